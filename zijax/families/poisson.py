@@ -1,0 +1,48 @@
+"""The Poisson distribution."""
+
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+from jaxtyping import PRNGKeyArray
+
+from zijax.families.base import Count, Family, prepare_count
+from zijax.numerics import samplers
+from zijax.numerics.arrays import Mask, Predictors, Values, exponent_limit
+from zijax.numerics.jets import Jet, from_jets, scalar_jet
+from zijax.numerics.special import expm1_gap
+from zijax.numerics.tails import log_gamma_tails
+
+
+@from_jets
+def _log_pmf(log_mean: Values, data: Count) -> Sequence[Jet]:
+    # Measured from the peak at mean = y, so that nothing of size y log y has to cancel.
+    distance = jnp.minimum(log_mean - data.log_y, exponent_limit(log_mean))
+    ratio = jnp.exp(distance)
+    positive = data.y > 0
+    mean = jnp.where(positive, data.y * ratio, ratio)
+    value = jnp.where(positive, data.log_peak - data.y * expm1_gap(distance, ratio), -mean)
+    return (scalar_jet(value, data.y - mean, -mean),)
+
+
+class Poisson(Family):
+    """Poisson counts. `main` is log μ; the variance is μ."""
+
+    def prepare(self, y: Values) -> Count:
+        return prepare_count(y)
+
+    def log_density(self, prepared: Count, eta: Predictors) -> Values:
+        return _log_pmf(eta["main"], data=prepared)[0]
+
+    def moments(self, eta: Predictors) -> tuple[Values, Values]:
+        mean = jnp.exp(eta["main"])
+        return mean, mean
+
+    def log_tails(self, y: Values, eta: Predictors) -> tuple[Values, Values]:
+        following = prepare_count(y + 1)
+        log_front = following.log_y + self.log_density(following, eta)
+        mean = jnp.exp(jnp.minimum(eta["main"], exponent_limit(y)))
+        upper, lower = log_gamma_tails(y + 1, mean, log_front)
+        return lower, upper
+
+    def draw(self, key: PRNGKeyArray, eta: Predictors, wanted: Mask) -> Values:
+        return samplers.poisson(key, jnp.exp(eta["main"]), wanted)

@@ -1,0 +1,110 @@
+"""The columns that each term contributes to a design."""
+
+import itertools
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from zijax.formula.columns import Column, Factor, Numbers
+from zijax.formula.expressions import parse_expression
+from zijax.formula.parser import Terms
+
+INTERCEPT = "Intercept"
+
+
+@dataclass(frozen=True)
+class Coding:
+    """What an expression gave on the fitted rows: `width` numeric columns, or these levels."""
+
+    width: int = 1
+    levels: tuple[str, ...] = ()
+    reference: int = 0
+    contrast: str = "treatment"
+
+    def indices(self, reduced: bool) -> list[int]:
+        if not self.levels:
+            return list(range(self.width))
+        return [k for k in range(len(self.levels)) if not (reduced and k == self.reference)]
+
+    def suffix(self, index: int, reduced: bool) -> str:
+        if not self.levels:
+            return f"[{index + 1}]" if self.width > 1 else ""
+        return f"[{self.contrast[0].upper() + '.' if reduced else ''}{self.levels[index]}]"
+
+    def values(self, column: Column, index: int, reduced: bool) -> Numbers:
+        if not isinstance(column, Factor):
+            return np.atleast_2d(column)[index]
+        if reduced and self.contrast == "sum":
+            return (column.codes == index) - 1.0 * (column.codes == self.reference)
+        return column.codes == index
+
+
+Block = dict[str, bool]
+"""A product of expressions, each with whether it leaves out its reference level."""
+
+
+def _merge_once(blocks: list[Block]) -> bool:
+    """A block, and the same block times a reduced factor, are that block times the whole factor."""
+    for small, large in itertools.permutations(blocks, 2):
+        extra = large.keys() - small.keys()
+        if len(extra) == 1 and small.items() <= large.items() and large[name := extra.pop()]:
+            large[name] = False
+            blocks.remove(small)
+            return True
+    return False
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The columns of one design, which can be counted before any is built."""
+
+    blocks: list[tuple[tuple[str, ...], Block]]
+    codings: Mapping[str, Coding]
+
+    @classmethod
+    def of(cls, terms: Terms, codings: Mapping[str, Coding]) -> "Layout":
+        """Code each term so that it spans what it should, less what earlier terms span."""
+        spanned: set[frozenset[str]] = set()
+        found = []
+        for term in terms.terms:
+            factors = [text for text in term if codings[text].levels]
+            blocks: list[Block] = []
+            for size in range(len(factors) + 1):
+                for chosen in itertools.combinations(factors, size):
+                    block = {t: t in chosen for t in term if t in chosen or t not in factors}
+                    if frozenset(block) not in spanned:
+                        spanned.add(frozenset(block))
+                        blocks.append(block)
+            while _merge_once(blocks):
+                pass
+            found += [(term, block) for block in blocks]
+        return cls(found, codings)
+
+    def _indices(self, block: Block) -> list[list[int]]:
+        return [self.codings[text].indices(reduced) for text, reduced in block.items()]
+
+    @property
+    def width(self) -> int:
+        return sum(math.prod(map(len, self._indices(block))) for _, block in self.blocks)
+
+    def _columns(self) -> Iterator[tuple[tuple[str, ...], list[tuple[str, int, bool]]]]:
+        for term, block in self.blocks:
+            for indices in itertools.product(*self._indices(block)[::-1]):  # the first runs fastest
+                yield term, list(zip(block, indices[::-1], block.values(), strict=True))
+
+    @property
+    def names(self) -> list[str]:
+        return [
+            ":".join(parse_expression(t).label + self.codings[t].suffix(i, r) for t, i, r in pieces)
+            or INTERCEPT
+            for _, pieces in self._columns()
+        ]
+
+    def fill(self, design: Numbers, values: Mapping[str, Column]) -> None:
+        for row, (_, pieces) in zip(design, self._columns(), strict=True):
+            columns = [self.codings[t].values(values[t], i, r) for t, i, r in pieces]
+            row[:] = columns[0] if columns else 1
+            for column in columns[1:]:
+                row *= column

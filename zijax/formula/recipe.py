@@ -1,0 +1,209 @@
+"""Everything needed to turn a table into designs, the fitted table or a new one."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool, Int
+
+from zijax.errors import DataError, FormulaError, suggestion
+from zijax.formula.coding import Coding, Layout
+from zijax.formula.columns import Column, Factor, Numbers, as_factor, is_missing
+from zijax.formula.expressions import CONSTANTS, Scope, evaluate, parse_expression
+from zijax.formula.functions import check_known
+from zijax.formula.parser import Terms
+from zijax.formula.table import Table
+
+
+@dataclass(frozen=True)
+class Selection:
+    """Some columns of a table, on the rows where none of them is missing."""
+
+    table: Table
+    columns: dict[str, Column]
+    positions: Int[np.ndarray, " rows"] | None
+    """None if every row is complete."""
+
+    @classmethod
+    def of(cls, table: Table, names: Iterable[str], beside: Iterable[Column] = ()) -> "Selection":
+        columns = {name: table.column(name) for name in names}
+        missing = np.zeros(table.size, bool)
+        for column in (*columns.values(), *beside):
+            missing |= is_missing(column)
+        if not missing.any():
+            return cls(table, columns, None)
+        positions = np.flatnonzero(~missing)
+        return cls(table, {name: column[positions] for name, column in columns.items()}, positions)
+
+    @property
+    def size(self) -> int:
+        return self.table.size if self.positions is None else len(self.positions)
+
+    def take(self, column: Any) -> Any:
+        return column if self.positions is None else column[self.positions]
+
+    def row_name(self, row: Any) -> str:
+        return self.table.row_name(int(row if self.positions is None else self.positions[row]))
+
+    def refuse(
+        self, bad: Bool[np.ndarray, "*columns rows"], values: Numbers, what: str, why: str
+    ) -> None:
+        """Raise for the first row that is `bad`, if any is."""
+        if bad.any():
+            bad, values = np.atleast_2d(bad, values)
+            row = np.argmax(bad.any(axis=0))
+            value, others = values[np.argmax(bad[:, row]), row], int(bad.any(axis=0).sum()) - 1
+            more = f" (and {others} more)" if others else ""
+            raise DataError(f"{what} is {value:.15g} in {self.row_name(row)}{more}. {why}")
+
+    def numbers(self, value: Any, what: str) -> Numbers:
+        """Insist on one finite number for each row."""
+        if isinstance(value, Factor):
+            row = value.first_number_like() or 0
+            raise DataError(
+                f"{what} must be numeric, but holds text or categories, such as "
+                f"{value.levels[value.codes[row]]!r} in {self.row_name(row)}. Convert it to numbers."
+            )
+        if isinstance(value, int | float):
+            value = np.full(self.size, float(value))
+        if np.shape(value) != (self.size,) or isinstance(value, list):
+            raise FormulaError(f"{what} must give one number for each row.")
+        self.require_finite(value, what)
+        return value
+
+    def require_finite(self, value: Numbers, what: str) -> None:
+        if not np.isfinite(value).all():
+            self.refuse(
+                ~np.isfinite(value), value, what, "It must be finite: mend or drop such rows."
+            )
+
+
+def variables_of(texts: Iterable[str], table: Table) -> list[str]:
+    names = dict.fromkeys(name for text in texts for name in parse_expression(text).variables)
+    return [name for name in names if name in table.names or name not in CONSTANTS]
+
+
+def check_calls(texts: Iterable[str], functions: Mapping[str, Callable]) -> None:
+    for text in texts:
+        for name in parse_expression(text).calls:
+            check_known(name, list(functions))
+
+
+@dataclass(frozen=True)
+class Recipe:
+    parts: dict[str, Terms]
+    kinds: dict[str, str]
+    """Whether each column that the terms use was a "number" or a "factor"."""
+    codings: dict[str, Coding] = field(default_factory=dict)
+    learned: dict[str, dict[str, dict[str, Any]]] = field(default_factory=dict)
+    functions: Mapping[str, Callable] = field(default_factory=dict)
+    own_functions: tuple[str, ...] = ()
+    """The names of the caller's functions that the terms call; a saved file holds only these."""
+
+    @cached_property
+    def layouts(self) -> dict[str, Layout]:
+        return {part: Layout.of(terms, self.codings) for part, terms in self.parts.items()}
+
+    def compute(
+        self, selection: Selection, weights: Numbers | None = None
+    ) -> tuple[dict[str, Column], dict[str, Numbers]]:
+        """The value of each expression, and each part's offset. With `weights`, learn from them."""
+        if absent := [name for name in self.own_functions if name not in self.functions]:
+            raise FormulaError(
+                f"The formula calls your function {absent[0]!r}, and files hold no code. "
+                f"Pass it again: load(path, functions={{{absent[0]!r}: ...}})."
+            )
+        scope = Scope(selection.columns, self.functions, self.learned, weights)
+        values: dict[str, Column] = {}
+        offsets: dict[str, Numbers] = {}
+        for part, terms in self.parts.items():
+            for text in dict.fromkeys(t for term in terms.terms for t in term if t not in values):
+                value = _checked(text, evaluate(parse_expression(text), scope), selection)
+                if weights is not None:
+                    self.codings[text] = _learn_coding(text, value, selection, weights)
+                values[text] = _conformed(text, value, self.codings[text], selection)
+            for text in terms.offsets:
+                value = evaluate(parse_expression(text), scope)
+                offsets[part] = offsets.get(part, 0) + selection.numbers(
+                    value, f"The offset {text!r}"
+                )
+        return values, offsets
+
+    def select(self, table: Table) -> Selection:
+        """The columns of new data that the terms use, of the kinds that they were fitted with."""
+        selection = Selection.of(table, self.kinds)
+        columns = dict(selection.columns)
+        for name, kind in self.kinds.items():
+            if kind == "factor":
+                columns[name] = as_factor(columns[name])
+            elif isinstance(factor := columns[name], Factor):
+                columns[name] = _levels_as_numbers(name, factor, selection)
+        return replace(selection, columns=columns)
+
+
+def _levels_as_numbers(name: str, factor: Factor, selection: Selection) -> Numbers:
+    try:
+        return np.array(factor.without_unused().levels, float)[factor.without_unused().codes]
+    except ValueError:
+        return selection.numbers(factor, f"Column {name!r}, as in the fitted data,")
+
+
+def _checked(text: str, value: Any, selection: Selection) -> Column:
+    label = parse_expression(text).label
+    column = value.codes if isinstance(value, Factor) else value
+    if not isinstance(column, np.ndarray) or column.shape[-1:] != (selection.size,):
+        raise FormulaError(f"The term {label!r} must give a value for each row.")
+    if not isinstance(value, Factor):
+        selection.require_finite(value, f"The predictor {label!r}")
+    elif (missing := is_missing(value)).any():
+        row = selection.row_name(np.argmax(missing))
+        raise DataError(f"The predictor {label!r} has no value in {row}. Mend or drop such rows.")
+    return value
+
+
+def _learn_coding(text: str, value: Column, selection: Selection, weights: Numbers) -> Coding:
+    if not isinstance(value, Factor):
+        return Coding(width=len(np.atleast_2d(value)))
+    label, factor = parse_expression(text).label, value.without_unused()
+    if (row := factor.first_number_like()) is not None:
+        raise DataError(
+            f"Column {label!r} is text, though nearly all of it looks like numbers: see "
+            f"{factor.levels[factor.codes[row]]!r} in {selection.row_name(row)}. Convert it to "
+            f"numbers, or write C({text}) to use it as categories."
+        )
+    if len(factor.levels) == 1:
+        raise DataError(
+            f"The factor {label!r} has the single level {factor.levels[0]!r} in the rows used, "
+            "so it has no effect to estimate. Remove it from the formula."
+        )
+    if factor.reference is None:
+        present = np.flatnonzero(factor.counts(weights))
+        reference = int(present[-1 if factor.contrast == "sum" else 0])
+    elif factor.reference in factor.levels:
+        reference = factor.levels.index(factor.reference)
+    else:
+        hint = suggestion(factor.reference, factor.levels)
+        raise DataError(f"The reference {factor.reference!r} is no level of {label!r}. {hint}")
+    return Coding(levels=factor.levels, reference=reference, contrast=factor.contrast)
+
+
+def _conformed(text: str, value: Column, coding: Coding, selection: Selection) -> Column:
+    label = parse_expression(text).label
+    if not coding.levels:
+        if isinstance(value, Factor) or len(np.atleast_2d(value)) != coding.width:
+            raise DataError(
+                f"The term {label!r} must give {coding.width} numeric column(s), as before."
+            )
+        return value
+    given = as_factor(value)
+    factor = given.recoded(coding.levels)
+    if (unknown := is_missing(factor)).any():
+        row = np.argmax(unknown)
+        level = given.levels[given.codes[row]]
+        raise DataError(
+            f"{label!r} has the level {level!r} in {selection.row_name(row)}, which the fitted "
+            f"data did not have. {suggestion(level, coding.levels)}"
+        )
+    return factor

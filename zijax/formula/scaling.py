@@ -1,0 +1,112 @@
+"""Give a design columns of size about 1 that are far from collinear, and find redundant ones.
+
+The solver's tolerances and step lengths then mean the same in any units. Medians are used so
+that an outlier does not squash the other rows together, and so that indicators stay 0 and 1.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from zijax.formula.columns import Numbers
+
+_SAMPLE = 1024
+_COLLINEAR = 0.03  # a column with less of its own is replaced by that remainder
+_REDUNDANT = 1e-7  # as in R's lm, but after centring
+_ROUNDING = 1e-14
+
+
+@dataclass(frozen=True)
+class Scaling:
+    transform: Float[np.ndarray, "columns kept"]
+    """The scaled design is `transform.T @ design`, so the coefficients are `transform @ coef`."""
+    relations: Float[np.ndarray, "columns redundant"]
+    """For each redundant column, the combination of columns that is zero in every fitted row."""
+    redundant: tuple[int, ...]
+
+
+def spread_rows(size: int, count: int) -> Any:
+    """About `count` of the rows, evenly spread but in step with no period in the data."""
+    if size <= count:
+        return slice(None)
+    golden = (np.sqrt(5) - 1) / 2
+    return ((np.arange(count) + (np.arange(count) * golden) % 1) * (size / count)).astype(np.intp)
+
+
+def _typical_size(column: Numbers, sample: Any) -> float:
+    sizes = np.abs(column[sample])
+    sizes = np.sort(sizes[sizes > 1e-9 * np.mean(sizes)])
+    return float(sizes[3 * len(sizes) // 4] if len(sizes) else np.max(np.abs(column))) or 1.0
+
+
+def standardize(design: Numbers, counted: Any, intercept: bool) -> tuple[Numbers, Scaling]:
+    """Rescale in place, judging by the `counted` rows. The kept columns are returned first."""
+    width = len(design)
+    transform, centres = np.eye(width), np.zeros(width)
+    for j in range(intercept, width):
+        column = design[j][counted]
+        sample = spread_rows(len(column), _SAMPLE)
+        if intercept:
+            sampled = column[sample]
+            centres[j] = np.partition(sampled, len(sampled) // 2)[len(sampled) // 2]
+            design[j] -= centres[j]
+        size = _typical_size(design[j][counted], sample)
+        design[j] /= size
+        centres[j] /= size
+        transform[j, j] = 1 / size
+        transform[0, j] -= centres[j]
+
+    kept = _separate(design, counted, transform, centres)
+    redundant = [j for j in range(width) if j not in kept]
+    for position, j in enumerate(kept):
+        if position != j:
+            design[position] = design[j]
+    return design[: len(kept)], Scaling(
+        transform[:, kept], transform[:, redundant], tuple(redundant)
+    )
+
+
+def _separate(design: Numbers, counted: Any, transform: Numbers, centres: Numbers) -> list[int]:
+    """Go through the columns as a Cholesky factorisation would, mending the nearly collinear."""
+    rows = design[:, counted]
+    gram = rows @ rows.T
+    norms = np.sqrt(np.diagonal(gram))
+    noise = _ROUNDING * np.abs(centres) * np.sqrt(rows.shape[1])
+    try:
+        own = np.diagonal(np.linalg.cholesky(gram))
+        if np.all(own > np.maximum(_COLLINEAR * norms, noise)):
+            return list(range(len(design)))
+    except np.linalg.LinAlgError:
+        pass
+
+    from scipy.linalg import cho_solve, solve_triangular
+
+    kept: list[int] = []
+    factor = np.zeros_like(gram)
+    for j, norm in enumerate(norms):
+        lower = factor[: len(kept), : len(kept)]
+        shared = solve_triangular(lower, gram[kept, j], lower=True)
+        if norm**2 - shared @ shared <= max(_COLLINEAR * norm, noise[j]) ** 2:
+            # The Gram matrix has lost half the digits, so go back to the rows, twice.
+            inherited = noise[j]
+            for _ in range(2):
+                mix = np.zeros(len(design))
+                mix[kept] = cho_solve((lower, True), (rows @ rows[j])[kept])
+                design[j] -= mix @ design
+                rows[j] = design[j][counted]
+                transform[:, j] -= transform @ mix
+                inherited += np.abs(mix) @ noise
+            if np.linalg.norm(rows[j]) <= max(_REDUNDANT * norm, inherited):
+                continue
+            size = _typical_size(rows[j], spread_rows(rows.shape[1], _SAMPLE))
+            design[j] /= size
+            rows[j] = design[j][counted]
+            transform[:, j] /= size
+            noise[j] = inherited / size
+            gram[j] = gram[:, j] = rows @ rows[j]
+            shared = solve_triangular(lower, gram[kept, j], lower=True)
+        factor[len(kept), : len(kept) + 1] = [*shared, np.sqrt(gram[j, j] - shared @ shared)]
+        kept.append(j)
+    return kept

@@ -1,0 +1,112 @@
+"""From the arguments of `fit` to a distribution and a formula for each of its parts."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from zijax.errors import FormulaError, ModelError, check_choice
+from zijax.families import FAMILIES, Family
+from zijax.formula.parser import right_side, split_formula
+from zijax.models.inflation import Inflated, part_name
+from zijax.models.links import LINKS
+from zijax.models.truncation import Truncated
+from zijax.models.wrapper import Wrapper, distinct_values, number_text
+
+
+@dataclass(frozen=True)
+class Specification:
+    response: str
+    formulas: dict[str, str]
+    """The right side of each part's formula."""
+    family: Family
+    inflated: tuple[float, ...] = ()
+    hurdles: tuple[float, ...] = ()
+    truncated: tuple[float, ...] = ()
+    link: str = "logit"
+
+    @cached_property
+    def model(self) -> Family:
+        model = self.family
+        # A density has no mass to remove, so there a hurdle is the same as inflation.
+        massive = tuple(value for value in self.hurdles if model.support.has_mass_at(value))
+        if removed := self.truncated + massive:
+            model = Truncated(model, removed)
+        if added := self.inflated + self.hurdles:
+            model = Inflated(model, added, self.link)
+        return model
+
+    @property
+    def title(self) -> str:
+        roles = {"inflated": self.inflated, "hurdle": self.hurdles, "truncated": self.truncated}
+        notes = [f"{role} at {', '.join(map(number_text, at))}" for role, at in roles.items() if at]
+        label = self.family.label
+        return "; ".join([f"{label[0].upper()}{label[1:]} regression", *notes])
+
+
+def _by_value(argument: str, given: Any) -> dict[float, str]:
+    if given is None:
+        return {}
+    if not isinstance(given, Mapping):
+        return {0.0: right_side(given, argument)}
+    distinct_values(list(given), argument)
+    return {float(k): right_side(formula, f"{argument}[{k}]") for k, formula in given.items()}
+
+
+def resolve_family(family: str | Family) -> Family:
+    if isinstance(family, Wrapper):
+        raise ModelError(
+            "Give fit a plain family, and wrap it with inflate=, hurdle= or truncate=."
+        )
+    if isinstance(family, Family):
+        return family
+    check_choice("family", family, FAMILIES)
+    return FAMILIES[family]()
+
+
+def specify(
+    formula: str,
+    family: str | Family = "poisson",
+    inflate: Any = None,
+    hurdle: Any = None,
+    truncate: Any = None,
+    dispersion: str | None = None,
+    zero_link: str = "logit",
+) -> Specification:
+    response, main, after_bar = split_formula(formula)
+    if after_bar is not None:
+        if inflate is not None or hurdle is not None:
+            raise FormulaError(
+                f"'| {after_bar}' is short for inflate='~ {after_bar}', so it cannot be combined "
+                "with inflate= or hurdle=. Give the formula in the argument alone."
+            )
+        inflate = f"~ {after_bar}"
+    family = resolve_family(family)
+    inflated, hurdles = _by_value("inflate", inflate), _by_value("hurdle", hurdle)
+    truncated = () if truncate is None else distinct_values(truncate, "truncate")
+    values = [*inflated, *hurdles, *truncated]
+    if repeated := [value for value in values if values.count(value) > 1]:
+        raise ModelError(
+            f"The value {number_text(repeated[0])} appears in more than one of inflate, hurdle and "
+            "truncate. Choose one: a hurdle already removes its value from the family."
+        )
+    check_choice("zero_link", zero_link, LINKS)
+    if zero_link != "logit" and not (inflated or hurdles):
+        raise ModelError(f"zero_link={zero_link!r} needs inflate= or hurdle= to apply to.")
+    formulas = dict.fromkeys(family.parts, "1") | {"main": main}
+    formulas |= {part_name(value): text for value, text in (inflated | hurdles).items()}
+    if dispersion is not None:
+        text = right_side(dispersion, "dispersion")
+        if "dispersion" in family.parts:
+            formulas["dispersion"] = text
+        elif text != "1":
+            raise ModelError(f"The {family.label} family has no dispersion to give a formula to.")
+    return Specification(
+        response,
+        formulas,
+        family,
+        tuple(sorted(inflated)),
+        tuple(sorted(hurdles)),
+        truncated,
+        zero_link,
+    )

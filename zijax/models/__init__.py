@@ -1,0 +1,1 @@
+"""Links, inflation, truncation and the rows that a likelihood runs over."""

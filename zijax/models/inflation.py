@@ -1,0 +1,180 @@
+"""Extra mass at chosen values. Over a family that lacks those values, this is a hurdle."""
+
+import dataclasses
+from collections.abc import Iterable
+from functools import reduce
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import PRNGKeyArray
+
+from zijax.errors import ModelError, check_choice
+from zijax.families.base import Family, Guess, weighted_mean
+from zijax.families.support import Support
+from zijax.models.links import LINKS
+from zijax.models.wrapper import Wrapper, distinct_values, number_text
+from zijax.numerics.arrays import Mask, Predictors, Values, as_float
+from zijax.numerics.samplers import uniform_like
+from zijax.numerics.special import log_sum
+
+
+def part_name(value: float) -> str:
+    return "zero" if value == 0 else f"at_{number_text(value)}"
+
+
+class Inflated(Wrapper):
+    """With probability π_k the response is the value k; otherwise it comes from `family`.
+
+    The part `zero` or `at_k` is link(π_k). Several values are baseline-category logits: each
+    part is log(π_k / π_family).
+    """
+
+    values: tuple[float, ...] = eqx.field(static=True)
+    link: str = eqx.field(static=True)
+
+    def __init__(self, family: Family, values: float | Iterable[float] = 0, link: str = "logit"):
+        check_choice("zero_link", link, LINKS)
+        self.family, self.values, self.link = family, distinct_values(values, "inflated"), link
+        if len(self.values) > 1 and link != "logit":
+            raise ModelError(
+                f"Several inflated values are baseline-category logits, so zero_link={link!r} "
+                "cannot apply. Leave it at 'logit', or inflate one value."
+            )
+        if repeated := set(self.inflation_parts) & set(family.parts):
+            raise ModelError(f"The part {repeated.pop()!r} is already inflated.")
+        whole = dataclasses.replace(family.support, removed=())
+        for value in self.values:
+            if not (whole.contains(value) or value in (whole.lower, whole.upper)):
+                raise ModelError(
+                    f"The value {number_text(value)} cannot be inflated: the {family.label} "
+                    f"family takes {whole}."
+                )
+
+    @property
+    def inflation_parts(self) -> tuple[str, ...]:
+        return tuple(map(part_name, self.values))
+
+    @property
+    def parts(self) -> tuple[str, ...]:
+        inner = self.family.parts
+        dispersion = tuple(part for part in inner if part == "dispersion")
+        return (
+            *(part for part in inner if part != "dispersion"),
+            *self.inflation_parts,
+            *dispersion,
+        )
+
+    @property
+    def support(self) -> Support:
+        inner = self.family.support
+        new = tuple(value for value in self.values if not inner.has_mass_at(value))
+        return dataclasses.replace(inner, added=inner.added + new)
+
+    def meaning(self, part: str) -> str:
+        if part not in self.inflation_parts:
+            return self.family.meaning(part) + (" of the family" if part == "main" else "")
+        value = self.values[self.inflation_parts.index(part)]
+        event = f"{'an extra' if self.family.support.has_mass_at(value) else 'a'} "
+        event += "zero" if value == 0 else number_text(value)
+        rival = " against a draw from the family" if len(self.values) > 1 else ""
+        return f"{LINKS[self.link].formula} of {event}{rival}"
+
+    def limit(self, part: str, rising: bool) -> str | None:
+        if part not in self.inflation_parts:
+            return self.family.limit(part, rising)
+        if rising:
+            return "The inflated values account for every row, which leaves nothing to regress."
+        return "The data show no inflation at this value: fit the model without it."
+
+    def log_shares(self, eta: Predictors) -> tuple[list[Values], Values]:
+        """log π_k for each value, and the log of the family's share."""
+        predictors = [as_float(eta[part]) for part in self.inflation_parts]
+        if len(predictors) == 1:
+            log_inflated, log_rest = LINKS[self.link].log_probabilities(predictors[0])
+            return [log_inflated], log_rest
+        log_rest = -log_sum(jnp.zeros((), predictors[0].dtype), *predictors)
+        return [predictor + log_rest for predictor in predictors], log_rest
+
+    def for_family(self, y: Values) -> Values:
+        """The response, with a stand-in wherever only the inflation can have produced it."""
+        inner = self.family.support
+        for value in self.values:
+            if not inner.has_mass_at(value):
+                y = jnp.where(y == value, inner.example, y)
+        return y
+
+    def prepare(self, y: Values) -> tuple[list[Mask], Any]:
+        return [y == value for value in self.values], self.family.prepare(self.for_family(y))
+
+    def log_joint(self, prepared: tuple[list[Mask], Any], eta: Predictors) -> tuple[Values, Values]:
+        """The log-probabilities of y with its source: the inflation, and the family."""
+        matches, inner = prepared
+        log_inflated, log_rest = self.log_shares(eta)
+        from_family = log_rest + self.family.log_density(inner, eta)
+        from_inflation = jnp.full((), -jnp.inf, from_family.dtype)
+        for value, match, log_share in zip(self.values, matches, log_inflated, strict=True):
+            from_inflation = jnp.where(match, log_share, from_inflation)
+            if not self.family.support.has_mass_at(value):
+                from_family = jnp.where(match, -jnp.inf, from_family)
+        return from_inflation, from_family
+
+    def log_density(self, prepared: tuple[list[Mask], Any], eta: Predictors) -> Values:
+        from_inflation, from_family = self.log_joint(prepared, eta)
+        if any(map(self.family.support.has_mass_at, self.values)):
+            return log_sum(from_inflation, from_family)
+        return jnp.where(reduce(jnp.logical_or, prepared[0]), from_inflation, from_family)
+
+    def moments(self, eta: Predictors) -> tuple[Values, Values]:
+        log_inflated, log_rest = self.log_shares(eta)
+        rest = jnp.exp(log_rest)
+        # A family with no share may have run off to an infinite mean.
+        inner_mean, inner_variance = (jnp.where(rest == 0, 0, m) for m in self.family.moments(eta))
+        atoms = list(zip(self.values, map(jnp.exp, log_inflated), strict=True))
+        mean = rest * inner_mean + sum(value * share for value, share in atoms)
+        between = sum(share * (value - mean) ** 2 for value, share in atoms)
+        return mean, rest * (inner_variance + (inner_mean - mean) ** 2) + between
+
+    def log_tails(self, y: Values, eta: Predictors) -> tuple[Values, Values]:
+        log_inflated, log_rest = self.log_shares(eta)
+        lower, upper = (log_rest + tail for tail in self.family.log_cdf_and_sf(y, eta))
+        for value, log_share in zip(self.values, log_inflated, strict=True):
+            lower = jnp.where(y >= value, log_sum(lower, log_share), lower)
+            upper = jnp.where(y >= value, upper, log_sum(upper, log_share))
+        return jnp.minimum(lower, 0), jnp.minimum(upper, 0)
+
+    def log_cdf_and_sf(self, y: Any, eta: Predictors) -> tuple[Values, Values]:
+        # The family minds its own ends; an inflated value may sit on one of them.
+        return self.log_tails(as_float(y, *eta.values()), eta)
+
+    def draw(self, key: PRNGKeyArray, eta: Predictors, wanted: Mask) -> Values:
+        source_key, family_key = jax.random.split(key)
+        log_inflated, _ = self.log_shares(eta)
+        left = uniform_like(source_key, log_inflated[0])
+        inflated = jnp.full_like(left, jnp.nan)
+        for value, log_share in zip(self.values, log_inflated, strict=True):
+            share = jnp.exp(log_share)
+            inflated = jnp.where((left > 0) & (left <= share), value, inflated)
+            left = left - share
+        return jnp.where(left > 0, self.family.draw(family_key, eta, wanted & (left > 0)), inflated)
+
+    def guess(self, y: Values, weights: Values) -> dict[str, Guess]:
+        matches = [y == value for value in self.values]
+        others = jnp.where(reduce(jnp.logical_or, matches), 0, weights)
+        guesses = self.family.guess(self.for_family(y), others)
+        shares = [
+            # In a mixture the family accounts for some of the rows at an inflated value.
+            jnp.clip(weighted_mean(match, weights), 1e-3, 1 - 1e-3)
+            * (0.7 if self.family.support.has_mass_at(value) else 1)
+            for value, match in zip(self.values, matches, strict=True)
+        ]
+        rest = jnp.maximum(1 - sum(shares), 1e-3)
+        for part, share in zip(self.inflation_parts, shares, strict=True):
+            guesses[part] = Guess(LINKS[self.link].predictor(share / (share + rest)), weights)
+        return guesses
+
+    def at_edge(self, eta: Predictors) -> dict[str, Mask]:
+        edge = LINKS[self.link].edge
+        own = {part: eta[part] > edge for part in self.inflation_parts if edge < jnp.inf}
+        return self.family.at_edge(eta) | own

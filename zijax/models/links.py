@@ -1,0 +1,101 @@
+"""Links from a predictor to the probability π of an inflated value.
+
+Each gives log π and log(1 - π), both accurate far into either tail.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax.scipy.special import erfc, ndtri
+
+from zijax.numerics.arrays import Values, as_float, exponent_limit
+from zijax.numerics.jets import Jet, from_jets, scalar_jet
+from zijax.numerics.special import HALF_LOG_TWO_PI, log_complement, log_sigmoids, polynomial
+
+# The log link is π = min(1, exp(η)) with the corner rounded over a width of 1 / _SHARPNESS,
+# so that Newton's method can follow a maximum that lies on it.
+_SHARPNESS = 1e4
+
+
+class Link(NamedTuple):
+    log_probabilities: Callable[[Values], Sequence[Values]]
+    predictor: Callable[[Values], Values]
+    formula: str
+    edge: float = math.inf
+    """Above this predictor, π is held at 1."""
+
+
+@from_jets
+def _probit(x: Values) -> Sequence[Jet]:
+    positive = x > 0
+    sign = jnp.where(positive, 1, -1)
+    distance = sign * x
+    log_density = -0.5 * x * x - HALF_LOG_TWO_PI
+    far = distance > 12
+    near, beyond = jnp.minimum(distance, 12), jnp.maximum(distance, 12)
+    near_tail = 0.5 * erfc(near / math.sqrt(2))
+    near_excess = jnp.exp(-0.5 * near * near - HALF_LOG_TWO_PI) / near_tail - near
+    far_excess = jnp.zeros_like(x)  # the hazard less the distance, by Laplace's fraction
+    for k in range(12, 0, -1):
+        far_excess = k / (beyond + far_excess)
+    excess = jnp.where(far, far_excess, near_excess)
+    hazard = distance + excess
+    log_tail = log_density - jnp.log(hazard)
+    tail = jnp.exp(log_tail)
+    ratio = tail * hazard / (1 - tail)
+    small = (log_tail, -sign * hazard, -hazard * excess)
+    large = (jnp.log1p(-tail), sign * ratio, -ratio * (distance + ratio))
+    return (
+        scalar_jet(*(jnp.where(positive, a, b) for a, b in zip(large, small, strict=True))),
+        scalar_jet(*(jnp.where(positive, b, a) for a, b in zip(large, small, strict=True))),
+    )
+
+
+@from_jets
+def _cloglog(x: Values) -> Sequence[Jet]:
+    rate = jnp.exp(jnp.minimum(x, exponent_limit(x)))
+    low = rate < 0.05
+    small, large = jnp.minimum(rate, 0.05), jnp.maximum(rate, 0.05)
+    survival = jnp.exp(-large)
+    ratio = large * survival / (1 - survival)
+    series = [0, -1 / 2, 1 / 24, 0, -1 / 2880, 0, 1 / 181440]  # of log π - x, in the rate
+    terms = [polynomial([c * k**order for k, c in enumerate(series)], small) for order in range(3)]
+    return (
+        scalar_jet(
+            jnp.where(low, x + terms[0], jnp.log1p(-survival)),
+            jnp.where(low, 1 + terms[1], ratio),
+            jnp.where(low, terms[2], ratio * (1 - large - ratio)),
+        ),
+        scalar_jet(-rate, -rate, -rate),
+    )
+
+
+def _loglog(x: Values) -> Sequence[Values]:
+    return _cloglog(-x)[::-1]
+
+
+def _cauchit(x: Values) -> Sequence[Values]:
+    x = as_float(x)
+    positive = x > 0
+    tail = jnp.arctan2(1, jnp.where(positive, x, -x)) / math.pi
+    small, large = jnp.log(tail), jnp.log1p(-tail)
+    return jnp.where(positive, large, small), jnp.where(positive, small, large)
+
+
+def _log(x: Values) -> Sequence[Values]:
+    sharp = _SHARPNESS * as_float(x)
+    log_probability = log_sigmoids(sharp)[0] / _SHARPNESS
+    rounded = log_complement(jnp.where(sharp < 30, log_probability, -1))
+    return log_probability, jnp.where(sharp < 30, rounded, -sharp - math.log(_SHARPNESS))
+
+
+LINKS = {
+    "logit": Link(log_sigmoids, lambda p: jnp.log(p / (1 - p)), "log-odds"),
+    "probit": Link(_probit, ndtri, "probit of the probability"),
+    "cloglog": Link(_cloglog, lambda p: jnp.log(-jnp.log1p(-p)), "cloglog of the probability"),
+    "loglog": Link(_loglog, lambda p: -jnp.log(-jnp.log(p)), "log-log of the probability"),
+    "cauchit": Link(_cauchit, lambda p: jnp.tan(math.pi * (p - 0.5)), "cauchit of the probability"),
+    "log": Link(_log, jnp.log, "log of the probability", edge=-10 / _SHARPNESS),
+}

@@ -1,0 +1,54 @@
+"""The common ground of distributions that are built from another."""
+
+import math
+import numbers
+from collections.abc import Iterable
+from typing import Any
+
+from zijax.errors import ModelError
+from zijax.families.base import Family
+from zijax.families.support import Support
+from zijax.numerics.arrays import Mask, Predictors
+
+
+class Wrapper(Family):
+    """Defers to `family` in all that a subclass does not change."""
+
+    family: Family
+
+    @property
+    def parts(self) -> tuple[str, ...]:
+        return self.family.parts
+
+    @property
+    def support(self) -> Support:
+        return self.family.support
+
+    @property
+    def label(self) -> str:
+        return self.family.label
+
+    def meaning(self, part: str) -> str:
+        return self.family.meaning(part)
+
+    def limit(self, part: str, rising: bool) -> str | None:
+        return self.family.limit(part, rising)
+
+    def at_edge(self, eta: Predictors) -> dict[str, Mask]:
+        return self.family.at_edge(eta)
+
+
+def distinct_values(values: Any, role: str) -> tuple[float, ...]:
+    """One number or several, sorted."""
+    listed = list(values) if isinstance(values, Iterable) else [values]
+    if not listed or not all(
+        isinstance(v, numbers.Real) and not isinstance(v, bool) and math.isfinite(v) for v in listed
+    ):
+        raise ModelError(f"The {role} values must be one or more finite numbers, not {values!r}.")
+    if len(set(listed)) < len(listed):
+        raise ModelError(f"The {role} values {listed} repeat a value.")
+    return tuple(sorted(float(value) + 0.0 for value in listed))
+
+
+def number_text(value: float) -> str:
+    return str(int(value)) if float(value).is_integer() else repr(float(value))

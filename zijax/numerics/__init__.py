@@ -1,0 +1,1 @@
+"""Stable special functions, samplers and small linear algebra."""

@@ -1,0 +1,30 @@
+"""Array types, and limits that depend on the floating-point type."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+Values = Float[Array, "*#rows"]
+Mask = Bool[Array, "*#rows"]
+Predictors = Mapping[str, Values]
+"""The linear predictor of each part, by the part's name. The arrays broadcast together."""
+
+
+def epsilon(like: Any) -> float:
+    return float(jnp.finfo(jnp.result_type(like)).eps)
+
+
+def exponent_limit(like: Any) -> float:
+    """The largest argument of `exp` whose result can still be squared: 298 in float64."""
+    return 0.42 * math.log(jnp.finfo(jnp.result_type(like)).max)
+
+
+def as_float(values: Any, *like: Any) -> Values:
+    return jnp.asarray(values, jnp.result_type(float, values, *like))
+
+
+def broadcast(eta: Predictors) -> dict[str, Values]:
+    return dict(zip(eta, jnp.broadcast_arrays(*map(as_float, eta.values())), strict=True))

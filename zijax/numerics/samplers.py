@@ -1,0 +1,149 @@
+"""Exact samplers that work in the precision of their arguments.
+
+`jax.random.poisson` rounds to float32, and it and `jax.random.gamma` cost more than a refit.
+Each sampler takes a mask of the rows wanted, and its loop ends when those are done. A row
+still open when a loop reaches its cap comes back as NaN.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import PRNGKeyArray
+
+from zijax.numerics.arrays import Mask, Values, epsilon
+from zijax.numerics.special import log1p_gap, log_poisson_peak
+
+INVERSION_LIMIT = 16.0
+"""Below this mean, walking up the cdf is faster than rejection."""
+
+_MAX_PROPOSALS = 10_000
+_MAX_WALK = 10_000_000
+
+
+def uniform_like(key: PRNGKeyArray, like: Values) -> Values:
+    """Uniform on (0, 1), never 0."""
+    return jnp.maximum(jax.random.uniform(key, like.shape, like.dtype), epsilon(like) / 4)
+
+
+def by_rejection(
+    key: PRNGKeyArray,
+    propose: Callable[[PRNGKeyArray, Mask], tuple[Values, Mask]],
+    wanted: Mask,
+    like: Values,
+) -> Values:
+    """Each wanted row's first accepted proposal; `propose` is told which rows are open."""
+
+    def attempt(state: tuple) -> tuple:
+        index, draws, is_open = state
+        proposal, accepted = propose(jax.random.fold_in(key, index), is_open)
+        return index + 1, jnp.where(is_open & accepted, proposal, draws), is_open & ~accepted
+
+    start = (jnp.uint32(0), jnp.full_like(like, jnp.nan), jnp.broadcast_to(wanted, like.shape))
+    return lax.while_loop(lambda s: (s[0] < _MAX_PROPOSALS) & jnp.any(s[2]), attempt, start)[1]
+
+
+def by_inversion(
+    key: PRNGKeyArray,
+    first_mass: Values,
+    next_mass: Callable[[Values, Values], Values],
+    wanted: Mask,
+    past: Values | float = 0.0,
+    unroll: int = 1,
+) -> Values:
+    """Walk up the cdf from zero; `next_mass(k, mass at k - 1)` is the mass at k.
+
+    Rounding can leave the masses' sum just short of the uniform draw, so a row also stops
+    where its masses are negligible, once beyond the count `past`.
+    """
+    negligible = 1e-3 * epsilon(first_mass)
+
+    def is_open(count: Values, mass: Values, left: Values) -> Mask:
+        return (left > 0) & ((mass > negligible) | (count <= past))
+
+    def walk(state: tuple) -> tuple:
+        count, draws, mass, left = state
+        for _ in range(unroll):
+            moving = is_open(count, mass, left)
+            count = count + 1
+            draws = jnp.where(moving, count, draws)
+            mass = next_mass(count, mass)
+            left = jnp.where(moving, left - mass, 0)
+        return count, draws, mass, left
+
+    left = jnp.where(wanted, uniform_like(key, first_mass) - first_mass, 0)
+    start = (jnp.zeros((), left.dtype), jnp.zeros_like(left), first_mass, left)
+    count, draws, mass, left = lax.while_loop(
+        lambda s: (s[0] < _MAX_WALK) & jnp.any(is_open(s[0], s[2], s[3])), walk, start
+    )
+    return jnp.where(is_open(count, mass, left) | jnp.isnan(first_mass), jnp.nan, draws)
+
+
+def by_recurrence(
+    key: PRNGKeyArray, first_mass: Values, rate: Values, ratio: Values | float, wanted: Mask
+) -> Values:
+    """A count with P(k) = P(k - 1) (rate + ratio (k - 1)) / k."""
+    return by_inversion(
+        key, first_mass, lambda k, mass: mass * (rate + ratio * (k - 1)) * (1 / k), wanted, unroll=4
+    )
+
+
+def _large_poisson(key: PRNGKeyArray, mean: Values, wanted: Mask) -> Values:
+    """Transformed rejection with squeeze (Hörmann, 1993), for means of 10 or more."""
+
+    def propose(key: PRNGKeyArray, _: Mask) -> tuple[Values, Mask]:
+        u, v = uniform_like(key, jnp.stack([mean, mean]))
+        b = 0.931 + 2.53 * jnp.sqrt(mean)
+        a = -0.059 + 0.02483 * b
+        edge = 0.5 - jnp.abs(u - 0.5)
+        count = jnp.floor((2 * a / edge + b) * (u - 0.5) + mean + 0.43)
+        positive = jnp.maximum(count, 1)
+        excess = (mean - positive) / positive
+        log_mass = log_poisson_peak(positive, jnp.log(positive)) - positive * log1p_gap(
+            excess, jnp.log1p(excess)
+        )
+        log_hat = jnp.log(v * (1.1239 + 1.1328 / (b - 3.4)) / (a / (edge * edge) + b))
+        squeezed = (edge >= 0.07) & (v <= 0.9277 - 3.6224 / (b - 2))
+        under = log_hat <= jnp.where(count > 0, log_mass, -mean)
+        return count, squeezed | ((count >= 0) & under)
+
+    finite = jnp.isfinite(mean)
+    return jnp.where(finite, by_rejection(key, propose, wanted & finite, mean), mean)
+
+
+def poisson(key: PRNGKeyArray, mean: Values, wanted: Mask) -> Values:
+    small_key, large_key = jax.random.split(key)
+    small = mean < INVERSION_LIMIT
+    return jnp.where(
+        small,
+        by_recurrence(small_key, jnp.exp(-mean), mean, 0.0, wanted & small),
+        _large_poisson(large_key, mean, wanted & ~small),
+    )
+
+
+def log_unit_gamma(key: PRNGKeyArray, shape: Values, wanted: Mask) -> Values:
+    """The log of a gamma draw with mean 1 (Marsaglia and Tsang, 2000).
+
+    In logs, because small shapes give draws below the least float.
+    """
+
+    def propose(key: PRNGKeyArray, _: Mask) -> tuple[Values, Mask]:
+        u, v, w = uniform_like(key, jnp.stack([shape] * 3))
+        normal = jax.scipy.special.ndtri(w)
+        boosted = shape < 1
+        d = jnp.where(boosted, shape + 1, shape) - 1 / 3
+        t = normal / jnp.sqrt(9 * d)
+        log_cube = 3 * jnp.log1p(t)
+        gap = log1p_gap(t * (3 + t * (3 + t)), log_cube)
+        accepted = (t > -1) & (jnp.log(u) < 0.5 * normal * normal - d * gap)
+        return log_cube + jnp.log(d / shape) + jnp.where(boosted, jnp.log(v) / shape, 0), accepted
+
+    return by_rejection(key, propose, wanted & (shape > 0) & jnp.isfinite(shape), shape)
+
+
+def when_wanted(wanted: Mask, draw: Callable[[], Values], otherwise: Values) -> Values:
+    """`draw()` in the wanted rows, at no cost when there are none."""
+    return lax.cond(
+        jnp.any(wanted), lambda: jnp.where(wanted, draw(), otherwise), lambda: otherwise
+    )

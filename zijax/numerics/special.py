@@ -1,0 +1,139 @@
+"""Elementary and gamma-related functions in forms that do not cancel."""
+
+import math
+from collections.abc import Sequence
+from functools import reduce
+
+import jax.numpy as jnp
+from jax import lax
+
+from zijax.numerics.arrays import Values
+from zijax.numerics.jets import Jet, from_jets, scalar_jet
+
+HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
+
+# S(x) = u (c0 + c1 u + ...) with u = 1 / (x + 1), for x >= 1: a Chebyshev fit to S(x) / u on
+# [0, 1/2], by mpmath.chebyfit. Relative errors of S, S' and S'': 4e-16, 8e-14 and 6e-12.
+_STIRLING = (
+    0.0, 0.08333333333333331, 0.0833333333333585, 0.08055555554888234, 0.0750000007007602,
+    0.06746027863891342, 0.05952512004174354, 0.052946825081956334, 0.04907274028595559,
+    0.040000616015242164, 0.08613645745748442, -0.2582769054565189, 1.506018177375448,
+    -5.634986412546525, 16.906738148682898, -38.38360773602676, 65.68705182663017,
+    -81.70584055517449, 70.19072985917941, -37.31894186995914, 9.413925567404464,
+)  # fmt: skip
+
+
+def polynomial(coefficients: Sequence[float], x: Values) -> Values:
+    """The polynomial with these coefficients, the constant first."""
+    total = jnp.full_like(x, coefficients[-1])
+    for coefficient in coefficients[-2::-1]:
+        # lax traces several times faster than the operators, and these loops are long.
+        total = lax.add(lax.mul(total, x), x.dtype.type(coefficient))
+    return total
+
+
+def expm1_gap(x: Values, exp_x: Values) -> Values:
+    """exp(x) - 1 - x, given exp(x)."""
+    near = jnp.abs(x) < 0.1
+    small = jnp.where(near, x, 0)
+    series = polynomial([1 / math.factorial(k) for k in range(2, 11)], small)
+    return jnp.where(near, small * small * series, exp_x - 1 - x)
+
+
+def log1p_gap(x: Values, log1p_x: Values) -> Values:
+    """x - log(1 + x), given log(1 + x)."""
+    near = jnp.abs(x) < 0.2
+    small = jnp.where(near, x, 0)
+    half = small / (2 + small)  # log(1 + x) = 2 atanh(half)
+    square = half * half
+    series = polynomial([2 / k for k in range(3, 19, 2)], square)
+    return jnp.where(near, half * (small - square * series), x - log1p_x)
+
+
+def stirling_above_one(x: Values) -> tuple[Values, Values, Values]:
+    """S(x), x S'(x) and x² S''(x) for x >= 1; see `stirling`."""
+    u = 1 / (x + 1)
+    share = x * u
+    first = [k * c for k, c in enumerate(_STIRLING)]
+    second = [k * (k + 1) * c for k, c in enumerate(_STIRLING)]
+    return (
+        polynomial(_STIRLING, u),
+        -share * polynomial(first, u),
+        share * share * polynomial(second, u),
+    )
+
+
+def stirling(x: Values) -> tuple[Values, Values, Values]:
+    """S(x), x S'(x) and x² S''(x), where log Γ(x) = (x - ½) log x - x + ½ log 2π + S(x).
+
+    Writing gamma functions through S lets their huge leading terms cancel on paper.
+    """
+    low = x < 1
+    small = jnp.where(low, x, 1)
+    value, first, second = stirling_above_one(jnp.where(low, x + 1, x))
+    step, inverse = jnp.log1p(1 / small), 1 / (small + 1)
+    share = small * inverse
+    return (
+        jnp.where(low, value + (small + 0.5) * step - 1, value),
+        jnp.where(low, share * first + small * step - (small + 0.5) * inverse, first),
+        jnp.where(low, share * share * second + 0.5 * inverse * inverse, second),
+    )
+
+
+def log_poisson_peak(count: Values, log_count: Values) -> Values:
+    """log P(Y = count) for a Poisson Y whose mean is that count, at least 1."""
+    return -stirling_above_one(count)[0] - 0.5 * log_count - HALF_LOG_TWO_PI
+
+
+def logistic_terms(x: Values) -> tuple[Values, Values, Values, Values]:
+    """σ(x), σ(-x) and their logarithms, from one exponential and one logarithm."""
+    positive = x > 0
+    decay = jnp.exp(jnp.where(positive, -x, x))
+    larger, log_larger = 1 / (1 + decay), -jnp.log1p(decay)
+    smaller = decay * larger
+    return (
+        jnp.where(positive, larger, smaller),
+        jnp.where(positive, smaller, larger),
+        jnp.where(positive, log_larger, log_larger + x),
+        jnp.where(positive, log_larger - x, log_larger),
+    )
+
+
+@from_jets
+def log_sigmoids(x: Values) -> Sequence[Jet]:
+    """log σ(x) and log σ(-x)."""
+    up, down, log_up, log_down = logistic_terms(x)
+    curvature = -up * down
+    return scalar_jet(log_up, down, curvature), scalar_jet(log_down, -up, curvature)
+
+
+@from_jets
+def _log_add(a: Values, b: Values) -> Sequence[Jet]:
+    share_a, share_b, log_a, log_b = logistic_terms(jnp.where(a == b, 0, a - b))
+    spread = share_a * share_b
+    value = jnp.where(a > b, a - log_a, b - log_b)
+    return (Jet(value, (share_a, share_b), ((spread, -spread), (-spread, spread))),)
+
+
+def log_sum(*logs: Values) -> Values:
+    """log(exp(a) + exp(b) + ...)."""
+    return reduce(lambda a, b: _log_add(a, b)[0], logs)
+
+
+@from_jets
+def _log_complement(x: Values) -> Sequence[Jet]:
+    inside, outside = jnp.exp(x), -jnp.expm1(x)
+    value = jnp.where(x < -1, jnp.log1p(-jnp.minimum(inside, 0.5)), jnp.log(outside))
+    odds = inside / outside
+    return (scalar_jet(value, -odds, -odds * (1 + odds)),)
+
+
+def log_complement(log_probability: Values) -> Values:
+    """log(1 - p) from log p."""
+    return _log_complement(jnp.minimum(log_probability, 0))[0]
+
+
+def log_difference(log_larger: Values, log_smaller: Values) -> Values:
+    """log(a - b) from log a and log b; minus infinity if rounding has made b the larger."""
+    gap = jnp.where(log_smaller == -jnp.inf, -jnp.inf, log_smaller - log_larger)
+    return log_larger + log_complement(gap)

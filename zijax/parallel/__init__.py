@@ -1,0 +1,1 @@
+"""Padded shapes and the batch runner."""

@@ -1,0 +1,154 @@
+"""Run one function over many replicate numbers. Bootstraps and simulations all go through here."""
+
+import os
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Int
+
+from zijax.parallel.memory import available_bytes, require_memory
+
+Replicate = Callable[[Any, Int[Array, ""]], Any]
+"""`replicate(plan, index)` is pure, and hashable so that its compilation is kept."""
+
+_OUTPUT_BYTES = 2**24
+_SECONDS_A_CALL = 0.1
+_QUIET_SECONDS = 2.0
+
+
+class Shortcut(NamedTuple):
+    """A cheaper plan that suffices for most replicates, and how to spot the others.
+
+    Vectorized replicates all wait for the slowest, so the slow ones are better run together.
+    """
+
+    plan: Any
+    unfinished: Callable[[Any], Any]
+
+
+def map_replicates(
+    replicate: Replicate, plan: Any, indices: Int[Array, " replicates"], count: Any, width: int
+) -> Any:
+    """The results for the first `count` indices, `width` at once; `width` divides their number."""
+
+    @jax.jit  # so that it is traced once, for its shapes and for the loop
+    def run(plan: Any, chosen: Array) -> Any:
+        if width == 1:  # unbatched, so that loops and branches keep their own length
+            return jax.tree.map(lambda leaf: leaf[None], replicate(plan, chosen[0]))
+        return jax.vmap(replicate, (None, 0))(plan, chosen)
+
+    def store(group: Array, results: Any) -> Any:
+        new = run(plan, lax.dynamic_slice_in_dim(indices, group * width, width))
+        return jax.tree.map(
+            lambda old, leaf: lax.dynamic_update_slice_in_dim(old, leaf, group * width, 0),
+            results,
+            new,
+        )
+
+    shapes = run.eval_shape(plan, indices[:width])
+    empty = jax.tree.map(lambda s: jnp.zeros((len(indices), *s.shape[1:]), s.dtype), shapes)
+    return lax.fori_loop(0, -(-count // width), store, empty)
+
+
+_compiled = jax.jit(map_replicates, static_argnums=(0, 4))
+
+
+def default_width(working_bytes: int) -> int:
+    """One replicate at a time on a CPU, where it stays in the cache; elsewhere, as many as fit."""
+    device = jax.devices()[0]
+    if device.platform == "cpu":
+        return 1
+    budget = (device.memory_stats() or {}).get("bytes_limit", 2**32) // 4
+    return int(np.clip(budget // working_bytes, 1, 4096))
+
+
+def _workers(working_bytes: int) -> int:
+    if jax.default_backend() != "cpu":
+        return 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return max(1, min(cores or 1, available_bytes() // (2 * working_bytes)))
+
+
+def run_replicates(
+    replicate: Replicate,
+    plan: Any,
+    count: int,
+    *,
+    working_bytes: int,
+    output_bytes: int,
+    width: int | None = None,
+    shortcut: Shortcut | None = None,
+    progress: bool | None = None,
+    label: str = "",
+) -> Any:
+    """NumPy results of replicates 0 to `count` - 1, which do not depend on how they are batched.
+
+    The sizes in bytes are those of one replicate. `progress=None` shows a bar on long runs.
+    """
+    from tqdm.auto import tqdm
+
+    width = min(width or default_width(working_bytes), count)
+    require_memory(
+        2 * count * output_bytes + width * working_bytes,
+        f"{count:,} replicates, {width:,} at once,",
+        "Ask for fewer, or for a smaller batch_size.",
+    )
+    capacity = width * max(1, min(256, _OUTPUT_BYTES // output_bytes) // width)
+    delay = _QUIET_SECONDS if progress is None else 0
+    with tqdm(total=count, desc=label, delay=delay, disable=progress is False) as bar:
+        run = partial(_run, replicate, width, capacity, _workers(width * working_bytes))
+        if shortcut is None or width == 1:
+            return run(plan, np.arange(count), bar.update)
+        results = run(shortcut.plan, np.arange(count), bar.update)
+        if len(slow := np.flatnonzero(shortcut.unfinished(results))):
+            bar.total += len(slow)
+            finished = run(plan, slow, bar.update)
+            for whole, part in zip(*map(jax.tree.leaves, (results, finished)), strict=True):
+                whole[slow] = part
+        return results
+
+
+def _run(
+    replicate: Replicate,
+    width: int,
+    capacity: int,
+    workers: int,
+    plan: Any,
+    indices: np.ndarray,
+    report: Callable[[int], Any],
+) -> Any:
+    with jax.enable_x64(True):
+        plan = jax.device_put(plan)
+
+    def call(chosen: np.ndarray) -> Any:
+        padded = np.pad(chosen, (0, capacity - len(chosen)), mode="edge")
+        with jax.enable_x64(True):  # the setting belongs to the thread
+            results = _compiled(replicate, plan, padded, len(chosen), width)
+            return jax.tree.map(lambda leaf: np.array(np.asarray(leaf)[: len(chosen)]), results)
+
+    # The first call compiles and the second is timed, to size calls that keep Ctrl-C and the
+    # progress bar responsive.
+    pieces, done, seconds = [], 0, 0.0
+    while done < min(2 * width, len(indices)):
+        started = time.perf_counter()
+        pieces.append(call(chosen := indices[done : done + width]))
+        done, seconds = done + len(chosen), time.perf_counter() - started
+        report(len(chosen))
+    groups = min(_SECONDS_A_CALL / seconds, (len(indices) - done) / (4 * workers * width))
+    step = min(capacity, width * max(1, int(groups)))
+    chunks = [indices[start : start + step] for start in range(done, len(indices), step)]
+    pool = ThreadPoolExecutor(workers)
+    try:
+        for chunk, piece in zip(chunks, pool.map(call, chunks), strict=True):
+            pieces.append(piece)
+            report(len(chunk))
+    finally:
+        pool.shutdown(cancel_futures=True)
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *pieces)

@@ -1,0 +1,49 @@
+"""Pad rows to a few sizes, because every new shape costs a compilation."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from zijax.models.rows import BLOCK_ROWS
+
+_CHUNK_ROWS = 16 * BLOCK_ROWS
+
+
+def padded_size(size: int) -> int:
+    """Powers of two up to one block; beyond, whole blocks, in sixteen sizes for each doubling."""
+    power = 1 << max(size - 1, 63).bit_length()
+    if power <= BLOCK_ROWS:
+        return power
+    step = max(BLOCK_ROWS, power // 32)
+    return -(-size // step) * step
+
+
+def aligned_empty(*shape: int) -> Float[np.ndarray, "..."]:
+    """An array on a 64-byte boundary, which JAX can use on a CPU without copying it."""
+    count = math.prod(shape)
+    buffer = np.empty(count + 8)
+    start = -buffer.ctypes.data % 64 // 8
+    return buffer[start : start + count].reshape(shape)
+
+
+def pad(values: Any, size: int, fill: float | None = None) -> Float[np.ndarray, "..."]:
+    """Extend the last axis with `fill`, or with the first row, whose likelihood is finite."""
+    padded, length = aligned_empty(*values.shape[:-1], size), values.shape[-1]
+    padded[..., :length] = values
+    padded[..., length:] = values[..., :1] if fill is None else fill
+    return padded
+
+
+def map_rows(function: Callable[..., Any], *arrays: Any) -> Any:
+    """Apply a jitted elementwise function to trees of equally long arrays, a chunk at a time."""
+    size = jax.tree.leaves(arrays)[0].shape[-1]
+    width = min(1 << max(size - 1, 63).bit_length(), _CHUNK_ROWS)
+    results = [
+        function(*jax.tree.map(lambda a, at=start: pad(a[..., at : at + width], width), arrays))
+        for start in range(0, size, width)
+    ]
+    return jax.tree.map(lambda *chunks: np.concatenate(chunks, axis=-1)[..., :size], *results)

@@ -1,0 +1,1 @@
+"""The fitted model, its tables and its file format."""

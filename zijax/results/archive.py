@@ -1,0 +1,92 @@
+"""A versioned container of JSON and arrays: a zip file, written atomically, that holds no code."""
+
+import json
+import os
+import secrets
+import zipfile
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+
+from zijax._version import __version__
+from zijax.errors import FileFormatError, ModelError
+
+Result = TypeVar("Result")
+
+_HEADER = "header.json"
+_DAMAGE = (
+    ArithmeticError, AttributeError, EOFError, LookupError, MemoryError, OSError, RuntimeError,
+    TypeError, ValueError, zipfile.BadZipFile, zlib.error,
+)  # fmt: skip
+
+
+def write(path: str | os.PathLike, kind: str, version: int, content: dict[str, Any]) -> None:
+    """`content` is JSON but for its arrays. The old file stays whole until the new one is."""
+    arrays: list[np.ndarray] = []
+
+    def set_aside(value: Any) -> Any:
+        if isinstance(value, np.generic):
+            return value.item()
+        arrays.append(np.asarray(value))
+        return {"$array": f"{len(arrays) - 1}.npy"}
+
+    header = {"format": kind, "version": version, "written_by": __version__, "content": content}
+    text = json.dumps(header, default=set_aside)
+    target = Path(os.path.realpath(path))
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"Cannot write {os.fspath(path)!r}: its folder does not exist.")
+    temporary = target.with_name(f".zijax-{secrets.token_hex(8)}.tmp")
+    try:
+        with open(temporary, "xb") as file:
+            with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+                archive.writestr(_HEADER, text)
+                for number, array in enumerate(arrays):
+                    with archive.open(f"{number}.npy", "w", force_zip64=True) as entry:
+                        np.lib.format.write_array(entry, array, allow_pickle=False)
+            file.flush()
+            os.fsync(file.fileno())
+        if target.is_file():
+            temporary.chmod(target.stat().st_mode)
+        os.replace(temporary, target)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def read(
+    path: str | os.PathLike, kind: str, newest: int, build: Callable[[Any, int], Result]
+) -> Result:
+    """Call `build(content, version)`. Whatever it trips over is reported as damage."""
+    name = repr(os.fspath(path))
+    with open(path, "rb") as file:
+        try:
+            with zipfile.ZipFile(file) as archive:
+
+                def fetch(item: dict) -> Any:
+                    if item.keys() != {"$array"} or not isinstance(item["$array"], str):
+                        return item
+                    with archive.open(item["$array"]) as entry:
+                        array = np.lib.format.read_array(entry, allow_pickle=False)
+                        if entry.read(1):  # reaching the end is what checks the checksum
+                            raise ValueError("an array is longer than its header says")
+                    return array
+
+                text = archive.read(_HEADER)
+                header = json.loads(text)
+                if header["format"] != kind:
+                    raise FileFormatError(f"{name} holds a {header['format']!r}, not a {kind!r}.")
+                if header["version"] > newest:
+                    raise FileFormatError(
+                        f"{name} has format version {header['version']}, from zijax "
+                        f"{header.get('written_by')}; this is {__version__}, which reads up to "
+                        f"version {newest}. Upgrade zijax."
+                    )
+                return build(json.loads(text, object_hook=fetch)["content"], header["version"])
+        except (FileFormatError, ModelError):
+            raise
+        except _DAMAGE as error:
+            raise FileFormatError(
+                f"{name} is damaged, or is not a {kind} ({type(error).__name__}: {error})."
+            ) from error

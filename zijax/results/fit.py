@@ -1,0 +1,218 @@
+"""The fitted model, as users see it."""
+
+import math
+import os
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from zijax.errors import ModelError, check_choice, check_integer, check_level
+from zijax.inference import prediction, residuals
+from zijax.inference.fitted import Fitted
+from zijax.results import storage
+from zijax.results.notes import fit_notes
+from zijax.results.summary import Section, Summary, coefficient_rows, render
+from zijax.simulation import responses
+from zijax.simulation.bootstrap import Bootstrap
+from zijax.simulation.schemes import choose_scheme
+from zijax.simulation.seeds import resolve_seed
+
+_COVARIANCE_WORDS = {
+    "observed": "observed information",
+    "robust": "robust (HC0)",
+    "cluster": "cluster-robust",
+}
+
+
+class Fit:
+    """A fitted model, made by `zijax.fit` or `zijax.load`. It never changes."""
+
+    def __init__(self, fitted: Fitted):
+        self._fitted = fitted
+
+    @property
+    def coef(self) -> pd.Series:
+        """The estimates, by (part, term). A redundant column's is NaN."""
+        return pd.Series(self._fitted.coef, self._fitted.index, name="estimate", copy=True)
+
+    @property
+    def se(self) -> pd.Series:
+        """Standard errors; NaN for a coefficient that is redundant or ran off to infinity."""
+        return pd.Series(self._fitted.se, self._fitted.index, name="std_error")
+
+    @property
+    def vcov(self) -> pd.DataFrame:
+        """The covariance of the estimates, of the kind chosen by `cov`."""
+        return pd.DataFrame(self._fitted.vcov, self._fitted.index, self._fitted.index, copy=True)
+
+    @property
+    def loglik(self) -> float:
+        """The log-likelihood, with every constant."""
+        return float(self._fitted.maximum.loglik)
+
+    @property
+    def nobs(self) -> int | float:
+        """The number of observations: the rows used, each counted by its weight."""
+        total = float(self._fitted.problem.weights.sum())
+        return int(total) if total.is_integer() else total
+
+    @property
+    def df(self) -> int:
+        """The number of estimated parameters, which leaves out redundant columns."""
+        return self._fitted.maximum.coef.size
+
+    @property
+    def aic(self) -> float:
+        return 2 * self.df - 2 * self.loglik
+
+    @property
+    def bic(self) -> float:
+        return math.log(self.nobs) * self.df - 2 * self.loglik
+
+    @property
+    def converged(self) -> bool:
+        """Whether the supremum was reached, be it inside, at a boundary or at infinity."""
+        return self._fitted.converged
+
+    @property
+    def status(self) -> str:
+        """One of "converged", "boundary", "separation" and "unidentified", or else a failure:
+        "max_steps", "stalled" or "not_finite"."""
+        return self._fitted.status.label
+
+    @property
+    def steps(self) -> int:
+        """The number of steps that the solver took on the whole data."""
+        return int(self._fitted.maximum.steps)
+
+    @property
+    def rows(self) -> np.ndarray:
+        """The positions in the data of the rows used, which are those without missing values."""
+        problem = self._fitted.problem
+        return np.arange(problem.size) if problem.positions is None else problem.positions.copy()
+
+    def confint(self, level: float = 0.95, method: str = "wald") -> pd.DataFrame:
+        """Intervals by (part, term), with the columns `conf_low` and `conf_high`."""
+        from scipy.special import ndtri
+
+        check_choice("method", method, ("wald",))
+        margin = -ndtri((1 - check_level(level)) / 2) * self._fitted.se
+        ends = {"conf_low": self._fitted.coef - margin, "conf_high": self._fitted.coef + margin}
+        return pd.DataFrame(ends, self._fitted.index)
+
+    def tidy(self, level: float = 0.95) -> pd.DataFrame:
+        """A row for each coefficient, with its Wald test and interval."""
+        from scipy.special import ndtr
+
+        statistic = self.coef / self.se
+        tests = {"statistic": statistic, "p_value": 2 * ndtr(-statistic.abs())}
+        return pd.concat(
+            [self.coef, self.se, pd.DataFrame(tests), self.confint(level)], axis=1
+        ).reset_index()
+
+    def summary(self) -> Summary:
+        """A report to print, or to show in a notebook."""
+        problem, tidy = self._fitted.problem, self.tidy()
+        specification, model = problem.specification, problem.model
+        observations = f"Observations: {self.nobs:,.12g}"
+        if self.nobs != problem.size:
+            observations += f", in {problem.size:,} weighted rows"
+        if dropped := problem.table_size - problem.size:
+            observations += f" ({dropped:,} row{'s' * (dropped > 1)} with missing values dropped)"
+        sections = []
+        for part in model.parts:
+            table, footer = tidy[tidy["part"] == part], ""
+            constant = problem.rows.designs[part] is None and part not in problem.rows.offsets
+            if part == "dispersion" and constant and table["std_error"].notna().all():
+                footer = f"exp(Intercept) = {math.exp(table['estimate'].iloc[0]):.5g}"
+            heading = f"{part} ~ {specification.formulas[part]}: {model.meaning(part)}"
+            sections.append(Section(heading, coefficient_rows(table), footer))
+        errors = f"Standard errors: {_COVARIANCE_WORDS[self._fitted.cov]}"
+        if self._fitted.cov == "cluster" and problem.clusters is not None:
+            errors += f", {np.count_nonzero(problem.clusters.counts(problem.weights)):,} clusters"
+        foot = [
+            f"Log-likelihood: {self.loglik:.3f} on {self.df} parameters    "
+            f"AIC: {self.aic:.2f}    BIC: {self.bic:.2f}",
+            errors,
+            f"Status: {self.status}, after {self.steps} steps",
+            *fit_notes(self._fitted),
+        ]
+        head = [specification.title, f"Response: {specification.response}", observations]
+        return render(head, sections, foot)
+
+    def predict(
+        self, data: Any = None, kind: str = "mean", *, at: Any = None, part: str | None = None
+    ) -> np.ndarray:
+        """A value for each row of `data`, NaN where it has missing values, or for each row used.
+
+        Args:
+            kind: "mean" or "variance" of the response; "conditional_mean", the mean given that
+                the row comes from the family (truncated, in a hurdle); "inflation", the
+                probability that it does not; "prob_zero"; "link", a linear predictor with its
+                offset; or "pmf", "cdf" or "quantile", which need `at`.
+            at: a number; a column name, or an array or Series with a value for each row; or a
+                list of points, which gives a matrix of rows × points.
+            part: which predictor "link" returns (by default the main one), or which value's
+                probability "inflation" returns (by default their sum).
+        """
+        return prediction.predict(self._fitted, data, kind, at, part)
+
+    def residuals(self, kind: str = "pearson", seed: int | None = None) -> np.ndarray:
+        """A residual for each row used, whatever its weight.
+
+        Args:
+            kind: "response" is y - mean; "pearson" divides that by the standard deviation;
+                "quantile" is standard normal if the model is right (Dunn and Smyth, 1996).
+            seed: makes the result repeatable; only quantile residuals are random.
+        """
+        return residuals.residuals(self._fitted, kind, resolve_seed(seed))
+
+    def simulate(self, n: int = 1, seed: int | None = None, *, data: Any = None) -> np.ndarray:
+        """An n × rows array of new responses, for the rows used or those of `data`."""
+        return responses.simulate(self._fitted, check_integer("n", n), resolve_seed(seed), data)
+
+    def bootstrap(
+        self,
+        replicates: int = 2000,
+        seed: int | None = None,
+        *,
+        resample: str | None = None,
+        cluster: Any = None,
+        batch_size: int | None = None,
+        progress: bool | None = None,
+    ) -> Bootstrap:
+        """Refit the model to resampled data.
+
+        Args:
+            resample: "parametric" draws new responses from the fit, "case" draws rows and
+                "cluster" whole clusters. The default is "cluster" if there are clusters, here
+                or in the fit, and otherwise "parametric".
+            cluster: a label for each row of the data, or the name of a column that the fit used.
+            batch_size: how many replicates are vectorized together; by default, what suits the
+                device and its memory. It does not change which data sets are drawn.
+            progress: whether to show a bar; by default, once a run has lasted two seconds.
+        """
+        count = check_integer("replicates", replicates)
+        if batch_size is not None:
+            check_integer("batch_size", batch_size)
+        if not (progress is None or isinstance(progress, bool)):
+            raise ModelError(f"progress must be True, False or None, not {progress!r}.")
+        resample, clusters = choose_scheme(self._fitted.problem, resample, cluster)
+        return Bootstrap(
+            self._fitted, count, resolve_seed(seed), resample, clusters, batch_size, progress
+        )
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write the fit, with the data that it used, to a file that `zijax.load` opens."""
+        storage.save(self._fitted, path)
+
+    def __repr__(self) -> str:
+        specification = self._fitted.problem.specification
+        return (
+            f"<Fit of {specification.response}: {specification.title}; {self.nobs} observations, "
+            f"log-likelihood {self.loglik:.3f}, {self.status}>"
+        )
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()

@@ -1,0 +1,76 @@
+"""What a user must be told about a fit, in words."""
+
+import jax
+import numpy as np
+
+from zijax.inference.fitted import Fitted
+from zijax.inference.prediction import target_of
+from zijax.solvers.status import Status
+
+_FAILURES = {
+    Status.MAX_STEPS: "it was still climbing after {steps} steps. Raise max_steps, or simplify the model",
+    Status.STALLED: "no step raised the likelihood, though its slope is not zero. Try start=, or "
+    "simplify the model",
+    Status.NOT_FINITE: "the log-likelihood is not finite at the starting values. Look for extreme "
+    "offsets or predictors, or give start=",
+}
+_STILL_VALID = "The other estimates and errors are those of the limiting fit."
+
+
+def _listed(names: list[str], limit: int = 8) -> str:
+    more = f" and {len(names) - limit} more" if len(names) > limit else ""
+    return ", ".join(map(repr, names[:limit])) + more
+
+
+def _boundary(fitted: Fitted, part: str, terms: str) -> str:
+    model, counted = fitted.problem.model, fitted.problem.weights > 0
+    eta = target_of(fitted.problem, None).predictors(fitted)
+    with jax.enable_x64(True):
+        at_edge = np.asarray(model.at_edge(eta).get(part, False))  # type: ignore[arg-type]
+    if np.any(at_edge & counted):
+        return (
+            f"Boundary: the {part} part reaches the end of its range in some rows, where it is held. "
+            "Standard errors treat that limit as known. Another link or family would avoid it."
+        )
+    rising = np.max(eta[part][counted]) > -np.min(eta[part][counted])
+    remedy = model.limit(part, bool(rising)) or "Simplify this part, or choose another family."
+    return (
+        f"Boundary: the {part} part ({terms}) runs to {'plus' if rising else 'minus'} infinity. "
+        f"{remedy} {_STILL_VALID}"
+    )
+
+
+def fit_notes(fitted: Fitted) -> list[str]:
+    problem, notes = fitted.problem, []
+
+    def terms_of(part: str, chosen: np.ndarray) -> list[str]:
+        return [
+            term for (p, term), c in zip(problem.labels, chosen, strict=True) if c and p == part
+        ]
+
+    for part in problem.model.parts:
+        if redundant := terms_of(part, problem.redundant):
+            notes.append(
+                f"Redundant in the {part} part: {_listed(redundant)}. Each is a combination of "
+                "earlier columns, so it is left out and its coefficient is NaN. Remove it from the "
+                "formula."
+            )
+    if not fitted.converged:
+        reason = _FAILURES[fitted.status].format(steps=int(fitted.maximum.steps))
+        return [*notes, f"The fit did not converge: {reason}. Its numbers are not estimates."]
+    for part, limit in zip(problem.model.parts, fitted.maximum.limits, strict=True):
+        terms = _listed(terms_of(part, fitted.undetermined))
+        if limit == Status.BOUNDARY:
+            notes.append(_boundary(fitted, part, terms))
+        elif limit == Status.SEPARATION:
+            notes.append(
+                f"Separation in the {part} part: the likelihood keeps rising as {terms} run(s) to "
+                "infinity, as when a level has only zeros, or no extra zeros. Merge such levels "
+                f"or drop the term. {_STILL_VALID}"
+            )
+        elif limit == Status.UNIDENTIFIED:
+            notes.append(
+                f"Not identified in the {part} part: {terms}. Other values fit equally well, so "
+                "these mean nothing alone. Simplify the model."
+            )
+    return notes

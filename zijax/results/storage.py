@@ -1,0 +1,225 @@
+"""The saved form of a fit. The keys below are the file format: renaming one is a new version."""
+
+import dataclasses
+import os
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from zijax.errors import ModelError
+from zijax.families import FAMILIES, Family
+from zijax.formula.coding import Coding
+from zijax.formula.columns import Column, Factor
+from zijax.formula.parser import Terms
+from zijax.formula.problem import Problem
+from zijax.formula.recipe import Recipe
+from zijax.formula.scaling import Scaling
+from zijax.formula.specification import Specification, resolve_family
+from zijax.inference.fitted import COVARIANCES, Fitted
+from zijax.models.rows import Rows
+from zijax.parallel.padding import pad, padded_size
+from zijax.results import archive
+from zijax.solvers.derivatives import log_likelihood
+from zijax.solvers.estimate import Maximum
+from zijax.solvers.status import Status
+
+KIND = "zijax fit"
+VERSION = 1
+
+
+def _write_column(column: Column | None) -> Any:
+    return (
+        {"codes": column.codes, "levels": column.levels} if isinstance(column, Factor) else column
+    )
+
+
+def _read_column(stored: Any) -> Any:
+    return Factor(stored["codes"], tuple(stored["levels"])) if isinstance(stored, dict) else stored
+
+
+def _write_family(family: Family) -> dict[str, Any]:
+    for name, kind in FAMILIES.items():
+        if type(family) is kind:
+            return {"name": name, "options": dataclasses.asdict(family)}
+    return {"own": type(family).__name__}
+
+
+def _read_family(stored: dict[str, Any], given: Family | None) -> Family:
+    if "own" not in stored:
+        if given is not None:
+            raise ModelError(f"This fit uses the built-in {stored['name']!r}; leave out family=.")
+        return FAMILIES[stored["name"]](**stored["options"])
+    if given is None:
+        raise ModelError(
+            f"This fit uses your own family {stored['own']}, and files hold no code. "
+            "Pass it again: load(path, family=...)."
+        )
+    return resolve_family(given)
+
+
+def save(fitted: Fitted, path: str | os.PathLike) -> None:
+    problem, maximum = fitted.problem, fitted.maximum
+    specification, recipe = problem.specification, problem.recipe
+    rows = problem.rows.select(slice(problem.size))
+    content = {
+        "model": {
+            "response": specification.response,
+            "family": _write_family(specification.family),
+            "inflated": specification.inflated,
+            "hurdles": specification.hurdles,
+            "truncated": specification.truncated,
+            "link": specification.link,
+        },
+        "parts": {
+            part: {
+                "formula": specification.formulas[part],
+                "terms": recipe.parts[part].terms,
+                "offset_terms": recipe.parts[part].offsets,
+                "names": problem.names[part],
+                "design": rows.designs[part],
+                "offset": rows.offsets.get(part),
+                "transform": problem.scalings[part].transform,
+                "relations": problem.scalings[part].relations,
+                "redundant": problem.scalings[part].redundant,
+                "limit": Status(int(limit)).label,
+            }
+            for part, limit in zip(problem.model.parts, maximum.limits, strict=True)
+        },
+        "codings": {
+            text: {
+                "width": c.width,
+                "levels": c.levels,
+                "reference": c.reference,
+                "contrast": c.contrast,
+            }
+            for text, c in recipe.codings.items()
+        },
+        "learned": recipe.learned,
+        "own_functions": recipe.own_functions,
+        "data": {
+            "response": rows.response,
+            "weights": rows.weights,
+            "columns": {name: _write_column(column) for name, column in problem.columns.items()},
+            "positions": problem.positions,
+            "table_size": problem.table_size,
+            "clusters": _write_column(problem.clusters),
+            "cluster_name": problem.cluster_name,
+        },
+        "estimate": {
+            "coef": maximum.coef,
+            "loglik": maximum.loglik,
+            "inverse_information": maximum.covariance,
+            "flat": maximum.flat,
+            "status": fitted.status.label,
+            "steps": int(maximum.steps),
+            "cov": fitted.cov,
+            "covariance": fitted.covariance,
+        },
+    }
+    archive.write(path, KIND, VERSION, content)
+
+
+def _read_problem(
+    content: Any, family: Family | None, functions: Mapping[str, Callable]
+) -> Problem:
+    model, parts, data = content["model"], content["parts"], content["data"]
+    specification = Specification(
+        model["response"],
+        {part: stored["formula"] for part, stored in parts.items()},
+        _read_family(model["family"], family),
+        tuple(model["inflated"]),
+        tuple(model["hurdles"]),
+        tuple(model["truncated"]),
+        model["link"],
+    )
+    if family is not None and list(specification.model.parts) != list(parts):
+        raise ModelError(f"This family is not the one fitted, whose parts were {list(parts)}.")
+    columns = {name: _read_column(stored) for name, stored in data["columns"].items()}
+    recipe = Recipe(
+        {
+            p: Terms(tuple(map(tuple, s["terms"])), tuple(s["offset_terms"]))
+            for p, s in parts.items()
+        },
+        {name: "factor" if isinstance(c, Factor) else "number" for name, c in columns.items()},
+        {
+            text: Coding(c["width"], tuple(c["levels"]), c["reference"], c["contrast"])
+            for text, c in content["codings"].items()
+        },
+        content["learned"],
+        {name: functions[name] for name in content["own_functions"] if name in functions},
+        tuple(content["own_functions"]),
+    )
+    rows = Rows(
+        data["response"],
+        data["weights"],
+        {part: stored["design"] for part, stored in parts.items()},
+        {part: stored["offset"] for part, stored in parts.items() if stored["offset"] is not None},
+    )
+    size, length = rows.size, padded_size(rows.size)
+    if any(array.shape[-1] != size for array in jax.tree.leaves(rows)):
+        raise ValueError("its arrays differ in length")
+    return Problem(
+        specification,
+        recipe,
+        jax.tree.map(lambda array: pad(array, length), rows).replace(
+            weights=pad(rows.weights, length, 0)
+        ),
+        size,
+        {
+            p: Scaling(s["transform"], s["relations"], tuple(s["redundant"]))
+            for p, s in parts.items()
+        },
+        {part: stored["names"] for part, stored in parts.items()},
+        columns,
+        data["positions"],
+        int(data["table_size"]),
+        _read_column(data["clusters"]),
+        data["cluster_name"],
+    )
+
+
+def _check(fitted: Fitted, own_family: bool) -> None:
+    problem, coef = fitted.problem, fitted.maximum.coef
+    widths = sum(span.stop - span.start for span in problem.rows.spans(problem.model).values())
+    layouts = problem.recipe.layouts
+    if (
+        fitted.cov not in COVARIANCES
+        or widths != coef.size
+        or fitted.vcov.shape != (len(problem.labels),) * 2
+        or any(layouts[part].width != len(names) for part, names in problem.names.items())
+    ):
+        raise ValueError("its parts do not agree")
+    if own_family and fitted.converged:
+        with jax.enable_x64(True):
+            rows = jax.device_put(problem.rows).prepared_for(problem.model)
+            loglik = float(log_likelihood(problem.model, rows, jax.device_put(coef)))
+        if not np.isclose(loglik, fitted.maximum.loglik, rtol=1e-8, atol=1e-4):
+            raise ModelError(
+                f"This family is not the one fitted: it gives a log-likelihood of {loglik:.4f}, "
+                f"and the file says {fitted.maximum.loglik:.4f}."
+            )
+
+
+def load(
+    path: str | os.PathLike, family: Family | None, functions: Mapping[str, Callable]
+) -> Fitted:
+    def build(content: Any, version: int) -> Fitted:
+        stored = content["estimate"]
+        limits = [Status[part["limit"].upper()] for part in content["parts"].values()]
+        maximum: Any = {
+            "coef": stored["coef"],
+            "loglik": np.float64(stored["loglik"]),
+            "covariance": stored["inverse_information"],
+            "flat": stored["flat"],
+            "status": np.int32(Status[stored["status"].upper()]),
+            "steps": np.int32(stored["steps"]),
+            "limits": np.array(limits, np.int32),
+        }
+        problem = _read_problem(content, family, functions)
+        fitted = Fitted(problem, Maximum(**maximum), stored["cov"], stored["covariance"])
+        _check(fitted, own_family=family is not None)
+        return fitted
+
+    return archive.read(path, KIND, VERSION, build)

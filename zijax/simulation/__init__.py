@@ -1,0 +1,1 @@
+"""Simulation from a model, and the bootstrap."""

@@ -1,0 +1,244 @@
+"""The result of a bootstrap."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from functools import cached_property, partial
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from zijax.errors import ModelError, check_choice, check_level, warn
+from zijax.formula.columns import Factor
+from zijax.inference.fitted import Fitted, Square, cluster_codes, sandwich_covariance
+from zijax.inference.sandwich import unit_scores
+from zijax.simulation import intervals
+from zijax.simulation.resampling import Replicates
+from zijax.simulation.schemes import make_plan, run_plan
+from zijax.solvers.status import Status, reached_supremum
+
+_unit_scores = jax.jit(unit_scores)
+
+
+@partial(jax.jit, static_argnums=0)
+def _intervals(method: str, samples: intervals.Resampled, level: float) -> tuple[Any, Any]:
+    def of_one(sample: intervals.Resampled) -> tuple[Any, Any]:
+        return intervals.interval(method, sample, level), intervals.tail_levels(
+            method, sample, level
+        )
+
+    return jax.vmap(of_one, -1)(samples)
+
+
+class Bootstrap:
+    """Refits of resampled data; see `Fit.bootstrap`.
+
+    Attributes:
+        resample: "parametric", "case" or "cluster".
+        seed: gives these replicates again, also when it was chosen at random.
+    """
+
+    def __init__(
+        self,
+        fitted: Fitted,
+        count: int,
+        seed: int,
+        resample: str,
+        clusters: Factor | None,
+        batch_size: int | None,
+        progress: bool | None,
+    ):
+        self.resample, self.seed = resample, seed
+        self._fitted, self._clusters = fitted, clusters
+        self._plan = make_plan(fitted, resample, clusters, seed)
+        self._run = partial(run_plan, fitted, count=count, batch_size=batch_size, progress=progress)
+        self._replicates: Replicates = self._run(self._plan)
+        self._draws = np.where(fitted.problem.redundant, np.nan, self._replicates.coef)
+        self._ran_off = np.isinf(self._replicates.se)
+        if notes := self._notes():
+            warn(" ".join(notes))
+
+    @property
+    def draws(self) -> pd.DataFrame:
+        """Replicates × coefficients. A failed replicate is a row of NaN."""
+        return pd.DataFrame(self._draws, columns=self._fitted.index, copy=True)
+
+    @property
+    def undetermined(self) -> pd.DataFrame:
+        """True where a replicate's coefficient ran off, so that its draw is an arbitrary number."""
+        return pd.DataFrame(self._ran_off, columns=self._fitted.index, copy=True)
+
+    @property
+    def status(self) -> pd.Series:
+        """How each replicate ended, in the words of `Fit.status`."""
+        labels = np.array([status.label for status in Status])
+        return pd.Series(labels[self._replicates.status], name="status")
+
+    @property
+    def failed(self) -> int:
+        """The number of replicates that did not reach their supremum."""
+        return int(np.sum(~reached_supremum(self._replicates.status)))
+
+    @property
+    def boundary(self) -> int:
+        """The number of replicates that ended at a boundary, separated or unidentified."""
+        return int(np.sum(self._replicates.status != Status.CONVERGED)) - self.failed
+
+    @property
+    def se(self) -> pd.Series:
+        """Each coefficient's standard deviation over the replicates that determined it."""
+        return self.draws.mask(self._ran_off).std().rename("std_error")
+
+    def confint(
+        self,
+        level: float = 0.95,
+        method: str = "percentile",
+        *,
+        function: Callable[[pd.Series], Any] | None = None,
+    ) -> pd.DataFrame:
+        """Intervals, as a frame with the columns `conf_low` and `conf_high`.
+
+        Args:
+            method: "normal", "percentile", "basic", "bc" (bias-corrected), "bca" or "studentized".
+            function: takes coefficients like `fit.coef`, and returns a number, an array, a Series
+                or a dict of numbers. The intervals are then for those values.
+        """
+        level = check_level(level)
+        check_choice("method", method, intervals.METHODS)
+        index, samples = (
+            self._of_coefficients(method)
+            if function is None
+            else self._of_function(method, function)
+        )
+        with jax.enable_x64(True):
+            ends, tails = map(np.array, _intervals(method, samples, level))
+        usable = len(self._draws) - self.failed
+        if method != "normal" and np.any(np.minimum(tails, 1 - tails) * (usable + 1) < 1 - 1e-9):
+            warn(
+                f"With {usable} usable replicates, an end of these intervals rests on the most "
+                "extreme draw. Run more replicates."
+            )
+        return pd.DataFrame(ends, index=index, columns=["conf_low", "conf_high"])
+
+    def summary(self, level: float = 0.95, method: str = "percentile") -> pd.DataFrame:
+        """For each coefficient: estimate, bias, standard error, interval and undetermined count."""
+        estimate = pd.Series(self._fitted.coef, self._fitted.index)
+        columns = {
+            "estimate": estimate,
+            "bias": self.draws.mask(self._ran_off).mean()
+            - estimate.mask(self._fitted.undetermined),
+            "std_error": self.se,
+            **dict(self.confint(level, method).items()),
+            "undetermined": self.undetermined.sum(),
+        }
+        return pd.DataFrame(columns)
+
+    def __repr__(self) -> str:
+        return (
+            f"<Bootstrap: {len(self._draws)} {self.resample} replicates, {self.boundary} at a "
+            f"boundary or separated, {self.failed} failed; seed {self.seed}>"
+        )
+
+    def _notes(self) -> list[str]:
+        total, notes = len(self._draws), []
+        if self.failed:
+            notes.append(
+                f"{self.failed} of {total} replicates failed. They are NaN in .draws and take no "
+                "part in errors or intervals; .status gives the reasons."
+            )
+        if self.boundary:
+            labels = self._fitted.problem.labels
+            worst = np.argsort(-self._ran_off.sum(axis=0), kind="stable")[:3]
+            named = ", ".join(" ".join(labels[j]) for j in worst if self._ran_off[:, j].any())
+            notes.append(
+                f"{self.boundary} of {total} replicates ended at a boundary or were separated"
+                f"{f' (most often in {named})' if named else ''}. A coefficient that ran off counts "
+                "as infinite in quantiles and is left out of .se; .summary() gives the counts."
+            )
+        return notes
+
+    def _of_coefficients(self, method: str) -> tuple[pd.Index, intervals.Resampled]:
+        fitted = self._fitted
+        middle = self.draws.mask(self._ran_off).median().fillna(0).to_numpy()
+        draws = np.where(self._ran_off, np.copysign(np.inf, self._draws - middle), self._draws)
+        estimates = np.where(fitted.undetermined, np.nan, fitted.coef)
+        if method in ("bc", "bca"):
+            draws = np.where(fitted.undetermined, np.nan, draws)
+        return fitted.index, self._samples(
+            method, estimates, draws, np.eye(len(estimates)), self._replicates.se
+        )
+
+    def _of_function(self, method: str, function: Callable) -> tuple[pd.Index, intervals.Resampled]:
+        fitted = self._fitted
+        if not callable(function):
+            raise ModelError(
+                "function must be callable, such as lambda coef: coef['main', 'x'] / 2."
+            )
+        first = function(pd.Series(fitted.coef, fitted.index, copy=True))
+        named = pd.Series(
+            first if isinstance(first, Mapping | pd.Series) else np.ravel(first), dtype=float
+        )
+
+        def evaluate(coef: np.ndarray) -> np.ndarray:
+            if np.isnan(coef).all():
+                return np.full(len(named), np.nan)
+            with np.errstate(all="ignore"):  # coefficients that ran off may overflow
+                value = function(pd.Series(coef, fitted.index, copy=True))
+            return np.ravel(list(value.values()) if isinstance(value, Mapping) else value).astype(
+                float
+            )
+
+        def gradient(coef: np.ndarray, se: Any) -> np.ndarray:
+            steps = 1e-4 * np.where((se > 0) & np.isfinite(se), se, 1)
+            rises = [evaluate(coef + step) - evaluate(coef - step) for step in np.diag(steps)]
+            return np.transpose(rises) / (2 * steps)
+
+        draws = np.array([evaluate(coef) for coef in self._draws])
+        if (undefined := int(np.isnan(draws).any(axis=1).sum()) - self.failed) > 0:
+            warn(f"The function is NaN in {undefined} replicates, which its intervals leave out.")
+        draw_se = np.ones_like(draws)
+        if method == "studentized":
+            # Keeping every replicate's covariance from the start would cost most users memory.
+            covariances: Any = self._run(
+                dataclasses.replace(self._plan, keep_covariance=True)
+            ).covariance
+            for k, (coef, se) in enumerate(zip(self._draws, self._replicates.se, strict=True)):
+                slopes = gradient(coef, se)
+                loose = np.any((slopes != 0) & self._ran_off[k], axis=1)
+                with np.errstate(all="ignore"):
+                    variance = np.sum(slopes @ covariances[k] * slopes, axis=1)
+                    draw_se[k] = np.where(loose, np.inf, np.sqrt(variance))
+        slopes = gradient(fitted.coef, fitted.se)
+        return named.index, self._samples(method, named.to_numpy(), draws, slopes, draw_se)
+
+    def _samples(
+        self, method: str, estimates: Any, draws: Any, gradients: Any, draw_se: Any
+    ) -> intervals.Resampled:
+        slopes = gradients @ self._fitted.problem.transform
+        se = acceleration = np.zeros(len(slopes))
+        if method == "studentized":
+            se = np.sqrt(np.maximum(np.sum(slopes @ self._covariance * slopes, axis=1), 0))
+        elif method == "bca":
+            acceleration = self._acceleration(slopes)
+        return intervals.Resampled(estimates, draws, se, draw_se, acceleration)  # type: ignore[arg-type]
+
+    @cached_property
+    def _covariance(self) -> Square:
+        """The fit's covariance, of the kind that the replicates used."""
+        fitted = self._fitted
+        if self.resample == "parametric":
+            return np.asarray(fitted.maximum.covariance)
+        return sandwich_covariance(fitted.problem, fitted.maximum, self._clusters)
+
+    def _acceleration(self, slopes: np.ndarray) -> np.ndarray:
+        """A sixth of the skewness of the empirical influence, which spares a jackknife."""
+        problem, maximum = self._fitted.problem, self._fitted.maximum
+        codes = None if self._clusters is None else cluster_codes(problem, self._clusters)
+        with jax.enable_x64(True):
+            scores, copies = map(
+                np.asarray, _unit_scores(problem.model, problem.rows, maximum.coef, codes)
+            )
+        influence = slopes @ maximum.covariance @ scores
+        with np.errstate(all="ignore"):
+            return influence**3 @ copies / (6 * (influence**2 @ copies) ** 1.5)

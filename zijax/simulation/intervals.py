@@ -1,0 +1,63 @@
+"""Bootstrap intervals for one quantity, as pure functions (Efron and Tibshirani, 1993)."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax.scipy.special import ndtr, ndtri
+from jaxtyping import Array, Float
+
+METHODS = ("normal", "percentile", "basic", "bc", "bca", "studentized")
+
+Scalar = Float[Array, ""]
+Draws = Float[Array, " replicates"]
+Ends = Float[Array, " 2"]
+
+
+class Resampled(NamedTuple):
+    estimate: Scalar
+    draws: Draws
+    """NaN where a replicate failed, and infinite where it ran off."""
+    se: Scalar
+    draw_se: Draws
+    acceleration: Scalar
+
+
+def _quantiles(draws: Draws, levels: Ends) -> Ends:
+    """Interpolated like NumPy's, leaving out NaN and allowing infinities."""
+    ordered = jnp.sort(draws)
+    position = levels * (jnp.sum(~jnp.isnan(draws)) - 1)
+    low, high = (ordered[rank(position).astype(int)] for rank in (jnp.floor, jnp.ceil))
+    between = low + (position % 1) * (high - low)
+    return jnp.where(jnp.isinf(low), low, jnp.where(jnp.isnan(position), jnp.nan, between))
+
+
+def spread(draws: Draws) -> Scalar:
+    """The standard deviation of the finite draws."""
+    return jnp.nanstd(jnp.where(jnp.isinf(draws), jnp.nan, draws), ddof=1)
+
+
+def tail_levels(method: str, sample: Resampled, level: float) -> Ends:
+    """Which quantiles of the draws an interval rests on."""
+    tails = jnp.array([1 - level, 1 + level]) / 2
+    if method not in ("bc", "bca"):
+        return tails
+    draws, estimate = sample.draws, sample.estimate
+    below = jnp.sum(draws < estimate) + jnp.sum(draws == estimate) / 2
+    bias = ndtri(below / jnp.sum(~jnp.isnan(draws)))
+    shifted = bias + ndtri(tails)
+    stretch = 1 - sample.acceleration * shifted if method == "bca" else 1
+    return jnp.where(jnp.isfinite(bias), ndtr(bias + shifted / jnp.maximum(stretch, 0)), jnp.nan)
+
+
+def interval(method: str, sample: Resampled, level: float) -> Ends:
+    estimate, draws, levels = sample.estimate, sample.draws, tail_levels(method, sample, level)
+    match method:
+        case "normal":
+            return estimate + ndtri(levels) * spread(draws)
+        case "basic":
+            return 2 * estimate - _quantiles(draws, levels)[::-1]
+        case "studentized":
+            # As an estimate runs off, its standard error grows faster, so the ratio tends to 0.
+            pivots = jnp.where(jnp.isinf(draws), 0, (draws - estimate) / sample.draw_se)
+            return estimate - sample.se * _quantiles(pivots, levels)[::-1]
+    return _quantiles(draws, levels)

@@ -1,0 +1,90 @@
+"""One bootstrap replicate as a pure function: resample, refit, and take standard errors."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from zijax.families import Family
+from zijax.inference.sandwich import sandwich
+from zijax.models.rows import Coefficients, Rows
+from zijax.simulation.responses import draw_response
+from zijax.simulation.seeds import replicate_key
+from zijax.solvers.estimate import estimate
+from zijax.solvers.start import least_squares_start
+from zijax.solvers.status import reached_supremum
+
+
+class Urn(NamedTuple):
+    """What is drawn with replacement: rows, one entry for each copy, or clusters."""
+
+    units: Int[Array, " padded"]
+    size: Int[Array, ""]
+    clusters: Int[Array, " rows"] | None
+    """Each row's cluster, if the units are clusters."""
+
+    def draw(self, key: PRNGKeyArray, like: Float[Array, " rows"]) -> Float[Array, " rows"]:
+        """How often each unit was drawn."""
+        picks = jax.random.randint(key, self.units.shape, 0, self.size, jnp.int32)
+        real = jnp.arange(self.units.size) < self.size
+        return jnp.zeros_like(like).at[self.units[picks]].add(real.astype(like.dtype))
+
+
+class Plan(eqx.Module):
+    model: Family
+    rows: Rows
+    coef: Coefficients
+    interior: Bool[Array, ""]
+    """Whether `coef` is a good start; a refit cannot find its way back from infinity."""
+    transform: Float[Array, "reported coefficients"]
+    key: PRNGKeyArray
+    max_steps: Int[Array, ""]
+    urn: Urn | None = None
+    """None for the parametric bootstrap."""
+    keep_covariance: bool = eqx.field(static=True, default=False)
+
+
+class Replicates(NamedTuple):
+    """One replicate, or many along a first axis. Those that failed hold NaN."""
+
+    coef: Float[Array, "*replicates coefficients"]
+    se: Float[Array, "*replicates coefficients"]
+    """Infinite for a coefficient that the replicate left undetermined."""
+    loglik: Float[Array, "*replicates"]
+    status: Int[Array, "*replicates"]
+    steps: Int[Array, "*replicates"]
+    covariance: Float[Array, "*replicates coefficients coefficients"] | None = None
+
+
+def replicate(plan: Plan, index: Int[Array, ""]) -> Replicates:
+    model, urn, rows, repeats = plan.model, plan.urn, plan.rows, None
+    if urn is None:
+        eta = rows.predictors(model, plan.coef)
+        rows = rows.replace(response=draw_response(model, eta, rows.size, plan.key, index))
+    else:
+        repeats = urn.draw(replicate_key(plan.key, index), rows.weights)
+        weights = repeats if urn.clusters is None else rows.weights * repeats[urn.clusters]
+        rows = rows.replace(weights=weights)
+    start = jax.lax.cond(plan.interior, lambda: plan.coef, lambda: least_squares_start(model, rows))
+    maximum = estimate(model, rows, start, plan.max_steps)
+
+    # The standard errors make the same assumptions as the resampling.
+    covariance = maximum.covariance
+    if urn is not None and urn.clusters is None:
+        covariance = sandwich(model, rows, maximum.coef, covariance)
+    elif urn is not None:
+        covariance = sandwich(model, plan.rows, maximum.coef, covariance, urn.clusters, repeats)
+    transform = plan.transform
+    halfway = jnp.matmul(transform, covariance, precision="highest")
+    se = jnp.sqrt(jnp.maximum(jnp.sum(halfway * transform, axis=1), 0))
+    coef = jnp.sum(transform * maximum.coef, axis=1)
+    return Replicates(
+        jnp.where(reached_supremum(maximum.status), coef, jnp.nan),
+        jnp.where(maximum.undetermined(transform), jnp.inf, se),
+        maximum.loglik,
+        maximum.status,
+        maximum.steps,
+        halfway @ transform.T if plan.keep_covariance else None,
+    )

@@ -1,0 +1,132 @@
+"""Set up a parametric, case or cluster bootstrap of a fit, and run it."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from zijax.errors import DataError, ModelError, check_choice
+from zijax.formula.columns import Factor, as_factor, is_missing
+from zijax.formula.problem import Problem
+from zijax.formula.table import to_column
+from zijax.inference.fitted import Fitted, cluster_codes
+from zijax.parallel.batches import Shortcut, run_replicates
+from zijax.parallel.memory import require_memory
+from zijax.parallel.padding import pad, padded_size
+from zijax.simulation.resampling import Plan, Replicates, Urn, replicate
+from zijax.simulation.seeds import key_of
+from zijax.solvers.newton import MAX_STEPS
+from zijax.solvers.status import Status
+
+SCHEMES = ("parametric", "case", "cluster")
+_USUAL_STEPS = 12
+
+
+def choose_scheme(
+    problem: Problem, resample: str | None, cluster: Any
+) -> tuple[str, Factor | None]:
+    clustered = cluster is not None or problem.clusters is not None
+    resample = ("cluster" if clustered else "parametric") if resample is None else resample
+    check_choice("resample", resample, SCHEMES)
+    if resample != "cluster":
+        if cluster is not None:
+            raise ModelError(f"cluster= cannot be combined with resample={resample!r}.")
+        return resample, None
+    if not clustered:
+        raise ModelError("resample='cluster' needs cluster=, here or in the fit.")
+    return resample, _clusters(problem, cluster)
+
+
+def _clusters(problem: Problem, cluster: Any) -> Factor | None:
+    if cluster is None or (isinstance(cluster, str) and cluster == problem.cluster_name):
+        return problem.clusters
+    if isinstance(cluster, str):
+        if cluster not in problem.columns:
+            raise DataError(
+                f"A fit keeps only the columns that it used, and {cluster!r} is not one of them. "
+                f"Pass the labels themselves: cluster=data[{cluster!r}]."
+            )
+        return as_factor(problem.columns[cluster]).without_unused()
+    labels = as_factor(to_column(cluster, "cluster"))
+    if len(labels.codes) == problem.table_size and problem.positions is not None:
+        labels = labels[problem.positions]
+    if len(labels.codes) != problem.size:
+        raise DataError(
+            f"cluster has {len(labels.codes)} labels, but the data had {problem.table_size} rows."
+        )
+    if is_missing(labels).any():
+        row = np.argmax(is_missing(labels))
+        row = row if problem.positions is None else problem.positions[row]
+        raise DataError(f"cluster has no label for row {row}, which the fit used. Give it one.")
+    return labels.without_unused()
+
+
+def _copies(problem: Problem, resample: str, bytes_a_copy: int) -> np.ndarray:
+    """The row of each observation that the frequency weights stand for."""
+    weights = problem.weights
+    if np.any(weights != weights.round()):
+        raise DataError(
+            f"The {resample} bootstrap treats weights as numbers of copies, and these are not "
+            "whole numbers. Use resample='cluster', with a label for each independent unit."
+        )
+    require_memory(
+        weights.sum() * bytes_a_copy,
+        f"Resampling the {weights.sum():,.0f} observations that the weights stand for",
+        "With so many, Wald intervals will do.",
+    )
+    return np.repeat(np.arange(problem.size), weights.astype(np.intp))
+
+
+def _bytes_a_row(fitted: Fitted) -> int:
+    return 8 * (40 + 2 * fitted.maximum.coef.size)
+
+
+def make_plan(fitted: Fitted, resample: str, clusters: Factor | None, seed: int) -> Plan:
+    fitted.require_converged("a bootstrap")
+    problem, rows, urn = fitted.problem, fitted.problem.rows, None
+    if resample != "parametric":
+        codes = None if clusters is None else cluster_codes(problem, clusters)
+        units = (
+            _copies(problem, resample, 64)
+            if clusters is None
+            else np.flatnonzero(clusters.counts(problem.weights))
+        )
+        urn = Urn(pad(units, padded_size(len(units))).astype(np.int32), len(units), codes)  # type: ignore[arg-type]
+    elif np.any(problem.weights != 1):
+        # Copies of a row share their predictors, but each draws its own response.
+        copies = _copies(problem, resample, _bytes_a_row(fitted))
+        length = padded_size(len(copies))
+        rows = rows.select(pad(copies, length).astype(np.intp))
+        rows = rows.replace(weights=pad(np.ones(len(copies)), length, 0))
+    interior = fitted.status == Status.CONVERGED
+    return Plan(
+        problem.model,
+        rows,
+        fitted.maximum.coef,
+        interior,
+        problem.transform,
+        key_of(seed),
+        MAX_STEPS,
+        urn,  # type: ignore[arg-type]
+    )
+
+
+def run_plan(
+    fitted: Fitted, plan: Plan, count: int, batch_size: int | None, progress: bool | None
+) -> Replicates:
+    width = len(plan.transform)
+    drawn = 0 if plan.urn is None else plan.urn.units.size
+    return run_replicates(
+        replicate,
+        plan,
+        count,
+        working_bytes=plan.rows.size * _bytes_a_row(fitted) + 32 * drawn + 160 * width**2,
+        output_bytes=8 * (1 + width * (2 + plan.keep_covariance * width)),
+        width=batch_size,
+        shortcut=Shortcut(
+            dataclasses.replace(plan, max_steps=_USUAL_STEPS),  # type: ignore[arg-type]
+            lambda replicates: replicates.status == Status.MAX_STEPS,
+        ),
+        progress=progress,
+        label="bootstrap",
+    )

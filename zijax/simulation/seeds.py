@@ -1,0 +1,28 @@
+"""From a user's seed to the key of each replicate."""
+
+import secrets
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, Int, PRNGKeyArray
+
+from zijax.errors import ModelError, check_integer
+
+
+def resolve_seed(seed: Any) -> int:
+    if seed is None:
+        return secrets.randbits(63)
+    if check_integer("seed", seed, minimum=0) >= 2**64:
+        raise ModelError(f"seed must be below 2**64, not {seed}.")
+    return int(seed)
+
+
+def key_of(seed: int) -> PRNGKeyArray:
+    # The generator is named, so that a user's JAX settings cannot change the stream.
+    return jax.random.wrap_key_data(np.array(divmod(seed, 2**32), np.uint32), impl="threefry2x32")
+
+
+def replicate_key(key: PRNGKeyArray, index: Int[Array, ""]) -> PRNGKeyArray:
+    """A replicate depends on the seed and its own number, and on nothing else."""
+    return jax.random.fold_in(key, index)

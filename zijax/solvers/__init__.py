@@ -1,0 +1,1 @@
+"""Derivatives, starting values, the Newton loop and the verdict on its result."""

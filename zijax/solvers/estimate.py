@@ -1,0 +1,146 @@
+"""A whole fit on arrays: climb, then say where the climb ended and what it determined."""
+
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from zijax.families.base import Family
+from zijax.models.rows import Coefficients, Rows
+from zijax.numerics.arrays import epsilon
+from zijax.solvers.derivatives import Matrix, Quadratic, expand
+from zijax.solvers.newton import MAX_STEPS, Scalar, Solution, Spectrum, maximize
+from zijax.solvers.start import least_squares_start
+from zijax.solvers.status import Status, reached_supremum
+
+
+class Maximum(eqx.Module):
+    """The end of a fit, in the coordinates of the designs that it was given."""
+
+    coef: Coefficients
+    loglik: Scalar
+    covariance: Matrix
+    """The inverse of the observed information, over the directions that are not flat."""
+    flat: Matrix
+    """The same over the flat directions: how loosely they hold each coefficient."""
+    status: Int[Array, ""]
+    steps: Int[Array, ""]
+    limits: Int[Array, " parts"]
+    """For each part, the status that it alone would give."""
+
+    def undetermined(
+        self, gradients: Float[Array, "functions coefficients"]
+    ) -> Bool[Array, " functions"]:
+        """Which linear functions of the coefficients move along a flat direction."""
+        looseness = ((gradients @ self.flat) * gradients).sum(-1)
+        return looseness > 10 * ((gradients @ self.covariance) * gradients).sum(-1)
+
+
+def typical_weight(rows: Rows) -> Scalar:
+    """Tolerances are in units of this, so that tiny weights do not look like a flat likelihood."""
+    return jnp.minimum(1, jnp.max(rows.weights))
+
+
+def invert(spectrum: Spectrum, unit: Scalar) -> tuple[Matrix, Matrix, Matrix]:
+    """The regular and flat parts of the inverse information, and the projector on the flat."""
+    curvatures, directions = spectrum.curvatures, spectrum.directions
+    threshold = max(1e-5, epsilon(curvatures) ** 0.4)
+    is_flat = ~(curvatures > threshold)
+
+    def outer(axes: Matrix, sizes: Array) -> Matrix:
+        return jnp.matmul(axes * sizes, axes.T, precision="highest")
+
+    inverse = 1 / (unit * jnp.maximum(curvatures, 1e-3 * threshold))
+    return (
+        outer(directions, jnp.where(is_flat, 0, inverse)),
+        outer(directions, jnp.where(is_flat, inverse, 0)),
+        outer(spectrum.axes, is_flat.astype(inverse.dtype)),
+    )
+
+
+def _limits(
+    model: Family, rows: Rows, solution: Solution, projector: Matrix
+) -> Int[Array, " parts"]:
+    def count_rows(block: Rows) -> Array:
+        eta = block.predictors(model, solution.coef)
+        edges = model.at_edge(eta)
+        kinds = [[eta[p] > 0, eta[p] <= 0, edges.get(p, False)] for p in model.parts]
+        return jnp.array([[jnp.any(kind & (block.weights != 0)) for kind in of] for of in kinds])
+
+    seen = rows.total(count_rows)
+    # How far the fit has gone along flat directions. Near its start, it is on a ridge.
+    travelled = jnp.linalg.norm(projector @ solution.coef) > 2.5
+    limits = []
+    for (part, span), (above, below, at_edge) in zip(rows.spans(model).items(), seen, strict=True):
+        flatness = jnp.trace(projector[span, span])
+        shared = flatness - jnp.sum(projector[span, span] ** 2) > 1e-2
+        one_sided = (flatness > span.stop - span.start - 0.5) & ~(above & below)
+        boundary = shared | one_sided | (part == "dispersion")
+        limits.append(
+            jnp.select(
+                [at_edge, flatness < 1e-2, ~travelled, boundary],
+                [
+                    Status.BOUNDARY.value,
+                    Status.CONVERGED.value,
+                    Status.UNIDENTIFIED.value,
+                    Status.BOUNDARY.value,
+                ],
+                Status.SEPARATION.value,
+            )
+        )
+    return jnp.stack(limits).astype(jnp.int32)
+
+
+def conclude(model: Family, rows: Rows, solution: Solution) -> Maximum:
+    """Tell an interior maximum from a supremum at infinity, by the flat directions."""
+    covariance, flat, projector = invert(solution.spectrum, typical_weight(rows))
+    limits = _limits(model, rows, solution, projector)
+    reached = reached_supremum(solution.status)
+    return Maximum(
+        coef=solution.coef,
+        loglik=jnp.where(solution.status == Status.NOT_FINITE.value, jnp.nan, solution.local.value),
+        covariance=jnp.where(reached, covariance, jnp.nan),
+        flat=jnp.where(reached, flat, 0),
+        status=lax.select(reached, jnp.max(limits), solution.status),
+        steps=solution.steps,
+        limits=limits,
+    )
+
+
+def estimate(
+    model: Family,
+    rows: Rows,
+    start: Coefficients | None = None,
+    max_steps: Int[Array, ""] | int = MAX_STEPS,
+    confirm: Bool[Array, ""] | bool = False,
+) -> Maximum:
+    """Maximize the likelihood of `rows`, whose columns are of moderate size."""
+    if start is None:
+        start = least_squares_start(model, rows)
+    rows = rows.prepared_for(model)
+    solution = maximize(
+        lambda coef: expand(model, rows, coef), start, max_steps, typical_weight(rows), confirm
+    )
+    return conclude(model, rows, solution)
+
+
+def rough_estimate(model: Family, sample: Rows) -> Coefficients:
+    """A start for a large problem, from a sample of its rows.
+
+    A weak pull towards the least-squares start keeps a rare level, which the sample may
+    separate, from running off.
+    """
+    anchor, unit = least_squares_start(model, sample), typical_weight(sample)
+    sample = sample.prepared_for(model)
+
+    def objective(coef: Coefficients) -> Quadratic:
+        value, gradient, information = expand(model, sample, coef)
+        pull, offset = 0.1 * unit, coef - anchor
+        return Quadratic(
+            value - 0.5 * pull * offset @ offset,
+            gradient - pull * offset,
+            information + pull * jnp.eye(coef.size, dtype=coef.dtype),
+        )
+
+    return maximize(objective, anchor, 50, unit).coef

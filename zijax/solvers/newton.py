@@ -1,0 +1,175 @@
+"""Damped Newton ascent, with a trust radius for each eigendirection of the information.
+
+Where the function curves down and the Newton step is short, that step is taken. Where it is
+flat or curves up, the step goes uphill to the radius. So an indefinite Hessian needs no second
+algorithm, and a coefficient that runs off to infinity does not hold back the others.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from zijax.models.rows import Coefficients
+from zijax.numerics.arrays import epsilon
+from zijax.solvers.derivatives import Matrix, Quadratic
+from zijax.solvers.status import Status
+
+Scalar = Float[Array, ""]
+
+MAX_STEPS = 300
+_RUNNING = -1
+_FIRST_RADIUS = 2.0
+
+
+class Spectrum(NamedTuple):
+    """The information's eigendecomposition, after dividing row and column j by `scale[j]`."""
+
+    curvatures: Float[Array, " directions"]
+    axes: Float[Array, "coefficients directions"]
+    scale: Coefficients
+
+    @property
+    def directions(self) -> Float[Array, "coefficients directions"]:
+        return self.axes / self.scale[:, None]
+
+
+class Solution(NamedTuple):
+    coef: Coefficients
+    local: Quadratic
+    spectrum: Spectrum
+    steps: Int[Array, ""]
+    status: Int[Array, ""]
+
+
+class _Proposal(NamedTuple):
+    step: Coefficients
+    gain: Scalar
+    length: Scalar
+
+
+def decompose(information: Matrix, coef: Coefficients, unit: Scalar | float) -> Spectrum:
+    """`unit` is the weight of a typical row, in which curvatures are then measured."""
+    # A huge coefficient moves by shares of itself. Huge curvatures are capped, because their
+    # rounding errors would drown the small ones that reveal a boundary.
+    largest = 2e-9 / epsilon(coef) if epsilon(coef) < 1e-10 else 1e2
+    scale = jnp.maximum(
+        1 / jnp.maximum(1, jnp.abs(coef) / 30),
+        jnp.sqrt(jnp.abs(jnp.diagonal(information)) / (unit * largest)),
+    )
+    curvatures, axes = jnp.linalg.eigh(information / (unit * scale * scale[:, None]))
+    return Spectrum(curvatures, axes, scale)
+
+
+def _propose(
+    gradient: Coefficients, spectrum: Spectrum, radius: Scalar, stretch: Scalar, tolerance: Scalar
+) -> tuple[_Proposal, Scalar]:
+    """A step, and the gain still to be had within an ordinary radius."""
+    curvatures, directions = spectrum.curvatures, spectrum.directions
+    slopes = jnp.sum(gradient[:, None] * directions, axis=0)
+    resolution = 8 * epsilon(slopes) * jnp.max(jnp.abs(curvatures))
+    curvatures = jnp.where(jnp.abs(curvatures) > resolution, curvatures, 0)
+    newton = jnp.where(curvatures > 0, jnp.abs(slopes) / curvatures, jnp.inf)
+
+    def gains(lengths: Array) -> Array:
+        return lengths * (jnp.abs(slopes) - 0.5 * curvatures * lengths)
+
+    available = gains(jnp.minimum(newton, _FIRST_RADIUS))
+    # Along a ridge there is nothing to gain, and moving would only follow rounding errors.
+    idle = (newton > 0.01) & (available < 0.1 * tolerance / slopes.size)
+    lengths = jnp.where(idle, 0, jnp.minimum(newton, radius))
+    expected = gains(lengths)
+    in_tail = (curvatures < 1) & (expected > 0.05 * jnp.max(expected))
+    lengths = jnp.where(in_tail, jnp.minimum(stretch * lengths, radius), lengths)
+    step = jnp.sum(directions * jnp.where(slopes < 0, -lengths, lengths), axis=1)
+    return _Proposal(step, jnp.sum(expected), jnp.max(lengths)), jnp.sum(available)
+
+
+def maximize(
+    objective: Callable[[Coefficients], Quadratic],
+    start: Coefficients,
+    max_steps: Int[Array, ""] | int = MAX_STEPS,
+    unit: Scalar | float = 1.0,
+    confirm: Bool[Array, ""] | bool = False,
+) -> Solution:
+    """Climb from `start`, in coordinates where a step of 1 changes a predictor by about 1.
+
+    The status is CONVERGED when no nearby point is higher, whether or not that is at infinity.
+    The information is then that of a point up to 1e-5 standard errors away; `confirm` spends
+    one more evaluation to close that gap.
+    """
+    eps = epsilon(start)
+    least_gain = eps**0.64  # 1e-10 in float64
+
+    def advance(state: tuple) -> tuple:
+        best, proposal, radius, stretch, may_stop = state
+        trial = best.coef + proposal.step
+        local = objective(trial)
+        finite = jnp.isfinite(local.value + jnp.sum(local.gradient) + jnp.sum(local.information))
+        gain = (local.value - best.local.value) / unit
+        noise = eps**0.8 * jnp.abs(local.value) / unit + 0.1 * least_gain
+        accepted = finite & (gain >= -noise)
+        coef, local = jax.tree.map(
+            lambda new, old: jnp.where(accepted, new, old), (trial, local), (best.coef, best.local)
+        )
+
+        first = best.steps < 0
+        ratio = jnp.where(first | (proposal.gain < noise), 1, gain / proposal.gain)
+        poor = ~accepted | (ratio < 0.1)
+        grown = jnp.where(ratio > 0.5, 3 * proposal.length, proposal.length)
+        radius = jnp.where(poor, proposal.length / 4, jnp.maximum(grown, jnp.minimum(radius, 8)))
+        # Towards an asymptote Newton creeps by one unit a step and gains more than it expected.
+        stretch = jnp.where(accepted & (ratio > 1.15), jnp.minimum(2 * stretch, 4), 1)
+
+        spectrum = decompose(local.information, coef, unit)
+        tolerance = jnp.maximum(least_gain, 0.1 * eps * jnp.abs(local.value) / unit)
+        proposal, available = _propose(local.gradient / unit, spectrum, radius, stretch, tolerance)
+        # With huge counts, rounding keeps the gain above any tolerance once the steps are tiny.
+        settled = (proposal.length < jnp.minimum(eps**0.38, 0.5 * radius)) & (available < 1e-4)
+        arrived, steps = (available < tolerance) | settled, best.steps + 1
+        done = arrived & (may_stop | (steps >= max_steps) | (proposal.length < eps**0.6))
+        status = jnp.select(
+            [first & ~finite, done, radius < eps**0.7, steps >= max_steps],
+            [
+                Status.NOT_FINITE.value,
+                Status.CONVERGED.value,
+                Status.STALLED.value,
+                Status.MAX_STEPS.value,
+            ],
+            _RUNNING,
+        ).astype(jnp.int32)
+        return (
+            Solution(coef, local, spectrum, steps, status),
+            proposal,
+            radius,
+            stretch,
+            may_stop | arrived,
+        )
+
+    zero, vector = jnp.zeros((), start.dtype), jnp.zeros_like(start)
+    matrix = jnp.zeros((start.size, start.size), start.dtype)
+    nothing = Solution(
+        start,
+        Quadratic(zero - jnp.inf, vector, matrix),
+        Spectrum(vector, matrix, vector),
+        jnp.int32(-1),
+        jnp.int32(_RUNNING),
+    )
+    # The loop evaluates the start too, so that the objective is compiled once.
+    best, proposal, *_ = lax.while_loop(
+        lambda state: state[0].status == _RUNNING,
+        advance,
+        (
+            nothing,
+            _Proposal(vector, zero, zero),
+            zero + _FIRST_RADIUS,
+            zero + 1,
+            ~jnp.asarray(confirm),
+        ),
+    )
+    # The last Newton step needs no check, and squares the error of the coefficients.
+    polish = (best.status == Status.CONVERGED.value) & (proposal.length < 0.01)
+    return best._replace(coef=jnp.where(polish, best.coef + proposal.step, best.coef))
