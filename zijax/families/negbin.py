@@ -8,7 +8,7 @@ from jaxtyping import PRNGKeyArray
 
 from zijax.families.base import Count, Family, prepare_count
 from zijax.numerics import samplers
-from zijax.numerics.arrays import Mask, Predictors, Values, exponent_limit
+from zijax.numerics.arrays import Mask, Predictors, Values, exponent_limit, once
 from zijax.numerics.jets import Jet, from_jets
 from zijax.numerics.special import log1p_gap, logistic_terms, stirling, stirling_above_one
 from zijax.numerics.tails import log_beta_tails
@@ -35,13 +35,13 @@ def _log_pmf(log_mean: Values, log_size: Values, data: Count) -> Sequence[Jet]:
     inverse_size, inverse_total = 1 / size, 1 / (y + size)
     log_growth = jnp.log1p(y * inverse_size)
     log_ratio = log_growth + log_p
-    size_deviance = size * log1p_gap(score * inverse_size, log_ratio)
+    size_deviance = once(size * log1p_gap(score * inverse_size, log_ratio))
     count_deviance = count * log1p_gap(-score / count, log_ratio + log_mean - data.log_y)
 
     of_total, of_size = stirling_above_one(count + size), stirling(size)
     size_share, count_share = size * inverse_total, y * inverse_total
     correction = of_total[0] - of_size[0] - 0.5 * log_growth
-    slope = size_share * of_total[1] - of_size[1]
+    slope = once(size_share * of_total[1] - of_size[1])
     bend = slope + size_share * size_share * of_total[2] - of_size[2]
 
     value = data.log_peak + correction - size_deviance - count_deviance
@@ -53,7 +53,7 @@ def _log_pmf(log_mean: Values, log_size: Values, data: Count) -> Sequence[Jet]:
     )
     return (
         Jet(
-            jnp.where(positive, value, size * log_p),
+            once(jnp.where(positive, value, size * log_p)),
             (score, by_size),
             ((-(y + size) * p * q, q * score), (q * score, by_size_twice)),
         ),

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
 Values = Float[Array, "*#rows"]
@@ -28,3 +29,12 @@ def as_float(values: Any, *like: Any) -> Values:
 
 def broadcast(eta: Predictors) -> dict[str, Values]:
     return dict(zip(eta, jnp.broadcast_arrays(*map(as_float, eta.values())), strict=True))
+
+
+def once(values: Values) -> Values:
+    """The same values, which XLA will now compute once and store.
+
+    XLA copies a chain of cheap operations, however long, into every loop that reads its result:
+    into each row of a design, for one. It never copies a division, so divide by a hidden 1.
+    """
+    return values / lax.stop_gradient(jnp.where(jnp.isnan(values), values, 1))

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from zijax.families.base import Family
 from zijax.models.rows import Coefficients, Design, Rows
-from zijax.numerics.arrays import Predictors, Values
+from zijax.numerics.arrays import Predictors, Values, once
 
 Matrix = Float[Array, "coefficients coefficients"]
 
@@ -73,7 +73,7 @@ def sum_rows(
     """The weighted gradient and Hessian by coefficients, from those by predictors."""
     designs, parts = rows.designs, list(first)
     blocks = {
-        (a, b): cross_product(designs[a], rows.weigh(values), designs[b])
+        (a, b): cross_product(designs[a], once(rows.weigh(values)), designs[b])
         for (a, b), values in second.items()
     }
     return (
