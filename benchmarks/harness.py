@@ -1,0 +1,72 @@
+"""Run each timed job in a process of its own, so that cold times and peak memory are its own."""
+
+import json
+import os
+import platform
+import statistics
+import subprocess
+import sys
+import time
+from importlib.metadata import version
+from pathlib import Path
+
+HERE = Path(__file__).parent
+
+
+def run(*command):
+    """The JSON on the command's last line, with its wall time and peak memory."""
+    started = time.perf_counter()
+    process = subprocess.Popen([str(word) for word in command], stdout=subprocess.PIPE, text=True)
+    output = process.stdout.read()
+    _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        raise RuntimeError(f"{command} failed")
+    peak = usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+    wall = time.perf_counter() - started
+    return {"wall": wall, "peak_mib": peak} | json.loads(output.splitlines()[-1])
+
+
+def python(script, *arguments):
+    return run(sys.executable, HERE / script, *arguments)
+
+
+def rscript(script, *arguments):
+    return run("Rscript", HERE / script, *arguments)
+
+
+def timed(job, repeats):
+    """The job's result, its first time, and the median of `repeats` more (or the first again)."""
+    times, result = [], None
+    for _ in range(1 + repeats):
+        result = None  # so that two results are never in memory together
+        started = time.perf_counter()
+        result = job()
+        times.append(time.perf_counter() - started)
+    return result, {"cold": times[0], "warm": statistics.median(times[1:] or times)}
+
+
+def report(**values):
+    print(json.dumps(values, default=lambda array: array.tolist()))
+
+
+def machine(*packages):
+    probe = "import jax; print(jax.devices()[0].device_kind)"
+    device = subprocess.check_output([sys.executable, "-c", probe], text=True).strip()
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    names = [line.split(":")[1].strip() for line in lines if line.startswith("model name")]
+    versions = ", ".join(f"{name} {version(name)}" for name in ("jax", *packages))
+    return (
+        f"{os.cpu_count()} cores of {names[0] if names else platform.processor()}; "
+        f"JAX device: {device}; Python {platform.python_version()}, {versions}"
+    )
+
+
+def table(headings, rows):
+    for row in (headings, ["---"] * len(headings), *rows):
+        print("| " + " | ".join(map(str, row)) + " |", flush=True)
+    print()
+
+
+def seconds(value):
+    return f"{value:.3g} s" if value >= 1 else f"{1e3 * value:.3g} ms"

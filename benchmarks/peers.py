@@ -1,0 +1,140 @@
+"""Time zijax beside statsmodels and R's pscl, and check that their answers agree.
+
+Needs Rscript with pscl and jsonlite, and about a quarter of an hour on an idle machine.
+The exit status is 1 if answers disagree or a target is missed.
+"""
+
+import argparse
+import statistics
+import sys
+import tempfile
+from contextlib import contextmanager
+
+import numpy as np
+from harness import machine, python, rscript, seconds, table
+
+FITS = {
+    "zip": ("ZIP, 2 + 2 columns", 40),
+    "zinb": ("ZINB, 2 + 2 columns", 40),
+    "wide": ("ZIP, 20 + 10 columns", 20),
+}
+problems = []
+
+
+def require(holds, what):
+    if not holds:
+        problems.append(what)
+
+
+@contextmanager
+def workload(name, rows):
+    with tempfile.TemporaryDirectory() as folder:
+        python("workloads.py", name, rows, folder)
+        yield folder
+
+
+def peers(*arguments):
+    return {
+        "pscl": rscript("with_pscl.R", *arguments),
+        "statsmodels": python("with_statsmodels.py", *arguments),
+    }
+
+
+def compare(label, ours, theirs, target):
+    ratio = min(peer["warm"] for peer in theirs.values()) / ours["warm"]
+    require(ratio >= target, f"{label}: {ratio:.0f} times the faster peer, short of {target}")
+    runs = [ours, *theirs.values()]
+    return [
+        label,
+        seconds(ours["cold"]),
+        *(seconds(run["warm"]) for run in runs),
+        f"{ratio:.0f}×",
+        " / ".join(f"{run['peak_mib']:.0f}" for run in runs),
+    ]
+
+
+def agreement(label, ours, name, peer):
+    coef = np.max(np.abs(np.subtract(peer["coef"], ours["coef"])) / ours["se"])
+    se = np.max(np.abs(np.divide(peer["se"], ours["se"]) - 1))
+    higher = ours["loglik"] - peer["loglik"]
+    require(ours["converged"] and -1e-4 < higher < 0.05, f"{label}: {name}'s maximum differs")
+    require(coef < 0.25, f"{label}: {name}'s coefficients differ")
+    # statsmodels' ZIP Hessian leaves out the terms between the parts, so only pscl can judge.
+    require(se < 0.01 or name != "pscl", f"{label}: pscl's errors differ")
+    return [label, name, f"{higher:.1e}", f"{coef:.1e}", f"{se:.1e}"]
+
+
+def speed(options):
+    times, agreements = [], []
+    for name, (label, target) in FITS.items():
+        with workload(name, options.rows) as folder:
+            ours, theirs = python("with_zijax.py", "fit", folder, 7), peers("fit", folder, 0)
+        times.append(compare(f"{label}, {options.rows:,} rows", ours, theirs, target))
+        agreements += [agreement(label, ours, *peer) for peer in theirs.items()]
+    with workload("biochemists", 0) as folder:
+        ours, theirs = python("with_zijax.py", "fit", folder, 51), peers("fit", folder, 11)
+        times.append(compare("bioChemists ZINB, one fit", ours, theirs, 1))
+        agreements += [agreement("bioChemists ZINB", ours, *peer) for peer in theirs.items()]
+        ours = python("with_zijax.py", "bootstrap", folder, 2000)
+        theirs = peers("bootstrap", folder, options.peer_replicates)
+    times.append(compare("bioChemists ZINB bootstrap, a replicate", ours, theirs, 40))
+    noise = np.sqrt(0.5 / 2000 + 0.5 / options.peer_replicates)
+    for name, peer in theirs.items():
+        gap = np.max(np.abs(np.divide(peer["se"], ours["se"]) - 1))
+        require(gap < 4 * noise, f"bootstrap: {name}'s errors differ")
+        agreements.append(["bootstrap, main part", name, "", "", f"{gap:.1e}"])
+    tools = ["zijax warm", "pscl", "statsmodels"]
+    table(["Work", "zijax cold", *tools, "Ratio", "Peak MiB, in that order"], times)
+    table(["Work", "Peer", "Our log-likelihood less theirs", "Coefficients, in SE", "SE, relative"], agreements)
+    failures = ", ".join(f"{name} {peer['failed']}" for name, peer in theirs.items())
+    print(f"Of 2,000 replicates, {ours['failed']} failed and {ours['boundary']} ran off.")
+    print(f"Failures in the peers' {options.peer_replicates}: {failures}.\n")
+
+
+def start_up(options):
+    rows = []
+    for name, size in (("zip", 1000), ("biochemists", 0)):
+        with workload(name, size) as folder:
+            ours, theirs = (
+                statistics.median(python(script, "fit", folder, 0)["wall"] for _ in range(5))
+                for script in ("with_zijax.py", "with_statsmodels.py")
+            )
+        require(ours <= 2 * theirs, f"{name}: start-up is {ours / theirs:.2f} times statsmodels'")
+        rows.append([name, seconds(ours), seconds(theirs), f"{ours / theirs:.2f}"])
+    table(["Import and first fit", "zijax", "statsmodels", "Ratio"], rows)
+    with workload("zip", 1000) as folder:
+        count = python("with_zijax.py", "sizes", folder, 50)["compilations"]
+    require(1 <= count <= 3, f"{count} compilations")
+    print(f"Fifty sizes from 510 to 1,000 rows: {count} compilations.\n")
+
+
+def scaling(options):
+    rows = []
+    for name, columns in (("zip", 4), ("zinb", 4), ("wide", 30)):
+        runs = []
+        for size in (options.rows, 10 * options.rows):
+            with workload(name, size) as folder:
+                runs.append(python("with_zijax.py", "fit", folder, 5))
+        growth = runs[1]["warm"] / runs[0]["warm"]
+        added = runs[1]["peak_mib"] - runs[1]["before_mib"]
+        share = added / (8 * columns * 10 * options.rows / 2**20)
+        require(growth <= 12, f"{name}: ten times the rows take {growth:.1f} times as long")
+        require(share <= 3, f"{name}: memory is {share:.1f} times the designs")
+        times = [seconds(run["warm"]) for run in runs]
+        rows.append([FITS[name][0], *times, f"{growth:.1f}", f"{added:.0f}", f"{share:.1f}"])
+    sizes = [f"{k * options.rows:,} rows" for k in (1, 10)]
+    table(["Work", *sizes, "Ratio", "MiB that the larger fit adds", "Times its designs"], rows)
+
+
+if __name__ == "__main__":
+    sections = {"speed": speed, "start-up": start_up, "scaling": scaling}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", choices=sections)
+    parser.add_argument("--rows", type=int, default=10**6)
+    parser.add_argument("--peer-replicates", type=int, default=300)
+    chosen = parser.parse_args()
+    print(machine("statsmodels"), "\n")
+    for section in [chosen.only] if chosen.only else sections:
+        sections[section](chosen)
+    print("\n".join(problems) or "The answers agree and every target is met.")
+    sys.exit(bool(problems))

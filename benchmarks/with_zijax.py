@@ -1,0 +1,54 @@
+"""Timed jobs for zijax: `python with_zijax.py JOB FOLDER COUNT`."""
+
+import sys
+import warnings
+
+import psutil
+import workloads
+from harness import report, timed
+
+import zijax as zj
+
+
+def fit(data, model, repeats):
+    def job():
+        result = zj.fit(model["formula"], data, family=model["family"])
+        return result.coef, result.se, result.loglik, result.converged
+
+    before = psutil.Process().memory_info().rss / 2**20
+    (coef, se, loglik, converged), times = timed(job, repeats)
+    shown = ["main", "zero"]
+    report(
+        coef=coef[shown].to_numpy(),
+        se=se[shown].to_numpy(),
+        loglik=loglik,
+        converged=converged,
+        before_mib=before,
+        **times,
+    )
+
+
+def bootstrap(data, model, replicates):
+    warnings.simplefilter("ignore", zj.FitWarning)
+    result = zj.fit(model["formula"], data, family=model["family"])
+    boot, times = timed(lambda: result.bootstrap(replicates, seed=1, progress=False), 3)
+    report(
+        se=boot.se["main"].to_numpy(),
+        failed=boot.failed,
+        boundary=boot.boundary,
+        **{name: value / replicates for name, value in times.items()},
+    )
+
+
+def sizes(data, model, count):
+    import jax.monitoring
+
+    events = []
+    jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: events.append(name))
+    for size in range(1000, 500, -500 // count):
+        zj.fit(model["formula"], data[:size], family=model["family"])
+    report(compilations=sum(name.endswith("backend_compile_duration") for name in events))
+
+
+if __name__ == "__main__":
+    globals()[sys.argv[1]](*workloads.read(sys.argv[2]), int(sys.argv[3]))

@@ -1,0 +1,136 @@
+"""The array core inside a user's own jit, vmap and grad."""
+
+import re
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from checks import numeric_derivatives
+from laws import Law
+
+import zijax as zj
+from zijax import core
+from zijax.simulation import resampling, schemes
+
+ZIP = core.Inflated(core.Poisson())
+TRUTH = {"main": [1.0, 0.4], "zero": [-0.7, 1.0]}
+
+fit = jax.jit(core.fit)
+
+
+@pytest.fixture
+def y(data):
+    return data.y.to_numpy(float)
+
+
+@pytest.fixture
+def designs(data):
+    return {"main": np.c_[np.ones(400), data.x], "zero": np.c_[np.ones(400), data.z]}
+
+
+def joined(by_part):
+    return np.concatenate([by_part["main"], by_part["zero"]], axis=-1)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_fit_matches_the_frame_level_in_the_dtype_given(x64, data, y, designs, dtype):
+    expected = zj.fit("y ~ x | z", data)
+    result = fit(ZIP, *jax.tree.map(lambda a: a.astype(dtype), (y, designs)))
+    tolerance = 1e-5 if dtype == np.float64 else 1e-2
+    assert (result.status, result.coef["main"].dtype) == (core.Status.CONVERGED, dtype)
+    assert np.max(np.abs(joined(result.coef) - expected.coef) / expected.se) < tolerance
+    np.testing.assert_allclose(result.covariance, expected.vcov, rtol=tolerance, atol=tolerance / 1e3)
+
+
+def test_log_likelihood_and_its_derivatives_over_several_blocks(x64, y, designs):
+    y, designs = jax.tree.map(lambda a: np.concatenate([a] * 23), (y, designs))
+
+    def ours(t):
+        return core.log_likelihood(ZIP, {"main": t[:2], "zero": t[2:]}, y, designs)
+
+    def theirs(t):
+        eta = {"main": designs["main"] @ t[:2], "zero": designs["zero"] @ t[2:]}
+        return np.log(Law("poisson", inflate=(0,)).pmf(y, eta)).sum()
+
+    point = joined(TRUTH)
+    gradient, hessian = numeric_derivatives(theirs, point)
+    assert jax.jit(ours)(point) == pytest.approx(theirs(point), rel=1e-13)
+    np.testing.assert_allclose(jax.jit(jax.grad(ours))(point), gradient, rtol=1e-5)
+    np.testing.assert_allclose(jax.jit(jax.hessian(ours))(point), hessian, rtol=1e-5)
+
+
+def test_a_study_under_vmap_covers_the_truth(x64, designs):
+    def one(key):
+        return core.fit(ZIP, core.simulate(key, ZIP, TRUTH, designs), designs)
+
+    fits = jax.jit(jax.vmap(one))(jax.random.split(jax.random.key(0), 1000))
+    assert fits.converged.all()
+    covered = np.abs(joined(fits.coef) - joined(TRUTH)) < 1.96 * joined(fits.se)
+    np.testing.assert_allclose(covered.mean(0), 0.95, atol=0.022)
+
+
+def test_grad_through_a_fit(x64, y, designs):
+    def outcome(t):
+        bent = designs | {"main": designs["main"] + t[0] * designs["main"] ** 2}
+        weights, offsets = jnp.exp(t[1] * y / 9), {"zero": t[2] * designs["main"][:, 1]}
+        result = core.fit(ZIP, y, bent, weights=weights, offsets=offsets)
+        return result.coef["zero"][1] + 10 * result.se["main"][1] + result.loglik / 100
+
+    point = np.array([0.1, 0.2, 0.3])
+    expected = numeric_derivatives(jax.jit(outcome), point, 1e-3)[0]
+    np.testing.assert_allclose(jax.jit(jax.grad(outcome))(point), expected, rtol=1e-4)
+
+
+def test_bootstrap_under_jit(x64, y, designs):
+    result = fit(ZIP, y, designs)
+    boot = jax.jit(lambda key: core.bootstrap(key, ZIP, result, designs, 501, batch_size=4))
+    draws = joined(boot(jax.random.key(1)).coef)
+    assert draws.shape == (501, 4)
+    np.testing.assert_allclose(draws.std(0), joined(result.se), rtol=0.12)
+
+
+def test_trouble_shows_in_the_status(x64, y, designs):
+    assert fit(ZIP, y + 0.5, designs).status == core.Status.NOT_FINITE
+    result = fit(ZIP, y, designs | {"main": np.c_[np.ones(400), np.full(400, 2)]})
+    assert result.status == core.Status.UNIDENTIFIED
+    assert np.isinf(result.se["main"]).all()
+    assert np.isfinite(result.se["zero"]).all()
+    with pytest.raises(ValueError, match="same rows"):
+        core.fit(ZIP, y[:9], designs)
+    with pytest.raises(ValueError, match="dispersion"):
+        core.fit(ZIP, y, designs | {"dispersion": designs["main"]})
+
+
+def custom_calls(function, *arguments):
+    text = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments).mlir_module()
+    return set(re.findall(r"custom_call @(\w+)", text))
+
+
+def test_the_solver_and_the_bootstrap_lower_for_cuda_with_no_host_callback(x64, data, y, designs):
+    model = core.Inflated(core.NegativeBinomial())
+
+    def both(y, designs):
+        result = core.fit(model, y, designs)
+        return result, core.bootstrap(jax.random.key(0), model, result, designs, 64, batch_size=32)
+
+    fitted = zj.fit("y ~ x | z", data, cluster="site")._fitted
+    plan = schemes.make_plan(fitted, "cluster", fitted.problem.clusters, 1)
+    calls = custom_calls(both, y, designs)
+    calls |= custom_calls(lambda index: tuple(resampling.replicate(plan, index)), 0)
+    assert calls
+    assert all(name.startswith("cu") for name in calls), calls
+    with pytest.raises(NotImplementedError, match="callback"):  # so the check can fail
+        custom_calls(lambda y: jax.pure_callback(np.sin, y, y), y)
+
+
+def test_no_jax_setting_changes():
+    code = (
+        "import jax; before = dict(jax.config.values); import zijax;"
+        "zijax.fit('y ~ 1', {'y': [3, 9, 4]}).bootstrap(2);"
+        "assert all(jax.config.values[k] == v for k, v in before.items());"
+        "print(jax.numpy.ones(1).dtype)"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "float32"
