@@ -54,12 +54,14 @@ def compare(label, ours, theirs, target):
 
 
 def agreement(label, ours, name, peer):
+    if name == "statsmodels" and np.isnan(peer["loglik"]):
+        return [label, name, "it ended at NaN", "", ""]
     coef = np.max(np.abs(np.subtract(peer["coef"], ours["coef"])) / ours["se"])
     se = np.max(np.abs(np.divide(peer["se"], ours["se"]) - 1))
     higher = ours["loglik"] - peer["loglik"]
     require(ours["converged"] and -1e-4 < higher < 0.05, f"{label}: {name}'s maximum differs")
     require(coef < 0.25, f"{label}: {name}'s coefficients differ")
-    # statsmodels' ZIP Hessian leaves out the terms between the parts, so only pscl can judge.
+    # statsmodels' ZIP errors are not those of the exact Hessian, so only pscl can judge.
     require(se < 0.01 or name != "pscl", f"{label}: pscl's errors differ")
     return [label, name, f"{higher:.1e}", f"{coef:.1e}", f"{se:.1e}"]
 
@@ -85,7 +87,10 @@ def speed(options):
         agreements.append(["bootstrap, main part", name, "", "", f"{gap:.1e}"])
     tools = ["zijax warm", "pscl", "statsmodels"]
     table(["Work", "zijax cold", *tools, "Ratio", "Peak MiB, in that order"], times)
-    table(["Work", "Peer", "Our log-likelihood less theirs", "Coefficients, in SE", "SE, relative"], agreements)
+    table(
+        ["Work", "Peer", "Our log-likelihood less theirs", "Coefficients, in SE", "SE, relative"],
+        agreements,
+    )
     failures = ", ".join(f"{name} {peer['failed']}" for name, peer in theirs.items())
     print(f"Of 2,000 replicates, {ours['failed']} failed and {ours['boundary']} ran off.")
     print(f"Failures in the peers' {options.peer_replicates}: {failures}.\n")
@@ -115,8 +120,10 @@ def scaling(options):
         for size in (options.rows, 10 * options.rows):
             with workload(name, size) as folder:
                 runs.append(python("with_zijax.py", "fit", folder, 5))
+                # JAX lets go of a fit's arrays only at its next call, so measure one fit alone.
+                single = python("with_zijax.py", "fit", folder, 0)
         growth = runs[1]["warm"] / runs[0]["warm"]
-        added = runs[1]["peak_mib"] - runs[1]["before_mib"]
+        added = single["peak_mib"] - single["before_mib"]
         share = added / (8 * columns * 10 * options.rows / 2**20)
         require(growth <= 12, f"{name}: ten times the rows take {growth:.1f} times as long")
         require(share <= 3, f"{name}: memory is {share:.1f} times the designs")

@@ -18,7 +18,9 @@ def data():
     rng = np.random.default_rng(11)
     x, z = rng.normal(size=(2, 400))
     y = rng.poisson(np.exp(1 + 0.4 * x)) * (rng.uniform(size=400) > expit(-0.7 + z))
-    return pd.DataFrame({"y": y, "x": x, "z": z, "site": rng.choice(["east", "north", "west"], 400)})
+    return pd.DataFrame(
+        {"y": y, "x": x, "z": z, "site": rng.choice(["east", "north", "west"], 400)}
+    )
 
 
 @pytest.fixture(scope="session")

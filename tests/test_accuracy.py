@@ -1,5 +1,6 @@
 """Log-densities, their first two derivatives and the tails, at extremes, against mpmath."""
 
+import functools
 import itertools
 
 import jax
@@ -29,10 +30,13 @@ def poisson(y, main):
     return y * main - mp.exp(main) - mp.loggamma(y + 1)
 
 
+@functools.cache
 def negbin(y, main, dispersion):
     size = mp.exp(dispersion)
     ways = mp.loggamma(y + size) - mp.loggamma(size) - mp.loggamma(y + 1)
-    return ways - size * mp.log1p(mp.exp(main - dispersion)) - y * mp.log1p(mp.exp(dispersion - main))
+    return (
+        ways - size * mp.log1p(mp.exp(main - dispersion)) - y * mp.log1p(mp.exp(dispersion - main))
+    )
 
 
 def geometric(y, main):
@@ -58,10 +62,25 @@ CASES = {
     "geometric": (Geometric(), geometric, [COUNTS, MAINS], 0),
     "negbin": (NegativeBinomial(), negbin, [COUNTS, MAINS, SIZES], 0),
     "zip": (Inflated(Poisson()), inflated(poisson), [COUNTS, MAINS, ZEROS], 1e-4),
-    "zinb": (Inflated(NegativeBinomial()), inflated(negbin), [[0, 3, 10**10], MAINS, ZEROS, SIZES[1::2]], 1e-4),
+    "zinb": (
+        Inflated(NegativeBinomial()),
+        inflated(negbin),
+        [[0, 3, 10**10], MAINS, ZEROS, SIZES[1::2]],
+        1e-4,
+    ),
     "truncated poisson": (Truncated(Poisson()), truncated(poisson, [0]), [COUNTS[1:], MAINS], 1e-4),
-    "truncated negbin": (Truncated(NegativeBinomial()), truncated(negbin, [0]), [COUNTS[1:], MAINS, SIZES], 1e-4),
-    "twice truncated": (Truncated(Poisson(), (0, 1)), truncated(poisson, [0, 1]), [COUNTS[2:], MAINS], 1e-4),
+    "truncated negbin": (
+        Truncated(NegativeBinomial()),
+        truncated(negbin, [0]),
+        [COUNTS[1:], MAINS, SIZES],
+        1e-4,
+    ),
+    "twice truncated": (
+        Truncated(Poisson(), (0, 1)),
+        truncated(poisson, [0, 1]),
+        [COUNTS[2:], MAINS],
+        1e-4,
+    ),
 }
 
 
@@ -70,9 +89,14 @@ def assert_near(got, exact, floor, where):
 
 
 def exact_derivative(function, point, indices):
-    orders = [indices.count(k) for k in range(len(point))]
-    with mp.workdps(300):
-        return mp.diff(function, list(map(mp.mpf, point)), orders, h=mp.mpf(10) ** -30)
+    """By central differences, which lose 40 of the 150 digits."""
+    if not indices:
+        return function(*map(mp.mpf, point))
+    step, sides = mp.mpf(10) ** -20, []
+    for move in (step, -step):
+        moved = [x + move * (k == indices[0]) for k, x in enumerate(point)]
+        sides.append(exact_derivative(function, moved, indices[1:]))
+    return (sides[0] - sides[1]) / (2 * step)
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -81,16 +105,18 @@ def test_log_density_and_two_derivatives(name):
     points = list(itertools.product(*axes))
     y, *eta = np.array(points, float).T
     value, first, second = jax.device_get(
-        jax.jit(lambda y, eta: row_derivatives(model.log_density, model.parts, model.prepare(y), eta))(
-            y, dict(zip(model.parts, eta, strict=True))
-        )
+        jax.jit(
+            lambda y, eta: row_derivatives(model.log_density, model.parts, model.prepare(y), eta)
+        )(y, dict(zip(model.parts, eta, strict=True)))
     )
     results = {(): value} | {(part,): values for part, values in first.items()} | second
     for row, (count, *point) in enumerate(points):
         for parts, values in results.items():
             indices = [model.parts.index(part) for part in parts]
             expected = exact_derivative(lambda *e, y=count: exact(y, *e), point, indices)
-            assert_near(values[row], expected, floor, (count, point, parts))
+            # A derivative by log θ is of size 1 / θ, except where it passes through zero.
+            least = 1e-4 / (1 + np.exp(point[-1])) if "dispersion" in parts else 0
+            assert_near(values[row], expected, max(floor, least), (count, point, parts))
 
 
 TAILS = {
@@ -114,8 +140,10 @@ def test_links(name):
 
         for order, function in enumerate([ours, jax.grad(ours), jax.grad(jax.grad(ours))]):
             for x, got in zip(points, jax.jit(jax.vmap(function))(points).tolist(), strict=True):
-                exact = exact_derivative(lambda x, s=side: mp.log(TAILS[name](x)[s]), [x], [0] * order)
-                assert_near(got, exact, 1e-200, (x, side, order))
+                exact = exact_derivative(
+                    lambda x, s=side: mp.log(TAILS[name](x)[s]), [x], [0] * order
+                )
+                assert_near(got, exact, 1e-30, (x, side, order))
     assert LINKS[name].predictor(float(TAILS[name](-0.6)[0])) == pytest.approx(-0.6)
 
 

@@ -28,7 +28,7 @@ def spoil(data, column, value):
         ("y ~ x", "w", -2, "'w' is -2 in row 5.*negative"),
         ("y ~ x", "w", np.inf, "'w' is inf in row 5"),
         ("y ~ x", "x", "n/a", r"'x' is text.*'n/a' in row 5.*C\(x\)"),
-        ("y ~ x:z", "x", 1e300, "too large"),
+        ("y ~ x:z", "x", 1e300, "'x' reaches 1e.300 in row 5"),
     ],
 )
 def test_bad_values(data, formula, column, value, message):

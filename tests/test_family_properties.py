@@ -25,7 +25,7 @@ def test_pmf_moments_and_tails(law):
         moments = model.mean(eta), model.variance(eta)
         return model.log_prob(COUNTS, eta), moments, tails, model.quantile(levels, eta)
 
-    log_pmf, (mean, variance), (lower, upper), quantiles = everything(eta)
+    log_pmf, (mean, variance), (lower, upper), quantiles = jax.device_get(everything(eta))
     expected = law.pmf(COUNTS, eta)
     np.testing.assert_allclose(np.exp(log_pmf), expected, rtol=1e-10, atol=1e-300)
     assert np.exp(log_pmf).sum() == pytest.approx(1, abs=1e-13)

@@ -67,7 +67,9 @@ def test_expressions_are_named_as_typed(wide, term, column):
     np.testing.assert_allclose(design(term, wide)[term], column(wide).astype(float), atol=1e-10)
 
 
-@pytest.mark.parametrize("name", ["my var", "a.b", "a|b ~ (c", "class", "in", "größe", "2020", "pi"])
+@pytest.mark.parametrize(
+    "name", ["my var", "a.b", "a|b ~ (c", "class", "in", "größe", "2020", "pi"]
+)
 def test_any_name_works_in_backticks(data, name):
     ours = design(f"`{name}` + exp(`{name}`)", data.rename(columns={"x": name}))
     np.testing.assert_allclose(ours[name], data.x, atol=1e-12)
@@ -83,18 +85,26 @@ def test_the_dot_leaves_out_columns_with_other_roles(data):
 
 def test_references_and_sum_contrasts(data):
     treated = design("C(site, reference='west')", data)
-    np.testing.assert_allclose(treated.iloc[:, 1:], pd.get_dummies(data.site)[["east", "north"]], atol=1e-12)
+    np.testing.assert_allclose(
+        treated.iloc[:, 1:], pd.get_dummies(data.site)[["east", "north"]], atol=1e-12
+    )
     summed = design("C(site, contrast='sum')", data)
     expected = formulaic.model_matrix("C(site, contr.sum)", data)
     np.testing.assert_allclose(summed, expected.to_numpy(), atol=1e-12)
 
 
-@pytest.mark.parametrize("term", ["scale(x)", "poly(x, 3)", "bs(x, df=5)", "bs(scale(x), knots=[0])"])
+@pytest.mark.parametrize(
+    "term", ["scale(x)", "poly(x, 3)", "bs(x, df=5)", "bs(scale(x), knots=[0])"]
+)
 def test_transforms_remember_the_fitted_rows_and_count_weights(data, term):
     data["w"] = np.arange(400) % 3 + 1
     weighted = design(term, data, weights="w")
-    np.testing.assert_allclose(design(term, data, data[7:9], weights="w"), weighted[7:9], atol=1e-12)
-    np.testing.assert_allclose(design(term, data.loc[data.index.repeat(data.w)], data), weighted, atol=1e-12)
+    np.testing.assert_allclose(
+        design(term, data, data[7:9], weights="w"), weighted[7:9], atol=1e-12
+    )
+    np.testing.assert_allclose(
+        design(term, data.loc[data.index.repeat(data.w)], data), weighted, atol=1e-12
+    )
 
 
 def test_own_functions(data):
@@ -111,7 +121,13 @@ def test_the_bar_is_short_for_inflate(data):
 def test_each_offset_stays_in_its_part(biochemists):
     def fit(*offsets):
         main, zero, dispersion = (f"ment + offset({value})" for value in offsets)
-        return zj.fit(f"art ~ {main}", biochemists, family="negbin", hurdle=f"~ {zero}", dispersion=f"~ {dispersion}")
+        return zj.fit(
+            f"art ~ {main}",
+            biochemists,
+            family="negbin",
+            hurdle=f"~ {zero}",
+            dispersion=f"~ {dispersion}",
+        )
 
     shifts = fit(0, 0, 0).coef - fit("0.2) + offset(0.3", 2, -1).coef
     np.testing.assert_allclose(shifts, [0.5, 0, 2, 0, -1, 0], atol=1e-7)

@@ -17,7 +17,9 @@ CONVERSIONS = {
     "nullable": lambda d: d.convert_dtypes(),
     "arrow-backed": lambda d: d.convert_dtypes(dtype_backend="pyarrow"),
     "objects": lambda d: d.astype(object),
-    "categorical": lambda d: d.astype({"site": pd.CategoricalDtype(["east", "unused", "north", "west"])}),
+    "categorical": lambda d: d.astype(
+        {"site": pd.CategoricalDtype(["east", "unused", "north", "west"])}
+    ),
     "decimals": lambda d: d.assign(x=[None if np.isnan(x) else Decimal(x) for x in d.x]),
     "shuffled index": lambda d: d.set_axis(np.arange(400)[::-1] % 7),
     "lists": lambda d: d.astype(object).where(d.notna(), None).to_dict("list"),
@@ -69,7 +71,12 @@ def test_levels_match_across_number_types(data):
     data["dose"] = np.arange(400) % 3
     for column, term in ((data.dose, "C(dose)"), (data.dose.astype("category"), "dose")):
         fit = zj.fit(f"y ~ x + {term} | z", data.assign(dose=column))
-        for new in (data.dose, data.dose * 1.0, data.dose.astype(str), data.dose.astype("category")):
+        for new in (
+            data.dose,
+            data.dose * 1.0,
+            data.dose.astype(str),
+            data.dose.astype("category"),
+        ):
             np.testing.assert_allclose(fit.predict(data.assign(dose=new)), fit.predict())
 
 

@@ -58,12 +58,17 @@ def test_every_kind_of_prediction(fit, data):
         ({"kind": "pmf", "at": np.arange(4)}, pmf[:, :4]),
         ({"kind": "pmf", "at": "y"}, pmf[np.arange(400), data.y]),
         ({"kind": "pmf", "at": data.y}, pmf[np.arange(400), data.y]),
-        ({"kind": "cdf", "at": [-1, 2.5, np.inf]}, np.c_[0 * mean, pmf[:, :3].sum(1), 1 + 0 * mean]),
+        (
+            {"kind": "cdf", "at": [-1, 2.5, np.inf]},
+            np.c_[0 * mean, pmf[:, :3].sum(1), 1 + 0 * mean],
+        ),
         ({"kind": "quantile", "at": 0.8}, np.argmax(pmf.cumsum(1) >= 0.8, axis=1)),
     ]
     for arguments, values in expected:
         for table in (None, data):
-            np.testing.assert_allclose(fit.predict(table, **arguments), values, rtol=1e-9, atol=1e-13)
+            np.testing.assert_allclose(
+                fit.predict(table, **arguments), values, rtol=1e-9, atol=1e-13
+            )
 
 
 def test_quantiles_invert_the_cdf(fit):
@@ -117,19 +122,21 @@ def test_simulate(fit, data):
 
 def test_the_summary_shows_the_numbers_and_says_what_they_mean(fit):
     lines = [line.split() for line in fit.summary().splitlines()]
-    assert ["z", f"{fit.coef['zero', 'z']:.4f}", f"{fit.se['zero', 'z']:.4f}"] in [w[:3] for w in lines]
+    assert ["z", f"{fit.coef['zero', 'z']:.4f}", f"{fit.se['zero', 'z']:.4f}"] in [
+        w[:3] for w in lines
+    ]
     assert "log-odds of an extra zero" in repr(fit.summary())
     assert f"AIC: {fit.aic:.2f}" in fit.summary()
 
 
 def test_html_is_escaped(data):
-    data = data.rename(columns={"y": "<i>y"}).replace({"west": "<script>&"})
-    data.loc[data.site == "<script>&", "<i>y"] = 0
+    data = data.rename(columns={"y": "<i>y"}).replace({"west": "z<script>&"})
+    data.loc[data.site == "z<script>&", "<i>y"] = 0
     with pytest.warns(zj.FitWarning):
         markup = zj.fit("`<i>y` ~ I(x<0) + site | z", data)._repr_html_()
     page = ElementTree.fromstring(markup.replace("<br>", "<br/>"))
     assert not {"i", "script"} & {element.tag for element in page.iter()}
-    assert "site[T.<script>&]" in [cell.text for cell in page.iter("td")]
+    assert "site[T.z<script>&]" in [cell.text for cell in page.iter("td")]
 
 
 def test_a_fit_can_go_to_another_process(fit):

@@ -34,7 +34,8 @@ def test_huge_poisson_counts_keep_their_last_digits():
 
 
 @pytest.mark.parametrize(
-    ("mean", "size"), [(2, 3), (0.5, 0.04), (3, 0.01), (15, 1), (40, 6), (40, 0.7), (5, 1e10), (1e6, 1e5)]
+    ("mean", "size"),
+    [(2, 3), (0.5, 0.04), (3, 0.01), (15, 1), (40, 6), (40, 0.7), (5, 1e10), (1e6, 1e5)],
 )
 def test_negative_binomial(mean, size):
     assert_follows(sample(NegativeBinomial(), mean, size), nbinom(mean, size).cdf)

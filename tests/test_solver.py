@@ -62,8 +62,13 @@ def test_an_impossible_start_is_reported(data):
 
 def test_a_start_is_used(data):
     fit = zj.fit("y ~ x | z", data)
-    assert zj.fit("y ~ x | z", data, start=fit.coef).steps == 0
+    assert zj.fit("y ~ x | z", data, start=fit.coef).steps == 1
     assert_same_fit(fit, zj.fit("y ~ x | z", data, start={"main": [9, -3], "zero": [4, 0]}))
+
+
+def test_a_plateau_is_not_taken_for_a_boundary(data):
+    stranded = zj.fit("y ~ x | z", data, start={"main": [1, 0], "zero": [-60, 0]})
+    assert_same_fit(stranded, zj.fit("y ~ x | z", data))
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -112,12 +117,13 @@ def test_raw_powers_of_a_year_equal_orthogonal_ones(data):
     assert raw.tidy().statistic[3] == pytest.approx(tame.tidy().statistic[3], rel=1e-5)
 
 
-def test_one_wild_covariate_value_does_not_flatten_the_rest(data):
+@pytest.mark.parametrize("wild", [-1e5, -1e9, -1e20])
+def test_one_wild_covariate_value_does_not_hide_the_rest(data, wild):
     row = data.y.idxmax()
-    data.loc[row, "z"] = -1e9
-    wild = zj.fit("y ~ x | z", data)
+    data.loc[row, "z"] = wild
+    fit = zj.fit("y ~ x | z", data)
     data.loc[row, "z"] = -60
-    assert_same_fit(wild, zj.fit("y ~ x | z", data), 1e-5)
+    assert_same_fit(fit, zj.fit("y ~ x | z", data), 1e-5)
 
 
 @pytest.mark.parametrize("weight", [1e-9, 1e9])

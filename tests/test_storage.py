@@ -64,7 +64,9 @@ def test_a_file_of_every_format_version_opens(version, fit, table, tmp_path):
     loaded = zj.load(tmp_path / "again")
     pd.testing.assert_frame_equal(loaded.tidy(), fit.tidy(), rtol=1e-6)
     np.testing.assert_allclose(loaded.predict(table), fit.predict(table), rtol=1e-7)
-    np.testing.assert_allclose(loaded.bootstrap(3, seed=1).draws, fit.bootstrap(3, seed=1).draws, rtol=1e-5)
+    np.testing.assert_allclose(
+        loaded.bootstrap(3, seed=1).draws, fit.bootstrap(3, seed=1).draws, rtol=1e-5
+    )
 
 
 def test_own_functions_and_families_are_passed_again(data, tmp_path):
@@ -86,7 +88,9 @@ def test_own_functions_and_families_are_passed_again(data, tmp_path):
 
 
 def test_a_newer_file(path):
-    rewrite(path, "header.json", lambda text: json.dumps(json.loads(text) | {"version": VERSION + 1}))
+    rewrite(
+        path, "header.json", lambda text: json.dumps(json.loads(text) | {"version": VERSION + 1})
+    )
     with pytest.raises(zj.FileFormatError, match="Upgrade zijax"):
         zj.load(path)
 

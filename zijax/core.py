@@ -207,9 +207,7 @@ def bootstrap(
     coef = jnp.linalg.solve(transform, _joined(model, rows, fitted.coef))
     coef = jnp.where(fitted.converged, coef, jnp.nan)
     interior = fitted.status == Status.CONVERGED.value
-    plan = resampling.Plan(
-        model, rows, coef, interior, transform, key, jnp.asarray(max_steps), None, True
-    )
+    plan = resampling.Plan(model, rows, coef, interior, transform, key, max_steps, None, True)
     indices = jnp.arange(-(-count // width) * width)
     runs = map_replicates(resampling.replicate, plan, indices, count, width)
     runs = jax.tree.map(lambda leaf: leaf[:count], runs)

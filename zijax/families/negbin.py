@@ -46,11 +46,13 @@ def _log_pmf(log_mean: Values, log_size: Values, data: Count) -> Sequence[Jet]:
 
     value = data.log_peak + correction - size_deviance - count_deviance
     by_size = jnp.where(positive, slope + 0.5 * count_share, 0) - size_deviance
-    by_size_twice = (
-        jnp.where(positive, bend - 0.5 * count_share * size_share, 0)
-        + score * (score * inverse_total)
-        - size_deviance
+    # Two forms of one quantity; each cancels where the other does not.
+    deviance_bend = jnp.where(
+        score > size,
+        size * log_ratio - score * (q + size_share),
+        score * (score * inverse_total) - size_deviance,
     )
+    by_size_twice = jnp.where(positive, bend - 0.5 * count_share * size_share, 0) + deviance_bend
     return (
         Jet(
             once(jnp.where(positive, value, size * log_p)),

@@ -23,8 +23,18 @@ CONSTANTS = {"pi": math.pi, "np.pi": math.pi}
 _TOKEN = re.compile(rf"{STRING}|{NUMBER}|(?P<name>{NAME})|%in%|%%|!=|&&?|\|\|?|[\^!~#]")
 # As in R, "&" and "|" bind more loosely than comparisons, and "^" is a power.
 _SPELLINGS = {
-    "^": "**", "%%": "%", "%in%": " in ", "!": " not ", "~": " not ", "#": "?",
-    "&": " and ", "&&": " and ", "|": " or ", "||": " or ", "TRUE": "True", "FALSE": "False",
+    "^": "**",
+    "%%": "%",
+    "%in%": " in ",
+    "!": " not ",
+    "~": " not ",
+    "#": "?",
+    "&": " and ",
+    "&&": " and ",
+    "|": " or ",
+    "||": " or ",
+    "TRUE": "True",
+    "FALSE": "False",
     **{word: word for word in ("True", "False", "and", "or", "not", "in")},
 }
 _OPERATORS: dict[type, Callable] = {

@@ -69,7 +69,7 @@ class Problem:
 
     @cached_property
     def redundant(self) -> Bool[np.ndarray, " coefficients"]:
-        return ~self.transform.any(axis=1)
+        return np.count_nonzero(self.transform, axis=1) == 0
 
 
 def _parse_parts(
@@ -151,8 +151,12 @@ def _scaled_design(
             design[:, size:] = design[:, :1]
             return standardize(design, counted, intercept)
         except FloatingPointError:
+            numeric = {t: np.abs(v) for t, v in values.items() if not isinstance(v, Factor)}
+            text = max(numeric, key=lambda t: numeric[t].max())
+            row = selection.row_name(np.argmax(numeric[text]) % size)
             raise DataError(
-                f"The columns {layout.names} hold numbers too large to multiply. Rescale them."
+                f"The predictor {text!r} reaches {numeric[text].max():.3g} in {row}, which is too "
+                "large beside its other values. Mend that row, or rescale the column."
             ) from None
 
 

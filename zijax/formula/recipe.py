@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -64,9 +65,10 @@ class Selection:
             row = value.first_number_like() or 0
             raise DataError(
                 f"{what} must be numeric, but holds text or categories, such as "
-                f"{value.levels[value.codes[row]]!r} in {self.row_name(row)}. Convert it to numbers."
+                f"{value.levels[value.codes[row]]!r} in {self.row_name(row)}. "
+                "Convert it to numbers."
             )
-        if isinstance(value, int | float):
+        if isinstance(value, Real) or getattr(value, "ndim", None) == 0:
             value = np.full(self.size, float(value))
         if np.shape(value) != (self.size,) or isinstance(value, list):
             raise FormulaError(f"{what} must give one number for each row.")

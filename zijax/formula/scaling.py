@@ -16,6 +16,7 @@ _SAMPLE = 1024
 _COLLINEAR = 0.03  # a column with less of its own is replaced by that remainder
 _REDUNDANT = 1e-7  # as in R's lm, but after centring
 _ROUNDING = 1e-14
+_WIDEST_RANGE = 1e30  # from a column's typical value to its largest
 
 
 @dataclass(frozen=True)
@@ -73,6 +74,8 @@ def _separate(design: Numbers, counted: Any, transform: Numbers, centres: Number
     rows = design[:, counted]
     gram = rows @ rows.T
     norms = np.sqrt(np.diagonal(gram))
+    if not np.all(norms < _WIDEST_RANGE):
+        raise FloatingPointError
     noise = _ROUNDING * np.abs(centres) * np.sqrt(rows.shape[1])
     try:
         own = np.diagonal(np.linalg.cholesky(gram))

@@ -62,9 +62,14 @@ def _from_narwhals(values: Any, what: str) -> Column:
     text = to_column(np.asarray(series.cast(nw.String).to_numpy(), object), what)
     if not isinstance(text, Factor):
         return text
-    # A Polars Categorical has no order of its own.
-    unordered = dtype == nw.Categorical and series.implementation.is_polars()
-    order = text.levels if unordered else series.cat.get_categories().cast(nw.String).to_list()
+    if isinstance(dtype, nw.Enum):
+        order = dtype.categories
+    elif series.implementation.is_polars():
+        order = text.levels  # a Polars Categorical has no order of its own
+    else:
+        order = tuple(
+            str(level) for chunk in values.chunks for level in chunk.dictionary.to_pylist()
+        )
     return Factor(text.codes, text.levels).recoded(tuple(dict.fromkeys(order)))
 
 
@@ -105,12 +110,12 @@ class Table:
         if isinstance(values, pd.Series):
             if self._index is None and isinstance(self._data, Mapping):
                 self._index = values.index
-            if self._index is not None and len(values) == self.size:
-                if not values.index.equals(self._index):
-                    raise DataError(
-                        f"{what} has a different index from the rest of the data. Align them, "
-                        "or pass its .to_numpy() to match rows by position."
-                    )
+            index = values.index if self._index is None else self._index
+            if len(values) == self.size and not values.index.equals(index):
+                raise DataError(
+                    f"{what} has a different index from the rest of the data. Align them, "
+                    "or pass its .to_numpy() to match rows by position."
+                )
         column = to_column(values, what)
         length = len(column.codes if isinstance(column, Factor) else column)
         if length != self.size:

@@ -25,7 +25,9 @@ Square = Float[np.ndarray, "coefficients coefficients"]
 
 COVARIANCES = ("observed", "robust", "cluster")
 
-_estimate, _rough_estimate, _sandwich = map(jax.jit, (estimate, rough_estimate, sandwich))
+_estimate = jax.jit(estimate)
+_rough_estimate = jax.jit(rough_estimate)
+_sandwich = jax.jit(sandwich)
 
 
 @dataclass(frozen=True)

@@ -71,7 +71,9 @@ class Truncated(Wrapper):
         grid, logs = self._log_masses(itertools.islice(kept, min(max(6 * leading, 12), 120)), eta)
         log_total = jax.nn.logsumexp(logs, axis=0)
         shares = jnp.exp(logs - log_total)
-        return grid, shares, log_total, shares[-1] < epsilon(shares) ** 0.8
+        # With a huge mean the logs are so large that their differences are only rounding.
+        complete = (shares[-1] < epsilon(shares) ** 0.8) & (log_total > -1e5)
+        return grid, shares, log_total, complete
 
     def _log_kept(self, eta: Predictors) -> Values:
         """The log of the family's mass outside the removed values."""

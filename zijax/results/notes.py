@@ -8,7 +8,8 @@ from zijax.inference.prediction import target_of
 from zijax.solvers.status import Status
 
 _FAILURES = {
-    Status.MAX_STEPS: "it was still climbing after {steps} steps. Raise max_steps, or simplify the model",
+    Status.MAX_STEPS: "it was still climbing after {steps} steps. Raise max_steps, or "
+    "simplify the model",
     Status.STALLED: "no step raised the likelihood, though its slope is not zero. Try start=, or "
     "simplify the model",
     Status.NOT_FINITE: "the log-likelihood is not finite at the starting values. Look for extreme "
@@ -29,8 +30,8 @@ def _boundary(fitted: Fitted, part: str, terms: str) -> str:
         at_edge = np.asarray(model.at_edge(eta).get(part, False))  # type: ignore[arg-type]
     if np.any(at_edge & counted):
         return (
-            f"Boundary: the {part} part reaches the end of its range in some rows, where it is held. "
-            "Standard errors treat that limit as known. Another link or family would avoid it."
+            f"Boundary: the {part} part reaches the end of its range in some rows. Standard "
+            "errors treat that limit as known. Another link or family would avoid it."
         )
     rising = np.max(eta[part][counted]) > -np.min(eta[part][counted])
     remedy = model.limit(part, bool(rising)) or "Simplify this part, or choose another family."
@@ -59,7 +60,7 @@ def fit_notes(fitted: Fitted) -> list[str]:
         reason = _FAILURES[fitted.status].format(steps=int(fitted.maximum.steps))
         return [*notes, f"The fit did not converge: {reason}. Its numbers are not estimates."]
     for part, limit in zip(problem.model.parts, fitted.maximum.limits, strict=True):
-        terms = _listed(terms_of(part, fitted.undetermined))
+        terms = _listed(terms_of(part, fitted.undetermined) or problem.names[part])
         if limit == Status.BOUNDARY:
             notes.append(_boundary(fitted, part, terms))
         elif limit == Status.SEPARATION:

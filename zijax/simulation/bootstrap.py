@@ -153,8 +153,8 @@ class Bootstrap:
             named = ", ".join(" ".join(labels[j]) for j in worst if self._ran_off[:, j].any())
             notes.append(
                 f"{self.boundary} of {total} replicates ended at a boundary or were separated"
-                f"{f' (most often in {named})' if named else ''}. A coefficient that ran off counts "
-                "as infinite in quantiles and is left out of .se; .summary() gives the counts."
+                f"{f' (most often in {named})' if named else ''}. A coefficient that ran off "
+                "counts as infinite in quantiles and is left out of .se; .summary() has the counts."
             )
         return notes
 

@@ -42,7 +42,9 @@ def tail_levels(method: str, sample: Resampled, level: float) -> Ends:
     if method not in ("bc", "bca"):
         return tails
     draws, estimate = sample.draws, sample.estimate
-    below = jnp.sum(draws < estimate) + jnp.sum(draws == estimate) / 2
+    # Counts often give a replicate the very same estimate, up to the solver's tolerance.
+    tied = jnp.abs(draws - estimate) <= 1e-6 * spread(draws)
+    below = jnp.sum((draws < estimate) & ~tied) + jnp.sum(tied) / 2
     bias = ndtri(below / jnp.sum(~jnp.isnan(draws)))
     shifted = bias + ndtri(tails)
     stretch = 1 - sample.acceleration * shifted if method == "bca" else 1

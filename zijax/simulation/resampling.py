@@ -29,7 +29,7 @@ class Urn(NamedTuple):
         """How often each unit was drawn."""
         picks = jax.random.randint(key, self.units.shape, 0, self.size, jnp.int32)
         real = jnp.arange(self.units.size) < self.size
-        return jnp.zeros_like(like).at[self.units[picks]].add(real.astype(like.dtype))
+        return jnp.zeros_like(like).at[jnp.take(self.units, picks)].add(real.astype(like.dtype))
 
 
 class Plan(eqx.Module):
@@ -40,7 +40,7 @@ class Plan(eqx.Module):
     """Whether `coef` is a good start; a refit cannot find its way back from infinity."""
     transform: Float[Array, "reported coefficients"]
     key: PRNGKeyArray
-    max_steps: Int[Array, ""]
+    max_steps: Int[Array, ""] | int
     urn: Urn | None = None
     """None for the parametric bootstrap."""
     keep_covariance: bool = eqx.field(static=True, default=False)
@@ -68,7 +68,7 @@ def replicate(plan: Plan, index: Int[Array, ""]) -> Replicates:
         weights = repeats if urn.clusters is None else rows.weights * repeats[urn.clusters]
         rows = rows.replace(weights=weights)
     start = jax.lax.cond(plan.interior, lambda: plan.coef, lambda: least_squares_start(model, rows))
-    maximum = estimate(model, rows, start, plan.max_steps)
+    maximum = estimate(model, rows, start, plan.max_steps, near=True)
 
     # The standard errors make the same assumptions as the resampling.
     covariance = maximum.covariance

@@ -98,17 +98,9 @@ def make_plan(fitted: Fitted, resample: str, clusters: Factor | None, seed: int)
         length = padded_size(len(copies))
         rows = rows.select(pad(copies, length).astype(np.intp))
         rows = rows.replace(weights=pad(np.ones(len(copies)), length, 0))
-    interior = fitted.status == Status.CONVERGED
-    return Plan(
-        problem.model,
-        rows,
-        fitted.maximum.coef,
-        interior,
-        problem.transform,
-        key_of(seed),
-        MAX_STEPS,
-        urn,  # type: ignore[arg-type]
-    )
+    on_host: Any = (fitted.maximum.coef, fitted.status == Status.CONVERGED, problem.transform)
+    coef, interior, transform = on_host
+    return Plan(problem.model, rows, coef, interior, transform, key_of(seed), MAX_STEPS, urn)
 
 
 def run_plan(

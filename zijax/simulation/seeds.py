@@ -20,7 +20,8 @@ def resolve_seed(seed: Any) -> int:
 
 def key_of(seed: int) -> PRNGKeyArray:
     # The generator is named, so that a user's JAX settings cannot change the stream.
-    return jax.random.wrap_key_data(np.array(divmod(seed, 2**32), np.uint32), impl="threefry2x32")
+    words: Any = np.array(divmod(seed, 2**32), np.uint32)
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
 def replicate_key(key: PRNGKeyArray, index: Int[Array, ""]) -> PRNGKeyArray:

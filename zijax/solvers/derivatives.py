@@ -30,21 +30,21 @@ def row_derivatives(
 ) -> tuple[Values, dict[str, Values], dict[tuple[str, str], Values]]:
     """Each row's value, and its first and second derivatives by the predictors of `parts`."""
     free = {part: eta[part] for part in parts}
-    known = {name: values for name, values in eta.items() if name not in free}
 
-    def of_row(free: Predictors, known: Predictors, response: Any) -> Values:
-        return log_density(response, {**free, **known})
+    # The log-density is elementwise, so moving a whole predictor by 1 gives every row's own
+    # derivative. Forward mode keeps a constant predictor scalar, so that its special functions
+    # run once, and it passes through the loops that sum a series.
+    def unit_move(part: str) -> dict[str, Values]:
+        return {name: jnp.full_like(values, name == part) for name, values in free.items()}
 
     def first_derivatives(free: Predictors) -> tuple[dict[str, Values], Values]:
-        # A constant predictor is not mapped, so its special functions run once, not once a row.
-        axes = jax.tree.map(lambda a: -1 if a.ndim else None, (free, known, response))
-        value, first = jax.vmap(jax.value_and_grad(of_row), axes)(free, known, response)
-        return first, value
+        value, change = jax.linearize(lambda free: log_density(response, {**eta, **free}), free)
+        return {part: change(unit_move(part)) for part in parts}, value
 
     first, change, value = jax.linearize(first_derivatives, free, has_aux=True)
-    second = {}
+    second: dict[tuple[str, str], Values] = {}
     for index, part in enumerate(parts):
-        moved = change({p: jnp.full_like(values, p == part) for p, values in free.items()})
+        moved = change(unit_move(part))
         second |= {(other, part): moved[other] for other in parts[: index + 1]}
     return value, first, second
 

@@ -1,8 +1,11 @@
 """A whole fit on arrays: climb, then say where the climb ended and what it determined."""
 
+from collections.abc import Callable
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
@@ -30,7 +33,7 @@ class Maximum(eqx.Module):
     """For each part, the status that it alone would give."""
 
     def undetermined(
-        self, gradients: Float[Array, "functions coefficients"]
+        self, gradients: Float[Array | np.ndarray, "functions coefficients"]
     ) -> Bool[Array, " functions"]:
         """Which linear functions of the coefficients move along a flat direction."""
         looseness = ((gradients @ self.flat) * gradients).sum(-1)
@@ -108,21 +111,54 @@ def conclude(model: Family, rows: Rows, solution: Solution) -> Maximum:
     )
 
 
+def _with_second_look(
+    climb: Callable[[Coefficients], Solution], start: Coefficients, unit: Scalar
+) -> Solution:
+    """If a climb ends on a plateau, come back from it and climb again.
+
+    Far out, a slope that points back inside is too small to see, and would pass for a boundary.
+    """
+    climb = jax.jit(climb)  # traced once, for its shapes and for the loop
+
+    def attempt(state: tuple) -> tuple:
+        count, start, best, _ = state
+        new = climb(start)
+        higher = new.local.value > best.local.value + 1e-6 * unit
+        better = (count == 0) | (higher & (new.status == Status.CONVERGED.value))
+        scale, projector = new.spectrum.scale, invert(new.spectrum, unit)[2]
+        again = (count == 0) & (new.status == Status.CONVERGED.value) & (jnp.trace(projector) > 0.5)
+        return (
+            count + 1,
+            new.coef - projector @ (scale * new.coef) / scale,
+            jax.tree.map(lambda a, b: jnp.where(better, a, b), new, best),
+            again,
+        )
+
+    nothing = jax.tree.map(jnp.zeros_like, climb.eval_shape(start))
+    return lax.while_loop(lambda state: state[-1], attempt, (0, start, nothing, True))[2]
+
+
 def estimate(
     model: Family,
     rows: Rows,
     start: Coefficients | None = None,
     max_steps: Int[Array, ""] | int = MAX_STEPS,
     confirm: Bool[Array, ""] | bool = False,
+    *,
+    near: bool = False,
 ) -> Maximum:
-    """Maximize the likelihood of `rows`, whose columns are of moderate size."""
+    """Maximize the likelihood of `rows`, whose columns are of moderate size.
+
+    `near` says that the start is the estimate from similar data, and will not overshoot.
+    """
     if start is None:
         start = least_squares_start(model, rows)
-    rows = rows.prepared_for(model)
-    solution = maximize(
-        lambda coef: expand(model, rows, coef), start, max_steps, typical_weight(rows), confirm
-    )
-    return conclude(model, rows, solution)
+    rows, unit = rows.prepared_for(model), typical_weight(rows)
+
+    def climb(start: Coefficients) -> Solution:
+        return maximize(lambda coef: expand(model, rows, coef), start, max_steps, unit, confirm)
+
+    return conclude(model, rows, climb(start) if near else _with_second_look(climb, start, unit))
 
 
 def rough_estimate(model: Family, sample: Rows) -> Coefficients:

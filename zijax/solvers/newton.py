@@ -105,7 +105,7 @@ def maximize(
     least_gain = eps**0.64  # 1e-10 in float64
 
     def advance(state: tuple) -> tuple:
-        best, proposal, radius, stretch, may_stop = state
+        best, proposal, radius, stretch, steady, may_stop = state
         trial = best.coef + proposal.step
         local = objective(trial)
         finite = jnp.isfinite(local.value + jnp.sum(local.gradient) + jnp.sum(local.information))
@@ -129,7 +129,12 @@ def maximize(
         proposal, available = _propose(local.gradient / unit, spectrum, radius, stretch, tolerance)
         # With huge counts, rounding keeps the gain above any tolerance once the steps are tiny.
         settled = (proposal.length < jnp.minimum(eps**0.38, 0.5 * radius)) & (available < 1e-4)
-        arrived, steps = (available < tolerance) | settled, best.steps + 1
+        # One wild row can lend its curvature to a direction, and hide what is left to gain there.
+        # That curvature decays from step to step, whereas at a maximum it stays.
+        now, before = (jnp.diagonal(q.information) / unit for q in (local, best.local))
+        same = jnp.abs(now - before) <= 0.1 * jnp.abs(now) + 1e-3 * spectrum.scale**2
+        steady = jnp.where(accepted, jnp.all(same), steady)
+        arrived, steps = steady & ((available < tolerance) | settled), best.steps + 1
         done = arrived & (may_stop | (steps >= max_steps) | (proposal.length < eps**0.6))
         status = jnp.select(
             [first & ~finite, done, radius < eps**0.7, steps >= max_steps],
@@ -146,6 +151,7 @@ def maximize(
             proposal,
             radius,
             stretch,
+            steady,
             may_stop | arrived,
         )
 
@@ -167,6 +173,7 @@ def maximize(
             _Proposal(vector, zero, zero),
             zero + _FIRST_RADIUS,
             zero + 1,
+            False,
             ~jnp.asarray(confirm),
         ),
     )
