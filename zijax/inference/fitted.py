@@ -16,6 +16,7 @@ from zijax.formula.problem import Problem
 from zijax.formula.scaling import spread_rows
 from zijax.inference.sandwich import sandwich
 from zijax.models.rows import BLOCK_ROWS
+from zijax.parallel.compilation import quick_jit
 from zijax.parallel.padding import pad, padded_size
 from zijax.solvers.estimate import Maximum, estimate, rough_estimate
 from zijax.solvers.status import Status, reached_supremum
@@ -25,9 +26,9 @@ Square = Float[np.ndarray, "coefficients coefficients"]
 
 COVARIANCES = ("observed", "robust", "cluster")
 
-_estimate = jax.jit(estimate)
-_rough_estimate = jax.jit(rough_estimate)
-_sandwich = jax.jit(sandwich)
+_estimate_small, _estimate_large = quick_jit(estimate), jax.jit(estimate)
+_rough_estimate = quick_jit(rough_estimate)
+_sandwich = quick_jit(sandwich)
 
 
 @dataclass(frozen=True)
@@ -132,7 +133,8 @@ def solve(problem: Problem, cov: str, start: Any, max_steps: int) -> Fitted:
             start = _scaled_start(problem, start)
         elif large:
             start = _rough_estimate(model, rows.select(spread_rows(problem.size, sample_size)))
-        maximum = jax.device_get(_estimate(model, rows, start, max_steps, not large))
+        run = _estimate_large if large else _estimate_small
+        maximum = jax.device_get(run(model, rows, start, max_steps, not large))
     if cov == "observed":
         return Fitted(problem, maximum, cov, np.asarray(maximum.covariance))
     clusters = problem.clusters if cov == "cluster" else None

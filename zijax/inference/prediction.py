@@ -19,6 +19,7 @@ from zijax.inference.fitted import Fitted
 from zijax.models.inflation import Inflated
 from zijax.models.rows import Rows
 from zijax.numerics.arrays import Predictors, Values
+from zijax.parallel.compilation import quick_jit
 from zijax.parallel.padding import map_rows
 
 _NEED_AT = ("pmf", "cdf", "quantile")
@@ -102,7 +103,7 @@ def quantity(kind: str, part: str | None, model: Family, eta: Predictors, at: An
     return jnp.zeros_like(eta[model.parts[0]])  # no inflation, or no mass at zero
 
 
-_quantity = jax.jit(quantity, static_argnums=(0, 1))
+_quantity = quick_jit(quantity, static_argnums=(0, 1))
 
 
 def check_request(model: Family, kind: str, at: Any, part: str | None) -> None:

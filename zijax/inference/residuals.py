@@ -12,12 +12,13 @@ from zijax.formula.columns import Numbers
 from zijax.inference.fitted import Fitted
 from zijax.inference.prediction import target_of
 from zijax.numerics.arrays import Predictors, Values
+from zijax.parallel.compilation import quick_jit
 from zijax.parallel.padding import map_rows
 
 KINDS = ("response", "pearson", "quantile")
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(quick_jit, static_argnums=0)
 def _plain(kind: str, model: Family, y: Values, eta: Predictors) -> Values:
     mean, variance = model.moments(eta)
     return (
@@ -25,7 +26,7 @@ def _plain(kind: str, model: Family, y: Values, eta: Predictors) -> Values:
     )
 
 
-@jax.jit
+@quick_jit
 def _randomized_tails(
     model: Family, y: Values, eta: Predictors, u: Values
 ) -> tuple[Values, Values]:

@@ -13,15 +13,16 @@ from zijax.errors import ModelError, check_choice, check_level, warn
 from zijax.formula.columns import Factor
 from zijax.inference.fitted import Fitted, Square, cluster_codes, sandwich_covariance
 from zijax.inference.sandwich import unit_scores
+from zijax.parallel.compilation import quick_jit
 from zijax.simulation import intervals
 from zijax.simulation.resampling import Replicates
 from zijax.simulation.schemes import make_plan, run_plan
 from zijax.solvers.status import Status, reached_supremum
 
-_unit_scores = jax.jit(unit_scores)
+_unit_scores = quick_jit(unit_scores)
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(quick_jit, static_argnums=0)
 def _intervals(method: str, samples: intervals.Resampled, level: float) -> tuple[Any, Any]:
     def of_one(sample: intervals.Resampled) -> tuple[Any, Any]:
         return intervals.interval(method, sample, level), intervals.tail_levels(

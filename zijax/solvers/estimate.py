@@ -15,7 +15,7 @@ from zijax.numerics.arrays import epsilon
 from zijax.solvers.derivatives import Matrix, Quadratic, expand
 from zijax.solvers.newton import MAX_STEPS, Scalar, Solution, Spectrum, maximize
 from zijax.solvers.start import least_squares_start
-from zijax.solvers.status import Status, reached_supremum
+from zijax.solvers.status import Status, first_status, reached_supremum
 
 
 class Maximum(eqx.Module):
@@ -65,34 +65,29 @@ def invert(spectrum: Spectrum, unit: Scalar) -> tuple[Matrix, Matrix, Matrix]:
 def _limits(
     model: Family, rows: Rows, solution: Solution, projector: Matrix
 ) -> Int[Array, " parts"]:
-    def count_rows(block: Rows) -> Array:
+    def sides_seen(block: Rows) -> Array:
         eta = block.predictors(model, solution.coef)
         edges = model.at_edge(eta)
         kinds = [[eta[p] > 0, eta[p] <= 0, edges.get(p, False)] for p in model.parts]
-        return jnp.array([[jnp.any(kind & (block.weights != 0)) for kind in of] for of in kinds])
+        return jnp.array([[k & (block.weights != 0) for k in of] for of in kinds]).any(axis=-1)
 
-    seen = rows.total(count_rows)
-    # How far the fit has gone along flat directions. Near its start, it is on a ridge.
-    travelled = jnp.linalg.norm(projector @ solution.coef) > 2.5
-    limits = []
-    for (part, span), (above, below, at_edge) in zip(rows.spans(model).items(), seen, strict=True):
-        flatness = jnp.trace(projector[span, span])
-        shared = flatness - jnp.sum(projector[span, span] ** 2) > 1e-2
-        one_sided = (flatness > span.stop - span.start - 0.5) & ~(above & below)
-        boundary = shared | one_sided | (part == "dispersion")
-        limits.append(
-            jnp.select(
-                [at_edge, flatness < 1e-2, ~travelled, boundary],
-                [
-                    Status.BOUNDARY.value,
-                    Status.CONVERGED.value,
-                    Status.UNIDENTIFIED.value,
-                    Status.BOUNDARY.value,
-                ],
-                Status.SEPARATION.value,
-            )
-        )
-    return jnp.stack(limits).astype(jnp.int32)
+    above, below, at_edge = rows.total(sides_seen).T
+    member = np.zeros((len(model.parts), solution.coef.size), projector.dtype)
+    for row, span in zip(member, rows.spans(model).values(), strict=True):
+        row[span] = 1
+    flatness = jnp.sum(member * jnp.diagonal(projector), axis=1)
+    shared = jnp.sum(member[:, :, None] * (1 - member[:, None]) * projector**2, axis=(1, 2)) > 1e-2
+    one_sided = (flatness > member.sum(axis=1) - 0.5) & ~(above & below)
+    boundary = shared | one_sided | np.array([part == "dispersion" for part in model.parts])
+    # A fit that has not gone far along its flat directions is on a ridge, not on its way out.
+    travelled = jnp.sum(projector * solution.coef * solution.coef[:, None]) > 2.5**2
+    return first_status(
+        (at_edge, Status.BOUNDARY),
+        (flatness < 1e-2, Status.CONVERGED),
+        (~travelled, Status.UNIDENTIFIED),
+        (boundary, Status.BOUNDARY),
+        otherwise=Status.SEPARATION,
+    )
 
 
 def conclude(model: Family, rows: Rows, solution: Solution) -> Maximum:

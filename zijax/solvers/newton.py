@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 from zijax.models.rows import Coefficients
 from zijax.numerics.arrays import epsilon
 from zijax.solvers.derivatives import Matrix, Quadratic
-from zijax.solvers.status import Status
+from zijax.solvers.status import Status, first_status
 
 Scalar = Float[Array, ""]
 
@@ -136,16 +136,13 @@ def maximize(
         steady = jnp.where(accepted, jnp.all(same), steady)
         arrived, steps = steady & ((available < tolerance) | settled), best.steps + 1
         done = arrived & (may_stop | (steps >= max_steps) | (proposal.length < eps**0.6))
-        status = jnp.select(
-            [first & ~finite, done, radius < eps**0.7, steps >= max_steps],
-            [
-                Status.NOT_FINITE.value,
-                Status.CONVERGED.value,
-                Status.STALLED.value,
-                Status.MAX_STEPS.value,
-            ],
-            _RUNNING,
-        ).astype(jnp.int32)
+        status = first_status(
+            (first & ~finite, Status.NOT_FINITE),
+            (done, Status.CONVERGED),
+            (radius < eps**0.7, Status.STALLED),
+            (steps >= max_steps, Status.MAX_STEPS),
+            otherwise=_RUNNING,
+        )
         return (
             Solution(coef, local, spectrum, steps, status),
             proposal,

@@ -3,6 +3,9 @@
 from enum import IntEnum
 from typing import Any
 
+import jax.numpy as jnp
+from jaxtyping import Array, Int
+
 
 class Status(IntEnum):
     """The codes in `Estimate.status`. Up to UNIDENTIFIED, the supremum was reached."""
@@ -22,3 +25,11 @@ class Status(IntEnum):
 
 def reached_supremum(status: Any) -> Any:
     return status <= Status.UNIDENTIFIED.value
+
+
+def first_status(*cases: tuple[Any, Status], otherwise: int) -> Int[Array, "..."]:
+    """The status of the first case whose condition holds."""
+    status = jnp.int32(int(otherwise))
+    for condition, code in reversed(cases):
+        status = jnp.where(condition, code.value, status)
+    return status
