@@ -7,6 +7,7 @@ from scipy import stats
 
 import zijax as zj
 from zijax.simulation import schemes
+from zijax.solvers import estimate
 
 METHODS = ["normal", "percentile", "basic", "bc", "bca", "studentized"]
 
@@ -58,7 +59,7 @@ def test_weights_equal_copies(data, resample):
 
 
 def test_a_seed_gives_the_same_replicates_in_any_batches(fit, monkeypatch):
-    monkeypatch.setattr(schemes, "_USUAL_STEPS", 3)  # so that some are finished apart
+    monkeypatch.setattr(schemes, "_HURRY", 100)  # so that some are finished apart
     single = fit.bootstrap(45, seed=3).draws
     np.testing.assert_allclose(fit.bootstrap(45, seed=3, batch_size=8).draws, single, atol=1e-10)
     pd.testing.assert_frame_equal(fit.bootstrap(7, seed=3).draws, single[:7], check_exact=True)
@@ -126,7 +127,7 @@ def test_replicates_that_run_off_are_counted_and_kept(biochemists):
 
 
 def test_failed_replicates_are_counted_and_kept(fit, monkeypatch):
-    monkeypatch.setattr(schemes, "MAX_STEPS", 3)
+    monkeypatch.setitem(estimate.METHODS, "newton", 3)
     with pytest.warns(zj.FitWarning, match="of 200 replicates failed"):
         boot = fit.bootstrap(200, seed=1)
     assert 0 < boot.failed == (boot.status == "max_steps").sum() < 150

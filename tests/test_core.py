@@ -119,7 +119,7 @@ def test_the_solver_and_the_bootstrap_lower_for_cuda_with_no_host_callback(x64, 
         return result, core.bootstrap(jax.random.key(0), model, result, designs, 64, batch_size=32)
 
     fitted = zj.fit("y ~ x | z", data, cluster="site")._fitted
-    plan = schemes.make_plan(fitted, "cluster", fitted.problem.clusters, 1)
+    plan = schemes.make_plan(fitted, "cluster", fitted.problem.clusters, 1, "newton")
     calls = custom_calls(both, y, designs)
     calls |= custom_calls(lambda index: tuple(resampling.replicate(plan, index)), 0)
     assert calls

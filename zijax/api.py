@@ -8,11 +8,12 @@ from zijax.errors import ModelError, check_choice, check_integer, warn
 from zijax.families import Family
 from zijax.formula.problem import bind
 from zijax.formula.specification import specify
-from zijax.inference.fitted import COVARIANCES, solve
+from zijax.inference.fitted import COVARIANCES
+from zijax.inference.solving import solve
 from zijax.results import storage
 from zijax.results.fit import Fit
 from zijax.results.notes import fit_notes
-from zijax.solvers.newton import MAX_STEPS
+from zijax.solvers.estimate import Solver
 
 
 def fit(
@@ -25,37 +26,46 @@ def fit(
     truncate: float | Iterable[float] | None = None,
     dispersion: str | None = None,
     zero_link: str = "logit",
+    form: str = "mixture",
     weights: Any = None,
     method: str = "newton",
     cov: str | None = None,
     cluster: Any = None,
     functions: Mapping[str, Callable] | None = None,
     start: Any = None,
-    max_steps: int = MAX_STEPS,
+    starts: int = 1,
+    max_steps: int | None = None,
 ) -> Fit:
     """Fit a regression by maximum likelihood.
 
     Args:
         formula: such as "y ~ x + offset(log(t))". "y ~ x | z" is short for inflate="~ z".
         data: a pandas or Polars frame, an Arrow table, or a dict of arrays.
-        family: "poisson", "negbin" (variance μ + μ²/θ), "geometric", or a family object. The
-            main part is log μ.
+        family: a name or a family object. With `main` = log mean: "poisson", "geometric",
+            "negbin" (variance μ + μ²/θ), "negbin1" (μ(1 + φ)), "genpoisson" (μφ²), "cmp_mean",
+            "gamma" (μ²/shape) and "tweedie" (φμ^p). With log λ: "cmp". With the logit of the
+            mean: "binomial", "betabinomial" and "beta". With the mean of the response or its
+            log: "gaussian" and "lognormal".
         inflate: a formula for the probability of an extra zero, such as "~ z", or a formula
             for each inflated value, such as {0: "~ z", 6: "~ 1"}.
         hurdle: like `inflate`, but the family loses those values. The part still models the
             probability *of* the value, so its signs are opposite to pscl's.
         truncate: a value, or several, that cannot be observed.
-        dispersion: a formula for log θ; "~ 1" by default.
+        dispersion: a formula for the log of θ, φ, ν, σ, the shape or the precision;
+            "~ 1" by default.
         zero_link: "logit", "probit", "cloglog", "loglog", "cauchit" or "log". Several inflated
             values are baseline-category logits against the family.
+        form: "mixture"; "modified", where the zero part is -log(1 - π) and π may be negative; or
+            "marginal", where the main part is the log of the overall mean.
         weights: a column name or an array of frequencies; weight 3 equals three copies.
-        method: "newton".
+        method: "newton", "em" (accelerated) or "plain_em".
         cov: "observed", "robust" (HC0) or "cluster" (HC0 × G/(G−1)). The default is "observed",
             or "cluster" if `cluster` is given.
         cluster: a column name or an array of labels.
         functions: your own functions for the formulas to call, by name.
         start: starting coefficients for every part, as {part: values} or another fit's `coef`.
-        max_steps: the solver gives up after this many steps.
+        starts: how many starts to climb from, scattered around the first. The best fit is kept.
+        max_steps: when to give up; by default 300, 1,000 or 20,000, by method.
 
     Returns:
         The fit. If it is at a boundary, is separated or failed, there is also a `FitWarning`.
@@ -63,14 +73,15 @@ def fit(
     Raises:
         ValueError: for bad data, formulas or arguments.
     """
-    check_choice("method", method, ("newton",))
+    solver, starts = Solver.of(method, max_steps), check_integer("starts", starts)
     cov = ("observed" if cluster is None else "cluster") if cov is None else cov
     check_choice("cov", cov, COVARIANCES)
     if (cov == "cluster") != (cluster is not None):
         raise ModelError(f"cov={cov!r} {'needs' if cluster is None else 'does not use'} cluster=.")
-    max_steps = check_integer("max_steps", max_steps)
-    specification = specify(formula, family, inflate, hurdle, truncate, dispersion, zero_link)
-    fitted = solve(bind(specification, data, weights, cluster, functions), cov, start, max_steps)
+    specification = specify(formula, family, inflate, hurdle, truncate, dispersion, zero_link, form)
+    fitted = solve(
+        bind(specification, data, weights, cluster, functions), cov, start, solver, starts
+    )
     for note in fit_notes(fitted):
         warn(note)
     return Fit(fitted)

@@ -10,33 +10,67 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from zijax.errors import ModelError, check_choice, check_integer
-from zijax.families import Family, Geometric, NegativeBinomial, Poisson
+from zijax.families import (
+    CMP,
+    Beta,
+    BetaBinomial,
+    Binomial,
+    CMPMean,
+    Family,
+    Gamma,
+    Gaussian,
+    GeneralizedPoisson,
+    Geometric,
+    LogNormal,
+    NegativeBinomial,
+    NegativeBinomial1,
+    Poisson,
+    Tweedie,
+)
+from zijax.families.power_series import PowerSeries
 from zijax.families.support import Support
 from zijax.models.inflation import Inflated
+from zijax.models.modified import Modified
+from zijax.models.reparameterized import Marginal
 from zijax.models.rows import Coefficients, Rows
 from zijax.models.truncation import Truncated
 from zijax.parallel.batches import map_replicates
 from zijax.simulation import resampling
 from zijax.solvers import derivatives
-from zijax.solvers.estimate import estimate, invert, typical_weight
-from zijax.solvers.newton import MAX_STEPS, decompose
+from zijax.solvers.estimate import Solver, estimate
+from zijax.solvers.maximum import Maximum
 from zijax.solvers.status import Status, reached_supremum
 from zijax.solvers.whitening import whiten
 
 __all__ = [
+    "CMP",
+    "Beta",
+    "BetaBinomial",
+    "Binomial",
+    "CMPMean",
     "Estimate",
     "Family",
+    "Gamma",
+    "Gaussian",
+    "GeneralizedPoisson",
     "Geometric",
     "Inflated",
+    "LogNormal",
+    "Marginal",
+    "Modified",
     "NegativeBinomial",
+    "NegativeBinomial1",
     "Poisson",
+    "PowerSeries",
     "Status",
     "Support",
     "Truncated",
+    "Tweedie",
     "bootstrap",
     "fit",
     "log_likelihood",
@@ -58,6 +92,8 @@ class Estimate(NamedTuple):
     status: Int[Array, "*replicates"]
     """A value of `Status`."""
     steps: Int[Array, "*replicates"]
+    path: Float[Array, " steps"] | None = None
+    """From `fit` by EM: the log-likelihood after each step, and NaN beyond the last."""
 
     @property
     def converged(self) -> Bool[Array, "*replicates"]:
@@ -65,23 +101,35 @@ class Estimate(NamedTuple):
 
 
 def _rows(
-    model: Family, y: Any, designs: _ByPart, offsets: _ByPart | None, weights: Any, *like: Any
+    model: Family,
+    y: Any,
+    designs: _ByPart,
+    offsets: _ByPart | None,
+    trials: Any,
+    weights: Any,
+    *like: Any,
 ) -> Rows:
     offsets = offsets or {}
     for part in (*designs, *offsets):
         check_choice("part", part, model.parts)
+    if (trials is not None) != model.has_trials:
+        raise ModelError("trials= is needed by the binomial families, and by no others.")
     y, weights = (None if a is None else jnp.asarray(a) for a in (y, weights))
     matrices, vectors = ({k: jnp.asarray(v) for k, v in d.items()} for d in (designs, offsets))
     dtype = jnp.result_type(float, *jax.tree.leaves((y, weights, matrices, vectors, like)))
     given = {"y": y, "weights": weights, **{f"offsets[{p!r}]": v for p, v in vectors.items()}}
     shapes = {name: array.shape for name, array in given.items() if array is not None}
     shapes |= {f"designs[{part!r}]": matrix.shape[:-1] for part, matrix in matrices.items()}
+    if np.ndim(trials):
+        shapes["trials"] = np.shape(trials)
     if len(set(shapes.values())) != 1 or len(shape := next(iter(shapes.values()))) != 1:
         raise ModelError(
             "Designs must be rows × columns and the other arrays vectors, all with the same "
             f"rows, but their row shapes are {shapes}."
         )
     weights = jnp.ones(shape, dtype) if weights is None else weights.astype(dtype)
+    if trials is not None:
+        vectors["trials"] = jnp.broadcast_to(trials, shape)
     if y is not None:
         # Traced values cannot raise, so a bad row makes the result NaN.
         y = y.astype(dtype)
@@ -114,10 +162,11 @@ def log_likelihood(
     designs: _ByPart,
     *,
     offsets: _ByPart | None = None,
+    trials: ArrayLike | None = None,
     weights: ArrayLike | None = None,
 ) -> Float[Array, ""]:
     """The weighted log-likelihood, with every constant; NaN if a response is impossible."""
-    rows = _rows(model, y, designs, offsets, weights, coef)
+    rows = _rows(model, y, designs, offsets, trials, weights, coef)
     return derivatives.log_likelihood(model, rows.prepared_for(model), _joined(model, rows, coef))
 
 
@@ -128,9 +177,10 @@ def simulate(
     designs: _ByPart,
     *,
     offsets: _ByPart | None = None,
+    trials: ArrayLike | None = None,
 ) -> Float[Array, " rows"]:
     """One response for each row, as floats."""
-    rows = _rows(model, None, designs, offsets, None, coef)
+    rows = _rows(model, None, designs, offsets, trials, None, coef)
     eta = rows.predictors(model, _joined(model, rows, coef))
     return model.sample(key, {p: jnp.broadcast_to(v, (rows.size,)) for p, v in eta.items()})
 
@@ -141,19 +191,20 @@ def fit(
     designs: _ByPart,
     *,
     offsets: _ByPart | None = None,
+    trials: ArrayLike | None = None,
     weights: ArrayLike | None = None,
     start: _ByPart | None = None,
-    max_steps: int = MAX_STEPS,
+    method: str = "newton",
+    max_steps: int | None = None,
 ) -> Estimate:
     """The maximum likelihood fit, differentiable by the designs, offsets and weights."""
-    rows, transform = whiten(model, _rows(model, y, designs, offsets, weights))
+    rows, transform = whiten(model, _rows(model, y, designs, offsets, trials, weights))
     first = None if start is None else jnp.linalg.solve(transform, _joined(model, rows, start))
-    maximum = estimate(model, *lax.stop_gradient((rows, first)), max_steps)
-    prepared, unit = rows.prepared_for(model), lax.stop_gradient(typical_weight(rows))
-    reached = reached_supremum(maximum.status)
+    maximum = estimate(model, *lax.stop_gradient((rows, first)), Solver.of(method, max_steps))
+    prepared = rows.prepared_for(model)
 
     def solve_linear(product: Any, target: Coefficients) -> Coefficients:
-        return -_inverse(-jax.jacfwd(product)(jnp.zeros_like(target)), maximum.coef, unit) @ target
+        return -_inverse(-jax.jacfwd(product)(jnp.zeros_like(target)), maximum) @ target
 
     # Derivatives come from the equation that the estimate solves, not from the loop.
     coef = lax.custom_root(
@@ -163,7 +214,7 @@ def fit(
         solve_linear,
     )
     local = derivatives.expand(model, prepared, coef)
-    covariance = jnp.where(reached, _inverse(local.information, maximum.coef, unit), jnp.nan)
+    covariance = _inverse(local.information, maximum)
     covariance = jnp.linalg.multi_dot([transform, covariance, transform.T], precision="highest")
     loose = maximum.undetermined(transform)
     se = jnp.where(loose, jnp.inf, jnp.sqrt(jnp.where(loose, 1, jnp.diagonal(covariance))))
@@ -174,19 +225,14 @@ def fit(
         local.value,
         maximum.status,
         maximum.steps,
+        maximum.path,
     )
 
 
-@jax.custom_jvp
-def _inverse(information: Array, coef: Coefficients, unit: Array) -> Array:
-    return invert(decompose(information, coef, unit), unit)[0]
-
-
-@_inverse.defjvp
-def _inverse_change(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    # The derivative of eigh is infinite at equal eigenvalues; that of an inverse is not.
-    inverse = _inverse(*primals)
-    return inverse, -inverse @ tangents[0] @ inverse
+def _inverse(information: Array, maximum: Maximum) -> Array:
+    """The solver's inverse information, with the derivative that an inverse has."""
+    change = information - lax.stop_gradient(information)
+    return maximum.covariance - maximum.covariance @ change @ maximum.covariance
 
 
 def bootstrap(
@@ -197,17 +243,21 @@ def bootstrap(
     replicates: int,
     *,
     offsets: _ByPart | None = None,
+    trials: ArrayLike | None = None,
     batch_size: int = 1,
-    max_steps: int = MAX_STEPS,
+    method: str = "newton",
+    max_steps: int | None = None,
 ) -> Estimate:
     """Parametric bootstrap refits of `fitted`, `batch_size` of them vectorized at a time."""
     count = check_integer("replicates", replicates)
     width = min(check_integer("batch_size", batch_size), count)
-    rows, transform = whiten(model, _rows(model, None, designs, offsets, None, fitted.coef))
+    rows, transform = whiten(model, _rows(model, None, designs, offsets, trials, None, fitted.coef))
     coef = jnp.linalg.solve(transform, _joined(model, rows, fitted.coef))
     coef = jnp.where(fitted.converged, coef, jnp.nan)
     interior = fitted.status == Status.CONVERGED.value
-    plan = resampling.Plan(model, rows, coef, interior, transform, key, max_steps, None, True)
+    plan = resampling.Plan(
+        model, rows, coef, interior, transform, key, Solver.of(method, max_steps), None, True
+    )
     indices = jnp.arange(-(-count // width) * width)
     runs = map_replicates(resampling.replicate, plan, indices, count, width)
     runs = jax.tree.map(lambda leaf: leaf[:count], runs)

@@ -1,16 +1,16 @@
 """What every distribution offers, whether a plain family or a wrapper around one."""
 
+import math
 from abc import abstractmethod
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
+from zijax.families.generic import Integrated, Summed, invert_tails
 from zijax.families.support import Support
-from zijax.numerics.arrays import Mask, Predictors, Values, as_float, broadcast, epsilon
-from zijax.numerics.special import log_poisson_peak
-from zijax.numerics.tails import first_count
+from zijax.numerics.arrays import Mask, Predictors, Values, as_float, broadcast
 
 
 class Guess(NamedTuple):
@@ -24,8 +24,12 @@ class Family(eqx.Module):
     """The law of one row's response, as a function of a few linear predictors.
 
     `eta` maps the name of each part to its predictor. Every method is elementwise, and its
-    arguments broadcast together.
+    arguments broadcast together. A subclass must define `log_density`. It may set `parts` and
+    `support`, and replace `moments`, `log_tails` and `draw` by faster closed forms.
     """
+
+    has_log_mean: ClassVar[bool] = False
+    """Whether `main_for` can give the main predictor at a mean, as the marginal form needs."""
 
     @property
     def parts(self) -> tuple[str, ...]:
@@ -37,46 +41,89 @@ class Family(eqx.Module):
         return Support()
 
     @property
+    def has_trials(self) -> bool:
+        """Whether `eta` also holds "trials", each row's known greatest count."""
+        return False
+
+    @property
     def label(self) -> str:
         return type(self).__name__
-
-    def meaning(self, part: str) -> str:
-        """What this part's predictor is, in words."""
-        return "log of the mean" if part == "main" else part
-
-    def limit(self, part: str, rising: bool) -> str | None:
-        """What it means when this part's predictor runs to plus or minus infinity."""
-        return None
-
-    def prepare(self, y: Values) -> Any:
-        """Whatever `log_density` needs of the response alone; computed once for each fit."""
-        return y
 
     @abstractmethod
     def log_density(self, prepared: Any, eta: Predictors) -> Values:
         """The log-likelihood of a response inside the support, with every constant."""
 
-    @abstractmethod
+    def prepare(self, y: Values) -> Any:
+        """Whatever `log_density` needs of the response alone; computed once for each fit."""
+        return y
+
+    def numerically(self, eta: Predictors, y: Values | float = 0.0) -> Summed | Integrated:
+        """The law at these predictors, known only through `log_prob`."""
+        like = jnp.zeros_like(jnp.broadcast_arrays(as_float(y, *eta.values()), *eta.values())[0])
+        kind = Summed if self.support.discrete else Integrated
+        return kind(lambda y: self.log_prob(y, eta), self.support, like)
+
     def moments(self, eta: Predictors) -> tuple[Values, Values]:
         """The mean and the variance."""
+        return self.numerically(eta).moments()
 
-    @abstractmethod
     def log_tails(self, y: Values, eta: Predictors) -> tuple[Values, Values]:
         """log P(Y <= y) and log P(Y > y), for y between the ends of the support."""
+        return self.numerically(eta, y).log_tails(y)
 
-    @abstractmethod
     def draw(self, key: PRNGKeyArray, eta: Predictors, wanted: Mask) -> Values:
         """A draw for each wanted row, and anything elsewhere. All arrays have one shape."""
+        return self.numerically(eta).draw(key, wanted)
 
-    def guess(self, y: Values, weights: Values) -> dict[str, Guess]:
-        """Rough predictors for these rows. The default suits a log mean."""
-        shift = jnp.clip(weighted_mean(y, weights), 1e-3, 0.5)
-        guesses = {part: Guess(0.0, weights) for part in self.parts}
-        return guesses | {"main": Guess(jnp.log(y + shift), weights)}
+    def guess(self, y: Values, weights: Values, known: Predictors) -> dict[str, Guess]:
+        """Rough predictors for these rows: for `main`, the response stretched to the real line."""
+        if self.support.discrete:
+            main = jnp.log(y + jnp.clip(weighted_mean(y, weights), 1e-3, 0.5))
+        else:
+            main = self.support.to_line(y)
+        return {part: Guess(main if part == "main" else 0.0, weights) for part in self.parts}
+
+    def main_unit(self, guess: Guess) -> Values | None:
+        """The size of a large change in `main`, if that depends on the response's units."""
+        if not self.support.is_line:
+            return None
+        return weighted_spread(jnp.asarray(guess.target), guess.weights)
+
+    def main_for(self, log_mean: Values, eta: Predictors) -> Values:
+        return log_mean
+
+    def meaning(self, part: str) -> str:
+        """What this part's predictor is, in words."""
+        return "log of the mean" if part == "main" and self.has_log_mean else "its predictor"
+
+    def natural(self, part: str, predictor: Values) -> tuple[str, Values] | None:
+        """The name and value of the parameter that a part other than `main` stands for."""
+        return None
+
+    def limit(self, part: str, rising: bool) -> str | None:
+        """What it means when this part's predictor runs to plus or minus infinity."""
+        return None
 
     def at_edge(self, eta: Predictors) -> dict[str, Mask]:
         """For parts whose range has a finite end: the rows that have reached it."""
         return {}
+
+    @property
+    def inflation_parts(self) -> tuple[str, ...]:
+        return ()
+
+    def inflation(self, eta: Predictors) -> dict[str, Values]:
+        """The mixing weight of each inflated value."""
+        return {}
+
+    def conditional_mean(self, eta: Predictors) -> Values:
+        """The mean given that the row is not one of the inflated."""
+        return self.mean(eta)
+
+    def log_joint(self, prepared: Any, eta: Predictors) -> tuple[Values, Values]:
+        """The log-probabilities of y with its source: the inflation, and the family."""
+        from_family = self.log_density(prepared, eta)
+        return jnp.full_like(from_family, -jnp.inf), from_family
 
     def log_prob(self, y: Any, eta: Predictors) -> Values:
         """The log pmf or log density; minus infinity outside the support."""
@@ -96,8 +143,9 @@ class Family(eqx.Module):
         support = self.support
         y = as_float(y, *eta.values())
         y = jnp.floor(y) if support.discrete else y
-        below = y < support.lower if support.discrete else y <= support.lower
-        above = y >= support.upper
+        closed = support.discrete or support.lower in support.added
+        below = y < support.lower if closed else y <= support.lower
+        above = y >= (eta["trials"] if self.has_trials else support.upper)
         lower, upper = self.log_tails(jnp.where(below | above, support.example, y), eta)
         return (
             jnp.where(below, -jnp.inf, jnp.where(above, 0, lower)),
@@ -112,17 +160,13 @@ class Family(eqx.Module):
         probability, mean = jnp.broadcast_arrays(
             as_float(probability, *eta.values()), self.mean(eta)
         )
-        # The slack lets the quantile of a computed cdf value return the count it came from.
-        level = probability * (1 - 64 * epsilon(mean))
-        valid = (probability >= 0) & (probability < 1) & ~jnp.isnan(mean)
-
-        def reached(count: Values) -> Mask:
-            lower, upper = self.log_cdf_and_sf(count, eta)
-            enough = jnp.where(level < 0.5, lower >= jnp.log(level), upper <= jnp.log1p(-level))
-            return ~valid | (enough & (lower > -jnp.inf))
-
-        end = jnp.where((probability == 1) & ~jnp.isnan(mean), self.support.upper, jnp.nan)
-        return jnp.where(valid, first_count(reached, mean), end)
+        known = ~jnp.isnan(sum(eta.values()))
+        valid = (probability >= 0) & (probability < 1) & known
+        found = invert_tails(
+            lambda y: self.log_cdf_and_sf(y, eta), self.support, probability, mean, valid
+        )
+        top = eta["trials"] if self.has_trials else self.support.upper
+        return jnp.where(valid, found, jnp.where((probability == 1) & known, top, jnp.nan))
 
     def sample(self, key: PRNGKeyArray, eta: Predictors) -> Values:
         """One draw for each element of the broadcast predictors, as floats."""
@@ -130,22 +174,36 @@ class Family(eqx.Module):
         return self.draw(key, eta, jnp.ones(eta[self.parts[0]].shape, bool))
 
 
-class Count(NamedTuple):
-    """A count with the terms that Poisson-like densities need of it."""
+class Dispersed(Family):
+    """A family with a second predictor, the log of the parameter called `dispersion_name`."""
 
-    y: Values
-    log_y: Values
-    """Zero at y = 0."""
-    log_peak: Values
-    """The log Poisson pmf at y when the mean is y."""
+    dispersion_name: ClassVar[str]
+    dispersion_role: ClassVar[str]
+    limits: ClassVar[tuple[str | None, str | None]] = (None, None)
+    """What it means when that parameter runs to zero, and to infinity."""
 
+    @property
+    def parts(self) -> tuple[str, ...]:
+        return ("main", "dispersion")
 
-def prepare_count(y: Values) -> Count:
-    positive = jnp.maximum(y, 1)
-    log_y = jnp.log(positive)
-    return Count(y, log_y, jnp.where(y > 0, log_poisson_peak(positive, log_y), 0))
+    def meaning(self, part: str) -> str:
+        if part == "dispersion":
+            return f"log {self.dispersion_name}, where {self.dispersion_role}"
+        return super().meaning(part)
+
+    def natural(self, part: str, predictor: Values) -> tuple[str, Values] | None:
+        return (self.dispersion_name, math.e**predictor) if part == "dispersion" else None
+
+    def limit(self, part: str, rising: bool) -> str | None:
+        return self.limits[rising] if part == "dispersion" else None
 
 
 def weighted_mean(values: Values | Mask, weights: Values) -> Values:
     total = jnp.sum(weights)
-    return jnp.sum(weights * values) / jnp.where(total > 0, total, 1)
+    return jnp.sum(jnp.where(weights != 0, weights * values, 0)) / jnp.where(total > 0, total, 1)
+
+
+def weighted_spread(values: Values, weights: Values) -> Values:
+    """The standard deviation, or 1 if there is none."""
+    spread = jnp.sqrt(weighted_mean((values - weighted_mean(values, weights)) ** 2, weights))
+    return jnp.where(spread > 0, spread, 1)

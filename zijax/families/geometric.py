@@ -12,6 +12,8 @@ from zijax.numerics.special import log_complement, log_sigmoids
 class Geometric(Family):
     """Geometric counts from zero. `main` is log μ; the variance is μ + μ²."""
 
+    has_log_mean = True
+
     @property
     def label(self) -> str:
         return "geometric"

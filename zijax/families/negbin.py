@@ -6,27 +6,23 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from zijax.families.base import Count, Family, prepare_count
+from zijax.families.base import Dispersed
+from zijax.families.poisson import Count, prepare_count
 from zijax.numerics import samplers
-from zijax.numerics.arrays import Mask, Predictors, Values, exponent_limit, once
+from zijax.numerics.arrays import Mask, Predictors, Values, bounded, once
 from zijax.numerics.jets import Jet, from_jets
 from zijax.numerics.special import log1p_gap, logistic_terms, stirling, stirling_above_one
 from zijax.numerics.tails import log_beta_tails
 
 
-def _bounded(log_size: Values) -> Values:
-    limit = exponent_limit(log_size)
-    return jnp.clip(log_size, -limit, limit)
-
-
 @from_jets
-def _log_pmf(log_mean: Values, log_size: Values, data: Count) -> Sequence[Jet]:
+def log_negbin(log_mean: Values, log_size: Values, data: Count) -> Sequence[Jet]:
     """The saddle-point form (Loader, 2000): two deviance terms and Stirling's corrections.
 
     Gamma functions of y + θ and θ would lose ten digits at 1e10; here every term is small.
     """
     y, positive = data.y, data.y > 0
-    log_size = _bounded(log_size)
+    log_size = bounded(log_size)
     size = jnp.exp(log_size)
     q, p, _, log_p = logistic_terms(log_mean - log_size)
     score = y * p - size * q
@@ -62,30 +58,20 @@ def _log_pmf(log_mean: Values, log_size: Values, data: Count) -> Sequence[Jet]:
     )
 
 
-class NegativeBinomial(Family):
+class NegativeBinomial(Dispersed):
     """Negative binomial counts. `main` is log μ and `dispersion` log θ; variance μ + μ²/θ."""
 
-    @property
-    def parts(self) -> tuple[str, ...]:
-        return ("main", "dispersion")
+    has_log_mean = True
+    dispersion_name = "theta"
+    dispersion_role = "variance = mean + mean^2 / theta"
+    limits = (
+        "The counts are more skewed than any negative binomial; if truncated, they are log-series.",
+        "There is no overdispersion to fit: use family='poisson', or a simpler dispersion.",
+    )
 
     @property
     def label(self) -> str:
         return "negative binomial"
-
-    def meaning(self, part: str) -> str:
-        if part == "dispersion":
-            return "log theta, where variance = mean + mean^2 / theta"
-        return super().meaning(part)
-
-    def limit(self, part: str, rising: bool) -> str | None:
-        if part != "dispersion":
-            return None
-        if rising:
-            return (
-                "There is no overdispersion to fit: use family='poisson', or a simpler dispersion."
-            )
-        return "The counts are more skewed than any negative binomial; in a hurdle, log-series."
 
     def log_size(self, eta: Predictors) -> Values:
         """log θ. Laws that tie θ to other predictors override this."""
@@ -95,21 +81,21 @@ class NegativeBinomial(Family):
         return prepare_count(y)
 
     def log_density(self, prepared: Count, eta: Predictors) -> Values:
-        return _log_pmf(eta["main"], self.log_size(eta), data=prepared)[0]
+        return log_negbin(eta["main"], self.log_size(eta), data=prepared)[0]
 
     def moments(self, eta: Predictors) -> tuple[Values, Values]:
         mean = jnp.exp(eta["main"])
         return mean, mean + jnp.exp(2 * eta["main"] - self.log_size(eta))
 
     def log_tails(self, y: Values, eta: Predictors) -> tuple[Values, Values]:
-        log_size = _bounded(self.log_size(eta))
+        log_size = bounded(self.log_size(eta))
         q, p, _, _ = logistic_terms(eta["main"] - log_size)
         log_front = jnp.log1p(y) + self.log_density(self.prepare(y + 1), eta)
         return log_beta_tails(jnp.exp(log_size), y + 1, p, q, log_front)
 
     def draw(self, key: PRNGKeyArray, eta: Predictors, wanted: Mask) -> Values:
         walk_key, gamma_key, poisson_key = jax.random.split(key, 3)
-        log_mean, log_size = eta["main"], _bounded(self.log_size(eta))
+        log_mean, log_size = eta["main"], bounded(self.log_size(eta))
         size = jnp.exp(log_size)
         q, _, _, log_p = logistic_terms(log_mean - log_size)
         # The walk is as long as the tail, whose scale is the larger of μ and μ / θ.

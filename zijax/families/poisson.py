@@ -1,20 +1,37 @@
 """The Poisson distribution."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from zijax.families.base import Count, Family, prepare_count
+from zijax.families.base import Family
 from zijax.numerics import samplers
 from zijax.numerics.arrays import Mask, Predictors, Values, exponent_limit
 from zijax.numerics.jets import Jet, from_jets, scalar_jet
-from zijax.numerics.special import expm1_gap
+from zijax.numerics.special import expm1_gap, log_poisson_peak
 from zijax.numerics.tails import log_gamma_tails
 
 
+class Count(NamedTuple):
+    """A count with the terms that Poisson-like densities need of it."""
+
+    y: Values
+    log_y: Values
+    """Zero at y = 0."""
+    log_peak: Values
+    """The log Poisson pmf at y when the mean is y."""
+
+
+def prepare_count(y: Values) -> Count:
+    positive = jnp.maximum(y, 1)
+    log_y = jnp.log(positive)
+    return Count(y, log_y, jnp.where(y > 0, log_poisson_peak(positive, log_y), 0))
+
+
 @from_jets
-def _log_pmf(log_mean: Values, data: Count) -> Sequence[Jet]:
+def log_poisson(log_mean: Values, data: Count) -> Sequence[Jet]:
     # Measured from the peak at mean = y, so that nothing of size y log y has to cancel.
     distance = jnp.minimum(log_mean - data.log_y, exponent_limit(log_mean))
     ratio = jnp.exp(distance)
@@ -27,11 +44,13 @@ def _log_pmf(log_mean: Values, data: Count) -> Sequence[Jet]:
 class Poisson(Family):
     """Poisson counts. `main` is log μ; the variance is μ."""
 
+    has_log_mean = True
+
     def prepare(self, y: Values) -> Count:
         return prepare_count(y)
 
     def log_density(self, prepared: Count, eta: Predictors) -> Values:
-        return _log_pmf(eta["main"], data=prepared)[0]
+        return log_poisson(eta["main"], data=prepared)[0]
 
     def moments(self, eta: Predictors) -> tuple[Values, Values]:
         mean = jnp.exp(eta["main"])

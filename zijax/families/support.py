@@ -4,6 +4,12 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+import jax
+import jax.numpy as jnp
+
+from zijax.errors import ModelError
+from zijax.numerics.arrays import Values
+
 
 @dataclass(frozen=True)
 class Support:
@@ -14,6 +20,10 @@ class Support:
     discrete: bool = True
     added: tuple[float, ...] = ()
     removed: tuple[float, ...] = ()
+
+    def __post_init__(self) -> None:
+        if not self.lower < self.upper or (self.discrete and not float(self.lower).is_integer()):
+            raise ModelError("A support needs lower < upper, and if discrete a whole lower end.")
 
     def contains(self, y: Any) -> Any:
         """Elementwise, for a number or an array of NumPy or JAX."""
@@ -37,6 +47,28 @@ class Support:
         candidates = [self.lower + k for k in range(len(self.removed) + 1)] if self.discrete else []
         candidates += [1.0, (self.lower + self.upper) / 2, self.lower + 1, self.upper - 1]
         return next(c for c in candidates if self.contains(c) and c not in self.added)
+
+    def to_line(self, y: Values) -> Values:
+        """Stretch the interval to the real line, by a log for each finite end."""
+        from_lower = jnp.log(y - self.lower) if self.lower > -math.inf else 0
+        from_upper = jnp.log(self.upper - y) if self.upper < math.inf else 0
+        return y if self.is_line else jnp.subtract(from_lower, from_upper)
+
+    def from_line(self, t: Values) -> tuple[Values, Values]:
+        """The inverse of `to_line`, and the log of its slope."""
+        if self.is_line:
+            return t, jnp.zeros_like(t)
+        if self.upper == math.inf:
+            return self.lower + jnp.exp(t), t
+        if self.lower == -math.inf:
+            return self.upper - jnp.exp(-t), -t
+        width = self.upper - self.lower
+        log_slope = math.log(width) + jax.nn.log_sigmoid(t) + jax.nn.log_sigmoid(-t)
+        return self.lower + width * jax.nn.sigmoid(t), log_slope
+
+    @property
+    def is_line(self) -> bool:
+        return self.lower == -math.inf and self.upper == math.inf
 
     def __str__(self) -> str:
         text = "whole numbers" if self.discrete else "finite numbers"

@@ -12,14 +12,14 @@ from zijax.errors import DataError, FormulaError, ModelError
 from zijax.families import Family
 from zijax.formula.coding import Layout
 from zijax.formula.columns import Column, Factor, Numbers, as_factor
-from zijax.formula.expressions import Scope, evaluate, parse_expression
+from zijax.formula.expressions import Scope, parse_expression
 from zijax.formula.parser import Terms, parse_terms, uses_dot
 from zijax.formula.recipe import Recipe, Selection, check_calls, variables_of
+from zijax.formula.response import read_response, response_texts
 from zijax.formula.scaling import Scaling, standardize
 from zijax.formula.specification import Specification
 from zijax.formula.table import Table
 from zijax.models.rows import Rows, spans_of
-from zijax.models.wrapper import number_text
 from zijax.parallel.memory import require_memory
 from zijax.parallel.padding import aligned_empty, pad, padded_size
 
@@ -80,7 +80,7 @@ def _parse_parts(
     others: tuple[str, ...] = ()
     if any(map(uses_dot, formulas.values())):
         offsets = [text for f in formulas.values() for text in parse_terms(f, ("_",)).offsets]
-        taken = {*reserved, *variables_of([specification.response, *offsets], table)}
+        taken = {*reserved, *variables_of([*response_texts(specification), *offsets], table)}
         others = tuple(name for name in table.names if name not in taken)
     return {part: parse_terms(text, others) for part, text in formulas.items()}
 
@@ -102,26 +102,6 @@ def _weights(selection: Selection, given: Column | None, name: Any) -> Numbers:
     if not weights.any():
         raise DataError(f"{what} is zero in every row, so there are no rows to fit.")
     return weights
-
-
-def _response(
-    specification: Specification, selection: Selection, scope: Scope, weights: Numbers
-) -> Numbers:
-    expression = parse_expression(specification.response)
-    what, support = f"The response {expression.label!r}", specification.model.support
-    y = selection.numbers(evaluate(expression, scope), what)
-    counted = weights > 0
-    outside = ~support.contains(y) & counted
-    if outside.any():
-        remedy = "Mend or drop such rows, or choose a model that allows them."
-        selection.refuse(outside, y, what, f"This model takes {support}. {remedy}")
-    for value in specification.inflated + specification.hurdles:
-        if not np.any((y == value) & counted):
-            raise DataError(
-                f"{what} is never {number_text(value)}, so there is no probability of that value "
-                "to estimate. Remove it from inflate= or hurdle=; truncate= declares it impossible."
-            )
-    return y
 
 
 def require_room(layouts: Mapping[str, Layout], size: int) -> None:
@@ -176,12 +156,13 @@ def bind(
     beside = {"weights": weights, "cluster": cluster}
     parts = _parse_parts(specification, table, [v for v in beside.values() if isinstance(v, str)])
     texts = [text for terms in parts.values() for text in terms.expressions]
-    check_calls([specification.response, *texts], functions)
+    left_side = response_texts(specification)
+    check_calls([*left_side, *texts], functions)
     predictors, responses = (
         variables_of(texts, table),
-        variables_of([specification.response], table),
+        variables_of(left_side, table),
     )
-    if parse_expression(specification.response).key in {parse_expression(t).key for t in texts}:
+    if parse_expression(left_side[0]).key in {parse_expression(t).key for t in texts}:
         raise FormulaError(f"The response {specification.response!r} is also among the predictors.")
 
     extras = {key: table.named_or_aligned(v, key) for key, v in beside.items() if v is not None}
@@ -193,7 +174,7 @@ def bind(
     # Transforms count a row as often as its weight; fractions count only in proportion.
     whole = weights is None or np.all(frequencies == frequencies.round())
     copies = frequencies if whole else frequencies / frequencies[frequencies > 0].mean()
-    y = _response(
+    y, known = read_response(
         specification, selection, Scope(selection.columns, functions, {}, copies), frequencies
     )
 
@@ -233,7 +214,7 @@ def bind(
             pad(y, length),
             pad(frequencies, length, 0),  # type: ignore[arg-type]
             {part: built[terms.terms][0] for part, terms in parts.items()},
-            {part: pad(offset, length) for part, offset in offsets.items()},  # type: ignore[misc]
+            {part: pad(offset, length) for part, offset in (offsets | known).items()},  # type: ignore[misc]
         ),
         size,
         scalings,

@@ -133,9 +133,11 @@ class Recipe:
                 )
         return values, offsets
 
-    def select(self, table: Table) -> Selection:
+    def select(
+        self, table: Table, more: Iterable[str] = (), beside: Iterable[Column] = ()
+    ) -> Selection:
         """The columns of new data that the terms use, of the kinds that they were fitted with."""
-        selection = Selection.of(table, self.kinds)
+        selection = Selection.of(table, [*self.kinds, *more], beside)
         columns = dict(selection.columns)
         for name, kind in self.kinds.items():
             if kind == "factor":

@@ -10,6 +10,8 @@ from zijax.families import FAMILIES, Family
 from zijax.formula.parser import right_side, split_formula
 from zijax.models.inflation import Inflated, part_name
 from zijax.models.links import LINKS
+from zijax.models.modified import Modified
+from zijax.models.reparameterized import Marginal
 from zijax.models.truncation import Truncated
 from zijax.models.wrapper import Wrapper, distinct_values, number_text
 
@@ -24,10 +26,13 @@ class Specification:
     hurdles: tuple[float, ...] = ()
     truncated: tuple[float, ...] = ()
     link: str = "logit"
+    form: str = "mixture"
 
     @cached_property
     def model(self) -> Family:
         model = self.family
+        if self.form != "mixture":
+            return Modified(model) if self.form == "modified" else Marginal(model, self.link)
         # A density has no mass to remove, so there a hurdle is the same as inflation.
         massive = tuple(value for value in self.hurdles if model.support.has_mass_at(value))
         if removed := self.truncated + massive:
@@ -40,6 +45,8 @@ class Specification:
     def title(self) -> str:
         roles = {"inflated": self.inflated, "hurdle": self.hurdles, "truncated": self.truncated}
         notes = [f"{role} at {', '.join(map(number_text, at))}" for role, at in roles.items() if at]
+        if self.form != "mixture":
+            notes = ["zero-modified" if self.form == "modified" else "marginalized zero inflation"]
         label = self.family.label
         return "; ".join([f"{label[0].upper()}{label[1:]} regression", *notes])
 
@@ -59,9 +66,30 @@ def resolve_family(family: str | Family) -> Family:
             "Give fit a plain family, and wrap it with inflate=, hurdle= or truncate=."
         )
     if isinstance(family, Family):
+        if (
+            family.parts[:1] != ("main",)
+            or len({*family.parts, "zero", "trials"}) < len(family.parts) + 2
+        ):
+            raise ModelError(
+                "A family's parts must start with 'main', and avoid 'zero' and 'trials'."
+            )
         return family
     check_choice("family", family, FAMILIES)
     return FAMILIES[family]()
+
+
+def _check_form(
+    form: str, family: Family, values: list, hurdles: Any, truncated: Any, link: str
+) -> None:
+    check_choice("form", form, ("mixture", "modified", "marginal"))
+    if form != "mixture" and (values != [0] or hurdles or truncated):
+        raise ModelError(
+            f"form={form!r} needs inflate= at zero alone, with no other value, hurdle or truncation."
+        )
+    if form == "modified" and not family.support.has_mass_at(0):
+        raise ModelError(f"The {family.label} family has no zeros of its own to deflate.")
+    if form == "modified" and link != "logit":
+        raise ModelError("form='modified' has its own link, -log(1 - weight); leave out zero_link.")
 
 
 def specify(
@@ -72,6 +100,7 @@ def specify(
     truncate: Any = None,
     dispersion: str | None = None,
     zero_link: str = "logit",
+    form: str = "mixture",
 ) -> Specification:
     response, main, after_bar = split_formula(formula)
     if after_bar is not None:
@@ -93,6 +122,9 @@ def specify(
     check_choice("zero_link", zero_link, LINKS)
     if zero_link != "logit" and not (inflated or hurdles):
         raise ModelError(f"zero_link={zero_link!r} needs inflate= or hurdle= to apply to.")
+    _check_form(
+        form, family, values, hurdles if family.support.has_mass_at(0) else {}, truncated, zero_link
+    )
     formulas = dict.fromkeys(family.parts, "1") | {"main": main}
     formulas |= {part_name(value): text for value, text in (inflated | hurdles).items()}
     if dispersion is not None:
@@ -109,4 +141,5 @@ def specify(
         tuple(sorted(hurdles)),
         truncated,
         zero_link,
+        form,
     )

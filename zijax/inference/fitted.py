@@ -1,24 +1,21 @@
-"""Solve a problem, and express the solution in the user's coefficients."""
+"""A solved problem, and its solution in the user's coefficients."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
-from zijax.errors import DataError, ModelError, suggestion
+from zijax.errors import DataError, ModelError
 from zijax.formula.columns import Factor
 from zijax.formula.problem import Problem
-from zijax.formula.scaling import spread_rows
 from zijax.inference.sandwich import sandwich
-from zijax.models.rows import BLOCK_ROWS
 from zijax.parallel.compilation import quick_jit
-from zijax.parallel.padding import pad, padded_size
-from zijax.solvers.estimate import Maximum, estimate, rough_estimate
+from zijax.parallel.padding import pad
+from zijax.solvers.maximum import Maximum
 from zijax.solvers.status import Status, reached_supremum
 
 Vector = Float[np.ndarray, " coefficients"]
@@ -26,9 +23,15 @@ Square = Float[np.ndarray, "coefficients coefficients"]
 
 COVARIANCES = ("observed", "robust", "cluster")
 
-_estimate_small, _estimate_large = quick_jit(estimate), jax.jit(estimate)
-_rough_estimate = quick_jit(rough_estimate)
 _sandwich = quick_jit(sandwich)
+
+
+class Starts(NamedTuple):
+    """How the climb from each of several starts ended."""
+
+    loglik: Float[np.ndarray, " starts"]
+    status: Int[np.ndarray, " starts"]
+    steps: Int[np.ndarray, " starts"]
 
 
 @dataclass(frozen=True)
@@ -39,6 +42,8 @@ class Fitted:
     cov: str
     covariance: Square
     """Of the kind `cov`, in the solver's coordinates."""
+    method: str
+    starts: Starts | None
 
     @property
     def status(self) -> Status:
@@ -99,43 +104,3 @@ def sandwich_covariance(problem: Problem, maximum: Maximum, clusters: Factor | N
         return np.array(
             _sandwich(problem.model, problem.rows, maximum.coef, maximum.covariance, codes)
         )
-
-
-def _scaled_start(problem: Problem, start: Any) -> Vector:
-    parts = problem.model.parts
-    if isinstance(start, pd.Series) and list(start.index) == problem.labels:
-        start = {part: start[part] for part in parts if problem.names[part]}
-    if not isinstance(start, Mapping):
-        raise ModelError("start must map parts to coefficients, or be the coef of the same model.")
-    if unknown := [part for part in start if part not in parts]:
-        raise ModelError(
-            f"start names the unknown part {unknown[0]!r}. {suggestion(unknown[0], parts)}"
-        )
-    pieces = []
-    for part in parts:
-        scaling, names = problem.scalings[part], problem.names[part]
-        values = np.array(start.get(part, []), float, ndmin=1)
-        if values.shape == (len(names),):
-            values[[j for j in scaling.redundant if np.isnan(values[j])]] = 0
-        if values.shape != (len(names),) or not np.isfinite(values).all():
-            raise ModelError(f"start[{part!r}] must hold one finite number for each of {names}.")
-        basis = np.hstack([scaling.transform, scaling.relations])
-        pieces.append(np.linalg.solve(basis, values)[: scaling.transform.shape[1]])
-    return np.concatenate(pieces)
-
-
-def solve(problem: Problem, cov: str, start: Any, max_steps: int) -> Fitted:
-    model, rows = problem.model, problem.rows
-    sample_size = padded_size(max(4 * BLOCK_ROWS, 100 * problem.transform.shape[1]))
-    large = problem.size > 6 * sample_size
-    with jax.enable_x64(True):
-        if start is not None:
-            start = _scaled_start(problem, start)
-        elif large:
-            start = _rough_estimate(model, rows.select(spread_rows(problem.size, sample_size)))
-        run = _estimate_large if large else _estimate_small
-        maximum = jax.device_get(run(model, rows, start, max_steps, not large))
-    if cov == "observed":
-        return Fitted(problem, maximum, cov, np.asarray(maximum.covariance))
-    clusters = problem.clusters if cov == "cluster" else None
-    return Fitted(problem, maximum, cov, sandwich_covariance(problem, maximum, clusters))

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
+from numbers import Real
 from typing import Any
 
 import jax
@@ -12,11 +13,12 @@ import pandas as pd
 from zijax.errors import DataError, ModelError, check_choice, warn
 from zijax.families import Family
 from zijax.formula.columns import Factor, Numbers
+from zijax.formula.expressions import Scope
 from zijax.formula.problem import Problem, require_room
-from zijax.formula.recipe import Selection
+from zijax.formula.recipe import Selection, check_calls, variables_of
+from zijax.formula.response import check_trials, read_counts, read_trials, response_texts
 from zijax.formula.table import Table, to_column
 from zijax.inference.fitted import Fitted
-from zijax.models.inflation import Inflated
 from zijax.models.rows import Rows
 from zijax.numerics.arrays import Predictors, Values
 from zijax.parallel.compilation import quick_jit
@@ -47,12 +49,42 @@ class Target:
         return whole
 
 
-def target_of(problem: Problem, data: Any) -> Target:
+def _with_trials(problem: Problem, table: Table, trials: Any) -> tuple[Selection, Numbers]:
+    specification, recipe = problem.specification, problem.recipe
+    if trials is not None:
+        given = table.named_or_aligned(
+            np.full(table.size, trials) if isinstance(trials, Real) else trials, "trials"
+        )
+        selection = recipe.select(table, beside=[given])
+        return selection, read_counts(selection.take(given), "trials", selection)
+    texts = response_texts(specification)
+    names = variables_of(texts, table) if len(texts) == 2 else []
+    if absent := [name for name in names if name not in table.names]:
+        raise DataError(
+            f"The number of trials is unknown, as the data have no column {absent[0]!r}. Pass "
+            "trials=, a number or a column; trials=1 gives probabilities."
+        )
+    check_calls(texts if names else [], recipe.functions)
+    selection = recipe.select(table, names)
+    return selection, read_trials(
+        specification, selection, Scope(selection.columns, recipe.functions, {})
+    )
+
+
+def target_of(problem: Problem, data: Any, trials: Any = None, need_trials: bool = True) -> Target:
+    need_trials = need_trials and problem.model.has_trials
+    if trials is not None and not (need_trials and data is not None):
+        raise ModelError("trials= applies to new data for a binomial family, where they matter.")
     if data is None:
         return Target(problem.rows.select(slice(problem.size)))
-    selection = problem.recipe.select(Table(data))
-    if selection.table.size == 0:
+    if (table := Table(data)).size == 0:
         raise DataError("The data have no rows.")
+    known = {}
+    if need_trials:
+        selection, known["trials"] = _with_trials(problem, table, trials)
+        check_trials(problem.specification, known["trials"], selection)
+    else:
+        selection = problem.recipe.select(table)
     values, offsets = problem.recipe.compute(selection)
     require_room(problem.recipe.layouts, 2 * selection.size)
     designs: dict[str, Any] = dict.fromkeys(problem.model.parts)
@@ -62,7 +94,7 @@ def target_of(problem: Problem, data: Any) -> Target:
             layout.fill(design, values)
             _check_estimable(problem, part, design, selection)
             designs[part] = problem.scalings[part].transform.T @ design
-    return Target(Rows(None, np.ones(selection.size), designs, offsets), selection)  # type: ignore[arg-type]
+    return Target(Rows(None, np.ones(selection.size), designs, offsets | known), selection)  # type: ignore[arg-type]
 
 
 def _check_estimable(problem: Problem, part: str, design: Numbers, selection: Selection) -> None:
@@ -86,10 +118,10 @@ def quantity(kind: str, part: str | None, model: Family, eta: Predictors, at: An
         case "variance":
             return model.variance(eta)
         case "conditional_mean":
-            return (model.family if isinstance(model, Inflated) else model).mean(eta)
-        case "inflation" if isinstance(model, Inflated):
-            shares = dict(zip(model.inflation_parts, model.log_shares(eta)[0], strict=True))
-            return sum(jnp.exp(share) for name, share in shares.items() if part in (None, name))  # type: ignore[return-value]
+            return model.conditional_mean(eta)
+        case "inflation" if model.inflation_parts:
+            weights = model.inflation(eta)
+            return weights[part] if part else jnp.asarray(sum(weights.values()))
         case "prob_zero" if model.support.has_mass_at(0):
             return jnp.exp(model.log_prob(0.0, eta))
         case "link":
@@ -114,7 +146,7 @@ def check_request(model: Family, kind: str, at: Any, part: str | None) -> None:
         return
     if kind == "link":
         check_choice("part", part, model.parts)
-    elif kind == "inflation" and isinstance(model, Inflated):
+    elif kind == "inflation" and model.inflation_parts:
         check_choice("part", part, model.inflation_parts)
     else:
         raise ModelError(
@@ -149,10 +181,15 @@ def _points(problem: Problem, target: Target, at: Any) -> tuple[Numbers, bool]:
     return np.broadcast_to(points[:, None], (len(points), size)), True
 
 
-def predict(fitted: Fitted, data: Any, kind: str, at: Any, part: str | None) -> Numbers:
+def predict(
+    fitted: Fitted, data: Any, kind: str, at: Any, part: str | None, trials: Any
+) -> Numbers:
     problem = fitted.problem
     check_request(problem.model, kind, at, part)
-    target = target_of(problem, data)
+    by_predictor_alone = kind == "link" or (
+        kind == "inflation" and problem.specification.form != "modified"
+    )
+    target = target_of(problem, data, trials, need_trials=not by_predictor_alone)
     eta = target.predictors(fitted)
     points, is_grid = (None, False) if at is None else _points(problem, target, at)
     if kind == "quantile" and points is not None and np.any((points < 0) | (points > 1)):
@@ -163,5 +200,8 @@ def predict(fitted: Fitted, data: Any, kind: str, at: Any, part: str | None) -> 
             map_rows(function, eta, row) if target.rows.size else np.empty(0)
             for row in ([None] if points is None else points)
         ]
-    values = target.spread(np.array(columns).reshape(len(columns), target.rows.size))
+    values = np.array(columns).reshape(len(columns), target.rows.size)
+    if lost := np.sum(np.isnan(values) & (True if points is None else ~np.isnan(points))):
+        warn(f"{lost} of these predictions are NaN: the law is too extreme, or its tail too heavy.")
+    values = target.spread(values)
     return values.T if is_grid else values[0]

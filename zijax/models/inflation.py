@@ -51,6 +51,14 @@ class Inflated(Wrapper):
                     f"The value {number_text(value)} cannot be inflated: the {family.label} "
                     f"family takes {whole}."
                 )
+        if (
+            whole.discrete
+            and len({*self.values, *family.support.removed}) >= whole.upper - whole.lower
+        ):
+            raise ModelError(
+                f"The {family.label} family takes only {whole}. With these values inflated or "
+                "removed, too few are left to estimate it from."
+            )
 
     @property
     def inflation_parts(self) -> tuple[str, ...]:
@@ -58,13 +66,8 @@ class Inflated(Wrapper):
 
     @property
     def parts(self) -> tuple[str, ...]:
-        inner = self.family.parts
-        dispersion = tuple(part for part in inner if part == "dispersion")
-        return (
-            *(part for part in inner if part != "dispersion"),
-            *self.inflation_parts,
-            *dispersion,
-        )
+        main, *others = self.family.parts
+        return (main, *self.inflation_parts, *others)
 
     @property
     def support(self) -> Support:
@@ -74,7 +77,9 @@ class Inflated(Wrapper):
 
     def meaning(self, part: str) -> str:
         if part not in self.inflation_parts:
-            return self.family.meaning(part) + (" of the family" if part == "main" else "")
+            return self.family.meaning(part) + (
+                ", apart from the inflation" if part == "main" else ""
+            )
         value = self.values[self.inflation_parts.index(part)]
         event = f"{'an extra' if self.family.support.has_mass_at(value) else 'a'} "
         event += "zero" if value == 0 else number_text(value)
@@ -97,6 +102,12 @@ class Inflated(Wrapper):
         log_rest = -log_sum(jnp.zeros((), predictors[0].dtype), *predictors)
         return [predictor + log_rest for predictor in predictors], log_rest
 
+    def inflation(self, eta: Predictors) -> dict[str, Values]:
+        return dict(zip(self.inflation_parts, map(jnp.exp, self.log_shares(eta)[0]), strict=True))
+
+    def conditional_mean(self, eta: Predictors) -> Values:
+        return self.family.mean(eta)
+
     def for_family(self, y: Values) -> Values:
         """The response, with a stand-in wherever only the inflation can have produced it."""
         inner = self.family.support
@@ -109,7 +120,6 @@ class Inflated(Wrapper):
         return [y == value for value in self.values], self.family.prepare(self.for_family(y))
 
     def log_joint(self, prepared: tuple[list[Mask], Any], eta: Predictors) -> tuple[Values, Values]:
-        """The log-probabilities of y with its source: the inflation, and the family."""
         matches, inner = prepared
         log_inflated, log_rest = self.log_shares(eta)
         from_family = log_rest + self.family.log_density(inner, eta)
@@ -159,10 +169,10 @@ class Inflated(Wrapper):
             left = left - share
         return jnp.where(left > 0, self.family.draw(family_key, eta, wanted & (left > 0)), inflated)
 
-    def guess(self, y: Values, weights: Values) -> dict[str, Guess]:
+    def guess(self, y: Values, weights: Values, known: Predictors) -> dict[str, Guess]:
         matches = [y == value for value in self.values]
         others = jnp.where(reduce(jnp.logical_or, matches), 0, weights)
-        guesses = self.family.guess(self.for_family(y), others)
+        guesses = self.family.guess(self.for_family(y), others, known)
         shares = [
             # In a mixture the family accounts for some of the rows at an inflated value.
             jnp.clip(weighted_mean(match, weights), 1e-3, 1 - 1e-3)

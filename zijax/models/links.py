@@ -8,11 +8,11 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax.scipy.special import erfc, ndtri
+from jax.scipy.special import ndtri
 
 from zijax.numerics.arrays import Values, as_float, exponent_limit
 from zijax.numerics.jets import Jet, from_jets, scalar_jet
-from zijax.numerics.special import HALF_LOG_TWO_PI, log_complement, log_sigmoids, polynomial
+from zijax.numerics.special import log_complement, log_normal_tails, log_sigmoids, polynomial
 
 # The log link is π = min(1, exp(η)) with the corner rounded over a width of 1 / _SHARPNESS,
 # so that Newton's method can follow a maximum that lies on it.
@@ -25,32 +25,6 @@ class Link(NamedTuple):
     formula: str
     edge: float = math.inf
     """Above this predictor, π is held at 1."""
-
-
-@from_jets
-def _probit(x: Values) -> Sequence[Jet]:
-    positive = x > 0
-    sign = jnp.where(positive, 1, -1)
-    distance = sign * x
-    log_density = -0.5 * x * x - HALF_LOG_TWO_PI
-    far = distance > 12
-    near, beyond = jnp.minimum(distance, 12), jnp.maximum(distance, 12)
-    near_tail = 0.5 * erfc(near / math.sqrt(2))
-    near_excess = jnp.exp(-0.5 * near * near - HALF_LOG_TWO_PI) / near_tail - near
-    far_excess = jnp.zeros_like(x)  # the hazard less the distance, by Laplace's fraction
-    for k in range(12, 0, -1):
-        far_excess = k / (beyond + far_excess)
-    excess = jnp.where(far, far_excess, near_excess)
-    hazard = distance + excess
-    log_tail = log_density - jnp.log(hazard)
-    tail = jnp.exp(log_tail)
-    ratio = tail * hazard / (1 - tail)
-    small = (log_tail, -sign * hazard, -hazard * excess)
-    large = (jnp.log1p(-tail), sign * ratio, -ratio * (distance + ratio))
-    return (
-        scalar_jet(*(jnp.where(positive, a, b) for a, b in zip(large, small, strict=True))),
-        scalar_jet(*(jnp.where(positive, b, a) for a, b in zip(large, small, strict=True))),
-    )
 
 
 @from_jets
@@ -93,7 +67,7 @@ def _log(x: Values) -> Sequence[Values]:
 
 LINKS = {
     "logit": Link(log_sigmoids, lambda p: jnp.log(p / (1 - p)), "log-odds"),
-    "probit": Link(_probit, ndtri, "probit of the probability"),
+    "probit": Link(log_normal_tails, ndtri, "probit of the probability"),
     "cloglog": Link(_cloglog, lambda p: jnp.log(-jnp.log1p(-p)), "cloglog of the probability"),
     "loglog": Link(_loglog, lambda p: -jnp.log(-jnp.log(p)), "log-log of the probability"),
     "cauchit": Link(_cauchit, lambda p: jnp.tan(math.pi * (p - 0.5)), "cauchit of the probability"),

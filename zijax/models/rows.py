@@ -29,6 +29,7 @@ class Rows(eqx.Module):
     designs: dict[str, Design | None]
     """None stands for an intercept alone, whose predictor stays a scalar."""
     offsets: dict[str, Float[Array, " rows"]]
+    """By part. Under another name, a known value that the family needs, such as "trials"."""
 
     @property
     def size(self) -> int:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
 from zijax.errors import ModelError
-from zijax.families.base import Family, Guess
+from zijax.families.base import Family
 from zijax.families.support import Support
 from zijax.models.wrapper import Wrapper, distinct_values, number_text
 from zijax.numerics import samplers
@@ -40,13 +40,7 @@ class Truncated(Wrapper):
         return dataclasses.replace(inner, added=added, removed=inner.removed + self.values)
 
     def meaning(self, part: str) -> str:
-        return self.family.meaning(part).replace("the mean", "the untruncated mean")
-
-    def prepare(self, y: Values) -> Any:
-        return self.family.prepare(y)
-
-    def guess(self, y: Values, weights: Values) -> dict[str, Guess]:
-        return self.family.guess(y, weights)
+        return self.family.meaning(part) + (" before truncation" if part == "main" else "")
 
     def _floored(self, eta: Predictors) -> Predictors:
         # Long before the kept mass underflows, the law has reached its limit.
@@ -75,8 +69,9 @@ class Truncated(Wrapper):
         complete = (shares[-1] < epsilon(shares) ** 0.8) & (log_total > -1e5)
         return grid, shares, log_total, complete
 
-    def _log_kept(self, eta: Predictors) -> Values:
+    def log_kept(self, eta: Predictors) -> Values:
         """The log of the family's mass outside the removed values."""
+        eta = self._floored(eta)
         first, *others = (self.family.log_prob(value, eta) for value in self.values)
         log_kept = log_complement(first)
         if not others:
@@ -91,13 +86,13 @@ class Truncated(Wrapper):
 
     def log_density(self, prepared: Any, eta: Predictors) -> Values:
         eta = self._floored(eta)
-        return self.family.log_density(prepared, eta) - self._log_kept(eta)
+        return self.family.log_density(prepared, eta) - self.log_kept(eta)
 
     def moments(self, eta: Predictors) -> tuple[Values, Values]:
         eta = self._floored(eta)
         inner_mean, inner_variance = self.family.moments(eta)
         removed, logs = self._log_masses(self.values, eta)
-        kept, gaps = jnp.exp(self._log_kept(eta)), removed - inner_mean
+        kept, gaps = jnp.exp(self.log_kept(eta)), removed - inner_mean
         shift = -jnp.sum(gaps * jnp.exp(logs), axis=0) / kept
         mean = (inner_mean - jnp.sum(removed * jnp.exp(logs), axis=0)) / kept
         variance = (inner_variance - jnp.sum(gaps**2 * jnp.exp(logs), axis=0)) / kept - shift**2
@@ -118,7 +113,7 @@ class Truncated(Wrapper):
             log_mass = self.family.log_prob(value, eta)
             lower = jnp.where(y >= value, log_difference(lower, log_mass), lower)
             upper = jnp.where(y >= value, upper, log_difference(upper, log_mass))
-        log_kept = self._log_kept(eta)
+        log_kept = self.log_kept(eta)
         lower, upper = lower - log_kept, upper - log_kept
         none_below = y < self.support.lower
         trust_upper = ~none_below & (upper < -0.7)
@@ -130,7 +125,7 @@ class Truncated(Wrapper):
     def draw(self, key: PRNGKeyArray, eta: Predictors, wanted: Mask) -> Values:
         walk_key, rejection_key = jax.random.split(key)
         eta = self._floored(eta)
-        log_kept = self._log_kept(eta)
+        log_kept = self.log_kept(eta)
 
         def propose(key: PRNGKeyArray, is_open: Mask) -> tuple[Values, Mask]:
             proposal = self.family.draw(key, eta, is_open)
@@ -143,10 +138,11 @@ class Truncated(Wrapper):
         # Rejection needs about 1 / kept proposals, and the walk about as many steps as the mean.
         kept = jnp.exp(log_kept)
         rough_mean = self.family.moments(eta)[0] / kept
-        walk = self.support.discrete & (kept < 0.9) & ((rough_mean < 30) | (kept < 0.01))
-        past = max(self.values) + 1
+        walk = (kept < 0.9) & ((rough_mean < 30) | (kept < 0.01))
+        if not self.support.discrete:
+            return samplers.by_rejection(rejection_key, propose, wanted, log_kept)
         return jnp.where(
             walk,
-            samplers.by_inversion(walk_key, mass(0.0), mass, wanted & walk, past),
+            samplers.by_inversion(walk_key, mass(0.0), mass, wanted & walk),
             samplers.by_rejection(rejection_key, propose, wanted & ~walk, log_kept),
         )

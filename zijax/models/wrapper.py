@@ -6,9 +6,9 @@ from collections.abc import Iterable
 from typing import Any
 
 from zijax.errors import ModelError
-from zijax.families.base import Family
+from zijax.families.base import Family, Guess
 from zijax.families.support import Support
-from zijax.numerics.arrays import Mask, Predictors
+from zijax.numerics.arrays import Mask, Predictors, Values
 
 
 class Wrapper(Family):
@@ -27,6 +27,19 @@ class Wrapper(Family):
     @property
     def label(self) -> str:
         return self.family.label
+
+    @property
+    def has_trials(self) -> bool:
+        return self.family.has_trials
+
+    def prepare(self, y: Values) -> Any:
+        return self.family.prepare(y)
+
+    def guess(self, y: Values, weights: Values, known: Predictors) -> dict[str, Guess]:
+        return self.family.guess(y, weights, known)
+
+    def natural(self, part: str, predictor: Values) -> tuple[str, Values] | None:
+        return self.family.natural(part, predictor)
 
     def meaning(self, part: str) -> str:
         return self.family.meaning(part)

@@ -38,3 +38,14 @@ def once(values: Values) -> Values:
     into each row of a design, for one. It never copies a division, so divide by a hidden 1.
     """
     return values / lax.stop_gradient(jnp.where(jnp.isnan(values), values, 1))
+
+
+def bounded(exponent: Any, share: float = 1.0) -> Values:
+    """Clipped to a share of `exponent_limit`, on both sides."""
+    limit = share * exponent_limit(exponent := as_float(exponent))
+    return jnp.where(jnp.abs(exponent) > limit, jnp.sign(exponent) * limit, exponent)
+
+
+def along_new_axis(values: Any, like: Values) -> Values:
+    """A vector laid along a new first axis, so that it broadcasts against `like`."""
+    return jnp.asarray(values, like.dtype).reshape(-1, *[1] * like.ndim)

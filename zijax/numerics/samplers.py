@@ -12,14 +12,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import PRNGKeyArray
 
-from zijax.numerics.arrays import Mask, Values, epsilon
-from zijax.numerics.special import log1p_gap, log_poisson_peak
+from zijax.numerics.arrays import Mask, Values, along_new_axis, bounded, epsilon
+from zijax.numerics.special import log1p_gap, log_poisson_peak, log_sigmoids
 
 INVERSION_LIMIT = 16.0
 """Below this mean, walking up the cdf is faster than rejection."""
 
 _MAX_PROPOSALS = 10_000
-_MAX_WALK = 10_000_000
+_MAX_WALK = 2**22
 
 
 def uniform_like(key: PRNGKeyArray, like: Values) -> Values:
@@ -49,23 +49,22 @@ def by_inversion(
     first_mass: Values,
     next_mass: Callable[[Values, Values], Values],
     wanted: Mask,
-    past: Values | float = 0.0,
     unroll: int = 1,
 ) -> Values:
     """Walk up the cdf from zero; `next_mass(k, mass at k - 1)` is the mass at k.
 
-    Rounding can leave the masses' sum just short of the uniform draw, so a row also stops
-    where its masses are negligible, once beyond the count `past`.
+    Rounding can leave the masses' sum just short of the uniform draw, so a row that is that
+    close also stops where its masses are negligible.
     """
     negligible = 1e-3 * epsilon(first_mass)
 
-    def is_open(count: Values, mass: Values, left: Values) -> Mask:
-        return (left > 0) & ((mass > negligible) | (count <= past))
+    def is_open(mass: Values, left: Values) -> Mask:
+        return (left > 0) & ((mass > negligible) | (left > epsilon(left) ** 0.6))
 
     def walk(state: tuple) -> tuple:
         count, draws, mass, left = state
         for _ in range(unroll):
-            moving = is_open(count, mass, left)
+            moving = is_open(mass, left)
             count = count + 1
             draws = jnp.where(moving, count, draws)
             mass = next_mass(count, mass)
@@ -74,10 +73,10 @@ def by_inversion(
 
     left = jnp.where(wanted, uniform_like(key, first_mass) - first_mass, 0)
     start = (jnp.zeros((), left.dtype), jnp.zeros_like(left), first_mass, left)
-    count, draws, mass, left = lax.while_loop(
-        lambda s: (s[0] < _MAX_WALK) & jnp.any(is_open(s[0], s[2], s[3])), walk, start
+    _, draws, mass, left = lax.while_loop(
+        lambda s: (s[0] < _MAX_WALK) & jnp.any(is_open(s[2], s[3])), walk, start
     )
-    return jnp.where(is_open(count, mass, left) | jnp.isnan(first_mass), jnp.nan, draws)
+    return jnp.where(is_open(mass, left) | jnp.isnan(first_mass), jnp.nan, draws)
 
 
 def by_recurrence(
@@ -140,6 +139,54 @@ def log_unit_gamma(key: PRNGKeyArray, shape: Values, wanted: Mask) -> Values:
         return log_cube + jnp.log(d / shape) + jnp.where(boosted, jnp.log(v) / shape, 0), accepted
 
     return by_rejection(key, propose, wanted & (shape > 0) & jnp.isfinite(shape), shape)
+
+
+def beta_log_odds(
+    key: PRNGKeyArray, mean_log_odds: Values, log_precision: Values, wanted: Mask
+) -> Values:
+    """The logit of a beta draw, as the log ratio of two gamma draws."""
+    shapes = jnp.exp(bounded(log_precision + jnp.stack(log_sigmoids(mean_log_odds))))
+    successes, failures = log_unit_gamma(key, shapes, wanted)
+    return mean_log_odds + successes - failures
+
+
+def log_concave(
+    key: PRNGKeyArray,
+    log_mass: Callable[[Values], Values],
+    near: Values,
+    variance: Values,
+    wanted: Mask,
+) -> Values:
+    """A count with a log-concave pmf whose mode is within 1 of `near`, at any size of count.
+
+    The envelope is flat around the mode and geometric beyond (Devroye, 1987).
+    """
+    candidates = jnp.floor(near) + along_new_axis([-1, 0, 1, 2], near)
+    heights = log_mass(candidates)
+    top, mode = jnp.max(heights, axis=0), candidates[0] + jnp.argmax(heights, axis=0)
+    width, sides = jnp.maximum(1, jnp.round(jnp.sqrt(variance))), along_new_axis([-1, 1], near)
+    edges = mode + sides * width
+    at_edges, beyond = log_mass(jnp.stack([edges, edges + sides])) - top
+    slopes = jnp.where(beyond > -jnp.inf, beyond - at_edges, -jnp.inf)
+    left, right = jnp.exp(at_edges) / -jnp.expm1(slopes)
+    first = jnp.maximum(edges[0] + 1, 0)
+    flat = edges[1] - first
+
+    def propose(key: PRNGKeyArray, _: Mask) -> tuple[Values, Mask]:
+        piece, u, v = uniform_like(key, jnp.stack([near] * 3))
+        piece = piece * (flat + left + right)
+        steps = jnp.floor(jnp.log(u) / slopes)
+        tails, hats = edges + sides * steps, at_edges + jnp.where(steps > 0, steps * slopes, 0)
+
+        def by_piece(middle: Values | float, outer: Values) -> Values:
+            return jnp.where(
+                piece < flat, middle, jnp.where(piece < flat + left, outer[0], outer[1])
+            )
+
+        count = by_piece(first + jnp.floor(u * flat), tails)
+        return count, jnp.log(v) + by_piece(0.0, hats) < log_mass(count) - top
+
+    return by_rejection(key, propose, wanted & jnp.isfinite(top + flat + left + right), near)
 
 
 def when_wanted(wanted: Mask, draw: Callable[[], Values], otherwise: Values) -> Values:

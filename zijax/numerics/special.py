@@ -6,8 +6,9 @@ from functools import reduce
 
 import jax.numpy as jnp
 from jax import lax
+from jax.scipy.special import erfc
 
-from zijax.numerics.arrays import Values
+from zijax.numerics.arrays import Values, bounded, exponent_limit
 from zijax.numerics.jets import Jet, from_jets, scalar_jet
 
 HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
@@ -137,3 +138,56 @@ def log_difference(log_larger: Values, log_smaller: Values) -> Values:
     """log(a - b) from log a and log b; minus infinity if rounding has made b the larger."""
     gap = jnp.where(log_smaller == -jnp.inf, -jnp.inf, log_smaller - log_larger)
     return log_larger + log_complement(gap)
+
+
+@from_jets
+def log_normal_tails(x: Values) -> Sequence[Jet]:
+    """log Φ(x) and log Φ(-x)."""
+    positive = x > 0
+    sign = jnp.where(positive, 1, -1)
+    distance = sign * x
+    log_density = -0.5 * x * x - HALF_LOG_TWO_PI
+    far = distance > 12
+    near, beyond = jnp.minimum(distance, 12), jnp.maximum(distance, 12)
+    near_tail = 0.5 * erfc(near / math.sqrt(2))
+    near_excess = jnp.exp(-0.5 * near * near - HALF_LOG_TWO_PI) / near_tail - near
+    far_excess = jnp.zeros_like(x)  # the hazard less the distance, by Laplace's fraction
+    for k in range(12, 0, -1):
+        far_excess = k / (beyond + far_excess)
+    excess = jnp.where(far, far_excess, near_excess)
+    hazard = distance + excess
+    log_tail = log_density - jnp.log(hazard)
+    tail = jnp.exp(log_tail)
+    ratio = tail * hazard / (1 - tail)
+    small = (log_tail, -sign * hazard, -hazard * excess)
+    large = (jnp.log1p(-tail), sign * ratio, -ratio * (distance + ratio))
+    return (
+        scalar_jet(*(jnp.where(positive, a, b) for a, b in zip(large, small, strict=True))),
+        scalar_jet(*(jnp.where(positive, b, a) for a, b in zip(large, small, strict=True))),
+    )
+
+
+@from_jets
+def _exp_gap(x: Values) -> Sequence[Jet]:
+    x = jnp.minimum(x, exponent_limit(x))
+    exp_x = jnp.exp(x)
+    gap = expm1_gap(x, exp_x)
+    return (scalar_jet(gap, jnp.where(jnp.abs(x) < 1, x + gap, exp_x - 1), exp_x),)
+
+
+def exp_gap(x: Values | float) -> Values:
+    """exp(x) - 1 - x."""
+    return _exp_gap(x)[0]
+
+
+@from_jets
+def _stirling_by_log(log_x: Values) -> Sequence[Jet]:
+    value, first, second = stirling(jnp.exp(log_x))
+    return (scalar_jet(value, first, first + second),)
+
+
+def log_gamma_kernel(log_ratio: Values | float, log_shape: Values) -> Values:
+    """log(y f(y)) for the gamma density f, where `log_ratio` is log(y / mean)."""
+    log_shape = bounded(log_shape)
+    peak = 0.5 * log_shape - HALF_LOG_TWO_PI - _stirling_by_log(log_shape)[0]
+    return peak - jnp.exp(log_shape) * exp_gap(log_ratio)

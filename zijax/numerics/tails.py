@@ -1,15 +1,13 @@
-"""Tail probabilities of counts, and the search that inverts them.
+"""The tails of the beta and gamma laws, which also give those of counts.
 
 JAX's incomplete beta and gamma functions are off in the fifth digit for arguments near 1e10
 and underflow in far tails, so the continued fraction of DiDonato and Morris (1992) is here.
 """
 
-from collections.abc import Callable
-
 import jax.numpy as jnp
 from jax import lax
 
-from zijax.numerics.arrays import Mask, Values, epsilon
+from zijax.numerics.arrays import Values, epsilon
 from zijax.numerics.special import log_complement
 
 _MAX_TERMS = 200_000
@@ -68,20 +66,3 @@ def log_gamma_tails(shape: Values, x: Values, log_front: Values) -> tuple[Values
     huge = (1 + shape + x) / epsilon(x) ** 1.5
     upper, lower = log_beta_tails(huge, shape, huge / (huge + x), x / (huge + x), log_front)
     return lower, upper
-
-
-def first_count(reached: Callable[[Values], Mask], guess: Values) -> Values:
-    """The least count at which `reached` holds, by doubling from `guess` and then halving."""
-
-    def narrow(state: tuple) -> tuple:
-        low, high, trial = state
-        found = reached(trial)
-        is_open = (trial > low) & (trial < high)
-        low = jnp.where(is_open & ~found, trial, low)
-        high = jnp.where(is_open & found, trial, high)
-        return low, high, jnp.where(jnp.isinf(high), 2 * low + 1, jnp.floor((low + high) / 2))
-
-    trial = jnp.floor(jnp.where(jnp.isfinite(guess), guess, 0))
-    start = (jnp.full_like(trial, -1), jnp.full_like(trial, jnp.inf), trial)
-    # Each trial lies strictly inside its bracket, so the floats run out and the loop ends.
-    return lax.while_loop(lambda s: jnp.any((s[2] > s[0]) & (s[2] < s[1])), narrow, start)[1]

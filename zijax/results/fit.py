@@ -4,11 +4,12 @@ import math
 import os
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
 from zijax.errors import ModelError, check_choice, check_integer, check_level
-from zijax.inference import prediction, residuals
+from zijax.inference import mixture, prediction, residuals
 from zijax.inference.fitted import Fitted
 from zijax.results import storage
 from zijax.results.notes import fit_notes
@@ -17,6 +18,7 @@ from zijax.simulation import responses
 from zijax.simulation.bootstrap import Bootstrap
 from zijax.simulation.schemes import choose_scheme
 from zijax.simulation.seeds import resolve_seed
+from zijax.solvers.status import labels_of
 
 _COVARIANCE_WORDS = {
     "observed": "observed information",
@@ -92,6 +94,34 @@ class Fit:
         problem = self._fitted.problem
         return np.arange(problem.size) if problem.positions is None else problem.positions.copy()
 
+    @property
+    def path(self) -> np.ndarray:
+        """For an EM fit, the log-likelihood at the start and after each step."""
+        if self._fitted.maximum.path is None:
+            raise ModelError("Only a fit made with method='em' or 'plain_em' keeps its path.")
+        return np.array(self._fitted.maximum.path[: self.steps + 1])
+
+    @property
+    def starts(self) -> pd.DataFrame:
+        """The `loglik`, `status` and `steps` that each start led to."""
+        loglik, status, steps = self._fitted.starts or (
+            [self.loglik],
+            [self._fitted.status],
+            [self.steps],
+        )
+        return pd.DataFrame({"loglik": loglik, "status": labels_of(status), "steps": steps})
+
+    def membership(self) -> pd.DataFrame:
+        """For each row used, the posterior probability of each source, given its response.
+
+        The columns are the inflated parts and "family"; the index is `rows`.
+        """
+        return mixture.membership(self._fitted)
+
+    def information(self) -> mixture.Information:
+        """The `complete`, `missing` and `observed` information matrices (Louis, 1982)."""
+        return mixture.information(self._fitted)
+
     def confint(self, level: float = 0.95, method: str = "wald") -> pd.DataFrame:
         """Intervals by (part, term), with the columns `conf_low` and `conf_high`."""
         from scipy.special import ndtri
@@ -124,8 +154,10 @@ class Fit:
         for part in model.parts:
             table, footer = tidy[tidy["part"] == part], ""
             constant = problem.rows.designs[part] is None and part not in problem.rows.offsets
-            if part == "dispersion" and constant and table["std_error"].notna().all():
-                footer = f"exp(Intercept) = {math.exp(table['estimate'].iloc[0]):.5g}"
+            if constant and table["std_error"].notna().all():
+                with jax.enable_x64(True):
+                    natural = model.natural(part, table["estimate"].iloc[0])
+                footer = "" if natural is None else f"{natural[0]} = {float(natural[1]):.5g}"
             heading = f"{part} ~ {specification.formulas[part]}: {model.meaning(part)}"
             sections.append(Section(heading, coefficient_rows(table), footer))
         errors = f"Standard errors: {_COVARIANCE_WORDS[self._fitted.cov]}"
@@ -135,14 +167,20 @@ class Fit:
             f"Log-likelihood: {self.loglik:.3f} on {self.df} parameters    "
             f"AIC: {self.aic:.2f}    BIC: {self.bic:.2f}",
             errors,
-            f"Status: {self.status}, after {self.steps} steps",
+            f"Status: {self.status}, after {self.steps} {'Newton' if self._fitted.method == 'newton' else 'EM'} steps",
             *fit_notes(self._fitted),
         ]
         head = [specification.title, f"Response: {specification.response}", observations]
         return render(head, sections, foot)
 
     def predict(
-        self, data: Any = None, kind: str = "mean", *, at: Any = None, part: str | None = None
+        self,
+        data: Any = None,
+        kind: str = "mean",
+        *,
+        at: Any = None,
+        part: str | None = None,
+        trials: Any = None,
     ) -> np.ndarray:
         """A value for each row of `data`, NaN where it has missing values, or for each row used.
 
@@ -155,8 +193,10 @@ class Fit:
                 list of points, which gives a matrix of rows × points.
             part: which predictor "link" returns (by default the main one), or which value's
                 probability "inflation" returns (by default their sum).
+            trials: for a binomial family, each new row's number of trials: a number, a column
+                name or an array. By default, the sum of the response's two columns.
         """
-        return prediction.predict(self._fitted, data, kind, at, part)
+        return prediction.predict(self._fitted, data, kind, at, part, trials)
 
     def residuals(self, kind: str = "pearson", seed: int | None = None) -> np.ndarray:
         """A residual for each row used, whatever its weight.
@@ -168,9 +208,13 @@ class Fit:
         """
         return residuals.residuals(self._fitted, kind, resolve_seed(seed))
 
-    def simulate(self, n: int = 1, seed: int | None = None, *, data: Any = None) -> np.ndarray:
+    def simulate(
+        self, n: int = 1, seed: int | None = None, *, data: Any = None, trials: Any = None
+    ) -> np.ndarray:
         """An n × rows array of new responses, for the rows used or those of `data`."""
-        return responses.simulate(self._fitted, check_integer("n", n), resolve_seed(seed), data)
+        return responses.simulate(
+            self._fitted, check_integer("n", n), resolve_seed(seed), data, trials
+        )
 
     def bootstrap(
         self,
@@ -179,6 +223,7 @@ class Fit:
         *,
         resample: str | None = None,
         cluster: Any = None,
+        method: str | None = None,
         batch_size: int | None = None,
         progress: bool | None = None,
     ) -> Bootstrap:
@@ -189,6 +234,7 @@ class Fit:
                 "cluster" whole clusters. The default is "cluster" if there are clusters, here
                 or in the fit, and otherwise "parametric".
             cluster: a label for each row of the data, or the name of a column that the fit used.
+            method: how to refit; by default, as the fit was made.
             batch_size: how many replicates are vectorized together; by default, what suits the
                 device and its memory. It does not change which data sets are drawn.
             progress: whether to show a bar; by default, once a run has lasted two seconds.
@@ -198,9 +244,10 @@ class Fit:
             check_integer("batch_size", batch_size)
         if not (progress is None or isinstance(progress, bool)):
             raise ModelError(f"progress must be True, False or None, not {progress!r}.")
-        resample, clusters = choose_scheme(self._fitted.problem, resample, cluster)
+        scheme = choose_scheme(self._fitted.problem, resample, cluster)
+        method = self._fitted.method if method is None else method
         return Bootstrap(
-            self._fitted, count, resolve_seed(seed), resample, clusters, batch_size, progress
+            self._fitted, count, resolve_seed(seed), scheme, method, batch_size, progress
         )
 
     def save(self, path: str | os.PathLike) -> None:

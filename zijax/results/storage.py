@@ -17,13 +17,13 @@ from zijax.formula.problem import Problem
 from zijax.formula.recipe import Recipe
 from zijax.formula.scaling import Scaling
 from zijax.formula.specification import Specification, resolve_family
-from zijax.inference.fitted import COVARIANCES, Fitted
+from zijax.inference.fitted import COVARIANCES, Fitted, Starts
 from zijax.models.rows import Rows
 from zijax.parallel.padding import pad, padded_size
 from zijax.results import archive
 from zijax.solvers.derivatives import log_likelihood
-from zijax.solvers.estimate import Maximum
-from zijax.solvers.status import Status
+from zijax.solvers.maximum import Maximum
+from zijax.solvers.status import Status, labels_of
 
 KIND = "zijax fit"
 VERSION = 1
@@ -60,7 +60,7 @@ def _read_family(stored: dict[str, Any], given: Family | None) -> Family:
 
 
 def save(fitted: Fitted, path: str | os.PathLike) -> None:
-    problem, maximum = fitted.problem, fitted.maximum
+    problem, maximum, starts = fitted.problem, fitted.maximum, fitted.starts
     specification, recipe = problem.specification, problem.recipe
     rows = problem.rows.select(slice(problem.size))
     content = {
@@ -71,6 +71,7 @@ def save(fitted: Fitted, path: str | os.PathLike) -> None:
             "hurdles": specification.hurdles,
             "truncated": specification.truncated,
             "link": specification.link,
+            "form": specification.form,
         },
         "parts": {
             part: {
@@ -101,6 +102,7 @@ def save(fitted: Fitted, path: str | os.PathLike) -> None:
         "data": {
             "response": rows.response,
             "weights": rows.weights,
+            "known": {k: v for k, v in rows.offsets.items() if k not in recipe.parts},
             "columns": {name: _write_column(column) for name, column in problem.columns.items()},
             "positions": problem.positions,
             "table_size": problem.table_size,
@@ -116,6 +118,14 @@ def save(fitted: Fitted, path: str | os.PathLike) -> None:
             "steps": int(maximum.steps),
             "cov": fitted.cov,
             "covariance": fitted.covariance,
+            "method": fitted.method,
+            "path": None if maximum.path is None else maximum.path[: maximum.steps + 1],
+            "starts": starts
+            and {
+                "loglik": starts.loglik,
+                "status": labels_of(starts.status),
+                "steps": starts.steps,
+            },
         },
     }
     archive.write(path, KIND, VERSION, content)
@@ -133,6 +143,7 @@ def _read_problem(
         tuple(model["hurdles"]),
         tuple(model["truncated"]),
         model["link"],
+        model["form"],
     )
     if family is not None and list(specification.model.parts) != list(parts):
         raise ModelError(f"This family is not the one fitted, whose parts were {list(parts)}.")
@@ -155,7 +166,8 @@ def _read_problem(
         data["response"],
         data["weights"],
         {part: stored["design"] for part, stored in parts.items()},
-        {part: stored["offset"] for part, stored in parts.items() if stored["offset"] is not None},
+        {part: stored["offset"] for part, stored in parts.items() if stored["offset"] is not None}
+        | data["known"],
     )
     size, length = rows.size, padded_size(rows.size)
     if any(array.shape[-1] != size for array in jax.tree.leaves(rows)):
@@ -216,9 +228,20 @@ def load(
             "status": np.int32(Status[stored["status"].upper()]),
             "steps": np.int32(stored["steps"]),
             "limits": np.array(limits, np.int32),
+            "path": stored["path"],
         }
+        if starts := stored["starts"]:
+            codes = np.array([Status[label.upper()] for label in starts["status"]])
+            starts = Starts(starts["loglik"], codes, starts["steps"])
         problem = _read_problem(content, family, functions)
-        fitted = Fitted(problem, Maximum(**maximum), stored["cov"], stored["covariance"])
+        fitted = Fitted(
+            problem,
+            Maximum(**maximum),
+            stored["cov"],
+            stored["covariance"],
+            stored["method"],
+            starts,
+        )
         _check(fitted, own_family=family is not None)
         return fitted
 

@@ -17,7 +17,7 @@ from zijax.parallel.compilation import quick_jit
 from zijax.simulation import intervals
 from zijax.simulation.resampling import Replicates
 from zijax.simulation.schemes import make_plan, run_plan
-from zijax.solvers.status import Status, reached_supremum
+from zijax.solvers.status import Status, labels_of, reached_supremum
 
 _unit_scores = quick_jit(unit_scores)
 
@@ -45,14 +45,13 @@ class Bootstrap:
         fitted: Fitted,
         count: int,
         seed: int,
-        resample: str,
-        clusters: Factor | None,
+        scheme: tuple[str, Factor | None],
+        method: str,
         batch_size: int | None,
         progress: bool | None,
     ):
-        self.resample, self.seed = resample, seed
-        self._fitted, self._clusters = fitted, clusters
-        self._plan = make_plan(fitted, resample, clusters, seed)
+        self._fitted, self.seed, (self.resample, self._clusters) = fitted, seed, scheme
+        self._plan = make_plan(fitted, *scheme, seed, method)
         self._run = partial(run_plan, fitted, count=count, batch_size=batch_size, progress=progress)
         self._replicates: Replicates = self._run(self._plan)
         self._draws = np.where(fitted.problem.redundant, np.nan, self._replicates.coef)
@@ -73,8 +72,7 @@ class Bootstrap:
     @property
     def status(self) -> pd.Series:
         """How each replicate ended, in the words of `Fit.status`."""
-        labels = np.array([status.label for status in Status])
-        return pd.Series(labels[self._replicates.status], name="status")
+        return pd.Series(labels_of(self._replicates.status), name="status")
 
     @property
     def failed(self) -> int:

@@ -12,7 +12,7 @@ from zijax.inference.sandwich import sandwich
 from zijax.models.rows import Coefficients, Rows
 from zijax.simulation.responses import draw_response
 from zijax.simulation.seeds import replicate_key
-from zijax.solvers.estimate import estimate
+from zijax.solvers.estimate import Solver, estimate
 from zijax.solvers.start import least_squares_start
 from zijax.solvers.status import reached_supremum
 
@@ -40,7 +40,7 @@ class Plan(eqx.Module):
     """Whether `coef` is a good start; a refit cannot find its way back from infinity."""
     transform: Float[Array, "reported coefficients"]
     key: PRNGKeyArray
-    max_steps: Int[Array, ""] | int
+    solver: Solver
     urn: Urn | None = None
     """None for the parametric bootstrap."""
     keep_covariance: bool = eqx.field(static=True, default=False)
@@ -68,7 +68,7 @@ def replicate(plan: Plan, index: Int[Array, ""]) -> Replicates:
         weights = repeats if urn.clusters is None else rows.weights * repeats[urn.clusters]
         rows = rows.replace(weights=weights)
     start = jax.lax.cond(plan.interior, lambda: plan.coef, lambda: least_squares_start(model, rows))
-    maximum = estimate(model, rows, start, plan.max_steps, near=True)
+    maximum = estimate(model, rows, start, plan.solver)
 
     # The standard errors make the same assumptions as the resampling.
     covariance = maximum.covariance

@@ -28,8 +28,8 @@ def _replicate(plan: tuple[Family, Predictors, PRNGKeyArray], index: Int[Array, 
     return draw_response(model, eta, len(eta[model.parts[0]]), key, index)
 
 
-def simulate(fitted: Fitted, count: int, seed: int, data: Any) -> np.ndarray:
-    model, target = fitted.problem.model, target_of(fitted.problem, data)
+def simulate(fitted: Fitted, count: int, seed: int, data: Any, trials: Any) -> np.ndarray:
+    model, target = fitted.problem.model, target_of(fitted.problem, data, trials)
     if (size := target.rows.size) == 0:
         return target.spread(np.empty((count, 0)))
     length = padded_size(size)

@@ -15,11 +15,11 @@ from zijax.parallel.memory import require_memory
 from zijax.parallel.padding import pad, padded_size
 from zijax.simulation.resampling import Plan, Replicates, Urn, replicate
 from zijax.simulation.seeds import key_of
-from zijax.solvers.newton import MAX_STEPS
+from zijax.solvers.estimate import Solver
 from zijax.solvers.status import Status
 
 SCHEMES = ("parametric", "case", "cluster")
-_USUAL_STEPS = 12
+_HURRY = 25  # most replicates need less than this fraction of the steps allowed
 
 
 def choose_scheme(
@@ -81,7 +81,9 @@ def _bytes_a_row(fitted: Fitted) -> int:
     return 8 * (40 + 2 * fitted.maximum.coef.size)
 
 
-def make_plan(fitted: Fitted, resample: str, clusters: Factor | None, seed: int) -> Plan:
+def make_plan(
+    fitted: Fitted, resample: str, clusters: Factor | None, seed: int, method: str
+) -> Plan:
     fitted.require_converged("a bootstrap")
     problem, rows, urn = fitted.problem, fitted.problem.rows, None
     if resample != "parametric":
@@ -100,7 +102,8 @@ def make_plan(fitted: Fitted, resample: str, clusters: Factor | None, seed: int)
         rows = rows.replace(weights=pad(np.ones(len(copies)), length, 0))
     on_host: Any = (fitted.maximum.coef, fitted.status == Status.CONVERGED, problem.transform)
     coef, interior, transform = on_host
-    return Plan(problem.model, rows, coef, interior, transform, key_of(seed), MAX_STEPS, urn)
+    solver = Solver.of(method, near=bool(interior))
+    return Plan(problem.model, rows, coef, interior, transform, key_of(seed), solver, urn)
 
 
 def run_plan(
@@ -108,6 +111,7 @@ def run_plan(
 ) -> Replicates:
     width = len(plan.transform)
     drawn = 0 if plan.urn is None else plan.urn.units.size
+    hurried = dataclasses.replace(plan.solver, max_steps=plan.solver.max_steps // _HURRY)
     return run_replicates(
         replicate,
         plan,
@@ -116,7 +120,7 @@ def run_plan(
         output_bytes=8 * (1 + width * (2 + plan.keep_covariance * width)),
         width=batch_size,
         shortcut=Shortcut(
-            dataclasses.replace(plan, max_steps=_USUAL_STEPS),  # type: ignore[arg-type]
+            dataclasses.replace(plan, solver=hurried),
             lambda replicates: replicates.status == Status.MAX_STEPS,
         ),
         progress=progress,

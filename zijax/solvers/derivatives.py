@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from zijax.families.base import Family
 from zijax.models.rows import Coefficients, Design, Rows
@@ -20,6 +20,10 @@ class Quadratic(NamedTuple):
     value: Float[Array, ""]
     gradient: Coefficients
     information: Matrix
+
+    @property
+    def finite(self) -> Bool[Array, ""]:
+        return jnp.isfinite(self.value + jnp.sum(self.gradient) + jnp.sum(self.information))
 
 
 def row_derivatives(

@@ -1,109 +1,68 @@
-"""A whole fit on arrays: climb, then say where the climb ended and what it determined."""
+"""A whole fit on arrays: start, climb by the chosen method, and conclude."""
 
+import dataclasses
 from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
 
+from zijax.errors import check_choice, check_integer
 from zijax.families.base import Family
+from zijax.models.reparameterized import Rescaled
 from zijax.models.rows import Coefficients, Rows
-from zijax.numerics.arrays import epsilon
-from zijax.solvers.derivatives import Matrix, Quadratic, expand
-from zijax.solvers.newton import MAX_STEPS, Scalar, Solution, Spectrum, maximize
+from zijax.solvers.derivatives import Quadratic, expand
+from zijax.solvers.em import expectation_maximization
+from zijax.solvers.maximum import Maximum, conclude, invert, typical_weight
+from zijax.solvers.newton import MAX_STEPS, Scalar, Solution, maximize
 from zijax.solvers.start import least_squares_start
-from zijax.solvers.status import Status, first_status, reached_supremum
+from zijax.solvers.status import Status
+
+METHODS = {"newton": MAX_STEPS, "em": 1000, "plain_em": 20_000}
+"""Each method, with the number of steps that it is allowed by default."""
 
 
-class Maximum(eqx.Module):
-    """The end of a fit, in the coordinates of the designs that it was given."""
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Solver:
+    method: str = "newton"
+    max_steps: int = MAX_STEPS
+    confirm: bool = False
+    """Whether Newton's method evaluates its last point."""
+    near: bool = False
+    """Whether the start is the estimate from similar data, and so will not overshoot."""
 
-    coef: Coefficients
-    loglik: Scalar
-    covariance: Matrix
-    """The inverse of the observed information, over the directions that are not flat."""
-    flat: Matrix
-    """The same over the flat directions: how loosely they hold each coefficient."""
-    status: Int[Array, ""]
-    steps: Int[Array, ""]
-    limits: Int[Array, " parts"]
-    """For each part, the status that it alone would give."""
+    @classmethod
+    def of(cls, method: str, max_steps: int | None = None, **options: bool) -> "Solver":
+        check_choice("method", method, METHODS)
+        steps = METHODS[method] if max_steps is None else check_integer("max_steps", max_steps)
+        return cls(method, steps, **options)
 
-    def undetermined(
-        self, gradients: Float[Array | np.ndarray, "functions coefficients"]
-    ) -> Bool[Array, " functions"]:
-        """Which linear functions of the coefficients move along a flat direction."""
-        looseness = ((gradients @ self.flat) * gradients).sum(-1)
-        return looseness > 10 * ((gradients @ self.covariance) * gradients).sum(-1)
-
-
-def typical_weight(rows: Rows) -> Scalar:
-    """Tolerances are in units of this, so that tiny weights do not look like a flat likelihood."""
-    return jnp.minimum(1, jnp.max(rows.weights))
-
-
-def invert(spectrum: Spectrum, unit: Scalar) -> tuple[Matrix, Matrix, Matrix]:
-    """The regular and flat parts of the inverse information, and the projector on the flat."""
-    curvatures, directions = spectrum.curvatures, spectrum.directions
-    threshold = max(1e-5, epsilon(curvatures) ** 0.4)
-    is_flat = ~(curvatures > threshold)
-
-    def outer(axes: Matrix, sizes: Array) -> Matrix:
-        return jnp.matmul(axes * sizes, axes.T, precision="highest")
-
-    inverse = 1 / (unit * jnp.maximum(curvatures, 1e-3 * threshold))
-    return (
-        outer(directions, jnp.where(is_flat, 0, inverse)),
-        outer(directions, jnp.where(is_flat, inverse, 0)),
-        outer(spectrum.axes, is_flat.astype(inverse.dtype)),
-    )
+    def climb(self, model: Family, rows: Rows, start: Coefficients) -> Solution:
+        unit = typical_weight(rows)
+        if self.method == "newton":
+            return maximize(
+                lambda c: expand(model, rows, c), start, self.max_steps, unit, self.confirm
+            )
+        return expectation_maximization(
+            model, rows, start, self.max_steps, unit, self.method == "em"
+        )
 
 
-def _limits(
-    model: Family, rows: Rows, solution: Solution, projector: Matrix
-) -> Int[Array, " parts"]:
-    def sides_seen(block: Rows) -> Array:
-        eta = block.predictors(model, solution.coef)
-        edges = model.at_edge(eta)
-        kinds = [[eta[p] > 0, eta[p] <= 0, edges.get(p, False)] for p in model.parts]
-        return jnp.array([[k & (block.weights != 0) for k in of] for of in kinds]).any(axis=-1)
-
-    above, below, at_edge = rows.total(sides_seen).T
-    member = np.zeros((len(model.parts), solution.coef.size), projector.dtype)
-    for row, span in zip(member, rows.spans(model).values(), strict=True):
-        row[span] = 1
-    flatness = jnp.sum(member * jnp.diagonal(projector), axis=1)
-    shared = jnp.sum(member[:, :, None] * (1 - member[:, None]) * projector**2, axis=(1, 2)) > 1e-2
-    one_sided = (flatness > member.sum(axis=1) - 0.5) & ~(above & below)
-    boundary = shared | one_sided | np.array([part == "dispersion" for part in model.parts])
-    # A fit that has not gone far along its flat directions is on a ridge, not on its way out.
-    travelled = jnp.sum(projector * solution.coef * solution.coef[:, None]) > 2.5**2
-    return first_status(
-        (at_edge, Status.BOUNDARY),
-        (flatness < 1e-2, Status.CONVERGED),
-        (~travelled, Status.UNIDENTIFIED),
-        (boundary, Status.BOUNDARY),
-        otherwise=Status.SEPARATION,
-    )
-
-
-def conclude(model: Family, rows: Rows, solution: Solution) -> Maximum:
-    """Tell an interior maximum from a supremum at infinity, by the flat directions."""
-    covariance, flat, projector = invert(solution.spectrum, typical_weight(rows))
-    limits = _limits(model, rows, solution, projector)
-    reached = reached_supremum(solution.status)
-    return Maximum(
-        coef=solution.coef,
-        loglik=jnp.where(solution.status == Status.NOT_FINITE.value, jnp.nan, solution.local.value),
-        covariance=jnp.where(reached, covariance, jnp.nan),
-        flat=jnp.where(reached, flat, 0),
-        status=lax.select(reached, jnp.max(limits), solution.status),
-        steps=solution.steps,
-        limits=limits,
-    )
+def in_own_units(model: Family, rows: Rows) -> tuple[Family, Rows, Coefficients]:
+    """An equivalent problem whose predictors are all pure numbers, and its coefficients' units."""
+    spans, main = rows.spans(model), model.parts[0]
+    units = jnp.ones(max(span.stop for span in spans.values()), rows.weights.dtype)
+    unit = model.main_unit(model.guess(rows.response, rows.weights, rows.offsets)[main])
+    if unit is None:
+        return model, rows, units
+    unit = lax.stop_gradient(unit)
+    offsets = {
+        name: values / unit if name == main else values for name, values in rows.offsets.items()
+    }
+    return Rescaled(model, unit), rows.replace(offsets=offsets), units.at[spans[main]].set(unit)
 
 
 def _with_second_look(
@@ -134,26 +93,29 @@ def _with_second_look(
 
 
 def estimate(
-    model: Family,
-    rows: Rows,
-    start: Coefficients | None = None,
-    max_steps: Int[Array, ""] | int = MAX_STEPS,
-    confirm: Bool[Array, ""] | bool = False,
-    *,
-    near: bool = False,
+    model: Family, rows: Rows, start: Coefficients | None, solver: Solver, jitter: Any = 0
 ) -> Maximum:
     """Maximize the likelihood of `rows`, whose columns are of moderate size.
 
-    `near` says that the start is the estimate from similar data, and will not overshoot.
+    `jitter` moves the start, in units in which 1 is a large change of a predictor.
     """
-    if start is None:
-        start = least_squares_start(model, rows)
-    rows, unit = rows.prepared_for(model), typical_weight(rows)
+    start = least_squares_start(model, rows) if start is None else start
+    model, rows, units = in_own_units(model, rows)
+    start, rows = start / units + jitter, rows.prepared_for(model)
 
     def climb(start: Coefficients) -> Solution:
-        return maximize(lambda coef: expand(model, rows, coef), start, max_steps, unit, confirm)
+        return solver.climb(model, rows, start)
 
-    return conclude(model, rows, climb(start) if near else _with_second_look(climb, start, unit))
+    solution = (
+        climb(start) if solver.near else _with_second_look(climb, start, typical_weight(rows))
+    )
+    maximum, squares = conclude(model, rows, solution), units * units[:, None]
+    return dataclasses.replace(
+        maximum,
+        coef=units * maximum.coef,
+        covariance=squares * maximum.covariance,
+        flat=squares * maximum.flat,
+    )
 
 
 def rough_estimate(model: Family, sample: Rows) -> Coefficients:
@@ -163,7 +125,8 @@ def rough_estimate(model: Family, sample: Rows) -> Coefficients:
     separate, from running off.
     """
     anchor, unit = least_squares_start(model, sample), typical_weight(sample)
-    sample = sample.prepared_for(model)
+    model, sample, units = in_own_units(model, sample)
+    anchor, sample = anchor / units, sample.prepared_for(model)
 
     def objective(coef: Coefficients) -> Quadratic:
         value, gradient, information = expand(model, sample, coef)
@@ -174,4 +137,4 @@ def rough_estimate(model: Family, sample: Rows) -> Coefficients:
             information + pull * jnp.eye(coef.size, dtype=coef.dtype),
         )
 
-    return maximize(objective, anchor, 50, unit).coef
+    return units * maximize(objective, anchor, 50, unit).coef

@@ -21,7 +21,7 @@ from zijax.solvers.status import Status, first_status
 Scalar = Float[Array, ""]
 
 MAX_STEPS = 300
-_RUNNING = -1
+RUNNING = -1
 _FIRST_RADIUS = 2.0
 
 
@@ -43,9 +43,11 @@ class Solution(NamedTuple):
     spectrum: Spectrum
     steps: Int[Array, ""]
     status: Int[Array, ""]
+    path: Float[Array, " steps"] | None = None
+    """The value after each step, for methods that keep it; NaN beyond the last."""
 
 
-class _Proposal(NamedTuple):
+class Proposal(NamedTuple):
     step: Coefficients
     gain: Scalar
     length: Scalar
@@ -65,8 +67,12 @@ def decompose(information: Matrix, coef: Coefficients, unit: Scalar | float) -> 
 
 
 def _propose(
-    gradient: Coefficients, spectrum: Spectrum, radius: Scalar, stretch: Scalar, tolerance: Scalar
-) -> tuple[_Proposal, Scalar]:
+    gradient: Coefficients,
+    spectrum: Spectrum,
+    radius: Scalar | float,
+    stretch: Scalar | float,
+    tolerance: Scalar,
+) -> tuple[Proposal, Scalar]:
     """A step, and the gain still to be had within an ordinary radius."""
     curvatures, directions = spectrum.curvatures, spectrum.directions
     slopes = jnp.sum(gradient[:, None] * directions, axis=0)
@@ -85,15 +91,58 @@ def _propose(
     in_tail = (curvatures < 1) & (expected > 0.05 * jnp.max(expected))
     lengths = jnp.where(in_tail, jnp.minimum(stretch * lengths, radius), lengths)
     step = jnp.sum(directions * jnp.where(slopes < 0, -lengths, lengths), axis=1)
-    return _Proposal(step, jnp.sum(expected), jnp.max(lengths)), jnp.sum(available)
+    return Proposal(step, jnp.sum(expected), jnp.max(lengths)), jnp.sum(available)
+
+
+class Verdict(NamedTuple):
+    spectrum: Spectrum
+    proposal: Proposal
+    flat_ahead: Bool[Array, ""]
+    """Nothing that matters is left to gain nearby."""
+    steady: Bool[Array, ""]
+    """The last step hardly changed the curvature."""
+
+
+def _least_gain(like: Array) -> float:
+    return epsilon(like) ** 0.64  # 1e-10 in float64
+
+
+def assess(
+    local: Quadratic,
+    before: Quadratic,
+    coef: Coefficients,
+    unit: Scalar | float,
+    radius: Scalar | float = _FIRST_RADIUS,
+    stretch: Scalar | float = 1.0,
+) -> Verdict:
+    """Newton's next step, and the two conditions that together mean convergence."""
+    eps, spectrum = epsilon(coef), decompose(local.information, coef, unit)
+    tolerance = jnp.maximum(_least_gain(coef), 0.1 * eps * jnp.abs(local.value) / unit)
+    proposal, available = _propose(local.gradient / unit, spectrum, radius, stretch, tolerance)
+    # With huge counts, rounding keeps the gain above any tolerance once the steps are tiny.
+    settled = (proposal.length < jnp.minimum(eps**0.38, 0.5 * radius)) & (available < 1e-4)
+    # One wild row can lend its curvature to a direction, and hide what is left to gain there.
+    # That curvature decays from step to step, whereas at a maximum it stays.
+    now, earlier = (jnp.diagonal(q.information) / unit for q in (local, before))
+    same = jnp.abs(now - earlier) <= 0.1 * jnp.abs(now) + 1e-3 * spectrum.scale**2
+    return Verdict(spectrum, proposal, (available < tolerance) | settled, jnp.all(same))
+
+
+def not_started(start: Coefficients) -> Solution:
+    """A loop's first state. The loop evaluates the start too, to compile the objective once."""
+    vector, matrix = jnp.zeros_like(start), jnp.zeros((start.size, start.size), start.dtype)
+    local = Quadratic(jnp.full((), -jnp.inf, start.dtype), vector, matrix)
+    return Solution(
+        start, local, Spectrum(vector, matrix, vector), jnp.int32(-1), jnp.int32(RUNNING)
+    )
 
 
 def maximize(
     objective: Callable[[Coefficients], Quadratic],
     start: Coefficients,
-    max_steps: Int[Array, ""] | int = MAX_STEPS,
+    max_steps: int = MAX_STEPS,
     unit: Scalar | float = 1.0,
-    confirm: Bool[Array, ""] | bool = False,
+    confirm: bool = False,
 ) -> Solution:
     """Climb from `start`, in coordinates where a step of 1 changes a predictor by about 1.
 
@@ -102,15 +151,13 @@ def maximize(
     one more evaluation to close that gap.
     """
     eps = epsilon(start)
-    least_gain = eps**0.64  # 1e-10 in float64
 
     def advance(state: tuple) -> tuple:
         best, proposal, radius, stretch, steady, may_stop = state
         trial = best.coef + proposal.step
         local = objective(trial)
-        finite = jnp.isfinite(local.value + jnp.sum(local.gradient) + jnp.sum(local.information))
-        gain = (local.value - best.local.value) / unit
-        noise = eps**0.8 * jnp.abs(local.value) / unit + 0.1 * least_gain
+        finite, gain = local.finite, (local.value - best.local.value) / unit
+        noise = eps**0.8 * jnp.abs(local.value) / unit + 0.1 * _least_gain(start)
         accepted = finite & (gain >= -noise)
         coef, local = jax.tree.map(
             lambda new, old: jnp.where(accepted, new, old), (trial, local), (best.coef, best.local)
@@ -124,56 +171,24 @@ def maximize(
         # Towards an asymptote Newton creeps by one unit a step and gains more than it expected.
         stretch = jnp.where(accepted & (ratio > 1.15), jnp.minimum(2 * stretch, 4), 1)
 
-        spectrum = decompose(local.information, coef, unit)
-        tolerance = jnp.maximum(least_gain, 0.1 * eps * jnp.abs(local.value) / unit)
-        proposal, available = _propose(local.gradient / unit, spectrum, radius, stretch, tolerance)
-        # With huge counts, rounding keeps the gain above any tolerance once the steps are tiny.
-        settled = (proposal.length < jnp.minimum(eps**0.38, 0.5 * radius)) & (available < 1e-4)
-        # One wild row can lend its curvature to a direction, and hide what is left to gain there.
-        # That curvature decays from step to step, whereas at a maximum it stays.
-        now, before = (jnp.diagonal(q.information) / unit for q in (local, best.local))
-        same = jnp.abs(now - before) <= 0.1 * jnp.abs(now) + 1e-3 * spectrum.scale**2
-        steady = jnp.where(accepted, jnp.all(same), steady)
-        arrived, steps = steady & ((available < tolerance) | settled), best.steps + 1
-        done = arrived & (may_stop | (steps >= max_steps) | (proposal.length < eps**0.6))
+        verdict = assess(local, best.local, coef, unit, radius, stretch)
+        steady, steps = jnp.where(accepted, verdict.steady, steady), best.steps + 1
+        arrived = steady & verdict.flat_ahead
+        done = arrived & (may_stop | (steps >= max_steps) | (verdict.proposal.length < eps**0.6))
         status = first_status(
             (first & ~finite, Status.NOT_FINITE),
             (done, Status.CONVERGED),
             (radius < eps**0.7, Status.STALLED),
             (steps >= max_steps, Status.MAX_STEPS),
-            otherwise=_RUNNING,
+            otherwise=RUNNING,
         )
-        return (
-            Solution(coef, local, spectrum, steps, status),
-            proposal,
-            radius,
-            stretch,
-            steady,
-            may_stop | arrived,
-        )
+        best = Solution(coef, local, verdict.spectrum, steps, status)
+        return best, verdict.proposal, radius, stretch, steady, may_stop | arrived
 
-    zero, vector = jnp.zeros((), start.dtype), jnp.zeros_like(start)
-    matrix = jnp.zeros((start.size, start.size), start.dtype)
-    nothing = Solution(
-        start,
-        Quadratic(zero - jnp.inf, vector, matrix),
-        Spectrum(vector, matrix, vector),
-        jnp.int32(-1),
-        jnp.int32(_RUNNING),
-    )
-    # The loop evaluates the start too, so that the objective is compiled once.
-    best, proposal, *_ = lax.while_loop(
-        lambda state: state[0].status == _RUNNING,
-        advance,
-        (
-            nothing,
-            _Proposal(vector, zero, zero),
-            zero + _FIRST_RADIUS,
-            zero + 1,
-            False,
-            ~jnp.asarray(confirm),
-        ),
-    )
+    zero = jnp.zeros((), start.dtype)
+    stay = Proposal(jnp.zeros_like(start), zero, zero)
+    begin = (not_started(start), stay, zero + _FIRST_RADIUS, zero + 1, False, not confirm)
+    best, proposal, *_ = lax.while_loop(lambda state: state[0].status == RUNNING, advance, begin)
     # The last Newton step needs no check, and squares the error of the coefficients.
     polish = (best.status == Status.CONVERGED.value) & (proposal.length < 0.01)
     return best._replace(coef=jnp.where(polish, best.coef + proposal.step, best.coef))

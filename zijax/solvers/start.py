@@ -11,7 +11,7 @@ from zijax.solvers.derivatives import column_sums, cross_product
 
 def least_squares_start(model: Family, rows: Rows) -> Coefficients:
     """Regress the model's rough predictors on each part's design."""
-    guesses = model.guess(rows.response, rows.weights)
+    guesses = model.guess(rows.response, rows.weights, rows.offsets)
     grams, moments = [], []
     for part in model.parts:
         design, (target, weights) = rows.designs[part], guesses[part]

@@ -33,3 +33,8 @@ def first_status(*cases: tuple[Any, Status], otherwise: int) -> Int[Array, "..."
     for condition, code in reversed(cases):
         status = jnp.where(condition, code.value, status)
     return status
+
+
+def labels_of(codes: Any) -> list[str]:
+    labels = [status.label for status in Status]
+    return [labels[code] for code in codes]

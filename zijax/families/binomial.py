@@ -1,0 +1,123 @@
+"""The binomial and beta-binomial distributions, of successes among known trials."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import PRNGKeyArray
+
+from zijax.families.base import Dispersed, Family, Guess
+from zijax.families.negbin import log_negbin
+from zijax.families.poisson import Count, log_poisson, prepare_count
+from zijax.numerics import samplers
+from zijax.numerics.arrays import Mask, Predictors, Values, as_float, bounded
+from zijax.numerics.special import log_sigmoids, logistic_terms
+from zijax.numerics.tails import log_beta_tails
+
+
+def _counts(successes: Count, eta: Predictors) -> tuple[Count, Count, Mask]:
+    """The failures, the trials, and where there is more than one possible outcome."""
+    trials = as_float(eta["trials"], successes.y)
+    failures = prepare_count(jnp.maximum(trials - successes.y, 0))
+    return failures, prepare_count(trials), (successes.y <= trials) & (trials > 0)
+
+
+def _otherwise(successes: Count) -> Values:
+    return jnp.where(successes.y == 0, jnp.zeros_like(successes.y), -jnp.inf)
+
+
+class Binomial(Family):
+    """Successes among n trials. `main` is logit p; the variance is n p (1 - p)."""
+
+    @property
+    def has_trials(self) -> bool:
+        return True
+
+    @property
+    def label(self) -> str:
+        return "binomial"
+
+    def meaning(self, part: str) -> str:
+        return "log-odds of a success"
+
+    def prepare(self, y: Values) -> Count:
+        return prepare_count(y)
+
+    def log_density(self, prepared: Count, eta: Predictors) -> Values:
+        # Two Poisson counts, given their sum; each term is then stable for any number of trials.
+        failures, trials, varies = _counts(prepared, eta)
+        log_p, log_q = log_sigmoids(eta["main"])
+        value = (
+            log_poisson(trials.log_y + log_p, data=prepared)[0]
+            + log_poisson(trials.log_y + log_q, data=failures)[0]
+            - trials.log_peak
+        )
+        ends = jnp.where(prepared.y == 0, trials.y * log_q, trials.y * log_p)
+        value = jnp.where((prepared.y == 0) | (failures.y == 0), ends, value)
+        return jnp.where(varies, value, _otherwise(prepared))
+
+    def moments(self, eta: Predictors) -> tuple[Values, Values]:
+        p, q, _, _ = logistic_terms(eta["main"])
+        return eta["trials"] * p, eta["trials"] * p * q
+
+    def log_tails(self, y: Values, eta: Predictors) -> tuple[Values, Values]:
+        p, q, _, log_q = logistic_terms(eta["main"])
+        log_front = jnp.log1p(y) + log_q + self.log_density(prepare_count(y + 1), eta)
+        return log_beta_tails(jnp.maximum(eta["trials"] - y, 1), y + 1, q, p, log_front)
+
+    def draw(self, key: PRNGKeyArray, eta: Predictors, wanted: Mask) -> Values:
+        mean, variance = self.moments(eta)
+        return samplers.log_concave(key, lambda k: self.log_prob(k, eta), mean, variance, wanted)
+
+    def guess(self, y: Values, weights: Values, known: Predictors) -> dict[str, Guess]:
+        return {"main": Guess(jnp.log((y + 0.5) / (jnp.abs(known["trials"] - y) + 0.5)), weights)}
+
+
+class BetaBinomial(Dispersed):
+    """Successes among n trials whose probability is beta, with mean p and precision φ = a + b.
+
+    `main` is logit p and `dispersion` log φ; the variance is n p (1 - p) (φ + n) / (φ + 1).
+    """
+
+    dispersion_name = "precision"
+    dispersion_role = "trials have the correlation 1 / (precision + 1)"
+    limits = (
+        "Within a row the trials all agree: treat each row as one trial.",
+        "There is no overdispersion to fit: use family='binomial'.",
+    )
+
+    @property
+    def has_trials(self) -> bool:
+        return True
+
+    @property
+    def label(self) -> str:
+        return "beta-binomial"
+
+    def meaning(self, part: str) -> str:
+        return "log-odds of a success" if part == "main" else super().meaning(part)
+
+    def prepare(self, y: Values) -> Count:
+        return prepare_count(y)
+
+    def log_density(self, prepared: Count, eta: Predictors) -> Values:
+        # Two negative binomial counts, given their sum.
+        failures, trials, varies = _counts(prepared, eta)
+        log_p, log_q = log_sigmoids(bounded(eta["main"], 0.6))
+        log_precision = bounded(eta["dispersion"], 0.4)
+
+        def term(count: Count, log_share: Values | float) -> Values:
+            return log_negbin(trials.log_y + log_share, log_precision + log_share, data=count)[0]
+
+        value = term(prepared, log_p) + (term(failures, log_q) - term(trials, 0.0))
+        return jnp.where(varies, jnp.minimum(value, 0), _otherwise(prepared))
+
+    def moments(self, eta: Predictors) -> tuple[Values, Values]:
+        mean, variance = Binomial().moments(eta)
+        return mean, variance * (1 + (eta["trials"] - 1) * jax.nn.sigmoid(-eta["dispersion"]))
+
+    def draw(self, key: PRNGKeyArray, eta: Predictors, wanted: Mask) -> Values:
+        beta_key, count_key = jax.random.split(key)
+        log_odds = samplers.beta_log_odds(beta_key, eta["main"], eta["dispersion"], wanted)
+        return Binomial().draw(count_key, {**eta, "main": bounded(log_odds)}, wanted)
+
+    def guess(self, y: Values, weights: Values, known: Predictors) -> dict[str, Guess]:
+        return Binomial().guess(y, weights, known) | {"dispersion": Guess(1.5, weights)}

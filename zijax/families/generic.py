@@ -1,0 +1,142 @@
+"""Moments, tails, quantiles and draws from a log-density alone, by summing or integrating it."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import PRNGKeyArray
+
+from zijax.families.support import Support
+from zijax.numerics import samplers
+from zijax.numerics.arrays import Mask, Values, epsilon
+from zijax.numerics.quadrature import Peak
+from zijax.numerics.search import first_point
+from zijax.numerics.series import log_series
+from zijax.numerics.special import log_complement
+
+LogProb = Callable[[Values], Values]
+Tails = tuple[Values, Values]
+
+
+def invert_tails(
+    tails: Callable[[Values], Tails],
+    support: Support,
+    probability: Values,
+    guess: Values,
+    wanted: Mask,
+) -> Values:
+    """The least possible value whose cdf reaches a probability below 1."""
+    # The slack lets the quantile of a computed cdf value return the value that it came from.
+    level = probability * (1 - 64 * epsilon(guess) * support.discrete)
+
+    def reached(y: Values) -> Mask:
+        lower, upper = tails(y)
+        enough = jnp.where(level < 0.5, lower >= jnp.log(level), upper <= jnp.log1p(-level))
+        return enough & (lower > -jnp.inf)
+
+    if support.discrete:
+        return first_point(reached, guess, whole=True, wanted=wanted)
+    searching = wanted & (probability > 0)
+    if support.lower in support.added:
+        searching &= ~reached(jnp.full_like(guess, support.lower))
+    line = first_point(
+        lambda t: reached(support.from_line(t)[0]), support.to_line(guess), wanted=searching
+    )
+    found = support.from_line(line)[0]
+    for atom in set(support.added) - {support.lower}:  # the search ends within rounding of a jump
+        near = 16 * epsilon(guess) * abs(atom) + epsilon(guess) ** 1.4
+        found = jnp.where(jnp.abs(found - atom) <= near, atom, found)
+    return jnp.where(searching, found, support.lower)
+
+
+class Summed:
+    """A law of counts. `pivot` is a count near its bulk, if known, from which sums run outwards."""
+
+    def __init__(self, log_prob: LogProb, support: Support, pivot: Values, max_terms: int = 2**20):
+        self.log_prob, self.support, self.max_terms = log_prob, support, max_terms
+        self.pivot = jnp.clip(jnp.floor(pivot), support.lower, support.upper)
+
+    def log_sum(
+        self,
+        log_term: LogProb,
+        first: Values | float,
+        last: Values | float,
+        wanted: Mask | bool = True,
+    ) -> Values:
+        middle = jnp.clip(self.pivot, first, last)
+        wanted = wanted & (first <= last)
+        down = log_series(log_term, middle, first, -1, wanted, self.max_terms)
+        return jnp.logaddexp(
+            down, log_series(log_term, middle + 1, last, 1, wanted, self.max_terms)
+        )
+
+    def expect(self, positive: Callable[[Values], Values]) -> Values:
+        def log_term(k: Values) -> Values:
+            value = positive(k)
+            return jnp.where(
+                value > 0, self.log_prob(k) + jnp.log(jnp.where(value > 0, value, 1)), -jnp.inf
+            )
+
+        return jnp.exp(self.log_sum(log_term, self.support.lower, self.support.upper))
+
+    def moments(self) -> tuple[Values, Values]:
+        mean = self.support.lower + self.expect(lambda k: k - self.support.lower)
+        return mean, self.expect(lambda k: (k - mean) ** 2)
+
+    def log_tails(self, y: Values) -> Tails:
+        lower = jnp.minimum(self.log_sum(self.log_prob, self.support.lower, y), 0)
+        far = lower > -1e-2
+        upper = self.log_sum(self.log_prob, y + 1, self.support.upper, far)
+        summed = far & ~jnp.isnan(upper)  # a tail may be too heavy to sum
+        return (
+            jnp.where(summed, log_complement(upper), lower),
+            jnp.where(summed, upper, log_complement(lower)),
+        )
+
+    def draw(self, key: PRNGKeyArray, wanted: Mask) -> Values:
+        def mass(steps: Values, _: Values | None = None) -> Values:
+            return jnp.exp(self.log_prob(self.support.lower + steps))
+
+        first = mass(jnp.zeros_like(self.pivot))
+        return self.support.lower + samplers.by_inversion(key, first, mass, wanted)
+
+
+class Integrated:
+    """A continuous law whose density has one peak, once its support is stretched to a line."""
+
+    def __init__(self, log_prob: LogProb, support: Support, like: Values):
+        def on_line(t: Values) -> Values:
+            y, log_slope = support.from_line(t)
+            return log_prob(y) + log_slope
+
+        self.support, self.peak = support, Peak.of(on_line, like)
+
+    def expect(self, function: Callable[[Values], Values]) -> Values:
+        terms = []
+        for upwards in (False, True):
+            nodes, log_shares = self.peak.outward(self.peak.place, upwards)
+            shares = jnp.exp(log_shares)
+            terms.append(
+                jnp.where(shares > 0, shares * function(self.support.from_line(nodes)[0]), 0)
+            )
+        both = jnp.stack(terms, axis=1)
+        # If the farthest nodes still matter, the moment does not exist.
+        exists = jnp.abs(both[-1]).sum(axis=0) <= 1e-6 * jnp.abs(both).sum(axis=(0, 1))
+        return jnp.where(exists, both.sum(axis=(0, 1)), jnp.nan)
+
+    def moments(self) -> tuple[Values, Values]:
+        mean = self.expect(lambda y: y)
+        return mean, self.expect(lambda y: (y - mean) ** 2)
+
+    def log_tails(self, y: Values) -> Tails:
+        start = self.support.to_line(y)
+        upwards = start > self.peak.place
+        tail = jnp.minimum(jax.nn.logsumexp(self.peak.outward(start, upwards)[1], axis=0), 0)
+        rest = log_complement(tail)
+        return jnp.where(upwards, rest, tail), jnp.where(upwards, tail, rest)
+
+    def draw(self, key: PRNGKeyArray, wanted: Mask) -> Values:
+        mode = self.support.from_line(self.peak.place)[0]
+        return invert_tails(
+            self.log_tails, self.support, samplers.uniform_like(key, mode), mode, wanted
+        )

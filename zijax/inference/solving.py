@@ -1,0 +1,128 @@
+"""Solve a problem on the device: choose the starts, run the solver, and take the covariance."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Int
+
+from zijax.errors import ModelError, suggestion
+from zijax.families import FAMILIES, Family
+from zijax.families.power_series import PowerSeries
+from zijax.formula.problem import Problem
+from zijax.formula.scaling import spread_rows
+from zijax.inference.fitted import Fitted, Starts, Vector, sandwich_covariance
+from zijax.models.rows import BLOCK_ROWS, Rows
+from zijax.numerics.arrays import Predictors, Values
+from zijax.parallel.batches import run_replicates
+from zijax.parallel.compilation import quick_jit
+from zijax.parallel.padding import pad, padded_size
+from zijax.solvers.estimate import Solver, estimate, rough_estimate
+from zijax.solvers.maximum import Maximum
+from zijax.solvers.status import reached_supremum
+
+_estimate_small, _estimate_large = quick_jit(estimate), jax.jit(estimate)
+_rough_estimate = quick_jit(rough_estimate)
+
+
+def _scaled_start(problem: Problem, start: Any) -> Vector:
+    parts = problem.model.parts
+    if isinstance(start, pd.Series) and list(start.index) == problem.labels:
+        start = {part: start[part] for part in parts if problem.names[part]}
+    if not isinstance(start, Mapping):
+        raise ModelError("start must map parts to coefficients, or be the coef of the same model.")
+    if unknown := [part for part in start if part not in parts]:
+        raise ModelError(
+            f"start names the unknown part {unknown[0]!r}. {suggestion(unknown[0], parts)}"
+        )
+    pieces = []
+    for part in parts:
+        scaling, names = problem.scalings[part], problem.names[part]
+        values = np.array(start.get(part, []), float, ndmin=1)
+        if values.shape == (len(names),):
+            values[[j for j in scaling.redundant if np.isnan(values[j])]] = 0
+        if values.shape != (len(names),) or not np.isfinite(values).all():
+            raise ModelError(f"start[{part!r}] must hold one finite number for each of {names}.")
+        basis = np.hstack([scaling.transform, scaling.relations])
+        pieces.append(np.linalg.solve(basis, values)[: scaling.transform.shape[1]])
+    return np.concatenate(pieces)
+
+
+def _from_scattered_start(plan: tuple[Family, Rows, Any, Solver], index: Int[Array, ""]) -> Maximum:
+    """Start 0 is the usual one. The others lie around it, by turns near and far."""
+    model, rows, start, solver = plan
+    spreads = [
+        np.full(span.stop - span.start, 0.25 if part == model.parts[0] else 1.0)
+        for part, span in rows.spans(model).items()
+    ]
+    spread = np.concatenate(spreads) * jnp.where(index == 0, 0, 2.0 ** (index % 4))
+    key = jax.random.fold_in(jax.random.key(0, impl="threefry2x32"), index)
+    return estimate(model, rows, start, solver, spread * jax.random.normal(key, spread.shape))
+
+
+def _best_of(problem: Problem, start: Any, solver: Solver, count: int) -> tuple[Maximum, Starts]:
+    width = problem.transform.shape[1]
+    ends = run_replicates(
+        _from_scattered_start,
+        (problem.model, problem.rows, start, solver),
+        count,
+        working_bytes=64 * problem.rows.size + 160 * width**2,
+        output_bytes=8 * (2 * width * (width + 1) + solver.max_steps),
+        label="starts",
+    )
+    heights = np.where(reached_supremum(ends.status), ends.loglik, -np.inf)
+    # Of equal maxima, the first: extra starts then change nothing unless they find a better one.
+    best = np.argmax(heights >= heights.max() - 1e-6)
+    return jax.tree.map(lambda leaf: leaf[best], ends), Starts(ends.loglik, ends.status, ends.steps)
+
+
+@quick_jit
+def _total_probability(family: Family, eta: Predictors) -> Values:
+    law = family.numerically(eta)
+    atoms = sum(jnp.exp(family.log_prob(value, eta)) for value in family.support.added)
+    return law.expect(jnp.ones_like) + atoms
+
+
+def _check_own_family(problem: Problem, maximum: Maximum) -> None:
+    """A constant left out of a density would spoil AIC, the inflation and every prediction."""
+    family = problem.specification.family
+    if type(family) in (*FAMILIES.values(), PowerSeries) or not np.isfinite(maximum.loglik):
+        return
+    sample = problem.rows.select(np.arange(problem.size)[spread_rows(problem.size, 16)])
+    eta = sample.predictors(problem.model, maximum.coef)
+    totals = np.asarray(
+        _total_probability(family, {k: pad(v + 0 * sample.weights, 16) for k, v in eta.items()})
+    )
+    if np.any(wrong := np.abs(totals - 1) > 1e-3):
+        raise ModelError(
+            f"The probabilities of the {family.label} family add up to {totals[wrong][0]:.6g}, not "
+            "1. Check that log_density has every constant, and that the support is right."
+        )
+
+
+def solve(problem: Problem, cov: str, start: Any, solver: Solver, starts: int) -> Fitted:
+    model, rows, tried = problem.model, problem.rows, None
+    sample_size = padded_size(max(4 * BLOCK_ROWS, 100 * problem.transform.shape[1]))
+    large = problem.size > 6 * sample_size
+    solver = dataclasses.replace(solver, confirm=not large)
+    with jax.enable_x64(True):
+        if start is not None:
+            start = _scaled_start(problem, start)
+        elif large:
+            start = _rough_estimate(model, rows.select(spread_rows(problem.size, sample_size)))
+        if starts > 1:
+            maximum, tried = _best_of(problem, start, solver, starts)
+        else:
+            run = _estimate_large if large else _estimate_small
+            maximum = jax.device_get(run(model, rows, start, solver))
+        _check_own_family(problem, maximum)
+    covariance = np.asarray(maximum.covariance)
+    if cov != "observed":
+        covariance = sandwich_covariance(
+            problem, maximum, problem.clusters if cov == "cluster" else None
+        )
+    return Fitted(problem, maximum, cov, covariance, solver.method, tried)

@@ -1,0 +1,166 @@
+"""Infinite sums: term by term until they stop mattering, or over a bump at a bounded cost."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import cache
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from zijax.numerics.arrays import Mask, Values, along_new_axis, epsilon
+
+_CHUNK = 16
+_DEPTH = 44.0  # terms this far below the peak, in logs, do not matter even to third moments
+_NODES = 128
+_WIDE_NODES = 48
+_HEAD = 32
+
+
+def log_series(
+    log_term: Callable[[Values], Values],
+    first: Values,
+    last: Values | float,
+    step: int,
+    wanted: Mask | bool = True,
+    max_terms: int = 2**20,
+) -> Values:
+    """log Σ exp(log_term(k)) for k = first, first + step, ... up to `last`.
+
+    `first` has the shape of the result. The sum ends early once its terms are negligible, and
+    is NaN if that has not happened after `max_terms`.
+    """
+    offsets = along_new_axis(step * np.arange(_CHUNK), first)
+    negligible = math.log(0.1 * epsilon(first))
+
+    def add_chunk(state: tuple) -> tuple:
+        done, total, is_open = state
+        start = first + step * done.astype(first.dtype)
+        inside = step * (last - (start + offsets)) >= 0
+        terms = jnp.where(inside, log_term(jnp.where(inside, start + offsets, first)), -jnp.inf)
+        chunk = jax.nn.logsumexp(terms, axis=0)
+        total = jnp.where(is_open, jnp.logaddexp(total, chunk), total)
+        not_begun = (total == -jnp.inf) & (done < 4 * _CHUNK)
+        return (
+            done + _CHUNK,
+            total,
+            is_open & inside[-1] & ((chunk > total + negligible) | not_begun),
+        )
+
+    is_open = wanted & (step * (last - first) >= 0)
+    _, total, is_open = lax.while_loop(
+        lambda state: (state[0] < max_terms) & jnp.any(state[2]),
+        add_chunk,
+        (jnp.int32(0), jnp.full_like(first, -jnp.inf), is_open),
+    )
+    return jnp.where(is_open, jnp.nan, total)
+
+
+class Window(NamedTuple):
+    """Where the terms rate^k / (k!)^power matter: from centre + low to centre + high."""
+
+    centre: Values
+    low: Values
+    high: Values
+
+
+def window(log_rate: Values, power: Values) -> Window:
+    mode = jnp.exp(log_rate / power)
+    peak, centre = jnp.maximum(mode, 0.5), jnp.floor(mode)
+    decay = jnp.where(mode < 0.5, power * math.log(0.5) - log_rate, 0)
+    half_width = jnp.sqrt(2 * _DEPTH * peak / power)
+    # The fall from the peak is convex, so Newton's method never ends short of the depth.
+    reach = jnp.minimum(half_width, _DEPTH / jnp.abs(decay))
+    for _ in range(3):
+        growth = jnp.log1p(reach / peak)
+        fall = decay * reach + power * ((peak + reach) * growth - reach)
+        reach -= (fall - _DEPTH) / (decay + power * growth)
+    low = jnp.maximum(-jnp.ceil(half_width) - 2, -centre)
+    return Window(centre, low, jnp.ceil(reach) + 3)
+
+
+@cache
+def _long_rule() -> tuple[np.ndarray, np.ndarray, float]:
+    """Nodes and weights for terms that start at zero and go on for long, and the join.
+
+    The first counts are summed and the rest integrated, by Gauss-Legendre in log k. Weights
+    beside the join carry the Euler-Maclaurin correction, as central differences.
+    """
+    # Σ_{k > join} f(k) - ∫_join f = Σ_m c_m δ^(2m - 1) f(join), where the c_m are the series of
+    # 1 / (2 asinh(δ / 2)) - 1 / δ.
+    order = 8
+    asinh = [(-1) ** m * math.comb(2 * m, m) / (16**m * (2 * m + 1)) for m in range(order + 1)]
+    reciprocal = [1.0]
+    for m in range(1, order + 1):
+        reciprocal.append(-sum(asinh[k] * reciprocal[m - k] for k in range(1, m + 1)))
+    first_integrated = _HEAD - order
+    weights = 1.0 * (np.arange(_HEAD) < first_integrated)
+    for m in range(1, order + 1):
+        difference = [(-1) ** (k + 1) * math.comb(2 * m - 1, k) for k in range(2 * m)]
+        weights[first_integrated - m : first_integrated + m] += reciprocal[m] * np.array(difference)
+    points, sizes = np.polynomial.legendre.leggauss(_NODES - _HEAD)
+    return (
+        np.r_[np.arange(_HEAD), (points + 1) / 2],
+        np.r_[weights, sizes / 2],
+        first_integrated - 0.5,
+    )
+
+
+def bump_sums(
+    bump: Window,
+    integrand: Callable[[Values, Values], tuple[Values, Sequence[Values]]],
+    may_share: Mask | bool,
+) -> tuple[Values, list[Values]]:
+    """Sums over all counts k of smooth terms shaped like `bump`, from at most 128 nodes.
+
+    `integrand(origin, k - origin)` gives the log of the term and some features. The results are
+    the origin, then the sums of the term and of its product with each feature. A narrow bump
+    is summed count by count. A wide one equals its integral, which the trapezoid rule gives to
+    rounding. Where every row `may_share` and ends early, all use the origin 0 and the same
+    nodes, so that special functions of the count run once and not once a row.
+    """
+    centre, low, high = bump
+    index = along_new_axis(np.arange(_CHUNK), centre)
+
+    def run(origin: Values, nodes: Callable[[Any], tuple[Any, Any]], needed: Values) -> Any:
+        @jax.jit  # traced once, for its shapes and for the loop
+        def chunk(first: Any) -> list[Values]:
+            offsets, weights = nodes(first)
+            log_term, features = integrand(origin, offsets)
+            term = weights * jnp.exp(log_term)
+            return [jnp.sum(values, axis=0) for values in (term, *(term * f for f in features))]
+
+        most = jnp.max(jnp.where(jnp.isfinite(needed), needed, 1))
+        sums = lax.while_loop(
+            lambda state: state[0] < most,
+            lambda state: (state[0] + _CHUNK, jax.tree.map(jnp.add, state[1], chunk(state[0]))),
+            (jnp.int32(0), jax.tree.map(jnp.zeros_like, chunk.eval_shape(jnp.int32(0)))),
+        )[1]
+        return jnp.broadcast_to(origin, centre.shape), sums
+
+    def own_nodes() -> Any:
+        points, sizes, join = _long_rule()
+        from_zero, width = low == -centre, high - low + 1
+        long = from_zero & (width > _NODES)
+        stride = jnp.where(from_zero, 1, jnp.maximum(1, (width - 1) / (_WIDE_NODES - 1)))
+        log_range = jnp.log(jnp.maximum(width / join, 1))
+
+        def nodes(first: Any) -> tuple[Values, Values]:
+            point, size = (
+                lax.dynamic_slice_in_dim(along_new_axis(table, centre), first, _CHUNK)
+                for table in (points, sizes)
+            )
+            position = jnp.where(first < _HEAD, point, join * jnp.exp(point * log_range))
+            weight = jnp.where(first < _HEAD, size, size * position * log_range)
+            even = low + stride * (first + index)
+            return jnp.where(long, position - centre, even), jnp.where(long, weight, stride)
+
+        return run(centre, nodes, jnp.minimum(width, jnp.where(from_zero, _NODES, _WIDE_NODES)))
+
+    def shared_nodes() -> Any:
+        end = jnp.minimum(centre + high + 1, _NODES)
+        return run(jnp.zeros((), centre.dtype), lambda first: (first + index, 1), end)
+
+    return lax.cond(jnp.all(may_share & (centre + high < _NODES)), shared_nodes, own_nodes)

@@ -1,0 +1,159 @@
+"""EM for any mixture of point masses and a family, with Louis' information.
+
+The missing datum is each row's source. With one value this is Lambert's (1992) algorithm, and
+with several the multi-point one. Where the family has a dispersion, the M-step is two
+conditional maximizations (ECM; Meng and Rubin, 1993).
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from zijax.families.base import Family
+from zijax.models.rows import Coefficients, Rows
+from zijax.models.wrapper import Wrapper
+from zijax.numerics.arrays import Predictors, Values
+from zijax.numerics.special import logistic_terms
+from zijax.solvers.derivatives import (
+    Matrix,
+    Quadratic,
+    expand,
+    log_likelihood,
+    row_derivatives,
+    sum_rows,
+)
+from zijax.solvers.newton import RUNNING, Scalar, Solution, assess, maximize, not_started
+from zijax.solvers.status import Status, first_status
+
+_M_STEPS = 30
+
+
+class Sources(NamedTuple):
+    """The posterior probabilities of a row's two possible sources."""
+
+    inflation: Values
+    family: Values
+
+
+def sources(model: Family, prepared: Any, eta: Predictors) -> Sources:
+    from_inflation, from_family = model.log_joint(prepared, eta)
+    return Sources(*logistic_terms(from_inflation - from_family)[:2])
+
+
+class _Completed(Wrapper):
+    """The expected complete-data log-likelihood, of a response that comes with its sources."""
+
+    def log_density(self, prepared: tuple[Any, Sources], eta: Predictors) -> Values:
+        inflation, family = (
+            jnp.where(share > 0, share * log_joint, 0)
+            for share, log_joint in zip(
+                prepared[1], self.family.log_joint(prepared[0], eta), strict=True
+            )
+        )
+        return inflation + family
+
+
+def _e_step(model: Family, rows: Rows, coef: Coefficients) -> Rows:
+    posterior = sources(model, rows.response, rows.predictors(model, coef))
+    return rows.replace(response=(rows.response, posterior))
+
+
+def louis(model: Family, rows: Rows, coef: Coefficients) -> tuple[Matrix, Matrix]:
+    """The complete and the missing information of prepared rows (Louis, 1982).
+
+    The missing information is the posterior variance of the complete-data score.
+    """
+    completed = _e_step(model, rows, coef)
+
+    def missing(block: Rows) -> Matrix:
+        prepared, posterior = block.response
+        _, gaps, pairs = row_derivatives(
+            lambda y, eta: jnp.subtract(*model.log_joint(y, eta)),
+            model.parts,
+            prepared,
+            block.predictors(model, coef),
+        )
+        spread = posterior.inflation * posterior.family
+        products = {(a, b): jnp.where(spread > 0, spread * gaps[a] * gaps[b], 0) for a, b in pairs}
+        return sum_rows(block, {part: gaps[part] for part in model.parts}, products)[1]
+
+    return expand(_Completed(model), completed, coef).information, completed.total(missing)
+
+
+def _em_step(model: Family, rows: Rows, coef: Coefficients, unit: Scalar) -> Coefficients:
+    completed = _e_step(model, rows, coef)
+    first = np.zeros(coef.size, coef.dtype)
+    for part, span in rows.spans(model).items():
+        first[span] = part in (model.parts[0], *model.inflation_parts)
+
+    def maximize_over(coef: Coefficients, free: Coefficients) -> tuple[Coefficients, None]:
+        def objective(coef: Coefficients) -> Quadratic:
+            value, gradient, information = expand(_Completed(model), completed, coef)
+            held = jnp.diag(unit * (1 - free))
+            return Quadratic(value, free * gradient, free * information * free[:, None] + held)
+
+        return maximize(objective, coef, _M_STEPS, unit).coef, None
+
+    return lax.scan(maximize_over, coef, np.stack([b for b in (first, 1 - first) if b.any()]))[0]
+
+
+def _squarem(step: Any, start: Coefficients, longest: Scalar) -> tuple[Coefficients, Scalar]:
+    """Two steps, a leap along them and a third step (Varadhan and Roland, 2008).
+
+    The leap is kept only if it ends higher than the two steps did, so the path still ascends.
+    """
+
+    def leap(points: Matrix) -> tuple[Coefficients, Scalar]:
+        change, bend = points[1] - points[0], points[2] - 2 * points[1] + points[0]
+        length = jnp.sqrt(jnp.sum(change**2) / jnp.sum(bend**2))
+        length = jnp.clip(jnp.where(jnp.isnan(length), 1, length), 1, longest)
+        return points[0] + 2 * length * change + length**2 * bend, length
+
+    def take(points: Matrix, index: Any) -> tuple[Matrix, Scalar]:
+        coef, value = step(jnp.where(index == 2, leap(points)[0], points[index]))
+        return points.at[index + 1].set(coef), value
+
+    points, values = lax.scan(take, jnp.stack([start] * 4), jnp.arange(3))
+    kept = values[2] >= values[1]
+    longer = jnp.where(leap(points)[1] >= longest, 4 * longest, longest)
+    return jnp.where(kept, points[3], points[2]), jnp.where(
+        kept, longer, jnp.maximum(1, longest / 4)
+    )
+
+
+def expectation_maximization(
+    model: Family, rows: Rows, start: Coefficients, max_steps: int, unit: Scalar, accelerate: bool
+) -> Solution:
+    """Climb from `start` on prepared rows. It ends by the test that ends Newton's method."""
+
+    def step(coef: Coefficients) -> tuple[Coefficients, Scalar]:
+        coef = _em_step(model, rows, coef, unit)
+        return coef, log_likelihood(model, rows, coef)
+
+    def advance(state: tuple) -> tuple:
+        last, longest = state
+        first = last.steps < 0
+        coef, longest = lax.cond(
+            first,
+            lambda: (last.coef, longest),
+            lambda: (
+                _squarem(step, last.coef, longest) if accelerate else (step(last.coef)[0], longest)
+            ),
+        )
+        local, steps = expand(model, rows, coef), last.steps + 1
+        verdict = assess(local, last.local, coef, unit)
+        status = first_status(
+            (~local.finite, Status.NOT_FINITE),
+            (verdict.steady & verdict.flat_ahead, Status.CONVERGED),
+            (~first & jnp.all(coef == last.coef), Status.STALLED),
+            (steps >= max_steps, Status.MAX_STEPS),
+            otherwise=RUNNING,
+        )
+        path = last.path.at[steps].set(local.value)
+        return Solution(coef, local, verdict.spectrum, steps, status, path), longest
+
+    nothing = not_started(start)._replace(path=jnp.full(max_steps + 1, jnp.nan, start.dtype))
+    begin = (nothing, jnp.ones((), start.dtype))
+    return lax.while_loop(lambda state: state[0].status == RUNNING, advance, begin)[0]

@@ -1,0 +1,105 @@
+"""Say where a climb ended, and what it determined."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from zijax.families.base import Family
+from zijax.models.rows import Coefficients, Rows
+from zijax.numerics.arrays import epsilon
+from zijax.solvers.derivatives import Matrix
+from zijax.solvers.newton import Scalar, Solution, Spectrum
+from zijax.solvers.status import Status, first_status, reached_supremum
+
+
+class Maximum(eqx.Module):
+    """The end of a fit, in the coordinates of the designs that it was given."""
+
+    coef: Coefficients
+    loglik: Scalar
+    covariance: Matrix
+    """The inverse of the observed information, over the directions that are not flat."""
+    flat: Matrix
+    """The same over the flat directions: how loosely they hold each coefficient."""
+    status: Int[Array, ""]
+    steps: Int[Array, ""]
+    limits: Int[Array, " parts"]
+    """For each part, the status that it alone would give."""
+    path: Float[Array, " steps"] | None = None
+
+    def undetermined(
+        self, gradients: Float[Array | np.ndarray, "functions coefficients"]
+    ) -> Bool[Array, " functions"]:
+        """Which linear functions of the coefficients move along a flat direction."""
+        looseness = ((gradients @ self.flat) * gradients).sum(-1)
+        return looseness > 10 * ((gradients @ self.covariance) * gradients).sum(-1)
+
+
+def typical_weight(rows: Rows) -> Scalar:
+    """Tolerances are in units of this, so that tiny weights do not look like a flat likelihood."""
+    return jnp.minimum(1, jnp.max(rows.weights))
+
+
+def invert(spectrum: Spectrum, unit: Scalar) -> tuple[Matrix, Matrix, Matrix]:
+    """The regular and flat parts of the inverse information, and the projector on the flat."""
+    curvatures, directions = spectrum.curvatures, spectrum.directions
+    threshold = max(1e-5, epsilon(curvatures) ** 0.4)
+    is_flat = ~(curvatures > threshold)
+
+    def outer(axes: Matrix, sizes: Array) -> Matrix:
+        return jnp.matmul(axes * sizes, axes.T, precision="highest")
+
+    inverse = 1 / (unit * jnp.maximum(curvatures, 1e-3 * threshold))
+    return (
+        outer(directions, jnp.where(is_flat, 0, inverse)),
+        outer(directions, jnp.where(is_flat, inverse, 0)),
+        outer(spectrum.axes, is_flat.astype(inverse.dtype)),
+    )
+
+
+def _limits(
+    model: Family, rows: Rows, solution: Solution, projector: Matrix
+) -> Int[Array, " parts"]:
+    def sides_seen(block: Rows) -> Array:
+        eta = block.predictors(model, solution.coef)
+        edges = model.at_edge(eta)
+        kinds = [[eta[p] > 0, eta[p] <= 0, edges.get(p, False)] for p in model.parts]
+        return jnp.array([[k & (block.weights != 0) for k in of] for of in kinds]).any(axis=-1)
+
+    above, below, at_edge = rows.total(sides_seen).T
+    member = np.zeros((len(model.parts), solution.coef.size), projector.dtype)
+    for row, span in zip(member, rows.spans(model).values(), strict=True):
+        row[span] = 1
+    flatness = jnp.sum(member * jnp.diagonal(projector), axis=1)
+    shared = jnp.sum(member[:, :, None] * (1 - member[:, None]) * projector**2, axis=(1, 2)) > 1e-2
+    one_sided = (flatness > member.sum(axis=1) - 0.5) & ~(above & below)
+    regressed = (model.parts[0], *model.inflation_parts)
+    boundary = shared | one_sided | np.array([part not in regressed for part in model.parts])
+    # A fit that has not gone far along its flat directions is on a ridge, not on its way out.
+    travelled = jnp.sum(projector * solution.coef * solution.coef[:, None]) > 2.5**2
+    return first_status(
+        (at_edge, Status.BOUNDARY),
+        (flatness < 1e-2, Status.CONVERGED),
+        (~travelled, Status.UNIDENTIFIED),
+        (boundary, Status.BOUNDARY),
+        otherwise=Status.SEPARATION,
+    )
+
+
+def conclude(model: Family, rows: Rows, solution: Solution) -> Maximum:
+    """Tell an interior maximum from a supremum at infinity, by the flat directions."""
+    covariance, flat, projector = invert(solution.spectrum, typical_weight(rows))
+    limits = _limits(model, rows, solution, projector)
+    reached = reached_supremum(solution.status)
+    return Maximum(
+        coef=solution.coef,
+        loglik=jnp.where(solution.status == Status.NOT_FINITE.value, jnp.nan, solution.local.value),
+        covariance=jnp.where(reached, covariance, jnp.nan),
+        flat=jnp.where(reached, flat, 0),
+        status=lax.select(reached, jnp.max(limits), solution.status),
+        steps=solution.steps,
+        limits=limits,
+        path=solution.path,
+    )
