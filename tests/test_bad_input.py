@@ -89,6 +89,8 @@ def test_a_design_too_large_is_refused_before_it_is_built():
         ("y ~ (x", "brackets"),
         ("y ~ x | z | x", "single '|'"),
         ("y ~ x^2", r"I\(x\^2\)"),
+        ("y ~ x %in% site", "Unexpected '%in%'"),
+        ("y ~ pmin(x, z, 0)", r"minimum\(\) takes 2"),
         ("y ~ 2 * x", "number 2"),
         ("y ~ x + y", "also among the predictors"),
         ("y ~ x:offset(z)", "stand alone"),
@@ -152,6 +154,8 @@ def test_formulas_run_nothing_else(data, term, tmp_path, monkeypatch, capsys):
         ({"max_steps": 0}, "max_steps"),
         ({"start": {"main": [0]}}, "one finite number for each"),
         ({"start": {"main": [0, 0], "zero": [0]}}, "unknown part"),
+        ({"start": {"main": pd.Series([0, 0], ["x", "Intercept"])}}, "labels"),
+        ({"max_steps": 2**40}, "at most"),
         ({"functions": {"f": 3}}, "functions must"),
     ],
 )
@@ -179,7 +183,9 @@ def test_bad_arguments(data, arguments, message):
         (lambda f, d: f.bootstrap(resample="cluster"), "needs cluster"),
         (lambda f, d: f.bootstrap(resample="case", cluster="site"), "cannot be combined"),
         (lambda f, d: f.bootstrap(cluster="y2"), "Pass the labels"),
-        (lambda f, d: f.bootstrap(cluster=[1, 2]), "2 labels"),
+        (lambda f, d: f.bootstrap(cluster=[1, 2]), "2 values"),
+        (lambda f, d: f.bootstrap(cluster=d.site[::-1]), "different index"),
+        (lambda f, d: f.predict(kind="pmf", at=d.y[::-1]), "different index"),
         (lambda f, d: f.bootstrap(10**13), "GiB"),
     ],
 )

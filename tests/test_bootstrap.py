@@ -142,6 +142,28 @@ def test_from_a_boundary_replicates_can_return_to_the_interior(data):
     assert 0.42 < boot.boundary / 400 < 0.6
 
 
+@pytest.mark.filterwarnings("ignore:.*replicates ended")
+def test_replicates_that_miss_a_rare_level_say_nothing_about_it(data):
+    data["rare"] = data.index.isin(data.index[data.y.isin([4, 5])][:2])
+    boot = zj.fit("y ~ rare", data).bootstrap(500, seed=1, resample="case")
+    missed = boot.status == "unidentified"
+    assert missed.mean() == pytest.approx(np.exp(-2), abs=0.04)
+    expected = boot.draws["main", "rare"][~missed].quantile([0.025, 0.975])
+    np.testing.assert_allclose(boot.confint().loc["main", "rare"], expected)
+    np.testing.assert_allclose(boot.confint(function=lambda c: c["main", "rare"]).iloc[0], expected)
+
+
+@pytest.mark.filterwarnings("ignore:.*replicates ended", "ignore:Separation")
+def test_functions_of_coefficients_that_run_off_take_their_limits(data):
+    data["rare"] = data.index.isin([*data.index[data.y == 0][:6], *data.index[data.y == 1][:2]])
+    boot = zj.fit("y ~ rare", data).bootstrap(500, seed=1)
+    ends = boot.confint(function=lambda c: [c["main", "rare"], np.exp(c["main", "rare"])])
+    np.testing.assert_allclose(ends.conf_low, [-np.inf, 0], atol=1e-9)
+    separated = zj.fit("y ~ rare", data.assign(y=data.y * ~data.rare)).bootstrap(100, seed=1)
+    with pytest.warns(zj.FitWarning, match="does not determine 1"):
+        assert separated.confint().isna().sum(axis=1).tolist() == [0, 2]
+
+
 def test_too_few_replicates_for_the_level_warn(fit):
     with pytest.warns(zj.FitWarning, match="more replicates"):
         fit.bootstrap(10, seed=1).confint()

@@ -66,6 +66,16 @@ def test_a_start_is_used(data):
     assert_same_fit(fit, zj.fit("y ~ x | z", data, start={"main": [9, -3], "zero": [4, 0]}))
 
 
+@pytest.mark.parametrize("slope", [1, 2, 3.5])
+def test_an_astronomically_bad_start_is_not_taken_for_a_maximum(biochemists, slope):
+    """An offset that should have been logged puts the start at a log-likelihood near -1e100."""
+    fit = zj.fit(f"art ~ offset({slope} * ment)", biochemists)
+    expected = np.log(biochemists.art.sum() / np.exp(slope * biochemists.ment).sum())
+    assert (fit.status, fit.coef.iloc[0]) == ("converged", pytest.approx(expected))
+    far = zj.fit("art ~ ment", biochemists, start={"main": [0, slope]})
+    assert_same_fit(far, zj.fit("art ~ ment", biochemists))
+
+
 def test_a_plateau_is_not_taken_for_a_boundary(data):
     stranded = zj.fit("y ~ x | z", data, start={"main": [1, 0], "zero": [-60, 0]})
     assert_same_fit(stranded, zj.fit("y ~ x | z", data))

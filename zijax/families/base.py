@@ -8,9 +8,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
+from zijax.errors import ModelError
 from zijax.families.generic import Integrated, Summed, invert_tails
 from zijax.families.support import Support
-from zijax.numerics.arrays import Mask, Predictors, Values, as_float, broadcast
+from zijax.numerics.arrays import Mask, Predictors, Values, as_float, broadcast, exponent_limit
 
 
 class Guess(NamedTuple):
@@ -125,27 +126,37 @@ class Family(eqx.Module):
         from_family = self.log_density(prepared, eta)
         return jnp.full_like(from_family, -jnp.inf), from_family
 
+    def _checked(self, eta: Predictors) -> Predictors:
+        if absent := [
+            name for name in (*self.parts, *["trials"] * self.has_trials) if name not in eta
+        ]:
+            raise ModelError(f"eta needs an entry for {absent[0]!r}; it has {list(eta)}.")
+        return {name: as_float(values) for name, values in eta.items()}
+
     def log_prob(self, y: Any, eta: Predictors) -> Values:
         """The log pmf or log density; minus infinity outside the support."""
+        eta = self._checked(eta)
         y = as_float(y, *eta.values())
         inside = self.support.contains(y)
         value = self.log_density(self.prepare(jnp.where(inside, y, self.support.example)), eta)
         return jnp.where(inside, value, jnp.where(jnp.isnan(y), y, -jnp.inf))
 
     def mean(self, eta: Predictors) -> Values:
-        return self.moments(broadcast(eta))[0]
+        return self.moments(broadcast(self._checked(eta)))[0]
 
     def variance(self, eta: Predictors) -> Values:
-        return self.moments(broadcast(eta))[1]
+        return self.moments(broadcast(self._checked(eta)))[1]
 
     def log_cdf_and_sf(self, y: Any, eta: Predictors) -> tuple[Values, Values]:
         """log P(Y <= y) and log P(Y > y), for any y."""
         support = self.support
+        eta = self._checked(eta)
         y = as_float(y, *eta.values())
         y = jnp.floor(y) if support.discrete else y
         closed = support.discrete or support.lower in support.added
         below = y < support.lower if closed else y <= support.lower
         above = y >= (eta["trials"] if self.has_trials else support.upper)
+        above |= support.discrete & (jnp.log(y) > 1.1 * exponent_limit(y))
         lower, upper = self.log_tails(jnp.where(below | above, support.example, y), eta)
         return (
             jnp.where(below, -jnp.inf, jnp.where(above, 0, lower)),
@@ -157,10 +168,13 @@ class Family(eqx.Module):
 
     def quantile(self, probability: Any, eta: Predictors) -> Values:
         """The least possible value whose cdf reaches the probability."""
+        eta = self._checked(eta)
         probability, mean = jnp.broadcast_arrays(
             as_float(probability, *eta.values()), self.mean(eta)
         )
-        known = ~jnp.isnan(sum(eta.values()))
+        # The count densities hold their means below the limit on exponents.
+        too_large = self.support.discrete & (jnp.log(mean) > 0.9 * exponent_limit(mean))
+        known = ~jnp.isnan(sum(eta.values())) & ~too_large
         valid = (probability >= 0) & (probability < 1) & known
         found = invert_tails(
             lambda y: self.log_cdf_and_sf(y, eta), self.support, probability, mean, valid
@@ -170,7 +184,7 @@ class Family(eqx.Module):
 
     def sample(self, key: PRNGKeyArray, eta: Predictors) -> Values:
         """One draw for each element of the broadcast predictors, as floats."""
-        eta = broadcast(eta)
+        eta = broadcast(self._checked(eta))
         return self.draw(key, eta, jnp.ones(eta[self.parts[0]].shape, bool))
 
 

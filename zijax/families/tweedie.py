@@ -110,7 +110,8 @@ class Tweedie(Dispersed):
     def limit(self, part: str, rising: bool) -> str | None:
         if part != "power":
             return None
-        return f"The power reaches {2 if rising else 1}: try family={'gamma' if rising else 'poisson'!r}."
+        power, family = (2, "gamma") if rising else (1, "poisson")
+        return f"The power reaches {power}: try family={family!r}."
 
     def _power(self, eta: Predictors) -> Values:
         if self.power is not None:

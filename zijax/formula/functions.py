@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from zijax.errors import FormulaError, check_choice, check_integer, suggestion
+from zijax.errors import FormulaError, check_choice, check_integer, suggestion, warn
 from zijax.formula.columns import Column, Factor, Numbers, as_factor, level_text
 
 
@@ -88,6 +88,8 @@ def bs(
         return np.array([low] * (degree + 1) + middle + [high] * (degree + 1))
 
     placed = np.array(memory.recall("knots", place_knots))
+    if memory.weights is None and np.any((x < placed[0]) | (x > placed[-1])):
+        warn(f"Some values lie outside {placed[0]:g} to {placed[-1]:g}, where bs() extrapolates.")
     return BSpline(placed, np.eye(len(placed) - degree - 1)[:, 1:], degree)(x).T
 
 
@@ -105,13 +107,18 @@ def log(x: Numbers, base: float | None = None) -> Numbers:
     return np.log(x) if base is None else np.log(x) / np.log(base)
 
 
+def _named(wrapper: Callable, function: Callable) -> Callable:
+    wrapper.__qualname__ = function.__name__  # for error messages
+    return wrapper
+
+
 def _unary(function: Callable) -> Callable:
     # A ufunc would take a second argument as the place to write its result.
-    return lambda x: function(x)
+    return _named(lambda x: function(x), function)
 
 
 def _binary(function: Callable) -> Callable:
-    return lambda a, b: function(a, b)
+    return _named(lambda a, b: function(a, b), function)
 
 
 _UNARY = "abs ceil cos exp expm1 floor log10 log1p log2 sign sin sqrt tan tanh"

@@ -87,7 +87,7 @@ def _check_operator(token: str, previous: str, text: str) -> None:
             raise FormulaError(
                 f"The number {token} in {text!r} is no term. Put arithmetic in I(...)."
             )
-    elif token not in ("+", "-", "*", "/", ":", "^", "**", "(", ")", ".", "%in%"):
+    elif token not in ("+", "-", "*", "/", ":", "^", "**", "(", ")", "."):
         raise FormulaError(f"Unexpected {token!r} in {text!r}. Put arithmetic in I(...).")
 
 

@@ -11,14 +11,14 @@ from jaxtyping import Bool, Float, Int
 from zijax.errors import DataError, FormulaError, ModelError
 from zijax.families import Family
 from zijax.formula.coding import Layout
-from zijax.formula.columns import Column, Factor, Numbers, as_factor
+from zijax.formula.columns import Column, Factor, Numbers, as_factor, is_missing
 from zijax.formula.expressions import Scope, parse_expression
 from zijax.formula.parser import Terms, parse_terms, uses_dot
 from zijax.formula.recipe import Recipe, Selection, check_calls, variables_of
 from zijax.formula.response import read_response, response_texts
 from zijax.formula.scaling import Scaling, standardize
 from zijax.formula.specification import Specification
-from zijax.formula.table import Table
+from zijax.formula.table import Table, require_index, to_column
 from zijax.models.rows import Rows, spans_of
 from zijax.parallel.memory import require_memory
 from zijax.parallel.padding import aligned_empty, pad, padded_size
@@ -40,6 +40,21 @@ class Problem:
     table_size: int
     clusters: Factor | None = None
     cluster_name: str | None = None
+    table_index: Any = None
+    """The table's pandas index, if it had one; a saved file does not keep it."""
+
+    def on_rows_used(self, values: Any, what: str) -> Column:
+        """Values given after the fit, for each row of the table or each row used."""
+        require_index(values, self.table_index, what)
+        column = to_column(values, what)
+        length = len(is_missing(column))
+        if self.positions is not None and length == self.table_size:
+            return column[self.positions]
+        if length != self.size:
+            raise DataError(f"{what} has {length} values, but the data had {self.table_size} rows.")
+        if self.positions is not None and self.table_index is not None:
+            require_index(values, self.table_index[self.positions], what)
+        return column
 
     @property
     def model(self) -> Family:
@@ -226,4 +241,5 @@ def bind(
         if "cluster" in extras
         else None,
         cluster if isinstance(cluster, str) else None,
+        table.index,
     )

@@ -37,8 +37,9 @@ def spread_rows(size: int, count: int) -> Any:
 
 
 def _typical_size(column: Numbers, sample: Any) -> float:
-    sizes = np.abs(column[sample])
-    sizes = np.sort(sizes[sizes > 1e-9 * np.mean(sizes)])
+    sizes = np.sort(np.abs(column[sample]))
+    # Beside the bulk of a column, far smaller values are rounding. A few wild ones are no bulk.
+    sizes = sizes[sizes > 1e-9 * sizes[max(0, len(sizes) - 3 - len(sizes) // 100)]]
     return float(sizes[3 * len(sizes) // 4] if len(sizes) else np.max(np.abs(column))) or 1.0
 
 

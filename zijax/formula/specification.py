@@ -84,7 +84,7 @@ def _check_form(
     check_choice("form", form, ("mixture", "modified", "marginal"))
     if form != "mixture" and (values != [0] or hurdles or truncated):
         raise ModelError(
-            f"form={form!r} needs inflate= at zero alone, with no other value, hurdle or truncation."
+            f"form={form!r} needs inflate= at zero alone, and no hurdle or truncation."
         )
     if form == "modified" and not family.support.has_mass_at(0):
         raise ModelError(f"The {family.label} family has no zeros of its own to deflate.")

@@ -73,11 +73,21 @@ def _from_narwhals(values: Any, what: str) -> Column:
     return Factor(text.codes, text.levels).recoded(tuple(dict.fromkeys(order)))
 
 
+def require_index(values: Any, index: pd.Index | None, what: str) -> None:
+    """Rows are matched by position, so a Series must not claim another order."""
+    comparable = isinstance(values, pd.Series) and index is not None and len(values) == len(index)
+    if comparable and not values.index.equals(index):
+        raise DataError(
+            f"{what} has a different index from the rest of the data. Align them, or pass its "
+            ".to_numpy() to match rows by position."
+        )
+
+
 class Table:
     """The user's data, read one column at a time and never changed."""
 
     def __init__(self, data: Any):
-        self._index = data.index if isinstance(data, pd.DataFrame) else None
+        self.index = data.index if isinstance(data, pd.DataFrame) else None
         if isinstance(data, pd.DataFrame):
             keys, self.size = list(data.columns), len(data)
         elif isinstance(data, Mapping):
@@ -107,15 +117,9 @@ class Table:
 
     def aligned(self, values: Any, what: str) -> Column:
         """Values given beside the data, one for each of its rows."""
-        if isinstance(values, pd.Series):
-            if self._index is None and isinstance(self._data, Mapping):
-                self._index = values.index
-            index = values.index if self._index is None else self._index
-            if len(values) == self.size and not values.index.equals(index):
-                raise DataError(
-                    f"{what} has a different index from the rest of the data. Align them, "
-                    "or pass its .to_numpy() to match rows by position."
-                )
+        if isinstance(values, pd.Series) and self.index is None and isinstance(self._data, Mapping):
+            self.index = values.index
+        require_index(values, self.index, what)
         column = to_column(values, what)
         length = len(column.codes if isinstance(column, Factor) else column)
         if length != self.size:
@@ -127,5 +131,5 @@ class Table:
 
     def row_name(self, position: int) -> str:
         """Rows are counted from 0; a pandas index is added where it says something else."""
-        label = position if self._index is None else self._index[position]
+        label = position if self.index is None else self.index[position]
         return f"row {position}" + ("" if str(label) == str(position) else f" (index {label})")

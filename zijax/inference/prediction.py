@@ -157,28 +157,25 @@ def check_request(model: Family, kind: str, at: Any, part: str | None) -> None:
 def _points(problem: Problem, target: Target, at: Any) -> tuple[Numbers, bool]:
     """The values of `at` as points by rows, and whether they form a grid."""
     selection, size = target.selection, target.rows.size
-    table_size = problem.table_size if selection is None else selection.table.size
-    positions = problem.positions if selection is None else selection.positions
     if isinstance(at, str) and selection is None:
         if at != problem.specification.response:
             raise DataError(f"at={at!r} names a column, so it needs the data too.")
         return problem.response[None], False
-    if selection is not None and isinstance(at, str | pd.Series):
-        points = selection.table.named_or_aligned(at, "at")
-    else:
+    lengths = (problem.table_size, size) if selection is None else (selection.table.size,)
+    by_row = isinstance(at, str | pd.Series) or (
+        not isinstance(at, list | tuple | range) and np.ndim(at) == 1 and len(at) in lengths
+    )
+    if not by_row:
         points = to_column(at if np.ndim(at) else [at], "at")
+    elif selection is None:
+        points = problem.on_rows_used(at, "at")
+    else:
+        points = selection.take(selection.table.named_or_aligned(at, "at"))
     if isinstance(points, Factor):
         raise DataError("at must be numeric.")
-    if np.ndim(at) == 0 and not isinstance(at, str):
-        return np.broadcast_to(points, (1, size)), False
-    if not isinstance(at, list | tuple | range):
-        if len(points) == table_size:
-            return (points if positions is None else points[positions])[None], False
-        if len(points) == size and selection is None:
-            return points[None], False
-        if isinstance(at, pd.Series):
-            raise DataError(f"at has {len(points)} values, but there are {table_size} rows.")
-    return np.broadcast_to(points[:, None], (len(points), size)), True
+    if by_row:
+        return points[None], False
+    return np.broadcast_to(points[:, None], (len(points), size)), np.ndim(at) > 0
 
 
 def predict(

@@ -42,6 +42,8 @@ def _scaled_start(problem: Problem, start: Any) -> Vector:
     pieces = []
     for part in parts:
         scaling, names = problem.scalings[part], problem.names[part]
+        if isinstance(given := start.get(part), pd.Series) and list(given.index) != names:
+            raise ModelError(f"start[{part!r}] must have the labels {names}, in that order.")
         values = np.array(start.get(part, []), float, ndmin=1)
         if values.shape == (len(names),):
             values[[j for j in scaling.redundant if np.isnan(values[j])]] = 0

@@ -156,6 +156,7 @@ class Inflated(Wrapper):
 
     def log_cdf_and_sf(self, y: Any, eta: Predictors) -> tuple[Values, Values]:
         # The family minds its own ends; an inflated value may sit on one of them.
+        eta = self._checked(eta)
         return self.log_tails(as_float(y, *eta.values()), eta)
 
     def draw(self, key: PRNGKeyArray, eta: Predictors, wanted: Mask) -> Values:

@@ -24,6 +24,7 @@ def exponent_limit(like: Any) -> float:
 
 
 def as_float(values: Any, *like: Any) -> Values:
+    values = jnp.asarray(values) if isinstance(values, list | tuple) else values
     return jnp.asarray(values, jnp.result_type(float, values, *like))
 
 

@@ -167,7 +167,7 @@ class Fit:
             f"Log-likelihood: {self.loglik:.3f} on {self.df} parameters    "
             f"AIC: {self.aic:.2f}    BIC: {self.bic:.2f}",
             errors,
-            f"Status: {self.status}, after {self.steps} {'Newton' if self._fitted.method == 'newton' else 'EM'} steps",
+            f"Status: {self.status}, after {self.steps} steps of method {self._fitted.method!r}",
             *fit_notes(self._fitted),
         ]
         head = [specification.title, f"Response: {specification.response}", observations]

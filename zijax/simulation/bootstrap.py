@@ -151,22 +151,24 @@ class Bootstrap:
             worst = np.argsort(-self._ran_off.sum(axis=0), kind="stable")[:3]
             named = ", ".join(" ".join(labels[j]) for j in worst if self._ran_off[:, j].any())
             notes.append(
-                f"{self.boundary} of {total} replicates ended at a boundary or were separated"
-                f"{f' (most often in {named})' if named else ''}. A coefficient that ran off "
-                "counts as infinite in quantiles and is left out of .se; .summary() has the counts."
+                f"{self.boundary} of {total} replicates ended at a boundary, separated or "
+                "unidentified"
+                f"{f' (most often in {named})' if named else ''}. An undetermined coefficient is "
+                "left out of .se; in quantiles it counts as infinite if it ran off. .summary() has "
+                "the counts."
             )
         return notes
 
+    def _at_limit(self, draws: np.ndarray, moves: np.ndarray, loose: np.ndarray) -> np.ndarray:
+        """Send values that were running off to infinity. On a ridge they are merely unknown."""
+        on_ridge = (self._replicates.status == Status.UNIDENTIFIED)[:, None]
+        return np.where(loose, np.where(on_ridge, np.nan, np.copysign(np.inf, moves)), draws)
+
     def _of_coefficients(self, method: str) -> tuple[pd.Index, intervals.Resampled]:
-        fitted = self._fitted
-        middle = self.draws.mask(self._ran_off).median().fillna(0).to_numpy()
-        draws = np.where(self._ran_off, np.copysign(np.inf, self._draws - middle), self._draws)
-        estimates = np.where(fitted.undetermined, np.nan, fitted.coef)
-        if method in ("bc", "bca"):
-            draws = np.where(fitted.undetermined, np.nan, draws)
-        return fitted.index, self._samples(
-            method, estimates, draws, np.eye(len(estimates)), self._replicates.se
-        )
+        fitted, replicates = self._fitted, self._replicates
+        draws = self._at_limit(self._draws, np.asarray(replicates.drift), self._ran_off)
+        gradients = np.eye(len(fitted.coef))
+        return fitted.index, self._samples(method, fitted.coef, draws, gradients, replicates.se)
 
     def _of_function(self, method: str, function: Callable) -> tuple[pd.Index, intervals.Resampled]:
         fitted = self._fitted
@@ -196,6 +198,14 @@ class Bootstrap:
         draws = np.array([evaluate(coef) for coef in self._draws])
         if (undefined := int(np.isnan(draws).any(axis=1).sum()) - self.failed) > 0:
             warn(f"The function is NaN in {undefined} replicates, which its intervals leave out.")
+        # A probability settles as its log-odds run off; what is still moving has no limit.
+        moves = np.zeros_like(draws)
+        for k in np.flatnonzero(self._ran_off.any(axis=1)):
+            with np.errstate(invalid="ignore"):
+                moves[k] = evaluate(self._draws[k] + self._replicates.drift[k]) - draws[k]
+        slopes = gradient(fitted.coef, fitted.se)
+        typical = np.sqrt(np.sum((slopes * np.nan_to_num(fitted.se)) ** 2, axis=1))
+        draws = self._at_limit(draws, moves, np.abs(moves) > 0.01 * typical)
         draw_se = np.ones_like(draws)
         if method == "studentized":
             # Keeping every replicate's covariance from the start would cost most users memory.
@@ -203,18 +213,21 @@ class Bootstrap:
                 dataclasses.replace(self._plan, keep_covariance=True)
             ).covariance
             for k, (coef, se) in enumerate(zip(self._draws, self._replicates.se, strict=True)):
-                slopes = gradient(coef, se)
-                loose = np.any((slopes != 0) & self._ran_off[k], axis=1)
                 with np.errstate(all="ignore"):
-                    variance = np.sum(slopes @ covariances[k] * slopes, axis=1)
-                    draw_se[k] = np.where(loose, np.inf, np.sqrt(variance))
-        slopes = gradient(fitted.coef, fitted.se)
+                    own = gradient(coef, se)
+                    draw_se[k] = np.sqrt(np.sum(own @ covariances[k] * own, axis=1))
         return named.index, self._samples(method, named.to_numpy(), draws, slopes, draw_se)
 
     def _samples(
         self, method: str, estimates: Any, draws: Any, gradients: Any, draw_se: Any
     ) -> intervals.Resampled:
         slopes = gradients @ self._fitted.problem.transform
+        if (loose := self._fitted.maximum.undetermined(slopes)).any():
+            warn(
+                f"The fit itself does not determine {loose.sum()} of these quantities, so their "
+                "bootstrap intervals would mean nothing and are NaN."
+            )
+            draws = np.where(loose, np.nan, draws)
         se = acceleration = np.zeros(len(slopes))
         if method == "studentized":
             se = np.sqrt(np.maximum(np.sum(slopes @ self._covariance * slopes, axis=1), 0))

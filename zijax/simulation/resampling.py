@@ -52,6 +52,7 @@ class Replicates(NamedTuple):
     coef: Float[Array, "*replicates coefficients"]
     se: Float[Array, "*replicates coefficients"]
     """Infinite for a coefficient that the replicate left undetermined."""
+    drift: Float[Array, "*replicates coefficients"]
     loglik: Float[Array, "*replicates"]
     status: Int[Array, "*replicates"]
     steps: Int[Array, "*replicates"]
@@ -83,6 +84,7 @@ def replicate(plan: Plan, index: Int[Array, ""]) -> Replicates:
     return Replicates(
         jnp.where(reached_supremum(maximum.status), coef, jnp.nan),
         jnp.where(maximum.undetermined(transform), jnp.inf, se),
+        jnp.sum(transform * jnp.asarray(maximum.drift), axis=1),
         maximum.loglik,
         maximum.status,
         maximum.steps,

@@ -8,7 +8,6 @@ import numpy as np
 from zijax.errors import DataError, ModelError, check_choice
 from zijax.formula.columns import Factor, as_factor, is_missing
 from zijax.formula.problem import Problem
-from zijax.formula.table import to_column
 from zijax.inference.fitted import Fitted, cluster_codes
 from zijax.parallel.batches import Shortcut, run_replicates
 from zijax.parallel.memory import require_memory
@@ -47,13 +46,7 @@ def _clusters(problem: Problem, cluster: Any) -> Factor | None:
                 f"Pass the labels themselves: cluster=data[{cluster!r}]."
             )
         return as_factor(problem.columns[cluster]).without_unused()
-    labels = as_factor(to_column(cluster, "cluster"))
-    if len(labels.codes) == problem.table_size and problem.positions is not None:
-        labels = labels[problem.positions]
-    if len(labels.codes) != problem.size:
-        raise DataError(
-            f"cluster has {len(labels.codes)} labels, but the data had {problem.table_size} rows."
-        )
+    labels = as_factor(problem.on_rows_used(cluster, "cluster"))
     if is_missing(labels).any():
         row = np.argmax(is_missing(labels))
         row = row if problem.positions is None else problem.positions[row]
@@ -117,7 +110,7 @@ def run_plan(
         plan,
         count,
         working_bytes=plan.rows.size * _bytes_a_row(fitted) + 32 * drawn + 160 * width**2,
-        output_bytes=8 * (1 + width * (2 + plan.keep_covariance * width)),
+        output_bytes=8 * (1 + width * (3 + plan.keep_covariance * width)),
         width=batch_size,
         shortcut=Shortcut(
             dataclasses.replace(plan, solver=hurried),

@@ -9,13 +9,13 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from zijax.errors import check_choice, check_integer
+from zijax.errors import ModelError, check_choice, check_integer
 from zijax.families.base import Family
 from zijax.models.reparameterized import Rescaled
 from zijax.models.rows import Coefficients, Rows
 from zijax.solvers.derivatives import Quadratic, expand
 from zijax.solvers.em import expectation_maximization
-from zijax.solvers.maximum import Maximum, conclude, invert, typical_weight
+from zijax.solvers.maximum import Maximum, along_flat, conclude, invert, typical_weight
 from zijax.solvers.newton import MAX_STEPS, Scalar, Solution, maximize
 from zijax.solvers.start import least_squares_start
 from zijax.solvers.status import Status
@@ -38,6 +38,8 @@ class Solver:
     def of(cls, method: str, max_steps: int | None = None, **options: bool) -> "Solver":
         check_choice("method", method, METHODS)
         steps = METHODS[method] if max_steps is None else check_integer("max_steps", max_steps)
+        if steps > 10**7:
+            raise ModelError(f"max_steps can be at most ten million, not {steps}.")
         return cls(method, steps, **options)
 
     def climb(self, model: Family, rows: Rows, start: Coefficients) -> Solution:
@@ -79,11 +81,11 @@ def _with_second_look(
         new = climb(start)
         higher = new.local.value > best.local.value + 1e-6 * unit
         better = (count == 0) | (higher & (new.status == Status.CONVERGED.value))
-        scale, projector = new.spectrum.scale, invert(new.spectrum, unit)[2]
+        projector = invert(new.spectrum, unit)[2]
         again = (count == 0) & (new.status == Status.CONVERGED.value) & (jnp.trace(projector) > 0.5)
         return (
             count + 1,
-            new.coef - projector @ (scale * new.coef) / scale,
+            new.coef - along_flat(new.spectrum, projector, new.coef),
             jax.tree.map(lambda a, b: jnp.where(better, a, b), new, best),
             again,
         )
@@ -115,6 +117,7 @@ def estimate(
         coef=units * maximum.coef,
         covariance=squares * maximum.covariance,
         flat=squares * maximum.flat,
+        drift=units * jnp.asarray(maximum.drift),
     )
 
 

@@ -28,6 +28,8 @@ class Maximum(eqx.Module):
     limits: Int[Array, " parts"]
     """For each part, the status that it alone would give."""
     path: Float[Array, " steps"] | None = None
+    drift: Coefficients | None = None
+    """A flat direction, if there is one: the way that the coefficients were running off."""
 
     def undetermined(
         self, gradients: Float[Array | np.ndarray, "functions coefficients"]
@@ -57,6 +59,10 @@ def invert(spectrum: Spectrum, unit: Scalar) -> tuple[Matrix, Matrix, Matrix]:
         outer(directions, jnp.where(is_flat, inverse, 0)),
         outer(spectrum.axes, is_flat.astype(inverse.dtype)),
     )
+
+
+def along_flat(spectrum: Spectrum, projector: Matrix, vector: Coefficients) -> Coefficients:
+    return jnp.sum(projector * (spectrum.scale * vector), axis=1) / spectrum.scale
 
 
 def _limits(
@@ -93,6 +99,9 @@ def conclude(model: Family, rows: Rows, solution: Solution) -> Maximum:
     covariance, flat, projector = invert(solution.spectrum, typical_weight(rows))
     limits = _limits(model, rows, solution, projector)
     reached = reached_supremum(solution.status)
+    # On a ridge nothing ran off, so any direction along it will do.
+    on_ridge = jnp.any(limits == Status.UNIDENTIFIED.value)
+    anywhere = np.sqrt(np.arange(2, solution.coef.size + 2, dtype=projector.dtype))
     return Maximum(
         coef=solution.coef,
         loglik=jnp.where(solution.status == Status.NOT_FINITE.value, jnp.nan, solution.local.value),
@@ -102,4 +111,7 @@ def conclude(model: Family, rows: Rows, solution: Solution) -> Maximum:
         steps=solution.steps,
         limits=limits,
         path=solution.path,
+        drift=along_flat(
+            solution.spectrum, projector, jnp.where(on_ridge, anywhere, solution.coef)
+        ),
     )

@@ -53,13 +53,17 @@ class Proposal(NamedTuple):
     length: Scalar
 
 
+def _step_scale(coef: Coefficients) -> Coefficients:
+    """Steps are measured in these units, in which a huge coefficient moves by shares of itself."""
+    return 1 / jnp.maximum(1, jnp.abs(coef) / 30)
+
+
 def decompose(information: Matrix, coef: Coefficients, unit: Scalar | float) -> Spectrum:
     """`unit` is the weight of a typical row, in which curvatures are then measured."""
-    # A huge coefficient moves by shares of itself. Huge curvatures are capped, because their
-    # rounding errors would drown the small ones that reveal a boundary.
+    # Huge curvatures are capped: their rounding would drown the small ones that reveal a boundary.
     largest = 2e-9 / epsilon(coef) if epsilon(coef) < 1e-10 else 1e2
     scale = jnp.maximum(
-        1 / jnp.maximum(1, jnp.abs(coef) / 30),
+        _step_scale(coef),
         jnp.sqrt(jnp.abs(jnp.diagonal(information)) / (unit * largest)),
     )
     curvatures, axes = jnp.linalg.eigh(information / (unit * scale * scale[:, None]))
@@ -67,6 +71,7 @@ def decompose(information: Matrix, coef: Coefficients, unit: Scalar | float) -> 
 
 
 def _propose(
+    coef: Coefficients,
     gradient: Coefficients,
     spectrum: Spectrum,
     radius: Scalar | float,
@@ -78,20 +83,24 @@ def _propose(
     slopes = jnp.sum(gradient[:, None] * directions, axis=0)
     resolution = 8 * epsilon(slopes) * jnp.max(jnp.abs(curvatures))
     curvatures = jnp.where(jnp.abs(curvatures) > resolution, curvatures, 0)
+    per_step = lax.rsqrt(jnp.sum((directions * _step_scale(coef)[:, None]) ** 2, axis=0))
+    # A direction that rounding has flattened keeps to the short steps of the capped scale.
+    per_step = jnp.where(curvatures > 0, per_step, 1)
+    radius = radius * per_step
     newton = jnp.where(curvatures > 0, jnp.abs(slopes) / curvatures, jnp.inf)
 
     def gains(lengths: Array) -> Array:
         return lengths * (jnp.abs(slopes) - 0.5 * curvatures * lengths)
 
-    available = gains(jnp.minimum(newton, _FIRST_RADIUS))
+    available = gains(jnp.minimum(newton, _FIRST_RADIUS * per_step))
     # Along a ridge there is nothing to gain, and moving would only follow rounding errors.
     idle = (newton > 0.01) & (available < 0.1 * tolerance / slopes.size)
     lengths = jnp.where(idle, 0, jnp.minimum(newton, radius))
     expected = gains(lengths)
-    in_tail = (curvatures < 1) & (expected > 0.05 * jnp.max(expected))
+    in_tail = ((curvatures < 1) | (expected > 1e6)) & (expected > 0.05 * jnp.max(expected))
     lengths = jnp.where(in_tail, jnp.minimum(stretch * lengths, radius), lengths)
     step = jnp.sum(directions * jnp.where(slopes < 0, -lengths, lengths), axis=1)
-    return Proposal(step, jnp.sum(expected), jnp.max(lengths)), jnp.sum(available)
+    return Proposal(step, jnp.sum(expected), jnp.max(lengths / per_step)), jnp.sum(available)
 
 
 class Verdict(NamedTuple):
@@ -117,8 +126,11 @@ def assess(
 ) -> Verdict:
     """Newton's next step, and the two conditions that together mean convergence."""
     eps, spectrum = epsilon(coef), decompose(local.information, coef, unit)
-    tolerance = jnp.maximum(_least_gain(coef), 0.1 * eps * jnp.abs(local.value) / unit)
-    proposal, available = _propose(local.gradient / unit, spectrum, radius, stretch, tolerance)
+    rounding = jnp.minimum(0.1 * eps * jnp.abs(local.value) / unit, 1e-6)
+    tolerance = jnp.maximum(_least_gain(coef), rounding)
+    proposal, available = _propose(
+        coef, local.gradient / unit, spectrum, radius, stretch, tolerance
+    )
     # With huge counts, rounding keeps the gain above any tolerance once the steps are tiny.
     settled = (proposal.length < jnp.minimum(eps**0.38, 0.5 * radius)) & (available < 1e-4)
     # One wild row can lend its curvature to a direction, and hide what is left to gain there.
@@ -178,7 +190,7 @@ def maximize(
         status = first_status(
             (first & ~finite, Status.NOT_FINITE),
             (done, Status.CONVERGED),
-            (radius < eps**0.7, Status.STALLED),
+            (radius * jnp.max(verdict.spectrum.scale) < eps**0.7, Status.STALLED),
             (steps >= max_steps, Status.MAX_STEPS),
             otherwise=RUNNING,
         )
