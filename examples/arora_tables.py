@@ -72,7 +72,10 @@ def estimates(frequencies, k, family, inflated):
         warnings.simplefilter("ignore", zj.FitWarning)  # the status column tells
         fit = zj.fit("y ~ 1", table, family=family, inflate=inflate, weights="count")
     row = {}
-    for name, part in {"lambda": "main", **({"nu": "dispersion"} if family == "cmp" else {})}.items():
+    for name, part in {
+        "lambda": "main",
+        **({"nu": "dispersion"} if family == "cmp" else {}),
+    }.items():
         row[name] = np.exp(fit.coef[part, "Intercept"])
         row[f"{name}_se"] = row[name] * fit.se[part, "Intercept"]
     for number, part in enumerate(["zero", f"at_{k}"][:inflated], 1):
@@ -83,7 +86,9 @@ def estimates(frequencies, k, family, inflated):
 def reproduce():
     rows = {}
     for (table, k, n), frequencies in FREQUENCIES.items():
-        for (name, model), loglik, rate, se in zip(MODELS.items(), *PUBLISHED[table, k, n], strict=True):
+        for (name, model), loglik, rate, se in zip(
+            MODELS.items(), *PUBLISHED[table, k, n], strict=True
+        ):
             published = {"published_loglik": loglik, "published_lambda": rate, "published_se": se}
             rows[table, n, name] = estimates(frequencies, k, *model) | published
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis(["table", "n", "model"])
