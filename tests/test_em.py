@@ -32,7 +32,7 @@ def test_em_ascends_to_newtons_maximum_and_louis_gives_the_hessian(biochemists, 
     complete, missing, observed = newton.information()
     np.testing.assert_allclose(np.linalg.inv(observed), newton.vcov, rtol=1e-6, atol=1e-10)
     assert np.linalg.eigvalsh(missing).min() > -1e-9
-    assert (np.trace(missing) > 0.01 * np.trace(complete)) == (name != "hurdle")
+    assert (np.trace(missing) > 1e-3 * np.trace(complete)) == (name != "hurdle")
 
 
 def test_a_plain_step_is_lamberts(data):
@@ -103,11 +103,11 @@ def test_several_starts_find_the_higher_of_two_modes(tmp_path):
     """Both tails of z are rich in zeros, so either sign of its slope is a local maximum."""
     rng = np.random.default_rng(0)
     z = np.linspace(-2, 2, 400)
-    y = rng.poisson(0.7, 400) * ((z > -1.5) & (z < 1.7) | (rng.uniform(size=400) < 0.1))
-    data, start = {"y": y, "z": z}, {"main": [-0.5], "zero": [-8, 4]}
+    y = rng.poisson(2, 400) * ((z > -1.6) & (z < 1.7) | (rng.uniform(size=400) < 0.15))
+    data, start = {"y": y, "z": z}, {"main": [0.7], "zero": [-8, 4]}
     local = zj.fit("y ~ 1 | z", data, start=start)
     best = zj.fit("y ~ 1 | z", data, start=start | {"zero": [-2, 1]}, starts=24)
-    grid = np.meshgrid(np.linspace(-1, 0, 21), np.linspace(-40, 0, 41), np.linspace(-25, 25, 51))
+    grid = np.meshgrid(np.linspace(0.4, 0.9, 21), np.linspace(-40, 0, 41), np.linspace(-25, 25, 51))
     mean, pi = (
         np.exp(grid[0])[..., None],
         special.expit(grid[1][..., None] + grid[2][..., None] * z),

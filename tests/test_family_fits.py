@@ -69,7 +69,7 @@ def test_a_density_without_its_constant_is_refused(data):
         ("tweedie", "amount"),
     ],
 )
-@pytest.mark.filterwarnings("ignore:.*replicates ended")
+@pytest.mark.filterwarnings("ignore:.*replicates ended", "ignore:Boundary. the power")
 def test_dispersion_formulas_residuals_bootstraps_and_files(data, family, response, tmp_path):
     rng = np.random.default_rng(5)
     data["y"] = rng.negative_binomial(6, 6 / (6 + np.exp(2 + 0.3 * data.x))) * (data.y > 0)

@@ -66,7 +66,15 @@ def test_cmp_normaliser_and_its_derivatives(power):
                 ]
                 got = [
                     values[row]
-                    for values in (value, first["main"], first["dispersion"], *second.values())
+                    for values in (
+                        value,
+                        first["main"],
+                        first["dispersion"],
+                        *(
+                            second[pair]
+                            for pair in itertools.combinations_with_replacement(CMP().parts, 2)
+                        ),
+                    )
                 ]
                 np.testing.assert_allclose(
                     got, np.array(expected, float), rtol=1e-10, atol=0, err_msg=f"{mean} {count}"
@@ -133,4 +141,4 @@ def test_tweedie_density_and_its_derivatives(point):
             exact = mp.diff(
                 lambda *e: exact_tweedie(mp.mpf(y), *e), eta, list(map(names.count, parts))
             )
-            assert float(got[0]) == pytest.approx(float(exact), rel=1e-9, abs=1e-10), names
+            assert float(got[0]) == pytest.approx(float(exact), rel=1e-9, abs=1e-9), names

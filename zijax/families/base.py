@@ -2,6 +2,7 @@
 
 import math
 from abc import abstractmethod
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -19,6 +20,8 @@ class Guess(NamedTuple):
 
     target: Values | float
     weights: Values
+    refine: Callable[[Values], dict[str, "Guess"]] | None = None
+    """For `main`: better guesses, given the predictor that least squares fitted to this one."""
 
 
 class Family(eqx.Module):
@@ -82,7 +85,10 @@ class Family(eqx.Module):
             main = jnp.log(y + jnp.clip(weighted_mean(y, weights), 1e-3, 0.5))
         else:
             main = self.support.to_line(y)
-        return {part: Guess(main if part == "main" else 0.0, weights) for part in self.parts}
+        rough: dict[str, Any] = {"main": main}
+        if self.support.is_line:  # there, a dispersion is taken to be the log of a scale
+            rough["dispersion"] = jnp.log(weighted_spread(y, weights))
+        return {part: Guess(rough.get(part, 0.0), weights) for part in self.parts}
 
     def main_unit(self, guess: Guess) -> Values | None:
         """The size of a large change in `main`, if that depends on the response's units."""

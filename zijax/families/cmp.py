@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from zijax.families.base import Dispersed
+from zijax.families.base import Dispersed, Guess, weighted_mean
 from zijax.families.generic import Summed
 from zijax.numerics import samplers
 from zijax.numerics.arrays import Mask, Predictors, Values, as_float
@@ -90,6 +90,25 @@ class CMP(Dispersed):
         mode = jnp.exp(sums.log_rate / sums.power)
         return samplers.log_concave(key, sums.log_prob, mode, sums.central["uu"], wanted)
 
+    def guess(self, y: Values, weights: Values, known: Predictors) -> dict[str, Guess]:
+        # With large counts, log λ = ν log μ is a narrow, curved valley that Newton's method can
+        # only creep along. But there the variance is close to μ / ν, which gives ν directly.
+        guesses = super().guess(y, weights, known)
+        rough, mean = guesses["main"], weighted_mean(y, weights)
+
+        def refine(log_mean: Values) -> dict[str, Guess]:
+            power = 1 / weighted_mean(
+                (y + 0.5 - jnp.exp(log_mean)) ** 2 / jnp.exp(log_mean), weights
+            )
+            power = jnp.where((mean > 10) & (mean * power > 30) & (power < mean), power, 1)
+            return {
+                "main": Guess(power * log_mean, weights),
+                "dispersion": Guess(jnp.log(power), weights),
+            }
+
+        precision = jnp.where(mean > 10, (y + 1) / (mean + 1), 1)
+        return guesses | {"main": Guess(rough.target, weights * precision, refine)}
+
 
 class CMPMean(CMP):
     """The same law by its mean (Huang, 2017). `main` is log μ and `dispersion` log ν."""
@@ -108,3 +127,6 @@ class CMPMean(CMP):
     def moments(self, eta: Predictors) -> tuple[Values, Values]:
         sums, mean = self.sums(eta), jnp.exp(eta["main"])
         return mean, sums.central["uu"] * (mean / sums.mean)
+
+    def guess(self, y: Values, weights: Values, known: Predictors) -> dict[str, Guess]:
+        return Dispersed.guess(self, y, weights, known)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from zijax.families.base import Dispersed, Guess, weighted_spread
+from zijax.families.base import Dispersed, Guess
 from zijax.families.support import Support
 from zijax.numerics.arrays import Mask, Predictors, Values
 from zijax.numerics.special import HALF_LOG_TWO_PI, log_normal_tails
@@ -39,10 +39,6 @@ class Gaussian(Dispersed):
     def draw(self, key: PRNGKeyArray, eta: Predictors, wanted: Mask) -> Values:
         mean = eta["main"]
         return mean + jnp.exp(eta["dispersion"]) * jax.random.normal(key, mean.shape, mean.dtype)
-
-    def guess(self, y: Values, weights: Values, known: Predictors) -> dict[str, Guess]:
-        spread = jnp.log(weighted_spread(y, weights))
-        return {"main": Guess(y, weights), "dispersion": Guess(spread, weights)}
 
 
 class LogNormal(Dispersed):

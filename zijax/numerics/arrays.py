@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
@@ -50,3 +51,8 @@ def bounded(exponent: Any, share: float = 1.0) -> Values:
 def along_new_axis(values: Any, like: Values) -> Values:
     """A vector laid along a new first axis, so that it broadcasts against `like`."""
     return jnp.asarray(values, like.dtype).reshape(-1, *[1] * like.ndim)
+
+
+def choose(condition: Any, chosen: Any, otherwise: Any) -> Any:
+    """`jnp.where` over two trees of arrays."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)

@@ -22,9 +22,8 @@ def _bend(origin: Values, offset: Values) -> Values:
     base = origin + 1
     moved = jnp.maximum(base + offset, 1)
     growth = jnp.log1p(jnp.maximum(offset, -origin) / base)
-    return (
-        (moved - 0.5) * growth - offset + stirling_above_one(moved)[0] - stirling_above_one(base)[0]
-    )
+    correction = stirling_above_one(moved)[0] - stirling_above_one(base)[0]
+    return jnp.where((offset == 0) | (offset == 1), 0, (moved - 0.5) * growth - offset + correction)
 
 
 class Sums(NamedTuple):
@@ -49,7 +48,7 @@ class Sums(NamedTuple):
 
     def log_prob(self, y: Values) -> Values:
         tilt, offset = self.log_rate - self.power * jnp.log1p(self.origin), y - self.origin
-        bend = jnp.where(offset == 0, 0, _bend(self.origin, offset))
+        bend = _bend(self.origin, offset)
         return jnp.where(y < 0, -jnp.inf, offset * tilt - self.power * bend - self.log_total)
 
 
@@ -59,7 +58,7 @@ def sums_at_rate(log_rate: Values, power: Values, third: bool = False) -> Sums:
     names = ["u", "v", "uu", "uv", "vv", *(["uuu", "uuv", "uvv"] if third else [])]
 
     def integrand(origin: Values, u: Values) -> tuple[Values, list[Values]]:
-        v = jnp.where(u == 0, 0, _bend(origin, u))
+        v = _bend(origin, u)
         features = [u ** name.count("u") * v ** name.count("v") for name in names]
         return u * (log_rate - power * jnp.log1p(origin)) - power * v, [u != 0, *features]
 

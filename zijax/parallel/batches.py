@@ -103,13 +103,19 @@ def run_replicates(
     capacity = width * max(1, min(256, _OUTPUT_BYTES // output_bytes) // width)
     delay = _QUIET_SECONDS if progress is None else 0
     with tqdm(total=count, desc=label, delay=delay, disable=progress is False) as bar:
+
+        def report(finished: int) -> None:
+            if bar.n == 0 and not bar.disable:
+                bar.unpause()  # compiling says nothing about the time left
+            bar.update(finished)
+
         run = partial(_run, replicate, width, capacity, _workers(width * working_bytes))
         if shortcut is None or width == 1:
-            return run(plan, np.arange(count), bar.update)
-        results = run(shortcut.plan, np.arange(count), bar.update)
+            return run(plan, np.arange(count), report)
+        results = run(shortcut.plan, np.arange(count), report)
         if len(slow := np.flatnonzero(shortcut.unfinished(results))):
             bar.total += len(slow)
-            finished = run(plan, slow, bar.update)
+            finished = run(plan, slow, report)
             for whole, part in zip(*map(jax.tree.leaves, (results, finished)), strict=True):
                 whole[slow] = part
         return results

@@ -200,7 +200,7 @@ class Bootstrap:
             warn(f"The function is NaN in {undefined} replicates, which its intervals leave out.")
         # A probability settles as its log-odds run off; what is still moving has no limit.
         moves = np.zeros_like(draws)
-        for k in np.flatnonzero(self._ran_off.any(axis=1)):
+        for k in np.flatnonzero(self._ran_off.any(axis=1)).tolist():
             with np.errstate(invalid="ignore"):
                 moves[k] = evaluate(self._draws[k] + self._replicates.drift[k]) - draws[k]
         slopes = gradient(fitted.coef, fitted.se)

@@ -96,7 +96,7 @@ def _em_step(model: Family, rows: Rows, coef: Coefficients, unit: Scalar) -> Coe
 
         return maximize(objective, coef, _M_STEPS, unit).coef, None
 
-    return lax.scan(maximize_over, coef, np.stack([b for b in (first, 1 - first) if b.any()]))[0]
+    return lax.scan(maximize_over, coef, jnp.stack([b for b in (first, 1 - first) if b.any()]))[0]
 
 
 def _squarem(step: Any, start: Coefficients, longest: Scalar) -> tuple[Coefficients, Scalar]:

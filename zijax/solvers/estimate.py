@@ -13,6 +13,7 @@ from zijax.errors import ModelError, check_choice, check_integer
 from zijax.families.base import Family
 from zijax.models.reparameterized import Rescaled
 from zijax.models.rows import Coefficients, Rows
+from zijax.numerics.arrays import choose
 from zijax.solvers.derivatives import Quadratic, expand
 from zijax.solvers.em import expectation_maximization
 from zijax.solvers.maximum import Maximum, along_flat, conclude, invert, typical_weight
@@ -86,7 +87,7 @@ def _with_second_look(
         return (
             count + 1,
             new.coef - along_flat(new.spectrum, projector, new.coef),
-            jax.tree.map(lambda a, b: jnp.where(better, a, b), new, best),
+            choose(better, new, best),
             again,
         )
 

@@ -8,13 +8,12 @@ algorithm, and a coefficient that runs off to infinity does not hold back the ot
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from zijax.models.rows import Coefficients
-from zijax.numerics.arrays import epsilon
+from zijax.numerics.arrays import choose, epsilon
 from zijax.solvers.derivatives import Matrix, Quadratic
 from zijax.solvers.status import Status, first_status
 
@@ -171,9 +170,7 @@ def maximize(
         finite, gain = local.finite, (local.value - best.local.value) / unit
         noise = eps**0.8 * jnp.abs(local.value) / unit + 0.1 * _least_gain(start)
         accepted = finite & (gain >= -noise)
-        coef, local = jax.tree.map(
-            lambda new, old: jnp.where(accepted, new, old), (trial, local), (best.coef, best.local)
-        )
+        coef, local = choose(accepted, (trial, local), (best.coef, best.local))
 
         first = best.steps < 0
         ratio = jnp.where(first | (proposal.gain < noise), 1, gain / proposal.gain)

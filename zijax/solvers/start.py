@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax.scipy.linalg import block_diag, solve
 
-from zijax.families.base import Family
+from zijax.families.base import Family, Guess
 from zijax.models.rows import Coefficients, Rows
 from zijax.numerics.arrays import epsilon
 from zijax.solvers.derivatives import column_sums, cross_product
@@ -11,10 +11,17 @@ from zijax.solvers.derivatives import column_sums, cross_product
 
 def least_squares_start(model: Family, rows: Rows) -> Coefficients:
     """Regress the model's rough predictors on each part's design."""
-    guesses = model.guess(rows.response, rows.weights, rows.offsets)
+    guesses, main = model.guess(rows.response, rows.weights, rows.offsets), model.parts[0]
+    coef = _regress(model, rows, guesses)
+    if (refine := guesses[main].refine) is None:
+        return coef
+    return _regress(model, rows, guesses | refine(rows.predictors(model, coef)[main]))
+
+
+def _regress(model: Family, rows: Rows, guesses: dict[str, Guess]) -> Coefficients:
     grams, moments = [], []
     for part in model.parts:
-        design, (target, weights) = rows.designs[part], guesses[part]
+        design, (target, weights, _) = rows.designs[part], guesses[part]
         target = jnp.where(weights != 0, target - rows.offsets.get(part, 0), 0)
         grams.append(cross_product(design, weights, design))
         moments.append(column_sums(design, weights * target))
