@@ -6,7 +6,9 @@ import platform
 import statistics
 import subprocess
 import sys
+import tempfile
 import time
+from contextlib import contextmanager
 from importlib.metadata import version
 from pathlib import Path
 
@@ -70,3 +72,23 @@ def table(headings, rows):
 
 def seconds(value):
     return f"{value:.3g} s" if value >= 1 else f"{1e3 * value:.3g} ms"
+
+
+problems = []
+
+
+def require(holds, what):
+    if not holds:
+        problems.append(what)
+
+
+@contextmanager
+def workload(name, rows):
+    with tempfile.TemporaryDirectory() as folder:
+        python("workloads.py", name, rows, folder)
+        yield folder
+
+
+def finish():
+    print("\n".join(problems) or "The answers agree and every target is met.")
+    sys.exit(bool(problems))

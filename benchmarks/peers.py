@@ -6,31 +6,22 @@ The exit status is 1 if answers disagree or a target is missed.
 
 import argparse
 import statistics
-import sys
-import tempfile
-from contextlib import contextmanager
 
 import numpy as np
-from harness import machine, python, rscript, seconds, table
+from harness import finish, machine, python, require, rscript, seconds, table, workload
 
 FITS = {
     "zip": ("ZIP, 2 + 2 columns", 40),
     "zinb": ("ZINB, 2 + 2 columns", 40),
     "wide": ("ZIP, 20 + 10 columns", 20),
 }
-problems = []
-
-
-def require(holds, what):
-    if not holds:
-        problems.append(what)
-
-
-@contextmanager
-def workload(name, rows):
-    with tempfile.TemporaryDirectory() as folder:
-        python("workloads.py", name, rows, folder)
-        yield folder
+AGREEMENT = [
+    "Work",
+    "Peer",
+    "Our log-likelihood less theirs",
+    "Coefficients, in SE",
+    "SE, relative",
+]
 
 
 def peers(*arguments):
@@ -61,8 +52,8 @@ def agreement(label, ours, name, peer):
     higher = ours["loglik"] - peer["loglik"]
     require(ours["converged"] and -1e-4 < higher < 0.05, f"{label}: {name}'s maximum differs")
     require(coef < 0.25, f"{label}: {name}'s coefficients differ")
-    # statsmodels' ZIP errors are not those of the exact Hessian, so only pscl can judge.
-    require(se < 0.01 or name != "pscl", f"{label}: pscl's errors differ")
+    # statsmodels' ZIP errors are not those of the exact Hessian, so only R can judge.
+    require(se < 0.01 or name == "statsmodels", f"{label}: {name}'s errors differ")
     return [label, name, f"{higher:.1e}", f"{coef:.1e}", f"{se:.1e}"]
 
 
@@ -88,7 +79,7 @@ def speed(options):
     tools = ["zijax warm", "pscl", "statsmodels"]
     table(["Work", "zijax cold", *tools, "Ratio", "Peak MiB, in that order"], times)
     table(
-        ["Work", "Peer", "Our log-likelihood less theirs", "Coefficients, in SE", "SE, relative"],
+        AGREEMENT,
         agreements,
     )
     failures = ", ".join(f"{name} {peer['failed']}" for name, peer in theirs.items())
@@ -143,5 +134,4 @@ if __name__ == "__main__":
     print(machine("statsmodels"), "\n")
     for section in [chosen.only] if chosen.only else sections:
         sections[section](chosen)
-    print("\n".join(problems) or "The answers agree and every target is met.")
-    sys.exit(bool(problems))
+    finish()

@@ -1,4 +1,4 @@
-"""Timed jobs for zijax: `python with_zijax.py JOB FOLDER COUNT`."""
+"""Timed jobs for zijax: `python with_zijax.py JOB FOLDER COUNT [FAMILY]`."""
 
 import sys
 import warnings
@@ -10,9 +10,9 @@ from harness import report, timed
 import zijax as zj
 
 
-def fit(data, model, repeats):
+def fit(data, model, repeats, family=None):
     def job():
-        result = zj.fit(model["formula"], data, family=model["family"])
+        result = zj.fit(model["formula"], data, family=family or model["family"])
         return result.coef, result.se, result.loglik, result.converged
 
     before = psutil.Process().memory_info().rss / 2**20
@@ -51,4 +51,4 @@ def sizes(data, model, count):
 
 
 if __name__ == "__main__":
-    globals()[sys.argv[1]](*workloads.read(sys.argv[2]), int(sys.argv[3]))
+    globals()[sys.argv[1]](*workloads.read(sys.argv[2]), int(sys.argv[3]), *sys.argv[4:])

@@ -8,6 +8,7 @@ import mpmath as mp
 import numpy as np
 import pytest
 
+from zijax import core
 from zijax.core import Geometric, Inflated, NegativeBinomial, Poisson, Truncated
 from zijax.models.links import LINKS
 from zijax.solvers.derivatives import row_derivatives
@@ -43,6 +44,31 @@ def geometric(y, main):
     return negbin(y, main, 0)
 
 
+def betabinomial(y, main, dispersion):
+    a, b = (mp.exp(dispersion) / (1 + mp.exp(sign * main)) for sign in (-1, 1))
+    return mp.log(mp.binomial(10**6, y) * mp.beta(y + a, 10**6 - y + b) / mp.beta(a, b))
+
+
+def binomial(y, main):
+    return mp.log(mp.binomial(10**6, y)) + y * main - 10**6 * mp.log1p(mp.exp(main))
+
+
+def genpoisson(y, main, dispersion):
+    rate = y + (mp.exp(main) - y) / mp.exp(dispersion)
+    return main - dispersion + (y - 1) * mp.log(rate) - rate - mp.loggamma(y + 1)
+
+
+def gamma(y, main, dispersion):
+    shape = mp.exp(dispersion)
+    scaled = shape * y / mp.exp(main)
+    return shape * mp.log(scaled) - scaled - mp.loggamma(shape) - mp.log(y)
+
+
+def beta(y, main, dispersion):
+    a, b = (mp.exp(dispersion) / (1 + mp.exp(sign * main)) for sign in (-1, 1))
+    return (a - 1) * mp.log(y) + (b - 1) * mp.log1p(-y) - mp.log(mp.beta(a, b))
+
+
 def truncated(plain, removed):
     return lambda y, *eta: plain(y, *eta) - mp.log(1 - sum(mp.exp(plain(k, *eta)) for k in removed))
 
@@ -58,6 +84,16 @@ def inflated(plain):
 # With a floor, errors are judged against max(|value|, floor): a mixture's logs are sums of terms
 # of size one, and are exact only in that sense.
 CASES = {
+    "binomial": (core.Binomial(), binomial, [[0, 3, 570_000, 10**6], MAINS], 1e-4),
+    "truncated betabinomial": (
+        Truncated(core.BetaBinomial()),
+        truncated(betabinomial, [0]),
+        [[1, 570_000], [-50, -11.5, -6, 0.3], [-3, 2, 23]],
+        1e-1,
+    ),
+    "genpoisson": (core.GeneralizedPoisson(), genpoisson, [COUNTS[:5], MAINS, [0.01, 4]], 1e-4),
+    "gamma": (core.Gamma(), gamma, [[1e-30, 1.35, 1e10], MAINS, [-8, 1.8, 23]], 1e-4),
+    "beta": (core.Beta(), beta, [[1e-30, 0.574, 1 - 1e-9], [-9, 0.3, 9], [-8, 1.8, 23]], 1e-2),
     "poisson": (Poisson(), poisson, [COUNTS, MAINS], 0),
     "geometric": (Geometric(), geometric, [COUNTS, MAINS], 0),
     "negbin": (NegativeBinomial(), negbin, [COUNTS, MAINS, SIZES], 0),
@@ -107,7 +143,7 @@ def test_log_density_and_two_derivatives(name):
     value, first, second = jax.device_get(
         jax.jit(
             lambda y, eta: row_derivatives(model.log_density, model.parts, model.prepare(y), eta)
-        )(y, dict(zip(model.parts, eta, strict=True)))
+        )(y, dict(zip(model.parts, eta, strict=True)) | {"trials": 1e6})
     )
     results = {(): value} | {(part,): values for part, values in first.items()} | second
     for row, (count, *point) in enumerate(points):

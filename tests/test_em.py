@@ -100,14 +100,11 @@ def test_em_under_vmap(x64, data):
 
 
 def test_several_starts_find_the_higher_of_two_modes(tmp_path):
-    """Both tails of z are rich in zeros, so either sign of its slope is a local maximum."""
-    rng = np.random.default_rng(0)
-    z = np.linspace(-2, 2, 400)
-    y = rng.poisson(2, 400) * ((z > -1.6) & (z < 1.7) | (rng.uniform(size=400) < 0.15))
-    data, start = {"y": y, "z": z}, {"main": [0.7], "zero": [-8, 4]}
-    local = zj.fit("y ~ 1 | z", data, start=start)
-    best = zj.fit("y ~ 1 | z", data, start=start | {"zero": [-2, 1]}, starts=24)
-    grid = np.meshgrid(np.linspace(0.4, 0.9, 21), np.linspace(-40, 0, 41), np.linspace(-25, 25, 51))
+    """Both ends of z have extra zeros, so either sign of its slope is a local maximum."""
+    rng, z = np.random.default_rng(11), np.linspace(-2, 2, 400)
+    y = rng.poisson(1, 400) * (rng.uniform(size=400) > 0.08 * z**2)
+    local, best = (zj.fit("y ~ 1 | z", {"y": y, "z": z}, starts=count) for count in (1, 24))
+    grid = np.meshgrid(np.linspace(-0.3, 0, 16), np.linspace(-20, 0, 41), np.linspace(-10, 10, 51))
     mean, pi = (
         np.exp(grid[0])[..., None],
         special.expit(grid[1][..., None] + grid[2][..., None] * z),

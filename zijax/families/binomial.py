@@ -9,7 +9,7 @@ from zijax.families.negbin import log_negbin
 from zijax.families.poisson import Count, log_poisson, prepare_count
 from zijax.numerics import samplers
 from zijax.numerics.arrays import Mask, Predictors, Values, as_float, bounded
-from zijax.numerics.special import log_sigmoids, logistic_terms
+from zijax.numerics.special import log_sigmoids, logistic_terms, stirling
 from zijax.numerics.tails import log_beta_tails
 
 
@@ -71,6 +71,14 @@ class Binomial(Family):
         return {"main": Guess(jnp.log((y + 0.5) / (jnp.abs(known["trials"] - y) + 0.5)), weights)}
 
 
+def _log_none(log_a: Values, log_b: Values, trials: Values) -> Values:
+    """log P(0) = -a [ψ(x + n) - ψ(x)] at x = b + a / 2, to a share (a / b)² of itself."""
+    start = jnp.exp(log_b) + 0.5 * jnp.exp(log_a)
+    end = start + trials
+    corrections = stirling(end)[1] / end - stirling(start)[1] / start
+    return -jnp.exp(log_a) * (jnp.log1p(trials / start) + trials / (2 * start * end) + corrections)
+
+
 class BetaBinomial(Dispersed):
     """Successes among n trials whose probability is beta, with mean p and precision φ = a + b.
 
@@ -108,7 +116,13 @@ class BetaBinomial(Dispersed):
             return log_negbin(trials.log_y + log_share, log_precision + log_share, data=count)[0]
 
         value = term(prepared, log_p) + (term(failures, log_q) - term(trials, 0.0))
-        return jnp.where(varies, jnp.minimum(value, 0), _otherwise(prepared))
+        # Truncation divides by 1 - P(0), which for a tiny mean the sum above has rounded away.
+        value = samplers.when_wanted(
+            jnp.broadcast_to((prepared.y == 0) & (log_p < -11), value.shape),
+            lambda: _log_none(log_p + log_precision, log_q + log_precision, trials.y),
+            value,
+        )
+        return jnp.where(varies, value, _otherwise(prepared))
 
     def moments(self, eta: Predictors) -> tuple[Values, Values]:
         mean, variance = Binomial().moments(eta)
