@@ -3,6 +3,7 @@
 import runpy
 from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -44,6 +45,24 @@ def test_a_family_from_its_log_density_is_fitted_inflated_and_bootstrapped(data)
     )
     assert stats.kstest(fit.residuals("quantile", seed=1), "norm").pvalue > 0.01
     np.testing.assert_allclose(fit.bootstrap(600, seed=1).se, fit.se, rtol=0.12)
+
+
+def test_an_own_family_may_have_two_peaks(x64):
+    class TwoPeaks(core.Family):
+        def log_density(self, y, eta):
+            low, high = (core.Poisson().log_prob(y, {"main": eta["main"] + s}) for s in (0, 3))
+            return jnp.logaddexp(jnp.log(0.9) + low, jnp.log(0.1) + high)
+
+    eta = {"main": np.log(20)}
+    assert float(TwoPeaks().mean(eta)) == pytest.approx(18 + 2 * np.exp(3))
+    expected = 0.9 + 0.1 * stats.poisson.cdf([200, 400, 1000], 20 * np.exp(3))
+    np.testing.assert_allclose(TwoPeaks().cdf([200, 400, 1000], eta), expected)
+
+
+def test_a_law_with_no_mass_left_has_no_quantiles_or_draws(x64):
+    model, eta = core.Truncated(core.GeneralizedPoisson()), {"main": -2.0, "dispersion": -0.6}
+    assert np.isnan(model.quantile(0.5, eta))
+    assert np.isnan(model.sample(jax.random.key(0), eta))
 
 
 def test_a_density_without_its_constant_is_refused(data):
@@ -127,6 +146,11 @@ def test_binomial_responses_and_trials(data):
 def test_a_power_series_is_the_family_whose_coefficients_it_has(data):
     series = core.PowerSeries(log_coefficient=lambda y: -gammaln(y + 1))
     assert_same_fit(zj.fit("y ~ x | z", data, family=series), zj.fit("y ~ x | z", data))
+
+
+def test_a_gap_in_a_truncated_series_is_not_taken_for_its_end(x64):
+    model = core.Truncated(core.PowerSeries([1] * 12 + [0] + [1] * 7))
+    assert float(model.mean({"main": 0.0})) == pytest.approx((sum(range(20)) - 12) / 18)
 
 
 def test_a_fixed_tweedie_power_is_saved_and_agrees_with_the_glm(data, tmp_path):

@@ -200,7 +200,9 @@ def fit(
     """The maximum likelihood fit, differentiable by the designs, offsets and weights."""
     rows, transform = whiten(model, _rows(model, y, designs, offsets, trials, weights))
     first = None if start is None else jnp.linalg.solve(transform, _joined(model, rows, start))
-    maximum = estimate(model, *lax.stop_gradient((rows, first)), Solver.of(method, max_steps))
+    maximum = estimate(
+        model, *lax.stop_gradient((rows, first)), Solver.of(method, max_steps, confirm=True)
+    )
     prepared = rows.prepared_for(model)
 
     def solve_linear(product: Any, target: Coefficients) -> Coefficients:

@@ -64,7 +64,7 @@ class Family(eqx.Module):
     def numerically(self, eta: Predictors, y: Values | float = 0.0) -> Summed | Integrated:
         """The law at these predictors, known only through `log_prob`."""
         like = jnp.zeros_like(jnp.broadcast_arrays(as_float(y, *eta.values()), *eta.values())[0])
-        kind = Summed if self.support.discrete else Integrated
+        kind: Callable = Summed.of_any_shape if self.support.discrete else Integrated
         return kind(lambda y: self.log_prob(y, eta), self.support, like)
 
     def moments(self, eta: Predictors) -> tuple[Values, Values]:

@@ -31,11 +31,14 @@ def invert_tails(
 
     def reached(y: Values) -> Mask:
         lower, upper = tails(y)
-        enough = jnp.where(level < 0.5, lower >= jnp.log(level), upper <= jnp.log1p(-level))
-        return enough & (lower > -jnp.inf)
+        short = jnp.where(level < 0.5, lower < jnp.log(level), upper > jnp.log1p(-level))
+        return ~short & (lower != -jnp.inf)  # true at NaN, so that the search ends there
+
+    def if_known(y: Values) -> Values:
+        return jnp.where(jnp.isnan(tails(y)[0]), jnp.nan, y)
 
     if support.discrete:
-        return first_point(reached, guess, whole=True, wanted=wanted)
+        return if_known(first_point(reached, guess, whole=True, wanted=wanted))
     searching = wanted & (probability > 0)
     if support.lower in support.added:
         searching &= ~reached(jnp.full_like(guess, support.lower))
@@ -46,7 +49,7 @@ def invert_tails(
     for atom in set(support.added) - {support.lower}:  # the search ends within rounding of a jump
         near = 16 * epsilon(guess) * abs(atom) + epsilon(guess) ** 1.4
         found = jnp.where(jnp.abs(found - atom) <= near, atom, found)
-    return jnp.where(searching, found, support.lower)
+    return if_known(jnp.where(searching, found, support.lower))
 
 
 class Summed:
@@ -55,6 +58,17 @@ class Summed:
     def __init__(self, log_prob: LogProb, support: Support, pivot: Values, max_terms: int = 2**20):
         self.log_prob, self.support, self.max_terms = log_prob, support, max_terms
         self.pivot = jnp.clip(jnp.floor(pivot), support.lower, support.upper)
+        self.extent = self.pivot
+
+    @classmethod
+    def of_any_shape(cls, log_prob: LogProb, support: Support, like: Values) -> "Summed":
+        """A law that may have several peaks: its sums go on until all of its mass is found."""
+        law = cls(log_prob, support, jnp.full_like(like, support.lower))
+        missing = epsilon(like) ** 0.55
+        law.extent = log_series(
+            log_prob, law.pivot, support.upper, 1, unfinished=lambda _, total: total < -missing
+        )[1]
+        return law
 
     def log_sum(
         self,
@@ -65,10 +79,11 @@ class Summed:
     ) -> Values:
         middle = jnp.clip(self.pivot, first, last)
         wanted = wanted & (first <= last)
-        down = log_series(log_term, middle, first, -1, wanted, self.max_terms)
-        return jnp.logaddexp(
-            down, log_series(log_term, middle + 1, last, 1, wanted, self.max_terms)
-        )
+        down = log_series(log_term, middle, first, -1, wanted, self.max_terms)[0]
+        up = log_series(
+            log_term, middle + 1, last, 1, wanted, self.max_terms, lambda k, _: k < self.extent
+        )[0]
+        return jnp.logaddexp(down, up)
 
     def expect(self, positive: Callable[[Values], Values]) -> Values:
         def log_term(k: Values) -> Values:

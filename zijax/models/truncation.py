@@ -65,8 +65,10 @@ class Truncated(Wrapper):
         grid, logs = self._log_masses(itertools.islice(kept, min(max(6 * leading, 12), 120)), eta)
         log_total = jax.nn.logsumexp(logs, axis=0)
         shares = jnp.exp(logs - log_total)
-        # With a huge mean the logs are so large that their differences are only rounding.
-        complete = (shares[-1] < epsilon(shares) ** 0.8) & (log_total > -1e5)
+        # The masses may only have paused, or be so small that their ratios are rounding.
+        removed = jnp.sum(jnp.exp(self._log_masses(self.values, eta)[1]), axis=0)
+        slack = epsilon(shares) ** 0.8
+        complete = (shares[-1] < slack) & (removed + jnp.exp(log_total) > 1 - slack)
         return grid, shares, log_total, complete
 
     def log_kept(self, eta: Predictors) -> Values:

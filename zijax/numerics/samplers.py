@@ -66,8 +66,8 @@ def by_inversion(
         for _ in range(unroll):
             moving = is_open(mass, left)
             count = count + 1
-            draws = jnp.where(moving, count, draws)
             mass = next_mass(count, mass)
+            draws = jnp.where(moving, jnp.where(jnp.isnan(mass), mass, count), draws)
             left = jnp.where(moving, left - mass, 0)
         return count, draws, mass, left
 

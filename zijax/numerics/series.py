@@ -26,36 +26,35 @@ def log_series(
     step: int,
     wanted: Mask | bool = True,
     max_terms: int = 2**20,
-) -> Values:
-    """log Σ exp(log_term(k)) for k = first, first + step, ... up to `last`.
+    unfinished: Callable[[Values, Values], Mask | bool] = lambda k, total: False,
+) -> tuple[Values, Values]:
+    """log Σ exp(log_term(k)) for k = first, first + step, ... up to `last`, and the k reached.
 
-    `first` has the shape of the result. The sum ends early once its terms are negligible, and
-    is NaN if that has not happened after `max_terms`.
+    `first` has the shape of the result. The sum ends early once its terms are negligible,
+    unless it is `unfinished`; it is NaN if it has not ended after `max_terms`.
     """
     offsets = along_new_axis(step * np.arange(_CHUNK), first)
     negligible = math.log(0.1 * epsilon(first))
 
     def add_chunk(state: tuple) -> tuple:
-        done, total, is_open = state
+        done, total, is_open, reached = state
         start = first + step * done.astype(first.dtype)
         inside = step * (last - (start + offsets)) >= 0
         terms = jnp.where(inside, log_term(jnp.where(inside, start + offsets, first)), -jnp.inf)
         chunk = jax.nn.logsumexp(terms, axis=0)
         total = jnp.where(is_open, jnp.logaddexp(total, chunk), total)
         not_begun = (total == -jnp.inf) & (done < 4 * _CHUNK)
-        return (
-            done + _CHUNK,
-            total,
-            is_open & inside[-1] & ((chunk > total + negligible) | not_begun),
-        )
+        going = (chunk > total + negligible) | not_begun | unfinished(start + offsets[-1], total)
+        reached = jnp.where(is_open, start + offsets[-1], reached)
+        return done + _CHUNK, total, is_open & inside[-1] & going, reached
 
     is_open = wanted & (step * (last - first) >= 0)
-    _, total, is_open = lax.while_loop(
+    _, total, is_open, reached = lax.while_loop(
         lambda state: (state[0] < max_terms) & jnp.any(state[2]),
         add_chunk,
-        (jnp.int32(0), jnp.full_like(first, -jnp.inf), is_open),
+        (jnp.int32(0), jnp.full_like(first, -jnp.inf), is_open, first),
     )
-    return jnp.where(is_open, jnp.nan, total)
+    return jnp.where(is_open, jnp.nan, total), reached
 
 
 class Window(NamedTuple):
