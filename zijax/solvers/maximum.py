@@ -1,10 +1,12 @@
 """Say where a climb ended, and what it determined."""
 
+from typing import Any
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from zijax.families.base import Family
 from zijax.models.rows import Coefficients, Rows
@@ -31,9 +33,7 @@ class Maximum(eqx.Module):
     drift: Coefficients | None = None
     """A flat direction, if there is one: the way that the coefficients were running off."""
 
-    def undetermined(
-        self, gradients: Float[Array | np.ndarray, "functions coefficients"]
-    ) -> Bool[Array, " functions"]:
+    def undetermined(self, gradients: Float[Array | np.ndarray, "functions coefficients"]) -> Any:
         """Which linear functions of the coefficients move along a flat direction."""
         looseness = ((gradients @ self.flat) * gradients).sum(-1)
         return looseness > 10 * ((gradients @ self.covariance) * gradients).sum(-1)
