@@ -108,6 +108,12 @@ def test_damage_is_reported_or_harmless(fit, path):
     assert refused > 180
 
 
+def test_a_garbled_array_header_with_a_valid_checksum(path):
+    rewrite(path, "0.npy", lambda content: content.replace(b"'shape'", b"'shape "))
+    with pytest.raises(zj.FileFormatError, match="damaged"):
+        zj.load(path)
+
+
 def test_a_pickle_inside_is_not_run(path, tmp_path):
     class Payload:
         def __reduce__(self):

@@ -1,10 +1,10 @@
 """A versioned container of JSON and arrays: a zip file, written atomically, that holds no code."""
 
+import io
 import json
 import os
 import secrets
 import zipfile
-import zlib
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
@@ -17,10 +17,6 @@ from zijax.errors import FileFormatError, ModelError
 Result = TypeVar("Result")
 
 _HEADER = "header.json"
-_DAMAGE = (
-    ArithmeticError, AttributeError, EOFError, LookupError, MemoryError, OSError, RuntimeError,
-    TypeError, ValueError, zipfile.BadZipFile, zlib.error,
-)  # fmt: skip
 
 
 def write(path: str | os.PathLike, kind: str, version: int, content: dict[str, Any]) -> None:
@@ -67,11 +63,9 @@ def read(
                 def fetch(item: dict) -> Any:
                     if item.keys() != {"$array"} or not isinstance(item["$array"], str):
                         return item
-                    with archive.open(item["$array"]) as entry:
-                        array = np.lib.format.read_array(entry, allow_pickle=False)
-                        if entry.read(1):  # reaching the end is what checks the checksum
-                            raise ValueError("an array is longer than its header says")
-                    return array
+                    # Reading the whole entry verifies its checksum before anything is parsed.
+                    entry = io.BytesIO(archive.read(item["$array"]))
+                    return np.lib.format.read_array(entry, allow_pickle=False)
 
                 text = archive.read(_HEADER)
                 header = json.loads(text)
@@ -86,7 +80,7 @@ def read(
                 return build(json.loads(text, object_hook=fetch)["content"], header["version"])
         except (FileFormatError, ModelError):
             raise
-        except _DAMAGE as error:
+        except Exception as error:  # each layer of a broken file fails in its own way
             raise FileFormatError(
                 f"{name} is damaged, or is not a {kind} ({type(error).__name__}: {error})."
             ) from error
