@@ -9,7 +9,20 @@ import pytest
 
 ROOT = Path(__file__).parent.parent
 ARRAY_LAYERS = ["_version", "errors", "numerics", "families", "models", "solvers", "parallel"]
-LAYERS = [*ARRAY_LAYERS, "formula", "inference", "simulation", "results", "core", "api", "__init__"]
+LAYERS = [
+    *ARRAY_LAYERS,
+    "formula",
+    "inference",
+    "hypotheses",
+    "diagnostics",
+    "simulation",
+    "results",
+    "studies",
+    "plot",
+    "core",
+    "api",
+    "__init__",
+]
 PAGES = [p for p in [ROOT / "README.md", *ROOT.glob("docs/*.md")] if "```python" in p.read_text()]
 
 

@@ -1,26 +1,40 @@
 """Zero-inflated, hurdle and truncated regression on JAX.
 
-The public interface is what this module and `zijax.core` list in `__all__`. The other modules
-are private and may change.
+The public interface is what this module, `zijax.core` and `zijax.plot` list in `__all__`. The
+other modules are private and may change.
 """
 
-from zijax import core
+from zijax import core, plot
 from zijax._version import __version__
 from zijax.api import fit, load
+from zijax.diagnostics.frequencies import Frequencies
 from zijax.errors import DataError, FileFormatError, FitWarning, FormulaError, ModelError
+from zijax.hypotheses.result import HypothesisTest
+from zijax.results.comparison import compare
 from zijax.results.fit import Fit
+from zijax.results.hypotheses import lrt, score_test, vuong, wald_test
 from zijax.simulation.bootstrap import Bootstrap
+from zijax.simulation.cross_validation import CrossValidation
 
 __all__ = [
     "Bootstrap",
+    "CrossValidation",
     "DataError",
     "FileFormatError",
     "Fit",
     "FitWarning",
     "FormulaError",
+    "Frequencies",
+    "HypothesisTest",
     "ModelError",
     "__version__",
+    "compare",
     "core",
     "fit",
     "load",
+    "lrt",
+    "plot",
+    "score_test",
+    "vuong",
+    "wald_test",
 ]

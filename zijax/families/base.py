@@ -35,6 +35,9 @@ class Family(eqx.Module):
     has_log_mean: ClassVar[bool] = False
     """Whether `main_for` can give the main predictor at a mean, as the marginal form needs."""
 
+    main_link: ClassVar[str | None] = None
+    """One of "log", "logit" and "identity", where `has_log_mean` does not already say."""
+
     @property
     def parts(self) -> tuple[str, ...]:
         """The names of the predictors, in the order of their coefficients."""
@@ -102,6 +105,24 @@ class Family(eqx.Module):
     def meaning(self, part: str) -> str:
         """What this part's predictor is, in words."""
         return "log of the mean" if part == "main" and self.has_log_mean else "its predictor"
+
+    def link_of(self, part: str) -> str | None:
+        """The name of the function that takes this part's parameter to its predictor."""
+        if part != "main":
+            return None
+        return self.main_link or ("log" if self.has_log_mean else None)
+
+    def reduction_to(self, other: "Family") -> dict[str, float] | None:
+        """The predictors that make this family `other`, if any do; infinite for a limit."""
+        return None
+
+    def overdispersion_score(self, y: Values, eta: Predictors) -> Values | None:
+        """The slope of the log-density as the mean begins to vary between rows, if known."""
+        return None
+
+    def unwrapped(self, eta: Predictors) -> tuple["Family", Predictors]:
+        """The plain family inside all wrappers, and its own predictors."""
+        return self, eta
 
     def natural(self, part: str, predictor: Values) -> tuple[str, Values] | None:
         """The name and value of the parameter that a part other than `main` stands for."""
@@ -210,6 +231,9 @@ class Dispersed(Family):
         if part == "dispersion":
             return f"log {self.dispersion_name}, where {self.dispersion_role}"
         return super().meaning(part)
+
+    def link_of(self, part: str) -> str | None:
+        return "log" if part == "dispersion" else super().link_of(part)
 
     def natural(self, part: str, predictor: Values) -> tuple[str, Values] | None:
         return (self.dispersion_name, math.e**predictor) if part == "dispersion" else None

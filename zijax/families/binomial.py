@@ -1,5 +1,7 @@
 """The binomial and beta-binomial distributions, of successes among known trials."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
@@ -26,6 +28,8 @@ def _otherwise(successes: Count) -> Values:
 
 class Binomial(Family):
     """Successes among n trials. `main` is logit p; the variance is n p (1 - p)."""
+
+    main_link = "logit"
 
     @property
     def has_trials(self) -> bool:
@@ -58,6 +62,12 @@ class Binomial(Family):
         p, q, _, _ = logistic_terms(eta["main"])
         return eta["trials"] * p, eta["trials"] * p * q
 
+    def overdispersion_score(self, y: Values, eta: Predictors) -> Values:
+        """By 1 / φ of the beta-binomial (Tarone, 1979)."""
+        p, q, _, _ = logistic_terms(eta["main"])
+        trials, failures = eta["trials"], eta["trials"] - y
+        return 0.5 * ((y - trials * p) ** 2 - y * q**2 - failures * p**2) / (p * q)
+
     def log_tails(self, y: Values, eta: Predictors) -> tuple[Values, Values]:
         p, q, _, log_q = logistic_terms(eta["main"])
         log_front = jnp.log1p(y) + log_q + self.log_density(prepare_count(y + 1), eta)
@@ -85,6 +95,7 @@ class BetaBinomial(Dispersed):
     `main` is logit p and `dispersion` log φ; the variance is n p (1 - p) (φ + n) / (φ + 1).
     """
 
+    main_link = "logit"
     dispersion_name = "precision"
     dispersion_role = "trials have the correlation 1 / (precision + 1)"
     limits = (
@@ -123,6 +134,9 @@ class BetaBinomial(Dispersed):
             value,
         )
         return jnp.where(varies, value, _otherwise(prepared))
+
+    def reduction_to(self, other: Family) -> dict[str, float] | None:
+        return {"dispersion": math.inf} if type(other) is Binomial else None
 
     def moments(self, eta: Predictors) -> tuple[Values, Values]:
         mean, variance = Binomial().moments(eta)

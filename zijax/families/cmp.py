@@ -1,12 +1,15 @@
 """The Conway-Maxwell-Poisson distribution, P(y) ∝ λ^y / (y!)^ν, by its rate and by its mean."""
 
+import math
 from collections.abc import Sequence
 
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from zijax.families.base import Dispersed, Guess, weighted_mean
+from zijax.families.base import Dispersed, Family, Guess, weighted_mean
 from zijax.families.generic import Summed
+from zijax.families.geometric import Geometric
+from zijax.families.poisson import Poisson
 from zijax.numerics import samplers
 from zijax.numerics.arrays import Mask, Predictors, Values, as_float
 from zijax.numerics.cmp_sums import Sums, largest_log_mode, sums_at_mean, sums_at_rate
@@ -56,6 +59,7 @@ def _by_mean(log_mean: Values, log_power: Values, data: Values) -> Sequence[Jet]
 class CMP(Dispersed):
     """P(y) ∝ λ^y / (y!)^ν. `main` is log λ and `dispersion` log ν; ν > 1 is underdispersion."""
 
+    main_link = "log"
     dispersion_name = "nu"
     dispersion_role = "nu > 1 is underdispersion and nu < 1 overdispersion"
     limits = (
@@ -69,6 +73,11 @@ class CMP(Dispersed):
 
     def meaning(self, part: str) -> str:
         return "log of the rate lambda" if part == "main" else super().meaning(part)
+
+    def reduction_to(self, other: Family) -> dict[str, float] | None:
+        if type(other) is Geometric and self.has_log_mean:
+            return {"dispersion": -math.inf}
+        return {"dispersion": 0.0} if type(other) is Poisson else None
 
     def log_density(self, prepared: Values, eta: Predictors) -> Values:
         return _by_rate(eta["main"], eta["dispersion"], data=prepared)[0]

@@ -15,6 +15,7 @@ from zijax.numerics.special import HALF_LOG_TWO_PI, log_normal_tails
 class Gaussian(Dispersed):
     """A normal response. `main` is the mean and `dispersion` log σ."""
 
+    main_link = "identity"
     dispersion_name = "sigma"
     dispersion_role = "sigma is the standard deviation"
 

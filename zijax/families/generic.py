@@ -12,7 +12,7 @@ from zijax.numerics.arrays import Mask, Values, epsilon
 from zijax.numerics.quadrature import Peak
 from zijax.numerics.search import first_point
 from zijax.numerics.series import log_series
-from zijax.numerics.special import log_complement
+from zijax.numerics.special import both_tails
 
 LogProb = Callable[[Values], Values]
 Tails = tuple[Values, Values]
@@ -103,10 +103,7 @@ class Summed:
         far = lower > -1e-2
         upper = self.log_sum(self.log_prob, y + 1, self.support.upper, far)
         summed = far & ~jnp.isnan(upper)  # a tail may be too heavy to sum
-        return (
-            jnp.where(summed, log_complement(upper), lower),
-            jnp.where(summed, upper, log_complement(lower)),
-        )
+        return both_tails(jnp.where(summed, upper, lower), summed)
 
     def draw(self, key: PRNGKeyArray, wanted: Mask) -> Values:
         def mass(steps: Values, _: Values | None = None) -> Values:
@@ -146,9 +143,7 @@ class Integrated:
     def log_tails(self, y: Values) -> Tails:
         start = self.support.to_line(y)
         upwards = start > self.peak.place
-        tail = jnp.minimum(jax.nn.logsumexp(self.peak.outward(start, upwards)[1], axis=0), 0)
-        rest = log_complement(tail)
-        return jnp.where(upwards, rest, tail), jnp.where(upwards, tail, rest)
+        return both_tails(jax.nn.logsumexp(self.peak.outward(start, upwards)[1], axis=0), upwards)
 
     def draw(self, key: PRNGKeyArray, wanted: Mask) -> Values:
         mode = self.support.from_line(self.peak.place)[0]

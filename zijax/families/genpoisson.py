@@ -8,9 +8,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import PRNGKeyArray
 
-from zijax.families.base import Dispersed, Guess
+from zijax.families.base import Dispersed, Family, Guess
 from zijax.families.generic import Summed
-from zijax.families.poisson import Count, log_poisson, prepare_count
+from zijax.families.poisson import Count, Poisson, log_poisson, prepare_count
 from zijax.numerics import samplers
 from zijax.numerics.arrays import Mask, Predictors, Values, along_new_axis, bounded, broadcast
 
@@ -61,6 +61,9 @@ class GeneralizedPoisson(Dispersed):
     @property
     def label(self) -> str:
         return "generalized Poisson"
+
+    def reduction_to(self, other: Family) -> dict[str, float] | None:
+        return {"dispersion": 0.0} if type(other) is Poisson else None
 
     def prepare(self, y: Values) -> Count:
         return prepare_count(y)

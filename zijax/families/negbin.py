@@ -1,13 +1,15 @@
 """The negative binomial distribution with a quadratic variance."""
 
+import math
 from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from zijax.families.base import Dispersed
-from zijax.families.poisson import Count, prepare_count
+from zijax.families.base import Dispersed, Family
+from zijax.families.geometric import Geometric
+from zijax.families.poisson import Count, Poisson, prepare_count
 from zijax.numerics import samplers
 from zijax.numerics.arrays import Mask, Predictors, Values, bounded, once
 from zijax.numerics.jets import Jet, from_jets
@@ -76,6 +78,11 @@ class NegativeBinomial(Dispersed):
     def log_size(self, eta: Predictors) -> Values:
         """log θ. Laws that tie θ to other predictors override this."""
         return eta["dispersion"]
+
+    def reduction_to(self, other: Family) -> dict[str, float] | None:
+        if type(other) is Geometric:
+            return {"dispersion": 0.0}
+        return {"dispersion": math.inf} if type(other) is Poisson else None
 
     def prepare(self, y: Values) -> Count:
         return prepare_count(y)

@@ -1,6 +1,10 @@
 """The negative binomial distribution with a linear variance."""
 
+import math
+
+from zijax.families.base import Family
 from zijax.families.negbin import NegativeBinomial
+from zijax.families.poisson import Poisson
 from zijax.numerics.arrays import Predictors, Values
 
 
@@ -14,6 +18,9 @@ class NegativeBinomial1(NegativeBinomial):
     @property
     def label(self) -> str:
         return "negative binomial (NB1)"
+
+    def reduction_to(self, other: Family) -> dict[str, float] | None:
+        return {"dispersion": -math.inf} if type(other) is Poisson else None
 
     def log_size(self, eta: Predictors) -> Values:
         return eta["main"] - eta["dispersion"]

@@ -56,6 +56,10 @@ class Poisson(Family):
         mean = jnp.exp(eta["main"])
         return mean, mean
 
+    def overdispersion_score(self, y: Values, eta: Predictors) -> Values:
+        """By 1 / θ of the negative binomial."""
+        return 0.5 * ((y - jnp.exp(eta["main"])) ** 2 - y)
+
     def log_tails(self, y: Values, eta: Predictors) -> tuple[Values, Values]:
         following = prepare_count(y + 1)
         log_front = following.log_y + self.log_density(following, eta)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
 from zijax.errors import ModelError
-from zijax.families.base import Dispersed, Guess, weighted_mean, weighted_spread
+from zijax.families.base import Dispersed, Family, Guess, weighted_mean, weighted_spread
 from zijax.families.generic import Summed
 from zijax.families.poisson import log_poisson, prepare_count
 from zijax.families.support import Support
@@ -19,9 +19,9 @@ from zijax.numerics.arrays import Mask, Predictors, Values, as_float, bounded
 from zijax.numerics.jets import Jet, from_jets
 from zijax.numerics.series import bump_sums, window
 from zijax.numerics.special import (
+    both_tails,
     exp_gap,
     expm1_gap,
-    log_complement,
     log_gamma_kernel,
     stirling,
     stirling_above_one,
@@ -113,6 +113,12 @@ class Tweedie(Dispersed):
         power, family = (2, "gamma") if rising else (1, "poisson")
         return f"The power reaches {power}: try family={family!r}."
 
+    def reduction_to(self, other: Family) -> dict[str, float] | None:
+        if self.power is not None or not isinstance(other, Tweedie) or other.power is None:
+            return None
+        above, below = other.power - 1 - _MARGIN, 2 - _MARGIN - other.power
+        return {"power": math.log(above / below)} if min(above, below) > 0 else None
+
     def _power(self, eta: Predictors) -> Values:
         if self.power is not None:
             return as_float(self.power, eta["main"])
@@ -155,9 +161,7 @@ class Tweedie(Dispersed):
         likeliest = jnp.broadcast_to(jnp.exp(self._log_rate(log_y, eta)), log_scaled.shape)
         tail = Summed(log_term, Support(1), likeliest).log_sum(log_term, 1, jnp.inf, positive)
         tail = jnp.where(above & positive, tail, jnp.logaddexp(tail, -jnp.exp(log_rate)))
-        tail, is_upper = jnp.minimum(tail, 0), above & positive
-        rest = log_complement(tail)
-        return jnp.where(is_upper, rest, tail), jnp.where(is_upper, tail, rest)
+        return both_tails(tail, above & positive)
 
     def draw(self, key: PRNGKeyArray, eta: Predictors, wanted: Mask) -> Values:
         count_key, amount_key = jax.random.split(key)

@@ -102,6 +102,14 @@ class Layout:
             for _, pieces in self._columns()
         ]
 
+    @property
+    def terms(self) -> list[str]:
+        """The term that each column belongs to."""
+        return [
+            ":".join(parse_expression(text).label for text in term) or INTERCEPT
+            for term, _ in self._columns()
+        ]
+
     def fill(self, design: Numbers, values: Mapping[str, Column]) -> None:
         for row, (_, pieces) in zip(design, self._columns(), strict=True):
             columns = [self.codings[t].values(values[t], i, r) for t, i, r in pieces]

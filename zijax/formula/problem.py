@@ -6,22 +6,23 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from zijax.errors import DataError, FormulaError, ModelError
 from zijax.families import Family
-from zijax.formula.coding import Layout
 from zijax.formula.columns import Column, Factor, Numbers, as_factor, is_missing
+from zijax.formula.designs import as_copies, check_functions, learn_designs
 from zijax.formula.expressions import Scope, parse_expression
 from zijax.formula.parser import Terms, parse_terms, uses_dot
 from zijax.formula.recipe import Recipe, Selection, check_calls, variables_of
 from zijax.formula.response import read_response, response_texts
-from zijax.formula.scaling import Scaling, standardize
+from zijax.formula.scaling import Scaling
 from zijax.formula.specification import Specification
 from zijax.formula.table import Table, require_index, to_column
 from zijax.models.rows import Rows, spans_of
 from zijax.parallel.memory import require_memory
-from zijax.parallel.padding import aligned_empty, pad, padded_size
+from zijax.parallel.padding import pad, padded_size
 
 
 @dataclass(frozen=True)
@@ -55,6 +56,46 @@ class Problem:
         if self.positions is not None and self.table_index is not None:
             require_index(values, self.table_index[self.positions], what)
         return column
+
+    def copies(self, purpose: str, bytes_a_copy: int) -> Int[np.ndarray, " observations"]:
+        """The row of each observation that the frequency weights stand for."""
+        weights = self.weights
+        if np.any(weights != weights.round()):
+            raise DataError(
+                f"The {purpose} treats weights as numbers of copies, and these are not whole "
+                "numbers. A bootstrap with resample='cluster' allows any weights."
+            )
+        require_memory(
+            weights.sum() * bytes_a_copy,
+            f"The {purpose} of the {weights.sum():,.0f} observations that the weights stand for",
+            "With so many, Wald intervals and limiting laws will do.",
+        )
+        return np.repeat(np.arange(self.size), weights.astype(np.intp))
+
+    def rows_used_of(self, table: Table, names: list[str]) -> Table:
+        """Columns of the fit's data that it did not keep, from that table given again."""
+        if self.table_index is not None and table.index is not None:
+            require_index(pd.Series(0, table.index), self.table_index, "data")
+        shared = [name for name in self.columns if name in table.names]
+        columns = {name: self.on_rows_used(table.column(name), "data") for name in names + shared}
+        for name in shared:
+            kept, given = self.columns[name], columns[name]
+            if isinstance(kept, Factor):
+                given, kept = as_factor(given).recoded(kept.levels).codes, kept.codes
+            if not np.array_equal(kept, given):  # type: ignore[arg-type]
+                raise DataError(f"Column {name!r} of data= is not the one that was fitted.")
+        return Table.of_columns(columns, self.size)
+
+    @property
+    def selection(self) -> Selection:
+        """The columns that the fit kept, as rows to build designs from."""
+        return Selection(Table.of_columns(self.columns, self.size), self.columns, None)
+
+    @property
+    def row_index(self) -> pd.Index:
+        return pd.Index(
+            np.arange(self.size) if self.positions is None else self.positions, name="row"
+        )
 
     @property
     def model(self) -> Family:
@@ -119,42 +160,6 @@ def _weights(selection: Selection, given: Column | None, name: Any) -> Numbers:
     return weights
 
 
-def require_room(layouts: Mapping[str, Layout], size: int) -> None:
-    widths = {part: layout.width for part, layout in layouts.items()}
-    total = sum(widths.values())
-    needed = 8 * (size * (total + 6) + 16 * total**2)
-    if needed > 2**27:
-        codings = next(iter(layouts.values())).codings
-        widest = max(codings, key=lambda text: len(codings[text].levels), default=None)
-        levels = len(codings[widest].levels) if widest else 0
-        remedy = f"The factor {widest!r} has {levels:,} levels: merge some, or leave it out."
-        what = f"A design of {size:,} rows and {total:,} columns"
-        require_memory(needed, what, remedy if levels > 20 else "Use fewer rows or columns.")
-
-
-def _scaled_design(
-    layout: Layout, values: Mapping[str, Column], selection: Selection, counted: Any
-) -> tuple[Numbers | None, Scaling]:
-    intercept = bool(layout.blocks) and not layout.blocks[0][1]
-    if intercept and len(layout.blocks) == 1:
-        return None, Scaling(np.ones((1, 1)), np.zeros((1, 0)), ())
-    size = selection.size
-    design = aligned_empty(layout.width, padded_size(size))
-    with np.errstate(over="raise", invalid="raise"):
-        try:
-            layout.fill(design[:, :size], values)
-            design[:, size:] = design[:, :1]
-            return standardize(design, counted, intercept)
-        except FloatingPointError:
-            numeric = {t: np.abs(v) for t, v in values.items() if not isinstance(v, Factor)}
-            text = max(numeric, key=lambda t: numeric[t].max())
-            row = selection.row_name(np.argmax(numeric[text]) % size)
-            raise DataError(
-                f"The predictor {text!r} reaches {numeric[text].max():.3g} in {row}, which is too "
-                "large beside its other values. Mend that row, or rescale the column."
-            ) from None
-
-
 def bind(
     specification: Specification,
     data: Any,
@@ -162,11 +167,7 @@ def bind(
     cluster: Any = None,
     functions: Mapping[str, Callable] | None = None,
 ) -> Problem:
-    functions = {} if functions is None else functions
-    if not isinstance(functions, Mapping) or not all(map(callable, functions.values())):
-        raise FormulaError(
-            "functions must map names to functions, such as {'half': lambda x: x / 2}."
-        )
+    functions = check_functions(functions)
     table = Table(data)
     beside = {"weights": weights, "cluster": cluster}
     parts = _parse_parts(specification, table, [v for v in beside.values() if isinstance(v, str)])
@@ -186,55 +187,28 @@ def bind(
     if selection.size == 0:
         _refuse_no_rows(table, names)
     frequencies = _weights(selection, extras.get("weights"), weights)
-    # Transforms count a row as often as its weight; fractions count only in proportion.
-    whole = weights is None or np.all(frequencies == frequencies.round())
-    copies = frequencies if whole else frequencies / frequencies[frequencies > 0].mean()
+    copies = frequencies if weights is None else as_copies(frequencies)
     y, known = read_response(
         specification, selection, Scope(selection.columns, functions, {}, copies), frequencies
     )
 
-    columns = {name: selection.columns[name] for name in predictors}
-    called = {name for text in texts for name in parse_expression(text).calls}
-    recipe = Recipe(
-        parts,
-        kinds={
-            name: "factor" if isinstance(c, Factor) else "number" for name, c in columns.items()
-        },
-        functions=dict(functions),
-        own_functions=tuple(name for name in functions if name in called),
-    )
-    values, offsets = recipe.compute(selection, copies)
-    require_room(recipe.layouts, selection.size)
-
-    size, length = selection.size, padded_size(selection.size)
-    counted = slice(size) if frequencies.all() else np.flatnonzero(frequencies)
-    built: dict[tuple, tuple[Any, Scaling]] = {}  # parts with the same terms share one design
-    for part, terms in parts.items():
-        if terms.terms not in built:
-            built[terms.terms] = _scaled_design(recipe.layouts[part], values, selection, counted)
-    scalings = {part: built[terms.terms][1] for part, terms in parts.items()}
-    if not any(scaling.transform.size for scaling in scalings.values()):
+    designs = learn_designs(parts, selection, copies, functions)
+    if not any(scaling.transform.size for scaling in designs.scalings.values()):
         raise ModelError("The formulas leave no coefficient to estimate.")
-    labels = {part: layout.names for part, layout in recipe.layouts.items()}
-    for part, listed in labels.items():
-        if len(set(listed)) < len(listed):
-            repeated = next(name for name in listed if listed.count(name) > 1)
-            raise FormulaError(
-                f"Two {part} columns would be named {repeated!r}. Rename a variable."
-            )
+    length = padded_size(selection.size)
     return Problem(
         specification,
-        recipe,
+        designs.recipe,
         Rows(
             pad(y, length),
             pad(frequencies, length, 0),  # type: ignore[arg-type]
-            {part: built[terms.terms][0] for part, terms in parts.items()},
-            {part: pad(offset, length) for part, offset in (offsets | known).items()},  # type: ignore[misc]
+            designs.matrices,
+            {part: pad(offset, length) for part, offset in (designs.offsets | known).items()},  # type: ignore[misc]
         ),
-        size,
-        scalings,
-        labels,
-        columns,
+        selection.size,
+        designs.scalings,
+        designs.names,
+        {name: selection.columns[name] for name in predictors},
         selection.positions,
         table.size,
         as_factor(selection.take(extras["cluster"])).without_unused()

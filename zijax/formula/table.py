@@ -15,6 +15,8 @@ _TEXT_OBJECTS = {"string", "mixed", "mixed-integer"}
 
 def to_column(values: Any, what: str) -> Column:
     """A copy of one-dimensional values, as float64 with NaN for missing, or as a factor."""
+    if isinstance(values, Factor):
+        return values
     if not isinstance(values, pd.Series | pd.Categorical | pd.Index | np.ndarray):
         if type(values).__module__.partition(".")[0] in ("polars", "pyarrow"):
             return _from_narwhals(values, what)
@@ -73,6 +75,14 @@ def _from_narwhals(values: Any, what: str) -> Column:
     return Factor(text.codes, text.levels).recoded(tuple(dict.fromkeys(order)))
 
 
+def read_numbers(values: Any, what: str) -> np.ndarray:
+    """One finite number or several, given as an argument."""
+    column = to_column(values if np.ndim(values) else [values], what)
+    if isinstance(column, Factor) or not len(column) or not np.isfinite(column).all():
+        raise DataError(f"{what} must be one or more finite numbers, not {values!r}.")
+    return column
+
+
 def require_index(values: Any, index: pd.Index | None, what: str) -> None:
     """Rows are matched by position, so a Series must not claim another order."""
     comparable = isinstance(values, pd.Series) and index is not None and len(values) == len(index)
@@ -107,6 +117,13 @@ class Table:
             data = {key: frame[key].to_native() for key in keys}
         self._data, self._keys = data, keys
         self.names = [str(key) for key in keys]
+
+    @classmethod
+    def of_columns(cls, columns: Mapping[str, Column], size: int) -> "Table":
+        """A table of columns that have already been read."""
+        table = cls({})
+        table._data, table._keys, table.names, table.size = columns, [*columns], [*columns], size
+        return table
 
     def column(self, name: str) -> Column:
         if name not in self.names:

@@ -1,1 +1,1 @@
-"""Covariances, intervals, predictions and residuals."""
+"""Covariances, intervals, predictions and effects."""

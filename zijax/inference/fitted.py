@@ -1,6 +1,6 @@
 """A solved problem, and its solution in the user's coefficients."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from zijax.errors import DataError, ModelError
+from zijax.errors import DataError, ModelError, check_choice
 from zijax.formula.columns import Factor
 from zijax.formula.problem import Problem
 from zijax.inference.sandwich import sandwich
@@ -21,7 +21,12 @@ from zijax.solvers.status import Status, reached_supremum
 Vector = Float[np.ndarray, " coefficients"]
 Square = Float[np.ndarray, "coefficients coefficients"]
 
-COVARIANCES = ("observed", "robust", "cluster")
+COVARIANCE_WORDS = {
+    "observed": "observed information",
+    "robust": "robust (HC0)",
+    "cluster": "cluster-robust",
+}
+COVARIANCES = tuple(COVARIANCE_WORDS)
 
 _sandwich = quick_jit(sandwich)
 
@@ -48,6 +53,11 @@ class Fitted:
     @property
     def status(self) -> Status:
         return Status(int(self.maximum.status))
+
+    @property
+    def summit(self) -> Maximum:
+        """The maximum without what only some fits keep, so that all share their compilations."""
+        return replace(self.maximum, path=None, drift=None)
 
     @property
     def converged(self) -> bool:
@@ -84,12 +94,37 @@ class Fitted:
     def se(self) -> Vector:
         return np.sqrt(np.maximum(np.diagonal(self.vcov), 0))
 
+    def errors_of(self, gradients: Float[np.ndarray, "coefficients quantities"]) -> Vector:
+        """Delta-method errors, from gradients in the solver's coordinates; NaN if undetermined."""
+        variances = np.sum(self.covariance @ gradients * gradients, axis=0)
+        loose = self.maximum.undetermined(gradients.T)
+        return np.where(loose, np.nan, np.sqrt(np.maximum(variances, 0)))
+
+    def position(self, part: str, term: str) -> int:
+        check_choice("part", part, self.problem.model.parts)
+        check_choice("term", term, self.problem.names[part])
+        return self.problem.labels.index((part, term))
+
     def require_converged(self, purpose: str) -> None:
         if not self.converged:
             raise ModelError(
                 f"This fit did not converge (status {self.status.label!r}), so {purpose} would "
                 "not be valid. Mend the fit first."
             )
+
+
+def require_same_clusters(first: Fitted, second: Fitted) -> None:
+    one, other = first.problem.clusters, second.problem.clusters
+    if (one is None) != (other is None) or (
+        one is not None and other is not None and not np.array_equal(one.codes, other.codes)
+    ):
+        raise ModelError("The fits have different clusters. Give them the same cluster=.")
+
+
+def require_same_covariance(first: Fitted, second: Fitted) -> None:
+    if first.cov != second.cov:
+        raise ModelError(f"The fits have cov={first.cov!r} and {second.cov!r}. Give them the same.")
+    require_same_clusters(first, second)
 
 
 def cluster_codes(problem: Problem, clusters: Factor) -> np.ndarray:

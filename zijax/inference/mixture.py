@@ -10,7 +10,7 @@ import pandas as pd
 from zijax.errors import ModelError
 from zijax.families import Family
 from zijax.inference.fitted import Fitted
-from zijax.inference.prediction import target_of
+from zijax.inference.target import target_of
 from zijax.models.inflation import part_name
 from zijax.models.rows import Coefficients, Rows
 from zijax.numerics.arrays import Predictors, Values

@@ -9,18 +9,25 @@ from zijax.models.rows import Coefficients, Rows
 from zijax.solvers.derivatives import Matrix, cross_product, row_scores
 
 
-def unit_scores(
-    model: Family, rows: Rows, coef: Coefficients, clusters: Int[Array, " rows"] | None
+def by_unit(
+    scores: Float[Array, "coefficients rows"],
+    weights: Float[Array, " rows"],
+    clusters: Int[Array, " rows"] | None,
 ) -> tuple[Float[Array, "coefficients units"], Float[Array, " units"]]:
     """The score of each independent unit, a row or a cluster, and how many copies it has.
 
     Clusters are numbered below the number of rows; unused numbers have no copies.
     """
-    scores = row_scores(model, rows.prepared_for(model), coef)
     if clusters is None:
-        return scores, rows.weights
-    sums = jax.ops.segment_sum((scores * rows.weights).T, clusters, rows.size).T
-    return sums, (jax.ops.segment_sum(rows.weights, clusters, rows.size) > 0).astype(sums.dtype)
+        return scores, weights
+    sums = jax.ops.segment_sum((scores * weights).T, clusters, len(weights)).T
+    return sums, (jax.ops.segment_sum(weights, clusters, len(weights)) > 0).astype(sums.dtype)
+
+
+def unit_scores(
+    model: Family, rows: Rows, coef: Coefficients, clusters: Int[Array, " rows"] | None
+) -> tuple[Float[Array, "coefficients units"], Float[Array, " units"]]:
+    return by_unit(row_scores(model, rows.prepared_for(model), coef), rows.weights, clusters)
 
 
 def sandwich(

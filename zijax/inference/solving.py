@@ -21,6 +21,7 @@ from zijax.numerics.arrays import Predictors, Values
 from zijax.parallel.batches import run_replicates
 from zijax.parallel.compilation import quick_jit
 from zijax.parallel.padding import pad, padded_size
+from zijax.parallel.seeds import key_of, replicate_key
 from zijax.solvers.estimate import Solver, estimate, rough_estimate
 from zijax.solvers.maximum import Maximum
 from zijax.solvers.status import reached_supremum
@@ -62,7 +63,7 @@ def _from_scattered_start(plan: tuple[Family, Rows, Any, Solver], index: Int[Arr
         for part, span in rows.spans(model).items()
     ]
     spread = np.concatenate(spreads) * jnp.where(index == 0, 0, 2.0 ** (index % 4))
-    key = jax.random.fold_in(jax.random.key(0, impl="threefry2x32"), index)
+    key = replicate_key(key_of(0), index)
     return estimate(model, rows, start, solver, spread * jax.random.normal(key, spread.shape))
 
 

@@ -86,6 +86,9 @@ class Inflated(Wrapper):
         rival = " against a draw from the family" if len(self.values) > 1 else ""
         return f"{LINKS[self.link].formula} of {event}{rival}"
 
+    def link_of(self, part: str) -> str | None:
+        return self.link if part in self.inflation_parts else self.family.link_of(part)
+
     def limit(self, part: str, rising: bool) -> str | None:
         if part not in self.inflation_parts:
             return self.family.limit(part, rising)

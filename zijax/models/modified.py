@@ -43,6 +43,9 @@ class Modified(Inflated):
             return "-log(1 - weight of extra zeros); below 0 is deflation"
         return self.family.family.meaning(part)
 
+    def link_of(self, part: str) -> str | None:
+        return None if part == "zero" else self.family.link_of(part)
+
     def limit(self, part: str, rising: bool) -> str | None:
         return None if part == "zero" else super().limit(part, rising)
 

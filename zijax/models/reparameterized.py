@@ -43,6 +43,9 @@ class Reparameterized(Wrapper):
     def conditional_mean(self, eta: Predictors) -> Values:
         return self.family.conditional_mean(self.inner(eta))
 
+    def unwrapped(self, eta: Predictors) -> tuple[Family, Predictors]:
+        return self.family.unwrapped(self.inner(eta))
+
     def at_edge(self, eta: Predictors) -> dict[str, Mask]:
         return self.family.at_edge(self.inner(eta))
 

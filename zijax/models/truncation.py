@@ -15,7 +15,16 @@ from zijax.families.base import Family
 from zijax.families.support import Support
 from zijax.models.wrapper import Wrapper, distinct_values, number_text
 from zijax.numerics import samplers
-from zijax.numerics.arrays import Mask, Predictors, Values, as_float, epsilon, exponent_limit
+from zijax.numerics.arrays import (
+    Mask,
+    Predictors,
+    Values,
+    along_new_axis,
+    as_float,
+    broadcast,
+    epsilon,
+    exponent_limit,
+)
 from zijax.numerics.special import log_complement, log_difference
 
 
@@ -50,8 +59,7 @@ class Truncated(Wrapper):
 
     def _log_masses(self, counts: Iterable[float], eta: Predictors) -> tuple[Values, Values]:
         """These counts and the family's log pmf at them, along a new first axis."""
-        rank = max(jnp.ndim(predictor) for predictor in eta.values())
-        grid = jnp.asarray(list(counts), eta["main"].dtype).reshape(-1, *[1] * rank)
+        grid = along_new_axis(list(counts), broadcast(eta)["main"])
         return grid, self.family.log_prob(grid, eta)
 
     def _first_kept(self, eta: Predictors) -> tuple[Values, Values, Values, Mask]:

@@ -44,6 +44,12 @@ class Wrapper(Family):
     def meaning(self, part: str) -> str:
         return self.family.meaning(part)
 
+    def link_of(self, part: str) -> str | None:
+        return self.family.link_of(part)
+
+    def unwrapped(self, eta: Predictors) -> tuple[Family, Predictors]:
+        return self.family.unwrapped(eta)
+
     def limit(self, part: str, rising: bool) -> str | None:
         return self.family.limit(part, rising)
 

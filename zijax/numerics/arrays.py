@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
@@ -13,6 +14,11 @@ Values = Float[Array, "*#rows"]
 Mask = Bool[Array, "*#rows"]
 Predictors = Mapping[str, Values]
 """The linear predictor of each part, by the part's name. The arrays broadcast together."""
+
+
+def namespace(*values: Any) -> Any:
+    """`jax.numpy` if any of these is JAX's, and else NumPy, which has nothing to compile."""
+    return jnp if any(isinstance(value, jax.Array) for value in values) else np
 
 
 def epsilon(like: Any) -> float:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import reduce
+from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
@@ -132,6 +133,13 @@ def _log_complement(x: Values) -> Sequence[Jet]:
 def log_complement(log_probability: Values) -> Values:
     """log(1 - p) from log p."""
     return _log_complement(jnp.minimum(log_probability, 0))[0]
+
+
+def both_tails(log_tail: Values, is_upper: Any) -> tuple[Values, Values]:
+    """The logs of the lower and the upper tail, from whichever was computed."""
+    log_tail = jnp.minimum(log_tail, 0)
+    rest = log_complement(log_tail)
+    return jnp.where(is_upper, rest, log_tail), jnp.where(is_upper, log_tail, rest)
 
 
 def log_difference(log_larger: Values, log_smaller: Values) -> Values:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from zijax.numerics.arrays import Values, epsilon
-from zijax.numerics.special import log_complement
+from zijax.numerics.special import both_tails
 
 _MAX_TERMS = 200_000
 
@@ -55,9 +55,7 @@ def log_beta_tails(
     fraction = _beta_fraction(
         either(a, b), either(b, a), either(x, complement), either(excess, -excess)
     )
-    computed = jnp.minimum(log_front - jnp.log(fraction), 0)
-    other = log_complement(computed)
-    return either(computed, other), either(other, computed)
+    return both_tails(log_front - jnp.log(fraction), ~direct)
 
 
 def log_gamma_tails(shape: Values, x: Values, log_front: Values) -> tuple[Values, Values]:

@@ -1,1 +1,1 @@
-"""Padded shapes and the batch runner."""
+"""Padded shapes, seeds and the batch runner."""

@@ -8,26 +8,23 @@ import jax
 import numpy as np
 import pandas as pd
 
-from zijax.errors import ModelError, check_choice, check_integer, check_level
-from zijax.inference import mixture, prediction, residuals
-from zijax.inference.fitted import Fitted
+from zijax.errors import ModelError, check_choice, check_flag, check_integer
+from zijax.hypotheses import wald
+from zijax.inference import mixture, natural, profile
+from zijax.inference.delta import critical_value
+from zijax.inference.fitted import COVARIANCE_WORDS, Fitted
+from zijax.parallel.seeds import resolve_seed
 from zijax.results import storage
+from zijax.results.diagnostics import Diagnostics
 from zijax.results.notes import fit_notes
+from zijax.results.predictions import Predictions
 from zijax.results.summary import Section, Summary, coefficient_rows, render
-from zijax.simulation import responses
 from zijax.simulation.bootstrap import Bootstrap
 from zijax.simulation.schemes import choose_scheme
-from zijax.simulation.seeds import resolve_seed
 from zijax.solvers.status import labels_of
 
-_COVARIANCE_WORDS = {
-    "observed": "observed information",
-    "robust": "robust (HC0)",
-    "cluster": "cluster-robust",
-}
 
-
-class Fit:
+class Fit(Predictions, Diagnostics):
     """A fitted model, made by `zijax.fit` or `zijax.load`. It never changes."""
 
     def __init__(self, fitted: Fitted):
@@ -123,13 +120,35 @@ class Fit:
         return mixture.information(self._fitted)
 
     def confint(self, level: float = 0.95, method: str = "wald") -> pd.DataFrame:
-        """Intervals by (part, term), with the columns `conf_low` and `conf_high`."""
-        from scipy.special import ndtri
+        """Intervals by (part, term), with the columns `conf_low` and `conf_high`.
 
-        check_choice("method", method, ("wald",))
-        margin = -ndtri((1 - check_level(level)) / 2) * self._fitted.se
-        ends = {"conf_low": self._fitted.coef - margin, "conf_high": self._fitted.coef + margin}
-        return pd.DataFrame(ends, self._fitted.index)
+        Args:
+            method: "wald", or "profile", which inverts the likelihood-ratio test. A profile
+                interval is infinite on a side where the likelihood never falls far enough.
+        """
+        check_choice("method", method, ("wald", "profile"))
+        fitted = self._fitted
+        if method == "profile":
+            ends = profile.profile_intervals(fitted, level)
+        else:
+            ends = fitted.coef[:, None] + np.outer(fitted.se, [-1, 1]) * critical_value(level)
+        return pd.DataFrame(ends, fitted.index, ["conf_low", "conf_high"])
+
+    def profile(self, part: str, term: str, values: Any = None) -> pd.DataFrame:
+        """The greatest `loglik` with one coefficient held at each `value`.
+
+        `deviance` is twice the fall from the fit's, rescaled if the fit has robust errors.
+        """
+        return profile.profile_curve(self._fitted, part, term, values)
+
+    def ratios(self, level: float = 0.95, method: str = "wald") -> pd.DataFrame:
+        """exp(coef) and its `confint`, for parts with a log or logit link: rate and odds ratios."""
+        self._fitted.require_converged("an interval")
+        return natural.ratios(self._fitted, self.confint(level, method))
+
+    def term_tests(self) -> pd.DataFrame:
+        """The Wald test that a term's coefficients are all zero, in each part and in "all"."""
+        return wald.term_tests(self._fitted)
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """A row for each coefficient, with its Wald test and interval."""
@@ -156,11 +175,11 @@ class Fit:
             constant = problem.rows.designs[part] is None and part not in problem.rows.offsets
             if constant and table["std_error"].notna().all():
                 with jax.enable_x64(True):
-                    natural = model.natural(part, table["estimate"].iloc[0])
-                footer = "" if natural is None else f"{natural[0]} = {float(natural[1]):.5g}"
+                    named = model.natural(part, table["estimate"].iloc[0])
+                footer = "" if named is None else f"{named[0]} = {float(named[1]):.5g}"
             heading = f"{part} ~ {specification.formulas[part]}: {model.meaning(part)}"
             sections.append(Section(heading, coefficient_rows(table), footer))
-        errors = f"Standard errors: {_COVARIANCE_WORDS[self._fitted.cov]}"
+        errors = f"Standard errors: {COVARIANCE_WORDS[self._fitted.cov]}"
         if self._fitted.cov == "cluster" and problem.clusters is not None:
             errors += f", {np.count_nonzero(problem.clusters.counts(problem.weights)):,} clusters"
         foot = [
@@ -172,49 +191,6 @@ class Fit:
         ]
         head = [specification.title, f"Response: {specification.response}", observations]
         return render(head, sections, foot)
-
-    def predict(
-        self,
-        data: Any = None,
-        kind: str = "mean",
-        *,
-        at: Any = None,
-        part: str | None = None,
-        trials: Any = None,
-    ) -> np.ndarray:
-        """A value for each row of `data`, NaN where it has missing values, or for each row used.
-
-        Args:
-            kind: "mean" or "variance" of the response; "conditional_mean", the mean given that
-                the row comes from the family (truncated, in a hurdle); "inflation", the
-                probability that it does not; "prob_zero"; "link", a linear predictor with its
-                offset; or "pmf", "cdf" or "quantile", which need `at`.
-            at: a number; a column name, or an array or Series with a value for each row; or a
-                list of points, which gives a matrix of rows × points.
-            part: which predictor "link" returns (by default the main one), or which value's
-                probability "inflation" returns (by default their sum).
-            trials: for a binomial family, each new row's number of trials: a number, a column
-                name or an array. By default, the sum of the response's two columns.
-        """
-        return prediction.predict(self._fitted, data, kind, at, part, trials)
-
-    def residuals(self, kind: str = "pearson", seed: int | None = None) -> np.ndarray:
-        """A residual for each row used, whatever its weight.
-
-        Args:
-            kind: "response" is y - mean; "pearson" divides that by the standard deviation;
-                "quantile" is standard normal if the model is right (Dunn and Smyth, 1996).
-            seed: makes the result repeatable; only quantile residuals are random.
-        """
-        return residuals.residuals(self._fitted, kind, resolve_seed(seed))
-
-    def simulate(
-        self, n: int = 1, seed: int | None = None, *, data: Any = None, trials: Any = None
-    ) -> np.ndarray:
-        """An n × rows array of new responses, for the rows used or those of `data`."""
-        return responses.simulate(
-            self._fitted, check_integer("n", n), resolve_seed(seed), data, trials
-        )
 
     def bootstrap(
         self,
@@ -242,8 +218,7 @@ class Fit:
         count = check_integer("replicates", replicates)
         if batch_size is not None:
             check_integer("batch_size", batch_size)
-        if not (progress is None or isinstance(progress, bool)):
-            raise ModelError(f"progress must be True, False or None, not {progress!r}.")
+        check_flag("progress", progress, optional=True)
         scheme = choose_scheme(self._fitted.problem, resample, cluster)
         method = self._fitted.method if method is None else method
         return Bootstrap(
@@ -263,3 +238,9 @@ class Fit:
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
+
+
+def fitted_of(fit: Any) -> Fitted:
+    if not isinstance(fit, Fit):
+        raise ModelError(f"Expected a fit made by zijax.fit, not a {type(fit).__name__}.")
+    return fit._fitted

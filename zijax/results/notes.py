@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 from zijax.inference.fitted import Fitted
-from zijax.inference.prediction import target_of
+from zijax.inference.target import target_of
 from zijax.solvers.status import Status
 
 _FAILURES = {

@@ -1,6 +1,6 @@
 """One bootstrap replicate as a pure function: resample, refit, and take standard errors."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,9 +10,10 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from zijax.families import Family
 from zijax.inference.sandwich import sandwich
 from zijax.models.rows import Coefficients, Rows
+from zijax.parallel.seeds import replicate_key
 from zijax.simulation.responses import draw_response
-from zijax.simulation.seeds import replicate_key
 from zijax.solvers.estimate import Solver, estimate
+from zijax.solvers.maximum import Maximum
 from zijax.solvers.start import least_squares_start
 from zijax.solvers.status import reached_supremum
 
@@ -59,7 +60,8 @@ class Replicates(NamedTuple):
     covariance: Float[Array, "*replicates coefficients coefficients"] | None = None
 
 
-def replicate(plan: Plan, index: Int[Array, ""]) -> Replicates:
+def refit(plan: Plan, index: Int[Array, ""]) -> tuple[Rows, Maximum, Any]:
+    """The resampled rows, their fit, and how often each unit of the urn was drawn."""
     model, urn, rows, repeats = plan.model, plan.urn, plan.rows, None
     if urn is None:
         eta = rows.predictors(model, plan.coef)
@@ -69,8 +71,12 @@ def replicate(plan: Plan, index: Int[Array, ""]) -> Replicates:
         weights = repeats if urn.clusters is None else rows.weights * repeats[urn.clusters]
         rows = rows.replace(weights=weights)
     start = jax.lax.cond(plan.interior, lambda: plan.coef, lambda: least_squares_start(model, rows))
-    maximum = estimate(model, rows, start, plan.solver)
+    return rows, estimate(model, rows, start, plan.solver), repeats
 
+
+def replicate(plan: Plan, index: Int[Array, ""]) -> Replicates:
+    model, urn = plan.model, plan.urn
+    rows, maximum, repeats = refit(plan, index)
     # The standard errors make the same assumptions as the resampling.
     covariance = maximum.covariance
     if urn is not None and urn.clusters is None:

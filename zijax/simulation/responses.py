@@ -9,11 +9,11 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from zijax.errors import ModelError
 from zijax.families import Family
 from zijax.inference.fitted import Fitted
-from zijax.inference.prediction import target_of
+from zijax.inference.target import target_of
 from zijax.numerics.arrays import Predictors
 from zijax.parallel.batches import run_replicates
 from zijax.parallel.padding import pad, padded_size
-from zijax.simulation.seeds import key_of, replicate_key
+from zijax.parallel.seeds import key_of, replicate_key
 
 
 def draw_response(

@@ -9,11 +9,11 @@ from zijax.errors import DataError, ModelError, check_choice
 from zijax.formula.columns import Factor, as_factor, is_missing
 from zijax.formula.problem import Problem
 from zijax.inference.fitted import Fitted, cluster_codes
+from zijax.models.rows import Rows
 from zijax.parallel.batches import Shortcut, run_replicates
-from zijax.parallel.memory import require_memory
 from zijax.parallel.padding import pad, padded_size
+from zijax.parallel.seeds import key_of
 from zijax.simulation.resampling import Plan, Replicates, Urn, replicate
-from zijax.simulation.seeds import key_of
 from zijax.solvers.estimate import Solver
 from zijax.solvers.status import Status
 
@@ -54,24 +54,24 @@ def _clusters(problem: Problem, cluster: Any) -> Factor | None:
     return labels.without_unused()
 
 
-def _copies(problem: Problem, resample: str, bytes_a_copy: int) -> np.ndarray:
-    """The row of each observation that the frequency weights stand for."""
-    weights = problem.weights
-    if np.any(weights != weights.round()):
-        raise DataError(
-            f"The {resample} bootstrap treats weights as numbers of copies, and these are not "
-            "whole numbers. Use resample='cluster', with a label for each independent unit."
-        )
-    require_memory(
-        weights.sum() * bytes_a_copy,
-        f"Resampling the {weights.sum():,.0f} observations that the weights stand for",
-        "With so many, Wald intervals will do.",
-    )
-    return np.repeat(np.arange(problem.size), weights.astype(np.intp))
-
-
 def _bytes_a_row(fitted: Fitted) -> int:
     return 8 * (40 + 2 * fitted.maximum.coef.size)
+
+
+def working_bytes(fitted: Fitted, rows: Rows) -> int:
+    """What one refit of these rows needs."""
+    return rows.size * _bytes_a_row(fitted) + 160 * len(fitted.problem.transform) ** 2
+
+
+def one_row_a_copy(fitted: Fitted, purpose: str) -> Rows:
+    """Copies of a row share their predictors, but each is drawn or held out on its own."""
+    problem = fitted.problem
+    if np.all(problem.weights == 1):
+        return problem.rows
+    copies = problem.copies(purpose, _bytes_a_row(fitted))
+    length = padded_size(len(copies))
+    rows = problem.rows.select(pad(copies, length).astype(np.intp))
+    return rows.replace(weights=pad(np.ones(len(copies)), length, 0))
 
 
 def make_plan(
@@ -82,17 +82,13 @@ def make_plan(
     if resample != "parametric":
         codes = None if clusters is None else cluster_codes(problem, clusters)
         units = (
-            _copies(problem, resample, 64)
+            problem.copies("case bootstrap", 64)
             if clusters is None
             else np.flatnonzero(clusters.counts(problem.weights))
         )
         urn = Urn(pad(units, padded_size(len(units))).astype(np.int32), len(units), codes)  # type: ignore[arg-type]
-    elif np.any(problem.weights != 1):
-        # Copies of a row share their predictors, but each draws its own response.
-        copies = _copies(problem, resample, _bytes_a_row(fitted))
-        length = padded_size(len(copies))
-        rows = rows.select(pad(copies, length).astype(np.intp))
-        rows = rows.replace(weights=pad(np.ones(len(copies)), length, 0))
+    else:
+        rows = one_row_a_copy(fitted, "parametric bootstrap")
     on_host: Any = (fitted.maximum.coef, fitted.status == Status.CONVERGED, problem.transform)
     coef, interior, transform = on_host
     solver = Solver.of(method, near=bool(interior))
@@ -109,7 +105,7 @@ def run_plan(
         replicate,
         plan,
         count,
-        working_bytes=plan.rows.size * _bytes_a_row(fitted) + 32 * drawn + 160 * width**2,
+        working_bytes=working_bytes(fitted, plan.rows) + 32 * drawn,
         output_bytes=8 * (1 + width * (3 + plan.keep_covariance * width)),
         width=batch_size,
         shortcut=Shortcut(

@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -14,6 +15,7 @@ from zijax.families.base import Family
 from zijax.models.reparameterized import Rescaled
 from zijax.models.rows import Coefficients, Rows
 from zijax.numerics.arrays import choose
+from zijax.solvers.constraint import Held, Objective
 from zijax.solvers.derivatives import Quadratic, expand
 from zijax.solvers.em import expectation_maximization
 from zijax.solvers.maximum import Maximum, along_flat, conclude, invert, typical_weight
@@ -43,12 +45,15 @@ class Solver:
             raise ModelError(f"max_steps can be at most ten million, not {steps}.")
         return cls(method, steps, **options)
 
-    def climb(self, model: Family, rows: Rows, start: Coefficients) -> Solution:
+    def climb(
+        self, model: Family, rows: Rows, start: Coefficients, held: Held | None = None
+    ) -> Solution:
         unit = typical_weight(rows)
-        if self.method == "newton":
-            return maximize(
-                lambda c: expand(model, rows, c), start, self.max_steps, unit, self.confirm
-            )
+        objective: Objective = partial(expand, model, rows)
+        if held is not None:
+            objective = held.restrict(objective, unit)
+        if self.method == "newton" or held is not None:
+            return maximize(objective, start, self.max_steps, unit, self.confirm)
         return expectation_maximization(
             model, rows, start, self.max_steps, unit, self.method == "em"
         )
@@ -96,7 +101,12 @@ def _with_second_look(
 
 
 def estimate(
-    model: Family, rows: Rows, start: Coefficients | None, solver: Solver, jitter: Any = 0
+    model: Family,
+    rows: Rows,
+    start: Coefficients | None,
+    solver: Solver,
+    jitter: Any = 0,
+    held: Held | None = None,
 ) -> Maximum:
     """Maximize the likelihood of `rows`, whose columns are of moderate size.
 
@@ -107,7 +117,9 @@ def estimate(
     start, rows = start / units + jitter, rows.prepared_for(model)
 
     def climb(start: Coefficients) -> Solution:
-        return solver.climb(model, rows, start)
+        return solver.climb(
+            model, rows, start, held and held._replace(gradient=held.gradient * units)
+        )
 
     solution = (
         climb(start) if solver.near else _with_second_look(climb, start, typical_weight(rows))

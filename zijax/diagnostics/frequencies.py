@@ -1,0 +1,184 @@
+"""Observed against expected frequencies, and the values that stand out."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from zijax.errors import ModelError, check_flag, check_level
+from zijax.formula.columns import Numbers
+from zijax.formula.problem import Problem
+from zijax.formula.table import read_numbers
+from zijax.inference.fitted import Fitted
+from zijax.inference.prediction import predict_rows
+from zijax.inference.target import target_of
+from zijax.models.wrapper import number_text
+
+_LEAST_IN_TAIL = 5
+_MOST_COUNTS = 100
+_BINS = 25
+_MOST_CANDIDATES = 100
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Frequencies:
+    """The result of `Fit.frequencies`.
+
+    Attributes:
+        table: for each cell, its `low` and `high` ends and the `observed` and `expected` numbers.
+        abe: the absolute error, Σ |observed - expected|.
+        chi2: Pearson's Σ (observed - expected)² / expected.
+    """
+
+    table: pd.DataFrame
+    abe: float
+    chi2: float
+
+    def __repr__(self) -> str:
+        table = self.table[["observed", "expected"]].round(2).to_string()
+        return f"{table}\nABE = {self.abe:.2f}, Pearson's chi2 = {self.chi2:.2f}"
+
+
+def _expected(fitted: Fitted, kind: str, points: Any) -> Numbers:
+    problem, target = fitted.problem, target_of(fitted.problem, None)
+    rows = (predict_rows(fitted, target, kind, None, np.full(problem.size, p)) for p in points)
+    return np.array([problem.weights @ np.where(problem.weights > 0, row, 0) for row in rows])
+
+
+def _observed(problem: Problem) -> pd.Series:
+    totals = pd.Series(problem.weights).groupby(problem.response).sum()
+    return totals[totals > 0]
+
+
+def default_edges(problem: Problem) -> Numbers:
+    """The upper end of each cell before the tail. They depend on the responses alone."""
+    support, totals = problem.model.support, _observed(problem)
+    if not support.discrete:
+        totals = totals.drop(list(support.added), errors="ignore")
+    values, total = totals.index.to_numpy(), totals.sum()
+    if not len(values):
+        return np.array([support.example])
+    enough = max(_LEAST_IN_TAIL, total / 1000 * (not support.discrete))
+    top = values[max(0, int(np.sum(totals.to_numpy()[::-1].cumsum() >= enough)) - 1)]
+    if support.discrete and top - support.lower <= _MOST_COUNTS:
+        return np.arange(support.lower, max(top, support.lower + 1))
+    ordinary = values[~np.isin(values, special_values(problem))]
+    bottom = ordinary[0] if len(ordinary) else values[0]
+    edges = np.linspace(bottom, top, _BINS + 1)[1:-1]
+    return np.unique(np.floor(edges) if support.discrete else edges)
+
+
+def special_values(problem: Problem) -> list[float]:
+    """Values that keep a cell of their own among bins."""
+    specification, support = problem.specification, problem.model.support
+    zero = [0.0] if support.has_mass_at(0) and np.any(problem.response == 0) else []
+    return sorted({*specification.inflated, *specification.hurdles, *support.added, *zero})
+
+
+def _label(low: float, high: float, discrete: bool) -> str:
+    if low == high:
+        return number_text(low)
+    if not discrete:
+        return f"({low:.4g}, {high:.4g}{')' if np.isinf(high) else ']'}"
+    return f"{number_text(low)}{'+' if np.isinf(high) else '-' + number_text(high)}"
+
+
+def frequency_table(fitted: Fitted, edges: Numbers, alone: list[float]) -> pd.DataFrame:
+    problem, support = fitted.problem, fitted.problem.model.support
+    totals, step = _observed(problem), float(support.discrete)
+    table = pd.DataFrame(
+        {
+            "low": np.r_[support.lower, edges + step],
+            "high": np.r_[edges, np.inf if support.discrete else support.upper],
+            "observed": np.bincount(np.searchsorted(edges, totals.index), totals, len(edges) + 1),
+            "expected": np.diff(np.r_[0, _expected(fitted, "cdf", edges), totals.sum()]),
+        }
+    )
+    single = (table["low"] == table["high"]).to_numpy()
+    # A difference of cdfs has no digits left for a rare count.
+    table.loc[single, "expected"] = _expected(fitted, "pmf", table["low"][single])
+    for value in alone:
+        if not single[cell := int(np.searchsorted(edges, value))]:
+            own = [totals.get(value, 0), _expected(fitted, "pmf", [value])[0]]
+            table.loc[cell, ["observed", "expected"]] -= own
+            table.loc[cell, "low"] += step * (table["low"][cell] == value)
+            table.loc[len(table)] = [value, value, *own]
+    table["expected"] = table["expected"].clip(lower=0)
+    possible = (table["observed"] > 0) | (table["expected"] > 1e-12 * totals.sum())
+    inside = (table["low"] == table["high"]) & support.contains(table["low"].to_numpy())
+    table = table[possible | inside].sort_values(["low", "high"])
+    ends = zip(table["low"], table["high"], strict=True)
+    return table.set_axis(pd.Index([_label(*e, support.discrete) for e in ends], name="value"))
+
+
+def read_edges(problem: Problem, top: Any, edges: Any) -> Numbers:
+    support = problem.model.support
+    if top is not None and edges is not None:
+        raise ModelError("Give top= or edges=, not both.")
+    if top is not None:
+        if not support.discrete:
+            raise ModelError("top= applies to counts. For amounts, give edges=.")
+        top = read_numbers(top, "top")
+        if len(top) > 1 or top[0] % 1 or not support.lower < top[0] <= support.lower + 10_000:
+            raise ModelError(f"top must be a count above {support.lower:g}, and at most 10,000.")
+        return np.arange(support.lower, top[0])
+    if edges is None:
+        return default_edges(problem)
+    edges = read_numbers(edges, "edges")
+    if (
+        np.any(np.diff(edges) <= 0)
+        or edges[0] < support.lower
+        or np.any(support.discrete * edges % 1)
+    ):
+        raise ModelError(f"edges must rise, and be {support}.")
+    return edges
+
+
+def frequencies(fitted: Fitted, top: Any, edges: Any, pool: bool) -> Frequencies:
+    fitted.require_converged("expected frequencies")
+    check_flag("pool", pool)
+    cuts = read_edges(fitted.problem, top, edges)
+    if not pool and top is not None:
+        cuts = np.append(cuts, top)
+    table = frequency_table(fitted, cuts, special_values(fitted.problem))
+    if not pool:
+        table = table[table["high"] <= cuts[-1]]
+    gaps = table["observed"] - table["expected"]
+    chi2 = (gaps**2 / table["expected"]).where(gaps != 0, 0).sum()
+    return Frequencies(table, float(gaps.abs().sum()), float(chi2))
+
+
+def inflated_values(fitted: Fitted, level: float) -> pd.DataFrame:
+    from scipy.special import betainc
+
+    fitted.require_converged("expected frequencies")
+    support, totals = fitted.problem.model.support, _observed(fitted.problem)
+    if not support.discrete:
+        raise ModelError(
+            "Under a continuous family no value should repeat, so any that does is inflated or "
+            "rounded: see the response's value_counts()."
+        )
+    values = np.sort(totals.nlargest(_MOST_CANDIDATES).index)
+    window = values[:, None] + np.arange(-2, 3)
+    needed, places = np.unique(window, return_inverse=True)
+    expected = _expected(fitted, "pmf", needed)[places]
+    observed = totals.reindex(needed, fill_value=0).to_numpy()[places]
+
+    def excess(others: Any, others_expected: Any) -> Numbers:
+        """The binomial chance of so large a share of the rows at this value and those others."""
+        rivals = others_expected > 0
+        share = expected[:, 2] / np.where(rivals, expected[:, 2] + others_expected, np.inf)
+        return np.where(rivals, betainc(observed[:, 2], others + 1, share), 0)
+
+    # A wrong family bends the ratio of observed to expected smoothly, and inflation makes a spike.
+    sides = [(observed[:, s].sum(1), expected[:, s].sum(1)) for s in (slice(2), slice(3, 5))]
+    rest = (totals.sum() - observed[:, 2], totals.sum() - expected[:, 2])
+    chance = np.max([excess(*others) for others in (*sides, rest)], axis=0)
+    order = np.argsort(chance, kind="stable")
+    holm = np.maximum.accumulate(chance[order] * (len(totals) - np.arange(len(values))))
+    table = pd.DataFrame(
+        {"observed": observed[:, 2], "expected": expected[:, 2]},
+        pd.Index(values.astype(np.int64) if values[-1] < 2**63 else values, name="value"),
+    ).iloc[order]
+    return table.assign(p_value=np.minimum(holm, 1), inflated=holm < 1 - check_level(level))

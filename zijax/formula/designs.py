@@ -1,0 +1,120 @@
+"""From each part's terms to its scaled design."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from zijax.errors import DataError, FormulaError
+from zijax.formula.coding import Layout
+from zijax.formula.columns import Column, Factor, Numbers
+from zijax.formula.expressions import parse_expression
+from zijax.formula.parser import Terms
+from zijax.formula.recipe import Recipe, Selection, variables_of
+from zijax.formula.scaling import Scaling, standardize
+from zijax.parallel.memory import require_memory
+from zijax.parallel.padding import aligned_empty, padded_size
+
+
+@dataclass(frozen=True)
+class Designs:
+    recipe: Recipe
+    scalings: dict[str, Scaling]
+    names: dict[str, list[str]]
+    matrices: dict[str, Any]
+    """Scaled and padded; None for an intercept alone."""
+    offsets: dict[str, Numbers]
+
+
+def check_functions(functions: Any) -> Mapping[str, Callable]:
+    functions = {} if functions is None else functions
+    if not isinstance(functions, Mapping) or not all(map(callable, functions.values())):
+        raise FormulaError(
+            "functions must map names to functions, such as {'half': lambda x: x / 2}."
+        )
+    return functions
+
+
+def as_copies(frequencies: Numbers) -> Numbers:
+    """Transforms count a row as often as its weight; fractions count only in proportion."""
+    whole = np.all(frequencies == frequencies.round())
+    return frequencies if whole else frequencies / frequencies[frequencies > 0].mean()
+
+
+def require_room(layouts: Mapping[str, Layout], size: int) -> None:
+    widths = {part: layout.width for part, layout in layouts.items()}
+    total = sum(widths.values())
+    needed = 8 * (size * (total + 6) + 16 * total**2)
+    if needed > 2**27:
+        codings = next(iter(layouts.values())).codings
+        widest = max(codings, key=lambda text: len(codings[text].levels), default=None)
+        levels = len(codings[widest].levels) if widest else 0
+        remedy = f"The factor {widest!r} has {levels:,} levels: merge some, or leave it out."
+        what = f"A design of {size:,} rows and {total:,} columns"
+        require_memory(needed, what, remedy if levels > 20 else "Use fewer rows or columns.")
+
+
+def _scaled_design(
+    layout: Layout, values: Mapping[str, Column], selection: Selection, counted: Any
+) -> tuple[Numbers | None, Scaling]:
+    intercept = bool(layout.blocks) and not layout.blocks[0][1]
+    if intercept and len(layout.blocks) == 1:
+        return None, Scaling(np.ones((1, 1)), np.zeros((1, 0)), ())
+    size = selection.size
+    design = aligned_empty(layout.width, padded_size(size))
+    with np.errstate(over="raise", invalid="raise"):
+        try:
+            layout.fill(design[:, :size], values)
+            design[:, size:] = design[:, :1]
+            return standardize(design, counted, intercept)
+        except FloatingPointError:
+            numeric = {t: np.abs(v) for t, v in values.items() if not isinstance(v, Factor)}
+            text = max(numeric, key=lambda t: numeric[t].max())
+            row = selection.row_name(np.argmax(numeric[text]) % size)
+            raise DataError(
+                f"The predictor {text!r} reaches {numeric[text].max():.3g} in {row}, which is too "
+                "large beside its other values. Mend that row, or rescale the column."
+            ) from None
+
+
+def learn_designs(
+    parts: dict[str, Terms],
+    selection: Selection,
+    copies: Numbers,
+    functions: Mapping[str, Callable],
+) -> Designs:
+    """Code and scale these rows, and remember how, so that other rows can be treated alike."""
+    texts = [text for terms in parts.values() for text in terms.expressions]
+    called = {name for text in texts for name in parse_expression(text).calls}
+    recipe = Recipe(
+        parts,
+        kinds={
+            name: "factor" if isinstance(selection.columns[name], Factor) else "number"
+            for name in variables_of(texts, selection.table)
+        },
+        functions=dict(functions),
+        own_functions=tuple(name for name in functions if name in called),
+    )
+    values, offsets = recipe.compute(selection, copies)
+    require_room(recipe.layouts, selection.size)
+
+    counted = slice(selection.size) if copies.all() else np.flatnonzero(copies)
+    built: dict[tuple, tuple[Any, Scaling]] = {}  # parts with the same terms share one design
+    for part, terms in parts.items():
+        if terms.terms not in built:
+            built[terms.terms] = _scaled_design(recipe.layouts[part], values, selection, counted)
+    names = {part: layout.names for part, layout in recipe.layouts.items()}
+    for part, listed in names.items():
+        if len(set(listed)) < len(listed):
+            repeated = next(name for name in listed if listed.count(name) > 1)
+            raise FormulaError(
+                f"Two {part} columns would be named {repeated!r}. Rename a variable."
+            )
+    return Designs(
+        recipe,
+        {part: built[terms.terms][1] for part, terms in parts.items()},
+        names,
+        {part: built[terms.terms][0] for part, terms in parts.items()},
+        offsets,
+    )

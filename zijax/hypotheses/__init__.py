@@ -1,0 +1,1 @@
+"""Wald, likelihood-ratio, score and Vuong tests."""

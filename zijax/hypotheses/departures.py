@@ -1,0 +1,145 @@
+"""From the arguments of `score_test` to the departure that it tests, and on to its result."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from zijax.errors import DataError, ModelError, check_choice, warn
+from zijax.formula.designs import as_copies, learn_designs
+from zijax.formula.parser import parse_terms, right_side
+from zijax.formula.problem import Problem
+from zijax.formula.recipe import Selection, check_calls, variables_of
+from zijax.formula.table import Table
+from zijax.hypotheses.result import HypothesisTest, Reference, conclude_test
+from zijax.hypotheses.score import Departure, Overdispersed, Scores
+from zijax.inference.fitted import Fitted, cluster_codes
+from zijax.models.wrapper import distinct_values, number_text
+from zijax.parallel.compilation import quick_jit
+from zijax.solvers.status import Status
+
+KINDS = ("zero_inflation", "inflation", "overdispersion", "both")
+
+
+class ScoreRequest(NamedTuple):
+    departure: Departure
+    reference: Reference
+    name: str
+
+    def statistic(self, scores: Scores) -> Any:
+        return scores.chi2 if self.reference.law == "chi2" else scores.z
+
+
+def _inflated_value(problem: Problem, kind: str, at: Any) -> float | None:
+    if at is not None and kind in ("zero_inflation", "overdispersion"):
+        raise ModelError(f"at= does not apply to {kind!r}. For a value k, test 'inflation'.")
+    if kind == "overdispersion":
+        return None
+    if np.ndim(at):
+        raise ModelError("at= is a single value.")
+    (value,) = distinct_values(0 if at is None else at, "tested")
+    specification, text = problem.specification, number_text(value)
+    if value in specification.inflated + specification.hurdles:
+        raise ModelError(f"This fit already models {text}: test the fit that does not.")
+    if not problem.model.support.has_mass_at(value):
+        raise ModelError(
+            f"This model gives {text} no probability, so a single {text} proves inflation and no "
+            "test is needed."
+        )
+    if np.any(problem.rows.offsets.get("trials", np.inf) < value):
+        raise ModelError(f"Some rows have fewer than {text} trials, so {text} cannot occur there.")
+    return value
+
+
+def request_score(
+    problem: Problem, cov: str, kind: str, at: Any, alternative: str | None, width: int
+) -> ScoreRequest:
+    """`width` is the number of coefficients in each departure."""
+    check_choice("kind", kind, KINDS)
+    specification, value = problem.specification, _inflated_value(problem, kind, at)
+    family, names = specification.family, []
+    if value is not None:
+        names.append(f"inflation at {number_text(value)}")
+    if kind in ("overdispersion", "both"):
+        eta = dict.fromkeys([*family.parts, "trials"], jnp.ones(()))
+        if jax.eval_shape(lambda: family.overdispersion_score(eta["main"], eta)) is None:
+            raise ModelError(
+                f"Overdispersion is tested against a Poisson or binomial fit, not the "
+                f"{family.label}. check() compares any fit's dispersion with simulations."
+            )
+        if family.has_trials and np.max(problem.rows.offsets["trials"]) < 2:
+            raise ModelError("With one trial a row there can be no overdispersion.")
+        names.append("overdispersion")
+        specification = dataclasses.replace(specification, family=Overdispersed(family))
+    df = width * len(names)
+    if alternative is None:
+        alternative = "greater" if kind == "overdispersion" and df == 1 else "two-sided"
+    check_choice("alternative", alternative, ("two-sided", "greater"))
+    if alternative == "greater" and df > 1:
+        raise ModelError(f"A test of {df} coefficients at once cannot be one-sided.")
+    special = specification.inflated + specification.hurdles + specification.truncated
+    empirical = cov != "observed" or not family.support.discrete
+    return ScoreRequest(
+        Departure(specification.model, value, special, empirical),
+        Reference("upper normal") if alternative == "greater" else Reference("chi2", df),
+        f"{'Robust score' if empirical else 'Score'} test for {' and '.join(names)}",
+    )
+
+
+def covariate_design(problem: Problem, covariates: str | None, data: Any) -> Any:
+    if covariates is None:
+        if data is not None:
+            raise ModelError("data= only supplies the columns of covariates=.")
+        return None
+    terms = parse_terms(right_side(covariates, "covariates"))
+    if terms.offsets or not terms.terms:
+        raise ModelError("covariates= needs at least one term, and takes no offset.")
+    check_calls(terms.expressions, problem.recipe.functions)
+    table = problem.selection.table if data is None else Table(data)
+    names = variables_of(terms.expressions, table)
+    if data is None and (absent := [name for name in names if name not in table.names]):
+        raise DataError(
+            f"A fit keeps only the columns that it used, and {absent[0]!r} is not one of them. "
+            "Pass data= too."
+        )
+    if data is not None:
+        table = problem.rows_used_of(table, names)
+    if (selection := Selection.of(table, names)).size < problem.size:
+        raise DataError("The covariates are missing in some rows that the fit used.")
+    copies, functions = as_copies(problem.weights), problem.recipe.functions
+    return learn_designs({"tested": terms}, selection, copies, functions).matrices["tested"]
+
+
+@quick_jit
+def _evaluate(departure: Departure, *arguments: Any) -> tuple[Any, Any]:
+    scores = departure.scores(*arguments)
+    return scores.chi2, scores.z
+
+
+def score_test(
+    fitted: Fitted, kind: str, at: Any, covariates: str | None, data: Any, alternative: str | None
+) -> HypothesisTest:
+    fitted.require_converged("a test")
+    problem = fitted.problem
+    design = covariate_design(problem, covariates, data)
+    width = 1 if design is None else len(design)
+    departure, reference, name = request_score(problem, fitted.cov, kind, at, alternative, width)
+    codes = None if problem.clusters is None else cluster_codes(problem, problem.clusters)
+    with jax.enable_x64(True):
+        chi2, z = map(float, _evaluate(departure, problem.rows, fitted.maximum.coef, design, codes))
+    if np.isnan(chi2):
+        raise ModelError(
+            "The score has no variance to test it by: the model already spans this departure, "
+            "there are too few clusters, or its tail is too long to sum. Use lrt()."
+        )
+    notes = []
+    if reference.df == 1 and z < 0:
+        fewer = "less dispersion" if departure.value is None else "fewer of this value"
+        notes.append(f"The data show {fewer} than the model expects, not more.")
+        if reference.p_value(chi2) < 0.05:
+            warn(f"{notes[0]} To test for an excess alone, pass alternative='greater'.")
+    if fitted.status != Status.CONVERGED:
+        notes.append(f"The fit has the status {fitted.status.label!r}; its limit was tested.")
+    return conclude_test(name, chi2 if reference.law == "chi2" else z, reference, notes)

@@ -1,0 +1,77 @@
+"""The likelihood-ratio test, by its limiting law."""
+
+import numpy as np
+
+from zijax.errors import ModelError
+from zijax.hypotheses.nesting import Nesting
+from zijax.hypotheses.result import TIE, HypothesisTest, Reference, conclude_test
+from zijax.inference.fitted import Fitted
+from zijax.solvers.status import Status
+
+NAME = "Likelihood-ratio test"
+_OFFER = "For a p-value that allows for this, pass bootstrap=999."
+
+
+def observed_ratio(null: Fitted, full: Fitted) -> float:
+    for fitted in (null, full):
+        fitted.require_converged("a test")
+    statistic = 2 * float(full.maximum.loglik - null.maximum.loglik)
+    if statistic < -1e-3:
+        raise ModelError(
+            f"The full model's log-likelihood is {-statistic / 2:.3g} below the null's, so it is "
+            "at a local maximum. Fit it again with starts=20."
+        )
+    return statistic if statistic >= TIE else 0.0
+
+
+def _robust(full: Fitted, nesting: Nesting, statistic: float) -> HypothesisTest:
+    """The statistic is then a weighted sum of χ²; match its first two moments (Rao and Scott)."""
+    from scipy.linalg import eigvalsh, null_space
+
+    if nesting.limits or full.status != Status.CONVERGED:
+        raise ModelError(
+            "At a boundary the likelihood ratio has no robust form. Use score_test() on the null "
+            "fit, which follows its cov=, or fit both models with cov='observed'."
+        )
+    tested = null_space(nesting.kept.T) if nesting.kept.size else np.eye(nesting.df)
+    weights = eigvalsh(*(tested.T @ v @ tested for v in (full.covariance, full.maximum.covariance)))
+    scale = weights @ weights / weights.sum()
+    law = Reference("chi2", weights.sum() / scale)
+    return HypothesisTest(
+        f"{NAME}, adjusted to the robust covariance",
+        statistic,
+        float(law.p_value(statistic / scale)),
+        nesting.df,
+        f"{scale:.3g} times {law}",
+    )
+
+
+def _doubts(null: Fitted, nesting: Nesting, statistic: float) -> list[str]:
+    doubts = []
+    if covaried := [part for part, width in nesting.limits.items() if width > 1]:
+        slopes = sum(width - 1 for width in nesting.limits.values())
+        naive = Reference("mixture", nesting.df - slopes).p_value(statistic)
+        doubts.append(
+            f"The null leaves the {covaried[0]} part's slopes unidentified, so the mixture is "
+            "approximate. It counts each slope as a degree of freedom; without them p would be "
+            f"{naive:.3g}."
+        )
+    if len(nesting.limits) > 1:
+        doubts.append(
+            f"The null is on {len(nesting.limits)} boundaries at once, so the mixture is "
+            "approximate, and errs towards a large p-value."
+        )
+    if null.status != Status.CONVERGED:
+        doubts.append(
+            f"The null fit has the status {null.status.label!r}, so the law is approximate."
+        )
+    return doubts
+
+
+def limiting_test(null: Fitted, full: Fitted, nesting: Nesting) -> HypothesisTest:
+    statistic = observed_ratio(null, full)
+    if full.cov != "observed":
+        return _robust(full, nesting, statistic)
+    if doubts := _doubts(null, nesting, statistic):
+        doubts.append(_OFFER)
+    return conclude_test(NAME, statistic, nesting.reference, doubts)

@@ -1,0 +1,148 @@
+"""Whether two models saw the same rows, and whether one is a special case of the other."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from zijax.errors import DataError, ModelError
+from zijax.formula.problem import Problem
+from zijax.formula.specification import Specification
+from zijax.hypotheses.result import Reference
+from zijax.models.inflation import part_name
+from zijax.numerics.spans import coordinates_in
+
+
+class NotNested(ModelError):
+    """Its message says in which way."""
+
+
+def require_same_rows(problems: Mapping[Any, Problem]) -> None:
+    """Likelihoods compare only if they weigh the same responses, by the same measure."""
+    (first_name, first), *others = problems.items()
+    for name, other in others:
+        pair, trials = f"{first_name!r} and {name!r}", [_trials(p) for p in (first, other)]
+        if first.size != other.size or (
+            first.table_size == other.table_size and not first.row_index.equals(other.row_index)
+        ):
+            raise DataError(
+                f"The fits {pair} use different rows ({first.size:,} and {other.size:,}). Drop the "
+                "rows with missing values first, and fit both to what is left."
+            )
+        differences = {
+            "responses": not np.array_equal(first.response, other.response),
+            "weights": not np.array_equal(first.weights, other.weights),
+            "trials": all(t is not None for t in trials) and not np.array_equal(*trials),
+        }
+        if different := [what for what, differs in differences.items() if differs]:
+            raise DataError(f"The fits {pair} have different {different[0]}, row by row.")
+        if not np.array_equal(_has_mass(first), _has_mass(other)):
+            raise ModelError(
+                f"One of {pair} gives a probability where the other gives a density, so their "
+                "likelihoods do not compare."
+            )
+
+
+def _trials(problem: Problem) -> Any:
+    return problem.rows.offsets.get("trials")
+
+
+def _has_mass(problem: Problem) -> np.ndarray:
+    support = problem.model.support
+    return (support.discrete | np.isin(problem.response, support.added)) & (problem.weights > 0)
+
+
+@dataclass(frozen=True)
+class Nesting:
+    df: int
+    limits: dict[str, int]
+    """The parts that the null sends to infinity, each with its number of coefficients."""
+    kept: Float[np.ndarray, "full null"]
+    """Without such parts: the directions of the full model in which the null can move."""
+
+    @property
+    def reference(self) -> Reference:
+        return Reference("mixture" if self.limits else "chi2", self.df)
+
+
+def _removed(specification: Specification) -> set[float]:
+    has_mass = specification.family.support.has_mass_at
+    return {*specification.truncated, *filter(has_mass, specification.hurdles)}
+
+
+def _fixed_predictors(null: Problem, full: Problem) -> dict[str, float]:
+    """The values of the full model's extra parts at which it is the null model."""
+    small, large = null.specification, full.specification
+    fixed = {} if small.family == large.family else large.family.reduction_to(small.family)
+    if fixed is None:
+        raise NotNested(f"the {small.family.label} is no special case of the {large.family.label}")
+    if _removed(small) != _removed(large) or small.truncated != large.truncated:
+        raise NotNested("their hurdles or truncations differ")
+    before, after = ({*s.inflated, *s.hurdles} for s in (small, large))
+    if before - after:
+        raise NotNested("the first inflates a value that the second does not")
+    if before and (small.link, small.form) != (large.link, large.form):
+        # A constant probability is the same under any link.
+        constant = not any(null.recipe.parts[part_name(v)].expressions for v in before)
+        if not constant or "marginal" in (small.form, large.form) or small.form == "modified":
+            raise NotNested("their zero parts have different links or forms")
+    absent = 0.0 if large.form == "modified" else -math.inf
+    return fixed | {part_name(value): absent for value in after - before}
+
+
+def _columns(problem: Problem, part: str) -> tuple[np.ndarray, np.ndarray]:
+    """The design and the offset, on the rows that count."""
+    counted, design = np.flatnonzero(problem.weights), problem.rows.designs[part]
+    offset = problem.rows.offsets.get(part)
+    return (
+        np.ones((1, len(counted))) if design is None else np.asarray(design)[:, counted],
+        np.zeros(len(counted)) if offset is None else np.asarray(offset)[counted],
+    )
+
+
+def nest(null: Problem, full: Problem) -> Nesting:
+    from scipy.linalg import block_diag
+
+    fixed, blocks, limits = _fixed_predictors(null, full), [], {}
+    for part in full.model.parts:
+        design, offset = _columns(full, part)
+        if part not in fixed:
+            inner, inner_offset = _columns(null, part)
+            wanted = np.vstack([inner, inner_offset - offset])
+        elif math.isinf(fixed[part]):
+            wanted, limits[part] = np.ones((1, len(offset))), len(design)
+        else:
+            wanted = (fixed[part] - offset)[None]
+        if np.isnan(found := coordinates_in(design, wanted)).any():
+            raise NotNested(
+                f"the second's {part} part cannot give what the first's does, for lack of a term, "
+                "an intercept or an offset"
+            )
+        blocks.append(found[:, :-1])
+    kept = block_diag(*blocks)
+    return Nesting(kept.shape[0] - kept.shape[1], limits, kept)
+
+
+def nesting_of(null: Problem, full: Problem) -> Nesting | None:
+    try:
+        return nest(null, full)
+    except NotNested:
+        return None
+
+
+def require_nested(null: Problem, full: Problem) -> Nesting:
+    require_same_rows({"null": null, "full": full})
+    try:
+        nesting = nest(null, full)
+    except NotNested as reason:
+        if nesting_of(full, null):
+            raise ModelError("The second model is nested in the first: swap them.") from None
+        raise ModelError(
+            f"The first model is not nested in the second: {reason}. Use compare() or vuong()."
+        ) from None
+    if nesting.df == 0:
+        raise ModelError("The two models are the same, so there is nothing to test.")
+    return nesting

@@ -1,0 +1,66 @@
+"""The outcome of a test, and the laws that turn a statistic into a p-value."""
+
+import textwrap
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import numpy as np
+
+TIE = 1e-6
+"""Log-likelihood ratios that are this close are equal, up to the solver's tolerance."""
+
+
+@dataclass(frozen=True)
+class Reference:
+    law: Literal["chi2", "mixture", "upper normal", "normal"]
+    df: Any = None
+
+    def p_value(self, statistic: Any) -> Any:
+        from scipy.special import chdtrc, ndtr
+
+        if self.law == "chi2":
+            return chdtrc(self.df, statistic)
+        if self.law == "mixture":
+            fewer = chdtrc(self.df - 1, statistic) if self.df > 1 else 0
+            return np.where(statistic < TIE, 1, (fewer + chdtrc(self.df, statistic)) / 2)
+        return ndtr(-statistic) if self.law == "upper normal" else 2 * ndtr(-np.abs(statistic))
+
+    def __str__(self) -> str:
+        if self.law == "chi2":
+            return f"chi2({self.df:.3g})"
+        if self.law == "mixture":
+            return f"0.5 chi2({self.df - 1}) + 0.5 chi2({self.df})"
+        return f"standard normal, {'upper tail' if self.law == 'upper normal' else 'both tails'}"
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class HypothesisTest:
+    """The result of `wald_test`, `lrt`, `score_test` or `vuong`.
+
+    Attributes:
+        df: the number of restrictions; None for a normal statistic.
+        reference: the law that gave the p-value, in words.
+        notes: what qualifies the p-value.
+        draws: in a bootstrap test, the statistic of each replicate; NaN where a fit failed.
+        seed: in a bootstrap test, gives these replicates again.
+    """
+
+    name: str
+    statistic: float
+    p_value: float
+    df: int | None
+    reference: str
+    notes: tuple[str, ...] = ()
+    draws: np.ndarray | None = field(default=None, kw_only=True)
+    seed: int | None = field(default=None, kw_only=True)
+
+    def __repr__(self) -> str:
+        numbers = f"statistic = {self.statistic:.6g}, p = {self.p_value:.4g} ({self.reference})"
+        return "\n".join(textwrap.fill(line, 88) for line in (self.name, numbers, *self.notes))
+
+
+def conclude_test(
+    name: str, statistic: Any, reference: Reference, notes: Any = ()
+) -> HypothesisTest:
+    p_value = float(reference.p_value(statistic))
+    return HypothesisTest(name, float(statistic), p_value, reference.df, str(reference), (*notes,))

@@ -1,0 +1,124 @@
+"""Score tests for inflation and overdispersion, as pure functions of the null fit."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from zijax.families import Family
+from zijax.hypotheses.information import expected_information
+from zijax.hypotheses.wald import quadratic_form
+from zijax.inference.sandwich import by_unit
+from zijax.models.rows import Coefficients, Design, Rows
+from zijax.models.wrapper import Wrapper
+from zijax.numerics.arrays import Predictors, Values
+from zijax.solvers.derivatives import Matrix, cross_product, expand, row_scores
+from zijax.solvers.maximum import invert, typical_weight
+from zijax.solvers.newton import Scalar, decompose
+
+PART = "overdispersion"
+
+
+class Overdispersed(Wrapper):
+    """The family to first order in a new part. The wrappers around it then supply its score."""
+
+    @property
+    def parts(self) -> tuple[str, ...]:
+        return (*self.family.parts, PART)
+
+    @property
+    def has_log_mean(self) -> bool:  # type: ignore[override]
+        return self.family.has_log_mean
+
+    def prepare(self, y: Values) -> tuple[Values, Any]:
+        return y, self.family.prepare(y)
+
+    def log_density(self, prepared: tuple[Values, Any], eta: Predictors) -> Values:
+        slope = self.family.overdispersion_score(prepared[0], eta)
+        return self.family.log_density(prepared[1], eta) + eta[PART] * slope  # type: ignore[operator]
+
+
+class Scores(NamedTuple):
+    """Of the tested coefficients, with the estimated ones projected out."""
+
+    total: Coefficients
+    variance: Matrix
+
+    @property
+    def chi2(self) -> Scalar:
+        return jnp.where(
+            jnp.isinf(self.total).any(), jnp.inf, quadratic_form(self.total, self.variance)
+        )
+
+    @property
+    def z(self) -> Scalar:
+        """Of the first tested coefficient."""
+        return self.total[0] / jnp.sqrt(self.variance[0, 0])
+
+
+class Departure(eqx.Module):
+    """The directions in which the null model is tested."""
+
+    model: Family
+    """The null model; around an `Overdispersed` family if that is tested."""
+    value: float | None = eqx.field(static=True)
+    """The value whose inflation is tested."""
+    special: tuple[float, ...] = eqx.field(static=True)
+    empirical: bool = eqx.field(static=True)
+    """Whether the scores' variance is taken from the data and not from the model."""
+
+    def scores(
+        self, rows: Rows, coef: Coefficients, design: Design | None, clusters: Any = None
+    ) -> Scores:
+        """`design` holds the covariates along which the departure may vary."""
+        model, estimated = self.model, coef.size
+        columns = jnp.ones((1, rows.size)) if design is None else design
+        if PART in model.parts:
+            rows = rows.replace(designs={**rows.designs, PART: columns})
+            coef = jnp.concatenate([coef, jnp.zeros(len(columns))])
+        prepared = rows.prepared_for(model)
+        scores = row_scores(model, prepared, coef)
+        if self.empirical:
+            information = expand(model, prepared, coef).information
+        else:
+            information = expected_information(model, rows, coef, self.special)
+        if self.value is not None:
+            scores, information = self._with_inflation(rows, coef, columns, scores, information)
+
+        unit = typical_weight(rows)
+        own, shared = information[:estimated, :estimated], information[estimated:, :estimated]
+        fitted_away = shared @ invert(decompose(own, coef[:estimated], unit), unit)[0]
+        efficient = scores[estimated:] - fitted_away @ scores[:estimated]
+        total = jnp.sum(rows.weigh(efficient), axis=1)
+        if self.empirical:
+            units, copies = by_unit(efficient, rows.weights, clusters)
+            return Scores(total, cross_product(units, copies, units))
+        whole = information[estimated:, estimated:]
+        variance = whole - fitted_away @ shared.T
+        # A direction that the null model already has leaves only rounding errors.
+        return Scores(
+            total, jnp.where(jnp.diag(variance) > 1e-9 * jnp.diag(whole), variance, jnp.nan)
+        )
+
+    def _with_inflation(
+        self, rows: Rows, coef: Coefficients, columns: Design, scores: Any, information: Matrix
+    ) -> tuple[Any, Matrix]:
+        """Append the weight π of (1 - π) f + π [y = k], whose score at 0 is [y = k] / f(k) - 1."""
+        model, at_value = self.model, jnp.full(rows.size, self.value or 0.0)
+        log_mass = model.log_prob(at_value, rows.predictors(model, coef))
+        log_mass = jnp.where(rows.weights > 0, log_mass, 0)
+        # 1 / f(k) may overflow, and the statistic does not depend on the scale of a score.
+        log_scale = jnp.min(log_mass) / 2
+        scale, hit = jnp.exp(log_scale), rows.response == self.value
+        ratio = jnp.where(hit, jnp.exp(jnp.minimum(log_scale - log_mass, 300)), 0)
+        scores_at_value = row_scores(model, rows.replace(response=model.prepare(at_value)), coef)
+        shared = cross_product(
+            columns, rows.weigh(ratio if self.empirical else scale), scores_at_value
+        )
+        own = cross_product(
+            columns, rows.weigh(-jnp.exp(2 * log_scale - log_mass) * jnp.expm1(log_mass)), columns
+        )
+        return (
+            jnp.concatenate([scores, columns * (ratio - scale)]),
+            jnp.block([[information, shared.T], [shared, own]]),
+        )

@@ -1,0 +1,93 @@
+"""Vuong's (1989) test of which of two non-nested models is nearer the truth."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from zijax.errors import ModelError, check_choice
+from zijax.families import Family
+from zijax.formula.problem import Problem
+from zijax.hypotheses.nesting import nesting_of, require_same_rows
+from zijax.hypotheses.result import HypothesisTest, Reference, conclude_test
+from zijax.inference.fitted import Fitted, cluster_codes, require_same_covariance
+from zijax.models.rows import Coefficients, Rows
+from zijax.numerics.arrays import Values
+from zijax.parallel.compilation import quick_jit
+
+CORRECTIONS = ("none", "aic", "bic")
+REFERENCE = Reference("normal")
+
+
+def row_logliks(model: Family, rows: Rows, coef: Coefficients) -> Values:
+    return model.log_prob(rows.response, rows.predictors(model, coef))
+
+
+_row_logliks = quick_jit(row_logliks)
+
+
+def vuong_statistic(gaps: Values, weights: Values, penalty: Any, clusters: Any = None) -> Any:
+    """NaN if the two models give every row the same likelihood."""
+    gaps = jnp.where(weights > 0, gaps, 0)
+    total, size = weights @ gaps, jnp.sum(weights)
+    centred = gaps - total / size
+    if clusters is None:
+        variance = weights @ centred**2
+    else:
+        sums, sizes = (
+            jax.ops.segment_sum(v, clusters, len(v)) for v in (weights * centred, weights)
+        )
+        variance = sums @ sums * jnp.sum(sizes > 0) / (jnp.sum(sizes > 0) - 1)
+    return jnp.where(variance > 1e-8, (total - penalty) / jnp.sqrt(variance), jnp.nan)
+
+
+_statistic = quick_jit(vuong_statistic)
+
+
+def penalty_of(first: Problem, second: Problem, correction: str, size: float) -> float:
+    check_choice("correction", correction, CORRECTIONS)
+    extra = first.transform.shape[1] - second.transform.shape[1]
+    return extra * {"none": 0, "aic": 1, "bic": np.log(size) / 2}[correction]
+
+
+def require_non_nested(first: Problem, second: Problem) -> None:
+    require_same_rows({"first": first, "second": second})
+    for one, other in ((first, second), (second, first)):
+        small, large = one.specification, other.specification
+        related = small.family == large.family or large.family.reduction_to(small.family)
+        if related and {*small.inflated, *small.hurdles} < {*large.inflated, *large.hurdles}:
+            raise ModelError(
+                "Vuong's test cannot test inflation: without it the two models coincide, and the "
+                "statistic is not normal (Wilson, 2015). Use score_test(), or lrt() with "
+                "inflate=; compare() ranks any models."
+            )
+        if nesting_of(one, other):
+            raise ModelError("One of these models is nested in the other: use lrt().")
+
+
+def vuong_test(first: Fitted, second: Fitted, correction: str) -> HypothesisTest:
+    require_non_nested(first.problem, second.problem)
+    require_same_covariance(first, second)
+    for fitted in (first, second):
+        fitted.require_converged("a test")
+    problem = first.problem
+    penalty = penalty_of(problem, second.problem, correction, problem.weights.sum())
+    codes = None if problem.clusters is None else cluster_codes(problem, problem.clusters)
+    with jax.enable_x64(True):
+        one, other = (
+            np.asarray(_row_logliks(f.problem.model, f.problem.rows, f.maximum.coef))
+            for f in (first, second)
+        )
+        with np.errstate(invalid="ignore"):  # rows of weight zero may be impossible under both
+            statistic = float(_statistic(one - other, problem.rows.weights, penalty, codes))
+    if np.isnan(statistic):
+        raise ModelError("The two fits give every row the same likelihood, so neither is nearer.")
+    name = "Vuong's test" + (
+        "" if correction == "none" else f", with the {correction.upper()} term"
+    )
+    notes = [
+        f"The {'first' if statistic > 0 else 'second'} model fits better.",
+        "The law holds only if the two models' best approximations to the truth differ.",
+    ]
+    return conclude_test(name, statistic, REFERENCE, notes)

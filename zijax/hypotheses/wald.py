@@ -1,0 +1,162 @@
+"""Wald tests of linear hypotheses, and of whole terms."""
+
+import itertools
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from zijax.errors import FormulaError, ModelError, suggestion, warn
+from zijax.formula.coding import INTERCEPT
+from zijax.formula.expressions import NUMBER, Scope, evaluate, parse_expression
+from zijax.formula.parser import split
+from zijax.formula.table import read_numbers
+from zijax.hypotheses.result import HypothesisTest, Reference, conclude_test
+from zijax.inference.fitted import COVARIANCE_WORDS, Fitted
+from zijax.numerics.arrays import namespace
+
+Labels = list[tuple[str, str]]
+Restrictions = tuple[Float[np.ndarray, "equations coefficients"], Float[np.ndarray, " equations"]]
+
+
+def quadratic_form(vector: Any, covariance: Any) -> Any:
+    """v' V⁻¹ v; NaN if V is singular."""
+    xp = namespace(vector, covariance)
+    sizes = xp.sqrt(xp.maximum(xp.diagonal(covariance), 1e-300))
+    spreads, axes = xp.linalg.eigh(covariance / sizes / sizes[:, None])
+    return xp.sum(((vector / sizes) @ axes) ** 2 / xp.where(spreads > 1e-11, spreads, xp.nan))
+
+
+def _from_text(text: str, labels: Labels) -> Restrictions:
+    known = {term: j for j, (part, term) in enumerate(labels) if part == "main"}
+    known = {name: j for name, j in known.items() if not re.fullmatch(NUMBER, name)}
+    known |= {f"{part}.{term}": j for j, (part, term) in enumerate(labels)}
+    names = "|".join(map(re.escape, sorted(known, key=len, reverse=True)))
+    coded = re.sub(rf"(?<![\w.])({names})(?![\w.(\[:])", lambda m: f"_{known[m[1]]}_", text)
+    # A linear function is known from the origin and the unit vectors; two more points check it.
+    probes = np.random.default_rng(0).uniform(1, 2, len(labels)) * np.array([[1], [-1e6]])
+    points = np.vstack([np.zeros(len(labels)), np.eye(len(labels)), probes])
+    scope = Scope({f"_{j}_": column for j, column in enumerate(points.T)}, {}, {})
+
+    def side_at_points(side: str) -> Any:
+        try:
+            expression = parse_expression(side)
+        except FormulaError:
+            unknown = re.sub(r"_(\d+)_", lambda m: labels[int(m[1])][1], side)
+        else:
+            foreign = [name for name in expression.variables if name not in scope.columns]
+            if not (foreign or expression.calls):
+                return evaluate(expression, scope) + np.zeros(len(points))
+            unknown = [*expression.calls, *foreign][0]
+        raise ModelError(
+            f"{unknown!r} in the hypothesis is no coefficient. {suggestion(unknown, known)}"
+        )
+
+    matrix, values = [], []
+    for equation in split(coded, ","):
+        sides = split(equation.replace("==", "="), "=")
+        if not all(sides) or re.search("[<>!]", equation):
+            raise ModelError(f"The hypothesis {text!r} must be equations, such as 'x = 0'.")
+        evaluated = [side_at_points(side) for side in (sides if sides[1:] else [*sides, "0"])]
+        for left, right in itertools.pairwise(evaluated):
+            weights = (left[1:-2] - left[0]) - (right[1:-2] - right[0])
+            value, size = right[0] - left[0], np.abs(left[0]) + np.abs(right[0])
+            error = np.abs(probes @ weights - value - (left - right)[-2:])
+            if not np.all(error <= 1e-7 * (np.abs(probes) @ np.abs(weights) + size)):
+                raise ModelError(f"The hypothesis {text!r} is not linear in the coefficients.")
+            matrix.append(weights)
+            values.append(value)
+    return np.array(matrix), np.array(values)
+
+
+def read_hypothesis(hypothesis: Any, value: Any, labels: Labels) -> Restrictions:
+    listed = [hypothesis] if isinstance(hypothesis, str | Mapping | pd.Series) else hypothesis
+    if isinstance(listed, pd.DataFrame):
+        listed = [row for _, row in listed.iterrows()]
+    if isinstance(listed, list | tuple) and listed and all(isinstance(h, str) for h in listed):
+        if value is not None:
+            raise ModelError("value= goes with weights. In text, write it after '='.")
+        matrix, values = _from_text(", ".join(listed), labels)
+    else:
+        if isinstance(listed, list | tuple):
+            listed = [
+                _weights(h, labels) if isinstance(h, Mapping | pd.Series) else h for h in listed
+            ]
+        try:
+            matrix = np.array(listed, float, ndmin=2)
+        except (TypeError, ValueError):
+            matrix = np.empty((0, 0))
+        if matrix.shape[1:] != (len(labels),) or not (matrix.size and np.isfinite(matrix).all()):
+            raise ModelError(
+                "The hypothesis must be text, weights by (part, term), or a matrix of finite "
+                f"numbers with {len(labels)} columns."
+            )
+        values = read_numbers(0 if value is None else value, "value")
+        if len(values) not in (1, len(matrix)):
+            raise ModelError(f"value needs a number for each of the {len(matrix)} equation(s).")
+    sizes = np.abs(matrix).max(axis=1, keepdims=True)
+    if not sizes.all() or np.linalg.matrix_rank(matrix / sizes) < len(matrix):
+        raise ModelError("An equation of the hypothesis is empty, or follows from the others.")
+    return matrix, np.broadcast_to(values, len(matrix))
+
+
+def _weights(given: Any, labels: Labels) -> list[float]:
+    given = dict(given.items())
+    if unknown := [key for key in given if key not in labels]:
+        hint = suggestion(unknown[0], [str(label) for label in labels])
+        raise ModelError(f"{unknown[0]!r} is no (part, term) of this fit. {hint}")
+    return [given.get(label, 0) for label in labels]
+
+
+def _statistic(fitted: Fitted, matrix: np.ndarray, values: Any) -> float:
+    gradients = matrix @ fitted.problem.transform
+    if fitted.maximum.undetermined(gradients).any():
+        return np.nan
+    gaps = gradients @ fitted.maximum.coef - values
+    return float(quadratic_form(gaps, gradients @ fitted.covariance @ gradients.T))
+
+
+_NO_COVARIANCE = (
+    "A coefficient ran off to infinity, or there are too few clusters for so many restrictions. "
+    "For the first, compare two fits with lrt()."
+)
+
+
+def wald_test(fitted: Fitted, hypothesis: Any, value: Any) -> HypothesisTest:
+    fitted.require_converged("a test")
+    problem = fitted.problem
+    matrix, values = read_hypothesis(hypothesis, value, problem.labels)
+    if (involved := matrix.any(axis=0) & problem.redundant).any():
+        part, term = problem.labels[np.argmax(involved)]
+        raise ModelError(
+            f"The {part} term {term!r} is redundant, so it has no coefficient to test."
+        )
+    if np.isnan(statistic := _statistic(fitted, matrix, values)):
+        raise ModelError(f"This hypothesis has no Wald test. {_NO_COVARIANCE}")
+    name = f"Wald test, with {COVARIANCE_WORDS[fitted.cov]} errors"
+    return conclude_test(name, statistic, Reference("chi2", len(matrix)))
+
+
+def term_tests(fitted: Fitted) -> pd.DataFrame:
+    fitted.require_converged("a test")
+    problem = fitted.problem
+    found: dict[tuple[str, str], list[int]] = {}
+    owners = [(p, t) for p in problem.model.parts for t in problem.recipe.layouts[p].terms]
+    for j, (part, term) in enumerate(owners):
+        if term != INTERCEPT and not problem.redundant[j]:
+            found[part, term] = [*found.get((part, term), []), j]
+    for term in dict.fromkeys(term for _, term in list(found)):
+        if len(shared := [columns for (_, t), columns in found.items() if t == term]) > 1:
+            found["all", term] = list(itertools.chain(*shared))
+    if not found:
+        raise ModelError("The formulas have no terms but intercepts.")
+    df = np.array([len(columns) for columns in found.values()])
+    statistics = np.array([_statistic(fitted, np.eye(len(owners))[c], 0) for c in found.values()])
+    if lost := np.isnan(statistics).sum():
+        warn(f"{lost} of these terms have no Wald test. {_NO_COVARIANCE}")
+    return pd.DataFrame(list(found), columns=["part", "term"]).assign(
+        df=df, statistic=statistics, p_value=Reference("chi2", df).p_value(statistics)
+    )

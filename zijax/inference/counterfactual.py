@@ -1,0 +1,133 @@
+"""A population of rows, with some of its variables set to other values."""
+
+import ast
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from zijax.errors import DataError, FitWarning, ModelError, check_choice, suggestion
+from zijax.formula.columns import Column, Factor, Numbers, level_text
+from zijax.formula.expressions import parse_expression
+from zijax.formula.problem import Problem
+from zijax.formula.recipe import Selection
+from zijax.formula.table import read_numbers
+from zijax.inference.target import Target, target_from, target_of
+
+_JUMPING_CALLS = {"ceil", "floor", "sign", "np.ceil", "np.floor", "np.sign"}
+_JUMPING_NODES = (ast.Compare, ast.Mod, ast.FloorDiv, ast.BoolOp, ast.Not)
+
+
+def regressors(problem: Problem) -> list[str]:
+    """The columns that the terms use, which leaves out those that only offsets do."""
+    texts = problem.recipe.codings
+    used = {name for text in texts for name in parse_expression(text).variables}
+    return [name for name in problem.columns if name in used]
+
+
+def levels_of(problem: Problem, variable: str) -> list[Any] | None:
+    """The values of a categorical or two-valued variable, the reference first; else None."""
+    check_choice("variable", variable, problem.columns)
+    column, counted = problem.columns[variable], problem.weights > 0
+    codings = [
+        coding
+        for text, coding in problem.recipe.codings.items()
+        if coding.levels and variable in parse_expression(text).variables
+    ]
+    if isinstance(column, Factor):
+        values: list[Any] = list(column[counted].without_unused().levels)
+    else:
+        values = np.unique(column[counted]).tolist()
+        codings = [c for c in codings if set(map(level_text, values)) <= set(c.levels)]
+        if not codings and len(values) != 2:
+            return None
+    treated = [c.levels[c.reference] for c in codings if c.contrast == "treatment"]
+    return sorted(values, key=lambda value: level_text(value) not in treated[:1])
+
+
+def jumping_term(problem: Problem, variable: str) -> str | None:
+    """A term in which this variable may jump, so that a slope would miss part of its effect."""
+    recipe = problem.recipe
+    for text in (text for terms in recipe.parts.values() for text in terms.expressions):
+        expression = parse_expression(text)
+        jumps = (
+            (text in recipe.codings and recipe.codings[text].levels)
+            or _JUMPING_CALLS.intersection(expression.calls)
+            or any(isinstance(node, _JUMPING_NODES) for node in ast.walk(expression.tree))
+        )
+        if jumps and variable in expression.variables:
+            return text
+    return None
+
+
+@dataclass(frozen=True)
+class Population:
+    problem: Problem
+    target: Target
+    selection: Selection
+    shares: Numbers
+
+    @classmethod
+    def of(cls, problem: Problem, data: Any, trials: Any, need_trials: bool) -> "Population":
+        target = target_of(problem, data, trials, need_trials)
+        if target.rows.size == 0:
+            raise DataError("Every row of the data has a missing value.")
+        weights = np.asarray(target.rows.weights)
+        return cls(problem, target, target.selection or problem.selection, weights / weights.sum())
+
+    @property
+    def trials(self) -> Any:
+        return self.target.rows.offsets.get("trials")
+
+    def _with(self, columns: Mapping[str, Column]) -> Target:
+        selection = replace(self.selection, columns={**self.selection.columns, **columns})
+        known = {} if self.trials is None else {"trials": self.trials}
+        return target_from(self.problem, selection, known)
+
+    def _constant(self, variable: str, value: Any) -> Column:
+        check_choice("variable", variable, self.problem.columns)
+        if np.ndim(value):
+            raise ModelError(f"{variable!r} must be set to a single value, not {value!r}.")
+        if not isinstance(column := self.problem.columns[variable], Factor):
+            return np.full(self.selection.size, read_numbers(value, f"The value of {variable!r}"))
+        if (level := level_text(value)) not in column.levels:
+            hint = suggestion(level, column.levels)
+            raise DataError(f"{variable!r} has no level {level!r}. {hint}")
+        return Factor(np.full(self.selection.size, column.levels.index(level)), column.levels)
+
+    def set_to(self, values: Mapping[str, Any]) -> Target:
+        return self._with({name: self._constant(name, value) for name, value in values.items()})
+
+    def rates(self, variable: str) -> Target:
+        """The derivatives of the designs and offsets by a numeric variable.
+
+        Terms run in NumPy and may be the user's own code, so this one step is a difference.
+        """
+        x, fitted = np.asarray(self.selection.columns[variable]), self.problem.columns[variable]
+        quartiles = np.quantile(np.unique(np.asarray(fitted)), [0.25, 0.75])
+        scale = np.ptp(quartiles) or abs(quartiles[0]) or 1.0
+        # Logs and roots of a positive variable bend on the scale of its own value.
+        scale = np.where((x > 0) & (x.min() >= 0), np.clip(x, 1e-6 * scale, scale), scale)
+        step = np.maximum(1e-5 * scale, 1e-12 * np.abs(x))
+        step = np.where(x > 0, np.minimum(step, x / 2), step) if x.min() > 0 else step
+        try:
+            with warnings.catch_warnings():  # the outermost rows step out of a spline's range
+                warnings.filterwarnings("ignore", ".*extrapolates", FitWarning)
+                up, down = (self._with({variable: x + side * step}).rows for side in (1, -1))
+        except DataError as error:
+            raise ModelError(
+                f"The terms in {variable!r} have no slope in some rows, at the edge of their "
+                "domain. Use contrast() to compare two values."
+            ) from error
+        width = (x + step) - (x - step)
+        lower: Any = down.designs
+        designs = {
+            part: np.zeros((1, len(x))) if design is None else (design - lower[part]) / width
+            for part, design in up.designs.items()
+        }
+        offsets = {
+            name: (values - down.offsets[name]) / width for name, values in up.offsets.items()
+        }
+        return Target(up.replace(designs=designs, offsets=offsets))

@@ -1,0 +1,171 @@
+"""Predictions averaged over rows: their levels, their slopes and their contrasts."""
+
+import itertools
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from zijax.errors import ModelError, check_level, warn
+from zijax.formula.columns import Numbers, level_text
+from zijax.formula.table import read_numbers
+from zijax.inference.counterfactual import Population, jumping_term, levels_of, regressors
+from zijax.inference.delta import (
+    Request,
+    derivatives,
+    interval_columns,
+    value_range,
+    warn_undetermined,
+)
+from zijax.inference.fitted import Fitted, Vector
+from zijax.inference.prediction import check_request, needs_trials
+from zijax.inference.target import Target
+
+
+class Average(NamedTuple):
+    value: float
+    gradient: Vector
+
+
+@dataclass(frozen=True)
+class Averager:
+    """Averages of some kinds of prediction over one population."""
+
+    fitted: Fitted
+    population: Population
+    requests: list[Request]
+    at: Numbers | None
+    level: float
+
+    @classmethod
+    def of(
+        cls, fitted: Fitted, data: Any, request: Any, at: Any, trials: Any, level: float
+    ) -> "Averager":
+        """A kind of None stands for the mean, overall and by part."""
+        fitted.require_converged("an interval")
+        problem, model = fitted.problem, fitted.problem.model
+        if request.kind in ("cdf", "quantile"):
+            raise ModelError(
+                f"kind={request.kind!r} has no average effect here. Use kind='pmf', or "
+                "predict_interval() at chosen rows."
+            )
+        requests = [request if request.kind is not None else request._replace(kind="mean")]
+        check_request(model, requests[0].kind, at, request.part)
+        if request.kind is None and model.inflation_parts:
+            requests.append(Request("conditional_mean"))
+            requests += [Request("inflation", part) for part in model.inflation_parts]
+        population = Population.of(problem, data, trials, needs_trials(problem, requests[0].kind))
+        if at is not None:
+            if np.ndim(at):
+                raise ModelError("For an average, at= is a single number.")
+            at = np.full(population.selection.size, read_numbers(at, "at"))
+        return cls(fitted, population, requests, at, check_level(level))
+
+    def _mean(self, values: Numbers) -> Any:
+        shares = self.population.shares
+        return np.where(shares > 0, values, 0) @ shares
+
+    def average(self, request: Request, target: Target) -> Average:
+        value, slopes, _ = derivatives(self.fitted, target, request, self.at)
+        return Average(self._mean(value), self._mean(target.gradients(slopes)))
+
+    def difference(self, request: Request, before: Target, after: Target) -> Average:
+        first, second = self.average(request, before), self.average(request, after)
+        return Average(second.value - first.value, second.gradient - first.gradient)
+
+    def slope(self, request: Request, rates: Target) -> Average:
+        """By the chain rule: the coefficients act through the predictors and their rates."""
+        target, moves = self.population.target, rates.predictors(self.fitted)
+        moves = {part: moves[part] for part in self.fitted.problem.model.parts}
+        _, slopes, bends = derivatives(self.fitted, target, request, self.at, moves)
+        return Average(
+            self._mean(sum(slopes[part] * move for part, move in moves.items())),  # type: ignore[arg-type]
+            self._mean(target.gradients(bends) + rates.gradients(slopes)),
+        )
+
+    def range(self, request: Request) -> tuple[Any, Any]:
+        trials = self.population.trials
+        at = None if self.at is None else self.at[0]
+        return value_range(self.fitted, request, at, None if trials is None else self._mean(trials))
+
+    def table(self, labels: list[dict], averages: list[Average], *ends: Any) -> pd.DataFrame:
+        estimates, gradients = map(np.array, zip(*averages, strict=True))
+        warn_undetermined(se := self.fitted.errors_of(gradients.T))
+        return pd.DataFrame(labels).assign(**interval_columns(estimates, se, self.level, *ends))
+
+    def tested_table(self, labels: list[dict], averages: list[Average]) -> pd.DataFrame:
+        from scipy.special import ndtr
+
+        table = self.table(labels, averages)
+        # An effect that the formulas fix, such as none at all, has nothing to test.
+        statistic = table["estimate"] / table["std_error"].where(table["std_error"] > 0)
+        table.insert(table.shape[1] - 2, "statistic", statistic)
+        table.insert(table.shape[1] - 2, "p_value", 2 * ndtr(-statistic.abs()))
+        return table
+
+
+def _kind_text(request: Request) -> str:
+    return request.kind if request.part is None else f"{request.kind} ({request.part})"
+
+
+def effects(averager: Averager, variables: Any) -> pd.DataFrame:
+    problem, population = averager.fitted.problem, averager.population
+    chosen = [variables] if isinstance(variables, str) else variables
+    labels, averages = [], []
+    for variable in regressors(problem) if variables is None else chosen:
+        if (levels := levels_of(problem, variable)) is not None:
+            reference, others = population.set_to({variable: levels[0]}), levels[1:]
+            changes: Any = (
+                (f"{level_text(v)} - {level_text(levels[0])}", population.set_to({variable: v}))
+                for v in others
+            )
+        elif (term := jumping_term(problem, variable)) is None:
+            reference, changes = None, [("slope", population.rates(variable))]
+        else:
+            why = f"{variable!r} can jump in {term!r}, so it has no slope: use contrast()."
+            if variables is not None:
+                raise ModelError(why)
+            warn(f"Left out: {why}")
+            continue
+        for change, target in changes:
+            for request in averager.requests:
+                labels.append({"variable": variable, "change": change, "kind": _kind_text(request)})
+                averages.append(
+                    averager.slope(request, target)
+                    if reference is None
+                    else averager.difference(request, reference, target)
+                )
+    if not averages:
+        raise ModelError("There is no variable whose effect could be computed.")
+    return averager.tested_table(labels, averages)
+
+
+def _require_settings(argument: str, settings: Any) -> None:
+    if not isinstance(settings, Mapping):
+        raise ModelError(f"{argument} must map variables to values, not {settings!r}.")
+
+
+def contrast(averager: Averager, before: Any, after: Any) -> pd.DataFrame:
+    _require_settings("before", before)
+    _require_settings("after", after)
+    targets = [averager.population.set_to(settings) for settings in (before, after)]
+    return averager.tested_table(
+        [{"kind": _kind_text(request)} for request in averager.requests],
+        [averager.difference(request, *targets) for request in averager.requests],
+    )
+
+
+def margins(averager: Averager, values: Any) -> pd.DataFrame:
+    values = {} if values is None else values
+    _require_settings("values", values)
+    axes = [list(axis) if np.ndim(axis) else [axis] for axis in values.values()]
+    if not all(axes):
+        raise ModelError("values has a variable with no value.")
+    if clash := {"estimate", "std_error", "conf_low", "conf_high"}.intersection(values):
+        raise ModelError(f"The result has its own column {clash.pop()!r}: rename that variable.")
+    (request,) = averager.requests
+    settings = [dict(zip(values, chosen, strict=True)) for chosen in itertools.product(*axes)]
+    averages = [averager.average(request, averager.population.set_to(s)) for s in settings]
+    return averager.table(settings, averages, *averager.range(request))

@@ -1,0 +1,54 @@
+"""Coefficients and parameters on the scales on which they are read."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from zijax.errors import ModelError
+from zijax.formula.coding import INTERCEPT
+from zijax.inference.delta import Request
+from zijax.inference.effects import Averager
+from zijax.inference.fitted import Fitted
+from zijax.inference.prediction import parameter_names
+
+
+def ratios(fitted: Fitted, intervals: pd.DataFrame) -> pd.DataFrame:
+    model, meanings = fitted.problem.model, {}
+    names = parameter_names(model)
+    for part in model.parts:
+        if model.link_of(part) == "logit":
+            meanings[part] = "odds"
+        elif model.link_of(part) == "log":
+            main = "rate" if model.support.discrete else "mean"
+            meanings[part] = main if part == "main" else names.get(part, "probability")
+    labels = fitted.problem.labels
+    if not (kept := [j for j, (part, _) in enumerate(labels) if part in meanings]):
+        raise ModelError("No part of this model has a log or logit link. Use effects().")
+    with np.errstate(over="ignore"):
+        table: Any = np.exp(intervals.assign(estimate=fitted.coef).iloc[kept])
+    table["meaning"] = [
+        f"baseline {meanings[part]}" if term == INTERCEPT else f"{meanings[part]} ratio"
+        for part, term in table.index
+    ]
+    return table[["meaning", "estimate", "conf_low", "conf_high"]]
+
+
+def parameters(fitted: Fitted, data: Any, trials: Any, level: float) -> pd.DataFrame:
+    problem, model = fitted.problem, fitted.problem.model
+    named = {f"probability {part}": Request("inflation", part) for part in model.inflation_parts}
+    named |= {name: Request("dispersion", part) for part, name in parameter_names(model).items()}
+    if not named:
+        raise ModelError("This model has no mixing probability and no dispersion parameter.")
+    averager = Averager.of(fitted, data, next(iter(named.values())), None, trials, level)
+
+    def varies(part: str) -> bool:
+        together = model.inflation_parts if part in model.inflation_parts else (part,)
+        return any(problem.recipe.parts[other].expressions for other in together)
+
+    table = averager.table(
+        [{"parameter": name, "averaged": varies(str(r.part))} for name, r in named.items()],
+        [averager.average(request, averager.population.target) for request in named.values()],
+        *np.transpose([averager.range(request) for request in named.values()]),
+    )
+    return table.set_index("parameter")

@@ -1,0 +1,167 @@
+"""Confidence intervals for predictions, and prediction intervals for new responses."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import lax
+from jaxtyping import Float
+
+from zijax.errors import DataError, ModelError, check_choice, check_level
+from zijax.families import Family
+from zijax.families.generic import invert_tails
+from zijax.formula.columns import Numbers
+from zijax.inference.delta import (
+    Request,
+    critical_value,
+    derivatives,
+    interval_columns,
+    value_range,
+    warn_undetermined,
+)
+from zijax.inference.fitted import Fitted
+from zijax.inference.prediction import KINDS, check_request, needs_trials, points_of, predict_rows
+from zijax.inference.target import Target, target_of
+from zijax.numerics.arrays import Predictors, Values
+from zijax.numerics.special import log_sigmoids
+from zijax.parallel.compilation import quick_jit
+from zijax.parallel.padding import map_rows
+
+_STEP = 1e-4  # in standard errors
+_NODES = np.linspace(-4, 4, 81)
+
+
+def _axes(fitted: Fitted, target: Target) -> dict[str, Float[np.ndarray, "parts rows"]]:
+    """For each row, a square root of its predictors' covariance."""
+    covariances = target.predictor_products(fitted.problem.model, fitted.covariance)
+    sizes = np.sqrt(np.maximum(np.einsum("naa->na", covariances), 1e-200))
+    spreads, axes = np.linalg.eigh(covariances / (sizes[:, None] * sizes[:, :, None]))
+    root = sizes[:, :, None] * axes * np.sqrt(np.maximum(spreads, 0))[:, None]
+    return dict(zip(fitted.problem.model.parts, root.transpose(1, 2, 0), strict=True))
+
+
+def _cdf_log_odds(
+    model: Family, y: Values, eta: Predictors, axes: Predictors
+) -> tuple[Values, Values]:
+    """With its standard error. The tails' series have no derivative rules, so take differences."""
+    moved = {
+        part: eta[part] + _STEP * jnp.concatenate([0 * axis[:1], axis, -axis])
+        for part, axis in axes.items()
+    }
+    log_odds = lax.map(lambda one: jnp.subtract(*model.log_cdf_and_sf(y, {**eta, **one})), moved)
+    ups, downs = jnp.split(log_odds[1:], 2)
+    se = jnp.sqrt(jnp.sum((ups - downs) ** 2, axis=0)) / (2 * _STEP)
+    return log_odds[0], jnp.where(jnp.isinf(log_odds[0]), 0, se)
+
+
+_cdf_band = quick_jit(_cdf_log_odds)
+
+
+@quick_jit
+def _band_crossing(
+    model: Family, shift: float, level: Values, guess: Values, eta: Predictors, axes: Predictors
+) -> Values:
+    """Where the cdf, moved by `shift` standard errors, reaches `level`."""
+
+    def tails(y: Values) -> Any:
+        log_odds, se = _cdf_log_odds(model, y, eta, axes)
+        return log_sigmoids(log_odds + shift * se)
+
+    wanted = (level > 0) & (level < 1) & jnp.isfinite(guess)
+    return jnp.where(wanted, invert_tails(tails, model.support, level, guess, wanted), guess)
+
+
+@quick_jit
+def _predictive_quantile(
+    model: Family, level: float, mean: Values, eta: Predictors, spread: Values
+) -> Values:
+    """A quantile of the response when the main predictor is normal around its estimate."""
+    log_weights = jax.nn.log_softmax(-(_NODES**2) / 2)
+
+    def tails(y: Values) -> Any:
+        def add(totals: Any, node: Any) -> tuple[Any, None]:
+            both = model.log_cdf_and_sf(y, {**eta, "main": eta["main"] + node[0] * spread})
+            return jnp.logaddexp(totals, node[1] + jnp.stack(both)), None
+
+        return lax.scan(add, jnp.full((2, *y.shape), -jnp.inf), (_NODES, log_weights))[0]
+
+    wanted = jnp.isfinite(mean + spread)
+    found = invert_tails(tails, model.support, jnp.full_like(mean, level), mean, wanted)
+    return jnp.where(wanted, found, jnp.nan)
+
+
+def _for_responses(fitted: Fitted, target: Target, level: float) -> dict[str, Numbers]:
+    # Only the family's location is blurred. A normal law for the other predictors is far too wide
+    # near a boundary, and their errors hardly move a quantile.
+    _, slopes, _ = derivatives(fitted, target, Request("conditional_mean"), None)
+    gradients = target.gradients(slopes)
+    se = np.sqrt(np.maximum(np.sum(fitted.covariance @ gradients * gradients, axis=0), 0))
+    spread = np.divide(se, np.abs(slopes["main"]), np.zeros_like(se), where=slopes["main"] != 0)
+    mean, eta = predict_rows(fitted, target, "mean", None, None), target.predictors(fitted)
+    low, high = (
+        map_rows(partial(_predictive_quantile, fitted.problem.model, tail), mean, eta, spread)
+        for tail in ((1 - level) / 2, (1 + level) / 2)
+    )
+    return {"estimate": mean, "conf_low": low, "conf_high": high}
+
+
+def _through_cdf(
+    fitted: Fitted, target: Target, kind: str, at: Numbers, level: float
+) -> dict[str, Numbers]:
+    from scipy.special import expit
+
+    model, critical = fitted.problem.model, critical_value(level)
+    eta, axes = target.predictors(fitted), _axes(fitted, target)
+    if kind == "cdf":
+        log_odds, se = map_rows(partial(_cdf_band, model), at, eta, axes)
+        columns = {
+            "estimate": expit(log_odds),
+            "std_error": se * expit(log_odds) * expit(-log_odds),
+        }
+        low, high = expit(log_odds - critical * se), expit(log_odds + critical * se)
+    else:
+        columns = {"estimate": predict_rows(fitted, target, kind, None, at)}
+        low, high = (
+            map_rows(partial(_band_crossing, model, shift), at, columns["estimate"], eta, axes)
+            for shift in (critical, -critical)
+        )
+    columns |= {"conf_low": low, "conf_high": high}
+    if fitted.undetermined.any():
+        slopes = derivatives(fitted, target, Request("mean"), None)[1]
+        loose = np.isnan(fitted.errors_of(target.gradients(slopes)))
+        columns |= {k: np.where(loose, np.nan, v) for k, v in columns.items() if k != "estimate"}
+    return columns
+
+
+def predict_interval(
+    fitted: Fitted, data: Any, request: Request, at: Any, trials: Any, level: float
+) -> pd.DataFrame:
+    fitted.require_converged("an interval")
+    problem, kind, level = fitted.problem, request.kind, check_level(level)
+    check_choice("kind", kind, (*KINDS, "response"))
+    if kind != "response":
+        check_request(problem.model, kind, at, request.part)
+    elif at is not None or request.part is not None:
+        raise ModelError("kind='response' takes neither at= nor part=.")
+    target = target_of(problem, data, trials, needs_trials(problem, kind))
+    if target.rows.size == 0:
+        raise DataError("Every row of the data has a missing value.")
+    points, is_grid = points_of(problem, target, kind, at)
+    if is_grid:
+        raise ModelError("For an interval, at= is one number or a value for each row.")
+    at = None if points is None else points[0]
+    with jax.enable_x64(True):
+        if kind == "response":
+            columns = _for_responses(fitted, target, level)
+        elif kind in ("cdf", "quantile"):
+            columns = _through_cdf(fitted, target, kind, at, level)  # type: ignore[arg-type]
+        else:
+            value, slopes, _ = derivatives(fitted, target, request, at)
+            ends = value_range(fitted, request, at, target.rows.offsets.get("trials"))
+            se = fitted.errors_of(target.gradients(slopes))
+            columns = interval_columns(value, se, level, *ends)
+    warn_undetermined(columns["conf_low"][slice(None) if at is None else ~np.isnan(at)])
+    return target.frame(problem, columns)

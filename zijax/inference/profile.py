@@ -1,0 +1,188 @@
+"""The profile likelihood of a coefficient, and the intervals cut from it."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from zijax.errors import ModelError, warn
+from zijax.families import Family
+from zijax.formula.columns import Numbers
+from zijax.formula.table import read_numbers
+from zijax.inference.delta import critical_value
+from zijax.inference.fitted import Fitted
+from zijax.models.rows import Coefficients, Rows
+from zijax.numerics.arrays import choose
+from zijax.parallel.batches import run_replicates
+from zijax.solvers.constraint import Held
+from zijax.solvers.estimate import Solver, estimate
+from zijax.solvers.maximum import Maximum
+from zijax.solvers.newton import Scalar
+from zijax.solvers.status import reached_supremum
+
+_MOST_FITS = 60
+_HIGHER = -1e-3  # a deviance below this is no rounding error
+
+
+class Point(NamedTuple):
+    shift: Scalar
+    """How far the coefficient is held from its estimate."""
+    deviance: Scalar
+    """Twice the fall in the log-likelihood; NaN if the fit there failed."""
+    coef: Coefficients
+
+
+class Profile(eqx.Module):
+    """Of the function `gradient @ coef`."""
+
+    model: Family
+    rows: Rows
+    maximum: Maximum
+    gradient: Coefficients
+
+    @property
+    def top(self) -> Point:
+        return Point(jnp.zeros(()), jnp.zeros(()), self.maximum.coef)
+
+    def at(self, shift: Scalar, near: Point) -> Point:
+        maximum, gradient = self.maximum, self.gradient
+        loose = maximum.undetermined(gradient)
+        tangent = jnp.where(loose, maximum.flat, maximum.covariance) @ gradient
+        start = near.coef + (shift - near.shift) * tangent / (tangent @ gradient)
+        held = Held(gradient, gradient @ maximum.coef + shift)
+        found = estimate(self.model, self.rows, start, Solver(), held=held)
+        deviance = 2 * (maximum.loglik - found.loglik)
+        return Point(
+            shift, jnp.where(reached_supremum(found.status), deviance, jnp.nan), found.coef
+        )
+
+    def end(self, side: Any, critical: Any) -> tuple[Scalar, Scalar]:
+        """Where the root of the deviance reaches `critical`, and the least deviance on the way.
+
+        That root is nearly linear, so secants need few fits. They are kept within a bracket.
+        """
+        maximum, gradient = self.maximum, self.gradient
+        unit, se = jnp.linalg.norm(gradient), jnp.sqrt(gradient @ maximum.covariance @ gradient)
+        loose = maximum.undetermined(gradient)
+        first = jnp.where(loose, unit, critical * se)
+        # Near a boundary the standard error is huge, and says nothing about the other side.
+        beside = jnp.maximum(unit, jnp.abs(gradient @ maximum.coef))
+        first = jnp.minimum(first, jnp.maximum(beside, first / 64))
+        farthest = 256 * jnp.maximum(unit, first)
+
+        def probe(state: tuple) -> tuple:
+            count, distance, inside, outside, (before, before_root), least, _ = state
+            point = self.at(side * distance, inside)
+            root = jnp.sqrt(jnp.maximum(point.deviance, 0))
+            within = root < critical
+            inside, outside = choose(within, (point, outside), (inside, distance))
+            low, open_ended = jnp.abs(inside.shift), jnp.isinf(outside)
+            secant = distance + (critical - root) * (distance - before) / (root - before_root)
+            usable = (secant > low) & (secant < jnp.where(open_ended, 2 * low, outside))
+            # Every fourth trial halves the bracket, in case the secants only creep.
+            usable &= (count < 6) | (count % 4 != 0)
+            trial = jnp.where(usable, secant, jnp.where(open_ended, 2 * low, (low + outside) / 2))
+            arrived = (jnp.abs(root - critical) < 1e-5) | (
+                (outside - low < 1e-7 * distance) & ~jnp.isnan(root) & ~within
+            )
+            found = jnp.where(arrived, distance, jnp.where(low > farthest, jnp.inf, jnp.nan))
+            least = jnp.fmin(least, point.deviance)
+            return count + 1, trial, inside, outside, (distance, root), least, found
+
+        zero = jnp.zeros(())
+        begin = (0, first, self.top, zero + jnp.inf, (zero, zero), zero, zero + jnp.nan)
+        *_, least, distance = lax.while_loop(
+            lambda state: jnp.isnan(state[-1]) & (state[0] < _MOST_FITS), probe, begin
+        )
+        return gradient @ maximum.coef + side * distance, least
+
+
+def _end(plan: tuple, index: Int[Array, ""]) -> tuple[Scalar, Scalar]:
+    model, rows, maximum, gradients, criticals = plan
+    profile = Profile(model, rows, maximum, gradients[index // 2])
+    return profile.end(2 * (index % 2) - 1, criticals[index // 2])
+
+
+def _walk(plan: tuple[Profile, Float[Array, "2 points"]], side: Int[Array, ""]) -> Array:
+    """Outwards from the estimate, each fit starting from the one before."""
+    profile, shifts = plan
+
+    def step(near: Point, shift: Scalar) -> tuple[Point, Scalar]:
+        point = lax.cond(jnp.isnan(shift), lambda: near, lambda: profile.at(shift, near))
+        return choose(jnp.isnan(point.deviance), near, point), point.deviance
+
+    return lax.scan(step, profile.top, shifts[side])[1]
+
+
+def _run(fitted: Fitted, function: Any, plan: Any, count: int) -> Any:
+    working = 64 * fitted.problem.rows.size + 160 * fitted.maximum.coef.size**2
+    return run_replicates(
+        function, plan, count, working_bytes=working, output_bytes=2**12, label="profile"
+    )
+
+
+def _widening(fitted: Fitted, gradients: Numbers) -> Numbers:
+    """The robust error over the model's. It rescales the profile (Stafford, 1996)."""
+    chosen, own = (
+        np.sum(gradients @ covariance * gradients, axis=-1)
+        for covariance in (fitted.covariance, np.asarray(fitted.maximum.covariance))
+    )
+    loose = fitted.maximum.undetermined(gradients)
+    return np.sqrt(np.where(loose, 1, chosen) / np.where(loose, 1, own))
+
+
+def _report(values: Numbers, deviances: Numbers) -> None:
+    if np.any(deviances < _HIGHER):
+        warn(
+            f"The profile found a log-likelihood {-np.nanmin(deviances) / 2:.3g} above the fit's, "
+            "which is therefore only a local maximum. Fit again with starts=20."
+        )
+    if lost := np.isnan(values).sum():
+        warn(f"{lost} value(s) of the profile are NaN, because the fits there did not converge.")
+
+
+def profile_intervals(fitted: Fitted, level: float) -> Float[np.ndarray, "coefficients 2"]:
+    fitted.require_converged("a profile")
+    problem, kept = fitted.problem, ~fitted.problem.redundant
+    gradients = problem.transform[kept]
+    criticals = critical_value(level) * _widening(fitted, gradients)
+    plan = (problem.model, problem.rows, fitted.summit, gradients, criticals)
+    found, deviances = _run(fitted, _end, plan, 2 * len(gradients))
+    _report(found, deviances)
+    ends = np.full((len(kept), 2), np.nan)
+    ends[kept] = found.reshape(-1, 2)
+    return ends
+
+
+def profile_curve(fitted: Fitted, part: str, term: str, values: Any) -> pd.DataFrame:
+    fitted.require_converged("a profile")
+    problem, position = fitted.problem, fitted.position(part, term)
+    if problem.redundant[position]:
+        raise ModelError(f"The {part} term {term!r} is redundant, so it has no profile.")
+    gradient, centre, se = problem.transform[position], fitted.coef[position], fitted.se[position]
+    if values is None:
+        reach = abs(centre) + 3 * np.linalg.norm(gradient)
+        values = centre + np.linspace(-1, 1, 61) * np.fmin(3.5 * se, max(reach, se / 64))
+    values = read_numbers(values, "values")
+    shifts = values - centre
+    sides = [np.flatnonzero(chosen) for chosen in (shifts < 0, shifts >= 0)]
+    sides = [side[np.argsort(np.abs(shifts[side]))] for side in sides]
+    padded = np.full((2, 64 * -(-len(values) // 64)), np.nan)
+    for row, side in zip(padded, sides, strict=True):
+        row[: len(side)] = shifts[side]
+    profile = Profile(problem.model, problem.rows, fitted.summit, gradient)  # type: ignore[arg-type]
+    deviance = np.empty(len(values))
+    for row, side in zip(_run(fitted, _walk, (profile, padded), 2), sides, strict=True):
+        deviance[side] = row[: len(side)]
+    _report(deviance, deviance)
+    return pd.DataFrame(
+        {
+            "value": values,
+            "loglik": fitted.maximum.loglik - deviance / 2,
+            "deviance": deviance / _widening(fitted, gradient) ** 2,
+        }
+    )

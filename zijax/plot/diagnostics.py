@@ -1,0 +1,132 @@
+"""Plots of how well a model fits."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from zijax.diagnostics.frequencies import frequency_table, read_edges, special_values
+from zijax.diagnostics.residuals import quantile_residuals_of_copies
+from zijax.errors import check_level
+from zijax.hypotheses.nesting import require_same_rows
+from zijax.parallel.seeds import resolve_seed
+from zijax.plot.style import BAR, COLOURS, GUIDE, Axes, axes_for, label, plain, series_styles
+from zijax.results.comparison import named_fits
+from zijax.results.fit import Fit, fitted_of
+
+_MOST_POINTS = 4000
+
+
+def _name_cells(ax: Axes, table: pd.DataFrame, discrete: bool) -> None:
+    names, last = list(table.index), len(table) - 1
+    short = discrete and max(map(len, names)) <= 4
+    step = next(s for s in (1, 2, 5, 10, 20, 50, 10**2, 10**3, 10**4) if last / s <= 14)
+    shown = [*(k for k in range(0, last, step) if last - k >= 0.7 * step), last]
+    tilt: Any = {} if short else {"rotation": 40, "ha": "right", "rotation_mode": "anchor"}
+    ax.set_xticks(shown, [names[k] for k in shown], **tilt)
+
+
+def rootogram(
+    fit: Fit, top: int | None = None, *, edges: Any = None, ax: Axes | None = None
+) -> Axes:
+    """A hanging rootogram: bars of √observed hang from the curve of √expected.
+
+    A bar that ends below zero is a value that the model expects too seldom. `top` and `edges` are
+    as in `Fit.frequencies`.
+    """
+    problem = fitted_of(fit).problem
+    table, ax = fit.frequencies(top, edges=edges).table, axes_for(ax)
+    places, observed, expected = (
+        np.arange(len(table)),
+        table["observed"] ** 0.5,
+        table["expected"] ** 0.5,
+    )
+    ax.bar(places, observed, 0.85, expected - observed, label="observed", **BAR)  # type: ignore[arg-type]
+    ax.plot(places, expected, "o-", color=COLOURS[1], markersize=3.5, label="expected")
+    ax.axhline(0, **GUIDE)  # type: ignore[arg-type]
+    ax.use_sticky_edges = False
+    _name_cells(ax, table, problem.model.support.discrete)
+    return label(ax, problem.specification.response, "Square root of frequency", legend=True)
+
+
+def frequencies(
+    fits: Any, top: int | None = None, *, edges: Any = None, ax: Axes | None = None
+) -> Axes:
+    """Observed frequencies as bars, with those that each of a dict of fits expects."""
+    named = {name: fitted_of(fit) for name, fit in named_fits(fits).items()}
+    problems = {name: fitted.problem for name, fitted in named.items()}
+    require_same_rows(problems)
+    first = next(iter(problems.values()))
+    cuts = read_edges(first, top, edges)
+    alone = sorted({value for problem in problems.values() for value in special_values(problem)})
+    for fitted in named.values():
+        fitted.require_converged("expected frequencies")
+    tables = {name: frequency_table(fitted, cuts, alone) for name, fitted in named.items()}
+    cells = pd.concat(tables.values()).drop_duplicates(["low", "high"]).sort_values(["low", "high"])
+    ax, places = axes_for(ax), np.arange(len(cells))
+    ax.bar(places, cells["observed"], 0.85, label="observed", **BAR)  # type: ignore[arg-type]
+    for (name, table), style in zip(tables.items(), series_styles(), strict=False):
+        expected = cells[["low", "high"]].merge(table, "left", ["low", "high"])["expected"]
+        ax.plot(places, expected.fillna(0), label=plain(name), linewidth=1.1, **style)
+    _name_cells(ax, cells, first.model.support.discrete)
+    return label(ax, first.specification.response, "Frequency", legend=True)
+
+
+def qq(fit: Fit, seed: int | None = None, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
+    """Randomized quantile residuals against normal quantiles.
+
+    The envelope holds each ordered residual of the true model with probability `level`. It is
+    pointwise, and a little wide, since a fitted model is nearer to its data than the truth is.
+    """
+    from scipy.special import betaincinv, ndtri
+
+    tail = (1 - check_level(level)) / 2
+    ordered = np.sort(quantile_residuals_of_copies(fitted_of(fit), resolve_seed(seed)))
+    size, ax = len(ordered), axes_for(ax)
+    ranks = np.arange(1, size + 1)
+    if size > _MOST_POINTS:  # the middle is a solid line anyway
+        outer = np.minimum(ranks, size + 1 - ranks) <= _MOST_POINTS // 4
+        ranks = ranks[outer | (ranks % (2 * size // _MOST_POINTS) == 0)]
+    normal = ndtri((ranks - 0.375) / (size + 0.25))
+    low, high = (ndtri(betaincinv(ranks, size + 1 - ranks, p)) for p in (tail, 1 - tail))
+    ax.fill_between(
+        normal, low, high, color="0.85", linewidth=0, label=f"{100 * level:g}% envelope"
+    )
+    ax.plot(normal, normal, **GUIDE)  # type: ignore[arg-type]
+    ax.plot(normal, ordered[ranks - 1], "o", color=COLOURS[0], markersize=2.5, markeredgewidth=0)
+    return label(ax, "Normal quantile", "Quantile residual", legend=True)
+
+
+def residuals(
+    fit: Fit, kind: str = "quantile", seed: int | None = None, *, ax: Axes | None = None
+) -> Axes:
+    """Residuals against fitted means, with their averages in bins of equal weight."""
+    weights = fitted_of(fit).problem.weights
+    counted = weights > 0
+    values, means, weights = (
+        fit.residuals(kind, seed)[counted],
+        fit.predict()[counted],
+        weights[counted],
+    )
+    ax, size = axes_for(ax), len(values)
+    ax.scatter(
+        means,
+        values,
+        s=9,
+        color=COLOURS[0],
+        alpha=float(np.clip(12 / size**0.5, 0.05, 0.7)),
+        linewidths=0,
+        rasterized=size > _MOST_POINTS,
+    )
+    ax.axhline(0, **GUIDE)  # type: ignore[arg-type]
+    distinct, members = np.unique(means, return_inverse=True)
+    shares = np.bincount(members, weights) / weights.sum()
+    bins = ((np.cumsum(shares) - shares / 2) * np.clip(size // 30, 3, 15)).astype(int)[members]
+    totals = np.bincount(bins, weights)
+    x, y = (
+        np.bincount(bins, weights * v)[totals > 0] / totals[totals > 0] for v in (means, values)
+    )
+    ax.plot(x, y, "o-", color=COLOURS[1], markersize=3.5, label="binned average")
+    if distinct[0] > 0 and 30 < distinct[-1] / distinct[0] < 1e6:
+        ax.set_xscale("log")
+    return label(ax, "Fitted mean", f"{kind.capitalize()} residual", legend=True)

@@ -1,0 +1,190 @@
+"""Plots of what a model estimates."""
+
+from typing import Any
+
+import numpy as np
+
+from zijax.errors import ModelError, check_choice, check_flag
+from zijax.formula.coding import INTERCEPT
+from zijax.formula.columns import level_text
+from zijax.inference.counterfactual import levels_of
+from zijax.inference.delta import critical_value
+from zijax.plot.style import BAR, COLOURS, GUIDE, Axes, axes_for, label, plain, series_styles
+from zijax.results.fit import Fit, fitted_of
+from zijax.simulation.bootstrap import Bootstrap
+
+_MOST_CURVES = 8
+_KINDS = {
+    "mean": "Mean of {y}",
+    "variance": "Variance of {y}",
+    "conditional_mean": "Mean of {y}, apart from inflation",
+    "inflation": "Mixing probability",
+    "prob_zero": "P({y} = 0)",
+    "dispersion": "Dispersion parameter",
+    "link": "Linear predictor",
+    "pmf": "P({y} = {at})",
+}
+
+
+def effect(
+    fit: Fit,
+    variable: str,
+    kind: str = "mean",
+    *,
+    by: str | None = None,
+    values: Any = None,
+    ax: Axes | None = None,
+    **options: Any,
+) -> Axes:
+    """The average prediction as one variable moves, with pointwise intervals.
+
+    Args:
+        by: a second variable, with a curve for each of its levels or at its three quartiles.
+        values: of `variable`; by default its levels, or its range.
+        options: `data`, `at`, `part`, `trials` and `level`, as in `Fit.margins`.
+    """
+    problem = fitted_of(fit).problem
+    levels = levels_of(problem, variable)
+    column: Any = problem.columns[variable][problem.weights > 0]
+    if values is None:
+        values = levels or np.linspace(column.min(), column.max(), 50)
+    settings = {variable: values}
+    if by is not None:
+        if by == variable:
+            raise ModelError("by= must be another variable.")
+        groups = levels_of(problem, by) or [
+            float(f"{q:.3g}")
+            for q in np.quantile(np.asarray(problem.columns[by]), [0.25, 0.5, 0.75])
+        ]
+        if len(groups) > _MOST_CURVES:
+            raise ModelError(f"{by!r} has {len(groups)} levels, too many curves for one plot.")
+        settings[by] = list(dict.fromkeys(groups))
+    table, ax = fit.margins(settings, kind, **options), axes_for(ax)
+    curves: Any = [(None, table)] if by is None else list(table.groupby(by, sort=False))
+    for number, ((group, curve), style) in enumerate(zip(curves, series_styles(), strict=False)):
+        name, colour = plain(level_text(group)), style["color"]
+        estimate, low, high = (curve[c].to_numpy() for c in ("estimate", "conf_low", "conf_high"))
+        if levels is None:
+            ax.fill_between(curve[variable], low, high, color=colour, alpha=0.18, linewidth=0)
+            ax.plot(curve[variable], estimate, label=name, **style | {"marker": ""})
+        else:
+            places = np.arange(len(curve)) + 0.1 * (number - (len(curves) - 1) / 2)
+            ax.vlines(places, low, high, colour)
+            ax.plot(places, estimate, label=name, **style | {"linestyle": "", "markersize": 5})
+            ax.set_xticks(range(len(curve)), [plain(level_text(v)) for v in curve[variable]])
+            ax.set_xlim(-0.5, len(curve) - 0.5)
+    if levels is None:
+        seen = np.unique(column[(column >= np.min(values)) & (column <= np.max(values))])
+        rug = seen[:: max(1, len(seen) // 1000)]
+        along = ax.get_xaxis_transform()
+        ax.vlines(rug, 0, 0.02, "0.3", linewidth=0.5, alpha=0.6, transform=along)
+    title = _KINDS[kind].format(y=problem.specification.response, at=options.get("at"))
+    title += f" ({options['part']})" if options.get("part") else ""
+    return label(ax, variable, title, legend=by is not None, title=by)
+
+
+def coefficients(
+    fit: Fit,
+    part: str | None = None,
+    *,
+    level: float = 0.95,
+    method: str = "wald",
+    intercepts: bool = False,
+    ax: Axes | None = None,
+) -> Axes:
+    """Estimates with their `Fit.confint`. An arrow is an interval with no end on that side."""
+    fitted = fitted_of(fit)
+    fitted.require_converged("an interval")
+    check_flag("intercepts", intercepts)
+    if part is not None:
+        check_choice("part", part, fitted.problem.model.parts)
+    table = fit.confint(level, method).assign(estimate=fit.coef.mask(fitted.undetermined))
+    table = table[~fitted.problem.redundant].reset_index()
+    table = table[(table["term"] != INTERCEPT) | intercepts]
+    table = table if part is None else table[table["part"] == part]
+    if table.empty:
+        raise ModelError("There is no coefficient to draw; try intercepts=True.")
+    table = table.assign(place=-np.arange(len(table)) - 0.5 * table["part"].factorize()[0])
+    ax = axes_for(ax, 1.1 + 0.3 * len(table))
+    numbers = table[["estimate", "conf_low", "conf_high"]].to_numpy()
+    finite = np.append(numbers[np.isfinite(numbers)], 0)
+    left, right = np.array([finite.min(), finite.max()]) + np.array([-0.1, 0.1]) * (
+        np.ptp(finite) or 1
+    )
+    ax.axvline(0, **GUIDE)  # type: ignore[arg-type]
+    for (name, rows), style in zip(
+        table.groupby("part", sort=False), series_styles(), strict=False
+    ):
+        low, high = rows["conf_low"].clip(lower=left), rows["conf_high"].clip(upper=right)
+        ax.hlines(rows["place"], low, high, style["color"])
+        ax.plot(
+            rows["estimate"],
+            rows["place"],
+            label=name,
+            **style | {"linestyle": "", "markersize": 5},
+        )
+        for column, end, arrow in (("conf_low", left, "<"), ("conf_high", right, ">")):
+            places = rows["place"][np.isinf(rows[column])]
+            ax.plot(np.full(len(places), end), places, arrow, color=style["color"], markersize=4)
+    names = table["term"] + np.where(table["estimate"].isna(), " (undetermined)", "")
+    ax.set_yticks(table["place"], list(map(plain, names)))
+    ax.set_ylim(table["place"].min() - 0.6, 0.6)
+    return label(ax, f"Estimate and {100 * level:g}% interval", "", table["part"].nunique() > 1)
+
+
+def profile(
+    fit: Fit,
+    part: str,
+    term: str,
+    *,
+    values: Any = None,
+    level: float = 0.95,
+    ax: Axes | None = None,
+) -> Axes:
+    """The profile deviance of a coefficient, beside the parabola that its Wald interval assumes."""
+    fitted, critical = fitted_of(fit), critical_value(level) ** 2
+    curve, ax = fit.profile(part, term, values).sort_values("value"), axes_for(ax)
+    position = fitted.position(part, term)
+    ax.plot(curve["value"], curve["deviance"], color=COLOURS[0], label="profile")
+    if np.isfinite(se := fitted.se[position]):
+        wald = ((curve["value"] - fitted.coef[position]) / se) ** 2
+        ax.plot(curve["value"], wald, "--", color=COLOURS[1], linewidth=1.1, label="Wald")
+    ax.axhline(critical, label=f"{100 * level:g}% limit", linestyle=":", **GUIDE)  # type: ignore[arg-type]
+    ax.set_ylim(min(0, curve["deviance"].min()) - 0.05 * critical, 2.5 * critical)
+    return label(ax, f"{term} ({part})", "Deviance from the maximum", legend=True)
+
+
+def histogram(ax: Axes, values: np.ndarray, total: int) -> None:
+    """A density over the bulk of the finite values, which says how many it leaves out."""
+    if not len(values := values[np.isfinite(values)]):
+        raise ModelError("No replicate determined this coefficient.")
+    low, high = np.quantile(values, [0.25, 0.75])
+    shown = values[(values >= low - 5 * (high - low)) & (values <= high + 5 * (high - low))]
+    heights, edges = np.histogram(shown, int(np.clip(len(shown) ** 0.5, 5, 45)))
+    ax.bar(edges[:-1], heights / total / np.diff(edges), np.diff(edges), align="edge", **BAR)  # type: ignore[arg-type]
+    if hidden := total - len(shown):
+        note = f"{hidden:,} of {total:,} failed, ran off or lie far out"
+        ax.set_title(note, loc="right", fontsize="small", color="0.35")
+
+
+def bootstrap(
+    replicates: Bootstrap,
+    part: str,
+    term: str,
+    *,
+    level: float = 0.95,
+    method: str = "percentile",
+    ax: Axes | None = None,
+) -> Axes:
+    """The bootstrap distribution of a coefficient, with the estimate and an interval."""
+    if not isinstance(replicates, Bootstrap):
+        raise ModelError("Give the result of fit.bootstrap().")
+    fitted = replicates._fitted
+    position, ax = fitted.position(part, term), axes_for(ax)
+    draws = replicates.draws.mask(replicates.undetermined).to_numpy()[:, position]
+    histogram(ax, draws, len(draws))
+    ax.axvline(fitted.coef[position], color=COLOURS[0], label="estimate")
+    ends = replicates.confint(level, method).to_numpy()[position]
+    name, along = f"{100 * level:g}% {method}", ax.get_xaxis_transform()
+    ax.vlines(ends[np.isfinite(ends)], 0, 1, COLOURS[1], "--", label=name, transform=along)
+    return label(ax, f"{term} ({part})", "Density", legend=True)

@@ -1,0 +1,54 @@
+"""What the plots share. They change none of matplotlib's settings."""
+
+import itertools
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+from zijax.errors import ModelError
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+else:
+    Axes = Any
+
+# Okabe and Ito's colours, with markers and dashes that still differ in greyscale.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+_MARKERS = "os^Dv<>P"
+_DASHES = ("-", "--", "-.", ":")
+BAR = {"color": "0.85", "edgecolor": "0.45", "linewidth": 0.6}
+GUIDE = {"color": "0.35", "linewidth": 0.8, "zorder": 1.5}
+
+
+def axes_for(ax: Any, height: float = 3.5) -> Axes:
+    try:
+        from matplotlib.axes import Axes as Class
+    except ImportError as error:
+        raise ImportError("Plots need matplotlib: pip install 'zijax[plot]'.") from error
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.subplots(figsize=(5.2, height), layout="constrained")[1]
+    elif not isinstance(ax, Class):
+        raise ModelError(f"ax must be one matplotlib Axes, not a {type(ax).__name__}.")
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def series_styles() -> Iterator[dict[str, Any]]:
+    for colour, marker, dash in zip(
+        *map(itertools.cycle, (COLOURS, _MARKERS, _DASHES)), strict=True
+    ):
+        yield {"color": colour, "marker": marker, "linestyle": dash, "markersize": 4}
+
+
+def plain(text: Any) -> str:
+    """Users' names must not be read as mathematics, or be hidden from a legend."""
+    text = str(text).replace("$", r"\$")
+    return f" {text}" if text.startswith("_") else text
+
+
+def label(ax: Axes, x: Any, y: Any, legend: bool = False, title: Any = None) -> Axes:
+    ax.set(xlabel=plain(x), ylabel=plain(y))
+    if legend:
+        ax.legend(frameon=False, fontsize="small", title=None if title is None else plain(title))
+    return ax

@@ -1,0 +1,68 @@
+"""A table that ranks fits."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from zijax.errors import ModelError
+from zijax.hypotheses.nesting import require_same_rows
+from zijax.inference.fitted import Fitted, require_same_clusters
+from zijax.parallel.seeds import resolve_seed
+from zijax.results.fit import Fit, fitted_of
+from zijax.simulation.cross_validation import hold_out
+
+
+def named_fits(fits: Any) -> dict[Any, Fit]:
+    if isinstance(fits, Fit):
+        fits = [fits]
+    if isinstance(fits, list | tuple):
+        fits = {f"model {number}": fit for number, fit in enumerate(fits, 1)}
+    if not isinstance(fits, Mapping) or not fits:
+        raise ModelError("Give the fits as a dict by name, or as a list.")
+    for fit in fits.values():
+        fitted_of(fit)
+    return dict(fits)
+
+
+def _log_scores(all_fitted: list[Fitted], folds: int, seed: int) -> dict[str, Any]:
+    for other in all_fitted:
+        require_same_clusters(all_fitted[0], other)
+    held = [hold_out(fitted, folds, seed, None) for fitted in all_fitted]
+    means = np.array([one.mean_and_error(one.scores)[0] for one in held])
+    best = held[int(np.argmax(np.nan_to_num(means, nan=-np.inf)))]
+    with np.errstate(invalid="ignore"):
+        gaps, errors = np.transpose([one.mean_and_error(best.scores - one.scores) for one in held])
+    return {"log_score": means, "delta_score": gaps, "delta_score_se": errors}
+
+
+def compare(
+    fits: Mapping[Any, Fit] | Sequence[Fit], *, folds: int | None = None, seed: int | None = None
+) -> pd.DataFrame:
+    """A row for each fit, in the order given. The fits must share their rows.
+
+    The columns are `loglik`, `df`, and for AIC and BIC the value, its distance from the least
+    (`delta_aic`) and the weight exp(-delta / 2), scaled to sum to one (`aic_weight`).
+
+    Args:
+        folds: adds the K-fold `log_score` on shared folds, its shortfall from the best
+            (`delta_score`) and the paired standard error of that.
+    """
+    fits = named_fits(fits)
+    require_same_rows({name: fitted_of(fit).problem for name, fit in fits.items()})
+    if failed := [name for name, fit in fits.items() if not fit.converged]:
+        raise ModelError(f"The fit {failed[0]!r} did not converge. Mend it, or leave it out.")
+    if folds is None and seed is not None:
+        raise ModelError("seed= applies only with folds=.")
+    columns: dict[str, Any] = {
+        name: np.array([getattr(fit, name) for fit in fits.values()]) for name in ("loglik", "df")
+    }
+    for name in ("aic", "bic"):
+        values = np.array([getattr(fit, name) for fit in fits.values()])
+        odds = np.exp(-(delta := values - values.min()) / 2)
+        columns |= {name: values, f"delta_{name}": delta, f"{name}_weight": odds / odds.sum()}
+    if folds is not None:
+        columns |= _log_scores(list(map(fitted_of, fits.values())), folds, resolve_seed(seed))
+    columns["status"] = [fit.status for fit in fits.values()]
+    return pd.DataFrame(columns, pd.Index(list(fits), name="model", tupleize_cols=False))

@@ -1,0 +1,85 @@
+"""The tests, as users call them."""
+
+from typing import Any
+
+from zijax.errors import ModelError, check_flag, check_integer
+from zijax.hypotheses import departures, wald
+from zijax.hypotheses.likelihood_ratio import limiting_test
+from zijax.hypotheses.nesting import require_nested
+from zijax.hypotheses.result import HypothesisTest
+from zijax.hypotheses.vuong import vuong_test
+from zijax.inference.fitted import require_same_covariance
+from zijax.parallel.seeds import resolve_seed
+from zijax.results.fit import Fit, fitted_of
+from zijax.simulation.ratio_bootstrap import bootstrap_test
+
+
+def wald_test(fit: Fit, hypothesis: Any, value: Any = None) -> HypothesisTest:
+    """Test linear equations in the coefficients, by the fit's covariance.
+
+    Args:
+        hypothesis: text such as "x = 0, zero.x = 2 * z", where a name is "part.term" or a main
+            term; weights such as {("main", "x"): 1, ("zero", "x"): -1}, or a list of those; or a
+            matrix with a column for each coefficient.
+        value: for weights or a matrix, the right side of each equation; 0 by default.
+    """
+    return wald.wald_test(fitted_of(fit), hypothesis, value)
+
+
+def lrt(
+    null: Fit,
+    full: Fit,
+    *,
+    bootstrap: int | None = None,
+    seed: int | None = None,
+    progress: bool | None = None,
+) -> HypothesisTest:
+    """The likelihood-ratio test of `null` inside `full`, which must be nested and share their rows.
+
+    The statistic is twice the gain in log-likelihood. With d restrictions its law is χ²(d), or
+    ½χ²(d - 1) + ½χ²(d) if the null is on a boundary, as no inflation and θ = ∞ are.
+
+    Args:
+        bootstrap: a number of data sets to draw from the null fit, which then give the p-value.
+    """
+    small, large = fitted_of(null), fitted_of(full)
+    nesting = require_nested(small.problem, large.problem)
+    require_same_covariance(small, large)
+    if bootstrap is None:
+        if seed is not None or progress is not None:
+            raise ModelError("seed= and progress= apply only with bootstrap=.")
+        return limiting_test(small, large, nesting)
+    check_flag("progress", progress, optional=True)
+    count = check_integer("bootstrap", bootstrap)
+    return bootstrap_test(small, large, nesting, count, resolve_seed(seed), progress)
+
+
+def score_test(
+    fit: Fit,
+    kind: str = "zero_inflation",
+    *,
+    at: float | None = None,
+    covariates: str | None = None,
+    data: Any = None,
+    alternative: str | None = None,
+) -> HypothesisTest:
+    """Test a fit against a larger model, without fitting that.
+
+    Args:
+        kind: "zero_inflation"; "inflation", at the value `at`; "overdispersion", of a Poisson
+            against the negative binomial or of a binomial against the beta-binomial; or "both".
+        covariates: a formula such as "~ z", along which the departure may vary linearly.
+        data: the fit's data again, if `covariates` has columns that the fit did not use.
+        alternative: "two-sided" gives a χ² statistic, and "greater" its signed root. The default
+            is "greater" for overdispersion alone, and otherwise "two-sided".
+    """
+    return departures.score_test(fitted_of(fit), kind, at, covariates, data, alternative)
+
+
+def vuong(first: Fit, second: Fit, correction: str = "none") -> HypothesisTest:
+    """Vuong's test of two non-nested fits. A positive statistic favours the first.
+
+    Args:
+        correction: "none", "aic" or "bic": the penalty for the number of parameters.
+    """
+    return vuong_test(fitted_of(first), fitted_of(second), correction)

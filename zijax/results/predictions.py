@@ -1,0 +1,142 @@
+"""The methods of a fit that predict, and that average predictions into effects."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from zijax.errors import check_choice, check_integer
+from zijax.inference import effects, natural, prediction
+from zijax.inference.delta import Request
+from zijax.inference.fitted import Fitted
+from zijax.inference.prediction_intervals import predict_interval
+from zijax.parallel.seeds import resolve_seed
+from zijax.simulation import responses
+
+
+class Predictions:
+    _fitted: Fitted
+
+    def predict(
+        self,
+        data: Any = None,
+        kind: str = "mean",
+        *,
+        at: Any = None,
+        part: str | None = None,
+        trials: Any = None,
+    ) -> np.ndarray:
+        """A value for each row of `data`, NaN where it has missing values, or for each row used.
+
+        Args:
+            kind: "mean" or "variance" of the response; "conditional_mean", the mean given that
+                the row comes from the family (truncated, in a hurdle); "inflation", the
+                probability that it does not; "prob_zero"; "dispersion", such as θ or ν; "link", a
+                linear predictor with its offset; or "pmf", "cdf" or "quantile", which need `at`.
+            at: a number; a column name, or an array or Series with a value for each row; or a
+                list of points, which gives a matrix of rows × points.
+            part: which predictor "link" returns (by default the main one), or which value's
+                probability "inflation" returns (by default their sum).
+            trials: for a binomial family, each new row's number of trials: a number, a column
+                name or an array. By default, the sum of the response's two columns.
+        """
+        return prediction.predict(self._fitted, data, kind, at, part, trials)
+
+    def predict_interval(
+        self,
+        data: Any = None,
+        kind: str = "mean",
+        *,
+        at: Any = None,
+        part: str | None = None,
+        trials: Any = None,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """`predict`, as a frame of `estimate`, `std_error`, `conf_low` and `conf_high`.
+
+        With kind="response" the interval is for a new response, and the estimate is its mean.
+        That kind and "quantile" have no `std_error`.
+        """
+        return predict_interval(self._fitted, data, Request(kind, part), at, trials, level)
+
+    def simulate(
+        self, n: int = 1, seed: int | None = None, *, data: Any = None, trials: Any = None
+    ) -> np.ndarray:
+        """An n × rows array of new responses, for the rows used or those of `data`."""
+        return responses.simulate(
+            self._fitted, check_integer("n", n), resolve_seed(seed), data, trials
+        )
+
+    def parameters(
+        self, data: Any = None, *, trials: Any = None, level: float = 0.95
+    ) -> pd.DataFrame:
+        """The mixing probabilities and the dispersion on their natural scale, with intervals.
+
+        One that depends on covariates is `averaged` over the rows used, or those of `data`.
+        """
+        return natural.parameters(self._fitted, data, trials, level)
+
+    def effects(
+        self,
+        variables: str | Iterable[str] | None = None,
+        kind: str | None = None,
+        *,
+        data: Any = None,
+        at: float | None = None,
+        part: str | None = None,
+        trials: Any = None,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """Average marginal effects, over the rows used or those of `data`.
+
+        A numeric variable's effect is a slope. That of a factor, or of a variable with two values,
+        is the change from its reference level to each other level.
+
+        Args:
+            variables: columns of the data; by default all that the terms use.
+            kind: as in `predict`, with `at` and `part`. By default the mean and, if the model is
+                inflated, the conditional mean and each mixing probability.
+        """
+        request = Request(kind, part)  # type: ignore[arg-type]
+        averager = effects.Averager.of(self._fitted, data, request, at, trials, level)
+        return effects.effects(averager, variables)
+
+    def contrast(
+        self,
+        before: Mapping[str, Any],
+        after: Mapping[str, Any],
+        kind: str | None = None,
+        *,
+        data: Any = None,
+        at: float | None = None,
+        part: str | None = None,
+        trials: Any = None,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """The change in the average prediction between two settings, such as {"x": 0} and {"x": 1}.
+
+        Variables that a setting leaves out keep each row's own value. The rest is as in `effects`.
+        """
+        request = Request(kind, part)  # type: ignore[arg-type]
+        averager = effects.Averager.of(self._fitted, data, request, at, trials, level)
+        return effects.contrast(averager, before, after)
+
+    def margins(
+        self,
+        values: Mapping[str, Any] | None = None,
+        kind: str = "mean",
+        *,
+        data: Any = None,
+        at: float | None = None,
+        part: str | None = None,
+        trials: Any = None,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """The average prediction at each combination of `values`, such as {"x": [0, 1, 2]}.
+
+        The other variables keep each row's own value.
+        """
+        check_choice("kind", kind, prediction.KINDS)
+        averager = effects.Averager.of(self._fitted, data, Request(kind, part), at, trials, level)
+        return effects.margins(averager, values)

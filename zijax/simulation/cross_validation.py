@@ -1,0 +1,115 @@
+"""The K-fold log score: each observation's log-likelihood under a fit that did not see it."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Float, Int
+
+from zijax.errors import ModelError, check_integer, warn
+from zijax.families import Family
+from zijax.hypotheses.vuong import row_logliks
+from zijax.inference.fitted import Fitted
+from zijax.models.rows import Rows
+from zijax.parallel.batches import run_replicates
+from zijax.parallel.padding import pad
+from zijax.simulation.schemes import one_row_a_copy, working_bytes
+from zijax.solvers.estimate import Solver, estimate
+from zijax.solvers.status import Status, labels_of, reached_supremum
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class CrossValidation:
+    """The result of `Fit.cross_validate`.
+
+    Attributes:
+        log_score: the mean held-out log-likelihood of an observation; higher is better.
+        std_error: of that mean, over observations or clusters.
+        folds: each fold's `size`, `log_score` and the `status` of the fit without it.
+        seed: gives these folds again.
+    """
+
+    log_score: float
+    std_error: float
+    folds: pd.DataFrame
+    seed: int
+
+    def __repr__(self) -> str:
+        return (
+            f"<CrossValidation: {len(self.folds)} folds, log score {self.log_score:.5g} "
+            f"(standard error {self.std_error:.2g}); seed {self.seed}>"
+        )
+
+
+class HeldOut(NamedTuple):
+    scores: Float[np.ndarray, " observations"]
+    weights: Float[np.ndarray, " observations"]
+    clusters: Int[np.ndarray, " observations"] | None
+    folds: Int[np.ndarray, " observations"]
+    status: Int[np.ndarray, " folds"]
+
+    def mean_and_error(self, values: np.ndarray) -> tuple[float, float]:
+        total = self.weights.sum()
+        if not np.isfinite(mean := self.weights @ values / total):
+            return mean, np.nan
+        if self.clusters is None:
+            return mean, np.sqrt(self.weights @ (values - mean) ** 2) / total
+        sums = np.bincount(self.clusters, self.weights * (values - mean))
+        return mean, np.sqrt(sums @ sums) / total
+
+
+def _fold(plan: tuple[Family, Rows, Any], index: Int[Array, ""]) -> tuple[Array, Array]:
+    model, rows, folds = plan
+    # Starting at the whole fit would leak the held-out rows into what the others leave free.
+    training = rows.replace(weights=jnp.where(folds == index, 0, rows.weights))
+    maximum = estimate(model, training, None, Solver())
+    scores = row_logliks(model, rows, maximum.coef)
+    scores = jnp.where(reached_supremum(maximum.status), scores, jnp.nan)
+    return jnp.where(folds == index, scores, 0), maximum.status
+
+
+def hold_out(fitted: Fitted, count: int, seed: int, progress: bool | None) -> HeldOut:
+    fitted.require_converged("cross-validation")
+    problem, count = fitted.problem, check_integer("folds", count, minimum=2)
+    split_copies = problem.clusters is None and np.all(problem.weights % 1 == 0)
+    rows = one_row_a_copy(fitted, "cross-validation") if split_copies else problem.rows
+    counted = np.flatnonzero(rows.weights)
+    clusters = None if problem.clusters is None else problem.clusters.codes[counted]
+    units, members = np.unique(counted if clusters is None else clusters, return_inverse=True)
+    if count > len(units):
+        what = "observations" if clusters is None else "clusters"
+        raise ModelError(f"folds={count} is more than the {len(units)} {what}.")
+    folds = np.full(rows.size, -1)
+    folds[counted] = (np.random.default_rng(seed).permutation(len(units)) % count)[members]
+    scores, status = run_replicates(
+        _fold,
+        (problem.model, rows, pad(folds, rows.size)),
+        count,
+        working_bytes=working_bytes(fitted, rows),
+        output_bytes=8 * rows.size,
+        progress=progress,
+        label="folds",
+    )
+    if failed := np.sum(~reached_supremum(status)):
+        warn(f"The fits of {failed} of {count} folds did not converge, so the log score is NaN.")
+    elif odd := np.sum((status > Status.BOUNDARY) & (status != fitted.status)):
+        warn(
+            f"In {odd} of {count} folds the fit was separated or unidentified, as when a rare "
+            "level is held out. Such folds can dominate the log score."
+        )
+    weights = np.asarray(rows.weights)[counted]
+    return HeldOut(scores.sum(axis=0)[counted], weights, clusters, folds[counted], status)
+
+
+def cross_validate(fitted: Fitted, count: int, seed: int, progress: bool | None) -> CrossValidation:
+    held = hold_out(fitted, count, seed, progress)
+    sizes = np.bincount(held.folds, held.weights)
+    columns = {
+        "size": sizes,
+        "log_score": np.bincount(held.folds, held.weights * held.scores) / sizes,
+        "status": labels_of(held.status),
+    }
+    mean, error = held.mean_and_error(held.scores)
+    return CrossValidation(float(mean), float(error), pd.DataFrame(columns), seed)
