@@ -40,12 +40,18 @@ def poisson_null(rng):
     sloped, checks = zj.fit("y ~ x | z", data), null.check(39, seed, progress=False)
     return {
         "LRT, Poisson in ZIP": rejects(zj.lrt(null, zj.fit("y ~ x | 1", data))),
-        "LRT, Poisson in negative binomial": rejects(zj.lrt(null, zj.fit("y ~ x", data, family="negbin"))),
+        "LRT, Poisson in negative binomial": rejects(
+            zj.lrt(null, zj.fit("y ~ x", data, family="negbin"))
+        ),
         "LRT, Poisson in CMP": rejects(zj.lrt(null, zj.fit("y ~ x", data, family="cmp"))),
         "LRT, Poisson in ZIP with a covariate*": rejects(test := zj.lrt(null, sloped)),
         "the same by ½χ²₀ + ½χ²₁*": stats.chi2.sf(test.statistic, 1) <= 0.1,
-        "the same by the bootstrap": rejects(zj.lrt(null, sloped, bootstrap=19, seed=seed, progress=False)),
-        "LRT, Poisson in ZINB (two boundaries)*": rejects(zj.lrt(null, zj.fit("y ~ x | 1", data, family="negbin"))),
+        "the same by the bootstrap": rejects(
+            zj.lrt(null, sloped, bootstrap=19, seed=seed, progress=False)
+        ),
+        "LRT, Poisson in ZINB (two boundaries)*": rejects(
+            zj.lrt(null, zj.fit("y ~ x | 1", data, family="negbin"))
+        ),
         "score, zero inflation": rejects(zj.score_test(null)),
         "score, zero inflation along a covariate": rejects(zj.score_test(null, covariates="~ x")),
         "score, overdispersion": rejects(zj.score_test(null, "overdispersion")),
@@ -65,19 +71,33 @@ def inflated_null(rng):
         "Wald, a term": flat.term_tests()["p_value"][1] <= 0.05,
         "LRT, a term": rejects(zj.lrt(fit, flat)),
         "LRT, ZIP in ZINB": rejects(zj.lrt(fit, zj.fit("y ~ x | z", data, family="negbin"))),
-        "LRT, inflation at 2": rejects(zj.lrt(fit, zj.fit("y ~ x", data, inflate={0: "~ z", 2: "~ 1"}))),
+        "LRT, inflation at 2": rejects(
+            zj.lrt(fit, zj.fit("y ~ x", data, inflate={0: "~ z", 2: "~ 1"}))
+        ),
         "score, overdispersion in a ZIP": rejects(zj.score_test(fit, "overdispersion")),
         "score, inflation at 2": rejects(zj.score_test(fit, "inflation", at=2)),
         "Wald interval": misses(fit.confint().loc["zero", "z"], 0.8),
         "profile interval": misses(fit.confint(method="profile").loc["zero", "z"], 0.8),
         "interval, mean": misses(fit.predict_interval(NEW), (1 - extra) * mean),
-        "interval, variance": misses(fit.predict_interval(NEW, "variance"), (1 - extra) * mean * (1 + extra * mean)),
-        "interval, P(0)": misses(fit.predict_interval(NEW, "prob_zero"), extra + (1 - extra) * np.exp(-mean)),
-        "interval, cdf": misses(fit.predict_interval(NEW, "cdf", at=3), extra + (1 - extra) * stats.poisson.cdf(3, mean)),
+        "interval, variance": misses(
+            fit.predict_interval(NEW, "variance"), (1 - extra) * mean * (1 + extra * mean)
+        ),
+        "interval, P(0)": misses(
+            fit.predict_interval(NEW, "prob_zero"), extra + (1 - extra) * np.exp(-mean)
+        ),
+        "interval, cdf": misses(
+            fit.predict_interval(NEW, "cdf", at=3), extra + (1 - extra) * stats.poisson.cdf(3, mean)
+        ),
         "interval, average mixing probability": misses(fit.parameters(), EXTRA.mean()),
-        "interval, marginal effect": misses(fit.effects("z", "mean"), np.mean(-0.8 * EXTRA * (1 - EXTRA) * MEAN)),
-        "interval, contrast": misses(fit.contrast({"x": 0}, {"x": 1}, "mean"), np.mean(1 - EXTRA) * (np.e - np.exp(0.7))),
-        "prediction interval, counts*": misses(fit.predict_interval(NEW, "response"), rng.poisson(mean) * (rng.uniform() > extra)),
+        "interval, marginal effect": misses(
+            fit.effects("z", "mean"), np.mean(-0.8 * EXTRA * (1 - EXTRA) * MEAN)
+        ),
+        "interval, contrast": misses(
+            fit.contrast({"x": 0}, {"x": 1}, "mean"), np.mean(1 - EXTRA) * (np.e - np.exp(0.7))
+        ),
+        "prediction interval, counts*": misses(
+            fit.predict_interval(NEW, "response"), rng.poisson(mean) * (rng.uniform() > extra)
+        ),
     }
 
 
@@ -117,7 +137,9 @@ def amounts(rng):
     new = rng.lognormal(0.15, 0.5) * (rng.uniform() > extra)
     return {
         "interval, quantile": misses(fit.predict_interval(NEW, "quantile", at=0.9), quantile),
-        "prediction interval, amounts with zeros*": misses(fit.predict_interval(NEW, "response"), new),
+        "prediction interval, amounts with zeros*": misses(
+            fit.predict_interval(NEW, "response"), new
+        ),
     }
 
 

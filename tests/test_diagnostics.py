@@ -11,7 +11,11 @@ import zijax as zj
 
 
 def test_compare(data):
-    fits = {"zip": zj.fit(FORMULA, data), "flat": zj.fit("y ~ x | 1", data), "wide": zj.fit("y ~ x + z | z", data)}
+    fits = {
+        "zip": zj.fit(FORMULA, data),
+        "flat": zj.fit("y ~ x | 1", data),
+        "wide": zj.fit("y ~ x + z | z", data),
+    }
     table = zj.compare(fits)
     aic = np.array([-2 * fit.loglik + 2 * len(fit.coef) for fit in fits.values()])
     assert list(table.index) == list(fits)
@@ -41,7 +45,10 @@ def test_cross_validation_refits_without_each_cluster(data):
 
 def test_cross_validation_splits_the_copies_of_a_row(data):
     half = data[:200]
-    weighted, repeated = zj.fit(FORMULA, half, weights=np.full(200, 2)), zj.fit(FORMULA, half.loc[half.index.repeat(2)])
+    weighted, repeated = (
+        zj.fit(FORMULA, half, weights=np.full(200, 2)),
+        zj.fit(FORMULA, half.loc[half.index.repeat(2)]),
+    )
     table = zj.compare([repeated, repeated], folds=5, seed=2)
     assert weighted.cross_validate(5, seed=2).log_score == pytest.approx(table["log_score"].iloc[0])
     assert table["log_score"].iloc[0] < repeated.loglik / 400
@@ -55,14 +62,18 @@ def test_adjusted_r_squared_and_deviance_residuals(data, family):
     size = np.exp(fit.coef.iloc[-1])
 
     def law(mean):
-        return stats.poisson(mean) if family == "poisson" else stats.nbinom(size, size / (size + mean))
+        return (
+            stats.poisson(mean) if family == "poisson" else stats.nbinom(size, size / (size + mean))
+        )
 
     best = np.where(y > 0, law(np.maximum(y, 1)).logpmf(y), 0)
     penalty = 2 + 2 + (0.5 if family == "poisson" else 1.5)
     expected = 1 - (best.sum() - fit.loglik + penalty) / (best - law(y.mean()).logpmf(y)).sum()
     assert fit.r_squared() == pytest.approx(expected)
     roots = np.sqrt(2 * (best - brute.row_logliks(fit.coef.to_numpy(), data)))
-    np.testing.assert_allclose(fit.residuals("deviance"), np.sign(y - fit.predict()) * roots, atol=1e-7)
+    np.testing.assert_allclose(
+        fit.residuals("deviance"), np.sign(y - fit.predict()) * roots, atol=1e-7
+    )
 
 
 def test_residuals_of_a_glm_match_statsmodels(data):
@@ -79,7 +90,9 @@ def test_residuals_of_a_mixture_and_a_hurdle(data):
     mean, extra = brute.parameters(fit.coef.to_numpy(), data)
     for row, residual in enumerate(fit.residuals("anscombe")[:8]):
         odds, centre = extra[row] / (1 - extra[row]), mean[row] * (1 - extra[row])
-        area = integrate.quad(lambda m, odds=odds: (m + odds * m * m) ** (-1 / 3), centre, y[row])[0]
+        area = integrate.quad(lambda m, odds=odds: (m + odds * m * m) ** (-1 / 3), centre, y[row])[
+            0
+        ]
         assert residual == pytest.approx(area / (centre + odds * centre**2) ** (1 / 6))
 
     hurdle = zj.fit("y ~ x", data, hurdle="~ z")
@@ -110,10 +123,14 @@ def test_frequencies_pool_the_tail(data):
     np.testing.assert_allclose(binned["expected"], np.add.reduceat(masses, [0, 1, 3, 7]))
 
 
-@pytest.mark.parametrize(("inflate", "abe", "chi2"), [({0: "~ 1", 1: "~ 1"}, 16.71, 2.33), ("~ 1", 187.32, 50.67)])
+@pytest.mark.parametrize(
+    ("inflate", "abe", "chi2"), [({0: "~ 1", 1: "~ 1"}, 16.71, 2.33), ("~ 1", 187.32, 50.67)]
+)
 def test_frequencies_match_aroras_table_13(inflate, abe, chi2):
     table = {"y": range(8), "n": [1010, 480, 198, 177, 98, 31, 4, 2]}
-    result = zj.fit("y ~ 1", table, family="cmp", inflate=inflate, weights="n").frequencies(7, pool=False)
+    result = zj.fit("y ~ 1", table, family="cmp", inflate=inflate, weights="n").frequencies(
+        7, pool=False
+    )
     assert (result.abe, result.chi2) == pytest.approx((abe, chi2), abs=0.06)
 
 
@@ -140,7 +157,9 @@ def test_checks_find_missing_zeros_and_overdispersion(data):
     spread = brute.overdispersed(data)
     fit = zj.fit(FORMULA, spread)
     table = fit.check(199, seed=1)
-    assert list(table["observed"]) == pytest.approx([np.sum(spread["y"] == 0), np.mean(fit.residuals() ** 2)])
+    assert list(table["observed"]) == pytest.approx(
+        [np.sum(spread["y"] == 0), np.mean(fit.residuals() ** 2)]
+    )
     assert table.loc["dispersion", "p_value"] == 0.01
     plain = zj.fit("y ~ x", data).check(199, seed=1)
     assert list(plain["p_value"]) == [0.01, 0.01] and all(plain["observed"] > plain["high"])
@@ -152,10 +171,16 @@ def test_influence_against_refits_and_cooks_matrix(data):
     table, vcov = fit.influence(), fit.vcov.to_numpy()
     for row in table["cooks_distance"].nlargest(3).index:
         change = (zj.fit(FORMULA, data.drop(row)).coef - fit.coef).to_numpy()
-        assert table["cooks_distance"][row] == pytest.approx(change @ np.linalg.solve(vcov, change) / 4, rel=0.07)
+        assert table["cooks_distance"][row] == pytest.approx(
+            change @ np.linalg.solve(vcov, change) / 4, rel=0.07
+        )
     scores = brute.jacobian(lambda coef: brute.row_logliks(coef, data), fit.coef)
     matrix = 2 * scores @ vcov @ scores.T
     np.testing.assert_allclose(table["curvature"], np.diagonal(matrix), rtol=1e-5)
-    np.testing.assert_allclose(table["direction"].abs(), np.abs(np.linalg.eigh(matrix)[1][:, -1]), atol=1e-7)
+    np.testing.assert_allclose(
+        table["direction"].abs(), np.abs(np.linalg.eigh(matrix)[1][:, -1]), atol=1e-7
+    )
     vcov = vcov - np.pad(np.linalg.inv(np.linalg.inv(vcov)[:2, :2]), (0, 2))
-    np.testing.assert_allclose(fit.influence("zero")["curvature"], 2 * np.sum(scores @ vcov * scores, 1), atol=1e-8)
+    np.testing.assert_allclose(
+        fit.influence("zero")["curvature"], 2 * np.sum(scores @ vcov * scores, 1), atol=1e-8
+    )

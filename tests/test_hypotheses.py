@@ -42,10 +42,14 @@ def test_whole_terms(data):
     table = fit.term_tests().set_index(["part", "term"])
     assert list(table["df"]) == [1, 2, 2, 2, 4]
     text = "x:site[T.north] = x:site[T.west] = 0"
-    assert table.loc[("main", "x:site"), "statistic"] == pytest.approx(zj.wald_test(fit, text).statistic)
+    assert table.loc[("main", "x:site"), "statistic"] == pytest.approx(
+        zj.wald_test(fit, text).statistic
+    )
     chosen = [term.startswith("site") for _, term in fit.coef.index]
     coef, vcov = fit.coef[chosen], fit.vcov.loc[chosen, chosen]
-    assert table.loc[("all", "site"), "statistic"] == pytest.approx(coef @ np.linalg.solve(vcov, coef))
+    assert table.loc[("all", "site"), "statistic"] == pytest.approx(
+        coef @ np.linalg.solve(vcov, coef)
+    )
 
 
 @pytest.mark.parametrize(
@@ -89,7 +93,10 @@ def test_lrt_knows_which_nulls_are_boundaries(data):
         ("poisson", "zip z", (1, 2), True),
         ("poisson", "zkip", (1, 2), True),
     ]:
-        test, statistic = zj.lrt(fits[null], fits[full]), 2 * (fits[full].loglik - fits[null].loglik)
+        test, statistic = (
+            zj.lrt(fits[null], fits[full]),
+            2 * (fits[full].loglik - fits[null].loglik),
+        )
         expected = sum(stats.chi2.sf(statistic, df) for df in laws if df) / 2
         assert test.statistic == pytest.approx(statistic)
         assert test.p_value == pytest.approx(expected, rel=1e-9, abs=0), (null, full)
@@ -103,7 +110,10 @@ def test_lrt_matches_aroras_table_17():
         for values in ([0], [0, 2])
     )
     test = zj.lrt(null, full)
-    assert (test.statistic, test.p_value) == (pytest.approx(8.46, abs=0.02), pytest.approx(0.0018, abs=5e-5))
+    assert (test.statistic, test.p_value) == (
+        pytest.approx(8.46, abs=0.02),
+        pytest.approx(0.0018, abs=5e-5),
+    )
 
 
 @quiet

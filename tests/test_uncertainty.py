@@ -86,9 +86,13 @@ def test_intervals_for_predictions(spread, kind, at, scale):
 
     table = fit.predict_interval(new, kind, at=at)
     assert table.index.equals(new.index)
-    np.testing.assert_allclose(table[["estimate", "std_error"]].T, brute.delta_method(prediction, fit), rtol=1e-6)
+    np.testing.assert_allclose(
+        table[["estimate", "std_error"]].T, brute.delta_method(prediction, fit), rtol=1e-6
+    )
     centre, se = brute.delta_method(lambda coef: scale(prediction(coef)), fit)
-    np.testing.assert_allclose(scale(table[["conf_low", "conf_high"]].T), [centre - Z * se, centre + Z * se], atol=1e-6)
+    np.testing.assert_allclose(
+        scale(table[["conf_low", "conf_high"]].T), [centre - Z * se, centre + Z * se], atol=1e-6
+    )
 
 
 def test_a_quantiles_interval_inverts_the_band_of_the_cdf(spread):
@@ -97,19 +101,25 @@ def test_a_quantiles_interval_inverts_the_band_of_the_cdf(spread):
     for column, band in (("conf_low", "conf_high"), ("conf_high", "conf_low")):
         assert all(fit.predict_interval(new, "cdf", at=table[column])[band] >= 0.8)
         assert all(fit.predict_interval(new, "cdf", at=table[column] - 1)[band] < 0.8)
-    assert all(table["conf_low"] <= table["estimate"]) and table["conf_high"][5] > table["estimate"][5]
+    assert (
+        all(table["conf_low"] <= table["estimate"]) and table["conf_high"][5] > table["estimate"][5]
+    )
 
 
 def test_a_prediction_interval_carries_the_error_of_the_mean(data):
     fit, new = zj.fit("y ~ x", data), {"x": [0.0, 18.0, np.nan]}
     table, link = fit.predict_interval(new, "response"), fit.predict_interval(new, "link")
-    means = np.exp(link["estimate"][1] + link["std_error"][1] * stats.norm.ppf(np.linspace(0, 1, 4001)[1::2]))
+    means = np.exp(
+        link["estimate"][1] + link["std_error"][1] * stats.norm.ppf(np.linspace(0, 1, 4001)[1::2])
+    )
     ends = [
         optimize.brentq(lambda y, p=p: stats.poisson.cdf(y, means).mean() - p, 0, 1e6)
         for p in (0.025, 0.975)
     ]
     np.testing.assert_allclose(table.loc[1, ["conf_low", "conf_high"]], ends, rtol=0.02)
-    assert list(table.loc[0, ["conf_low", "conf_high"]]) == list(stats.poisson.ppf([0.025, 0.975], table["estimate"][0]))
+    assert list(table.loc[0, ["conf_low", "conf_high"]]) == list(
+        stats.poisson.ppf([0.025, 0.975], table["estimate"][0])
+    )
     assert table.loc[2].isna().all()
 
 
@@ -117,9 +127,16 @@ def test_natural_scales(spread):
     fit = zj.fit(FORMULA, spread, family="negbin")
     ratios = fit.ratios()
     np.testing.assert_allclose(np.log(ratios[["conf_low", "conf_high"]]), fit.confint())
-    assert list(ratios["meaning"][:4]) == ["baseline rate", "rate ratio", "baseline odds", "odds ratio"]
+    assert list(ratios["meaning"][:4]) == [
+        "baseline rate",
+        "rate ratio",
+        "baseline odds",
+        "odds ratio",
+    ]
     table = fit.parameters()
-    expected = brute.delta_method(lambda c: np.array([brute.parameters(c, spread)[1].mean(), np.exp(c[4])]), fit)
+    expected = brute.delta_method(
+        lambda c: np.array([brute.parameters(c, spread)[1].mean(), np.exp(c[4])]), fit
+    )
     np.testing.assert_allclose(table[["estimate", "std_error"]].T, expected, rtol=1e-6)
     assert dict(table["averaged"]) == {"probability zero": True, "theta": False}
     np.testing.assert_allclose(list(table.loc["theta"][-2:]), list(ratios.iloc[4, -2:]))
@@ -135,9 +152,13 @@ def test_effects_pass_through_interactions_transforms_offsets_and_weights(data):
         c, x = dict(zip(names, coef, strict=True)), d["x"]
         main = c["main", "Intercept"] + c["main", "x"] * x + c["main", "I(x^2)"] * x**2
         for site in ("north", "west"):
-            main += (d["site"] == site) * (c["main", f"site[T.{site}]"] + c["main", f"x:site[T.{site}]"] * x)
+            main += (d["site"] == site) * (
+                c["main", f"site[T.{site}]"] + c["main", f"x:site[T.{site}]"] * x
+            )
         mean = np.exp(main) * d["t"] ** (1 / 9)
-        extra = expit(c["zero", "Intercept"] + c["zero", "log(t)"] * np.log(d["t"]) + c["zero", "x"] * x)
+        extra = expit(
+            c["zero", "Intercept"] + c["zero", "log(t)"] * np.log(d["t"]) + c["zero", "x"] * x
+        )
         return np.array([(1 - extra) * mean, mean, extra])
 
     def change(before, after, width=1):
@@ -155,12 +176,18 @@ def test_effects_pass_through_interactions_transforms_offsets_and_weights(data):
         ("site", "west - east"): change({"site": "east"}, {"site": "west"}),
     }.items():
         assert list(table.loc[label, "kind"]) == ["mean", "conditional_mean", "inflation (zero)"]
-        np.testing.assert_allclose(table.loc[label, ["estimate", "std_error"]].T, expected, rtol=1e-5, atol=1e-9)
+        np.testing.assert_allclose(
+            table.loc[label, ["estimate", "std_error"]].T, expected, rtol=1e-5, atol=1e-9
+        )
     before, after = {"x": -1, "site": "north"}, {"x": 2}
     contrast = fit.contrast(before, after)
-    np.testing.assert_allclose(contrast[["estimate", "std_error"]].T, change(before, after), rtol=1e-6)
+    np.testing.assert_allclose(
+        contrast[["estimate", "std_error"]].T, change(before, after), rtol=1e-6
+    )
     margins = fit.margins({"site": ["east", "west"]})
-    assert np.diff(margins["estimate"]) == pytest.approx(table.loc["site", "west - east"]["estimate"].iloc[0])
+    assert np.diff(margins["estimate"]) == pytest.approx(
+        table.loc["site", "west - east"]["estimate"].iloc[0]
+    )
 
 
 def test_effects_do_not_depend_on_how_a_curve_is_written(data):

@@ -26,6 +26,14 @@ def _name_cells(ax: Axes, table: pd.DataFrame, discrete: bool) -> None:
     ax.set_xticks(shown, [names[k] for k in shown], **tilt)
 
 
+def _trace(ax: Axes, cells: pd.DataFrame, heights: Any, name: str, style: dict[str, Any]) -> None:
+    """A line through the cells. It stops short of the pooled tail, which is not their like."""
+    heights = np.asarray(heights)
+    joined = len(cells) - int(np.isinf(cells["high"].iloc[-1]))
+    ax.plot(heights[:joined], label=name, linewidth=1.1, **style)
+    ax.plot(range(joined, len(cells)), heights[joined:], **style)
+
+
 def rootogram(
     fit: Fit, top: int | None = None, *, edges: Any = None, ax: Axes | None = None
 ) -> Axes:
@@ -42,7 +50,7 @@ def rootogram(
         table["expected"] ** 0.5,
     )
     ax.bar(places, observed, 0.85, expected - observed, label="observed", **BAR)  # type: ignore[arg-type]
-    ax.plot(places, expected, "o-", color=COLOURS[1], markersize=3.5, label="expected")
+    _trace(ax, table, expected, "expected", {"color": COLOURS[1], "marker": "o", "markersize": 3.5})
     ax.axhline(0, **GUIDE)  # type: ignore[arg-type]
     ax.use_sticky_edges = False
     _name_cells(ax, table, problem.model.support.discrete)
@@ -67,7 +75,7 @@ def frequencies(
     ax.bar(places, cells["observed"], 0.85, label="observed", **BAR)  # type: ignore[arg-type]
     for (name, table), style in zip(tables.items(), series_styles(), strict=False):
         expected = cells[["low", "high"]].merge(table, "left", ["low", "high"])["expected"]
-        ax.plot(places, expected.fillna(0), label=plain(name), linewidth=1.1, **style)
+        _trace(ax, cells, expected.fillna(0), plain(name), style)
     _name_cells(ax, cells, first.model.support.discrete)
     return label(ax, first.specification.response, "Frequency", legend=True)
 
@@ -129,4 +137,5 @@ def residuals(
     ax.plot(x, y, "o-", color=COLOURS[1], markersize=3.5, label="binned average")
     if distinct[0] > 0 and 30 < distinct[-1] / distinct[0] < 1e6:
         ax.set_xscale("log")
+        ax.xaxis.set_major_formatter("{x:g}")
     return label(ax, "Fitted mean", f"{kind.capitalize()} residual", legend=True)

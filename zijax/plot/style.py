@@ -50,5 +50,6 @@ def plain(text: Any) -> str:
 def label(ax: Axes, x: Any, y: Any, legend: bool = False, title: Any = None) -> Axes:
     ax.set(xlabel=plain(x), ylabel=plain(y))
     if legend:
-        ax.legend(frameon=False, fontsize="small", title=None if title is None else plain(title))
+        heading = None if title is None else plain(title)
+        ax.legend(fontsize="small", title=heading, edgecolor="none", framealpha=0.9)
     return ax
