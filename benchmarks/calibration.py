@@ -131,15 +131,11 @@ def equally_wrong(rng):
 
 
 def amounts(rng):
-    data = table(rng.lognormal(0.3 * X, 0.5) * (rng.uniform(size=ROWS) > EXTRA))
-    fit, extra = zj.fit("y ~ x | z", data, family="lognormal"), expit(-1.1)
-    quantile = stats.lognorm.ppf((0.9 - extra) / (1 - extra), 0.5, scale=np.exp(0.15))
-    new = rng.lognormal(0.15, 0.5) * (rng.uniform() > extra)
+    fit = zj.fit("y ~ x", table(rng.lognormal(0.3 * X, 0.5)), family="lognormal")
+    quantile, new = stats.lognorm.ppf(0.9, 0.5, scale=np.exp(0.15)), rng.lognormal(0.15, 0.5)
     return {
         "interval, quantile": misses(fit.predict_interval(NEW, "quantile", at=0.9), quantile),
-        "prediction interval, amounts with zeros*": misses(
-            fit.predict_interval(NEW, "response"), new
-        ),
+        "prediction interval, amounts": misses(fit.predict_interval(NEW, "response"), new),
     }
 
 

@@ -249,6 +249,7 @@ def test_score_tests_against_brute_force(data, case):
     assert test.statistic == pytest.approx(expected, rel=1e-5)
 
 
+@quiet
 def test_the_cluster_robust_score_test(data):
     data = counts(data).assign(group=np.arange(400) // 8)
     fit = zj.fit("y ~ x", data, cluster="group")

@@ -1,9 +1,11 @@
 """Profile intervals, intervals for predictions, and effects."""
 
 import brute
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from brute import FORMULA
+from jax.scipy.special import gammaln
 from scipy import optimize, stats
 from scipy.special import expit, logit
 
@@ -217,3 +219,14 @@ def test_variables_without_a_slope(data):
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+def test_a_family_known_by_its_density_alone_has_the_same_effects(data):
+    class Plain(zj.core.Family):
+        def log_density(self, y, eta):
+            return y * eta["main"] - jnp.exp(eta["main"]) - gammaln(y + 1)
+
+    own, known = (zj.fit("y ~ x", data, family=family) for family in (Plain(), "poisson"))
+    for kind in ("mean", "variance"):
+        tables = [fit.effects(kind=kind)[["estimate", "std_error"]] for fit in (own, known)]
+        np.testing.assert_allclose(*tables, rtol=1e-6)

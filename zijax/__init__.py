@@ -15,8 +15,15 @@ from zijax.results.fit import Fit
 from zijax.results.hypotheses import lrt, score_test, vuong, wald_test
 from zijax.simulation.bootstrap import Bootstrap
 from zijax.simulation.cross_validation import CrossValidation
+from zijax.studies.analysis import Analysis
+from zijax.studies.planned import PlannedTest
+from zijax.studies.results import Study
+from zijax.studies.running import study
+from zijax.studies.sample_size import SampleSize, sample_size
+from zijax.studies.scenario import Scenario
 
 __all__ = [
+    "Analysis",
     "Bootstrap",
     "CrossValidation",
     "DataError",
@@ -27,6 +34,10 @@ __all__ = [
     "Frequencies",
     "HypothesisTest",
     "ModelError",
+    "PlannedTest",
+    "SampleSize",
+    "Scenario",
+    "Study",
     "__version__",
     "compare",
     "core",
@@ -34,7 +45,9 @@ __all__ = [
     "load",
     "lrt",
     "plot",
+    "sample_size",
     "score_test",
+    "study",
     "vuong",
     "wald_test",
 ]

@@ -4,16 +4,18 @@ import os
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
-from zijax.errors import ModelError, check_choice, check_integer, warn
+from zijax.errors import ModelError, check_integer, warn
 from zijax.families import Family
 from zijax.formula.problem import bind
 from zijax.formula.specification import specify
-from zijax.inference.fitted import COVARIANCES
+from zijax.inference.fitted import resolve_covariance
 from zijax.inference.solving import solve
 from zijax.results import storage
 from zijax.results.fit import Fit
 from zijax.results.notes import fit_notes
 from zijax.solvers.estimate import Solver
+from zijax.studies.checkpoint import Checkpoint
+from zijax.studies.results import Study
 
 
 def fit(
@@ -74,10 +76,7 @@ def fit(
         ValueError: for bad data, formulas or arguments.
     """
     solver, starts = Solver.of(method, max_steps), check_integer("starts", starts)
-    cov = ("observed" if cluster is None else "cluster") if cov is None else cov
-    check_choice("cov", cov, COVARIANCES)
-    if (cov == "cluster") != (cluster is not None):
-        raise ModelError(f"cov={cov!r} {'needs' if cluster is None else 'does not use'} cluster=.")
+    cov = resolve_covariance(cov, cluster)
     specification = specify(formula, family, inflate, hurdle, truncate, dispersion, zero_link, form)
     fitted = solve(
         bind(specification, data, weights, cluster, functions), cov, start, solver, starts
@@ -92,8 +91,10 @@ def load(
     *,
     family: Family | None = None,
     functions: Mapping[str, Callable] | None = None,
-) -> Fit:
-    """Open a file written by `Fit.save`. Loading runs no code from the file.
+) -> Any:
+    """Open a `Fit` from a file written by `Fit.save`, or a `Study` from its checkpoint folder.
+
+    Loading runs no code from either.
 
     Args:
         family: needed if the fit used a family of your own.
@@ -102,4 +103,8 @@ def load(
     Raises:
         FileFormatError: if the file is damaged, or comes from a newer release.
     """
+    if os.path.isdir(path):
+        if family is not None or functions is not None:
+            raise ModelError("A study's results need neither family= nor functions=.")
+        return Study(Checkpoint(path).read())
     return Fit(storage.load(path, family, functions or {}))

@@ -5,8 +5,6 @@ import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
-import numpy as np
-
 from zijax.formula.columns import Column, Factor, Numbers
 from zijax.formula.expressions import parse_expression
 from zijax.formula.parser import Terms
@@ -35,7 +33,7 @@ class Coding:
 
     def values(self, column: Column, index: int, reduced: bool) -> Numbers:
         if not isinstance(column, Factor):
-            return np.atleast_2d(column)[index]
+            return column if column.ndim == 1 else column[index]
         if reduced and self.contrast == "sum":
             return (column.codes == index) - 1.0 * (column.codes == self.reference)
         return column.codes == index
@@ -110,9 +108,13 @@ class Layout:
             for term, _ in self._columns()
         ]
 
+    def factors(self, values: Mapping[str, Column]) -> Iterator[list[Numbers]]:
+        """For each column, what must be multiplied to give it."""
+        for _, pieces in self._columns():
+            yield [self.codings[t].values(values[t], i, r) for t, i, r in pieces]
+
     def fill(self, design: Numbers, values: Mapping[str, Column]) -> None:
-        for row, (_, pieces) in zip(design, self._columns(), strict=True):
-            columns = [self.codings[t].values(values[t], i, r) for t, i, r in pieces]
+        for row, columns in zip(design, self.factors(values), strict=True):
             row[:] = columns[0] if columns else 1
             for column in columns[1:]:
                 row *= column

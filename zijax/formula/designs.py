@@ -83,11 +83,15 @@ def learn_designs(
     selection: Selection,
     copies: Numbers,
     functions: Mapping[str, Callable],
+    learned: Recipe | None = None,
 ) -> Designs:
-    """Code and scale these rows, and remember how, so that other rows can be treated alike."""
+    """Code and scale these rows, and remember how, so that other rows can be treated alike.
+
+    With a recipe that was `learned` before, only the scaling is new.
+    """
     texts = [text for terms in parts.values() for text in terms.expressions]
     called = {name for text in texts for name in parse_expression(text).calls}
-    recipe = Recipe(
+    recipe = learned or Recipe(
         parts,
         kinds={
             name: "factor" if isinstance(selection.columns[name], Factor) else "number"
@@ -96,7 +100,7 @@ def learn_designs(
         functions=dict(functions),
         own_functions=tuple(name for name in functions if name in called),
     )
-    values, offsets = recipe.compute(selection, copies)
+    values, offsets = recipe.compute(selection, None if learned else copies)
     require_room(recipe.layouts, selection.size)
 
     counted = slice(selection.size) if copies.all() else np.flatnonzero(copies)

@@ -1,4 +1,7 @@
-"""Arithmetic and calls inside a formula's terms, interpreted without `eval`."""
+"""Arithmetic and calls inside a formula's terms, interpreted without `eval`.
+
+Columns are NumPy's, or JAX's when a study draws them on the device.
+"""
 
 import ast
 import math
@@ -14,6 +17,7 @@ from zijax.errors import FormulaError
 from zijax.formula import functions
 from zijax.formula.columns import Column, Factor, Numbers, level_text
 from zijax.formula.table import to_column
+from zijax.numerics.arrays import is_traced, namespace
 
 NAME = r"`[^`]+`|(?:[^\W\d]|\.[^\W\d])[\w.]*"
 STRING = r"\"[^\"]*\"|'[^']*'"
@@ -37,15 +41,15 @@ _SPELLINGS = {
     "FALSE": "False",
     **{word: word for word in ("True", "False", "and", "or", "not", "in")},
 }
-_OPERATORS: dict[type, Callable] = {
-    ast.Add: np.add, ast.Sub: np.subtract, ast.Mult: np.multiply, ast.Div: np.divide,
-    ast.Pow: np.float_power, ast.Mod: np.mod, ast.FloorDiv: np.floor_divide,
-    ast.USub: np.negative, ast.UAdd: np.positive,
+_OPERATORS: dict[type, str] = {
+    ast.Add: "add", ast.Sub: "subtract", ast.Mult: "multiply", ast.Div: "divide",
+    ast.Pow: "float_power", ast.Mod: "mod", ast.FloorDiv: "floor_divide",
+    ast.USub: "negative", ast.UAdd: "positive",
 }  # fmt: skip
-_CONDITIONS: dict[type, Callable] = {
-    ast.Eq: np.equal, ast.NotEq: np.not_equal, ast.Lt: np.less, ast.LtE: np.less_equal,
-    ast.Gt: np.greater, ast.GtE: np.greater_equal, ast.In: np.isin,
-    ast.And: np.logical_and, ast.Or: np.logical_or, ast.Not: np.logical_not,
+_CONDITIONS: dict[type, str] = {
+    ast.Eq: "equal", ast.NotEq: "not_equal", ast.Lt: "less", ast.LtE: "less_equal",
+    ast.Gt: "greater", ast.GtE: "greater_equal", ast.In: "isin",
+    ast.And: "logical_and", ast.Or: "logical_or", ast.Not: "logical_not",
 }  # fmt: skip
 _NODES = (
     ast.BinOp, ast.BoolOp, ast.Call, ast.Compare, ast.Constant, ast.List, ast.Load, ast.Name,
@@ -134,19 +138,25 @@ def _numeric(value: Any) -> Any:
     return value
 
 
+def _apply(name: str, *operands: Any) -> Any:
+    xp = namespace(*operands)
+    return getattr(xp, name)(*(xp.asarray(operand, float) for operand in operands))
+
+
 def _condition(operator: ast.AST, *operands: Any) -> Numbers:
     """True and false as 1 and 0. NaN stays NaN, so that it is reported and not counted as 0."""
-    test = _CONDITIONS[type(operator)]
+    name, xp = _CONDITIONS[type(operator)], namespace(*operands)
     if isinstance(operands[-1], Factor) and not isinstance(operands[0], Factor):
         operands = operands[::-1]
     if not isinstance(factor := operands[0], Factor):
         unknown = reduce(
-            np.logical_or, [np.isnan(_numeric(o)) for o in operands if type(o) is not list]
+            xp.logical_or, [xp.isnan(_numeric(o)) for o in operands if type(o) is not list]
         )
-        return np.where(unknown, np.nan, test(*operands))
+        test = getattr(xp, name)
+        return xp.where(unknown, np.nan, test(*map(xp.asarray, operands)))
     if not isinstance(operator, ast.Eq | ast.NotEq | ast.In):
         raise TypeError("text and categories can only be compared with ==, != or %in%.")
-    levels, other = np.array(factor.levels), operands[1]
+    levels, other, test = np.array(factor.levels), operands[1], getattr(np, name)
     if isinstance(other, Factor):
         return test(levels[factor.codes], np.array(other.levels)[other.codes]).astype(float)
     if isinstance(other, np.ndarray):
@@ -171,14 +181,14 @@ class _Interpreter:
             case ast.UnaryOp(op=ast.Not() as operator, operand=operand):
                 return _condition(operator, self.number(operand))
             case ast.UnaryOp(op=operator, operand=operand):
-                return _OPERATORS[type(operator)](self.number(operand))
+                return _apply(_OPERATORS[type(operator)], self.number(operand))
             case ast.BinOp(left=left, op=binary, right=right):
-                return _OPERATORS[type(binary)](self.number(left), self.number(right), dtype=float)
+                return _apply(_OPERATORS[type(binary)], self.number(left), self.number(right))
             case ast.BoolOp(op=joining, values=operands):
                 return reduce(lambda a, b: _condition(joining, a, b), map(self.number, operands))
             case ast.Compare(left=left, ops=operators, comparators=rest):
                 sides = list(map(self.value, [left, *rest]))
-                return reduce(np.multiply, map(_condition, operators, sides, sides[1:]))
+                return math.prod(map(_condition, operators, sides, sides[1:]))
             case ast.Call(func=ast.Name(id=identifier), args=args, keywords=keywords):
                 named = {_decode(keyword.arg): self.value(keyword.value) for keyword in keywords}
                 return self.call(_decode(identifier), list(map(self.value, args)), named)
@@ -197,7 +207,7 @@ class _Interpreter:
             return functions.NUMERIC[name.removeprefix("np.")](*args, **named)
         if not args or np.ndim(args[0]) != 1 or isinstance(args[0], list):
             raise TypeError(f"the first argument of {name} must be a single column.")
-        if not np.isfinite(args[0]).all():
+        if not is_traced(args[0]) and not np.isfinite(args[0]).all():
             return args[0]  # learning from it would spread the fault to every row
         self.transforms += 1
         learned = self.scope.learned.setdefault(self.text, {}).setdefault(str(self.transforms), {})
@@ -210,9 +220,11 @@ def _call_own(name: str, function: Callable, args: list[Any], named: dict[str, A
     def plain(value: Any) -> Any:
         if isinstance(value, Factor):
             return np.array(value.levels, object)[value.codes]
-        return value.T.copy() if isinstance(value, np.ndarray) else value
+        return value.T.copy() if isinstance(value, np.ndarray) or is_traced(value) else value
 
     result = function(*map(plain, args), **{key: plain(value) for key, value in named.items()})
+    if is_traced(result):
+        return result.astype(float).T
     if np.ndim(result) == 2:
         return np.asarray(result, float).T
     return to_column(result, f"The result of {name}")

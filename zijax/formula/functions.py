@@ -1,5 +1,6 @@
 """The functions that a formula may call."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -7,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from zijax.errors import FormulaError, check_choice, check_integer, suggestion, warn
-from zijax.formula.columns import Column, Factor, Numbers, as_factor, level_text
+from zijax.formula.columns import Column, Numbers, as_factor, level_text
+from zijax.numerics.arrays import is_traced, namespace
 
 
 @dataclass
@@ -49,20 +51,21 @@ def scale(memory: Memory, x: Numbers) -> Numbers:
 def poly(memory: Memory, x: Numbers, degree: int = 1, raw: bool = False) -> Numbers:
     """Orthonormal polynomials by the three-term recurrence, or plain powers."""
     check_integer("degree", degree)
+    xp = namespace(x)
     if memory.weights is not None and degree >= len(np.unique(x[memory.weights > 0])):
         raise FormulaError(f"degree={degree} needs more distinct values than the data have.")
     if raw:
-        return np.stack([x**power for power in range(1, degree + 1)])
+        return xp.stack([x**power for power in range(1, degree + 1)])
     x = center(memory, x)
-    previous, basis = np.zeros_like(x), []
-    current, norm = np.ones_like(x), 0.0
+    previous, basis = xp.zeros_like(x), []
+    current, norm = xp.ones_like(x), 0.0
     for k in range(degree + 1):
         norm = memory.recall(f"norm {k}", lambda w, v=current: np.sqrt(w @ v**2))  # type: ignore[misc]
         current = current / norm
         basis.append(current)
         shift = memory.recall(f"shift {k}", lambda w, v=current: w @ (x * v**2))  # type: ignore[misc]
         previous, current = current, (x - shift) * current - norm * previous
-    return np.stack(basis[1:])
+    return xp.stack(basis[1:])
 
 
 def bs(
@@ -88,44 +91,55 @@ def bs(
         return np.array([low] * (degree + 1) + middle + [high] * (degree + 1))
 
     placed = np.array(memory.recall("knots", place_knots))
+    spline = BSpline(placed, np.eye(len(placed) - degree - 1)[:, 1:], degree)
+    if is_traced(x):  # SciPy cannot run there, but can give each piece's Taylor series
+        xp, starts = namespace(x), np.unique(placed)[:-1]
+        piece = xp.searchsorted(starts[1:], x, side="right")
+        gap = x - xp.asarray(starts)[piece]
+        series = (spline(starts, nu=k).T / math.factorial(k) for k in range(degree + 1))
+        return sum(xp.asarray(terms)[:, piece] * gap**k for k, terms in enumerate(series))  # type: ignore[return-value]
     if memory.weights is None and np.any((x < placed[0]) | (x > placed[-1])):
         warn(f"Some values lie outside {placed[0]:g} to {placed[-1]:g}, where bs() extrapolates.")
-    return BSpline(placed, np.eye(len(placed) - degree - 1)[:, 1:], degree)(x).T
+    return spline(x).T
 
 
-def categorical(x: Column, reference: Any = None, contrast: str = "treatment") -> Factor:
+def categorical(x: Column, reference: Any = None, contrast: str = "treatment") -> Column:
+    if is_traced(x):  # the recipe knows the levels
+        return x
     check_choice("contrast", contrast, ("treatment", "sum"))
     reference = None if reference is None else level_text(reference)
     return replace(as_factor(x), reference=reference, contrast=contrast)
 
 
 def where(condition: Numbers, yes: Numbers, no: Numbers) -> Numbers:
-    return np.where(np.isnan(condition), np.nan, np.where(condition, yes, no))
+    xp = namespace(condition, yes, no)
+    return xp.where(xp.isnan(condition), np.nan, xp.where(condition, yes, no))
 
 
 def log(x: Numbers, base: float | None = None) -> Numbers:
-    return np.log(x) if base is None else np.log(x) / np.log(base)
+    xp = namespace(x, base)
+    return xp.log(x) if base is None else xp.log(x) / xp.log(base)
 
 
-def _named(wrapper: Callable, function: Callable) -> Callable:
-    wrapper.__qualname__ = function.__name__  # for error messages
+def _named(wrapper: Callable, name: str) -> Callable:
+    wrapper.__qualname__ = name  # for error messages
     return wrapper
 
 
-def _unary(function: Callable) -> Callable:
+def _unary(name: str) -> Callable:
     # A ufunc would take a second argument as the place to write its result.
-    return _named(lambda x: function(x), function)
+    return _named(lambda x: getattr(namespace(x), name)(x), name)
 
 
-def _binary(function: Callable) -> Callable:
-    return _named(lambda a, b: function(a, b), function)
+def _binary(name: str) -> Callable:
+    return _named(lambda a, b: getattr(namespace(a, b), name)(a, b), name)
 
 
 _UNARY = "abs ceil cos exp expm1 floor log10 log1p log2 sign sin sqrt tan tanh"
 NUMERIC: dict[str, Callable] = {
-    **{name: _unary(getattr(np, name)) for name in _UNARY.split()},
-    **dict.fromkeys(["minimum", "pmin"], _binary(np.minimum)),
-    **dict.fromkeys(["maximum", "pmax"], _binary(np.maximum)),
+    **{name: _unary(name) for name in _UNARY.split()},
+    **dict.fromkeys(["minimum", "pmin"], _binary("minimum")),
+    **dict.fromkeys(["maximum", "pmax"], _binary("maximum")),
     **dict.fromkeys(["where", "ifelse"], where),
     "log": log,
 }

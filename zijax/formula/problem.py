@@ -128,7 +128,7 @@ class Problem:
         return np.count_nonzero(self.transform, axis=1) == 0
 
 
-def _parse_parts(
+def parse_parts(
     specification: Specification, table: Table, reserved: list[str]
 ) -> dict[str, Terms]:
     """`.` stands for the columns that are not the response, weights, clusters or an offset."""
@@ -170,7 +170,7 @@ def bind(
     functions = check_functions(functions)
     table = Table(data)
     beside = {"weights": weights, "cluster": cluster}
-    parts = _parse_parts(specification, table, [v for v in beside.values() if isinstance(v, str)])
+    parts = parse_parts(specification, table, [v for v in beside.values() if isinstance(v, str)])
     texts = [text for terms in parts.values() for text in terms.expressions]
     left_side = response_texts(specification)
     check_calls([*left_side, *texts], functions)

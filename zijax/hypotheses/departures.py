@@ -9,12 +9,12 @@ import numpy as np
 
 from zijax.errors import DataError, ModelError, check_choice, warn
 from zijax.formula.designs import as_copies, learn_designs
-from zijax.formula.parser import parse_terms, right_side
+from zijax.formula.parser import Terms, parse_terms, right_side
 from zijax.formula.problem import Problem
 from zijax.formula.recipe import Selection, check_calls, variables_of
 from zijax.formula.table import Table
 from zijax.hypotheses.result import HypothesisTest, Reference, conclude_test
-from zijax.hypotheses.score import Departure, Overdispersed, Scores
+from zijax.hypotheses.score import Departure, Overdispersed
 from zijax.inference.fitted import Fitted, cluster_codes
 from zijax.models.wrapper import distinct_values, number_text
 from zijax.parallel.compilation import quick_jit
@@ -27,9 +27,6 @@ class ScoreRequest(NamedTuple):
     departure: Departure
     reference: Reference
     name: str
-
-    def statistic(self, scores: Scores) -> Any:
-        return scores.chi2 if self.reference.law == "chi2" else scores.z
 
 
 def _inflated_value(problem: Problem, kind: str, at: Any) -> float | None:
@@ -88,14 +85,19 @@ def request_score(
     )
 
 
+def covariate_terms(covariates: str) -> Terms:
+    terms = parse_terms(right_side(covariates, "covariates"))
+    if terms.offsets or not terms.terms:
+        raise ModelError("covariates= needs at least one term, and takes no offset.")
+    return terms
+
+
 def covariate_design(problem: Problem, covariates: str | None, data: Any) -> Any:
     if covariates is None:
         if data is not None:
             raise ModelError("data= only supplies the columns of covariates=.")
         return None
-    terms = parse_terms(right_side(covariates, "covariates"))
-    if terms.offsets or not terms.terms:
-        raise ModelError("covariates= needs at least one term, and takes no offset.")
+    terms = covariate_terms(covariates)
     check_calls(terms.expressions, problem.recipe.functions)
     table = problem.selection.table if data is None else Table(data)
     names = variables_of(terms.expressions, table)

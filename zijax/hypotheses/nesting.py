@@ -68,7 +68,7 @@ class Nesting:
         return Reference("mixture" if self.limits else "chi2", self.df)
 
 
-def _removed(specification: Specification) -> set[float]:
+def removed_values(specification: Specification) -> set[float]:
     has_mass = specification.family.support.has_mass_at
     return {*specification.truncated, *filter(has_mass, specification.hurdles)}
 
@@ -79,7 +79,7 @@ def _fixed_predictors(null: Problem, full: Problem) -> dict[str, float]:
     fixed = {} if small.family == large.family else large.family.reduction_to(small.family)
     if fixed is None:
         raise NotNested(f"the {small.family.label} is no special case of the {large.family.label}")
-    if _removed(small) != _removed(large) or small.truncated != large.truncated:
+    if removed_values(small) != removed_values(large) or small.truncated != large.truncated:
         raise NotNested("their hurdles or truncations differ")
     before, after = ({*s.inflated, *s.hurdles} for s in (small, large))
     if before - after:
@@ -93,7 +93,7 @@ def _fixed_predictors(null: Problem, full: Problem) -> dict[str, float]:
     return fixed | {part_name(value): absent for value in after - before}
 
 
-def _columns(problem: Problem, part: str) -> tuple[np.ndarray, np.ndarray]:
+def columns_of(problem: Problem, part: str) -> tuple[np.ndarray, np.ndarray]:
     """The design and the offset, on the rows that count."""
     counted, design = np.flatnonzero(problem.weights), problem.rows.designs[part]
     offset = problem.rows.offsets.get(part)
@@ -108,9 +108,9 @@ def nest(null: Problem, full: Problem) -> Nesting:
 
     fixed, blocks, limits = _fixed_predictors(null, full), [], {}
     for part in full.model.parts:
-        design, offset = _columns(full, part)
+        design, offset = columns_of(full, part)
         if part not in fixed:
-            inner, inner_offset = _columns(null, part)
+            inner, inner_offset = columns_of(null, part)
             wanted = np.vstack([inner, inner_offset - offset])
         elif math.isinf(fixed[part]):
             wanted, limits[part] = np.ones((1, len(offset))), len(design)

@@ -13,6 +13,7 @@ from zijax.errors import FormulaError, ModelError, suggestion, warn
 from zijax.formula.coding import INTERCEPT
 from zijax.formula.expressions import NUMBER, Scope, evaluate, parse_expression
 from zijax.formula.parser import split
+from zijax.formula.problem import Problem
 from zijax.formula.table import read_numbers
 from zijax.hypotheses.result import HypothesisTest, Reference, conclude_test
 from zijax.inference.fitted import COVARIANCE_WORDS, Fitted
@@ -125,15 +126,19 @@ _NO_COVARIANCE = (
 )
 
 
-def wald_test(fitted: Fitted, hypothesis: Any, value: Any) -> HypothesisTest:
-    fitted.require_converged("a test")
-    problem = fitted.problem
-    matrix, values = read_hypothesis(hypothesis, value, problem.labels)
+def require_estimated(problem: Problem, matrix: np.ndarray) -> None:
     if (involved := matrix.any(axis=0) & problem.redundant).any():
         part, term = problem.labels[np.argmax(involved)]
         raise ModelError(
             f"The {part} term {term!r} is redundant, so it has no coefficient to test."
         )
+
+
+def wald_test(fitted: Fitted, hypothesis: Any, value: Any) -> HypothesisTest:
+    fitted.require_converged("a test")
+    problem = fitted.problem
+    matrix, values = read_hypothesis(hypothesis, value, problem.labels)
+    require_estimated(problem, matrix)
     if np.isnan(statistic := _statistic(fitted, matrix, values)):
         raise ModelError(f"This hypothesis has no Wald test. {_NO_COVARIANCE}")
     name = f"Wald test, with {COVARIANCE_WORDS[fitted.cov]} errors"

@@ -31,6 +31,14 @@ COVARIANCES = tuple(COVARIANCE_WORDS)
 _sandwich = quick_jit(sandwich)
 
 
+def resolve_covariance(cov: str | None, cluster: object) -> str:
+    cov = ("observed" if cluster is None else "cluster") if cov is None else cov
+    check_choice("cov", cov, COVARIANCES)
+    if (cov == "cluster") != (cluster is not None):
+        raise ModelError(f"cov={cov!r} {'needs' if cluster is None else 'does not use'} cluster=.")
+    return cov
+
+
 class Starts(NamedTuple):
     """How the climb from each of several starts ended."""
 

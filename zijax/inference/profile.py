@@ -16,7 +16,7 @@ from zijax.formula.table import read_numbers
 from zijax.inference.delta import critical_value
 from zijax.inference.fitted import Fitted
 from zijax.models.rows import Coefficients, Rows
-from zijax.numerics.arrays import choose
+from zijax.numerics.arrays import choose, namespace
 from zijax.parallel.batches import run_replicates
 from zijax.solvers.constraint import Held
 from zijax.solvers.estimate import Solver, estimate
@@ -101,7 +101,7 @@ class Profile(eqx.Module):
         return gradient @ maximum.coef + side * distance, least
 
 
-def _end(plan: tuple, index: Int[Array, ""]) -> tuple[Scalar, Scalar]:
+def end_by_index(plan: tuple, index: Int[Array, ""]) -> tuple[Scalar, Scalar]:
     model, rows, maximum, gradients, criticals = plan
     profile = Profile(model, rows, maximum, gradients[index // 2])
     return profile.end(2 * (index % 2) - 1, criticals[index // 2])
@@ -125,14 +125,13 @@ def _run(fitted: Fitted, function: Any, plan: Any, count: int) -> Any:
     )
 
 
-def _widening(fitted: Fitted, gradients: Numbers) -> Numbers:
-    """The robust error over the model's. It rescales the profile (Stafford, 1996)."""
+def widening(maximum: Maximum, covariance: Any, gradients: Any) -> Any:
+    """The error by this covariance over the model's own, which rescales a profile."""
+    xp, loose = namespace(covariance), maximum.undetermined(gradients)
     chosen, own = (
-        np.sum(gradients @ covariance * gradients, axis=-1)
-        for covariance in (fitted.covariance, np.asarray(fitted.maximum.covariance))
+        xp.sum(gradients @ v * gradients, axis=-1) for v in (covariance, maximum.covariance)
     )
-    loose = fitted.maximum.undetermined(gradients)
-    return np.sqrt(np.where(loose, 1, chosen) / np.where(loose, 1, own))
+    return xp.sqrt(xp.where(loose, 1, chosen) / xp.where(loose, 1, own))
 
 
 def _report(values: Numbers, deviances: Numbers) -> None:
@@ -149,9 +148,9 @@ def profile_intervals(fitted: Fitted, level: float) -> Float[np.ndarray, "coeffi
     fitted.require_converged("a profile")
     problem, kept = fitted.problem, ~fitted.problem.redundant
     gradients = problem.transform[kept]
-    criticals = critical_value(level) * _widening(fitted, gradients)
+    criticals = critical_value(level) * widening(fitted.maximum, fitted.covariance, gradients)
     plan = (problem.model, problem.rows, fitted.summit, gradients, criticals)
-    found, deviances = _run(fitted, _end, plan, 2 * len(gradients))
+    found, deviances = _run(fitted, end_by_index, plan, 2 * len(gradients))
     _report(found, deviances)
     ends = np.full((len(kept), 2), np.nan)
     ends[kept] = found.reshape(-1, 2)
@@ -183,6 +182,6 @@ def profile_curve(fitted: Fitted, part: str, term: str, values: Any) -> pd.DataF
         {
             "value": values,
             "loglik": fitted.maximum.loglik - deviance / 2,
-            "deviance": deviance / _widening(fitted, gradient) ** 2,
+            "deviance": deviance / widening(fitted.maximum, fitted.covariance, gradient) ** 2,
         }
     )

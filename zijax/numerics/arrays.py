@@ -16,6 +16,10 @@ Predictors = Mapping[str, Values]
 """The linear predictor of each part, by the part's name. The arrays broadcast together."""
 
 
+def is_traced(value: Any) -> bool:
+    return isinstance(value, jax.core.Tracer)
+
+
 def namespace(*values: Any) -> Any:
     """`jax.numpy` if any of these is JAX's, and else NumPy, which has nothing to compile."""
     return jnp if any(isinstance(value, jax.Array) for value in values) else np

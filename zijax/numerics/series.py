@@ -42,7 +42,8 @@ def log_series(
         inside = step * (last - (start + offsets)) >= 0
         terms = jnp.where(inside, log_term(jnp.where(inside, start + offsets, first)), -jnp.inf)
         chunk = jax.nn.logsumexp(terms, axis=0)
-        total = jnp.where(is_open, jnp.logaddexp(total, chunk), total)
+        # Passing over an empty chunk keeps the derivatives finite.
+        total = jnp.where(is_open & (chunk != -jnp.inf), jnp.logaddexp(total, chunk), total)
         not_begun = (total == -jnp.inf) & (done < 4 * _CHUNK)
         going = (chunk > total + negligible) | not_begun | unfinished(start + offsets[-1], total)
         reached = jnp.where(is_open, start + offsets[-1], reached)

@@ -1,10 +1,12 @@
-"""Run one function over many replicate numbers. Bootstraps and simulations all go through here."""
+"""Run one function over many replicate numbers. Bootstraps and studies all go through here."""
 
 import os
 import time
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from functools import partial
+from collections import deque
+from collections.abc import Callable, Generator, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import closing, contextmanager
+from itertools import islice
 from typing import Any, NamedTuple
 
 import jax
@@ -76,6 +78,77 @@ def _workers(working_bytes: int) -> int:
     return max(1, min(cores or 1, available_bytes() // (2 * working_bytes)))
 
 
+@contextmanager
+def progress_bar(total: int, label: str, progress: bool | None, done: int = 0) -> Iterator[Any]:
+    """A bar with the time left. `progress=None` shows it only once a run has lasted a while."""
+    from tqdm.auto import tqdm
+
+    delay = _QUIET_SECONDS if progress is None else 0
+    with tqdm(
+        total=total,
+        initial=done,
+        desc=label,
+        delay=delay,
+        disable=progress is False,
+        smoothing=0.05,
+    ) as bar:
+        yield bar
+
+
+def stream_replicates(
+    replicate: Replicate,
+    plan: Any,
+    indices: np.ndarray,
+    bar: Any,
+    *,
+    working_bytes: int,
+    output_bytes: int,
+    width: int,
+) -> Generator[tuple[np.ndarray, Any], None, None]:
+    """Some of the indices with their NumPy results, in order, until all are done.
+
+    The sizes in bytes are those of one replicate. Close the stream if you leave it early.
+    """
+    capacity = width * max(1, min(256, _OUTPUT_BYTES // output_bytes) // width)
+    workers = _workers(width * working_bytes)
+    with jax.enable_x64(True):
+        plan = jax.device_put(plan)
+
+    def call(chosen: np.ndarray) -> tuple[np.ndarray, Any]:
+        padded = np.pad(chosen, (0, capacity - len(chosen)), mode="edge")
+        with jax.enable_x64(True):  # the setting belongs to the thread
+            results = _compiled(replicate, plan, padded, len(chosen), width)
+            return chosen, jax.tree.map(lambda leaf: np.asarray(leaf)[: len(chosen)], results)
+
+    # The first call compiles and the second is timed, to size calls that keep Ctrl-C and the
+    # progress bar responsive.
+    done, seconds = 0, 1.0
+    while done < min(2 * width, len(indices)):
+        started = time.perf_counter()
+        chosen, piece = call(indices[done : done + width])
+        seconds = time.perf_counter() - started
+        if done == 0 and not bar.disable:
+            bar.unpause()  # compiling says nothing about the time left
+        done += len(chosen)
+        yield chosen, piece
+        bar.update(len(chosen))
+    groups = min(_SECONDS_A_CALL / seconds, (len(indices) - done) / (4 * workers * width))
+    step = min(capacity, width * max(1, int(groups)))
+    starts, pool = iter(range(done, len(indices), step)), ThreadPoolExecutor(workers)
+    running: deque[Future] = deque()
+    try:
+        while True:
+            for start in islice(starts, 8 * workers - len(running)):
+                running.append(pool.submit(call, indices[start : start + step]))
+            if not running:
+                return
+            chosen, piece = running.popleft().result()
+            yield chosen, piece
+            bar.update(len(chosen))
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
 def run_replicates(
     replicate: Replicate,
     plan: Any,
@@ -88,73 +161,33 @@ def run_replicates(
     progress: bool | None = None,
     label: str = "",
 ) -> Any:
-    """NumPy results of replicates 0 to `count` - 1, which do not depend on how they are batched.
-
-    The sizes in bytes are those of one replicate. `progress=None` shows a bar on long runs.
-    """
-    from tqdm.auto import tqdm
-
+    """NumPy results of replicates 0 to `count` - 1, which do not depend on how they are batched."""
     width = min(width or default_width(working_bytes), count)
     require_memory(
         2 * count * output_bytes + width * working_bytes,
         f"{count:,} replicates, {width:,} at once,",
         "Ask for fewer, or for a smaller batch_size.",
     )
-    capacity = width * max(1, min(256, _OUTPUT_BYTES // output_bytes) // width)
-    delay = _QUIET_SECONDS if progress is None else 0
-    with tqdm(total=count, desc=label, delay=delay, disable=progress is False) as bar:
+    sizes = {"working_bytes": working_bytes, "output_bytes": output_bytes, "width": width}
 
-        def report(finished: int) -> None:
-            if bar.n == 0 and not bar.disable:
-                bar.unpause()  # compiling says nothing about the time left
-            bar.update(finished)
-
-        run = partial(_run, replicate, width, capacity, _workers(width * working_bytes))
-        if shortcut is None or width == 1:
-            return run(plan, np.arange(count), report)
-        results = run(shortcut.plan, np.arange(count), report)
-        if len(slow := np.flatnonzero(shortcut.unfinished(results))):
-            bar.total += len(slow)
-            finished = run(plan, slow, report)
-            for whole, part in zip(*map(jax.tree.leaves, (results, finished)), strict=True):
-                whole[slow] = part
+    def fill(results: Any, plan: Any, indices: np.ndarray) -> Any:
+        with closing(stream_replicates(replicate, plan, indices, bar, **sizes)) as stream:
+            for chosen, piece in stream:
+                results = with_piece(results, count, chosen, piece)
         return results
 
+    with progress_bar(count, label, progress) as bar:
+        if shortcut is None or width == 1:
+            return fill(None, plan, np.arange(count))
+        results = fill(None, shortcut.plan, np.arange(count))
+        bar.total += len(slow := np.flatnonzero(shortcut.unfinished(results)))
+        return fill(results, plan, slow)
 
-def _run(
-    replicate: Replicate,
-    width: int,
-    capacity: int,
-    workers: int,
-    plan: Any,
-    indices: np.ndarray,
-    report: Callable[[int], Any],
-) -> Any:
-    with jax.enable_x64(True):
-        plan = jax.device_put(plan)
 
-    def call(chosen: np.ndarray) -> Any:
-        padded = np.pad(chosen, (0, capacity - len(chosen)), mode="edge")
-        with jax.enable_x64(True):  # the setting belongs to the thread
-            results = _compiled(replicate, plan, padded, len(chosen), width)
-            return jax.tree.map(lambda leaf: np.array(np.asarray(leaf)[: len(chosen)]), results)
-
-    # The first call compiles and the second is timed, to size calls that keep Ctrl-C and the
-    # progress bar responsive.
-    pieces, done, seconds = [], 0, 0.0
-    while done < min(2 * width, len(indices)):
-        started = time.perf_counter()
-        pieces.append(call(chosen := indices[done : done + width]))
-        done, seconds = done + len(chosen), time.perf_counter() - started
-        report(len(chosen))
-    groups = min(_SECONDS_A_CALL / seconds, (len(indices) - done) / (4 * workers * width))
-    step = min(capacity, width * max(1, int(groups)))
-    chunks = [indices[start : start + step] for start in range(done, len(indices), step)]
-    pool = ThreadPoolExecutor(workers)
-    try:
-        for chunk, piece in zip(chunks, pool.map(call, chunks), strict=True):
-            pieces.append(piece)
-            report(len(chunk))
-    finally:
-        pool.shutdown(cancel_futures=True)
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *pieces)
+def with_piece(results: Any, count: int, indices: np.ndarray, piece: Any) -> Any:
+    """Write a piece into the results of `count` replicates, which are made if they are None."""
+    if results is None:
+        results = jax.tree.map(lambda leaf: np.zeros((count, *leaf.shape[1:]), leaf.dtype), piece)
+    for whole, part in zip(*map(jax.tree.leaves, (results, piece)), strict=True):
+        whole[indices] = part
+    return results

@@ -2,14 +2,18 @@
 
 from zijax.plot.diagnostics import frequencies, qq, residuals, rootogram
 from zijax.plot.estimates import bootstrap, coefficients, effect, profile
+from zijax.plot.studies import coverage, power, sampling
 
 __all__ = [
     "bootstrap",
     "coefficients",
+    "coverage",
     "effect",
     "frequencies",
+    "power",
     "profile",
     "qq",
     "residuals",
     "rootogram",
+    "sampling",
 ]

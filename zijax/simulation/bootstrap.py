@@ -159,14 +159,9 @@ class Bootstrap:
             )
         return notes
 
-    def _at_limit(self, draws: np.ndarray, moves: np.ndarray, loose: np.ndarray) -> np.ndarray:
-        """Send values that were running off to infinity. On a ridge they are merely unknown."""
-        on_ridge = (self._replicates.status == Status.UNIDENTIFIED)[:, None]
-        return np.where(loose, np.where(on_ridge, np.nan, np.copysign(np.inf, moves)), draws)
-
     def _of_coefficients(self, method: str) -> tuple[pd.Index, intervals.Resampled]:
         fitted, replicates = self._fitted, self._replicates
-        draws = self._at_limit(self._draws, np.asarray(replicates.drift), self._ran_off)
+        draws = intervals.at_limit(self._draws, replicates.drift, self._ran_off, replicates.status)
         gradients = np.eye(len(fitted.coef))
         return fitted.index, self._samples(method, fitted.coef, draws, gradients, replicates.se)
 
@@ -205,7 +200,9 @@ class Bootstrap:
                 moves[k] = evaluate(self._draws[k] + self._replicates.drift[k]) - draws[k]
         slopes = gradient(fitted.coef, fitted.se)
         typical = np.sqrt(np.sum((slopes * np.nan_to_num(fitted.se)) ** 2, axis=1))
-        draws = self._at_limit(draws, moves, np.abs(moves) > 0.01 * typical)
+        draws = intervals.at_limit(
+            draws, moves, np.abs(moves) > 0.01 * typical, self._replicates.status
+        )
         draw_se = np.ones_like(draws)
         if method == "studentized":
             # Keeping every replicate's covariance from the start would cost most users memory.
@@ -244,13 +241,11 @@ class Bootstrap:
         return sandwich_covariance(fitted.problem, fitted.maximum, self._clusters)
 
     def _acceleration(self, slopes: np.ndarray) -> np.ndarray:
-        """A sixth of the skewness of the empirical influence, which spares a jackknife."""
         problem, maximum = self._fitted.problem, self._fitted.maximum
         codes = None if self._clusters is None else cluster_codes(problem, self._clusters)
         with jax.enable_x64(True):
             scores, copies = map(
                 np.asarray, _unit_scores(problem.model, problem.rows, maximum.coef, codes)
             )
-        influence = slopes @ maximum.covariance @ scores
         with np.errstate(all="ignore"):
-            return influence**3 @ copies / (6 * (influence**2 @ copies) ** 1.5)
+            return intervals.acceleration(slopes @ maximum.covariance @ scores, copies)

@@ -1,10 +1,13 @@
 """Bootstrap intervals for one quantity, as pure functions (Efron and Tibshirani, 1993)."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, Float
+
+from zijax.numerics.arrays import namespace
+from zijax.solvers.status import Status
 
 METHODS = ("normal", "percentile", "basic", "bc", "bca", "studentized")
 
@@ -20,6 +23,25 @@ class Resampled(NamedTuple):
     se: Scalar
     draw_se: Draws
     acceleration: Scalar
+    inner_shares: Draws | None = None
+    """In a double bootstrap: how many of each replicate's own draws lie below the estimate."""
+
+
+def at_limit(draws: Any, moves: Any, loose: Any, status: Any) -> Any:
+    """Send values that were running off to infinity. On a ridge they are merely unknown."""
+    xp, on_ridge = namespace(draws), (status == Status.UNIDENTIFIED.value)[..., None]
+    return xp.where(loose, xp.where(on_ridge, xp.nan, xp.copysign(xp.inf, moves)), draws)
+
+
+def acceleration(influence: Any, copies: Any) -> Any:
+    """A sixth of the skewness of each quantity's empirical influence, which spares a jackknife."""
+    return influence**3 @ copies / (6 * (influence**2 @ copies) ** 1.5)
+
+
+def share_below(draws: Draws, value: Scalar) -> Scalar:
+    # Counts often give a replicate the very same estimate, up to the solver's tolerance.
+    tied = jnp.abs(draws - value) <= 1e-6 * spread(draws)
+    return (jnp.sum((draws < value) & ~tied) + jnp.sum(tied) / 2) / jnp.sum(~jnp.isnan(draws))
 
 
 def _quantiles(draws: Draws, levels: Ends) -> Ends:
@@ -39,13 +61,11 @@ def spread(draws: Draws) -> Scalar:
 def tail_levels(method: str, sample: Resampled, level: float) -> Ends:
     """Which quantiles of the draws an interval rests on."""
     tails = jnp.array([1 - level, 1 + level]) / 2
+    if method == "calibrated":
+        return _quantiles(jnp.asarray(sample.inner_shares), tails)
     if method not in ("bc", "bca"):
         return tails
-    draws, estimate = sample.draws, sample.estimate
-    # Counts often give a replicate the very same estimate, up to the solver's tolerance.
-    tied = jnp.abs(draws - estimate) <= 1e-6 * spread(draws)
-    below = jnp.sum((draws < estimate) & ~tied) + jnp.sum(tied) / 2
-    bias = ndtri(below / jnp.sum(~jnp.isnan(draws)))
+    bias = ndtri(share_below(sample.draws, sample.estimate))
     shifted = bias + ndtri(tails)
     stretch = 1 - sample.acceleration * shifted if method == "bca" else 1
     return jnp.where(jnp.isfinite(bias), ndtr(bias + shifted / jnp.maximum(stretch, 0)), jnp.nan)

@@ -12,6 +12,7 @@ from zijax.inference.sandwich import sandwich
 from zijax.models.rows import Coefficients, Rows
 from zijax.parallel.seeds import replicate_key
 from zijax.simulation.responses import draw_response
+from zijax.solvers.derivatives import Matrix
 from zijax.solvers.estimate import Solver, estimate
 from zijax.solvers.maximum import Maximum
 from zijax.solvers.start import least_squares_start
@@ -75,15 +76,24 @@ def refit(plan: Plan, index: Int[Array, ""]) -> tuple[Rows, Maximum, Any]:
 
 
 def replicate(plan: Plan, index: Int[Array, ""]) -> Replicates:
+    return report_refit(plan, *refit(plan, index))
+
+
+def report_refit(plan: Plan, rows: Rows, maximum: Maximum, repeats: Any) -> Replicates:
     model, urn = plan.model, plan.urn
-    rows, maximum, repeats = refit(plan, index)
     # The standard errors make the same assumptions as the resampling.
     covariance = maximum.covariance
     if urn is not None and urn.clusters is None:
         covariance = sandwich(model, rows, maximum.coef, covariance)
     elif urn is not None:
         covariance = sandwich(model, plan.rows, maximum.coef, covariance, urn.clusters, repeats)
-    transform = plan.transform
+    return report(maximum, covariance, plan.transform, plan.keep_covariance)
+
+
+def report(
+    maximum: Maximum, covariance: Matrix, transform: Any, keep_covariance: bool = False
+) -> Replicates:
+    """A fit in the user's coefficients."""
     halfway = jnp.matmul(transform, covariance, precision="highest")
     se = jnp.sqrt(jnp.maximum(jnp.sum(halfway * transform, axis=1), 0))
     coef = jnp.sum(transform * maximum.coef, axis=1)
@@ -94,5 +104,5 @@ def replicate(plan: Plan, index: Int[Array, ""]) -> Replicates:
         maximum.loglik,
         maximum.status,
         maximum.steps,
-        halfway @ transform.T if plan.keep_covariance else None,
+        halfway @ transform.T if keep_covariance else None,
     )

@@ -1,0 +1,40 @@
+"""Users' functions inside compiled programs."""
+
+import hashlib
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Program:
+    """A function that is known to the compiler's cache by what it computes.
+
+    Known by identity, a lambda written in a loop would compile every time, and one that reads a
+    variable would go on using its first value.
+    """
+
+    function: Callable = field(compare=False)
+    digest: str
+
+    @classmethod
+    def of(cls, function: Callable, *example: Any) -> "Program":
+        with jax.enable_x64(True):
+            traced = jax.jit(lambda *args: function(*args), keep_unused=True).trace(*example)
+            lowered = traced.lower()
+        digest = hashlib.sha256(
+            f"{lowered.in_tree} {lowered.out_tree} {lowered.as_text()}".encode()
+        )
+        for constant in traced.jaxpr.consts:  # which lowering may pass as arguments
+            is_key = jax.dtypes.issubdtype(getattr(constant, "dtype", float), jax.dtypes.prng_key)
+            digest.update(
+                np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes()
+            )
+        return cls(function, digest.hexdigest())
+
+    def __call__(self, *args: Any) -> Any:
+        return self.function(*args)

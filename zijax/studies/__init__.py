@@ -1,0 +1,1 @@
+"""Monte Carlo studies: scenarios, the replicate that runs on the device, and the results."""

@@ -1,0 +1,86 @@
+"""A model without data: what a study fits to each replicate."""
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+from zijax.errors import ModelError
+from zijax.families import Family
+from zijax.formula.designs import check_functions
+from zijax.formula.recipe import Recipe
+from zijax.formula.specification import Specification, specify
+from zijax.inference.fitted import resolve_covariance
+from zijax.solvers.estimate import Solver
+
+
+class Analysis:
+    """A model to fit to every replicate of a study. The arguments are those of `zijax.fit`.
+
+    `cluster` names a covariate, and `functions` must be written with `jax.numpy` if the
+    covariates are drawn by a function.
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        *,
+        family: str | Family = "poisson",
+        inflate: str | Mapping[Any, str] | None = None,
+        hurdle: str | Mapping[Any, str] | None = None,
+        truncate: float | Iterable[float] | None = None,
+        dispersion: str | None = None,
+        zero_link: str = "logit",
+        form: str = "mixture",
+        method: str = "newton",
+        cov: str | None = None,
+        cluster: str | None = None,
+        functions: Mapping[str, Callable] | None = None,
+        max_steps: int | None = None,
+    ):
+        if not (cluster is None or isinstance(cluster, str)):
+            raise ModelError("In a study, cluster= is the name of a covariate.")
+        self._specification = specify(
+            formula, family, inflate, hurdle, truncate, dispersion, zero_link, form
+        )
+        self._solver, self._functions = Solver.of(method, max_steps), check_functions(functions)
+        self._cov, self._cluster = resolve_covariance(cov, cluster), cluster
+        self._recipe: Recipe | None = None
+
+    def __repr__(self) -> str:
+        return f"<Analysis of {self._specification.response}: {self._specification.title}>"
+
+
+def analysis_of(
+    specification: Specification, functions: Mapping[str, Callable], recipe: Recipe | None = None
+) -> Analysis:
+    """With a recipe, its levels, knots and centres are kept and not learned again."""
+    analysis = Analysis("y ~ 1", functions=functions)
+    analysis._specification, analysis._recipe = specification, recipe
+    return analysis
+
+
+def named_analyses(analyses: Any, default: Analysis) -> dict[str, Analysis]:
+    analyses = default if analyses is None else analyses
+    analyses = {"model": analyses} if isinstance(analyses, Analysis) else analyses
+    if not (
+        isinstance(analyses, Mapping)
+        and analyses
+        and all(isinstance(k, str) and isinstance(v, Analysis) for k, v in analyses.items())
+    ):
+        raise ModelError("analyses must be a zijax.Analysis, or a dict of them by name.")
+    return dict(analyses)
+
+
+def describe(analysis: Analysis) -> dict[str, Any]:
+    """What a checkpoint records of it."""
+    specification = analysis._specification
+    return {
+        "response": specification.response,
+        "formulas": specification.formulas,
+        "family": specification.family.label,
+        "main": specification.family.meaning("main"),
+        "values": [specification.inflated, specification.hurdles, specification.truncated],
+        "link": specification.link,
+        "form": specification.form,
+        "method": [analysis._solver.method, analysis._solver.max_steps],
+        "cov": [analysis._cov, analysis._cluster],
+    }

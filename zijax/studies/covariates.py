@@ -1,0 +1,195 @@
+"""Where a scenario's covariates come from: a function that draws them, or a table."""
+
+import hashlib
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from zijax.errors import DataError, ModelError
+from zijax.formula.columns import Column, Factor, Numbers
+from zijax.formula.recipe import Recipe, Selection
+from zijax.formula.table import Table
+from zijax.formula.traced import trace_designs
+from zijax.parallel.compilation import quick_jit
+from zijax.parallel.programs import Program
+from zijax.parallel.seeds import key_of
+
+Columns = dict[str, Float[Array, " rows"]]
+
+_PILOT_ROWS = 4096
+_PILOT_SEED = 2**63
+
+
+def traceable(what: str, function: Callable, *arguments: Any) -> Any:
+    """Call a user's function, and explain the commonest way in which it fails."""
+    try:
+        return function(*arguments)
+    except jax.errors.JAXTypeError as error:
+        raise ModelError(
+            f"{what} runs on the device, so it must use jax.numpy and jax.random, and not NumPy "
+            "or Python's `if` on the data."
+        ) from error
+
+
+def as_arrays(columns: Mapping[str, Column]) -> dict[str, Numbers]:
+    return {k: v.codes.astype(float) if isinstance(v, Factor) else v for k, v in columns.items()}
+
+
+def host_designs(recipe: Recipe, table: Table) -> tuple[dict[str, Numbers], dict[str, Numbers]]:
+    """Each part's unscaled design, and its offset."""
+    values, offsets = recipe.compute(recipe.select(table))
+    designs = {
+        part: np.empty((layout.width, table.size)) for part, layout in recipe.layouts.items()
+    }
+    for part, design in designs.items():
+        recipe.layouts[part].fill(design, values)
+    return designs, offsets
+
+
+class Sampler(NamedTuple):
+    """`draw(key, store)` gives a replicate's columns, and the designs of each recipe."""
+
+    draw: Program
+    store: Any
+
+
+@dataclass(frozen=True)
+class Tabled:
+    """Rows that are repeated in order or, with `redraw`, drawn with replacement."""
+
+    columns: dict[str, Column]
+    weights: Numbers
+    redraw: bool
+
+    @classmethod
+    def of(cls, data: Any, redraw: bool) -> "Tabled":
+        table, columns = Table(data), {}
+        if table.size == 0:
+            raise DataError("The covariates have no rows.")
+        for name in table.names:
+            try:
+                columns[name] = table.column(name)
+            except DataError as error:
+                raise DataError(f"{error} Or leave that column out of the covariates.") from None
+        return cls(columns, np.ones(table.size), redraw)
+
+    def at_size(self, size: int, seed: int) -> "Tabled":
+        if not self.redraw and size % len(self.weights):
+            raise ModelError(
+                f"n={size} is no multiple of the {len(self.weights)} fixed rows of covariates. "
+                "Pass redraw=True to sample rows from them."
+            )
+        return self
+
+    @property
+    def digest(self) -> str:
+        levels = {k: getattr(v, "levels", None) for k, v in self.columns.items()}
+        arrays = [
+            np.nan_to_num(a, nan=np.pi) for a in (self.weights, *as_arrays(self.columns).values())
+        ]
+        return hashlib.sha256(
+            f"{levels} {self.redraw}".encode() + np.array(arrays).tobytes()
+        ).hexdigest()
+
+    def pilot(self, size: int) -> tuple[Table, Numbers]:
+        """Rows from which to learn levels and scales, and their weights."""
+        return Table.of_columns(self.columns, len(self.weights)), self.weights
+
+    def sampler(self, size: int, recipes: list[Recipe]) -> Sampler:
+        table = self.pilot(size)[0]
+        rows = (as_arrays(self.columns), [host_designs(recipe, table) for recipe in recipes])
+        store = (np.cumsum(self.weights) / self.weights.sum(), rows)
+
+        def draw(key: PRNGKeyArray, store: Any) -> Any:
+            chosen = jnp.arange(size) % table.size
+            if self.redraw:
+                chosen = jnp.searchsorted(store[0][:-1], jax.random.uniform(key, (size,)), "right")
+            return jax.tree.map(lambda array: array[..., chosen], store[1])
+
+        return Sampler(Program.of(draw, key_of(0), store), store)
+
+    def readable(self, name: str, values: Numbers) -> Any:
+        import pandas as pd
+
+        if isinstance(column := self.columns.get(name), Factor):
+            return pd.Categorical.from_codes(values.astype(int), pd.Index(column.levels))
+        return values
+
+
+@partial(quick_jit, static_argnums=2)
+def _draw_many(program: Program, key: PRNGKeyArray, count: int) -> Columns:
+    return jax.tree.map(jnp.ravel, jax.lax.map(program, jax.random.split(key, count)))
+
+
+@dataclass(frozen=True)
+class Drawn:
+    """Columns from `function(key, n)`: new in each replicate or, without `redraw`, once."""
+
+    function: Callable
+    redraw: bool
+    program: Program | None = None
+
+    def _columns(self, size: int, key: PRNGKeyArray) -> Columns:
+        drawn = traceable("The function covariates=", self.function, key, size)
+        if not isinstance(drawn, Mapping) or not all(isinstance(name, str) for name in drawn):
+            raise ModelError("covariates(key, n) must return a dict of arrays by name.")
+        for name, values in drawn.items():
+            if (
+                np.shape(values) != (size,)
+                or np.dtype(getattr(values, "dtype", "O")).kind not in "biuf"
+            ):
+                raise ModelError(
+                    f"The covariate {name!r} must be an array of n numbers. For a factor, draw "
+                    f"whole numbers and write C({name})."
+                )
+        return {name: jnp.asarray(values, float) for name, values in drawn.items()}
+
+    def at_size(self, size: int, seed: int) -> "Drawn | Tabled":
+        program, again = (Program.of(partial(self._columns, size), key_of(0)) for _ in range(2))
+        if program != again:
+            raise ModelError(
+                "covariates(key, n) gave different values for one key. Draw them from `key` with "
+                "jax.random, or pass a table."
+            )
+        if self.redraw:
+            return Drawn(self.function, True, program)
+        return Tabled(self._sample(program, seed, 1), np.ones(size), redraw=False)
+
+    @staticmethod
+    def _sample(program: Program | None, seed: int, count: int) -> dict[str, Column]:
+        with jax.enable_x64(True):
+            return jax.tree.map(np.array, _draw_many(program, key_of(seed), count))
+
+    @property
+    def digest(self) -> str:
+        return self.program.digest if self.program else ""
+
+    def pilot(self, size: int) -> tuple[Table, Numbers]:
+        """Several samples of this size, which together weigh as much as one."""
+        count = -(-_PILOT_ROWS // size)
+        columns = self._sample(self.program, _PILOT_SEED, count)
+        return Table.of_columns(columns, count * size), np.full(count * size, 1 / count)
+
+    def sampler(self, size: int, recipes: list[Recipe]) -> Sampler:
+        def draw(key: PRNGKeyArray, _: None) -> Any:
+            columns = self._columns(size, key)
+            return columns, [trace_designs(recipe, columns, size) for recipe in recipes]
+
+        return Sampler(Program.of(draw, key_of(0), None), None)
+
+    def readable(self, name: str, values: Numbers) -> Any:
+        return values
+
+
+def complete_rows(table: Table, names: list[str]) -> Selection:
+    selection = Selection.of(table, names)
+    if selection.size < table.size:
+        name = next(name for name in names if Selection.of(table, [name]).size < table.size)
+        raise DataError(f"The covariate {name!r} has missing values. Drop or fill those rows.")
+    return selection

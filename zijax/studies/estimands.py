@@ -1,0 +1,67 @@
+"""The true value that each coefficient of an analysis is held to."""
+
+import numpy as np
+
+from zijax.formula.columns import Numbers
+from zijax.formula.problem import Problem
+from zijax.formula.specification import Specification
+from zijax.hypotheses.nesting import columns_of, removed_values
+from zijax.numerics.spans import coordinates_in
+from zijax.studies.generation import LEAST_PROBABILITY, Setting, TrueValues
+
+
+def _same_meaning(truth: Specification, fitted: Specification, part: str) -> bool:
+    if part not in truth.model.parts or truth.response != fitted.response:
+        return False
+    if part == "main":
+        link, same_form = truth.family.link_of(part), truth.form == fitted.form
+        same_link = truth.family == fitted.family or link == (fitted.family.link_of(part) or "")
+        return same_link and (same_form or "marginal" not in (truth.form, fitted.form))
+    if part not in truth.model.inflation_parts:
+        return type(truth.family) is type(fitted.family)
+    return (
+        truth.model.inflation_parts == fitted.model.inflation_parts
+        and (truth.link, truth.form == "modified") == (fitted.link, fitted.form == "modified")
+        and removed_values(truth) == removed_values(fitted)
+    )
+
+
+def true_coefficients(
+    setting: Setting, values: TrueValues, eta: dict[str, Numbers], problem: Problem
+) -> Numbers:
+    """Those that reproduce the true predictor if any do, and else the truth's of the same name."""
+    specification, found = setting.world.model._specification, []
+    for part in problem.model.parts:
+        names = problem.names[part]
+        named = dict(
+            zip(setting.designs.names.get(part, []), values.coef.get(part, []), strict=False)
+        )
+        truths = np.array([named.get(name, np.nan) for name in names])
+        design, offset = columns_of(problem, part)
+        absent = part in specification.model.inflation_parts and _never(setting, eta, part)
+        if absent or not _same_meaning(specification, problem.specification, part):
+            truths[:] = np.nan
+        elif not np.isnan(spanned := coordinates_in(design, (eta[part] - offset)[None])).any():
+            exact, expected = (
+                problem.scalings[part].transform @ spanned[:, 0],
+                np.nan_to_num(truths),
+            )
+            rounding = (
+                1e-9 * np.abs(problem.scalings[part].transform).sum(1) * np.abs(eta[part]).max()
+            )
+            truths = np.where(np.abs(exact - expected) <= rounding, expected, exact)
+        found.append(truths)
+    return np.where(problem.redundant, np.nan, np.concatenate(found))
+
+
+def _never(setting: Setting, eta: dict[str, Numbers], part: str) -> bool:
+    """Whether the probability is zero, so that its coefficients have no finite truth."""
+    from scipy.special import ndtri
+
+    world = setting.world
+    floor = {
+        "probit": ndtri(2 * LEAST_PROBABILITY),
+        "loglog": -np.log(-np.log(2 * LEAST_PROBABILITY)),
+    }
+    least = floor.get(world.model._specification.link, np.log(LEAST_PROBABILITY) / 2)
+    return part in world.truth.probabilities and bool(np.all(eta[part] <= least))

@@ -1,0 +1,188 @@
+"""One replicate as a pure function: draw the data, fit every analysis, and reduce to a row."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int, PRNGKeyArray
+
+from zijax.errors import ModelError
+from zijax.formula.problem import Problem
+from zijax.hypotheses.nesting import require_same_rows
+from zijax.models.rows import spans_of
+from zijax.parallel.programs import Program
+from zijax.parallel.seeds import key_of
+from zijax.solvers.status import reached_supremum
+from zijax.studies.analysis import Analysis
+from zijax.studies.estimands import true_coefficients
+from zijax.studies.fitting import Fitter, Solved, make_fitter, pilot_problem
+from zijax.studies.generation import Data, Generator, Setting, TrueValues
+from zijax.studies.nested import Intervals, limits_of
+from zijax.studies.planned import PlannedTest, Prepared, Tester, prepare_test
+from zijax.studies.statistics import Law, Replicate, ReplicateFit, compute_statistics
+
+
+class Experiment(eqx.Module):
+    generator: Generator
+    values: TrueValues
+    key: PRNGKeyArray
+    fitters: list[Fitter]
+    testers: list[Tester]
+    intervals: Intervals
+    statistics: Program | None
+    widths: tuple = eqx.field(static=True)
+    """For each analysis, its name and each part's number of coefficients."""
+
+    def fit(self, index: Int[Array, ""]) -> tuple[Data, list[Solved]]:
+        data = self.generator(self.values, self.key, index)
+        pairs = zip(self.fitters, data.designs, strict=False)
+        return data, [fitter(data.columns, designs) for fitter, designs in pairs]
+
+    def view(self, data: Data, fits: list[Solved]) -> Replicate:
+        named = {
+            name: ReplicateFit.of(fit, spans_of(dict(widths)))
+            for (name, widths), fit in zip(self.widths, fits, strict=True)
+        }
+        return Replicate(
+            data.columns, named, Law(self.generator.model, data.eta), self.values.parameters
+        )
+
+
+def run_replicate(experiment: Experiment, index: Int[Array, ""]) -> dict[str, Array]:
+    """The keys are part of the checkpoint format."""
+    data, fits = experiment.fit(index)
+    # All analyses and tests resample with one key each, so adding one changes no other's results.
+    interval_key, test_key = jax.random.split(data.key)
+    row = {}
+    for k, fit in enumerate(fits):
+        reported = fit.reported
+        row[f"estimate/{k}"], row[f"se/{k}"] = limits_of(reported), reported.se
+        row[f"loglik/{k}"] = jnp.where(reached_supremum(reported.status), reported.loglik, jnp.nan)
+        row[f"status/{k}"] = reported.status.astype(jnp.int8)
+        for method, ends in experiment.intervals(fit, interval_key).items():
+            row[f"{method}/{k}"] = ends
+    for k, tester in enumerate(experiment.testers):
+        row[f"test/{k}"] = tester(fits, data.designs, test_key)
+    if experiment.statistics is not None:
+        values = experiment.statistics(experiment.view(data, fits))
+        row |= {f"statistic/{k}": value for k, value in enumerate(values)}
+    return row
+
+
+@dataclass(frozen=True)
+class Protocol:
+    """What is done to every replicate."""
+
+    analyses: dict[str, Analysis]
+    tests: dict[str, PlannedTest]
+    intervals: Intervals
+    statistics: dict[str, Callable]
+
+
+@dataclass(frozen=True)
+class Stage:
+    """A protocol made ready for one sample size."""
+
+    setting: Setting
+    experiment: Experiment
+    problems: dict[str, Problem]
+    tests: list[Prepared]
+    extra_bytes: int
+    """What a replicate's own statistics return."""
+
+    def at(self, changes: Mapping[Any, float]) -> Experiment:
+        return replace(self.experiment, values=self.setting.values(changes))
+
+    def truths(self, changes: Mapping[Any, float]) -> list[np.ndarray]:
+        eta = self.setting.true_predictors(self.experiment.generator, changes)
+        values = self.setting.values(changes)
+        return [true_coefficients(self.setting, values, eta, p) for p in self.problems.values()]
+
+    def finished(self, piece: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """With the p-values that come from a limiting law."""
+        for k, test in enumerate(self.tests):
+            if test.reference is not None:
+                statistic = piece[f"test/{k}"]
+                piece[f"test/{k}"] = np.hstack([statistic, test.reference.p_value(statistic)])
+        return piece
+
+    @property
+    def comparable(self) -> bool:
+        try:
+            require_same_rows(self.problems)
+        except ValueError:
+            return False
+        return len({problem.specification.response for problem in self.problems.values()}) == 1
+
+    @property
+    def code(self) -> list[str]:
+        """Fingerprints of the user's functions."""
+        statistics = self.experiment.statistics
+        programs = [self.experiment.generator.curves, *([statistics] if statistics else [])]
+        return [self.setting.source.digest, *(program.digest for program in programs)]
+
+    @property
+    def bytes(self) -> dict[str, int]:
+        """Of one replicate."""
+        intervals = self.experiment.intervals
+        widths = np.array([len(problem.labels) for problem in self.problems.values()])
+        working = 8 * self.setting.size * (60 + 3 * widths) + 160 * widths**2
+        working += 64 * widths * (intervals.bootstrap + intervals.inner)
+        output = 16 * widths * (1 + len(set(intervals.methods) - {"wald"})) + 9
+        return {
+            "working_bytes": int(working.sum()),
+            "output_bytes": int(output.sum()) + 16 * len(self.tests) + self.extra_bytes,
+        }
+
+
+def prepare(setting: Setting, protocol: Protocol, seed: int) -> Stage:
+    analyses, names = protocol.analyses, list(protocol.analyses)
+    if protocol.intervals.resample == "cluster" and not all(a._cluster for a in analyses.values()):
+        raise ModelError("resample='cluster' needs cluster= in every analysis.")
+    problems = {name: pilot_problem(setting, name, a) for name, a in analyses.items()}
+    recipes, tests, testers = [problem.recipe for problem in problems.values()], [], []
+    for name, test in protocol.tests.items():
+        used = test._analyses
+        if len({analyses[k]._specification.response for k in used}) > 1:
+            raise ModelError(f"The analyses of the test {name!r} have different responses.")
+        prepared = prepare_test(
+            name, test, setting, [analyses[k] for k in used], [problems[k] for k in used]
+        )
+        place = None if prepared.designs is None else len(recipes)
+        recipes += [] if prepared.designs is None else [prepared.designs.recipe]
+        tests.append(prepared)
+        testers.append(Tester(prepared.compute, tuple(map(names.index, used)), place))
+
+    generator, column = (
+        setting.generator(recipes),
+        jax.ShapeDtypeStruct((setting.size,), np.float64),
+    )
+    columns = dict.fromkeys([*setting.pilot.names, *setting.world.responses], column)
+    experiment = Experiment(
+        generator,
+        setting.values({}),
+        key_of(seed),
+        [make_fitter(analyses[name], problem, columns) for name, problem in problems.items()],
+        testers,
+        protocol.intervals,
+        None,
+        tuple((k, tuple((p, len(v.names[p])) for p in v.model.parts)) for k, v in problems.items()),
+    )
+    extra = 0
+    if protocol.statistics:
+        compute = partial(compute_statistics, protocol.statistics)
+        with jax.enable_x64(True):
+            view = _shapes_of_view.eval_shape(experiment)
+            extra = 8 * sum(value.size for value in jax.eval_shape(compute, view))
+        experiment = replace(experiment, statistics=Program.of(compute, view))
+    return Stage(setting, experiment, problems, tests, extra)
+
+
+@jax.jit
+def _shapes_of_view(experiment: Experiment) -> Replicate:
+    return experiment.view(*experiment.fit(jnp.zeros((), int)))

@@ -1,0 +1,131 @@
+"""Intervals that take more fits inside a replicate. Only the draws are held, never their data."""
+
+import dataclasses
+from collections.abc import Iterable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.special import ndtri
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from zijax.errors import ModelError, check_choice, check_integer
+from zijax.inference.profile import end_by_index, widening
+from zijax.inference.sandwich import sandwich, unit_scores
+from zijax.simulation import intervals
+from zijax.simulation.resampling import Plan, Replicates, Urn, refit, replicate, report_refit
+from zijax.solvers.status import Status, reached_supremum
+from zijax.studies.fitting import Solved
+
+_RESAMPLED = (*intervals.METHODS, "calibrated")
+METHODS = ("wald", "profile", *_RESAMPLED)
+
+Ends = Float[Array, "coefficients 2"]
+
+
+def limits_of(fits: Replicates) -> Any:
+    """The estimates, with those that ran off at infinity."""
+    return intervals.at_limit(fits.coef, fits.drift, jnp.isinf(fits.se), fits.status)
+
+
+def plan_of(fit: Solved, resample: str, key: PRNGKeyArray) -> Plan:
+    urn, maximum, size = None, fit.maximum, fit.rows.size
+    if resample != "parametric":
+        clusters = fit.clusters if resample == "cluster" else None
+        count = size if clusters is None else jnp.max(clusters) + 1
+        urn = Urn(jnp.arange(size), jnp.asarray(count), clusters)
+    interior = maximum.status == Status.CONVERGED.value
+    return Plan(fit.model, fit.rows, maximum.coef, interior, fit.transform, key, fit.solver, urn)
+
+
+def _inner_plan(plan: Plan, maximum: Any, repeats: Any, key: PRNGKeyArray) -> Plan:
+    """Treat a bootstrap replicate as the data."""
+    urn = plan.urn
+    if urn is not None:
+        units = jnp.repeat(urn.units, repeats.astype(int), total_repeat_length=urn.units.size)
+        urn = urn._replace(units=units)
+    interior = maximum.status == Status.CONVERGED.value
+    return dataclasses.replace(plan, coef=maximum.coef, interior=interior, key=key, urn=urn)
+
+
+class Intervals(eqx.Module):
+    level: Any
+    methods: tuple[str, ...] = eqx.field(static=True)
+    bootstrap: int = eqx.field(static=True)
+    inner: int = eqx.field(static=True)
+    resample: str = eqx.field(static=True)
+
+    @classmethod
+    def of(
+        cls, methods: Any, level: float, bootstrap: Any, inner: Any, resample: Any
+    ) -> "Intervals":
+        methods = (
+            (methods,)
+            if isinstance(methods, str) or not isinstance(methods, Iterable)
+            else (*methods,)
+        )
+        for method in methods or [None]:
+            check_choice("intervals", method, METHODS)
+        resampled = any(method in _RESAMPLED for method in methods)
+        if resampled != (bootstrap is not None) or (resample is not None and not resampled):
+            raise ModelError(
+                "A bootstrap interval in intervals= needs bootstrap=, its number of replicates; "
+                "bootstrap= and resample= apply to nothing else."
+            )
+        if ("calibrated" in methods) != (inner is not None):
+            raise ModelError(
+                "intervals='calibrated' and inner=, its inner replicates, go together."
+            )
+        resample = "parametric" if resample is None else resample
+        check_choice("resample", resample, ("parametric", "case", "cluster"))
+        counts = {"bootstrap": bootstrap, "inner": inner}
+        sizes = [0 if v is None else check_integer(name, v, 2) for name, v in counts.items()]
+        return cls(level, tuple(dict.fromkeys(methods)), sizes[0], sizes[1], resample)
+
+    def __call__(self, fit: Solved, key: PRNGKeyArray) -> dict[str, Ends]:
+        """All but Wald's, which follows from the errors."""
+        ends = {"profile": self._profile(fit)} if "profile" in self.methods else {}
+        if self.bootstrap:
+            samples = self._resampled(fit, key)
+            loose = jnp.isinf(fit.reported.se)[:, None]
+            for method in (method for method in self.methods if method in _RESAMPLED):
+                found = jax.vmap(intervals.interval, (None, -1, None))(method, samples, self.level)
+                ends[method] = jnp.where(loose, jnp.array([-jnp.inf, jnp.inf]), found)
+        valid = reached_supremum(fit.maximum.status)
+        return {method: jnp.where(valid, values, jnp.nan) for method, values in ends.items()}
+
+    def _profile(self, fit: Solved) -> Ends:
+        maximum, gradients = fit.maximum, fit.transform
+        criticals = ndtri((1 + self.level) / 2) * widening(maximum, fit.covariance, gradients)
+        plan = (fit.model, fit.rows, maximum, gradients, criticals)
+        ends = lax.map(lambda index: end_by_index(plan, index)[0], jnp.arange(2 * len(gradients)))
+        return ends.reshape(-1, 2)
+
+    def _resampled(self, fit: Solved, key: PRNGKeyArray) -> intervals.Resampled:
+        outer_key, inner_key = jax.random.split(key)
+        plan, maximum, estimate = (
+            plan_of(fit, self.resample, outer_key),
+            fit.maximum,
+            fit.reported.coef,
+        )
+
+        def one(index: Int[Array, ""]) -> tuple[Any, Any, Any]:
+            rows, found, repeats = refit(plan, index)
+            drawn, shares = report_refit(plan, rows, found, repeats), None
+            if self.inner:
+                inner = _inner_plan(plan, found, repeats, jax.random.fold_in(inner_key, index))
+                draws = lax.map(lambda k: limits_of(replicate(inner, k)), jnp.arange(self.inner))
+                shares = jax.vmap(intervals.share_below, -1)(draws, estimate)
+                shares = jnp.where(jnp.isnan(drawn.coef), jnp.nan, shares)
+            return limits_of(drawn), drawn.se, shares
+
+        draws, draw_se, shares = lax.map(one, jnp.arange(self.bootstrap))
+        clusters, covariance = plan.urn and plan.urn.clusters, maximum.covariance
+        scores, copies = unit_scores(fit.model, fit.rows, maximum.coef, clusters)
+        acceleration = intervals.acceleration(fit.transform @ covariance @ scores, copies)
+        if plan.urn is not None:
+            covariance = sandwich(fit.model, fit.rows, maximum.coef, covariance, clusters)
+        se = fit._replace(covariance=covariance).reported.se
+        return intervals.Resampled(estimate, draws, se, draw_se, acceleration, shares)

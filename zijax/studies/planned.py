@@ -1,0 +1,196 @@
+"""Tests to run in every replicate of a study."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import PRNGKeyArray
+
+from zijax.errors import ModelError, check_choice, check_integer, warn
+from zijax.formula.designs import Designs
+from zijax.formula.problem import Problem
+from zijax.hypotheses import vuong
+from zijax.hypotheses.departures import covariate_terms, request_score
+from zijax.hypotheses.nesting import require_nested
+from zijax.hypotheses.result import Reference
+from zijax.hypotheses.score import Departure
+from zijax.hypotheses.wald import quadratic_form, read_hypothesis, require_estimated
+from zijax.simulation.ratio_bootstrap import ratio_of, ratio_replicate, upper_share
+from zijax.solvers.newton import Scalar
+from zijax.solvers.status import reached_supremum
+from zijax.studies.analysis import Analysis
+from zijax.studies.fitting import Solved, scaled, scalings_of
+from zijax.studies.generation import Setting
+from zijax.studies.nested import plan_of
+
+
+@dataclass(frozen=True)
+class PlannedTest:
+    """A test for `study(tests=...)`, made by one of the methods below.
+
+    They take the arguments of `zijax.wald_test`, `lrt`, `score_test` and `vuong`, with the names
+    of analyses in place of fits. The only analysis of a study is called "model".
+    """
+
+    _kind: str
+    _analyses: tuple[str, ...]
+    _options: dict[str, Any]
+
+    @classmethod
+    def wald(cls, analysis: str, hypothesis: Any, value: Any = None) -> "PlannedTest":
+        return cls("wald", (analysis,), {"hypothesis": hypothesis, "value": value})
+
+    @classmethod
+    def lrt(cls, null: str, full: str, *, bootstrap: int | None = None) -> "PlannedTest":
+        count = 0 if bootstrap is None else check_integer("bootstrap", bootstrap)
+        return cls("lrt", (null, full), {"bootstrap": count})
+
+    @classmethod
+    def score(
+        cls,
+        analysis: str,
+        kind: str = "zero_inflation",
+        *,
+        at: float | None = None,
+        covariates: str | None = None,
+        alternative: str | None = None,
+    ) -> "PlannedTest":
+        options = {"kind": kind, "at": at, "covariates": covariates, "alternative": alternative}
+        return cls("score", (analysis,), options)
+
+    @classmethod
+    def vuong(cls, first: str, second: str, correction: str = "none") -> "PlannedTest":
+        return cls("vuong", (first, second), {"correction": correction})
+
+
+class _Wald(eqx.Module):
+    gradients: Any
+    values: Any
+
+    def __call__(self, fits: list[Solved], *_: Any) -> Scalar:
+        (fit,), gradients = fits, self.gradients
+        gaps = gradients @ fit.maximum.coef - self.values
+        statistic = quadratic_form(gaps, gradients @ fit.covariance @ gradients.T)
+        # As a coefficient runs off, its error grows faster.
+        return jnp.where(fit.maximum.undetermined(gradients).any(), 0, statistic)
+
+
+class _Ratio(eqx.Module):
+    bootstrap: int = eqx.field(static=True)
+
+    def __call__(self, fits: list[Solved], _: Any, key: PRNGKeyArray) -> Any:
+        null, full = fits
+        statistic = ratio_of(null.maximum, full.maximum)
+        if not self.bootstrap:
+            return statistic
+        plan = (plan_of(null, "parametric", key), full.model, full.rows, full.solver)
+        draws = lax.map(lambda index: ratio_replicate(plan, index), jnp.arange(self.bootstrap))
+        return jnp.stack([statistic, upper_share(draws, statistic)])
+
+
+class _Score(eqx.Module):
+    departure: Departure
+    scaling: Any
+    signed: bool = eqx.field(static=True)
+
+    def __call__(self, fits: list[Solved], designs: Any, _: Any) -> Scalar:
+        (fit,), design = fits, designs and scaled(self.scaling, designs[0]["tested"])
+        scores = self.departure.scores(fit.rows, fit.maximum.coef, design, fit.clusters)
+        return scores.z if self.signed else scores.chi2
+
+
+class _Vuong(eqx.Module):
+    penalty: Any
+
+    def __call__(self, fits: list[Solved], *_: Any) -> Scalar:
+        one, other = (vuong.row_logliks(fit.model, fit.rows, fit.maximum.coef) for fit in fits)
+        return vuong.vuong_statistic(
+            one - other, fits[0].rows.weights, self.penalty, fits[0].clusters
+        )
+
+
+class Tester(eqx.Module):
+    compute: Callable
+    analyses: tuple[int, ...] = eqx.field(static=True)
+    design: int | None = eqx.field(static=True)
+    """Where its own covariates stand among the replicate's designs."""
+
+    def __call__(self, fits: list[Solved], designs: list, key: PRNGKeyArray) -> Any:
+        """The statistic, followed by the p-value if that comes from a bootstrap."""
+        chosen = [fits[k] for k in self.analyses]
+        found = self.compute(chosen, None if self.design is None else designs[self.design], key)
+        valid = jnp.array([reached_supremum(fit.maximum.status) for fit in chosen]).all()
+        return jnp.where(valid, jnp.atleast_1d(found), jnp.nan)
+
+
+class Prepared(NamedTuple):
+    compute: Callable
+    reference: Reference | None
+    description: Any
+    """What a checkpoint records of it."""
+    designs: Designs | None = None
+
+
+def named_tests(tests: Any, analyses: Mapping[str, Analysis]) -> dict[str, PlannedTest]:
+    tests = {"test": tests} if isinstance(tests, str | PlannedTest) else tests
+    if not isinstance(tests := {} if tests is None else tests, Mapping):
+        raise ModelError("tests must be a dict of zijax.PlannedTest by name.")
+    named = {}
+    for name, test in tests.items():
+        if isinstance(test, str):
+            test = PlannedTest.wald(next(iter(analyses)), test)
+        if not (isinstance(name, str) and isinstance(test, PlannedTest)):
+            raise ModelError("Each test needs a name, and is a PlannedTest or a Wald hypothesis.")
+        for analysis in test._analyses:
+            check_choice("analysis", analysis, analyses)
+        named[name] = test
+    return named
+
+
+def prepare_test(
+    name: str,
+    test: PlannedTest,
+    setting: Setting,
+    analyses: list[Analysis],
+    problems: list[Problem],
+) -> Prepared:
+    options, first = test._options, problems[0]
+    if len({(analysis._cov, analysis._cluster) for analysis in analyses}) > 1:
+        raise ModelError(f"The analyses of the test {name!r} differ in cov= or cluster=.")
+    if test._kind == "wald":
+        matrix, values = read_hypothesis(options["hypothesis"], options["value"], first.labels)
+        require_estimated(first, matrix)
+        described = np.c_[matrix, values].tolist()
+        return Prepared(
+            _Wald(matrix @ first.transform, np.array(values)),
+            Reference("chi2", len(matrix)),
+            described,
+        )
+    if test._kind == "vuong":
+        vuong.require_non_nested(*problems)
+        penalty = vuong.penalty_of(first, problems[1], options["correction"], setting.size)
+        return Prepared(_Vuong(np.float64(penalty)), vuong.REFERENCE, options)
+    if test._kind == "lrt":
+        nesting, count = require_nested(*problems), options["bootstrap"]
+        if analyses[0]._cov != "observed":
+            raise ModelError(
+                f"In a study, the test {name!r} needs cov='observed'. Use wald or score."
+            )
+        if sum(nesting.limits.values()) > 1 and not count:
+            warn(f"The mixture law of the test {name!r} is only approximate; bootstrap= avoids it.")
+        return Prepared(_Ratio(count), None if count else nesting.reference, options)
+    designs, scaling = None, None
+    if options["covariates"] is not None:
+        unlearned = Analysis("y ~ 1", functions=analyses[0]._functions)
+        designs = setting.learn({"tested": covariate_terms(options["covariates"])}, unlearned)
+        scaling = scalings_of(designs)["tested"]
+    width = 1 if scaling is None else scaling.shape[1]
+    departure, reference, _ = request_score(
+        first, analyses[0]._cov, options["kind"], options["at"], options["alternative"], width
+    )
+    compute = _Score(departure, scaling, reference.law != "chi2")
+    return Prepared(compute, reference, options | {"at": departure.value}, designs)

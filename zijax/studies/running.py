@@ -1,0 +1,222 @@
+"""`study`: run every cell on the batch runner, and keep what is finished."""
+
+import itertools
+import json
+import os
+import time
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import closing
+from typing import Any
+
+import jax
+import numpy as np
+
+from zijax._version import __version__
+from zijax.errors import ModelError, check_flag, check_integer, check_level, warn
+from zijax.formula.table import read_numbers
+from zijax.parallel.batches import default_width, progress_bar, stream_replicates
+from zijax.parallel.memory import require_memory
+from zijax.parallel.seeds import resolve_seed
+from zijax.studies.analysis import Analysis, describe, named_analyses
+from zijax.studies.checkpoint import Checkpoint
+from zijax.studies.experiment import Protocol, Stage, prepare, run_replicate
+from zijax.studies.nested import Intervals
+from zijax.studies.planned import PlannedTest, named_tests
+from zijax.studies.record import Cell, Record
+from zijax.studies.results import Study
+from zijax.studies.scenario import Scenario
+from zijax.studies.statistics import named_statistics
+from zijax.studies.tables import RESERVED, grid_label
+
+_SECONDS_BETWEEN_SAVES = (2.0, 60.0)
+
+Job = tuple[Stage, dict[Any, float]]
+
+
+def _read_grid(grid: Any) -> dict[Any, list[float]]:
+    if not isinstance(grid := {} if grid is None else grid, Mapping):
+        raise ModelError("grid must map (part, term) or a parameter's name to a list of values.")
+    axes = {key: read_numbers(values, f"grid[{key!r}]").tolist() for key, values in grid.items()}
+    for key, values in axes.items():
+        if len(set(values)) < len(values):
+            raise ModelError(f"grid[{key!r}] repeats a value.")
+        if key in RESERVED:
+            raise ModelError(f"The results have their own column {key!r}: rename that parameter.")
+    return axes
+
+
+def _new_record(protocol: Protocol, jobs: list[Job], grid: dict, seed: int, count: int) -> Record:
+    stages = list({stage.setting.size: stage for stage, _ in jobs}.values())
+    first, intervals, world = stages[0], protocol.intervals, stages[0].setting.world
+    labels = [[problem.labels for problem in stage.problems.values()] for stage in stages]
+    if any(found != labels[0] for found in labels):
+        raise ModelError("The coefficients differ between sample sizes. Run a study for each.")
+    values = first.setting.values({})
+    design = {
+        "seed": seed,
+        "sample sizes": [stage.setting.size for stage in stages],
+        "grid": [[grid_label(key), axis] for key, axis in grid.items()],
+        "scenario": describe(world.model) | {"trials": world.trials},
+        "true values": jax.tree.map(np.ndarray.tolist, jax.tree.map(np.asarray, values._asdict())),
+        "analyses": [
+            describe(protocol.analyses[name])
+            | {"name": name, "labels": p.labels, "redundant": p.redundant.tolist()}
+            for name, p in first.problems.items()
+        ],
+        "comparable": first.comparable,
+        "intervals": {
+            key: getattr(intervals, key)
+            for key in ("methods", "level", "bootstrap", "inner", "resample")
+        },
+        "tests": [
+            [name, test._kind, test._analyses, prepared.description]
+            for (name, test), prepared in zip(protocol.tests.items(), first.tests, strict=True)
+        ],
+        "statistics": list(protocol.statistics),
+    }
+    code = {"versions": [__version__, jax.__version__], "digests": [stage.code for stage in stages]}
+    cells = [
+        Cell(
+            stage.setting.size, list(changes.values()), stage.truths(changes), np.zeros(count, bool)
+        )
+        for stage, changes in jobs
+    ]
+    return Record(json.loads(json.dumps(design, default=np.generic.item)), code, cells)
+
+
+def _stream(job: Job, indices: np.ndarray, bar: Any, batch_size: int | None) -> Any:
+    stage, changes = job
+    width = batch_size or default_width(stage.bytes["working_bytes"])
+    return closing(
+        stream_replicates(
+            run_replicate, stage.at(changes), indices, bar, width=width, **stage.bytes
+        )
+    )
+
+
+def _resume(
+    record: Record, jobs: list[Job], checkpoint: Checkpoint, batch_size: int | None
+) -> None:
+    """Load the stored replicates, and run one of each cell again to be sure that they are ours."""
+    checkpoint.require_same(record, checkpoint.header())
+    checkpoint.fill(record)
+    for cell, job in zip(record.cells, jobs, strict=True):
+        chosen = np.flatnonzero(cell.done)[:1]
+        with progress_bar(1, "", False) as bar, _stream(job, chosen, bar, batch_size) as stream:
+            for _, piece in stream:
+                for key, values in job[0].finished(piece).items():
+                    stored = cell.results[key][chosen]
+                    if key.startswith(("loglik", "test")) and not np.allclose(
+                        values, stored, 1e-5, 1e-5, equal_nan=True
+                    ):
+                        raise checkpoint.refuse(f"replicate {chosen[0]} now gives other results")
+
+
+def _run(
+    record: Record, jobs: list[Job], checkpoint: Checkpoint | None, batch_size: int | None, bar: Any
+) -> None:
+    began = saved = time.monotonic()
+    for number, (cell, job) in enumerate(zip(record.cells, jobs, strict=True)):
+        stored = cell.done.copy()
+
+        def save(cell: Cell = cell, stored: np.ndarray = stored, number: int = number) -> None:
+            if checkpoint is not None:
+                checkpoint.write(record, number, np.flatnonzero(cell.done & ~stored))
+                stored[:] = cell.done
+
+        try:
+            with _stream(job, np.flatnonzero(~cell.done), bar, batch_size) as stream:
+                for indices, piece in stream:
+                    cell.add(indices, job[0].finished(piece))
+                    now = time.monotonic()
+                    # A long study saves less often, so that its folder stays small.
+                    if now - saved > np.clip((now - began) / 100, *_SECONDS_BETWEEN_SAVES):
+                        save()
+                        saved = now
+        finally:
+            save()
+
+
+def study(
+    scenario: Scenario,
+    n: int | Iterable[int] | None = None,
+    replicates: int = 1000,
+    seed: int | None = None,
+    *,
+    grid: Mapping[Any, Iterable[float]] | None = None,
+    analyses: Analysis | Mapping[str, Analysis] | None = None,
+    tests: Mapping[str, PlannedTest | str] | None = None,
+    statistics: Mapping[str, Callable] | None = None,
+    intervals: str | Iterable[str] = "wald",
+    level: float = 0.95,
+    bootstrap: int | None = None,
+    inner: int | None = None,
+    resample: str | None = None,
+    checkpoint: str | os.PathLike | None = None,
+    batch_size: int | None = None,
+    progress: bool | None = None,
+) -> Study:
+    """Draw data from a scenario and analyse them, `replicates` times in each cell.
+
+    Args:
+        n: the sample sizes; by default the number of rows in a table of covariates.
+        grid: lists of true values to cross, by (part, term) or by a parameter's name.
+        analyses: the models to fit to each data set, by name; by default the scenario's own.
+        tests: by name, each a `PlannedTest`, or a Wald hypothesis about the first analysis.
+        statistics: by name, JAX functions of a replicate `r` that return a number or a vector.
+            They can read `r.data`, `r.parameters`, `r.truth.predict(...)`, and the `coef`, `se`,
+            `loglik`, `status` and `predict(...)` of `r.fits[name]`.
+        intervals: any of "wald", "profile", the methods of `Bootstrap.confint`, and "calibrated",
+            a percentile interval whose levels come from a double bootstrap.
+        level: of the intervals. Tests reject at 1 - level.
+        bootstrap: the number of bootstrap refits inside each replicate.
+        inner: for "calibrated", the number of refits inside each of those.
+        resample: "parametric" (the default), "case" or "cluster".
+        checkpoint: a folder that keeps finished replicates. The same call resumes from it.
+        batch_size: how many replicates are vectorized together; by default what suits the device.
+        progress: whether to show a bar; by default, once a run has lasted two seconds.
+
+    Returns:
+        The results. After Ctrl-C they hold what was finished, and `complete` is False.
+    """
+    if not isinstance(scenario, Scenario):
+        raise ModelError("A study needs a zijax.Scenario; Scenario.from_fit makes one of a fit.")
+    world, count = scenario._world, check_integer("replicates", replicates)
+    check_flag("progress", progress, optional=True)
+    batch_size = None if batch_size is None else check_integer("batch_size", batch_size)
+    named = named_analyses(analyses, world.model)
+    protocol = Protocol(
+        named,
+        named_tests(tests, named),
+        Intervals.of(intervals, check_level(level), bootstrap, inner, resample),
+        named_statistics(statistics),
+    )
+    folder = None if checkpoint is None else Checkpoint(checkpoint)
+    if seed is None and folder is not None and folder.exists:
+        seed = folder.header().design["seed"]
+    seed, axes = resolve_seed(seed), _read_grid(grid)
+    points = [dict(zip(axes, point, strict=True)) for point in itertools.product(*axes.values())]
+    sizes = world.sizes(list(n) if isinstance(n, Iterable) and not isinstance(n, str) else n)
+    stages = [prepare(world.at_size(size, seed), protocol, seed) for size in sizes]
+    jobs = list(itertools.product(stages, points))
+    require_memory(
+        count * len(jobs) * (stages[0].bytes["output_bytes"] + 1)
+        + (batch_size or 1) * max(stage.bytes["working_bytes"] for stage in stages),
+        f"A study of {count * len(jobs):,} replicates",
+        "Ask for fewer, or for a smaller n or batch_size.",
+    )
+    record = _new_record(protocol, jobs, axes, seed, count)
+    if folder is not None:
+        if folder.exists:
+            _resume(record, jobs, folder, batch_size)
+        folder.begin(record)
+    try:
+        with progress_bar(count * len(jobs), "study", progress, record.finished) as bar:
+            _run(record, jobs, folder, batch_size, bar)
+    except KeyboardInterrupt:
+        if not record.finished:
+            raise
+    results = Study(record, [(stage.setting, changes) for stage, changes in jobs])
+    for note in results._warnings():
+        warn(note)
+    return results

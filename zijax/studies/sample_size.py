@@ -1,0 +1,119 @@
+"""The sample size at which a test reaches a given power."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from zijax.errors import ModelError, check_integer, check_level
+from zijax.parallel.seeds import resolve_seed
+from zijax.studies.analysis import Analysis
+from zijax.studies.covariates import Tabled
+from zijax.studies.planned import PlannedTest
+from zijax.studies.running import study
+from zijax.studies.scenario import Scenario
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class SampleSize:
+    """The result of `zijax.sample_size`.
+
+    Attributes:
+        n: the estimated least size that reaches the power.
+        low, high: a 95% interval for it, from the Monte Carlo error.
+        table: the `power` measured at each `n` that was tried.
+    """
+
+    n: int
+    low: int
+    high: int
+    table: pd.DataFrame
+    seed: int
+
+    def __repr__(self) -> str:
+        return f"<SampleSize: n = {self.n:,} (95% interval {self.low:,} to {self.high:,})>"
+
+
+def sample_size(
+    scenario: Scenario,
+    test: PlannedTest | str,
+    power: float = 0.8,
+    *,
+    analyses: Analysis | Mapping[str, Analysis] | None = None,
+    level: float = 0.95,
+    replicates: int = 2000,
+    seed: int | None = None,
+    start: int = 100,
+    largest: int = 100_000,
+    step: int | None = None,
+    progress: bool | None = None,
+) -> SampleSize:
+    """Search for the sample size, by a study at each of a few. A failed fit does not reject.
+
+    Args:
+        test: a `PlannedTest`, or a Wald hypothesis such as "x = 0". It rejects at 1 - level.
+        start, largest: the first size to try, and the greatest.
+        step: sizes are multiples of this; by default 1, or the rows of a fixed table.
+    """
+    from scipy.special import ndtri
+
+    alpha, seed = 1 - check_level(level), resolve_seed(seed)
+    if not isinstance(power, int | float) or not alpha < power < 1:
+        raise ModelError(f"power must lie between {alpha:.3g} and 1, not {power!r}.")
+    if step is None:
+        source = getattr(getattr(scenario, "_world", None), "source", None)
+        step = len(source.weights) if isinstance(source, Tabled) and not source.redraw else 1
+    unit, count = check_integer("step", step), check_integer("replicates", replicates, 100)
+    if (most := check_integer("largest", largest) // unit * unit) < max(2, unit):
+        raise ModelError("largest must be at least one step, and at least 2.")
+
+    def rounded(size: float) -> int:
+        return unit * math.ceil(max(size, 2) / unit)
+
+    def measure(size: int) -> float:
+        options: Any = {"analyses": analyses, "level": level, "progress": progress}
+        results = study(scenario, size, count, seed, tests={"test": test}, **options)
+        if not results.complete:
+            raise KeyboardInterrupt
+        row = results.tests().iloc[0]
+        return np.nan_to_num(row["rejection"]) * (1 - row["failed"] / count)
+
+    def aim(size: int, reached: float) -> float:
+        """The probit of a power is nearly linear in √n, and starts at that of alpha / 2."""
+        probit = ndtri(np.clip(reached, alpha, 1 - 0.5 / count))
+        return size * ((ndtri(power) - ndtri(alpha / 2)) / (probit - ndtri(alpha / 2))) ** 2
+
+    error = math.sqrt(power * (1 - power) / count)
+    tried: dict[int, float] = {}
+    size, short, enough = (
+        min(rounded(check_integer("start", start)), most),
+        rounded(2) - unit,
+        math.inf,
+    )
+    while True:
+        tried[size] = reached = measure(size)
+        if abs(reached - power) <= 2 * error:
+            estimate = aim(size, reached)
+            break
+        short, enough = (size, enough) if reached < power else (short, size)
+        if short >= most:
+            raise ModelError(
+                f"The power is only {reached:.3f} at n={size:,}; raise largest=, or the effect."
+            )
+        if enough - short <= unit:
+            estimate = enough
+            break
+        size = min(rounded(min(aim(size, reached), 10 * size)), most)
+        if enough < math.inf and (len(tried) > 4 or not short < size < enough):
+            size = rounded((short + enough) / 2)
+    low, high = (estimate * aim(1, power + side * 1.96 * error) for side in (1, -1))
+    table = pd.DataFrame(sorted(tried.items()), columns=["n", "power"])
+    table["power_mcse"] = np.sqrt(table["power"] * (1 - table["power"]) / count)
+    if enough - short <= unit:
+        low, high = max(low, short + 1), min(high, enough)
+    return SampleSize(
+        rounded(estimate), rounded(min(low, estimate)), rounded(max(high, estimate)), table, seed
+    )

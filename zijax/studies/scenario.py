@@ -1,0 +1,187 @@
+"""The truth that a study draws its data from."""
+
+import dataclasses
+from collections.abc import Callable, Iterable, Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from zijax.errors import ModelError, check_choice, check_flag, check_integer
+from zijax.families import Family
+from zijax.formula.designs import check_functions
+from zijax.formula.expressions import parse_expression
+from zijax.formula.response import response_texts
+from zijax.formula.specification import Specification, specify
+from zijax.formula.table import read_numbers
+from zijax.models.inflation import part_name
+from zijax.models.wrapper import distinct_values
+from zijax.parallel.seeds import resolve_seed
+from zijax.results.fit import Fit, fitted_of
+from zijax.studies.analysis import analysis_of
+from zijax.studies.covariates import Drawn, Tabled
+from zijax.studies.generation import Truth, World
+
+
+def _mapping(argument: str, given: Any) -> dict:
+    if isinstance(given, pd.Series) and given.index.nlevels == 2:
+        return {part: given[part] for part in given.index.unique(0)}
+    if not (given is None or isinstance(given, Mapping)):
+        raise ModelError(f"{argument} must be a dict, not a {type(given).__name__}.")
+    return dict(given or {})
+
+
+def _is_name(text: str) -> bool:
+    return parse_expression(text).variables == (parse_expression(text).label,)
+
+
+def _check_response(specification: Specification, trials: Any) -> None:
+    texts = response_texts(specification)
+    if not all(map(_is_name, texts)):
+        raise ModelError(
+            f"A scenario's response is a new column, so it needs a plain name and not "
+            f"{specification.response!r}. Write y, or cbind(successes, failures) with trials=."
+        )
+    if (len(texts) == 2) != (trials is not None):
+        raise ModelError("trials= and a response cbind(successes, failures) go together.")
+    if not (trials is None or isinstance(trials, str)):
+        check_integer("trials", trials)
+
+
+def _read_truth(
+    specification: Specification, coef: Any, curves: Any, probabilities: Any, parameters: Any
+) -> Truth:
+    model, shares = specification.model, _mapping("probabilities", probabilities)
+    coef, curves = _mapping("coef", coef), _mapping("curves", curves)
+    values = {}
+    for name, value in _mapping("parameters", parameters).items():
+        if not isinstance(name, str) or np.ndim(value):
+            raise ModelError("parameters must map names to single numbers.")
+        values[name] = float(read_numbers(value, f"The parameter {name!r}")[0])
+    if shares:
+        distinct_values(list(shares), "probabilities")
+        shares = {part_name(float(value)): share for value, share in shares.items()}
+        if set(shares) != set(model.inflation_parts):
+            modelled = [*specification.inflated, *specification.hurdles]
+            raise ModelError(f"probabilities must cover just the inflated values, {modelled}.")
+    for part, share in shares.items():
+        if not (callable(share) or isinstance(share, Real) or share in list(values)):
+            raise ModelError(
+                f"The probability of {part!r} must be a number, a function or a parameter's name."
+            )
+    for part in (*coef, *curves):
+        check_choice("part", part, model.parts)
+    if not all(map(callable, curves.values())):
+        raise ModelError("curves must map parts to functions of the covariates.")
+    for part in model.parts:
+        if (count := sum(part in given for given in (coef, curves, shares))) != 1:
+            raise ModelError(
+                f"The {part} part needs its truth in one of coef, curves and probabilities, and "
+                f"has it in {count}. It is the {model.meaning(part)}."
+            )
+    return Truth(coef, curves, shares, values)
+
+
+class Scenario:
+    """A true model and its covariates. The formulas and the family are those of `zijax.fit`.
+
+    Args:
+        coef: each part's coefficients on the scale of its link (log θ, not θ): a list in the order
+            of `fit.coef`, a dict by term, or a fit's whole `coef`.
+        curves: instead, a part's predictor as a JAX function of one dict, which holds the
+            covariates and the parameters. An offset in the formula is added to it.
+        probabilities: instead, each inflated value's probability, as in {0: 0.2, 6: 0.1}: a
+            number, the name of a parameter, or a function like a curve.
+        parameters: numbers by name, which a study's `grid` can vary.
+        covariates: a function `(key, n)` that draws a dict of columns with JAX, or a table.
+        redraw: whether each replicate has new covariates. By default a function's do and a
+            table's do not. A table's rows are then drawn with replacement.
+        trials: for cbind(successes, failures), their sum: a number, or a covariate's name.
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        *,
+        family: str | Family = "poisson",
+        inflate: str | Mapping[Any, str] | None = None,
+        hurdle: str | Mapping[Any, str] | None = None,
+        truncate: float | Iterable[float] | None = None,
+        dispersion: str | None = None,
+        zero_link: str = "logit",
+        form: str = "mixture",
+        coef: Any = None,
+        curves: Mapping[str, Callable] | None = None,
+        probabilities: Mapping[float, Any] | None = None,
+        parameters: Mapping[str, float] | None = None,
+        covariates: Any = None,
+        redraw: bool | None = None,
+        trials: int | str | None = None,
+        functions: Mapping[str, Callable] | None = None,
+    ):
+        check_flag("redraw", redraw, optional=True)
+        specification = specify(
+            formula, family, inflate, hurdle, truncate, dispersion, zero_link, form
+        )
+        _check_response(specification, trials)
+        source: Drawn | Tabled
+        if covariates is None or callable(covariates):
+            source = Drawn(covariates or (lambda key, n: {}), redraw is not False)
+        else:
+            source = Tabled.of(covariates, bool(redraw))
+        self._world = World(
+            analysis_of(specification, check_functions(functions)),
+            _read_truth(specification, coef, curves, probabilities, parameters),
+            source,
+            trials,
+        )
+
+    @classmethod
+    def from_fit(cls, fit: Fit, *, coef: Any = None, redraw: bool = True) -> "Scenario":
+        """The fitted model as the truth, with the rows that it used as the covariates.
+
+        Args:
+            coef: replaces some estimates, as {(part, term): value}.
+            redraw: whether each replicate samples its rows by their weights, which allows any n.
+        """
+        check_flag("redraw", redraw)
+        fitted = fitted_of(fit)
+        fitted.require_converged("a scenario")
+        problem, specification = fitted.problem, fitted.problem.specification
+        values = pd.Series(np.nan_to_num(fitted.coef), fitted.index)
+        for label, value in ({} if coef is None else dict(coef.items())).items():
+            if not (isinstance(label, tuple) and len(label) == 2):
+                raise ModelError("Here coef maps (part, term) to a value.")
+            values.iloc[fitted.position(*label)] = value
+        columns, trials, texts = dict(problem.columns), None, response_texts(specification)
+        if len(texts) == 2:
+            trials = "trials" + "_" * ("trials" in columns)
+            columns[trials] = np.asarray(problem.rows.offsets["trials"][: problem.size])
+        if not all(map(_is_name, texts)):
+            response = "response" if trials is None else "cbind(successes, failures)"
+            specification = dataclasses.replace(specification, response=response)
+        rows = np.flatnonzero(problem.weights) if redraw else problem.copies("fixed design", 64)
+        weights = problem.weights[rows] if redraw else np.ones(len(rows))
+        scenario = object.__new__(cls)
+        scenario._world = World(
+            analysis_of(specification, problem.recipe.functions, problem.recipe),
+            _read_truth(specification, values, None, None, None),
+            Tabled({name: column[rows] for name, column in columns.items()}, weights, redraw),
+            trials,
+        )
+        return scenario
+
+    def simulate(
+        self, n: int | None = None, seed: int | None = None, replicate: int = 0
+    ) -> pd.DataFrame:
+        """One data set: the one that a study with this seed analyses as that replicate."""
+        (size,), index = (
+            self._world.sizes(n if n is None else [n]),
+            check_integer("replicate", replicate, 0),
+        )
+        setting = self._world.at_size(size, seed := resolve_seed(seed))
+        return setting.frame({}, seed, index)
+
+    def __repr__(self) -> str:
+        return repr(self._world.model).replace("Analysis", "Scenario", 1)

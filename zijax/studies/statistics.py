@@ -1,0 +1,81 @@
+"""What a user's own statistic sees of a replicate."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from zijax.errors import ModelError
+from zijax.families import Family
+from zijax.inference.prediction import check_request, quantity
+from zijax.numerics.arrays import Predictors, Values
+from zijax.solvers.status import reached_supremum
+from zijax.studies.covariates import Columns, traceable
+from zijax.studies.fitting import Solved
+
+
+class Law(eqx.Module):
+    """The distribution of each row of a replicate."""
+
+    _model: Family
+    _eta: Predictors
+
+    def predict(self, kind: str = "mean", *, at: Any = None, part: str | None = None) -> Values:
+        """As `Fit.predict`, for the replicate's rows."""
+        check_request(self._model, kind, at, part)
+        return quantity(kind, part, self._model, self._eta, at)
+
+
+class ReplicateFit(Law):
+    """One analysis of a replicate. Its numbers are NaN if it failed."""
+
+    coef: dict[str, Array]
+    se: dict[str, Array]
+    """Infinite for a coefficient that ran off, whose estimate is then an arbitrary number."""
+    loglik: Array
+    status: Array
+    """A value of `zijax.core.Status`."""
+
+    @classmethod
+    def of(cls, fit: Solved, spans: Mapping[str, slice]) -> "ReplicateFit":
+        reported, valid = fit.reported, reached_supremum(fit.maximum.status)
+        eta = fit.rows.predictors(fit.model, jnp.where(valid, fit.maximum.coef, jnp.nan))
+        return cls(
+            fit.model,
+            {name: jnp.broadcast_to(values, (fit.rows.size,)) for name, values in eta.items()},
+            {part: reported.coef[span] for part, span in spans.items()},
+            {part: reported.se[span] for part, span in spans.items()},
+            jnp.where(valid, reported.loglik, jnp.nan),
+            reported.status,
+        )
+
+
+class Replicate(eqx.Module):
+    data: Columns
+    fits: dict[str, ReplicateFit]
+    truth: Law
+    parameters: dict[str, Array]
+
+
+def named_statistics(statistics: Any) -> dict[str, Callable]:
+    statistics = {} if statistics is None else statistics
+    if not isinstance(statistics, Mapping) or not all(
+        isinstance(name, str) and callable(function) for name, function in statistics.items()
+    ):
+        raise ModelError("statistics must map names to functions of a replicate.")
+    return dict(statistics)
+
+
+def compute_statistics(statistics: Mapping[str, Callable], replicate: Replicate) -> list[Array]:
+    found = []
+    for name, function in statistics.items():
+        value = traceable(f"The statistic {name!r}", function, replicate)
+        try:
+            found.append(jnp.asarray(value, float))
+        except (TypeError, ValueError):
+            found.append(jnp.empty(0))
+        if found[-1].ndim > 1 or found[-1].size == 0:
+            raise ModelError(f"The statistic {name!r} must return a number or a vector.")
+    return found
