@@ -113,7 +113,8 @@ def _large_poisson(key: PRNGKeyArray, mean: Values, wanted: Mask) -> Values:
 
 def poisson(key: PRNGKeyArray, mean: Values, wanted: Mask) -> Values:
     small_key, large_key = jax.random.split(key)
-    small = mean < INVERSION_LIMIT
+    # A walk that is a little long still costs less than running both loops.
+    small = (mean < INVERSION_LIMIT) | jnp.all(~wanted | (mean < 3 * INVERSION_LIMIT))
     return jnp.where(
         small,
         by_recurrence(small_key, jnp.exp(-mean), mean, 0.0, wanted & small),

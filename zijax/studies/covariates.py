@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from zijax.errors import DataError, ModelError
@@ -55,7 +56,7 @@ def host_designs(recipe: Recipe, table: Table) -> tuple[dict[str, Numbers], dict
 class Sampler(NamedTuple):
     """`draw(key, store)` gives a replicate's columns, and the designs of each recipe."""
 
-    draw: Program
+    draw: Callable
     store: Any
 
 
@@ -122,6 +123,11 @@ class Tabled:
         return values
 
 
+def _draw_and_design(key: PRNGKeyArray, programs: tuple[Program, Program]) -> Any:
+    columns = programs[0](key)
+    return columns, programs[1](columns)
+
+
 @partial(quick_jit, static_argnums=2)
 def _draw_many(program: Program, key: PRNGKeyArray, count: int) -> Columns:
     return jax.tree.map(jnp.ravel, jax.lax.map(program, jax.random.split(key, count)))
@@ -177,11 +183,12 @@ class Drawn:
         return Table.of_columns(columns, count * size), np.full(count * size, 1 / count)
 
     def sampler(self, size: int, recipes: list[Recipe]) -> Sampler:
-        def draw(key: PRNGKeyArray, _: None) -> Any:
-            columns = self._columns(size, key)
-            return columns, [trace_designs(recipe, columns, size) for recipe in recipes]
+        def designs(columns: Columns) -> Any:
+            return [trace_designs(recipe, columns, size) for recipe in recipes]
 
-        return Sampler(Program.of(draw, key_of(0), None), None)
+        with jax.enable_x64(True):
+            columns = jax.eval_shape(partial(self._columns, size), key_of(0))
+        return Sampler(Partial(_draw_and_design), (self.program, Program.of(designs, columns)))
 
     def readable(self, name: str, values: Numbers) -> Any:
         return values
