@@ -18,6 +18,7 @@ lint: $(VENV)/ready
 benchmark: $(VENV)/ready
 	$(BIN)/python benchmarks/peers.py
 	$(BIN)/python benchmarks/cmp.py
+	$(BIN)/python benchmarks/study.py
 
 $(VENV)/ready: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

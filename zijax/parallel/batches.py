@@ -62,11 +62,11 @@ def map_replicates(
 _compiled = jax.jit(map_replicates, static_argnums=(0, 4))
 
 
-def default_width(working_bytes: int) -> int:
-    """One replicate at a time on a CPU, where it stays in the cache; elsewhere, as many as fit."""
+def default_width(working_bytes: int, on_cpu: int = 1) -> int:
+    """Few replicates at a time on a CPU, to stay in the cache; elsewhere, as many as fit."""
     device = jax.devices()[0]
     if device.platform == "cpu":
-        return 1
+        return on_cpu
     budget = (device.memory_stats() or {}).get("bytes_limit", 2**32) // 4
     return int(np.clip(budget // working_bytes, 1, 4096))
 

@@ -127,6 +127,14 @@ class Stage:
         return [self.setting.source.digest, *(program.digest for program in programs)]
 
     @property
+    def lanes(self) -> int:
+        """How many replicates a core should vectorize. Small ones spend their time on overhead."""
+        nested = set(self.experiment.intervals.methods) != {"wald"} or any(
+            test.reference is None for test in self.tests
+        )
+        return 1 if nested else int(np.clip(1024 // self.setting.size, 1, 4))
+
+    @property
     def bytes(self) -> dict[str, int]:
         """Of one replicate."""
         intervals = self.experiment.intervals

@@ -86,7 +86,7 @@ def _new_record(protocol: Protocol, jobs: list[Job], grid: dict, seed: int, coun
 
 def _stream(job: Job, indices: np.ndarray, bar: Any, batch_size: int | None) -> Any:
     stage, changes = job
-    width = batch_size or default_width(stage.bytes["working_bytes"])
+    width = batch_size or default_width(stage.bytes["working_bytes"], stage.lanes)
     return closing(
         stream_replicates(
             run_replicate, stage.at(changes), indices, bar, width=width, **stage.bytes
@@ -98,18 +98,21 @@ def _resume(
     record: Record, jobs: list[Job], checkpoint: Checkpoint, batch_size: int | None
 ) -> None:
     """Load the stored replicates, and run one of each cell again to be sure that they are ours."""
-    checkpoint.require_same(record, checkpoint.header())
+    checkpoint.require_same(record, header := checkpoint.header())
     checkpoint.fill(record)
+    # Fingerprints vouch for the user's statistics, unless other versions made them.
+    compared = ("loglik", "test") + ("statistic",) * (record.code != header.code)
     for cell, job in zip(record.cells, jobs, strict=True):
         chosen = np.flatnonzero(cell.done)[:1]
         with progress_bar(1, "", False) as bar, _stream(job, chosen, bar, batch_size) as stream:
-            for _, piece in stream:
-                for key, values in job[0].finished(piece).items():
-                    stored = cell.results[key][chosen]
-                    if key.startswith(("loglik", "test")) and not np.allclose(
-                        values, stored, 1e-5, 1e-5, equal_nan=True
-                    ):
-                        raise checkpoint.refuse(f"replicate {chosen[0]} now gives other results")
+            again = [job[0].finished(piece) for _, piece in stream]
+        if not all(
+            np.allclose(values, cell.results[key][chosen], 1e-5, 1e-5, equal_nan=True)
+            for piece in again
+            for key, values in piece.items()
+            if key.startswith(compared)
+        ):
+            raise checkpoint.refuse(f"replicate {chosen[0]} now gives other results")
 
 
 def _run(

@@ -1,0 +1,131 @@
+"""A study survives being killed or interrupted, and knows its own checkpoint."""
+
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import jax
+import pandas as pd
+import pytest
+
+import zijax as zj
+from zijax.studies.record import Cell
+
+HERE = Path(__file__).parent
+
+
+def run(replicates, folder=None, *, slope=0.5, low=0.0, power=2, **options):
+    scenario = zj.Scenario(
+        "y ~ x",
+        coef={"main": [1, slope]},
+        covariates=lambda key, n: {"x": jax.random.uniform(key, (n,), minval=low)},
+    )
+    options = {
+        "seed": 4,
+        "grid": {("main", "Intercept"): [0, 1]},
+        "tests": {"slope": "x = 0"},
+        "statistics": {"moment": lambda r: (r.data["y"] ** power).mean()},
+        "progress": False,
+    } | options
+    return zj.study(scenario, 40, replicates, checkpoint=folder, **options)
+
+
+def assert_same(first, second):
+    for what in ("estimates", "fits", "tests", "statistics"):
+        pd.testing.assert_frame_equal(
+            first.replicates(what), second.replicates(what), check_exact=True
+        )
+
+
+def contents(folder):
+    return {path.name: path.read_bytes() for path in folder.iterdir()}
+
+
+def test_a_killed_study_resumes_to_the_same_results(tmp_path):
+    # The child asks for far more than it can finish, so it is always killed at work.
+    code = f"import test_checkpoints as t; t.run(5_000_000, {str(tmp_path)!r})"
+    with subprocess.Popen([sys.executable, "-c", code], cwd=HERE) as child:
+        deadline = time.monotonic() + 300
+        while (
+            not any(tmp_path.glob("replicates-*"))
+            and child.poll() is None
+            and time.monotonic() < deadline
+        ):
+            time.sleep(0.02)
+        child.kill()
+    assert child.returncode == -signal.SIGKILL
+    stored, before = zj.load(tmp_path), contents(tmp_path)
+    count = stored.summary()["replicates"][0] + 1000
+    assert not stored.complete and count > 1000
+    assert_same(run(count, tmp_path, seed=None), run(count))
+    assert before.items() < contents(tmp_path).items()
+
+
+def test_ctrl_c_keeps_what_is_finished(tmp_path, monkeypatch):
+    add = Cell.add
+
+    def add_then_interrupt(cell, indices, piece):
+        add(cell, indices, piece)
+        if indices[-1] > 100:
+            os.kill(os.getpid(), signal.SIGINT)
+
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    with monkeypatch.context() as patch, pytest.warns(zj.FitWarning, match="interrupted after"):
+        patch.setattr(Cell, "add", add_then_interrupt)
+        partial = run(2000, tmp_path / "kept")
+    signal.signal(signal.SIGINT, previous)
+    assert not partial.complete and 100 < partial.summary()["replicates"][0] < 2000
+    assert_same(partial, zj.load(tmp_path / "kept"))
+    partial.save(tmp_path / "saved")
+    for name in ("kept", "saved"):
+        assert_same(run(2000, tmp_path / name), run(2000))
+
+
+def test_the_bar_shows_the_time_left(capsys):
+    run(2000, progress=True)
+    assert "4000/4000 [" in (shown := capsys.readouterr().err) and "<00:00" in shown
+
+
+def test_another_studys_checkpoint_is_refused_and_left_alone(tmp_path, monkeypatch):
+    run(40, tmp_path)
+    before = contents(tmp_path)
+    for options, reason in [
+        ({"seed": 5}, "seed"),
+        ({"slope": 0.6}, "true values"),
+        ({"tests": {"slope": "x = 1"}}, "tests"),
+        ({"level": 0.9}, "intervals"),
+        ({"low": 0.1}, "covariates"),
+        ({"power": 3}, "statistics"),
+    ]:
+        with pytest.raises(zj.ModelError, match=f"another study.*{reason}"):
+            run(80, tmp_path, **options)
+    monkeypatch.setattr(jax, "__version__", "a later one")
+    for options in ({"low": 0.1}, {"power": 3}):
+        with pytest.raises(zj.ModelError, match="other results"):
+            run(80, tmp_path, **options)
+    assert contents(tmp_path) == before
+    assert_same(run(80, tmp_path), run(80))
+
+
+def test_a_damaged_file_is_named_and_can_be_made_again(tmp_path):
+    whole = run(40, tmp_path)
+    victim = min(tmp_path.glob("replicates-*"))
+    victim.write_bytes(victim.read_bytes()[:-30])
+    with pytest.raises(zj.FileFormatError, match=victim.name):
+        run(40, tmp_path)
+    victim.unlink()
+    assert_same(run(40, tmp_path), whole)
+
+
+def test_format_version_1_opens_and_resumes(tmp_path):
+    stored = zj.load(HERE / "saved/study-v1")
+    assert stored.complete and len(stored.replicates()) == 2 * 2 * 8
+    resumed = run(12, shutil.copytree(HERE / "saved/study-v1", tmp_path / "copy"))
+    pd.testing.assert_frame_equal(
+        resumed.replicates().query("replicate < 8").reset_index(drop=True), stored.replicates()
+    )
+    pd.testing.assert_frame_equal(stored.summary(), run(8).summary(), rtol=1e-5)
