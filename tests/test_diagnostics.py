@@ -53,6 +53,10 @@ def test_cross_validation_splits_the_copies_of_a_row(data):
     assert weighted.cross_validate(5, seed=2).log_score == pytest.approx(table["log_score"].iloc[0])
     assert table["log_score"].iloc[0] < repeated.loglik / 400
     assert list(table["delta_score_se"]) == [0, 0]
+    grouped = zj.fit("y ~ 1", {"y": range(4), "n": [210, 95, 58, 30.5]}, weights="n")
+    result = grouped.cross_validate(5, seed=1)
+    assert result.folds["size"].sum() == 393.5
+    assert result.log_score == pytest.approx(grouped.loglik / 393.5, abs=0.02)
 
 
 @pytest.mark.parametrize("family", ["poisson", "negbin"])
@@ -148,6 +152,9 @@ def test_spikes_are_told_from_overdispersion(data):
     spiked = data.assign(y=data["y"].where(data.index % 8 > 0, 7))
     for formula, expected in {"y ~ x": {0, 7}, FORMULA: {7}}.items():
         assert set(zj.fit(formula, spiked).inflated_values().query("inflated").index) == expected
+    coded = data.assign(y=np.r_[400, [99] * 12, data["y"][13:]])
+    flagged = zj.fit("y ~ x", coded).inflated_values()["inflated"]
+    assert flagged[99] and not flagged[400]
     smooth = data.assign(y=np.random.default_rng(0).negative_binomial(6, 0.3, 400))
     assert not zj.fit("y ~ x", smooth).inflated_values()["inflated"].any()
 

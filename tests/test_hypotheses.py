@@ -294,3 +294,9 @@ def test_vuong(data):
             zj.vuong(first, other)
     with pytest.raises(zj.ModelError, match="nested"):
         zj.vuong(zj.fit("y ~ x | 1", data), first)
+
+
+def test_wald_does_not_mind_a_far_origin(data):
+    near, far = (zj.fit("y ~ x", data.assign(x=data["x"] + shift)) for shift in (0, 1e7))
+    tests = [zj.wald_test(fit, "Intercept = `x` = 0").statistic for fit in (near, far)]
+    assert tests[0] == pytest.approx(tests[1], rel=1e-6)

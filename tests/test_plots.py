@@ -58,7 +58,7 @@ def test_residuals_against_means(fit, ax):
 
 def test_effect_curves(data, fit, ax):
     zj.plot.effect(fit, "z", "prob_zero", by="x", values=[-1, 2], ax=ax)
-    median = float(f"{data['x'].median():.3g}")
+    median = round(data["x"].median(), 2)
     expected = fit.predict({"x": [median] * 2, "z": [-1, 2]}, "prob_zero")
     np.testing.assert_allclose(line(ax, str(median)), [[-1, 2], expected])
 

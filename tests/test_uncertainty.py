@@ -230,3 +230,31 @@ def test_a_family_known_by_its_density_alone_has_the_same_effects(data):
     for kind in ("mean", "variance"):
         tables = [fit.effects(kind=kind)[["estimate", "std_error"]] for fit in (own, known)]
         np.testing.assert_allclose(*tables, rtol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:Separation")
+def test_a_separated_level_has_no_delta_interval(data):
+    data.loc[0, ["site", "y"]] = "rare", 0
+    fit = zj.fit("y ~ site", data)
+    with pytest.warns(zj.FitWarning, match="no interval"):
+        effects, rows = fit.effects(), fit.predict_interval(data[:2], "prob_zero")
+    assert list(effects["p_value"].isna()) == [False, True, False]
+    assert list(rows["conf_low"].isna()) == [True, False]
+
+
+@pytest.mark.parametrize(("term", "shift", "spread"), [("log1p(t)", 1, 1), ("log(t)", 0, 6)])
+def test_slopes_of_skewed_variables(data, term, shift, spread):
+    t = 1e6 * np.exp(spread * data["z"]) * ((data["x"] > 0) | (shift == 0))
+    fit = zj.fit(f"y ~ {term}", data.assign(t=t))
+    exact = np.mean(fit.predict() * fit.coef.iloc[1] / (shift + t))
+    assert fit.effects()["estimate"].item() == pytest.approx(exact, rel=1e-7)
+
+
+def test_a_variable_that_gives_the_trials_cannot_move_alone(data):
+    data = data.assign(m=data["y"] + 1 + np.arange(400) % 5)
+    fit = zj.fit("cbind(y, m - y) ~ m", data, family="binomial")
+    with pytest.raises(zj.ModelError, match="number of trials"):
+        fit.margins({"m": 2})
+    assert fit.margins({"m": 2}, data=data, trials=1)["estimate"].item() == pytest.approx(
+        expit(fit.coef @ [1, 2])
+    )

@@ -165,16 +165,18 @@ def inflated_values(fitted: Fitted, level: float) -> pd.DataFrame:
     expected = _expected(fitted, "pmf", needed)[places]
     observed = totals.reindex(needed, fill_value=0).to_numpy()[places]
 
-    def excess(others: Any, others_expected: Any) -> Numbers:
-        """The binomial chance of so large a share of the rows at this value and those others."""
-        rivals = others_expected > 0
-        share = expected[:, 2] / np.where(rivals, expected[:, 2] + others_expected, np.inf)
-        return np.where(rivals, betainc(observed[:, 2], others + 1, share), 0)
-
     # A wrong family bends the ratio of observed to expected smoothly, and inflation makes a spike.
-    sides = [(observed[:, s].sum(1), expected[:, s].sum(1)) for s in (slice(2), slice(3, 5))]
-    rest = (totals.sum() - observed[:, 2], totals.sum() - expected[:, 2])
-    chance = np.max([excess(*others) for others in (*sides, rest)], axis=0)
+    # Far out in the tail the model says nothing about that ratio, and neighbours count as equals.
+    shapes = np.where(expected[:, 2:3] < 1, support.contains(window), expected)
+    rest = totals.sum() - observed[:, 2]
+    chances = [betainc(observed[:, 2], rest + 1, np.minimum(expected[:, 2] / totals.sum(), 1))]
+    for side in (slice(2), slice(3, 5)):
+        others = shapes[:, side].sum(axis=1)
+        share = shapes[:, 2] / (shapes[:, 2] + others)
+        chances.append(
+            (others > 0) * betainc(observed[:, 2], observed[:, side].sum(axis=1) + 1, share)
+        )
+    chance = np.max(chances, axis=0)
     order = np.argsort(chance, kind="stable")
     holm = np.maximum.accumulate(chance[order] * (len(totals) - np.arange(len(values))))
     table = pd.DataFrame(

@@ -140,12 +140,15 @@ NUMERIC: dict[str, Callable] = {
     **{name: _unary(name) for name in _UNARY.split()},
     **dict.fromkeys(["minimum", "pmin"], _binary("minimum")),
     **dict.fromkeys(["maximum", "pmax"], _binary("maximum")),
-    **dict.fromkeys(["where", "ifelse"], where),
+    "where": where,
+    "ifelse": where,
     "log": log,
 }
 REMEMBERING: dict[str, Callable] = {"center": center, "scale": scale, "poly": poly, "bs": bs}
 ANY_COLUMN: dict[str, Callable] = {
-    **dict.fromkeys(["C", "factor", "as.factor"], categorical),
+    "C": categorical,
+    "factor": categorical,
+    "as.factor": categorical,
     "I": lambda x: x,
     "c": lambda *items: list(items),
 }

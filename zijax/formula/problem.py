@@ -57,9 +57,11 @@ class Problem:
             require_index(values, self.table_index[self.positions], what)
         return column
 
-    def copies(self, purpose: str, bytes_a_copy: int) -> Int[np.ndarray, " observations"]:
+    def copies(
+        self, purpose: str, bytes_a_copy: int, fractions: bool = False
+    ) -> Int[np.ndarray, " observations"]:
         """The row of each observation that the frequency weights stand for."""
-        weights = self.weights
+        weights = np.ceil(self.weights) if fractions else self.weights
         if np.any(weights != weights.round()):
             raise DataError(
                 f"The {purpose} treats weights as numbers of copies, and these are not whole "

@@ -141,7 +141,7 @@ def require_nested(null: Problem, full: Problem) -> Nesting:
         if nesting_of(full, null):
             raise ModelError("The second model is nested in the first: swap them.") from None
         raise ModelError(
-            f"The first model is not nested in the second: {reason}. Use compare() or vuong()."
+            f"The first model is not nested in the second: {reason}. compare() ranks any fits."
         ) from None
     if nesting.df == 0:
         raise ModelError("The two models are the same, so there is nothing to test.")

@@ -35,6 +35,7 @@ def _from_text(text: str, labels: Labels) -> Restrictions:
     known = {term: j for j, (part, term) in enumerate(labels) if part == "main"}
     known = {name: j for name, j in known.items() if not re.fullmatch(NUMBER, name)}
     known |= {f"{part}.{term}": j for j, (part, term) in enumerate(labels)}
+    known |= {f"`{term}`": j for j, (part, term) in enumerate(labels) if part == "main"}
     names = "|".join(map(re.escape, sorted(known, key=len, reverse=True)))
     coded = re.sub(rf"(?<![\w.])({names})(?![\w.(\[:])", lambda m: f"_{known[m[1]]}_", text)
     # A linear function is known from the origin and the unit vectors; two more points check it.
@@ -112,8 +113,14 @@ def _weights(given: Any, labels: Labels) -> list[float]:
     return [given.get(label, 0) for label in labels]
 
 
+def for_solver(problem: Problem, matrix: np.ndarray, values: Any) -> Restrictions:
+    """The same hypothesis as orthonormal equations in the solver's coefficients."""
+    basis, mix = np.linalg.qr((matrix @ problem.transform).T)
+    return basis.T, np.linalg.solve(mix.T, values + np.zeros(len(matrix)))
+
+
 def _statistic(fitted: Fitted, matrix: np.ndarray, values: Any) -> float:
-    gradients = matrix @ fitted.problem.transform
+    gradients, values = for_solver(fitted.problem, matrix, values)
     if fitted.maximum.undetermined(gradients).any():
         return np.nan
     gaps = gradients @ fitted.maximum.coef - values
@@ -153,9 +160,12 @@ def term_tests(fitted: Fitted) -> pd.DataFrame:
     for j, (part, term) in enumerate(owners):
         if term != INTERCEPT and not problem.redundant[j]:
             found[part, term] = [*found.get((part, term), []), j]
-    for term in dict.fromkeys(term for _, term in list(found)):
-        if len(shared := [columns for (_, t), columns in found.items() if t == term]) > 1:
-            found["all", term] = list(itertools.chain(*shared))
+    spellings: dict[frozenset[str], list[tuple[str, str]]] = {}
+    for part, term in found:
+        spellings.setdefault(frozenset(term.split(":")), []).append((part, term))
+    for shared in spellings.values():
+        if len(shared) > 1:
+            found["all", shared[0][1]] = [j for label in shared for j in found[label]]
     if not found:
         raise ModelError("The formulas have no terms but intercepts.")
     df = np.array([len(columns) for columns in found.values()])

@@ -4,6 +4,7 @@ import ast
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -13,10 +14,13 @@ from zijax.formula.columns import Column, Factor, Numbers, level_text
 from zijax.formula.expressions import parse_expression
 from zijax.formula.problem import Problem
 from zijax.formula.recipe import Selection
+from zijax.formula.response import response_texts
 from zijax.formula.table import read_numbers
 from zijax.inference.target import Target, target_from, target_of
+from zijax.models.rows import spans_of
+from zijax.numerics.differences import row_slopes
 
-_JUMPING_CALLS = {"ceil", "floor", "sign", "np.ceil", "np.floor", "np.sign"}
+_JUMPING_CALLS = {"ceil", "floor", "ifelse", "sign", "where"}
 _JUMPING_NODES = (ast.Compare, ast.Mod, ast.FloorDiv, ast.BoolOp, ast.Not)
 
 
@@ -54,7 +58,7 @@ def jumping_term(problem: Problem, variable: str) -> str | None:
         expression = parse_expression(text)
         jumps = (
             (text in recipe.codings and recipe.codings[text].levels)
-            or _JUMPING_CALLS.intersection(expression.calls)
+            or any(call.removeprefix("np.") in _JUMPING_CALLS for call in expression.calls)
             or any(isinstance(node, _JUMPING_NODES) for node in ast.walk(expression.tree))
         )
         if jumps and variable in expression.variables:
@@ -68,6 +72,8 @@ class Population:
     target: Target
     selection: Selection
     shares: Numbers
+    tied: frozenset[str]
+    """Variables that the number of trials depends on, and that cannot move without it."""
 
     @classmethod
     def of(cls, problem: Problem, data: Any, trials: Any, need_trials: bool) -> "Population":
@@ -75,13 +81,24 @@ class Population:
         if target.rows.size == 0:
             raise DataError("Every row of the data has a missing value.")
         weights = np.asarray(target.rows.weights)
-        return cls(problem, target, target.selection or problem.selection, weights / weights.sum())
+        selection, tied = target.selection or problem.selection, set()
+        if need_trials and problem.model.has_trials and not isinstance(trials, Real):
+            texts = response_texts(problem.specification) if trials is None else []
+            tied = {name for text in texts for name in parse_expression(text).variables}
+            counts: Any = target.rows.offsets.get("trials")
+            tied |= {k for k, v in selection.columns.items() if np.array_equal(v, counts)}  # type: ignore[arg-type]
+        return cls(problem, target, selection, weights / weights.sum(), frozenset(tied))
 
     @property
     def trials(self) -> Any:
         return self.target.rows.offsets.get("trials")
 
     def _with(self, columns: Mapping[str, Column]) -> Target:
+        if tied := self.tied.intersection(columns):
+            raise ModelError(
+                f"{min(tied)!r} also gives the number of trials. Pass data= with a fixed trials=, "
+                "such as 1 for probabilities."
+            )
         selection = replace(self.selection, columns={**self.selection.columns, **columns})
         known = {} if self.trials is None else {"trials": self.trials}
         return target_from(self.problem, selection, known)
@@ -107,27 +124,33 @@ class Population:
         """
         x, fitted = np.asarray(self.selection.columns[variable]), self.problem.columns[variable]
         quartiles = np.quantile(np.unique(np.asarray(fitted)), [0.25, 0.75])
-        scale = np.ptp(quartiles) or abs(quartiles[0]) or 1.0
-        # Logs and roots of a positive variable bend on the scale of its own value.
-        scale = np.where((x > 0) & (x.min() >= 0), np.clip(x, 1e-6 * scale, scale), scale)
-        step = np.maximum(1e-5 * scale, 1e-12 * np.abs(x))
-        step = np.where(x > 0, np.minimum(step, x / 2), step) if x.min() > 0 else step
-        try:
-            with warnings.catch_warnings():  # the outermost rows step out of a spline's range
-                warnings.filterwarnings("ignore", ".*extrapolates", FitWarning)
-                up, down = (self._with({variable: x + side * step}).rows for side in (1, -1))
-        except DataError as error:
+        rows = self.target.rows
+        widths = {
+            part: 0 if design is None else len(design) for part, design in rows.designs.items()
+        }
+
+        def stacked(x: Numbers) -> Numbers | None:
+            try:
+                with warnings.catch_warnings():  # the outermost rows step out of a spline's range
+                    warnings.filterwarnings("ignore", ".*extrapolates", FitWarning)
+                    moved = self._with({variable: x}).rows
+            except DataError:
+                return None
+            arrays: Any = [moved.designs[part] for part in widths if widths[part]]
+            return np.vstack(
+                [np.zeros((0, len(x))), *arrays, *(moved.offsets[k] for k in rows.offsets)]
+            )
+
+        if (
+            slopes := row_slopes(stacked, x, np.ptp(quartiles) or abs(quartiles[0]) or 1.0)
+        ) is None:
             raise ModelError(
                 f"The terms in {variable!r} have no slope in some rows, at the edge of their "
                 "domain. Use contrast() to compare two values."
-            ) from error
-        width = (x + step) - (x - step)
-        lower: Any = down.designs
+            )
         designs = {
-            part: np.zeros((1, len(x))) if design is None else (design - lower[part]) / width
-            for part, design in up.designs.items()
+            part: np.zeros((1, len(x))) if rows.designs[part] is None else slopes[span]
+            for part, span in spans_of(widths).items()
         }
-        offsets = {
-            name: (values - down.offsets[name]) / width for name, values in up.offsets.items()
-        }
-        return Target(up.replace(designs=designs, offsets=offsets))
+        offsets = dict(zip(rows.offsets, slopes[sum(widths.values()) :], strict=True))
+        return Target(rows.replace(designs=designs, offsets=offsets))

@@ -1,5 +1,6 @@
 """The delta method: a prediction's derivatives, and intervals that keep within its range."""
 
+from collections.abc import Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -17,6 +18,7 @@ from zijax.numerics.arrays import Predictors, Values
 from zijax.parallel.compilation import quick_jit
 from zijax.parallel.padding import map_rows
 from zijax.solvers.derivatives import row_derivatives
+from zijax.solvers.status import Status
 
 
 class Request(NamedTuple):
@@ -57,6 +59,19 @@ def derivatives(
     # JAX sorts the keys of a dict, and gradients must follow the order of the parts.
     slopes, bends = (tree and {part: tree[part] for part in model.parts} for tree in trees)
     return value, slopes, bends
+
+
+def separated_rows(fitted: Fitted, target: Target, slopes: Mapping[str, Numbers]) -> np.ndarray:
+    """The rows whose prediction rests on a predictor that separation sent to infinity.
+
+    Their slopes vanish there, and the delta method would take the limit for certain.
+    """
+    found = np.zeros(target.rows.size, bool)
+    for (part, slope), limit in zip(slopes.items(), fitted.maximum.limits, strict=True):
+        if limit == Status.SEPARATION:
+            alone = {other: np.full(len(found), 1.0 * (other == part)) for other in slopes}
+            found |= fitted.maximum.undetermined(target.gradients(alone).T) & (slope != 0)
+    return found
 
 
 def value_range(fitted: Fitted, request: Request, at: Any, trials: Any) -> tuple[Any, Any]:

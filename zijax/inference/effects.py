@@ -16,6 +16,7 @@ from zijax.inference.delta import (
     Request,
     derivatives,
     interval_columns,
+    separated_rows,
     value_range,
     warn_undetermined,
 )
@@ -67,9 +68,16 @@ class Averager:
         shares = self.population.shares
         return np.where(shares > 0, values, 0) @ shares
 
+    def _gradient(self, target: Target, slopes: Any, *terms: tuple[Target, Any]) -> Vector:
+        """NaN if most of the rows are separated."""
+        with np.errstate(invalid="ignore", over="ignore"):  # rows of weight zero may be wild
+            gradient = self._mean(sum(rows.gradients(by_part) for rows, by_part in terms))  # type: ignore[arg-type]
+        separated = self._mean(separated_rows(self.fitted, target, slopes))
+        return np.where(separated >= 0.5, np.nan, gradient)
+
     def average(self, request: Request, target: Target) -> Average:
         value, slopes, _ = derivatives(self.fitted, target, request, self.at)
-        return Average(self._mean(value), self._mean(target.gradients(slopes)))
+        return Average(self._mean(value), self._gradient(target, slopes, (target, slopes)))
 
     def difference(self, request: Request, before: Target, after: Target) -> Average:
         first, second = self.average(request, before), self.average(request, after)
@@ -80,10 +88,9 @@ class Averager:
         target, moves = self.population.target, rates.predictors(self.fitted)
         moves = {part: moves[part] for part in self.fitted.problem.model.parts}
         _, slopes, bends = derivatives(self.fitted, target, request, self.at, moves)
-        return Average(
-            self._mean(sum(slopes[part] * move for part, move in moves.items())),  # type: ignore[arg-type]
-            self._mean(target.gradients(bends) + rates.gradients(slopes)),
-        )
+        with np.errstate(invalid="ignore", over="ignore"):
+            value = self._mean(sum(slopes[part] * move for part, move in moves.items()))  # type: ignore[arg-type]
+        return Average(value, self._gradient(target, slopes, (target, bends), (rates, slopes)))
 
     def range(self, request: Request) -> tuple[Any, Any]:
         trials = self.population.trials

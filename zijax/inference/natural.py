@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from zijax.errors import ModelError
+from zijax.families import LogNormal
 from zijax.formula.coding import INTERCEPT
 from zijax.inference.delta import Request
 from zijax.inference.effects import Averager
@@ -16,11 +17,13 @@ from zijax.inference.prediction import parameter_names
 def ratios(fitted: Fitted, intervals: pd.DataFrame) -> pd.DataFrame:
     model, meanings = fitted.problem.model, {}
     names = parameter_names(model)
+    main, specification = "rate" if model.support.discrete else "mean", fitted.problem.specification
+    if isinstance(specification.family, LogNormal) and specification.form != "marginal":
+        main = "median"
     for part in model.parts:
         if model.link_of(part) == "logit":
             meanings[part] = "odds"
         elif model.link_of(part) == "log":
-            main = "rate" if model.support.discrete else "mean"
             meanings[part] = main if part == "main" else names.get(part, "probability")
     labels = fitted.problem.labels
     if not (kept := [j for j, (part, _) in enumerate(labels) if part in meanings]):

@@ -19,6 +19,7 @@ from zijax.inference.delta import (
     critical_value,
     derivatives,
     interval_columns,
+    separated_rows,
     value_range,
     warn_undetermined,
 )
@@ -128,12 +129,17 @@ def _through_cdf(
             map_rows(partial(_band_crossing, model, shift), at, columns["estimate"], eta, axes)
             for shift in (critical, -critical)
         )
-    columns |= {"conf_low": low, "conf_high": high}
-    if fitted.undetermined.any():
-        slopes = derivatives(fitted, target, Request("mean"), None)[1]
-        loose = np.isnan(fitted.errors_of(target.gradients(slopes)))
-        columns |= {k: np.where(loose, np.nan, v) for k, v in columns.items() if k != "estimate"}
-    return columns
+    return columns | {"conf_low": low, "conf_high": high}
+
+
+def _unless_undetermined(fitted: Fitted, target: Target, columns: dict[str, Numbers]) -> dict:
+    """For intervals that rest on the whole law of a row."""
+    if not fitted.undetermined.any():
+        return columns
+    slopes = derivatives(fitted, target, Request("mean"), None)[1]
+    loose = np.isnan(fitted.errors_of(target.gradients(slopes)))
+    loose |= separated_rows(fitted, target, slopes)
+    return columns | {k: np.where(loose, np.nan, v) for k, v in columns.items() if k != "estimate"}
 
 
 def predict_interval(
@@ -155,13 +161,15 @@ def predict_interval(
     at = None if points is None else points[0]
     with jax.enable_x64(True):
         if kind == "response":
-            columns = _for_responses(fitted, target, level)
+            columns = _unless_undetermined(fitted, target, _for_responses(fitted, target, level))
         elif kind in ("cdf", "quantile"):
             columns = _through_cdf(fitted, target, kind, at, level)  # type: ignore[arg-type]
+            columns = _unless_undetermined(fitted, target, columns)
         else:
             value, slopes, _ = derivatives(fitted, target, request, at)
             ends = value_range(fitted, request, at, target.rows.offsets.get("trials"))
             se = fitted.errors_of(target.gradients(slopes))
+            se[separated_rows(fitted, target, slopes)] = np.nan
             columns = interval_columns(value, se, level, *ends)
     warn_undetermined(columns["conf_low"][slice(None) if at is None else ~np.isnan(at)])
     return target.frame(problem, columns)

@@ -7,6 +7,9 @@ import numpy as np
 from zijax.errors import ModelError, check_choice, check_flag
 from zijax.formula.coding import INTERCEPT
 from zijax.formula.columns import level_text
+from zijax.formula.designs import as_copies
+from zijax.formula.functions import weighted_quantiles
+from zijax.formula.problem import Problem
 from zijax.inference.counterfactual import levels_of
 from zijax.inference.delta import critical_value
 from zijax.plot.style import BAR, COLOURS, GUIDE, Axes, axes_for, label, plain, series_styles
@@ -24,6 +27,22 @@ _KINDS = {
     "link": "Linear predictor",
     "pmf": "P({y} = {at})",
 }
+
+
+def _line(style: dict[str, Any]) -> dict[str, Any]:
+    return style | {"marker": ""}
+
+
+def _dots(style: dict[str, Any]) -> dict[str, Any]:
+    return style | {"linestyle": "", "markersize": 5}
+
+
+def _quartiles(problem: Problem, variable: str) -> list[float]:
+    """Rounded, for the legend, to a hundredth of their spread."""
+    column = np.asarray(problem.columns[variable])
+    quartiles = weighted_quantiles(column, as_copies(problem.weights), [0.25, 0.5, 0.75])
+    spread = np.ptp(quartiles) or np.ptp(column) or 1
+    return [round(q, 2 - int(np.floor(np.log10(spread)))) for q in quartiles.tolist()]
 
 
 def effect(
@@ -52,10 +71,7 @@ def effect(
     if by is not None:
         if by == variable:
             raise ModelError("by= must be another variable.")
-        groups = levels_of(problem, by) or [
-            float(f"{q:.3g}")
-            for q in np.quantile(np.asarray(problem.columns[by]), [0.25, 0.5, 0.75])
-        ]
+        groups = levels_of(problem, by) or _quartiles(problem, by)
         if len(groups) > _MOST_CURVES:
             raise ModelError(f"{by!r} has {len(groups)} levels, too many curves for one plot.")
         settings[by] = list(dict.fromkeys(groups))
@@ -66,11 +82,11 @@ def effect(
         estimate, low, high = (curve[c].to_numpy() for c in ("estimate", "conf_low", "conf_high"))
         if levels is None:
             ax.fill_between(curve[variable], low, high, color=colour, alpha=0.18, linewidth=0)
-            ax.plot(curve[variable], estimate, label=name, **style | {"marker": ""})
+            ax.plot(curve[variable], estimate, label=name, **_line(style))
         else:
             places = np.arange(len(curve)) + 0.1 * (number - (len(curves) - 1) / 2)
             ax.vlines(places, low, high, colour)
-            ax.plot(places, estimate, label=name, **style | {"linestyle": "", "markersize": 5})
+            ax.plot(places, estimate, label=name, **_dots(style))
             ax.set_xticks(range(len(curve)), [plain(level_text(v)) for v in curve[variable]])
             ax.set_xlim(-0.5, len(curve) - 0.5)
     if levels is None:
@@ -117,12 +133,7 @@ def coefficients(
     ):
         low, high = rows["conf_low"].clip(lower=left), rows["conf_high"].clip(upper=right)
         ax.hlines(rows["place"], low, high, style["color"])
-        ax.plot(
-            rows["estimate"],
-            rows["place"],
-            label=name,
-            **style | {"linestyle": "", "markersize": 5},
-        )
+        ax.plot(rows["estimate"], rows["place"], label=name, **_dots(style))
         for column, end, arrow in (("conf_low", left, "<"), ("conf_high", right, ">")):
             places = rows["place"][np.isinf(rows[column])]
             ax.plot(np.full(len(places), end), places, arrow, color=style["color"], markersize=4)

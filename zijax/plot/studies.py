@@ -44,6 +44,7 @@ def _curves(
             ax.fill_between(curve[x], low, high, color=style["color"], alpha=0.15, linewidth=0)
         else:
             ax.vlines(curve[x], low, high, style["color"])
+    ax.locator_params("x", nbins=7)
     if x == "n":
         sizes = np.unique(table[x])
         if sizes[-1] >= 8 * sizes[0]:

@@ -73,8 +73,9 @@ def _fold(plan: tuple[Family, Rows, Any], index: Int[Array, ""]) -> tuple[Array,
 def hold_out(fitted: Fitted, count: int, seed: int, progress: bool | None) -> HeldOut:
     fitted.require_converged("cross-validation")
     problem, count = fitted.problem, check_integer("folds", count, minimum=2)
-    split_copies = problem.clusters is None and np.all(problem.weights % 1 == 0)
-    rows = one_row_a_copy(fitted, "cross-validation") if split_copies else problem.rows
+    rows = problem.rows
+    if problem.clusters is None:
+        rows = one_row_a_copy(fitted, "cross-validation", fractions=True)
     counted = np.flatnonzero(rows.weights)
     clusters = None if problem.clusters is None else problem.clusters.codes[counted]
     units, members = np.unique(counted if clusters is None else clusters, return_inverse=True)

@@ -63,15 +63,19 @@ def working_bytes(fitted: Fitted, rows: Rows) -> int:
     return rows.size * _bytes_a_row(fitted) + 160 * len(fitted.problem.transform) ** 2
 
 
-def one_row_a_copy(fitted: Fitted, purpose: str) -> Rows:
-    """Copies of a row share their predictors, but each is drawn or held out on its own."""
+def one_row_a_copy(fitted: Fitted, purpose: str, fractions: bool = False) -> Rows:
+    """Copies of a row share their predictors, but each is drawn or held out on its own.
+
+    With `fractions`, what is left of a weight that is not whole is one more, lighter, copy.
+    """
     problem = fitted.problem
     if np.all(problem.weights == 1):
         return problem.rows
-    copies = problem.copies(purpose, _bytes_a_row(fitted))
+    copies = problem.copies(purpose, _bytes_a_row(fitted), fractions)
+    earlier = np.arange(len(copies)) - np.searchsorted(copies, copies)
     length = padded_size(len(copies))
     rows = problem.rows.select(pad(copies, length).astype(np.intp))
-    return rows.replace(weights=pad(np.ones(len(copies)), length, 0))
+    return rows.replace(weights=pad(np.minimum(problem.weights[copies] - earlier, 1), length, 0))
 
 
 def make_plan(

@@ -18,7 +18,7 @@ from zijax.hypotheses.departures import covariate_terms, request_score
 from zijax.hypotheses.nesting import require_nested
 from zijax.hypotheses.result import Reference
 from zijax.hypotheses.score import Departure
-from zijax.hypotheses.wald import quadratic_form, read_hypothesis, require_estimated
+from zijax.hypotheses.wald import for_solver, quadratic_form, read_hypothesis, require_estimated
 from zijax.simulation.ratio_bootstrap import ratio_of, ratio_replicate, upper_share
 from zijax.solvers.newton import Scalar
 from zijax.solvers.status import reached_supremum
@@ -166,7 +166,7 @@ def prepare_test(
         require_estimated(first, matrix)
         described = np.c_[matrix, values].tolist()
         return Prepared(
-            _Wald(matrix @ first.transform, np.array(values)),
+            _Wald(*for_solver(first, matrix, values)),
             Reference("chi2", len(matrix)),
             described,
         )
