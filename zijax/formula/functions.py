@@ -145,7 +145,7 @@ NUMERIC: dict[str, Callable] = {
     "log": log,
 }
 REMEMBERING: dict[str, Callable] = {"center": center, "scale": scale, "poly": poly, "bs": bs}
-ANY_COLUMN: dict[str, Callable] = {
+ANY_COLUMN: dict[str, Any] = {
     "C": categorical,
     "factor": categorical,
     "as.factor": categorical,
