@@ -8,7 +8,16 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parent.parent
-ARRAY_LAYERS = ["_version", "errors", "numerics", "families", "models", "solvers", "parallel"]
+ARRAY_LAYERS = [
+    "_version",
+    "errors",
+    "numerics",
+    "families",
+    "models",
+    "solvers",
+    "local",
+    "parallel",
+]
 LAYERS = [
     *ARRAY_LAYERS,
     "formula",

@@ -9,6 +9,7 @@ from zijax._version import __version__
 from zijax.api import fit, load
 from zijax.diagnostics.frequencies import Frequencies
 from zijax.errors import DataError, FileFormatError, FitWarning, FormulaError, ModelError
+from zijax.formula.local import Local
 from zijax.hypotheses.result import HypothesisTest
 from zijax.results.comparison import compare
 from zijax.results.fit import Fit
@@ -33,6 +34,7 @@ __all__ = [
     "FormulaError",
     "Frequencies",
     "HypothesisTest",
+    "Local",
     "ModelError",
     "PlannedTest",
     "SampleSize",

@@ -7,7 +7,7 @@ from typing import Any
 from zijax.errors import ModelError, check_integer, warn
 from zijax.families import Family
 from zijax.formula.problem import bind
-from zijax.formula.specification import specify
+from zijax.formula.specification import Inflation, specify
 from zijax.inference.fitted import resolve_covariance
 from zijax.inference.solving import solve
 from zijax.results import storage
@@ -23,8 +23,8 @@ def fit(
     data: Any,
     *,
     family: str | Family = "poisson",
-    inflate: str | Mapping[Any, str] | None = None,
-    hurdle: str | Mapping[Any, str] | None = None,
+    inflate: Inflation = None,
+    hurdle: Inflation = None,
     truncate: float | Iterable[float] | None = None,
     dispersion: str | None = None,
     zero_link: str = "logit",
@@ -49,7 +49,8 @@ def fit(
             mean: "binomial", "betabinomial" and "beta". With the mean of the response or its
             log: "gaussian" and "lognormal".
         inflate: a formula for the probability of an extra zero, such as "~ z", or a formula
-            for each inflated value, such as {0: "~ z", 6: "~ 1"}.
+            for each inflated value, such as {0: "~ z", 6: "~ 1"}. `Local("z")` makes the
+            probability a smooth function of z.
         hurdle: like `inflate`, but the family loses those values. The part still models the
             probability *of* the value, so its signs are opposite to pscl's.
         truncate: a value, or several, that cannot be observed.
@@ -78,6 +79,7 @@ def fit(
     solver, starts = Solver.of(method, max_steps), check_integer("starts", starts)
     cov = resolve_covariance(cov, cluster)
     specification = specify(formula, family, inflate, hurdle, truncate, dispersion, zero_link, form)
+    specification.check_method(method)
     fitted = solve(
         bind(specification, data, weights, cluster, functions), cov, start, solver, starts
     )

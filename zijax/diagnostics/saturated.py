@@ -84,5 +84,5 @@ def r_squared(fitted: Fitted, adjusted: bool) -> float:
         weights @ np.where(weights > 0, values, 0)
         for values in (saturated_and_fitted(fitted)[0], constant)
     )
-    penalty = fitted.maximum.coef.size + 0.5 if adjusted else 0
+    penalty = fitted.maximum.df + 0.5 if adjusted else 0
     return float(1 - (best - fitted.maximum.loglik + penalty) / (best - baseline))

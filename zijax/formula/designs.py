@@ -10,11 +10,13 @@ from zijax.errors import DataError, FormulaError
 from zijax.formula.coding import Layout
 from zijax.formula.columns import Column, Factor, Numbers
 from zijax.formula.expressions import parse_expression
+from zijax.formula.local import Local, learn_grid
 from zijax.formula.parser import Terms
 from zijax.formula.recipe import Recipe, Selection, variables_of
 from zijax.formula.scaling import Scaling, standardize
+from zijax.models.banded import Banded, dense
 from zijax.parallel.memory import require_memory
-from zijax.parallel.padding import aligned_empty, padded_size
+from zijax.parallel.padding import aligned_empty, pad, padded_size
 
 
 @dataclass(frozen=True)
@@ -25,6 +27,10 @@ class Designs:
     matrices: dict[str, Any]
     """Scaled and padded; None for an intercept alone."""
     offsets: dict[str, Numbers]
+
+    @property
+    def has_coefficients(self) -> bool:
+        return any(s.transform.size and s.grid is None for s in self.scalings.values())
 
 
 def check_functions(functions: Any) -> Mapping[str, Callable]:
@@ -78,16 +84,40 @@ def _scaled_design(
             ) from None
 
 
+def _local_design(
+    local: Local, layout: Layout, values: Mapping[str, Column], copies: Numbers, size: float
+) -> tuple[Banded, Scaling, list[str]]:
+    for text in local.covariates:
+        if layout.codings[text].levels or layout.codings[text].width > 1:
+            raise DataError(
+                f"Local smooths over numbers, and {text!r} is no single numeric column."
+            )
+    covariates = np.empty((layout.width, len(copies)))
+    layout.fill(covariates, values)
+    grid, points = learn_grid(local, covariates, copies, layout.names, size)
+    names = [
+        ":".join(
+            f"{name}[{value + 0:.15g}]" for name, value in zip(layout.names, point, strict=True)
+        )
+        for point in points.T
+    ]
+    scaling = Scaling(dense(grid.basis(points)).T, np.zeros((layout.width, 0)), (), grid)
+    return grid.basis(pad(covariates, padded_size(len(copies)))), scaling, names
+
+
 def learn_designs(
     parts: dict[str, Terms],
     selection: Selection,
     copies: Numbers,
     functions: Mapping[str, Callable],
     learned: Recipe | None = None,
+    locals_: Mapping[str, Local] | None = None,
+    observations: float = 0,
 ) -> Designs:
     """Code and scale these rows, and remember how, so that other rows can be treated alike.
 
-    With a recipe that was `learned` before, only the scaling is new.
+    With a recipe that was `learned` before, only the scaling is new. The parts in `locals_` get
+    a grid that suits a fit of so many `observations`.
     """
     texts = [text for terms in parts.values() for text in terms.expressions]
     called = {name for text in texts for name in parse_expression(text).calls}
@@ -104,21 +134,22 @@ def learn_designs(
     require_room(recipe.layouts, selection.size)
 
     counted = slice(selection.size) if copies.all() else np.flatnonzero(copies)
-    built: dict[tuple, tuple[Any, Scaling]] = {}  # parts with the same terms share one design
-    for part, terms in parts.items():
-        if terms.terms not in built:
-            built[terms.terms] = _scaled_design(recipe.layouts[part], values, selection, counted)
     names = {part: layout.names for part, layout in recipe.layouts.items()}
+    shared: dict[tuple, tuple[Any, Scaling]] = {}  # parts with the same terms share one design
+    matrices, scalings = {}, {}
+    for part, terms in parts.items():
+        layout = recipe.layouts[part]
+        if locals_ and part in locals_:
+            built = _local_design(locals_[part], layout, values, copies, observations)
+            matrices[part], scalings[part], names[part] = built
+            continue
+        if terms.terms not in shared:
+            shared[terms.terms] = _scaled_design(layout, values, selection, counted)
+        matrices[part], scalings[part] = shared[terms.terms]
     for part, listed in names.items():
         if len(set(listed)) < len(listed):
             repeated = next(name for name in listed if listed.count(name) > 1)
             raise FormulaError(
                 f"Two {part} columns would be named {repeated!r}. Rename a variable."
             )
-    return Designs(
-        recipe,
-        {part: built[terms.terms][1] for part, terms in parts.items()},
-        names,
-        {part: built[terms.terms][0] for part, terms in parts.items()},
-        offsets,
-    )
+    return Designs(recipe, scalings, names, matrices, offsets)

@@ -1,7 +1,7 @@
 """A model bound to data: checked, coded, scaled and padded for the solver."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -14,6 +14,7 @@ from zijax.families import Family
 from zijax.formula.columns import Column, Factor, Numbers, as_factor, is_missing
 from zijax.formula.designs import as_copies, check_functions, learn_designs
 from zijax.formula.expressions import Scope, parse_expression
+from zijax.formula.local import smoother_of
 from zijax.formula.parser import Terms, parse_terms, uses_dot
 from zijax.formula.recipe import Recipe, Selection, check_calls, variables_of
 from zijax.formula.response import read_response, response_texts
@@ -23,6 +24,7 @@ from zijax.formula.table import Table, require_index, to_column
 from zijax.models.rows import Rows, spans_of
 from zijax.parallel.memory import require_memory
 from zijax.parallel.padding import pad, padded_size
+from zijax.solvers.estimate import Smoother
 
 
 @dataclass(frozen=True)
@@ -125,9 +127,29 @@ class Problem:
             whole[down[part], across[part]] = block
         return whole
 
+    def smoother(self, observations: float | None = None) -> Smoother | None:
+        """By default, for these rows and their clusters."""
+        specification = self.specification
+        if specification.local is None:
+            return None
+        smoother = smoother_of(
+            specification.local,
+            self.scalings[self.model.inflation_parts[0]].grid,  # type: ignore[arg-type]
+            observations or observations_in(self.weights),
+            (specification.inflated + specification.hurdles)[0],
+            len(specification.family.parts),
+        )
+        codes = self.clusters and pad(self.clusters.codes, self.rows.size).astype(np.int32)
+        return replace(smoother, clusters=codes)
+
     @cached_property
     def redundant(self) -> Bool[np.ndarray, " coefficients"]:
         return np.count_nonzero(self.transform, axis=1) == 0
+
+
+def observations_in(weights: Numbers) -> float:
+    """Weights that are all below 1 count only in proportion."""
+    return float(weights.sum() / min(1, weights.max()))
 
 
 def parse_parts(
@@ -194,8 +216,9 @@ def bind(
         specification, selection, Scope(selection.columns, functions, {}, copies), frequencies
     )
 
-    designs = learn_designs(parts, selection, copies, functions)
-    if not any(scaling.transform.size for scaling in designs.scalings.values()):
+    size = observations_in(frequencies)
+    designs = learn_designs(parts, selection, copies, functions, None, specification.locals, size)
+    if not designs.has_coefficients:
         raise ModelError("The formulas leave no coefficient to estimate.")
     length = padded_size(selection.size)
     return Problem(

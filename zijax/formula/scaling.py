@@ -11,6 +11,9 @@ import numpy as np
 from jaxtyping import Float
 
 from zijax.formula.columns import Numbers
+from zijax.local.grid import Grid
+from zijax.models.rows import combine
+from zijax.numerics.arrays import spread_rows
 
 _SAMPLE = 1024
 _COLLINEAR = 0.03  # a column with less of its own is replaced by that remainder
@@ -26,14 +29,19 @@ class Scaling:
     relations: Float[np.ndarray, "columns redundant"]
     """For each redundant column, the combination of columns that is zero in every fitted row."""
     redundant: tuple[int, ...]
+    grid: Grid | None = None
+    """For a local part, whose coefficients are its knots. `transform` interpolates between them."""
+
+    @property
+    def coder(self) -> Any:
+        return self.transform if self.grid is None else self.grid
 
 
-def spread_rows(size: int, count: int) -> Any:
-    """About `count` of the rows, evenly spread but in step with no period in the data."""
-    if size <= count:
-        return slice(None)
-    golden = (np.sqrt(5) - 1) / 2
-    return ((np.arange(count) + (np.arange(count) * golden) % 1) * (size / count)).astype(np.intp)
+def scaled(coder: Any, design: Any) -> Any:
+    """The solver's design, by a scaling's `coder`. None stands for an intercept alone."""
+    if isinstance(coder, Grid):
+        return coder.basis(design)
+    return None if coder is None else combine(coder.T, design)
 
 
 def _typical_size(column: Numbers, sample: Any) -> float:

@@ -7,6 +7,7 @@ from typing import Any
 
 from zijax.errors import FormulaError, ModelError, check_choice
 from zijax.families import FAMILIES, Family
+from zijax.formula.local import Local, estimator_of
 from zijax.formula.parser import right_side, split_formula
 from zijax.models.inflation import Inflated, part_name
 from zijax.models.links import LINKS
@@ -14,6 +15,8 @@ from zijax.models.modified import Modified
 from zijax.models.reparameterized import Marginal
 from zijax.models.truncation import Truncated
 from zijax.models.wrapper import Wrapper, distinct_values, number_text
+
+Inflation = str | Local | Mapping[Any, str | Local] | None
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,21 @@ class Specification:
     truncated: tuple[float, ...] = ()
     link: str = "logit"
     form: str = "mixture"
+    local: Local | None = None
+    """If the one inflated value has a smooth probability. Its formula then lists the covariates."""
+
+    @property
+    def locals(self) -> dict[str, Local]:
+        """By part."""
+        return {} if self.local is None else {self.model.inflation_parts[0]: self.local}
+
+    def check_method(self, method: str) -> None:
+        if method != "newton":
+            self.require_parametric(f"method={method!r}", "Its estimator= says how it is fitted.")
+
+    def require_parametric(self, what: str, remedy: str) -> None:
+        if self.local is not None:
+            raise ModelError(f"{what} is not available with a Local part. {remedy}")
 
     @cached_property
     def model(self) -> Family:
@@ -51,13 +69,28 @@ class Specification:
         return "; ".join([f"{label[0].upper()}{label[1:]} regression", *notes])
 
 
-def _by_value(argument: str, given: Any) -> dict[float, str]:
+def _by_value(argument: str, given: Any) -> dict[float, str | Local]:
+    def read(formula: Any, name: str) -> str | Local:
+        return formula if isinstance(formula, Local) else right_side(formula, name)
+
     if given is None:
         return {}
     if not isinstance(given, Mapping):
-        return {0.0: right_side(given, argument)}
+        return {0.0: read(given, argument)}
     distinct_values(list(given), argument)
-    return {float(k): right_side(formula, f"{argument}[{k}]") for k, formula in given.items()}
+    return {float(k): read(formula, f"{argument}[{k}]") for k, formula in given.items()}
+
+
+def _only_local(parts: list[str | Local], family: Family, link: str, form: str) -> Local | None:
+    local = next((part for part in parts if isinstance(part, Local)), None)
+    if local is not None:
+        if len(parts) > 1 or (link, form) != ("logit", "mixture"):
+            raise ModelError(
+                "A Local part must be the only inflated value, with zero_link='logit' and "
+                "form='mixture'."
+            )
+        estimator_of(local, len(family.parts))
+    return local
 
 
 def resolve_family(family: str | Family) -> Family:
@@ -126,7 +159,12 @@ def specify(
         form, family, values, hurdles if family.support.has_mass_at(0) else {}, truncated, zero_link
     )
     formulas = dict.fromkeys(family.parts, "1") | {"main": main}
-    formulas |= {part_name(value): text for value, text in (inflated | hurdles).items()}
+    formulas |= {
+        part_name(value): " + ".join(["0", *given.covariates])
+        if isinstance(given, Local)
+        else given
+        for value, given in (inflated | hurdles).items()
+    }
     if dispersion is not None:
         text = right_side(dispersion, "dispersion")
         if "dispersion" in family.parts:
@@ -142,4 +180,5 @@ def specify(
         truncated,
         zero_link,
         form,
+        _only_local([*inflated.values(), *hurdles.values()], family, zero_link, form),
     )

@@ -55,6 +55,7 @@ def request_score(
 ) -> ScoreRequest:
     """`width` is the number of coefficients in each departure."""
     check_choice("kind", kind, KINDS)
+    problem.specification.require_parametric("A score test", "Fit the larger model, and use lrt().")
     specification, value = problem.specification, _inflated_value(problem, kind, at)
     family, names = specification.family, []
     if value is not None:

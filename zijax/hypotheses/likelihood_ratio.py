@@ -16,6 +16,8 @@ def observed_ratio(null: Fitted, full: Fitted) -> float:
     for fitted in (null, full):
         fitted.require_converged("a test")
     statistic = 2 * float(full.maximum.loglik - null.maximum.loglik)
+    if full.maximum.smoothing is not None:  # such a fit is no maximum, and may well be lower
+        return statistic
     if statistic < -1e-3:
         raise ModelError(
             f"The full model's log-likelihood is {-statistic / 2:.3g} below the null's, so it is "

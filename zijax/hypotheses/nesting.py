@@ -9,9 +9,11 @@ import numpy as np
 from jaxtyping import Float
 
 from zijax.errors import DataError, ModelError
+from zijax.formula.expressions import parse_expression
 from zijax.formula.problem import Problem
 from zijax.formula.specification import Specification
 from zijax.hypotheses.result import Reference
+from zijax.models.banded import dense
 from zijax.models.inflation import part_name
 from zijax.numerics.spans import coordinates_in
 
@@ -62,6 +64,8 @@ class Nesting:
     """The parts that the null sends to infinity, each with its number of coefficients."""
     kept: Float[np.ndarray, "full null"]
     """Without such parts: the directions of the full model in which the null can move."""
+    smoothed: bool = False
+    """Whether there is a Local part. The rest then describes the other parts, and has no law."""
 
     @property
     def reference(self) -> Reference:
@@ -98,16 +102,32 @@ def columns_of(problem: Problem, part: str) -> tuple[np.ndarray, np.ndarray]:
     counted, design = np.flatnonzero(problem.weights), problem.rows.designs[part]
     offset = problem.rows.offsets.get(part)
     return (
-        np.ones((1, len(counted))) if design is None else np.asarray(design)[:, counted],
+        np.ones((1, len(counted))) if design is None else np.asarray(dense(design))[:, counted],
         np.zeros(len(counted)) if offset is None else np.asarray(offset)[counted],
     )
+
+
+def _require_curve_of(null: Problem, full: Problem, part: str) -> None:
+    """A smooth curve can be any function of its covariates."""
+    covariates = [parse_expression(text) for text in full.recipe.parts[part].expressions]
+    free = {one.variables[0] for one in covariates if len(one.variables) == 1}
+    for used in map(parse_expression, null.recipe.parts[part].expressions):
+        if not (set(used.variables) <= free or used.key in {one.key for one in covariates}):
+            raise NotNested(f"the second's {part} part is no function of {used.label!r}")
 
 
 def nest(null: Problem, full: Problem) -> Nesting:
     from scipy.linalg import block_diag
 
     fixed, blocks, limits = _fixed_predictors(null, full), [], {}
+    smooth = full.specification.locals
+    if not null.specification.locals.keys() <= smooth.keys():
+        raise NotNested("the first has a Local part where the second has none")
     for part in full.model.parts:
+        if part in smooth:
+            if part not in fixed:
+                _require_curve_of(null, full, part)
+            continue
         design, offset = columns_of(full, part)
         if part not in fixed:
             inner, inner_offset = columns_of(null, part)
@@ -123,7 +143,7 @@ def nest(null: Problem, full: Problem) -> Nesting:
             )
         blocks.append(found[:, :-1])
     kept = block_diag(*blocks)
-    return Nesting(kept.shape[0] - kept.shape[1], limits, kept)
+    return Nesting(kept.shape[0] - kept.shape[1], limits, kept, bool(smooth))
 
 
 def nesting_of(null: Problem, full: Problem) -> Nesting | None:
@@ -143,6 +163,6 @@ def require_nested(null: Problem, full: Problem) -> Nesting:
         raise ModelError(
             f"The first model is not nested in the second: {reason}. compare() ranks any fits."
         ) from None
-    if nesting.df == 0:
+    if nesting.df == 0 and null.specification.local == full.specification.local:
         raise ModelError("The two models are the same, so there is nothing to test.")
     return nesting

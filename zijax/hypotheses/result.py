@@ -38,7 +38,7 @@ class HypothesisTest:
     """The result of `wald_test`, `lrt`, `score_test` or `vuong`.
 
     Attributes:
-        df: the number of restrictions; None for a normal statistic.
+        df: the number of restrictions, an effective one for a curve; None for a normal statistic.
         reference: the law that gave the p-value, in words.
         notes: what qualifies the p-value.
         draws: in a bootstrap test, the statistic of each replicate; NaN where a fit failed.
@@ -48,7 +48,7 @@ class HypothesisTest:
     name: str
     statistic: float
     p_value: float
-    df: int | None
+    df: float | None
     reference: str
     notes: tuple[str, ...] = ()
     draws: np.ndarray | None = field(default=None, kw_only=True)

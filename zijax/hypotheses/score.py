@@ -9,6 +9,7 @@ from zijax.families import Family
 from zijax.hypotheses.information import expected_information
 from zijax.hypotheses.wald import quadratic_form
 from zijax.inference.sandwich import by_unit
+from zijax.models.banded import dense
 from zijax.models.rows import Coefficients, Design, Rows
 from zijax.models.wrapper import Wrapper
 from zijax.numerics.arrays import Predictors, Values
@@ -119,6 +120,6 @@ class Departure(eqx.Module):
             columns, rows.weigh(-jnp.exp(2 * log_scale - log_mass) * jnp.expm1(log_mass)), columns
         )
         return (
-            jnp.concatenate([scores, columns * (ratio - scale)]),
+            jnp.concatenate([scores, dense(columns) * (ratio - scale)]),
             jnp.block([[information, shared.T], [shared, own]]),
         )

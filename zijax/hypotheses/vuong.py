@@ -55,6 +55,7 @@ def require_non_nested(first: Problem, second: Problem) -> None:
     require_same_rows({"first": first, "second": second})
     for one, other in ((first, second), (second, first)):
         small, large = one.specification, other.specification
+        small.require_parametric("Vuong's test", "Use lrt(), or compare() with folds=.")
         related = small.family == large.family or large.family.reduction_to(small.family)
         if related and {*small.inflated, *small.hurdles} < {*large.inflated, *large.hurdles}:
             raise ModelError(

@@ -156,7 +156,10 @@ def term_tests(fitted: Fitted) -> pd.DataFrame:
     fitted.require_converged("a test")
     problem = fitted.problem
     found: dict[tuple[str, str], list[int]] = {}
-    owners = [(p, t) for p in problem.model.parts for t in problem.recipe.layouts[p].terms]
+    # A Local part has no terms; lrt() tests it.
+    terms = {part: layout.terms for part, layout in problem.recipe.layouts.items()}
+    terms |= {part: [INTERCEPT] * len(problem.names[part]) for part in problem.specification.locals}
+    owners = [(part, term) for part in problem.model.parts for term in terms[part]]
     for j, (part, term) in enumerate(owners):
         if term != INTERCEPT and not problem.redundant[j]:
             found[part, term] = [*found.get((part, term), []), j]

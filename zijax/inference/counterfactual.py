@@ -17,6 +17,7 @@ from zijax.formula.recipe import Selection
 from zijax.formula.response import response_texts
 from zijax.formula.table import read_numbers
 from zijax.inference.target import Target, target_from, target_of
+from zijax.models.banded import dense
 from zijax.models.rows import spans_of
 from zijax.numerics.differences import row_slopes
 
@@ -136,7 +137,7 @@ class Population:
                     moved = self._with({variable: x}).rows
             except DataError:
                 return None
-            arrays: Any = [moved.designs[part] for part in widths if widths[part]]
+            arrays: Any = [dense(moved.designs[part]) for part in widths if widths[part]]
             return np.vstack(
                 [np.zeros((0, len(x))), *arrays, *(moved.offsets[k] for k in rows.offsets)]
             )

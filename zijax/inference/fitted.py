@@ -145,5 +145,5 @@ def sandwich_covariance(problem: Problem, maximum: Maximum, clusters: Factor | N
     codes = None if clusters is None else cluster_codes(problem, clusters)
     with jax.enable_x64(True):
         return np.array(
-            _sandwich(problem.model, problem.rows, maximum.coef, maximum.covariance, codes)
+            _sandwich(problem.model, problem.rows, replace(maximum, path=None, drift=None), codes)
         )

@@ -31,7 +31,9 @@ def ratios(fitted: Fitted, intervals: pd.DataFrame) -> pd.DataFrame:
     with np.errstate(over="ignore"):
         table: Any = np.exp(intervals.assign(estimate=fitted.coef).iloc[kept])
     table["meaning"] = [
-        f"baseline {meanings[part]}" if term == INTERCEPT else f"{meanings[part]} ratio"
+        meanings[part]
+        if part in specification.locals
+        else (f"baseline {meanings[part]}" if term == INTERCEPT else f"{meanings[part]} ratio")
         for part, term in table.index
     ]
     return table[["meaning", "estimate", "conf_low", "conf_high"]]

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int
 from zijax.errors import ModelError, warn
 from zijax.families import Family
 from zijax.formula.columns import Numbers
+from zijax.formula.problem import Problem
 from zijax.formula.table import read_numbers
 from zijax.inference.delta import critical_value
 from zijax.inference.fitted import Fitted
@@ -144,8 +145,13 @@ def _report(values: Numbers, deviances: Numbers) -> None:
         warn(f"{lost} value(s) of the profile are NaN, because the fits there did not converge.")
 
 
+def require_profile(problem: Problem) -> None:
+    problem.specification.require_parametric("A profile", "Use Wald or bootstrap intervals.")
+
+
 def profile_intervals(fitted: Fitted, level: float) -> Float[np.ndarray, "coefficients 2"]:
     fitted.require_converged("a profile")
+    require_profile(fitted.problem)
     problem, kept = fitted.problem, ~fitted.problem.redundant
     gradients = problem.transform[kept]
     criticals = critical_value(level) * widening(fitted.maximum, fitted.covariance, gradients)
@@ -159,6 +165,7 @@ def profile_intervals(fitted: Fitted, level: float) -> Float[np.ndarray, "coeffi
 
 def profile_curve(fitted: Fitted, part: str, term: str, values: Any) -> pd.DataFrame:
     fitted.require_converged("a profile")
+    require_profile(fitted.problem)
     problem, position = fitted.problem, fitted.position(part, term)
     if problem.redundant[position]:
         raise ModelError(f"The {part} term {term!r} is redundant, so it has no profile.")

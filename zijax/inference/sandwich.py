@@ -7,6 +7,7 @@ from jaxtyping import Array, Float, Int
 from zijax.families import Family
 from zijax.models.rows import Coefficients, Rows
 from zijax.solvers.derivatives import Matrix, cross_product, row_scores
+from zijax.solvers.maximum import Maximum
 
 
 def by_unit(
@@ -33,12 +34,12 @@ def unit_scores(
 def sandwich(
     model: Family,
     rows: Rows,
-    coef: Coefficients,
-    bread: Matrix,
+    maximum: Maximum,
     clusters: Int[Array, " rows"] | None = None,
     repeats: Float[Array, " rows"] | None = None,
 ) -> Matrix:
     """HC0; with G clusters, HC0 × G / (G - 1). `repeats` counts each cluster more than once."""
+    coef, bread, allowance = maximum.influence
 
     def spread(rows: Rows) -> tuple[Matrix, Array]:
         scores, copies = unit_scores(model, rows, coef, clusters)
@@ -48,4 +49,6 @@ def sandwich(
 
     meat, units = rows.total(spread) if clusters is None else spread(rows)
     correction = 1 if clusters is None else units / (units - 1)
-    return correction * jnp.linalg.multi_dot([bread, meat, bread], precision="highest")
+    return (
+        correction * jnp.linalg.multi_dot([bread, meat, bread.T], precision="highest") + allowance
+    )

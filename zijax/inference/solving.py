@@ -14,10 +14,9 @@ from zijax.errors import ModelError, suggestion
 from zijax.families import FAMILIES, Family
 from zijax.families.power_series import PowerSeries
 from zijax.formula.problem import Problem
-from zijax.formula.scaling import spread_rows
 from zijax.inference.fitted import Fitted, Starts, Vector, sandwich_covariance
 from zijax.models.rows import BLOCK_ROWS, Rows
-from zijax.numerics.arrays import Predictors, Values
+from zijax.numerics.arrays import Predictors, Values, spread_rows
 from zijax.parallel.batches import run_replicates
 from zijax.parallel.compilation import quick_jit
 from zijax.parallel.padding import pad, padded_size
@@ -111,11 +110,13 @@ def solve(problem: Problem, cov: str, start: Any, solver: Solver, starts: int) -
     model, rows, tried = problem.model, problem.rows, None
     sample_size = padded_size(max(4 * BLOCK_ROWS, 100 * problem.transform.shape[1]))
     large = problem.size > 6 * sample_size
-    solver = dataclasses.replace(solver, confirm=not large)
+    solver = dataclasses.replace(solver, confirm=not large, smoother=problem.smoother())
+    if start is not None or starts > 1:
+        problem.specification.require_parametric("start= or starts=", "Leave it out.")
     with jax.enable_x64(True):
         if start is not None:
             start = _scaled_start(problem, start)
-        elif large:
+        elif large and solver.smoother is None:
             start = _rough_estimate(model, rows.select(spread_rows(problem.size, sample_size)))
         if starts > 1:
             maximum, tried = _best_of(problem, start, solver, starts)

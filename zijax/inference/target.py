@@ -14,12 +14,16 @@ from zijax.families import Family
 from zijax.formula.columns import Numbers
 from zijax.formula.designs import require_room
 from zijax.formula.expressions import Scope
+from zijax.formula.local import warn_outside
 from zijax.formula.problem import Problem
 from zijax.formula.recipe import Selection, check_calls, variables_of
 from zijax.formula.response import check_trials, read_counts, read_trials, response_texts
+from zijax.formula.scaling import scaled
 from zijax.formula.table import Table
 from zijax.inference.fitted import Fitted
+from zijax.models.banded import Banded, dense
 from zijax.models.rows import Rows
+from zijax.parallel.memory import require_memory
 
 
 @dataclass(frozen=True)
@@ -36,17 +40,21 @@ class Target:
 
     def gradients(self, by_part: Mapping[str, Numbers]) -> Float[np.ndarray, "coefficients rows"]:
         """Derivatives by the coefficients, from each row's derivatives by its predictors."""
-        designs = self.rows.designs
-        return np.concatenate(
-            [v[None] if designs[part] is None else designs[part] * v for part, v in by_part.items()]
-        )
+        return np.concatenate([self._matrix(part) * v for part, v in by_part.items()])
+
+    def _matrix(self, part: str) -> Numbers:
+        design = self.rows.designs[part]
+        if isinstance(design, Banded) and (needed := 32 * len(design) * self.rows.size) > 2**27:
+            what = f"The errors of {self.rows.size:,} rows on {len(design):,} knots"
+            require_memory(needed, what, "Pass a sample of the rows as data=.")
+        return np.ones((1, self.rows.size)) if design is None else dense(design)
 
     def predictor_products(
         self, model: Family, matrix: Any
     ) -> Float[np.ndarray, "rows parts parts"]:
         """X M X' for each row. With the coefficients' covariance, that of its predictors."""
-        ones, spans = np.ones((1, self.rows.size)), self.rows.spans(model)
-        x = {part: ones if design is None else design for part, design in self.rows.designs.items()}
+        spans = self.rows.spans(model)
+        x = {part: self._matrix(part) for part in spans}
         return np.transpose(
             [[np.sum(matrix[spans[b], spans[a]] @ x[a] * x[b], 0) for a in spans] for b in spans]
         )
@@ -112,8 +120,12 @@ def target_from(problem: Problem, selection: Selection, known: dict[str, Any]) -
         if problem.rows.designs[part] is not None:
             design = np.empty((layout.width, selection.size))
             layout.fill(design, values)
-            _check_estimable(problem, part, design, selection)
-            designs[part] = problem.scalings[part].transform.T @ design
+            scaling = problem.scalings[part]
+            if scaling.grid is None:
+                _check_estimable(problem, part, design, selection)
+            else:
+                warn_outside(scaling.grid, design, layout.names)
+            designs[part] = scaled(scaling.coder, design)
     return Target(Rows(None, np.ones(selection.size), designs, offsets | known), selection)  # type: ignore[arg-type]
 
 

@@ -11,12 +11,13 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from zijax.families.base import Family
+from zijax.models.banded import Banded
 from zijax.numerics.arrays import Values
 
 BLOCK_ROWS = 4096
 
 Coefficients = Float[Array, " coefficients"]
-Design = Float[Array, "columns rows"]
+Design = Float[Array, "columns rows"] | Banded
 Tree = TypeVar("Tree")
 
 
@@ -47,7 +48,7 @@ class Rows(eqx.Module):
     def spans(self, model: Family) -> dict[str, slice]:
         """Where each part's coefficients lie in the vector of them all."""
         designs = {part: self.designs[part] for part in model.parts}
-        return spans_of({p: 1 if d is None else d.shape[0] for p, d in designs.items()})
+        return spans_of({p: 1 if d is None else len(d) for p, d in designs.items()})
 
     def predictors(self, model: Family, coef: Coefficients) -> dict[str, Values]:
         eta = dict(self.offsets)
@@ -91,6 +92,10 @@ def spans_of(widths: Mapping[str, int]) -> dict[str, slice]:
 
 
 def combine(coef: Float[Array, " columns"], design: Design) -> Float[Array, " rows"]:
-    if isinstance(coef, np.ndarray):  # on the host, where JAX would compile for every shape
+    if isinstance(design, Banded):
+        return design.combine(coef)
+    if isinstance(coef, np.ndarray) and isinstance(
+        design, np.ndarray
+    ):  # on the host, where JAX would compile for every shape
         return coef @ design
     return jnp.matmul(coef, design, precision="highest")

@@ -66,3 +66,11 @@ def along_new_axis(values: Any, like: Values) -> Values:
 def choose(condition: Any, chosen: Any, otherwise: Any) -> Any:
     """`jnp.where` over two trees of arrays."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+
+
+def spread_rows(size: int, count: int) -> Any:
+    """About `count` of the rows, evenly spread but in step with no period in the data."""
+    if size <= count:
+        return slice(None)
+    golden = (np.sqrt(5) - 1) / 2
+    return ((np.arange(count) + (np.arange(count) * golden) % 1) * (size / count)).astype(np.intp)

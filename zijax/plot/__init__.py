@@ -2,14 +2,17 @@
 
 from zijax.plot.diagnostics import frequencies, qq, residuals, rootogram
 from zijax.plot.estimates import bootstrap, coefficients, effect, profile
+from zijax.plot.smooth import bandwidth, inflation
 from zijax.plot.studies import coverage, power, sampling
 
 __all__ = [
+    "bandwidth",
     "bootstrap",
     "coefficients",
     "coverage",
     "effect",
     "frequencies",
+    "inflation",
     "power",
     "profile",
     "qq",

@@ -12,7 +12,7 @@ from zijax.formula.functions import weighted_quantiles
 from zijax.formula.problem import Problem
 from zijax.inference.counterfactual import levels_of
 from zijax.inference.delta import critical_value
-from zijax.plot.style import BAR, COLOURS, GUIDE, Axes, axes_for, label, plain, series_styles
+from zijax.plot.style import BAR, COLOURS, GUIDE, Axes, axes_for, label, plain, rug, series_styles
 from zijax.results.fit import Fit, fitted_of
 from zijax.simulation.bootstrap import Bootstrap
 
@@ -90,10 +90,7 @@ def effect(
             ax.set_xticks(range(len(curve)), [plain(level_text(v)) for v in curve[variable]])
             ax.set_xlim(-0.5, len(curve) - 0.5)
     if levels is None:
-        seen = np.unique(column[(column >= np.min(values)) & (column <= np.max(values))])
-        rug = seen[:: max(1, len(seen) // 1000)]
-        along = ax.get_xaxis_transform()
-        ax.vlines(rug, 0, 0.02, "0.3", linewidth=0.5, alpha=0.6, transform=along)
+        rug(ax, column[(column >= np.min(values)) & (column <= np.max(values))])
     title = _KINDS[kind].format(y=problem.specification.response, at=options.get("at"))
     title += f" ({options['part']})" if options.get("part") else ""
     return label(ax, variable, title, legend=by is not None, title=by)

@@ -4,6 +4,8 @@ import itertools
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from zijax.errors import ModelError
 
 if TYPE_CHECKING:
@@ -53,3 +55,9 @@ def label(ax: Axes, x: Any, y: Any, legend: bool = False, title: Any = None) -> 
         heading = None if title is None else plain(title)
         ax.legend(fontsize="small", title=heading, edgecolor="none", framealpha=0.9)
     return ax
+
+
+def rug(ax: Axes, values: np.ndarray) -> None:
+    seen, along = np.unique(values), ax.get_xaxis_transform()
+    shown = seen[:: max(1, len(seen) // 1000)]
+    ax.vlines(shown, 0, 0.02, "0.3", linewidth=0.5, alpha=0.6, transform=along)

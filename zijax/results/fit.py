@@ -18,13 +18,14 @@ from zijax.results import storage
 from zijax.results.diagnostics import Diagnostics
 from zijax.results.notes import fit_notes
 from zijax.results.predictions import Predictions
+from zijax.results.smooth import Smooth, describe_smooth
 from zijax.results.summary import Section, Summary, coefficient_rows, render
 from zijax.simulation.bootstrap import Bootstrap
 from zijax.simulation.schemes import choose_scheme
 from zijax.solvers.status import labels_of
 
 
-class Fit(Predictions, Diagnostics):
+class Fit(Predictions, Diagnostics, Smooth):
     """A fitted model, made by `zijax.fit` or `zijax.load`. It never changes."""
 
     def __init__(self, fitted: Fitted):
@@ -57,9 +58,9 @@ class Fit(Predictions, Diagnostics):
         return int(total) if total.is_integer() else total
 
     @property
-    def df(self) -> int:
-        """The number of estimated parameters, which leaves out redundant columns."""
-        return self._fitted.maximum.coef.size
+    def df(self) -> int | float:
+        """The number of parameters, without redundant columns. A curve has an effective number."""
+        return np.asarray(self._fitted.maximum.df).item()
 
     @property
     def aic(self) -> float:
@@ -178,12 +179,18 @@ class Fit(Predictions, Diagnostics):
                     named = model.natural(part, table["estimate"].iloc[0])
                 footer = "" if named is None else f"{named[0]} = {float(named[1]):.5g}"
             heading = f"{part} ~ {specification.formulas[part]}: {model.meaning(part)}"
+            if part in specification.locals:
+                covariates = " and ".join(problem.recipe.layouts[part].names)
+                heading = f"{part}, smooth in {covariates}: {model.meaning(part)}, at some points"
+                footer = describe_smooth(self._fitted)
             sections.append(Section(heading, coefficient_rows(table), footer))
         errors = f"Standard errors: {COVARIANCE_WORDS[self._fitted.cov]}"
         if self._fitted.cov == "cluster" and problem.clusters is not None:
             errors += f", {np.count_nonzero(problem.clusters.counts(problem.weights)):,} clusters"
+        if specification.local is not None:
+            errors += ", with an allowance for the bias of smoothing"
         foot = [
-            f"Log-likelihood: {self.loglik:.3f} on {self.df} parameters    "
+            f"Log-likelihood: {self.loglik:.3f} on {round(self.df, 2)} parameters    "
             f"AIC: {self.aic:.2f}    BIC: {self.bic:.2f}",
             errors,
             f"Status: {self.status}, after {self.steps} steps of method {self._fitted.method!r}",

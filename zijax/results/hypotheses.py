@@ -11,7 +11,7 @@ from zijax.hypotheses.vuong import vuong_test
 from zijax.inference.fitted import require_same_covariance
 from zijax.parallel.seeds import resolve_seed
 from zijax.results.fit import Fit, fitted_of
-from zijax.simulation.ratio_bootstrap import bootstrap_test
+from zijax.simulation.ratio_bootstrap import SMOOTH_REPLICATES, bootstrap_test
 
 
 def wald_test(fit: Fit, hypothesis: Any, value: Any = None) -> HypothesisTest:
@@ -41,10 +41,13 @@ def lrt(
 
     Args:
         bootstrap: a number of data sets to draw from the null fit, which then give the p-value.
+            With a `Local` part there is no other law, and the default is 499.
     """
     small, large = fitted_of(null), fitted_of(full)
     nesting = require_nested(small.problem, large.problem)
     require_same_covariance(small, large)
+    if bootstrap is None and nesting.smoothed:
+        bootstrap = SMOOTH_REPLICATES
     if bootstrap is None:
         if seed is not None or progress is not None:
             raise ModelError("seed= and progress= apply only with bootstrap=.")

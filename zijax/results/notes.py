@@ -5,6 +5,7 @@ import numpy as np
 
 from zijax.inference.fitted import Fitted
 from zijax.inference.target import target_of
+from zijax.results.smooth import bandwidth_notes
 from zijax.solvers.status import Status
 
 _FAILURES = {
@@ -25,6 +26,11 @@ def _listed(names: list[str], limit: int = 8) -> str:
 
 def _boundary(fitted: Fitted, part: str, terms: str) -> str:
     model, counted = fitted.problem.model, fitted.problem.weights > 0
+    if part in fitted.problem.specification.locals:
+        return (
+            f"Boundary: the smooth {part} part adds nothing to the likelihood, so the data show no "
+            "such inflation. Only a weak prior keeps its probability above zero. Leave it out."
+        )
     eta = target_of(fitted.problem, None).predictors(fitted)
     with jax.enable_x64(True):
         at_edge = np.asarray(model.at_edge(eta).get(part, False))  # type: ignore[arg-type]
@@ -74,4 +80,4 @@ def fit_notes(fitted: Fitted) -> list[str]:
                 f"Not identified in the {part} part: {terms}. Other values fit equally well, so "
                 "these mean nothing alone. Simplify the model."
             )
-    return notes
+    return notes + bandwidth_notes(fitted)

@@ -12,21 +12,25 @@ from zijax.errors import ModelError
 from zijax.families import FAMILIES, Family
 from zijax.formula.coding import Coding
 from zijax.formula.columns import Column, Factor
+from zijax.formula.local import from_options, options_of
 from zijax.formula.parser import Terms
 from zijax.formula.problem import Problem
 from zijax.formula.recipe import Recipe
 from zijax.formula.scaling import Scaling
 from zijax.formula.specification import Specification, resolve_family
 from zijax.inference.fitted import COVARIANCES, Fitted, Starts
+from zijax.local.grid import Grid
+from zijax.models.banded import Banded
 from zijax.models.rows import Rows
 from zijax.parallel.padding import pad, padded_size
 from zijax.results import archive
 from zijax.solvers.derivatives import log_likelihood
-from zijax.solvers.maximum import Maximum
+from zijax.solvers.maximum import Influence, Maximum, Smoothing
 from zijax.solvers.status import Status, labels_of
 
 KIND = "zijax fit"
-VERSION = 1
+VERSION = 2
+"""Version 2 added "local", "grid", "smoothing" and banded designs; their absence means none."""
 
 
 def _write_column(column: Column | None) -> Any:
@@ -37,6 +41,40 @@ def _write_column(column: Column | None) -> Any:
 
 def _read_column(stored: Any) -> Any:
     return Factor(stored["codes"], tuple(stored["levels"])) if isinstance(stored, dict) else stored
+
+
+def _write_design(design: Any) -> Any:
+    if not isinstance(design, Banded):
+        return design
+    return {key: getattr(design, key) for key in ("starts", "values", "steps", "width")}
+
+
+def _read_design(stored: Any) -> Any:
+    if not isinstance(stored, dict):
+        return stored
+    return Banded(stored["starts"], stored["values"], tuple(stored["steps"]), stored["width"])
+
+
+def _write_grid(grid: Grid | None) -> Any:
+    return grid and {"axes": grid.axes, "spreads": grid.spreads}
+
+
+def _read_grid(stored: Any) -> Grid | None:
+    return stored and Grid(tuple(stored["axes"]), stored["spreads"])
+
+
+def _write_smoothing(smoothing: Smoothing | None) -> Any:
+    if smoothing is None:
+        return None
+    df, parameters, tried, influence = smoothing
+    return {"df": float(df), "parameters": parameters, "tried": tried, "influence": influence}
+
+
+def _read_smoothing(stored: Any) -> Smoothing | None:
+    if stored is None:
+        return None
+    df: Any = np.float64(stored["df"])
+    return Smoothing(df, stored["parameters"], stored["tried"], Influence(*stored["influence"]))
 
 
 def _write_family(family: Family) -> dict[str, Any]:
@@ -72,6 +110,7 @@ def save(fitted: Fitted, path: str | os.PathLike) -> None:
             "truncated": specification.truncated,
             "link": specification.link,
             "form": specification.form,
+            "local": specification.local and options_of(specification.local),
         },
         "parts": {
             part: {
@@ -79,7 +118,8 @@ def save(fitted: Fitted, path: str | os.PathLike) -> None:
                 "terms": recipe.parts[part].terms,
                 "offset_terms": recipe.parts[part].offsets,
                 "names": problem.names[part],
-                "design": rows.designs[part],
+                "design": _write_design(rows.designs[part]),
+                "grid": _write_grid(problem.scalings[part].grid),
                 "offset": rows.offsets.get(part),
                 "transform": problem.scalings[part].transform,
                 "relations": problem.scalings[part].relations,
@@ -119,6 +159,7 @@ def save(fitted: Fitted, path: str | os.PathLike) -> None:
             "cov": fitted.cov,
             "covariance": fitted.covariance,
             "method": fitted.method,
+            "smoothing": _write_smoothing(maximum.smoothing),
             "path": None if maximum.path is None else maximum.path[: maximum.steps + 1],
             "starts": starts
             and {
@@ -144,6 +185,7 @@ def _read_problem(
         tuple(model["truncated"]),
         model["link"],
         model["form"],
+        model.get("local") and from_options(model["local"]),
     )
     if family is not None and list(specification.model.parts) != list(parts):
         raise ModelError(f"This family is not the one fitted, whose parts were {list(parts)}.")
@@ -165,7 +207,7 @@ def _read_problem(
     rows = Rows(
         data["response"],
         data["weights"],
-        {part: stored["design"] for part, stored in parts.items()},
+        {part: _read_design(stored["design"]) for part, stored in parts.items()},
         {part: stored["offset"] for part, stored in parts.items() if stored["offset"] is not None}
         | data["known"],
     )
@@ -180,7 +222,9 @@ def _read_problem(
         ),
         size,
         {
-            p: Scaling(s["transform"], s["relations"], tuple(s["redundant"]))
+            p: Scaling(
+                s["transform"], s["relations"], tuple(s["redundant"]), _read_grid(s.get("grid"))
+            )
             for p, s in parts.items()
         },
         {part: stored["names"] for part, stored in parts.items()},
@@ -195,12 +239,15 @@ def _read_problem(
 def _check(fitted: Fitted, own_family: bool) -> None:
     problem, coef = fitted.problem, fitted.maximum.coef
     widths = sum(span.stop - span.start for span in problem.rows.spans(problem.model).values())
-    layouts = problem.recipe.layouts
+    layouts, smooth = problem.recipe.layouts, problem.specification.locals
+    gridded = {part for part, scaling in problem.scalings.items() if scaling.grid is not None}
     if (
         fitted.cov not in COVARIANCES
         or widths != coef.size
         or fitted.vcov.shape != (len(problem.labels),) * 2
-        or any(layouts[part].width != len(names) for part, names in problem.names.items())
+        or any(layouts[p].width != len(problem.names[p]) for p in layouts if p not in smooth)
+        or gridded != set(smooth)
+        or bool(smooth) != (fitted.maximum.smoothing is not None)
     ):
         raise ValueError("its parts do not agree")
     if own_family and fitted.converged:
@@ -229,6 +276,7 @@ def load(
             "steps": np.int32(stored["steps"]),
             "limits": np.array(limits, np.int32),
             "path": stored["path"],
+            "smoothing": _read_smoothing(stored.get("smoothing")),
         }
         if starts := stored["starts"]:
             codes = np.array([Status[label.upper()] for label in starts["status"]])

@@ -59,7 +59,9 @@ def _text(head: list[str], sections: list[Section], foot: list[str]) -> str:
         )
 
     tables = [
-        "\n".join(filter(None, [wrapped([s.heading]), *map(line, [_HEADINGS, *s.rows]), s.footer]))
+        "\n".join(
+            [wrapped([s.heading]), *map(line, [_HEADINGS, *s.rows]), wrapped([s.footer])]
+        ).rstrip()
         for s in sections
     ]
     return "\n\n".join([wrapped(head), *tables, wrapped(foot)])

@@ -11,11 +11,12 @@ import pandas as pd
 
 from zijax.errors import ModelError, check_choice, check_level, warn
 from zijax.formula.columns import Factor
+from zijax.inference.curves import SmoothPart
 from zijax.inference.fitted import Fitted, Square, cluster_codes, sandwich_covariance
 from zijax.inference.sandwich import unit_scores
+from zijax.models.banded import dense
 from zijax.parallel.compilation import quick_jit
 from zijax.simulation import intervals
-from zijax.simulation.resampling import Replicates
 from zijax.simulation.schemes import make_plan, run_plan
 from zijax.solvers.status import Status, labels_of, reached_supremum
 
@@ -53,7 +54,13 @@ class Bootstrap:
         self._fitted, self.seed, (self.resample, self._clusters) = fitted, seed, scheme
         self._plan = make_plan(fitted, *scheme, seed, method)
         self._run = partial(run_plan, fitted, count=count, batch_size=batch_size, progress=progress)
-        self._replicates: Replicates = self._run(self._plan)
+        reported = fitted.problem.transform
+        transform: Any = reported
+        if fitted.maximum.smoothing is not None:
+            transform = np.vstack([reported, SmoothPart.of(fitted.problem, "").knot_gradients])
+        both = self._run(dataclasses.replace(self._plan, transform=transform))
+        self._replicates = both.columns(slice(len(reported)))
+        self._knots = both.columns(slice(len(reported), None))
         self._draws = np.where(fitted.problem.redundant, np.nan, self._replicates.coef)
         self._ran_off = np.isinf(self._replicates.se)
         if notes := self._notes():
@@ -110,6 +117,30 @@ class Bootstrap:
             if function is None
             else self._of_function(method, function)
         )
+        return pd.DataFrame(self._ends(method, samples, level), index, ["conf_low", "conf_high"])
+
+    def inflation_curve(
+        self, at: Any = None, level: float = 0.95, method: str = "percentile"
+    ) -> pd.DataFrame:
+        """Pointwise intervals for the probability of a `Local` part, as in `Fit.inflation_curve`.
+
+        The refits keep the fit's bandwidth. These intervals make no allowance for its bias.
+        """
+        from scipy.special import expit
+
+        smooth, level = SmoothPart.of(self._fitted.problem, "a curve"), check_level(level)
+        check_choice("method", method, intervals.METHODS)
+        basis = dense(smooth.grid.basis(points := smooth.points(at)))
+        slopes = basis.T @ smooth.knot_gradients
+        estimate, draws = expit(slopes @ self._fitted.maximum.coef), expit(self._knots.coef @ basis)
+        slopes = slopes * (estimate * (1 - estimate))[:, None]
+        draw_se = self._knots.se @ basis * draws * (1 - draws)
+        samples = self._samples(method, estimate, draws, slopes, draw_se)
+        low, high = np.clip(self._ends(method, samples, level).T, 0, 1)
+        columns = {"estimate": estimate, "std_error": pd.DataFrame(draws).std().to_numpy()}
+        return smooth.frame(points, columns | {"conf_low": low, "conf_high": high})
+
+    def _ends(self, method: str, samples: intervals.Resampled, level: float) -> np.ndarray:
         with jax.enable_x64(True):
             ends, tails = map(np.array, _intervals(method, samples, level))
         usable = len(self._draws) - self.failed
@@ -118,7 +149,7 @@ class Bootstrap:
                 f"With {usable} usable replicates, an end of these intervals rests on the most "
                 "extreme draw. Run more replicates."
             )
-        return pd.DataFrame(ends, index=index, columns=["conf_low", "conf_high"])
+        return ends
 
     def summary(self, level: float = 0.95, method: str = "percentile") -> pd.DataFrame:
         """For each coefficient: estimate, bias, standard error, interval and undetermined count."""
@@ -162,8 +193,8 @@ class Bootstrap:
     def _of_coefficients(self, method: str) -> tuple[pd.Index, intervals.Resampled]:
         fitted, replicates = self._fitted, self._replicates
         draws = intervals.at_limit(self._draws, replicates.drift, self._ran_off, replicates.status)
-        gradients = np.eye(len(fitted.coef))
-        return fitted.index, self._samples(method, fitted.coef, draws, gradients, replicates.se)
+        slopes = fitted.problem.transform
+        return fitted.index, self._samples(method, fitted.coef, draws, slopes, replicates.se)
 
     def _of_function(self, method: str, function: Callable) -> tuple[pd.Index, intervals.Resampled]:
         fitted = self._fitted
@@ -213,12 +244,13 @@ class Bootstrap:
                 with np.errstate(all="ignore"):
                     own = gradient(coef, se)
                     draw_se[k] = np.sqrt(np.sum(own @ covariances[k] * own, axis=1))
+        slopes = slopes @ fitted.problem.transform
         return named.index, self._samples(method, named.to_numpy(), draws, slopes, draw_se)
 
     def _samples(
-        self, method: str, estimates: Any, draws: Any, gradients: Any, draw_se: Any
+        self, method: str, estimates: Any, draws: Any, slopes: Any, draw_se: Any
     ) -> intervals.Resampled:
-        slopes = gradients @ self._fitted.problem.transform
+        """`slopes` are by the solver's coefficients."""
         if (loose := self._fitted.maximum.undetermined(slopes)).any():
             warn(
                 f"The fit itself does not determine {loose.sum()} of these quantities, so their "
@@ -241,11 +273,11 @@ class Bootstrap:
         return sandwich_covariance(fitted.problem, fitted.maximum, self._clusters)
 
     def _acceleration(self, slopes: np.ndarray) -> np.ndarray:
-        problem, maximum = self._fitted.problem, self._fitted.maximum
+        problem, (centre, bread, _) = self._fitted.problem, self._fitted.maximum.influence
         codes = None if self._clusters is None else cluster_codes(problem, self._clusters)
         with jax.enable_x64(True):
             scores, copies = map(
-                np.asarray, _unit_scores(problem.model, problem.rows, maximum.coef, codes)
+                np.asarray, _unit_scores(problem.model, problem.rows, centre, codes)
             )
         with np.errstate(all="ignore"):
-            return intervals.acceleration(slopes @ maximum.covariance @ scores, copies)
+            return intervals.acceleration(slopes @ bread @ scores, copies)

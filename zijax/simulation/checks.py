@@ -1,5 +1,7 @@
 """Does the model reproduce the data's zeros and their dispersion?"""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -48,6 +50,7 @@ def check(
 ) -> pd.DataFrame:
     problem, tail = fitted.problem, (1 - check_level(level)) / 2
     plan = make_plan(fitted, "parametric", None, seed, "newton")
+    plan = dataclasses.replace(plan, solver=plan.solver.smoothing(errors=False))
     draws = run_replicates(
         _replicate,
         plan,

@@ -60,11 +60,11 @@ class HeldOut(NamedTuple):
         return mean, np.sqrt(sums @ sums) / total
 
 
-def _fold(plan: tuple[Family, Rows, Any], index: Int[Array, ""]) -> tuple[Array, Array]:
-    model, rows, folds = plan
+def _fold(plan: tuple[Family, Rows, Any, Solver], index: Int[Array, ""]) -> tuple[Array, Array]:
+    model, rows, folds, solver = plan
     # Starting at the whole fit would leak the held-out rows into what the others leave free.
     training = rows.replace(weights=jnp.where(folds == index, 0, rows.weights))
-    maximum = estimate(model, training, None, Solver())
+    maximum = estimate(model, training, None, solver)
     scores = row_logliks(model, rows, maximum.coef)
     scores = jnp.where(reached_supremum(maximum.status), scores, jnp.nan)
     return jnp.where(folds == index, scores, 0), maximum.status
@@ -84,9 +84,10 @@ def hold_out(fitted: Fitted, count: int, seed: int, progress: bool | None) -> He
         raise ModelError(f"folds={count} is more than the {len(units)} {what}.")
     folds = np.full(rows.size, -1)
     folds[counted] = (np.random.default_rng(seed).permutation(len(units)) % count)[members]
+    solver = Solver(smoother=problem.smoother()).smoothing(errors=False)
     scores, status = run_replicates(
         _fold,
-        (problem.model, rows, pad(folds, rows.size)),
+        (problem.model, rows, pad(folds, rows.size), solver),
         count,
         working_bytes=working_bytes(fitted, rows),
         output_bytes=8 * rows.size,

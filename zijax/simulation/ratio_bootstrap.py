@@ -1,5 +1,6 @@
 """The likelihood-ratio test, with its null law simulated."""
 
+import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
@@ -22,14 +23,26 @@ from zijax.solvers.maximum import Maximum
 from zijax.solvers.newton import Scalar
 from zijax.solvers.status import reached_supremum
 
+SMOOTH_REPLICATES = 499
+"""For a test of a Local part, which has no limiting law to fall back on."""
+
+RatioPlan = tuple[Plan, Family, Rows, Solver]
+
 
 def ratio_of(null: Maximum, full: Maximum) -> Scalar:
-    """NaN if either fit failed. The full model's supremum is never below the null's."""
+    """NaN if either fit failed. A supremum is never below the null's; a smoothed fit can be."""
     valid = reached_supremum(null.status) & reached_supremum(full.status)
-    return jnp.where(valid, jnp.maximum(2 * (full.loglik - null.loglik), 0), jnp.nan)
+    least = 0 if full.smoothing is None else -jnp.inf
+    return jnp.where(valid, jnp.maximum(2 * (full.loglik - null.loglik), least), jnp.nan)
 
 
-def ratio_replicate(plan: tuple[Plan, Family, Rows, Solver], index: Int[Array, ""]) -> Scalar:
+def ratio_plan(null: Plan, solvers: list[Solver], model: Family, rows: Rows) -> RatioPlan:
+    """The observed statistic had its bandwidths chosen, so each replicate must choose again."""
+    small, large = (solver.smoothing(errors=False, clusters=None) for solver in solvers)
+    return dataclasses.replace(null, solver=small), model, rows, large
+
+
+def ratio_replicate(plan: RatioPlan, index: Int[Array, ""]) -> Scalar:
     null_plan, model, rows, solver = plan
     drawn, null, _ = refit(null_plan, index)
     return ratio_of(null, estimate(model, rows.replace(response=drawn.response), None, solver))
@@ -50,13 +63,17 @@ def bootstrap_test(
     if full.cov != "observed":
         raise ModelError(
             f"The bootstrap draws independent rows from the null model, which cov={full.cov!r} "
-            "does not trust. Use score_test(), or fit both models with cov='observed'."
+            "does not trust. Use a Wald or score test, or fit both models with cov='observed'."
         )
     plan = make_plan(null, "parametric", None, seed, "newton")
     rows = one_row_a_copy(full, "parametric bootstrap")
+    solvers = [
+        dataclasses.replace(plan.solver, smoother=null.problem.smoother()),
+        Solver(smoother=full.problem.smoother()),
+    ]
     draws = run_replicates(
         ratio_replicate,
-        (plan, full.problem.model, rows, Solver()),
+        ratio_plan(plan, solvers, full.problem.model, rows),
         count,
         working_bytes=2 * working_bytes(full, rows),
         output_bytes=8,
@@ -67,7 +84,15 @@ def bootstrap_test(
     if failed := np.isnan(draws).sum():
         notes.append(f"{failed} of {count} replicates failed, and take no part in the p-value.")
         warn(notes[0])
+    name, df = NAME, nesting.df
+    if nesting.smoothed:
+        name, df = f"Generalized {NAME.lower()}", float(full.maximum.df - null.maximum.df)  # type: ignore[assignment]
+    if (negative := np.sum(draws < 0)) or statistic < 0:
+        notes.append(
+            f"{negative} replicates have a negative statistic, since a smoothed fit maximizes no "
+            "single likelihood. They are ranked as they are, which keeps the test's size."
+        )
     p_value, reference = float(upper_share(draws, statistic)), f"{count} replicates of the null"
     return HypothesisTest(
-        NAME, statistic, p_value, nesting.df, reference, (*notes,), draws=draws, seed=seed
+        name, statistic, p_value, df, reference, (*notes,), draws=draws, seed=seed
     )

@@ -60,6 +60,11 @@ class Replicates(NamedTuple):
     steps: Int[Array, "*replicates"]
     covariance: Float[Array, "*replicates coefficients coefficients"] | None = None
 
+    def columns(self, chosen: slice) -> "Replicates":
+        return self._replace(
+            coef=self.coef[:, chosen], se=self.se[:, chosen], drift=self.drift[:, chosen]
+        )
+
 
 def refit(plan: Plan, index: Int[Array, ""]) -> tuple[Rows, Maximum, Any]:
     """The resampled rows, their fit, and how often each unit of the urn was drawn."""
@@ -84,9 +89,9 @@ def report_refit(plan: Plan, rows: Rows, maximum: Maximum, repeats: Any) -> Repl
     # The standard errors make the same assumptions as the resampling.
     covariance = maximum.covariance
     if urn is not None and urn.clusters is None:
-        covariance = sandwich(model, rows, maximum.coef, covariance)
+        covariance = sandwich(model, rows, maximum)
     elif urn is not None:
-        covariance = sandwich(model, plan.rows, maximum.coef, covariance, urn.clusters, repeats)
+        covariance = sandwich(model, plan.rows, maximum, urn.clusters, repeats)
     return report(maximum, covariance, plan.transform, plan.keep_covariance)
 
 

@@ -60,7 +60,7 @@ def _bytes_a_row(fitted: Fitted) -> int:
 
 def working_bytes(fitted: Fitted, rows: Rows) -> int:
     """What one refit of these rows needs."""
-    return rows.size * _bytes_a_row(fitted) + 160 * len(fitted.problem.transform) ** 2
+    return rows.size * _bytes_a_row(fitted) + 160 * max(fitted.problem.transform.shape) ** 2
 
 
 def one_row_a_copy(fitted: Fitted, purpose: str, fractions: bool = False) -> Rows:
@@ -95,7 +95,9 @@ def make_plan(
         rows = one_row_a_copy(fitted, "parametric bootstrap")
     on_host: Any = (fitted.maximum.coef, fitted.status == Status.CONVERGED, problem.transform)
     coef, interior, transform = on_host
-    solver = Solver.of(method, near=bool(interior))
+    problem.specification.check_method(method)
+    solver = Solver.of(method, near=bool(interior), smoother=problem.smoother())
+    solver = solver.holding(fitted.maximum)
     return Plan(problem.model, rows, coef, interior, transform, key_of(seed), solver, urn)
 
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from zijax.families.base import Family
+from zijax.models.banded import Banded, dense
 from zijax.models.rows import Coefficients, Design, Rows
 from zijax.numerics.arrays import Predictors, Values, once
 
@@ -55,6 +56,8 @@ def row_derivatives(
 
 def column_sums(design: Design | None, values: Values) -> Float[Array, " columns"]:
     """X' v."""
+    if isinstance(design, Banded):
+        return design.sums(values)
     return (
         jnp.sum(values)[None] if design is None else jnp.matmul(design, values, precision="highest")
     )
@@ -68,6 +71,10 @@ def cross_product(
         return column_sums(left, values)[:, None]
     if left is None:
         return column_sums(right, values)[None, :]
+    if isinstance(left, Banded):
+        return left.gram(values) if left is right else left.sums(dense(right) * values)
+    if isinstance(right, Banded):
+        return right.sums(left * values).T
     return jnp.einsum("in,jn->ij", left * values, right, precision="highest")
 
 
@@ -112,7 +119,7 @@ def row_scores(model: Family, rows: Rows, coef: Coefficients) -> Float[Array, "c
     eta = rows.predictors(model, coef)
     _, first, _ = row_derivatives(model.log_density, model.parts, rows.response, eta)
     scores = [
-        first[part][None] if (design := rows.designs[part]) is None else design * first[part]
+        first[part][None] if (design := rows.designs[part]) is None else dense(design) * first[part]
         for part in model.parts
     ]
     return jnp.where(rows.weights != 0, jnp.concatenate(scores), 0)

@@ -16,6 +16,7 @@ from zijax.models.rows import Coefficients, Rows
 from zijax.models.wrapper import Wrapper
 from zijax.numerics.arrays import Predictors, Values
 from zijax.numerics.special import logistic_terms
+from zijax.solvers.acceleration import squarem
 from zijax.solvers.derivatives import (
     Matrix,
     Quadratic,
@@ -99,30 +100,6 @@ def _em_step(model: Family, rows: Rows, coef: Coefficients, unit: Scalar) -> Coe
     return lax.scan(maximize_over, coef, jnp.stack([b for b in (first, 1 - first) if b.any()]))[0]
 
 
-def _squarem(step: Any, start: Coefficients, longest: Scalar) -> tuple[Coefficients, Scalar]:
-    """Two steps, a leap along them and a third step (Varadhan and Roland, 2008).
-
-    The leap is kept only if it ends higher than the two steps did, so the path still ascends.
-    """
-
-    def leap(points: Matrix) -> tuple[Coefficients, Scalar]:
-        change, bend = points[1] - points[0], points[2] - 2 * points[1] + points[0]
-        length = jnp.sqrt(jnp.sum(change**2) / jnp.sum(bend**2))
-        length = jnp.clip(jnp.where(jnp.isnan(length), 1, length), 1, longest)
-        return points[0] + 2 * length * change + length**2 * bend, length
-
-    def take(points: Matrix, index: Any) -> tuple[Matrix, Scalar]:
-        coef, value = step(jnp.where(index == 2, leap(points)[0], points[index]))
-        return points.at[index + 1].set(coef), value
-
-    points, values = lax.scan(take, jnp.stack([start] * 4), jnp.arange(3))
-    kept = values[2] >= values[1]
-    longer = jnp.where(leap(points)[1] >= longest, 4 * longest, longest)
-    return jnp.where(kept, points[3], points[2]), jnp.where(
-        kept, longer, jnp.maximum(1, longest / 4)
-    )
-
-
 def expectation_maximization(
     model: Family, rows: Rows, start: Coefficients, max_steps: int, unit: Scalar, accelerate: bool
 ) -> Solution:
@@ -139,7 +116,9 @@ def expectation_maximization(
             first,
             lambda: (last.coef, longest),
             lambda: (
-                _squarem(step, last.coef, longest) if accelerate else (step(last.coef)[0], longest)
+                squarem(step, last.coef, longest)[::2]
+                if accelerate
+                else (step(last.coef)[0], longest)
             ),
         )
         local, steps = expand(model, rows, coef), last.steps + 1

@@ -1,11 +1,12 @@
 """A whole fit on arrays: start, climb by the chosen method, and conclude."""
 
 import dataclasses
+from abc import abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -18,7 +19,7 @@ from zijax.numerics.arrays import choose
 from zijax.solvers.constraint import Held, Objective
 from zijax.solvers.derivatives import Quadratic, expand
 from zijax.solvers.em import expectation_maximization
-from zijax.solvers.maximum import Maximum, along_flat, conclude, invert, typical_weight
+from zijax.solvers.maximum import Maximum, Smoothing, along_flat, conclude, invert, typical_weight
 from zijax.solvers.newton import MAX_STEPS, Scalar, Solution, maximize
 from zijax.solvers.start import least_squares_start
 from zijax.solvers.status import Status
@@ -27,23 +28,52 @@ METHODS = {"newton": MAX_STEPS, "em": 1000, "plain_em": 20_000}
 """Each method, with the number of steps that it is allowed by default."""
 
 
-@jax.tree_util.register_static
-@dataclass(frozen=True)
-class Solver:
-    method: str = "newton"
-    max_steps: int = MAX_STEPS
-    confirm: bool = False
+class Smoother(eqx.Module):
+    """An estimator of a model that has more coefficients than the likelihood alone can fix."""
+
+    clusters: Any = eqx.field(default=None, kw_only=True)
+    """Each row's cluster, for a choice of smoothness that respects them."""
+    errors: bool = eqx.field(static=True, default=True, kw_only=True)
+    """Whether the covariance is wanted. Without it, there is one that only tells what ran off."""
+
+    @abstractmethod
+    def estimate(
+        self, model: Family, rows: Rows, start: Coefficients | None, solver: "Solver"
+    ) -> Maximum: ...
+
+    @abstractmethod
+    def holding(self, smoothing: Smoothing) -> "Smoother":
+        """The same estimator, which no longer chooses how smooth to be."""
+
+
+class Solver(eqx.Module):
+    method: str = eqx.field(static=True, default="newton")
+    max_steps: int = eqx.field(static=True, default=MAX_STEPS)
+    confirm: bool = eqx.field(static=True, default=False)
     """Whether Newton's method evaluates its last point."""
-    near: bool = False
+    near: bool = eqx.field(static=True, default=False)
     """Whether the start is the estimate from similar data, and so will not overshoot."""
+    smoother: Smoother | None = None
 
     @classmethod
-    def of(cls, method: str, max_steps: int | None = None, **options: bool) -> "Solver":
+    def of(cls, method: str, max_steps: int | None = None, **options: Any) -> "Solver":
         check_choice("method", method, METHODS)
         steps = METHODS[method] if max_steps is None else check_integer("max_steps", max_steps)
         if steps > 10**7:
             raise ModelError(f"max_steps can be at most ten million, not {steps}.")
         return cls(method, steps, **options)
+
+    def smoothing(self, **changes: Any) -> "Solver":
+        """With these changes to its smoother, if it has one."""
+        if self.smoother is None:
+            return self
+        return dataclasses.replace(self, smoother=dataclasses.replace(self.smoother, **changes))
+
+    def holding(self, maximum: Maximum) -> "Solver":
+        """For refits that are to be as smooth as this one."""
+        if self.smoother is None or maximum.smoothing is None:
+            return self
+        return dataclasses.replace(self, smoother=self.smoother.holding(maximum.smoothing))
 
     def climb(
         self, model: Family, rows: Rows, start: Coefficients, held: Held | None = None
@@ -73,7 +103,7 @@ def in_own_units(model: Family, rows: Rows) -> tuple[Family, Rows, Coefficients]
     return Rescaled(model, unit), rows.replace(offsets=offsets), units.at[spans[main]].set(unit)
 
 
-def _with_second_look(
+def with_second_look(
     climb: Callable[[Coefficients], Solution], start: Coefficients, unit: Scalar
 ) -> Solution:
     """If a climb ends on a plateau, come back from it and climb again.
@@ -112,6 +142,8 @@ def estimate(
 
     `jitter` moves the start, in units in which 1 is a large change of a predictor.
     """
+    if solver.smoother is not None:
+        return solver.smoother.estimate(model, rows, start, solver)
     start = least_squares_start(model, rows) if start is None else start
     model, rows, units = in_own_units(model, rows)
     start, rows = start / units + jitter, rows.prepared_for(model)
@@ -121,17 +153,8 @@ def estimate(
             model, rows, start, held and held._replace(gradient=held.gradient * units)
         )
 
-    solution = (
-        climb(start) if solver.near else _with_second_look(climb, start, typical_weight(rows))
-    )
-    maximum, squares = conclude(model, rows, solution), units * units[:, None]
-    return dataclasses.replace(
-        maximum,
-        coef=units * maximum.coef,
-        covariance=squares * maximum.covariance,
-        flat=squares * maximum.flat,
-        drift=units * jnp.asarray(maximum.drift),
-    )
+    solution = climb(start) if solver.near else with_second_look(climb, start, typical_weight(rows))
+    return conclude(model, rows, solution).in_units(units)
 
 
 def rough_estimate(model: Family, sample: Rows) -> Coefficients:

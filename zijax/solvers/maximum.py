@@ -1,6 +1,7 @@
 """Say where a climb ended, and what it determined."""
 
-from typing import Any
+import dataclasses
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -16,13 +17,37 @@ from zijax.solvers.newton import Scalar, Solution, Spectrum
 from zijax.solvers.status import Status, first_status, reached_supremum
 
 
+class Influence(NamedTuple):
+    """An estimate errs by `bread` times the rows' scores at `centre`, and by something more."""
+
+    centre: Coefficients
+    bread: Matrix
+    allowance: Any
+    """The covariance of that something."""
+
+
+class Smoothing(NamedTuple):
+    """What a smoothed fit has beyond a parametric one."""
+
+    df: Scalar
+    """The effective number of parameters of the whole model."""
+    parameters: Float[Array, " parameters"]
+    """Those that say how smooth it is."""
+    tried: Float[Array, "candidates parameters+1"] | None
+    """If they were chosen from a list: each entry, and then how well it did."""
+    influence: Influence | None
+
+
 class Maximum(eqx.Module):
     """The end of a fit, in the coordinates of the designs that it was given."""
 
     coef: Coefficients
     loglik: Scalar
     covariance: Matrix
-    """The inverse of the observed information, over the directions that are not flat."""
+    """The inverse of the observed information, over the directions that are not flat.
+
+    With `smoothing`, the smoother's own covariance.
+    """
     flat: Matrix
     """The same over the flat directions: how loosely they hold each coefficient."""
     status: Int[Array, ""]
@@ -32,6 +57,31 @@ class Maximum(eqx.Module):
     path: Float[Array, " steps"] | None = None
     drift: Coefficients | None = None
     """A flat direction, if there is one: the way that the coefficients were running off."""
+    smoothing: Smoothing | None = None
+
+    @property
+    def df(self) -> Any:
+        return self.coef.size if self.smoothing is None else self.smoothing.df
+
+    @property
+    def influence(self) -> Influence:
+        own = self.smoothing and self.smoothing.influence
+        return own or Influence(self.coef, self.covariance, 0)
+
+    def in_units(self, units: Coefficients) -> "Maximum":
+        """For coefficients that are `units` times these."""
+        squares, smoothing = units * units[:, None], self.smoothing
+        if smoothing and (own := smoothing.influence):
+            own = Influence(units * own.centre, squares * own.bread, squares * own.allowance)
+            smoothing = smoothing._replace(influence=own)
+        return dataclasses.replace(
+            self,
+            coef=units * self.coef,
+            covariance=squares * self.covariance,
+            flat=squares * self.flat,
+            drift=units * jnp.asarray(self.drift),
+            smoothing=smoothing,
+        )
 
     def undetermined(self, gradients: Float[Array | np.ndarray, "functions coefficients"]) -> Any:
         """Which linear functions of the coefficients move along a flat direction."""

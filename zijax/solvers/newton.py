@@ -6,7 +6,7 @@ algorithm, and a coefficient that runs off to infinity does not hold back the ot
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -44,6 +44,7 @@ class Solution(NamedTuple):
     status: Int[Array, ""]
     path: Float[Array, " steps"] | None = None
     """The value after each step, for methods that keep it; NaN beyond the last."""
+    memory: Any = None
 
 
 class Proposal(NamedTuple):
@@ -149,28 +150,34 @@ def not_started(start: Coefficients) -> Solution:
 
 
 def maximize(
-    objective: Callable[[Coefficients], Quadratic],
+    objective: Callable[..., Any],
     start: Coefficients,
     max_steps: int = MAX_STEPS,
     unit: Scalar | float = 1.0,
     confirm: bool = False,
+    memory: Any = None,
 ) -> Solution:
     """Climb from `start`, in coordinates where a step of 1 changes a predictor by about 1.
 
     The status is CONVERGED when no nearby point is higher, whether or not that is at infinity.
     The information is then that of a point up to 1e-5 standard errors away; `confirm` spends
     one more evaluation to close that gap.
+
+    `objective(coef)` gives a `Quadratic`. One that solves an inner problem can keep its place:
+    with `memory`, it is given that of the best point so far, and returns its own as well.
     """
     eps = epsilon(start)
 
     def advance(state: tuple) -> tuple:
         best, proposal, radius, stretch, steady, may_stop = state
         trial = best.coef + proposal.step
-        local = objective(trial)
+        local, kept = (objective(trial), None) if memory is None else objective(trial, best.memory)
         finite, gain = local.finite, (local.value - best.local.value) / unit
         noise = eps**0.8 * jnp.abs(local.value) / unit + 0.1 * _least_gain(start)
         accepted = finite & (gain >= -noise)
-        coef, local = choose(accepted, (trial, local), (best.coef, best.local))
+        coef, local, kept = choose(
+            accepted, (trial, local, kept), (best.coef, best.local, best.memory)
+        )
 
         first = best.steps < 0
         ratio = jnp.where(first | (proposal.gain < noise), 1, gain / proposal.gain)
@@ -191,12 +198,13 @@ def maximize(
             (steps >= max_steps, Status.MAX_STEPS),
             otherwise=RUNNING,
         )
-        best = Solution(coef, local, verdict.spectrum, steps, status)
+        best = Solution(coef, local, verdict.spectrum, steps, status, memory=kept)
         return best, verdict.proposal, radius, stretch, steady, may_stop | arrived
 
     zero = jnp.zeros((), start.dtype)
     stay = Proposal(jnp.zeros_like(start), zero, zero)
-    begin = (not_started(start), stay, zero + _FIRST_RADIUS, zero + 1, False, not confirm)
+    nowhere = not_started(start)._replace(memory=memory)
+    begin = (nowhere, stay, zero + _FIRST_RADIUS, zero + 1, False, not confirm)
     best, proposal, *_ = lax.while_loop(lambda state: state[0].status == RUNNING, advance, begin)
     # The last Newton step needs no check, and squares the error of the coefficients.
     polish = (best.status == Status.CONVERGED.value) & (proposal.length < 0.01)

@@ -5,6 +5,7 @@ from jax import lax
 from jax.scipy.linalg import block_diag
 
 from zijax.families.base import Family
+from zijax.models.banded import dense
 from zijax.models.rows import Rows
 from zijax.numerics.arrays import epsilon
 from zijax.solvers.derivatives import Matrix, cross_product
@@ -27,5 +28,5 @@ def whiten(model: Family, rows: Rows) -> tuple[Rows, Matrix]:
         spreads, axes = jnp.linalg.eigh(gram / (sizes * sizes[:, None]))
         spreads = jnp.where(spreads > 8 * len(gram) * epsilon(gram), spreads, 1)
         transforms.append(axes / (sizes[:, None] * jnp.sqrt(spreads)))
-        designs[part] = jnp.matmul(transforms[-1].T, design, precision="highest")
+        designs[part] = jnp.matmul(transforms[-1].T, dense(design), precision="highest")
     return rows.replace(designs=designs), block_diag(*transforms)

@@ -6,8 +6,9 @@ from typing import Any
 from zijax.errors import ModelError
 from zijax.families import Family
 from zijax.formula.designs import check_functions
+from zijax.formula.local import options_of
 from zijax.formula.recipe import Recipe
-from zijax.formula.specification import Specification, specify
+from zijax.formula.specification import Inflation, Specification, specify
 from zijax.inference.fitted import resolve_covariance
 from zijax.solvers.estimate import Solver
 
@@ -24,8 +25,8 @@ class Analysis:
         formula: str,
         *,
         family: str | Family = "poisson",
-        inflate: str | Mapping[Any, str] | None = None,
-        hurdle: str | Mapping[Any, str] | None = None,
+        inflate: Inflation = None,
+        hurdle: Inflation = None,
         truncate: float | Iterable[float] | None = None,
         dispersion: str | None = None,
         zero_link: str = "logit",
@@ -41,6 +42,7 @@ class Analysis:
         self._specification = specify(
             formula, family, inflate, hurdle, truncate, dispersion, zero_link, form
         )
+        self._specification.check_method(method)
         self._solver, self._functions = Solver.of(method, max_steps), check_functions(functions)
         self._cov, self._cluster = resolve_covariance(cov, cluster), cluster
         self._recipe: Recipe | None = None
@@ -83,4 +85,4 @@ def describe(analysis: Analysis) -> dict[str, Any]:
         "form": specification.form,
         "method": [analysis._solver.method, analysis._solver.max_steps],
         "cov": [analysis._cov, analysis._cluster],
-    }
+    } | ({} if specification.local is None else {"local": options_of(specification.local)})

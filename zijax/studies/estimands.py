@@ -1,13 +1,19 @@
 """The true value that each coefficient of an analysis is held to."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from zijax.formula.columns import Numbers
 from zijax.formula.problem import Problem
 from zijax.formula.specification import Specification
 from zijax.hypotheses.nesting import columns_of, removed_values
+from zijax.inference.curves import SmoothPart
 from zijax.numerics.spans import coordinates_in
 from zijax.studies.generation import LEAST_PROBABILITY, Setting, TrueValues
+
+Predictor = Callable[[dict[str, float]], dict[str, Numbers]]
+"""The true predictors on the pilot rows, with these covariates held."""
 
 
 def _same_meaning(truth: Specification, fitted: Specification, part: str) -> bool:
@@ -26,11 +32,20 @@ def _same_meaning(truth: Specification, fitted: Specification, part: str) -> boo
     )
 
 
+def _on_curve(setting: Setting, truth: Predictor, smooth: SmoothPart) -> Numbers:
+    """The true predictor at each reported point, if the covariates alone decide it there."""
+    points = smooth.problem.scalings[smooth.part].transform @ smooth.grid.points.T
+    if not set(smooth.names) <= set(setting.pilot.names):
+        return np.full(len(points), np.nan)
+    found = [truth(dict(zip(smooth.names, point, strict=True)))[smooth.part] for point in points]
+    return np.array([eta[0] if np.ptp(eta) < 1e-9 else np.nan for eta in found])
+
+
 def true_coefficients(
-    setting: Setting, values: TrueValues, eta: dict[str, Numbers], problem: Problem
+    setting: Setting, values: TrueValues, truth: Predictor, problem: Problem
 ) -> Numbers:
     """Those that reproduce the true predictor if any do, and else the truth's of the same name."""
-    specification, found = setting.world.model._specification, []
+    specification, eta, found = setting.world.model._specification, truth({}), []
     for part in problem.model.parts:
         names = problem.names[part]
         named = dict(
@@ -41,6 +56,8 @@ def true_coefficients(
         absent = part in specification.model.inflation_parts and _never(setting, eta, part)
         if absent or not _same_meaning(specification, problem.specification, part):
             truths[:] = np.nan
+        elif part in problem.specification.locals:
+            truths = _on_curve(setting, truth, SmoothPart.of(problem, ""))
         elif not np.isnan(spanned := coordinates_in(design, (eta[part] - offset)[None])).any():
             exact, expected = (
                 problem.scalings[part].transform @ spanned[:, 0],

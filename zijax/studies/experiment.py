@@ -14,6 +14,7 @@ from jaxtyping import Array, Int, PRNGKeyArray
 from zijax.errors import ModelError
 from zijax.formula.problem import Problem
 from zijax.hypotheses.nesting import require_same_rows
+from zijax.inference.profile import require_profile
 from zijax.models.rows import spans_of
 from zijax.parallel.programs import Program
 from zijax.parallel.seeds import key_of
@@ -64,6 +65,8 @@ def run_replicate(experiment: Experiment, index: Int[Array, ""]) -> dict[str, Ar
         row[f"estimate/{k}"], row[f"se/{k}"] = limits_of(reported), reported.se
         row[f"loglik/{k}"] = jnp.where(reached_supremum(reported.status), reported.loglik, jnp.nan)
         row[f"status/{k}"] = reported.status.astype(jnp.int8)
+        if fit.maximum.smoothing is not None:
+            row[f"df/{k}"] = fit.maximum.df
         for method, ends in experiment.intervals(fit, interval_key).items():
             row[f"{method}/{k}"] = ends
     for k, tester in enumerate(experiment.testers):
@@ -99,9 +102,9 @@ class Stage:
         return replace(self.experiment, values=self.setting.values(changes))
 
     def truths(self, changes: Mapping[Any, float]) -> list[np.ndarray]:
-        eta = self.setting.true_predictors(self.experiment.generator, changes)
+        truth = partial(self.setting.true_predictors, self.experiment.generator, changes)
         values = self.setting.values(changes)
-        return [true_coefficients(self.setting, values, eta, p) for p in self.problems.values()]
+        return [true_coefficients(self.setting, values, truth, p) for p in self.problems.values()]
 
     def finished(self, piece: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         """With the p-values that come from a limiting law."""
@@ -132,16 +135,18 @@ class Stage:
         nested = set(self.experiment.intervals.methods) != {"wald"} or any(
             test.reference is None for test in self.tests
         )
-        return 1 if nested else int(np.clip(1024 // self.setting.size, 1, 4))
+        smooth = any(problem.specification.locals for problem in self.problems.values())
+        return 1 if nested or smooth else int(np.clip(1024 // self.setting.size, 1, 4))
 
     @property
     def bytes(self) -> dict[str, int]:
         """Of one replicate."""
         intervals = self.experiment.intervals
         widths = np.array([len(problem.labels) for problem in self.problems.values()])
-        working = 8 * self.setting.size * (60 + 3 * widths) + 160 * widths**2
+        solved = np.array([max(problem.transform.shape) for problem in self.problems.values()])
+        working = 8 * self.setting.size * (60 + 3 * solved) + 160 * solved**2
         working += 64 * widths * (intervals.bootstrap + intervals.inner)
-        output = 16 * widths * (1 + len(set(intervals.methods) - {"wald"})) + 9
+        output = 16 * widths * (1 + len(set(intervals.methods) - {"wald"})) + 17
         return {
             "working_bytes": int(working.sum()),
             "output_bytes": int(output.sum()) + 16 * len(self.tests) + self.extra_bytes,
@@ -153,6 +158,9 @@ def prepare(setting: Setting, protocol: Protocol, seed: int) -> Stage:
     if protocol.intervals.resample == "cluster" and not all(a._cluster for a in analyses.values()):
         raise ModelError("resample='cluster' needs cluster= in every analysis.")
     problems = {name: pilot_problem(setting, name, a) for name, a in analyses.items()}
+    if "profile" in protocol.intervals.methods:
+        for problem in problems.values():
+            require_profile(problem)
     recipes, tests, testers = [problem.recipe for problem in problems.values()], [], []
     for name, test in protocol.tests.items():
         used = test._analyses
@@ -175,7 +183,7 @@ def prepare(setting: Setting, protocol: Protocol, seed: int) -> Stage:
         generator,
         setting.values({}),
         key_of(seed),
-        [make_fitter(analyses[name], problem, columns) for name, problem in problems.items()],
+        [make_fitter(analyses[k], p, columns, setting.size) for k, p in problems.items()],
         testers,
         protocol.intervals,
         None,

@@ -1,5 +1,6 @@
 """Fit one analysis to one replicate on the device, and set that up for a sample size."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -15,6 +16,7 @@ from zijax.formula.expressions import Scope, evaluate, parse_expression
 from zijax.formula.problem import Problem
 from zijax.formula.recipe import check_calls, variables_of
 from zijax.formula.response import response_texts
+from zijax.formula.scaling import scaled
 from zijax.formula.table import Table
 from zijax.inference.sandwich import sandwich
 from zijax.models.rows import Rows
@@ -44,14 +46,10 @@ class Solved(NamedTuple):
         return report(self.maximum, self.covariance, self.transform)
 
 
-def scaled(transform: Any, design: Any) -> Any:
-    return None if transform is None else jnp.matmul(transform.T, design, precision="highest")
-
-
 def scalings_of(designs: Designs) -> dict[str, Any]:
     """None for an intercept alone."""
     return {
-        p: None if m is None else designs.scalings[p].transform for p, m in designs.matrices.items()
+        p: None if m is None else designs.scalings[p].coder for p, m in designs.matrices.items()
     }
 
 
@@ -70,12 +68,13 @@ class Fitter(eqx.Module):
         possible = model.support.contains(y) & (y <= known.get("trials", jnp.inf))
         matrices = {part: scaled(self.scalings[part], designs[0][part]) for part in model.parts}
         rows = Rows(y, jnp.where(possible, jnp.ones_like(y), jnp.nan), matrices, designs[1] | known)
-        maximum, clusters = estimate(model, rows, None, self.solver), None
-        covariance = maximum.covariance
+        clusters = None
         if self.cluster is not None:
             clusters = jnp.unique(columns[self.cluster], return_inverse=True, size=rows.size)[1]
+        maximum = estimate(model, rows, None, self.solver.smoothing(clusters=clusters))
+        covariance = maximum.covariance
         if self.cov != "observed":
-            covariance = sandwich(model, rows, maximum.coef, covariance, clusters)
+            covariance = sandwich(model, rows, maximum, clusters)
         return Solved(model, rows, clusters, maximum, covariance, self.transform, self.solver)
 
 
@@ -107,7 +106,7 @@ def _typical_columns(setting: Setting) -> dict[str, Numbers]:
 def pilot_problem(setting: Setting, name: str, analysis: Analysis) -> Problem:
     """The analysis on the pilot rows, which settles its names, its scaling and what it nests."""
     specification, designs = analysis._specification, setting.learn_analysis(analysis)
-    if not any(scaling.transform.size for scaling in designs.scalings.values()):
+    if not designs.has_coefficients:
         raise ModelError(f"The analysis {name!r} has no coefficient to estimate.")
     if analysis._cluster is not None:
         check_choice("cluster", analysis._cluster, setting.pilot.names)
@@ -140,10 +139,10 @@ def pilot_problem(setting: Setting, name: str, analysis: Analysis) -> Problem:
     )
 
 
-def make_fitter(analysis: Analysis, problem: Problem, columns: Any) -> Fitter:
+def make_fitter(analysis: Analysis, problem: Problem, columns: Any, size: int) -> Fitter:
     """`columns` are the shapes of a replicate's."""
     scalings = {
-        part: None if design is None else problem.scalings[part].transform
+        part: None if design is None else problem.scalings[part].coder
         for part, design in problem.rows.designs.items()
     }
     return Fitter(
@@ -151,7 +150,7 @@ def make_fitter(analysis: Analysis, problem: Problem, columns: Any) -> Fitter:
         Program.of(lambda columns: _read_response(analysis, columns), columns),
         scalings,
         problem.transform,  # type: ignore[arg-type]
-        analysis._solver,
+        dataclasses.replace(analysis._solver, smoother=problem.smoother(size)),
         analysis._cov,
         analysis._cluster,
     )

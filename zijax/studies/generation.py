@@ -225,7 +225,8 @@ class Setting:
         texts = [text for terms in parts.values() for text in terms.expressions]
         check_calls(texts, analysis._functions)
         selection = complete_rows(self.pilot, variables_of(texts, self.pilot))
-        return learn_designs(parts, selection, self.weights, analysis._functions, analysis._recipe)
+        known = (analysis._functions, analysis._recipe, analysis._specification.locals)
+        return learn_designs(parts, selection, self.weights, *known, self.size)
 
     def learn_analysis(self, analysis: Analysis) -> Designs:
         reserved = [
@@ -265,11 +266,16 @@ class Setting:
         )
 
     def true_predictors(
-        self, generator: Generator, changes: Mapping[Any, float]
+        self, generator: Generator, changes: Mapping[Any, float], held: Mapping[str, float]
     ) -> dict[str, Numbers]:
-        """On the pilot rows, where a mistake in the truth shows before any replicate is run."""
-        columns = as_arrays({name: self.pilot.column(name) for name in self.pilot.names})
-        rows = host_designs(self.designs.recipe, self.pilot)
+        """On the pilot rows, where a mistake in the truth shows before any replicate is run.
+
+        The covariates in `held` are set to those values.
+        """
+        given = {name: self.pilot.column(name) for name in self.pilot.names}
+        given |= {name: np.full(self.pilot.size, value) for name, value in held.items()}
+        columns = as_arrays(given)
+        rows = host_designs(self.designs.recipe, Table.of_columns(given, self.pilot.size))
         with jax.enable_x64(True):
             eta = jax.device_get(_predictors(generator, columns, rows, self.values(changes)))
         if wrong := [part for part, values in eta.items() if not np.isfinite(values).all()]:
@@ -282,7 +288,7 @@ class Setting:
 
     def frame(self, changes: Mapping[Any, float], seed: int, index: int) -> pd.DataFrame:
         generator, world = self.generator([]), self.world
-        self.true_predictors(generator, changes)
+        self.true_predictors(generator, changes, {})
         with jax.enable_x64(True):
             drawn = jax.device_get(_columns(generator, self.values(changes), key_of(seed), index))
         frame = {name: drawn[name] for name in world.responses}

@@ -37,7 +37,8 @@ def plan_of(fit: Solved, resample: str, key: PRNGKeyArray) -> Plan:
         count = size if clusters is None else jnp.max(clusters) + 1
         urn = Urn(jnp.arange(size), jnp.asarray(count), clusters)
     interior = maximum.status == Status.CONVERGED.value
-    return Plan(fit.model, fit.rows, maximum.coef, interior, fit.transform, key, fit.solver, urn)
+    solver = fit.solver.holding(maximum)
+    return Plan(fit.model, fit.rows, maximum.coef, interior, fit.transform, key, solver, urn)
 
 
 def _inner_plan(plan: Plan, maximum: Any, repeats: Any, key: PRNGKeyArray) -> Plan:
@@ -111,6 +112,10 @@ class Intervals(eqx.Module):
             fit.reported.coef,
         )
 
+        plan = dataclasses.replace(
+            plan, solver=plan.solver.smoothing(errors="studentized" in self.methods)
+        )
+
         def one(index: Int[Array, ""]) -> tuple[Any, Any, Any]:
             rows, found, repeats = refit(plan, index)
             drawn, shares = report_refit(plan, rows, found, repeats), None
@@ -123,9 +128,10 @@ class Intervals(eqx.Module):
 
         draws, draw_se, shares = lax.map(one, jnp.arange(self.bootstrap))
         clusters, covariance = plan.urn and plan.urn.clusters, maximum.covariance
-        scores, copies = unit_scores(fit.model, fit.rows, maximum.coef, clusters)
-        acceleration = intervals.acceleration(fit.transform @ covariance @ scores, copies)
+        centre, bread, _ = maximum.influence
+        scores, copies = unit_scores(fit.model, fit.rows, centre, clusters)
+        acceleration = intervals.acceleration(fit.transform @ bread @ scores, copies)
         if plan.urn is not None:
-            covariance = sandwich(fit.model, fit.rows, maximum.coef, covariance, clusters)
+            covariance = sandwich(fit.model, fit.rows, maximum, clusters)
         se = fit._replace(covariance=covariance).reported.se
         return intervals.Resampled(estimate, draws, se, draw_se, acceleration, shares)

@@ -13,17 +13,24 @@ from jaxtyping import PRNGKeyArray
 from zijax.errors import ModelError, check_choice, check_integer, warn
 from zijax.formula.designs import Designs
 from zijax.formula.problem import Problem
+from zijax.formula.scaling import scaled
 from zijax.hypotheses import vuong
 from zijax.hypotheses.departures import covariate_terms, request_score
 from zijax.hypotheses.nesting import require_nested
 from zijax.hypotheses.result import Reference
 from zijax.hypotheses.score import Departure
 from zijax.hypotheses.wald import for_solver, quadratic_form, read_hypothesis, require_estimated
-from zijax.simulation.ratio_bootstrap import ratio_of, ratio_replicate, upper_share
+from zijax.simulation.ratio_bootstrap import (
+    SMOOTH_REPLICATES,
+    ratio_of,
+    ratio_plan,
+    ratio_replicate,
+    upper_share,
+)
 from zijax.solvers.newton import Scalar
 from zijax.solvers.status import reached_supremum
 from zijax.studies.analysis import Analysis
-from zijax.studies.fitting import Solved, scaled, scalings_of
+from zijax.studies.fitting import Solved, scalings_of
 from zijax.studies.generation import Setting
 from zijax.studies.nested import plan_of
 
@@ -87,7 +94,8 @@ class _Ratio(eqx.Module):
         statistic = ratio_of(null.maximum, full.maximum)
         if not self.bootstrap:
             return statistic
-        plan = (plan_of(null, "parametric", key), full.model, full.rows, full.solver)
+        solvers = [null.solver, full.solver]
+        plan = ratio_plan(plan_of(null, "parametric", key), solvers, full.model, full.rows)
         draws = lax.map(lambda index: ratio_replicate(plan, index), jnp.arange(self.bootstrap))
         return jnp.stack([statistic, upper_share(draws, statistic)])
 
@@ -176,6 +184,7 @@ def prepare_test(
         return Prepared(_Vuong(np.float64(penalty)), vuong.REFERENCE, options)
     if test._kind == "lrt":
         nesting, count = require_nested(*problems), options["bootstrap"]
+        count = count or SMOOTH_REPLICATES * nesting.smoothed
         if analyses[0]._cov != "observed":
             raise ModelError(
                 f"In a study, the test {name!r} needs cov='observed'. Use wald or score."

@@ -13,8 +13,11 @@ from zijax.families import Family
 from zijax.formula.designs import check_functions
 from zijax.formula.expressions import parse_expression
 from zijax.formula.response import response_texts
-from zijax.formula.specification import Specification, specify
+from zijax.formula.specification import Inflation, Specification, specify
 from zijax.formula.table import read_numbers
+from zijax.formula.traced import trace_designs
+from zijax.inference.curves import SmoothPart
+from zijax.inference.fitted import Fitted
 from zijax.models.inflation import part_name
 from zijax.models.wrapper import distinct_values
 from zijax.parallel.seeds import resolve_seed
@@ -72,6 +75,8 @@ def _read_truth(
             )
     for part in (*coef, *curves):
         check_choice("part", part, model.parts)
+    if smooth := set(coef) & set(specification.locals):
+        raise ModelError(f"The {smooth.pop()} part is Local, so give it a curve or a probability.")
     if not all(map(callable, curves.values())):
         raise ModelError("curves must map parts to functions of the covariates.")
     for part in model.parts:
@@ -81,6 +86,20 @@ def _read_truth(
                 f"has it in {count}. It is the {model.meaning(part)}."
             )
     return Truth(coef, curves, shares, values)
+
+
+def _fitted_curve(fitted: Fitted) -> Callable:
+    smooth, recipe = SmoothPart.of(fitted.problem, ""), fitted.problem.recipe
+    terms, knots = recipe.parts[smooth.part], fitted.maximum.coef[smooth.span]
+    codings = {text: recipe.codings[text] for text in terms.expressions}
+    recipe = dataclasses.replace(recipe, parts={smooth.part: terms}, codings=codings)
+    variable = parse_expression(terms.expressions[0]).variables[0]
+
+    def curve(columns: Mapping[str, Any]) -> Any:
+        covariates = trace_designs(recipe, columns, len(columns[variable]))[0][smooth.part]
+        return smooth.grid.basis(covariates).combine(knots)
+
+    return curve
 
 
 class Scenario:
@@ -105,8 +124,8 @@ class Scenario:
         formula: str,
         *,
         family: str | Family = "poisson",
-        inflate: str | Mapping[Any, str] | None = None,
-        hurdle: str | Mapping[Any, str] | None = None,
+        inflate: Inflation = None,
+        hurdle: Inflation = None,
         truncate: float | Iterable[float] | None = None,
         dispersion: str | None = None,
         zero_link: str = "logit",
@@ -153,6 +172,10 @@ class Scenario:
         for label, value in ({} if coef is None else dict(coef.items())).items():
             if not (isinstance(label, tuple) and len(label) == 2):
                 raise ModelError("Here coef maps (part, term) to a value.")
+            if label[0] in specification.locals:
+                raise ModelError(
+                    "coef= cannot change a Local part. Give a Scenario your own curve."
+                )
             values.iloc[fitted.position(*label)] = value
         columns, trials, texts = dict(problem.columns), None, response_texts(specification)
         if len(texts) == 2:
@@ -163,10 +186,12 @@ class Scenario:
             specification = dataclasses.replace(specification, response=response)
         rows = np.flatnonzero(problem.weights) if redraw else problem.copies("fixed design", 64)
         weights = problem.weights[rows] if redraw else np.ones(len(rows))
+        curves = {part: _fitted_curve(fitted) for part in specification.locals}
+        by_part = {p: v for p, v in _mapping("coef", values).items() if p not in curves}
         scenario = object.__new__(cls)
         scenario._world = World(
             analysis_of(specification, problem.recipe.functions, problem.recipe),
-            _read_truth(specification, values, None, None, None),
+            _read_truth(specification, by_part, curves, None, None),
             Tabled({name: column[rows] for name, column in columns.items()}, weights, redraw),
             trials,
         )

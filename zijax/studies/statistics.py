@@ -37,6 +37,9 @@ class ReplicateFit(Law):
     loglik: Array
     status: Array
     """A value of `zijax.core.Status`."""
+    df: Array
+    bandwidth: Array | None
+    """Of a `Local` part: one for each covariate."""
 
     @classmethod
     def of(cls, fit: Solved, spans: Mapping[str, slice]) -> "ReplicateFit":
@@ -49,6 +52,8 @@ class ReplicateFit(Law):
             {part: reported.se[span] for part, span in spans.items()},
             jnp.where(valid, reported.loglik, jnp.nan),
             reported.status,
+            jnp.asarray(fit.maximum.df, float),
+            None if fit.maximum.smoothing is None else fit.maximum.smoothing.parameters,
         )
 
 

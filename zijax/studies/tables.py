@@ -123,6 +123,7 @@ class CellTables:
 
     def _criteria(self, k: int) -> dict[str, np.ndarray]:
         loglik, df = self.cell[f"loglik/{k}"], self.design["analyses"][k]["redundant"].count(False)
+        df = self.cell[f"df/{k}"] if f"df/{k}" in self.cell.results else df
         return {"aic": 2 * df - 2 * loglik, "bic": np.log(self.cell.size) * df - 2 * loglik}
 
     def selection(self) -> Iterator[Row]:

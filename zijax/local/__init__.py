@@ -1,0 +1,1 @@
+"""A mixing probability that is a smooth function of covariates, by local likelihood."""

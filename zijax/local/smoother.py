@@ -1,0 +1,187 @@
+"""A whole local fit on arrays: choose the bandwidth, estimate, and take the errors."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from zijax.families.base import Family
+from zijax.local.bandwidth import (
+    RULES,
+    SAMPLE_ROWS,
+    held_out_weights,
+    log_scores,
+    reference_bandwidth,
+)
+from zijax.local.curve import even_joints
+from zijax.local.grid import Grid
+from zijax.local.profile import Places, Point, profile
+from zijax.local.three_step import three_step
+from zijax.local.uncertainty import degrees_of_freedom, error_of
+from zijax.local.windows import KERNELS, Bandwidth, Window, window_of
+from zijax.models.rows import Coefficients, Rows
+from zijax.numerics.arrays import choose, spread_rows
+from zijax.solvers.estimate import Smoother, Solver, in_own_units
+from zijax.solvers.maximum import Maximum, Smoothing, typical_weight
+from zijax.solvers.start import least_squares_start
+from zijax.solvers.status import Status, reached_supremum
+
+_FAINT = 1e-3  # the three-step estimator's prior, which only keeps it finite
+
+
+class Search(eqx.Module):
+    """How to choose a bandwidth."""
+
+    candidates: Float[Array, "candidates covariates"]
+    """The widest first."""
+    dealt: Int[Array, "repeats units"]
+    folds: int = eqx.field(static=True)
+    rule: str = eqx.field(static=True)
+
+
+class _State(NamedTuple):
+    coef: Coefficients
+    bandwidth: Bandwidth
+    scores: Float[Array, " candidates"] | None
+
+
+def _observations(rows: Rows) -> Array:
+    return jnp.sum(rows.weights) / typical_weight(rows)
+
+
+class LocalSmoother(Smoother):
+    grid: Grid
+    bandwidth: Bandwidth | Search
+    kernel: str = eqx.field(static=True)
+    degree: int = eqx.field(static=True)
+    estimator: str = eqx.field(static=True)
+    value: float = eqx.field(static=True)
+    """The one that is inflated."""
+
+    def holding(self, smoothing: Smoothing) -> "LocalSmoother":
+        return dataclasses.replace(self, bandwidth=smoothing.parameters, clusters=None)
+
+    def _window(self, rows: Rows, bandwidth: Bandwidth, room: int = 0) -> Window:
+        strength = typical_weight(rows) * (_FAINT if self.estimator == "three_step" else 1)
+        return window_of(self.grid, self.kernel, bandwidth, self.degree, strength, room)
+
+    def _pilot_window(self, rows: Rows, bandwidth: Bandwidth) -> Window:
+        own = KERNELS[self.kernel] * bandwidth * (0.7 if self.degree == 2 else 1)
+        width = jnp.minimum(own, reference_bandwidth(self.grid.spreads, _observations(rows)))
+        return window_of(self.grid, "gaussian", width, 2, typical_weight(rows))
+
+    def _choose(self, model: Family, rows: Rows, state: _State, size: Array, clusters: Any) -> Any:
+        """The bandwidth for `size` observations, of which these rows may be a sample."""
+        search: Search = self.bandwidth  # type: ignore[assignment]
+        order = 8 if self.degree == 2 else 4
+        stretch = (size / _observations(rows)) ** (1 / (order + len(self.grid.axes)))
+        scores = log_scores(
+            model,
+            rows,
+            state.coef,
+            lambda bandwidth: self._window(rows, bandwidth),
+            stretch * search.candidates,
+            held_out_weights(rows, search.dealt, search.folds, clusters),
+        )
+        best = search.candidates[jnp.argmax(jnp.nan_to_num(scores, nan=-jnp.inf))]
+        return _State(state.coef, best * RULES[search.rule](size), scores)
+
+    def _profiles(
+        self,
+        model: Family,
+        rows: Rows,
+        stages: list[str],
+        state: _State,
+        solver: Solver,
+        *choice: Any,
+    ) -> tuple[_State, dict[str, tuple[Maximum, Point]]]:
+        """The "rough", "final" and "pilot" fits differ in their window, so one loop runs them."""
+        if not stages:
+            return state, {}
+        room = self.degree if stages == ["final"] else 2
+
+        def run(state: _State, stage: dict[str, Array]) -> tuple[_State, tuple[Maximum, Point]]:
+            window = self._window(rows, state.bandwidth, room)
+            if stages != ["final"]:
+                window = choose(stage["final"], window, self._pilot_window(rows, state.bandwidth))
+            maximum, point = profile(model, rows, window, state.coef, solver)
+            # A climb cannot find its way back from infinity.
+            inside = maximum.status == Status.CONVERGED.value
+            state = state._replace(coef=jnp.where(inside, point.coef, state.coef))
+            if "rough" in stages and state.scores is not None:
+                fitted = jnp.where(reached_supremum(maximum.status), point.coef, state.coef)
+                chosen = lax.cond(
+                    stage["rough"],
+                    lambda: self._choose(model, rows, state._replace(coef=fitted), *choice),
+                    lambda: state,
+                )
+                state = chosen._replace(coef=state.coef)
+            return state, (maximum, point)
+
+        flags = {name: np.array(stages) == name for name in ("rough", "final")}
+        state, fits = lax.scan(run, state, flags)
+        return state, {
+            name: jax.tree.map(lambda leaf, k=k: leaf[k], fits) for k, name in enumerate(stages)
+        }
+
+    def estimate(
+        self, model: Family, rows: Rows, start: Coefficients | None, solver: Solver
+    ) -> Maximum:
+        search = self.bandwidth if isinstance(self.bandwidth, Search) else None
+        sample, backfit = spread_rows(rows.size, SAMPLE_ROWS), self.estimator == "three_step"
+        rough = search is not None or (rows.size > SAMPLE_ROWS and start is None)
+        # Step 1 may have several fixed points, so it always starts alike.
+        start = (
+            least_squares_start(model, rows.select(sample)) if start is None or backfit else start
+        )
+        model, rows, units = in_own_units(model, rows)
+        start, rows = start / units, rows.prepared_for(model)
+
+        state = _State(start, self.bandwidth, None)  # type: ignore[arg-type]
+        if search is not None:
+            state = _State(start, jnp.inf * self.grid.spreads, jnp.zeros(len(search.candidates)))
+        choice = (_observations(rows), None if self.clusters is None else self.clusters[sample])
+        stages = ["rough"] * rough + ["final"] * (not backfit) + ["pilot"] * self.errors
+        if rough and rows.size > SAMPLE_ROWS:
+            state, _ = self._profiles(
+                model, rows.select(sample), stages[:1], state, solver, *choice
+            )
+            stages = stages[1:]
+        state, fits = self._profiles(model, rows, stages, state, solver, *choice)
+        if backfit:
+            window = self._window(rows, state.bandwidth)
+            fits["final"] = three_step(model, rows, window, start, solver)
+        return self._conclude(model, rows, state, fits).in_units(units)
+
+    def _conclude(self, model: Family, rows: Rows, state: _State, fits: dict) -> Maximum:
+        (maximum, point), places = fits["final"], Places.of(model, rows)
+        status, influence, tried = maximum.status, None, None
+        covariance = point.tangent @ maximum.covariance @ point.tangent.T
+        if isinstance(self.bandwidth, Search):
+            tried = jnp.c_[self.bandwidth.candidates, jnp.asarray(state.scores)]
+        if self.errors:
+            window, pilot = self._pilot_window(rows, state.bandwidth), fits["pilot"]
+            covariance, influence = error_of(model, rows, self.value, window, pilot, point.coef)
+            status = jnp.where(reached_supremum(pilot[0].status), status, pilot[0].status)
+
+        uninflated = jnp.sum(rows.weigh(even_joints(model, rows, point.coef)[1] + jnp.log(2)))
+        idle = point.local.value < uninflated + 1e-3 * typical_weight(rows)
+        limit = jnp.where(idle, Status.BOUNDARY.value, Status.CONVERGED.value).astype(status.dtype)
+        among_all = jnp.eye(point.coef.size)[:, places.others]
+        df = len(places.others) + degrees_of_freedom(places, point)
+        return Maximum(
+            coef=point.coef,
+            loglik=jnp.where(status == Status.NOT_FINITE.value, jnp.nan, point.local.value),
+            covariance=jnp.where(reached_supremum(status), covariance, jnp.nan),
+            flat=among_all @ maximum.flat @ among_all.T,
+            status=jnp.maximum(status, limit),
+            steps=maximum.steps,
+            limits=maximum.limits.at[model.parts.index(model.inflation_parts[0])].set(limit),
+            drift=among_all @ maximum.drift,
+            smoothing=Smoothing(df, state.bandwidth, tried, influence),
+        )

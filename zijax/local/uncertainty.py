@@ -1,0 +1,73 @@
+"""A covariance that allows for the bias of smoothing.
+
+A pilot fit, local quadratic in a narrow window, has next to no bias. Its variance, plus the square
+of its distance from the estimate, is taken as the estimate's mean squared error.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.linalg import block_diag
+
+from zijax.families.base import Family
+from zijax.local.profile import Places, Point
+from zijax.local.windows import Window
+from zijax.models.rows import Coefficients, Rows
+from zijax.models.wrapper import Wrapper
+from zijax.numerics.arrays import Predictors, Values
+from zijax.numerics.special import log_complement
+from zijax.solvers.derivatives import Matrix, expand
+from zijax.solvers.maximum import Influence, Maximum
+from zijax.solvers.newton import Scalar
+
+
+class _Averaged(Wrapper):
+    """Its information is expected over whether a row is at the inflated value, and else observed.
+
+    A few rows' observed information about their mixing probability may well be negative.
+    """
+
+    def log_density(self, prepared: tuple[Any, Any], eta: Predictors) -> Values:
+        observed, at_value = (self.family.log_density(y, eta) for y in prepared)
+        at_value = jnp.clip(at_value, -300, -1e-12)
+        elsewhere = log_complement(at_value)
+        change = at_value - elsewhere - lax.stop_gradient(at_value - elsewhere)
+        variance = lax.stop_gradient(jnp.exp(at_value + elsewhere))
+        (matches,), _ = prepared[0]
+        return jnp.where(matches, 0, observed - elsewhere) - 0.5 * variance * change**2
+
+
+def degrees_of_freedom(places: Places, point: Point) -> Scalar:
+    """The curve's effective number of parameters: the trace of its smoother matrix."""
+    curve, information = point.curve, point.local.information[places.curve, places.curve]
+    return jnp.maximum(jnp.trace(jnp.linalg.solve(curve.feedback, curve.smoother @ information)), 0)
+
+
+def error_of(
+    model: Family,
+    rows: Rows,
+    value: float,
+    window: Window,
+    pilot: tuple[Maximum, Point],
+    coef: Coefficients,
+) -> tuple[Matrix, Influence]:
+    """Of the estimate `coef`, given the pilot fit in this Gaussian `window`."""
+    places, (maximum, point) = Places.of(model, rows), pilot
+    before, after = places.curve.start, coef.size - places.curve.stop
+
+    def among_all(matrix: Matrix) -> Matrix:
+        return block_diag(jnp.zeros((before, before)), matrix, jnp.zeros((after, after)))
+
+    # The curve answers its own scores; the other coefficients answer what that leaves of theirs.
+    amplified = jnp.linalg.inv(point.curve.feedback)
+    of_curve = among_all(amplified @ point.curve.smoother)
+    left = point.tangent.T - point.tangent.T @ point.local.information @ of_curve
+    bread = of_curve + point.tangent @ maximum.covariance @ left
+
+    # Overlapping windows lean on their priors together.
+    loose, gap = amplified * point.curve.looseness, coef - point.coef
+    allowance = among_all(loose @ window.kernel @ loose.T) + gap * gap[:, None]
+    at_value = model.prepare(jnp.full_like(rows.weights, value))
+    meat = expand(_Averaged(model), rows.replace(response=(rows.response, at_value)), point.coef)
+    return bread @ meat.information @ bread.T + allowance, Influence(point.coef, bread, allowance)

@@ -1,0 +1,73 @@
+"""What a fit with a `Local` part has beyond the others, and what it says of that part."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from zijax.formula.local import estimator_of, numbers_text
+from zijax.inference import curves
+from zijax.inference.fitted import Fitted
+
+_DEGREES = ("constant", "linear", "quadratic")
+_ESTIMATORS = {"three_step": "in three steps", "profile": "by profile likelihood"}
+_RULES = {"cv": "cross-validated", "under": "undersmoothed", "over": "oversmoothed"}
+
+
+class Smooth:
+    _fitted: Fitted
+
+    @property
+    def bandwidth(self) -> float | tuple[float, ...]:
+        """That of a `Local` part, given or chosen; a pair for two covariates."""
+        first, *others = curves.bandwidth_of(self._fitted).tolist()
+        return (first, *others) if others else first
+
+    @property
+    def bandwidth_scores(self) -> pd.Series:
+        """The mean held-out log-likelihood, by the bandwidths that were cross-validated."""
+        return curves.bandwidth_scores(self._fitted)
+
+    def inflation_curve(self, at: Any = None, level: float = 0.95) -> pd.DataFrame:
+        """The probability of a `Local` part, by the values of its covariates.
+
+        `conf_low` and `conf_high` hold at each point, and `band_low` and `band_high` at all points
+        of the fitted range at once. Both allow for the bias of smoothing, as `std_error` does.
+
+        Args:
+            at: values of the covariate, or pairs for two; by default an even grid. For
+                Local("log(x)") they are values of log(x).
+        """
+        return curves.inflation_curve(self._fitted, at, level)
+
+
+def describe_smooth(fitted: Fitted) -> str:
+    smooth, bandwidth = curves.SmoothPart.of(fitted.problem, ""), curves.bandwidth_of(fitted)
+    local, maximum = smooth.local, fitted.maximum
+    estimator = estimator_of(local, len(fitted.problem.specification.family.parts))
+    chosen = f" ({_RULES[local.bandwidth]})" if isinstance(local.bandwidth, str) else ""
+    text = (
+        f"Local {_DEGREES[local.degree]} fit {_ESTIMATORS[estimator]}, {local.kernel} kernel, "
+        f"bandwidth {numbers_text(bandwidth)}{chosen}, "
+        f"{maximum.df - maximum.coef.size + smooth.grid.size:.2f} effective parameters."
+    )
+    if (empty := smooth.empty_knots(bandwidth)).size:
+        text += (
+            f" The window is empty at {empty.shape[1]} of {smooth.grid.size} knots, as around "
+            f"{numbers_text(empty[:, empty.shape[1] // 2])}; there the curve follows those nearby."
+        )
+    return text
+
+
+def bandwidth_notes(fitted: Fitted) -> list[str]:
+    """The widest candidate is nearly a parametric fit, so only the narrowest needs a note."""
+    tried = fitted.maximum.smoothing and fitted.maximum.smoothing.tried
+    if tried is None or len(tried) < 2:
+        return []
+    scores, size = np.nan_to_num(tried[:, -1], nan=-np.inf), fitted.problem.weights.sum()
+    if not (scores[-1] > scores[:-1].max() and size * (scores[-1] - scores[-2]) > 1):
+        return []
+    return [
+        f"The narrowest bandwidth tried, {numbers_text(tried[-1, :-1])}, did clearly best, so the "
+        "curve may have finer detail, or a jump. Give Local narrower candidates=."
+    ]
