@@ -17,6 +17,7 @@ from zijax.formula.problem import Problem
 from zijax.formula.table import read_numbers
 from zijax.hypotheses.result import HypothesisTest, Reference, conclude_test
 from zijax.inference.fitted import COVARIANCE_WORDS, Fitted
+from zijax.numerics import linear
 from zijax.numerics.arrays import namespace
 
 Labels = list[tuple[str, str]]
@@ -27,7 +28,7 @@ def quadratic_form(vector: Any, covariance: Any) -> Any:
     """v' V⁻¹ v; NaN if V is singular."""
     xp = namespace(vector, covariance)
     sizes = xp.sqrt(xp.maximum(xp.diagonal(covariance), 1e-300))
-    spreads, axes = xp.linalg.eigh(covariance / sizes / sizes[:, None])
+    spreads, axes = (np.linalg if xp is np else linear).eigh(covariance / sizes / sizes[:, None])
     return xp.sum(((vector / sizes) @ axes) ** 2 / xp.where(spreads > 1e-11, spreads, xp.nan))
 
 

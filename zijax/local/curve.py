@@ -10,13 +10,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Bool, Float
 
 from zijax.families.base import Family
 from zijax.local.windows import Knots, Pairs, Window
 from zijax.models.banded import Banded
 from zijax.models.rows import Coefficients, Rows
+from zijax.numerics import linear
 from zijax.numerics.arrays import Values
 
 _MOST_PASSES = 200
@@ -89,7 +89,6 @@ def solve_curve(
     prior, terms, identity = window.prior(counts), window.terms, jnp.eye(basis.width)
     trials = window.kernel * counts + identity * prior.trials
     slopes = (terms * window.kernel).at[0].add(prior.borrowed)
-    units = jnp.broadcast_to(jnp.eye(len(terms)), (basis.width, len(terms), len(terms)))
 
     def advance(state: tuple[Curve, Array]) -> tuple[Curve, Array]:
         polynomials = state[0].polynomials
@@ -98,15 +97,15 @@ def solve_curve(
         expected = trials * shares
         scores = slopes @ inflated - jnp.sum(terms * expected, axis=-1)
         scores = scores.at[0].add(prior.successes) - prior.ridge[:, None] * polynomials
-        information = jnp.einsum("agj,bgj->gab", terms * (expected * (1 - shares)), terms)
-        inverse = cho_solve((jnp.linalg.cholesky(information + prior.ridge * units), True), units).T
+        information = jnp.sum(terms * terms[:, None] * (expected * (1 - shares)), axis=-1)
+        inverse = linear.invert_each(information + jnp.diag(prior.ridge)[:, :, None])
 
         smoother = jnp.sum(inverse[0][:, :, None] * slopes, axis=0)
         plain = jnp.sum(inverse[0] * scores, axis=0)
         echo = smoother @ rates
         # Far from the fixed point, the full feedback could lead to one that EM would flee.
         trust = 1 / (1 + jnp.minimum(jnp.max(jnp.abs(plain)), 1) * jnp.maximum(echo.sum(1), 0))
-        moves = jnp.linalg.solve(identity - trust[:, None] * echo, plain)
+        moves = linear.solve(identity - trust[:, None] * echo, plain)
         steps = jnp.sum(inverse * (scores + trust * (slopes @ (rates @ moves))), axis=1)
         lengths = jnp.sum(jnp.abs(steps), axis=0) + 1e-300
 

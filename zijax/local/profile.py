@@ -10,6 +10,7 @@ from zijax.families.base import Family
 from zijax.local.curve import Curve, Polynomials, evidence_of, held, level, solve_curve
 from zijax.local.windows import Window
 from zijax.models.rows import Coefficients, Rows
+from zijax.numerics import linear
 from zijax.solvers.derivatives import Quadratic, expand
 from zijax.solvers.estimate import Solver, with_second_look
 from zijax.solvers.maximum import Maximum, conclude, typical_weight
@@ -52,7 +53,7 @@ def point_at(
     coef = places.join(others, curve.log_odds)
     local = expand(model, rows, coef)
     pull = curve.smoother @ local.information[places.curve, places.others]
-    tangent = places.join(jnp.eye(others.size), -jnp.linalg.solve(curve.feedback, pull))
+    tangent = places.join(jnp.eye(others.size), -linear.solve(curve.feedback, pull))
     return Point(coef, curve, local, tangent)
 
 

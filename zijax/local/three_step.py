@@ -10,7 +10,6 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Bool, Float
 
 from zijax.families.base import Family
@@ -19,6 +18,7 @@ from zijax.local.profile import Places, Point, point_at
 from zijax.local.windows import Knots, Window
 from zijax.models.banded import Banded, dense
 from zijax.models.rows import BLOCK_ROWS, Coefficients, Rows
+from zijax.numerics import linear
 from zijax.numerics.arrays import Values
 from zijax.solvers.acceleration import squarem
 from zijax.solvers.derivatives import row_derivatives
@@ -107,9 +107,9 @@ class _LocalFit:
             successes = (window.kernel + prior.borrowed) @ inflated + prior.successes
             failures = (window.kernel + prior.borrowed) @ (counts - inflated) + prior.successes
             # A window of zeros alone says nothing of the coefficients, so they need an anchor.
-            factor = jnp.linalg.cholesky(information + pull * jnp.eye(anchor.size))
+            inverse = linear.invert_each((information + pull * jnp.eye(anchor.size)).T).T
             scores = scores - pull * (state[1:].T - anchor)
-            moves = cho_solve((factor, True), scores[..., None])[..., 0]
+            moves = jnp.sum(inverse * scores[:, None], axis=-1)
             sizes = jnp.sqrt(jnp.sum(scores * moves, axis=1) / (successes + failures))
             moves = moves / jnp.maximum(1, jnp.max(jnp.abs(moves), axis=1, keepdims=True))
             log_odds = jnp.log(successes / failures)

@@ -15,6 +15,7 @@ from zijax.local.profile import Places, Point
 from zijax.local.windows import Window
 from zijax.models.rows import Coefficients, Rows
 from zijax.models.wrapper import Wrapper
+from zijax.numerics import linear
 from zijax.numerics.arrays import Predictors, Values
 from zijax.numerics.special import log_complement
 from zijax.solvers.derivatives import Matrix, expand
@@ -41,7 +42,7 @@ class _Averaged(Wrapper):
 def degrees_of_freedom(places: Places, point: Point) -> Scalar:
     """The curve's effective number of parameters: the trace of its smoother matrix."""
     curve, information = point.curve, point.local.information[places.curve, places.curve]
-    return jnp.maximum(jnp.trace(jnp.linalg.solve(curve.feedback, curve.smoother @ information)), 0)
+    return jnp.maximum(jnp.trace(linear.solve(curve.feedback, curve.smoother @ information)), 0)
 
 
 def error_of(
@@ -60,7 +61,7 @@ def error_of(
         return block_diag(jnp.zeros((before, before)), matrix, jnp.zeros((after, after)))
 
     # The curve answers its own scores; the other coefficients answer what that leaves of theirs.
-    amplified = jnp.linalg.inv(point.curve.feedback)
+    amplified = linear.solve(point.curve.feedback, jnp.eye(len(window.kernel)))
     of_curve = among_all(amplified @ point.curve.smoother)
     left = point.tangent.T - point.tangent.T @ point.local.information @ of_curve
     bread = of_curve + point.tangent @ maximum.covariance @ left

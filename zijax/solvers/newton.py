@@ -13,6 +13,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from zijax.models.rows import Coefficients
+from zijax.numerics import linear
 from zijax.numerics.arrays import choose, epsilon
 from zijax.solvers.derivatives import Matrix, Quadratic
 from zijax.solvers.status import Status, first_status
@@ -66,7 +67,7 @@ def decompose(information: Matrix, coef: Coefficients, unit: Scalar | float) -> 
         _step_scale(coef),
         jnp.sqrt(jnp.abs(jnp.diagonal(information)) / (unit * largest)),
     )
-    curvatures, axes = jnp.linalg.eigh(information / (unit * scale * scale[:, None]))
+    curvatures, axes = linear.eigh(information / (unit * scale * scale[:, None]))
     return Spectrum(curvatures, axes, scale)
 
 

@@ -7,6 +7,7 @@ from jax.scipy.linalg import block_diag
 from zijax.families.base import Family
 from zijax.models.banded import dense
 from zijax.models.rows import Rows
+from zijax.numerics import linear
 from zijax.numerics.arrays import epsilon
 from zijax.solvers.derivatives import Matrix, cross_product
 
@@ -25,7 +26,7 @@ def whiten(model: Family, rows: Rows) -> tuple[Rows, Matrix]:
         fixed = lax.stop_gradient(design)
         gram = cross_product(fixed, shares, fixed)
         sizes = jnp.sqrt(jnp.where(jnp.diagonal(gram) > 0, jnp.diagonal(gram), 1))
-        spreads, axes = jnp.linalg.eigh(gram / (sizes * sizes[:, None]))
+        spreads, axes = linear.eigh(gram / (sizes * sizes[:, None]))
         spreads = jnp.where(spreads > 8 * len(gram) * epsilon(gram), spreads, 1)
         transforms.append(axes / (sizes[:, None] * jnp.sqrt(spreads)))
         designs[part] = jnp.matmul(transforms[-1].T, dense(design), precision="highest")

@@ -1,0 +1,40 @@
+"""Linear algebra that is safe to vectorize.
+
+On a CPU, jaxlib shares a batch of matrices among its threads and blocks one of them to wait. When
+every thread does so, as under the batch runner, none is left to do the work. So no batch may reach
+LAPACK: use these in compiled code, and not `jnp.linalg`'s factorizations.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_batching import sequential_vmap
+from jaxtyping import Array, Float
+
+
+def _one_at_a_time(function: Callable) -> Callable:
+    looped = sequential_vmap(function)
+
+    def chosen(*arrays: Any) -> Any:
+        return (looped if jax.default_backend() == "cpu" else function)(*arrays)
+
+    return chosen
+
+
+eigh = _one_at_a_time(lambda matrix: tuple(jnp.linalg.eigh(matrix)))
+solve = _one_at_a_time(lambda matrix, right: jnp.linalg.solve(matrix, right))
+
+
+def invert_each(matrices: Float[Array, "size size each"]) -> Float[Array, "size size each"]:
+    """Many small positive definite matrices, by sweeping one pivot of them all at a time."""
+    size = len(matrices)
+
+    def sweep(k: Array, swept: Array) -> Array:
+        here, row = (jnp.arange(size) == k)[:, None], swept[k]
+        edge = jnp.where(here, -1, row)
+        return jnp.where(here | here[:, None], 0, swept) - edge * edge[:, None] / row[k]
+
+    return -lax.fori_loop(0, size, sweep, matrices, unroll=size <= 3)
