@@ -129,6 +129,15 @@ def test_the_solver_and_the_bootstrap_lower_for_cuda_with_no_host_callback(x64, 
         custom_calls(lambda y: jax.pure_callback(np.sin, y, y), y)
 
 
+def test_no_batch_of_matrices_reaches_lapack(x64, y, designs):
+    """One that did could deadlock the CPU's threads."""
+    if jax.default_backend() != "cpu":
+        pytest.skip("LAPACK serves only the CPU.")
+    many = jax.jit(jax.vmap(lambda w: core.fit(ZIP, y, designs, weights=w)))
+    text = many.lower(np.ones((3, len(y)))).as_text()
+    assert set(re.findall(r'@lapack_.*num_batch_dims = "(\d)"', text)) == {"0"}
+
+
 def test_no_jax_setting_changes():
     code = (
         "import jax; before = dict(jax.config.values); import zijax;"

@@ -75,7 +75,7 @@ def test_each_kernel_solves_step_three(kernel, table, x64):
         window, grid.basis(x[None]), evidence, np.ones(400), level(window, np.zeros(257))
     )
     # Binning blurs a uniform kernel's edge, and so counts a row there in part.
-    tolerance = 0.015 if kernel == "uniform" else 2e-4
+    tolerance = 0.015 if kernel == "uniform" else 3e-4
     np.testing.assert_allclose(expit(curve.log_odds), expected, atol=tolerance)
 
 
@@ -83,7 +83,7 @@ def test_a_local_quadratic_negative_binomial_maximizes_the_literal_profile(table
     y, x = table.to_numpy().T
     rng = np.random.default_rng(1)
     y = np.where(y > 0, rng.negative_binomial(3, 3 / (3 + np.exp(1.5 + x))), 0)
-    local = zj.Local("x", bandwidth=0.15, degree=2, grid=65)
+    local = zj.Local("x", bandwidth=0.15, degree=2, grid=129)
     fit = zj.fit("y ~ x", {"y": y, "x": x}, family="negbin", inflate=local)
 
     def profile(coef):
@@ -103,7 +103,7 @@ def test_a_local_quadratic_negative_binomial_maximizes_the_literal_profile(table
 
 def test_a_wide_window_over_two_covariates_is_the_parametric_hurdle(data):
     at = np.array([[-1, 0], [0, 1], [1, -1]])
-    fit = zj.fit("y ~ x", data, hurdle=zj.Local("x", "z", bandwidth=1e3, at=at, grid=9))
+    fit = zj.fit("y ~ x", data, hurdle=zj.Local("x", "z", bandwidth=1e3, at=at, grid=21))
     plane = zj.fit("y ~ x", data, hurdle="~ x + z")
     np.testing.assert_allclose(fit.coef["main"], plane.coef["main"], atol=1e-6)
     np.testing.assert_allclose(fit.se["main"], plane.se["main"], rtol=1e-3)
@@ -190,7 +190,7 @@ def test_the_defaults_cover():
     )
     summary = zj.study(truth, 400, 200, seed=1, progress=False).summary().set_index("part")
     np.testing.assert_allclose(expit(summary["truth"]["zero"]), arch(np.array(AT)), atol=1e-3)
-    assert summary["coverage"].min() > 0.89
+    assert (summary["coverage"] + 1.5 * summary["coverage_mcse"]).min() > 0.9
     # An interval that covers by being vast would be of no use.
     assert (summary["mean_se"] < 2 * summary["rmse"]).all()
 

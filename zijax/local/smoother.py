@@ -32,6 +32,7 @@ from zijax.solvers.start import least_squares_start
 from zijax.solvers.status import Status, reached_supremum
 
 _FAINT = 1e-3  # the three-step estimator's prior, which only keeps it finite
+_PILOT_SHARE = 0.8  # at the full width, the pilot itself flattens a sharp peak
 
 
 class Search(eqx.Module):
@@ -71,8 +72,8 @@ class LocalSmoother(Smoother):
         return window_of(self.grid, self.kernel, bandwidth, self.degree, strength, room)
 
     def _pilot_window(self, rows: Rows, bandwidth: Bandwidth) -> Window:
-        own = KERNELS[self.kernel] * bandwidth * (0.7 if self.degree == 2 else 1)
-        width = jnp.minimum(own, reference_bandwidth(self.grid.spreads, _observations(rows)))
+        reference = reference_bandwidth(self.grid.spreads, _observations(rows))
+        width = _PILOT_SHARE * jnp.minimum(KERNELS[self.kernel] * bandwidth, reference)
         return window_of(self.grid, "gaussian", width, 2, typical_weight(rows))
 
     def _choose(self, model: Family, rows: Rows, state: _State, size: Array, clusters: Any) -> Any:

@@ -3,10 +3,14 @@
 import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cache
+from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
+
+from zijax._version import __version__
 
 
 @jax.tree_util.register_static
@@ -38,3 +42,14 @@ class Program:
 
     def __call__(self, *args: Any) -> Any:
         return self.function(*args)
+
+
+@cache
+def _source_digest() -> str:
+    files = sorted(Path(__file__).parent.parent.rglob("*.py"))
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
+
+
+def compiler_versions() -> list[str]:
+    """What else a digest depends on. Installs from git may differ under one version number."""
+    return [__version__, jax.__version__, _source_digest()]

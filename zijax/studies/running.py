@@ -11,11 +11,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from zijax._version import __version__
 from zijax.errors import ModelError, check_flag, check_integer, check_level, warn
 from zijax.formula.table import read_numbers
 from zijax.parallel.batches import default_width, progress_bar, stream_replicates
 from zijax.parallel.memory import require_memory
+from zijax.parallel.programs import compiler_versions
 from zijax.parallel.seeds import resolve_seed
 from zijax.studies.analysis import Analysis, describe, named_analyses
 from zijax.studies.checkpoint import Checkpoint
@@ -74,7 +74,7 @@ def _new_record(protocol: Protocol, jobs: list[Job], grid: dict, seed: int, coun
         ],
         "statistics": list(protocol.statistics),
     }
-    code = {"versions": [__version__, jax.__version__], "digests": [stage.code for stage in stages]}
+    code = {"versions": compiler_versions(), "digests": [stage.code for stage in stages]}
     cells = [
         Cell(
             stage.setting.size, list(changes.values()), stage.truths(changes), np.zeros(count, bool)
