@@ -19,6 +19,7 @@ benchmark: $(VENV)/ready
 	$(BIN)/python benchmarks/peers.py
 	$(BIN)/python benchmarks/cmp.py
 	$(BIN)/python benchmarks/study.py
+	$(BIN)/python benchmarks/local.py
 
 $(VENV)/ready: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

@@ -1,4 +1,4 @@
-"""Local likelihood as it reads on paper: loops over knots, no binning and no acceleration."""
+"""Local likelihood as it reads on paper: plain EM, with no binning and no acceleration."""
 
 import numpy as np
 from scipy.special import expit, logit
@@ -15,9 +15,11 @@ def memberships(y, pi, family_zero):
 
 
 def poisson_regression(y, design, offset, weights, beta):
+    """One fit, or one for each row of `weights` and `beta`."""
     for _ in range(100):
-        mean = np.exp(design @ beta + offset)
-        step = np.linalg.solve(design.T * (weights * mean) @ design, weights * (y - mean) @ design)
+        mean = np.exp(beta @ design.T + offset)
+        information = design.T * (weights * mean)[..., None, :] @ design
+        step = np.linalg.solve(information, (weights * (y - mean) @ design)[..., None])[..., 0]
         beta = beta + step
         if np.abs(step).max() < 1e-8:
             return beta
@@ -45,12 +47,8 @@ def three_step(y, design, w, knots, h, kernel="gaussian", offset=0.0, weights=1.
     def step_1(state):
         pi, *betas = state.T
         r = posterior(pi, sum(at_rows(beta) * x for beta, x in zip(betas, design.T, strict=True)))
-        return np.array(
-            [
-                [k @ r / k.sum(), *poisson_regression(y, design, offset, k * (1 - r), old[1:])]
-                for k, old in zip(windows, state, strict=True)
-            ]
-        )
+        local = poisson_regression(y, design, offset, windows * (1 - r), state[:, 1:])
+        return np.c_[windows @ r / windows.sum(1), local]
 
     start = poisson_regression(y, design, offset, 1.0 * (y > 0), np.ones(design.shape[1]))
     rough = iterate(step_1, np.tile([0.3, *start], (len(knots), 1)), 1e-5)[:, 0]

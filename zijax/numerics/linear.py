@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import sequential_vmap
+from jax.scipy import linalg
 from jaxtyping import Array, Float
 
 
@@ -26,6 +27,7 @@ def _one_at_a_time(function: Callable) -> Callable:
 
 eigh = _one_at_a_time(lambda matrix: tuple(jnp.linalg.eigh(matrix)))
 solve = _one_at_a_time(lambda matrix, right: jnp.linalg.solve(matrix, right))
+solve_positive = _one_at_a_time(lambda matrix, right: linalg.solve(matrix, right, assume_a="pos"))
 
 
 def invert_each(matrices: Float[Array, "size size each"]) -> Float[Array, "size size each"]:

@@ -1,11 +1,12 @@
 """Starting coefficients."""
 
 import jax.numpy as jnp
-from jax.scipy.linalg import block_diag, solve
+from jax.scipy.linalg import block_diag
 
 from zijax.families.base import Family, Guess
 from zijax.models.rows import Coefficients, Rows
 from zijax.numerics.arrays import epsilon
+from zijax.numerics.linear import solve_positive
 from zijax.solvers.derivatives import column_sums, cross_product
 
 
@@ -28,4 +29,4 @@ def _regress(model: Family, rows: Rows, guesses: dict[str, Guess]) -> Coefficien
     gram = block_diag(*grams)
     # The ridge keeps columns without usable rows at zero.
     ridge = epsilon(gram) ** 0.6 * (jnp.diagonal(gram) + jnp.max(rows.weights))
-    return solve(gram + jnp.diag(ridge), jnp.concatenate(moments), assume_a="pos")
+    return solve_positive(gram + jnp.diag(ridge), jnp.concatenate(moments))

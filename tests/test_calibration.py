@@ -1,0 +1,23 @@
+"""Each test's size and each interval's coverage, on the benchmark's seeded designs."""
+
+import runpy
+from pathlib import Path
+
+import pytest
+from scipy import stats
+
+CALIBRATION = runpy.run_path(str(Path(__file__).parent.parent / "benchmarks/calibration.py"))
+REPLICATES = 150
+
+
+@pytest.mark.parametrize("design", CALIBRATION["DESIGNS"], ids=lambda design: design.__name__)
+def test_errors_come_at_their_nominal_rate(design):
+    rates = CALIBRATION["error_rates"](design, REPLICATES)
+    least, most = stats.binom.ppf([0.001, 0.9995], REPLICATES, 0.05) / REPLICATES
+    if (name := "the same by ½χ²₀ + ½χ²₁*") in rates:
+        assert rates.pop(name) > most
+    assert rates.max() <= most, rates
+    exact = rates[~rates.index.str.endswith("*")]
+    assert exact.min() >= least, rates
+    if len(exact) > 5:
+        assert 0.03 < exact.mean() < 0.07
