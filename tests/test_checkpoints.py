@@ -129,3 +129,13 @@ def test_format_version_1_opens_and_resumes(tmp_path):
         resumed.replicates().query("replicate < 8").reset_index(drop=True), stored.replicates()
     )
     pd.testing.assert_frame_equal(stored.summary(), run(8).summary(), rtol=1e-5)
+
+
+def test_a_change_in_a_formulas_function_is_refused_even_if_few_replicates_show_it(tmp_path):
+    def capped(cap):
+        functions = {"f": lambda x: jax.numpy.minimum(x, cap)}
+        return run(4, tmp_path, analyses=zj.Analysis("y ~ f(x)", functions=functions), tests=None)
+
+    capped(2.0)
+    with pytest.raises(zj.ModelError, match="another study"):
+        capped(0.9999)

@@ -53,3 +53,15 @@ def _source_digest() -> str:
 def compiler_versions() -> list[str]:
     """What else a digest depends on. Installs from git may differ under one version number."""
     return [__version__, jax.__version__, _source_digest()]
+
+
+def fingerprint(tree: Any) -> str:
+    """Of programs and arrays. Single precision hides how another processor rounds."""
+    digest = hashlib.sha256()
+    for leaf in jax.tree.leaves(tree, lambda node: isinstance(node, Program)):
+        if isinstance(leaf, Program):
+            digest.update(leaf.digest.encode())
+        else:
+            with np.errstate(over="ignore"):
+                digest.update(np.nan_to_num(np.asarray(leaf, np.float32)).tobytes())
+    return digest.hexdigest()

@@ -1,6 +1,7 @@
 """Plots of a Monte Carlo study."""
 
 from collections.abc import Mapping
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,8 @@ from zijax.plot.estimates import histogram
 from zijax.plot.style import COLOURS, GUIDE, Axes, axes_for, label, plain, series_styles
 from zijax.studies.results import Study
 from zijax.studies.tables import CellTables, grid_label
+
+_REST = slice(1, None)
 
 
 def _axes_of(study: Study) -> list[str]:
@@ -35,7 +38,13 @@ def _curves(
     check_choice("x", x, axes)
     others = [name for name in (*kinds, *axes) if name != x and table[name].nunique() > 1]
     groups: Any = list(table.groupby(others, sort=False)) if others else [((), table)]
-    for (values, curve), style in zip(groups, series_styles(), strict=False):
+    styles = list(islice(series_styles(), len(groups)))
+    for place, (values, curve) in enumerate(groups):
+        style = styles[place]
+        if others[1:]:  # the colour tells the first factor, and the line the rest
+            firsts, rests = ([*dict.fromkeys(key[cut] for key, _ in groups)] for cut in (0, _REST))
+            colour = styles[firsts.index(values[0])]["color"]
+            style = styles[rests.index(values[_REST])] | {"color": colour}
         words = (v if k in kinds else f"{k} = {v:g}" for k, v in zip(others, values, strict=True))
         curve = curve.sort_values(x)
         low, high = (curve[y] + side * 1.96 * curve[f"{y}_mcse"] for side in (-1, 1))
@@ -113,5 +122,7 @@ def sampling(
         if np.isfinite(se := np.nanmedian(row["std_error"])):
             z = np.linspace(-3.5, 3.5, 200)
             density = np.exp(-(z**2) / 2) / (se * np.sqrt(2 * np.pi))
-            ax.plot(truth + se * z, density, "--", color=COLOURS[1], label="normal, median error")
+            ax.plot(
+                truth + se * z, density, "--", color=COLOURS[1], label="normal, median std. error"
+            )
     return label(ax, f"Estimate of {term} ({part})", "Density", bool(np.isfinite(truth)))

@@ -53,7 +53,9 @@ def label(ax: Axes, x: Any, y: Any, legend: bool = False, title: Any = None) -> 
     ax.set(xlabel=plain(x), ylabel=plain(y))
     if legend:
         heading = None if title is None else plain(title)
-        ax.legend(fontsize="small", title=heading, edgecolor="none", framealpha=0.9)
+        crowded = len(ax.get_legend_handles_labels()[1]) > 5
+        place: Any = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if crowded else {}
+        ax.legend(fontsize="small", title=heading, edgecolor="none", framealpha=0.9, **place)
     return ax
 
 

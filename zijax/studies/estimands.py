@@ -20,9 +20,12 @@ def _same_meaning(truth: Specification, fitted: Specification, part: str) -> boo
     if part not in truth.model.parts or truth.response != fitted.response:
         return False
     if part == "main":
-        link, same_form = truth.family.link_of(part), truth.form == fitted.form
-        same_link = truth.family == fitted.family or link == (fitted.family.link_of(part) or "")
-        return same_link and (same_form or "marginal" not in (truth.form, fitted.form))
+        one, other = truth.family, fitted.family
+        scales = [(f.link_of(part), f.has_log_mean and f.meaning(part)) for f in (one, other)]
+        alike = scales[0] == scales[1] and scales[0][0] is not None
+        # Without inflation, the marginal mean is the family's.
+        marginal = {s.form == "marginal" for s in (truth, fitted) if s.model.inflation_parts}
+        return (one == other or alike or other.reduction_to(one) is not None) and len(marginal) < 2
     if part not in truth.model.inflation_parts:
         return type(truth.family) is type(fitted.family)
     return (
@@ -67,6 +70,8 @@ def true_coefficients(
                 1e-9 * np.abs(problem.scalings[part].transform).sum(1) * np.abs(eta[part]).max()
             )
             truths = np.where(np.abs(exact - expected) <= rounding, expected, exact)
+        elif not set(names) <= set(named):  # other terms move the origin
+            truths[np.array(names) == "Intercept"] = np.nan
         found.append(truths)
     return np.where(problem.redundant, np.nan, np.concatenate(found))
 

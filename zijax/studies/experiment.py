@@ -16,7 +16,7 @@ from zijax.formula.problem import Problem
 from zijax.hypotheses.nesting import require_same_rows
 from zijax.inference.profile import require_profile
 from zijax.models.rows import spans_of
-from zijax.parallel.programs import Program
+from zijax.parallel.programs import Program, fingerprint
 from zijax.parallel.seeds import key_of
 from zijax.solvers.status import reached_supremum
 from zijax.studies.analysis import Analysis
@@ -125,9 +125,21 @@ class Stage:
     @property
     def code(self) -> list[str]:
         """Fingerprints of the user's functions."""
-        statistics = self.experiment.statistics
-        programs = [self.experiment.generator.curves, *([statistics] if statistics else [])]
-        return [self.setting.source.digest, *(program.digest for program in programs)]
+        experiment, generator = self.experiment, self.experiment.generator
+        responses = [fitter.response for fitter in experiment.fitters]
+        parts = (generator.sampler.store, generator.curves, responses, experiment.statistics)
+        return [self.setting.source.digest, fingerprint(parts)]
+
+    def is_idle(self, key: Any, points: list[dict]) -> bool:
+        """Whether this axis of the grid varies, and yet changes nothing."""
+        first, generator = points[0][key], self.experiment.generator
+        truth = partial(self.setting.true_predictors, generator, held={})
+        moved = [point for point in points if point[key] != first]
+        return bool(moved and self.experiment.statistics is None) and all(
+            np.array_equal(eta, truth(point | {key: first})[part])
+            for point in moved
+            for part, eta in truth(point).items()
+        )
 
     @property
     def lanes(self) -> int:

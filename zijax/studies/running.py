@@ -209,6 +209,8 @@ def study(
         "Ask for fewer, or for a smaller n or batch_size.",
     )
     record = _new_record(protocol, jobs, axes, seed, count)
+    if idle := [key for key in axes if stages[0].is_idle(key, points)]:
+        raise ModelError(f"The grid varies {idle[0]!r}, but no part of the truth depends on it.")
     if folder is not None:
         if folder.exists:
             _resume(record, jobs, folder, batch_size)

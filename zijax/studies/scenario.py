@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from zijax.errors import ModelError, check_choice, check_flag, check_integer
+from zijax.errors import ModelError, check_choice, check_flag, check_integer, warn
 from zijax.families import Family
 from zijax.formula.designs import check_functions
 from zijax.formula.expressions import parse_expression
@@ -184,13 +184,22 @@ class Scenario:
         if not all(map(_is_name, texts)):
             response = "response" if trials is None else "cbind(successes, failures)"
             specification = dataclasses.replace(specification, response=response)
+        analysis = analysis_of(specification, problem.recipe.functions, problem.recipe)
+        analysis._cov = fitted.cov
+        if problem.clusters is not None:
+            analysis._cluster = "cluster" + "_" * ("cluster" in columns)
+            columns[analysis._cluster] = problem.clusters
+            warn(
+                "The scenario draws independent rows in the fit's clusters. If a cluster's rows "
+                "move together, a study of it overstates the power."
+            )
         rows = np.flatnonzero(problem.weights) if redraw else problem.copies("fixed design", 64)
         weights = problem.weights[rows] if redraw else np.ones(len(rows))
         curves = {part: _fitted_curve(fitted) for part in specification.locals}
         by_part = {p: v for p, v in _mapping("coef", values).items() if p not in curves}
         scenario = object.__new__(cls)
         scenario._world = World(
-            analysis_of(specification, problem.recipe.functions, problem.recipe),
+            analysis,
             _read_truth(specification, by_part, curves, None, None),
             Tabled({name: column[rows] for name, column in columns.items()}, weights, redraw),
             trials,
