@@ -61,17 +61,20 @@ def three_step(y, design, w, knots, h, kernel="gaussian", offset=0.0, weights=1.
     return beta, iterate(lambda pi: windows @ posterior(pi, design @ beta) / windows.sum(1), rough)
 
 
-def local_polynomial(y, family_zero, w, knots, h, degree):
+def local_polynomial(y, family_zero, w, knots, h, degree, clarity):
     """The log-odds at the knots, with a Gaussian kernel and the prior that the manual gives."""
     distances = (w - knots[:, None]) / h
     windows, reach = KERNELS["gaussian"](distances), (1 + distances**2) ** -2
     terms = distances[..., None] ** np.arange(degree + 1)
-    each = 0.25 * windows.sum(1) / (windows.sum(1) + 2)
-    centre, ridge = np.eye(degree + 1)[0], 0.1 * (np.arange(degree + 1) > 0)
+    each = 0.25 * windows.sum(1) / (windows.sum(1) + 2 * clarity)
+    centre, ridge = np.eye(degree + 1)[0], 0.1 * clarity * (np.arange(degree + 1) > 0)
 
     def update(state):
         r = memberships(y, expit(np.interp(w, knots, state[:, 0])), family_zero)
-        successes, trials = 0.5 * reach @ r / reach.sum(1) + each, 0.5 + 2 * each
+        successes, trials = (
+            clarity * (0.5 * reach @ r / reach.sum(1) + each),
+            clarity * (0.5 + 2 * each),
+        )
         fitted = state.copy()
         for g, x in enumerate(terms):
             p, p0 = expit(x @ state[g]), expit(state[g, 0])

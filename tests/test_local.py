@@ -86,10 +86,13 @@ def test_a_local_quadratic_negative_binomial_maximizes_the_literal_profile(table
     local = zj.Local("x", bandwidth=0.15, degree=2, grid=129)
     fit = zj.fit("y ~ x", {"y": y, "x": x}, family="negbin", inflate=local)
 
+    theta, mean = fit.predict(kind="dispersion"), fit.predict(kind="conditional_mean")
+    clarity = np.mean(1 - (theta / (theta + mean)) ** theta)
+
     def profile(coef):
         theta = np.exp(coef[2])
         law = stats.nbinom(theta, theta / (theta + np.exp(coef[0] + coef[1] * x)))
-        curve = literal.local_polynomial(y, law.pmf(0), x, knots_of(fit), 0.15, 2)
+        curve = literal.local_polynomial(y, law.pmf(0), x, knots_of(fit), 0.15, 2, clarity)
         pi = expit(np.interp(x, knots_of(fit), curve))
         return np.log(pi * (y == 0) + (1 - pi) * law.pmf(y)).sum(), pi
 
@@ -108,7 +111,7 @@ def test_a_wide_window_over_two_covariates_is_the_parametric_hurdle(data):
     np.testing.assert_allclose(fit.coef["main"], plane.coef["main"], atol=1e-6)
     np.testing.assert_allclose(fit.se["main"], plane.se["main"], rtol=1e-3)
     np.testing.assert_allclose(
-        fit.coef["zero"], np.c_[[1, 1, 1], at] @ plane.coef["zero"], atol=0.02
+        fit.coef["zero"], np.c_[[1, 1, 1], at] @ plane.coef["zero"], rtol=0.04
     )
     assert fit.df == pytest.approx(plane.df, abs=0.1)
     assert fit.bandwidth == (1e3, 1e3)
@@ -157,6 +160,40 @@ def test_a_stored_fit_opens(fit, table, tmp_path):
     pd.testing.assert_frame_equal(loaded.inflation_curve(), fit.inflation_curve(), rtol=1e-3)
     pd.testing.assert_series_equal(loaded.bandwidth_scores, fit.bandwidth_scores, rtol=1e-4)
     np.testing.assert_allclose(loaded.predict(table), fit.predict(table), rtol=1e-5)
+    np.testing.assert_allclose(loaded.residuals(), fit.residuals(), atol=1e-5)
+    assert str(loaded.summary()) == str(fit.summary())
+
+
+def test_with_clusters_the_scale_of_the_weights_does_not_matter(table):
+    table = table.assign(g=np.arange(400) // 4, w=1 + np.arange(400) % 3)
+    small, large = (
+        zj.fit("y ~ x", table, inflate=DEFAULT, cluster="g", weights=scale * table.w)
+        for scale in (0.01, 1000)
+    )
+    pd.testing.assert_frame_equal(small.tidy(), large.tidy(), atol=1e-4)
+
+
+def test_among_small_counts_the_prior_is_weaker():
+    rng = np.random.default_rng(0)
+    x = rng.uniform(size=400)
+    y = rng.poisson(np.exp(-1.5 + x)) * (rng.uniform(size=400) > 0.2)
+    fit = zj.fit("y ~ x", {"y": y, "x": x}, inflate=DEFAULT)
+    zero, knots = np.exp(-fit.predict(kind="conditional_mean")), knots_of(fit)
+    scaled, whole = (
+        np.abs(
+            expit(literal.local_polynomial(y, zero, x, knots, fit.bandwidth, 1, clarity))
+            - fit.inflation_curve(knots)["estimate"]
+        ).max()
+        for clarity in (1 - zero.mean(), 1)
+    )
+    assert scaled < whole / 4
+
+
+def test_an_outlier_leaves_the_curve_its_detail(table):
+    fit = zj.fit(
+        "y ~ x", table.assign(x=np.r_[50, table.x[1:]], y=np.r_[0, table.y[1:]]), inflate=DEFAULT
+    )
+    assert (fit.inflation_curve().index < 1).sum() > 40
 
 
 @pytest.mark.filterwarnings("ignore::zijax.FitWarning")
@@ -240,5 +277,9 @@ def test_what_does_not_apply_is_refused(fit, table):
     ):
         with pytest.raises(ValueError, match="Local"):
             use()
+    with pytest.raises(ValueError, match="collinear"):
+        zj.fit("y ~ 1", table.assign(v=3 * table.x), inflate=zj.Local("x", "v"))
+    with pytest.raises(ValueError, match="no curve to fit"):
+        zj.fit("y ~ x", table.assign(y=0), inflate=DEFAULT)
     with pytest.raises(ValueError, match="too few to smooth"):
         zj.fit("y ~ x", table.assign(x=table.x > 0.5).astype(float), inflate=zj.Local("x"))

@@ -221,6 +221,11 @@ def learn_grid(
     """The knots for a fit of `size` observations, and the points to report."""
     distinct = [_distinct(x, weights, name) for x, name in zip(covariates, names, strict=True)]
     spreads = np.array([_spread(*pair) for pair in distinct])
+    if (
+        names[1:]
+        and abs(np.corrcoef(covariates[:, weights > 0] / spreads[:, None])[0, 1]) > 1 - 1e-9
+    ):
+        raise DataError(f"{names[0]!r} and {names[1]!r} are collinear. Smooth over one of them.")
     sizes, most = _SIZES[len(names)]
     free = isinstance(local.bandwidth, str) and local.candidates is None
     sizes = (local.grid,) if local.grid else tuple(s for s in sizes if s <= most or not free)
@@ -242,7 +247,7 @@ def learn_grid(
                 f"{' and '.join(names)}. Use at least {numbers_text(1.02 * least)}, or raise grid=."
             )
     if local.at is None:
-        return grid, crossed([_round_values(*pair, 7 / len(names)) for pair in distinct])
+        return grid, crossed([_round_values(*pair, 9 - 2 * len(names)) for pair in distinct])
     points = np.transpose(local.at)
     for x, axis, name in zip(points, grid.axes, names, strict=True):
         if (outside := (x < axis[0]) | (x > axis[-1])).any():

@@ -135,21 +135,22 @@ class Problem:
         smoother = smoother_of(
             specification.local,
             self.scalings[self.model.inflation_parts[0]].grid,  # type: ignore[arg-type]
-            observations or observations_in(self.weights),
+            observations or observations_in(self.weights, self.clusters is not None),
             (specification.inflated + specification.hurdles)[0],
             len(specification.family.parts),
         )
         codes = self.clusters and pad(self.clusters.codes, self.rows.size).astype(np.int32)
-        return replace(smoother, clusters=codes)
+        unit: Any = self.clusters and np.mean(self.weights[self.weights > 0])
+        return replace(smoother, clusters=codes, unit=unit)
 
     @cached_property
     def redundant(self) -> Bool[np.ndarray, " coefficients"]:
         return np.count_nonzero(self.transform, axis=1) == 0
 
 
-def observations_in(weights: Numbers) -> float:
-    """Weights that are all below 1 count only in proportion."""
-    return float(weights.sum() / min(1, weights.max()))
+def observations_in(weights: Numbers, clustered: bool) -> float:
+    """Weights count only in proportion if they are all below 1, or the rows are clustered."""
+    return float(np.count_nonzero(weights) if clustered else weights.sum() / min(1, weights.max()))
 
 
 def parse_parts(
@@ -216,7 +217,12 @@ def bind(
         specification, selection, Scope(selection.columns, functions, {}, copies), frequencies
     )
 
-    size = observations_in(frequencies)
+    size = observations_in(frequencies, "cluster" in extras)
+    if (
+        specification.local
+        and np.isin(y[frequencies > 0], specification.inflated + specification.hurdles).all()
+    ):
+        raise DataError("Every response is the inflated value, which leaves no curve to fit.")
     designs = learn_designs(parts, selection, copies, functions, None, specification.locals, size)
     if not designs.has_coefficients:
         raise ModelError("The formulas leave no coefficient to estimate.")

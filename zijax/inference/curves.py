@@ -46,7 +46,8 @@ class SmoothPart:
     def points(self, at: Any) -> Points:
         if at is None:
             count = 101 if len(self.names) == 1 else 41
-            return crossed([np.linspace(axis[0], axis[-1], count) for axis in self.grid.axes])
+            # Spaced as the knots are, so that an outlier cannot starve the bulk.
+            return crossed([np.quantile(axis, np.linspace(0, 1, count)) for axis in self.grid.axes])
         if isinstance(at, pd.DataFrame) and set(self.names) <= set(at.columns):
             at = at[self.names if self.names[1:] else self.names[0]]
         points = read_points(at, "at", len(self.names))

@@ -32,6 +32,7 @@ from zijax.solvers.start import least_squares_start
 from zijax.solvers.status import Status, reached_supremum
 
 _FAINT = 1e-3  # the three-step estimator's prior, which only keeps it finite
+_LEAST_CLARITY = 0.05
 _PILOT_SHARE = 0.8  # at the full width, the pilot itself flattens a sharp peak
 
 
@@ -49,10 +50,9 @@ class _State(NamedTuple):
     coef: Coefficients
     bandwidth: Bandwidth
     scores: Float[Array, " candidates"] | None
-
-
-def _observations(rows: Rows) -> Array:
-    return jnp.sum(rows.weights) / typical_weight(rows)
+    clarity: Float[Array, ""]
+    """The share of the family's draws that miss the inflated value. It scales the prior, which
+    would else outweigh rows that can hardly be told from inflated ones."""
 
 
 class LocalSmoother(Smoother):
@@ -63,34 +63,49 @@ class LocalSmoother(Smoother):
     estimator: str = eqx.field(static=True)
     value: float = eqx.field(static=True)
     """The one that is inflated."""
+    unit: Float[Array, ""] | None = None
+    """The weight of one observation, where the scale of the weights must not matter."""
 
     def holding(self, smoothing: Smoothing) -> "LocalSmoother":
         return dataclasses.replace(self, bandwidth=smoothing.parameters, clusters=None)
 
-    def _window(self, rows: Rows, bandwidth: Bandwidth, room: int = 0) -> Window:
-        strength = typical_weight(rows) * (_FAINT if self.estimator == "three_step" else 1)
-        return window_of(self.grid, self.kernel, bandwidth, self.degree, strength, room)
+    def _unit(self, rows: Rows) -> Array:
+        return typical_weight(rows) if self.unit is None else self.unit
 
-    def _pilot_window(self, rows: Rows, bandwidth: Bandwidth) -> Window:
-        reference = reference_bandwidth(self.grid.spreads, _observations(rows))
-        width = _PILOT_SHARE * jnp.minimum(KERNELS[self.kernel] * bandwidth, reference)
-        return window_of(self.grid, "gaussian", width, 2, typical_weight(rows))
+    def _observations(self, rows: Rows) -> Array:
+        return jnp.sum(rows.weights) / self._unit(rows)
+
+    def _window(self, rows: Rows, state: _State, room: int = 0) -> Window:
+        strength = self._unit(rows) * (_FAINT if self.estimator == "three_step" else state.clarity)
+        return window_of(self.grid, self.kernel, state.bandwidth, self.degree, strength, room)
+
+    def _pilot_window(self, rows: Rows, state: _State) -> Window:
+        reference = reference_bandwidth(self.grid.spreads, self._observations(rows))
+        width = _PILOT_SHARE * jnp.minimum(KERNELS[self.kernel] * state.bandwidth, reference)
+        return window_of(self.grid, "gaussian", width, 2, self._unit(rows) * state.clarity)
+
+    def _after_rough(self, model: Family, rows: Rows, state: _State, *choice: Any) -> _State:
+        at_value = rows.replace(response=model.prepare(jnp.full_like(rows.weights, self.value)))
+        missed = 1 - 2 * jnp.exp(even_joints(model, at_value, state.coef)[1])
+        clarity = jnp.sum(rows.weigh(missed)) / jnp.sum(rows.weights)
+        state = state._replace(clarity=jnp.clip(jnp.nan_to_num(clarity), _LEAST_CLARITY, 1))
+        return state if state.scores is None else self._choose(model, rows, state, *choice)
 
     def _choose(self, model: Family, rows: Rows, state: _State, size: Array, clusters: Any) -> Any:
         """The bandwidth for `size` observations, of which these rows may be a sample."""
         search: Search = self.bandwidth  # type: ignore[assignment]
         order = 8 if self.degree == 2 else 4
-        stretch = (size / _observations(rows)) ** (1 / (order + len(self.grid.axes)))
+        stretch = (size / self._observations(rows)) ** (1 / (order + len(self.grid.axes)))
         scores = log_scores(
             model,
             rows,
             state.coef,
-            lambda bandwidth: self._window(rows, bandwidth),
+            lambda bandwidth: self._window(rows, state._replace(bandwidth=bandwidth)),
             stretch * search.candidates,
             held_out_weights(rows, search.dealt, search.folds, clusters),
         )
         best = search.candidates[jnp.argmax(jnp.nan_to_num(scores, nan=-jnp.inf))]
-        return _State(state.coef, best * RULES[search.rule](size), scores)
+        return state._replace(bandwidth=best * RULES[search.rule](size), scores=scores)
 
     def _profiles(
         self,
@@ -104,27 +119,30 @@ class LocalSmoother(Smoother):
         """The "rough", "final" and "pilot" fits differ in their window, so one loop runs them."""
         if not stages:
             return state, {}
-        room = self.degree if stages == ["final"] else 2
+        own = {"final"} | (
+            {"rough"} if state.scores is None and self.estimator == "profile" else set()
+        )
+        alike = set(stages) <= own
 
         def run(state: _State, stage: dict[str, Array]) -> tuple[_State, tuple[Maximum, Point]]:
-            window = self._window(rows, state.bandwidth, room)
-            if stages != ["final"]:
-                window = choose(stage["final"], window, self._pilot_window(rows, state.bandwidth))
+            window = self._window(rows, state, 0 if alike else 2)
+            if not alike:
+                window = choose(stage["own"], window, self._pilot_window(rows, state))
             maximum, point = profile(model, rows, window, state.coef, solver)
             # A climb cannot find its way back from infinity.
             inside = maximum.status == Status.CONVERGED.value
             state = state._replace(coef=jnp.where(inside, point.coef, state.coef))
-            if "rough" in stages and state.scores is not None:
+            if "rough" in stages:
                 fitted = jnp.where(reached_supremum(maximum.status), point.coef, state.coef)
                 chosen = lax.cond(
                     stage["rough"],
-                    lambda: self._choose(model, rows, state._replace(coef=fitted), *choice),
+                    lambda: self._after_rough(model, rows, state._replace(coef=fitted), *choice),
                     lambda: state,
                 )
                 state = chosen._replace(coef=state.coef)
             return state, (maximum, point)
 
-        flags = {name: np.array(stages) == name for name in ("rough", "final")}
+        flags = {"rough": np.array(stages) == "rough", "own": np.isin(stages, list(own))}
         state, fits = lax.scan(run, state, flags)
         return state, {
             name: jax.tree.map(lambda leaf, k=k: leaf[k], fits) for k, name in enumerate(stages)
@@ -135,7 +153,7 @@ class LocalSmoother(Smoother):
     ) -> Maximum:
         search = self.bandwidth if isinstance(self.bandwidth, Search) else None
         sample, backfit = spread_rows(rows.size, SAMPLE_ROWS), self.estimator == "three_step"
-        rough = search is not None or (rows.size > SAMPLE_ROWS and start is None)
+        rough = search is not None or self.errors or not backfit
         # Step 1 may have several fixed points, so it always starts alike.
         start = (
             least_squares_start(model, rows.select(sample)) if start is None or backfit else start
@@ -143,10 +161,12 @@ class LocalSmoother(Smoother):
         model, rows, units = in_own_units(model, rows)
         start, rows = start / units, rows.prepared_for(model)
 
-        state = _State(start, self.bandwidth, None)  # type: ignore[arg-type]
+        state = _State(start, self.bandwidth, None, jnp.ones(()))  # type: ignore[arg-type]
         if search is not None:
-            state = _State(start, jnp.inf * self.grid.spreads, jnp.zeros(len(search.candidates)))
-        choice = (_observations(rows), None if self.clusters is None else self.clusters[sample])
+            scores = jnp.zeros(len(search.candidates))
+            state = state._replace(bandwidth=jnp.inf * self.grid.spreads, scores=scores)
+        clusters = None if self.clusters is None else self.clusters[sample]
+        choice = (self._observations(rows), clusters)
         stages = ["rough"] * rough + ["final"] * (not backfit) + ["pilot"] * self.errors
         if rough and rows.size > SAMPLE_ROWS:
             state, _ = self._profiles(
@@ -155,7 +175,7 @@ class LocalSmoother(Smoother):
             stages = stages[1:]
         state, fits = self._profiles(model, rows, stages, state, solver, *choice)
         if backfit:
-            window = self._window(rows, state.bandwidth)
+            window = self._window(rows, state)
             fits["final"] = three_step(model, rows, window, start, solver)
         return self._conclude(model, rows, state, fits).in_units(units)
 
@@ -166,8 +186,10 @@ class LocalSmoother(Smoother):
         if isinstance(self.bandwidth, Search):
             tried = jnp.c_[self.bandwidth.candidates, jnp.asarray(state.scores)]
         if self.errors:
-            window, pilot = self._pilot_window(rows, state.bandwidth), fits["pilot"]
-            covariance, influence = error_of(model, rows, self.value, window, pilot, point.coef)
+            window, pilot = self._pilot_window(rows, state), fits["pilot"]
+            covariance, influence = error_of(
+                model, rows, self.value, window, pilot, point.coef, self.unit
+            )
             status = jnp.where(reached_supremum(pilot[0].status), status, pilot[0].status)
 
         uninflated = jnp.sum(rows.weigh(even_joints(model, rows, point.coef)[1] + jnp.log(2)))

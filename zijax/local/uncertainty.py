@@ -52,8 +52,12 @@ def error_of(
     window: Window,
     pilot: tuple[Maximum, Point],
     coef: Coefficients,
+    unit: Scalar | None,
 ) -> tuple[Matrix, Influence]:
-    """Of the estimate `coef`, given the pilot fit in this Gaussian `window`."""
+    """Of the estimate `coef`, given the pilot fit in this Gaussian `window`.
+
+    With the `unit` weight of an observation, the allowance is free of the weights' scale.
+    """
     places, (maximum, point) = Places.of(model, rows), pilot
     before, after = places.curve.start, coef.size - places.curve.stop
 
@@ -68,7 +72,8 @@ def error_of(
 
     # Overlapping windows lean on their priors together.
     loose, gap = amplified * point.curve.looseness, coef - point.coef
-    allowance = among_all(loose @ window.kernel @ loose.T) + gap * gap[:, None]
+    of_prior = loose @ window.kernel @ loose.T * (1 if unit is None else unit)
+    allowance = among_all(of_prior) + gap * gap[:, None]
     at_value = model.prepare(jnp.full_like(rows.weights, value))
     meat = expand(_Averaged(model), rows.replace(response=(rows.response, at_value)), point.coef)
     return bread @ meat.information @ bread.T + allowance, Influence(point.coef, bread, allowance)

@@ -35,7 +35,7 @@ class Smooth:
         of the fitted range at once. Both allow for the bias of smoothing, as `std_error` does.
 
         Args:
-            at: values of the covariate, or pairs for two; by default an even grid. For
+            at: values of the covariate, or pairs for two; by default the whole range. For
                 Local("log(x)") they are values of log(x).
         """
         return curves.inflation_curve(self._fitted, at, level)
@@ -69,5 +69,6 @@ def bandwidth_notes(fitted: Fitted) -> list[str]:
         return []
     return [
         f"The narrowest bandwidth tried, {numbers_text(tried[-1, :-1])}, did clearly best, so the "
-        "curve may have finer detail, or a jump. Give Local narrower candidates=."
+        "curve may have finer detail, or a jump. Give Local narrower candidates=. Repeated, "
+        "weighted or dependent rows have this effect too: give those a cluster=."
     ]

@@ -217,9 +217,9 @@ def _read_problem(
     return Problem(
         specification,
         recipe,
-        jax.tree.map(lambda array: pad(array, length), rows).replace(
-            weights=pad(rows.weights, length, 0)
-        ),
+        jax.tree.map(
+            lambda array: pad(array, length).astype(array.dtype, copy=False), rows
+        ).replace(weights=pad(rows.weights, length, 0)),
         size,
         {
             p: Scaling(
