@@ -141,7 +141,7 @@ def power(folder="."):
             tests={"GLRT": zj.PlannedTest.lrt("null", "full", bootstrap=99)},
         )
         for ax, level in zip(axes, levels, strict=True):
-            rates = results.tests(level)["rejection"]
+            rates = results.tests(1 - level)["rejection"]
             show(h, level, *percents(rates))
             ax.plot(deltas, rates, "o-", markersize=4, label=f"h = {h}")
     for ax, level in zip(axes, levels, strict=True):

@@ -58,6 +58,15 @@ def test_three_steps_agree_with_the_literal_algorithm(table):
     assert "in three steps" in str(fit.summary())
 
 
+def test_the_binned_first_step_agrees_with_the_literal_one():
+    table = draw(x=np.linspace(0, 1, 4200))
+    fit = zj.fit("y ~ x", table, inflate=zj.Local("x", bandwidth=0.06, degree=0, grid=65))
+    y, x = table.to_numpy().T
+    beta, pi = literal.three_step(y, np.c_[x**0, x], x, knots_of(fit), 0.06)
+    np.testing.assert_allclose(fit.coef["main"], beta, atol=0.02 * fit.se["main"].min())
+    np.testing.assert_allclose(fit.inflation_curve(knots_of(fit))["estimate"], pi, atol=2e-3)
+
+
 @pytest.mark.parametrize("kernel", literal.KERNELS)
 def test_each_kernel_solves_step_three(kernel, table, x64):
     y, x = table.to_numpy().T

@@ -23,7 +23,7 @@ from zijax.numerics.arrays import spread_rows
 Points = Float[np.ndarray, "covariates points"]
 
 # By the number of covariates: the sizes of an axis, and the largest for a chosen bandwidth.
-_SIZES = {1: ((33, 49, 65, 97, 129, 193, 257, 513), 193), 2: ((13, 17, 21, 33), 21)}
+_SIZES = {1: ((33, 49, 65, 97, 129, 193, 257, 513), 129), 2: ((13, 17, 21, 33), 21)}
 _MOST_KNOTS = 2500
 _CANDIDATES = 16
 
@@ -227,6 +227,7 @@ def learn_grid(
     ):
         raise DataError(f"{names[0]!r} and {names[1]!r} are collinear. Smooth over one of them.")
     sizes, most = _SIZES[len(names)]
+    most *= 2 if local.bandwidth == "under" and len(names) == 1 else 1
     free = isinstance(local.bandwidth, str) and local.candidates is None
     sizes = (local.grid,) if local.grid else tuple(s for s in sizes if s <= most or not free)
     narrowest = _narrowest(local, spreads, size)

@@ -97,7 +97,7 @@ def solve_curve(
         expected = trials * shares
         scores = slopes @ inflated - jnp.sum(terms * expected, axis=-1)
         scores = scores.at[0].add(prior.successes) - prior.ridge[:, None] * polynomials
-        information = jnp.sum(terms * terms[:, None] * (expected * (1 - shares)), axis=-1)
+        information = jnp.einsum("agj,bgj->abg", terms * (expected * (1 - shares)), terms)
         inverse = linear.invert_each(information + jnp.diag(prior.ridge)[:, :, None])
 
         smoother = jnp.sum(inverse[0][:, :, None] * slopes, axis=0)

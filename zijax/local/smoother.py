@@ -154,7 +154,7 @@ class LocalSmoother(Smoother):
         search = self.bandwidth if isinstance(self.bandwidth, Search) else None
         sample, backfit = spread_rows(rows.size, SAMPLE_ROWS), self.estimator == "three_step"
         rough = search is not None or self.errors or not backfit
-        # Step 1 may have several fixed points, so it always starts alike.
+        # Step 1 may have several fixed points, so on few rows it always starts alike.
         start = (
             least_squares_start(model, rows.select(sample)) if start is None or backfit else start
         )
@@ -176,6 +176,7 @@ class LocalSmoother(Smoother):
         state, fits = self._profiles(model, rows, stages, state, solver, *choice)
         if backfit:
             window = self._window(rows, state)
+            start = state.coef if rows.size > SAMPLE_ROWS else start  # it saves dear passes
             fits["final"] = three_step(model, rows, window, start, solver)
         return self._conclude(model, rows, state, fits).in_units(units)
 

@@ -26,7 +26,7 @@ from zijax.solvers.estimate import Solver, with_second_look
 from zijax.solvers.maximum import Maximum, conclude, typical_weight
 from zijax.solvers.status import Status
 
-_TOLERANCE = 1e-5
+_TOLERANCE, _BINNED_TOLERANCE = 1e-5, 1e-4
 _ANCHOR = 10
 
 Local = Float[Array, "columns knots"]
@@ -99,6 +99,7 @@ class _LocalFit:
         counts, anchor = basis.sums(rows.weights), start[places.others]
         prior, pull = window.prior(counts), _ANCHOR * window.strength
         kernel = window.kernel @ dense(basis) if rows.size <= BLOCK_ROWS else None
+        tolerance = _BINNED_TOLERANCE if kernel is None else _TOLERANCE
 
         def step(state: Array) -> tuple[Array, Array]:
             inflated, scores, information = (
@@ -122,11 +123,11 @@ class _LocalFit:
 
         first = jnp.vstack([start[places.curve], jnp.tile(anchor[:, None], basis.width)])
         state, closeness, *_ = lax.while_loop(
-            lambda loop: (-loop[1] > _TOLERANCE) & (loop[3] < max_steps),
+            lambda loop: (-loop[1] > tolerance) & (loop[3] < max_steps),
             advance,
             (first, -jnp.ones(()), jnp.ones(()), 0),
         )
-        return state[0], -closeness <= _TOLERANCE
+        return state[0], -closeness <= tolerance
 
 
 def three_step(
