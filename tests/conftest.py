@@ -10,6 +10,7 @@ from scipy.special import expit
 # Most of the suite's time is compilation, and LLVM's optimizer takes a third of that. It can change
 # rounding, so the tests of accuracy keep it.
 OPTIMIZED = {"test_accuracy", "test_series", "test_samplers", "test_references", "test_limits"}
+OPTIMIZED.add("test_checkpoints")  # which compares bits with another process
 
 
 @pytest.fixture(autouse=True)

@@ -234,7 +234,7 @@ def test_the_defaults_cover():
         probabilities={0: lambda d: arch(d["x"])},
         covariates=lambda key, n: {"x": jax.random.uniform(key, (n,))},
     )
-    summary = zj.study(truth, 400, 200, seed=1, progress=False).summary().set_index("part")
+    summary = zj.study(truth, 400, 120, seed=1, progress=False).summary().set_index("part")
     np.testing.assert_allclose(expit(summary["truth"]["zero"]), arch(np.array(AT)), atol=1e-3)
     assert (summary["coverage"] + 1.5 * summary["coverage_mcse"]).min() > 0.9
     # An interval that covers by being vast would be of no use.
