@@ -18,7 +18,7 @@ from zijax.inference.fitted import Fitted, Starts, Vector, sandwich_covariance
 from zijax.models.rows import BLOCK_ROWS, Rows
 from zijax.numerics.arrays import Predictors, Values, spread_rows
 from zijax.parallel.batches import run_replicates
-from zijax.parallel.compilation import quick_jit
+from zijax.parallel.compilation import make_room, quick_jit
 from zijax.parallel.padding import pad, padded_size
 from zijax.parallel.seeds import key_of, replicate_key
 from zijax.solvers.estimate import Solver, estimate, rough_estimate
@@ -107,6 +107,7 @@ def _check_own_family(problem: Problem, maximum: Maximum) -> None:
 
 
 def solve(problem: Problem, cov: str, start: Any, solver: Solver, starts: int) -> Fitted:
+    make_room()
     model, rows, tried = problem.model, problem.rows, None
     sample_size = padded_size(max(4 * BLOCK_ROWS, 100 * problem.transform.shape[1]))
     large = problem.size > 6 * sample_size

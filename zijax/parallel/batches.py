@@ -15,6 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
+from zijax.parallel.compilation import make_room
 from zijax.parallel.memory import available_bytes, require_memory
 
 Replicate = Callable[[Any, Int[Array, ""]], Any]
@@ -109,6 +110,7 @@ def stream_replicates(
 
     The sizes in bytes are those of one replicate. Close the stream if you leave it early.
     """
+    make_room()
     capacity = width * max(1, min(256, _OUTPUT_BYTES // output_bytes) // width)
     workers = _workers(width * working_bytes)
     with jax.enable_x64(True):

@@ -1,6 +1,9 @@
-"""`jit` for programs that take longer to compile than to run."""
+"""Compile programs quickly, and keep no more of them than the process can hold."""
 
-from functools import partial
+import gc
+import time
+from functools import lru_cache, partial
+from pathlib import Path
 
 import jax
 
@@ -9,3 +12,24 @@ import jax
 _OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else None
 
 quick_jit = partial(jax.jit, compiler_options=_OPTIONS)
+
+
+def share_of_maps() -> float:
+    """How much of Linux's limit on memory maps is used. Each CPU program takes hundreds."""
+    try:
+        limit = int(Path("/proc/sys/vm/max_map_count").read_text())
+        return Path("/proc/self/maps").read_bytes().count(b"\n") / limit
+    except OSError:
+        return 0.0
+
+
+@lru_cache(maxsize=1)
+def _make_room_once(period: float) -> None:
+    if share_of_maps() > 0.8:
+        jax.clear_caches()
+        gc.collect()
+
+
+def make_room() -> None:
+    """Drop the compiled programs before the limit ends the process. It looks every two seconds."""
+    _make_room_once(time.monotonic() // 2)
