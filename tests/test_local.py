@@ -292,3 +292,11 @@ def test_what_does_not_apply_is_refused(fit, table):
         zj.fit("y ~ x", table.assign(y=0), inflate=DEFAULT)
     with pytest.raises(ValueError, match="too few to smooth"):
         zj.fit("y ~ x", table.assign(x=table.x > 0.5).astype(float), inflate=zj.Local("x"))
+
+
+@pytest.mark.parametrize("rule, factor", [("under", 400 ** (-2 / 15)), ("over", 2)])
+def test_the_rules_scale_the_cross_validated_bandwidth(rule, factor, table):
+    local = zj.Local("x", bandwidth=rule, candidates=[0.05, 0.1, 0.4], grid=49)
+    fit = zj.fit("y ~ x", table, inflate=local)
+    assert fit.bandwidth_scores.idxmax() == 0.1
+    assert fit.bandwidth == pytest.approx(0.1 * factor)
