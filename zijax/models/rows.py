@@ -94,8 +94,7 @@ def spans_of(widths: Mapping[str, int]) -> dict[str, slice]:
 def combine(coef: Float[Array, " columns"], design: Design) -> Float[Array, " rows"]:
     if isinstance(design, Banded):
         return design.combine(coef)
-    if isinstance(coef, np.ndarray) and isinstance(
-        design, np.ndarray
-    ):  # on the host, where JAX would compile for every shape
+    # On the host, JAX would compile for every shape.
+    if isinstance(coef, np.ndarray) and isinstance(design, np.ndarray):
         return coef @ design
     return jnp.matmul(coef, design, precision="highest")

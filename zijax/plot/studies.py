@@ -13,8 +13,6 @@ from zijax.plot.style import COLOURS, GUIDE, Axes, axes_for, label, plain, serie
 from zijax.studies.results import Study
 from zijax.studies.tables import CellTables, grid_label
 
-_REST = slice(1, None)
-
 
 def _axes_of(study: Study) -> list[str]:
     if not isinstance(study, Study):
@@ -39,12 +37,12 @@ def _curves(
     others = [name for name in (*kinds, *axes) if name != x and table[name].nunique() > 1]
     groups: Any = list(table.groupby(others, sort=False)) if others else [((), table)]
     styles = list(islice(series_styles(), len(groups)))
-    for place, (values, curve) in enumerate(groups):
-        style = styles[place]
+    firsts = list(dict.fromkeys(values[:1] for values, _ in groups))
+    rests = list(dict.fromkeys(values[1:] for values, _ in groups))
+    for values, curve in groups:
+        style = styles[firsts.index(values[:1])]
         if others[1:]:  # the colour tells the first factor, and the line the rest
-            firsts, rests = ([*dict.fromkeys(key[cut] for key, _ in groups)] for cut in (0, _REST))
-            colour = styles[firsts.index(values[0])]["color"]
-            style = styles[rests.index(values[_REST])] | {"color": colour}
+            style = styles[rests.index(values[1:])] | {"color": style["color"]}
         words = (v if k in kinds else f"{k} = {v:g}" for k, v in zip(others, values, strict=True))
         curve = curve.sort_values(x)
         low, high = (curve[y] + side * 1.96 * curve[f"{y}_mcse"] for side in (-1, 1))

@@ -135,10 +135,9 @@ class Stage:
         first, generator = points[0][key], self.experiment.generator
         truth = partial(self.setting.true_predictors, generator, held={})
         moved = [point for point in points if point[key] != first]
+        pairs = ((truth(point), truth(point | {key: first})) for point in moved)
         return bool(moved and self.experiment.statistics is None) and all(
-            np.array_equal(eta, truth(point | {key: first})[part])
-            for point in moved
-            for part, eta in truth(point).items()
+            np.array_equal(one[part], other[part]) for one, other in pairs for part in one
         )
 
     @property

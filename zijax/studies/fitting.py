@@ -1,6 +1,7 @@
 """Fit one analysis to one replicate on the device, and set that up for a sample size."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -11,12 +12,11 @@ from jaxtyping import Array, Float, Int
 from zijax.errors import ModelError, check_choice
 from zijax.families import Family
 from zijax.formula.columns import Numbers
-from zijax.formula.designs import Designs
 from zijax.formula.expressions import Scope, evaluate, parse_expression
 from zijax.formula.problem import Problem
 from zijax.formula.recipe import check_calls, variables_of
 from zijax.formula.response import response_texts
-from zijax.formula.scaling import scaled
+from zijax.formula.scaling import Scaling, scaled
 from zijax.formula.table import Table
 from zijax.inference.sandwich import sandwich
 from zijax.models.rows import Rows
@@ -46,11 +46,9 @@ class Solved(NamedTuple):
         return report(self.maximum, self.covariance, self.transform)
 
 
-def scalings_of(designs: Designs) -> dict[str, Any]:
+def scalings_of(matrices: Mapping[str, Any], scalings: Mapping[str, Scaling]) -> dict[str, Any]:
     """None for an intercept alone."""
-    return {
-        p: None if m is None else designs.scalings[p].coder for p, m in designs.matrices.items()
-    }
+    return {p: None if m is None else scalings[p].coder for p, m in matrices.items()}
 
 
 class Fitter(eqx.Module):
@@ -141,14 +139,10 @@ def pilot_problem(setting: Setting, name: str, analysis: Analysis) -> Problem:
 
 def make_fitter(analysis: Analysis, problem: Problem, columns: Any, size: int) -> Fitter:
     """`columns` are the shapes of a replicate's."""
-    scalings = {
-        part: None if design is None else problem.scalings[part].coder
-        for part, design in problem.rows.designs.items()
-    }
     return Fitter(
         problem.model,
         Program.of(lambda columns: _read_response(analysis, columns), columns),
-        scalings,
+        scalings_of(problem.rows.designs, problem.scalings),
         problem.transform,  # type: ignore[arg-type]
         dataclasses.replace(analysis._solver, smoother=problem.smoother(size)),
         analysis._cov,

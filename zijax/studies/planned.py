@@ -196,7 +196,7 @@ def prepare_test(
     if options["covariates"] is not None:
         unlearned = Analysis("y ~ 1", functions=analyses[0]._functions)
         designs = setting.learn({"tested": covariate_terms(options["covariates"])}, unlearned)
-        scaling = scalings_of(designs)["tested"]
+        scaling = scalings_of(designs.matrices, designs.scalings)["tested"]
     width = 1 if scaling is None else scaling.shape[1]
     departure, reference, _ = request_score(
         first, analyses[0]._cov, options["kind"], options["at"], options["alternative"], width
