@@ -7,7 +7,7 @@ import pytest
 from checks import assert_same_fit
 
 import zijax as zj
-from zijax.formula.problem import bind
+from zijax.formula.binding import bind
 from zijax.formula.specification import specify
 from zijax.inference.prediction import target_of
 

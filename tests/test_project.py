@@ -16,6 +16,8 @@ ARRAY_LAYERS = [
     "models",
     "solvers",
     "local",
+    "splines",
+    "additive",
     "parallel",
 ]
 LAYERS = [

@@ -10,6 +10,7 @@ from zijax.api import fit, load
 from zijax.diagnostics.frequencies import Frequencies
 from zijax.errors import DataError, FileFormatError, FitWarning, FormulaError, ModelError
 from zijax.formula.local import Local
+from zijax.formula.tied import Tied
 from zijax.hypotheses.result import HypothesisTest
 from zijax.results.comparison import compare
 from zijax.results.fit import Fit
@@ -40,6 +41,7 @@ __all__ = [
     "SampleSize",
     "Scenario",
     "Study",
+    "Tied",
     "__version__",
     "compare",
     "core",

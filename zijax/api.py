@@ -6,7 +6,7 @@ from typing import Any
 
 from zijax.errors import ModelError, check_integer, warn
 from zijax.families import Family
-from zijax.formula.problem import bind
+from zijax.formula.binding import bind
 from zijax.formula.specification import Inflation, specify
 from zijax.inference.fitted import resolve_covariance
 from zijax.inference.solving import solve
@@ -37,11 +37,13 @@ def fit(
     start: Any = None,
     starts: int = 1,
     max_steps: int | None = None,
+    smoothing: Any = None,
 ) -> Fit:
     """Fit a regression by maximum likelihood.
 
     Args:
-        formula: such as "y ~ x + offset(log(t))". "y ~ x | z" is short for inflate="~ z".
+        formula: such as "y ~ x + offset(log(t))". "y ~ x | z" is short for inflate="~ z". In any
+            part, s(x), s(x, z) and te(x, z) are penalized splines.
         data: a pandas or Polars frame, an Arrow table, or a dict of arrays.
         family: a name or a family object. With `main` = log mean: "poisson", "geometric",
             "negbin" (variance μ + μ²/θ), "negbin1" (μ(1 + φ)), "genpoisson" (μφ²), "cmp_mean",
@@ -50,7 +52,7 @@ def fit(
             log: "gaussian" and "lognormal".
         inflate: a formula for the probability of an extra zero, such as "~ z", or a formula
             for each inflated value, such as {0: "~ z", 6: "~ 1"}. `Local("z")` makes the
-            probability a smooth function of z.
+            probability a smooth function of z, and `Tied()` a function of the main predictor.
         hurdle: like `inflate`, but the family loses those values. The part still models the
             probability *of* the value, so its signs are opposite to pscl's.
         truncate: a value, or several, that cannot be observed.
@@ -69,6 +71,9 @@ def fit(
         start: starting coefficients for every part, as {part: values} or another fit's `coef`.
         starts: how many starts to climb from, scattered around the first. The best fit is kept.
         max_steps: when to give up; by default 300, 1,000 or 20,000, by method.
+        smoothing: what chooses the smoothing parameters of s() and te(): "laplace" (the marginal
+            likelihood; the default), "gcv" or "ubre". Or their values by (part, term), such as
+            another fit's `smoothing_parameters`.
 
     Returns:
         The fit. If it is at a boundary, is separated or failed, there is also a `FitWarning`.
@@ -78,7 +83,9 @@ def fit(
     """
     solver, starts = Solver.of(method, max_steps), check_integer("starts", starts)
     cov = resolve_covariance(cov, cluster)
-    specification = specify(formula, family, inflate, hurdle, truncate, dispersion, zero_link, form)
+    specification = specify(
+        formula, family, inflate, hurdle, truncate, dispersion, zero_link, form, smoothing
+    )
     specification.check_method(method)
     fitted = solve(
         bind(specification, data, weights, cluster, functions), cov, start, solver, starts

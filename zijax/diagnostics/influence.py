@@ -34,7 +34,7 @@ def _pseudo_inverse(covariance: np.ndarray) -> tuple[np.ndarray, int]:
 def influence(fitted: Fitted, part: str | None) -> pd.DataFrame:
     fitted.require_converged("influence measures")
     problem, model = fitted.problem, fitted.problem.model
-    problem.specification.require_parametric("influence()", "Try it with a spline, bs(), there.")
+    problem.specification.refuse_local("influence()", "Try it with a smooth, s(), there.")
     parts, target = model.parts, target_of(problem, None)
     if part is not None:
         check_choice("part", part, parts)

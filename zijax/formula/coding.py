@@ -101,11 +101,16 @@ class Layout:
         ]
 
     @property
-    def terms(self) -> list[str]:
+    def owners(self) -> list[tuple[str, ...]]:
         """The term that each column belongs to."""
+        return [term for term, _ in self._columns()]
+
+    @property
+    def terms(self) -> list[str]:
+        """The label of each column's term."""
         return [
             ":".join(parse_expression(text).label for text in term) or INTERCEPT
-            for term, _ in self._columns()
+            for term in self.owners
         ]
 
     def factors(self, values: Mapping[str, Column]) -> Iterator[list[Numbers]]:

@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 
 from zijax.errors import DataError, FormulaError
+from zijax.formula.additive import smooth_terms
 from zijax.formula.coding import Layout
 from zijax.formula.columns import Column, Factor, Numbers
 from zijax.formula.expressions import parse_expression
 from zijax.formula.local import Local, learn_grid
 from zijax.formula.parser import Terms
 from zijax.formula.recipe import Recipe, Selection, variables_of
-from zijax.formula.scaling import Scaling, standardize
+from zijax.formula.scaling import Scaling, standardize_beside
 from zijax.models.banded import Banded, dense
 from zijax.parallel.memory import require_memory
 from zijax.parallel.padding import aligned_empty, pad, padded_size
@@ -62,7 +63,11 @@ def require_room(layouts: Mapping[str, Layout], size: int) -> None:
 
 
 def _scaled_design(
-    layout: Layout, values: Mapping[str, Column], selection: Selection, counted: Any
+    layout: Layout,
+    values: Mapping[str, Column],
+    selection: Selection,
+    counted: Any,
+    penalized: list[int],
 ) -> tuple[Numbers | None, Scaling]:
     intercept = bool(layout.blocks) and not layout.blocks[0][1]
     if intercept and len(layout.blocks) == 1:
@@ -73,7 +78,7 @@ def _scaled_design(
         try:
             layout.fill(design[:, :size], values)
             design[:, size:] = design[:, :1]
-            return standardize(design, counted, intercept)
+            return standardize_beside(design, counted, intercept, penalized)
         except FloatingPointError:
             numeric = {t: np.abs(v) for t, v in values.items() if not isinstance(v, Factor)}
             text = max(numeric, key=lambda t: numeric[t].max())
@@ -103,6 +108,15 @@ def _local_design(
     ]
     scaling = Scaling(dense(grid.basis(points)).T, np.zeros((layout.width, 0)), (), grid)
     return grid.basis(pad(covariates, padded_size(len(copies)))), scaling, names
+
+
+def require_distinct(names: Mapping[str, list[str]]) -> None:
+    for part, listed in names.items():
+        if len(set(listed)) < len(listed):
+            repeated = next(name for name in listed if listed.count(name) > 1)
+            raise FormulaError(
+                f"Two {part} columns would be named {repeated!r}. Rename a variable."
+            )
 
 
 def learn_designs(
@@ -144,12 +158,8 @@ def learn_designs(
             matrices[part], scalings[part], names[part] = built
             continue
         if terms.terms not in shared:
-            shared[terms.terms] = _scaled_design(layout, values, selection, counted)
+            penalized = [j for term in smooth_terms(recipe, part) for j in term.penalized]
+            shared[terms.terms] = _scaled_design(layout, values, selection, counted, penalized)
         matrices[part], scalings[part] = shared[terms.terms]
-    for part, listed in names.items():
-        if len(set(listed)) < len(listed):
-            repeated = next(name for name in listed if listed.count(name) > 1)
-            raise FormulaError(
-                f"Two {part} columns would be named {repeated!r}. Rename a variable."
-            )
+    require_distinct(names)
     return Designs(recipe, scalings, names, matrices, offsets)

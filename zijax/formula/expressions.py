@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from zijax.errors import FormulaError
-from zijax.formula import functions
+from zijax.formula import functions, smooths
 from zijax.formula.columns import Column, Factor, Numbers, level_text
 from zijax.formula.table import to_column
 from zijax.numerics.arrays import is_traced, namespace
@@ -23,6 +23,8 @@ NAME = r"`[^`]+`|(?:[^\W\d]|\.[^\W\d])[\w.]*"
 STRING = r"\"[^\"]*\"|'[^']*'"
 NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 CONSTANTS = {"pi": math.pi, "np.pi": math.pi}
+SMOOTH = "smooth"
+"""Where an expression's memory keeps what s() or te() learned."""
 
 _TOKEN = re.compile(rf"{STRING}|{NUMBER}|(?P<name>{NAME})|%in%|%%|!=|&&?|\|\|?|[\^!~#]")
 # As in R, "&" and "|" bind more loosely than comparisons, and "^" is a power.
@@ -112,6 +114,15 @@ def parse_expression(text: str) -> Expression:
     return Expression(text, tree, key, tuple(variables), tuple(calls))
 
 
+def covariates_of(call: Expression) -> list[str]:
+    """The labels of a call's unnamed arguments."""
+    inside, depth, texts = call.text[call.text.index("(") + 1 : -1], 0, [""]
+    for token in re.findall(rf"{STRING}|`[^`]+`|.", inside, re.DOTALL):
+        depth += (token in "([") - (token in ")]")
+        texts[-1:] = [texts[-1], ""] if token == "," and not depth else [texts[-1] + token]
+    return [parse_expression(text.strip()).label for text in texts[: len(call.tree.args)]]  # type: ignore[attr-defined]
+
+
 @dataclass
 class Scope:
     """Everything that an expression can reach."""
@@ -127,9 +138,13 @@ class Scope:
 def evaluate(expression: Expression, scope: Scope) -> Any:
     try:
         with np.errstate(all="ignore"):  # the caller reports non-finite values by row
-            return _Interpreter(expression.text, scope).value(expression.tree)
+            return _Interpreter(expression, scope).value(expression.tree)
     except (TypeError, ValueError, OverflowError, RecursionError) as error:
         raise FormulaError(f"Cannot compute {expression.text!r}: {error}") from error
+
+
+def arguments_of(call: Expression, scope: Scope) -> tuple[list[Any], dict[str, Any]]:
+    return _Interpreter(call, scope).arguments(call.tree)  # type: ignore[arg-type]
 
 
 def _numeric(value: Any) -> Any:
@@ -166,8 +181,9 @@ def _condition(operator: ast.AST, *operands: Any) -> Numbers:
 
 
 class _Interpreter:
-    def __init__(self, text: str, scope: Scope):
-        self.text, self.scope, self.transforms = text, scope, 0
+    def __init__(self, expression: Expression, scope: Scope):
+        self.text, self.root = expression.text, expression.tree
+        self.scope, self.transforms = scope, 0
 
     def value(self, node: ast.expr) -> Any:
         match node:
@@ -189,13 +205,26 @@ class _Interpreter:
             case ast.Compare(left=left, ops=operators, comparators=rest):
                 sides = list(map(self.value, [left, *rest]))
                 return math.prod(map(_condition, operators, sides, sides[1:]))
-            case ast.Call(func=ast.Name(id=identifier), args=args, keywords=keywords):
-                named = {_decode(keyword.arg): self.value(keyword.value) for keyword in keywords}
-                return self.call(_decode(identifier), list(map(self.value, args)), named)
+            case ast.Call(func=ast.Name(id=identifier)):
+                name = _decode(identifier)
+                if name in smooths.NAMES and name not in self.scope.functions:
+                    return self.smooth(name, node)
+                return self.call(name, *self.arguments(node))
         raise TypeError("it holds a constant that is neither a real number nor text.")
 
     def number(self, node: ast.expr) -> Any:
         return _numeric(self.value(node))
+
+    def arguments(self, call: ast.Call) -> tuple[list[Any], dict[str, Any]]:
+        named = {_decode(keyword.arg): self.value(keyword.value) for keyword in call.keywords}
+        return list(map(self.value, call.args)), named
+
+    def smooth(self, name: str, call: ast.Call) -> Column:
+        if call is not self.root:
+            raise TypeError(f"{name}(...) must stand alone as a term, added with '+'.")
+        memory = self.scope.learned.setdefault(self.text, {}).setdefault(SMOOTH, {})
+        weights = self.scope.weights
+        return smooths.smooth_columns(name, self.text, memory, weights, *self.arguments(call))
 
     def call(self, name: str, args: list[Any], named: dict[str, Any]) -> Any:
         if name in self.scope.functions:

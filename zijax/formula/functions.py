@@ -1,6 +1,5 @@
 """The functions that a formula may call."""
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -8,8 +7,10 @@ from typing import Any
 import numpy as np
 
 from zijax.errors import FormulaError, check_choice, check_integer, suggestion, warn
+from zijax.formula import smooths
 from zijax.formula.columns import Column, Numbers, as_factor, level_text
 from zijax.numerics.arrays import is_traced, namespace
+from zijax.splines.pieces import Pieces
 
 
 @dataclass
@@ -92,12 +93,8 @@ def bs(
 
     placed = np.array(memory.recall("knots", place_knots))
     spline = BSpline(placed, np.eye(len(placed) - degree - 1)[:, 1:], degree)
-    if is_traced(x):  # SciPy cannot run there, but can give each piece's Taylor series
-        xp, starts = namespace(x), np.unique(placed)[:-1]
-        piece = xp.searchsorted(starts[1:], x, side="right")
-        gap = x - xp.asarray(starts)[piece]
-        series = (spline(starts, nu=k).T / math.factorial(k) for k in range(degree + 1))
-        return sum(xp.asarray(terms)[:, piece] * gap**k for k, terms in enumerate(series))  # type: ignore[return-value]
+    if is_traced(x):  # SciPy cannot run there
+        return Pieces.of(spline, np.unique(placed), degree)(x[None])
     if memory.weights is None and np.any((x < placed[0]) | (x > placed[-1])):
         warn(f"Some values lie outside {placed[0]:g} to {placed[-1]:g}, where bs() extrapolates.")
     return spline(x).T
@@ -155,7 +152,7 @@ ANY_COLUMN: dict[str, Any] = {
 
 
 def check_known(name: str, own: Sequence[str]) -> None:
-    known = [*own, *NUMERIC, *REMEMBERING, *ANY_COLUMN]
+    known = [*own, *NUMERIC, *REMEMBERING, *smooths.NAMES, *ANY_COLUMN]
     if name == "offset":
         raise FormulaError("offset(...) must stand alone as a term, added with '+'.")
     if name not in known and name.removeprefix("np.") not in NUMERIC:

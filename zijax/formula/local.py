@@ -42,15 +42,16 @@ def _covariates(given: tuple) -> tuple[str, ...]:
 
 
 def read_points(given: Any, what: str, covariates: int) -> Points:
-    """Numbers or, for two covariates, pairs of them."""
+    """Numbers or, for several covariates, tuples of them."""
     if covariates == 1:
         return read_numbers(given, what)[None]
     try:
         pairs = np.array(given, float, ndmin=2)
     except (TypeError, ValueError):
         pairs = np.empty(0)
-    if pairs.shape[1:] != (2,) or not (pairs.size and np.isfinite(pairs).all()):
-        raise ModelError(f"For two covariates, {what} must be finite pairs, such as [(0.2, 5)].")
+    if pairs.shape[1:] != (covariates,) or not (pairs.size and np.isfinite(pairs).all()):
+        form = "pairs, such as [(0.2, 5)]" if covariates == 2 else "triples"
+        raise ModelError(f"For these covariates, {what} must be finite {form}.")
     return pairs.T
 
 

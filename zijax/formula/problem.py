@@ -1,6 +1,5 @@
 """A model bound to data: checked, coded, scaled and padded for the solver."""
 
-from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -9,22 +8,21 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from zijax.errors import DataError, FormulaError, ModelError
+from zijax.errors import DataError, ModelError
 from zijax.families import Family
+from zijax.formula.additive import SmoothTerm, additive_smoother, smooth_terms
 from zijax.formula.columns import Column, Factor, Numbers, as_factor, is_missing
-from zijax.formula.designs import as_copies, check_functions, learn_designs
-from zijax.formula.expressions import Scope, parse_expression
 from zijax.formula.local import smoother_of
-from zijax.formula.parser import Terms, parse_terms, uses_dot
-from zijax.formula.recipe import Recipe, Selection, check_calls, variables_of
-from zijax.formula.response import read_response, response_texts
+from zijax.formula.recipe import Recipe, Selection
 from zijax.formula.scaling import Scaling
 from zijax.formula.specification import Specification
 from zijax.formula.table import Table, require_index, to_column
+from zijax.formula.tied import tie_of
 from zijax.models.rows import Rows, spans_of
+from zijax.models.ties import Tie
 from zijax.parallel.memory import require_memory
-from zijax.parallel.padding import pad, padded_size
-from zijax.solvers.estimate import Smoother
+from zijax.parallel.padding import pad
+from zijax.solvers.estimate import Smoother, Solver
 
 
 @dataclass(frozen=True)
@@ -121,15 +119,61 @@ class Problem:
     def transform(self) -> Float[np.ndarray, "coefficients kept"]:
         """From the solver's coefficients to the user's."""
         blocks = {part: self.scalings[part].transform for part in self.model.parts}
+        for tie in self.ties:
+            (slopes, main, _), free = tie.groups.shape, blocks[tie.part]
+            blocks[tie.part] = np.pad(free, ((0, slopes), (0, slopes + main)))
+            blocks[tie.part][len(free) :, free.shape[1] :] = np.eye(slopes, slopes + main)
         down, across = (spans_of({p: b.shape[axis] for p, b in blocks.items()}) for axis in (0, 1))
         whole = np.zeros(np.sum([block.shape for block in blocks.values()], axis=0))
         for part, block in blocks.items():
             whole[down[part], across[part]] = block
         return whole
 
-    def smoother(self, observations: float | None = None) -> Smoother | None:
-        """By default, for these rows and their clusters."""
+    @cached_property
+    def ties(self) -> tuple[Tie, ...]:
+        tied, main = self.specification.tied, self.scalings["main"]
+        return tuple(tie_of(p, tied[p], self.recipe, main) for p in self.model.parts if p in tied)
+
+    @cached_property
+    def smooths(self) -> list[SmoothTerm]:
+        return [term for part in self.model.parts for term in smooth_terms(self.recipe, part)]
+
+    @property
+    def parameter_count(self) -> int:
+        return self.transform.shape[1] - sum(tie.groups.shape[1] for tie in self.ties)
+
+    def varies(self, part: str) -> bool:
+        """Whether its predictor can differ between rows."""
+        return bool(self.recipe.parts[part].expressions) or part in self.specification.tied
+
+    def places_of(self, term: SmoothTerm) -> Int[np.ndarray, " columns"]:
+        """Among `labels`."""
+        return self.labels.index((term.part, self.names[term.part][0])) + term.columns
+
+    @cached_property
+    def in_smooth(self) -> Bool[np.ndarray, " coefficients"]:
+        """Which coefficients are those of a spline, and mean nothing alone."""
+        places = [j for term in self.smooths for j in self.places_of(term)]
+        return np.isin(np.arange(len(self.labels)), places)
+
+    def refuse_smoothing(self, what: str, remedy: str) -> None:
+        self.specification.refuse_local(what, remedy)
+        if self.smooths:
+            raise ModelError(f"{what} is not available with s() or te(). {remedy}")
+
+    def refuse_ties(self, what: str, remedy: str) -> None:
+        if self.ties:
+            raise ModelError(f"{what} is not available with a Tied part. {remedy}")
+
+    def solver(self, plain: Solver | None = None, observations: float | None = None) -> Solver:
+        """The plain solver with what this model needs; by default, for these rows."""
+        return replace(plain or Solver(), smoother=self._smoother(observations), ties=self.ties)
+
+    def _smoother(self, observations: float | None) -> Smoother | None:
         specification = self.specification
+        if self.smooths:
+            transforms = [self.transform[self.places_of(term)] for term in self.smooths]
+            return additive_smoother(self.smooths, transforms, specification.smoothing)
         if specification.local is None:
             return None
         smoother = smoother_of(
@@ -151,100 +195,3 @@ class Problem:
 def observations_in(weights: Numbers, clustered: bool) -> float:
     """Weights count only in proportion if they are all below 1, or the rows are clustered."""
     return float(np.count_nonzero(weights) if clustered else weights.sum() / min(1, weights.max()))
-
-
-def parse_parts(
-    specification: Specification, table: Table, reserved: list[str]
-) -> dict[str, Terms]:
-    """`.` stands for the columns that are not the response, weights, clusters or an offset."""
-    formulas = {part: specification.formulas[part] for part in specification.model.parts}
-    others: tuple[str, ...] = ()
-    if any(map(uses_dot, formulas.values())):
-        offsets = [text for f in formulas.values() for text in parse_terms(f, ("_",)).offsets]
-        taken = {*reserved, *variables_of([*response_texts(specification), *offsets], table)}
-        others = tuple(name for name in table.names if name not in taken)
-    return {part: parse_terms(text, others) for part, text in formulas.items()}
-
-
-def _refuse_no_rows(table: Table, names: list[str]) -> None:
-    if table.size == 0:
-        raise DataError("The data have no rows.")
-    empty = [name for name in names if Selection.of(table, [name]).size == 0]
-    cause = f"column {empty[0]!r} is missing in every row" if empty else "each has a missing value"
-    raise DataError(f"No rows are left: {cause}. Fill in values, or leave such columns out.")
-
-
-def _weights(selection: Selection, given: Column | None, name: Any) -> Numbers:
-    if given is None:
-        return np.ones(selection.size)
-    what = f"The weight {name!r}" if isinstance(name, str) else "The weight"
-    weights = selection.numbers(selection.take(given), what)
-    selection.refuse(weights < 0, weights, what, "Weights are frequencies and cannot be negative.")
-    if not weights.any():
-        raise DataError(f"{what} is zero in every row, so there are no rows to fit.")
-    return weights
-
-
-def bind(
-    specification: Specification,
-    data: Any,
-    weights: Any = None,
-    cluster: Any = None,
-    functions: Mapping[str, Callable] | None = None,
-) -> Problem:
-    functions = check_functions(functions)
-    table = Table(data)
-    beside = {"weights": weights, "cluster": cluster}
-    parts = parse_parts(specification, table, [v for v in beside.values() if isinstance(v, str)])
-    texts = [text for terms in parts.values() for text in terms.expressions]
-    left_side = response_texts(specification)
-    check_calls([*left_side, *texts], functions)
-    predictors, responses = (
-        variables_of(texts, table),
-        variables_of(left_side, table),
-    )
-    if parse_expression(left_side[0]).key in {parse_expression(t).key for t in texts}:
-        raise FormulaError(f"The response {specification.response!r} is also among the predictors.")
-
-    extras = {key: table.named_or_aligned(v, key) for key, v in beside.items() if v is not None}
-    names = list(dict.fromkeys(responses + predictors))
-    selection = Selection.of(table, names, extras.values())
-    if selection.size == 0:
-        _refuse_no_rows(table, names)
-    frequencies = _weights(selection, extras.get("weights"), weights)
-    copies = frequencies if weights is None else as_copies(frequencies)
-    y, known = read_response(
-        specification, selection, Scope(selection.columns, functions, {}, copies), frequencies
-    )
-
-    size = observations_in(frequencies, "cluster" in extras)
-    if (
-        specification.local
-        and np.isin(y[frequencies > 0], specification.inflated + specification.hurdles).all()
-    ):
-        raise DataError("Every response is the inflated value, which leaves no curve to fit.")
-    designs = learn_designs(parts, selection, copies, functions, None, specification.locals, size)
-    if not designs.has_coefficients:
-        raise ModelError("The formulas leave no coefficient to estimate.")
-    length = padded_size(selection.size)
-    return Problem(
-        specification,
-        designs.recipe,
-        Rows(
-            pad(y, length),
-            pad(frequencies, length, 0),  # type: ignore[arg-type]
-            designs.matrices,
-            {part: pad(offset, length) for part, offset in (designs.offsets | known).items()},  # type: ignore[misc]
-        ),
-        selection.size,
-        designs.scalings,
-        designs.names,
-        {name: selection.columns[name] for name in predictors},
-        selection.positions,
-        table.size,
-        as_factor(selection.take(extras["cluster"])).without_unused()
-        if "cluster" in extras
-        else None,
-        cluster if isinstance(cluster, str) else None,
-        table.index,
-    )

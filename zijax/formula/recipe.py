@@ -12,7 +12,7 @@ from jaxtyping import Bool, Int
 from zijax.errors import DataError, FormulaError, suggestion
 from zijax.formula.coding import Coding, Layout
 from zijax.formula.columns import Column, Factor, Numbers, as_factor, is_missing
-from zijax.formula.expressions import CONSTANTS, Scope, evaluate, parse_expression
+from zijax.formula.expressions import CONSTANTS, SMOOTH, Scope, evaluate, parse_expression
 from zijax.formula.functions import check_known
 from zijax.formula.parser import Terms
 from zijax.formula.table import Table
@@ -108,15 +108,18 @@ class Recipe:
     def layouts(self) -> dict[str, Layout]:
         return {part: Layout.of(terms, self.codings) for part, terms in self.parts.items()}
 
-    def compute(
-        self, selection: Selection, weights: Numbers | None = None
-    ) -> tuple[dict[str, Column], dict[str, Numbers]]:
-        """The value of each expression, and each part's offset. With `weights`, learn from them."""
+    def require_functions(self) -> None:
         if absent := [name for name in self.own_functions if name not in self.functions]:
             raise FormulaError(
                 f"The formula calls your function {absent[0]!r}, and files hold no code. "
                 f"Pass it again: load(path, functions={{{absent[0]!r}: ...}})."
             )
+
+    def compute(
+        self, selection: Selection, weights: Numbers | None = None
+    ) -> tuple[dict[str, Column], dict[str, Numbers]]:
+        """The value of each expression, and each part's offset. With `weights`, learn from them."""
+        self.require_functions()
         scope = Scope(selection.columns, self.functions, self.learned, weights)
         values: dict[str, Column] = {}
         offsets: dict[str, Numbers] = {}
@@ -131,7 +134,17 @@ class Recipe:
                 offsets[part] = offsets.get(part, 0) + selection.numbers(
                     value, f"The offset {text!r}"
                 )
+        if weights is not None:
+            self._require_smooths_alone()
         return values, offsets
+
+    def _require_smooths_alone(self) -> None:
+        for term in (term for terms in self.parts.values() for term in terms.terms if term[1:]):
+            if any(SMOOTH in self.learned.get(text, {}) for text in term):
+                raise FormulaError(
+                    f"A smooth cannot be part of the interaction {':'.join(term)!r}. Use its by=, "
+                    "or te()."
+                )
 
     def select(
         self, table: Table, more: Iterable[str] = (), beside: Iterable[Column] = ()

@@ -78,6 +78,23 @@ def standardize(design: Numbers, counted: Any, intercept: bool) -> tuple[Numbers
     )
 
 
+def standardize_beside(
+    design: Numbers, counted: Any, intercept: bool, penalized: Any
+) -> tuple[Numbers, Scaling]:
+    """The `penalized` columns stay as they are, after the others. A penalty determines them."""
+    if not len(penalized):
+        return standardize(design, counted, intercept)
+    identity, others = np.eye(len(design)), np.setdiff1d(np.arange(len(design)), penalized)
+    kept, scaling = standardize(design[others], counted, intercept)
+    design[len(kept) : len(kept) + len(penalized)] = design[penalized]
+    design[: len(kept)] = kept
+    return design[: len(kept) + len(penalized)], Scaling(
+        np.hstack([identity[:, others] @ scaling.transform, identity[:, penalized]]),
+        identity[:, others] @ scaling.relations,
+        tuple(others[list(scaling.redundant)].tolist()),
+    )
+
+
 def _separate(design: Numbers, counted: Any, transform: Numbers, centres: Numbers) -> list[int]:
     """Go through the columns as a Cholesky factorisation would, mending the nearly collinear."""
     rows = design[:, counted]

@@ -1,14 +1,16 @@
 """From the arguments of `fit` to a distribution and a formula for each of its parts."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 from zijax.errors import FormulaError, ModelError, check_choice
 from zijax.families import FAMILIES, Family
+from zijax.formula.additive import SmoothingRule
 from zijax.formula.local import Local, estimator_of
 from zijax.formula.parser import right_side, split_formula
+from zijax.formula.tied import Tied, free_formula
 from zijax.models.inflation import Inflated, part_name
 from zijax.models.links import LINKS
 from zijax.models.modified import Modified
@@ -16,7 +18,8 @@ from zijax.models.reparameterized import Marginal
 from zijax.models.truncation import Truncated
 from zijax.models.wrapper import Wrapper, distinct_values, number_text
 
-Inflation = str | Local | Mapping[Any, str | Local] | None
+Part = str | Local | Tied
+Inflation = Part | Mapping[Any, Part] | None
 
 
 @dataclass(frozen=True)
@@ -32,6 +35,9 @@ class Specification:
     form: str = "mixture"
     local: Local | None = None
     """If the one inflated value has a smooth probability. Its formula then lists the covariates."""
+    tied: dict[str, Tied] = field(default_factory=dict)
+    """By part. The formula of such a part holds its free terms."""
+    smoothing: SmoothingRule | None = None
 
     @property
     def locals(self) -> dict[str, Local]:
@@ -40,9 +46,9 @@ class Specification:
 
     def check_method(self, method: str) -> None:
         if method != "newton":
-            self.require_parametric(f"method={method!r}", "Its estimator= says how it is fitted.")
+            self.refuse_local(f"method={method!r}", "Its estimator= says how it is fitted.")
 
-    def require_parametric(self, what: str, remedy: str) -> None:
+    def refuse_local(self, what: str, remedy: str) -> None:
         if self.local is not None:
             raise ModelError(f"{what} is not available with a Local part. {remedy}")
 
@@ -69,9 +75,9 @@ class Specification:
         return "; ".join([f"{label[0].upper()}{label[1:]} regression", *notes])
 
 
-def _by_value(argument: str, given: Any) -> dict[float, str | Local]:
-    def read(formula: Any, name: str) -> str | Local:
-        return formula if isinstance(formula, Local) else right_side(formula, name)
+def _by_value(argument: str, given: Any) -> dict[float, Part]:
+    def read(formula: Any, name: str) -> Part:
+        return formula if isinstance(formula, Local | Tied) else right_side(formula, name)
 
     if given is None:
         return {}
@@ -81,7 +87,13 @@ def _by_value(argument: str, given: Any) -> dict[float, str | Local]:
     return {float(k): read(formula, f"{argument}[{k}]") for k, formula in given.items()}
 
 
-def _only_local(parts: list[str | Local], family: Family, link: str, form: str) -> Local | None:
+def _formula_of(part: Part) -> str:
+    if isinstance(part, Local):
+        return " + ".join(["0", *part.covariates])
+    return free_formula(part) if isinstance(part, Tied) else part
+
+
+def _only_local(parts: list[Part], family: Family, link: str, form: str) -> Local | None:
     local = next((part for part in parts if isinstance(part, Local)), None)
     if local is not None:
         if len(parts) > 1 or (link, form) != ("logit", "mixture"):
@@ -134,6 +146,7 @@ def specify(
     dispersion: str | None = None,
     zero_link: str = "logit",
     form: str = "mixture",
+    smoothing: Any = None,
 ) -> Specification:
     response, main, after_bar = split_formula(formula)
     if after_bar is not None:
@@ -159,12 +172,8 @@ def specify(
         form, family, values, hurdles if family.support.has_mass_at(0) else {}, truncated, zero_link
     )
     formulas = dict.fromkeys(family.parts, "1") | {"main": main}
-    formulas |= {
-        part_name(value): " + ".join(["0", *given.covariates])
-        if isinstance(given, Local)
-        else given
-        for value, given in (inflated | hurdles).items()
-    }
+    given = {part_name(value): part for value, part in (inflated | hurdles).items()}
+    formulas |= {name: _formula_of(part) for name, part in given.items()}
     if dispersion is not None:
         text = right_side(dispersion, "dispersion")
         if "dispersion" in family.parts:
@@ -180,5 +189,7 @@ def specify(
         truncated,
         zero_link,
         form,
-        _only_local([*inflated.values(), *hurdles.values()], family, zero_link, form),
+        _only_local(list(given.values()), family, zero_link, form),
+        {name: part for name, part in given.items() if isinstance(part, Tied)},
+        SmoothingRule.of(smoothing),
     )

@@ -1,6 +1,7 @@
 """From the arguments of `score_test` to the departure that it tests, and on to its result."""
 
 import dataclasses
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,9 +10,11 @@ import numpy as np
 
 from zijax.errors import DataError, ModelError, check_choice, warn
 from zijax.formula.designs import as_copies, learn_designs
+from zijax.formula.expressions import parse_expression
 from zijax.formula.parser import Terms, parse_terms, right_side
 from zijax.formula.problem import Problem
 from zijax.formula.recipe import Selection, check_calls, variables_of
+from zijax.formula.smooths import NAMES
 from zijax.formula.table import Table
 from zijax.hypotheses.result import HypothesisTest, Reference, conclude_test
 from zijax.hypotheses.score import Departure, Overdispersed
@@ -55,7 +58,8 @@ def request_score(
 ) -> ScoreRequest:
     """`width` is the number of coefficients in each departure."""
     check_choice("kind", kind, KINDS)
-    problem.specification.require_parametric("A score test", "Fit the larger model, and use lrt().")
+    for refuse in (problem.refuse_smoothing, problem.refuse_ties):
+        refuse("A score test", "Fit the larger model, and use lrt().")
     specification, value = problem.specification, _inflated_value(problem, kind, at)
     family, names = specification.family, []
     if value is not None:
@@ -86,10 +90,12 @@ def request_score(
     )
 
 
-def covariate_terms(covariates: str) -> Terms:
+def covariate_terms(covariates: str, functions: Iterable[str]) -> Terms:
     terms = parse_terms(right_side(covariates, "covariates"))
     if terms.offsets or not terms.terms:
         raise ModelError("covariates= needs at least one term, and takes no offset.")
+    if any(set(parse_expression(t).calls) & set(NAMES) - set(functions) for t in terms.expressions):
+        raise ModelError("covariates= takes no penalized smooth. Use bs().")
     return terms
 
 
@@ -98,7 +104,7 @@ def covariate_design(problem: Problem, covariates: str | None, data: Any) -> Any
         if data is not None:
             raise ModelError("data= only supplies the columns of covariates=.")
         return None
-    terms = covariate_terms(covariates)
+    terms = covariate_terms(covariates, problem.recipe.functions)
     check_calls(terms.expressions, problem.recipe.functions)
     table = problem.selection.table if data is None else Table(data)
     names = variables_of(terms.expressions, table)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from zijax.errors import ModelError
+from zijax.formula.tied import main_terms, terms_by_group
 from zijax.hypotheses.nesting import Nesting
 from zijax.hypotheses.result import TIE, HypothesisTest, Reference, conclude_test
 from zijax.inference.fitted import Fitted
@@ -16,7 +17,9 @@ def observed_ratio(null: Fitted, full: Fitted) -> float:
     for fitted in (null, full):
         fitted.require_converged("a test")
     statistic = 2 * float(full.maximum.loglik - null.maximum.loglik)
-    if full.maximum.smoothing is not None:  # such a fit is no maximum, and may well be lower
+    if (
+        null.maximum.smoothing or full.maximum.smoothing
+    ):  # such a fit is no maximum, and may well be lower
         return statistic
     if statistic < -1e-3:
         raise ModelError(
@@ -48,7 +51,7 @@ def _robust(full: Fitted, nesting: Nesting, statistic: float) -> HypothesisTest:
     )
 
 
-def _doubts(null: Fitted, nesting: Nesting, statistic: float) -> list[str]:
+def _doubts(null: Fitted, full: Fitted, nesting: Nesting, statistic: float) -> list[str]:
     doubts = []
     if covaried := [part for part, width in nesting.limits.items() if width > 1]:
         slopes = sum(width - 1 for width in nesting.limits.values())
@@ -63,6 +66,13 @@ def _doubts(null: Fitted, nesting: Nesting, statistic: float) -> list[str]:
             f"The null is on {len(nesting.limits)} boundaries at once, so the mixture is "
             "approximate, and errs towards a large p-value."
         )
+    terms = set(main_terms(null.problem.recipe)) - {frozenset()}
+    tied = full.problem.specification.tied.values()
+    groups = [set(group) for one in tied for group in terms_by_group(one)]
+    if (tied and not terms) or any(not terms & group for group in groups):
+        doubts.append(
+            "The null leaves a slope of the tie nothing to multiply: the law is approximate."
+        )
     if null.status != Status.CONVERGED:
         doubts.append(
             f"The null fit has the status {null.status.label!r}, so the law is approximate."
@@ -73,7 +83,9 @@ def _doubts(null: Fitted, nesting: Nesting, statistic: float) -> list[str]:
 def limiting_test(null: Fitted, full: Fitted, nesting: Nesting) -> HypothesisTest:
     statistic = observed_ratio(null, full)
     if full.cov != "observed":
+        for fitted in (null, full):
+            fitted.problem.refuse_ties("A robust likelihood-ratio test", "Use wald_test().")
         return _robust(full, nesting, statistic)
-    if doubts := _doubts(null, nesting, statistic):
+    if doubts := _doubts(null, full, nesting, statistic):
         doubts.append(_OFFER)
     return conclude_test(NAME, statistic, nesting.reference, doubts)

@@ -12,6 +12,7 @@ from zijax.errors import DataError, ModelError
 from zijax.formula.expressions import parse_expression
 from zijax.formula.problem import Problem
 from zijax.formula.specification import Specification
+from zijax.formula.tied import main_terms, terms_by_group
 from zijax.hypotheses.result import Reference
 from zijax.models.banded import dense
 from zijax.models.inflation import part_name
@@ -65,7 +66,7 @@ class Nesting:
     kept: Float[np.ndarray, "full null"]
     """Without such parts: the directions of the full model in which the null can move."""
     smoothed: bool = False
-    """Whether there is a Local part. The rest then describes the other parts, and has no law."""
+    """Whether there is a Local part or a smooth term. The rest then gives no law."""
 
     @property
     def reference(self) -> Reference:
@@ -90,7 +91,7 @@ def _fixed_predictors(null: Problem, full: Problem) -> dict[str, float]:
         raise NotNested("the first inflates a value that the second does not")
     if before and (small.link, small.form) != (large.link, large.form):
         # A constant probability is the same under any link.
-        constant = not any(null.recipe.parts[part_name(v)].expressions for v in before)
+        constant = not any(null.varies(part_name(v)) for v in before)
         if not constant or "marginal" in (small.form, large.form) or small.form == "modified":
             raise NotNested("their zero parts have different links or forms")
     absent = 0.0 if large.form == "modified" else -math.inf
@@ -107,8 +108,33 @@ def columns_of(problem: Problem, part: str) -> tuple[np.ndarray, np.ndarray]:
     )
 
 
+def free_columns_of(problem: Problem, part: str) -> tuple[np.ndarray, np.ndarray]:
+    """`columns_of`, without what a tie adds."""
+    design, offset = columns_of(problem, part)
+    return design[: problem.scalings[part].transform.shape[1]], offset
+
+
+def _require_finer_tie(null: Problem, full: Problem, part: str) -> None:
+    """On the null's main terms, each group of the full tie must lie within one of the null's."""
+    if part not in null.specification.tied:
+        return
+    small, large = null.specification.tied[part], full.specification.tied[part]
+    terms, offset = set(main_terms(null.recipe)), bool(null.recipe.parts["main"].offsets)
+    # A free intercept absorbs the main one.
+    terms = (terms - {frozenset()} if () in full.recipe.parts[part].terms else terms) | (
+        {frozenset(["offset"])} if offset else set()
+    )
+    coarse, fine = (
+        [terms & set(group) for group in terms_by_group(tied)] or [terms] for tied in (small, large)
+    )
+    if any(group != set().union(*(g for g in fine if g <= group)) for group in coarse):
+        raise NotNested(f"the second's {part} part cannot tie the terms as the first's does")
+
+
 def _require_curve_of(null: Problem, full: Problem, part: str) -> None:
     """A smooth curve can be any function of its covariates."""
+    if part in null.specification.tied:
+        raise NotNested(f"the first's {part} part is tied, and the second's is Local")
     covariates = [parse_expression(text) for text in full.recipe.parts[part].expressions]
     free = {one.variables[0] for one in covariates if len(one.variables) == 1}
     for used in map(parse_expression, null.recipe.parts[part].expressions):
@@ -128,12 +154,17 @@ def nest(null: Problem, full: Problem) -> Nesting:
             if part not in fixed:
                 _require_curve_of(null, full, part)
             continue
-        design, offset = columns_of(full, part)
+        tied = part in full.specification.tied
+        columns = free_columns_of if tied else columns_of
+        design, offset = columns(full, part)
         if part not in fixed:
-            inner, inner_offset = columns_of(null, part)
+            if tied:
+                _require_finer_tie(null, full, part)
+            inner, inner_offset = columns(null, part)
             wanted = np.vstack([inner, inner_offset - offset])
         elif math.isinf(fixed[part]):
-            wanted, limits[part] = np.ones((1, len(offset))), len(design)
+            slopes = len(full.names[part]) - len(full.scalings[part].transform)
+            wanted, limits[part] = np.ones((1, len(offset))), len(design) + slopes
         else:
             wanted = (fixed[part] - offset)[None]
         if np.isnan(found := coordinates_in(design, wanted)).any():
@@ -143,7 +174,10 @@ def nest(null: Problem, full: Problem) -> Nesting:
             )
         blocks.append(found[:, :-1])
     kept = block_diag(*blocks)
-    return Nesting(kept.shape[0] - kept.shape[1], limits, kept, bool(smooth))
+    df = full.parameter_count - null.parameter_count
+    if smooth:
+        df = kept.shape[0] - kept.shape[1]
+    return Nesting(df, limits, kept, bool(smooth or full.smooths or null.smooths))
 
 
 def nesting_of(null: Problem, full: Problem) -> Nesting | None:

@@ -14,7 +14,8 @@ from zijax.models.rows import Coefficients, Design, Rows
 from zijax.models.wrapper import Wrapper
 from zijax.numerics.arrays import Predictors, Values
 from zijax.solvers.derivatives import Matrix, cross_product, expand, row_scores
-from zijax.solvers.maximum import invert, typical_weight
+from zijax.solvers.likelihood import typical_weight
+from zijax.solvers.maximum import invert
 from zijax.solvers.newton import Scalar, decompose
 
 PART = "overdispersion"

@@ -47,7 +47,7 @@ _statistic = quick_jit(vuong_statistic)
 
 def penalty_of(first: Problem, second: Problem, correction: str, size: float) -> float:
     check_choice("correction", correction, CORRECTIONS)
-    extra = first.transform.shape[1] - second.transform.shape[1]
+    extra = first.parameter_count - second.parameter_count
     return extra * {"none": 0, "aic": 1, "bic": np.log(size) / 2}[correction]
 
 
@@ -55,7 +55,7 @@ def require_non_nested(first: Problem, second: Problem) -> None:
     require_same_rows({"first": first, "second": second})
     for one, other in ((first, second), (second, first)):
         small, large = one.specification, other.specification
-        small.require_parametric("Vuong's test", "Use lrt(), or compare() with folds=.")
+        one.refuse_smoothing("Vuong's test", "Use lrt(), or compare() with folds=.")
         related = small.family == large.family or large.family.reduction_to(small.family)
         if related and {*small.inflated, *small.hurdles} < {*large.inflated, *large.hurdles}:
             raise ModelError(

@@ -15,8 +15,10 @@ from zijax.formula.expressions import NUMBER, Scope, evaluate, parse_expression
 from zijax.formula.parser import split
 from zijax.formula.problem import Problem
 from zijax.formula.table import read_numbers
+from zijax.formula.tied import slope_names
 from zijax.hypotheses.result import HypothesisTest, Reference, conclude_test
 from zijax.inference.fitted import COVARIANCE_WORDS, Fitted
+from zijax.inference.smooths import smooth_table
 from zijax.numerics import linear
 from zijax.numerics.arrays import namespace
 
@@ -160,9 +162,10 @@ def term_tests(fitted: Fitted) -> pd.DataFrame:
     # A Local part has no terms; lrt() tests it.
     terms = {part: layout.terms for part, layout in problem.recipe.layouts.items()}
     terms |= {part: [INTERCEPT] * len(problem.names[part]) for part in problem.specification.locals}
+    terms |= {part: terms[part] + slope_names(t) for part, t in problem.specification.tied.items()}
     owners = [(part, term) for part in problem.model.parts for term in terms[part]]
     for j, (part, term) in enumerate(owners):
-        if term != INTERCEPT and not problem.redundant[j]:
+        if term != INTERCEPT and not (problem.redundant[j] or problem.in_smooth[j]):
             found[part, term] = [*found.get((part, term), []), j]
     spellings: dict[frozenset[str], list[tuple[str, str]]] = {}
     for part, term in found:
@@ -170,12 +173,16 @@ def term_tests(fitted: Fitted) -> pd.DataFrame:
     for shared in spellings.values():
         if len(shared) > 1:
             found["all", shared[0][1]] = [j for label in shared for j in found[label]]
-    if not found:
+    if not (found or problem.smooths):
         raise ModelError("The formulas have no terms but intercepts.")
     df = np.array([len(columns) for columns in found.values()])
     statistics = np.array([_statistic(fitted, np.eye(len(owners))[c], 0) for c in found.values()])
     if lost := np.isnan(statistics).sum():
         warn(f"{lost} of these terms have no Wald test. {_NO_COVARIANCE}")
-    return pd.DataFrame(list(found), columns=["part", "term"]).assign(
+    table = pd.DataFrame(list(found), columns=["part", "term"]).assign(
         df=df, statistic=statistics, p_value=Reference("chi2", df).p_value(statistics)
     )
+    if not problem.smooths:
+        return table
+    tables = [table] * bool(found) + [smooth_table(fitted)[table.columns]]
+    return pd.concat(tables, ignore_index=True)

@@ -21,7 +21,7 @@ from zijax.models.banded import dense
 from zijax.models.rows import spans_of
 from zijax.numerics.differences import row_slopes
 
-_JUMPING_CALLS = {"ceil", "floor", "ifelse", "sign", "where"}
+_JUMPING_CALLS = {"C", "as.factor", "ceil", "factor", "floor", "ifelse", "sign", "where"}
 _JUMPING_NODES = (ast.Compare, ast.Mod, ast.FloorDiv, ast.BoolOp, ast.Not)
 
 

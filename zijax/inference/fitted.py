@@ -39,6 +39,16 @@ def resolve_covariance(cov: str | None, cluster: object) -> str:
     return cov
 
 
+def labelled(labels: list[tuple[str, str]]) -> pd.MultiIndex:
+    # Levels in order of appearance keep the codes sorted, which pandas wants for lookups.
+    columns = list(zip(*labels, strict=True))
+    levels = [{name: k for k, name in enumerate(dict.fromkeys(c))} for c in columns]
+    codes = [[level[name] for name in c] for level, c in zip(levels, columns, strict=True)]
+    return pd.MultiIndex(
+        [list(level) for level in levels], codes, names=["part", "term"], verify_integrity=False
+    )
+
+
 class Starts(NamedTuple):
     """How the climb from each of several starts ended."""
 
@@ -73,13 +83,7 @@ class Fitted:
 
     @cached_property
     def index(self) -> pd.MultiIndex:
-        # Levels in order of appearance keep the codes sorted, which pandas wants for lookups.
-        columns = list(zip(*self.problem.labels, strict=True))
-        levels = [{name: k for k, name in enumerate(dict.fromkeys(c))} for c in columns]
-        codes = [[level[name] for name in c] for level, c in zip(levels, columns, strict=True)]
-        return pd.MultiIndex(
-            [list(level) for level in levels], codes, names=["part", "term"], verify_integrity=False
-        )
+        return labelled(self.problem.labels)
 
     @cached_property
     def coef(self) -> Vector:

@@ -56,7 +56,8 @@ def membership(fitted: Fitted) -> pd.DataFrame:
 
 def information(fitted: Fitted) -> Information:
     _require_mixture(fitted)
-    fitted.problem.specification.require_parametric("information()", "vcov is the covariance.")
+    for refuse in (fitted.problem.refuse_smoothing, fitted.problem.refuse_ties):
+        refuse("information()", "vcov is the covariance.")
     problem, kept = fitted.problem, ~fitted.problem.redundant
     with jax.enable_x64(True):
         complete, missing = map(

@@ -26,7 +26,8 @@ def ratios(fitted: Fitted, intervals: pd.DataFrame) -> pd.DataFrame:
         elif model.link_of(part) == "log":
             meanings[part] = main if part == "main" else names.get(part, "probability")
     labels = fitted.problem.labels
-    if not (kept := [j for j, (part, _) in enumerate(labels) if part in meanings]):
+    shown = ~fitted.problem.in_smooth
+    if not (kept := [j for j, (part, _) in enumerate(labels) if part in meanings and shown[j]]):
         raise ModelError("No part of this model has a log or logit link. Use effects().")
     with np.errstate(over="ignore"):
         table: Any = np.exp(intervals.assign(estimate=fitted.coef).iloc[kept])
@@ -49,7 +50,7 @@ def parameters(fitted: Fitted, data: Any, trials: Any, level: float) -> pd.DataF
 
     def varies(part: str) -> bool:
         together = model.inflation_parts if part in model.inflation_parts else (part,)
-        return any(problem.recipe.parts[other].expressions for other in together)
+        return any(problem.varies(other) for other in together)
 
     table = averager.table(
         [{"parameter": name, "averaged": varies(str(r.part))} for name, r in named.items()],

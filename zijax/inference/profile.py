@@ -17,6 +17,7 @@ from zijax.formula.table import read_numbers
 from zijax.inference.delta import critical_value
 from zijax.inference.fitted import Fitted
 from zijax.models.rows import Coefficients, Rows
+from zijax.models.ties import Tie
 from zijax.numerics.arrays import choose, namespace
 from zijax.parallel.batches import run_replicates
 from zijax.solvers.constraint import Held
@@ -42,6 +43,7 @@ class Profile(eqx.Module):
 
     model: Family
     rows: Rows
+    ties: tuple[Tie, ...]
     maximum: Maximum
     gradient: Coefficients
 
@@ -55,7 +57,7 @@ class Profile(eqx.Module):
         tangent = jnp.where(loose, maximum.flat, maximum.covariance) @ gradient
         start = near.coef + (shift - near.shift) * tangent / (tangent @ gradient)
         held = Held(gradient, gradient @ maximum.coef + shift)
-        found = estimate(self.model, self.rows, start, Solver(), held=held)
+        found = estimate(self.model, self.rows, start, Solver(ties=self.ties), held=held)
         deviance = 2 * (maximum.loglik - found.loglik)
         return Point(
             shift, jnp.where(reached_supremum(found.status), deviance, jnp.nan), found.coef
@@ -103,8 +105,8 @@ class Profile(eqx.Module):
 
 
 def end_by_index(plan: tuple, index: Int[Array, ""]) -> tuple[Scalar, Scalar]:
-    model, rows, maximum, gradients, criticals = plan
-    profile = Profile(model, rows, maximum, gradients[index // 2])
+    model, rows, ties, maximum, gradients, criticals = plan
+    profile = Profile(model, rows, ties, maximum, gradients[index // 2])
     return profile.end(2 * (index % 2) - 1, criticals[index // 2])
 
 
@@ -146,7 +148,7 @@ def _report(values: Numbers, deviances: Numbers) -> None:
 
 
 def require_profile(problem: Problem) -> None:
-    problem.specification.require_parametric("A profile", "Use Wald or bootstrap intervals.")
+    problem.refuse_smoothing("A profile", "Use Wald or bootstrap intervals.")
 
 
 def profile_intervals(fitted: Fitted, level: float) -> Float[np.ndarray, "coefficients 2"]:
@@ -155,7 +157,7 @@ def profile_intervals(fitted: Fitted, level: float) -> Float[np.ndarray, "coeffi
     problem, kept = fitted.problem, ~fitted.problem.redundant
     gradients = problem.transform[kept]
     criticals = critical_value(level) * widening(fitted.maximum, fitted.covariance, gradients)
-    plan = (problem.model, problem.rows, fitted.summit, gradients, criticals)
+    plan = (problem.model, problem.rows, problem.ties, fitted.summit, gradients, criticals)
     found, deviances = _run(fitted, end_by_index, plan, 2 * len(gradients))
     _report(found, deviances)
     ends = np.full((len(kept), 2), np.nan)
@@ -180,7 +182,7 @@ def profile_curve(fitted: Fitted, part: str, term: str, values: Any) -> pd.DataF
     padded = np.full((2, 64 * -(-len(values) // 64)), np.nan)
     for row, side in zip(padded, sides, strict=True):
         row[: len(side)] = shifts[side]
-    profile = Profile(problem.model, problem.rows, fitted.summit, gradient)  # type: ignore[arg-type]
+    profile = Profile(problem.model, problem.rows, problem.ties, fitted.summit, gradient)  # type: ignore[arg-type]
     deviance = np.empty(len(values))
     for row, side in zip(_run(fitted, _walk, (profile, padded), 2), sides, strict=True):
         deviance[side] = row[: len(side)]

@@ -40,7 +40,7 @@ def _scaled_start(problem: Problem, start: Any) -> Vector:
             f"start names the unknown part {unknown[0]!r}. {suggestion(unknown[0], parts)}"
         )
     pieces = []
-    for part in parts:
+    for part, span in problem.rows.spans(problem.model).items():
         scaling, names = problem.scalings[part], problem.names[part]
         if isinstance(given := start.get(part), pd.Series) and list(given.index) != names:
             raise ModelError(f"start[{part!r}] must have the labels {names}, in that order.")
@@ -50,7 +50,9 @@ def _scaled_start(problem: Problem, start: Any) -> Vector:
         if values.shape != (len(names),) or not np.isfinite(values).all():
             raise ModelError(f"start[{part!r}] must hold one finite number for each of {names}.")
         basis = np.hstack([scaling.transform, scaling.relations])
-        pieces.append(np.linalg.solve(basis, values)[: scaling.transform.shape[1]])
+        free, slopes = np.split(values, [len(basis)])
+        kept = np.r_[np.linalg.solve(basis, free)[: scaling.transform.shape[1]], slopes]
+        pieces.append(np.pad(kept, (0, span.stop - span.start - len(kept))))  # a tie's products
     return np.concatenate(pieces)
 
 
@@ -111,14 +113,17 @@ def solve(problem: Problem, cov: str, start: Any, solver: Solver, starts: int) -
     model, rows, tried = problem.model, problem.rows, None
     sample_size = padded_size(max(4 * BLOCK_ROWS, 100 * problem.transform.shape[1]))
     large = problem.size > 6 * sample_size
-    solver = dataclasses.replace(solver, confirm=not large, smoother=problem.smoother())
-    if start is not None or starts > 1:
-        problem.specification.require_parametric("start= or starts=", "Leave it out.")
+    solver = problem.solver(dataclasses.replace(solver, confirm=not large))
+    if start is not None:
+        problem.specification.refuse_local("start=", "Leave it out.")
+    if starts > 1:
+        problem.refuse_smoothing("starts=", "Leave it out.")
     with jax.enable_x64(True):
         if start is not None:
             start = _scaled_start(problem, start)
         elif large and solver.smoother is None:
-            start = _rough_estimate(model, rows.select(spread_rows(problem.size, sample_size)))
+            sample = rows.select(spread_rows(problem.size, sample_size))
+            start = _rough_estimate(model, sample, solver.ties)
         if starts > 1:
             maximum, tried = _best_of(problem, start, solver, starts)
         else:

@@ -23,6 +23,7 @@ from zijax.formula.table import Table
 from zijax.inference.fitted import Fitted
 from zijax.models.banded import Banded, dense
 from zijax.models.rows import Rows
+from zijax.models.ties import tied_designs
 from zijax.parallel.memory import require_memory
 
 
@@ -126,6 +127,7 @@ def target_from(problem: Problem, selection: Selection, known: dict[str, Any]) -
             else:
                 warn_outside(scaling.grid, design, layout.names)
             designs[part] = scaled(scaling.coder, design)
+    designs = tied_designs(problem.ties, designs, offsets, selection.size)
     return Target(Rows(None, np.ones(selection.size), designs, offsets | known), selection)  # type: ignore[arg-type]
 
 

@@ -16,7 +16,7 @@ from zijax.models.banded import Banded
 from zijax.models.rows import Coefficients, Rows
 from zijax.numerics.arrays import Values
 from zijax.numerics.special import log_sigmoids
-from zijax.solvers.maximum import typical_weight
+from zijax.solvers.likelihood import typical_weight
 
 SAMPLE_ROWS = 2**15
 """The most rows that take part in the choice."""

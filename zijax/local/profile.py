@@ -13,7 +13,8 @@ from zijax.models.rows import Coefficients, Rows
 from zijax.numerics import linear
 from zijax.solvers.derivatives import Quadratic, expand
 from zijax.solvers.estimate import Solver, with_second_look
-from zijax.solvers.maximum import Maximum, conclude, typical_weight
+from zijax.solvers.likelihood import Likelihood, typical_weight
+from zijax.solvers.maximum import Maximum, conclude
 from zijax.solvers.newton import Solution, maximize
 
 
@@ -89,4 +90,4 @@ def profile(
         coef=point.coef + point.tangent @ (solution.coef - point.coef[places.others])
     )
     parametric = held(rows, model.inflation_parts[0], point.coef[places.curve])
-    return conclude(model, parametric, solution), point
+    return conclude(Likelihood(model, parametric), solution), point

@@ -27,7 +27,8 @@ from zijax.local.windows import KERNELS, Bandwidth, Window, window_of
 from zijax.models.rows import Coefficients, Rows
 from zijax.numerics.arrays import choose, spread_rows
 from zijax.solvers.estimate import Smoother, Solver, in_own_units
-from zijax.solvers.maximum import Maximum, Smoothing, typical_weight
+from zijax.solvers.likelihood import typical_weight
+from zijax.solvers.maximum import Maximum, Smoothing
 from zijax.solvers.start import least_squares_start
 from zijax.solvers.status import Status, reached_supremum
 

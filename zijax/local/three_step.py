@@ -23,7 +23,8 @@ from zijax.numerics.arrays import Values
 from zijax.solvers.acceleration import squarem
 from zijax.solvers.derivatives import row_derivatives
 from zijax.solvers.estimate import Solver, with_second_look
-from zijax.solvers.maximum import Maximum, conclude, typical_weight
+from zijax.solvers.likelihood import Likelihood, typical_weight
+from zijax.solvers.maximum import Maximum, conclude
 from zijax.solvers.status import Status
 
 _TOLERANCE, _BINNED_TOLERANCE = 1e-5, 1e-4
@@ -137,11 +138,11 @@ def three_step(
     rough, converged = _LocalFit(model, rows, window).solve(start, 3 * solver.max_steps)
     parametric = held(rows, model.inflation_parts[0], rough)
     solution = with_second_look(
-        lambda others: solver.climb(model, parametric, others),
+        lambda others: solver.climb(Likelihood(model, parametric), others),
         start[Places.of(model, rows).others],
         typical_weight(rows),
     )
-    maximum = conclude(model, parametric, solution)
+    maximum = conclude(Likelihood(model, parametric), solution)
     point = point_at(model, rows, window, maximum.coef, level(window, rough))
     unfinished = jnp.where(converged & point.curve.converged, 0, Status.MAX_STEPS.value)
     return dataclasses.replace(maximum, status=jnp.maximum(maximum.status, unfinished)), point

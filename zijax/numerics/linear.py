@@ -40,3 +40,11 @@ def invert_each(matrices: Float[Array, "size size each"]) -> Float[Array, "size 
         return jnp.where(here | here[:, None], 0, swept) - edge * edge[:, None] / row[k]
 
     return -lax.fori_loop(0, size, sweep, matrices, unroll=size <= 3)
+
+
+@_one_at_a_time
+def invert_positive(matrix: Float[Array, "size size"]) -> tuple[Array, Float[Array, ""]]:
+    """The inverse and the log-determinant; NaN unless the matrix is positive definite."""
+    factor = linalg.cho_factor(matrix)
+    inverse = linalg.cho_solve(factor, jnp.eye(len(matrix), dtype=matrix.dtype))
+    return inverse, 2 * jnp.sum(jnp.log(jnp.diagonal(factor[0])))

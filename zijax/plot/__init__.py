@@ -1,8 +1,9 @@
 """Plots, which need matplotlib (the `plot` extra). Each takes `ax=` and returns the axes."""
 
+from zijax.plot.additive import smooth
 from zijax.plot.diagnostics import frequencies, qq, residuals, rootogram
 from zijax.plot.estimates import bootstrap, coefficients, effect, profile
-from zijax.plot.smooth import bandwidth, inflation
+from zijax.plot.local import bandwidth, inflation
 from zijax.plot.studies import coverage, power, sampling
 
 __all__ = [
@@ -19,4 +20,5 @@ __all__ = [
     "residuals",
     "rootogram",
     "sampling",
+    "smooth",
 ]

@@ -112,7 +112,7 @@ def coefficients(
     if part is not None:
         check_choice("part", part, fitted.problem.model.parts)
     table = fit.confint(level, method).assign(estimate=fit.coef.mask(fitted.undetermined))
-    table = table[~fitted.problem.redundant].reset_index()
+    table = table[~fitted.problem.redundant & ~fitted.problem.in_smooth].reset_index()
     table = table[(table["term"] != INTERCEPT) | intercepts]
     table = table if part is None else table[table["part"] == part]
     if table.empty:

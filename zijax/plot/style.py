@@ -63,3 +63,16 @@ def rug(ax: Axes, values: np.ndarray) -> None:
     seen, along = np.unique(values), ax.get_xaxis_transform()
     shown = seen[:: max(1, len(seen) // 1000)]
     ax.vlines(shown, 0, 0.02, "0.3", linewidth=0.5, alpha=0.6, transform=along)
+
+
+def shade(ax: Axes, low: Any, high: Any, name: str, alpha: float) -> None:
+    ax.fill_between(low.index, low, high, color=COLOURS[0], alpha=alpha, linewidth=0, label=name)
+
+
+def contours(ax: Any, values: Any, seen: np.ndarray, name: str) -> Axes:
+    """Of a Series by two covariates, over the points that were `seen`."""
+    surface, ax = values.unstack(0), axes_for(ax, 4)
+    filled = ax.contourf(surface.columns, surface.index, surface, 10, cmap="viridis")
+    ax.plot(*seen[:, :: max(1, seen.shape[1] // 1000)], ".", color="white", markersize=1.2)
+    ax.figure.colorbar(filled, ax=ax, label=plain(name))
+    return label(ax, *values.index.names)

@@ -43,7 +43,8 @@ def compare(
     """A row for each fit, in the order given. The fits must share their rows.
 
     The columns are `loglik`, `df`, and for AIC and BIC the value, its distance from the least
-    (`delta_aic`) and the weight exp(-delta / 2), scaled to sum to one (`aic_weight`).
+    (`delta_aic`) and the weight exp(-delta / 2), scaled to sum to one (`aic_weight`). If a fit has
+    smooths or a tie, `log_marginal_likelihood` and its shortfall from the best follow.
 
     Args:
         folds: adds the K-fold `log_score` on shared folds, its shortfall from the best
@@ -62,6 +63,16 @@ def compare(
         values = np.array([getattr(fit, name) for fit in fits.values()])
         odds = np.exp(-(delta := values - values.min()) / 2)
         columns |= {name: values, f"delta_{name}": delta, f"{name}_weight": odds / odds.sum()}
+    problems = [fitted_of(fit).problem for fit in fits.values()]
+    if any(problem.smooths or problem.ties for problem in problems):
+        values = np.array(
+            [
+                np.nan if problem.specification.local else fit.log_marginal_likelihood
+                for problem, fit in zip(problems, fits.values(), strict=True)
+            ]
+        )
+        columns["log_marginal_likelihood"] = values
+        columns["delta_marginal"] = np.fmax.reduce(values) - values
     if folds is not None:
         columns |= _log_scores(list(map(fitted_of, fits.values())), folds, resolve_seed(seed))
     columns["status"] = [fit.status for fit in fits.values()]

@@ -13,19 +13,21 @@ from zijax.hypotheses import wald
 from zijax.inference import mixture, natural, profile
 from zijax.inference.delta import critical_value
 from zijax.inference.fitted import COVARIANCE_WORDS, Fitted
+from zijax.inference.smooths import require_smooths
 from zijax.parallel.seeds import resolve_seed
 from zijax.results import storage
+from zijax.results.additive import Additive, describe_smoothing, smooth_sections
 from zijax.results.diagnostics import Diagnostics
+from zijax.results.local import LocalMethods, describe_local
 from zijax.results.notes import fit_notes
 from zijax.results.predictions import Predictions
-from zijax.results.smooth import Smooth, describe_smooth
 from zijax.results.summary import Section, Summary, coefficient_rows, render
 from zijax.simulation.bootstrap import Bootstrap
 from zijax.simulation.schemes import choose_scheme
 from zijax.solvers.status import labels_of
 
 
-class Fit(Predictions, Diagnostics, Smooth):
+class Fit(Predictions, Diagnostics, LocalMethods, Additive):
     """A fitted model, made by `zijax.fit` or `zijax.load`. It never changes."""
 
     def __init__(self, fitted: Fitted):
@@ -83,7 +85,7 @@ class Fit(Predictions, Diagnostics, Smooth):
 
     @property
     def steps(self) -> int:
-        """The number of steps that the solver took on the whole data."""
+        """The solver's steps on the whole data; with smooths, those of the outer search."""
         return int(self._fitted.maximum.steps)
 
     @property
@@ -94,9 +96,12 @@ class Fit(Predictions, Diagnostics, Smooth):
 
     @property
     def path(self) -> np.ndarray:
-        """For an EM fit, the log-likelihood at the start and after each step."""
+        """For an EM fit, the log-likelihood, less any penalty, at the start and after each step."""
         if self._fitted.maximum.path is None:
-            raise ModelError("Only a fit made with method='em' or 'plain_em' keeps its path.")
+            raise ModelError(
+                "Only a fit made with method='em' or 'plain_em' keeps its path; with smooths, only "
+                "if their parameters are given and there is no constant dispersion."
+            )
         return np.array(self._fitted.maximum.path[: self.steps + 1])
 
     @property
@@ -170,28 +175,34 @@ class Fit(Predictions, Diagnostics, Smooth):
             observations += f", in {problem.size:,} weighted rows"
         if dropped := problem.table_size - problem.size:
             observations += f" ({dropped:,} row{'s' * (dropped > 1)} with missing values dropped)"
-        sections = []
+        sections, smooths = [], smooth_sections(self._fitted)
         for part in model.parts:
-            table, footer = tidy[tidy["part"] == part], ""
+            table, footer = tidy[(tidy["part"] == part) & ~problem.in_smooth], ""
             constant = problem.rows.designs[part] is None and part not in problem.rows.offsets
             if constant and table["std_error"].notna().all():
                 with jax.enable_x64(True):
                     named = model.natural(part, table["estimate"].iloc[0])
                 footer = "" if named is None else f"{named[0]} = {float(named[1]):.5g}"
             heading = f"{part} ~ {specification.formulas[part]}: {model.meaning(part)}"
+            if part in specification.tied:
+                heading = (
+                    f"{part} ~ {specification.formulas[part]}, tied to main: {model.meaning(part)}"
+                )
             if part in specification.locals:
                 covariates = " and ".join(problem.recipe.layouts[part].names)
                 heading = f"{part}, smooth in {covariates}: {model.meaning(part)}, at some points"
-                footer = describe_smooth(self._fitted)
+                footer = describe_local(self._fitted)
             sections.append(Section(heading, coefficient_rows(table), footer))
+            sections += [smooths[part]] if part in smooths else []
         errors = f"Standard errors: {COVARIANCE_WORDS[self._fitted.cov]}"
         if self._fitted.cov == "cluster" and problem.clusters is not None:
             errors += f", {np.count_nonzero(problem.clusters.counts(problem.weights)):,} clusters"
-        if specification.local is not None:
+        if self._fitted.maximum.smoothing is not None:
             errors += ", with an allowance for the bias of smoothing"
         foot = [
             f"Log-likelihood: {self.loglik:.3f} on {round(self.df, 2)} parameters    "
             f"AIC: {self.aic:.2f}    BIC: {self.bic:.2f}",
+            *([describe_smoothing(self._fitted)] if smooths else []),
             errors,
             f"Status: {self.status}, after {self.steps} steps of method {self._fitted.method!r}",
             *fit_notes(self._fitted),
@@ -207,6 +218,7 @@ class Fit(Predictions, Diagnostics, Smooth):
         resample: str | None = None,
         cluster: Any = None,
         method: str | None = None,
+        smoothing: str | None = None,
         batch_size: int | None = None,
         progress: bool | None = None,
     ) -> Bootstrap:
@@ -218,6 +230,8 @@ class Fit(Predictions, Diagnostics, Smooth):
                 or in the fit, and otherwise "parametric".
             cluster: a label for each row of the data, or the name of a column that the fit used.
             method: how to refit; by default, as the fit was made.
+            smoothing: for s() and te(): "held" (the default) keeps the fit's smoothing parameters,
+                and "chosen" chooses them again in each replicate, unless they were given.
             batch_size: how many replicates are vectorized together; by default, what suits the
                 device and its memory. It does not change which data sets are drawn.
             progress: whether to show a bar; by default, once a run has lasted two seconds.
@@ -228,9 +242,11 @@ class Fit(Predictions, Diagnostics, Smooth):
         check_flag("progress", progress, optional=True)
         scheme = choose_scheme(self._fitted.problem, resample, cluster)
         method = self._fitted.method if method is None else method
-        return Bootstrap(
-            self._fitted, count, resolve_seed(seed), scheme, method, batch_size, progress
-        )
+        if smoothing is not None:
+            check_choice("smoothing", smoothing, ("held", "chosen"))
+            require_smooths(self._fitted.problem, "smoothing parameters")
+        hold, seed = smoothing != "chosen", resolve_seed(seed)
+        return Bootstrap(self._fitted, count, seed, scheme, method, hold, batch_size, progress)
 
     def save(self, path: str | os.PathLike) -> None:
         """Write the fit, with the data that it used, to a file that `zijax.load` opens."""

@@ -41,7 +41,7 @@ def lrt(
 
     Args:
         bootstrap: a number of data sets to draw from the null fit, which then give the p-value.
-            With a `Local` part there is no other law, and the default is 499.
+            With a `Local` part or smooths there is no other law, and the default is 499.
     """
     small, large = fitted_of(null), fitted_of(full)
     nesting = require_nested(small.problem, large.problem)

@@ -5,7 +5,7 @@ import numpy as np
 
 from zijax.inference.fitted import Fitted
 from zijax.inference.target import target_of
-from zijax.results.smooth import bandwidth_notes
+from zijax.results.local import bandwidth_notes
 from zijax.solvers.status import Status
 
 _FAILURES = {
@@ -56,11 +56,18 @@ def fit_notes(fitted: Fitted) -> list[str]:
         ]
 
     for part in problem.model.parts:
-        if redundant := terms_of(part, problem.redundant):
+        if redundant := terms_of(part, problem.redundant & ~problem.in_smooth):
             notes.append(
                 f"Redundant in the {part} part: {_listed(redundant)}. Each is a combination of "
                 "earlier columns, so it is left out and its coefficient is NaN. Remove it from the "
                 "formula."
+            )
+    for term in problem.smooths:
+        if problem.redundant[problem.places_of(term)].any():
+            notes.append(
+                f"Redundant in the {term.part} part: a constant or linear part of {term.label!r}, "
+                "which earlier terms already give. The curve and its test leave it out; the fitted "
+                "values are unaffected."
             )
     if not fitted.converged:
         reason = _FAILURES[fitted.status].format(steps=int(fitted.maximum.steps))

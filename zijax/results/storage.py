@@ -10,6 +10,7 @@ import numpy as np
 
 from zijax.errors import ModelError
 from zijax.families import FAMILIES, Family
+from zijax.formula.additive import SmoothingRule
 from zijax.formula.coding import Coding
 from zijax.formula.columns import Column, Factor
 from zijax.formula.local import from_options, options_of
@@ -18,6 +19,7 @@ from zijax.formula.problem import Problem
 from zijax.formula.recipe import Recipe
 from zijax.formula.scaling import Scaling
 from zijax.formula.specification import Specification, resolve_family
+from zijax.formula.tied import Tied
 from zijax.inference.fitted import COVARIANCES, Fitted, Starts
 from zijax.local.grid import Grid
 from zijax.models.banded import Banded
@@ -29,8 +31,9 @@ from zijax.solvers.maximum import Influence, Maximum, Smoothing
 from zijax.solvers.status import Status, labels_of
 
 KIND = "zijax fit"
-VERSION = 2
-"""Version 2 added "local", "grid", "smoothing" and banded designs; their absence means none."""
+VERSION = 3
+"""Version 2 added "local", "grid", "smoothing" and banded designs. Version 3 added "tied", "rule"
+and the splines in "learned". The absence of any means none."""
 
 
 def _write_column(column: Column | None) -> Any:
@@ -111,6 +114,8 @@ def save(fitted: Fitted, path: str | os.PathLike) -> None:
             "link": specification.link,
             "form": specification.form,
             "local": specification.local and options_of(specification.local),
+            "tied": {part: dataclasses.asdict(tied) for part, tied in specification.tied.items()},
+            "rule": specification.smoothing and specification.smoothing.stored(),
         },
         "parts": {
             part: {
@@ -186,6 +191,11 @@ def _read_problem(
         model["link"],
         model["form"],
         model.get("local") and from_options(model["local"]),
+        {
+            part: Tied(*tied["groups"], free=tied["free"], intercept=tied["intercept"])
+            for part, tied in model.get("tied", {}).items()
+        },
+        model.get("rule") and SmoothingRule.restored(model["rule"]),
     )
     if family is not None and list(specification.model.parts) != list(parts):
         raise ModelError(f"This family is not the one fitted, whose parts were {list(parts)}.")
@@ -239,15 +249,16 @@ def _read_problem(
 def _check(fitted: Fitted, own_family: bool) -> None:
     problem, coef = fitted.problem, fitted.maximum.coef
     widths = sum(span.stop - span.start for span in problem.rows.spans(problem.model).values())
+    columns = {part: len(scaling.transform) for part, scaling in problem.scalings.items()}
     layouts, smooth = problem.recipe.layouts, problem.specification.locals
     gridded = {part for part, scaling in problem.scalings.items() if scaling.grid is not None}
     if (
         fitted.cov not in COVARIANCES
         or widths != coef.size
         or fitted.vcov.shape != (len(problem.labels),) * 2
-        or any(layouts[p].width != len(problem.names[p]) for p in layouts if p not in smooth)
+        or any(layouts[p].width != columns[p] for p in layouts if p not in smooth)
         or gridded != set(smooth)
-        or bool(smooth) != (fitted.maximum.smoothing is not None)
+        or bool(smooth or problem.smooths) != (fitted.maximum.smoothing is not None)
     ):
         raise ValueError("its parts do not agree")
     if own_family and fitted.converged:
@@ -284,7 +295,7 @@ def load(
         problem = _read_problem(content, family, functions)
         fitted = Fitted(
             problem,
-            Maximum(**maximum),
+            Maximum(**maximum, products=stored["coef"].size - problem.parameter_count),
             stored["cov"],
             stored["covariance"],
             stored["method"],

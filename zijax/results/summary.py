@@ -8,6 +8,7 @@ from typing import NamedTuple
 import pandas as pd
 
 _HEADINGS = ("", "Estimate", "Std. error", "z value", "Pr(>|z|)", "")
+_SMOOTH_HEADINGS = ("", "Eff. df", "Test df", "Chi-sq.", "p value", "")
 _STARS = ((0.001, "***"), (0.01, "**"), (0.05, "*"), (0.1, "."))
 _WIDTH = 88
 
@@ -16,6 +17,7 @@ class Section(NamedTuple):
     heading: str
     rows: list[tuple[str, ...]]
     footer: str = ""
+    headings: tuple[str, ...] = _HEADINGS
 
 
 def _number(value: float, digits: int = 4) -> str:
@@ -29,23 +31,29 @@ def _p_value(value: float) -> str:
     return "-" if math.isnan(value) else "<2e-16" if value < 2e-16 else f"{value:.3g}"
 
 
+def _tested(statistic: float, p: float) -> tuple[str, str, str]:
+    return _number(statistic, 2), _p_value(p), next((s for bound, s in _STARS if p < bound), "")
+
+
 def coefficient_rows(tidy: pd.DataFrame) -> list[tuple[str, ...]]:
     columns = (tidy[name] for name in ("term", "estimate", "std_error", "statistic", "p_value"))
     return [
-        (
-            term,
-            _number(estimate),
-            _number(error),
-            _number(statistic, 2),
-            _p_value(p),
-            next((stars for bound, stars in _STARS if p < bound), ""),
-        )
+        (term, _number(estimate), _number(error), *_tested(statistic, p))
         for term, estimate, error, statistic, p in zip(*columns, strict=True)
     ]
 
 
+def smooth_section(heading: str, table: pd.DataFrame, footer: str) -> Section:
+    columns = (table[name] for name in ("term", "edf", "df", "statistic", "p_value"))
+    rows = [
+        (term, _number(edf, 2), _number(df, 2), *_tested(statistic, p))
+        for term, edf, df, statistic, p in zip(*columns, strict=True)
+    ]
+    return Section(heading, rows, footer, _SMOOTH_HEADINGS)  # type: ignore[arg-type]
+
+
 def _text(head: list[str], sections: list[Section], foot: list[str]) -> str:
-    everything = [_HEADINGS, *(row for section in sections for row in section.rows)]
+    everything = [row for section in sections for row in (section.headings, *section.rows)]
     widths = [max(map(len, column)) for column in zip(*everything, strict=True)]
 
     def line(row: tuple[str, ...]) -> str:
@@ -60,7 +68,7 @@ def _text(head: list[str], sections: list[Section], foot: list[str]) -> str:
 
     tables = [
         "\n".join(
-            [wrapped([s.heading]), *map(line, [_HEADINGS, *s.rows]), wrapped([s.footer])]
+            [wrapped([s.heading]), *map(line, [s.headings, *s.rows]), wrapped([s.footer])]
         ).rstrip()
         for s in sections
     ]
@@ -82,6 +90,7 @@ def _html(head: list[str], sections: list[Section], foot: list[str]) -> str:
 
     body = [
         across(s.heading, "th")
+        + (row(s.headings, "th") if s.headings != _HEADINGS else "")
         + "".join(row(cells, "td") for cells in s.rows)
         + (across(s.footer, "td") if s.footer else "")
         for s in sections

@@ -11,9 +11,11 @@ import pandas as pd
 
 from zijax.errors import ModelError, check_choice, check_level, warn
 from zijax.formula.columns import Factor
-from zijax.inference.curves import SmoothPart
 from zijax.inference.fitted import Fitted, Square, cluster_codes, sandwich_covariance
+from zijax.inference.local_curves import LocalPart
+from zijax.inference.points import by_points
 from zijax.inference.sandwich import unit_scores
+from zijax.inference.smooths import curve_weights, find_smooth
 from zijax.models.banded import dense
 from zijax.parallel.compilation import quick_jit
 from zijax.simulation import intervals
@@ -48,16 +50,17 @@ class Bootstrap:
         seed: int,
         scheme: tuple[str, Factor | None],
         method: str,
+        hold: bool,
         batch_size: int | None,
         progress: bool | None,
     ):
         self._fitted, self.seed, (self.resample, self._clusters) = fitted, seed, scheme
-        self._plan = make_plan(fitted, *scheme, seed, method)
+        self._plan = make_plan(fitted, *scheme, seed, method, hold)
         self._run = partial(run_plan, fitted, count=count, batch_size=batch_size, progress=progress)
         reported = fitted.problem.transform
         transform: Any = reported
-        if fitted.maximum.smoothing is not None:
-            transform = np.vstack([reported, SmoothPart.of(fitted.problem, "").knot_gradients])
+        if fitted.problem.specification.local is not None:
+            transform = np.vstack([reported, LocalPart.of(fitted.problem).knot_gradients])
         both = self._run(dataclasses.replace(self._plan, transform=transform))
         self._replicates = both.columns(slice(len(reported)))
         self._knots = both.columns(slice(len(reported), None))
@@ -128,7 +131,7 @@ class Bootstrap:
         """
         from scipy.special import expit
 
-        smooth, level = SmoothPart.of(self._fitted.problem, "a curve"), check_level(level)
+        smooth, level = LocalPart.of(self._fitted.problem), check_level(level)
         check_choice("method", method, intervals.METHODS)
         basis = dense(smooth.grid.basis(points := smooth.points(at)))
         slopes = basis.T @ smooth.knot_gradients
@@ -139,6 +142,40 @@ class Bootstrap:
         low, high = np.clip(self._ends(method, samples, level).T, 0, 1)
         columns = {"estimate": estimate, "std_error": pd.DataFrame(draws).std().to_numpy()}
         return smooth.frame(points, columns | {"conf_low": low, "conf_high": high})
+
+    def smooth_curve(
+        self,
+        term: str | None = None,
+        part: str | None = None,
+        *,
+        at: Any = None,
+        level: float = 0.95,
+        method: str = "percentile",
+    ) -> pd.DataFrame:
+        """Pointwise intervals for a smooth term, as in `Fit.smooth_curve`.
+
+        Unlike the fit's own, they make no allowance for the bias of smoothing.
+        """
+        fitted, level = self._fitted, check_level(level)
+        check_choice("method", method, intervals.METHODS)
+        found = find_smooth(fitted.problem, term, part)
+        points, weights = curve_weights(fitted.problem, found, at)
+        replicates, slopes = self._replicates, weights @ fitted.problem.transform
+        draws: Any
+        draw_se: Any
+        if method == "studentized":  # the errors of the curve were not kept
+            replicates = self._run(dataclasses.replace(self._plan, transform=slopes))
+            draws, draw_se = replicates.coef, replicates.se
+        else:
+            draws = replicates.coef @ weights.T
+            draw_se = np.where(self._ran_off @ np.abs(weights.T) > 0, np.inf, 1)
+        draws = np.where(np.isinf(draw_se), np.nan, draws)
+        estimate = slopes @ fitted.maximum.coef
+        low, high = self._ends(
+            method, self._samples(method, estimate, draws, slopes, draw_se), level
+        ).T
+        columns = {"estimate": estimate, "std_error": pd.DataFrame(draws).std().to_numpy()}
+        return by_points(points, found.covariates, columns | {"conf_low": low, "conf_high": high})
 
     def _ends(self, method: str, samples: intervals.Resampled, level: float) -> np.ndarray:
         with jax.enable_x64(True):

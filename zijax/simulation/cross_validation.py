@@ -84,7 +84,7 @@ def hold_out(fitted: Fitted, count: int, seed: int, progress: bool | None) -> He
         raise ModelError(f"folds={count} is more than the {len(units)} {what}.")
     folds = np.full(rows.size, -1)
     folds[counted] = (np.random.default_rng(seed).permutation(len(units)) % count)[members]
-    solver = Solver(smoother=problem.smoother()).smoothing(errors=False)
+    solver = problem.solver().smoothing(errors=False)
     scores, status = run_replicates(
         _fold,
         (problem.model, rows, pad(folds, rows.size), solver),

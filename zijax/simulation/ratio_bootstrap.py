@@ -24,7 +24,7 @@ from zijax.solvers.newton import Scalar
 from zijax.solvers.status import reached_supremum
 
 SMOOTH_REPLICATES = 499
-"""For a test of a Local part, which has no limiting law to fall back on."""
+"""For a test of a smoothed fit, which has no limiting law to fall back on."""
 
 RatioPlan = tuple[Plan, Family, Rows, Solver]
 
@@ -32,12 +32,12 @@ RatioPlan = tuple[Plan, Family, Rows, Solver]
 def ratio_of(null: Maximum, full: Maximum) -> Scalar:
     """NaN if either fit failed. A supremum is never below the null's; a smoothed fit can be."""
     valid = reached_supremum(null.status) & reached_supremum(full.status)
-    least = 0 if full.smoothing is None else -jnp.inf
+    least = -jnp.inf if null.smoothing or full.smoothing else 0
     return jnp.where(valid, jnp.maximum(2 * (full.loglik - null.loglik), least), jnp.nan)
 
 
 def ratio_plan(null: Plan, solvers: list[Solver], model: Family, rows: Rows) -> RatioPlan:
-    """The observed statistic had its bandwidths chosen, so each replicate must choose again."""
+    """The observed statistic had its smoothness chosen, so each replicate must choose again."""
     small, large = (solver.smoothing(errors=False, clusters=None) for solver in solvers)
     return dataclasses.replace(null, solver=small), model, rows, large
 
@@ -68,8 +68,8 @@ def bootstrap_test(
     plan = make_plan(null, "parametric", None, seed, "newton")
     rows = one_row_a_copy(full, "parametric bootstrap")
     solvers = [
-        dataclasses.replace(plan.solver, smoother=null.problem.smoother()),
-        Solver(smoother=full.problem.smoother()),
+        null.problem.solver(plan.solver),
+        full.problem.solver(),
     ]
     draws = run_replicates(
         ratio_replicate,

@@ -15,7 +15,6 @@ from zijax.simulation.responses import draw_response
 from zijax.solvers.derivatives import Matrix
 from zijax.solvers.estimate import Solver, estimate
 from zijax.solvers.maximum import Maximum
-from zijax.solvers.start import least_squares_start
 from zijax.solvers.status import reached_supremum
 
 
@@ -76,7 +75,9 @@ def refit(plan: Plan, index: Int[Array, ""]) -> tuple[Rows, Maximum, Any]:
         repeats = urn.draw(replicate_key(plan.key, index), rows.weights)
         weights = repeats if urn.clusters is None else rows.weights * repeats[urn.clusters]
         rows = rows.replace(weights=weights)
-    start = jax.lax.cond(plan.interior, lambda: plan.coef, lambda: least_squares_start(model, rows))
+    start = jax.lax.cond(
+        plan.interior, lambda: plan.coef, lambda: plan.solver.first_guess(model, rows)
+    )
     return rows, estimate(model, rows, start, plan.solver), repeats
 
 

@@ -79,7 +79,12 @@ def one_row_a_copy(fitted: Fitted, purpose: str, fractions: bool = False) -> Row
 
 
 def make_plan(
-    fitted: Fitted, resample: str, clusters: Factor | None, seed: int, method: str
+    fitted: Fitted,
+    resample: str,
+    clusters: Factor | None,
+    seed: int,
+    method: str,
+    hold: bool = True,
 ) -> Plan:
     fitted.require_converged("a bootstrap")
     problem, rows, urn = fitted.problem, fitted.problem.rows, None
@@ -96,8 +101,8 @@ def make_plan(
     on_host: Any = (fitted.maximum.coef, fitted.status == Status.CONVERGED, problem.transform)
     coef, interior, transform = on_host
     problem.specification.check_method(method)
-    solver = Solver.of(method, near=bool(interior), smoother=problem.smoother())
-    solver = solver.holding(fitted.maximum)
+    solver = problem.solver(Solver.of(method, near=bool(interior)))
+    solver = solver.holding(fitted.maximum) if hold else solver
     return Plan(problem.model, rows, coef, interior, transform, key_of(seed), solver, urn)
 
 

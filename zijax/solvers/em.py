@@ -19,12 +19,11 @@ from zijax.numerics.special import logistic_terms
 from zijax.solvers.acceleration import squarem
 from zijax.solvers.derivatives import (
     Matrix,
-    Quadratic,
     expand,
-    log_likelihood,
     row_derivatives,
     sum_rows,
 )
+from zijax.solvers.likelihood import Likelihood
 from zijax.solvers.newton import RUNNING, Scalar, Solution, assess, maximize, not_started
 from zijax.solvers.status import Status, first_status
 
@@ -83,31 +82,30 @@ def louis(model: Family, rows: Rows, coef: Coefficients) -> tuple[Matrix, Matrix
     return expand(_Completed(model), completed, coef).information, completed.total(missing)
 
 
-def _em_step(model: Family, rows: Rows, coef: Coefficients, unit: Scalar) -> Coefficients:
-    completed = _e_step(model, rows, coef)
-    first = np.zeros(coef.size, coef.dtype)
-    for part, span in rows.spans(model).items():
+def _em_step(likelihood: Likelihood, point: Coefficients) -> Coefficients:
+    model, unit = likelihood.model, likelihood.unit
+    rows = _e_step(model, likelihood.rows, likelihood.coef(point))
+    completed = likelihood.replace(model=_Completed(model), rows=rows)
+    first = np.zeros(point.size, point.dtype)
+    for part, span in likelihood.spans.items():
         first[span] = part in (model.parts[0], *model.inflation_parts)
+    blocks = np.stack([first, 1 - first]) * (1 if likelihood.free is None else likelihood.free)
 
-    def maximize_over(coef: Coefficients, free: Coefficients) -> tuple[Coefficients, None]:
-        def objective(coef: Coefficients) -> Quadratic:
-            value, gradient, information = expand(_Completed(model), completed, coef)
-            held = jnp.diag(unit * (1 - free))
-            return Quadratic(value, free * gradient, free * information * free[:, None] + held)
+    def maximize_over(point: Coefficients, free: Coefficients) -> tuple[Coefficients, None]:
+        return maximize(completed.replace(free=free), point, _M_STEPS, unit).coef, None
 
-        return maximize(objective, coef, _M_STEPS, unit).coef, None
-
-    return lax.scan(maximize_over, coef, jnp.stack([b for b in (first, 1 - first) if b.any()]))[0]
+    return lax.scan(maximize_over, point, blocks[blocks.any(axis=1)])[0]
 
 
 def expectation_maximization(
-    model: Family, rows: Rows, start: Coefficients, max_steps: int, unit: Scalar, accelerate: bool
+    likelihood: Likelihood, start: Coefficients, max_steps: int, accelerate: bool
 ) -> Solution:
-    """Climb from `start` on prepared rows. It ends by the test that ends Newton's method."""
+    """Climb from `start`. It ends by the test that ends Newton's method."""
+    unit = likelihood.unit
 
     def step(coef: Coefficients) -> tuple[Coefficients, Scalar]:
-        coef = _em_step(model, rows, coef, unit)
-        return coef, log_likelihood(model, rows, coef)
+        coef = _em_step(likelihood, coef)
+        return coef, likelihood.value(coef)
 
     def advance(state: tuple) -> tuple:
         last, longest = state
@@ -121,7 +119,7 @@ def expectation_maximization(
                 else (step(last.coef)[0], longest)
             ),
         )
-        local, steps = expand(model, rows, coef), last.steps + 1
+        local, steps = likelihood(coef), last.steps + 1
         verdict = assess(local, last.local, coef, unit)
         status = first_status(
             (~local.finite, Status.NOT_FINITE),

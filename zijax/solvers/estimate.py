@@ -9,17 +9,21 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from zijax.errors import ModelError, check_choice, check_integer
 from zijax.families.base import Family
 from zijax.models.reparameterized import Rescaled
 from zijax.models.rows import Coefficients, Rows
+from zijax.models.ties import Tie, products_among
 from zijax.numerics.arrays import choose
-from zijax.solvers.constraint import Held, Objective
-from zijax.solvers.derivatives import Quadratic, expand
+from zijax.solvers.chart import Chart, Point
+from zijax.solvers.constraint import Held
+from zijax.solvers.derivatives import Quadratic
 from zijax.solvers.em import expectation_maximization
-from zijax.solvers.maximum import Maximum, Smoothing, along_flat, conclude, invert, typical_weight
+from zijax.solvers.likelihood import Likelihood
+from zijax.solvers.maximum import Maximum, Smoothing, along_flat, conclude, invert
 from zijax.solvers.newton import MAX_STEPS, Scalar, Solution, maximize
 from zijax.solvers.start import least_squares_start
 from zijax.solvers.status import Status
@@ -41,6 +45,11 @@ class Smoother(eqx.Module):
         self, model: Family, rows: Rows, start: Coefficients | None, solver: "Solver"
     ) -> Maximum: ...
 
+    @property
+    def shrinkage(self) -> Any:
+        """For the least-squares start."""
+        return 0
+
     @abstractmethod
     def holding(self, smoothing: Smoothing) -> "Smoother":
         """The same estimator, which no longer chooses how smooth to be."""
@@ -54,6 +63,7 @@ class Solver(eqx.Module):
     near: bool = eqx.field(static=True, default=False)
     """Whether the start is the estimate from similar data, and so will not overshoot."""
     smoother: Smoother | None = None
+    ties: tuple[Tie, ...] = ()
 
     @classmethod
     def of(cls, method: str, max_steps: int | None = None, **options: Any) -> "Solver":
@@ -75,18 +85,38 @@ class Solver(eqx.Module):
             return self
         return dataclasses.replace(self, smoother=self.smoother.holding(maximum.smoothing))
 
-    def climb(
-        self, model: Family, rows: Rows, start: Coefficients, held: Held | None = None
-    ) -> Solution:
-        unit = typical_weight(rows)
-        objective: Objective = partial(expand, model, rows)
-        if held is not None:
-            objective = held.restrict(objective, unit)
+    def first_guess(self, model: Family, rows: Rows) -> Coefficients:
+        """Least squares, in which the slopes of ties stay at zero."""
+        shrinkage = 0 if self.smoother is None else self.smoother.shrinkage
+        for tie in self.ties:
+            _, slopes, products = tie.places(model, rows)
+            columns = np.arange(max(span.stop for span in rows.spans(model).values()))
+            shrinkage += 1e30 * ((columns >= slopes.start) & (columns < products.stop))
+        return least_squares_start(model, rows, shrinkage)
+
+    def set_up(
+        self, model: Family, rows: Rows, start: Coefficients | None, jitter: Any = 0
+    ) -> tuple[Likelihood, Point, Coefficients]:
+        """What to climb, from where, and the units of its coefficients."""
+        start = self.first_guess(model, rows) if start is None else start
+        model, rows, units = in_own_units(model, rows)
+        start, likelihood = start / units, Likelihood(model, rows.prepared_for(model))
+        if self.ties:
+            likelihood = likelihood.replace(chart=Chart.of(self.ties, model, rows, start, units[0]))
+            jitter = (jitter + jnp.zeros_like(start))[~products_among(self.ties, model, rows)]
+        return likelihood, likelihood.point(start) + jitter, units
+
+    def climb(self, likelihood: Likelihood, start: Point, held: Held | None = None) -> Solution:
+        unit = likelihood.unit
         if self.method == "newton" or held is not None:
+            objective = likelihood if held is None else held.restrict(likelihood, unit)
             return maximize(objective, start, self.max_steps, unit, self.confirm)
-        return expectation_maximization(
-            model, rows, start, self.max_steps, unit, self.method == "em"
-        )
+        return expectation_maximization(likelihood, start, self.max_steps, self.method == "em")
+
+    def settle(self, likelihood: Likelihood, start: Point, held: Held | None = None) -> Solution:
+        """Climb, with a second look unless the start is near."""
+        climb = partial(self.climb, likelihood, held=held)
+        return climb(start) if self.near else with_second_look(climb, start, likelihood.unit)
 
 
 def in_own_units(model: Family, rows: Rows) -> tuple[Family, Rows, Coefficients]:
@@ -144,36 +174,28 @@ def estimate(
     """
     if solver.smoother is not None:
         return solver.smoother.estimate(model, rows, start, solver)
-    start = least_squares_start(model, rows) if start is None else start
-    model, rows, units = in_own_units(model, rows)
-    start, rows = start / units + jitter, rows.prepared_for(model)
-
-    def climb(start: Coefficients) -> Solution:
-        return solver.climb(
-            model, rows, start, held and held._replace(gradient=held.gradient * units)
-        )
-
-    solution = climb(start) if solver.near else with_second_look(climb, start, typical_weight(rows))
-    return conclude(model, rows, solution).in_units(units)
+    likelihood, start, units = solver.set_up(model, rows, start, jitter)
+    if held is not None:
+        gradient, chart = held.gradient * units, likelihood.chart
+        held = held._replace(gradient=gradient if chart is None else gradient @ chart.linear)
+    return conclude(likelihood, solver.settle(likelihood, start, held)).in_units(units)
 
 
-def rough_estimate(model: Family, sample: Rows) -> Coefficients:
+def rough_estimate(model: Family, sample: Rows, ties: tuple[Tie, ...]) -> Coefficients:
     """A start for a large problem, from a sample of its rows.
 
     A weak pull towards the least-squares start keeps a rare level, which the sample may
     separate, from running off.
     """
-    anchor, unit = least_squares_start(model, sample), typical_weight(sample)
-    model, sample, units = in_own_units(model, sample)
-    anchor, sample = anchor / units, sample.prepared_for(model)
+    likelihood, anchor, units = Solver(ties=ties).set_up(model, sample, None)
 
-    def objective(coef: Coefficients) -> Quadratic:
-        value, gradient, information = expand(model, sample, coef)
-        pull, offset = 0.1 * unit, coef - anchor
+    def objective(point: Point) -> Quadratic:
+        value, gradient, information = likelihood(point)
+        pull, offset = 0.1 * likelihood.unit, point - anchor
         return Quadratic(
             value - 0.5 * pull * offset @ offset,
             gradient - pull * offset,
-            information + pull * jnp.eye(coef.size, dtype=coef.dtype),
+            information + pull * jnp.eye(point.size, dtype=point.dtype),
         )
 
-    return units * maximize(objective, anchor, 50, unit).coef
+    return units * likelihood.coef(maximize(objective, anchor, 50, likelihood.unit).coef)

@@ -9,10 +9,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from zijax.families.base import Family
 from zijax.models.rows import Coefficients, Rows
 from zijax.numerics.arrays import epsilon
 from zijax.solvers.derivatives import Matrix
+from zijax.solvers.likelihood import Likelihood
 from zijax.solvers.newton import Scalar, Solution, Spectrum
 from zijax.solvers.status import Status, first_status, reached_supremum
 
@@ -58,10 +58,12 @@ class Maximum(eqx.Module):
     drift: Coefficients | None = None
     """A flat direction, if there is one: the way that the coefficients were running off."""
     smoothing: Smoothing | None = None
+    products: int = eqx.field(static=True, default=0)
+    """How many of the coefficients follow from the others, through a tie."""
 
     @property
     def df(self) -> Any:
-        return self.coef.size if self.smoothing is None else self.smoothing.df
+        return self.coef.size - self.products if self.smoothing is None else self.smoothing.df
 
     @property
     def influence(self) -> Influence:
@@ -89,11 +91,6 @@ class Maximum(eqx.Module):
         return looseness > 10 * ((gradients @ self.covariance) * gradients).sum(-1)
 
 
-def typical_weight(rows: Rows) -> Scalar:
-    """Tolerances are in units of this, so that tiny weights do not look like a flat likelihood."""
-    return jnp.minimum(1, jnp.max(rows.weights))
-
-
 def invert(spectrum: Spectrum, unit: Scalar) -> tuple[Matrix, Matrix, Matrix]:
     """The regular and flat parts of the inverse information, and the projector on the flat."""
     curvatures, directions = spectrum.curvatures, spectrum.directions
@@ -115,18 +112,18 @@ def along_flat(spectrum: Spectrum, projector: Matrix, vector: Coefficients) -> C
     return jnp.sum(projector * (spectrum.scale * vector), axis=1) / spectrum.scale
 
 
-def _limits(
-    model: Family, rows: Rows, solution: Solution, projector: Matrix
-) -> Int[Array, " parts"]:
+def _limits(likelihood: Likelihood, solution: Solution, projector: Matrix) -> Int[Array, " parts"]:
+    model, rows, coef = likelihood.model, likelihood.rows, likelihood.coef(solution.coef)
+
     def sides_seen(block: Rows) -> Array:
-        eta = block.predictors(model, solution.coef)
+        eta = block.predictors(model, coef)
         edges = model.at_edge(eta)
         kinds = [[eta[p] > 0, eta[p] <= 0, edges.get(p, False)] for p in model.parts]
         return jnp.array([[k & (block.weights != 0) for k in of] for of in kinds]).any(axis=-1)
 
     above, below, at_edge = rows.total(sides_seen).T
     member = np.zeros((len(model.parts), solution.coef.size), projector.dtype)
-    for row, span in zip(member, rows.spans(model).values(), strict=True):
+    for row, span in zip(member, likelihood.spans.values(), strict=True):
         row[span] = 1
     flatness = jnp.sum(member * jnp.diagonal(projector), axis=1)
     shared = jnp.sum(member[:, :, None] * (1 - member[:, None]) * projector**2, axis=(1, 2)) > 1e-2
@@ -144,16 +141,24 @@ def _limits(
     )
 
 
-def conclude(model: Family, rows: Rows, solution: Solution) -> Maximum:
+def conclude(likelihood: Likelihood, solution: Solution) -> Maximum:
     """Tell an interior maximum from a supremum at infinity, by the flat directions."""
-    covariance, flat, projector = invert(solution.spectrum, typical_weight(rows))
-    limits = _limits(model, rows, solution, projector)
+    covariance, flat, projector = invert(solution.spectrum, likelihood.unit)
+    limits = _limits(likelihood, solution, projector)
     reached = reached_supremum(solution.status)
     # On a ridge nothing ran off, so any direction along it will do.
     on_ridge = jnp.any(limits == Status.UNIDENTIFIED.value)
     anywhere = np.sqrt(np.arange(2, solution.coef.size + 2, dtype=projector.dtype))
+    drift = along_flat(solution.spectrum, projector, jnp.where(on_ridge, anywhere, solution.coef))
+    if likelihood.chart is not None:
+        jacobian = likelihood.chart.jacobian(solution.coef)
+        covariance, flat = (
+            jnp.linalg.multi_dot([jacobian, matrix, jacobian.T], precision="highest")
+            for matrix in (covariance, flat)
+        )
+        drift = jnp.sum(jacobian * drift, axis=1)
     return Maximum(
-        coef=solution.coef,
+        coef=likelihood.coef(solution.coef),
         loglik=jnp.where(solution.status == Status.NOT_FINITE.value, jnp.nan, solution.local.value),
         covariance=jnp.where(reached, covariance, jnp.nan),
         flat=jnp.where(reached, flat, 0),
@@ -161,7 +166,6 @@ def conclude(model: Family, rows: Rows, solution: Solution) -> Maximum:
         steps=solution.steps,
         limits=limits,
         path=solution.path,
-        drift=along_flat(
-            solution.spectrum, projector, jnp.where(on_ridge, anywhere, solution.coef)
-        ),
+        drift=drift,
+        products=drift.size - solution.coef.size,
     )

@@ -124,11 +124,12 @@ def assess(
     unit: Scalar | float,
     radius: Scalar | float = _FIRST_RADIUS,
     stretch: Scalar | float = 1.0,
+    least_gain: float | None = None,
 ) -> Verdict:
     """Newton's next step, and the two conditions that together mean convergence."""
     eps, spectrum = epsilon(coef), decompose(local.information, coef, unit)
     rounding = jnp.minimum(0.1 * eps * jnp.abs(local.value) / unit, 1e-6)
-    tolerance = jnp.maximum(_least_gain(coef), rounding)
+    tolerance = jnp.maximum(least_gain or _least_gain(coef), rounding)
     proposal, available = _propose(
         coef, local.gradient / unit, spectrum, radius, stretch, tolerance
     )
@@ -157,6 +158,7 @@ def maximize(
     unit: Scalar | float = 1.0,
     confirm: bool = False,
     memory: Any = None,
+    least_gain: float | None = None,
 ) -> Solution:
     """Climb from `start`, in coordinates where a step of 1 changes a predictor by about 1.
 
@@ -165,16 +167,17 @@ def maximize(
     one more evaluation to close that gap.
 
     `objective(coef)` gives a `Quadratic`. One that solves an inner problem can keep its place:
-    with `memory`, it is given that of the best point so far, and returns its own as well.
+    with `memory`, it is given that of the best point so far, and returns its own as well. Its
+    value is then less exact, and needs a larger `least_gain` than the default of 1e-10.
     """
-    eps = epsilon(start)
+    eps, least_gain = epsilon(start), least_gain or _least_gain(start)
 
     def advance(state: tuple) -> tuple:
         best, proposal, radius, stretch, steady, may_stop = state
         trial = best.coef + proposal.step
         local, kept = (objective(trial), None) if memory is None else objective(trial, best.memory)
         finite, gain = local.finite, (local.value - best.local.value) / unit
-        noise = eps**0.8 * jnp.abs(local.value) / unit + 0.1 * _least_gain(start)
+        noise = eps**0.8 * jnp.abs(local.value) / unit + 0.1 * least_gain
         accepted = finite & (gain >= -noise)
         coef, local, kept = choose(
             accepted, (trial, local, kept), (best.coef, best.local, best.memory)
@@ -188,7 +191,7 @@ def maximize(
         # Towards an asymptote Newton creeps by one unit a step and gains more than it expected.
         stretch = jnp.where(accepted & (ratio > 1.15), jnp.minimum(2 * stretch, 4), 1)
 
-        verdict = assess(local, best.local, coef, unit, radius, stretch)
+        verdict = assess(local, best.local, coef, unit, radius, stretch, least_gain)
         steady, steps = jnp.where(accepted, verdict.steady, steady), best.steps + 1
         arrived = steady & verdict.flat_ahead
         done = arrived & (may_stop | (steps >= max_steps) | (verdict.proposal.length < eps**0.6))

@@ -1,5 +1,7 @@
 """Starting coefficients."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
 
@@ -10,16 +12,19 @@ from zijax.numerics.linear import solve_positive
 from zijax.solvers.derivatives import column_sums, cross_product
 
 
-def least_squares_start(model: Family, rows: Rows) -> Coefficients:
-    """Regress the model's rough predictors on each part's design."""
+def least_squares_start(model: Family, rows: Rows, shrinkage: Any = 0) -> Coefficients:
+    """Regress the model's rough predictors on each part's design.
+
+    `shrinkage` is a ridge for each coefficient, as a multiple of its column's sum of squares.
+    """
     guesses, main = model.guess(rows.response, rows.weights, rows.offsets), model.parts[0]
-    coef = _regress(model, rows, guesses)
+    coef = _regress(model, rows, guesses, shrinkage)
     if (refine := guesses[main].refine) is None:
         return coef
-    return _regress(model, rows, guesses | refine(rows.predictors(model, coef)[main]))
+    return _regress(model, rows, guesses | refine(rows.predictors(model, coef)[main]), shrinkage)
 
 
-def _regress(model: Family, rows: Rows, guesses: dict[str, Guess]) -> Coefficients:
+def _regress(model: Family, rows: Rows, guesses: dict[str, Guess], shrinkage: Any) -> Coefficients:
     grams, moments = [], []
     for part in model.parts:
         design, (target, weights, _) = rows.designs[part], guesses[part]
@@ -28,5 +33,5 @@ def _regress(model: Family, rows: Rows, guesses: dict[str, Guess]) -> Coefficien
         moments.append(column_sums(design, weights * target))
     gram = block_diag(*grams)
     # The ridge keeps columns without usable rows at zero.
-    ridge = epsilon(gram) ** 0.6 * (jnp.diagonal(gram) + jnp.max(rows.weights))
+    ridge = (epsilon(gram) ** 0.6 + shrinkage) * (jnp.diagonal(gram) + jnp.max(rows.weights))
     return solve_positive(gram + jnp.diag(ridge), jnp.concatenate(moments))

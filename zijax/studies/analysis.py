@@ -1,6 +1,7 @@
 """A model without data: what a study fits to each replicate."""
 
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import asdict
 from typing import Any
 
 from zijax.errors import ModelError
@@ -36,11 +37,12 @@ class Analysis:
         cluster: str | None = None,
         functions: Mapping[str, Callable] | None = None,
         max_steps: int | None = None,
+        smoothing: Any = None,
     ):
         if not (cluster is None or isinstance(cluster, str)):
             raise ModelError("In a study, cluster= is the name of a covariate.")
         self._specification = specify(
-            formula, family, inflate, hurdle, truncate, dispersion, zero_link, form
+            formula, family, inflate, hurdle, truncate, dispersion, zero_link, form, smoothing
         )
         self._specification.check_method(method)
         self._solver, self._functions = Solver.of(method, max_steps), check_functions(functions)
@@ -75,6 +77,11 @@ def named_analyses(analyses: Any, default: Analysis) -> dict[str, Analysis]:
 def describe(analysis: Analysis) -> dict[str, Any]:
     """What a checkpoint records of it."""
     specification = analysis._specification
+    optional = {
+        "local": specification.local and options_of(specification.local),
+        "tied": {part: asdict(tied) for part, tied in specification.tied.items()},
+        "smoothing": specification.smoothing and specification.smoothing.stored(),
+    }
     return {
         "response": specification.response,
         "formulas": specification.formulas,
@@ -85,4 +92,4 @@ def describe(analysis: Analysis) -> dict[str, Any]:
         "form": specification.form,
         "method": [analysis._solver.method, analysis._solver.max_steps],
         "cov": [analysis._cov, analysis._cluster],
-    } | ({} if specification.local is None else {"local": options_of(specification.local)})
+    } | {key: value for key, value in optional.items() if value}

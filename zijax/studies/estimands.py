@@ -7,8 +7,8 @@ import numpy as np
 from zijax.formula.columns import Numbers
 from zijax.formula.problem import Problem
 from zijax.formula.specification import Specification
-from zijax.hypotheses.nesting import columns_of, removed_values
-from zijax.inference.curves import SmoothPart
+from zijax.hypotheses.nesting import columns_of, free_columns_of, removed_values
+from zijax.inference.local_curves import LocalPart
 from zijax.numerics.spans import coordinates_in
 from zijax.studies.generation import LEAST_PROBABILITY, Setting, TrueValues
 
@@ -35,13 +35,36 @@ def _same_meaning(truth: Specification, fitted: Specification, part: str) -> boo
     )
 
 
-def _on_curve(setting: Setting, truth: Predictor, smooth: SmoothPart) -> Numbers:
+def _on_curve(setting: Setting, truth: Predictor, smooth: LocalPart) -> Numbers:
     """The true predictor at each reported point, if the covariates alone decide it there."""
     points = smooth.problem.scalings[smooth.part].transform @ smooth.grid.points.T
     if not set(smooth.names) <= set(setting.pilot.names):
         return np.full(len(points), np.nan)
     found = [truth(dict(zip(smooth.names, point, strict=True)))[smooth.part] for point in points]
     return np.array([eta[0] if np.ptp(eta) < 1e-9 else np.nan for eta in found])
+
+
+def _regressors(problem: Problem, part: str, eta: dict[str, Numbers]) -> tuple[Numbers, ...]:
+    """The columns that should give the true predictor, its offset, and the way to the user's
+    coefficients. The columns of a tie's slopes are NaN if the truth does not define them."""
+    from scipy.linalg import block_diag
+
+    (design, offset), transform = free_columns_of(problem, part), problem.scalings[part].transform
+    for tie in (tie for tie in problem.ties if tie.part == part):
+        shares = eta["main"][None]
+        if not tie.whole:
+            main, main_offset = columns_of(problem, "main")
+            shares = (
+                np.asarray(tie.groups) @ coordinates_in(main, shares - main_offset)[:, 0] @ main
+            )
+        design, transform = np.vstack([design, shares]), block_diag(transform, np.eye(len(shares)))
+    return design, offset, transform
+
+
+def _spanned(design: Numbers, target: Numbers) -> Numbers:
+    if np.isnan(design).any():
+        return np.full(len(design), np.nan)
+    return coordinates_in(design, target[None])[:, 0]
 
 
 def true_coefficients(
@@ -51,27 +74,24 @@ def true_coefficients(
     specification, eta, found = setting.world.model._specification, truth({}), []
     for part in problem.model.parts:
         names = problem.names[part]
-        named = dict(
-            zip(setting.designs.names.get(part, []), values.coef.get(part, []), strict=False)
-        )
+        named = dict(zip(setting.names.get(part, []), values.coef.get(part, []), strict=False))
         truths = np.array([named.get(name, np.nan) for name in names])
-        design, offset = columns_of(problem, part)
         absent = part in specification.model.inflation_parts and _never(setting, eta, part)
-        if absent or not _same_meaning(specification, problem.specification, part):
+        follows = [part, "main"] if part in problem.specification.tied else [part]
+        if absent or not all(
+            _same_meaning(specification, problem.specification, p) for p in follows
+        ):
             truths[:] = np.nan
         elif part in problem.specification.locals:
-            truths = _on_curve(setting, truth, SmoothPart.of(problem, ""))
-        elif not np.isnan(spanned := coordinates_in(design, (eta[part] - offset)[None])).any():
-            exact, expected = (
-                problem.scalings[part].transform @ spanned[:, 0],
-                np.nan_to_num(truths),
-            )
-            rounding = (
-                1e-9 * np.abs(problem.scalings[part].transform).sum(1) * np.abs(eta[part]).max()
-            )
-            truths = np.where(np.abs(exact - expected) <= rounding, expected, exact)
-        elif not set(names) <= set(named):  # other terms move the origin
-            truths[np.array(names) == "Intercept"] = np.nan
+            truths = _on_curve(setting, truth, LocalPart.of(problem))
+        else:
+            design, offset, transform = _regressors(problem, part, eta)
+            if not np.isnan(spanned := _spanned(design, eta[part] - offset)).any():
+                exact, expected = transform @ spanned, np.nan_to_num(truths)
+                rounding = 1e-9 * np.abs(transform).sum(1) * np.abs(eta[part]).max()
+                truths = np.where(np.abs(exact - expected) <= rounding, expected, exact)
+            elif not set(names) <= set(named):  # other terms move the origin
+                truths[np.array(names) == "Intercept"] = np.nan
         found.append(truths)
     return np.where(problem.redundant, np.nan, np.concatenate(found))
 

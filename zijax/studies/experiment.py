@@ -146,7 +146,7 @@ class Stage:
         nested = set(self.experiment.intervals.methods) != {"wald"} or any(
             test.reference is None for test in self.tests
         )
-        smooth = any(problem.specification.locals for problem in self.problems.values())
+        smooth = any(p.specification.locals or p.smooths for p in self.problems.values())
         return 1 if nested or smooth else int(np.clip(1024 // self.setting.size, 1, 4))
 
     @property

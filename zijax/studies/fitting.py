@@ -1,6 +1,5 @@
 """Fit one analysis to one replicate on the device, and set that up for a sample size."""
 
-import dataclasses
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -11,6 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from zijax.errors import ModelError, check_choice
 from zijax.families import Family
+from zijax.formula.binding import completed
 from zijax.formula.columns import Numbers
 from zijax.formula.expressions import Scope, evaluate, parse_expression
 from zijax.formula.problem import Problem
@@ -20,6 +20,7 @@ from zijax.formula.scaling import Scaling, scaled
 from zijax.formula.table import Table
 from zijax.inference.sandwich import sandwich
 from zijax.models.rows import Rows
+from zijax.models.ties import tied_designs
 from zijax.parallel.padding import pad, padded_size
 from zijax.parallel.programs import Program
 from zijax.simulation.resampling import Replicates, report
@@ -65,6 +66,7 @@ class Fitter(eqx.Module):
         # Traced values cannot raise, so an impossible response makes the fit fail.
         possible = model.support.contains(y) & (y <= known.get("trials", jnp.inf))
         matrices = {part: scaled(self.scalings[part], designs[0][part]) for part in model.parts}
+        matrices = tied_designs(self.solver.ties, matrices, designs[1], len(y))
         rows = Rows(y, jnp.where(possible, jnp.ones_like(y), jnp.nan), matrices, designs[1] | known)
         clusters = None
         if self.cluster is not None:
@@ -132,8 +134,9 @@ def pilot_problem(setting: Setting, name: str, analysis: Analysis) -> Problem:
     length = padded_size(size)
     offsets: Any = {part: pad(values, length) for part, values in (designs.offsets | known).items()}
     rows = Rows(pad(y, length), pad(setting.weights, length, 0), designs.matrices, offsets)  # type: ignore[arg-type]
-    return Problem(
-        specification, designs.recipe, rows, size, designs.scalings, designs.names, {}, None, size
+    scalings, names = designs.scalings, designs.names
+    return completed(
+        Problem(specification, designs.recipe, rows, size, scalings, names, {}, None, size)
     )
 
 
@@ -144,7 +147,7 @@ def make_fitter(analysis: Analysis, problem: Problem, columns: Any, size: int) -
         Program.of(lambda columns: _read_response(analysis, columns), columns),
         scalings_of(problem.rows.designs, problem.scalings),
         problem.transform,  # type: ignore[arg-type]
-        dataclasses.replace(analysis._solver, smoother=problem.smoother(size)),
+        problem.solver(analysis._solver, size),
         analysis._cov,
         analysis._cluster,
     )

@@ -15,15 +15,16 @@ from jaxtyping import Array, Int, PRNGKeyArray
 
 from zijax.errors import DataError, ModelError, check_choice, check_integer
 from zijax.families import Family
+from zijax.formula.binding import parse_parts
 from zijax.formula.columns import Numbers
 from zijax.formula.designs import Designs, learn_designs
 from zijax.formula.expressions import parse_expression
 from zijax.formula.parser import Terms
-from zijax.formula.problem import parse_parts
 from zijax.formula.recipe import Recipe, check_calls, variables_of
 from zijax.formula.response import check_trials, read_counts, response_texts
 from zijax.formula.specification import Specification
 from zijax.formula.table import Table, read_numbers
+from zijax.formula.tied import members, with_slopes
 from zijax.models.links import LINKS
 from zijax.models.rows import combine
 from zijax.numerics.arrays import Predictors, Values
@@ -143,6 +144,9 @@ class Generator(eqx.Module):
     model: Family
     sampler: Sampler
     curves: Program
+    tied: dict[str, Any]
+    """For each part whose coefficients end in slopes: the main columns that each multiplies, or
+    None for one slope on the whole main predictor."""
     size: int = eqx.field(static=True)
     responses: tuple[str, ...] = eqx.field(static=True)
     trials: int | str | None = eqx.field(static=True)
@@ -150,13 +154,19 @@ class Generator(eqx.Module):
     def predictors(self, columns: Columns, rows: tuple[dict, dict], values: TrueValues) -> dict:
         designs, offsets = rows
         eta: dict[str, Any] = {
-            part: combine(coef, designs[part]) for part, coef in values.coef.items()
+            part: combine(coef[: len(designs[part])], designs[part])
+            for part, coef in values.coef.items()
         }
         eta |= self.curves(columns, values)
         length = next(iter(designs.values())).shape[-1]
         if wrong := [p for p, v in eta.items() if jnp.shape(v) not in ((), (length,))]:
             raise ModelError(f"The curve of {wrong[0]!r} must give one number for each row.")
         eta = {part: values + offsets.get(part, 0) for part, values in eta.items()}
+        for part, columns_tied in self.tied.items():
+            shares = eta["main"] + jnp.zeros((1, length))
+            if columns_tied is not None:
+                shares = combine(columns_tied * values.coef["main"], designs["main"])
+            eta[part] += combine(values.coef[part][-len(shares) :], shares)
         if self.model.has_trials:
             eta["trials"] = (
                 columns[self.trials] if isinstance(self.trials, str) else self.trials or 1
@@ -247,8 +257,13 @@ class Setting:
             check_trials(self.world.model._specification, counts, selection)
         return designs
 
+    @cached_property
+    def names(self) -> dict[str, list[str]]:
+        """Of the true model's coefficients."""
+        return with_slopes(self.designs.names, self.world.model._specification.tied)
+
     def values(self, changes: Mapping[Any, float]) -> TrueValues:
-        return self.world.truth.values(self.designs.names, changes)
+        return self.world.truth.values(self.names, changes)
 
     def generator(self, recipes: list[Recipe]) -> Generator:
         world, specification = self.world, self.world.model._specification
@@ -261,8 +276,13 @@ class Setting:
             return world.truth.curves_at(specification, covariates, values)
 
         program = Program.of(curves, columns, self.values({}))
+        tied = {
+            part: 1.0 * members(tied, self.designs.recipe) if tied.groups else None
+            for part, tied in specification.tied.items()
+            if part in world.truth.coef
+        }
         return Generator(
-            specification.model, sampler, program, self.size, world.responses, world.trials
+            specification.model, sampler, program, tied, self.size, world.responses, world.trials
         )
 
     def true_predictors(

@@ -100,7 +100,7 @@ class Intervals(eqx.Module):
     def _profile(self, fit: Solved) -> Ends:
         maximum, gradients = fit.maximum, fit.transform
         criticals = ndtri((1 + self.level) / 2) * widening(maximum, fit.covariance, gradients)
-        plan = (fit.model, fit.rows, maximum, gradients, criticals)
+        plan = (fit.model, fit.rows, fit.solver.ties, maximum, gradients, criticals)
         ends = lax.map(lambda index: end_by_index(plan, index)[0], jnp.arange(2 * len(gradients)))
         return ends.reshape(-1, 2)
 

@@ -195,7 +195,8 @@ def prepare_test(
     designs, scaling = None, None
     if options["covariates"] is not None:
         unlearned = Analysis("y ~ 1", functions=analyses[0]._functions)
-        designs = setting.learn({"tested": covariate_terms(options["covariates"])}, unlearned)
+        terms = covariate_terms(options["covariates"], analyses[0]._functions)
+        designs = setting.learn({"tested": terms}, unlearned)
         scaling = scalings_of(designs.matrices, designs.scalings)["tested"]
     width = 1 if scaling is None else scaling.shape[1]
     departure, reference, _ = request_score(

@@ -168,7 +168,8 @@ def study(
         tests: by name, each a `PlannedTest`, or a Wald hypothesis about the first analysis.
         statistics: by name, JAX functions of a replicate `r` that return a number or a vector.
             They can read `r.data`, `r.parameters`, `r.truth.predict(...)`, and the `coef`, `se`,
-            `loglik`, `df`, `status`, `bandwidth` and `predict(...)` of `r.fits[name]`.
+            `loglik`, `df`, `status`, `bandwidth`, `smoothing_parameters`,
+            `log_marginal_likelihood`, `predict(...)` and `link_se(part)` of `r.fits[name]`.
         intervals: any of "wald", "profile", the methods of `Bootstrap.confint`, and "calibrated",
             a percentile interval whose levels come from a double bootstrap.
         level: of the intervals. Tests reject at 1 - level.

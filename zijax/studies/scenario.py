@@ -16,8 +16,8 @@ from zijax.formula.response import response_texts
 from zijax.formula.specification import Inflation, Specification, specify
 from zijax.formula.table import read_numbers
 from zijax.formula.traced import trace_designs
-from zijax.inference.curves import SmoothPart
 from zijax.inference.fitted import Fitted
+from zijax.inference.local_curves import LocalPart
 from zijax.models.inflation import part_name
 from zijax.models.wrapper import distinct_values
 from zijax.parallel.seeds import resolve_seed
@@ -77,6 +77,8 @@ def _read_truth(
         check_choice("part", part, model.parts)
     if smooth := set(coef) & set(specification.locals):
         raise ModelError(f"The {smooth.pop()} part is Local, so give it a curve or a probability.")
+    if "main" in curves and any(t.groups for p, t in specification.tied.items() if p in coef):
+        raise ModelError("A curve has no groups of terms to tie. Give the tied part a curve too.")
     if not all(map(callable, curves.values())):
         raise ModelError("curves must map parts to functions of the covariates.")
     for part in model.parts:
@@ -89,7 +91,7 @@ def _read_truth(
 
 
 def _fitted_curve(fitted: Fitted) -> Callable:
-    smooth, recipe = SmoothPart.of(fitted.problem, ""), fitted.problem.recipe
+    smooth, recipe = LocalPart.of(fitted.problem), fitted.problem.recipe
     terms, knots = recipe.parts[smooth.part], fitted.maximum.coef[smooth.span]
     codings = {text: recipe.codings[text] for text in terms.expressions}
     recipe = dataclasses.replace(recipe, parts={smooth.part: terms}, codings=codings)

@@ -7,10 +7,15 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from zijax.errors import ModelError
+from zijax.additive.evidence import log_marginal_likelihood
+from zijax.additive.smoother import AdditiveSmoother
+from zijax.errors import ModelError, check_choice
 from zijax.families import Family
 from zijax.inference.prediction import check_request, quantity
+from zijax.local.smoother import LocalSmoother
+from zijax.models.banded import dense
 from zijax.numerics.arrays import Predictors, Values
+from zijax.simulation.resampling import report
 from zijax.solvers.status import reached_supremum
 from zijax.studies.covariates import Columns, traceable
 from zijax.studies.fitting import Solved
@@ -38,8 +43,41 @@ class ReplicateFit(Law):
     status: Array
     """A value of `zijax.core.Status`."""
     df: Array
-    bandwidth: Array | None
-    """Of a `Local` part: one for each covariate."""
+    _fit: Solved
+
+    @property
+    def bandwidth(self) -> Array | None:
+        """Of a `Local` part: one for each covariate."""
+        return self._smoothness(LocalSmoother)
+
+    @property
+    def smoothing_parameters(self) -> Array | None:
+        """Of s() and te(), in the order of `Fit.smoothing_parameters`."""
+        return self._smoothness(AdditiveSmoother)
+
+    def _smoothness(self, kind: type) -> Array | None:
+        smoothing = self._fit.maximum.smoothing
+        return (
+            smoothing.parameters
+            if smoothing and isinstance(self._fit.solver.smoother, kind)
+            else None
+        )
+
+    @property
+    def log_marginal_likelihood(self) -> Array:
+        fit = self._fit
+        if isinstance(fit.solver.smoother, LocalSmoother):
+            raise ModelError("A fit with a Local part has no marginal likelihood.")
+        return log_marginal_likelihood(fit.model, fit.rows, fit.maximum, fit.solver)
+
+    def link_se(self, part: str = "main") -> Values:
+        """The standard error of each row's predictor; infinite where that ran off."""
+        fit = self._fit
+        check_choice("part", part, fit.model.parts)
+        design, span = fit.rows.designs[part], fit.rows.spans(fit.model)[part]
+        gradients = jnp.zeros((fit.rows.size, fit.maximum.coef.size))
+        gradients = gradients.at[:, span].set(1 if design is None else dense(design).T)
+        return report(fit.maximum, fit.covariance, gradients).se
 
     @classmethod
     def of(cls, fit: Solved, spans: Mapping[str, slice]) -> "ReplicateFit":
@@ -53,7 +91,7 @@ class ReplicateFit(Law):
             jnp.where(valid, reported.loglik, jnp.nan),
             reported.status,
             jnp.asarray(fit.maximum.df, float),
-            None if fit.maximum.smoothing is None else fit.maximum.smoothing.parameters,
+            fit,
         )
 
 

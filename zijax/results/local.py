@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from zijax.formula.local import estimator_of, numbers_text
-from zijax.inference import curves
+from zijax.inference import local_curves as curves
 from zijax.inference.fitted import Fitted
 
 _DEGREES = ("constant", "linear", "quadratic")
@@ -14,7 +14,7 @@ _ESTIMATORS = {"three_step": "in three steps", "profile": "by profile likelihood
 _RULES = {"cv": "cross-validated", "under": "undersmoothed", "over": "oversmoothed"}
 
 
-class Smooth:
+class LocalMethods:
     _fitted: Fitted
 
     @property
@@ -41,8 +41,8 @@ class Smooth:
         return curves.inflation_curve(self._fitted, at, level)
 
 
-def describe_smooth(fitted: Fitted) -> str:
-    smooth, bandwidth = curves.SmoothPart.of(fitted.problem, ""), curves.bandwidth_of(fitted)
+def describe_local(fitted: Fitted) -> str:
+    smooth, bandwidth = curves.LocalPart.of(fitted.problem), curves.bandwidth_of(fitted)
     local, maximum = smooth.local, fitted.maximum
     estimator = estimator_of(local, len(fitted.problem.specification.family.parts))
     chosen = f" ({_RULES[local.bandwidth]})" if isinstance(local.bandwidth, str) else ""

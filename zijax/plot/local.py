@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from zijax.errors import ModelError, check_flag
-from zijax.inference.curves import SmoothPart
-from zijax.plot.style import COLOURS, GUIDE, Axes, axes_for, label, rug
+from zijax.inference.local_curves import LocalPart
+from zijax.plot.style import COLOURS, GUIDE, Axes, axes_for, contours, label, rug, shade
 from zijax.results.fit import Fit, fitted_of
 
 
@@ -17,22 +17,17 @@ def inflation(fit: Fit, *, level: float = 0.95, band: bool = True, ax: Axes | No
     """
     check_flag("band", band)
     problem = fitted_of(fit).problem
-    smooth, curve = SmoothPart.of(problem, "a curve"), fit.inflation_curve(level=level)
+    smooth, curve = LocalPart.of(problem), fit.inflation_curve(level=level)
     basis: Any = problem.rows.designs[smooth.part]
     seen, names = basis.combine(smooth.grid.points)[:, problem.rows.weights > 0], smooth.names
     if names[1:]:
         if level != 0.95 or not band:
             raise ModelError("Contours show no intervals, so they take neither level= nor band=.")
-        surface, ax = curve["estimate"].unstack(0), axes_for(ax, 4)
-        filled = ax.contourf(surface.columns, surface.index, surface, 10, cmap="viridis")
-        ax.plot(*seen[:, :: max(1, seen.shape[1] // 1000)], ".", color="white", markersize=1.2)
-        ax.figure.colorbar(filled, ax=ax, label="Mixing probability")
-        return label(ax, *names)  # type: ignore[arg-type]
+        return contours(ax, curve["estimate"], seen, "Mixing probability")
     ax, shades = axes_for(ax), {"band": ("simultaneous", 0.13), "conf": ("pointwise", 0.27)}
     ax.plot(curve.index, curve["estimate"], color=COLOURS[0], label="estimate")
     for kind, (name, alpha) in list(shades.items())[not band :]:
-        ends, text = (curve[f"{kind}_{end}"] for end in ("low", "high")), f"{100 * level:g}% {name}"
-        ax.fill_between(curve.index, *ends, color=COLOURS[0], alpha=alpha, linewidth=0, label=text)  # type: ignore[arg-type]
+        shade(ax, curve[f"{kind}_low"], curve[f"{kind}_high"], f"{100 * level:g}% {name}", alpha)
     rug(ax, seen[0])
     ax.set_ylim(0, 1)
     return label(ax, names[0], "Mixing probability", legend=True)
@@ -40,7 +35,7 @@ def inflation(fit: Fit, *, level: float = 0.95, band: bool = True, ax: Axes | No
 
 def bandwidth(fit: Fit, *, ax: Axes | None = None) -> Axes:
     """The cross-validation curve, with the bandwidth that was used; that of the first covariate."""
-    name = SmoothPart.of(fitted_of(fit).problem, "a bandwidth").names[0]
+    name = LocalPart.of(fitted_of(fit).problem, "a bandwidth").names[0]
     scores, ax = fit.bandwidth_scores, axes_for(ax)
     ax.plot(scores.index.get_level_values(0), scores, "o-", color=COLOURS[0], markersize=4)
     used = np.ravel(fit.bandwidth)[0]

@@ -8,10 +8,11 @@ import pandas as pd
 from jaxtyping import Float
 
 from zijax.errors import ModelError, check_level
-from zijax.formula.local import Local, Points, read_points, warn_outside
+from zijax.formula.local import Local, Points, warn_outside
 from zijax.formula.problem import Problem
 from zijax.inference.delta import critical_value
 from zijax.inference.fitted import Fitted
+from zijax.inference.points import by_points, points_at
 from zijax.local.grid import Grid, crossed
 from zijax.models.banded import Banded, dense
 
@@ -19,14 +20,14 @@ _BAND_DRAWS = 10_000
 
 
 @dataclass(frozen=True)
-class SmoothPart:
+class LocalPart:
     problem: Problem
     local: Local
     part: str
     grid: Grid
 
     @classmethod
-    def of(cls, problem: Problem, wanted: str) -> "SmoothPart":
+    def of(cls, problem: Problem, wanted: str = "a curve") -> "LocalPart":
         for part, local in problem.specification.locals.items():
             return cls(problem, local, part, problem.scalings[part].grid)  # type: ignore[arg-type]
         raise ModelError(f"Only a fit with a Local part has {wanted}.")
@@ -48,15 +49,12 @@ class SmoothPart:
             count = 101 if len(self.names) == 1 else 41
             # Spaced as the knots are, so that an outlier cannot starve the bulk.
             return crossed([np.quantile(axis, np.linspace(0, 1, count)) for axis in self.grid.axes])
-        if isinstance(at, pd.DataFrame) and set(self.names) <= set(at.columns):
-            at = at[self.names if self.names[1:] else self.names[0]]
-        points = read_points(at, "at", len(self.names))
+        points = points_at(at, self.names)
         warn_outside(self.grid, points, self.names)
         return points
 
     def frame(self, points: Points, columns: dict[str, Any]) -> pd.DataFrame:
-        index = pd.MultiIndex.from_arrays(list(points), names=self.names)
-        return pd.DataFrame(columns, index if self.names[1:] else index.get_level_values(0))
+        return by_points(points, self.names, columns)
 
     def empty_knots(self, bandwidth: np.ndarray) -> Points:
         """Those with no observation in their window, or within two bandwidths of a Gaussian's."""
@@ -86,7 +84,7 @@ def _band_multiplier(covariance: np.ndarray, level: float) -> float:
 def inflation_curve(fitted: Fitted, at: Any, level: float) -> pd.DataFrame:
     from scipy.special import expit
 
-    smooth, level = SmoothPart.of(fitted.problem, "a curve"), check_level(level)
+    smooth, level = LocalPart.of(fitted.problem), check_level(level)
     fitted.require_converged("an interval")
     points, span, maximum = smooth.points(at), smooth.span, fitted.maximum
     basis, covariance = dense(smooth.grid.basis(points)), fitted.covariance[span, span]
@@ -105,12 +103,12 @@ def inflation_curve(fitted: Fitted, at: Any, level: float) -> pd.DataFrame:
 
 
 def bandwidth_of(fitted: Fitted) -> np.ndarray:
-    SmoothPart.of(fitted.problem, "a bandwidth")
+    LocalPart.of(fitted.problem, "a bandwidth")
     return np.asarray(fitted.maximum.smoothing.parameters)  # type: ignore[union-attr]
 
 
 def bandwidth_scores(fitted: Fitted) -> pd.Series:
-    smooth = SmoothPart.of(fitted.problem, "a bandwidth")
+    smooth = LocalPart.of(fitted.problem, "a bandwidth")
     if (tried := fitted.maximum.smoothing.tried) is None:  # type: ignore[union-attr]
         raise ModelError("This fit was given its bandwidth. Fit with bandwidth='cv' for scores.")
     *bandwidths, scores = np.asarray(tried)[::-1].T

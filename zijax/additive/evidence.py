@@ -1,0 +1,49 @@
+"""Laplace's approximation to the marginal likelihood (Liu and Chan, 2009, section 4)."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import block_diag
+
+from zijax.additive.smoother import AdditiveSmoother
+from zijax.families.base import Family
+from zijax.models.rows import Coefficients, Rows
+from zijax.models.ties import products_among
+from zijax.numerics.linear import invert_positive
+from zijax.solvers.derivatives import cross_product
+from zijax.solvers.estimate import Solver, in_own_units
+from zijax.solvers.maximum import Maximum
+from zijax.solvers.newton import Scalar
+from zijax.solvers.status import Status
+
+
+def ridge_of(solver: Solver, maximum: Maximum) -> Coefficients:
+    """The prior precision of each coefficient; zero where there is no penalty."""
+    if not isinstance(smoother := solver.smoother, AdditiveSmoother):
+        return 0 * maximum.coef
+    return maximum.smoothing.parameters @ smoother.roughness  # type: ignore[union-attr]
+
+
+def log_marginal_likelihood(model: Family, rows: Rows, maximum: Maximum, solver: Solver) -> Scalar:
+    """NaN unless the fit is an interior maximum.
+
+    The prior of the unpenalized coefficients is flat. Its density is 1 when their columns are
+    orthonormal and their predictor is a pure number, so that no change of units can move it.
+    """
+    coef, ridge, spans = maximum.coef, ridge_of(solver, maximum), rows.spans(model)
+    shares, units = rows.weights / jnp.sum(rows.weights), in_own_units(model, rows)[2]
+    gram = block_diag(*(cross_product(rows.designs[p], shares, rows.designs[p]) for p in spans))
+    columns: Any = jnp.diag(1 / units)
+    for tie in solver.ties:
+        places = tie.places(model, rows)
+        shared = jnp.sum(tie.groups * coef[spans["main"]], axis=2)
+        columns = columns.at[places.products, places.slopes].set(shared.T)
+    own = np.flatnonzero(~products_among(solver.ties, model, rows))
+    flat, columns = ridge[own] == 0, columns[:, own]
+    precision = jnp.where(
+        flat & flat[:, None], 2 * np.pi * columns.T @ gram @ columns, jnp.diag(ridge[own])
+    )
+    volume = sum(invert_positive(m)[1] for m in (precision, maximum.covariance[own][:, own]))
+    value = maximum.loglik + (volume - jnp.sum(ridge * coef**2)) / 2
+    return jnp.where(maximum.status == Status.CONVERGED.value, value, jnp.nan)

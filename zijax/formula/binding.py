@@ -1,0 +1,165 @@
+"""Bind a model to data: check, code, scale and pad them for the solver."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from zijax.errors import DataError, FormulaError, ModelError
+from zijax.formula.columns import Column, Numbers, as_factor
+from zijax.formula.designs import as_copies, check_functions, learn_designs, require_distinct
+from zijax.formula.expressions import Scope, parse_expression
+from zijax.formula.parser import Terms, parse_terms, uses_dot
+from zijax.formula.problem import Problem, observations_in
+from zijax.formula.recipe import Selection, check_calls, variables_of
+from zijax.formula.response import read_response, response_texts
+from zijax.formula.specification import Specification
+from zijax.formula.table import Table
+from zijax.formula.tied import with_slopes
+from zijax.models.rows import Rows
+from zijax.models.ties import Tie, tied_designs
+from zijax.numerics.spans import coordinates_in
+from zijax.parallel.padding import pad, padded_size
+
+
+def parse_parts(
+    specification: Specification, table: Table, reserved: list[str]
+) -> dict[str, Terms]:
+    """`.` stands for the columns that are not the response, weights, clusters or an offset."""
+    formulas = {part: specification.formulas[part] for part in specification.model.parts}
+    others: tuple[str, ...] = ()
+    if any(map(uses_dot, formulas.values())):
+        offsets = [text for f in formulas.values() for text in parse_terms(f, ("_",)).offsets]
+        taken = {*reserved, *variables_of([*response_texts(specification), *offsets], table)}
+        others = tuple(name for name in table.names if name not in taken)
+    return {part: parse_terms(text, others) for part, text in formulas.items()}
+
+
+def _refuse_no_rows(table: Table, names: list[str]) -> None:
+    if table.size == 0:
+        raise DataError("The data have no rows.")
+    empty = [name for name in names if Selection.of(table, [name]).size == 0]
+    cause = f"column {empty[0]!r} is missing in every row" if empty else "each has a missing value"
+    raise DataError(f"No rows are left: {cause}. Fill in values, or leave such columns out.")
+
+
+def _weights(selection: Selection, given: Column | None, name: Any) -> Numbers:
+    if given is None:
+        return np.ones(selection.size)
+    what = f"The weight {name!r}" if isinstance(name, str) else "The weight"
+    weights = selection.numbers(selection.take(given), what)
+    selection.refuse(weights < 0, weights, what, "Weights are frequencies and cannot be negative.")
+    if not weights.any():
+        raise DataError(f"{what} is zero in every row, so there are no rows to fit.")
+    return weights
+
+
+def _require_identified(problem: Problem, tie: Tie) -> None:
+    """A slope needs something to multiply that the free terms cannot give."""
+    counted, (slopes, width, _) = problem.rows.weights > 0, tie.groups.shape
+    design = np.asarray(problem.rows.designs[tie.part])
+    penalized = sum(len(term.penalized) for term in problem.smooths if term.part == tie.part)
+    free, offsets, main = np.split(design, [len(design) - width - slopes, len(design) - width])
+    free, groups = free[: len(free) - penalized], problem.specification.tied[tie.part].groups
+    for group, offset, name in zip(tie.groups, offsets, groups or [None], strict=True):
+        columns = np.vstack([group.T @ main, offset])[:, counted]
+        what = "The main predictor" if name is None else f"The tied group {name!r}"
+        if np.all(np.ptp(columns, axis=1) <= 1e-12 * np.abs(columns).max(axis=1)):
+            raise ModelError(
+                f"{what} is constant, so a slope on it is not identified. Give the main formula a "
+                "covariate that varies, or use '~ 1' in place of Tied."
+            )
+        if (
+            len(free) > tie.intercept
+            and not np.isnan(coordinates_in(free[:, counted], columns)).any()
+        ):
+            raise ModelError(
+                f"{what} is a combination of the terms in free=, so a slope on it is not "
+                "identified. Take a term out of free=."
+            )
+
+
+def completed(problem: Problem) -> Problem:
+    """With the columns and names of its ties, once its smooths and ties are known to be sound."""
+    specification, rows = problem.specification, problem.rows
+    if problem.smooths:
+        specification.refuse_local(
+            "s() or te()", "Use s() in that part too, or bs() in the others."
+        )
+    elif specification.smoothing is not None:
+        raise ModelError("smoothing= needs s() or te() in a formula to apply to.")
+    if not problem.ties:
+        return problem
+    require_distinct(names := with_slopes(problem.names, specification.tied))
+    designs = tied_designs(problem.ties, rows.designs, rows.offsets, rows.size)
+    problem = replace(problem, rows=rows.replace(designs=designs), names=names)
+    for tie in problem.ties:
+        _require_identified(problem, tie)
+    return problem
+
+
+def bind(
+    specification: Specification,
+    data: Any,
+    weights: Any = None,
+    cluster: Any = None,
+    functions: Mapping[str, Callable] | None = None,
+) -> Problem:
+    functions = check_functions(functions)
+    table = Table(data)
+    beside = {"weights": weights, "cluster": cluster}
+    parts = parse_parts(specification, table, [v for v in beside.values() if isinstance(v, str)])
+    texts = [text for terms in parts.values() for text in terms.expressions]
+    left_side = response_texts(specification)
+    check_calls([*left_side, *texts], functions)
+    predictors, responses = (
+        variables_of(texts, table),
+        variables_of(left_side, table),
+    )
+    if parse_expression(left_side[0]).key in {parse_expression(t).key for t in texts}:
+        raise FormulaError(f"The response {specification.response!r} is also among the predictors.")
+
+    extras = {key: table.named_or_aligned(v, key) for key, v in beside.items() if v is not None}
+    names = list(dict.fromkeys(responses + predictors))
+    selection = Selection.of(table, names, extras.values())
+    if selection.size == 0:
+        _refuse_no_rows(table, names)
+    frequencies = _weights(selection, extras.get("weights"), weights)
+    copies = frequencies if weights is None else as_copies(frequencies)
+    y, known = read_response(
+        specification, selection, Scope(selection.columns, functions, {}, copies), frequencies
+    )
+
+    size = observations_in(frequencies, "cluster" in extras)
+    if (
+        specification.local
+        and np.isin(y[frequencies > 0], specification.inflated + specification.hurdles).all()
+    ):
+        raise DataError("Every response is the inflated value, which leaves no curve to fit.")
+    designs = learn_designs(parts, selection, copies, functions, None, specification.locals, size)
+    if not designs.has_coefficients:
+        raise ModelError("The formulas leave no coefficient to estimate.")
+    length = padded_size(selection.size)
+    problem = Problem(
+        specification,
+        designs.recipe,
+        Rows(
+            pad(y, length),
+            pad(frequencies, length, 0),  # type: ignore[arg-type]
+            designs.matrices,
+            {part: pad(offset, length) for part, offset in (designs.offsets | known).items()},  # type: ignore[misc]
+        ),
+        selection.size,
+        designs.scalings,
+        designs.names,
+        {name: selection.columns[name] for name in predictors},
+        selection.positions,
+        table.size,
+        as_factor(selection.take(extras["cluster"])).without_unused()
+        if "cluster" in extras
+        else None,
+        cluster if isinstance(cluster, str) else None,
+        table.index,
+    )
+    return completed(problem)

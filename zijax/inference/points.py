@@ -1,0 +1,19 @@
+"""The points at which a curve or a surface is reported."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from zijax.formula.local import Points, read_points
+
+
+def points_at(at: Any, names: list[str]) -> Points:
+    if isinstance(at, pd.DataFrame) and set(names) <= set(at.columns):
+        at = at[names if names[1:] else names[0]]
+    return read_points(at, "at", len(names))
+
+
+def by_points(points: Points, names: list[str], columns: Mapping[str, Any]) -> pd.DataFrame:
+    index = pd.MultiIndex.from_arrays(list(points), names=names)
+    return pd.DataFrame(columns, index if names[1:] else index.get_level_values(0))

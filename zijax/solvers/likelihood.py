@@ -1,0 +1,71 @@
+"""What a solver climbs: a log-likelihood, perhaps with ties, a penalty and held coordinates."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from zijax.families.base import Family
+from zijax.models.rows import Coefficients, Rows
+from zijax.solvers.chart import Chart, Point
+from zijax.solvers.derivatives import Quadratic, expand, log_likelihood
+
+
+def typical_weight(rows: Rows) -> Float[Array, ""]:
+    """Tolerances are in units of this, so that tiny weights do not look like a flat likelihood."""
+    return jnp.minimum(1, jnp.max(rows.weights))
+
+
+@dataclass(frozen=True)
+class Likelihood:
+    model: Family
+    rows: Rows
+    """Prepared for the model."""
+    chart: Chart | None = None
+    """Without one, a point is the coefficients."""
+    ridge: Point | None = None
+    """The penalty is half the sum of this times the squared coordinates."""
+    free: Any = None
+    """0 for a coordinate that a climb must leave where it is, and else 1."""
+
+    def replace(self, **changes: Any) -> "Likelihood":
+        return dataclasses.replace(self, **changes)
+
+    @property
+    def unit(self) -> Float[Array, ""]:
+        return typical_weight(self.rows)
+
+    @property
+    def spans(self) -> dict[str, slice]:
+        return self.rows.spans(self.model) if self.chart is None else self.chart.spans
+
+    def coef(self, point: Point) -> Coefficients:
+        return point if self.chart is None else self.chart(point)
+
+    def point(self, coef: Coefficients) -> Point:
+        return coef if self.chart is None else jnp.sum(self.chart.inverse * coef, axis=1)
+
+    def value(self, point: Point) -> Float[Array, ""]:
+        value = log_likelihood(self.model, self.rows, self.coef(point))
+        return value if self.ridge is None else value - 0.5 * jnp.sum(self.ridge * point**2)
+
+    def bare(self, point: Point) -> Quadratic:
+        """The log-likelihood alone, by all the coefficients: the one pass over the rows."""
+        return expand(self.model, self.rows, self.coef(point))
+
+    def from_bare(self, point: Point, bare: Quadratic) -> Quadratic:
+        value, gradient, information = (
+            bare if self.chart is None else self.chart.pull_back(point, bare)
+        )
+        if (ridge := self.ridge) is not None:
+            value, gradient = value - 0.5 * jnp.sum(ridge * point**2), gradient - ridge * point
+            information = information + jnp.diag(ridge)
+        if (free := self.free) is not None:
+            gradient = free * gradient
+            information = free * information * free[:, None] + jnp.diag(self.unit * (1 - free))
+        return Quadratic(value, gradient, information)
+
+    def __call__(self, point: Point) -> Quadratic:
+        return self.from_bare(point, self.bare(point))

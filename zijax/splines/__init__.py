@@ -1,0 +1,1 @@
+"""Spline bases with their roughness penalties."""
