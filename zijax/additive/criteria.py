@@ -58,24 +58,39 @@ class Criterion:
         size = jnp.sum(self.likelihood.rows.weights)
         return df if self.name == "ubre" else -size * jnp.log1p(-df / size)
 
-    def _value(self, ridge: Point, point: Point, bare: Quadratic) -> tuple[Scalar, Matrix]:
-        likelihood = self.likelihood.replace(ridge=ridge)
-        local, least = likelihood.from_bare(point, bare), _LEAST_INFORMATION * likelihood.unit
-        inverse, log_size = _inverted(local.information + least * jnp.eye(point.size))
-        if self.name == "laplace":
-            log_prior = jnp.sum(jnp.log(jnp.where(ridge > 0, ridge, 1)))
-            return local.value + (log_prior - log_size) / 2, inverse
-        return bare.value - self._cost(jnp.sum(own_df(jnp.diagonal(inverse), ridge))), inverse
+    def laplace(self, loglik: Scalar, ridge: Point, point: Point, inverted: tuple) -> Scalar:
+        log_prior = jnp.sum(jnp.log(jnp.where(ridge > 0, ridge, 1)) - ridge * point**2)
+        return loglik + (log_prior - inverted[1]) / 2
 
-    def _bend(self, ridge: Point, own: Ridges, point: Point, inverse: Matrix) -> Matrix:
+    def score(self, loglik: Scalar, ridge: Point, point: Point, inverted: tuple) -> Scalar:
+        """`inverted` is the inverse and the log-determinant of the `floored` information."""
+        variances = jnp.diagonal(inverted[0])
+        # A mixture's information can be indefinite. Where it cancels the penalty the fit is about
+        # to jump, and the determinant would draw the search there. Elsewhere this is zero.
+        loglik -= jnp.sum(jnp.maximum(variances * ridge - 1, 0) ** 2) / 2
+        if self.name == "laplace":
+            return self.laplace(loglik, ridge, point, inverted)
+        return loglik - self._cost(jnp.sum(own_df(variances, ridge)))
+
+    def floored(self, information: Matrix, ridge: Point) -> Matrix:
+        return information + jnp.diag(ridge + _LEAST_INFORMATION * self.likelihood.unit)
+
+    def _value(self, ridge: Point, point: Point, bare: Quadratic) -> tuple[Scalar, Matrix]:
+        information = self.likelihood.from_bare(point, bare).information
+        inverted = _inverted(self.floored(information, ridge))
+        return self.score(bare.value, ridge, point, inverted), inverted[0]
+
+    def _bend(
+        self, ridge: Point, own: Ridges, point: Point, inverse: Matrix, slopes: Point
+    ) -> Matrix:
         """Minus the Hessian by the log parameters, but for the gradient on its diagonal."""
         pulls, squares = own * point, own @ inverse**2 @ own.T
         moves = -pulls @ inverse
+        crossed = (own * (inverse @ slopes)) @ moves.T
         if self.name == "laplace":
             shares = own / jnp.where(ridge > 0, ridge, 1)
-            return moves @ pulls.T + (shares @ shares.T - squares) / 2
-        crossed = (own * (inverse @ (ridge * point))) @ moves.T
-        of_fit = -moves @ pulls.T - (moves * ridge) @ moves.T + crossed + crossed.T
+            return crossed + crossed.T + moves @ pulls.T + (shares @ shares.T - squares) / 2
+        of_fit = crossed + crossed.T - moves @ pulls.T - (moves * ridge) @ moves.T
         of_df = 2 * (squares - own @ (inverse * ((inverse * ridge) @ inverse)) @ own.T)
         return of_fit + jax.grad(self._cost)(jnp.sum(own_df(jnp.diagonal(inverse), ridge))) * of_df
 
@@ -102,7 +117,7 @@ class Criterion:
             value + slopes @ covariance @ (free * gradient),
             jnp.concatenate([by_parameters, with_held @ slopes]),
             block_diag(
-                self._bend(ridge, own, point, inverse) - jnp.diag(by_parameters),
+                self._bend(ridge, own, point, inverse, free * slopes) - jnp.diag(by_parameters),
                 with_held @ information @ with_held.T,
             ),
         )

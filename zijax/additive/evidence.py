@@ -44,6 +44,6 @@ def log_marginal_likelihood(model: Family, rows: Rows, maximum: Maximum, solver:
     precision = jnp.where(
         flat & flat[:, None], 2 * np.pi * columns.T @ gram @ columns, jnp.diag(ridge[own])
     )
-    volume = sum(invert_positive(m)[1] for m in (precision, maximum.covariance[own][:, own]))
+    volume = sum(invert_positive(m)[1] for m in (precision, maximum.influence.bread[own][:, own]))
     value = maximum.loglik + (volume - jnp.sum(ridge * coef**2)) / 2
     return jnp.where(maximum.status == Status.CONVERGED.value, value, jnp.nan)

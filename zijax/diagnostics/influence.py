@@ -39,7 +39,7 @@ def influence(fitted: Fitted, part: str | None) -> pd.DataFrame:
     if part is not None:
         check_choice("part", part, parts)
     span = slice(None) if part is None else problem.rows.spans(model)[part]
-    inverse = np.asarray(fitted.maximum.covariance)
+    inverse = np.asarray(fitted.maximum.influence.bread)
     precision, rank = _pseudo_inverse(fitted.covariance[span, span])
     if rank == 0 or (part is not None and fitted.undetermined[fitted.index.get_loc(part)].all()):
         raise ModelError("These coefficients are not determined, so no row can move them.")

@@ -1,5 +1,6 @@
 """s() and te() in formulas: their options, and the columns that they give."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -38,7 +39,8 @@ class Smooth:
 
     @classmethod
     def restored(cls, stored: dict[str, Any]) -> "Smooth":
-        return cls(**(stored | {"spline": Spline.restored(stored["spline"])}))
+        spline = Spline.restored(stored["spline"])
+        return cls(spline, stored["ranges"], stored["levels"], stored["parameters"])
 
     def warn_outside(self, points: Points, text: str) -> None:
         margins = self.spline.margins * (len(points) // len(self.spline.margins))
@@ -126,7 +128,7 @@ def _basis(kind: Any, points: Points, size: Any, default: int, knots: Any) -> ba
     if kind == "tp":
         return bases.thin_plate(distinct, size)
     if kind == "ps":
-        return bases.p_spline(*distinct[0, [0, -1]], size)
+        return bases.p_spline(distinct[0, 0], distinct[0, -1], size)
     if knots is None or len(knots) == 2:
         knots = np.quantile(distinct[0], np.linspace(0, 1, size))
     return (bases.cubic if kind == "cr" else bases.cyclic)(knots)
@@ -152,7 +154,7 @@ def _tensor(points: Points, sample: Points, k: Any, bs: Any, knots: Any) -> Spli
         even = np.linspace(x.min(), x.max(), width)[None]
         already = kind in ("cr", "cc")
         margins.append((basis, np.eye(width)) if already else bases.by_values(basis, even))
-    if (width := np.prod([len(back) for _, back in margins])) > _MOST_COLUMNS:
+    if (width := math.prod([len(back) for _, back in margins])) > _MOST_COLUMNS:
         raise FormulaError(f"it would have {width} columns, above {_MOST_COLUMNS}. Lower k.")
     return tensor(margins, sample)
 

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -77,6 +78,8 @@ def _from_narwhals(values: Any, what: str) -> Column:
 
 def read_numbers(values: Any, what: str) -> np.ndarray:
     """One finite number or several, given as an argument."""
+    if isinstance(values, list | tuple):  # such as [jnp.log(2)]
+        values = [np.asarray(v)[()] if isinstance(v, jax.Array) else v for v in values]
     column = to_column(values if np.ndim(values) else [values], what)
     if isinstance(column, Factor) or not len(column) or not np.isfinite(column).all():
         raise DataError(f"{what} must be one or more finite numbers, not {values!r}.")

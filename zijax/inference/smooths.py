@@ -109,7 +109,8 @@ def _test(coef: np.ndarray, covariance: np.ndarray, gram: np.ndarray, rank: floa
 def smooth_table(fitted: Fitted) -> pd.DataFrame:
     problem, maximum = fitted.problem, fitted.maximum
     terms, rows = require_smooths(problem, "smooths to list"), []
-    ridge, variances = evidence.ridge_of(problem.solver(), maximum), maximum.covariance
+    solver, variances = problem.solver(), maximum.influence.bread
+    ridge, given = evidence.ridge_of(solver, maximum), fitted.covariance - solver.doubt(maximum)
     shrunk = np.asarray(variances * ridge)
     # The second counts a coefficient as the bias-corrected fit would, and sets the test's rank.
     shares = own_df(np.diagonal(variances), ridge), 1 - np.sum(shrunk * shrunk.T, axis=1)
@@ -123,7 +124,7 @@ def smooth_table(fitted: Fitted) -> pd.DataFrame:
         statistic = p_value = np.nan
         if fitted.converged and not fitted.undetermined[places].any():
             gram = grams[term.part][np.ix_(columns, columns)]
-            covariance = transform @ fitted.covariance @ transform.T
+            covariance = transform @ given @ transform.T
             statistic, p_value = _test(transform @ maximum.coef, covariance, gram, max(rank, 1))
         rows.append((term.part, term.label, len(columns), edf, max(rank, 1), statistic, p_value))
     return pd.DataFrame(rows, columns=["part", "term", "size", "edf", "df", "statistic", "p_value"])

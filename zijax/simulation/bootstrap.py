@@ -55,7 +55,7 @@ class Bootstrap:
         progress: bool | None,
     ):
         self._fitted, self.seed, (self.resample, self._clusters) = fitted, seed, scheme
-        self._plan = make_plan(fitted, *scheme, seed, method, hold)
+        self._plan, self._held = make_plan(fitted, *scheme, seed, method, hold), hold
         self._run = partial(run_plan, fitted, count=count, batch_size=batch_size, progress=progress)
         reported = fitted.problem.transform
         transform: Any = reported
@@ -304,10 +304,10 @@ class Bootstrap:
     @cached_property
     def _covariance(self) -> Square:
         """The fit's covariance, of the kind that the replicates used."""
-        fitted = self._fitted
-        if self.resample == "parametric":
-            return np.asarray(fitted.maximum.covariance)
-        return sandwich_covariance(fitted.problem, fitted.maximum, self._clusters)
+        fitted, covariance = self._fitted, np.asarray(self._fitted.maximum.covariance)
+        if self.resample != "parametric":
+            covariance = sandwich_covariance(fitted.problem, fitted.maximum, self._clusters)
+        return covariance - self._held * self._plan.solver.doubt(fitted.maximum)
 
     def _acceleration(self, slopes: np.ndarray) -> np.ndarray:
         problem, (centre, bread, _) = self._fitted.problem, self._fitted.maximum.influence

@@ -50,6 +50,10 @@ class Smoother(eqx.Module):
         """For the least-squares start."""
         return 0
 
+    def doubt(self, maximum: Maximum) -> Any:
+        """What the choice of smoothness adds to the covariance of one of its fits."""
+        return 0
+
     @abstractmethod
     def holding(self, smoothing: Smoothing) -> "Smoother":
         """The same estimator, which no longer chooses how smooth to be."""
@@ -84,6 +88,9 @@ class Solver(eqx.Module):
         if self.smoother is None or maximum.smoothing is None:
             return self
         return dataclasses.replace(self, smoother=self.smoother.holding(maximum.smoothing))
+
+    def doubt(self, maximum: Maximum) -> Any:
+        return 0 if self.smoother is None else self.smoother.doubt(maximum)
 
     def first_guess(self, model: Family, rows: Rows) -> Coefficients:
         """Least squares, in which the slopes of ties stay at zero."""

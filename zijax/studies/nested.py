@@ -133,5 +133,5 @@ class Intervals(eqx.Module):
         acceleration = intervals.acceleration(fit.transform @ bread @ scores, copies)
         if plan.urn is not None:
             covariance = sandwich(fit.model, fit.rows, maximum, clusters)
-        se = fit._replace(covariance=covariance).reported.se
+        se = fit._replace(covariance=covariance - fit.solver.doubt(maximum)).reported.se
         return intervals.Resampled(estimate, draws, se, draw_se, acceleration, shares)

@@ -1,0 +1,97 @@
+"""Each smoothing parameter over its whole range, as a quadratic log-likelihood foretells it.
+
+That needs no pass over the rows. It shows whether the criterion has another peak, and how much
+the doubt about the parameters adds to the errors.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from zijax.additive.criteria import Criterion, Ridges, own_df
+from zijax.numerics import linear
+from zijax.solvers.chart import Point
+from zijax.solvers.derivatives import Matrix, Quadratic
+from zijax.solvers.newton import Scalar
+
+_STEP = 0.75
+_STEPS = np.arange(-12, 18)
+_PROMISING = 0.5  # how far below the top a foretold peak may be, and still be worth a climb
+
+Logs = Float[Array, " chosen"]
+"""Of the chosen parameters, over the values that the search began with."""
+
+
+class Scan(NamedTuple):
+    peak: Logs
+    promising: Bool[Array, ""]
+    doubt: Matrix
+    """What the choice of the parameters adds to the covariance."""
+
+
+class _Foretold(NamedTuple):
+    score: Scalar
+    log_posterior: Scalar
+    squared_error: Matrix
+
+
+def _best_peak(logs: Logs, tried: Array, gains: Array) -> tuple[Logs, Bool[Array, ""]]:
+    """The highest place beyond a dip along one parameter."""
+    between = (tried[:, None] - logs[:, None, None]) * (tried[:, :, None] - tried[:, None]) > 0
+    dips = jnp.min(jnp.where(between, gains[:, None], jnp.inf), axis=2)
+    gains = jnp.where(dips < jnp.minimum(gains, 0) - 1e-3, gains, -jnp.inf)
+    which, where = jnp.unravel_index(jnp.argmax(gains), gains.shape)
+    return logs.at[which].set(tried[which, where]), jnp.max(gains) > -_PROMISING
+
+
+def scan(
+    criterion: Criterion,
+    ridges_at: Callable[[Logs], Ridges],
+    logs: Logs,
+    point: Point,
+    bare: Quadratic,
+) -> Scan:
+    """Around the penalized fit at `logs`.
+
+    The doubt is the rise in the posterior mean square error when one parameter at a time is
+    integrated out, under a prior that is flat in its effective degrees of freedom.
+    """
+    _, gradient, information = criterion.likelihood.from_bare(point, bare)
+
+    def foretell(which: Array, log: Scalar) -> _Foretold:
+        ridges = ridges_at(logs.at[which].set(log))
+        ridge, own = jnp.sum(ridges, axis=0), ridges[criterion.chosen][which]
+        inverted = inverse, _ = linear.invert_positive(criterion.floored(information, ridge))
+        step = inverse @ (gradient - ridge * point)
+        fit = (step @ (gradient - information @ step / 2), ridge, point + step, inverted)
+        variances = jnp.diagonal(inverse)
+        prior = jnp.sum(own * variances * own_df(variances, ridge))
+        # A mixture's information can be indefinite, and then foretells false peaks.
+        sound = jnp.max(variances * ridge) < 1.1
+        return _Foretold(
+            jnp.where(sound, criterion.score(*fit), jnp.nan),
+            jnp.where(sound, criterion.laplace(*fit) + jnp.log(prior), -jnp.inf),
+            jnp.where(sound, inverse + jnp.outer(step, step), 0),
+        )
+
+    def along(doubt: Matrix, which: Array) -> tuple[Matrix, Array]:
+        def add(state: tuple, log: Scalar) -> tuple[tuple, Scalar]:
+            (log_total, mean), new = state, foretell(which, log)
+            log_total = jnp.logaddexp(log_total, new.log_posterior)
+            share = jnp.exp(new.log_posterior - log_total)
+            return (log_total, mean + share * (new.squared_error - mean)), new.score
+
+        (_, mean), scores = lax.scan(add, (-1e300, top.squared_error), tried[which])
+        return doubt + mean - top.squared_error, scores - top.score
+
+    # The points pass through the top, and cover the steep part even from far out on a plateau.
+    tried = logs[:, None] + _STEP * (_STEPS - jnp.round(jnp.maximum(logs - 1, 0) / _STEP)[:, None])
+    top = foretell(jnp.zeros((), int), logs[0])
+    doubt, gains = lax.scan(along, jnp.zeros_like(information), jnp.arange(len(logs)))
+    doubt = jnp.where(jnp.isnan(top.score), 0, doubt)
+    sizes, axes = linear.eigh(doubt)
+    return Scan(*_best_peak(logs, tried, gains), axes * jnp.maximum(sizes, 0) @ axes.T)

@@ -1,0 +1,129 @@
+"""The climb over the smoothing parameters, with a penalized climb inside each of its steps."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from zijax.additive.criteria import Criterion, Ridges
+from zijax.additive.scan import scan
+from zijax.numerics.arrays import choose
+from zijax.solvers.chart import Point
+from zijax.solvers.derivatives import Matrix, Quadratic
+from zijax.solvers.estimate import Solver
+from zijax.solvers.maximum import invert
+from zijax.solvers.newton import Solution, decompose, maximize
+from zijax.solvers.status import Status, reached_supremum
+
+_MOST_STEPS = 200
+_LEAST_GAIN = 1e-7
+_FAILED = -1e100
+
+Outer = Float[Array, " outer"]
+"""The logs of the chosen parameters over their first values, and then the held coordinates."""
+
+
+class _Place(NamedTuple):
+    outer: Outer
+    point: Point
+    """The penalized fit there."""
+    bare: Quadratic
+    status: Int[Array, ""]
+    local: Quadratic
+    """Of the criterion."""
+    correction: Matrix
+    """What the steps so far show `local.information` to lack."""
+
+
+def _corrected(before: _Place, outer: Outer, local: Quadratic) -> Matrix:
+    """Powell's symmetric secant update. What long steps show does not hold at their end."""
+    step, known = outer - before.outer, (before.local.information + local.information) / 2
+    missed = before.local.gradient - local.gradient - (known + before.correction) @ step
+    square = jnp.maximum(step @ step, 1e-10)
+    half = jnp.outer(missed - 0.5 * step * (missed @ step) / square, step) / square
+    updated = before.correction + jnp.where(square > 1e-10, half + half.T, 0)
+    return jnp.where(square < 0.5, updated, 0)
+
+
+@dataclass(frozen=True)
+class Search:
+    criterion: Criterion
+    roughness: Ridges
+    first: Float[Array, " penalties"]
+    solver: Solver
+
+    @property
+    def _held(self) -> np.ndarray:
+        return np.flatnonzero(self.criterion.likelihood.free == 0)
+
+    def _parameters(self, outer: Outer) -> Float[Array, " penalties"]:
+        chosen = self.criterion.chosen
+        return jnp.asarray(self.first).at[chosen].multiply(jnp.exp(outer[: len(chosen)]))
+
+    def _visit(self, outer: Outer, before: _Place) -> tuple[Quadratic, _Place]:
+        criterion, likelihood = self.criterion, self.criterion.likelihood
+        ridges = self._ridges(outer)
+        # It starts at other parameters' fit, which may have run off.
+        climbed = dataclasses.replace(self.solver, confirm=False, near=False).settle(
+            likelihood.replace(ridge=jnp.sum(ridges, axis=0)),
+            before.point.at[self._held].set(outer[len(criterion.chosen) :]),
+        )
+        bare, covariance = (
+            likelihood.bare(climbed.coef),
+            invert(climbed.spectrum, likelihood.unit)[0],
+        )
+        local = criterion(ridges, climbed.coef, bare, covariance)
+        lost = reached_supremum(climbed.status) & ~local.finite
+        status = jnp.where(lost, Status.NOT_FINITE.value, climbed.status)
+        correction = _corrected(before, outer, local)
+        # A failure is never kept, unless it comes first, and then it ends the climb.
+        reported = choose(
+            reached_supremum(status),
+            local._replace(information=local.information + correction),
+            (Quadratic(jnp.asarray(_FAILED), jnp.zeros_like(outer), jnp.eye(outer.size))),
+        )
+        return reported, _Place(outer, climbed.coef, bare, status, local, correction)
+
+    def _ridges(self, outer: Outer) -> Ridges:
+        return self._parameters(outer)[:, None] * self.roughness
+
+    def __call__(self, start: Point) -> tuple[Float[Array, " penalties"], Solution, Matrix]:
+        """The parameters, the penalized fit there, and what their choice adds to its covariance."""
+        likelihood, count = self.criterion.likelihood, len(self.criterion.chosen)
+        outer, unit = jnp.concatenate([jnp.zeros(count), start[self._held]]), likelihood.unit
+        square = jnp.zeros((outer.size, outer.size))
+        bare = jax.tree.map(jnp.zeros_like, jax.eval_shape(likelihood.bare, start))
+        local = Quadratic(jnp.zeros(()), jnp.zeros_like(outer), square)
+        place = _Place(outer + jnp.inf, start, bare, jnp.int32(0), local, square)
+
+        def attempt(state: tuple) -> tuple:
+            tries, outer, best, height, steps, doubt, again = state
+            found = maximize(self._visit, outer, _MOST_STEPS, unit, False, best, _LEAST_GAIN)
+            # A climb that stalls has reached a kink or a jump of the criterion: a top all the same.
+            unfinished = found.status == Status.MAX_STEPS.value
+            top = found.memory._replace(
+                status=jnp.where(unfinished, found.status, found.memory.status)
+            )
+            higher = reached_supremum(top.status) & (found.local.value > height + 1e-4 * unit)
+            best, height = choose((tries == 0) | higher, (top, found.local.value), (best, height))
+            again = jnp.array(False)
+            if count:
+                peak, promising, doubt = scan(
+                    self.criterion, self._ridges, best.outer[:count], best.point, best.bare
+                )
+                outer, again = best.outer.at[:count].set(peak), promising & higher & (tries < count)
+            return tries + 1, outer, best, height, steps + found.steps, doubt, again
+
+        no_doubt = jnp.zeros((start.size, start.size))
+        begin = (0, outer, place, jnp.asarray(_FAILED), jnp.int32(0), no_doubt, True)
+        _, _, best, _, steps, doubt, _ = lax.while_loop(lambda state: state[-1], attempt, begin)
+        parameters = self._parameters(best.outer)
+        whole = likelihood.replace(ridge=parameters @ self.roughness, free=None)
+        local = whole.from_bare(best.point, best.bare)
+        spectrum = decompose(local.information, best.point, unit)
+        return parameters, Solution(best.point, local, spectrum, steps, best.status), doubt
