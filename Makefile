@@ -20,6 +20,7 @@ benchmark: $(VENV)/ready
 	$(BIN)/python benchmarks/cmp.py
 	$(BIN)/python benchmarks/study.py
 	$(BIN)/python benchmarks/local.py
+	$(BIN)/python benchmarks/additive.py
 
 $(VENV)/ready: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

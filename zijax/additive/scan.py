@@ -75,23 +75,26 @@ def scan(
         return _Foretold(
             jnp.where(sound, criterion.score(*fit), jnp.nan),
             jnp.where(sound, criterion.laplace(*fit) + jnp.log(prior), -jnp.inf),
-            jnp.where(sound, inverse + jnp.outer(step, step), 0),
+            jnp.nan_to_num(inverse + jnp.outer(step, step)),
         )
 
     def along(doubt: Matrix, which: Array) -> tuple[Matrix, Array]:
         def add(state: tuple, log: Scalar) -> tuple[tuple, Scalar]:
-            (log_total, mean), new = state, foretell(which, log)
-            log_total = jnp.logaddexp(log_total, new.log_posterior)
-            share = jnp.exp(new.log_posterior - log_total)
-            return (log_total, mean + share * (new.squared_error - mean)), new.score
+            (log_total, mean, top), new = state, foretell(which, log)
+            first = log_total == -jnp.inf  # the top itself, which is only the baseline
+            top = jnp.where(first, new.squared_error, top)
+            log_total = jnp.where(first, -1e300, jnp.logaddexp(log_total, new.log_posterior))
+            share = jnp.where(first, 0, jnp.exp(new.log_posterior - log_total))
+            return (log_total, mean + share * (new.squared_error - top - mean), top), new.score
 
-        (_, mean), scores = lax.scan(add, (-1e300, top.squared_error), tried[which])
-        return doubt + mean - top.squared_error, scores - top.score
+        (_, mean, _), scores = lax.scan(
+            add, (-jnp.inf, zero, zero), jnp.r_[logs[which], tried[which]]
+        )
+        return doubt + mean, scores[1:] - scores[0]
 
     # The points pass through the top, and cover the steep part even from far out on a plateau.
     tried = logs[:, None] + _STEP * (_STEPS - jnp.round(jnp.maximum(logs - 1, 0) / _STEP)[:, None])
-    top = foretell(jnp.zeros((), int), logs[0])
-    doubt, gains = lax.scan(along, jnp.zeros_like(information), jnp.arange(len(logs)))
-    doubt = jnp.where(jnp.isnan(top.score), 0, doubt)
+    zero = jnp.zeros_like(information)
+    doubt, gains = lax.scan(along, zero, jnp.arange(len(logs)))
     sizes, axes = linear.eigh(doubt)
     return Scan(*_best_peak(logs, tried, gains), axes * jnp.maximum(sizes, 0) @ axes.T)

@@ -79,7 +79,10 @@ class AdditiveSmoother(Smoother):
         else:
             parameters, doubt = self.parameters, jnp.zeros((start.size, start.size))
             solution = solver.settle(likelihood.replace(ridge=parameters @ roughness), start)
-        maximum, ridge = conclude(likelihood, solution).in_units(units), parameters @ self.roughness
+        maximum = conclude(likelihood.replace(ridge=parameters @ roughness), solution).in_units(
+            units
+        )
+        ridge = parameters @ self.roughness
         coef, covariance = maximum.coef, maximum.covariance
         df = jnp.sum(own_df(jnp.diagonal(covariance), ridge)) - maximum.products
         jacobian = units[:, None] * jax.jacfwd(likelihood.coef)(solution.coef)

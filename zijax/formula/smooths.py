@@ -143,9 +143,8 @@ def _for_each(option: str, given: Any, count: int) -> list[Any]:
 
 def _tensor(points: Points, sample: Points, k: Any, bs: Any, knots: Any) -> Spline:
     margins, count = [], len(points)
-    if knots is not None and not all(
-        isinstance(one, list) for one in _for_each("", knots, len(knots))
-    ):
+    nested = isinstance(knots, list) and all(isinstance(one, list) for one in knots)
+    if knots is not None and not nested:
         raise FormulaError("In te(), knots= is a list for each covariate, as in c(c(0, 24), c()).")
     options = [_for_each(*pair, count) for pair in {"bs": bs, "k": k, "knots": knots}.items()]
     for x, kind, size, placed in zip(points[:, None], *options, strict=True):

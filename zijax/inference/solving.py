@@ -127,7 +127,8 @@ def solve(problem: Problem, cov: str, start: Any, solver: Solver, starts: int) -
         if starts > 1:
             maximum, tried = _best_of(problem, start, solver, starts)
         else:
-            run = _estimate_large if large else _estimate_small
+            # The search for smoothing parameters compiles slowly, and then mostly multiplies.
+            run = _estimate_large if large and not problem.smooths else _estimate_small
             maximum = jax.device_get(run(model, rows, start, solver))
         _check_own_family(problem, maximum)
     covariance = np.asarray(maximum.covariance)

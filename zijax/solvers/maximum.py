@@ -127,7 +127,8 @@ def _limits(likelihood: Likelihood, solution: Solution, projector: Matrix) -> In
         row[span] = 1
     flatness = jnp.sum(member * jnp.diagonal(projector), axis=1)
     shared = jnp.sum(member[:, :, None] * (1 - member[:, None]) * projector**2, axis=(1, 2)) > 1e-2
-    one_sided = (flatness > member.sum(axis=1) - 0.5) & ~(above & below)
+    unpenalized = member if likelihood.ridge is None else member * (likelihood.ridge == 0)
+    one_sided = (flatness > unpenalized.sum(axis=1) - 0.5) & ~(above & below)
     regressed = (model.parts[0], *model.inflation_parts)
     boundary = shared | one_sided | np.array([part not in regressed for part in model.parts])
     # A fit that has not gone far along its flat directions is on a ridge, not on its way out.

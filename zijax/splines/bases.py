@@ -53,16 +53,29 @@ class Basis(NamedTuple):
     """The combinations that have no roughness. The first is the constant 1."""
 
 
-def _leading(kernel: np.ndarray, polynomials: Columns, size: int) -> np.ndarray:
+def _cubed_gaps(x: Knots) -> Any:
+    """The matrix |x - x'|³ of sorted knots, which running sums apply in linear time."""
+    from scipy.sparse.linalg import LinearOperator
+
+    powers = np.vander(x, 4, increasing=True).T
+    factors = np.array([[1], [-3], [3], [-1]]) * powers[::-1]
+
+    def times(vector: np.ndarray) -> np.ndarray:
+        below = np.cumsum(powers * vector.ravel(), axis=1)
+        return np.sum(factors * (2 * below - below[:, -1:]), axis=0)
+
+    return LinearOperator((len(x), len(x)), times, dtype=float)
+
+
+def _leading(kernel: Any, polynomials: Columns, size: int) -> np.ndarray:
     """Weights within the span of the kernel's leading eigenvectors that annul the polynomials."""
     from scipy.linalg import null_space
     from scipy.sparse.linalg import eigsh
 
-    if len(kernel) > max(150, 3 * size):
-        start = np.random.default_rng(0).normal(size=len(kernel))
-        sizes, axes = eigsh(kernel, size, v0=start)
+    if (count := kernel.shape[0]) > 3 * size:
+        sizes, axes = eigsh(kernel, size, v0=np.random.default_rng(0).normal(size=count))
     else:
-        sizes, axes = np.linalg.eigh(kernel)
+        sizes, axes = np.linalg.eigh(kernel @ np.eye(count))
     axes = axes[:, np.argsort(-np.abs(sizes))[:size]]
     return axes @ null_space(polynomials @ axes, rcond=0)
 
@@ -89,8 +102,7 @@ def thin_plate(distinct: Points, size: int) -> Basis:
         weights = _leading(kernel, polynomials, size)
         plate = Plate(centre, scale, scaled, weights.T)
         return _with_flat(plate, weights.T @ kernel @ weights / scale**2, 3)
-    kernel = np.abs(scaled - scaled.T)
-    weights = _leading(kernel * kernel * kernel, polynomials, size)
+    weights = _leading(_cubed_gaps(scaled[0]), polynomials, size)
     # In one covariate it is a cubic spline, whose third derivative jumps by each knot's weight.
     jumps = np.pad(np.cumsum(weights, axis=0)[:-1], ((0, 0), (0, 2))) / scale**3
     spline = PPoly(jumps[None], knots[0]).antiderivative(3)
