@@ -1,5 +1,8 @@
 """Comparisons that several test files make."""
 
+from functools import partial
+
+import jax
 import numpy as np
 from scipy import stats
 
@@ -33,3 +36,12 @@ def numeric_derivatives(function, point, step=1e-4):
 
     hessian = np.array([gradient(point + m) - gradient(point - m) for m in moves]) / (2 * step)
     return gradient(point), hessian
+
+
+default_jit = partial(
+    jax.jit,
+    compiler_options={"xla_cpu_use_fusion_emitters": True}
+    if jax.__version_info__ < (0, 11)
+    else None,
+)
+"""With the code generator that large fits and studies use."""

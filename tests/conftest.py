@@ -1,4 +1,5 @@
 import gc
+import os
 
 import jax
 import numpy as np
@@ -13,6 +14,12 @@ from zijax.parallel.compilation import share_of_maps
 # rounding, so the tests of accuracy keep it.
 OPTIMIZED = {"test_accuracy", "test_series", "test_samplers", "test_references", "test_limits"}
 OPTIMIZED.add("test_checkpoints")  # which compares bits with another process
+
+# The older code generator compiles in half the time. The tests of accuracy ask for the default.
+if jax.__version_info__ < (0, 11):
+    os.environ["XLA_FLAGS"] = (
+        f"--xla_cpu_use_fusion_emitters=false {os.environ.get('XLA_FLAGS', '')}"
+    )
 
 
 @pytest.fixture(autouse=True)

@@ -7,6 +7,7 @@ import jax
 import mpmath as mp
 import numpy as np
 import pytest
+from checks import default_jit
 
 from zijax import core
 from zijax.core import Geometric, Inflated, NegativeBinomial, Poisson, Truncated
@@ -141,7 +142,7 @@ def test_log_density_and_two_derivatives(name):
     points = list(itertools.product(*axes))
     y, *eta = np.array(points, float).T
     value, first, second = jax.device_get(
-        jax.jit(
+        default_jit(
             lambda y, eta: row_derivatives(model.log_density, model.parts, model.prepare(y), eta)
         )(y, dict(zip(model.parts, eta, strict=True)) | {"trials": 1e6})
     )
@@ -175,7 +176,9 @@ def test_links(name):
             return LINKS[name].log_probabilities(x)[side]
 
         for order, function in enumerate([ours, jax.grad(ours), jax.grad(jax.grad(ours))]):
-            for x, got in zip(points, jax.jit(jax.vmap(function))(points).tolist(), strict=True):
+            for x, got in zip(
+                points, default_jit(jax.vmap(function))(points).tolist(), strict=True
+            ):
                 exact = exact_derivative(
                     lambda x, s=side: mp.log(TAILS[name](x)[s]), [x], [0] * order
                 )
@@ -209,7 +212,9 @@ def summed_tail(law, y, eta, direction):
 )
 def test_far_tails(y, eta):
     model, law = (Poisson(), poisson) if len(eta) == 1 else (NegativeBinomial(), negbin)
-    lower, upper = jax.jit(model.log_cdf_and_sf)(float(y), dict(zip(model.parts, eta, strict=True)))
+    lower, upper = default_jit(model.log_cdf_and_sf)(
+        float(y), dict(zip(model.parts, eta, strict=True))
+    )
     if y < np.exp(eta[0]) - 1:
         assert float(lower) == pytest.approx(float(summed_tail(law, y, eta, -1)), rel=1e-8)
     else:
@@ -220,6 +225,6 @@ def test_far_tails(y, eta):
 @pytest.mark.parametrize("removed", [(0,), (0, 1), (0, 1, 2, 3)])
 def test_truncated_moments_when_nearly_nothing_is_kept(removed):
     model, least = Truncated(Poisson(), removed), len(removed)
-    mean, variance = jax.jit(model.moments)({"main": np.array(-30.0)})
+    mean, variance = default_jit(model.moments)({"main": np.array(-30.0)})
     assert mean == pytest.approx(least + np.exp(-30) / (least + 1), rel=1e-13)
     assert variance == pytest.approx(np.exp(-30) / (least + 1), rel=1e-9, abs=0)

@@ -3,14 +3,14 @@
 import jax
 import numpy as np
 import pytest
-from checks import assert_follows
+from checks import assert_follows, default_jit
 from scipy import stats
 
 from zijax.core import Geometric, NegativeBinomial, Poisson, Truncated
 
 pytestmark = pytest.mark.usefixtures("x64")
 
-_sample = jax.jit(lambda model, key, eta: model.sample(key, eta))
+_sample = default_jit(lambda model, key, eta: model.sample(key, eta))
 
 
 def sample(model, *parameters):

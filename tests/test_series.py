@@ -7,7 +7,7 @@ import jax
 import mpmath as mp
 import numpy as np
 import pytest
-from checks import assert_follows
+from checks import assert_follows, default_jit
 
 from zijax.core import CMP, CMPMean, Tweedie
 from zijax.numerics.cmp_sums import sums_at_mean
@@ -19,7 +19,7 @@ POWERS = [0.01, 0.05, 0.3, 1, 3, 20]
 MEANS = [1e-6, 0.4, 1.5, 9, 40, 70, 300, 4000, 1e5]
 
 
-@jax.jit
+@default_jit
 def derivatives(model, y, eta):
     return row_derivatives(model.log_density, model.parts, model.prepare(y), eta)
 
@@ -43,7 +43,7 @@ def test_cmp_normaliser_and_its_derivatives(power):
     log_power = math.log(power)
     power = float(jax.numpy.exp(log_power))
     for mean in MEANS:
-        log_rate = float(jax.jit(sums_at_mean)(np.log([mean]), np.array(power)).log_rate[0])
+        log_rate = float(default_jit(sums_at_mean)(np.log([mean]), np.array(power)).log_rate[0])
         with mp.workdps(40):
             counts, pmf, logs, log_total = exact_cmp(log_rate, power)
             mean_count, mean_log = mp.fdot(pmf, counts), mp.fdot(pmf, logs)
@@ -99,9 +99,11 @@ def test_cmp_contains_the_poisson_and_geometric_laws(mean):
     for log_power, law in ((0.0, stats.poisson(mean)), (-40.0, stats.geom(1 / (1 + mean), loc=-1))):
         eta, y = {"main": np.log([mean]), "dispersion": np.array(log_power)}, law.ppf([0.2, 0.9999])
         np.testing.assert_allclose(derivatives(CMPMean(), y, eta)[0], law.logpmf(y), rtol=1e-9)
-        np.testing.assert_allclose(jax.jit(CMPMean.cdf)(CMPMean(), y, eta), law.cdf(y), rtol=1e-9)
+        np.testing.assert_allclose(
+            default_jit(CMPMean.cdf)(CMPMean(), y, eta), law.cdf(y), rtol=1e-9
+        )
         many = eta | {"main": np.full(20_000, np.log(mean))}
-        assert_follows(jax.jit(CMPMean.sample)(CMPMean(), jax.random.key(1), many), law.cdf)
+        assert_follows(default_jit(CMPMean.sample)(CMPMean(), jax.random.key(1), many), law.cdf)
 
 
 def exact_tweedie(y, main, dispersion, power):

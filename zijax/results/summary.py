@@ -46,7 +46,11 @@ def coefficient_rows(tidy: pd.DataFrame) -> list[tuple[str, ...]]:
 def smooth_section(heading: str, table: pd.DataFrame, footer: str) -> Section:
     columns = (table[name] for name in ("term", "edf", "df", "statistic", "p_value"))
     rows = [
-        (term, _number(edf, 2), _number(df, 2), *_tested(statistic, p))
+        (
+            term,
+            *(_number(round(value, 2), 2) for value in (edf, df)),
+            *_tested(round(statistic, 2), p),
+        )
         for term, edf, df, statistic, p in zip(*columns, strict=True)
     ]
     return Section(heading, rows, footer, _SMOOTH_HEADINGS)  # type: ignore[arg-type]

@@ -125,7 +125,10 @@ def cyclic(knots: Knots) -> Basis:
     from scipy.interpolate import CubicSpline
 
     values = np.eye(len(knots) - 1)
-    spline = CubicSpline(knots, np.vstack([values, values[0]]), bc_type="periodic")
+    # SciPy's own wrapping can round a knot into the piece before it.
+    spline = CubicSpline(
+        knots, np.vstack([values, values[0]]), bc_type="periodic", extrapolate=True
+    )
     pieces = Pieces.of(spline, knots)._replace(period=float(np.ptp(knots)))
     return Basis(pieces, bending(spline, knots), np.ones((len(values), 1)))
 
