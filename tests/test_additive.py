@@ -1,6 +1,7 @@
 """Additive fits: against mgcv (references/make_smooths.R), brute force and simulation."""
 
 import json
+import warnings
 from pathlib import Path
 
 import brute
@@ -263,6 +264,7 @@ def test_saved_fits_rebuild_their_splines(fit, curved, tmp_path):
         ({"smoothing": {("main", "s(x, k=6)"): -1}}, "positive"),
         ({"formula": "y ~ s(x, sp=2)", "smoothing": {("main", "s(x, sp=2)"): 1}}, "different"),
         ({"inflate": zj.Local("z")}, "Local part"),
+        ({"smoothing": "gcv", "weights": np.full(400, 1 / 400)}, "counts the weights"),
         ({"starts": 3}, "not available with s"),
     ],
 )
@@ -280,3 +282,34 @@ def test_what_ignores_the_penalty_is_refused(fit, curved):
     for use in (line.smooths, lambda: line.bootstrap(2, smoothing="held")):
         with pytest.raises(ValueError, match="Only a fit with s"):
             use()
+
+
+def test_a_tie_to_a_flat_curve_never_passes_silently(curved):
+    """The slope is not identified, and the curve can escape its penalty."""
+    warned = 0
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        flat = curved.assign(y=rng.poisson(3, 400) * (rng.uniform(size=400) > 0.3))
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            fit = zj.fit(FORMULA, flat, inflate=zj.Tied())
+        warned += bool(caught)
+        assert caught or abs(fit.coef["zero", "main"]) < 6
+    assert warned >= 15
+
+
+def test_small_gaussian_samples_keep_the_size_and_hear_of_overfitting():
+    rejected, rng = [], np.random.default_rng(1)
+    for x, y in rng.normal(size=(400, 2, 12)):
+        rejected.append(
+            zj.fit("y ~ s(x, k=4)", {"x": x, "y": y}, family="gaussian").smooths()["p_value"][0]
+            < 0.05
+        )
+    assert 0.025 < np.mean(rejected) < 0.09
+    with pytest.warns(zj.FitWarning, match="overfit small samples"):
+        zj.fit(
+            "y ~ s(x, k=4, sp=0.001) + s(z, k=4)",
+            {"x": x, "z": x[::-1], "y": y},
+            family="gaussian",
+            smoothing="ubre",
+        )

@@ -12,6 +12,7 @@ from zijax.errors import DataError, FileFormatError, FitWarning, FormulaError, M
 from zijax.formula.local import Local
 from zijax.formula.tied import Tied
 from zijax.hypotheses.result import HypothesisTest
+from zijax.many.fitting import fit_many
 from zijax.results.comparison import compare
 from zijax.results.fit import Fit
 from zijax.results.hypotheses import lrt, score_test, vuong, wald_test
@@ -46,6 +47,7 @@ __all__ = [
     "compare",
     "core",
     "fit",
+    "fit_many",
     "load",
     "lrt",
     "plot",

@@ -4,16 +4,21 @@ import os
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
-from zijax.errors import ModelError, check_integer, warn
+from zijax.errors import ModelError, check_choice, check_integer, warn
 from zijax.families import Family
 from zijax.formula.binding import bind
+from zijax.formula.designs import check_functions
 from zijax.formula.specification import Inflation, specify
 from zijax.inference.fitted import resolve_covariance
 from zijax.inference.solving import solve
+from zijax.parallel.devices import Devices
 from zijax.results import storage
 from zijax.results.fit import Fit
 from zijax.results.notes import fit_notes
 from zijax.solvers.estimate import Solver
+from zijax.streaming.solving import solve_streamed
+from zijax.streaming.sources import source_of
+from zijax.streaming.survey import Request
 from zijax.studies.checkpoint import Checkpoint
 from zijax.studies.results import Study
 
@@ -38,13 +43,16 @@ def fit(
     starts: int = 1,
     max_steps: int | None = None,
     smoothing: Any = None,
+    mesh: Any = None,
+    precision: str = "float64",
 ) -> Fit:
     """Fit a regression by maximum likelihood.
 
     Args:
         formula: such as "y ~ x + offset(log(t))". "y ~ x | z" is short for inflate="~ z". In any
             part, s(x), s(x, z) and te(x, z) are penalized splines.
-        data: a pandas or Polars frame, an Arrow table, or a dict of arrays.
+        data: a pandas or Polars frame, an Arrow table, or a dict of arrays. A Parquet file, folder
+            or glob, a list of those, or a Polars lazy frame is streamed.
         family: a name or a family object. With `main` = log mean: "poisson", "geometric",
             "negbin" (variance μ + μ²/θ), "negbin1" (μ(1 + φ)), "genpoisson" (μφ²), "cmp_mean",
             "gamma" (μ²/shape) and "tweedie" (φμ^p). With log λ: "cmp". With the logit of the
@@ -63,17 +71,21 @@ def fit(
         form: "mixture"; "modified", where the zero part is -log(1 - π) and π may be negative; or
             "marginal", where the main part is the log of the overall mean.
         weights: a column name or an array of frequencies; weight 3 equals three copies.
-        method: "newton", "em" (accelerated) or "plain_em".
+        method: "newton", "em" (accelerated), "plain_em", "lbfgs", or "adam", whose minibatches
+            L-BFGS finishes.
         cov: "observed", "robust" (HC0) or "cluster" (HC0 × G/(G−1)). The default is "observed",
-            or "cluster" if `cluster` is given.
+            or "cluster" if `cluster` is given. "none" lets L-BFGS and Adam do without a Hessian.
         cluster: a column name or an array of labels.
         functions: your own functions for the formulas to call, by name.
         start: starting coefficients for every part, as {part: values} or another fit's `coef`.
         starts: how many starts to climb from, scattered around the first. The best fit is kept.
-        max_steps: when to give up; by default 300, 1,000 or 20,000, by method.
+        max_steps: when to give up; by default 300 for Newton's method, and more for the others.
         smoothing: what chooses the smoothing parameters of s() and te(): "laplace" (the marginal
             likelihood; the default), "gcv" or "ubre". Or their values by (part, term), such as
             another fit's `smoothing_parameters`.
+        mesh: the devices that share the rows: a JAX mesh, a list, or "all" for those of every
+            process. By default, this process's.
+        precision: "float32" keeps the designs and climbs in that type, and finishes in float64.
 
     Returns:
         The fit. If it is at a boundary, is separated or failed, there is also a `FitWarning`.
@@ -81,15 +93,23 @@ def fit(
     Raises:
         ValueError: for bad data, formulas or arguments.
     """
-    solver, starts = Solver.of(method, max_steps), check_integer("starts", starts)
+    check_choice("precision", precision, ("float64", "float32"))
+    solver, starts = (
+        Solver.of(method, max_steps, single=precision == "float32"),
+        check_integer("starts", starts),
+    )
     cov = resolve_covariance(cov, cluster)
     specification = specify(
         formula, family, inflate, hurdle, truncate, dispersion, zero_link, form, smoothing
     )
     specification.check_method(method)
-    fitted = solve(
-        bind(specification, data, weights, cluster, functions), cov, start, solver, starts
-    )
+    devices = Devices.of(mesh)
+    if (source := source_of(data)) is None:
+        problem = bind(specification, data, weights, cluster, functions)
+        fitted = solve(problem, cov, start, solver, starts, devices)
+    else:
+        request = Request(specification, source, weights, cluster, check_functions(functions))
+        fitted = solve_streamed(request, cov, start, solver, starts, devices)
     for note in fit_notes(fitted):
         warn(note)
     return Fit(fitted)

@@ -55,7 +55,7 @@ class Criterion:
 
     def _cost(self, df: Scalar) -> Scalar:
         """For Gaussian data, the log-likelihood less this ranks fits as GCV or UBRE does."""
-        size = jnp.sum(self.likelihood.rows.weights)
+        size = self.likelihood.rows.weight
         return df if self.name == "ubre" else -size * jnp.log1p(-df / size)
 
     def laplace(self, loglik: Scalar, ridge: Point, point: Point, inverted: tuple) -> Scalar:

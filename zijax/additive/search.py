@@ -2,7 +2,7 @@
 
 import dataclasses
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +23,7 @@ from zijax.solvers.status import Status, reached_supremum
 _MOST_STEPS = 200
 _LEAST_GAIN = 1e-7
 _FAILED = -1e100
+_SMOOTH_END = 8.0
 
 Outer = Float[Array, " outer"]
 """The logs of the chosen parameters over their first values, and then the held coordinates."""
@@ -34,10 +35,34 @@ class _Place(NamedTuple):
     """The penalized fit there."""
     bare: Quadratic
     status: Int[Array, ""]
+    steps: Int[Array, ""]
     local: Quadratic
     """Of the criterion."""
     correction: Matrix
     """What the steps so far show `local.information` to lack."""
+
+
+class _State(NamedTuple):
+    """Between climbs."""
+
+    tries: Any
+    outer: Outer
+    begin: _Place
+    best: _Place
+    height: Float[Array, ""]
+    steps: Int[Array, ""]
+    doubt: Matrix
+    again: Any
+
+
+def _status_of(found: Solution, unit: Float[Array, ""]) -> Int[Array, ""]:
+    """A climb that stalls on a gentle slope is at a kink or a jump, which is a top all the same."""
+    curvatures = jnp.abs(jnp.diagonal(found.local.information)) + unit
+    steep = jnp.max(found.local.gradient**2 / curvatures) > 4 * unit
+    unfinished = (found.status == Status.MAX_STEPS.value) | steep
+    return jnp.where(
+        unfinished, jnp.maximum(found.status, Status.MAX_STEPS.value), found.memory.status
+    )
 
 
 def _corrected(before: _Place, outer: Outer, local: Quadratic) -> Matrix:
@@ -87,7 +112,7 @@ class Search:
             local._replace(information=local.information + correction),
             (Quadratic(jnp.asarray(_FAILED), jnp.zeros_like(outer), jnp.eye(outer.size))),
         )
-        return reported, _Place(outer, climbed.coef, bare, status, local, correction)
+        return reported, _Place(outer, climbed.coef, bare, status, climbed.steps, local, correction)
 
     def _ridges(self, outer: Outer) -> Ridges:
         return self._parameters(outer)[:, None] * self.roughness
@@ -99,29 +124,53 @@ class Search:
         square = jnp.zeros((outer.size, outer.size))
         bare = jax.tree.map(jnp.zeros_like, jax.eval_shape(likelihood.bare, start))
         local = Quadratic(jnp.zeros(()), jnp.zeros_like(outer), square)
-        place = _Place(outer + jnp.inf, start, bare, jnp.int32(0), local, square)
+        place = _Place(outer + jnp.inf, start, bare, jnp.int32(0), jnp.int32(0), local, square)
 
-        def attempt(state: tuple) -> tuple:
-            tries, outer, best, height, steps, doubt, again = state
-            found = maximize(self._visit, outer, _MOST_STEPS, unit, False, best, _LEAST_GAIN)
-            # A climb that stalls has reached a kink or a jump of the criterion: a top all the same.
-            unfinished = found.status == Status.MAX_STEPS.value
-            top = found.memory._replace(
-                status=jnp.where(unfinished, found.status, found.memory.status)
+        smooth_end = outer.at[:count].set(_SMOOTH_END)
+
+        def attempt(state: _State) -> _State:
+            found = maximize(
+                self._visit, state.outer, _MOST_STEPS, unit, False, state.begin, _LEAST_GAIN
             )
-            higher = reached_supremum(top.status) & (found.local.value > height + 1e-4 * unit)
-            best, height = choose((tries == 0) | higher, (top, found.local.value), (best, height))
-            again = jnp.array(False)
-            if count:
+            top, first = found.memory._replace(status=_status_of(found, unit)), state.tries == 0
+            value = jnp.where(reached_supremum(top.status), found.local.value, _FAILED)
+            higher = value > state.height + 1e-4 * unit
+            best, height = choose(first | higher, (top, value), (state.best, state.height))
+            state = _State(
+                state.tries + 1,
+                outer,
+                best,
+                best,
+                height,
+                state.steps + found.steps,
+                state.doubt,
+                False,
+            )
+            if not count:
+                return state
+            # A streamed fit runs these loops step by step, but the scan needs no rows.
+            with jax.disable_jit(False):
                 peak, promising, doubt = scan(
                     self.criterion, self._ridges, best.outer[:count], best.point, best.bare
                 )
-                outer, again = best.outer.at[:count].set(peak), promising & higher & (tries < count)
-            return tries + 1, outer, best, height, steps + found.steps, doubt, again
+            # A rough curve can escape its penalty by shrinking while a tie's slope grows.
+            afresh = first & (~higher | (likelihood.chart is not None))
+            fresh = higher | ((state.tries == 2) & (likelihood.chart is not None))
+            return state._replace(
+                outer=jnp.where(afresh, smooth_end, best.outer.at[:count].set(peak)),
+                begin=choose(afresh, place, best),
+                doubt=doubt,
+                again=afresh | (promising & fresh & (state.tries < count + 2)),
+            )
 
         no_doubt = jnp.zeros((start.size, start.size))
-        begin = (0, outer, place, jnp.asarray(_FAILED), jnp.int32(0), no_doubt, True)
-        _, _, best, _, steps, doubt, _ = lax.while_loop(lambda state: state[-1], attempt, begin)
+        begin = _State(0, outer, place, place, jnp.asarray(_FAILED), jnp.int32(0), no_doubt, True)
+        state = lax.while_loop(lambda state: state.again, attempt, begin)
+        best, steps, doubt = (
+            state.best,
+            jnp.where(reached_supremum(state.best.status), state.steps, state.best.steps),
+            state.doubt,
+        )
         parameters = self._parameters(best.outer)
         whole = likelihood.replace(ridge=parameters @ self.roughness, free=None)
         local = whole.from_bare(best.point, best.bare)

@@ -5,10 +5,37 @@ import numpy as np
 from jax import lax
 
 from zijax.families.base import Family
-from zijax.models.banded import dense
 from zijax.models.rows import Coefficients, Rows
+from zijax.models.stacked import dense
 from zijax.numerics.arrays import Values, epsilon
 from zijax.solvers.derivatives import Matrix, column_sums, row_derivatives
+
+
+def _of_block(block: Rows, model: Family, coef: Coefficients, weights: Matrix) -> Coefficients:
+    parts, spans, step = model.parts, block.spans(model), epsilon(coef) ** 0.25
+    moves = step * np.concatenate([np.eye(len(parts)), -np.eye(len(parts))]).astype(coef.dtype)
+    eta = block.predictors(model, coef)
+    x = {
+        part: jnp.ones((1, block.size), coef.dtype) if design is None else dense(design)
+        for part, design in block.designs.items()
+    }
+    leverages = {
+        (a, b): (1 if a == b else 2)
+        * jnp.sum(x[a] * jnp.matmul(weights[spans[a], spans[b]], x[b], precision="highest"), 0)
+        for index, b in enumerate(parts)
+        for a in parts[: index + 1]
+    }
+
+    def bend(move: Values) -> Values:
+        moved = eta | {part: eta[part] + move[k] for k, part in enumerate(parts)}
+        second = row_derivatives(model.log_density, parts, block.response, moved)[2]
+        return block.weigh(sum(leverages[pair] * second[pair] for pair in second))  # type: ignore[arg-type]
+
+    ups, downs = jnp.split(lax.map(bend, moves), 2)
+    slopes = (downs - ups) / (2 * step)
+    return jnp.concatenate(
+        [column_sums(block.designs[part], slopes[k]) for k, part in enumerate(parts)]
+    )
 
 
 def information_slopes(
@@ -19,32 +46,4 @@ def information_slopes(
     It takes central differences of each row's second derivatives, since the families state only
     two derivatives in a form that does not cancel.
     """
-    parts, spans, step = model.parts, rows.spans(model), epsilon(coef) ** 0.25
-    weights = (weights + weights.T) / 2
-    moves = step * np.concatenate([np.eye(len(parts)), -np.eye(len(parts))]).astype(coef.dtype)
-
-    def of_block(block: Rows) -> Coefficients:
-        eta = block.predictors(model, coef)
-        x = {
-            part: jnp.ones((1, block.size), coef.dtype) if design is None else dense(design)
-            for part, design in block.designs.items()
-        }
-        leverages = {
-            (a, b): (1 if a == b else 2)
-            * jnp.sum(x[a] * jnp.matmul(weights[spans[a], spans[b]], x[b], precision="highest"), 0)
-            for index, b in enumerate(parts)
-            for a in parts[: index + 1]
-        }
-
-        def bend(move: Values) -> Values:
-            moved = eta | {part: eta[part] + move[k] for k, part in enumerate(parts)}
-            second = row_derivatives(model.log_density, parts, block.response, moved)[2]
-            return block.weigh(sum(leverages[pair] * second[pair] for pair in second))  # type: ignore[arg-type]
-
-        ups, downs = jnp.split(lax.map(bend, moves), 2)
-        slopes = (downs - ups) / (2 * step)
-        return jnp.concatenate(
-            [column_sums(block.designs[part], slopes[k]) for k, part in enumerate(parts)]
-        )
-
-    return rows.total(of_block)
+    return rows.total(_of_block, model, coef, (weights + weights.T) / 2)

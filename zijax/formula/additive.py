@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 
 from zijax.additive.criteria import CRITERIA
 from zijax.additive.smoother import AdditiveSmoother
-from zijax.errors import ModelError, check_choice, suggestion
+from zijax.errors import FormulaError, ModelError, check_choice, suggestion
 from zijax.formula.expressions import SMOOTH, covariates_of, parse_expression
 from zijax.formula.recipe import Recipe
 from zijax.formula.smooths import Smooth
@@ -67,6 +67,15 @@ class SmoothTerm:
     def label(self) -> str:
         return self.text + ("" if self.level is None else f"[{self.level}]")
 
+    def is_called(self, name: str, label: str) -> bool:
+        """Whether `name` is one of its labels, however the call is spelled."""
+        suffix = label.removeprefix(self.text)
+        try:
+            key = parse_expression(name.removesuffix(suffix)).key
+        except FormulaError:
+            return False
+        return name.endswith(suffix) and key == parse_expression(self.text).key
+
     @property
     def covariates(self) -> list[str]:
         return covariates_of(parse_expression(self.text))
@@ -110,10 +119,12 @@ def additive_smoother(
         for term in terms
         for label, value in zip(term.penalties, term.parameters or [], strict=False)
     }
-    for label, value in rule.given:
-        if label not in labels:
-            hint = suggestion(label, list(map(str, labels)))
-            raise ModelError(f"smoothing= names {label}, which is no penalty of this model. {hint}")
+    for (part, name), value in rule.given:
+        own = ((term, label) for term in terms for label in term.penalties if term.part == part)
+        label = next((label for term, label in own if term.is_called(str(name), label[1])), None)
+        if label is None:
+            hint = suggestion((part, name), list(map(str, labels)))
+            raise ModelError(f"smoothing= names {(part, name)}, no penalty of this model. {hint}")
         if fixed.setdefault(label, value) != value:
             raise ModelError(f"smoothing= and sp= give {label} different values.")
     # The penalized columns are not scaled again, so a transform only says where they are.

@@ -15,7 +15,7 @@ from zijax.formula.problem import Problem, observations_in
 from zijax.formula.recipe import Selection, check_calls, variables_of
 from zijax.formula.response import read_response, response_texts
 from zijax.formula.specification import Specification
-from zijax.formula.table import Table
+from zijax.formula.table import Table, as_table
 from zijax.formula.tied import with_slopes
 from zijax.models.rows import Rows
 from zijax.models.ties import Tie, tied_designs
@@ -36,6 +36,18 @@ def parse_parts(
     return {part: parse_terms(text, others) for part, text in formulas.items()}
 
 
+def columns_used(
+    specification: Specification, parts: dict[str, Terms], table: Table, functions: Mapping
+) -> tuple[list[str], list[str]]:
+    """By the response, and by the predictors."""
+    texts = [text for terms in parts.values() for text in terms.expressions]
+    left_side = response_texts(specification)
+    check_calls([*left_side, *texts], functions)
+    if parse_expression(left_side[0]).key in {parse_expression(t).key for t in texts}:
+        raise FormulaError(f"The response {specification.response!r} is also among the predictors.")
+    return variables_of(left_side, table), variables_of(texts, table)
+
+
 def _refuse_no_rows(table: Table, names: list[str]) -> None:
     if table.size == 0:
         raise DataError("The data have no rows.")
@@ -44,13 +56,15 @@ def _refuse_no_rows(table: Table, names: list[str]) -> None:
     raise DataError(f"No rows are left: {cause}. Fill in values, or leave such columns out.")
 
 
-def _weights(selection: Selection, given: Column | None, name: Any) -> Numbers:
+def read_weights(
+    selection: Selection, given: Column | None, name: Any, whole: bool = True
+) -> Numbers:
     if given is None:
         return np.ones(selection.size)
     what = f"The weight {name!r}" if isinstance(name, str) else "The weight"
     weights = selection.numbers(selection.take(given), what)
     selection.refuse(weights < 0, weights, what, "Weights are frequencies and cannot be negative.")
-    if not weights.any():
+    if whole and not weights.any():
         raise DataError(f"{what} is zero in every row, so there are no rows to fit.")
     return weights
 
@@ -105,30 +119,28 @@ def bind(
     weights: Any = None,
     cluster: Any = None,
     functions: Mapping[str, Callable] | None = None,
+    parts: dict[str, Terms] | None = None,
+    whole: bool = True,
 ) -> Problem:
-    functions = check_functions(functions)
-    table = Table(data)
+    """`parts` are given if `.` was expanded already. For `whole`, see `read_response`."""
+    functions, table = check_functions(functions), as_table(data)
     beside = {"weights": weights, "cluster": cluster}
-    parts = parse_parts(specification, table, [v for v in beside.values() if isinstance(v, str)])
-    texts = [text for terms in parts.values() for text in terms.expressions]
-    left_side = response_texts(specification)
-    check_calls([*left_side, *texts], functions)
-    predictors, responses = (
-        variables_of(texts, table),
-        variables_of(left_side, table),
-    )
-    if parse_expression(left_side[0]).key in {parse_expression(t).key for t in texts}:
-        raise FormulaError(f"The response {specification.response!r} is also among the predictors.")
-
+    reserved = [name for name in beside.values() if isinstance(name, str)]
+    parts = parts or parse_parts(specification, table, reserved)
+    responses, predictors = columns_used(specification, parts, table, functions)
     extras = {key: table.named_or_aligned(v, key) for key, v in beside.items() if v is not None}
     names = list(dict.fromkeys(responses + predictors))
     selection = Selection.of(table, names, extras.values())
     if selection.size == 0:
         _refuse_no_rows(table, names)
-    frequencies = _weights(selection, extras.get("weights"), weights)
+    frequencies = read_weights(selection, extras.get("weights"), weights)
     copies = frequencies if weights is None else as_copies(frequencies)
     y, known = read_response(
-        specification, selection, Scope(selection.columns, functions, {}, copies), frequencies
+        specification,
+        selection,
+        Scope(selection.columns, functions, {}, copies),
+        frequencies,
+        whole,
     )
 
     size = observations_in(frequencies, "cluster" in extras)
@@ -137,7 +149,16 @@ def bind(
         and np.isin(y[frequencies > 0], specification.inflated + specification.hurdles).all()
     ):
         raise DataError("Every response is the inflated value, which leaves no curve to fit.")
-    designs = learn_designs(parts, selection, copies, functions, None, specification.locals, size)
+    designs = learn_designs(
+        parts,
+        selection,
+        copies,
+        functions,
+        None,
+        specification.locals,
+        size,
+        not specification.tied,
+    )
     if not designs.has_coefficients:
         raise ModelError("The formulas leave no coefficient to estimate.")
     length = padded_size(selection.size)

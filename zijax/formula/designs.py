@@ -1,9 +1,10 @@
 """From each part's terms to its scaled design."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
+import jax
 import numpy as np
 
 from zijax.errors import DataError, FormulaError
@@ -11,11 +12,13 @@ from zijax.formula.additive import smooth_terms
 from zijax.formula.coding import Layout
 from zijax.formula.columns import Column, Factor, Numbers
 from zijax.formula.expressions import parse_expression
+from zijax.formula.indicators import confounded, indicators, wide_factors, without
 from zijax.formula.local import Local, learn_grid
 from zijax.formula.parser import Terms
 from zijax.formula.recipe import Recipe, Selection, variables_of
 from zijax.formula.scaling import Scaling, standardize_beside
-from zijax.models.banded import Banded, dense
+from zijax.models.banded import Banded
+from zijax.models.stacked import Stacked, dense
 from zijax.parallel.memory import require_memory
 from zijax.parallel.padding import aligned_empty, pad, padded_size
 
@@ -31,7 +34,7 @@ class Designs:
 
     @property
     def has_coefficients(self) -> bool:
-        return any(s.transform.size and s.grid is None for s in self.scalings.values())
+        return any(s.wide or (s.transform.size and s.grid is None) for s in self.scalings.values())
 
 
 def check_functions(functions: Any) -> Mapping[str, Callable]:
@@ -49,17 +52,28 @@ def as_copies(frequencies: Numbers) -> Numbers:
     return frequencies if whole else frequencies / frequencies[frequencies > 0].mean()
 
 
-def require_room(layouts: Mapping[str, Layout], size: int) -> None:
-    widths = {part: layout.width for part, layout in layouts.items()}
-    total = sum(widths.values())
+def require_room(layouts: Mapping[str, Layout], size: int, cause: str | None = None) -> None:
+    """For dense designs. `cause` is a wide factor that cannot be kept sparse."""
+    total = sum(layout.width for layout in layouts.values())
     needed = 8 * (size * (total + 6) + 16 * total**2)
     if needed > 2**27:
-        codings = next(iter(layouts.values())).codings
-        widest = max(codings, key=lambda text: len(codings[text].levels), default=None)
-        levels = len(codings[widest].levels) if widest else 0
+        used = {
+            t: one.codings[t] for one in layouts.values() for term, _ in one.blocks for t in term
+        }
+        widest = max(used, key=lambda text: len(used[text].levels), default=None)
+        levels = len(used[widest].levels) if widest else 0
         remedy = f"The factor {widest!r} has {levels:,} levels: merge some, or leave it out."
+        if cause is not None:
+            remedy = (
+                f"The factor {cause!r} could be kept sparse, but it has a level without weight, or "
+                "other terms are constant within its levels. Remove those."
+            )
         what = f"A design of {size:,} rows and {total:,} columns"
         require_memory(needed, what, remedy if levels > 20 else "Use fewer rows or columns.")
+
+
+def _has_intercept(layout: Layout) -> bool:
+    return bool(layout.blocks) and not layout.blocks[0][1]
 
 
 def _scaled_design(
@@ -69,7 +83,7 @@ def _scaled_design(
     counted: Any,
     penalized: list[int],
 ) -> tuple[Numbers | None, Scaling]:
-    intercept = bool(layout.blocks) and not layout.blocks[0][1]
+    intercept = _has_intercept(layout)
     if intercept and len(layout.blocks) == 1:
         return None, Scaling(np.ones((1, 1)), np.zeros((1, 0)), ())
     size = selection.size
@@ -87,6 +101,23 @@ def _scaled_design(
                 f"The predictor {text!r} reaches {numeric[text].max():.3g} in {row}, which is too "
                 "large beside its other values. Mend that row, or rescale the column."
             ) from None
+
+
+def _sparse_design(
+    layout: Layout, values: Mapping[str, Column], selection: Selection, counted: Any
+) -> tuple[Any, Scaling]:
+    """Dense after all if a wide factor has redundant columns, which only that form can name."""
+    rest, length = without(layout, wide := wide_factors(layout)), padded_size(selection.size)
+    narrow, scaling = _scaled_design(rest, values, selection, counted, [])
+    narrow = np.ones((1, length)) if narrow is None else narrow
+    factors: Any = {text: values[text][counted] for text in wide}
+    if cause := confounded(narrow[_has_intercept(rest) :, counted], factors):
+        require_room({"": layout}, selection.size, cause)
+        return _scaled_design(layout, values, selection, counted, [])
+    blocks = jax.tree.map(
+        lambda a: pad(a, length).astype(a.dtype), indicators(layout, wide, values)
+    )
+    return Stacked(narrow, blocks), replace(scaling, wide=wide)  # type: ignore[arg-type]
 
 
 def _local_design(
@@ -127,11 +158,13 @@ def learn_designs(
     learned: Recipe | None = None,
     locals_: Mapping[str, Local] | None = None,
     observations: float = 0,
+    sparse: bool = False,
 ) -> Designs:
     """Code and scale these rows, and remember how, so that other rows can be treated alike.
 
     With a recipe that was `learned` before, only the scaling is new. The parts in `locals_` get
-    a grid that suits a fit of so many `observations`.
+    a grid that suits a fit of so many `observations`. With `sparse`, wide factors get no dense
+    columns, unless there are smooths.
     """
     texts = [text for terms in parts.values() for text in terms.expressions]
     called = {name for text in texts for name in parse_expression(text).calls}
@@ -145,7 +178,9 @@ def learn_designs(
         own_functions=tuple(name for name in functions if name in called),
     )
     values, offsets = recipe.compute(selection, None if learned else copies)
-    require_room(recipe.layouts, selection.size)
+    sparse = sparse and not locals_ and not any(smooth_terms(recipe, part) for part in parts)
+    wide = {part: wide_factors(one) if sparse else () for part, one in recipe.layouts.items()}
+    require_room({p: without(one, wide[p]) for p, one in recipe.layouts.items()}, selection.size)
 
     counted = slice(selection.size) if copies.all() else np.flatnonzero(copies)
     names = {part: layout.names for part, layout in recipe.layouts.items()}
@@ -157,7 +192,9 @@ def learn_designs(
             built = _local_design(locals_[part], layout, values, copies, observations)
             matrices[part], scalings[part], names[part] = built
             continue
-        if terms.terms not in shared:
+        if wide[part] and terms.terms not in shared:
+            shared[terms.terms] = _sparse_design(layout, values, selection, counted)
+        elif terms.terms not in shared:
             penalized = [j for term in smooth_terms(recipe, part) for j in term.penalized]
             shared[terms.terms] = _scaled_design(layout, values, selection, counted, penalized)
         matrices[part], scalings[part] = shared[terms.terms]

@@ -6,8 +6,8 @@ Columns are NumPy's, or JAX's when a study draws them on the device.
 import ast
 import math
 import re
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, replace
 from functools import lru_cache, reduce
 from typing import Any
 
@@ -145,6 +145,21 @@ def evaluate(expression: Expression, scope: Scope) -> Any:
 
 def arguments_of(call: Expression, scope: Scope) -> tuple[list[Any], dict[str, Any]]:
     return _Interpreter(call, scope).arguments(call.tree)  # type: ignore[arg-type]
+
+
+def plain_parts(expression: Expression, own: Collection[str]) -> list[Expression]:
+    """The largest pieces that use a column and learn nothing from the fitted rows."""
+    learning = {*functions.REMEMBERING, *smooths.NAMES} - set(own)
+
+    def pieces(node: ast.AST) -> list[ast.AST]:
+        nodes = list(ast.walk(node))
+        called = [n.func for n in nodes if isinstance(n, ast.Call)]
+        if not any(_decode(name.id) in learning for name in called):  # type: ignore[attr-defined]
+            uses_column = any(isinstance(n, ast.Name) and n not in called for n in nodes)
+            return [node.value if isinstance(node, ast.keyword) else node] * uses_column
+        return [p for n in ast.iter_child_nodes(node) if n not in called for p in pieces(n)]
+
+    return [replace(expression, tree=tree, key=ast.dump(tree)) for tree in pieces(expression.tree)]  # type: ignore[arg-type]
 
 
 def _numeric(value: Any) -> Any:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ from zijax.errors import DataError, ModelError
 from zijax.families import Family
 from zijax.formula.additive import SmoothTerm, additive_smoother, smooth_terms
 from zijax.formula.columns import Column, Factor, Numbers, as_factor, is_missing
+from zijax.formula.indicators import among
 from zijax.formula.local import smoother_of
 from zijax.formula.recipe import Recipe, Selection
 from zijax.formula.scaling import Scaling
@@ -23,6 +24,17 @@ from zijax.models.ties import Tie
 from zijax.parallel.memory import require_memory
 from zijax.parallel.padding import pad
 from zijax.solvers.estimate import Smoother, Solver
+
+
+class Streamed(NamedTuple):
+    """What a fit keeps of rows that it did not hold."""
+
+    size: int
+    table_size: int
+    nobs: float
+    clusters: int | None
+    checksum: list[float]
+    """Of the responses, weights and trials with their places."""
 
 
 @dataclass(frozen=True)
@@ -43,6 +55,23 @@ class Problem:
     cluster_name: str | None = None
     table_index: Any = None
     """The table's pandas index, if it had one; a saved file does not keep it."""
+    streamed: Streamed | None = None
+    """If so, all the above describes a sample, which has every level and every extreme."""
+
+    def require_rows(
+        self, what: str, remedy: str = "Read a part of the data into a frame for that."
+    ) -> None:
+        if self.streamed is not None:
+            raise ModelError(f"{what} is not available: a streamed fit holds no rows. {remedy}")
+
+    @property
+    def nobs(self) -> float:
+        return float(self.weights.sum() if self.streamed is None else self.streamed.nobs)
+
+    @property
+    def counted(self) -> Bool[np.ndarray, " rows"]:
+        """Which of the rows at hand, be they all or a sample, have weight."""
+        return np.asarray(self.rows.weights[: self.size] > 0)
 
     def on_rows_used(self, values: Any, what: str) -> Column:
         """Values given after the fit, for each row of the table or each row used."""
@@ -105,10 +134,12 @@ class Problem:
 
     @property
     def response(self) -> Numbers:
+        self.require_rows("Work on the responses")
         return self.rows.response[..., : self.size]
 
     @property
     def weights(self) -> Numbers:
+        self.require_rows("Work on the rows used")
         return np.asarray(self.rows.weights[: self.size])
 
     @cached_property
@@ -119,6 +150,10 @@ class Problem:
     def transform(self) -> Float[np.ndarray, "coefficients kept"]:
         """From the solver's coefficients to the user's."""
         blocks = {part: self.scalings[part].transform for part in self.model.parts}
+        for part, wide in self.wide_columns.items():
+            narrow, kept = blocks[part], blocks[part].shape[1]
+            blocks[part] = np.zeros((len(wide), kept + wide.sum()))
+            blocks[part][~wide, :kept], blocks[part][wide, kept + np.arange(wide.sum())] = narrow, 1
         for tie in self.ties:
             (slopes, main, _), free = tie.groups.shape, blocks[tie.part]
             blocks[tie.part] = np.pad(free, ((0, slopes), (0, slopes + main)))
@@ -128,6 +163,26 @@ class Problem:
         for part, block in blocks.items():
             whole[down[part], across[part]] = block
         return whole
+
+    @cached_property
+    def wide_columns(self) -> dict[str, Bool[np.ndarray, " columns"]]:
+        """For the parts that have a sparse factor, which columns are its."""
+        return {
+            p: among(self.recipe.layouts[p], s.wide) for p, s in self.scalings.items() if s.wide
+        }
+
+    def for_user(self, coef: Any) -> Float[np.ndarray, " coefficients"]:
+        """`transform @ coef`, without that matrix if a wide factor would make it huge."""
+        if not self.wide_columns:
+            return self.transform @ coef
+        pieces = []
+        for part, span in self.rows.spans(self.model).items():
+            transform = self.scalings[part].transform
+            wide = self.wide_columns.get(part, np.zeros(len(transform), bool))
+            narrow, levels = np.split(coef[span], [transform.shape[1]])
+            pieces.append(np.empty(len(wide)))
+            pieces[-1][~wide], pieces[-1][wide] = transform @ narrow, levels
+        return np.concatenate(pieces)
 
     @cached_property
     def ties(self) -> tuple[Tie, ...]:
@@ -140,7 +195,7 @@ class Problem:
 
     @property
     def parameter_count(self) -> int:
-        return self.transform.shape[1] - sum(tie.groups.shape[1] for tie in self.ties)
+        return self.rows.width - sum(tie.groups.shape[1] for tie in self.ties)
 
     def varies(self, part: str) -> bool:
         """Whether its predictor can differ between rows."""
@@ -189,7 +244,12 @@ class Problem:
 
     @cached_property
     def redundant(self) -> Bool[np.ndarray, " coefficients"]:
-        return np.count_nonzero(self.transform, axis=1) == 0
+        found = []
+        for part in self.model.parts:
+            columns = np.arange(len(self.names[part]))
+            narrow = columns[~self.wide_columns.get(part, columns < 0)]
+            found.append(np.isin(columns, narrow[list(self.scalings[part].redundant)]))
+        return np.concatenate(found)
 
 
 def observations_in(weights: Numbers, clustered: bool) -> float:

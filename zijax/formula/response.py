@@ -70,9 +70,16 @@ def check_trials(specification: Specification, trials: Numbers, selection: Selec
 
 
 def read_response(
-    specification: Specification, selection: Selection, scope: Scope, weights: Numbers
+    specification: Specification,
+    selection: Selection,
+    scope: Scope,
+    weights: Numbers,
+    whole: bool = True,
 ) -> tuple[Numbers, dict[str, Numbers]]:
-    """The response, and what else the family must know of each row."""
+    """The response, and what else the family must know of each row.
+
+    If these rows are the `whole` data, they must also be able to identify the model.
+    """
     texts, counted = response_texts(specification), weights > 0
     expression, support = parse_expression(texts[0]), specification.model.support
     what = f"The response {expression.label!r}"
@@ -81,7 +88,8 @@ def read_response(
         trials = known["trials"] = read_trials(specification, selection, scope)
         remedy = "With more than one trial a row, write cbind(successes, failures)."
         selection.refuse(((y > trials) | (y % 1 != 0)) & counted, y, what, remedy)
-        _check_identified(specification, trials[counted].max())
+        if whole:
+            _check_identified(specification, trials[counted].max())
         check_trials(specification, trials, selection)
     if (outside := ~support.contains(y) & counted).any():
         first, remedy = y[np.argmax(outside)], "Mend or drop such rows, or choose another model."
@@ -89,7 +97,7 @@ def read_response(
             remedy = f"To allow it, pass inflate={{{number_text(first)}: '~ 1'}}."
         selection.refuse(outside, y, what, f"This model takes {support}. {remedy}")
     for value in specification.inflated + specification.hurdles:
-        if not np.any((y == value) & counted):
+        if whole and not np.any((y == value) & counted):
             raise DataError(
                 f"{what} is never {number_text(value)}, so there is no probability of that value "
                 "to estimate. Remove it from inflate= or hurdle=; truncate= declares it impossible."

@@ -31,6 +31,8 @@ class Scaling:
     redundant: tuple[int, ...]
     grid: Grid | None = None
     """For a local part, whose coefficients are its knots. `transform` interpolates between them."""
+    wide: tuple[str, ...] = ()
+    """Factors whose columns are sparse and unscaled. The rest describes the other columns."""
 
     @property
     def coder(self) -> Any:

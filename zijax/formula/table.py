@@ -114,7 +114,7 @@ class Table:
             except TypeError as error:
                 raise DataError(
                     "data must be a pandas or Polars frame, an Arrow table or a dict of arrays, "
-                    f"not {type(data).__name__}."
+                    f"not {type(data).__name__}. Only fit() and predictions read Parquet files."
                 ) from error
             keys, self.size = frame.columns, len(frame)
             data = {key: frame[key].to_native() for key in keys}
@@ -153,3 +153,7 @@ class Table:
         """Rows are counted from 0; a pandas index is added where it says something else."""
         label = position if self.index is None else self.index[position]
         return f"row {position}" + ("" if str(label) == str(position) else f" (index {label})")
+
+
+def as_table(data: Any) -> Table:
+    return data if isinstance(data, Table) else Table(data)

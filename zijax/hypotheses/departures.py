@@ -132,6 +132,7 @@ def score_test(
 ) -> HypothesisTest:
     fitted.require_converged("a test")
     problem = fitted.problem
+    problem.require_rows("A score test", "Fit the larger model, and use lrt().")
     design = covariate_design(problem, covariates, data)
     width = 1 if design is None else len(design)
     departure, reference, name = request_score(problem, fitted.cov, kind, at, alternative, width)

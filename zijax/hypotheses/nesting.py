@@ -2,20 +2,22 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
 from zijax.errors import DataError, ModelError
+from zijax.formula.coded import designs_for
 from zijax.formula.expressions import parse_expression
 from zijax.formula.problem import Problem
 from zijax.formula.specification import Specification
 from zijax.formula.tied import main_terms, terms_by_group
 from zijax.hypotheses.result import Reference
-from zijax.models.banded import dense
 from zijax.models.inflation import part_name
+from zijax.models.rows import Rows
+from zijax.models.stacked import dense
 from zijax.numerics.spans import coordinates_in
 
 
@@ -28,21 +30,24 @@ def require_same_rows(problems: Mapping[Any, Problem]) -> None:
     (first_name, first), *others = problems.items()
     for name, other in others:
         pair, trials = f"{first_name!r} and {name!r}", [_trials(p) for p in (first, other)]
-        if first.size != other.size or (
+        if first.streamed or other.streamed:
+            _require_same_stream(first, other, pair)
+        elif first.size != other.size or (
             first.table_size == other.table_size and not first.row_index.equals(other.row_index)
         ):
             raise DataError(
                 f"The fits {pair} use different rows ({first.size:,} and {other.size:,}). Drop the "
                 "rows with missing values first, and fit both to what is left."
             )
-        differences = {
-            "responses": not np.array_equal(first.response, other.response),
-            "weights": not np.array_equal(first.weights, other.weights),
-            "trials": all(t is not None for t in trials) and not np.array_equal(*trials),
-        }
-        if different := [what for what, differs in differences.items() if differs]:
-            raise DataError(f"The fits {pair} have different {different[0]}, row by row.")
-        if not np.array_equal(_has_mass(first), _has_mass(other)):
+        else:
+            differences = {
+                "responses": not np.array_equal(first.response, other.response),
+                "weights": not np.array_equal(first.weights, other.weights),
+                "trials": all(t is not None for t in trials) and not np.array_equal(*trials),
+            }
+            if different := [what for what, differs in differences.items() if differs]:
+                raise DataError(f"The fits {pair} have different {different[0]}, row by row.")
+        if not np.array_equal(_has_mass(first, first), _has_mass(other, first)):
             raise ModelError(
                 f"One of {pair} gives a probability where the other gives a density, so their "
                 "likelihoods do not compare."
@@ -53,9 +58,32 @@ def _trials(problem: Problem) -> Any:
     return problem.rows.offsets.get("trials")
 
 
-def _has_mass(problem: Problem) -> np.ndarray:
-    support = problem.model.support
-    return (support.discrete | np.isin(problem.response, support.added)) & (problem.weights > 0)
+def _require_same_stream(first: Problem, other: Problem, pair: str) -> None:
+    one, two = first.streamed, other.streamed
+    if one is None or two is None:
+        raise DataError(
+            f"Only one of the fits {pair} was streamed, so their rows cannot be matched."
+        )
+    sums = zip(one.checksum, two.checksum, strict=False)
+    if one.size != two.size or not all(math.isclose(a, b, rel_tol=1e-12) for a, b in sums):
+        raise DataError(
+            f"The fits {pair} differ in their rows, responses or weights, as when their columns "
+            "have missing values in different rows."
+        )
+
+
+def _has_mass(problem: Problem, rows: Problem) -> np.ndarray:
+    support, y = problem.model.support, rows.rows.response[: rows.size]
+    return (support.discrete | np.isin(y, support.added)) & rows.counted
+
+
+def _on_sample_of(full: Problem, null: Problem) -> Problem:
+    """Streamed fits hold different samples, so code the null's terms on the other's."""
+    if absent := [name for name in null.columns if name not in full.columns]:
+        raise NotNested(f"the second does not use {absent[0]!r}")
+    designs, offsets, _ = designs_for(null, full.selection)
+    rows = Rows(None, full.rows.weights[: full.size], designs, offsets)  # type: ignore[arg-type]
+    return replace(null, rows=rows, size=full.size)
 
 
 @dataclass(frozen=True)
@@ -100,7 +128,7 @@ def _fixed_predictors(null: Problem, full: Problem) -> dict[str, float]:
 
 def columns_of(problem: Problem, part: str) -> tuple[np.ndarray, np.ndarray]:
     """The design and the offset, on the rows that count."""
-    counted, design = np.flatnonzero(problem.weights), problem.rows.designs[part]
+    counted, design = np.flatnonzero(problem.counted), problem.rows.designs[part]
     offset = problem.rows.offsets.get(part)
     return (
         np.ones((1, len(counted))) if design is None else np.asarray(dense(design))[:, counted],
@@ -145,6 +173,7 @@ def _require_curve_of(null: Problem, full: Problem, part: str) -> None:
 def nest(null: Problem, full: Problem) -> Nesting:
     from scipy.linalg import block_diag
 
+    null = _on_sample_of(full, null) if full.streamed else null
     fixed, blocks, limits = _fixed_predictors(null, full), [], {}
     smooth = full.specification.locals
     if not null.specification.locals.keys() <= smooth.keys():
@@ -163,7 +192,7 @@ def nest(null: Problem, full: Problem) -> Nesting:
             inner, inner_offset = columns(null, part)
             wanted = np.vstack([inner, inner_offset - offset])
         elif math.isinf(fixed[part]):
-            slopes = len(full.names[part]) - len(full.scalings[part].transform)
+            slopes = sum(len(tie.groups) for tie in full.ties if tie.part == part)
             wanted, limits[part] = np.ones((1, len(offset))), len(design) + slopes
         else:
             wanted = (fixed[part] - offset)[None]

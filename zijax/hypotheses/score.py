@@ -9,8 +9,8 @@ from zijax.families import Family
 from zijax.hypotheses.information import expected_information
 from zijax.hypotheses.wald import quadratic_form
 from zijax.inference.sandwich import by_unit
-from zijax.models.banded import dense
 from zijax.models.rows import Coefficients, Design, Rows
+from zijax.models.stacked import dense
 from zijax.models.wrapper import Wrapper
 from zijax.numerics.arrays import Predictors, Values
 from zijax.solvers.derivatives import Matrix, cross_product, expand, row_scores

@@ -21,6 +21,7 @@ from zijax.inference.fitted import COVARIANCE_WORDS, Fitted
 from zijax.inference.smooths import smooth_table
 from zijax.numerics import linear
 from zijax.numerics.arrays import namespace
+from zijax.solvers.maximum import Maximum
 
 Labels = list[tuple[str, str]]
 Restrictions = tuple[Float[np.ndarray, "equations coefficients"], Float[np.ndarray, " equations"]]
@@ -122,12 +123,19 @@ def for_solver(problem: Problem, matrix: np.ndarray, values: Any) -> Restriction
     return basis.T, np.linalg.solve(mix.T, values + np.zeros(len(matrix)))
 
 
+def statistic_of(
+    maximum: Maximum, covariance: Any, gradients: Any, values: Any, loose: float
+) -> Any:
+    """`loose` is its value if the equations involve a coefficient that ran off."""
+    found = quadratic_form(gradients @ maximum.coef - values, gradients @ covariance @ gradients.T)
+    return namespace(found).where(maximum.undetermined(gradients).any(), loose, found)
+
+
 def _statistic(fitted: Fitted, matrix: np.ndarray, values: Any) -> float:
-    gradients, values = for_solver(fitted.problem, matrix, values)
-    if fitted.maximum.undetermined(gradients).any():
+    equations = for_solver(fitted.problem, matrix, values)
+    if fitted.maximum.undetermined(equations[0]).any():
         return np.nan
-    gaps = gradients @ fitted.maximum.coef - values
-    return float(quadratic_form(gaps, gradients @ fitted.covariance @ gradients.T))
+    return float(statistic_of(fitted.maximum, fitted.covariance, *equations, np.nan))
 
 
 _NO_COVARIANCE = (

@@ -17,8 +17,8 @@ from zijax.formula.recipe import Selection
 from zijax.formula.response import response_texts
 from zijax.formula.table import read_numbers
 from zijax.inference.target import Target, target_from, target_of
-from zijax.models.banded import dense
 from zijax.models.rows import spans_of
+from zijax.models.stacked import dense
 from zijax.numerics.differences import row_slopes
 
 _JUMPING_CALLS = {"C", "as.factor", "ceil", "factor", "floor", "ifelse", "sign", "where"}
@@ -35,7 +35,7 @@ def regressors(problem: Problem) -> list[str]:
 def levels_of(problem: Problem, variable: str) -> list[Any] | None:
     """The values of a categorical or two-valued variable, the reference first; else None."""
     check_choice("variable", variable, problem.columns)
-    column, counted = problem.columns[variable], problem.weights > 0
+    column, counted = problem.columns[variable], problem.counted
     codings = [
         coding
         for text, coding in problem.recipe.codings.items()

@@ -14,7 +14,7 @@ from zijax.formula.columns import Factor
 from zijax.formula.problem import Problem
 from zijax.inference.sandwich import sandwich
 from zijax.parallel.compilation import quick_jit
-from zijax.parallel.padding import pad
+from zijax.parallel.padding import pad, padded_size
 from zijax.solvers.maximum import Maximum
 from zijax.solvers.status import Status, reached_supremum
 
@@ -25,10 +25,11 @@ COVARIANCE_WORDS = {
     "observed": "observed information",
     "robust": "robust (HC0)",
     "cluster": "cluster-robust",
+    "none": "not computed",
 }
 COVARIANCES = tuple(COVARIANCE_WORDS)
 
-_sandwich = quick_jit(sandwich)
+_sandwich = quick_jit(sandwich, static_argnames="count")
 
 
 def resolve_covariance(cov: str | None, cluster: object) -> str:
@@ -64,7 +65,7 @@ class Fitted:
     """NumPy arrays, in the solver's coordinates."""
     cov: str
     covariance: Square
-    """Of the kind `cov`, in the solver's coordinates."""
+    """Of the kind `cov`, in the solver's coordinates; None for the kind "none"."""
     method: str
     starts: Starts | None
 
@@ -87,10 +88,12 @@ class Fitted:
 
     @cached_property
     def coef(self) -> Vector:
-        return np.where(self.problem.redundant, np.nan, self.problem.transform @ self.maximum.coef)
+        return np.where(self.problem.redundant, np.nan, self.problem.for_user(self.maximum.coef))
 
     @cached_property
     def undetermined(self) -> Bool[np.ndarray, " coefficients"]:
+        if self.cov == "none":
+            return self.problem.for_user(self.maximum.flat) != 0
         return np.asarray(self.maximum.undetermined(self.problem.transform))
 
     def user_covariance(self, covariance: Square) -> Square:
@@ -100,10 +103,13 @@ class Fitted:
 
     @cached_property
     def vcov(self) -> Square:
+        self.require_errors("vcov")
         return self.user_covariance(self.covariance)
 
     @property
     def se(self) -> Vector:
+        if self.cov == "none":
+            return np.full(len(self.coef), np.nan)
         return np.sqrt(np.maximum(np.diagonal(self.vcov), 0))
 
     def errors_of(self, gradients: Float[np.ndarray, "coefficients quantities"]) -> Vector:
@@ -117,7 +123,12 @@ class Fitted:
         check_choice("term", term, self.problem.names[part])
         return self.problem.labels.index((part, term))
 
+    def require_errors(self, purpose: str) -> None:
+        if self.cov == "none":
+            raise ModelError(f"This fit has cov='none', and {purpose} needs the Hessian.")
+
     def require_converged(self, purpose: str) -> None:
+        self.require_errors(purpose)
         if not self.converged:
             raise ModelError(
                 f"This fit did not converge (status {self.status.label!r}), so {purpose} would "
@@ -147,7 +158,7 @@ def cluster_codes(problem: Problem, clusters: Factor) -> np.ndarray:
 
 def sandwich_covariance(problem: Problem, maximum: Maximum, clusters: Factor | None) -> Square:
     codes = None if clusters is None else cluster_codes(problem, clusters)
+    count = clusters and min(problem.rows.size, padded_size(len(clusters.levels)))
+    summit = replace(maximum, path=None, drift=None)
     with jax.enable_x64(True):
-        return np.array(
-            _sandwich(problem.model, problem.rows, replace(maximum, path=None, drift=None), codes)
-        )
+        return np.array(_sandwich(problem.model, problem.rows, summit, codes, count=count))

@@ -14,7 +14,8 @@ from zijax.inference.delta import critical_value
 from zijax.inference.fitted import Fitted
 from zijax.inference.points import by_points, points_at
 from zijax.local.grid import Grid, crossed
-from zijax.models.banded import Banded, dense
+from zijax.models.banded import Banded
+from zijax.models.stacked import dense
 
 _BAND_DRAWS = 10_000
 

@@ -5,12 +5,15 @@ from typing import Any
 
 import pandas as pd
 
+from zijax.errors import ModelError
 from zijax.formula.local import Points, read_points
 
 
 def points_at(at: Any, names: list[str]) -> Points:
     if isinstance(at, pd.DataFrame) and set(names) <= set(at.columns):
         at = at[names if names[1:] else names[0]]
+    elif isinstance(at, pd.DataFrame):
+        raise ModelError(f"As a frame, at= needs the columns {names}, with the values of those.")
     return read_points(at, "at", len(names))
 
 

@@ -149,6 +149,7 @@ def _report(values: Numbers, deviances: Numbers) -> None:
 
 def require_profile(problem: Problem) -> None:
     problem.refuse_smoothing("A profile", "Use Wald or bootstrap intervals.")
+    problem.require_rows("A profile", "Use Wald intervals.")
 
 
 def profile_intervals(fitted: Fitted, level: float) -> Float[np.ndarray, "coefficients 2"]:

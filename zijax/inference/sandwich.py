@@ -1,12 +1,20 @@
 """Covariances that do not trust the model's variance, or the independence of its rows."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from zijax.families import Family
 from zijax.models.rows import Coefficients, Rows
-from zijax.solvers.derivatives import Matrix, cross_product, row_scores
+from zijax.solvers.derivatives import (
+    Matrix,
+    cluster_scores,
+    cross_product,
+    row_scores,
+    score_products,
+)
 from zijax.solvers.maximum import Maximum
 
 
@@ -31,24 +39,26 @@ def unit_scores(
     return by_unit(row_scores(model, rows.prepared_for(model), coef), rows.weights, clusters)
 
 
+def around(maximum: Maximum, meat: Any, clusters: Any = None) -> Any:
+    """HC0; with G `clusters`, HC0 × G / (G - 1)."""
+    _, bread, allowance = maximum.influence
+    correction = 1 if clusters is None else clusters / (clusters - 1)
+    return correction * bread @ meat @ bread.T + allowance
+
+
 def sandwich(
     model: Family,
     rows: Rows,
     maximum: Maximum,
     clusters: Int[Array, " rows"] | None = None,
     repeats: Float[Array, " rows"] | None = None,
+    count: int | None = None,
 ) -> Matrix:
-    """HC0; with G clusters, HC0 × G / (G - 1). `repeats` counts each cluster more than once."""
-    coef, bread, allowance = maximum.influence
-
-    def spread(rows: Rows) -> tuple[Matrix, Array]:
-        scores, copies = unit_scores(model, rows, coef, clusters)
-        copies = copies if repeats is None else copies * repeats
-        scores = jnp.where(copies > 0, scores, 0)
-        return cross_product(scores, copies, scores), jnp.sum(copies)
-
-    meat, units = rows.total(spread) if clusters is None else spread(rows)
-    correction = 1 if clusters is None else units / (units - 1)
-    return (
-        correction * jnp.linalg.multi_dot([bread, meat, bread.T], precision="highest") + allowance
-    )
+    """`repeats` counts each cluster more than once. Clusters are numbered below `count`."""
+    coef, rows, count = maximum.influence.centre, rows.prepared_for(model), count or rows.size
+    if clusters is None:
+        return around(maximum, score_products(model, rows, coef))
+    copies = (jax.ops.segment_sum(rows.weights, clusters, count) > 0).astype(coef.dtype)
+    copies = copies if repeats is None else copies * repeats
+    scores = jnp.where(copies > 0, cluster_scores(model, rows, coef, clusters, count), 0)
+    return around(maximum, cross_product(scores, copies, scores), jnp.sum(copies))

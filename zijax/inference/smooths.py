@@ -9,9 +9,8 @@ from jaxtyping import Float
 
 from zijax.additive import evidence
 from zijax.additive.criteria import own_df
-from zijax.errors import FormulaError, ModelError, check_choice, check_level, suggestion
+from zijax.errors import ModelError, check_choice, check_level
 from zijax.formula.additive import SmoothTerm
-from zijax.formula.expressions import parse_expression
 from zijax.formula.local import Points
 from zijax.formula.problem import Problem
 from zijax.inference.delta import interval_columns, warn_undetermined
@@ -31,15 +30,6 @@ def require_smooths(problem: Problem, wanted: str) -> list[SmoothTerm]:
     return problem.smooths
 
 
-def _is_named(term: SmoothTerm, name: str) -> bool:
-    level = term.label.removeprefix(term.text)
-    try:
-        key = parse_expression(name.removesuffix(level)).key
-    except FormulaError:
-        return False
-    return name.endswith(level) and key == parse_expression(term.text).key
-
-
 def find_smooth(problem: Problem, name: str | None, part: str | None) -> SmoothTerm:
     """Without `part`, the first part that has it."""
     terms = require_smooths(problem, "a smooth curve")
@@ -49,8 +39,10 @@ def find_smooth(problem: Problem, name: str | None, part: str | None) -> SmoothT
     labels = list(dict.fromkeys(term.label for term in terms))
     if name is None and len(labels) > 1:
         raise ModelError(f"Name one of the smooths: {', '.join(labels)}.")
-    if not (found := [term for term in terms if name is None or _is_named(term, str(name))]):
-        raise ModelError(f"There is no smooth {name!r}. {suggestion(name, labels)}")
+    if not (
+        found := [term for term in terms if name is None or term.is_called(str(name), term.label)]
+    ):
+        raise ModelError(f"There is no smooth {name!r}. There are: {', '.join(labels)}.")
     return found[0]
 
 
@@ -87,9 +79,14 @@ def _grams(problem: Problem, part: str) -> Float[np.ndarray, "columns columns"]:
     return back.T @ (design * problem.rows.weights @ design.T) @ back
 
 
-def _test(coef: np.ndarray, covariance: np.ndarray, gram: np.ndarray, rank: float) -> tuple:
-    """Wood's (2013) Wald test of a curve's values, by a pseudo-inverse of fractional rank."""
-    from scipy.special import chdtrc
+def _test(
+    coef: np.ndarray, covariance: np.ndarray, gram: np.ndarray, rank: float, left: float
+) -> tuple:
+    """Wood's (2013) Wald test of a curve's values, by a pseudo-inverse of fractional rank.
+
+    `left` is the degrees of freedom of an estimated scale.
+    """
+    from scipy.special import chdtrc, fdtrc
 
     sizes, axes = np.linalg.eigh(gram)
     root = (axes * np.sqrt(np.maximum(sizes, 0))).T
@@ -103,7 +100,18 @@ def _test(coef: np.ndarray, covariance: np.ndarray, gram: np.ndarray, rank: floa
     statistic = np.sum(scores[: int(whole)] ** 2) + fraction * beyond**2
     # The cross term's sign follows that of an eigenvector, so both signs count.
     cross = last * beyond * np.sqrt(2 * fraction * (1 - fraction))
-    return statistic, np.mean(chdtrc(rank, statistic + np.array([cross, -cross])))
+    both = statistic + np.array([cross, -cross])
+    return statistic, np.mean(chdtrc(rank, both) if left > 1e7 else fdtrc(rank, left, both / rank))
+
+
+def _left_for_scale(problem: Problem, shares: np.ndarray) -> float:
+    """Infinite unless the family is one of amounts, with a constant dispersion."""
+    support, rows = problem.specification.family.support, problem.rows
+    if support.discrete or rows.designs.get("dispersion", 0) is not None:
+        return np.inf
+    own = ~np.isin(rows.response, problem.model.support.added)
+    size = problem.nobs * np.average(own, weights=rows.weights)
+    return max(1, size - shares[rows.spans(problem.model)["main"]].sum())
 
 
 def smooth_table(fitted: Fitted) -> pd.DataFrame:
@@ -114,6 +122,7 @@ def smooth_table(fitted: Fitted) -> pd.DataFrame:
     shrunk = np.asarray(variances * ridge)
     # The second counts a coefficient as the bias-corrected fit would, and sets the test's rank.
     shares = own_df(np.diagonal(variances), ridge), 1 - np.sum(shrunk * shrunk.T, axis=1)
+    left = _left_for_scale(problem, shares[0])
     grams = {part: _grams(problem, part) for part in {term.part for term in terms}}
     for term in terms:
         places = problem.places_of(term)
@@ -125,7 +134,13 @@ def smooth_table(fitted: Fitted) -> pd.DataFrame:
         if fitted.converged and not fitted.undetermined[places].any():
             gram = grams[term.part][np.ix_(columns, columns)]
             covariance = transform @ given @ transform.T
-            statistic, p_value = _test(transform @ maximum.coef, covariance, gram, max(rank, 1))
+            statistic, p_value = _test(
+                transform @ maximum.coef,
+                covariance,
+                gram,
+                max(rank, 1),
+                left if term.part == "main" else np.inf,
+            )
         rows.append((term.part, term.label, len(columns), edf, max(rank, 1), statistic, p_value))
     return pd.DataFrame(rows, columns=["part", "term", "size", "edf", "df", "statistic", "p_value"])
 
@@ -140,6 +155,8 @@ def smoothing_parameters(fitted: Fitted) -> pd.Series:
 def log_marginal_likelihood(fitted: Fitted) -> float:
     problem = fitted.problem
     problem.specification.refuse_local("A marginal likelihood", "Use compare() with folds=.")
+    fitted.require_errors("a marginal likelihood")
+    problem.require_rows("A marginal likelihood", "With so many rows, BIC will do.")
     with jax.enable_x64(True):
         arguments = (problem.model, problem.rows, fitted.summit, problem.solver())
         return float(_log_marginal_likelihood(*arguments))

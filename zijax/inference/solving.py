@@ -1,6 +1,7 @@
 """Solve a problem on the device: choose the starts, run the solver, and take the covariance."""
 
 import dataclasses
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -16,12 +17,15 @@ from zijax.families.power_series import PowerSeries
 from zijax.formula.problem import Problem
 from zijax.inference.fitted import Fitted, Starts, Vector, sandwich_covariance
 from zijax.models.rows import BLOCK_ROWS, Rows
-from zijax.numerics.arrays import Predictors, Values, spread_rows
+from zijax.numerics.arrays import Predictors, Values, cast, spread_rows
 from zijax.parallel.batches import run_replicates
 from zijax.parallel.compilation import make_room, quick_jit
+from zijax.parallel.devices import Devices
+from zijax.parallel.memory import require_memory
 from zijax.parallel.padding import pad, padded_size
+from zijax.parallel.programs import fingerprint
 from zijax.parallel.seeds import key_of, replicate_key
-from zijax.solvers.estimate import Solver, estimate, rough_estimate
+from zijax.solvers.estimate import FIRST_ORDER, Solver, estimate, rough_estimate
 from zijax.solvers.maximum import Maximum
 from zijax.solvers.status import reached_supremum
 
@@ -29,7 +33,7 @@ _estimate_small, _estimate_large = quick_jit(estimate), jax.jit(estimate)
 _rough_estimate = quick_jit(rough_estimate)
 
 
-def _scaled_start(problem: Problem, start: Any) -> Vector:
+def scaled_start(problem: Problem, start: Any) -> Vector:
     parts = problem.model.parts
     if isinstance(start, pd.Series) and list(start.index) == problem.labels:
         start = {part: start[part] for part in parts if problem.names[part]}
@@ -46,11 +50,12 @@ def _scaled_start(problem: Problem, start: Any) -> Vector:
             raise ModelError(f"start[{part!r}] must have the labels {names}, in that order.")
         values = np.array(start.get(part, []), float, ndmin=1)
         if values.shape == (len(names),):
-            values[[j for j in scaling.redundant if np.isnan(values[j])]] = 0
+            values[problem.redundant[[p == part for p, _ in problem.labels]] & np.isnan(values)] = 0
         if values.shape != (len(names),) or not np.isfinite(values).all():
             raise ModelError(f"start[{part!r}] must hold one finite number for each of {names}.")
         basis = np.hstack([scaling.transform, scaling.relations])
-        free, slopes = np.split(values, [len(basis)])
+        unscaled = problem.wide_columns.get(part, np.arange(len(names)) >= len(basis))
+        free, slopes = values[~unscaled], values[unscaled]
         kept = np.r_[np.linalg.solve(basis, free)[: scaling.transform.shape[1]], slopes]
         pieces.append(np.pad(kept, (0, span.stop - span.start - len(kept))))  # a tie's products
     return np.concatenate(pieces)
@@ -68,8 +73,10 @@ def _from_scattered_start(plan: tuple[Family, Rows, Any, Solver], index: Int[Arr
     return estimate(model, rows, start, solver, spread * jax.random.normal(key, spread.shape))
 
 
-def _best_of(problem: Problem, start: Any, solver: Solver, count: int) -> tuple[Maximum, Starts]:
-    width = problem.transform.shape[1]
+def _best_of(
+    problem: Problem, start: Any, solver: Solver, count: int, devices: Devices
+) -> tuple[Maximum, Starts]:
+    width = problem.rows.width if solver.hessian else math.isqrt(problem.rows.width)
     ends = run_replicates(
         _from_scattered_start,
         (problem.model, problem.rows, start, solver),
@@ -77,6 +84,7 @@ def _best_of(problem: Problem, start: Any, solver: Solver, count: int) -> tuple[
         working_bytes=64 * problem.rows.size + 160 * width**2,
         output_bytes=8 * (2 * width * (width + 1) + solver.max_steps),
         label="starts",
+        devices=devices,
     )
     heights = np.where(reached_supremum(ends.status), ends.loglik, -np.inf)
     # Of equal maxima, the first: extra starts then change nothing unless they find a better one.
@@ -91,7 +99,7 @@ def _total_probability(family: Family, eta: Predictors) -> Values:
     return law.expect(jnp.ones_like) + atoms
 
 
-def _check_own_family(problem: Problem, maximum: Maximum) -> None:
+def check_own_family(problem: Problem, maximum: Maximum) -> None:
     """A constant left out of a density would spoil AIC, the inflation and every prediction."""
     family = problem.specification.family
     if type(family) in (*FAMILIES.values(), PowerSeries) or not np.isfinite(maximum.loglik):
@@ -108,31 +116,82 @@ def _check_own_family(problem: Problem, maximum: Maximum) -> None:
         )
 
 
-def solve(problem: Problem, cov: str, start: Any, solver: Solver, starts: int) -> Fitted:
-    make_room()
-    model, rows, tried = problem.model, problem.rows, None
-    sample_size = padded_size(max(4 * BLOCK_ROWS, 100 * problem.transform.shape[1]))
-    large = problem.size > 6 * sample_size
-    solver = problem.solver(dataclasses.replace(solver, confirm=not large))
+def solver_for(problem: Problem, plain: Solver, cov: str, start: Any, starts: int) -> Solver:
+    """After refusing what this problem cannot have."""
     if start is not None:
         problem.specification.refuse_local("start=", "Leave it out.")
     if starts > 1:
         problem.refuse_smoothing("starts=", "Leave it out.")
+    rule, least = problem.specification.smoothing, problem.parameter_count
+    if (
+        rule
+        and rule.criterion == "gcv"
+        and problem.nobs <= least - sum(len(t.penalized) for t in problem.smooths)
+    ):
+        raise ModelError(
+            f"GCV counts the weights as observations, and {problem.nobs:.3g} are too few."
+        )
+    if plain.single:
+        problem.specification.refuse_local("precision='float32'", "Leave it out.")
+        if plain.method != "newton":
+            raise ModelError("precision='float32' needs method='newton'.")
+    if cov != "none":
+        remedy = "Use method='lbfgs' with cov='none', or merge some levels."
+        width = problem.rows.width
+        require_memory(128 * width**2, f"The Hessian of {width:,} coefficients", remedy)
+    elif plain.method not in FIRST_ORDER:
+        raise ModelError(f"cov='none' spares the Hessian, so it needs a method of {FIRST_ORDER}.")
+    else:
+        for refuse in (problem.refuse_smoothing, problem.refuse_ties):
+            refuse("cov='none'", "Leave it out.")
+    return problem.solver(dataclasses.replace(plain, hessian=cov != "none"))
+
+
+def sample_start(problem: Problem, solver: Solver, sample: Rows) -> Vector | None:
+    """From a fit of some rows, where that is cheap and can be trusted."""
+    if solver.smoother is not None or solver.method in FIRST_ORDER or problem.wide_columns:
+        return None
+    return _rough_estimate(problem.model, sample, solver.ties)
+
+
+def in_precision(rows: Rows, solver: Solver) -> Rows:
+    """Only the designs, which are the bulk. A response may need all its digits."""
+    return rows.replace(designs=cast(rows.designs, np.float32)) if solver.single else rows
+
+
+def _placed(problem: Problem, solver: Solver, devices: Devices) -> Rows:
+    rows, local = in_precision(problem.rows, solver), problem.specification.local
+    if devices.given and devices.size > 1:
+        problem.specification.refuse_local("A mesh of several devices", "Leave mesh= out.")
+        devices.require_same("their data", lambda: fingerprint(problem.rows))
+    worthwhile = devices.size > 1 and not local and rows.size >= devices.size * BLOCK_ROWS
+    return devices.share(rows) if devices.given or worthwhile else rows
+
+
+def solve(
+    problem: Problem, cov: str, start: Any, solver: Solver, starts: int, devices: Devices
+) -> Fitted:
+    make_room()
+    sample_size, tried = padded_size(max(4 * BLOCK_ROWS, 100 * problem.rows.width)), None
+    large = problem.size > 6 * sample_size
+    solver = dataclasses.replace(solver, confirm=not (large or problem.wide_columns))
+    solver = solver_for(problem, solver, cov, start, starts)
     with jax.enable_x64(True):
         if start is not None:
-            start = _scaled_start(problem, start)
-        elif large and solver.smoother is None:
-            sample = rows.select(spread_rows(problem.size, sample_size))
-            start = _rough_estimate(model, sample, solver.ties)
+            start = scaled_start(problem, start)
+        elif large:
+            sample = problem.rows.select(spread_rows(problem.size, sample_size))
+            start = jax.device_get(sample_start(problem, solver, sample))
         if starts > 1:
-            maximum, tried = _best_of(problem, start, solver, starts)
+            maximum, tried = _best_of(problem, start, solver, starts, devices)
         else:
             # The search for smoothing parameters compiles slowly, and then mostly multiplies.
             run = _estimate_large if large and not problem.smooths else _estimate_small
-            maximum = jax.device_get(run(model, rows, start, solver))
-        _check_own_family(problem, maximum)
-    covariance = np.asarray(maximum.covariance)
-    if cov != "observed":
+            rows = _placed(problem, solver, devices)
+            maximum = jax.device_get(run(problem.model, rows, start, solver))
+        check_own_family(problem, maximum)
+    covariance: Any = maximum.covariance
+    if cov in ("robust", "cluster"):
         covariance = sandwich_covariance(
             problem, maximum, problem.clusters if cov == "cluster" else None
         )

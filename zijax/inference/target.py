@@ -11,19 +11,17 @@ from jaxtyping import Float
 
 from zijax.errors import DataError, ModelError, warn
 from zijax.families import Family
+from zijax.formula.coded import designs_for
 from zijax.formula.columns import Numbers
-from zijax.formula.designs import require_room
 from zijax.formula.expressions import Scope
-from zijax.formula.local import warn_outside
 from zijax.formula.problem import Problem
 from zijax.formula.recipe import Selection, check_calls, variables_of
 from zijax.formula.response import check_trials, read_counts, read_trials, response_texts
-from zijax.formula.scaling import scaled
-from zijax.formula.table import Table
+from zijax.formula.table import Table, as_table
 from zijax.inference.fitted import Fitted
-from zijax.models.banded import Banded, dense
+from zijax.models.banded import Banded
 from zijax.models.rows import Rows
-from zijax.models.ties import tied_designs
+from zijax.models.stacked import Stacked, dense
 from zijax.parallel.memory import require_memory
 
 
@@ -45,8 +43,11 @@ class Target:
 
     def _matrix(self, part: str) -> Numbers:
         design = self.rows.designs[part]
-        if isinstance(design, Banded) and (needed := 32 * len(design) * self.rows.size) > 2**27:
-            what = f"The errors of {self.rows.size:,} rows on {len(design):,} knots"
+        if (
+            isinstance(design, Banded | Stacked)
+            and (needed := 32 * len(design) * self.rows.size) > 2**27
+        ):
+            what = f"The errors of {self.rows.size:,} rows on {len(design):,} columns"
             require_memory(needed, what, "Pass a sample of the rows as data=.")
         return np.ones((1, self.rows.size)) if design is None else dense(design)
 
@@ -101,8 +102,9 @@ def target_of(problem: Problem, data: Any, trials: Any = None, need_trials: bool
     if trials is not None and not (need_trials and data is not None):
         raise ModelError("trials= applies to new data for a binomial family, where they matter.")
     if data is None:
+        problem.require_rows("Work on the rows used", "Pass some rows as data=, if it takes them.")
         return Target(problem.rows.select(slice(problem.size)))
-    if (table := Table(data)).size == 0:
+    if (table := as_table(data)).size == 0:
         raise DataError("The data have no rows.")
     known = {}
     if need_trials:
@@ -114,31 +116,11 @@ def target_of(problem: Problem, data: Any, trials: Any = None, need_trials: bool
 
 
 def target_from(problem: Problem, selection: Selection, known: dict[str, Any]) -> Target:
-    values, offsets = problem.recipe.compute(selection)
-    require_room(problem.recipe.layouts, 2 * selection.size)
-    designs: dict[str, Any] = dict.fromkeys(problem.model.parts)
-    for part, layout in problem.recipe.layouts.items():
-        if problem.rows.designs[part] is not None:
-            design = np.empty((layout.width, selection.size))
-            layout.fill(design, values)
-            scaling = problem.scalings[part]
-            if scaling.grid is None:
-                _check_estimable(problem, part, design, selection)
-            else:
-                warn_outside(scaling.grid, design, layout.names)
-            designs[part] = scaled(scaling.coder, design)
-    designs = tied_designs(problem.ties, designs, offsets, selection.size)
-    return Target(Rows(None, np.ones(selection.size), designs, offsets | known), selection)  # type: ignore[arg-type]
-
-
-def _check_estimable(problem: Problem, part: str, design: Numbers, selection: Selection) -> None:
-    scaling = problem.scalings[part]
-    scale = np.abs(scaling.relations.T) @ np.abs(design)
-    broken = np.abs(scaling.relations.T @ design) > 1e-6 * scale + 1e-9
-    if broken.any():
-        relation, row = np.argwhere(broken)[0]
+    designs, offsets, broken = designs_for(problem, selection)
+    if broken:
+        (part, term), row = next(iter(broken.items()))
         warn(
-            f"The {part} term {problem.names[part][scaling.redundant[relation]]!r} was redundant "
-            f"in the fitted data but is not in {selection.row_name(row)}. Its effect is unknown "
-            "and is taken as zero."
+            f"The {part} term {term!r} was redundant in the fitted data but is not in "
+            f"{selection.row_name(row)}. Its effect is unknown and is taken as zero."
         )
+    return Target(Rows(None, np.ones(selection.size), designs, offsets | known), selection)  # type: ignore[arg-type]

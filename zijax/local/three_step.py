@@ -16,8 +16,9 @@ from zijax.families.base import Family
 from zijax.local.curve import held, level
 from zijax.local.profile import Places, Point, point_at
 from zijax.local.windows import Knots, Window
-from zijax.models.banded import Banded, dense
+from zijax.models.banded import Banded
 from zijax.models.rows import BLOCK_ROWS, Coefficients, Rows
+from zijax.models.stacked import dense
 from zijax.numerics import linear
 from zijax.numerics.arrays import Values
 from zijax.solvers.acceleration import squarem

@@ -45,15 +45,18 @@ class Banded(eqx.Module):
         empty = jnp.zeros((self.width, self.width), cells.dtype)
         return empty.at[columns[:, :, None], columns[:, None]].add(cells, mode="drop")
 
+    def crossed(self, weights: Values, other: "Banded") -> Float[Array, "columns others"]:
+        """X' diag(w) Z."""
+        cells = weights * self.values[:, None] * other.values
+        down, across = (one.starts + np.array(one.steps)[:, None] for one in (self, other))
+        empty = jnp.zeros((self.width, other.width), cells.dtype)
+        return empty.at[down[:, None], across].add(cells, mode="drop")
 
-def dense(design: Any) -> Any:
-    """Any design as a matrix of columns by rows."""
-    if not isinstance(design, Banded):
-        return design
-    xp, rows = namespace(design.values), np.arange(design.starts.size)
-    matrix = xp.zeros((design.width, len(rows)), design.values.dtype)
-    where = (design.starts + np.array(design.steps)[:, None], rows)
-    if xp is jnp:
-        return matrix.at[where].set(design.values)
-    matrix[where] = design.values
-    return matrix
+    def dense(self) -> Any:
+        xp, rows = namespace(self.values), np.arange(self.starts.size)
+        matrix = xp.zeros((self.width, len(rows)), self.values.dtype)
+        where = (self.starts + np.array(self.steps)[:, None], rows)
+        if xp is jnp:
+            return matrix.at[where].set(self.values)
+        matrix[where] = self.values
+        return matrix

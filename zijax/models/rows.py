@@ -1,5 +1,6 @@
 """The arrays of a regression, and sums over them in blocks that stay in the cache."""
 
+import math
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
@@ -8,16 +9,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Float
 
 from zijax.families.base import Family
 from zijax.models.banded import Banded
+from zijax.models.stacked import Stacked
+from zijax.numerics import hardware
 from zijax.numerics.arrays import Values
 
 BLOCK_ROWS = 4096
+"""On a CPU."""
+AXIS = "shares"
+"""The one axis of every mesh."""
 
 Coefficients = Float[Array, " coefficients"]
-Design = Float[Array, "columns rows"] | Banded
+Design = Float[Array, "columns rows"] | Banded | Stacked
 Tree = TypeVar("Tree")
 
 
@@ -31,19 +38,49 @@ class Rows(eqx.Module):
     """None stands for an intercept alone, whose predictor stays a scalar."""
     offsets: dict[str, Float[Array, " rows"]]
     """By part. Under another name, a known value that the family needs, such as "trials"."""
+    mesh: Mesh | None = eqx.field(static=True, default=None)
+    """Where the rows lie, if on several devices."""
 
     @property
     def size(self) -> int:
         return self.weights.shape[-1]
 
+    @property
+    def weight(self) -> Any:
+        """Of all the rows."""
+        return jnp.sum(self.weights)
+
+    @property
+    def width(self) -> int:
+        """The number of coefficients."""
+        return sum(1 if design is None else len(design) for design in self.designs.values())
+
+    @property
+    def working_bytes(self) -> int:
+        """What the derivatives of one row need."""
+        arrays = jax.tree.leaves(self.designs)
+        return 8 * (40 + 3 * sum(math.prod(array.shape[:-1]) for array in arrays))
+
+    @property
+    def block_size(self) -> int:
+        """On a CPU a block stays in the cache; elsewhere it is as large as memory allows."""
+        size = (hardware.accelerator_bytes() or 0) / (16 * self.working_bytes)
+        if any(isinstance(design, Stacked) for design in self.designs.values()):
+            size = max(size, self.width**2 / 8)  # each block adds up a whole Hessian
+        return max(BLOCK_ROWS, hardware.power_of_two_below(size))
+
     def replace(self, **changes: Any) -> "Rows":
-        return Rows(**(vars(self) | changes))
+        return type(self)(**(vars(self) | changes))
 
     def select(self, rows: Any) -> "Rows":
         return jax.tree.map(lambda array: array[..., rows], self)
 
+    def mapped(self, change: Callable[..., "Rows"], *arguments: Any) -> "Rows":
+        """After a change that treats each row on its own."""
+        return change(self, *arguments)
+
     def prepared_for(self, model: Family) -> "Rows":
-        return self.replace(response=model.prepare(self.response))
+        return self.mapped(_prepared, model)
 
     def spans(self, model: Family) -> dict[str, slice]:
         """Where each part's coefficients lie in the vector of them all."""
@@ -58,22 +95,35 @@ class Rows(eqx.Module):
             eta[part] = linear + eta[part] if part in eta else linear
         return eta
 
-    def total(self, of_block: Callable[["Rows"], Tree]) -> Tree:
-        """The sum of `of_block` over blocks of rows. It must ignore rows of weight zero."""
-        if self.size <= BLOCK_ROWS:
-            return of_block(self)
+    def total(self, of_block: Callable[..., Tree], *arguments: Any) -> Tree:
+        """The sum of `of_block(block, *arguments)`. It must ignore rows of weight zero.
+
+        Streamed rows compile once for each `of_block`, so there it must not be a closure.
+        """
+        if self.mesh is not None:
+
+            def of_share(share: Rows, arguments: tuple) -> Tree:
+                return lax.psum(share.total(of_block, *arguments), AXIS)
+
+            rows, whole = self.replace(mesh=None), PartitionSpec()
+            places = (jax.tree.map(by_rows, rows), whole)
+            return jax.shard_map(
+                of_share, mesh=self.mesh, in_specs=places, out_specs=whole, check_vma=False
+            )(rows, arguments)
+        if self.size <= (size := self.block_size):
+            return of_block(self, *arguments)
 
         @jax.jit  # so that it is traced once, for its shapes and for the loop
         def at(rows: Rows, index: Array) -> Tree:
-            first = index * BLOCK_ROWS
-            start = jnp.minimum(first, self.size - BLOCK_ROWS)
-            block = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, start, BLOCK_ROWS, -1), rows)
-            if self.size % BLOCK_ROWS:  # the last block overlaps the one before it
-                fresh = start + jnp.arange(BLOCK_ROWS) >= first
+            first = index * size
+            start = jnp.minimum(first, self.size - size)
+            block = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, start, size, -1), rows)
+            if self.size % size:  # the last block overlaps the one before it
+                fresh = start + jnp.arange(size) >= first
                 block = block.replace(weights=jnp.where(fresh, block.weights, 0))
-            return of_block(block)
+            return of_block(block, *arguments)
 
-        indices = jnp.arange(-(-self.size // BLOCK_ROWS))
+        indices = jnp.arange(-(-self.size // size))
         zero = jax.tree.map(jnp.zeros_like, at.eval_shape(self, indices[0]))
         return lax.scan(lambda s, i: (jax.tree.map(jnp.add, s, at(self, i)), None), zero, indices)[
             0
@@ -82,6 +132,14 @@ class Rows(eqx.Module):
     def weigh(self, values: Values) -> Float[Array, " rows"]:
         """Weighted values, which are zero at weight zero even where they are not finite."""
         return jnp.where(self.weights != 0, self.weights * values, 0)
+
+
+def _prepared(rows: Rows, model: Family) -> Rows:
+    return rows.replace(response=model.prepare(rows.response))
+
+
+def by_rows(array: Any) -> PartitionSpec:
+    return PartitionSpec(*[None] * (array.ndim - 1), AXIS)
 
 
 def spans_of(widths: Mapping[str, int]) -> dict[str, slice]:
@@ -94,6 +152,8 @@ def spans_of(widths: Mapping[str, int]) -> dict[str, slice]:
 def combine(coef: Float[Array, " columns"], design: Design) -> Float[Array, " rows"]:
     if isinstance(design, Banded):
         return design.combine(coef)
+    if isinstance(design, Stacked):
+        return sum(map(combine, design.split(coef), design.blocks))  # type: ignore[return-value]
     # On the host, JAX would compile for every shape.
     if isinstance(coef, np.ndarray) and isinstance(design, np.ndarray):
         return coef @ design

@@ -58,7 +58,7 @@ def tied_designs(
 
 def products_among(ties: Iterable[Tie], model: Family, rows: Rows) -> np.ndarray:
     """Which coefficients follow from the others."""
-    found = np.zeros(max(span.stop for span in rows.spans(model).values()), bool)
+    found = np.zeros(rows.width, bool)
     for tie in ties:
         found[tie.places(model, rows).products] = True
     return found

@@ -74,3 +74,13 @@ def spread_rows(size: int, count: int) -> Any:
         return slice(None)
     golden = (np.sqrt(5) - 1) / 2
     return ((np.arange(count) + (np.arange(count) * golden) % 1) * (size / count)).astype(np.intp)
+
+
+def cast(tree: Any, dtype: Any) -> Any:
+    """The floating-point arrays of a tree, in another precision."""
+
+    def of_leaf(leaf: Any) -> Any:
+        floating = hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating)
+        return leaf.astype(dtype) if floating else leaf
+
+    return jax.tree.map(of_leaf, tree)

@@ -6,6 +6,7 @@ from collections import deque
 from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing, contextmanager
+from functools import partial
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -13,10 +14,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Int
 
+from zijax.models.rows import AXIS
+from zijax.numerics import hardware
 from zijax.parallel.compilation import make_room
+from zijax.parallel.devices import Devices
 from zijax.parallel.memory import available_bytes, require_memory
+from zijax.parallel.programs import fingerprint
 
 Replicate = Callable[[Any, Int[Array, ""]], Any]
 """`replicate(plan, index)` is pure, and hashable so that its compilation is kept."""
@@ -63,13 +69,25 @@ def map_replicates(
 _compiled = jax.jit(map_replicates, static_argnums=(0, 4))
 
 
+@partial(jax.jit, static_argnums=(0, 4, 5))
+def _shared(
+    replicate: Replicate, plan: Any, indices: Array, counts: Array, width: int, mesh: Mesh
+) -> Any:
+    """Each device runs its own row of `indices`, and waits for no other."""
+
+    def of_share(plan: Any, indices: Array, counts: Array) -> Any:
+        return map_replicates(replicate, plan, indices[0], counts[0], width)
+
+    own = PartitionSpec(AXIS)
+    places = (PartitionSpec(), own, own)
+    run = jax.shard_map(of_share, mesh=mesh, in_specs=places, out_specs=own, check_vma=False)
+    return run(plan, indices, counts)
+
+
 def default_width(working_bytes: int, on_cpu: int = 1) -> int:
     """Few replicates at a time on a CPU, to stay in the cache; elsewhere, as many as fit."""
-    device = jax.devices()[0]
-    if device.platform == "cpu":
-        return on_cpu
-    budget = (device.memory_stats() or {}).get("bytes_limit", 2**32) // 4
-    return int(np.clip(budget // working_bytes, 1, 4096))
+    memory = hardware.accelerator_bytes()
+    return on_cpu if memory is None else int(np.clip(memory // 4 // working_bytes, 1, 4096))
 
 
 def _workers(working_bytes: int) -> int:
@@ -105,6 +123,7 @@ def stream_replicates(
     working_bytes: int,
     output_bytes: int,
     width: int,
+    devices: Devices,
 ) -> Generator[tuple[np.ndarray, Any], None, None]:
     """Some of the indices with their NumPy results, in order, until all are done.
 
@@ -112,40 +131,57 @@ def stream_replicates(
     """
     make_room()
     capacity = width * max(1, min(256, _OUTPUT_BYTES // output_bytes) // width)
-    workers = _workers(width * working_bytes)
+    local, lanes = (
+        devices.local,
+        width * devices.processes * min(devices.gather(devices.local.size)),
+    )
+    workers = min(devices.gather(_workers(width * working_bytes) if local.size == 1 else 1))
     with jax.enable_x64(True):
-        plan = jax.device_put(plan)
+        devices.require_same("their replicates", lambda: fingerprint((plan, indices)))
+        plan = local.copy(plan)
 
-    def call(chosen: np.ndarray) -> tuple[np.ndarray, Any]:
-        padded = np.pad(chosen, (0, capacity - len(chosen)), mode="edge")
+    def call(chosen: np.ndarray) -> Any:
+        """This process's share."""
+        shares = np.array_split(np.array_split(chosen, devices.processes)[devices.rank], local.size)
+        counts = np.array([len(share) for share in shares])
+        # A vectorized group is filled up with a replicate that is run anyway.
+        padded = np.array([np.resize(s if len(s) else chosen[:1], capacity) for s in shares])
         with jax.enable_x64(True):  # the setting belongs to the thread
-            results = _compiled(replicate, plan, padded, len(chosen), width)
-            return chosen, jax.tree.map(lambda leaf: np.asarray(leaf)[: len(chosen)], results)
+            if local.size == 1:
+                results = _compiled(replicate, plan, padded[0], counts[0], width)
+            else:
+                results = _shared(replicate, plan, padded, counts, width, local.mesh)
+        used = (np.arange(capacity) < counts[:, None]).ravel()
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[used], results)
+
+    def joined(own: Any) -> Any:
+        return jax.tree.map(lambda *leaves: np.concatenate(leaves), *devices.gather(own))
 
     # The first call compiles and the second is timed, to size calls that keep Ctrl-C and the
     # progress bar responsive.
     done, seconds = 0, 1.0
-    while done < min(2 * width, len(indices)):
-        started = time.perf_counter()
-        chosen, piece = call(indices[done : done + width])
-        seconds = time.perf_counter() - started
+    while done < min(2 * lanes, len(indices)):
+        started, chosen = time.perf_counter(), indices[done : done + lanes]
+        piece = joined(call(chosen))
+        seconds = max(devices.gather(time.perf_counter() - started))
         if done == 0 and not bar.disable:
             bar.unpause()  # compiling says nothing about the time left
         done += len(chosen)
         yield chosen, piece
         bar.update(len(chosen))
-    groups = min(_SECONDS_A_CALL / seconds, (len(indices) - done) / (4 * workers * width))
-    step = min(capacity, width * max(1, int(groups)))
-    starts, pool = iter(range(done, len(indices), step)), ThreadPoolExecutor(workers)
-    running: deque[Future] = deque()
+    groups = min(_SECONDS_A_CALL / seconds, (len(indices) - done) / (4 * workers * lanes))
+    step = lanes * min(capacity // width, max(1, int(groups)))
+    calls = (indices[start : start + step] for start in range(done, len(indices), step))
+    pool = ThreadPoolExecutor(workers)
+    running: deque[tuple[np.ndarray, Future]] = deque()
     try:
         while True:
-            for start in islice(starts, 8 * workers - len(running)):
-                running.append(pool.submit(call, indices[start : start + step]))
+            for chosen in islice(calls, 8 * workers - len(running)):
+                running.append((chosen, pool.submit(call, chosen)))
             if not running:
                 return
-            chosen, piece = running.popleft().result()
-            yield chosen, piece
+            chosen, future = running.popleft()
+            yield chosen, joined(future.result())
             bar.update(len(chosen))
     finally:
         pool.shutdown(cancel_futures=True)
@@ -162,6 +198,7 @@ def run_replicates(
     shortcut: Shortcut | None = None,
     progress: bool | None = None,
     label: str = "",
+    devices: Devices | None = None,
 ) -> Any:
     """NumPy results of replicates 0 to `count` - 1, which do not depend on how they are batched."""
     width = min(width or default_width(working_bytes), count)
@@ -170,15 +207,18 @@ def run_replicates(
         f"{count:,} replicates, {width:,} at once,",
         "Ask for fewer, or for a smaller batch_size.",
     )
-    sizes = {"working_bytes": working_bytes, "output_bytes": output_bytes, "width": width}
+    sizes: Any = {"working_bytes": working_bytes, "output_bytes": output_bytes, "width": width}
+    devices = devices or Devices.of()
 
     def fill(results: Any, plan: Any, indices: np.ndarray) -> Any:
-        with closing(stream_replicates(replicate, plan, indices, bar, **sizes)) as stream:
+        with closing(
+            stream_replicates(replicate, plan, indices, bar, devices=devices, **sizes)
+        ) as stream:
             for chosen, piece in stream:
                 results = with_piece(results, count, chosen, piece)
         return results
 
-    with progress_bar(count, label, progress) as bar:
+    with progress_bar(count, label, False if devices.rank else progress) as bar:
         if shortcut is None or width == 1:
             return fill(None, plan, np.arange(count))
         results = fill(None, shortcut.plan, np.arange(count))

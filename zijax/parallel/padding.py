@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from zijax.models.rows import BLOCK_ROWS
+from zijax.models.rows import BLOCK_ROWS, Rows
 
 _CHUNK_ROWS = 16 * BLOCK_ROWS
 
@@ -22,12 +22,12 @@ def padded_size(size: int) -> int:
     return -(-size // step) * step
 
 
-def aligned_empty(*shape: int) -> Float[np.ndarray, "..."]:
+def aligned_empty(*shape: int, dtype: Any = np.float64) -> Float[np.ndarray, "..."]:
     """An array on a 64-byte boundary, which JAX can use on a CPU without copying it."""
-    count = math.prod(shape)
-    buffer = np.empty(count + 8)
-    start = -buffer.ctypes.data % 64 // 8
-    return buffer[start : start + count].reshape(shape)
+    length = math.prod(shape) * np.dtype(dtype).itemsize
+    buffer = np.empty(length + 64, np.uint8)
+    start = -buffer.ctypes.data % 64
+    return buffer[start : start + length].view(dtype).reshape(shape)
 
 
 def pad(values: Any, size: int, fill: float | None = None) -> Float[np.ndarray, "..."]:
@@ -47,3 +47,11 @@ def map_rows(function: Callable[..., Any], *arrays: Any) -> Any:
         for start in range(0, size, width)
     ]
     return jax.tree.map(lambda *chunks: np.concatenate(chunks, axis=-1)[..., :size], *results)
+
+
+def pad_rows(rows: Rows, size: int) -> Rows:
+    """With rows of weight zero."""
+    if size == rows.size:
+        return rows
+    padded = jax.tree.map(lambda array: pad(array, size).astype(array.dtype, copy=False), rows)
+    return padded.replace(weights=pad(rows.weights, size, 0))

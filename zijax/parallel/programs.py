@@ -62,6 +62,8 @@ def fingerprint(tree: Any) -> str:
         if isinstance(leaf, Program):
             digest.update(leaf.digest.encode())
         else:
+            if jax.dtypes.issubdtype(getattr(leaf, "dtype", float), jax.dtypes.prng_key):
+                leaf = jax.random.key_data(leaf)
             with np.errstate(over="ignore"):
                 digest.update(np.nan_to_num(np.asarray(leaf, np.float32)).tobytes())
     return digest.hexdigest()

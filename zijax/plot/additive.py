@@ -22,7 +22,7 @@ def _seen(problem: Problem, term: SmoothTerm) -> np.ndarray:
     recipe.require_functions()
     scope = Scope(problem.columns, recipe.functions, recipe.learned)
     covariates, options = arguments_of(parse_expression(term.text), scope)
-    used = problem.weights > 0
+    used = problem.counted
     if isinstance(by := options.get("by"), Factor):
         used &= by.codes == by.levels.index(str(term.level))
     return np.array(covariates)[:, used]

@@ -70,4 +70,28 @@ def describe_smoothing(fitted: Fitted) -> str:
     if not any(smoother.chosen):
         return "Smoothing parameters: given"
     partly = "" if all(smoother.chosen) else "given, or "
-    return f"Smoothing parameters: {partly}chosen by {_CRITERIA[smoother.criterion]}"
+    text = f"Smoothing parameters: {partly}chosen by {_CRITERIA[smoother.criterion]}"
+    trusting = (
+        ", which trusts the family's variance. If that is too small, so are the smooths' p values"
+    )
+    return text + trusting * (fitted.cov != "observed")
+
+
+def smoothing_notes(fitted: Fitted) -> list[str]:
+    problem, rule = fitted.problem, fitted.problem.specification.smoothing
+    if not (problem.smooths and any(problem.solver().smoother.chosen)):  # type: ignore[union-attr]
+        return []
+    if not fitted.converged:
+        escape = (
+            "If the main predictor hardly varies, a tie's slope has no finite estimate. Try '~ 1' "
+            "in its place, or a larger sp=."
+        )
+        return [escape] * bool(problem.ties)
+    rough = (
+        f"The fit has {fitted.maximum.df:.1f} effective parameters for {problem.nobs:g} "
+        "observations. GCV and UBRE overfit small samples, which spoils the errors and tests: use "
+        "smoothing='laplace'."
+    )
+    return [rough] * bool(
+        rule and rule.criterion != "laplace" and fitted.maximum.df > problem.nobs / 3
+    )

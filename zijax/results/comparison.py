@@ -37,6 +37,13 @@ def _log_scores(all_fitted: list[Fitted], folds: int, seed: int) -> dict[str, An
     return {"log_score": means, "delta_score": gaps, "delta_score_se": errors}
 
 
+def _marginal(fit: Fit) -> float:
+    try:
+        return fit.log_marginal_likelihood
+    except ModelError:  # it has none
+        return np.nan
+
+
 def compare(
     fits: Mapping[Any, Fit] | Sequence[Fit], *, folds: int | None = None, seed: int | None = None
 ) -> pd.DataFrame:
@@ -65,12 +72,7 @@ def compare(
         columns |= {name: values, f"delta_{name}": delta, f"{name}_weight": odds / odds.sum()}
     problems = [fitted_of(fit).problem for fit in fits.values()]
     if any(problem.smooths or problem.ties for problem in problems):
-        values = np.array(
-            [
-                np.nan if problem.specification.local else fit.log_marginal_likelihood
-                for problem, fit in zip(problems, fits.values(), strict=True)
-            ]
-        )
+        values = np.array(list(map(_marginal, fits.values())))
         columns["log_marginal_likelihood"] = values
         columns["delta_marginal"] = np.fmax.reduce(values) - values
     if folds is not None:

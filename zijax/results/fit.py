@@ -14,6 +14,7 @@ from zijax.inference import mixture, natural, profile
 from zijax.inference.delta import critical_value
 from zijax.inference.fitted import COVARIANCE_WORDS, Fitted
 from zijax.inference.smooths import require_smooths
+from zijax.parallel.devices import Devices
 from zijax.parallel.seeds import resolve_seed
 from zijax.results import storage
 from zijax.results.additive import Additive, describe_smoothing, smooth_sections
@@ -56,7 +57,7 @@ class Fit(Predictions, Diagnostics, LocalMethods, Additive):
     @property
     def nobs(self) -> int | float:
         """The number of observations: the rows used, each counted by its weight."""
-        total = float(self._fitted.problem.weights.sum())
+        total = self._fitted.problem.nobs
         return int(total) if total.is_integer() else total
 
     @property
@@ -92,6 +93,7 @@ class Fit(Predictions, Diagnostics, LocalMethods, Additive):
     def rows(self) -> np.ndarray:
         """The positions in the data of the rows used, which are those without missing values."""
         problem = self._fitted.problem
+        problem.require_rows("The list of rows")
         return np.arange(problem.size) if problem.positions is None else problem.positions.copy()
 
     @property
@@ -171,15 +173,16 @@ class Fit(Predictions, Diagnostics, LocalMethods, Additive):
         problem, tidy = self._fitted.problem, self.tidy()
         specification, model = problem.specification, problem.model
         observations = f"Observations: {self.nobs:,.12g}"
-        if self.nobs != problem.size:
-            observations += f", in {problem.size:,} weighted rows"
-        if dropped := problem.table_size - problem.size:
+        held = problem.streamed or problem
+        if self.nobs != held.size:
+            observations += f", in {held.size:,} weighted rows"
+        if dropped := held.table_size - held.size:
             observations += f" ({dropped:,} row{'s' * (dropped > 1)} with missing values dropped)"
         sections, smooths = [], smooth_sections(self._fitted)
         for part in model.parts:
             table, footer = tidy[(tidy["part"] == part) & ~problem.in_smooth], ""
             constant = problem.rows.designs[part] is None and part not in problem.rows.offsets
-            if constant and table["std_error"].notna().all():
+            if constant and (table["std_error"].notna().all() or self._fitted.cov == "none"):
                 with jax.enable_x64(True):
                     named = model.natural(part, table["estimate"].iloc[0])
                 footer = "" if named is None else f"{named[0]} = {float(named[1]):.5g}"
@@ -197,6 +200,8 @@ class Fit(Predictions, Diagnostics, LocalMethods, Additive):
         errors = f"Standard errors: {COVARIANCE_WORDS[self._fitted.cov]}"
         if self._fitted.cov == "cluster" and problem.clusters is not None:
             errors += f", {np.count_nonzero(problem.clusters.counts(problem.weights)):,} clusters"
+        elif problem.streamed and problem.streamed.clusters:
+            errors += f", {problem.streamed.clusters:,} clusters"
         if self._fitted.maximum.smoothing is not None:
             errors += ", with an allowance for the bias of smoothing"
         foot = [
@@ -221,6 +226,7 @@ class Fit(Predictions, Diagnostics, LocalMethods, Additive):
         smoothing: str | None = None,
         batch_size: int | None = None,
         progress: bool | None = None,
+        mesh: Any = None,
     ) -> Bootstrap:
         """Refit the model to resampled data.
 
@@ -235,6 +241,7 @@ class Fit(Predictions, Diagnostics, LocalMethods, Additive):
             batch_size: how many replicates are vectorized together; by default, what suits the
                 device and its memory. It does not change which data sets are drawn.
             progress: whether to show a bar; by default, once a run has lasted two seconds.
+            mesh: the devices that share the replicates, as in `zijax.fit`.
         """
         count = check_integer("replicates", replicates)
         if batch_size is not None:
@@ -245,8 +252,11 @@ class Fit(Predictions, Diagnostics, LocalMethods, Additive):
         if smoothing is not None:
             check_choice("smoothing", smoothing, ("held", "chosen"))
             require_smooths(self._fitted.problem, "smoothing parameters")
-        hold, seed = smoothing != "chosen", resolve_seed(seed)
-        return Bootstrap(self._fitted, count, seed, scheme, method, hold, batch_size, progress)
+        hold, devices = smoothing != "chosen", Devices.of(mesh)
+        seed = devices.gather(resolve_seed(seed))[0]
+        return Bootstrap(
+            self._fitted, count, seed, scheme, method, hold, batch_size, progress, devices
+        )
 
     def save(self, path: str | os.PathLike) -> None:
         """Write the fit, with the data that it used, to a file that `zijax.load` opens."""

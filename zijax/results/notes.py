@@ -4,7 +4,9 @@ import jax
 import numpy as np
 
 from zijax.inference.fitted import Fitted
-from zijax.inference.target import target_of
+from zijax.inference.target import Target
+from zijax.inference.ties import weak_slopes
+from zijax.results.additive import smoothing_notes
 from zijax.results.local import bandwidth_notes
 from zijax.solvers.status import Status
 
@@ -25,13 +27,13 @@ def _listed(names: list[str], limit: int = 8) -> str:
 
 
 def _boundary(fitted: Fitted, part: str, terms: str) -> str:
-    model, counted = fitted.problem.model, fitted.problem.weights > 0
+    model, counted = fitted.problem.model, fitted.problem.counted
     if part in fitted.problem.specification.locals:
         return (
             f"Boundary: the smooth {part} part adds nothing to the likelihood, so the data show no "
             "such inflation. Only a weak prior keeps its probability above zero. Leave it out."
         )
-    eta = target_of(fitted.problem, None).predictors(fitted)
+    eta = Target(fitted.problem.rows.select(slice(fitted.problem.size))).predictors(fitted)
     with jax.enable_x64(True):
         at_edge = np.asarray(model.at_edge(eta).get(part, False))  # type: ignore[arg-type]
     if np.any(at_edge & counted):
@@ -71,7 +73,11 @@ def fit_notes(fitted: Fitted) -> list[str]:
             )
     if not fitted.converged:
         reason = _FAILURES[fitted.status].format(steps=int(fitted.maximum.steps))
-        return [*notes, f"The fit did not converge: {reason}. Its numbers are not estimates."]
+        return [
+            *notes,
+            f"The fit did not converge: {reason}. Its numbers are not estimates.",
+            *smoothing_notes(fitted),
+        ]
     for part, limit in zip(problem.model.parts, fitted.maximum.limits, strict=True):
         terms = _listed(terms_of(part, fitted.undetermined) or problem.names[part])
         if limit == Status.BOUNDARY:
@@ -87,4 +93,10 @@ def fit_notes(fitted: Fitted) -> list[str]:
                 f"Not identified in the {part} part: {terms}. Other values fit equally well, so "
                 "these mean nothing alone. Simplify the model."
             )
-    return notes + bandwidth_notes(fitted)
+    for part, slope in weak_slopes(fitted) if fitted.status == Status.CONVERGED else []:
+        notes.append(
+            f"Weakly identified in the {part} part: {slope!r}. The data hardly show that what it "
+            "multiplies varies, so the slope, its error and that part's curve can be far off. Give "
+            "the part a formula of its own."
+        )
+    return notes + bandwidth_notes(fitted) + smoothing_notes(fitted)

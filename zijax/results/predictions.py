@@ -1,5 +1,6 @@
 """The methods of a fit that predict, and that average predictions into effects."""
 
+import os
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -11,8 +12,11 @@ from zijax.inference import effects, natural, prediction
 from zijax.inference.delta import Request
 from zijax.inference.fitted import Fitted
 from zijax.inference.prediction_intervals import predict_interval
+from zijax.parallel.devices import Devices
 from zijax.parallel.seeds import resolve_seed
 from zijax.simulation import responses
+from zijax.streaming import predictions as streamed
+from zijax.streaming.sources import source_of
 
 
 class Predictions:
@@ -41,7 +45,32 @@ class Predictions:
             trials: for a binomial family, each new row's number of trials: a number, a column
                 name or an array. By default, the sum of the response's two columns.
         """
+        if (source := source_of(data)) is not None:
+            return streamed.collect(self._fitted, source, kind, at, part, trials)
         return prediction.predict(self._fitted, data, kind, at, part, trials)
+
+    def write_predictions(
+        self,
+        path: str | os.PathLike,
+        data: Any,
+        kind: str | Iterable[str] = "mean",
+        *,
+        keep: str | Iterable[str] = (),
+        at: Any = None,
+        part: str | None = None,
+        trials: Any = None,
+        mesh: Any = None,
+    ) -> None:
+        """Stream Parquet files or a lazy frame through `predict`, into a Parquet file.
+
+        It has a row for each row of the data, in their order, and a column for each `kind`.
+
+        Args:
+            keep: columns of the data to copy, such as an identifier.
+            at: a number or a column name; so is `trials`.
+            mesh: with "all", each process writes its share of the data into the folder `path`.
+        """
+        streamed.write(self._fitted, path, data, kind, keep, at, part, trials, Devices.of(mesh))
 
     def predict_interval(
         self,

@@ -13,9 +13,10 @@ from zijax.families import FAMILIES, Family
 from zijax.formula.additive import SmoothingRule
 from zijax.formula.coding import Coding
 from zijax.formula.columns import Column, Factor
+from zijax.formula.indicators import without
 from zijax.formula.local import from_options, options_of
 from zijax.formula.parser import Terms
-from zijax.formula.problem import Problem
+from zijax.formula.problem import Problem, Streamed
 from zijax.formula.recipe import Recipe
 from zijax.formula.scaling import Scaling
 from zijax.formula.specification import Specification, resolve_family
@@ -24,7 +25,8 @@ from zijax.inference.fitted import COVARIANCES, Fitted, Starts
 from zijax.local.grid import Grid
 from zijax.models.banded import Banded
 from zijax.models.rows import Rows
-from zijax.parallel.padding import pad, padded_size
+from zijax.models.stacked import Stacked
+from zijax.parallel.padding import pad_rows, padded_size
 from zijax.results import archive
 from zijax.solvers.derivatives import log_likelihood
 from zijax.solvers.maximum import Influence, Maximum, Smoothing
@@ -32,8 +34,8 @@ from zijax.solvers.status import Status, labels_of
 
 KIND = "zijax fit"
 VERSION = 3
-"""Version 2 added "local", "grid", "smoothing" and banded designs. Version 3 added "tied", "rule"
-and the splines in "learned". The absence of any means none."""
+"""Version 2 added "local", "grid", "smoothing" and banded designs. Version 3 added "tied", "rule",
+"wide", "streamed", stacked designs and the splines in "learned". The absence of any means none."""
 
 
 def _write_column(column: Column | None) -> Any:
@@ -47,6 +49,8 @@ def _read_column(stored: Any) -> Any:
 
 
 def _write_design(design: Any) -> Any:
+    if isinstance(design, Stacked):
+        return {"narrow": design.narrow, "wide": list(map(_write_design, design.wide))}
     if not isinstance(design, Banded):
         return design
     return {key: getattr(design, key) for key in ("starts", "values", "steps", "width")}
@@ -55,6 +59,8 @@ def _write_design(design: Any) -> Any:
 def _read_design(stored: Any) -> Any:
     if not isinstance(stored, dict):
         return stored
+    if "narrow" in stored:
+        return Stacked(stored["narrow"], tuple(map(_read_design, stored["wide"])))
     return Banded(stored["starts"], stored["values"], tuple(stored["steps"]), stored["width"])
 
 
@@ -129,6 +135,7 @@ def save(fitted: Fitted, path: str | os.PathLike) -> None:
                 "transform": problem.scalings[part].transform,
                 "relations": problem.scalings[part].relations,
                 "redundant": problem.scalings[part].redundant,
+                "wide": problem.scalings[part].wide,
                 "limit": Status(int(limit)).label,
             }
             for part, limit in zip(problem.model.parts, maximum.limits, strict=True)
@@ -153,6 +160,7 @@ def save(fitted: Fitted, path: str | os.PathLike) -> None:
             "table_size": problem.table_size,
             "clusters": _write_column(problem.clusters),
             "cluster_name": problem.cluster_name,
+            "streamed": problem.streamed and problem.streamed._asdict(),
         },
         "estimate": {
             "coef": maximum.coef,
@@ -227,13 +235,15 @@ def _read_problem(
     return Problem(
         specification,
         recipe,
-        jax.tree.map(
-            lambda array: pad(array, length).astype(array.dtype, copy=False), rows
-        ).replace(weights=pad(rows.weights, length, 0)),
+        pad_rows(rows, length),
         size,
         {
             p: Scaling(
-                s["transform"], s["relations"], tuple(s["redundant"]), _read_grid(s.get("grid"))
+                s["transform"],
+                s["relations"],
+                tuple(s["redundant"]),
+                _read_grid(s.get("grid")),
+                tuple(s.get("wide", ())),
             )
             for p, s in parts.items()
         },
@@ -243,6 +253,7 @@ def _read_problem(
         int(data["table_size"]),
         _read_column(data["clusters"]),
         data["cluster_name"],
+        streamed=data.get("streamed") and Streamed(**data["streamed"]),
     )
 
 
@@ -255,13 +266,17 @@ def _check(fitted: Fitted, own_family: bool) -> None:
     if (
         fitted.cov not in COVARIANCES
         or widths != coef.size
-        or fitted.vcov.shape != (len(problem.labels),) * 2
-        or any(layouts[p].width != columns[p] for p in layouts if p not in smooth)
+        or len(fitted.se) != len(problem.labels)
+        or any(
+            without(layouts[p], problem.scalings[p].wide).width != columns[p]
+            for p in layouts
+            if p not in smooth
+        )
         or gridded != set(smooth)
         or bool(smooth or problem.smooths) != (fitted.maximum.smoothing is not None)
     ):
         raise ValueError("its parts do not agree")
-    if own_family and fitted.converged:
+    if own_family and fitted.converged and not problem.streamed:
         with jax.enable_x64(True):
             rows = jax.device_put(problem.rows).prepared_for(problem.model)
             loglik = float(log_likelihood(problem.model, rows, jax.device_put(coef)))

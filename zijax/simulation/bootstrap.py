@@ -16,8 +16,9 @@ from zijax.inference.local_curves import LocalPart
 from zijax.inference.points import by_points
 from zijax.inference.sandwich import unit_scores
 from zijax.inference.smooths import curve_weights, find_smooth
-from zijax.models.banded import dense
+from zijax.models.stacked import dense
 from zijax.parallel.compilation import quick_jit
+from zijax.parallel.devices import Devices
 from zijax.simulation import intervals
 from zijax.simulation.schemes import make_plan, run_plan
 from zijax.solvers.status import Status, labels_of, reached_supremum
@@ -53,10 +54,13 @@ class Bootstrap:
         hold: bool,
         batch_size: int | None,
         progress: bool | None,
+        devices: Devices,
     ):
         self._fitted, self.seed, (self.resample, self._clusters) = fitted, seed, scheme
         self._plan, self._held = make_plan(fitted, *scheme, seed, method, hold), hold
-        self._run = partial(run_plan, fitted, count=count, batch_size=batch_size, progress=progress)
+        self._run = partial(
+            run_plan, fitted, count=count, batch_size=batch_size, progress=progress, devices=devices
+        )
         reported = fitted.problem.transform
         transform: Any = reported
         if fitted.problem.specification.local is not None:

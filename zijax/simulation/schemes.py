@@ -11,6 +11,7 @@ from zijax.formula.problem import Problem
 from zijax.inference.fitted import Fitted, cluster_codes
 from zijax.models.rows import Rows
 from zijax.parallel.batches import Shortcut, run_replicates
+from zijax.parallel.devices import Devices
 from zijax.parallel.padding import pad, padded_size
 from zijax.parallel.seeds import key_of
 from zijax.simulation.resampling import Plan, Replicates, Urn, replicate
@@ -55,7 +56,7 @@ def _clusters(problem: Problem, cluster: Any) -> Factor | None:
 
 
 def _bytes_a_row(fitted: Fitted) -> int:
-    return 8 * (40 + 2 * fitted.maximum.coef.size)
+    return fitted.problem.rows.working_bytes
 
 
 def working_bytes(fitted: Fitted, rows: Rows) -> int:
@@ -87,6 +88,7 @@ def make_plan(
     hold: bool = True,
 ) -> Plan:
     fitted.require_converged("a bootstrap")
+    fitted.problem.require_rows("Resampling")
     problem, rows, urn = fitted.problem, fitted.problem.rows, None
     if resample != "parametric":
         codes = None if clusters is None else cluster_codes(problem, clusters)
@@ -107,7 +109,12 @@ def make_plan(
 
 
 def run_plan(
-    fitted: Fitted, plan: Plan, count: int, batch_size: int | None, progress: bool | None
+    fitted: Fitted,
+    plan: Plan,
+    count: int,
+    batch_size: int | None,
+    progress: bool | None,
+    devices: Devices,
 ) -> Replicates:
     width = len(plan.transform)
     drawn = 0 if plan.urn is None else plan.urn.units.size
@@ -125,4 +132,5 @@ def run_plan(
         ),
         progress=progress,
         label="bootstrap",
+        devices=devices,
     )

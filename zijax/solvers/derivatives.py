@@ -5,12 +5,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from zijax.families.base import Family
-from zijax.models.banded import Banded, dense
+from zijax.models.banded import Banded
 from zijax.models.rows import Coefficients, Design, Rows
-from zijax.numerics.arrays import Predictors, Values, once
+from zijax.models.stacked import Stacked, dense
+from zijax.numerics.arrays import Predictors, Values, cast, once
 
 Matrix = Float[Array, "coefficients coefficients"]
 
@@ -25,6 +26,14 @@ class Quadratic(NamedTuple):
     @property
     def finite(self) -> Bool[Array, ""]:
         return jnp.isfinite(self.value + jnp.sum(self.gradient) + jnp.sum(self.information))
+
+
+class Slope(NamedTuple):
+    """The same, with only the diagonal of the matrix."""
+
+    value: Float[Array, ""]
+    gradient: Coefficients
+    diagonal: Coefficients
 
 
 def row_derivatives(
@@ -58,6 +67,8 @@ def column_sums(design: Design | None, values: Values) -> Float[Array, " columns
     """X' v."""
     if isinstance(design, Banded):
         return design.sums(values)
+    if isinstance(design, Stacked):
+        return jnp.concatenate([column_sums(block, values) for block in design.blocks])
     return (
         jnp.sum(values)[None] if design is None else jnp.matmul(design, values, precision="highest")
     )
@@ -71,8 +82,13 @@ def cross_product(
         return column_sums(left, values)[:, None]
     if left is None:
         return column_sums(right, values)[None, :]
+    if isinstance(left, Stacked) or isinstance(right, Stacked):
+        lefts, rights = (getattr(design, "blocks", [design]) for design in (left, right))
+        return jnp.block([[cross_product(a, values, b) for b in rights] for a in lefts])
+    if isinstance(left, Banded) and isinstance(right, Banded):
+        return left.gram(values) if left is right else left.crossed(values, right)
     if isinstance(left, Banded):
-        return left.gram(values) if left is right else left.sums(dense(right) * values)
+        return left.sums(dense(right) * values)
     if isinstance(right, Banded):
         return right.sums(left * values).T
     return jnp.einsum("in,jn->ij", left * values, right, precision="highest")
@@ -95,22 +111,75 @@ def sum_rows(
     )
 
 
-def expand(model: Family, rows: Rows, coef: Coefficients) -> Quadratic:
-    """The log-likelihood of prepared rows around `coef`."""
+def _derivatives(block: Rows, model: Family, coef: Coefficients) -> tuple[Values, dict, dict]:
+    eta = block.predictors(model, coef)
+    value, first, second = row_derivatives(model.log_density, model.parts, block.response, eta)
+    return block.weigh(value), {part: first[part] for part in model.parts}, second
 
-    def of_block(block: Rows) -> Quadratic:
-        eta = block.predictors(model, coef)
-        value, first, second = row_derivatives(model.log_density, model.parts, block.response, eta)
-        gradient, hessian = sum_rows(block, {part: first[part] for part in model.parts}, second)
-        return Quadratic(jnp.sum(block.weigh(value)), gradient, -hessian)
 
-    return rows.total(of_block)
+def _expand(block: Rows, model: Family, coef: Coefficients) -> Quadratic:
+    values, first, second = _derivatives(block, model, coef)
+    gradient, hessian = sum_rows(block, first, second)
+    return Quadratic(jnp.sum(values), gradient, -hessian)
+
+
+def _expand_single(block: Rows, model: Family, coef: Coefficients) -> Quadratic:
+    return cast(_expand(*cast((block, model, coef), jnp.float32)), coef.dtype)
+
+
+def expand(model: Family, rows: Rows, coef: Coefficients, single: bool = False) -> Quadratic:
+    """The log-likelihood of prepared rows around `coef`.
+
+    With `single`, each block is computed in float32, and only their sum in the type of `coef`.
+    """
+    return rows.total(_expand_single if single else _expand, model, coef)
+
+
+def _slope(block: Rows, model: Family, coef: Coefficients) -> Slope:
+    values, first, second = _derivatives(block, model, coef)
+
+    def squared(leaf: Array) -> Array:
+        return leaf**2 if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
+
+    designs, squares = block.designs, jax.tree.map(squared, block.designs)
+    return Slope(
+        jnp.sum(values),
+        jnp.concatenate([column_sums(designs[p], block.weigh(first[p])) for p in first]),
+        -jnp.concatenate([column_sums(squares[p], block.weigh(second[p, p])) for p in first]),
+    )
+
+
+def slope(model: Family, rows: Rows, coef: Coefficients) -> Slope:
+    return rows.total(_slope, model, coef)
+
+
+def _log_likelihood(block: Rows, model: Family, coef: Coefficients) -> Float[Array, ""]:
+    return jnp.sum(block.weigh(model.log_density(block.response, block.predictors(model, coef))))
 
 
 def log_likelihood(model: Family, rows: Rows, coef: Coefficients) -> Float[Array, ""]:
     """The log-likelihood of prepared rows."""
-    return rows.total(
-        lambda b: jnp.sum(b.weigh(model.log_density(b.response, b.predictors(model, coef))))
+    return rows.total(_log_likelihood, model, coef)
+
+
+def _score_products(block: Rows, model: Family, coef: Coefficients) -> Matrix:
+    _, first, pairs = _derivatives(block, model, coef)
+    return sum_rows(block, first, {(a, b): first[a] * first[b] for a, b in pairs})[1]
+
+
+def score_products(model: Family, rows: Rows, coef: Coefficients) -> Matrix:
+    """The weighted sum of the outer products of the prepared rows' scores."""
+    return rows.total(_score_products, model, coef)
+
+
+def cluster_scores(
+    model: Family, rows: Rows, coef: Coefficients, clusters: Int[Array, " rows"], count: int
+) -> Float[Array, "coefficients clusters"]:
+    """The weighted sum of the scores of each cluster's prepared rows."""
+    first = _derivatives(rows, model, coef)[1]
+    members = Banded(clusters, jnp.ones((1, rows.size), coef.dtype), (0,), count)
+    return jnp.concatenate(
+        [cross_product(rows.designs[part], rows.weigh(first[part]), members) for part in first]
     )
 
 

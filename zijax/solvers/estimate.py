@@ -22,14 +22,23 @@ from zijax.solvers.chart import Chart, Point
 from zijax.solvers.constraint import Held
 from zijax.solvers.derivatives import Quadratic
 from zijax.solvers.em import expectation_maximization
+from zijax.solvers.first_order import Ascent, adam, lbfgs
 from zijax.solvers.likelihood import Likelihood
-from zijax.solvers.maximum import Maximum, Smoothing, along_flat, conclude, invert
+from zijax.solvers.maximum import (
+    Maximum,
+    Smoothing,
+    along_flat,
+    conclude,
+    conclude_without_hessian,
+    invert,
+)
 from zijax.solvers.newton import MAX_STEPS, Scalar, Solution, maximize
 from zijax.solvers.start import least_squares_start
 from zijax.solvers.status import Status
 
-METHODS = {"newton": MAX_STEPS, "em": 1000, "plain_em": 20_000}
+METHODS = {"newton": MAX_STEPS, "em": 1000, "plain_em": 20_000, "lbfgs": 5000, "adam": 5000}
 """Each method, with the number of steps that it is allowed by default."""
+FIRST_ORDER = ("lbfgs", "adam")
 
 
 class Smoother(eqx.Module):
@@ -68,6 +77,10 @@ class Solver(eqx.Module):
     """Whether the start is the estimate from similar data, and so will not overshoot."""
     smoother: Smoother | None = None
     ties: tuple[Tie, ...] = ()
+    single: bool = eqx.field(static=True, default=False)
+    """Whether Newton's method climbs in float32, and only finishes in float64."""
+    hessian: bool = eqx.field(static=True, default=True)
+    """Whether a first-order method ends with one, for the errors."""
 
     @classmethod
     def of(cls, method: str, max_steps: int | None = None, **options: Any) -> "Solver":
@@ -97,7 +110,7 @@ class Solver(eqx.Module):
         shrinkage = 0 if self.smoother is None else self.smoother.shrinkage
         for tie in self.ties:
             _, slopes, products = tie.places(model, rows)
-            columns = np.arange(max(span.stop for span in rows.spans(model).values()))
+            columns = np.arange(rows.width)
             shrinkage += 1e30 * ((columns >= slopes.start) & (columns < products.stop))
         return least_squares_start(model, rows, shrinkage)
 
@@ -113,11 +126,31 @@ class Solver(eqx.Module):
             jitter = (jitter + jnp.zeros_like(start))[~products_among(self.ties, model, rows)]
         return likelihood, likelihood.point(start) + jitter, units
 
+    def ascend(self, likelihood: Likelihood, start: Point) -> Ascent:
+        start = adam(likelihood, start) if self.method == "adam" else start
+        return lbfgs(likelihood, start, self.max_steps)
+
     def climb(self, likelihood: Likelihood, start: Point, held: Held | None = None) -> Solution:
         unit = likelihood.unit
-        if self.method == "newton" or held is not None:
-            objective = likelihood if held is None else held.restrict(likelihood, unit)
-            return maximize(objective, start, self.max_steps, unit, self.confirm)
+        if held is not None:
+            return maximize(held.restrict(likelihood, unit), start, self.max_steps, unit)
+        if self.method in FIRST_ORDER:
+            ascent = self.ascend(likelihood, start)
+            # The Hessian that the errors need also confirms the maximum, or mends a stall.
+            steps = jnp.where(ascent.status == Status.MAX_STEPS.value, 0, MAX_STEPS)
+            found = maximize(likelihood, ascent.point, steps, unit, vouched=True)
+            return found._replace(steps=ascent.steps + found.steps)
+        if self.single:
+            # Rounding hides gains below this, but not the step that would make them.
+            visible = 1e-3 + 1e-7 * likelihood.rows.weight / unit
+            rough = maximize(
+                likelihood.replace(single=True), start, self.max_steps, unit, least_gain=visible
+            )
+            left, arrived = self.max_steps - rough.steps, rough.status == Status.CONVERGED.value
+            found = maximize(likelihood, rough.coef, left, unit, least_gain=1e-6, vouched=arrived)
+            return found._replace(steps=rough.steps + found.steps)
+        if self.method == "newton":
+            return maximize(likelihood, start, self.max_steps, unit, self.confirm)
         return expectation_maximization(likelihood, start, self.max_steps, self.method == "em")
 
     def settle(self, likelihood: Likelihood, start: Point, held: Held | None = None) -> Solution:
@@ -126,18 +159,23 @@ class Solver(eqx.Module):
         return climb(start) if self.near else with_second_look(climb, start, likelihood.unit)
 
 
+def _offset_in_unit(rows: Rows, model: Rescaled) -> Rows:
+    main = model.parts[0]
+    return rows.replace(
+        offsets={k: v / model.unit if k == main else v for k, v in rows.offsets.items()}
+    )
+
+
 def in_own_units(model: Family, rows: Rows) -> tuple[Family, Rows, Coefficients]:
     """An equivalent problem whose predictors are all pure numbers, and its coefficients' units."""
     spans, main = rows.spans(model), model.parts[0]
-    units = jnp.ones(max(span.stop for span in spans.values()), rows.weights.dtype)
+    units = jnp.ones(rows.width, rows.weights.dtype)
     unit = model.main_unit(model.guess(rows.response, rows.weights, rows.offsets)[main])
     if unit is None:
         return model, rows, units
     unit = lax.stop_gradient(unit)
-    offsets = {
-        name: values / unit if name == main else values for name, values in rows.offsets.items()
-    }
-    return Rescaled(model, unit), rows.replace(offsets=offsets), units.at[spans[main]].set(unit)
+    rows = rows.mapped(_offset_in_unit, Rescaled(model, unit))
+    return Rescaled(model, unit), rows, units.at[spans[main]].set(unit)
 
 
 def with_second_look(
@@ -182,6 +220,10 @@ def estimate(
     if solver.smoother is not None:
         return solver.smoother.estimate(model, rows, start, solver)
     likelihood, start, units = solver.set_up(model, rows, start, jitter)
+    if not solver.hessian:
+        return conclude_without_hessian(likelihood, solver.ascend(likelihood, start)).in_units(
+            units
+        )
     if held is not None:
         gradient, chart = held.gradient * units, likelihood.chart
         held = held._replace(gradient=gradient if chart is None else gradient @ chart.linear)

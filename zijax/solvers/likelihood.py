@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from zijax.families.base import Family
 from zijax.models.rows import Coefficients, Rows
 from zijax.solvers.chart import Chart, Point
-from zijax.solvers.derivatives import Quadratic, expand, log_likelihood
+from zijax.solvers.derivatives import Quadratic, Slope, expand, log_likelihood, slope
 
 
 def typical_weight(rows: Rows) -> Float[Array, ""]:
@@ -29,6 +29,8 @@ class Likelihood:
     """The penalty is half the sum of this times the squared coordinates."""
     free: Any = None
     """0 for a coordinate that a climb must leave where it is, and else 1."""
+    single: bool = False
+    """Whether the derivatives of each block of rows are computed in float32."""
 
     def replace(self, **changes: Any) -> "Likelihood":
         return dataclasses.replace(self, **changes)
@@ -53,7 +55,7 @@ class Likelihood:
 
     def bare(self, point: Point) -> Quadratic:
         """The log-likelihood alone, by all the coefficients: the one pass over the rows."""
-        return expand(self.model, self.rows, self.coef(point))
+        return expand(self.model, self.rows, self.coef(point), self.single)
 
     def from_bare(self, point: Point, bare: Quadratic) -> Quadratic:
         value, gradient, information = (
@@ -66,6 +68,17 @@ class Likelihood:
             gradient = free * gradient
             information = free * information * free[:, None] + jnp.diag(self.unit * (1 - free))
         return Quadratic(value, gradient, information)
+
+    def slope(self, point: Point) -> Slope:
+        """Without the Hessian. A tie's share of the diagonal is rough."""
+        value, gradient, diagonal = slope(self.model, self.rows, self.coef(point))
+        if self.chart is not None:
+            jacobian = self.chart.jacobian(point)
+            gradient, diagonal = gradient @ jacobian, jnp.abs(diagonal) @ jacobian**2
+        if (ridge := self.ridge) is not None:
+            value, gradient = value - 0.5 * jnp.sum(ridge * point**2), gradient - ridge * point
+            diagonal = diagonal + ridge
+        return Slope(value, gradient if self.free is None else self.free * gradient, diagonal)
 
     def __call__(self, point: Point) -> Quadratic:
         return self.from_bare(point, self.bare(point))

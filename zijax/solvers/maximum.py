@@ -4,17 +4,23 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
+from zijax.families.base import Family
 from zijax.models.rows import Coefficients, Rows
 from zijax.numerics.arrays import epsilon
 from zijax.solvers.derivatives import Matrix
+from zijax.solvers.first_order import Ascent
 from zijax.solvers.likelihood import Likelihood
 from zijax.solvers.newton import Scalar, Solution, Spectrum
 from zijax.solvers.status import Status, first_status, reached_supremum
+
+_FLAT = 1e-5
+"""A curvature below this determines nothing."""
 
 
 class Influence(NamedTuple):
@@ -46,10 +52,13 @@ class Maximum(eqx.Module):
     covariance: Matrix
     """The inverse of the observed information, over the directions that are not flat.
 
-    With `smoothing`, the smoother's own covariance.
+    With `smoothing`, the smoother's own covariance. None if no Hessian was taken.
     """
     flat: Matrix
-    """The same over the flat directions: how loosely they hold each coefficient."""
+    """The same over the flat directions: how loosely they hold each coefficient.
+
+    Without a covariance, it is a vector that is 1 for each coefficient that ran off.
+    """
     status: Int[Array, ""]
     steps: Int[Array, ""]
     limits: Int[Array, " parts"]
@@ -72,6 +81,8 @@ class Maximum(eqx.Module):
 
     def in_units(self, units: Coefficients) -> "Maximum":
         """For coefficients that are `units` times these."""
+        if self.covariance is None:
+            return dataclasses.replace(self, coef=units * self.coef)
         squares, smoothing = units * units[:, None], self.smoothing
         if smoothing and (own := smoothing.influence):
             own = Influence(units * own.centre, squares * own.bread, squares * own.allowance)
@@ -94,7 +105,7 @@ class Maximum(eqx.Module):
 def invert(spectrum: Spectrum, unit: Scalar) -> tuple[Matrix, Matrix, Matrix]:
     """The regular and flat parts of the inverse information, and the projector on the flat."""
     curvatures, directions = spectrum.curvatures, spectrum.directions
-    threshold = max(1e-5, epsilon(curvatures) ** 0.4)
+    threshold = max(_FLAT, epsilon(curvatures) ** 0.4)
     is_flat = ~(curvatures > threshold)
 
     def outer(axes: Matrix, sizes: Array) -> Matrix:
@@ -112,16 +123,29 @@ def along_flat(spectrum: Spectrum, projector: Matrix, vector: Coefficients) -> C
     return jnp.sum(projector * (spectrum.scale * vector), axis=1) / spectrum.scale
 
 
+def _sides_seen(block: Rows, model: Family, coef: Coefficients) -> Int[Array, "parts 3"]:
+    """Whether a predictor is above zero in some row, below it, and at the edge of its range."""
+    eta = block.predictors(model, coef)
+    edges = model.at_edge(eta)
+    kinds = [[eta[p] > 0, eta[p] <= 0, edges.get(p, False)] for p in model.parts]
+    seen = jnp.array([[kind & (block.weights != 0) for kind in of] for of in kinds])
+    return seen.any(axis=-1).astype(jnp.int32)
+
+
+def _sides(likelihood: Likelihood, point: Coefficients, wanted: Any) -> Bool[Array, "3 parts"]:
+    """They cost a pass over the rows, which most fits can skip."""
+    model, rows, coef = likelihood.model, likelihood.rows, likelihood.coef(point)
+    has_edges = bool(jax.eval_shape(lambda: model.at_edge(rows.predictors(model, coef))))
+    unseen = jnp.zeros((len(model.parts), 3), jnp.int32)
+    return (
+        lax.cond(wanted | has_edges, lambda: rows.total(_sides_seen, model, coef), lambda: unseen).T
+        > 0
+    )
+
+
 def _limits(likelihood: Likelihood, solution: Solution, projector: Matrix) -> Int[Array, " parts"]:
-    model, rows, coef = likelihood.model, likelihood.rows, likelihood.coef(solution.coef)
-
-    def sides_seen(block: Rows) -> Array:
-        eta = block.predictors(model, coef)
-        edges = model.at_edge(eta)
-        kinds = [[eta[p] > 0, eta[p] <= 0, edges.get(p, False)] for p in model.parts]
-        return jnp.array([[k & (block.weights != 0) for k in of] for of in kinds]).any(axis=-1)
-
-    above, below, at_edge = rows.total(sides_seen).T
+    model = likelihood.model
+    above, below, at_edge = _sides(likelihood, solution.coef, jnp.trace(projector) > 1e-2)
     member = np.zeros((len(model.parts), solution.coef.size), projector.dtype)
     for row, span in zip(member, likelihood.spans.values(), strict=True):
         row[span] = 1
@@ -170,3 +194,22 @@ def conclude(likelihood: Likelihood, solution: Solution) -> Maximum:
         drift=drift,
         products=drift.size - solution.coef.size,
     )
+
+
+def conclude_without_hessian(likelihood: Likelihood, ascent: Ascent) -> Maximum:
+    """Only a coefficient that runs off alone can be seen to."""
+    model, reached = likelihood.model, reached_supremum(ascent.status)
+    flat = reached & (jnp.abs(ascent.local.diagonal) < _FLAT * likelihood.unit)
+    some, every = (
+        jnp.array([test(flat[span]) for span in likelihood.spans.values()])
+        for test in (jnp.any, jnp.all)
+    )
+    regressed = np.isin(model.parts, (model.parts[0], *model.inflation_parts))
+    limits = first_status(
+        (_sides(likelihood, ascent.point, False)[2], Status.BOUNDARY),
+        (~some, Status.CONVERGED),
+        (every | ~regressed, Status.BOUNDARY),
+        otherwise=Status.SEPARATION,
+    )
+    status = lax.select(reached, jnp.max(limits), ascent.status)
+    return Maximum(ascent.point, ascent.local.value, None, 1.0 * flat, status, ascent.steps, limits)  # type: ignore[arg-type]

@@ -124,12 +124,12 @@ def assess(
     unit: Scalar | float,
     radius: Scalar | float = _FIRST_RADIUS,
     stretch: Scalar | float = 1.0,
-    least_gain: float | None = None,
+    least_gain: Scalar | float | None = None,
 ) -> Verdict:
     """Newton's next step, and the two conditions that together mean convergence."""
     eps, spectrum = epsilon(coef), decompose(local.information, coef, unit)
     rounding = jnp.minimum(0.1 * eps * jnp.abs(local.value) / unit, 1e-6)
-    tolerance = jnp.maximum(least_gain or _least_gain(coef), rounding)
+    tolerance = jnp.maximum(_least_gain(coef) if least_gain is None else least_gain, rounding)
     proposal, available = _propose(
         coef, local.gradient / unit, spectrum, radius, stretch, tolerance
     )
@@ -154,11 +154,12 @@ def not_started(start: Coefficients) -> Solution:
 def maximize(
     objective: Callable[..., Any],
     start: Coefficients,
-    max_steps: int = MAX_STEPS,
+    max_steps: Int[Array, ""] | int = MAX_STEPS,
     unit: Scalar | float = 1.0,
     confirm: bool = False,
     memory: Any = None,
-    least_gain: float | None = None,
+    least_gain: Scalar | float | None = None,
+    vouched: Any = False,
 ) -> Solution:
     """Climb from `start`, in coordinates where a step of 1 changes a predictor by about 1.
 
@@ -169,8 +170,10 @@ def maximize(
     `objective(coef)` gives a `Quadratic`. One that solves an inner problem can keep its place:
     with `memory`, it is given that of the best point so far, and returns its own as well. Its
     value is then less exact, and needs a larger `least_gain` than the default of 1e-10.
+
+    A start is `vouched` for if another climb ended there. One evaluation can then confirm it.
     """
-    eps, least_gain = epsilon(start), least_gain or _least_gain(start)
+    eps, least_gain = epsilon(start), _least_gain(start) if least_gain is None else least_gain
 
     def advance(state: tuple) -> tuple:
         best, proposal, radius, stretch, steady, may_stop = state
@@ -192,7 +195,10 @@ def maximize(
         stretch = jnp.where(accepted & (ratio > 1.15), jnp.minimum(2 * stretch, 4), 1)
 
         verdict = assess(local, best.local, coef, unit, radius, stretch, least_gain)
-        steady, steps = jnp.where(accepted, verdict.steady, steady), best.steps + 1
+        steady, steps = (
+            jnp.where(accepted, verdict.steady | (first & vouched), steady),
+            best.steps + 1,
+        )
         arrived = steady & verdict.flat_ahead
         done = arrived & (may_stop | (steps >= max_steps) | (verdict.proposal.length < eps**0.6))
         status = first_status(

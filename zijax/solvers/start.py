@@ -7,6 +7,7 @@ from jax.scipy.linalg import block_diag
 
 from zijax.families.base import Family, Guess
 from zijax.models.rows import Coefficients, Rows
+from zijax.models.stacked import Stacked
 from zijax.numerics.arrays import epsilon
 from zijax.numerics.linear import solve_positive
 from zijax.solvers.derivatives import column_sums, cross_product
@@ -17,11 +18,22 @@ def least_squares_start(model: Family, rows: Rows, shrinkage: Any = 0) -> Coeffi
 
     `shrinkage` is a ridge for each coefficient, as a multiple of its column's sum of squares.
     """
+    if any(isinstance(design, Stacked) for design in rows.designs.values()):
+        return _from_narrow_columns(model, rows)
     guesses, main = model.guess(rows.response, rows.weights, rows.offsets), model.parts[0]
     coef = _regress(model, rows, guesses, shrinkage)
     if (refine := guesses[main].refine) is None:
         return coef
     return _regress(model, rows, guesses | refine(rows.predictors(model, coef)[main]), shrinkage)
+
+
+def _from_narrow_columns(model: Family, rows: Rows) -> Coefficients:
+    """The levels of a wide factor start at zero, since their Gram matrix may not fit."""
+    narrow = rows.replace(designs={p: getattr(d, "narrow", d) for p, d in rows.designs.items()})
+    found, coef = least_squares_start(model, narrow), jnp.zeros(rows.width, rows.weights.dtype)
+    for some, span in zip(narrow.spans(model).values(), rows.spans(model).values(), strict=True):
+        coef = coef.at[span.start : span.start + some.stop - some.start].set(found[some])
+    return coef
 
 
 def _regress(model: Family, rows: Rows, guesses: dict[str, Guess], shrinkage: Any) -> Coefficients:

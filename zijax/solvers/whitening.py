@@ -5,8 +5,8 @@ from jax import lax
 from jax.scipy.linalg import block_diag
 
 from zijax.families.base import Family
-from zijax.models.banded import dense
 from zijax.models.rows import Rows
+from zijax.models.stacked import dense
 from zijax.numerics import linear
 from zijax.numerics.arrays import epsilon
 from zijax.solvers.derivatives import Matrix, cross_product

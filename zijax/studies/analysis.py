@@ -47,6 +47,8 @@ class Analysis:
         self._specification.check_method(method)
         self._solver, self._functions = Solver.of(method, max_steps), check_functions(functions)
         self._cov, self._cluster = resolve_covariance(cov, cluster), cluster
+        if self._cov == "none":
+            raise ModelError("A study needs standard errors, so cov cannot be 'none'.")
         self._recipe: Recipe | None = None
 
     def __repr__(self) -> str:

@@ -19,7 +19,7 @@ from zijax.hypotheses.departures import covariate_terms, request_score
 from zijax.hypotheses.nesting import require_nested
 from zijax.hypotheses.result import Reference
 from zijax.hypotheses.score import Departure
-from zijax.hypotheses.wald import for_solver, quadratic_form, read_hypothesis, require_estimated
+from zijax.hypotheses.wald import for_solver, read_hypothesis, require_estimated, statistic_of
 from zijax.simulation.ratio_bootstrap import (
     SMOOTH_REPLICATES,
     ratio_of,
@@ -79,11 +79,9 @@ class _Wald(eqx.Module):
     values: Any
 
     def __call__(self, fits: list[Solved], *_: Any) -> Scalar:
-        (fit,), gradients = fits, self.gradients
-        gaps = gradients @ fit.maximum.coef - self.values
-        statistic = quadratic_form(gaps, gradients @ fit.covariance @ gradients.T)
-        # As a coefficient runs off, its error grows faster.
-        return jnp.where(fit.maximum.undetermined(gradients).any(), 0, statistic)
+        (fit,) = fits
+        # As a coefficient runs off, its error grows faster, so the statistic tends to 0.
+        return statistic_of(fit.maximum, fit.covariance, self.gradients, self.values, 0)
 
 
 class _Ratio(eqx.Module):

@@ -6,7 +6,7 @@ import os
 import time
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import closing
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -14,6 +14,7 @@ import numpy as np
 from zijax.errors import ModelError, check_flag, check_integer, check_level, warn
 from zijax.formula.table import read_numbers
 from zijax.parallel.batches import default_width, progress_bar, stream_replicates
+from zijax.parallel.devices import Devices
 from zijax.parallel.memory import require_memory
 from zijax.parallel.programs import compiler_versions
 from zijax.parallel.seeds import resolve_seed
@@ -31,6 +32,17 @@ from zijax.studies.tables import RESERVED, grid_label
 _SECONDS_BETWEEN_SAVES = (2.0, 60.0)
 
 Job = tuple[Stage, dict[Any, float]]
+
+
+class _Runner(NamedTuple):
+    batch_size: int | None
+    devices: Devices
+
+    def stream(self, job: Job, indices: np.ndarray, bar: Any) -> Any:
+        stage, changes = job
+        width = self.batch_size or default_width(stage.bytes["working_bytes"], stage.lanes)
+        options: Any = {"width": width, "devices": self.devices, **stage.bytes}
+        return closing(stream_replicates(run_replicate, stage.at(changes), indices, bar, **options))
 
 
 def _read_grid(grid: Any) -> dict[Any, list[float]]:
@@ -84,19 +96,7 @@ def _new_record(protocol: Protocol, jobs: list[Job], grid: dict, seed: int, coun
     return Record(json.loads(json.dumps(design, default=np.generic.item)), code, cells)
 
 
-def _stream(job: Job, indices: np.ndarray, bar: Any, batch_size: int | None) -> Any:
-    stage, changes = job
-    width = batch_size or default_width(stage.bytes["working_bytes"], stage.lanes)
-    return closing(
-        stream_replicates(
-            run_replicate, stage.at(changes), indices, bar, width=width, **stage.bytes
-        )
-    )
-
-
-def _resume(
-    record: Record, jobs: list[Job], checkpoint: Checkpoint, batch_size: int | None
-) -> None:
+def _resume(record: Record, jobs: list[Job], checkpoint: Checkpoint, runner: _Runner) -> None:
     """Load the stored replicates, and run one of each cell again to be sure that they are ours."""
     checkpoint.require_same(record, header := checkpoint.header())
     checkpoint.fill(record)
@@ -104,7 +104,7 @@ def _resume(
     compared = ("loglik", "test") + ("statistic",) * (record.code != header.code)
     for cell, job in zip(record.cells, jobs, strict=True):
         chosen = np.flatnonzero(cell.done)[:1]
-        with progress_bar(1, "", False) as bar, _stream(job, chosen, bar, batch_size) as stream:
+        with progress_bar(1, "", False) as bar, runner.stream(job, chosen, bar) as stream:
             again = [job[0].finished(piece) for _, piece in stream]
         if not all(
             np.allclose(values, cell.results[key][chosen], 1e-5, 1e-5, equal_nan=True)
@@ -116,7 +116,7 @@ def _resume(
 
 
 def _run(
-    record: Record, jobs: list[Job], checkpoint: Checkpoint | None, batch_size: int | None, bar: Any
+    record: Record, jobs: list[Job], checkpoint: Checkpoint | None, runner: _Runner, bar: Any
 ) -> None:
     began = saved = time.monotonic()
     for number, (cell, job) in enumerate(zip(record.cells, jobs, strict=True)):
@@ -128,7 +128,7 @@ def _run(
                 stored[:] = cell.done
 
         try:
-            with _stream(job, np.flatnonzero(~cell.done), bar, batch_size) as stream:
+            with runner.stream(job, np.flatnonzero(~cell.done), bar) as stream:
                 for indices, piece in stream:
                     cell.add(indices, job[0].finished(piece))
                     now = time.monotonic()
@@ -158,6 +158,7 @@ def study(
     checkpoint: str | os.PathLike | None = None,
     batch_size: int | None = None,
     progress: bool | None = None,
+    mesh: Any = None,
 ) -> Study:
     """Draw data from a scenario and analyse them, `replicates` times in each cell.
 
@@ -179,6 +180,7 @@ def study(
         checkpoint: a folder that keeps finished replicates. The same call resumes from it.
         batch_size: how many replicates are vectorized together; by default what suits the device.
         progress: whether to show a bar; by default, once a run has lasted two seconds.
+        mesh: the devices that share the replicates, as in `zijax.fit`.
 
     Returns:
         The results. After Ctrl-C they hold what was finished, and `complete` is False.
@@ -198,7 +200,8 @@ def study(
     folder = None if checkpoint is None else Checkpoint(checkpoint)
     if seed is None and folder is not None and folder.exists:
         seed = folder.header().design["seed"]
-    seed, axes = resolve_seed(seed), _read_grid(grid)
+    runner = _Runner(batch_size, devices := Devices.of(mesh))
+    seed, axes = devices.gather(resolve_seed(seed))[0], _read_grid(grid)
     points = [dict(zip(axes, point, strict=True)) for point in itertools.product(*axes.values())]
     sizes = world.sizes(list(n) if isinstance(n, Iterable) and not isinstance(n, str) else n)
     stages = [prepare(world.at_size(size, seed), protocol, seed) for size in sizes]
@@ -213,12 +216,16 @@ def study(
     if idle := [key for key in axes if stages[0].is_idle(key, points)]:
         raise ModelError(f"The grid varies {idle[0]!r}, but no part of the truth depends on it.")
     if folder is not None:
+        devices.require_same("the checkpoint that they see", lambda: Checkpoint(checkpoint).exists)
         if folder.exists:
-            _resume(record, jobs, folder, batch_size)
-        folder.begin(record)
+            _resume(record, jobs, folder, runner)
+        devices.gather(None)  # all have read it before the first process, alone, writes
+        if devices.rank == 0:
+            folder.begin(record)
+    folder, progress = (None, False) if devices.rank else (folder, progress)
     try:
         with progress_bar(count * len(jobs), "study", progress, record.finished) as bar:
-            _run(record, jobs, folder, batch_size, bar)
+            _run(record, jobs, folder, runner, bar)
     except KeyboardInterrupt:
         if not record.finished:
             raise

@@ -13,7 +13,7 @@ from zijax.errors import ModelError, check_choice
 from zijax.families import Family
 from zijax.inference.prediction import check_request, quantity
 from zijax.local.smoother import LocalSmoother
-from zijax.models.banded import dense
+from zijax.models.stacked import dense
 from zijax.numerics.arrays import Predictors, Values
 from zijax.simulation.resampling import report
 from zijax.solvers.status import reached_supremum

@@ -1,0 +1,120 @@
+"""Several devices and several real processes, on loopback, give the answers of one."""
+
+import json
+import socket
+import subprocess
+import sys
+import time
+from contextlib import contextmanager
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+import worker
+from scipy.special import expit
+from worker import FORMULA, SCENARIO, estimates, numbers
+
+import zijax as zj
+from zijax.streaming import sample, survey
+
+ROWS = 12_301
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    """Five files of unequal size, sorted by x, of which only the fourth has one of the sites."""
+    for module in (sample, survey):
+        monkeypatch.setattr(module, "SIZE", worker.SAMPLE_ROWS)
+    rng = np.random.default_rng(3)
+    x, z = np.sort(rng.normal(size=ROWS)), rng.normal(size=ROWS)
+    y = rng.poisson(np.exp(1 + 0.3 * x)) * (rng.uniform(size=ROWS) > expit(z - 1))
+    site = np.where(np.arange(ROWS) // 40 == 200, "alp", rng.choice(["dale", "bay"], ROWS))
+    frame = pd.DataFrame({"y": y, "x": x, "z": z, "site": site, "group": np.arange(ROWS) % 97})
+    for name in ("data", "bad"):
+        (tmp_path / name).mkdir()
+        for k, rows in enumerate(np.split(np.arange(ROWS), [1100, 5000, 7000, 12_000])):
+            frame.iloc[rows].to_parquet(tmp_path / name / f"{k}.parquet", index=False)
+    (tmp_path / "bad" / "3.parquet").write_text("no table")
+    frame.to_parquet(tmp_path / "all.parquet", row_group_size=7000)
+    zj.fit("y ~ x | z", frame[::31]).save(tmp_path / "fit")
+    return tmp_path
+
+
+@contextmanager
+def started(job, folder, count, devices=1):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    commands = ([job, folder, rank, count, devices, port] for rank in range(count))
+    processes = [
+        subprocess.Popen([sys.executable, worker.__file__, *map(str, c)]) for c in commands
+    ]
+    try:
+        yield processes
+    finally:
+        for process in processes:
+            process.kill()
+            process.wait()
+
+
+def run(job, folder, count, devices=1):
+    with started(job, folder, count, devices) as processes:
+        assert [process.wait(400) for process in processes] == [0] * count
+    return [json.loads((folder / f"{job}-{rank}.json").read_text()) for rank in range(count)]
+
+
+def assert_equal(found, expected):
+    np.testing.assert_allclose(found, expected, rtol=1e-8, atol=1e-10)
+
+
+def test_three_local_devices(folder):
+    (found,), frame = run("local", folder, 1, devices=3), pd.read_parquet(folder / "data")
+    assert_equal(found["fit"], numbers(zj.fit(FORMULA, frame)))
+    assert_equal(found["given"], numbers(zj.fit(FORMULA, frame[:1001])))
+    assert_equal(found["files"], numbers(zj.fit(FORMULA, folder / "data", cluster="group")))
+    assert_equal(found["draws"], zj.load(folder / "fit").bootstrap(101, seed=1).draws)
+    assert_equal(found["study"], estimates(zj.study(SCENARIO, 40, 50, seed=1)))
+
+
+@pytest.mark.parametrize("count", [2, 3])
+def test_processes_share_the_files(count, folder):
+    found, fit = run("hosts", folder, count), zj.fit(FORMULA, folder / "data", cluster="group")
+    assert sorted(number for own in found for number in own["opened"]) == [0, 1, 2, 3, 4]
+    for own in found:
+        assert_equal(own["files"], numbers(fit))
+        assert_equal(own["one file"], numbers(zj.fit(FORMULA, folder / "all.parquet")))
+        assert "3.parquet" in own["bad"]
+        assert "processes differ" in own["apart"]
+        if count == 2:
+            assert_equal(own["fit"], numbers(zj.fit(FORMULA, pd.read_parquet(folder / "data"))))
+            assert_equal(
+                own["draws"], zj.load(folder / "fit").bootstrap(101, found[0]["seed"]).draws
+            )
+    written = pd.read_parquet(folder / f"out-{count}").sort_values("x")
+    assert_equal(written["mean"], fit.predict(folder / "data"))
+
+
+def test_a_killed_process_ends_the_others_and_the_study_resumes_on_fewer(tmp_path):
+    with started("study", tmp_path, 3) as processes:
+        deadline = time.monotonic() + 400
+        while not list(tmp_path.glob("study/replicates-*")):
+            assert time.monotonic() < deadline
+            assert all(process.poll() is None for process in processes)
+            time.sleep(0.2)
+        processes[1].kill()
+        assert all(process.wait(60) != 0 for process in processes)
+    first, second = run("study", tmp_path, 2)
+    assert first == second
+    assert first["done"] > 0
+    alone = zj.study(SCENARIO, 40, first["done"] + 77, seed=1, progress=False)
+    assert_equal(first["study"], estimates(alone)[-400:])
+    assert_equal(estimates(zj.load(tmp_path / "study")), estimates(alone))
+
+
+def test_one_given_device_and_bad_meshes(data):
+    expected = zj.fit("y ~ x | z", data).coef
+    assert_equal(zj.fit("y ~ x | z", data, mesh=jax.devices()[0]).coef, expected)
+    for mesh in ("gpu", [], 2, jax.devices() * 2):
+        with pytest.raises(ValueError, match="mesh must be"):
+            zj.fit("y ~ x", data, mesh=mesh)

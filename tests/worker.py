@@ -1,0 +1,91 @@
+"""One process of test_devices.py: python worker.py JOB FOLDER RANK PROCESSES DEVICES PORT."""
+
+import json
+import sys
+import warnings
+from pathlib import Path
+
+import jax
+import numpy as np
+import pandas as pd
+
+import zijax as zj
+from zijax.streaming import sample, sources, survey
+
+FORMULA = "y ~ bs(x, df=4) + site | z"
+SAMPLE_ROWS = 700
+SCENARIO = zj.Scenario(
+    "y ~ x",
+    coef={"main": [1, 0.5]},
+    covariates=lambda key, n: {"x": jax.random.uniform(key, (n,))},
+)
+
+
+def numbers(fit):
+    return [*fit.coef, *fit.se, fit.loglik, fit.nobs]
+
+
+def estimates(study):
+    return study.replicates()["estimate"].tolist()
+
+
+def local(folder):
+    frame, fit = pd.read_parquet(folder / "data"), zj.load(folder / "fit")
+    two = jax.make_mesh((2, 1), ("a", "b"), devices=jax.devices()[1:])
+    return {
+        "fit": numbers(zj.fit(FORMULA, frame)),
+        "given": numbers(zj.fit(FORMULA, frame[:1001], mesh=two)),
+        "files": numbers(zj.fit(FORMULA, folder / "data", cluster="group")),
+        "draws": fit.bootstrap(101, seed=1).draws.to_numpy().tolist(),
+        "study": estimates(zj.study(SCENARIO, 40, 50, seed=1, batch_size=4)),
+    }
+
+
+def hosts(folder):
+    opened, open_file = set(), sources.Parquet._open
+    sources.Parquet._open = lambda self, k: opened.add(k) or open_file(self, k)
+    fit = zj.fit(FORMULA, folder / "data", cluster="group", mesh="all")
+    found = {"files": numbers(fit), "opened": sorted(opened)}
+    found["one file"] = numbers(zj.fit(FORMULA, folder / "all.parquet", mesh="all"))
+    fit.write_predictions(
+        folder / f"out-{jax.process_count()}", folder / "data", keep="x", mesh="all"
+    )
+    for name, data in (
+        ("bad", folder / "bad"),
+        ("apart", folder / f"data/{jax.process_index()}.parquet"),
+    ):
+        try:
+            zj.fit(FORMULA, data, mesh="all")
+        except ValueError as error:
+            found[name] = str(error)
+    if jax.process_count() == 2:
+        found["fit"] = numbers(zj.fit(FORMULA, pd.read_parquet(folder / "data"), mesh="all"))
+        boot = zj.load(folder / "fit").bootstrap(101, mesh="all")
+        return found | {"draws": boot.draws.to_numpy().tolist(), "seed": boot.seed}
+    return found
+
+
+def study(folder):
+    """Endless, unless an earlier run has left replicates; then it adds a few to those."""
+    checkpoint = folder / "study"
+    done = len(estimates(zj.load(checkpoint))) // 2 if checkpoint.exists() else 3_000_000
+    results = zj.study(
+        SCENARIO, 40, done + 77, seed=1, checkpoint=checkpoint, mesh="all", progress=False
+    )
+    return {"done": done, "study": estimates(results)[-400:]}
+
+
+if __name__ == "__main__":
+    job, folder, rank, count, devices, port = sys.argv[1:3] + list(map(int, sys.argv[3:]))
+    warnings.simplefilter("error", zj.FitWarning)
+    jax.config.update("jax_disable_most_optimizations", True)
+    jax.config.update("jax_num_cpu_devices", devices)
+    sample.SIZE = survey.SIZE = SAMPLE_ROWS
+    if count > 1:
+        address = f"127.0.0.1:{port}"
+        jax.distributed.initialize(
+            address, count, rank, coordinator_bind_address=address, heartbeat_timeout_seconds=10
+        )
+    Path(folder, f"{job}-{rank}.json").write_text(
+        json.dumps(globals()[job](Path(folder)), default=np.generic.item)
+    )

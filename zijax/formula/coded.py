@@ -1,0 +1,44 @@
+"""Other rows, coded and scaled as the fitted ones were."""
+
+from typing import Any
+
+import numpy as np
+
+from zijax.formula.columns import Numbers
+from zijax.formula.designs import require_room
+from zijax.formula.indicators import indicators, without
+from zijax.formula.local import warn_outside
+from zijax.formula.problem import Problem
+from zijax.formula.recipe import Selection
+from zijax.formula.scaling import scaled
+from zijax.models.stacked import Stacked
+from zijax.models.ties import tied_designs
+
+
+def designs_for(
+    problem: Problem, selection: Selection
+) -> tuple[dict[str, Any], dict[str, Numbers], dict[tuple[str, str], int]]:
+    """The designs and offsets, and for each term that is no longer redundant, a row to show it."""
+    (values, offsets), scalings = problem.recipe.compute(selection), problem.scalings
+    narrow = {p: without(layout, scalings[p].wide) for p, layout in problem.recipe.layouts.items()}
+    require_room(narrow, 2 * selection.size)
+    broken = {}
+    designs: dict[str, Any] = dict.fromkeys(problem.model.parts)
+    for part, layout in narrow.items():
+        if problem.rows.designs[part] is None:
+            continue
+        design, scaling = np.empty((layout.width, selection.size)), scalings[part]
+        layout.fill(design, values)
+        if scaling.grid is not None:
+            warn_outside(scaling.grid, design, layout.names)
+        elif scaling.redundant:
+            sizes = np.abs(scaling.relations.T) @ np.abs(design)
+            apart = np.abs(scaling.relations.T @ design) > 1e-6 * sizes + 1e-9
+            for column, rows in zip(scaling.redundant, apart, strict=True):
+                if rows.any():
+                    broken[part, layout.names[column]] = int(np.argmax(rows))
+        designs[part] = scaled(scaling.coder, design)
+        if scaling.wide:
+            wide = indicators(problem.recipe.layouts[part], scaling.wide, values)
+            designs[part] = Stacked(designs[part], wide)
+    return tied_designs(problem.ties, designs, offsets, selection.size), offsets, broken

@@ -1,0 +1,138 @@
+"""`fit_many`: learn the design once, and fit it to every response."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from zijax.errors import ModelError, check_flag, check_integer, warn
+from zijax.families import Family
+from zijax.formula.binding import bind, parse_parts
+from zijax.formula.columns import Column
+from zijax.formula.parser import right_side
+from zijax.formula.specification import Inflation, resolve_family, specify
+from zijax.formula.table import Table
+from zijax.hypotheses import wald
+from zijax.inference.delta import critical_value
+from zijax.inference.fitted import cluster_codes, resolve_covariance
+from zijax.inference.solving import solver_for
+from zijax.many.responses import Responses
+from zijax.many.running import Plan, run
+from zijax.many.tables import tidy
+from zijax.parallel.devices import Devices
+from zijax.solvers.estimate import Solver
+from zijax.solvers.status import Status, reached_supremum
+
+_RESPONSE, _FAILURES = "(response)", "(failures)"
+
+
+class _WithResponse(Table):
+    """The data, and a stand-in for the response that lets the design be learned once."""
+
+    def __init__(self, table: Table, added: dict[str, Column]):
+        vars(self).update(vars(table))
+        self._added, self.names = added, [*table.names, *added]
+
+    def column(self, name: str) -> Column:
+        return self._added[name] if name in self._added else super().column(name)
+
+
+def fit_many(
+    formula: str,
+    data: Any,
+    responses: Any,
+    *,
+    names: Sequence[Any] | None = None,
+    family: str | Family = "poisson",
+    inflate: Inflation = None,
+    hurdle: Inflation = None,
+    truncate: float | Iterable[float] | None = None,
+    dispersion: str | None = None,
+    zero_link: str = "logit",
+    form: str = "mixture",
+    weights: Any = None,
+    trials: Any = None,
+    method: str = "newton",
+    cov: str | None = None,
+    cluster: Any = None,
+    functions: Mapping[str, Callable] | None = None,
+    max_steps: int | None = None,
+    smoothing: Any = None,
+    test: Any = None,
+    level: float = 0.95,
+    batch_size: int | None = None,
+    progress: bool | None = None,
+    mesh: Any = None,
+) -> pd.DataFrame:
+    """Fit one model to each of many responses. The other arguments are those of `zijax.fit`.
+
+    Args:
+        formula: one-sided, such as "~ x + offset(log(depth)) | z".
+        responses: rows × responses, as an array, a SciPy sparse matrix or a frame; or the names of
+            columns of the data. A missing value drops that row for that response alone.
+        names: of the responses; by default their columns' names or numbers.
+        trials: for a binomial family: a number, a column name or an array; 1 by default.
+        test: a hypothesis as for `wald_test`, such as "a = 0, zero.a = 0", to test in each.
+        batch_size: how many responses are vectorized together; by default what suits the device.
+
+    Returns:
+        A row for each response and coefficient, as in `Fit.tidy`, with the response's `loglik`,
+        `df`, `nobs` and `status`. `p_adjusted` holds the false discovery rate over the responses
+        (Benjamini and Hochberg, 1995). With `test`, there are also `test_statistic`,
+        `test_p_value` and `test_p_adjusted`.
+    """
+    table, plain, devices = Table(data), Solver.of(method, max_steps), Devices.of(mesh)
+    columns, cov = Responses.of(responses, table, names), resolve_covariance(cov, cluster)
+    check_flag("progress", progress, optional=True)
+    critical_value(level)
+    if cov == "none" or (trials is not None and not resolve_family(family).has_trials):
+        raise ModelError("fit_many takes no cov='none', and trials= only for a binomial family.")
+    left = f"`{_RESPONSE}`" if trials is None else f"cbind(`{_RESPONSE}`, `{_FAILURES}`)"
+    specification = specify(
+        f"{left} ~ {right_side(formula, 'formula')}",
+        family, inflate, hurdle, truncate, dispersion, zero_link, form, smoothing,
+    )  # fmt: skip
+    specification.refuse_local("fit_many", "Use s() there.")
+    example = specification.model.support.example
+    added: dict[str, Any] = {_RESPONSE: np.full(table.size, example)}
+    if trials is not None:
+        given = np.full(table.size, trials) if isinstance(trials, Real) else trials
+        added[_FAILURES] = np.subtract(table.named_or_aligned(given, "trials"), example)  # type: ignore[arg-type]
+    reserved = [v for v in (weights, cluster, trials, *columns.in_data) if isinstance(v, str)]
+    with_response = _WithResponse(table, added)
+    parts = parse_parts(specification, with_response, reserved)
+    problem = bind(specification, with_response, weights, cluster, functions, parts, whole=False)
+    if used := set(columns.in_data) & set(problem.columns):
+        raise ModelError(f"The response {used.pop()!r} is also among the predictors.")
+    hypothesis = None
+    if test is not None:
+        matrix, values = wald.read_hypothesis(test, None, problem.labels)
+        wald.require_estimated(problem, matrix)
+        hypothesis = wald.for_solver(problem, matrix, values)
+    plan = Plan(
+        problem.model,
+        problem.rows,
+        None,
+        solver_for(problem, plain, cov, None, 1),
+        problem.transform,
+        problem.clusters and cluster_codes(problem, problem.clusters),
+        hypothesis,
+        cov != "observed",
+    )
+    width = None if batch_size is None else check_integer("batch_size", batch_size)
+    found = run(plan, problem, columns, table, width, progress, devices)
+    status, count = found.fit.status, len(columns.names)
+    if odd := np.sum(status != Status.CONVERGED):
+        failed = np.sum(~reached_supremum(status))
+        warn(
+            f"Of {count:,} responses, {failed:,} failed and {odd - failed:,} ended at a boundary, "
+            "separated or unidentified. See the status column; what they leave open has no error."
+        )
+    if problem.redundant.any():
+        part, term = problem.labels[np.argmax(problem.redundant)]
+        warn(
+            f"The {part} term {term!r} is redundant, so its coefficient is NaN for every response."
+        )
+    return tidy(problem, columns.names, found, level, len(hypothesis[0]) if hypothesis else 0)

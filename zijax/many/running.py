@@ -1,0 +1,114 @@
+"""Fit each response on the batch runner."""
+
+from contextlib import closing
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int
+
+from zijax.errors import DataError
+from zijax.families import Family
+from zijax.formula.problem import Problem
+from zijax.formula.table import Table
+from zijax.hypotheses import wald
+from zijax.inference.sandwich import sandwich
+from zijax.many.responses import Responses, Slab
+from zijax.models.rows import Rows
+from zijax.numerics import hardware
+from zijax.parallel.batches import default_width, progress_bar, stream_replicates, with_piece
+from zijax.parallel.devices import Devices
+from zijax.parallel.padding import pad
+from zijax.simulation.resampling import Replicates, report
+from zijax.solvers.estimate import Solver, estimate
+
+_CPU_SLAB_BYTES = 2**25
+
+
+class Plan(eqx.Module):
+    model: Family
+    rows: Rows
+    slab: Any
+    solver: Solver
+    transform: Any
+    clusters: Any
+    hypothesis: Any
+    robust: bool = eqx.field(static=True)
+
+
+class Result(NamedTuple):
+    fit: Replicates
+    nobs: Array
+    df: Array
+    statistic: Array | None
+
+
+def _fit_one(plan: Plan, index: Int[Array, ""]) -> Result:
+    model, y = plan.model, plan.slab[index]
+    missing = jnp.isnan(y) | (plan.rows.weights == 0)
+    rows = plan.rows.replace(
+        response=jnp.where(missing, plan.rows.response, y),
+        weights=jnp.where(missing, 0, plan.rows.weights),
+    )
+    maximum = estimate(model, rows, None, plan.solver)
+    covariance = (
+        sandwich(model, rows, maximum, plan.clusters) if plan.robust else maximum.covariance
+    )
+    statistic = None
+    if plan.hypothesis is not None:
+        gradients, values = plan.hypothesis
+        statistic = wald.statistic_of(maximum, covariance, gradients, values, jnp.nan)
+    fit = report(maximum, covariance, plan.transform)
+    return Result(fit, rows.weight, jnp.asarray(maximum.df), statistic)
+
+
+def _checked_slab(problem: Problem, responses: Responses, chosen: slice, table: Table) -> Slab:
+    slab, support = responses.slab(chosen), problem.model.support
+    slab = slab if problem.positions is None else slab[:, problem.positions]
+    trials = np.asarray(problem.rows.offsets.get("trials", [np.inf]))[: problem.size]
+    wrong = ~(np.isnan(slab) | (support.contains(slab) & (slab <= trials))) & problem.counted
+    if wrong.any():
+        column, row = np.argwhere(wrong)[0]
+        raise DataError(
+            f"The response {responses.names[chosen][column]!r} is {slab[column, row]:.15g} in "
+            f"{table.row_name(problem.row_index[row])}. This model takes {support}"
+            f"{', up to its trials' * problem.model.has_trials}."
+        )
+    return slab
+
+
+def run(
+    plan: Plan,
+    problem: Problem,
+    responses: Responses,
+    table: Table,
+    width: int | None,
+    progress: bool | None,
+    devices: Devices,
+) -> Result:
+    rows, count, results = problem.rows, len(responses.names), None
+    room = (hardware.accelerator_bytes() or 16 * _CPU_SLAB_BYTES) // 16
+    most = min(devices.gather(hardware.power_of_two_below(room / (8 * rows.size))))
+    most = min(most, 1 << max(6, (count - 1).bit_length()))
+    slabs = [slice(start, start + most) for start in range(0, count, most)]
+    for chosen in slabs[1:]:  # so that a bad value shows before the work, not after it
+        _checked_slab(problem, responses, chosen, table)
+    working = rows.size * rows.working_bytes + 160 * rows.width**2
+    options: Any = {
+        "working_bytes": working,
+        "output_bytes": 32 * (len(problem.labels) + 2),
+        "width": min(width or default_width(working), count),
+        "devices": devices,
+    }
+    with progress_bar(count, "responses", False if devices.rank else progress) as bar:
+        for chosen in slabs:
+            slab = pad(_checked_slab(problem, responses, chosen, table), rows.size)
+            own = replace(plan, slab=np.pad(slab, ((0, most - len(slab)), (0, 0))))
+            with closing(
+                stream_replicates(_fit_one, own, np.arange(len(slab)), bar, **options)
+            ) as stream:
+                for indices, piece in stream:
+                    results = with_piece(results, count, chosen.start + indices, piece)
+    return results  # type: ignore[return-value]

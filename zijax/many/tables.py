@@ -1,0 +1,51 @@
+"""The fits of many responses, as one frame."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from zijax.formula.problem import Problem
+from zijax.hypotheses.result import Reference
+from zijax.inference.delta import critical_value
+from zijax.many.running import Result
+from zijax.solvers.status import labels_of, reached_supremum
+
+
+def _adjusted(p_values: pd.Series) -> pd.Series:
+    from scipy.stats import false_discovery_control
+
+    known = p_values.dropna()
+    return pd.Series(false_discovery_control(known), known.index).reindex(p_values.index)
+
+
+def tidy(problem: Problem, names: list[Any], found: Result, level: float, df: int) -> pd.DataFrame:
+    from scipy.special import ndtr
+
+    fit, width = found.fit, len(problem.labels)
+    estimate = np.where(problem.redundant, np.nan, fit.coef).ravel()
+    se = np.where(problem.redundant | np.isinf(fit.se) | np.isnan(fit.coef), np.nan, fit.se).ravel()
+    with np.errstate(divide="ignore", invalid="ignore"):
+        statistic, margin = estimate / se, critical_value(level) * se
+    frame = pd.DataFrame(problem.labels * len(names), columns=["part", "term"])
+    frame.insert(0, "response", pd.Index(names, tupleize_cols=False).repeat(width))
+    frame = frame.assign(
+        estimate=estimate, std_error=se, statistic=statistic, p_value=2 * ndtr(-np.abs(statistic))
+    )
+    frame["p_adjusted"] = frame.groupby(["part", "term"])["p_value"].transform(_adjusted)
+    loglik = np.where(reached_supremum(fit.status), fit.loglik, np.nan)
+    each: dict[str, Any] = {
+        "loglik": loglik,
+        "df": found.df,
+        "nobs": found.nobs,
+        "status": labels_of(fit.status),
+    }
+    if found.statistic is not None:
+        p_values = pd.Series(Reference("chi2", df).p_value(found.statistic))
+        each |= {
+            "test_statistic": found.statistic,
+            "test_p_value": p_values,
+            "test_p_adjusted": _adjusted(p_values),
+        }
+    frame = frame.assign(conf_low=estimate - margin, conf_high=estimate + margin)
+    return frame.assign(**{name: np.repeat(np.asarray(v), width) for name, v in each.items()})

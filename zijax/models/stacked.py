@@ -1,0 +1,35 @@
+"""A design made of a dense block and sparse ones."""
+
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float
+
+from zijax.models.banded import Banded
+from zijax.numerics.arrays import namespace
+
+
+class Stacked(eqx.Module):
+    narrow: Float[Array, "columns rows"]
+    wide: tuple[Banded, ...]
+    """Their columns follow the dense ones."""
+
+    @property
+    def blocks(self) -> tuple[Any, ...]:
+        return (self.narrow, *self.wide)
+
+    def __len__(self) -> int:
+        return sum(map(len, self.blocks))
+
+    def split(self, coef: Any) -> list[Any]:
+        """Each block's coefficients."""
+        ends = np.cumsum([len(block) for block in self.blocks]).tolist()
+        return [coef[start:stop] for start, stop in zip([0, *ends], ends, strict=False)]
+
+
+def dense(design: Any) -> Any:
+    """Any design as a matrix of columns by rows."""
+    if isinstance(design, Stacked):
+        return namespace(design.narrow).concatenate(list(map(dense, design.blocks)))
+    return design.dense() if isinstance(design, Banded) else design

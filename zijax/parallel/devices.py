@@ -1,0 +1,121 @@
+"""The devices that a call uses, and what its processes tell each other."""
+
+import pickle
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from zijax.errors import ModelError
+from zijax.models.rows import AXIS, Rows, by_rows
+from zijax.parallel.padding import pad_rows
+
+Result = TypeVar("Result")
+
+
+def _line(devices: Any) -> Mesh:
+    return Mesh(np.array(list(devices)), (AXIS,))
+
+
+def _listed(mesh: Any) -> list[Any]:
+    if isinstance(mesh, str) and mesh == "all":
+        return jax.devices()
+    listed = list(mesh.devices.flat) if isinstance(mesh, Mesh) else mesh
+    listed = [listed] if isinstance(listed, jax.Device) else listed
+    if not (
+        isinstance(listed, list | tuple)
+        and listed
+        and all(isinstance(device, jax.Device) for device in listed)
+        and len(set(listed)) == len(listed)
+    ):
+        raise ModelError(f"mesh must be 'all', a JAX mesh or a list of devices, not {mesh!r}.")
+    return list(listed)
+
+
+@dataclass(frozen=True)
+class Devices:
+    mesh: Mesh
+    """Along one axis."""
+    given: bool
+    """Whether the user chose them."""
+
+    @classmethod
+    def of(cls, mesh: Any = None) -> "Devices":
+        if mesh is None:
+            return cls(_line(jax.local_devices()), False)
+        listed = _listed(mesh)
+        owners = {device.process_index for device in listed}
+        if owners != {jax.process_index()} and len(owners) < jax.process_count():
+            raise ModelError("A mesh must hold devices of this process alone, or of every process.")
+        devices = cls(_line(listed), True)
+        devices.gather(None)  # the first exchange times out soonest, so it precedes all work
+        return devices
+
+    @cached_property
+    def processes(self) -> int:
+        return len({device.process_index for device in self.mesh.devices.flat})
+
+    @property
+    def rank(self) -> int:
+        return jax.process_index() if self.processes > 1 else 0
+
+    @cached_property
+    def local(self) -> "Devices":
+        return Devices(_line(self.mesh.local_devices), self.given)
+
+    @property
+    def size(self) -> int:
+        return self.mesh.size
+
+    def gather(self, value: Result) -> list[Result]:
+        """Every process's value, in their order. All of them must call this."""
+        if self.processes == 1:
+            return [value]
+        from jax.experimental.multihost_utils import process_allgather
+
+        message = np.frombuffer(pickle.dumps(value), np.uint8)
+        with jax.disable_jit(False), jax.enable_x64(True):
+            lengths = np.ravel(process_allgather(np.array([len(message)])))
+            room = 1 << max(12, int(lengths.max()).bit_length())  # few sizes, few compilations
+            received = process_allgather(np.pad(message, (0, room - len(message))))
+        return [pickle.loads(row[:length]) for row, length in zip(received, lengths, strict=True)]
+
+    def together(self, work: Callable[[], Result]) -> list[Result]:
+        """Every process's result. If one fails, all raise its error, and none is left waiting."""
+        if self.processes == 1:
+            return [work()]
+        outcome: tuple[Any, Exception | None]
+        try:
+            outcome = work(), None
+        except (ValueError, OSError) as error:
+            outcome = None, error
+        results, errors = zip(*self.gather(outcome), strict=True)
+        for failure in filter(None, errors):
+            raise failure
+        return list(results)
+
+    def require_same(self, what: str, digest: Callable[[], Any]) -> None:
+        if self.processes > 1 and len(set(self.gather(digest()))) > 1:
+            raise ModelError(f"The processes differ in {what}. All must make the same call.")
+
+    def copy(self, tree: Any) -> Any:
+        """Onto every device of this process."""
+        if self.local.size > 1:
+            return jax.device_put(tree, NamedSharding(self.local.mesh, PartitionSpec()))
+        return jax.device_put(tree, self.mesh.local_devices[0] if self.given else None)
+
+    def share(self, rows: Rows) -> Rows:
+        """Host rows, dealt to the devices in equal runs."""
+        if self.size == 1:
+            return self.copy(rows)
+
+        def place(array: np.ndarray) -> jax.Array:
+            sharding = NamedSharding(self.mesh, by_rows(array))
+            return jax.make_array_from_callback(array.shape, sharding, array.__getitem__)
+
+        even = pad_rows(rows, self.size * -(-rows.size // self.size))
+        return jax.tree.map(place, even).replace(mesh=self.mesh)

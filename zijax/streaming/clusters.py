@@ -1,0 +1,81 @@
+"""Each cluster's total score, over rows that may lie in any file."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Float, Int, UInt
+
+from zijax.errors import DataError
+from zijax.families import Family
+from zijax.formula.columns import Column, Factor
+from zijax.models.rows import Coefficients, Rows
+from zijax.parallel.compilation import quick_jit
+from zijax.parallel.padding import pad, pad_rows
+from zijax.solvers.derivatives import cluster_scores
+from zijax.streaming.ahead import ahead
+from zijax.streaming.feed import Feed
+
+
+class Scores(NamedTuple):
+    keys: UInt[np.ndarray, " clusters"]
+    sums: Float[np.ndarray, "coefficients clusters"]
+
+
+def _merged(parts: list[Scores]) -> Scores:
+    codes, keys = pd.factorize(np.concatenate([part.keys for part in parts]))
+    sums = np.concatenate([part.sums for part in parts], axis=1)
+    return Scores(keys, np.array([np.bincount(codes, row) for row in sums]))
+
+
+def _keys(labels: Column) -> UInt[np.ndarray, " rows"]:
+    """64-bit hashes, which spare a table of millions of names."""
+    if isinstance(labels, Factor):
+        return pd.util.hash_array(np.array(labels.levels, object))[labels.codes]
+    if np.any(np.abs(labels) >= 2**53):
+        raise DataError("Numbers beyond 2^53 cannot be told apart as clusters. Store them as text.")
+    return (labels + 0.0).view(np.uint64)
+
+
+@partial(quick_jit, static_argnums=4)
+def _scores(
+    model: Family, rows: Rows, coef: Coefficients, codes: Int[Array, " rows"], count: int
+) -> Array:
+    return cluster_scores(model, rows.prepared_for(model), coef, codes, count)
+
+
+def _own_scores(feed: Feed, coef: Coefficients) -> list[Scores]:
+    found: list[Scores] = []
+    size, count, name, kinds = 64, 64, feed.reader.request.cluster, set()
+    with ahead(feed.pieces()) as pieces:
+        for piece, rows in pieces:
+            labels = piece.selection.take(piece.batch.column(name))
+            kinds.add(isinstance(labels, Factor))
+            if len(kinds) > 1:
+                raise DataError(f"Column {name!r} changes its type at {piece.batch.row_name(0)}.")
+            codes, keys = pd.factorize(_keys(labels))
+            # Shapes only grow, so that few are compiled.
+            size, count = (
+                max(a, 1 << (b - 1).bit_length())
+                for a, b in ((size, rows.size), (count, len(keys)))
+            )
+            padded = pad_rows(rows, size), coef, pad(codes, size).astype(np.int32), count
+            found.append(
+                Scores(keys, np.asarray(_scores(feed.problem.model, *padded))[:, : len(keys)])
+            )
+            if sum(len(part.keys) for part in found[1:]) > max(2**16, len(found[0].keys)):
+                found = [_merged(found)]
+    return found and [_merged(found)]
+
+
+def streamed_cluster_scores(
+    feed: Feed, coef: Coefficients
+) -> Float[np.ndarray, "coefficients clusters"]:
+    with jax.enable_x64(True):
+        shares = feed.reader.devices.together(lambda: _own_scores(feed, coef))
+    sums = _merged([part for share in shares for part in share]).sums
+    if sums.shape[1] < 2:
+        raise DataError("There is only one cluster; at least two are needed.")
+    return sums

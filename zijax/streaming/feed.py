@@ -1,0 +1,175 @@
+"""Rows that are read again for each sum, in chunks of one shape."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from zijax.errors import DataError
+from zijax.formula.coded import designs_for
+from zijax.formula.columns import Factor
+from zijax.formula.problem import Problem
+from zijax.models.rows import BLOCK_ROWS, Rows, Tree
+from zijax.numerics import hardware
+from zijax.numerics.arrays import is_traced
+from zijax.parallel.compilation import quick_jit
+from zijax.parallel.padding import aligned_empty, pad_rows, padded_size
+from zijax.streaming.ahead import ahead
+from zijax.streaming.survey import Piece, Reader
+
+CPU_CHUNK_BYTES = 2**24
+CPU_KEPT_BYTES = 2**26
+
+
+def rows_of(problem: Problem, piece: Piece) -> Rows:
+    """On the host, and unpadded."""
+    for name, kind in problem.recipe.kinds.items():
+        if isinstance(piece.selection.columns[name], Factor) != (kind == "factor"):
+            raise DataError(f"Column {name!r} changed its type at {piece.selection.row_name(0)}.")
+    designs, offsets, broken = designs_for(problem, piece.selection)
+    for (part, term), row in broken.items():
+        raise DataError(
+            f"The {part} term {term!r} is redundant in all but a few rows, such as "
+            f"{piece.selection.row_name(row)}. Remove it from the formula."
+        )
+    arrays: Any = (piece.response, piece.weights, designs, offsets | piece.known)
+    return Rows(*arrays)
+
+
+def _packed(pieces: Iterator[Rows], size: int) -> Iterator[Rows]:
+    chunk, filled = None, 0
+    for rows in pieces:
+        while rows.size:
+            if chunk is None:
+                chunk = jax.tree.map(
+                    lambda a: aligned_empty(*a.shape[:-1], size, dtype=a.dtype), rows
+                )
+            count = min(rows.size, size - filled)
+            for whole, part in zip(*map(jax.tree.leaves, (chunk, rows)), strict=True):
+                whole[..., filled : filled + count] = part[..., :count]
+            rows, filled = rows.select(slice(count, None)), filled + count
+            if filled == size:
+                yield chunk
+                chunk, filled = None, 0
+    if chunk is not None:
+        yield pad_rows(chunk.select(slice(filled)), size)
+
+
+@dataclass(eq=False)
+class Feed:
+    reader: Reader
+    problem: Problem
+    own_rows: int
+    stored: Callable[[Rows], Rows]
+    """To the types that the devices hold."""
+    passes: int = 0
+    _kept: list[Rows] | None = None
+    _signature: float | None = None
+
+    @property
+    def _sizes(self) -> tuple[int, bool]:
+        """The rows of a chunk, and whether all chunks can stay on the devices."""
+        rows, count = (
+            self.stored(self.problem.rows.select(slice(1))),
+            self.reader.devices.local.size,
+        )
+        each, memory = sum(a.nbytes for a in jax.tree.leaves(rows)), hardware.accelerator_bytes()
+        chunk, kept = (memory // 32, memory // 2) if memory else (CPU_CHUNK_BYTES, CPU_KEPT_BYTES)
+        size = max(BLOCK_ROWS, hardware.power_of_two_below(chunk / each))
+        size = count * min(size, padded_size(-(-self.own_rows // count)))
+        return size, (self.own_rows + size) * each <= count * kept
+
+    def pieces(self) -> Iterator[tuple[Piece, Rows]]:
+        """One pass, which must see the rows that the others saw."""
+        count, signature = 0, 0.0
+        for piece in (piece for piece in self.reader.pieces() if piece.selection.size):
+            count, signature = count + len(piece.weights), signature + np.abs(piece.response).sum()
+            yield piece, rows_of(self.problem, piece)
+        self._signature = signature if self._signature is None else self._signature
+        if count != self.own_rows or not np.isclose(signature, self._signature, 1e-11, 0):
+            raise DataError("The data gave other rows when they were read again. Save them first.")
+
+    def chunks(self) -> Iterator[Rows]:
+        if self._kept is not None:
+            yield from self._kept
+            return
+        (size, keep), kept = self._sizes, []
+        with ahead(_packed((self.stored(rows) for _, rows in self.pieces()), size)) as chunks:
+            for chunk in map(self.reader.devices.local.share, chunks):
+                kept += [chunk] * keep
+                yield chunk
+        self._kept = kept if keep else None
+
+
+def _after(changes: tuple, rows: Rows, arguments: tuple) -> Rows:
+    for change, own in zip(changes, arguments, strict=True):
+        rows = change(rows, *own)
+    return rows
+
+
+_changed = quick_jit(_after, static_argnums=0)
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _of_chunk(of_block: Callable, changes: tuple, chunk: Rows, own: tuple, arguments: tuple) -> Any:
+    return _after(changes, chunk, own).total(of_block, *arguments)
+
+
+def _refuse_compiled(*_: Any) -> Any:
+    raise RuntimeError("Streamed rows cannot be summed inside a compiled program.")
+
+
+class StreamedRows(Rows):
+    """Its arrays are the sample's, which serve for starts and scales. Its sums are the data's.
+
+    The solvers' own loops drive it, under `jax.disable_jit`.
+    """
+
+    feed: Feed = eqx.field(static=True, kw_only=True)
+    changes: tuple = eqx.field(static=True, default=())
+    change_arguments: tuple = ()
+
+    @classmethod
+    def of(cls, sample: Rows, feed: Feed, **changes: Any) -> "StreamedRows":
+        return cls(
+            sample.response, sample.weights, sample.designs, sample.offsets, feed=feed, **changes
+        )
+
+    @property
+    def sample(self) -> Rows:
+        return Rows(self.response, self.weights, self.designs, self.offsets)
+
+    @property
+    def weight(self) -> float:
+        return self.feed.problem.nobs
+
+    def mapped(self, change: Callable[..., Rows], *arguments: Any) -> Rows:
+        with jax.disable_jit(False):
+            sample = _changed((change,), self.sample, (arguments,))
+        changes, own = (*self.changes, change), (*self.change_arguments, arguments)
+        return self.of(sample, self.feed, changes=changes, change_arguments=own)
+
+    def total(self, of_block: Callable[..., Tree], *arguments: Any) -> Tree:
+        if any(map(is_traced, jax.tree.leaves(arguments))):  # only its shapes are wanted
+            with jax.disable_jit(False):
+                shapes = jax.eval_shape(partial(Rows.total, self.sample, of_block), *arguments)
+            return jax.pure_callback(_refuse_compiled, shapes, arguments)
+        own, arguments = jax.device_get((self.change_arguments, arguments))
+
+        def of_share() -> Any:
+            total = None
+            for chunk in self.feed.chunks():
+                # Fetching each sum keeps the reader from running far ahead of the devices.
+                new = jax.device_get(_of_chunk(of_block, self.changes, chunk, own, arguments))
+                total = new if total is None else jax.tree.map(np.add, total, new)
+            return total
+
+        self.feed.passes += 1
+        with jax.disable_jit(False), np.errstate(invalid="ignore", over="ignore"):
+            totals = [one for one in self.feed.reader.devices.together(of_share) if one is not None]
+            return jax.tree.map(lambda *leaves: jnp.asarray(sum(leaves)), *totals)

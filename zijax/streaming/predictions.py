@@ -1,0 +1,124 @@
+"""Predictions of streamed rows, collected or written to Parquet."""
+
+import os
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack
+from numbers import Real
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from zijax.errors import DataError, FitWarning, ModelError, warn
+from zijax.formula.recipe import variables_of
+from zijax.formula.response import response_texts
+from zijax.formula.table import Table
+from zijax.inference.fitted import Fitted
+from zijax.inference.prediction import check_request, needs_trials, predict
+from zijax.parallel.devices import Devices
+from zijax.streaming.ahead import ahead
+from zijax.streaming.files import replacing
+from zijax.streaming.sources import Batch, Source, source_of
+
+_MOST_WARNINGS = 3
+
+
+def _predicted(
+    fitted: Fitted, source: Source, share: tuple[int, int], requests: list[dict], keep: list[str]
+) -> Iterator[tuple[Batch, list[np.ndarray]]]:
+    problem, names = fitted.problem, [*fitted.problem.recipe.kinds, *keep]
+    header = Table.of_columns(dict.fromkeys(source.names(share), np.empty(0)), 0)
+    for request in requests:
+        check_request(problem.model, request["kind"], request["at"], request["part"])
+        at, trials = request["at"], request["trials"]
+        if not all(
+            v is None or isinstance(v, str | Real)
+            for v in (trials, *(at if isinstance(at, list | tuple | range) else [at]))
+        ):
+            raise ModelError("With streamed data, at= and trials= are numbers or column names.")
+        names += [value for value in (at, trials) if isinstance(value, str)]
+        texts = response_texts(problem.specification)
+        if texts[1:] and trials is None and needs_trials(problem, request["kind"]):
+            names += variables_of(texts, header)
+    messages: dict[str, None] = {}
+    with ahead(source.batches(list(dict.fromkeys(names)), share)) as batches:
+        for batch in (batch for batch in batches if batch.size):
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always", FitWarning)
+                values = [predict(fitted, batch, **request) for request in requests]
+            messages |= dict.fromkeys(str(one.message) for one in caught)
+            yield batch, values
+    for message in list(messages)[:_MOST_WARNINGS]:
+        warn(message)
+
+
+def collect(
+    fitted: Fitted, source: Source, kind: str, at: Any, part: Any, trials: Any
+) -> np.ndarray:
+    request = {"kind": kind, "at": at, "part": part, "trials": trials}
+    if not (found := [v for _, (v,) in _predicted(fitted, source, (0, 1), [request], [])]):
+        raise DataError("The data have no rows.")
+    return np.concatenate(found)
+
+
+def _write_share(path: Path, batches: Iterator, kinds: list[str], keep: list[str]) -> int:
+    import pyarrow as pa
+    from pyarrow import parquet
+
+    count, writer = 0, None
+    with ExitStack() as stack:
+        for batch, values in batches:
+            columns = {name: batch.arrow.column(name) for name in keep}
+            columns |= {
+                k: pa.array(v, from_pandas=True) for k, v in zip(kinds, values, strict=True)
+            }
+            table = pa.table(columns)
+            if writer is None:
+                file = stack.enter_context(replacing(path))
+                writer = stack.enter_context(
+                    parquet.ParquetWriter(file, table.schema, use_dictionary=keep)
+                )
+            try:
+                writer.write_table(table.cast(writer.schema))
+            except (pa.ArrowInvalid, pa.ArrowNotImplementedError) as error:
+                raise DataError(
+                    f"A kept column changes its type at {batch.row_name(0)}."
+                ) from error
+            count += batch.size
+    return count
+
+
+def write(
+    fitted: Fitted,
+    path: Any,
+    data: Any,
+    kind: Any,
+    keep: Any,
+    at: Any,
+    part: Any,
+    trials: Any,
+    devices: Devices,
+) -> None:
+    if (source := source_of(data)) is None:
+        raise ModelError("These data are in memory: predict() returns their predictions.")
+    kinds, keep = ([given] if isinstance(given, str) else list(given) for given in (kind, keep))
+    if not kinds or len({*kinds, *keep}) < len(kinds) + len(keep) or np.ndim(at):
+        raise ModelError(
+            "Each kind and kept column must have a name of its own, and at= one value."
+        )
+    target = Path(path)
+    if devices.processes > 1:
+        parts = [f"part-{rank:05d}.parquet" for rank in range(devices.processes)]
+        if any(devices.gather(target.exists() and (target.is_file() or any(target.iterdir())))):
+            raise ModelError(
+                f"Processes write into a new or empty folder, and {str(path)!r} is not."
+            )
+        target.mkdir(exist_ok=True)
+        target /= parts[devices.rank]
+    if os.path.realpath(target) in map(os.path.realpath, source.paths):
+        raise ModelError(f"{str(path)!r} is among the data. Write the predictions elsewhere.")
+    requests = [{"kind": one, "at": at, "part": part, "trials": trials} for one in kinds]
+    batches = _predicted(fitted, source, (devices.rank, devices.processes), requests, keep)
+    if not sum(devices.together(lambda: _write_share(target, batches, kinds, keep))):
+        raise DataError("The data have no rows.")

@@ -1,0 +1,63 @@
+"""Solve a problem whose rows are streamed."""
+
+import dataclasses
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from zijax.errors import ModelError
+from zijax.inference.fitted import Fitted
+from zijax.inference.sandwich import around, sandwich
+from zijax.inference.solving import (
+    check_own_family,
+    in_precision,
+    sample_start,
+    scaled_start,
+    solver_for,
+)
+from zijax.parallel.compilation import make_room, quick_jit
+from zijax.parallel.devices import Devices
+from zijax.solvers.estimate import Solver, estimate
+from zijax.streaming.clusters import streamed_cluster_scores
+from zijax.streaming.feed import Feed, StreamedRows
+from zijax.streaming.survey import Reader, Request, survey
+
+_first_guess = quick_jit(Solver.first_guess)
+
+
+def solve_streamed(
+    request: Request, cov: str, start: Any, solver: Solver, starts: int, devices: Devices
+) -> Fitted:
+    request.specification.refuse_local("Streaming", "Use s() there, or read the data into a frame.")
+    if solver.method not in ("newton", "lbfgs") or starts > 1:
+        raise ModelError(
+            "Each step reads streamed data again, so they take one start, and the method 'newton' "
+            "or 'lbfgs'."
+        )
+    make_room()
+    problem, own_rows = survey(reader := Reader.of(request, devices))
+    solver = solver_for(problem, solver, cov, start, starts)
+    feed, model = (
+        Feed(reader, problem, own_rows, partial(in_precision, solver=solver)),
+        problem.model,
+    )
+    with jax.enable_x64(True):
+        sample = jax.device_put(problem.rows)
+        start = (
+            sample_start(problem, solver, sample) if start is None else scaled_start(problem, start)
+        )
+        start = _first_guess(solver, model, sample) if start is None else start
+        rows = StreamedRows.of(sample, feed)
+        with jax.disable_jit():
+            maximum = jax.device_get(estimate(model, rows, jax.device_put(start), solver))
+        check_own_family(problem, maximum)
+        covariance: Any = maximum.covariance
+        if cov == "robust":
+            covariance = np.asarray(sandwich(model, rows, maximum))
+    if cov == "cluster":
+        scores = streamed_cluster_scores(feed, maximum.coef)
+        covariance = around(maximum, scores @ scores.T, count := scores.shape[1])
+        problem = dataclasses.replace(problem, streamed=problem.streamed._replace(clusters=count))  # type: ignore[union-attr]
+    return Fitted(problem, maximum, cov, covariance, solver.method, None)

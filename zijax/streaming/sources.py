@@ -1,0 +1,252 @@
+"""Parquet files and Polars lazy frames, as batches of rows that know where they came from."""
+
+import glob
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+from urllib.parse import unquote
+
+import numpy as np
+
+from zijax.errors import DataError, ModelError, suggestion
+from zijax.formula.columns import Column, factor_of
+from zijax.formula.table import Table, to_column
+
+FILE_BITS = 40
+"""A row's place is its file's number times 2 to this power, plus its number in the file."""
+
+_BATCH_VALUES = 2**19
+_HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
+
+
+def _arrow() -> Any:
+    try:
+        import pyarrow.compute
+        import pyarrow.parquet
+    except ImportError as error:
+        raise ImportError("Streaming needs pyarrow: pip install 'zijax[parquet]'.") from error
+    return pyarrow
+
+
+class Batch(Table):
+    """Consecutive rows of one file."""
+
+    def __init__(self, arrow: Any, source: "Source", first: int):
+        super().__init__({})
+        self.arrow, self.source, self.first = arrow, source, first
+        self.names, self.size = arrow.schema.names, arrow.num_rows
+        self._read: dict[str, Column] = {}
+
+    @property
+    def places(self) -> np.ndarray:
+        return self.first + np.arange(self.size)
+
+    def row_name(self, position: int) -> str:
+        return self.source.row_name(self.first + position)
+
+    def column(self, name: str) -> Column:
+        if name not in self._read:
+            self._read[name] = self._converted(name)
+        return self._read[name]
+
+    def _converted(self, name: str) -> Column:
+        pa, values = _arrow(), self.arrow.column(name)
+        declared = pa.types.is_dictionary(values.type)
+        if pa.types.is_string(values.type) or pa.types.is_large_string(values.type):
+            values = values.dictionary_encode()
+        if not pa.types.is_dictionary(values.type):
+            return to_column(values, f"Column {name!r} of {self.source.name_of(self.first)}")
+        codes = values.indices.cast(pa.int32()).fill_null(-1).to_numpy()
+        return factor_of(codes, values.dictionary.to_pylist(), declared)
+
+
+class Source(ABC):
+    paths: list[Path]
+
+    @abstractmethod
+    def names(self, share: tuple[int, int]) -> list[str]:
+        """The columns, as the first file of this share has them."""
+
+    @abstractmethod
+    def batches(self, names: list[str], share: tuple[int, int]) -> Iterator[Batch]:
+        """`share` is a process's rank, and the number of processes."""
+
+    @abstractmethod
+    def name_of(self, place: int) -> str: ...
+
+    def keeps_order(self, name: str) -> bool:
+        """Whether the order of this column's categories is the user's."""
+        return True
+
+    def row_name(self, place: int) -> str:
+        return f"row {place % 2**FILE_BITS} of {self.name_of(place)}"
+
+    def _require(self, names: list[str], present: list[str], place: int) -> None:
+        for name in names:
+            if present.count(name) != 1:
+                fault = "several columns named" if name in present else "no column"
+                hint = "" if name in present else suggestion(name, present)
+                raise DataError(f"There is {fault} {name!r} in {self.name_of(place)}. {hint}")
+
+
+def _batch_rows(names: list[str]) -> int:
+    return max(4096, _BATCH_VALUES // max(4, len(names)))
+
+
+def _files_at(given: Any) -> list[tuple[Path, Path]]:
+    """Each file, with the folder below which its path may name partitions."""
+    path = Path(given).expanduser()
+    if path.is_file():
+        return [(path, path.parent)]
+    if path.is_dir():
+        root, found = path, list(path.rglob("*"))
+    else:
+        root = next((parent for parent in path.parents if not glob.has_magic(str(parent))), path)
+        found = list(map(Path, glob.glob(str(path), recursive=True)))
+        found += [inner for folder in found if folder.is_dir() for inner in folder.rglob("*")]
+    shown = [
+        (file, root)
+        for file in sorted(set(found))
+        if not file.is_dir()
+        and not any(n[0] in "._" and "=" not in n for n in file.relative_to(root).parts)
+    ]
+    if not shown:
+        raise DataError(f"There is no Parquet file at {os.fspath(given)!r}.")
+    return shown
+
+
+class Parquet(Source):
+    def __init__(self, given: list[Any]):
+        self._found = [pair for one in given for pair in _files_at(one)]
+        self.paths = [file for file, _ in self._found]
+        if len({os.path.realpath(path) for path in self.paths}) < len(self.paths):
+            raise DataError("The data name one file twice, so its rows would count twice.")
+        self._stamps: dict[int, tuple] = {}
+
+    def name_of(self, place: int) -> str:
+        return repr(str(self.paths[place >> FILE_BITS]))
+
+    @cached_property
+    def _partitions(self) -> dict[str, list[Any]]:
+        """Columns that folders such as year=2020 hold: each file's value."""
+        folders = [file.relative_to(root).parts[:-1] for file, root in self._found]
+        pairs = [
+            dict(unquote(name).split("=", 1) for name in path if "=" in name) for path in folders
+        ]
+        columns: dict[str, list[Any]] = {}
+        for name in dict.fromkeys(name for own in pairs for name in own):
+            texts = [None if own.get(name) == _HIVE_NULL else own.get(name) for own in pairs]
+            whole = all(text is None or text.removeprefix("-").isdecimal() for text in texts)
+            columns[name] = [text and int(text) for text in texts] if whole else texts
+        return columns
+
+    def _own(self, share: tuple[int, int]) -> range:
+        """Whole files if there are enough, and else all of them, to take some row groups from."""
+        rank, count = share
+        every = range(len(self.paths))
+        return every[rank::count] if len(every) >= count else every
+
+    def _unreadable(self, number: int, error: Exception) -> DataError:
+        name = self.name_of(number << FILE_BITS)
+        return DataError(f"Cannot read {name} as a Parquet file: {error}")
+
+    def _open(self, number: int) -> Any:
+        pa, path = _arrow(), self.paths[number]
+        try:
+            stamp = (path.stat().st_size, path.stat().st_mtime_ns)
+            if self._stamps.setdefault(number, stamp) != stamp:
+                raise OSError("it has changed since the last pass.")
+            options = {
+                "buffer_size": 2**20,
+                "pre_buffer": False,
+                "page_checksum_verification": True,
+            }
+            return pa.parquet.ParquetFile(path, **options)
+        except (OSError, pa.ArrowException) as error:
+            raise self._unreadable(number, error) from error
+
+    def names(self, share: tuple[int, int]) -> list[str]:
+        with self._open(self._own(share)[0]) as file:
+            stored = [n for n in file.schema_arrow.names if not n.startswith("__index_level_")]
+        return list(dict.fromkeys([*stored, *self._partitions]))
+
+    def batches(self, names: list[str], share: tuple[int, int]) -> Iterator[Batch]:
+        pa, (rank, count) = _arrow(), share
+        for number in self._own(share):
+            with self._open(number) as file:
+                present, first = file.schema_arrow.names, number << FILE_BITS
+                added = {
+                    k: v for k, v in self._partitions.items() if k in names and k not in present
+                }
+                self._require(names, [*present, *added], first)
+                groups = np.arange(file.num_row_groups)
+                if len(self.paths) < count:
+                    groups = np.array_split(groups, count)[(rank + number) % count]
+                if not len(groups):
+                    continue
+                first += sum(file.metadata.row_group(k).num_rows for k in range(groups[0]))
+                stored = [name for name in names if name not in added] or present[:1]
+                try:
+                    for arrow in file.iter_batches(
+                        _batch_rows(names), groups.tolist(), stored, False
+                    ):
+                        for name, values in added.items():
+                            value = pa.array(values)[number]
+                            arrow = arrow.append_column(name, pa.repeat(value, arrow.num_rows))
+                        yield Batch(arrow, self, first)
+                        first += arrow.num_rows
+                except (OSError, pa.ArrowException) as error:
+                    raise self._unreadable(number, error) from error
+
+
+class Lazy(Source):
+    def __init__(self, frame: Any):
+        self._frame, self.paths = frame, []
+
+    def name_of(self, place: int) -> str:
+        return "the lazy frame"
+
+    @cached_property
+    def _schema(self) -> Any:
+        import polars as pl
+
+        try:
+            return self._frame.collect_schema()
+        except (OSError, pl.exceptions.PolarsError) as error:
+            raise DataError(f"Polars cannot read the lazy frame: {error}") from error
+
+    def names(self, share: tuple[int, int]) -> list[str]:
+        if share[1] > 1:
+            raise ModelError("Processes cannot share a lazy frame. Sink it to Parquet files first.")
+        return self._schema.names()
+
+    def keeps_order(self, name: str) -> bool:
+        import polars as pl
+
+        return self._schema[name] == pl.Enum
+
+    def batches(self, names: list[str], share: tuple[int, int]) -> Iterator[Batch]:
+        import polars as pl
+
+        self._require(names, present := self.names(share), first := 0)
+        _arrow()
+        try:
+            chosen = self._frame.select(names or present[:1])
+            for frame in chosen.collect_batches(chunk_size=_batch_rows(names)):
+                for arrow in frame.rechunk().to_arrow().to_batches():
+                    yield Batch(arrow, self, first)
+                    first += arrow.num_rows
+        except (OSError, pl.exceptions.PolarsError) as error:
+            raise DataError(f"Polars cannot read the lazy frame: {error}") from error
+
+
+def source_of(data: Any) -> Source | None:
+    """None for data that are in memory."""
+    listed = list(data) if isinstance(data, list | tuple) else [data]
+    if listed and all(isinstance(one, str | os.PathLike) for one in listed):
+        return Parquet(listed)
+    lazy = type(data).__name__ == "LazyFrame" and type(data).__module__.startswith("polars")
+    return Lazy(data) if lazy else None
