@@ -21,6 +21,8 @@ benchmark: $(VENV)/ready
 	$(BIN)/python benchmarks/study.py
 	$(BIN)/python benchmarks/local.py
 	$(BIN)/python benchmarks/additive.py
+	$(BIN)/python benchmarks/many.py
+	$(BIN)/python benchmarks/big.py
 
 $(VENV)/ready: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

@@ -37,7 +37,73 @@ def s2(t, u):
 
 
 def scenario(family, shape, tied):
-    def main(replicates=1000):
+    def main(c):
+        curve = s1(c["t"]) / 4 if shape == "s1" else 5 * s2(c["t"], c["u"])
+        return curve + (family == "gaussian") * {"s1": 0.6, "s2": 1.0}[shape]
+
+    def free(c):
+        return 1 - 2 * jnp.sin(jnp.pi * c["t"]) if shape == "s1" else c["u"] ** 2 - 2 * c["t"]
+
+    def covariates(key, n):
+        return dict(zip("tu", jax.random.uniform(key, (2, n)), strict=True))
+
+    coef = {"dispersion": [math.log(0.5)]} if family == "gaussian" else {}
+    return zj.Scenario(
+        "y ~ 1",
+        family=family,
+        inflate=zj.Tied() if tied else "~ 1",
+        coef=coef | ({"zero": [-ALPHA, -DELTAS[family]]} if tied else {}),
+        curves={"main": main} | ({} if tied else {"zero": free}),
+        covariates=covariates,
+    )
+
+
+def covered(analysis, part):
+    """The share of rows whose true predictor is inside its 95% interval."""
+
+    def share(r):
+        fit = r.fits[analysis]
+        error = fit.predict("link", part=part) - r.truth.predict("link", part=part)
+        return jnp.mean(jnp.abs(error) < 1.959964 * fit.link_se(part))
+
+    return share
+
+
+def tied_wins(r):
+    """A fit at a boundary has no marginal likelihood, and loses."""
+    tied, free = (
+        jnp.nan_to_num(r.fits[k].log_marginal_likelihood, nan=-1e300) for k in ("tied", "free")
+    )
+    return tied > free
+
+
+STATISTICS = {
+    "acp tied": covered("tied", "main"),
+    "acp free": covered("free", "main"),
+    "acp free zero": covered("free", "zero"),
+    "tied wins": tied_wins,
+    "free irregular": lambda r: r.fits["free"].status != zj.core.Status.CONVERGED,
+    "zeros": lambda r: jnp.mean(r.data["y"] == 0),
+}
+
+
+def run(family, shape, tied, sizes, replicates):
+    formula, term = f"y ~ {TERMS[shape]}", TERMS[shape]
+    analyses = {
+        "tied": zj.Analysis(formula, family=family, inflate=zj.Tied()),
+        "free": zj.Analysis(formula, family=family, inflate=f"~ {term}"),
+    }
+    truth = scenario(family, shape, tied)
+    return zj.study(
+        truth, sizes, replicates, analyses=analyses, statistics=STATISTICS, seed=1, progress=False
+    )
+
+
+def means_of(results):
+    return results.statistics().pivot(index="n", columns="statistic", values="mean")
+
+
+def main(replicates=1000):
     """Table 2 needs less precision, and gets half the replicates."""
     for (family, shape), sizes in SIZES_1.items():
         results = run(family, shape, True, sizes, replicates)
@@ -52,7 +118,9 @@ def scenario(family, shape, tied):
         others = [size for size in SIZES_2[shape] if size not in sizes]
         tied = pd.concat([tied, means_of(run(family, shape, True, others, replicates // 2))])
         free = means_of(run(family, shape, False, SIZES_2[shape], replicates // 2))
-        chosen = pd.DataFrame({"free truth": 1 - free["tied wins"], "tied truth": tied["tied wins"]})
+        chosen = pd.DataFrame(
+            {"free truth": 1 - free["tied wins"], "tied truth": tied["tied wins"]}
+        )
         print(f"Table 2, {family}, {shape}\n{chosen.dropna().round(3).to_string()}\n", flush=True)
 
 
