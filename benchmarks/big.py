@@ -64,6 +64,39 @@ def streamed():
     harness.require(runs[2]["peak_mib"] < 1.25 * runs[0]["peak_mib"], "The memory is not flat.")
 
 
+def costs():
+    """What the estimates for GPUs rest on: one step's bytes and operations, and the host's pace."""
+    import jax
+
+    from zijax.formula.specification import specify
+    from zijax.parallel.devices import Devices
+    from zijax.solvers.derivatives import expand
+    from zijax.streaming import feed, sources, survey
+
+    with tempfile.TemporaryDirectory() as folder, jax.enable_x64(True):
+        simulate(4 * FILE_ROWS).to_parquet(Path(folder, "rows.parquet"))
+        request = survey.Request(specify(FORMULA), sources.source_of(folder), None, None, {})
+        reader = survey.Reader.of(request, Devices.of())
+        (problem, count), surveying = harness.timed(lambda: survey.survey(reader), 1)
+        chunks = feed.Feed(reader, problem, count, lambda rows: rows).chunks
+        reading = harness.timed(lambda: sum(1 for _ in chunks()), 1)[1]
+        model, block = problem.model, problem.rows.select(slice(4096))
+        step = jax.jit(lambda rows, coef: expand(model, rows.prepared_for(model), coef))
+        counted = step.lower(block, TRUTH).compile().cost_analysis()
+    each = [sum(leaf.nbytes for leaf in jax.tree.leaves(block))]
+    each += [counted[name] for name in ("bytes accessed", "flops", "transcendentals")]
+    times = [1e9 * job["warm"] / count for job in (surveying, reading)]
+    headings = [
+        "Bytes held",
+        "Bytes moved",
+        "Operations",
+        "exp and log",
+        "Survey, ns",
+        "Reading, ns",
+    ]
+    harness.table(headings, [[f"{value:.0f}" for value in (*np.divide(each, 4096), *times)]])
+
+
 def precision_job():
     import zijax as zj
 
@@ -138,6 +171,6 @@ if __name__ == "__main__":
         globals()[sys.argv[1]](*sys.argv[2:])
     else:
         print(harness.machine("pyarrow", "optax"), end="\n\n")
-        for part in sys.argv[1:] or ["streamed", "precision", "wide", "devices"]:
+        for part in sys.argv[1:] or ["streamed", "precision", "wide", "devices", "costs"]:
             globals()[part]()
         harness.finish()

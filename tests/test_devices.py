@@ -71,7 +71,9 @@ def assert_equal(found, expected):
 def test_three_local_devices(folder):
     (found,), frame = run("local", folder, 1, devices=3), pd.read_parquet(folder / "data")
     assert_equal(found["fit"], numbers(zj.fit(FORMULA, frame)))
-    assert_equal(found["given"], numbers(zj.fit(FORMULA, frame[:1001])))
+    assert_equal(found["given"], numbers(zj.fit(FORMULA, frame[:1001], cov="robust")))
+    kinds, sizes = zip(*found["exchanged"], strict=True)
+    assert (set(kinds), max(sizes)) == ({"all-reduce"}, 4 * 4)  # no more than a Hessian
     assert_equal(found["files"], numbers(zj.fit(FORMULA, folder / "data", cluster="group")))
     assert_equal(found["draws"], zj.load(folder / "fit").bootstrap(101, seed=1).draws)
     assert_equal(found["study"], estimates(zj.study(SCENARIO, 40, 50, seed=1)))

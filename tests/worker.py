@@ -1,6 +1,8 @@
 """One process of test_devices.py: python worker.py JOB FOLDER RANK PROCESSES DEVICES PORT."""
 
 import json
+import math
+import re
 import sys
 import warnings
 from pathlib import Path
@@ -10,6 +12,10 @@ import numpy as np
 import pandas as pd
 
 import zijax as zj
+from zijax.formula.binding import bind
+from zijax.formula.specification import specify
+from zijax.parallel.devices import Devices
+from zijax.solvers.estimate import Solver, estimate
 from zijax.streaming import sample, sources, survey
 
 FORMULA = "y ~ bs(x, df=4) + site | z"
@@ -29,12 +35,26 @@ def estimates(study):
     return study.replicates()["estimate"].tolist()
 
 
+def exchanged(frame):
+    """The kind of each collective in a compiled fit, and the size of its largest array."""
+    problem = bind(specify("y ~ x | z"), frame)
+    with jax.enable_x64(True):
+        rows = Devices.of().share(problem.rows)
+        text = jax.jit(estimate).lower(problem.model, rows, None, Solver()).compile().as_text()
+    found = re.findall(r"= (.*?) (all-\w+|all-to-all|collective-\w+|reduce-scatter)\(", text)
+    sizes = (
+        [math.prod(json.loads(s)) for s in re.findall(r"\[[\d,]*\]", shapes)] for shapes, _ in found
+    )
+    return [(kind, max(own)) for (_, kind), own in zip(found, sizes, strict=True)]
+
+
 def local(folder):
     frame, fit = pd.read_parquet(folder / "data"), zj.load(folder / "fit")
     two = jax.make_mesh((2, 1), ("a", "b"), devices=jax.devices()[1:])
     return {
         "fit": numbers(zj.fit(FORMULA, frame)),
-        "given": numbers(zj.fit(FORMULA, frame[:1001], mesh=two)),
+        "given": numbers(zj.fit(FORMULA, frame[:1001], cov="robust", mesh=two)),
+        "exchanged": exchanged(frame),
         "files": numbers(zj.fit(FORMULA, folder / "data", cluster="group")),
         "draws": fit.bootstrap(101, seed=1).draws.to_numpy().tolist(),
         "study": estimates(zj.study(SCENARIO, 40, 50, seed=1, batch_size=4)),

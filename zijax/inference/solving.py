@@ -182,6 +182,7 @@ def solve(
         elif large:
             sample = problem.rows.select(spread_rows(problem.size, sample_size))
             start = jax.device_get(sample_start(problem, solver, sample))
+        rows = problem.rows
         if starts > 1:
             maximum, tried = _best_of(problem, start, solver, starts, devices)
         else:
@@ -191,8 +192,8 @@ def solve(
             maximum = jax.device_get(run(problem.model, rows, start, solver))
         check_own_family(problem, maximum)
     covariance: Any = maximum.covariance
-    if cov in ("robust", "cluster"):
-        covariance = sandwich_covariance(
-            problem, maximum, problem.clusters if cov == "cluster" else None
-        )
+    if cov == "robust":
+        covariance = sandwich_covariance(dataclasses.replace(problem, rows=rows), maximum, None)
+    elif cov == "cluster":
+        covariance = sandwich_covariance(problem, maximum, problem.clusters)
     return Fitted(problem, maximum, cov, covariance, solver.method, tried)

@@ -40,6 +40,8 @@ METHODS = {"newton": MAX_STEPS, "em": 1000, "plain_em": 20_000, "lbfgs": 5000, "
 """Each method, with the number of steps that it is allowed by default."""
 FIRST_ORDER = ("lbfgs", "adam")
 
+_SINGLE_STEPS = 20
+
 
 class Smoother(eqx.Module):
     """An estimator of a model that has more coefficients than the likelihood alone can fix."""
@@ -130,6 +132,17 @@ class Solver(eqx.Module):
         start = adam(likelihood, start) if self.method == "adam" else start
         return lbfgs(likelihood, start, self.max_steps)
 
+    def _climb_single(self, likelihood: Likelihood, start: Point) -> Solution:
+        """If float32 is too coarse for these data, float64 does all the work."""
+        unit, most = likelihood.unit, min(self.max_steps, _SINGLE_STEPS)
+        # Rounding hides gains below this, but not the step that would make them.
+        visible = 1e-3 + 1e-7 * likelihood.rows.weight / unit
+        rough = maximize(likelihood.replace(single=True), start, most, unit, least_gain=visible)
+        arrived = rough.status == Status.CONVERGED.value
+        start = jnp.where(arrived, rough.coef, start)
+        found = maximize(likelihood, start, self.max_steps, unit, least_gain=1e-6, vouched=arrived)
+        return found._replace(steps=rough.steps + found.steps)
+
     def climb(self, likelihood: Likelihood, start: Point, held: Held | None = None) -> Solution:
         unit = likelihood.unit
         if held is not None:
@@ -141,14 +154,7 @@ class Solver(eqx.Module):
             found = maximize(likelihood, ascent.point, steps, unit, vouched=True)
             return found._replace(steps=ascent.steps + found.steps)
         if self.single:
-            # Rounding hides gains below this, but not the step that would make them.
-            visible = 1e-3 + 1e-7 * likelihood.rows.weight / unit
-            rough = maximize(
-                likelihood.replace(single=True), start, self.max_steps, unit, least_gain=visible
-            )
-            left, arrived = self.max_steps - rough.steps, rough.status == Status.CONVERGED.value
-            found = maximize(likelihood, rough.coef, left, unit, least_gain=1e-6, vouched=arrived)
-            return found._replace(steps=rough.steps + found.steps)
+            return self._climb_single(likelihood, start)
         if self.method == "newton":
             return maximize(likelihood, start, self.max_steps, unit, self.confirm)
         return expectation_maximization(likelihood, start, self.max_steps, self.method == "em")

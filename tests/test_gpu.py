@@ -1,0 +1,163 @@
+"""What can be shown of GPUs without one: programs lower for CUDA, and sizes follow the memory."""
+
+import re
+import sys
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+
+import zijax as zj
+from zijax.formula.binding import bind
+from zijax.formula.specification import specify
+from zijax.inference import solving
+from zijax.numerics import hardware
+from zijax.parallel import batches
+from zijax.parallel.devices import Devices
+from zijax.simulation.resampling import replicate
+from zijax.simulation.schemes import make_plan
+from zijax.solvers.estimate import Solver, estimate
+
+FORMULA = "y ~ x | z"
+JITTED = type(jax.jit(lambda: None))
+
+
+def for_cuda(function, *arguments, **options):
+    return function.trace(*arguments, **options).lower(lowering_platforms=("cuda",)).as_text()
+
+
+def require_no_host(text):
+    calls = set(re.findall(r"custom_call @(\w+)", text))
+    assert all(name.startswith("cu") for name in calls), calls
+    assert not re.search(r"stablehlo\.(send|recv|infeed|outfeed)\b", text)
+
+
+class Watched:
+    """A jitted function that is also lowered for CUDA when it is first called."""
+
+    def __init__(self, function, lowered):
+        self.function, self.lowered, self.eval_shape = function, lowered, function.eval_shape
+
+    def __call__(self, *arguments, **options):
+        if self.function not in self.lowered:
+            require_no_host(for_cuda(self.function, *arguments, **options))
+            self.lowered.add(self.function)
+        return self.function(*arguments, **options)
+
+
+def tour(data, file):
+    fit, plain = zj.fit(FORMULA, data, cov="robust"), zj.fit("y ~ x", data)
+    for kind in ("pearson", "quantile", "deviance", "anscombe"):
+        plain.residuals(kind)
+    for kind, at in (("mean", None), ("cdf", 1), ("quantile", 0.5), ("response", None)):
+        plain.predict_interval(kind=kind, at=at)
+    fit.membership(), fit.information(), fit.r_squared(), plain.influence()
+    assert np.isfinite(plain.log_marginal_likelihood)
+    plain.bootstrap(99, seed=1).confint(0.5, "bca"), plain.check(3, seed=1)
+    zj.score_test(plain), zj.vuong(plain, zj.fit("y ~ z", data))
+    data.to_parquet(file)
+    zj.fit("y ~ x", file, cluster="site"), zj.fit("y ~ x", file, start=plain.coef)
+    covariates = lambda key, n: {"x": jax.random.uniform(key, (n,))}  # noqa: E731
+    truth = zj.Scenario("y ~ x", coef={"main": [1, 0.5]}, covariates=covariates)
+    (
+        truth.simulate(40, seed=1),
+        zj.study(truth, 40, 2, seed=1, statistics={"df": lambda r: r.fits["model"].df}),
+    )
+
+
+def test_every_jitted_entry_point_lowers_for_cuda(data, monkeypatch, tmp_path, x64):
+    modules, names, lowered = (
+        [m for k, m in sys.modules.items() if k.startswith("zijax")],
+        {},
+        set(),
+    )
+    for module in modules:
+        for name, value in list(vars(module).items()):
+            if isinstance(value, JITTED) and value.__module__.startswith("zijax"):
+                names[value] = name
+                monkeypatch.setattr(module, name, Watched(value, lowered))
+    tour(data, tmp_path / "data.parquet")
+    problem = bind(specify(FORMULA), data)
+    model, rows, mesh = problem.model, problem.rows, Devices.of().mesh
+    others = {
+        "_estimate_large": (model, rows, None, Solver()),
+        "_first_guess": (Solver(), model, rows),
+        "_total_probability": (zj.core.Poisson(), {"main": np.zeros(16)}),
+        "_shared": (
+            lambda plan, index: plan * index,
+            1.0,
+            np.zeros((1, 4), int),
+            np.ones(1, int),
+            2,
+            mesh,
+        ),
+    }
+    for function in names.keys() - lowered:
+        if names[function] != "_shapes_of_view":  # which is never compiled
+            require_no_host(for_cuda(function, *others[names[function]]))
+    assert len(lowered) > 25
+
+
+@pytest.mark.parametrize(
+    ("options", "solver"),
+    [
+        ({"formula": "y ~ s(x) + te(x, z)", "inflate": zj.Tied()}, Solver()),
+        ({"formula": "y ~ x", "inflate": zj.Local("z")}, Solver()),
+        ({"formula": "y ~ x + C(floor(30 * z)) | z"}, Solver("adam", hessian=False)),
+        ({"formula": FORMULA, "family": "cmp"}, Solver("em")),
+    ],
+)
+def test_every_kind_of_solver_lowers_for_cuda(options, solver, data, x64):
+    problem = bind(specify(**options), data)
+    rows = problem.rows.replace(mesh=None if problem.specification.local else Devices.of().mesh)
+    text = for_cuda(jax.jit(estimate), problem.model, rows, None, problem.solver(solver))
+    require_no_host(text.replace("custom_call @Sharding", ""))
+
+
+def test_a_fit_and_its_replicates_make_no_transfer_once_begun(data, x64):
+    problem = bind(specify(FORMULA), data)
+    arguments = jax.device_put((problem.model, problem.rows, None, Solver(confirm=True)))
+    with jax.transfer_guard("disallow"):
+        maximum = jax.block_until_ready(solving._estimate_small(*arguments))
+        with pytest.raises(Exception, match="Disallowed"):
+            solving._estimate_small(problem.model, problem.rows, None, Solver(confirm=True))
+    assert float(maximum.loglik) == pytest.approx(zj.fit(FORMULA, data).loglik)
+    fitted = zj.fit(FORMULA, data)._fitted
+    plan = jax.device_put((make_plan(fitted, "parametric", None, 1, "newton"), np.arange(256), 9))
+    with jax.transfer_guard("disallow"):
+        found = jax.block_until_ready(batches._compiled(replicate, *plan, 1))
+    assert np.all(np.asarray(found.steps)[:9] > 0)
+
+
+def test_float32_multiplies_in_full_precision(data, x64):
+    """Otherwise a GPU may use TF32, which has three digits."""
+    problem, solver = bind(specify("y ~ x + site | z"), data), Solver(single=True)
+    rows = solving.in_precision(problem.rows, solver)
+    text = for_cuda(jax.jit(estimate), problem.model, rows, None, solver)
+    products = [line for line in text.splitlines() if "dot_general" in line and "xf32" in line]
+    assert len(products) >= 5
+    assert all("precision = [HIGHEST, HIGHEST]" in line for line in products)
+
+
+@pytest.mark.parametrize("family", ["poisson", "gaussian"])
+def test_float32_agrees_with_float64(family, data):
+    """The Gaussian response has more digits than float32 holds."""
+    y = data.y + (family == "gaussian") * (data.y > 0) * 1e9
+    fits = [
+        zj.fit(FORMULA, data.assign(y=y), family=family, precision=p)
+        for p in ("float64", "float32")
+    ]
+    assert fits[1].status == "converged"
+    assert np.max(np.abs(fits[1].coef - fits[0].coef) / fits[0].se) < 1e-3
+    pd.testing.assert_series_equal(fits[1].se, fits[0].se, rtol=1e-3)
+    with pytest.raises(ValueError, match="needs method='newton'"):
+        zj.fit(FORMULA, data, precision="float32", method="em")
+
+
+def test_sizes_follow_the_devices_memory(data, monkeypatch):
+    rows, found = bind(specify(FORMULA), data).rows, []
+    for memory in (None, 16 * 2**30, 64 * 2**30):
+        monkeypatch.setattr(hardware, "accelerator_bytes", lambda memory=memory: memory)
+        found.append((rows.block_size, batches.default_width(2**24)))
+    assert found == [(4096, 1), (2**21, 256), (2**23, 1024)]
