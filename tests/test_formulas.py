@@ -137,3 +137,9 @@ def test_an_offset_alone_fixes_a_parameter(biochemists):
     fixed = zj.fit("art ~ ment", biochemists, family="negbin", dispersion="~ 0 + offset(0)")
     assert_same_fit(fixed, zj.fit("art ~ ment", biochemists, family="geometric"))
     assert "dispersion" in fixed.summary()
+
+
+def test_knots_reach_the_largest_value_whatever_its_weight(data):
+    weights = np.where(data.x == data.x.max(), 0.01, 1.0)
+    problem = bind(specify("y ~ bs(x, df=4)"), data, weights)
+    assert problem.recipe.learned["bs(x, df=4)"]["1"]["knots"][-1] == data.x.max()

@@ -10,6 +10,7 @@ import zijax as zj
 from zijax.formula.binding import bind
 from zijax.formula.specification import specify
 from zijax.formula.traced import trace_designs
+from zijax.inference.counterfactual import jumping_term
 from zijax.inference.target import target_of
 
 
@@ -177,3 +178,8 @@ def test_bad_smooths_are_refused_by_name(terms, message, wider):
 def test_an_unknown_level_of_by_is_refused(data):
     with pytest.raises(ValueError, match="'south', which the fit never saw"):
         target_of(bound("s(x, by=site)", data), pd.DataFrame({"x": [0], "site": ["south"]}))
+
+
+def test_only_the_factor_of_a_smooth_lacks_a_slope(wider):
+    problem = bound("s(x, by=C(g))", wider)
+    assert [jumping_term(problem, name) for name in "xg"] == [None, "s(x, by=C(g))"]

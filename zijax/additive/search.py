@@ -117,62 +117,66 @@ class Search:
     def _ridges(self, outer: Outer) -> Ridges:
         return self._parameters(outer)[:, None] * self.roughness
 
+    def _climb(self, state: _State) -> _State:
+        """One climb, of which the top is kept if it is the first or the highest."""
+        unit = self.criterion.likelihood.unit
+        found = maximize(
+            self._visit, state.outer, _MOST_STEPS, unit, False, state.begin, _LEAST_GAIN
+        )
+        top = found.memory._replace(status=_status_of(found, unit))
+        value = jnp.where(reached_supremum(top.status), found.local.value, _FAILED)
+        higher = value > state.height + 1e-4 * unit
+        best, height = choose((state.tries == 0) | higher, (top, value), (state.best, state.height))
+        steps = state.steps + found.steps
+        return state._replace(
+            tries=state.tries + 1, best=best, height=height, steps=steps, again=higher
+        )
+
+    def _plan_next(self, state: _State, first: _State) -> _State:
+        """`state.again` comes in as whether the last climb got higher."""
+        count, best, tied = (
+            len(self.criterion.chosen),
+            state.best,
+            self.criterion.likelihood.chart is not None,
+        )
+        if not count:
+            return state._replace(again=False)
+        # A streamed fit runs these loops step by step, but the scan needs no rows.
+        with jax.disable_jit(False):
+            peak, promising, doubt = scan(
+                self.criterion, self._ridges, best.outer[:count], best.point, best.bare
+            )
+        # A rough curve can escape its penalty by shrinking while a tie's slope grows.
+        afresh = (state.tries == 1) & (~state.again | tied)
+        untried = state.again | ((state.tries == 2) & tied)
+        smooth_end = first.outer.at[:count].set(_SMOOTH_END)
+        return state._replace(
+            outer=jnp.where(afresh, smooth_end, best.outer.at[:count].set(peak)),
+            begin=choose(afresh, first.begin, best),
+            doubt=doubt,
+            again=afresh | (promising & untried & (state.tries < count + 2)),
+        )
+
+    def _first_state(self, start: Point) -> _State:
+        outer = jnp.concatenate([jnp.zeros(len(self.criterion.chosen)), start[self._held]])
+        square, zero = jnp.zeros((outer.size, outer.size)), jnp.int32(0)
+        bare = jax.tree.map(jnp.zeros_like, jax.eval_shape(self.criterion.likelihood.bare, start))
+        local = Quadratic(jnp.zeros(()), jnp.zeros_like(outer), square)
+        nowhere = _Place(outer + jnp.inf, start, bare, zero, zero, local, square)
+        no_doubt = jnp.zeros((start.size, start.size))
+        return _State(0, outer, nowhere, nowhere, jnp.asarray(_FAILED), zero, no_doubt, True)
+
     def __call__(self, start: Point) -> tuple[Float[Array, " penalties"], Solution, Matrix]:
         """The parameters, the penalized fit there, and what their choice adds to its covariance."""
-        likelihood, count = self.criterion.likelihood, len(self.criterion.chosen)
-        outer, unit = jnp.concatenate([jnp.zeros(count), start[self._held]]), likelihood.unit
-        square = jnp.zeros((outer.size, outer.size))
-        bare = jax.tree.map(jnp.zeros_like, jax.eval_shape(likelihood.bare, start))
-        local = Quadratic(jnp.zeros(()), jnp.zeros_like(outer), square)
-        place = _Place(outer + jnp.inf, start, bare, jnp.int32(0), jnp.int32(0), local, square)
-
-        smooth_end = outer.at[:count].set(_SMOOTH_END)
-
-        def attempt(state: _State) -> _State:
-            found = maximize(
-                self._visit, state.outer, _MOST_STEPS, unit, False, state.begin, _LEAST_GAIN
-            )
-            top, first = found.memory._replace(status=_status_of(found, unit)), state.tries == 0
-            value = jnp.where(reached_supremum(top.status), found.local.value, _FAILED)
-            higher = value > state.height + 1e-4 * unit
-            best, height = choose(first | higher, (top, value), (state.best, state.height))
-            state = _State(
-                state.tries + 1,
-                outer,
-                best,
-                best,
-                height,
-                state.steps + found.steps,
-                state.doubt,
-                False,
-            )
-            if not count:
-                return state
-            # A streamed fit runs these loops step by step, but the scan needs no rows.
-            with jax.disable_jit(False):
-                peak, promising, doubt = scan(
-                    self.criterion, self._ridges, best.outer[:count], best.point, best.bare
-                )
-            # A rough curve can escape its penalty by shrinking while a tie's slope grows.
-            afresh = first & (~higher | (likelihood.chart is not None))
-            fresh = higher | ((state.tries == 2) & (likelihood.chart is not None))
-            return state._replace(
-                outer=jnp.where(afresh, smooth_end, best.outer.at[:count].set(peak)),
-                begin=choose(afresh, place, best),
-                doubt=doubt,
-                again=afresh | (promising & fresh & (state.tries < count + 2)),
-            )
-
-        no_doubt = jnp.zeros((start.size, start.size))
-        begin = _State(0, outer, place, place, jnp.asarray(_FAILED), jnp.int32(0), no_doubt, True)
-        state = lax.while_loop(lambda state: state.again, attempt, begin)
-        best, steps, doubt = (
-            state.best,
-            jnp.where(reached_supremum(state.best.status), state.steps, state.best.steps),
-            state.doubt,
+        likelihood, first = self.criterion.likelihood, self._first_state(start)
+        state = lax.while_loop(
+            lambda state: state.again,
+            lambda state: self._plan_next(self._climb(state), first),
+            first,
         )
-        parameters = self._parameters(best.outer)
+        best, parameters = state.best, self._parameters(state.best.outer)
         whole = likelihood.replace(ridge=parameters @ self.roughness, free=None)
         local = whole.from_bare(best.point, best.bare)
-        spectrum = decompose(local.information, best.point, unit)
-        return parameters, Solution(best.point, local, spectrum, steps, best.status), doubt
+        spectrum = decompose(local.information, best.point, likelihood.unit)
+        steps = jnp.where(reached_supremum(best.status), state.steps, best.steps)
+        return parameters, Solution(best.point, local, spectrum, steps, best.status), state.doubt

@@ -7,7 +7,7 @@ import ast
 import math
 import re
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import lru_cache, reduce
 from typing import Any
 
@@ -108,6 +108,12 @@ def parse_expression(text: str) -> Expression:
             f"{text!r} uses syntax that formulas do not offer. They take column names, numbers, "
             "arithmetic, comparisons and calls."
         )
+    return _described(text, tree, key)
+
+
+def _described(text: str, tree: ast.expr, key: str) -> Expression:
+    nodes = list(ast.walk(tree))
+    called = [node.func for node in nodes if isinstance(node, ast.Call)]
     names = [node for node in nodes if isinstance(node, ast.Name)]
     variables = dict.fromkeys(_decode(node.id) for node in names if node not in called)
     calls = dict.fromkeys(_decode(node.id) for node in names if node in called)
@@ -151,15 +157,15 @@ def plain_parts(expression: Expression, own: Collection[str]) -> list[Expression
     """The largest pieces that use a column and learn nothing from the fitted rows."""
     learning = {*functions.REMEMBERING, *smooths.NAMES} - set(own)
 
-    def pieces(node: ast.AST) -> list[ast.AST]:
-        nodes = list(ast.walk(node))
-        called = [n.func for n in nodes if isinstance(n, ast.Call)]
-        if not any(_decode(name.id) in learning for name in called):  # type: ignore[attr-defined]
-            uses_column = any(isinstance(n, ast.Name) and n not in called for n in nodes)
-            return [node.value if isinstance(node, ast.keyword) else node] * uses_column
-        return [p for n in ast.iter_child_nodes(node) if n not in called for p in pieces(n)]
+    def pieces(node: Any) -> list[Expression]:
+        node = node.value if isinstance(node, ast.keyword) else node
+        piece = _described(expression.text, node, ast.dump(node))
+        if learning.isdisjoint(piece.calls):
+            return [piece] * bool(piece.variables)
+        inner = (n for n in ast.iter_child_nodes(node) if n is not getattr(node, "func", None))
+        return [found for child in inner for found in pieces(child)]
 
-    return [replace(expression, tree=tree, key=ast.dump(tree)) for tree in pieces(expression.tree)]  # type: ignore[arg-type]
+    return pieces(expression.tree)
 
 
 def _numeric(value: Any) -> Any:

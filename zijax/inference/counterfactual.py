@@ -11,7 +11,7 @@ import numpy as np
 
 from zijax.errors import DataError, FitWarning, ModelError, check_choice, suggestion
 from zijax.formula.columns import Column, Factor, Numbers, level_text
-from zijax.formula.expressions import parse_expression
+from zijax.formula.expressions import parse_expression, plain_parts
 from zijax.formula.problem import Problem
 from zijax.formula.recipe import Selection
 from zijax.formula.response import response_texts
@@ -21,7 +21,8 @@ from zijax.models.rows import spans_of
 from zijax.models.stacked import dense
 from zijax.numerics.differences import row_slopes
 
-_JUMPING_CALLS = {"C", "as.factor", "ceil", "factor", "floor", "ifelse", "sign", "where"}
+_JUMPING_CALLS = {"ceil", "floor", "ifelse", "sign", "where"}
+_FACTOR_CALLS = {"C", "as.factor", "factor"}
 _JUMPING_NODES = (ast.Compare, ast.Mod, ast.FloorDiv, ast.BoolOp, ast.Not)
 
 
@@ -62,7 +63,11 @@ def jumping_term(problem: Problem, variable: str) -> str | None:
             or any(call.removeprefix("np.") in _JUMPING_CALLS for call in expression.calls)
             or any(isinstance(node, _JUMPING_NODES) for node in ast.walk(expression.tree))
         )
-        if jumps and variable in expression.variables:
+        # As in s(x, by=C(g)), where g can jump and x cannot.
+        coded = (p for p in plain_parts(expression, recipe.functions) if _FACTOR_CALLS & {*p.calls})
+        if (jumps and variable in expression.variables) or any(
+            variable in p.variables for p in coded
+        ):
             return text
     return None
 
