@@ -72,20 +72,21 @@ def costs():
     from zijax.parallel.devices import Devices
     from zijax.solvers.derivatives import expand
     from zijax.streaming import feed, sources, survey
+    from zijax.streaming import reader as reading
 
     with tempfile.TemporaryDirectory() as folder, jax.enable_x64(True):
         simulate(4 * FILE_ROWS).to_parquet(Path(folder, "rows.parquet"))
-        request = survey.Request(specify(FORMULA), sources.source_of(folder), None, None, {})
-        reader = survey.Reader.of(request, Devices.of())
+        request = reading.Request(specify(FORMULA), sources.source_of(folder), None, None, {})
+        reader = reading.Reader.of(request, Devices.of())
         (problem, count), surveying = harness.timed(lambda: survey.survey(reader), 1)
         chunks = feed.Feed(reader, problem, count, lambda rows: rows).chunks
-        reading = harness.timed(lambda: sum(1 for _ in chunks()), 1)[1]
+        decoding = harness.timed(lambda: sum(1 for _ in chunks()), 1)[1]
         model, block = problem.model, problem.rows.select(slice(4096))
         step = jax.jit(lambda rows, coef: expand(model, rows.prepared_for(model), coef))
         counted = step.lower(block, TRUTH).compile().cost_analysis()
     each = [sum(leaf.nbytes for leaf in jax.tree.leaves(block))]
     each += [counted[name] for name in ("bytes accessed", "flops", "transcendentals")]
-    times = [1e9 * job["warm"] / count for job in (surveying, reading)]
+    times = [1e9 * job["warm"] / count for job in (surveying, decoding)]
     headings = [
         "Bytes held",
         "Bytes moved",

@@ -62,6 +62,7 @@ def test_hard_responses_get_a_status_and_spoil_no_other(data, counts):
         found = zj.fit_many("~ x | z", data, responses)
     status = found.groupby("response")["status"].first()
     assert (status[:3] != "converged").all()
+    assert status[2] == "no_data"
     assert (status[3:] == "converged").all()
     assert found.query("response in (0, 2)")["p_value"].isna().all()
 
@@ -90,3 +91,8 @@ def test_trials(data, counts):
 def test_bad_input_is_refused(change, message, data, counts):
     with pytest.raises(ValueError, match=message):
         zj.fit_many(**{"formula": "~ x", "data": data, "responses": counts} | change(counts))
+
+
+def test_masked_values_are_missing(data, counts):
+    found = zj.fit_many("~ x | z", data, np.ma.masked_greater(counts, 6))
+    np.testing.assert_array_equal(found["nobs"][::4], np.sum(counts <= 6, axis=0))

@@ -60,7 +60,7 @@ def assert_same(streamed, whole):
     pd.testing.assert_series_equal(streamed.coef, whole.coef, rtol=1e-8)
     pd.testing.assert_series_equal(streamed.se, whole.se, rtol=1e-5)
     assert (streamed.loglik, streamed.bic) == pytest.approx((whole.loglik, whole.bic), rel=1e-12)
-    assert (streamed.nobs, streamed.status) == (whole.nobs, whole.status)
+    assert (streamed.nobs, streamed.status) == (pytest.approx(whole.nobs, 1e-12), whole.status)
 
 
 @pytest.mark.parametrize("options", [{}, {"cov": "robust", "weights": "w"}, {"cluster": "group"}])
@@ -169,8 +169,12 @@ def test_predictions_stream_to_parquet(frame, files, tmp_path):
     write(frame.assign(site=frame.site.replace("arctic", "south")), files)
     with pytest.raises(ValueError, match=r"'south' in row 6660 of .*part-2"):
         fit.write_predictions(out, files)
-    with pytest.raises(ValueError, match="among the data"):
-        fit.write_predictions(files / "part-0.parquet", files)
+    first = files / "part-0.parquet"
+    for path, data in ((first, files), (files / "new", files), (files / "part-9", files / "part*")):
+        with pytest.raises(ValueError, match="among the data"):
+            fit.write_predictions(path, data)
+    with pytest.raises(ValueError, match="no file of predictions"):
+        fit.write_predictions(first, pl.scan_parquet(first))
     assert out.read_bytes() == before
     assert not list(tmp_path.glob(".zijax*"))
 
@@ -204,19 +208,44 @@ def test_a_bad_file_is_named(spoil, message, files):
         zj.fit(FORMULA, files)
 
 
-def test_data_that_change_between_passes_are_refused(frame):
-    rng = np.random.default_rng(0)
+@pytest.mark.parametrize("column", ["x", "y"])
+def test_data_that_change_between_passes_are_refused(column, frame):
     shifting = (
-        pl.from_pandas(frame[["y", "x"]])
-        .lazy()
-        .map_batches(
-            lambda part: part.with_columns(
-                y=pl.Series(rng.permutation(part["y"] + rng.integers(2, size=len(part))))
-            )
-        )
+        pl.from_pandas(frame[["y", "x"]].dropna()).lazy().with_columns(pl.col(column).shuffle())
     )
     with pytest.raises(zj.DataError, match="other rows"):
         zj.fit("y ~ x | x", shifting)
+
+
+@pytest.mark.parametrize("weights", [None, "w", "t"])
+def test_transforms_get_the_constants_of_all_the_rows(weights, frame, files):
+    formula = "y ~ poly(x, 3) + I(center(t)^2) | scale(exp(2 * x))"
+    assert_same(*(zj.fit(formula, data, weights=weights) for data in (files, frame)))
+
+
+def test_a_file_gives_the_model_of_the_frame_that_wrote_it(frame, tmp_path):
+    few = frame[["y", "x", "site"]].assign(g=pd.Categorical(np.arange(ROWS) % 3 * 5 + 5))[::-1]
+    few.set_index(pd.Index(np.arange(ROWS) ** 2, name="id")).to_parquet(tmp_path / "pandas")
+    polars = pl.from_pandas(few.drop(columns="g")[7:]).cast({"site": pl.Categorical})
+    polars = polars.sort("site", descending=True)
+    polars.write_parquet(tmp_path / "polars")
+    for name, whole in (("pandas", few), ("polars", polars)):
+        assert_same(zj.fit("y ~ .", tmp_path / name), zj.fit("y ~ .", whole))
+
+
+def test_files_are_in_natural_order_and_folders_keep_their_types(frame, tmp_path):
+    write(frame, tmp_path / "twelve", 12)
+    fit = zj.fit(FORMULA, frame)
+    np.testing.assert_allclose(fit.predict(tmp_path / "twelve"), fit.predict(frame))
+    for code, dose, flag in (("01", "0.5", "True"), ("02", "2", "false")):
+        (folder := tmp_path / f"code={code}/dose={dose}/flag={flag}").mkdir(parents=True)
+        frame[:1].to_parquet(folder / "part")
+    source = sources.source_of(sorted(tmp_path.glob("code=*")))
+    found = [b.arrow.to_pylist()[0] for b in source.batches(["code", "dose", "flag"], (0, 1))]
+    assert [(row["code"], row["dose"], row["flag"]) for row in found] == [
+        ("01", 0.5, True),
+        ("02", 2, False),
+    ]
 
 
 def test_bad_requests_are_refused(files, tmp_path):

@@ -99,3 +99,8 @@ def test_what_cannot_work_is_refused(data, monkeypatch):
     many = {"y": np.arange(9000) % 3, "level": np.arange(9000) % 3001}
     with pytest.raises(ValueError, match=r"Hessian of 3,001.*method='lbfgs' with cov='none'"):
         zj.fit("y ~ C(level)", many)
+
+
+def test_a_reference_level_of_zeros_is_seen_without_a_hessian(frame):
+    with pytest.warns(zj.FitWarning, match="Separation in the main part"):
+        zj.fit(FORMULA, frame.assign(y=frame.y * (frame.a != "a00")), method="lbfgs", cov="none")

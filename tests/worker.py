@@ -10,6 +10,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pandas as pd
+import pytest
 
 import zijax as zj
 from zijax.formula.binding import bind
@@ -79,6 +80,13 @@ def hosts(folder):
         except ValueError as error:
             found[name] = str(error)
     if jax.process_count() == 2:
+        shifted = pd.read_parquet(folder / "data").eval(f"z = z + {jax.process_index()}")
+        with pytest.raises(ValueError, match="processes differ"):
+            zj.fit(FORMULA, shifted, mesh="all")
+        with pytest.raises(ValueError, match="processes differ"):
+            zj.fit(
+                FORMULA, folder / "data", weights=[None, "group"][jax.process_index()], mesh="all"
+            )
         found["fit"] = numbers(zj.fit(FORMULA, pd.read_parquet(folder / "data"), mesh="all"))
         boot = zj.load(folder / "fit").bootstrap(101, mesh="all")
         return found | {"draws": boot.draws.to_numpy().tolist(), "seed": boot.seed}

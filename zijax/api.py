@@ -16,9 +16,9 @@ from zijax.results import storage
 from zijax.results.fit import Fit
 from zijax.results.notes import fit_notes
 from zijax.solvers.estimate import Solver
+from zijax.streaming.reader import Request
 from zijax.streaming.solving import solve_streamed
 from zijax.streaming.sources import source_of
-from zijax.streaming.survey import Request
 from zijax.studies.checkpoint import Checkpoint
 from zijax.studies.results import Study
 

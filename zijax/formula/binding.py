@@ -12,7 +12,7 @@ from zijax.formula.designs import as_copies, check_functions, learn_designs, req
 from zijax.formula.expressions import Scope, parse_expression
 from zijax.formula.parser import Terms, parse_terms, uses_dot
 from zijax.formula.problem import Problem, observations_in
-from zijax.formula.recipe import Selection, check_calls, variables_of
+from zijax.formula.recipe import Recipe, Selection, check_calls, variables_of
 from zijax.formula.response import read_response, response_texts
 from zijax.formula.specification import Specification
 from zijax.formula.table import Table, as_table
@@ -121,6 +121,7 @@ def bind(
     functions: Mapping[str, Callable] | None = None,
     parts: dict[str, Terms] | None = None,
     whole: bool = True,
+    learned: Recipe | None = None,
 ) -> Problem:
     """`parts` are given if `.` was expanded already. For `whole`, see `read_response`."""
     functions, table = check_functions(functions), as_table(data)
@@ -154,7 +155,7 @@ def bind(
         selection,
         copies,
         functions,
-        None,
+        learned,
         specification.locals,
         size,
         not specification.tied,

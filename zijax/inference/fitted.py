@@ -125,7 +125,7 @@ class Fitted:
 
     def require_errors(self, purpose: str) -> None:
         if self.cov == "none":
-            raise ModelError(f"This fit has cov='none', and {purpose} needs the Hessian.")
+            raise ModelError(f"This fit has cov='none', which rules out {purpose}.")
 
     def require_converged(self, purpose: str) -> None:
         self.require_errors(purpose)

@@ -163,7 +163,14 @@ def _placed(problem: Problem, solver: Solver, devices: Devices) -> Rows:
     rows, local = in_precision(problem.rows, solver), problem.specification.local
     if devices.given and devices.size > 1:
         problem.specification.refuse_local("A mesh of several devices", "Leave mesh= out.")
-        devices.require_same("their data", lambda: fingerprint(problem.rows))
+        devices.require_same(
+            "their data or model",
+            lambda: (
+                fingerprint((problem.rows, [s.transform for s in problem.scalings.values()])),
+                problem.specification.title,
+                solver.method,
+            ),
+        )
     worthwhile = devices.size > 1 and not local and rows.size >= devices.size * BLOCK_ROWS
     return devices.share(rows) if devices.given or worthwhile else rows
 

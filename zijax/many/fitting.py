@@ -66,7 +66,7 @@ def fit_many(
     progress: bool | None = None,
     mesh: Any = None,
 ) -> pd.DataFrame:
-    """Fit one model to each of many responses. The other arguments are those of `zijax.fit`.
+    """Fit one model to each of many responses. Other arguments are as in `zijax.fit`.
 
     Args:
         formula: one-sided, such as "~ x + offset(log(depth)) | z".

@@ -30,12 +30,13 @@ class Responses:
         if sparse.issparse(given) or hasattr(given, "__array_namespace__"):
             if given.ndim != 2 or given.dtype.kind not in "biuf":
                 raise DataError("responses must be a numeric matrix of rows × responses.")
-            matrix = sparse.csc_array(given) if sparse.issparse(given) else np.asarray(given)
+            matrix = sparse.csc_array(given) if sparse.issparse(given) else np.asanyarray(given)
             size, own = matrix.shape[0], list(range(matrix.shape[1]))
 
             def slab(chosen: slice) -> Slab:
                 some: Any = matrix[:, chosen]
-                return np.asarray(some.toarray() if sparse.issparse(some) else some, float).T
+                some = some.toarray() if sparse.issparse(some) else some
+                return np.asarray(np.ma.filled(some.astype(float), np.nan)).T
         else:
             if not all(isinstance(name, str) for name in in_data) or isinstance(given, str):
                 raise DataError("responses must be a matrix, a frame or a list of column names.")

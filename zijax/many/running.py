@@ -23,6 +23,7 @@ from zijax.parallel.devices import Devices
 from zijax.parallel.padding import pad
 from zijax.simulation.resampling import Replicates, report
 from zijax.solvers.estimate import Solver, estimate
+from zijax.solvers.status import Status
 
 _CPU_SLAB_BYTES = 2**25
 
@@ -43,6 +44,8 @@ class Result(NamedTuple):
     nobs: Array
     df: Array
     statistic: Array | None
+    usable: Array
+    """Whether it has any rows, and two clusters if there are clusters."""
 
 
 def _fit_one(plan: Plan, index: Int[Array, ""]) -> Result:
@@ -60,8 +63,12 @@ def _fit_one(plan: Plan, index: Int[Array, ""]) -> Result:
     if plan.hypothesis is not None:
         gradients, values = plan.hypothesis
         statistic = wald.statistic_of(maximum, covariance, gradients, values, jnp.nan)
+    usable = jnp.any(~missing)
+    if (codes := plan.clusters) is not None:
+        usable &= jnp.any(~missing & (codes != codes[jnp.argmin(missing)]))
+    maximum = replace(maximum, status=jnp.where(usable, maximum.status, Status.NOT_FINITE.value))
     fit = report(maximum, covariance, plan.transform)
-    return Result(fit, rows.weight, jnp.asarray(maximum.df), statistic)
+    return Result(fit, rows.weight, jnp.asarray(maximum.df), statistic, usable)
 
 
 def _checked_slab(problem: Problem, responses: Responses, chosen: slice, table: Table) -> Slab:

@@ -9,7 +9,7 @@ from zijax.formula.problem import Problem
 from zijax.hypotheses.result import Reference
 from zijax.inference.delta import critical_value
 from zijax.many.running import Result
-from zijax.solvers.status import labels_of, reached_supremum
+from zijax.solvers.status import Status, labels_of, reached_supremum
 
 
 def _adjusted(p_values: pd.Series) -> pd.Series:
@@ -23,7 +23,8 @@ def tidy(problem: Problem, names: list[Any], found: Result, level: float, df: in
     from scipy.special import ndtr
 
     fit, width = found.fit, len(problem.labels)
-    estimate = np.where(problem.redundant, np.nan, fit.coef).ravel()
+    unknown = np.isinf(fit.se) & (fit.status == Status.UNIDENTIFIED)[:, None]
+    estimate = np.where(problem.redundant | unknown, np.nan, fit.coef).ravel()
     se = np.where(problem.redundant | np.isinf(fit.se) | np.isnan(fit.coef), np.nan, fit.se).ravel()
     with np.errstate(divide="ignore", invalid="ignore"):
         statistic, margin = estimate / se, critical_value(level) * se
@@ -38,7 +39,7 @@ def tidy(problem: Problem, names: list[Any], found: Result, level: float, df: in
         "loglik": loglik,
         "df": found.df,
         "nobs": found.nobs,
-        "status": labels_of(fit.status),
+        "status": np.where(found.usable, labels_of(fit.status), "no_data"),
     }
     if found.statistic is not None:
         p_values = pd.Series(Reference("chi2", df).p_value(found.statistic))

@@ -68,7 +68,7 @@ class Predictions:
         Args:
             keep: columns of the data to copy, such as an identifier.
             at: a number or a column name; so is `trials`.
-            mesh: with "all", each process writes its share of the data into the folder `path`.
+            mesh: if given, `path` is a new folder, into which each process writes its share.
         """
         streamed.write(self._fitted, path, data, kind, keep, at, part, trials, Devices.of(mesh))
 

@@ -12,8 +12,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from zijax.families.base import Family
 from zijax.models.rows import Coefficients, Rows
+from zijax.models.stacked import Stacked
 from zijax.numerics.arrays import epsilon
-from zijax.solvers.derivatives import Matrix
+from zijax.solvers.derivatives import Matrix, Slope
 from zijax.solvers.first_order import Ascent
 from zijax.solvers.likelihood import Likelihood
 from zijax.solvers.newton import Scalar, Solution, Spectrum
@@ -196,19 +197,33 @@ def conclude(likelihood: Likelihood, solution: Solution) -> Maximum:
     )
 
 
+def _with_reference_levels(likelihood: Likelihood, local: Slope, flat: Any) -> Any:
+    """A wide factor's reference level runs off as the intercept does, against all the others."""
+    for part, span in likelihood.spans.items():
+        design = likelihood.rows.designs[part]
+        if isinstance(design, Stacked) and len(design.narrow):
+            for levels in design.split(np.arange(span.start, span.stop))[1:]:
+                slope, bend = (jnp.abs(v[span.start] - jnp.sum(v[levels])) for v in local[1:])
+                moved = np.r_[span.start, levels]
+                flat = flat.at[moved].max(slope > bend / 2)  # a Newton step would still be long
+    return flat
+
+
 def conclude_without_hessian(likelihood: Likelihood, ascent: Ascent) -> Maximum:
-    """Only a coefficient that runs off alone can be seen to."""
+    """Of the ways to run off, it sees only a coefficient alone or a wide factor's level."""
     model, reached = likelihood.model, reached_supremum(ascent.status)
-    flat = reached & (jnp.abs(ascent.local.diagonal) < _FLAT * likelihood.unit)
+    flat = jnp.abs(ascent.local.diagonal) < _FLAT * likelihood.unit
+    flat = reached & _with_reference_levels(likelihood, ascent.local, flat)
     some, every = (
         jnp.array([test(flat[span]) for span in likelihood.spans.values()])
         for test in (jnp.any, jnp.all)
     )
+    single = np.array([not isinstance(likelihood.rows.designs[p], Stacked) for p in model.parts])
     regressed = np.isin(model.parts, (model.parts[0], *model.inflation_parts))
     limits = first_status(
         (_sides(likelihood, ascent.point, False)[2], Status.BOUNDARY),
         (~some, Status.CONVERGED),
-        (every | ~regressed, Status.BOUNDARY),
+        ((every & single) | ~regressed, Status.BOUNDARY),
         otherwise=Status.SEPARATION,
     )
     status = lax.select(reached, jnp.max(limits), ascent.status)

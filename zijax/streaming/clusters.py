@@ -46,15 +46,15 @@ def _scores(
     return cluster_scores(model, rows.prepared_for(model), coef, codes, count)
 
 
-def _own_scores(feed: Feed, coef: Coefficients) -> list[Scores]:
+def _own_scores(feed: Feed, coef: Coefficients) -> tuple[list[Scores], dict[bool, str]]:
+    """And a row where the labels are text, and one where they are not."""
     found: list[Scores] = []
-    size, count, name, kinds = 64, 64, feed.reader.request.cluster, set()
+    kinds: dict[bool, str] = {}
+    size, count, name = 64, 64, str(feed.reader.request.cluster)
     with ahead(feed.pieces()) as pieces:
         for piece, rows in pieces:
             labels = piece.selection.take(piece.batch.column(name))
-            kinds.add(isinstance(labels, Factor))
-            if len(kinds) > 1:
-                raise DataError(f"Column {name!r} changes its type at {piece.batch.row_name(0)}.")
+            kinds.setdefault(isinstance(labels, Factor), piece.batch.row_name(0))
             codes, keys = pd.factorize(_keys(labels))
             # Shapes only grow, so that few are compiled.
             size, count = (
@@ -67,7 +67,7 @@ def _own_scores(feed: Feed, coef: Coefficients) -> list[Scores]:
             )
             if sum(len(part.keys) for part in found[1:]) > max(2**16, len(found[0].keys)):
                 found = [_merged(found)]
-    return found and [_merged(found)]
+    return found and [_merged(found)], kinds
 
 
 def streamed_cluster_scores(
@@ -75,7 +75,11 @@ def streamed_cluster_scores(
 ) -> Float[np.ndarray, "coefficients clusters"]:
     with jax.enable_x64(True):
         shares = feed.reader.devices.together(lambda: _own_scores(feed, coef))
-    sums = _merged([part for share in shares for part in share]).sums
+    if len(kinds := {kind: row for _, own in shares for kind, row in own.items()}) > 1:
+        raise DataError(
+            f"The clusters are text from {kinds[True]}, but numbers from {kinds[False]}."
+        )
+    sums = _merged([part for share, _ in shares for part in share]).sums
     if sums.shape[1] < 2:
         raise DataError("There is only one cluster; at least two are needed.")
     return sums

@@ -20,7 +20,7 @@ from zijax.numerics.arrays import is_traced
 from zijax.parallel.compilation import quick_jit
 from zijax.parallel.padding import aligned_empty, pad_rows, padded_size
 from zijax.streaming.ahead import ahead
-from zijax.streaming.survey import Piece, Reader
+from zijax.streaming.reader import Piece, Reader
 
 CPU_CHUNK_BYTES = 2**24
 CPU_KEPT_BYTES = 2**26
@@ -69,7 +69,7 @@ class Feed:
     """To the types that the devices hold."""
     passes: int = 0
     _kept: list[Rows] | None = None
-    _signature: float | None = None
+    _signature: Any = None
 
     @property
     def _sizes(self) -> tuple[int, bool]:
@@ -86,12 +86,16 @@ class Feed:
 
     def pieces(self) -> Iterator[tuple[Piece, Rows]]:
         """One pass, which must see the rows that the others saw."""
-        count, signature = 0, 0.0
+        count, size, signature = 0, 0.0, 0.0
         for piece in (piece for piece in self.reader.pieces() if piece.selection.size):
-            count, signature = count + len(piece.weights), signature + np.abs(piece.response).sum()
-            yield piece, rows_of(self.problem, piece)
+            rows, marks = rows_of(self.problem, piece), 1 + np.log1p(np.abs(piece.response))
+            sums = np.hstack([leaf @ marks for leaf in jax.tree.leaves(rows)])
+            count, size, signature = count + rows.size, size + np.abs(sums), signature + sums
+            yield piece, rows
         self._signature = signature if self._signature is None else self._signature
-        if count != self.own_rows or not np.isclose(signature, self._signature, 1e-11, 0):
+        if count != self.own_rows or np.any(
+            np.abs(signature - self._signature) > 1e-10 * (size + count)
+        ):
             raise DataError("The data gave other rows when they were read again. Save them first.")
 
     def chunks(self) -> Iterator[Rows]:

@@ -1,6 +1,5 @@
 """Predictions of streamed rows, collected or written to Parquet."""
 
-import os
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack
@@ -22,6 +21,7 @@ from zijax.streaming.files import replacing
 from zijax.streaming.sources import Batch, Source, source_of
 
 _MOST_WARNINGS = 3
+_MARK = {b"zijax": b"predictions"}
 
 
 def _predicted(
@@ -73,7 +73,7 @@ def _write_share(path: Path, batches: Iterator, kinds: list[str], keep: list[str
             columns |= {
                 k: pa.array(v, from_pandas=True) for k, v in zip(kinds, values, strict=True)
             }
-            table = pa.table(columns)
+            table = pa.table(columns, metadata=_MARK)
             if writer is None:
                 file = stack.enter_context(replacing(path))
                 writer = stack.enter_context(
@@ -82,11 +82,36 @@ def _write_share(path: Path, batches: Iterator, kinds: list[str], keep: list[str
             try:
                 writer.write_table(table.cast(writer.schema))
             except (pa.ArrowInvalid, pa.ArrowNotImplementedError) as error:
+                name = next(k for k in keep if table[k].type != writer.schema.field(k).type)
                 raise DataError(
-                    f"A kept column changes its type at {batch.row_name(0)}."
+                    f"The kept column {name!r} is {table[name].type} from {batch.row_name(0)}, but "
+                    f"{writer.schema.field(name).type} before. Give it one type, or do not keep it."
                 ) from error
             count += batch.size
     return count
+
+
+def _holds_predictions(path: Path) -> bool:
+    from pyarrow import ArrowException, parquet
+
+    try:
+        return _MARK.items() <= (parquet.read_schema(path).metadata or {}).items()
+    except (OSError, ArrowException):
+        return False
+
+
+def _own_file(path: Path, source: Source, devices: Devices) -> Path:
+    """Nothing but earlier predictions is overwritten: a lazy frame does not tell what it reads."""
+    target = path / f"part-{devices.rank:05d}.parquet" if devices.given else path
+    if source.would_read(target):
+        raise ModelError(f"{str(path)!r} is among the data. Write the predictions elsewhere.")
+    if devices.given:
+        if any(devices.gather(path.exists() and (path.is_file() or any(path.iterdir())))):
+            raise ModelError(f"With mesh=, {str(path)!r} must be a new or empty folder.")
+        path.mkdir(exist_ok=True)
+    elif path.exists() and not _holds_predictions(path):
+        raise ModelError(f"{str(path)!r} exists, and is no file of predictions. It is untouched.")
+    return target
 
 
 def write(
@@ -107,17 +132,7 @@ def write(
         raise ModelError(
             "Each kind and kept column must have a name of its own, and at= one value."
         )
-    target = Path(path)
-    if devices.processes > 1:
-        parts = [f"part-{rank:05d}.parquet" for rank in range(devices.processes)]
-        if any(devices.gather(target.exists() and (target.is_file() or any(target.iterdir())))):
-            raise ModelError(
-                f"Processes write into a new or empty folder, and {str(path)!r} is not."
-            )
-        target.mkdir(exist_ok=True)
-        target /= parts[devices.rank]
-    if os.path.realpath(target) in map(os.path.realpath, source.paths):
-        raise ModelError(f"{str(path)!r} is among the data. Write the predictions elsewhere.")
+    target = _own_file(Path(path), source, devices)
     requests = [{"kind": one, "at": at, "part": part, "trials": trials} for one in kinds]
     batches = _predicted(fitted, source, (devices.rank, devices.processes), requests, keep)
     if not sum(devices.together(lambda: _write_share(target, batches, kinds, keep))):

@@ -22,7 +22,8 @@ from zijax.parallel.devices import Devices
 from zijax.solvers.estimate import Solver, estimate
 from zijax.streaming.clusters import streamed_cluster_scores
 from zijax.streaming.feed import Feed, StreamedRows
-from zijax.streaming.survey import Reader, Request, survey
+from zijax.streaming.reader import Reader, Request
+from zijax.streaming.survey import survey
 
 _first_guess = quick_jit(Solver.first_guess)
 
@@ -36,6 +37,9 @@ def solve_streamed(
             "Each step reads streamed data again, so they take one start, and the method 'newton' "
             "or 'lbfgs'."
         )
+    devices.require_same(
+        "their arguments", lambda: (cov, solver.method, solver.max_steps, solver.single)
+    )
     make_room()
     problem, own_rows = survey(reader := Reader.of(request, devices))
     solver = solver_for(problem, solver, cov, start, starts)

@@ -1,9 +1,12 @@
 """Parquet files and Polars lazy frames, as batches of rows that know where they came from."""
 
 import glob
+import json
 import os
+import re
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
+from fnmatch import fnmatch
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -12,7 +15,7 @@ from urllib.parse import unquote
 import numpy as np
 
 from zijax.errors import DataError, ModelError, suggestion
-from zijax.formula.columns import Column, factor_of
+from zijax.formula.columns import Column, as_factor, factor_of
 from zijax.formula.table import Table, to_column
 
 FILE_BITS = 40
@@ -31,13 +34,20 @@ def _arrow() -> Any:
     return pyarrow
 
 
+def _is_number(kind: Any) -> bool:
+    return _arrow().types.is_integer(kind) or _arrow().types.is_floating(kind)
+
+
 class Batch(Table):
     """Consecutive rows of one file."""
 
-    def __init__(self, arrow: Any, source: "Source", first: int):
+    def __init__(self, arrow: Any, source: "Source", first: int, categorical: Collection[str] = ()):
+        """`categorical` names the columns that were categories when pandas wrote them."""
         super().__init__({})
         self.arrow, self.source, self.first = arrow, source, first
         self.names, self.size = arrow.schema.names, arrow.num_rows
+        types = dict(zip(self.names, arrow.schema.types, strict=True))
+        self.numbered = {k for k in categorical if k in types and _is_number(types[k])}
         self._read: dict[str, Column] = {}
 
     @property
@@ -52,13 +62,20 @@ class Batch(Table):
             self._read[name] = self._converted(name)
         return self._read[name]
 
+    def keeps_order(self, name: str) -> bool:
+        """Whether the order of its categories is the user's. A Polars Categorical has none."""
+        marks = self.arrow.schema.field(name).metadata or {}
+        unordered = any(mark.startswith(b"_PL_CATEGORICAL") for mark in marks)
+        return self.source.keeps_order(name) and not (unordered or name in self.numbered)
+
     def _converted(self, name: str) -> Column:
         pa, values = _arrow(), self.arrow.column(name)
         declared = pa.types.is_dictionary(values.type)
         if pa.types.is_string(values.type) or pa.types.is_large_string(values.type):
             values = values.dictionary_encode()
         if not pa.types.is_dictionary(values.type):
-            return to_column(values, f"Column {name!r} of {self.source.name_of(self.first)}")
+            column = to_column(values, f"Column {name!r} of {self.source.name_of(self.first)}")
+            return as_factor(column) if name in self.numbered else column
         codes = values.indices.cast(pa.int32()).fill_null(-1).to_numpy()
         return factor_of(codes, values.dictionary.to_pylist(), declared)
 
@@ -81,6 +98,10 @@ class Source(ABC):
         """Whether the order of this column's categories is the user's."""
         return True
 
+    def would_read(self, path: Path) -> bool:
+        """Whether a file there is known to count among the data."""
+        return False
+
     def row_name(self, place: int) -> str:
         return f"row {place % 2**FILE_BITS} of {self.name_of(place)}"
 
@@ -96,32 +117,45 @@ def _batch_rows(names: list[str]) -> int:
     return max(4096, _BATCH_VALUES // max(4, len(names)))
 
 
-def _files_at(given: Any) -> list[tuple[Path, Path]]:
-    """Each file, with the folder below which its path may name partitions."""
-    path = Path(given).expanduser()
+def _naturally(path: Path) -> list[Any]:
+    """So that part.2 precedes part.10."""
+    return [int(run) if k % 2 else run for k, run in enumerate(re.split(r"([0-9]+)", str(path)))]
+
+
+def _root_of(path: Path) -> Path:
+    """The deepest folder that holds all that a path or a pattern names."""
+    if path.exists():
+        return path if path.is_dir() else path.parent
+    return next((parent for parent in path.parents if not glob.has_magic(str(parent))), path)
+
+
+def _is_shown(file: Path, root: Path) -> bool:
+    return not any(name[0] in "._" and "=" not in name for name in file.relative_to(root).parts)
+
+
+def _files_at(path: Path) -> list[Path]:
     if path.is_file():
-        return [(path, path.parent)]
-    if path.is_dir():
-        root, found = path, list(path.rglob("*"))
-    else:
-        root = next((parent for parent in path.parents if not glob.has_magic(str(parent))), path)
-        found = list(map(Path, glob.glob(str(path), recursive=True)))
-        found += [inner for folder in found if folder.is_dir() for inner in folder.rglob("*")]
-    shown = [
-        (file, root)
-        for file in sorted(set(found))
-        if not file.is_dir()
-        and not any(n[0] in "._" and "=" not in n for n in file.relative_to(root).parts)
-    ]
-    if not shown:
-        raise DataError(f"There is no Parquet file at {os.fspath(given)!r}.")
-    return shown
+        return [path]
+    found = [path] if path.is_dir() else list(map(Path, glob.glob(str(path), recursive=True)))
+    found += [inner for folder in found if folder.is_dir() for inner in folder.rglob("*")]
+    if not (shown := {f for f in found if not f.is_dir() and _is_shown(f, _root_of(path))}):
+        raise DataError(f"There is no Parquet file at {str(path)!r}.")
+    return sorted(shown, key=lambda file: (_naturally(file), file))
+
+
+def _typed(texts: list[str | None]) -> list[Any]:
+    """Numbers or booleans, if all read as such. Leading zeros mark text."""
+    try:
+        values = [text and json.loads(text.lower()) for text in texts]
+    except ValueError:
+        return texts
+    return values if all(v is None or isinstance(v, int | float) for v in values) else texts
 
 
 class Parquet(Source):
     def __init__(self, given: list[Any]):
-        self._found = [pair for one in given for pair in _files_at(one)]
-        self.paths = [file for file, _ in self._found]
+        self._given = [Path(one).expanduser() for one in given]
+        self.paths = [file for one in self._given for file in _files_at(one)]
         if len({os.path.realpath(path) for path in self.paths}) < len(self.paths):
             raise DataError("The data name one file twice, so its rows would count twice.")
         self._stamps: dict[int, tuple] = {}
@@ -129,18 +163,28 @@ class Parquet(Source):
     def name_of(self, place: int) -> str:
         return repr(str(self.paths[place >> FILE_BITS]))
 
+    def would_read(self, path: Path) -> bool:
+        path = path.resolve()
+        for given in self._given:
+            root = _root_of(given)
+            pattern = str(root.resolve() / given.relative_to(root))
+            inside = path.is_relative_to(root.resolve()) and _is_shown(path, root.resolve())
+            if inside and any(fnmatch(str(one), pattern) for one in (path, *path.parents)):
+                return True
+        return path in (file.resolve() for file in self.paths)
+
     @cached_property
     def _partitions(self) -> dict[str, list[Any]]:
         """Columns that folders such as year=2020 hold: each file's value."""
-        folders = [file.relative_to(root).parts[:-1] for file, root in self._found]
+        root = os.path.commonpath([_root_of(one).absolute() for one in self._given])
+        folders = [file.absolute().relative_to(root).parts[:-1] for file in self.paths]
         pairs = [
             dict(unquote(name).split("=", 1) for name in path if "=" in name) for path in folders
         ]
         columns: dict[str, list[Any]] = {}
         for name in dict.fromkeys(name for own in pairs for name in own):
             texts = [None if own.get(name) == _HIVE_NULL else own.get(name) for own in pairs]
-            whole = all(text is None or text.removeprefix("-").isdecimal() for text in texts)
-            columns[name] = [text and int(text) for text in texts] if whole else texts
+            columns[name] = _typed(texts)
         return columns
 
     def _own(self, share: tuple[int, int]) -> range:
@@ -170,7 +214,8 @@ class Parquet(Source):
 
     def names(self, share: tuple[int, int]) -> list[str]:
         with self._open(self._own(share)[0]) as file:
-            stored = [n for n in file.schema_arrow.names if not n.startswith("__index_level_")]
+            index = (file.schema_arrow.pandas_metadata or {}).get("index_columns", [])
+            stored = [name for name in file.schema_arrow.names if name not in index]
         return list(dict.fromkeys([*stored, *self._partitions]))
 
     def batches(self, names: list[str], share: tuple[int, int]) -> Iterator[Batch]:
@@ -188,6 +233,8 @@ class Parquet(Source):
                 if not len(groups):
                     continue
                 first += sum(file.metadata.row_group(k).num_rows for k in range(groups[0]))
+                written = (file.schema_arrow.pandas_metadata or {}).get("columns", [])
+                categorical = [c["name"] for c in written if c["pandas_type"] == "categorical"]
                 stored = [name for name in names if name not in added] or present[:1]
                 try:
                     for arrow in file.iter_batches(
@@ -196,7 +243,7 @@ class Parquet(Source):
                         for name, values in added.items():
                             value = pa.array(values)[number]
                             arrow = arrow.append_column(name, pa.repeat(value, arrow.num_rows))
-                        yield Batch(arrow, self, first)
+                        yield Batch(arrow, self, first, categorical)
                         first += arrow.num_rows
                 except (OSError, pa.ArrowException) as error:
                     raise self._unreadable(number, error) from error

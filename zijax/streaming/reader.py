@@ -1,0 +1,121 @@
+"""A model's columns from a source, a checked piece at a time."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from zijax.errors import ModelError
+from zijax.formula.binding import columns_used, parse_parts, read_weights
+from zijax.formula.columns import Column, Factor, Numbers
+from zijax.formula.expressions import Scope, evaluate, parse_expression, plain_parts
+from zijax.formula.parser import Terms
+from zijax.formula.recipe import Selection
+from zijax.formula.response import read_response, response_texts
+from zijax.formula.specification import Specification
+from zijax.formula.table import Table
+from zijax.parallel.devices import Devices
+from zijax.streaming.sample import Sample, scattered
+from zijax.streaming.sources import Batch, Source
+
+
+class Request(NamedTuple):
+    specification: Specification
+    source: Source
+    weights: Any
+    cluster: Any
+    functions: Mapping[str, Callable]
+
+
+class Piece(NamedTuple):
+    """The rows of a batch that have every value and a positive weight."""
+
+    batch: Batch
+    complete: int
+    selection: Selection
+    weights: Numbers
+    response: Numbers
+    known: dict[str, Numbers]
+
+    @property
+    def sample(self) -> Sample:
+        places = self.selection.take(self.batch.places)
+        return Sample(self.selection.columns, self.weights, places, scattered(places))
+
+
+@dataclass(frozen=True)
+class Reader:
+    request: Request
+    devices: Devices
+    parts: dict[str, Terms]
+    names: list[str]
+    """The columns that the formulas use."""
+
+    @classmethod
+    def of(cls, request: Request, devices: Devices) -> "Reader":
+        specification, source, weights, cluster, functions = request
+        if not all(given is None or isinstance(given, str) for given in (weights, cluster)):
+            raise ModelError("With streamed data, weights= and cluster= are names of columns.")
+        devices.require_same(
+            "their model or their files",
+            lambda: (
+                repr(specification.formulas),
+                specification.title,
+                weights,
+                cluster,
+                *map(str, source.paths),
+            ),
+        )
+        present = devices.together(lambda: source.names((devices.rank, devices.processes)))[0]
+        header = Table.of_columns(dict.fromkeys(present, np.empty(0)), 0)
+        parts = parse_parts(specification, header, [name for name in (weights, cluster) if name])
+        responses, predictors = columns_used(specification, parts, header, functions)
+        if any(
+            set(parse_expression(t).calls) & {"center", "scale"} - set(functions)
+            for t in response_texts(specification)
+        ):
+            raise ModelError("A streamed response cannot be centred or scaled. Give the numbers.")
+        return cls(request, devices, parts, list(dict.fromkeys(responses + predictors)))
+
+    def _piece(self, batch: Batch) -> Piece:
+        specification, _, weight, cluster, functions = self.request
+        beside = {name: batch.column(name) for name in (weight, cluster) if name is not None}
+        selection = Selection.of(batch, self.names, beside.values())
+        complete, weights = selection.size, np.empty(0)
+        if (
+            complete
+            and not (weights := read_weights(selection, beside.get(weight), weight, False)).all()
+        ):
+            rows, weights = selection.take(np.arange(batch.size))[weights > 0], weights[weights > 0]
+            selection = Selection(
+                batch, {name: batch.column(name)[rows] for name in self.names}, rows
+            )
+        if not selection.size:
+            return Piece(batch, complete, selection, weights, weights, {})
+        scope = Scope(selection.columns, functions, {})
+        y, known = read_response(specification, selection, scope, weights, whole=False)
+        return Piece(batch, complete, selection, weights, y, known)
+
+    def pieces(self) -> Iterator[Piece]:
+        """This process's share."""
+        _, source, weights, cluster, _ = self.request
+        names = list(dict.fromkeys([*self.names, *filter(None, (weights, cluster))]))
+        return map(self._piece, source.batches(names, (self.devices.rank, self.devices.processes)))
+
+    def probes(self, columns: dict[str, Column]) -> Iterator[Column]:
+        specification, functions = self.request.specification, self.request.functions
+        left = list(map(parse_expression, response_texts(specification)))
+        right = [
+            parse_expression(text) for terms in self.parts.values() for text in terms.expressions
+        ]
+        plain = {one.key: one for whole in left + right for one in plain_parts(whole, functions)}
+        values = {key: evaluate(one, Scope(columns, functions, {})) for key, one in plain.items()}
+        yield from (
+            value for value in values.values() if isinstance(value, Factor) or np.ndim(value)
+        )
+        yield from (column for column in columns.values() if isinstance(column, Factor))
+        for value in specification.inflated + specification.hurdles:
+            yield 1.0 * (values[left[0].key] == value)
+        if left[1:]:
+            yield values.get(left[0].key, 0) + values.get(left[1].key, 0)
