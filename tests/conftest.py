@@ -1,5 +1,6 @@
 import gc
 import os
+import re
 
 import jax
 import numpy as np
@@ -20,6 +21,23 @@ if jax.__version_info__ < (0, 11):
     os.environ["XLA_FLAGS"] = (
         f"--xla_cpu_use_fusion_emitters=false {os.environ.get('XLA_FLAGS', '')}"
     )
+
+# Long simulations, and the slowest families in checks that other families also go through.
+# `make test-all` runs them too.
+LONG = re.compile(
+    r"test_errors_come_at_their_nominal_rate\[(poisson_null|amounts)"
+    r"|test_the_defaults_cover|test_the_binned_first_step_agrees"
+    r"|test_small_gaussian_samples|test_a_tie_to_a_flat_curve|test_smooths_ties_and_units"
+    r"|test_dispersion_formulas_residuals_bootstraps_and_files\[(tweedie|betabinomial|cmp_mean)"
+    r"|test_family_properties.*\[(betabinomial|cmp|cmp_mean|genpoisson|logistic|tweedie)-"
+    r"|test_nested_resampling_has|test_a_bootstrap_test_inside_each_replicate"
+)
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if LONG.search(item.nodeid):
+            item.add_marker("long")
 
 
 @pytest.fixture(autouse=True)

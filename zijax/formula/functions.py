@@ -32,7 +32,8 @@ def weighted_quantiles(x: Numbers, weights: Numbers, levels: Any) -> Numbers:
     order = np.argsort(x)
     order = order[weights[order] > 0]
     ends = np.cumsum(weights[order])
-    position = np.where(np.equal(levels, 1), ends[-1], np.asarray(levels) * (ends[-1] - 1))
+    # The last row may weigh less than one copy, and is the top all the same.
+    position = np.where(np.equal(levels, 1), np.ceil(ends[-1]), np.asarray(levels) * (ends[-1] - 1))
     low, high = (
         x[order][np.minimum(np.searchsorted(ends, rank, side="right"), len(ends) - 1)]
         for rank in (np.floor(position), np.ceil(position))

@@ -136,9 +136,13 @@ def solver_for(problem: Problem, plain: Solver, cov: str, start: Any, starts: in
         if plain.method != "newton":
             raise ModelError("precision='float32' needs method='newton'.")
     if cov != "none":
-        remedy = "Use method='lbfgs' with cov='none', or merge some levels."
+        levels = {text: len(coding.levels) for text, coding in problem.recipe.codings.items()}
+        remedy = "Use method='lbfgs' with cov='none'."
+        if problem.wide_columns:
+            widest = max(levels, key=levels.__getitem__)
+            remedy += f" Or merge some levels: {widest!r} has {levels[widest]:,} levels."
         width = problem.rows.width
-        require_memory(128 * width**2, f"The Hessian of {width:,} coefficients", remedy)
+        require_memory(128 * width**2, f"The Hessian of {width:,} columns", remedy)
     elif plain.method not in FIRST_ORDER:
         raise ModelError(f"cov='none' spares the Hessian, so it needs a method of {FIRST_ORDER}.")
     else:
