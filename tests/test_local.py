@@ -124,6 +124,8 @@ def test_a_wide_window_over_two_covariates_is_the_parametric_hurdle(data):
     )
     assert fit.df == pytest.approx(plane.df, abs=0.1)
     assert fit.bandwidth == (1e3, 1e3)
+    unnamed = fit.inflation_curve(at=pd.DataFrame(at))
+    pd.testing.assert_frame_equal(unnamed, fit.inflation_curve(at=at))
     assert zj.plot.inflation(fit, ax=Figure().subplots()).get_ylabel() == "z"
 
 

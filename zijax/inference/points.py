@@ -9,10 +9,11 @@ from zijax.errors import ModelError
 from zijax.formula.local import Points, read_points
 
 
-def points_at(at: Any, names: list[str]) -> Points:
+def points_at(at: Any, names: list[str], by_position: bool = False) -> Points:
+    """With `by_position`, a frame that lacks the names is read as an array is."""
     if isinstance(at, pd.DataFrame) and set(names) <= set(at.columns):
         at = at[names if names[1:] else names[0]]
-    elif isinstance(at, pd.DataFrame):
+    elif isinstance(at, pd.DataFrame) and not by_position:
         raise ModelError(f"As a frame, at= needs the columns {names}, with the values of those.")
     return read_points(at, "at", len(names))
 
