@@ -28,7 +28,7 @@ class Smooth:
 
     spline: Spline
     ranges: Numbers
-    """Each covariate's least and greatest value, or the ends of its period."""
+    """Each covariate's least and greatest value in the data."""
     levels: Sequence[str]
     """Of a factor `by`, each of which has its own copy of the columns."""
     parameters: Sequence[float] | None

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from zijax.errors import ModelError, check_flag, check_integer, warn
+from zijax.errors import ModelError, check_flag, check_integer, check_level, warn
 from zijax.families import Family
 from zijax.formula.binding import bind, parse_parts
 from zijax.formula.columns import Column
@@ -15,7 +15,6 @@ from zijax.formula.parser import right_side
 from zijax.formula.specification import Inflation, resolve_family, specify
 from zijax.formula.table import Table
 from zijax.hypotheses import wald
-from zijax.inference.delta import critical_value
 from zijax.inference.fitted import cluster_codes, resolve_covariance
 from zijax.inference.solving import solver_for
 from zijax.many.responses import Responses
@@ -86,7 +85,7 @@ def fit_many(
     table, plain, devices = Table(data), Solver.of(method, max_steps), Devices.of(mesh)
     columns, cov = Responses.of(responses, table, names), resolve_covariance(cov, cluster)
     check_flag("progress", progress, optional=True)
-    critical_value(level)
+    check_level(level)
     if cov == "none" or (trials is not None and not resolve_family(family).has_trials):
         raise ModelError("fit_many takes no cov='none', and trials= only for a binomial family.")
     left = f"`{_RESPONSE}`" if trials is None else f"cbind(`{_RESPONSE}`, `{_FAILURES}`)"

@@ -55,13 +55,10 @@ def _clusters(problem: Problem, cluster: Any) -> Factor | None:
     return labels.without_unused()
 
 
-def _bytes_a_row(fitted: Fitted) -> int:
-    return fitted.problem.rows.working_bytes
-
-
 def working_bytes(fitted: Fitted, rows: Rows) -> int:
     """What one refit of these rows needs."""
-    return rows.size * _bytes_a_row(fitted) + 160 * max(fitted.problem.transform.shape) ** 2
+    problem = fitted.problem
+    return rows.size * problem.rows.working_bytes + 160 * max(problem.transform.shape) ** 2
 
 
 def one_row_a_copy(fitted: Fitted, purpose: str, fractions: bool = False) -> Rows:
@@ -72,7 +69,7 @@ def one_row_a_copy(fitted: Fitted, purpose: str, fractions: bool = False) -> Row
     problem = fitted.problem
     if np.all(problem.weights == 1):
         return problem.rows
-    copies = problem.copies(purpose, _bytes_a_row(fitted), fractions)
+    copies = problem.copies(purpose, problem.rows.working_bytes, fractions)
     earlier = np.arange(len(copies)) - np.searchsorted(copies, copies)
     length = padded_size(len(copies))
     rows = problem.rows.select(pad(copies, length).astype(np.intp))

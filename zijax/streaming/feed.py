@@ -67,7 +67,6 @@ class Feed:
     own_rows: int
     stored: Callable[[Rows], Rows]
     """To the types that the devices hold."""
-    passes: int = 0
     _kept: list[Rows] | None = None
     _signature: Any = None
 
@@ -173,7 +172,6 @@ class StreamedRows(Rows):
                 total = new if total is None else jax.tree.map(np.add, total, new)
             return total
 
-        self.feed.passes += 1
         with jax.disable_jit(False), np.errstate(invalid="ignore", over="ignore"):
             totals = [one for one in self.feed.reader.devices.together(of_share) if one is not None]
             return jax.tree.map(lambda *leaves: jnp.asarray(sum(leaves)), *totals)
