@@ -9,7 +9,9 @@ from zijax._version import __version__
 from zijax.api import fit, load
 from zijax.diagnostics.frequencies import Frequencies
 from zijax.errors import DataError, FileFormatError, FitWarning, FormulaError, ModelError
+from zijax.formula.dependence import AR1, GEE, INGARCH, MarkovSwitching
 from zijax.formula.local import Local
+from zijax.formula.pairs import Copula, Diagonal, Margin
 from zijax.formula.tied import Tied
 from zijax.hypotheses.result import HypothesisTest
 from zijax.many.fitting import fit_many
@@ -26,7 +28,14 @@ from zijax.studies.sample_size import SampleSize, sample_size
 from zijax.studies.scenario import Scenario
 
 __all__ = [
+    "AR1",
+    "GEE",
+    "INGARCH",
     "Analysis",
+    "Copula",
+    "Diagonal",
+    "Margin",
+    "MarkovSwitching",
     "Bootstrap",
     "CrossValidation",
     "DataError",

@@ -7,8 +7,10 @@ from typing import Any
 from zijax.errors import ModelError, check_choice, check_integer, warn
 from zijax.families import Family
 from zijax.formula.binding import bind
+from zijax.formula.dependence import Dependence, groups_and_clusters
 from zijax.formula.designs import check_functions
-from zijax.formula.specification import Inflation, specify
+from zijax.formula.pairs import Copula
+from zijax.formula.specification import AnyFamily, Inflation, specify
 from zijax.inference.fitted import resolve_covariance
 from zijax.inference.solving import solve
 from zijax.parallel.devices import Devices
@@ -27,7 +29,7 @@ def fit(
     formula: str,
     data: Any,
     *,
-    family: str | Family = "poisson",
+    family: AnyFamily = "poisson",
     inflate: Inflation = None,
     hurdle: Inflation = None,
     truncate: float | Iterable[float] | None = None,
@@ -45,22 +47,30 @@ def fit(
     smoothing: Any = None,
     mesh: Any = None,
     precision: str = "float64",
+    parts: Mapping[str, str] | None = None,
+    dependence: Dependence | None = None,
+    time: str | None = None,
+    group: str | None = None,
+    quadrature: int | None = None,
 ) -> Fit:
     """Fit a regression by maximum likelihood.
 
     Args:
         formula: such as "y ~ x + offset(log(t))". "y ~ x | z" is short for inflate="~ z". In any
-            part, s(x), s(x, z) and te(x, z) are penalized splines.
+            part, s(x), s(x, z) and te(x, z) are penalized splines, (1 + x | g) is a random
+            effect, and lag(y) an earlier value.
         data: a pandas or Polars frame, an Arrow table, or a dict of arrays. A Parquet file, folder
             or glob, a list of those, or a Polars lazy frame is streamed.
         family: a name or a family object. With `main` = log mean: "poisson", "geometric",
             "negbin" (variance μ + μ²/θ), "negbin1" (μ(1 + φ)), "genpoisson" (μφ²), "cmp_mean",
             "gamma" (μ²/shape) and "tweedie" (φμ^p). With log λ: "cmp". With the logit of the
             mean: "binomial", "betabinomial" and "beta". With the mean of the response or its
-            log: "gaussian" and "lognormal".
+            log: "gaussian" and "lognormal". For two counts, cbind(a, b): "bivariate_poisson" or a
+            `Copula`.
         inflate: a formula for the probability of an extra zero, such as "~ z", or a formula
             for each inflated value, such as {0: "~ z", 6: "~ 1"}. `Local("z")` makes the
             probability a smooth function of z, and `Tied()` a function of the main predictor.
+            For a pair it inflates (0, 0), or is a `Diagonal`.
         hurdle: like `inflate`, but the family loses those values. The part still models the
             probability *of* the value, so its signs are opposite to pscl's.
         truncate: a value, or several, that cannot be observed.
@@ -86,6 +96,12 @@ def fit(
         mesh: the devices that share the rows: a JAX mesh, a list, or "all" for those of every
             process. By default, this process's.
         precision: "float32" keeps the designs and climbs in that type, and finishes in float64.
+        parts: formulas for parts that have no argument of their own, such as {"shared": "~ x"}.
+        dependence: `GEE()`, `INGARCH()`, `MarkovSwitching()` or `AR1()`.
+        time: the column of each row's time, a whole number.
+        group: the column that tells the series of a panel, or the groups of a GEE.
+        quadrature: adaptive Gauss-Hermite nodes for each random effect; 1 is Laplace's method. With
+            one grouping factor of 1 to 4 effects the default is 15, 9, 5 or 3, and else 1.
 
     Returns:
         The fit. If it is at a boundary, is separated or failed, there is also a `FitWarning`.
@@ -98,10 +114,12 @@ def fit(
         Solver.of(method, max_steps, single=precision == "float32"),
         check_integer("starts", starts),
     )
-    cov = resolve_covariance(cov, cluster)
+    group, cluster = groups_and_clusters(dependence, group, cluster)
     specification = specify(
-        formula, family, inflate, hurdle, truncate, dispersion, zero_link, form, smoothing
-    )
+        formula, family, inflate, hurdle, truncate, dispersion, zero_link, form, smoothing,
+        parts=parts, dependence=dependence, time=time, group=group, quadrature=quadrature,
+    )  # fmt: skip
+    cov = resolve_covariance(cov, cluster, dependence)
     specification.check_method(method)
     devices = Devices.of(mesh)
     if (source := source_of(data)) is None:
@@ -118,7 +136,7 @@ def fit(
 def load(
     path: str | os.PathLike,
     *,
-    family: Family | None = None,
+    family: Family | Copula | None = None,
     functions: Mapping[str, Callable] | None = None,
 ) -> Any:
     """Open a `Fit` from a file written by `Fit.save`, or a `Study` from its checkpoint folder.

@@ -1,14 +1,19 @@
 """How the information changes with the coefficients, which takes third derivatives."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from zijax.families.base import Family
+from zijax.models.dependent import Joint
 from zijax.models.rows import Coefficients, Rows
 from zijax.models.stacked import dense
+from zijax.numerics import linear
 from zijax.numerics.arrays import Values, epsilon
-from zijax.solvers.derivatives import Matrix, column_sums, row_derivatives
+from zijax.solvers.derivatives import Matrix, column_sums, joint_near, row_derivatives
+
+_JOINT_STEP = 3e-3
 
 
 def _of_block(block: Rows, model: Family, coef: Coefficients, weights: Matrix) -> Coefficients:
@@ -38,6 +43,14 @@ def _of_block(block: Rows, model: Family, coef: Coefficients, weights: Matrix) -
     )
 
 
+def _by_gradients(model: Joint, rows: Rows, coef: Coefficients, weights: Matrix) -> Coefficients:
+    """Second differences of the gradient, along each eigenvector of the weights."""
+    sizes, axes = linear.eigh(weights)
+    moves = _JOINT_STEP * jnp.concatenate([axes.T, -axes.T, 0 * axes[:1]])
+    found = lax.map(lambda at: jax.grad(joint_near(model, rows, at))(at), coef + moves)
+    return -sizes @ sum(jnp.split(found[:-1] - found[-1], 2)) / _JOINT_STEP**2
+
+
 def information_slopes(
     model: Family, rows: Rows, coef: Coefficients, weights: Matrix
 ) -> Coefficients:
@@ -46,4 +59,6 @@ def information_slopes(
     It takes central differences of each row's second derivatives, since the families state only
     two derivatives in a form that does not cancel.
     """
+    if isinstance(model, Joint):
+        return _by_gradients(model, rows, coef, (weights + weights.T) / 2)
     return rows.total(_of_block, model, coef, (weights + weights.T) / 2)

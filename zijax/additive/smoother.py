@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from zijax.additive.criteria import Criterion, Ridges, own_df
 from zijax.additive.search import Search
+from zijax.dependence import latent
 from zijax.families.base import Family
 from zijax.models.rows import Coefficients, Rows
 from zijax.solvers.chart import Point
@@ -28,12 +29,12 @@ def _logs_about_their_mean(values: Ridges) -> tuple[Ridges, Float[Array, " penal
 
 
 def _free_coordinates(likelihood: Likelihood, point: Point) -> np.ndarray:
-    """All but a constant dispersion. The criterion sets that, so that it allows for the degrees of
-    freedom of the smooths, as REML does."""
+    """All but a constant dispersion and variance components. The criterion sets those, so that
+    they allow for the degrees of freedom of the smooths, as REML does."""
     model, free = likelihood.model, np.ones(point.size, point.dtype)
     for part, span in likelihood.spans.items():
-        regressed = part in (model.parts[0], *model.inflation_parts)
-        free[span] = regressed or likelihood.rows.designs[part] is not None
+        varies = likelihood.rows.designs[part] is not None and part != latent.PART
+        free[span] = varies or part in model.regressed_parts
     return free
 
 

@@ -140,6 +140,11 @@ class Family(eqx.Module):
     def inflation_parts(self) -> tuple[str, ...]:
         return ()
 
+    @property
+    def regressed_parts(self) -> tuple[str, ...]:
+        """Those that model a location or a probability. The others shape the law."""
+        return (self.parts[0], *self.inflation_parts)
+
     def inflation(self, eta: Predictors) -> dict[str, Values]:
         """The mixing weight of each inflated value."""
         return {}

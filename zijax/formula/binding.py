@@ -8,19 +8,29 @@ import numpy as np
 
 from zijax.errors import DataError, FormulaError, ModelError
 from zijax.formula.columns import Column, Numbers, as_factor
+from zijax.formula.context import (
+    check_effects,
+    check_rows,
+    context_of,
+    own_designs,
+    with_components,
+)
+from zijax.formula.dependence import GEE
 from zijax.formula.designs import as_copies, check_functions, learn_designs, require_distinct
 from zijax.formula.expressions import Scope, parse_expression
 from zijax.formula.parser import Terms, parse_terms, uses_dot
 from zijax.formula.problem import Problem, observations_in
+from zijax.formula.random import slopes_name
 from zijax.formula.recipe import Recipe, Selection, check_calls, variables_of
 from zijax.formula.response import read_response, response_texts
+from zijax.formula.series import with_lags
 from zijax.formula.specification import Specification
 from zijax.formula.table import Table, as_table
 from zijax.formula.tied import with_slopes
 from zijax.models.rows import Rows
 from zijax.models.ties import Tie, tied_designs
 from zijax.numerics.spans import coordinates_in
-from zijax.parallel.padding import pad, padded_size
+from zijax.parallel.padding import pad, pad_all, padded_size
 
 
 def parse_parts(
@@ -28,12 +38,17 @@ def parse_parts(
 ) -> dict[str, Terms]:
     """`.` stands for the columns that are not the response, weights, clusters or an offset."""
     formulas = {part: specification.formulas[part] for part in specification.model.parts}
+    structure = specification.structure
     others: tuple[str, ...] = ()
     if any(map(uses_dot, formulas.values())):
         offsets = [text for f in formulas.values() for text in parse_terms(f, ("_",)).offsets]
-        taken = {*reserved, *variables_of([*response_texts(specification), *offsets], table)}
+        taken = {*reserved, *structure.columns, *(lag.name for lag in structure.lags)}
+        taken |= {*variables_of([*response_texts(specification), *offsets], table)}
         others = tuple(name for name in table.names if name not in taken)
-    return {part: parse_terms(text, others) for part, text in formulas.items()}
+    return {part: parse_terms(text, others) for part, text in formulas.items()} | {
+        slopes_name(k): replace(parse_terms(term.effects, others), random=True)
+        for k, term in enumerate(structure.random)
+    }
 
 
 def columns_used(
@@ -43,9 +58,11 @@ def columns_used(
     texts = [text for terms in parts.values() for text in terms.expressions]
     left_side = response_texts(specification)
     check_calls([*left_side, *texts], functions)
-    if parse_expression(left_side[0]).key in {parse_expression(t).key for t in texts}:
+    responses = {parse_expression(t).key for t in left_side[: 1 + specification.is_pair]}
+    if responses & {parse_expression(t).key for t in texts}:
         raise FormulaError(f"The response {specification.response!r} is also among the predictors.")
-    return variables_of(left_side, table), variables_of(texts, table)
+    predictors = [*variables_of(texts, table), *specification.structure.columns]
+    return variables_of(left_side, table), list(dict.fromkeys(predictors))
 
 
 def _refuse_no_rows(table: Table, names: list[str]) -> None:
@@ -95,7 +112,7 @@ def _require_identified(problem: Problem, tie: Tie) -> None:
 
 
 def completed(problem: Problem) -> Problem:
-    """With the columns and names of its ties, once its smooths and ties are known to be sound."""
+    """With the columns and names of its ties and variance components, once all are sound."""
     specification, rows = problem.specification, problem.rows
     if problem.smooths:
         specification.refuse_local(
@@ -103,6 +120,14 @@ def completed(problem: Problem) -> Problem:
         )
     elif specification.smoothing is not None:
         raise ModelError("smoothing= needs s() or te() in a formula to apply to.")
+    structure = specification.structure
+    if problem.smooths and isinstance(structure.dependence, GEE):
+        specification.refuse_dependence("s() or te()", "Use bs(), or cluster= alone.")
+    if structure.is_latent:
+        check_effects(problem.model, problem.named_blocks, rows.context, rows.weights)
+        rows = rows.replace(designs=rows.designs | own_designs(problem.model, rows.size))
+        names = with_components(problem.names, structure, problem.recipe)
+        return replace(problem, rows=rows, names=names)
     if not problem.ties:
         return problem
     require_distinct(names := with_slopes(problem.names, specification.tied))
@@ -127,13 +152,17 @@ def bind(
     functions, table = check_functions(functions), as_table(data)
     beside = {"weights": weights, "cluster": cluster}
     reserved = [name for name in beside.values() if isinstance(name, str)]
-    parts = parts or parse_parts(specification, table, reserved)
+    parts, structure = parts or parse_parts(specification, table, reserved), specification.structure
+    if weights is not None and structure.time is not None:
+        raise ModelError("Weights are copies of a row, and a series cannot repeat a time.")
+    table, history = with_lags(structure, table)
     responses, predictors = columns_used(specification, parts, table, functions)
     extras = {key: table.named_or_aligned(v, key) for key, v in beside.items() if v is not None}
     names = list(dict.fromkeys(responses + predictors))
     selection = Selection.of(table, names, extras.values())
     if selection.size == 0:
         _refuse_no_rows(table, names)
+    check_rows(structure, selection)
     frequencies = read_weights(selection, extras.get("weights"), weights)
     copies = frequencies if weights is None else as_copies(frequencies)
     y, known = read_response(
@@ -158,11 +187,12 @@ def bind(
         learned,
         specification.locals,
         size,
-        not specification.tied,
+        not (specification.tied or structure),
     )
     if not designs.has_coefficients:
         raise ModelError("The formulas leave no coefficient to estimate.")
     length = padded_size(selection.size)
+    context = context_of(structure, selection.columns, designs.slopes, selection.size)
     problem = Problem(
         specification,
         designs.recipe,
@@ -171,6 +201,7 @@ def bind(
             pad(frequencies, length, 0),  # type: ignore[arg-type]
             designs.matrices,
             {part: pad(offset, length) for part, offset in (designs.offsets | known).items()},  # type: ignore[misc]
+            context=pad_all(context, length),
         ),
         selection.size,
         designs.scalings,
@@ -183,5 +214,7 @@ def bind(
         else None,
         cluster if isinstance(cluster, str) else None,
         table.index,
+        history=history,
     )
+    problem.require_whole_units(problem.clusters)
     return completed(problem)

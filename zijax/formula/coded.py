@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from zijax.formula.columns import Numbers
-from zijax.formula.designs import require_room
+from zijax.formula.context import own_designs
+from zijax.formula.designs import require_room, slope_designs
 from zijax.formula.indicators import indicators, without
 from zijax.formula.local import warn_outside
 from zijax.formula.problem import Problem
@@ -18,9 +19,12 @@ from zijax.models.ties import tied_designs
 def designs_for(
     problem: Problem, selection: Selection
 ) -> tuple[dict[str, Any], dict[str, Numbers], dict[tuple[str, str], int]]:
-    """The designs and offsets, and for each term that is no longer redundant, a row to show it."""
+    """The designs and offsets, and for each term that is no longer redundant, a row to show it.
+
+    The random terms' designs are among them.
+    """
     (values, offsets), scalings = problem.recipe.compute(selection), problem.scalings
-    narrow = {p: without(layout, scalings[p].wide) for p, layout in problem.recipe.layouts.items()}
+    narrow = {p: without(problem.recipe.layouts[p], scaling.wide) for p, scaling in scalings.items()}
     require_room(narrow, 2 * selection.size)
     broken = {}
     designs: dict[str, Any] = dict.fromkeys(problem.model.parts)
@@ -41,4 +45,6 @@ def designs_for(
         if scaling.wide:
             wide = indicators(problem.recipe.layouts[part], scaling.wide, values)
             designs[part] = Stacked(designs[part], wide)
+    designs |= own_designs(problem.model, selection.size)
+    designs |= slope_designs(problem.recipe, values, selection.size)
     return tied_designs(problem.ties, designs, offsets, selection.size), offsets, broken

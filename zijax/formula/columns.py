@@ -87,3 +87,12 @@ def as_factor(column: Column) -> Factor:
 
 def is_missing(column: Column) -> Bool[np.ndarray, " rows"]:
     return column.codes < 0 if isinstance(column, Factor) else np.isnan(column)
+
+
+def joined(first: Column, second: Column) -> Column:
+    """One after the other; a factor if either is."""
+    if not (isinstance(first, Factor) or isinstance(second, Factor)):
+        return np.concatenate([first, second])
+    one, other = as_factor(first), as_factor(second)
+    levels = tuple(dict.fromkeys(one.levels + other.levels))
+    return Factor(np.concatenate([one.recoded(levels).codes, other.recoded(levels).codes]), levels)

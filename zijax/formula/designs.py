@@ -4,7 +4,6 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-import jax
 import numpy as np
 
 from zijax.errors import DataError, FormulaError
@@ -20,7 +19,7 @@ from zijax.formula.scaling import Scaling, standardize_beside
 from zijax.models.banded import Banded
 from zijax.models.stacked import Stacked, dense
 from zijax.parallel.memory import require_memory
-from zijax.parallel.padding import aligned_empty, pad, padded_size
+from zijax.parallel.padding import aligned_empty, pad, pad_all, padded_size
 
 
 @dataclass(frozen=True)
@@ -31,6 +30,8 @@ class Designs:
     matrices: dict[str, Any]
     """Scaled and padded; None for an intercept alone."""
     offsets: dict[str, Numbers]
+    slopes: dict[str, Numbers]
+    """Of the random terms; not padded."""
 
     @property
     def has_coefficients(self) -> bool:
@@ -114,9 +115,7 @@ def _sparse_design(
     if cause := confounded(narrow[_has_intercept(rest) :, counted], factors):
         require_room({"": layout}, selection.size, cause)
         return _scaled_design(layout, values, selection, counted, [])
-    blocks = jax.tree.map(
-        lambda a: pad(a, length).astype(a.dtype), indicators(layout, wide, values)
-    )
+    blocks = pad_all(indicators(layout, wide, values), length)
     return Stacked(narrow, blocks), replace(scaling, wide=wide)  # type: ignore[arg-type]
 
 
@@ -139,6 +138,16 @@ def _local_design(
     ]
     scaling = Scaling(dense(grid.basis(points)).T, np.zeros((layout.width, 0)), (), grid)
     return grid.basis(pad(covariates, padded_size(len(copies)))), scaling, names
+
+
+def slope_designs(recipe: Recipe, values: Mapping[str, Column], size: int) -> dict[str, Numbers]:
+    found = {}
+    for name in (name for name, terms in recipe.parts.items() if terms.random):
+        if recipe.parts[name].offsets or smooth_terms(recipe, name):
+            raise FormulaError("A random term can hold neither an offset nor a smooth.")
+        found[name] = np.empty((recipe.layouts[name].width, size))
+        recipe.layouts[name].fill(found[name], values)
+    return found
 
 
 def require_distinct(names: Mapping[str, list[str]]) -> None:
@@ -183,7 +192,8 @@ def learn_designs(
     require_room({p: without(one, wide[p]) for p, one in recipe.layouts.items()}, selection.size)
 
     counted = slice(selection.size) if copies.all() else np.flatnonzero(copies)
-    names = {part: layout.names for part, layout in recipe.layouts.items()}
+    parts = {part: terms for part, terms in parts.items() if not terms.random}
+    names = {part: recipe.layouts[part].names for part in parts}
     shared: dict[tuple, tuple[Any, Scaling]] = {}  # parts with the same terms share one design
     matrices, scalings = {}, {}
     for part, terms in parts.items():
@@ -199,4 +209,4 @@ def learn_designs(
             shared[terms.terms] = _scaled_design(layout, values, selection, counted, penalized)
         matrices[part], scalings[part] = shared[terms.terms]
     require_distinct(names)
-    return Designs(recipe, scalings, names, matrices, offsets)
+    return Designs(recipe, scalings, names, matrices, offsets, slope_designs(recipe, values, selection.size))

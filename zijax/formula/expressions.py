@@ -19,7 +19,8 @@ from zijax.formula.columns import Column, Factor, Numbers, level_text
 from zijax.formula.table import to_column
 from zijax.numerics.arrays import is_traced, namespace
 
-NAME = r"`[^`]+`|(?:[^\W\d]|\.[^\W\d])[\w.]*"
+# Doubled backticks mark the column that stands for a lag().
+NAME = r"``[^`]+``|`[^`]+`|(?:[^\W\d]|\.[^\W\d])[\w.]*"
 STRING = r"\"[^\"]*\"|'[^']*'"
 NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 CONSTANTS = {"pi": math.pi, "np.pi": math.pi}
@@ -59,6 +60,10 @@ _NODES = (
 )  # fmt: skip
 
 
+def as_written(text: str) -> str:
+    return re.sub(r"``([^`]+)``", r"\1", text)
+
+
 def _encode(name: str) -> str:
     """Any column name as a Python identifier."""
     return "_" + name.encode().hex()
@@ -86,7 +91,7 @@ class Expression:
 
     @property
     def label(self) -> str:
-        return self.variables[0] if isinstance(self.tree, ast.Name) else self.text
+        return self.variables[0] if isinstance(self.tree, ast.Name) else as_written(self.text)
 
 
 @lru_cache(maxsize=4096)
@@ -123,8 +128,8 @@ def _described(text: str, tree: ast.expr, key: str) -> Expression:
 def covariates_of(call: Expression) -> list[str]:
     """The labels of a call's unnamed arguments."""
     inside, depth, texts = call.text[call.text.index("(") + 1 : -1], 0, [""]
-    for token in re.findall(rf"{STRING}|`[^`]+`|.", inside, re.DOTALL):
-        depth += (token in "([") - (token in ")]")
+    for token in re.findall(rf"{STRING}|{NAME}|.", inside, re.DOTALL):
+        depth += (token in ("(", "[")) - (token in (")", "]"))
         texts[-1:] = [texts[-1], ""] if token == "," and not depth else [texts[-1] + token]
     return [parse_expression(text.strip()).label for text in texts[: len(call.tree.args)]]  # type: ignore[attr-defined]
 
@@ -198,7 +203,7 @@ def _condition(operator: ast.AST, *operands: Any) -> Numbers:
     if isinstance(other, np.ndarray):
         raise TypeError("it compares categories with a numeric column.")
     wanted = list(map(level_text, other)) if isinstance(other, list) else level_text(other)
-    return test(levels, wanted)[factor.codes].astype(float)
+    return namespace(factor.codes).asarray(test(levels, wanted), float)[factor.codes]
 
 
 class _Interpreter:

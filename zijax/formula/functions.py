@@ -156,6 +156,8 @@ def check_known(name: str, own: Sequence[str]) -> None:
     known = [*own, *NUMERIC, *REMEMBERING, *smooths.NAMES, *ANY_COLUMN]
     if name == "offset":
         raise FormulaError("offset(...) must stand alone as a term, added with '+'.")
+    if name == "lag" and name not in own:
+        raise FormulaError("lag() needs time=, the column of each row's time, and a panel group=.")
     if name not in known and name.removeprefix("np.") not in NUMERIC:
         raise FormulaError(
             f"Formulas cannot call {name!r}. {suggestion(name, known, len(known))} "

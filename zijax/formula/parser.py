@@ -22,13 +22,15 @@ class Terms:
     terms: tuple[tuple[str, ...], ...]
     """Each term is the texts of the expressions that it multiplies; the intercept has none."""
     offsets: tuple[str, ...] = ()
+    random: bool = False
+    """Whether these are the columns of a random term, which are neither scaled nor a part."""
 
     @property
     def expressions(self) -> list[str]:
         return list(dict.fromkeys([text for term in self.terms for text in term] + [*self.offsets]))
 
 
-def _pieces(text: str) -> Iterator[tuple[re.Match, int]]:
+def tokens(text: str) -> Iterator[tuple[re.Match, int]]:
     """Each token, with the depth of brackets just after it."""
     depth = 0
     for match in _PIECE.finditer(text):
@@ -42,7 +44,7 @@ def _pieces(text: str) -> Iterator[tuple[re.Match, int]]:
 
 def split(text: str, separator: str) -> list[str]:
     """Split at a character, wherever it is outside brackets and quotes."""
-    cuts = [m.start() for m, depth in _pieces(text) if depth == 0 and m.group() == separator]
+    cuts = [m.start() for m, depth in tokens(text) if depth == 0 and m.group() == separator]
     return [text[a + 1 : b].strip() for a, b in zip([-1, *cuts], [*cuts, len(text)], strict=True)]
 
 
@@ -68,7 +70,7 @@ def right_side(formula: str, argument: str) -> str:
 
 def _atoms(text: str) -> Iterator[tuple[str, bool]]:
     """The operators, and each name or whole call (marked True)."""
-    pieces, index = list(_pieces(text)), 0
+    pieces, index = list(tokens(text)), 0
     while index < len(pieces):
         match, depth = pieces[index]
         is_name = re.fullmatch(NAME, match.group()) is not None
@@ -80,7 +82,7 @@ def _atoms(text: str) -> Iterator[tuple[str, bool]]:
 
 def _check_operator(token: str, previous: str, text: str) -> None:
     if token == "|":
-        raise FormulaError(f"{text!r} has a '|' out of place; random effects are not available.")
+        raise FormulaError(f"{text!r} has a '|' out of place. A random effect is written + (1 | g).")
     if re.fullmatch(NUMBER, token):
         is_power = previous in ("^", "**") and token.isdigit() and 0 < int(token) < 10
         if not (is_power or (token in ("0", "1") and previous in ("", "+", "-", "("))):
@@ -105,9 +107,9 @@ def parse_terms(text: str, others: Sequence[str] = ()) -> Terms:
         texts.setdefault(name, atom)
         return name
 
-    tokens: list[str] = []
+    words: list[str] = []
     for atom, is_name in _atoms(text):
-        previous = tokens[-1] if tokens else ""
+        previous = words[-1] if words else ""
         if not is_name:
             _check_operator(atom, previous, text)
         if atom in ("^", "**") and previous in texts:
@@ -118,11 +120,11 @@ def parse_terms(text: str, others: Sequence[str] = ()) -> Terms:
         if atom == ".":
             if not others:
                 raise FormulaError(f"The '.' in {text!r} has no other columns to stand for.")
-            tokens.append(f"({' + '.join(placeholder(f'`{name}`') for name in others)})")
+            words.append(f"({' + '.join(placeholder(f'`{name}`') for name in others)})")
         else:
-            tokens.append(placeholder(atom) if is_name else atom)
+            words.append(placeholder(atom) if is_name else atom)
     try:
-        expanded = [[factor.expr for factor in term.factors] for term in Formula(" ".join(tokens))]  # type: ignore[attr-defined]
+        expanded = [[factor.expr for factor in term.factors] for term in Formula(" ".join(words))]  # type: ignore[attr-defined]
     except (FormulaicError, RecursionError):
         raise FormulaError(f"Cannot read {text!r}: an operator or a term is missing.") from None
 

@@ -12,6 +12,7 @@ from zijax.errors import DataError, ModelError
 from zijax.families import Family
 from zijax.formula.additive import SmoothTerm, additive_smoother, smooth_terms
 from zijax.formula.columns import Column, Factor, Numbers, as_factor, is_missing
+from zijax.formula.context import Named, lies_within, named_blocks, own_designs, shaped
 from zijax.formula.indicators import among
 from zijax.formula.local import smoother_of
 from zijax.formula.recipe import Recipe, Selection
@@ -19,6 +20,7 @@ from zijax.formula.scaling import Scaling
 from zijax.formula.specification import Specification
 from zijax.formula.table import Table, require_index, to_column
 from zijax.formula.tied import tie_of
+from zijax.models.dependent import Dependent
 from zijax.models.rows import Rows, spans_of
 from zijax.models.ties import Tie
 from zijax.parallel.memory import require_memory
@@ -57,6 +59,10 @@ class Problem:
     """The table's pandas index, if it had one; a saved file does not keep it."""
     streamed: Streamed | None = None
     """If so, all the above describes a sample, which has every level and every extreme."""
+    history: dict[str, Column] | None = None
+    """The times, groups and lagged columns of the table's rows, used or not."""
+    member: int | None = None
+    """If set, `law` and `response` are those of one count of the pair."""
 
     def require_rows(
         self, what: str, remedy: str = "Read a part of the data into a frame for that."
@@ -128,14 +134,38 @@ class Problem:
             np.arange(self.size) if self.positions is None else self.positions, name="row"
         )
 
-    @property
+    @cached_property
     def model(self) -> Family:
-        return self.specification.model
+        return self.model_for(self.rows.context)
+
+    def model_for(self, context: dict[str, Any]) -> Family:
+        return shaped(self.specification.model, self.specification.structure, self.recipe, context)
+
+    @property
+    def law(self) -> Family:
+        """Of one row, given its predictors."""
+        law: Any = self.specification.law
+        return law if self.member is None else law.member(self.member)
+
+    @property
+    def named_blocks(self) -> list[Named]:
+        return named_blocks(self.specification.structure, self.recipe)
+
+    def require_whole_units(self, clusters: Factor | None) -> None:
+        if clusters is None or not isinstance(self.model, Dependent):
+            return
+        units = np.asarray(self.model.units(self.rows)[0])[: self.size]
+        if not lies_within(units, clusters.codes):
+            raise ModelError(
+                f"With {self.model.name}, each cluster must hold whole groups of dependent rows, "
+                "and these split some. Crossed effects leave no independent groups at all."
+            )
 
     @property
     def response(self) -> Numbers:
         self.require_rows("Work on the responses")
-        return self.rows.response[..., : self.size]
+        y = self.rows.response[..., : self.size]
+        return y if self.member is None else y[self.member]
 
     @property
     def weights(self) -> Numbers:
@@ -154,6 +184,7 @@ class Problem:
             narrow, kept = blocks[part], blocks[part].shape[1]
             blocks[part] = np.zeros((len(wide), kept + wide.sum()))
             blocks[part][~wide, :kept], blocks[part][wide, kept + np.arange(wide.sum())] = narrow, 1
+        blocks |= {part: np.eye(len(own)) for part, own in own_designs(self.model, 0).items()}
         for tie in self.ties:
             (slopes, main, _), free = tie.groups.shape, blocks[tie.part]
             blocks[tie.part] = np.pad(free, ((0, slopes), (0, slopes + main)))
@@ -186,7 +217,7 @@ class Problem:
 
     @cached_property
     def ties(self) -> tuple[Tie, ...]:
-        tied, main = self.specification.tied, self.scalings["main"]
+        tied, main = self.specification.tied, self.scalings[self.model.parts[0]]
         return tuple(tie_of(p, tied[p], self.recipe, main) for p in self.model.parts if p in tied)
 
     @cached_property
@@ -219,6 +250,12 @@ class Problem:
     def refuse_ties(self, what: str, remedy: str) -> None:
         if self.ties:
             raise ModelError(f"{what} is not available with a Tied part. {remedy}")
+
+    def require_plain(self, what: str, remedy: str) -> None:
+        """For what holds only of the unpenalized likelihood of independent rows."""
+        self.refuse_smoothing(what, remedy)
+        self.refuse_ties(what, remedy)
+        self.specification.refuse_dependence(what, remedy)
 
     def solver(self, plain: Solver | None = None, observations: float | None = None) -> Solver:
         """The plain solver with what this model needs; by default, for these rows."""

@@ -19,14 +19,19 @@ def response_texts(specification: Specification) -> list[str]:
     """The response's expression, or the two inside `cbind`."""
     pair = re.fullmatch(r"cbind\s*\((.*)\)", specification.response, re.DOTALL)
     if pair is None:
+        if specification.is_pair:
+            raise FormulaError(
+                f"The {specification.family.label} family needs two counts: cbind(a, b) ~ ..."
+            )
         return [specification.response]
-    if not specification.family.has_trials:
+    if not (specification.family.has_trials or specification.is_pair):
         raise FormulaError(
             f"cbind(successes, failures) needs family='binomial' or 'betabinomial', not the "
-            f"{specification.family.label} family."
+            f"{specification.family.label} family. Two counts take 'bivariate_poisson' or a Copula."
         )
     if len(texts := split(pair.group(1), ",")) != 2:
-        raise FormulaError("cbind takes two arguments: the successes and the failures.")
+        both = "two counts" if specification.is_pair else "successes and the failures"
+        raise FormulaError(f"cbind takes two arguments: the {both}.")
     return texts
 
 
@@ -81,6 +86,8 @@ def read_response(
     If these rows are the `whole` data, they must also be able to identify the model.
     """
     texts, counted = response_texts(specification), weights > 0
+    if specification.is_pair:
+        return _read_pair(specification, selection, scope, counted, whole), {}
     expression, support = parse_expression(texts[0]), specification.model.support
     what = f"The response {expression.label!r}"
     y, known = selection.numbers(evaluate(expression, scope), what), {}
@@ -96,13 +103,37 @@ def read_response(
         if not support.discrete and first in (support.lower, support.upper):
             remedy = f"To allow it, pass inflate={{{number_text(first)}: '~ 1'}}."
         selection.refuse(outside, y, what, f"This model takes {support}. {remedy}")
+    if whole:
+        _require_inflated_values(specification, y[counted], what)
+    return y, known
+
+
+def _require_inflated_values(specification: Specification, y: Numbers, what: str) -> None:
     for value in specification.inflated + specification.hurdles:
-        if whole and not np.any((y == value) & counted):
+        if not np.any(y == value):
             raise DataError(
                 f"{what} is never {number_text(value)}, so there is no probability of that value "
                 "to estimate. Remove it from inflate= or hurdle=; truncate= declares it impossible."
             )
-    return y, known
+
+
+def _read_pair(
+    specification: Specification, selection: Selection, scope: Scope, counted: Any, whole: bool
+) -> Numbers:
+    expressions = list(map(parse_expression, response_texts(specification)))
+    names = [f"The response {expression.label!r}" for expression in expressions]
+    y = np.stack(
+        [read_counts(evaluate(e, scope), name, selection) for e, name in zip(expressions, names, strict=True)]
+    )
+    law: Any = specification.law
+    for j, margin in enumerate(specification.margins):
+        outside = ~law.contains(y) & ~margin.law.support.contains(y[j]) & counted
+        selection.refuse(outside, y[j], names[j], f"Its margin takes {margin.law.support}.")
+        if whole:
+            _require_inflated_values(margin, y[j, counted], names[j])
+    if whole and law.inflation_parts and not np.any(law.on_diagonal(y) & counted):
+        raise DataError("No pair of counts is one that inflate= could explain. Leave it out.")
+    return y
 
 
 def _check_identified(specification: Specification, most: float) -> None:

@@ -135,6 +135,9 @@ class Table:
             raise DataError(f"The data have several columns named {name!r}. Rename them.")
         return self.aligned(self._data[self._keys[self.names.index(name)]], f"Column {name!r}")
 
+    def with_columns(self, added: Mapping[str, Column]) -> "Table":
+        return _Extended(self, added)
+
     def aligned(self, values: Any, what: str) -> Column:
         """Values given beside the data, one for each of its rows."""
         if isinstance(values, pd.Series) and self.index is None and isinstance(self._data, Mapping):
@@ -153,6 +156,16 @@ class Table:
         """Rows are counted from 0; a pandas index is added where it says something else."""
         label = position if self.index is None else self.index[position]
         return f"row {position}" + ("" if str(label) == str(position) else f" (index {label})")
+
+
+class _Extended(Table):
+    def __init__(self, table: Table, added: Mapping[str, Column]):
+        vars(self).update(vars(table))
+        self._table, self._added = table, added
+        self.names = [*table.names, *(name for name in added if name not in table.names)]
+
+    def column(self, name: str) -> Column:
+        return self._added[name] if name in self._added else self._table.column(name)
 
 
 def as_table(data: Any) -> Table:

@@ -2,28 +2,53 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
 from zijax.errors import FormulaError
-from zijax.formula.columns import Factor
+from zijax.formula.columns import Column, Factor, Numbers
 from zijax.formula.expressions import Scope, evaluate, parse_expression
 from zijax.formula.recipe import Recipe
 
 
+def as_arrays(columns: Mapping[str, Column]) -> dict[str, Numbers]:
+    return {k: v.codes.astype(float) if isinstance(v, Factor) else v for k, v in columns.items()}
+
+
+def with_factors(arrays: Mapping[str, Any], like: Mapping[str, Column]) -> dict[str, Any]:
+    """The inverse of `as_arrays`."""
+    factors = {name: column for name, column in like.items() if isinstance(column, Factor)}
+    return {
+        name: replace(factors[name], codes=values.astype(int)) if name in factors else values
+        for name, values in arrays.items()
+    }
+
+
+def _numbers(text: str, levels: tuple[str, ...]) -> Numbers:
+    try:
+        return np.array(levels, float)
+    except ValueError:
+        raise FormulaError(f"The levels of {text!r} must be numbers here.") from None
+
+
 def trace_designs(recipe: Recipe, columns: Mapping[str, Any], size: int) -> tuple[dict, dict]:
-    """Each part's unscaled design, and its offset. A row with an unknown level is NaN."""
+    """Each part's unscaled design, and its offset. A row with an unknown level is NaN.
+
+    A column may be a `Factor` whose codes are on the device.
+    """
     scope, ones = Scope(columns, recipe.functions, recipe.learned), jnp.ones(size)
     values: dict[str, Any] = {}
     for text, coding in recipe.codings.items():
         values[text] = value = evaluate(parse_expression(text), scope)
         if coding.levels:
-            try:
-                matches = jnp.asarray(value) == np.array(coding.levels, float)[:, None]
-            except (TypeError, ValueError):
-                raise FormulaError(f"The levels of {text!r} must be numbers here.") from None
+            if isinstance(value, Factor):
+                same = np.array(coding.levels)[:, None] == np.array(value.levels)
+                matches = jnp.asarray(same)[:, value.codes]
+            else:
+                matches = jnp.asarray(value) == _numbers(text, coding.levels)[:, None]
             values[text] = Factor(jnp.argmax(matches, axis=0), coding.levels)  # type: ignore[arg-type]
             ones = jnp.where(matches.any(axis=0), ones, jnp.nan)
     designs = {

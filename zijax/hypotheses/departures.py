@@ -58,7 +58,7 @@ def request_score(
 ) -> ScoreRequest:
     """`width` is the number of coefficients in each departure."""
     check_choice("kind", kind, KINDS)
-    for refuse in (problem.refuse_smoothing, problem.refuse_ties):
+    for refuse in (problem.require_plain, problem.specification.refuse_pair):
         refuse("A score test", "Fit the larger model, and use lrt().")
     specification, value = problem.specification, _inflated_value(problem, kind, at)
     family, names = specification.family, []

@@ -11,10 +11,12 @@ from jaxtyping import Bool, Float, Int
 
 from zijax.errors import DataError, ModelError, check_choice
 from zijax.formula.columns import Factor
+from zijax.formula.dependence import GEE
 from zijax.formula.problem import Problem
 from zijax.inference.sandwich import sandwich
 from zijax.parallel.compilation import quick_jit
 from zijax.parallel.padding import pad, padded_size
+from zijax.solvers.estimate import Equations
 from zijax.solvers.maximum import Maximum
 from zijax.solvers.status import Status, reached_supremum
 
@@ -32,7 +34,9 @@ COVARIANCES = tuple(COVARIANCE_WORDS)
 _sandwich = quick_jit(sandwich, static_argnames="count")
 
 
-def resolve_covariance(cov: str | None, cluster: object) -> str:
+def resolve_covariance(cov: str | None, cluster: object, dependence: object = None) -> str:
+    if isinstance(dependence, GEE) and cov not in (None, "cluster"):
+        raise ModelError("GEE always has sandwich errors over its groups. Leave cov= out.")
     cov = ("observed" if cluster is None else "cluster") if cov is None else cov
     check_choice("cov", cov, COVARIANCES)
     if (cov == "cluster") != (cluster is not None):
@@ -134,6 +138,11 @@ class Fitted:
                 f"This fit did not converge (status {self.status.label!r}), so {purpose} would "
                 "not be valid. Mend the fit first."
             )
+
+
+def require_likelihood(problem: Problem, what: str, remedy: str) -> None:
+    if isinstance(problem.model, Equations):
+        raise ModelError(f"{what} is not available with GEE, which has no likelihood. {remedy}")
 
 
 def require_same_clusters(first: Fitted, second: Fitted) -> None:

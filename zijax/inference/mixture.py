@@ -56,8 +56,7 @@ def membership(fitted: Fitted) -> pd.DataFrame:
 
 def information(fitted: Fitted) -> Information:
     _require_mixture(fitted)
-    for refuse in (fitted.problem.refuse_smoothing, fitted.problem.refuse_ties):
-        refuse("information()", "vcov is the covariance.")
+    fitted.problem.require_plain("information()", "vcov is the covariance.")
     fitted.problem.require_rows("information()", "vcov is the covariance.")
     fitted.require_errors("information()")
     problem, kept = fitted.problem, ~fitted.problem.redundant

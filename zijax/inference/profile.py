@@ -15,7 +15,7 @@ from zijax.formula.columns import Numbers
 from zijax.formula.problem import Problem
 from zijax.formula.table import read_numbers
 from zijax.inference.delta import critical_value
-from zijax.inference.fitted import Fitted
+from zijax.inference.fitted import Fitted, require_likelihood
 from zijax.models.rows import Coefficients, Rows
 from zijax.models.ties import Tie
 from zijax.numerics.arrays import choose, namespace
@@ -149,6 +149,7 @@ def _report(values: Numbers, deviances: Numbers) -> None:
 
 def require_profile(problem: Problem) -> None:
     problem.refuse_smoothing("A profile", "Use Wald or bootstrap intervals.")
+    require_likelihood(problem, "A profile", "Use Wald or bootstrap intervals.")
     problem.require_rows("A profile", "Use Wald intervals.")
 
 

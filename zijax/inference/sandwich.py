@@ -7,7 +7,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from zijax.families import Family
-from zijax.models.rows import Coefficients, Rows
+from zijax.models.dependent import Dependent
+from zijax.models.rows import Rows
+from zijax.numerics.groups import one_for_each, sum_by
 from zijax.solvers.derivatives import (
     Matrix,
     cluster_scores,
@@ -15,6 +17,7 @@ from zijax.solvers.derivatives import (
     row_scores,
     score_products,
 )
+from zijax.solvers.estimate import Equations
 from zijax.solvers.maximum import Maximum
 
 
@@ -33,10 +36,25 @@ def by_unit(
     return sums, (jax.ops.segment_sum(weights, clusters, len(weights)) > 0).astype(sums.dtype)
 
 
-def unit_scores(
-    model: Family, rows: Rows, coef: Coefficients, clusters: Int[Array, " rows"] | None
+def unit_influences(
+    model: Family, rows: Rows, maximum: Maximum, clusters: Int[Array, " rows"] | None
 ) -> tuple[Float[Array, "coefficients units"], Float[Array, " units"]]:
-    return by_unit(row_scores(model, rows.prepared_for(model), coef), rows.weights, clusters)
+    """How far each independent unit moves the estimate, and how many copies it has."""
+    centre, bread, _ = maximum.influence
+    if not isinstance(model, Dependent):
+        scores = row_scores(model, rows.prepared_for(model), centre)
+        scores, copies = by_unit(scores, rows.weights, clusters)
+        return bread @ scores, copies
+    if isinstance(model, Equations):
+        moves = model.influences(rows, maximum)
+    else:
+        moves = bread @ jax.jacfwd(model.near(rows.prepared_for(model), centre))(centre).T  # type: ignore[attr-defined]
+    units, count = model.units(rows)
+    present = (sum_by(rows.weights, units, count) > 0).astype(moves.dtype)
+    if clusters is None:
+        return moves, present
+    owners = one_for_each(clusters, units, count)
+    return sum_by(present * moves, owners, rows.size), 1.0 * (sum_by(present, owners, rows.size) > 0)
 
 
 def around(maximum: Maximum, meat: Any, clusters: Any = None) -> Any:
@@ -55,6 +73,11 @@ def sandwich(
     count: int | None = None,
 ) -> Matrix:
     """`repeats` counts each cluster more than once. Clusters are numbered below `count`."""
+    if isinstance(model, Dependent):
+        moves, copies = unit_influences(model, rows, maximum, clusters)
+        copies = copies if repeats is None else copies * repeats
+        correction = 1 if clusters is None else jnp.sum(copies) / (jnp.sum(copies) - 1)
+        return correction * cross_product(moves, copies, moves) + maximum.influence.allowance
     coef, rows, count = maximum.influence.centre, rows.prepared_for(model), count or rows.size
     if clusters is None:
         return around(maximum, score_products(model, rows, coef))

@@ -15,9 +15,11 @@ from zijax.errors import ModelError, suggestion
 from zijax.families import FAMILIES, Family
 from zijax.families.power_series import PowerSeries
 from zijax.formula.problem import Problem
-from zijax.inference.fitted import Fitted, Starts, Vector, sandwich_covariance
+from zijax.inference.fitted import Fitted, Starts, Vector, require_likelihood, sandwich_covariance
+from zijax.models.dependent import Dependent
 from zijax.models.rows import BLOCK_ROWS, Rows
 from zijax.numerics.arrays import Predictors, Values, cast, spread_rows
+from zijax.pairs.base import Pair
 from zijax.parallel.batches import run_replicates
 from zijax.parallel.compilation import make_room, quick_jit
 from zijax.parallel.devices import Devices
@@ -102,10 +104,12 @@ def _total_probability(family: Family, eta: Predictors) -> Values:
 def check_own_family(problem: Problem, maximum: Maximum) -> None:
     """A constant left out of a density would spoil AIC, the inflation and every prediction."""
     family = problem.specification.family
+    if isinstance(family, Pair):
+        return
     if type(family) in (*FAMILIES.values(), PowerSeries) or not np.isfinite(maximum.loglik):
         return
     sample = problem.rows.select(np.arange(problem.size)[spread_rows(problem.size, 16)])
-    eta = sample.predictors(problem.model, maximum.coef)
+    eta = sample.predictors(problem.law, maximum.coef)
     totals = np.asarray(
         _total_probability(family, {k: pad(v + 0 * sample.weights, 16) for k, v in eta.items()})
     )
@@ -122,6 +126,10 @@ def solver_for(problem: Problem, plain: Solver, cov: str, start: Any, starts: in
         problem.specification.refuse_local("start=", "Leave it out.")
     if starts > 1:
         problem.refuse_smoothing("starts=", "Leave it out.")
+        require_likelihood(problem, "starts=", "Leave it out.")
+    if isinstance(model := problem.model, Dependent) and cov == "robust":
+        if model.units(problem.rows)[1] == 1:
+            raise ModelError("Crossed effects leave no independent groups for cov='robust'.")
     rule, least = problem.specification.smoothing, problem.parameter_count
     if (
         rule
@@ -133,6 +141,7 @@ def solver_for(problem: Problem, plain: Solver, cov: str, start: Any, starts: in
         )
     if plain.single:
         problem.specification.refuse_local("precision='float32'", "Leave it out.")
+        problem.specification.refuse_dependence("precision='float32'", "Leave it out.")
         if plain.method != "newton":
             raise ModelError("precision='float32' needs method='newton'.")
     if cov != "none":
@@ -146,13 +155,14 @@ def solver_for(problem: Problem, plain: Solver, cov: str, start: Any, starts: in
     elif plain.method not in FIRST_ORDER:
         raise ModelError(f"cov='none' spares the Hessian, so it needs a method of {FIRST_ORDER}.")
     else:
-        for refuse in (problem.refuse_smoothing, problem.refuse_ties):
-            refuse("cov='none'", "Leave it out.")
+        problem.require_plain("cov='none'", "Leave it out.")
     return problem.solver(dataclasses.replace(plain, hessian=cov != "none"))
 
 
 def sample_start(problem: Problem, solver: Solver, sample: Rows) -> Vector | None:
     """From a fit of some rows, where that is cheap and can be trusted."""
+    if isinstance(problem.model, Dependent):
+        return None
     if solver.smoother is not None or solver.method in FIRST_ORDER or problem.wide_columns:
         return None
     return _rough_estimate(problem.model, sample, solver.ties)
@@ -164,9 +174,11 @@ def in_precision(rows: Rows, solver: Solver) -> Rows:
 
 
 def _placed(problem: Problem, solver: Solver, devices: Devices) -> Rows:
-    rows, local = in_precision(problem.rows, solver), problem.specification.local
+    rows = in_precision(problem.rows, solver)
+    whole = problem.specification.local or isinstance(problem.model, Dependent)
     if devices.given and devices.size > 1:
-        problem.specification.refuse_local("A mesh of several devices", "Leave mesh= out.")
+        for refuse in (problem.specification.refuse_local, problem.specification.refuse_dependence):
+            refuse("A mesh of several devices", "Leave mesh= out.")
         devices.require_same(
             "their data or model",
             lambda: (
@@ -175,8 +187,8 @@ def _placed(problem: Problem, solver: Solver, devices: Devices) -> Rows:
                 solver.method,
             ),
         )
-    worthwhile = devices.size > 1 and not local and rows.size >= devices.size * BLOCK_ROWS
-    return devices.share(rows) if devices.given or worthwhile else rows
+    worthwhile = devices.size > 1 and not whole and rows.size >= devices.size * BLOCK_ROWS
+    return devices.share(rows) if (devices.given and not whole) or worthwhile else rows
 
 
 def solve(

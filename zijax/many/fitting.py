@@ -10,7 +10,6 @@ import pandas as pd
 from zijax.errors import ModelError, check_flag, check_integer, check_level, warn
 from zijax.families import Family
 from zijax.formula.binding import bind, parse_parts
-from zijax.formula.columns import Column
 from zijax.formula.parser import right_side
 from zijax.formula.specification import Inflation, resolve_family, specify
 from zijax.formula.table import Table
@@ -25,17 +24,6 @@ from zijax.solvers.estimate import Solver
 from zijax.solvers.status import Status, reached_supremum
 
 _RESPONSE, _FAILURES = "(response)", "(failures)"
-
-
-class _WithResponse(Table):
-    """The data, and a stand-in for the response that lets the design be learned once."""
-
-    def __init__(self, table: Table, added: dict[str, Column]):
-        vars(self).update(vars(table))
-        self._added, self.names = added, [*table.names, *added]
-
-    def column(self, name: str) -> Column:
-        return self._added[name] if name in self._added else super().column(name)
 
 
 def fit_many(
@@ -94,13 +82,14 @@ def fit_many(
         family, inflate, hurdle, truncate, dispersion, zero_link, form, smoothing,
     )  # fmt: skip
     specification.refuse_local("fit_many", "Use s() there.")
+    specification.refuse_structure("fit_many", "Call fit() on each response.")
     example = specification.model.support.example
     added: dict[str, Any] = {_RESPONSE: np.full(table.size, example)}
     if trials is not None:
         given = np.full(table.size, trials) if isinstance(trials, Real) else trials
         added[_FAILURES] = np.subtract(table.named_or_aligned(given, "trials"), example)  # type: ignore[arg-type]
     reserved = [v for v in (weights, cluster, trials, *columns.in_data) if isinstance(v, str)]
-    with_response = _WithResponse(table, added)
+    with_response = table.with_columns(added)
     parts = parse_parts(specification, with_response, reserved)
     problem = bind(specification, with_response, weights, cluster, functions, parts, whole=False)
     if used := set(columns.in_data) & set(problem.columns):

@@ -40,6 +40,8 @@ class Rows(eqx.Module):
     """By part. Under another name, a known value that the family needs, such as "trials"."""
     mesh: Mesh | None = eqx.field(static=True, default=None)
     """Where the rows lie, if on several devices."""
+    context: dict[str, Any] = eqx.field(default_factory=dict)
+    """What ties the rows together, such as their groups and times; see `Dependent`."""
 
     @property
     def size(self) -> int:

@@ -32,6 +32,10 @@ class Wrapper(Family):
     def has_trials(self) -> bool:
         return self.family.has_trials
 
+    @property
+    def regressed_parts(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys([*self.family.regressed_parts, *self.inflation_parts]))
+
     def prepare(self, y: Values) -> Any:
         return self.family.prepare(y)
 

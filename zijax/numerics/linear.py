@@ -26,6 +26,7 @@ def _one_at_a_time(function: Callable) -> Callable:
 
 
 eigh = _one_at_a_time(lambda matrix: tuple(jnp.linalg.eigh(matrix)))
+cholesky = _one_at_a_time(lambda matrix: jnp.linalg.cholesky(matrix))
 solve = _one_at_a_time(lambda matrix, right: jnp.linalg.solve(matrix, right))
 solve_positive = _one_at_a_time(lambda matrix, right: linalg.solve(matrix, right, assume_a="pos"))
 

@@ -49,9 +49,13 @@ def map_rows(function: Callable[..., Any], *arrays: Any) -> Any:
     return jax.tree.map(lambda *chunks: np.concatenate(chunks, axis=-1)[..., :size], *results)
 
 
+def pad_all(tree: Any, size: int) -> Any:
+    """Each array keeps its type."""
+    return jax.tree.map(lambda array: pad(array, size).astype(array.dtype, copy=False), tree)
+
+
 def pad_rows(rows: Rows, size: int) -> Rows:
     """With rows of weight zero."""
     if size == rows.size:
         return rows
-    padded = jax.tree.map(lambda array: pad(array, size).astype(array.dtype, copy=False), rows)
-    return padded.replace(weights=pad(rows.weights, size, 0))
+    return pad_all(rows, size).replace(weights=pad(rows.weights, size, 0))

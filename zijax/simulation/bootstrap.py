@@ -14,7 +14,7 @@ from zijax.formula.columns import Factor
 from zijax.inference.fitted import Fitted, Square, cluster_codes, sandwich_covariance
 from zijax.inference.local_curves import LocalPart
 from zijax.inference.points import by_points
-from zijax.inference.sandwich import unit_scores
+from zijax.inference.sandwich import unit_influences
 from zijax.inference.smooths import curve_weights, find_smooth
 from zijax.models.stacked import dense
 from zijax.parallel.compilation import quick_jit
@@ -23,7 +23,7 @@ from zijax.simulation import intervals
 from zijax.simulation.schemes import make_plan, run_plan
 from zijax.solvers.status import Status, labels_of, reached_supremum
 
-_unit_scores = quick_jit(unit_scores)
+_unit_influences = quick_jit(unit_influences)
 
 
 @partial(quick_jit, static_argnums=0)
@@ -314,11 +314,9 @@ class Bootstrap:
         return covariance - self._held * self._plan.solver.doubt(fitted.maximum)
 
     def _acceleration(self, slopes: np.ndarray) -> np.ndarray:
-        problem, (centre, bread, _) = self._fitted.problem, self._fitted.maximum.influence
+        problem, summit = self._fitted.problem, self._fitted.summit
         codes = None if self._clusters is None else cluster_codes(problem, self._clusters)
         with jax.enable_x64(True):
-            scores, copies = map(
-                np.asarray, _unit_scores(problem.model, problem.rows, centre, codes)
-            )
+            moves, copies = map(np.asarray, _unit_influences(problem.model, problem.rows, summit, codes))
         with np.errstate(all="ignore"):
-            return intervals.acceleration(slopes @ bread @ scores, copies)
+            return intervals.acceleration(slopes @ moves, copies)

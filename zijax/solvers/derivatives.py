@@ -5,10 +5,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from zijax.families.base import Family
 from zijax.models.banded import Banded
+from zijax.models.dependent import Joint
 from zijax.models.rows import Coefficients, Design, Rows
 from zijax.models.stacked import Stacked, dense
 from zijax.numerics.arrays import Predictors, Values, cast, once
@@ -127,11 +129,23 @@ def _expand_single(block: Rows, model: Family, coef: Coefficients) -> Quadratic:
     return cast(_expand(*cast((block, model, coef), jnp.float32)), coef.dtype)
 
 
+def joint_near(model: Joint, rows: Rows, coef: Coefficients) -> Callable[[Coefficients], Array]:
+    """The log-likelihood of prepared rows, exact up to its second derivatives at `coef`."""
+    by_unit, copies = model.near(rows, coef), model.copies(rows)
+    return lambda coef: jnp.sum(copies * by_unit(coef))
+
+
 def expand(model: Family, rows: Rows, coef: Coefficients, single: bool = False) -> Quadratic:
     """The log-likelihood of prepared rows around `coef`.
 
     With `single`, each block is computed in float32, and only their sum in the type of `coef`.
     """
+    if isinstance(model, Joint):
+        (value, gradient), change = jax.linearize(
+            jax.value_and_grad(joint_near(model, rows, coef)), coef
+        )
+        hessian = lax.map(lambda move: change(move)[1], jnp.eye(coef.size, dtype=coef.dtype))
+        return Quadratic(value, gradient, -(hessian + hessian.T) / 2)
     return rows.total(_expand_single if single else _expand, model, coef)
 
 
@@ -159,6 +173,8 @@ def _log_likelihood(block: Rows, model: Family, coef: Coefficients) -> Float[Arr
 
 def log_likelihood(model: Family, rows: Rows, coef: Coefficients) -> Float[Array, ""]:
     """The log-likelihood of prepared rows."""
+    if isinstance(model, Joint):
+        return joint_near(model, rows, coef)(coef)
     return rows.total(_log_likelihood, model, coef)
 
 

@@ -88,7 +88,7 @@ def _em_step(likelihood: Likelihood, point: Coefficients) -> Coefficients:
     completed = likelihood.replace(model=_Completed(model), rows=rows)
     first = np.zeros(point.size, point.dtype)
     for part, span in likelihood.spans.items():
-        first[span] = part in (model.parts[0], *model.inflation_parts)
+        first[span] = part in model.regressed_parts
     blocks = np.stack([first, 1 - first]) * (1 if likelihood.free is None else likelihood.free)
 
     def maximize_over(point: Coefficients, free: Coefficients) -> tuple[Coefficients, None]:

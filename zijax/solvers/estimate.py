@@ -14,6 +14,7 @@ from jax import lax
 
 from zijax.errors import ModelError, check_choice, check_integer
 from zijax.families.base import Family
+from zijax.models.dependent import Dependent
 from zijax.models.reparameterized import Rescaled
 from zijax.models.rows import Coefficients, Rows
 from zijax.models.ties import Tie, products_among
@@ -70,6 +71,18 @@ class Smoother(eqx.Module):
         """The same estimator, which no longer chooses how smooth to be."""
 
 
+class Equations(Dependent):
+    """A model that is known by estimating equations, and has no likelihood."""
+
+    @abstractmethod
+    def solve(self, rows: Rows, independent: Maximum, max_steps: int) -> Maximum:
+        """From the fit of independent rows, whose covariance the result keeps as a yardstick."""
+
+    @abstractmethod
+    def influences(self, rows: Rows, maximum: Maximum) -> Any:
+        """How far each unit moves the estimate."""
+
+
 class Solver(eqx.Module):
     method: str = eqx.field(static=True, default="newton")
     max_steps: int = eqx.field(static=True, default=MAX_STEPS)
@@ -114,7 +127,11 @@ class Solver(eqx.Module):
             _, slopes, products = tie.places(model, rows)
             columns = np.arange(rows.width)
             shrinkage += 1e30 * ((columns >= slopes.start) & (columns < products.stop))
-        return least_squares_start(model, rows, shrinkage)
+        start = least_squares_start(model, rows, shrinkage)
+        if isinstance(model, Dependent):
+            own, rows, _ = in_own_units(model, rows)
+            return start + own.origin(rows)  # type: ignore[attr-defined]
+        return start
 
     def set_up(
         self, model: Family, rows: Rows, start: Coefficients | None, jitter: Any = 0
@@ -162,7 +179,7 @@ class Solver(eqx.Module):
     def settle(self, likelihood: Likelihood, start: Point, held: Held | None = None) -> Solution:
         """Climb, with a second look unless the start is near."""
         climb = partial(self.climb, likelihood, held=held)
-        return climb(start) if self.near else with_second_look(climb, start, likelihood.unit)
+        return climb(start) if self.near else with_second_look(climb, start, likelihood.unit, likelihood.origin)
 
 
 def _offset_in_unit(rows: Rows, model: Rescaled) -> Rows:
@@ -181,11 +198,12 @@ def in_own_units(model: Family, rows: Rows) -> tuple[Family, Rows, Coefficients]
         return model, rows, units
     unit = lax.stop_gradient(unit)
     rows = rows.mapped(_offset_in_unit, Rescaled(model, unit))
-    return Rescaled(model, unit), rows, units.at[spans[main]].set(unit)
+    model = model.in_unit(unit) if isinstance(model, Dependent) else Rescaled(model, unit)
+    return model, rows, units.at[spans[main]].set(unit)
 
 
 def with_second_look(
-    climb: Callable[[Coefficients], Solution], start: Coefficients, unit: Scalar
+    climb: Callable[[Coefficients], Solution], start: Coefficients, unit: Scalar, origin: Any = 0
 ) -> Solution:
     """If a climb ends on a plateau, come back from it and climb again.
 
@@ -202,7 +220,7 @@ def with_second_look(
         again = (count == 0) & (new.status == Status.CONVERGED.value) & (jnp.trace(projector) > 0.5)
         return (
             count + 1,
-            new.coef - along_flat(new.spectrum, projector, new.coef),
+            new.coef - along_flat(new.spectrum, projector, new.coef - origin),
             choose(better, new, best),
             again,
         )
@@ -223,6 +241,9 @@ def estimate(
 
     `jitter` moves the start, in units in which 1 is a large change of a predictor.
     """
+    if isinstance(model, Equations):
+        counted = rows.replace(weights=rows.weights * rows.context.get("copies", 1))
+        return model.solve(rows, estimate(model.family, counted, start, solver), solver.max_steps)
     if solver.smoother is not None:
         return solver.smoother.estimate(model, rows, start, solver)
     likelihood, start, units = solver.set_up(model, rows, start, jitter)

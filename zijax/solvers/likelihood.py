@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from zijax.families.base import Family
+from zijax.models.dependent import Dependent
 from zijax.models.rows import Coefficients, Rows
 from zijax.solvers.chart import Chart, Point
 from zijax.solvers.derivatives import Quadratic, Slope, expand, log_likelihood, slope
@@ -42,6 +43,11 @@ class Likelihood:
     @property
     def spans(self) -> dict[str, slice]:
         return self.rows.spans(self.model) if self.chart is None else self.chart.spans
+
+    @property
+    def origin(self) -> Any:
+        """A point that is near no limit."""
+        return self.model.origin(self.rows) if isinstance(self.model, Dependent) else 0
 
     def coef(self, point: Point) -> Coefficients:
         return point if self.chart is None else self.chart(point)

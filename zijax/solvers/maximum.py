@@ -154,10 +154,10 @@ def _limits(likelihood: Likelihood, solution: Solution, projector: Matrix) -> In
     shared = jnp.sum(member[:, :, None] * (1 - member[:, None]) * projector**2, axis=(1, 2)) > 1e-2
     unpenalized = member if likelihood.ridge is None else member * (likelihood.ridge == 0)
     one_sided = (flatness > unpenalized.sum(axis=1) - 0.5) & ~(above & below)
-    regressed = (model.parts[0], *model.inflation_parts)
-    boundary = shared | one_sided | np.array([part not in regressed for part in model.parts])
+    boundary = shared | one_sided | ~np.isin(model.parts, model.regressed_parts)
     # A fit that has not gone far along its flat directions is on a ridge, not on its way out.
-    travelled = jnp.sum(projector * solution.coef * solution.coef[:, None]) > 2.5**2
+    way = solution.coef - likelihood.origin
+    travelled = jnp.sum(projector * way * way[:, None]) > 2.5**2
     return first_status(
         (at_edge, Status.BOUNDARY),
         (flatness < 1e-2, Status.CONVERGED),
@@ -175,7 +175,8 @@ def conclude(likelihood: Likelihood, solution: Solution) -> Maximum:
     # On a ridge nothing ran off, so any direction along it will do.
     on_ridge = jnp.any(limits == Status.UNIDENTIFIED.value)
     anywhere = np.sqrt(np.arange(2, solution.coef.size + 2, dtype=projector.dtype))
-    drift = along_flat(solution.spectrum, projector, jnp.where(on_ridge, anywhere, solution.coef))
+    way = jnp.where(on_ridge, anywhere, solution.coef - likelihood.origin)
+    drift = along_flat(solution.spectrum, projector, way)
     if likelihood.chart is not None:
         jacobian = likelihood.chart.jacobian(solution.coef)
         covariance, flat = (
@@ -219,7 +220,7 @@ def conclude_without_hessian(likelihood: Likelihood, ascent: Ascent) -> Maximum:
         for test in (jnp.any, jnp.all)
     )
     single = np.array([not isinstance(likelihood.rows.designs[p], Stacked) for p in model.parts])
-    regressed = np.isin(model.parts, (model.parts[0], *model.inflation_parts))
+    regressed = np.isin(model.parts, model.regressed_parts)
     limits = first_status(
         (_sides(likelihood, ascent.point, False)[2], Status.BOUNDARY),
         (~some, Status.CONVERGED),

@@ -28,6 +28,7 @@ def _predicted(
     fitted: Fitted, source: Source, share: tuple[int, int], requests: list[dict], keep: list[str]
 ) -> Iterator[tuple[Batch, list[np.ndarray]]]:
     problem, names = fitted.problem, [*fitted.problem.recipe.kinds, *keep]
+    problem.specification.refuse_structure("Streaming", "Read the data into a frame.")
     header = Table.of_columns(dict.fromkeys(source.names(share), np.empty(0)), 0)
     for request in requests:
         check_request(problem.model, request["kind"], request["at"], request["part"])

@@ -16,7 +16,7 @@ from zijax.errors import DataError, ModelError
 from zijax.formula.columns import Column, Factor, Numbers
 from zijax.formula.recipe import Recipe, Selection
 from zijax.formula.table import Table
-from zijax.formula.traced import trace_designs
+from zijax.formula.traced import as_arrays, trace_designs
 from zijax.parallel.compilation import quick_jit
 from zijax.parallel.programs import Program
 from zijax.parallel.seeds import key_of
@@ -36,10 +36,6 @@ def traceable(what: str, function: Callable, *arguments: Any) -> Any:
             f"{what} runs on the device, so it must use jax.numpy and jax.random, and not NumPy "
             "or Python's `if` on the data."
         ) from error
-
-
-def as_arrays(columns: Mapping[str, Column]) -> dict[str, Numbers]:
-    return {k: v.codes.astype(float) if isinstance(v, Factor) else v for k, v in columns.items()}
 
 
 def host_designs(recipe: Recipe, table: Table) -> tuple[dict[str, Numbers], dict[str, Numbers]]:

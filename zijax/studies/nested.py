@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from zijax.errors import ModelError, check_choice, check_integer
 from zijax.inference.profile import end_by_index, widening
-from zijax.inference.sandwich import sandwich, unit_scores
+from zijax.inference.sandwich import sandwich, unit_influences
 from zijax.simulation import intervals
 from zijax.simulation.resampling import Plan, Replicates, Urn, refit, replicate, report_refit
 from zijax.solvers.status import Status, reached_supremum
@@ -128,9 +128,8 @@ class Intervals(eqx.Module):
 
         draws, draw_se, shares = lax.map(one, jnp.arange(self.bootstrap))
         clusters, covariance = plan.urn and plan.urn.clusters, maximum.covariance
-        centre, bread, _ = maximum.influence
-        scores, copies = unit_scores(fit.model, fit.rows, centre, clusters)
-        acceleration = intervals.acceleration(fit.transform @ bread @ scores, copies)
+        moves, copies = unit_influences(fit.model, fit.rows, maximum, clusters)
+        acceleration = intervals.acceleration(fit.transform @ moves, copies)
         if plan.urn is not None:
             covariance = sandwich(fit.model, fit.rows, maximum, clusters)
         se = fit._replace(covariance=covariance - fit.solver.doubt(maximum)).reported.se

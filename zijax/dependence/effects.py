@@ -1,0 +1,60 @@
+"""The random effects of one grouping factor, and the parameters of their covariance."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+_BELOW_ONE = 1 - 1e-7
+"""Keeps the precision of an AR(1) finite."""
+
+
+@dataclass(frozen=True)
+class Block:
+    """Its parameters are the log standard deviations, then the atanh of each of `pairs`' partial
+    correlation given the earlier effects, and last the atanh of a serial block's ρ."""
+
+    parts: tuple[str, ...]
+    """The part that each effect enters."""
+    sets: tuple[int, ...]
+    """Effects are correlated if they are of one set."""
+    count: int
+    """A bound on the number of levels."""
+    serial: bool = False
+    """Whether the levels are the times of series, in order, along which the effect is an AR(1)."""
+
+    @property
+    def size(self) -> int:
+        return len(self.parts)
+
+    @property
+    def pairs(self) -> list[tuple[int, int]]:
+        sets = self.sets
+        return [(i, j) for j in range(self.size) for i in range(j) if sets[i] == sets[j]]
+
+    @property
+    def width(self) -> int:
+        return self.size + len(self.pairs) + self.serial
+
+    def root(self, parameters: Any) -> Float[Array, "effects effects"]:
+        """The lower Cholesky factor of the covariance."""
+        angles = dict(zip(self.pairs, parameters[self.size :], strict=False))
+        zero, lines = jnp.zeros((), parameters.dtype), []
+        for j in range(self.size):
+            left, line = jnp.exp(parameters[j]), [zero] * self.size
+            for i in (i for i in range(j) if (i, j) in angles):
+                line[i], left = left * jnp.tanh(angles[i, j]), left / jnp.cosh(angles[i, j])
+            lines.append([*line[:j], left, *line[j + 1 :]])
+        return jnp.array(lines)
+
+    def parameters_of(self, root: Float[Array, "effects effects"]) -> Float[Array, " parameters"]:
+        """The inverse of `root`, with a serial correlation of about a third."""
+        angles = [
+            jnp.arcsinh(root[j, i] / jnp.linalg.norm(root[j, i + 1 :])) for i, j in self.pairs
+        ]
+        sizes = jnp.log(jnp.linalg.norm(root, axis=1))
+        return jnp.concatenate([sizes, jnp.array(angles + [0.35] * self.serial, root.dtype)])
+
+    def correlation(self, parameters: Any) -> Float[Array, ""]:
+        return _BELOW_ONE * jnp.tanh(parameters[-1])

@@ -1,0 +1,244 @@
+"""Normal random effects, integrated out by Laplace's method or adaptive Gauss-Hermite rules."""
+
+import dataclasses
+import itertools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from zijax.dependence.autoregression import Autoregression
+from zijax.dependence.effects import Block
+from zijax.dependence.field import Arrangement, Field, link_of, states_of
+from zijax.dependence.modes import find_mode
+from zijax.dependence.precision import Curvatures, Effects, Factor, Nested, own_matrices
+from zijax.dependence.taylor import Stack, Taylor, contract, moved, stacked
+from zijax.families.base import weighted_mean, weighted_spread
+from zijax.models.dependent import ByUnit, Joint
+from zijax.models.rows import Coefficients, Rows, spans_of
+from zijax.numerics import linear
+from zijax.numerics.arrays import Predictors, Values
+from zijax.numerics.groups import Codes
+from zijax.numerics.stencil import differentiate
+
+PART = "random"
+
+
+class Posterior(NamedTuple):
+    """The normal approximation of the effects, given the data."""
+
+    field: Field
+    mode: Effects
+    eta: Predictors
+    """Without the effects."""
+    by_row: Values
+    """The weighted log-densities at the mode."""
+    curvatures: Curvatures
+
+
+class Latent(Joint):
+    """Block k has its levels in the rows' context "codes k", and its columns in "slopes k"."""
+
+    name = "random effects"
+
+    blocks: tuple[Block, ...] = eqx.field(static=True, default=())
+    arrangement: Arrangement = eqx.field(static=True, default=Arrangement(()))
+    nodes: int = eqx.field(static=True, default=1)
+    """For each effect."""
+    unit: Any = 1.0
+    """Of the main predictor."""
+
+    @property
+    def own_parts(self) -> tuple[str, ...]:
+        return (PART,)
+
+    @property
+    def random_parts(self) -> tuple[str, ...]:
+        return tuple(p for p in self.family.parts if any(p in b.parts for b in self.blocks))
+
+    def meaning(self, part: str) -> str:
+        if part == PART:
+            return "log standard deviations, and atanh of correlations"
+        return self.family.meaning(part)
+
+    def in_unit(self, unit: Values) -> "Latent":
+        return dataclasses.replace(super().in_unit(unit), unit=unit)  # type: ignore[type-var,return-value]
+
+    def parameters(self, own: Any) -> list[Any]:
+        """Each block's, from the coefficients of the part "random"."""
+        widths: Any = dict(enumerate(block.width for block in self.blocks))
+        return [own[span] for span in spans_of(widths).values()]
+
+    def _units_of(self, block: Block) -> Float[Array, " effects"]:
+        return jnp.array([self.unit if p == self.parts[0] else 1.0 for p in block.parts])
+
+    def origin(self, rows: Rows) -> Coefficients:
+        """Effects of moderate size, which would be independent if their columns were centred."""
+        pieces = []
+        for k, block in enumerate(self.blocks):
+            slopes, shares = rows.context[f"slopes {k}"], rows.weights
+            means = jax.vmap(weighted_mean, (0, None))(slopes, shares)
+            spreads = jax.vmap(weighted_spread, (0, None))(slopes, shares)
+            constant = jnp.all((slopes == 1) | (shares == 0), axis=1)
+            kinds = np.array([block.sets, [self.parts.index(p) for p in block.parts]])
+            beside = np.all(kinds[:, None] == kinds[..., None], axis=0) & constant[:, None]
+            centred = jnp.any(beside, axis=0) & ~constant
+            sizes = jnp.where(centred, 2 * spreads, jnp.where(constant, 1, jnp.hypot(means, spreads)))
+            root = (jnp.eye(block.size) - beside * centred * means) / sizes
+            root = 0.5 * self._units_of(block)[:, None] * root
+            pieces.append(block.parameters_of(linear.cholesky(root @ root.T)))
+        return super().origin(rows).at[rows.spans(self)[PART]].set(jnp.concatenate(pieces))
+
+    def units(self, rows: Rows) -> tuple[Codes, int]:
+        if self.arrangement.crossing:
+            return jnp.zeros(rows.size, jnp.int32), 1
+        outer = self.arrangement.sparse[-1]
+        name = "series" if self.blocks[outer].serial else f"codes {outer}"
+        return rows.context[name], self.blocks[outer].count
+
+    def field(self, rows: Rows, coef: Coefficients) -> Field:
+        parameters, links, chain = self.parameters(coef[rows.spans(self)[PART]]), [], None
+        for k in self.arrangement.order:
+            block, context = self.blocks[k], rows.context
+            root = block.root(parameters[k]) / self._units_of(block)[:, None]
+            arrays = (context[f"slopes {k}"], context[f"codes {k}"])
+            links.append(link_of(block, root, *arrays, self.random_parts))
+            if block.serial:
+                gaps = states_of(context, k, block)
+                chain = Autoregression.of(block.correlation(parameters[k]), gaps)
+        return Field(links, len(self.arrangement.sparse), chain, self.units(rows))
+
+    def _expand(self, rows: Rows, eta: Predictors, parts: tuple[str, ...]) -> Taylor:
+        return Taylor.of(self.family.log_density, parts, rows, eta)
+
+    def _stack(self, rows: Rows, eta: Predictors, shift: Stack) -> Stack:
+        return stacked(moved(eta, self.random_parts, shift), self.family.parts, rows.size)
+
+    def posterior_near(self, rows: Rows, coef: Coefficients) -> Callable[[Coefficients], Posterior]:
+        """Exact up to second derivatives, which take the rows' third and fourth."""
+        parts, random, field = self.family.parts, self.random_parts, self.field(rows, coef)
+        eta, places = rows.predictors(self.family, coef), np.array([parts.index(p) for p in random])
+        mode = find_mode(field, lambda shift: self._expand(rows, moved(eta, random, shift), random))
+        at_mode, centre = moved(eta, random, shift := field.shift(mode)), self._stack(rows, eta, shift)
+        # The families state only two derivatives in a form that does not cancel.
+        local, third, fourth = differentiate(
+            lambda move: self._expand(rows, moved(at_mode, parts, move), parts),
+            len(parts),
+            coef.dtype,
+        )
+        scores = Taylor(local.first[places], local.second[:, places], third.second[:, :, places])
+        bends = Taylor(*(-t.second[..., places, :][..., places, :, :] for t in (local, third, fourth)))
+        factor = field.factor(bends.value)
+
+        def at(coef: Coefficients) -> Posterior:
+            field, eta, effects = self.field(rows, coef), rows.predictors(self.family, coef), mode
+            for _ in range(2):  # each step makes one more derivative of the mode right
+                moves = self._stack(rows, eta, field.shift(effects)) - centre
+                step = factor.solve(field.gradient(effects, scores(moves)))
+                effects = [u + change for u, change in zip(effects, step, strict=True)]
+            moves = self._stack(rows, eta, field.shift(effects)) - centre
+            return Posterior(field, effects, eta, local(moves), bends(moves))
+
+        return at
+
+    def near(self, rows: Rows, coef: Coefficients) -> Callable[[Coefficients], ByUnit]:
+        posterior = self.posterior_near(rows, coef)
+        if self.nodes > 1:
+            return self._by_quadrature(rows, posterior, coef)
+
+        def laplace(coef: Coefficients) -> ByUnit:
+            field, mode, _, by_row, curvatures = posterior(coef)
+            log_size = field.by_unit(field.factor(curvatures).log_sizes)
+            return field.log_posterior(mode, by_row) - log_size / 2
+
+        return laplace
+
+    def _by_quadrature(self, rows: Rows, posterior: Callable, coef: Coefficients) -> Callable:
+        points, log_weights = hermite_rule(self.nodes, self.blocks[0].size)
+
+        def placed(coef: Coefficients) -> tuple[Posterior, Factor, Array, Array]:
+            found = posterior(coef)
+            factor, identity = _floored(found), jnp.eye(points.shape[1])[..., None]
+            axes = jax.vmap(lambda z: factor.spread([z + 0 * found.mode[0]])[0])(identity)
+            return found, factor, axes, jax.vmap(lambda axis: found.field.shift([axis]))(axes)
+
+        first, _, _, first_axes = placed(coef)
+        eta = moved(first.eta, self.random_parts, shift := first.field.shift(first.mode))
+        centre = self._stack(rows, first.eta, shift)
+        at_nodes = lax.map(
+            lambda point: self._expand(
+                rows, moved(eta, self.random_parts, contract(first_axes, point)), self.family.parts
+            ),
+            points,
+        )
+        still = dict.fromkeys(self.family.parts, 0.0)
+
+        def integral(coef: Coefficients) -> ByUnit:
+            (field, mode, eta, _, _), factor, axes, row_axes = placed(coef)
+            moves = self._stack(rows, eta, field.shift(mode)) - centre
+            turns = jax.vmap(lambda turn: self._stack(rows, still, turn))(row_axes - first_axes)
+
+            def at_node(node: tuple[Array, Taylor]) -> ByUnit:
+                point, local = node
+                by_row = local(moves + contract(turns, point))
+                return field.log_posterior([mode[0] + contract(axes, point)], by_row)
+
+            heights = lax.map(at_node, (points, at_nodes)) + log_weights[:, None]
+            return jax.nn.logsumexp(heights, axis=0) - factor.log_sizes[0] / 2
+
+        return integral
+
+    def predictors_near(self, rows: Rows, coef: Coefficients) -> Callable[[Coefficients], tuple]:
+        posterior = self.posterior_near(rows, coef)
+
+        def at(coef: Coefficients) -> tuple[Predictors, Curvatures]:
+            field, mode, eta, _, curvatures = posterior(coef)
+            # A row's covariance is the slope of the log-determinant by its curvature.
+            slopes = jax.grad(field.log_determinant)(curvatures)
+            covariances = (slopes + slopes.swapaxes(0, 1)) / 2
+            return moved(eta, self.random_parts, field.shift(mode)), covariances
+
+        return at
+
+    def group_effects(self, rows: Rows, coef: Coefficients) -> list[tuple[Array, Array]]:
+        """For each block, its effects' modes and their standard deviations given the data."""
+        field, mode, _, _, curvatures = self.posterior_near(rows, coef)(coef)
+
+        def log_determinant(priors: list[Array]) -> Array:
+            links = [link._replace(prior=p) for link, p in zip(field.links, priors, strict=True)]
+            return dataclasses.replace(field, links=links).log_determinant(curvatures)
+
+        covariances = jax.grad(log_determinant)([link.prior for link in field.links])
+        parameters, found = self.parameters(coef[rows.spans(self)[PART]]), {}
+        for k, effects, covariance in zip(self.arrangement.order, mode, covariances, strict=True):
+            root = self.blocks[k].root(parameters[k])
+            found[k] = root @ effects, jnp.sqrt(jnp.einsum("ia,abg,ib->ig", root, covariance, root))
+        return [found[k] for k in range(len(found))]
+
+
+def hermite_rule(nodes: int, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """The product rule for the integral of a function, over the normal constant."""
+    points, weights = np.polynomial.hermite_e.hermegauss(nodes)
+    log_weights = np.log(weights / weights.sum()) + points**2 / 2
+    chosen = np.array(list(itertools.product(range(nodes), repeat=size)))
+    return points[chosen], log_weights[chosen].sum(axis=1)
+
+
+def _floored(posterior: Posterior) -> Nested:
+    """The precision that spreads the nodes. Where a mixture's mode is about to split it vanishes,
+    and the rule would reward that. The floor fades to fourth order at the prior's precision."""
+    (link,) = posterior.field.links
+    matrices = own_matrices([link], posterior.curvatures)
+
+    def times(left: Array, right: Array) -> Array:
+        return contract(left.swapaxes(0, 1)[:, :, None], right)
+
+    inverse = linear.invert_each(matrices + 2 * link.prior)
+    gap = 2 * inverse - link.prior
+    half = times(times(gap, gap), inverse)
+    return Nested.of([link], matrices + times(half, half))

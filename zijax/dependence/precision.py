@@ -1,0 +1,214 @@
+"""Factorizations of the precision of latent effects, which follow its sparsity.
+
+A vector of effects is a list with an array for each block. With `repair`, a factorization is that
+of a positive definite matrix nearby, which still gives an uphill step.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from zijax.dependence.autoregression import recur
+from zijax.dependence.taylor import contract
+from zijax.numerics import linear
+from zijax.numerics.groups import Codes, later, look_up, one_for_each, sum_by
+
+Effects = list[Float[Array, "effects levels"]]
+Curvatures = Float[Array, "parts parts rows"]
+_LEAST_PIVOT = 1e-2
+
+
+class Link(NamedTuple):
+    """How a block's effects enter the rows."""
+
+    loadings: Float[Array, "parts effects rows"]
+    codes: Codes
+    prior: Float[Array, "effects effects levels"]
+    """The diagonal blocks of its prior precision."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.prior.shape[1:]
+
+
+def _cells(left: Array, curvatures: Curvatures, right: Array) -> Float[Array, "left right rows"]:
+    return contract(left[:, :, None], contract(curvatures[:, :, None], right))
+
+
+def _repaired(pivot: Array, repair: bool) -> Array:
+    return jnp.maximum(jnp.abs(pivot), _LEAST_PIVOT) if repair else pivot
+
+
+def eliminate(matrices: Array, count: int, repair: bool = False) -> tuple[Array, list, Array]:
+    """`count` steps of LDL' on many small matrices: the pivots, L's columns, and what is left."""
+    pivots, columns = [], []
+    for _ in range(count):
+        pivots.append(_repaired(matrices[0, 0], repair))
+        columns.append(matrices[1:, 0] / pivots[-1])
+        matrices = matrices[1:, 1:] - columns[-1][:, None] * matrices[0, 1:]
+    return jnp.stack(pivots), columns, matrices
+
+
+def own_matrices(links: Sequence[Link], curvatures: Curvatures) -> Array:
+    """For each level of the first block, what its rows say of all these blocks' effects."""
+    loadings = jnp.concatenate([link.loadings for link in links], axis=1)
+    return sum_by(_cells(loadings, curvatures, loadings), links[0].codes, links[0].shape[1])
+
+
+class Nested(NamedTuple):
+    """Blocks of which each lies within the next. Eliminating them in that order fills nothing."""
+
+    pivots: Effects
+    columns: list[list[Array]]
+    parents: list[Codes]
+
+    @classmethod
+    def of(cls, links: Sequence[Link], matrices: Array, repair: bool = False) -> "Nested":
+        found = cls([], [], [])
+        for link, outer in zip(links, [*links[1:], None], strict=True):
+            size, count = link.shape
+            pivots, columns, matrices = eliminate(
+                matrices.at[:size, :size].add(link.prior), size, repair
+            )
+            found.pivots.append(pivots)
+            found.columns.append(columns)
+            if outer is not None:
+                found.parents.append(one_for_each(outer.codes, link.codes, count))
+                matrices = sum_by(matrices, found.parents[-1], outer.shape[1])
+        return found
+
+    @property
+    def log_sizes(self) -> list[Array]:
+        """Each level's share of the log-determinant."""
+        return [jnp.sum(jnp.log(pivots), axis=0) for pivots in self.pivots]
+
+    def _backwards(self, scaled: Effects) -> Effects:
+        found: Effects = []
+        known = scaled[-1][:0]
+        for k in reversed(range(len(scaled))):
+            known = look_up(known, self.parents[k]) if found else known
+            for own, column in zip(scaled[k][::-1], self.columns[k][::-1], strict=True):
+                known = jnp.concatenate([(own - contract(column, known))[None], known])
+            found.insert(0, known[: len(scaled[k])])
+        return found
+
+    def solve(self, vector: Effects) -> Effects:
+        scaled: Effects = []
+        left = jnp.zeros((sum(map(len, vector)), vector[0].shape[1]), vector[0].dtype)
+        for k, own in enumerate(vector):
+            left = sum_by(left, self.parents[k - 1], own.shape[1]) if k else left
+            left, heads = left.at[: len(own)].add(own), []
+            for column in self.columns[k]:
+                heads.append(left[0])
+                left = left[1:] - column * left[0]
+            scaled.append(jnp.stack(heads) / self.pivots[k])
+        return self._backwards(scaled)
+
+    def spread(self, noise: Effects) -> Effects:
+        """From standard normal noise to a vector of this precision."""
+        return self._backwards([z * lax.rsqrt(p) for z, p in zip(noise, self.pivots, strict=True)])
+
+
+class Tridiagonal(NamedTuple):
+    """One effect, whose levels each touch the one before."""
+
+    pivots: Float[Array, " levels"]
+    ratios: Float[Array, " levels"]
+
+    @classmethod
+    def of(cls, diagonal: Array, beside: Array, repair: bool = False) -> "Tridiagonal":
+        def step(last: Array, now: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+            pivot = _repaired(now[0] - now[1] ** 2 / last, repair)
+            return pivot, (pivot, now[1] / last)
+
+        return cls(*lax.scan(step, jnp.ones((), diagonal.dtype), (diagonal, beside))[1])
+
+    @property
+    def log_sizes(self) -> list[Array]:
+        return [jnp.log(self.pivots)]
+
+    def solve(self, vector: Effects) -> Effects:
+        return [recur(-later(self.ratios), recur(-self.ratios, vector[0]) / self.pivots, True)]
+
+    def spread(self, noise: Effects) -> Effects:
+        return [recur(-later(self.ratios), noise[0] * lax.rsqrt(self.pivots), True)]
+
+
+def _crossing(left: Link, curvatures: Curvatures, right: Link) -> Float[Array, "left right"]:
+    cells = jnp.moveaxis(_cells(left.loadings, curvatures, right.loadings), -1, 0)
+    empty = jnp.zeros((*left.shape, *right.shape), cells.dtype)
+    found = empty.at[:, left.codes, :, right.codes].add(cells, mode="clip")
+    return found.reshape(np.prod(left.shape), -1)
+
+
+def _dense_prior(link: Link) -> Float[Array, "effects effects"]:
+    identity = jnp.eye(link.shape[1], dtype=link.prior.dtype)
+    return (link.prior.transpose(0, 2, 1)[..., None] * identity[:, None]).reshape(
+        2 * (np.prod(link.shape),)
+    )
+
+
+def _flat(vector: Effects) -> Array:
+    return jnp.concatenate([effects.ravel() for effects in vector])
+
+
+def _shaped(flat: Array, like: Sequence[Any]) -> Effects:
+    pieces = jnp.split(flat, np.cumsum([np.prod(one.shape) for one in like])[:-1])
+    return [piece.reshape(one.shape) for piece, one in zip(pieces, like, strict=True)]
+
+
+class Bordered(NamedTuple):
+    """Sparse blocks, and others that cross them, whose Schur complement is dense."""
+
+    inner: Nested | Tridiagonal
+    solved: Float[Array, "crossing inner"]
+    inverse: Float[Array, "crossing crossing"]
+    log_size: Float[Array, ""]
+
+    @classmethod
+    def of(
+        cls, inner: Any, own: Sequence[Link], others: Sequence[Link], curvatures: Any, repair: bool
+    ) -> "Bordered":
+        border = jnp.block([[_crossing(a, curvatures, b) for b in own] for a in others])
+        solved = jax.vmap(lambda line: _flat(inner.solve(_shaped(line, own))))(border)
+        corner = jnp.block([[_crossing(a, curvatures, b) for b in others] for a in others])
+        schur = corner + jax.scipy.linalg.block_diag(*map(_dense_prior, others)) - solved @ border.T
+        fixed = lax.stop_gradient(schur)
+        inverse, log_size = linear.invert_positive(fixed)
+        if repair:
+            inverse = lax.cond(jnp.isnan(log_size), _repaired_inverse, lambda _: inverse, fixed)
+        # The log-determinant to second order, which keeps autodiff out of LAPACK.
+        change = inverse @ (schur - fixed)
+        return cls(
+            inner, solved, inverse, log_size + jnp.trace(change) - jnp.sum(change * change.T) / 2
+        )
+
+    @property
+    def log_sizes(self) -> list[Array]:
+        first, *others = self.inner.log_sizes
+        return [first.at[0].add(self.log_size), *others]
+
+    def _completed(self, inner: Effects, crossing: Array, like: Effects) -> Effects:
+        return _shaped(jnp.concatenate([_flat(inner) - crossing @ self.solved, crossing]), like)
+
+    def solve(self, vector: Effects) -> Effects:
+        count = len(self.inner.log_sizes)
+        crossing = self.inverse @ (_flat(vector[count:]) - self.solved @ _flat(vector[:count]))
+        return self._completed(self.inner.solve(vector[:count]), crossing, vector)
+
+    def spread(self, noise: Effects) -> Effects:
+        count, root = len(self.inner.log_sizes), linear.cholesky(self.inverse)
+        return self._completed(self.inner.spread(noise[:count]), root @ _flat(noise[count:]), noise)
+
+
+def _repaired_inverse(matrix: Array) -> Array:
+    sizes, axes = linear.eigh(matrix)
+    return axes / _repaired(sizes, True) @ axes.T
+
+
+Factor = Nested | Tridiagonal | Bordered
