@@ -46,3 +46,8 @@ def overdispersed(data, seed=5):
     rng = np.random.default_rng(seed)
     means = np.exp(1 + 0.4 * data["x"]) * rng.gamma(2, 1 / 2, len(data))
     return data.assign(y=rng.poisson(means) * (rng.uniform(size=len(data)) > expit(data["z"] - 1)))
+
+
+def log_zip(y, main, zero):
+    counted = stats.poisson.logpmf(y, np.exp(main)) - np.logaddexp(0, zero)
+    return np.where(y == 0, np.logaddexp(-np.logaddexp(0, -zero), counted), counted)

@@ -45,3 +45,12 @@ default_jit = partial(
     else None,
 )
 """With the code generator that large fits and studies use."""
+
+
+def assert_is_the_maximum(fit, loglik, tolerance=1e-7):
+    """Of an independent log-likelihood: its value, its top and its curvature."""
+    coef, se = fit.coef.to_numpy(), fit.se.to_numpy()
+    gradient, hessian = numeric_derivatives(lambda at: loglik(coef + se * at), 0 * coef, 1e-3)
+    assert abs(fit.loglik - loglik(coef)) < tolerance
+    assert np.abs(gradient).max() < 1e-4
+    np.testing.assert_allclose(np.linalg.inv(-hessian), fit.vcov / np.outer(se, se), atol=2e-3)

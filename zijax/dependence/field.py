@@ -70,7 +70,7 @@ class Field:
     def shift(self, effects: Effects) -> Stack:
         """What they add to the predictors."""
         pairs = zip(self.links, effects, strict=True)
-        return sum(contract(a.loadings.swapaxes(0, 1), look_up(u, a.codes)) for a, u in pairs)
+        return sum(contract(a.loadings.swapaxes(0, 1), look_up(u, a.codes)) for a, u in pairs)  # type: ignore[return-value]
 
     @property
     def prior_covariances(self) -> Curvatures:

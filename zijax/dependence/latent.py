@@ -20,6 +20,7 @@ from zijax.dependence.precision import Curvatures, Effects, Factor, Nested, own_
 from zijax.dependence.taylor import Stack, Taylor, contract, moved, stacked
 from zijax.families.base import weighted_mean, weighted_spread
 from zijax.models.dependent import ByUnit, Joint
+from zijax.models.reparameterized import Rescaled
 from zijax.models.rows import Coefficients, Rows, spans_of
 from zijax.numerics import linear
 from zijax.numerics.arrays import Predictors, Values
@@ -67,7 +68,7 @@ class Latent(Joint):
         return self.family.meaning(part)
 
     def in_unit(self, unit: Values) -> "Latent":
-        return dataclasses.replace(super().in_unit(unit), unit=unit)  # type: ignore[type-var,return-value]
+        return dataclasses.replace(self, family=Rescaled(self.family, unit), unit=unit)
 
     def parameters(self, own: Any) -> list[Any]:
         """Each block's, from the coefficients of the part "random"."""
@@ -88,7 +89,9 @@ class Latent(Joint):
             kinds = np.array([block.sets, [self.parts.index(p) for p in block.parts]])
             beside = np.all(kinds[:, None] == kinds[..., None], axis=0) & constant[:, None]
             centred = jnp.any(beside, axis=0) & ~constant
-            sizes = jnp.where(centred, 2 * spreads, jnp.where(constant, 1, jnp.hypot(means, spreads)))
+            sizes = jnp.where(
+                centred, 2 * spreads, jnp.where(constant, 1, jnp.hypot(means, spreads))
+            )
             root = (jnp.eye(block.size) - beside * centred * means) / sizes
             root = 0.5 * self._units_of(block)[:, None] * root
             pieces.append(block.parameters_of(linear.cholesky(root @ root.T)))
@@ -124,7 +127,10 @@ class Latent(Joint):
         parts, random, field = self.family.parts, self.random_parts, self.field(rows, coef)
         eta, places = rows.predictors(self.family, coef), np.array([parts.index(p) for p in random])
         mode = find_mode(field, lambda shift: self._expand(rows, moved(eta, random, shift), random))
-        at_mode, centre = moved(eta, random, shift := field.shift(mode)), self._stack(rows, eta, shift)
+        at_mode, centre = (
+            moved(eta, random, shift := field.shift(mode)),
+            self._stack(rows, eta, shift),
+        )
         # The families state only two derivatives in a form that does not cancel.
         local, third, fourth = differentiate(
             lambda move: self._expand(rows, moved(at_mode, parts, move), parts),
@@ -132,7 +138,9 @@ class Latent(Joint):
             coef.dtype,
         )
         scores = Taylor(local.first[places], local.second[:, places], third.second[:, :, places])
-        bends = Taylor(*(-t.second[..., places, :][..., places, :, :] for t in (local, third, fourth)))
+        bends = Taylor(
+            *(-t.second[..., places, :][..., places, :, :] for t in (local, third, fourth))
+        )
         factor = field.factor(bends.value)
 
         def at(coef: Coefficients) -> Posterior:
@@ -176,7 +184,7 @@ class Latent(Joint):
             ),
             points,
         )
-        still = dict.fromkeys(self.family.parts, 0.0)
+        still: Any = dict.fromkeys(self.family.parts, 0.0)
 
         def integral(coef: Coefficients) -> ByUnit:
             (field, mode, eta, _, _), factor, axes, row_axes = placed(coef)

@@ -57,7 +57,7 @@ class _Exchangeable(NamedTuple):
         shared = correlation / (1 + (self.sizes - 1) * correlation)
         return (values - shared * self._sums(values)) / (1 - correlation)
 
-    def from_noise(self, correlation: Array, noise: Values) -> Values:
+    def from_noise(self, correlation: Any, noise: Values) -> Values:
         mean = self._sums(noise) / self.sizes
         whole = jnp.sqrt(1 + (self.sizes - 1) * correlation)
         return jnp.sqrt(1 - correlation) * (noise - mean) + whole * mean
@@ -79,7 +79,7 @@ class _Serial(NamedTuple):
         chain = Autoregression.of(correlation, self.gaps)
         return self._unsorted(chain.precision_times(values[..., self.order]))
 
-    def from_noise(self, correlation: Array, noise: Values) -> Values:
+    def from_noise(self, correlation: Any, noise: Values) -> Values:
         return self._unsorted(Autoregression.of(correlation, self.gaps).from_noise(noise))
 
 
@@ -87,7 +87,8 @@ def _working_information(model: Family, part: str, eta: Predictors) -> Values:
     """(dμ/dη)² over the variance, for the family's response or an inflation's indicator."""
 
     def moments(own: Values) -> tuple[Values, Values]:
-        law, at = model, {**eta, part: own}
+        law: Any = model
+        at: Predictors = {**eta, part: own}
         if part in law.inflation_parts:
             while isinstance(law, Reparameterized):
                 law, at = law.family, law.inner(at)
@@ -134,7 +135,9 @@ class Working(Equations):
         if self.structure == "independence" or self.correlation is not None:
             given = 0.0 if self.correlation is None else self.correlation
             return jnp.where(given < partners.least, jnp.nan, given)
-        pairs, products = (shares @ partners.products(r) for r in (jnp.ones_like(shares), residuals))
+        pairs, products = (
+            shares @ partners.products(r) for r in (jnp.ones_like(shares), residuals)
+        )
         found = products / pairs * jnp.sum(shares) / (shares @ residuals**2)
         return jnp.clip(jnp.nan_to_num(found), partners.least, _STRONGEST)
 
@@ -206,4 +209,6 @@ class Working(Equations):
     def uniforms(self, key: PRNGKeyArray, rows: Rows) -> Values:
         """From the Gaussian copula of this structure and `correlation`."""
         noise, partners = jax.random.normal(key, (rows.size,)), self._partners(rows)
-        return ndtr(partners.from_noise(0.0 if self.correlation is None else self.correlation, noise))
+        return ndtr(
+            partners.from_noise(0.0 if self.correlation is None else self.correlation, noise)
+        )

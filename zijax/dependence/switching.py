@@ -54,7 +54,9 @@ class Switching(Filtered):
 
     def limit(self, part: str, rising: bool) -> str | None:
         if part == PART:
-            return f"The inflated state {'never ends' if rising else 'never repeats'}, or is absent."
+            return (
+                f"The inflated state {'never ends' if rising else 'never repeats'}, or is absent."
+            )
         return self.family.limit(part, rising)
 
     def in_unit(self, unit: Values) -> "Switching":

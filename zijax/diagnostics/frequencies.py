@@ -47,13 +47,14 @@ def _expected(fitted: Fitted, kind: str, points: Any) -> Numbers:
 
 
 def _observed(problem: Problem) -> pd.Series:
+    problem.require_one_count("A table of frequencies")
     totals = pd.Series(problem.weights).groupby(problem.response).sum()
     return totals[totals > 0]
 
 
 def default_edges(problem: Problem) -> Numbers:
     """The upper end of each cell before the tail. They depend on the responses alone."""
-    support, totals = problem.model.support, _observed(problem)
+    support, totals = problem.law.support, _observed(problem)
     if not support.discrete:
         totals = totals.drop(list(support.added), errors="ignore")
     values, total = totals.index.to_numpy(), totals.sum()
@@ -71,7 +72,7 @@ def default_edges(problem: Problem) -> Numbers:
 
 def special_values(problem: Problem) -> list[float]:
     """Values that keep a cell of their own among bins."""
-    specification, support = problem.specification, problem.model.support
+    specification, support = problem.specification, problem.law.support
     zero = [0.0] if support.has_mass_at(0) and np.any(problem.response == 0) else []
     return sorted({*specification.inflated, *specification.hurdles, *support.added, *zero})
 
@@ -85,7 +86,7 @@ def _label(low: float, high: float, discrete: bool) -> str:
 
 
 def frequency_table(fitted: Fitted, edges: Numbers, alone: list[float]) -> pd.DataFrame:
-    problem, support = fitted.problem, fitted.problem.model.support
+    problem, support = fitted.problem, fitted.problem.law.support
     totals, step = _observed(problem), float(support.discrete)
     table = pd.DataFrame(
         {
@@ -113,7 +114,7 @@ def frequency_table(fitted: Fitted, edges: Numbers, alone: list[float]) -> pd.Da
 
 
 def read_edges(problem: Problem, top: Any, edges: Any) -> Numbers:
-    support = problem.model.support
+    support = problem.law.support
     if top is not None and edges is not None:
         raise ModelError("Give top= or edges=, not both.")
     if top is not None:
@@ -153,7 +154,7 @@ def inflated_values(fitted: Fitted, level: float) -> pd.DataFrame:
     from scipy.special import betainc
 
     fitted.require_converged("expected frequencies")
-    support, totals = fitted.problem.model.support, _observed(fitted.problem)
+    support, totals = fitted.problem.law.support, _observed(fitted.problem)
     if not support.discrete:
         raise ModelError(
             "Under a continuous family no value should repeat, so any that does is inflated or "

@@ -34,6 +34,7 @@ def _pseudo_inverse(covariance: np.ndarray) -> tuple[np.ndarray, int]:
 def influence(fitted: Fitted, part: str | None) -> pd.DataFrame:
     fitted.require_converged("influence measures")
     problem, model = fitted.problem, fitted.problem.model
+    problem.specification.refuse_dependence("influence()", "Refit without a group to see its part.")
     problem.specification.refuse_local("influence()", "Try it with a smooth, s(), there.")
     parts, target = model.parts, target_of(problem, None)
     if part is not None:
@@ -63,7 +64,7 @@ def influence(fitted: Fitted, part: str | None) -> pd.DataFrame:
     products = target.predictor_products(model, metric)
     distance, curvature = (np.einsum("na,nab,nb->n", v, products, v) for v in (steps, slopes))
 
-    scores = target.gradients(dict(zip(parts, slopes.T, strict=True)))
+    scores = target.gradients(fitted, dict(zip(parts, slopes.T, strict=True)))
     spreads, axes = np.linalg.eigh(metric)
     scores = (axes * np.sqrt(np.maximum(spreads, 0))).T @ scores
     sizes, directions = np.linalg.eigh(scores * problem.weights @ scores.T)

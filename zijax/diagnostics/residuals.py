@@ -15,6 +15,7 @@ from zijax.formula.columns import Numbers
 from zijax.inference.fitted import Fitted
 from zijax.inference.target import target_of
 from zijax.numerics.arrays import Predictors, Values
+from zijax.pairs.base import is_pair
 from zijax.parallel.compilation import quick_jit
 from zijax.parallel.padding import map_rows
 
@@ -42,7 +43,7 @@ def _randomized_tails(
     return lower + jnp.log1p((u - 1) * share), jnp.logaddexp(upper, jump + jnp.log1p(-u))
 
 
-def _quantile_residuals(model: Family, y: Numbers, eta: Any, seed: int) -> Numbers:
+def _quantile_residuals(model: Family, y: Numbers, eta: Any, seed: Any) -> Numbers:
     from scipy.special import ndtri_exp
 
     u = np.random.default_rng(seed).uniform(size=len(y))
@@ -55,17 +56,22 @@ def _quantile_residuals(model: Family, y: Numbers, eta: Any, seed: int) -> Numbe
 def quantile_residuals_of_copies(fitted: Fitted, seed: int) -> Numbers:
     """One for each observation that the weights stand for."""
     problem = fitted.problem
+    problem.require_one_count("A Q-Q plot")
     copies = problem.copies("Q-Q plot", 64)
     eta = {k: v[copies] for k, v in target_of(problem, None).predictors(fitted).items()}
-    return _quantile_residuals(problem.model, problem.response[copies], eta, seed)
+    return _quantile_residuals(problem.law, problem.response[copies], eta, seed)
 
 
 def residuals(fitted: Fitted, kind: str, seed: int) -> Numbers:
     check_choice("kind", kind, KINDS)
-    problem, model = fitted.problem, fitted.problem.model
+    problem, model = fitted.problem, fitted.problem.law
+    if kind in ("deviance", "anscombe"):
+        problem.specification.refuse_pair(f"kind={kind!r}", "Use 'quantile' or 'pearson'.")
+    if is_pair(model):
+        return np.stack([residuals(fitted.member(j), kind, seed) for j in range(2)], axis=-1)
     y, eta = problem.response, target_of(problem, None).predictors(fitted)
     if kind == "quantile":
-        return _quantile_residuals(model, y, eta, seed)
+        return _quantile_residuals(model, y, eta, [seed, 1] if problem.member else seed)
     with jax.enable_x64(True):
         if kind == "anscombe":
             require_variance_function(problem.specification)

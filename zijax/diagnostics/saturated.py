@@ -55,7 +55,7 @@ def saturated_and_fitted(fitted: Fitted) -> np.ndarray:
     inflated = np.array(problem.specification.inflated + problem.specification.hurdles)
     eta = target_of(problem, None).predictors(fitted)
     with jax.enable_x64(True):
-        return map_rows(partial(_likelihoods, problem.model, inflated), problem.response, eta)
+        return map_rows(partial(_likelihoods, problem.law, inflated), problem.response, eta)
 
 
 @quick_jit
@@ -66,6 +66,7 @@ def _log_prob(family: Family, y: Values, eta: Predictors) -> Values:
 def r_squared(fitted: Fitted, adjusted: bool) -> float:
     fitted.require_converged("an R-squared")
     problem, specification = fitted.problem, fitted.problem.specification
+    specification.refuse_dependence("This R-squared", "Use compare().")
     family, y, weights = specification.family, problem.response, problem.weights
     if (
         specification.inflated != (0,)

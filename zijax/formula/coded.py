@@ -24,7 +24,9 @@ def designs_for(
     The random terms' designs are among them.
     """
     (values, offsets), scalings = problem.recipe.compute(selection), problem.scalings
-    narrow = {p: without(problem.recipe.layouts[p], scaling.wide) for p, scaling in scalings.items()}
+    narrow = {
+        p: without(problem.recipe.layouts[p], scaling.wide) for p, scaling in scalings.items()
+    }
     require_room(narrow, 2 * selection.size)
     broken = {}
     designs: dict[str, Any] = dict.fromkeys(problem.model.parts)

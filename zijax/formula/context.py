@@ -145,7 +145,8 @@ def shaped(model: Family, structure: Structure, recipe: Recipe, context: Mapping
     names = named_blocks(structure, recipe)
     codes = [np.asarray(context[f"codes {k}"]) for k in range(len(names))]
     blocks = tuple(
-        named.block(_rounded_up(int(own.max()) + 1)) for named, own in zip(names, codes, strict=True)
+        named.block(_rounded_up(int(own.max()) + 1))
+        for named, own in zip(names, codes, strict=True)
     )
     simple = len(blocks) == 1 and not blocks[0].serial
     nodes = structure.quadrature or (_DEFAULT_NODES.get(blocks[0].size, 1) if simple else 1)

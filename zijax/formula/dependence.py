@@ -39,7 +39,9 @@ class GEE:
         if (given := self.correlation) is None:
             return
         if self.working == "independence" or not isinstance(given, Real) or not abs(given) < 1:
-            raise ModelError("correlation must lie between -1 and 1, and needs a working structure.")
+            raise ModelError(
+                "correlation must lie between -1 and 1, and needs a working structure."
+            )
         vars(self)["correlation"] = float(given)
 
 
@@ -209,7 +211,13 @@ def _check_arguments(structure: Structure) -> None:
             "(1 | g), and for robust errors pass cluster=."
         )
     if structure.random and dependence and not isinstance(dependence, AR1):
-        raise ModelError(f"Random effects cannot be combined with {name}. AR1 and lag() allow them.")
+        raise ModelError(
+            f"Random effects cannot be combined with {name}. AR1 and lag() allow them."
+        )
+    factors: dict[Any, frozenset[str]] = {}
+    for term in (term for term in structure.random if term.tag):
+        if factors.setdefault(term.tag, frozenset(term.factor)) != frozenset(term.factor):
+            raise FormulaError(f"The tag {term.tag!r} joins effects of different groups.")
     if structure.quadrature is not None:
         if not structure.is_latent:
             raise ModelError("quadrature= needs a random effect such as (1 | g) to apply to.")
@@ -243,7 +251,9 @@ def read_structure(
 ) -> tuple[dict[str, str], Structure]:
     """The formulas of the fixed effects, those of the structure's own parts among them."""
     if not (dependence is None or isinstance(dependence, Dependence)):  # type: ignore[arg-type,misc]
-        raise ModelError(f"dependence must be one of zijax's {', '.join(KINDS)}, not {dependence!r}.")
+        raise ModelError(
+            f"dependence must be one of zijax's {', '.join(KINDS)}, not {dependence!r}."
+        )
     if not all(name is None or isinstance(name, str) for name in (time, group)):
         raise ModelError("time= and group= are the names of columns.")
     _check_law(dependence, law)
@@ -256,7 +266,9 @@ def read_structure(
         formulas[part], terms = take_random_terms(part, text)
         random += terms
     if lagged := [term.effects for term in random if "``" in term.effects + "".join(term.factor)]:
-        raise FormulaError(f"A random effect cannot hold a lag, as {lagged[0].replace('`', '')!r} does.")
+        raise FormulaError(
+            f"A random effect cannot hold a lag, as {lagged[0].replace('`', '')!r} does."
+        )
     structure = dataclasses.replace(structure, random=(*random,), lags=(*dict.fromkeys(lags),))
     _check_arguments(structure)
     return structure.own_formulas(law) | formulas, structure

@@ -209,4 +209,6 @@ def learn_designs(
             shared[terms.terms] = _scaled_design(layout, values, selection, counted, penalized)
         matrices[part], scalings[part] = shared[terms.terms]
     require_distinct(names)
-    return Designs(recipe, scalings, names, matrices, offsets, slope_designs(recipe, values, selection.size))
+    return Designs(
+        recipe, scalings, names, matrices, offsets, slope_designs(recipe, values, selection.size)
+    )

@@ -82,7 +82,9 @@ def _atoms(text: str) -> Iterator[tuple[str, bool]]:
 
 def _check_operator(token: str, previous: str, text: str) -> None:
     if token == "|":
-        raise FormulaError(f"{text!r} has a '|' out of place. A random effect is written + (1 | g).")
+        raise FormulaError(
+            f"{text!r} has a '|' out of place. A random effect is written + (1 | g)."
+        )
     if re.fullmatch(NUMBER, token):
         is_power = previous in ("^", "**") and token.isdigit() and 0 < int(token) < 10
         if not (is_power or (token in ("0", "1") and previous in ("", "+", "-", "("))):

@@ -251,6 +251,10 @@ class Problem:
         if self.ties:
             raise ModelError(f"{what} is not available with a Tied part. {remedy}")
 
+    def require_one_count(self, what: str) -> None:
+        if self.member is None:
+            self.specification.refuse_pair(what, "Ask member(1) or member(2).")
+
     def require_plain(self, what: str, remedy: str) -> None:
         """For what holds only of the unpenalized likelihood of independent rows."""
         self.refuse_smoothing(what, remedy)

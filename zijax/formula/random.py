@@ -35,14 +35,16 @@ def _read_term(part: str, term: str) -> Iterator[RandomTerm]:
             f"Cannot read ({term}). Write (1 + x | g), (1 + x || g), or (1 | tag | g)."
         )
     factor: tuple[str, ...] = ()
-    for level in split(groups, "/"):
+    for depth, level in enumerate(split(groups, "/")):
         factor += tuple(_column(text, term) for text in split(level, ":"))
-        yield RandomTerm(part, effects, factor, (middle or [""])[0] or None, middle == [""])
+        tag = "".join(middle) + "/" * depth if any(middle) else None
+        yield RandomTerm(part, effects, factor, tag, middle == [""])
 
 
 def take_random_terms(part: str, text: str) -> tuple[str, list[RandomTerm]]:
     """The formula without them, and those terms."""
-    pieces, kept, found, place = list(tokens(text)), "", [], 0
+    pieces, kept, place = list(tokens(text)), "", 0
+    found: list[RandomTerm] = []
     words = ["+", *(match.group() for match, _ in pieces), "+"]
     for first, (match, depth) in enumerate(pieces):
         if (match.group(), depth) != ("(", 1) or re.fullmatch(NAME, words[first]):
@@ -53,7 +55,10 @@ def take_random_terms(part: str, text: str) -> tuple[str, list[RandomTerm]]:
         if words[first] != "+" or words[last + 2] not in "+-":
             raise FormulaError(f"In {text!r}, ({term}) must stand alone, added with '+'.")
         found += _read_term(part, term)
-        kept, place = kept + text[place : match.start()].rstrip().removesuffix("+").rstrip(), pieces[last][0].end()
+        kept, place = (
+            kept + text[place : match.start()].rstrip().removesuffix("+").rstrip(),
+            pieces[last][0].end(),
+        )
     if not found:
         return text, []
     rest = (kept + text[place:]).strip().removeprefix("+").strip()

@@ -8,6 +8,7 @@ import numpy as np
 from zijax.errors import DataError, FormulaError, ModelError
 from zijax.families.support import Support
 from zijax.formula.columns import Numbers
+from zijax.formula.dependence import Lag
 from zijax.formula.expressions import Scope, evaluate, parse_expression
 from zijax.formula.parser import split
 from zijax.formula.recipe import Selection
@@ -123,7 +124,10 @@ def _read_pair(
     expressions = list(map(parse_expression, response_texts(specification)))
     names = [f"The response {expression.label!r}" for expression in expressions]
     y = np.stack(
-        [read_counts(evaluate(e, scope), name, selection) for e, name in zip(expressions, names, strict=True)]
+        [
+            read_counts(evaluate(e, scope), name, selection)
+            for e, name in zip(expressions, names, strict=True)
+        ]
     )
     law: Any = specification.law
     for j, margin in enumerate(specification.margins):
@@ -152,3 +156,16 @@ def _check_identified(specification: Specification, most: float) -> None:
         f"With at most {most:g} trial(s) a row, {left:g} outcome(s) are left to the "
         f"{specification.family.label} family, which needs {needed} to be identified."
     )
+
+
+def lags_of_responses(specification: Specification) -> list[list[Lag]]:
+    """For each column of the left side, the lags that a simulation must fill with its draws."""
+    found = []
+    for expression in map(parse_expression, response_texts(specification)):
+        found.append([g for g in specification.structure.lags if g.column in expression.variables])
+        if found[-1] and expression.variables != (expression.label,):
+            raise ModelError(
+                f"Draws of {expression.label!r} do not give {found[-1][0].name}. Store the "
+                "response as a column, and lag that."
+            )
+    return found

@@ -28,7 +28,9 @@ def places_of(structure: Structure, columns: Mapping[str, Any], size: int) -> di
     if not structure.keys:
         return {}
     xp = namespace(*(columns[name] for name in structure.keys))
-    series = xp.zeros(size, np.int32) if structure.group is None else ranks(columns[structure.group])
+    series = (
+        xp.zeros(size, np.int32) if structure.group is None else ranks(columns[structure.group])
+    )
     return {"series": series} | ({"time": columns[structure.time]} if structure.time else {})
 
 
@@ -63,7 +65,9 @@ def refuse_repeats(structure: Structure, selection: Selection) -> None:
     first = earlier_rows(places, 0)
     if (again := first != np.arange(selection.size)).any():
         row = np.argmax(again)
-        remedy = "Merge or drop such rows" + ", or name the series with group=" * (not structure.group)
+        remedy = "Merge or drop such rows" + ", or name the series with group=" * (
+            not structure.group
+        )
         raise DataError(
             f"The time {structure.time!r} is {level_text(places['time'][row])} twice"
             f"{where_in_series(structure, selection.columns, row)}, in "
@@ -111,7 +115,9 @@ def with_lags(
         found = earlier_rows(places, lag.distance, ~is_missing(column))[: placed.size]
         rows[placed.take(np.arange(table.size))] = found
         if isinstance(column, Factor):
-            added[lag.name] = Factor(np.append(column.codes, -1)[rows], column.levels, column.declared)
+            added[lag.name] = Factor(
+                np.append(column.codes, -1)[rows], column.levels, column.declared
+            )
         else:
             added[lag.name] = np.append(column, np.nan)[rows]  # type: ignore[assignment]
     return table.with_columns(added), own

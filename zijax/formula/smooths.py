@@ -56,7 +56,10 @@ class Smooth:
             if isinstance(by, Factor):
                 raise DataError("by= must be numeric, as it was in the fitted data.")
             return columns if by is None else columns * by
-        if is_traced(by):
+        if isinstance(by, Factor) and is_traced(by.codes):
+            same = np.array(self.levels)[:, None] == np.array(by.levels)
+            matches = namespace(by.codes).asarray(same)[:, by.codes]
+        elif is_traced(by):
             matches = by == np.array(self.levels, float)[:, None]
             matches = namespace(by).where(matches.any(axis=0), matches, np.nan)
         else:

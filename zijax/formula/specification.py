@@ -119,7 +119,9 @@ class Specification:
         for which, margin in zip(("first", "second"), self.margins, strict=False):
             notes += [f"{which} count {note}" for note in margin.title.split("; ")[1:]]
         label = self.family.label
-        return "; ".join([f"{label[0].upper()}{label[1:]} regression", *notes, *self.structure.notes])
+        return "; ".join(
+            [f"{label[0].upper()}{label[1:]} regression", *notes, *self.structure.notes]
+        )
 
 
 def _by_value(argument: str, given: Any) -> dict[float, Part]:
@@ -237,11 +239,13 @@ def _specify_law(
             "truncate. Choose one: a hurdle already removes its value from the family."
         )
     if isinstance(family, Pair) and (
-        values != [0] * len(inflated) or form != "mixture" or not isinstance(inflated.get(0, ""), str)
+        values != [0] * len(inflated)
+        or form != "mixture"
+        or not isinstance(inflated.get(0, ""), str)
     ):
         raise ModelError(
-            "A pair takes inflate= as a formula for (0, 0), or as a Diagonal. To inflate, hurdle or "
-            "truncate one count, give a Copula a Margin."
+            "A pair takes inflate= as a formula for (0, 0), or as a Diagonal. To inflate, hurdle "
+            "or truncate one count, give a Copula a Margin."
         )
     check_choice("zero_link", zero_link, LINKS)
     if zero_link != "logit" and not (inflated or hurdles):

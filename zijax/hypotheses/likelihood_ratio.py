@@ -66,8 +66,16 @@ def _doubts(null: Fitted, full: Fitted, nesting: Nesting, statistic: float) -> l
             f"The null is on {len(nesting.limits)} boundaries at once, so the mixture is "
             "approximate, and errs towards a large p-value."
         )
-    terms = set(main_terms(null.problem.recipe)) - {frozenset()}
+    rules = {getattr(fitted.problem.model, "nodes", None) for fitted in (null, full)}
+    if 1 in rules and rules - {1, None}:
+        doubts.append("Only one fit used Laplace's method, whose error is in the statistic.")
+    before, after = (f.problem.specification.structure.dependence for f in (null, full))
+    if after and not before and nesting.limits and nesting.df > 1:
+        doubts.append(
+            "The null leaves the speed of the dependence unidentified: the law is approximate."
+        )
     tied = full.problem.specification.tied.values()
+    terms = set(main_terms(null.problem.recipe)) - {frozenset()} if tied else set()
     groups = [set(group) for one in tied for group in terms_by_group(one)]
     if (tied and not terms) or any(not terms & group for group in groups):
         doubts.append(

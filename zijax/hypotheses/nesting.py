@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from zijax.dependence import switching
+from zijax.dependence.latent import PART
 from zijax.errors import DataError, ModelError
 from zijax.formula.coded import designs_for
 from zijax.formula.expressions import parse_expression
@@ -15,6 +17,8 @@ from zijax.formula.problem import Problem
 from zijax.formula.specification import Specification
 from zijax.formula.tied import main_terms, terms_by_group
 from zijax.hypotheses.result import Reference
+from zijax.inference.fitted import require_likelihood
+from zijax.models.dependent import Dependent
 from zijax.models.inflation import part_name
 from zijax.models.rows import Rows
 from zijax.models.stacked import dense
@@ -28,6 +32,8 @@ class NotNested(ModelError):
 def require_same_rows(problems: Mapping[Any, Problem]) -> None:
     """Likelihoods compare only if they weigh the same responses, by the same measure."""
     (first_name, first), *others = problems.items()
+    for problem in problems.values():
+        require_likelihood(problem, "A comparison of likelihoods", "Use wald_test().")
     for name, other in others:
         pair, trials = f"{first_name!r} and {name!r}", [_trials(p) for p in (first, other)]
         if first.streamed or other.streamed:
@@ -73,7 +79,7 @@ def _require_same_stream(first: Problem, other: Problem, pair: str) -> None:
 
 
 def _has_mass(problem: Problem, rows: Problem) -> np.ndarray:
-    support, y = problem.model.support, rows.rows.response[: rows.size]
+    support, y = problem.model.support, rows.rows.response[..., : rows.size]
     return (support.discrete | np.isin(y, support.added)) & rows.counted
 
 
@@ -123,7 +129,45 @@ def _fixed_predictors(null: Problem, full: Problem) -> dict[str, float]:
         if not constant or "marginal" in (small.form, large.form) or small.form == "modified":
             raise NotNested("their zero parts have different links or forms")
     absent = 0.0 if large.form == "modified" else -math.inf
-    return fixed | {part_name(value): absent for value in after - before}
+    fixed |= {part_name(value): absent for value in after - before}
+    return fixed | _absent_structure(null, full)
+
+
+def _absent_structure(null: Problem, full: Problem) -> dict[str, float]:
+    """The same, for the parts of a diagonal inflation and of a dependence over time."""
+    small, large = null.specification, full.specification
+    if small.diagonal not in (None, large.diagonal) or (
+        small.diagonal and small.link != large.link
+    ):
+        raise NotNested("their diagonal inflations differ")
+    if isinstance(null.model, Dependent):
+        if set(null.model.own_parts) - set(full.model.parts):
+            raise NotNested(f"the second lacks some of the first's {null.model.name}")
+        if null.model.own_parts != (PART,) and small.structure.keys != large.structure.keys:
+            raise NotNested("their series differ")
+    own = [*getattr(full.model, "own_parts", ())]
+    own += large.law.parts[len(large.family.parts) :] if large.diagonal else []
+    absent = (part for part in own if part not in (*null.model.parts, PART))
+    return {part: 0.0 if part == switching.PART else -math.inf for part in absent}
+
+
+def _extra_components(null: Problem, full: Problem) -> tuple[np.ndarray, int]:
+    """Which of the full model's variance components the null has, and the variances it lacks."""
+    small, large = (
+        [
+            (frozenset(named.factor), name.rsplit(" | ", 1)[0])
+            for named in p.named_blocks
+            for name in named.names
+        ]
+        for p in (null, full)
+    )
+    small, large = ([(f, n.replace("_partial", "_cor")) for f, n in own] for own in (small, large))
+    if set(small) - set(large):
+        raise NotNested(
+            "the second lacks one of the first's random effects, or orders them otherwise"
+        )
+    extra = sum(name.startswith("log_sd") for _, name in set(large) - set(small))
+    return np.eye(len(large))[:, [own in small for own in large]], extra
 
 
 def columns_of(problem: Problem, part: str) -> tuple[np.ndarray, np.ndarray]:
@@ -174,7 +218,8 @@ def nest(null: Problem, full: Problem) -> Nesting:
     from scipy.linalg import block_diag
 
     null = _on_sample_of(full, null) if full.streamed else null
-    fixed, blocks, limits = _fixed_predictors(null, full), [], {}
+    fixed, blocks = _fixed_predictors(null, full), []
+    limits: dict[str, int] = {}
     smooth = full.specification.locals
     if not null.specification.locals.keys() <= smooth.keys():
         raise NotNested("the first has a Local part where the second has none")
@@ -182,6 +227,11 @@ def nest(null: Problem, full: Problem) -> Nesting:
         if part in smooth:
             if part not in fixed:
                 _require_curve_of(null, full, part)
+            continue
+        if part == PART and full.named_blocks:
+            kept, variances = _extra_components(null, full)
+            limits |= {f"variance {k + 1}": 1 for k in range(variances)}
+            blocks.append(kept)
             continue
         tied = part in full.specification.tied
         columns = free_columns_of if tied else columns_of

@@ -56,6 +56,7 @@ def require_non_nested(first: Problem, second: Problem) -> None:
     for one, other in ((first, second), (second, first)):
         small, large = one.specification, other.specification
         one.refuse_smoothing("Vuong's test", "Use lrt(), or compare() with folds=.")
+        small.refuse_dependence("Vuong's test", "Use lrt() or compare().")
         related = small.family == large.family or large.family.reduction_to(small.family)
         if related and {*small.inflated, *small.hurdles} < {*large.inflated, *large.hurdles}:
             raise ModelError(

@@ -5,10 +5,11 @@ import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from zijax.dependence.filtered import Filtered
 from zijax.errors import DataError, FitWarning, ModelError, check_choice, suggestion
 from zijax.formula.columns import Column, Factor, Numbers, level_text
 from zijax.formula.expressions import parse_expression, plain_parts
@@ -16,7 +17,9 @@ from zijax.formula.problem import Problem
 from zijax.formula.recipe import Selection
 from zijax.formula.response import response_texts
 from zijax.formula.table import read_numbers
-from zijax.inference.target import Target, target_from, target_of
+from zijax.inference.linear_target import Target
+from zijax.inference.target import read_random, target_from, target_of
+from zijax.models.dependent import Joint
 from zijax.models.rows import spans_of
 from zijax.models.stacked import dense
 from zijax.numerics.differences import row_slopes
@@ -72,8 +75,18 @@ def jumping_term(problem: Problem, variable: str) -> str | None:
     return None
 
 
+class Nudged(NamedTuple):
+    """A population with one variable a little lower and a little higher."""
+
+    down: Target
+    up: Target
+    width: float
+
+
 @dataclass(frozen=True)
 class Population:
+    """Random effects are integrated out of it."""
+
     problem: Problem
     target: Target
     selection: Selection
@@ -83,7 +96,8 @@ class Population:
 
     @classmethod
     def of(cls, problem: Problem, data: Any, trials: Any, need_trials: bool) -> "Population":
-        target = target_of(problem, data, trials, need_trials)
+        random = read_random(problem, None, "population")
+        target = target_of(problem, data, trials, need_trials, random)
         if target.rows.size == 0:
             raise DataError("Every row of the data has a missing value.")
         weights = np.asarray(target.rows.weights)
@@ -100,14 +114,26 @@ class Population:
         return self.target.rows.offsets.get("trials")
 
     def _with(self, columns: Mapping[str, Column]) -> Target:
+        if columns and isinstance(self.problem.model, Filtered):
+            self.problem.specification.refuse_dependence(
+                "An average effect", "A change lasts into later rows: compare two forecasts."
+            )
         if tied := self.tied.intersection(columns):
             raise ModelError(
                 f"{min(tied)!r} also gives the number of trials. Pass data= with a fixed trials=, "
                 "such as 1 for probabilities."
             )
+        if not columns:
+            return self.target
+        if grouping := set(columns) - set(self.problem.recipe.kinds):
+            raise ModelError(
+                f"{grouping.pop()!r} only groups or orders the rows, so it has no effect."
+            )
         selection = replace(self.selection, columns={**self.selection.columns, **columns})
         known = {} if self.trials is None else {"trials": self.trials}
-        return target_from(self.problem, selection, known)
+        return target_from(
+            self.problem, selection, known, read_random(self.problem, None, "population")
+        )
 
     def _constant(self, variable: str, value: Any) -> Column:
         check_choice("variable", variable, self.problem.columns)
@@ -123,13 +149,17 @@ class Population:
     def set_to(self, values: Mapping[str, Any]) -> Target:
         return self._with({name: self._constant(name, value) for name, value in values.items()})
 
-    def rates(self, variable: str) -> Target:
+    def rates(self, variable: str) -> Target | Nudged:
         """The derivatives of the designs and offsets by a numeric variable.
 
         Terms run in NumPy and may be the user's own code, so this one step is a difference.
         """
         x, fitted = np.asarray(self.selection.columns[variable]), self.problem.columns[variable]
         quartiles = np.quantile(np.unique(np.asarray(fitted)), [0.25, 0.75])
+        if isinstance(self.problem.model, Joint):  # whose predictors are not linear
+            step = 1e-5 * (np.ptp(quartiles) or 1.0)
+            down, up = (self._with({variable: x + side * step}) for side in (-1, 1))
+            return Nudged(down, up, 2 * step)
         rows = self.target.rows
         widths = {
             part: 0 if design is None else len(design) for part, design in rows.designs.items()

@@ -12,8 +12,8 @@ from zijax.errors import check_level, warn
 from zijax.families import Family
 from zijax.formula.columns import Numbers
 from zijax.inference.fitted import Fitted
+from zijax.inference.linear_target import Target
 from zijax.inference.prediction import quantity
-from zijax.inference.target import Target
 from zijax.numerics.arrays import Predictors, Values
 from zijax.parallel.compilation import quick_jit
 from zijax.parallel.padding import map_rows
@@ -52,7 +52,7 @@ def derivatives(
     fitted: Fitted, target: Target, request: Request, at: Any, move: Any = None
 ) -> tuple[Numbers, Any, Any]:
     """Each row's prediction, its slopes by the predictors, and how those change along `move`."""
-    model = fitted.problem.model
+    model = target.law(fitted)
     with jax.enable_x64(True):
         function = partial(_derivatives, request, model)
         value, *trees = map_rows(function, target.predictors(fitted), at, move)
@@ -67,16 +67,17 @@ def separated_rows(fitted: Fitted, target: Target, slopes: Mapping[str, Numbers]
     Their slopes vanish there, and the delta method would take the limit for certain.
     """
     found = np.zeros(target.rows.size, bool)
-    for (part, slope), limit in zip(slopes.items(), fitted.maximum.limits, strict=True):
-        if limit == Status.SEPARATION:
+    limits = dict(zip(fitted.problem.model.parts, fitted.maximum.limits, strict=True))
+    for part, slope in slopes.items():
+        if limits.get(part) == Status.SEPARATION:
             alone = {other: np.full(len(found), 1.0 * (other == part)) for other in slopes}
-            found |= fitted.maximum.undetermined(target.gradients(alone).T) & (slope != 0)
+            found |= fitted.maximum.undetermined(target.gradients(fitted, alone).T) & (slope != 0)
     return found
 
 
 def value_range(fitted: Fitted, request: Request, at: Any, trials: Any) -> tuple[Any, Any]:
     """The least and the greatest value that a prediction could take."""
-    model = fitted.problem.model
+    model = fitted.problem.law
     support = model.support
     match request.kind:
         case "link":

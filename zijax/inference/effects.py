@@ -11,7 +11,7 @@ import pandas as pd
 from zijax.errors import ModelError, check_level, warn
 from zijax.formula.columns import Numbers, level_text
 from zijax.formula.table import read_numbers
-from zijax.inference.counterfactual import Population, jumping_term, levels_of, regressors
+from zijax.inference.counterfactual import Nudged, Population, jumping_term, levels_of, regressors
 from zijax.inference.delta import (
     Request,
     derivatives,
@@ -21,8 +21,8 @@ from zijax.inference.delta import (
     warn_undetermined,
 )
 from zijax.inference.fitted import Fitted, Vector
+from zijax.inference.linear_target import Target
 from zijax.inference.prediction import check_request, needs_trials
-from zijax.inference.target import Target
 
 
 class Average(NamedTuple):
@@ -46,7 +46,7 @@ class Averager:
     ) -> "Averager":
         """A kind of None stands for the mean, overall and by part."""
         fitted.require_converged("an interval")
-        problem, model = fitted.problem, fitted.problem.model
+        problem, model = fitted.problem, fitted.problem.law
         if request.kind in ("cdf", "quantile"):
             raise ModelError(
                 f"kind={request.kind!r} has no average effect here. Use kind='pmf', or "
@@ -71,7 +71,8 @@ class Averager:
     def _gradient(self, target: Target, slopes: Any, *terms: tuple[Target, Any]) -> Vector:
         """NaN if most of the rows are separated."""
         with np.errstate(invalid="ignore", over="ignore"):  # rows of weight zero may be wild
-            gradient = self._mean(sum(rows.gradients(by_part) for rows, by_part in terms))  # type: ignore[arg-type]
+            by_row: Any = sum(rows.gradients(self.fitted, by_part) for rows, by_part in terms)
+            gradient = self._mean(by_row)
         separated = self._mean(separated_rows(self.fitted, target, slopes))
         return np.where(separated >= 0.5, np.nan, gradient)
 
@@ -83,8 +84,11 @@ class Averager:
         first, second = self.average(request, before), self.average(request, after)
         return Average(second.value - first.value, second.gradient - first.gradient)
 
-    def slope(self, request: Request, rates: Target) -> Average:
+    def slope(self, request: Request, rates: Target | Nudged) -> Average:
         """By the chain rule: the coefficients act through the predictors and their rates."""
+        if isinstance(rates, Nudged):
+            change = self.difference(request, rates.down, rates.up)
+            return Average(change.value / rates.width, change.gradient / rates.width)
         target, moves = self.population.target, rates.predictors(self.fitted)
         moves = {part: moves[part] for part in self.fitted.problem.model.parts}
         _, slopes, bends = derivatives(self.fitted, target, request, self.at, moves)

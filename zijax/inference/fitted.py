@@ -122,6 +122,9 @@ class Fitted:
         loose = self.maximum.undetermined(gradients.T)
         return np.where(loose, np.nan, np.sqrt(np.maximum(variances, 0)))
 
+    def member(self, index: int) -> "Fitted":
+        return replace(self, problem=replace(self.problem, member=index))
+
     def position(self, part: str, term: str) -> int:
         check_choice("part", part, self.problem.model.parts)
         check_choice("term", term, self.problem.names[part])

@@ -48,7 +48,10 @@ def membership(fitted: Fitted) -> pd.DataFrame:
     problem = fitted.problem
     eta = target_of(problem, None).predictors(fitted)
     with jax.enable_x64(True):
-        sources = map_rows(partial(_sources, problem.model), problem.response, eta)
+        sources = map_rows(partial(_sources, problem.law), problem.response, eta)
+    if problem.specification.is_pair:
+        columns = dict.fromkeys(problem.law.inflation_parts, sources.inflation)
+        return pd.DataFrame(columns | {"family": sources.family}, index=problem.positions)
     values = sorted(problem.specification.inflated + problem.specification.hurdles)
     columns = {part_name(v): np.where(problem.response == v, sources.inflation, 0) for v in values}
     return pd.DataFrame(columns | {"family": sources.family}, index=problem.positions)

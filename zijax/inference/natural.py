@@ -8,10 +8,11 @@ import pandas as pd
 from zijax.errors import ModelError
 from zijax.families import LogNormal
 from zijax.formula.coding import INTERCEPT
-from zijax.inference.delta import Request
+from zijax.inference.delta import Request, interval_columns
 from zijax.inference.effects import Averager
 from zijax.inference.fitted import Fitted
 from zijax.inference.prediction import parameter_names
+from zijax.inference.target import target_of
 
 
 def ratios(fitted: Fitted, intervals: pd.DataFrame) -> pd.DataFrame:
@@ -24,7 +25,7 @@ def ratios(fitted: Fitted, intervals: pd.DataFrame) -> pd.DataFrame:
         if model.link_of(part) == "logit":
             meanings[part] = "odds"
         elif model.link_of(part) == "log":
-            meanings[part] = main if part == "main" else names.get(part, "probability")
+            meanings[part] = main if part.startswith("main") else names.get(part, "probability")
     labels = fitted.problem.labels
     shown = ~fitted.problem.in_smooth
     if not (kept := [j for j, (part, _) in enumerate(labels) if part in meanings and shown[j]]):
@@ -41,20 +42,43 @@ def ratios(fitted: Fitted, intervals: pd.DataFrame) -> pd.DataFrame:
 
 
 def parameters(fitted: Fitted, data: Any, trials: Any, level: float) -> pd.DataFrame:
-    problem, model = fitted.problem, fitted.problem.model
+    problem, model = fitted.problem, fitted.problem.law
     named = {f"probability {part}": Request("inflation", part) for part in model.inflation_parts}
     named |= {name: Request("dispersion", part) for part, name in parameter_names(model).items()}
+    own = parameter_names(problem.model).keys() - set(model.parts)
+    if own and not named:
+        fitted.require_converged("an interval")
+        target_of(problem, data, trials)  # which refuses what does not apply
+        return _own_parameters(fitted, level)
     if not named:
         raise ModelError("This model has no mixing probability and no dispersion parameter.")
     averager = Averager.of(fitted, data, next(iter(named.values())), None, trials, level)
 
     def varies(part: str) -> bool:
         together = model.inflation_parts if part in model.inflation_parts else (part,)
-        return any(problem.varies(other) for other in together)
+        moving = (
+            *getattr(problem.model, "random_parts", ()),
+            getattr(problem.model, "moving_part", ""),
+        )
+        return any(problem.varies(other) or other in moving for other in together)
 
     table = averager.table(
         [{"parameter": name, "averaged": varies(str(r.part))} for name, r in named.items()],
         [averager.average(request, averager.population.target) for request in named.values()],
         *np.transpose([averager.range(request) for request in named.values()]),
     )
-    return table.set_index("parameter")
+    table = table.set_index("parameter")
+    return pd.concat([table, _own_parameters(fitted, level)]) if own else table
+
+
+def _own_parameters(fitted: Fitted, level: float) -> pd.DataFrame:
+    """The weights of INGARCH, each the exponential of a constant part."""
+    names = parameter_names(fitted.problem.model)
+    own = {
+        name: fitted.position(p, INTERCEPT)
+        for p, name in names.items()
+        if p not in fitted.problem.law.parts
+    }
+    values, se = np.exp(fitted.coef[[*own.values()]]), fitted.se[[*own.values()]]
+    columns = {"averaged": False} | interval_columns(values, values * se, level, 0)
+    return pd.DataFrame(columns, pd.Index(own, name="parameter"))

@@ -14,18 +14,22 @@ from zijax.formula.columns import Factor, Numbers
 from zijax.formula.problem import Problem
 from zijax.formula.table import to_column
 from zijax.inference.fitted import Fitted
-from zijax.inference.target import Target, target_of
+from zijax.inference.linear_target import Target
+from zijax.inference.target import read_random, target_of
 from zijax.numerics.arrays import Predictors, Values
+from zijax.pairs.base import is_pair
 from zijax.parallel.compilation import quick_jit
 from zijax.parallel.padding import map_rows
 
 _NEED_AT = ("pmf", "cdf", "quantile")
+_BY_MEMBER = ("mean", "variance", "conditional_mean", "cdf", "quantile")
 KINDS = (
     "mean",
     "variance",
     "conditional_mean",
     "inflation",
     "prob_zero",
+    "prob_equal",
     "dispersion",
     "link",
     *_NEED_AT,
@@ -35,6 +39,10 @@ KINDS = (
 def quantity(kind: str, part: str | None, model: Family, eta: Predictors, at: Any = None) -> Values:
     """One kind of prediction as a function of the predictors."""
     match kind:
+        case "prob_zero" if is_pair(model):
+            return jnp.exp(model.log_prob(jnp.zeros((2, *jnp.shape(eta[model.parts[0]]))), eta))
+        case "prob_equal":
+            return model.equal(eta)  # type: ignore[attr-defined]
         case "mean":
             return model.mean(eta)
         case "variance":
@@ -49,7 +57,7 @@ def quantity(kind: str, part: str | None, model: Family, eta: Predictors, at: An
         case "dispersion":
             return model.natural(part or "dispersion", eta[part or "dispersion"])[1]  # type: ignore[index]
         case "link":
-            return eta[part or model.parts[0]]
+            return eta[part or model.regressed_parts[0]]
         case "pmf":
             return jnp.exp(model.log_prob(at, eta))
         case "cdf":
@@ -74,8 +82,18 @@ def needs_trials(problem: Problem, kind: str) -> bool:
     return kind not in ("link", "dispersion")
 
 
-def check_request(model: Family, kind: str, at: Any, part: str | None) -> None:
+def check_request(
+    model: Family, kind: str, at: Any, part: str | None, whole_pairs: bool = False
+) -> None:
     check_choice("kind", kind, KINDS)
+    if kind == "prob_equal" and not is_pair(model):
+        raise ModelError("kind='prob_equal' needs a pair of counts.")
+    if is_pair(model) and kind in (*_BY_MEMBER, "pmf") and not whole_pairs:
+        raise ModelError(
+            f"Here kind={kind!r} is for one count of the pair: ask member(1) or member(2)."
+        )
+    if is_pair(model) and kind == "inflation" and not model.inflation_parts:
+        raise ModelError("This pair has no inflation of its own: ask member(1) or member(2).")
     if (at is None) == (kind in _NEED_AT):
         raise ModelError(f"kind={kind!r} {'needs' if at is None else 'does not take'} at=.")
     if kind == "dispersion":
@@ -127,23 +145,45 @@ def predict_rows(fitted: Fitted, target: Target, kind: str, part: str | None, at
     if target.rows.size == 0:
         return np.empty(0)
     with jax.enable_x64(True):
-        function = partial(_quantity, kind, part, fitted.problem.model)
+        function = partial(_quantity, kind, part, target.law(fitted))
         return map_rows(function, target.predictors(fitted), at)
 
 
 def predict(
-    fitted: Fitted, data: Any, kind: str, at: Any, part: str | None, trials: Any
+    fitted: Fitted, data: Any, kind: str, at: Any, part: str | None, trials: Any, random: Any = None
 ) -> Numbers:
     problem = fitted.problem
-    check_request(problem.model, kind, at, part)
-    target = target_of(problem, data, trials, needs_trials(problem, kind))
-    points, is_grid = points_of(problem, target, kind, at)
+    check_request(problem.law, kind, at, part, whole_pairs=True)
+    target = target_of(
+        problem, data, trials, needs_trials(problem, kind), read_random(problem, random)
+    )
+    if is_pair(problem.law) and kind in _BY_MEMBER:
+        return np.stack([_predict(fitted.member(j), target, kind, at, part) for j in range(2)], -1)
+    return _predict(fitted, target, kind, at, part)
+
+
+def _pairs_of(problem: Problem, target: Target, at: Any) -> tuple[Any, bool]:
+    if not isinstance(at, tuple | list) or len(at) != 2:
+        raise ModelError("For a pair, at= has an entry for each count, as in at=(1, 0).")
+    (first, one), (second, other) = (points_of(problem, target, "pmf", own) for own in at)
+    if one and other and len(first) != len(second):
+        raise ModelError("The two lists in at= must be equally long.")
+    return np.stack(np.broadcast_arrays(first, second), axis=1), one or other
+
+
+def _predict(fitted: Fitted, target: Target, kind: str, at: Any, part: str | None) -> Numbers:
+    problem = fitted.problem
+    paired = is_pair(problem.law) and at is not None
+    points, is_grid = (
+        _pairs_of(problem, target, at) if paired else points_of(problem, target, kind, at)
+    )
     columns = [
         predict_rows(fitted, target, kind, part, row)
         for row in ([None] if points is None else points)
     ]
     values = np.array(columns).reshape(len(columns), target.rows.size)
-    if lost := np.sum(np.isnan(values) & (True if points is None else ~np.isnan(points))):
+    asked = True if points is None else ~np.isnan(points.sum(axis=1) if paired else points)
+    if lost := np.sum(np.isnan(values) & asked):
         warn(f"{lost} of these predictions are NaN: the law is too extreme, or its tail too heavy.")
     values = target.spread(values)
     return values.T if is_grid else values[0]

@@ -24,10 +24,13 @@ from zijax.inference.delta import (
     warn_undetermined,
 )
 from zijax.inference.fitted import Fitted
+from zijax.inference.linear_target import Target
 from zijax.inference.prediction import KINDS, check_request, needs_trials, points_of, predict_rows
-from zijax.inference.target import Target, target_of
+from zijax.inference.target import read_random, target_of
+from zijax.models.blurred import Blurred, spread_name
 from zijax.numerics.arrays import Predictors, Values
 from zijax.numerics.special import log_sigmoids
+from zijax.pairs.base import is_pair
 from zijax.parallel.compilation import quick_jit
 from zijax.parallel.padding import map_rows
 
@@ -37,11 +40,11 @@ _NODES = np.linspace(-4, 4, 81)
 
 def _axes(fitted: Fitted, target: Target) -> dict[str, Float[np.ndarray, "parts rows"]]:
     """For each row, a square root of its predictors' covariance."""
-    covariances = target.predictor_products(fitted.problem.model, fitted.covariance)
+    covariances = target.predictor_covariances(fitted)
     sizes = np.sqrt(np.maximum(np.einsum("naa->na", covariances), 1e-200))
     spreads, axes = np.linalg.eigh(covariances / (sizes[:, None] * sizes[:, :, None]))
     root = sizes[:, :, None] * axes * np.sqrt(np.maximum(spreads, 0))[:, None]
-    return dict(zip(fitted.problem.model.parts, root.transpose(1, 2, 0), strict=True))
+    return dict(zip(target.law(fitted).parts, root.transpose(1, 2, 0), strict=True))
 
 
 def _cdf_log_odds(
@@ -80,11 +83,15 @@ def _predictive_quantile(
     model: Family, level: float, mean: Values, eta: Predictors, spread: Values
 ) -> Values:
     """A quantile of the response when the main predictor is normal around its estimate."""
-    log_weights = jax.nn.log_softmax(-(_NODES**2) / 2)
+    log_weights, main = jax.nn.log_softmax(-(_NODES**2) / 2), model.regressed_parts[0]
 
     def tails(y: Values) -> Any:
+        if isinstance(model, Blurred) and model.random == (main, *model.random[1:]):
+            own = spread_name(0, 0)
+            return model.log_cdf_and_sf(y, {**eta, own: jnp.hypot(eta[own], spread)})
+
         def add(totals: Any, node: Any) -> tuple[Any, None]:
-            both = model.log_cdf_and_sf(y, {**eta, "main": eta["main"] + node[0] * spread})
+            both = model.log_cdf_and_sf(y, {**eta, main: eta[main] + node[0] * spread})
             return jnp.logaddexp(totals, node[1] + jnp.stack(both)), None
 
         return lax.scan(add, jnp.full((2, *y.shape), -jnp.inf), (_NODES, log_weights))[0]
@@ -98,12 +105,14 @@ def _for_responses(fitted: Fitted, target: Target, level: float) -> dict[str, Nu
     # Only the family's location is blurred. A normal law for the other predictors is far too wide
     # near a boundary, and their errors hardly move a quantile.
     _, slopes, _ = derivatives(fitted, target, Request("conditional_mean"), None)
-    gradients = target.gradients(slopes)
-    se = np.sqrt(np.maximum(np.sum(fitted.covariance @ gradients * gradients, axis=0), 0))
-    spread = np.divide(se, np.abs(slopes["main"]), np.zeros_like(se), where=slopes["main"] != 0)
+    gradients = target.gradients(fitted, slopes)
+    variances = np.sum(fitted.covariance @ gradients * gradients, 0) + target.doubt(fitted, slopes)
+    se, law = np.sqrt(np.maximum(variances, 0)), target.law(fitted)
+    slope = np.abs(slopes[law.regressed_parts[0]])
+    spread = np.divide(se, slope, np.zeros_like(se), where=slope != 0)
     mean, eta = predict_rows(fitted, target, "mean", None, None), target.predictors(fitted)
     low, high = (
-        map_rows(partial(_predictive_quantile, fitted.problem.model, tail), mean, eta, spread)
+        map_rows(partial(_predictive_quantile, law, tail), mean, eta, spread)
         for tail in ((1 - level) / 2, (1 + level) / 2)
     )
     return {"estimate": mean, "conf_low": low, "conf_high": high}
@@ -114,7 +123,7 @@ def _through_cdf(
 ) -> dict[str, Numbers]:
     from scipy.special import expit
 
-    model, critical = fitted.problem.model, critical_value(level)
+    model, critical = target.law(fitted), critical_value(level)
     eta, axes = target.predictors(fitted), _axes(fitted, target)
     if kind == "cdf":
         log_odds, se = map_rows(partial(_cdf_band, model), at, eta, axes)
@@ -137,22 +146,28 @@ def _unless_undetermined(fitted: Fitted, target: Target, columns: dict[str, Numb
     if not fitted.undetermined.any():
         return columns
     slopes = derivatives(fitted, target, Request("mean"), None)[1]
-    loose = np.isnan(fitted.errors_of(target.gradients(slopes)))
+    loose = np.isnan(fitted.errors_of(target.gradients(fitted, slopes)))
     loose |= separated_rows(fitted, target, slopes)
     return columns | {k: np.where(loose, np.nan, v) for k, v in columns.items() if k != "estimate"}
 
 
 def predict_interval(
-    fitted: Fitted, data: Any, request: Request, at: Any, trials: Any, level: float
+    fitted: Fitted, data: Any, request: Request, at: Any, trials: Any, level: float, random: Any
 ) -> pd.DataFrame:
     fitted.require_converged("an interval")
     problem, kind, level = fitted.problem, request.kind, check_level(level)
     check_choice("kind", kind, (*KINDS, "response"))
     if kind != "response":
-        check_request(problem.model, kind, at, request.part)
+        check_request(problem.law, kind, at, request.part)
     elif at is not None or request.part is not None:
         raise ModelError("kind='response' takes neither at= nor part=.")
-    target = target_of(problem, data, trials, needs_trials(problem, kind))
+    elif is_pair(problem.law):
+        raise ModelError(
+            "kind='response' is for one count of the pair: ask member(1) or member(2)."
+        )
+    target = target_of(
+        problem, data, trials, needs_trials(problem, kind), read_random(problem, random)
+    )
     if target.rows.size == 0:
         raise DataError("Every row of the data has a missing value.")
     points, is_grid = points_of(problem, target, kind, at)
@@ -168,7 +183,8 @@ def predict_interval(
         else:
             value, slopes, _ = derivatives(fitted, target, request, at)
             ends = value_range(fitted, request, at, target.rows.offsets.get("trials"))
-            se = fitted.errors_of(target.gradients(slopes))
+            se = fitted.errors_of(target.gradients(fitted, slopes))
+            se = np.sqrt(se**2 + target.doubt(fitted, slopes))
             se[separated_rows(fitted, target, slopes)] = np.nan
             columns = interval_columns(value, se, level, *ends)
     warn_undetermined(columns["conf_low"][slice(None) if at is None else ~np.isnan(at)])

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int
 from zijax.errors import ModelError, warn
 from zijax.families import Family
 from zijax.formula.columns import Numbers
+from zijax.formula.context import working_bytes_of
 from zijax.formula.problem import Problem
 from zijax.formula.table import read_numbers
 from zijax.inference.delta import critical_value
@@ -122,7 +123,11 @@ def _walk(plan: tuple[Profile, Float[Array, "2 points"]], side: Int[Array, ""]) 
 
 
 def _run(fitted: Fitted, function: Any, plan: Any, count: int) -> Any:
-    working = 64 * fitted.problem.rows.size + 160 * fitted.maximum.coef.size**2
+    working = (
+        working_bytes_of(fitted.problem.model, fitted.problem.rows.size)
+        + 64 * fitted.problem.rows.size
+        + 160 * fitted.maximum.coef.size**2
+    )
     return run_replicates(
         function, plan, count, working_bytes=working, output_bytes=2**12, label="profile"
     )
@@ -153,10 +158,12 @@ def require_profile(problem: Problem) -> None:
     problem.require_rows("A profile", "Use Wald intervals.")
 
 
-def profile_intervals(fitted: Fitted, level: float) -> Float[np.ndarray, "coefficients 2"]:
+def profile_intervals(
+    fitted: Fitted, level: float, chosen: Any = True
+) -> Float[np.ndarray, "coefficients 2"]:
     fitted.require_converged("a profile")
     require_profile(fitted.problem)
-    problem, kept = fitted.problem, ~fitted.problem.redundant
+    problem, kept = fitted.problem, ~fitted.problem.redundant & chosen
     gradients = problem.transform[kept]
     criticals = critical_value(level) * widening(fitted.maximum, fitted.covariance, gradients)
     plan = (problem.model, problem.rows, problem.ties, fitted.summit, gradients, criticals)

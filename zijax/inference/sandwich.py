@@ -54,7 +54,9 @@ def unit_influences(
     if clusters is None:
         return moves, present
     owners = one_for_each(clusters, units, count)
-    return sum_by(present * moves, owners, rows.size), 1.0 * (sum_by(present, owners, rows.size) > 0)
+    return sum_by(present * moves, owners, rows.size), 1.0 * (
+        sum_by(present, owners, rows.size) > 0
+    )
 
 
 def around(maximum: Maximum, meat: Any, clusters: Any = None) -> Any:

@@ -156,6 +156,7 @@ def log_marginal_likelihood(fitted: Fitted) -> float:
     problem = fitted.problem
     problem.specification.refuse_local("A marginal likelihood", "Use compare() with folds=.")
     fitted.require_errors("a marginal likelihood")
+    problem.specification.refuse_dependence("A marginal likelihood", "Use AIC or lrt().")
     problem.require_rows("A marginal likelihood", "With so many rows, BIC will do.")
     with jax.enable_x64(True):
         arguments = (problem.model, problem.rows, fitted.summit, problem.solver())

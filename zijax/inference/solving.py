@@ -120,6 +120,16 @@ def check_own_family(problem: Problem, maximum: Maximum) -> None:
         )
 
 
+def require_units(problem: Problem, cov: str) -> None:
+    model = problem.model
+    if cov == "robust" and isinstance(model, Dependent):
+        units = np.asarray(model.units(problem.rows)[0])
+        if np.ptp(units) == 0:
+            raise ModelError(
+                "cov='robust' needs independent groups, and these rows are all linked."
+            )
+
+
 def solver_for(problem: Problem, plain: Solver, cov: str, start: Any, starts: int) -> Solver:
     """After refusing what this problem cannot have."""
     if start is not None:
@@ -127,9 +137,7 @@ def solver_for(problem: Problem, plain: Solver, cov: str, start: Any, starts: in
     if starts > 1:
         problem.refuse_smoothing("starts=", "Leave it out.")
         require_likelihood(problem, "starts=", "Leave it out.")
-    if isinstance(model := problem.model, Dependent) and cov == "robust":
-        if model.units(problem.rows)[1] == 1:
-            raise ModelError("Crossed effects leave no independent groups for cov='robust'.")
+    require_units(problem, cov)
     rule, least = problem.specification.smoothing, problem.parameter_count
     if (
         rule

@@ -1,87 +1,53 @@
 """The rows that a prediction is about: the fitted ones, or new ones."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
 import numpy as np
-import pandas as pd
-from jaxtyping import Float
 
-from zijax.errors import DataError, ModelError, warn
-from zijax.families import Family
+from zijax.dependence.filtered import Filtered
+from zijax.dependence.latent import Latent
+from zijax.errors import DataError, ModelError, check_choice, warn
 from zijax.formula.coded import designs_for
-from zijax.formula.columns import Numbers
-from zijax.formula.expressions import Scope
+from zijax.formula.columns import Column, Numbers
+from zijax.formula.context import check_rows
+from zijax.formula.expressions import Scope, evaluate, parse_expression
 from zijax.formula.problem import Problem
 from zijax.formula.recipe import Selection, check_calls, variables_of
-from zijax.formula.response import check_trials, read_counts, read_trials, response_texts
+from zijax.formula.response import (
+    check_trials,
+    lags_of_responses,
+    read_counts,
+    read_trials,
+    response_texts,
+)
+from zijax.formula.series import earlier_rows, places_of, with_lags
 from zijax.formula.table import Table, as_table
-from zijax.inference.fitted import Fitted
-from zijax.models.banded import Banded
+from zijax.inference import joint_target
+from zijax.inference.linear_target import Target
+from zijax.models.dependent import Joint
 from zijax.models.rows import Rows
-from zijax.models.stacked import Stacked, dense
-from zijax.parallel.memory import require_memory
 
 
-@dataclass(frozen=True)
-class Target:
-    """The rows to predict, with the designs scaled as for the fit."""
-
-    rows: Rows
-    selection: Selection | None = None
-    """None for the fitted rows."""
-
-    def predictors(self, fitted: Fitted) -> dict[str, Numbers]:
-        eta = self.rows.predictors(fitted.problem.model, fitted.maximum.coef)
-        return {name: np.broadcast_to(values, self.rows.size) for name, values in eta.items()}
-
-    def gradients(self, by_part: Mapping[str, Numbers]) -> Float[np.ndarray, "coefficients rows"]:
-        """Derivatives by the coefficients, from each row's derivatives by its predictors."""
-        return np.concatenate([self._matrix(part) * v for part, v in by_part.items()])
-
-    def _matrix(self, part: str) -> Numbers:
-        design = self.rows.designs[part]
-        if (
-            isinstance(design, Banded | Stacked)
-            and (needed := 32 * len(design) * self.rows.size) > 2**27
-        ):
-            what = f"The errors of {self.rows.size:,} rows on {len(design):,} columns"
-            require_memory(needed, what, "Pass a sample of the rows as data=.")
-        return np.ones((1, self.rows.size)) if design is None else dense(design)
-
-    def predictor_products(
-        self, model: Family, matrix: Any
-    ) -> Float[np.ndarray, "rows parts parts"]:
-        """X M X' for each row. With the coefficients' covariance, that of its predictors."""
-        spans = self.rows.spans(model)
-        x = {part: self._matrix(part) for part in spans}
-        return np.transpose(
-            [[np.sum(matrix[spans[b], spans[a]] @ x[a] * x[b], 0) for a in spans] for b in spans]
-        )
-
-    def frame(self, problem: Problem, columns: Mapping[str, Numbers]) -> pd.DataFrame:
-        """A value for each row of the data, under its index."""
-        index = problem.row_index if self.selection is None else self.selection.table.index
-        return pd.DataFrame({name: self.spread(v) for name, v in columns.items()}, index)
-
-    def spread(self, values: Numbers) -> Numbers:
-        """Put NaN on the last axis for the rows of the table that had missing values."""
-        if self.selection is None or self.selection.positions is None:
-            return values
-        whole = np.full((*values.shape[:-1], self.selection.table.size), np.nan)
-        whole[..., self.selection.positions] = values
-        return whole
+def read_random(problem: Problem, random: Any, default: str = "conditional") -> str:
+    """What to do with the random effects."""
+    if random is None:
+        return default if isinstance(problem.model, Latent) else "conditional"
+    if not isinstance(problem.model, Latent):
+        raise ModelError("random= applies to a fit with random effects or an AR1 state.")
+    check_choice("random", random, ("conditional", "population", "zero"))
+    return random
 
 
-def _with_trials(problem: Problem, table: Table, trials: Any) -> tuple[Selection, Numbers]:
+def _with_trials(
+    problem: Problem, table: Table, trials: Any, more: list[str]
+) -> tuple[Selection, Numbers]:
     specification, recipe = problem.specification, problem.recipe
     if trials is not None:
         given = table.named_or_aligned(
             np.full(table.size, trials) if isinstance(trials, Real) else trials, "trials"
         )
-        selection = recipe.select(table, beside=[given])
+        selection = recipe.select(table, more, [given])
         return selection, read_counts(selection.take(given), "trials", selection)
     texts = response_texts(specification)
     names = variables_of(texts, table) if len(texts) == 2 else []
@@ -91,31 +57,105 @@ def _with_trials(problem: Problem, table: Table, trials: Any) -> tuple[Selection
             "trials=, a number or a column; trials=1 gives probabilities."
         )
     check_calls(texts if names else [], recipe.functions)
-    selection = recipe.select(table, names)
+    selection = recipe.select(table, names + more)
     return selection, read_trials(
         specification, selection, Scope(selection.columns, recipe.functions, {})
     )
 
 
-def target_of(problem: Problem, data: Any, trials: Any = None, need_trials: bool = True) -> Target:
-    need_trials = need_trials and problem.model.has_trials
+def _with_drawn_lags(problem: Problem, table: Table) -> Table:
+    """A lagged response that is missing gets a stand-in, if a simulation will have drawn it."""
+    structure = problem.specification.structure
+    lags = [lag for own in lags_of_responses(problem.specification) for lag in own]
+    given: Any = {lag.name: table.column(lag.name) for lag in lags}
+    selection = Selection.of(table, [n for n in problem.columns if n not in given])
+    if not (lags and selection.size):
+        return table
+    places, drawn = (
+        places_of(structure, selection.columns, selection.size),
+        np.ones(selection.size, bool),
+    )
+    needs = [(earlier_rows(places, g.distance), selection.take(given[g.name])) for g in lags]
+    while True:
+        met = np.all([~np.isnan(known) | ((row >= 0) & drawn[row]) for row, known in needs], axis=0)
+        if np.array_equal(met, drawn):
+            break
+        drawn = met
+    filled = np.isin(np.arange(table.size), selection.take(np.arange(table.size))[drawn])
+    example = problem.law.support.example
+    return table.with_columns(
+        {name: np.where(filled & np.isnan(v), example, v) for name, v in given.items()}
+    )
+
+
+def _placing_columns(problem: Problem, table: Table, random: str, drawing: bool) -> list[str]:
+    """Those that say where a new row belongs, if that matters."""
+    if not (drawing or (isinstance(problem.model, Joint) and random == "conditional")):
+        return []
+    names = problem.specification.structure.columns
+    if absent := [name for name in names if name not in table.names]:
+        other = isinstance(problem.model, Latent) and not drawing
+        raise DataError(
+            f"The data have no column {absent[0]!r}, which says where each row belongs."
+            + " For rows of unknown group, pass random='population'." * other
+        )
+    return names
+
+
+def target_of(
+    problem: Problem,
+    data: Any,
+    trials: Any = None,
+    need_trials: bool = True,
+    random: str = "conditional",
+    drawing: bool = False,
+) -> Target:
+    """With `drawing`, the rows are for a simulation, which supplies its own responses."""
+    need_trials = (need_trials or isinstance(problem.model, Filtered)) and problem.model.has_trials
     if trials is not None and not (need_trials and data is not None):
         raise ModelError("trials= applies to new data for a binomial family, where they matter.")
     if data is None:
         problem.require_rows("Work on the rows used", "Pass some rows as data=, if it takes them.")
+        if isinstance(problem.model, Joint):
+            return joint_target.of_fitted_rows(problem, random)
         return Target(problem.rows.select(slice(problem.size)))
     if (table := as_table(data)).size == 0:
         raise DataError("The data have no rows.")
-    known = {}
+    structure, known = problem.specification.structure, {}
+    more = _placing_columns(problem, table, random, drawing)
+    table = with_lags(structure, table, problem.history)[0]
+    table = _with_drawn_lags(problem, table) if drawing and structure.lags else table
     if need_trials:
-        selection, known["trials"] = _with_trials(problem, table, trials)
+        selection, known["trials"] = _with_trials(problem, table, trials, more)
         check_trials(problem.specification, known["trials"], selection)
     else:
-        selection = problem.recipe.select(table)
-    return target_from(problem, selection, known)
+        selection = problem.recipe.select(table, more)
+    if more and selection.size:
+        check_rows(structure, selection, fitting=False)
+    return target_from(problem, selection, known, random, drawing)
 
 
-def target_from(problem: Problem, selection: Selection, known: dict[str, Any]) -> Target:
+def _responses_so_far(problem: Problem, selection: Selection) -> Numbers:
+    """NaN where the data do not give one."""
+    expression, table = parse_expression(response_texts(problem.specification)[0]), selection.table
+    if not set(names := variables_of([expression.text], table)) <= set(table.names):
+        return np.full(selection.size, np.nan)
+    columns: dict[str, Column] = {name: selection.take(table.column(name)) for name in names}
+    y = evaluate(expression, Scope(columns, problem.recipe.functions, {}))
+    what, support = f"The response {expression.label!r}", problem.law.support
+    if not isinstance(y, np.ndarray):
+        selection.numbers(y, what)
+    selection.refuse(~np.isnan(y) & ~support.contains(y), y, what, f"This model takes {support}.")
+    return y
+
+
+def target_from(
+    problem: Problem,
+    selection: Selection,
+    known: dict[str, Any],
+    random: str = "conditional",
+    drawing: bool = False,
+) -> Target:
     designs, offsets, broken = designs_for(problem, selection)
     if broken:
         (part, term), row = next(iter(broken.items()))
@@ -123,4 +163,20 @@ def target_from(problem: Problem, selection: Selection, known: dict[str, Any]) -
             f"The {part} term {term!r} was redundant in the fitted data but is not in "
             f"{selection.row_name(row)}. Its effect is unknown and is taken as zero."
         )
-    return Target(Rows(None, np.ones(selection.size), designs, offsets | known), selection)  # type: ignore[arg-type]
+    slopes = {
+        name: designs.pop(name) for name, terms in problem.recipe.parts.items() if terms.random
+    }
+    rows = Rows(None, np.ones(selection.size), designs, offsets | known)  # type: ignore[arg-type]
+    if selection.size == 0:
+        return Target(rows, selection)
+    if isinstance(problem.model, Filtered):
+        y = _responses_so_far(problem, selection)
+        return joint_target.with_past(problem, rows, selection, y, drawing)
+    if isinstance(problem.model, Latent):
+        if random == "conditional":
+            return joint_target.with_effects(problem, rows, selection, slopes)
+        return joint_target.apart(problem, rows, selection, slopes, random)
+    if drawing:
+        structure = problem.specification.structure
+        rows = rows.replace(context=places_of(structure, selection.columns, selection.size))
+    return Target(rows, selection)

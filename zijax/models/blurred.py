@@ -77,7 +77,7 @@ class Blurred(Wrapper):
             steps.append(reach / sides[-1])
 
         def add(index: Any, total: Any) -> Any:
-            normals, log_weight = [], 0.0
+            normals, log_weight = [], jnp.zeros(())
             for step, side in zip(steps, sides, strict=True):
                 index, place = jnp.divmod(index, (2 * side + 1).astype(int))
                 normals.append((place - side) * step)

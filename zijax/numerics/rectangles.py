@@ -17,7 +17,8 @@ FAR = 1e3
 """Stands for an infinite limit."""
 
 _POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(24)
-_REACH = 8.5
+_DEPTH = 36.0
+_REACH = math.sqrt(2 * _DEPTH)
 
 
 def _log_density(x: Values) -> Values:
@@ -62,9 +63,20 @@ def log_rectangle(a: Values, b: Values, c: Values, d: Values, angle: Values) -> 
     c, d = jnp.where(angle < 0, -d, c), jnp.where(angle < 0, -c, d)
     alpha, beta = (jnp.sqrt(jax.nn.sigmoid(sign * 2 * jnp.abs(angle))) for sign in (1, -1))
     peak = _likeliest_gap(a, b, c, d, jnp.tanh(jnp.abs(angle))) / (2 * beta)
-    first = jnp.maximum((a - d) / (2 * beta), jnp.minimum(peak, 0) - _REACH)
-    last = jnp.minimum((b - c) / (2 * beta), jnp.maximum(peak, 0) + _REACH)
-    first, last = jnp.maximum(first, peak - _REACH), jnp.minimum(last, peak + _REACH)
+
+    def across(v: Values) -> tuple[Values, Values]:
+        low, high = jnp.maximum(a - beta * v, c + beta * v), jnp.minimum(b - beta * v, d + beta * v)
+        return low / alpha, high / alpha
+
+    def depth(v: Values) -> Values:
+        return (v**2 + jnp.clip(0, *across(v)) ** 2) / 2
+
+    def shorten(_: Any, reach: Values) -> Values:
+        """The depth grows no faster than a square, so this never ends short."""
+        return reach * jnp.sqrt(_DEPTH / jnp.maximum(depth(peak + reach) - depth(peak), _DEPTH))
+
+    ends = jnp.stack([a - d, b - c]) / (2 * beta)
+    first, last = peak + lax.fori_loop(0, 5, shorten, jnp.clip(ends - peak, -_REACH, _REACH))
     kinks = (a - c) / (2 * beta), (b - d) / (2 * beta)
     early, late = jnp.minimum(*kinks), jnp.maximum(*kinks)
     inner = [jnp.minimum(early, peak), jnp.clip(peak, early, late), jnp.maximum(late, peak)]
@@ -73,8 +85,7 @@ def log_rectangle(a: Values, b: Values, c: Values, d: Values, angle: Values) -> 
     def piece(ends: tuple[Values, Values]) -> Values:
         half = (ends[1] - ends[0]) / 2
         v = ends[0] + half * along_new_axis(1 + _POINTS, a)
-        low = jnp.maximum(a - beta * v, c + beta * v) / alpha
-        high = jnp.minimum(b - beta * v, d + beta * v) / alpha
+        low, high = across(v)
         terms = _log_density(v) + jnp.where(high > low, log_interval(low, high), -jnp.inf)
         return jax.nn.logsumexp(terms + along_new_axis(np.log(_WEIGHTS), a), 0) + jnp.log(half)
 
@@ -87,7 +98,9 @@ def _slopes(primals: tuple, tangents: tuple) -> tuple[Values, Values]:
     (a, b, c, d, angle), value = primals, log_rectangle(*primals)
     correlation, stretch = jnp.tanh(angle), jnp.cosh(angle)
     sides = jnp.stack([a, b, c, d])
-    low, high = (stretch * (e - correlation * sides) for e in jnp.array([[c, c, a, a], [d, d, b, b]]))
+    low, high = (
+        stretch * (e - correlation * sides) for e in jnp.array([[c, c, a, a], [d, d, b, b]])
+    )
     signs = along_new_axis([-1, 1, -1, 1], a)
     on_sides = signs * jnp.exp(_log_density(sides) + log_interval(low, high) - value)
     x, y = map(jnp.stack, zip(*itertools.product((a, b), (c, d)), strict=True))

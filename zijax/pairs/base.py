@@ -50,7 +50,9 @@ class Pair(Family):
             return self.log_prob(jnp.stack([count, count]), eta)
 
         first = jnp.zeros_like(extent)
-        return jnp.exp(log_series(on_diagonal, first, jnp.inf, 1, unfinished=lambda k, _: k < extent)[0])
+        return jnp.exp(
+            log_series(on_diagonal, first, jnp.inf, 1, unfinished=lambda k, _: k < extent)[0]
+        )
 
     @property
     def largest_atom(self) -> float:
@@ -102,7 +104,9 @@ class Viewed(Reparameterized):
         return self._renamed(super().at_edge(eta))
 
     def guess(self, y: Values, weights: Values, known: Predictors) -> dict[str, Guess]:
-        guesses = self.family.guess(y, weights, {p: known[n] for p, n in self.names.items() if n in known})
+        guesses = self.family.guess(
+            y, weights, {p: known[n] for p, n in self.names.items() if n in known}
+        )
         return self._renamed({part: guess._replace(refine=None) for part, guess in guesses.items()})
 
     def natural(self, part: str, predictor: Values) -> tuple[str, Values] | None:

@@ -30,17 +30,21 @@ def _cell(margin: Family, y: Values, eta: Predictors) -> list[Values]:
         def scores(move: Values) -> Values:
             at = {part: predictors[k] + move[k] for k, part in enumerate(margin.parts)}
             return lax.map(
-                lambda y: normal_score(*margin.log_cdf_and_sf(y, at)), jnp.stack([counts - 1, counts])
+                lambda y: normal_score(*margin.log_cdf_and_sf(y, at)),
+                jnp.stack([counts - 1, counts]),
             )
 
         value, first, second = differentiate(scores, len(predictors), data.dtype)
-        return [Jet(value[k], [*first[:, k]], [[*row] for row in second[:, :, k]]) for k in range(2)]
+        return [
+            Jet(value[k], [*first[:, k]], [[*row] for row in second[:, :, k]]) for k in range(2)
+        ]
 
     low, high = from_jets(jets)(*(eta[part] for part in margin.parts), data=y)
     # Across a narrower cell the copula's density is constant, and its width has few digits.
     middle, narrow = (low + high) / 2, high - low < _NARROWEST
     return [
-        jnp.where(narrow, middle + side * _NARROWEST / 2, end) for side, end in ((-1, low), (1, high))
+        jnp.where(narrow, middle + side * _NARROWEST / 2, end)
+        for side, end in ((-1, low), (1, high))
     ]
 
 
@@ -107,7 +111,9 @@ class GaussianCopula(Pair):
             own = self.member(index).inner(eta)
             limits += _cell(margin, prepared[0][index], own)
             apart += margin.log_density(prepared[1][index], own) - log_interval(*limits[-2:])
-        angle = jnp.where(jnp.abs(eta[PART]) > _STEEPEST, jnp.sign(eta[PART]) * _STEEPEST, eta[PART])
+        angle = jnp.where(
+            jnp.abs(eta[PART]) > _STEEPEST, jnp.sign(eta[PART]) * _STEEPEST, eta[PART]
+        )
         return apart + log_rectangle(*jnp.broadcast_arrays(*limits, angle))
 
     def draw(self, key: PRNGKeyArray, eta: Predictors, wanted: Mask) -> Values:

@@ -147,7 +147,9 @@ class DiagonalInflated(Pair):
 
     def _for_pair(self, y: Values) -> Values:
         inside, members = self.pair.contains(y), map(self.pair.member, range(2))
-        return jnp.stack([jnp.where(inside, y[j], m.support.example) for j, m in enumerate(members)])
+        return jnp.stack(
+            [jnp.where(inside, y[j], m.support.example) for j, m in enumerate(members)]
+        )
 
     def prepare(self, y: Values) -> tuple:
         possible = self.on_diagonal(y)
@@ -173,10 +175,14 @@ class DiagonalInflated(Pair):
     def guess(self, y: Values, weights: Values, known: Predictors) -> dict[str, Guess]:
         possible = self.on_diagonal(y)
         share = (0.7 if self.at_origin else 0.3) * jnp.clip(weighted_mean(possible, weights), 1e-3)
-        guesses = self.pair.guess(self._for_pair(y), jnp.where(possible, weights / 2, weights), known)
+        guesses = self.pair.guess(
+            self._for_pair(y), jnp.where(possible, weights / 2, weights), known
+        )
         guesses |= dict.fromkeys(self.common.parts, Guess(0.0, weights))
         guesses[MEAN] = Guess(jnp.log(weighted_mean(y[0], possible * weights) + 0.1), weights)
-        return guesses | {self.inflation_parts[0]: Guess(LINKS[self.link].predictor(share), weights)}
+        return guesses | {
+            self.inflation_parts[0]: Guess(LINKS[self.link].predictor(share), weights)
+        }
 
 
 class _Member(Wrapper):
@@ -216,12 +222,19 @@ class _Member(Wrapper):
         return self._mixed(*(law.log_prob(prepared, eta) for law in laws), eta)  # type: ignore[call-arg,arg-type]
 
     def log_tails(self, y: Values, eta: Predictors) -> tuple[Values, Values]:
-        tails = zip(self.whole.common.log_cdf_and_sf(y, eta), self.family.log_cdf_and_sf(y, eta), strict=True)
+        tails = zip(
+            self.whole.common.log_cdf_and_sf(y, eta),
+            self.family.log_cdf_and_sf(y, eta),
+            strict=True,
+        )
         lower, upper = (jnp.minimum(self._mixed(*both, eta), 0) for both in tails)  # type: ignore[call-arg]
         return lower, upper
 
     def moments(self, eta: Predictors) -> tuple[Values, Values]:
         extra, rest = map(jnp.exp, self.whole.log_shares(eta))
-        (common, spread), (mean, variance) = self.whole.common.moments(eta), self.family.moments(eta)
+        (common, spread), (mean, variance) = (
+            self.whole.common.moments(eta),
+            self.family.moments(eta),
+        )
         between = extra * rest * (common - mean) ** 2
         return extra * common + rest * mean, extra * spread + rest * variance + between

@@ -22,7 +22,9 @@ def _shared_count(first: Values, second: Values, odds: Values) -> tuple[Values, 
     and its variance. The weights follow a recurrence outwards, for a few standard deviations."""
     total = odds * (first + second) + 1
     root = jnp.sqrt((odds * (first - second)) ** 2 + 2 * total - 1)
-    mode = jnp.minimum(jnp.round(2 * odds * first * second / (total + root)), jnp.minimum(first, second))
+    mode = jnp.minimum(
+        jnp.round(2 * odds * first * second / (total + root)), jnp.minimum(first, second)
+    )
 
     def ratio(k: Values) -> Values:
         return odds * (first - k) * (second - k) / (k + 1)

@@ -12,11 +12,13 @@ from zijax.parallel.seeds import resolve_seed
 from zijax.simulation import checks, cross_validation
 
 
-class Diagnostics:
+class RowDiagnostics:
+    """Those that need only each row's fitted law."""
+
     _fitted: Fitted
 
     def residuals(self, kind: str = "pearson", seed: int | None = None) -> np.ndarray:
-        """A residual for each row used, whatever its weight.
+        """A residual for each row used, whatever its weight; for a pair, one for each count.
 
         Args:
             kind: "response" is y - mean; "pearson" divides that by the standard deviation;
@@ -48,6 +50,8 @@ class Diagnostics:
         """
         return frequencies.inflated_values(self._fitted, level)
 
+
+class Diagnostics(RowDiagnostics):
     def check(
         self,
         replicates: int = 999,

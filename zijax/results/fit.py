@@ -8,7 +8,9 @@ import jax
 import numpy as np
 import pandas as pd
 
+from zijax.dependence import latent
 from zijax.errors import ModelError, check_choice, check_flag, check_integer
+from zijax.formula.expressions import as_written
 from zijax.hypotheses import wald
 from zijax.inference import mixture, natural, profile
 from zijax.inference.delta import critical_value
@@ -18,17 +20,21 @@ from zijax.parallel.devices import Devices
 from zijax.parallel.seeds import resolve_seed
 from zijax.results import storage
 from zijax.results.additive import Additive, describe_smoothing, smooth_sections
+from zijax.results.dependent import DependentMethods, components_section, describe_dependence
 from zijax.results.diagnostics import Diagnostics
 from zijax.results.local import LocalMethods, describe_local
 from zijax.results.notes import fit_notes
+from zijax.results.pairs import Member
 from zijax.results.predictions import Predictions
 from zijax.results.summary import Section, Summary, coefficient_rows, render
+from zijax.simulation import responses
 from zijax.simulation.bootstrap import Bootstrap
 from zijax.simulation.schemes import choose_scheme
+from zijax.solvers.estimate import Equations
 from zijax.solvers.status import labels_of
 
 
-class Fit(Predictions, Diagnostics, LocalMethods, Additive):
+class Fit(Predictions, Diagnostics, LocalMethods, Additive, DependentMethods):
     """A fitted model, made by `zijax.fit` or `zijax.load`. It never changes."""
 
     def __init__(self, fitted: Fitted):
@@ -51,7 +57,7 @@ class Fit(Predictions, Diagnostics, LocalMethods, Additive):
 
     @property
     def loglik(self) -> float:
-        """The log-likelihood, with every constant."""
+        """The log-likelihood, with every constant. A GEE has none, and gives NaN."""
         return float(self._fitted.maximum.loglik)
 
     @property
@@ -116,6 +122,31 @@ class Fit(Predictions, Diagnostics, LocalMethods, Additive):
         )
         return pd.DataFrame({"loglik": loglik, "status": labels_of(status), "steps": steps})
 
+    def member(self, which: int | str) -> Member:
+        """One count of a pair, 1 or 2 or its name, for its predictions, effects and frequencies."""
+        return Member(self._fitted, which)
+
+    def simulate(
+        self,
+        n: int = 1,
+        seed: int | None = None,
+        *,
+        data: Any = None,
+        trials: Any = None,
+        random: str | None = None,
+    ) -> np.ndarray:
+        """An n × rows array of new responses, for the rows used or those of `data`.
+
+        A pair's has a last axis of two. A series is drawn in time order, each row given the draws
+        before it.
+
+        Args:
+            random: "population" (the default) draws new random effects, "conditional" draws them
+                given the fitted data, and "zero" leaves them out.
+        """
+        count = check_integer("n", n)
+        return responses.simulate(self._fitted, count, resolve_seed(seed), data, trials, random)
+
     def membership(self) -> pd.DataFrame:
         """For each row used, the posterior probability of each source, given its response.
 
@@ -177,16 +208,20 @@ class Fit(Predictions, Diagnostics, LocalMethods, Additive):
         if self.nobs != held.size:
             observations += f", in {held.size:,} weighted rows"
         if dropped := held.table_size - held.size:
-            observations += f" ({dropped:,} row{'s' * (dropped > 1)} with missing values dropped)"
+            cause = "missing values" + " or lags" * bool(specification.structure.lags)
+            observations += f" ({dropped:,} row{'s' * (dropped > 1)} with {cause} dropped)"
         sections, smooths = [], smooth_sections(self._fitted)
         for part in model.parts:
+            if part == latent.PART and problem.named_blocks:
+                sections.append(components_section(self._fitted))
+                continue
             table, footer = tidy[(tidy["part"] == part) & ~problem.in_smooth], ""
             constant = problem.rows.designs[part] is None and part not in problem.rows.offsets
             if constant and (table["std_error"].notna().all() or self._fitted.cov == "none"):
                 with jax.enable_x64(True):
                     named = model.natural(part, table["estimate"].iloc[0])
                 footer = "" if named is None else f"{named[0]} = {float(named[1]):.5g}"
-            heading = f"{part} ~ {specification.formulas[part]}: {model.meaning(part)}"
+            heading = f"{part} ~ {as_written(specification.formulas[part])}: {model.meaning(part)}"
             if part in specification.tied:
                 heading = (
                     f"{part} ~ {specification.formulas[part]}, tied to main: {model.meaning(part)}"
@@ -204,9 +239,13 @@ class Fit(Predictions, Diagnostics, LocalMethods, Additive):
             errors += f", {problem.streamed.clusters:,} clusters"
         if self._fitted.maximum.smoothing is not None:
             errors += ", with an allowance for the bias of smoothing"
-        foot = [
+        criteria = (
             f"Log-likelihood: {self.loglik:.3f} on {round(self.df, 2)} parameters    "
-            f"AIC: {self.aic:.2f}    BIC: {self.bic:.2f}",
+            f"AIC: {self.aic:.2f}    BIC: {self.bic:.2f}"
+        )
+        foot = [
+            *[criteria] * (not isinstance(model, Equations)),
+            *describe_dependence(self._fitted),
             *([describe_smoothing(self._fitted)] if smooths else []),
             errors,
             f"Status: {self.status}, after {self.steps} steps of method {self._fitted.method!r}",

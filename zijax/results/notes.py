@@ -3,10 +3,12 @@
 import jax
 import numpy as np
 
+from zijax.dependence import latent
 from zijax.inference.fitted import Fitted
-from zijax.inference.target import Target
+from zijax.inference.linear_target import Target
 from zijax.inference.ties import weak_slopes
 from zijax.results.additive import smoothing_notes
+from zijax.results.dependent import boundary_note
 from zijax.results.local import bandwidth_notes
 from zijax.solvers.status import Status
 
@@ -33,6 +35,8 @@ def _boundary(fitted: Fitted, part: str, terms: str) -> str:
             f"Boundary: the smooth {part} part adds nothing to the likelihood, so the data show no "
             "such inflation. Only a weak prior keeps its probability above zero. Leave it out."
         )
+    if part == latent.PART and fitted.problem.named_blocks:
+        return f"{boundary_note(fitted)} {_STILL_VALID}"
     eta = Target(fitted.problem.rows.select(slice(fitted.problem.size))).predictors(fitted)
     with jax.enable_x64(True):
         at_edge = np.asarray(model.at_edge(eta).get(part, False))  # type: ignore[arg-type]

@@ -7,14 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from zijax.errors import check_choice, check_integer
+from zijax.errors import check_choice
 from zijax.inference import effects, natural, prediction
 from zijax.inference.delta import Request
 from zijax.inference.fitted import Fitted
 from zijax.inference.prediction_intervals import predict_interval
+from zijax.inference.target import read_random
 from zijax.parallel.devices import Devices
-from zijax.parallel.seeds import resolve_seed
-from zijax.simulation import responses
 from zijax.streaming import predictions as streamed
 from zijax.streaming.sources import source_of
 
@@ -30,8 +29,12 @@ class Predictions:
         at: Any = None,
         part: str | None = None,
         trials: Any = None,
+        random: str | None = None,
     ) -> np.ndarray:
         """A value for each row of `data`, NaN where it has missing values, or for each row used.
+
+        A series is predicted one step ahead. For a pair, the kinds that describe one count gain a
+        last axis of two, "pmf" takes at=(a, b), and "prob_equal" is the chance of equal counts.
 
         Args:
             kind: "mean" or "variance" of the response; "conditional_mean", the mean given that
@@ -44,10 +47,13 @@ class Predictions:
                 probability "inflation" returns (by default their sum).
             trials: for a binomial family, each new row's number of trials: a number, a column
                 name or an array. By default, the sum of the response's two columns.
+            random: "conditional" (the default) sets random effects to their modes, and integrates
+                over those of new groups; "population" integrates over all; "zero" leaves them out.
         """
         if (source := source_of(data)) is not None:
+            read_random(self._fitted.problem, random)
             return streamed.collect(self._fitted, source, kind, at, part, trials)
-        return prediction.predict(self._fitted, data, kind, at, part, trials)
+        return prediction.predict(self._fitted, data, kind, at, part, trials, random)
 
     def write_predictions(
         self,
@@ -81,21 +87,14 @@ class Predictions:
         part: str | None = None,
         trials: Any = None,
         level: float = 0.95,
+        random: str | None = None,
     ) -> pd.DataFrame:
         """`predict`, as a frame of `estimate`, `std_error`, `conf_low` and `conf_high`.
 
         With kind="response" the interval is for a new response, and the estimate is its mean.
         That kind and "quantile" have no `std_error`.
         """
-        return predict_interval(self._fitted, data, Request(kind, part), at, trials, level)
-
-    def simulate(
-        self, n: int = 1, seed: int | None = None, *, data: Any = None, trials: Any = None
-    ) -> np.ndarray:
-        """An n × rows array of new responses, for the rows used or those of `data`."""
-        return responses.simulate(
-            self._fitted, check_integer("n", n), resolve_seed(seed), data, trials
-        )
+        return predict_interval(self._fitted, data, Request(kind, part), at, trials, level, random)
 
     def parameters(
         self, data: Any = None, *, trials: Any = None, level: float = 0.95

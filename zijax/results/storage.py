@@ -1,6 +1,5 @@
 """The saved form of a fit. The keys below are the file format: renaming one is a new version."""
 
-import dataclasses
 import os
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -9,18 +8,13 @@ import jax
 import numpy as np
 
 from zijax.errors import ModelError
-from zijax.families import FAMILIES, Family
-from zijax.formula.additive import SmoothingRule
 from zijax.formula.coding import Coding
 from zijax.formula.columns import Column, Factor
 from zijax.formula.indicators import without
-from zijax.formula.local import from_options, options_of
 from zijax.formula.parser import Terms
 from zijax.formula.problem import Problem, Streamed
 from zijax.formula.recipe import Recipe
 from zijax.formula.scaling import Scaling
-from zijax.formula.specification import Specification, resolve_family
-from zijax.formula.tied import Tied
 from zijax.inference.fitted import COVARIANCES, Fitted, Starts
 from zijax.local.grid import Grid
 from zijax.models.banded import Banded
@@ -28,14 +22,17 @@ from zijax.models.rows import Rows
 from zijax.models.stacked import Stacked
 from zijax.parallel.padding import pad_rows, padded_size
 from zijax.results import archive
+from zijax.results.stored_model import read_model, write_model
 from zijax.solvers.derivatives import log_likelihood
 from zijax.solvers.maximum import Influence, Maximum, Smoothing
 from zijax.solvers.status import Status, labels_of
 
 KIND = "zijax fit"
-VERSION = 3
+VERSION = 4
 """Version 2 added "local", "grid", "smoothing" and banded designs. Version 3 added "tied", "rule",
-"wide", "streamed", stacked designs and the splines in "learned". The absence of any means none."""
+"wide", "streamed", stacked designs and the splines in "learned". Version 4 added "structure",
+"diagonal", "margins", "slopes", "variables", "context" and "history". The absence of any means
+none."""
 
 
 def _write_column(column: Column | None) -> Any:
@@ -86,43 +83,12 @@ def _read_smoothing(stored: Any) -> Smoothing | None:
     return Smoothing(df, stored["parameters"], stored["tried"], Influence(*stored["influence"]))
 
 
-def _write_family(family: Family) -> dict[str, Any]:
-    for name, kind in FAMILIES.items():
-        if type(family) is kind:
-            return {"name": name, "options": dataclasses.asdict(family)}
-    return {"own": type(family).__name__}
-
-
-def _read_family(stored: dict[str, Any], given: Family | None) -> Family:
-    if "own" not in stored:
-        if given is not None:
-            raise ModelError(f"This fit uses the built-in {stored['name']!r}; leave out family=.")
-        return FAMILIES[stored["name"]](**stored["options"])
-    if given is None:
-        raise ModelError(
-            f"This fit uses your own family {stored['own']}, and files hold no code. "
-            "Pass it again: load(path, family=...)."
-        )
-    return resolve_family(given)
-
-
 def save(fitted: Fitted, path: str | os.PathLike) -> None:
     problem, maximum, starts = fitted.problem, fitted.maximum, fitted.starts
     specification, recipe = problem.specification, problem.recipe
     rows = problem.rows.select(slice(problem.size))
     content = {
-        "model": {
-            "response": specification.response,
-            "family": _write_family(specification.family),
-            "inflated": specification.inflated,
-            "hurdles": specification.hurdles,
-            "truncated": specification.truncated,
-            "link": specification.link,
-            "form": specification.form,
-            "local": specification.local and options_of(specification.local),
-            "tied": {part: dataclasses.asdict(tied) for part, tied in specification.tied.items()},
-            "rule": specification.smoothing and specification.smoothing.stored(),
-        },
+        "model": write_model(specification),
         "parts": {
             part: {
                 "formula": specification.formulas[part],
@@ -149,6 +115,8 @@ def save(fitted: Fitted, path: str | os.PathLike) -> None:
             }
             for text, c in recipe.codings.items()
         },
+        "slopes": {name: terms.terms for name, terms in recipe.parts.items() if terms.random},
+        "variables": list(recipe.kinds),
         "learned": recipe.learned,
         "own_functions": recipe.own_functions,
         "data": {
@@ -156,6 +124,9 @@ def save(fitted: Fitted, path: str | os.PathLike) -> None:
             "weights": rows.weights,
             "known": {k: v for k, v in rows.offsets.items() if k not in recipe.parts},
             "columns": {name: _write_column(column) for name, column in problem.columns.items()},
+            "context": rows.context,
+            "history": problem.history
+            and {k: _write_column(v) for k, v in problem.history.items()},
             "positions": problem.positions,
             "table_size": problem.table_size,
             "clusters": _write_column(problem.clusters),
@@ -185,26 +156,10 @@ def save(fitted: Fitted, path: str | os.PathLike) -> None:
     archive.write(path, KIND, VERSION, content)
 
 
-def _read_problem(
-    content: Any, family: Family | None, functions: Mapping[str, Callable]
-) -> Problem:
+def _read_problem(content: Any, family: Any, functions: Mapping[str, Callable]) -> Problem:
     model, parts, data = content["model"], content["parts"], content["data"]
-    specification = Specification(
-        model["response"],
-        {part: stored["formula"] for part, stored in parts.items()},
-        _read_family(model["family"], family),
-        tuple(model["inflated"]),
-        tuple(model["hurdles"]),
-        tuple(model["truncated"]),
-        model["link"],
-        model["form"],
-        model.get("local") and from_options(model["local"]),
-        {
-            part: Tied(*tied["groups"], free=tied["free"], intercept=tied["intercept"])
-            for part, tied in model.get("tied", {}).items()
-        },
-        model.get("rule") and SmoothingRule.restored(model["rule"]),
-    )
+    formulas = {part: stored["formula"] for part, stored in parts.items()}
+    specification = read_model(model, formulas, family)
     if family is not None and list(specification.model.parts) != list(parts):
         raise ModelError(f"This family is not the one fitted, whose parts were {list(parts)}.")
     columns = {name: _read_column(stored) for name, stored in data["columns"].items()}
@@ -212,8 +167,15 @@ def _read_problem(
         {
             p: Terms(tuple(map(tuple, s["terms"])), tuple(s["offset_terms"]))
             for p, s in parts.items()
+        }
+        | {
+            name: Terms(tuple(map(tuple, terms)), random=True)
+            for name, terms in content.get("slopes", {}).items()
         },
-        {name: "factor" if isinstance(c, Factor) else "number" for name, c in columns.items()},
+        {
+            name: "factor" if isinstance(columns[name], Factor) else "number"
+            for name in content.get("variables", columns)
+        },
         {
             text: Coding(c["width"], tuple(c["levels"]), c["reference"], c["contrast"])
             for text, c in content["codings"].items()
@@ -228,6 +190,7 @@ def _read_problem(
         {part: _read_design(stored["design"]) for part, stored in parts.items()},
         {part: stored["offset"] for part, stored in parts.items() if stored["offset"] is not None}
         | data["known"],
+        context=data.get("context", {}),
     )
     size, length = rows.size, padded_size(rows.size)
     if any(array.shape[-1] != size for array in jax.tree.leaves(rows)):
@@ -254,6 +217,7 @@ def _read_problem(
         _read_column(data["clusters"]),
         data["cluster_name"],
         streamed=data.get("streamed") and Streamed(**data["streamed"]),
+        history=data.get("history") and {k: _read_column(v) for k, v in data["history"].items()},
     )
 
 
@@ -269,14 +233,19 @@ def _check(fitted: Fitted, own_family: bool) -> None:
         or len(fitted.se) != len(problem.labels)
         or any(
             without(layouts[p], problem.scalings[p].wide).width != columns[p]
-            for p in layouts
+            for p in columns
             if p not in smooth
         )
         or gridded != set(smooth)
         or bool(smooth or problem.smooths) != (fitted.maximum.smoothing is not None)
     ):
         raise ValueError("its parts do not agree")
-    if own_family and fitted.converged and not problem.streamed:
+    if (
+        own_family
+        and np.isfinite(fitted.maximum.loglik)
+        and fitted.converged
+        and not problem.streamed
+    ):
         with jax.enable_x64(True):
             rows = jax.device_put(problem.rows).prepared_for(problem.model)
             loglik = float(log_likelihood(problem.model, rows, jax.device_put(coef)))
@@ -287,9 +256,7 @@ def _check(fitted: Fitted, own_family: bool) -> None:
             )
 
 
-def load(
-    path: str | os.PathLike, family: Family | None, functions: Mapping[str, Callable]
-) -> Fitted:
+def load(path: str | os.PathLike, family: Any, functions: Mapping[str, Callable]) -> Fitted:
     def build(content: Any, version: int) -> Fitted:
         stored = content["estimate"]
         limits = [Status[part["limit"].upper()] for part in content["parts"].values()]

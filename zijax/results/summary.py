@@ -56,6 +56,12 @@ def smooth_section(heading: str, table: pd.DataFrame, footer: str) -> Section:
     return Section(heading, rows, footer, _SMOOTH_HEADINGS)  # type: ignore[arg-type]
 
 
+def interval_section(heading: str, labels: list[str], table: pd.DataFrame, footer: str) -> Section:
+    numbers = table[["estimate", "std_error", "conf_low", "conf_high"]].to_numpy()
+    rows = [(label, *map(_number, own), "") for label, own in zip(labels, numbers, strict=True)]
+    return Section(heading, rows, footer, ("", "Estimate", "Std. error", "2.5%", "97.5%", ""))
+
+
 def _text(head: list[str], sections: list[Section], foot: list[str]) -> str:
     everything = [row for section in sections for row in (section.headings, *section.rows)]
     widths = [max(map(len, column)) for column in zip(*everything, strict=True)]

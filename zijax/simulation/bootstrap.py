@@ -317,6 +317,8 @@ class Bootstrap:
         problem, summit = self._fitted.problem, self._fitted.summit
         codes = None if self._clusters is None else cluster_codes(problem, self._clusters)
         with jax.enable_x64(True):
-            moves, copies = map(np.asarray, _unit_influences(problem.model, problem.rows, summit, codes))
+            moves, copies = map(
+                np.asarray, _unit_influences(problem.model, problem.rows, summit, codes)
+            )
         with np.errstate(all="ignore"):
             return intervals.acceleration(slopes @ moves, copies)

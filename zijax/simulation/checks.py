@@ -49,6 +49,8 @@ def check(
     fitted: Fitted, count: int, seed: int, level: float, progress: bool | None
 ) -> pd.DataFrame:
     problem, tail = fitted.problem, (1 - check_level(level)) / 2
+    for refuse in (problem.specification.refuse_dependence, problem.specification.refuse_pair):
+        refuse("check()", "Compare the data with simulate(), or look at quantile residuals.")
     plan = make_plan(fitted, "parametric", None, seed, "newton")
     plan = dataclasses.replace(plan, solver=plan.solver.smoothing(errors=False))
     draws = run_replicates(

@@ -73,6 +73,7 @@ def _fold(plan: tuple[Family, Rows, Any, Solver], index: Int[Array, ""]) -> tupl
 def hold_out(fitted: Fitted, count: int, seed: int, progress: bool | None) -> HeldOut:
     fitted.require_converged("cross-validation")
     problem, count = fitted.problem, check_integer("folds", count, minimum=2)
+    problem.specification.refuse_dependence("Cross-validation", "Use compare(), or forecast().")
     rows = problem.rows
     if problem.clusters is None:
         rows = one_row_a_copy(fitted, "cross-validation", fractions=True)

@@ -16,8 +16,9 @@ from zijax.inference.fitted import Fitted
 from zijax.models.rows import Rows
 from zijax.numerics.arrays import namespace
 from zijax.parallel.batches import run_replicates
+from zijax.simulation.redrawing import Recursion
 from zijax.simulation.resampling import Plan, refit
-from zijax.simulation.schemes import make_plan, one_row_a_copy, working_bytes
+from zijax.simulation.schemes import make_plan, working_bytes
 from zijax.solvers.estimate import Solver, estimate
 from zijax.solvers.maximum import Maximum
 from zijax.solvers.newton import Scalar
@@ -26,7 +27,7 @@ from zijax.solvers.status import reached_supremum
 SMOOTH_REPLICATES = 499
 """For a test of a smoothed fit, which has no limiting law to fall back on."""
 
-RatioPlan = tuple[Plan, Family, Rows, Solver]
+RatioPlan = tuple[Plan, Family, Rows, Solver, Recursion | None]
 
 
 def ratio_of(null: Maximum, full: Maximum) -> Scalar:
@@ -36,16 +37,21 @@ def ratio_of(null: Maximum, full: Maximum) -> Scalar:
     return jnp.where(valid, jnp.maximum(2 * (full.loglik - null.loglik), least), jnp.nan)
 
 
-def ratio_plan(null: Plan, solvers: list[Solver], model: Family, rows: Rows) -> RatioPlan:
+def ratio_plan(
+    null: Plan, solvers: list[Solver], model: Family, rows: Rows, recursion: Recursion | None
+) -> RatioPlan:
     """The observed statistic had its smoothness chosen, so each replicate must choose again."""
     small, large = (solver.smoothing(errors=False, clusters=None) for solver in solvers)
-    return dataclasses.replace(null, solver=small), model, rows, large
+    return dataclasses.replace(null, solver=small), model, rows, large, recursion
 
 
 def ratio_replicate(plan: RatioPlan, index: Int[Array, ""]) -> Scalar:
-    null_plan, model, rows, solver = plan
+    null_plan, model, rows, solver, recursion = plan
     drawn, null, _ = refit(null_plan, index)
-    return ratio_of(null, estimate(model, rows.replace(response=drawn.response), None, solver))
+    rows = rows.replace(response=drawn.response)
+    return ratio_of(
+        null, estimate(model, recursion.following(rows) if recursion else rows, None, solver)
+    )
 
 
 def upper_share(draws: Any, observed: Any, tie: Any = TIE) -> Any:
@@ -66,14 +72,15 @@ def bootstrap_test(
             "does not trust. Use a Wald or score test, or fit both models with cov='observed'."
         )
     plan = make_plan(null, "parametric", None, seed, "newton")
-    rows = one_row_a_copy(full, "parametric bootstrap")
+    larger = make_plan(full, "parametric", None, seed, "newton")
+    rows = larger.rows
     solvers = [
         null.problem.solver(plan.solver),
         full.problem.solver(),
     ]
     draws = run_replicates(
         ratio_replicate,
-        ratio_plan(plan, solvers, full.problem.model, rows),
+        ratio_plan(plan, solvers, full.problem.model, rows, larger.recursion),
         count,
         working_bytes=2 * working_bytes(full, rows),
         output_bytes=8,

@@ -9,9 +9,10 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from zijax.families import Family
 from zijax.inference.sandwich import sandwich
+from zijax.models.dependent import Dependent
 from zijax.models.rows import Coefficients, Rows
 from zijax.parallel.seeds import replicate_key
-from zijax.simulation.responses import draw_response
+from zijax.simulation.redrawing import Recursion, redraw
 from zijax.solvers.derivatives import Matrix
 from zijax.solvers.estimate import Solver, estimate
 from zijax.solvers.maximum import Maximum
@@ -45,6 +46,7 @@ class Plan(eqx.Module):
     urn: Urn | None = None
     """None for the parametric bootstrap."""
     keep_covariance: bool = eqx.field(static=True, default=False)
+    recursion: Recursion | None = None
 
 
 class Replicates(NamedTuple):
@@ -69,12 +71,14 @@ def refit(plan: Plan, index: Int[Array, ""]) -> tuple[Rows, Maximum, Any]:
     """The resampled rows, their fit, and how often each unit of the urn was drawn."""
     model, urn, rows, repeats = plan.model, plan.urn, plan.rows, None
     if urn is None:
-        eta = rows.predictors(model, plan.coef)
-        rows = rows.replace(response=draw_response(model, eta, rows.size, plan.key, index))
+        rows = redraw(model, rows, plan.coef, replicate_key(plan.key, index), plan.recursion)
     else:
         repeats = urn.draw(replicate_key(plan.key, index), rows.weights)
-        weights = repeats if urn.clusters is None else rows.weights * repeats[urn.clusters]
-        rows = rows.replace(weights=weights)
+        if isinstance(model, Dependent):  # the copies of a group are groups of their own
+            rows = rows.replace(context=rows.context | {"copies": repeats[urn.clusters]})
+        else:
+            weights = repeats if urn.clusters is None else rows.weights * repeats[urn.clusters]
+            rows = rows.replace(weights=weights)
     start = jax.lax.cond(
         plan.interior, lambda: plan.coef, lambda: plan.solver.first_guess(model, rows)
     )
@@ -92,7 +96,8 @@ def report_refit(plan: Plan, rows: Rows, maximum: Maximum, repeats: Any) -> Repl
     if urn is not None and urn.clusters is None:
         covariance = sandwich(model, rows, maximum)
     elif urn is not None:
-        covariance = sandwich(model, plan.rows, maximum, urn.clusters, repeats)
+        whole = rows.replace(weights=plan.rows.weights)
+        covariance = sandwich(model, whole, maximum, urn.clusters, repeats)
     return report(maximum, covariance, plan.transform, plan.keep_covariance)
 
 

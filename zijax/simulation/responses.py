@@ -1,52 +1,118 @@
 """New responses drawn from a fitted model."""
 
-from typing import Any
+import dataclasses
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Int, PRNGKeyArray
 
+from zijax.dependence.drawing import Given
+from zijax.dependence.filtered import Filtered
+from zijax.dependence.latent import Latent
+from zijax.dependence.marginal import Working
 from zijax.errors import ModelError
 from zijax.families import Family
+from zijax.inference.components import working_correlation
 from zijax.inference.fitted import Fitted
-from zijax.inference.target import target_of
-from zijax.numerics.arrays import Predictors
+from zijax.inference.linear_target import Target
+from zijax.inference.target import read_random, target_of
+from zijax.models.rows import Coefficients, Rows
 from zijax.parallel.batches import run_replicates
-from zijax.parallel.padding import pad, padded_size
+from zijax.parallel.compilation import quick_jit
+from zijax.parallel.padding import pad_all, pad_rows, padded_size
 from zijax.parallel.seeds import key_of, replicate_key
+from zijax.simulation.redrawing import Recursion, recursion_of, redraw
 
 
-def draw_response(
-    model: Family, eta: Predictors, size: int, key: PRNGKeyArray, index: Int[Array, ""]
-) -> Float[Array, " rows"]:
-    eta = {name: jnp.broadcast_to(values, (size,)) for name, values in eta.items()}
-    return model.sample(replicate_key(key, index), eta)
+class _Plan(NamedTuple):
+    model: Family
+    rows: Rows
+    coef: Coefficients
+    key: PRNGKeyArray
+    recursion: Recursion | None = None
+    given: Given | None = None
+    posterior: Any = None
+    """The mode of the random effects, and the factor of their precision."""
 
 
-def _replicate(plan: tuple[Family, Predictors, PRNGKeyArray], index: Int[Array, ""]) -> Array:
-    model, eta, key = plan
-    return draw_response(model, eta, len(eta[model.parts[0]]), key, index)
+def _replicate(plan: _Plan, index: Int[Array, ""]) -> Array:
+    key, given = replicate_key(plan.key, index), plan.given
+    if plan.posterior is not None:
+        (mode, factor), (key, own) = plan.posterior, jax.random.split(key)
+        field = plan.model.field(plan.rows, plan.coef)  # type: ignore[attr-defined]
+        effects = jax.tree.map(jnp.add, mode, factor.spread(field.noise(own)))
+        given = Given(field.shift(effects))
+    return redraw(plan.model, plan.rows, plan.coef, key, plan.recursion, given).response
 
 
-def simulate(fitted: Fitted, count: int, seed: int, data: Any, trials: Any) -> np.ndarray:
-    model, target = fitted.problem.model, target_of(fitted.problem, data, trials)
-    if (size := target.rows.size) == 0:
-        return target.spread(np.empty((count, 0)))
+@quick_jit
+def _posterior(model: Latent, rows: Rows, coef: Coefficients) -> Any:
+    found = model.posterior_near(rows.prepared_for(model), coef)(coef)
+    return found.mode, found.field.factor(found.curvatures)
+
+
+@quick_jit
+def _states(model: Filtered, rows: Rows, coef: Coefficients) -> Any:
+    return model.states_near(rows.prepared_for(model), coef)(coef)[0]
+
+
+def _plan(fitted: Fitted, target: Any, seed: int, random: str) -> _Plan:
+    problem, coef, size = fitted.problem, fitted.maximum.coef, target.rows.size
+    model, length = getattr(target, "model", problem.model), padded_size(size)
+    rows = target.rows.replace(response=None, weights=np.ones(size))
+    if not problem.specification.structure:  # the designs are not needed, and may be large
+        bare = dict.fromkeys(model.parts, np.empty((0, size)))
+        rows, coef = rows.replace(designs=bare, offsets=target.predictors(fitted)), coef[:0]
+    columns = (target.selection or problem.selection).columns
+    recursion = recursion_of(problem, columns, rows.context, length)
+    plan = _Plan(model, pad_rows(rows, length), coef, key_of(seed), recursion)
+    if isinstance(model, Working) and model.structure != "independence":
+        correlation = working_correlation(fitted).iloc[0]
+        return plan._replace(model=dataclasses.replace(model, correlation=correlation))
+    if isinstance(model, Latent) and random == "zero":
+        return plan._replace(given=Given(np.zeros((len(model.random_parts), length))))
+    with jax.enable_x64(True):
+        if isinstance(model, Latent) and random == "conditional":
+            return plan._replace(posterior=_posterior(model, target.whole, coef))
+        if isinstance(model, Filtered):
+            states = jax.device_get(_states(model, target.whole, coef))
+            states = pad_all(jax.tree.map(lambda a: a[target.chosen], states), length)
+            return plan._replace(given=Given(states=states))
+    return plan
+
+
+def draw_for(fitted: Fitted, target: Target, count: int, seed: int, random: str) -> np.ndarray:
+    """Replicates by the target's rows; for a pair, with an axis of two between those."""
+    size, pair = target.rows.size, fitted.problem.specification.is_pair
+    if size == 0:
+        return np.empty((count, *[2] * pair, 0))
     length = padded_size(size)
-    eta = {name: pad(values, length) for name, values in target.predictors(fitted).items()}
     draws = run_replicates(
         _replicate,
-        (model, eta, key_of(seed)),
+        _plan(fitted, target, seed, random),
         count,
         working_bytes=200 * length,
-        output_bytes=8 * length,
+        output_bytes=8 * length * (1 + pair),
         progress=False,
     )[..., :size]
     if not (finite := np.isfinite(draws)).all():
         raise ModelError(
             f"Cannot simulate row {np.argwhere(~finite)[0, -1]} of the rows used: its fitted "
-            "distribution is too extreme. Check the fit's status and the row's predictors."
+            "distribution is too extreme, or its series explodes. Check the fit's status and the "
+            "row's predictors."
         )
-    draws = target.spread(draws)
+    return draws
+
+
+def simulate(
+    fitted: Fitted, count: int, seed: int, data: Any, trials: Any, random: str | None
+) -> np.ndarray:
+    problem = fitted.problem
+    random = read_random(problem, random, "population")
+    target = target_of(problem, data, trials, random=random, drawing=True)
+    draws = np.moveaxis(target.spread(draw_for(fitted, target, count, seed, random)), -1, 1)
     # NaN for a row with missing predictors fails this comparison too.
-    return draws.astype(np.int64) if model.support.discrete and np.all(draws < 2**63) else draws
+    whole = problem.law.support.discrete and np.all(draws < 2**63) and target.rows.size
+    return draws.astype(np.int64) if whole else draws

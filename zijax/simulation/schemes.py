@@ -7,13 +7,15 @@ import numpy as np
 
 from zijax.errors import DataError, ModelError, check_choice
 from zijax.formula.columns import Factor, as_factor, is_missing
+from zijax.formula.context import working_bytes_of
 from zijax.formula.problem import Problem
-from zijax.inference.fitted import Fitted, cluster_codes
+from zijax.inference.fitted import Fitted, cluster_codes, require_likelihood
 from zijax.models.rows import Rows
 from zijax.parallel.batches import Shortcut, run_replicates
 from zijax.parallel.devices import Devices
 from zijax.parallel.padding import pad, padded_size
 from zijax.parallel.seeds import key_of
+from zijax.simulation.redrawing import recursion_of
 from zijax.simulation.resampling import Plan, Replicates, Urn, replicate
 from zijax.solvers.estimate import Solver
 from zijax.solvers.status import Status
@@ -28,13 +30,22 @@ def choose_scheme(
     clustered = cluster is not None or problem.clusters is not None
     resample = ("cluster" if clustered else "parametric") if resample is None else resample
     check_choice("resample", resample, SCHEMES)
+    require_scheme(problem, resample)
     if resample != "cluster":
         if cluster is not None:
             raise ModelError(f"cluster= cannot be combined with resample={resample!r}.")
         return resample, None
     if not clustered:
         raise ModelError("resample='cluster' needs cluster=, here or in the fit.")
-    return resample, _clusters(problem, cluster)
+    problem.require_whole_units(clusters := _clusters(problem, cluster))
+    return resample, clusters
+
+
+def require_scheme(problem: Problem, resample: str) -> None:
+    if resample == "case":
+        problem.specification.refuse_dependence("resample='case'", "Resample whole clusters.")
+    elif resample == "parametric":
+        require_likelihood(problem, "resample='parametric'", "Use resample='cluster'.")
 
 
 def _clusters(problem: Problem, cluster: Any) -> Factor | None:
@@ -58,7 +69,8 @@ def _clusters(problem: Problem, cluster: Any) -> Factor | None:
 def working_bytes(fitted: Fitted, rows: Rows) -> int:
     """What one refit of these rows needs."""
     problem = fitted.problem
-    return rows.size * problem.rows.working_bytes + 160 * max(problem.transform.shape) ** 2
+    own = working_bytes_of(problem.model, rows.size)
+    return own + rows.size * problem.rows.working_bytes + 160 * max(problem.transform.shape) ** 2
 
 
 def one_row_a_copy(fitted: Fitted, purpose: str, fractions: bool = False) -> Rows:
@@ -102,7 +114,12 @@ def make_plan(
     problem.specification.check_method(method)
     solver = problem.solver(Solver.of(method, near=bool(interior)))
     solver = solver.holding(fitted.maximum) if hold else solver
-    return Plan(problem.model, rows, coef, interior, transform, key_of(seed), solver, urn)
+    plan = Plan(problem.model, rows, coef, interior, transform, key_of(seed), solver, urn)
+    if urn is not None or not problem.specification.structure.lags:
+        return plan
+    context = rows.select(slice(problem.size)).context
+    recursion = recursion_of(problem, problem.columns, context, rows.size)
+    return dataclasses.replace(plan, recursion=recursion)
 
 
 def run_plan(

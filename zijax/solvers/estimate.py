@@ -179,7 +179,11 @@ class Solver(eqx.Module):
     def settle(self, likelihood: Likelihood, start: Point, held: Held | None = None) -> Solution:
         """Climb, with a second look unless the start is near."""
         climb = partial(self.climb, likelihood, held=held)
-        return climb(start) if self.near else with_second_look(climb, start, likelihood.unit, likelihood.origin)
+        return (
+            climb(start)
+            if self.near
+            else with_second_look(climb, start, likelihood.unit, likelihood.origin)
+        )
 
 
 def _offset_in_unit(rows: Rows, model: Rescaled) -> Rows:

@@ -1,15 +1,16 @@
 """A model without data: what a study fits to each replicate."""
 
+import json
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import asdict
 from typing import Any
 
 from zijax.errors import ModelError
-from zijax.families import Family
+from zijax.formula.dependence import GEE, Dependence, groups_and_clusters
 from zijax.formula.designs import check_functions
 from zijax.formula.local import options_of
 from zijax.formula.recipe import Recipe
-from zijax.formula.specification import Inflation, Specification, specify
+from zijax.formula.specification import AnyFamily, Inflation, Specification, specify
 from zijax.inference.fitted import resolve_covariance
 from zijax.solvers.estimate import Solver
 
@@ -25,7 +26,7 @@ class Analysis:
         self,
         formula: str,
         *,
-        family: str | Family = "poisson",
+        family: AnyFamily = "poisson",
         inflate: Inflation = None,
         hurdle: Inflation = None,
         truncate: float | Iterable[float] | None = None,
@@ -38,15 +39,22 @@ class Analysis:
         functions: Mapping[str, Callable] | None = None,
         max_steps: int | None = None,
         smoothing: Any = None,
+        parts: Mapping[str, str] | None = None,
+        dependence: Dependence | None = None,
+        time: str | None = None,
+        group: str | None = None,
+        quadrature: int | None = None,
     ):
         if not (cluster is None or isinstance(cluster, str)):
             raise ModelError("In a study, cluster= is the name of a covariate.")
+        group, cluster = groups_and_clusters(dependence, group, cluster)
         self._specification = specify(
-            formula, family, inflate, hurdle, truncate, dispersion, zero_link, form, smoothing
-        )
+            formula, family, inflate, hurdle, truncate, dispersion, zero_link, form, smoothing,
+            parts=parts, dependence=dependence, time=time, group=group, quadrature=quadrature,
+        )  # fmt: skip
         self._specification.check_method(method)
         self._solver, self._functions = Solver.of(method, max_steps), check_functions(functions)
-        self._cov, self._cluster = resolve_covariance(cov, cluster), cluster
+        self._cov, self._cluster = resolve_covariance(cov, cluster, dependence), cluster
         if self._cov == "none":
             raise ModelError("A study needs standard errors, so cov cannot be 'none'.")
         self._recipe: Recipe | None = None
@@ -61,6 +69,8 @@ def analysis_of(
     """With a recipe, its levels, knots and centres are kept and not learned again."""
     analysis = Analysis("y ~ 1", functions=functions)
     analysis._specification, analysis._recipe = specification, recipe
+    if isinstance(specification.structure.dependence, GEE):
+        analysis._cov, analysis._cluster = "cluster", specification.structure.group
     return analysis
 
 
@@ -83,12 +93,15 @@ def describe(analysis: Analysis) -> dict[str, Any]:
         "local": specification.local and options_of(specification.local),
         "tied": {part: asdict(tied) for part, tied in specification.tied.items()},
         "smoothing": specification.smoothing and specification.smoothing.stored(),
+        "structure": specification.structure
+        and json.loads(json.dumps(specification.structure.stored())),
+        "pair": specification.is_pair and [specification.title, *specification.model.parts],
     }
     return {
         "response": specification.response,
         "formulas": specification.formulas,
         "family": specification.family.label,
-        "main": specification.family.meaning("main"),
+        "main": specification.family.meaning(specification.family.parts[0]),
         "values": [specification.inflated, specification.hurdles, specification.truncated],
         "link": specification.link,
         "form": specification.form,

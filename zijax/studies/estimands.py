@@ -4,13 +4,15 @@ from collections.abc import Callable
 
 import numpy as np
 
+from zijax.dependence.latent import PART
 from zijax.formula.columns import Numbers
 from zijax.formula.problem import Problem
 from zijax.formula.specification import Specification
 from zijax.hypotheses.nesting import columns_of, free_columns_of, removed_values
 from zijax.inference.local_curves import LocalPart
 from zijax.numerics.spans import coordinates_in
-from zijax.studies.generation import LEAST_PROBABILITY, Setting, TrueValues
+from zijax.studies.generation import Setting
+from zijax.studies.truth import LEAST_PROBABILITY, TrueValues
 
 Predictor = Callable[[dict[str, float]], dict[str, Numbers]]
 """The true predictors on the pilot rows, with these covariates held."""
@@ -19,6 +21,11 @@ Predictor = Callable[[dict[str, float]], dict[str, Numbers]]
 def _same_meaning(truth: Specification, fitted: Specification, part: str) -> bool:
     if part not in truth.model.parts or truth.response != fitted.response:
         return False
+    if truth.is_pair or fitted.is_pair:
+        same = part in truth.family.parts or truth.law == fitted.law
+        return bool(same and truth.family == fitted.family)
+    if part in getattr(truth.model, "own_parts", ()):
+        return True
     if part == "main":
         one, other = truth.family, fitted.family
         scales = [(f.link_of(part), f.has_log_mean and f.meaning(part)) for f in (one, other)]
@@ -82,6 +89,8 @@ def true_coefficients(
             _same_meaning(specification, problem.specification, p) for p in follows
         ):
             truths[:] = np.nan
+        elif part == PART and problem.named_blocks:
+            pass  # a variance component is known by its name alone
         elif part in problem.specification.locals:
             truths = _on_curve(setting, truth, LocalPart.of(problem))
         else:

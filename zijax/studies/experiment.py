@@ -12,20 +12,24 @@ import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from zijax.errors import ModelError
+from zijax.formula.context import working_bytes_of
 from zijax.formula.problem import Problem
 from zijax.hypotheses.nesting import require_same_rows
 from zijax.inference.profile import require_profile
+from zijax.models.dependent import law_of
 from zijax.models.rows import spans_of
 from zijax.parallel.programs import Program, fingerprint
 from zijax.parallel.seeds import key_of
+from zijax.simulation.schemes import require_scheme
 from zijax.solvers.status import reached_supremum
 from zijax.studies.analysis import Analysis
 from zijax.studies.estimands import true_coefficients
 from zijax.studies.fitting import Fitter, Solved, make_fitter, pilot_problem
-from zijax.studies.generation import Data, Generator, Setting, TrueValues
+from zijax.studies.generation import Data, Generator, Setting
 from zijax.studies.nested import Intervals, limits_of
 from zijax.studies.planned import PlannedTest, Prepared, Tester, prepare_test
 from zijax.studies.statistics import Law, Replicate, ReplicateFit, compute_statistics
+from zijax.studies.truth import TrueValues
 
 
 class Experiment(eqx.Module):
@@ -50,7 +54,7 @@ class Experiment(eqx.Module):
             for (name, widths), fit in zip(self.widths, fits, strict=True)
         }
         return Replicate(
-            data.columns, named, Law(self.generator.model, data.eta), self.values.parameters
+            data.columns, named, Law(law_of(self.generator.model), data.eta), self.values.parameters
         )
 
 
@@ -120,7 +124,11 @@ class Stage:
             require_same_rows(self.problems)
         except ValueError:
             return False
-        return len({problem.specification.response for problem in self.problems.values()}) == 1
+        kinds = {
+            (one.response, max((lag.distance for lag in one.structure.lags), default=0))
+            for one in (problem.specification for problem in self.problems.values())
+        }
+        return len(kinds) == 1
 
     @property
     def code(self) -> list[str]:
@@ -146,7 +154,10 @@ class Stage:
         nested = set(self.experiment.intervals.methods) != {"wald"} or any(
             test.reference is None for test in self.tests
         )
-        smooth = any(p.specification.locals or p.smooths for p in self.problems.values())
+        smooth = any(
+            p.specification.locals or p.smooths or p.specification.structure
+            for p in self.problems.values()
+        )
         return 1 if nested or smooth else int(np.clip(1024 // self.setting.size, 1, 4))
 
     @property
@@ -157,6 +168,7 @@ class Stage:
         solved = np.array([max(problem.transform.shape) for problem in self.problems.values()])
         working = 8 * self.setting.size * (60 + 3 * solved) + 160 * solved**2
         working += 64 * widths * (intervals.bootstrap + intervals.inner)
+        working += [working_bytes_of(p.model, self.setting.size) for p in self.problems.values()]
         output = 16 * widths * (1 + len(set(intervals.methods) - {"wald"})) + 17
         return {
             "working_bytes": int(working.sum()),
@@ -172,6 +184,9 @@ def prepare(setting: Setting, protocol: Protocol, seed: int) -> Stage:
     if "profile" in protocol.intervals.methods:
         for problem in problems.values():
             require_profile(problem)
+    if protocol.intervals.bootstrap:
+        for problem in problems.values():
+            require_scheme(problem, protocol.intervals.resample)
     recipes, tests, testers = [problem.recipe for problem in problems.values()], [], []
     for name, test in protocol.tests.items():
         used = test._analyses
@@ -194,7 +209,7 @@ def prepare(setting: Setting, protocol: Protocol, seed: int) -> Stage:
         generator,
         setting.values({}),
         key_of(seed),
-        [make_fitter(analyses[k], p, columns, setting.size) for k, p in problems.items()],
+        [make_fitter(analyses[k], p, columns, setting) for k, p in problems.items()],
         testers,
         protocol.intervals,
         None,

@@ -11,25 +11,33 @@ from jaxtyping import Array, Float, Int
 from zijax.errors import ModelError, check_choice
 from zijax.families import Family
 from zijax.formula.binding import completed
-from zijax.formula.columns import Numbers
+from zijax.formula.columns import Numbers, as_factor
+from zijax.formula.context import own_designs
 from zijax.formula.expressions import Scope, evaluate, parse_expression
 from zijax.formula.problem import Problem
 from zijax.formula.recipe import check_calls, variables_of
-from zijax.formula.response import response_texts
+from zijax.formula.response import lags_of_responses, response_texts
 from zijax.formula.scaling import Scaling, scaled
 from zijax.formula.table import Table
+from zijax.formula.traced import as_arrays
 from zijax.inference.sandwich import sandwich
+from zijax.inference.solving import require_units
+from zijax.models.dependent import law_of
 from zijax.models.rows import Rows
 from zijax.models.ties import tied_designs
-from zijax.parallel.padding import pad, padded_size
+from zijax.numerics.arrays import namespace
+from zijax.pairs.base import Pair
+from zijax.parallel.padding import pad, pad_all, padded_size
 from zijax.parallel.programs import Program
+from zijax.simulation.redrawing import Recursion, designs_program
 from zijax.simulation.resampling import Replicates, report
 from zijax.solvers.derivatives import Matrix
 from zijax.solvers.estimate import Solver, estimate
 from zijax.solvers.maximum import Maximum
 from zijax.studies.analysis import Analysis
-from zijax.studies.covariates import Columns, as_arrays, complete_rows
+from zijax.studies.covariates import Columns, complete_rows
 from zijax.studies.generation import Setting
+from zijax.studies.wiring import Wiring, pilot_context
 
 
 class Solved(NamedTuple):
@@ -41,6 +49,7 @@ class Solved(NamedTuple):
     """Of the analysis's kind, in the solver's coordinates."""
     transform: Float[Array, "reported coefficients"]
     solver: Solver
+    recursion: Recursion | None = None
 
     @property
     def reported(self) -> Replicates:
@@ -60,14 +69,34 @@ class Fitter(eqx.Module):
     solver: Solver
     cov: str = eqx.field(static=True)
     cluster: str | None = eqx.field(static=True)
+    wiring: Wiring | None = None
+    recoding: Program | None = None
+    """From columns with their lags to the solver's designs, if a response is lagged."""
 
     def __call__(self, columns: Columns, designs: tuple[dict, dict]) -> Solved:
         model, (y, known) = self.model, self.response(columns)
+        law, wiring, size, recursion = law_of(model), self.wiring, y.shape[-1], None
+        counted = jnp.ones(size)
+        context: dict[str, Any] = {}
         # Traced values cannot raise, so an impossible response makes the fit fail.
-        possible = model.support.contains(y) & (y <= known.get("trials", jnp.inf))
+        if isinstance(law, Pair):
+            possible = law.contains(y)
+        else:
+            possible = law.support.contains(y) & (y <= known.get("trials", jnp.inf))
+        if wiring is not None and (lagged := wiring.lagged(columns)) is not None:
+            columns = lagged.given(jnp.stack([columns[name] for name in wiring.responses]))
+            designs, counted = wiring.designs(columns), wiring.complete(columns)  # type: ignore[misc]
+            if self.recoding is not None:
+                recursion = Recursion(wiring.for_refits(lagged, columns, counted), self.recoding)
+        if wiring is not None:
+            context, sound = wiring.context(columns, designs[0])
+            possible &= sound
         matrices = {part: scaled(self.scalings[part], designs[0][part]) for part in model.parts}
-        matrices = tied_designs(self.solver.ties, matrices, designs[1], len(y))
-        rows = Rows(y, jnp.where(possible, jnp.ones_like(y), jnp.nan), matrices, designs[1] | known)
+        matrices = tied_designs(self.solver.ties, matrices, designs[1], size) | own_designs(
+            model, size
+        )
+        weights = jnp.where(possible, counted, jnp.nan)
+        rows = Rows(y, weights, matrices, designs[1] | known, context=context)
         clusters = None
         if self.cluster is not None:
             clusters = jnp.unique(columns[self.cluster], return_inverse=True, size=rows.size)[1]
@@ -75,12 +104,16 @@ class Fitter(eqx.Module):
         covariance = maximum.covariance
         if self.cov != "observed":
             covariance = sandwich(model, rows, maximum, clusters)
-        return Solved(model, rows, clusters, maximum, covariance, self.transform, self.solver)
+        return Solved(
+            model, rows, clusters, maximum, covariance, self.transform, self.solver, recursion
+        )
 
 
 def _read_response(analysis: Analysis, columns: Any) -> tuple[Any, dict[str, Any]]:
     specification, scope = analysis._specification, Scope(columns, analysis._functions, {})
     y, *rest = (evaluate(parse_expression(t), scope) for t in response_texts(specification))
+    if specification.is_pair:
+        return namespace(y, *rest).stack([y, *rest]), {}
     if not specification.family.has_trials:
         return y, {}
     return y, {"trials": y + rest[0] if rest else 0 * y + 1}
@@ -100,6 +133,12 @@ def _typical_columns(setting: Setting) -> dict[str, Numbers]:
     if world.model._specification.family.has_trials:
         trials = columns[trials] if isinstance(trials, str) else trials  # type: ignore[assignment]
         y = np.minimum(y, trials)
+    if world.model._specification.is_pair:
+        law: Any = world.model._specification.law
+        return columns | {
+            n: np.full(pilot.size, law.member(j).support.example, float)
+            for j, n in enumerate(world.responses)
+        }
     return columns | dict(zip(world.responses, [y, trials - y], strict=False))  # type: ignore[operator]
 
 
@@ -125,7 +164,10 @@ def pilot_problem(setting: Setting, name: str, analysis: Analysis) -> Problem:
         )
     y, known = _read_response(analysis, columns)
     support = specification.model.support
-    plain = specification.response == setting.world.model._specification.response
+    plain = (
+        not specification.is_pair
+        and specification.response == setting.world.model._specification.response
+    )
     if plain and not (inside := support.contains(y) & (y <= known.get("trials", np.inf))).all():
         raise ModelError(
             f"The scenario can draw values such as {y[np.argmin(inside)]:g}, and the analysis "
@@ -133,21 +175,41 @@ def pilot_problem(setting: Setting, name: str, analysis: Analysis) -> Problem:
         )
     length = padded_size(size)
     offsets: Any = {part: pad(values, length) for part, values in (designs.offsets | known).items()}
-    rows = Rows(pad(y, length), pad(setting.weights, length, 0), designs.matrices, offsets)  # type: ignore[arg-type]
+    context = pilot_context(specification.structure, setting.pilot, designs.slopes, setting.size)
+    weights: Any = pad(setting.weights, length, 0)
+    rows = Rows(
+        pad(y, length), weights, designs.matrices, offsets, context=pad_all(context, length)
+    )
     scalings, names = designs.scalings, designs.names
-    return completed(
+    problem = completed(
         Problem(specification, designs.recipe, rows, size, scalings, names, {}, None, size)
     )
+    if analysis._cluster is not None:
+        problem.require_whole_units(as_factor(setting.pilot.column(analysis._cluster)))
+    require_units(problem, analysis._cov)
+    return problem
 
 
-def make_fitter(analysis: Analysis, problem: Problem, columns: Any, size: int) -> Fitter:
+def make_fitter(analysis: Analysis, problem: Problem, columns: Any, setting: Setting) -> Fitter:
     """`columns` are the shapes of a replicate's."""
+    structure, responses = problem.specification.structure, setting.world.responses
+    wiring, recoding = (
+        Wiring.of(structure, problem.model, problem.recipe, setting.pilot, responses),
+        None,
+    )
+    if any(lags_of_responses(problem.specification)):
+        pilot = setting.pilot_for(analysis)
+        recoding = designs_program(
+            problem, {name: pilot.column(name) for name in problem.recipe.kinds}
+        )
     return Fitter(
         problem.model,
         Program.of(lambda columns: _read_response(analysis, columns), columns),
         scalings_of(problem.rows.designs, problem.scalings),
         problem.transform,  # type: ignore[arg-type]
-        problem.solver(analysis._solver, size),
+        problem.solver(analysis._solver, setting.size),
         analysis._cov,
         analysis._cluster,
+        wiring,
+        recoding,
     )

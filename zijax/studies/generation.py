@@ -1,9 +1,8 @@
 """Draw one replicate's data on the device, and set that up for a sample size."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
-from numbers import Real
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -13,21 +12,24 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Int, PRNGKeyArray
 
-from zijax.errors import DataError, ModelError, check_choice, check_integer
+from zijax.dependence.drawing import draw_rows, outcomes_of
+from zijax.dependence.ingarch import Feedback
+from zijax.dependence.latent import PART
+from zijax.errors import DataError, ModelError, check_integer
 from zijax.families import Family
 from zijax.formula.binding import parse_parts
 from zijax.formula.columns import Numbers
+from zijax.formula.context import own_designs, shaped, with_components
 from zijax.formula.designs import Designs, learn_designs
 from zijax.formula.expressions import parse_expression
 from zijax.formula.parser import Terms
 from zijax.formula.recipe import Recipe, check_calls, variables_of
 from zijax.formula.response import check_trials, read_counts, response_texts
-from zijax.formula.specification import Specification
-from zijax.formula.table import Table, read_numbers
+from zijax.formula.table import Table
 from zijax.formula.tied import members, with_slopes
-from zijax.models.links import LINKS
-from zijax.models.rows import combine
-from zijax.numerics.arrays import Predictors, Values
+from zijax.formula.traced import as_arrays
+from zijax.models.rows import Rows, combine
+from zijax.numerics.arrays import Predictors
 from zijax.parallel.compilation import quick_jit
 from zijax.parallel.programs import Program
 from zijax.parallel.seeds import key_of, replicate_key
@@ -37,97 +39,17 @@ from zijax.studies.covariates import (
     Drawn,
     Sampler,
     Tabled,
-    as_arrays,
     complete_rows,
     host_designs,
-    traceable,
 )
-
-LEAST_PROBABILITY = 1e-100
-"""Stands for zero, whose predictor would be infinite."""
-
-
-class TrueValues(NamedTuple):
-    """The numbers of one cell. They are arguments of the program, so they never recompile it."""
-
-    coef: dict[str, Any]
-    parameters: dict[str, Any]
-    probabilities: dict[str, Any]
-
-
-@dataclass(frozen=True)
-class Truth:
-    """As the user gave it."""
-
-    coef: dict[str, Any]
-    curves: dict[str, Callable]
-    probabilities: dict[str, Any]
-    parameters: dict[str, float]
-
-    def values(self, names: Mapping[str, list[str]], changes: Mapping[Any, float]) -> TrueValues:
-        coef = {part: _coefficients(part, given, names[part]) for part, given in self.coef.items()}
-        parameters = dict(self.parameters)
-        for key, value in changes.items():
-            if isinstance(key, tuple) and len(key) == 2:
-                check_choice("The grid's part", key[0], coef)
-                check_choice("The grid's term", key[1], names[key[0]])
-                coef[key[0]][names[key[0]].index(key[1])] = value
-            elif key in parameters:
-                parameters[key] = value
-            else:
-                raise ModelError(
-                    f"The grid's key {key!r} is neither a (part, term) nor one of the scenario's "
-                    f"parameters, {list(parameters)}."
-                )
-        constants = {p: v for p, v in self.probabilities.items() if isinstance(v, Real)}
-        return TrueValues(coef, *jax.tree.map(np.float64, (parameters, constants)))
-
-    def curves_at(self, specification: Specification, columns: Columns, values: TrueValues) -> dict:
-        """The predictors of the parts that have no coefficients."""
-        known = _Known(columns | values.parameters)
-
-        def call(part: str, function: Callable) -> Values:
-            return jnp.asarray(traceable(f"The curve of {part!r}", function, known), float)
-
-        shares = values.probabilities | {
-            part: call(part, given) if callable(given) else known[given]
-            for part, given in self.probabilities.items()
-            if not isinstance(given, Real)
-        }
-        curves = {part: call(part, function) for part, function in self.curves.items()}
-        return curves | _from_probabilities(specification, shares)
-
-
-class _Known(dict):
-    def __missing__(self, name: str) -> Any:
-        raise ModelError(f"{name!r} is no covariate or parameter. There are {list(self)}.")
-
-
-def _coefficients(part: str, given: Any, names: list[str]) -> Numbers:
-    if isinstance(given, Mapping | pd.Series):
-        by_term = dict(given.items())
-        given = [by_term[name] for name in names] if set(by_term) == set(names) else None
-    if given is None or np.size(given) != len(names):
-        raise ModelError(f"coef[{part!r}] needs one number for each of {names}.")
-    return read_numbers(given, f"coef[{part!r}]") if names else np.empty(0)
-
-
-def _from_probabilities(specification: Specification, shares: dict[str, Any]) -> dict[str, Values]:
-    if specification.form == "modified":
-        return {part: -jnp.log1p(-share) for part, share in shares.items()}
-    rest = 1 - sum(shares.values())
-    valid = (rest >= -1e-12) & (jnp.asarray(sum(share < 0 for share in shares.values())) == 0)
-    predictors = {}
-    for part, share in shares.items():
-        share, others = jnp.maximum(share, LEAST_PROBABILITY), jnp.maximum(rest, 1e-15)
-        if specification.link == "logit":
-            predictor = jnp.log(share) - jnp.log(others)
-        elif specification.link == "cloglog":
-            predictor = jnp.log(jnp.log1p(share / others))
-        else:
-            predictor = LINKS[specification.link].predictor(share / (share + others))
-        predictors[part] = jnp.where(valid, predictor, jnp.nan)
-    return predictors
+from zijax.studies.truth import TrueValues, Truth
+from zijax.studies.wiring import (
+    Wiring,
+    pilot_context,
+    refuse_learning_from_lags,
+    with_pilot_lags,
+    without_lags,
+)
 
 
 class Data(NamedTuple):
@@ -150,6 +72,7 @@ class Generator(eqx.Module):
     size: int = eqx.field(static=True)
     responses: tuple[str, ...] = eqx.field(static=True)
     trials: int | str | None = eqx.field(static=True)
+    wiring: Wiring | None = None
 
     def predictors(self, columns: Columns, rows: tuple[dict, dict], values: TrueValues) -> dict:
         designs, offsets = rows
@@ -176,10 +99,37 @@ class Generator(eqx.Module):
     def __call__(self, values: TrueValues, key: PRNGKeyArray, index: Int[Array, ""]) -> Data:
         keys = jax.random.split(replicate_key(key, index), 3)
         columns, (own, *others) = self.sampler.draw(keys[0], self.sampler.store)
-        eta = self.predictors(columns, own, values)
-        y = jnp.where(jnp.isnan(sum(eta.values())), jnp.nan, self.model.sample(keys[1], eta))
-        outcome = zip(self.responses, [y, eta.get("trials", 0) - y], strict=False)
-        return Data(columns | dict(outcome), others, eta, keys[2])
+        y, eta = self._draw(columns, own, values, keys[1])
+        y = jnp.where(jnp.isnan(sum(eta.values())), jnp.nan, y)
+        outcomes = outcomes_of(y, eta.get("trials"), len(self.responses))
+        return Data(
+            columns | dict(zip(self.responses, outcomes, strict=True)), others, eta, keys[2]
+        )
+
+    def _draw(self, columns: Columns, designs: Any, values: TrueValues, key: PRNGKeyArray) -> Any:
+        if (wiring := self.wiring) is None:
+            eta = self.predictors(columns, designs, values)
+            return self.model.sample(key, eta), eta
+        lagged = wiring.lagged(columns)
+
+        def predictors(own: Columns) -> Predictors:
+            return self.predictors(own, wiring.designs(own), values)  # type: ignore[misc]
+
+        if lagged is not None:
+            columns, designs = lagged.columns, wiring.designs(lagged.columns)  # type: ignore[misc]
+        context, sound = wiring.context(columns, designs[0])
+        bare = dict.fromkeys(self.model.parts, jnp.empty((0, self.size)))
+        eta = self.predictors(columns, designs, values)
+        rows = Rows(
+            None,
+            jnp.ones(self.size),
+            bare | own_designs(self.model, self.size),
+            eta,
+            context=context,
+        )
+        coef = values.coef[PART] if rows.width else jnp.empty(0)
+        y, at = draw_rows(self.model, rows, coef, key, lagged, predictors)
+        return jnp.where(sound, y, jnp.nan), at
 
 
 _predictors = quick_jit(Generator.predictors)
@@ -194,6 +144,8 @@ class World:
     truth: Truth
     source: Drawn | Tabled
     trials: int | str | None
+    correlation: float | None = None
+    """Of the copula, if the model is a GEE."""
 
     @property
     def responses(self) -> tuple[str, ...]:
@@ -210,6 +162,12 @@ class World:
         return sizes
 
     def at_size(self, size: int, seed: int) -> "Setting":
+        given, timed = self.source, self.model._specification.structure.time
+        if isinstance(given, Tabled) and timed and (given.redraw or size != len(given.weights)):
+            raise ModelError(
+                "A table of series cannot be repeated or resampled, since its times would repeat. "
+                "Leave out n= and redraw=, or draw the covariates by a function."
+            )
         source = self.source.at_size(size, seed)
         table, weights = source.pilot(size)
         if isinstance(self.source, Drawn) and (both := set(self.responses) & set(table.names)):
@@ -231,10 +189,19 @@ class Setting:
     pilot: Table
     weights: Numbers
 
+    def pilot_for(self, analysis: Analysis) -> Table:
+        return with_pilot_lags(
+            analysis._specification,
+            self.pilot,
+            self.world.responses,
+            self.world.model._specification,
+        )
+
     def learn(self, parts: dict[str, Terms], analysis: Analysis) -> Designs:
         texts = [text for terms in parts.values() for text in terms.expressions]
         check_calls(texts, analysis._functions)
-        selection = complete_rows(self.pilot, variables_of(texts, self.pilot))
+        pilot = self.pilot_for(analysis)
+        selection = complete_rows(pilot, variables_of(texts, pilot))
         known = (analysis._functions, analysis._recipe, analysis._specification.locals)
         return learn_designs(parts, selection, self.weights, *known, self.size)
 
@@ -242,7 +209,10 @@ class Setting:
         reserved = [
             name for name in (self.world.trials, analysis._cluster) if isinstance(name, str)
         ]
-        return self.learn(parse_parts(analysis._specification, self.pilot, reserved), analysis)
+        parts = parse_parts(analysis._specification, self.pilot, reserved)
+        if analysis._recipe is None:
+            refuse_learning_from_lags(analysis._specification, parts, self.world.responses)
+        return self.learn(parts, analysis)
 
     @cached_property
     def designs(self) -> Designs:
@@ -260,14 +230,18 @@ class Setting:
     @cached_property
     def names(self) -> dict[str, list[str]]:
         """Of the true model's coefficients."""
-        return with_slopes(self.designs.names, self.world.model._specification.tied)
+        specification = self.world.model._specification
+        names = with_components(self.designs.names, specification.structure, self.designs.recipe)
+        return with_slopes(names, specification.tied)
 
     def values(self, changes: Mapping[Any, float]) -> TrueValues:
         return self.world.truth.values(self.names, changes)
 
     def generator(self, recipes: list[Recipe]) -> Generator:
         world, specification = self.world, self.world.model._specification
-        sampler = self.source.sampler(self.size, [self.designs.recipe, *recipes])
+        recipe, structure = self.designs.recipe, specification.structure
+        own = [without_lags(one, self.pilot) for one in (recipe, *recipes)]
+        sampler = self.source.sampler(self.size, own)
         with jax.enable_x64(True):
             columns = jax.eval_shape(sampler.draw, key_of(0), sampler.store)[0]
 
@@ -281,8 +255,13 @@ class Setting:
             for part, tied in specification.tied.items()
             if part in world.truth.coef
         }
+        context = pilot_context(structure, self.pilot, self.designs.slopes, self.size)
+        model = shaped(specification.model, structure, recipe, context)
+        if world.correlation is not None:
+            model = replace(model, correlation=world.correlation)  # type: ignore[call-arg]
+        wiring = Wiring.of(structure, model, recipe, self.pilot, world.responses)
         return Generator(
-            specification.model, sampler, program, tied, self.size, world.responses, world.trials
+            model, sampler, program, tied, self.size, world.responses, world.trials, wiring
         )
 
     def true_predictors(
@@ -292,7 +271,8 @@ class Setting:
 
         The covariates in `held` are set to those values.
         """
-        given = {name: self.pilot.column(name) for name in self.pilot.names}
+        pilot = self.pilot_for(self.world.model)
+        given = {name: pilot.column(name) for name in pilot.names}
         given |= {name: np.full(self.pilot.size, value) for name, value in held.items()}
         columns = as_arrays(given)
         rows = host_designs(self.designs.recipe, Table.of_columns(given, self.pilot.size))
@@ -304,6 +284,13 @@ class Setting:
                 f"The true {wrong[0]} part is not finite in some rows{where}. "
                 "Curves must be finite, and probabilities at least 0 with a sum of at most 1."
             )
+        if isinstance(generator.model, Feedback):
+            with jax.enable_x64(True):
+                start = generator.model.begin(generator.model.inputs(eta, 0))[0][0]  # type: ignore[arg-type]
+            if np.isnan(start).any():
+                raise DataError(
+                    "The true INGARCH is not stationary: (1 - π) Σα + Σβ must be below 1."
+                )
         return eta
 
     def frame(self, changes: Mapping[Any, float], seed: int, index: int) -> pd.DataFrame:

@@ -38,7 +38,8 @@ def plan_of(fit: Solved, resample: str, key: PRNGKeyArray) -> Plan:
         urn = Urn(jnp.arange(size), jnp.asarray(count), clusters)
     interior = maximum.status == Status.CONVERGED.value
     solver = fit.solver.holding(maximum)
-    return Plan(fit.model, fit.rows, maximum.coef, interior, fit.transform, key, solver, urn)
+    plan = Plan(fit.model, fit.rows, maximum.coef, interior, fit.transform, key, solver, urn)
+    return dataclasses.replace(plan, recursion=fit.recursion)
 
 
 def _inner_plan(plan: Plan, maximum: Any, repeats: Any, key: PRNGKeyArray) -> Plan:

@@ -93,7 +93,9 @@ class _Ratio(eqx.Module):
         if not self.bootstrap:
             return statistic
         solvers = [null.solver, full.solver]
-        plan = ratio_plan(plan_of(null, "parametric", key), solvers, full.model, full.rows)
+        plan = ratio_plan(
+            plan_of(null, "parametric", key), solvers, full.model, full.rows, full.recursion
+        )
         draws = lax.map(lambda index: ratio_replicate(plan, index), jnp.arange(self.bootstrap))
         return jnp.stack([statistic, upper_share(draws, statistic)])
 
@@ -167,6 +169,15 @@ def prepare_test(
     options, first = test._options, problems[0]
     if len({(analysis._cov, analysis._cluster) for analysis in analyses}) > 1:
         raise ModelError(f"The analyses of the test {name!r} differ in cov= or cluster=.")
+    if (
+        len(
+            {max((g.distance for g in p.specification.structure.lags), default=0) for p in problems}
+        )
+        > 1
+    ):
+        raise ModelError(
+            f"The analyses of the test {name!r} drop different rows for lags. Use a Wald test."
+        )
     if test._kind == "wald":
         matrix, values = read_hypothesis(options["hypothesis"], options["value"], first.labels)
         require_estimated(first, matrix)

@@ -8,14 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from zijax.dependence import switching
 from zijax.errors import ModelError, check_choice, check_flag, check_integer, warn
-from zijax.families import Family
+from zijax.formula.dependence import GEE, Dependence
 from zijax.formula.designs import check_functions
 from zijax.formula.expressions import parse_expression
 from zijax.formula.response import response_texts
-from zijax.formula.specification import Inflation, Specification, specify
+from zijax.formula.specification import AnyFamily, Inflation, Specification, specify
 from zijax.formula.table import read_numbers
 from zijax.formula.traced import trace_designs
+from zijax.inference.components import working_correlation
 from zijax.inference.fitted import Fitted
 from zijax.inference.local_curves import LocalPart
 from zijax.models.inflation import part_name
@@ -24,7 +26,8 @@ from zijax.parallel.seeds import resolve_seed
 from zijax.results.fit import Fit, fitted_of
 from zijax.studies.analysis import analysis_of
 from zijax.studies.covariates import Drawn, Tabled
-from zijax.studies.generation import Truth, World
+from zijax.studies.generation import World
+from zijax.studies.truth import Truth
 
 
 def _mapping(argument: str, given: Any) -> dict:
@@ -46,7 +49,7 @@ def _check_response(specification: Specification, trials: Any) -> None:
             f"A scenario's response is a new column, so it needs a plain name and not "
             f"{specification.response!r}. Write y, or cbind(successes, failures) with trials=."
         )
-    if (len(texts) == 2) != (trials is not None):
+    if (len(texts) == 2 and not specification.is_pair) != (trials is not None):
         raise ModelError("trials= and a response cbind(successes, failures) go together.")
     if not (trials is None or isinstance(trials, str)):
         check_integer("trials", trials)
@@ -73,6 +76,8 @@ def _read_truth(
             raise ModelError(
                 f"The probability of {part!r} must be a number, a function or a parameter's name."
             )
+    if own := set(curves) & set(getattr(model, "own_parts", ())) - {switching.PART}:
+        raise ModelError(f"The {own.pop()} part is constant, so give it coef and not a curve.")
     for part in (*coef, *curves):
         check_choice("part", part, model.parts)
     if smooth := set(coef) & set(specification.locals):
@@ -119,13 +124,14 @@ class Scenario:
         redraw: whether each replicate has new covariates. By default a function's do and a
             table's do not. A table's rows are then drawn with replacement.
         trials: for cbind(successes, failures), their sum: a number, or a covariate's name.
+        dependence: its `time` and `group`, like the groups of random effects, are covariates.
     """
 
     def __init__(
         self,
         formula: str,
         *,
-        family: str | Family = "poisson",
+        family: AnyFamily = "poisson",
         inflate: Inflation = None,
         hurdle: Inflation = None,
         truncate: float | Iterable[float] | None = None,
@@ -140,36 +146,56 @@ class Scenario:
         redraw: bool | None = None,
         trials: int | str | None = None,
         functions: Mapping[str, Callable] | None = None,
+        parts: Mapping[str, str] | None = None,
+        dependence: Dependence | None = None,
+        time: str | None = None,
+        group: str | None = None,
     ):
         check_flag("redraw", redraw, optional=True)
         specification = specify(
-            formula, family, inflate, hurdle, truncate, dispersion, zero_link, form
-        )
+            formula, family, inflate, hurdle, truncate, dispersion, zero_link, form,
+            parts=parts, dependence=dependence, time=time, group=group,
+        )  # fmt: skip
+        if (
+            isinstance(dependence, GEE)
+            and dependence.working != "independence"
+            and dependence.correlation is None
+        ):
+            raise ModelError("As the truth, GEE needs correlation=, that of its Gaussian copula.")
         _check_response(specification, trials)
         source: Drawn | Tabled
         if covariates is None or callable(covariates):
             source = Drawn(covariates or (lambda key, n: {}), redraw is not False)
         else:
             source = Tabled.of(covariates, bool(redraw))
+        model = analysis_of(specification, check_functions(functions))
+        if isinstance(dependence, GEE):  # the default analysis must not know the correlation
+            unknown = dataclasses.replace(
+                specification.structure, dependence=GEE(dependence.working)
+            )
+            model._specification = dataclasses.replace(specification, structure=unknown)
         self._world = World(
-            analysis_of(specification, check_functions(functions)),
+            model,
             _read_truth(specification, coef, curves, probabilities, parameters),
             source,
             trials,
+            getattr(dependence, "correlation", None),
         )
 
     @classmethod
-    def from_fit(cls, fit: Fit, *, coef: Any = None, redraw: bool = True) -> "Scenario":
+    def from_fit(cls, fit: Fit, *, coef: Any = None, redraw: bool | None = None) -> "Scenario":
         """The fitted model as the truth, with the rows that it used as the covariates.
 
         Args:
             coef: replaces some estimates, as {(part, term): value}.
             redraw: whether each replicate samples its rows by their weights, which allows any n.
+                By default it does, unless the rows have groups or times.
         """
-        check_flag("redraw", redraw)
+        check_flag("redraw", redraw, optional=True)
         fitted = fitted_of(fit)
         fitted.require_converged("a scenario")
         problem, specification = fitted.problem, fitted.problem.specification
+        redraw = not specification.structure if redraw is None else redraw
         values = pd.Series(np.nan_to_num(fitted.coef), fitted.index)
         for label, value in ({} if coef is None else dict(coef.items())).items():
             if not (isinstance(label, tuple) and len(label) == 2):
@@ -180,17 +206,19 @@ class Scenario:
                 )
             values.iloc[fitted.position(*label)] = value
         columns, trials, texts = dict(problem.columns), None, response_texts(specification)
-        if len(texts) == 2:
+        if len(texts) == 2 and not specification.is_pair:
             trials = "trials" + "_" * ("trials" in columns)
             columns[trials] = np.asarray(problem.rows.offsets["trials"][: problem.size])
         if not all(map(_is_name, texts)):
             response = "response" if trials is None else "cbind(successes, failures)"
+            response = "cbind(first, second)" if specification.is_pair else response
             specification = dataclasses.replace(specification, response=response)
         analysis = analysis_of(specification, problem.recipe.functions, problem.recipe)
         analysis._cov = fitted.cov
         if problem.clusters is not None:
             analysis._cluster = "cluster" + "_" * ("cluster" in columns)
             columns[analysis._cluster] = problem.clusters
+        if problem.clusters is not None and not specification.structure:
             warn(
                 "The scenario draws independent rows in the fit's clusters. If a cluster's rows "
                 "move together, a study of it overstates the power."
@@ -205,6 +233,9 @@ class Scenario:
             _read_truth(specification, by_part, curves, None, None),
             Tabled({name: column[rows] for name, column in columns.items()}, weights, redraw),
             trials,
+            working_correlation(fitted).iloc[0]
+            if isinstance(specification.structure.dependence, GEE)
+            else None,
         )
         return scenario
 

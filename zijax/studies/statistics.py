@@ -13,6 +13,7 @@ from zijax.errors import ModelError, check_choice
 from zijax.families import Family
 from zijax.inference.prediction import check_request, quantity
 from zijax.local.smoother import LocalSmoother
+from zijax.models.dependent import Dependent, Joint, law_of
 from zijax.models.stacked import dense
 from zijax.numerics.arrays import Predictors, Values
 from zijax.simulation.resampling import report
@@ -66,8 +67,10 @@ class ReplicateFit(Law):
     @property
     def log_marginal_likelihood(self) -> Array:
         fit = self._fit
-        if isinstance(fit.solver.smoother, LocalSmoother):
-            raise ModelError("A fit with a Local part has no marginal likelihood.")
+        if isinstance(fit.solver.smoother, LocalSmoother) or isinstance(fit.model, Dependent):
+            raise ModelError(
+                "A fit with a Local part or dependent rows has no marginal likelihood."
+            )
         return log_marginal_likelihood(fit.model, fit.rows, fit.maximum, fit.solver)
 
     def link_se(self, part: str = "main") -> Values:
@@ -82,9 +85,13 @@ class ReplicateFit(Law):
     @classmethod
     def of(cls, fit: Solved, spans: Mapping[str, slice]) -> "ReplicateFit":
         reported, valid = fit.reported, reached_supremum(fit.maximum.status)
-        eta = fit.rows.predictors(fit.model, jnp.where(valid, fit.maximum.coef, jnp.nan))
+        coef, model = jnp.where(valid, fit.maximum.coef, jnp.nan), fit.model
+        if isinstance(model, Joint):
+            eta = model.predictors_near(fit.rows.prepared_for(model), coef)(coef)[0]
+        else:
+            eta = fit.rows.predictors(model, coef)
         return cls(
-            fit.model,
+            law_of(model),
             {name: jnp.broadcast_to(values, (fit.rows.size,)) for name, values in eta.items()},
             {part: reported.coef[span] for part, span in spans.items()},
             {part: reported.se[span] for part, span in spans.items()},

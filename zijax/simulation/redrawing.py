@@ -1,0 +1,87 @@
+"""New responses for some rows, with whatever their terms read of earlier responses."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from zijax.dependence.drawing import Columns, Given, Lagged, draw_rows, outcomes_of
+from zijax.errors import FormulaError, ModelError
+from zijax.families import Family
+from zijax.formula.columns import Column, Factor
+from zijax.formula.context import own_designs
+from zijax.formula.problem import Problem
+from zijax.formula.response import lags_of_responses
+from zijax.formula.scaling import scaled
+from zijax.formula.series import earlier_rows
+from zijax.formula.traced import as_arrays, trace_designs, with_factors
+from zijax.models.rows import Coefficients, Rows
+from zijax.models.ties import tied_designs
+from zijax.numerics.arrays import Predictors
+from zijax.parallel.padding import pad_all
+from zijax.parallel.programs import Program
+
+
+def designs_program(problem: Problem, like: Mapping[str, Column]) -> Program:
+    """From columns on the device to the solver's designs and the offsets. `like` has the levels."""
+
+    def designs(columns: Columns) -> tuple[dict, dict]:
+        size = len(next(iter(columns.values())))
+        raw, offsets = trace_designs(problem.recipe, with_factors(columns, like), size)
+        found = {
+            part: None if design is None else scaled(problem.scalings[part].coder, raw[part])
+            for part, design in problem.rows.designs.items()
+        }
+        found |= own_designs(problem.model, size)
+        return tied_designs(problem.ties, found, offsets, size), offsets
+
+    try:
+        return Program.of(designs, dict.fromkeys(like, jax.ShapeDtypeStruct((2,), np.float64)))
+    except FormulaError as error:
+        raise ModelError(
+            "A model with a lagged response is simulated on the device, so its functions= must be "
+            f"written with jax.numpy. {error}"
+        ) from error
+
+
+class Recursion(NamedTuple):
+    lagged: Lagged
+    designs: Program
+
+    def following(self, rows: Rows) -> Rows:
+        """With the designs that their responses imply."""
+        outcomes = outcomes_of(rows.response, rows.offsets.get("trials"), len(self.lagged.sources))
+        designs, offsets = self.designs(self.lagged.given(outcomes))
+        return rows.replace(designs=designs, offsets=rows.offsets | offsets)
+
+
+def recursion_of(problem: Problem, columns: Mapping[str, Any], context: Any, size: int) -> Any:
+    """For these rows, padded to `size`; None unless the terms read an earlier response."""
+    if not any(lags := lags_of_responses(problem.specification)):
+        return None
+    used = {name: columns[name] for name in problem.recipe.kinds}
+    if any(isinstance(used[lag.name], Factor) for own in lags for lag in own):
+        raise ModelError("The response and its lags must be numeric.")
+    sources = [{lag.name: earlier_rows(context, lag.distance) for lag in own} for own in lags]
+    arrays: Any = as_arrays(used)
+    return Recursion(pad_all(Lagged(arrays, sources), size), designs_program(problem, used))
+
+
+def redraw(
+    model: Family,
+    rows: Rows,
+    coef: Coefficients,
+    key: PRNGKeyArray,
+    recursion: Recursion | None = None,
+    given: Given | None = None,
+) -> Rows:
+    if recursion is None:
+        return rows.replace(response=draw_rows(model, rows, coef, key, given=given)[0])
+
+    def predictors(columns: Columns) -> Predictors:
+        return Rows(None, np.ones(1), *recursion.designs(columns)).predictors(model, coef)  # type: ignore[arg-type,misc]
+
+    y = draw_rows(model, rows, coef, key, recursion.lagged, predictors, given)[0]
+    return recursion.following(rows.replace(response=y))

@@ -1,0 +1,108 @@
+"""The true coefficients, curves and probabilities of a scenario."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from zijax.errors import ModelError, check_choice
+from zijax.formula.columns import Numbers
+from zijax.formula.specification import Specification
+from zijax.formula.table import read_numbers
+from zijax.models.links import LINKS
+from zijax.numerics.arrays import Values
+from zijax.studies.covariates import (
+    Columns,
+    traceable,
+)
+
+LEAST_PROBABILITY = 1e-100
+"""Stands for zero, whose predictor would be infinite."""
+
+
+class TrueValues(NamedTuple):
+    """The numbers of one cell. They are arguments of the program, so they never recompile it."""
+
+    coef: dict[str, Any]
+    parameters: dict[str, Any]
+    probabilities: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Truth:
+    """As the user gave it."""
+
+    coef: dict[str, Any]
+    curves: dict[str, Callable]
+    probabilities: dict[str, Any]
+    parameters: dict[str, float]
+
+    def values(self, names: Mapping[str, list[str]], changes: Mapping[Any, float]) -> TrueValues:
+        coef = {part: _coefficients(part, given, names[part]) for part, given in self.coef.items()}
+        parameters = dict(self.parameters)
+        for key, value in changes.items():
+            if isinstance(key, tuple) and len(key) == 2:
+                check_choice("The grid's part", key[0], coef)
+                check_choice("The grid's term", key[1], names[key[0]])
+                coef[key[0]][names[key[0]].index(key[1])] = value
+            elif key in parameters:
+                parameters[key] = value
+            else:
+                raise ModelError(
+                    f"The grid's key {key!r} is neither a (part, term) nor one of the scenario's "
+                    f"parameters, {list(parameters)}."
+                )
+        constants = {p: v for p, v in self.probabilities.items() if isinstance(v, Real)}
+        return TrueValues(coef, *jax.tree.map(np.float64, (parameters, constants)))
+
+    def curves_at(self, specification: Specification, columns: Columns, values: TrueValues) -> dict:
+        """The predictors of the parts that have no coefficients."""
+        known = _Known(columns | values.parameters)
+
+        def call(part: str, function: Callable) -> Values:
+            return jnp.asarray(traceable(f"The curve of {part!r}", function, known), float)
+
+        shares = values.probabilities | {
+            part: call(part, given) if callable(given) else known[given]
+            for part, given in self.probabilities.items()
+            if not isinstance(given, Real)
+        }
+        curves = {part: call(part, function) for part, function in self.curves.items()}
+        return curves | _from_probabilities(specification, shares)
+
+
+class _Known(dict):
+    def __missing__(self, name: str) -> Any:
+        raise ModelError(f"{name!r} is no covariate or parameter. There are {list(self)}.")
+
+
+def _coefficients(part: str, given: Any, names: list[str]) -> Numbers:
+    if isinstance(given, Mapping | pd.Series):
+        by_term = dict(given.items())
+        given = [by_term[name] for name in names] if set(by_term) == set(names) else None
+    if given is None or np.size(given) != len(names):
+        raise ModelError(f"coef[{part!r}] needs one number for each of {names}.")
+    return read_numbers(given, f"coef[{part!r}]") if names else np.empty(0)
+
+
+def _from_probabilities(specification: Specification, shares: dict[str, Any]) -> dict[str, Values]:
+    if specification.form == "modified":
+        return {part: -jnp.log1p(-share) for part, share in shares.items()}
+    rest = 1 - sum(shares.values())
+    valid = (rest >= -1e-12) & (jnp.asarray(sum(share < 0 for share in shares.values())) == 0)
+    predictors = {}
+    for part, share in shares.items():
+        share, others = jnp.maximum(share, LEAST_PROBABILITY), jnp.maximum(rest, 1e-15)
+        if specification.link == "logit":
+            predictor = jnp.log(share) - jnp.log(others)
+        elif specification.link == "cloglog":
+            predictor = jnp.log(jnp.log1p(share / others))
+        else:
+            predictor = LINKS[specification.link].predictor(share / (share + others))
+        predictors[part] = jnp.where(valid, predictor, jnp.nan)
+    return predictors
