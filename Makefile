@@ -24,6 +24,7 @@ benchmark: $(VENV)/ready
 	$(BIN)/python benchmarks/study.py
 	$(BIN)/python benchmarks/local.py
 	$(BIN)/python benchmarks/additive.py
+	$(BIN)/python benchmarks/mixed.py
 	$(BIN)/python benchmarks/many.py
 	$(BIN)/python benchmarks/big.py
 

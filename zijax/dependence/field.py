@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from zijax.dependence.autoregression import Autoregression, gaps_of
 from zijax.dependence.effects import Block
@@ -18,6 +18,7 @@ from zijax.dependence.precision import (
     Link,
     Nested,
     Tridiagonal,
+    mixed,
     own_matrices,
 )
 from zijax.dependence.taylor import Stack, contract
@@ -69,23 +70,39 @@ class Field:
 
     def shift(self, effects: Effects) -> Stack:
         """What they add to the predictors."""
-        pairs = zip(self.links, effects, strict=True)
-        return sum(contract(a.loadings.swapaxes(0, 1), look_up(u, a.codes)) for a, u in pairs)  # type: ignore[return-value]
+        terms = [
+            (place, slope * look_up(own, link.codes))
+            for link, u in zip(self.links, effects, strict=True)
+            for place, slope, own in zip(link.places, link.slopes, mixed(link.root, u), strict=True)
+        ]
+        return [sum(term for own, term in terms if own == place) for place in range(self.parts)]  # type: ignore[misc]
 
     @property
-    def prior_covariances(self) -> Curvatures:
+    def parts(self) -> int:
+        return 1 + max(place for link in self.links for place in link.places)
+
+    @property
+    def prior_covariances(self) -> Float[Array, "parts parts rows"]:
         """Of each row's `shift`."""
-        loadings = jnp.concatenate([link.loadings for link in self.links], axis=1).swapaxes(0, 1)
-        return contract(loadings[:, :, None], loadings)
+        loadings = [
+            mixed(link.root.T, (np.eye(self.parts)[link.places][..., None] * link.slopes[:, None]))
+            for link in self.links
+        ]
+        stacked = jnp.concatenate(loadings)
+        return contract(stacked[:, :, None], stacked)
 
     def gradient(self, effects: Effects, scores: Stack) -> Effects:
         """Of the log posterior, from the rows' derivatives by their predictors."""
         first, *others = effects
-        pulls = [first if self.chain is None else self.chain.precision_times(first), *others]
-        return [
-            sum_by(contract(link.loadings, scores), link.codes, link.shape[1]) - pull
-            for link, pull in zip(self.links, pulls, strict=True)
-        ]
+        pulls, found = (
+            [first if self.chain is None else self.chain.precision_times(first), *others],
+            [],
+        )
+        for link, pull in zip(self.links, pulls, strict=True):
+            terms = (slope * scores[k] for slope, k in zip(link.slopes, link.places, strict=True))
+            sums = jnp.stack([sum_by(term, link.codes, link.shape[1]) for term in terms])
+            found.append(mixed(link.root.T, sums) - pull)
+        return found
 
     def owners(self) -> list[Codes]:
         """Each level's unit."""
@@ -120,7 +137,6 @@ class Field:
 
 def link_of(block: Block, root: Array, slopes: Array, codes: Codes, parts: tuple[str, ...]) -> Link:
     """A serial block's prior is the chain's, and so is not on its link."""
-    enters = np.array([[own == part for own in block.parts] for part in parts], root.dtype)
-    loadings = contract((enters.T[:, :, None] * root[:, None])[..., None], slopes)
     identity = jnp.eye(block.size, dtype=root.dtype) * (not block.serial)
-    return Link(loadings, codes, jnp.repeat(identity[..., None], block.count, axis=2))
+    prior = jnp.repeat(identity[..., None], block.count, axis=2)
+    return Link(root, slopes, [parts.index(part) for part in block.parts], codes, prior)

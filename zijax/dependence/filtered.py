@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from zijax.dependence.autoregression import gaps_of
-from zijax.dependence.taylor import Taylor, stacked
+from zijax.dependence.taylor import Taylor
 from zijax.models.dependent import ByUnit, Joint, in_time_order
 from zijax.models.rows import Coefficients, Rows
 from zijax.numerics.arrays import Predictors, Values, choose
@@ -61,7 +61,6 @@ class Filtered(Joint):
         fresh, y, eta = beginnings(rows, order), rows.response[0], rows.predictors(self, coef)
         back = jnp.zeros_like(order).at[order].set(jnp.arange(size))
         local = Taylor.of(lambda _, eta: self.from_family(eta), parts, rows, eta)
-        centre = stacked(eta, parts, size)
 
         def step(state: Any, row: tuple) -> tuple[Any, Any]:
             inputs, y, is_fresh, first = row
@@ -70,7 +69,7 @@ class Filtered(Joint):
 
         def at(coef: Coefficients) -> tuple[Any, Predictors]:
             eta = {k: jnp.broadcast_to(v, (size,)) for k, v in rows.predictors(self, coef).items()}
-            inputs = self.inputs(eta, local(stacked(eta, parts, size) - centre))
+            inputs = self.inputs(eta, local.at(parts, eta))
             given = jax.tree.map(lambda a: a[order], (inputs, y, self.begin(inputs)))
             first = jax.tree.map(lambda a: a[0], given[2])
             states = lax.scan(step, first, (*given[:2], fresh, given[2]))[1]
@@ -88,5 +87,4 @@ class Filtered(Joint):
         states, parts = self.states_near(rows, coef), self.family.parts
         eta = states(coef)[1]
         local = Taylor.of(lambda y, eta: self.family.log_density(y[1], eta), parts, rows, eta)
-        centre = stacked(eta, parts, rows.size)
-        return lambda coef: local(stacked(states(coef)[1], parts, rows.size) - centre)
+        return lambda coef: local.at(parts, states(coef)[1])

@@ -17,7 +17,7 @@ from zijax.dependence.effects import Block
 from zijax.dependence.field import Arrangement, Field, link_of, states_of
 from zijax.dependence.modes import find_mode
 from zijax.dependence.precision import Curvatures, Effects, Factor, Nested, own_matrices
-from zijax.dependence.taylor import Stack, Taylor, contract, moved, stacked
+from zijax.dependence.taylor import Taylor, contract, moved
 from zijax.families.base import weighted_mean, weighted_spread
 from zijax.models.dependent import ByUnit, Joint
 from zijax.models.reparameterized import Rescaled
@@ -119,38 +119,44 @@ class Latent(Joint):
     def _expand(self, rows: Rows, eta: Predictors, parts: tuple[str, ...]) -> Taylor:
         return Taylor.of(self.family.log_density, parts, rows, eta)
 
-    def _stack(self, rows: Rows, eta: Predictors, shift: Stack) -> Stack:
-        return stacked(moved(eta, self.random_parts, shift), self.family.parts, rows.size)
-
     def posterior_near(self, rows: Rows, coef: Coefficients) -> Callable[[Coefficients], Posterior]:
         """Exact up to second derivatives, which take the rows' third and fourth."""
         parts, random, field = self.family.parts, self.random_parts, self.field(rows, coef)
-        eta, places = rows.predictors(self.family, coef), np.array([parts.index(p) for p in random])
+        eta, places = rows.predictors(self.family, coef), [parts.index(p) for p in random]
         mode = find_mode(field, lambda shift: self._expand(rows, moved(eta, random, shift), random))
-        at_mode, centre = (
-            moved(eta, random, shift := field.shift(mode)),
-            self._stack(rows, eta, shift),
-        )
+        at_mode = moved(eta, random, field.shift(mode))
         # The families state only two derivatives in a form that does not cancel.
         local, third, fourth = differentiate(
             lambda move: self._expand(rows, moved(at_mode, parts, move), parts),
             len(parts),
             coef.dtype,
         )
-        scores = Taylor(local.first[places], local.second[:, places], third.second[:, :, places])
-        bends = Taylor(
-            *(-t.second[..., places, :][..., places, :, :] for t in (local, third, fourth))
-        )
-        factor = field.factor(bends.value)
+        scores = [
+            Taylor(local.first[a], local.second[a], [t.second[a] for t in third]) for a in places
+        ]
+        bends = {
+            (a, b): Taylor(
+                *jax.tree.map(
+                    lambda t, a=a, b=b: t.second[a][b], (local, third, fourth), is_leaf=_is_taylor
+                )
+            )
+            for a, b in itertools.combinations_with_replacement(places, 2)
+        }
+
+        def curvatures(eta: Predictors) -> Curvatures:
+            found = {pair: -bend.at(parts, eta) for pair, bend in bends.items()}
+            return [[found[min(a, b), max(a, b)] for b in places] for a in places]
+
+        factor = field.factor(curvatures(at_mode))
 
         def at(coef: Coefficients) -> Posterior:
             field, eta, effects = self.field(rows, coef), rows.predictors(self.family, coef), mode
             for _ in range(2):  # each step makes one more derivative of the mode right
-                moves = self._stack(rows, eta, field.shift(effects)) - centre
-                step = factor.solve(field.gradient(effects, scores(moves)))
-                effects = [u + change for u, change in zip(effects, step, strict=True)]
-            moves = self._stack(rows, eta, field.shift(effects)) - centre
-            return Posterior(field, effects, eta, local(moves), bends(moves))
+                shifted = moved(eta, random, field.shift(effects))
+                step = factor.solve(field.gradient(effects, [s.at(parts, shifted) for s in scores]))
+                effects = [u + d for u, d in zip(effects, step, strict=True)]
+            shifted = moved(eta, random, field.shift(effects))
+            return Posterior(field, effects, eta, local.at(parts, shifted), curvatures(shifted))
 
         return at
 
@@ -168,35 +174,30 @@ class Latent(Joint):
 
     def _by_quadrature(self, rows: Rows, posterior: Callable, coef: Coefficients) -> Callable:
         points, log_weights = hermite_rule(self.nodes, self.blocks[0].size)
+        parts, random = self.family.parts, self.random_parts
 
-        def placed(coef: Coefficients) -> tuple[Posterior, Factor, Array, Array]:
+        def placed(coef: Coefficients) -> tuple[Factor, Callable]:
+            """The effects at a node, with the predictors that they give."""
             found = posterior(coef)
-            factor, identity = _floored(found), jnp.eye(points.shape[1])[..., None]
-            axes = jax.vmap(lambda z: factor.spread([z + 0 * found.mode[0]])[0])(identity)
-            return found, factor, axes, jax.vmap(lambda axis: found.field.shift([axis]))(axes)
+            factor = _floored(found)
 
-        first, _, _, first_axes = placed(coef)
-        eta = moved(first.eta, self.random_parts, shift := first.field.shift(first.mode))
-        centre = self._stack(rows, first.eta, shift)
-        at_nodes = lax.map(
-            lambda point: self._expand(
-                rows, moved(eta, self.random_parts, contract(first_axes, point)), self.family.parts
-            ),
-            points,
-        )
-        still: Any = dict.fromkeys(self.family.parts, 0.0)
+            def at(point: Array) -> tuple[Field, Effects, Predictors]:
+                effects = [found.mode[0] + factor.spread([point[:, None]])[0]]
+                return found.field, effects, moved(found.eta, random, found.field.shift(effects))
+
+            return factor, at
+
+        first = placed(coef)[1]
+        at_nodes = lax.map(lambda point: self._expand(rows, first(point)[2], parts), points)
 
         def integral(coef: Coefficients) -> ByUnit:
-            (field, mode, eta, _, _), factor, axes, row_axes = placed(coef)
-            moves = self._stack(rows, eta, field.shift(mode)) - centre
-            turns = jax.vmap(lambda turn: self._stack(rows, still, turn))(row_axes - first_axes)
+            factor, at = placed(coef)
 
-            def at_node(node: tuple[Array, Taylor]) -> ByUnit:
-                point, local = node
-                by_row = local(moves + contract(turns, point))
-                return field.log_posterior([mode[0] + contract(axes, point)], by_row)
+            def height(node: tuple[Array, Taylor]) -> ByUnit:
+                field, effects, eta = at(node[0])
+                return field.log_posterior(effects, node[1].at(parts, eta))
 
-            heights = lax.map(at_node, (points, at_nodes)) + log_weights[:, None]
+            heights = lax.map(height, (points, at_nodes)) + log_weights[:, None]
             return jax.nn.logsumexp(heights, axis=0) - factor.log_sizes[0] / 2
 
         return integral
@@ -204,10 +205,10 @@ class Latent(Joint):
     def predictors_near(self, rows: Rows, coef: Coefficients) -> Callable[[Coefficients], tuple]:
         posterior = self.posterior_near(rows, coef)
 
-        def at(coef: Coefficients) -> tuple[Predictors, Curvatures]:
+        def at(coef: Coefficients) -> tuple[Predictors, Array]:
             field, mode, eta, _, curvatures = posterior(coef)
             # A row's covariance is the slope of the log-determinant by its curvature.
-            slopes = jax.grad(field.log_determinant)(curvatures)
+            slopes = jax.grad(field.log_determinant)(jnp.array(curvatures))
             covariances = (slopes + slopes.swapaxes(0, 1)) / 2
             return moved(eta, self.random_parts, field.shift(mode)), covariances
 
@@ -227,6 +228,10 @@ class Latent(Joint):
             root = self.blocks[k].root(parameters[k])
             found[k] = root @ effects, jnp.sqrt(jnp.einsum("ia,abg,ib->ig", root, covariance, root))
         return [found[k] for k in range(len(found))]
+
+
+def _is_taylor(node: Any) -> bool:
+    return isinstance(node, Taylor)
 
 
 def hermite_rule(nodes: int, size: int) -> tuple[np.ndarray, np.ndarray]:

@@ -1,8 +1,10 @@
 """The most probable random effects, by Newton's method in all units at once."""
 
 from collections.abc import Callable
+from functools import reduce
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
@@ -47,8 +49,10 @@ def find_mode(field: Field, expand: Callable[[Stack], Taylor]) -> Effects:
         trial = [effects + share[owner] * step for effects, step, owner in moves]
         local = expand(field.shift(trial))
         value = field.log_posterior(trial, local.value)
-        step = field.factor(-local.second, repair=True).solve(field.gradient(trial, local.first))
-        length = nothing.at[codes].max(jnp.max(jnp.abs(field.shift(step)), axis=0))
+        step = field.factor(jax.tree.map(jnp.negative, local.second), repair=True).solve(
+            field.gradient(trial, local.first)
+        )
+        length = nothing.at[codes].max(reduce(jnp.maximum, map(jnp.abs, field.shift(step))))
         # Rounding can hide the gain of a short step.
         better = jnp.isfinite(value + length) & ((value >= state.value) | (taken < 1e-4))
         return _State(

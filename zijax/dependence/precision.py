@@ -4,29 +4,35 @@ A vector of effects is a list with an array for each block. With `repair`, a fac
 of a positive definite matrix nearby, which still gives an uphill step.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cache
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
 from zijax.dependence.autoregression import recur
-from zijax.dependence.taylor import contract
+from zijax.dependence.taylor import Stack, contract
 from zijax.numerics import linear
 from zijax.numerics.groups import Codes, later, look_up, one_for_each, sum_by
 
 Effects = list[Float[Array, "effects levels"]]
-Curvatures = Float[Array, "parts parts rows"]
+Curvatures = Sequence[Stack]
 _LEAST_PIVOT = 1e-2
 
 
 class Link(NamedTuple):
-    """How a block's effects enter the rows."""
+    """How a block's standardized effects enter the rows."""
 
-    loadings: Float[Array, "parts effects rows"]
+    root: Float[Array, "effects effects"]
+    """Takes them to the coefficients of the slopes."""
+    slopes: Float[Array, "effects rows"]
+    places: list[int]
+    """Of each effect's part, among the random parts."""
     codes: Codes
     prior: Float[Array, "effects effects levels"]
     """The diagonal blocks of its prior precision."""
@@ -36,8 +42,24 @@ class Link(NamedTuple):
         return self.prior.shape[1:]
 
 
-def _cells(left: Array, curvatures: Curvatures, right: Array) -> Float[Array, "left right rows"]:
-    return contract(left[:, :, None], contract(curvatures[:, :, None], right))
+def mixed(matrix: Array, vectors: Any) -> Array:
+    """A small matrix times the first axis."""
+    return contract(matrix.T.reshape(*matrix.T.shape, *[1] * (vectors.ndim - 1)), vectors)
+
+
+def _summed(left: Link, curvatures: Curvatures, right: Link, add_up: Callable) -> Array:
+    """Z' W Z for the standardized effects: left effects, right effects, and the sums' own axes."""
+
+    @cache
+    def cell(i: int, j: int) -> Array:
+        if left is right and i > j:
+            return cell(j, i)
+        return add_up(
+            left.slopes[i] * right.slopes[j] * curvatures[left.places[i]][right.places[j]]
+        )
+
+    cells = jnp.array([[cell(i, j) for i in range(len(left.root))] for j in range(len(right.root))])
+    return mixed(left.root.T, mixed(right.root.T, cells).swapaxes(0, 1))
 
 
 def _repaired(pivot: Array, repair: bool) -> Array:
@@ -56,8 +78,12 @@ def eliminate(matrices: Array, count: int, repair: bool = False) -> tuple[Array,
 
 def own_matrices(links: Sequence[Link], curvatures: Curvatures) -> Array:
     """For each level of the first block, what its rows say of all these blocks' effects."""
-    loadings = jnp.concatenate([link.loadings for link in links], axis=1)
-    return sum_by(_cells(loadings, curvatures, loadings), links[0].codes, links[0].shape[1])
+    whole = links[0]._replace(
+        root=block_diag(*(link.root for link in links)),
+        slopes=jnp.concatenate([link.slopes for link in links]),
+        places=[place for link in links for place in link.places],
+    )
+    return _summed(whole, curvatures, whole, lambda v: sum_by(v, whole.codes, whole.shape[1]))
 
 
 class Nested(NamedTuple):
@@ -140,10 +166,9 @@ class Tridiagonal(NamedTuple):
 
 
 def _crossing(left: Link, curvatures: Curvatures, right: Link) -> Float[Array, "left right"]:
-    cells = jnp.moveaxis(_cells(left.loadings, curvatures, right.loadings), -1, 0)
-    empty = jnp.zeros((*left.shape, *right.shape), cells.dtype)
-    found = empty.at[:, left.codes, :, right.codes].add(cells, mode="clip")
-    return found.reshape(np.prod(left.shape), -1)
+    empty = jnp.zeros((left.shape[1], right.shape[1]), left.root.dtype)
+    found = _summed(left, curvatures, right, empty.at[left.codes, right.codes].add)
+    return found.swapaxes(1, 2).reshape(np.prod(left.shape), -1)
 
 
 def _dense_prior(link: Link) -> Float[Array, "effects effects"]:
@@ -177,7 +202,7 @@ class Bordered(NamedTuple):
         border = jnp.block([[_crossing(a, curvatures, b) for b in own] for a in others])
         solved = jax.vmap(lambda line: _flat(inner.solve(_shaped(line, own))))(border)
         corner = jnp.block([[_crossing(a, curvatures, b) for b in others] for a in others])
-        schur = corner + jax.scipy.linalg.block_diag(*map(_dense_prior, others)) - solved @ border.T
+        schur = corner + block_diag(*map(_dense_prior, others)) - solved @ border.T
         fixed = lax.stop_gradient(schur)
         inverse, log_size = linear.invert_positive(fixed)
         if repair:

@@ -1,51 +1,68 @@
-"""Each row's log-density as a polynomial in its predictors, which is cheap to differentiate."""
+"""Each row's log-density with two derivatives, in a form that is cheap to differentiate."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
 
 from zijax.models.rows import Rows
 from zijax.numerics.arrays import Predictors, Values, once
 from zijax.solvers.derivatives import row_derivatives
 
-Stack = Float[Array, "parts rows"]
+Stack = Sequence[Values]
+"""An array for each of some parts. XLA runs faster on such lists than on stacked arrays."""
 
 
 def contract(tensor: Any, vectors: Any) -> Any:
     """Over the first axis of both."""
-    return sum(tensor[k] * vectors[k] for k in range(len(vectors)))
-
-
-def stacked(eta: Predictors, parts: tuple[str, ...], size: int) -> Stack:
-    return jnp.stack([jnp.broadcast_to(eta[part], (size,)) for part in parts])
+    terms = [tensor[k] * vectors[k] for k in range(len(vectors))]
+    return sum(terms[1:], terms[0]) if terms else 0
 
 
 def moved(eta: Predictors, parts: tuple[str, ...], moves: Any) -> dict[str, Values]:
     return {**eta, **{part: eta[part] + moves[k] for k, part in enumerate(parts)}}
 
 
-class Taylor(NamedTuple):
-    """Weighted by the rows. There may be more axes before the last."""
+@jax.custom_jvp
+def _slope(first: Values, second: Stack, at: Stack) -> Values:
+    return first
 
-    value: Float[Array, " rows"]
+
+@jax.custom_jvp
+def _value(local: "Taylor", at: Stack) -> Values:
+    return local.value
+
+
+@_slope.defjvp
+def _slope_rule(primals: tuple, tangents: tuple) -> tuple[Values, Values]:
+    return primals[0], contract(primals[1], tangents[2])
+
+
+@_value.defjvp
+def _value_rule(primals: tuple, tangents: tuple) -> tuple[Values, Values]:
+    local, at = primals
+    slopes = [_slope(*both, at) for both in zip(local.first, local.second, strict=True)]
+    return _value(local, at), contract(slopes, tangents[1])
+
+
+class Taylor(NamedTuple):
+    """Weighted by the rows."""
+
+    value: Values
     first: Stack
-    second: Float[Array, "parts parts rows"]
+    second: Sequence[Stack]
 
     @classmethod
     def of(
         cls, function: Callable, parts: tuple[str, ...], rows: Rows, eta: Predictors
     ) -> "Taylor":
         """Of `function(rows.response, eta)`."""
-        value, first, second = row_derivatives(function, parts, rows.response, eta)
-        second = {pair: once(rows.weigh(values)) for pair, values in second.items()}
+        found = row_derivatives(function, parts, rows.response, eta)
+        value, first, second = jax.tree.map(lambda values: once(rows.weigh(values)), found)
         second |= {(b, a): values for (a, b), values in second.items()}
-        return cls(
-            rows.weigh(value),
-            jnp.stack([rows.weigh(first[part]) for part in parts]),
-            jnp.array([[second[a, b] for b in parts] for a in parts]),
-        )
+        return cls(value, [first[a] for a in parts], [[second[a, b] for b in parts] for a in parts])
 
-    def __call__(self, moves: Stack) -> Values:
-        return self.value + contract(self.first + contract(self.second, moves) / 2, moves)
+    def at(self, parts: tuple[str, ...], eta: Predictors) -> Values:
+        """`value`, with these derivatives by `eta`, which must be the point of the expansion."""
+        return _value(self, [jnp.broadcast_to(eta[part], self.value.shape) for part in parts])

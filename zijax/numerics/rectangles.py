@@ -83,7 +83,7 @@ def log_rectangle(a: Values, b: Values, c: Values, d: Values, angle: Values) -> 
     cuts = jnp.clip(jnp.stack([first, *inner, last]), first, last)
 
     def piece(ends: tuple[Values, Values]) -> Values:
-        half = (ends[1] - ends[0]) / 2
+        half = jnp.maximum(ends[1] - ends[0], 0) / 2  # rounding may swap two equal cuts
         v = ends[0] + half * along_new_axis(1 + _POINTS, a)
         low, high = across(v)
         terms = _log_density(v) + jnp.where(high > low, log_interval(low, high), -jnp.inf)

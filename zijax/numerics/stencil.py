@@ -14,25 +14,24 @@ from jaxtyping import Array
 def differentiate(function: Callable[[Array], Any], size: int, dtype: Any) -> tuple[Any, Any, Any]:
     """Of `function(move)` at zero, where `move` has `size` entries. It is compiled only once.
 
-    The derivatives get one and two new first axes. About eight of their digits are right.
+    The derivatives are a list, and a list of lists, of such results. About eight of their digits
+    are right.
     """
     step, axes = float(jnp.finfo(dtype).eps) ** 0.25, np.eye(size)
     pairs = list(itertools.combinations(range(size), 2))
     ahead = np.vstack([axes, *(axes[a] + axes[b] for a, b in pairs)])
     moves = step * np.vstack([np.zeros(size), ahead, -ahead])
     found = lax.map(function, moves.astype(dtype))
-    places = np.diag(np.arange(size))
+
+    def combined(*terms: tuple[float, int]) -> Any:
+        return jax.tree.map(lambda v: sum(w * (v[k] - v[0]) for w, k in terms), found)
+
+    def bend(weight: float, place: int) -> list[tuple[float, int]]:
+        return [(weight / step**2, 1 + place), (weight / step**2, 1 + place + len(ahead))]
+
+    first = [combined((0.5 / step, 1 + a), (-0.5 / step, 1 + a + len(ahead))) for a in range(size)]
+    second = {(a, a): combined(*bend(1, a)) for a in range(size)}
     for place, (a, b) in enumerate(pairs, size):
-        places[a, b] = places[b, a] = place
-
-    def first(values: Array) -> Array:
-        return (values[1 : size + 1] - values[len(ahead) + 1 :][:size]) / (2 * step)
-
-    def second(values: Array) -> Array:
-        bends = (sum(jnp.split(values[1:] - values[0], 2)) / step**2)[places]  # type: ignore[index]
-        own = bends[np.arange(size), np.arange(size)]
-        same = axes.reshape(size, size, *[1] * (values.ndim - 1)) > 0
-        return jnp.where(same, bends, (bends - own - own[:, None]) / 2)
-
-    value, slopes, bends = (jax.tree.map(of, found) for of in (lambda v: v[0], first, second))
-    return value, slopes, bends
+        second[a, b] = second[b, a] = combined(*bend(0.5, place), *bend(-0.5, a), *bend(-0.5, b))
+    bends = [[second[a, b] for b in range(size)] for a in range(size)]
+    return jax.tree.map(lambda v: v[0], found), first, bends

@@ -34,10 +34,8 @@ def _cell(margin: Family, y: Values, eta: Predictors) -> list[Values]:
                 jnp.stack([counts - 1, counts]),
             )
 
-        value, first, second = differentiate(scores, len(predictors), data.dtype)
-        return [
-            Jet(value[k], [*first[:, k]], [[*row] for row in second[:, :, k]]) for k in range(2)
-        ]
+        found = differentiate(scores, len(predictors), data.dtype)
+        return [Jet(*jax.tree.map(lambda a, k=k: a[k], found)) for k in range(2)]
 
     low, high = from_jets(jets)(*(eta[part] for part in margin.parts), data=y)
     # Across a narrower cell the copula's density is constant, and its width has few digits.
