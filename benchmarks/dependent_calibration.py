@@ -101,20 +101,19 @@ def covariates(key, n):
     }
 
 
+def measured(name, replicates):
+    formula, options = MODELS[name]
+    truth = zj.Scenario(formula, covariates=covariates, **options)
+    found = zj.study(truth, n=ROWS, replicates=replicates, seed=1, progress=False).summary()
+    coverage, bias = 100 * found["coverage"], (found["bias"] / found["sd"]).abs()
+    harness.require(coverage.min() > 90, f"{name}: an interval covers only {coverage.min():.1f}%.")
+    worst = " ".join(found.loc[bias.idxmax(), ["part", "term"]]).replace("|", r"\|")
+    spread = f"{coverage.min():.1f} to {coverage.max():.1f}"
+    return name, spread, f"{bias.max():.2f} ({worst})", found["failed"].max()
+
+
 def main(replicates=400):
-    lines = []
-    for name, (formula, options) in MODELS.items():
-        truth = zj.Scenario(formula, covariates=covariates, **options)
-        found = zj.study(
-            truth, n=ROWS, replicates=int(replicates), seed=1, progress=False
-        ).summary()
-        coverage, bias = 100 * found["coverage"], (found["bias"] / found["sd"]).abs()
-        worst = " ".join(found.loc[bias.idxmax(), ["part", "term"]]).replace("|", r"\|")
-        spread = f"{coverage.min():.1f} to {coverage.max():.1f}"
-        lines.append((name, spread, f"{bias.max():.2f} ({worst})", found["failed"].max()))
-        harness.require(
-            coverage.min() > 90, f"{name}: an interval covers only {coverage.min():.1f}%."
-        )
+    lines = (measured(name, int(replicates)) for name in MODELS)
     harness.table(["Model", "Coverage, %", "Largest bias, in sd", "Failed"], lines)
     harness.finish()
 

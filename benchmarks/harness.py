@@ -1,5 +1,6 @@
 """Run each timed job in a process of its own, so that cold times and peak memory are its own."""
 
+import itertools
 import json
 import os
 import platform
@@ -65,7 +66,7 @@ def machine(*packages):
 
 
 def table(headings, rows):
-    for row in (headings, ["---"] * len(headings), *rows):
+    for row in itertools.chain([headings, ["---"] * len(headings)], rows):
         print("| " + " | ".join(map(str, row)) + " |", flush=True)
     print()
 

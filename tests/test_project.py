@@ -35,6 +35,7 @@ LAYERS = [
     "many",
     "plot",
     "core",
+    "bayes",
     "api",
     "__init__",
 ]

@@ -1,7 +1,7 @@
 """Zero-inflated, hurdle and truncated regression on JAX.
 
-The public interface is what this module, `zijax.core` and `zijax.plot` list in `__all__`. The
-other modules are private and may change.
+The public interface is what this module, `zijax.core`, `zijax.plot` and `zijax.bayes` list in
+`__all__`. The other modules are private and may change.
 """
 
 from zijax import core, plot

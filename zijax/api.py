@@ -14,7 +14,7 @@ from zijax.formula.specification import AnyFamily, Inflation, specify
 from zijax.inference.fitted import resolve_covariance
 from zijax.inference.solving import solve
 from zijax.parallel.devices import Devices
-from zijax.results import storage
+from zijax.results import archive, storage
 from zijax.results.fit import Fit
 from zijax.results.notes import fit_notes
 from zijax.solvers.estimate import Solver
@@ -139,9 +139,9 @@ def load(
     family: Family | Copula | None = None,
     functions: Mapping[str, Callable] | None = None,
 ) -> Any:
-    """Open a `Fit` from a file written by `Fit.save`, or a `Study` from its checkpoint folder.
+    """Open a saved `Fit` or `bayes.Posterior`, or a `Study` from its checkpoint folder.
 
-    Loading runs no code from either.
+    Loading runs no code from any of them.
 
     Args:
         family: needed if the fit used a family of your own.
@@ -154,4 +154,9 @@ def load(
         if family is not None or functions is not None:
             raise ModelError("A study's results need neither family= nor functions=.")
         return Study(Checkpoint(path).read())
+    if archive.kind_of(path) == storage.POSTERIOR_KIND:
+        from zijax.bayes import Posterior
+        from zijax.bayes.storage import load as load_record
+
+        return Posterior(load_record(path, family, functions or {}))
     return Fit(storage.load(path, family, functions or {}))

@@ -1,6 +1,8 @@
 """Observed against expected frequencies, and the values that stand out."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -35,12 +37,18 @@ class Frequencies:
     abe: float
     chi2: float
 
+    @classmethod
+    def of(cls, table: pd.DataFrame) -> "Frequencies":
+        gaps = table["observed"] - table["expected"]
+        chi2 = (gaps**2 / table["expected"]).where(gaps != 0, 0).sum()
+        return cls(table, float(gaps.abs().sum()), float(chi2))
+
     def __repr__(self) -> str:
         table = self.table[["observed", "expected"]].round(2).to_string()
         return f"{table}\nABE = {self.abe:.2f}, Pearson's chi2 = {self.chi2:.2f}"
 
 
-def _expected(fitted: Fitted, kind: str, points: Any) -> Numbers:
+def expected_by(fitted: Fitted, kind: str, points: Any) -> Numbers:
     problem, target = fitted.problem, target_of(fitted.problem, None)
     rows = (predict_rows(fitted, target, kind, None, np.full(problem.size, p)) for p in points)
     return np.array([problem.weights @ np.where(problem.weights > 0, row, 0) for row in rows])
@@ -85,23 +93,26 @@ def _label(low: float, high: float, discrete: bool) -> str:
     return f"{number_text(low)}{'+' if np.isinf(high) else '-' + number_text(high)}"
 
 
-def frequency_table(fitted: Fitted, edges: Numbers, alone: list[float]) -> pd.DataFrame:
-    problem, support = fitted.problem, fitted.problem.law.support
+def frequency_table(
+    problem: Problem, edges: Numbers, alone: list[float], expected: Callable
+) -> pd.DataFrame:
+    """`expected(kind, points)` sums the rows' "cdf" or "pmf"."""
+    support = problem.law.support
     totals, step = _observed(problem), float(support.discrete)
     table = pd.DataFrame(
         {
             "low": np.r_[support.lower, edges + step],
             "high": np.r_[edges, np.inf if support.discrete else support.upper],
             "observed": np.bincount(np.searchsorted(edges, totals.index), totals, len(edges) + 1),
-            "expected": np.diff(np.r_[0, _expected(fitted, "cdf", edges), totals.sum()]),
+            "expected": np.diff(np.r_[0, expected("cdf", edges), totals.sum()]),
         }
     )
     single = (table["low"] == table["high"]).to_numpy()
     # A difference of cdfs has no digits left for a rare count.
-    table.loc[single, "expected"] = _expected(fitted, "pmf", table["low"][single])
+    table.loc[single, "expected"] = expected("pmf", table["low"][single])
     for value in alone:
         if not single[cell := int(np.searchsorted(edges, value))]:
-            own = [totals.get(value, 0), _expected(fitted, "pmf", [value])[0]]
+            own = [totals.get(value, 0), expected("pmf", [value])[0]]
             table.loc[cell, ["observed", "expected"]] -= own
             table.loc[cell, "low"] += step * (table["low"][cell] == value)
             table.loc[len(table)] = [value, value, *own]
@@ -142,12 +153,12 @@ def frequencies(fitted: Fitted, top: Any, edges: Any, pool: bool) -> Frequencies
     cuts = read_edges(fitted.problem, top, edges)
     if not pool and top is not None:
         cuts = np.append(cuts, top)
-    table = frequency_table(fitted, cuts, special_values(fitted.problem))
+    table = frequency_table(
+        fitted.problem, cuts, special_values(fitted.problem), partial(expected_by, fitted)
+    )
     if not pool:
         table = table[table["high"] <= cuts[-1]]
-    gaps = table["observed"] - table["expected"]
-    chi2 = (gaps**2 / table["expected"]).where(gaps != 0, 0).sum()
-    return Frequencies(table, float(gaps.abs().sum()), float(chi2))
+    return Frequencies.of(table)
 
 
 def inflated_values(fitted: Fitted, level: float) -> pd.DataFrame:
@@ -163,7 +174,7 @@ def inflated_values(fitted: Fitted, level: float) -> pd.DataFrame:
     values = np.sort(totals.nlargest(_MOST_CANDIDATES).index)
     window = values[:, None] + np.arange(-2, 3)
     needed, places = np.unique(window, return_inverse=True)
-    expected = _expected(fitted, "pmf", needed)[places]
+    expected = expected_by(fitted, "pmf", needed)[places]
     observed = totals.reindex(needed, fill_value=0).to_numpy()[places]
 
     # A wrong family bends the ratio of observed to expected smoothly, and inflation makes a spike.

@@ -1,6 +1,6 @@
 """Bind a model to data: check, code, scale and pad them for the solver."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -13,6 +13,7 @@ from zijax.formula.context import (
     check_rows,
     context_of,
     own_designs,
+    require_room_to_integrate,
     with_components,
 )
 from zijax.formula.dependence import GEE
@@ -111,7 +112,7 @@ def _require_identified(problem: Problem, tie: Tie) -> None:
             )
 
 
-def completed(problem: Problem) -> Problem:
+def completed(problem: Problem, integrated: bool = True) -> Problem:
     """With the columns and names of its ties and variance components, once all are sound."""
     specification, rows = problem.specification, problem.rows
     if problem.smooths:
@@ -124,7 +125,9 @@ def completed(problem: Problem) -> Problem:
     if problem.smooths and isinstance(structure.dependence, GEE):
         specification.refuse_dependence("s() or te()", "Use bs(), or cluster= alone.")
     if structure.is_latent:
-        check_effects(problem.model, problem.named_blocks, rows.context, rows.weights)
+        check_effects(problem.named_blocks, rows.context, rows.weights)
+        if integrated:
+            require_room_to_integrate(problem.model, rows.size)
         rows = rows.replace(designs=rows.designs | own_designs(problem.model, rows.size))
         names = with_components(problem.names, structure, problem.recipe)
         return replace(problem, rows=rows, names=names)
@@ -147,16 +150,23 @@ def bind(
     parts: dict[str, Terms] | None = None,
     whole: bool = True,
     learned: Recipe | None = None,
+    keep: Sequence[str] = (),
+    sampled: bool = False,
 ) -> Problem:
-    """`parts` are given if `.` was expanded already. For `whole`, see `read_response`."""
+    """`parts` are given if `.` was expanded already. For `whole`, see `read_response`.
+
+    `keep` names more columns that the rows need. A `sampled` model has dense designs, and takes no
+    integrals.
+    """
     functions, table = check_functions(functions), as_table(data)
     beside = {"weights": weights, "cluster": cluster}
-    reserved = [name for name in beside.values() if isinstance(name, str)]
+    reserved = [name for name in beside.values() if isinstance(name, str)] + [*keep]
     parts, structure = parts or parse_parts(specification, table, reserved), specification.structure
     if weights is not None and structure.time is not None:
         raise ModelError("Weights are copies of a row, and a series cannot repeat a time.")
     table, history = with_lags(structure, table)
     responses, predictors = columns_used(specification, parts, table, functions)
+    predictors = list(dict.fromkeys([*predictors, *keep]))
     extras = {key: table.named_or_aligned(v, key) for key, v in beside.items() if v is not None}
     names = list(dict.fromkeys(responses + predictors))
     selection = Selection.of(table, names, extras.values())
@@ -187,7 +197,7 @@ def bind(
         learned,
         specification.locals,
         size,
-        not (specification.tied or structure),
+        not (specification.tied or structure or sampled),
     )
     if not designs.has_coefficients:
         raise ModelError("The formulas leave no coefficient to estimate.")
@@ -217,4 +227,4 @@ def bind(
         history=history,
     )
     problem.require_whole_units(problem.clusters)
-    return completed(problem)
+    return completed(problem, integrated=not sampled)

@@ -1,6 +1,7 @@
 """The two kinds of column: numbers, and factors."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -96,3 +97,9 @@ def joined(first: Column, second: Column) -> Column:
     one, other = as_factor(first), as_factor(second)
     levels = tuple(dict.fromkeys(one.levels + other.levels))
     return Factor(np.concatenate([one.recoded(levels).codes, other.recoded(levels).codes]), levels)
+
+
+def level_labels(columns: Sequence[Column], codes: Int[np.ndarray, " rows"]) -> list[str]:
+    """For each code, in order, the values that its rows have in these columns."""
+    factors = [as_factor(column[np.unique(codes, return_index=True)[1]]) for column in columns]
+    return list(map(":".join, zip(*(np.array(f.levels)[f.codes] for f in factors), strict=True)))

@@ -174,8 +174,8 @@ def working_bytes_of(model: Family, size: int) -> int:
     )
 
 
-def check_effects(model: Family, names: list[Named], context: Mapping, weights: Any) -> None:
-    """That the rows with weight can show each effect, and that the memory holds the integrals."""
+def check_effects(names: list[Named], context: Mapping, weights: Any) -> None:
+    """That the rows with weight can show each effect."""
     for k, named in enumerate(names):
         if len(np.unique(context[f"codes {k}"][weights > 0])) < 2:
             raise DataError(f"{named.label!r} has a single level, so its effects have no variance.")
@@ -188,8 +188,10 @@ def check_effects(model: Family, names: list[Named], context: Mapping, weights: 
                     f"The columns of the random effects of {named.label!r} in the {part} part are "
                     "collinear. Remove one."
                 )
-    if isinstance(model, Latent):
-        remedy = "Use a smaller quadrature=, or fewer effects."
-        if model.arrangement.crossing:
-            remedy = "Crossed factors need a dense matrix for all but the largest: merge levels."
-        require_memory(working_bytes_of(model, len(weights)), "Integrating the effects", remedy)
+
+
+def require_room_to_integrate(model: Any, size: int) -> None:
+    remedy = "Use a smaller quadrature=, or fewer effects."
+    if model.arrangement.crossing:
+        remedy = "Crossed factors need a dense matrix for all but the largest: merge levels."
+    require_memory(working_bytes_of(model, size), "Integrating the effects", remedy)

@@ -11,7 +11,7 @@ import pandas as pd
 from zijax.dependence.latent import PART, Latent
 from zijax.dependence.marginal import Working
 from zijax.errors import ModelError, check_choice
-from zijax.formula.columns import as_factor
+from zijax.formula.columns import level_labels
 from zijax.inference import profile
 from zijax.inference.delta import critical_value, interval_columns
 from zijax.inference.fitted import Fitted
@@ -97,15 +97,14 @@ def group_effects(fitted: Fitted, level: float) -> pd.DataFrame:
     with jax.enable_x64(True):
         found = jax.device_get(_group_effects(model, problem.rows, fitted.maximum.coef))
     for k, (named, (modes, spreads)) in enumerate(zip(problem.named_blocks, found, strict=True)):
-        codes, rows = np.unique(problem.rows.context[f"codes {k}"][: problem.size], True)
-        factors = [as_factor(problem.columns[name][rows]) for name in named.factor]
-        levels = list(
-            map(":".join, zip(*(np.array(f.levels)[f.codes] for f in factors), strict=True))
-        )
+        codes = problem.rows.context[f"codes {k}"][: problem.size]
+        levels = level_labels([problem.columns[name] for name in named.factor], codes)
         for effect, mode, spread in zip(named.effects, modes, spreads, strict=True):
             columns = {"group": named.label, "effect": effect.label, "level": levels}
             tables.append(
-                pd.DataFrame(columns | {"estimate": mode[codes], "std_error": spread[codes]})
+                pd.DataFrame(
+                    columns | {"estimate": mode[: len(levels)], "std_error": spread[: len(levels)]}
+                )
             )
     table = pd.concat(tables, ignore_index=True)
     margin = critical_value(level) * table["std_error"]

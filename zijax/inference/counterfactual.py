@@ -100,6 +100,12 @@ class Population:
         target = target_of(problem, data, trials, need_trials, random)
         if target.rows.size == 0:
             raise DataError("Every row of the data has a missing value.")
+        return cls.around(problem, target, trials, need_trials)
+
+    @classmethod
+    def around(
+        cls, problem: Problem, target: Target, trials: Any, need_trials: bool
+    ) -> "Population":
         weights = np.asarray(target.rows.weights)
         selection, tied = target.selection or problem.selection, set()
         if need_trials and problem.model.has_trials and not isinstance(trials, Real):
@@ -149,17 +155,26 @@ class Population:
     def set_to(self, values: Mapping[str, Any]) -> Target:
         return self._with({name: self._constant(name, value) for name, value in values.items()})
 
+    def _scale(self, variable: str) -> float:
+        quartiles = np.quantile(np.unique(np.asarray(self.problem.columns[variable])), [0.25, 0.75])
+        return np.ptp(quartiles) or abs(quartiles[0]) or 1.0
+
+    def nudged(self, variable: str) -> Nudged:
+        x, step = np.asarray(self.selection.columns[variable]), 1e-5 * self._scale(variable)
+        with warnings.catch_warnings():  # the outermost rows step out of a spline's range
+            warnings.filterwarnings("ignore", ".*extrapolates", FitWarning)
+            return Nudged(
+                self._with({variable: x - step}), self._with({variable: x + step}), 2 * step
+            )
+
     def rates(self, variable: str) -> Target | Nudged:
         """The derivatives of the designs and offsets by a numeric variable.
 
         Terms run in NumPy and may be the user's own code, so this one step is a difference.
         """
-        x, fitted = np.asarray(self.selection.columns[variable]), self.problem.columns[variable]
-        quartiles = np.quantile(np.unique(np.asarray(fitted)), [0.25, 0.75])
         if isinstance(self.problem.model, Joint):  # whose predictors are not linear
-            step = 1e-5 * (np.ptp(quartiles) or 1.0)
-            down, up = (self._with({variable: x + side * step}) for side in (-1, 1))
-            return Nudged(down, up, 2 * step)
+            return self.nudged(variable)
+        x = np.asarray(self.selection.columns[variable])
         rows = self.target.rows
         widths = {
             part: 0 if design is None else len(design) for part, design in rows.designs.items()
@@ -177,9 +192,7 @@ class Population:
                 [np.zeros((0, len(x))), *arrays, *(moved.offsets[k] for k in rows.offsets)]
             )
 
-        if (
-            slopes := row_slopes(stacked, x, np.ptp(quartiles) or abs(quartiles[0]) or 1.0)
-        ) is None:
+        if (slopes := row_slopes(stacked, x, self._scale(variable))) is None:
             raise ModelError(
                 f"The terms in {variable!r} have no slope in some rows, at the edge of their "
                 "domain. Use contrast() to compare two values."

@@ -162,7 +162,7 @@ def predict(
     return _predict(fitted, target, kind, at, part)
 
 
-def _pairs_of(problem: Problem, target: Target, at: Any) -> tuple[Any, bool]:
+def pairs_of(problem: Problem, target: Target, at: Any) -> tuple[Any, bool]:
     if not isinstance(at, tuple | list) or len(at) != 2:
         raise ModelError("For a pair, at= has an entry for each count, as in at=(1, 0).")
     (first, one), (second, other) = (points_of(problem, target, "pmf", own) for own in at)
@@ -175,7 +175,7 @@ def _predict(fitted: Fitted, target: Target, kind: str, at: Any, part: str | Non
     problem = fitted.problem
     paired = is_pair(problem.law) and at is not None
     points, is_grid = (
-        _pairs_of(problem, target, at) if paired else points_of(problem, target, kind, at)
+        pairs_of(problem, target, at) if paired else points_of(problem, target, kind, at)
     )
     columns = [
         predict_rows(fitted, target, kind, part, row)

@@ -1,5 +1,6 @@
 """The rows that a prediction is about: the fitted ones, or new ones."""
 
+from collections.abc import Sequence
 from numbers import Real
 from typing import Any
 
@@ -109,8 +110,12 @@ def target_of(
     need_trials: bool = True,
     random: str = "conditional",
     drawing: bool = False,
+    keep: Sequence[str] = (),
 ) -> Target:
-    """With `drawing`, the rows are for a simulation, which supplies its own responses."""
+    """With `drawing`, the rows are for a simulation, which supplies its own responses.
+
+    `keep` names more columns that new rows need.
+    """
     need_trials = (need_trials or isinstance(problem.model, Filtered)) and problem.model.has_trials
     if trials is not None and not (need_trials and data is not None):
         raise ModelError("trials= applies to new data for a binomial family, where they matter.")
@@ -122,7 +127,7 @@ def target_of(
     if (table := as_table(data)).size == 0:
         raise DataError("The data have no rows.")
     structure, known = problem.specification.structure, {}
-    more = _placing_columns(problem, table, random, drawing)
+    more = [*_placing_columns(problem, table, random, drawing), *keep]
     table = with_lags(structure, table, problem.history)[0]
     table = _with_drawn_lags(problem, table) if drawing and structure.lags else table
     if need_trials:
@@ -130,7 +135,7 @@ def target_of(
         check_trials(problem.specification, known["trials"], selection)
     else:
         selection = problem.recipe.select(table, more)
-    if more and selection.size:
+    if selection.size and set(structure.columns) <= set(more):
         check_rows(structure, selection, fitting=False)
     return target_from(problem, selection, known, random, drawing)
 

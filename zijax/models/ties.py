@@ -39,6 +39,12 @@ class Tie(eqx.Module):
         first, second = span.stop - main - slopes, span.stop - main
         return Places(slice(span.start, first), slice(first, second), slice(second, span.stop))
 
+    def completed(self, coef: Any, model: Family, rows: Rows, unit: Any = 1) -> Any:
+        """With the products that the slopes and the main coefficients, in this unit, imply."""
+        places, main = self.places(model, rows), unit * coef[rows.spans(model)["main"]]
+        shares = (self.groups * main).sum(axis=2)
+        return coef.at[places.products].set((coef[places.slopes, None] * shares).sum(axis=0))
+
 
 def tied_designs(
     ties: Iterable[Tie], designs: dict[str, Any], offsets: dict[str, Any], size: int

@@ -1,18 +1,19 @@
 """Plots of how well a model fits."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from zijax.diagnostics.frequencies import frequency_table, read_edges, special_values
+from zijax.diagnostics.frequencies import expected_by, frequency_table, read_edges, special_values
 from zijax.diagnostics.residuals import quantile_residuals_of_copies
 from zijax.errors import check_level
 from zijax.hypotheses.nesting import require_same_rows
 from zijax.parallel.seeds import resolve_seed
 from zijax.plot.style import BAR, COLOURS, GUIDE, Axes, axes_for, label, plain, series_styles
 from zijax.results.comparison import named_fits
-from zijax.results.fit import Fit, fitted_of
+from zijax.results.fit import Fit, fitted_of, problem_of
 
 _MOST_POINTS = 4000
 
@@ -40,9 +41,9 @@ def rootogram(
     """A hanging rootogram: bars of √observed hang from the curve of √expected.
 
     A bar that ends below zero is a value that the model expects too seldom. `top` and `edges` are
-    as in `Fit.frequencies`.
+    as in `Fit.frequencies`. A posterior adds its 95% predictive range for the end of each bar.
     """
-    problem = fitted_of(fit).problem
+    problem = problem_of(fit)
     table, ax = fit.frequencies(top, edges=edges).table, axes_for(ax)
     places, observed, expected = (
         np.arange(len(table)),
@@ -51,6 +52,9 @@ def rootogram(
     )
     ax.bar(places, observed, 0.85, expected - observed, label="observed", **BAR)  # type: ignore[arg-type]
     _trace(ax, table, expected, "expected", {"color": COLOURS[1], "marker": "o", "markersize": 3.5})
+    if "conf_low" in table:
+        low, high = (expected - table[end] ** 0.5 for end in ("conf_high", "conf_low"))
+        ax.vlines(places, low, high, COLOURS[1], label="where the bars should end")
     ax.axhline(0, **GUIDE)  # type: ignore[arg-type]
     ax.use_sticky_edges = False
     _name_cells(ax, table, problem.model.support.discrete)
@@ -69,7 +73,10 @@ def frequencies(
     alone = sorted({value for problem in problems.values() for value in special_values(problem)})
     for fitted in named.values():
         fitted.require_converged("expected frequencies")
-    tables = {name: frequency_table(fitted, cuts, alone) for name, fitted in named.items()}
+    tables = {
+        name: frequency_table(fitted.problem, cuts, alone, partial(expected_by, fitted))
+        for name, fitted in named.items()
+    }
     cells = pd.concat(tables.values()).drop_duplicates(["low", "high"]).sort_values(["low", "high"])
     ax, places = axes_for(ax), np.arange(len(cells))
     ax.bar(places, cells["observed"], 0.85, label="observed", **BAR)  # type: ignore[arg-type]

@@ -13,7 +13,7 @@ from zijax.formula.problem import Problem
 from zijax.inference.counterfactual import levels_of
 from zijax.inference.delta import critical_value
 from zijax.plot.style import BAR, COLOURS, GUIDE, Axes, axes_for, label, plain, rug, series_styles
-from zijax.results.fit import Fit, fitted_of
+from zijax.results.fit import Fit, fitted_of, problem_of
 from zijax.simulation.bootstrap import Bootstrap
 
 _MOST_CURVES = 8
@@ -23,6 +23,7 @@ _KINDS = {
     "conditional_mean": "Mean of {y}, apart from inflation",
     "inflation": "Mixing probability",
     "prob_zero": "P({y} = 0)",
+    "prob_equal": "P(equal counts)",
     "dispersion": "Dispersion parameter",
     "link": "Linear predictor",
     "pmf": "P({y} = {at})",
@@ -62,7 +63,7 @@ def effect(
         values: of `variable`; by default its levels, or its range.
         options: `data`, `at`, `part`, `trials` and `level`, as in `Fit.margins`.
     """
-    problem = fitted_of(fit).problem
+    problem = problem_of(fit)
     levels = levels_of(problem, variable)
     column: Any = problem.columns[variable][problem.weights > 0]
     if values is None:

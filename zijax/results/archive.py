@@ -73,3 +73,12 @@ def read(
             raise FileFormatError(
                 f"{name} is damaged, or is not a {kind} ({type(error).__name__}: {error})."
             ) from error
+
+
+def kind_of(path: str | os.PathLike) -> str | None:
+    """None if the file does not say; `read` then tells what is wrong with it."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return json.loads(archive.read(_HEADER))["format"]
+    except Exception:
+        return None

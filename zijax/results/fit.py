@@ -11,6 +11,7 @@ import pandas as pd
 from zijax.dependence import latent
 from zijax.errors import ModelError, check_choice, check_flag, check_integer
 from zijax.formula.expressions import as_written
+from zijax.formula.problem import Problem
 from zijax.hypotheses import wald
 from zijax.inference import mixture, natural, profile
 from zijax.inference.delta import critical_value
@@ -316,3 +317,10 @@ def fitted_of(fit: Any) -> Fitted:
     if not isinstance(fit, Fit):
         raise ModelError(f"Expected a fit made by zijax.fit, not a {type(fit).__name__}.")
     return fit._fitted
+
+
+def problem_of(fit: Any) -> Problem:
+    """Of a fit, a member of a pair, or a posterior."""
+    if isinstance(fit, Member):
+        return fit._fitted.problem
+    return fit._problem if hasattr(fit, "_problem") else fitted_of(fit).problem

@@ -4,6 +4,7 @@ import jax
 import numpy as np
 
 from zijax.dependence import latent
+from zijax.formula.problem import Problem
 from zijax.inference.fitted import Fitted
 from zijax.inference.linear_target import Target
 from zijax.inference.ties import weak_slopes
@@ -53,16 +54,14 @@ def _boundary(fitted: Fitted, part: str, terms: str) -> str:
     )
 
 
-def fit_notes(fitted: Fitted) -> list[str]:
-    problem, notes = fitted.problem, []
+def _terms_of(problem: Problem, part: str, chosen: np.ndarray) -> list[str]:
+    return [term for (p, term), c in zip(problem.labels, chosen, strict=True) if c and p == part]
 
-    def terms_of(part: str, chosen: np.ndarray) -> list[str]:
-        return [
-            term for (p, term), c in zip(problem.labels, chosen, strict=True) if c and p == part
-        ]
 
+def redundancy_notes(problem: Problem) -> list[str]:
+    notes = []
     for part in problem.model.parts:
-        if redundant := terms_of(part, problem.redundant & ~problem.in_smooth):
+        if redundant := _terms_of(problem, part, problem.redundant & ~problem.in_smooth):
             notes.append(
                 f"Redundant in the {part} part: {_listed(redundant)}. Each is a combination of "
                 "earlier columns, so it is left out and its coefficient is NaN. Remove it from the "
@@ -75,6 +74,11 @@ def fit_notes(fitted: Fitted) -> list[str]:
                 "which earlier terms already give. The curve and its test leave it out; the fitted "
                 "values are unaffected."
             )
+    return notes
+
+
+def fit_notes(fitted: Fitted) -> list[str]:
+    problem, notes = fitted.problem, redundancy_notes(fitted.problem)
     if not fitted.converged:
         reason = _FAILURES[fitted.status].format(steps=int(fitted.maximum.steps))
         return [
@@ -83,7 +87,7 @@ def fit_notes(fitted: Fitted) -> list[str]:
             *smoothing_notes(fitted),
         ]
     for part, limit in zip(problem.model.parts, fitted.maximum.limits, strict=True):
-        terms = _listed(terms_of(part, fitted.undetermined) or problem.names[part])
+        terms = _listed(_terms_of(problem, part, fitted.undetermined) or problem.names[part])
         if limit == Status.BOUNDARY:
             notes.append(_boundary(fitted, part, terms))
         elif limit == Status.SEPARATION:

@@ -28,6 +28,7 @@ from zijax.solvers.maximum import Influence, Maximum, Smoothing
 from zijax.solvers.status import Status, labels_of
 
 KIND = "zijax fit"
+POSTERIOR_KIND = "zijax posterior"
 VERSION = 4
 """Version 2 added "local", "grid", "smoothing" and banded designs. Version 3 added "tied", "rule",
 "wide", "streamed", stacked designs and the splines in "learned". Version 4 added "structure",
@@ -83,11 +84,10 @@ def _read_smoothing(stored: Any) -> Smoothing | None:
     return Smoothing(df, stored["parameters"], stored["tried"], Influence(*stored["influence"]))
 
 
-def save(fitted: Fitted, path: str | os.PathLike) -> None:
-    problem, maximum, starts = fitted.problem, fitted.maximum, fitted.starts
+def write_problem(problem: Problem) -> dict[str, Any]:
     specification, recipe = problem.specification, problem.recipe
     rows = problem.rows.select(slice(problem.size))
-    content = {
+    return {
         "model": write_model(specification),
         "parts": {
             part: {
@@ -102,9 +102,8 @@ def save(fitted: Fitted, path: str | os.PathLike) -> None:
                 "relations": problem.scalings[part].relations,
                 "redundant": problem.scalings[part].redundant,
                 "wide": problem.scalings[part].wide,
-                "limit": Status(int(limit)).label,
             }
-            for part, limit in zip(problem.model.parts, maximum.limits, strict=True)
+            for part in problem.model.parts
         },
         "codings": {
             text: {
@@ -133,6 +132,14 @@ def save(fitted: Fitted, path: str | os.PathLike) -> None:
             "cluster_name": problem.cluster_name,
             "streamed": problem.streamed and problem.streamed._asdict(),
         },
+    }
+
+
+def save(fitted: Fitted, path: str | os.PathLike) -> None:
+    content, maximum, starts = write_problem(fitted.problem), fitted.maximum, fitted.starts
+    for part, limit in zip(content["parts"].values(), maximum.limits, strict=True):
+        part["limit"] = Status(int(limit)).label
+    content |= {
         "estimate": {
             "coef": maximum.coef,
             "loglik": maximum.loglik,
@@ -156,7 +163,7 @@ def save(fitted: Fitted, path: str | os.PathLike) -> None:
     archive.write(path, KIND, VERSION, content)
 
 
-def _read_problem(content: Any, family: Any, functions: Mapping[str, Callable]) -> Problem:
+def read_problem(content: Any, family: Any, functions: Mapping[str, Callable]) -> Problem:
     model, parts, data = content["model"], content["parts"], content["data"]
     formulas = {part: stored["formula"] for part, stored in parts.items()}
     specification = read_model(model, formulas, family)
@@ -274,7 +281,7 @@ def load(path: str | os.PathLike, family: Any, functions: Mapping[str, Callable]
         if starts := stored["starts"]:
             codes = np.array([Status[label.upper()] for label in starts["status"]])
             starts = Starts(starts["loglik"], codes, starts["steps"])
-        problem = _read_problem(content, family, functions)
+        problem = read_problem(content, family, functions)
         fitted = Fitted(
             problem,
             Maximum(**maximum, products=stored["coef"].size - problem.parameter_count),

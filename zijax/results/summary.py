@@ -20,7 +20,7 @@ class Section(NamedTuple):
     headings: tuple[str, ...] = _HEADINGS
 
 
-def _number(value: float, digits: int = 4) -> str:
+def cell_text(value: float, digits: int = 4) -> str:
     if math.isnan(value):
         return "-"
     fixed = value == 0 or 1e-3 <= abs(value) < 1e6
@@ -32,13 +32,13 @@ def _p_value(value: float) -> str:
 
 
 def _tested(statistic: float, p: float) -> tuple[str, str, str]:
-    return _number(statistic, 2), _p_value(p), next((s for bound, s in _STARS if p < bound), "")
+    return cell_text(statistic, 2), _p_value(p), next((s for bound, s in _STARS if p < bound), "")
 
 
 def coefficient_rows(tidy: pd.DataFrame) -> list[tuple[str, ...]]:
     columns = (tidy[name] for name in ("term", "estimate", "std_error", "statistic", "p_value"))
     return [
-        (term, _number(estimate), _number(error), *_tested(statistic, p))
+        (term, cell_text(estimate), cell_text(error), *_tested(statistic, p))
         for term, estimate, error, statistic, p in zip(*columns, strict=True)
     ]
 
@@ -48,7 +48,7 @@ def smooth_section(heading: str, table: pd.DataFrame, footer: str) -> Section:
     rows = [
         (
             term,
-            *(_number(round(value, 2), 2) for value in (edf, df)),
+            *(cell_text(round(value, 2), 2) for value in (edf, df)),
             *_tested(round(statistic, 2), p),
         )
         for term, edf, df, statistic, p in zip(*columns, strict=True)
@@ -58,7 +58,7 @@ def smooth_section(heading: str, table: pd.DataFrame, footer: str) -> Section:
 
 def interval_section(heading: str, labels: list[str], table: pd.DataFrame, footer: str) -> Section:
     numbers = table[["estimate", "std_error", "conf_low", "conf_high"]].to_numpy()
-    rows = [(label, *map(_number, own), "") for label, own in zip(labels, numbers, strict=True)]
+    rows = [(label, *map(cell_text, own), "") for label, own in zip(labels, numbers, strict=True)]
     return Section(heading, rows, footer, ("", "Estimate", "Std. error", "2.5%", "97.5%", ""))
 
 
@@ -86,6 +86,8 @@ def _text(head: list[str], sections: list[Section], foot: list[str]) -> str:
 
 
 def _html(head: list[str], sections: list[Section], foot: list[str]) -> str:
+    top = sections[0].headings
+
     def row(cells: tuple[str, ...], tag: str) -> str:
         sides = ["left", *["right"] * (len(cells) - 2), "left"]
         return "<tr>{}</tr>".format(
@@ -96,18 +98,20 @@ def _html(head: list[str], sections: list[Section], foot: list[str]) -> str:
         )
 
     def across(text: str, tag: str) -> str:
-        return f'<tr><{tag} colspan="6" style="text-align:left">{escape(text)}</{tag}></tr>'
+        return (
+            f'<tr><{tag} colspan="{len(top)}" style="text-align:left">{escape(text)}</{tag}></tr>'
+        )
 
     body = [
         across(s.heading, "th")
-        + (row(s.headings, "th") if s.headings != _HEADINGS else "")
+        + (row(s.headings, "th") if s.headings != top else "")
         + "".join(row(cells, "td") for cells in s.rows)
         + (across(s.footer, "td") if s.footer else "")
         for s in sections
     ]
     return (
         f"<div><p><b>{escape(head[0])}</b><br>{'<br>'.join(map(escape, head[1:]))}</p>"
-        f"<table><thead>{row(_HEADINGS, 'th')}</thead><tbody>{''.join(body)}</tbody></table>"
+        f"<table><thead>{row(top, 'th')}</thead><tbody>{''.join(body)}</tbody></table>"
         f"<p>{'<br>'.join(map(escape, foot))}</p></div>"
     )
 

@@ -59,11 +59,8 @@ class Chart:
 
     def __call__(self, point: Point) -> Coefficients:
         coef = jnp.sum(self.linear * point, axis=1)
-        main = self.unit * coef[self.rows.spans(self.model)["main"]]
         for tie in self.ties:
-            places = tie.places(self.model, self.rows)
-            shares = jnp.sum(tie.groups * main, axis=2)
-            coef = coef.at[places.products].set(jnp.sum(coef[places.slopes, None] * shares, axis=0))
+            coef = tie.completed(coef, self.model, self.rows, self.unit)
         return coef
 
     def jacobian(self, point: Point) -> Float[Array, "coefficients free"]:

@@ -1,0 +1,238 @@
+"""The coefficients' priors, and the way from their draws to the solver's coefficients."""
+
+import math
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+from numpyro import distributions
+
+from zijax.bayes.priors import Choices, Hyper, Prior, Vector, describe, scale_hyper, site_of
+from zijax.dependence.latent import PART
+from zijax.families import Family
+from zijax.formula.coding import INTERCEPT
+from zijax.formula.problem import Problem
+from zijax.formula.tied import slope_names
+from zijax.inference.prediction import parameter_names
+from zijax.models.dependent import law_of
+from zijax.models.rows import Coefficients, Rows
+from zijax.models.stacked import dense
+from zijax.models.ties import Tie, products_among
+from zijax.parallel.compilation import quick_jit
+from zijax.solvers.estimate import Solver, in_own_units
+
+_SPREAD = 2.5
+"""Of a default prior, in the predictor's units for a typical change of its column."""
+
+
+class Coefficient(eqx.Module):
+    """Its raw vector has an entry for each free coefficient.
+
+    A default prior is on the intercept at the covariates' means, which is then that entry. A
+    spline's penalized coefficients are scaled by what prior and data together say of them.
+    """
+
+    prior: Prior
+    to_solver: Float[Array, "coefficients free"]
+    ties: tuple[Tie, ...]
+    penalized: tuple[int, ...] = eqx.field(static=True)
+    roughness: Float[Array, "chosen penalized"]
+    held: Float[Array, " penalized"]
+    """The precision from the penalties whose parameters were given."""
+    places: Int[Array, " free"]
+    """Of the free coefficients among the solver's, in the solver's order."""
+    penalized_places: Int[Array, " penalized"]
+
+    def _precision(self, spreads: Vector) -> Vector:
+        return self.held + jnp.sum(self.roughness / spreads[:, None] ** 2, axis=0)
+
+    def _for_solver(self, values: Vector, model: Family, rows: Rows) -> Coefficients:
+        coef = self.to_solver @ values
+        for tie in self.ties:
+            coef = tie.completed(coef, model, rows)
+        return coef
+
+    def realize(
+        self, raw: Vector, spreads: Vector, information: Any, model: Family, rows: Rows
+    ) -> tuple[Coefficients, Float[Array, ""]]:
+        values, log_density = self.prior.constrain(raw)
+        if self.penalized:
+            places, precision = np.array(self.penalized), self._precision(spreads)
+            share = precision / (precision + information)
+            values = values.at[places].divide(jnp.sqrt(precision + information))
+            log_density += jnp.sum(jnp.log(share / (2 * math.pi)) - share * raw[places] ** 2) / 2
+        return self._for_solver(values, model, rows), log_density
+
+    def draw(self, key: PRNGKeyArray, spreads: Vector, model: Family, rows: Rows) -> Coefficients:
+        first, second = jax.random.split(key)
+        values = jax.random.normal(first, self.to_solver.shape[1:])
+        if self.penalized:
+            values = values.at[np.array(self.penalized)].divide(jnp.sqrt(self._precision(spreads)))
+        return self._for_solver(self.prior.draw(second, values), model, rows)
+
+
+class Start(NamedTuple):
+    coef: Any
+    """By least squares."""
+    units: Any
+
+    def unit_of(self, problem: Problem, part: str) -> float:
+        return float(self.units[0]) if part == problem.model.parts[0] else 1.0
+
+
+@quick_jit
+def _start(solver: Solver, model: Family, rows: Rows) -> Start:
+    return Start(solver.first_guess(model, rows), in_own_units(model, rows)[2])
+
+
+def start_of(problem: Problem) -> Start:
+    with jax.enable_x64(True):
+        return jax.device_get(_start(problem.solver(), problem.model, problem.rows))
+
+
+def reported(problem: Problem) -> np.ndarray:
+    """Which of a fit's coefficients a posterior has; its variance components are hypers."""
+    return np.array([not (part == PART and problem.named_blocks) for part, _ in problem.labels])
+
+
+def _columns(problem: Problem, back: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and the typical change of each of the user's columns."""
+    means, sizes, shares = [], [], problem.weights / problem.weights.sum()
+    for part, span in problem.rows.spans(problem.model).items():
+        design: Any = problem.rows.designs[part]
+        design = np.ones((1, problem.size)) if design is None else dense(design)[:, : problem.size]
+        for mix in back[span, [own == part for own, _ in problem.labels]].T:
+            column = mix @ design
+            means.append(column @ shares)
+            spread, counted = np.sqrt((column - means[-1]) ** 2 @ shares), column[shares > 0]
+            width = np.ptp(counted)
+            inside = np.minimum(counted - counted.min(), counted.max() - counted) > 1e-9 * width
+            varies = width > 1e-9 * np.abs(counted).max()
+            sizes.append((spread if inside.any() else width) if varies else abs(means[-1]) or 1.0)
+    return np.array(means), np.array(sizes)
+
+
+def _keys(problem: Problem) -> list[list[Any]]:
+    """For each coefficient, the keys that may hold its prior, the nearest first."""
+    found, natural = [], parameter_names(problem.model)
+    for part in problem.model.parts:
+        names, terms = problem.names[part], problem.recipe.layouts[part].terms
+        constant = names == [INTERCEPT] and part not in problem.rows.offsets
+        own = (
+            [(part, natural[part])]
+            if constant and part in natural and _is_log(problem, part)
+            else []
+        )
+        for k, name in enumerate(names):
+            found.append([(part, name), *own, *[(part, term) for term in terms[k : k + 1]], part])
+    return found
+
+
+def _is_log(problem: Problem, part: str) -> bool:
+    return problem.model.link_of(part) == "log" or part.startswith("past_")
+
+
+def _smooths(problem: Problem, start: Start, free: np.ndarray) -> tuple[Any, Any, Any, list[Hyper]]:
+    """A smooth's sd is the root mean square that its penalty alone allows the curve."""
+    if not problem.smooths:
+        return (), np.zeros((0, 0)), np.zeros(0), []
+    smoother: Any = problem.solver().smoother
+    places = [
+        j
+        for term in problem.smooths
+        for j in problem.places_of(term)[np.isin(term.columns, term.penalized)]
+    ]
+    own = problem.transform[places].argmax(axis=1)
+    roughness, chosen = np.array(smoother.roughness)[:, own], np.array(smoother.chosen)
+    designs: Any = [
+        np.ones((1, problem.rows.size)) if d is None else d
+        for d in map(problem.rows.designs.get, problem.model.parts)
+    ]
+    squares = np.concatenate(
+        [np.average(d**2, axis=1, weights=problem.rows.weights) for d in designs]
+    )[own]
+    sizes = np.sum(np.divide(squares, roughness, 0 * roughness, where=roughness > 0), axis=1)
+    labels = [label for term in problem.smooths for label in term.penalties]
+    hypers = [
+        scale_hyper(
+            ("smooth", f"sd({name if part == 'main' else f'{part}.{name}'})"),
+            start.unit_of(problem, part),
+        )
+        for (part, name), is_chosen in zip(labels, chosen, strict=True)
+        if is_chosen
+    ]
+    held = np.asarray(smoother.parameters)[~chosen] @ roughness[~chosen]
+    return (
+        tuple(np.searchsorted(free, places).tolist()),
+        (roughness * sizes[:, None])[chosen],
+        held,
+        hypers,
+    )
+
+
+class Built(NamedTuple):
+    coefficient: Coefficient
+    hypers: list[Hyper]
+    texts: dict[int, str]
+    """The priors in words, by the place among the problem's labels."""
+    start: Any
+
+
+def build(problem: Problem, start: Start, choices: Choices) -> Built:
+    kept, own = ~problem.redundant, ~products_among(problem.ties, problem.model, problem.rows)
+    back = np.zeros(problem.transform.shape[::-1])
+    back[np.ix_(own, kept)] = np.linalg.inv(problem.transform[np.ix_(kept, own)])
+    free, (means, sizes) = np.flatnonzero(kept & reported(problem)), _columns(problem, back)
+    penalized, roughness, held, hypers = _smooths(problem, start, free)
+    keys, groups = _keys(problem), {}  # type: ignore[var-annotated]
+    for entry in sorted(set(range(len(free))) - set(penalized)):
+        groups.setdefault(choices.first_of(keys[free[entry]]), []).append(entry)
+
+    parts = np.array([part for part, _ in problem.labels])[free]
+    names = [problem.labels[j][1] for j in free]
+    slopes = np.array(
+        [
+            n in slope_names(t) if (t := problem.specification.tied.get(p)) else False
+            for p, n in zip(parts, names, strict=True)
+        ]
+    )
+    defaults = groups.pop(None, [])
+    centred = [entry for entry in defaults if names[entry] == INTERCEPT]
+    centring = np.eye(len(free))
+    for entry in centred:
+        centring[entry] = np.where((parts == parts[entry]) & ~slopes, means[free], 0)
+        centring[entry, entry] = 1
+    first = centring @ (problem.transform @ start.coef)[free]
+    units = np.array([start.unit_of(problem, part) for part in parts])
+    scales = _SPREAD * np.where(slopes, 1 / start.units[0], units / sizes[free])
+    is_share = np.isin(parts, law_of(problem.model).inflation_parts)
+    centres = np.where(np.isin(np.arange(len(free)), centred) & ~is_share, first, 0)
+
+    sites, texts = [], {}
+    if defaults:
+        sites.append(
+            site_of(distributions.Normal(centres[defaults], scales[defaults]), defaults, "")
+        )
+    for entry in defaults:
+        at = " at the means" * bool(entry in centred and np.sum(parts == parts[entry]) > 1)
+        texts[free[entry]] = f"Normal({centres[entry]:.3g}, {scales[entry]:.3g}){at}"
+    for key, entries in groups.items():
+        is_natural = (
+            isinstance(key, tuple) and names[entries[0]] == INTERCEPT and key[1] != INTERCEPT
+        )
+        sites.append(site_of(choices.given[key], entries, key, is_natural))
+        text = f"{key[1]} ~ " * is_natural + describe(choices.given[key])
+        texts |= dict.fromkeys(free[entries].tolist(), text)
+    first[list(penalized)] = 0
+    to_solver: Any = back[:, free] @ np.linalg.inv(centring)
+    places: Any = (
+        np.flatnonzero(to_solver.any(axis=1)),
+        problem.transform[free[list(penalized)]].argmax(axis=1),
+    )
+    coefficient = Coefficient(
+        Prior(sites), to_solver, problem.ties, penalized, roughness, held, *places
+    )
+    return Built(coefficient, hypers, texts, first)

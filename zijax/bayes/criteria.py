@@ -1,0 +1,85 @@
+"""Information criteria and case deletion, from each row's log-likelihood under each draw."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from scipy.special import logsumexp
+
+from zijax.bayes.record import Record
+from zijax.bayes.scenes import Staged, by_draw, scene_of, target_for
+from zijax.dependence.filtered import Filtered
+from zijax.errors import ModelError
+from zijax.parallel.compilation import quick_jit
+from zijax.parallel.padding import map_rows
+
+_ROWS = 8192
+
+
+def _stretches(record: Record) -> Iterator[tuple[Staged, Any]]:
+    """The fitted rows a few at a time, with their responses."""
+    if record.method == "prior":
+        raise ModelError("These are draws from the prior, which has not met the responses.")
+    problem, target = record.problem, target_for(record, None, None, True)
+    staged = scene_of(problem, record.extras, record.components, target, False)
+    if isinstance(problem.model, Filtered) or problem.size <= _ROWS:
+        yield staged, problem.response
+        return
+    for start in range(0, problem.size, _ROWS):
+        own = np.arange(start, min(start + _ROWS, problem.size))
+        scene = staged.scene.select(np.resize(own, _ROWS))
+        yield staged._replace(scene=scene, chosen=own - start), problem.response[..., own]
+
+
+def log_likelihoods(record: Record) -> np.ndarray:
+    """Draws by rows, given the latent values."""
+    return np.hstack([by_draw(record, staged, "loglik", at=y) for staged, y in _stretches(record)])
+
+
+@quick_jit
+def _log_prob(law: Any, y: Any, eta: Any) -> Any:
+    return law.log_prob(y, eta)
+
+
+def pointwise(record: Record) -> pd.DataFrame:
+    pieces, law = [], record.problem.law
+    for staged, y in _stretches(record):
+        values, log_count = by_draw(record, staged, "loglik", at=y), np.log(record.count)
+        eta = {name: own[staged.chosen] for name, own in staged.scene.rows.offsets.items()}
+        eta |= dict(zip(law.parts, by_draw(record, staged, "predictors").mean(axis=0), strict=True))
+        with jax.enable_x64(True), np.errstate(invalid="ignore"):
+            columns = {
+                "mean": values.mean(axis=0),
+                "variance": values.var(axis=0, ddof=1),
+                "predictive": logsumexp(values, axis=0) - log_count,
+                "log_cpo": log_count - logsumexp(-values, axis=0),
+                "at_mean": map_rows(lambda y, eta: _log_prob(law, y, eta), y, eta),
+            }
+        pieces.append(pd.DataFrame(columns))
+    return pd.concat(pieces).set_axis(record.problem.row_index)
+
+
+def criteria(record: Record, rows: pd.DataFrame) -> pd.Series:
+    problem = record.problem
+    sums = problem.weights[problem.counted] @ rows[problem.counted]
+    count = np.sum(~np.isnan(record.values[0])) - sum(len(t.penalized) for t in problem.smooths)
+    effective = 2 * (sums["at_mean"] - sums["mean"])
+    found = {
+        "waic": -2 * (sums["predictive"] - sums["variance"]),
+        "p_waic": sums["variance"],
+        "dic": -2 * sums["mean"] + effective,
+        "p_dic": effective,
+        "ebic": -2 * sums["mean"] + count * np.log(problem.nobs),
+        "lpml": sums["log_cpo"],
+    }
+    return pd.Series(found)
+
+
+def influence(rows: pd.DataFrame) -> pd.DataFrame:
+    divergence = (rows["mean"] - rows["log_cpo"]).clip(lower=0)
+    calibration = (1 + np.sqrt(-np.expm1(-2 * divergence))) / 2
+    return pd.DataFrame(
+        {"cpo": np.exp(rows["log_cpo"]), "kl": divergence, "calibration": calibration}
+    )

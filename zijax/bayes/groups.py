@@ -1,0 +1,184 @@
+"""A formula's random effects and AR(1) state, sampled and not integrated."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from zijax.bayes.coefficients import Start
+from zijax.bayes.components import Component, Extra, Levels, Located, match_levels
+from zijax.bayes.priors import Hyper, Vector, correlation_hyper, scale_hyper
+from zijax.dependence.autoregression import Autoregression, gaps_of
+from zijax.dependence.effects import Block
+from zijax.dependence.field import link_of, states_of
+from zijax.dependence.latent import PART
+from zijax.dependence.precision import Link, Nested, Tridiagonal, mixed, own_matrices
+from zijax.formula.columns import joined, level_labels
+from zijax.formula.problem import Problem
+from zijax.formula.series import places_of
+from zijax.models.rows import Coefficients, Rows
+from zijax.numerics.arrays import Predictors
+from zijax.numerics.groups import look_up
+
+_KNOWN = 1e12
+"""The precision that pins a fitted state, while those of new times are drawn around it."""
+
+
+class Groups(Component):
+    """Its hypers are the standard deviations and the partial correlations, not their logs."""
+
+    blocks: tuple[Block, ...] = eqx.field(static=True)
+    gaps: Any
+    """Of the serial block's levels."""
+
+    @property
+    def size(self) -> int:
+        return sum(block.size * block.count for block in self.blocks)
+
+    def _each(self, hypers: Vector) -> Iterator[tuple[Block, Array, Any]]:
+        """The block, the root of its covariance, and its serial correlation."""
+        pieces = jnp.split(hypers, np.cumsum([block.width for block in self.blocks])[:-1])
+        for block, own in zip(self.blocks, pieces, strict=True):
+            parameters = jnp.concatenate(
+                [jnp.log(own[: block.size]), jnp.arctanh(own[block.size :])]
+            )
+            yield block, block.root(parameters), block.correlation(parameters)
+
+    def _link(self, k: int, context: Any) -> Link:
+        block = self.blocks[k]
+        arrays = context[f"slopes {k}"], context[f"codes {k}"]
+        return link_of(block, jnp.eye(block.size), *arrays, block.parts)
+
+    def tune(self, context: Any, curvatures: Predictors) -> Any:
+        found = []
+        for k, block in enumerate(self.blocks):
+            own = [[curvatures[a] * (a == b) for b in block.parts] for a in block.parts]
+            link = self._link(k, context)
+            found.append((link.prior, own_matrices([link], own)))
+        return found
+
+    def realize(self, hypers: Vector, raw: Vector, tuning: Any) -> tuple[Any, Float[Array, ""]]:
+        pieces = jnp.split(raw, np.cumsum([block.size * block.count for block in self.blocks])[:-1])
+        effects, total = [], jnp.asarray(-raw.size * math.log(2 * math.pi) / 2)
+        for (block, root, correlation), own, (prior, sums) in zip(
+            self._each(hypers), pieces, tuning, strict=True
+        ):
+            matrices = mixed(root.T, mixed(root.T, sums).swapaxes(0, 1))
+            factor: Nested | Tridiagonal
+            if block.serial:
+                chain = Autoregression.of(correlation, self.gaps)
+                diagonal, beside = chain.precision()
+                factor = Tridiagonal.of(diagonal + matrices[0, 0], beside)
+            else:
+                factor = Nested.of([Link(root, None, [], None, prior)], matrices)  # type: ignore[arg-type]
+            (standard,) = factor.spread([own.reshape(block.size, block.count)])
+            total += jnp.sum(chain.log_density(standard) if block.serial else -(standard**2) / 2)
+            total -= jnp.sum(factor.log_sizes[0]) / 2
+            effects.append(root @ standard)
+        return effects, total
+
+    def draw(self, key: PRNGKeyArray, hypers: Vector) -> Any:
+        effects = []
+        for k, (block, root, correlation) in enumerate(self._each(hypers)):
+            noise = jax.random.normal(jax.random.fold_in(key, k), (block.size, block.count))
+            if block.serial:
+                noise = Autoregression.of(correlation, self.gaps).from_noise(noise)
+            effects.append(root @ noise)
+        return effects
+
+    def extend(self, key: PRNGKeyArray, hypers: Vector, effects: Any, extension: Any) -> Any:
+        found = []
+        for k, (block, root, correlation) in enumerate(self._each(hypers)):
+            sources, gaps = extension[k]
+            noise = jax.random.normal(jax.random.fold_in(key, k), (block.size, len(sources)))
+            known = jnp.where(sources >= 0, look_up(effects[k], sources), 0)
+            if block.serial:
+                diagonal, beside = Autoregression.of(correlation, gaps).precision()
+                factor = Tridiagonal.of(diagonal + _KNOWN * (sources >= 0), beside)
+                noise = factor.spread([noise])[0] + factor.solve([_KNOWN * known / root[0, 0]])[0]
+            found.append(jnp.where(sources >= 0, known, root @ noise))
+        return found
+
+    def apply(
+        self, eta: Predictors, hypers: Vector, effects: Any, context: Any, coef: Coefficients
+    ) -> Predictors:
+        eta = dict(eta)
+        for k, block in enumerate(self.blocks):
+            for part, slope, own in zip(
+                block.parts, context[f"slopes {k}"], effects[k], strict=True
+            ):
+                eta[part] = eta[part] + slope * look_up(own, context[f"codes {k}"])
+        return eta
+
+
+@dataclass(frozen=True)
+class RandomEffects(Extra):
+    def bind(self, problem: Problem) -> Groups:
+        blocks, context = problem.model.blocks, problem.rows.context  # type: ignore[attr-defined]
+        with jax.enable_x64(True):
+            gaps = (
+                np.asarray(states_of(context, len(blocks) - 1, blocks[-1]))
+                if blocks[-1].serial
+                else None
+            )
+        return Groups(blocks, gaps)
+
+    def hypers(self, problem: Problem, component: Any, start: Start) -> list[Hyper]:
+        """The correlations of a set are LKJ(2), through their partial correlations."""
+        found = []
+        for k, (named, block) in enumerate(
+            zip(problem.named_blocks, component.blocks, strict=True)
+        ):
+            names = iter(
+                [(PART, name.removeprefix("log_").removeprefix("atanh_")) for name in named.names]
+            )
+            slopes = problem.rows.context[f"slopes {k}"][:, : problem.size]
+            for part, column in zip(block.parts, slopes, strict=True):
+                size = np.sqrt(np.average(column**2, weights=problem.weights))
+                found.append(scale_hyper(next(names), start.unit_of(problem, part) / size))
+            for i, _ in block.pairs:
+                later = block.sets[i + 1 :].count(block.sets[i])
+                found.append(correlation_hyper(next(names), 2 + (later - 1) / 2))
+            found += [correlation_hyper(name, 1.0) for name in names]
+        return found
+
+    def locate(
+        self, problem: Problem, component: Any, rows: Rows, columns: Mapping, new: bool
+    ) -> Located:
+        context, extension = {}, []
+        for k, named in enumerate(problem.named_blocks):
+            context[f"slopes {k}"] = rows.context[f"slopes {k}"]
+            context[f"codes {k}"] = problem.rows.context[f"codes {k}"][: problem.size]
+            if not new:
+                continue
+            fitted, own = (
+                [source[name] for name in named.factor] for source in (problem.columns, columns)
+            )
+            codes, sources = match_levels(fitted, own)
+            context[f"codes {k}"], gaps = codes[problem.size :], None
+            if named.serial:
+                both = dict(zip(named.factor, map(joined, fitted, own), strict=True))
+                places = places_of(problem.specification.structure, both, len(codes))
+                first = np.unique(codes, return_index=True)[1]
+                with jax.enable_x64(True):
+                    gaps = np.asarray(gaps_of(places["series"][first], places["time"][first], True))
+            extension.append((sources, gaps))
+        return Located(context, extension if new else None)
+
+    def levels(
+        self, problem: Problem, component: Any, hypers: Any, effects: Any
+    ) -> Iterator[Levels]:
+        for k, named in enumerate(problem.named_blocks):
+            codes = problem.rows.context[f"codes {k}"][: problem.size]
+            labels = level_labels([problem.columns[name] for name in named.factor], codes)
+            for j, effect in enumerate(named.effects):
+                yield Levels(named.label, effect.label, labels, effects[k][..., j, : len(labels)])
+
+    def stored(self) -> dict[str, Any]:
+        return {}

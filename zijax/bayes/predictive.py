@@ -1,0 +1,222 @@
+"""The methods of a posterior that predict, average and simulate."""
+
+import itertools
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from zijax.bayes import scenes
+from zijax.bayes.record import Record
+from zijax.bayes.summaries import described
+from zijax.diagnostics.frequencies import Frequencies, frequency_table, read_edges, special_values
+from zijax.errors import ModelError, check_integer, check_level
+from zijax.formula.columns import level_text
+from zijax.formula.table import read_numbers
+from zijax.inference.counterfactual import Population, jumping_term, levels_of, regressors
+from zijax.inference.prediction import check_request, needs_trials, pairs_of, points_of
+from zijax.pairs.base import is_pair
+from zijax.parallel.seeds import resolve_seed
+
+
+class _Averager:
+    """The draws of an average prediction, with some variables set to other values."""
+
+    def __init__(self, record: Record, kind: str, data: Any, at: Any, part: Any, trials: Any):
+        problem = record.problem
+        check_request(problem.law, kind, at, part)
+        if np.ndim(at):
+            raise ModelError("For an average, at= is a single number.")
+        needed = needs_trials(problem, kind)
+        target = scenes.target_for(record, data, trials, needed)
+        self.population = Population.around(problem, target, trials, needed)
+        self.record, self.new, self.request = record, data is not None, (kind, part)
+        self.at = None if at is None else np.full(target.rows.size, read_numbers(at, "at"))
+
+    def __call__(self, target: Any) -> np.ndarray:
+        record = self.record
+        staged = scenes.scene_of(record.problem, record.extras, record.components, target, self.new)
+        return scenes.by_draw(record, staged, *self.request, self.at, self.population.shares)
+
+    def at_values(self, values: Mapping[str, Any]) -> np.ndarray:
+        return self(self.population.set_to(values))
+
+
+class Predictive:
+    _record: Record
+
+    def _draws(self, data: Any, kind: str, at: Any, part: Any, trials: Any) -> tuple[Any, Any]:
+        record, problem = self._record, self._record.problem
+        check_request(problem.law, kind, at, part, whole_pairs=True)
+        target = scenes.target_for(record, data, trials, needs_trials(problem, kind))
+        paired = is_pair(problem.law) and kind == "pmf"
+        points, is_grid = (
+            pairs_of(problem, target, at) if paired else points_of(problem, target, kind, at)
+        )
+        if is_grid:
+            raise ModelError("Here at= is one number, or a value for each row.")
+        staged = scenes.scene_of(
+            problem, record.extras, record.components, target, data is not None
+        )
+        return target, scenes.by_draw(
+            record, staged, kind, part, None if points is None else points[0]
+        )
+
+    def predict_draws(
+        self,
+        data: Any = None,
+        kind: str = "mean",
+        *,
+        at: Any = None,
+        part: str | None = None,
+        trials: Any = None,
+    ) -> np.ndarray:
+        """Draws × rows of a quantity of `Fit.predict`. A new group draws its effects."""
+        target, draws = self._draws(data, kind, at, part, trials)
+        return np.moveaxis(target.spread(draws), -1, 1)
+
+    def predict(
+        self,
+        data: Any = None,
+        kind: str = "mean",
+        *,
+        at: Any = None,
+        part: str | None = None,
+        trials: Any = None,
+    ) -> np.ndarray:
+        """The mean of `predict_draws`. That of "mean", "pmf" or "cdf" is the predictive law's."""
+        return self.predict_draws(data, kind, at=at, part=part, trials=trials).mean(axis=0)
+
+    def predict_interval(
+        self,
+        data: Any = None,
+        kind: str = "mean",
+        *,
+        at: Any = None,
+        part: str | None = None,
+        trials: Any = None,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """The mean, standard deviation and central interval of `predict_draws`, for each row.
+
+        With kind="response" they are those of a new response.
+        """
+        record, tail = self._record, (1 - check_level(level)) / 2
+        if kind != "response":
+            target, draws = self._draws(data, kind, at, part, trials)
+        elif at is not None or part is not None:
+            raise ModelError("kind='response' takes neither at= nor part=.")
+        else:
+            target = scenes.target_for(record, data, trials, True, drawing=True)
+            draws = scenes.simulate(record, target, data is not None, record.count, record.seed)
+        if draws.ndim > 2:
+            raise ModelError(
+                "For each count of a pair, take quantiles of predict_draws() or simulate()."
+            )
+        columns = described(draws, level)
+        if kind == "response":
+            ends = np.quantile(draws, [tail, 1 - tail], axis=0, method="inverted_cdf")
+            columns["conf_low"], columns["conf_high"] = ends
+        return target.frame(record.problem, columns)
+
+    def simulate(
+        self, n: int | None = None, seed: int | None = None, *, data: Any = None, trials: Any = None
+    ) -> np.ndarray:
+        """An n × rows array from the predictive law; by default, a data set for each draw."""
+        record = self._record
+        count = record.count if n is None else check_integer("n", n)
+        target = scenes.target_for(record, data, trials, True, drawing=True)
+        found = scenes.simulate(record, target, data is not None, count, resolve_seed(seed))
+        found = np.moveaxis(target.spread(found), -1, 1)
+        whole = record.problem.law.support.discrete and np.all(found < 2**63)
+        return found.astype(np.int64) if whole else found
+
+    def frequencies(
+        self, top: int | None = None, *, edges: Any = None, level: float = 0.95
+    ) -> Frequencies:
+        """As `Fit.frequencies`, from simulated data sets, whose central range is added to the table
+        as `conf_low` and `conf_high`."""
+        problem, tail = self._record.problem, (1 - check_level(level)) / 2
+        cuts, alone = read_edges(problem, top, edges), special_values(problem)
+        copies = problem.copies("posterior frequencies", 16_000)
+        count = min(self._record.count, 1000)
+        # The copies of a weighted row are drawn apart, under one draw of the parameters.
+        draws = scenes.simulate(
+            self._record,
+            scenes.target_for(self._record, None, None, True),
+            False,
+            count,
+            self._record.seed,
+            copies,
+        )
+
+        def expected(kind: str, points: Any) -> np.ndarray:
+            compare = np.less_equal if kind == "cdf" else np.equal
+            return np.array([compare(draws, point).sum() / count for point in points])
+
+        table = frequency_table(problem, cuts, alone, expected)
+        apart, cells = np.isin(draws, alone), []
+        for low, high in zip(table["low"], table["high"], strict=True):
+            inside = (draws >= low) & (draws <= high) & ((low == high) | ~apart)
+            cells.append(inside.sum(axis=1))
+        table["conf_low"], table["conf_high"] = np.quantile(cells, [tail, 1 - tail], axis=1)
+        return Frequencies.of(table)
+
+    def margins(
+        self,
+        values: Mapping[str, Any] | None = None,
+        kind: str = "mean",
+        *,
+        data: Any = None,
+        at: float | None = None,
+        part: str | None = None,
+        trials: Any = None,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """As `Fit.margins`. The rows keep their own latent values."""
+        if not isinstance(values := {} if values is None else values, Mapping):
+            raise ModelError(f"values must map variables to values, not {values!r}.")
+        averager = _Averager(self._record, kind, data, at, part, trials)
+        axes = [list(axis) if np.ndim(axis) else [axis] for axis in values.values()]
+        if not all(axes):
+            raise ModelError("values has a variable with no value.")
+        settings = [dict(zip(values, chosen, strict=True)) for chosen in itertools.product(*axes)]
+        draws = np.transpose([averager.at_values(setting) for setting in settings])
+        return pd.concat([pd.DataFrame(settings), pd.DataFrame(described(draws, level))], axis=1)
+
+    def effects(
+        self,
+        variables: str | Iterable[str] | None = None,
+        kind: str = "mean",
+        *,
+        data: Any = None,
+        at: float | None = None,
+        part: str | None = None,
+        trials: Any = None,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """As `Fit.effects`, with the posterior probability that each is `positive`."""
+        problem, averager = (
+            self._record.problem,
+            _Averager(self._record, kind, data, at, part, trials),
+        )
+        chosen = [variables] if isinstance(variables, str) else variables
+        found = {}
+        for variable in regressors(problem) if chosen is None else chosen:
+            if (levels := levels_of(problem, variable)) is not None:
+                first, *others = (averager.at_values({variable: level}) for level in levels)
+                for own, other in zip(levels[1:], others, strict=True):
+                    found[variable, f"{level_text(own)} - {level_text(levels[0])}"] = other - first
+            elif term := jumping_term(problem, variable):
+                raise ModelError(
+                    f"{variable!r} can jump in {term!r}, so it has no slope: use margins()."
+                )
+            else:
+                down, up, width = averager.population.nudged(variable)
+                found[variable, "slope"] = (averager(up) - averager(down)) / width
+        if not found:
+            raise ModelError("There is no variable whose effect could be computed.")
+        draws = np.transpose(list(found.values()))
+        table = pd.DataFrame(list(found), columns=["variable", "change"])
+        return table.assign(**described(draws, level), positive=np.mean(draws > 0, axis=0))

@@ -1,0 +1,67 @@
+"""All that a posterior holds, and the rows that its draws can be applied to."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from zijax.bayes.bridge import Evidence
+from zijax.bayes.coefficients import reported
+from zijax.bayes.components import Component, Extra, Levels
+from zijax.bayes.density import Draw
+from zijax.bayes.priors import Label
+from zijax.formula.problem import Problem
+
+
+@dataclass(frozen=True)
+class Record:
+    problem: Problem
+    extras: list[Extra]
+    components: list[Component]
+    draws: Draw
+    chains: int
+    hyper_labels: list[Label | None]
+    """None for those that mean nothing alone."""
+    priors: list[str]
+    """In words, for each of `labels`."""
+    method: str
+    """Or "prior"."""
+    seed: int
+    statistics: dict[str, Any]
+    notes: list[str]
+    """Of the method, beyond what the draws show."""
+    evidence: Callable[[], Evidence] | None = None
+
+    @property
+    def count(self) -> int:
+        return len(self.draws.coef)
+
+    @cached_property
+    def labels(self) -> list[Label]:
+        own = [
+            label
+            for label, shown in zip(self.problem.labels, reported(self.problem), strict=True)
+            if shown
+        ]
+        return own + [label for label in self.hyper_labels if label is not None]
+
+    @cached_property
+    def values(self) -> np.ndarray:
+        """Draws by labels."""
+        problem, hypers = self.problem, list(map(np.asarray, self.draws.hypers))
+        coef = np.where(problem.redundant, np.nan, self.draws.coef @ problem.transform.T)
+        shown = [
+            e.report(h, c) for e, h, c in zip(self.extras, hypers[1:], self.components, strict=True)
+        ]
+        named = np.array([label is not None for label in self.hyper_labels], bool)
+        return np.hstack([coef[:, reported(problem)], np.hstack([hypers[0], *shown])[:, named]])
+
+    def by_chain(self, values: np.ndarray) -> np.ndarray:
+        return values.reshape(self.chains, -1, *values.shape[1:])
+
+    def levels(self) -> Iterator[Levels]:
+        for k, extra in enumerate(self.extras):
+            own = self.draws.hypers[k + 1], self.draws.effects[k]
+            yield from extra.levels(self.problem, self.components[k], *own)

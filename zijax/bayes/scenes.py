@@ -1,0 +1,183 @@
+"""Apply every draw to some rows: their predictions, their averages, and new responses."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int, PRNGKeyArray
+
+from zijax.bayes.components import Component, Extra
+from zijax.bayes.density import Draw, Scene
+from zijax.bayes.record import Record
+from zijax.dependence.drawing import Given
+from zijax.dependence.filtered import Filtered
+from zijax.dependence.latent import Latent
+from zijax.errors import DataError, ModelError
+from zijax.formula.problem import Problem
+from zijax.inference.prediction import quantity
+from zijax.inference.target import target_of
+from zijax.models.dependent import law_of
+from zijax.numerics.arrays import broadcast
+from zijax.pairs.base import is_pair
+from zijax.parallel.batches import run_replicates
+from zijax.parallel.padding import pad, pad_all, pad_rows, padded_size
+from zijax.parallel.seeds import key_of, replicate_key
+from zijax.simulation.redrawing import recursion_of, redraw
+
+
+class Staged(NamedTuple):
+    scene: Scene
+    """Padded. For a filter, it holds the fitted past too."""
+    extensions: list[Any]
+    chosen: Any
+    """Where the rows stand in the scene."""
+
+
+def scene_of(
+    problem: Problem, extras: list[Extra], components: list[Component], target: Any, new: bool
+) -> Staged:
+    rows, columns = target.rows, (target.selection or problem.selection).columns
+    located = [
+        e.locate(problem, c, rows, columns, new) for e, c in zip(extras, components, strict=True)
+    ]
+    length, chosen = padded_size(rows.size), np.arange(rows.size)
+    contexts, extensions = (
+        pad_all([own.context for own in located], length),
+        [own.extension for own in located],
+    )
+    if isinstance(problem.model, Filtered):
+        return Staged(
+            Scene(problem.model, target.whole, components, contexts), extensions, target.chosen
+        )
+    return Staged(
+        Scene(problem.model, pad_rows(rows, length), components, contexts), extensions, chosen
+    )
+
+
+def target_for(
+    record: Record, data: Any, trials: Any, need_trials: bool, drawing: bool = False
+) -> Any:
+    problem = record.problem
+    keep = [name for extra in record.extras for name in extra.columns]
+    keep += problem.specification.structure.columns if isinstance(problem.model, Latent) else []
+    random = "zero" if isinstance(problem.model, Latent) else "conditional"
+    target = target_of(problem, data, trials, need_trials, random, drawing, keep)
+    if target.rows.size == 0:
+        raise DataError("Every row of the data has a missing value.")
+    return target
+
+
+def _draw_at(
+    draws: Draw, index: Any, scene: Scene, extensions: list[Any], key: PRNGKeyArray
+) -> Draw:
+    draw = jax.tree.map(lambda array: array[index % len(draws.coef)], draws)
+    effects = [
+        own
+        if extension is None
+        else c.extend(jax.random.fold_in(key, k), draw.hypers[k + 1], own, extension)
+        for k, (c, own, extension) in enumerate(
+            zip(scene.components, draw.effects, extensions, strict=True)
+        )
+    ]
+    return draw._replace(effects=effects)
+
+
+class _Asking(eqx.Module):
+    staged: Staged
+    draws: Draw
+    key: PRNGKeyArray
+    at: Any
+    shares: Any
+    """If given, the rows are averaged."""
+    kind: str = eqx.field(static=True)
+    part: str | None = eqx.field(static=True)
+
+
+def _predicted(plan: _Asking, index: Int[Array, ""]) -> Array:
+    scene, extensions, chosen = plan.staged
+    draw = _draw_at(plan.draws, index, scene, extensions, replicate_key(plan.key, index))
+    scene, law = (
+        scene.prepared() if isinstance(scene.model, Filtered) else scene,
+        law_of(scene.model),
+    )
+    eta = broadcast({**scene.predictors(draw), "": scene.rows.weights})
+    eta = {name: values[chosen] for name, values in eta.items() if name}
+    if plan.kind == "loglik":
+        return law.log_prob(plan.at, eta)
+    if plan.kind == "predictors":
+        return jnp.stack([eta[part] for part in law.parts])
+    if is_pair(law) and plan.kind in ("conditional_mean", "cdf", "quantile"):
+        members = map(law.member, range(2))  # type: ignore[attr-defined]
+        values = jnp.stack([quantity(plan.kind, plan.part, one, eta, plan.at) for one in members])
+    else:
+        values = quantity(plan.kind, plan.part, law, eta, plan.at)
+    return values if plan.shares is None else jnp.where(plan.shares > 0, values, 0) @ plan.shares
+
+
+def by_draw(
+    record: Record, staged: Staged, kind: str, part: Any = None, at: Any = None, shares: Any = None
+) -> np.ndarray:
+    """Draws by rows, or with `shares` their average. A pair may have an axis of two between."""
+    size, length = len(staged.chosen), staged.scene.rows.size
+    at, shares = (
+        None if v is None else pad(v, length, fill) for v, fill in ((at, None), (shares, 0))
+    )
+    staged = staged._replace(chosen=pad_all(staged.chosen, length))
+    found = run_replicates(
+        _predicted,
+        _Asking(staged, record.draws, key_of(record.seed), at, shares, kind, part),
+        record.count,
+        working_bytes=400 * length,
+        output_bytes=16 * (length if shares is None else 1),
+        progress=False,
+    )
+    return found[..., :size] if shares is None else found
+
+
+def _simulated(plan: tuple, index: Int[Array, ""]) -> Array:
+    (scene, extensions, chosen), rows, draws, picks, key, recursion = plan
+    first, second = jax.random.split(replicate_key(key, index))
+    draw, model = _draw_at(draws, picks[index], scene, extensions, first), scene.model
+    if isinstance(model, Filtered):
+        states = model.states_near(scene.prepared().rows, draw.coef)(draw.coef)[0]
+        given = Given(states=jax.tree.map(lambda array: array[chosen], states))
+    elif recursion is None:
+        return law_of(model).sample(second, broadcast({**scene.predictors(draw), "": rows.weights}))
+    else:  # lags take no latent values but random effects, which only add to the predictors
+        parts = getattr(model, "random_parts", ())
+        shifts = scene.shifted(dict.fromkeys(parts, 0 * rows.weights), draw)
+        given = Given([shifts[part] for part in parts])
+    return redraw(model, rows, draw.coef, second, recursion, given).response
+
+
+def simulate(
+    record: Record, target: Any, new: bool, count: int, seed: int, copies: Any = None
+) -> np.ndarray:
+    """Each data set has a draw of its own, until the draws run out. `copies` repeat some rows."""
+    problem, size = record.problem, target.rows.size
+    staged, length = (
+        scene_of(problem, record.extras, record.components, target, new),
+        padded_size(size),
+    )
+    rows = pad_rows(target.rows.replace(response=None, weights=np.ones(size)), length)
+    columns = (target.selection or problem.selection).columns
+    recursion = recursion_of(problem, columns, target.rows.context, length)
+    if copies is not None and not np.array_equal(copies, np.arange(size)):
+        size, length = len(copies), padded_size(len(copies))
+        staged = staged._replace(scene=staged.scene.select(pad_all(copies, length)), chosen=copies)
+        rows = staged.scene.rows
+    picks = np.resize(np.random.default_rng(seed).permutation(record.count), count)
+    staged = staged._replace(chosen=pad_all(staged.chosen, length))
+    found = run_replicates(
+        _simulated,
+        (staged, rows, record.draws, picks, key_of(seed), recursion),
+        count,
+        working_bytes=400 * length,
+        output_bytes=16 * length,
+        progress=False,
+    )[..., :size]
+    if record.method != "prior" and not np.isfinite(found).all():
+        raise ModelError("Some draws are too extreme to simulate from. Tighten the priors.")
+    return found
