@@ -25,6 +25,7 @@ benchmark: $(VENV)/ready
 	$(BIN)/python benchmarks/local.py
 	$(BIN)/python benchmarks/additive.py
 	$(BIN)/python benchmarks/mixed.py
+	$(BIN)/python benchmarks/bayes.py
 	$(BIN)/python benchmarks/many.py
 	$(BIN)/python benchmarks/big.py
 

@@ -70,7 +70,7 @@ def test_a_field_has_its_covariance_and_a_constant_mass(kind):
         np.testing.assert_allclose(
             slopes @ np.linalg.solve(curvature, slopes.T), expected, atol=1e-4
         )
-        masses.append(top - np.linalg.slogdet(curvature)[1] / 2)
+        masses.append(float(top) - np.linalg.slogdet(curvature)[1] / 2)
     assert masses[0] == pytest.approx(masses[1], abs=1e-5)
     keys = jax.random.split(jax.random.key(1), 20_000)
     drawn = jax.jit(jax.vmap(lambda key: areas.surfaces(hypers, areas.draw(key, hypers)).ravel()))(

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from brute import jacobian, log_zip
+from checks import assert_is_the_maximum
 from scipy import stats
 from scipy.optimize import minimize
 from scipy.special import expit, logsumexp
@@ -15,6 +16,7 @@ import zijax as zj
 
 R = json.loads((Path(__file__).parent / "references" / "mixed.json").read_text())
 DATA = pd.DataFrame(R["data"])
+SOME = DATA[DATA.g <= 37]  # a number of groups that is padded
 FORMULA = "y ~ x + (1 | g)"
 
 
@@ -52,6 +54,10 @@ def test_glmmtmb_agrees(case):
     link = fit.predict_interval(DATA[:20], "link")
     assert np.all(np.abs(link["estimate"] - expected["link"]) < 2e-3 * link["std_error"])
     np.testing.assert_allclose(link["std_error"], expected["link_se"], rtol=2e-3)
+    if case == "nested":  # a new group in a known school
+        error = fit.predict_interval({"x": [0], "school": [0], "g": [99]}, "link")["std_error"]
+        whole = np.hypot(error.item(), components.iloc[1])
+        assert whole == pytest.approx(R["new_group_se"], rel=2e-3)
     if case == "both_parts":
         np.testing.assert_allclose(
             fit.group_effects()["estimate"][:5], expected["effects"], atol=1e-3
@@ -73,19 +79,16 @@ def test_a_smooth_beside_a_random_effect_is_mgcvs_reml():
     assert np.exp(fit.coef["dispersion"].item()) == pytest.approx(R["mgcv"]["sigma"], rel=1e-3)
 
 
-def test_quadrature_is_the_integral_with_its_maximum_and_its_errors(fit):
-    coef = fit.coef.to_numpy()
-
-    def gradient(point):
-        return jacobian(lambda at: group_logliks(DATA, at).sum(), point, 1e-4)
-
-    assert fit.loglik == pytest.approx(group_logliks(DATA, coef).sum(), abs=1e-4)
-    assert np.abs(gradient(coef) * fit.se).max() < 1e-3
-    np.testing.assert_allclose(fit.vcov, np.linalg.inv(-jacobian(gradient, coef)), atol=2e-5)
-    scores = jacobian(lambda at: group_logliks(DATA, at), coef).T
-    sandwich = fit.vcov.to_numpy() @ scores @ scores.T @ fit.vcov.to_numpy()
-    clustered = zj.fit(FORMULA, DATA, inflate="~ 1", cluster="g")
-    np.testing.assert_allclose(clustered.vcov, 40 / 39 * sandwich, atol=2e-5)
+def test_quadrature_is_the_integral_with_its_maximum_and_its_errors():
+    fit = zj.fit(FORMULA, SOME, inflate="~ 1")
+    assert_is_the_maximum(fit, lambda coef: group_logliks(SOME, coef).sum(), 1e-4)
+    scores = jacobian(lambda coef: group_logliks(SOME, coef), fit.coef)
+    sandwich = fit.vcov.to_numpy() @ scores.T @ scores @ fit.vcov.to_numpy()
+    clustered = zj.fit(FORMULA, SOME, inflate="~ 1", cluster="g")
+    np.testing.assert_allclose(clustered.vcov, 37 / 36 * sandwich, atol=2e-5)
+    assert fit.steps < 10 and fit.term_tests()["statistic"].item() == pytest.approx(
+        (fit.coef / fit.se).iloc[1] ** 2
+    )
 
 
 def test_effects_correlated_across_the_parts_in_very_unequal_groups():

@@ -198,7 +198,18 @@ def test_a_gaussian_state_is_forecast_as_by_kriging():
     mean = level + (y - level) @ weights
     variance = np.diag(whole[-2:, -2:] - whole[-2:, :-2] @ weights)
     np.testing.assert_allclose(fit.predict({"t": [130, 131]}), mean, atol=1e-5)
-    np.testing.assert_allclose(fit.predict({"t": [130, 131]}, "variance"), variance, rtol=1e-5)
+    # The doubt about the last fitted state belongs to the interval, and what follows to the law.
+    state, noise, rho = (
+        np.exp(2 * fit.coef.iloc[2]),
+        np.exp(2 * fit.coef.iloc[1]),
+        np.tanh(fit.coef.iloc[3]),
+    )
+    unseen = state * (1 - rho ** np.array([2, 4])) + noise
+    np.testing.assert_allclose(fit.predict({"t": [130, 131]}, "variance"), unseen, rtol=1e-5)
+    errors = fit.predict_interval({"t": [130, 131]})["std_error"]
+    assert np.all(errors**2 > variance - unseen) and np.all(errors**2 < variance - unseen + 0.05)
+    high = fit.predict_interval({"t": [130, 131]}, "response")["conf_high"]
+    np.testing.assert_allclose(high, mean + 1.959964 * np.sqrt(unseen + errors**2), atol=1e-4)
     forecast = fit.forecast(2, paths=40_000, seed=1)
     assert list(forecast["t"]) == [130, 131]
     np.testing.assert_allclose(forecast["conf_high"], mean + 1.96 * np.sqrt(variance), atol=0.05)

@@ -46,11 +46,14 @@ record("gaussian", "I(level / 1000) ~ x + (1 + x || g)", zero = NULL, family = g
 record("ar1", "serial ~ x", "serial ~ x + ar1(0 + step | g)")
 record("ar1_and_groups", "serial ~ x + (1 | school)", "serial ~ x + (1 | school) + ar1(0 + step | g)")
 
+nested <- glmmTMB(y ~ x + (1 | school/g), data, poisson, ziformula = ~ 1)
+new_group <- predict(nested, data.frame(x = 0, school = 0, g = 99), se.fit = TRUE, allow.new.levels = TRUE)
 adaptive <- glmer(plain ~ x + (1 | g), data, poisson, nAGQ = 25)
 additive <- gam(level ~ x + s(z) + s(f, bs = "re"), data = transform(data, f = factor(g)), method = "REML")
 script <- sub("--file=", "", grep("--file=", commandArgs(), value = TRUE))
 write_json(list(
   glmmTMB = as.character(packageVersion("glmmTMB")), data = as.list(data), cases = cases,
+  new_group_se = unname(new_group$se.fit),
   lme4 = list(coef = fixef(adaptive), se = sqrt(diag(as.matrix(vcov(adaptive)))),
               sd = unname(getME(adaptive, "theta"))),
   mgcv = list(fitted = head(fitted(additive), 20), edf = summary(additive)$edf[1],

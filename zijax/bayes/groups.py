@@ -18,16 +18,13 @@ from zijax.dependence.autoregression import Autoregression, gaps_of
 from zijax.dependence.effects import Block
 from zijax.dependence.field import link_of, states_of
 from zijax.dependence.latent import PART
-from zijax.dependence.precision import Link, Nested, Tridiagonal, mixed, own_matrices
+from zijax.dependence.precision import PINNED, Link, Nested, Tridiagonal, mixed, own_matrices
 from zijax.formula.columns import joined, level_labels
 from zijax.formula.problem import Problem
 from zijax.formula.series import places_of
 from zijax.models.rows import Coefficients, Rows
 from zijax.numerics.arrays import Predictors
 from zijax.numerics.groups import look_up
-
-_KNOWN = 1e12
-"""The precision that pins a fitted state, while those of new times are drawn around it."""
 
 
 class Groups(Component):
@@ -100,8 +97,8 @@ class Groups(Component):
             known = jnp.where(sources >= 0, look_up(effects[k], sources), 0)
             if block.serial:
                 diagonal, beside = Autoregression.of(correlation, gaps).precision()
-                factor = Tridiagonal.of(diagonal + _KNOWN * (sources >= 0), beside)
-                noise = factor.spread([noise])[0] + factor.solve([_KNOWN * known / root[0, 0]])[0]
+                factor = Tridiagonal.of(diagonal + PINNED * (sources >= 0), beside)
+                noise = factor.spread([noise])[0] + factor.solve([PINNED * known / root[0, 0]])[0]
             found.append(jnp.where(sources >= 0, known, root @ noise))
         return found
 

@@ -34,6 +34,7 @@ class Autoregression(NamedTuple):
 
     @classmethod
     def of(cls, correlation: Any, gaps: Array) -> "Autoregression":
+        correlation += jnp.where(correlation == 0, 1e-30, 0)  # or a second derivative is 0 / 0
         return cls(jnp.where(gaps > 0, correlation ** jnp.maximum(gaps, 1), 0))
 
     @property

@@ -1,7 +1,7 @@
 """The standardized random effects of some rows, at one value of their parameters."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -105,8 +105,11 @@ class Field:
         return found
 
     def owners(self) -> list[Codes]:
-        """Each level's unit."""
-        return [one_for_each(self.units[0], link.codes, link.shape[1]) for link in self.links]
+        """Each level's unit. An empty level has its own number, as a unit's only level does."""
+        codes, count = self.units
+        spare = (np.minimum(np.arange(link.shape[1]), count - 1) for link in self.links)
+        pairs = zip(self.links, spare, strict=True)
+        return [one_for_each(codes, link.codes, len(own), own) for link, own in pairs]
 
     def by_unit(self, by_level: list[Array]) -> ByUnit:
         pairs = zip(by_level, self.owners(), strict=False)
@@ -133,6 +136,11 @@ class Field:
 
     def log_determinant(self, curvatures: Curvatures) -> Array:
         return sum(map(jnp.sum, self.factor(curvatures).log_sizes))  # type: ignore[return-value]
+
+    def row_covariances(self, curvatures: Any) -> Float[Array, "parts parts rows"]:
+        """Of each row's `shift`: the slope of the log-determinant by the row's curvatures."""
+        slopes = jax.grad(self.log_determinant)(curvatures)
+        return (slopes + slopes.swapaxes(0, 1)) / 2
 
 
 def link_of(block: Block, root: Array, slopes: Array, codes: Codes, parts: tuple[str, ...]) -> Link:

@@ -16,7 +16,7 @@ from zijax.dependence.autoregression import Autoregression
 from zijax.dependence.effects import Block
 from zijax.dependence.field import Arrangement, Field, link_of, states_of
 from zijax.dependence.modes import find_mode
-from zijax.dependence.precision import Curvatures, Effects, Factor, Nested, own_matrices
+from zijax.dependence.precision import PINNED, Curvatures, Effects, Factor, Nested, own_matrices
 from zijax.dependence.taylor import Taylor, contract, moved
 from zijax.families.base import weighted_mean, weighted_spread
 from zijax.models.dependent import ByUnit, Joint
@@ -24,7 +24,7 @@ from zijax.models.reparameterized import Rescaled
 from zijax.models.rows import Coefficients, Rows, spans_of
 from zijax.numerics import linear
 from zijax.numerics.arrays import Predictors, Values
-from zijax.numerics.groups import Codes
+from zijax.numerics.groups import Codes, sum_by
 from zijax.numerics.stencil import differentiate
 
 PART = "random"
@@ -193,11 +193,12 @@ class Latent(Joint):
         def integral(coef: Coefficients) -> ByUnit:
             factor, at = placed(coef)
 
-            def height(node: tuple[Array, Taylor]) -> ByUnit:
+            def height(node: tuple[Any, Taylor]) -> ByUnit:
                 field, effects, eta = at(node[0])
                 return field.log_posterior(effects, node[1].at(parts, eta))
 
-            heights = lax.map(height, (points, at_nodes)) + log_weights[:, None]
+            # Inside a scan, reverse mode would drop the rule for second derivatives.
+            heights = jax.vmap(height)((points, at_nodes)) + log_weights[:, None]
             return jax.nn.logsumexp(heights, axis=0) - factor.log_sizes[0] / 2
 
         return integral
@@ -207,12 +208,22 @@ class Latent(Joint):
 
         def at(coef: Coefficients) -> tuple[Predictors, Array]:
             field, mode, eta, _, curvatures = posterior(coef)
-            # A row's covariance is the slope of the log-determinant by its curvature.
-            slopes = jax.grad(field.log_determinant)(jnp.array(curvatures))
-            covariances = (slopes + slopes.swapaxes(0, 1)) / 2
+            covariances = field.row_covariances(jnp.array(curvatures))
             return moved(eta, self.random_parts, field.shift(mode)), covariances
 
         return at
+
+    def unseen_covariances(self, rows: Rows, coef: Coefficients) -> Array:
+        """Of each row's effects, were those of all levels with weight known."""
+        field, size = self.field(rows, coef), len(self.random_parts)
+        links = []
+        for link in field.links:
+            seen = sum_by(rows.weights, link.codes, link.shape[1]) > 0
+            pinned = PINNED * seen * jnp.eye(len(link.root))[..., None]
+            links.append(link._replace(prior=link.prior + pinned))
+        return dataclasses.replace(field, links=links).row_covariances(
+            jnp.zeros((size, size, rows.size))
+        )
 
     def group_effects(self, rows: Rows, coef: Coefficients) -> list[tuple[Array, Array]]:
         """For each block, its effects' modes and their standard deviations given the data."""

@@ -22,6 +22,8 @@ from zijax.numerics.groups import Codes, later, look_up, one_for_each, sum_by
 
 Effects = list[Float[Array, "effects levels"]]
 Curvatures = Sequence[Stack]
+PINNED = 1e12
+"""A prior precision that holds a standardized effect where it is."""
 _LEAST_PIVOT = 1e-2
 
 

@@ -145,9 +145,13 @@ class Structure:
         return [name for name in (self.group, self.time) if name is not None]
 
     @property
+    def grouping_columns(self) -> list[str]:
+        return list(dict.fromkeys(name for term in self.random for name in term.factor))
+
+    @property
     def columns(self) -> list[str]:
         """Those that say which rows belong together."""
-        return list(dict.fromkeys([*self.keys, *(c for term in self.random for c in term.factor)]))
+        return list(dict.fromkeys([*self.keys, *self.grouping_columns]))
 
     @property
     def notes(self) -> list[str]:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from zijax.dependence.latent import PART
 from zijax.errors import FormulaError, ModelError, suggestion, warn
 from zijax.formula.coding import INTERCEPT
 from zijax.formula.expressions import NUMBER, Scope, evaluate, parse_expression
@@ -171,6 +172,8 @@ def term_tests(fitted: Fitted) -> pd.DataFrame:
     terms = {part: layout.terms for part, layout in problem.recipe.layouts.items()}
     terms |= {part: [INTERCEPT] * len(problem.names[part]) for part in problem.specification.locals}
     terms |= {part: terms[part] + slope_names(t) for part, t in problem.specification.tied.items()}
+    if problem.named_blocks:  # nor has a variance, which lrt() tests too
+        terms[PART] = [INTERCEPT] * len(problem.names[PART])
     owners = [(part, term) for part in problem.model.parts for term in terms[part]]
     for j, (part, term) in enumerate(owners):
         if term != INTERCEPT and not (problem.redundant[j] or problem.in_smooth[j]):

@@ -57,8 +57,11 @@ def _evaluate(
         eta = {name: jnp.broadcast_to(values, (rows.size,)) for name, values in eta.items()}
         if covariances is None:
             return eta, None
-        spreads = {name: blur * values for name, values in _spreads(covariances).items()}
-        return eta | spreads, covariances * (1 - blur) * given
+        if blur is None:
+            return eta, covariances * given
+        unknown = model.unseen_covariances(rows, coef) if given else covariances
+        spreads = {name: blur * values for name, values in _spreads(unknown).items()}
+        return eta | spreads, (covariances - blur * unknown) * given
 
     if slopes:
         return jax.tree.map(jnp.transpose, jax.jacfwd(lambda coef: at(coef)[0])(coef))
@@ -82,10 +85,9 @@ class JointTarget(Target):
         if slopes not in self._found:
             blur = np.zeros(self.whole.size)
             blur[self.chosen] = self.blurred
+            arguments = self.model, self.whole, fitted.maximum.coef, blur if blur.any() else None
             with jax.enable_x64(True):
-                found = _evaluate(
-                    self.given, slopes, self.model, self.whole, fitted.maximum.coef, blur
-                )
+                found = _evaluate(self.given, slopes, *arguments)
             self._found[slopes] = jax.tree.map(lambda a: np.asarray(a)[..., self.chosen], found)
         return self._found[slopes]
 
@@ -166,8 +168,10 @@ def apart(
 def _after(problem: Problem, kept: Any, rows: Rows, selection: Selection, slopes: Any) -> Rows:
     """The `kept` fitted rows, and then these."""
     structure, before = problem.specification.structure, problem.rows.select(kept)
-    columns = {n: joined(problem.columns[n][kept], selection.columns[n]) for n in structure.columns}
-    alone = context_of(structure, selection.columns, slopes, rows.size)
+    # A column that does not matter here may be absent.
+    own = {name: selection.columns.get(name, np.zeros(rows.size)) for name in structure.columns}
+    columns = {name: joined(problem.columns[name][kept], own[name]) for name in own}
+    alone = context_of(structure, own, slopes, rows.size)
     whole = jax.tree.map(
         lambda a, b: np.concatenate([a, b], -1), before, rows.replace(context=alone)
     )

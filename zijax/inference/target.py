@@ -93,7 +93,9 @@ def _placing_columns(problem: Problem, table: Table, random: str, drawing: bool)
     """Those that say where a new row belongs, if that matters."""
     if not (drawing or (isinstance(problem.model, Joint) and random == "conditional")):
         return []
-    names = problem.specification.structure.columns
+    structure = problem.specification.structure
+    # A lag that the data give by its name needs no time.
+    names = structure.columns if drawing or structure.dependence else structure.grouping_columns
     if absent := [name for name in names if name not in table.names]:
         other = isinstance(problem.model, Latent) and not drawing
         raise DataError(

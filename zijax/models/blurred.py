@@ -127,7 +127,7 @@ class Blurred(Wrapper):
 
     def conditional_mean(self, eta: Predictors) -> Values:
         def weighted(eta: Predictors) -> tuple[Values, Values]:
-            share = 1 - jnp.asarray(sum(self.family.inflation(eta).values()))
+            share = 1 - sum(self.family.inflation(eta).values(), jnp.zeros(()))
             return share * self.family.conditional_mean(eta), share
 
         return jnp.divide(*self.expect(weighted, eta))

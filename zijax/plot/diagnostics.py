@@ -13,7 +13,7 @@ from zijax.hypotheses.nesting import require_same_rows
 from zijax.parallel.seeds import resolve_seed
 from zijax.plot.style import BAR, COLOURS, GUIDE, Axes, axes_for, label, plain, series_styles
 from zijax.results.comparison import named_fits
-from zijax.results.fit import Fit, fitted_of, problem_of
+from zijax.results.fit import Fit, fitted_of, problem_of, single_count_of
 
 _MOST_POINTS = 4000
 
@@ -96,7 +96,7 @@ def qq(fit: Fit, seed: int | None = None, *, level: float = 0.95, ax: Axes | Non
     from scipy.special import betaincinv, ndtri
 
     tail = (1 - check_level(level)) / 2
-    ordered = np.sort(quantile_residuals_of_copies(fitted_of(fit), resolve_seed(seed)))
+    ordered = np.sort(quantile_residuals_of_copies(single_count_of(fit), resolve_seed(seed)))
     size, ax = len(ordered), axes_for(ax)
     ranks = np.arange(1, size + 1)
     if size > _MOST_POINTS:  # the middle is a solid line anyway
@@ -116,7 +116,9 @@ def residuals(
     fit: Fit, kind: str = "quantile", seed: int | None = None, *, ax: Axes | None = None
 ) -> Axes:
     """Residuals against fitted means, with their averages in bins of equal weight."""
-    weights = fitted_of(fit).problem.weights
+    problem = single_count_of(fit).problem
+    problem.require_one_count("A plot of residuals")
+    weights = problem.weights
     counted = weights > 0
     values, means, weights = (
         fit.residuals(kind, seed)[counted],

@@ -321,6 +321,9 @@ def fitted_of(fit: Any) -> Fitted:
 
 def problem_of(fit: Any) -> Problem:
     """Of a fit, a member of a pair, or a posterior."""
-    if isinstance(fit, Member):
-        return fit._fitted.problem
-    return fit._problem if hasattr(fit, "_problem") else fitted_of(fit).problem
+    return fit._problem if hasattr(fit, "_problem") else single_count_of(fit).problem
+
+
+def single_count_of(fit: Any) -> Fitted:
+    """Of a fit, or of one member of a pair."""
+    return fit._fitted if isinstance(fit, Member) else fitted_of(fit)

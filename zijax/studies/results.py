@@ -98,7 +98,7 @@ class Study:
         if len(self._design["analyses"]) < 2 or not self._design["comparable"]:
             raise ModelError(
                 "Choosing needs several analyses of one response, all by probabilities or all by "
-                "densities."
+                "densities, on the same rows, and none of them a GEE."
             )
         return self._table(CellTables.selection)
 
