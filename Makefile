@@ -26,6 +26,7 @@ benchmark: $(VENV)/ready
 	$(BIN)/python benchmarks/additive.py
 	$(BIN)/python benchmarks/mixed.py
 	$(BIN)/python benchmarks/bayes.py
+	$(BIN)/python benchmarks/learning.py
 	$(BIN)/python benchmarks/many.py
 	$(BIN)/python benchmarks/big.py
 

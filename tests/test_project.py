@@ -30,13 +30,16 @@ LAYERS = [
     "hypotheses",
     "diagnostics",
     "simulation",
+    "selection",
     "results",
     "studies",
     "many",
+    "learning",
     "plot",
     "core",
     "bayes",
     "api",
+    "sklearn",
     "__init__",
 ]
 PAGES = [p for p in [ROOT / "README.md", *ROOT.glob("docs/*.md")] if "```python" in p.read_text()]

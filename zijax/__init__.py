@@ -1,7 +1,7 @@
 """Zero-inflated, hurdle and truncated regression on JAX.
 
-The public interface is what this module, `zijax.core`, `zijax.plot` and `zijax.bayes` list in
-`__all__`. The other modules are private and may change.
+The public interface is what this module, `zijax.core`, `zijax.plot`, `zijax.bayes` and
+`zijax.sklearn` list in `__all__`. The other modules are private and may change.
 """
 
 from zijax import core, plot
@@ -12,12 +12,18 @@ from zijax.errors import DataError, FileFormatError, FitWarning, FormulaError, M
 from zijax.formula.dependence import AR1, GEE, INGARCH, MarkovSwitching
 from zijax.formula.local import Local
 from zijax.formula.pairs import Copula, Diagonal, Margin
+from zijax.formula.penalty import Penalty, Tuning
 from zijax.formula.tied import Tied
 from zijax.hypotheses.result import HypothesisTest
+from zijax.learning.networks import Network, NetworkFit, fit_network
+from zijax.learning.screening import Screening, screen
+from zijax.learning.stepwise import Stepwise, stepwise
+from zijax.learning.trees import Tree, fit_tree
 from zijax.many.fitting import fit_many
 from zijax.results.comparison import compare
 from zijax.results.fit import Fit
 from zijax.results.hypotheses import lrt, score_test, vuong, wald_test
+from zijax.results.selection import PenaltyPath
 from zijax.simulation.bootstrap import Bootstrap
 from zijax.simulation.cross_validation import CrossValidation
 from zijax.studies.analysis import Analysis
@@ -47,21 +53,33 @@ __all__ = [
     "Margin",
     "MarkovSwitching",
     "ModelError",
+    "Network",
+    "NetworkFit",
+    "Penalty",
+    "PenaltyPath",
     "PlannedTest",
     "SampleSize",
     "Scenario",
+    "Screening",
+    "Stepwise",
     "Study",
     "Tied",
+    "Tree",
+    "Tuning",
     "__version__",
     "compare",
     "core",
     "fit",
     "fit_many",
+    "fit_network",
+    "fit_tree",
     "load",
     "lrt",
     "plot",
     "sample_size",
     "score_test",
+    "screen",
+    "stepwise",
     "study",
     "vuong",
     "wald_test",

@@ -10,6 +10,7 @@ from zijax.formula.binding import bind
 from zijax.formula.dependence import Dependence, groups_and_clusters
 from zijax.formula.designs import check_functions
 from zijax.formula.pairs import Copula
+from zijax.formula.penalty import Penalty, Tuning
 from zijax.formula.specification import AnyFamily, Inflation, specify
 from zijax.inference.fitted import resolve_covariance
 from zijax.inference.solving import solve
@@ -17,6 +18,7 @@ from zijax.parallel.devices import Devices
 from zijax.results import archive, storage
 from zijax.results.fit import Fit
 from zijax.results.notes import fit_notes
+from zijax.selection import penalized
 from zijax.solvers.estimate import Solver
 from zijax.streaming.reader import Request
 from zijax.streaming.solving import solve_streamed
@@ -52,6 +54,8 @@ def fit(
     time: str | None = None,
     group: str | None = None,
     quadrature: int | None = None,
+    penalty: str | Penalty | Mapping[str, str | Penalty] | None = None,
+    tune: str | Tuning | None = None,
 ) -> Fit:
     """Fit a regression by maximum likelihood.
 
@@ -102,6 +106,9 @@ def fit(
         group: the column that tells the series of a panel, or the groups of a GEE.
         quadrature: adaptive Gauss-Hermite nodes for each random effect; 1 is Laplace's method. With
             one grouping factor of 1 to 4 effects the default is 15, 9, 5 or 3, and else 1.
+        penalty: "lasso", "elastic_net", "adaptive_lasso", "scad" or "mcp", a `Penalty`, or a dict
+            of those by part. The fit then has exact zeros and no errors; see `Fit.refit`.
+        tune: what chooses its strength: "bic" (the default), "ebic", "cv" or a `Tuning`.
 
     Returns:
         The fit. If it is at a boundary, is separated or failed, there is also a `FitWarning`.
@@ -119,10 +126,20 @@ def fit(
         formula, family, inflate, hurdle, truncate, dispersion, zero_link, form, smoothing,
         parts=parts, dependence=dependence, time=time, group=group, quadrature=quadrature,
     )  # fmt: skip
+    if penalty is None and tune is not None:
+        raise ModelError("tune= needs penalty= to apply to.")
+    plain = (method, starts, precision) == ("newton", 1, "float64")
+    if penalty is not None and not (plain and cov is None and start is None and mesh is None):
+        raise ModelError("A penalty takes no method=, cov=, start=, starts=, mesh= or precision=.")
     cov = resolve_covariance(cov, cluster, dependence)
     specification.check_method(method)
     devices = Devices.of(mesh)
-    if (source := source_of(data)) is None:
+    if penalty is not None:
+        steps = max_steps or penalized.MAX_STEPS
+        fitted = penalized.fit_penalized(
+            specification, data, weights, cluster, functions, penalty, tune, steps
+        )
+    elif (source := source_of(data)) is None:
         problem = bind(specification, data, weights, cluster, functions)
         fitted = solve(problem, cov, start, solver, starts, devices)
     else:

@@ -11,9 +11,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from zijax.bayes.coefficients import Coefficient
 from zijax.bayes.components import Component
-from zijax.bayes.distribution import reversible
 from zijax.bayes.priors import Prior, Vector
 from zijax.dependence.filtered import Filtered
+from zijax.dependence.taylor import reversible
 from zijax.families import Family
 from zijax.models.dependent import law_of
 from zijax.models.rows import Coefficients, Rows

@@ -1,27 +1,19 @@
 """Any zijax law as a NumPyro distribution."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from numpyro import distributions
 from numpyro.distributions import constraints
 
-from zijax.dependence.taylor import Taylor
+from zijax.dependence.taylor import reversible
 from zijax.errors import ModelError, suggestion
 from zijax.families import Family
 from zijax.formula.specification import resolve_family
 from zijax.models.rows import Rows
-from zijax.numerics.arrays import Predictors, Values, as_float
+from zijax.numerics.arrays import Values, as_float
 from zijax.pairs.base import is_pair
-
-
-def reversible(function: Callable, parts: tuple[str, ...], rows: Rows, eta: Predictors) -> Values:
-    """The weighted `function(rows.response, eta)`. Its derivatives are taken forwards, so that
-    reverse mode works for families that sum a series in a loop."""
-    return Taylor.of(function, parts, rows, lax.stop_gradient(eta)).at(parts, eta)
 
 
 class Distribution(distributions.Distribution):

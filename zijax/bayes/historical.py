@@ -4,14 +4,9 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
-from zijax.errors import DataError, ModelError
-from zijax.formula.binding import read_weights
-from zijax.formula.expressions import Scope
+from zijax.errors import ModelError
 from zijax.formula.problem import Problem
-from zijax.formula.recipe import variables_of
-from zijax.formula.response import read_response, response_texts
-from zijax.formula.table import as_table
-from zijax.inference.target import target_from
+from zijax.inference.target import observed_target
 from zijax.models.rows import Rows
 
 
@@ -36,16 +31,5 @@ class PowerPrior:
 
 def historical_rows(prior: PowerPrior, problem: Problem) -> Rows:
     """Coded as the present rows are, and weighted."""
-    specification, table = problem.specification, as_table(prior.data)
-    beside = [] if prior.weights is None else [table.named_or_aligned(prior.weights, "weights")]
-    selection = problem.recipe.select(
-        table, variables_of(response_texts(specification), table), beside
-    )
-    if selection.size == 0:
-        raise DataError("The historical data have no complete rows.")
-    weights = read_weights(selection, next(iter(beside), None), prior.weights)
-    scope = Scope(selection.columns, problem.recipe.functions, {})
-    y, known = read_response(specification, selection, scope, weights, whole=False)
-    return target_from(problem, selection, known).rows.replace(
-        response=y, weights=prior.weight * weights
-    )
+    rows = observed_target(problem, prior.data, prior.weights).rows
+    return rows.replace(weights=prior.weight * rows.weights)

@@ -18,6 +18,7 @@ from zijax.inference.counterfactual import Population, jumping_term, levels_of, 
 from zijax.inference.prediction import check_request, needs_trials, pairs_of, points_of
 from zijax.pairs.base import is_pair
 from zijax.parallel.seeds import resolve_seed
+from zijax.simulation.responses import as_simulated
 
 
 class _Averager:
@@ -128,9 +129,7 @@ class Predictive:
         count = record.count if n is None else check_integer("n", n)
         target = scenes.target_for(record, data, trials, True, drawing=True)
         found = scenes.simulate(record, target, data is not None, count, resolve_seed(seed))
-        found = np.moveaxis(target.spread(found), -1, 1)
-        whole = record.problem.law.support.discrete and np.all(found < 2**63)
-        return found.astype(np.int64) if whole else found
+        return as_simulated(record.problem, target, found)
 
     def frequencies(
         self, top: int | None = None, *, edges: Any = None, level: float = 0.95

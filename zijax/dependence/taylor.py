@@ -66,3 +66,9 @@ class Taylor(NamedTuple):
     def at(self, parts: tuple[str, ...], eta: Predictors) -> Values:
         """`value`, with these derivatives by `eta`, which must be the point of the expansion."""
         return _value(self, [jnp.broadcast_to(eta[part], self.value.shape) for part in parts])
+
+
+def reversible(function: Callable, parts: tuple[str, ...], rows: Rows, eta: Predictors) -> Values:
+    """The weighted `function(rows.response, eta)`. Its derivatives are taken forwards, so that
+    reverse mode works for families that sum a series in a loop."""
+    return Taylor.of(function, parts, rows, jax.lax.stop_gradient(eta)).at(parts, eta)

@@ -73,6 +73,13 @@ class Specification:
         if isinstance(self.model, Dependent):
             raise ModelError(f"{what} is not available with {self.model.name}. {remedy}")
 
+    def require_free_parts(self, what: str) -> None:
+        self.refuse_dependence(what, "Fit the rows as independent.")
+        if self.local or self.tied:
+            raise ModelError(
+                f"{what} is not available with Local or Tied. Give the part a formula."
+            )
+
     def refuse_pair(self, what: str, remedy: str) -> None:
         if self.is_pair:
             raise ModelError(f"{what} is not available for a pair of counts. {remedy}")

@@ -62,6 +62,15 @@ class Starts(NamedTuple):
     steps: Int[np.ndarray, " starts"]
 
 
+class Selected(NamedTuple):
+    """How a fit's terms were chosen; for a penalized fit, with its path."""
+
+    note: str
+    table: dict[str, np.ndarray] | None = None
+    coef: Float[np.ndarray, "points coefficients"] | None = None
+    chosen: int | None = None
+
+
 @dataclass(frozen=True)
 class Fitted:
     problem: Problem
@@ -72,6 +81,11 @@ class Fitted:
     """Of the kind `cov`, in the solver's coordinates; None for the kind "none"."""
     method: str
     starts: Starts | None
+    selected: Selected | None = None
+
+    @property
+    def is_penalized(self) -> bool:
+        return self.selected is not None and self.selected.table is not None
 
     @property
     def status(self) -> Status:
@@ -92,7 +106,9 @@ class Fitted:
 
     @cached_property
     def coef(self) -> Vector:
-        return np.where(self.problem.redundant, np.nan, self.problem.for_user(self.maximum.coef))
+        return np.where(
+            self.problem.redundant, np.nan, self.problem.for_user(self.maximum.coef) + 0.0
+        )
 
     @cached_property
     def undetermined(self) -> Bool[np.ndarray, " coefficients"]:
@@ -131,6 +147,10 @@ class Fitted:
         return self.problem.labels.index((part, term))
 
     def require_errors(self, purpose: str) -> None:
+        if self.is_penalized:
+            raise ModelError(
+                f"A penalized fit has no errors, which rules out {purpose}. Use refit()."
+            )
         if self.cov == "none":
             raise ModelError(f"This fit has cov='none', which rules out {purpose}.")
 

@@ -157,7 +157,11 @@ def predict(
     target = target_of(
         problem, data, trials, needs_trials(problem, kind), read_random(problem, random)
     )
-    if is_pair(problem.law) and kind in _BY_MEMBER:
+    return predict_target(fitted, target, kind, at, part)
+
+
+def predict_target(fitted: Fitted, target: Target, kind: str, at: Any, part: str | None) -> Numbers:
+    if is_pair(fitted.problem.law) and kind in _BY_MEMBER:
         return np.stack([_predict(fitted.member(j), target, kind, at, part) for j in range(2)], -1)
     return _predict(fitted, target, kind, at, part)
 

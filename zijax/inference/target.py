@@ -9,6 +9,7 @@ import numpy as np
 from zijax.dependence.filtered import Filtered
 from zijax.dependence.latent import Latent
 from zijax.errors import DataError, ModelError, check_choice, warn
+from zijax.formula.binding import read_weights
 from zijax.formula.coded import designs_for
 from zijax.formula.columns import Column, Numbers
 from zijax.formula.context import check_rows
@@ -19,6 +20,7 @@ from zijax.formula.response import (
     check_trials,
     lags_of_responses,
     read_counts,
+    read_response,
     read_trials,
     response_texts,
 )
@@ -187,3 +189,19 @@ def target_from(
         structure = problem.specification.structure
         rows = rows.replace(context=places_of(structure, selection.columns, selection.size))
     return Target(rows, selection)
+
+
+def observed_target(problem: Problem, data: Any, weights: Any) -> Target:
+    """Other independent rows, with their responses and weights."""
+    specification, table = problem.specification, as_table(data)
+    beside = [] if weights is None else [table.named_or_aligned(weights, "weights")]
+    selection = problem.recipe.select(
+        table, variables_of(response_texts(specification), table), beside
+    )
+    if selection.size == 0:
+        raise DataError("The data have no complete rows.")
+    frequencies = read_weights(selection, next(iter(beside), None), weights)
+    scope = Scope(selection.columns, problem.recipe.functions, {})
+    y, known = read_response(specification, selection, scope, frequencies, whole=False)
+    rows = target_from(problem, selection, known).rows
+    return Target(rows.replace(response=y, weights=frequencies), selection)

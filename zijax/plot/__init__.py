@@ -4,6 +4,7 @@ from zijax.plot.additive import smooth
 from zijax.plot.diagnostics import frequencies, qq, residuals, rootogram
 from zijax.plot.estimates import bootstrap, coefficients, effect, profile
 from zijax.plot.local import bandwidth, inflation
+from zijax.plot.paths import path, tuning
 from zijax.plot.studies import coverage, power, sampling
 
 __all__ = [
@@ -14,6 +15,7 @@ __all__ = [
     "effect",
     "frequencies",
     "inflation",
+    "path",
     "power",
     "profile",
     "qq",
@@ -21,4 +23,5 @@ __all__ = [
     "rootogram",
     "sampling",
     "smooth",
+    "tuning",
 ]

@@ -27,6 +27,7 @@ from zijax.results.local import LocalMethods, describe_local
 from zijax.results.notes import fit_notes
 from zijax.results.pairs import Member
 from zijax.results.predictions import Predictions
+from zijax.results.selection import SelectionMethods
 from zijax.results.summary import Section, Summary, coefficient_rows, render
 from zijax.simulation import responses
 from zijax.simulation.bootstrap import Bootstrap
@@ -35,7 +36,7 @@ from zijax.solvers.estimate import Equations
 from zijax.solvers.status import labels_of
 
 
-class Fit(Predictions, Diagnostics, LocalMethods, Additive, DependentMethods):
+class Fit(Predictions, Diagnostics, LocalMethods, Additive, DependentMethods, SelectionMethods):
     """A fitted model, made by `zijax.fit` or `zijax.load`. It never changes."""
 
     def __init__(self, fitted: Fitted):
@@ -217,6 +218,8 @@ class Fit(Predictions, Diagnostics, LocalMethods, Additive, DependentMethods):
                 sections.append(components_section(self._fitted))
                 continue
             table, footer = tidy[(tidy["part"] == part) & ~problem.in_smooth], ""
+            if self._fitted.is_penalized and (dropped := (table["estimate"] == 0).sum()):
+                table, footer = table[table["estimate"] != 0], f"{dropped:,} more are zero."
             constant = problem.rows.designs[part] is None and part not in problem.rows.offsets
             if constant and (table["std_error"].notna().all() or self._fitted.cov == "none"):
                 with jax.enable_x64(True):
@@ -249,6 +252,7 @@ class Fit(Predictions, Diagnostics, LocalMethods, Additive, DependentMethods):
             *describe_dependence(self._fitted),
             *([describe_smoothing(self._fitted)] if smooths else []),
             errors,
+            *([self._fitted.selected.note] if self._fitted.selected else []),
             f"Status: {self.status}, after {self.steps} steps of method {self._fitted.method!r}",
             *fit_notes(self._fitted),
         ]

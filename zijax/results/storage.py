@@ -15,7 +15,7 @@ from zijax.formula.parser import Terms
 from zijax.formula.problem import Problem, Streamed
 from zijax.formula.recipe import Recipe
 from zijax.formula.scaling import Scaling
-from zijax.inference.fitted import COVARIANCES, Fitted, Starts
+from zijax.inference.fitted import COVARIANCES, Fitted, Selected, Starts
 from zijax.local.grid import Grid
 from zijax.models.banded import Banded
 from zijax.models.rows import Rows
@@ -32,8 +32,8 @@ POSTERIOR_KIND = "zijax posterior"
 VERSION = 4
 """Version 2 added "local", "grid", "smoothing" and banded designs. Version 3 added "tied", "rule",
 "wide", "streamed", stacked designs and the splines in "learned". Version 4 added "structure",
-"diagonal", "margins", "slopes", "variables", "context" and "history". The absence of any means
-none."""
+"diagonal", "margins", "slopes", "variables", "context", "history" and "selected". The absence of
+any means none."""
 
 
 def _write_column(column: Column | None) -> Any:
@@ -150,6 +150,7 @@ def save(fitted: Fitted, path: str | os.PathLike) -> None:
             "cov": fitted.cov,
             "covariance": fitted.covariance,
             "method": fitted.method,
+            "selected": fitted.selected,
             "smoothing": _write_smoothing(maximum.smoothing),
             "path": None if maximum.path is None else maximum.path[: maximum.steps + 1],
             "starts": starts
@@ -282,13 +283,20 @@ def load(path: str | os.PathLike, family: Any, functions: Mapping[str, Callable]
             codes = np.array([Status[label.upper()] for label in starts["status"]])
             starts = Starts(starts["loglik"], codes, starts["steps"])
         problem = read_problem(content, family, functions)
+        selected, df = (
+            stored.get("selected") and Selected(*stored["selected"]),
+            problem.parameter_count,
+        )
+        if selected and selected.table:
+            df = int(selected.table["df"][selected.chosen])
         fitted = Fitted(
             problem,
-            Maximum(**maximum, products=stored["coef"].size - problem.parameter_count),
+            Maximum(**maximum, products=stored["coef"].size - df),
             stored["cov"],
             stored["covariance"],
             stored["method"],
             starts,
+            selected,
         )
         _check(fitted, own_family=family is not None)
         return fitted

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from zijax.errors import ModelError, check_integer, warn
 from zijax.families import Family
+from zijax.formula.problem import Problem
 from zijax.hypotheses.vuong import row_logliks
 from zijax.inference.fitted import Fitted
 from zijax.models.rows import Rows
@@ -70,13 +71,12 @@ def _fold(plan: tuple[Family, Rows, Any, Solver], index: Int[Array, ""]) -> tupl
     return jnp.where(folds == index, scores, 0), maximum.status
 
 
-def hold_out(fitted: Fitted, count: int, seed: int, progress: bool | None) -> HeldOut:
-    fitted.require_converged("cross-validation")
-    problem, count = fitted.problem, check_integer("folds", count, minimum=2)
+def assign_folds(problem: Problem, count: int, seed: int) -> tuple[Rows, np.ndarray, Any]:
+    """A row for each copy, its fold or -1 without weight, and the clusters of those with weight."""
     problem.specification.refuse_dependence("Cross-validation", "Use compare(), or forecast().")
-    rows = problem.rows
+    rows, count = problem.rows, check_integer("folds", count, minimum=2)
     if problem.clusters is None:
-        rows = one_row_a_copy(fitted, "cross-validation", fractions=True)
+        rows = one_row_a_copy(problem, "cross-validation", fractions=True)
     counted = np.flatnonzero(rows.weights)
     clusters = None if problem.clusters is None else problem.clusters.codes[counted]
     units, members = np.unique(counted if clusters is None else clusters, return_inverse=True)
@@ -85,7 +85,13 @@ def hold_out(fitted: Fitted, count: int, seed: int, progress: bool | None) -> He
         raise ModelError(f"folds={count} is more than the {len(units)} {what}.")
     folds = np.full(rows.size, -1)
     folds[counted] = (np.random.default_rng(seed).permutation(len(units)) % count)[members]
-    solver = problem.solver().smoothing(errors=False)
+    return rows, folds, clusters
+
+
+def hold_out(fitted: Fitted, count: int, seed: int, progress: bool | None) -> HeldOut:
+    fitted.require_converged("cross-validation")
+    problem, (rows, folds, clusters) = fitted.problem, assign_folds(fitted.problem, count, seed)
+    solver, counted = problem.solver().smoothing(errors=False), np.flatnonzero(rows.weights)
     scores, status = run_replicates(
         _fold,
         (problem.model, rows, pad(folds, rows.size), solver),

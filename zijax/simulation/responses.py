@@ -14,6 +14,7 @@ from zijax.dependence.latent import Latent
 from zijax.dependence.marginal import Working
 from zijax.errors import ModelError
 from zijax.families import Family
+from zijax.formula.problem import Problem
 from zijax.inference.components import working_correlation
 from zijax.inference.fitted import Fitted
 from zijax.inference.linear_target import Target
@@ -112,7 +113,12 @@ def simulate(
     problem = fitted.problem
     random = read_random(problem, random, "population")
     target = target_of(problem, data, trials, random=random, drawing=True)
-    draws = np.moveaxis(target.spread(draw_for(fitted, target, count, seed, random)), -1, 1)
+    return as_simulated(problem, target, draw_for(fitted, target, count, seed, random))
+
+
+def as_simulated(problem: Problem, target: Target, draws: np.ndarray) -> np.ndarray:
+    """As users get them: for every row of the data, with a pair's axis last."""
+    draws = np.moveaxis(target.spread(draws), -1, 1)
     # NaN for a row with missing predictors fails this comparison too.
     whole = problem.law.support.discrete and np.all(draws < 2**63) and target.rows.size
     return draws.astype(np.int64) if whole else draws

@@ -73,12 +73,11 @@ def working_bytes(fitted: Fitted, rows: Rows) -> int:
     return own + rows.size * problem.rows.working_bytes + 160 * max(problem.transform.shape) ** 2
 
 
-def one_row_a_copy(fitted: Fitted, purpose: str, fractions: bool = False) -> Rows:
+def one_row_a_copy(problem: Problem, purpose: str, fractions: bool = False) -> Rows:
     """Copies of a row share their predictors, but each is drawn or held out on its own.
 
     With `fractions`, what is left of a weight that is not whole is one more, lighter, copy.
     """
-    problem = fitted.problem
     if np.all(problem.weights == 1):
         return problem.rows
     copies = problem.copies(purpose, problem.rows.working_bytes, fractions)
@@ -108,7 +107,7 @@ def make_plan(
         )
         urn = Urn(pad(units, padded_size(len(units))).astype(np.int32), len(units), codes)  # type: ignore[arg-type]
     else:
-        rows = one_row_a_copy(fitted, "parametric bootstrap")
+        rows = one_row_a_copy(problem, "parametric bootstrap")
     on_host: Any = (fitted.maximum.coef, fitted.status == Status.CONVERGED, problem.transform)
     coef, interior, transform = on_host
     problem.specification.check_method(method)

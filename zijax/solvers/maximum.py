@@ -69,7 +69,7 @@ class Maximum(eqx.Module):
     """A flat direction, if there is one: the way that the coefficients were running off."""
     smoothing: Smoothing | None = None
     products: int = eqx.field(static=True, default=0)
-    """How many of the coefficients follow from the others, through a tie."""
+    """How many coefficients follow from the others through a tie, or a penalty holds at 0."""
 
     @property
     def df(self) -> Any:

@@ -1,0 +1,1 @@
+"""Searches over terms, neural predictors and trees."""

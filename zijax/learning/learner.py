@@ -1,0 +1,84 @@
+"""What a fit offers whose predictors are not all linear."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from zijax.errors import check_integer
+from zijax.formula.columns import Numbers
+from zijax.formula.recipe import Selection
+from zijax.hypotheses.vuong import row_logliks
+from zijax.inference.fitted import Fitted
+from zijax.inference.linear_target import Target
+from zijax.inference.prediction import check_request, needs_trials, predict_target
+from zijax.inference.target import observed_target, target_of
+from zijax.parallel.compilation import quick_jit
+from zijax.parallel.padding import pad_rows, padded_size
+from zijax.parallel.seeds import resolve_seed
+from zijax.simulation.responses import as_simulated, draw_for
+
+_row_logliks = quick_jit(row_logliks)
+
+
+def log_score(
+    fitted: Fitted, data: Any, weights: Any, adjusted: Any = lambda target: target
+) -> float:
+    """The mean log-likelihood of the complete rows."""
+    problem = fitted.problem
+    rows = adjusted(observed_target(problem, data, weights)).rows
+    shares = np.asarray(rows.weights)
+    with jax.enable_x64(True):
+        found = _row_logliks(
+            problem.model, pad_rows(rows, padded_size(rows.size)), fitted.maximum.coef
+        )
+    return float(
+        np.average(np.where(shares > 0, np.asarray(found)[: rows.size], 0), weights=shares)
+    )
+
+
+class Learner(ABC):
+    _fitted: Fitted
+    """Of the linear terms."""
+
+    @abstractmethod
+    def _additions(self, selection: Selection) -> Mapping[str, Numbers]:
+        """To the linear predictors of these rows."""
+
+    def _adjusted(self, target: Target) -> Target:
+        offsets, selection = target.rows.offsets, target.selection or self._fitted.problem.selection
+        added = self._additions(selection) if selection.size else {}
+        offsets = offsets | {part: offsets.get(part, 0) + values for part, values in added.items()}
+        return replace(target, rows=target.rows.replace(offsets=offsets))
+
+    def predict(
+        self,
+        data: Any = None,
+        kind: str = "mean",
+        *,
+        at: Any = None,
+        part: str | None = None,
+        trials: Any = None,
+    ) -> np.ndarray:
+        """As `Fit.predict`."""
+        problem = self._fitted.problem
+        check_request(problem.law, kind, at, part, whole_pairs=True)
+        target = self._adjusted(target_of(problem, data, trials, needs_trials(problem, kind)))
+        return predict_target(self._fitted, target, kind, at, part)
+
+    def simulate(
+        self, n: int = 1, seed: int | None = None, *, data: Any = None, trials: Any = None
+    ) -> np.ndarray:
+        """As `Fit.simulate`."""
+        target = self._adjusted(target_of(self._fitted.problem, data, trials))
+        draws = draw_for(
+            self._fitted, target, check_integer("n", n), resolve_seed(seed), "conditional"
+        )
+        return as_simulated(self._fitted.problem, target, draws)
+
+    def log_score(self, data: Any, weights: Any = None) -> float:
+        """The mean log-likelihood of some rows with their responses; higher is better."""
+        return log_score(self._fitted, data, weights, self._adjusted)

@@ -1,0 +1,134 @@
+"""Train networks inside the predictors, with the linear coefficients, on minibatches."""
+
+import inspect
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from zijax.dependence.taylor import reversible
+from zijax.errors import ModelError
+from zijax.families import Family
+from zijax.models.rows import Coefficients, Rows
+from zijax.numerics.arrays import Values
+from zijax.parallel.seeds import key_of
+
+_SLOWINGS = 3
+
+
+class Parameters(NamedTuple):
+    coef: Coefficients
+    modules: dict[str, Any]
+
+
+def outputs(
+    module: Any, inputs: Float[Array, "inputs rows"], key: PRNGKeyArray | None = None
+) -> Values:
+    """Without a key, dropout and the like are off."""
+    if key is None:
+        found = jax.vmap(eqx.nn.inference_mode(module), 1)(inputs)
+    elif "key" in inspect.signature(module.__call__).parameters:
+        keys = jax.random.split(key, inputs.shape[1])
+        found = jax.vmap(lambda row, key: module(row, key=key), (1, 0))(inputs, keys)
+    else:
+        found = jax.vmap(module, 1)(inputs)
+    if getattr(found, "shape", None) not in (inputs.shape[1:], (inputs.shape[1], 1)):
+        raise ModelError("A network must give one number for a row's vector of inputs.")
+    return found.reshape(-1)
+
+
+def _loglik(parameters: Parameters, model: Family, rows: Rows, key: PRNGKeyArray | None) -> Array:
+    """The rows' context has each network's inputs."""
+    eta = rows.predictors(model, parameters.coef)
+    for k, (part, module) in enumerate(parameters.modules.items()):
+        eta[part] += outputs(
+            module, rows.context[part], None if key is None else jax.random.fold_in(key, k)
+        )
+    return jnp.sum(reversible(model.log_density, model.parts, rows, eta))
+
+
+@eqx.filter_jit
+def _scores(parameters: Parameters, model: Family, rows: Rows, shares: Any) -> Array:
+    """The mean log-likelihood under each set of weights."""
+
+    def of_block(block: Rows) -> Array:
+        return _loglik(parameters, model, block, None)
+
+    return lax.map(lambda own: rows.replace(weights=own).total(of_block), shares)
+
+
+@eqx.filter_jit
+def _epoch(
+    parameters: Parameters,
+    memory: Any,
+    optimizer: Any,
+    model: Family,
+    rows: Rows,
+    batches: Any,
+    pace: Any,
+    key: PRNGKeyArray,
+) -> tuple[Parameters, Any]:
+    arrays, fixed = eqx.partition(parameters, eqx.is_inexact_array)
+
+    def step(state: tuple, now: tuple) -> tuple[tuple, None]:
+        (arrays, memory), (chosen, key) = state, now
+        batch = rows.select(chosen)
+        batch = batch.replace(weights=jnp.where(chosen >= 0, batch.weights, 0))
+        slopes = jax.grad(
+            lambda own: -_loglik(eqx.combine(own, fixed), model, batch, key) / len(chosen)
+        )(arrays)
+        moves, memory = optimizer.update(jax.tree.map(jnp.nan_to_num, slopes), memory, arrays)
+        return (jax.tree.map(lambda old, move: old + pace * move, arrays, moves), memory), None
+
+    arrays, memory = lax.scan(
+        step, (arrays, memory), (batches, jax.random.split(key, len(batches)))
+    )[0]
+    return eqx.combine(arrays, fixed), memory
+
+
+class Training(NamedTuple):
+    optimizer: Any
+    batch_size: int
+    epochs: int
+    patience: int
+    seed: int
+
+
+def train(
+    parameters: Parameters, model: Family, rows: Rows, held: np.ndarray, options: Training
+) -> tuple[Parameters, list[tuple], bool]:
+    """The best parameters, each epoch's scores, and whether it stopped by itself.
+
+    After `patience` epochs without a better score it goes back to the best, at a fifth of the pace.
+    """
+    weights, rng = np.asarray(rows.weights), np.random.default_rng(options.seed)
+    used, shares = (
+        np.flatnonzero(weights * ~held),
+        np.array([weights * ~held, weights * held][: 1 + held.any()]),
+    )
+    shares, size = shares / shares.sum(axis=1, keepdims=True), min(options.batch_size, len(used))
+    rows = jax.device_put(rows.replace(weights=weights / weights[used].mean()).prepared_for(model))
+    memory = options.optimizer.init(eqx.filter(parameters, eqx.is_inexact_array))
+    history = [(0, 1.0, *np.asarray(_scores(parameters, model, rows, shares)))]
+    best, top, waited, slowings = (parameters, memory), history[0][-1], 0, 0
+    for epoch in range(1, options.epochs + 1):
+        batches = np.pad(rng.permutation(used), (0, -len(used) % size), constant_values=-1).reshape(
+            -1, size
+        )
+        key, pace = jax.random.fold_in(key_of(options.seed), epoch), np.asarray(0.2**slowings)
+        parameters, memory = _epoch(
+            parameters, memory, options.optimizer, model, rows, batches, pace, key
+        )
+        history.append((epoch, float(pace), *np.asarray(_scores(parameters, model, rows, shares))))
+        waited = 0 if history[-1][-1] > top + 1e-6 else waited + 1
+        if history[-1][-1] > top:
+            best, top = (parameters, memory), history[-1][-1]
+        if waited >= options.patience:
+            if slowings == _SLOWINGS:
+                return best[0], history, True
+            (parameters, memory), waited, slowings = best, 0, slowings + 1
+    return best[0], history, False

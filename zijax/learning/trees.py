@@ -1,0 +1,251 @@
+"""A regression tree whose purity is the model's likelihood (Lee and Jin, 2006)."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from zijax.errors import FormulaError, ModelError, check_choice, check_integer
+from zijax.formula.binding import parse_parts
+from zijax.formula.columns import Column, Factor, Numbers
+from zijax.formula.expressions import parse_expression
+from zijax.formula.parser import Terms
+from zijax.formula.problem import Problem
+from zijax.formula.recipe import Selection
+from zijax.formula.specification import AnyFamily, Inflation, specify
+from zijax.formula.table import as_table
+from zijax.formula.terms import bind_with_inputs
+from zijax.inference.fitted import Fitted
+from zijax.inference.solving import solve
+from zijax.learning.growing import Grower, Node
+from zijax.learning.learner import Learner
+from zijax.parallel.compilation import quick_jit
+from zijax.parallel.devices import Devices
+from zijax.parallel.padding import map_rows
+from zijax.parallel.seeds import resolve_seed
+from zijax.solvers.estimate import Solver
+
+_log_prob = quick_jit(lambda model, y, eta: model.log_prob(y, eta))
+
+
+def _predictors(
+    problem: Problem, root: Node, cost: float, values: Mapping[str, Column], rows: np.ndarray
+) -> dict[str, Numbers]:
+    """Without the offsets."""
+    found = np.zeros((len(root.coef), rows.max() + 1))
+    for leaf, own in root.leaves(cost, values, rows):
+        found[:, own] = leaf.coef[:, None]
+    return dict(zip(problem.model.parts, found[:, rows], strict=True))
+
+
+class Tree(Learner):
+    """The result of `zijax.fit_tree`. Printing it shows the tree.
+
+    Attributes:
+        pruning: for each subtree, its `leaves`, the least `cost` of a leaf that makes it the best,
+            its `loglik` and, if it was cross-validated, its `log_score` and `log_score_se`.
+        seed: gives these folds again.
+    """
+
+    def __init__(
+        self, fitted: Fitted, root: Node, cost: float, pruning: pd.DataFrame, seed: int | None
+    ):
+        self._fitted, self._root, self._cost, self.pruning, self.seed = (
+            fitted,
+            root,
+            cost,
+            pruning,
+            seed,
+        )
+
+    def _values(self, selection: Selection) -> Mapping[str, Column]:
+        return self._fitted.problem.recipe.compute(selection)[0]
+
+    def _additions(self, selection: Selection) -> Mapping[str, Numbers]:
+        values, rows = self._values(selection), np.arange(selection.size)
+        return _predictors(self._fitted.problem, self._root, self._cost, values, rows)
+
+    def _lines(
+        self, node: Node, rules: list[str], rows: np.ndarray, values: Any
+    ) -> Iterator[tuple]:
+        """Each node's rules, its rows, and whether it is a leaf."""
+        yield node, rules, rows, (is_leaf := node.split is None or node.strength <= self._cost)
+        if is_leaf:
+            return
+        (text, at), name = node.split, parse_expression(node.split.text).label  # type: ignore[misc,union-attr]
+        left = node.split.sends_left(column := values[text][rows])  # type: ignore[union-attr]
+        for child, side, sign in zip(node.children, (left, ~left), ("<", ">="), strict=True):
+            if isinstance(column, Factor):
+                rule = f"{name} in {{{', '.join(column[side].without_unused().levels)}}}"
+            else:
+                rule = f"{name} {sign} {at:.6g}"
+            yield from self._lines(child, [*rules, rule], rows[side], values)
+
+    def _nodes(self) -> list[tuple]:
+        problem = self._fitted.problem
+        return list(
+            self._lines(
+                self._root, [], np.flatnonzero(problem.weights), self._values(problem.selection)
+            )
+        )
+
+    def leaves(self) -> pd.DataFrame:
+        """Each leaf's `rule`, its size `n`, and the mean over its rows of the fitted `mean`,
+        `conditional_mean` and `inflation`; then each part's coefficient."""
+        problem, kinds = self._fitted.problem, ("mean", "conditional_mean", "inflation")
+        predicted, lines = {kind: self.predict(kind=kind) for kind in kinds}, []
+        for node, rules, rows, _ in (line for line in self._nodes() if line[3]):
+            means = {
+                k: np.average(v[rows], weights=problem.weights[rows]) for k, v in predicted.items()
+            }
+            lines.append(
+                {"rule": " and ".join(rules), "n": node.weight}
+                | means
+                | dict(zip(problem.model.parts, node.coef, strict=True))
+            )
+        return pd.DataFrame(lines)
+
+    def __repr__(self) -> str:
+        specification, leaves = self._fitted.problem.specification, self.leaves()
+        lines, own = (
+            [f"{specification.title}: a tree of {len(leaves)} leaves for {specification.response}"],
+            iter(leaves.to_dict("records")),
+        )
+        for node, rules, _, is_leaf in self._nodes():
+            text = f"{'  ' * len(rules)}{rules[-1] if rules else 'all'}: n = {node.weight:g}"
+            if is_leaf:
+                leaf = next(own)
+                text += f", mean {leaf['mean']:.3g}"
+                if specification.model.inflation_parts:
+                    text += (
+                        f" (inflation {leaf['inflation']:.2f}, else {leaf['conditional_mean']:.3g})"
+                    )
+            lines.append(text)
+        return "\n".join(lines)
+
+
+def _cross_validate(
+    problem: Problem, grower: Grower, costs: np.ndarray, count: int, seed: int
+) -> dict[str, Any]:
+    """A weighted row's copies are spread over the folds."""
+    weights, rng = problem.weights, np.random.default_rng(seed)
+    if count > np.ceil(weights).sum():
+        raise ModelError(f"folds={count} is more than the observations.")
+    copies = problem.copies("cross-validation", 64, fractions=True)
+    shares = np.minimum(
+        weights[copies] - (np.arange(len(copies)) - np.searchsorted(copies, copies)), 1
+    )
+    folds, scores = rng.permutation(len(copies)) % count, np.zeros((len(costs), len(copies)))
+    for fold in range(count):
+        held = folds == fold
+        root, own = (
+            grower.grow(np.bincount(copies[~held], shares[~held], problem.size)),
+            copies[held],
+        )
+        rows = grower.rows.select(own)
+        for k, cost in enumerate(costs * shares[~held].sum() / shares.sum()):
+            found = _predictors(problem, root, cost, grower.values, own)
+            eta = rows.offsets | {part: v + rows.offsets.get(part, 0) for part, v in found.items()}
+            with jax.enable_x64(True):
+                scores[k, held] = map_rows(
+                    lambda y, eta: _log_prob(problem.model, y, eta), rows.response, eta
+                )
+    means = scores @ shares / shares.sum()
+    return {
+        "log_score": means,
+        "log_score_se": np.sqrt((scores - means[:, None]) ** 2 @ shares) / shares.sum(),
+    }
+
+
+def fit_tree(
+    formula: str,
+    data: Any,
+    *,
+    family: AnyFamily = "poisson",
+    inflate: Inflation = None,
+    hurdle: Inflation = None,
+    truncate: float | Iterable[float] | None = None,
+    zero_link: str = "logit",
+    form: str = "mixture",
+    weights: Any = None,
+    functions: Mapping[str, Callable] | None = None,
+    min_leaf: int = 20,
+    max_depth: int = 8,
+    shrinkage: float = 1.0,
+    prune: str | float = "1se",
+    folds: int | None = None,
+    seed: int | None = None,
+) -> Tree:
+    """Grow a tree by the splits that raise the likelihood most. Each leaf has its own constants.
+
+    Args:
+        formula: lists the variables to split on, and any offset. The model's arguments are those of
+            `fit`, with constant parts: inflate="~ 1".
+        min_leaf: the least number of observations in a leaf.
+        shrinkage: each node's fit has this many more observations, spread as all the data are. With
+            0, a leaf of zeros would rule out any other count.
+        prune: "best" takes the subtree of the best cross-validated log score, and "1se" the
+            smallest within a standard error of that. A number is the log-likelihood that a leaf
+            must earn.
+        folds: of the cross-validation; 10 by default.
+    """
+    specification = specify(formula, family, inflate, hurdle, truncate, None, zero_link, form)
+    specification.require_free_parts("A tree")
+    specification.refuse_pair("A tree", "Grow one for each count.")
+    if isinstance(prune, str):
+        check_choice("prune", prune, ("1se", "best"))
+    elif not (isinstance(prune, Real) and float(prune) >= 0) or (folds, seed) != (None, None):
+        raise ModelError(
+            "prune must be '1se', 'best', or a cost from 0, which takes no folds= or seed=."
+        )
+    if not (isinstance(shrinkage, Real) and 0 <= float(shrinkage) < np.inf):
+        raise ModelError(f"shrinkage must be a number from 0, not {shrinkage!r}.")
+    table = as_table(data)
+    parts = parse_parts(specification, table, [weights] * isinstance(weights, str))
+    main = parts["main"]
+    if any(terms.terms != ((),) for part, terms in parts.items() if part != "main"):
+        raise FormulaError("In a tree every part is constant within a leaf: write inflate='~ 1'.")
+    if () not in main.terms or not any(main.terms) or any(term[1:] for term in main.terms):
+        raise FormulaError(
+            "A tree's formula lists variables, as in y ~ a + b. It finds their interactions."
+        )
+    parts["main"] = Terms(((),), main.offsets)
+    problem = bind_with_inputs(
+        specification, table, weights, None, functions, parts, {"inputs": main}
+    )
+    values = problem.recipe.compute(problem.selection)[0]
+    if wide := [text for text, column in values.items() if np.ndim(column) > 1]:
+        raise FormulaError(f"{wide[0]!r} has several columns, and a tree splits on one.")
+    fitted = solve(problem, "observed", None, Solver(), 1, Devices.of(None))
+    if not fitted.converged:
+        raise ModelError(f"The fit of the root has the status {fitted.status.label!r}.")
+    limits = check_integer("min_leaf", min_leaf), check_integer("max_depth", max_depth)
+    grower = Grower(
+        problem.model, problem.rows.select(slice(problem.size)), values, *limits, float(shrinkage)
+    )
+    root, rows = grower.grow(problem.weights), np.arange(problem.size)
+    costs = np.unique([0.0, *(node.strength for node in root.inner())])[::-1]
+    subtrees = [[leaf for leaf, _ in root.leaves(cost, values, rows)] for cost in costs]
+    pruning = pd.DataFrame(
+        {
+            "leaves": map(len, subtrees),
+            "cost": costs,
+            "loglik": [sum(n.loglik for n in own) for own in subtrees],
+        }
+    )
+    if isinstance(cost := prune, str):
+        count, seed = check_integer("folds", 10 if folds is None else folds, 2), resolve_seed(seed)
+        middles = np.r_[np.inf, np.sqrt(costs[1:] * costs[:-1])]
+        pruning = pruning.assign(**_cross_validate(problem, grower, middles, count, seed))
+        best = pruning.iloc[int(pruning["log_score"].argmax())]
+        cost = costs[
+            np.argmax(
+                pruning["log_score"] >= best["log_score"] - (prune == "1se") * best["log_score_se"]
+            )
+        ]
+    fitted = replace(fitted, maximum=replace(fitted.maximum, coef=0 * fitted.maximum.coef))
+    return Tree(fitted, root, float(cost), pruning, seed)

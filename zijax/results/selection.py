@@ -1,0 +1,57 @@
+"""What a penalized or a selected fit has beyond the others."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from zijax.errors import ModelError, warn
+from zijax.inference.fitted import Fitted
+from zijax.results.notes import fit_notes
+from zijax.selection.refitting import kept_terms, refit
+
+
+@dataclass(frozen=True, eq=False)
+class PenaltyPath:
+    """The fits at each strength of a penalty, from the strongest.
+
+    Attributes:
+        table: each point's strength and information by part, `df`, `loglik`, `bic`, `ebic` and
+            `converged`; after cross-validation, its `log_score` and `log_score_se`.
+        coef: points × (part, term).
+        chosen: the point that is the fit.
+    """
+
+    table: pd.DataFrame
+    coef: pd.DataFrame
+    chosen: int
+
+
+def penalized_path(fitted: Fitted) -> Any:
+    if not fitted.is_penalized:
+        raise ModelError("Only a fit made with penalty= has a path, and a refit.")
+    return fitted.selected
+
+
+class SelectionMethods:
+    _fitted: Fitted
+
+    @property
+    def penalty_path(self) -> PenaltyPath:
+        fitted, (_, table, coef, chosen) = self._fitted, penalized_path(self._fitted)
+        by_label = pd.DataFrame(coef @ fitted.problem.transform.T + 0.0, columns=fitted.index)
+        return PenaltyPath(pd.DataFrame(table), by_label, chosen)
+
+    @property
+    def post_selection(self) -> bool:
+        """Whether its terms were chosen on its own data, which its errors take no account of."""
+        return self._fitted.selected is not None
+
+    def refit(self) -> Any:
+        """The maximum-likelihood `Fit` of the terms a penalty kept, marked as post-selection."""
+        fitted, _ = self._fitted, penalized_path(self._fitted)
+        cov = "observed" if fitted.problem.clusters is None else "cluster"
+        found = refit(fitted.problem, kept_terms(fitted), cov, "a penalty")
+        for note in fit_notes(found):
+            warn(note)
+        return type(self)(found)  # type: ignore[call-arg]

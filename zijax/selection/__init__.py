@@ -1,0 +1,1 @@
+"""Penalized fits, and the refit of the terms that a method chose."""

@@ -1,0 +1,123 @@
+"""A scikit-learn regressor (the `sklearn` extra)."""
+
+from typing import Any
+
+import numpy as np
+
+try:
+    from sklearn.base import BaseEstimator, RegressorMixin
+    from sklearn.utils.validation import _check_sample_weight, check_is_fitted, validate_data
+except ImportError as error:
+    raise ImportError(
+        "zijax.sklearn needs scikit-learn 1.6 or later: pip install scikit-learn"
+    ) from error
+
+from zijax.api import fit
+from zijax.errors import DataError, ModelError
+from zijax.formula.penalty import Penalty, Tuning
+from zijax.learning.learner import log_score
+from zijax.models.wrapper import distinct_values
+from zijax.results.fit import fitted_of
+
+__all__ = ["ZeroInflatedRegressor"]
+
+
+class ZeroInflatedRegressor(RegressorMixin, BaseEstimator):
+    """An inflated or hurdle regression on all the columns of X. It predicts the mean.
+
+    Args:
+        family: as in `zijax.fit`. "auto" is "poisson" for whole numbers, and else "gamma".
+        inflate: the inflated value, several, or None. One that y lacks is left out, as its
+            estimated probability would be zero.
+        hurdle: whether the family loses those values.
+        zero_features: the columns, by position or name, on which the inflation depends; by default
+            all. With none it is constant.
+        penalty: a kind of `zijax.Penalty`, or None.
+        alpha: its strength, or "bic", "ebic" or "cv" to tune it.
+        zero_link: as in `zijax.fit`.
+        random_state: the seed of the folds of alpha="cv".
+
+    Attributes:
+        fit_: the `zijax.Fit`, whose variables are x0, x1, ...
+        coef_, intercept_: of the main part.
+    """
+
+    def __init__(
+        self,
+        family: Any = "auto",
+        *,
+        inflate: Any = 0,
+        hurdle: bool = False,
+        zero_features: Any = None,
+        penalty: str | None = "ridge",
+        alpha: float | str = 1e-3,
+        zero_link: str = "logit",
+        random_state: int | None = 0,
+    ):
+        self.family, self.inflate, self.hurdle = family, inflate, hurdle
+        self.zero_features, self.penalty, self.alpha = zero_features, penalty, alpha
+        self.zero_link, self.random_state = zero_link, random_state
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.positive_only = self.family != "gaussian"
+        return tags
+
+    def _zero_columns(self) -> list[Any]:
+        known = list(getattr(self, "feature_names_in_", []))
+        given = range(self.n_features_in_) if self.zero_features is None else self.zero_features
+        places = [
+            known.index(own) if own in known else own
+            for own in ([given] if isinstance(given, str | int) else given)
+        ]
+        if wrong := [own for own in places if own not in range(self.n_features_in_)]:
+            raise ModelError(f"zero_features has {wrong[0]!r}, which is no column of X.")
+        return places
+
+    def _options(self, y: np.ndarray) -> dict[str, Any]:
+        family = self.family
+        if isinstance(family, str) and family == "auto":
+            family = "gamma" if np.any(y % 1) else "poisson"
+        options: dict[str, Any] = {"family": family}
+        values = () if self.inflate is None else distinct_values(self.inflate, "inflate")
+        formula = " + ".join(["~ 1", *(f"x{j}" for j in self._zero_columns())])
+        if present := {value: formula for value in values if value in y}:
+            options |= {
+                "hurdle" if self.hurdle else "inflate": present,
+                "zero_link": self.zero_link,
+            }
+        if self.penalty is not None and isinstance(self.alpha, str):
+            tuning = Tuning(self.alpha, seed=self.random_state if self.alpha == "cv" else None)
+            return options | {"penalty": self.penalty, "tune": tuning}
+        return options | {"penalty": self.penalty and Penalty(self.penalty, self.alpha)}  # type: ignore[arg-type]
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "ZeroInflatedRegressor":
+        """`sample_weight` are frequencies."""
+        X, y = validate_data(self, X, y, y_numeric=True, dtype=np.float64, ensure_min_samples=2)
+        weights = _check_sample_weight(sample_weight, X, ensure_non_negative=True)
+        if not weights.any():
+            raise DataError("Every sample weight is zero.")
+        X, y, weights = X[weights > 0], y[weights > 0].astype(float), weights[weights > 0]
+        formula = "y ~ " + " + ".join(columns := _columns(X))
+        self.fit_ = fit(formula, columns | {"y": y}, weights=weights, **self._options(y))
+        self.intercept_, *slopes = self.fit_.coef["main"].fillna(0)
+        self.coef_ = np.array(slopes)
+        return self
+
+    def _table(self, X: Any) -> dict[str, np.ndarray]:
+        check_is_fitted(self)
+        return _columns(validate_data(self, X, reset=False, dtype=np.float64))
+
+    def predict(self, X: Any, kind: str = "mean", **options: Any) -> np.ndarray:
+        """The mean, or another `kind` of `zijax.Fit.predict`."""
+        table = self._table(X)
+        return self.fit_.predict(table, kind, **options)
+
+    def log_score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """The mean log-likelihood. As a scorer, give scoring=ZeroInflatedRegressor.log_score."""
+        table = self._table(X) | {"y": np.asarray(y, float)}
+        return log_score(fitted_of(self.fit_), table, sample_weight)
+
+
+def _columns(X: np.ndarray) -> dict[str, np.ndarray]:
+    return {f"x{j}": column for j, column in enumerate(X.T)}
