@@ -117,6 +117,7 @@ def test_cross_validation_scores_held_out_rows(table):
     )
 
 
+@pytest.mark.filterwarnings("ignore:1 of the path")  # where the penalty cancels the curvature
 def test_more_columns_than_rows_with_a_dispersion():
     rng = np.random.default_rng(2)
     x = rng.normal(size=(100, 150))
@@ -127,6 +128,7 @@ def test_more_columns_than_rows_with_a_dispersion():
     )
     fit = zj.fit("y ~ .", data, family="gaussian", penalty="mcp", tune="ebic")
     main = fit.coef["main"]
+    assert fit.penalty_path.table["df"].max() <= 35
     assert list(main[main != 0].index) == ["Intercept", "x0", "x1", "x2"]
     assert np.exp(fit.coef["dispersion"].item()) == pytest.approx(np.std(fit.residuals("response")))
 

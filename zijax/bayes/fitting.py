@@ -37,7 +37,7 @@ from zijax.parallel.seeds import key_of, resolve_seed
 from zijax.results.notes import redundancy_notes
 
 _OPTIONS = {
-    "nuts": {"chains": 2, "warmup": 500, "target_accept": None, "max_depth": 10},
+    "nuts": {"chains": 2, "warmup": None, "target_accept": None, "max_depth": 10},
     "svi": {"steps": 3000, "batch_size": 1024},
     "prior": {},
 }
@@ -145,7 +145,8 @@ def fit(
         method: "nuts"; "svi", a normal approximation from minibatches; or "prior", which draws
             from the priors alone, for prior predictions.
         draws: that are kept of each chain.
-        chains: of NUTS; 2 by default. Each first takes `warmup` draws, by default 500.
+        chains: of NUTS; 2 by default. Each first takes `warmup` draws: by default 500, or 150
+            if there are 1,000 rows for each coefficient and no variances.
         target_accept: of NUTS; by default 0.8, or 0.9 if the model has variances to sample.
         max_depth: of NUTS's trees; 10 by default.
         steps: of SVI; 3,000 by default, each on `batch_size` rows, by default 1,024.
@@ -247,7 +248,9 @@ def _draw(
             )
     elif method == "nuts":
         accept = options["target_accept"] or (0.9 if hypers else 0.8)
-        tuning = nuts.Tuning(options["warmup"], float(accept), options["max_depth"])
+        is_near_normal = not hypers and problem.nobs >= 1000 * problem.rows.width
+        warmup = options["warmup"] or (nuts.SHORT_WARMUP if is_near_normal else 500)
+        tuning = nuts.Tuning(warmup, float(accept), options["max_depth"])
         sampled = nuts.sample(whitened, count, chains, tuning, seed, progress)
         normalized = earlier is None and all(isinstance(e, RandomEffects | KZIG) for e in extras)
         if normalized and chains * count > 10 * sampled.standard["top"].shape[1]:

@@ -21,6 +21,8 @@ from zijax.parallel.seeds import key_of, replicate_key
 
 _STRETCH = 25
 _MOST_DENSE = 60
+SHORT_WARMUP = 150
+"""So few draws tune the step size alone: their variances would be worse than the whitening's."""
 
 
 class Tuning(NamedTuple):
@@ -49,6 +51,7 @@ def _kernels(whitened: Whitened, key: PRNGKeyArray, tuning: Tuning) -> tuple[Any
         start,
         tuning.warmup,
         step_size=0.5,
+        adapt_mass_matrix=tuning.warmup > SHORT_WARMUP,
         dense_mass=[("top",)] * dense,
         target_accept_prob=tuning.target_accept,
         trajectory_length=None,

@@ -124,7 +124,7 @@ def train(
             parameters, memory, options.optimizer, model, rows, batches, pace, key
         )
         history.append((epoch, float(pace), *np.asarray(_scores(parameters, model, rows, shares))))
-        waited = 0 if history[-1][-1] > top + 1e-6 else waited + 1
+        waited = 0 if history[-1][-1] > top + 1e-7 else waited + 1
         if history[-1][-1] > top:
             best, top = (parameters, memory), history[-1][-1]
         if waited >= options.patience:

@@ -131,7 +131,7 @@ def _table(problem: Problem, path: Path, groups: Groups, candidates: int | None)
 
     penalized, kept = groups.scales[groups.codes] > 0, path.coef != 0
     table = {
-        f"strength_{p}": path.strengths[:, k]
+        f"strength_{p}": path.strengths[:, k] * groups.scales[groups.parts == k].max()
         for k, p in enumerate(problem.model.parts)
         if k in groups.parts[groups.scales > 0]
     }

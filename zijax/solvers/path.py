@@ -37,7 +37,7 @@ class Schedule(eqx.Module):
     top: Any
     """If NaN, the least threshold at which every tuned group is zero."""
     most: Any
-    """The path ends when more coefficients than this are not zero."""
+    """The path ends before a point at which more coefficients than this are not zero."""
     max_steps: int = eqx.field(static=True)
 
 
@@ -110,6 +110,7 @@ def follow(model: Family, rows: Rows, schedule: Schedule) -> Path:
             top,
         )
         by_part = jnp.zeros(count).at[groups.parts].set(informations)
+        is_open &= jnp.sum(penalized[groups.codes] & (coef != 0)) <= schedule.most
         result = Path(
             units * coef,
             jnp.where(is_open, weight * local.value, jnp.nan),
@@ -119,7 +120,6 @@ def follow(model: Family, rows: Rows, schedule: Schedule) -> Path:
             by_part,
             top,
         )
-        is_open &= jnp.sum(penalized[groups.codes] & (coef != 0)) <= schedule.most
         return (coef, local, weights, top, is_open), result
 
     ratios, boosts = (
