@@ -69,6 +69,14 @@ def test_a_file_of_every_format_version_opens(version, fit, table, tmp_path):
     )
 
 
+@pytest.mark.parametrize("kind", ["mixed", "series", "pair", "penalized"])
+def test_the_models_of_version_4_open_and_report_what_they_did(kind):
+    reported = json.loads((SAVED / "reported-v4.json").read_text())[kind]
+    loaded = zj.load(SAVED / f"{kind}-v4.zijax")
+    np.testing.assert_allclose(loaded.coef, reported["coef"])
+    np.testing.assert_allclose(np.asarray(loaded.predict())[:3], reported["predictions"])
+
+
 def test_own_functions_and_families_are_passed_again(data, tmp_path):
     class Halved(zj.core.Poisson):
         def log_density(self, prepared, eta):
