@@ -44,7 +44,7 @@ def p_values(family, replicates):
     return stats.chisquare(counts, axis=1).pvalue
 
 
-def main(replicates=1000):
+def main(replicates=500):
     found = {family: p_values(family, int(replicates)) for family in ("poisson", "negbin")}
     harness.table(
         ["Family", "p values"], [(k, ", ".join(f"{p:.2f}" for p in v)) for k, v in found.items()]

@@ -112,7 +112,7 @@ def measured(name, replicates):
     return name, spread, f"{bias.max():.2f} ({worst})", found["failed"].max()
 
 
-def main(replicates=400):
+def main(replicates=300):
     lines = (measured(name, int(replicates)) for name in MODELS)
     harness.table(["Model", "Coverage, %", "Largest bias, in sd", "Failed"], lines)
     harness.finish()

@@ -258,5 +258,9 @@ def test_a_measurement_error_is_undone(kind):
     assert_recovers(fit, dict(zip(fit.coef.index, [*truth, 1], strict=False)))
     naive = zj.fit(formula, data)
     assert np.max(np.abs(naive.coef - truth) / naive.se) > 3.3
+
+
+@pytest.mark.parametrize("term", ["I(z^2)", "abs(z)", "log(z)"])
+def test_a_covariate_with_an_error_must_enter_linearly(data, term):
     with pytest.raises(zj.ModelError, match="linearly"):
-        bayes.fit("y ~ I(w^2)", data, latent=bayes.MeasurementError("w", 0.7))
+        bayes.fit(f"y ~ {term}", data.assign(z=data.z + 9), latent=bayes.MeasurementError("z", 0.7))

@@ -143,3 +143,11 @@ def test_the_regressor_is_the_fit_and_works_in_a_grid_search(data):
         ]
         > 0.98
     )
+
+
+def test_a_hurdle_that_no_row_fails_is_a_truncation(data):
+    own = data[data.y > 0]
+    found = ZeroInflatedRegressor(hurdle=True, penalty=None).fit(own[["x"]], own.y)
+    np.testing.assert_allclose(found.coef_, zj.fit("y ~ x", own, truncate=0).coef["main", "x"])
+    with pytest.raises(zj.ModelError, match="no position or name"):
+        ZeroInflatedRegressor(zero_features=[False, True]).fit(data[["x", "z"]], data.y)

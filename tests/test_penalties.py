@@ -185,6 +185,21 @@ def test_stepwise_search_takes_the_best_step_and_keeps_the_hierarchy(table):
     )
 
 
+def test_terms_that_would_be_coded_anew_are_not_passed_over(table):
+    data = table.assign(half=np.where(table.x0 > 3, "p", "q"))
+    with pytest.raises(zj.ModelError, match="coded anew"):
+        zj.stepwise(zj.fit("y ~ 0 + site + half", data))
+    data["y"] = np.random.default_rng(1).poisson(2 + 5 * ((data.site == "b") & (data.half == "q")))
+    fit = zj.fit("y ~ site * half", data, penalty="scad")
+    with pytest.warns(zj.FitWarning, match="3 more coefficient"):
+        assert fit.refit().df == 6
+
+
+def test_a_candidate_cannot_replace_the_weights(table):
+    with pytest.raises(zj.ModelError, match="is the weights"):
+        zj.screen("y ~ 1", table.assign(x1=2), table[NAMES].abs(), weights="x1")
+
+
 def test_screening_finds_effects_that_are_hidden_at_first():
     """The fourth effect is uncorrelated with the main predictor, so no single round ranks it."""
     rng, common = np.random.default_rng(3), np.random.default_rng(4).normal(size=(600, 1))

@@ -15,6 +15,7 @@ except ImportError as error:
 from zijax.api import fit
 from zijax.errors import DataError, ModelError
 from zijax.formula.penalty import Penalty, Tuning
+from zijax.formula.specification import specify
 from zijax.learning.learner import log_score
 from zijax.models.wrapper import distinct_values
 from zijax.results.fit import fitted_of
@@ -27,8 +28,8 @@ class ZeroInflatedRegressor(RegressorMixin, BaseEstimator):
 
     Args:
         family: as in `zijax.fit`. "auto" is "poisson" for whole numbers, and else "gamma".
-        inflate: the inflated value, several, or None. One that y lacks is left out, as its
-            estimated probability would be zero.
+        inflate: the inflated value, several, or None. One that y lacks is left out, or with
+            `hurdle` truncated, as its estimated probability would be zero.
         hurdle: whether the family loses those values.
         zero_features: the columns, by position or name, on which the inflation depends; by default
             all. With none it is constant.
@@ -70,8 +71,14 @@ class ZeroInflatedRegressor(RegressorMixin, BaseEstimator):
             known.index(own) if own in known else own
             for own in ([given] if isinstance(given, str | int) else given)
         ]
-        if wrong := [own for own in places if own not in range(self.n_features_in_)]:
-            raise ModelError(f"zero_features has {wrong[0]!r}, which is no column of X.")
+        if wrong := [
+            own
+            for own in places
+            if isinstance(own, bool | np.bool_) or own not in range(self.n_features_in_)
+        ]:
+            raise ModelError(
+                f"zero_features has {wrong[0]!r}, which is no position or name of a column."
+            )
         return places
 
     def _options(self, y: np.ndarray) -> dict[str, Any]:
@@ -86,6 +93,10 @@ class ZeroInflatedRegressor(RegressorMixin, BaseEstimator):
                 "hurdle" if self.hurdle else "inflate": present,
                 "zero_link": self.zero_link,
             }
+        support = specify("y ~ 1", family).model.support
+        absent = [v for v in values if v not in present and support.contains(np.asarray(v))]
+        if self.hurdle and support.discrete and absent:
+            options["truncate"] = absent
         if self.penalty is not None and isinstance(self.alpha, str):
             tuning = Tuning(self.alpha, seed=self.random_state if self.alpha == "cv" else None)
             return options | {"penalty": self.penalty, "tune": tuning}

@@ -111,7 +111,8 @@ class MeasurementError(Extra):
         check_choice("MeasurementError's variable", self.variable, problem.recipe.kinds)
         if isinstance(values := columns[self.variable], Factor):
             raise DataError(f"{self.variable!r} must be numeric to have a measurement error.")
-        step, found = float(np.std(problem.columns[self.variable])) or 1.0, []  # type: ignore[arg-type]
+        # Far enough to pass a corner, such as that of abs().
+        step, found = 4 * float(np.max(np.abs(problem.columns[self.variable]))) or 1.0, []  # type: ignore[arg-type]
         selection = Selection(Table.of_columns(columns, size), dict(columns), None)
         for move in (0, step, -0.7 * step):
             moved = replace(selection, columns={**columns, self.variable: values + move})

@@ -9,6 +9,7 @@ import numpy as np
 from zijax.errors import DataError, FormulaError
 from zijax.formula import smooths
 from zijax.formula.binding import bind
+from zijax.formula.coding import Layout
 from zijax.formula.columns import Numbers
 from zijax.formula.designs import (
     as_copies,
@@ -20,6 +21,7 @@ from zijax.formula.designs import (
 from zijax.formula.expressions import parse_expression
 from zijax.formula.parser import Terms
 from zijax.formula.problem import Problem
+from zijax.formula.recipe import Recipe
 from zijax.formula.scaling import Scaling
 from zijax.formula.specification import Specification
 from zijax.formula.table import Table
@@ -124,12 +126,20 @@ def _formula(terms: Terms) -> str:
     return " + ".join(["0"] * (() not in terms.terms) + texts) or "1"
 
 
+def _only(terms: Terms, kept: Any) -> Terms:
+    return replace(terms, terms=tuple(t for t in terms.terms if not t or t in kept))
+
+
+def is_recoded(recipe: Recipe, part: str, kept: Any) -> bool:
+    """Whether these terms gain columns without the others, as a factor may."""
+    layout = recipe.layouts[part]
+    width = sum(not term or term in kept for term in layout.owners)
+    return Layout.of(_only(recipe.parts[part], kept), layout.codings).width != width
+
+
 def with_terms(problem: Problem, kept: Mapping[str, Any]) -> Problem:
     """On the same rows, with only these terms of each part, its intercept and its offsets."""
-    parts = {
-        part: replace(terms, terms=tuple(t for t in terms.terms if not t or t in kept[part]))
-        for part, terms in problem.recipe.parts.items()
-    }
+    parts = {part: _only(terms, kept[part]) for part, terms in problem.recipe.parts.items()}
     problem.recipe.require_functions()
     designs = learn_designs(
         parts, problem.selection, as_copies(problem.weights), problem.recipe.functions

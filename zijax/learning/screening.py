@@ -157,11 +157,14 @@ def screen(
     searched = [within] if isinstance(within, str) else [*(within or model.regressed_parts)]
     for part in searched:
         check_choice("within", part, model.parts)
-    own = parse_parts(specification, table, [*names, *[weights] * isinstance(weights, str)])
+    weight_names = [weights] if isinstance(weights, str) else []
+    own = parse_parts(specification, table, [*names, *weight_names])
     base = bind_unscaled(specification, table, weights, None, functions, own)
-    if clash := set(names) & {*base.columns, *variables_of(response_texts(specification), table)}:
+    taken = {*base.columns, *variables_of(response_texts(specification), table), *weight_names}
+    if clash := set(names) & taken:
         raise ModelError(
-            f"The candidate {clash.pop()!r} is in the formula too. Leave it out of one."
+            f"The candidate {clash.pop()!r} is also in the formula, or is the weights. Leave it "
+            "out of one."
         )
     count = (
         max(2, int(base.nobs / (4 * np.log(base.nobs))))

@@ -12,7 +12,7 @@ from jaxtyping import Array, Int
 from zijax.errors import ModelError, check_choice, warn
 from zijax.families import Family
 from zijax.formula.problem import Problem
-from zijax.formula.terms import standardized
+from zijax.formula.terms import is_recoded, standardized
 from zijax.models.rows import Rows
 from zijax.parallel.batches import run_replicates
 from zijax.results.fit import Fit, fitted_of
@@ -55,6 +55,10 @@ def _rank(problem: Problem, mask: np.ndarray) -> int:
         own = None if design is None else design[mask[span] > 0][:, problem.rows.weights > 0]
         total += 1 if own is None else len(own) and np.linalg.matrix_rank(own, rtol=1e-7)
     return total
+
+
+def _by_part(problem: Problem, terms: set[Term]) -> dict[str, set[tuple[str, ...]]]:
+    return {part: {term for own, term in terms if own == part} for part in problem.model.parts}
 
 
 def _moves(present: set[Term], scope: list[Term], direction: str) -> Iterator[Term]:
@@ -103,6 +107,12 @@ def stepwise(
     def criteria(models: list[set[Term]]) -> np.ndarray:
         masks = np.ones((len(scope), problem.rows.width))
         for mask, terms in zip(masks, models, strict=False):
+            for part, kept in _by_part(problem, terms).items():
+                if is_recoded(problem.recipe, part, kept):
+                    raise ModelError(
+                        f"Without one term of the {part} part, another would be coded anew. Give "
+                        "it an intercept, and each interaction the terms within it."
+                    )
             mask[[j for term in scope if term not in terms for j in places[term]]] = 0
         logliks = run_replicates(
             _masked,
@@ -126,8 +136,7 @@ def stepwise(
         part, term = move = moves[np.argmin(found)]
         steps.append(("drop" if move in present else "add", part, ":".join(term), found.min()))
         present ^= {move}
-    kept = {part: {term for own, term in present if own == part} for part in problem.model.parts}
-    chosen = refit(problem, kept, fitted.cov, f"stepwise {criterion.upper()}")
+    chosen = refit(problem, _by_part(problem, present), fitted.cov, f"stepwise {criterion.upper()}")
     for note in fit_notes(chosen):
         warn(note)
     return Stepwise(

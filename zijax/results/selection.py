@@ -35,6 +35,7 @@ def penalized_path(fitted: Fitted) -> Any:
 
 class SelectionMethods:
     _fitted: Fitted
+    df: Any
 
     @property
     def penalty_path(self) -> PenaltyPath:
@@ -52,6 +53,12 @@ class SelectionMethods:
         fitted, _ = self._fitted, penalized_path(self._fitted)
         cov = "observed" if fitted.problem.clusters is None else "cluster"
         found = refit(fitted.problem, kept_terms(fitted), cov, "a penalty")
+        result: Any = type(self)(found)  # type: ignore[call-arg]
+        if (more := result.df - self.df) > 0:
+            warn(
+                f"The refit has {more:g} more coefficient(s) than the penalty kept. It takes "
+                "whole terms, and an interaction of a factor then spans the terms within it."
+            )
         for note in fit_notes(found):
             warn(note)
-        return type(self)(found)  # type: ignore[call-arg]
+        return result
