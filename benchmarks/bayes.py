@@ -10,14 +10,13 @@ ROWS, WARMUP, DRAWS, CHAINS, SPREAD = 50_000, 500, 1000, 2, 10**0.5
 
 
 def simulate(design):
-    """The same law in two codings: standardized, and in the units that an insurer records."""
+    """The same law in two codings: standardized, and with one covariate as it is recorded."""
     rng = np.random.default_rng(1)
     x, z = rng.normal(size=(2, ROWS))
     w = 1.0 * (rng.uniform(size=ROWS) < 0.4)
     y = rng.poisson(np.exp(0.5 + 0.3 * x - 0.2 * w))
     y *= rng.uniform(size=ROWS) > expit(0.5 * z - 0.5)
-    if design == "natural units":
-        x, z = 45 + 12 * x, 9.7 + 0.6 * z  # an age, and the log of a car's price
+    x = 45 + 12 * x if design == "one is an age in years" else x
     return {"y": y, "x": x, "z": z, "w": w}
 
 
@@ -46,7 +45,7 @@ def with_numpyro(data):
         numpyro.sample("y", law, obs=y)
 
     one = np.ones(ROWS)
-    # From the default start, within ±2, the natural units had not finished after seven minutes.
+    # The default start, within ±2, would put the log of the mean near 100 for an age.
     kernel = NUTS(model, init_strategy=init_to_feasible)
     sampler = MCMC(
         kernel, num_warmup=WARMUP, num_samples=DRAWS, num_chains=CHAINS, progress_bar=False
@@ -81,7 +80,7 @@ def compared(design):
 
 def main():
     print(harness.machine("numpyro"), end="\n\n")
-    lines = map(compared, ["standardized", "natural units"])
+    lines = map(compared, ["standardized", "one is an age in years"])
     harness.table(["Covariates", "zijax", "NumPyro", "Ratio", "zijax's second fit"], lines)
     harness.finish()
 

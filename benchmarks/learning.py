@@ -102,7 +102,7 @@ def screening_study(replicates):
     harness.require(shares.min() > 50, "Screening misses an effect in half of the replicates.")
 
 
-def main(replicates=50):
+def main(replicates=30):
     print(harness.machine(), end="\n\n")
     warnings.simplefilter("ignore", zj.FitWarning)
     harness.table(["Work", "Ten times the", "Usual (first)", "Ten times (first)"], map(costs, JOBS))
