@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 import zijax as zj
+from zijax import bayes
 from zijax.formula.binding import bind
 from zijax.formula.specification import specify
 from zijax.inference import solving
@@ -66,6 +67,22 @@ def tour(data, file):
     )
 
 
+def tour_of_other_models(data):
+    data = data[:60].assign(g=np.arange(60) // 10, t=np.arange(60))
+    mixed = zj.fit("y ~ x + (1 | g)", data)
+    mixed.predict_interval(), mixed.predict(data[:3]), mixed.group_effects()
+    mixed.summary(), mixed.simulate(2, seed=1, random="conditional")
+    zj.fit("y ~ 1 | 1", data, dependence=zj.MarkovSwitching(), time="t").forecast(2, seed=1)
+    gee = zj.fit("y ~ x", data, dependence=zj.GEE("exchangeable"), group="g")
+    assert len(gee.working_correlation)
+    zj.screen("y ~ 1", data, ["x", "z"]), zj.fit_tree("y ~ x", data, seed=1).log_score(data)
+    posterior = bayes.fit("y ~ x", data, draws=100, warmup=50, seed=1)
+    posterior.predict(), posterior.log_marginal_likelihood(), posterior.criteria()
+    bayes.fit("y ~ x", data, method="svi", steps=100, seed=1)
+    bayes.fit("y ~ x", data, method="prior", seed=1)
+
+
+@pytest.mark.filterwarnings("ignore::zijax.FitWarning")
 def test_every_jitted_entry_point_lowers_for_cuda(data, monkeypatch, tmp_path, x64):
     modules, names, lowered = (
         [m for k, m in sys.modules.items() if k.startswith("zijax")],
@@ -78,6 +95,7 @@ def test_every_jitted_entry_point_lowers_for_cuda(data, monkeypatch, tmp_path, x
                 names[value] = name
                 monkeypatch.setattr(module, name, Watched(value, lowered))
     tour(data, tmp_path / "data.parquet")
+    tour_of_other_models(data)
     problem = bind(specify(FORMULA), data)
     model, rows, mesh = problem.model, problem.rows, Devices.of().mesh
     others = {
@@ -93,8 +111,10 @@ def test_every_jitted_entry_point_lowers_for_cuda(data, monkeypatch, tmp_path, x
             mesh,
         ),
     }
+    left = {names[function] for function in names.keys() - lowered}
+    assert left - others.keys() == {"_shapes_of_view"}  # which is never compiled
     for function in names.keys() - lowered:
-        if names[function] != "_shapes_of_view":  # which is never compiled
+        if names[function] in others:
             require_no_host(for_cuda(function, *others[names[function]]))
     assert len(lowered) > 25
 
