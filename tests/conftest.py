@@ -25,12 +25,13 @@ if jax.__version_info__ < (0, 11):
 # Long simulations, and the families and structures that are slowest to compile, in checks that
 # others also go through. `make test-all` runs them too.
 LONG = re.compile(
-    r"test_errors_come_at_their_nominal_rate\[(poisson_null|amounts)"
+    r"test_errors_come_at_their_nominal_rate\[(poisson_null|inflated_null|amounts)"
     r"|test_the_defaults_cover|test_the_binned_first_step_agrees"
     r"|test_small_gaussian_samples|test_a_tie_to_a_flat_curve|test_smooths_ties_and_units"
     r"|test_dispersion_formulas_residuals_bootstraps_and_files\[(tweedie|betabinomial|cmp_mean)"
     r"|test_family_properties.*\[(betabinomial|cmp|cmp_mean|genpoisson|logistic|tweedie)-"
     r"|test_nested_resampling_has|test_a_bootstrap_test_inside_each_replicate"
+    r"|test_processes_share_the_files\[3|test_the_bootstrap_and_its_test_of_a_constant"
     r"|test_glmmtmb_agrees\[(both_parts|gaussian|crossed|ar1|nested)|test_a_smooth_beside_a_random"
     r"|test_weights_are_copies_within_a_group|test_effects_correlated_across_the_parts"
     r"|test_the_parametric_bootstrap_draws_new|test_a_gaussian_state_is_forecast"
