@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 from scipy.special import logsumexp
@@ -12,8 +11,7 @@ from zijax.bayes.record import Record
 from zijax.bayes.scenes import Staged, by_draw, scene_of, target_for
 from zijax.dependence.filtered import Filtered
 from zijax.errors import ModelError
-from zijax.parallel.compilation import quick_jit
-from zijax.parallel.padding import map_rows
+from zijax.inference.probabilities import log_probabilities
 
 _ROWS = 8192
 
@@ -38,24 +36,19 @@ def log_likelihoods(record: Record) -> np.ndarray:
     return np.hstack([by_draw(record, staged, "loglik", at=y) for staged, y in _stretches(record)])
 
 
-@quick_jit
-def _log_prob(law: Any, y: Any, eta: Any) -> Any:
-    return law.log_prob(y, eta)
-
-
 def pointwise(record: Record) -> pd.DataFrame:
     pieces, law = [], record.problem.law
     for staged, y in _stretches(record):
         values, log_count = by_draw(record, staged, "loglik", at=y), np.log(record.count)
         eta = {name: own[staged.chosen] for name, own in staged.scene.rows.offsets.items()}
         eta |= dict(zip(law.parts, by_draw(record, staged, "predictors").mean(axis=0), strict=True))
-        with jax.enable_x64(True), np.errstate(invalid="ignore"):
+        with np.errstate(invalid="ignore"):
             columns = {
                 "mean": values.mean(axis=0),
                 "variance": values.var(axis=0, ddof=1),
                 "predictive": logsumexp(values, axis=0) - log_count,
                 "log_cpo": log_count - logsumexp(-values, axis=0),
-                "at_mean": map_rows(lambda y, eta: _log_prob(law, y, eta), y, eta),
+                "at_mean": log_probabilities(law, y, eta),
             }
         pieces.append(pd.DataFrame(columns))
     return pd.concat(pieces).set_axis(record.problem.row_index)

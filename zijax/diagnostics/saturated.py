@@ -9,6 +9,7 @@ import numpy as np
 from zijax.errors import ModelError
 from zijax.families import Family
 from zijax.inference.fitted import Fitted
+from zijax.inference.probabilities import log_probabilities
 from zijax.inference.target import target_of
 from zijax.models.wrapper import Wrapper
 from zijax.numerics.arrays import Predictors, Values
@@ -58,11 +59,6 @@ def saturated_and_fitted(fitted: Fitted) -> np.ndarray:
         return map_rows(partial(_likelihoods, problem.law, inflated), problem.response, eta)
 
 
-@quick_jit
-def _log_prob(family: Family, y: Values, eta: Predictors) -> Values:
-    return family.log_prob(y, eta)
-
-
 def r_squared(fitted: Fitted, adjusted: bool) -> float:
     fitted.require_converged("an R-squared")
     problem, specification = fitted.problem, fitted.problem.specification
@@ -80,7 +76,7 @@ def r_squared(fitted: Fitted, adjusted: bool) -> float:
     eta = target_of(problem, None).predictors(fitted)
     eta["main"] = np.full(problem.size, np.log(np.average(y, weights=weights)))
     with jax.enable_x64(True):
-        constant = map_rows(partial(_log_prob, family), y, eta)
+        constant = log_probabilities(family, y, eta)
     best, baseline = (
         weights @ np.where(weights > 0, values, 0)
         for values in (saturated_and_fitted(fitted)[0], constant)

@@ -24,7 +24,7 @@ def row_logliks(model: Family, rows: Rows, coef: Coefficients) -> Values:
     return model.log_prob(rows.response, rows.predictors(model, coef))
 
 
-_row_logliks = quick_jit(row_logliks)
+compiled_row_logliks = quick_jit(row_logliks)
 
 
 def vuong_statistic(gaps: Values, weights: Values, penalty: Any, clusters: Any = None) -> Any:
@@ -78,7 +78,7 @@ def vuong_test(first: Fitted, second: Fitted, correction: str) -> HypothesisTest
     codes = None if problem.clusters is None else cluster_codes(problem, problem.clusters)
     with jax.enable_x64(True):
         one, other = (
-            np.asarray(_row_logliks(f.problem.model, f.problem.rows, f.maximum.coef))
+            np.asarray(compiled_row_logliks(f.problem.model, f.problem.rows, f.maximum.coef))
             for f in (first, second)
         )
         with np.errstate(invalid="ignore"):  # rows of weight zero may be impossible under both

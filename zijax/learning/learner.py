@@ -11,17 +11,14 @@ import numpy as np
 from zijax.errors import check_integer
 from zijax.formula.columns import Numbers
 from zijax.formula.recipe import Selection
-from zijax.hypotheses.vuong import row_logliks
+from zijax.hypotheses.vuong import compiled_row_logliks
 from zijax.inference.fitted import Fitted
 from zijax.inference.linear_target import Target
 from zijax.inference.prediction import check_request, needs_trials, predict_target
 from zijax.inference.target import observed_target, target_of
-from zijax.parallel.compilation import quick_jit
 from zijax.parallel.padding import pad_rows, padded_size
 from zijax.parallel.seeds import resolve_seed
 from zijax.simulation.responses import as_simulated, draw_for
-
-_row_logliks = quick_jit(row_logliks)
 
 
 def log_score(
@@ -32,7 +29,7 @@ def log_score(
     rows = adjusted(observed_target(problem, data, weights)).rows
     shares = np.asarray(rows.weights)
     with jax.enable_x64(True):
-        found = _row_logliks(
+        found = compiled_row_logliks(
             problem.model, pad_rows(rows, padded_size(rows.size)), fitted.maximum.coef
         )
     return float(

@@ -5,7 +5,6 @@ from dataclasses import replace
 from numbers import Real
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -20,16 +19,13 @@ from zijax.formula.specification import AnyFamily, Inflation, specify
 from zijax.formula.table import as_table
 from zijax.formula.terms import bind_with_inputs
 from zijax.inference.fitted import Fitted
+from zijax.inference.probabilities import log_probabilities
 from zijax.inference.solving import solve
 from zijax.learning.growing import Grower, Node
 from zijax.learning.learner import Learner
-from zijax.parallel.compilation import quick_jit
 from zijax.parallel.devices import Devices
-from zijax.parallel.padding import map_rows
 from zijax.parallel.seeds import resolve_seed
 from zijax.solvers.estimate import Solver
-
-_log_prob = quick_jit(lambda model, y, eta: model.log_prob(y, eta))
 
 
 def _predictors(
@@ -150,10 +146,7 @@ def _cross_validate(
         for k, cost in enumerate(costs * shares[~held].sum() / shares.sum()):
             found = _predictors(problem, root, cost, grower.values, own)
             eta = rows.offsets | {part: v + rows.offsets.get(part, 0) for part, v in found.items()}
-            with jax.enable_x64(True):
-                scores[k, held] = map_rows(
-                    lambda y, eta: _log_prob(problem.model, y, eta), rows.response, eta
-                )
+            scores[k, held] = log_probabilities(problem.model, rows.response, eta)
     means = scores @ shares / shares.sum()
     return {
         "log_score": means,
