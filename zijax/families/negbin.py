@@ -13,6 +13,7 @@ from zijax.families.poisson import Count, Poisson, prepare_count
 from zijax.numerics import samplers
 from zijax.numerics.arrays import Mask, Predictors, Values, bounded, once
 from zijax.numerics.jets import Jet, from_jets
+from zijax.numerics.logarithms import log1p
 from zijax.numerics.special import log1p_gap, logistic_terms, stirling, stirling_above_one
 from zijax.numerics.tails import log_beta_tails
 
@@ -31,7 +32,7 @@ def log_negbin(log_mean: Values, log_size: Values, data: Count) -> Sequence[Jet]
 
     count = jnp.maximum(y, 1)
     inverse_size, inverse_total = 1 / size, 1 / (y + size)
-    log_growth = jnp.log1p(y * inverse_size)
+    log_growth = log1p(y * inverse_size)
     log_ratio = log_growth + log_p
     size_deviance = once(size * log1p_gap(score * inverse_size, log_ratio))
     count_deviance = count * log1p_gap(-score / count, log_ratio + log_mean - data.log_y)

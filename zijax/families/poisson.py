@@ -10,6 +10,7 @@ from zijax.families.base import Family
 from zijax.numerics import samplers
 from zijax.numerics.arrays import Mask, Predictors, Values, exponent_limit
 from zijax.numerics.jets import Jet, from_jets, scalar_jet
+from zijax.numerics.logarithms import log
 from zijax.numerics.special import expm1_gap, log_poisson_peak
 from zijax.numerics.tails import log_gamma_tails
 
@@ -26,7 +27,7 @@ class Count(NamedTuple):
 
 def prepare_count(y: Values) -> Count:
     positive = jnp.maximum(y, 1)
-    log_y = jnp.log(positive)
+    log_y = log(positive)
     return Count(y, log_y, jnp.where(y > 0, log_poisson_peak(positive, log_y), 0))
 
 

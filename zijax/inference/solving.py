@@ -21,7 +21,7 @@ from zijax.models.rows import BLOCK_ROWS, Rows
 from zijax.numerics.arrays import Predictors, Values, cast, spread_rows
 from zijax.pairs.base import Pair
 from zijax.parallel.batches import run_replicates
-from zijax.parallel.compilation import make_room, quick_jit
+from zijax.parallel.compilation import fast_jit, make_room, quick_jit
 from zijax.parallel.devices import Devices
 from zijax.parallel.memory import require_memory
 from zijax.parallel.padding import pad, padded_size
@@ -31,7 +31,7 @@ from zijax.solvers.estimate import FIRST_ORDER, Solver, estimate, rough_estimate
 from zijax.solvers.maximum import Maximum
 from zijax.solvers.status import reached_supremum
 
-_estimate_small, _estimate_large = quick_jit(estimate), jax.jit(estimate)
+_estimate_small, _estimate_large = quick_jit(estimate), fast_jit(estimate)
 _rough_estimate = quick_jit(rough_estimate)
 
 

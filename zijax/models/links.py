@@ -10,9 +10,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax.scipy.special import ndtri
 
-from zijax.numerics.arrays import Values, as_float, exponent_limit
+from zijax.numerics.arrays import Values, as_float, exponent_limit, polynomial
 from zijax.numerics.jets import Jet, from_jets, scalar_jet
-from zijax.numerics.special import log_complement, log_normal_tails, log_sigmoids, polynomial
+from zijax.numerics.special import log_complement, log_normal_tails, log_sigmoids
 
 # The log link is π = min(1, exp(η)) with the corner rounded over a width of 1 / _SHARPNESS,
 # so that Newton's method can follow a maximum that lies on it.

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -19,7 +20,8 @@ from zijax.numerics import hardware
 from zijax.numerics.arrays import Values
 
 BLOCK_ROWS = 4096
-"""On a CPU."""
+"""The least size of a block."""
+_CACHE_BYTES = 2**25
 AXIS = "shares"
 """The one axis of every mesh."""
 
@@ -65,8 +67,9 @@ class Rows(eqx.Module):
 
     @property
     def block_size(self) -> int:
-        """On a CPU a block stays in the cache; elsewhere it is as large as memory allows."""
-        size = (hardware.accelerator_bytes() or 0) / (16 * self.working_bytes)
+        """The most rows of a block. On a CPU it stays in the cache; elsewhere, in memory."""
+        memory = hardware.accelerator_bytes()
+        size = (_CACHE_BYTES if memory is None else memory / 16) / self.working_bytes
         if any(isinstance(design, Stacked) for design in self.designs.values()):
             size = max(size, self.width**2 / 8)  # each block adds up a whole Hessian
         return max(BLOCK_ROWS, hardware.power_of_two_below(size))
@@ -112,24 +115,30 @@ class Rows(eqx.Module):
             return jax.shard_map(
                 of_share, mesh=self.mesh, in_specs=places, out_specs=whole, check_vma=False
             )(rows, arguments)
-        if self.size <= (size := self.block_size):
+        if self.size <= self.block_size:
             return of_block(self, *arguments)
+        # Padded sizes are multiples of a large power of two, and so split evenly.
+        count = 1 << (-(-self.size // self.block_size) - 1).bit_length()
+        size, extra = -(-self.size // count), -self.size % count
+        rows = self
+        if extra:
+            rows = jax.tree.map(lambda a: jnp.concatenate([a, a[..., :extra]], axis=-1), self)
+            rows = rows.replace(weights=jnp.pad(self.weights, (0, extra)))
+        blocks = jax.tree.map(lambda a: a.reshape(*a.shape[:-1], count, size), rows)
 
         @jax.jit  # so that it is traced once, for its shapes and for the loop
-        def at(rows: Rows, index: Array) -> Tree:
-            first = index * size
-            start = jnp.minimum(first, self.size - size)
-            block = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, start, size, -1), rows)
-            if self.size % size:  # the last block overlaps the one before it
-                fresh = start + jnp.arange(size) >= first
-                block = block.replace(weights=jnp.where(fresh, block.weights, 0))
-            return of_block(block, *arguments)
+        def at(blocks: Rows, index: Array) -> Tree:
+            # XLA vectorizes this, and not a slice that starts at any row.
+            pick = partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
+            return of_block(jax.tree.map(lambda a: pick(a, index, a.ndim - 2), blocks), *arguments)
 
-        indices = jnp.arange(-(-self.size // size))
-        zero = jax.tree.map(jnp.zeros_like, at.eval_shape(self, indices[0]))
-        return lax.scan(lambda s, i: (jax.tree.map(jnp.add, s, at(self, i)), None), zero, indices)[
-            0
-        ]
+        indices = jnp.arange(count, dtype=jnp.int32)
+        zero = jax.tree.map(jnp.zeros_like, at.eval_shape(blocks, indices[0]))
+        return lax.scan(
+            lambda total, index: (jax.tree.map(jnp.add, total, at(blocks, index)), None),
+            zero,
+            indices,
+        )[0]
 
     def weigh(self, values: Values) -> Float[Array, " rows"]:
         """Weighted values, which are zero at weight zero even where they are not finite."""

@@ -1,7 +1,7 @@
 """Array types, and limits that depend on the floating-point type."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -56,6 +56,15 @@ def bounded(exponent: Any, share: float = 1.0) -> Values:
     """Clipped to a share of `exponent_limit`, on both sides."""
     limit = share * exponent_limit(exponent := as_float(exponent))
     return jnp.where(jnp.abs(exponent) > limit, jnp.sign(exponent) * limit, exponent)
+
+
+def polynomial(coefficients: Sequence[float], x: Values) -> Values:
+    """The polynomial with these coefficients, the constant first."""
+    total = jnp.full_like(x, coefficients[-1])
+    for coefficient in coefficients[-2::-1]:
+        # lax traces several times faster than the operators, and these loops are long.
+        total = lax.add(lax.mul(total, x), x.dtype.type(coefficient))
+    return total
 
 
 def along_new_axis(values: Any, like: Values) -> Values:

@@ -6,11 +6,11 @@ from functools import reduce
 from typing import Any
 
 import jax.numpy as jnp
-from jax import lax
 from jax.scipy.special import erfc
 
-from zijax.numerics.arrays import Values, bounded, exponent_limit
+from zijax.numerics.arrays import Values, bounded, exponent_limit, polynomial
 from zijax.numerics.jets import Jet, from_jets, scalar_jet
+from zijax.numerics.logarithms import log1p
 
 HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
 
@@ -23,15 +23,6 @@ _STIRLING = (
     -5.634986412546525, 16.906738148682898, -38.38360773602676, 65.68705182663017,
     -81.70584055517449, 70.19072985917941, -37.31894186995914, 9.413925567404464,
 )  # fmt: skip
-
-
-def polynomial(coefficients: Sequence[float], x: Values) -> Values:
-    """The polynomial with these coefficients, the constant first."""
-    total = jnp.full_like(x, coefficients[-1])
-    for coefficient in coefficients[-2::-1]:
-        # lax traces several times faster than the operators, and these loops are long.
-        total = lax.add(lax.mul(total, x), x.dtype.type(coefficient))
-    return total
 
 
 def expm1_gap(x: Values, exp_x: Values) -> Values:
@@ -91,7 +82,7 @@ def logistic_terms(x: Values) -> tuple[Values, Values, Values, Values]:
     """σ(x), σ(-x) and their logarithms, from one exponential and one logarithm."""
     positive = x > 0
     decay = jnp.exp(jnp.where(positive, -x, x))
-    larger, log_larger = 1 / (1 + decay), -jnp.log1p(decay)
+    larger, log_larger = 1 / (1 + decay), -log1p(decay)
     smaller = decay * larger
     return (
         jnp.where(positive, larger, smaller),

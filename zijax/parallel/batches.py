@@ -19,7 +19,7 @@ from jaxtyping import Array, Int
 
 from zijax.models.rows import AXIS
 from zijax.numerics import hardware
-from zijax.parallel.compilation import make_room
+from zijax.parallel.compilation import fast_jit, make_room
 from zijax.parallel.devices import Devices
 from zijax.parallel.memory import available_bytes, require_memory
 from zijax.parallel.programs import fingerprint
@@ -66,10 +66,10 @@ def map_replicates(
     return lax.fori_loop(0, -(-count // width), store, empty)
 
 
-_compiled = jax.jit(map_replicates, static_argnums=(0, 4))
+_compiled = fast_jit(map_replicates, static_argnums=(0, 4))
 
 
-@partial(jax.jit, static_argnums=(0, 4, 5))
+@partial(fast_jit, static_argnums=(0, 4, 5))
 def _shared(
     replicate: Replicate, plan: Any, indices: Array, counts: Array, width: int, mesh: Mesh
 ) -> Any:

@@ -17,6 +17,9 @@ from zijax.numerics.arrays import Predictors, Values, cast, once
 
 Matrix = Float[Array, "coefficients coefficients"]
 
+_FEW_COLUMNS = 3
+"""Up to here, a matrix-vector product for each column beats one product of matrices."""
+
 
 class Quadratic(NamedTuple):
     """A function near a point: its value, its gradient and minus its Hessian."""
@@ -93,6 +96,10 @@ def cross_product(
         return left.sums(dense(right) * values)
     if isinstance(right, Banded):
         return right.sums(left * values).T
+    if len(left) < len(right):
+        return cross_product(right, values, left).T
+    if len(right) <= _FEW_COLUMNS:
+        return jnp.stack([column_sums(left, values * column) for column in right], axis=1)
     return jnp.einsum("in,jn->ij", left * values, right, precision="highest")
 
 
