@@ -90,6 +90,6 @@ def workload(name, rows):
         yield folder
 
 
-def finish():
-    print("\n".join(problems) or "The answers agree and every target is met.")
+def finish(verdict="The answers agree and every target is met."):
+    print("\n".join(problems) or verdict)
     sys.exit(bool(problems))

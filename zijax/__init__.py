@@ -20,6 +20,7 @@ from zijax.learning.screening import Screening, screen
 from zijax.learning.stepwise import Stepwise, stepwise
 from zijax.learning.trees import Tree, fit_tree
 from zijax.many.fitting import fit_many
+from zijax.parallel.cache import CompilationCache
 from zijax.results.comparison import compare
 from zijax.results.fit import Fit
 from zijax.results.hypotheses import lrt, score_test, vuong, wald_test
@@ -39,6 +40,7 @@ __all__ = [
     "INGARCH",
     "Analysis",
     "Bootstrap",
+    "CompilationCache",
     "Copula",
     "CrossValidation",
     "DataError",

@@ -38,6 +38,9 @@ class Family(eqx.Module):
     main_link: ClassVar[str | None] = None
     """One of "log", "logit" and "identity", where `has_log_mean` does not already say."""
 
+    _is_closed_form: ClassVar[bool] = False
+    """Whether `log_density` sums no series, and so can take many rows at once."""
+
     @property
     def parts(self) -> tuple[str, ...]:
         """The names of the predictors, in the order of their coefficients."""

@@ -18,6 +18,7 @@ class Beta(Dispersed):
     `main` is logit μ and `dispersion` log φ; the variance is μ (1 - μ) / (1 + φ).
     """
 
+    _is_closed_form = True
     main_link = "logit"
     dispersion_name = "precision"
     dispersion_role = "variance = mean * (1 - mean) / (1 + precision)"

@@ -29,6 +29,7 @@ def _otherwise(successes: Count) -> Values:
 class Binomial(Family):
     """Successes among n trials. `main` is logit p; the variance is n p (1 - p)."""
 
+    _is_closed_form = True
     main_link = "logit"
 
     @property

@@ -14,6 +14,7 @@ from zijax.numerics.tails import log_gamma_tails
 class Gamma(Dispersed):
     """A positive response. `main` is log μ and `dispersion` the log shape; variance μ² / shape."""
 
+    _is_closed_form = True
     has_log_mean = True
     dispersion_name = "shape"
     dispersion_role = "variance = mean^2 / shape"

@@ -15,6 +15,7 @@ from zijax.numerics.special import HALF_LOG_TWO_PI, log_normal_tails
 class Gaussian(Dispersed):
     """A normal response. `main` is the mean and `dispersion` log σ."""
 
+    _is_closed_form = True
     main_link = "identity"
     dispersion_name = "sigma"
     dispersion_role = "sigma is the standard deviation"
@@ -45,6 +46,7 @@ class Gaussian(Dispersed):
 class LogNormal(Dispersed):
     """A response whose log is normal. `main` is the mean of the log, and `dispersion` its log σ."""
 
+    _is_closed_form = True
     has_log_mean = True
     dispersion_name = "sigma"
     dispersion_role = "sigma is the standard deviation of the log"

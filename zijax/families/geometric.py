@@ -12,6 +12,7 @@ from zijax.numerics.special import log_complement, log_sigmoids
 class Geometric(Family):
     """Geometric counts from zero. `main` is log μ; the variance is μ + μ²."""
 
+    _is_closed_form = True
     has_log_mean = True
 
     @property

@@ -64,6 +64,7 @@ def log_negbin(log_mean: Values, log_size: Values, data: Count) -> Sequence[Jet]
 class NegativeBinomial(Dispersed):
     """Negative binomial counts. `main` is log μ and `dispersion` log θ; variance μ + μ²/θ."""
 
+    _is_closed_form = True
     has_log_mean = True
     dispersion_name = "theta"
     dispersion_role = "variance = mean + mean^2 / theta"

@@ -45,6 +45,7 @@ def log_poisson(log_mean: Values, data: Count) -> Sequence[Jet]:
 class Poisson(Family):
     """Poisson counts. `main` is log μ; the variance is μ."""
 
+    _is_closed_form = True
     has_log_mean = True
 
     def prepare(self, y: Values) -> Count:

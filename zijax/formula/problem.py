@@ -263,7 +263,7 @@ class Problem:
 
     def solver(self, plain: Solver | None = None, observations: float | None = None) -> Solver:
         """The plain solver with what this model needs; by default, for these rows."""
-        return replace(plain or Solver(), smoother=self._smoother(observations), ties=self.ties)
+        return (plain or Solver()).replace(smoother=self._smoother(observations), ties=self.ties)
 
     def _smoother(self, observations: float | None) -> Smoother | None:
         specification = self.specification
@@ -289,7 +289,8 @@ class Problem:
         for part in self.model.parts:
             columns = np.arange(len(self.names[part]))
             narrow = columns[~self.wide_columns.get(part, columns < 0)]
-            found.append(np.isin(columns, narrow[list(self.scalings[part].redundant)]))
+            found.append(np.zeros(len(columns), bool))
+            found[-1][narrow[list(self.scalings[part].redundant)]] = True
         return np.concatenate(found)
 
 

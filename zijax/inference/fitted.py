@@ -1,7 +1,8 @@
 """A solved problem, and its solution in the user's coefficients."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import jax
@@ -44,7 +45,7 @@ def resolve_covariance(cov: str | None, cluster: object, dependence: object = No
     return cov
 
 
-def labelled(labels: list[tuple[str, str]]) -> pd.MultiIndex:
+def labelled(labels: Sequence[tuple[str, str]]) -> pd.MultiIndex:
     # Levels in order of appearance keep the codes sorted, which pandas wants for lookups.
     columns = list(zip(*labels, strict=True))
     levels = [{name: k for k, name in enumerate(dict.fromkeys(c))} for c in columns]
@@ -52,6 +53,9 @@ def labelled(labels: list[tuple[str, str]]) -> pd.MultiIndex:
     return pd.MultiIndex(
         [list(level) for level in levels], codes, names=["part", "term"], verify_integrity=False
     )
+
+
+_remembered_index = lru_cache(maxsize=16)(labelled)  # pandas takes a tenth of a small fit's time
 
 
 class Starts(NamedTuple):
@@ -102,7 +106,7 @@ class Fitted:
 
     @cached_property
     def index(self) -> pd.MultiIndex:
-        return labelled(self.problem.labels)
+        return _remembered_index(tuple(self.problem.labels)).copy()
 
     @cached_property
     def coef(self) -> Vector:

@@ -164,7 +164,7 @@ def solver_for(problem: Problem, plain: Solver, cov: str, start: Any, starts: in
         raise ModelError(f"cov='none' spares the Hessian, so it needs a method of {FIRST_ORDER}.")
     else:
         problem.require_plain("cov='none'", "Leave it out.")
-    return problem.solver(dataclasses.replace(plain, hessian=cov != "none"))
+    return problem.solver(plain.replace(hessian=cov != "none"))
 
 
 def sample_start(problem: Problem, solver: Solver, sample: Rows) -> Vector | None:
@@ -205,7 +205,7 @@ def solve(
     make_room()
     sample_size, tried = padded_size(max(4 * BLOCK_ROWS, 100 * problem.rows.width)), None
     large = problem.size > 6 * sample_size
-    solver = dataclasses.replace(solver, confirm=not (large or problem.wide_columns))
+    solver = solver.replace(confirm=not (large or problem.wide_columns))
     solver = solver_for(problem, solver, cov, start, starts)
     with jax.enable_x64(True):
         if start is not None:
@@ -220,7 +220,7 @@ def solve(
             # The search for smoothing parameters compiles slowly, and then mostly multiplies.
             run = _estimate_large if large and not problem.smooths else _estimate_small
             rows = _placed(problem, solver, devices)
-            maximum = jax.device_get(run(problem.model, rows, start, solver))
+            maximum = jax.tree.map(np.asarray, run(problem.model, rows, start, solver))
         check_own_family(problem, maximum)
     covariance: Any = maximum.covariance
     if cov == "robust":

@@ -30,6 +30,8 @@ class Blurred(Wrapper):
 
     random: tuple[str, ...] = eqx.field(static=True)
 
+    _is_closed_form = False  # type: ignore[assignment]
+
     @property
     def parts(self) -> tuple[str, ...]:
         cells = itertools.combinations_with_replacement(range(len(self.random)), 2)

@@ -20,8 +20,8 @@ from zijax.numerics import hardware
 from zijax.numerics.arrays import Values
 
 BLOCK_ROWS = 4096
-"""The least size of a block."""
-_CACHE_BYTES = 2**25
+"""The least that `Rows.block_size` can be."""
+_CACHED_VALUES = 2**18
 AXIS = "shares"
 """The one axis of every mesh."""
 
@@ -44,6 +44,8 @@ class Rows(eqx.Module):
     """Where the rows lie, if on several devices."""
     context: dict[str, Any] = eqx.field(default_factory=dict)
     """What ties the rows together, such as their groups and times; see `Dependent`."""
+    is_light: bool = eqx.field(static=True, default=False)
+    """Whether they are prepared for a density in closed form, which holds few values a row."""
 
     @property
     def size(self) -> int:
@@ -60,16 +62,20 @@ class Rows(eqx.Module):
         return sum(1 if design is None else len(design) for design in self.designs.values())
 
     @property
+    def _stored_columns(self) -> int:
+        return sum(math.prod(array.shape[:-1]) for array in jax.tree.leaves(self.designs))
+
+    @property
     def working_bytes(self) -> int:
         """What the derivatives of one row need."""
-        arrays = jax.tree.leaves(self.designs)
-        return 8 * (40 + 3 * sum(math.prod(array.shape[:-1]) for array in arrays))
+        return 8 * (40 + 3 * self._stored_columns)
 
     @property
     def block_size(self) -> int:
         """The most rows of a block. On a CPU it stays in the cache; elsewhere, in memory."""
-        memory = hardware.accelerator_bytes()
-        size = (_CACHE_BYTES if memory is None else memory / 16) / self.working_bytes
+        size = (hardware.accelerator_bytes() or 0) / (16 * self.working_bytes)
+        if self.is_light:  # XLA shares a long loop among the cores
+            size = max(size, _CACHED_VALUES / max(4, self._stored_columns))
         if any(isinstance(design, Stacked) for design in self.designs.values()):
             size = max(size, self.width**2 / 8)  # each block adds up a whole Hessian
         return max(BLOCK_ROWS, hardware.power_of_two_below(size))
@@ -117,28 +123,26 @@ class Rows(eqx.Module):
             )(rows, arguments)
         if self.size <= self.block_size:
             return of_block(self, *arguments)
-        # Padded sizes are multiples of a large power of two, and so split evenly.
-        count = 1 << (-(-self.size // self.block_size) - 1).bit_length()
-        size, extra = -(-self.size // count), -self.size % count
-        rows = self
-        if extra:
-            rows = jax.tree.map(lambda a: jnp.concatenate([a, a[..., :extra]], axis=-1), self)
-            rows = rows.replace(weights=jnp.pad(self.weights, (0, extra)))
-        blocks = jax.tree.map(lambda a: a.reshape(*a.shape[:-1], count, size), rows)
+        count = -(-self.size // self.block_size)
+        size = 64 * -(-self.size // (64 * count))
 
         @jax.jit  # so that it is traced once, for its shapes and for the loop
-        def at(blocks: Rows, index: Array) -> Tree:
-            # XLA vectorizes this, and not a slice that starts at any row.
-            pick = partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
-            return of_block(jax.tree.map(lambda a: pick(a, index, a.ndim - 2), blocks), *arguments)
+        def at(rows: Rows, index: Array) -> Tree:
+            first = index * size
+            start = jnp.minimum(first, self.size - size)
+            # If the start might be negative, XLA does not vectorize what reads the slice.
+            cut = partial(lax.dynamic_slice_in_dim, axis=-1, allow_negative_indices=False)
+            block = jax.tree.map(lambda array: cut(array, start, size), rows)
+            if self.size % size:  # the last block overlaps the one before it
+                fresh = start + jnp.arange(size) >= first
+                block = block.replace(weights=jnp.where(fresh, block.weights, 0))
+            return of_block(block, *arguments)
 
-        indices = jnp.arange(count, dtype=jnp.int32)
-        zero = jax.tree.map(jnp.zeros_like, at.eval_shape(blocks, indices[0]))
-        return lax.scan(
-            lambda total, index: (jax.tree.map(jnp.add, total, at(blocks, index)), None),
-            zero,
-            indices,
-        )[0]
+        indices = jnp.arange(count)
+        zero = jax.tree.map(jnp.zeros_like, at.eval_shape(self, indices[0]))
+        return lax.scan(lambda s, i: (jax.tree.map(jnp.add, s, at(self, i)), None), zero, indices)[
+            0
+        ]
 
     def weigh(self, values: Values) -> Float[Array, " rows"]:
         """Weighted values, which are zero at weight zero even where they are not finite."""
@@ -146,7 +150,7 @@ class Rows(eqx.Module):
 
 
 def _prepared(rows: Rows, model: Family) -> Rows:
-    return rows.replace(response=model.prepare(rows.response))
+    return rows.replace(response=model.prepare(rows.response), is_light=model._is_closed_form)
 
 
 def by_rows(array: Any) -> PartitionSpec:

@@ -57,6 +57,10 @@ class Truncated(Wrapper):
         floor = -0.5 * exponent_limit(main)
         return {**eta, "main": jnp.where(main < floor, floor, main)}
 
+    @property
+    def _is_closed_form(self) -> bool:  # type: ignore[override]
+        return self.family._is_closed_form and len(self.values) == 1
+
     def _log_masses(self, counts: Iterable[float], eta: Predictors) -> tuple[Values, Values]:
         """These counts and the family's log pmf at them, along a new first axis."""
         grid = along_new_axis(list(counts), broadcast(eta)["main"])

@@ -33,6 +33,10 @@ class Wrapper(Family):
         return self.family.has_trials
 
     @property
+    def _is_closed_form(self) -> bool:  # type: ignore[override]
+        return self.family._is_closed_form
+
+    @property
     def regressed_parts(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys([*self.family.regressed_parts, *self.inflation_parts]))
 

@@ -11,14 +11,11 @@ from jaxtyping import Array, Bool, Float, Int
 from zijax.families.base import Family
 from zijax.models.banded import Banded
 from zijax.models.dependent import Joint
-from zijax.models.rows import Coefficients, Design, Rows
+from zijax.models.rows import BLOCK_ROWS, Coefficients, Design, Rows
 from zijax.models.stacked import Stacked, dense
 from zijax.numerics.arrays import Predictors, Values, cast, once
 
 Matrix = Float[Array, "coefficients coefficients"]
-
-_FEW_COLUMNS = 3
-"""Up to here, a matrix-vector product for each column beats one product of matrices."""
 
 
 class Quadratic(NamedTuple):
@@ -98,7 +95,8 @@ def cross_product(
         return right.sums(left * values).T
     if len(left) < len(right):
         return cross_product(right, values, left).T
-    if len(right) <= _FEW_COLUMNS:
+    # A product for each column runs faster than one of matrices, but takes longer to compile.
+    if len(right) <= (4 if values.shape[-1] <= BLOCK_ROWS else 8):
         return jnp.stack([column_sums(left, values * column) for column in right], axis=1)
     return jnp.einsum("in,jn->ij", left * values, right, precision="highest")
 

@@ -1,0 +1,217 @@
+"""`python operations.py MODEL` tries each operation on one of `every_model`, and checks its result.
+
+An operation that ran must agree with the plain fit, and must show that its argument had an effect.
+"""
+
+import inspect
+import sys
+import tempfile
+import traceback
+import warnings
+from functools import cached_property
+from pathlib import Path
+from unittest import mock
+
+import harness
+import jax
+import numpy as np
+import pandas as pd
+from every_model import MODELS, PoissonLindley, draw_data
+from numpy.testing import assert_allclose, assert_array_equal
+
+import zijax as zj
+from zijax import bayes
+from zijax.parallel.devices import Devices
+
+
+class Trial:
+    def __init__(self, model, folder):
+        self.model, self.folder, self.data = model, Path(folder), draw_data()
+
+    def fit_with(self, formula=None, data=None, **more):
+        data = self.data if data is None else data
+        return zj.fit(formula or self.model.formula, data, **self.model.options, **more)
+
+    @cached_property
+    def fit(self):
+        return self.fit_with()
+
+    @cached_property
+    def slope(self):
+        return self.fit.coef.index[0][0], "x"
+
+    @cached_property
+    def error(self):
+        """Of the slope."""
+        return (self.fit.refit() if "penalty" in self.model.options else self.fit).se[self.slope]
+
+    def assert_near(self, value, errors):
+        assert abs(value - self.fit.coef[self.slope]) < errors * self.error, value
+
+    def assert_same(self, other, tolerance=1e-4):
+        assert other.converged
+        self.assert_near(other.coef[self.slope], 10 * tolerance)
+        assert_allclose(other.loglik, self.fit.loglik, atol=10 * tolerance)
+        assert_allclose(other.se[self.slope], self.fit.se[self.slope], rtol=10 * tolerance)
+
+
+def fit(trial):
+    assert trial.fit.status == "converged", trial.fit.status
+    assert trial.fit.coef[trial.slope] > 4 * trial.error > 0
+    assert "x" in str(trial.fit.summary())
+
+
+def weights(trial):
+    copies = 1 + np.arange(len(trial.data)) % 2
+    weighted = trial.fit_with(weights=copies)
+    repeated = trial.fit_with(data=trial.data.loc[trial.data.index.repeat(copies)])
+    assert weighted.nobs == repeated.nobs == copies.sum()
+    assert_allclose(weighted.coef[trial.slope], repeated.coef[trial.slope], atol=0.02 * trial.error)
+    assert_allclose(weighted.se[trial.slope], repeated.se[trial.slope], rtol=0.01)
+
+
+def clusters(trial):
+    clustered = trial.fit_with(cluster=trial.data["group"].to_numpy() // 2)
+    trial.assert_near(clustered.coef[trial.slope], 0.05)
+    if "penalty" in trial.model.options:  # the clusters are then for its refit
+        clustered = clustered.refit()
+    assert 1e-4 < abs(np.log(clustered.se[trial.slope] / trial.error)) < 0.7
+
+
+def em(trial):
+    climbed = trial.fit_with(method="em")
+    trial.assert_same(climbed)
+    assert climbed.steps != trial.fit.steps or len(climbed.path) > 1
+    assert "'em'" in str(climbed.summary())
+
+
+def predict(trial):
+    fit, data = trial.fit, trial.data
+    means = fit.predict()
+    assert np.isfinite(means).all()
+    assert_allclose(fit.predict(data)[fit.rows], means, rtol=1e-6)
+    moved = fit.predict(data.assign(x=data.x + 1, group=-1 - data.group))
+    assert np.nanmean(moved) > 1.05 * means.mean()
+    medians = fit.predict(kind="quantile", at=0.5)
+    assert 0.5 * means.mean() < medians.mean() < 1.5 * means.mean()
+
+
+def residuals(trial):
+    first, again, other = (trial.fit.residuals("quantile", seed) for seed in (1, 1, 2))
+    assert_array_equal(first, again)
+    assert not np.array_equal(first, other)
+    for values in (first, trial.fit.residuals("pearson")):
+        assert abs(values.mean()) < 0.2 and 0.75 < values.std() < 1.25
+
+
+def simulate(trial):
+    first, again, other = (trial.fit.simulate(50, seed) for seed in (1, 1, 2))
+    assert_array_equal(first, again)
+    assert len(first) == 50 and not np.array_equal(first, other)
+    assert_allclose(first.mean(), trial.fit.predict().mean(), rtol=0.08)
+
+
+def bootstrap(trial):
+    boot = trial.fit.bootstrap(40, seed=1, progress=False)
+    assert len(boot.draws) == 40 and boot.failed == 0
+    assert 0.6 < boot.se[trial.slope] / trial.error < 1.6
+
+
+def study(trial):
+    results = zj.study(zj.Scenario.from_fit(trial.fit), len(trial.data), 30, seed=1, progress=False)
+    row = results.summary().set_index(["part", "term"]).loc[trial.slope]
+    trial.assert_near(row["truth"], 1e-6)
+    assert row["failed"] == 0 and abs(row["bias"]) < 4 * row["bias_mcse"] and row["coverage"] > 0.75
+
+
+def wald(trial):
+    found = zj.wald_test(trial.fit, {trial.slope: 1}, 0.1)
+    assert_allclose(found.statistic, ((trial.fit.coef[trial.slope] - 0.1) / trial.error) ** 2)
+
+
+def lrt(trial):
+    null = trial.fit_with(trial.model.formula.replace("~ x", "~ 1"))
+    found = zj.lrt(null, trial.fit)
+    assert_allclose(found.statistic, 2 * (trial.fit.loglik - null.loglik))
+    assert found.p_value < 1e-3
+
+
+def save(trial):
+    trial.fit.save(path := trial.folder / "fit.zijax")
+    family = trial.model.options.get("family")
+    own = isinstance(family, PoissonLindley | zj.core.PowerSeries)
+    loaded = zj.load(path, family=family if own else None)
+    pd.testing.assert_frame_equal(loaded.tidy(), trial.fit.tidy())
+    assert str(loaded.summary()) == str(trial.fit.summary())
+    assert_array_equal(loaded.predict(trial.data), trial.fit.predict(trial.data))
+
+
+def streaming(trial):
+    for k, rows in enumerate(np.array_split(np.arange(len(trial.data)), 2)):
+        trial.data.iloc[rows].to_parquet(trial.folder / f"{k}.parquet")
+    trial.assert_same(trial.fit_with(data=str(trial.folder / "*.parquet")))
+
+
+def sharding(trial):
+    placed, share = [], Devices.share
+
+    def watched(devices, rows):
+        placed.append(share(devices, rows))
+        return placed[-1]
+
+    with mock.patch.object(Devices, "share", watched):
+        shared = trial.fit_with(mesh=jax.devices())
+    assert len(placed[0].weights.sharding.device_set) == 2
+    trial.assert_same(shared)
+
+
+def posterior(trial):
+    if unknown := set(trial.model.options) - set(inspect.signature(bayes.fit).parameters):
+        raise zj.ModelError(f"bayes.fit has priors= in place of {unknown.pop()}=.")
+    found = bayes.fit(
+        trial.model.formula, trial.data, **trial.model.options,
+        draws=150, warmup=150, chains=1, seed=1, progress=False,
+    )  # fmt: skip
+    trial.assert_near(found.coef[trial.slope], 0.6)
+    assert 0.6 < found.se[trial.slope] / trial.error < 1.6
+
+
+OPERATIONS = {
+    "fit": fit,
+    "weights": weights,
+    "clusters": clusters,
+    "EM": em,
+    "predict": predict,
+    "residuals": residuals,
+    "simulate": simulate,
+    "bootstrap": bootstrap,
+    "study": study,
+    "Wald test": wald,
+    "ratio test": lrt,
+    "save": save,
+    "streaming": streaming,
+    "sharding": sharding,
+    "Bayes": posterior,
+}
+
+
+def outcome(operation, trial):
+    """Only a `ModelError` is a refusal: these data and formulas are sound."""
+    try:
+        operation(trial)
+    except zj.ModelError as error:
+        return "refuses", str(error)
+    except Exception as error:
+        where = traceback.extract_tb(error.__traceback__)[1:]
+        trail = " > ".join(f"{Path(f.filename).name}:{f.lineno}" for f in (where[0], where[-1]))
+        kind = "wrong" if isinstance(error, AssertionError) else "crashed"
+        return kind, f"{type(error).__name__} at {trail}: {error}"[:600]
+    return "works", ""
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", zj.FitWarning)
+    with tempfile.TemporaryDirectory() as scratch:
+        one = Trial(MODELS[sys.argv[1]], scratch)
+        names = sys.argv[2:] or OPERATIONS
+        harness.report(cells={name: outcome(OPERATIONS[name], one) for name in names})
