@@ -92,8 +92,8 @@ def predict(trial):
     assert_allclose(fit.predict(data)[fit.rows], means, rtol=1e-6)
     moved = fit.predict(data.assign(x=data.x + 1, group=-1 - data.group))
     assert np.nanmean(moved) > 1.05 * means.mean()
-    medians = fit.predict(kind="quantile", at=0.5)
-    assert 0.5 * means.mean() < medians.mean() < 1.5 * means.mean()
+    low, high = (fit.predict(kind="quantile", at=level).mean() for level in (0.25, 0.9))
+    assert low < means.mean() < high
 
 
 def residuals(trial):

@@ -4,20 +4,20 @@ import os
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
-from zijax.errors import ModelError, check_choice, check_integer, warn
+from zijax.errors import ModelError, check_choice, check_integer
 from zijax.families import Family
 from zijax.formula.binding import bind
 from zijax.formula.dependence import Dependence, groups_and_clusters
 from zijax.formula.designs import check_functions
 from zijax.formula.pairs import Copula
 from zijax.formula.penalty import Penalty, Tuning
-from zijax.formula.specification import AnyFamily, Inflation, specify
+from zijax.formula.specification import AnyFamily, Inflation, resolve_family, specify
 from zijax.inference.fitted import resolve_covariance
 from zijax.inference.solving import solve
 from zijax.parallel.devices import Devices
 from zijax.results import archive, storage
 from zijax.results.fit import Fit
-from zijax.results.notes import fit_notes
+from zijax.results.notes import warn_of
 from zijax.selection import penalized
 from zijax.solvers.estimate import Solver
 from zijax.streaming.reader import Request
@@ -145,8 +145,7 @@ def fit(
     else:
         request = Request(specification, source, weights, cluster, check_functions(functions))
         fitted = solve_streamed(request, cov, start, solver, starts, devices)
-    for note in fit_notes(fitted):
-        warn(note)
+    warn_of(fitted)
     return Fit(fitted)
 
 
@@ -171,6 +170,8 @@ def load(
         if family is not None or functions is not None:
             raise ModelError("A study's results need neither family= nor functions=.")
         return Study(Checkpoint(path).read())
+    if family is not None:
+        resolve_family(family)  # so that its faults are not taken for the file's
     if archive.kind_of(path) == storage.POSTERIOR_KIND:
         from zijax.bayes import Posterior
         from zijax.bayes.storage import load as load_record

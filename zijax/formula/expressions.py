@@ -77,7 +77,7 @@ def _respell(match: re.Match) -> str:
     token = match.group()
     if token in _SPELLINGS or not match.group("name"):
         return _SPELLINGS.get(token, token)
-    return " " + _encode(token.strip("`"))
+    return f" {_encode(token.strip('`'))} "
 
 
 @dataclass(frozen=True)

@@ -127,7 +127,7 @@ def parse_terms(text: str, others: Sequence[str] = ()) -> Terms:
             words.append(placeholder(atom) if is_name else atom)
     try:
         expanded = [[factor.expr for factor in term.factors] for term in Formula(" ".join(words))]  # type: ignore[attr-defined]
-    except (FormulaicError, RecursionError):
+    except (FormulaicError, RecursionError, StopIteration):  # the last, from a power of 0
         raise FormulaError(f"Cannot read {text!r}: an operator or a term is missing.") from None
 
     terms, offsets = [], []

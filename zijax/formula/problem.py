@@ -109,6 +109,14 @@ class Problem:
         )
         return np.repeat(np.arange(self.size), weights.astype(np.intp))
 
+    def weighted_copies(
+        self, purpose: str, bytes_a_copy: int, fractions: bool = True
+    ) -> tuple[Int[np.ndarray, " observations"], Numbers]:
+        """With their weights. What is left of one that is not whole is a last, lighter, copy."""
+        copies = self.copies(purpose, bytes_a_copy, fractions)
+        earlier = np.arange(len(copies)) - np.searchsorted(copies, copies)
+        return copies, np.minimum(self.weights[copies] - earlier, 1)
+
     def rows_used_of(self, table: Table, names: list[str]) -> Table:
         """Columns of the fit's data that it did not keep, from that table given again."""
         if self.table_index is not None and table.index is not None:

@@ -70,7 +70,7 @@ class Selection:
             )
         if isinstance(value, Real) or getattr(value, "ndim", None) == 0:
             value = np.full(self.size, float(value))
-        if np.shape(value) != (self.size,) or isinstance(value, list):
+        if isinstance(value, list) or np.shape(value) != (self.size,):
             raise FormulaError(f"{what} must give one number for each row.")
         self.require_finite(value, what)
         return value

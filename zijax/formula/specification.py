@@ -64,6 +64,11 @@ class Specification:
         """By part."""
         return {} if self.local is None else {self.model.inflation_parts[0]: self.local}
 
+    @property
+    def is_dependent(self) -> bool:
+        """Whether its likelihood is not a sum over the rows."""
+        return isinstance(self.model, Dependent)
+
     def check_method(self, method: str) -> None:
         if method != "newton":
             self.refuse_local(f"method={method!r}", "Its estimator= says how it is fitted.")

@@ -169,7 +169,7 @@ def solver_for(problem: Problem, plain: Solver, cov: str, start: Any, starts: in
 
 def sample_start(problem: Problem, solver: Solver, sample: Rows) -> Vector | None:
     """From a fit of some rows, where that is cheap and can be trusted."""
-    if isinstance(problem.model, Dependent):
+    if problem.specification.is_dependent:
         return None
     if solver.smoother is not None or solver.method in FIRST_ORDER or problem.wide_columns:
         return None
@@ -183,7 +183,7 @@ def in_precision(rows: Rows, solver: Solver) -> Rows:
 
 def _placed(problem: Problem, solver: Solver, devices: Devices) -> Rows:
     rows = in_precision(problem.rows, solver)
-    whole = problem.specification.local or isinstance(problem.model, Dependent)
+    whole = problem.specification.local or problem.specification.is_dependent
     if devices.given and devices.size > 1:
         for refuse in (problem.specification.refuse_local, problem.specification.refuse_dependence):
             refuse("A mesh of several devices", "Leave mesh= out.")
@@ -200,9 +200,15 @@ def _placed(problem: Problem, solver: Solver, devices: Devices) -> Rows:
 
 
 def solve(
-    problem: Problem, cov: str, start: Any, solver: Solver, starts: int, devices: Devices
+    problem: Problem,
+    cov: str = "observed",
+    start: Any = None,
+    solver: Solver | None = None,
+    starts: int = 1,
+    devices: Devices | None = None,
 ) -> Fitted:
     make_room()
+    solver, devices = solver or Solver(), devices or Devices.of()
     sample_size, tried = padded_size(max(4 * BLOCK_ROWS, 100 * problem.rows.width)), None
     large = problem.size > 6 * sample_size
     solver = solver.replace(confirm=not (large or problem.wide_columns))

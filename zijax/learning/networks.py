@@ -25,11 +25,10 @@ from zijax.inference.solving import solve
 from zijax.learning.learner import Learner
 from zijax.learning.training import Parameters, Training, outputs, train
 from zijax.numerics.arrays import cast
-from zijax.parallel.devices import Devices
 from zijax.parallel.padding import map_rows, pad_all
 from zijax.parallel.seeds import key_of, resolve_seed
 from zijax.results.notes import redundancy_notes
-from zijax.solvers.estimate import Solver, in_own_units
+from zijax.solvers.estimate import in_own_units
 
 _outputs = eqx.filter_jit(outputs)
 
@@ -196,7 +195,7 @@ def fit_network(
         raise DataError(f"With {len(counted)} rows, validation={validation} leaves a side empty.")
     held = np.isin(np.arange(problem.rows.size), counted[: round(validation * len(counted))])
     training = replace(problem, rows=problem.rows.replace(weights=problem.rows.weights * ~held))
-    fitted = solve(training, "observed", None, Solver(), 1, Devices.of(None))
+    fitted = solve(training)
     if not fitted.converged:
         raise ModelError(
             f"The fit of the linear terms alone has the status {fitted.status.label!r}."

@@ -25,12 +25,10 @@ from zijax.inference.solving import solve
 from zijax.models.rows import Rows
 from zijax.numerics import linear
 from zijax.parallel.compilation import quick_jit
-from zijax.parallel.devices import Devices
 from zijax.results.fit import Fit
-from zijax.results.notes import fit_notes
+from zijax.results.notes import warn_of
 from zijax.selection.penalized import solve_penalized
 from zijax.selection.refitting import kept_terms, refit
-from zijax.solvers.estimate import Solver
 
 
 @dataclass(frozen=True, eq=False)
@@ -194,7 +192,7 @@ def screen(
             {},
         )
 
-    fitted: Fitted = solve(fit_of({}).problem, "observed", None, Solver(), 1, Devices.of(None))
+    fitted: Fitted = solve(fit_of({}).problem)
     places, first = {(_quoted(name),): j for j, name in enumerate(names)}, None
     seen: list[dict[str, list[int]]] = [{part: [] for part in searched}]
     for _ in range(check_integer("max_rounds", max_rounds)):
@@ -233,8 +231,7 @@ def screen(
     final = refit(
         fitted.problem, {p: kept[p] | set(own[p].terms) for p in own}, "observed", "screening"
     )
-    for note in fit_notes(final):
-        warn(note)
+    warn_of(final)
     selected = {part: [names[j] for j in columns] for part, columns in seen[-1].items()}
     return Screening(
         selected, Fit(final), pd.DataFrame(first, pd.Index(names, name="candidate")), len(seen) - 1

@@ -16,7 +16,7 @@ from zijax.formula.terms import is_recoded, standardized
 from zijax.models.rows import Rows
 from zijax.parallel.batches import run_replicates
 from zijax.results.fit import Fit, fitted_of
-from zijax.results.notes import fit_notes
+from zijax.results.notes import warn_of
 from zijax.selection.refitting import refit
 from zijax.solvers.estimate import Solver
 from zijax.solvers.start import least_squares_start
@@ -137,8 +137,7 @@ def stepwise(
         steps.append(("drop" if move in present else "add", part, ":".join(term), found.min()))
         present ^= {move}
     chosen = refit(problem, _by_part(problem, present), fitted.cov, f"stepwise {criterion.upper()}")
-    for note in fit_notes(chosen):
-        warn(note)
+    warn_of(chosen)
     return Stepwise(
         Fit(chosen), pd.DataFrame(steps, columns=["action", "part", "term", "criterion"])
     )

@@ -23,9 +23,8 @@ from zijax.inference.probabilities import log_probabilities
 from zijax.inference.solving import solve
 from zijax.learning.growing import Grower, Node
 from zijax.learning.learner import Learner
-from zijax.parallel.devices import Devices
 from zijax.parallel.seeds import resolve_seed
-from zijax.solvers.estimate import Solver
+from zijax.simulation.cross_validation import deal_folds
 
 
 def _predictors(
@@ -128,14 +127,9 @@ def _cross_validate(
     problem: Problem, grower: Grower, costs: np.ndarray, count: int, seed: int
 ) -> dict[str, Any]:
     """A weighted row's copies are spread over the folds."""
-    weights, rng = problem.weights, np.random.default_rng(seed)
-    if count > np.ceil(weights).sum():
-        raise ModelError(f"folds={count} is more than the observations.")
-    copies = problem.copies("cross-validation", 64, fractions=True)
-    shares = np.minimum(
-        weights[copies] - (np.arange(len(copies)) - np.searchsorted(copies, copies)), 1
-    )
-    folds, scores = rng.permutation(len(copies)) % count, np.zeros((len(costs), len(copies)))
+    copies, shares = problem.weighted_copies("cross-validation", 64)
+    folds = deal_folds(len(copies), count, seed, "observations")
+    scores = np.zeros((len(costs), len(copies)))
     for fold in range(count):
         held = folds == fold
         root, own = (
@@ -213,7 +207,7 @@ def fit_tree(
     values = problem.recipe.compute(problem.selection)[0]
     if wide := [text for text, column in values.items() if np.ndim(column) > 1]:
         raise FormulaError(f"{wide[0]!r} has several columns, and a tree splits on one.")
-    fitted = solve(problem, "observed", None, Solver(), 1, Devices.of(None))
+    fitted = solve(problem)
     if not fitted.converged:
         raise ModelError(f"The fit of the root has the status {fitted.status.label!r}.")
     limits = check_integer("min_leaf", min_leaf), check_integer("max_depth", max_depth)

@@ -18,6 +18,10 @@ Result = TypeVar("Result")
 _HEADER = "header.json"
 
 
+class WrongFamily(ModelError):
+    """The caller's `family=` does not suit a sound file."""
+
+
 def write(path: str | os.PathLike, kind: str, version: int, content: dict[str, Any]) -> None:
     """`content` is JSON but for its arrays. The old file stays whole until the new one is."""
     arrays: list[np.ndarray] = []
@@ -54,7 +58,10 @@ def read(
                         return item
                     # Reading the whole entry verifies its checksum before anything is parsed.
                     entry = io.BytesIO(archive.read(item["$array"]))
-                    return np.lib.format.read_array(entry, allow_pickle=False)
+                    array = np.lib.format.read_array(entry, allow_pickle=False)
+                    if array.dtype.kind not in "biuf":
+                        raise TypeError(f"{item['$array']} holds {array.dtype}")
+                    return array
 
                 text = archive.read(_HEADER)
                 header = json.loads(text)
@@ -67,7 +74,7 @@ def read(
                         f"version {newest}. Upgrade zijax."
                     )
                 return build(json.loads(text, object_hook=fetch)["content"], header["version"])
-        except (FileFormatError, ModelError):
+        except (FileFormatError, WrongFamily):
             raise
         except Exception as error:  # each layer of a broken file fails in its own way
             raise FileFormatError(

@@ -4,6 +4,7 @@ import jax
 import numpy as np
 
 from zijax.dependence import latent
+from zijax.errors import warn
 from zijax.formula.problem import Problem
 from zijax.inference.fitted import Fitted
 from zijax.inference.linear_target import Target
@@ -108,3 +109,8 @@ def fit_notes(fitted: Fitted) -> list[str]:
             "the part a formula of its own."
         )
     return notes + bandwidth_notes(fitted) + smoothing_notes(fitted)
+
+
+def warn_of(fitted: Fitted) -> None:
+    for note in fit_notes(fitted):
+        warn(note)

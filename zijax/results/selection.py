@@ -7,7 +7,7 @@ import pandas as pd
 
 from zijax.errors import ModelError, warn
 from zijax.inference.fitted import Fitted
-from zijax.results.notes import fit_notes
+from zijax.results.notes import warn_of
 from zijax.selection.refitting import kept_terms, refit
 
 
@@ -59,6 +59,5 @@ class SelectionMethods:
                 f"The refit has {more:g} more coefficient(s) than the penalty kept. It takes "
                 "whole terms, and an interaction of a factor then spans the terms within it."
             )
-        for note in fit_notes(found):
-            warn(note)
+        warn_of(found)
         return result

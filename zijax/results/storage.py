@@ -7,7 +7,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from zijax.errors import ModelError
 from zijax.formula.coding import Coding
 from zijax.formula.columns import Column, Factor
 from zijax.formula.indicators import without
@@ -169,7 +168,9 @@ def read_problem(content: Any, family: Any, functions: Mapping[str, Callable]) -
     formulas = {part: stored["formula"] for part, stored in parts.items()}
     specification = read_model(model, formulas, family)
     if family is not None and list(specification.model.parts) != list(parts):
-        raise ModelError(f"This family is not the one fitted, whose parts were {list(parts)}.")
+        raise archive.WrongFamily(
+            f"This family is not the one fitted, whose parts were {list(parts)}."
+        )
     columns = {name: _read_column(stored) for name, stored in data["columns"].items()}
     recipe = Recipe(
         {
@@ -224,7 +225,7 @@ def read_problem(content: Any, family: Any, functions: Mapping[str, Callable]) -
         int(data["table_size"]),
         _read_column(data["clusters"]),
         data["cluster_name"],
-        streamed=data.get("streamed") and Streamed(**data["streamed"]),
+        streamed=None if data.get("streamed") is None else Streamed(**data["streamed"]),
         history=data.get("history") and {k: _read_column(v) for k, v in data["history"].items()},
     )
 
@@ -237,7 +238,9 @@ def _check(fitted: Fitted, own_family: bool) -> None:
     gridded = {part for part, scaling in problem.scalings.items() if scaling.grid is not None}
     if (
         fitted.cov not in COVARIANCES
-        or widths != coef.size
+        or (widths,) != coef.shape
+        or not problem.nobs > 0
+        or len(fitted.index) != len(fitted.coef)
         or len(fitted.se) != len(problem.labels)
         or any(
             without(layouts[p], problem.scalings[p].wide).width != columns[p]
@@ -258,7 +261,7 @@ def _check(fitted: Fitted, own_family: bool) -> None:
             rows = jax.device_put(problem.rows).prepared_for(problem.model)
             loglik = float(log_likelihood(problem.model, rows, jax.device_put(coef)))
         if not np.isclose(loglik, fitted.maximum.loglik, rtol=1e-8, atol=1e-4):
-            raise ModelError(
+            raise archive.WrongFamily(
                 f"This family is not the one fitted: it gives a log-likelihood of {loglik:.4f}, "
                 f"and the file says {fitted.maximum.loglik:.4f}."
             )
@@ -270,11 +273,11 @@ def load(path: str | os.PathLike, family: Any, functions: Mapping[str, Callable]
         limits = [Status[part["limit"].upper()] for part in content["parts"].values()]
         maximum: Any = {
             "coef": stored["coef"],
-            "loglik": np.float64(stored["loglik"]),
+            "loglik": np.float64(float(stored["loglik"])),
             "covariance": stored["inverse_information"],
             "flat": stored["flat"],
             "status": np.int32(Status[stored["status"].upper()]),
-            "steps": np.int32(stored["steps"]),
+            "steps": np.int32(int(stored["steps"])),
             "limits": np.array(limits, np.int32),
             "path": stored["path"],
             "smoothing": _read_smoothing(stored.get("smoothing")),

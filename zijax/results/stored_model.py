@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any
 
-from zijax.errors import ModelError
 from zijax.families import Family
 from zijax.formula.additive import SmoothingRule
 from zijax.formula.dependence import Structure
@@ -11,6 +10,7 @@ from zijax.formula.local import from_options, options_of
 from zijax.formula.pairs import Copula, margins_of
 from zijax.formula.specification import NAMED_FAMILIES, Specification, copula_of, resolve_family
 from zijax.formula.tied import Tied
+from zijax.results.archive import WrongFamily
 
 
 def _write_family(family: Family) -> dict[str, Any]:
@@ -23,10 +23,10 @@ def _write_family(family: Family) -> dict[str, Any]:
 def _read_family(stored: dict[str, Any], given: Any) -> Family:
     if "own" not in stored:
         if given is not None:
-            raise ModelError(f"This fit uses the built-in {stored['name']!r}; leave out family=.")
+            raise WrongFamily(f"This fit uses the built-in {stored['name']!r}; leave out family=.")
         return NAMED_FAMILIES[stored["name"]](**stored["options"])
     if given is None:
-        raise ModelError(
+        raise WrongFamily(
             f"This fit uses your own family {stored['own']}, and files hold no code. "
             "Pass it again: load(path, family=...)."
         )
@@ -56,7 +56,7 @@ def _read_margins(stored: list[Any], given: Any) -> tuple[Specification, ...]:
     if given is None:
         return tuple(read_model(model, {}, None) for model in stored)
     if not (isinstance(given, Copula) and any("own" in model["family"] for model in stored)):
-        raise ModelError(
+        raise WrongFamily(
             "This fit is a Copula. Pass that again only if a family in it is your own."
         )
     pairs = zip(stored, margins_of(given), strict=True)

@@ -8,8 +8,6 @@ from zijax.formula.problem import Problem
 from zijax.formula.terms import with_terms
 from zijax.inference.fitted import Fitted, Selected
 from zijax.inference.solving import solve
-from zijax.parallel.devices import Devices
-from zijax.solvers.estimate import Solver
 
 Kept = dict[str, set[tuple[str, ...]]]
 
@@ -25,10 +23,9 @@ def kept_terms(fitted: Fitted) -> Kept:
 
 
 def refit(problem: Problem, kept: Mapping[str, Any], cov: str, method: str) -> Fitted:
-    fitted = solve(with_terms(problem, kept), cov, None, Solver(), 1, Devices.of(None))
+    fitted = solve(with_terms(problem, kept), cov)
     note = (
         f"Post-selection: {method} chose these terms on the same data, so the errors, intervals "
-        "and "
-        "p values are too optimistic."
+        "and p values are too optimistic."
     )
     return replace(fitted, selected=Selected(note))

@@ -71,6 +71,12 @@ def _fold(plan: tuple[Family, Rows, Any, Solver], index: Int[Array, ""]) -> tupl
     return jnp.where(folds == index, scores, 0), maximum.status
 
 
+def deal_folds(units: int, count: int, seed: int, what: str) -> Int[np.ndarray, " units"]:
+    if count > units:
+        raise ModelError(f"folds={count} is more than the {units} {what}.")
+    return np.random.default_rng(seed).permutation(units) % count
+
+
 def assign_folds(problem: Problem, count: int, seed: int) -> tuple[Rows, np.ndarray, Any]:
     """A row for each copy, its fold or -1 without weight, and the clusters of those with weight."""
     problem.specification.refuse_dependence("Cross-validation", "Use compare(), or forecast().")
@@ -80,11 +86,8 @@ def assign_folds(problem: Problem, count: int, seed: int) -> tuple[Rows, np.ndar
     counted = np.flatnonzero(rows.weights)
     clusters = None if problem.clusters is None else problem.clusters.codes[counted]
     units, members = np.unique(counted if clusters is None else clusters, return_inverse=True)
-    if count > len(units):
-        what = "observations" if clusters is None else "clusters"
-        raise ModelError(f"folds={count} is more than the {len(units)} {what}.")
-    folds = np.full(rows.size, -1)
-    folds[counted] = (np.random.default_rng(seed).permutation(len(units)) % count)[members]
+    folds, what = np.full(rows.size, -1), "observations" if clusters is None else "clusters"
+    folds[counted] = deal_folds(len(units), count, seed, what)[members]
     return rows, folds, clusters
 
 

@@ -74,17 +74,13 @@ def working_bytes(fitted: Fitted, rows: Rows) -> int:
 
 
 def one_row_a_copy(problem: Problem, purpose: str, fractions: bool = False) -> Rows:
-    """Copies of a row share their predictors, but each is drawn or held out on its own.
-
-    With `fractions`, what is left of a weight that is not whole is one more, lighter, copy.
-    """
+    """Copies of a row share their predictors, but each is drawn or held out on its own."""
     if np.all(problem.weights == 1):
         return problem.rows
-    copies = problem.copies(purpose, problem.rows.working_bytes, fractions)
-    earlier = np.arange(len(copies)) - np.searchsorted(copies, copies)
+    copies, weights = problem.weighted_copies(purpose, problem.rows.working_bytes, fractions)
     length = padded_size(len(copies))
     rows = problem.rows.select(pad(copies, length).astype(np.intp))
-    return rows.replace(weights=pad(np.minimum(problem.weights[copies] - earlier, 1), length, 0))
+    return rows.replace(weights=pad(weights, length, 0))
 
 
 def make_plan(
@@ -131,7 +127,7 @@ def run_plan(
 ) -> Replicates:
     width = len(plan.transform)
     drawn = 0 if plan.urn is None else plan.urn.units.size
-    hurried = dataclasses.replace(plan.solver, max_steps=plan.solver.max_steps // _HURRY)
+    hurried = plan.solver.replace(max_steps=plan.solver.max_steps // _HURRY)
     return run_replicates(
         replicate,
         plan,
