@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-all lint benchmark
+.PHONY: demo test test-all lint docs examples capabilities benchmark
 
 demo: $(VENV)/ready
 	$(BIN)/python examples/demo.py
@@ -18,8 +18,18 @@ lint: $(VENV)/ready
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+docs: $(VENV)/ready
+	$(BIN)/mkdocs build --strict
+
+examples: $(VENV)/ready
+	$(BIN)/python examples/run_all.py
+
+capabilities: $(VENV)/ready
+	$(BIN)/python benchmarks/capabilities.py
+
 benchmark: $(VENV)/ready
 	$(BIN)/python benchmarks/peers.py
+	$(BIN)/python benchmarks/floors.py
 	$(BIN)/python benchmarks/cmp.py
 	$(BIN)/python benchmarks/study.py
 	$(BIN)/python benchmarks/local.py

@@ -5,14 +5,15 @@ The exit status is 1 if answers disagree or a target is missed.
 """
 
 import argparse
-import statistics
+import compileall
+from importlib.util import find_spec
 
 import numpy as np
 from harness import finish, machine, python, require, rscript, seconds, table, workload
 
 FITS = {
-    "zip": ("ZIP, 2 + 2 columns", 40),
-    "zinb": ("ZINB, 2 + 2 columns", 40),
+    "zip": ("ZIP, 2 + 2 columns", 100),
+    "zinb": ("ZINB, 2 + 2 columns", 100),
     "wide": ("ZIP, 20 + 10 columns", 20),
 }
 AGREEMENT = [
@@ -66,11 +67,11 @@ def speed(options):
         agreements += [agreement(label, ours, *peer) for peer in theirs.items()]
     with workload("biochemists", 0) as folder:
         ours, theirs = python("with_zijax.py", "fit", folder, 51), peers("fit", folder, 11)
-        times.append(compare("bioChemists ZINB, one fit", ours, theirs, 1))
+        times.append(compare("bioChemists ZINB, one fit", ours, theirs, 10))
         agreements += [agreement("bioChemists ZINB", ours, *peer) for peer in theirs.items()]
         ours = python("with_zijax.py", "bootstrap", folder, 2000)
         theirs = peers("bootstrap", folder, options.peer_replicates)
-    times.append(compare("bioChemists ZINB bootstrap, a replicate", ours, theirs, 40))
+    times.append(compare("bioChemists ZINB bootstrap, a replicate", ours, theirs, 100))
     noise = np.sqrt(0.5 / 2000 + 0.5 / options.peer_replicates)
     for name, peer in theirs.items():
         gap = np.max(np.abs(np.divide(peer["se"], ours["se"]) - 1))
@@ -88,16 +89,32 @@ def speed(options):
 
 
 def start_up(options):
+    # pip does this when it installs a package, but not an editable one.
+    compileall.compile_dir(find_spec("zijax").submodule_search_locations[0], quiet=1)
     rows = []
     for name, size in (("zip", 1000), ("biochemists", 0)):
         with workload(name, size) as folder:
-            ours, theirs = (
-                statistics.median(python(script, "fit", folder, 0)["wall"] for _ in range(5))
-                for script in ("with_zijax.py", "with_statsmodels.py")
+            jobs = [("with_statsmodels.py", "fit"), ("with_zijax.py", "fit")]
+            jobs.append(("with_zijax.py", "cached_fit"))
+            python(*jobs[-1], folder, 0)
+            rounds = [[python(*job, folder, 0) for job in jobs] for _ in range(7)]
+        theirs, ours, cached = np.median([[run["wall"] for run in one] for one in rounds], axis=0)
+        require(ours <= 1.5 * theirs, f"{name}: start-up is {ours / theirs:.2f} times statsmodels'")
+        times = [f"{seconds(own)} ({own / theirs:.2f})" for own in (ours, cached)]
+        rows.append([name, seconds(theirs), *times])
+    table(["Import and first fit", "statsmodels", "zijax (ratio)", "With the cache"], rows)
+    with workload("biochemists", 0) as folder:
+        empty, filled = (python("with_zijax.py", "cached_work", folder, 2000) for _ in range(2))
+    require(not any(misses for *_, misses in filled["work"]), "The filled cache missed.")
+    table(
+        ["First call", "Empty cache", "Misses", "Filled cache", "Hits", "Misses"],
+        [
+            [label, seconds(cold), missed, seconds(later), hits, misses]
+            for (label, cold, _, missed), (_, later, hits, misses) in zip(
+                empty["work"], filled["work"], strict=True
             )
-        require(ours <= 2 * theirs, f"{name}: start-up is {ours / theirs:.2f} times statsmodels'")
-        rows.append([name, seconds(ours), seconds(theirs), f"{ours / theirs:.2f}"])
-    table(["Import and first fit", "zijax", "statsmodels", "Ratio"], rows)
+        ],
+    )
     with workload("zip", 1000) as folder:
         count = python("with_zijax.py", "sizes", folder, 50)["compilations"]
     require(1 <= count <= 3, f"{count} compilations")

@@ -10,23 +10,29 @@ REPLICATES, R_REPLICATES, MILLION = 10_000, 4000, 1_000_000
 NAMES = ["mean", "sd", "mean_se", "coverage"]
 
 
-def with_zijax(replicates, repeats):
-    import resource
-
+def scenario():
     import jax
 
     import zijax as zj
 
-    scenario = zj.Scenario(
+    return zj.Scenario(
         "y ~ x | x",
         coef={"main": TRUTH[:2], "zero": TRUTH[2:]},
         covariates=lambda key, n: {"x": jax.random.uniform(key, (n,))},
     )
+
+
+def with_zijax(replicates, repeats):
+    import resource
+
+    import zijax as zj
+
+    truth = scenario()
     if not repeats:
-        zj.study(scenario, 250, REPLICATES, seed=1, progress=False)
+        zj.study(truth, 250, REPLICATES, seed=1, progress=False)
     before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     results, times = harness.timed(
-        lambda: zj.study(scenario, 250, replicates, seed=1, progress=False), repeats
+        lambda: zj.study(truth, 250, replicates, seed=1, progress=False), repeats
     )
     grown = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before
     summary, more = harness.timed(results.summary, 0)
@@ -62,7 +68,7 @@ def main():
         ["zijax cold", "zijax warm", "a replicate", "pscl, a replicate", "Ratio"],
         [[*map(harness.seconds, times), f"{ratio:.0f}×"]],
     )
-    harness.require(ratio >= 60, f"The study is only {ratio:.0f} times as fast as pscl's loop.")
+    harness.require(ratio >= 100, f"The study is only {ratio:.0f} times as fast as pscl's loop.")
 
     values, errors = summarize(np.array(theirs["coef"]), np.array(theirs["se"]))
     gaps = (ours["values"] - values) / np.hypot(ours["errors"], errors)

@@ -2,6 +2,7 @@
 
 import sys
 import warnings
+from pathlib import Path
 
 import psutil
 import workloads
@@ -38,6 +39,33 @@ def bootstrap(data, model, replicates):
         boundary=boot.boundary,
         **{name: value / replicates for name, value in times.items()},
     )
+
+
+def open_cache():
+    return zj.CompilationCache(Path(sys.argv[2]) / "compiled")
+
+
+def cached_fit(data, model, repeats):
+    with open_cache():
+        fit(data, model, repeats)
+
+
+def cached_work(data, model, replicates):
+    from study import scenario
+
+    warnings.simplefilter("ignore", zj.FitWarning)
+    work, options = [], {"seed": 1, "progress": False}
+
+    def first_call(label, job):
+        with open_cache() as cache:
+            result, times = timed(job, 0)
+        work.append([label, times["cold"], cache.hits, cache.misses])
+        return result
+
+    result = first_call("fit", lambda: zj.fit(model["formula"], data, family=model["family"]))
+    first_call("bootstrap", lambda: result.bootstrap(replicates, **options))
+    first_call("study", lambda: zj.study(scenario(), 250, 5 * replicates, **options))
+    report(work=work)
 
 
 def sizes(data, model, count):

@@ -2,7 +2,10 @@
 
 The truth is a Conway-Maxwell-Poisson law inflated at zero and at k. Each data set gets all seven of
 the thesis's models. Most of the few minutes that this takes go to compiling them for each size.
+With --quick it takes one design at one size.
 """
+
+import sys
 
 import jax.numpy as jnp
 import numpy as np
@@ -55,8 +58,9 @@ def simulation(rate, power, k, extra_zero, extra_k, sizes=(200, 500, 1000, 2000)
 
 
 if __name__ == "__main__":
-    for name, design in DESIGNS.items():
-        results = simulation(*design)
+    quick = "--quick" in sys.argv
+    for name, design in list(DESIGNS.items())[: 1 if quick else None]:
+        results = simulation(*design, [200], 50) if quick else simulation(*design)
         for title, table, across, values in [
             ("ZkICMP estimates", results.statistics(), "statistic", ["median", "robust_sd"]),
             ("Power of the likelihood-ratio tests", results.tests(), "test", "rejection"),

@@ -1,4 +1,4 @@
-"""From raw data to a chosen, checked and interpreted model; docs/walkthrough.md tells the story.
+"""From raw data to a chosen, checked and interpreted model; docs/tutorial.md tells the story.
 
 The data are visits to a doctor by 4,406 older Americans (Deb and Trivedi, 1997, from the 1988
 National Medical Expenditure Survey). Run: python examples/doctor_visits.py [folder for pictures]

@@ -1,4 +1,4 @@
-"""Tables 1 and 2 of Liu and Chan (2009): python liu_chan.py [REPLICATES].
+"""Tables 1 and 2 of Liu and Chan (2009): python liu_chan.py [REPLICATES | --quick].
 
 The paper rescales its two test functions without saying how. The factors below give about its
 share of zeros and its standard deviations. The Gaussian σ, which it also omits, is 0.5. Signs are
@@ -103,9 +103,11 @@ def means_of(results):
     return results.statistics().pivot(index="n", columns="statistic", values="mean")
 
 
-def main(replicates=1000):
+def main(replicates=1000, quick=False):
     """Table 2 needs less precision, and gets half the replicates."""
-    for (family, shape), sizes in SIZES_1.items():
+    designs = {("poisson", "s1"): [200]} if quick else SIZES_1
+    for (family, shape), sizes in designs.items():
+        compared = [100, 200] if quick else SIZES_2[shape]
         results = run(family, shape, True, sizes, replicates)
         table = results.summary().query("analysis == 'tied' and part == 'zero'")
         names = table["term"].map({"Intercept": "α", "main": "δ"})
@@ -115,9 +117,9 @@ def main(replicates=1000):
         table = table.join(tied := means_of(results))
         print(f"Table 1, {family}, {shape}\n{table.round(3).to_string()}\n", flush=True)
 
-        others = [size for size in SIZES_2[shape] if size not in sizes]
+        others = [size for size in compared if size not in sizes]
         tied = pd.concat([tied, means_of(run(family, shape, True, others, replicates // 2))])
-        free = means_of(run(family, shape, False, SIZES_2[shape], replicates // 2))
+        free = means_of(run(family, shape, False, compared, replicates // 2))
         chosen = pd.DataFrame(
             {"free truth": 1 - free["tied wins"], "tied truth": tied["tied wins"]}
         )
@@ -125,4 +127,4 @@ def main(replicates=1000):
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    main(20, quick=True) if "--quick" in sys.argv else main(*map(int, sys.argv[1:]))

@@ -5,6 +5,7 @@
     python examples/roemmele_local.py power DIR   Figure 2.5, saved in DIR
     python examples/roemmele_local.py picture DIR one fitted curve
 
+With --quick, each takes one design and a few data sets.
 He names neither his kernel nor his grid. Ours are Gaussian and 49 knots.
 """
 
@@ -87,25 +88,26 @@ def show(*cells):
     print("| " + " | ".join(map(str, cells)) + " |", flush=True)
 
 
-def tables():
-    for (number, n, h), his in PUBLISHED.items():
+def tables(quick):
+    published = dict(list(PUBLISHED.items())[:1]) if quick else PUBLISHED
+    for (number, n, h), his in published.items():
         design = DESIGNS[number]
         local = design.local(bandwidth=h, degree=0, grid=49)
-        results = study(design, n, 400, local, intervals=METHODS, bootstrap=199)
+        results = study(design, n, 10 if quick else 400, local, intervals=METHODS, bootstrap=199)
         coverage = results.intervals().groupby(["part", "interval"])["coverage"]
         least = [coverage.min()["zero", method] for method in METHODS]
         ours = errors(results) + percents([*coverage.get_group(("main", "normal")), *least])
         pairs = (f"{a} ({b})" for a, b in zip(ours, his.split(), strict=True))
         show(number, n, h, *pairs, results.summary()["failed"][0])
-    for number, n in dict.fromkeys(key[:2] for key in PUBLISHED):
+    for number, n in dict.fromkeys(key[:2] for key in published):
         show(number, n, "logit-linear", *errors(study(DESIGNS[number], n, 2000, "~ x")))
 
 
-def defaults():
-    for number, design in DESIGNS.items():
-        results = study(design, 400, 2000, design.local())
+def defaults(quick):
+    for number, design in list(DESIGNS.items())[: 1 if quick else None]:
+        results = study(design, 400, 10 if quick else 2000, design.local())
         summary, held = results.summary(), []
-        for replicate in range(400):
+        for replicate in range(10 if quick else 400):
             fit = zj.fit("y ~ x", results.data(replicate), inflate=zj.Local("x"))
             curve = fit.inflation_curve()
             truth = np.asarray(design.pi(curve.index.to_numpy()))
@@ -115,7 +117,7 @@ def defaults():
         print(f"{summary['failed'][0]} failed; standard error / RMSE: {ratios.round(2).tolist()}")
 
 
-def power(folder="."):
+def power(quick, folder="."):
     """The alternatives are π = 0.2 + 0.75 δ sin(πx) / √(nh), at n = 200."""
     deltas, levels = np.arange(6) / 2, [0.01, 0.05, 0.1]
     figure, axes = plt.subplots(1, 3, figsize=(9, 3), sharey=True, layout="constrained")
@@ -126,12 +128,12 @@ def power(folder="."):
         parameters={"height": 0.0},
         covariates=lambda key, n: {"x": jax.random.uniform(key, (n,))},
     )
-    for h in (0.04, 0.08, 0.16):
+    for h in [0.08] if quick else [0.04, 0.08, 0.16]:
         local = zj.Local("x", bandwidth=h, degree=0, grid=49)
         results = zj.study(
             scenario,
             200,
-            300,
+            4 if quick else 300,
             seed=1,
             grid={"height": 0.75 * deltas / np.sqrt(200 * h)},
             analyses={
@@ -152,7 +154,7 @@ def power(folder="."):
     figure.savefig(Path(folder) / "local-power.png", dpi=110)
 
 
-def picture(folder="."):
+def picture(_, folder="."):
     """The manual's: one data set of design 1."""
     design = DESIGNS[1]
     fit = zj.fit("y ~ x", design.scenario().simulate(400, seed=1), inflate=zj.Local("x"))
@@ -168,4 +170,4 @@ if __name__ == "__main__":
     if len(sys.argv) < 2 or sys.argv[1] not in jobs:
         sys.exit(__doc__)
     warnings.simplefilter("ignore", zj.FitWarning)  # the tables count the failures
-    jobs[sys.argv[1]](*sys.argv[2:])
+    jobs[sys.argv[1]]("--quick" in sys.argv, *(word for word in sys.argv[2:] if word != "--quick"))

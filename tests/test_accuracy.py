@@ -12,6 +12,7 @@ from checks import default_jit
 from zijax import core
 from zijax.core import Geometric, Inflated, NegativeBinomial, Poisson, Truncated
 from zijax.models.links import LINKS
+from zijax.numerics import logarithms
 from zijax.solvers.derivatives import row_derivatives
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -228,3 +229,21 @@ def test_truncated_moments_when_nearly_nothing_is_kept(removed):
     mean, variance = default_jit(model.moments)({"main": np.array(-30.0)})
     assert mean == pytest.approx(least + np.exp(-30) / (least + 1), rel=1e-13)
     assert variance == pytest.approx(np.exp(-30) / (least + 1), rel=1e-9, abs=0)
+
+
+@pytest.mark.parametrize(("name", "shift"), [("log", 0), ("log1p", 1)])
+def test_the_vectorized_logarithms_are_within_two_ulp(name, shift, x64):
+    rng, function = np.random.default_rng(1), getattr(logarithms, name)
+    near = rng.choice([-1, 1], 1000) * 10.0 ** rng.uniform(-15 - 200 * shift, 0, 1000)
+    wide = np.r_[10.0 ** rng.uniform(-15 if shift else -307, 308, 1000), rng.uniform(0, 4, 3000)]
+    x = np.r_[near + (1 - shift), wide - shift, np.finfo(float).max]
+    with mp.workprec(120):
+        exact = [getattr(mp, name)(mp.mpf(value)) for value in x]
+        gaps = [
+            float(abs(e - v)) for e, v in zip(exact, default_jit(function)(x).tolist(), strict=True)
+        ]
+    assert np.max(gaps / np.spacing(np.abs(np.array(exact, float)))) <= 2
+    ends = np.array([1, 0, -1, np.inf, -np.inf, np.nan]) - shift
+    np.testing.assert_array_equal(function(ends), [0, -np.inf, np.nan, np.inf, np.nan, np.nan])
+    bends = jax.hessian(lambda x: function(x).sum())(np.array([0.5, 3.0]) - shift)
+    np.testing.assert_allclose(np.diagonal(bends), [-4, -1 / 9], rtol=1e-14)

@@ -7,8 +7,8 @@ import pytest
 from checks import assert_same_fit
 
 import zijax as zj
+from zijax.formula.arguments import specify
 from zijax.formula.binding import bind
-from zijax.formula.specification import specify
 from zijax.inference.prediction import target_of
 
 

@@ -15,8 +15,8 @@ from hypothesis import HealthCheck, example, given, settings
 from hypothesis import strategies as st
 
 import zijax as zj
+from zijax.formula.arguments import specify
 from zijax.formula.binding import bind
-from zijax.formula.specification import specify
 
 pytestmark = pytest.mark.filterwarnings("ignore::zijax.FitWarning")
 

@@ -10,8 +10,8 @@ import pytest
 
 import zijax as zj
 from zijax import bayes
+from zijax.formula.arguments import specify
 from zijax.formula.binding import bind
-from zijax.formula.specification import specify
 from zijax.inference import solving
 from zijax.numerics import hardware
 from zijax.parallel import batches

@@ -7,8 +7,8 @@ import pytest
 from scipy import integrate, interpolate
 
 import zijax as zj
+from zijax.formula.arguments import specify
 from zijax.formula.binding import bind
-from zijax.formula.specification import specify
 from zijax.formula.traced import trace_designs
 from zijax.inference.counterfactual import jumping_term
 from zijax.inference.target import target_of

@@ -263,3 +263,28 @@ def test_bad_requests_are_refused(files, tmp_path):
     for message, options in refused.items():
         with pytest.raises(ValueError, match=message):
             zj.fit(**{"formula": "y ~ x", "data": files} | options)
+
+
+@pytest.mark.parametrize("inflate", ["~ x", zj.Diagonal("~ 1", law="poisson")])
+def test_a_pair_is_fitted_and_predicted_as_in_memory(inflate, frame, tmp_path):
+    rng = np.random.default_rng(2)
+    shared = rng.poisson(0.7, 5000) * (frame.y[::4] > 0)
+    pairs = frame[::4].assign(a=frame.y + shared, b=shared + rng.poisson(1.0 * (frame.y[::4] > 0)))
+    pairs[["a", "b"]] = np.where(rng.uniform(size=(5000, 1)) < 0.2, 1, pairs[["a", "b"]])
+    folder, model = write(pairs, tmp_path / "pairs"), {"inflate": inflate}
+    streamed, whole = (
+        zj.fit("cbind(a, b) ~ x", data, family="bivariate_poisson", **model)
+        for data in (folder, pairs)
+    )
+    assert_same(streamed, whole)
+    means = whole.predict(pairs)
+    np.testing.assert_allclose(streamed.predict(folder), means, rtol=1e-7)
+    streamed.write_predictions(path := tmp_path / "out.parquet", folder, ["mean", "prob_equal"])
+    written = pd.read_parquet(path)
+    assert list(written) == ["mean_1", "mean_2", "prob_equal"]
+    np.testing.assert_allclose(written[["mean_1", "mean_2"]], means, rtol=1e-7)
+
+
+def test_a_penalty_says_that_it_cannot_stream(files):
+    with pytest.raises(zj.ModelError, match="Streaming is not available with a penalty"):
+        zj.fit("y ~ x + t", files, penalty="lasso")

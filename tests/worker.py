@@ -13,8 +13,8 @@ import pandas as pd
 import pytest
 
 import zijax as zj
+from zijax.formula.arguments import specify
 from zijax.formula.binding import bind
-from zijax.formula.specification import specify
 from zijax.parallel.devices import Devices
 from zijax.solvers.estimate import Solver, estimate
 from zijax.streaming import sample, sources, survey

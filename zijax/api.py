@@ -6,12 +6,13 @@ from typing import Any
 
 from zijax.errors import ModelError, check_choice, check_integer
 from zijax.families import Family
+from zijax.formula.arguments import resolve_family, specify
 from zijax.formula.binding import bind
 from zijax.formula.dependence import Dependence, groups_and_clusters
 from zijax.formula.designs import check_functions
 from zijax.formula.pairs import Copula
 from zijax.formula.penalty import Penalty, Tuning
-from zijax.formula.specification import AnyFamily, Inflation, resolve_family, specify
+from zijax.formula.specification import AnyFamily, Inflation
 from zijax.inference.fitted import resolve_covariance
 from zijax.inference.solving import solve
 from zijax.parallel.devices import Devices
@@ -134,12 +135,17 @@ def fit(
     cov = resolve_covariance(cov, cluster, dependence)
     specification.check_method(method)
     devices = Devices.of(mesh)
+    source = source_of(data)
     if penalty is not None:
+        if source is not None:
+            raise ModelError(
+                "Streaming is not available with a penalty. Read the data into a frame."
+            )
         steps = max_steps or penalized.MAX_STEPS
         fitted = penalized.fit_penalized(
             specification, data, weights, cluster, functions, penalty, tune, steps
         )
-    elif (source := source_of(data)) is None:
+    elif source is None:
         problem = bind(specification, data, weights, cluster, functions)
         fitted = solve(problem, cov, start, solver, starts, devices)
     else:

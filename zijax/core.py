@@ -39,11 +39,11 @@ from zijax.models.modified import Modified
 from zijax.models.reparameterized import Marginal
 from zijax.models.rows import Coefficients, Rows
 from zijax.models.truncation import Truncated
+from zijax.numerics.linear import as_inverse_of
 from zijax.parallel.batches import map_replicates
 from zijax.simulation import resampling
 from zijax.solvers import derivatives
 from zijax.solvers.estimate import Solver, estimate
-from zijax.solvers.maximum import Maximum
 from zijax.solvers.status import Status, reached_supremum
 from zijax.solvers.whitening import whiten
 
@@ -206,7 +206,8 @@ def fit(
     prepared = rows.prepared_for(model)
 
     def solve_linear(product: Any, target: Coefficients) -> Coefficients:
-        return -_inverse(-jax.jacfwd(product)(jnp.zeros_like(target)), maximum) @ target
+        information = -jax.jacfwd(product)(jnp.zeros_like(target))
+        return -as_inverse_of(information, maximum.covariance) @ target
 
     # Derivatives come from the equation that the estimate solves, not from the loop.
     coef = lax.custom_root(
@@ -216,7 +217,7 @@ def fit(
         solve_linear,
     )
     local = derivatives.expand(model, prepared, coef)
-    covariance = _inverse(local.information, maximum)
+    covariance = as_inverse_of(local.information, maximum.covariance)
     covariance = jnp.linalg.multi_dot([transform, covariance, transform.T], precision="highest")
     loose = maximum.undetermined(transform)
     se = jnp.where(loose, jnp.inf, jnp.sqrt(jnp.where(loose, 1, jnp.diagonal(covariance))))
@@ -229,12 +230,6 @@ def fit(
         maximum.steps,
         maximum.path,
     )
-
-
-def _inverse(information: Array, maximum: Maximum) -> Array:
-    """The solver's inverse information, with the derivative that an inverse has."""
-    change = information - lax.stop_gradient(information)
-    return maximum.covariance - maximum.covariance @ change @ maximum.covariance
 
 
 def bootstrap(

@@ -14,8 +14,8 @@ except ImportError as error:
 
 from zijax.api import fit
 from zijax.errors import DataError, ModelError
+from zijax.formula.arguments import specify
 from zijax.formula.penalty import Penalty, Tuning
-from zijax.formula.specification import specify
 from zijax.learning.learner import log_score
 from zijax.models.wrapper import distinct_values
 from zijax.results.fit import fitted_of

@@ -16,7 +16,7 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
 from zijax.additive.sensitivity import information_slopes
-from zijax.numerics.linear import invert_positive
+from zijax.numerics.linear import as_inverse_of, invert_positive
 from zijax.solvers.chart import Point
 from zijax.solvers.derivatives import Matrix, Quadratic
 from zijax.solvers.likelihood import Likelihood
@@ -42,7 +42,7 @@ def _inverted(matrix: Matrix) -> tuple[Matrix, Scalar]:
     """The inverse and the log-determinant, with their first derivatives."""
     change = matrix - lax.stop_gradient(matrix)
     inverse, log_size = invert_positive(lax.stop_gradient(matrix))
-    return inverse - inverse @ change @ inverse, log_size + jnp.sum(inverse * change)
+    return as_inverse_of(matrix, inverse), log_size + jnp.sum(inverse * change)
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from numpyro.distributions import constraints
 from zijax.dependence.taylor import reversible
 from zijax.errors import ModelError, suggestion
 from zijax.families import Family
-from zijax.formula.specification import resolve_family
+from zijax.formula.arguments import resolve_family
 from zijax.models.rows import Rows
 from zijax.numerics.arrays import Values, as_float
 from zijax.pairs.base import is_pair

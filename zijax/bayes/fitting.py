@@ -26,10 +26,11 @@ from zijax.bayes.whitening import whiten
 from zijax.dependence.filtered import Filtered
 from zijax.dependence.latent import Latent
 from zijax.errors import ModelError, check_choice, check_flag, check_integer, warn
+from zijax.formula.arguments import specify
 from zijax.formula.binding import bind
 from zijax.formula.dependence import GEE, Dependence
 from zijax.formula.problem import Problem
-from zijax.formula.specification import AnyFamily, Inflation, Specification, specify
+from zijax.formula.specification import AnyFamily, Inflation, Specification
 from zijax.inference.target import target_of
 from zijax.parallel.compilation import make_room, quick_jit
 from zijax.parallel.memory import require_memory

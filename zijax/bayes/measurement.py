@@ -20,7 +20,7 @@ from zijax.errors import DataError, ModelError, check_choice
 from zijax.formula.coded import designs_for
 from zijax.formula.columns import Factor
 from zijax.formula.problem import Problem
-from zijax.formula.recipe import Selection
+from zijax.formula.recipe import Cases
 from zijax.formula.table import Table
 from zijax.models.rows import Coefficients, Rows, combine
 from zijax.numerics.arrays import Predictors
@@ -113,9 +113,9 @@ class MeasurementError(Extra):
             raise DataError(f"{self.variable!r} must be numeric to have a measurement error.")
         # Far enough to pass a corner, such as that of abs().
         step, found = 4 * float(np.max(np.abs(problem.columns[self.variable]))) or 1.0, []  # type: ignore[arg-type]
-        selection = Selection(Table.of_columns(columns, size), dict(columns), None)
+        cases = Cases(Table.of_columns(columns, size), dict(columns), None)
         for move in (0, step, -0.7 * step):
-            moved = replace(selection, columns={**columns, self.variable: values + move})
+            moved = replace(cases, columns={**columns, self.variable: values + move})
             try:
                 designs, offsets, _ = designs_for(problem, moved)
             except DataError:

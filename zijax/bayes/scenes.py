@@ -38,7 +38,7 @@ class Staged(NamedTuple):
 def scene_of(
     problem: Problem, extras: list[Extra], components: list[Component], target: Any, new: bool
 ) -> Staged:
-    rows, columns = target.rows, (target.selection or problem.selection).columns
+    rows, columns = target.rows, (target.cases or problem.cases).columns
     located = [
         e.locate(problem, c, rows, columns, new) for e, c in zip(extras, components, strict=True)
     ]
@@ -162,7 +162,7 @@ def simulate(
         padded_size(size),
     )
     rows = pad_rows(target.rows.replace(response=None, weights=np.ones(size)), length)
-    columns = (target.selection or problem.selection).columns
+    columns = (target.cases or problem.cases).columns
     recursion = recursion_of(problem, columns, target.rows.context, length)
     if copies is not None and not np.array_equal(copies, np.arange(size)):
         size, length = len(copies), padded_size(len(copies))

@@ -13,7 +13,8 @@ from zijax.bayes.measurement import MeasurementError
 from zijax.bayes.record import Record
 from zijax.bayes.spatial import Spatial
 from zijax.results import archive
-from zijax.results.storage import POSTERIOR_KIND, read_problem, write_problem
+from zijax.results.storage import POSTERIOR_KIND
+from zijax.results.stored_problem import read_problem, write_problem
 
 VERSION = 1
 _EXTRAS: dict[str, Any] = {

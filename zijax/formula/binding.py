@@ -22,7 +22,7 @@ from zijax.formula.expressions import Scope, parse_expression
 from zijax.formula.parser import Terms, parse_terms, uses_dot
 from zijax.formula.problem import Problem, observations_in
 from zijax.formula.random import slopes_name
-from zijax.formula.recipe import Recipe, Selection, check_calls, variables_of
+from zijax.formula.recipe import Cases, Recipe, check_calls, variables_of
 from zijax.formula.response import read_response, response_texts
 from zijax.formula.series import with_lags
 from zijax.formula.specification import Specification
@@ -69,19 +69,17 @@ def columns_used(
 def _refuse_no_rows(table: Table, names: list[str]) -> None:
     if table.size == 0:
         raise DataError("The data have no rows.")
-    empty = [name for name in names if Selection.of(table, [name]).size == 0]
+    empty = [name for name in names if Cases.of(table, [name]).size == 0]
     cause = f"column {empty[0]!r} is missing in every row" if empty else "each has a missing value"
     raise DataError(f"No rows are left: {cause}. Fill in values, or leave such columns out.")
 
 
-def read_weights(
-    selection: Selection, given: Column | None, name: Any, whole: bool = True
-) -> Numbers:
+def read_weights(cases: Cases, given: Column | None, name: Any, whole: bool = True) -> Numbers:
     if given is None:
-        return np.ones(selection.size)
+        return np.ones(cases.size)
     what = f"The weight {name!r}" if isinstance(name, str) else "The weight"
-    weights = selection.numbers(selection.take(given), what)
-    selection.refuse(weights < 0, weights, what, "Weights are frequencies and cannot be negative.")
+    weights = cases.numbers(cases.take(given), what)
+    cases.refuse(weights < 0, weights, what, "Weights are frequencies and cannot be negative.")
     if whole and not weights.any():
         raise DataError(f"{what} is zero in every row, so there are no rows to fit.")
     return weights
@@ -169,16 +167,16 @@ def bind(
     predictors = list(dict.fromkeys([*predictors, *keep]))
     extras = {key: table.named_or_aligned(v, key) for key, v in beside.items() if v is not None}
     names = list(dict.fromkeys(responses + predictors))
-    selection = Selection.of(table, names, extras.values())
-    if selection.size == 0:
+    cases = Cases.of(table, names, extras.values())
+    if cases.size == 0:
         _refuse_no_rows(table, names)
-    check_rows(structure, selection)
-    frequencies = read_weights(selection, extras.get("weights"), weights)
+    check_rows(structure, cases)
+    frequencies = read_weights(cases, extras.get("weights"), weights)
     copies = frequencies if weights is None else as_copies(frequencies)
     y, known = read_response(
         specification,
-        selection,
-        Scope(selection.columns, functions, {}, copies),
+        cases,
+        Scope(cases.columns, functions, {}, copies),
         frequencies,
         whole,
     )
@@ -191,7 +189,7 @@ def bind(
         raise DataError("Every response is the inflated value, which leaves no curve to fit.")
     designs = learn_designs(
         parts,
-        selection,
+        cases,
         copies,
         functions,
         learned,
@@ -201,8 +199,8 @@ def bind(
     )
     if not designs.has_coefficients:
         raise ModelError("The formulas leave no coefficient to estimate.")
-    length = padded_size(selection.size)
-    context = context_of(structure, selection.columns, designs.slopes, selection.size)
+    length = padded_size(cases.size)
+    context = context_of(structure, cases.columns, designs.slopes, cases.size)
     problem = Problem(
         specification,
         designs.recipe,
@@ -213,15 +211,13 @@ def bind(
             {part: pad(offset, length) for part, offset in (designs.offsets | known).items()},  # type: ignore[misc]
             context=pad_all(context, length),
         ),
-        selection.size,
+        cases.size,
         designs.scalings,
         designs.names,
-        {name: selection.columns[name] for name in predictors},
-        selection.positions,
+        {name: cases.columns[name] for name in predictors},
+        cases.positions,
         table.size,
-        as_factor(selection.take(extras["cluster"])).without_unused()
-        if "cluster" in extras
-        else None,
+        as_factor(cases.take(extras["cluster"])).without_unused() if "cluster" in extras else None,
         cluster if isinstance(cluster, str) else None,
         table.index,
         history=history,

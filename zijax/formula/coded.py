@@ -10,30 +10,30 @@ from zijax.formula.designs import require_room, slope_designs
 from zijax.formula.indicators import indicators, without
 from zijax.formula.local import warn_outside
 from zijax.formula.problem import Problem
-from zijax.formula.recipe import Selection
+from zijax.formula.recipe import Cases
 from zijax.formula.scaling import scaled
 from zijax.models.stacked import Stacked
 from zijax.models.ties import tied_designs
 
 
 def designs_for(
-    problem: Problem, selection: Selection
+    problem: Problem, cases: Cases
 ) -> tuple[dict[str, Any], dict[str, Numbers], dict[tuple[str, str], int]]:
     """The designs and offsets, and for each term that is no longer redundant, a row to show it.
 
     The random terms' designs are among them.
     """
-    (values, offsets), scalings = problem.recipe.compute(selection), problem.scalings
+    (values, offsets), scalings = problem.recipe.compute(cases), problem.scalings
     narrow = {
         p: without(problem.recipe.layouts[p], scaling.wide) for p, scaling in scalings.items()
     }
-    require_room(narrow, 2 * selection.size)
+    require_room(narrow, 2 * cases.size)
     broken = {}
     designs: dict[str, Any] = dict.fromkeys(problem.model.parts)
     for part, layout in narrow.items():
         if problem.rows.designs[part] is None:
             continue
-        design, scaling = np.empty((layout.width, selection.size)), scalings[part]
+        design, scaling = np.empty((layout.width, cases.size)), scalings[part]
         layout.fill(design, values)
         if scaling.grid is not None:
             warn_outside(scaling.grid, design, layout.names)
@@ -47,6 +47,6 @@ def designs_for(
         if scaling.wide:
             wide = indicators(problem.recipe.layouts[part], scaling.wide, values)
             designs[part] = Stacked(designs[part], wide)
-    designs |= own_designs(problem.model, selection.size)
-    designs |= slope_designs(problem.recipe, values, selection.size)
-    return tied_designs(problem.ties, designs, offsets, selection.size), offsets, broken
+    designs |= own_designs(problem.model, cases.size)
+    designs |= slope_designs(problem.recipe, values, cases.size)
+    return tied_designs(problem.ties, designs, offsets, cases.size), offsets, broken

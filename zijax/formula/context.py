@@ -14,7 +14,7 @@ from zijax.errors import DataError, ModelError
 from zijax.families import Family
 from zijax.formula.dependence import AR1, GEE, INGARCH, MarkovSwitching, Structure
 from zijax.formula.random import Effect, effect_label, effects_of, groupings, slopes_name
-from zijax.formula.recipe import Recipe, Selection
+from zijax.formula.recipe import Cases, Recipe
 from zijax.formula.series import (
     check_times,
     earlier_rows,
@@ -98,15 +98,15 @@ def context_of(
     return context
 
 
-def check_rows(structure: Structure, selection: Selection, fitting: bool = True) -> None:
+def check_rows(structure: Structure, cases: Cases, fitting: bool = True) -> None:
     """Refuse times that this structure cannot follow."""
-    check_times(structure, selection)
+    check_times(structure, cases)
     if structure.time is None or isinstance(dependence := structure.dependence, AR1 | None):
         return
-    refuse_repeats(structure, selection)
+    refuse_repeats(structure, cases)
     if isinstance(dependence, INGARCH | MarkovSwitching):
-        refuse_gaps(structure, selection.columns, selection.size)
-    places = places_of(structure, selection.columns, selection.size)
+        refuse_gaps(structure, cases.columns, cases.size)
+    places = places_of(structure, cases.columns, cases.size)
     given = isinstance(dependence, GEE) and (dependence.working != "ar1" or dependence.correlation)
     if fitting and not given and np.all(earlier_rows(places, 1) < 0):
         raise DataError(

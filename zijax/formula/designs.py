@@ -14,7 +14,7 @@ from zijax.formula.expressions import parse_expression
 from zijax.formula.indicators import confounded, indicators, wide_factors, without
 from zijax.formula.local import Local, learn_grid
 from zijax.formula.parser import Terms
-from zijax.formula.recipe import Recipe, Selection, variables_of
+from zijax.formula.recipe import Cases, Recipe, variables_of
 from zijax.formula.scaling import Scaling, standardize_beside
 from zijax.models.banded import Banded
 from zijax.models.stacked import Stacked, dense
@@ -80,14 +80,14 @@ def _has_intercept(layout: Layout) -> bool:
 def _scaled_design(
     layout: Layout,
     values: Mapping[str, Column],
-    selection: Selection,
+    cases: Cases,
     counted: Any,
     penalized: list[int],
 ) -> tuple[Numbers | None, Scaling]:
     intercept = _has_intercept(layout)
     if intercept and len(layout.blocks) == 1:
         return None, Scaling(np.ones((1, 1)), np.zeros((1, 0)), ())
-    size = selection.size
+    size = cases.size
     design = aligned_empty(layout.width, padded_size(size))
     with np.errstate(over="raise", invalid="raise"):
         try:
@@ -97,7 +97,7 @@ def _scaled_design(
         except FloatingPointError:
             numeric = {t: np.abs(v) for t, v in values.items() if not isinstance(v, Factor)}
             text = max(numeric, key=lambda t: numeric[t].max())
-            row = selection.row_name(np.argmax(numeric[text]) % size)
+            row = cases.row_name(np.argmax(numeric[text]) % size)
             raise DataError(
                 f"The predictor {text!r} reaches {numeric[text].max():.3g} in {row}, which is too "
                 "large beside its other values. Mend that row, or rescale the column."
@@ -105,16 +105,16 @@ def _scaled_design(
 
 
 def _sparse_design(
-    layout: Layout, values: Mapping[str, Column], selection: Selection, counted: Any
+    layout: Layout, values: Mapping[str, Column], cases: Cases, counted: Any
 ) -> tuple[Any, Scaling]:
     """Dense after all if a wide factor has redundant columns, which only that form can name."""
-    rest, length = without(layout, wide := wide_factors(layout)), padded_size(selection.size)
-    narrow, scaling = _scaled_design(rest, values, selection, counted, [])
+    rest, length = without(layout, wide := wide_factors(layout)), padded_size(cases.size)
+    narrow, scaling = _scaled_design(rest, values, cases, counted, [])
     narrow = np.ones((1, length)) if narrow is None else narrow
     factors: Any = {text: values[text][counted] for text in wide}
     if cause := confounded(narrow[_has_intercept(rest) :, counted], factors):
-        require_room({"": layout}, selection.size, cause)
-        return _scaled_design(layout, values, selection, counted, [])
+        require_room({"": layout}, cases.size, cause)
+        return _scaled_design(layout, values, cases, counted, [])
     blocks = pad_all(indicators(layout, wide, values), length)
     return Stacked(narrow, blocks), replace(scaling, wide=wide)  # type: ignore[arg-type]
 
@@ -161,7 +161,7 @@ def require_distinct(names: Mapping[str, list[str]]) -> None:
 
 def learn_designs(
     parts: dict[str, Terms],
-    selection: Selection,
+    cases: Cases,
     copies: Numbers,
     functions: Mapping[str, Callable],
     learned: Recipe | None = None,
@@ -180,18 +180,18 @@ def learn_designs(
     recipe = learned or Recipe(
         parts,
         kinds={
-            name: "factor" if isinstance(selection.columns[name], Factor) else "number"
-            for name in variables_of(texts, selection.table)
+            name: "factor" if isinstance(cases.columns[name], Factor) else "number"
+            for name in variables_of(texts, cases.table)
         },
         functions=dict(functions),
         own_functions=tuple(name for name in functions if name in called),
     )
-    values, offsets = recipe.compute(selection, None if learned else copies)
+    values, offsets = recipe.compute(cases, None if learned else copies)
     sparse = sparse and not locals_ and not any(smooth_terms(recipe, part) for part in parts)
     wide = {part: wide_factors(one) if sparse else () for part, one in recipe.layouts.items()}
-    require_room({p: without(one, wide[p]) for p, one in recipe.layouts.items()}, selection.size)
+    require_room({p: without(one, wide[p]) for p, one in recipe.layouts.items()}, cases.size)
 
-    counted = slice(selection.size) if copies.all() else np.flatnonzero(copies)
+    counted = slice(cases.size) if copies.all() else np.flatnonzero(copies)
     parts = {part: terms for part, terms in parts.items() if not terms.random}
     names = {part: recipe.layouts[part].names for part in parts}
     shared: dict[tuple, tuple[Any, Scaling]] = {}  # parts with the same terms share one design
@@ -203,12 +203,12 @@ def learn_designs(
             matrices[part], scalings[part], names[part] = built
             continue
         if wide[part] and terms.terms not in shared:
-            shared[terms.terms] = _sparse_design(layout, values, selection, counted)
+            shared[terms.terms] = _sparse_design(layout, values, cases, counted)
         elif terms.terms not in shared:
             penalized = [j for term in smooth_terms(recipe, part) for j in term.penalized]
-            shared[terms.terms] = _scaled_design(layout, values, selection, counted, penalized)
+            shared[terms.terms] = _scaled_design(layout, values, cases, counted, penalized)
         matrices[part], scalings[part] = shared[terms.terms]
     require_distinct(names)
     return Designs(
-        recipe, scalings, names, matrices, offsets, slope_designs(recipe, values, selection.size)
+        recipe, scalings, names, matrices, offsets, slope_designs(recipe, values, cases.size)
     )

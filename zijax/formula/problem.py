@@ -15,7 +15,7 @@ from zijax.formula.columns import Column, Factor, Numbers, as_factor, is_missing
 from zijax.formula.context import Named, lies_within, named_blocks, own_designs, shaped
 from zijax.formula.indicators import among
 from zijax.formula.local import smoother_of
-from zijax.formula.recipe import Recipe, Selection
+from zijax.formula.recipe import Cases, Recipe
 from zijax.formula.scaling import Scaling
 from zijax.formula.specification import Specification
 from zijax.formula.table import Table, require_index, to_column
@@ -132,9 +132,9 @@ class Problem:
         return Table.of_columns(columns, self.size)
 
     @property
-    def selection(self) -> Selection:
+    def cases(self) -> Cases:
         """The columns that the fit kept, as rows to build designs from."""
-        return Selection(Table.of_columns(self.columns, self.size), self.columns, None)
+        return Cases(Table.of_columns(self.columns, self.size), self.columns, None)
 
     @property
     def row_index(self) -> pd.Index:

@@ -19,7 +19,7 @@ from zijax.formula.table import Table
 
 
 @dataclass(frozen=True)
-class Selection:
+class Cases:
     """Some columns of a table, on the rows where none of them is missing."""
 
     table: Table
@@ -28,7 +28,7 @@ class Selection:
     """None if every row is complete."""
 
     @classmethod
-    def of(cls, table: Table, names: Iterable[str], beside: Iterable[Column] = ()) -> "Selection":
+    def of(cls, table: Table, names: Iterable[str], beside: Iterable[Column] = ()) -> "Cases":
         columns = {name: table.column(name) for name in names}
         missing = np.zeros(table.size, bool)
         for column in (*columns.values(), *beside):
@@ -116,24 +116,22 @@ class Recipe:
             )
 
     def compute(
-        self, selection: Selection, weights: Numbers | None = None
+        self, cases: Cases, weights: Numbers | None = None
     ) -> tuple[dict[str, Column], dict[str, Numbers]]:
         """The value of each expression, and each part's offset. With `weights`, learn from them."""
         self.require_functions()
-        scope = Scope(selection.columns, self.functions, self.learned, weights)
+        scope = Scope(cases.columns, self.functions, self.learned, weights)
         values: dict[str, Column] = {}
         offsets: dict[str, Numbers] = {}
         for part, terms in self.parts.items():
             for text in dict.fromkeys(t for term in terms.terms for t in term if t not in values):
-                value = _checked(text, evaluate(parse_expression(text), scope), selection)
+                value = _checked(text, evaluate(parse_expression(text), scope), cases)
                 if weights is not None:
-                    self.codings[text] = _learn_coding(text, value, selection, weights)
-                values[text] = _conformed(text, value, self.codings[text], selection)
+                    self.codings[text] = _learn_coding(text, value, cases, weights)
+                values[text] = _conformed(text, value, self.codings[text], cases)
             for text in terms.offsets:
                 value = evaluate(parse_expression(text), scope)
-                offsets[part] = offsets.get(part, 0) + selection.numbers(
-                    value, f"The offset {text!r}"
-                )
+                offsets[part] = offsets.get(part, 0) + cases.numbers(value, f"The offset {text!r}")
         if weights is not None:
             self._require_smooths_alone()
         return values, offsets
@@ -148,46 +146,46 @@ class Recipe:
 
     def select(
         self, table: Table, more: Iterable[str] = (), beside: Iterable[Column] = ()
-    ) -> Selection:
+    ) -> Cases:
         """The columns of new data that the terms use, of the kinds that they were fitted with."""
-        selection = Selection.of(table, [*self.kinds, *more], beside)
-        columns = dict(selection.columns)
+        cases = Cases.of(table, [*self.kinds, *more], beside)
+        columns = dict(cases.columns)
         for name, kind in self.kinds.items():
             if kind == "factor":
                 columns[name] = as_factor(columns[name])
             elif isinstance(factor := columns[name], Factor):
-                columns[name] = _levels_as_numbers(name, factor, selection)
-        return replace(selection, columns=columns)
+                columns[name] = _levels_as_numbers(name, factor, cases)
+        return replace(cases, columns=columns)
 
 
-def _levels_as_numbers(name: str, factor: Factor, selection: Selection) -> Numbers:
+def _levels_as_numbers(name: str, factor: Factor, cases: Cases) -> Numbers:
     try:
         return np.array(factor.without_unused().levels, float)[factor.without_unused().codes]
     except ValueError:
-        return selection.numbers(factor, f"Column {name!r}, as in the fitted data,")
+        return cases.numbers(factor, f"Column {name!r}, as in the fitted data,")
 
 
-def _checked(text: str, value: Any, selection: Selection) -> Column:
+def _checked(text: str, value: Any, cases: Cases) -> Column:
     label = parse_expression(text).label
     column = value.codes if isinstance(value, Factor) else value
-    if not isinstance(column, np.ndarray) or column.shape[-1:] != (selection.size,):
+    if not isinstance(column, np.ndarray) or column.shape[-1:] != (cases.size,):
         raise FormulaError(f"The term {label!r} must give a value for each row.")
     if not isinstance(value, Factor):
-        selection.require_finite(value, f"The predictor {label!r}")
+        cases.require_finite(value, f"The predictor {label!r}")
     elif (missing := is_missing(value)).any():
-        row = selection.row_name(np.argmax(missing))
+        row = cases.row_name(np.argmax(missing))
         raise DataError(f"The predictor {label!r} has no value in {row}. Mend or drop such rows.")
     return value
 
 
-def _learn_coding(text: str, value: Column, selection: Selection, weights: Numbers) -> Coding:
+def _learn_coding(text: str, value: Column, cases: Cases, weights: Numbers) -> Coding:
     if not isinstance(value, Factor):
         return Coding(width=len(np.atleast_2d(value)))
     label, factor = parse_expression(text).label, value.without_unused()
     if (row := factor.first_number_like()) is not None:
         raise DataError(
             f"Column {label!r} is text, though nearly all of it looks like numbers: see "
-            f"{factor.levels[factor.codes[row]]!r} in {selection.row_name(row)}. Convert it to "
+            f"{factor.levels[factor.codes[row]]!r} in {cases.row_name(row)}. Convert it to "
             f"numbers, or write C({text}) to use it as categories."
         )
     if len(factor.levels) == 1:
@@ -206,7 +204,7 @@ def _learn_coding(text: str, value: Column, selection: Selection, weights: Numbe
     return Coding(levels=factor.levels, reference=reference, contrast=factor.contrast)
 
 
-def _conformed(text: str, value: Column, coding: Coding, selection: Selection) -> Column:
+def _conformed(text: str, value: Column, coding: Coding, cases: Cases) -> Column:
     label = parse_expression(text).label
     if not coding.levels:
         if isinstance(value, Factor) or len(np.atleast_2d(value)) != coding.width:
@@ -220,7 +218,7 @@ def _conformed(text: str, value: Column, coding: Coding, selection: Selection) -
         row = np.argmax(unknown)
         level = given.levels[given.codes[row]]
         raise DataError(
-            f"{label!r} has the level {level!r} in {selection.row_name(row)}, which the fitted "
+            f"{label!r} has the level {level!r} in {cases.row_name(row)}, which the fitted "
             f"data did not have. {suggestion(level, coding.levels)}"
         )
     return factor

@@ -11,7 +11,7 @@ from zijax.formula.columns import Numbers
 from zijax.formula.dependence import Lag
 from zijax.formula.expressions import Scope, evaluate, parse_expression
 from zijax.formula.parser import split
-from zijax.formula.recipe import Selection
+from zijax.formula.recipe import Cases
 from zijax.formula.specification import Specification
 from zijax.models.wrapper import number_text
 
@@ -36,24 +36,24 @@ def response_texts(specification: Specification) -> list[str]:
     return texts
 
 
-def read_counts(value: Any, what: str, selection: Selection) -> Numbers:
-    counts = selection.numbers(value, what)
-    selection.refuse(~Support().contains(counts), counts, what, "It must be a whole number from 0.")
+def read_counts(value: Any, what: str, cases: Cases) -> Numbers:
+    counts = cases.numbers(value, what)
+    cases.refuse(~Support().contains(counts), counts, what, "It must be a whole number from 0.")
     return counts
 
 
-def read_trials(specification: Specification, selection: Selection, scope: Scope) -> Numbers:
+def read_trials(specification: Specification, cases: Cases, scope: Scope) -> Numbers:
     texts = response_texts(specification)
     if len(texts) == 1:
-        return np.ones(selection.size)
+        return np.ones(cases.size)
     successes, failures = (
-        read_counts(evaluate(parse_expression(text), scope), f"The count {text!r}", selection)
+        read_counts(evaluate(parse_expression(text), scope), f"The count {text!r}", cases)
         for text in texts
     )
     return successes + failures
 
 
-def check_trials(specification: Specification, trials: Numbers, selection: Selection) -> None:
+def check_trials(specification: Specification, trials: Numbers, cases: Cases) -> None:
     """Refuse rows in which the model's special values cannot occur, or are all that can."""
     special = specification.inflated + specification.hurdles + specification.truncated
     if not special:
@@ -62,7 +62,7 @@ def check_trials(specification: Specification, trials: Numbers, selection: Selec
         "The number of trials",
         max(specification.inflated + specification.hurdles, default=0),
     )
-    selection.refuse(
+    cases.refuse(
         trials < largest,
         trials,
         what,
@@ -70,14 +70,12 @@ def check_trials(specification: Specification, trials: Numbers, selection: Selec
     )
     removed = specification.hurdles + specification.truncated
     possible = trials + 1 - sum(value <= trials for value in removed)
-    selection.refuse(
-        possible < 1, trials, what, "The family has no value left there; drop such rows."
-    )
+    cases.refuse(possible < 1, trials, what, "The family has no value left there; drop such rows.")
 
 
 def read_response(
     specification: Specification,
-    selection: Selection,
+    cases: Cases,
     scope: Scope,
     weights: Numbers,
     whole: bool = True,
@@ -88,22 +86,22 @@ def read_response(
     """
     texts, counted = response_texts(specification), weights > 0
     if specification.is_pair:
-        return _read_pair(specification, selection, scope, counted, whole), {}
+        return _read_pair(specification, cases, scope, counted, whole), {}
     expression, support = parse_expression(texts[0]), specification.model.support
     what = f"The response {expression.label!r}"
-    y, known = selection.numbers(evaluate(expression, scope), what), {}
+    y, known = cases.numbers(evaluate(expression, scope), what), {}
     if specification.family.has_trials:
-        trials = known["trials"] = read_trials(specification, selection, scope)
+        trials = known["trials"] = read_trials(specification, cases, scope)
         remedy = "With more than one trial a row, write cbind(successes, failures)."
-        selection.refuse(((y > trials) | (y % 1 != 0)) & counted, y, what, remedy)
+        cases.refuse(((y > trials) | (y % 1 != 0)) & counted, y, what, remedy)
         if whole:
             _check_identified(specification, trials[counted].max())
-        check_trials(specification, trials, selection)
+        check_trials(specification, trials, cases)
     if (outside := ~support.contains(y) & counted).any():
         first, remedy = y[np.argmax(outside)], "Mend or drop such rows, or choose another model."
         if not support.discrete and first in (support.lower, support.upper):
             remedy = f"To allow it, pass inflate={{{number_text(first)}: '~ 1'}}."
-        selection.refuse(outside, y, what, f"This model takes {support}. {remedy}")
+        cases.refuse(outside, y, what, f"This model takes {support}. {remedy}")
     if whole:
         _require_inflated_values(specification, y[counted], what)
     return y, known
@@ -119,20 +117,20 @@ def _require_inflated_values(specification: Specification, y: Numbers, what: str
 
 
 def _read_pair(
-    specification: Specification, selection: Selection, scope: Scope, counted: Any, whole: bool
+    specification: Specification, cases: Cases, scope: Scope, counted: Any, whole: bool
 ) -> Numbers:
     expressions = list(map(parse_expression, response_texts(specification)))
     names = [f"The response {expression.label!r}" for expression in expressions]
     y = np.stack(
         [
-            read_counts(evaluate(e, scope), name, selection)
+            read_counts(evaluate(e, scope), name, cases)
             for e, name in zip(expressions, names, strict=True)
         ]
     )
     law: Any = specification.law
     for j, margin in enumerate(specification.margins):
         outside = ~law.contains(y) & ~margin.law.support.contains(y[j]) & counted
-        selection.refuse(outside, y[j], names[j], f"Its margin takes {margin.law.support}.")
+        cases.refuse(outside, y[j], names[j], f"Its margin takes {margin.law.support}.")
         if whole:
             _require_inflated_values(margin, y[j, counted], names[j])
     if whole and law.inflation_parts and not np.any(law.on_diagonal(y) & counted):

@@ -8,7 +8,7 @@ import numpy as np
 from zijax.errors import DataError
 from zijax.formula.columns import Column, Factor, as_factor, is_missing, joined, level_text
 from zijax.formula.dependence import Structure
-from zijax.formula.recipe import Selection
+from zijax.formula.recipe import Cases
 from zijax.formula.table import Table
 from zijax.numerics.arrays import namespace
 
@@ -52,26 +52,26 @@ def where_in_series(structure: Structure, columns: Mapping[str, Column], row: An
     return f" in the group {group.levels[group.codes[row]]!r} of {structure.group!r}"
 
 
-def check_times(structure: Structure, selection: Selection) -> None:
+def check_times(structure: Structure, cases: Cases) -> None:
     if structure.time is not None:
         what = f"The time {structure.time!r}"
-        time = selection.numbers(selection.columns[structure.time], what)
+        time = cases.numbers(cases.columns[structure.time], what)
         why = "Times must be whole numbers: count the periods from a start."
-        selection.refuse((time % 1 != 0) | (np.abs(time) >= 2**52), time, what, why)
+        cases.refuse((time % 1 != 0) | (np.abs(time) >= 2**52), time, what, why)
 
 
-def refuse_repeats(structure: Structure, selection: Selection) -> None:
-    places = places_of(structure, selection.columns, selection.size)
+def refuse_repeats(structure: Structure, cases: Cases) -> None:
+    places = places_of(structure, cases.columns, cases.size)
     first = earlier_rows(places, 0)
-    if (again := first != np.arange(selection.size)).any():
+    if (again := first != np.arange(cases.size)).any():
         row = np.argmax(again)
         remedy = "Merge or drop such rows" + ", or name the series with group=" * (
             not structure.group
         )
         raise DataError(
             f"The time {structure.time!r} is {level_text(places['time'][row])} twice"
-            f"{where_in_series(structure, selection.columns, row)}, in "
-            f"{selection.row_name(first[row])} and {selection.row_name(row)}. {remedy}."
+            f"{where_in_series(structure, cases.columns, row)}, in "
+            f"{cases.row_name(first[row])} and {cases.row_name(row)}. {remedy}."
         )
 
 
@@ -99,7 +99,7 @@ def with_lags(
     lags = [lag for lag in structure.lags if history is None or lag.name not in table.names]
     if not lags:
         return table, None
-    placed = Selection.of(table, structure.keys)
+    placed = Cases.of(table, structure.keys)
     if placed.size == 0:
         raise DataError(f"No row has a value in each of {structure.keys}.")
     check_times(structure, placed)

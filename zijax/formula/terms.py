@@ -85,7 +85,7 @@ def standardized(problem: Problem, together: Mapping[str, bool]) -> Grouped:
     """Columns of mean 0 and variance 1. In parts that are `together`, a term's are orthonormal."""
     recipe, shares = problem.recipe, problem.weights / problem.weights.sum()
     require_room(recipe.layouts, problem.size)
-    values, designs, scalings, groups, start = recipe.compute(problem.selection)[0], {}, {}, [], 0
+    values, designs, scalings, groups, start = recipe.compute(problem.cases)[0], {}, {}, [], 0
     for part in problem.model.parts:
         layout = recipe.layouts[part]
         design, owners = np.empty((layout.width, problem.size)), layout.owners
@@ -142,7 +142,7 @@ def with_terms(problem: Problem, kept: Mapping[str, Any]) -> Problem:
     parts = {part: _only(terms, kept[part]) for part, terms in problem.recipe.parts.items()}
     problem.recipe.require_functions()
     designs = learn_designs(
-        parts, problem.selection, as_copies(problem.weights), problem.recipe.functions
+        parts, problem.cases, as_copies(problem.weights), problem.recipe.functions
     )
     formulas = {part: _formula(terms) for part, terms in parts.items()}
     return replace(

@@ -13,7 +13,7 @@ from zijax.formula.designs import as_copies, learn_designs
 from zijax.formula.expressions import parse_expression
 from zijax.formula.parser import Terms, parse_terms, right_side
 from zijax.formula.problem import Problem
-from zijax.formula.recipe import Selection, check_calls, variables_of
+from zijax.formula.recipe import Cases, check_calls, variables_of
 from zijax.formula.smooths import NAMES
 from zijax.formula.table import Table
 from zijax.hypotheses.result import HypothesisTest, Reference, conclude_test
@@ -106,7 +106,7 @@ def covariate_design(problem: Problem, covariates: str | None, data: Any) -> Any
         return None
     terms = covariate_terms(covariates, problem.recipe.functions)
     check_calls(terms.expressions, problem.recipe.functions)
-    table = problem.selection.table if data is None else Table(data)
+    table = problem.cases.table if data is None else Table(data)
     names = variables_of(terms.expressions, table)
     if data is None and (absent := [name for name in names if name not in table.names]):
         raise DataError(
@@ -115,10 +115,10 @@ def covariate_design(problem: Problem, covariates: str | None, data: Any) -> Any
         )
     if data is not None:
         table = problem.rows_used_of(table, names)
-    if (selection := Selection.of(table, names)).size < problem.size:
+    if (cases := Cases.of(table, names)).size < problem.size:
         raise DataError("The covariates are missing in some rows that the fit used.")
     copies, functions = as_copies(problem.weights), problem.recipe.functions
-    return learn_designs({"tested": terms}, selection, copies, functions).matrices["tested"]
+    return learn_designs({"tested": terms}, cases, copies, functions).matrices["tested"]
 
 
 @quick_jit

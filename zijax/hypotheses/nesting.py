@@ -87,7 +87,7 @@ def _on_sample_of(full: Problem, null: Problem) -> Problem:
     """Streamed fits hold different samples, so code the null's terms on the other's."""
     if absent := [name for name in null.columns if name not in full.columns]:
         raise NotNested(f"the second does not use {absent[0]!r}")
-    designs, offsets, _ = designs_for(null, full.selection)
+    designs, offsets, _ = designs_for(null, full.cases)
     rows = Rows(None, full.rows.weights[: full.size], designs, offsets)  # type: ignore[arg-type]
     return replace(null, rows=rows, size=full.size)
 

@@ -14,6 +14,7 @@ from zijax.hypotheses.result import HypothesisTest, Reference, conclude_test
 from zijax.inference.fitted import Fitted, cluster_codes, require_same_covariance
 from zijax.models.rows import Coefficients, Rows
 from zijax.numerics.arrays import Values
+from zijax.numerics.groups import sum_by
 from zijax.parallel.compilation import quick_jit
 
 CORRECTIONS = ("none", "aic", "bic")
@@ -35,9 +36,7 @@ def vuong_statistic(gaps: Values, weights: Values, penalty: Any, clusters: Any =
     if clusters is None:
         variance = weights @ centred**2
     else:
-        sums, sizes = (
-            jax.ops.segment_sum(v, clusters, len(v)) for v in (weights * centred, weights)
-        )
+        sums, sizes = (sum_by(v, clusters, len(v)) for v in (weights * centred, weights))
         variance = sums @ sums * jnp.sum(sizes > 0) / (jnp.sum(sizes > 0) - 1)
     return jnp.where(variance > 1e-8, (total - penalty) / jnp.sqrt(variance), jnp.nan)
 

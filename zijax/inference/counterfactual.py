@@ -14,7 +14,7 @@ from zijax.errors import DataError, FitWarning, ModelError, check_choice, sugges
 from zijax.formula.columns import Column, Factor, Numbers, level_text
 from zijax.formula.expressions import parse_expression, plain_parts
 from zijax.formula.problem import Problem
-from zijax.formula.recipe import Selection
+from zijax.formula.recipe import Cases
 from zijax.formula.response import response_texts
 from zijax.formula.table import read_numbers
 from zijax.inference.linear_target import Target
@@ -89,7 +89,7 @@ class Population:
 
     problem: Problem
     target: Target
-    selection: Selection
+    cases: Cases
     shares: Numbers
     tied: frozenset[str]
     """Variables that the number of trials depends on, and that cannot move without it."""
@@ -107,13 +107,13 @@ class Population:
         cls, problem: Problem, target: Target, trials: Any, need_trials: bool
     ) -> "Population":
         weights = np.asarray(target.rows.weights)
-        selection, tied = target.selection or problem.selection, set()
+        cases, tied = target.cases or problem.cases, set()
         if need_trials and problem.model.has_trials and not isinstance(trials, Real):
             texts = response_texts(problem.specification) if trials is None else []
             tied = {name for text in texts for name in parse_expression(text).variables}
             counts: Any = target.rows.offsets.get("trials")
-            tied |= {k for k, v in selection.columns.items() if np.array_equal(v, counts)}  # type: ignore[arg-type]
-        return cls(problem, target, selection, weights / weights.sum(), frozenset(tied))
+            tied |= {k for k, v in cases.columns.items() if np.array_equal(v, counts)}  # type: ignore[arg-type]
+        return cls(problem, target, cases, weights / weights.sum(), frozenset(tied))
 
     @property
     def trials(self) -> Any:
@@ -135,10 +135,10 @@ class Population:
             raise ModelError(
                 f"{grouping.pop()!r} only groups or orders the rows, so it has no effect."
             )
-        selection = replace(self.selection, columns={**self.selection.columns, **columns})
+        cases = replace(self.cases, columns={**self.cases.columns, **columns})
         known = {} if self.trials is None else {"trials": self.trials}
         return target_from(
-            self.problem, selection, known, read_random(self.problem, None, "population")
+            self.problem, cases, known, read_random(self.problem, None, "population")
         )
 
     def _constant(self, variable: str, value: Any) -> Column:
@@ -146,11 +146,11 @@ class Population:
         if np.ndim(value):
             raise ModelError(f"{variable!r} must be set to a single value, not {value!r}.")
         if not isinstance(column := self.problem.columns[variable], Factor):
-            return np.full(self.selection.size, read_numbers(value, f"The value of {variable!r}"))
+            return np.full(self.cases.size, read_numbers(value, f"The value of {variable!r}"))
         if (level := level_text(value)) not in column.levels:
             hint = suggestion(level, column.levels)
             raise DataError(f"{variable!r} has no level {level!r}. {hint}")
-        return Factor(np.full(self.selection.size, column.levels.index(level)), column.levels)
+        return Factor(np.full(self.cases.size, column.levels.index(level)), column.levels)
 
     def set_to(self, values: Mapping[str, Any]) -> Target:
         return self._with({name: self._constant(name, value) for name, value in values.items()})
@@ -160,7 +160,7 @@ class Population:
         return np.ptp(quartiles) or abs(quartiles[0]) or 1.0
 
     def nudged(self, variable: str) -> Nudged:
-        x, step = np.asarray(self.selection.columns[variable]), 1e-5 * self._scale(variable)
+        x, step = np.asarray(self.cases.columns[variable]), 1e-5 * self._scale(variable)
         with warnings.catch_warnings():  # the outermost rows step out of a spline's range
             warnings.filterwarnings("ignore", ".*extrapolates", FitWarning)
             return Nudged(
@@ -174,7 +174,7 @@ class Population:
         """
         if isinstance(self.problem.model, Joint):  # whose predictors are not linear
             return self.nudged(variable)
-        x = np.asarray(self.selection.columns[variable])
+        x = np.asarray(self.cases.columns[variable])
         rows = self.target.rows
         widths = {
             part: 0 if design is None else len(design) for part, design in rows.designs.items()

@@ -61,7 +61,7 @@ class Averager:
         if at is not None:
             if np.ndim(at):
                 raise ModelError("For an average, at= is a single number.")
-            at = np.full(population.selection.size, read_numbers(at, "at"))
+            at = np.full(population.cases.size, read_numbers(at, "at"))
         return cls(fitted, population, requests, at, check_level(level))
 
     def _mean(self, values: Numbers) -> Any:

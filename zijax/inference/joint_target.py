@@ -20,7 +20,7 @@ from zijax.families import Family
 from zijax.formula.columns import Numbers, joined
 from zijax.formula.context import context_of
 from zijax.formula.problem import Problem
-from zijax.formula.recipe import Selection
+from zijax.formula.recipe import Cases
 from zijax.formula.series import earlier_rows, places_of, refuse_gaps
 from zijax.inference.fitted import Fitted
 from zijax.inference.linear_target import Target
@@ -147,16 +147,14 @@ def _stand_in(problem: Problem, rows: Rows, y: Any = None) -> Rows:
     )
 
 
-def apart(
-    problem: Problem, rows: Rows, selection: Selection, slopes: Any, random: str
-) -> JointTarget:
+def apart(problem: Problem, rows: Rows, cases: Cases, slopes: Any, random: str) -> JointTarget:
     """Rows of which the fitted responses say nothing. Their groups need not be known."""
     structure = problem.specification.structure
-    columns = {name: selection.columns.get(name, np.zeros(rows.size)) for name in structure.columns}
+    columns = {name: cases.columns.get(name, np.zeros(rows.size)) for name in structure.columns}
     rows = rows.replace(context=context_of(structure, columns, slopes, rows.size))
     return JointTarget(
         rows,
-        selection,
+        cases,
         model=problem.model_for(rows.context),
         whole=_padded(_stand_in(problem, rows)),
         chosen=np.arange(rows.size),
@@ -165,11 +163,11 @@ def apart(
     )
 
 
-def _after(problem: Problem, kept: Any, rows: Rows, selection: Selection, slopes: Any) -> Rows:
+def _after(problem: Problem, kept: Any, rows: Rows, cases: Cases, slopes: Any) -> Rows:
     """The `kept` fitted rows, and then these."""
     structure, before = problem.specification.structure, problem.rows.select(kept)
     # A column that does not matter here may be absent.
-    own = {name: selection.columns.get(name, np.zeros(rows.size)) for name in structure.columns}
+    own = {name: cases.columns.get(name, np.zeros(rows.size)) for name in structure.columns}
     columns = {name: joined(problem.columns[name][kept], own[name]) for name in own}
     alone = context_of(structure, own, slopes, rows.size)
     whole = jax.tree.map(
@@ -183,27 +181,25 @@ def _after(problem: Problem, kept: Any, rows: Rows, selection: Selection, slopes
     )
 
 
-def _among(whole: Rows, rows: Rows, selection: Selection, **fields: Any) -> JointTarget:
+def _among(whole: Rows, rows: Rows, cases: Cases, **fields: Any) -> JointTarget:
     chosen = np.arange(whole.size - rows.size, whole.size)
     rows = rows.replace(context=whole.select(chosen).context)
-    return JointTarget(rows, selection, whole=_padded(whole), chosen=chosen, **fields)
+    return JointTarget(rows, cases, whole=_padded(whole), chosen=chosen, **fields)
 
 
-def with_effects(problem: Problem, rows: Rows, selection: Selection, slopes: Any) -> JointTarget:
+def with_effects(problem: Problem, rows: Rows, cases: Cases, slopes: Any) -> JointTarget:
     unweighted = _stand_in(problem, rows).replace(weights=np.zeros(rows.size))
-    whole = _after(problem, np.arange(problem.size), unweighted, selection, slopes)
+    whole = _after(problem, np.arange(problem.size), unweighted, cases, slopes)
     model: Any = problem.model_for(whole.context)
     codes = [whole.context[f"codes {k}"] for k in range(len(model.blocks))]
     seen = [np.isin(own[problem.size :], own[whole.weights > 0]) for own in codes]
-    return _among(whole, rows, selection, model=model, blurred=~np.all(seen, axis=0))
+    return _among(whole, rows, cases, model=model, blurred=~np.all(seen, axis=0))
 
 
-def with_past(
-    problem: Problem, rows: Rows, selection: Selection, y: Numbers, drawing: bool
-) -> JointTarget:
+def with_past(problem: Problem, rows: Rows, cases: Cases, y: Numbers, drawing: bool) -> JointTarget:
     """A series that the fit knows goes on from its fitted rows before the first of these."""
     structure, size = problem.specification.structure, problem.size
-    columns = {n: joined(problem.columns[n], selection.columns[n]) for n in structure.keys}
+    columns = {n: joined(problem.columns[n], cases.columns[n]) for n in structure.keys}
     series, time = places_of(structure, columns, size + rows.size).values()
     first = np.full(series.max() + 1, np.inf)
     np.minimum.at(first, series[size:], time[size:])
@@ -213,9 +209,9 @@ def with_past(
     before = earlier_rows({"series": series[size:], "time": time[size:]}, 1)
     if not drawing and (blind := (before >= 0) & np.isnan(y[before])).any():
         raise DataError(
-            f"The prediction of {selection.row_name(np.argmax(blind))} needs the response at the "
+            f"The prediction of {cases.row_name(np.argmax(blind))} needs the response at the "
             "time before, which the data lack. To look further ahead, use forecast()."
         )
     y = np.where(np.isnan(y), problem.law.support.example, y)
-    whole = _after(problem, kept, _stand_in(problem, rows, y), selection, {})
-    return _among(whole, rows, selection, model=problem.model)
+    whole = _after(problem, kept, _stand_in(problem, rows, y), cases, {})
+    return _among(whole, rows, cases, model=problem.model)

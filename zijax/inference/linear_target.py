@@ -11,7 +11,7 @@ from jaxtyping import Float
 from zijax.families import Family
 from zijax.formula.columns import Numbers
 from zijax.formula.problem import Problem
-from zijax.formula.recipe import Selection
+from zijax.formula.recipe import Cases
 from zijax.inference.fitted import Fitted
 from zijax.models.banded import Banded
 from zijax.models.rows import Rows
@@ -24,7 +24,7 @@ class Target:
     """The rows to predict, with the designs scaled as for the fit."""
 
     rows: Rows
-    selection: Selection | None = None
+    cases: Cases | None = None
     """None for the fitted rows."""
 
     def law(self, fitted: Fitted) -> Family:
@@ -69,13 +69,13 @@ class Target:
 
     def frame(self, problem: Problem, columns: Mapping[str, Numbers]) -> pd.DataFrame:
         """A value for each row of the data, under its index."""
-        index = problem.row_index if self.selection is None else self.selection.table.index
+        index = problem.row_index if self.cases is None else self.cases.table.index
         return pd.DataFrame({name: self.spread(v) for name, v in columns.items()}, index)
 
     def spread(self, values: Numbers) -> Numbers:
         """Put NaN on the last axis for the rows of the table that had missing values."""
-        if self.selection is None or self.selection.positions is None:
+        if self.cases is None or self.cases.positions is None:
             return values
-        whole = np.full((*values.shape[:-1], self.selection.table.size), np.nan)
-        whole[..., self.selection.positions] = values
+        whole = np.full((*values.shape[:-1], self.cases.table.size), np.nan)
+        whole[..., self.cases.positions] = values
         return whole

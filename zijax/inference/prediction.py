@@ -117,21 +117,21 @@ def points_of(problem: Problem, target: Target, kind: str, at: Any) -> tuple[Any
     """The values of `at` as points by rows, and whether they form a grid."""
     if at is None:
         return None, False
-    selection, size = target.selection, target.rows.size
-    if isinstance(at, str) and selection is None:
+    cases, size = target.cases, target.rows.size
+    if isinstance(at, str) and cases is None:
         if at != problem.specification.response:
             raise DataError(f"at={at!r} names a column, so it needs the data too.")
         return problem.response[None], False
-    lengths = (problem.table_size, size) if selection is None else (selection.table.size,)
+    lengths = (problem.table_size, size) if cases is None else (cases.table.size,)
     by_row = isinstance(at, str | pd.Series) or (
         not isinstance(at, list | tuple | range) and np.ndim(at) == 1 and len(at) in lengths
     )
     if not by_row:
         points = to_column(at if np.ndim(at) else [at], "at")
-    elif selection is None:
+    elif cases is None:
         points = problem.on_rows_used(at, "at")
     else:
-        points = selection.take(selection.table.named_or_aligned(at, "at"))
+        points = cases.take(cases.table.named_or_aligned(at, "at"))
     if isinstance(points, Factor):
         raise DataError("at must be numeric.")
     if kind == "quantile" and np.any((points < 0) | (points > 1)):

@@ -32,8 +32,8 @@ def by_unit(
     """
     if clusters is None:
         return scores, weights
-    sums = jax.ops.segment_sum((scores * weights).T, clusters, len(weights)).T
-    return sums, (jax.ops.segment_sum(weights, clusters, len(weights)) > 0).astype(sums.dtype)
+    sums = sum_by(scores * weights, clusters, len(weights))
+    return sums, (sum_by(weights, clusters, len(weights)) > 0).astype(sums.dtype)
 
 
 def unit_influences(
@@ -83,7 +83,7 @@ def sandwich(
     coef, rows, count = maximum.influence.centre, rows.prepared_for(model), count or rows.size
     if clusters is None:
         return around(maximum, score_products(model, rows, coef))
-    copies = (jax.ops.segment_sum(rows.weights, clusters, count) > 0).astype(coef.dtype)
+    copies = (sum_by(rows.weights, clusters, count) > 0).astype(coef.dtype)
     copies = copies if repeats is None else copies * repeats
     scores = jnp.where(copies > 0, cluster_scores(model, rows, coef, clusters, count), 0)
     return around(maximum, cross_product(scores, copies, scores), jnp.sum(copies))

@@ -15,7 +15,7 @@ from zijax.formula.columns import Column, Numbers
 from zijax.formula.context import check_rows
 from zijax.formula.expressions import Scope, evaluate, parse_expression
 from zijax.formula.problem import Problem
-from zijax.formula.recipe import Selection, check_calls, variables_of
+from zijax.formula.recipe import Cases, check_calls, variables_of
 from zijax.formula.response import (
     check_trials,
     lags_of_responses,
@@ -44,14 +44,14 @@ def read_random(problem: Problem, random: Any, default: str = "conditional") -> 
 
 def _with_trials(
     problem: Problem, table: Table, trials: Any, more: list[str]
-) -> tuple[Selection, Numbers]:
+) -> tuple[Cases, Numbers]:
     specification, recipe = problem.specification, problem.recipe
     if trials is not None:
         given = table.named_or_aligned(
             np.full(table.size, trials) if isinstance(trials, Real) else trials, "trials"
         )
-        selection = recipe.select(table, more, [given])
-        return selection, read_counts(selection.take(given), "trials", selection)
+        cases = recipe.select(table, more, [given])
+        return cases, read_counts(cases.take(given), "trials", cases)
     texts = response_texts(specification)
     names = variables_of(texts, table) if len(texts) == 2 else []
     if absent := [name for name in names if name not in table.names]:
@@ -60,10 +60,8 @@ def _with_trials(
             "trials=, a number or a column; trials=1 gives probabilities."
         )
     check_calls(texts if names else [], recipe.functions)
-    selection = recipe.select(table, names + more)
-    return selection, read_trials(
-        specification, selection, Scope(selection.columns, recipe.functions, {})
-    )
+    cases = recipe.select(table, names + more)
+    return cases, read_trials(specification, cases, Scope(cases.columns, recipe.functions, {}))
 
 
 def _with_drawn_lags(problem: Problem, table: Table) -> Table:
@@ -71,20 +69,20 @@ def _with_drawn_lags(problem: Problem, table: Table) -> Table:
     structure = problem.specification.structure
     lags = [lag for own in lags_of_responses(problem.specification) for lag in own]
     given: Any = {lag.name: table.column(lag.name) for lag in lags}
-    selection = Selection.of(table, [n for n in problem.columns if n not in given])
-    if not (lags and selection.size):
+    cases = Cases.of(table, [n for n in problem.columns if n not in given])
+    if not (lags and cases.size):
         return table
     places, drawn = (
-        places_of(structure, selection.columns, selection.size),
-        np.ones(selection.size, bool),
+        places_of(structure, cases.columns, cases.size),
+        np.ones(cases.size, bool),
     )
-    needs = [(earlier_rows(places, g.distance), selection.take(given[g.name])) for g in lags]
+    needs = [(earlier_rows(places, g.distance), cases.take(given[g.name])) for g in lags]
     while True:
         met = np.all([~np.isnan(known) | ((row >= 0) & drawn[row]) for row, known in needs], axis=0)
         if np.array_equal(met, drawn):
             break
         drawn = met
-    filled = np.isin(np.arange(table.size), selection.take(np.arange(table.size))[drawn])
+    filled = np.isin(np.arange(table.size), cases.take(np.arange(table.size))[drawn])
     example = problem.law.support.example
     return table.with_columns(
         {name: np.where(filled & np.isnan(v), example, v) for name, v in given.items()}
@@ -135,73 +133,71 @@ def target_of(
     table = with_lags(structure, table, problem.history)[0]
     table = _with_drawn_lags(problem, table) if drawing and structure.lags else table
     if need_trials:
-        selection, known["trials"] = _with_trials(problem, table, trials, more)
-        check_trials(problem.specification, known["trials"], selection)
+        cases, known["trials"] = _with_trials(problem, table, trials, more)
+        check_trials(problem.specification, known["trials"], cases)
     else:
-        selection = problem.recipe.select(table, more)
-    if selection.size and set(structure.columns) <= set(more):
-        check_rows(structure, selection, fitting=False)
-    return target_from(problem, selection, known, random, drawing)
+        cases = problem.recipe.select(table, more)
+    if cases.size and set(structure.columns) <= set(more):
+        check_rows(structure, cases, fitting=False)
+    return target_from(problem, cases, known, random, drawing)
 
 
-def _responses_so_far(problem: Problem, selection: Selection) -> Numbers:
+def _responses_so_far(problem: Problem, cases: Cases) -> Numbers:
     """NaN where the data do not give one."""
-    expression, table = parse_expression(response_texts(problem.specification)[0]), selection.table
+    expression, table = parse_expression(response_texts(problem.specification)[0]), cases.table
     if not set(names := variables_of([expression.text], table)) <= set(table.names):
-        return np.full(selection.size, np.nan)
-    columns: dict[str, Column] = {name: selection.take(table.column(name)) for name in names}
+        return np.full(cases.size, np.nan)
+    columns: dict[str, Column] = {name: cases.take(table.column(name)) for name in names}
     y = evaluate(expression, Scope(columns, problem.recipe.functions, {}))
     what, support = f"The response {expression.label!r}", problem.law.support
     if not isinstance(y, np.ndarray):
-        selection.numbers(y, what)
-    selection.refuse(~np.isnan(y) & ~support.contains(y), y, what, f"This model takes {support}.")
+        cases.numbers(y, what)
+    cases.refuse(~np.isnan(y) & ~support.contains(y), y, what, f"This model takes {support}.")
     return y
 
 
 def target_from(
     problem: Problem,
-    selection: Selection,
+    cases: Cases,
     known: dict[str, Any],
     random: str = "conditional",
     drawing: bool = False,
 ) -> Target:
-    designs, offsets, broken = designs_for(problem, selection)
+    designs, offsets, broken = designs_for(problem, cases)
     if broken:
         (part, term), row = next(iter(broken.items()))
         warn(
             f"The {part} term {term!r} was redundant in the fitted data but is not in "
-            f"{selection.row_name(row)}. Its effect is unknown and is taken as zero."
+            f"{cases.row_name(row)}. Its effect is unknown and is taken as zero."
         )
     slopes = {
         name: designs.pop(name) for name, terms in problem.recipe.parts.items() if terms.random
     }
-    rows = Rows(None, np.ones(selection.size), designs, offsets | known)  # type: ignore[arg-type]
-    if selection.size == 0:
-        return Target(rows, selection)
+    rows = Rows(None, np.ones(cases.size), designs, offsets | known)  # type: ignore[arg-type]
+    if cases.size == 0:
+        return Target(rows, cases)
     if isinstance(problem.model, Filtered):
-        y = _responses_so_far(problem, selection)
-        return joint_target.with_past(problem, rows, selection, y, drawing)
+        y = _responses_so_far(problem, cases)
+        return joint_target.with_past(problem, rows, cases, y, drawing)
     if isinstance(problem.model, Latent):
         if random == "conditional":
-            return joint_target.with_effects(problem, rows, selection, slopes)
-        return joint_target.apart(problem, rows, selection, slopes, random)
+            return joint_target.with_effects(problem, rows, cases, slopes)
+        return joint_target.apart(problem, rows, cases, slopes, random)
     if drawing:
         structure = problem.specification.structure
-        rows = rows.replace(context=places_of(structure, selection.columns, selection.size))
-    return Target(rows, selection)
+        rows = rows.replace(context=places_of(structure, cases.columns, cases.size))
+    return Target(rows, cases)
 
 
 def observed_target(problem: Problem, data: Any, weights: Any) -> Target:
     """Other independent rows, with their responses and weights."""
     specification, table = problem.specification, as_table(data)
     beside = [] if weights is None else [table.named_or_aligned(weights, "weights")]
-    selection = problem.recipe.select(
-        table, variables_of(response_texts(specification), table), beside
-    )
-    if selection.size == 0:
+    cases = problem.recipe.select(table, variables_of(response_texts(specification), table), beside)
+    if cases.size == 0:
         raise DataError("The data have no complete rows.")
-    frequencies = read_weights(selection, next(iter(beside), None), weights)
-    scope = Scope(selection.columns, problem.recipe.functions, {})
-    y, known = read_response(specification, selection, scope, frequencies, whole=False)
-    rows = target_from(problem, selection, known).rows
-    return Target(rows.replace(response=y, weights=frequencies), selection)
+    frequencies = read_weights(cases, next(iter(beside), None), weights)
+    scope = Scope(cases.columns, problem.recipe.functions, {})
+    y, known = read_response(specification, cases, scope, frequencies, whole=False)
+    rows = target_from(problem, cases, known).rows
+    return Target(rows.replace(response=y, weights=frequencies), cases)

@@ -10,7 +10,7 @@ import numpy as np
 
 from zijax.errors import check_integer
 from zijax.formula.columns import Numbers
-from zijax.formula.recipe import Selection
+from zijax.formula.recipe import Cases
 from zijax.hypotheses.vuong import compiled_row_logliks
 from zijax.inference.fitted import Fitted
 from zijax.inference.linear_target import Target
@@ -42,12 +42,12 @@ class Learner(ABC):
     """Of the linear terms."""
 
     @abstractmethod
-    def _additions(self, selection: Selection) -> Mapping[str, Numbers]:
+    def _additions(self, cases: Cases) -> Mapping[str, Numbers]:
         """To the linear predictors of these rows."""
 
     def _adjusted(self, target: Target) -> Target:
-        offsets, selection = target.rows.offsets, target.selection or self._fitted.problem.selection
-        added = self._additions(selection) if selection.size else {}
+        offsets, cases = target.rows.offsets, target.cases or self._fitted.problem.cases
+        added = self._additions(cases) if cases.size else {}
         offsets = offsets | {part: offsets.get(part, 0) + values for part, values in added.items()}
         return replace(target, rows=target.rows.replace(offsets=offsets))
 

@@ -12,12 +12,13 @@ import numpy as np
 import pandas as pd
 
 from zijax.errors import DataError, FormulaError, ModelError, check_choice, check_integer, warn
+from zijax.formula.arguments import specify
 from zijax.formula.binding import parse_parts
 from zijax.formula.columns import Numbers
 from zijax.formula.designs import slope_designs
 from zijax.formula.parser import right_side
-from zijax.formula.recipe import Recipe, Selection
-from zijax.formula.specification import AnyFamily, Inflation, specify
+from zijax.formula.recipe import Cases, Recipe
+from zijax.formula.specification import AnyFamily, Inflation
 from zijax.formula.table import as_table
 from zijax.formula.terms import bind_with_inputs
 from zijax.inference.fitted import Fitted
@@ -68,8 +69,8 @@ def _module(network: Network, width: int, key: Any) -> Any:
     return module
 
 
-def _inputs(recipe: Recipe, selection: Selection) -> dict[str, Numbers]:
-    designs = slope_designs(recipe, recipe.compute(selection)[0], selection.size)
+def _inputs(recipe: Recipe, cases: Cases) -> dict[str, Numbers]:
+    designs = slope_designs(recipe, recipe.compute(cases)[0], cases.size)
     return {
         name.removeprefix("inputs "): design[[bool(term) for term in recipe.layouts[name].owners]]
         for name, design in designs.items()
@@ -104,10 +105,10 @@ class NetworkFit(Learner):
         """Of the linear terms. A network may hold a share of an intercept or its inputs' slopes."""
         return pd.Series(self._fitted.coef, self._fitted.index, name="estimate", copy=True)
 
-    def _additions(self, selection: Selection) -> Mapping[str, Numbers]:
+    def _additions(self, cases: Cases) -> Mapping[str, Numbers]:
         found = {}
         with jax.enable_x64(True):
-            for part, inputs in _inputs(self._fitted.problem.recipe, selection).items():
+            for part, inputs in _inputs(self._fitted.problem.recipe, cases).items():
                 centres, spreads, unit = self._scales[part]
                 found[part] = unit * map_rows(
                     partial(_outputs, self.networks[part]), (inputs - centres) / spreads
@@ -203,7 +204,7 @@ def fit_network(
     with jax.enable_x64(True):
         model, rows, units = in_own_units(problem.model, problem.rows)
         scales, context, modules = {}, {}, {}
-        for k, (part, own) in enumerate(_inputs(problem.recipe, problem.selection).items()):
+        for k, (part, own) in enumerate(_inputs(problem.recipe, problem.cases).items()):
             centres = np.average(own, 1, problem.weights, keepdims=True)
             spreads = np.sqrt(np.average((own - centres) ** 2, 1, problem.weights, keepdims=True))
             spreads = np.where(spreads > 1e-12 * np.abs(centres), spreads, 1)

@@ -13,11 +13,12 @@ import pandas as pd
 from zijax.dependence.taylor import Taylor
 from zijax.errors import DataError, FitWarning, ModelError, check_choice, check_integer, warn
 from zijax.families import Family
+from zijax.formula.arguments import specify
 from zijax.formula.binding import parse_parts
 from zijax.formula.penalty import Penalty, Tuning
 from zijax.formula.recipe import variables_of
 from zijax.formula.response import response_texts
-from zijax.formula.specification import AnyFamily, Inflation, specify
+from zijax.formula.specification import AnyFamily, Inflation
 from zijax.formula.table import as_table
 from zijax.formula.terms import bind_unscaled, standardized
 from zijax.inference.fitted import Fitted

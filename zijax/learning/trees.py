@@ -9,13 +9,14 @@ import numpy as np
 import pandas as pd
 
 from zijax.errors import FormulaError, ModelError, check_choice, check_integer
+from zijax.formula.arguments import specify
 from zijax.formula.binding import parse_parts
 from zijax.formula.columns import Column, Factor, Numbers
 from zijax.formula.expressions import parse_expression
 from zijax.formula.parser import Terms
 from zijax.formula.problem import Problem
-from zijax.formula.recipe import Selection
-from zijax.formula.specification import AnyFamily, Inflation, specify
+from zijax.formula.recipe import Cases
+from zijax.formula.specification import AnyFamily, Inflation
 from zijax.formula.table import as_table
 from zijax.formula.terms import bind_with_inputs
 from zijax.inference.fitted import Fitted
@@ -57,11 +58,11 @@ class Tree(Learner):
             seed,
         )
 
-    def _values(self, selection: Selection) -> Mapping[str, Column]:
-        return self._fitted.problem.recipe.compute(selection)[0]
+    def _values(self, cases: Cases) -> Mapping[str, Column]:
+        return self._fitted.problem.recipe.compute(cases)[0]
 
-    def _additions(self, selection: Selection) -> Mapping[str, Numbers]:
-        values, rows = self._values(selection), np.arange(selection.size)
+    def _additions(self, cases: Cases) -> Mapping[str, Numbers]:
+        values, rows = self._values(cases), np.arange(cases.size)
         return _predictors(self._fitted.problem, self._root, self._cost, values, rows)
 
     def _lines(
@@ -84,7 +85,7 @@ class Tree(Learner):
         problem = self._fitted.problem
         return list(
             self._lines(
-                self._root, [], np.flatnonzero(problem.weights), self._values(problem.selection)
+                self._root, [], np.flatnonzero(problem.weights), self._values(problem.cases)
             )
         )
 
@@ -204,7 +205,7 @@ def fit_tree(
     problem = bind_with_inputs(
         specification, table, weights, None, functions, parts, {"inputs": main}
     )
-    values = problem.recipe.compute(problem.selection)[0]
+    values = problem.recipe.compute(problem.cases)[0]
     if wide := [text for text, column in values.items() if np.ndim(column) > 1]:
         raise FormulaError(f"{wide[0]!r} has several columns, and a tree splits on one.")
     fitted = solve(problem)

@@ -9,9 +9,10 @@ import pandas as pd
 
 from zijax.errors import ModelError, check_flag, check_integer, check_level, warn
 from zijax.families import Family
+from zijax.formula.arguments import resolve_family, specify
 from zijax.formula.binding import bind, parse_parts
 from zijax.formula.parser import right_side
-from zijax.formula.specification import Inflation, resolve_family, specify
+from zijax.formula.specification import Inflation
 from zijax.formula.table import Table
 from zijax.hypotheses import wald
 from zijax.inference.fitted import cluster_codes, resolve_covariance

@@ -49,3 +49,8 @@ def invert_positive(matrix: Float[Array, "size size"]) -> tuple[Array, Float[Arr
     factor = linalg.cho_factor(matrix)
     inverse = linalg.cho_solve(factor, jnp.eye(len(matrix), dtype=matrix.dtype))
     return inverse, 2 * jnp.sum(jnp.log(jnp.diagonal(factor[0])))
+
+
+def as_inverse_of(matrix: Float[Array, "size size"], inverse: Array) -> Float[Array, "size size"]:
+    """An inverse that is known already, with the first derivative that an inverse has."""
+    return inverse - inverse @ (matrix - lax.stop_gradient(matrix)) @ inverse

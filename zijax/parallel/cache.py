@@ -29,12 +29,12 @@ class CompilationCache:
     def __init__(self, folder: str | os.PathLike):
         if not isinstance(folder, str | os.PathLike) or not os.fspath(folder):
             raise ModelError(f"folder must be a path, not {folder!r}.")
-        if (other := CompilationCache._open) is not None:
-            other.close()
         self.folder = Path(folder).expanduser().absolute()
         self.folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         if not os.access(self.folder, os.W_OK):
             raise PermissionError(f"The folder {self.folder} cannot be written to.")
+        if (other := CompilationCache._open) is not None:
+            other.close()
         self.hits = self._requests = 0
         # JAX would skip programs that compile within a second, as many of these do.
         self._before = _configure(

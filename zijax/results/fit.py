@@ -4,35 +4,31 @@ import math
 import os
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
-from zijax.dependence import latent
 from zijax.errors import ModelError, check_choice, check_flag, check_integer
-from zijax.formula.expressions import as_written
 from zijax.formula.problem import Problem
 from zijax.hypotheses import wald
 from zijax.inference import mixture, natural, profile
 from zijax.inference.delta import critical_value
-from zijax.inference.fitted import COVARIANCE_WORDS, Fitted
+from zijax.inference.fitted import Fitted
 from zijax.inference.smooths import require_smooths
 from zijax.parallel.devices import Devices
 from zijax.parallel.seeds import resolve_seed
 from zijax.results import storage
-from zijax.results.additive import Additive, describe_smoothing, smooth_sections
-from zijax.results.dependent import DependentMethods, components_section, describe_dependence
+from zijax.results.additive import Additive
+from zijax.results.dependent import DependentMethods
 from zijax.results.diagnostics import Diagnostics
-from zijax.results.local import LocalMethods, describe_local
-from zijax.results.notes import fit_notes
+from zijax.results.local import LocalMethods
 from zijax.results.pairs import Member
 from zijax.results.predictions import Predictions
+from zijax.results.report import summarize
 from zijax.results.selection import SelectionMethods
-from zijax.results.summary import Section, Summary, coefficient_rows, render
+from zijax.results.summary import Summary
 from zijax.simulation import responses
 from zijax.simulation.bootstrap import Bootstrap
 from zijax.simulation.schemes import choose_scheme
-from zijax.solvers.estimate import Equations
 from zijax.solvers.status import labels_of
 
 
@@ -203,61 +199,11 @@ class Fit(Predictions, Diagnostics, LocalMethods, Additive, DependentMethods, Se
 
     def summary(self) -> Summary:
         """A report to print, or to show in a notebook."""
-        problem, tidy = self._fitted.problem, self.tidy()
-        specification, model = problem.specification, problem.model
-        observations = f"Observations: {self.nobs:,.12g}"
-        held = problem.streamed or problem
-        if self.nobs != held.size:
-            observations += f", in {held.size:,} weighted rows"
-        if dropped := held.table_size - held.size:
-            cause = "missing values" + " or lags" * bool(specification.structure.lags)
-            observations += f" ({dropped:,} row{'s' * (dropped > 1)} with {cause} dropped)"
-        sections, smooths = [], smooth_sections(self._fitted)
-        for part in model.parts:
-            if part == latent.PART and problem.named_blocks:
-                sections.append(components_section(self._fitted))
-                continue
-            table, footer = tidy[(tidy["part"] == part) & ~problem.in_smooth], ""
-            if self._fitted.is_penalized and (dropped := (table["estimate"] == 0).sum()):
-                table, footer = table[table["estimate"] != 0], f"{dropped:,} more are zero."
-            constant = problem.rows.designs[part] is None and part not in problem.rows.offsets
-            if constant and (table["std_error"].notna().all() or self._fitted.cov == "none"):
-                with jax.enable_x64(True):
-                    named = model.natural(part, table["estimate"].iloc[0])
-                footer = "" if named is None else f"{named[0]} = {float(named[1]):.5g}"
-            heading = f"{part} ~ {as_written(specification.formulas[part])}: {model.meaning(part)}"
-            if part in specification.tied:
-                heading = (
-                    f"{part} ~ {specification.formulas[part]}, tied to main: {model.meaning(part)}"
-                )
-            if part in specification.locals:
-                covariates = " and ".join(problem.recipe.layouts[part].names)
-                heading = f"{part}, smooth in {covariates}: {model.meaning(part)}, at some points"
-                footer = describe_local(self._fitted)
-            sections.append(Section(heading, coefficient_rows(table), footer))
-            sections += [smooths[part]] if part in smooths else []
-        errors = f"Standard errors: {COVARIANCE_WORDS[self._fitted.cov]}"
-        if self._fitted.cov == "cluster" and problem.clusters is not None:
-            errors += f", {np.count_nonzero(problem.clusters.counts(problem.weights)):,} clusters"
-        elif problem.streamed and problem.streamed.clusters:
-            errors += f", {problem.streamed.clusters:,} clusters"
-        if self._fitted.maximum.smoothing is not None:
-            errors += ", with an allowance for the bias of smoothing"
         criteria = (
             f"Log-likelihood: {self.loglik:.3f} on {round(self.df, 2)} parameters    "
             f"AIC: {self.aic:.2f}    BIC: {self.bic:.2f}"
         )
-        foot = [
-            *[criteria] * (not isinstance(model, Equations)),
-            *describe_dependence(self._fitted),
-            *([describe_smoothing(self._fitted)] if smooths else []),
-            errors,
-            *([self._fitted.selected.note] if self._fitted.selected else []),
-            f"Status: {self.status}, after {self.steps} steps of method {self._fitted.method!r}",
-            *fit_notes(self._fitted),
-        ]
-        head = [specification.title, f"Response: {specification.response}", observations]
-        return render(head, sections, foot)
+        return summarize(self._fitted, self.tidy(), criteria)
 
     def bootstrap(
         self,

@@ -5,10 +5,11 @@ from typing import Any
 
 from zijax.families import Family
 from zijax.formula.additive import SmoothingRule
+from zijax.formula.arguments import NAMED_FAMILIES, copula_of, resolve_family
 from zijax.formula.dependence import Structure
 from zijax.formula.local import from_options, options_of
 from zijax.formula.pairs import Copula, margins_of
-from zijax.formula.specification import NAMED_FAMILIES, Specification, copula_of, resolve_family
+from zijax.formula.specification import Specification
 from zijax.formula.tied import Tied
 from zijax.results.archive import WrongFamily
 

@@ -56,7 +56,7 @@ def forecast(
     table = _next_times(problem, check_integer("ahead", ahead)) if steps else as_table(ahead)
     target = target_of(problem, table, trials, random="conditional", drawing=True)
     if target.rows.size < table.size:
-        used = target.selection.positions  # type: ignore[union-attr]
+        used = target.cases.positions  # type: ignore[union-attr]
         row = table.row_name(int(np.setdiff1d(np.arange(table.size), used)[0]))  # type: ignore[arg-type]
         raise DataError(
             f"Cannot forecast {row}: it has a missing value, or a lag that neither these rows nor "

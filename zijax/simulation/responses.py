@@ -66,7 +66,7 @@ def _plan(fitted: Fitted, target: Any, seed: int, random: str) -> _Plan:
     if not problem.specification.structure:  # the designs are not needed, and may be large
         bare = dict.fromkeys(model.parts, np.empty((0, size)))
         rows, coef = rows.replace(designs=bare, offsets=target.predictors(fitted)), coef[:0]
-    columns = (target.selection or problem.selection).columns
+    columns = (target.cases or problem.cases).columns
     recursion = recursion_of(problem, columns, rows.context, length)
     plan = _Plan(model, pad_rows(rows, length), coef, key_of(seed), recursion)
     if isinstance(model, Working) and model.structure != "independence":

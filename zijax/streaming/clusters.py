@@ -53,7 +53,7 @@ def _own_scores(feed: Feed, coef: Coefficients) -> tuple[list[Scores], dict[bool
     size, count, name = 64, 64, str(feed.reader.request.cluster)
     with ahead(feed.pieces()) as pieces:
         for piece, rows in pieces:
-            labels = piece.selection.take(piece.batch.column(name))
+            labels = piece.cases.take(piece.batch.column(name))
             kinds.setdefault(isinstance(labels, Factor), piece.batch.row_name(0))
             codes, keys = pd.factorize(_keys(labels))
             # Shapes only grow, so that few are compiled.

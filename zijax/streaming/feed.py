@@ -29,13 +29,13 @@ CPU_KEPT_BYTES = 2**26
 def rows_of(problem: Problem, piece: Piece) -> Rows:
     """On the host, and unpadded."""
     for name, kind in problem.recipe.kinds.items():
-        if isinstance(piece.selection.columns[name], Factor) != (kind == "factor"):
-            raise DataError(f"Column {name!r} changed its type at {piece.selection.row_name(0)}.")
-    designs, offsets, broken = designs_for(problem, piece.selection)
+        if isinstance(piece.cases.columns[name], Factor) != (kind == "factor"):
+            raise DataError(f"Column {name!r} changed its type at {piece.cases.row_name(0)}.")
+    designs, offsets, broken = designs_for(problem, piece.cases)
     for (part, term), row in broken.items():
         raise DataError(
             f"The {part} term {term!r} is redundant in all but a few rows, such as "
-            f"{piece.selection.row_name(row)}. Remove it from the formula."
+            f"{piece.cases.row_name(row)}. Remove it from the formula."
         )
     arrays: Any = (piece.response, piece.weights, designs, offsets | piece.known)
     return Rows(*arrays)
@@ -86,8 +86,9 @@ class Feed:
     def pieces(self) -> Iterator[tuple[Piece, Rows]]:
         """One pass, which must see the rows that the others saw."""
         count, size, signature = 0, 0.0, 0.0
-        for piece in (piece for piece in self.reader.pieces() if piece.selection.size):
-            rows, marks = rows_of(self.problem, piece), 1 + np.log1p(np.abs(piece.response))
+        for piece in (piece for piece in self.reader.pieces() if piece.cases.size):
+            rows = rows_of(self.problem, piece)
+            marks = 1 + np.log1p(np.abs(np.atleast_2d(piece.response)).sum(axis=0))
             sums = np.hstack([leaf @ marks for leaf in jax.tree.leaves(rows)])
             count, size, signature = count + rows.size, size + np.abs(sums), signature + sums
             yield piece, rows

@@ -28,10 +28,12 @@ def _predicted(
     fitted: Fitted, source: Source, share: tuple[int, int], requests: list[dict], keep: list[str]
 ) -> Iterator[tuple[Batch, list[np.ndarray]]]:
     problem, names = fitted.problem, [*fitted.problem.recipe.kinds, *keep]
-    problem.specification.refuse_structure("Streaming", "Read the data into a frame.")
+    problem.specification.refuse_linked_rows("Streaming", "Read the data into a frame.")
     header = Table.of_columns(dict.fromkeys(source.names(share), np.empty(0)), 0)
     for request in requests:
-        check_request(problem.model, request["kind"], request["at"], request["part"])
+        check_request(
+            problem.model, request["kind"], request["at"], request["part"], whole_pairs=True
+        )
         at, trials = request["at"], request["trials"]
         if not all(
             v is None or isinstance(v, str | Real)
@@ -40,7 +42,12 @@ def _predicted(
             raise ModelError("With streamed data, at= and trials= are numbers or column names.")
         names += [value for value in (at, trials) if isinstance(value, str)]
         texts = response_texts(problem.specification)
-        if texts[1:] and trials is None and needs_trials(problem, request["kind"]):
+        if (
+            problem.law.has_trials
+            and texts[1:]
+            and trials is None
+            and needs_trials(problem, request["kind"])
+        ):
             names += variables_of(texts, header)
     messages: dict[str, None] = {}
     with ahead(source.batches(list(dict.fromkeys(names)), share)) as batches:
@@ -63,6 +70,10 @@ def collect(
     return np.concatenate(found)
 
 
+def _by_count(kind: str, values: np.ndarray) -> dict[str, np.ndarray]:
+    return {f"{kind}_{j}": column for j, column in enumerate(values.T, 1)}
+
+
 def _write_share(path: Path, batches: Iterator, kinds: list[str], keep: list[str]) -> int:
     import pyarrow as pa
     from pyarrow import parquet
@@ -71,9 +82,9 @@ def _write_share(path: Path, batches: Iterator, kinds: list[str], keep: list[str
     with ExitStack() as stack:
         for batch, values in batches:
             columns = {name: batch.arrow.column(name) for name in keep}
-            columns |= {
-                k: pa.array(v, from_pandas=True) for k, v in zip(kinds, values, strict=True)
-            }
+            for kind, found in zip(kinds, values, strict=True):
+                named = {kind: found} if found.ndim == 1 else _by_count(kind, found)
+                columns |= {name: pa.array(v, from_pandas=True) for name, v in named.items()}
             table = pa.table(columns, metadata=_MARK)
             if writer is None:
                 file = stack.enter_context(replacing(path))
@@ -129,7 +140,11 @@ def write(
     if (source := source_of(data)) is None:
         raise ModelError("These data are in memory: predict() returns their predictions.")
     kinds, keep = ([given] if isinstance(given, str) else list(given) for given in (kind, keep))
-    if not kinds or len({*kinds, *keep}) < len(kinds) + len(keep) or np.ndim(at):
+    names = [*kinds, *keep]
+    if is_pair := fitted.problem.specification.is_pair:
+        names += [f"{kind}_{j}" for kind in kinds for j in (1, 2)]
+    one_value = np.ndim(at) == 0 or (is_pair and isinstance(at, tuple) and np.ndim(at) == 1)
+    if not kinds or len(set(names)) < len(names) or not one_value:
         raise ModelError(
             "Each kind and kept column must have a name of its own, and at= one value."
         )

@@ -11,7 +11,7 @@ from zijax.formula.binding import columns_used, parse_parts, read_weights
 from zijax.formula.columns import Column, Factor, Numbers
 from zijax.formula.expressions import Scope, evaluate, parse_expression, plain_parts
 from zijax.formula.parser import Terms
-from zijax.formula.recipe import Selection
+from zijax.formula.recipe import Cases
 from zijax.formula.response import read_response, response_texts
 from zijax.formula.specification import Specification
 from zijax.formula.table import Table
@@ -33,15 +33,15 @@ class Piece(NamedTuple):
 
     batch: Batch
     complete: int
-    selection: Selection
+    cases: Cases
     weights: Numbers
     response: Numbers
     known: dict[str, Numbers]
 
     @property
     def sample(self) -> Sample:
-        places = self.selection.take(self.batch.places)
-        return Sample(self.selection.columns, self.weights, places, scattered(places))
+        places = self.cases.take(self.batch.places)
+        return Sample(self.cases.columns, self.weights, places, scattered(places))
 
 
 @dataclass(frozen=True)
@@ -81,21 +81,19 @@ class Reader:
     def _piece(self, batch: Batch) -> Piece:
         specification, _, weight, cluster, functions = self.request
         beside = {name: batch.column(name) for name in (weight, cluster) if name is not None}
-        selection = Selection.of(batch, self.names, beside.values())
-        complete, weights = selection.size, np.empty(0)
+        cases = Cases.of(batch, self.names, beside.values())
+        complete, weights = cases.size, np.empty(0)
         if (
             complete
-            and not (weights := read_weights(selection, beside.get(weight), weight, False)).all()
+            and not (weights := read_weights(cases, beside.get(weight), weight, False)).all()
         ):
-            rows, weights = selection.take(np.arange(batch.size))[weights > 0], weights[weights > 0]
-            selection = Selection(
-                batch, {name: batch.column(name)[rows] for name in self.names}, rows
-            )
-        if not selection.size:
-            return Piece(batch, complete, selection, weights, weights, {})
-        scope = Scope(selection.columns, functions, {})
-        y, known = read_response(specification, selection, scope, weights, whole=False)
-        return Piece(batch, complete, selection, weights, y, known)
+            rows, weights = cases.take(np.arange(batch.size))[weights > 0], weights[weights > 0]
+            cases = Cases(batch, {name: batch.column(name)[rows] for name in self.names}, rows)
+        if not cases.size:
+            return Piece(batch, complete, cases, weights, weights, {})
+        scope = Scope(cases.columns, functions, {})
+        y, known = read_response(specification, cases, scope, weights, whole=False)
+        return Piece(batch, complete, cases, weights, y, known)
 
     def pieces(self) -> Iterator[Piece]:
         """This process's share."""
@@ -115,7 +113,10 @@ class Reader:
             value for value in values.values() if isinstance(value, Factor) or np.ndim(value)
         )
         yield from (column for column in columns.values() if isinstance(column, Factor))
-        for value in specification.inflated + specification.hurdles:
-            yield 1.0 * (values[left[0].key] == value)
-        if left[1:]:
-            yield values.get(left[0].key, 0) + values.get(left[1].key, 0)
+        responses = [values.get(one.key, 0) for one in left]
+        for margin, y in zip(specification.margins or [specification], responses, strict=False):
+            yield from (1.0 * (y == value) for value in margin.inflated + margin.hurdles)
+        if left[1:]:  # the extremes of the trials, and a pair at (0, 0)
+            yield responses[0] + responses[1]
+        if specification.diagonal:
+            yield 1.0 * specification.law.on_diagonal(np.stack(responses))  # type: ignore[attr-defined]

@@ -32,7 +32,7 @@ def solve_streamed(
     request: Request, cov: str, start: Any, solver: Solver, starts: int, devices: Devices
 ) -> Fitted:
     request.specification.refuse_local("Streaming", "Use s() there, or read the data into a frame.")
-    request.specification.refuse_structure("Streaming", "Read the data into a frame.")
+    request.specification.refuse_linked_rows("Streaming", "Read the data into a frame.")
     if solver.method not in ("newton", "lbfgs") or starts > 1:
         raise ModelError(
             "Each step reads streamed data again, so they take one start, and the method 'newton' "

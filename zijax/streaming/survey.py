@@ -46,10 +46,10 @@ def _tally(reader: Reader) -> _Tally:
     listed: dict[str, tuple[str, ...]] = {}
     with ahead(reader.pieces()) as pieces:
         for piece in pieces:
-            tally.counts += (piece.batch.size, piece.complete, piece.selection.size)
-            if not piece.selection.size:
+            tally.counts += (piece.batch.size, piece.complete, piece.cases.size)
+            if not piece.cases.size:
                 continue
-            for name, column in piece.selection.columns.items():
+            for name, column in piece.cases.columns.items():
                 tally.kinds.setdefault((name, isinstance(column, Factor)), piece.batch.first)
                 if (
                     isinstance(column, Factor)
@@ -63,7 +63,7 @@ def _tally(reader: Reader) -> _Tally:
             tally.numbered |= piece.batch.numbered
             tally.require_one_kind(reader.request.source)
             sample = piece.sample
-            checked = (piece.weights, piece.response, *piece.known.values())
+            checked = (piece.weights, *np.atleast_2d(piece.response), *piece.known.values())
             tally.sums += np.array(
                 [piece.weights.sum(), *(sample.ranks @ np.abs(v) for v in checked)]
             )
@@ -100,8 +100,8 @@ def _counterexamples(reader: Reader, problem: Problem) -> dict[tuple[str, str], 
     """For each term that is redundant in the sample alone, the first row that shows it."""
     found: dict[tuple[str, str], Sample] = {}
     with ahead(reader.pieces()) as pieces:
-        for piece in (piece for piece in pieces if piece.selection.size):
-            for label, row in designs_for(problem, piece.selection)[2].items():
+        for piece in (piece for piece in pieces if piece.cases.size):
+            for label, row in designs_for(problem, piece.cases)[2].items():
                 found.setdefault(label, piece.sample[np.array([row])])
     return found
 
@@ -110,8 +110,8 @@ def _totals(reader: Reader, moments: list[Moments]) -> tuple[list[Any], bool]:
     """And whether all weights are whole numbers."""
     totals, whole = [0.0] * len(moments), True
     with ahead(reader.pieces()) as pieces:
-        for piece in (piece for piece in pieces if piece.selection.size):
-            new = (one.powers(piece.selection.columns) @ piece.weights for one in moments)
+        for piece in (piece for piece in pieces if piece.cases.size):
+            new = (one.powers(piece.cases.columns) @ piece.weights for one in moments)
             totals = [old + more for old, more in zip(totals, new, strict=True)]
             whole &= bool(np.all(piece.weights % 1 == 0))
     return totals, whole

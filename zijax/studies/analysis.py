@@ -6,11 +6,12 @@ from dataclasses import asdict
 from typing import Any
 
 from zijax.errors import ModelError
+from zijax.formula.arguments import specify
 from zijax.formula.dependence import GEE, Dependence, groups_and_clusters
 from zijax.formula.designs import check_functions
 from zijax.formula.local import options_of
 from zijax.formula.recipe import Recipe
-from zijax.formula.specification import AnyFamily, Inflation, Specification, specify
+from zijax.formula.specification import AnyFamily, Inflation, Specification
 from zijax.inference.fitted import resolve_covariance
 from zijax.solvers.estimate import Solver
 

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from zijax.errors import DataError, ModelError
 from zijax.formula.columns import Column, Factor, Numbers
-from zijax.formula.recipe import Recipe, Selection
+from zijax.formula.recipe import Cases, Recipe
 from zijax.formula.table import Table
 from zijax.formula.traced import as_arrays, trace_designs
 from zijax.parallel.compilation import quick_jit
@@ -190,9 +190,9 @@ class Drawn:
         return values
 
 
-def complete_rows(table: Table, names: list[str]) -> Selection:
-    selection = Selection.of(table, names)
-    if selection.size < table.size:
-        name = next(name for name in names if Selection.of(table, [name]).size < table.size)
+def complete_rows(table: Table, names: list[str]) -> Cases:
+    cases = Cases.of(table, names)
+    if cases.size < table.size:
+        name = next(name for name in names if Cases.of(table, [name]).size < table.size)
         raise DataError(f"The covariate {name!r} has missing values. Drop or fill those rows.")
-    return selection
+    return cases

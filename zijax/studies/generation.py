@@ -201,9 +201,9 @@ class Setting:
         texts = [text for terms in parts.values() for text in terms.expressions]
         check_calls(texts, analysis._functions)
         pilot = self.pilot_for(analysis)
-        selection = complete_rows(pilot, variables_of(texts, pilot))
+        cases = complete_rows(pilot, variables_of(texts, pilot))
         known = (analysis._functions, analysis._recipe, analysis._specification.locals)
-        return learn_designs(parts, selection, self.weights, *known, self.size)
+        return learn_designs(parts, cases, self.weights, *known, self.size)
 
     def learn_analysis(self, analysis: Analysis) -> Designs:
         reserved = [
@@ -221,10 +221,10 @@ class Setting:
         if offset := [p for p in self.world.truth.probabilities if designs.recipe.parts[p].offsets]:
             raise ModelError(f"The {offset[0]} part has an offset, so give it coef or a curve.")
         if self.world.model._specification.family.has_trials:
-            selection = complete_rows(self.pilot, [trials] if isinstance(trials, str) else [])
-            given = selection.columns[trials] if isinstance(trials, str) else trials or 1
-            counts = read_counts(given, "trials", selection)
-            check_trials(self.world.model._specification, counts, selection)
+            cases = complete_rows(self.pilot, [trials] if isinstance(trials, str) else [])
+            given = cases.columns[trials] if isinstance(trials, str) else trials or 1
+            counts = read_counts(given, "trials", cases)
+            check_trials(self.world.model._specification, counts, cases)
         return designs
 
     @cached_property

@@ -55,7 +55,8 @@ def sample_size(
 
     Args:
         test: a `PlannedTest`, or a Wald hypothesis such as "x = 0". It rejects at 1 - level.
-        start, largest: the first size to try, and the greatest.
+        start: the first size to try.
+        largest: the greatest.
         step: sizes are multiples of this; by default 1, or the rows of a fixed table.
     """
     from scipy.special import ndtri

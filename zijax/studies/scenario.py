@@ -10,11 +10,12 @@ import pandas as pd
 
 from zijax.dependence import switching
 from zijax.errors import ModelError, check_choice, check_flag, check_integer, warn
+from zijax.formula.arguments import specify
 from zijax.formula.dependence import GEE, Dependence
 from zijax.formula.designs import check_functions
 from zijax.formula.expressions import parse_expression
 from zijax.formula.response import response_texts
-from zijax.formula.specification import AnyFamily, Inflation, Specification, specify
+from zijax.formula.specification import AnyFamily, Inflation, Specification
 from zijax.formula.table import read_numbers
 from zijax.formula.traced import trace_designs
 from zijax.inference.components import working_correlation

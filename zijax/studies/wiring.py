@@ -19,7 +19,7 @@ from zijax.formula.context import check_rows, context_of
 from zijax.formula.dependence import AR1, Structure
 from zijax.formula.expressions import parse_expression, plain_parts
 from zijax.formula.parser import Terms
-from zijax.formula.recipe import Recipe, Selection
+from zijax.formula.recipe import Cases, Recipe
 from zijax.formula.series import earlier_rows, places_of, ranks, refuse_repeats
 from zijax.formula.specification import Specification
 from zijax.formula.table import Table
@@ -71,9 +71,9 @@ def pilot_context(structure: Structure, pilot: Table, slopes: Any, size: int) ->
     first = Table.of_columns(
         {name: column[:size] for name, column in columns.items()}, min(size, pilot.size)
     )
-    check_rows(structure, selection := Selection.of(first, structure.columns))
+    check_rows(structure, cases := Cases.of(first, structure.columns))
     if structure.lags:
-        refuse_repeats(structure, selection)
+        refuse_repeats(structure, cases)
     return context_of(structure, columns, slopes, pilot.size)
 
 

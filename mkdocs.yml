@@ -1,0 +1,43 @@
+site_name: zijax
+use_directory_urls: false
+theme:
+  name: readthedocs
+  highlightjs: false
+hooks: [docs/hooks.py]
+exclude_docs: |
+  hooks.py
+  __pycache__/
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+markdown_extensions:
+  - toc: {permalink: true, toc_depth: 3}
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            docstring_options: {warn_missing_types: false}
+            filters: ["!^_"]
+            inherited_members: true
+            show_bases: false
+            show_if_no_docstring: true
+            show_root_heading: true
+            show_source: false
+            separate_signature: true
+            merge_init_into_class: true
+
+nav:
+  - index.md
+  - Start: [tutorial.md, choosing.md, coming-from.md, troubleshooting.md]
+  - Models:
+      [models.md, families.md, formulas.md, additive.md, local.md, mixed.md, time-series.md,
+       pairs.md, bayes.md, spatial.md, selection.md, learning.md]
+  - Inference: [results.md, tests.md, effects.md, checking.md, bootstrap.md, em.md, studies.md]
+  - Scale and extension: [big-data.md, devices.md, own-family.md, core.md]
+  - Reference:
+      [parameterisations.md, capabilities.md, performance.md, published-results.md,
+       architecture.md, api.md]

@@ -1,0 +1,172 @@
+"""The saved form of a model with its data. Its keys are part of the file format."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+
+from zijax.formula.coding import Coding
+from zijax.formula.columns import Column, Factor
+from zijax.formula.parser import Terms
+from zijax.formula.problem import Problem, Streamed
+from zijax.formula.recipe import Recipe
+from zijax.formula.scaling import Scaling
+from zijax.local.grid import Grid
+from zijax.models.banded import Banded
+from zijax.models.rows import Rows
+from zijax.models.stacked import Stacked
+from zijax.parallel.padding import pad_rows, padded_size
+from zijax.results import archive
+from zijax.results.stored_model import read_model, write_model
+
+
+def _write_column(column: Column | None) -> Any:
+    return (
+        {"codes": column.codes, "levels": column.levels} if isinstance(column, Factor) else column
+    )
+
+
+def _read_column(stored: Any) -> Any:
+    return Factor(stored["codes"], tuple(stored["levels"])) if isinstance(stored, dict) else stored
+
+
+def _write_design(design: Any) -> Any:
+    if isinstance(design, Stacked):
+        return {"narrow": design.narrow, "wide": list(map(_write_design, design.wide))}
+    if not isinstance(design, Banded):
+        return design
+    return {key: getattr(design, key) for key in ("starts", "values", "steps", "width")}
+
+
+def _read_design(stored: Any) -> Any:
+    if not isinstance(stored, dict):
+        return stored
+    if "narrow" in stored:
+        return Stacked(stored["narrow"], tuple(map(_read_design, stored["wide"])))
+    return Banded(stored["starts"], stored["values"], tuple(stored["steps"]), stored["width"])
+
+
+def _write_grid(grid: Grid | None) -> Any:
+    return grid and {"axes": grid.axes, "spreads": grid.spreads}
+
+
+def _read_grid(stored: Any) -> Grid | None:
+    return stored and Grid(tuple(stored["axes"]), stored["spreads"])
+
+
+def write_problem(problem: Problem) -> dict[str, Any]:
+    specification, recipe = problem.specification, problem.recipe
+    rows = problem.rows.select(slice(problem.size))
+    return {
+        "model": write_model(specification),
+        "parts": {
+            part: {
+                "formula": specification.formulas[part],
+                "terms": recipe.parts[part].terms,
+                "offset_terms": recipe.parts[part].offsets,
+                "names": problem.names[part],
+                "design": _write_design(rows.designs[part]),
+                "grid": _write_grid(problem.scalings[part].grid),
+                "offset": rows.offsets.get(part),
+                "transform": problem.scalings[part].transform,
+                "relations": problem.scalings[part].relations,
+                "redundant": problem.scalings[part].redundant,
+                "wide": problem.scalings[part].wide,
+            }
+            for part in problem.model.parts
+        },
+        "codings": {
+            text: {
+                "width": c.width,
+                "levels": c.levels,
+                "reference": c.reference,
+                "contrast": c.contrast,
+            }
+            for text, c in recipe.codings.items()
+        },
+        "slopes": {name: terms.terms for name, terms in recipe.parts.items() if terms.random},
+        "variables": list(recipe.kinds),
+        "learned": recipe.learned,
+        "own_functions": recipe.own_functions,
+        "data": {
+            "response": rows.response,
+            "weights": rows.weights,
+            "known": {k: v for k, v in rows.offsets.items() if k not in recipe.parts},
+            "columns": {name: _write_column(column) for name, column in problem.columns.items()},
+            "context": rows.context,
+            "history": problem.history
+            and {k: _write_column(v) for k, v in problem.history.items()},
+            "positions": problem.positions,
+            "table_size": problem.table_size,
+            "clusters": _write_column(problem.clusters),
+            "cluster_name": problem.cluster_name,
+            "streamed": problem.streamed and problem.streamed._asdict(),
+        },
+    }
+
+
+def read_problem(content: Any, family: Any, functions: Mapping[str, Callable]) -> Problem:
+    model, parts, data = content["model"], content["parts"], content["data"]
+    formulas = {part: stored["formula"] for part, stored in parts.items()}
+    specification = read_model(model, formulas, family)
+    if family is not None and list(specification.model.parts) != list(parts):
+        raise archive.WrongFamily(
+            f"This family is not the one fitted, whose parts were {list(parts)}."
+        )
+    columns = {name: _read_column(stored) for name, stored in data["columns"].items()}
+    recipe = Recipe(
+        {
+            p: Terms(tuple(map(tuple, s["terms"])), tuple(s["offset_terms"]))
+            for p, s in parts.items()
+        }
+        | {
+            name: Terms(tuple(map(tuple, terms)), random=True)
+            for name, terms in content.get("slopes", {}).items()
+        },
+        {
+            name: "factor" if isinstance(columns[name], Factor) else "number"
+            for name in content.get("variables", columns)
+        },
+        {
+            text: Coding(c["width"], tuple(c["levels"]), c["reference"], c["contrast"])
+            for text, c in content["codings"].items()
+        },
+        content["learned"],
+        {name: functions[name] for name in content["own_functions"] if name in functions},
+        tuple(content["own_functions"]),
+    )
+    rows = Rows(
+        data["response"],
+        data["weights"],
+        {part: _read_design(stored["design"]) for part, stored in parts.items()},
+        {part: stored["offset"] for part, stored in parts.items() if stored["offset"] is not None}
+        | data["known"],
+        context=data.get("context", {}),
+    )
+    size, length = rows.size, padded_size(rows.size)
+    if any(array.shape[-1] != size for array in jax.tree.leaves(rows)):
+        raise ValueError("its arrays differ in length")
+    return Problem(
+        specification,
+        recipe,
+        pad_rows(rows, length),
+        size,
+        {
+            p: Scaling(
+                s["transform"],
+                s["relations"],
+                tuple(s["redundant"]),
+                _read_grid(s.get("grid")),
+                tuple(s.get("wide", ())),
+            )
+            for p, s in parts.items()
+        },
+        {part: stored["names"] for part, stored in parts.items()},
+        columns,
+        data["positions"],
+        int(data["table_size"]),
+        _read_column(data["clusters"]),
+        data["cluster_name"],
+        streamed=None if data.get("streamed") is None else Streamed(**data["streamed"]),
+        history=data.get("history") and {k: _read_column(v) for k, v in data["history"].items()},
+    )
