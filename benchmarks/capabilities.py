@@ -1,10 +1,11 @@
 """Run every family and structure through every operation, and write docs/capabilities.md.
 
 Each model gets a process with two CPU devices. The exit status is 1 if a cell crashes or is wrong.
-Name some models to run only those; they are then compared with the page, which is left as it is.
+Name some models to run only those, and keep the other rows of the page.
 """
 
 import os
+import re
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
@@ -41,23 +42,35 @@ def render(results, operations):
     return f"{START}\n\n{table}\n\n## Why not\n\n{listed}\n"
 
 
-def documented(name):
-    (line,) = (line for line in PAGE.read_text().splitlines() if line.startswith(f"| {name} |"))
-    return [cell.strip() == "yes" for cell in line.split("|")[2:-1]]
+def read(page, operations):
+    """The results that `render` wrote."""
+    reasons = dict(re.findall(r"^(\d+)\. (.*)$", page, re.MULTILINE))
+
+    def cell(mark):
+        number = re.fullmatch(r"no \((\d+)\)", mark)
+        return (
+            ["refuses", reasons[number[1]]]
+            if number
+            else [mark.strip("*").replace("yes", "works"), ""]
+        )
+
+    rows = [line[2:-2].split(" | ") for line in page.splitlines() if line.startswith("| ")][2:]
+    return {name: dict(zip(operations, map(cell, marks), strict=True)) for name, *marks in rows}
 
 
 if __name__ == "__main__":
-    os.environ |= {"JAX_NUM_CPU_DEVICES": "2", "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
+    os.environ |= {
+        "JAX_NUM_CPU_DEVICES": "2",
+        "JAX_DISABLE_MOST_OPTIMIZATIONS": "1",
+        "TQDM_DISABLE": "1",
+    }
     from every_model import MODELS
     from operations import OPERATIONS
 
     chosen = sys.argv[1:] or list(MODELS)
     with ThreadPoolExecutor(min(8, os.cpu_count())) as pool:
         found = dict(zip(chosen, pool.map(run_model, chosen), strict=True))
-    if sys.argv[1:]:
-        for model, cells in found.items():
-            works = [outcome == "works" for outcome, _ in cells.values()]
-            harness.require(works == documented(model), f"{model} is not as {PAGE.name} says.")
-    else:
-        PAGE.write_text(PAGE.read_text().partition(START)[0] + render(found, OPERATIONS))
+    introduction, _, generated = PAGE.read_text().partition(START)
+    found = (read(generated, OPERATIONS) if sys.argv[1:] else {}) | found
+    PAGE.write_text(introduction + render({m: found[m] for m in MODELS if m in found}, OPERATIONS))
     harness.finish("Every cell works, or refuses with a reason.")

@@ -302,3 +302,11 @@ def test_the_rules_scale_the_cross_validated_bandwidth(rule, factor, table):
     fit = zj.fit("y ~ x", table, inflate=local)
     assert fit.bandwidth_scores.idxmax() == 0.1
     assert fit.bandwidth == pytest.approx(0.1 * factor)
+
+
+def test_a_study_can_take_a_local_fit_as_its_truth(data):
+    fit = zj.fit("y ~ x", data, inflate=zj.Local("z", bandwidth=1.0))
+    drawn = zj.Scenario.from_fit(fit).simulate(40_000, seed=1)
+    for side in (drawn[drawn.z < 0], drawn[drawn.z > 0]):
+        expected = fit.predict(side, kind="prob_zero").mean()
+        assert (side.y == 0).mean() == pytest.approx(expected, abs=0.012)

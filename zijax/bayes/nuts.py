@@ -16,7 +16,7 @@ from zijax.bayes.density import Draw
 from zijax.bayes.whitening import Whitened
 from zijax.errors import ModelError
 from zijax.parallel.batches import progress_bar
-from zijax.parallel.compilation import quick_jit
+from zijax.parallel.compilation import fast_jit, quick_jit
 from zijax.parallel.seeds import key_of, replicate_key
 
 _STRETCH = 25
@@ -66,7 +66,7 @@ def _begin(whitened: Whitened, key: PRNGKeyArray, tuning: Tuning) -> Any:
     return _kernels(whitened, key, tuning)[0]
 
 
-@partial(jax.jit, static_argnums=2)
+@partial(fast_jit, static_argnums=2)
 def _advance(whitened: Whitened, state: Any, tuning: Tuning) -> tuple[Any, Sampled]:
     step = _kernels(whitened, state.rng_key, tuning)[1]
 

@@ -8,7 +8,7 @@ from typing import Any
 from zijax.errors import ModelError
 from zijax.families import Family
 from zijax.formula.additive import SmoothingRule
-from zijax.formula.dependence import Structure
+from zijax.formula.dependence import AR1, Structure
 from zijax.formula.local import Local
 from zijax.formula.pairs import Copula, Diagonal
 from zijax.formula.tied import Tied
@@ -69,7 +69,9 @@ class Specification:
 
     def refuse_dependence(self, what: str, remedy: str) -> None:
         if isinstance(self.model, Dependent):
-            raise ModelError(f"{what} is not available with {self.model.name}. {remedy}")
+            is_state = isinstance(self.structure.dependence, AR1)
+            name = "a latent AR(1)" if is_state else self.model.name
+            raise ModelError(f"{what} is not available with {name}. {remedy}")
 
     def require_free_parts(self, what: str) -> None:
         self.refuse_dependence(what, "Fit the rows as independent.")

@@ -30,7 +30,7 @@ class Grid(eqx.Module):
         """The weights of linear interpolation, which is constant beyond the outer knots."""
         xp = namespace(covariates, *self.axes)
         starts, stride, shares, strides = 0, self.size, [], []
-        for knots, x in zip(self.axes, covariates, strict=True):
+        for knots, x in zip(map(xp.asarray, self.axes), covariates, strict=True):
             stride //= len(knots)
             cell = xp.searchsorted(knots[1:-1], x, side="right")
             share = xp.clip((x - knots[cell]) / xp.diff(knots)[cell], 0, 1)

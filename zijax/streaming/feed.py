@@ -17,7 +17,7 @@ from zijax.formula.problem import Problem
 from zijax.models.rows import BLOCK_ROWS, Rows, Tree
 from zijax.numerics import hardware
 from zijax.numerics.arrays import is_traced
-from zijax.parallel.compilation import quick_jit
+from zijax.parallel.compilation import fast_jit, quick_jit
 from zijax.parallel.padding import aligned_empty, pad_rows, padded_size
 from zijax.streaming.ahead import ahead
 from zijax.streaming.reader import Piece, Reader
@@ -119,7 +119,7 @@ def _after(changes: tuple, rows: Rows, arguments: tuple) -> Rows:
 _changed = quick_jit(_after, static_argnums=0)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@partial(fast_jit, static_argnums=(0, 1))
 def _of_chunk(of_block: Callable, changes: tuple, chunk: Rows, own: tuple, arguments: tuple) -> Any:
     return _after(changes, chunk, own).total(of_block, *arguments)
 
