@@ -93,7 +93,7 @@ class Search:
         criterion, likelihood = self.criterion, self.criterion.likelihood
         ridges = self._ridges(outer)
         # It starts at other parameters' fit, which may have run off.
-        climbed = self.solver.replace(confirm=False, near=False).settle(
+        climbed = dataclasses.replace(self.solver, confirm=False, near=False).settle(
             likelihood.replace(ridge=jnp.sum(ridges, axis=0)),
             before.point.at[self._held].set(outer[len(criterion.chosen) :]),
         )

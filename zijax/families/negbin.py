@@ -37,7 +37,7 @@ def log_negbin(log_mean: Values, log_size: Values, data: Count) -> Sequence[Jet]
     size_deviance = once(size * log1p_gap(score * inverse_size, log_ratio))
     count_deviance = count * log1p_gap(-score / count, log_ratio + log_mean - data.log_y)
 
-    of_total, of_size = stirling_above_one(count + size), stirling(size)
+    of_total, of_size = stirling_above_one(count + size), [*map(once, stirling(size))]
     size_share, count_share = size * inverse_total, y * inverse_total
     correction = of_total[0] - of_size[0] - 0.5 * log_growth
     slope = once(size_share * of_total[1] - of_size[1])

@@ -225,6 +225,7 @@ def specify(
     found = dataclasses.replace(
         written, formulas=formulas, smoothing=SmoothingRule.of(smoothing), structure=structure
     )
+    vars(found)["law"] = written.law  # it is the same, and slow to make
     if found.local or found.tied:
         refuse = found.refuse_structure if found.local else found.refuse_dependence
         refuse("Local" if found.local else "Tied", "Give that part a formula of its own.")

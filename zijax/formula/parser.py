@@ -42,9 +42,14 @@ def tokens(text: str) -> Iterator[tuple[re.Match, int]]:
         raise FormulaError(f"The brackets in {text!r} do not match.")
 
 
+@lru_cache(maxsize=512)
+def _cuts(text: str, separator: str) -> tuple[int, ...]:
+    return tuple(m.start() for m, depth in tokens(text) if depth == 0 and m.group() == separator)
+
+
 def split(text: str, separator: str) -> list[str]:
     """Split at a character, wherever it is outside brackets and quotes."""
-    cuts = [m.start() for m, depth in tokens(text) if depth == 0 and m.group() == separator]
+    cuts = _cuts(text, separator)
     return [text[a + 1 : b].strip() for a, b in zip([-1, *cuts], [*cuts, len(text)], strict=True)]
 
 

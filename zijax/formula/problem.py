@@ -271,7 +271,8 @@ class Problem:
 
     def solver(self, plain: Solver | None = None, observations: float | None = None) -> Solver:
         """The plain solver with what this model needs; by default, for these rows."""
-        return (plain or Solver()).replace(smoother=self._smoother(observations), ties=self.ties)
+        plain, smoother = plain or Solver(), self._smoother(observations)
+        return replace(plain, smoother=smoother, ties=self.ties) if smoother or self.ties else plain
 
     def _smoother(self, observations: float | None) -> Smoother | None:
         specification = self.specification

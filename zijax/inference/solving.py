@@ -164,7 +164,8 @@ def solver_for(problem: Problem, plain: Solver, cov: str, start: Any, starts: in
         raise ModelError(f"cov='none' spares the Hessian, so it needs a method of {FIRST_ORDER}.")
     else:
         problem.require_plain("cov='none'", "Leave it out.")
-    return problem.solver(plain.replace(hessian=cov != "none"))
+        plain = dataclasses.replace(plain, hessian=False)
+    return problem.solver(plain)
 
 
 def sample_start(problem: Problem, solver: Solver, sample: Rows) -> Vector | None:
@@ -211,7 +212,7 @@ def solve(
     solver, devices = solver or Solver(), devices or Devices.of()
     sample_size, tried = padded_size(max(4 * BLOCK_ROWS, 100 * problem.rows.width)), None
     large = problem.size > 6 * sample_size
-    solver = solver.replace(confirm=not (large or problem.wide_columns))
+    solver = dataclasses.replace(solver, confirm=not (large or problem.wide_columns))
     solver = solver_for(problem, solver, cov, start, starts)
     with jax.enable_x64(True):
         if start is not None:

@@ -88,6 +88,8 @@ def fit_notes(fitted: Fitted) -> list[str]:
             *smoothing_notes(fitted),
         ]
     for part, limit in zip(problem.model.parts, fitted.maximum.limits, strict=True):
+        if limit == Status.CONVERGED:
+            continue
         terms = _listed(_terms_of(problem, part, fitted.undetermined) or problem.names[part])
         if limit == Status.BOUNDARY:
             notes.append(_boundary(fitted, part, terms))

@@ -127,7 +127,7 @@ def run_plan(
 ) -> Replicates:
     width = len(plan.transform)
     drawn = 0 if plan.urn is None else plan.urn.units.size
-    hurried = plan.solver.replace(max_steps=plan.solver.max_steps // _HURRY)
+    hurried = dataclasses.replace(plan.solver, max_steps=plan.solver.max_steps // _HURRY)
     return run_replicates(
         replicate,
         plan,

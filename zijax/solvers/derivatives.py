@@ -50,17 +50,20 @@ def row_derivatives(
     # The log-density is elementwise, so moving a whole predictor by 1 gives every row's own
     # derivative. Forward mode keeps a constant predictor scalar, so that its special functions
     # run once, and it passes through the loops that sum a series.
-    def unit_move(part: str) -> dict[str, Values]:
-        return {name: jnp.full_like(values, name == part) for name, values in free.items()}
+    def along(change: Callable, part: str) -> Any:
+        # XLA would multiply out the zeros of a unit vector; the others' tangents are symbolic here.
+        still = jax.tree.map(jnp.zeros_like, free)
+        move = (still[part],), (jnp.ones_like(still[part]),)
+        return jax.jvp(lambda moved: change(still | {part: moved}), *move)[1]
 
     def first_derivatives(free: Predictors) -> tuple[dict[str, Values], Values]:
         value, change = jax.linearize(lambda free: log_density(response, {**eta, **free}), free)
-        return {part: change(unit_move(part)) for part in parts}, value
+        return {part: along(change, part) for part in parts}, value
 
     first, change, value = jax.linearize(first_derivatives, free, has_aux=True)
     second: dict[tuple[str, str], Values] = {}
     for index, part in enumerate(parts):
-        moved = change(unit_move(part))
+        moved = along(change, part)
         second |= {(other, part): moved[other] for other in parts[: index + 1]}
     return value, first, second
 

@@ -105,22 +105,17 @@ class Solver(eqx.Module):
             raise ModelError(f"max_steps can be at most ten million, not {steps}.")
         return cls(method, steps, **options)
 
-    def replace(self, **changes: Any) -> "Solver":
-        # Making a module takes long enough to matter to a small fit.
-        same = all(value is getattr(self, name) for name, value in changes.items())
-        return self if same else dataclasses.replace(self, **changes)
-
     def smoothing(self, **changes: Any) -> "Solver":
         """With these changes to its smoother, if it has one."""
         if self.smoother is None:
             return self
-        return self.replace(smoother=dataclasses.replace(self.smoother, **changes))
+        return dataclasses.replace(self, smoother=dataclasses.replace(self.smoother, **changes))
 
     def holding(self, maximum: Maximum) -> "Solver":
         """For refits that are to be as smooth as this one."""
         if self.smoother is None or maximum.smoothing is None:
             return self
-        return self.replace(smoother=self.smoother.holding(maximum.smoothing))
+        return dataclasses.replace(self, smoother=self.smoother.holding(maximum.smoothing))
 
     def doubt(self, maximum: Maximum) -> Any:
         return 0 if self.smoother is None else self.smoother.doubt(maximum)
