@@ -1,5 +1,6 @@
 """The climb over the smoothing parameters, with a penalized climb inside each of its steps."""
 
+import dataclasses
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 

@@ -272,7 +272,9 @@ class Problem:
     def solver(self, plain: Solver | None = None, observations: float | None = None) -> Solver:
         """The plain solver with what this model needs; by default, for these rows."""
         plain, smoother = plain or Solver(), self._smoother(observations)
-        return replace(plain, smoother=smoother, ties=self.ties) if smoother or self.ties else plain
+        if not (smoother or self.ties or plain.smoother or plain.ties):
+            return plain  # copying a module is slow enough to matter to a small fit
+        return replace(plain, smoother=smoother, ties=self.ties)
 
     def _smoother(self, observations: float | None) -> Smoother | None:
         specification = self.specification

@@ -32,7 +32,8 @@ from zijax.solvers.maximum import Maximum
 from zijax.solvers.status import reached_supremum
 
 _estimate_small, _estimate_large = quick_jit(estimate), fast_jit(estimate)
-_rough_estimate = quick_jit(rough_estimate)
+_rough_small, _rough_large = quick_jit(rough_estimate), fast_jit(rough_estimate)
+_SMALL_SAMPLE, _LARGE_SAMPLE = 2**14, 2**16
 
 
 def scaled_start(problem: Problem, start: Any) -> Vector:
@@ -174,7 +175,8 @@ def sample_start(problem: Problem, solver: Solver, sample: Rows) -> Vector | Non
         return None
     if solver.smoother is not None or solver.method in FIRST_ORDER or problem.wide_columns:
         return None
-    return _rough_estimate(problem.model, sample, solver.ties)
+    rough = _rough_small if sample.size < _LARGE_SAMPLE else _rough_large
+    return rough(problem.model, sample, solver.ties)
 
 
 def in_precision(rows: Rows, solver: Solver) -> Rows:
@@ -210,7 +212,9 @@ def solve(
 ) -> Fitted:
     make_room()
     solver, devices = solver or Solver(), devices or Devices.of()
-    sample_size, tried = padded_size(max(4 * BLOCK_ROWS, 100 * problem.rows.width)), None
+    # The better start saves a pass, which pays for the larger sample when there are many rows.
+    least = _LARGE_SAMPLE if problem.size > 12 * _LARGE_SAMPLE else _SMALL_SAMPLE
+    sample_size, tried = padded_size(max(least, 100 * problem.rows.width)), None
     large = problem.size > 6 * sample_size
     solver = dataclasses.replace(solver, confirm=not (large or problem.wide_columns))
     solver = solver_for(problem, solver, cov, start, starts)
