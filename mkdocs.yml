@@ -21,10 +21,9 @@ plugins:
           paths: [.]
           options:
             docstring_options: {warn_missing_types: false}
-            filters: ["!^_"]
+            filters: ["!^_", "!^(bind|hypers|is_per_row|levels|locate|report|restored|stored)$"]
             inherited_members: true
             show_bases: false
-            show_if_no_docstring: true
             show_root_heading: true
             show_source: false
             separate_signature: true

@@ -10,6 +10,8 @@ import sys
 from pathlib import Path
 
 MODULES = ["zijax", "zijax.core", "zijax.plot", "zijax.bayes", "zijax.sklearn"]
+# What the sampler asks of a latent effect, and the like.
+HOOKS = {"bind", "hypers", "is_per_row", "levels", "locate", "of", "report", "restored", "stored"}
 RESULTS = {"Bootstrap", "Fit", "NetworkFit", "Posterior", "Study", "Tree"}
 
 
@@ -40,7 +42,7 @@ def surface():
             for base in (base for base in bases if base.__module__.startswith("zijax")):
                 if base is thing or is_result:
                     own = (member for member in vars(base) if not member.startswith("_"))
-                    found |= {f"{path}.{m}": arguments(getattr(thing, m)) for m in own}
+                    found |= {f"{path}.{m}": arguments(getattr(thing, m)) for m in set(own) - HOOKS}
     return found
 
 

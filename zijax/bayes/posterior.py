@@ -52,10 +52,12 @@ class Posterior(Predictive):
 
     @property
     def vcov(self) -> pd.DataFrame:
+        """The covariance of the draws."""
         return self.draws.cov()
 
     @property
     def nobs(self) -> float:
+        """The rows used, each counted by its weight."""
         return self._problem.nobs
 
     @cached_property
@@ -73,6 +75,7 @@ class Posterior(Predictive):
 
     @property
     def divergences(self) -> int:
+        """How many of NUTS's draws ended in a divergence."""
         return int(np.sum(self._record.statistics.get("diverging", 0)))
 
     @property

@@ -48,6 +48,7 @@ class Family(eqx.Module):
 
     @property
     def support(self) -> Support:
+        """The values that a response can take; by default, the counts from 0."""
         return Support()
 
     @property
@@ -57,6 +58,7 @@ class Family(eqx.Module):
 
     @property
     def label(self) -> str:
+        """Its name in summaries and errors."""
         return type(self).__name__
 
     @abstractmethod
@@ -177,9 +179,11 @@ class Family(eqx.Module):
         return jnp.where(inside, value, jnp.where(jnp.isnan(y), y, -jnp.inf))
 
     def mean(self, eta: Predictors) -> Values:
+        """Of the response."""
         return self.moments(broadcast(self._checked(eta)))[0]
 
     def variance(self, eta: Predictors) -> Values:
+        """Of the response."""
         return self.moments(broadcast(self._checked(eta)))[1]
 
     def log_cdf_and_sf(self, y: Any, eta: Predictors) -> tuple[Values, Values]:
@@ -199,6 +203,7 @@ class Family(eqx.Module):
         )
 
     def cdf(self, y: Any, eta: Predictors) -> Values:
+        """P(Y <= y)."""
         return jnp.exp(self.log_cdf_and_sf(y, eta)[0])
 
     def quantile(self, probability: Any, eta: Predictors) -> Values:

@@ -71,10 +71,12 @@ class Fit(Predictions, Diagnostics, LocalMethods, Additive, DependentMethods, Se
 
     @property
     def aic(self) -> float:
+        """2 df - 2 loglik."""
         return 2 * self.df - 2 * self.loglik
 
     @property
     def bic(self) -> float:
+        """log(nobs) df - 2 loglik."""
         return math.log(self.nobs) * self.df - 2 * self.loglik
 
     @property

@@ -39,6 +39,7 @@ class SelectionMethods:
 
     @property
     def penalty_path(self) -> PenaltyPath:
+        """Of a penalized fit: the criteria and the coefficients at each strength."""
         fitted, (_, table, coef, chosen) = self._fitted, penalized_path(self._fitted)
         by_label = pd.DataFrame(coef @ fitted.problem.transform.T + 0.0, columns=fitted.index)
         return PenaltyPath(pd.DataFrame(table), by_label, chosen)

@@ -49,10 +49,12 @@ class PlannedTest:
 
     @classmethod
     def wald(cls, analysis: str, hypothesis: Any, value: Any = None) -> "PlannedTest":
+        """A Wald test of linear equations in one analysis's coefficients."""
         return cls("wald", (analysis,), {"hypothesis": hypothesis, "value": value})
 
     @classmethod
     def lrt(cls, null: str, full: str, *, bootstrap: int | None = None) -> "PlannedTest":
+        """The likelihood-ratio test; with `bootstrap`, by so many refits inside each replicate."""
         count = 0 if bootstrap is None else check_integer("bootstrap", bootstrap)
         return cls("lrt", (null, full), {"bootstrap": count})
 
@@ -66,11 +68,13 @@ class PlannedTest:
         covariates: str | None = None,
         alternative: str | None = None,
     ) -> "PlannedTest":
+        """A score test, which needs only the null's analysis."""
         options = {"kind": kind, "at": at, "covariates": covariates, "alternative": alternative}
         return cls("score", (analysis,), options)
 
     @classmethod
     def vuong(cls, first: str, second: str, correction: str = "none") -> "PlannedTest":
+        """Vuong's test of two analyses that are not nested."""
         return cls("vuong", (first, second), {"correction": correction})
 
 
