@@ -47,4 +47,8 @@ def test_a_bad_folder_changes_nothing(tmp_path):
             zj.CompilationCache(None)
         with pytest.raises(FileExistsError):
             zj.CompilationCache(tmp_path / "file")
+        (tmp_path / "open").mkdir()
+        (tmp_path / "open").chmod(0o777)
+        with pytest.raises(zj.ModelError, match="Anyone may write"):
+            zj.CompilationCache(tmp_path / "open")
         assert jax.config.jax_compilation_cache_dir == str(cache.folder)

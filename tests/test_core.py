@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from checks import numeric_derivatives
 from laws import Law
+from scipy import stats
 
 import zijax as zj
 from zijax import core
@@ -146,3 +147,29 @@ def test_no_jax_setting_changes():
         "print(jax.numpy.ones(1).dtype)"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "float32"
+
+
+def test_a_weight_of_zero_has_its_derivative(x64):
+    y, weights, model = jnp.array([1.0, 2, 3, 10]), jnp.array([1.0, 1, 1, 0]), core.Poisson()
+    slopes = jax.grad(lambda w: core.fit(model, y, {}, weights=w).coef["main"][0])(weights)
+    np.testing.assert_allclose(slopes, (y / 2 - 1) / 3, atol=1e-9)  # of the log of a weighted mean
+    slopes = jax.grad(lambda w: core.log_likelihood(model, {"main": 0}, y, {}, weights=w))(weights)
+    np.testing.assert_allclose(slopes, stats.poisson.logpmf(y, 1))
+
+
+@pytest.mark.parametrize(("y", "x"), [(np.nan, 0), (-1, 0), (2, np.nan), (2, np.inf)])
+def test_a_bad_row_without_weight_spoils_no_gradient(y, x, x64):
+    model = core.Inflated(core.NegativeBinomial())
+    coef = {"main": jnp.array([0.1, 1.0]), "zero": jnp.zeros(1), "dispersion": jnp.ones(1)}
+
+    @jax.jit
+    @jax.grad
+    def slopes(coef, y, x):
+        designs, y = (
+            {"main": jnp.c_[jnp.ones(4), jnp.array([0, 1, 0.5, x])]},
+            jnp.array([0, 4, 3, y]),
+        )
+        return core.log_likelihood(model, coef, y, designs, weights=jnp.array([1.0, 1, 1, 0]))
+
+    found, expected = slopes(coef, float(y), float(x)), slopes(coef, 5.0, 0.3)
+    assert all(np.allclose(found[part], expected[part]) for part in coef)

@@ -130,16 +130,30 @@ def _rows(
     weights = jnp.ones(shape, dtype) if weights is None else weights.astype(dtype)
     if trials is not None:
         vectors["trials"] = jnp.broadcast_to(trials, shape)
-    if y is not None:
-        # Traced values cannot raise, so a bad row makes the result NaN.
-        y = y.astype(dtype)
-        valid = (weights == 0) | ((weights > 0) & model.support.contains(y))
-        weights = jnp.where(valid, weights, jnp.nan)
-    return Rows(
-        y,
+    rows = Rows(
+        None if y is None else y.astype(dtype),
         weights,
         {p: matrices[p].astype(dtype).T if p in matrices else None for p in model.parts},
         {part: vector.astype(dtype) for part, vector in vectors.items()},
+    )
+    return rows if y is None else _screened(model, rows)
+
+
+def _screened(model: Family, rows: Rows) -> Rows:
+    """Traced values cannot raise, so a bad row makes the result NaN, unless it has no weight.
+
+    Then it gets harmless values, because masking would not keep its NaN out of a gradient.
+    """
+    y, weights, possible = rows.response, rows.weights, model.support.contains(rows.response)
+    sound = possible & (y <= rows.offsets.get("trials", jnp.inf))
+    for array in jax.tree.leaves((rows.designs, rows.offsets)):
+        sound &= jnp.isfinite(jnp.atleast_2d(array)).all(axis=0)
+    masked, example = (weights == 0) & ~sound, model.support.example
+    rows = jax.tree.map(lambda array: jnp.where(masked, 0, array), rows)
+    return rows.replace(
+        response=jnp.where(masked, example, y),
+        weights=jnp.where((weights == 0) | ((weights > 0) & possible), rows.weights, jnp.nan),
+        offsets={k: v + masked * example if k == "trials" else v for k, v in rows.offsets.items()},
     )
 
 

@@ -146,7 +146,8 @@ class Rows(eqx.Module):
 
     def weigh(self, values: Values) -> Float[Array, " rows"]:
         """Weighted values, which are zero at weight zero even where they are not finite."""
-        return jnp.where(self.weights != 0, self.weights * values, 0)
+        # A finite value stays, since it is the derivative by that weight.
+        return self.weights * jnp.where((self.weights != 0) | jnp.isfinite(values), values, 0)
 
 
 def _prepared(rows: Rows, model: Family) -> Rows:

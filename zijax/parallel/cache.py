@@ -1,6 +1,7 @@
 """Keep compiled programs on disk, so that a later process need not compile them again."""
 
 import os
+import stat
 from pathlib import Path
 from typing import Any
 
@@ -33,6 +34,11 @@ class CompilationCache:
         self.folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         if not os.access(self.folder, os.W_OK):
             raise PermissionError(f"The folder {self.folder} cannot be written to.")
+        if os.name == "posix" and self.folder.stat().st_mode & stat.S_IWOTH:
+            raise ModelError(
+                f"Anyone may write to {self.folder}, and its programs would be run. Give a folder "
+                "of your own."
+            )
         if (other := CompilationCache._open) is not None:
             other.close()
         self.hits = self._requests = 0
