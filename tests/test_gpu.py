@@ -101,6 +101,7 @@ def test_every_jitted_entry_point_lowers_for_cuda(data, monkeypatch, tmp_path, x
     others = {
         "_estimate_large": (model, rows, None, Solver()),
         "_first_guess": (Solver(), model, rows),
+        "_rough_large": (model, rows, ()),
         "_total_probability": (zj.core.Poisson(), {"main": np.zeros(16)}),
         "_shared": (
             lambda plan, index: plan * index,

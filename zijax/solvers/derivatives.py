@@ -99,7 +99,7 @@ def cross_product(
     if len(left) < len(right):
         return cross_product(right, values, left).T
     # A product for each column runs faster than one of matrices, but takes longer to compile.
-    if len(right) <= (4 if values.shape[-1] <= BLOCK_ROWS else 8):
+    if 0 < len(right) <= (4 if right.shape[-1] <= BLOCK_ROWS else 8):
         return jnp.stack([column_sums(left, values * column) for column in right], axis=1)
     return jnp.einsum("in,jn->ij", left * values, right, precision="highest")
 
