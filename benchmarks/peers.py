@@ -58,15 +58,34 @@ def agreement(label, ours, name, peer):
     return [label, name, f"{higher:.1e}", f"{coef:.1e}", f"{se:.1e}"]
 
 
-def speed(options):
+def show(times, agreements):
+    tools = ["zijax warm", "pscl", "statsmodels"]
+    table(["Work", "zijax cold", *tools, "Ratio", "Peak MiB, in that order"], times)
+    table(AGREEMENT, agreements)
+
+
+def large(options):
     times, agreements = [], []
     for name, (label, target) in FITS.items():
         with workload(name, options.rows) as folder:
             ours, theirs = python("with_zijax.py", "fit", folder, 7), peers("fit", folder, 0)
         times.append(compare(f"{label}, {options.rows:,} rows", ours, theirs, target))
         agreements += [agreement(label, ours, *peer) for peer in theirs.items()]
+    show(times, agreements)
+
+
+def small(options):
+    times, agreements = [], []
     with workload("biochemists", 0) as folder:
-        ours, theirs = python("with_zijax.py", "fit", folder, 51), peers("fit", folder, 11)
+        # These take a moment, and a machine's pace drifts, so take the middle one of some rounds.
+        rounds = [
+            (python("with_zijax.py", "fit", folder, 201), peers("fit", folder, 21))
+            for _ in range(7)
+        ]
+        rounds.sort(key=lambda one: one[1]["pscl"]["warm"] / one[0]["warm"])
+        ratios = [f"{their['pscl']['warm'] / own['warm']:.1f}" for own, their in rounds]
+        print(f"One small fit, against pscl, in each round: {', '.join(ratios)}.\n")
+        ours, theirs = rounds[len(rounds) // 2]
         times.append(compare("bioChemists ZINB, one fit", ours, theirs, 10))
         agreements += [agreement("bioChemists ZINB", ours, *peer) for peer in theirs.items()]
         ours = python("with_zijax.py", "bootstrap", folder, 2000)
@@ -77,12 +96,7 @@ def speed(options):
         gap = np.max(np.abs(np.divide(peer["se"], ours["se"]) - 1))
         require(gap < 4 * noise, f"bootstrap: {name}'s errors differ")
         agreements.append(["bootstrap, main part", name, "", "", f"{gap:.1e}"])
-    tools = ["zijax warm", "pscl", "statsmodels"]
-    table(["Work", "zijax cold", *tools, "Ratio", "Peak MiB, in that order"], times)
-    table(
-        AGREEMENT,
-        agreements,
-    )
+    show(times, agreements)
     failures = ", ".join(f"{name} {peer['failed']}" for name, peer in theirs.items())
     print(f"Of 2,000 replicates, {ours['failed']} failed and {ours['boundary']} ran off.")
     print(f"Failures in the peers' {options.peer_replicates}: {failures}.\n")
@@ -142,7 +156,7 @@ def scaling(options):
 
 
 if __name__ == "__main__":
-    sections = {"speed": speed, "start-up": start_up, "scaling": scaling}
+    sections = {"large": large, "small": small, "start-up": start_up, "scaling": scaling}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=sections)
     parser.add_argument("--rows", type=int, default=10**6)

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
+from functools import cache
 from typing import Any
 
 from zijax.errors import FormulaError, ModelError, check_choice
@@ -71,6 +72,11 @@ def copula_of(margins: tuple[Specification, ...]) -> Family:
     return GaussianCopula((margins[0].law, margins[1].law))
 
 
+@cache
+def _named(family: str) -> Family:
+    return NAMED_FAMILIES[family]()
+
+
 def resolve_family(family: AnyFamily) -> Family:
     if isinstance(family, Copula):
         return copula_of(margin_specifications(family))
@@ -88,7 +94,7 @@ def resolve_family(family: AnyFamily) -> Family:
             )
         return family
     check_choice("family", family, NAMED_FAMILIES)
-    return NAMED_FAMILIES[family]()
+    return _named(family)
 
 
 def _check_form(

@@ -210,6 +210,11 @@ class Problem:
             p: among(self.recipe.layouts[p], s.wide) for p, s in self.scalings.items() if s.wide
         }
 
+    def work_ahead(self) -> None:
+        """Compute what every result needs, while the device is busy."""
+        for name in ["redundant", "in_smooth", *["transform"] * (not self.wide_columns)]:
+            getattr(self, name)
+
     def for_user(self, coef: Any) -> Float[np.ndarray, " coefficients"]:
         """`transform @ coef`, without that matrix if a wide factor would make it huge."""
         if not self.wide_columns:

@@ -30,6 +30,8 @@ def to_column(values: Any, what: str) -> Column:
     series = values if isinstance(values, pd.Series) else pd.Series(values)
     if isinstance(series.dtype, pd.CategoricalDtype):
         return factor_of(series.cat.codes, series.cat.categories, declared=True)
+    if isinstance(series.dtype, np.dtype) and series.dtype.kind in "biuf":
+        return np.array(series.values, np.float64)
     if series.dtype.kind in "biuf":
         return series.to_numpy(np.float64, na_value=np.nan, copy=True)
     if isinstance(series.dtype, pd.ArrowDtype) and str(series.dtype).startswith("dictionary"):
@@ -102,7 +104,7 @@ class Table:
     def __init__(self, data: Any):
         self.index = data.index if isinstance(data, pd.DataFrame) else None
         if isinstance(data, pd.DataFrame):
-            keys, self.size = list(data.columns), len(data)
+            keys, self.size = data.columns.tolist(), len(data)
         elif isinstance(data, Mapping):
             keys = list(data)
             self.size = next((len(v) for v in data.values() if np.ndim(v)), 0)

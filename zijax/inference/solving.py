@@ -231,7 +231,9 @@ def solve(
             # The search for smoothing parameters compiles slowly, and then mostly multiplies.
             run = _estimate_large if large and not problem.smooths else _estimate_small
             rows = _placed(problem, solver, devices)
-            maximum = jax.tree.map(np.asarray, run(problem.model, rows, start, solver))
+            pending = run(problem.model, rows, start, solver)
+            problem.work_ahead()
+            maximum = jax.tree.map(np.asarray, pending)
         check_own_family(problem, maximum)
     covariance: Any = maximum.covariance
     if cov == "robust":
