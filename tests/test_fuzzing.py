@@ -17,6 +17,7 @@ from hypothesis import strategies as st
 import zijax as zj
 from zijax.formula.arguments import specify
 from zijax.formula.binding import bind
+from zijax.formula.parser import parse_terms
 
 pytestmark = pytest.mark.filterwarnings("ignore::zijax.FitWarning")
 
@@ -112,6 +113,13 @@ def test_a_formula_gives_finite_designs_or_a_documented_error(formula, family, t
         assert len(set(problem.labels)) == len(problem.transform)
         dense = [d for d in problem.rows.designs.values() if isinstance(d, np.ndarray)]
         assert all(np.isfinite(design).all() for design in dense)
+
+
+@fuzz
+@given(st.lists(one_of("x z log(x) log(x,) offset(z) offset(x) 1 `x`"), min_size=1, max_size=5))
+def test_a_plain_sum_has_the_terms_that_formulaic_gives_it(atoms):
+    text = " + ".join(atoms)
+    assert parse_terms(text) == parse_terms(f"1 + {text}")
 
 
 @cache

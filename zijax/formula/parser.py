@@ -100,12 +100,19 @@ def _check_operator(token: str, previous: str, text: str) -> None:
         raise FormulaError(f"Unexpected {token!r} in {text!r}. Put arithmetic in I(...).")
 
 
-@lru_cache(maxsize=512)
-def parse_terms(text: str, others: Sequence[str] = ()) -> Terms:
-    """`others` are the columns that `.` stands for."""
+def _expand(words: list[str], text: str) -> list[list[str]]:
     from formulaic import Formula
     from formulaic.errors import FormulaicError
 
+    try:
+        return [[factor.expr for factor in term.factors] for term in Formula(" ".join(words))]  # type: ignore[attr-defined]
+    except (FormulaicError, RecursionError, StopIteration):  # the last, from a power of 0
+        raise FormulaError(f"Cannot read {text!r}: an operator or a term is missing.") from None
+
+
+@lru_cache(maxsize=512)
+def parse_terms(text: str, others: Sequence[str] = ()) -> Terms:
+    """`others` are the columns that `.` stands for."""
     placeholders: dict[str, str] = {}
     texts: dict[str, str] = {}
 
@@ -130,10 +137,11 @@ def parse_terms(text: str, others: Sequence[str] = ()) -> Terms:
             words.append(f"({' + '.join(placeholder(f'`{name}`') for name in others)})")
         else:
             words.append(placeholder(atom) if is_name else atom)
-    try:
-        expanded = [[factor.expr for factor in term.factors] for term in Formula(" ".join(words))]  # type: ignore[attr-defined]
-    except (FormulaicError, RecursionError, StopIteration):  # the last, from a power of 0
-        raise FormulaError(f"Cannot read {text!r}: an operator or a term is missing.") from None
+    if words == ["1"]:
+        return Terms(((),))
+    is_sum = len(words) % 2 and set(words[1::2]) <= {"+"} and set(words[::2]) <= texts.keys()
+    # Importing formulaic would noticeably slow the first fit of a plain sum of terms.
+    expanded = [[], *([w] for w in dict.fromkeys(words[::2]))] if is_sum else _expand(words, text)
 
     terms, offsets = [], []
     for names in expanded:

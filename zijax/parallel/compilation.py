@@ -11,10 +11,11 @@ _WIDE = {"xla_cpu_prefer_vector_width": 512}
 # The older CPU code generator of JAX 0.10 compiles about 40% faster, and its code runs slower on
 # many rows. Later releases do not have it.
 _OLDER = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+_HASTY = {"xla_llvm_disable_expensive_passes": True}
 
 fast_jit = partial(jax.jit, compiler_options=_WIDE)
 """For programs that run longer than they compile. Neither kind can be called inside another."""
-quick_jit = partial(jax.jit, compiler_options=_WIDE | _OLDER)
+quick_jit = partial(jax.jit, compiler_options=_WIDE | _OLDER | _HASTY)
 
 
 def share_of_maps() -> float:
