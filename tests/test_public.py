@@ -3,6 +3,7 @@
 Run as a script, this prints the present list.
 """
 
+import enum
 import importlib
 import inspect
 import subprocess
@@ -17,7 +18,7 @@ RESULTS = {"Bootstrap", "Fit", "NetworkFit", "Posterior", "Study", "Tree"}
 
 def arguments(thing):
     """Positional ones with their places, since a caller may rely on those."""
-    if not (inspect.isclass(thing) or inspect.isroutine(thing)):
+    if isinstance(thing, enum.EnumType) or not (inspect.isclass(thing) or inspect.isroutine(thing)):
         return []
     try:
         parameters = inspect.signature(thing).parameters.values()
