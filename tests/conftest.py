@@ -40,6 +40,7 @@ LONG = re.compile(
     r"|test_replicates_are_ordinary_fits_whose_intervals_cover\[(state|switching|mixed|pair|gee)"
     r"|test_bayes_latent.*(recover|undone|agree_with|the_integrals)"
     r"|test_a_network_beats|test_every_jitted_entry_point|test_the_manuals_code_runs\[(pairs|mixed)"
+    r"|test_a_pair_is_fitted_and_predicted_as_in_memory\[inflate1"
 )
 
 
