@@ -1,5 +1,6 @@
 PYTHON ?= python3
 VENV ?= .venv
+SKIP ?= slow or long
 BIN := $(VENV)/bin
 
 .PHONY: demo test test-all lint docs examples capabilities benchmark
@@ -8,7 +9,7 @@ demo: $(VENV)/ready
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/ready
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal -m "not long"
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal -m "not ($(SKIP))"
 
 test-all: $(VENV)/ready
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal

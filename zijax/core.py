@@ -127,6 +127,7 @@ def _rows(
             "Designs must be rows × columns and the other arrays vectors, all with the same "
             f"rows, but their row shapes are {shapes}."
         )
+    weighted = weights is not None
     weights = jnp.ones(shape, dtype) if weights is None else weights.astype(dtype)
     if trials is not None:
         vectors["trials"] = jnp.broadcast_to(trials, shape)
@@ -136,23 +137,25 @@ def _rows(
         {p: matrices[p].astype(dtype).T if p in matrices else None for p in model.parts},
         {part: vector.astype(dtype) for part, vector in vectors.items()},
     )
-    return rows if y is None else _screened(model, rows)
+    if y is None:
+        return rows
+    # Traced values cannot raise, so a bad row makes the result NaN, unless it has no weight.
+    possible = model.support.contains(rows.response)
+    allowed = (weights == 0) | ((weights > 0) & possible)
+    rows = _harmless_where_masked(model, rows, possible) if weighted else rows
+    return rows.replace(weights=jnp.where(allowed, rows.weights, jnp.nan))
 
 
-def _screened(model: Family, rows: Rows) -> Rows:
-    """Traced values cannot raise, so a bad row makes the result NaN, unless it has no weight.
-
-    Then it gets harmless values, because masking would not keep its NaN out of a gradient.
-    """
-    y, weights, possible = rows.response, rows.weights, model.support.contains(rows.response)
+def _harmless_where_masked(model: Family, rows: Rows, possible: Bool[Array, " rows"]) -> Rows:
+    """A weight of zero alone would not keep a bad row's NaN out of a gradient."""
+    y, example = rows.response, model.support.example
     sound = possible & (y <= rows.offsets.get("trials", jnp.inf))
     for array in jax.tree.leaves((rows.designs, rows.offsets)):
         sound &= jnp.isfinite(jnp.atleast_2d(array)).all(axis=0)
-    masked, example = (weights == 0) & ~sound, model.support.example
+    masked = (rows.weights == 0) & ~sound
     rows = jax.tree.map(lambda array: jnp.where(masked, 0, array), rows)
     return rows.replace(
         response=jnp.where(masked, example, y),
-        weights=jnp.where((weights == 0) | ((weights > 0) & possible), rows.weights, jnp.nan),
         offsets={k: v + masked * example if k == "trials" else v for k, v in rows.offsets.items()},
     )
 

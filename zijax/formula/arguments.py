@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Mapping
-from functools import cache
 from typing import Any
 
 from zijax.errors import FormulaError, ModelError, check_choice
@@ -72,11 +71,6 @@ def copula_of(margins: tuple[Specification, ...]) -> Family:
     return GaussianCopula((margins[0].law, margins[1].law))
 
 
-@cache
-def _named(family: str) -> Family:
-    return NAMED_FAMILIES[family]()
-
-
 def resolve_family(family: AnyFamily) -> Family:
     if isinstance(family, Copula):
         return copula_of(margin_specifications(family))
@@ -94,7 +88,7 @@ def resolve_family(family: AnyFamily) -> Family:
             )
         return family
     check_choice("family", family, NAMED_FAMILIES)
-    return _named(family)
+    return NAMED_FAMILIES[family]()
 
 
 def _check_form(
@@ -231,7 +225,6 @@ def specify(
     found = dataclasses.replace(
         written, formulas=formulas, smoothing=SmoothingRule.of(smoothing), structure=structure
     )
-    vars(found)["law"] = written.law  # it is the same, and slow to make
     if found.local or found.tied:
         refuse = found.refuse_structure if found.local else found.refuse_dependence
         refuse("Local" if found.local else "Tied", "Give that part a formula of its own.")

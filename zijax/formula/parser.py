@@ -42,14 +42,9 @@ def tokens(text: str) -> Iterator[tuple[re.Match, int]]:
         raise FormulaError(f"The brackets in {text!r} do not match.")
 
 
-@lru_cache(maxsize=512)
-def _cuts(text: str, separator: str) -> tuple[int, ...]:
-    return tuple(m.start() for m, depth in tokens(text) if depth == 0 and m.group() == separator)
-
-
 def split(text: str, separator: str) -> list[str]:
     """Split at a character, wherever it is outside brackets and quotes."""
-    cuts = _cuts(text, separator)
+    cuts = [m.start() for m, depth in tokens(text) if depth == 0 and m.group() == separator]
     return [text[a + 1 : b].strip() for a, b in zip([-1, *cuts], [*cuts, len(text)], strict=True)]
 
 
@@ -137,9 +132,7 @@ def parse_terms(text: str, others: Sequence[str] = ()) -> Terms:
             words.append(f"({' + '.join(placeholder(f'`{name}`') for name in others)})")
         else:
             words.append(placeholder(atom) if is_name else atom)
-    if words == ["1"]:
-        return Terms(((),))
-    is_sum = len(words) % 2 and set(words[1::2]) <= {"+"} and set(words[::2]) <= texts.keys()
+    is_sum = len(words) % 2 and set(words[1::2]) <= {"+"} and set(words[::2]) <= {"1", *texts}
     # Importing formulaic would noticeably slow the first fit of a plain sum of terms.
     expanded = [[], *([w] for w in dict.fromkeys(words[::2]))] if is_sum else _expand(words, text)
 

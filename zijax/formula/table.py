@@ -25,13 +25,12 @@ def to_column(values: Any, what: str) -> Column:
             values = np.asarray(values)
     if isinstance(values, np.ndarray) and values.ndim != 1:
         raise DataError(f"{what} must be one-dimensional, but has the shape {values.shape}.")
-    if type(values) is np.ndarray and values.dtype.kind in "biuf":
-        return values.astype(np.float64)
+    is_plain = type(values) in (np.ndarray, pd.Series) and isinstance(values.dtype, np.dtype)
+    if is_plain and values.dtype.kind in "biuf":
+        return np.array(getattr(values, "values", values), np.float64)
     series = values if isinstance(values, pd.Series) else pd.Series(values)
     if isinstance(series.dtype, pd.CategoricalDtype):
         return factor_of(series.cat.codes, series.cat.categories, declared=True)
-    if isinstance(series.dtype, np.dtype) and series.dtype.kind in "biuf":
-        return np.array(series.values, np.float64)
     if series.dtype.kind in "biuf":
         return series.to_numpy(np.float64, na_value=np.nan, copy=True)
     if isinstance(series.dtype, pd.ArrowDtype) and str(series.dtype).startswith("dictionary"):

@@ -55,7 +55,7 @@ def labelled(labels: Sequence[tuple[str, str]]) -> pd.MultiIndex:
     )
 
 
-_remembered_index = lru_cache(maxsize=16)(labelled)  # pandas takes a tenth of a small fit's time
+_remembered_index = lru_cache(maxsize=16)(labelled)  # it saves about 7% of a small fit's time
 
 
 class Starts(NamedTuple):

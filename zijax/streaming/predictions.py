@@ -70,8 +70,8 @@ def collect(
     return np.concatenate(found)
 
 
-def _by_count(kind: str, values: np.ndarray) -> dict[str, np.ndarray]:
-    return {f"{kind}_{j}": column for j, column in enumerate(values.T, 1)}
+def _pair_names(kind: str) -> list[str]:
+    return [f"{kind}_1", f"{kind}_2"]
 
 
 def _write_share(path: Path, batches: Iterator, kinds: list[str], keep: list[str]) -> int:
@@ -83,8 +83,9 @@ def _write_share(path: Path, batches: Iterator, kinds: list[str], keep: list[str
         for batch, values in batches:
             columns = {name: batch.arrow.column(name) for name in keep}
             for kind, found in zip(kinds, values, strict=True):
-                named = {kind: found} if found.ndim == 1 else _by_count(kind, found)
-                columns |= {name: pa.array(v, from_pandas=True) for name, v in named.items()}
+                names = [kind] if found.ndim == 1 else _pair_names(kind)
+                named = zip(names, np.atleast_2d(found.T), strict=True)
+                columns |= {name: pa.array(v, from_pandas=True) for name, v in named}
             table = pa.table(columns, metadata=_MARK)
             if writer is None:
                 file = stack.enter_context(replacing(path))
@@ -142,7 +143,7 @@ def write(
     kinds, keep = ([given] if isinstance(given, str) else list(given) for given in (kind, keep))
     names = [*kinds, *keep]
     if is_pair := fitted.problem.specification.is_pair:
-        names += [f"{kind}_{j}" for kind in kinds for j in (1, 2)]
+        names += [name for kind in kinds for name in _pair_names(kind)]
     one_value = np.ndim(at) == 0 or (is_pair and isinstance(at, tuple) and np.ndim(at) == 1)
     if not kinds or len(set(names)) < len(names) or not one_value:
         raise ModelError(
