@@ -1,8 +1,9 @@
 """From the arguments of `fit` to a specification."""
 
 import dataclasses
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from functools import lru_cache, wraps
+from typing import Any, ParamSpec
 
 from zijax.errors import FormulaError, ModelError, check_choice
 from zijax.families import FAMILIES, Family
@@ -21,6 +22,7 @@ from zijax.pairs.copula import GaussianCopula
 from zijax.pairs.poisson import BivariatePoisson
 
 NAMED_FAMILIES: dict[str, type[Family]] = {**FAMILIES, "bivariate_poisson": BivariatePoisson}
+_P = ParamSpec("_P")
 
 
 def _by_value(argument: str, given: Any) -> dict[float, Part]:
@@ -201,6 +203,19 @@ def _with_parts(written: Specification, parts: Any) -> dict[str, str]:
     return formulas
 
 
+def _remembered_for_text(build: Callable[_P, Specification]) -> Callable[_P, Specification]:
+    """A loop of small fits then builds its model once. Other arguments could change in place."""
+    remembered: Any = lru_cache(maxsize=64)(build)
+
+    @wraps(build)
+    def chosen(*arguments: _P.args, **named: _P.kwargs) -> Specification:
+        is_text = all(v is None or type(v) is str for v in (*arguments, *named.values()))
+        return (remembered if is_text else build)(*arguments, **named)
+
+    return chosen
+
+
+@_remembered_for_text
 def specify(
     formula: str,
     family: AnyFamily = "poisson",
