@@ -13,7 +13,10 @@ from contextlib import contextmanager
 from importlib.metadata import version
 from pathlib import Path
 
+import psutil
+
 HERE = Path(__file__).parent
+_CPU_AT_START = psutil.cpu_times()
 
 
 def run(*command):
@@ -91,5 +94,10 @@ def workload(name, rows):
 
 
 def finish(verdict="The answers agree and every target is met."):
+    # A virtual machine's host can withhold its cores, which slows most the jobs that use them all.
+    before, now = _CPU_AT_START, psutil.cpu_times()
+    if stolen := getattr(now, "steal", 0) - getattr(before, "steal", 0):
+        worked = now.user + now.system - before.user - before.system
+        print(f"The host withheld {stolen / (stolen + worked):.0%} of the CPU time asked of it.")
     print("\n".join(problems) or verdict)
     sys.exit(bool(problems))
