@@ -34,13 +34,13 @@ def peers(*arguments):
 
 def compare(label, ours, theirs, target):
     ratio = min(peer["warm"] for peer in theirs.values()) / ours["warm"]
-    require(ratio >= target, f"{label}: {ratio:.0f} times the faster peer, short of {target}")
+    require(ratio >= target, f"{label}: {ratio:.1f} times the faster peer, short of {target}")
     runs = [ours, *theirs.values()]
     return [
         label,
         seconds(ours["cold"]),
         *(seconds(run["warm"]) for run in runs),
-        f"{ratio:.0f}×",
+        f"{ratio:.3g}×",
         " / ".join(f"{run['peak_mib']:.0f}" for run in runs),
     ]
 
@@ -140,19 +140,24 @@ def start_up(options):
 def scaling(options):
     rows = []
     for name, columns in (("zip", 4), ("zinb", 4), ("wide", 30)):
-        runs = []
-        for size in (options.rows, 10 * options.rows):
-            with workload(name, size) as folder:
-                runs.append(python("with_zijax.py", "fit", folder, 5))
-                # JAX lets go of a fit's arrays only at its next call, so measure one fit alone.
-                single = python("with_zijax.py", "fit", folder, 0)
-        growth = runs[1]["warm"] / runs[0]["warm"]
+        with workload(name, options.rows) as fewer, workload(name, 10 * options.rows) as more:
+            # The sizes take turns, since a machine's pace drifts.
+            rounds = [
+                (python("with_zijax.py", "fit", fewer, 9), python("with_zijax.py", "fit", more, 3))
+                for _ in range(3)
+            ]
+            # JAX lets go of a fit's arrays only at its next call, so measure one fit alone.
+            single = python("with_zijax.py", "fit", more, 0)
+        rounds.sort(key=lambda pair: pair[1]["warm"] / pair[0]["warm"])
+        runs = rounds[1]
+        least, growth, most = (larger["warm"] / smaller["warm"] for smaller, larger in rounds)
         added = single["peak_mib"] - single["before_mib"]
         share = added / (8 * columns * 10 * options.rows / 2**20)
         require(growth <= 12, f"{name}: ten times the rows take {growth:.1f} times as long")
         require(share <= 3, f"{name}: memory is {share:.1f} times the designs")
         times = [seconds(run["warm"]) for run in runs]
-        rows.append([FITS[name][0], *times, f"{growth:.1f}", f"{added:.0f}", f"{share:.1f}"])
+        ratios = f"{growth:.1f} ({least:.1f} to {most:.1f})"
+        rows.append([FITS[name][0], *times, ratios, f"{added:.0f}", f"{share:.1f}"])
     sizes = [f"{k * options.rows:,} rows" for k in (1, 10)]
     table(["Work", *sizes, "Ratio", "MiB that the larger fit adds", "Times its designs"], rows)
 
