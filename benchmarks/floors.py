@@ -89,3 +89,4 @@ if __name__ == "__main__":
         ["Work", "Time", "Bare pass", "Passes", "Floor", "Times the floor", "With derivatives"],
         [large("zip"), large("zinb"), bootstrap(), study()],
     )
+    harness.report_withheld()

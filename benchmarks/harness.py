@@ -93,11 +93,15 @@ def workload(name, rows):
         yield folder
 
 
-def finish(verdict="The answers agree and every target is met."):
+def report_withheld():
     # A virtual machine's host can withhold its cores, which slows most the jobs that use them all.
     before, now = _CPU_AT_START, psutil.cpu_times()
     if stolen := getattr(now, "steal", 0) - getattr(before, "steal", 0):
         worked = now.user + now.system - before.user - before.system
         print(f"The host withheld {stolen / (stolen + worked):.0%} of the CPU time asked of it.")
+
+
+def finish(verdict="The answers agree and every target is met."):
+    report_withheld()
     print("\n".join(problems) or verdict)
     sys.exit(bool(problems))
