@@ -75,10 +75,9 @@ def compared(design):
     gap = np.max(np.abs(np.subtract(ours["mean"], theirs["mean"])) / ours["sd"])
     harness.require(gap < 0.2, f"The posterior means are {gap:.2f} standard deviations apart.")
     ratio = ours["ess"] / ours["cold"] * theirs["cold"] / theirs["ess"]
-    harness.require(
-        ratio > LEAST_RATIOS[design],
-        f"{design}: only {ratio:.1f} times the effective draws a second.",
-    )
+    shortfall = f"{design}: only {ratio:.1f} times the effective draws a second."
+    harness.require(ratio > LEAST_RATIOS[design], shortfall)
+    harness.aim(ratio > 3, shortfall)
     cells = [f"{run['ess']:.0f} in {harness.seconds(run['cold'])}" for run in (ours, theirs)]
     return design, *cells, f"{ratio:.1f}", harness.seconds(ours["warm"])
 

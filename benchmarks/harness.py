@@ -78,12 +78,18 @@ def seconds(value):
     return f"{value:.3g} s" if value >= 1 else f"{1e3 * value:.3g} ms"
 
 
-problems = []
+problems, missed_aims = [], []
 
 
 def require(holds, what):
     if not holds:
         problems.append(what)
+
+
+def aim(holds, what):
+    """For a target that docs/performance.md reports as missed. It is shown, and fails nothing."""
+    if not holds:
+        missed_aims.append(f"An aim is missed. {what}")
 
 
 @contextmanager
@@ -103,5 +109,5 @@ def report_withheld():
 
 def finish(verdict="The answers agree and every target is met."):
     report_withheld()
-    print("\n".join(problems) or verdict)
+    print("\n".join(problems + missed_aims) or verdict)
     sys.exit(bool(problems))

@@ -9,7 +9,7 @@ import compileall
 from importlib.util import find_spec
 
 import numpy as np
-from harness import finish, machine, python, require, rscript, seconds, table, workload
+from harness import aim, finish, machine, python, require, rscript, seconds, table, workload
 
 FITS = {
     "zip": ("ZIP, 2 + 2 columns", 100),
@@ -108,17 +108,19 @@ def start_up(options):
     rows = []
     for name, size in (("zip", 1000), ("biochemists", 0)):
         with workload(name, size) as folder:
-            jobs = [("with_statsmodels.py", "fit"), ("with_zijax.py", "fit")]
-            jobs.append(("with_zijax.py", "cached_fit"))
+            jobs = [("with_statsmodels.py", "fit")]
+            jobs += [("with_zijax.py", job) for job in ("fit", "unoptimized_fit", "cached_fit")]
             python(*jobs[-1], folder, 0)
             rounds = [[python(*job, folder, 0) for job in jobs] for _ in range(7)]
-        theirs, ours, cached = np.median([[run["wall"] for run in one] for one in rounds], axis=0)
-        # The aim is 1.5 for both. Without the cache it is missed, as docs/performance.md says.
-        for own, most in ((ours, 2), (cached, 1.5)):
-            require(own <= most * theirs, f"{name}: start-up is {own / theirs:.2f} times theirs")
-        times = [f"{seconds(own)} ({own / theirs:.2f})" for own in (ours, cached)]
+        theirs, *ours = np.median([[run["wall"] for run in one] for one in rounds], axis=0)
+        plain, _, cached = np.divide(ours, theirs)
+        aim(plain <= 1.5, f"{name}: start-up is {plain:.2f} times theirs, not 1.5")
+        require(plain <= 2, f"{name}: start-up is more than twice theirs")
+        require(cached <= 1.5, f"{name}: start-up with the cache is {cached:.2f} times theirs")
+        times = [f"{seconds(own)} ({own / theirs:.2f})" for own in ours]
         rows.append([name, seconds(theirs), *times])
-    table(["Import and first fit", "statsmodels", "zijax (ratio)", "With the cache"], rows)
+    ways = ["zijax (ratio)", "Without the optimizer", "With the cache"]
+    table(["Import and first fit", "statsmodels", *ways], rows)
     with workload("biochemists", 0) as folder:
         empty, filled = (python("with_zijax.py", "cached_work", folder, 2000) for _ in range(2))
     require(not any(misses for *_, misses in filled["work"]), "The filled cache missed.")

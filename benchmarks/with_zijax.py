@@ -4,6 +4,7 @@ import sys
 import warnings
 from pathlib import Path
 
+import jax
 import psutil
 import workloads
 from harness import report, timed
@@ -41,6 +42,11 @@ def bootstrap(data, model, replicates):
     )
 
 
+def unoptimized_fit(data, model, repeats):
+    jax.config.update("jax_disable_most_optimizations", True)
+    fit(data, model, repeats)
+
+
 def open_cache():
     return zj.CompilationCache(Path(sys.argv[2]) / "compiled")
 
@@ -69,8 +75,6 @@ def cached_work(data, model, replicates):
 
 
 def sizes(data, model, count):
-    import jax.monitoring
-
     events = []
     jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: events.append(name))
     for size in range(1000, 500, -500 // count):
