@@ -138,6 +138,12 @@ def test_default_priors_follow_the_covariates_scale(data):
     found, expected = fit.effects(), best.effects(kind="mean")
     assert np.all(np.abs(found["estimate"] - expected["estimate"]) < 0.2 * expected["std_error"])
     np.testing.assert_allclose(found["std_error"], expected["std_error"], rtol=0.1)
+    margins = fit.margins({"site": ["west", "east"], "z": [-1, 2]}, level=0.8)
+    assert len(margins) == 4
+    for row in margins.itertuples():
+        draws = fit.predict_draws(data.assign(site=row.site, z=row.z)).mean(axis=1)
+        by_hand = [draws.mean(), *np.quantile(draws, [0.1, 0.9])]
+        assert [row.estimate, row.conf_low, row.conf_high] == pytest.approx(by_hand)
 
     prior = bayes.fit(formula, data.assign(x=data.x + 50), method="prior", draws=4000, seed=1)
     at_means = prior.predict_draws(kind="link").mean(axis=1)

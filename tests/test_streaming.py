@@ -137,7 +137,9 @@ def test_every_method_is_right_or_refuses(frame, files, tmp_path):
             one, other = (
                 pd.DataFrame(v if np.ndim(v) else [v]) for v in (found, use(whole, **options))
             )
-            pd.testing.assert_frame_equal(one, other, rtol=1e-5, atol=1e-9)
+            # An interval's end can be near zero, and then it is less exact than its parts.
+            least = 1e-6 if "conf_low" in one else 1e-9
+            pd.testing.assert_frame_equal(one, other, rtol=1e-5, atol=least)
     assert {("effects", True), ("predict_interval", True), ("term_tests", False)} <= answered
     for refused in (zj.score_test, zj.Scenario.from_fit, zj.plot.rootogram, zj.plot.qq):
         with pytest.raises(ValueError, match="streamed"):
