@@ -7,7 +7,7 @@ They are simulations, other processes, and the costlier cases of checks that oth
 SLOW = [
     r"test_devices.*(three_local|a_killed_process|processes_share)",
     r"test_a_second_process_reads|test_a_killed_study|test_a_change_in_a_formulas_function",
-    r"test_the_manuals_code_runs\[(tutorial|families|models|additive)",
+    r"test_the_manuals_code_runs\[(?!README)",
     r"test_the_regressor_passes_scikit_learns_checks",
     r"test_errors_come_at_their_nominal_rate\[(clustered|overdispersed_null)",
     r"test_replicates_are_ordinary_fits_whose_intervals_cover\[(ingarch|lags)",
@@ -19,7 +19,7 @@ SLOW = [
     r"test_a_law_with_no_mass_left|test_no_overdispersion_is_a_boundary\[betabinomial",
     r"test_cmp_fits_large_counts_in_both_forms\[100000|test_cmp_rows_of_every_regime",
     r"test_series.*\[0\.01\]|test_log_density_and_two_derivatives\[truncated betabinomial",
-    r"test_a_field_has_its_covariance_and_a_constant_mass\[(bym2|icar)|test_a_bounded_prior",
+    r"test_a_field_has_its_covariance_and_a_constant_mass|test_a_bounded_prior",
     r"test_em_ascends_to_newtons_maximum.*\[(ecm|multi-point|marginal|hurdle)",
     r"test_the_bootstrap_can_use_either_method|test_em_under_vmap|test_em_and_a_given_start",
     r"test_a_tied_smooth_maximizes|test_ubre_minimizes|test_penalized_em_reaches",
@@ -30,6 +30,11 @@ SLOW = [
     r"test_a_zero_variance_is_a_boundary|test_a_lag_model_is_simulated_recursively",
     r"test_twenty_thousand_levels|test_with_a_hessian_they_give_errors",
     r"test_lrt_knows_which_nulls|test_functions_of_the_coefficients|test_bca_agrees_with_scipys",
+    r"test_a_copula_of_two_plain_margins|test_another_studys_checkpoint_is_refused",
+    r"test_the_bootstrap_holds_or_chooses|test_the_errors_allow_for_the_choice",
+    r"test_analyses_tests_selection_and_statistics|test_a_study_can_take_a_local_fit",
+    r"test_variational_minibatches|test_weights_and_a_power_prior|test_a_modified_weight_is",
+    r"test_screening_finds_effects_that_are_hidden|test_cross_validation_scores_held_out",
 ]
 
 # Only `make test-all` runs these.
