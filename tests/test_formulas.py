@@ -26,6 +26,25 @@ def wide(data):
 
 
 @pytest.mark.parametrize(
+    ("terms", "columns"),
+    [  # those of R's model.matrix
+        ("(x - 1)", "x"),
+        ("z + (0 + x)", "z x"),
+        ("1 + ((x) - 1)", "x"),
+        ("(0 + x + z)^2", "x z x:z"),
+        ("(0 + x) * z", "x z x:z"),
+        ("(0 + site)", "site[east] site[north] site[west]"),
+        ("(0 + x) + 1", "Intercept x"),
+        ("x + z - (z - 1)", "Intercept x"),
+        ("x + z - (z + 1)", "x"),
+        ("(0 + x + z)^1", "x z"),  # but R refuses this power
+    ],
+)
+def test_the_last_zero_or_one_decides_on_the_intercept(data, terms, columns):
+    assert list(design(terms, data).columns) == columns.split()
+
+
+@pytest.mark.parametrize(
     "terms",
     [
         "x + site",

@@ -97,6 +97,7 @@ formulas = st.one_of(
 @fuzz
 @given(formulas, st.sampled_from(["poisson", "binomial", "bivariate_poisson"]), st.booleans())
 @example("y ~ (x + z) ^ (0)", "poisson", False)
+@example("y ~ (x - x) / z", "poisson", False)
 @example("y ~ I(`odd name`0)", "poisson", False)
 @example("c(site, y, 1) ~ x", "poisson", False)
 @example("y ~ " + "(" * 3000 + "x" + ")" * 3000, "poisson", False)

@@ -8,6 +8,7 @@ import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import pairwise
 
 from zijax.errors import FormulaError
 from zijax.formula.expressions import NAME, NUMBER, STRING, parse_expression
@@ -95,14 +96,39 @@ def _check_operator(token: str, previous: str, text: str) -> None:
         raise FormulaError(f"Unexpected {token!r} in {text!r}. Put arithmetic in I(...).")
 
 
+def _removes_intercept(words: list[str]) -> bool:
+    """As in R, the last 0 or 1 decides, even in brackets, where formulaic would overlook it."""
+    # The signs of the operand being read, of its summand, and of the bracket around them.
+    removed, operand, summand, bracket, outer = False, 1, 1, 1, []
+    for previous, word in pairwise(["(", *words]):
+        if word == "(":
+            outer.append((summand, bracket))
+            summand = bracket = operand
+        elif word == ")":
+            summand, bracket = outer.pop()
+        elif word in ("*", "/", ":"):
+            operand = summand
+        elif word in ("+", "-"):
+            sign = 1 if word == "+" else -1
+            if previous in ("(", "+", "-", "*", "/", ":"):
+                operand *= sign
+            else:
+                operand = summand = sign * bracket
+        elif word in ("0", "1") and previous not in ("^", "**"):
+            removed = (word == "0") == (operand > 0)
+    return removed
+
+
 def _expand(words: list[str], text: str) -> list[list[str]]:
     from formulaic import Formula
     from formulaic.errors import FormulaicError
 
     try:
-        return [[factor.expr for factor in term.factors] for term in Formula(" ".join(words))]  # type: ignore[attr-defined]
-    except (FormulaicError, RecursionError, StopIteration):  # the last, from a power of 0
+        found = [[factor.expr for factor in term.factors] for term in Formula(" ".join(words))]  # type: ignore[attr-defined]
+    # The last two come from a power of 0, and from nesting within no term.
+    except (FormulaicError, RecursionError, StopIteration, TypeError):
         raise FormulaError(f"Cannot read {text!r}: an operator or a term is missing.") from None
+    return [term for term in found if term != ["1"]] if _removes_intercept(words) else found
 
 
 @lru_cache(maxsize=512)
