@@ -129,6 +129,13 @@ def test_the_summary_shows_the_numbers_and_says_what_they_mean(fit):
     assert f"AIC: {fit.aic:.2f}" in fit.summary()
 
 
+def test_renaming_a_tables_index_leaves_the_fit_alone(fit):
+    before = fit.summary()
+    for index in (fit.coef.index, fit.se.index, fit.vcov.columns, fit.confint().index):
+        index.names = ["a", "b"]
+    assert fit.summary() == before and fit.coef.index.names == ["part", "term"]
+
+
 def test_html_is_escaped(data):
     data = data.rename(columns={"y": "<i>y"}).replace({"west": "z<script>&"})
     data.loc[data.site == "z<script>&", "<i>y"] = 0

@@ -104,8 +104,9 @@ class Fitted:
     def converged(self) -> bool:
         return bool(reached_supremum(self.status))
 
-    @cached_property
+    @property
     def index(self) -> pd.MultiIndex:
+        """A new one each time, since a user can rename it in place."""
         return _remembered_index(tuple(self.problem.labels)).copy()
 
     @cached_property
