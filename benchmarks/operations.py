@@ -3,6 +3,7 @@
 An operation that ran must agree with the plain fit, and must show that its argument had an effect.
 """
 
+import faulthandler
 import inspect
 import sys
 import tempfile
@@ -213,6 +214,7 @@ def outcome(operation, trial):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", zj.FitWarning)
+    faulthandler.dump_traceback_later(900, exit=True)  # a loop that never ends is a crash too
     with tempfile.TemporaryDirectory() as scratch:
         one = Trial(MODELS[sys.argv[1]], scratch)
         names = sys.argv[2:] or OPERATIONS

@@ -259,3 +259,15 @@ def test_arora_tables_12_and_14():
     np.testing.assert_allclose(table.loglik, table.published_loglik, atol=0.03)
     assert np.max(np.abs(table["lambda"] - table.published_lambda) / table.published_se) < 0.01
     np.testing.assert_allclose(table.lambda_se, table.published_se, rtol=0.02)
+
+
+def test_the_search_for_a_quantile_ends_where_its_verdict_turns_on_rounding():
+    """Unoptimized code rounds two copies of a comparison differently in a few of these."""
+    rng, levels = np.random.default_rng(1), np.linspace(0.5, 0.99, 100)
+    x = rng.normal(size=400)
+    y = rng.gamma(3, np.exp(1.2 + 0.3 * x) / 3) * (rng.uniform(size=400) > 0.25)
+    fit = zj.fit("y ~ x | x", {"x": x, "y": y}, family="gamma")
+    kinds = ("inflation", "conditional_mean", "dispersion")
+    pi, mean, shape = (fit.predict(kind=kind)[:, None] for kind in kinds)
+    expected = stats.gamma.ppf((levels - pi) / (1 - pi), shape, scale=mean / shape)
+    np.testing.assert_allclose(fit.predict(kind="quantile", at=list(levels)), expected, rtol=1e-12)

@@ -21,21 +21,29 @@ def first_point(
     """
     resolution = epsilon(guess) ** (1 if whole else 1.5) if resolution is None else resolution
 
-    def is_open(low: Values, high: Values, trial: Values) -> Mask:
-        # Each trial lies strictly inside its bracket, so the floats run out and the loop ends.
-        return wanted & (trial > low) & (trial < high) & (high - low > resolution)
+    first = jnp.where(jnp.isfinite(guess), jnp.floor(guess) if whole else guess, 0)
 
-    def narrow(state: tuple) -> tuple:
-        low, high, trial, step = state
-        found, moving = reached(trial), is_open(low, high, trial)
-        low, high = jnp.where(moving & ~found, trial, low), jnp.where(moving & found, trial, high)
+    def narrowed(state: tuple) -> tuple[Values, Values, Values, Mask]:
+        """The bracket after the last trial, the next trial, and whether to make it."""
+        low, high, tried, found, step = state
+        made = ~jnp.isnan(tried)
+        low, high = jnp.where(made & ~found, tried, low), jnp.where(made & found, tried, high)
         middle = jnp.floor((low + high) / 2) if whole else (low + high) / 2
-        trial = jnp.where(
-            jnp.isinf(high), low + step, jnp.where(jnp.isinf(low), high - step, middle)
-        )
-        return low, high, jnp.where(moving, trial, jnp.nan), 2 * step
+        rising = jnp.where(jnp.isinf(low), first, low + step)
+        trial = jnp.where(jnp.isinf(high), rising, jnp.where(jnp.isinf(low), high - step, middle))
+        # Each trial lies strictly inside its bracket, so the floats run out and the loop ends.
+        return low, high, trial, wanted & (trial > low) & (trial < high) & (high - low > resolution)
 
-    trial = jnp.where(jnp.isfinite(guess), jnp.floor(guess) if whole else guess, 0)
-    step = jnp.maximum(1, jnp.ceil(4 * epsilon(guess) * jnp.abs(trial)))
-    start = (jnp.full_like(trial, -jnp.inf), jnp.full_like(trial, jnp.inf), trial, step)
-    return lax.while_loop(lambda state: jnp.any(is_open(*state[:3])), narrow, start)[1]
+    def make_trial(state: tuple) -> tuple:
+        low, high, trial, is_open = narrowed(state)
+        # The answer is stored before it is used. XLA would compute it for each end of the bracket,
+        # and if the two rounded differently, neither end might ever move.
+        tried = jnp.where(is_open, trial, jnp.nan)
+        return low, high, tried, reached(tried), 2 * state[-1]
+
+    step = jnp.maximum(1, jnp.ceil(4 * epsilon(guess) * jnp.abs(first)))
+    low, high, tried = (jnp.full_like(first, value) for value in (-jnp.inf, jnp.inf, jnp.nan))
+    start = low, high, tried, jnp.zeros(first.shape, bool), step / 2
+    return narrowed(lax.while_loop(lambda state: jnp.any(narrowed(state)[-1]), make_trial, start))[
+        1
+    ]
