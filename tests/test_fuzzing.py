@@ -229,3 +229,15 @@ def test_an_edited_file_is_refused_or_can_be_shown(tmp_path, name, data):
     else:
         assert repr(loaded)
         assert not isinstance(loaded, zj.Fit) or len(loaded.tidy()) == len(loaded.coef)
+
+
+def test_an_array_with_an_extra_axis_is_refused(tmp_path):
+    entries = entries_of(name := "fit-v1.zijax")
+    content = json.loads(entries["header.json"])["content"]
+    stored = [content["estimate"][key] for key in ("inverse_information", "flat", "covariance")]
+    stored += [content["data"][key] for key in ("response", "weights", "positions")]
+    stored += [content["data"]["columns"]["x"], content["data"]["clusters"]["codes"]]
+    for entry in (item["$array"] for item in stored):
+        np.save(buffer := io.BytesIO(), np.load(io.BytesIO(entries[entry]))[None])
+        with pytest.raises(zj.FileFormatError, match="damaged"):
+            opened(tmp_path, name, zipped(entries | {entry: buffer.getvalue()}))

@@ -73,12 +73,13 @@ def _check(fitted: Fitted, own_family: bool) -> None:
     columns = {part: len(scaling.transform) for part, scaling in problem.scalings.items()}
     layouts, smooth = problem.recipe.layouts, problem.specification.locals
     gridded = {part for part, scaling in problem.scalings.items() if scaling.grid is not None}
+    matrices = fitted.covariance, fitted.maximum.covariance, fitted.maximum.flat
     if (
         fitted.cov not in COVARIANCES
         or (widths,) != coef.shape
         or not problem.nobs > 0
-        or len(fitted.index) != len(fitted.coef)
-        or len(fitted.se) != len(problem.labels)
+        or any(np.shape(m) != (widths, widths) for m in matrices if fitted.cov != "none")
+        or any(v.shape != (len(fitted.index),) for v in (fitted.coef, fitted.se))
         or any(
             without(layouts[p], problem.scalings[p].wide).width != columns[p]
             for p in columns

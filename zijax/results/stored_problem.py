@@ -144,8 +144,14 @@ def read_problem(content: Any, family: Any, functions: Mapping[str, Callable]) -
         context=data.get("context", {}),
     )
     size, length = rows.size, padded_size(rows.size)
-    if any(array.shape[-1] != size for array in jax.tree.leaves(rows)):
-        raise ValueError("its arrays differ in length")
+    clusters = _read_column(data["clusters"])
+    vectors = [rows.weights, *rows.offsets.values(), *columns.values(), data["positions"], clusters]
+    if (
+        any(array.shape[-1] != size for array in jax.tree.leaves(rows))
+        or any(getattr(v, "codes", v).shape != (size,) for v in vectors if v is not None)
+        or rows.response.ndim != 1 + specification.is_pair
+    ):
+        raise ValueError("its arrays differ in shape")
     return Problem(
         specification,
         recipe,
@@ -165,7 +171,7 @@ def read_problem(content: Any, family: Any, functions: Mapping[str, Callable]) -
         columns,
         data["positions"],
         int(data["table_size"]),
-        _read_column(data["clusters"]),
+        clusters,
         data["cluster_name"],
         streamed=None if data.get("streamed") is None else Streamed(**data["streamed"]),
         history=data.get("history") and {k: _read_column(v) for k, v in data["history"].items()},
