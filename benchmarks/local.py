@@ -28,7 +28,7 @@ def large(name, rows):
 
     data = draw(np.random.default_rng(1), int(rows), 0.75)
     inflate = "~ x" if FITS[name] is None else zj.Local("x", **FITS[name])
-    fit, times = harness.timed(lambda: zj.fit("y ~ x", data, inflate=inflate), 3)
+    fit, times = harness.timed(lambda: zj.fit("y ~ x", data, inflate=inflate), 7)
     errors = fit.predict(kind="inflation") - 0.2 - 0.75 * np.sin(np.pi * data["x"])
     harness.report(**times, converged=fit.converged, rase=np.sqrt(np.mean(errors**2)))
 

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float
 from zijax.families.base import Family
 from zijax.local.windows import Knots, Pairs, Window
 from zijax.models.banded import Banded
-from zijax.models.rows import Coefficients, Rows
+from zijax.models.rows import Coefficients, Rows, stored
 from zijax.numerics import linear
 from zijax.numerics.arrays import Values
 
@@ -69,8 +69,9 @@ def _memberships(rows: Rows, log_odds: Knots) -> tuple[Knots, Pairs]:
     """The inflated observations at each knot, and their derivatives by the curve."""
 
     def of_block(block: Rows) -> tuple[Knots, Pairs]:
+        block = stored(block)
         basis: Banded = block.designs["curve"]  # type: ignore[assignment]
-        share = jax.nn.sigmoid(basis.combine(log_odds) + block.response)
+        share = jax.nn.sigmoid(stored(basis.combine(log_odds)) + block.response)
         return basis.sums(block.weigh(share)), basis.gram(block.weigh(share * (1 - share)))
 
     return rows.total(of_block)

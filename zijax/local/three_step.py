@@ -6,6 +6,7 @@
 """
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +18,7 @@ from zijax.local.curve import held, level
 from zijax.local.profile import Places, Point, point_at
 from zijax.local.windows import Knots, Window
 from zijax.models.banded import Banded
-from zijax.models.rows import BLOCK_ROWS, Coefficients, Rows
+from zijax.models.rows import BLOCK_ROWS, Coefficients, Rows, stored
 from zijax.models.stacked import dense
 from zijax.numerics import linear
 from zijax.numerics.arrays import Values
@@ -57,8 +58,9 @@ class _LocalFit:
 
     def _e_step(self, rows: Rows, state: Array) -> tuple[Values, ...]:
         """The weights from each source, and the family's terms at the interpolated coefficients."""
-        at_rows = rows.designs[self.part].combine(state)  # type: ignore[union-attr]
-        main = jnp.sum(at_rows[1:] * self._design(rows), axis=0)
+        at_rows = stored(rows.designs[self.part].combine(state))  # type: ignore[union-attr]
+        # Column by column, since XLA is slow to reduce a short axis.
+        main: Any = sum(map(jnp.multiply, at_rows[1:], self._design(rows)))
         evidence, slope, curvature = self._family(rows, main)
         inflated = rows.weigh(jax.nn.sigmoid(at_rows[0] + evidence))
         return inflated, rows.weights - inflated, main, slope, curvature
@@ -86,8 +88,10 @@ class _LocalFit:
             working, curvature = (
                 jnp.where(rest > 0, rest * v, 0) for v in (slope + curvature * main, curvature)
             )
+            inflated, working, curvature, x = stored((inflated, working, curvature, x))
             products = (curvature * x * x[:, None]).reshape(-1, block.size)
-            return block.designs[self.part].sums(jnp.vstack([inflated, working * x, products]))  # type: ignore[union-attr]
+            terms = stored(jnp.vstack([inflated, working * x, products]))
+            return block.designs[self.part].sums(terms)  # type: ignore[union-attr]
 
         sums, width = self.rows.total(of_block), len(state) - 1
         moments = self.window.kernel @ sums[:, 1:]

@@ -154,6 +154,19 @@ def _prepared(rows: Rows, model: Family) -> Rows:
     return rows.replace(response=model.prepare(rows.response), is_light=model._is_closed_form)
 
 
+def stored(arrays: Tree) -> Tree:
+    """The same arrays of a block, which XLA must now write out before the next loop reads them.
+
+    On a CPU, a loop that also gathers or transposes is not vectorized, and `once` still fuses
+    with what follows it. Nothing fuses across a branch.
+    """
+    size = jax.tree.leaves(arrays)[0].shape[-1]
+    if 2 * size <= BLOCK_ROWS or hardware.accelerator_bytes():
+        return arrays
+    always = lax.optimization_barrier(jnp.array(True))
+    return lax.cond(always, lambda same: same, partial(jax.tree.map, jnp.zeros_like), arrays)
+
+
 def by_rows(array: Any) -> PartitionSpec:
     return PartitionSpec(*[None] * (array.ndim - 1), AXIS)
 
