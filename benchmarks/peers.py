@@ -6,6 +6,7 @@ The exit status is 1 if answers disagree or a target is missed.
 
 import argparse
 import compileall
+from functools import partial
 from importlib.util import find_spec
 
 import numpy as np
@@ -15,6 +16,10 @@ FITS = {
     "zip": ("ZIP, 2 + 2 columns", 100),
     "zinb": ("ZINB, 2 + 2 columns", 100),
     "wide": ("ZIP, 20 + 10 columns", 20),
+}
+PEERS = {
+    "pscl": partial(rscript, "with_pscl.R"),
+    "statsmodels": partial(python, "with_statsmodels.py"),
 }
 AGREEMENT = [
     "Work",
@@ -26,10 +31,7 @@ AGREEMENT = [
 
 
 def peers(*arguments):
-    return {
-        "pscl": rscript("with_pscl.R", *arguments),
-        "statsmodels": python("with_statsmodels.py", *arguments),
-    }
+    return {name: run(*arguments) for name, run in PEERS.items()}
 
 
 def compare(label, ours, theirs, target):
@@ -68,7 +70,14 @@ def large(options):
     times, agreements = [], []
     for name, (label, target) in FITS.items():
         with workload(name, options.rows) as folder:
-            ours, theirs = python("with_zijax.py", "fit", folder, 7), peers("fit", folder, 0)
+            # A machine's pace drifts while a peer runs, so we run before, between and after them.
+            own, theirs = partial(python, "with_zijax.py", "fit", folder, 21), {}
+            runs = [own()]
+            for peer, run in PEERS.items():
+                theirs[peer] = run("fit", folder, 0)
+                runs.append(own())
+        print(f"{label}, in each run: {', '.join(seconds(run['warm']) for run in runs)}.\n")
+        ours = sorted(runs, key=lambda run: run["warm"])[1]
         times.append(compare(f"{label}, {options.rows:,} rows", ours, theirs, target))
         agreements += [agreement(label, ours, *peer) for peer in theirs.items()]
     show(times, agreements)
