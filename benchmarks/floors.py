@@ -13,9 +13,9 @@ import workloads
 from study import scenario
 
 import zijax as zj
+from zijax.compilation.jit import fast_jit
 from zijax.formula.arguments import specify
 from zijax.formula.binding import bind
-from zijax.parallel.compilation import fast_jit
 from zijax.solvers.derivatives import expand, log_likelihood
 from zijax.solvers.estimate import Solver, estimate
 

@@ -13,7 +13,7 @@ from zijax import core
 from zijax.core import Geometric, Inflated, NegativeBinomial, Poisson, Truncated
 from zijax.models.links import LINKS
 from zijax.numerics import logarithms
-from zijax.solvers.derivatives import row_derivatives
+from zijax.solvers.row_derivatives import row_derivatives
 
 pytestmark = pytest.mark.usefixtures("x64")
 

@@ -8,8 +8,8 @@ from checks import assert_follows, assert_same_fit, numeric_derivatives
 from laws import LAWS
 
 import zijax as zj
-from zijax.parallel.compilation import quick_jit
-from zijax.solvers.derivatives import row_derivatives
+from zijax.compilation.jit import quick_jit
+from zijax.solvers.row_derivatives import row_derivatives
 
 pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.parametrize("law", LAWS, ids=str)]
 

@@ -11,7 +11,7 @@ from checks import assert_follows, default_jit
 
 from zijax.core import CMP, CMPMean, Tweedie
 from zijax.numerics.cmp_sums import sums_at_mean
-from zijax.solvers.derivatives import row_derivatives
+from zijax.solvers.row_derivatives import row_derivatives
 
 pytestmark = pytest.mark.usefixtures("x64")
 

@@ -4,35 +4,42 @@ The public interface is what this module, `zijax.core`, `zijax.plot`, `zijax.bay
 `zijax.sklearn` list in `__all__`. The other modules are private and may change.
 """
 
-from zijax import core, plot
+import gc
+from importlib import import_module
+from types import ModuleType
+from typing import TYPE_CHECKING
+
 from zijax._version import __version__
-from zijax.api import fit, load
-from zijax.diagnostics.frequencies import Frequencies
-from zijax.errors import DataError, FileFormatError, FitWarning, FormulaError, ModelError
-from zijax.formula.dependence import AR1, GEE, INGARCH, MarkovSwitching
-from zijax.formula.local import Local
-from zijax.formula.pairs import Copula, Diagonal, Margin
-from zijax.formula.penalty import Penalty, Tuning
-from zijax.formula.tied import Tied
-from zijax.hypotheses.result import HypothesisTest
-from zijax.learning.networks import Network, NetworkFit, fit_network
-from zijax.learning.screening import Screening, screen
-from zijax.learning.stepwise import Stepwise, stepwise
-from zijax.learning.trees import Tree, fit_tree
-from zijax.many.fitting import fit_many
-from zijax.parallel.cache import CompilationCache
-from zijax.results.comparison import compare
-from zijax.results.fit import Fit
-from zijax.results.hypotheses import lrt, score_test, vuong, wald_test
-from zijax.results.selection import PenaltyPath
-from zijax.simulation.bootstrap import Bootstrap
-from zijax.simulation.cross_validation import CrossValidation
-from zijax.studies.analysis import Analysis
-from zijax.studies.planned import PlannedTest
-from zijax.studies.results import Study
-from zijax.studies.running import study
-from zijax.studies.sample_size import SampleSize, sample_size
-from zijax.studies.scenario import Scenario
+
+if TYPE_CHECKING:
+    from zijax import core, plot
+    from zijax.api import fit, load
+    from zijax.diagnostics.frequencies import Frequencies
+    from zijax.errors import DataError, FileFormatError, FitWarning, FormulaError, ModelError
+    from zijax.formula.dependence import AR1, GEE, INGARCH, MarkovSwitching
+    from zijax.formula.local import Local
+    from zijax.formula.pairs import Copula, Diagonal, Margin
+    from zijax.formula.penalty import Penalty, Tuning
+    from zijax.formula.tied import Tied
+    from zijax.hypotheses.result import HypothesisTest
+    from zijax.learning.networks import Network, NetworkFit, fit_network
+    from zijax.learning.screening import Screening, screen
+    from zijax.learning.stepwise import Stepwise, stepwise
+    from zijax.learning.trees import Tree, fit_tree
+    from zijax.many.fitting import fit_many
+    from zijax.parallel.cache import CompilationCache
+    from zijax.results.comparison import compare
+    from zijax.results.fit import Fit
+    from zijax.results.hypotheses import lrt, score_test, vuong, wald_test
+    from zijax.results.selection import PenaltyPath
+    from zijax.simulation.bootstrap import Bootstrap
+    from zijax.simulation.cross_validation import CrossValidation
+    from zijax.studies.analysis import Analysis
+    from zijax.studies.planned import PlannedTest
+    from zijax.studies.results import Study
+    from zijax.studies.running import study
+    from zijax.studies.sample_size import SampleSize, sample_size
+    from zijax.studies.scenario import Scenario
 
 __all__ = [
     "AR1",
@@ -86,3 +93,61 @@ __all__ = [
     "vuong",
     "wald_test",
 ]
+
+# A module is imported when one of its names is first used, since an analysis needs few of them.
+_NAMES = {
+    "api": ["fit", "load"],
+    "diagnostics.frequencies": ["Frequencies"],
+    "errors": ["DataError", "FileFormatError", "FitWarning", "FormulaError", "ModelError"],
+    "formula.dependence": ["AR1", "GEE", "INGARCH", "MarkovSwitching"],
+    "formula.local": ["Local"],
+    "formula.pairs": ["Copula", "Diagonal", "Margin"],
+    "formula.penalty": ["Penalty", "Tuning"],
+    "formula.tied": ["Tied"],
+    "hypotheses.result": ["HypothesisTest"],
+    "learning.networks": ["Network", "NetworkFit", "fit_network"],
+    "learning.screening": ["Screening", "screen"],
+    "learning.stepwise": ["Stepwise", "stepwise"],
+    "learning.trees": ["Tree", "fit_tree"],
+    "many.fitting": ["fit_many"],
+    "parallel.cache": ["CompilationCache"],
+    "results.comparison": ["compare"],
+    "results.fit": ["Fit"],
+    "results.hypotheses": ["lrt", "score_test", "vuong", "wald_test"],
+    "results.selection": ["PenaltyPath"],
+    "simulation.bootstrap": ["Bootstrap"],
+    "simulation.cross_validation": ["CrossValidation"],
+    "studies.analysis": ["Analysis"],
+    "studies.planned": ["PlannedTest"],
+    "studies.results": ["Study"],
+    "studies.running": ["study"],
+    "studies.sample_size": ["SampleSize", "sample_size"],
+    "studies.scenario": ["Scenario"],
+}
+_MODULES = {name: module for module, names in _NAMES.items() for name in names}
+
+
+def _imported(module: str) -> ModuleType:
+    # Imports make many objects and no garbage, so collections would only waste a tenth of a second.
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        return import_module(f"zijax.{module}")
+    finally:
+        if collecting:
+            gc.enable()
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
+
+
+if not TYPE_CHECKING:  # where it would make every misspelt name look valid
+
+    def __getattr__(name: str) -> object:
+        if name in ("core", "plot"):
+            return _imported(name)
+        if name not in _MODULES:
+            raise AttributeError(f"module 'zijax' has no attribute {name!r}")
+        globals()[name] = getattr(_imported(_MODULES[name]), name)
+        return globals()[name]

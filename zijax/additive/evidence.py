@@ -2,14 +2,13 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import block_diag
 
 from zijax.additive.smoother import AdditiveSmoother
 from zijax.families.base import Family
 from zijax.models.rows import Coefficients, Rows
 from zijax.models.ties import products_among
+from zijax.numerics.library import xp
 from zijax.numerics.linear import invert_positive
 from zijax.solvers.derivatives import cross_product
 from zijax.solvers.estimate import Solver, in_own_units
@@ -32,18 +31,18 @@ def log_marginal_likelihood(model: Family, rows: Rows, maximum: Maximum, solver:
     orthonormal and their predictor is a pure number, so that no change of units can move it.
     """
     coef, ridge, spans = maximum.coef, ridge_of(solver, maximum), rows.spans(model)
-    shares, units = rows.weights / jnp.sum(rows.weights), in_own_units(model, rows)[2]
-    gram = block_diag(*(cross_product(rows.designs[p], shares, rows.designs[p]) for p in spans))
-    columns: Any = jnp.diag(1 / units)
+    shares, units = rows.weights / xp.sum(rows.weights), in_own_units(model, rows)[2]
+    gram = xp.block_diag(*(cross_product(rows.designs[p], shares, rows.designs[p]) for p in spans))
+    columns: Any = xp.diag(1 / units)
     for tie in solver.ties:
         places = tie.places(model, rows)
-        shared = jnp.sum(tie.groups * coef[spans["main"]], axis=2)
-        columns = columns.at[places.products, places.slopes].set(shared.T)
+        shared = xp.sum(tie.groups * coef[spans["main"]], axis=2)
+        columns = xp.set_at(columns, (places.products, places.slopes), shared.T)
     own = np.flatnonzero(~products_among(solver.ties, model, rows))
     flat, columns = ridge[own] == 0, columns[:, own]
-    precision = jnp.where(
-        flat & flat[:, None], 2 * np.pi * columns.T @ gram @ columns, jnp.diag(ridge[own])
+    precision = xp.where(
+        flat & flat[:, None], 2 * np.pi * columns.T @ gram @ columns, xp.diag(ridge[own])
     )
     volume = sum(invert_positive(m)[1] for m in (precision, maximum.influence.bread[own][:, own]))
-    value = maximum.loglik + (volume - jnp.sum(ridge * coef**2)) / 2
-    return jnp.where(maximum.status == Status.CONVERGED.value, value, jnp.nan)
+    value = maximum.loglik + (volume - xp.sum(ridge * coef**2)) / 2
+    return xp.where(maximum.status == Status.CONVERGED.value, value, xp.nan)

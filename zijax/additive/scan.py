@@ -7,13 +7,12 @@ the doubt about the parameters adds to the errors.
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from zijax.additive.criteria import Criterion, Ridges, own_df
-from zijax.numerics import linear
+from zijax.numerics import linear, loops
+from zijax.numerics.library import xp
 from zijax.solvers.chart import Point
 from zijax.solvers.derivatives import Matrix, Quadratic
 from zijax.solvers.newton import Scalar
@@ -42,10 +41,10 @@ class _Foretold(NamedTuple):
 def _best_peak(logs: Logs, tried: Array, gains: Array) -> tuple[Logs, Bool[Array, ""]]:
     """The highest place beyond a dip along one parameter."""
     between = (tried[:, None] - logs[:, None, None]) * (tried[:, :, None] - tried[:, None]) > 0
-    dips = jnp.min(jnp.where(between, gains[:, None], jnp.inf), axis=2)
-    gains = jnp.where(dips < jnp.minimum(gains, 0) - 1e-3, gains, -jnp.inf)
-    which, where = jnp.unravel_index(jnp.argmax(gains), gains.shape)
-    return logs.at[which].set(tried[which, where]), jnp.max(gains) > -_PROMISING
+    dips = xp.min(xp.where(between, gains[:, None], xp.inf), axis=2)
+    gains = xp.where(dips < xp.minimum(gains, 0) - 1e-3, gains, -xp.inf)
+    which, where = xp.unravel_index(xp.argmax(gains), gains.shape)
+    return xp.set_at(logs, which, tried[which, where]), xp.max(gains) > -_PROMISING
 
 
 def scan(
@@ -63,38 +62,38 @@ def scan(
     _, gradient, information = criterion.likelihood.from_bare(point, bare)
 
     def foretell(which: Array, log: Scalar) -> _Foretold:
-        ridges = ridges_at(logs.at[which].set(log))
-        ridge, own = jnp.sum(ridges, axis=0), ridges[criterion.chosen][which]
+        ridges = ridges_at(xp.set_at(logs, which, log))
+        ridge, own = xp.sum(ridges, axis=0), ridges[criterion.chosen][which]
         inverted = inverse, _ = linear.invert_positive(criterion.floored(information, ridge))
         step = inverse @ (gradient - ridge * point)
         fit = (step @ (gradient - information @ step / 2), ridge, point + step, inverted)
-        variances = jnp.diagonal(inverse)
-        prior = jnp.sum(own * variances * own_df(variances, ridge))
+        variances = xp.diagonal(inverse)
+        prior = xp.sum(own * variances * own_df(variances, ridge))
         # A mixture's information can be indefinite, and then foretells false peaks.
-        sound = jnp.max(variances * ridge) < 1.1
+        sound = xp.max(variances * ridge) < 1.1
         return _Foretold(
-            jnp.where(sound, criterion.score(*fit), jnp.nan),
-            jnp.where(sound, criterion.laplace(*fit) + jnp.log(prior), -jnp.inf),
-            jnp.nan_to_num(inverse + jnp.outer(step, step)),
+            xp.where(sound, criterion.score(*fit), xp.nan),
+            xp.where(sound, criterion.laplace(*fit) + xp.log(prior), -xp.inf),
+            xp.nan_to_num(inverse + xp.outer(step, step)),
         )
 
     def along(doubt: Matrix, which: Array) -> tuple[Matrix, Array]:
         def add(state: tuple, log: Scalar) -> tuple[tuple, Scalar]:
             (log_total, mean, top), new = state, foretell(which, log)
-            first = log_total == -jnp.inf  # the top itself, which is only the baseline
-            top = jnp.where(first, new.squared_error, top)
-            log_total = jnp.where(first, -1e300, jnp.logaddexp(log_total, new.log_posterior))
-            share = jnp.where(first, 0, jnp.exp(new.log_posterior - log_total))
+            first = log_total == -xp.inf  # the top itself, which is only the baseline
+            top = xp.where(first, new.squared_error, top)
+            log_total = xp.where(first, -1e300, xp.logaddexp(log_total, new.log_posterior))
+            share = xp.where(first, 0, xp.exp(new.log_posterior - log_total))
             return (log_total, mean + share * (new.squared_error - top - mean), top), new.score
 
-        (_, mean, _), scores = lax.scan(
-            add, (-jnp.inf, zero, zero), jnp.r_[logs[which], tried[which]]
+        (_, mean, _), scores = loops.scan(
+            add, (-xp.inf, zero, zero), xp.r_[logs[which], tried[which]]
         )
         return doubt + mean, scores[1:] - scores[0]
 
     # The points pass through the top, and cover the steep part even from far out on a plateau.
-    tried = logs[:, None] + _STEP * (_STEPS - jnp.round(jnp.maximum(logs - 1, 0) / _STEP)[:, None])
-    zero = jnp.zeros_like(information)
-    doubt, gains = lax.scan(along, zero, jnp.arange(len(logs)))
+    tried = logs[:, None] + _STEP * (_STEPS - xp.round(xp.maximum(logs - 1, 0) / _STEP)[:, None])
+    zero = xp.zeros_like(information)
+    doubt, gains = loops.scan(along, zero, xp.arange(len(logs)))
     sizes, axes = linear.eigh(doubt)
-    return Scan(*_best_peak(logs, tried, gains), axes * jnp.maximum(sizes, 0) @ axes.T)
+    return Scan(*_best_peak(logs, tried, gains), axes * xp.maximum(sizes, 0) @ axes.T)

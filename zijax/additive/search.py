@@ -4,15 +4,14 @@ import dataclasses
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float, Int
 
 from zijax.additive.criteria import Criterion, Ridges
 from zijax.additive.scan import scan
+from zijax.numerics import loops
 from zijax.numerics.arrays import choose
+from zijax.numerics.library import xp
 from zijax.solvers.chart import Point
 from zijax.solvers.derivatives import Matrix, Quadratic
 from zijax.solvers.estimate import Solver
@@ -57,11 +56,11 @@ class _State(NamedTuple):
 
 def _status_of(found: Solution, unit: Float[Array, ""]) -> Int[Array, ""]:
     """A climb that stalls on a gentle slope is at a kink or a jump, which is a top all the same."""
-    curvatures = jnp.abs(jnp.diagonal(found.local.information)) + unit
-    steep = jnp.max(found.local.gradient**2 / curvatures) > 4 * unit
+    curvatures = xp.abs(xp.diagonal(found.local.information)) + unit
+    steep = xp.max(found.local.gradient**2 / curvatures) > 4 * unit
     unfinished = (found.status == Status.MAX_STEPS.value) | steep
-    return jnp.where(
-        unfinished, jnp.maximum(found.status, Status.MAX_STEPS.value), found.memory.status
+    return xp.where(
+        unfinished, xp.maximum(found.status, Status.MAX_STEPS.value), found.memory.status
     )
 
 
@@ -69,10 +68,10 @@ def _corrected(before: _Place, outer: Outer, local: Quadratic) -> Matrix:
     """Powell's symmetric secant update. What long steps show does not hold at their end."""
     step, known = outer - before.outer, (before.local.information + local.information) / 2
     missed = before.local.gradient - local.gradient - (known + before.correction) @ step
-    square = jnp.maximum(step @ step, 1e-10)
-    half = jnp.outer(missed - 0.5 * step * (missed @ step) / square, step) / square
-    updated = before.correction + jnp.where(square > 1e-10, half + half.T, 0)
-    return jnp.where(square < 0.5, updated, 0)
+    square = xp.maximum(step @ step, 1e-10)
+    half = xp.outer(missed - 0.5 * step * (missed @ step) / square, step) / square
+    updated = before.correction + xp.where(square > 1e-10, half + half.T, 0)
+    return xp.where(square < 0.5, updated, 0)
 
 
 @dataclass(frozen=True)
@@ -88,15 +87,17 @@ class Search:
 
     def _parameters(self, outer: Outer) -> Float[Array, " penalties"]:
         chosen = self.criterion.chosen
-        return jnp.asarray(self.first).at[chosen].multiply(jnp.exp(outer[: len(chosen)]))
+        return xp.set_at(
+            self.first, chosen, xp.asarray(self.first)[chosen] * xp.exp(outer[: len(chosen)])
+        )
 
     def _visit(self, outer: Outer, before: _Place) -> tuple[Quadratic, _Place]:
         criterion, likelihood = self.criterion, self.criterion.likelihood
         ridges = self._ridges(outer)
         # It starts at other parameters' fit, which may have run off.
         climbed = dataclasses.replace(self.solver, confirm=False, near=False).settle(
-            likelihood.replace(ridge=jnp.sum(ridges, axis=0)),
-            before.point.at[self._held].set(outer[len(criterion.chosen) :]),
+            likelihood.replace(ridge=xp.sum(ridges, axis=0)),
+            xp.set_at(before.point, self._held, outer[len(criterion.chosen) :]),
         )
         bare, covariance = (
             likelihood.bare(climbed.coef),
@@ -104,13 +105,13 @@ class Search:
         )
         local = criterion(ridges, climbed.coef, bare, covariance)
         lost = reached_supremum(climbed.status) & ~local.finite
-        status = jnp.where(lost, Status.NOT_FINITE.value, climbed.status)
+        status = xp.where(lost, Status.NOT_FINITE.value, climbed.status)
         correction = _corrected(before, outer, local)
         # A failure is never kept, unless it comes first, and then it ends the climb.
         reported = choose(
             reached_supremum(status),
             local._replace(information=local.information + correction),
-            (Quadratic(jnp.asarray(_FAILED), jnp.zeros_like(outer), jnp.eye(outer.size))),
+            (Quadratic(xp.asarray(_FAILED), xp.zeros_like(outer), xp.eye(outer.size))),
         )
         return reported, _Place(outer, climbed.coef, bare, status, climbed.steps, local, correction)
 
@@ -124,7 +125,7 @@ class Search:
             self._visit, state.outer, _MOST_STEPS, unit, False, state.begin, _LEAST_GAIN
         )
         top = found.memory._replace(status=_status_of(found, unit))
-        value = jnp.where(reached_supremum(top.status), found.local.value, _FAILED)
+        value = xp.where(reached_supremum(top.status), found.local.value, _FAILED)
         higher = value > state.height + 1e-4 * unit
         best, height = choose((state.tries == 0) | higher, (top, value), (state.best, state.height))
         steps = state.steps + found.steps
@@ -141,35 +142,34 @@ class Search:
         )
         if not count:
             return state._replace(again=False)
-        # A streamed fit runs these loops step by step, but the scan needs no rows.
-        with jax.disable_jit(False):
-            peak, promising, doubt = scan(
-                self.criterion, self._ridges, best.outer[:count], best.point, best.bare
-            )
+        peak, promising, doubt = scan(
+            self.criterion, self._ridges, best.outer[:count], best.point, best.bare
+        )
         # A rough curve can escape its penalty by shrinking while a tie's slope grows.
         afresh = (state.tries == 1) & (~state.again | tied)
         untried = state.again | ((state.tries == 2) & tied)
-        smooth_end = first.outer.at[:count].set(_SMOOTH_END)
+        smooth_end = xp.set_at(first.outer, slice(count), _SMOOTH_END)
         return state._replace(
-            outer=jnp.where(afresh, smooth_end, best.outer.at[:count].set(peak)),
+            outer=xp.where(afresh, smooth_end, xp.set_at(best.outer, slice(count), peak)),
             begin=choose(afresh, first.begin, best),
             doubt=doubt,
             again=afresh | (promising & untried & (state.tries < count + 2)),
         )
 
     def _first_state(self, start: Point) -> _State:
-        outer = jnp.concatenate([jnp.zeros(len(self.criterion.chosen)), start[self._held]])
-        square, zero = jnp.zeros((outer.size, outer.size)), jnp.int32(0)
-        bare = jax.tree.map(jnp.zeros_like, jax.eval_shape(self.criterion.likelihood.bare, start))
-        local = Quadratic(jnp.zeros(()), jnp.zeros_like(outer), square)
-        nowhere = _Place(outer + jnp.inf, start, bare, zero, zero, local, square)
-        no_doubt = jnp.zeros((start.size, start.size))
-        return _State(0, outer, nowhere, nowhere, jnp.asarray(_FAILED), zero, no_doubt, True)
+        outer = xp.concatenate([xp.zeros(len(self.criterion.chosen)), start[self._held]])
+        square, zero = xp.zeros((outer.size, outer.size)), xp.int32(0)
+        coef = xp.zeros_like(self.criterion.likelihood.coef(start))
+        bare = Quadratic(xp.zeros(()), coef, coef * coef[:, None])
+        local = Quadratic(xp.zeros(()), xp.zeros_like(outer), square)
+        nowhere = _Place(outer + xp.inf, start, bare, zero, zero, local, square)
+        no_doubt = xp.zeros((start.size, start.size))
+        return _State(0, outer, nowhere, nowhere, xp.asarray(_FAILED), zero, no_doubt, True)
 
     def __call__(self, start: Point) -> tuple[Float[Array, " penalties"], Solution, Matrix]:
         """The parameters, the penalized fit there, and what their choice adds to its covariance."""
         likelihood, first = self.criterion.likelihood, self._first_state(start)
-        state = lax.while_loop(
+        state = loops.while_loop(
             lambda state: state.again,
             lambda state: self._plan_next(self._climb(state), first),
             first,
@@ -178,5 +178,5 @@ class Search:
         whole = likelihood.replace(ridge=parameters @ self.roughness, free=None)
         local = whole.from_bare(best.point, best.bare)
         spectrum = decompose(local.information, best.point, likelihood.unit)
-        steps = jnp.where(reached_supremum(best.status), state.steps, best.steps)
+        steps = xp.where(reached_supremum(best.status), state.steps, best.steps)
         return parameters, Solution(best.point, local, spectrum, steps, best.status), state.doubt

@@ -1,17 +1,17 @@
 """How the information changes with the coefficients, which takes third derivatives."""
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from zijax.families.base import Family
 from zijax.models.dependent import Joint
 from zijax.models.rows import Coefficients, Rows
 from zijax.models.stacked import dense
-from zijax.numerics import linear
+from zijax.numerics import linear, loops
 from zijax.numerics.arrays import Values, epsilon
-from zijax.solvers.derivatives import Matrix, column_sums, joint_near, row_derivatives
+from zijax.numerics.library import xp
+from zijax.solvers.derivatives import Matrix, column_sums
+from zijax.solvers.joint import joint_gradient
+from zijax.solvers.row_derivatives import density_derivatives
 
 _JOINT_STEP = 3e-3
 
@@ -21,24 +21,24 @@ def _of_block(block: Rows, model: Family, coef: Coefficients, weights: Matrix) -
     moves = step * np.concatenate([np.eye(len(parts)), -np.eye(len(parts))]).astype(coef.dtype)
     eta = block.predictors(model, coef)
     x = {
-        part: jnp.ones((1, block.size), coef.dtype) if design is None else dense(design)
+        part: xp.ones((1, block.size), coef.dtype) if design is None else dense(design)
         for part, design in block.designs.items()
     }
     leverages = {
         (a, b): (1 if a == b else 2)
-        * jnp.sum(x[a] * jnp.matmul(weights[spans[a], spans[b]], x[b], precision="highest"), 0)
+        * xp.sum(x[a] * xp.matmul(weights[spans[a], spans[b]], x[b], precision="highest"), 0)
         for index, b in enumerate(parts)
         for a in parts[: index + 1]
     }
 
     def bend(move: Values) -> Values:
         moved = eta | {part: eta[part] + move[k] for k, part in enumerate(parts)}
-        second = row_derivatives(model.log_density, parts, block.response, moved)[2]
+        second = density_derivatives(model, block.response, moved).second
         return block.weigh(sum(leverages[pair] * second[pair] for pair in second))  # type: ignore[arg-type]
 
-    ups, downs = jnp.split(lax.map(bend, moves), 2)
+    ups, downs = xp.split(loops.each(bend, moves), 2)
     slopes = (downs - ups) / (2 * step)
-    return jnp.concatenate(
+    return xp.concatenate(
         [column_sums(block.designs[part], slopes[k]) for k, part in enumerate(parts)]
     )
 
@@ -46,9 +46,9 @@ def _of_block(block: Rows, model: Family, coef: Coefficients, weights: Matrix) -
 def _by_gradients(model: Joint, rows: Rows, coef: Coefficients, weights: Matrix) -> Coefficients:
     """Second differences of the gradient, along each eigenvector of the weights."""
     sizes, axes = linear.eigh(weights)
-    moves = _JOINT_STEP * jnp.concatenate([axes.T, -axes.T, 0 * axes[:1]])
-    found = lax.map(lambda at: jax.grad(joint_near(model, rows, at))(at), coef + moves)
-    return -sizes @ sum(jnp.split(found[:-1] - found[-1], 2)) / _JOINT_STEP**2
+    moves = _JOINT_STEP * xp.concatenate([axes.T, -axes.T, 0 * axes[:1]])
+    found = loops.each(lambda at: joint_gradient(model, rows, at), coef + moves)
+    return -sizes @ sum(xp.split(found[:-1] - found[-1], 2)) / _JOINT_STEP**2
 
 
 def information_slopes(

@@ -4,8 +4,6 @@ import dataclasses
 from typing import Any
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -14,6 +12,7 @@ from zijax.additive.search import Search
 from zijax.dependence import latent
 from zijax.families.base import Family
 from zijax.models.rows import Coefficients, Rows
+from zijax.numerics.library import xp
 from zijax.solvers.chart import Point
 from zijax.solvers.derivatives import Matrix
 from zijax.solvers.estimate import Smoother, Solver
@@ -23,8 +22,8 @@ from zijax.solvers.maximum import Influence, Maximum, Smoothing, conclude
 
 def _logs_about_their_mean(values: Ridges) -> tuple[Ridges, Float[Array, " penalties"]]:
     """Over the positive entries of each row."""
-    logs = jnp.log(jnp.where(values > 0, values, 1))
-    means = jnp.sum(logs, axis=1) / jnp.sum(values > 0, axis=1)
+    logs = xp.log(xp.where(values > 0, values, 1))
+    means = xp.sum(logs, axis=1) / xp.sum(values > 0, axis=1)
     return logs - means[:, None], means
 
 
@@ -48,8 +47,8 @@ class AdditiveSmoother(Smoother):
 
     @property
     def shrinkage(self) -> Coefficients:
-        relative = jnp.exp(_logs_about_their_mean(self.roughness)[0])
-        return 0.1 * jnp.sum(jnp.where(self.roughness > 0, relative, 0), axis=0)
+        relative = xp.exp(_logs_about_their_mean(self.roughness)[0])
+        return 0.1 * xp.sum(xp.where(self.roughness > 0, relative, 0), axis=0)
 
     def holding(self, smoothing: Smoothing) -> "AdditiveSmoother":
         held = (False,) * len(self.chosen)
@@ -62,10 +61,10 @@ class AdditiveSmoother(Smoother):
         """The parameters at which the data outweigh the penalty in about half of its columns."""
         if not any(self.chosen):
             return self.parameters
-        information = jnp.abs(jnp.diagonal(likelihood(start).information)) + likelihood.unit
-        ratios = jnp.where(roughness > 0, information / roughness, 0)
-        balanced = jnp.exp(_logs_about_their_mean(ratios)[1])
-        return jnp.where(np.array(self.chosen), balanced, self.parameters)
+        information = xp.abs(xp.diagonal(likelihood(start).information)) + likelihood.unit
+        ratios = xp.where(roughness > 0, information / roughness, 0)
+        balanced = xp.exp(_logs_about_their_mean(ratios)[1])
+        return xp.where(np.array(self.chosen), balanced, self.parameters)
 
     def estimate(
         self, model: Family, rows: Rows, start: Coefficients | None, solver: Solver
@@ -78,21 +77,21 @@ class AdditiveSmoother(Smoother):
             criterion = Criterion(self.criterion, likelihood.replace(free=free), chosen)
             parameters, solution, doubt = Search(criterion, roughness, first, solver)(start)
         else:
-            parameters, doubt = self.parameters, jnp.zeros((start.size, start.size))
+            parameters, doubt = self.parameters, xp.zeros((start.size, start.size))
             solution = solver.settle(likelihood.replace(ridge=parameters @ roughness), start)
         maximum = conclude(likelihood.replace(ridge=parameters @ roughness), solution).in_units(
             units
         )
         ridge = parameters @ self.roughness
         coef, covariance = maximum.coef, maximum.covariance
-        df = jnp.sum(own_df(jnp.diagonal(covariance), ridge)) - maximum.products
-        jacobian = units[:, None] * jax.jacfwd(likelihood.coef)(solution.coef)
+        df = xp.sum(own_df(xp.diagonal(covariance), ridge)) - maximum.products
+        jacobian = units[:, None] * likelihood.jacobian(solution.coef)
         doubt = jacobian @ doubt @ jacobian.T
         # The prior's share of the covariance stands for the bias of smoothing.
         influence = Influence(coef, covariance, (covariance * ridge) @ covariance + doubt)
         return dataclasses.replace(
             maximum,
-            loglik=maximum.loglik + jnp.sum(ridge * coef**2) / 2,
+            loglik=maximum.loglik + xp.sum(ridge * coef**2) / 2,
             covariance=covariance + doubt,
             smoothing=Smoothing(df, parameters, None, influence),
         )

@@ -12,7 +12,7 @@ from scipy.special import expit, logsumexp
 
 from zijax.bayes.nuts import Sampled
 from zijax.bayes.whitening import Whitened
-from zijax.parallel.compilation import quick_jit
+from zijax.compilation.jit import quick_jit
 
 
 class Evidence(NamedTuple):

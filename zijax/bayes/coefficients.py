@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from numpyro import distributions
 
 from zijax.bayes.priors import Choices, Hyper, Prior, Vector, describe, scale_hyper, site_of
+from zijax.compilation.jit import quick_jit
 from zijax.dependence.latent import PART
 from zijax.families import Family
 from zijax.formula.coding import INTERCEPT
@@ -21,7 +22,6 @@ from zijax.models.dependent import law_of
 from zijax.models.rows import Coefficients, Rows
 from zijax.models.stacked import dense
 from zijax.models.ties import Tie, products_among
-from zijax.parallel.compilation import quick_jit
 from zijax.solvers.estimate import Solver, in_own_units
 
 _SPREAD = 2.5

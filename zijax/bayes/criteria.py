@@ -9,6 +9,7 @@ from scipy.special import logsumexp
 
 from zijax.bayes.record import Record
 from zijax.bayes.scenes import Staged, by_draw, scene_of, target_for
+from zijax.compilation.host import host
 from zijax.dependence.filtered import Filtered
 from zijax.errors import ModelError
 from zijax.inference.probabilities import log_probabilities
@@ -42,7 +43,7 @@ def pointwise(record: Record) -> pd.DataFrame:
         values, log_count = by_draw(record, staged, "loglik", at=y), np.log(record.count)
         eta = {name: own[staged.chosen] for name, own in staged.scene.rows.offsets.items()}
         eta |= dict(zip(law.parts, by_draw(record, staged, "predictors").mean(axis=0), strict=True))
-        with np.errstate(invalid="ignore"):
+        with host():
             columns = {
                 "mean": values.mean(axis=0),
                 "variance": values.var(axis=0, ddof=1),

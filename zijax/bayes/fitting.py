@@ -23,6 +23,7 @@ from zijax.bayes.record import Record
 from zijax.bayes.scenes import scene_of
 from zijax.bayes.spatial import Spatial
 from zijax.bayes.whitening import whiten
+from zijax.compilation.jit import quick_jit
 from zijax.dependence.filtered import Filtered
 from zijax.dependence.latent import Latent
 from zijax.errors import ModelError, check_choice, check_flag, check_integer, warn
@@ -32,7 +33,6 @@ from zijax.formula.dependence import GEE, Dependence
 from zijax.formula.problem import Problem
 from zijax.formula.specification import AnyFamily, Inflation, Specification
 from zijax.inference.target import target_of
-from zijax.parallel.compilation import make_room, quick_jit
 from zijax.parallel.memory import require_memory
 from zijax.parallel.seeds import key_of, resolve_seed
 from zijax.results.notes import redundancy_notes
@@ -208,7 +208,6 @@ def _draw(
     seed: int,
     progress: bool | None,
 ) -> Record:
-    make_room()
     start, choices = coefficients.start_of(problem), Choices(priors)
     components = [extra.bind(problem) for extra in extras]
     with jax.enable_x64(True):

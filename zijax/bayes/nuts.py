@@ -14,9 +14,9 @@ from numpyro.infer.hmc import hmc
 
 from zijax.bayes.density import Draw
 from zijax.bayes.whitening import Whitened
+from zijax.compilation.jit import fast_jit, quick_jit
 from zijax.errors import ModelError
 from zijax.parallel.batches import progress_bar
-from zijax.parallel.compilation import fast_jit, quick_jit
 from zijax.parallel.seeds import key_of, replicate_key
 
 _STRETCH = 25

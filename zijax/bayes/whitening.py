@@ -12,10 +12,10 @@ from jaxtyping import Array, Float
 
 from zijax.bayes.density import Density, Point, Scalar
 from zijax.bayes.priors import Vector
+from zijax.compilation.jit import quick_jit
 from zijax.dependence.taylor import Taylor
 from zijax.models.dependent import law_of
 from zijax.numerics import linear
-from zijax.parallel.compilation import quick_jit
 from zijax.solvers.derivatives import Quadratic, column_sums
 from zijax.solvers.newton import maximize
 

@@ -7,6 +7,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from zijax.numerics.groups import earlier, later
+from zijax.numerics.library import xp
 
 States = Float[Array, "*each states"]
 
@@ -14,7 +15,7 @@ States = Float[Array, "*each states"]
 def gaps_of(series: Any, time: Any, real: Any) -> Array:
     """The time since the entry before; zero where a series begins."""
     follows = real & (earlier(series, -1) == series)
-    return jnp.where(follows, time - earlier(time), 0).astype(int)
+    return xp.where(follows, time - earlier(time), 0).astype(int)
 
 
 def recur(factors: States, inputs: States, reverse: bool = False) -> States:
@@ -34,8 +35,9 @@ class Autoregression(NamedTuple):
 
     @classmethod
     def of(cls, correlation: Any, gaps: Array) -> "Autoregression":
-        correlation += jnp.where(correlation == 0, 1e-30, 0)  # or a second derivative is 0 / 0
-        return cls(jnp.where(gaps > 0, correlation ** jnp.maximum(gaps, 1), 0))
+        # At exactly zero, a second derivative would be 0 / 0.
+        correlation = correlation + xp.where(correlation == 0, 1e-30, 0)
+        return cls(xp.where(gaps > 0, correlation ** xp.maximum(gaps, 1), 0))
 
     @property
     def variances(self) -> States:
@@ -45,7 +47,7 @@ class Autoregression(NamedTuple):
     def log_density(self, states: States) -> States:
         """Of each state given the one before, less the normal constant."""
         squares = (states - self.links * earlier(states)) ** 2
-        return -(squares / self.variances + jnp.log(self.variances)) / 2
+        return -(squares / self.variances + xp.log(self.variances)) / 2
 
     def precision_times(self, states: States) -> States:
         scaled = (states - self.links * earlier(states)) / self.variances

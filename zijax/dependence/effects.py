@@ -3,8 +3,9 @@
 from dataclasses import dataclass
 from typing import Any
 
-import jax.numpy as jnp
 from jaxtyping import Array, Float
+
+from zijax.numerics.library import xp
 
 _BELOW_ONE = 1 - 1e-7
 """Keeps the precision of an AR(1) finite."""
@@ -40,21 +41,19 @@ class Block:
     def root(self, parameters: Any) -> Float[Array, "effects effects"]:
         """The lower Cholesky factor of the covariance."""
         angles = dict(zip(self.pairs, parameters[self.size :], strict=False))
-        zero, lines = jnp.zeros((), parameters.dtype), []
+        zero, lines = xp.zeros((), parameters.dtype), []
         for j in range(self.size):
-            left, line = jnp.exp(parameters[j]), [zero] * self.size
+            left, line = xp.exp(parameters[j]), [zero] * self.size
             for i in (i for i in range(j) if (i, j) in angles):
-                line[i], left = left * jnp.tanh(angles[i, j]), left / jnp.cosh(angles[i, j])
+                line[i], left = left * xp.tanh(angles[i, j]), left / xp.cosh(angles[i, j])
             lines.append([*line[:j], left, *line[j + 1 :]])
-        return jnp.array(lines)
+        return xp.array(lines)
 
     def parameters_of(self, root: Float[Array, "effects effects"]) -> Float[Array, " parameters"]:
         """The inverse of `root`, with a serial correlation of about a third."""
-        angles = [
-            jnp.arcsinh(root[j, i] / jnp.linalg.norm(root[j, i + 1 :])) for i, j in self.pairs
-        ]
-        sizes = jnp.log(jnp.linalg.norm(root, axis=1))
-        return jnp.concatenate([sizes, jnp.array(angles + [0.35] * self.serial, root.dtype)])
+        angles = [xp.arcsinh(root[j, i] / xp.linalg.norm(root[j, i + 1 :])) for i, j in self.pairs]
+        sizes = xp.log(xp.linalg.norm(root, axis=1))
+        return xp.concatenate([sizes, xp.array(angles + [0.35] * self.serial, root.dtype)])
 
     def correlation(self, parameters: Any) -> Float[Array, ""]:
-        return _BELOW_ONE * jnp.tanh(parameters[-1])
+        return _BELOW_ONE * xp.tanh(parameters[-1])

@@ -15,6 +15,7 @@ from zijax.models.dependent import ByUnit, Joint, in_time_order
 from zijax.models.rows import Coefficients, Rows
 from zijax.numerics.arrays import Predictors, Values, choose
 from zijax.numerics.groups import Codes
+from zijax.numerics.library import xp
 
 
 def beginnings(rows: Rows, order: Codes) -> Any:
@@ -53,7 +54,7 @@ class Filtered(Joint):
 
     def units(self, rows: Rows) -> tuple[Codes, int]:
         """The rows' scores are uncorrelated, since each has mean zero given the past."""
-        return jnp.arange(rows.size), rows.size
+        return xp.arange(rows.size), rows.size
 
     def states_near(self, rows: Rows, coef: Coefficients) -> Callable[[Coefficients], tuple]:
         """The state that each row meets, and its predictors; exact up to second derivatives."""

@@ -10,6 +10,7 @@ from zijax.dependence.filtered import Filtered
 from zijax.dependence.taylor import contract
 from zijax.models.rows import Coefficients, Rows
 from zijax.numerics.arrays import Predictors, Values
+from zijax.numerics.library import xp
 
 
 class _Inputs(NamedTuple):
@@ -61,7 +62,7 @@ class Feedback(Filtered):
 
     def origin(self, rows: Rows) -> Coefficients:
         own = [0.25 / self.counts] * self.counts + [0.25 / max(self.means, 1)] * self.means
-        return super().origin(rows).at[-len(own) :].set(jnp.log(jnp.array(own)))
+        return xp.set_at(super().origin(rows), slice(-len(own), None), xp.log(xp.array(own)))
 
     def inputs(self, eta: Predictors, from_family: Values) -> _Inputs:
         weights = [jnp.exp(eta[part]) for part in self.own_parts]

@@ -25,6 +25,7 @@ from zijax.models.rows import Coefficients, Rows, spans_of
 from zijax.numerics import linear
 from zijax.numerics.arrays import Predictors, Values
 from zijax.numerics.groups import Codes, sum_by
+from zijax.numerics.library import xp
 from zijax.numerics.stencil import differentiate
 
 PART = "random"
@@ -59,6 +60,10 @@ class Latent(Joint):
         return (PART,)
 
     @property
+    def constant_parts(self) -> tuple[str, ...]:
+        return (PART,)
+
+    @property
     def random_parts(self) -> tuple[str, ...]:
         return tuple(p for p in self.family.parts if any(p in b.parts for b in self.blocks))
 
@@ -76,30 +81,30 @@ class Latent(Joint):
         return [own[span] for span in spans_of(widths).values()]
 
     def _units_of(self, block: Block) -> Float[Array, " effects"]:
-        return jnp.array([self.unit if p == self.parts[0] else 1.0 for p in block.parts])
+        return xp.array([self.unit if p == self.parts[0] else 1.0 for p in block.parts])
 
     def origin(self, rows: Rows) -> Coefficients:
         """Effects of moderate size, which would be independent if their columns were centred."""
         pieces = []
         for k, block in enumerate(self.blocks):
             slopes, shares = rows.context[f"slopes {k}"], rows.weights
-            means = jax.vmap(weighted_mean, (0, None))(slopes, shares)
-            spreads = jax.vmap(weighted_spread, (0, None))(slopes, shares)
-            constant = jnp.all((slopes == 1) | (shares == 0), axis=1)
+            means, spreads = (
+                xp.stack([moment(column, shares) for column in slopes])
+                for moment in (weighted_mean, weighted_spread)
+            )
+            constant = xp.all((slopes == 1) | (shares == 0), axis=1)
             kinds = np.array([block.sets, [self.parts.index(p) for p in block.parts]])
             beside = np.all(kinds[:, None] == kinds[..., None], axis=0) & constant[:, None]
-            centred = jnp.any(beside, axis=0) & ~constant
-            sizes = jnp.where(
-                centred, 2 * spreads, jnp.where(constant, 1, jnp.hypot(means, spreads))
-            )
-            root = (jnp.eye(block.size) - beside * centred * means) / sizes
+            centred = xp.any(beside, axis=0) & ~constant
+            sizes = xp.where(centred, 2 * spreads, xp.where(constant, 1, xp.hypot(means, spreads)))
+            root = (xp.eye(block.size) - beside * centred * means) / sizes
             root = 0.5 * self._units_of(block)[:, None] * root
             pieces.append(block.parameters_of(linear.cholesky(root @ root.T)))
-        return super().origin(rows).at[rows.spans(self)[PART]].set(jnp.concatenate(pieces))
+        return xp.set_at(super().origin(rows), rows.spans(self)[PART], xp.concatenate(pieces))
 
     def units(self, rows: Rows) -> tuple[Codes, int]:
         if self.arrangement.crossing:
-            return jnp.zeros(rows.size, jnp.int32), 1
+            return xp.zeros(rows.size, xp.int32), 1
         outer = self.arrangement.sparse[-1]
         name = "series" if self.blocks[outer].serial else f"codes {outer}"
         return rows.context[name], self.blocks[outer].count

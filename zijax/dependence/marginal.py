@@ -5,27 +5,28 @@ the working information I of the part's predictor, its equations are Σ X' √I 
 """
 
 import dataclasses
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
-from jax import lax
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from zijax.dependence.autoregression import Autoregression, gaps_of
 from zijax.dependence.taylor import Taylor
 from zijax.families.base import Family
+from zijax.families.kernels import Kernel
 from zijax.models.dependent import in_time_order
 from zijax.models.inflation import Inflated
 from zijax.models.reparameterized import Reparameterized
 from zijax.models.rows import Coefficients, Rows
 from zijax.models.stacked import dense
-from zijax.numerics import linear
+from zijax.numerics import linear, loops
 from zijax.numerics.arrays import Predictors, Values
 from zijax.numerics.groups import Codes, earlier, look_up, sum_by
-from zijax.solvers.derivatives import Matrix, column_sums
+from zijax.numerics.library import xp
+from zijax.solvers.derivatives import Matrix, cross_product
 from zijax.solvers.estimate import Equations
 from zijax.solvers.maximum import Maximum
 from zijax.solvers.status import Status, first_status, reached_supremum
@@ -43,7 +44,7 @@ class _Exchangeable(NamedTuple):
 
     @property
     def sizes(self) -> Values:
-        return self._sums(jnp.ones_like(self.weights))
+        return self._sums(xp.ones_like(self.weights))
 
     def products(self, residuals: Values) -> Values:
         """Each row's residual times those of its partners."""
@@ -51,7 +52,7 @@ class _Exchangeable(NamedTuple):
 
     @property
     def least(self) -> Array:
-        return -_STRONGEST / jnp.maximum(jnp.max(self.sizes) - 1, 1)
+        return -_STRONGEST / xp.maximum(xp.max(self.sizes) - 1, 1)
 
     def solve(self, correlation: Array, values: Values) -> Values:
         shared = correlation / (1 + (self.sizes - 1) * correlation)
@@ -59,8 +60,8 @@ class _Exchangeable(NamedTuple):
 
     def from_noise(self, correlation: Any, noise: Values) -> Values:
         mean = self._sums(noise) / self.sizes
-        whole = jnp.sqrt(1 + (self.sizes - 1) * correlation)
-        return jnp.sqrt(1 - correlation) * (noise - mean) + whole * mean
+        whole = xp.sqrt(1 + (self.sizes - 1) * correlation)
+        return xp.sqrt(1 - correlation) * (noise - mean) + whole * mean
 
 
 class _Serial(NamedTuple):
@@ -69,11 +70,11 @@ class _Serial(NamedTuple):
     least: float = -_STRONGEST
 
     def _unsorted(self, values: Values) -> Values:
-        return jnp.zeros_like(values).at[..., self.order].set(values)
+        return xp.set_at(xp.zeros_like(values), (..., self.order), values)
 
     def products(self, residuals: Values) -> Values:
         ordered = residuals[self.order]
-        return self._unsorted(jnp.where(self.gaps == 1, ordered * earlier(ordered), 0))
+        return self._unsorted(xp.where(self.gaps == 1, ordered * earlier(ordered), 0))
 
     def solve(self, correlation: Array, values: Values) -> Values:
         chain = Autoregression.of(correlation, self.gaps)
@@ -83,7 +84,8 @@ class _Serial(NamedTuple):
         return self._unsorted(Autoregression.of(correlation, self.gaps).from_noise(noise))
 
 
-def _working_information(model: Family, part: str, eta: Predictors) -> Values:
+@partial(Kernel, static=1)
+def _working_information(part: str, model: Family, eta: Predictors) -> Values:
     """(dμ/dη)² over the variance, for the family's response or an inflation's indicator."""
 
     def moments(own: Values) -> tuple[Values, Values]:
@@ -92,15 +94,15 @@ def _working_information(model: Family, part: str, eta: Predictors) -> Values:
         if part in law.inflation_parts:
             while isinstance(law, Reparameterized):
                 law, at = law.family, law.inner(at)
-            share = jnp.exp(law.log_shares(at)[0][law.inflation_parts.index(part)])  # type: ignore[attr-defined]
+            share = xp.exp(law.log_shares(at)[0][law.inflation_parts.index(part)])  # type: ignore[attr-defined]
             return share, share * (1 - share)
         while isinstance(law, Reparameterized | Inflated):
             law, at = law.family, law.inner(at) if isinstance(law, Reparameterized) else at
         return law.moments(at)
 
-    (_, variance), (slope, _) = jax.jvp(moments, (eta[part],), (jnp.ones_like(eta[part]),))
+    (_, variance), (slope, _) = jax.jvp(moments, (eta[part],), (xp.ones_like(eta[part]),))
     found = slope**2 / variance
-    return jnp.where(found > 1e-100, found, 1e-100)
+    return xp.where(found > 1e-100, found, 1e-100)
 
 
 class _Linearized(NamedTuple):
@@ -134,36 +136,32 @@ class Working(Equations):
         """The mean product of neighbours' residuals, over the mean square."""
         if self.structure == "independence" or self.correlation is not None:
             given = 0.0 if self.correlation is None else self.correlation
-            return jnp.where(given < partners.least, jnp.nan, given)
-        pairs, products = (
-            shares @ partners.products(r) for r in (jnp.ones_like(shares), residuals)
-        )
-        found = products / pairs * jnp.sum(shares) / (shares @ residuals**2)
-        return jnp.clip(jnp.nan_to_num(found), partners.least, _STRONGEST)
+            return xp.where(given < partners.least, xp.nan, given)
+        pairs, products = (shares @ partners.products(r) for r in (xp.ones_like(shares), residuals))
+        found = products / pairs * xp.sum(shares) / (shares @ residuals**2)
+        return xp.clip(xp.nan_to_num(found), partners.least, _STRONGEST)
 
     def linearized(self, rows: Rows, coef: Coefficients) -> _Linearized:
         """The rows are not prepared."""
         law, partners, copies = self.family, self._partners(rows), rows.context.get("copies", 1)
         eta, counted = rows.predictors(law, coef), 1.0 * (rows.weights != 0)
-        local = Taylor.of(
-            law.log_density, law.parts, rows.prepared_for(law).replace(weights=counted), eta
-        )
-        eta = {name: jnp.broadcast_to(values, (rows.size,)) for name, values in eta.items()}
+        local = Taylor.of_density(law, rows.prepared_for(law).replace(weights=counted), eta)
+        eta = {name: xp.broadcast_to(values, (rows.size,)) for name, values in eta.items()}
         scores, lines, correlations, shares = [], [], [], rows.weights * copies
         for k, part in enumerate(law.parts):
             design = counted[None] if rows.designs[part] is None else dense(rows.designs[part])
             if part in law.regressed_parts:
-                root = jnp.where(counted > 0, jnp.sqrt(_working_information(law, part, eta)), 1)
+                root = xp.where(counted > 0, xp.sqrt(_working_information(part, law, eta)), 1)
                 correlations.append(self._estimated(partners, shares, local.first[k] / root))
                 design = partners.solve(correlations[-1], design * root * counted) / root
             scores.append(design * rows.weights * local.first[k])
             lines.append(
                 [
-                    jax.vmap(column_sums, (None, 0))(rows.designs[other], design * shares * bend)
+                    cross_product(design, shares * bend, rows.designs[other])
                     for other, bend in zip(law.parts, local.second[k], strict=True)
                 ]
             )
-        return _Linearized(jnp.concatenate(scores), -jnp.block(lines), jnp.array(correlations))
+        return _Linearized(xp.concatenate(scores), -xp.block(lines), xp.array(correlations))
 
     def _bread(self, sensitivity: Matrix, independent: Maximum) -> Matrix:
         """Its inverse, over the directions that the independent fit determined."""
@@ -173,31 +171,31 @@ class Working(Equations):
 
     def solve(self, rows: Rows, independent: Maximum, max_steps: int) -> Maximum:
         copies = rows.context.get("copies", 1)
-        errors = jnp.sqrt(jnp.diagonal(independent.covariance + independent.flat))
+        errors = xp.sqrt(xp.diagonal(independent.covariance + independent.flat))
 
         def advance(state: tuple) -> tuple:
             steps, coef, before, share = state
             scores, sensitivity, _ = self.linearized(rows, coef)
-            step = self._bread(sensitivity, independent) @ jnp.sum(scores * copies, axis=1)
-            length = jnp.max(jnp.abs(step) / errors)
+            step = self._bread(sensitivity, independent) @ xp.sum(scores * copies, axis=1)
+            length = xp.max(xp.abs(step) / errors)
             # The correlations move with the coefficients, which can set up an oscillation.
-            share = jnp.where(length > 0.9 * before, jnp.maximum(share / 2, 1 / 16), share)
-            return steps + 1, coef + share * step * jnp.minimum(1, 3 / length), length, share
+            share = xp.where(length > 0.9 * before, xp.maximum(share / 2, 1 / 16), share)
+            return steps + 1, coef + share * step * xp.minimum(1, 3 / length), length, share
 
-        begin = (jnp.int32(0), independent.coef, jnp.asarray(jnp.inf), jnp.ones(()))
-        steps, coef, length, _ = lax.while_loop(
+        begin = (xp.int32(0), independent.coef, xp.asarray(xp.inf), xp.ones(()))
+        steps, coef, length, _ = loops.while_loop(
             lambda state: (state[2] > _CLOSE) & (state[0] < max_steps), advance, begin
         )
         status = first_status(
-            (jnp.isnan(length), Status.STALLED), (length > _CLOSE, Status.MAX_STEPS), otherwise=0
+            (xp.isnan(length), Status.STALLED), (length > _CLOSE, Status.MAX_STEPS), otherwise=0
         )
-        status = jnp.where(reached_supremum(independent.status), status, 0)
+        status = xp.where(reached_supremum(independent.status), status, 0)
         return dataclasses.replace(
             independent,
-            coef=jnp.where(jnp.isnan(length), independent.coef, coef),
-            loglik=independent.loglik * jnp.nan,
-            covariance=jnp.where(status == 0, independent.covariance, jnp.nan),
-            status=jnp.maximum(status, independent.status),
+            coef=xp.where(xp.isnan(length), independent.coef, coef),
+            loglik=independent.loglik * xp.nan,
+            covariance=xp.where(status == 0, independent.covariance, xp.nan),
+            status=xp.maximum(status, independent.status),
             steps=independent.steps + steps,
             path=None,
         )

@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from zijax.families.base import Family
 from zijax.models.rows import Rows
 from zijax.numerics.arrays import Predictors, Values, once
-from zijax.solvers.derivatives import row_derivatives
+from zijax.solvers.row_derivatives import RowDerivatives, density_derivatives, row_derivatives
 
 Stack = Sequence[Values]
 """An array for each of some parts. XLA runs faster on such lists than on stacked arrays."""
@@ -58,7 +59,15 @@ class Taylor(NamedTuple):
         cls, function: Callable, parts: tuple[str, ...], rows: Rows, eta: Predictors
     ) -> "Taylor":
         """Of `function(rows.response, eta)`."""
-        found = row_derivatives(function, parts, rows.response, eta)
+        return cls._weighted(row_derivatives(function, parts, rows.response, eta), parts, rows)
+
+    @classmethod
+    def of_density(cls, model: Family, rows: Rows, eta: Predictors) -> "Taylor":
+        """Of the prepared rows' log-densities, by all parts. The host can take these too."""
+        return cls._weighted(density_derivatives(model, rows.response, eta), model.parts, rows)
+
+    @classmethod
+    def _weighted(cls, found: RowDerivatives, parts: tuple[str, ...], rows: Rows) -> "Taylor":
         value, first, second = jax.tree.map(lambda values: once(rows.weigh(values)), found)
         second |= {(b, a): values for (a, b), values in second.items()}
         return cls(value, [first[a] for a in parts], [[second[a, b] for b in parts] for a in parts])

@@ -1,14 +1,16 @@
 """Anscombe residuals, from the variance as a function of the mean."""
 
+from functools import partial
+
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from zijax.errors import ModelError
 from zijax.families import Family
+from zijax.families.kernels import Kernel
 from zijax.formula.specification import Specification
 from zijax.numerics.arrays import Predictors, Values, broadcast
-from zijax.parallel.compilation import quick_jit
 
 # The tanh-sinh rule, which does not mind that the integrand is infinite at y = 0.
 _GRID = np.arange(-4, 4.01, 0.1)
@@ -45,7 +47,7 @@ def _main_at(family: Family, mean: Values, eta: Predictors) -> Values:
     return mean
 
 
-@quick_jit
+@partial(Kernel, costly=True)
 def anscombe(model: Family, y: Values, eta: Predictors) -> Values:
     """The integral of V^(-1/3) from the mean to y, over V^(1/6) at the mean."""
     family, inner = model.unwrapped(eta)

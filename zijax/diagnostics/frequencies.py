@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from zijax.compilation.users_code import unchanging_code
 from zijax.errors import ModelError, check_flag, check_level
 from zijax.formula.columns import Numbers
 from zijax.formula.problem import Problem
 from zijax.formula.table import read_numbers
 from zijax.inference.fitted import Fitted
-from zijax.inference.prediction import predict_rows
+from zijax.inference.prediction import quantity_of_rows
 from zijax.inference.target import target_of
 from zijax.models.wrapper import number_text
 
@@ -48,9 +49,11 @@ class Frequencies:
         return f"{table}\nABE = {self.abe:.2f}, Pearson's chi2 = {self.chi2:.2f}"
 
 
+@unchanging_code()
 def expected_by(fitted: Fitted, kind: str, points: Any) -> Numbers:
     problem, target = fitted.problem, target_of(fitted.problem, None)
-    rows = (predict_rows(fitted, target, kind, None, np.full(problem.size, p)) for p in points)
+    law, eta = target.law(fitted), target.predictors(fitted)
+    rows = (quantity_of_rows(kind, None, law, eta, np.full(problem.size, p)) for p in points)
     return np.array([problem.weights @ np.where(problem.weights > 0, row, 0) for row in rows])
 
 
@@ -104,12 +107,15 @@ def frequency_table(
             "low": np.r_[support.lower, edges + step],
             "high": np.r_[edges, np.inf if support.discrete else support.upper],
             "observed": np.bincount(np.searchsorted(edges, totals.index), totals, len(edges) + 1),
-            "expected": np.diff(np.r_[0, expected("cdf", edges), totals.sum()]),
         }
     )
     single = (table["low"] == table["high"]).to_numpy()
+    masses = expected("pmf", table["low"][single])
+    # Where all cells but the tail are single counts, they give the cdf too.
+    below = np.cumsum(masses)[: len(edges)] if single[:-1].all() else expected("cdf", edges)
+    table["expected"] = np.diff(np.r_[0, below, totals.sum()])
     # A difference of cdfs has no digits left for a rare count.
-    table.loc[single, "expected"] = expected("pmf", table["low"][single])
+    table.loc[single, "expected"] = masses
     for value in alone:
         if not single[cell := int(np.searchsorted(edges, value))]:
             own = [totals.get(value, 0), expected("pmf", [value])[0]]

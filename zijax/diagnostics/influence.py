@@ -1,25 +1,14 @@
 """How much each row moves the estimates."""
 
-from functools import partial
-from typing import Any
-
-import jax
 import numpy as np
 import pandas as pd
 
+from zijax.compilation.host import host
 from zijax.errors import ModelError, check_choice
-from zijax.families import Family
+from zijax.families.kernels import Unprepared
 from zijax.inference.fitted import Fitted
 from zijax.inference.target import target_of
-from zijax.numerics.arrays import Predictors, Values
-from zijax.parallel.compilation import quick_jit
-from zijax.parallel.padding import map_rows
-from zijax.solvers.derivatives import row_derivatives
-
-
-@quick_jit
-def _derivatives(model: Family, y: Values, eta: Predictors) -> Any:
-    return row_derivatives(model.log_density, model.parts, model.prepare(y), eta)[1:]
+from zijax.solvers.row_derivatives import density_derivatives
 
 
 def _pseudo_inverse(covariance: np.ndarray) -> tuple[np.ndarray, int]:
@@ -46,10 +35,9 @@ def influence(fitted: Fitted, part: str | None) -> pd.DataFrame:
         raise ModelError("These coefficients are not determined, so no row can move them.")
     metric = inverse[:, span] @ precision @ inverse[span]
 
-    with jax.enable_x64(True):
-        first, second = map_rows(
-            partial(_derivatives, model), problem.response, target.predictors(fitted)
-        )
+    eta = target.predictors(fitted)
+    with host():
+        _, first, second = density_derivatives(model, Unprepared(problem.response), eta)
     second |= {(b, a): values for (a, b), values in second.items()}
     present = problem.weights > 0
     slopes = np.where(present, [first[a] for a in parts], 0).T

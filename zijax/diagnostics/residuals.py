@@ -1,54 +1,49 @@
 """Residuals of the fitted rows."""
 
-from functools import partial
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
+from zijax.compilation.host import host
 from zijax.diagnostics.anscombe import anscombe, require_variance_function
 from zijax.diagnostics.saturated import saturated_and_fitted
 from zijax.errors import check_choice
 from zijax.families import Family
 from zijax.formula.columns import Numbers
 from zijax.inference.fitted import Fitted
+from zijax.inference.probabilities import log_probabilities, log_tails, moments
 from zijax.inference.target import target_of
-from zijax.numerics.arrays import Predictors, Values
+from zijax.numerics.arrays import Predictors
 from zijax.pairs.base import is_pair
-from zijax.parallel.compilation import quick_jit
-from zijax.parallel.padding import map_rows
 
 KINDS = ("response", "pearson", "quantile", "deviance", "anscombe")
 
 
-@partial(quick_jit, static_argnums=0)
-def _plain(kind: str, model: Family, y: Values, eta: Predictors) -> Values:
-    mean, variance = model.moments(eta)
+def _plain(kind: str, model: Family, y: Numbers, eta: Predictors) -> Numbers:
+    mean, variance = moments(model, eta)
     return (
-        y - mean if kind == "response" else jnp.where(y == mean, 0, (y - mean) / jnp.sqrt(variance))
+        y - mean if kind == "response" else np.where(y == mean, 0, (y - mean) / np.sqrt(variance))
     )
 
 
-@quick_jit
 def _randomized_tails(
-    model: Family, y: Values, eta: Predictors, u: Values
-) -> tuple[Values, Values]:
+    model: Family, y: Numbers, eta: Predictors, u: Numbers
+) -> tuple[Numbers, Numbers]:
     """The logs of a point drawn evenly from the cdf's jump at y, and of its complement."""
     support = model.support
-    lower, upper = model.log_cdf_and_sf(y, eta)
-    atoms = support.discrete | jnp.isin(y, jnp.array(support.added))
-    jump = jnp.where(atoms, model.log_prob(y, eta), -jnp.inf)
-    share = jnp.where(atoms, jnp.minimum(jnp.exp(jump - lower), 1), 0)
-    return lower + jnp.log1p((u - 1) * share), jnp.logaddexp(upper, jump + jnp.log1p(-u))
+    lower, upper = log_tails(model, y, eta)
+    atoms = support.discrete | np.isin(y, np.array(support.added))
+    jump = np.where(atoms, log_probabilities(model, y, eta), -np.inf)
+    share = np.where(atoms, np.minimum(np.exp(jump - lower), 1), 0)
+    return lower + np.log1p((u - 1) * share), np.logaddexp(upper, jump + np.log1p(-u))
 
 
 def _quantile_residuals(model: Family, y: Numbers, eta: Any, seed: Any) -> Numbers:
     from scipy.special import ndtri_exp
 
     u = np.random.default_rng(seed).uniform(size=len(y))
-    with jax.enable_x64(True):
-        lower, upper = map_rows(partial(_randomized_tails, model), y, eta, u)
+    with host():
+        lower, upper = _randomized_tails(model, y, eta, u)
     # The smaller tail keeps its digits, so even a wild outlier gets a finite residual.
     return np.where(lower < upper, 1, -1) * ndtri_exp(np.minimum(lower, upper))
 
@@ -72,11 +67,11 @@ def residuals(fitted: Fitted, kind: str, seed: int) -> Numbers:
     y, eta = problem.response, target_of(problem, None).predictors(fitted)
     if kind == "quantile":
         return _quantile_residuals(model, y, eta, [seed, 1] if problem.member else seed)
-    with jax.enable_x64(True):
+    with host():
         if kind == "anscombe":
             require_variance_function(problem.specification)
-            return map_rows(partial(anscombe, model), y, eta)
-        plain = map_rows(partial(_plain, kind if kind == "pearson" else "response", model), y, eta)
+            return anscombe(model, y, eta)
+        plain = _plain(kind if kind == "pearson" else "response", model, y, eta)
     if kind != "deviance":
         return plain
     best, own = saturated_and_fitted(fitted)

@@ -6,16 +6,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from zijax.compilation.host import host
 from zijax.errors import ModelError
 from zijax.families import Family
+from zijax.families.kernels import Kernel
 from zijax.inference.fitted import Fitted
 from zijax.inference.probabilities import log_probabilities
 from zijax.inference.target import target_of
 from zijax.models.wrapper import Wrapper
 from zijax.numerics.arrays import Predictors, Values
 from zijax.numerics.search import first_point
-from zijax.parallel.compilation import quick_jit
-from zijax.parallel.padding import map_rows
 
 _FARTHEST = 140  # by here, a law whose main predictor is a log has long reached its limit
 
@@ -46,17 +46,17 @@ def saturated_loglik(model: Family, inflated: Values, y: Values, eta: Predictors
     return jnp.where(certain, 0, jnp.fmax(best, loglik(eta["main"])))
 
 
-@quick_jit
-def _likelihoods(model: Family, inflated: Values, y: Values, eta: Predictors) -> Values:
-    return jnp.stack([saturated_loglik(model, inflated, y, eta), model.log_prob(y, eta)])
+@partial(Kernel, static=1, costly=True)
+def _likelihoods(inflated: tuple[float, ...], model: Family, y: Values, eta: Predictors) -> Values:
+    return jnp.stack([saturated_loglik(model, jnp.array(inflated), y, eta), model.log_prob(y, eta)])
 
 
 def saturated_and_fitted(fitted: Fitted) -> np.ndarray:
     problem = fitted.problem
-    inflated = np.array(problem.specification.inflated + problem.specification.hurdles)
+    inflated = problem.specification.inflated + problem.specification.hurdles
     eta = target_of(problem, None).predictors(fitted)
-    with jax.enable_x64(True):
-        return map_rows(partial(_likelihoods, problem.law, inflated), problem.response, eta)
+    with host():
+        return np.asarray(_likelihoods(inflated, problem.law, problem.response, eta))
 
 
 def r_squared(fitted: Fitted, adjusted: bool) -> float:
@@ -75,7 +75,7 @@ def r_squared(fitted: Fitted, adjusted: bool) -> float:
         )
     eta = target_of(problem, None).predictors(fitted)
     eta["main"] = np.full(problem.size, np.log(np.average(y, weights=weights)))
-    with jax.enable_x64(True):
+    with host():
         constant = log_probabilities(family, y, eta)
     best, baseline = (
         weights @ np.where(weights > 0, values, 0)

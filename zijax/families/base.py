@@ -12,7 +12,9 @@ from jaxtyping import PRNGKeyArray
 from zijax.errors import ModelError
 from zijax.families.generic import Integrated, Summed, invert_tails
 from zijax.families.support import Support
+from zijax.families.tracing import traces_of
 from zijax.numerics.arrays import Mask, Predictors, Values, as_float, broadcast, exponent_limit
+from zijax.numerics.library import xp
 
 
 class Guess(NamedTuple):
@@ -90,19 +92,19 @@ class Family(eqx.Module):
     def guess(self, y: Values, weights: Values, known: Predictors) -> dict[str, Guess]:
         """Rough predictors for these rows: for `main`, the response stretched to the real line."""
         if self.support.discrete:
-            main = jnp.log(y + jnp.clip(weighted_mean(y, weights), 1e-3, 0.5))
+            main = xp.log(y + xp.clip(weighted_mean(y, weights), 1e-3, 0.5))
         else:
             main = self.support.to_line(y)
         rough: dict[str, Any] = {"main": main}
         if self.support.is_line:  # there, a dispersion is taken to be the log of a scale
-            rough["dispersion"] = jnp.log(weighted_spread(y, weights))
+            rough["dispersion"] = xp.log(weighted_spread(y, weights))
         return {part: Guess(rough.get(part, 0.0), weights) for part in self.parts}
 
     def main_unit(self, guess: Guess) -> Values | None:
         """The size of a large change in `main`, if that depends on the response's units."""
         if not self.support.is_line:
             return None
-        return weighted_spread(jnp.asarray(guess.target), guess.weights)
+        return weighted_spread(xp.asarray(guess.target), guess.weights)
 
     def main_for(self, log_mean: Values, eta: Predictors) -> Values:
         return log_mean
@@ -162,6 +164,14 @@ class Family(eqx.Module):
         """The log-probabilities of y with its source: the inflation, and the family."""
         from_family = self.log_density(prepared, eta)
         return jnp.full_like(from_family, -jnp.inf), from_family
+
+    @property
+    def _runs_users_code(self) -> bool:
+        return not type(self).__module__.startswith("zijax.")
+
+    def _traces(self) -> str:
+        """What it computes now, for a compiled program to be known by."""
+        return traces_of(self, Family)
 
     def _checked(self, eta: Predictors) -> Predictors:
         if absent := [
@@ -256,11 +266,11 @@ class Dispersed(Family):
 
 
 def weighted_mean(values: Values | Mask, weights: Values) -> Values:
-    total = jnp.sum(weights)
-    return jnp.sum(jnp.where(weights != 0, weights * values, 0)) / jnp.where(total > 0, total, 1)
+    total = xp.sum(weights)
+    return xp.sum(xp.where(weights != 0, weights * values, 0)) / xp.where(total > 0, total, 1)
 
 
 def weighted_spread(values: Values, weights: Values) -> Values:
     """The standard deviation, or 1 if there is none."""
-    spread = jnp.sqrt(weighted_mean((values - weighted_mean(values, weights)) ** 2, weights))
-    return jnp.where(spread > 0, spread, 1)
+    spread = xp.sqrt(weighted_mean((values - weighted_mean(values, weights)) ** 2, weights))
+    return xp.where(spread > 0, spread, 1)

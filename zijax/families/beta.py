@@ -8,6 +8,7 @@ from zijax.families.base import Dispersed, Guess
 from zijax.families.support import Support
 from zijax.numerics import samplers
 from zijax.numerics.arrays import Mask, Predictors, Values
+from zijax.numerics.library import xp
 from zijax.numerics.special import log_gamma_kernel, log_sigmoids, logistic_terms
 from zijax.numerics.tails import log_beta_tails
 
@@ -62,5 +63,5 @@ class Beta(Dispersed):
         return jnp.clip(draws, limits.tiny, 1 - limits.epsneg)
 
     def guess(self, y: Values, weights: Values, known: Predictors) -> dict[str, Guess]:
-        main = jnp.log((y + 0.01) / (1.01 - y))
+        main = xp.log((y + 0.01) / (1.01 - y))
         return {"main": Guess(main, weights), "dispersion": Guess(1.0, weights)}

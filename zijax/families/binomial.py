@@ -11,6 +11,7 @@ from zijax.families.negbin import log_negbin
 from zijax.families.poisson import Count, log_poisson, prepare_count
 from zijax.numerics import samplers
 from zijax.numerics.arrays import Mask, Predictors, Values, as_float, bounded
+from zijax.numerics.library import xp
 from zijax.numerics.special import log_sigmoids, logistic_terms, stirling
 from zijax.numerics.tails import log_beta_tails
 
@@ -79,7 +80,7 @@ class Binomial(Family):
         return samplers.log_concave(key, lambda k: self.log_prob(k, eta), mean, variance, wanted)
 
     def guess(self, y: Values, weights: Values, known: Predictors) -> dict[str, Guess]:
-        return {"main": Guess(jnp.log((y + 0.5) / (jnp.abs(known["trials"] - y) + 0.5)), weights)}
+        return {"main": Guess(xp.log((y + 0.5) / (xp.abs(known["trials"] - y) + 0.5)), weights)}
 
 
 def _log_none(log_a: Values, log_b: Values, trials: Values) -> Values:

@@ -14,6 +14,7 @@ from zijax.numerics import samplers
 from zijax.numerics.arrays import Mask, Predictors, Values, as_float
 from zijax.numerics.cmp_sums import Sums, largest_log_mode, sums_at_mean, sums_at_rate
 from zijax.numerics.jets import Jet, from_jets
+from zijax.numerics.library import xp
 
 
 def _power(log_power: Values) -> Values:
@@ -106,16 +107,14 @@ class CMP(Dispersed):
         rough, mean = guesses["main"], weighted_mean(y, weights)
 
         def refine(log_mean: Values) -> dict[str, Guess]:
-            power = 1 / weighted_mean(
-                (y + 0.5 - jnp.exp(log_mean)) ** 2 / jnp.exp(log_mean), weights
-            )
-            power = jnp.where((mean > 10) & (mean * power > 30) & (power < mean), power, 1)
+            power = 1 / weighted_mean((y + 0.5 - xp.exp(log_mean)) ** 2 / xp.exp(log_mean), weights)
+            power = xp.where((mean > 10) & (mean * power > 30) & (power < mean), power, 1)
             return {
                 "main": Guess(power * log_mean, weights),
-                "dispersion": Guess(jnp.log(power), weights),
+                "dispersion": Guess(xp.log(power), weights),
             }
 
-        precision = jnp.where(mean > 10, (y + 1) / (mean + 1), 1)
+        precision = xp.where(mean > 10, (y + 1) / (mean + 1), 1)
         return guesses | {"main": Guess(rough.target, weights * precision, refine)}
 
 

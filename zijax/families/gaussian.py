@@ -9,6 +9,7 @@ from jaxtyping import PRNGKeyArray
 from zijax.families.base import Dispersed, Guess
 from zijax.families.support import Support
 from zijax.numerics.arrays import Mask, Predictors, Values
+from zijax.numerics.library import xp
 from zijax.numerics.special import HALF_LOG_TWO_PI, log_normal_tails
 
 
@@ -63,7 +64,7 @@ class LogNormal(Dispersed):
         return "the mean of the log" if part == "main" else super().meaning(part)
 
     def main_for(self, log_mean: Values, eta: Predictors) -> Values:
-        return log_mean - 0.5 * jnp.exp(2 * eta["dispersion"])
+        return log_mean - 0.5 * xp.exp(2 * eta["dispersion"])
 
     def prepare(self, y: Values) -> Values:
         return jnp.log(y)
@@ -83,4 +84,4 @@ class LogNormal(Dispersed):
         return jnp.exp(Gaussian().draw(key, eta, wanted))
 
     def guess(self, y: Values, weights: Values, known: Predictors) -> dict[str, Guess]:
-        return Gaussian().guess(jnp.log(y), weights, known)
+        return Gaussian().guess(xp.log(y), weights, known)

@@ -9,6 +9,7 @@ from jaxtyping import PRNGKeyArray
 from zijax.families.support import Support
 from zijax.numerics import samplers
 from zijax.numerics.arrays import Mask, Values, epsilon
+from zijax.numerics.library import xp
 from zijax.numerics.quadrature import Peak
 from zijax.numerics.search import first_point
 from zijax.numerics.series import log_series
@@ -31,25 +32,25 @@ def invert_tails(
 
     def reached(y: Values) -> Mask:
         lower, upper = tails(y)
-        short = jnp.where(level < 0.5, lower < jnp.log(level), upper > jnp.log1p(-level))
-        return ~short & (lower != -jnp.inf)  # true at NaN, so that the search ends there
+        short = xp.where(level < 0.5, lower < xp.log(level), upper > xp.log1p(-level))
+        return ~short & (lower != -xp.inf)  # true at NaN, so that the search ends there
 
     def if_known(y: Values) -> Values:
-        return jnp.where(jnp.isnan(tails(y)[0]), jnp.nan, y)
+        return xp.where(xp.isnan(tails(y)[0]), xp.nan, y)
 
     if support.discrete:
         return if_known(first_point(reached, guess, whole=True, wanted=wanted))
     searching = wanted & (probability > 0)
     if support.lower in support.added:
-        searching &= ~reached(jnp.full_like(guess, support.lower))
+        searching = searching & ~reached(xp.full_like(guess, support.lower))
     line = first_point(
         lambda t: reached(support.from_line(t)[0]), support.to_line(guess), wanted=searching
     )
     found = support.from_line(line)[0]
     for atom in set(support.added) - {support.lower}:  # the search ends within rounding of a jump
         near = 16 * epsilon(guess) * abs(atom) + epsilon(guess) ** 1.4
-        found = jnp.where(jnp.abs(found - atom) <= near, atom, found)
-    return if_known(jnp.where(searching, found, support.lower))
+        found = xp.where(xp.abs(found - atom) <= near, atom, found)
+    return if_known(xp.where(searching, found, support.lower))
 
 
 class Summed:

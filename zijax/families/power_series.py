@@ -8,12 +8,15 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
+from zijax.compilation.users_code import trace_text
 from zijax.errors import ModelError, check_integer
 from zijax.families.base import Family, Guess
 from zijax.families.generic import Summed
+from zijax.families.kernels import Kernel
 from zijax.families.support import Support
 from zijax.numerics.arrays import Predictors, Values, as_float
 from zijax.numerics.jets import Jet, from_jets, scalar_jet
+from zijax.numerics.library import xp
 from zijax.numerics.special import log_sigmoids
 
 _MAX_TERMS = 2**15
@@ -72,6 +75,15 @@ class PowerSeries(Family):
     def label(self) -> str:
         return "power-series"
 
+    @property
+    def _runs_users_code(self) -> bool:
+        return self.log_coefficient is not None or super()._runs_users_code
+
+    def _traces(self) -> str:
+        if type(self) is not PowerSeries:
+            return super()._traces()
+        return trace_text(self._log_a, np.ones(2))
+
     def meaning(self, part: str) -> str:
         return "log theta" if self.radius == math.inf else f"logit of theta / {self.radius:g}"
 
@@ -112,6 +124,11 @@ class PowerSeries(Family):
 
     def guess(self, y: Values, weights: Values, known: Predictors) -> dict[str, Guess]:
         # At this θ the next count is as likely as y, which puts the mode near y.
-        step = self._log_a(y) - self._log_a(jnp.minimum(y + 1, self.support.upper))
-        usable = jnp.isfinite(step) & (y < self.support.upper) & (self.radius == math.inf)
-        return {"main": Guess(jnp.where(usable, step - 0.5, 0), weights)}
+        step = _log_ratio(self, y)
+        usable = xp.isfinite(step) & (y < self.support.upper) & (self.radius == math.inf)
+        return {"main": Guess(xp.where(usable, step - 0.5, 0), weights)}
+
+
+@Kernel
+def _log_ratio(family: PowerSeries, y: Values) -> Values:
+    return family._log_a(y) - family._log_a(jnp.minimum(y + 1, family.support.upper))

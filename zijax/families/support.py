@@ -4,11 +4,9 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-import jax
-import jax.numpy as jnp
-
 from zijax.errors import ModelError
 from zijax.numerics.arrays import Values
+from zijax.numerics.library import xp
 
 
 @dataclass(frozen=True)
@@ -50,21 +48,21 @@ class Support:
 
     def to_line(self, y: Values) -> Values:
         """Stretch the interval to the real line, by a log for each finite end."""
-        from_lower = jnp.log(y - self.lower) if self.lower > -math.inf else 0
-        from_upper = jnp.log(self.upper - y) if self.upper < math.inf else 0
-        return y if self.is_line else jnp.subtract(from_lower, from_upper)
+        from_lower = xp.log(y - self.lower) if self.lower > -math.inf else 0
+        from_upper = xp.log(self.upper - y) if self.upper < math.inf else 0
+        return y if self.is_line else xp.subtract(from_lower, from_upper)
 
     def from_line(self, t: Values) -> tuple[Values, Values]:
         """The inverse of `to_line`, and the log of its slope."""
         if self.is_line:
-            return t, jnp.zeros_like(t)
+            return t, xp.zeros_like(t)
         if self.upper == math.inf:
-            return self.lower + jnp.exp(t), t
+            return self.lower + xp.exp(t), t
         if self.lower == -math.inf:
-            return self.upper - jnp.exp(-t), -t
+            return self.upper - xp.exp(-t), -t
         width = self.upper - self.lower
-        log_slope = math.log(width) + jax.nn.log_sigmoid(t) + jax.nn.log_sigmoid(-t)
-        return self.lower + width * jax.nn.sigmoid(t), log_slope
+        log_slope = math.log(width) + xp.log_sigmoid(t) + xp.log_sigmoid(-t)
+        return self.lower + width * xp.sigmoid(t), log_slope
 
     @property
     def is_line(self) -> bool:

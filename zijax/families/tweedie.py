@@ -17,6 +17,7 @@ from zijax.families.support import Support
 from zijax.numerics import samplers
 from zijax.numerics.arrays import Mask, Predictors, Values, as_float, bounded
 from zijax.numerics.jets import Jet, from_jets
+from zijax.numerics.library import xp
 from zijax.numerics.series import bump_sums, window
 from zijax.numerics.special import (
     both_tails,
@@ -68,6 +69,10 @@ def _log_series(log_rate: Values, log_shape: Values) -> Sequence[Jet]:
     return (Jet(value, (-(1 + shape) * surplus, by_shape + 0.5), second),)
 
 
+def _power_at(predictor: Values) -> Values:
+    return 1 + _MARGIN + (1 - 2 * _MARGIN) * xp.sigmoid(predictor)
+
+
 class Tweedie(Dispersed):
     """An amount that is zero or positive, with mean μ and variance φ μ^p.
 
@@ -104,7 +109,7 @@ class Tweedie(Dispersed):
 
     def natural(self, part: str, predictor: Values) -> tuple[str, Values] | None:
         if part == "power":
-            return "power", self._power({"power": predictor})
+            return "power", _power_at(predictor)
         return super().natural(part, predictor)
 
     def limit(self, part: str, rising: bool) -> str | None:
@@ -122,7 +127,7 @@ class Tweedie(Dispersed):
     def _power(self, eta: Predictors) -> Values:
         if self.power is not None:
             return as_float(self.power, eta["main"])
-        return 1 + _MARGIN + (1 - 2 * _MARGIN) * jax.nn.sigmoid(as_float(eta["power"]))
+        return _power_at(as_float(eta["power"]))
 
     def _log_rate(self, log_mean: Values, eta: Predictors) -> Values:
         rest = 2 - self._power(eta)
@@ -174,7 +179,7 @@ class Tweedie(Dispersed):
         return jnp.where(claims == 0, 0, jnp.maximum(amount, jnp.finfo(amount.dtype).tiny))
 
     def guess(self, y: Values, weights: Values, known: Predictors) -> dict[str, Guess]:
-        mean = jnp.maximum(weighted_mean(y, weights), jnp.finfo(y.dtype).tiny ** 0.25)
-        log_phi = 2 * jnp.log(weighted_spread(y, weights)) - (self.power or 1.5) * jnp.log(mean)
-        rough = {"main": jnp.log(y + mean / 2), "dispersion": log_phi, "power": 0.0}
+        mean = xp.maximum(weighted_mean(y, weights), xp.finfo(y.dtype).tiny ** 0.25)
+        log_phi = 2 * xp.log(weighted_spread(y, weights)) - (self.power or 1.5) * xp.log(mean)
+        rough = {"main": xp.log(y + mean / 2), "dispersion": log_phi, "power": 0.0}
         return {part: Guess(rough[part], weights) for part in self.parts}  # type: ignore[arg-type]

@@ -181,6 +181,13 @@ class Problem:
         return np.asarray(self.rows.weights[: self.size])
 
     @cached_property
+    def host_rows(self) -> Rows:
+        """Without their padding, unless the model's own kernels or its estimator count on that."""
+        if self.specification.local or self.specification.is_dependent:
+            return self.rows
+        return self.rows.select(slice(self.size))
+
+    @cached_property
     def labels(self) -> list[tuple[str, str]]:
         return [(part, name) for part in self.model.parts for name in self.names[part]]
 

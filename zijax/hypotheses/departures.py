@@ -5,9 +5,9 @@ from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
+from zijax.compilation.host import host
 from zijax.errors import DataError, ModelError, check_choice, warn
 from zijax.formula.designs import as_copies, learn_designs
 from zijax.formula.expressions import parse_expression
@@ -20,7 +20,6 @@ from zijax.hypotheses.result import HypothesisTest, Reference, conclude_test
 from zijax.hypotheses.score import Departure, Overdispersed
 from zijax.inference.fitted import Fitted, cluster_codes
 from zijax.models.wrapper import distinct_values, number_text
-from zijax.parallel.compilation import quick_jit
 from zijax.solvers.status import Status
 
 KINDS = ("zero_inflation", "inflation", "overdispersion", "both")
@@ -65,8 +64,8 @@ def request_score(
     if value is not None:
         names.append(f"inflation at {number_text(value)}")
     if kind in ("overdispersion", "both"):
-        eta = dict.fromkeys([*family.parts, "trials"], jnp.ones(()))
-        if jax.eval_shape(lambda: family.overdispersion_score(eta["main"], eta)) is None:
+        eta = dict.fromkeys([*family.parts, "trials"], np.ones(()))
+        if jax.eval_shape(lambda eta: family.overdispersion_score(eta["main"], eta), eta) is None:
             raise ModelError(
                 f"Overdispersion is tested against a Poisson or binomial fit, not the "
                 f"{family.label}. check() compares any fit's dispersion with simulations."
@@ -121,12 +120,6 @@ def covariate_design(problem: Problem, covariates: str | None, data: Any) -> Any
     return learn_designs({"tested": terms}, cases, copies, functions).matrices["tested"]
 
 
-@quick_jit
-def _evaluate(departure: Departure, *arguments: Any) -> tuple[Any, Any]:
-    scores = departure.scores(*arguments)
-    return scores.chi2, scores.z
-
-
 def score_test(
     fitted: Fitted, kind: str, at: Any, covariates: str | None, data: Any, alternative: str | None
 ) -> HypothesisTest:
@@ -137,8 +130,10 @@ def score_test(
     width = 1 if design is None else len(design)
     departure, reference, name = request_score(problem, fitted.cov, kind, at, alternative, width)
     codes = None if problem.clusters is None else cluster_codes(problem, problem.clusters)
-    with jax.enable_x64(True):
-        chi2, z = map(float, _evaluate(departure, problem.rows, fitted.maximum.coef, design, codes))
+    design, codes = jax.tree.map(lambda array: array[..., : problem.size], (design, codes))
+    with host():
+        scores = departure.scores(problem.host_rows, fitted.maximum.coef, design, codes)
+        chi2, z = float(scores.chi2), float(scores.z)
     if np.isnan(chi2):
         raise ModelError(
             "The score has no variance to test it by: the model already spans this departure, "

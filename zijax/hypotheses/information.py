@@ -1,6 +1,7 @@
 """The expected information of a model of counts, by summing over the counts."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -8,9 +9,12 @@ import jax.numpy as jnp
 from jax import lax
 
 from zijax.families import Family
+from zijax.families.kernels import Kernel
 from zijax.models.rows import Coefficients, Rows
 from zijax.numerics.arrays import Predictors, Values, broadcast
-from zijax.solvers.derivatives import Matrix, row_derivatives, sum_rows
+from zijax.numerics.library import xp
+from zijax.solvers.derivatives import Matrix, sum_rows
+from zijax.solvers.row_derivatives import row_derivatives
 
 _MOST_TERMS = 20_000
 
@@ -58,6 +62,16 @@ def _expect(
     return jax.tree.map(lambda total: jnp.where(is_open, jnp.nan, total), sums)
 
 
+@partial(Kernel, static=1, costly=True)
+def _row_information(special: tuple[float, ...], model: Family, eta: Predictors) -> dict:
+    @jax.jit  # traced once, for its shapes and for the loop
+    def products(y: Values) -> tuple[Values, Any]:
+        value, first, pairs = row_derivatives(model.log_density, model.parts, model.prepare(y), eta)
+        return value, {(a, b): first[a] * first[b] for a, b in pairs}
+
+    return _expect(model, eta, special, products)
+
+
 def expected_information(
     model: Family, rows: Rows, coef: Coefficients, special: tuple[float, ...]
 ) -> Matrix:
@@ -65,16 +79,8 @@ def expected_information(
 
     def of_block(block: Rows) -> Matrix:
         eta = block.predictors(model, coef)
-        eta = {**eta, "main": jnp.broadcast_to(eta["main"], (block.size,))}
-
-        @jax.jit  # traced once, for its shapes and for the loop
-        def products(y: Values) -> tuple[Values, Any]:
-            value, first, pairs = row_derivatives(
-                model.log_density, model.parts, model.prepare(y), eta
-            )
-            return value, {(a, b): first[a] * first[b] for a, b in pairs}
-
+        eta = {**eta, "main": xp.broadcast_to(eta["main"], (block.size,))}
         unused = dict.fromkeys(model.parts, block.weights)
-        return sum_rows(block, unused, _expect(model, eta, special, products))[1]
+        return sum_rows(block, unused, _row_information(special, model, eta))[1]
 
     return rows.total(of_block)

@@ -22,6 +22,7 @@ from zijax.models.dependent import Dependent
 from zijax.models.inflation import part_name
 from zijax.models.rows import Rows
 from zijax.models.stacked import dense
+from zijax.numerics.library import block_diagonal
 from zijax.numerics.spans import coordinates_in
 
 
@@ -215,8 +216,6 @@ def _require_curve_of(null: Problem, full: Problem, part: str) -> None:
 
 
 def nest(null: Problem, full: Problem) -> Nesting:
-    from scipy.linalg import block_diag
-
     null = _on_sample_of(full, null) if full.streamed else null
     fixed, blocks = _fixed_predictors(null, full), []
     limits: dict[str, int] = {}
@@ -252,7 +251,7 @@ def nest(null: Problem, full: Problem) -> Nesting:
                 "an intercept or an offset"
             )
         blocks.append(found[:, :-1])
-    kept = block_diag(*blocks)
+    kept = block_diagonal(*blocks)
     df = full.parameter_count - null.parameter_count
     if smooth:
         df = kept.shape[0] - kept.shape[1]

@@ -6,6 +6,8 @@ from typing import Any, Literal
 
 import numpy as np
 
+from zijax.numerics.distributions import chi2_tail, normal_cdf
+
 TIE = 1e-6
 """Log-likelihood ratios that are this close are equal, up to the solver's tolerance."""
 
@@ -16,14 +18,16 @@ class Reference:
     df: Any = None
 
     def p_value(self, statistic: Any) -> Any:
-        from scipy.special import chdtrc, ndtr
-
         if self.law == "chi2":
-            return chdtrc(self.df, statistic)
+            return chi2_tail(self.df, statistic)
         if self.law == "mixture":
-            fewer = chdtrc(self.df - 1, statistic) if self.df > 1 else 0
-            return np.where(statistic < TIE, 1, (fewer + chdtrc(self.df, statistic)) / 2)
-        return ndtr(-statistic) if self.law == "upper normal" else 2 * ndtr(-np.abs(statistic))
+            fewer = chi2_tail(self.df - 1, statistic) if self.df > 1 else 0
+            return np.where(statistic < TIE, 1, (fewer + chi2_tail(self.df, statistic)) / 2)
+        return (
+            normal_cdf(-statistic)
+            if self.law == "upper normal"
+            else 2 * normal_cdf(-np.abs(statistic))
+        )
 
     def __str__(self) -> str:
         if self.law == "chi2":

@@ -3,16 +3,18 @@
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax.numpy as jnp
 
 from zijax.families import Family
+from zijax.families.kernels import prepared
 from zijax.hypotheses.information import expected_information
 from zijax.hypotheses.wald import quadratic_form
+from zijax.inference.probabilities import log_probabilities
 from zijax.inference.sandwich import by_unit
 from zijax.models.rows import Coefficients, Design, Rows
 from zijax.models.stacked import dense
 from zijax.models.wrapper import Wrapper
 from zijax.numerics.arrays import Predictors, Values
+from zijax.numerics.library import xp
 from zijax.solvers.derivatives import Matrix, cross_product, expand, row_scores
 from zijax.solvers.likelihood import typical_weight
 from zijax.solvers.maximum import invert
@@ -48,14 +50,14 @@ class Scores(NamedTuple):
 
     @property
     def chi2(self) -> Scalar:
-        return jnp.where(
-            jnp.isinf(self.total).any(), jnp.inf, quadratic_form(self.total, self.variance)
+        return xp.where(
+            xp.isinf(self.total).any(), xp.inf, quadratic_form(self.total, self.variance)
         )
 
     @property
     def z(self) -> Scalar:
         """Of the first tested coefficient."""
-        return self.total[0] / jnp.sqrt(self.variance[0, 0])
+        return self.total[0] / xp.sqrt(self.variance[0, 0])
 
 
 class Departure(eqx.Module):
@@ -74,14 +76,14 @@ class Departure(eqx.Module):
     ) -> Scores:
         """`design` holds the covariates along which the departure may vary."""
         model, estimated = self.model, coef.size
-        columns = jnp.ones((1, rows.size)) if design is None else design
+        columns = xp.ones((1, rows.size)) if design is None else design
         if PART in model.parts:
             rows = rows.replace(designs={**rows.designs, PART: columns})
-            coef = jnp.concatenate([coef, jnp.zeros(len(columns))])
-        prepared = rows.prepared_for(model)
-        scores = row_scores(model, prepared, coef)
+            coef = xp.concatenate([coef, xp.zeros(len(columns))])
+        ready = rows.prepared_for(model)
+        scores = row_scores(model, ready, coef)
         if self.empirical:
-            information = expand(model, prepared, coef).information
+            information = expand(model, ready, coef).information
         else:
             information = expected_information(model, rows, coef, self.special)
         if self.value is not None:
@@ -91,36 +93,34 @@ class Departure(eqx.Module):
         own, shared = information[:estimated, :estimated], information[estimated:, :estimated]
         fitted_away = shared @ invert(decompose(own, coef[:estimated], unit), unit)[0]
         efficient = scores[estimated:] - fitted_away @ scores[:estimated]
-        total = jnp.sum(rows.weigh(efficient), axis=1)
+        total = xp.sum(rows.weigh(efficient), axis=1)
         if self.empirical:
             units, copies = by_unit(efficient, rows.weights, clusters)
             return Scores(total, cross_product(units, copies, units))
         whole = information[estimated:, estimated:]
         variance = whole - fitted_away @ shared.T
         # A direction that the null model already has leaves only rounding errors.
-        return Scores(
-            total, jnp.where(jnp.diag(variance) > 1e-9 * jnp.diag(whole), variance, jnp.nan)
-        )
+        return Scores(total, xp.where(xp.diag(variance) > 1e-9 * xp.diag(whole), variance, xp.nan))
 
     def _with_inflation(
         self, rows: Rows, coef: Coefficients, columns: Design, scores: Any, information: Matrix
     ) -> tuple[Any, Matrix]:
         """Append the weight π of (1 - π) f + π [y = k], whose score at 0 is [y = k] / f(k) - 1."""
-        model, at_value = self.model, jnp.full(rows.size, self.value or 0.0)
-        log_mass = model.log_prob(at_value, rows.predictors(model, coef))
-        log_mass = jnp.where(rows.weights > 0, log_mass, 0)
+        model, at_value = self.model, xp.full(rows.size, self.value or 0.0)
+        log_mass = log_probabilities(model, at_value, rows.predictors(model, coef))
+        log_mass = xp.where(rows.weights > 0, log_mass, 0)
         # 1 / f(k) may overflow, and the statistic does not depend on the scale of a score.
-        log_scale = jnp.min(log_mass) / 2
-        scale, hit = jnp.exp(log_scale), rows.response == self.value
-        ratio = jnp.where(hit, jnp.exp(jnp.minimum(log_scale - log_mass, 300)), 0)
-        scores_at_value = row_scores(model, rows.replace(response=model.prepare(at_value)), coef)
+        log_scale = xp.min(log_mass) / 2
+        scale, hit = xp.exp(log_scale), rows.response == self.value
+        ratio = xp.where(hit, xp.exp(xp.minimum(log_scale - log_mass, 300)), 0)
+        scores_at_value = row_scores(model, rows.replace(response=prepared(model, at_value)), coef)
         shared = cross_product(
             columns, rows.weigh(ratio if self.empirical else scale), scores_at_value
         )
         own = cross_product(
-            columns, rows.weigh(-jnp.exp(2 * log_scale - log_mass) * jnp.expm1(log_mass)), columns
+            columns, rows.weigh(-xp.exp(2 * log_scale - log_mass) * xp.expm1(log_mass)), columns
         )
         return (
-            jnp.concatenate([scores, dense(columns) * (ratio - scale)]),
-            jnp.block([[information, shared.T], [shared, own]]),
+            xp.concatenate([scores, dense(columns) * (ratio - scale)]),
+            xp.block([[information, shared.T], [shared, own]]),
         )

@@ -2,46 +2,40 @@
 
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
+from zijax.compilation.host import host
 from zijax.errors import ModelError, check_choice
 from zijax.families import Family
 from zijax.formula.problem import Problem
 from zijax.hypotheses.nesting import nesting_of, require_same_rows
 from zijax.hypotheses.result import HypothesisTest, Reference, conclude_test
 from zijax.inference.fitted import Fitted, cluster_codes, require_same_covariance
+from zijax.inference.probabilities import log_probabilities
 from zijax.models.rows import Coefficients, Rows
 from zijax.numerics.arrays import Values
 from zijax.numerics.groups import sum_by
-from zijax.parallel.compilation import quick_jit
+from zijax.numerics.library import xp
 
 CORRECTIONS = ("none", "aic", "bic")
 REFERENCE = Reference("normal")
 
 
 def row_logliks(model: Family, rows: Rows, coef: Coefficients) -> Values:
-    return model.log_prob(rows.response, rows.predictors(model, coef))
-
-
-compiled_row_logliks = quick_jit(row_logliks)
+    return log_probabilities(model, rows.response, rows.predictors(model, coef))
 
 
 def vuong_statistic(gaps: Values, weights: Values, penalty: Any, clusters: Any = None) -> Any:
     """NaN if the two models give every row the same likelihood."""
-    gaps = jnp.where(weights > 0, gaps, 0)
-    total, size = weights @ gaps, jnp.sum(weights)
+    gaps = xp.where(weights > 0, gaps, 0)
+    total, size = weights @ gaps, xp.sum(weights)
     centred = gaps - total / size
     if clusters is None:
         variance = weights @ centred**2
     else:
         sums, sizes = (sum_by(v, clusters, len(v)) for v in (weights * centred, weights))
-        variance = sums @ sums * jnp.sum(sizes > 0) / (jnp.sum(sizes > 0) - 1)
-    return jnp.where(variance > 1e-8, (total - penalty) / jnp.sqrt(variance), jnp.nan)
-
-
-_statistic = quick_jit(vuong_statistic)
+        variance = sums @ sums * xp.sum(sizes > 0) / (xp.sum(sizes > 0) - 1)
+    return xp.where(variance > 1e-8, (total - penalty) / xp.sqrt(variance), xp.nan)
 
 
 def penalty_of(first: Problem, second: Problem, correction: str, size: float) -> float:
@@ -75,13 +69,13 @@ def vuong_test(first: Fitted, second: Fitted, correction: str) -> HypothesisTest
     problem = first.problem
     penalty = penalty_of(problem, second.problem, correction, problem.weights.sum())
     codes = None if problem.clusters is None else cluster_codes(problem, problem.clusters)
-    with jax.enable_x64(True):
+    with host():
         one, other = (
-            np.asarray(compiled_row_logliks(f.problem.model, f.problem.rows, f.maximum.coef))
+            row_logliks(f.problem.model, f.problem.host_rows, f.maximum.coef)
             for f in (first, second)
         )
-        with np.errstate(invalid="ignore"):  # rows of weight zero may be impossible under both
-            statistic = float(_statistic(one - other, problem.rows.weights, penalty, codes))
+        codes = None if codes is None else codes[: problem.size]
+        statistic = float(vuong_statistic(one - other, problem.weights, penalty, codes))  # type: ignore[arg-type]
     if np.isnan(statistic):
         raise ModelError("The two fits give every row the same likelihood, so neither is nearer.")
     name = "Vuong's test" + (

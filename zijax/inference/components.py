@@ -8,15 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from zijax.compilation.host import host
+from zijax.compilation.jit import quick_jit
 from zijax.dependence.latent import PART, Latent
 from zijax.dependence.marginal import Working
 from zijax.errors import ModelError, check_choice
 from zijax.formula.columns import level_labels
 from zijax.inference import profile
 from zijax.inference.delta import critical_value, interval_columns
+from zijax.inference.driving import driving
 from zijax.inference.fitted import Fitted
 from zijax.models.rows import Coefficients, Rows
-from zijax.parallel.compilation import quick_jit
 from zijax.solvers.estimate import in_own_units
 from zijax.solvers.status import Status
 
@@ -75,15 +77,10 @@ def variance_components(fitted: Fitted, level: float, method: str) -> pd.DataFra
     return table.assign(**columns, boundary=ran_off | undefined).set_index(list(table.columns))
 
 
-def _origin(model: Latent, rows: Rows) -> np.ndarray:
-    with jax.enable_x64(True):
-        return np.asarray(_moderate(model, rows))
-
-
-@quick_jit
-def _moderate(model: Latent, rows: Rows) -> Coefficients:
-    own, rows, _ = in_own_units(model, rows)
-    return own.origin(rows)  # type: ignore[attr-defined]
+def _origin(model: Latent, rows: Rows) -> Coefficients:
+    with host():
+        own, rows, _ = in_own_units(model, rows)
+        return own.origin(rows)  # type: ignore[attr-defined]
 
 
 @quick_jit
@@ -119,7 +116,7 @@ def _correlations(model: Working, rows: Rows, coef: Coefficients) -> Any:
 def working_correlation(fitted: Fitted) -> pd.Series:
     if not isinstance(model := fitted.problem.model, Working):
         raise ModelError("Only a fit with dependence=GEE() has a working correlation.")
-    with jax.enable_x64(True):
-        found = np.array(_correlations(model, fitted.problem.rows, fitted.maximum.coef))
+    with driving(fitted.problem) as rows:
+        found = np.array(_correlations.if_fused(model, rows, fitted.maximum.coef))
     parts = [part for part in model.parts if part in model.regressed_parts]
     return pd.Series(found, pd.Index(parts, name="part"), name="correlation")

@@ -4,20 +4,20 @@ from collections.abc import Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
+from zijax.compilation.host import host
 from zijax.errors import check_level, warn
 from zijax.families import Family
+from zijax.families.kernels import Kernel
 from zijax.formula.columns import Numbers
 from zijax.inference.fitted import Fitted
 from zijax.inference.linear_target import Target
 from zijax.inference.prediction import quantity
 from zijax.numerics.arrays import Predictors, Values
-from zijax.parallel.compilation import quick_jit
-from zijax.parallel.padding import map_rows
-from zijax.solvers.derivatives import row_derivatives
+from zijax.numerics.distributions import normal_quantile
+from zijax.solvers.row_derivatives import row_derivatives
 from zijax.solvers.status import Status
 
 
@@ -29,12 +29,10 @@ class Request(NamedTuple):
 
 
 def critical_value(level: float) -> float:
-    from scipy.special import ndtri
-
-    return float(-ndtri((1 - check_level(level)) / 2))
+    return -normal_quantile((1 - check_level(level)) / 2)
 
 
-@partial(quick_jit, static_argnums=0)
+@partial(Kernel, static=1)
 def _derivatives(
     request: Request, model: Family, eta: Predictors, at: Any, move: Predictors | None
 ) -> tuple[Values, dict[str, Values], dict[str, Values] | None]:
@@ -53,9 +51,9 @@ def derivatives(
 ) -> tuple[Numbers, Any, Any]:
     """Each row's prediction, its slopes by the predictors, and how those change along `move`."""
     model = target.law(fitted)
-    with jax.enable_x64(True):
-        function = partial(_derivatives, request, model)
-        value, *trees = map_rows(function, target.predictors(fitted), at, move)
+    eta = target.predictors(fitted)
+    with host():
+        value, *trees = _derivatives(request, model, eta, at, move)
     # JAX sorts the keys of a dict, and gradients must follow the order of the parts.
     slopes, bends = (tree and {part: tree[part] for part in model.parts} for tree in trees)
     return value, slopes, bends
@@ -87,7 +85,7 @@ def value_range(fitted: Fitted, request: Request, at: Any, trials: Any) -> tuple
         case "variance":
             return 0, np.inf
         case "dispersion":
-            with jax.enable_x64(True):
+            with host():
                 part, far = request.part or "dispersion", np.array([-np.inf, np.inf])
                 low, high = np.sort(np.asarray(model.natural(part, far)[1]))  # type: ignore[arg-type,index]
             return low, high

@@ -23,6 +23,7 @@ from zijax.inference.delta import (
 from zijax.inference.fitted import Fitted, Vector
 from zijax.inference.linear_target import Target
 from zijax.inference.prediction import check_request, needs_trials
+from zijax.numerics.distributions import normal_cdf
 
 
 class Average(NamedTuple):
@@ -107,13 +108,11 @@ class Averager:
         return pd.DataFrame(labels).assign(**interval_columns(estimates, se, self.level, *ends))
 
     def tested_table(self, labels: list[dict], averages: list[Average]) -> pd.DataFrame:
-        from scipy.special import ndtr
-
         table = self.table(labels, averages)
         # An effect that the formulas fix, such as none at all, has nothing to test.
         statistic = table["estimate"] / table["std_error"].where(table["std_error"] > 0)
         table.insert(table.shape[1] - 2, "statistic", statistic)
-        table.insert(table.shape[1] - 2, "p_value", 2 * ndtr(-statistic.abs()))
+        table.insert(table.shape[1] - 2, "p_value", 2 * normal_cdf(-statistic.abs()))
         return table
 
 

@@ -5,17 +5,17 @@ from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import NamedTuple
 
-import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
+from zijax.compilation.jit import quick_jit
 from zijax.errors import DataError, ModelError, check_choice
 from zijax.formula.columns import Factor
 from zijax.formula.dependence import GEE
 from zijax.formula.problem import Problem
+from zijax.inference.driving import driving
 from zijax.inference.sandwich import sandwich
-from zijax.parallel.compilation import quick_jit
 from zijax.parallel.padding import pad, padded_size
 from zijax.solvers.estimate import Equations
 from zijax.solvers.maximum import Maximum
@@ -32,7 +32,7 @@ COVARIANCE_WORDS = {
 }
 COVARIANCES = tuple(COVARIANCE_WORDS)
 
-_sandwich = quick_jit(sandwich, static_argnames="count")
+_sandwich = quick_jit(sandwich, static_argnums=5)
 
 
 def resolve_covariance(cov: str | None, cluster: object, dependence: object = None) -> str:
@@ -197,5 +197,6 @@ def sandwich_covariance(problem: Problem, maximum: Maximum, clusters: Factor | N
     codes = None if clusters is None else cluster_codes(problem, clusters)
     count = clusters and min(problem.rows.size, padded_size(len(clusters.levels)))
     summit = replace(maximum, path=None, drift=None)
-    with jax.enable_x64(True):
-        return np.array(_sandwich(problem.model, problem.rows, summit, codes, count=count))
+    with driving(problem) as rows:
+        codes = None if codes is None else codes[: rows.size]
+        return np.array(_sandwich.if_fused(problem.model, rows, summit, codes, None, count))

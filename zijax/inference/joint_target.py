@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
+from zijax.compilation.jit import quick_jit
 from zijax.dependence.precision import eliminate
 from zijax.errors import DataError
 from zijax.families import Family
@@ -26,7 +27,6 @@ from zijax.inference.fitted import Fitted
 from zijax.inference.linear_target import Target
 from zijax.models.blurred import Blurred, spread_name
 from zijax.models.rows import Coefficients, Rows
-from zijax.parallel.compilation import quick_jit
 from zijax.parallel.padding import pad_rows, padded_size
 
 

@@ -1,25 +1,25 @@
 """Predictions for the fitted rows or for new ones."""
 
-from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from zijax.compilation.host import host
+from zijax.compilation.users_code import unchanging_code
 from zijax.errors import DataError, ModelError, check_choice, warn
 from zijax.families import Family
+from zijax.families.kernels import Kernel
 from zijax.formula.columns import Factor, Numbers
 from zijax.formula.problem import Problem
 from zijax.formula.table import to_column
 from zijax.inference.fitted import Fitted
 from zijax.inference.linear_target import Target
+from zijax.inference.probabilities import log_probabilities, log_tails, moments
 from zijax.inference.target import read_random, target_of
 from zijax.numerics.arrays import Predictors, Values
 from zijax.pairs.base import is_pair
-from zijax.parallel.compilation import quick_jit
-from zijax.parallel.padding import map_rows
 
 _NEED_AT = ("pmf", "cdf", "quantile")
 _BY_MEMBER = ("mean", "variance", "conditional_mean", "cdf", "quantile")
@@ -67,12 +67,34 @@ def quantity(kind: str, part: str | None, model: Family, eta: Predictors, at: An
     return jnp.zeros_like(eta[model.parts[0]])  # no inflation, or no mass at zero
 
 
-_quantity = quick_jit(quantity, static_argnums=(0, 1))
+_quantity, _costly_quantity = Kernel(quantity, 2), Kernel(quantity, 2, costly=True)
+
+
+def quantity_of_rows(
+    kind: str, part: str | None, model: Family, eta: Predictors, at: Any = None
+) -> Numbers:
+    """The same on the host, by kernels that other results need too."""
+    plain = not (is_pair(model) or model._runs_users_code)
+    with host():
+        match kind:
+            case "link":
+                return np.array(quantity(kind, part, model, eta))
+            case "mean" | "variance" if plain and model._is_closed_form:
+                return np.asarray(moments(model, eta)[kind == "variance"])
+            case "prob_zero" if plain and model.support.has_mass_at(0):
+                return np.exp(log_probabilities(model, np.float64(0), eta))  # type: ignore[arg-type]
+            case "pmf":
+                return np.exp(log_probabilities(model, at, eta))
+            case "cdf" if plain:
+                return np.exp(log_tails(model, at, eta)[0])
+        kernel = _costly_quantity if kind == "quantile" else _quantity
+        return np.asarray(kernel(kind, part, model, eta, at))
 
 
 def parameter_names(model: Family) -> dict[str, str]:
     """The name of the parameter behind each part that has one, such as "theta"."""
-    found = {part: model.natural(part, np.zeros(())) for part in model.parts}  # type: ignore[arg-type]
+    with host():
+        found = {part: model.natural(part, np.zeros(())) for part in model.parts}  # type: ignore[arg-type]
     return {part: natural[0] for part, natural in found.items() if natural is not None}
 
 
@@ -144,9 +166,7 @@ def points_of(problem: Problem, target: Target, kind: str, at: Any) -> tuple[Any
 def predict_rows(fitted: Fitted, target: Target, kind: str, part: str | None, at: Any) -> Numbers:
     if target.rows.size == 0:
         return np.empty(0)
-    with jax.enable_x64(True):
-        function = partial(_quantity, kind, part, target.law(fitted))
-        return map_rows(function, target.predictors(fitted), at)
+    return quantity_of_rows(kind, part, target.law(fitted), target.predictors(fitted), at)
 
 
 def predict(
@@ -175,6 +195,7 @@ def pairs_of(problem: Problem, target: Target, at: Any) -> tuple[Any, bool]:
     return np.stack(np.broadcast_arrays(first, second), axis=1), one or other
 
 
+@unchanging_code()
 def _predict(fitted: Fitted, target: Target, kind: str, at: Any, part: str | None) -> Numbers:
     problem = fitted.problem
     paired = is_pair(problem.law) and at is not None

@@ -1,18 +1,14 @@
 """Confidence intervals for predictions, and prediction intervals for new responses."""
 
-from functools import partial
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax import lax
 from jaxtyping import Float
 
+from zijax.compilation.host import host
 from zijax.errors import DataError, ModelError, check_choice, check_level
 from zijax.families import Family
-from zijax.families.generic import invert_tails
 from zijax.formula.columns import Numbers
 from zijax.inference.delta import (
     Request,
@@ -26,16 +22,12 @@ from zijax.inference.delta import (
 from zijax.inference.fitted import Fitted
 from zijax.inference.linear_target import Target
 from zijax.inference.prediction import KINDS, check_request, needs_trials, points_of, predict_rows
+from zijax.inference.probabilities import log_tails
+from zijax.inference.quantiles import Chosen, Tails, crossing, of_rows, predictive_quantiles
 from zijax.inference.target import read_random, target_of
-from zijax.models.blurred import Blurred, spread_name
-from zijax.numerics.arrays import Predictors, Values
-from zijax.numerics.special import log_sigmoids
 from zijax.pairs.base import is_pair
-from zijax.parallel.compilation import quick_jit
-from zijax.parallel.padding import map_rows
 
 _STEP = 1e-4  # in standard errors
-_NODES = np.linspace(-4, 4, 81)
 
 
 def _axes(fitted: Fitted, target: Target) -> dict[str, Float[np.ndarray, "parts rows"]]:
@@ -48,57 +40,35 @@ def _axes(fitted: Fitted, target: Target) -> dict[str, Float[np.ndarray, "parts 
 
 
 def _cdf_log_odds(
-    model: Family, y: Values, eta: Predictors, axes: Predictors
-) -> tuple[Values, Values]:
+    model: Family, y: Numbers, eta: dict[str, Numbers], axes: dict[str, Numbers]
+) -> tuple[Numbers, Numbers]:
     """With its standard error. The tails' series have no derivative rules, so take differences."""
-    moved = {
-        part: eta[part] + _STEP * jnp.concatenate([0 * axis[:1], axis, -axis])
-        for part, axis in axes.items()
-    }
-    log_odds = lax.map(lambda one: jnp.subtract(*model.log_cdf_and_sf(y, {**eta, **one})), moved)
-    ups, downs = jnp.split(log_odds[1:], 2)
-    se = jnp.sqrt(jnp.sum((ups - downs) ** 2, axis=0)) / (2 * _STEP)
-    return log_odds[0], jnp.where(jnp.isinf(log_odds[0]), 0, se)
+
+    def after(axis: int, step: float) -> Numbers:
+        moved = {part: eta[part] + step * own[axis] for part, own in axes.items()}
+        return np.subtract(*log_tails(model, y, eta | moved))  # type: ignore[arg-type]
+
+    log_odds = after(0, 0)
+    squares = sum((after(k, _STEP) - after(k, -_STEP)) ** 2 for k in range(len(axes)))
+    return log_odds, np.where(np.isinf(log_odds), 0, np.sqrt(squares) / (2 * _STEP))
 
 
-_cdf_band = quick_jit(_cdf_log_odds)
-
-
-@quick_jit
 def _band_crossing(
-    model: Family, shift: float, level: Values, guess: Values, eta: Predictors, axes: Predictors
-) -> Values:
+    model: Family,
+    shift: float,
+    level: Numbers,
+    guess: Numbers,
+    eta: dict[str, Numbers],
+    axes: dict[str, Numbers],
+) -> Numbers:
     """Where the cdf, moved by `shift` standard errors, reaches `level`."""
 
-    def tails(y: Values) -> Any:
-        log_odds, se = _cdf_log_odds(model, y, eta, axes)
-        return log_sigmoids(log_odds + shift * se)
+    def tails(y: Numbers, chosen: Chosen) -> Tails:
+        log_odds, se = _cdf_log_odds(model, y, of_rows(eta, chosen), of_rows(axes, chosen))
+        return -np.logaddexp(0, np.outer([-1, 1], log_odds + shift * se))
 
-    wanted = (level > 0) & (level < 1) & jnp.isfinite(guess)
-    return jnp.where(wanted, invert_tails(tails, model.support, level, guess, wanted), guess)
-
-
-@quick_jit
-def _predictive_quantile(
-    model: Family, level: float, mean: Values, eta: Predictors, spread: Values
-) -> Values:
-    """A quantile of the response when the main predictor is normal around its estimate."""
-    log_weights, main = jax.nn.log_softmax(-(_NODES**2) / 2), model.regressed_parts[0]
-
-    def tails(y: Values) -> Any:
-        if isinstance(model, Blurred) and model.random == (main, *model.random[1:]):
-            own = spread_name(0, 0)
-            return model.log_cdf_and_sf(y, {**eta, own: jnp.hypot(eta[own], spread)})
-
-        def add(totals: Any, node: Any) -> tuple[Any, None]:
-            both = model.log_cdf_and_sf(y, {**eta, main: eta[main] + node[0] * spread})
-            return jnp.logaddexp(totals, node[1] + jnp.stack(both)), None
-
-        return lax.scan(add, jnp.full((2, *y.shape), -jnp.inf), (_NODES, log_weights))[0]
-
-    wanted = jnp.isfinite(mean + spread)
-    found = invert_tails(tails, model.support, jnp.full_like(mean, level), mean, wanted)
-    return jnp.where(wanted, found, jnp.nan)
+    wanted = (level > 0) & (level < 1) & np.isfinite(guess)
+    return np.where(wanted, crossing(model, tails, level, np.where(wanted, guess, np.nan)), guess)
 
 
 def _for_responses(fitted: Fitted, target: Target, level: float) -> dict[str, Numbers]:
@@ -111,10 +81,7 @@ def _for_responses(fitted: Fitted, target: Target, level: float) -> dict[str, Nu
     slope = np.abs(slopes[law.regressed_parts[0]])
     spread = np.divide(se, slope, np.zeros_like(se), where=slope != 0)
     mean, eta = predict_rows(fitted, target, "mean", None, None), target.predictors(fitted)
-    low, high = (
-        map_rows(partial(_predictive_quantile, law, tail), mean, eta, spread)
-        for tail in ((1 - level) / 2, (1 + level) / 2)
-    )
+    low, high = predictive_quantiles(law, [(1 - level) / 2, (1 + level) / 2], mean, eta, spread)
     return {"estimate": mean, "conf_low": low, "conf_high": high}
 
 
@@ -126,7 +93,7 @@ def _through_cdf(
     model, critical = target.law(fitted), critical_value(level)
     eta, axes = target.predictors(fitted), _axes(fitted, target)
     if kind == "cdf":
-        log_odds, se = map_rows(partial(_cdf_band, model), at, eta, axes)
+        log_odds, se = _cdf_log_odds(model, at, eta, axes)
         columns = {
             "estimate": expit(log_odds),
             "std_error": se * expit(log_odds) * expit(-log_odds),
@@ -135,7 +102,7 @@ def _through_cdf(
     else:
         columns = {"estimate": predict_rows(fitted, target, kind, None, at)}
         low, high = (
-            map_rows(partial(_band_crossing, model, shift), at, columns["estimate"], eta, axes)
+            _band_crossing(model, shift, at, columns["estimate"], eta, axes)
             for shift in (critical, -critical)
         )
     return columns | {"conf_low": low, "conf_high": high}
@@ -174,7 +141,7 @@ def predict_interval(
     if is_grid:
         raise ModelError("For an interval, at= is one number or a value for each row.")
     at = None if points is None else points[0]
-    with jax.enable_x64(True):
+    with host():
         if kind == "response":
             columns = _unless_undetermined(fitted, target, _for_responses(fitted, target, level))
         elif kind in ("cdf", "quantile"):

@@ -1,21 +1,33 @@
-"""Each row's log-probability at predictors that are given."""
+"""Each row's probabilities and moments, at predictors that are given."""
 
-from functools import partial
-from typing import Any
+import numpy as np
 
-import jax
-
+from zijax.compilation.host import on_host
 from zijax.families import Family
+from zijax.families.kernels import Kernel, Unprepared
 from zijax.numerics.arrays import Predictors, Values
-from zijax.parallel.compilation import quick_jit
-from zijax.parallel.padding import map_rows
+from zijax.solvers.row_derivatives import log_densities
 
 
-@quick_jit
+@Kernel
 def _log_prob(law: Family, y: Values, eta: Predictors) -> Values:
     return law.log_prob(y, eta)
 
 
-def log_probabilities(law: Family, y: Any, eta: Any) -> Any:
-    with jax.enable_x64(True):
-        return map_rows(partial(_log_prob, law), y, eta)
+@Kernel
+def moments(law: Family, eta: Predictors) -> tuple[Values, Values]:
+    return law.moments(eta)
+
+
+@Kernel
+def log_tails(law: Family, y: Values, eta: Predictors) -> tuple[Values, Values]:
+    return law.log_cdf_and_sf(y, eta)
+
+
+def log_probabilities(law: Family, y: Values, eta: Predictors) -> Values:
+    """As `law.log_prob`. Where it can, the host uses the kernel that the fit compiled."""
+    if not on_host() or type(law).log_prob is not Family.log_prob:
+        return _log_prob(law, y, eta)
+    inside = law.support.contains(y)
+    found = log_densities(law, Unprepared(np.where(inside, y, law.support.example)), eta)
+    return np.where(inside, found, np.where(np.isnan(y), y, -np.inf))  # type: ignore[return-value]

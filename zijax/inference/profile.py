@@ -1,12 +1,10 @@
 """The profile likelihood of a coefficient, and the intervals cut from it."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax import lax
 from jaxtyping import Array, Float, Int
 
 from zijax.errors import ModelError, warn
@@ -16,10 +14,14 @@ from zijax.formula.context import working_bytes_of
 from zijax.formula.problem import Problem
 from zijax.formula.table import read_numbers
 from zijax.inference.delta import critical_value
+from zijax.inference.driving import driving
 from zijax.inference.fitted import Fitted, require_likelihood
 from zijax.models.rows import Coefficients, Rows
 from zijax.models.ties import Tie
+from zijax.numerics import loops
 from zijax.numerics.arrays import choose, namespace
+from zijax.numerics.library import xp
+from zijax.numerics.module import Module
 from zijax.parallel.batches import run_replicates
 from zijax.solvers.constraint import Held
 from zijax.solvers.estimate import Solver, estimate
@@ -39,7 +41,7 @@ class Point(NamedTuple):
     coef: Coefficients
 
 
-class Profile(eqx.Module):
+class Profile(Module):
     """Of the function `gradient @ coef`."""
 
     model: Family
@@ -50,19 +52,17 @@ class Profile(eqx.Module):
 
     @property
     def top(self) -> Point:
-        return Point(jnp.zeros(()), jnp.zeros(()), self.maximum.coef)
+        return Point(xp.zeros(()), xp.zeros(()), self.maximum.coef)
 
     def at(self, shift: Scalar, near: Point) -> Point:
         maximum, gradient = self.maximum, self.gradient
         loose = maximum.undetermined(gradient)
-        tangent = jnp.where(loose, maximum.flat, maximum.covariance) @ gradient
+        tangent = xp.where(loose, maximum.flat, maximum.covariance) @ gradient
         start = near.coef + (shift - near.shift) * tangent / (tangent @ gradient)
         held = Held(gradient, gradient @ maximum.coef + shift)
         found = estimate(self.model, self.rows, start, Solver(ties=self.ties), held=held)
         deviance = 2 * (maximum.loglik - found.loglik)
-        return Point(
-            shift, jnp.where(reached_supremum(found.status), deviance, jnp.nan), found.coef
-        )
+        return Point(shift, xp.where(reached_supremum(found.status), deviance, xp.nan), found.coef)
 
     def end(self, side: Any, critical: Any) -> tuple[Scalar, Scalar]:
         """Where the root of the deviance reaches `critical`, and the least deviance on the way.
@@ -70,37 +70,37 @@ class Profile(eqx.Module):
         That root is nearly linear, so secants need few fits. They are kept within a bracket.
         """
         maximum, gradient = self.maximum, self.gradient
-        unit, se = jnp.linalg.norm(gradient), jnp.sqrt(gradient @ maximum.covariance @ gradient)
+        unit, se = xp.linalg.norm(gradient), xp.sqrt(gradient @ maximum.covariance @ gradient)
         loose = maximum.undetermined(gradient)
-        first = jnp.where(loose, unit, critical * se)
+        first = xp.where(loose, unit, critical * se)
         # Near a boundary the standard error is huge, and says nothing about the other side.
-        beside = jnp.maximum(unit, jnp.abs(gradient @ maximum.coef))
-        first = jnp.minimum(first, jnp.maximum(beside, first / 64))
-        farthest = 256 * jnp.maximum(unit, first)
+        beside = xp.maximum(unit, xp.abs(gradient @ maximum.coef))
+        first = xp.minimum(first, xp.maximum(beside, first / 64))
+        farthest = 256 * xp.maximum(unit, first)
 
         def probe(state: tuple) -> tuple:
             count, distance, inside, outside, (before, before_root), least, _ = state
             point = self.at(side * distance, inside)
-            root = jnp.sqrt(jnp.maximum(point.deviance, 0))
+            root = xp.sqrt(xp.maximum(point.deviance, 0))
             within = root < critical
             inside, outside = choose(within, (point, outside), (inside, distance))
-            low, open_ended = jnp.abs(inside.shift), jnp.isinf(outside)
+            low, open_ended = xp.abs(inside.shift), xp.isinf(outside)
             secant = distance + (critical - root) * (distance - before) / (root - before_root)
-            usable = (secant > low) & (secant < jnp.where(open_ended, 2 * low, outside))
+            usable = (secant > low) & (secant < xp.where(open_ended, 2 * low, outside))
             # Every fourth trial halves the bracket, in case the secants only creep.
             usable &= (count < 6) | (count % 4 != 0)
-            trial = jnp.where(usable, secant, jnp.where(open_ended, 2 * low, (low + outside) / 2))
-            arrived = (jnp.abs(root - critical) < 1e-5) | (
-                (outside - low < 1e-7 * distance) & ~jnp.isnan(root) & ~within
+            trial = xp.where(usable, secant, xp.where(open_ended, 2 * low, (low + outside) / 2))
+            arrived = (xp.abs(root - critical) < 1e-5) | (
+                (outside - low < 1e-7 * distance) & ~xp.isnan(root) & ~within
             )
-            found = jnp.where(arrived, distance, jnp.where(low > farthest, jnp.inf, jnp.nan))
-            least = jnp.fmin(least, point.deviance)
+            found = xp.where(arrived, distance, xp.where(low > farthest, xp.inf, xp.nan))
+            least = xp.fmin(least, point.deviance)
             return count + 1, trial, inside, outside, (distance, root), least, found
 
-        zero = jnp.zeros(())
-        begin = (0, first, self.top, zero + jnp.inf, (zero, zero), zero, zero + jnp.nan)
-        *_, least, distance = lax.while_loop(
-            lambda state: jnp.isnan(state[-1]) & (state[0] < _MOST_FITS), probe, begin
+        zero = xp.zeros(())
+        begin = (0, first, self.top, zero + xp.inf, (zero, zero), zero, zero + xp.nan)
+        *_, least, distance = loops.while_loop(
+            lambda state: xp.isnan(state[-1]) & (state[0] < _MOST_FITS), probe, begin
         )
         return gradient @ maximum.coef + side * distance, least
 
@@ -116,30 +116,31 @@ def _walk(plan: tuple[Profile, Float[Array, "2 points"]], side: Int[Array, ""]) 
     profile, shifts = plan
 
     def step(near: Point, shift: Scalar) -> tuple[Point, Scalar]:
-        point = lax.cond(jnp.isnan(shift), lambda: near, lambda: profile.at(shift, near))
-        return choose(jnp.isnan(point.deviance), near, point), point.deviance
+        point = loops.cond(xp.isnan(shift), lambda: near, lambda: profile.at(shift, near))
+        return choose(xp.isnan(point.deviance), near, point), point.deviance
 
-    return lax.scan(step, profile.top, shifts[side])[1]
+    return loops.scan(step, profile.top, shifts[side])[1]
 
 
-def _run(fitted: Fitted, function: Any, plan: Any, count: int) -> Any:
+def _run(fitted: Fitted, function: Any, plan: Callable[[Rows], Any], count: int) -> Any:
     working = (
         working_bytes_of(fitted.problem.model, fitted.problem.rows.size)
         + 64 * fitted.problem.rows.size
         + 160 * fitted.maximum.coef.size**2
     )
-    return run_replicates(
-        function, plan, count, working_bytes=working, output_bytes=2**12, label="profile"
-    )
+    with driving(fitted.problem) as rows:
+        return run_replicates(
+            function, plan(rows), count, working_bytes=working, output_bytes=2**12, label="profile"
+        )
 
 
 def widening(maximum: Maximum, covariance: Any, gradients: Any) -> Any:
     """The error by this covariance over the model's own, which rescales a profile."""
-    xp, loose = namespace(covariance), maximum.undetermined(gradients)
+    library, loose = namespace(covariance), maximum.undetermined(gradients)
     chosen, own = (
-        xp.sum(gradients @ v * gradients, axis=-1) for v in (covariance, maximum.covariance)
+        library.sum(gradients @ v * gradients, axis=-1) for v in (covariance, maximum.covariance)
     )
-    return xp.sqrt(xp.where(loose, 1, chosen) / xp.where(loose, 1, own))
+    return library.sqrt(library.where(loose, 1, chosen) / library.where(loose, 1, own))
 
 
 def _report(values: Numbers, deviances: Numbers) -> None:
@@ -166,7 +167,10 @@ def profile_intervals(
     problem, kept = fitted.problem, ~fitted.problem.redundant & chosen
     gradients = problem.transform[kept]
     criticals = critical_value(level) * widening(fitted.maximum, fitted.covariance, gradients)
-    plan = (problem.model, problem.rows, problem.ties, fitted.summit, gradients, criticals)
+
+    def plan(rows: Rows) -> tuple:
+        return problem.model, rows, problem.ties, fitted.summit, gradients, criticals
+
     found, deviances = _run(fitted, end_by_index, plan, 2 * len(gradients))
     _report(found, deviances)
     ends = np.full((len(kept), 2), np.nan)
@@ -191,9 +195,12 @@ def profile_curve(fitted: Fitted, part: str, term: str, values: Any) -> pd.DataF
     padded = np.full((2, 64 * -(-len(values) // 64)), np.nan)
     for row, side in zip(padded, sides, strict=True):
         row[: len(side)] = shifts[side]
-    profile = Profile(problem.model, problem.rows, problem.ties, fitted.summit, gradient)  # type: ignore[arg-type]
+
+    def plan(rows: Rows) -> tuple:
+        return Profile(problem.model, rows, problem.ties, fitted.summit, gradient), padded  # type: ignore[arg-type]
+
     deviance = np.empty(len(values))
-    for row, side in zip(_run(fitted, _walk, (profile, padded), 2), sides, strict=True):
+    for row, side in zip(_run(fitted, _walk, plan, 2), sides, strict=True):
         deviance[side] = row[: len(side)]
     _report(deviance, deviance)
     return pd.DataFrame(

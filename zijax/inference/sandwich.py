@@ -2,14 +2,13 @@
 
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from zijax.families import Family
 from zijax.models.dependent import Dependent
 from zijax.models.rows import Rows
 from zijax.numerics.groups import one_for_each, sum_by
+from zijax.numerics.library import xp
 from zijax.solvers.derivatives import (
     Matrix,
     cluster_scores,
@@ -18,6 +17,7 @@ from zijax.solvers.derivatives import (
     score_products,
 )
 from zijax.solvers.estimate import Equations
+from zijax.solvers.joint import unit_scores
 from zijax.solvers.maximum import Maximum
 
 
@@ -48,7 +48,7 @@ def unit_influences(
     if isinstance(model, Equations):
         moves = model.influences(rows, maximum)
     else:
-        moves = bread @ jax.jacfwd(model.near(rows.prepared_for(model), centre))(centre).T  # type: ignore[attr-defined]
+        moves = bread @ unit_scores(model, rows.prepared_for(model), centre)  # type: ignore[arg-type]
     units, count = model.units(rows)
     present = (sum_by(rows.weights, units, count) > 0).astype(moves.dtype)
     if clusters is None:
@@ -78,12 +78,12 @@ def sandwich(
     if isinstance(model, Dependent):
         moves, copies = unit_influences(model, rows, maximum, clusters)
         copies = copies if repeats is None else copies * repeats
-        correction = 1 if clusters is None else jnp.sum(copies) / (jnp.sum(copies) - 1)
+        correction = 1 if clusters is None else xp.sum(copies) / (xp.sum(copies) - 1)
         return correction * cross_product(moves, copies, moves) + maximum.influence.allowance
     coef, rows, count = maximum.influence.centre, rows.prepared_for(model), count or rows.size
     if clusters is None:
         return around(maximum, score_products(model, rows, coef))
     copies = (sum_by(rows.weights, clusters, count) > 0).astype(coef.dtype)
     copies = copies if repeats is None else copies * repeats
-    scores = jnp.where(copies > 0, cluster_scores(model, rows, coef, clusters, count), 0)
-    return around(maximum, cross_product(scores, copies, scores), jnp.sum(copies))
+    scores = xp.where(copies > 0, cluster_scores(model, rows, coef, clusters, count), 0)
+    return around(maximum, cross_product(scores, copies, scores), xp.sum(copies))

@@ -2,22 +2,22 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
 from zijax.additive import evidence
 from zijax.additive.criteria import own_df
+from zijax.compilation.jit import quick_jit
 from zijax.errors import ModelError, check_choice, check_level
 from zijax.formula.additive import SmoothTerm
 from zijax.formula.local import Points
 from zijax.formula.problem import Problem
 from zijax.inference.delta import interval_columns, warn_undetermined
+from zijax.inference.driving import driving
 from zijax.inference.fitted import Fitted, labelled
 from zijax.inference.points import by_points, points_at
 from zijax.local.grid import crossed
-from zijax.parallel.compilation import quick_jit
 
 _POINTS = {1: 101, 2: 41, 3: 11}
 
@@ -158,6 +158,6 @@ def log_marginal_likelihood(fitted: Fitted) -> float:
     fitted.require_errors("a marginal likelihood")
     problem.specification.refuse_dependence("A marginal likelihood", "Use AIC or lrt().")
     problem.require_rows("A marginal likelihood", "With so many rows, BIC will do.")
-    with jax.enable_x64(True):
-        arguments = (problem.model, problem.rows, fitted.summit, problem.solver())
-        return float(_log_marginal_likelihood(*arguments))
+    with driving(problem) as rows:
+        arguments = (problem.model, rows, fitted.summit, problem.solver())
+        return float(_log_marginal_likelihood.if_fused(*arguments))

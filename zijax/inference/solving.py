@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import jax
@@ -11,20 +12,24 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Int
 
+from zijax.compilation.host import host, on_host
+from zijax.compilation.jit import fast_jit, quick_jit
 from zijax.errors import ModelError, suggestion
 from zijax.families import FAMILIES, Family
+from zijax.families.kernels import Kernel
 from zijax.families.power_series import PowerSeries
 from zijax.formula.problem import Problem
+from zijax.inference.driving import driving, suits_host
 from zijax.inference.fitted import Fitted, Starts, Vector, require_likelihood, sandwich_covariance
 from zijax.models.dependent import Dependent
 from zijax.models.rows import BLOCK_ROWS, Rows
 from zijax.numerics.arrays import Predictors, Values, cast, spread_rows
+from zijax.numerics.library import xp
 from zijax.pairs.base import Pair
 from zijax.parallel.batches import run_replicates
-from zijax.parallel.compilation import fast_jit, make_room, quick_jit
 from zijax.parallel.devices import Devices
 from zijax.parallel.memory import require_memory
-from zijax.parallel.padding import pad, padded_size
+from zijax.parallel.padding import padded_size
 from zijax.parallel.programs import fingerprint
 from zijax.parallel.seeds import key_of, replicate_key
 from zijax.solvers.estimate import FIRST_ORDER, Solver, estimate, rough_estimate
@@ -64,6 +69,11 @@ def scaled_start(problem: Problem, start: Any) -> Vector:
     return np.concatenate(pieces)
 
 
+@partial(quick_jit, static_argnums=1)
+def _noise(index: Int[Array, ""], size: int) -> Values:
+    return jax.random.normal(replicate_key(key_of(0), index), (size,))
+
+
 def _from_scattered_start(plan: tuple[Family, Rows, Any, Solver], index: Int[Array, ""]) -> Maximum:
     """Start 0 is the usual one. The others lie around it, by turns near and far."""
     model, rows, start, solver = plan
@@ -71,18 +81,18 @@ def _from_scattered_start(plan: tuple[Family, Rows, Any, Solver], index: Int[Arr
         np.full(span.stop - span.start, 0.25 if part == model.parts[0] else 1.0)
         for part, span in rows.spans(model).items()
     ]
-    spread = np.concatenate(spreads) * jnp.where(index == 0, 0, 2.0 ** (index % 4))
-    key = replicate_key(key_of(0), index)
-    return estimate(model, rows, start, solver, spread * jax.random.normal(key, spread.shape))
+    spread = np.concatenate(spreads) * xp.where(index == 0, 0, 2.0 ** (index % 4))
+    noise = _noise(index, padded_size(len(spread)))
+    return estimate(model, rows, start, solver, spread * xp.asarray(noise)[: len(spread)])
 
 
 def _best_of(
-    problem: Problem, start: Any, solver: Solver, count: int, devices: Devices
+    problem: Problem, rows: Rows, start: Any, solver: Solver, count: int, devices: Devices
 ) -> tuple[Maximum, Starts]:
     width = problem.rows.width if solver.hessian else math.isqrt(problem.rows.width)
     ends = run_replicates(
         _from_scattered_start,
-        (problem.model, problem.rows, start, solver),
+        (problem.model, rows, start, solver),
         count,
         working_bytes=64 * problem.rows.size + 160 * width**2,
         output_bytes=8 * (2 * width * (width + 1) + solver.max_steps),
@@ -95,7 +105,7 @@ def _best_of(
     return jax.tree.map(lambda leaf: leaf[best], ends), Starts(ends.loglik, ends.status, ends.steps)
 
 
-@quick_jit
+@partial(Kernel, costly=True)
 def _total_probability(family: Family, eta: Predictors) -> Values:
     law = family.numerically(eta)
     atoms = sum(jnp.exp(family.log_prob(value, eta)) for value in family.support.added)
@@ -111,9 +121,8 @@ def check_own_family(problem: Problem, maximum: Maximum) -> None:
         return
     sample = problem.rows.select(np.arange(problem.size)[spread_rows(problem.size, 16)])
     eta = sample.predictors(problem.law, maximum.coef)
-    totals = np.asarray(
-        _total_probability(family, {k: pad(v + 0 * sample.weights, 16) for k, v in eta.items()})
-    )
+    with host():
+        totals = _total_probability(family, {k: v + 0 * sample.weights for k, v in eta.items()})
     if np.any(wrong := np.abs(totals - 1) > 1e-3):
         raise ModelError(
             f"The probabilities of the {family.label} family add up to {totals[wrong][0]:.6g}, not "
@@ -176,7 +185,7 @@ def sample_start(problem: Problem, solver: Solver, sample: Rows) -> Vector | Non
     if solver.smoother is not None or solver.method in FIRST_ORDER or problem.wide_columns:
         return None
     rough = _rough_small if sample.size < _LARGE_SAMPLE else _rough_large
-    return rough(problem.model, sample, solver.ties)
+    return rough.if_fused(problem.model, sample, solver.ties)
 
 
 def in_precision(rows: Rows, solver: Solver) -> Rows:
@@ -210,7 +219,6 @@ def solve(
     starts: int = 1,
     devices: Devices | None = None,
 ) -> Fitted:
-    make_room()
     solver, devices = solver or Solver(), devices or Devices.of()
     # The better start saves a pass, which pays for the larger sample when there are many rows.
     least = _LARGE_SAMPLE if problem.size > 12 * _LARGE_SAMPLE else _SMALL_SAMPLE
@@ -218,15 +226,16 @@ def solve(
     large = problem.size > 6 * sample_size
     solver = dataclasses.replace(solver, confirm=not (large or problem.wide_columns))
     solver = solver_for(problem, solver, cov, start, starts)
-    with jax.enable_x64(True):
+    with driving(problem, solver.suits_host and not devices.given) as rows:
         if start is not None:
             start = scaled_start(problem, start)
         elif large:
             sample = problem.rows.select(spread_rows(problem.size, sample_size))
             start = jax.device_get(sample_start(problem, solver, sample))
-        rows = problem.rows
         if starts > 1:
-            maximum, tried = _best_of(problem, start, solver, starts, devices)
+            maximum, tried = _best_of(problem, rows, start, solver, starts, devices)
+        elif on_host():
+            maximum = estimate(problem.model, rows, start, solver)
         else:
             # The search for smoothing parameters compiles slowly, and then mostly multiplies.
             run = _estimate_large if large and not problem.smooths else _estimate_small
@@ -237,7 +246,8 @@ def solve(
         check_own_family(problem, maximum)
     covariance: Any = maximum.covariance
     if cov == "robust":
-        covariance = sandwich_covariance(dataclasses.replace(problem, rows=rows), maximum, None)
+        placed = problem if suits_host(problem) else dataclasses.replace(problem, rows=rows)
+        covariance = sandwich_covariance(placed, maximum, None)
     elif cov == "cluster":
         covariance = sandwich_covariance(problem, maximum, problem.clusters)
     return Fitted(problem, maximum, cov, covariance, solver.method, tried)

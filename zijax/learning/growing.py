@@ -11,13 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
+from zijax.compilation.jit import quick_jit
 from zijax.families import Family
 from zijax.formula.columns import Column, Factor
 from zijax.formula.functions import weighted_quantiles
 from zijax.formula.series import ranks
 from zijax.models.rows import Rows
 from zijax.parallel.batches import map_replicates
-from zijax.parallel.compilation import quick_jit
 from zijax.parallel.padding import pad, pad_rows
 from zijax.solvers.derivatives import log_likelihood
 from zijax.solvers.estimate import Solver, estimate

@@ -5,18 +5,17 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-import jax
 import numpy as np
 
+from zijax.compilation.host import host
 from zijax.errors import check_integer
 from zijax.formula.columns import Numbers
 from zijax.formula.recipe import Cases
-from zijax.hypotheses.vuong import compiled_row_logliks
+from zijax.hypotheses.vuong import row_logliks
 from zijax.inference.fitted import Fitted
 from zijax.inference.linear_target import Target
 from zijax.inference.prediction import check_request, needs_trials, predict_target
 from zijax.inference.target import observed_target, target_of
-from zijax.parallel.padding import pad_rows, padded_size
 from zijax.parallel.seeds import resolve_seed
 from zijax.simulation.responses import as_simulated, draw_for
 
@@ -28,13 +27,9 @@ def log_score(
     problem = fitted.problem
     rows = adjusted(observed_target(problem, data, weights)).rows
     shares = np.asarray(rows.weights)
-    with jax.enable_x64(True):
-        found = compiled_row_logliks(
-            problem.model, pad_rows(rows, padded_size(rows.size)), fitted.maximum.coef
-        )
-    return float(
-        np.average(np.where(shares > 0, np.asarray(found)[: rows.size], 0), weights=shares)
-    )
+    with host():
+        found = row_logliks(problem.model, rows, fitted.maximum.coef)
+    return float(np.average(np.where(shares > 0, found, 0), weights=shares))
 
 
 class Learner(ABC):

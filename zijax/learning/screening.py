@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from zijax.compilation.jit import quick_jit
 from zijax.dependence.taylor import Taylor
 from zijax.errors import DataError, FitWarning, ModelError, check_choice, check_integer, warn
 from zijax.families import Family
@@ -25,7 +26,6 @@ from zijax.inference.fitted import Fitted
 from zijax.inference.solving import solve
 from zijax.models.rows import Rows
 from zijax.numerics import linear
-from zijax.parallel.compilation import quick_jit
 from zijax.results.fit import Fit
 from zijax.results.notes import warn_of
 from zijax.selection.penalized import solve_penalized

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from zijax.compilation.host import host
 from zijax.errors import FormulaError, ModelError, check_choice, check_integer
 from zijax.formula.arguments import specify
 from zijax.formula.binding import parse_parts
@@ -141,7 +142,8 @@ def _cross_validate(
         for k, cost in enumerate(costs * shares[~held].sum() / shares.sum()):
             found = _predictors(problem, root, cost, grower.values, own)
             eta = rows.offsets | {part: v + rows.offsets.get(part, 0) for part, v in found.items()}
-            scores[k, held] = log_probabilities(problem.model, rows.response, eta)
+            with host():
+                scores[k, held] = log_probabilities(problem.model, rows.response, eta)
     means = scores @ shares / shares.sum()
     return {
         "log_score": means,

@@ -3,18 +3,18 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float, Int
 
+from zijax.compilation.host import on_host
 from zijax.families.base import Family
 from zijax.local.curve import Polynomials, even_joints, evidence_of, level, solve_curve
 from zijax.local.windows import Bandwidth, Window
 from zijax.models.banded import Banded
 from zijax.models.rows import Coefficients, Rows
+from zijax.numerics import loops
 from zijax.numerics.arrays import Values
+from zijax.numerics.library import xp
 from zijax.numerics.special import log_sigmoids
 from zijax.solvers.likelihood import typical_weight
 
@@ -48,9 +48,9 @@ def held_out_weights(
     Moving √w of it to one fold and sharing the rest gives the folds the same variances.
     """
     weights, unit = rows.weights, typical_weight(rows)
-    units = jnp.cumsum(weights > 0) - 1 if clusters is None else clusters
-    moved = jnp.minimum(weights, jnp.sqrt(unit * weights)) if clusters is None else weights
-    chosen = jnp.take(dealt, units, axis=1, mode="wrap")[:, None] == jnp.arange(folds)[:, None]
+    units = xp.cumsum(weights > 0) - 1 if clusters is None else clusters
+    moved = xp.minimum(weights, xp.sqrt(unit * weights)) if clusters is None else weights
+    chosen = xp.take(dealt, units, axis=1, mode="wrap")[:, None] == xp.arange(folds)[:, None]
     return ((weights - moved) / folds + moved * chosen).reshape(-1, rows.size)
 
 
@@ -72,14 +72,20 @@ def log_scores(
 
     def of_fold(window: Window, weights: Values, start: Polynomials) -> tuple[Polynomials, Array]:
         curve = solve_curve(window, basis, evidence, rows.weights - weights, start, 0.03)
-        log_shares = log_sigmoids(basis.combine(curve.log_odds))
-        scores = jnp.logaddexp(*map(jnp.add, joints, log_shares)) + jnp.log(2)
-        return curve.polynomials, jnp.sum(jnp.where(weights > 0, weights * scores, 0))
+        log_odds = basis.combine(curve.log_odds)
+        log_shares = (
+            (xp.log_sigmoid(log_odds), xp.log_sigmoid(-log_odds))
+            if on_host()
+            else log_sigmoids(log_odds)
+        )
+        scores = xp.logaddexp(*map(xp.add, joints, log_shares)) + xp.log(2)
+        return curve.polynomials, xp.sum(xp.where(weights > 0, weights * scores, 0))
 
     def of_bandwidth(starts: Array, bandwidth: Bandwidth) -> tuple[Array, Array]:
-        found, sums = jax.vmap(of_fold, (None, 0, 0))(window_at(bandwidth), held_out, starts)
-        return jnp.where(jnp.isfinite(found), found, starts), jnp.sum(sums) / jnp.sum(held_out)
+        window = window_at(bandwidth)
+        found, sums = loops.each_at_once(lambda fold: of_fold(window, *fold), (held_out, starts))
+        return xp.where(xp.isfinite(found), found, starts), xp.sum(sums) / xp.sum(held_out)
 
-    average = jnp.full(basis.width, jnp.mean(coef[rows.spans(model)[part]]))
+    average = xp.full(basis.width, xp.mean(coef[rows.spans(model)[part]]))
     start = level(window_at(bandwidths[0]), average)
-    return lax.scan(of_bandwidth, jnp.stack([start] * len(held_out)), bandwidths)[1]
+    return loops.scan(of_bandwidth, xp.stack([start] * len(held_out)), bandwidths)[1]

@@ -4,15 +4,15 @@ import itertools
 import math
 from typing import Any
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
 from zijax.models.banded import Banded
 from zijax.numerics.arrays import namespace
+from zijax.numerics.module import Module
 
 
-class Grid(eqx.Module):
+class Grid(Module):
     axes: tuple[Float[Array, " knots"], ...]
     """For each covariate, increasing. The last one runs fastest in `points`."""
     spreads: Float[Array, " covariates"]

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -11,6 +10,7 @@ from zijax.local.curve import Curve, Polynomials, evidence_of, held, level, solv
 from zijax.local.windows import Window
 from zijax.models.rows import Coefficients, Rows
 from zijax.numerics import linear
+from zijax.numerics.library import xp
 from zijax.solvers.derivatives import Quadratic, expand
 from zijax.solvers.estimate import Solver, with_second_look
 from zijax.solvers.likelihood import Likelihood, typical_weight
@@ -32,7 +32,7 @@ class Places(NamedTuple):
 
     def join(self, others: Array, curve: Array) -> Array:
         first = self.curve.start
-        return jnp.concatenate([others[:first], curve, others[first:]])
+        return xp.concatenate([others[:first], curve, others[first:]])
 
 
 class Point(NamedTuple):
@@ -54,7 +54,7 @@ def point_at(
     coef = places.join(others, curve.log_odds)
     local = expand(model, rows, coef)
     pull = curve.smoother @ local.information[places.curve, places.others]
-    tangent = places.join(jnp.eye(others.size), -linear.solve(curve.feedback, pull))
+    tangent = places.join(xp.eye(others.size), -linear.solve(curve.feedback, pull))
     return Point(coef, curve, local, tangent)
 
 
@@ -66,19 +66,19 @@ def profile(
 
     def objective(others: Coefficients, last: Point) -> tuple[Quadratic, Point]:
         ahead = last.tangent[places.curve] @ (others - last.coef[places.others])
-        guess = last.curve.polynomials.at[0].add(jnp.clip(ahead, -1, 1))
+        guess = xp.add_at(last.curve.polynomials, 0, xp.clip(ahead, -1, 1))
         point = point_at(model, rows, window, others, guess)
         (value, gradient, information), tangent = point.local, point.tangent
-        value = jnp.where(point.curve.converged, value, jnp.nan)
+        value = xp.where(point.curve.converged, value, xp.nan)
         # The curve's own second derivatives are left out: its scores, which they multiply, are
         # small. The gradient is exact, so the maximum is too.
         return Quadratic(value, gradient @ tangent, tangent.T @ information @ tangent), point
 
     polynomials, size, knots = level(window, start[places.curve]), start.size, len(window.kernel)
-    pairs = jnp.zeros((knots, knots))
-    curve = Curve(polynomials, jnp.array(False), pairs, pairs, jnp.zeros(knots))
-    local = Quadratic(jnp.zeros(()), jnp.zeros(size), jnp.zeros((size, size)))
-    first = Point(start, curve, local, jnp.zeros((size, len(places.others))))
+    pairs = xp.zeros((knots, knots))
+    curve = Curve(polynomials, xp.array(False), pairs, pairs, xp.zeros(knots))
+    local = Quadratic(xp.zeros(()), xp.zeros(size), xp.zeros((size, size)))
+    first = Point(start, curve, local, xp.zeros((size, len(places.others))))
 
     def climb(others: Coefficients) -> Solution:
         return maximize(objective, others, solver.max_steps, unit, solver.confirm, first)

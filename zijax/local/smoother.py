@@ -5,12 +5,11 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float, Int
 
 from zijax.families.base import Family
+from zijax.families.kernels import prepared
 from zijax.local.bandwidth import (
     RULES,
     SAMPLE_ROWS,
@@ -25,7 +24,10 @@ from zijax.local.three_step import three_step
 from zijax.local.uncertainty import degrees_of_freedom, error_of
 from zijax.local.windows import KERNELS, Bandwidth, Window, window_of
 from zijax.models.rows import Coefficients, Rows
+from zijax.numerics import loops
 from zijax.numerics.arrays import choose, spread_rows
+from zijax.numerics.library import xp
+from zijax.numerics.module import Module
 from zijax.solvers.estimate import Smoother, Solver, in_own_units
 from zijax.solvers.likelihood import typical_weight
 from zijax.solvers.maximum import Maximum, Smoothing
@@ -37,7 +39,7 @@ _LEAST_CLARITY = 0.05
 _PILOT_SHARE = 0.8  # at the full width, the pilot itself flattens a sharp peak
 
 
-class Search(eqx.Module):
+class Search(Module):
     """How to choose a bandwidth."""
 
     candidates: Float[Array, "candidates covariates"]
@@ -74,7 +76,7 @@ class LocalSmoother(Smoother):
         return typical_weight(rows) if self.unit is None else self.unit
 
     def _observations(self, rows: Rows) -> Array:
-        return jnp.sum(rows.weights) / self._unit(rows)
+        return xp.sum(rows.weights) / self._unit(rows)
 
     def _window(self, rows: Rows, state: _State, room: int = 0) -> Window:
         strength = self._unit(rows) * (_FAINT if self.estimator == "three_step" else state.clarity)
@@ -82,14 +84,14 @@ class LocalSmoother(Smoother):
 
     def _pilot_window(self, rows: Rows, state: _State) -> Window:
         reference = reference_bandwidth(self.grid.spreads, self._observations(rows))
-        width = _PILOT_SHARE * jnp.minimum(KERNELS[self.kernel] * state.bandwidth, reference)
+        width = _PILOT_SHARE * xp.minimum(KERNELS[self.kernel] * state.bandwidth, reference)
         return window_of(self.grid, "gaussian", width, 2, self._unit(rows) * state.clarity)
 
     def _after_rough(self, model: Family, rows: Rows, state: _State, *choice: Any) -> _State:
-        at_value = rows.replace(response=model.prepare(jnp.full_like(rows.weights, self.value)))
-        missed = 1 - 2 * jnp.exp(even_joints(model, at_value, state.coef)[1])
-        clarity = jnp.sum(rows.weigh(missed)) / jnp.sum(rows.weights)
-        state = state._replace(clarity=jnp.clip(jnp.nan_to_num(clarity), _LEAST_CLARITY, 1))
+        at_value = rows.replace(response=prepared(model, xp.full_like(rows.weights, self.value)))
+        missed = 1 - 2 * xp.exp(even_joints(model, at_value, state.coef)[1])
+        clarity = xp.sum(rows.weigh(missed)) / xp.sum(rows.weights)
+        state = state._replace(clarity=xp.clip(xp.nan_to_num(clarity), _LEAST_CLARITY, 1))
         return state if state.scores is None else self._choose(model, rows, state, *choice)
 
     def _choose(self, model: Family, rows: Rows, state: _State, size: Array, clusters: Any) -> Any:
@@ -105,7 +107,7 @@ class LocalSmoother(Smoother):
             stretch * search.candidates,
             held_out_weights(rows, search.dealt, search.folds, clusters),
         )
-        best = search.candidates[jnp.argmax(jnp.nan_to_num(scores, nan=-jnp.inf))]
+        best = search.candidates[xp.argmax(xp.nan_to_num(scores, nan=-xp.inf))]
         return state._replace(bandwidth=best * RULES[search.rule](size), scores=scores)
 
     def _profiles(
@@ -132,10 +134,10 @@ class LocalSmoother(Smoother):
             maximum, point = profile(model, rows, window, state.coef, solver)
             # A climb cannot find its way back from infinity.
             inside = maximum.status == Status.CONVERGED.value
-            state = state._replace(coef=jnp.where(inside, point.coef, state.coef))
+            state = state._replace(coef=xp.where(inside, point.coef, state.coef))
             if "rough" in stages:
-                fitted = jnp.where(reached_supremum(maximum.status), point.coef, state.coef)
-                chosen = lax.cond(
+                fitted = xp.where(reached_supremum(maximum.status), point.coef, state.coef)
+                chosen = loops.cond(
                     stage["rough"],
                     lambda: self._after_rough(model, rows, state._replace(coef=fitted), *choice),
                     lambda: state,
@@ -144,7 +146,7 @@ class LocalSmoother(Smoother):
             return state, (maximum, point)
 
         flags = {"rough": np.array(stages) == "rough", "own": np.isin(stages, list(own))}
-        state, fits = lax.scan(run, state, flags)
+        state, fits = loops.scan(run, state, flags)
         return state, {
             name: jax.tree.map(lambda leaf, k=k: leaf[k], fits) for k, name in enumerate(stages)
         }
@@ -162,10 +164,10 @@ class LocalSmoother(Smoother):
         model, rows, units = in_own_units(model, rows)
         start, rows = start / units, rows.prepared_for(model)
 
-        state = _State(start, self.bandwidth, None, jnp.ones(()))  # type: ignore[arg-type]
+        state = _State(start, self.bandwidth, None, xp.ones(()))  # type: ignore[arg-type]
         if search is not None:
-            scores = jnp.zeros(len(search.candidates))
-            state = state._replace(bandwidth=jnp.inf * self.grid.spreads, scores=scores)
+            scores = xp.zeros(len(search.candidates))
+            state = state._replace(bandwidth=xp.inf * self.grid.spreads, scores=scores)
         clusters = None if self.clusters is None else self.clusters[sample]
         choice = (self._observations(rows), clusters)
         stages = ["rough"] * rough + ["final"] * (not backfit) + ["pilot"] * self.errors
@@ -186,27 +188,27 @@ class LocalSmoother(Smoother):
         status, influence, tried = maximum.status, None, None
         covariance = point.tangent @ maximum.covariance @ point.tangent.T
         if isinstance(self.bandwidth, Search):
-            tried = jnp.c_[self.bandwidth.candidates, jnp.asarray(state.scores)]
+            tried = xp.c_[self.bandwidth.candidates, xp.asarray(state.scores)]
         if self.errors:
             window, pilot = self._pilot_window(rows, state), fits["pilot"]
             covariance, influence = error_of(
                 model, rows, self.value, window, pilot, point.coef, self.unit
             )
-            status = jnp.where(reached_supremum(pilot[0].status), status, pilot[0].status)
+            status = xp.where(reached_supremum(pilot[0].status), status, pilot[0].status)
 
-        uninflated = jnp.sum(rows.weigh(even_joints(model, rows, point.coef)[1] + jnp.log(2)))
+        uninflated = xp.sum(rows.weigh(even_joints(model, rows, point.coef)[1] + xp.log(2)))
         idle = point.local.value < uninflated + 1e-3 * typical_weight(rows)
-        limit = jnp.where(idle, Status.BOUNDARY.value, Status.CONVERGED.value).astype(status.dtype)
-        among_all = jnp.eye(point.coef.size)[:, places.others]
+        limit = xp.where(idle, Status.BOUNDARY.value, Status.CONVERGED.value).astype(status.dtype)
+        among_all = xp.eye(point.coef.size)[:, places.others]
         df = len(places.others) + degrees_of_freedom(places, point)
         return Maximum(
             coef=point.coef,
-            loglik=jnp.where(status == Status.NOT_FINITE.value, jnp.nan, point.local.value),
-            covariance=jnp.where(reached_supremum(status), covariance, jnp.nan),
+            loglik=xp.where(status == Status.NOT_FINITE.value, xp.nan, point.local.value),
+            covariance=xp.where(reached_supremum(status), covariance, xp.nan),
             flat=among_all @ maximum.flat @ among_all.T,
-            status=jnp.maximum(status, limit),
+            status=xp.maximum(status, limit),
             steps=maximum.steps,
-            limits=maximum.limits.at[model.parts.index(model.inflation_parts[0])].set(limit),
+            limits=xp.set_at(maximum.limits, model.parts.index(model.inflation_parts[0]), limit),
             drift=among_all @ maximum.drift,
             smoothing=Smoothing(df, state.bandwidth, tried, influence),
         )

@@ -8,25 +8,24 @@
 import dataclasses
 from typing import Any
 
-import jax
-import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from zijax.families.base import Family
+from zijax.families.kernels import Kernel
 from zijax.local.curve import held, level
 from zijax.local.profile import Places, Point, point_at
 from zijax.local.windows import Knots, Window
 from zijax.models.banded import Banded
 from zijax.models.rows import BLOCK_ROWS, Coefficients, Rows, stored
 from zijax.models.stacked import dense
-from zijax.numerics import linear
-from zijax.numerics.arrays import Values
+from zijax.numerics import linear, loops
+from zijax.numerics.arrays import Predictors, Values
+from zijax.numerics.library import xp
 from zijax.solvers.acceleration import squarem
-from zijax.solvers.derivatives import row_derivatives
 from zijax.solvers.estimate import Solver, with_second_look
 from zijax.solvers.likelihood import Likelihood, typical_weight
 from zijax.solvers.maximum import Maximum, conclude
+from zijax.solvers.row_derivatives import row_derivatives
 from zijax.solvers.status import Status
 
 _TOLERANCE, _BINNED_TOLERANCE = 1e-5, 1e-4
@@ -34,6 +33,15 @@ _ANCHOR = 10
 
 Local = Float[Array, "columns knots"]
 Sums = tuple[Knots, Float[Array, "knots columns"], Float[Array, "knots columns columns"]]
+
+
+@Kernel
+def _family_terms(model: Family, response: PyTree, eta: Predictors) -> tuple[Values, ...]:
+    main = model.parts[0]
+    _, first, second = row_derivatives(
+        lambda y, eta: model.log_joint(y, eta)[1], (main,), response, eta
+    )
+    return xp.subtract(*model.log_joint(response, eta)), first[main], xp.abs(second[main, main])
 
 
 class _LocalFit:
@@ -44,25 +52,21 @@ class _LocalFit:
         self.main, self.part = model.parts
 
     def _design(self, rows: Rows) -> Array:
-        return jnp.ones((1, rows.size)) if (design := rows.designs[self.main]) is None else design  # type: ignore[return-value]
+        return xp.ones((1, rows.size)) if (design := rows.designs[self.main]) is None else design  # type: ignore[return-value]
 
-    def _family(self, rows: Rows, main: Values) -> tuple[Values, Values, Values]:
+    def _family(self, rows: Rows, main: Values) -> tuple[Values, ...]:
         """The log-odds that each row gives of inflation, and its family's slope and curvature."""
-        eta = rows.offsets | {self.part: jnp.zeros(())}
+        eta = rows.offsets | {self.part: xp.zeros(())}
         eta[self.main] = main + eta.get(self.main, 0)
-        _, first, second = row_derivatives(
-            lambda y, eta: self.model.log_joint(y, eta)[1], (self.main,), rows.response, eta
-        )
-        evidence = jnp.subtract(*self.model.log_joint(rows.response, eta))
-        return evidence, first[self.main], jnp.abs(second[self.main, self.main])
+        return _family_terms(self.model, rows.response, eta)
 
     def _e_step(self, rows: Rows, state: Array) -> tuple[Values, ...]:
         """The weights from each source, and the family's terms at the interpolated coefficients."""
         at_rows = stored(rows.designs[self.part].combine(state))  # type: ignore[union-attr]
         # Column by column, since XLA is slow to reduce a short axis.
-        main: Any = sum(map(jnp.multiply, at_rows[1:], self._design(rows)))
+        main: Any = sum(map(xp.multiply, at_rows[1:], self._design(rows)))
         evidence, slope, curvature = self._family(rows, main)
-        inflated = rows.weigh(jax.nn.sigmoid(at_rows[0] + evidence))
+        inflated = rows.weigh(xp.sigmoid(at_rows[0] + evidence))
         return inflated, rows.weights - inflated, main, slope, curvature
 
     def exact_sums(self, state: Array, kernel: Float[Array, "knots rows"]) -> Sums:
@@ -71,7 +75,7 @@ class _LocalFit:
         inflated, rest, *_ = self._e_step(rows, state)
         _, slope, curvature = self._family(rows, state[1:].T @ x)
         weights = kernel * rest
-        slope, curvature = (jnp.where(weights > 0, weights * v, 0) for v in (slope, curvature))
+        slope, curvature = (xp.where(weights > 0, weights * v, 0) for v in (slope, curvature))
         information = curvature @ (x * x[:, None]).reshape(-1, rows.size).T
         basis: Banded = rows.designs[self.part]  # type: ignore[assignment]
         return basis.sums(inflated), slope @ x.T, information.reshape(-1, len(x), len(x))
@@ -86,17 +90,17 @@ class _LocalFit:
             inflated, rest, main, slope, curvature = self._e_step(block, state)
             x = self._design(block)
             working, curvature = (
-                jnp.where(rest > 0, rest * v, 0) for v in (slope + curvature * main, curvature)
+                xp.where(rest > 0, rest * v, 0) for v in (slope + curvature * main, curvature)
             )
             inflated, working, curvature, x = stored((inflated, working, curvature, x))
             products = (curvature * x * x[:, None]).reshape(-1, block.size)
-            terms = stored(jnp.vstack([inflated, working * x, products]))
+            terms = stored(xp.vstack([inflated, working * x, products]))
             return block.designs[self.part].sums(terms)  # type: ignore[union-attr]
 
         sums, width = self.rows.total(of_block), len(state) - 1
         moments = self.window.kernel @ sums[:, 1:]
         information = moments[:, width:].reshape(-1, width, width)
-        scores = moments[:, :width] - jnp.sum(information * state[1:].T[:, None], axis=-1)
+        scores = moments[:, :width] - xp.sum(information * state[1:].T[:, None], axis=-1)
         return sums[:, 0], scores, information
 
     def solve(self, start: Coefficients, max_steps: int) -> tuple[Knots, Bool[Array, ""]]:
@@ -114,24 +118,24 @@ class _LocalFit:
             successes = (window.kernel + prior.borrowed) @ inflated + prior.successes
             failures = (window.kernel + prior.borrowed) @ (counts - inflated) + prior.successes
             # A window of zeros alone says nothing of the coefficients, so they need an anchor.
-            inverse = linear.invert_each((information + pull * jnp.eye(anchor.size)).T).T
+            inverse = linear.invert_each((information + pull * xp.eye(anchor.size)).T).T
             scores = scores - pull * (state[1:].T - anchor)
-            moves = jnp.sum(inverse * scores[:, None], axis=-1)
-            sizes = jnp.sqrt(jnp.sum(scores * moves, axis=1) / (successes + failures))
-            moves = moves / jnp.maximum(1, jnp.max(jnp.abs(moves), axis=1, keepdims=True))
-            log_odds = jnp.log(successes / failures)
-            change = jax.nn.sigmoid(log_odds) - jax.nn.sigmoid(state[0])
-            left = jnp.sqrt(jnp.mean(change**2 + sizes**2))
-            return jnp.vstack([log_odds, state[1:] + moves.T]), -left
+            moves = xp.sum(inverse * scores[:, None], axis=-1)
+            sizes = xp.sqrt(xp.sum(scores * moves, axis=1) / (successes + failures))
+            moves = moves / xp.maximum(1, xp.max(xp.abs(moves), axis=1, keepdims=True))
+            log_odds = xp.log(successes / failures)
+            change = xp.sigmoid(log_odds) - xp.sigmoid(state[0])
+            left = xp.sqrt(xp.mean(change**2 + sizes**2))
+            return xp.vstack([log_odds, state[1:] + moves.T]), -left
 
         def advance(loop: tuple) -> tuple:
             return *squarem(step, loop[0], loop[2]), loop[3] + 1
 
-        first = jnp.vstack([start[places.curve], jnp.tile(anchor[:, None], basis.width)])
-        state, closeness, *_ = lax.while_loop(
+        first = xp.vstack([start[places.curve], xp.tile(anchor[:, None], basis.width)])
+        state, closeness, *_ = loops.while_loop(
             lambda loop: (-loop[1] > tolerance) & (loop[3] < max_steps),
             advance,
-            (first, -jnp.ones(()), jnp.ones(()), 0),
+            (first, -xp.ones(()), xp.ones(()), 0),
         )
         return state[0], -closeness <= tolerance
 
@@ -149,5 +153,5 @@ def three_step(
     )
     maximum = conclude(Likelihood(model, parametric), solution)
     point = point_at(model, rows, window, maximum.coef, level(window, rough))
-    unfinished = jnp.where(converged & point.curve.converged, 0, Status.MAX_STEPS.value)
-    return dataclasses.replace(maximum, status=jnp.maximum(maximum.status, unfinished)), point
+    unfinished = xp.where(converged & point.curve.converged, 0, Status.MAX_STEPS.value)
+    return dataclasses.replace(maximum, status=xp.maximum(maximum.status, unfinished)), point

@@ -7,10 +7,10 @@ import itertools
 import math
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from zijax.local.grid import Grid, crossed
+from zijax.numerics.library import xp
 
 KERNELS = {"gaussian": 1.0, "epanechnikov": 5**-0.5, "uniform": 3**-0.5}
 """Each kernel's standard deviation at a bandwidth of 1."""
@@ -49,17 +49,17 @@ class Window(NamedTuple):
         borrowed = _BORROWED * strength * self.reach / (self.reach @ counts)[:, None]
         # An empty window follows its neighbours, and is not pulled towards a half.
         successes = strength * (1e-4 + _EACH_OUTCOME * seen / (seen + 2 * strength))
-        ridge = _RIDGE * strength * (jnp.arange(len(self.terms)) > 0)
+        ridge = _RIDGE * strength * (xp.arange(len(self.terms)) > 0)
         return Prior(borrowed, successes, _BORROWED * strength + 2 * successes, ridge)
 
 
 def _weights(kernel: str, distances: Array, cells: Array) -> Array:
     """`distances`, and the widths of the knots' `cells`, are in bandwidths."""
     if kernel == "uniform":  # the share of each cell that lies inside
-        return jnp.clip((1 - jnp.abs(distances)) / cells + 0.5, 0, 1)
+        return xp.clip((1 - xp.abs(distances)) / cells + 0.5, 0, 1)
     if kernel == "epanechnikov":
-        return jnp.maximum(1 - distances**2, 0)
-    return jnp.exp(-0.5 * jnp.minimum(distances**2, 200))
+        return xp.maximum(1 - distances**2, 0)
+    return xp.exp(-0.5 * xp.minimum(distances**2, 200))
 
 
 def window_of(
@@ -68,20 +68,20 @@ def window_of(
     """With `room` for a higher degree, its terms are zero, so that windows have one shape."""
     points, bandwidth = grid.points, bandwidth[:, None, None]
     gaps = points[:, None] - points[:, :, None]
-    cells = crossed([jnp.gradient(axis) for axis in grid.axes])[:, None]
+    cells = crossed([xp.gradient(axis) for axis in grid.axes])[:, None]
     # However wide the window, the ridge must leave a slope across the data alone.
-    distances = gaps / jnp.minimum(KERNELS[kernel] * bandwidth, grid.spreads[:, None, None])
-    near, ones = jnp.clip(distances, -_FARTHEST, _FARTHEST), jnp.ones_like(gaps[0])
+    distances = gaps / xp.minimum(KERNELS[kernel] * bandwidth, grid.spreads[:, None, None])
+    near, ones = xp.clip(distances, -_FARTHEST, _FARTHEST), xp.ones_like(gaps[0])
     if degree:  # far outliers in a wide window keep their place on the polynomial
-        near = jnp.where(jnp.abs(gaps) < _FARTHEST * bandwidth, distances, near)
+        near = xp.where(xp.abs(gaps) < _FARTHEST * bandwidth, distances, near)
     terms = [
         math.prod(factors, start=ones * (order <= degree))
         for order in range(max(degree, room) + 1)
         for factors in itertools.combinations_with_replacement(near, order)
     ]
     return Window(
-        jnp.prod(_weights(kernel, gaps / bandwidth, cells / bandwidth), axis=0),
-        (1 + jnp.sum(jnp.minimum(distances**2, 1e50), axis=0)) ** -2,
-        jnp.stack(terms),
-        jnp.asarray(strength, ones.dtype),
+        xp.prod(_weights(kernel, gaps / bandwidth, cells / bandwidth), axis=0),
+        (1 + xp.sum(xp.minimum(distances**2, 1e50), axis=0)) ** -2,
+        xp.stack(terms),
+        xp.asarray(strength, ones.dtype),
     )

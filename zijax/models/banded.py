@@ -8,10 +8,25 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from zijax.compilation.host import on_host
 from zijax.numerics.arrays import Values, namespace
+from zijax.numerics.groups import sum_by
+from zijax.numerics.library import xp
+from zijax.numerics.module import Module
 
 
-class Banded(eqx.Module):
+def _scattered(
+    cells: Values, down: Int[Array, "..."], across: Int[Array, "..."], height: int, width: int
+) -> Float[Array, "height width"]:
+    """The sum of the cells at each place of a matrix. Those beyond it are dropped."""
+    if not on_host():
+        return jnp.zeros((height, width), cells.dtype).at[down, across].add(cells, mode="drop")
+    places = np.where((down < height) & (across < width), down * width + across, height * width)
+    sums = np.bincount(places.ravel(), cells.ravel(), height * width + 1)
+    return sums[:-1].reshape(height, width)  # type: ignore[return-value]
+
+
+class Banded(Module):
     """Row i holds `values[k, i]` in column `starts[i] + steps[k]`, and zero in all others."""
 
     starts: Int[Array, " rows"]
@@ -24,39 +39,39 @@ class Banded(eqx.Module):
 
     def combine(self, coef: Float[Array, "*each columns"]) -> Float[Array, "*each rows"]:
         # Shifting the few coefficients spares shifting the many indices.
-        xp = namespace(coef, self.starts)
+        own = namespace(coef, self.starts)
         picked = (
-            xp.take(coef[..., step:], self.starts, axis=-1, mode="clip") for step in self.steps
+            own.take(coef[..., step:], self.starts, axis=-1, mode="clip") for step in self.steps
         )
         return sum(values * at for values, at in zip(self.values, picked, strict=True))  # type: ignore[return-value]
 
     def _by_start(self, terms: Float[Array, "*each rows"]) -> Float[Array, "columns *each"]:
+        if on_host():
+            return np.moveaxis(sum_by(terms, self.starts, self.width), -1, 0)  # type: ignore[return-value]
         return jax.ops.segment_sum(jnp.moveaxis(terms, -1, 0), self.starts, self.width, mode="clip")
 
     def sums(self, vectors: Float[Array, "*each rows"]) -> Float[Array, "columns *each"]:
         """X' v, for each vector."""
         cells = self._by_start(vectors[..., None, :] * self.values)
-        return sum(jnp.roll(cells[..., k], step, 0) for k, step in enumerate(self.steps))  # type: ignore[return-value]
+        return sum(xp.roll(cells[..., k], step, 0) for k, step in enumerate(self.steps))  # type: ignore[return-value]
 
     def gram(self, weights: Values) -> Float[Array, "columns columns"]:
         """X' diag(w) X."""
         cells = self._by_start(weights * self.values * self.values[:, None])
         columns = np.arange(self.width)[:, None] + self.steps
-        empty = jnp.zeros((self.width, self.width), cells.dtype)
-        return empty.at[columns[:, :, None], columns[:, None]].add(cells, mode="drop")
+        return _scattered(cells, columns[:, :, None], columns[:, None], self.width, self.width)
 
     def crossed(self, weights: Values, other: "Banded") -> Float[Array, "columns others"]:
         """X' diag(w) Z."""
         cells = weights * self.values[:, None] * other.values
         down, across = (one.starts + np.array(one.steps)[:, None] for one in (self, other))
-        empty = jnp.zeros((self.width, other.width), cells.dtype)
-        return empty.at[down[:, None], across].add(cells, mode="drop")
+        return _scattered(cells, down[:, None], across, self.width, other.width)
 
     def dense(self) -> Any:
-        xp, rows = namespace(self.values), np.arange(self.starts.size)
-        matrix = xp.zeros((self.width, len(rows)), self.values.dtype)
+        own, rows = namespace(self.values), np.arange(self.starts.size)
+        matrix = own.zeros((self.width, len(rows)), self.values.dtype)
         where = (self.starts + np.array(self.steps)[:, None], rows)
-        if xp is jnp:
+        if own is jnp:
             return matrix.at[where].set(self.values)
         matrix[where] = self.values
         return matrix

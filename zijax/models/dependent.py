@@ -5,7 +5,6 @@ from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any, ClassVar
 
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from zijax.errors import ModelError
@@ -15,6 +14,7 @@ from zijax.models.rows import Coefficients, Rows
 from zijax.models.wrapper import Wrapper
 from zijax.numerics.arrays import Predictors, Values
 from zijax.numerics.groups import Codes, one_for_each
+from zijax.numerics.library import xp
 
 ByUnit = Float[Array, " units"]
 
@@ -34,6 +34,11 @@ class Dependent(Wrapper):
         return ()
 
     @property
+    def constant_parts(self) -> tuple[str, ...]:
+        """Those of its own parts whose coefficients enter no predictor."""
+        return ()
+
+    @property
     def parts(self) -> tuple[str, ...]:
         return (*self.family.parts, *self.own_parts)
 
@@ -49,7 +54,7 @@ class Dependent(Wrapper):
 
     def origin(self, rows: Rows) -> Coefficients:
         """Moderate values of its own coefficients, and zero for the family's."""
-        return jnp.zeros(rows.width, rows.weights.dtype)
+        return xp.zeros(rows.width, rows.weights.dtype)
 
     def main_unit(self, guess: Guess) -> Values | None:
         return self.family.main_unit(guess)
@@ -64,7 +69,7 @@ class Dependent(Wrapper):
     def copies(self, rows: Rows) -> ByUnit:
         codes, count = self.units(rows)
         given = rows.context.get("copies")
-        return jnp.ones(count) if given is None else one_for_each(given, codes, count)
+        return xp.ones(count) if given is None else one_for_each(given, codes, count)
 
 
 class Joint(Dependent):
@@ -92,4 +97,4 @@ def law_of(model: Family) -> Family:
 
 def in_time_order(rows: Rows) -> Codes:
     """Series after series, and last the rows without weight."""
-    return jnp.lexsort((rows.context["time"], rows.context["series"], rows.weights == 0))
+    return xp.lexsort((rows.context["time"], rows.context["series"], rows.weights == 0))

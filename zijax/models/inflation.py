@@ -16,6 +16,7 @@ from zijax.families.support import Support
 from zijax.models.links import LINKS
 from zijax.models.wrapper import Wrapper, distinct_values, number_text
 from zijax.numerics.arrays import Mask, Predictors, Values, as_float
+from zijax.numerics.library import xp
 from zijax.numerics.samplers import uniform_like
 from zijax.numerics.special import log_sum
 
@@ -116,7 +117,7 @@ class Inflated(Wrapper):
         inner = self.family.support
         for value in self.values:
             if not inner.has_mass_at(value):
-                y = jnp.where(y == value, inner.example, y)
+                y = xp.where(y == value, inner.example, y)
         return y
 
     def prepare(self, y: Values) -> tuple[list[Mask], Any]:
@@ -175,15 +176,15 @@ class Inflated(Wrapper):
 
     def guess(self, y: Values, weights: Values, known: Predictors) -> dict[str, Guess]:
         matches = [y == value for value in self.values]
-        others = jnp.where(reduce(jnp.logical_or, matches), 0, weights)
+        others = xp.where(reduce(xp.logical_or, matches), 0, weights)
         guesses = self.family.guess(self.for_family(y), others, known)
         shares = [
             # In a mixture the family accounts for some of the rows at an inflated value.
-            jnp.clip(weighted_mean(match, weights), 1e-3, 1 - 1e-3)
+            xp.clip(weighted_mean(match, weights), 1e-3, 1 - 1e-3)
             * (0.7 if self.family.support.has_mass_at(value) else 1)
             for value, match in zip(self.values, matches, strict=True)
         ]
-        rest = jnp.maximum(1 - sum(shares), 1e-3)
+        rest = xp.maximum(1 - sum(shares), 1e-3)
         for part, share in zip(self.inflation_parts, shares, strict=True):
             guesses[part] = Guess(LINKS[self.link].predictor(share / (share + rest)), weights)
         return guesses

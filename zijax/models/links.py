@@ -8,10 +8,10 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax.scipy.special import ndtri
 
 from zijax.numerics.arrays import Values, as_float, exponent_limit, polynomial
 from zijax.numerics.jets import Jet, from_jets, scalar_jet
+from zijax.numerics.library import xp
 from zijax.numerics.special import log_complement, log_normal_tails, log_sigmoids
 
 # The log link is π = min(1, exp(η)) with the corner rounded over a width of 1 / _SHARPNESS,
@@ -66,10 +66,10 @@ def _log(x: Values) -> Sequence[Values]:
 
 
 LINKS = {
-    "logit": Link(log_sigmoids, lambda p: jnp.log(p / (1 - p)), "log-odds"),
-    "probit": Link(log_normal_tails, ndtri, "probit of the probability"),
-    "cloglog": Link(_cloglog, lambda p: jnp.log(-jnp.log1p(-p)), "cloglog of the probability"),
-    "loglog": Link(_loglog, lambda p: -jnp.log(-jnp.log(p)), "log-log of the probability"),
-    "cauchit": Link(_cauchit, lambda p: jnp.tan(math.pi * (p - 0.5)), "cauchit of the probability"),
-    "log": Link(_log, jnp.log, "log of the probability", edge=-10 / _SHARPNESS),
+    "logit": Link(log_sigmoids, lambda p: xp.log(p / (1 - p)), "log-odds"),
+    "probit": Link(log_normal_tails, lambda p: xp.ndtri(p), "probit of the probability"),
+    "cloglog": Link(_cloglog, lambda p: xp.log(-xp.log1p(-p)), "cloglog of the probability"),
+    "loglog": Link(_loglog, lambda p: -xp.log(-xp.log(p)), "log-log of the probability"),
+    "cauchit": Link(_cauchit, lambda p: xp.tan(math.pi * (p - 0.5)), "cauchit of the probability"),
+    "log": Link(_log, lambda p: xp.log(p), "log of the probability", edge=-10 / _SHARPNESS),
 }

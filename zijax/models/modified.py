@@ -3,10 +3,17 @@
 import jax.numpy as jnp
 
 from zijax.families.base import Family, Guess
+from zijax.families.kernels import Kernel
 from zijax.models.inflation import Inflated
 from zijax.models.links import LINKS
 from zijax.models.truncation import Truncated
 from zijax.numerics.arrays import Mask, Predictors, Values
+from zijax.numerics.library import xp
+
+
+@Kernel
+def _log_uncapped(model: "Modified", eta: Predictors) -> Values:
+    return model.family.log_kept(eta) - eta["zero"]
 
 
 class Modified(Inflated):
@@ -22,11 +29,8 @@ class Modified(Inflated):
         # Any change to P(0) alone is a hurdle; only the height of the hurdle is special.
         super().__init__(Truncated(family, 0), 0)
 
-    def _log_uncapped(self, eta: Predictors) -> Values:
-        return self.family.log_kept(eta) - eta["zero"]
-
     def log_shares(self, eta: Predictors) -> tuple[list[Values], Values]:
-        log_rest, log_zero = LINKS["log"].log_probabilities(self._log_uncapped(eta))
+        log_rest, log_zero = LINKS["log"].log_probabilities(_log_uncapped(self, eta))
         return [log_zero], log_rest
 
     def inflation(self, eta: Predictors) -> dict[str, Values]:
@@ -36,7 +40,7 @@ class Modified(Inflated):
         return self.family.family.mean(eta)
 
     def at_edge(self, eta: Predictors) -> dict[str, Mask]:
-        return self.family.at_edge(eta) | {"zero": self._log_uncapped(eta) > LINKS["log"].edge}
+        return self.family.at_edge(eta) | {"zero": _log_uncapped(self, eta) > LINKS["log"].edge}
 
     def meaning(self, part: str) -> str:
         if part == "zero":
@@ -51,4 +55,4 @@ class Modified(Inflated):
 
     def guess(self, y: Values, weights: Values, known: Predictors) -> dict[str, Guess]:
         guesses = super().guess(y, weights, known)
-        return guesses | {"zero": Guess(0.7 * jnp.logaddexp(0, guesses["zero"].target), weights)}
+        return guesses | {"zero": Guess(0.7 * xp.logaddexp(0, guesses["zero"].target), weights)}

@@ -2,18 +2,18 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
-import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from zijax.models.rows import Coefficients
 from zijax.numerics.groups import sum_by
+from zijax.numerics.library import xp
+from zijax.numerics.module import Module
 
 ByGroup = Float[Array, " groups"]
 LINEAR, SCAD, MCP = range(3)
 
 
-class Groups(eqx.Module):
+class Groups(Module):
     """A coefficient without a penalty is a group of its own, with a scale of zero."""
 
     codes: Int[Array, " coefficients"]
@@ -31,15 +31,15 @@ class Groups(eqx.Module):
 
     @property
     def sizes(self) -> ByGroup:
-        return self.sums(jnp.ones(self.codes.shape))
+        return self.sums(xp.ones(self.codes.shape))
 
     def lengths(self, coef: Coefficients) -> ByGroup:
-        return jnp.sqrt(self.sums(coef**2))
+        return xp.sqrt(self.sums(coef**2))
 
     def shrunk(self, coef: Coefficients, by: ByGroup) -> Coefficients:
         """Each group shorter by so much, or exactly zero."""
         lengths = self.lengths(coef)
-        return coef * jnp.where(lengths > by, 1 - by / lengths, 0)[self.codes]
+        return coef * xp.where(lengths > by, 1 - by / lengths, 0)[self.codes]
 
 
 class Levels(NamedTuple):
@@ -53,22 +53,22 @@ class Levels(NamedTuple):
     """Of an observation. A concave penalty bends where a group is that far from being dropped."""
 
     def _reach(self, lengths: ByGroup) -> tuple[ByGroup, Any]:
-        knots = jnp.where(self.slopes > 0, self.slopes / self.informations, 1)
+        knots = xp.where(self.slopes > 0, self.slopes / self.informations, 1)
         return lengths / knots, knots
 
     def slopes_at(self, coef: Coefficients) -> ByGroup:
         reach, gammas = self._reach(self.groups.lengths(coef))[0], self.groups.gammas
         shares = [(gammas - reach) / (gammas - 1), 1 - reach / gammas]
-        chosen = jnp.select([self.groups.shapes == SCAD, self.groups.shapes == MCP], shares, 1)
-        return self.slopes * jnp.clip(chosen, 0, 1)
+        chosen = xp.select([self.groups.shapes == SCAD, self.groups.shapes == MCP], shares, 1)
+        return self.slopes * xp.clip(chosen, 0, 1)
 
     def __call__(self, coef: Coefficients) -> Float[Array, ""]:
         lengths, gammas = self.groups.lengths(coef), self.groups.gammas
         reach, knots = self._reach(lengths)
-        capped = jnp.minimum(reach, gammas)
+        capped = xp.minimum(reach, gammas)
         shapes = [
-            capped - jnp.maximum(capped - 1, 0) ** 2 / (2 * (gammas - 1)),
+            capped - xp.maximum(capped - 1, 0) ** 2 / (2 * (gammas - 1)),
             capped - capped**2 / (2 * gammas),
         ]
-        chosen = jnp.select([self.groups.shapes == SCAD, self.groups.shapes == MCP], shapes, reach)
-        return jnp.sum(self.slopes * knots * chosen + self.ridges * lengths**2 / 2)
+        chosen = xp.select([self.groups.shapes == SCAD, self.groups.shapes == MCP], shapes, reach)
+        return xp.sum(self.slopes * knots * chosen + self.ridges * lengths**2 / 2)

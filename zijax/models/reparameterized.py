@@ -3,14 +3,16 @@
 from abc import abstractmethod
 from typing import Any
 
-import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
+from zijax.compilation.host import on_host
 from zijax.errors import ModelError
 from zijax.families.base import Family, Guess
+from zijax.families.kernels import Kernel
 from zijax.models.inflation import Inflated
 from zijax.models.wrapper import Wrapper
 from zijax.numerics.arrays import Mask, Predictors, Values
+from zijax.numerics.library import xp
 
 
 class Reparameterized(Wrapper):
@@ -47,7 +49,15 @@ class Reparameterized(Wrapper):
         return self.family.unwrapped(self.inner(eta))
 
     def at_edge(self, eta: Predictors) -> dict[str, Mask]:
-        return self.family.at_edge(self.inner(eta))
+        # Most families have no edges, and then the host need compile nothing.
+        if on_host() and not self.family.at_edge(dict.fromkeys([*self.family.parts, *eta], 0.0)):
+            return {}
+        return self.family.at_edge(_inner(self, eta))
+
+
+@Kernel
+def _inner(model: Reparameterized, eta: Predictors) -> Predictors:
+    return model.inner(eta)
 
 
 class Marginal(Reparameterized):
@@ -72,8 +82,8 @@ class Marginal(Reparameterized):
 
     def guess(self, y: Values, weights: Values, known: Predictors) -> dict[str, Guess]:
         guesses = self.family.guess(y, weights, known)
-        rough = {part: jnp.asarray(guess.target, y.dtype) for part, guess in guesses.items()}
-        shift = self.inner(rough)["main"] - rough["main"]
+        rough = {part: xp.asarray(guess.target, y.dtype) for part, guess in guesses.items()}
+        shift = _inner(self, rough)["main"] - rough["main"]
         return guesses | {"main": Guess(rough["main"] - shift, guesses["main"].weights)}
 
 

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable, Mapping
-from functools import partial
+from dataclasses import dataclass
+from functools import partial, reduce
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -13,24 +14,42 @@ from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Float
 
+from zijax.compilation.host import on_host
 from zijax.families.base import Family
+from zijax.families.kernels import prepared
 from zijax.models.banded import Banded
 from zijax.models.stacked import Stacked
 from zijax.numerics import hardware
 from zijax.numerics.arrays import Values
+from zijax.numerics.library import xp
+from zijax.numerics.module import Module
 
 BLOCK_ROWS = 4096
 """The least that `Rows.block_size` can be."""
+HOST_ROWS = 2**16
+"""The most rows that the host fits, or sums at once."""
 _CACHED_VALUES = 2**18
 AXIS = "shares"
 """The one axis of every mesh."""
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Identity:
+    """The design of a part in which each row has its own coefficient, which is its predictor."""
+
+    size: int
+
+    def __len__(self) -> int:
+        return self.size
+
 
 Coefficients = Float[Array, " coefficients"]
 Design = Float[Array, "columns rows"] | Banded | Stacked
 Tree = TypeVar("Tree")
 
 
-class Rows(eqx.Module):
+class Rows(Module):
     """Every array has the rows on its last axis, so that a column of a design is contiguous."""
 
     response: Any
@@ -54,7 +73,7 @@ class Rows(eqx.Module):
     @property
     def weight(self) -> Any:
         """Of all the rows."""
-        return jnp.sum(self.weights)
+        return xp.sum(self.weights)
 
     @property
     def width(self) -> int:
@@ -111,6 +130,8 @@ class Rows(eqx.Module):
 
         Streamed rows compile once for each `of_block`, so there it must not be a closure.
         """
+        if on_host():
+            return self._total_on_host(of_block, *arguments)
         if self.mesh is not None:
 
             def of_share(share: Rows, arguments: tuple) -> Tree:
@@ -144,14 +165,22 @@ class Rows(eqx.Module):
             0
         ]
 
+    def _total_on_host(self, of_block: Callable[..., Tree], *arguments: Any) -> Tree:
+        if self.size <= HOST_ROWS:
+            return of_block(self, *arguments)
+        blocks = (self.select(slice(at, at + HOST_ROWS)) for at in range(0, self.size, HOST_ROWS))
+        return reduce(partial(jax.tree.map, np.add), (of_block(b, *arguments) for b in blocks))
+
     def weigh(self, values: Values) -> Float[Array, " rows"]:
         """Weighted values, which are zero at weight zero even where they are not finite."""
+        if on_host():
+            return np.where(self.weights != 0, self.weights * values, 0)  # type: ignore[return-value]
         # A finite value stays, since it is the derivative by that weight.
-        return self.weights * jnp.where((self.weights != 0) | jnp.isfinite(values), values, 0)
+        return self.weights * xp.where((self.weights != 0) | xp.isfinite(values), values, 0)
 
 
 def _prepared(rows: Rows, model: Family) -> Rows:
-    return rows.replace(response=model.prepare(rows.response), is_light=model._is_closed_form)
+    return rows.replace(response=prepared(model, rows.response), is_light=model._is_closed_form)
 
 
 def stored(arrays: Tree) -> Tree:
@@ -161,7 +190,7 @@ def stored(arrays: Tree) -> Tree:
     with what follows it. Nothing fuses across a branch.
     """
     size = jax.tree.leaves(arrays)[0].shape[-1]
-    if 2 * size <= BLOCK_ROWS or hardware.accelerator_bytes():
+    if on_host() or 2 * size <= BLOCK_ROWS or hardware.accelerator_bytes():
         return arrays
     always = lax.optimization_barrier(jnp.array(True))
     return lax.cond(always, lambda same: same, partial(jax.tree.map, jnp.zeros_like), arrays)
@@ -179,6 +208,8 @@ def spans_of(widths: Mapping[str, int]) -> dict[str, slice]:
 
 
 def combine(coef: Float[Array, " columns"], design: Design) -> Float[Array, " rows"]:
+    if isinstance(design, Identity):
+        return coef
     if isinstance(design, Banded):
         return design.combine(coef)
     if isinstance(design, Stacked):

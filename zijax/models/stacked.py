@@ -2,15 +2,15 @@
 
 from typing import Any
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
 from zijax.models.banded import Banded
 from zijax.numerics.arrays import namespace
+from zijax.numerics.module import Module
 
 
-class Stacked(eqx.Module):
+class Stacked(Module):
     narrow: Float[Array, "columns rows"]
     wide: tuple[Banded, ...]
     """Their columns follow the dense ones."""

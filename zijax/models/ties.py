@@ -15,6 +15,8 @@ from jaxtyping import Array, Float
 from zijax.families.base import Family
 from zijax.models.rows import Design, Rows
 from zijax.numerics.arrays import namespace
+from zijax.numerics.library import xp
+from zijax.numerics.module import Module
 
 
 class Places(NamedTuple):
@@ -25,7 +27,7 @@ class Places(NamedTuple):
     products: slice
 
 
-class Tie(eqx.Module):
+class Tie(Module):
     part: str = eqx.field(static=True)
     groups: Float[Array, "slopes main main"]
     """Each takes the main coefficients to those that give one group's share of the predictor."""
@@ -43,7 +45,7 @@ class Tie(eqx.Module):
         """With the products that the slopes and the main coefficients, in this unit, imply."""
         places, main = self.places(model, rows), unit * coef[rows.spans(model)["main"]]
         shares = (self.groups * main).sum(axis=2)
-        return coef.at[places.products].set((coef[places.slopes, None] * shares).sum(axis=0))
+        return xp.set_at(coef, places.products, (coef[places.slopes, None] * shares).sum(axis=0))
 
 
 def tied_designs(

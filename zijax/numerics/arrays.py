@@ -10,10 +10,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from zijax.compilation.host import on_host
+from zijax.numerics.library import xp
+
 Values = Float[Array, "*#rows"]
 Mask = Bool[Array, "*#rows"]
 Predictors = Mapping[str, Values]
 """The linear predictor of each part, by the part's name. The arrays broadcast together."""
+
+_FLOAT64_EPSILON = float(np.finfo(np.float64).eps)
 
 
 def is_traced(value: Any) -> bool:
@@ -26,12 +31,12 @@ def namespace(*values: Any) -> Any:
 
 
 def epsilon(like: Any) -> float:
-    return float(jnp.finfo(jnp.result_type(like)).eps)
+    return _FLOAT64_EPSILON if on_host() else float(jnp.finfo(jnp.result_type(like)).eps)
 
 
 def exponent_limit(like: Any) -> float:
     """The largest argument of `exp` whose result can still be squared: 298 in float64."""
-    return 0.42 * math.log(jnp.finfo(jnp.result_type(like)).max)
+    return 0.42 * math.log(jnp.finfo(np.float64 if on_host() else jnp.result_type(like)).max)
 
 
 def as_float(values: Any, *like: Any) -> Values:
@@ -49,6 +54,8 @@ def once(values: Values) -> Values:
     XLA copies a chain of cheap operations, however long, into every loop that reads its result:
     into each row of a design, for one. It never copies a division, so divide by a hidden 1.
     """
+    if on_host():
+        return values
     return values / lax.stop_gradient(jnp.where(jnp.isnan(values), values, 1))
 
 
@@ -73,8 +80,10 @@ def along_new_axis(values: Any, like: Values) -> Values:
 
 
 def choose(condition: Any, chosen: Any, otherwise: Any) -> Any:
-    """`jnp.where` over two trees of arrays."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+    """`where` over two trees of arrays."""
+    if on_host() and not np.ndim(condition):
+        return chosen if condition else otherwise
+    return jax.tree.map(lambda a, b: xp.where(condition, a, b), chosen, otherwise)
 
 
 def spread_rows(size: int, count: int) -> Any:

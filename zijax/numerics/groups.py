@@ -3,28 +3,40 @@
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
+
+from zijax.compilation.host import on_host
+from zijax.numerics.library import xp
 
 Codes = Int[Array, " rows"]
 
 
 def sum_by(values: Any, codes: Codes, count: int) -> Float[Array, "*each groups"]:
+    if on_host():
+        codes, lines = np.clip(codes, 0, count - 1), values.reshape(-1, len(codes))
+        sums = np.array([np.bincount(codes, line, count) for line in lines])
+        return sums.reshape(*values.shape[:-1], count)  # type: ignore[return-value]
     empty = jnp.zeros((*values.shape[:-1], count), values.dtype)
     return empty.at[..., codes].add(values, mode="clip")
 
 
 def look_up(values: Any, codes: Codes) -> Float[Array, "*each rows"]:
+    if on_host():
+        return np.take(values, codes, axis=-1, mode="clip")
     return jnp.asarray(values).at[..., codes].get(mode="clip")
 
 
 def one_for_each(values: Any, codes: Codes, count: int, otherwise: Any = 0) -> Array:
     """Each group's value of something that its rows share."""
+    if on_host():
+        return xp.set_at(np.full(count, otherwise, values.dtype), codes.clip(0, count - 1), values)
     return jnp.full(count, otherwise, values.dtype).at[codes].set(values, mode="clip")
 
 
 def earlier(values: Any, fill: Any = 0) -> Array:
     """Each entry's predecessor."""
-    return jnp.concatenate([jnp.full_like(values[..., :1], fill), values[..., :-1]], axis=-1)
+    return xp.concatenate([xp.full_like(values[..., :1], fill), values[..., :-1]], axis=-1)
 
 
 def later(values: Any) -> Array:

@@ -1,5 +1,7 @@
 """Sizes of work that suit the device."""
 
+import os
+
 import jax
 
 _UNKNOWN_BYTES = 2**32
@@ -11,6 +13,11 @@ def accelerator_bytes() -> int | None:
     if device.platform == "cpu":
         return None
     return (device.memory_stats() or {}).get("bytes_limit", _UNKNOWN_BYTES)
+
+
+def cores() -> int:
+    """Those that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def power_of_two_below(count: float) -> int:

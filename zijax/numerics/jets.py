@@ -5,7 +5,7 @@ functions. A jet states the derivatives beside the value, so that all share the 
 """
 
 from collections.abc import Callable, Sequence
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -37,6 +37,7 @@ def from_jets(jets: Callable[..., Sequence[Jet]]) -> Callable[..., list[Values]]
     `data` is held fixed. Derivatives beyond the second come from ordinary autodiff.
     """
 
+    @partial(jax.jit, inline=True)  # so that it is traced once, and not for each derivative
     def evaluate(arguments: Sequence[Values], data: Any) -> Sequence[Jet]:
         return jets(*arguments) if data is None else jets(*arguments, data=data)
 

@@ -1,4 +1,4 @@
-"""Linear algebra that is safe to vectorize.
+"""Linear algebra for both drivers, which is safe to vectorize.
 
 On a CPU, jaxlib shares a batch of matrices among its threads and blocks one of them to wait. When
 every thread does so, as under the batch runner, none is left to do the work. So no batch may reach
@@ -6,29 +6,73 @@ LAPACK: use these in compiled code, and not `jnp.linalg`'s factorizations.
 """
 
 from collections.abc import Callable
+from functools import reduce
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.custom_batching import sequential_vmap
-from jax.scipy import linalg
 from jaxtyping import Array, Float
 
+from zijax.compilation.host import on_host
+from zijax.numerics.library import xp
 
-def _one_at_a_time(function: Callable) -> Callable:
-    looped = sequential_vmap(function)
 
-    def chosen(*arrays: Any) -> Any:
-        return (looped if jax.default_backend() == "cpu" else function)(*arrays)
+def _factorization(fused: Callable, host: Callable) -> Callable:
+    """As in JAX, a matrix that has no such factorization gives NaN on the host too."""
+    looped = sequential_vmap(fused)
+
+    def chosen(matrix: Array, *right: Array) -> Any:
+        if not on_host():
+            return (looped if jax.default_backend() == "cpu" else fused)(matrix, *right)
+        try:
+            if np.isfinite(matrix).all():
+                return host(matrix, *right)
+        except np.linalg.LinAlgError:
+            pass
+        return jax.tree.map(lambda found: np.nan * found, host(np.eye(len(matrix)), *right))
 
     return chosen
 
 
-eigh = _one_at_a_time(lambda matrix: tuple(jnp.linalg.eigh(matrix)))
-cholesky = _one_at_a_time(lambda matrix: jnp.linalg.cholesky(matrix))
-solve = _one_at_a_time(lambda matrix, right: jnp.linalg.solve(matrix, right))
-solve_positive = _one_at_a_time(lambda matrix, right: linalg.solve(matrix, right, assume_a="pos"))
+def _symmetric(matrix: np.ndarray) -> np.ndarray:
+    return (matrix + matrix.T) / 2
+
+
+def _solve_positive(matrix: Array, right: Array) -> Array:
+    from jax.scipy import linalg
+
+    return linalg.solve(matrix, right, assume_a="pos")
+
+
+def _invert_positive(matrix: Float[Array, "size size"]) -> tuple[Array, Float[Array, ""]]:
+    from jax.scipy import linalg
+
+    factor = linalg.cho_factor(matrix)
+    inverse = linalg.cho_solve(factor, jnp.eye(len(matrix), dtype=matrix.dtype))
+    return inverse, 2 * jnp.sum(jnp.log(jnp.diagonal(factor[0])))
+
+
+def _invert_positive_on_host(matrix: np.ndarray) -> tuple[np.ndarray, np.float64]:
+    upper = np.linalg.cholesky(matrix, upper=True)
+    root = np.linalg.inv(upper)
+    return root @ root.T, 2 * np.log(np.diagonal(upper)).sum()
+
+
+eigh = _factorization(
+    lambda matrix: tuple(jnp.linalg.eigh(matrix)),
+    lambda matrix: tuple(np.linalg.eigh(_symmetric(matrix))),
+)
+cholesky = _factorization(
+    lambda matrix: jnp.linalg.cholesky(matrix),
+    lambda matrix: np.linalg.cholesky(_symmetric(matrix)),
+)
+solve = _factorization(lambda matrix, right: jnp.linalg.solve(matrix, right), np.linalg.solve)
+solve_positive = _factorization(_solve_positive, np.linalg.solve)
+invert_positive = _factorization(_invert_positive, _invert_positive_on_host)
+"""The inverse and the log-determinant; NaN unless the matrix is positive definite."""
 
 
 def invert_each(matrices: Float[Array, "size size each"]) -> Float[Array, "size size each"]:
@@ -36,19 +80,13 @@ def invert_each(matrices: Float[Array, "size size each"]) -> Float[Array, "size 
     size = len(matrices)
 
     def sweep(k: Array, swept: Array) -> Array:
-        here, row = (jnp.arange(size) == k)[:, None], swept[k]
-        edge = jnp.where(here, -1, row)
-        return jnp.where(here | here[:, None], 0, swept) - edge * edge[:, None] / row[k]
+        here, row = (xp.arange(size) == k)[:, None], swept[k]
+        edge = xp.where(here, -1, row)
+        return xp.where(here | here[:, None], 0, swept) - edge * edge[:, None] / row[k]
 
+    if on_host():
+        return -reduce(lambda swept, k: sweep(k, swept), np.arange(size), matrices)
     return -lax.fori_loop(0, size, sweep, matrices, unroll=size <= 3)
-
-
-@_one_at_a_time
-def invert_positive(matrix: Float[Array, "size size"]) -> tuple[Array, Float[Array, ""]]:
-    """The inverse and the log-determinant; NaN unless the matrix is positive definite."""
-    factor = linalg.cho_factor(matrix)
-    inverse = linalg.cho_solve(factor, jnp.eye(len(matrix), dtype=matrix.dtype))
-    return inverse, 2 * jnp.sum(jnp.log(jnp.diagonal(factor[0])))
 
 
 def as_inverse_of(matrix: Float[Array, "size size"], inverse: Array) -> Float[Array, "size size"]:

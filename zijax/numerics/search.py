@@ -2,10 +2,9 @@
 
 from collections.abc import Callable
 
-import jax.numpy as jnp
-from jax import lax
-
+from zijax.numerics import loops
 from zijax.numerics.arrays import Mask, Values, epsilon
+from zijax.numerics.library import xp
 
 
 def first_point(
@@ -21,16 +20,16 @@ def first_point(
     """
     resolution = epsilon(guess) ** (1 if whole else 1.5) if resolution is None else resolution
 
-    first = jnp.where(jnp.isfinite(guess), jnp.floor(guess) if whole else guess, 0)
+    first = xp.where(xp.isfinite(guess), xp.floor(guess) if whole else guess, 0)
 
     def narrowed(state: tuple) -> tuple[Values, Values, Values, Mask]:
         """The bracket after the last trial, the next trial, and whether to make it."""
         low, high, tried, found, step = state
-        made = ~jnp.isnan(tried)
-        low, high = jnp.where(made & ~found, tried, low), jnp.where(made & found, tried, high)
-        middle = jnp.floor((low + high) / 2) if whole else (low + high) / 2
-        rising = jnp.where(jnp.isinf(low), first, low + step)
-        trial = jnp.where(jnp.isinf(high), rising, jnp.where(jnp.isinf(low), high - step, middle))
+        made = ~xp.isnan(tried)
+        low, high = xp.where(made & ~found, tried, low), xp.where(made & found, tried, high)
+        middle = xp.floor((low + high) / 2) if whole else (low + high) / 2
+        rising = xp.where(xp.isinf(low), first, low + step)
+        trial = xp.where(xp.isinf(high), rising, xp.where(xp.isinf(low), high - step, middle))
         # Each trial lies strictly inside its bracket, so the floats run out and the loop ends.
         return low, high, trial, wanted & (trial > low) & (trial < high) & (high - low > resolution)
 
@@ -38,12 +37,12 @@ def first_point(
         low, high, trial, is_open = narrowed(state)
         # The answer is stored before it is used. XLA would compute it for each end of the bracket,
         # and if the two rounded differently, neither end might ever move.
-        tried = jnp.where(is_open, trial, jnp.nan)
+        tried = xp.where(is_open, trial, xp.nan)
         return low, high, tried, reached(tried), 2 * state[-1]
 
-    step = jnp.maximum(1, jnp.ceil(4 * epsilon(guess) * jnp.abs(first)))
-    low, high, tried = (jnp.full_like(first, value) for value in (-jnp.inf, jnp.inf, jnp.nan))
-    start = low, high, tried, jnp.zeros(first.shape, bool), step / 2
-    return narrowed(lax.while_loop(lambda state: jnp.any(narrowed(state)[-1]), make_trial, start))[
+    step = xp.maximum(1, xp.ceil(4 * epsilon(guess) * xp.abs(first)))
+    low, high, tried = (xp.full_like(first, value) for value in (-xp.inf, xp.inf, xp.nan))
+    start = low, high, tried, xp.zeros(first.shape, bool), step / 2
+    return narrowed(loops.while_loop(lambda state: xp.any(narrowed(state)[-1]), make_trial, start))[
         1
     ]

@@ -12,6 +12,7 @@ from jaxtyping import PRNGKeyArray
 from zijax.families.base import Family, Guess
 from zijax.numerics.arrays import Mask, Predictors, Values, epsilon
 from zijax.numerics.jets import Jet, from_jets
+from zijax.numerics.library import xp
 from zijax.numerics.rectangles import log_interval, log_rectangle, normal_score
 from zijax.numerics.stencil import differentiate
 from zijax.pairs.base import Pair, Viewed
@@ -87,7 +88,7 @@ class GaussianCopula(Pair):
 
     def natural(self, part: str, predictor: Values) -> tuple[str, Values] | None:
         if part == PART:
-            return PART, jnp.tanh(predictor)
+            return PART, xp.tanh(predictor)
         named = self._owner(part)[0].natural(part[:-2], predictor)
         return named and (named[0] + part[-2:], named[1])
 

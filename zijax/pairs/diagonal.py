@@ -14,6 +14,7 @@ from zijax.families.support import Support
 from zijax.models.links import LINKS
 from zijax.models.wrapper import Wrapper
 from zijax.numerics.arrays import Mask, Predictors, Values, as_float
+from zijax.numerics.library import xp
 from zijax.numerics.samplers import uniform_like
 from zijax.numerics.special import log_sum
 from zijax.pairs.base import Pair, Viewed
@@ -116,7 +117,7 @@ class DiagonalInflated(Pair):
 
     def natural(self, part: str, predictor: Values) -> tuple[str, Values] | None:
         if part == MEAN:
-            return "diagonal mean", jnp.exp(predictor)
+            return "diagonal mean", xp.exp(predictor)
         return self.pair.natural(part, predictor) if part in self.pair.parts else None
 
     def limit(self, part: str, rising: bool) -> str | None:
@@ -147,9 +148,7 @@ class DiagonalInflated(Pair):
 
     def _for_pair(self, y: Values) -> Values:
         inside, members = self.pair.contains(y), map(self.pair.member, range(2))
-        return jnp.stack(
-            [jnp.where(inside, y[j], m.support.example) for j, m in enumerate(members)]
-        )
+        return xp.stack([xp.where(inside, y[j], m.support.example) for j, m in enumerate(members)])
 
     def prepare(self, y: Values) -> tuple:
         possible = self.on_diagonal(y)
@@ -174,12 +173,14 @@ class DiagonalInflated(Pair):
 
     def guess(self, y: Values, weights: Values, known: Predictors) -> dict[str, Guess]:
         possible = self.on_diagonal(y)
-        share = (0.7 if self.at_origin else 0.3) * jnp.clip(weighted_mean(possible, weights), 1e-3)
+        share = (0.7 if self.at_origin else 0.3) * xp.maximum(
+            weighted_mean(possible, weights), 1e-3
+        )
         guesses = self.pair.guess(
-            self._for_pair(y), jnp.where(possible, weights / 2, weights), known
+            self._for_pair(y), xp.where(possible, weights / 2, weights), known
         )
         guesses |= dict.fromkeys(self.common.parts, Guess(0.0, weights))
-        guesses[MEAN] = Guess(jnp.log(weighted_mean(y[0], possible * weights) + 0.1), weights)
+        guesses[MEAN] = Guess(xp.log(weighted_mean(y[0], possible * weights) + 0.1), weights)
         return guesses | {
             self.inflation_parts[0]: Guess(LINKS[self.link].predictor(share), weights)
         }

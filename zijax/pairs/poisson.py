@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import PRNGKeyArray
@@ -12,6 +11,7 @@ from zijax.families.poisson import Poisson, log_poisson, prepare_count
 from zijax.numerics import samplers
 from zijax.numerics.arrays import Mask, Predictors, Values, bounded, epsilon
 from zijax.numerics.jets import Jet, from_jets
+from zijax.numerics.library import xp
 from zijax.pairs.base import Pair, Viewed
 
 _PARTS = ("main_1", "main_2", "shared")
@@ -86,7 +86,7 @@ class BivariatePoisson(Pair):
         return "log"
 
     def natural(self, part: str, predictor: Values) -> tuple[str, Values] | None:
-        return ("shared rate", jnp.exp(predictor)) if part == "shared" else None
+        return ("shared rate", xp.exp(predictor)) if part == "shared" else None
 
     def limit(self, part: str, rising: bool) -> str | None:
         if part == "shared" and not rising:
@@ -106,6 +106,6 @@ class BivariatePoisson(Pair):
 
     def guess(self, y: Values, weights: Values, known: Predictors) -> dict[str, Guess]:
         own = [Poisson().guess(count, weights, known)["main"].target - 0.2 for count in y]
-        least = jnp.min(jax.vmap(weighted_mean, (0, None))(y, weights))
-        targets = [*own, jnp.log(0.2 * least + 1e-3)]
+        least = xp.min(xp.stack([weighted_mean(count, weights) for count in y]))
+        targets = [*own, xp.log(0.2 * least + 1e-3)]
         return {part: Guess(target, weights) for part, target in zip(_PARTS, targets, strict=True)}

@@ -1,6 +1,5 @@
 """Run one function over many replicate numbers. Bootstraps and studies all go through here."""
 
-import os
 import time
 from collections import deque
 from collections.abc import Callable, Generator, Iterator
@@ -17,9 +16,10 @@ from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Int
 
+from zijax.compilation.host import on_host
+from zijax.compilation.jit import fast_jit
 from zijax.models.rows import AXIS
-from zijax.numerics import hardware
-from zijax.parallel.compilation import fast_jit, make_room
+from zijax.numerics import hardware, loops
 from zijax.parallel.devices import Devices
 from zijax.parallel.memory import available_bytes, require_memory
 from zijax.parallel.programs import fingerprint
@@ -93,8 +93,7 @@ def default_width(working_bytes: int, on_cpu: int = 1) -> int:
 def _workers(working_bytes: int) -> int:
     if jax.default_backend() != "cpu":
         return 1
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return max(1, min(cores or 1, available_bytes() // (2 * working_bytes)))
+    return max(1, min(hardware.cores(), available_bytes() // (2 * working_bytes)))
 
 
 @contextmanager
@@ -129,7 +128,6 @@ def stream_replicates(
 
     The sizes in bytes are those of one replicate. Close the stream if you leave it early.
     """
-    make_room()
     capacity = width * max(1, min(256, _OUTPUT_BYTES // output_bytes) // width)
     local, lanes = (
         devices.local,
@@ -139,6 +137,12 @@ def stream_replicates(
     with jax.enable_x64(True):
         devices.require_same("their replicates", lambda: fingerprint((plan, indices)))
         plan = local.copy(plan)
+        nothing = np.zeros((local.size, capacity), indices.dtype), np.zeros(local.size, np.int64)
+        if local.size == 1:
+            nothing = nothing[0][0], nothing[1][0]
+            program, leaves = _compiled.prepared(replicate, plan, *nothing, width)
+        else:
+            program, leaves = _shared.prepared(replicate, plan, *nothing, width, local.mesh)
 
     def call(chosen: np.ndarray) -> Any:
         """This process's share."""
@@ -146,18 +150,16 @@ def stream_replicates(
         counts = np.array([len(share) for share in shares])
         # A vectorized group is filled up with a replicate that is run anyway.
         padded = np.array([np.resize(s if len(s) else chosen[:1], capacity) for s in shares])
+        given = (padded[0], counts[0]) if local.size == 1 else (padded, counts)
         with jax.enable_x64(True):  # the setting belongs to the thread
-            if local.size == 1:
-                results = _compiled(replicate, plan, padded[0], counts[0], width)
-            else:
-                results = _shared(replicate, plan, padded, counts, width, local.mesh)
+            results = program.result.unflatten(program.flat(*leaves[:-2], *given))
         used = (np.arange(capacity) < counts[:, None]).ravel()
         return jax.tree.map(lambda leaf: np.asarray(leaf)[used], results)
 
     def joined(own: Any) -> Any:
         return jax.tree.map(lambda *leaves: np.concatenate(leaves), *devices.gather(own))
 
-    # The first call compiles and the second is timed, to size calls that keep Ctrl-C and the
+    # The first call warms up and the second is timed, to size calls that keep Ctrl-C and the
     # progress bar responsive.
     done, seconds = 0, 1.0
     while done < min(2 * lanes, len(indices)):
@@ -201,6 +203,9 @@ def run_replicates(
     devices: Devices | None = None,
 ) -> Any:
     """NumPy results of replicates 0 to `count` - 1, which do not depend on how they are batched."""
+    if on_host():
+        with progress_bar(count, label, progress) as bar:
+            return loops.stacked([(replicate(plan, i), bar.update())[0] for i in np.arange(count)])
     width = min(width or default_width(working_bytes), count)
     require_memory(
         2 * count * output_bytes + width * working_bytes,

@@ -3,14 +3,15 @@
 import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cache
-from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
 from zijax._version import __version__
+from zijax.compilation.host import fused
+from zijax.compilation.keys import source_digest
+from zijax.compilation.users_code import bytes_of
 
 
 @jax.tree_util.register_static
@@ -27,32 +28,23 @@ class Program:
 
     @classmethod
     def of(cls, function: Callable, *example: Any) -> "Program":
-        with jax.enable_x64(True):
+        with jax.enable_x64(True), fused():
             traced = jax.jit(lambda *args: function(*args), keep_unused=True).trace(*example)
             lowered = traced.lower()
         digest = hashlib.sha256(
             f"{lowered.in_tree} {lowered.out_tree} {lowered.as_text()}".encode()
         )
         for constant in traced.jaxpr.consts:  # which lowering may pass as arguments
-            is_key = jax.dtypes.issubdtype(getattr(constant, "dtype", float), jax.dtypes.prng_key)
-            digest.update(
-                np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes()
-            )
+            digest.update(bytes_of(constant))
         return cls(function, digest.hexdigest())
 
     def __call__(self, *args: Any) -> Any:
         return self.function(*args)
 
 
-@cache
-def _source_digest() -> str:
-    files = sorted(Path(__file__).parent.parent.rglob("*.py"))
-    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
-
-
 def compiler_versions() -> list[str]:
-    """What else a digest depends on. Installs from git may differ under one version number."""
-    return [__version__, jax.__version__, _source_digest()]
+    """What else a digest depends on."""
+    return [__version__, jax.__version__, source_digest()]
 
 
 def fingerprint(tree: Any) -> str:

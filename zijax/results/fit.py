@@ -14,6 +14,7 @@ from zijax.inference import mixture, natural, profile
 from zijax.inference.delta import critical_value
 from zijax.inference.fitted import Fitted
 from zijax.inference.smooths import require_smooths
+from zijax.numerics.distributions import normal_cdf
 from zijax.parallel.devices import Devices
 from zijax.parallel.seeds import resolve_seed
 from zijax.results import storage
@@ -191,10 +192,8 @@ class Fit(Predictions, Diagnostics, LocalMethods, Additive, DependentMethods, Se
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """A row for each coefficient, with its Wald test and interval."""
-        from scipy.special import ndtr
-
         statistic = self.coef / self.se
-        tests = {"statistic": statistic, "p_value": 2 * ndtr(-statistic.abs())}
+        tests = {"statistic": statistic, "p_value": 2 * normal_cdf(-statistic.abs())}
         return pd.concat(
             [self.coef, self.se, pd.DataFrame(tests), self.confint(level)], axis=1
         ).reset_index()

@@ -1,8 +1,8 @@
 """What a user must be told about a fit, in words."""
 
-import jax
 import numpy as np
 
+from zijax.compilation.host import host
 from zijax.dependence import latent
 from zijax.errors import warn
 from zijax.formula.problem import Problem
@@ -40,7 +40,7 @@ def _boundary(fitted: Fitted, part: str, terms: str) -> str:
     if part == latent.PART and fitted.problem.named_blocks:
         return f"{boundary_note(fitted)} {_STILL_VALID}"
     eta = Target(fitted.problem.rows.select(slice(fitted.problem.size))).predictors(fitted)
-    with jax.enable_x64(True):
+    with host():
         at_edge = np.asarray(model.at_edge(eta).get(part, False))  # type: ignore[arg-type]
     if np.any(at_edge & counted):
         return (

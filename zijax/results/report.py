@@ -1,9 +1,9 @@
 """What the summary of a fit says."""
 
-import jax
 import numpy as np
 import pandas as pd
 
+from zijax.compilation.host import host
 from zijax.dependence import latent
 from zijax.formula.expressions import as_written
 from zijax.formula.problem import Problem
@@ -36,7 +36,7 @@ def _section(fitted: Fitted, tidy: pd.DataFrame, part: str) -> Section:
         table, footer = table[table["estimate"] != 0], f"{dropped:,} more are zero."
     constant = problem.rows.designs[part] is None and part not in problem.rows.offsets
     if constant and (table["std_error"].notna().all() or fitted.cov == "none"):
-        with jax.enable_x64(True):
+        with host():
             named = model.natural(part, table["estimate"].iloc[0])
         footer = "" if named is None else f"{named[0]} = {float(named[1]):.5g}"
     tie = ", tied to main" * (part in specification.tied)

@@ -4,9 +4,9 @@ import os
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import jax
 import numpy as np
 
+from zijax.compilation.host import host
 from zijax.formula.indicators import without
 from zijax.inference.fitted import COVARIANCES, Fitted, Selected, Starts
 from zijax.results import archive
@@ -95,9 +95,9 @@ def _check(fitted: Fitted, own_family: bool) -> None:
         and fitted.converged
         and not problem.streamed
     ):
-        with jax.enable_x64(True):
-            rows = jax.device_put(problem.rows).prepared_for(problem.model)
-            loglik = float(log_likelihood(problem.model, rows, jax.device_put(coef)))
+        with host():
+            rows = problem.host_rows.prepared_for(problem.model)
+            loglik = float(log_likelihood(problem.model, rows, coef))
         if not np.isclose(loglik, fitted.maximum.loglik, rtol=1e-8, atol=1e-4):
             raise archive.WrongFamily(
                 f"This family is not the one fitted: it gives a log-likelihood of {loglik:.4f}, "

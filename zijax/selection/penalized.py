@@ -5,11 +5,10 @@ from collections.abc import Mapping
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Int
 
+from zijax.compilation.jit import quick_jit
 from zijax.errors import ModelError, suggestion, warn
 from zijax.families import Family
 from zijax.formula.binding import parse_parts
@@ -20,12 +19,14 @@ from zijax.formula.problem import Problem
 from zijax.formula.specification import Specification
 from zijax.formula.table import as_table
 from zijax.formula.terms import Grouped, bind_unscaled, standardized
+from zijax.inference.driving import driving
 from zijax.inference.fitted import Fitted, Selected
 from zijax.inference.solving import check_own_family
 from zijax.models.penalties import LINEAR, MCP, SCAD, Groups
-from zijax.models.rows import Rows
+from zijax.models.rows import HOST_ROWS, Rows
+from zijax.numerics import loops
+from zijax.numerics.library import xp
 from zijax.parallel.batches import run_replicates
-from zijax.parallel.compilation import make_room, quick_jit
 from zijax.parallel.memory import require_memory
 from zijax.parallel.seeds import resolve_seed
 from zijax.simulation.cross_validation import assign_folds
@@ -103,23 +104,24 @@ def _schedule(
 
 def _fold(plan: tuple[Family, Rows, Any, Schedule], index: Int[Array, ""]) -> Array:
     model, rows, folds, schedule = plan
-    path = follow(model, rows.replace(weights=jnp.where(folds == index, 0, rows.weights)), schedule)
-    held = rows.replace(weights=jnp.where(folds == index, rows.weights, 0)).prepared_for(model)
-    scores = lax.map(lambda coef: log_likelihood(model, held, coef), path.coef)
-    return jnp.where(path.converged & ~jnp.isnan(path.loglik), scores, jnp.nan)
+    path = follow(model, rows.replace(weights=xp.where(folds == index, 0, rows.weights)), schedule)
+    held = rows.replace(weights=xp.where(folds == index, rows.weights, 0)).prepared_for(model)
+    scores = loops.each(lambda coef: log_likelihood(model, held, coef), path.coef)
+    return xp.where(path.converged & ~xp.isnan(path.loglik), scores, xp.nan)
 
 
 def _held_out(problem: Problem, schedule: Schedule, tuning: Tuning) -> dict[str, Any]:
     count = 10 if tuning.folds is None else tuning.folds
     rows, folds, _ = assign_folds(problem, count, resolve_seed(tuning.seed))
-    scores = run_replicates(
-        _fold,
-        (problem.model, rows, folds, schedule),
-        count,
-        working_bytes=rows.size * rows.working_bytes + 64 * rows.width**2,
-        output_bytes=8 * tuning.points,
-        label="folds",
-    )
+    with driving(problem, rows.size <= HOST_ROWS):  # weights may have become copies
+        scores = run_replicates(
+            _fold,
+            (problem.model, rows, folds, schedule),
+            count,
+            working_bytes=rows.size * rows.working_bytes + 64 * rows.width**2,
+            output_bytes=8 * tuning.points,
+            label="folds",
+        )
     sizes = np.bincount(folds[folds >= 0], np.asarray(rows.weights)[folds >= 0])
     mean = scores.sum(axis=0) / sizes.sum()
     variance = sizes @ (scores / sizes[:, None] - mean) ** 2 / sizes.sum() / (count - 1)
@@ -159,7 +161,7 @@ def _as_maximum(
     likelihood, point, units = Solver().set_up(model, rows, coef)
     local = likelihood.slope(point)
     # A penalty determines what the likelihood alone may not.
-    local = local._replace(diagonal=jnp.where(held, rows.weight, local.diagonal))
+    local = local._replace(diagonal=xp.where(held, rows.weight, local.diagonal))
     return conclude_without_hessian(likelihood, Ascent(point, local, steps, status)).in_units(units)
 
 
@@ -171,7 +173,6 @@ def solve_penalized(
     candidates: int | None = None,
 ) -> Fitted:
     """`candidates` is for extended BIC, if these terms are the best of more."""
-    make_room()
     problem, groups = grouped.problem, _groups_of(grouped, penalties)
     require_memory(
         96 * problem.rows.width**2,
@@ -179,8 +180,8 @@ def solve_penalized(
         "Use screen().",
     )
     schedule, tuning = _schedule(problem, groups, penalties, tune, max_steps)
-    with jax.enable_x64(True):
-        path = jax.device_get(_follow(problem.model, problem.rows, schedule))
+    with driving(problem) as rows:
+        path = jax.device_get(_follow.if_fused(problem.model, rows, schedule))
     table, chosen, how = _table(problem, path, groups, candidates), len(path.loglik) - 1, "given"
     shown = np.arange(chosen + 1) == chosen
     if tuning is not None:
@@ -204,11 +205,11 @@ def solve_penalized(
     coef, penalized = path.coef[chosen], groups.scales[groups.codes] > 0
     status = Status.CONVERGED if path.converged[chosen] else Status.MAX_STEPS
     status = status if np.isfinite(path.loglik[chosen]) else Status.NOT_FINITE
-    with jax.enable_x64(True):
+    with driving(problem) as rows:
         held = penalized & ((groups.shapes[groups.codes] == LINEAR) | (coef == 0))
         maximum = jax.device_get(
-            _as_maximum(
-                problem.model, problem.rows, coef, path.steps[chosen], np.int32(status), held
+            _as_maximum.if_fused(
+                problem.model, rows, coef, path.steps[chosen], np.int32(status), held
             )
         )
         check_own_family(problem, maximum)

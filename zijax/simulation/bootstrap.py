@@ -9,6 +9,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from zijax.compilation.jit import quick_jit
 from zijax.errors import ModelError, check_choice, check_level, warn
 from zijax.formula.columns import Factor
 from zijax.inference.fitted import Fitted, Square, cluster_codes, sandwich_covariance
@@ -17,7 +18,6 @@ from zijax.inference.points import by_points
 from zijax.inference.sandwich import unit_influences
 from zijax.inference.smooths import curve_weights, find_smooth
 from zijax.models.stacked import dense
-from zijax.parallel.compilation import quick_jit
 from zijax.parallel.devices import Devices
 from zijax.simulation import intervals
 from zijax.simulation.schemes import make_plan, run_plan

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float, Int
 
+from zijax.compilation.jit import quick_jit
 from zijax.errors import check_level, warn
 from zijax.families import Family
 from zijax.inference.fitted import Fitted
 from zijax.inference.prediction import quantity
 from zijax.models.rows import Coefficients, Rows
 from zijax.parallel.batches import run_replicates
-from zijax.parallel.compilation import quick_jit
 from zijax.simulation.ratio_bootstrap import upper_share
 from zijax.simulation.resampling import Plan, refit
 from zijax.simulation.schemes import make_plan, working_bytes

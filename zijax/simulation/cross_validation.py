@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float, Int
@@ -12,8 +11,10 @@ from zijax.errors import ModelError, check_integer, warn
 from zijax.families import Family
 from zijax.formula.problem import Problem
 from zijax.hypotheses.vuong import row_logliks
+from zijax.inference.driving import driving
 from zijax.inference.fitted import Fitted
-from zijax.models.rows import Rows
+from zijax.models.rows import HOST_ROWS, Rows
+from zijax.numerics.library import xp
 from zijax.parallel.batches import run_replicates
 from zijax.parallel.padding import pad
 from zijax.simulation.schemes import one_row_a_copy, working_bytes
@@ -64,11 +65,11 @@ class HeldOut(NamedTuple):
 def _fold(plan: tuple[Family, Rows, Any, Solver], index: Int[Array, ""]) -> tuple[Array, Array]:
     model, rows, folds, solver = plan
     # Starting at the whole fit would leak the held-out rows into what the others leave free.
-    training = rows.replace(weights=jnp.where(folds == index, 0, rows.weights))
+    training = rows.replace(weights=xp.where(folds == index, 0, rows.weights))
     maximum = estimate(model, training, None, solver)
     scores = row_logliks(model, rows, maximum.coef)
-    scores = jnp.where(reached_supremum(maximum.status), scores, jnp.nan)
-    return jnp.where(folds == index, scores, 0), maximum.status
+    scores = xp.where(reached_supremum(maximum.status), scores, xp.nan)
+    return xp.where(folds == index, scores, 0), maximum.status
 
 
 def deal_folds(units: int, count: int, seed: int, what: str) -> Int[np.ndarray, " units"]:
@@ -95,15 +96,16 @@ def hold_out(fitted: Fitted, count: int, seed: int, progress: bool | None) -> He
     fitted.require_converged("cross-validation")
     problem, (rows, folds, clusters) = fitted.problem, assign_folds(fitted.problem, count, seed)
     solver, counted = problem.solver().smoothing(errors=False), np.flatnonzero(rows.weights)
-    scores, status = run_replicates(
-        _fold,
-        (problem.model, rows, pad(folds, rows.size), solver),
-        count,
-        working_bytes=working_bytes(fitted, rows),
-        output_bytes=8 * rows.size,
-        progress=progress,
-        label="folds",
-    )
+    with driving(problem, rows.size <= HOST_ROWS):  # weights may have become copies
+        scores, status = run_replicates(
+            _fold,
+            (problem.model, rows, pad(folds, rows.size), solver),
+            count,
+            working_bytes=working_bytes(fitted, rows),
+            output_bytes=8 * rows.size,
+            progress=progress,
+            label="folds",
+        )
     if failed := np.sum(~reached_supremum(status)):
         warn(f"The fits of {failed} of {count} folds did not converge, so the log score is NaN.")
     elif odd := np.sum((status > Status.BOUNDARY) & (status != fitted.status)):

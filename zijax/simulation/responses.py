@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray
 
+from zijax.compilation.jit import quick_jit
 from zijax.dependence.drawing import Given
 from zijax.dependence.filtered import Filtered
 from zijax.dependence.latent import Latent
@@ -21,7 +22,6 @@ from zijax.inference.linear_target import Target
 from zijax.inference.target import read_random, target_of
 from zijax.models.rows import Coefficients, Rows
 from zijax.parallel.batches import run_replicates
-from zijax.parallel.compilation import quick_jit
 from zijax.parallel.padding import pad_all, pad_rows, padded_size
 from zijax.parallel.seeds import key_of, replicate_key
 from zijax.simulation.redrawing import Recursion, recursion_of, redraw

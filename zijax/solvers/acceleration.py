@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
+from zijax.numerics import loops
+from zijax.numerics.library import xp
 from zijax.solvers.newton import Scalar
 
 Point = Float[Array, "*shape"]
@@ -23,19 +23,19 @@ def squarem(
 
     def leap(points: Array) -> tuple[Point, Scalar]:
         change, bend = points[1] - points[0], points[2] - 2 * points[1] + points[0]
-        length = jnp.sqrt(jnp.sum(change**2) / jnp.sum(bend**2))
-        length = jnp.clip(jnp.where(jnp.isnan(length), 1, length), 1, longest)
+        length = xp.sqrt(xp.sum(change**2) / xp.sum(bend**2))
+        length = xp.clip(xp.where(xp.isnan(length), 1, length), 1, longest)
         return points[0] + 2 * length * change + length**2 * bend, length
 
     def take(points: Array, index: Any) -> tuple[Array, Scalar]:
-        point, value = step(jnp.where(index == 2, leap(points)[0], points[index]))
-        return points.at[index + 1].set(point), value
+        point, value = step(xp.where(index == 2, leap(points)[0], points[index]))
+        return xp.set_at(points, index + 1, point), value
 
-    points, values = lax.scan(take, jnp.stack([start] * 4), jnp.arange(3))
+    points, values = loops.scan(take, xp.stack([start] * 4), xp.arange(3))
     kept = values[2] >= values[1]
-    longer = jnp.where(leap(points)[1] >= longest, 4 * longest, longest)
+    longer = xp.where(leap(points)[1] >= longest, 4 * longest, longest)
     return (
-        jnp.where(kept, points[3], points[2]),
-        jnp.where(kept, values[2], values[1]),
-        jnp.where(kept, longer, jnp.maximum(1, longest / 4)),
+        xp.where(kept, points[3], points[2]),
+        xp.where(kept, values[2], values[1]),
+        xp.where(kept, longer, xp.maximum(1, longest / 4)),
     )

@@ -3,9 +3,8 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
-
 from zijax.models.rows import Coefficients
+from zijax.numerics.library import xp
 from zijax.solvers.derivatives import Quadratic
 from zijax.solvers.newton import Scalar
 
@@ -20,19 +19,18 @@ class Held(NamedTuple):
 
     def restrict(self, objective: Objective, unit: Scalar) -> Objective:
         """The objective at the nearest point of the plane, less a cost for being off it."""
-        length = jnp.linalg.norm(self.gradient)
+        length = xp.linalg.norm(self.gradient)
         normal = self.gradient / length
         across = normal * normal[:, None]
-        along = jnp.eye(normal.size, dtype=normal.dtype) - across
+        along = xp.eye(normal.size, dtype=normal.dtype) - across
 
         def restricted(coef: Coefficients) -> Quadratic:
-            gap = jnp.sum(normal * coef) - self.value / length
+            gap = xp.sum(normal * coef) - self.value / length
             value, gradient, information = objective(coef - gap * normal)
             return Quadratic(
                 value - 0.5 * unit * gap**2,
-                jnp.sum(along * gradient, axis=1) - unit * gap * normal,
-                jnp.linalg.multi_dot([along, information, along], precision="highest")
-                + unit * across,
+                xp.sum(along * gradient, axis=1) - unit * gap * normal,
+                xp.multi_dot([along, information, along], precision="highest") + unit * across,
             )
 
         return restricted

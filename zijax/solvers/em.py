@@ -7,24 +7,21 @@ conditional maximizations (ECM; Meng and Rubin, 1993).
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from zijax.families.base import Family
+from zijax.families.kernels import Kernel
 from zijax.models.rows import Coefficients, Rows
 from zijax.models.wrapper import Wrapper
+from zijax.numerics import loops
 from zijax.numerics.arrays import Predictors, Values
+from zijax.numerics.library import xp
 from zijax.numerics.special import logistic_terms
 from zijax.solvers.acceleration import squarem
-from zijax.solvers.derivatives import (
-    Matrix,
-    expand,
-    row_derivatives,
-    sum_rows,
-)
+from zijax.solvers.derivatives import Matrix, expand, sum_rows
 from zijax.solvers.likelihood import Likelihood
 from zijax.solvers.newton import RUNNING, Scalar, Solution, assess, maximize, not_started
+from zijax.solvers.row_derivatives import RowDerivatives, row_derivatives
 from zijax.solvers.status import Status, first_status
 
 _M_STEPS = 30
@@ -37,6 +34,7 @@ class Sources(NamedTuple):
     family: Values
 
 
+@Kernel
 def sources(model: Family, prepared: Any, eta: Predictors) -> Sources:
     from_inflation, from_family = model.log_joint(prepared, eta)
     return Sources(*logistic_terms(from_inflation - from_family)[:2])
@@ -47,7 +45,7 @@ class _Completed(Wrapper):
 
     def log_density(self, prepared: tuple[Any, Sources], eta: Predictors) -> Values:
         inflation, family = (
-            jnp.where(share > 0, share * log_joint, 0)
+            xp.where(share > 0, share * log_joint, 0)
             for share, log_joint in zip(
                 prepared[1], self.family.log_joint(prepared[0], eta), strict=True
             )
@@ -60,6 +58,14 @@ def _e_step(model: Family, rows: Rows, coef: Coefficients) -> Rows:
     return rows.replace(response=(rows.response, posterior))
 
 
+@Kernel
+def _log_odds_derivatives(model: Family, prepared: Any, eta: Predictors) -> RowDerivatives:
+    """Of the posterior log-odds that a row was inflated."""
+    return row_derivatives(
+        lambda y, eta: xp.subtract(*model.log_joint(y, eta)), model.parts, prepared, eta
+    )
+
+
 def louis(model: Family, rows: Rows, coef: Coefficients) -> tuple[Matrix, Matrix]:
     """The complete and the missing information of prepared rows (Louis, 1982).
 
@@ -69,14 +75,9 @@ def louis(model: Family, rows: Rows, coef: Coefficients) -> tuple[Matrix, Matrix
 
     def missing(block: Rows) -> Matrix:
         prepared, posterior = block.response
-        _, gaps, pairs = row_derivatives(
-            lambda y, eta: jnp.subtract(*model.log_joint(y, eta)),
-            model.parts,
-            prepared,
-            block.predictors(model, coef),
-        )
+        _, gaps, pairs = _log_odds_derivatives(model, prepared, block.predictors(model, coef))
         spread = posterior.inflation * posterior.family
-        products = {(a, b): jnp.where(spread > 0, spread * gaps[a] * gaps[b], 0) for a, b in pairs}
+        products = {(a, b): xp.where(spread > 0, spread * gaps[a] * gaps[b], 0) for a, b in pairs}
         return sum_rows(block, {part: gaps[part] for part in model.parts}, products)[1]
 
     return expand(_Completed(model), completed, coef).information, completed.total(missing)
@@ -94,7 +95,7 @@ def _em_step(likelihood: Likelihood, point: Coefficients) -> Coefficients:
     def maximize_over(point: Coefficients, free: Coefficients) -> tuple[Coefficients, None]:
         return maximize(completed.replace(free=free), point, _M_STEPS, unit).coef, None
 
-    return lax.scan(maximize_over, point, blocks[blocks.any(axis=1)])[0]
+    return loops.scan(maximize_over, point, blocks[blocks.any(axis=1)])[0]
 
 
 def expectation_maximization(
@@ -110,7 +111,7 @@ def expectation_maximization(
     def advance(state: tuple) -> tuple:
         last, longest = state
         first = last.steps < 0
-        coef, longest = lax.cond(
+        coef, longest = loops.cond(
             first,
             lambda: (last.coef, longest),
             lambda: (
@@ -124,13 +125,13 @@ def expectation_maximization(
         status = first_status(
             (~local.finite, Status.NOT_FINITE),
             (verdict.steady & verdict.flat_ahead, Status.CONVERGED),
-            (~first & jnp.all(coef == last.coef), Status.STALLED),
+            (~first & xp.all(coef == last.coef), Status.STALLED),
             (steps >= max_steps, Status.MAX_STEPS),
             otherwise=RUNNING,
         )
-        path = last.path.at[steps].set(local.value)
+        path = xp.set_at(last.path, steps, local.value)
         return Solution(coef, local, verdict.spectrum, steps, status, path), longest
 
-    nothing = not_started(start)._replace(path=jnp.full(max_steps + 1, jnp.nan, start.dtype))
-    begin = (nothing, jnp.ones((), start.dtype))
-    return lax.while_loop(lambda state: state[0].status == RUNNING, advance, begin)[0]
+    nothing = not_started(start)._replace(path=xp.full(max_steps + 1, xp.nan, start.dtype))
+    begin = (nothing, xp.ones((), start.dtype))
+    return loops.while_loop(lambda state: state[0].status == RUNNING, advance, begin)[0]

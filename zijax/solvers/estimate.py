@@ -8,17 +8,19 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
+from zijax.compilation.host import on_host
 from zijax.errors import ModelError, check_choice, check_integer
 from zijax.families.base import Family
 from zijax.models.dependent import Dependent
 from zijax.models.reparameterized import Rescaled
 from zijax.models.rows import Coefficients, Rows
 from zijax.models.ties import Tie, products_among
+from zijax.numerics import loops
 from zijax.numerics.arrays import choose
+from zijax.numerics.library import xp
+from zijax.numerics.module import Module
 from zijax.solvers.chart import Chart, Point
 from zijax.solvers.constraint import Held
 from zijax.solvers.derivatives import Quadratic
@@ -33,7 +35,7 @@ from zijax.solvers.maximum import (
     conclude_without_hessian,
     invert,
 )
-from zijax.solvers.newton import MAX_STEPS, Scalar, Solution, maximize
+from zijax.solvers.newton import MAX_STEPS, Scalar, Solution, maximize, not_started
 from zijax.solvers.start import least_squares_start
 from zijax.solvers.status import Status
 
@@ -44,7 +46,7 @@ FIRST_ORDER = ("lbfgs", "adam")
 _SINGLE_STEPS = 20
 
 
-class Smoother(eqx.Module):
+class Smoother(Module):
     """An estimator of a model that has more coefficients than the likelihood alone can fix."""
 
     clusters: Any = eqx.field(default=None, kw_only=True)
@@ -83,7 +85,7 @@ class Equations(Dependent):
         """How far each unit moves the estimate."""
 
 
-class Solver(eqx.Module):
+class Solver(Module):
     method: str = eqx.field(static=True, default="newton")
     max_steps: int = eqx.field(static=True, default=MAX_STEPS)
     confirm: bool = eqx.field(static=True, default=False)
@@ -142,8 +144,13 @@ class Solver(eqx.Module):
         start, likelihood = start / units, Likelihood(model, rows.prepared_for(model))
         if self.ties:
             likelihood = likelihood.replace(chart=Chart.of(self.ties, model, rows, start, units[0]))
-            jitter = (jitter + jnp.zeros_like(start))[~products_among(self.ties, model, rows)]
+            jitter = (jitter + xp.zeros_like(start))[~products_among(self.ties, model, rows)]
         return likelihood, likelihood.point(start) + jitter, units
+
+    @property
+    def suits_host(self) -> bool:
+        """The first-order methods are optax's, and float32 is for devices."""
+        return self.method not in FIRST_ORDER and not self.single
 
     def ascend(self, likelihood: Likelihood, start: Point) -> Ascent:
         start = adam(likelihood, start) if self.method == "adam" else start
@@ -156,7 +163,7 @@ class Solver(eqx.Module):
         visible = 1e-3 + 1e-7 * likelihood.rows.weight / unit
         rough = maximize(likelihood.replace(single=True), start, most, unit, least_gain=visible)
         arrived = rough.status == Status.CONVERGED.value
-        start = jnp.where(arrived, rough.coef, start)
+        start = xp.where(arrived, rough.coef, start)
         found = maximize(likelihood, start, self.max_steps, unit, least_gain=1e-6, vouched=arrived)
         return found._replace(steps=rough.steps + found.steps)
 
@@ -167,7 +174,7 @@ class Solver(eqx.Module):
         if self.method in FIRST_ORDER:
             ascent = self.ascend(likelihood, start)
             # The Hessian that the errors need also confirms the maximum, or mends a stall.
-            steps = jnp.where(ascent.status == Status.MAX_STEPS.value, 0, MAX_STEPS)
+            steps = xp.where(ascent.status == Status.MAX_STEPS.value, 0, MAX_STEPS)
             found = maximize(likelihood, ascent.point, steps, unit, vouched=True)
             return found._replace(steps=ascent.steps + found.steps)
         if self.single:
@@ -196,14 +203,14 @@ def _offset_in_unit(rows: Rows, model: Rescaled) -> Rows:
 def in_own_units(model: Family, rows: Rows) -> tuple[Family, Rows, Coefficients]:
     """An equivalent problem whose predictors are all pure numbers, and its coefficients' units."""
     spans, main = rows.spans(model), model.parts[0]
-    units = jnp.ones(rows.width, rows.weights.dtype)
+    units = xp.ones(rows.width, rows.weights.dtype)
     unit = model.main_unit(model.guess(rows.response, rows.weights, rows.offsets)[main])
     if unit is None:
         return model, rows, units
-    unit = lax.stop_gradient(unit)
+    unit = xp.stop_gradient(unit)
     rows = rows.mapped(_offset_in_unit, Rescaled(model, unit))
     model = model.in_unit(unit) if isinstance(model, Dependent) else Rescaled(model, unit)
-    return model, rows, units.at[spans[main]].set(unit)
+    return model, rows, xp.set_at(units, spans[main], unit)
 
 
 def with_second_look(
@@ -213,7 +220,10 @@ def with_second_look(
 
     Far out, a slope that points back inside is too small to see, and would pass for a boundary.
     """
-    climb = jax.jit(climb)  # traced once, for its shapes and for the loop
+    nothing = not_started(start)
+    if not on_host():
+        traced = climb = jax.jit(climb)  # traced once, for its shapes and for the loop
+        nothing = jax.tree.map(xp.zeros_like, traced.eval_shape(start))
 
     def attempt(state: tuple) -> tuple:
         count, start, best, _ = state
@@ -221,7 +231,7 @@ def with_second_look(
         higher = new.local.value > best.local.value + 1e-6 * unit
         better = (count == 0) | (higher & (new.status == Status.CONVERGED.value))
         projector = invert(new.spectrum, unit)[2]
-        again = (count == 0) & (new.status == Status.CONVERGED.value) & (jnp.trace(projector) > 0.5)
+        again = (count == 0) & (new.status == Status.CONVERGED.value) & (xp.trace(projector) > 0.5)
         return (
             count + 1,
             new.coef - along_flat(new.spectrum, projector, new.coef - origin),
@@ -229,8 +239,7 @@ def with_second_look(
             again,
         )
 
-    nothing = jax.tree.map(jnp.zeros_like, climb.eval_shape(start))
-    return lax.while_loop(lambda state: state[-1], attempt, (0, start, nothing, True))[2]
+    return loops.while_loop(lambda state: state[-1], attempt, (0, start, nothing, True))[2]
 
 
 def estimate(
@@ -275,7 +284,7 @@ def rough_estimate(model: Family, sample: Rows, ties: tuple[Tie, ...]) -> Coeffi
         return Quadratic(
             value - 0.5 * pull * offset @ offset,
             gradient - pull * offset,
-            information + pull * jnp.eye(point.size, dtype=point.dtype),
+            information + pull * xp.eye(point.size, dtype=point.dtype),
         )
 
     return units * likelihood.coef(maximize(objective, anchor, 50, likelihood.unit).coef)

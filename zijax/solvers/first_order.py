@@ -1,5 +1,6 @@
 """Climbs that need no Hessian: L-BFGS, and minibatch Adam to bring it near. Both are optax's."""
 
+from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import jax
@@ -7,6 +8,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
 
+from zijax.compilation.host import on_host
+from zijax.numerics import loops
+from zijax.numerics.library import xp
 from zijax.solvers.chart import Point
 from zijax.solvers.derivatives import Slope
 from zijax.solvers.likelihood import Likelihood
@@ -29,7 +33,7 @@ class Ascent(NamedTuple):
 
 def _curvatures(local: Slope, unit: Scalar) -> Point:
     """No less than the slope, so that no scaled step changes a predictor by more than 1."""
-    return jnp.maximum(jnp.abs(local.diagonal), jnp.abs(local.gradient)) + _LEAST_CURVATURE * unit
+    return xp.maximum(xp.abs(local.diagonal), xp.abs(local.gradient)) + _LEAST_CURVATURE * unit
 
 
 def _round(likelihood: Likelihood, at: Ascent, most: Any, tolerance: Scalar) -> tuple[Point, Array]:
@@ -39,7 +43,7 @@ def _round(likelihood: Likelihood, at: Ascent, most: Any, tolerance: Scalar) -> 
     scale = lax.rsqrt(_curvatures(at.local, likelihood.unit))
 
     def both(move: Point) -> tuple[Scalar, Point]:
-        value, gradient, _ = likelihood.slope(at.point + scale * move)
+        value, gradient, _ = likelihood.slope(xp.asarray(at.point + scale * move))
         return jnp.where(jnp.isnan(value), jnp.inf, -value), -scale * gradient
 
     loss = jax.custom_vjp(lambda move: both(move)[0])
@@ -59,8 +63,11 @@ def _round(likelihood: Likelihood, at: Ascent, most: Any, tolerance: Scalar) -> 
 
     zero = jnp.zeros_like(at.point)
     begin = (jnp.int32(0), zero, -at.local.value, -scale * at.local.gradient, optimizer.init(zero))
-    count, move, value, *_ = lax.while_loop(going, step, begin)
-    return jnp.where(jnp.isfinite(value), at.point + scale * move, at.point), count
+    # On the host, optax's line search must run step by step, since it reads the rows.
+    with jax.disable_jit() if on_host() else nullcontext():
+        count, move, value, *_ = lax.while_loop(going, step, begin)
+    move, count = xp.asarray(move), xp.asarray(count)
+    return xp.where(xp.isfinite(value), at.point + scale * move, at.point), count
 
 
 def lbfgs(likelihood: Likelihood, start: Point, max_steps: int) -> Ascent:
@@ -70,15 +77,15 @@ def lbfgs(likelihood: Likelihood, start: Point, max_steps: int) -> Ascent:
 
     def advance(last: Ascent) -> Ascent:
         first = last.steps < 0
-        most = jnp.where(first, 0, jnp.minimum(_ROUND, max_steps - last.steps))
+        most = xp.where(first, 0, xp.minimum(_ROUND, max_steps - last.steps))
         point, count = _round(likelihood, last, most, tolerance)
         local, steps = likelihood.slope(point), last.steps + count + first
         gain, before = (
-            jnp.sum(q.gradient**2 / _curvatures(q, unit)) / 2 for q in (local, last.local)
+            xp.sum(q.gradient**2 / _curvatures(q, unit)) / 2 for q in (local, last.local)
         )
         stuck = ~first & (local.value <= last.local.value) & (gain >= before)
         status = first_status(
-            (~jnp.isfinite(local.value + gain), Status.NOT_FINITE),
+            (~xp.isfinite(local.value + gain), Status.NOT_FINITE),
             ((gain < tolerance) | (stuck & (gain < 1e-6 * unit)), Status.CONVERGED),
             (steps >= max_steps, Status.MAX_STEPS),
             (stuck, Status.STALLED),
@@ -86,9 +93,9 @@ def lbfgs(likelihood: Likelihood, start: Point, max_steps: int) -> Ascent:
         )
         return Ascent(point, local, steps, status)
 
-    nothing = Slope(jnp.zeros((), start.dtype), jnp.zeros_like(start), jnp.ones_like(start))
-    begin = Ascent(start, nothing, jnp.int32(-1), jnp.int32(RUNNING))
-    return lax.while_loop(lambda state: state.status == RUNNING, advance, begin)
+    nothing = Slope(xp.zeros((), start.dtype), xp.zeros_like(start), xp.ones_like(start))
+    begin = Ascent(start, nothing, xp.int32(-1), xp.int32(RUNNING))
+    return loops.while_loop(lambda state: state.status == RUNNING, advance, begin)
 
 
 def adam(likelihood: Likelihood, start: Point) -> Point:

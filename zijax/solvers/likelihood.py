@@ -4,19 +4,19 @@ import dataclasses
 from dataclasses import dataclass
 from typing import Any
 
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from zijax.families.base import Family
 from zijax.models.dependent import Dependent
 from zijax.models.rows import Coefficients, Rows
+from zijax.numerics.library import xp
 from zijax.solvers.chart import Chart, Point
 from zijax.solvers.derivatives import Quadratic, Slope, expand, log_likelihood, slope
 
 
 def typical_weight(rows: Rows) -> Float[Array, ""]:
     """Tolerances are in units of this, so that tiny weights do not look like a flat likelihood."""
-    return jnp.minimum(1, jnp.max(rows.weights))
+    return xp.minimum(1, xp.max(rows.weights))
 
 
 @dataclass(frozen=True)
@@ -53,11 +53,11 @@ class Likelihood:
         return point if self.chart is None else self.chart(point)
 
     def point(self, coef: Coefficients) -> Point:
-        return coef if self.chart is None else jnp.sum(self.chart.inverse * coef, axis=1)
+        return coef if self.chart is None else xp.sum(self.chart.inverse * coef, axis=1)
 
     def value(self, point: Point) -> Float[Array, ""]:
         value = log_likelihood(self.model, self.rows, self.coef(point))
-        return value if self.ridge is None else value - 0.5 * jnp.sum(self.ridge * point**2)
+        return value if self.ridge is None else value - 0.5 * xp.sum(self.ridge * point**2)
 
     def bare(self, point: Point) -> Quadratic:
         """The log-likelihood alone, by all the coefficients: the one pass over the rows."""
@@ -68,21 +68,24 @@ class Likelihood:
             bare if self.chart is None else self.chart.pull_back(point, bare)
         )
         if (ridge := self.ridge) is not None:
-            value, gradient = value - 0.5 * jnp.sum(ridge * point**2), gradient - ridge * point
-            information = information + jnp.diag(ridge)
+            value, gradient = value - 0.5 * xp.sum(ridge * point**2), gradient - ridge * point
+            information = information + xp.diag(ridge)
         if (free := self.free) is not None:
             gradient = free * gradient
-            information = free * information * free[:, None] + jnp.diag(self.unit * (1 - free))
+            information = free * information * free[:, None] + xp.diag(self.unit * (1 - free))
         return Quadratic(value, gradient, information)
+
+    def jacobian(self, point: Point) -> Float[Array, "coefficients free"]:
+        return xp.eye(point.size) if self.chart is None else self.chart.jacobian(point)
 
     def slope(self, point: Point) -> Slope:
         """Without the Hessian. A tie's share of the diagonal is rough."""
         value, gradient, diagonal = slope(self.model, self.rows, self.coef(point))
         if self.chart is not None:
             jacobian = self.chart.jacobian(point)
-            gradient, diagonal = gradient @ jacobian, jnp.abs(diagonal) @ jacobian**2
+            gradient, diagonal = gradient @ jacobian, xp.abs(diagonal) @ jacobian**2
         if (ridge := self.ridge) is not None:
-            value, gradient = value - 0.5 * jnp.sum(ridge * point**2), gradient - ridge * point
+            value, gradient = value - 0.5 * xp.sum(ridge * point**2), gradient - ridge * point
             diagonal = diagonal + ridge
         return Slope(value, gradient if self.free is None else self.free * gradient, diagonal)
 

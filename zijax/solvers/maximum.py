@@ -5,15 +5,17 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from zijax.compilation.host import on_host
 from zijax.families.base import Family
 from zijax.models.rows import Coefficients, Rows
 from zijax.models.stacked import Stacked
-from zijax.numerics.arrays import epsilon
+from zijax.numerics import loops
+from zijax.numerics.arrays import Mask, epsilon
+from zijax.numerics.library import xp
+from zijax.numerics.module import Module
 from zijax.solvers.derivatives import Matrix, Slope
 from zijax.solvers.first_order import Ascent
 from zijax.solvers.likelihood import Likelihood
@@ -45,7 +47,7 @@ class Smoothing(NamedTuple):
     influence: Influence | None
 
 
-class Maximum(eqx.Module):
+class Maximum(Module):
     """The end of a fit, in the coordinates of the designs that it was given."""
 
     coef: Coefficients
@@ -93,7 +95,7 @@ class Maximum(eqx.Module):
             coef=units * self.coef,
             covariance=squares * self.covariance,
             flat=squares * self.flat,
-            drift=units * jnp.asarray(self.drift),
+            drift=units * xp.asarray(self.drift),
             smoothing=smoothing,
         )
 
@@ -110,18 +112,18 @@ def invert(spectrum: Spectrum, unit: Scalar) -> tuple[Matrix, Matrix, Matrix]:
     is_flat = ~(curvatures > threshold)
 
     def outer(axes: Matrix, sizes: Array) -> Matrix:
-        return jnp.matmul(axes * sizes, axes.T, precision="highest")
+        return xp.matmul(axes * sizes, axes.T, precision="highest")
 
-    inverse = 1 / (unit * jnp.maximum(curvatures, 1e-3 * threshold))
+    inverse = 1 / (unit * xp.maximum(curvatures, 1e-3 * threshold))
     return (
-        outer(directions, jnp.where(is_flat, 0, inverse)),
-        outer(directions, jnp.where(is_flat, inverse, 0)),
+        outer(directions, xp.where(is_flat, 0, inverse)),
+        outer(directions, xp.where(is_flat, inverse, 0)),
         outer(spectrum.axes, is_flat.astype(inverse.dtype)),
     )
 
 
 def along_flat(spectrum: Spectrum, projector: Matrix, vector: Coefficients) -> Coefficients:
-    return jnp.sum(projector * (spectrum.scale * vector), axis=1) / spectrum.scale
+    return xp.sum(projector * (spectrum.scale * vector), axis=1) / spectrum.scale
 
 
 def _sides_seen(block: Rows, model: Family, coef: Coefficients) -> Int[Array, "parts 3"]:
@@ -129,35 +131,41 @@ def _sides_seen(block: Rows, model: Family, coef: Coefficients) -> Int[Array, "p
     eta = block.predictors(model, coef)
     edges = model.at_edge(eta)
     kinds = [[eta[p] > 0, eta[p] <= 0, edges.get(p, False)] for p in model.parts]
-    seen = jnp.array([[kind & (block.weights != 0) for kind in of] for of in kinds])
-    return seen.any(axis=-1).astype(jnp.int32)
+    seen = xp.array([[kind & (block.weights != 0) for kind in of] for of in kinds])
+    return seen.any(axis=-1).astype(xp.int32)
 
 
 def _sides(likelihood: Likelihood, point: Coefficients, wanted: Any) -> Bool[Array, "3 parts"]:
     """They cost a pass over the rows, which most fits can skip."""
     model, rows, coef = likelihood.model, likelihood.rows, likelihood.coef(point)
-    has_edges = bool(jax.eval_shape(lambda: model.at_edge(rows.predictors(model, coef))))
-    unseen = jnp.zeros((len(model.parts), 3), jnp.int32)
+
+    def edges() -> dict[str, Mask]:
+        return model.at_edge(rows.predictors(model, coef))
+
+    has_edges = bool(edges() if on_host() else jax.eval_shape(edges))
+    unseen = xp.zeros((len(model.parts), 3), xp.int32)
     return (
-        lax.cond(wanted | has_edges, lambda: rows.total(_sides_seen, model, coef), lambda: unseen).T
+        loops.cond(
+            wanted | has_edges, lambda: rows.total(_sides_seen, model, coef), lambda: unseen
+        ).T
         > 0
     )
 
 
 def _limits(likelihood: Likelihood, solution: Solution, projector: Matrix) -> Int[Array, " parts"]:
     model = likelihood.model
-    above, below, at_edge = _sides(likelihood, solution.coef, jnp.trace(projector) > 1e-2)
+    above, below, at_edge = _sides(likelihood, solution.coef, xp.trace(projector) > 1e-2)
     member = np.zeros((len(model.parts), solution.coef.size), projector.dtype)
     for row, span in zip(member, likelihood.spans.values(), strict=True):
         row[span] = 1
-    flatness = jnp.sum(member * jnp.diagonal(projector), axis=1)
-    shared = jnp.sum(member[:, :, None] * (1 - member[:, None]) * projector**2, axis=(1, 2)) > 1e-2
+    flatness = xp.sum(member * xp.diagonal(projector), axis=1)
+    shared = xp.sum(member[:, :, None] * (1 - member[:, None]) * projector**2, axis=(1, 2)) > 1e-2
     unpenalized = member if likelihood.ridge is None else member * (likelihood.ridge == 0)
     one_sided = (flatness > unpenalized.sum(axis=1) - 0.5) & ~(above & below)
     boundary = shared | one_sided | ~np.isin(model.parts, model.regressed_parts)
     # A fit that has not gone far along its flat directions is on a ridge, not on its way out.
     way = solution.coef - likelihood.origin
-    travelled = jnp.sum(projector * way * way[:, None]) > 2.5**2
+    travelled = xp.sum(projector * way * way[:, None]) > 2.5**2
     return first_status(
         (at_edge, Status.BOUNDARY),
         (flatness < 1e-2, Status.CONVERGED),
@@ -173,23 +181,23 @@ def conclude(likelihood: Likelihood, solution: Solution) -> Maximum:
     limits = _limits(likelihood, solution, projector)
     reached = reached_supremum(solution.status)
     # On a ridge nothing ran off, so any direction along it will do.
-    on_ridge = jnp.any(limits == Status.UNIDENTIFIED.value)
+    on_ridge = xp.any(limits == Status.UNIDENTIFIED.value)
     anywhere = np.sqrt(np.arange(2, solution.coef.size + 2, dtype=projector.dtype))
-    way = jnp.where(on_ridge, anywhere, solution.coef - likelihood.origin)
+    way = xp.where(on_ridge, anywhere, solution.coef - likelihood.origin)
     drift = along_flat(solution.spectrum, projector, way)
     if likelihood.chart is not None:
         jacobian = likelihood.chart.jacobian(solution.coef)
         covariance, flat = (
-            jnp.linalg.multi_dot([jacobian, matrix, jacobian.T], precision="highest")
+            xp.multi_dot([jacobian, matrix, jacobian.T], precision="highest")
             for matrix in (covariance, flat)
         )
-        drift = jnp.sum(jacobian * drift, axis=1)
+        drift = xp.sum(jacobian * drift, axis=1)
     return Maximum(
         coef=likelihood.coef(solution.coef),
-        loglik=jnp.where(solution.status == Status.NOT_FINITE.value, jnp.nan, solution.local.value),
-        covariance=jnp.where(reached, covariance, jnp.nan),
-        flat=jnp.where(reached, flat, 0),
-        status=lax.select(reached, jnp.max(limits), solution.status),
+        loglik=xp.where(solution.status == Status.NOT_FINITE.value, xp.nan, solution.local.value),
+        covariance=xp.where(reached, covariance, xp.nan),
+        flat=xp.where(reached, flat, 0),
+        status=xp.where(reached, xp.max(limits), solution.status),
         steps=solution.steps,
         limits=limits,
         path=solution.path,
@@ -204,20 +212,21 @@ def _with_reference_levels(likelihood: Likelihood, local: Slope, flat: Any) -> A
         design = likelihood.rows.designs[part]
         if isinstance(design, Stacked) and len(design.narrow):
             for levels in design.split(np.arange(span.start, span.stop))[1:]:
-                slope, bend = (jnp.abs(v[span.start] - jnp.sum(v[levels])) for v in local[1:])
+                slope, bend = (xp.abs(v[span.start] - xp.sum(v[levels])) for v in local[1:])
                 moved = np.r_[span.start, levels]
-                flat = flat.at[moved].max(slope > bend / 2)  # a Newton step would still be long
+                long_step = slope > bend / 2  # that Newton's method would still take
+                flat = xp.set_at(flat, moved, flat[moved] | long_step)
     return flat
 
 
 def conclude_without_hessian(likelihood: Likelihood, ascent: Ascent) -> Maximum:
     """Of the ways to run off, it sees only a coefficient alone or a wide factor's level."""
     model, reached = likelihood.model, reached_supremum(ascent.status)
-    flat = jnp.abs(ascent.local.diagonal) < _FLAT * likelihood.unit
+    flat = xp.abs(ascent.local.diagonal) < _FLAT * likelihood.unit
     flat = reached & _with_reference_levels(likelihood, ascent.local, flat)
     some, every = (
-        jnp.array([test(flat[span]) for span in likelihood.spans.values()])
-        for test in (jnp.any, jnp.all)
+        xp.array([test(flat[span]) for span in likelihood.spans.values()])
+        for test in (xp.any, xp.all)
     )
     single = np.array([not isinstance(likelihood.rows.designs[p], Stacked) for p in model.parts])
     regressed = np.isin(model.parts, model.regressed_parts)
@@ -227,5 +236,5 @@ def conclude_without_hessian(likelihood: Likelihood, ascent: Ascent) -> Maximum:
         ((every & single) | ~regressed, Status.BOUNDARY),
         otherwise=Status.SEPARATION,
     )
-    status = lax.select(reached, jnp.max(limits), ascent.status)
+    status = xp.where(reached, xp.max(limits), ascent.status)
     return Maximum(ascent.point, ascent.local.value, None, 1.0 * flat, status, ascent.steps, limits)  # type: ignore[arg-type]

@@ -8,13 +8,12 @@ algorithm, and a coefficient that runs off to infinity does not hold back the ot
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from zijax.models.rows import Coefficients
-from zijax.numerics import linear
+from zijax.numerics import linear, loops
 from zijax.numerics.arrays import choose, epsilon
+from zijax.numerics.library import xp
 from zijax.solvers.derivatives import Matrix, Quadratic
 from zijax.solvers.status import Status, first_status
 
@@ -56,16 +55,16 @@ class Proposal(NamedTuple):
 
 def _step_scale(coef: Coefficients) -> Coefficients:
     """Steps are measured in these units, in which a huge coefficient moves by shares of itself."""
-    return 1 / jnp.maximum(1, jnp.abs(coef) / 30)
+    return 1 / xp.maximum(1, xp.abs(coef) / 30)
 
 
 def decompose(information: Matrix, coef: Coefficients, unit: Scalar | float) -> Spectrum:
     """`unit` is the weight of a typical row, in which curvatures are then measured."""
     # Huge curvatures are capped: their rounding would drown the small ones that reveal a boundary.
     largest = 2e-9 / epsilon(coef) if epsilon(coef) < 1e-10 else 1e2
-    scale = jnp.maximum(
+    scale = xp.maximum(
         _step_scale(coef),
-        jnp.sqrt(jnp.abs(jnp.diagonal(information)) / (unit * largest)),
+        xp.sqrt(xp.abs(xp.diagonal(information)) / (unit * largest)),
     )
     curvatures, axes = linear.eigh(information / (unit * scale * scale[:, None]))
     return Spectrum(curvatures, axes, scale)
@@ -81,27 +80,27 @@ def _propose(
 ) -> tuple[Proposal, Scalar]:
     """A step, and the gain still to be had within an ordinary radius."""
     curvatures, directions = spectrum.curvatures, spectrum.directions
-    slopes = jnp.sum(gradient[:, None] * directions, axis=0)
-    resolution = 8 * epsilon(slopes) * jnp.max(jnp.abs(curvatures))
-    curvatures = jnp.where(jnp.abs(curvatures) > resolution, curvatures, 0)
-    per_step = lax.rsqrt(jnp.sum((directions * _step_scale(coef)[:, None]) ** 2, axis=0))
+    slopes = xp.sum(gradient[:, None] * directions, axis=0)
+    resolution = 8 * epsilon(slopes) * xp.max(xp.abs(curvatures))
+    curvatures = xp.where(xp.abs(curvatures) > resolution, curvatures, 0)
+    per_step = xp.rsqrt(xp.sum((directions * _step_scale(coef)[:, None]) ** 2, axis=0))
     # A direction that rounding has flattened keeps to the short steps of the capped scale.
-    per_step = jnp.where(curvatures > 0, per_step, 1)
+    per_step = xp.where(curvatures > 0, per_step, 1)
     radius = radius * per_step
-    newton = jnp.where(curvatures > 0, jnp.abs(slopes) / curvatures, jnp.inf)
+    newton = xp.where(curvatures > 0, xp.abs(slopes) / curvatures, xp.inf)
 
     def gains(lengths: Array) -> Array:
-        return lengths * (jnp.abs(slopes) - 0.5 * curvatures * lengths)
+        return lengths * (xp.abs(slopes) - 0.5 * curvatures * lengths)
 
-    available = gains(jnp.minimum(newton, _FIRST_RADIUS * per_step))
+    available = gains(xp.minimum(newton, _FIRST_RADIUS * per_step))
     # Along a ridge there is nothing to gain, and moving would only follow rounding errors.
     idle = (newton > 0.01) & (available < 0.1 * tolerance / slopes.size)
-    lengths = jnp.where(idle, 0, jnp.minimum(newton, radius))
+    lengths = xp.where(idle, 0, xp.minimum(newton, radius))
     expected = gains(lengths)
-    in_tail = ((curvatures < 1) | (expected > 1e6)) & (expected > 0.05 * jnp.max(expected))
-    lengths = jnp.where(in_tail, jnp.minimum(stretch * lengths, radius), lengths)
-    step = jnp.sum(directions * jnp.where(slopes < 0, -lengths, lengths), axis=1)
-    return Proposal(step, jnp.sum(expected), jnp.max(lengths / per_step)), jnp.sum(available)
+    in_tail = ((curvatures < 1) | (expected > 1e6)) & (expected > 0.05 * xp.max(expected))
+    lengths = xp.where(in_tail, xp.minimum(stretch * lengths, radius), lengths)
+    step = xp.sum(directions * xp.where(slopes < 0, -lengths, lengths), axis=1)
+    return Proposal(step, xp.sum(expected), xp.max(lengths / per_step)), xp.sum(available)
 
 
 class Verdict(NamedTuple):
@@ -128,27 +127,25 @@ def assess(
 ) -> Verdict:
     """Newton's next step, and the two conditions that together mean convergence."""
     eps, spectrum = epsilon(coef), decompose(local.information, coef, unit)
-    rounding = jnp.minimum(0.1 * eps * jnp.abs(local.value) / unit, 1e-6)
-    tolerance = jnp.maximum(_least_gain(coef) if least_gain is None else least_gain, rounding)
+    rounding = xp.minimum(0.1 * eps * xp.abs(local.value) / unit, 1e-6)
+    tolerance = xp.maximum(_least_gain(coef) if least_gain is None else least_gain, rounding)
     proposal, available = _propose(
         coef, local.gradient / unit, spectrum, radius, stretch, tolerance
     )
     # With huge counts, rounding keeps the gain above any tolerance once the steps are tiny.
-    settled = (proposal.length < jnp.minimum(eps**0.38, 0.5 * radius)) & (available < 1e-4)
+    settled = (proposal.length < xp.minimum(eps**0.38, 0.5 * radius)) & (available < 1e-4)
     # One wild row can lend its curvature to a direction, and hide what is left to gain there.
     # That curvature decays from step to step, whereas at a maximum it stays.
-    now, earlier = (jnp.diagonal(q.information) / unit for q in (local, before))
-    same = jnp.abs(now - earlier) <= 0.1 * jnp.abs(now) + 1e-3 * spectrum.scale**2
-    return Verdict(spectrum, proposal, (available < tolerance) | settled, jnp.all(same))
+    now, earlier = (xp.diagonal(q.information) / unit for q in (local, before))
+    same = xp.abs(now - earlier) <= 0.1 * xp.abs(now) + 1e-3 * spectrum.scale**2
+    return Verdict(spectrum, proposal, (available < tolerance) | settled, xp.all(same))
 
 
 def not_started(start: Coefficients) -> Solution:
     """A loop's first state. The loop evaluates the start too, to compile the objective once."""
-    vector, matrix = jnp.zeros_like(start), jnp.zeros((start.size, start.size), start.dtype)
-    local = Quadratic(jnp.full((), -jnp.inf, start.dtype), vector, matrix)
-    return Solution(
-        start, local, Spectrum(vector, matrix, vector), jnp.int32(-1), jnp.int32(RUNNING)
-    )
+    vector, matrix = xp.zeros_like(start), xp.zeros((start.size, start.size), start.dtype)
+    local = Quadratic(xp.full((), -xp.inf, start.dtype), vector, matrix)
+    return Solution(start, local, Spectrum(vector, matrix, vector), xp.int32(-1), xp.int32(RUNNING))
 
 
 def maximize(
@@ -180,23 +177,23 @@ def maximize(
         trial = best.coef + proposal.step
         local, kept = (objective(trial), None) if memory is None else objective(trial, best.memory)
         finite, gain = local.finite, (local.value - best.local.value) / unit
-        noise = eps**0.8 * jnp.abs(local.value) / unit + 0.1 * least_gain
+        noise = eps**0.8 * xp.abs(local.value) / unit + 0.1 * least_gain
         accepted = finite & (gain >= -noise)
         coef, local, kept = choose(
             accepted, (trial, local, kept), (best.coef, best.local, best.memory)
         )
 
         first = best.steps < 0
-        ratio = jnp.where(first | (proposal.gain < noise), 1, gain / proposal.gain)
+        ratio = xp.where(first | (proposal.gain < noise), 1, gain / proposal.gain)
         poor = ~accepted | (ratio < 0.1)
-        grown = jnp.where(ratio > 0.5, 3 * proposal.length, proposal.length)
-        radius = jnp.where(poor, proposal.length / 4, jnp.maximum(grown, jnp.minimum(radius, 8)))
+        grown = xp.where(ratio > 0.5, 3 * proposal.length, proposal.length)
+        radius = xp.where(poor, proposal.length / 4, xp.maximum(grown, xp.minimum(radius, 8)))
         # Towards an asymptote Newton creeps by one unit a step and gains more than it expected.
-        stretch = jnp.where(accepted & (ratio > 1.15), jnp.minimum(2 * stretch, 4), 1)
+        stretch = xp.where(accepted & (ratio > 1.15), xp.minimum(2 * stretch, 4), 1)
 
         verdict = assess(local, best.local, coef, unit, radius, stretch, least_gain)
         steady, steps = (
-            jnp.where(accepted, verdict.steady | (first & vouched), steady),
+            xp.where(accepted, verdict.steady | (first & vouched), steady),
             best.steps + 1,
         )
         arrived = steady & verdict.flat_ahead
@@ -204,18 +201,18 @@ def maximize(
         status = first_status(
             (first & ~finite, Status.NOT_FINITE),
             (done, Status.CONVERGED),
-            (radius * jnp.max(verdict.spectrum.scale) < eps**0.7, Status.STALLED),
+            (radius * xp.max(verdict.spectrum.scale) < eps**0.7, Status.STALLED),
             (steps >= max_steps, Status.MAX_STEPS),
             otherwise=RUNNING,
         )
         best = Solution(coef, local, verdict.spectrum, steps, status, memory=kept)
         return best, verdict.proposal, radius, stretch, steady, may_stop | arrived
 
-    zero = jnp.zeros((), start.dtype)
-    stay = Proposal(jnp.zeros_like(start), zero, zero)
+    zero = xp.zeros((), start.dtype)
+    stay = Proposal(xp.zeros_like(start), zero, zero)
     nowhere = not_started(start)._replace(memory=memory)
     begin = (nowhere, stay, zero + _FIRST_RADIUS, zero + 1, False, not confirm)
-    best, proposal, *_ = lax.while_loop(lambda state: state[0].status == RUNNING, advance, begin)
+    best, proposal, *_ = loops.while_loop(lambda state: state[0].status == RUNNING, advance, begin)
     # The last Newton step needs no check, and squares the error of the coefficients.
     polish = (best.status == Status.CONVERGED.value) & (proposal.length < 0.01)
-    return best._replace(coef=jnp.where(polish, best.coef + proposal.step, best.coef))
+    return best._replace(coef=xp.where(polish, best.coef + proposal.step, best.coef))

@@ -4,16 +4,17 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float, Int
 
 from zijax.families.base import Family
 from zijax.models.penalties import ByGroup, Groups, Levels
 from zijax.models.rows import Coefficients, Rows
+from zijax.numerics import loops
 from zijax.numerics.arrays import choose
 from zijax.numerics.groups import sum_by
+from zijax.numerics.library import xp
+from zijax.numerics.module import Module
 from zijax.solvers.derivatives import Quadratic
 from zijax.solvers.estimate import Solver
 from zijax.solvers.proximal import CLOSE, climb
@@ -24,7 +25,7 @@ _LEAST_INFORMATION = 0.01
 """Outside the main part. Near a boundary it would vanish, and take the penalty with it."""
 
 
-class Schedule(eqx.Module):
+class Schedule(Module):
     """A part's strength is its `fixed` one times a point's `boost`. If it has none, it is the
     point's threshold times the root of the part's information, so the parts' scores compare."""
 
@@ -58,27 +59,27 @@ def follow(model: Family, rows: Rows, schedule: Schedule) -> Path:
     penalized = groups.scales > 0
     start = least_squares_start(model, rows, _HELD * penalized[groups.codes])
     likelihood, start, units = Solver().set_up(
-        model, rows, jnp.where(penalized[groups.codes], 0, start)
+        model, rows, xp.where(penalized[groups.codes], 0, start)
     )
-    is_tuned = jnp.isnan(schedule.fixed)
+    is_tuned = xp.isnan(schedule.fixed)
     floors = np.where(np.arange(count), _LEAST_INFORMATION, 1e-8)
     # With its own steps, a dispersion cannot collapse before the penalty has followed it.
     regressed = np.isin(model.parts, model.regressed_parts)
-    kinds = jnp.asarray(regressed)[groups.parts][groups.codes]
+    kinds = xp.asarray(regressed)[groups.parts][groups.codes]
 
     def objective(coef: Coefficients) -> Quadratic:
         return jax.tree.map(lambda values: values / weight, likelihood(coef))
 
     def informations_of(local: Quadratic) -> Float[Array, " parts"]:
-        own = groups.sums(jnp.abs(jnp.diagonal(local.information)))
-        return jnp.maximum(
+        own = groups.sums(xp.abs(xp.diagonal(local.information)))
+        return xp.maximum(
             sum_by(own, groups.parts, count)
-            / jnp.maximum(sum_by(groups.sizes, groups.parts, count), 1),
+            / xp.maximum(sum_by(groups.sizes, groups.parts, count), 1),
             floors,
         )
 
     def strengths_of(informations: Any, threshold: Any, boost: Any) -> Float[Array, " parts"]:
-        return jnp.where(is_tuned, threshold * jnp.sqrt(informations), schedule.fixed * boost)
+        return xp.where(is_tuned, threshold * xp.sqrt(informations), schedule.fixed * boost)
 
     def point(carried: tuple, now: tuple) -> tuple[tuple, Path]:
         (coef, local, weights, top, is_open), (index, ratio, boost) = carried, now
@@ -88,32 +89,32 @@ def follow(model: Family, rows: Rows, schedule: Schedule) -> Path:
             informations = informations_of(local)
             own = groups.scales * strengths_of(informations, top * ratio, boost)[groups.parts]
             informations = informations[groups.parts]
-            slopes = own * groups.mixes * jnp.sqrt(groups.sizes) * weights
-            ridge = jnp.sum(penalized * groups.sizes) / weight * informations
-            first = penalized * jnp.array([is_null * _HELD + 0 * ridge, is_ridge * ridge])
+            slopes = own * groups.mixes * xp.sqrt(groups.sizes) * weights
+            ridge = xp.sum(penalized * groups.sizes) / weight * informations
+            first = penalized * xp.array([is_null * _HELD + 0 * ridge, is_ridge * ridge])
             return Levels(
                 groups,
-                *jnp.where(index < 2, first, jnp.array([slopes, own * (1 - groups.mixes)])),
+                *xp.where(index < 2, first, xp.array([slopes, own * (1 - groups.mixes)])),
                 informations,
             )  # type: ignore[call-arg]
 
-        wanted = is_open & (~is_ridge | jnp.any(groups.adaptive))
+        wanted = is_open & (~is_ridge | xp.any(groups.adaptive))
         coupled = kinds == kinds[:, None]
         found = climb(objective, levels_at, coupled, coef, local, wanted * schedule.max_steps)
         informations = found.levels.informations
-        sizes = groups.lengths(found.coef) * jnp.sqrt(informations / groups.sizes)
-        weights = jnp.where(is_ridge & groups.adaptive, 1 / jnp.maximum(sizes, 1e-12), weights)
+        sizes = groups.lengths(found.coef) * xp.sqrt(informations / groups.sizes)
+        weights = xp.where(is_ridge & groups.adaptive, 1 / xp.maximum(sizes, 1e-12), weights)
         coef, local = choose(is_ridge, (coef, local), (found.coef, found.local))
-        top = jnp.where(
-            is_ridge & jnp.isnan(top),
+        top = xp.where(
+            is_ridge & xp.isnan(top),
             _top(groups, local, weights, is_tuned, informations_of(local)),
             top,
         )
-        by_part = jnp.zeros(count).at[groups.parts].set(informations)
-        is_open &= jnp.sum(penalized[groups.codes] & (coef != 0)) <= schedule.most
+        by_part = xp.set_at(xp.zeros(count), groups.parts, informations)
+        is_open = is_open & (xp.sum(penalized[groups.codes] & (coef != 0)) <= schedule.most)
         result = Path(
             units * coef,
-            jnp.where(is_open, weight * local.value, jnp.nan),
+            xp.where(is_open, weight * local.value, xp.nan),
             found.breach <= CLOSE,
             found.steps,
             strengths_of(by_part, top * ratio, boost),
@@ -123,16 +124,16 @@ def follow(model: Family, rows: Rows, schedule: Schedule) -> Path:
         return (coef, local, weights, top, is_open), result
 
     ratios, boosts = (
-        jnp.concatenate([jnp.ones(2), own]) for own in (schedule.ratios, schedule.boosts)
+        xp.concatenate([xp.ones(2), own]) for own in (schedule.ratios, schedule.boosts)
     )
     begin = (
         start,
         objective(start),
-        jnp.ones_like(groups.scales),
-        jnp.asarray(schedule.top, float),
+        xp.ones_like(groups.scales),
+        xp.asarray(schedule.top, float),
         True,
     )
-    found = lax.scan(point, begin, (jnp.arange(len(ratios)), ratios, boosts))[1]
+    found = loops.scan(point, begin, (xp.arange(len(ratios)), ratios, boosts))[1]
     return jax.tree.map(lambda values: values[2:], found)
 
 
@@ -140,7 +141,7 @@ def _top(
     groups: Groups, null: Quadratic, weights: ByGroup, is_tuned: Any, informations: Any
 ) -> Any:
     unit = (
-        groups.scales * groups.mixes * weights * jnp.sqrt(groups.sizes * informations[groups.parts])
+        groups.scales * groups.mixes * weights * xp.sqrt(groups.sizes * informations[groups.parts])
     )
-    needed = jnp.where((unit > 0) & is_tuned[groups.parts], groups.lengths(null.gradient) / unit, 0)
-    return jnp.max(needed) * (1 + 1e-6)
+    needed = xp.where((unit > 0) & is_tuned[groups.parts], groups.lengths(null.gradient) / unit, 0)
+    return xp.max(needed) * (1 + 1e-6)

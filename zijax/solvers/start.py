@@ -2,13 +2,11 @@
 
 from typing import Any
 
-import jax.numpy as jnp
-from jax.scipy.linalg import block_diag
-
 from zijax.families.base import Family, Guess
 from zijax.models.rows import Coefficients, Rows
 from zijax.models.stacked import Stacked
 from zijax.numerics.arrays import epsilon
+from zijax.numerics.library import xp
 from zijax.numerics.linear import solve_positive
 from zijax.solvers.derivatives import column_sums, cross_product
 
@@ -30,9 +28,9 @@ def least_squares_start(model: Family, rows: Rows, shrinkage: Any = 0) -> Coeffi
 def _from_narrow_columns(model: Family, rows: Rows) -> Coefficients:
     """The levels of a wide factor start at zero, since their Gram matrix may not fit."""
     narrow = rows.replace(designs={p: getattr(d, "narrow", d) for p, d in rows.designs.items()})
-    found, coef = least_squares_start(model, narrow), jnp.zeros(rows.width, rows.weights.dtype)
+    found, coef = least_squares_start(model, narrow), xp.zeros(rows.width, rows.weights.dtype)
     for some, span in zip(narrow.spans(model).values(), rows.spans(model).values(), strict=True):
-        coef = coef.at[span.start : span.start + some.stop - some.start].set(found[some])
+        coef = xp.set_at(coef, slice(span.start, span.start + some.stop - some.start), found[some])
     return coef
 
 
@@ -40,10 +38,10 @@ def _regress(model: Family, rows: Rows, guesses: dict[str, Guess], shrinkage: An
     grams, moments = [], []
     for part in model.parts:
         design, (target, weights, _) = rows.designs[part], guesses[part]
-        target = jnp.where(weights != 0, target - rows.offsets.get(part, 0), 0)
+        target = xp.where(weights != 0, target - rows.offsets.get(part, 0), 0)
         grams.append(cross_product(design, weights, design))
         moments.append(column_sums(design, weights * target))
-    gram = block_diag(*grams)
+    gram = xp.block_diag(*grams)
     # The ridge keeps columns without usable rows at zero.
-    ridge = (epsilon(gram) ** 0.6 + shrinkage) * (jnp.diagonal(gram) + jnp.max(rows.weights))
-    return solve_positive(gram + jnp.diag(ridge), jnp.concatenate(moments))
+    ridge = (epsilon(gram) ** 0.6 + shrinkage) * (xp.diagonal(gram) + xp.max(rows.weights))
+    return solve_positive(gram + xp.diag(ridge), xp.concatenate(moments))

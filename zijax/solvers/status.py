@@ -3,8 +3,9 @@
 from enum import IntEnum
 from typing import Any
 
-import jax.numpy as jnp
 from jaxtyping import Array, Int
+
+from zijax.numerics.library import xp
 
 
 class Status(IntEnum):
@@ -29,9 +30,9 @@ def reached_supremum(status: Any) -> Any:
 
 def first_status(*cases: tuple[Any, Status], otherwise: int) -> Int[Array, "..."]:
     """The status of the first case whose condition holds."""
-    status = jnp.int32(int(otherwise))
+    status = xp.int32(int(otherwise))
     for condition, code in reversed(cases):
-        status = jnp.where(condition, code.value, status)
+        status = xp.where(condition, code.value, status)
     return status
 
 

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float, Int, UInt
 
+from zijax.compilation.jit import quick_jit
 from zijax.errors import DataError
 from zijax.families import Family
 from zijax.formula.columns import Column, Factor
 from zijax.models.rows import Coefficients, Rows
-from zijax.parallel.compilation import quick_jit
 from zijax.parallel.padding import pad, pad_rows
 from zijax.solvers.derivatives import cluster_scores
 from zijax.streaming.ahead import ahead

@@ -7,17 +7,15 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 
+from zijax.compilation.jit import fast_jit
 from zijax.errors import DataError
 from zijax.formula.coded import designs_for
 from zijax.formula.columns import Factor
 from zijax.formula.problem import Problem
 from zijax.models.rows import BLOCK_ROWS, Rows, Tree
 from zijax.numerics import hardware
-from zijax.numerics.arrays import is_traced
-from zijax.parallel.compilation import fast_jit, quick_jit
 from zijax.parallel.padding import aligned_empty, pad_rows, padded_size
 from zijax.streaming.ahead import ahead
 from zijax.streaming.reader import Piece, Reader
@@ -116,22 +114,15 @@ def _after(changes: tuple, rows: Rows, arguments: tuple) -> Rows:
     return rows
 
 
-_changed = quick_jit(_after, static_argnums=0)
-
-
 @partial(fast_jit, static_argnums=(0, 1))
 def _of_chunk(of_block: Callable, changes: tuple, chunk: Rows, own: tuple, arguments: tuple) -> Any:
     return _after(changes, chunk, own).total(of_block, *arguments)
 
 
-def _refuse_compiled(*_: Any) -> Any:
-    raise RuntimeError("Streamed rows cannot be summed inside a compiled program.")
-
-
 class StreamedRows(Rows):
     """Its arrays are the sample's, which serve for starts and scales. Its sums are the data's.
 
-    The solvers' own loops drive it, under `jax.disable_jit`.
+    The host drives the solver's loops around it.
     """
 
     feed: Feed = eqx.field(static=True, kw_only=True)
@@ -153,16 +144,11 @@ class StreamedRows(Rows):
         return self.feed.problem.nobs
 
     def mapped(self, change: Callable[..., Rows], *arguments: Any) -> Rows:
-        with jax.disable_jit(False):
-            sample = _changed((change,), self.sample, (arguments,))
+        sample = change(self.sample, *arguments)
         changes, own = (*self.changes, change), (*self.change_arguments, arguments)
         return self.of(sample, self.feed, changes=changes, change_arguments=own)
 
     def total(self, of_block: Callable[..., Tree], *arguments: Any) -> Tree:
-        if any(map(is_traced, jax.tree.leaves(arguments))):  # only its shapes are wanted
-            with jax.disable_jit(False):
-                shapes = jax.eval_shape(partial(Rows.total, self.sample, of_block), *arguments)
-            return jax.pure_callback(_refuse_compiled, shapes, arguments)
         own, arguments = jax.device_get((self.change_arguments, arguments))
 
         def of_share() -> Any:
@@ -173,6 +159,6 @@ class StreamedRows(Rows):
                 total = new if total is None else jax.tree.map(np.add, total, new)
             return total
 
-        with jax.disable_jit(False), np.errstate(invalid="ignore", over="ignore"):
+        with jax.disable_jit(False):  # as it is inside L-BFGS
             totals = [one for one in self.feed.reader.devices.together(of_share) if one is not None]
-            return jax.tree.map(lambda *leaves: jnp.asarray(sum(leaves)), *totals)
+            return jax.tree.map(lambda *leaves: sum(leaves), *totals)

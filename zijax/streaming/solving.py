@@ -5,8 +5,8 @@ from functools import partial
 from typing import Any
 
 import jax
-import numpy as np
 
+from zijax.compilation.host import host
 from zijax.errors import ModelError
 from zijax.inference.fitted import Fitted
 from zijax.inference.sandwich import around, sandwich
@@ -17,15 +17,12 @@ from zijax.inference.solving import (
     scaled_start,
     solver_for,
 )
-from zijax.parallel.compilation import make_room, quick_jit
 from zijax.parallel.devices import Devices
 from zijax.solvers.estimate import Solver, estimate
 from zijax.streaming.clusters import streamed_cluster_scores
 from zijax.streaming.feed import Feed, StreamedRows
 from zijax.streaming.reader import Reader, Request
 from zijax.streaming.survey import survey
-
-_first_guess = quick_jit(Solver.first_guess)
 
 
 def solve_streamed(
@@ -41,26 +38,24 @@ def solve_streamed(
     devices.require_same(
         "their arguments", lambda: (cov, solver.method, solver.max_steps, solver.single)
     )
-    make_room()
     problem, own_rows = survey(reader := Reader.of(request, devices))
     solver = solver_for(problem, solver, cov, start, starts)
     feed, model = (
         Feed(reader, problem, own_rows, partial(in_precision, solver=solver)),
         problem.model,
     )
-    with jax.enable_x64(True):
-        sample = jax.device_put(problem.rows)
+    with host():
+        sample = problem.rows
         start = (
             sample_start(problem, solver, sample) if start is None else scaled_start(problem, start)
         )
-        start = _first_guess(solver, model, sample) if start is None else start
         rows = StreamedRows.of(sample, feed)
-        with jax.disable_jit():
-            maximum = jax.device_get(estimate(model, rows, jax.device_put(start), solver))
+        start = solver.first_guess(model, sample) if start is None else start
+        maximum = jax.device_get(estimate(model, rows, start, solver))
         check_own_family(problem, maximum)
         covariance: Any = maximum.covariance
         if cov == "robust":
-            covariance = np.asarray(sandwich(model, rows, maximum))
+            covariance = sandwich(model, rows, maximum)
     if cov == "cluster":
         scores = streamed_cluster_scores(feed, maximum.coef)
         covariance = around(maximum, scores @ scores.T, count := scores.shape[1])

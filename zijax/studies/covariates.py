@@ -12,12 +12,12 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from zijax.compilation.jit import quick_jit
 from zijax.errors import DataError, ModelError
 from zijax.formula.columns import Column, Factor, Numbers
 from zijax.formula.recipe import Cases, Recipe
 from zijax.formula.table import Table
 from zijax.formula.traced import as_arrays, trace_designs
-from zijax.parallel.compilation import quick_jit
 from zijax.parallel.programs import Program
 from zijax.parallel.seeds import key_of
 

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Int, PRNGKeyArray
 
+from zijax.compilation.jit import quick_jit
 from zijax.dependence.drawing import draw_rows, outcomes_of
 from zijax.dependence.ingarch import Feedback
 from zijax.dependence.latent import PART
@@ -30,7 +31,6 @@ from zijax.formula.tied import members, with_slopes
 from zijax.formula.traced import as_arrays
 from zijax.models.rows import Rows, combine
 from zijax.numerics.arrays import Predictors
-from zijax.parallel.compilation import quick_jit
 from zijax.parallel.programs import Program
 from zijax.parallel.seeds import key_of, replicate_key
 from zijax.studies.analysis import Analysis

@@ -1,0 +1,131 @@
+"""Get a program's machine code: from the disk if it is there, and else from the compiler."""
+
+import pickle
+import re
+import zlib
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental import serialize_executable
+from jax.tree_util import PyTreeDef
+from jaxtyping import ArrayLike, PyTree
+
+from zijax.compilation import keys, store
+from zijax.compilation.host import fused
+
+Options = Mapping[str, bool | int | str]
+
+JAX_CACHE_HIT = "/jax/compilation_cache/cache_hits"
+_CUSTOM_CALL = re.compile(r"custom_call @(\w+)")
+_LIBRARY_CALLS = ("lapack_", "cu", "hip")
+
+yielded_to_jax = False
+"""Set while a `CompilationCache` is open, which then serves and counts every program."""
+
+
+class Executable(NamedTuple):
+    flat: Callable[..., list[jax.Array]]
+    """From the leaves of the arguments to those of the result."""
+    result: PyTreeDef
+
+
+class _Lowered(NamedTuple):
+    program: jax.stages.Lowered
+    result: PyTreeDef
+
+
+def _lower(function: Callable[..., PyTree], leaves: Sequence[ArrayLike]) -> _Lowered:
+    trees = []
+
+    def program(*leaves: jax.Array) -> list[jax.Array]:  # a new function, so JAX traces it anew
+        results, tree = jax.tree.flatten(function(*leaves))
+        trees.append(tree)
+        return results
+
+    with fused():
+        return _Lowered(jax.jit(program, keep_unused=True).lower(*leaves), trees[-1])
+
+
+@cache
+def _load_lapack() -> None:
+    """JAX links LAPACK when it first lowers a call to it. A stored program would crash without."""
+    jax.jit(jnp.linalg.cholesky).lower(np.ones((1, 1), np.float32))
+
+
+def _read(place: Path, key: str, device: jax.Device, count: int) -> Executable | None:
+    if (content := store.read(place, key)) is None:
+        return None
+    try:
+        code, outputs, result, calls_library = pickle.loads(zlib.decompress(content))
+        if calls_library:
+            _load_lapack()
+        trees = jax.tree.structure(((0,) * count, {})), jax.tree.structure([0] * outputs)
+        flat = serialize_executable.deserialize_and_load(code, *trees, device.client, [device])
+    except Exception:  # whatever the cause, compiling is the remedy
+        return None
+    return Executable(flat, result)
+
+
+def _compile(lowered: _Lowered, options: Options) -> tuple[jax.stages.Compiled, bool]:
+    """And whether it is new. One that JAX's own cache supplied cannot be stored again whole."""
+    events: list[str] = []
+
+    def listen(event: str, **_: object) -> None:
+        events.append(event)
+
+    jax.monitoring.register_event_listener(listen)
+    try:
+        return lowered.program.compile(dict(options)), JAX_CACHE_HIT not in events
+    finally:
+        jax.monitoring.unregister_event_listener(listen)
+
+
+def _device_of(leaves: Sequence[ArrayLike]) -> jax.Device | None:
+    """None if the arguments choose their own devices, or other processes take part."""
+    if jax.process_count() > 1 or any(getattr(leaf, "committed", False) for leaf in leaves):
+        return None
+    return None if jax.config.jax_default_device is not None else jax.local_devices()[0]
+
+
+def executable_of(
+    function: Callable[..., PyTree],
+    leaves: Sequence[ArrayLike],
+    options: Options,
+    description: str | None,
+) -> Executable:
+    """A program that has a `description` is found by it, without tracing; others by their text."""
+    device = None if yielded_to_jax else _device_of(leaves)
+    if device is None or (place := store.folder()) is None:
+        lowered = _lower(function, leaves)
+        return Executable(_compile(lowered, options)[0], lowered.result)
+
+    key, known = None, None
+    with suppress(OSError):
+        if description is not None and keys.source_is_as_imported():
+            key = keys.key_of(f"{description} {options} {keys.source_digest()}", device)
+            if found := _read(place, key, device, len(leaves)):
+                return found
+    lowered = _lower(function, leaves)
+    text = lowered.program.as_text()
+    if key is not None:
+        known = lowered.result
+    elif found := _read(
+        place, key := keys.key_of(f"{text} {options}", device), device, len(leaves)
+    ):
+        return found._replace(result=lowered.result)
+
+    compiled, is_new = _compile(lowered, options)
+    calls = set(_CUSTOM_CALL.findall(text))
+    # Any other call, such as one back to Python, means nothing in another process.
+    if is_new and all(name.startswith(_LIBRARY_CALLS) for name in calls):
+        with suppress(Exception):  # not every program can be serialized
+            code = serialize_executable.serialize(compiled)[0]
+            entry = code, lowered.result.num_leaves, known, bool(calls)
+            store.write(place, key, zlib.compress(pickle.dumps(entry), 1))
+    return Executable(compiled, lowered.result)

@@ -1,0 +1,146 @@
+"""`jax.jit` for zijax's programs, which are kept on disk and never run a user's outdated code."""
+
+import gc
+import time
+from collections.abc import Callable, Hashable, Sequence
+from functools import lru_cache, partial, update_wrapper
+from operator import attrgetter
+from pathlib import Path
+from typing import Generic, TypeVar
+
+import jax
+import numpy as np
+from jaxtyping import ArrayLike, PyTree
+
+from zijax.compilation.executables import Executable, Options, executable_of
+from zijax.compilation.host import fused, on_host
+from zijax.compilation.keys import Foreign, describe
+from zijax.compilation.users_code import digests_of
+
+Result = TypeVar("Result")
+
+_WIDE: Options = {"xla_cpu_prefer_vector_width": 512}
+# The older CPU code generator of JAX 0.10 compiles about 40% faster, and its code runs slower on
+# many rows. Later releases do not have it.
+_OLDER: Options = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+_HASTY: Options = {"xla_llvm_disable_expensive_passes": True}
+
+_settings = attrgetter(
+    "jax_enable_x64",
+    "jax_default_device",
+    "jax_default_matmul_precision",
+    "jax_default_prng_impl",
+    "jax_numpy_dtype_promotion",
+    "jax_numpy_rank_promotion",
+    "jax_threefry_partitionable",
+)
+
+_unoptimized = partial(jax.config.read, "jax_disable_most_optimizations")
+
+_descriptions: dict[Hashable, str | None] = {}
+_executables: dict[Hashable, Executable] = {}
+
+
+def _kind(leaf: ArrayLike) -> Hashable:
+    if isinstance(leaf, np.ndarray | np.generic):
+        return leaf.shape, leaf.dtype, False, None
+    if isinstance(leaf, jax.Array):
+        dtype = leaf.dtype if isinstance(leaf.dtype, np.dtype) else str(leaf.dtype)
+        return leaf.shape, dtype, leaf.aval.weak_type, leaf.sharding if leaf.committed else None
+    return type(leaf)
+
+
+def _uncompiled(function: Callable[..., PyTree], example: list[ArrayLike]) -> Executable:
+    """Inside a user's own transformation, or while they debug with `jax.disable_jit`."""
+    function = fused()(function)
+    result = jax.tree.structure(jax.eval_shape(function, *example))
+    return Executable(lambda *leaves: jax.tree.leaves(function(*leaves)), result)
+
+
+class Jitted(Generic[Result]):
+    """A function that is compiled for each kind of arguments, all of them positional."""
+
+    def __init__(
+        self,
+        function: Callable[..., Result],
+        options: Options,
+        static_argnums: int | Sequence[int] = (),
+    ):
+        self.function, self.options = function, options
+        self.static = (static_argnums,) if isinstance(static_argnums, int) else (*static_argnums,)
+        update_wrapper(self, function, updated=())
+
+    def _flattened(self, arguments: tuple) -> tuple[list[ArrayLike], Hashable, Callable]:
+        """The arrays among the arguments, all else about them, and the function of the arrays."""
+        static = {place: arguments[place] for place in self.static}
+        leaves, tree = jax.tree.flatten(
+            [None if place in static else given for place, given in enumerate(arguments)]
+        )
+
+        def of_leaves(*leaves: ArrayLike) -> Result:
+            dynamic = enumerate(tree.unflatten(leaves))
+            return self.function(*(static.get(place, given) for place, given in dynamic))
+
+        return leaves, (self.function, (*static.items(),), tree), of_leaves
+
+    def prepared(self, *arguments: PyTree) -> tuple[Executable, list[ArrayLike]]:
+        """The program for such arguments, and their leaves, which it takes."""
+        leaves, structure, of_leaves = self._flattened(arguments)
+        if jax.config.jax_disable_jit or any(isinstance(a, jax.core.Tracer) for a in leaves):
+            return _uncompiled(of_leaves, leaves), leaves
+        signature = structure, (*map(_kind, leaves),)
+        if (description := _descriptions.get(signature, "")) == "":
+            try:
+                description = describe(signature)
+            except Foreign:
+                description = None
+            _descriptions[signature] = description
+        users = () if description else fused()(digests_of)(arguments)
+        key = id(self.options), signature, users, _settings(jax.config), _unoptimized()
+        if (executable := _executables.get(key)) is None:
+            _make_room(time.monotonic() // 2)
+            executable = executable_of(of_leaves, leaves, self.options, description)
+            _executables[key] = executable
+        return executable, leaves
+
+    def __call__(self, *arguments: PyTree) -> Result:
+        program, leaves = self.prepared(*arguments)
+        return program.result.unflatten(program.flat(*leaves))
+
+    def if_fused(self, *arguments: PyTree) -> Result:
+        """For a function of `xp` and `loops`, which the host runs as it is."""
+        return self.function(*arguments) if on_host() else self(*arguments)
+
+    def trace(self, *arguments: PyTree) -> jax.stages.Traced:
+        leaves, _, of_leaves = self._flattened(arguments)
+        with fused():
+            return jax.jit(of_leaves).trace(*leaves)
+
+
+fast_jit = partial(Jitted, options=_WIDE)
+"""For programs that run longer than they compile."""
+quick_jit = partial(Jitted, options={**_WIDE, **_OLDER, **_HASTY})
+
+
+def share_of_maps() -> float:
+    """How much of Linux's limit on memory maps is used. Each CPU program takes hundreds."""
+    try:
+        limit = int(Path("/proc/sys/vm/max_map_count").read_text())
+        return Path("/proc/self/maps").read_bytes().count(b"\n") / limit
+    except OSError:
+        return 0.0
+
+
+def forget_programs() -> None:
+    """Those of this process, JAX's own included. The disk keeps its copies."""
+    _descriptions.clear()
+    _executables.clear()
+    jax.clear_caches()
+    gc.collect()
+
+
+@lru_cache(maxsize=1)  # so that it looks once in a period
+def _make_room(period: float) -> None:
+    """Drop the compiled programs before the limit ends the process."""
+    if share_of_maps() > 0.8:
+        forget_programs()

@@ -1,0 +1,73 @@
+"""Know a user's code by what it computes now.
+
+A function that reads a global variable keeps its identity when that variable changes. A program
+that was found by identity would go on using the old value.
+"""
+
+import hashlib
+import re
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr
+from jaxtyping import ArrayLike, PyTree
+
+_DIGESTS: ContextVar[dict[int, tuple[object, str]] | None] = ContextVar("digests", default=None)
+_ADDRESS = re.compile(r" at 0x[0-9a-f]+")
+
+
+@contextmanager
+def unchanging_code() -> Iterator[None]:
+    """For the length of one call by the user, in which each object need be traced only once."""
+    if _DIGESTS.get() is not None:
+        yield
+        return
+    token = _DIGESTS.set({})
+    try:
+        yield
+    finally:
+        _DIGESTS.reset(token)
+
+
+def bytes_of(array: ArrayLike) -> bytes:
+    is_key = jax.dtypes.issubdtype(getattr(array, "dtype", float), jax.dtypes.prng_key)
+    return np.asarray(jax.random.key_data(array) if is_key else array).tobytes()
+
+
+def _constants(program: object) -> Iterator[ArrayLike]:
+    """The arrays that a program holds and its text leaves out."""
+    if isinstance(program, ClosedJaxpr):
+        yield from program.consts
+        program = program.jaxpr
+    if isinstance(program, Jaxpr):
+        for equation in program.eqns:
+            yield from (v.val for v in equation.invars if hasattr(v, "val"))
+            yield from _constants(tuple(equation.params.values()))
+    elif isinstance(program, tuple):
+        for inner in program:
+            yield from _constants(inner)
+
+
+def trace_text(function: Callable[..., PyTree], *example: PyTree) -> str:
+    """The operations that a function performs on such arguments, with a digest of its constants."""
+    program = jax.make_jaxpr(lambda *arguments: function(*arguments))(*example)
+    constants = hashlib.sha256(b"".join(map(bytes_of, _constants(program))))
+    return _ADDRESS.sub("", str(program)) + constants.hexdigest()
+
+
+def _runs_users_code(node: object) -> bool:
+    return getattr(node, "_runs_users_code", False) is True
+
+
+def digests_of(tree: PyTree) -> tuple[str, ...]:
+    """One for each node that has `_runs_users_code`, from the text that its `_traces` gives."""
+    known = _DIGESTS.get()
+    known = {} if known is None else known
+    nodes = [*filter(_runs_users_code, jax.tree.leaves(tree, _runs_users_code))]
+    for node in nodes:
+        if id(node) not in known:  # the node is kept, so that its id is not used again
+            known[id(node)] = node, hashlib.sha256(node._traces().encode()).hexdigest()
+    return tuple(known[id(node)][1] for node in nodes)

@@ -1,0 +1,101 @@
+"""Quantiles of laws that allow for the doubt about the coefficients, searched for on the host."""
+
+from collections.abc import Callable
+from functools import cache
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, Int
+
+from zijax.families import Family
+from zijax.families.generic import invert_tails
+from zijax.families.kernels import Kernel
+from zijax.formula.columns import Numbers
+from zijax.inference.probabilities import log_tails
+from zijax.models.blurred import Blurred, spread_name
+from zijax.numerics.arrays import Predictors, Values, broadcast
+
+Chosen = Int[np.ndarray, " chosen"]
+Tails = Float[np.ndarray, "2 chosen"]
+"""The logs of P(Y <= y) and P(Y > y)."""
+
+_GRID = np.linspace(-4, 4, 81)
+_HERMITE_NODES = {0.05: 3, 0.3: 9}
+"""Enough to average the cdf to about 1e-8, if a standard error moves the law by so many of its own
+standard deviations. Beyond, the grid serves."""
+
+
+def of_rows(eta: dict[str, Numbers], chosen: Chosen) -> dict[str, Numbers]:
+    return {name: values[..., chosen] for name, values in eta.items()}
+
+
+def crossing(
+    model: Family, tails: Callable[[Numbers, Chosen], Tails], level: Numbers, guess: Numbers
+) -> Numbers:
+    """Where each row's cdf reaches its level; NaN without a guess. Only open rows cost time."""
+
+    def of_all(y: Numbers) -> Tails:
+        found, chosen = np.full((2, len(y)), np.nan), np.flatnonzero(wanted & ~np.isnan(y))
+        if len(chosen):
+            found[:, chosen] = tails(y[chosen], chosen)
+        return found
+
+    wanted = np.isfinite(guess)
+    return np.where(wanted, invert_tails(of_all, model.support, level, guess, wanted), np.nan)  # type: ignore[arg-type]
+
+
+@Kernel
+def _sharpness(model: Family, eta: Predictors) -> Values:
+    """How many of its standard deviations the family moves when its main predictor moves by 1."""
+    eta, main = broadcast(eta), model.regressed_parts[0]
+
+    def moments(own: Values) -> tuple[Values, Values]:
+        family, inner = model.unwrapped(eta | {main: own})
+        return family.moments(inner)
+
+    (_, variance), (slope, _) = jax.jvp(moments, (eta[main],), (jnp.ones_like(eta[main]),))
+    return jnp.maximum(jnp.abs(slope) / jnp.sqrt(variance), 0 if model.support.is_line else 1)
+
+
+@cache
+def _rule(index: int) -> tuple[Numbers, Numbers]:
+    """Nodes, and the logs of their weights, for a mean over a standard normal."""
+    nodes, weights = _GRID, np.exp(-(_GRID**2) / 2)
+    if index < len(_HERMITE_NODES):
+        nodes, weights = np.polynomial.hermite_e.hermegauss([*_HERMITE_NODES.values()][index])
+    return nodes, np.log(weights / weights.sum())
+
+
+def predictive_quantiles(
+    model: Family, levels: list[float], mean: Numbers, eta: dict[str, Numbers], spread: Numbers
+) -> list[Numbers]:
+    """Of the response, when the main predictor is normal around its estimate with this spread."""
+    main, guess = model.regressed_parts[0], np.where(np.isfinite(spread), mean, np.nan)
+    if isinstance(model, Blurred) and model.random[0] == main:
+        own = spread_name(0, 0)
+        eta, reach = eta | {own: np.hypot(eta[own], spread)}, np.zeros(len(mean))
+    else:
+        reach = np.nan_to_num(spread * _sharpness(model, eta), nan=np.inf)
+    rules = np.searchsorted([*_HERMITE_NODES], reach)
+
+    def averaged(y: Numbers, chosen: Chosen, rule: int) -> Tails:
+        own, total = of_rows(eta, chosen), np.full((2, len(y)), -np.inf)
+        for node, log_weight in zip(*_rule(rule), strict=True):
+            moved = own | {main: own[main] + node * spread[chosen]}
+            total = np.logaddexp(total, log_weight + np.array(log_tails(model, y, moved)))  # type: ignore[arg-type]
+        return total
+
+    def quantile(level: float) -> Numbers:
+        def tails(y: Numbers, chosen: Chosen) -> Tails:
+            found = np.array(log_tails(model, y, of_rows(eta, chosen)))  # type: ignore[arg-type]
+            # Averaging moves the cdf by less than reach², so most rows stay on their side.
+            near = ~(np.abs(np.exp(found[0]) - level) >= 4 * reach[chosen] ** 2)
+            for rule in np.unique(rules[chosen[near]]):
+                some = near & (rules[chosen] == rule)
+                found[:, some] = averaged(y[some], chosen[some], int(rule))
+            return found
+
+        return crossing(model, tails, np.full(len(mean), level), guess)
+
+    return [quantile(level) for level in levels]
