@@ -41,6 +41,8 @@ def quantities(model, data):
     """Functions that each give some numbers of one fit."""
     fit, few = zj.fit(model.formula, data, **model.options), data[3::120]
     slope, shifts = fit.coef.index[1], np.array([-0.05, 0.1])
+    # The release's direction was arbitrary under a sandwich.
+    influences = ["cooks_distance", "curvature", *["direction"] * ("cov" not in model.options)]
     options = {k: v for k, v in model.options.items() if k != "cov"}
     return {
         "status": lambda: fit.status,
@@ -57,7 +59,7 @@ def quantities(model, data):
         "frequencies": lambda: fit.frequencies().table["expected"][:8],
         "effects": lambda: fit.effects("x", data=data[:60])[["estimate", "std_error"]],
         "profile": lambda: fit.profile(*slope, fit.coef[slope] + shifts)["deviance"],
-        "influence": lambda: fit.influence()[3::120],
+        "influence": lambda: fit.influence()[3::120][influences],
         "score test": lambda: zj.score_test(fit, "inflation", at=2).statistic,
         "simulated": lambda: fit.simulate(2, seed=1)[:, 3::120],
     }

@@ -11,8 +11,10 @@ from zijax.formula.arguments import NAMED_FAMILIES
 
 ROOT = Path(__file__).parent.parent
 ARRAY_LAYERS = [
+    "_garbage",
     "_version",
     "errors",
+    "compilation",
     "numerics",
     "families",
     "models",

@@ -4,11 +4,11 @@ The public interface is what this module, `zijax.core`, `zijax.plot`, `zijax.bay
 `zijax.sklearn` list in `__all__`. The other modules are private and may change.
 """
 
-import gc
 from importlib import import_module
 from types import ModuleType
 from typing import TYPE_CHECKING
 
+from zijax._garbage import collections_paused
 from zijax._version import __version__
 
 if TYPE_CHECKING:
@@ -127,15 +127,9 @@ _NAMES = {
 _MODULES = {name: module for module, names in _NAMES.items() for name in names}
 
 
+@collections_paused()
 def _imported(module: str) -> ModuleType:
-    # Imports make many objects and no garbage, so collections would only waste a tenth of a second.
-    collecting = gc.isenabled()
-    gc.disable()
-    try:
-        return import_module(f"zijax.{module}")
-    finally:
-        if collecting:
-            gc.enable()
+    return import_module(f"zijax.{module}")
 
 
 def __dir__() -> list[str]:

@@ -16,6 +16,7 @@ from jax.experimental import serialize_executable
 from jax.tree_util import PyTreeDef
 from jaxtyping import ArrayLike, PyTree
 
+from zijax._garbage import collections_paused
 from zijax.compilation import keys, store
 from zijax.compilation.host import fused
 
@@ -48,7 +49,7 @@ def _lower(function: Callable[..., PyTree], leaves: Sequence[ArrayLike]) -> _Low
         trees.append(tree)
         return results
 
-    with fused():
+    with fused(), collections_paused():
         return _Lowered(jax.jit(program, keep_unused=True).lower(*leaves), trees[-1])
 
 

@@ -24,6 +24,10 @@ _WIDE: Options = {"xla_cpu_prefer_vector_width": 512}
 # many rows. Later releases do not have it.
 _OLDER: Options = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
 _HASTY: Options = {"xla_llvm_disable_expensive_passes": True}
+_UNOPTIMIZED: Options = {
+    "xla_backend_optimization_level": 0,
+    "xla_cpu_parallel_codegen_split_count": 4,
+}
 
 _settings = attrgetter(
     "jax_enable_x64",
@@ -120,6 +124,9 @@ class Jitted(Generic[Result]):
 fast_jit = partial(Jitted, options=_WIDE)
 """For programs that run longer than they compile."""
 quick_jit = partial(Jitted, options={**_WIDE, **_OLDER, **_HASTY})
+"""For programs that run about as long as they compile."""
+unoptimized_jit = partial(Jitted, options={**_OLDER, **_UNOPTIMIZED})
+"""For long programs on few rows. They compile in half the time, and take twice as long to run."""
 
 
 def share_of_maps() -> float:

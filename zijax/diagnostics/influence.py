@@ -53,7 +53,9 @@ def influence(fitted: Fitted, part: str | None) -> pd.DataFrame:
     distance, curvature = (np.einsum("na,nab,nb->n", v, products, v) for v in (steps, slopes))
 
     scores = target.gradients(fitted, dict(zip(parts, slopes.T, strict=True)))
-    spreads, axes = np.linalg.eigh(metric)
+    # In a sandwich's metric the scores are uncorrelated, and every direction would be the steepest.
+    own = _pseudo_inverse(fitted.maximum.covariance[span, span])[0]
+    spreads, axes = np.linalg.eigh(inverse[:, span] @ own @ inverse[span])
     scores = (axes * np.sqrt(np.maximum(spreads, 0))).T @ scores
     sizes, directions = np.linalg.eigh(scores * problem.weights @ scores.T)
     direction = directions[:, -1] @ scores / np.sqrt(sizes[-1])

@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
 from zijax.compilation.host import host
@@ -14,11 +13,18 @@ from zijax.families.kernels import Kernel
 from zijax.formula.columns import Numbers
 from zijax.inference.fitted import Fitted
 from zijax.inference.linear_target import Target
-from zijax.inference.prediction import quantity
+from zijax.inference.prediction import quantity, quantity_of_rows
+from zijax.models.blurred import Blurred
+from zijax.models.truncation import Truncated
+from zijax.models.wrapper import Wrapper
 from zijax.numerics.arrays import Predictors, Values
 from zijax.numerics.distributions import normal_quantile
-from zijax.solvers.row_derivatives import row_derivatives
+from zijax.numerics.stencil import differentiate_closely
+from zijax.solvers.estimate import in_own_units
+from zijax.solvers.row_derivatives import RowDerivatives, row_derivatives
 from zijax.solvers.status import Status
+
+_MOST_DIFFERENCED_ROWS = 2**13
 
 
 class Request(NamedTuple):
@@ -32,31 +38,74 @@ def critical_value(level: float) -> float:
     return -normal_quantile((1 - check_level(level)) / 2)
 
 
+def _bends(found: RowDerivatives, move: Predictors) -> dict[str, Values]:
+    second = found.second | {(b, a): values for (a, b), values in found.second.items()}
+    return {a: sum(second[a, b] * move[b] for b in move) for a in found.first}  # type: ignore[misc]
+
+
 @partial(Kernel, static=1)
-def _derivatives(
+def _by_autodiff(
     request: Request, model: Family, eta: Predictors, at: Any, move: Predictors | None
 ) -> tuple[Values, dict[str, Values], dict[str, Values] | None]:
-    value, first, second = row_derivatives(
+    found = row_derivatives(
         lambda _, eta: quantity(*request, model, eta, at), model.parts, None, eta
     )
-    if move is None:
-        return value, first, None
-    second |= {(b, a): values for (a, b), values in second.items()}
-    bends = {a: jnp.asarray(sum(second[a, b] * move[b] for b in move)) for a in model.parts}
-    return value, first, bends
+    return found.value, found.first, move and _bends(found, move)  # type: ignore[return-value]
+
+
+def _by_differences(
+    request: Request, model: Family, eta: Predictors, unit: float, move: Predictors | None
+) -> tuple[Values, dict[str, Values], dict[str, Values] | None]:
+    """`unit` is that of the main predictor."""
+    parts = model.parts
+    units = [unit] + [1.0] * (len(parts) - 1)
+
+    def moved(steps: Values) -> Numbers:
+        changed = {p: eta[p] + u * step for p, u, step in zip(parts, units, steps, strict=True)}
+        return quantity_of_rows(*request, model, {**eta, **changed})
+
+    value, first, second = differentiate_closely(moved, len(parts))
+    places = list(enumerate(zip(parts, units, strict=True)))
+    found = RowDerivatives(
+        value,
+        {a: first[i] / u for i, (a, u) in places},
+        {(a, b): second[i][j] / (u * v) for i, (a, u) in places for j, (b, v) in places},
+    )
+    return value, found.first, move and _bends(found, move)  # type: ignore[return-value]
+
+
+def _suits_differences(request: Request, model: Family, eta: Predictors) -> bool:
+    """A moment that is a sum takes far longer to compile with derivatives than to run often.
+
+    It is smooth, unless a link has a corner or an integral's rule follows the predictors.
+    """
+    inner, is_summed = model, not model._is_closed_form
+    while isinstance(inner, Wrapper):
+        inner, is_summed = inner.family, is_summed or isinstance(inner, Truncated)
+    return (
+        request.kind in ("mean", "variance", "conditional_mean")
+        and is_summed
+        and len(eta[model.parts[0]]) <= _MOST_DIFFERENCED_ROWS
+        and not (isinstance(model, Blurred) or model.at_edge(eta))
+    )
 
 
 def derivatives(
     fitted: Fitted, target: Target, request: Request, at: Any, move: Any = None
 ) -> tuple[Numbers, Any, Any]:
     """Each row's prediction, its slopes by the predictors, and how those change along `move`."""
-    model = target.law(fitted)
-    eta = target.predictors(fitted)
+    model, problem = target.law(fitted), fitted.problem
+    eta: Any = target.predictors(fitted)
     with host():
-        value, *trees = _derivatives(request, model, eta, at, move)
+        if not _suits_differences(request, model, eta):
+            value, *trees = _by_autodiff(request, model, eta, at, move)
+        else:
+            is_line = model.support.is_line
+            unit = float(in_own_units(problem.model, problem.rows)[2][0]) if is_line else 1.0
+            value, *trees = _by_differences(request, model, eta, unit, move)
     # JAX sorts the keys of a dict, and gradients must follow the order of the parts.
     slopes, bends = (tree and {part: tree[part] for part in model.parts} for tree in trees)
-    return value, slopes, bends
+    return np.asarray(value), slopes, bends
 
 
 def separated_rows(fitted: Fitted, target: Target, slopes: Mapping[str, Numbers]) -> np.ndarray:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from zijax.compilation.users_code import unchanging_code
 from zijax.errors import ModelError, check_level, warn
 from zijax.formula.columns import Numbers, level_text
 from zijax.formula.table import read_numbers
@@ -29,6 +30,9 @@ from zijax.numerics.distributions import normal_cdf
 class Average(NamedTuple):
     value: float
     gradient: Vector
+
+    def less(self, other: "Average") -> "Average":
+        return Average(self.value - other.value, self.gradient - other.gradient)
 
 
 @dataclass(frozen=True)
@@ -71,9 +75,10 @@ class Averager:
 
     def _gradient(self, target: Target, slopes: Any, *terms: tuple[Target, Any]) -> Vector:
         """NaN if most of the rows are separated."""
-        with np.errstate(invalid="ignore", over="ignore"):  # rows of weight zero may be wild
-            by_row: Any = sum(rows.gradients(self.fitted, by_part) for rows, by_part in terms)
-            gradient = self._mean(by_row)
+        shares = self.population.shares
+        gradient = sum(
+            rows.summed_gradient(self.fitted, by_part, shares) for rows, by_part in terms
+        )
         separated = self._mean(separated_rows(self.fitted, target, slopes))
         return np.where(separated >= 0.5, np.nan, gradient)
 
@@ -82,8 +87,7 @@ class Averager:
         return Average(self._mean(value), self._gradient(target, slopes, (target, slopes)))
 
     def difference(self, request: Request, before: Target, after: Target) -> Average:
-        first, second = self.average(request, before), self.average(request, after)
-        return Average(second.value - first.value, second.gradient - first.gradient)
+        return self.average(request, after).less(self.average(request, before))
 
     def slope(self, request: Request, rates: Target | Nudged) -> Average:
         """By the chain rule: the coefficients act through the predictors and their rates."""
@@ -120,13 +124,15 @@ def _kind_text(request: Request) -> str:
     return request.kind if request.part is None else f"{request.kind} ({request.part})"
 
 
+@unchanging_code()
 def effects(averager: Averager, variables: Any) -> pd.DataFrame:
     problem, population = averager.fitted.problem, averager.population
     chosen = [variables] if isinstance(variables, str) else variables
     labels, averages = [], []
     for variable in regressors(problem) if variables is None else chosen:
         if (levels := levels_of(problem, variable)) is not None:
-            reference, others = population.set_to({variable: levels[0]}), levels[1:]
+            first, others = population.set_to({variable: levels[0]}), levels[1:]
+            reference = {request: averager.average(request, first) for request in averager.requests}
             changes: Any = (
                 (f"{level_text(v)} - {level_text(levels[0])}", population.set_to({variable: v}))
                 for v in others
@@ -145,7 +151,7 @@ def effects(averager: Averager, variables: Any) -> pd.DataFrame:
                 averages.append(
                     averager.slope(request, target)
                     if reference is None
-                    else averager.difference(request, reference, target)
+                    else averager.average(request, target).less(reference[request])
                 )
     if not averages:
         raise ModelError("There is no variable whose effect could be computed.")
@@ -157,6 +163,7 @@ def _require_settings(argument: str, settings: Any) -> None:
         raise ModelError(f"{argument} must map variables to values, not {settings!r}.")
 
 
+@unchanging_code()
 def contrast(averager: Averager, before: Any, after: Any) -> pd.DataFrame:
     _require_settings("before", before)
     _require_settings("after", after)
@@ -167,6 +174,7 @@ def contrast(averager: Averager, before: Any, after: Any) -> pd.DataFrame:
     )
 
 
+@unchanging_code()
 def margins(averager: Averager, values: Any) -> pd.DataFrame:
     values = {} if values is None else values
     _require_settings("values", values)

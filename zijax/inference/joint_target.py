@@ -4,7 +4,7 @@ New rows are set after the fitted ones, with no weight if they bring no response
 code then finds what the data say of them, be their groups and times old or new.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -14,7 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from zijax.compilation.jit import quick_jit
+from zijax.compilation.host import host
+from zijax.compilation.jit import quick_jit, unoptimized_jit
 from zijax.dependence.precision import eliminate
 from zijax.errors import DataError
 from zijax.families import Family
@@ -26,8 +27,9 @@ from zijax.formula.series import earlier_rows, places_of, refuse_gaps
 from zijax.inference.fitted import Fitted
 from zijax.inference.linear_target import Target
 from zijax.models.blurred import Blurred, spread_name
-from zijax.models.rows import Coefficients, Rows
+from zijax.models.rows import HOST_ROWS, Coefficients, Rows
 from zijax.parallel.padding import pad_rows, padded_size
+from zijax.solvers.joint import ByPredictors, along
 
 
 def _spreads(covariances: Any) -> dict[str, Any]:
@@ -41,11 +43,10 @@ def _spreads(covariances: Any) -> dict[str, Any]:
     }
 
 
-@partial(quick_jit, static_argnums=(0, 1))
-def _evaluate(
-    given: bool, slopes: bool, model: Any, rows: Rows, coef: Coefficients, blur: Any
-) -> Any:
-    """The predictors and their covariances, or with `slopes` the predictors' Jacobians."""
+def _predictors_near(
+    given: bool, model: Any, rows: Rows, coef: Coefficients, blur: Any
+) -> Callable:
+    """The predictors and their covariances, as a function of the coefficients."""
     near = model.predictors_near(rows.prepared_for(model), coef) if given else None
 
     def at(coef: Coefficients) -> tuple[dict, Any]:
@@ -63,9 +64,37 @@ def _evaluate(
         spreads = {name: blur * values for name, values in _spreads(unknown).items()}
         return eta | spreads, (covariances - blur * unknown) * given
 
+    return at
+
+
+@partial(quick_jit, static_argnums=(0, 1))
+def _evaluate(
+    given: bool, slopes: bool, model: Any, rows: Rows, coef: Coefficients, blur: Any
+) -> Any:
+    """Those, or with `slopes` the predictors' Jacobians."""
+    at = _predictors_near(given, model, rows, coef, blur)
     if slopes:
         return jax.tree.map(jnp.transpose, jax.jacfwd(lambda coef: at(coef)[0])(coef))
     return at(coef)
+
+
+@partial(unoptimized_jit, static_argnums=(0, 1))
+def _kernel(
+    given: bool, slopes: bool, model: Any, rows: Rows, coef: Coefficients, blur: Any, *moves: Any
+) -> Any:
+    at = _predictors_near(given, model, rows, coef, blur)
+    if slopes:
+        return None, along(jax.linearize(lambda coef: at(coef)[0], coef)[1], *moves)
+    return at(coef)
+
+
+def _evaluate_on_host(
+    given: bool, slopes: bool, model: Any, rows: Rows, coef: Coefficients, blur: Any
+) -> Any:
+    """The same, by a kernel that serves every formula."""
+    own = ByPredictors.of(model, rows, coef)
+    kernel = partial(_kernel, given, slopes, model, own.rows, own.coef, blur)
+    return own.along_columns(kernel)[1] if slopes else kernel()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -86,8 +115,9 @@ class JointTarget(Target):
             blur = np.zeros(self.whole.size)
             blur[self.chosen] = self.blurred
             arguments = self.model, self.whole, fitted.maximum.coef, blur if blur.any() else None
-            with jax.enable_x64(True):
-                found = _evaluate(self.given, slopes, *arguments)
+            with host():
+                evaluate = _evaluate_on_host if self.whole.size <= HOST_ROWS else _evaluate
+                found = evaluate(self.given, slopes, *arguments)
             self._found[slopes] = jax.tree.map(lambda a: np.asarray(a)[..., self.chosen], found)
         return self._found[slopes]
 
@@ -102,6 +132,12 @@ class JointTarget(Target):
     def gradients(self, fitted: Fitted, by_part: Mapping[str, Numbers]) -> Numbers:
         jacobians = self._evaluated(fitted, slopes=True)
         return sum(jacobians[part] * slopes for part, slopes in by_part.items())  # type: ignore[return-value]
+
+    def summed_gradient(
+        self, fitted: Fitted, by_part: Mapping[str, Numbers], shares: Numbers
+    ) -> Numbers:
+        with np.errstate(invalid="ignore", over="ignore"):  # rows of weight zero may be wild
+            return np.where(shares > 0, self.gradients(fitted, by_part), 0) @ shares
 
     def _doubts(self, fitted: Fitted) -> dict[tuple[str, str], Numbers]:
         """The covariances of the random effects that were set to their modes."""

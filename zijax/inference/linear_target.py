@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from zijax.compilation.host import host
 from zijax.families import Family
 from zijax.formula.columns import Numbers
 from zijax.formula.problem import Problem
@@ -17,6 +18,7 @@ from zijax.models.banded import Banded
 from zijax.models.rows import Rows
 from zijax.models.stacked import Stacked, dense
 from zijax.parallel.memory import require_memory
+from zijax.solvers.derivatives import column_sums
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,15 @@ class Target:
     ) -> Float[np.ndarray, "coefficients rows"]:
         """Derivatives by the coefficients, from each row's derivatives by its predictors."""
         return np.concatenate([self._matrix(part) * v for part, v in by_part.items()])
+
+    def summed_gradient(
+        self, fitted: Fitted, by_part: Mapping[str, Numbers], shares: Numbers
+    ) -> Float[np.ndarray, " coefficients"]:
+        """`gradients` times the shares, without that matrix. A share of 0 drops its row."""
+        rows = self.rows.replace(weights=shares)
+        with host():
+            sums = [column_sums(rows.designs[part], rows.weigh(v)) for part, v in by_part.items()]  # type: ignore[arg-type]
+        return np.concatenate(sums)
 
     def doubt(self, fitted: Fitted, by_part: Mapping[str, Numbers]) -> Any:
         """The variance of a prediction with these slopes, were the coefficients known."""

@@ -11,6 +11,7 @@ from jaxtyping import Float, Int
 from zijax.families import Family
 from zijax.families.generic import invert_tails
 from zijax.families.kernels import Kernel
+from zijax.families.support import Support
 from zijax.formula.columns import Numbers
 from zijax.inference.probabilities import log_tails
 from zijax.models.blurred import Blurred, spread_name
@@ -20,6 +21,7 @@ Chosen = Int[np.ndarray, " chosen"]
 Tails = Float[np.ndarray, "2 chosen"]
 """The logs of P(Y <= y) and P(Y > y)."""
 
+_MOST_SECANTS = 16
 _GRID = np.linspace(-4, 4, 81)
 _HERMITE_NODES = {0.05: 3, 0.3: 9}
 """Enough to average the cdf to about 1e-8, if a standard error moves the law by so many of its own
@@ -30,19 +32,47 @@ def of_rows(eta: dict[str, Numbers], chosen: Chosen) -> dict[str, Numbers]:
     return {name: values[..., chosen] for name, values in eta.items()}
 
 
+def _by_secants(
+    support: Support, tails: Callable[[Numbers, Chosen], Tails], level: Numbers, guess: Numbers
+) -> Numbers:
+    """For a continuous law, in a tenth of the steps of bisection. NaN where they fail."""
+    found, chosen = np.full(len(guess), np.nan), np.flatnonzero(np.isfinite(guess))
+    if support.lower in support.added and len(chosen):
+        at_end = np.exp(tails(np.full(len(chosen), float(support.lower)), chosen)[0])
+        chosen = chosen[at_end < level[chosen]]
+    target, longest = np.log(level / (1 - level)), np.inf if support.is_line else 1.5
+    place = np.asarray(support.to_line(guess[chosen]))  # type: ignore[arg-type]
+    step, last_gap = 0.01 * np.maximum(np.abs(place), 1), np.full(len(chosen), np.nan)
+    for count in range(_MOST_SECANTS):
+        if not len(chosen):
+            break
+        y = np.asarray(support.from_line(place)[0])  # type: ignore[arg-type]
+        gap = np.subtract(*tails(y, chosen)) - target[chosen]
+        if count:
+            step = np.clip(step * gap / (last_gap - gap), -longest, longest)
+        arrived = np.abs(gap) < 1e-11
+        found[chosen[arrived]] = y[arrived]
+        going = ~arrived & np.isfinite(place + step)
+        chosen, place, step, last_gap = (v[going] for v in (chosen, place + step, step, gap))
+    return found
+
+
 def crossing(
     model: Family, tails: Callable[[Numbers, Chosen], Tails], level: Numbers, guess: Numbers
 ) -> Numbers:
     """Where each row's cdf reaches its level; NaN without a guess. Only open rows cost time."""
+    support, found = model.support, np.full(len(guess), np.nan)
+    found = found if support.discrete else _by_secants(support, tails, level, guess)
+    left = np.flatnonzero(np.isfinite(guess) & np.isnan(found))
 
-    def of_all(y: Numbers) -> Tails:
-        found, chosen = np.full((2, len(y)), np.nan), np.flatnonzero(wanted & ~np.isnan(y))
-        if len(chosen):
-            found[:, chosen] = tails(y[chosen], chosen)
-        return found
+    def of_left(y: Numbers) -> Tails:
+        both, tried = np.full((2, len(y)), np.nan), ~np.isnan(y)
+        if tried.any():
+            both[:, tried] = tails(y[tried], left[tried])
+        return both
 
-    wanted = np.isfinite(guess)
-    return np.where(wanted, invert_tails(of_all, model.support, level, guess, wanted), np.nan)  # type: ignore[arg-type]
+    found[left] = invert_tails(of_left, support, level[left], guess[left], np.ones(len(left), bool))  # type: ignore[arg-type]
+    return found
 
 
 @Kernel

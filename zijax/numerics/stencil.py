@@ -5,23 +5,25 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array
 
+from zijax.numerics import loops
 
-def differentiate(function: Callable[[Array], Any], size: int, dtype: Any) -> tuple[Any, Any, Any]:
+
+def differentiate(
+    function: Callable[[Array], Any], size: int, dtype: Any, step: float | None = None
+) -> tuple[Any, Any, Any]:
     """Of `function(move)` at zero, where `move` has `size` entries. It is compiled only once.
 
     The derivatives are a list, and a list of lists, of such results. About eight of their digits
     are right.
     """
-    step, axes = float(jnp.finfo(dtype).eps) ** 0.25, np.eye(size)
+    step, axes = step or float(np.finfo(dtype).eps) ** 0.25, np.eye(size)
     pairs = list(itertools.combinations(range(size), 2))
     ahead = np.vstack([axes, *(axes[a] + axes[b] for a, b in pairs)])
     moves = step * np.vstack([np.zeros(size), ahead, -ahead])
-    found = lax.map(function, moves.astype(dtype))
+    found = loops.each(function, moves.astype(dtype))
 
     def combined(*terms: tuple[float, int]) -> Any:
         return jax.tree.map(lambda v: sum(w * (v[k] - v[0]) for w, k in terms), found)
@@ -35,3 +37,9 @@ def differentiate(function: Callable[[Array], Any], size: int, dtype: Any) -> tu
         second[a, b] = second[b, a] = combined(*bend(0.5, place), *bend(-0.5, a), *bend(-0.5, b))
     bends = [[second[a, b] for b in range(size)] for a in range(size)]
     return jax.tree.map(lambda v: v[0], found), first, bends
+
+
+def differentiate_closely(function: Callable[[Array], Any], size: int) -> tuple[Any, Any, Any]:
+    """The same in float64, with Richardson's extrapolation. A slope has eleven digits."""
+    fine, coarse = (differentiate(function, size, np.float64, step) for step in (5e-4, 1e-3))
+    return jax.tree.map(lambda near, far: near + (near - far) / 3, fine, coarse)

@@ -16,7 +16,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
 from zijax.compilation.host import on_host
-from zijax.compilation.jit import quick_jit
+from zijax.compilation.jit import unoptimized_jit
 from zijax.families.kernels import Unprepared
 from zijax.models.dependent import ByUnit, Joint
 from zijax.models.rows import Coefficients, Identity, Rows
@@ -86,7 +86,7 @@ def _near(model: Joint, rows: Rows, coef: Coefficients) -> Callable[[Coefficient
     return lambda coef: jnp.sum(copies * by_unit(coef))
 
 
-@quick_jit
+@unoptimized_jit
 def _expansion_kernel(
     model: Joint, rows: Rows, coef: Coefficients, moves: Moves, count: Int[Array, ""]
 ) -> tuple[tuple[Scalar, Coefficients], Moves]:
@@ -95,7 +95,7 @@ def _expansion_kernel(
     return result, along(lambda move: change(move)[1], moves, count)
 
 
-@quick_jit
+@unoptimized_jit
 def _score_kernel(
     model: Joint, rows: Rows, coef: Coefficients, moves: Moves, count: Int[Array, ""]
 ) -> tuple[None, ByUnit]:
