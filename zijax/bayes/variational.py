@@ -17,6 +17,7 @@ from numpyro.infer import SVI, Trace_ELBO
 from zijax.bayes.density import Draw, Scalar
 from zijax.bayes.nuts import Sampled
 from zijax.bayes.whitening import Standard, Whitened
+from zijax.compilation.jit import fast_jit
 from zijax.parallel.seeds import key_of
 
 
@@ -54,7 +55,7 @@ def _estimator(whitened: Whitened, rows: int, batch: int) -> Any:
     return estimate
 
 
-@partial(jax.jit, static_argnums=(2, 3, 4, 5))
+@partial(fast_jit, static_argnums=(2, 3, 4, 5))
 def _fit(
     whitened: Whitened, key: PRNGKeyArray, rows: int, batch: int, steps: int, draws: int
 ) -> Any:

@@ -3,6 +3,7 @@
 import gc
 import time
 from collections.abc import Callable, Hashable, Sequence
+from enum import IntEnum
 from functools import lru_cache, partial, update_wrapper
 from operator import attrgetter
 from pathlib import Path
@@ -24,10 +25,11 @@ _WIDE: Options = {"xla_cpu_prefer_vector_width": 512}
 # many rows. Later releases do not have it.
 _OLDER: Options = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
 _HASTY: Options = {"xla_llvm_disable_expensive_passes": True}
-_UNOPTIMIZED: Options = {
-    "xla_backend_optimization_level": 0,
-    "xla_cpu_parallel_codegen_split_count": 4,
-}
+
+
+def _level(level: int) -> Options:
+    return {"xla_backend_optimization_level": level, "xla_cpu_parallel_codegen_split_count": 4}
+
 
 _settings = attrgetter(
     "jax_enable_x64",
@@ -121,12 +123,25 @@ class Jitted(Generic[Result]):
             return jax.jit(of_leaves).trace(*leaves)
 
 
-fast_jit = partial(Jitted, options=_WIDE)
+class Effort(IntEnum):
+    """How hard the compiler tries. Each step down halves its time, and doubles the program's."""
+
+    LEAST = 0
+    SOME = 1
+    FULL = 2
+
+
+JITS = {
+    Effort.LEAST: partial(Jitted, options={**_OLDER, **_level(0)}),
+    Effort.SOME: partial(Jitted, options={**_WIDE, **_OLDER, **_HASTY, **_level(1)}),
+    Effort.FULL: partial(Jitted, options=_WIDE),
+}
+fast_jit = JITS[Effort.FULL]
 """For programs that run longer than they compile."""
 quick_jit = partial(Jitted, options={**_WIDE, **_OLDER, **_HASTY})
-"""For programs that run about as long as they compile."""
-unoptimized_jit = partial(Jitted, options={**_OLDER, **_UNOPTIMIZED})
-"""For long programs on few rows. They compile in half the time, and take twice as long to run."""
+"""For those that run about as long."""
+unoptimized_jit = JITS[Effort.LEAST]
+"""For long programs on few rows."""
 
 
 def share_of_maps() -> float:

@@ -10,14 +10,34 @@ from contextlib import contextmanager
 import jax
 
 from zijax.compilation.host import fused, host
+from zijax.compilation.jit import Effort
 from zijax.compilation.users_code import unchanging_code
 from zijax.formula.problem import Problem
 from zijax.models.rows import HOST_ROWS, Rows
+from zijax.numerics import hardware
+from zijax.parallel.columns import can_pad_columns
+
+_MOST_ROWS = {Effort.LEAST: 2**18, Effort.SOME: 2**20}
 
 
 def suits_host(problem: Problem) -> bool:
     """Whether a fused program would take longer to compile than it could save."""
     return problem.size <= HOST_ROWS
+
+
+def effort_for_rows(rows: float) -> Effort:
+    """For a batch that fits so many rows in all. Less effort costs it less than a second."""
+    if hardware.accelerator_bytes() is not None:
+        return Effort.FULL
+    return next((effort for effort, most in _MOST_ROWS.items() if rows <= most), Effort.FULL)
+
+
+def effort_for(problem: Problem, fits: int, size: int) -> Effort:
+    """For so many fits to `size` rows. Only those of a plain model take a known time."""
+    rows, solver = problem.rows, problem.solver()
+    if not (problem.model._is_closed_form and can_pad_columns(problem.model, rows, solver)):
+        return Effort.FULL
+    return effort_for_rows(fits * size * max(1, rows.width / 16) ** 2)
 
 
 @contextmanager

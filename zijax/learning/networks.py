@@ -11,6 +11,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from zijax.compilation.users_code import trace_text
 from zijax.errors import DataError, FormulaError, ModelError, check_choice, check_integer, warn
 from zijax.formula.arguments import specify
 from zijax.formula.binding import parse_parts
@@ -31,7 +32,11 @@ from zijax.parallel.seeds import key_of, resolve_seed
 from zijax.results.notes import redundancy_notes
 from zijax.solvers.estimate import in_own_units
 
-_outputs = eqx.filter_jit(outputs)
+
+@eqx.filter_jit
+def _outputs(code: str, network: Any, inputs: Any) -> Any:
+    """`code` changes with what a user's network computes, which is then compiled anew."""
+    return outputs(network, inputs)
 
 
 @dataclass(frozen=True)
@@ -110,8 +115,10 @@ class NetworkFit(Learner):
         with jax.enable_x64(True):
             for part, inputs in _inputs(self._fitted.problem.recipe, cases).items():
                 centres, spreads, unit = self._scales[part]
+                network = self.networks[part]
+                code = trace_text(partial(outputs, network), inputs[:, :2])
                 found[part] = unit * map_rows(
-                    partial(_outputs, self.networks[part]), (inputs - centres) / spreads
+                    partial(_outputs, code, network), (inputs - centres) / spreads
                 )
         return found
 

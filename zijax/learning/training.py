@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from zijax.compilation.users_code import trace_text
 from zijax.dependence.taylor import reversible
 from zijax.errors import ModelError
 from zijax.families import Family
@@ -52,7 +53,7 @@ def _loglik(parameters: Parameters, model: Family, rows: Rows, key: PRNGKeyArray
 
 
 @eqx.filter_jit
-def _scores(parameters: Parameters, model: Family, rows: Rows, shares: Any) -> Array:
+def _scores(code: str, parameters: Parameters, model: Family, rows: Rows, shares: Any) -> Array:
     """The mean log-likelihood under each set of weights."""
 
     def of_block(block: Rows) -> Array:
@@ -63,6 +64,7 @@ def _scores(parameters: Parameters, model: Family, rows: Rows, shares: Any) -> A
 
 @eqx.filter_jit
 def _epoch(
+    code: str,
     parameters: Parameters,
     memory: Any,
     optimizer: Any,
@@ -90,6 +92,17 @@ def _epoch(
     return eqx.combine(arrays, fixed), memory
 
 
+def _code_of(parameters: Parameters, memory: Any, optimizer: Any, model: Family, rows: Rows) -> str:
+    """The programs above take this, so that they are compiled anew when a user's code changes."""
+    arrays, fixed = eqx.partition(parameters, eqx.is_inexact_array)
+
+    def step(arrays: Any, memory: Any, rows: Rows) -> Any:
+        loglik = _loglik(eqx.combine(arrays, fixed), model, rows, key_of(0))
+        return loglik, optimizer.update(arrays, memory, arrays)
+
+    return trace_text(step, arrays, memory, rows)
+
+
 class Training(NamedTuple):
     optimizer: Any
     batch_size: int
@@ -113,7 +126,8 @@ def train(
     shares, size = shares / shares.sum(axis=1, keepdims=True), min(options.batch_size, len(used))
     rows = jax.device_put(rows.replace(weights=weights / weights[used].mean()).prepared_for(model))
     memory = options.optimizer.init(eqx.filter(parameters, eqx.is_inexact_array))
-    history = [(0, 1.0, *np.asarray(_scores(parameters, model, rows, shares)))]
+    code = _code_of(parameters, memory, options.optimizer, model, rows)
+    history = [(0, 1.0, *np.asarray(_scores(code, parameters, model, rows, shares)))]
     best, top, waited, slowings = (parameters, memory), history[0][-1], 0, 0
     for epoch in range(1, options.epochs + 1):
         batches = np.pad(rng.permutation(used), (0, -len(used) % size), constant_values=-1).reshape(
@@ -121,9 +135,11 @@ def train(
         )
         key, pace = jax.random.fold_in(key_of(options.seed), epoch), np.asarray(0.2**slowings)
         parameters, memory = _epoch(
-            parameters, memory, options.optimizer, model, rows, batches, pace, key
+            code, parameters, memory, options.optimizer, model, rows, batches, pace, key
         )
-        history.append((epoch, float(pace), *np.asarray(_scores(parameters, model, rows, shares))))
+        history.append(
+            (epoch, float(pace), *np.asarray(_scores(code, parameters, model, rows, shares)))
+        )
         waited = 0 if history[-1][-1] > top + 1e-7 else waited + 1
         if history[-1][-1] > top:
             best, top = (parameters, memory), history[-1][-1]

@@ -17,7 +17,7 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Int
 
 from zijax.compilation.host import on_host
-from zijax.compilation.jit import fast_jit
+from zijax.compilation.jit import JITS, Effort, fast_jit
 from zijax.models.rows import AXIS
 from zijax.numerics import hardware, loops
 from zijax.parallel.devices import Devices
@@ -66,7 +66,7 @@ def map_replicates(
     return lax.fori_loop(0, -(-count // width), store, empty)
 
 
-_compiled = fast_jit(map_replicates, static_argnums=(0, 4))
+_compiled = {effort: jit(map_replicates, static_argnums=(0, 4)) for effort, jit in JITS.items()}
 
 
 @partial(fast_jit, static_argnums=(0, 4, 5))
@@ -123,6 +123,7 @@ def stream_replicates(
     output_bytes: int,
     width: int,
     devices: Devices,
+    effort: Effort = Effort.FULL,
 ) -> Generator[tuple[np.ndarray, Any], None, None]:
     """Some of the indices with their NumPy results, in order, until all are done.
 
@@ -140,7 +141,7 @@ def stream_replicates(
         nothing = np.zeros((local.size, capacity), indices.dtype), np.zeros(local.size, np.int64)
         if local.size == 1:
             nothing = nothing[0][0], nothing[1][0]
-            program, leaves = _compiled.prepared(replicate, plan, *nothing, width)
+            program, leaves = _compiled[effort].prepared(replicate, plan, *nothing, width)
         else:
             program, leaves = _shared.prepared(replicate, plan, *nothing, width, local.mesh)
 
@@ -201,6 +202,7 @@ def run_replicates(
     progress: bool | None = None,
     label: str = "",
     devices: Devices | None = None,
+    effort: Effort = Effort.FULL,
 ) -> Any:
     """NumPy results of replicates 0 to `count` - 1, which do not depend on how they are batched."""
     if on_host():
@@ -217,7 +219,9 @@ def run_replicates(
 
     def fill(results: Any, plan: Any, indices: np.ndarray) -> Any:
         with closing(
-            stream_replicates(replicate, plan, indices, bar, devices=devices, **sizes)
+            stream_replicates(
+                replicate, plan, indices, bar, devices=devices, effort=effort, **sizes
+            )
         ) as stream:
             for chosen, piece in stream:
                 results = with_piece(results, count, chosen, piece)

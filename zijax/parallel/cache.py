@@ -1,4 +1,4 @@
-"""Keep compiled programs on disk, so that a later process need not compile them again."""
+"""JAX's own cache of compiled programs, for users who want it to serve their code too."""
 
 import os
 import stat
@@ -8,17 +8,18 @@ from typing import Any
 import jax
 from jax.experimental.compilation_cache import compilation_cache
 
+from zijax.compilation import executables, store
 from zijax.errors import ModelError
 
-_HIT = "/jax/compilation_cache/cache_hits"
 _REQUEST = "/jax/compilation_cache/compile_requests_use_cache"
 
 
 class CompilationCache:
     """JAX's persistent compilation cache, from now until `close()` or the end of a `with` block.
 
-    It serves all of the process's JAX programs. The folder holds machine code that will be run,
-    so only you may be able to write to it.
+    zijax keeps its own programs without this. While it is open, it serves those and all of the
+    process's other JAX programs instead. The folder holds machine code that will be run, so it must
+    be yours, and nobody else may be able to write to it.
 
     Attributes:
         folder: where the programs are; it is made if need be, and never emptied.
@@ -34,10 +35,11 @@ class CompilationCache:
         self.folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         if not os.access(self.folder, os.W_OK):
             raise PermissionError(f"The folder {self.folder} cannot be written to.")
-        if os.name == "posix" and self.folder.stat().st_mode & stat.S_IWOTH:
+        if not store.is_private(status := self.folder.stat()):
+            who = "Anyone" if status.st_mode & stat.S_IWOTH else "Another user"
             raise ModelError(
-                f"Anyone may write to {self.folder}, and its programs would be run. Give a folder "
-                "of your own."
+                f"{who} may write to {self.folder}, and its programs would be run. Give a folder "
+                "that you own, with the mode 700."
             )
         if (other := CompilationCache._open) is not None:
             other.close()
@@ -49,7 +51,7 @@ class CompilationCache:
             jax_persistent_cache_min_compile_time_secs=0.0,
         )
         jax.monitoring.register_event_listener(self._count)
-        CompilationCache._open = self
+        CompilationCache._open, executables.yielded_to_jax = self, True
 
     @property
     def misses(self) -> int:
@@ -57,7 +59,7 @@ class CompilationCache:
         return self._requests - self.hits
 
     def _count(self, event: str, **_: Any) -> None:
-        self.hits += event == _HIT
+        self.hits += event == executables.JAX_CACHE_HIT
         self._requests += event == _REQUEST
 
     def close(self) -> None:
@@ -65,7 +67,7 @@ class CompilationCache:
         if CompilationCache._open is self:
             jax.monitoring.unregister_event_listener(self._count)
             _configure(**self._before)
-            CompilationCache._open = None
+            CompilationCache._open, executables.yielded_to_jax = None, False
 
     def __enter__(self) -> "CompilationCache":
         return self

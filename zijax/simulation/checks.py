@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int
 from zijax.compilation.jit import quick_jit
 from zijax.errors import check_level, warn
 from zijax.families import Family
+from zijax.inference.driving import effort_for
 from zijax.inference.fitted import Fitted
 from zijax.inference.prediction import quantity
 from zijax.models.rows import Coefficients, Rows
@@ -61,6 +62,7 @@ def check(
         output_bytes=16,
         progress=progress,
         label="check",
+        effort=effort_for(problem, count, plan.rows.size),
     )
     with jax.enable_x64(True):
         observed = np.asarray(_observed_misfit(problem.model, problem.rows, fitted.maximum.coef))

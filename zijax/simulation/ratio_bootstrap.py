@@ -12,6 +12,7 @@ from zijax.families import Family
 from zijax.hypotheses.likelihood_ratio import NAME, observed_ratio
 from zijax.hypotheses.nesting import Nesting
 from zijax.hypotheses.result import TIE, HypothesisTest
+from zijax.inference.driving import effort_for
 from zijax.inference.fitted import Fitted
 from zijax.models.rows import Rows
 from zijax.numerics.arrays import namespace
@@ -86,6 +87,7 @@ def bootstrap_test(
         output_bytes=8,
         progress=progress,
         label="bootstrap",
+        effort=max(effort_for(fit.problem, 2 * count, rows.size) for fit in (null, full)),
     )
     notes = []
     if failed := np.isnan(draws).sum():

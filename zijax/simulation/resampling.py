@@ -1,5 +1,6 @@
 """One bootstrap replicate as a pure function: resample, refit, and take standard errors."""
 
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -34,11 +35,19 @@ class Urn(NamedTuple):
         return jnp.zeros_like(like).at[jnp.take(self.units, picks)].add(real.astype(like.dtype))
 
 
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Known:
+    """A condition that is known before compiling, so that only one branch need be."""
+
+    value: bool
+
+
 class Plan(eqx.Module):
     model: Family
     rows: Rows
     coef: Coefficients
-    interior: Bool[Array, ""]
+    interior: Bool[Array, ""] | Known
     """Whether `coef` is a good start; a refit cannot find its way back from infinity."""
     transform: Float[Array, "reported coefficients"]
     key: PRNGKeyArray
@@ -79,9 +88,13 @@ def refit(plan: Plan, index: Int[Array, ""]) -> tuple[Rows, Maximum, Any]:
         else:
             weights = repeats if urn.clusters is None else rows.weights * repeats[urn.clusters]
             rows = rows.replace(weights=weights)
-    start = jax.lax.cond(
-        plan.interior, lambda: plan.coef, lambda: plan.solver.first_guess(model, rows)
-    )
+    start = plan.coef
+    if not isinstance(plan.interior, Known):
+        start = jax.lax.cond(
+            plan.interior, lambda: start, lambda: plan.solver.first_guess(model, rows)
+        )
+    elif not plan.interior.value:
+        start = plan.solver.first_guess(model, rows)
     return rows, estimate(model, rows, start, plan.solver), repeats
 
 

@@ -17,6 +17,7 @@ from zijax.errors import ModelError
 from zijax.families import Family
 from zijax.formula.problem import Problem
 from zijax.inference.components import working_correlation
+from zijax.inference.driving import effort_for_rows
 from zijax.inference.fitted import Fitted
 from zijax.inference.linear_target import Target
 from zijax.inference.target import read_random, target_of
@@ -97,6 +98,7 @@ def draw_for(fitted: Fitted, target: Target, count: int, seed: int, random: str)
         working_bytes=200 * length,
         output_bytes=8 * length * (1 + pair),
         progress=False,
+        effort=effort_for_rows(count * length / 8),  # a draw takes about an eighth of a fit
     )[..., :size]
     if not (finite := np.isfinite(draws)).all():
         raise ModelError(

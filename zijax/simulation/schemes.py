@@ -5,18 +5,21 @@ from typing import Any
 
 import numpy as np
 
+from zijax.compilation.jit import Effort
 from zijax.errors import DataError, ModelError, check_choice
 from zijax.formula.columns import Factor, as_factor, is_missing
 from zijax.formula.context import working_bytes_of
 from zijax.formula.problem import Problem
+from zijax.inference.driving import effort_for
 from zijax.inference.fitted import Fitted, cluster_codes, require_likelihood
 from zijax.models.rows import Rows
 from zijax.parallel.batches import Shortcut, run_replicates
+from zijax.parallel.columns import ColumnPadding
 from zijax.parallel.devices import Devices
 from zijax.parallel.padding import pad, padded_size
 from zijax.parallel.seeds import key_of
 from zijax.simulation.redrawing import recursion_of
-from zijax.simulation.resampling import Plan, Replicates, Urn, replicate
+from zijax.simulation.resampling import Known, Plan, Replicates, Urn, replicate
 from zijax.solvers.estimate import Solver
 from zijax.solvers.status import Status
 
@@ -109,12 +112,27 @@ def make_plan(
     problem.specification.check_method(method)
     solver = problem.solver(Solver.of(method, near=bool(interior)))
     solver = solver.holding(fitted.maximum) if hold else solver
-    plan = Plan(problem.model, rows, coef, interior, transform, key_of(seed), solver, urn)
+    plan = Plan(
+        problem.model, rows, coef, Known(bool(interior)), transform, key_of(seed), solver, urn
+    )
     if urn is not None or not problem.specification.structure.lags:
         return plan
     context = rows.select(slice(problem.size)).context
     recursion = recursion_of(problem, problem.columns, context, rows.size)
     return dataclasses.replace(plan, recursion=recursion)
+
+
+def _with_padded_columns(plan: Plan) -> Plan:
+    padding = ColumnPadding.of(plan.model, plan.rows)
+    transform = padding.coefficients(np.asarray(plan.transform))
+    spare = max(0, len(padding.real) - len(transform))
+    return dataclasses.replace(
+        plan,
+        rows=padding.rows(plan.rows),
+        coef=padding.coefficients(np.asarray(plan.coef)),
+        transform=np.pad(transform, ((0, spare), (0, 0))),
+        solver=padding.solver(plan.solver),
+    )
 
 
 def run_plan(
@@ -125,10 +143,15 @@ def run_plan(
     progress: bool | None,
     devices: Devices,
 ) -> Replicates:
-    width = len(plan.transform)
+    width, problem = len(plan.transform), fitted.problem
+    is_newton = plan.solver.method == "newton"
+    effort = effort_for(problem, count, plan.rows.size) if is_newton else Effort.FULL
+    # Padding slows each replicate, which a long run would feel more than a compilation.
+    if effort < Effort.FULL and plan.recursion is None:
+        plan = _with_padded_columns(plan)
     drawn = 0 if plan.urn is None else plan.urn.units.size
     hurried = dataclasses.replace(plan.solver, max_steps=plan.solver.max_steps // _HURRY)
-    return run_replicates(
+    replicates = run_replicates(
         replicate,
         plan,
         count,
@@ -142,4 +165,6 @@ def run_plan(
         progress=progress,
         label="bootstrap",
         devices=devices,
+        effort=effort,
     )
+    return replicates.columns(slice(width))

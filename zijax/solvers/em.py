@@ -90,12 +90,15 @@ def _em_step(likelihood: Likelihood, point: Coefficients) -> Coefficients:
     first = np.zeros(point.size, point.dtype)
     for part, span in likelihood.spans.items():
         first[span] = part in model.regressed_parts
-    blocks = np.stack([first, 1 - first]) * (1 if likelihood.free is None else likelihood.free)
+    blocks = np.stack([first, 1 - first])
+    if isinstance(likelihood.free, np.ndarray):  # a block that is wholly held needs no step
+        blocks = blocks * likelihood.free
+    blocks = blocks[blocks.any(axis=1)] * (1 if likelihood.free is None else likelihood.free)
 
     def maximize_over(point: Coefficients, free: Coefficients) -> tuple[Coefficients, None]:
         return maximize(completed.replace(free=free), point, _M_STEPS, unit).coef, None
 
-    return loops.scan(maximize_over, point, blocks[blocks.any(axis=1)])[0]
+    return loops.scan(maximize_over, point, blocks)[0]
 
 
 def expectation_maximization(

@@ -98,6 +98,8 @@ class Solver(Module):
     """Whether Newton's method climbs in float32, and only finishes in float64."""
     hessian: bool = eqx.field(static=True, default=True)
     """Whether a first-order method ends with one, for the errors."""
+    free: Coefficients | None = None
+    """0 for each column that only pads a design, and else 1."""
 
     @classmethod
     def of(cls, method: str, max_steps: int | None = None, **options: Any) -> "Solver":
@@ -141,7 +143,10 @@ class Solver(Module):
         """What to climb, from where, and the units of its coefficients."""
         start = self.first_guess(model, rows) if start is None else start
         model, rows, units = in_own_units(model, rows)
-        start, likelihood = start / units, Likelihood(model, rows.prepared_for(model))
+        start, likelihood = (
+            start / units,
+            Likelihood(model, rows.prepared_for(model), free=self.free),
+        )
         if self.ties:
             likelihood = likelihood.replace(chart=Chart.of(self.ties, model, rows, start, units[0]))
             jitter = (jitter + xp.zeros_like(start))[~products_among(self.ties, model, rows)]

@@ -161,6 +161,7 @@ def _limits(likelihood: Likelihood, solution: Solution, projector: Matrix) -> In
     flatness = xp.sum(member * xp.diagonal(projector), axis=1)
     shared = xp.sum(member[:, :, None] * (1 - member[:, None]) * projector**2, axis=(1, 2)) > 1e-2
     unpenalized = member if likelihood.ridge is None else member * (likelihood.ridge == 0)
+    unpenalized = unpenalized if likelihood.free is None else unpenalized * likelihood.free
     one_sided = (flatness > unpenalized.sum(axis=1) - 0.5) & ~(above & below)
     boundary = shared | one_sided | ~np.isin(model.parts, model.regressed_parts)
     # A fit that has not gone far along its flat directions is on a ridge, not on its way out.
@@ -183,6 +184,8 @@ def conclude(likelihood: Likelihood, solution: Solution) -> Maximum:
     # On a ridge nothing ran off, so any direction along it will do.
     on_ridge = xp.any(limits == Status.UNIDENTIFIED.value)
     anywhere = np.sqrt(np.arange(2, solution.coef.size + 2, dtype=projector.dtype))
+    if likelihood.free is not None:  # the same direction, however the columns are padded
+        anywhere = likelihood.free * xp.sqrt(1 + xp.cumsum(likelihood.free))
     way = xp.where(on_ridge, anywhere, solution.coef - likelihood.origin)
     drift = along_flat(solution.spectrum, projector, way)
     if likelihood.chart is not None:

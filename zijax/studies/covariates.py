@@ -12,7 +12,7 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from zijax.compilation.jit import quick_jit
+from zijax.compilation.jit import unoptimized_jit
 from zijax.errors import DataError, ModelError
 from zijax.formula.columns import Column, Factor, Numbers
 from zijax.formula.recipe import Cases, Recipe
@@ -124,7 +124,7 @@ def _draw_and_design(key: PRNGKeyArray, programs: tuple[Program, Program]) -> An
     return columns, programs[1](columns)
 
 
-@partial(quick_jit, static_argnums=2)
+@partial(unoptimized_jit, static_argnums=2)
 def _draw_many(program: Program, key: PRNGKeyArray, count: int) -> Columns:
     return jax.tree.map(jnp.ravel, jax.lax.map(program, jax.random.split(key, count)))
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import repeat
 from typing import Any
 
 import equinox as eqx
@@ -11,16 +12,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray
 
+from zijax.compilation.jit import Effort
 from zijax.errors import ModelError
 from zijax.formula.context import working_bytes_of
 from zijax.formula.problem import Problem
 from zijax.hypotheses.nesting import require_same_rows
+from zijax.inference.driving import effort_for
 from zijax.inference.profile import require_profile
 from zijax.models.dependent import law_of
 from zijax.models.rows import spans_of
+from zijax.parallel.padding import padded_size
 from zijax.parallel.programs import Program, fingerprint
 from zijax.parallel.seeds import key_of
 from zijax.simulation.schemes import require_scheme
+from zijax.solvers.maximum import Maximum
 from zijax.solvers.status import reached_supremum
 from zijax.studies.analysis import Analysis
 from zijax.studies.estimands import true_coefficients
@@ -43,10 +48,12 @@ class Experiment(eqx.Module):
     widths: tuple = eqx.field(static=True)
     """For each analysis, its name and each part's number of coefficients."""
 
-    def fit(self, index: Int[Array, ""]) -> tuple[Data, list[Solved]]:
+    def fit(
+        self, index: Int[Array, ""], maxima: list[Maximum] | None = None
+    ) -> tuple[Data, list[Solved]]:
         data = self.generator(self.values, self.key, index)
-        pairs = zip(self.fitters, data.designs, strict=False)
-        return data, [fitter(data.columns, designs) for fitter, designs in pairs]
+        each = zip(self.fitters, data.designs, maxima or repeat(None), strict=False)
+        return data, [fitter(data.columns, designs, maximum) for fitter, designs, maximum in each]
 
     def view(self, data: Data, fits: list[Solved]) -> Replicate:
         named = {
@@ -59,8 +66,11 @@ class Experiment(eqx.Module):
 
 
 def run_replicate(experiment: Experiment, index: Int[Array, ""]) -> dict[str, Array]:
+    return row_of(experiment, *experiment.fit(index))
+
+
+def row_of(experiment: Experiment, data: Data, fits: list[Solved]) -> dict[str, Array]:
     """The keys are part of the checkpoint format."""
-    data, fits = experiment.fit(index)
     # All analyses and tests resample with one key each, so adding one changes no other's results.
     interval_key, test_key = jax.random.split(data.key)
     row = {}
@@ -149,16 +159,26 @@ class Stage:
         )
 
     @property
-    def lanes(self) -> int:
-        """How many replicates a core should vectorize. Small ones spend their time on overhead."""
-        nested = set(self.experiment.intervals.methods) != {"wald"} or any(
+    def is_nested(self) -> bool:
+        """Whether a replicate makes refits of its own."""
+        return set(self.experiment.intervals.methods) != {"wald"} or any(
             test.reference is None for test in self.tests
         )
+
+    def effort(self, replicates: int) -> Effort:
+        if self.is_nested or any(f.solver.method != "newton" for f in self.experiment.fitters):
+            return Effort.FULL
+        fits, size = replicates * len(self.problems), padded_size(self.setting.size)
+        return max(effort_for(p, fits, size) for p in self.problems.values())
+
+    @property
+    def lanes(self) -> int:
+        """How many replicates a core should vectorize. Small ones spend their time on overhead."""
         smooth = any(
             p.specification.locals or p.smooths or p.specification.structure
             for p in self.problems.values()
         )
-        return 1 if nested or smooth else int(np.clip(1024 // self.setting.size, 1, 4))
+        return 1 if self.is_nested or smooth else int(np.clip(1024 // self.setting.size, 1, 4))
 
     @property
     def bytes(self) -> dict[str, int]:
@@ -219,12 +239,7 @@ def prepare(setting: Setting, protocol: Protocol, seed: int) -> Stage:
     if protocol.statistics:
         compute = partial(compute_statistics, protocol.statistics)
         with jax.enable_x64(True):
-            view = _shapes_of_view.eval_shape(experiment)
+            view = jax.eval_shape(lambda own: own.view(*own.fit(jnp.zeros((), int))), experiment)
             extra = 8 * sum(value.size for value in jax.eval_shape(compute, view))
         experiment = replace(experiment, statistics=Program.of(compute, view))
     return Stage(setting, experiment, problems, tests, extra)
-
-
-@jax.jit
-def _shapes_of_view(experiment: Experiment) -> Replicate:
-    return experiment.view(*experiment.fit(jnp.zeros((), int)))

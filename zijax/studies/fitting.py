@@ -73,7 +73,10 @@ class Fitter(eqx.Module):
     recoding: Program | None = None
     """From columns with their lags to the solver's designs, if a response is lagged."""
 
-    def __call__(self, columns: Columns, designs: tuple[dict, dict]) -> Solved:
+    def rows_of(
+        self, columns: Columns, designs: tuple[dict, dict]
+    ) -> tuple[Rows, Columns, Recursion | None]:
+        """With the columns, among which are now the lags."""
         model, (y, known) = self.model, self.response(columns)
         law, wiring, size, recursion = law_of(model), self.wiring, y.shape[-1], None
         counted = jnp.ones(size)
@@ -96,11 +99,21 @@ class Fitter(eqx.Module):
             model, size
         )
         weights = jnp.where(possible, counted, jnp.nan)
-        rows = Rows(y, weights, matrices, designs[1] | known, context=context)
-        clusters = None
+        return Rows(y, weights, matrices, designs[1] | known, context=context), columns, recursion
+
+    def __call__(
+        self, columns: Columns, designs: tuple[dict, dict], maximum: Maximum | None = None
+    ) -> Solved:
+        """`maximum` is given if another program has found it."""
+        model, (rows, columns, recursion), clusters = (
+            self.model,
+            self.rows_of(columns, designs),
+            None,
+        )
         if self.cluster is not None:
             clusters = jnp.unique(columns[self.cluster], return_inverse=True, size=rows.size)[1]
-        maximum = estimate(model, rows, None, self.solver.smoothing(clusters=clusters))
+        if maximum is None:
+            maximum = estimate(model, rows, None, self.solver.smoothing(clusters=clusters))
         covariance = maximum.covariance
         if self.cov != "observed":
             covariance = sandwich(model, rows, maximum, clusters)

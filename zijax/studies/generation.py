@@ -133,7 +133,11 @@ class Generator(eqx.Module):
 
 
 _predictors = quick_jit(Generator.predictors)
-_columns = quick_jit(lambda generator, *arguments: generator(*arguments).columns)
+
+
+@quick_jit
+def _columns(generator: Generator, values: TrueValues, key: PRNGKeyArray, index: int) -> Columns:
+    return generator(values, key, index).columns  # type: ignore[arg-type]
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from zijax.compilation.jit import Effort
 from zijax.errors import ModelError, check_flag, check_integer, check_level, warn
 from zijax.formula.table import read_numbers
 from zijax.parallel.batches import default_width, progress_bar, stream_replicates
@@ -19,6 +20,7 @@ from zijax.parallel.memory import require_memory
 from zijax.parallel.programs import compiler_versions
 from zijax.parallel.seeds import resolve_seed
 from zijax.studies.analysis import Analysis, describe, named_analyses
+from zijax.studies.brief import can_share_fits, stream_briefly
 from zijax.studies.checkpoint import Checkpoint
 from zijax.studies.experiment import Protocol, Stage, prepare, run_replicate
 from zijax.studies.nested import Intervals
@@ -37,9 +39,18 @@ Job = tuple[Stage, dict[Any, float]]
 class _Runner(NamedTuple):
     batch_size: int | None
     devices: Devices
+    replicates: int
+    """At each sample size."""
 
     def stream(self, job: Job, indices: np.ndarray, bar: Any) -> Any:
         stage, changes = job
+        usual = self.batch_size is None and self.devices.size == 1
+        if (
+            usual
+            and (effort := stage.effort(self.replicates)) < Effort.FULL
+            and can_share_fits(stage)
+        ):
+            return closing(stream_briefly(stage, stage.at(changes), indices, bar, effort))
         width = self.batch_size or default_width(stage.bytes["working_bytes"], stage.lanes)
         options: Any = {"width": width, "devices": self.devices, **stage.bytes}
         return closing(stream_replicates(run_replicate, stage.at(changes), indices, bar, **options))
@@ -200,9 +211,10 @@ def study(
     folder = None if checkpoint is None else Checkpoint(checkpoint)
     if seed is None and folder is not None and folder.exists:
         seed = folder.header().design["seed"]
-    runner = _Runner(batch_size, devices := Devices.of(mesh))
+    devices = Devices.of(mesh)
     seed, axes = devices.gather(resolve_seed(seed))[0], _read_grid(grid)
     points = [dict(zip(axes, point, strict=True)) for point in itertools.product(*axes.values())]
+    runner = _Runner(batch_size, devices, count * len(points))
     sizes = world.sizes(list(n) if isinstance(n, Iterable) and not isinstance(n, str) else n)
     stages = [prepare(world.at_size(size, seed), protocol, seed) for size in sizes]
     jobs = list(itertools.product(stages, points))

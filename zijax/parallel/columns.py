@@ -1,0 +1,71 @@
+"""Pad designs with columns of zeros, so that nearby models share a program."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from zijax.families import Family
+from zijax.models.dependent import Dependent
+from zijax.models.rows import Rows
+from zijax.solvers.estimate import Solver
+from zijax.solvers.maximum import Maximum
+
+COLUMNS = 8
+"""Each part gets a multiple of so many."""
+
+
+def can_pad_columns(model: Family, rows: Rows, solver: Solver) -> bool:
+    """Smooths, ties and dependent rows give their columns a meaning of their own."""
+    designs = [design for design in rows.designs.values() if design is not None]
+    plain = not (isinstance(model, Dependent) or solver.smoother or solver.ties)
+    return plain and solver.suits_host and all(hasattr(design, "ndim") for design in designs)
+
+
+def pad_to_multiple(values: np.ndarray, axis: int) -> np.ndarray:
+    ends = [(0, 0)] * values.ndim
+    ends[axis] = (0, -values.shape[axis] % COLUMNS)
+    return np.pad(values, ends)
+
+
+class ColumnPadding(NamedTuple):
+    """Of rows on the host. All arrays may have a first axis of replicates."""
+
+    real: Bool[np.ndarray, " padded"]
+    """Which of the padded coefficients are the model's."""
+
+    @classmethod
+    def of(cls, model: Family, rows: Rows) -> "ColumnPadding":
+        designs = [rows.designs[part] for part in model.parts]
+        masks = [
+            [True] if design is None else pad_to_multiple(np.ones(design.shape[-2], bool), 0)  # type: ignore[union-attr]
+            for design in designs
+        ]
+        return cls(np.concatenate(masks))
+
+    def rows(self, rows: Rows) -> Rows:
+        return rows.replace(
+            designs={
+                part: None if design is None else pad_to_multiple(np.asarray(design), -2)
+                for part, design in rows.designs.items()
+            }
+        )
+
+    def solver(self, solver: Solver) -> Solver:
+        return dataclasses.replace(solver, free=1.0 * self.real)
+
+    def coefficients(self, values: Float[np.ndarray, "*each real"]) -> Float[np.ndarray, "*each _"]:
+        padded = np.zeros((*values.shape[:-1], len(self.real)))
+        padded[..., self.real] = values
+        return padded
+
+    def removed(self, maximum: Maximum) -> Maximum:
+        coef, drift = (np.asarray(v)[..., self.real] for v in (maximum.coef, maximum.drift))
+        covariance, flat = (
+            matrix[..., self.real, :][..., self.real]
+            for matrix in (maximum.covariance, maximum.flat)
+        )
+        return dataclasses.replace(
+            maximum, coef=coef, drift=drift, covariance=covariance, flat=flat
+        )
