@@ -1,6 +1,5 @@
 PYTHON ?= python3
 VENV ?= .venv
-SKIP ?= slow or long
 BIN := $(VENV)/bin
 
 .PHONY: demo test test-all lint docs examples capabilities benchmark
@@ -9,7 +8,7 @@ demo: $(VENV)/ready
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/ready
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal -m "not ($(SKIP))"
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal -m "not slow"
 
 test-all: $(VENV)/ready
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal
@@ -29,6 +28,7 @@ capabilities: $(VENV)/ready
 	$(BIN)/python benchmarks/capabilities.py
 
 benchmark: $(VENV)/ready
+	$(BIN)/python benchmarks/cold_start.py
 	$(BIN)/python benchmarks/peers.py
 	$(BIN)/python benchmarks/floors.py
 	$(BIN)/python benchmarks/cmp.py
@@ -44,4 +44,5 @@ benchmark: $(VENV)/ready
 $(VENV)/ready: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[dev]'
+	$(BIN)/python -m compileall -q zijax
 	touch $@

@@ -16,6 +16,7 @@ from pathlib import Path
 import psutil
 
 HERE = Path(__file__).parent
+os.environ.setdefault("ZIJAX_CACHE", "off")  # or a cold time would depend on earlier runs
 _CPU_AT_START = psutil.cpu_times()
 
 

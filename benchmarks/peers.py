@@ -5,12 +5,10 @@ The exit status is 1 if answers disagree or a target is missed.
 """
 
 import argparse
-import compileall
 from functools import partial
-from importlib.util import find_spec
 
 import numpy as np
-from harness import aim, finish, machine, python, require, rscript, seconds, table, workload
+from harness import finish, machine, python, require, rscript, seconds, table, workload
 
 FITS = {
     "zip": ("ZIP, 2 + 2 columns", 100),
@@ -111,43 +109,6 @@ def small(options):
     print(f"Failures in the peers' {options.peer_replicates}: {failures}.\n")
 
 
-def start_up(options):
-    # pip does this when it installs a package, but not an editable one.
-    compileall.compile_dir(find_spec("zijax").submodule_search_locations[0], quiet=1)
-    rows = []
-    for name, size in (("zip", 1000), ("biochemists", 0)):
-        with workload(name, size) as folder:
-            jobs = [("with_statsmodels.py", "fit")]
-            jobs += [("with_zijax.py", job) for job in ("fit", "unoptimized_fit", "cached_fit")]
-            python(*jobs[-1], folder, 0)
-            rounds = [[python(*job, folder, 0) for job in jobs] for _ in range(7)]
-        theirs, *ours = np.median([[run["wall"] for run in one] for one in rounds], axis=0)
-        plain, _, cached = np.divide(ours, theirs)
-        aim(plain <= 1.5, f"{name}: start-up is {plain:.2f} times theirs, not 1.5")
-        require(plain <= 2, f"{name}: start-up is more than twice theirs")
-        require(cached <= 1.5, f"{name}: start-up with the cache is {cached:.2f} times theirs")
-        times = [f"{seconds(own)} ({own / theirs:.2f})" for own in ours]
-        rows.append([name, seconds(theirs), *times])
-    ways = ["zijax (ratio)", "Without the optimizer", "With the cache"]
-    table(["Import and first fit", "statsmodels", *ways], rows)
-    with workload("biochemists", 0) as folder:
-        empty, filled = (python("with_zijax.py", "cached_work", folder, 2000) for _ in range(2))
-    require(not any(misses for *_, misses in filled["work"]), "The filled cache missed.")
-    table(
-        ["First call", "Empty cache", "Misses", "Filled cache", "Hits", "Misses"],
-        [
-            [label, seconds(cold), missed, seconds(later), hits, misses]
-            for (label, cold, _, missed), (_, later, hits, misses) in zip(
-                empty["work"], filled["work"], strict=True
-            )
-        ],
-    )
-    with workload("zip", 1000) as folder:
-        count = python("with_zijax.py", "sizes", folder, 50)["compilations"]
-    require(1 <= count <= 3, f"{count} compilations")
-    print(f"Fifty sizes from 510 to 1,000 rows: {count} compilations.\n")
-
-
 def scaling(options):
     rows = []
     for name, columns in (("zip", 4), ("zinb", 4), ("wide", 30)):
@@ -174,7 +135,7 @@ def scaling(options):
 
 
 if __name__ == "__main__":
-    sections = {"large": large, "small": small, "start-up": start_up, "scaling": scaling}
+    sections = {"large": large, "small": small, "scaling": scaling}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=sections)
     parser.add_argument("--rows", type=int, default=10**6)

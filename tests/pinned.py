@@ -1,8 +1,8 @@
 """The numbers of a broad set of fits, and of all that follows them.
 
 `references/pinned.json` holds those of a release, and `test_pinned.py` holds the code to them.
-`python tests/pinned.py FILE [MODEL ...]` writes such a file. Replace the stored one only to correct
-a wrong number.
+`PYTHONPATH=benchmarks python tests/pinned.py FILE [MODEL ...]` writes such a file. Replace the
+stored one only to correct a wrong number.
 """
 
 import json
@@ -12,8 +12,6 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-
-sys.path.append(str(Path(__file__).parent.parent / "benchmarks"))
 from every_model import MODELS, Model, draw_data
 
 import zijax as zj

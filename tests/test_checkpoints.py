@@ -47,7 +47,7 @@ def contents(folder):
 
 def test_a_killed_study_resumes_to_the_same_results(tmp_path):
     # The child asks for far more than it can finish, so it is always killed at work.
-    code = f"import test_checkpoints as t; t.run(5_000_000, {str(tmp_path)!r})"
+    code = f"import test_checkpoints as t; t.run(5_000_000, {str(tmp_path)!r}, batch_size=4)"
     with subprocess.Popen([sys.executable, "-c", code], cwd=HERE) as child:
         deadline = time.monotonic() + 300
         while (
@@ -61,7 +61,8 @@ def test_a_killed_study_resumes_to_the_same_results(tmp_path):
     stored, before = zj.load(tmp_path), contents(tmp_path)
     count = stored.summary()["replicates"][0] + 1000
     assert not stored.complete and count > 1000
-    assert_same(run(count, tmp_path, seed=None), run(count))
+    # With a batch size, a short study has the program of a long one, and so its rounding.
+    assert_same(run(count, tmp_path, seed=None, batch_size=4), run(count, batch_size=4))
     assert before.items() < contents(tmp_path).items()
 
 

@@ -10,9 +10,12 @@ import pytest
 
 import zijax as zj
 from zijax import bayes
+from zijax.compilation.jit import Effort, Jitted
+from zijax.families import kernels
 from zijax.formula.arguments import specify
 from zijax.formula.binding import bind
-from zijax.inference import solving
+from zijax.inference import driving, joint_target, solving
+from zijax.models.rows import HOST_ROWS
 from zijax.numerics import hardware
 from zijax.parallel import batches
 from zijax.parallel.devices import Devices
@@ -21,7 +24,6 @@ from zijax.simulation.schemes import make_plan
 from zijax.solvers.estimate import Solver, estimate
 
 FORMULA = "y ~ x | z"
-JITTED = type(jax.jit(lambda: None))
 
 
 def for_cuda(function, *arguments, **options):
@@ -34,17 +36,20 @@ def require_no_host(text):
     assert not re.search(r"stablehlo\.(send|recv|infeed|outfeed)\b", text)
 
 
-class Watched:
-    """A jitted function that is also lowered for CUDA when it is first called."""
+@pytest.fixture
+def lowered(monkeypatch):
+    """The functions that have been compiled, each of which was then lowered for CUDA too."""
+    found, prepared = set(), Jitted.prepared
 
-    def __init__(self, function, lowered):
-        self.function, self.lowered, self.eval_shape = function, lowered, function.eval_shape
+    def watched(self, *arguments):
+        identity = self.function, arguments[0] if self.function is kernels._of_block else None
+        if identity not in found:
+            require_no_host(for_cuda(self, *arguments))
+            found.add(identity)
+        return prepared(self, *arguments)
 
-    def __call__(self, *arguments, **options):
-        if self.function not in self.lowered:
-            require_no_host(for_cuda(self.function, *arguments, **options))
-            self.lowered.add(self.function)
-        return self.function(*arguments, **options)
+    monkeypatch.setattr(Jitted, "prepared", watched)
+    return found
 
 
 def tour(data, file):
@@ -56,6 +61,7 @@ def tour(data, file):
     fit.membership(), fit.information(), fit.r_squared(), plain.influence()
     assert np.isfinite(plain.log_marginal_likelihood)
     plain.bootstrap(99, seed=1).confint(0.5, "bca"), plain.check(3, seed=1)
+    zj.fit("y ~ x", data, starts=2), zj.fit("y ~ x + z", data, penalty="lasso")
     zj.score_test(plain), zj.vuong(plain, zj.fit("y ~ z", data))
     data.to_parquet(file)
     zj.fit("y ~ x", file, cluster="site"), zj.fit("y ~ x", file, start=plain.coef)
@@ -69,7 +75,8 @@ def tour(data, file):
 
 def tour_of_other_models(data):
     data = data[:60].assign(g=np.arange(60) // 10, t=np.arange(60))
-    mixed = zj.fit("y ~ x + (1 | g)", data)
+    mixed = zj.fit("y ~ x + (1 | g)", data, cov="robust")
+    zj.fit("y ~ x + (1 | g)", data, dependence=zj.AR1(), time="t")
     mixed.predict_interval(), mixed.predict(data[:3]), mixed.group_effects()
     mixed.summary(), mixed.simulate(2, seed=1, random="conditional")
     zj.fit("y ~ 1 | 1", data, dependence=zj.MarkovSwitching(), time="t").forecast(2, seed=1)
@@ -83,40 +90,25 @@ def tour_of_other_models(data):
 
 
 @pytest.mark.filterwarnings("ignore::zijax.FitWarning")
-def test_every_jitted_entry_point_lowers_for_cuda(data, monkeypatch, tmp_path, x64):
-    modules, names, lowered = (
-        [m for k, m in sys.modules.items() if k.startswith("zijax")],
-        {},
-        set(),
-    )
-    for module in modules:
-        for name, value in list(vars(module).items()):
-            if isinstance(value, JITTED) and value.__module__.startswith("zijax"):
-                names[value] = name
-                monkeypatch.setattr(module, name, Watched(value, lowered))
-    tour(data, tmp_path / "data.parquet")
-    tour_of_other_models(data)
+def test_every_jitted_entry_point_lowers_for_cuda(data, lowered, monkeypatch, tmp_path, x64):
+    for most_rows in (HOST_ROWS, 0):
+        for module in (driving, joint_target):
+            monkeypatch.setattr(module, "HOST_ROWS", most_rows)
+        tour(data, tmp_path / "data.parquet")
+        tour_of_other_models(data)
     problem = bind(specify(FORMULA), data)
-    model, rows, mesh = problem.model, problem.rows, Devices.of().mesh
     others = {
-        "_estimate_large": (model, rows, None, Solver()),
-        "_first_guess": (Solver(), model, rows),
-        "_rough_large": (model, rows, ()),
-        "_total_probability": (zj.core.Poisson(), {"main": np.zeros(16)}),
-        "_shared": (
-            lambda plan, index: plan * index,
-            1.0,
-            np.zeros((1, 4), int),
-            np.ones(1, int),
-            2,
-            mesh,
+        solving._rough_large: (problem.model, problem.rows, ()),
+        batches._shared: (
+            *(lambda plan, index: plan * index, 1.0),
+            *(np.zeros((1, 4), int), np.ones(1, int), 2, Devices.of().mesh),
         ),
     }
-    left = {names[function] for function in names.keys() - lowered}
-    assert left - others.keys() == {"_shapes_of_view"}  # which is never compiled
-    for function in names.keys() - lowered:
-        if names[function] in others:
-            require_no_host(for_cuda(function, *others[names[function]]))
+    for function, arguments in others.items():
+        require_no_host(for_cuda(function, *arguments))
+    modules = [module for name, module in sys.modules.items() if name.startswith("zijax")]
+    every = {v.function for m in modules for v in vars(m).values() if isinstance(v, Jitted)}
+    assert not every - {function for function, _ in lowered} - {f.function for f in others}
     assert len(lowered) > 25
 
 
@@ -147,7 +139,7 @@ def test_a_fit_and_its_replicates_make_no_transfer_once_begun(data, x64):
     fitted = zj.fit(FORMULA, data)._fitted
     plan = jax.device_put((make_plan(fitted, "parametric", None, 1, "newton"), np.arange(256), 9))
     with jax.transfer_guard("disallow"):
-        found = jax.block_until_ready(batches._compiled(replicate, *plan, 1))
+        found = jax.block_until_ready(batches._compiled[Effort.FULL](replicate, *plan, 1))
     assert np.all(np.asarray(found.steps)[:9] > 0)
 
 

@@ -6,6 +6,8 @@ from scipy import optimize, stats
 
 import zijax as zj
 
+pytestmark = pytest.mark.usefixtures("drivers")
+
 
 def assert_limit_of(fit, simpler):
     shared = simpler.coef.index

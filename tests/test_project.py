@@ -7,8 +7,6 @@ from pathlib import Path
 
 import pytest
 
-from zijax.formula.arguments import NAMED_FAMILIES
-
 ROOT = Path(__file__).parent.parent
 ARRAY_LAYERS = [
     "_garbage",
@@ -74,13 +72,6 @@ def test_the_manuals_code_runs(page, tmp_path, monkeypatch):
     blocks = re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
     (tmp_path / "page.py").write_text("\n".join(blocks))
     assert {"zj", "core"} & runpy.run_path("page.py").keys()
-
-
-def test_the_table_of_capabilities_has_every_family_and_no_fault():
-    table = (ROOT / "docs" / "capabilities.md").read_text().partition("## The table")[2]
-    rows = [line[2:-2].split(" | ") for line in table.splitlines() if line.startswith("| ")][2:]
-    assert set(NAMED_FAMILIES) <= {name for name, *_ in rows}
-    assert all(re.fullmatch(r"yes|no \(\d+\)", cell) for _, *cells in rows for cell in cells)
 
 
 def test_the_readme_shows_what_its_example_prints(capsys):

@@ -56,7 +56,7 @@ def test_nothing_that_was_released_is_gone():
 
 
 def test_importing_loads_no_optional_or_slow_library():
-    script = "import sys, zijax; print(*sys.modules)"
+    script = "import sys, zijax; zijax.fit, zijax.study; print(*sys.modules)"
     loaded = set(subprocess.check_output([sys.executable, "-c", script], text=True).split())
     assert "zijax.api" in loaded
     slow = {

@@ -9,10 +9,11 @@ from laws import Law
 from scipy import optimize
 
 import zijax as zj
-from zijax.parallel import compilation
 from zijax.solvers.derivatives import Quadratic
 from zijax.solvers.newton import maximize
 from zijax.solvers.status import Status
+
+pytestmark = pytest.mark.usefixtures("drivers")
 
 
 def climb(function, start):
@@ -153,20 +154,3 @@ def test_many_blocks_and_a_sampled_start_give_the_same_fit(data):
         large = zj.fit("y ~ x + rare | z", copied, cov=cov)
         np.testing.assert_allclose(large.coef, weighted.coef, atol=1e-8)
         np.testing.assert_allclose(large.se, weighted.se, rtol=1e-4)
-
-
-def test_fifty_sizes_compile_at_most_three_times(biochemists, compilations):
-    doubled = biochemists.sample(1000, replace=True, random_state=0)
-    for size in range(510, 1001, 10):
-        zj.fit("art ~ ment + kid5 + phd | 1", doubled[:size])
-    assert 1 <= len(compilations) <= 3
-
-
-def test_programs_are_dropped_before_they_use_up_the_memory_maps(data, monkeypatch):
-    cleared = []
-    monkeypatch.setattr(jax, "clear_caches", lambda: cleared.append(True))
-    for share, expected in [(0.5, []), (0.9, [True])]:
-        monkeypatch.setattr(compilation, "share_of_maps", lambda share=share: share)
-        compilation._make_room_once.cache_clear()
-        zj.fit("y ~ x", data)
-        assert cleared == expected

@@ -83,7 +83,9 @@ def test_monte_carlo_errors_are_the_spread_between_studies(name):
     assert errors.mean() == pytest.approx(values.std(), rel=0.08)
 
 
-def test_new_true_values_and_new_lambdas_do_not_recompile(plain, compilations):
+def test_new_true_values_and_new_lambdas_do_not_recompile(compilations):
+    plain = run(zip_scenario(), 400, 90, 1, grid={("main", "x"): [0, 0.4]})
+    compilations.clear()
     again = run(zip_scenario(0.4, covariates=lambda key, n: normal(key, n)), 400, 50, 1)
     run(zip_scenario(-2), 400, 7, 5, grid={("zero", "z"): [1, 2, 3]})
     assert not compilations

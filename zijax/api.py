@@ -1,4 +1,7 @@
-"""`fit` and `load`."""
+"""`fit` and `load`.
+
+Here and in `results/`, what a short analysis does not need is imported where it is used.
+"""
 
 import os
 from collections.abc import Callable, Iterable, Mapping
@@ -16,16 +19,10 @@ from zijax.formula.specification import AnyFamily, Inflation
 from zijax.inference.fitted import resolve_covariance
 from zijax.inference.solving import solve
 from zijax.parallel.devices import Devices
-from zijax.results import archive, storage
 from zijax.results.fit import Fit
 from zijax.results.notes import warn_of
-from zijax.selection import penalized
 from zijax.solvers.estimate import Solver
-from zijax.streaming.reader import Request
-from zijax.streaming.solving import solve_streamed
 from zijax.streaming.sources import source_of
-from zijax.studies.checkpoint import Checkpoint
-from zijax.studies.results import Study
 
 
 def fit(
@@ -141,6 +138,8 @@ def fit(
             raise ModelError(
                 "Streaming is not available with a penalty. Read the data into a frame."
             )
+        from zijax.selection import penalized
+
         steps = max_steps or penalized.MAX_STEPS
         fitted = penalized.fit_penalized(
             specification, data, weights, cluster, functions, penalty, tune, steps
@@ -149,6 +148,9 @@ def fit(
         problem = bind(specification, data, weights, cluster, functions)
         fitted = solve(problem, cov, start, solver, starts, devices)
     else:
+        from zijax.streaming.reader import Request
+        from zijax.streaming.solving import solve_streamed
+
         request = Request(specification, source, weights, cluster, check_functions(functions))
         fitted = solve_streamed(request, cov, start, solver, starts, devices)
     warn_of(fitted)
@@ -172,6 +174,10 @@ def load(
     Raises:
         FileFormatError: if the file is damaged, or comes from a newer release.
     """
+    from zijax.results import archive, storage
+    from zijax.studies.checkpoint import Checkpoint
+    from zijax.studies.results import Study
+
     if os.path.isdir(path):
         if family is not None or functions is not None:
             raise ModelError("A study's results need neither family= nor functions=.")

@@ -117,6 +117,12 @@ class Jitted(Generic[Result]):
         """For a function of `xp` and `loops`, which the host runs as it is."""
         return self.function(*arguments) if on_host() else self(*arguments)
 
+    def if_host(self, *arguments: PyTree) -> Result:
+        """For a loop of tiny steps, which the host compiles alone. A fused program takes it in."""
+        if on_host():
+            return jax.tree.map(np.asarray, self(*arguments))
+        return self.function(*arguments)
+
     def trace(self, *arguments: PyTree) -> jax.stages.Traced:
         leaves, _, of_leaves = self._flattened(arguments)
         with fused():

@@ -1,11 +1,13 @@
 """A stationary AR(1) of variance 1, seen at whole times that may have gaps."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from zijax.compilation.jit import quick_jit
 from zijax.numerics.groups import earlier, later
 from zijax.numerics.library import xp
 
@@ -20,7 +22,11 @@ def gaps_of(series: Any, time: Any, real: Any) -> Array:
 
 def recur(factors: States, inputs: States, reverse: bool = False) -> States:
     """x[t] = inputs[t] + factors[t] x[t - 1], or with `reverse` x[t + 1]."""
+    return _recur.if_host(factors, inputs, reverse)
 
+
+@partial(quick_jit, static_argnums=2)
+def _recur(factors: States, inputs: States, reverse: bool) -> States:
     def step(last: Array, now: tuple[Array, Array]) -> tuple[Array, Array]:
         return (new := now[1] + now[0] * last), new
 

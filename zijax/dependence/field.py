@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
@@ -24,6 +23,7 @@ from zijax.dependence.precision import (
 from zijax.dependence.taylor import Stack, contract
 from zijax.models.dependent import ByUnit
 from zijax.numerics.groups import Codes, look_up, one_for_each, sum_by
+from zijax.numerics.library import xp
 
 
 class Arrangement(NamedTuple):
@@ -58,7 +58,7 @@ class Field:
     units: tuple[Codes, int]
 
     def zeros(self) -> Effects:
-        return [jnp.zeros(link.shape, link.prior.dtype) for link in self.links]
+        return [xp.zeros(link.shape, link.prior.dtype) for link in self.links]
 
     def noise(self, key: PRNGKeyArray) -> Effects:
         keys = jax.random.split(key, len(self.links))
@@ -88,7 +88,7 @@ class Field:
             mixed(link.root.T, (np.eye(self.parts)[link.places][..., None] * link.slopes[:, None]))
             for link in self.links
         ]
-        stacked = jnp.concatenate(loadings)
+        stacked = xp.concatenate(loadings)
         return contract(stacked[:, :, None], stacked)
 
     def gradient(self, effects: Effects, scores: Stack) -> Effects:
@@ -100,7 +100,7 @@ class Field:
         )
         for link, pull in zip(self.links, pulls, strict=True):
             terms = (slope * scores[k] for slope, k in zip(link.slopes, link.places, strict=True))
-            sums = jnp.stack([sum_by(term, link.codes, link.shape[1]) for term in terms])
+            sums = xp.stack([sum_by(term, link.codes, link.shape[1]) for term in terms])
             found.append(mixed(link.root.T, sums) - pull)
         return found
 
@@ -117,7 +117,7 @@ class Field:
 
     def log_posterior(self, effects: Effects, by_row: Array) -> ByUnit:
         """Less the normal constants, which every integral here gives back."""
-        priors = [-jnp.sum(u**2, axis=0) / 2 for u in effects]
+        priors = [-xp.sum(u**2, axis=0) / 2 for u in effects]
         if self.chain is not None:
             priors[0] = self.chain.log_density(effects[0][0])
         return sum_by(by_row, *self.units) + self.by_unit(priors)
@@ -135,7 +135,7 @@ class Field:
         return Bordered.of(inner, own, others, curvatures, repair) if others else inner  # type: ignore[return-value]
 
     def log_determinant(self, curvatures: Curvatures) -> Array:
-        return sum(map(jnp.sum, self.factor(curvatures).log_sizes))  # type: ignore[return-value]
+        return sum(map(xp.sum, self.factor(curvatures).log_sizes))  # type: ignore[return-value]
 
     def row_covariances(self, curvatures: Any) -> Float[Array, "parts parts rows"]:
         """Of each row's `shift`: the slope of the log-determinant by the row's curvatures."""
@@ -145,6 +145,6 @@ class Field:
 
 def link_of(block: Block, root: Array, slopes: Array, codes: Codes, parts: tuple[str, ...]) -> Link:
     """A serial block's prior is the chain's, and so is not on its link."""
-    identity = jnp.eye(block.size, dtype=root.dtype) * (not block.serial)
-    prior = jnp.repeat(identity[..., None], block.count, axis=2)
+    identity = xp.eye(block.size, dtype=root.dtype) * (not block.serial)
+    prior = xp.repeat(identity[..., None], block.count, axis=2)
     return Link(root, slopes, [parts.index(part) for part in block.parts], codes, prior)

@@ -3,13 +3,13 @@
 import dataclasses
 import itertools
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 
 from zijax.dependence.autoregression import Autoregression
@@ -18,11 +18,11 @@ from zijax.dependence.field import Arrangement, Field, link_of, states_of
 from zijax.dependence.modes import find_mode
 from zijax.dependence.precision import PINNED, Curvatures, Effects, Factor, Nested, own_matrices
 from zijax.dependence.taylor import Taylor, contract, moved
-from zijax.families.base import weighted_mean, weighted_spread
-from zijax.models.dependent import ByUnit, Joint
+from zijax.families.base import Family, weighted_mean, weighted_spread
+from zijax.models.dependent import ByUnit, Joint, Wanted
 from zijax.models.reparameterized import Rescaled
 from zijax.models.rows import Coefficients, Rows, spans_of
-from zijax.numerics import linear
+from zijax.numerics import linear, loops
 from zijax.numerics.arrays import Predictors, Values
 from zijax.numerics.groups import Codes, sum_by
 from zijax.numerics.library import xp
@@ -43,6 +43,38 @@ class Posterior(NamedTuple):
     curvatures: Curvatures
 
 
+class Expansion(NamedTuple):
+    """The rows' log-densities and their derivatives, each expanded to second order."""
+
+    mode: Effects
+    factor: Factor
+    """Of the precision there."""
+    local: Taylor
+    scores: list[Taylor]
+    """For each random part."""
+    bends: dict[tuple[int, int], Taylor]
+    """For each pair of them."""
+    at_nodes: Taylor | None
+
+
+class _PartsAlone(Family):
+    """What is left of a family once it is expanded, so that one program serves them all."""
+
+    names: tuple[str, ...] = eqx.field(static=True)
+
+    @property
+    def parts(self) -> tuple[str, ...]:
+        return self.names
+
+    def log_density(self, prepared: Values, eta: Predictors) -> Values:
+        raise TypeError("A detached model has only the expansion of its density.")
+
+
+def _symmetric(upper: dict[tuple[int, int], Values]) -> Curvatures:
+    places = range(1 + max(upper)[0])
+    return [[upper[min(a, b), max(a, b)] for b in places] for a in places]
+
+
 class Latent(Joint):
     """Block k has its levels in the rows' context "codes k", and its columns in "slopes k"."""
 
@@ -54,6 +86,8 @@ class Latent(Joint):
     """For each effect."""
     unit: Any = 1.0
     """Of the main predictor."""
+    expansion: Expansion | None = None
+    """Set if the model is `detached`."""
 
     @property
     def own_parts(self) -> tuple[str, ...]:
@@ -121,92 +155,90 @@ class Latent(Joint):
                 chain = Autoregression.of(block.correlation(parameters[k]), gaps)
         return Field(links, len(self.arrangement.sparse), chain, self.units(rows))
 
-    def _expand(self, rows: Rows, eta: Predictors, parts: tuple[str, ...]) -> Taylor:
-        return Taylor.of(self.family.log_density, parts, rows, eta)
-
-    def posterior_near(self, rows: Rows, coef: Coefficients) -> Callable[[Coefficients], Posterior]:
-        """Exact up to second derivatives, which take the rows' third and fourth."""
+    def expand(self, rows: Rows, coef: Coefficients, nodes: bool) -> Expansion:
+        """All that the stand-ins need of the family. The host can find it without compiling."""
         parts, random, field = self.family.parts, self.random_parts, self.field(rows, coef)
         eta, places = rows.predictors(self.family, coef), [parts.index(p) for p in random]
-        mode = find_mode(field, lambda shift: self._expand(rows, moved(eta, random, shift), random))
+
+        def taylor(by: tuple[str, ...], eta: Predictors) -> Taylor:
+            return Taylor.of_density(self.family, by, rows, eta)
+
+        mode = find_mode(field, lambda shift: taylor(random, moved(eta, random, shift)))
         at_mode = moved(eta, random, field.shift(mode))
         # The families state only two derivatives in a form that does not cancel.
         local, third, fourth = differentiate(
-            lambda move: self._expand(rows, moved(at_mode, parts, move), parts),
-            len(parts),
-            coef.dtype,
+            lambda move: taylor(parts, moved(at_mode, parts, move)), len(parts), coef.dtype
         )
         scores = [
             Taylor(local.first[a], local.second[a], [t.second[a] for t in third]) for a in places
         ]
         bends = {
-            (a, b): Taylor(
+            (i, j): Taylor(
                 *jax.tree.map(
                     lambda t, a=a, b=b: t.second[a][b], (local, third, fourth), is_leaf=_is_taylor
                 )
             )
-            for a, b in itertools.combinations_with_replacement(places, 2)
+            for (i, a), (j, b) in itertools.combinations_with_replacement(enumerate(places), 2)
         }
+        curvatures, at_nodes = _symmetric({k: -bend.value for k, bend in bends.items()}), None
+        if nodes and self.nodes > 1:
+            at = self._placed(Posterior(field, mode, eta, local.value, curvatures))[1]
+            points = hermite_rule(self.nodes, self.blocks[0].size)[0]
+            at_nodes = loops.each(lambda point: taylor(parts, at(point)[1]), points)
+        return Expansion(mode, field.factor(curvatures), local, scores, bends, at_nodes)
 
-        def curvatures(eta: Predictors) -> Curvatures:
-            found = {pair: -bend.at(parts, eta) for pair, bend in bends.items()}
-            return [[found[min(a, b), max(a, b)] for b in places] for a in places]
+    def detached(self, rows: Rows, coef: Coefficients, wanted: Wanted) -> "Latent":
+        found = None if wanted == "nothing" else self.expand(rows, coef, wanted == "likelihood")
+        return dataclasses.replace(self, family=_PartsAlone(self.family.parts), expansion=found)
 
-        factor = field.factor(curvatures(at_mode))
+    def posterior_near(self, rows: Rows, coef: Coefficients) -> Callable[[Coefficients], Posterior]:
+        """Exact up to second derivatives, which take the rows' third and fourth."""
+        return partial(self._posterior, rows, self.expansion or self.expand(rows, coef, False))
 
-        def at(coef: Coefficients) -> Posterior:
-            field, eta, effects = self.field(rows, coef), rows.predictors(self.family, coef), mode
-            for _ in range(2):  # each step makes one more derivative of the mode right
-                shifted = moved(eta, random, field.shift(effects))
-                step = factor.solve(field.gradient(effects, [s.at(parts, shifted) for s in scores]))
-                effects = [u + d for u, d in zip(effects, step, strict=True)]
+    def _posterior(self, rows: Rows, expansion: Expansion, coef: Coefficients) -> Posterior:
+        parts, random, effects = self.family.parts, self.random_parts, expansion.mode
+        field, eta = self.field(rows, coef), rows.predictors(self.family, coef)
+        for _ in range(2):  # each step makes one more derivative of the mode right
             shifted = moved(eta, random, field.shift(effects))
-            return Posterior(field, effects, eta, local.at(parts, shifted), curvatures(shifted))
+            scores = [score.at(parts, shifted) for score in expansion.scores]
+            step = expansion.factor.solve(field.gradient(effects, scores))
+            effects = [u + d for u, d in zip(effects, step, strict=True)]
+        shifted = moved(eta, random, field.shift(effects))
+        bends = {pair: -bend.at(parts, shifted) for pair, bend in expansion.bends.items()}
+        return Posterior(field, effects, eta, expansion.local.at(parts, shifted), _symmetric(bends))
 
-        return at
+    def _placed(self, found: Posterior) -> tuple[Factor, Callable]:
+        """What spreads the nodes; and the effects at a node, with the predictors that they give."""
+        factor = _floored(found)
+
+        def at(point: Array) -> tuple[Effects, Predictors]:
+            effects = [found.mode[0] + factor.spread([point[:, None]])[0]]
+            return effects, moved(found.eta, self.random_parts, found.field.shift(effects))
+
+        return factor, at
 
     def near(self, rows: Rows, coef: Coefficients) -> Callable[[Coefficients], ByUnit]:
-        posterior = self.posterior_near(rows, coef)
-        if self.nodes > 1:
-            return self._by_quadrature(rows, posterior, coef)
+        expansion = self.expansion or self.expand(rows, coef, True)
 
         def laplace(coef: Coefficients) -> ByUnit:
-            field, mode, _, by_row, curvatures = posterior(coef)
+            field, mode, _, by_row, curvatures = self._posterior(rows, expansion, coef)
             log_size = field.by_unit(field.factor(curvatures).log_sizes)
             return field.log_posterior(mode, by_row) - log_size / 2
 
-        return laplace
-
-    def _by_quadrature(self, rows: Rows, posterior: Callable, coef: Coefficients) -> Callable:
-        points, log_weights = hermite_rule(self.nodes, self.blocks[0].size)
-        parts, random = self.family.parts, self.random_parts
-
-        def placed(coef: Coefficients) -> tuple[Factor, Callable]:
-            """The effects at a node, with the predictors that they give."""
-            found = posterior(coef)
-            factor = _floored(found)
-
-            def at(point: Array) -> tuple[Field, Effects, Predictors]:
-                effects = [found.mode[0] + factor.spread([point[:, None]])[0]]
-                return found.field, effects, moved(found.eta, random, found.field.shift(effects))
-
-            return factor, at
-
-        first = placed(coef)[1]
-        at_nodes = lax.map(lambda point: self._expand(rows, first(point)[2], parts), points)
-
-        def integral(coef: Coefficients) -> ByUnit:
-            factor, at = placed(coef)
+        def quadrature(coef: Coefficients) -> ByUnit:
+            points, log_weights = hermite_rule(self.nodes, self.blocks[0].size)
+            found = self._posterior(rows, expansion, coef)
+            factor, at = self._placed(found)
 
             def height(node: tuple[Any, Taylor]) -> ByUnit:
-                field, effects, eta = at(node[0])
-                return field.log_posterior(effects, node[1].at(parts, eta))
+                effects, eta = at(node[0])
+                return found.field.log_posterior(effects, node[1].at(self.family.parts, eta))
 
             # Inside a scan, reverse mode would drop the rule for second derivatives.
-            heights = jax.vmap(height)((points, at_nodes)) + log_weights[:, None]
+            heights = jax.vmap(height)((points, expansion.at_nodes)) + log_weights[:, None]
             return jax.nn.logsumexp(heights, axis=0) - factor.log_sizes[0] / 2
 
-        return integral
+        return laplace if self.nodes == 1 else quadrature
 
     def predictors_near(self, rows: Rows, coef: Coefficients) -> Callable[[Coefficients], tuple]:
         posterior = self.posterior_near(rows, coef)

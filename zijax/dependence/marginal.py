@@ -145,7 +145,9 @@ class Working(Equations):
         """The rows are not prepared."""
         law, partners, copies = self.family, self._partners(rows), rows.context.get("copies", 1)
         eta, counted = rows.predictors(law, coef), 1.0 * (rows.weights != 0)
-        local = Taylor.of_density(law, rows.prepared_for(law).replace(weights=counted), eta)
+        local = Taylor.of_density(
+            law, law.parts, rows.prepared_for(law).replace(weights=counted), eta
+        )
         eta = {name: xp.broadcast_to(values, (rows.size,)) for name, values in eta.items()}
         scores, lines, correlations, shares = [], [], [], rows.weights * copies
         for k, part in enumerate(law.parts):

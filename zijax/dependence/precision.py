@@ -5,20 +5,19 @@ of a positive definite matrix nearby, which still gives an uphill step.
 """
 
 from collections.abc import Callable, Sequence
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
+from zijax.compilation.jit import quick_jit
 from zijax.dependence.autoregression import recur
 from zijax.dependence.taylor import Stack, contract
-from zijax.numerics import linear
+from zijax.numerics import linear, loops
 from zijax.numerics.groups import Codes, later, look_up, one_for_each, sum_by
+from zijax.numerics.library import xp
 
 Effects = list[Float[Array, "effects levels"]]
 Curvatures = Sequence[Stack]
@@ -60,12 +59,12 @@ def _summed(left: Link, curvatures: Curvatures, right: Link, add_up: Callable) -
             left.slopes[i] * right.slopes[j] * curvatures[left.places[i]][right.places[j]]
         )
 
-    cells = jnp.array([[cell(i, j) for i in range(len(left.root))] for j in range(len(right.root))])
+    cells = xp.array([[cell(i, j) for i in range(len(left.root))] for j in range(len(right.root))])
     return mixed(left.root.T, mixed(right.root.T, cells).swapaxes(0, 1))
 
 
 def _repaired(pivot: Array, repair: bool) -> Array:
-    return jnp.maximum(jnp.abs(pivot), _LEAST_PIVOT) if repair else pivot
+    return xp.maximum(xp.abs(pivot), _LEAST_PIVOT) if repair else pivot
 
 
 def eliminate(matrices: Array, count: int, repair: bool = False) -> tuple[Array, list, Array]:
@@ -75,14 +74,14 @@ def eliminate(matrices: Array, count: int, repair: bool = False) -> tuple[Array,
         pivots.append(_repaired(matrices[0, 0], repair))
         columns.append(matrices[1:, 0] / pivots[-1])
         matrices = matrices[1:, 1:] - columns[-1][:, None] * matrices[0, 1:]
-    return jnp.stack(pivots), columns, matrices
+    return xp.stack(pivots), columns, matrices
 
 
 def own_matrices(links: Sequence[Link], curvatures: Curvatures) -> Array:
     """For each level of the first block, what its rows say of all these blocks' effects."""
     whole = links[0]._replace(
-        root=block_diag(*(link.root for link in links)),
-        slopes=jnp.concatenate([link.slopes for link in links]),
+        root=xp.block_diag(*(link.root for link in links)),
+        slopes=xp.concatenate([link.slopes for link in links]),
         places=[place for link in links for place in link.places],
     )
     return _summed(whole, curvatures, whole, lambda v: sum_by(v, whole.codes, whole.shape[1]))
@@ -101,7 +100,7 @@ class Nested(NamedTuple):
         for link, outer in zip(links, [*links[1:], None], strict=True):
             size, count = link.shape
             pivots, columns, matrices = eliminate(
-                matrices.at[:size, :size].add(link.prior), size, repair
+                xp.add_at(matrices, np.s_[:size, :size], link.prior), size, repair
             )
             found.pivots.append(pivots)
             found.columns.append(columns)
@@ -113,7 +112,7 @@ class Nested(NamedTuple):
     @property
     def log_sizes(self) -> list[Array]:
         """Each level's share of the log-determinant."""
-        return [jnp.sum(jnp.log(pivots), axis=0) for pivots in self.pivots]
+        return [xp.sum(xp.log(pivots), axis=0) for pivots in self.pivots]
 
     def _backwards(self, scaled: Effects) -> Effects:
         found: Effects = []
@@ -121,25 +120,34 @@ class Nested(NamedTuple):
         for k in reversed(range(len(scaled))):
             known = look_up(known, self.parents[k]) if found else known
             for own, column in zip(scaled[k][::-1], self.columns[k][::-1], strict=True):
-                known = jnp.concatenate([(own - contract(column, known))[None], known])
+                known = xp.concatenate([(own - contract(column, known))[None], known])
             found.insert(0, known[: len(scaled[k])])
         return found
 
     def solve(self, vector: Effects) -> Effects:
         scaled: Effects = []
-        left = jnp.zeros((sum(map(len, vector)), vector[0].shape[1]), vector[0].dtype)
+        left = xp.zeros((sum(map(len, vector)), vector[0].shape[1]), vector[0].dtype)
         for k, own in enumerate(vector):
             left = sum_by(left, self.parents[k - 1], own.shape[1]) if k else left
-            left, heads = left.at[: len(own)].add(own), []
+            left, heads = xp.add_at(left, slice(len(own)), own), []
             for column in self.columns[k]:
                 heads.append(left[0])
                 left = left[1:] - column * left[0]
-            scaled.append(jnp.stack(heads) / self.pivots[k])
+            scaled.append(xp.stack(heads) / self.pivots[k])
         return self._backwards(scaled)
 
     def spread(self, noise: Effects) -> Effects:
         """From standard normal noise to a vector of this precision."""
-        return self._backwards([z * lax.rsqrt(p) for z, p in zip(noise, self.pivots, strict=True)])
+        return self._backwards([z * xp.rsqrt(p) for z, p in zip(noise, self.pivots, strict=True)])
+
+
+@partial(quick_jit, static_argnums=2)
+def _tridiagonal(diagonal: Array, beside: Array, repair: bool) -> tuple[Array, Array]:
+    def step(last: Array, now: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+        pivot = _repaired(now[0] - now[1] ** 2 / last, repair)
+        return pivot, (pivot, now[1] / last)
+
+    return loops.scan(step, xp.ones((), diagonal.dtype), (diagonal, beside))[1]
 
 
 class Tridiagonal(NamedTuple):
@@ -150,43 +158,44 @@ class Tridiagonal(NamedTuple):
 
     @classmethod
     def of(cls, diagonal: Array, beside: Array, repair: bool = False) -> "Tridiagonal":
-        def step(last: Array, now: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
-            pivot = _repaired(now[0] - now[1] ** 2 / last, repair)
-            return pivot, (pivot, now[1] / last)
-
-        return cls(*lax.scan(step, jnp.ones((), diagonal.dtype), (diagonal, beside))[1])
+        return cls(*_tridiagonal.if_host(diagonal, beside, repair))
 
     @property
     def log_sizes(self) -> list[Array]:
-        return [jnp.log(self.pivots)]
+        return [xp.log(self.pivots)]
 
     def solve(self, vector: Effects) -> Effects:
         return [recur(-later(self.ratios), recur(-self.ratios, vector[0]) / self.pivots, True)]
 
     def spread(self, noise: Effects) -> Effects:
-        return [recur(-later(self.ratios), noise[0] * lax.rsqrt(self.pivots), True)]
+        return [recur(-later(self.ratios), noise[0] * xp.rsqrt(self.pivots), True)]
 
 
 def _crossing(left: Link, curvatures: Curvatures, right: Link) -> Float[Array, "left right"]:
-    empty = jnp.zeros((left.shape[1], right.shape[1]), left.root.dtype)
-    found = _summed(left, curvatures, right, empty.at[left.codes, right.codes].add)
+    empty = xp.zeros((left.shape[1], right.shape[1]), left.root.dtype)
+    found = _summed(left, curvatures, right, partial(xp.add_at, empty, (left.codes, right.codes)))
     return found.swapaxes(1, 2).reshape(np.prod(left.shape), -1)
 
 
 def _dense_prior(link: Link) -> Float[Array, "effects effects"]:
-    identity = jnp.eye(link.shape[1], dtype=link.prior.dtype)
+    identity = xp.eye(link.shape[1], dtype=link.prior.dtype)
     return (link.prior.transpose(0, 2, 1)[..., None] * identity[:, None]).reshape(
         2 * (np.prod(link.shape),)
     )
 
 
 def _flat(vector: Effects) -> Array:
-    return jnp.concatenate([effects.ravel() for effects in vector])
+    return xp.concatenate([effects.ravel() for effects in vector])
 
 
 def _shaped(flat: Array, like: Sequence[Any]) -> Effects:
-    pieces = jnp.split(flat, np.cumsum([np.prod(one.shape) for one in like])[:-1])
+    pieces = xp.split(flat, np.cumsum([np.prod(one.shape) for one in like])[:-1])
     return [piece.reshape(one.shape) for piece, one in zip(pieces, like, strict=True)]
+
+
+@quick_jit
+def _solve_each(inner: Nested | Tridiagonal, lines: Array, like: Effects) -> Array:
+    return jax.vmap(lambda line: _flat(inner.solve(_shaped(line, like))))(lines)
 
 
 class Bordered(NamedTuple):
@@ -201,27 +210,29 @@ class Bordered(NamedTuple):
     def of(
         cls, inner: Any, own: Sequence[Link], others: Sequence[Link], curvatures: Any, repair: bool
     ) -> "Bordered":
-        border = jnp.block([[_crossing(a, curvatures, b) for b in own] for a in others])
-        solved = jax.vmap(lambda line: _flat(inner.solve(_shaped(line, own))))(border)
-        corner = jnp.block([[_crossing(a, curvatures, b) for b in others] for a in others])
-        schur = corner + block_diag(*map(_dense_prior, others)) - solved @ border.T
-        fixed = lax.stop_gradient(schur)
+        border = xp.block([[_crossing(a, curvatures, b) for b in own] for a in others])
+        solved = _solve_each.if_host(inner, border, [link.prior[0] for link in own])
+        corner = xp.block([[_crossing(a, curvatures, b) for b in others] for a in others])
+        schur = corner + xp.block_diag(*map(_dense_prior, others)) - solved @ border.T
+        fixed = xp.stop_gradient(schur)
         inverse, log_size = linear.invert_positive(fixed)
         if repair:
-            inverse = lax.cond(jnp.isnan(log_size), _repaired_inverse, lambda _: inverse, fixed)
+            inverse = loops.cond(
+                xp.isnan(log_size), partial(_repaired_inverse, fixed), lambda: inverse
+            )
         # The log-determinant to second order, which keeps autodiff out of LAPACK.
         change = inverse @ (schur - fixed)
         return cls(
-            inner, solved, inverse, log_size + jnp.trace(change) - jnp.sum(change * change.T) / 2
+            inner, solved, inverse, log_size + xp.trace(change) - xp.sum(change * change.T) / 2
         )
 
     @property
     def log_sizes(self) -> list[Array]:
         first, *others = self.inner.log_sizes
-        return [first.at[0].add(self.log_size), *others]
+        return [xp.add_at(first, 0, self.log_size), *others]
 
     def _completed(self, inner: Effects, crossing: Array, like: Effects) -> Effects:
-        return _shaped(jnp.concatenate([_flat(inner) - crossing @ self.solved, crossing]), like)
+        return _shaped(xp.concatenate([_flat(inner) - crossing @ self.solved, crossing]), like)
 
     def solve(self, vector: Effects) -> Effects:
         count = len(self.inner.log_sizes)

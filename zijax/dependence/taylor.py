@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from zijax.compilation.host import on_host
 from zijax.families.base import Family
 from zijax.models.rows import Rows
 from zijax.numerics.arrays import Predictors, Values, once
@@ -62,9 +63,13 @@ class Taylor(NamedTuple):
         return cls._weighted(row_derivatives(function, parts, rows.response, eta), parts, rows)
 
     @classmethod
-    def of_density(cls, model: Family, rows: Rows, eta: Predictors) -> "Taylor":
-        """Of the prepared rows' log-densities, by all parts. The host can take these too."""
-        return cls._weighted(density_derivatives(model, rows.response, eta), model.parts, rows)
+    def of_density(
+        cls, model: Family, parts: tuple[str, ...], rows: Rows, eta: Predictors
+    ) -> "Taylor":
+        """Of the prepared rows' log-densities. The host can take these too."""
+        if not on_host():
+            return cls.of(model.log_density, parts, rows, eta)
+        return cls._weighted(density_derivatives(model, rows.response, eta), parts, rows)
 
     @classmethod
     def _weighted(cls, found: RowDerivatives, parts: tuple[str, ...], rows: Rows) -> "Taylor":

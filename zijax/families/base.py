@@ -3,12 +3,14 @@
 import math
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from types import MethodType
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
+from zijax.compilation.host import on_host
 from zijax.errors import ModelError
 from zijax.families.generic import Integrated, Summed, invert_tails
 from zijax.families.support import Support
@@ -42,6 +44,14 @@ class Family(eqx.Module):
 
     _is_closed_form: ClassVar[bool] = False
     """Whether `log_density` sums no series, and so can take many rows at once."""
+
+    if not TYPE_CHECKING:
+
+        def __getattribute__(self, name: str) -> object:
+            # Equinox makes each method a tree for JAX, which the host would only wait for.
+            found = object.__getattribute__(self, name)
+            is_plain = type(found) is not MethodType or on_host()
+            return found if is_plain else super().__getattribute__(name)
 
     @property
     def parts(self) -> tuple[str, ...]:

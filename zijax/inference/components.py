@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from zijax.compilation.host import host
-from zijax.compilation.jit import quick_jit
+from zijax.compilation.host import host, on_host
+from zijax.compilation.jit import quick_jit, unoptimized_jit
 from zijax.dependence.latent import PART, Latent
 from zijax.dependence.marginal import Working
 from zijax.errors import ModelError, check_choice
@@ -20,6 +20,7 @@ from zijax.inference.driving import driving
 from zijax.inference.fitted import Fitted
 from zijax.models.rows import Coefficients, Rows
 from zijax.solvers.estimate import in_own_units
+from zijax.solvers.joint import ByPredictors
 from zijax.solvers.status import Status
 
 
@@ -39,7 +40,7 @@ def _components(model: Latent, own: Any) -> Any:
     return jnp.array(found)
 
 
-@quick_jit
+@unoptimized_jit
 def _with_slopes(model: Latent, own: Any) -> tuple[Any, Any]:
     return _components(model, own), jax.jacfwd(partial(_components, model))(own)
 
@@ -83,7 +84,7 @@ def _origin(model: Latent, rows: Rows) -> Coefficients:
         return own.origin(rows)  # type: ignore[attr-defined]
 
 
-@quick_jit
+@unoptimized_jit
 def _group_effects(model: Latent, rows: Rows, coef: Coefficients) -> Any:
     return model.group_effects(rows.prepared_for(model), coef)
 
@@ -91,8 +92,11 @@ def _group_effects(model: Latent, rows: Rows, coef: Coefficients) -> Any:
 def group_effects(fitted: Fitted, level: float) -> pd.DataFrame:
     fitted.require_converged("group effects")
     problem, model, tables = fitted.problem, _latent(fitted, "group effects"), []
-    with jax.enable_x64(True):
-        found = jax.device_get(_group_effects(model, problem.rows, fitted.maximum.coef))
+    with driving(problem) as rows:
+        coef = fitted.maximum.coef
+        if on_host():
+            model, rows, coef, _ = ByPredictors.of(model, rows, coef, "predictors")  # type: ignore[assignment]
+        found = jax.device_get(_group_effects(model, rows, coef))
     for k, (named, (modes, spreads)) in enumerate(zip(problem.named_blocks, found, strict=True)):
         codes = problem.rows.context[f"codes {k}"][: problem.size]
         levels = level_labels([problem.columns[name] for name in named.factor], codes)

@@ -92,8 +92,8 @@ def _evaluate_on_host(
     given: bool, slopes: bool, model: Any, rows: Rows, coef: Coefficients, blur: Any
 ) -> Any:
     """The same, by a kernel that serves every formula."""
-    own = ByPredictors.of(model, rows, coef)
-    kernel = partial(_kernel, given, slopes, model, own.rows, own.coef, blur)
+    own = ByPredictors.of(model, rows, coef, "predictors" if given else "nothing")
+    kernel = partial(_kernel, given, slopes, own.model, own.rows, own.coef, blur)
     return own.along_columns(kernel)[1] if slopes else kernel()
 
 

@@ -3,7 +3,7 @@
 import dataclasses
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 from jaxtyping import Array, Float
 
@@ -17,6 +17,8 @@ from zijax.numerics.groups import Codes, one_for_each
 from zijax.numerics.library import xp
 
 ByUnit = Float[Array, " units"]
+Wanted = Literal["likelihood", "predictors", "nothing"]
+"""Of the fitted responses."""
 
 
 class Dependent(Wrapper):
@@ -74,6 +76,13 @@ class Dependent(Wrapper):
 
 class Joint(Dependent):
     """A model that has a likelihood."""
+
+    def detached(self, rows: Rows, coef: Coefficients, wanted: Wanted) -> "Joint":
+        """A model that gives what is `wanted` at `coef` as this one does, and compiles sooner.
+
+        The host calls it on prepared rows, to take as much of the work as it can.
+        """
+        return self
 
     @abstractmethod
     def near(self, rows: Rows, coef: Coefficients) -> Callable[[Coefficients], ByUnit]:

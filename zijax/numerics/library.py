@@ -5,7 +5,7 @@ changes an array in place, `.at[]` is missing, and `~` of a Python bool is a num
 """
 
 from collections.abc import Callable, Sequence
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import jax
@@ -38,9 +38,12 @@ def _set_at(array: np.ndarray, index: Index, values: ArrayLike) -> np.ndarray:
     return changed
 
 
-def _add_at(array: np.ndarray, index: Index, values: ArrayLike) -> np.ndarray:
+def _at(operation: np.ufunc, array: np.ndarray, index: Index, values: ArrayLike) -> np.ndarray:
     changed = np.array(array)
-    np.add.at(changed, index, values)
+    if isinstance(index, slice) or (isinstance(index, tuple) and isinstance(index[0], slice)):
+        operation(changed[index], values, out=changed[index])  # which is many times as fast
+    else:
+        operation.at(changed, index, values)
     return changed
 
 
@@ -69,7 +72,7 @@ def _jax_normal_quantile(probability: ArrayLike) -> Array:
 
 # Each has these besides its library's own functions. `precision` keeps a GPU from using TF32.
 _NUMPY = vars(np) | {
-    "add_at": _add_at,
+    "add_at": partial(_at, np.add),
     "all": _reduction(np.logical_and),
     "any": _reduction(np.logical_or),
     "block": _block,
@@ -77,6 +80,7 @@ _NUMPY = vars(np) | {
     "log_sigmoid": lambda values: -np.logaddexp(0, -values),
     "matmul": lambda left, right, precision=None: left @ right,
     "max": _reduction(np.maximum),
+    "max_at": partial(_at, np.maximum),
     "min": _reduction(np.minimum),
     "multi_dot": lambda matrices, precision=None: reduce(np.matmul, matrices),
     "ndtri": _normal_quantile,
@@ -90,6 +94,7 @@ _JAX = vars(jnp) | {
     "add_at": lambda array, index, values: jnp.asarray(array).at[index].add(values),
     "block_diag": _jax_block_diag,
     "log_sigmoid": jax.nn.log_sigmoid,
+    "max_at": lambda array, index, values: jnp.asarray(array).at[index].max(values),
     "multi_dot": jnp.linalg.multi_dot,
     "ndtri": _jax_normal_quantile,
     "rsqrt": lax.rsqrt,

@@ -10,7 +10,6 @@ from zijax.inference import components
 from zijax.inference.fitted import Fitted
 from zijax.parallel.seeds import resolve_seed
 from zijax.results.summary import Section, interval_section
-from zijax.simulation.forecasts import forecast
 
 
 class DependentMethods:
@@ -55,6 +54,8 @@ class DependentMethods:
         Args:
             ahead: a number of times after the end of each series, or a table of the future rows.
         """
+        from zijax.simulation.forecasts import forecast
+
         return forecast(self._fitted, ahead, level, paths, resolve_seed(seed), trials)
 
 

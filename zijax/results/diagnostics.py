@@ -1,15 +1,19 @@
 """The methods of a fit that ask whether it fits."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from zijax.diagnostics import frequencies, influence, residuals, saturated
+from zijax.diagnostics import frequencies, residuals, saturated
 from zijax.errors import check_flag, check_integer
 from zijax.inference.fitted import Fitted
 from zijax.parallel.seeds import resolve_seed
-from zijax.simulation import checks, cross_validation
+
+if TYPE_CHECKING:
+    from zijax.simulation import cross_validation
 
 
 class RowDiagnostics:
@@ -65,6 +69,8 @@ class Diagnostics(RowDiagnostics):
         The dispersion is the mean square of the Pearson residuals. `expected`, `low` and `high`
         are the simulations' median and central interval, and `p_value` is two-sided.
         """
+        from zijax.simulation import checks
+
         check_flag("progress", progress, optional=True)
         count = check_integer("replicates", replicates)
         return checks.check(self._fitted, count, resolve_seed(seed), level, progress)
@@ -76,6 +82,8 @@ class Diagnostics(RowDiagnostics):
         fit's covariance. `curvature` is the local influence of its weight, and `direction` its
         share in the most influential change of all weights (Cook, 1986).
         """
+        from zijax.diagnostics import influence
+
         return influence.influence(self._fitted, part)
 
     def r_squared(self, adjusted: bool = True) -> float:
@@ -92,5 +100,7 @@ class Diagnostics(RowDiagnostics):
         self, folds: int = 10, seed: int | None = None, *, progress: bool | None = None
     ) -> cross_validation.CrossValidation:
         """The mean log-likelihood of held-out observations. Clusters are held out whole."""
+        from zijax.simulation import cross_validation
+
         check_flag("progress", progress, optional=True)
         return cross_validation.cross_validate(self._fitted, folds, resolve_seed(seed), progress)

@@ -1,8 +1,10 @@
 """The fitted model, as users see it."""
 
+from __future__ import annotations
+
 import math
 import os
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -10,14 +12,13 @@ import pandas as pd
 from zijax.errors import ModelError, check_choice, check_flag, check_integer
 from zijax.formula.problem import Problem
 from zijax.hypotheses import wald
-from zijax.inference import mixture, natural, profile
+from zijax.inference import natural
 from zijax.inference.delta import critical_value
 from zijax.inference.fitted import Fitted
 from zijax.inference.smooths import require_smooths
 from zijax.numerics.distributions import normal_cdf
 from zijax.parallel.devices import Devices
 from zijax.parallel.seeds import resolve_seed
-from zijax.results import storage
 from zijax.results.additive import Additive
 from zijax.results.dependent import DependentMethods
 from zijax.results.diagnostics import Diagnostics
@@ -27,10 +28,11 @@ from zijax.results.predictions import Predictions
 from zijax.results.report import summarize
 from zijax.results.selection import SelectionMethods
 from zijax.results.summary import Summary
-from zijax.simulation import responses
-from zijax.simulation.bootstrap import Bootstrap
-from zijax.simulation.schemes import choose_scheme
 from zijax.solvers.status import labels_of
+
+if TYPE_CHECKING:
+    from zijax.inference import mixture
+    from zijax.simulation.bootstrap import Bootstrap
 
 
 class Fit(Predictions, Diagnostics, LocalMethods, Additive, DependentMethods, SelectionMethods):
@@ -145,6 +147,8 @@ class Fit(Predictions, Diagnostics, LocalMethods, Additive, DependentMethods, Se
             random: "population" (the default) draws new random effects, "conditional" draws them
                 given the fitted data, and "zero" leaves them out.
         """
+        from zijax.simulation import responses
+
         count = check_integer("n", n)
         return responses.simulate(self._fitted, count, resolve_seed(seed), data, trials, random)
 
@@ -153,10 +157,14 @@ class Fit(Predictions, Diagnostics, LocalMethods, Additive, DependentMethods, Se
 
         The columns are the inflated parts and "family"; the index is `rows`.
         """
+        from zijax.inference import mixture
+
         return mixture.membership(self._fitted)
 
     def information(self) -> mixture.Information:
         """The `complete`, `missing` and `observed` information matrices (Louis, 1982)."""
+        from zijax.inference import mixture
+
         return mixture.information(self._fitted)
 
     def confint(self, level: float = 0.95, method: str = "wald") -> pd.DataFrame:
@@ -166,6 +174,8 @@ class Fit(Predictions, Diagnostics, LocalMethods, Additive, DependentMethods, Se
             method: "wald", or "profile", which inverts the likelihood-ratio test. A profile
                 interval is infinite on a side where the likelihood never falls far enough.
         """
+        from zijax.inference import profile
+
         check_choice("method", method, ("wald", "profile"))
         fitted = self._fitted
         if method == "profile":
@@ -179,6 +189,8 @@ class Fit(Predictions, Diagnostics, LocalMethods, Additive, DependentMethods, Se
 
         `deviance` is twice the fall from the fit's, rescaled if the fit has robust errors.
         """
+        from zijax.inference import profile
+
         return profile.profile_curve(self._fitted, part, term, values)
 
     def ratios(self, level: float = 0.95, method: str = "wald") -> pd.DataFrame:
@@ -234,6 +246,9 @@ class Fit(Predictions, Diagnostics, LocalMethods, Additive, DependentMethods, Se
             progress: whether to show a bar; by default, once a run has lasted two seconds.
             mesh: the devices that share the replicates, as in `zijax.fit`.
         """
+        from zijax.simulation.bootstrap import Bootstrap
+        from zijax.simulation.schemes import choose_scheme
+
         count = check_integer("replicates", replicates)
         if batch_size is not None:
             check_integer("batch_size", batch_size)
@@ -251,6 +266,8 @@ class Fit(Predictions, Diagnostics, LocalMethods, Additive, DependentMethods, Se
 
     def save(self, path: str | os.PathLike) -> None:
         """Write the fit, with the data that it used, to a file that `zijax.load` opens."""
+        from zijax.results import storage
+
         storage.save(self._fitted, path)
 
     def __repr__(self) -> str:

@@ -3,15 +3,13 @@
 from typing import Any
 
 from zijax.errors import ModelError, check_flag, check_integer
-from zijax.hypotheses import departures, wald
+from zijax.hypotheses import wald
 from zijax.hypotheses.likelihood_ratio import limiting_test
 from zijax.hypotheses.nesting import require_nested
 from zijax.hypotheses.result import HypothesisTest
-from zijax.hypotheses.vuong import vuong_test
 from zijax.inference.fitted import require_same_covariance
 from zijax.parallel.seeds import resolve_seed
 from zijax.results.fit import Fit, fitted_of
-from zijax.simulation.ratio_bootstrap import SMOOTH_REPLICATES, bootstrap_test
 
 
 def wald_test(fit: Fit, hypothesis: Any, value: Any = None) -> HypothesisTest:
@@ -46,14 +44,14 @@ def lrt(
     small, large = fitted_of(null), fitted_of(full)
     nesting = require_nested(small.problem, large.problem)
     require_same_covariance(small, large)
-    if bootstrap is None and nesting.smoothed:
-        bootstrap = SMOOTH_REPLICATES
-    if bootstrap is None:
+    if bootstrap is None and not nesting.smoothed:
         if seed is not None or progress is not None:
             raise ModelError("seed= and progress= apply only with bootstrap=.")
         return limiting_test(small, large, nesting)
+    from zijax.simulation.ratio_bootstrap import SMOOTH_REPLICATES, bootstrap_test
+
     check_flag("progress", progress, optional=True)
-    count = check_integer("bootstrap", bootstrap)
+    count = SMOOTH_REPLICATES if bootstrap is None else check_integer("bootstrap", bootstrap)
     return bootstrap_test(small, large, nesting, count, resolve_seed(seed), progress)
 
 
@@ -76,6 +74,8 @@ def score_test(
         alternative: "two-sided" gives a χ² statistic, and "greater" its signed root. The default
             is "greater" for overdispersion alone, and otherwise "two-sided".
     """
+    from zijax.hypotheses import departures
+
     return departures.score_test(fitted_of(fit), kind, at, covariates, data, alternative)
 
 
@@ -85,4 +85,6 @@ def vuong(first: Fit, second: Fit, correction: str = "none") -> HypothesisTest:
     Args:
         correction: "none", "aic" or "bic": the penalty for the number of parameters.
     """
+    from zijax.hypotheses.vuong import vuong_test
+
     return vuong_test(fitted_of(first), fitted_of(second), correction)

@@ -11,10 +11,8 @@ from zijax.errors import check_choice
 from zijax.inference import effects, natural, prediction
 from zijax.inference.delta import Request
 from zijax.inference.fitted import Fitted
-from zijax.inference.prediction_intervals import predict_interval
 from zijax.inference.target import read_random
 from zijax.parallel.devices import Devices
-from zijax.streaming import predictions as streamed
 from zijax.streaming.sources import source_of
 
 
@@ -50,6 +48,8 @@ class Predictions:
             random: "conditional" (the default) sets random effects to their modes, and integrates
                 over those of new groups; "population" integrates over all; "zero" leaves them out.
         """
+        from zijax.streaming import predictions as streamed
+
         if (source := source_of(data)) is not None:
             read_random(self._fitted.problem, random)
             return streamed.collect(self._fitted, source, kind, at, part, trials)
@@ -76,6 +76,8 @@ class Predictions:
             at: a number or a column name; so is `trials`.
             mesh: if given, `path` is a new folder, into which each process writes its share.
         """
+        from zijax.streaming import predictions as streamed
+
         streamed.write(self._fitted, path, data, kind, keep, at, part, trials, Devices.of(mesh))
 
     def predict_interval(
@@ -94,6 +96,8 @@ class Predictions:
         With kind="response" the interval is for a new response, and the estimate is its mean.
         That kind and "quantile" have no `std_error`.
         """
+        from zijax.inference.prediction_intervals import predict_interval
+
         return predict_interval(self._fitted, data, Request(kind, part), at, trials, level, random)
 
     def parameters(

@@ -8,7 +8,6 @@ import pandas as pd
 from zijax.errors import ModelError, warn
 from zijax.inference.fitted import Fitted
 from zijax.results.notes import warn_of
-from zijax.selection.refitting import kept_terms, refit
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +50,8 @@ class SelectionMethods:
 
     def refit(self) -> Any:
         """The maximum-likelihood `Fit` of the terms a penalty kept, marked as post-selection."""
+        from zijax.selection.refitting import kept_terms, refit
+
         fitted, _ = self._fitted, penalized_path(self._fitted)
         cov = "observed" if fitted.problem.clusters is None else "cluster"
         found = refit(fitted.problem, kept_terms(fitted), cov, "a penalty")

@@ -71,9 +71,9 @@ class Replicates(NamedTuple):
     covariance: Float[Array, "*replicates coefficients coefficients"] | None = None
 
     def columns(self, chosen: slice) -> "Replicates":
-        return self._replace(
-            coef=self.coef[:, chosen], se=self.se[:, chosen], drift=self.drift[:, chosen]
-        )
+        covariance = None if self.covariance is None else self.covariance[:, chosen, chosen]
+        coef, se, drift = (values[:, chosen] for values in (self.coef, self.se, self.drift))
+        return self._replace(coef=coef, se=se, drift=drift, covariance=covariance)
 
 
 def refit(plan: Plan, index: Int[Array, ""]) -> tuple[Rows, Maximum, Any]:

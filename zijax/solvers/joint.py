@@ -18,7 +18,7 @@ from jaxtyping import Array, Float, Int, PyTree
 from zijax.compilation.host import on_host
 from zijax.compilation.jit import unoptimized_jit
 from zijax.families.kernels import Unprepared
-from zijax.models.dependent import ByUnit, Joint
+from zijax.models.dependent import ByUnit, Joint, Wanted
 from zijax.models.rows import Coefficients, Identity, Rows
 from zijax.models.stacked import dense
 from zijax.numerics.library import block_diagonal
@@ -34,12 +34,15 @@ _MOVES = 16
 class ByPredictors(NamedTuple):
     """The same problem, in which the family's parts have a coefficient for each row."""
 
+    model: Joint
     rows: Rows
     coef: Float[np.ndarray, " predictors"]
     jacobian: Float[np.ndarray, "coefficients predictors"]
 
     @classmethod
-    def of(cls, model: Joint, rows: Rows, coef: Coefficients) -> "ByPredictors":
+    def of(
+        cls, model: Joint, rows: Rows, coef: Coefficients, wanted: Wanted = "likelihood"
+    ) -> "ByPredictors":
         eta, spans = rows.predictors(model, coef), rows.spans(model)
         designs, values, blocks = dict(rows.designs), [], []
         for part, design in ((part, rows.designs[part]) for part in model.parts):
@@ -55,7 +58,8 @@ class ByPredictors(NamedTuple):
         }
         y = rows.response.y if isinstance(rows.response, Unprepared) else rows.response
         own = Rows(y, rows.weights, designs, offsets, context=rows.context)
-        return cls(own, np.concatenate(values), block_diagonal(*blocks))
+        model = model.detached(rows.replace(response=Unprepared(y)), coef, wanted)
+        return cls(model, own, np.concatenate(values), block_diagonal(*blocks))
 
     def along_columns(self, kernel: Callable[[Moves, np.int32], tuple]) -> tuple[PyTree, PyTree]:
         """`kernel` gives a result, and derivatives along some moves: here, each coefficient's."""
@@ -107,7 +111,7 @@ def joint_expansion(model: Joint, rows: Rows, coef: Coefficients) -> tuple[Scala
     """The log-likelihood of prepared rows, its gradient and minus its Hessian."""
     if on_host():
         own = ByPredictors.of(model, rows, coef)
-        kernel = partial(_expansion_kernel, model, own.rows, own.coef)
+        kernel = partial(_expansion_kernel, own.model, own.rows, own.coef)
         (value, gradient), bends = own.along_columns(kernel)
         gradient, hessian = own.jacobian @ gradient, bends @ own.jacobian.T
     else:
@@ -120,7 +124,7 @@ def joint_expansion(model: Joint, rows: Rows, coef: Coefficients) -> tuple[Scala
 def _first_order_on_host(model: Joint, rows: Rows, coef: Coefficients) -> tuple[Scalar, Array]:
     own = ByPredictors.of(model, rows, coef)
     nothing = np.zeros((_MOVES, own.coef.size)), np.int32(0)
-    value, gradient = jax.device_get(_expansion_kernel(model, own.rows, own.coef, *nothing)[0])
+    value, gradient = jax.device_get(_expansion_kernel(own.model, own.rows, own.coef, *nothing)[0])
     return value, own.jacobian @ gradient
 
 
@@ -141,4 +145,4 @@ def unit_scores(model: Joint, rows: Rows, coef: Coefficients) -> Float[Array, "c
     if not on_host():
         return jax.jacfwd(model.near(rows, coef))(coef).T
     own = ByPredictors.of(model, rows, coef)
-    return own.along_columns(partial(_score_kernel, model, own.rows, own.coef))[1]
+    return own.along_columns(partial(_score_kernel, own.model, own.rows, own.coef))[1]

@@ -99,7 +99,7 @@ def _top_of_model(
 
     wide = jax.tree.map(padded, (groups, coef, gradient, matrix, slopes))
     wide[0].codes[size:] = width - 1  # a group of their own, which nothing moves
-    return np.asarray(_proximal_gradients(*wide, np.float64(close)))[:size]  # type: ignore[return-value]
+    return _proximal_gradients.if_host(*wide, np.float64(close))[:size]
 
 
 def climb(

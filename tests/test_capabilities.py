@@ -1,0 +1,50 @@
+"""Every cell of docs/capabilities.md is run, and must work or refuse as the table says."""
+
+import json
+import os
+import subprocess
+import sys
+
+import capabilities
+import pytest
+from every_model import MODELS
+from operations import OPERATIONS, Trial, outcome
+
+from zijax.formula.arguments import NAMED_FAMILIES
+
+TABLE = capabilities.read(
+    capabilities.PAGE.read_text().partition(capabilities.START)[2], OPERATIONS
+)
+
+SHARDING = """
+import json, sys, warnings
+from operations import MODELS, Trial, outcome, sharding
+warnings.simplefilter("ignore")
+print(json.dumps({name: outcome(sharding, Trial(MODELS[name], ".")) for name in sys.argv[1:]}))
+"""
+
+
+def test_the_table_has_every_model_and_no_fault():
+    assert set(NAMED_FAMILIES) <= TABLE.keys() == MODELS.keys()
+    assert {cell[0] for row in TABLE.values() for cell in row.values()} == {"works", "refuses"}
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::zijax.FitWarning")
+@pytest.mark.parametrize("name", MODELS)
+def test_a_row_of_the_table(name, tmp_path):
+    trial, others = Trial(MODELS[name], tmp_path), OPERATIONS.keys() - {"sharding"}
+    found = {key: list(outcome(OPERATIONS[key], trial)) for key in sorted(others)}
+    assert found == {key: TABLE[name][key] for key in others}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("share", range(3))
+def test_the_column_that_needs_two_devices(share):
+    names = list(MODELS)[share::3]
+    printed = subprocess.check_output(
+        [sys.executable, "-c", SHARDING, *names],
+        env=os.environ | {"JAX_NUM_CPU_DEVICES": "2", "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"},
+        cwd=capabilities.harness.HERE,
+    )
+    assert json.loads(printed) == {name: TABLE[name]["sharding"] for name in names}

@@ -1,0 +1,74 @@
+"""NumPy on the host and a fused program run the same solvers, and the size alone picks one.
+
+The `drivers` fixture compares them on the cases from R and on the hard inputs too.
+"""
+
+from unittest import mock
+
+import numpy as np
+import pandas as pd
+import pytest
+from drivers import assert_drivers_agree
+from every_model import draw_data
+from pinned import ALL_MODELS
+from scipy import special
+
+import zijax as zj
+from zijax.compilation.host import host
+from zijax.inference import driving, solving
+from zijax.models.rows import HOST_ROWS
+from zijax.numerics import distributions, linear
+
+pytestmark = pytest.mark.filterwarnings("ignore::zijax.FitWarning")
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=[pytest.mark.slow] * (n != "poisson")) for n in ALL_MODELS]
+)
+def test_they_agree_on_every_model(name):
+    formula, options = ALL_MODELS[name]
+    on_host = zj.fit(formula, draw_data(), **options)
+    with mock.patch.object(driving, "HOST_ROWS", 0):
+        fused = zj.fit(formula, draw_data(), **options)
+    assert_drivers_agree(on_host._fitted, fused._fitted)
+
+
+@pytest.mark.slow
+def test_they_agree_on_what_follows_a_fit(data):
+    def results():
+        fit = zj.fit("y ~ x | z", data, cluster="site", starts=3)
+        tables = fit.se, fit.confint(method="profile"), fit.starts["loglik"]
+        return np.hstack([*map(np.ravel, tables), fit.cross_validate(3, seed=1).log_score])
+
+    on_host = results()
+    with mock.patch.object(driving, "HOST_ROWS", 0):
+        np.testing.assert_allclose(results(), on_host, rtol=1e-7)
+
+
+def test_the_size_alone_picks_the_driver():
+    y = np.random.default_rng(0).poisson(2, HOST_ROWS + 1)
+    fused = mock.Mock(wraps=solving._estimate_small)
+    with mock.patch.object(solving, "_estimate_small", fused):
+        for size, calls in [(HOST_ROWS, 0), (HOST_ROWS + 1, 1), (HOST_ROWS, 1)]:
+            fit = zj.fit("y ~ 1", pd.DataFrame({"y": y[:size]}))
+            assert fused.call_count == calls
+            assert fit.coef.iloc[0] == pytest.approx(np.log(y[:size].mean()), abs=1e-10)
+
+
+@pytest.mark.parametrize("matrix", [np.array([[1.0, 2], [2, 1]]), np.full((2, 2), np.nan)])
+def test_a_matrix_without_a_factor_gives_nan_on_the_host_too(matrix):
+    with host():
+        found = linear.cholesky(matrix), *linear.invert_positive(matrix)
+    assert all(np.isnan(values).all() for values in found)
+
+
+def test_the_laws_of_a_summary_agree_with_scipy():
+    z = np.linspace(-37, 9, 200)
+    np.testing.assert_allclose(distributions.normal_cdf(z), special.ndtr(z), rtol=1e-12)
+    for probability in (1e-300, 1e-9, 0.025, 0.4, 0.999):
+        found = distributions.normal_quantile(probability)
+        assert found == pytest.approx(special.ndtri(probability), rel=1e-14)
+    for df in (1, 2, 3, 8, 31, 100, 101, 2.5):
+        for statistic in (0, 1e-12, 0.3, 7.0, 90.0, 999.0, 5000.0, np.inf):
+            found = distributions.chi2_tail(df, statistic)
+            assert found == pytest.approx(special.chdtrc(df, statistic), rel=1e-11, abs=0)

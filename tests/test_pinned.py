@@ -1,0 +1,38 @@
+"""A change of design changes no number. `pinned.py` says what is compared."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from every_model import draw_data
+from pinned import ALL_MODELS, quantities, value_of
+
+RELEASED = json.loads((Path(__file__).parent / "references/pinned.json").read_text())
+ESTIMATES = ["status", "coef", "se", "criteria"]
+
+pytestmark = pytest.mark.filterwarnings("ignore::zijax.FitWarning")
+
+
+def assert_as_released(name, chosen):
+    found = quantities(ALL_MODELS[name], draw_data())
+    assert found.keys() == RELEASED[name].keys()
+    for key in chosen:
+        value, released = value_of(found[key]), RELEASED[name][key]
+        if isinstance(released, str):
+            assert value == released, key
+        else:
+            # The release averaged over the main predictor only within four standard errors.
+            rtol = 3e-5 if key == "response interval" else 1e-6
+            np.testing.assert_allclose(value, released, rtol, atol=1e-8, err_msg=key)
+
+
+@pytest.mark.parametrize("name", ALL_MODELS)
+def test_the_estimates_are_those_of_the_release(name):
+    assert_as_released(name, ESTIMATES)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ALL_MODELS)
+def test_so_is_all_that_follows_them(name):
+    assert_as_released(name, [key for key in RELEASED[name] if key not in ESTIMATES])
