@@ -60,12 +60,13 @@ def test_importing_loads_no_optional_or_slow_library():
     loaded = set(subprocess.check_output([sys.executable, "-c", script], text=True).split())
     assert "zijax.api" in loaded
     slow = {
+        "equinox",
         "formulaic",
         "matplotlib",
         "numpyro",
         "optax",
         "polars",
-        "scipy.stats",
+        "scipy",
         "sklearn",
         "tqdm",
     }

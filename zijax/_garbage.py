@@ -14,4 +14,7 @@ def collections_paused() -> Iterator[None]:
         yield
     finally:
         if collecting:
+            if gc.get_count()[0] > 50_000 and not gc.get_freeze_count():
+                gc.freeze()  # with the next line, this files them as old without visiting them
+                gc.unfreeze()
             gc.enable()

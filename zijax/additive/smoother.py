@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -13,6 +12,7 @@ from zijax.dependence import latent
 from zijax.families.base import Family
 from zijax.models.rows import Coefficients, Rows
 from zijax.numerics.library import xp
+from zijax.numerics.module import static
 from zijax.solvers.chart import Point
 from zijax.solvers.derivatives import Matrix
 from zijax.solvers.estimate import Smoother, Solver
@@ -42,8 +42,8 @@ class AdditiveSmoother(Smoother):
     """Penalty j is its parameter times half the sum of this row times the squared coefficients."""
     parameters: Float[Array, " penalties"]
     """Where they are not chosen."""
-    chosen: tuple[bool, ...] = eqx.field(static=True)
-    criterion: str = eqx.field(static=True)
+    chosen: tuple[bool, ...] = static()
+    criterion: str = static()
 
     @property
     def shrinkage(self) -> Coefficients:

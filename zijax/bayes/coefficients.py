@@ -3,7 +3,6 @@
 import math
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -22,13 +21,14 @@ from zijax.models.dependent import law_of
 from zijax.models.rows import Coefficients, Rows
 from zijax.models.stacked import dense
 from zijax.models.ties import Tie, products_among
+from zijax.numerics.module import Module, static
 from zijax.solvers.estimate import Solver, in_own_units
 
 _SPREAD = 2.5
 """Of a default prior, in the predictor's units for a typical change of its column."""
 
 
-class Coefficient(eqx.Module):
+class Coefficient(Module):
     """Its raw vector has an entry for each free coefficient.
 
     A default prior is on the intercept at the covariates' means, which is then that entry. A
@@ -38,7 +38,7 @@ class Coefficient(eqx.Module):
     prior: Prior
     to_solver: Float[Array, "coefficients free"]
     ties: tuple[Tie, ...]
-    penalized: tuple[int, ...] = eqx.field(static=True)
+    penalized: tuple[int, ...] = static()
     roughness: Float[Array, "chosen penalized"]
     held: Float[Array, " penalized"]
     """The precision from the penalties whose parameters were given."""

@@ -4,7 +4,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
@@ -16,9 +15,10 @@ from zijax.formula.problem import Problem
 from zijax.formula.series import ranks
 from zijax.models.rows import Coefficients, Rows
 from zijax.numerics.arrays import Predictors
+from zijax.numerics.module import Module
 
 
-class Component(eqx.Module):
+class Component(Module):
     """On the device. `context` has the rows on the last axis of its arrays."""
 
     @property

@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,6 +17,7 @@ from zijax.families import Family
 from zijax.models.dependent import law_of
 from zijax.models.rows import Coefficients, Rows
 from zijax.numerics.arrays import Predictors, Values
+from zijax.numerics.module import Module, static
 
 Scalar = Float[Array, ""]
 
@@ -38,7 +38,7 @@ class Draw(NamedTuple):
     effects: list[Any]
 
 
-class Scene(eqx.Module):
+class Scene(Module):
     """Some rows, with all that turns a draw into their predictors."""
 
     model: Family
@@ -79,12 +79,12 @@ class Scene(eqx.Module):
         )
 
 
-class Density(eqx.Module):
+class Density(Module):
     scene: Scene
     """Prepared."""
     coefficient: Coefficient
     hyper_prior: Prior
-    widths: tuple[int, ...] = eqx.field(static=True)
+    widths: tuple[int, ...] = static()
     """Of each entry of a draw's hypers."""
     historical: Rows | None = None
     tuning: Any = None

@@ -5,7 +5,6 @@ from dataclasses import asdict, dataclass
 from numbers import Real
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -22,6 +21,7 @@ from zijax.formula.series import ranks
 from zijax.models.rows import Coefficients, Rows
 from zijax.numerics.arrays import Predictors
 from zijax.numerics.groups import look_up
+from zijax.numerics.module import static
 from zijax.numerics.samplers import log_unit_gamma
 
 
@@ -29,8 +29,8 @@ class Factors(Component):
     """Its effects are the logs of the factors, by factor and subject."""
 
     concentration: Any
-    count: int = eqx.field(static=True)
-    subjects: int = eqx.field(static=True)
+    count: int = static()
+    subjects: int = static()
 
     @property
     def size(self) -> int:

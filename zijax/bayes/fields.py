@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +13,7 @@ from scipy.sparse.linalg import splu
 from zijax.bayes.adjacency import Adjacency
 from zijax.numerics.arrays import spread_rows
 from zijax.numerics.groups import look_up, sum_by
+from zijax.numerics.module import Module
 
 Surface = Float[Array, "*each areas"]
 
@@ -41,7 +41,7 @@ def _typical_variance(laplacian: Any) -> float:
     return float(np.exp(np.mean(np.log(variances))))
 
 
-class Graph(eqx.Module):
+class Graph(Module):
     """The precision is ρ (D - W) + (1 - ρ) D. An island has an independent standard normal."""
 
     ends: Int[Array, "2 edges"]

@@ -5,7 +5,6 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -25,12 +24,13 @@ from zijax.formula.series import places_of
 from zijax.models.rows import Coefficients, Rows
 from zijax.numerics.arrays import Predictors
 from zijax.numerics.groups import look_up
+from zijax.numerics.module import static
 
 
 class Groups(Component):
     """Its hypers are the standard deviations and the partial correlations, not their logs."""
 
-    blocks: tuple[Block, ...] = eqx.field(static=True)
+    blocks: tuple[Block, ...] = static()
     gaps: Any
     """Of the serial block's levels."""
 

@@ -5,7 +5,6 @@ from dataclasses import asdict, dataclass, replace
 from numbers import Real
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -24,9 +23,10 @@ from zijax.formula.recipe import Cases
 from zijax.formula.table import Table
 from zijax.models.rows import Coefficients, Rows, combine
 from zijax.numerics.arrays import Predictors
+from zijax.numerics.module import Module, static
 
 
-class Observed(eqx.Module):
+class Observed(Module):
     values: Float[Array, " rows"]
     spreads: Float[Array, " rows"]
     others: Float[Array, "columns rows"]
@@ -39,7 +39,7 @@ class Errors(Component):
     observed: Observed
     whitening: Any
     """From the solver's stacked designs to `others`; None for a Berkson error."""
-    spans: tuple[tuple[str, int, int], ...] = eqx.field(static=True)
+    spans: tuple[tuple[str, int, int], ...] = static()
 
     @property
     def size(self) -> int:

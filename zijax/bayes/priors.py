@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,20 +12,21 @@ from numpyro.distributions import constraints
 from numpyro.distributions.transforms import AffineTransform, biject_to
 
 from zijax.errors import ModelError, suggestion
+from zijax.numerics.module import Module, static
 
 Label = tuple[str, str]
 Vector = Float[Array, " entries"]
 
 
-class Site(eqx.Module):
+class Site(Module):
     law: Any
     """A NumPyro distribution whose draws have an entry for each place."""
-    places: tuple[int, ...] = eqx.field(static=True)
-    log: bool = eqx.field(static=True, default=False)
+    places: tuple[int, ...] = static()
+    log: bool = static(default=False)
     """Whether the entries are the logs of its draws."""
 
 
-class Prior(eqx.Module):
+class Prior(Module):
     """Of a vector. Entries that no site covers are left as they come."""
 
     sites: list[Site]

@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -20,6 +19,7 @@ from zijax.inference.prediction import quantity
 from zijax.inference.target import target_of
 from zijax.models.dependent import law_of
 from zijax.numerics.arrays import broadcast
+from zijax.numerics.module import Module, static
 from zijax.pairs.base import is_pair
 from zijax.parallel.batches import run_replicates
 from zijax.parallel.padding import pad, pad_all, pad_rows, padded_size
@@ -84,15 +84,15 @@ def _draw_at(
     return draw._replace(effects=effects)
 
 
-class _Asking(eqx.Module):
+class _Asking(Module):
     staged: Staged
     draws: Draw
     key: PRNGKeyArray
     at: Any
     shares: Any
     """If given, the rows are averaged."""
-    kind: str = eqx.field(static=True)
-    part: str | None = eqx.field(static=True)
+    kind: str = static()
+    part: str | None = static()
 
 
 def _predicted(plan: _Asking, index: Int[Array, ""]) -> Array:

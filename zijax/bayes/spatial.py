@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -22,6 +21,7 @@ from zijax.formula.random import effect_label
 from zijax.models.rows import Coefficients, Rows
 from zijax.numerics.arrays import Predictors
 from zijax.numerics.groups import look_up, sum_by
+from zijax.numerics.module import static
 from zijax.parallel.memory import require_memory
 
 Surfaces = Float[Array, "times areas"]
@@ -40,10 +40,10 @@ class Areas(Component):
     """Its effects are standardized, by part, layer, time and area. BYM2's second layer is noise."""
 
     graph: Graph
-    parts: tuple[str, ...] = eqx.field(static=True)
-    kind: str = eqx.field(static=True)
-    correlated: bool = eqx.field(static=True)
-    times: int = eqx.field(static=True)
+    parts: tuple[str, ...] = static()
+    kind: str = static()
+    correlated: bool = static()
+    times: int = static()
 
     @property
     def shape(self) -> tuple[int, ...]:

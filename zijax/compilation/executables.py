@@ -59,14 +59,6 @@ def _load_lapack() -> None:
     jax.jit(jnp.linalg.cholesky).lower(np.ones((1, 1), np.float32))
 
 
-def _skeleton(structure: PyTreeDef) -> PyTree:
-    """A tree to store for its structure. Equinox's structures do not survive pickling as such."""
-    tree = structure.unflatten([0] * structure.num_leaves)
-    if jax.tree.structure(pickle.loads(pickle.dumps(tree))) != structure:
-        raise pickle.PicklingError(f"{structure} would not come back the same.")
-    return tree
-
-
 def _read(place: Path, key: str, device: jax.Device, count: int) -> Executable | None:
     if (content := store.read(place, key)) is None:
         return None
@@ -78,7 +70,7 @@ def _read(place: Path, key: str, device: jax.Device, count: int) -> Executable |
         flat = serialize_executable.deserialize_and_load(code, *trees, device.client, [device])
     except Exception:  # whatever the cause, compiling is the remedy
         return None
-    return Executable(flat, jax.tree.structure(result))
+    return Executable(flat, result)
 
 
 def _compile(lowered: _Lowered, options: Options) -> tuple[jax.stages.Compiled, bool]:
@@ -135,6 +127,6 @@ def executable_of(
     if is_new and all(name.startswith(_LIBRARY_CALLS) for name in calls):
         with suppress(Exception):  # not every program can be serialized
             code = serialize_executable.serialize(compiled)[0]
-            entry = code, lowered.result.num_leaves, known and _skeleton(known), bool(calls)
+            entry = code, lowered.result.num_leaves, known, bool(calls)
             store.write(place, key, zlib.compress(pickle.dumps(entry), 1))
     return Executable(compiled, lowered.result)

@@ -25,6 +25,7 @@ _WIDE: Options = {"xla_cpu_prefer_vector_width": 512}
 # many rows. Later releases do not have it.
 _OLDER: Options = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
 _HASTY: Options = {"xla_llvm_disable_expensive_passes": True}
+_ONE_THREAD: Options = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 
 
 def _level(level: int) -> Options:
@@ -146,6 +147,8 @@ fast_jit = JITS[Effort.FULL]
 """For programs that run longer than they compile."""
 quick_jit = partial(Jitted, options={**_WIDE, **_OLDER, **_HASTY})
 """For those that run about as long."""
+kernel_jit = partial(Jitted, options={**_WIDE, **_OLDER, **_HASTY, **_ONE_THREAD})
+"""For a short block of rows, which takes less time than waking a second thread."""
 unoptimized_jit = JITS[Effort.LEAST]
 """For long programs on few rows."""
 

@@ -11,14 +11,13 @@ from itertools import takewhile
 from pathlib import Path
 from types import FunctionType
 
-import equinox as eqx
 import jax
 import numpy as np
 from jax.tree_util import PyTreeDef
 
 _IMPORTED = time.time()
 _PROCESSOR_LINES = ("vendor_id", "model name", "flags", "Features", "CPU part", "isa")
-_LIBRARIES = ("equinox", "jax", "jaxlib", "numpy", "numpyro", "optax", "scipy")
+_LIBRARIES = ("jax", "jaxlib", "numpy", "numpyro", "optax", "scipy")
 
 
 class Foreign(Exception):
@@ -51,8 +50,6 @@ def describe(value: object) -> str:
     if dataclasses.is_dataclass(value):
         fields = [getattr(value, f.name) for f in dataclasses.fields(value) if f.compare]
         return _listed(_name(type(value)), fields)
-    if type(value).__module__.startswith("equinox") and repr(value) == "Missing":
-        return "absent"  # in the structure of every module, for the fields that it does not have
     raise Foreign(value)
 
 
@@ -90,7 +87,7 @@ def _installation() -> str:
     # The names of these folders hold the versions, and spare importing the optional libraries.
     folders = [name for path in sys.path if os.path.isdir(path) for name in os.listdir(path)]
     versions = sorted(name for name in folders if name.partition("-")[0] in _LIBRARIES)
-    imported = [module.__version__ for module in (eqx, jax, jax.lib, np)]
+    imported = [module.__version__ for module in (jax, jax.lib, np)]
     return repr([sys.version, sys.platform, versions, imported, processor()])
 
 

@@ -3,7 +3,6 @@
 import math
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 
 from zijax.dependence.filtered import Filtered
@@ -11,6 +10,7 @@ from zijax.dependence.taylor import contract
 from zijax.models.rows import Coefficients, Rows
 from zijax.numerics.arrays import Predictors, Values
 from zijax.numerics.library import xp
+from zijax.numerics.module import static
 
 
 class _Inputs(NamedTuple):
@@ -29,8 +29,8 @@ class Feedback(Filtered):
 
     name = "INGARCH feedback"
 
-    counts: int = eqx.field(static=True)
-    means: int = eqx.field(static=True)
+    counts: int = static()
+    means: int = static()
 
     @property
     def own_parts(self) -> tuple[str, ...]:

@@ -6,7 +6,6 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -26,6 +25,7 @@ from zijax.numerics import linear, loops
 from zijax.numerics.arrays import Predictors, Values
 from zijax.numerics.groups import Codes, sum_by
 from zijax.numerics.library import xp
+from zijax.numerics.module import static
 from zijax.numerics.stencil import differentiate
 
 PART = "random"
@@ -60,7 +60,7 @@ class Expansion(NamedTuple):
 class _PartsAlone(Family):
     """What is left of a family once it is expanded, so that one program serves them all."""
 
-    names: tuple[str, ...] = eqx.field(static=True)
+    names: tuple[str, ...] = static()
 
     @property
     def parts(self) -> tuple[str, ...]:
@@ -80,9 +80,9 @@ class Latent(Joint):
 
     name = "random effects"
 
-    blocks: tuple[Block, ...] = eqx.field(static=True, default=())
-    arrangement: Arrangement = eqx.field(static=True, default=Arrangement(()))
-    nodes: int = eqx.field(static=True, default=1)
+    blocks: tuple[Block, ...] = static(default=())
+    arrangement: Arrangement = static(default=Arrangement(()))
+    nodes: int = static(default=1)
     """For each effect."""
     unit: Any = 1.0
     """Of the main predictor."""

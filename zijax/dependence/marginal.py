@@ -8,7 +8,6 @@ import dataclasses
 from functools import partial
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Float, PRNGKeyArray
@@ -26,6 +25,7 @@ from zijax.numerics import linear, loops
 from zijax.numerics.arrays import Predictors, Values
 from zijax.numerics.groups import Codes, earlier, look_up, sum_by
 from zijax.numerics.library import xp
+from zijax.numerics.module import static
 from zijax.solvers.derivatives import Matrix, cross_product
 from zijax.solvers.estimate import Equations
 from zijax.solvers.maximum import Maximum
@@ -117,7 +117,7 @@ class Working(Equations):
 
     name = "GEE"
 
-    structure: str = eqx.field(static=True)
+    structure: str = static()
     correlation: Any = None
     """For every part, if it is not to be estimated."""
 

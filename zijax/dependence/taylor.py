@@ -69,7 +69,7 @@ class Taylor(NamedTuple):
         """Of the prepared rows' log-densities. The host can take these too."""
         if not on_host():
             return cls.of(model.log_density, parts, rows, eta)
-        return cls._weighted(density_derivatives(model, rows.response, eta), parts, rows)
+        return cls._weighted(density_derivatives(model, rows.response, eta, parts), parts, rows)
 
     @classmethod
     def _weighted(cls, found: RowDerivatives, parts: tuple[str, ...], rows: Rows) -> "Taylor":

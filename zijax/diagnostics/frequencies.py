@@ -53,7 +53,7 @@ class Frequencies:
 def expected_by(fitted: Fitted, kind: str, points: Any) -> Numbers:
     problem, target = fitted.problem, target_of(fitted.problem, None)
     law, eta = target.law(fitted), target.predictors(fitted)
-    rows = (quantity_of_rows(kind, None, law, eta, np.full(problem.size, p)) for p in points)
+    rows = (quantity_of_rows(kind, None, law, eta, np.float64(p)) for p in points)
     return np.array([problem.weights @ np.where(problem.weights > 0, row, 0) for row in rows])
 
 

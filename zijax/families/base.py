@@ -3,20 +3,18 @@
 import math
 from abc import abstractmethod
 from collections.abc import Callable
-from types import MethodType
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from zijax.compilation.host import on_host
 from zijax.errors import ModelError
 from zijax.families.generic import Integrated, Summed, invert_tails
 from zijax.families.support import Support
 from zijax.families.tracing import traces_of
 from zijax.numerics.arrays import Mask, Predictors, Values, as_float, broadcast, exponent_limit
 from zijax.numerics.library import xp
+from zijax.numerics.module import Module
 
 
 class Guess(NamedTuple):
@@ -28,7 +26,7 @@ class Guess(NamedTuple):
     """For `main`: better guesses, given the predictor that least squares fitted to this one."""
 
 
-class Family(eqx.Module):
+class Family(Module):
     """The law of one row's response, as a function of a few linear predictors.
 
     `eta` maps the name of each part to its predictor. Every method is elementwise, and its
@@ -44,14 +42,6 @@ class Family(eqx.Module):
 
     _is_closed_form: ClassVar[bool] = False
     """Whether `log_density` sums no series, and so can take many rows at once."""
-
-    if not TYPE_CHECKING:
-
-        def __getattribute__(self, name: str) -> object:
-            # Equinox makes each method a tree for JAX, which the host would only wait for.
-            found = object.__getattribute__(self, name)
-            is_plain = type(found) is not MethodType or on_host()
-            return found if is_plain else super().__getattribute__(name)
 
     @property
     def parts(self) -> tuple[str, ...]:

@@ -18,7 +18,7 @@ from jax.tree_util import PyTreeDef
 from jaxtyping import Array, Float, PyTree
 
 from zijax.compilation.host import on_host
-from zijax.compilation.jit import quick_jit
+from zijax.compilation.jit import kernel_jit
 from zijax.numerics.arrays import Values
 from zijax.numerics.hardware import cores
 
@@ -92,7 +92,7 @@ def _of_block(
     return _Packing.of(structure, arrays), jnp.concatenate(lines) if lines else block[:0]
 
 
-_compiled = quick_jit(_of_block, static_argnums=(0, 1, 2))
+_compiled = kernel_jit(_of_block, static_argnums=(0, 1, 2))
 
 
 def _blocks(arrays: list[np.ndarray], size: int, length: int) -> Float[np.ndarray, "blocks _ _"]:

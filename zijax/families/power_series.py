@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
@@ -17,6 +16,7 @@ from zijax.families.support import Support
 from zijax.numerics.arrays import Predictors, Values, as_float
 from zijax.numerics.jets import Jet, from_jets, scalar_jet
 from zijax.numerics.library import xp
+from zijax.numerics.module import static
 from zijax.numerics.special import log_sigmoids
 
 _MAX_TERMS = 2**15
@@ -33,10 +33,10 @@ class PowerSeries(Family):
             otherwise logit(θ / radius).
     """
 
-    coefficients: tuple[float, ...] | None = eqx.field(static=True)
-    log_coefficient: Callable[[Values], Values] | None = eqx.field(static=True)
-    lower: int = eqx.field(static=True)
-    radius: float = eqx.field(static=True)
+    coefficients: tuple[float, ...] | None = static()
+    log_coefficient: Callable[[Values], Values] | None = static()
+    lower: int = static()
+    radius: float = static()
 
     def __init__(
         self,

@@ -4,7 +4,6 @@ import math
 import numbers
 from collections.abc import Sequence
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
@@ -18,6 +17,7 @@ from zijax.numerics import samplers
 from zijax.numerics.arrays import Mask, Predictors, Values, as_float, bounded
 from zijax.numerics.jets import Jet, from_jets
 from zijax.numerics.library import xp
+from zijax.numerics.module import static
 from zijax.numerics.series import bump_sums, window
 from zijax.numerics.special import (
     both_tails,
@@ -80,7 +80,7 @@ class Tweedie(Dispersed):
     it, as p = 1.001 + 0.998 / (1 + exp(-η)).
     """
 
-    power: float | None = eqx.field(static=True, default=None)
+    power: float | None = static(default=None)
 
     has_log_mean = True
     dispersion_name = "phi"

@@ -2,8 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
-
 from zijax.families import Family
 from zijax.families.kernels import prepared
 from zijax.hypotheses.information import expected_information
@@ -15,6 +13,7 @@ from zijax.models.stacked import dense
 from zijax.models.wrapper import Wrapper
 from zijax.numerics.arrays import Predictors, Values
 from zijax.numerics.library import xp
+from zijax.numerics.module import Module, static
 from zijax.solvers.derivatives import Matrix, cross_product, expand, row_scores
 from zijax.solvers.likelihood import typical_weight
 from zijax.solvers.maximum import invert
@@ -60,15 +59,15 @@ class Scores(NamedTuple):
         return self.total[0] / xp.sqrt(self.variance[0, 0])
 
 
-class Departure(eqx.Module):
+class Departure(Module):
     """The directions in which the null model is tested."""
 
     model: Family
     """The null model; around an `Overdispersed` family if that is tested."""
-    value: float | None = eqx.field(static=True)
+    value: float | None = static()
     """The value whose inflation is tested."""
-    special: tuple[float, ...] = eqx.field(static=True)
-    empirical: bool = eqx.field(static=True)
+    special: tuple[float, ...] = static()
+    empirical: bool = static()
     """Whether the scores' variance is taken from the data and not from the model."""
 
     def scores(

@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -27,7 +26,7 @@ from zijax.models.rows import Coefficients, Rows
 from zijax.numerics import loops
 from zijax.numerics.arrays import choose, spread_rows
 from zijax.numerics.library import xp
-from zijax.numerics.module import Module
+from zijax.numerics.module import Module, static
 from zijax.solvers.estimate import Smoother, Solver, in_own_units
 from zijax.solvers.likelihood import typical_weight
 from zijax.solvers.maximum import Maximum, Smoothing
@@ -45,8 +44,8 @@ class Search(Module):
     candidates: Float[Array, "candidates covariates"]
     """The widest first."""
     dealt: Int[Array, "repeats units"]
-    folds: int = eqx.field(static=True)
-    rule: str = eqx.field(static=True)
+    folds: int = static()
+    rule: str = static()
 
 
 class _State(NamedTuple):
@@ -61,10 +60,10 @@ class _State(NamedTuple):
 class LocalSmoother(Smoother):
     grid: Grid
     bandwidth: Bandwidth | Search
-    kernel: str = eqx.field(static=True)
-    degree: int = eqx.field(static=True)
-    estimator: str = eqx.field(static=True)
-    value: float = eqx.field(static=True)
+    kernel: str = static()
+    degree: int = static()
+    estimator: str = static()
+    value: float = static()
     """The one that is inflated."""
     unit: Float[Array, ""] | None = None
     """The weight of one observation, where the scale of the weights must not matter."""

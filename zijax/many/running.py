@@ -4,7 +4,6 @@ from contextlib import closing
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
@@ -18,6 +17,7 @@ from zijax.inference.sandwich import sandwich
 from zijax.many.responses import Responses, Slab
 from zijax.models.rows import Rows
 from zijax.numerics import hardware
+from zijax.numerics.module import Module, static
 from zijax.parallel.batches import default_width, progress_bar, stream_replicates, with_piece
 from zijax.parallel.devices import Devices
 from zijax.parallel.padding import pad
@@ -28,7 +28,7 @@ from zijax.solvers.status import Status
 _CPU_SLAB_BYTES = 2**25
 
 
-class Plan(eqx.Module):
+class Plan(Module):
     model: Family
     rows: Rows
     slab: Any
@@ -36,7 +36,7 @@ class Plan(eqx.Module):
     transform: Any
     clusters: Any
     hypothesis: Any
-    robust: bool = eqx.field(static=True)
+    robust: bool = static()
 
 
 class Result(NamedTuple):

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +11,7 @@ from zijax.compilation.host import on_host
 from zijax.numerics.arrays import Values, namespace
 from zijax.numerics.groups import sum_by
 from zijax.numerics.library import xp
-from zijax.numerics.module import Module
+from zijax.numerics.module import Module, static
 
 
 def _scattered(
@@ -31,8 +30,8 @@ class Banded(Module):
 
     starts: Int[Array, " rows"]
     values: Float[Array, "steps rows"]
-    steps: tuple[int, ...] = eqx.field(static=True)
-    width: int = eqx.field(static=True)
+    steps: tuple[int, ...] = static()
+    width: int = static()
 
     def __len__(self) -> int:
         return self.width

@@ -5,13 +5,13 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from zijax.models.wrapper import Wrapper
 from zijax.numerics.arrays import Predictors, Values, as_float
+from zijax.numerics.module import static
 
 _REACH = 7.5
 _MOST_NODES = (2000, 100)
@@ -28,7 +28,7 @@ class Blurred(Wrapper):
     The integrals take the trapezoid rule, as fine as the narrowest row's law needs.
     """
 
-    random: tuple[str, ...] = eqx.field(static=True)
+    random: tuple[str, ...] = static()
 
     _is_closed_form = False  # type: ignore[assignment]
 

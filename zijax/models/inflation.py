@@ -5,7 +5,6 @@ from collections.abc import Iterable
 from functools import reduce
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
@@ -17,6 +16,7 @@ from zijax.models.links import LINKS
 from zijax.models.wrapper import Wrapper, distinct_values, number_text
 from zijax.numerics.arrays import Mask, Predictors, Values, as_float
 from zijax.numerics.library import xp
+from zijax.numerics.module import static
 from zijax.numerics.samplers import uniform_like
 from zijax.numerics.special import log_sum
 
@@ -32,8 +32,8 @@ class Inflated(Wrapper):
     part is log(π_k / π_family).
     """
 
-    values: tuple[float, ...] = eqx.field(static=True)
-    link: str = eqx.field(static=True)
+    values: tuple[float, ...] = static()
+    link: str = static()
 
     def __init__(self, family: Family, values: float | Iterable[float] = 0, link: str = "logit"):
         check_choice("zero_link", link, LINKS)

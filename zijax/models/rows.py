@@ -2,11 +2,10 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial, reduce
 from typing import Any, TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -22,7 +21,7 @@ from zijax.models.stacked import Stacked
 from zijax.numerics import hardware
 from zijax.numerics.arrays import Values
 from zijax.numerics.library import xp
-from zijax.numerics.module import Module
+from zijax.numerics.module import Module, static
 
 BLOCK_ROWS = 4096
 """The least that `Rows.block_size` can be."""
@@ -59,11 +58,11 @@ class Rows(Module):
     """None stands for an intercept alone, whose predictor stays a scalar."""
     offsets: dict[str, Float[Array, " rows"]]
     """By part. Under another name, a known value that the family needs, such as "trials"."""
-    mesh: Mesh | None = eqx.field(static=True, default=None)
+    mesh: Mesh | None = static(default=None)
     """Where the rows lie, if on several devices."""
-    context: dict[str, Any] = eqx.field(default_factory=dict)
+    context: dict[str, Any] = field(default_factory=dict)
     """What ties the rows together, such as their groups and times; see `Dependent`."""
-    is_light: bool = eqx.field(static=True, default=False)
+    is_light: bool = static(default=False)
     """Whether they are prepared for a density in closed form, which holds few values a row."""
 
     @property

@@ -8,7 +8,6 @@ the main coefficients. Only the solver needs to know that they are not free.
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -16,7 +15,7 @@ from zijax.families.base import Family
 from zijax.models.rows import Design, Rows
 from zijax.numerics.arrays import namespace
 from zijax.numerics.library import xp
-from zijax.numerics.module import Module
+from zijax.numerics.module import Module, static
 
 
 class Places(NamedTuple):
@@ -28,12 +27,12 @@ class Places(NamedTuple):
 
 
 class Tie(Module):
-    part: str = eqx.field(static=True)
+    part: str = static()
     groups: Float[Array, "slopes main main"]
     """Each takes the main coefficients to those that give one group's share of the predictor."""
-    whole: bool = eqx.field(static=True)
+    whole: bool = static()
     """Whether the one group is the whole main predictor, its offset included."""
-    intercept: bool = eqx.field(static=True)
+    intercept: bool = static()
     """Whether the first free column is constant."""
 
     def places(self, model: Family, rows: Rows) -> Places:

@@ -5,7 +5,6 @@ import itertools
 from collections.abc import Iterable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
@@ -27,13 +26,14 @@ from zijax.numerics.arrays import (
     exponent_limit,
 )
 from zijax.numerics.library import xp
+from zijax.numerics.module import static
 from zijax.numerics.special import log_complement, log_difference
 
 
 class Truncated(Wrapper):
     """`family`, given that the response is none of `values`. The predictors are the family's."""
 
-    values: tuple[float, ...] = eqx.field(static=True)
+    values: tuple[float, ...] = static()
 
     def __init__(self, family: Family, values: float | Iterable[float] = 0):
         self.family, self.values = family, distinct_values(values, "truncated")

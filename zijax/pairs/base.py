@@ -3,7 +3,6 @@
 from abc import abstractmethod
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 
 from zijax.errors import ModelError
@@ -11,6 +10,7 @@ from zijax.families.base import Family, Guess
 from zijax.models.reparameterized import Reparameterized
 from zijax.models.wrapper import Wrapper
 from zijax.numerics.arrays import Mask, Predictors, Values, as_float, broadcast
+from zijax.numerics.module import static
 from zijax.numerics.series import log_series
 from zijax.numerics.special import log_sum
 
@@ -66,8 +66,8 @@ def is_pair(model: Family) -> bool:
 class Viewed(Reparameterized):
     """A family whose predictors are among `outer` ones, under other names."""
 
-    outer: tuple[str, ...] = eqx.field(static=True)
-    sources: tuple[tuple[str, ...], ...] = eqx.field(static=True)
+    outer: tuple[str, ...] = static()
+    sources: tuple[tuple[str, ...], ...] = static()
     """For each of the family's parts, the logs whose exponentials add up to its own."""
 
     @property

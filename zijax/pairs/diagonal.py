@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
@@ -15,6 +14,7 @@ from zijax.models.links import LINKS
 from zijax.models.wrapper import Wrapper
 from zijax.numerics.arrays import Mask, Predictors, Values, as_float
 from zijax.numerics.library import xp
+from zijax.numerics.module import static
 from zijax.numerics.samplers import uniform_like
 from zijax.numerics.special import log_sum
 from zijax.pairs.base import Pair, Viewed
@@ -26,7 +26,7 @@ MEAN = "diagonal_mean"
 class _Listed(Family):
     """Any law on 0 to `top`, by each count's log-odds against zero."""
 
-    top: int = eqx.field(static=True)
+    top: int = static()
 
     @property
     def parts(self) -> tuple[str, ...]:
@@ -65,9 +65,9 @@ class DiagonalInflated(Pair):
     """
 
     pair: Pair
-    law: str = eqx.field(static=True, default="discrete")
-    top: int = eqx.field(static=True, default=0)
-    link: str = eqx.field(static=True, default="logit")
+    law: str = static(default="discrete")
+    top: int = static(default=0)
+    link: str = static(default="logit")
 
     @property
     def at_origin(self) -> bool:

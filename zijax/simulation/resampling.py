@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
@@ -12,6 +11,7 @@ from zijax.families import Family
 from zijax.inference.sandwich import sandwich
 from zijax.models.dependent import Dependent
 from zijax.models.rows import Coefficients, Rows
+from zijax.numerics.module import Module, static
 from zijax.parallel.seeds import replicate_key
 from zijax.simulation.redrawing import Recursion, redraw
 from zijax.solvers.derivatives import Matrix
@@ -43,7 +43,7 @@ class Known:
     value: bool
 
 
-class Plan(eqx.Module):
+class Plan(Module):
     model: Family
     rows: Rows
     coef: Coefficients
@@ -54,7 +54,7 @@ class Plan(eqx.Module):
     solver: Solver
     urn: Urn | None = None
     """None for the parametric bootstrap."""
-    keep_covariance: bool = eqx.field(static=True, default=False)
+    keep_covariance: bool = static(default=False)
     recursion: Recursion | None = None
 
 

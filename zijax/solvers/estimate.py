@@ -3,10 +3,10 @@
 import dataclasses
 from abc import abstractmethod
 from collections.abc import Callable
+from dataclasses import field
 from functools import partial
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 
@@ -20,7 +20,7 @@ from zijax.models.ties import Tie, products_among
 from zijax.numerics import loops
 from zijax.numerics.arrays import choose
 from zijax.numerics.library import xp
-from zijax.numerics.module import Module
+from zijax.numerics.module import Module, static
 from zijax.solvers.chart import Chart, Point
 from zijax.solvers.constraint import Held
 from zijax.solvers.derivatives import Quadratic
@@ -49,9 +49,9 @@ _SINGLE_STEPS = 20
 class Smoother(Module):
     """An estimator of a model that has more coefficients than the likelihood alone can fix."""
 
-    clusters: Any = eqx.field(default=None, kw_only=True)
+    clusters: Any = field(default=None, kw_only=True)
     """Each row's cluster, for a choice of smoothness that respects them."""
-    errors: bool = eqx.field(static=True, default=True, kw_only=True)
+    errors: bool = static(default=True, kw_only=True)
     """Whether the covariance is wanted. Without it, there is one that only tells what ran off."""
 
     @abstractmethod
@@ -86,17 +86,17 @@ class Equations(Dependent):
 
 
 class Solver(Module):
-    method: str = eqx.field(static=True, default="newton")
-    max_steps: int = eqx.field(static=True, default=MAX_STEPS)
-    confirm: bool = eqx.field(static=True, default=False)
+    method: str = static(default="newton")
+    max_steps: int = static(default=MAX_STEPS)
+    confirm: bool = static(default=False)
     """Whether Newton's method evaluates its last point."""
-    near: bool = eqx.field(static=True, default=False)
+    near: bool = static(default=False)
     """Whether the start is the estimate from similar data, and so will not overshoot."""
     smoother: Smoother | None = None
     ties: tuple[Tie, ...] = ()
-    single: bool = eqx.field(static=True, default=False)
+    single: bool = static(default=False)
     """Whether Newton's method climbs in float32, and only finishes in float64."""
-    hessian: bool = eqx.field(static=True, default=True)
+    hessian: bool = static(default=True)
     """Whether a first-order method ends with one, for the errors."""
     free: Coefficients | None = None
     """0 for each column that only pads a design, and else 1."""

@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -15,7 +14,7 @@ from zijax.models.stacked import Stacked
 from zijax.numerics import loops
 from zijax.numerics.arrays import Mask, epsilon
 from zijax.numerics.library import xp
-from zijax.numerics.module import Module
+from zijax.numerics.module import Module, static
 from zijax.solvers.derivatives import Matrix, Slope
 from zijax.solvers.first_order import Ascent
 from zijax.solvers.likelihood import Likelihood
@@ -70,7 +69,7 @@ class Maximum(Module):
     drift: Coefficients | None = None
     """A flat direction, if there is one: the way that the coefficients were running off."""
     smoothing: Smoothing | None = None
-    products: int = eqx.field(static=True, default=0)
+    products: int = static(default=0)
     """How many coefficients follow from the others through a tie, or a penalty holds at 0."""
 
     @property

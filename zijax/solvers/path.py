@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -14,7 +13,7 @@ from zijax.numerics import loops
 from zijax.numerics.arrays import choose
 from zijax.numerics.groups import sum_by
 from zijax.numerics.library import xp
-from zijax.numerics.module import Module
+from zijax.numerics.module import Module, static
 from zijax.solvers.derivatives import Quadratic
 from zijax.solvers.estimate import Solver
 from zijax.solvers.proximal import CLOSE, climb
@@ -39,7 +38,7 @@ class Schedule(Module):
     """If NaN, the least threshold at which every tuned group is zero."""
     most: Any
     """The path ends before a point at which more coefficients than this are not zero."""
-    max_steps: int = eqx.field(static=True)
+    max_steps: int = static()
 
 
 class Path(NamedTuple):

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from functools import lru_cache
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,6 +17,7 @@ from zijax.families.support import Support
 from zijax.models.inflation import Inflated
 from zijax.models.truncation import Truncated
 from zijax.numerics.arrays import Predictors, Values
+from zijax.numerics.module import static
 
 
 class RowDerivatives(NamedTuple):
@@ -62,32 +62,35 @@ def _whole(model: Family, response: PyTree, eta: Predictors) -> RowDerivatives:
     return row_derivatives(model.log_density, model.parts, response, eta)
 
 
-def density_derivatives(model: Family, response: PyTree, eta: Predictors) -> RowDerivatives:
-    """Of prepared rows. A whole fit on the host compiles nothing else.
+def density_derivatives(
+    model: Family, response: PyTree, eta: Predictors, parts: tuple[str, ...] | None = None
+) -> RowDerivatives:
+    """Of prepared rows, by at least these `parts`; by default all.
 
-    There the usual wrappers have kernels of their own, which serve every family. So a ZINB reuses
-    the negative binomial's, which is the slow one to compile.
+    A fit on the host compiles nothing else. There the usual wrappers have kernels of their own, which
+    serve every family. So a ZINB reuses the negative binomial's, which is the slow one to compile.
     """
     if isinstance(response, Unprepared):
+        parts = model.parts if parts is None else parts
         if type(model) is Inflated:
-            return _of_inflated(model, response.y, eta)
+            return _of_inflated(model, response.y, eta, parts)
         if type(model) is Truncated and len(model.values) == 1:
-            return _of_truncated(model, response.y, eta)
+            return _of_truncated(model, response.y, eta, parts)
     return _whole(model, response, eta)
 
 
 def log_densities(model: Family, response: PyTree, eta: Predictors) -> Values:
     if on_host():  # the derivatives take less time than another compilation
-        return density_derivatives(model, response, eta).value
+        return density_derivatives(model, response, eta, ()).value
     return model.log_density(response, eta)
 
 
 class _Given(Family):
     """Stands in a wrapper for any family, whose log-densities are then the predictors."""
 
-    names: tuple[str, ...] = eqx.field(static=True)
+    names: tuple[str, ...] = static()
     """Of the log-density at the response, and of that at a removed value."""
-    atoms: tuple[float, ...] = eqx.field(static=True)
+    atoms: tuple[float, ...] = static()
 
     _is_closed_form = True
 
@@ -116,18 +119,24 @@ def _truncating() -> Truncated:
     return Truncated(_Given(("at response", "at removed"), (0.0,)), 0)
 
 
-def _of_inflated(model: Inflated, y: Values, eta: Predictors) -> RowDerivatives:
+def _of_inflated(
+    model: Inflated, y: Values, eta: Predictors, parts: tuple[str, ...]
+) -> RowDerivatives:
     family, own = model.family, {part: eta[part] for part in model.inflation_parts}
     others = {name: values for name, values in eta.items() if name not in own}
-    inner = density_derivatives(family, Unprepared(model.for_family(y)), others)
+    inner = density_derivatives(
+        family, Unprepared(model.for_family(y)), others, (*(p for p in parts if p not in own),)
+    )
     wrapper = _inflating(
         model.values, model.link, (*filter(family.support.has_mass_at, model.values),)
     )
     outer = _whole(wrapper, Unprepared(y), own | {"at response": inner.value})
-    return _chained(model.parts, outer, {"at response": inner})
+    return _chained(parts, outer, {"at response": inner})
 
 
-def _of_truncated(model: Truncated, y: Values, eta: Predictors) -> RowDerivatives:
+def _of_truncated(
+    model: Truncated, y: Values, eta: Predictors, parts: tuple[str, ...]
+) -> RowDerivatives:
     floored = model.floored(eta)
     inner = {
         "at response": density_derivatives(model.family, Unprepared(y), floored),
@@ -137,8 +146,8 @@ def _of_truncated(model: Truncated, y: Values, eta: Predictors) -> RowDerivative
     }
     given = {name: one.value for name, one in inner.items()}
     outer = _whole(_truncating(), Unprepared(y), given | {"main": floored["main"]})
-    value, first, second = _chained(model.parts, outer, inner)
-    if np.any(held := floored["main"] > eta["main"]):
+    value, first, second = _chained(parts, outer, inner)
+    if "main" in parts and np.any(held := floored["main"] > eta["main"]):
         first["main"] = np.where(held, 0, first["main"])  # type: ignore[assignment]
         second |= {pair: np.where(held, 0, v) for pair, v in second.items() if "main" in pair}  # type: ignore[misc]
     return RowDerivatives(value, first, second)

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 
@@ -16,6 +15,7 @@ from zijax.formula.columns import Factor
 from zijax.formula.problem import Problem
 from zijax.models.rows import BLOCK_ROWS, Rows, Tree
 from zijax.numerics import hardware
+from zijax.numerics.module import static
 from zijax.parallel.padding import aligned_empty, pad_rows, padded_size
 from zijax.streaming.ahead import ahead
 from zijax.streaming.reader import Piece, Reader
@@ -125,8 +125,8 @@ class StreamedRows(Rows):
     The host drives the solver's loops around it.
     """
 
-    feed: Feed = eqx.field(static=True, kw_only=True)
-    changes: tuple = eqx.field(static=True, default=())
+    feed: Feed = static(kw_only=True)
+    changes: tuple = static(default=())
     change_arguments: tuple = ()
 
     @classmethod

@@ -6,7 +6,6 @@ from functools import partial
 from itertools import repeat
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,6 +20,7 @@ from zijax.inference.driving import effort_for
 from zijax.inference.profile import require_profile
 from zijax.models.dependent import law_of
 from zijax.models.rows import spans_of
+from zijax.numerics.module import Module, static
 from zijax.parallel.padding import padded_size
 from zijax.parallel.programs import Program, fingerprint
 from zijax.parallel.seeds import key_of
@@ -37,7 +37,7 @@ from zijax.studies.statistics import Law, Replicate, ReplicateFit, compute_stati
 from zijax.studies.truth import TrueValues
 
 
-class Experiment(eqx.Module):
+class Experiment(Module):
     generator: Generator
     values: TrueValues
     key: PRNGKeyArray
@@ -45,7 +45,7 @@ class Experiment(eqx.Module):
     testers: list[Tester]
     intervals: Intervals
     statistics: Program | None
-    widths: tuple = eqx.field(static=True)
+    widths: tuple = static()
     """For each analysis, its name and each part's number of coefficients."""
 
     def fit(

@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -26,6 +25,7 @@ from zijax.models.dependent import law_of
 from zijax.models.rows import Rows
 from zijax.models.ties import tied_designs
 from zijax.numerics.arrays import namespace
+from zijax.numerics.module import Module, static
 from zijax.pairs.base import Pair
 from zijax.parallel.padding import pad, pad_all, padded_size
 from zijax.parallel.programs import Program
@@ -61,14 +61,14 @@ def scalings_of(matrices: Mapping[str, Any], scalings: Mapping[str, Scaling]) ->
     return {p: None if m is None else scalings[p].coder for p, m in matrices.items()}
 
 
-class Fitter(eqx.Module):
+class Fitter(Module):
     model: Family
     response: Program
     scalings: dict[str, Any]
     transform: Float[Array, "reported coefficients"]
     solver: Solver
-    cov: str = eqx.field(static=True)
-    cluster: str | None = eqx.field(static=True)
+    cov: str = static()
+    cluster: str | None = static()
     wiring: Wiring | None = None
     recoding: Program | None = None
     """From columns with their lags to the solver's designs, if a response is lagged."""

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -31,6 +30,7 @@ from zijax.formula.tied import members, with_slopes
 from zijax.formula.traced import as_arrays
 from zijax.models.rows import Rows, combine
 from zijax.numerics.arrays import Predictors
+from zijax.numerics.module import Module, static
 from zijax.parallel.programs import Program
 from zijax.parallel.seeds import key_of, replicate_key
 from zijax.studies.analysis import Analysis
@@ -62,16 +62,16 @@ class Data(NamedTuple):
     """For whatever else the replicate draws."""
 
 
-class Generator(eqx.Module):
+class Generator(Module):
     model: Family
     sampler: Sampler
     curves: Program
     tied: dict[str, Any]
     """For each part whose coefficients end in slopes: the main columns that each multiplies, or
     None for one slope on the whole main predictor."""
-    size: int = eqx.field(static=True)
-    responses: tuple[str, ...] = eqx.field(static=True)
-    trials: int | str | None = eqx.field(static=True)
+    size: int = static()
+    responses: tuple[str, ...] = static()
+    trials: int | str | None = static()
     wiring: Wiring | None = None
 
     def predictors(self, columns: Columns, rows: tuple[dict, dict], values: TrueValues) -> dict:

@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Iterable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -14,6 +13,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from zijax.errors import ModelError, check_choice, check_integer
 from zijax.inference.profile import end_by_index, widening
 from zijax.inference.sandwich import sandwich, unit_influences
+from zijax.numerics.module import Module, static
 from zijax.simulation import intervals
 from zijax.simulation.resampling import Plan, Replicates, Urn, refit, replicate, report_refit
 from zijax.solvers.status import Status, reached_supremum
@@ -52,12 +52,12 @@ def _inner_plan(plan: Plan, maximum: Any, repeats: Any, key: PRNGKeyArray) -> Pl
     return dataclasses.replace(plan, coef=maximum.coef, interior=interior, key=key, urn=urn)
 
 
-class Intervals(eqx.Module):
+class Intervals(Module):
     level: Any
-    methods: tuple[str, ...] = eqx.field(static=True)
-    bootstrap: int = eqx.field(static=True)
-    inner: int = eqx.field(static=True)
-    resample: str = eqx.field(static=True)
+    methods: tuple[str, ...] = static()
+    bootstrap: int = static()
+    inner: int = static()
+    resample: str = static()
 
     @classmethod
     def of(

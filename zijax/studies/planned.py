@@ -4,7 +4,6 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -20,6 +19,7 @@ from zijax.hypotheses.nesting import require_nested
 from zijax.hypotheses.result import Reference
 from zijax.hypotheses.score import Departure
 from zijax.hypotheses.wald import for_solver, read_hypothesis, require_estimated, statistic_of
+from zijax.numerics.module import Module, static
 from zijax.simulation.ratio_bootstrap import (
     SMOOTH_REPLICATES,
     ratio_of,
@@ -78,7 +78,7 @@ class PlannedTest:
         return cls("vuong", (first, second), {"correction": correction})
 
 
-class _Wald(eqx.Module):
+class _Wald(Module):
     gradients: Any
     values: Any
 
@@ -88,8 +88,8 @@ class _Wald(eqx.Module):
         return statistic_of(fit.maximum, fit.covariance, self.gradients, self.values, 0)
 
 
-class _Ratio(eqx.Module):
-    bootstrap: int = eqx.field(static=True)
+class _Ratio(Module):
+    bootstrap: int = static()
 
     def __call__(self, fits: list[Solved], _: Any, key: PRNGKeyArray) -> Any:
         null, full = fits
@@ -104,10 +104,10 @@ class _Ratio(eqx.Module):
         return jnp.stack([statistic, upper_share(draws, statistic)])
 
 
-class _Score(eqx.Module):
+class _Score(Module):
     departure: Departure
     scaling: Any
-    signed: bool = eqx.field(static=True)
+    signed: bool = static()
 
     def __call__(self, fits: list[Solved], designs: Any, _: Any) -> Scalar:
         (fit,), design = fits, designs and scaled(self.scaling, designs[0]["tested"])
@@ -115,7 +115,7 @@ class _Score(eqx.Module):
         return scores.z if self.signed else scores.chi2
 
 
-class _Vuong(eqx.Module):
+class _Vuong(Module):
     penalty: Any
 
     def __call__(self, fits: list[Solved], *_: Any) -> Scalar:
@@ -125,10 +125,10 @@ class _Vuong(eqx.Module):
         )
 
 
-class Tester(eqx.Module):
+class Tester(Module):
     compute: Callable
-    analyses: tuple[int, ...] = eqx.field(static=True)
-    design: int | None = eqx.field(static=True)
+    analyses: tuple[int, ...] = static()
+    design: int | None = static()
     """Where its own covariates stand among the replicate's designs."""
 
     def __call__(self, fits: list[Solved], designs: list, key: PRNGKeyArray) -> Any:

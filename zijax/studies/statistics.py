@@ -3,7 +3,6 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -16,13 +15,14 @@ from zijax.local.smoother import LocalSmoother
 from zijax.models.dependent import Dependent, Joint, law_of
 from zijax.models.stacked import dense
 from zijax.numerics.arrays import Predictors, Values
+from zijax.numerics.module import Module
 from zijax.simulation.resampling import report
 from zijax.solvers.status import reached_supremum
 from zijax.studies.covariates import Columns, traceable
 from zijax.studies.fitting import Solved
 
 
-class Law(eqx.Module):
+class Law(Module):
     """The distribution of each row of a replicate."""
 
     _model: Family
@@ -102,7 +102,7 @@ class ReplicateFit(Law):
         )
 
 
-class Replicate(eqx.Module):
+class Replicate(Module):
     data: Columns
     fits: dict[str, ReplicateFit]
     truth: Law

@@ -4,7 +4,6 @@ import itertools
 from collections.abc import Mapping
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -24,6 +23,7 @@ from zijax.formula.series import earlier_rows, places_of, ranks, refuse_repeats
 from zijax.formula.specification import Specification
 from zijax.formula.table import Table
 from zijax.formula.traced import trace_designs, with_factors
+from zijax.numerics.module import Module, static
 from zijax.parallel.programs import Program
 from zijax.studies.covariates import complete_rows
 
@@ -77,15 +77,15 @@ def pilot_context(structure: Structure, pilot: Table, slopes: Any, size: int) ->
     return context_of(structure, columns, slopes, pilot.size)
 
 
-class Wiring(eqx.Module):
+class Wiring(Module):
     model: Family
     designs: Program | None
     """From columns with their lags to the unscaled designs and the offsets."""
-    structure: Structure = eqx.field(static=True)
-    responses: tuple[str, ...] = eqx.field(static=True)
-    given: tuple[str, ...] = eqx.field(static=True)
+    structure: Structure = static()
+    responses: tuple[str, ...] = static()
+    given: tuple[str, ...] = static()
     """The lags that are among the covariates, as a fit's are."""
-    variables: tuple[str, ...] = eqx.field(static=True)
+    variables: tuple[str, ...] = static()
 
     @classmethod
     def of(
