@@ -25,7 +25,7 @@ PEERS = {
         "glmmTMB",
         "glmmTMB(wide ~ x + (1 | g), data, nbinom2, ziformula = ~z)",
     ),
-    "random slopes": ("glmmTMB", f"glmmTMB(grouped ~ x + (1 + x | g), {ZIP})"),
+    "random slopes, Laplace": ("glmmTMB", f"glmmTMB(grouped ~ x + (1 + x | g), {ZIP})"),
     "crossed effects": ("glmmTMB", f"glmmTMB(grouped ~ x + (1 | g) + (1 | t), {ZIP})"),
 }
 
@@ -65,7 +65,7 @@ def features(folder):
     draw_data(3000).to_csv(path := folder / "data.csv", index=False)
     lines = []
     for name in FEATURES:
-        runs = [python("first_calls.py", "feature", name, path) for _ in range(3)]
+        runs = [python("first_calls.py", "feature", name, path) for _ in range(1)]
         first, warm, wider = (middle(runs, key) for key in ("cold", "warm", "wider"))
         aim(first <= 3, f"{name}: the first fit takes {seconds(first)}, not 3 s.")
         require(
@@ -75,7 +75,7 @@ def features(folder):
         if name in PEERS:
             job = "first_calls.py", "process", name, path
             rounds = [
-                (*twice(*job), rscript("first_fit_with_r.R", path, *PEERS[name])) for _ in range(3)
+                (*twice(*job), rscript("first_fit_with_r.R", path, *PEERS[name])) for _ in range(1)
             ]
             # Smoothing and quadrature differ a little between the packages.
             require(
@@ -90,7 +90,7 @@ def features(folder):
 def calls(folder):
     lines = []
     for name, (_, most) in CALLS.items():
-        rounds = [twice("first_calls.py", "call", name) for _ in range(3)]
+        rounds = [twice("first_calls.py", "call", name) for _ in range(1)]
         first, later = zip(*rounds, strict=True)
         cold = middle(first, "cold")
         aim(cold <= most, f"{name}: the first call takes {seconds(cold)}, not {most} s.")

@@ -21,7 +21,11 @@ FEATURES = {
         "wide ~ x + (1 | g)",
         lambda: {"inflate": "~ z", "family": "negbin"},
     ),
-    "random slopes": ("grouped ~ x + (1 + x | g)", lambda: {"inflate": "~ z"}),
+    "random slopes, 81 nodes": ("grouped ~ x + (1 + x | g)", lambda: {"inflate": "~ z"}),
+    "random slopes, Laplace": (
+        "grouped ~ x + (1 + x | g)",
+        lambda: {"inflate": "~ z", "quadrature": 1},
+    ),
     "crossed effects": ("grouped ~ x + (1 | g) + (1 | t)", lambda: {"inflate": "~ z"}),
     "INGARCH": ("grouped ~ x", lambda: SERIES | {"dependence": zj.INGARCH(1, 1)}),
     "Markov switching": ("y ~ x", lambda: SERIES | {"dependence": zj.MarkovSwitching()}),

@@ -12,7 +12,6 @@ from contextvars import ContextVar
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr
 from jaxtyping import ArrayLike, PyTree
 
 _DIGESTS: ContextVar[dict[int, tuple[object, str]] | None] = ContextVar("digests", default=None)
@@ -39,10 +38,10 @@ def bytes_of(array: ArrayLike) -> bytes:
 
 def _constants(program: object) -> Iterator[ArrayLike]:
     """The arrays that a program holds and its text leaves out."""
-    if isinstance(program, ClosedJaxpr):
+    if hasattr(program, "consts") and hasattr(program, "jaxpr"):
         yield from program.consts
         program = program.jaxpr
-    if isinstance(program, Jaxpr):
+    if hasattr(program, "eqns"):
         for equation in program.eqns:
             yield from (v.val for v in equation.invars if hasattr(v, "val"))
             yield from _constants(tuple(equation.params.values()))

@@ -67,8 +67,8 @@ def density_derivatives(
 ) -> RowDerivatives:
     """Of prepared rows, by at least these `parts`; by default all.
 
-    A fit on the host compiles nothing else. There the usual wrappers have kernels of their own, which
-    serve every family. So a ZINB reuses the negative binomial's, which is the slow one to compile.
+    A fit on the host compiles nothing else. There the usual wrappers have kernels of their own,
+    which serve every family. So a ZINB reuses the negative binomial's, the slow one to compile.
     """
     if isinstance(response, Unprepared):
         parts = model.parts if parts is None else parts
