@@ -23,7 +23,7 @@ jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: even
 fit = zj.fit("y ~ x", {TABLE})
 more = fit.bootstrap(3, seed=1).se.sum() if "bootstrap" in sys.argv else 0
 assert before.items() <= jax.config.values.items()
-print(sum("backend_compile" in e for e in events), sum("jaxpr_trace" in e for e in events) > 20)
+print(sum("backend_compile" in e for e in events), sum("jaxpr_to_mlir" in e for e in events))
 print(repr(fit.loglik + more))
 """
 
@@ -79,9 +79,9 @@ def fit_anew(compilations):
 
 
 def test_a_later_process_neither_traces_nor_compiles(tmp_path):
-    """The bootstrap calls LAPACK, which a process must link before it runs a stored program."""
+    """The bootstrap calls LAPACK, which a process links by lowering one call to it."""
     first, second = (words_of(start(SCRIPT, "bootstrap", home=tmp_path)) for _ in range(2))
-    assert (first[:2], second[:2]) == (["2", "True"], ["0", "False"])
+    assert (first[:2], second[:2]) == (["2", "2"], ["0", "1"])
     assert first[2] == second[2]
     (kept,) = {path.parent for path in tmp_path.rglob("*.zijax-program")}
     assert kept.is_relative_to(tmp_path) and kept.stat().st_mode & 0o777 == 0o700
@@ -91,7 +91,7 @@ def test_a_later_process_neither_traces_nor_compiles(tmp_path):
 def test_twenty_processes_can_fill_it_at_once(tmp_path):
     processes = [start(SCRIPT, home=tmp_path) for _ in range(20)]
     (result,) = {words_of(process)[2] for process in processes}
-    assert words_of(start(SCRIPT, home=tmp_path)) == ["0", "False", result]
+    assert words_of(start(SCRIPT, home=tmp_path)) == ["0", "0", result]
     assert len([*tmp_path.rglob("*.zijax-program")]) == 1
 
 

@@ -1,5 +1,7 @@
 """What is compiled, and when: once for a family, and again only if a user's code has changed."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -26,7 +28,12 @@ def analyse(formula, data, path, **options):
     fit.effects(), fit.margins({"x": [0, 1]}), fit.contrast({"x": 0}, {"x": 1})
     fit.profile("main", "x", [0.3]), fit.cross_validate(2, seed=1)
     zj.wald_test(fit, "x = 0"), zj.score_test(fit, "inflation", at=2)
-    zj.lrt(zj.fit("y ~ 1 | 1", data, **options), fit)
+    zj.lrt(
+        zj.fit(
+            re.sub(r"~ x( [+*])?", lambda m: "~ 1" + " +" * bool(m[1]), formula), data, **options
+        ),
+        fit,
+    )
     fit.save(path)
     family = options.get("family")
     zj.load(path, family=None if isinstance(family, str) else family).predict()

@@ -4,6 +4,7 @@ import re
 import subprocess
 import sys
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -173,3 +174,28 @@ def test_a_bad_row_without_weight_spoils_no_gradient(y, x, x64):
 
     found, expected = slopes(coef, float(y), float(x)), slopes(coef, 5.0, 0.3)
     assert all(np.allclose(found[part], expected[part]) for part in coef)
+
+
+def test_a_family_may_use_what_equinox_gives_its_modules(data):
+    class Shifted(core.Poisson):
+        shift: float = eqx.field(converter=float)
+        name: str = eqx.field(static=True, default="shifted")
+
+        def __check_init__(self):
+            if self.shift < 0:
+                raise ValueError("negative")
+
+        def log_density(self, y, eta):
+            return super().log_density(y, {"main": eta["main"] + self.shift})
+
+    class Both(Shifted, eqx.Module):
+        pass
+
+    for family in (Shifted("2"), Both("2"), eqx.tree_at(lambda f: f.shift, Shifted(1), 2.0)):
+        assert jax.tree.leaves(family) == [2.0] and family == type(family)(2)
+        found = zj.fit("y ~ 1", data, family=family).coef.iloc[0]
+        assert found == pytest.approx(np.log(data.y.mean()) - 2)
+        with pytest.raises(AttributeError):
+            family.shift = 3
+    with pytest.raises(ValueError, match="negative"):
+        Shifted(-1)

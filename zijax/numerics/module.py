@@ -23,6 +23,8 @@ def static(**options: Any) -> Any:
 
 
 def _building(initialize: Callable[..., None]) -> Callable[..., None]:
+    """Lets it assign the fields, and then converts and checks them as Equinox would."""
+
     @wraps(initialize)
     def __init__(self: "Module", *arguments: object, **options: object) -> None:
         if id(self) in _being_built:  # a subclass is calling its base
@@ -30,12 +32,14 @@ def _building(initialize: Callable[..., None]) -> Callable[..., None]:
         _being_built.add(id(self))
         try:
             initialize(self, *arguments, **options)
-            for name, convert in self._converters:
-                setattr(self, name, convert(getattr(self, name)))
+            for name, field in self.__dataclass_fields__.items():  # type: ignore[attr-defined]
+                if convert := field.metadata.get("converter"):
+                    setattr(self, name, convert(getattr(self, name)))
         finally:
             _being_built.discard(id(self))
-        for check in self._checks:
-            check(self)
+        for base in type(self).__mro__:
+            if check := vars(base).get("__check_init__"):
+                check(self)
         return None
 
     return __init__
@@ -65,32 +69,27 @@ def _register(cls: type["Module"]) -> None:
 class Module(ABC):  # noqa: B024
     """Its annotations are its fields. A subclass may write an `__init__` that assigns them."""
 
-    _has_own_init = False
-    _names = ()  # type: tuple[str, ...]
-    _converters = ()  # type: tuple[tuple[str, Callable], ...]
-    _checks = ()  # type: tuple[Callable, ...]
+    __has_own_init = False
+    __is_equinox = False
 
     def __init_subclass__(cls, **options: object) -> None:
         super().__init_subclass__(**options)
-        if any(base.__module__.startswith("equinox") for base in cls.__mro__):
+        cls.__is_equinox = any(base.__module__.startswith("equinox") for base in cls.__mro__)
+        if cls.__is_equinox:
             return  # which then makes it a dataclass and a tree
-        cls._has_own_init |= "__init__" in vars(cls)
-        dataclasses.dataclass(cls, init=not cls._has_own_init, repr=False, eq=False)  # type: ignore[call-overload]
-        fields = dataclasses.fields(cls)  # type: ignore[arg-type]
-        cls._names = (*(field.name for field in fields),)
-        converters = ((field.name, field.metadata.get("converter")) for field in fields)
-        cls._converters = (*((name, convert) for name, convert in converters if convert),)
-        cls._checks = (*filter(None, (vars(base).get("__check_init__") for base in cls.__mro__)),)
+        cls.__has_own_init |= "__init__" in vars(cls)
+        dataclasses.dataclass(cls, init=not cls.__has_own_init, repr=False, eq=False)  # type: ignore[call-overload]
         if "__init__" in vars(cls):
             cls.__init__ = _building(cls.__init__)  # type: ignore[method-assign]
         _register(cls)
 
     def __setattr__(self, name: str, value: object) -> None:
-        if id(self) not in _being_built and "_names" in vars(type(self)):
-            raise dataclasses.FrozenInstanceError(f"cannot assign to field {name!r}")
-        # An attribute that is no field would be lost whenever JAX rebuilds the tree.
-        if id(self) in _being_built and name not in self._names:
-            raise AttributeError(f"Declare {name!r} as a field of {type(self).__name__} first.")
+        if not self.__is_equinox:
+            if id(self) not in _being_built:
+                raise dataclasses.FrozenInstanceError(f"cannot assign to field {name!r}")
+            # Anything but a field would be lost whenever JAX rebuilds the tree.
+            if name not in self.__dataclass_fields__:  # type: ignore[attr-defined]
+                raise AttributeError(f"Declare {name!r} as a field of {type(self).__name__} first.")
         super().__setattr__(name, value)
 
     def __eq__(self, other: object) -> bool:
@@ -101,5 +100,5 @@ class Module(ABC):  # noqa: B024
         return hash(jax.tree.structure(self))
 
     def __repr__(self) -> str:
-        fields = ", ".join(f"{name}={getattr(self, name)!r}" for name in self._names)
-        return f"{type(self).__name__}({fields})"
+        fields = (f"{f.name}={getattr(self, f.name)!r}" for f in dataclasses.fields(self))  # type: ignore[arg-type]
+        return f"{type(self).__name__}({', '.join(fields)})"
