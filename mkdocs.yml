@@ -36,7 +36,7 @@ nav:
       [models.md, families.md, formulas.md, additive.md, local.md, mixed.md, time-series.md,
        pairs.md, bayes.md, spatial.md, selection.md, learning.md]
   - Inference: [results.md, tests.md, effects.md, checking.md, bootstrap.md, em.md, studies.md]
-  - Scale and extension: [big-data.md, devices.md, own-family.md, core.md]
+  - Scale and extension: [compilation.md, big-data.md, devices.md, own-family.md, core.md]
   - Reference:
       [parameterisations.md, capabilities.md, performance.md, published-results.md,
        architecture.md, api.md]

@@ -1,7 +1,7 @@
 """Simulations I and II of Arora (2018), with a thousand data sets at each size instead of one.
 
 The truth is a Conway-Maxwell-Poisson law inflated at zero and at k. Each data set gets all seven of
-the thesis's models. Most of the few minutes that this takes go to compiling them for each size.
+the thesis's models. This takes a few minutes.
 With --quick it takes one design at one size.
 """
 

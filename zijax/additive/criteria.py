@@ -75,7 +75,8 @@ class Criterion:
         """The derivatives of `score` by the ridge, by the point and by the information."""
         variances = xp.diagonal(inverse)
         shrunk = variances * ridge
-        by_shrunk, by_ridge, by_point, by_matrix = -xp.maximum(shrunk - 1, 0), 0, 0 * point, 0
+        by_shrunk, by_matrix = -xp.maximum(shrunk - 1, 0), xp.zeros_like(inverse)
+        by_ridge = by_point = xp.zeros_like(point)
         if self.name == "laplace":
             by_ridge = (xp.where(ridge > 0, 1 / xp.where(ridge > 0, ridge, 1), 0) - point**2) / 2
             by_point, by_matrix = -ridge * point, -inverse / 2

@@ -82,7 +82,7 @@ def _compile(lowered: _Lowered, options: Options) -> tuple[jax.stages.Compiled, 
 
     jax.monitoring.register_event_listener(listen)
     try:
-        return lowered.program.compile(dict(options)), JAX_CACHE_HIT not in events
+        return lowered.program.compile(dict(options)), JAX_CACHE_HIT not in events  # type: ignore[arg-type]
     finally:
         jax.monitoring.unregister_event_listener(listen)
 
@@ -91,7 +91,7 @@ def _device_of(leaves: Sequence[ArrayLike]) -> jax.Device | None:
     """None if the arguments choose their own devices, or other processes take part."""
     if jax.process_count() > 1 or any(getattr(leaf, "committed", False) for leaf in leaves):
         return None
-    return None if jax.config.jax_default_device is not None else jax.local_devices()[0]
+    return None if jax.config.jax_default_device is not None else jax.local_devices()[0]  # type: ignore[attr-defined]
 
 
 def executable_of(

@@ -54,7 +54,7 @@ def _kind(leaf: ArrayLike) -> Hashable:
     if isinstance(leaf, jax.Array):
         dtype = leaf.dtype if isinstance(leaf.dtype, np.dtype) else str(leaf.dtype)
         return leaf.shape, dtype, leaf.aval.weak_type, leaf.sharding if leaf.committed else None
-    return type(leaf)
+    return type(leaf).__name__
 
 
 def _uncompiled(function: Callable[..., PyTree], example: list[ArrayLike]) -> Executable:
@@ -85,7 +85,7 @@ class Jitted(Generic[Result]):
         )
 
         def of_leaves(*leaves: ArrayLike) -> Result:
-            dynamic = enumerate(tree.unflatten(leaves))
+            dynamic = enumerate(jax.tree.unflatten(tree, leaves))
             return self.function(*(static.get(place, given) for place, given in dynamic))
 
         return leaves, (self.function, (*static.items(),), tree), of_leaves
@@ -93,7 +93,7 @@ class Jitted(Generic[Result]):
     def prepared(self, *arguments: PyTree) -> tuple[Executable, list[ArrayLike]]:
         """The program for such arguments, and their leaves, which it takes."""
         leaves, structure, of_leaves = self._flattened(arguments)
-        if jax.config.jax_disable_jit or any(isinstance(a, jax.core.Tracer) for a in leaves):
+        if jax.config.jax_disable_jit or any(isinstance(a, jax.core.Tracer) for a in leaves):  # type: ignore[attr-defined]
             return _uncompiled(of_leaves, leaves), leaves
         signature = structure, (*map(_kind, leaves),)
         if (description := _descriptions.get(signature, "")) == "":

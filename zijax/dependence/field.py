@@ -132,10 +132,10 @@ class Field:
         else:
             diagonal, beside = self.chain.precision()
             inner = Tridiagonal.of(diagonal + (matrices + own[0].prior)[0, 0], beside, repair)
-        return Bordered.of(inner, own, others, curvatures, repair) if others else inner  # type: ignore[return-value]
+        return Bordered.of(inner, own, others, curvatures, repair) if others else inner
 
     def log_determinant(self, curvatures: Curvatures) -> Array:
-        return sum(map(xp.sum, self.factor(curvatures).log_sizes))  # type: ignore[return-value]
+        return sum(map(xp.sum, self.factor(curvatures).log_sizes))
 
     def row_covariances(self, curvatures: Any) -> Float[Array, "parts parts rows"]:
         """Of each row's `shift`: the slope of the log-determinant by the row's curvatures."""

@@ -235,7 +235,7 @@ class Latent(Joint):
                 return found.field.log_posterior(effects, node[1].at(self.family.parts, eta))
 
             # Inside a scan, reverse mode would drop the rule for second derivatives.
-            heights = jax.vmap(height)((points, expansion.at_nodes)) + log_weights[:, None]
+            heights = jax.vmap(height)((points, expansion.at_nodes)) + log_weights[:, None]  # type: ignore[arg-type]
             return jax.nn.logsumexp(heights, axis=0) - factor.log_sizes[0] / 2
 
         return laplace if self.nodes == 1 else quadrature

@@ -94,7 +94,7 @@ def _working_information(part: str, model: Family, eta: Predictors) -> Values:
         if part in law.inflation_parts:
             while isinstance(law, Reparameterized):
                 law, at = law.family, law.inner(at)
-            share = xp.exp(law.log_shares(at)[0][law.inflation_parts.index(part)])  # type: ignore[attr-defined]
+            share = xp.exp(law.log_shares(at)[0][law.inflation_parts.index(part)])
             return share, share * (1 - share)
         while isinstance(law, Reparameterized | Inflated):
             law, at = law.family, law.inner(at) if isinstance(law, Reparameterized) else at

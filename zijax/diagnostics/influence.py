@@ -37,7 +37,7 @@ def influence(fitted: Fitted, part: str | None) -> pd.DataFrame:
 
     eta = target.predictors(fitted)
     with host():
-        _, first, second = density_derivatives(model, Unprepared(problem.response), eta)
+        _, first, second = density_derivatives(model, Unprepared(problem.response), eta)  # type: ignore[arg-type]
     second |= {(b, a): values for (a, b), values in second.items()}
     present = problem.weights > 0
     slopes = np.where(present, [first[a] for a in parts], 0).T
@@ -54,7 +54,7 @@ def influence(fitted: Fitted, part: str | None) -> pd.DataFrame:
 
     scores = target.gradients(fitted, dict(zip(parts, slopes.T, strict=True)))
     # In a sandwich's metric the scores are uncorrelated, and every direction would be the steepest.
-    own = _pseudo_inverse(fitted.maximum.covariance[span, span])[0]
+    own = _pseudo_inverse(np.asarray(fitted.maximum.covariance)[span, span])[0]
     spreads, axes = np.linalg.eigh(inverse[:, span] @ own @ inverse[span])
     scores = (axes * np.sqrt(np.maximum(spreads, 0))).T @ scores
     sizes, directions = np.linalg.eigh(scores * problem.weights @ scores.T)

@@ -13,13 +13,12 @@ from zijax.formula.columns import Numbers
 from zijax.inference.fitted import Fitted
 from zijax.inference.probabilities import log_probabilities, log_tails, moments
 from zijax.inference.target import target_of
-from zijax.numerics.arrays import Predictors
 from zijax.pairs.base import is_pair
 
 KINDS = ("response", "pearson", "quantile", "deviance", "anscombe")
 
 
-def _plain(kind: str, model: Family, y: Numbers, eta: Predictors) -> Numbers:
+def _plain(kind: str, model: Family, y: Numbers, eta: dict[str, Numbers]) -> Numbers:
     mean, variance = moments(model, eta)
     return (
         y - mean if kind == "response" else np.where(y == mean, 0, (y - mean) / np.sqrt(variance))
@@ -27,7 +26,7 @@ def _plain(kind: str, model: Family, y: Numbers, eta: Predictors) -> Numbers:
 
 
 def _randomized_tails(
-    model: Family, y: Numbers, eta: Predictors, u: Numbers
+    model: Family, y: Numbers, eta: dict[str, Numbers], u: Numbers
 ) -> tuple[Numbers, Numbers]:
     """The logs of a point drawn evenly from the cdf's jump at y, and of its complement."""
     support = model.support
@@ -70,7 +69,7 @@ def residuals(fitted: Fitted, kind: str, seed: int) -> Numbers:
     with host():
         if kind == "anscombe":
             require_variance_function(problem.specification)
-            return anscombe(model, y, eta)
+            return np.asarray(anscombe(model, y, eta))
         plain = _plain(kind if kind == "pearson" else "response", model, y, eta)
     if kind != "deviance":
         return plain

@@ -19,7 +19,7 @@ from jaxtyping import Array, Float, PyTree
 
 from zijax.compilation.host import on_host
 from zijax.compilation.jit import kernel_jit
-from zijax.numerics.arrays import Values
+from zijax.numerics.arrays import AnyValues, Values
 from zijax.numerics.hardware import cores
 
 if TYPE_CHECKING:
@@ -36,7 +36,7 @@ _SHARED_BLOCKS = 32  # from so many on, the cores share them
 class Unprepared(NamedTuple):
     """On the host, a response in place of `model.prepare(y)`, which each kernel then computes."""
 
-    y: Values
+    y: AnyValues
 
 
 def prepared(model: "Family", y: Values) -> PyTree:

@@ -116,7 +116,7 @@ class Averager:
         # An effect that the formulas fix, such as none at all, has nothing to test.
         statistic = table["estimate"] / table["std_error"].where(table["std_error"] > 0)
         table.insert(table.shape[1] - 2, "statistic", statistic)
-        table.insert(table.shape[1] - 2, "p_value", 2 * normal_cdf(-statistic.abs()))
+        table.insert(table.shape[1] - 2, "p_value", 2 * normal_cdf(-statistic.abs().to_numpy()))
         return table
 
 

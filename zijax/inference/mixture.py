@@ -37,7 +37,7 @@ def membership(fitted: Fitted) -> pd.DataFrame:
         columns = dict.fromkeys(problem.law.inflation_parts, sources.inflation)
         return pd.DataFrame(columns | {"family": sources.family}, index=problem.positions)
     values = sorted(problem.specification.inflated + problem.specification.hurdles)
-    columns = {part_name(v): np.where(problem.response == v, sources.inflation, 0) for v in values}
+    columns = {part_name(v): np.where(problem.response == v, sources.inflation, 0) for v in values}  # type: ignore[misc]
     return pd.DataFrame(columns | {"family": sources.family}, index=problem.positions)
 
 

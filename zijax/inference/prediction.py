@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jaxtyping import PyTree
 
 from zijax.compilation.host import host
 from zijax.compilation.users_code import unchanging_code
@@ -71,7 +72,7 @@ _quantity, _costly_quantity = Kernel(quantity, 2), Kernel(quantity, 2, costly=Tr
 
 
 def quantity_of_rows(
-    kind: str, part: str | None, model: Family, eta: Predictors, at: Any = None
+    kind: str, part: str | None, model: Family, eta: PyTree, at: Any = None
 ) -> Numbers:
     """The same on the host, by kernels that other results need too."""
     plain = not (is_pair(model) or model._runs_users_code)

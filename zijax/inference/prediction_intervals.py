@@ -46,7 +46,7 @@ def _cdf_log_odds(
 
     def after(axis: int, step: float) -> Numbers:
         moved = {part: eta[part] + step * own[axis] for part, own in axes.items()}
-        return np.subtract(*log_tails(model, y, eta | moved))  # type: ignore[arg-type]
+        return np.subtract(*log_tails(model, y, eta | moved))
 
     log_odds = after(0, 0)
     squares = sum((after(k, _STEP) - after(k, -_STEP)) ** 2 for k in range(len(axes)))

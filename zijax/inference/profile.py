@@ -197,7 +197,7 @@ def profile_curve(fitted: Fitted, part: str, term: str, values: Any) -> pd.DataF
         row[: len(side)] = shifts[side]
 
     def plan(rows: Rows) -> tuple:
-        return Profile(problem.model, rows, problem.ties, fitted.summit, gradient), padded  # type: ignore[arg-type]
+        return Profile(problem.model, rows, problem.ties, fitted.summit, gradient), padded
 
     deviance = np.empty(len(values))
     for row, side in zip(_run(fitted, _walk, plan, 2), sides, strict=True):

@@ -113,12 +113,12 @@ def predictive_quantiles(
         own, total = of_rows(eta, chosen), np.full((2, len(y)), -np.inf)
         for node, log_weight in zip(*_rule(rule), strict=True):
             moved = own | {main: own[main] + node * spread[chosen]}
-            total = np.logaddexp(total, log_weight + np.array(log_tails(model, y, moved)))  # type: ignore[arg-type]
+            total = np.logaddexp(total, log_weight + np.array(log_tails(model, y, moved)))
         return total
 
     def quantile(level: float) -> Numbers:
         def tails(y: Numbers, chosen: Chosen) -> Tails:
-            found = np.array(log_tails(model, y, of_rows(eta, chosen)))  # type: ignore[arg-type]
+            found = np.array(log_tails(model, y, of_rows(eta, chosen)))
             # Averaging moves the cdf by less than reach², so most rows stay on their side.
             near = ~(np.abs(np.exp(found[0]) - level) >= 4 * reach[chosen] ** 2)
             for rule in np.unique(rules[chosen[near]]):

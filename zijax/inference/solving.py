@@ -185,7 +185,7 @@ def sample_start(problem: Problem, solver: Solver, sample: Rows) -> Vector | Non
     if solver.smoother is not None or solver.method in FIRST_ORDER or problem.wide_columns:
         return None
     rough = _rough_small if sample.size < _LARGE_SAMPLE else _rough_large
-    return rough.if_fused(problem.model, sample, solver.ties)
+    return np.asarray(rough.if_fused(problem.model, sample, solver.ties))
 
 
 def in_precision(rows: Rows, solver: Solver) -> Rows:

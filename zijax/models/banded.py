@@ -15,7 +15,11 @@ from zijax.numerics.module import Module, static
 
 
 def _scattered(
-    cells: Values, down: Int[Array, "..."], across: Int[Array, "..."], height: int, width: int
+    cells: Values,
+    down: Int[Array | np.ndarray, "..."],
+    across: Int[Array | np.ndarray, "..."],
+    height: int,
+    width: int,
 ) -> Float[Array, "height width"]:
     """The sum of the cells at each place of a matrix. Those beyond it are dropped."""
     if not on_host():
@@ -46,7 +50,7 @@ class Banded(Module):
 
     def _by_start(self, terms: Float[Array, "*each rows"]) -> Float[Array, "columns *each"]:
         if on_host():
-            return np.moveaxis(sum_by(terms, self.starts, self.width), -1, 0)  # type: ignore[return-value]
+            return xp.moveaxis(sum_by(terms, self.starts, self.width), -1, 0)
         return jax.ops.segment_sum(jnp.moveaxis(terms, -1, 0), self.starts, self.width, mode="clip")
 
     def sums(self, vectors: Float[Array, "*each rows"]) -> Float[Array, "columns *each"]:

@@ -50,7 +50,9 @@ class Reparameterized(Wrapper):
 
     def at_edge(self, eta: Predictors) -> dict[str, Mask]:
         # Most families have no edges, and then the host need compile nothing.
-        if on_host() and not self.family.at_edge(dict.fromkeys([*self.family.parts, *eta], 0.0)):
+        if on_host() and not self.family.at_edge(
+            dict.fromkeys([*self.family.parts, *eta], xp.zeros(()))
+        ):
             return {}
         return self.family.at_edge(_inner(self, eta))
 

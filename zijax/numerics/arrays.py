@@ -17,6 +17,8 @@ Values = Float[Array, "*#rows"]
 Mask = Bool[Array, "*#rows"]
 Predictors = Mapping[str, Values]
 """The linear predictor of each part, by the part's name. The arrays broadcast together."""
+AnyValues = Float[Array | np.ndarray, "*#rows"]
+"""For what the host is handed as NumPy's, and a fused program as JAX's."""
 
 _FLOAT64_EPSILON = float(np.finfo(np.float64).eps)
 

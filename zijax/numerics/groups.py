@@ -14,16 +14,16 @@ Codes = Int[Array, " rows"]
 
 def sum_by(values: Any, codes: Codes, count: int) -> Float[Array, "*each groups"]:
     if on_host():
-        codes, lines = np.clip(codes, 0, count - 1), values.reshape(-1, len(codes))
-        sums = np.array([np.bincount(codes, line, count) for line in lines])
-        return sums.reshape(*values.shape[:-1], count)  # type: ignore[return-value]
+        places, lines = np.clip(codes, 0, count - 1), values.reshape(-1, len(codes))
+        sums = xp.array([np.bincount(places, line, count) for line in lines])
+        return sums.reshape(*values.shape[:-1], count)
     empty = jnp.zeros((*values.shape[:-1], count), values.dtype)
     return empty.at[..., codes].add(values, mode="clip")
 
 
 def look_up(values: Any, codes: Codes) -> Float[Array, "*each rows"]:
     if on_host():
-        return np.take(values, codes, axis=-1, mode="clip")
+        return xp.take(values, codes, axis=-1, mode="clip")
     return jnp.asarray(values).at[..., codes].get(mode="clip")
 
 

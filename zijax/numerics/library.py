@@ -34,7 +34,7 @@ def _block(lines: Sequence[Sequence[np.ndarray]]) -> np.ndarray:
 
 def _set_at(array: np.ndarray, index: Index, values: ArrayLike) -> np.ndarray:
     changed = np.array(array)
-    changed[index] = values
+    changed[index] = values  # type: ignore[index]
     return changed
 
 
@@ -43,7 +43,7 @@ def _at(operation: np.ufunc, array: np.ndarray, index: Index, values: ArrayLike)
     if isinstance(index, slice) or (isinstance(index, tuple) and isinstance(index[0], slice)):
         operation(changed[index], values, out=changed[index])  # which is many times as fast
     else:
-        operation.at(changed, index, values)
+        operation.at(changed, index, values)  # type: ignore[arg-type]
     return changed
 
 

@@ -85,7 +85,7 @@ def invert_each(matrices: Float[Array, "size size each"]) -> Float[Array, "size 
         return xp.where(here | here[:, None], 0, swept) - edge * edge[:, None] / row[k]
 
     if on_host():
-        return -reduce(lambda swept, k: sweep(k, swept), np.arange(size), matrices)
+        return -reduce(lambda swept, k: sweep(k, swept), xp.arange(size), matrices)
     return -lax.fori_loop(0, size, sweep, matrices, unroll=size <= 3)
 
 

@@ -21,7 +21,7 @@ def _as_numpy(state: State) -> State:
 
 def _entries(tree: PyTree) -> list[PyTree]:
     leaves, structure = jax.tree.flatten(tree)
-    return [structure.unflatten(entry) for entry in zip(*leaves, strict=True)]
+    return [jax.tree.unflatten(structure, entry) for entry in zip(*leaves, strict=True)]
 
 
 def stacked(trees: list[Result]) -> Result:

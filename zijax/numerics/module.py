@@ -78,7 +78,7 @@ class Module(ABC):  # noqa: B024
         if cls.__is_equinox:
             return  # which then makes it a dataclass and a tree
         cls.__has_own_init |= "__init__" in vars(cls)
-        dataclasses.dataclass(cls, init=not cls.__has_own_init, repr=False, eq=False)  # type: ignore[call-overload]
+        dataclasses.dataclass(cls, init=not cls.__has_own_init, repr=False, eq=False)
         if "__init__" in vars(cls):
             cls.__init__ = _building(cls.__init__)  # type: ignore[method-assign]
         _register(cls)

@@ -20,6 +20,7 @@ from zijax.compilation.host import on_host
 from zijax.compilation.jit import JITS, Effort, fast_jit
 from zijax.models.rows import AXIS
 from zijax.numerics import hardware, loops
+from zijax.numerics.library import xp
 from zijax.parallel.devices import Devices
 from zijax.parallel.memory import available_bytes, require_memory
 from zijax.parallel.programs import fingerprint
@@ -207,7 +208,7 @@ def run_replicates(
     """NumPy results of replicates 0 to `count` - 1, which do not depend on how they are batched."""
     if on_host():
         with progress_bar(count, label, progress) as bar:
-            return loops.stacked([(replicate(plan, i), bar.update())[0] for i in np.arange(count)])
+            return loops.stacked([(replicate(plan, i), bar.update())[0] for i in xp.arange(count)])
     width = min(width or default_width(working_bytes), count)
     require_memory(
         2 * count * output_bytes + width * working_bytes,

@@ -61,11 +61,7 @@ class ColumnPadding(NamedTuple):
         return padded
 
     def removed(self, maximum: Maximum) -> Maximum:
-        coef, drift = (np.asarray(v)[..., self.real] for v in (maximum.coef, maximum.drift))
-        covariance, flat = (
-            matrix[..., self.real, :][..., self.real]
-            for matrix in (maximum.covariance, maximum.flat)
-        )
-        return dataclasses.replace(
-            maximum, coef=coef, drift=drift, covariance=covariance, flat=flat
-        )
+        real = self.real
+        vectors = {name: getattr(maximum, name)[..., real] for name in ("coef", "drift")}
+        squares = {k: getattr(maximum, k)[..., real, :][..., real] for k in ("covariance", "flat")}
+        return dataclasses.replace(maximum, **vectors, **squares)

@@ -205,7 +205,7 @@ class Fit(Predictions, Diagnostics, LocalMethods, Additive, DependentMethods, Se
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """A row for each coefficient, with its Wald test and interval."""
         statistic = self.coef / self.se
-        tests = {"statistic": statistic, "p_value": 2 * normal_cdf(-statistic.abs())}
+        tests = {"statistic": statistic, "p_value": 2 * normal_cdf(-statistic.abs())}  # type: ignore[arg-type]
         return pd.concat(
             [self.coef, self.se, pd.DataFrame(tests), self.confint(level)], axis=1
         ).reset_index()

@@ -129,8 +129,8 @@ def _with_padded_columns(plan: Plan) -> Plan:
     return dataclasses.replace(
         plan,
         rows=padding.rows(plan.rows),
-        coef=padding.coefficients(np.asarray(plan.coef)),
-        transform=np.pad(transform, ((0, spare), (0, 0))),
+        coef=padding.coefficients(np.asarray(plan.coef)),  # type: ignore[arg-type]
+        transform=np.pad(transform, ((0, spare), (0, 0))),  # type: ignore[arg-type]
         solver=padding.solver(plan.solver),
     )
 

@@ -21,11 +21,11 @@ from zijax.families.kernels import Unprepared
 from zijax.models.dependent import ByUnit, Joint, Wanted
 from zijax.models.rows import Coefficients, Identity, Rows
 from zijax.models.stacked import dense
-from zijax.numerics.library import block_diagonal
+from zijax.numerics.library import block_diagonal, xp
 
 Scalar = Float[Array, ""]
 Matrix = Float[Array, "coefficients coefficients"]
-Moves = Float[Array, "moves predictors"]
+Moves = Float[Array | np.ndarray, "moves predictors"]
 
 _MOVES = 16
 """The columns that one call of a kernel takes."""
@@ -51,7 +51,7 @@ class ByPredictors(NamedTuple):
                 blocks.append(np.eye(len(values[-1])))
                 continue
             designs[part] = Identity(rows.size)  # type: ignore[assignment]
-            values.append(np.broadcast_to(eta[part], rows.size))
+            values.append(xp.broadcast_to(eta[part], rows.size))
             blocks.append(np.ones((1, rows.size)) if design is None else dense(design))
         offsets = {
             k: v for k, v in rows.offsets.items() if not isinstance(designs.get(k), Identity)

@@ -73,9 +73,9 @@ def density_derivatives(
     if isinstance(response, Unprepared):
         parts = model.parts if parts is None else parts
         if type(model) is Inflated:
-            return _of_inflated(model, response.y, eta, parts)
+            return _of_inflated(model, response.y, eta, parts)  # type: ignore[arg-type]
         if type(model) is Truncated and len(model.values) == 1:
-            return _of_truncated(model, response.y, eta, parts)
+            return _of_truncated(model, response.y, eta, parts)  # type: ignore[arg-type]
     return _whole(model, response, eta)
 
 

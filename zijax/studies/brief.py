@@ -62,7 +62,14 @@ def stream_briefly(
     """As `stream_replicates`. The effort is for the fits."""
     size = padded_size(stage.setting.size)
     capacity = min(256, _ROWS_AT_ONCE // size)
-    run = partial(run_replicates, width=1, progress=False, effort=Effort.LEAST, **stage.bytes)
+    working, output = stage.bytes["working_bytes"], stage.bytes["output_bytes"]
+    run = partial(
+        run_replicates,
+        working_bytes=working,
+        output_bytes=output,
+        progress=False,
+        effort=Effort.LEAST,
+    )
 
     def filled(leaf: np.ndarray) -> np.ndarray:
         return np.resize(leaf, (capacity, *leaf.shape[1:]))
