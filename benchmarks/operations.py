@@ -171,6 +171,9 @@ def sharding(trial):
 def posterior(trial):
     if unknown := set(trial.model.options) - set(inspect.signature(bayes.fit).parameters):
         raise zj.ModelError(f"bayes.fit has priors= in place of {unknown.pop()}=.")
+    if not trial.fit._fitted.problem.law._is_closed_form:  # each gradient sums a series in each row
+        trial = Trial(trial.model, trial.folder)
+        trial.data = trial.data[:250]
     found = bayes.fit(
         trial.model.formula, trial.data, **trial.model.options,
         draws=150, warmup=150, chains=1, seed=1, progress=False,

@@ -14,11 +14,6 @@ from zijax import api
 from zijax.compilation import jit
 from zijax.compilation.jit import forget_programs, share_of_maps
 
-# Most of the suite's time is compilation, and LLVM's optimizer takes a third of that. It can change
-# rounding, so the tests of accuracy keep it.
-OPTIMIZED = {"test_accuracy", "test_series", "test_samplers", "test_references", "test_limits"}
-OPTIMIZED.add("test_checkpoints")  # which compares bits with another process
-
 # The older code generator compiles in half the time. The tests of accuracy ask for the default.
 if jax.__version_info__ < (0, 11):
     os.environ["XLA_FLAGS"] = (
@@ -37,7 +32,9 @@ def pytest_configure(config):
 
 @pytest.fixture(autouse=True)
 def _quick_compilation(request):
-    jax.config.update("jax_disable_most_optimizations", request.module.__name__ not in OPTIMIZED)
+    # Most of the suite's time is compilation, and LLVM's optimizer takes half of that.
+    optimized = request.node.get_closest_marker("optimized")
+    jax.config.update("jax_disable_most_optimizations", not optimized)
     yield
     if share_of_maps() > 0.6:  # here, and not in the middle of a test that counts compilations
         gc.unfreeze()

@@ -15,7 +15,7 @@ from zijax.models.links import LINKS
 from zijax.numerics import logarithms
 from zijax.solvers.row_derivatives import row_derivatives
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = [pytest.mark.optimized, pytest.mark.usefixtures("x64")]
 
 COUNTS = [0, 1, 2, 7, 300, 10**6, 10**10]
 MAINS = [-50, -9, 0.3, 5.7, 13.8, 23.0258, 50]

@@ -15,6 +15,7 @@ from scipy import optimize, stats
 from scipy.special import expit
 
 import zijax as zj
+from zijax.inference import driving
 
 HERE = Path(__file__).parent
 CASES = json.loads((HERE / "references/smooths.json").read_text())["cases"]
@@ -284,8 +285,10 @@ def test_what_ignores_the_penalty_is_refused(fit, curved):
             use()
 
 
-def test_a_tie_to_a_flat_curve_never_passes_silently(curved):
+@pytest.mark.optimized
+def test_a_tie_to_a_flat_curve_never_passes_silently(curved, monkeypatch):
     """The slope is not identified, and the curve can escape its penalty."""
+    monkeypatch.setattr(driving, "HOST_ROWS", 0)  # thousands of steps repay a compilation
     warned = 0
     for seed in range(20):
         rng = np.random.default_rng(seed)

@@ -15,6 +15,8 @@ import pytest
 import zijax as zj
 from zijax.studies.record import Cell
 
+pytestmark = pytest.mark.optimized
+
 HERE = Path(__file__).parent
 
 

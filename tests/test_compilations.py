@@ -106,6 +106,7 @@ def test_padding_and_effort_change_a_replicate_only_by_rounding(data):
     np.testing.assert_allclose(short, long, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_nearby_study_compiles_no_solver(compilations, monkeypatch):
     def run(formula, coef, size):
         def covariates(key, n):

@@ -11,7 +11,10 @@ import zijax as zj
 from zijax.compilation.jit import quick_jit
 from zijax.solvers.row_derivatives import row_derivatives
 
-pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.parametrize("law", LAWS, ids=str)]
+QUICK = {"poisson", "negbin-inflate(0,)", "poisson-hurdle(0,)", "gamma-inflate(0,)"}
+CASES = [pytest.param(law, marks=[pytest.mark.slow] * (str(law) not in QUICK)) for law in LAWS]
+
+pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.parametrize("law", CASES, ids=str)]
 
 
 def likely_values(law, count):

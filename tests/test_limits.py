@@ -6,7 +6,7 @@ from scipy import optimize, stats
 
 import zijax as zj
 
-pytestmark = pytest.mark.usefixtures("drivers")
+pytestmark = [pytest.mark.optimized, pytest.mark.usefixtures("drivers")]
 
 
 def assert_limit_of(fit, simpler):

@@ -9,6 +9,7 @@ from every_model import draw_data
 from pinned import ALL_MODELS, quantities, value_of
 
 RELEASED = json.loads((Path(__file__).parent / "references/pinned.json").read_text())
+SLOW = {"betabinomial", "tweedie", "copula", "random slopes", "crossed", "latent AR(1)"}
 ESTIMATES = ["status", "coef", "se", "criteria"]
 
 pytestmark = pytest.mark.filterwarnings("ignore::zijax.FitWarning")
@@ -27,7 +28,9 @@ def assert_as_released(name, chosen):
             np.testing.assert_allclose(value, released, rtol, atol=1e-8, err_msg=key)
 
 
-@pytest.mark.parametrize("name", ALL_MODELS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=[pytest.mark.slow] * (n in SLOW)) for n in ALL_MODELS]
+)
 def test_the_estimates_are_those_of_the_release(name):
     assert_as_released(name, ESTIMATES)
 

@@ -8,7 +8,7 @@ from scipy import stats
 
 from zijax.core import Geometric, NegativeBinomial, Poisson, Truncated
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = [pytest.mark.optimized, pytest.mark.usefixtures("x64")]
 
 _sample = default_jit(lambda model, key, eta: model.sample(key, eta))
 

@@ -13,7 +13,7 @@ from zijax.core import CMP, CMPMean, Tweedie
 from zijax.numerics.cmp_sums import sums_at_mean
 from zijax.solvers.row_derivatives import row_derivatives
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = [pytest.mark.optimized, pytest.mark.usefixtures("x64")]
 
 POWERS = [0.01, 0.05, 0.3, 1, 3, 20]
 MEANS = [1e-6, 0.4, 1.5, 9, 40, 70, 300, 4000, 1e5]
