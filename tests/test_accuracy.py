@@ -137,6 +137,7 @@ def exact_derivative(function, point, indices):
     return (sides[0] - sides[1]) / (2 * step)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_log_density_and_two_derivatives(name):
     model, exact, axes, floor = CASES[name]

@@ -202,6 +202,7 @@ def test_no_inflation_is_a_boundary(curved):
     assert fit.se["main"].notna().all()
 
 
+@pytest.mark.slow
 def test_the_bootstrap_holds_or_chooses_the_parameters(fit, curved):
     """Against fits of the same data sets, one at a time."""
     drawn = curved.assign(y=fit.simulate(2, seed=5)[1])
@@ -216,6 +217,7 @@ def test_the_bootstrap_holds_or_chooses_the_parameters(fit, curved):
             )
 
 
+@pytest.mark.slow
 def test_a_study_covers_the_curve_and_the_tie():
     def covered(r):
         fit = r.fits["model"]
@@ -285,6 +287,7 @@ def test_what_ignores_the_penalty_is_refused(fit, curved):
             use()
 
 
+@pytest.mark.slow
 @pytest.mark.optimized
 def test_a_tie_to_a_flat_curve_never_passes_silently(curved, monkeypatch):
     """The slope is not identified, and the curve can escape its penalty."""
@@ -301,6 +304,7 @@ def test_a_tie_to_a_flat_curve_never_passes_silently(curved, monkeypatch):
     assert warned >= 15
 
 
+@pytest.mark.slow
 def test_small_gaussian_samples_keep_the_size_and_hear_of_overfitting():
     rejected, rng = [], np.random.default_rng(1)
     for x, y in rng.normal(size=(400, 2, 12)):

@@ -47,6 +47,7 @@ def assert_has_the_moments(fit, weights):
     np.testing.assert_allclose(fit.se, spreads, rtol=0.04)
 
 
+@pytest.mark.slow
 def test_a_tiny_posterior_is_the_integral(tiny):
     assert_has_the_moments(tiny, WEIGHTS)
     assert tiny.converged and "Normal(0, 1.5)" in tiny.summary() and "R-hat" in tiny.summary()
@@ -87,6 +88,7 @@ def test_arviz_gets_named_dimensions_and_the_pointwise_likelihood(tiny):
     assert row["ess"] == pytest.approx(float(arviz.ess(data)["zero"][0]), rel=0.05)
 
 
+@pytest.mark.slow
 def test_the_bayes_factor_for_inflation_is_within_its_error(tiny):
     plain = bayes.fit("y ~ 1", {"y": Y}, priors={"main": PRIORS["main"]}, draws=4000, seed=2)
     terms = stats.poisson.logpmf(Y[:, None], np.exp(MAIN[0])).sum(axis=0)
@@ -96,6 +98,7 @@ def test_the_bayes_factor_for_inflation_is_within_its_error(tiny):
     assert abs(found.log - expected) < 4 * found.log_std_error < 0.03
 
 
+@pytest.mark.slow
 def test_predictions_and_frequencies_are_of_the_predictive_law(tiny):
     pmf = expect(np.exp(log_zip(np.arange(30)[:, None, None], MAIN, ZERO)))
     assert tiny.predict()[0] == pytest.approx(pmf @ np.arange(30), rel=0.01)
@@ -107,6 +110,7 @@ def test_predictions_and_frequencies_are_of_the_predictive_law(tiny):
     assert table["conf_low"].iloc[0] < 6 < table["conf_high"].iloc[0]
 
 
+@pytest.mark.slow
 def test_weights_and_a_power_prior_temper_the_likelihood():
     earlier = bayes.PowerPrior({"y": [0, 7, 8], "n": [1, 2, 4]}, 0.5, weights="n")
     values, counts = np.unique(Y, return_counts=True)
@@ -116,6 +120,7 @@ def test_weights_and_a_power_prior_temper_the_likelihood():
     assert fit.frequencies(4).table["expected"].sum() == pytest.approx(len(Y))
 
 
+@pytest.mark.slow
 def test_a_bounded_prior_and_one_on_the_natural_scale():
     priors = {"main": dist.Uniform(0, 1), ("dispersion", "theta"): dist.Gamma(2, 1)}
     fit = bayes.fit("y ~ 1", {"y": Y}, family="negbin", priors=priors, draws=10_000, seed=1)
@@ -126,6 +131,7 @@ def test_a_bounded_prior_and_one_on_the_natural_scale():
     np.testing.assert_allclose(fit.coef, expected, atol=0.02)
 
 
+@pytest.mark.slow
 def test_default_priors_follow_the_covariates_scale(data):
     formula = "y ~ x + site | z"
     fit = bayes.fit(formula, data, seed=1)
@@ -151,6 +157,7 @@ def test_default_priors_follow_the_covariates_scale(data):
     assert prior.simulate(3, 1, data=data[:5]).shape == (3, 5)
 
 
+@pytest.mark.slow
 def test_variational_minibatches_reach_the_posterior():
     rng = np.random.default_rng(1)
     x = rng.normal(3, 1, 20_000)
@@ -185,6 +192,7 @@ def test_posterior_plots(tiny):
     assert len(ax.collections[0].get_segments()) == 6
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("x64")
 def test_a_model_is_a_numpyro_distribution():
     model = zj.core.Inflated(zj.core.Truncated(zj.core.CMP(), 1))

@@ -41,6 +41,7 @@ def covariance_of(adjacency, kind, shape):
     return found if kind == "icar" else shape * found + (1 - shape) * np.eye(len(matrix))
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize("kind", ["car", "icar", "bym2"])
 def test_a_field_has_its_covariance_and_a_constant_mass(kind):
@@ -85,6 +86,7 @@ def lattice(side):
     return sparse.kronsum(path, path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "family"), [("bym2", "poisson"), ("car", "negbin"), ("icar", "cmp")]
 )
@@ -108,6 +110,7 @@ def test_spatial_effects_are_recovered(kind, family):
         fit.predict({"x": [0], "area": [64]})
 
 
+@pytest.mark.slow
 def test_correlated_fields_over_time_are_recovered_and_go_on():
     rng, matrix = np.random.default_rng(3), lattice(6)
     over_time = 0.7 ** np.abs(np.arange(5) - np.arange(5)[:, None])
@@ -161,6 +164,7 @@ def test_bad_adjacencies(adjacency, areas, message):
         bayes.Spatial("area", adjacency, areas=areas)
 
 
+@pytest.mark.slow
 def test_a_random_intercepts_posterior_and_evidence_are_the_integrals():
     rng, g = np.random.default_rng(1), np.arange(40) // 5
     y = rng.normal(rng.normal(size=8)[g], 1)
@@ -180,6 +184,7 @@ def test_a_random_intercepts_posterior_and_evidence_are_the_integrals():
     assert np.std(new / fit.draws["random"].iloc[:, 0]) == pytest.approx(1, rel=0.03)
 
 
+@pytest.mark.slow
 def test_smooths_ties_and_correlated_effects_agree_with_the_likelihood_fits():
     rng, g = np.random.default_rng(5), np.arange(1000) // 20
     x, z = rng.uniform(-1, 1, (2, 1000))
@@ -201,6 +206,7 @@ def test_smooths_ties_and_correlated_effects_agree_with_the_likelihood_fits():
     assert_recovers(mixed, {("random", name): value for name, value in truth.items()})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["state", "switching", "pair"])
 def test_other_structures_recover_their_truth(name):
     from test_dependent_studies import MODELS, covariates
@@ -217,6 +223,7 @@ def test_other_structures_recover_their_truth(name):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [1, 2])
 def test_latent_factors_are_recovered(count):
     rng, subject = np.random.default_rng(4), np.arange(1000) // 5
@@ -235,6 +242,7 @@ def test_latent_factors_are_recovered(count):
     assert_recovers(fit, {k: -v if k[0] == "zero" else v for k, v in truth.items()})
 
 
+@pytest.mark.slow
 def test_the_k_zig_link_is_recovered():
     rng = np.random.default_rng(2)
     z = rng.normal(0, 2, 4000)
@@ -246,6 +254,7 @@ def test_the_k_zig_link_is_recovered():
     np.testing.assert_allclose(fit.predict_draws({"z": [1]}, "inflation")[:, 0], expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["classical", "berkson"])
 def test_a_measurement_error_is_undone(kind):
     rng = np.random.default_rng(3)

@@ -30,6 +30,7 @@ def test_parametric_errors_match_the_information(fit):
     np.testing.assert_allclose(boot.summary().bias, boot.draws.mean() - fit.coef)
 
 
+@pytest.mark.slow
 def test_case_and_cluster_errors_match_the_sandwiches(data):
     data["group"] = np.arange(400)
     robust = zj.fit("y ~ x", data, cov="robust")
@@ -58,6 +59,7 @@ def test_weights_equal_copies(data, resample):
         zj.fit("y ~ x | z", data, weights=data.w / 2).bootstrap(resample=resample)
 
 
+@pytest.mark.slow
 def test_a_seed_gives_the_same_replicates_in_any_batches(fit, monkeypatch):
     monkeypatch.setattr(schemes, "_HURRY", 100)  # so that some are finished apart
     single = fit.bootstrap(45, seed=3).draws
@@ -95,6 +97,7 @@ def test_intervals_follow_their_definitions(data):
         )
 
 
+@pytest.mark.slow
 def test_bca_agrees_with_scipys(data):
     y = data.y.to_numpy()[:40] ** 2
     boot = zj.fit("y ~ 1", {"y": y}).bootstrap(40_000, seed=1, resample="case", progress=False)
@@ -103,6 +106,7 @@ def test_bca_agrees_with_scipys(data):
     np.testing.assert_allclose(ours.iloc[0], theirs, rtol=0.015)
 
 
+@pytest.mark.slow
 def test_functions_of_the_coefficients(fit):
     boot = fit.bootstrap(300, seed=1)
     for method in METHODS:
@@ -111,6 +115,7 @@ def test_functions_of_the_coefficients(fit):
         np.testing.assert_allclose(ends.loc["scaled"], expected, rtol=1e-6, err_msg=method)
 
 
+@pytest.mark.slow
 def test_replicates_that_run_off_are_counted_and_kept(biochemists):
     terms = "fem + mar + kid5 + phd + ment"
     fit = zj.fit(f"art ~ {terms} | {terms}", biochemists, family="negbin")

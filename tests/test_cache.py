@@ -78,6 +78,7 @@ def fit_anew(compilations):
     return fit
 
 
+@pytest.mark.slow
 def test_a_later_process_neither_traces_nor_compiles(tmp_path):
     """The bootstrap calls LAPACK, which a process links by lowering one call to it."""
     first, second = (words_of(start(SCRIPT, "bootstrap", home=tmp_path)) for _ in range(2))

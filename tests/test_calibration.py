@@ -10,6 +10,7 @@ CALIBRATION = runpy.run_path(str(Path(__file__).parent.parent / "benchmarks/cali
 REPLICATES = 150
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("design", CALIBRATION["DESIGNS"], ids=lambda design: design.__name__)
 def test_errors_come_at_their_nominal_rate(design):
     rates = CALIBRATION["error_rates"](design, REPLICATES)

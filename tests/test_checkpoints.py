@@ -47,6 +47,7 @@ def contents(folder):
     return {path.name: path.read_bytes() for path in folder.iterdir()}
 
 
+@pytest.mark.slow
 def test_a_killed_study_resumes_to_the_same_results(tmp_path):
     # The child asks for far more than it can finish, so it is always killed at work.
     code = f"import test_checkpoints as t; t.run(5_000_000, {str(tmp_path)!r}, batch_size=4)"
@@ -68,6 +69,7 @@ def test_a_killed_study_resumes_to_the_same_results(tmp_path):
     assert before.items() < contents(tmp_path).items()
 
 
+@pytest.mark.slow
 def test_ctrl_c_keeps_what_is_finished(tmp_path, monkeypatch):
     add = Cell.add
 
@@ -93,6 +95,7 @@ def test_the_bar_shows_the_time_left(capsys):
     assert "4000/4000 [" in (shown := capsys.readouterr().err) and "<00:00" in shown
 
 
+@pytest.mark.slow
 def test_another_studys_checkpoint_is_refused_and_left_alone(tmp_path, monkeypatch):
     run(40, tmp_path)
     before = contents(tmp_path)

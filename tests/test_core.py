@@ -37,6 +37,7 @@ def joined(by_part):
     return np.concatenate([by_part["main"], by_part["zero"]], axis=-1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_fit_matches_the_frame_level_in_the_dtype_given(x64, data, y, designs, dtype):
     expected = zj.fit("y ~ x | z", data)
@@ -66,6 +67,7 @@ def test_log_likelihood_and_its_derivatives_over_several_blocks(x64, y, designs)
     np.testing.assert_allclose(jax.jit(jax.hessian(ours))(point), hessian, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_study_under_vmap_covers_the_truth(x64, designs):
     def one(key):
         return core.fit(ZIP, core.simulate(key, ZIP, TRUTH, designs), designs)
@@ -76,6 +78,7 @@ def test_a_study_under_vmap_covers_the_truth(x64, designs):
     np.testing.assert_allclose(covered.mean(0), 0.95, atol=0.022)
 
 
+@pytest.mark.slow
 def test_grad_through_a_fit(x64, y, designs):
     def outcome(t):
         bent = designs | {"main": designs["main"] + t[0] * designs["main"] ** 2}
@@ -113,6 +116,7 @@ def custom_calls(function, *arguments):
     return set(re.findall(r"custom_call @(\w+)", text))
 
 
+@pytest.mark.slow
 def test_the_solver_and_the_bootstrap_lower_for_cuda_with_no_host_callback(x64, data, y, designs):
     model = core.Inflated(core.NegativeBinomial())
 
@@ -140,6 +144,7 @@ def test_no_batch_of_matrices_reaches_lapack(x64, y, designs):
     assert set(re.findall(r'@lapack_.*num_batch_dims = "(\d)"', text)) == {"0"}
 
 
+@pytest.mark.slow
 def test_no_jax_setting_changes():
     code = (
         "import jax; before = dict(jax.config.values); import zijax;"
@@ -150,6 +155,7 @@ def test_no_jax_setting_changes():
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "float32"
 
 
+@pytest.mark.slow
 def test_a_weight_of_zero_has_its_derivative(x64):
     y, weights, model = jnp.array([1.0, 2, 3, 10]), jnp.array([1.0, 1, 1, 0]), core.Poisson()
     slopes = jax.grad(lambda w: core.fit(model, y, {}, weights=w).coef["main"][0])(weights)

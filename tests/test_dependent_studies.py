@@ -37,6 +37,7 @@ def covariates(key, n):
     return {"x": jax.random.normal(key, (n,)), "g": jnp.arange(n) // 10, "t": jnp.arange(n) % 10}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_replicates_are_ordinary_fits_whose_intervals_cover(name):
     formula, options, coef = MODELS[name]

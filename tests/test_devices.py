@@ -68,6 +68,7 @@ def assert_equal(found, expected):
     np.testing.assert_allclose(found, expected, rtol=1e-8, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_three_local_devices(folder):
     (found,), frame = run("local", folder, 1, devices=3), pd.read_parquet(folder / "data")
     assert_equal(found["fit"], numbers(zj.fit(FORMULA, frame)))
@@ -79,6 +80,7 @@ def test_three_local_devices(folder):
     assert_equal(found["study"], estimates(zj.study(SCENARIO, 40, 50, seed=1)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [2, 3])
 def test_processes_share_the_files(count, folder):
     found, fit = run("hosts", folder, count), zj.fit(FORMULA, folder / "data", cluster="group")
@@ -97,6 +99,7 @@ def test_processes_share_the_files(count, folder):
     assert_equal(written["mean"], fit.predict(folder / "data"))
 
 
+@pytest.mark.slow
 def test_a_killed_process_ends_the_others_and_the_study_resumes_on_fewer(tmp_path):
     with started("study", tmp_path, 3) as processes:
         deadline = time.monotonic() + 400

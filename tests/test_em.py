@@ -80,6 +80,7 @@ def test_membership_is_bayes_rule_and_complete_information_a_weighted_glms(bioch
     )
 
 
+@pytest.mark.slow
 def test_the_bootstrap_can_use_either_method(data, tmp_path):
     zj.fit("y ~ x | z", data, method="em").save(tmp_path / "fit")
     fit = zj.load(tmp_path / "fit")
@@ -88,6 +89,7 @@ def test_the_bootstrap_can_use_either_method(data, tmp_path):
     assert fit.path[-1] == fit.loglik
 
 
+@pytest.mark.slow
 def test_em_under_vmap(x64, data):
     designs = {"main": np.c_[np.ones(400), data.x]}
     model, ys = core.Inflated(core.Poisson()), np.stack([data.y, np.roll(data.y, 1)]) * 1.0
@@ -99,6 +101,7 @@ def test_em_under_vmap(x64, data):
     np.testing.assert_allclose(np.nanmax(by_em.path, axis=1), by_newton.loglik)
 
 
+@pytest.mark.slow
 def test_several_starts_find_the_higher_of_two_modes(tmp_path):
     """Both ends of z have extra zeros, so either sign of its slope is a local maximum."""
     rng, z = np.random.default_rng(11), np.linspace(-2, 2, 400)

@@ -39,6 +39,7 @@ def test_a_grid_that_changes_nothing_is_refused():
         zj.study(scenario, grid={("main", "x"): [0, 1], "b": [1, 2]})
 
 
+@pytest.mark.slow
 def test_a_scenario_from_a_fit_keeps_its_covariance(data):
     with pytest.warns(zj.FitWarning, match="independent rows"):
         scenario = zj.Scenario.from_fit(zj.fit("y ~ x", data, cluster="site"))

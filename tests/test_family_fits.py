@@ -26,6 +26,7 @@ class Lindley(core.Family):
         return 2 * jnp.log(theta) + jnp.log(theta + 2 + y) - (y + 3) * jnp.log1p(theta)
 
 
+@pytest.mark.slow
 def test_a_family_from_its_log_density_is_fitted_inflated_and_bootstrapped(data):
     rng, theta = np.random.default_rng(0), np.exp(-1 - 0.5 * data.x.to_numpy())
     rate = rng.gamma(1 + (rng.uniform(size=400) < 1 / (1 + theta)), 1 / theta)
@@ -47,6 +48,7 @@ def test_a_family_from_its_log_density_is_fitted_inflated_and_bootstrapped(data)
     np.testing.assert_allclose(fit.bootstrap(600, seed=1).se, fit.se, rtol=0.12)
 
 
+@pytest.mark.slow
 def test_an_own_family_may_have_two_peaks(x64):
     class TwoPeaks(core.Family):
         def log_density(self, y, eta):
@@ -59,6 +61,7 @@ def test_an_own_family_may_have_two_peaks(x64):
     np.testing.assert_allclose(TwoPeaks().cdf([200, 400, 1000], eta), expected)
 
 
+@pytest.mark.slow
 def test_a_law_with_no_mass_left_has_no_quantiles_or_draws(x64):
     model, eta = core.Truncated(core.GeneralizedPoisson()), {"main": -2.0, "dispersion": -0.6}
     assert np.isnan(model.quantile(0.5, eta))
@@ -74,6 +77,7 @@ def test_a_density_without_its_constant_is_refused(data):
         zj.fit("y ~ x", data, family=Careless())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "response"),
     [
@@ -123,6 +127,7 @@ def test_an_own_family_on_the_real_line_is_free_of_units_too(data):
     np.testing.assert_allclose(large.se["main"], 1e8 * small.se["main"], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_binomial_responses_and_trials(data):
     data["n"] = data.y + np.arange(400) % 5
     fit = zj.fit("cbind(y, n - y) ~ x", data, family="binomial")
@@ -148,6 +153,7 @@ def test_a_power_series_is_the_family_whose_coefficients_it_has(data):
     assert_same_fit(zj.fit("y ~ x | z", data, family=series), zj.fit("y ~ x | z", data))
 
 
+@pytest.mark.slow
 def test_a_gap_in_a_truncated_series_is_not_taken_for_its_end(x64):
     model = core.Truncated(core.PowerSeries([1] * 12 + [0] + [1] * 7))
     assert float(model.mean({"main": 0.0})) == pytest.approx((sum(range(20)) - 12) / 18)

@@ -69,6 +69,7 @@ def test_it_is_the_fixed_point_of_expectation_solution(visits, working):
     assert (fit.working_correlation > 0.05).all() and np.isnan(fit.loglik)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{"inflate": "~ z"}, {"family": "negbin", "hurdle": {0: "~ z", 1: "~ 1"}}]
 )
@@ -96,6 +97,7 @@ def test_statsmodels_agrees_without_inflation():
     np.testing.assert_allclose(fit.se * np.sqrt(58 / 59), theirs.bse[terms], rtol=5e-3)
 
 
+@pytest.mark.slow
 def test_it_is_an_ordinary_fit(visits, tmp_path):
     zj.fit(FORMULA, visits, dependence=zj.GEE(), group="id").save(tmp_path / "fit")
     fit = zj.load(tmp_path / "fit")

@@ -89,6 +89,7 @@ def tour_of_other_models(data):
     bayes.fit("y ~ x", data, method="prior", seed=1)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::zijax.FitWarning")
 def test_every_jitted_entry_point_lowers_for_cuda(data, lowered, monkeypatch, tmp_path, x64):
     for most_rows in (HOST_ROWS, 0):
@@ -112,6 +113,7 @@ def test_every_jitted_entry_point_lowers_for_cuda(data, lowered, monkeypatch, tm
     assert len(lowered) > 25
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "solver"),
     [
@@ -153,6 +155,7 @@ def test_float32_multiplies_in_full_precision(data, x64):
     assert all("precision = [HIGHEST, HIGHEST]" in line for line in products)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["poisson", "gaussian"])
 def test_float32_agrees_with_float64(family, data):
     """The Gaussian response has more digits than float32 holds."""

@@ -160,6 +160,7 @@ def test_a_robust_lrt_is_rescaled(data):
         zj.lrt(null, zj.fit(FORMULA, data, cov="robust"))
 
 
+@pytest.mark.slow
 @quiet
 def test_the_bootstrap_lrt_refits_the_null_fits_simulations(data):
     data = counts(data)

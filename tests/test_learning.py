@@ -23,6 +23,7 @@ def linear(inputs, key):
     return eqx.nn.Linear(inputs, 1, key=key)
 
 
+@pytest.mark.slow
 def test_a_linear_module_reaches_the_maximum_beside_linear_terms_and_offsets(data):
     networks = {"main": zj.Network("~ x + site", linear), "zero": zj.Network("~ z", linear)}
     fit = zj.fit_network(
@@ -37,6 +38,7 @@ def test_a_linear_module_reaches_the_maximum_beside_linear_terms_and_offsets(dat
     assert fit.simulate(4000, 1).mean() == pytest.approx(fit.predict().mean(), rel=0.01)
 
 
+@pytest.mark.slow
 def test_a_network_beats_the_linear_model_on_a_nonlinear_zero_and_k_problem():
     rng = np.random.default_rng(1)
     a, b = rng.uniform(-2, 2, (2, 6000))
@@ -116,6 +118,7 @@ def test_a_tree_of_the_solder_data():
     assert tree.leaves()["n"].sum() == 900 and tree.pruning["loglik"].is_monotonic_increasing
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_the_regressor_passes_scikit_learns_checks():
     found = check_estimator(ZeroInflatedRegressor(), on_fail=None)

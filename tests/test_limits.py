@@ -78,6 +78,7 @@ def test_a_covariate_that_splits_the_zeros_from_the_rest(data):
     assert_limit_of(fit, zj.fit("y ~ x", data[data.y > 0], truncate=0))
 
 
+@pytest.mark.slow
 def test_the_log_series_limit_of_a_truncated_negative_binomial():
     y = stats.zipf(2.2).rvs(400, random_state=1)
     with pytest.warns(zj.FitWarning, match="Boundary"):

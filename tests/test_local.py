@@ -88,6 +88,7 @@ def test_each_kernel_solves_step_three(kernel, table, x64):
     np.testing.assert_allclose(expit(curve.log_odds), expected, atol=tolerance)
 
 
+@pytest.mark.slow
 def test_a_local_quadratic_negative_binomial_maximizes_the_literal_profile(table):
     y, x = table.to_numpy().T
     rng = np.random.default_rng(1)
@@ -113,6 +114,7 @@ def test_a_local_quadratic_negative_binomial_maximizes_the_literal_profile(table
         assert abs(profile(coef + step)[0] - profile(coef - step)[0]) / 0.1 < 0.01
 
 
+@pytest.mark.slow
 def test_a_wide_window_over_two_covariates_is_the_parametric_hurdle(data):
     at = np.array([[-1, 0], [0, 1], [1, -1]])
     fit = zj.fit("y ~ x", data, hurdle=zj.Local("x", "z", bandwidth=1e3, at=at, grid=21))
@@ -228,6 +230,7 @@ def test_hard_data_give_sound_fits(pi, gap):
     assert np.mean(np.abs(fit.predict(kind="inflation") - pi(x))) < 0.07
 
 
+@pytest.mark.slow
 def test_the_defaults_cover():
     truth = zj.Scenario(
         "y ~ x",
@@ -243,6 +246,7 @@ def test_the_defaults_cover():
     assert (summary["mean_se"] < 2 * summary["rmse"]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::zijax.FitWarning")
 def test_the_bootstrap_and_its_test_of_a_constant(table):
     local = zj.Local("x", bandwidth=0.15, degree=0, at=AT, grid=33)

@@ -18,6 +18,7 @@ def counts(data):
     return rng.poisson(means) * (rng.uniform(size=means.shape) > 0.3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{}, {"cluster": np.arange(400) // 8, "weights": np.arange(400) % 3}]
 )
@@ -45,6 +46,7 @@ def test_each_response_equals_its_own_fit(options, data, counts):
     )
 
 
+@pytest.mark.slow
 def test_arrays_sparse_matrices_and_columns_agree_across_slabs(data, counts, monkeypatch):
     names = [f"g{k}" for k in range(70)]
     expected = zj.fit_many("~ x | z", data, counts, names=names)

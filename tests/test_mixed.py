@@ -38,6 +38,7 @@ def group_logliks(data, coef):
     return logsumexp(terms.groupby(data.g.to_numpy()).sum() + log_weights, axis=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", R["cases"])
 def test_glmmtmb_agrees(case):
     expected = R["cases"][case]
@@ -79,6 +80,7 @@ def test_a_smooth_beside_a_random_effect_is_mgcvs_reml():
     assert np.exp(fit.coef["dispersion"].item()) == pytest.approx(R["mgcv"]["sigma"], rel=1e-3)
 
 
+@pytest.mark.slow
 def test_quadrature_is_the_integral_with_its_maximum_and_its_errors():
     fit = zj.fit(FORMULA, SOME, inflate="~ 1")
     assert_is_the_maximum(fit, lambda coef: group_logliks(SOME, coef).sum(), 1e-4)
@@ -91,6 +93,7 @@ def test_quadrature_is_the_integral_with_its_maximum_and_its_errors():
     )
 
 
+@pytest.mark.slow
 def test_effects_correlated_across_the_parts_in_very_unequal_groups():
     data = DATA.assign(g=DATA.g.where(DATA.g > 12, 0).where(DATA.t < 12, DATA.index + 100))
     fit = zj.fit("y ~ x + (1 | p | g)", data, inflate="~ (1 | p | g)", quadrature=21)
@@ -106,6 +109,7 @@ def test_effects_correlated_across_the_parts_in_very_unequal_groups():
     assert fit.coef["random"].index[-1] == "atanh_cor(Intercept, zero.Intercept | g)"
 
 
+@pytest.mark.slow
 def test_predictions_for_known_and_new_groups(fit):
     (a, b, c, log_sd), effects = fit.coef, fit.group_effects().set_index("level")["estimate"]
     new = pd.DataFrame({"x": [0.5, 0.5, 3.0, np.nan], "g": [7, 99, 98, 7]})
@@ -135,6 +139,7 @@ def test_predictions_for_known_and_new_groups(fit):
     assert effect == pytest.approx(b * fit.predict(random="population").mean(), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_simulations_draw_new_effects_or_keep_the_fitted(fit):
     rows = DATA[DATA.g.isin([1, 2])]
     draws = fit.simulate(20_000, 1, data=rows)
@@ -151,6 +156,7 @@ def test_simulations_draw_new_effects_or_keep_the_fitted(fit):
     assert np.allclose(fit.residuals("response"), DATA.y - fit.predict())
 
 
+@pytest.mark.slow
 def test_weights_are_copies_within_a_group_and_a_resampled_group_is_a_new_one(fit):
     weights = 1 + DATA.t % 2
     weighted = zj.fit(FORMULA, DATA[:300], inflate="~ 1", weights=weights[:300])
@@ -168,10 +174,12 @@ def test_weights_are_copies_within_a_group_and_a_resampled_group_is_a_new_one(fi
     assert (draws - expected).abs().max(axis=1).min() < 1e-5
 
 
+@pytest.mark.slow
 def test_the_parametric_bootstrap_draws_new_effects(fit):
     np.testing.assert_allclose(fit.bootstrap(150, 1).se, fit.se, rtol=0.25)
 
 
+@pytest.mark.slow
 def test_a_zero_variance_is_a_boundary():
     data = DATA.assign(y=DATA.t % 4 * (DATA.t % 5), x=DATA.t % 3)
     with pytest.warns(zj.FitWarning, match=r"Boundary: sd\(Intercept \| g\) is 0"):

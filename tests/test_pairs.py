@@ -91,6 +91,7 @@ def test_a_formula_for_each_rate_and_a_poisson_diagonal(diagonal, scores):
     assert_is_the_maximum(diagonal, lambda coef: np.log(diagonal_masses(coef, *columns)).sum())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("inflate", "common"),
     [
@@ -126,6 +127,7 @@ def assert_draws_follow(draws, table):
     assert stats.chi2.sf(statistic, common.sum()) > 1e-4
 
 
+@pytest.mark.slow
 def test_predictions_of_the_pair_and_of_its_members(diagonal, scores):
     one, counts = {"x": [0.5], "z": [-1.0]}, np.arange(40)
 
@@ -155,6 +157,7 @@ def test_predictions_of_the_pair_and_of_its_members(diagonal, scores):
     assert residuals.shape == (500, 2) and stats.kstest(residuals[:, 1], "norm").pvalue > 0.01
 
 
+@pytest.mark.slow
 def test_bootstrap_file_and_comparison(diagonal, scores, tmp_path):
     diagonal.save(tmp_path / "fit")
     loaded = zj.load(tmp_path / "fit")
@@ -225,6 +228,7 @@ def joined():
     return pd.DataFrame({"a": a, "b": stats.nbinom.ppf(v, 2, expit(-0.3 * x)), "x": x})
 
 
+@pytest.mark.slow
 def test_a_copula_of_two_plain_margins(joined):
     fit = zj.fit(FORMULA, joined, family=zj.Copula("geometric", "poisson"))
 
@@ -238,6 +242,7 @@ def test_a_copula_of_two_plain_margins(joined):
     assert_draws_follow(fit.simulate(20_000, 1, data={"x": [0]})[:, 0], table)
 
 
+@pytest.mark.slow
 def test_a_copula_of_a_twice_inflated_cmp_and_a_negative_binomial(joined, tmp_path):
     family = zj.Copula(zj.Margin("cmp", inflate={0: "~ 1", 2: "~ 1"}), "negbin")
     zj.fit(FORMULA, joined, family=family).save(tmp_path / "fit")

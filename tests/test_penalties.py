@@ -57,6 +57,7 @@ SLOPES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", SLOPES)
 def test_every_point_of_a_path_meets_the_optimality_conditions(table, kind):
     penalty = {"main": zj.Penalty(kind, exempt="x5"), "zero": zj.Penalty(kind, scale=0.7)}
@@ -117,6 +118,7 @@ def test_cross_validation_scores_held_out_rows(table):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:1 of the path")  # where the penalty cancels the curvature
 def test_more_columns_than_rows_with_a_dispersion():
     rng = np.random.default_rng(2)
@@ -200,6 +202,7 @@ def test_a_candidate_cannot_replace_the_weights(table):
         zj.screen("y ~ 1", table.assign(x1=2), table[NAMES].abs(), weights="x1")
 
 
+@pytest.mark.slow
 def test_screening_finds_effects_that_are_hidden_at_first():
     """The fourth effect is uncorrelated with the main predictor, so no single round ranks it."""
     rng, common = np.random.default_rng(3), np.random.default_rng(4).normal(size=(600, 1))

@@ -65,6 +65,7 @@ def test_imports_point_up_the_layers():
             assert not (layer in ARRAY_LAYERS and package in ("pandas", "narwhals")), path
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::zijax.FitWarning")
 @pytest.mark.parametrize("page", sorted(PAGES), ids=lambda page: page.name)
 def test_the_manuals_code_runs(page, tmp_path, monkeypatch):

@@ -33,6 +33,7 @@ def test_huge_poisson_counts_keep_their_last_digits():
     assert_follows(draws % 10, stats.randint(0, 10).cdf)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("mean", "size"),
     [(2, 3), (0.5, 0.04), (3, 0.01), (15, 1), (40, 6), (40, 0.7), (5, 1e10), (1e6, 1e5)],

@@ -37,6 +37,7 @@ def exact_cmp(log_rate, power):
     return counts, terms / total, log_factorials, mp.log(total)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("power", POWERS)
 def test_cmp_normaliser_and_its_derivatives(power):
     """At y = 0 the log-density is minus log Z. Other counts check that nothing cancels."""
@@ -81,6 +82,7 @@ def test_cmp_normaliser_and_its_derivatives(power):
                 )
 
 
+@pytest.mark.slow
 def test_cmp_rows_of_every_regime_in_one_call_equal_each_alone():
     power, mean = np.log(list(itertools.product(POWERS, MEANS))).T
     y = np.ceil(np.exp(mean))
@@ -92,6 +94,7 @@ def test_cmp_rows_of_every_regime_in_one_call_equal_each_alone():
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mean", [0.01, 3, 500, 1e5])
 def test_cmp_contains_the_poisson_and_geometric_laws(mean):
     from scipy import stats
@@ -121,6 +124,7 @@ def exact_tweedie(y, main, dispersion, power):
     return mp.log(mp.fsum(map(mp.exp, terms)) / y) - rate - scaled
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "point",
     [

@@ -145,6 +145,7 @@ def test_the_size_of_the_weights_does_not_move_the_estimates(data, weight):
     np.testing.assert_allclose(weighted.se * np.sqrt(weight), plain.se, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_many_blocks_and_a_sampled_start_give_the_same_fit(data):
     data["rare"] = np.arange(400) == data.y.idxmax()
     data["copies"] = np.where(data.rare, 1, 300)

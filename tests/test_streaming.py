@@ -267,6 +267,7 @@ def test_bad_requests_are_refused(files, tmp_path):
             zj.fit(**{"formula": "y ~ x", "data": files} | options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("inflate", ["~ x", zj.Diagonal("~ 1", law="poisson")])
 def test_a_pair_is_fitted_and_predicted_as_in_memory(inflate, frame, tmp_path):
     rng = np.random.default_rng(2)

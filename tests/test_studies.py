@@ -36,6 +36,7 @@ def plain():
     return run(zip_scenario(), 400, 2000, 1, grid={("main", "x"): [0, 0.4]})
 
 
+@pytest.mark.slow
 def test_a_replicate_is_the_fit_of_its_data(plain):
     data = plain.data(1234, at={("main", "x"): 0.4})
     pd.testing.assert_frame_equal(data, zip_scenario().simulate(400, seed=1, replicate=1234))
@@ -105,6 +106,7 @@ def test_a_function_that_reads_a_changed_variable_is_compiled_again():
     assert list(scenario.simulate(2, 1)["x"]) == [3, 4]
 
 
+@pytest.mark.slow
 @quiet
 def test_analyses_tests_selection_and_statistics():
     scenario = zj.Scenario(
@@ -203,6 +205,7 @@ def test_plots_of_coverage_and_of_estimates(plain):
         zj.plot.sampling(plain, "main", "x", ax=right)
 
 
+@pytest.mark.slow
 def test_every_kind_of_term_is_computed_on_the_device_as_on_the_host():
     def covariates(key, n):
         x, z = jax.random.uniform(key, (2, n), minval=0.1)
@@ -258,6 +261,7 @@ def test_several_probabilities_trials_and_fixed_covariates():
     assert first["x"].equals(second["x"]) and not first["y"].equals(second["y"])
 
 
+@pytest.mark.slow
 def test_a_scenario_from_a_fit_plans_a_sample_size(data):
     data = data.assign(w=1 + (data["site"] == "east"))
     fit = zj.fit("y ~ site + scale(x)", data, weights="w")
@@ -293,6 +297,7 @@ def test_failed_fits_are_counted_and_left_out():
     assert row["mean"] == pytest.approx(estimates["estimate"].mean())
 
 
+@pytest.mark.slow
 def test_nested_resampling_has_its_known_coverage():
     """For a normal mean with n = 8, z intervals are too narrow and the bootstrap can mend that."""
     scenario = zj.Scenario("y ~ 1", family="gaussian", coef={"main": [2], "dispersion": [0]})
@@ -311,6 +316,7 @@ def test_nested_resampling_has_its_known_coverage():
     assert table["coverage"]["calibrated"] > table["coverage"]["percentile"] + 0.03
 
 
+@pytest.mark.slow
 @quiet
 def test_a_bootstrap_test_inside_each_replicate_has_its_size():
     scenario = zj.Scenario("y ~ 1", coef={"main": [1]}, covariates=normal)

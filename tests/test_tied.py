@@ -105,6 +105,7 @@ def test_nested_ties_have_the_right_degrees_of_freedom(tied):
         zj.lrt(fits[1], zj.fit(FORMULA, tied, inflate=PARTIAL))
 
 
+@pytest.mark.slow
 def test_a_study_recovers_a_partial_tie():
     truth = zj.Scenario(
         "y ~ x + z",

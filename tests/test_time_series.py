@@ -61,6 +61,7 @@ def test_lags_follow_time_and_group_over_gaps(panel):
     assert fit.coef["main"].index[2] == "log1p(lag(y))" and "``" not in fit.summary()
 
 
+@pytest.mark.slow
 def test_a_lag_model_is_simulated_recursively(lagged, panel):
     used, (a, b, c, d, e, f) = panel.iloc[lagged.rows], lagged.coef
     draws = lagged.simulate(6000, 1)
@@ -80,6 +81,7 @@ def test_a_lag_model_is_simulated_recursively(lagged, panel):
     np.testing.assert_allclose(lagged.bootstrap(200, 1).se, lagged.se, rtol=0.25)
 
 
+@pytest.mark.slow
 def test_a_lag_models_forecast_goes_on_from_the_fitted_rows(lagged, panel, tmp_path):
     lagged.save(tmp_path / "fit")
     fit, known = zj.load(tmp_path / "fit"), panel.query("id == 's03'").set_index("t").y
@@ -132,6 +134,7 @@ def test_a_negative_binomial_ingarch_of_higher_order(panel):
     assert fit.loglik == pytest.approx(np.log(masses).sum(), abs=1e-7)
 
 
+@pytest.mark.slow
 def test_ingarch_predicts_and_forecasts_on_from_the_fitted_rows(ingarch, panel):
     x, y = (m[3:4] for m in as_matrices(panel, "x", "y"))
     future = pd.DataFrame({"id": "s03", "t": [10, 9], "x": [1.0, 0.0], "y": [np.nan, 7]})
@@ -173,6 +176,7 @@ def test_the_forward_algorithm_sums_over_all_paths(switching, panel):
     assert test.reference == "chi2(1)" and test.p_value < 1e-6
 
 
+@pytest.mark.slow
 def test_simulated_switching_has_the_law_of_the_chain(switching):
     draws = switching.simulate(20_000, 1, data={"id": ["new"] * 3, "t": [1, 2, 3], "x": [0, 1, -1]})
     x, coef = np.array([[0, 1, -1]]), switching.coef.to_numpy()
@@ -181,6 +185,7 @@ def test_simulated_switching_has_the_law_of_the_chain(switching):
         assert abs(np.all(draws == y, axis=1).sum() - expected) < 4 * np.sqrt(expected)
 
 
+@pytest.mark.slow
 def test_a_gaussian_state_is_forecast_as_by_kriging():
     rng, t = np.random.default_rng(1), np.r_[1:100, 103:130]
     y = 5 + rng.multivariate_normal(0 * t, (-0.8) ** np.abs(t - t[:, None]) + 0.3 * np.eye(len(t)))
@@ -215,6 +220,7 @@ def test_a_gaussian_state_is_forecast_as_by_kriging():
     np.testing.assert_allclose(forecast["conf_high"], mean + 1.96 * np.sqrt(variance), atol=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*replicates ended at a boundary")
 @pytest.mark.parametrize("name", ["ingarch", "switching"])
 def test_bootstraps_residuals_and_files(name, request, tmp_path):

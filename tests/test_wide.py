@@ -49,6 +49,7 @@ def test_redundant_columns_are_still_named(extra, frame):
     assert fit.df == 66
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["lbfgs", "adam"])
 def test_first_order_methods_reach_the_maximum_without_a_hessian(method, frame):
     newton, fit = zj.fit(FORMULA, frame), zj.fit(FORMULA, frame, method=method, cov="none")
@@ -58,6 +59,7 @@ def test_first_order_methods_reach_the_maximum_without_a_hessian(method, frame):
     assert fit.se.isna().all()
 
 
+@pytest.mark.slow
 def test_with_a_hessian_they_give_errors_and_failures_say_so(data):
     newton, fit = (zj.fit("y ~ x | z", data, method=method) for method in ("newton", "lbfgs"))
     pd.testing.assert_frame_equal(fit.tidy(), newton.tidy(), rtol=1e-3)
@@ -65,6 +67,7 @@ def test_with_a_hessian_they_give_errors_and_failures_say_so(data):
         assert not zj.fit("y ~ x | z", data, method="lbfgs", max_steps=1).converged
 
 
+@pytest.mark.slow
 def test_twenty_thousand_levels_need_no_square_matrix(tmp_path):
     """Each level's estimate is the log of its mean. Those with only zeros run off."""
     level = np.arange(100_000) % 20_000

@@ -77,18 +77,11 @@ def _proximal_gradients(
     return loops.while_loop(going, advance, (0, coef, coef, 0.0, xp.inf))[1]
 
 
-def _top_of_model(
-    groups: Groups,
-    coef: Coefficients,
-    gradient: Coefficients,
-    matrix: Matrix,
-    slopes: ByGroup,
-    close: Scalar,
-) -> Coefficients:
-    """Its many tiny steps are too slow in NumPy, so the host compiles them for a few widths."""
+def _top_of_model(groups: Groups, coef: Coefficients, *model: Array) -> Coefficients:
+    """As above. Those many tiny steps are too slow in NumPy, so the host compiles a few widths."""
     if not on_host():
-        return _proximal_gradients.function(groups, coef, gradient, matrix, slopes, close)
-    size = coef.size
+        return _proximal_gradients.function(groups, coef, *model)
+    size, (*arrays, close) = coef.size, model
     step = max(_LEAST_WIDTH, 1 << max(0, size.bit_length() - 3))
     width = step * (size // step + 1)
 
@@ -97,7 +90,7 @@ def _top_of_model(
         whole[(slice(len(values)),) * values.ndim] = values
         return whole
 
-    wide = jax.tree.map(padded, (groups, coef, gradient, matrix, slopes))
+    wide = jax.tree.map(padded, (groups, coef, *arrays))
     wide[0].codes[size:] = width - 1  # a group of their own, which nothing moves
     return _proximal_gradients.if_host(*wide, np.float64(close))[:size]
 
