@@ -1,6 +1,7 @@
 """What is compiled, and when: once for a family, and again only if a user's code has changed."""
 
 import re
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -170,6 +171,24 @@ def test_an_array_that_changes_in_place_is_noticed(data, monkeypatch):
     before = fit.predict()[0]
     SETTINGS["table"][1000] = 1
     assert fit.predict()[0] == pytest.approx(2 * before)
+
+
+def _scale(_, log_mean):
+    return log_mean + jnp.log(SETTINGS["factor"])
+
+
+@pytest.mark.parametrize(
+    "helper", [partial(jax.lax.fori_loop, 0, 1, _scale), partial(jax.jit(_scale), 0)]
+)
+def test_so_is_one_inside_code_whose_trace_jax_keeps(helper, data, monkeypatch):
+    class Helped(zj.core.Poisson):
+        def log_density(self, y, eta):
+            return super().log_density(y, {"main": helper(eta["main"])})
+
+    for factor in (1.0, 2.0):
+        monkeypatch.setitem(SETTINGS, "factor", factor)
+        found = zj.fit("y ~ 1", data, family=Helped()).coef.iloc[0]
+        assert found == pytest.approx(np.log(data.y.mean() / factor))
 
 
 def test_so_is_a_change_in_the_coefficients_of_a_power_series(data, monkeypatch):

@@ -19,6 +19,7 @@ from jaxtyping import ArrayLike, PyTree
 from zijax._garbage import collections_paused
 from zijax.compilation import keys, store
 from zijax.compilation.host import fused
+from zijax.compilation.users_code import digest_of_constants
 
 Options = Mapping[str, bool | int | str]
 
@@ -37,6 +38,7 @@ class Executable(NamedTuple):
 
 
 class _Lowered(NamedTuple):
+    traced: jax.stages.Traced
     program: jax.stages.Lowered
     result: PyTreeDef
 
@@ -50,7 +52,8 @@ def _lower(function: Callable[..., PyTree], leaves: Sequence[ArrayLike]) -> _Low
         return results
 
     with fused(), collections_paused():
-        return _Lowered(jax.jit(program, keep_unused=True).lower(*leaves), trees[-1])
+        traced = jax.jit(program, keep_unused=True).trace(*leaves)
+        return _Lowered(traced, traced.lower(), trees[-1])
 
 
 @cache
@@ -116,10 +119,10 @@ def executable_of(
     text = lowered.program.as_text()
     if key is not None:
         known = lowered.result
-    elif found := _read(
-        place, key := keys.key_of(f"{text} {options}", device), device, len(leaves)
-    ):
-        return found._replace(result=lowered.result)
+    else:
+        key = keys.key_of(f"{text} {digest_of_constants(lowered.traced.jaxpr)} {options}", device)
+        if found := _read(place, key, device, len(leaves)):
+            return found._replace(result=lowered.result)
 
     compiled, is_new = _compile(lowered, options)
     calls = set(_CUSTOM_CALL.findall(text))

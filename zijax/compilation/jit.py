@@ -3,6 +3,7 @@
 import gc
 import time
 from collections.abc import Callable, Hashable, Sequence
+from contextlib import nullcontext
 from enum import IntEnum
 from functools import lru_cache, partial, update_wrapper
 from operator import attrgetter
@@ -16,7 +17,7 @@ from jaxtyping import ArrayLike, PyTree
 from zijax.compilation.executables import Executable, Options, executable_of
 from zijax.compilation.host import fused, on_host
 from zijax.compilation.keys import Foreign, describe
-from zijax.compilation.users_code import digests_of
+from zijax.compilation.users_code import digests_of, traced_anew
 
 Result = TypeVar("Result")
 
@@ -106,7 +107,8 @@ class Jitted(Generic[Result]):
         key = id(self.options), signature, users, _settings(jax.config), _unoptimized()
         if (executable := _executables.get(key)) is None:
             _make_room(time.monotonic() // 2)
-            executable = executable_of(of_leaves, leaves, self.options, description)
+            with traced_anew() if users else nullcontext():
+                executable = executable_of(of_leaves, leaves, self.options, description)
             _executables[key] = executable
         return executable, leaves
 

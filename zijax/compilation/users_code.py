@@ -7,14 +7,17 @@ that was found by identity would go on using the old value.
 import hashlib
 import re
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
+from functools import cache
+from itertools import count
 
 import jax
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
 _DIGESTS: ContextVar[dict[int, tuple[object, str]] | None] = ContextVar("digests", default=None)
+_TRACES = count()
 _ADDRESS = re.compile(r" at 0x[0-9a-f]+")
 
 
@@ -31,13 +34,22 @@ def unchanging_code() -> Iterator[None]:
         _DIGESTS.reset(token)
 
 
-def bytes_of(array: ArrayLike) -> bytes:
+@cache
+def _trace_context() -> Callable[[object], AbstractContextManager]:
+    return jax.make_user_context()
+
+
+def traced_anew() -> AbstractContextManager:
+    """JAX keeps the trace of a loop's body or a jitted helper by its identity. Not in here."""
+    return _trace_context()(next(_TRACES))
+
+
+def _bytes_of(array: ArrayLike) -> bytes:
     is_key = jax.dtypes.issubdtype(getattr(array, "dtype", float), jax.dtypes.prng_key)
     return np.asarray(jax.random.key_data(array) if is_key else array).tobytes()
 
 
 def _constants(program: object) -> Iterator[ArrayLike]:
-    """The arrays that a program holds and its text leaves out."""
     if hasattr(program, "consts") and hasattr(program, "jaxpr"):
         yield from program.consts
         program = program.jaxpr
@@ -50,15 +62,24 @@ def _constants(program: object) -> Iterator[ArrayLike]:
             yield from _constants(inner)
 
 
+def digest_of_constants(program: object) -> str:
+    """Of a jaxpr. Its text leaves them out, and so may that of its lowering."""
+    return hashlib.sha256(b"".join(map(_bytes_of, _constants(program)))).hexdigest()
+
+
 def trace_text(function: Callable[..., PyTree], *example: PyTree) -> str:
     """The operations that a function performs on such arguments, with a digest of its constants."""
-    program = jax.make_jaxpr(lambda *arguments: function(*arguments))(*example)
-    constants = hashlib.sha256(b"".join(map(bytes_of, _constants(program))))
-    return _ADDRESS.sub("", str(program)) + constants.hexdigest()
+    with traced_anew():
+        program = jax.make_jaxpr(lambda *arguments: function(*arguments))(*example)
+    return _ADDRESS.sub("", str(program)) + digest_of_constants(program)
 
 
 def _runs_users_code(node: object) -> bool:
     return getattr(node, "_runs_users_code", False) is True
+
+
+def holds_users_code(tree: PyTree) -> bool:
+    return any(map(_runs_users_code, jax.tree.leaves(tree, _runs_users_code)))
 
 
 def digests_of(tree: PyTree) -> tuple[str, ...]:

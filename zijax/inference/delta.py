@@ -55,8 +55,8 @@ def _by_autodiff(
 
 def _by_differences(
     request: Request, model: Family, eta: Predictors, unit: float, move: Predictors | None
-) -> tuple[Values, dict[str, Values], dict[str, Values] | None]:
-    """`unit` is that of the main predictor."""
+) -> tuple[Values, dict[str, Values], dict[str, Values] | None] | None:
+    """`unit` is that of the main predictor. None if the differences cannot be trusted."""
     parts = model.parts
     units = [unit] + [1.0] * (len(parts) - 1)
 
@@ -64,10 +64,12 @@ def _by_differences(
         changed = {p: eta[p] + u * step for p, u, step in zip(parts, units, steps, strict=True)}
         return quantity_of_rows(*request, model, {**eta, **changed})
 
-    value, first, second = differentiate_closely(moved, len(parts))
+    if (differences := differentiate_closely(moved, len(parts))) is None:
+        return None
+    value, first, second = differences
     places = list(enumerate(zip(parts, units, strict=True)))
     found = RowDerivatives(
-        value,
+        value,  # type: ignore[arg-type]
         {a: first[i] / u for i, (a, u) in places},
         {(a, b): second[i][j] / (u * v) for i, (a, u) in places for j, (b, v) in places},
     )
@@ -97,12 +99,12 @@ def derivatives(
     model, problem = target.law(fitted), fitted.problem
     eta: Any = target.predictors(fitted)
     with host():
-        if not _suits_differences(request, model, eta):
-            value, *trees = _by_autodiff(request, model, eta, at, move)
-        else:
+        found = None
+        if _suits_differences(request, model, eta):
             is_line = model.support.is_line
             unit = float(in_own_units(problem.model, problem.rows)[2][0]) if is_line else 1.0
-            value, *trees = _by_differences(request, model, eta, unit, move)
+            found = _by_differences(request, model, eta, unit, move)
+        value, *trees = found or _by_autodiff(request, model, eta, at, move)
     # JAX sorts the keys of a dict, and gradients must follow the order of the parts.
     slopes, bends = (tree and {part: tree[part] for part in model.parts} for tree in trees)
     return np.asarray(value), slopes, bends

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
+from zijax.compilation.users_code import holds_users_code
 from zijax.families import Family
 from zijax.families.generic import invert_tails
 from zijax.families.kernels import Kernel
@@ -105,6 +106,8 @@ def predictive_quantiles(
     if isinstance(model, Blurred) and model.random[0] == main:
         own = spread_name(0, 0)
         eta, reach = eta | {own: np.hypot(eta[own], spread)}, np.zeros(len(mean))
+    elif holds_users_code(model):  # with heavy tails, the variance does not say how sharp it is
+        reach = np.full(len(mean), np.inf)
     else:
         reach = np.nan_to_num(spread * _sharpness(model, eta), nan=np.inf)
     rules = np.searchsorted([*_HERMITE_NODES], reach)

@@ -39,7 +39,26 @@ def differentiate(
     return jax.tree.map(lambda v: v[0], found), first, bends
 
 
-def differentiate_closely(function: Callable[[Array], Any], size: int) -> tuple[Any, Any, Any]:
-    """The same in float64, with Richardson's extrapolation. A slope has eleven digits."""
-    fine, coarse = (differentiate(function, size, np.float64, step) for step in (5e-4, 1e-3))
-    return jax.tree.map(lambda near, far: near + (near - far) / 3, fine, coarse)
+_CLOSE_STEP = 5e-4
+
+
+def differentiate_closely(
+    function: Callable[[Array], np.ndarray], size: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
+    """The same on the host, to about ten digits, by Richardson's extrapolation of two steps.
+
+    None if the function changes too fast for those steps, or too slowly for their rounding.
+    """
+    (value, *fine), (_, *coarse) = (
+        map(np.array, differentiate(function, size, np.float64, step))
+        for step in (_CLOSE_STEP, 2 * _CLOSE_STEP)
+    )
+    known = np.isfinite(value)
+    sizes = np.abs(fine[0]).sum(axis=0)
+    noise = 16 * np.finfo(np.float64).eps * np.abs(value) / _CLOSE_STEP**2
+    for near, far in zip(fine, coarse, strict=True):
+        agree = np.abs(near - far) <= 1e-4 * (sizes + np.abs(near)) + noise
+        if not agree[..., known].all() or noise[known].sum() > 1e-5 * sizes[known].sum():
+            return None
+    first, second = (near + (near - far) / 3 for near, far in zip(fine, coarse, strict=True))
+    return value, first, second

@@ -11,7 +11,7 @@ import numpy as np
 from zijax._version import __version__
 from zijax.compilation.host import fused
 from zijax.compilation.keys import source_digest
-from zijax.compilation.users_code import bytes_of
+from zijax.compilation.users_code import digest_of_constants, traced_anew
 
 
 @jax.tree_util.register_static
@@ -28,18 +28,16 @@ class Program:
 
     @classmethod
     def of(cls, function: Callable, *example: Any) -> "Program":
-        with jax.enable_x64(True), fused():
+        with jax.enable_x64(True), fused(), traced_anew():
             traced = jax.jit(lambda *args: function(*args), keep_unused=True).trace(*example)
             lowered = traced.lower()
-        digest = hashlib.sha256(
-            f"{lowered.in_tree} {lowered.out_tree} {lowered.as_text()}".encode()
-        )
-        for constant in traced.jaxpr.consts:  # which lowering may pass as arguments
-            digest.update(bytes_of(constant))
-        return cls(function, digest.hexdigest())
+        text = f"{lowered.in_tree} {lowered.out_tree} {lowered.as_text()}"
+        text += digest_of_constants(traced.jaxpr)
+        return cls(function, hashlib.sha256(text.encode()).hexdigest())
 
     def __call__(self, *args: Any) -> Any:
-        return self.function(*args)
+        with traced_anew():
+            return self.function(*args)
 
 
 def compiler_versions() -> list[str]:
