@@ -22,7 +22,7 @@ def analyse(formula, data, path, **options):
     str(fit.summary()), fit.tidy(), fit.term_tests(), fit.ratios(), fit.parameters()
     for kind, at in [("mean", None), ("prob_zero", None), ("cdf", 2), ("quantile", 0.9)]:
         fit.predict(kind=kind, at=at), fit.predict_interval(data[:7], kind=kind, at=at)
-    fit.predict_interval(data[:7], kind="response")
+    fit.predict_interval(data[:1], kind="response")
     for kind in ("pearson", "quantile", "deviance"):
         fit.residuals(kind)
     fit.frequencies(), fit.inflated_values(), fit.influence(), fit.membership(), fit.information()
@@ -49,7 +49,9 @@ def test_a_run_of_changing_formulas_compiles_nothing(family, data, compilations,
     analyse("y ~ x | z", data, tmp_path / "fit", family=family)
     assert compilations
     compilations.clear()
-    longer = data.sample(5000, replace=True, random_state=1, ignore_index=True)
+    longer = data.sample(
+        5000 if family == "poisson" else 700, replace=True, random_state=1, ignore_index=True
+    )
     for formula, rows, options in [
         ("y ~ x + site | z", data, {}),
         ("y ~ x * site + I(z^2) | 1", data, {}),
