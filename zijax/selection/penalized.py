@@ -38,6 +38,7 @@ from zijax.solvers.path import Path, Schedule, follow
 from zijax.solvers.status import Status
 
 MAX_STEPS = 500
+_HOST_COLUMNS = 32
 _follow = quick_jit(follow)
 
 
@@ -113,7 +114,8 @@ def _fold(plan: tuple[Family, Rows, Any, Schedule], index: Int[Array, ""]) -> Ar
 def _held_out(problem: Problem, schedule: Schedule, tuning: Tuning) -> dict[str, Any]:
     count = 10 if tuning.folds is None else tuning.folds
     rows, folds, _ = assign_folds(problem, count, resolve_seed(tuning.seed))
-    with driving(problem, rows.size <= HOST_ROWS):  # weights may have become copies
+    # Weights may have become copies. And the many steps of wide paths repay a compilation.
+    with driving(problem, rows.size <= HOST_ROWS and rows.width <= _HOST_COLUMNS):
         scores = run_replicates(
             _fold,
             (problem.model, rows, folds, schedule),
