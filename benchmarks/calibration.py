@@ -45,6 +45,8 @@ def poisson_null(rng):
         ),
         "LRT, Poisson in CMP": rejects(zj.lrt(null, zj.fit("y ~ x", data, family="cmp"))),
         "LRT, Poisson in ZIP with a covariate*": rejects(test := zj.lrt(null, sloped)),
+        "the same, without the warning of separation*": rejects(test)
+        and sloped.status != "separation",
         "the same by ½χ²₀ + ½χ²₁*": stats.chi2.sf(test.statistic, 1) <= 0.1,
         "the same by the bootstrap": rejects(
             zj.lrt(null, sloped, bootstrap=19, seed=seed, progress=False)

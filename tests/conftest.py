@@ -1,6 +1,8 @@
+import functools
 import gc
 import os
 import tempfile
+import time
 
 import jax
 import numpy as np
@@ -30,15 +32,20 @@ def pytest_configure(config):
         os.environ["OPENBLAS_NUM_THREADS"] = "1"  # the workers already keep the cores busy
 
 
+@functools.lru_cache(maxsize=1)  # so that it looks once in a period: a look takes 30 ms
+def _make_room(period):
+    if share_of_maps() > 0.6:
+        gc.unfreeze()
+        forget_programs()
+
+
 @pytest.fixture(autouse=True)
 def _quick_compilation(request):
     # Most of the suite's time is compilation, and LLVM's optimizer takes half of that.
     optimized = request.node.get_closest_marker("optimized")
     jax.config.update("jax_disable_most_optimizations", not optimized)
     yield
-    if share_of_maps() > 0.6:  # here, and not in the middle of a test that counts compilations
-        gc.unfreeze()
-        forget_programs()
+    _make_room(time.monotonic() // 2)  # here, and not within a test that counts compilations
     gc.freeze()  # JAX's caches are millions of objects, which each collection would visit
 
 
@@ -76,7 +83,7 @@ def compilations(monkeypatch):
     """A list that gains an entry whenever XLA compiles. No program is at hand, even on disk."""
     seen = []
     monkeypatch.setenv("ZIJAX_CACHE", "off")
-    monkeypatch.setattr(jit, "_executables", {})
+    monkeypatch.setattr(jit, "_programs", {})
 
     def listen(name, *_, **__):
         if name.endswith("backend_compile_duration"):

@@ -42,6 +42,7 @@ def quantities(model, data):
     # The release's direction was arbitrary under a sandwich.
     influences = ["cooks_distance", "curvature", *["direction"] * ("cov" not in model.options)]
     options = {k: v for k, v in model.options.items() if k != "cov"}
+    equally = {"weights": 1} if "weights" in options else {}  # as the release counted given rows
     return {
         "status": lambda: fit.status,
         "coef": lambda: fit.coef,
@@ -55,7 +56,7 @@ def quantities(model, data):
         "pearson": lambda: fit.residuals("pearson")[3::120],
         "quantile residuals": lambda: fit.residuals("quantile", seed=1)[3::120],
         "frequencies": lambda: fit.frequencies().table["expected"][:8],
-        "effects": lambda: fit.effects("x", data=data[:60])[["estimate", "std_error"]],
+        "effects": lambda: fit.effects("x", data=data[:60], **equally)[["estimate", "std_error"]],
         "profile": lambda: fit.profile(*slope, fit.coef[slope] + shifts)["deviance"],
         "influence": lambda: fit.influence()[3::120][influences],
         "score test": lambda: zj.score_test(fit, "inflation", at=2).statistic,

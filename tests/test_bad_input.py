@@ -57,7 +57,7 @@ def test_numbers_stored_as_text(data, style):
         (lambda d: d[:0], "no rows"),
         (lambda d: d.assign(x=np.nan), "'x' is missing in every row"),
         (lambda d: d.assign(x=None), "'x' is missing in every row"),
-        (lambda d: d.rename(columns={"x": "xx"}), "no column 'x'.*Did you mean 'xx'"),
+        (lambda d: d.rename(columns={"x": "xx"}), "no column 'x'.*'xx'"),
         (lambda d: d.rename(columns={"z": "x"}), "several columns named 'x'"),
         (lambda d: d.assign(x=pd.Timestamp("2020-01-01")), "'x'.*dates"),
         (lambda d: d.assign(x=1j), "'x' holds neither"),
@@ -132,7 +132,7 @@ def test_formulas_run_nothing_else(data, term, tmp_path, monkeypatch, capsys):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({"family": "negbinom"}, "Did you mean 'negbin"),
+        ({"family": "poison"}, "Did you mean 'poisson'"),
         ({"inflate": "z"}, "one-sided"),
         ({"inflate": {"0": "~ 1"}}, "finite numbers"),
         ({"inflate": {}}, "one or more"),

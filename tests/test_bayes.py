@@ -179,7 +179,11 @@ def test_saved_posteriors_open(tiny, tmp_path):
     assert loaded.summary() == tiny.summary()
     assert loaded.log_marginal_likelihood() == tiny.log_marginal_likelihood()
     np.testing.assert_array_equal(loaded.simulate(5, 1), tiny.simulate(5, 1))
-    released = zj.load(Path(__file__).parent / "saved" / "posterior-v1.zijax")
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_posterior_of_every_format_version_opens(version):
+    released = zj.load(Path(__file__).parent / "saved" / f"posterior-v{version}.zijax")
     effects = released.group_effects().query("effect == 'spatial'")["estimate"]
     link = released.predict({"g": list("abcd"), "h": [1] * 4}, "link")
     np.testing.assert_allclose(np.diff(link), np.diff(effects), atol=1e-10)

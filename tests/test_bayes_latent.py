@@ -169,7 +169,7 @@ def test_a_random_intercepts_posterior_and_evidence_are_the_integrals():
     rng, g = np.random.default_rng(1), np.arange(40) // 5
     y = rng.normal(rng.normal(size=8)[g], 1)
     priors = {"main": dist.Normal(0, 2), "random": dist.Exponential(1)}
-    options = {"family": "gaussian", "dispersion": "~ 0", "priors": priors, "seed": 1}
+    options = {"family": "gaussian", "dispersion": "~ 0 + offset(0)", "priors": priors, "seed": 1}
     fit = bayes.fit("y ~ (1 | g)", {"y": y, "g": g}, draws=4000, **options)
     spreads = np.linspace(0.005, 5, 500)
     covariances = [4 + np.eye(40) + sd**2 * (g == g[:, None]) for sd in spreads]

@@ -29,9 +29,9 @@ print(repr(fit.loglik + more))
 
 OWN_FAMILY = f"""
 import sys, jax, zijax as zj
-class Own(zj.core.Poisson):
+class Own(zj.core.Family):
     def log_density(self, y, eta):
-        return super().log_density(y, dict(main=eta["main"] + float(sys.argv[1])))
+        return zj.core.Poisson().log_prob(y, dict(main=eta["main"] + float(sys.argv[1])))
 events = []
 jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: events.append(name))
 fit = zj.fit("y ~ 1", {TABLE}, family=Own())
@@ -70,7 +70,7 @@ def fit_anew(compilations):
     """Fits as a new process would, and says how many programs it compiled."""
 
     def fit():
-        jit._executables.clear()
+        jit._programs.clear()
         compilations.clear()
         assert zj.fit("y ~ 1", TABLE).coef.iloc[0] == pytest.approx(np.log(17 / 6), abs=1e-12)
         return len(compilations)
@@ -82,7 +82,7 @@ def fit_anew(compilations):
 def test_a_later_process_neither_traces_nor_compiles(tmp_path):
     """The bootstrap calls LAPACK, which a process links by lowering one call to it."""
     first, second = (words_of(start(SCRIPT, "bootstrap", home=tmp_path)) for _ in range(2))
-    assert (first[:2], second[:2]) == (["2", "2"], ["0", "1"])
+    assert (first[:2], second[:2]) == (["3", "3"], ["0", "1"])
     assert first[2] == second[2]
     (kept,) = {path.parent for path in tmp_path.rglob("*.zijax-program")}
     assert kept.is_relative_to(tmp_path) and kept.stat().st_mode & 0o777 == 0o700
@@ -105,7 +105,7 @@ def test_a_users_family_is_stored_by_what_it_computes(tmp_path):
 
 def test_a_stored_fused_fit_comes_back_whole(folder, compilations):
     first = zj.fit("y ~ x", TABLE, precision="float32")
-    jit._executables.clear(), compilations.clear()
+    jit._programs.clear(), compilations.clear()
     again = zj.fit("y ~ x", TABLE, precision="float32")
     assert not compilations and again.tidy().equals(first.tidy())
 

@@ -89,6 +89,16 @@ def test_one_more_covariate_compiles_nothing(name, compilations):
     assert not compilations
 
 
+def test_an_integral_over_random_effects_compiles_nothing(data, compilations):
+    data = data.assign(g=np.arange(400) // 8, h=np.arange(400) % 7)
+    zj.fit("y ~ x | z", data)
+    compilations.clear()
+    for effects in ("(1 | g)", "(1 + x | g)", "(1 | g) + (1 | h)"):
+        fit = zj.fit(f"y ~ x + {effects} | z", data)
+        fit.variance_components(), fit.group_effects()
+        assert not compilations, effects
+
+
 def test_a_nearby_bootstrap_compiles_nothing(data, compilations):
     zj.fit("y ~ x | z", data).bootstrap(20, seed=1)
     compilations.clear()
@@ -116,7 +126,7 @@ def test_a_nearby_study_compiles_no_solver(compilations, monkeypatch):
             return {"x": jax.random.uniform(key, (n,))}
 
         zj.study(zj.Scenario(formula, coef=coef, covariates=covariates), size, 5, seed=1)
-        return [key for key in jit._executables if "_fit" in str(key[1][0][1])]
+        return [key for key in jit._programs if "_fit" in str(key[1][0][1])]
 
     first = run("y ~ x", {"main": [1, 0.5]}, 100)
     assert len(first) == 1 and run("y ~ x + I(x^2)", {"main": [1, 0.5, 0]}, 120) == first

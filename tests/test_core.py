@@ -117,6 +117,7 @@ def custom_calls(function, *arguments):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:There are only . clusters")
 def test_the_solver_and_the_bootstrap_lower_for_cuda_with_no_host_callback(x64, data, y, designs):
     model = core.Inflated(core.NegativeBinomial())
 
@@ -182,6 +183,7 @@ def test_a_bad_row_without_weight_spoils_no_gradient(y, x, x64):
     assert all(np.allclose(found[part], expected[part]) for part in coef)
 
 
+@pytest.mark.filterwarnings("ignore:.*It comes from Poisson")
 def test_a_family_may_use_what_equinox_gives_its_modules(data):
     class Shifted(core.Poisson):
         shift: float = eqx.field(converter=float)

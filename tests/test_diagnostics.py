@@ -30,6 +30,7 @@ def test_compare(data):
         zj.compare([fits["zip"], zj.fit("y ~ x", data, max_steps=1)])
 
 
+@pytest.mark.filterwarnings("ignore:There are only . clusters")
 def test_cross_validation_refits_without_each_cluster(data):
     fit = zj.fit(FORMULA, data, cluster="site")
     scores = [
@@ -43,6 +44,7 @@ def test_cross_validation_refits_without_each_cluster(data):
         fit.cross_validate(4)
 
 
+@pytest.mark.filterwarnings("ignore:The weights are not whole")
 def test_cross_validation_splits_the_copies_of_a_row(data):
     half = data[:200]
     weighted, repeated = (

@@ -5,6 +5,7 @@ The `drivers` fixture compares them on the cases from R and on the hard inputs t
 
 from unittest import mock
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -18,6 +19,8 @@ from zijax.compilation.host import host
 from zijax.inference import driving, solving
 from zijax.models.rows import HOST_ROWS
 from zijax.numerics import distributions, linear
+from zijax.solvers.estimate import in_own_units
+from zijax.solvers.joint import joint_expansion, unit_scores
 
 pytestmark = pytest.mark.filterwarnings("ignore::zijax.FitWarning")
 
@@ -72,3 +75,42 @@ def test_the_laws_of_a_summary_agree_with_scipy():
         for statistic in (0, 1e-12, 0.3, 7.0, 90.0, 999.0, 5000.0, np.inf):
             found = distributions.chi2_tail(df, statistic)
             assert found == pytest.approx(special.chdtrc(df, statistic), rel=1e-11, abs=0)
+
+
+STRUCTURES = {
+    "three effects": ("y ~ x + (1 + x | a | g)", {"inflate": "~ z + (1 | a | g)", "quadrature": 3}),
+    "three effects, Laplace": ("y ~ x + (1 + x + z | g)", {"inflate": "~ 1", "quadrature": 1}),
+    "nested and crossed": ("y ~ x + (1 + x | g) + (1 | outer) + (1 + z || h)", {}),
+    "in the response's units": ("amount ~ x + (1 + z | g)", {"family": "gaussian"}),
+    "a state with gaps, and crossed": (
+        "y ~ x + (1 | h)",
+        {"inflate": "~ z", "dependence": zj.AR1(), "group": "outer", "time": "t"},
+    ),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::zijax.FitWarning")
+@pytest.mark.parametrize("name", STRUCTURES)
+def test_the_hosts_closed_forms_are_the_derivatives_that_autodiff_finds(name, data, x64):
+    rng, (formula, options) = np.random.default_rng(3), STRUCTURES[name]
+    place = np.arange(len(data))
+    data = data.assign(g=place // 8, outer=place // 40, h=place % 7, amount=50 * (data.y + data.z))
+    data["t"] = np.cumsum(rng.choice([1, 1, 2, 3, 120], len(data)))
+    weights = None if "time" in options else 1 + place % 3
+    fit = zj.fit(formula, data, weights=weights, max_steps=1, **options)
+    problem, coef = fit._fitted.problem, np.array(fit._fitted.maximum.coef)
+    coef += 0.2 * rng.normal(size=coef.size)
+    coef[-1] = -abs(coef[-1])  # a negative correlation, where that is one
+
+    def derivatives(rows):
+        units = problem.model.units(rows)[0]
+        rows = rows.replace(context=rows.context | {"copies": 1.0 * (units % 3 + 1)})
+        model, rows, _ = in_own_units(problem.model, rows)
+        rows = rows.prepared_for(model)
+        return *joint_expansion(model, rows, coef), unit_scores(model, rows, coef)
+
+    with host():
+        found = derivatives(problem.host_rows)
+    for own, expected in zip(found, jax.jit(derivatives)(problem.rows), strict=True):
+        np.testing.assert_allclose(own, expected, rtol=1e-6, atol=1e-7 * np.abs(expected).max())

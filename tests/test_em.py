@@ -106,7 +106,10 @@ def test_several_starts_find_the_higher_of_two_modes(tmp_path):
     """Both ends of z have extra zeros, so either sign of its slope is a local maximum."""
     rng, z = np.random.default_rng(11), np.linspace(-2, 2, 400)
     y = rng.poisson(1, 400) * (rng.uniform(size=400) > 0.08 * z**2)
-    local, best = (zj.fit("y ~ 1 | z", {"y": y, "z": z}, starts=count) for count in (1, 24))
+    level = {"main": [0], "zero": [-1, 0]}  # with a start, there are no second starts at the ends
+    local, best = (
+        zj.fit("y ~ 1 | z", {"y": y, "z": z}, start=level, starts=count) for count in (1, 24)
+    )
     grid = np.meshgrid(np.linspace(-0.3, 0, 16), np.linspace(-20, 0, 41), np.linspace(-10, 10, 51))
     mean, pi = (
         np.exp(grid[0])[..., None],

@@ -40,9 +40,11 @@ def test_a_grid_that_changes_nothing_is_refused():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:There are only . clusters")
 def test_a_scenario_from_a_fit_keeps_its_covariance(data):
+    fit = zj.fit("y ~ x", data, cluster="site")
     with pytest.warns(zj.FitWarning, match="independent rows"):
-        scenario = zj.Scenario.from_fit(zj.fit("y ~ x", data, cluster="site"))
+        scenario = zj.Scenario.from_fit(fit)
     results = zj.study(scenario, replicates=2, seed=1, progress=False)
     again = zj.fit("y ~ x", results.data(0), cluster="cluster")
     np.testing.assert_allclose(results.replicates().query("replicate == 0")["std_error"], again.se)

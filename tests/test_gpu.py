@@ -62,6 +62,7 @@ def tour(data, file):
     assert np.isfinite(plain.log_marginal_likelihood)
     plain.bootstrap(99, seed=1).confint(0.5, "bca"), plain.check(3, seed=1)
     zj.fit("y ~ x", data, starts=2), zj.fit("y ~ x + z", data, penalty="lasso")
+    zj.fit("y ~ x", data, family=type("Own", (zj.core.Poisson,), {"__module__": __name__})())
     zj.score_test(plain), zj.vuong(plain, zj.fit("y ~ z", data))
     data.to_parquet(file)
     zj.fit("y ~ x", file, cluster="site"), zj.fit("y ~ x", file, start=plain.coef)
@@ -80,6 +81,8 @@ def tour_of_other_models(data):
     mixed.predict_interval(), mixed.predict(data[:3]), mixed.group_effects()
     mixed.summary(), mixed.simulate(2, seed=1, random="conditional")
     zj.fit("y ~ 1 | 1", data, dependence=zj.MarkovSwitching(), time="t").forecast(2, seed=1)
+    past = zj.fit("y ~ x | 1", data, dependence=zj.INGARCH(), time="t", group="g", cov="robust")
+    past.summary(), past.predict_interval()
     gee = zj.fit("y ~ x", data, dependence=zj.GEE("exchangeable"), group="g")
     assert len(gee.working_correlation)
     zj.screen("y ~ 1", data, ["x", "z"]), zj.fit_tree("y ~ x", data, seed=1).log_score(data)
@@ -109,7 +112,8 @@ def test_every_jitted_entry_point_lowers_for_cuda(data, lowered, monkeypatch, tm
         require_no_host(for_cuda(function, *arguments))
     modules = [module for name, module in sys.modules.items() if name.startswith("zijax")]
     every = {v.function for m in modules for v in vars(m).values() if isinstance(v, Jitted)}
-    assert not every - {function for function, _ in lowered} - {f.function for f in others}
+    missed = every - {function for function, _ in lowered} - {f.function for f in others}
+    assert not missed, missed
     assert len(lowered) > 25
 
 

@@ -134,7 +134,7 @@ def test_lrt_judges_nesting_by_spans_and_offsets(data):
         (full, plain, "swap"),
         (plain, plain, "the same"),
         (zj.fit("y ~ I(x^2)", data), full, "main part"),
-        (zj.fit("y ~ x + offset(z^2)", data), full, "main part"),
+        (zj.fit("y ~ x + offset(z^2 - 1)", data), full, "main part"),
         (full, zip_, "main part"),
         (plain, zj.fit("y ~ x", data, hurdle="~ z"), "hurdles"),
         (plain, zj.fit("y ~ x | 0 + z", data), "zero part"),

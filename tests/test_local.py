@@ -186,6 +186,7 @@ def test_with_clusters_the_scale_of_the_weights_does_not_matter(table):
     pd.testing.assert_frame_equal(small.tidy(), large.tidy(), atol=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:The counts are so low")
 def test_among_small_counts_the_prior_is_weaker():
     rng = np.random.default_rng(0)
     x = rng.uniform(size=400)

@@ -105,6 +105,7 @@ def test_the_adaptive_lasso_and_extended_bic_drop_the_noise(table, scad):
     assert line["ebic"] - line["bic"] == pytest.approx(2 * np.log(1001))  # 4 of 14 terms
 
 
+@pytest.mark.filterwarnings("ignore:There are only . clusters")
 def test_cross_validation_scores_held_out_rows(table):
     """A cluster for each fold makes the folds known. The first point is each one's null fit."""
     data, tuning = table.assign(half=np.arange(1000) % 2), zj.Tuning("cv", folds=2, depth=1e-7)

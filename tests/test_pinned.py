@@ -11,6 +11,9 @@ from pinned import ALL_MODELS, quantities, value_of
 RELEASED = json.loads((Path(__file__).parent / "references/pinned.json").read_text())
 SLOW = {"betabinomial", "tweedie", "copula", "random slopes", "crossed", "latent AR(1)"}
 ESTIMATES = ["status", "coef", "se", "criteria"]
+LATENT = {"random effects", "random slopes", "crossed", "latent AR(1)"}
+AT_MODES = ["quantile residuals", "frequencies"]
+"""The release took these at the effects' modes, which was wrong. See test_warnings.py."""
 
 pytestmark = pytest.mark.filterwarnings("ignore::zijax.FitWarning")
 
@@ -38,4 +41,5 @@ def test_the_estimates_are_those_of_the_release(name):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ALL_MODELS)
 def test_so_is_all_that_follows_them(name):
-    assert_as_released(name, [key for key in RELEASED[name] if key not in ESTIMATES])
+    corrected = AT_MODES if name in LATENT else []
+    assert_as_released(name, [key for key in RELEASED[name] if key not in ESTIMATES + corrected])

@@ -71,7 +71,8 @@ def test_a_start_is_used(data):
 @pytest.mark.parametrize("slope", [1, 2, 3.5])
 def test_an_astronomically_bad_start_is_not_taken_for_a_maximum(biochemists, slope):
     """An offset that should have been logged puts the start at a log-likelihood near -1e100."""
-    fit = zj.fit(f"art ~ offset({slope} * ment)", biochemists)
+    with pytest.warns(zj.FitWarning, match=r"offset\(log"):
+        fit = zj.fit(f"art ~ offset({slope} * ment)", biochemists)
     expected = np.log(biochemists.art.sum() / np.exp(slope * biochemists.ment).sum())
     assert (fit.status, fit.coef.iloc[0]) == ("converged", pytest.approx(expected))
     far = zj.fit("art ~ ment", biochemists, start={"main": [0, slope]})
@@ -139,6 +140,7 @@ def test_one_wild_covariate_value_does_not_hide_the_rest(data, wild):
 
 
 @pytest.mark.parametrize("weight", [1e-9, 1e9])
+@pytest.mark.filterwarnings("ignore:The weights are not whole")
 def test_the_size_of_the_weights_does_not_move_the_estimates(data, weight):
     plain, weighted = zj.fit("y ~ x | z", data), zj.fit("y ~ x | z", data, weights=[weight] * 400)
     np.testing.assert_allclose(weighted.coef, plain.coef, atol=1e-8)

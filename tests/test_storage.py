@@ -77,6 +77,7 @@ def test_the_models_of_version_4_open_and_report_what_they_did(kind):
     np.testing.assert_allclose(np.asarray(loaded.predict())[:3], reported["predictions"])
 
 
+@pytest.mark.filterwarnings("ignore:.*It comes from Poisson")
 def test_own_functions_and_families_are_passed_again(data, tmp_path):
     class Halved(zj.core.Poisson):
         def log_density(self, prepared, eta):
@@ -145,3 +146,19 @@ def test_a_failed_save_keeps_the_old_file(fit, path, monkeypatch):
         fit.save(path)
     assert path.read_bytes() == before
     assert list(path.parent.iterdir()) == [path]
+
+
+def test_the_terms_of_version_5_predict_what_they_did():
+    loaded = zj.load(SAVED / "terms-v5.zijax")
+    new = {
+        "x": [-4, 0.3],
+        "z": [0.1, 1],
+        "site": "west",
+        "day": pd.Timestamp("2024-03-02"),
+        "w": [1, 3],
+    }
+    reported = [1.829327367, 2.890608386]
+    np.testing.assert_allclose(loaded.predict(new), reported)
+    assert loaded.margins(data=new).estimate[0] == pytest.approx(
+        np.average(reported, weights=[1, 3])
+    )

@@ -186,7 +186,7 @@ def test_predictions_stream_to_parquet(frame, files, tmp_path):
     ("spoil", "message"),
     [
         (lambda part: part.drop(columns="x"), "no column 'x' in .*part-1"),
-        (lambda part: part.assign(x="a"), "text in .*part-1.*numbers in .*part-0"),
+        (lambda part: part.assign(x="a"), "text or dates in .*part-1.*numbers in .*part-0"),
         (
             lambda part: part.assign(y=np.where(np.arange(len(part)) == 5000, -1, part.y), x=1),
             "-1 in row 5000 of .*part-1",
@@ -195,7 +195,8 @@ def test_predictions_stream_to_parquet(frame, files, tmp_path):
             lambda part: part.assign(t=np.where(np.arange(len(part)) == 77, 0, 1), x=1),
             "-inf in row 77 of .*part-1",
         ),
-        (lambda part: part.assign(x=pd.Timestamp(2020, 1, 1)), "'x' of .*part-1.*neither numbers"),
+        (lambda part: part.assign(x=pd.Timestamp(2020, 1, 1)), "'x' is text or dates in .*part-1"),
+        (lambda part: part.assign(x=[[1]] * len(part)), "'x' of .*part-1.*neither numbers"),
         (lambda part: b"y,x\n1,2\n", "Cannot read .*part-1"),
         (lambda part: part.to_parquet()[:-20], "Cannot read .*part-1"),
         (

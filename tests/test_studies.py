@@ -206,6 +206,7 @@ def test_plots_of_coverage_and_of_estimates(plain):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:There are only . clusters")
 def test_every_kind_of_term_is_computed_on_the_device_as_on_the_host():
     def covariates(key, n):
         x, z = jax.random.uniform(key, (2, n), minval=0.1)

@@ -39,11 +39,13 @@ from zijax.models.modified import Modified
 from zijax.models.reparameterized import Marginal
 from zijax.models.rows import Coefficients, Rows
 from zijax.models.truncation import Truncated
+from zijax.numerics import linear
 from zijax.numerics.linear import as_inverse_of
 from zijax.parallel.batches import map_replicates
 from zijax.simulation import resampling
 from zijax.solvers import derivatives
 from zijax.solvers.estimate import Solver, estimate
+from zijax.solvers.ramps import Ramps
 from zijax.solvers.status import Status, reached_supremum
 from zijax.solvers.whitening import whiten
 
@@ -215,11 +217,15 @@ def fit(
     max_steps: int | None = None,
 ) -> Estimate:
     """The maximum likelihood fit, differentiable by the designs, offsets and weights."""
-    rows, transform = whiten(model, _rows(model, y, designs, offsets, trials, weights))
+    rows, transform = whiten(model, given := _rows(model, y, designs, offsets, trials, weights))
     first = None if start is None else jnp.linalg.solve(transform, _joined(model, rows, start))
-    maximum = estimate(
-        model, *lax.stop_gradient((rows, first)), Solver.of(method, max_steps, confirm=True)
+    solver = Solver.of(method, max_steps, confirm=True, searches=False)
+    # The ends of the covariates show only in the columns as they were given.
+    ramps = (
+        Ramps.of(model, lax.stop_gradient(given)) if start is None and method == "newton" else None
     )
+    ramps = ramps and ramps._replace(recode=lambda coef: linear.solve(transform, coef))
+    maximum = estimate(model, *lax.stop_gradient((rows, first)), solver, ramps=ramps)
     prepared = rows.prepared_for(model)
 
     def solve_linear(product: Any, target: Coefficients) -> Coefficients:
@@ -270,7 +276,15 @@ def bootstrap(
     coef = jnp.where(fitted.converged, coef, jnp.nan)
     interior = fitted.status == Status.CONVERGED.value
     plan = resampling.Plan(
-        model, rows, coef, interior, transform, key, Solver.of(method, max_steps), None, True
+        model,
+        rows,
+        coef,
+        interior,
+        transform,
+        key,
+        Solver.of(method, max_steps, searches=False),
+        None,
+        True,
     )
     indices = jnp.arange(-(-count // width) * width)
     runs = map_replicates(resampling.replicate, plan, indices, count, width)

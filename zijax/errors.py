@@ -3,10 +3,19 @@
 import inspect
 import numbers
 import os
+import re
 import warnings
-from collections.abc import Collection
-from difflib import get_close_matches
-from typing import Any
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from difflib import SequenceMatcher, get_close_matches
+from functools import wraps
+from typing import Any, TypeVar
+
+Owner = TypeVar("Owner")
+Value = TypeVar("Value")
+
+_HELD: ContextVar[list[str] | None] = ContextVar("held_warnings", default=None)
 
 
 class DataError(ValueError):
@@ -29,9 +38,39 @@ class FitWarning(UserWarning):
     """A result needs care: a boundary, separation, a redundant column or a failure."""
 
 
+class Unavailable(ModelError, AttributeError):
+    """This result has no such attribute, as `hasattr` then says."""
+
+
+def if_available(getter: Callable[[Owner], Value]) -> Callable[[Owner], Value]:
+    """For a property that only some results have."""
+
+    @wraps(getter)
+    def guarded(owner: Owner) -> Value:
+        try:
+            return getter(owner)
+        except ModelError as error:
+            raise Unavailable(*error.args) from None
+
+    return guarded
+
+
+@contextmanager
+def held_warnings() -> Iterator[list[str]]:
+    """Collect this thread's warnings, and issue none. `catch_warnings` would affect all threads."""
+    held: list[str] = []
+    token = _HELD.set(held)
+    try:
+        yield held
+    finally:
+        _HELD.reset(token)
+
+
 def warn(message: str) -> None:
     """Issue a `FitWarning` that points at the caller's line, however deep the cause."""
-
+    if (held := _HELD.get()) is not None:
+        held.append(message)
+        return
     package = os.path.dirname(__file__) + os.sep
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
@@ -39,9 +78,27 @@ def warn(message: str) -> None:
     warnings.warn(message, FitWarning, stacklevel=level)
 
 
+def _is_slip(given: str, known: str) -> bool:
+    """Whether one may well be the other, mistyped. A wrong hint is worse than none."""
+    given, known = (re.sub(r"[\s_.-]", "", text.casefold()) for text in (given, known))
+    if given == known:
+        return True
+    # Another number, or a prefix as in zipoisson, makes another thing.
+    if re.findall(r"\d+", given) != re.findall(r"\d+", known) or given.endswith(known):
+        return False
+    wrong = sum(map(str.__ne__, given, known)) if len(given) == len(known) else None
+    is_swap, is_one_off = (
+        wrong == 2 and sorted(given) == sorted(known),
+        wrong == 1 and len(given) > 3,
+    )
+    return len(given) > 2 and (
+        is_swap or is_one_off or SequenceMatcher(None, given, known).ratio() >= 0.8
+    )
+
+
 def suggestion(name: object, known: Collection[str], limit: int = 12) -> str:
-    """The nearest known name, or else the known names."""
-    if close := get_close_matches(str(name), known, n=1):
+    """The known name that was probably meant, or else the known names."""
+    if close := get_close_matches(str(name), [k for k in known if _is_slip(str(name), k)], 1, 0):
         return f"Did you mean {close[0]!r}?"
     listed = ", ".join(map(repr, list(known)[:limit]))
     return f"Choose from {listed}{', ...' if len(known) > limit else ''}."

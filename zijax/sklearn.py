@@ -18,6 +18,7 @@ from zijax.formula.arguments import specify
 from zijax.formula.penalty import Penalty, Tuning
 from zijax.learning.learner import log_score
 from zijax.models.wrapper import distinct_values
+from zijax.numerics.decimals import as_whole
 from zijax.results.fit import fitted_of
 
 __all__ = ["ZeroInflatedRegressor"]
@@ -82,7 +83,7 @@ class ZeroInflatedRegressor(RegressorMixin, BaseEstimator):
         return places
 
     def _options(self, y: np.ndarray) -> dict[str, Any]:
-        family = self.family
+        family, y = self.family, as_whole(y)
         if isinstance(family, str) and family == "auto":
             family = "gamma" if np.any(y % 1) else "poisson"
         options: dict[str, Any] = {"family": family}

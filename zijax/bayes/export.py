@@ -1,6 +1,5 @@
 """A posterior as ArviZ's data, in its releases before and after 1.0."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -12,9 +11,7 @@ from zijax.parallel.memory import require_memory
 
 def arviz() -> Any:
     try:
-        with warnings.catch_warnings():  # its 0.x releases announce the next on import
-            warnings.simplefilter("ignore", FutureWarning)
-            import arviz
+        import arviz
     except ImportError as error:
         raise ImportError("This needs ArviZ: pip install arviz") from error
     return arviz

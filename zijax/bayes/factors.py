@@ -15,7 +15,7 @@ from zijax.bayes.coefficients import Start
 from zijax.bayes.components import Component, Extra, Levels, Located, match_levels
 from zijax.bayes.priors import Hyper, Vector
 from zijax.errors import ModelError, check_integer
-from zijax.formula.columns import level_labels
+from zijax.formula.columns import as_factor, level_labels
 from zijax.formula.problem import Problem
 from zijax.formula.series import ranks
 from zijax.models.rows import Coefficients, Rows
@@ -95,7 +95,11 @@ class LatentFactors(Extra):
         return self.subject is None
 
     def _codes(self, problem: Problem) -> np.ndarray:
-        return ranks(problem.columns[self.subject]) if self.subject else np.arange(problem.size)
+        return (
+            ranks(as_factor(problem.columns[self.subject]))
+            if self.subject
+            else np.arange(problem.size)
+        )
 
     def bind(self, problem: Problem) -> Factors:
         given = problem.specification

@@ -32,10 +32,12 @@ from zijax.formula.binding import bind
 from zijax.formula.dependence import GEE, Dependence
 from zijax.formula.problem import Problem
 from zijax.formula.specification import AnyFamily, Inflation, Specification
+from zijax.inference.offsets import offset_notes
+from zijax.inference.own_family import check_own_family
 from zijax.inference.target import target_of
 from zijax.parallel.memory import require_memory
 from zijax.parallel.seeds import key_of, resolve_seed
-from zijax.results.notes import redundancy_notes
+from zijax.results.formula_notes import formula_notes, redundancy_notes
 
 _OPTIONS = {
     "nuts": {"chains": 2, "warmup": None, "target_accept": None, "max_depth": 10},
@@ -151,7 +153,7 @@ def fit(
         target_accept: of NUTS; by default 0.8, or 0.9 if the model has variances to sample.
         max_depth: of NUTS's trees; 10 by default.
         steps: of SVI; 3,000 by default, each on `batch_size` rows, by default 1,024.
-        progress: whether NUTS shows a bar; by default, once it has run for two seconds.
+        progress: whether NUTS shows a bar; by default only in a terminal or a notebook.
 
     Returns:
         The draws. If the sampler's diagnostics fail, there is also a `FitWarning`.
@@ -178,6 +180,7 @@ def fit(
         options["batch_size"] = np.inf
     keep = [name for extra in extras for name in extra.columns]
     problem = bind(specification, data, weights, None, functions, keep=keep, sampled=True)
+    check_own_family(problem)
     extras = [RandomEffects()] * isinstance(problem.model, Latent) + extras
     found = Posterior(
         _draw(
@@ -192,7 +195,12 @@ def fit(
             progress,
         )
     )
-    for note in redundancy_notes(problem) + found._troubles:
+    for note in (
+        redundancy_notes(problem)
+        + formula_notes(problem)
+        + offset_notes(problem, None)
+        + found._troubles
+    ):
         warn(note)
     return found
 

@@ -1,6 +1,5 @@
 """The methods of a posterior that predict, average and simulate."""
 
-import itertools
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -14,8 +13,15 @@ from zijax.diagnostics.frequencies import Frequencies, frequency_table, read_edg
 from zijax.errors import ModelError, check_integer, check_level
 from zijax.formula.columns import level_text
 from zijax.formula.table import read_numbers
-from zijax.inference.counterfactual import Population, jumping_term, levels_of, regressors
+from zijax.inference.counterfactual import (
+    Population,
+    jumping_term,
+    levels_of,
+    regressors,
+    settings_of,
+)
 from zijax.inference.prediction import check_request, needs_trials, pairs_of, points_of
+from zijax.inference.row_weights import with_weights
 from zijax.pairs.base import is_pair
 from zijax.parallel.seeds import resolve_seed
 from zijax.simulation.responses import as_simulated
@@ -24,13 +30,16 @@ from zijax.simulation.responses import as_simulated
 class _Averager:
     """The draws of an average prediction, with some variables set to other values."""
 
-    def __init__(self, record: Record, kind: str, data: Any, at: Any, part: Any, trials: Any):
+    def __init__(
+        self, record: Record, kind: str, data: Any, at: Any, part: Any, trials: Any, weights: Any
+    ):
         problem = record.problem
         check_request(problem.law, kind, at, part)
         if np.ndim(at):
             raise ModelError("For an average, at= is a single number.")
         needed = needs_trials(problem, kind)
-        target = scenes.target_for(record, data, trials, needed)
+        data, keep = with_weights(problem, data, weights)
+        target = scenes.target_for(record, data, trials, needed, more=keep)
         self.population = Population.around(problem, target, trials, needed)
         self.record, self.new, self.request = record, data is not None, (kind, part)
         self.at = None if at is None else np.full(target.rows.size, read_numbers(at, "at"))
@@ -172,15 +181,11 @@ class Predictive:
         part: str | None = None,
         trials: Any = None,
         level: float = 0.95,
+        weights: Any = None,
     ) -> pd.DataFrame:
         """As `Fit.margins`. The rows keep their own latent values."""
-        if not isinstance(values := {} if values is None else values, Mapping):
-            raise ModelError(f"values must map variables to values, not {values!r}.")
-        averager = _Averager(self._record, kind, data, at, part, trials)
-        axes = [list(axis) if np.ndim(axis) else [axis] for axis in values.values()]
-        if not all(axes):
-            raise ModelError("values has a variable with no value.")
-        settings = [dict(zip(values, chosen, strict=True)) for chosen in itertools.product(*axes)]
+        settings = settings_of(values)
+        averager = _Averager(self._record, kind, data, at, part, trials, weights)
         draws = np.transpose([averager.at_values(setting) for setting in settings])
         return pd.concat([pd.DataFrame(settings), pd.DataFrame(described(draws, level))], axis=1)
 
@@ -194,11 +199,12 @@ class Predictive:
         part: str | None = None,
         trials: Any = None,
         level: float = 0.95,
+        weights: Any = None,
     ) -> pd.DataFrame:
         """As `Fit.effects`, with the posterior probability that each is `positive`."""
         problem, averager = (
             self._record.problem,
-            _Averager(self._record, kind, data, at, part, trials),
+            _Averager(self._record, kind, data, at, part, trials, weights),
         )
         chosen = [variables] if isinstance(variables, str) else variables
         found = {}

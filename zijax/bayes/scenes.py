@@ -1,5 +1,6 @@
 """Apply every draw to some rows: their predictions, their averages, and new responses."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -57,10 +58,15 @@ def scene_of(
 
 
 def target_for(
-    record: Record, data: Any, trials: Any, need_trials: bool, drawing: bool = False
+    record: Record,
+    data: Any,
+    trials: Any,
+    need_trials: bool,
+    drawing: bool = False,
+    more: Sequence[str] = (),
 ) -> Any:
     problem = record.problem
-    keep = [name for extra in record.extras for name in extra.columns]
+    keep = [*more, *(name for extra in record.extras for name in extra.columns)]
     keep += problem.specification.structure.columns if isinstance(problem.model, Latent) else []
     random = "zero" if isinstance(problem.model, Latent) else "conditional"
     target = target_of(problem, data, trials, need_trials, random, drawing, keep)

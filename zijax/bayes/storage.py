@@ -16,7 +16,8 @@ from zijax.results import archive
 from zijax.results.storage import POSTERIOR_KIND
 from zijax.results.stored_problem import read_problem, write_problem
 
-VERSION = 1
+VERSION = 2
+"""Version 2 added what version 5 of a saved fit did."""
 _EXTRAS: dict[str, Any] = {
     kind.__name__: kind for kind in (RandomEffects, Spatial, LatentFactors, MeasurementError, KZIG)
 }

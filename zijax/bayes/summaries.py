@@ -11,7 +11,7 @@ from scipy.stats import rankdata
 from zijax.bayes.coefficients import reported
 from zijax.bayes.record import Record
 from zijax.errors import check_level
-from zijax.formula.expressions import as_written
+from zijax.formula.syntax import as_written
 from zijax.inference.fitted import labelled
 from zijax.results.summary import Section, Summary, cell_text, render
 

@@ -97,39 +97,68 @@ def _device_of(leaves: Sequence[ArrayLike]) -> jax.Device | None:
     return None if jax.config.jax_default_device is not None else jax.local_devices()[0]  # type: ignore[attr-defined]
 
 
-def executable_of(
+def _key_by_description(
+    description: str | None, options: Options, device: jax.Device
+) -> str | None:
+    with suppress(OSError):
+        if description is not None and keys.source_is_as_imported():
+            return keys.key_of(f"{description} {options} {keys.source_digest()}", device)
+    return None
+
+
+def _key_by_text(lowered: _Lowered, options: Options, device: jax.Device) -> str:
+    constants = digest_of_constants(lowered.traced.jaxpr)
+    return keys.key_of(f"{lowered.program.as_text()} {constants} {options}", device)
+
+
+class Uncompiled(NamedTuple):
+    """A traced program that the disk does not have. Any thread may compile it."""
+
+    lowered: _Lowered
+    options: Options
+    entry: tuple[Path, str] | None = None
+    """Where to keep it."""
+    described: bool = False
+    """Whether it will be found without tracing, so that its entry must hold the result's tree."""
+
+    @property
+    def shapes(self) -> PyTree:
+        return self.lowered.result.unflatten(self.lowered.traced.out_info)
+
+    def compile(self) -> Executable:
+        compiled, is_new = _compile(self.lowered, self.options)
+        result = self.lowered.result
+        if is_new and self.entry is not None:
+            calls = set(_CUSTOM_CALL.findall(self.lowered.program.as_text()))
+            # Any other call, such as one back to Python, means nothing in another process.
+            if all(name.startswith(_LIBRARY_CALLS) for name in calls):
+                with suppress(Exception):  # not every program can be serialized
+                    code = serialize_executable.serialize(compiled)[0]
+                    content = (
+                        code,
+                        result.num_leaves,
+                        result if self.described else None,
+                        bool(calls),
+                    )
+                    store.write(*self.entry, zlib.compress(pickle.dumps(content), 1))
+        return Executable(compiled, result)
+
+
+def look_up(
     function: Callable[..., PyTree],
     leaves: Sequence[ArrayLike],
     options: Options,
     description: str | None,
-) -> Executable:
+) -> Executable | Uncompiled:
     """A program that has a `description` is found by it, without tracing; others by their text."""
     device = None if yielded_to_jax else _device_of(leaves)
     if device is None or (place := store.folder()) is None:
-        lowered = _lower(function, leaves)
-        return Executable(_compile(lowered, options)[0], lowered.result)
-
-    key, known = None, None
-    with suppress(OSError):
-        if description is not None and keys.source_is_as_imported():
-            key = keys.key_of(f"{description} {options} {keys.source_digest()}", device)
-            if found := _read(place, key, device, len(leaves)):
-                return found
+        return Uncompiled(_lower(function, leaves), options)
+    if (key := _key_by_description(description, options, device)) is not None:
+        found = _read(place, key, device, len(leaves))
+        return found or Uncompiled(_lower(function, leaves), options, (place, key), described=True)
     lowered = _lower(function, leaves)
-    text = lowered.program.as_text()
-    if key is not None:
-        known = lowered.result
-    else:
-        key = keys.key_of(f"{text} {digest_of_constants(lowered.traced.jaxpr)} {options}", device)
-        if found := _read(place, key, device, len(leaves)):
-            return found._replace(result=lowered.result)
-
-    compiled, is_new = _compile(lowered, options)
-    calls = set(_CUSTOM_CALL.findall(text))
-    # Any other call, such as one back to Python, means nothing in another process.
-    if is_new and all(name.startswith(_LIBRARY_CALLS) for name in calls):
-        with suppress(Exception):  # not every program can be serialized
-            code = serialize_executable.serialize(compiled)[0]
-            entry = code, lowered.result.num_leaves, known, bool(calls)
-            store.write(place, key, zlib.compress(pickle.dumps(entry), 1))
-    return Executable(compiled, lowered.result)
+    key = _key_by_text(lowered, options, device)
+    if found := _read(place, key, device, len(leaves)):
+        return found._replace(result=lowered.result)
+    return Uncompiled(lowered, options, (place, key))

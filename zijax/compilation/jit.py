@@ -3,6 +3,7 @@
 import gc
 import time
 from collections.abc import Callable, Hashable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import nullcontext
 from enum import IntEnum
 from functools import lru_cache, partial, update_wrapper
@@ -14,7 +15,8 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
-from zijax.compilation.executables import Executable, Options, executable_of
+from zijax.compilation.executables import Executable, Options, Uncompiled, look_up
+from zijax.compilation.forks import require_own_threads
 from zijax.compilation.host import fused, on_host
 from zijax.compilation.keys import Foreign, describe
 from zijax.compilation.users_code import digests_of, traced_anew
@@ -46,7 +48,8 @@ _settings = attrgetter(
 _unoptimized = partial(jax.config.read, "jax_disable_most_optimizations")
 
 _descriptions: dict[Hashable, str | None] = {}
-_executables: dict[Hashable, Executable] = {}
+_Program = Executable | Future[Executable] | Uncompiled
+_programs: dict[Hashable, _Program] = {}
 
 
 def _kind(leaf: ArrayLike) -> Hashable:
@@ -91,11 +94,12 @@ class Jitted(Generic[Result]):
 
         return leaves, (self.function, (*static.items(),), tree), of_leaves
 
-    def prepared(self, *arguments: PyTree) -> tuple[Executable, list[ArrayLike]]:
-        """The program for such arguments, and their leaves, which it takes."""
+    def _found(self, arguments: tuple) -> tuple[Hashable, _Program, list[ArrayLike]]:
+        """The key of the program for such arguments, what there is of it, and their leaves."""
+        require_own_threads()
         leaves, structure, of_leaves = self._flattened(arguments)
         if jax.config.jax_disable_jit or any(isinstance(a, jax.core.Tracer) for a in leaves):  # type: ignore[attr-defined]
-            return _uncompiled(of_leaves, leaves), leaves
+            return None, _uncompiled(of_leaves, leaves), leaves
         signature = structure, (*map(_kind, leaves),)
         if (description := _descriptions.get(signature, "")) == "":
             try:
@@ -105,12 +109,34 @@ class Jitted(Generic[Result]):
             _descriptions[signature] = description
         users = () if description else fused()(digests_of)(arguments)
         key = id(self.options), signature, users, _settings(jax.config), _unoptimized()
-        if (executable := _executables.get(key)) is None:
-            _make_room(time.monotonic() // 2)
-            with traced_anew() if users else nullcontext():
-                executable = executable_of(of_leaves, leaves, self.options, description)
-            _executables[key] = executable
-        return executable, leaves
+        if (known := _programs.get(key)) is not None:
+            return key, known, leaves
+        _make_room(time.monotonic() // 2)
+        with traced_anew() if users else nullcontext():
+            found = look_up(of_leaves, leaves, self.options, description)
+        if isinstance(found, Executable):
+            _programs[key] = found
+        return key, found, leaves
+
+    def prepared(self, *arguments: PyTree) -> tuple[Executable, list[ArrayLike]]:
+        """The program for such arguments, and their leaves, which it takes."""
+        key, found, leaves = self._found(arguments)
+        if not isinstance(found, Executable):
+            _programs.pop(key, None)  # so that a failure is not kept
+            found = _programs[key] = (
+                found.result() if isinstance(found, Future) else found.compile()
+            )
+        return found, leaves
+
+    def compile_ahead(self, *arguments: PyTree) -> PyTree | None:
+        """Start to compile in another thread. Gives the result's shapes, if there was a need to."""
+        key, found, _ = self._found(arguments)
+        if not isinstance(found, Uncompiled):
+            return None
+        pool = ThreadPoolExecutor(1)
+        _programs[key] = pool.submit(jax.enable_x64(jax.config.jax_enable_x64)(found.compile))  # type: ignore[attr-defined]
+        pool.shutdown(wait=False)
+        return found.shapes
 
     def __call__(self, *arguments: PyTree) -> Result:
         program, leaves = self.prepared(*arguments)
@@ -167,7 +193,7 @@ def share_of_maps() -> float:
 def forget_programs() -> None:
     """Those of this process, JAX's own included. The disk keeps its copies."""
     _descriptions.clear()
-    _executables.clear()
+    _programs.clear()
     jax.clear_caches()
     gc.collect()
 

@@ -70,6 +70,11 @@ def source_is_as_imported() -> bool:
     return bool(files) and all(file.stat().st_ctime < _IMPORTED for file in files)
 
 
+def cores() -> int:
+    """Those that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def processor() -> str:
     """Machine code for one processor can crash another, and clusters share home folders."""
     lines: list[str] = []
@@ -77,9 +82,8 @@ def processor() -> str:
         with path.open() as file:
             lines = [*takewhile(str.strip, file)]  # the first core's
     features = getattr(np._core._multiarray_umath, "__cpu_features__", {})  # type: ignore[attr-defined]
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     own = [line for line in lines if line.startswith(_PROCESSOR_LINES)]
-    return repr([platform.machine(), own or platform.processor(), features, cores])
+    return repr([platform.machine(), own or platform.processor(), features, cores()])
 
 
 @cache

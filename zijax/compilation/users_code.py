@@ -16,6 +16,8 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
+from zijax.compilation.forks import require_own_threads
+
 _DIGESTS: ContextVar[dict[int, tuple[object, str]] | None] = ContextVar("digests", default=None)
 _TRACES = count()
 _ADDRESS = re.compile(r" at 0x[0-9a-f]+")
@@ -24,6 +26,7 @@ _ADDRESS = re.compile(r" at 0x[0-9a-f]+")
 @contextmanager
 def unchanging_code() -> Iterator[None]:
     """For the length of one call by the user, in which each object need be traced only once."""
+    require_own_threads()
     if _DIGESTS.get() is not None:
         yield
         return

@@ -1,13 +1,13 @@
 """A stationary AR(1) of variance 1, seen at whole times that may have gaps."""
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from zijax.compilation.jit import quick_jit
+from zijax.compilation.host import on_host
 from zijax.numerics.groups import earlier, later
 from zijax.numerics.library import xp
 
@@ -22,11 +22,10 @@ def gaps_of(series: Any, time: Any, real: Any) -> Array:
 
 def recur(factors: States, inputs: States, reverse: bool = False) -> States:
     """x[t] = inputs[t] + factors[t] x[t - 1], or with `reverse` x[t + 1]."""
-    return _recur.if_host(factors, inputs, reverse)
+    if on_host():
+        way = np.s_[..., :: -1 if reverse else 1]
+        return _recur_by_doubling(factors[way], inputs[way])[way]
 
-
-@partial(quick_jit, static_argnums=2)
-def _recur(factors: States, inputs: States, reverse: bool) -> States:
     def step(last: Array, now: tuple[Array, Array]) -> tuple[Array, Array]:
         return (new := now[1] + now[0] * last), new
 
@@ -35,15 +34,36 @@ def _recur(factors: States, inputs: States, reverse: bool) -> States:
     return jnp.moveaxis(found, 0, -1)
 
 
+def _recur_by_doubling(factors: States, inputs: States) -> States:
+    """Each pass doubles the number of earlier inputs that a state has taken in."""
+    found, reach = np.array(inputs, np.result_type(factors, inputs)), 1
+    factors = factors[1:]
+    while factors.any():
+        found[..., reach:] += factors * found[..., :-reach]
+        factors, reach = factors[reach:] * factors[:-reach], 2 * reach
+    return found  # type: ignore[return-value]
+
+
+def _power(correlation: Array, exponents: Array) -> Array:
+    # At exactly zero, a second derivative would be 0 / 0.
+    correlation = correlation + xp.where(correlation.real == 0, 1e-30, 0)
+    # A complex step would be lost in the angle of a negative number.
+    sign = xp.sign(xp.stop_gradient(correlation.real))
+    return (sign * correlation) ** exponents * sign**exponents
+
+
 class Autoregression(NamedTuple):
     links: States
     """Each state's correlation with the one before."""
 
     @classmethod
     def of(cls, correlation: Any, gaps: Array) -> "Autoregression":
-        # At exactly zero, a second derivative would be 0 / 0.
-        correlation = correlation + xp.where(correlation == 0, 1e-30, 0)
-        return cls(xp.where(gaps > 0, correlation ** xp.maximum(gaps, 1), 0))
+        return cls(xp.where(gaps > 0, _power(xp.asarray(correlation), xp.maximum(gaps, 1)), 0))
+
+    @staticmethod
+    def slopes(correlation: Array, gaps: Array) -> States:
+        """Of the links, by the correlation."""
+        return gaps * _power(correlation, xp.maximum(gaps - 1, 0))
 
     @property
     def variances(self) -> States:
@@ -54,6 +74,12 @@ class Autoregression(NamedTuple):
         """Of each state given the one before, less the normal constant."""
         squares = (states - self.links * earlier(states)) ** 2
         return -(squares / self.variances + xp.log(self.variances)) / 2
+
+    def by_links(self, squares: States, products: States) -> States:
+        """The derivative of the expected log-density, from the means of x[t]² and x[t] x[t - 1]."""
+        links, before = self.links, earlier(squares)
+        innovations = (squares - 2 * links * products + links**2 * before) / self.variances
+        return (products - links * before + links * (1 - innovations)) / self.variances
 
     def precision_times(self, states: States) -> States:
         scaled = (states - self.links * earlier(states)) / self.variances

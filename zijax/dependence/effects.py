@@ -49,6 +49,19 @@ class Block:
             lines.append([*line[:j], left, *line[j + 1 :]])
         return xp.array(lines)
 
+    def by_parameters(self, parameters: Array, by_root: Array, by_correlation: Array) -> Array:
+        """A function's gradient, from its derivatives by `root` and by `correlation`."""
+        angles = dict(zip(self.pairs, parameters[self.size :], strict=False))
+        terms, by_angles = by_root * self.root(parameters), []
+        for (i, j), angle in angles.items():
+            left = xp.exp(parameters[j])
+            for earlier in (angles[k, j] for k in range(i) if (k, j) in angles):
+                left = left / xp.cosh(earlier)
+            own = by_root[j, i] * left / xp.cosh(angle) ** 2
+            by_angles.append(own - xp.tanh(angle) * terms[j, i + 1 :].sum())
+        serial = [by_correlation * _BELOW_ONE / xp.cosh(parameters[-1]) ** 2] if self.serial else []
+        return xp.array([*terms.sum(axis=1), *by_angles, *serial])
+
     def parameters_of(self, root: Float[Array, "effects effects"]) -> Float[Array, " parameters"]:
         """The inverse of `root`, with a serial correlation of about a third."""
         angles = [xp.arcsinh(root[j, i] / xp.linalg.norm(root[j, i + 1 :])) for i, j in self.pairs]

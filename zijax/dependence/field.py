@@ -1,12 +1,13 @@
 """The standardized random effects of some rows, at one value of their parameters."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from zijax.dependence import selected_inverse
 from zijax.dependence.autoregression import Autoregression, gaps_of
 from zijax.dependence.effects import Block
 from zijax.dependence.precision import (
@@ -82,14 +83,19 @@ class Field:
         return 1 + max(place for link in self.links for place in link.places)
 
     @property
-    def prior_covariances(self) -> Float[Array, "parts parts rows"]:
-        """Of each row's `shift`."""
-        loadings = [
+    def loadings(self) -> Float[Array, "effects parts rows"]:
+        """What each standardized effect of a row adds to its predictors."""
+        blocks = [
             mixed(link.root.T, (np.eye(self.parts)[link.places][..., None] * link.slopes[:, None]))
             for link in self.links
         ]
-        stacked = xp.concatenate(loadings)
-        return contract(stacked[:, :, None], stacked)
+        return xp.concatenate(blocks)
+
+    @property
+    def prior_covariances(self) -> Float[Array, "parts parts rows"]:
+        """Of each row's `shift`."""
+        loadings = self.loadings
+        return contract(loadings[:, :, None], loadings)
 
     def gradient(self, effects: Effects, scores: Stack) -> Effects:
         """Of the log posterior, from the rows' derivatives by their predictors."""
@@ -134,13 +140,11 @@ class Field:
             inner = Tridiagonal.of(diagonal + (matrices + own[0].prior)[0, 0], beside, repair)
         return Bordered.of(inner, own, others, curvatures, repair) if others else inner
 
-    def log_determinant(self, curvatures: Curvatures) -> Array:
-        return sum(map(xp.sum, self.factor(curvatures).log_sizes))
-
-    def row_covariances(self, curvatures: Any) -> Float[Array, "parts parts rows"]:
-        """Of each row's `shift`: the slope of the log-determinant by the row's curvatures."""
-        slopes = jax.grad(self.log_determinant)(curvatures)
-        return (slopes + slopes.swapaxes(0, 1)) / 2
+    def row_covariances(self, curvatures: Curvatures) -> Float[Array, "parts parts rows"]:
+        """Of each row's `shift`, given the data."""
+        covariances = selected_inverse.by_row(self.factor(curvatures), self.links)
+        loadings = self.loadings
+        return contract(loadings[:, :, None], contract(covariances[:, :, None], loadings))
 
 
 def link_of(block: Block, root: Array, slopes: Array, codes: Codes, parts: tuple[str, ...]) -> Link:

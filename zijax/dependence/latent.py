@@ -3,27 +3,30 @@
 import dataclasses
 import itertools
 from collections.abc import Callable
-from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from zijax.compilation.host import on_host
+from zijax.dependence import selected_inverse
 from zijax.dependence.autoregression import Autoregression
 from zijax.dependence.effects import Block
+from zijax.dependence.expansion import Expansion, Posterior, symmetric
 from zijax.dependence.field import Arrangement, Field, link_of, states_of
+from zijax.dependence.gradient import Gradient, NodeSums, gradient
 from zijax.dependence.modes import find_mode
-from zijax.dependence.precision import PINNED, Curvatures, Effects, Factor, Nested, own_matrices
-from zijax.dependence.taylor import Taylor, contract, moved
-from zijax.families.base import Family, weighted_mean, weighted_spread
-from zijax.models.dependent import ByUnit, Joint, Wanted
+from zijax.dependence.nodes import Placement, hermite_rule
+from zijax.dependence.precision import PINNED
+from zijax.dependence.taylor import Taylor, moved
+from zijax.families.base import weighted_mean, weighted_spread
+from zijax.models.dependent import ByUnit, Joint
 from zijax.models.reparameterized import Rescaled
 from zijax.models.rows import Coefficients, Rows, spans_of
 from zijax.numerics import linear, loops
 from zijax.numerics.arrays import Predictors, Values
-from zijax.numerics.groups import Codes, sum_by
+from zijax.numerics.groups import Codes, one_for_each, sum_by
 from zijax.numerics.library import xp
 from zijax.numerics.module import static
 from zijax.numerics.stencil import differentiate
@@ -31,54 +34,11 @@ from zijax.numerics.stencil import differentiate
 PART = "random"
 
 
-class Posterior(NamedTuple):
-    """The normal approximation of the effects, given the data."""
-
-    field: Field
-    mode: Effects
-    eta: Predictors
-    """Without the effects."""
-    by_row: Values
-    """The weighted log-densities at the mode."""
-    curvatures: Curvatures
-
-
-class Expansion(NamedTuple):
-    """The rows' log-densities and their derivatives, each expanded to second order."""
-
-    mode: Effects
-    factor: Factor
-    """Of the precision there."""
-    local: Taylor
-    scores: list[Taylor]
-    """For each random part."""
-    bends: dict[tuple[int, int], Taylor]
-    """For each pair of them."""
-    at_nodes: Taylor | None
-
-
-class _PartsAlone(Family):
-    """What is left of a family once it is expanded, so that one program serves them all."""
-
-    names: tuple[str, ...] = static()
-
-    @property
-    def parts(self) -> tuple[str, ...]:
-        return self.names
-
-    def log_density(self, prepared: Values, eta: Predictors) -> Values:
-        raise TypeError("A detached model has only the expansion of its density.")
-
-
-def _symmetric(upper: dict[tuple[int, int], Values]) -> Curvatures:
-    places = range(1 + max(upper)[0])
-    return [[upper[min(a, b), max(a, b)] for b in places] for a in places]
-
-
 class Latent(Joint):
     """Block k has its levels in the rows' context "codes k", and its columns in "slopes k"."""
 
     name = "random effects"
+    runs_on_host = True
 
     blocks: tuple[Block, ...] = static(default=())
     arrangement: Arrangement = static(default=Arrangement(()))
@@ -86,8 +46,6 @@ class Latent(Joint):
     """For each effect."""
     unit: Any = 1.0
     """Of the main predictor."""
-    expansion: Expansion | None = None
-    """Set if the model is `detached`."""
 
     @property
     def own_parts(self) -> tuple[str, ...]:
@@ -111,7 +69,7 @@ class Latent(Joint):
 
     def parameters(self, own: Any) -> list[Any]:
         """Each block's, from the coefficients of the part "random"."""
-        widths: Any = dict(enumerate(block.width for block in self.blocks))
+        widths = dict(enumerate(block.width for block in self.blocks))
         return [own[span] for span in spans_of(widths).values()]
 
     def _units_of(self, block: Block) -> Float[Array, " effects"]:
@@ -155,8 +113,7 @@ class Latent(Joint):
                 chain = Autoregression.of(block.correlation(parameters[k]), gaps)
         return Field(links, len(self.arrangement.sparse), chain, self.units(rows))
 
-    def expand(self, rows: Rows, coef: Coefficients, nodes: bool) -> Expansion:
-        """All that the stand-ins need of the family. The host can find it without compiling."""
+    def expand(self, rows: Rows, coef: Coefficients) -> Expansion:
         parts, random, field = self.family.parts, self.random_parts, self.field(rows, coef)
         eta, places = rows.predictors(self.family, coef), [parts.index(p) for p in random]
 
@@ -180,72 +137,91 @@ class Latent(Joint):
             )
             for (i, a), (j, b) in itertools.combinations_with_replacement(enumerate(places), 2)
         }
-        curvatures, at_nodes = _symmetric({k: -bend.value for k, bend in bends.items()}), None
-        if nodes and self.nodes > 1:
-            at = self._placed(Posterior(field, mode, eta, local.value, curvatures))[1]
-            points = hermite_rule(self.nodes, self.blocks[0].size)[0]
-            at_nodes = loops.each(lambda point: taylor(parts, at(point)[1]), points)
-        return Expansion(mode, field.factor(curvatures), local, scores, bends, at_nodes)
-
-    def detached(self, rows: Rows, coef: Coefficients, wanted: Wanted) -> "Latent":
-        found = None if wanted == "nothing" else self.expand(rows, coef, wanted == "likelihood")
-        return dataclasses.replace(self, family=_PartsAlone(self.family.parts), expansion=found)
-
-    def posterior_near(self, rows: Rows, coef: Coefficients) -> Callable[[Coefficients], Posterior]:
-        """Exact up to second derivatives, which take the rows' third and fourth."""
-        return partial(self._posterior, rows, self.expansion or self.expand(rows, coef, False))
+        factor = field.factor(symmetric({pair: -bend.value for pair, bend in bends.items()}))
+        return Expansion(parts, random, mode, factor, local, scores, bends)
 
     def _posterior(self, rows: Rows, expansion: Expansion, coef: Coefficients) -> Posterior:
-        parts, random, effects = self.family.parts, self.random_parts, expansion.mode
         field, eta = self.field(rows, coef), rows.predictors(self.family, coef)
-        for _ in range(2):  # each step makes one more derivative of the mode right
-            shifted = moved(eta, random, field.shift(effects))
-            scores = [score.at(parts, shifted) for score in expansion.scores]
-            step = expansion.factor.solve(field.gradient(effects, scores))
-            effects = [u + d for u, d in zip(effects, step, strict=True)]
-        shifted = moved(eta, random, field.shift(effects))
-        bends = {pair: -bend.at(parts, shifted) for pair, bend in expansion.bends.items()}
-        return Posterior(field, effects, eta, expansion.local.at(parts, shifted), _symmetric(bends))
+        return expansion.posterior(field, eta, order=1 if on_host() else 2)
 
-    def _placed(self, found: Posterior) -> tuple[Factor, Callable]:
-        """What spreads the nodes; and the effects at a node, with the predictors that they give."""
-        factor = _floored(found)
+    def posterior_near(self, rows: Rows, coef: Coefficients) -> Callable[[Coefficients], Posterior]:
+        """Exact up to second derivatives, or on the host up to a complex step."""
+        expansion = self.expand(rows, coef)
+        return lambda coef: self._posterior(rows, expansion, coef)
 
-        def at(point: Array) -> tuple[Effects, Predictors]:
-            effects = [found.mode[0] + factor.spread([point[:, None]])[0]]
-            return effects, moved(found.eta, self.random_parts, found.field.shift(effects))
+    @property
+    def _rule(self) -> tuple[np.ndarray, np.ndarray]:
+        return hermite_rule(self.nodes, self.blocks[0].size)
 
-        return factor, at
+    def _at_nodes(self, rows: Rows, expansion: Expansion, coef: Coefficients) -> Taylor:
+        """The rows' log-densities, with the nodes on a first axis."""
+        found = expansion.posterior(self.field(rows, coef), rows.predictors(self.family, coef), 0)
+        placed = Placement.of(found)
+
+        def at(point: Array) -> Taylor:
+            eta = moved(found.eta, self.random_parts, found.field.shift(placed.at(point)))
+            return Taylor.of_density(self.family, self.family.parts, rows, eta)
+
+        return loops.each(at, self._rule[0])
 
     def near(self, rows: Rows, coef: Coefficients) -> Callable[[Coefficients], ByUnit]:
-        expansion = self.expansion or self.expand(rows, coef, True)
+        expansion = self.expand(rows, coef)
+        at_nodes = self._at_nodes(rows, expansion, coef) if self.nodes > 1 else None
 
-        def laplace(coef: Coefficients) -> ByUnit:
-            field, mode, _, by_row, curvatures = self._posterior(rows, expansion, coef)
-            log_size = field.by_unit(field.factor(curvatures).log_sizes)
-            return field.log_posterior(mode, by_row) - log_size / 2
-
-        def quadrature(coef: Coefficients) -> ByUnit:
-            points, log_weights = hermite_rule(self.nodes, self.blocks[0].size)
+        def by_unit(coef: Coefficients) -> ByUnit:
             found = self._posterior(rows, expansion, coef)
-            factor, at = self._placed(found)
+            if at_nodes is None:
+                return found.laplace(found.field.factor(found.curvatures))
+            (points, log_weights), placed = self._rule, Placement.of(found)
 
-            def height(node: tuple[Any, Taylor]) -> ByUnit:
-                effects, eta = at(node[0])
-                return found.field.log_posterior(effects, node[1].at(self.family.parts, eta))
+            def height(point: Array, densities: Taylor) -> ByUnit:
+                effects = placed.at(point)
+                eta = moved(found.eta, self.random_parts, found.field.shift(effects))
+                return found.field.log_posterior(effects, densities.at(self.family.parts, eta))
 
             # Inside a scan, reverse mode would drop the rule for second derivatives.
-            heights = jax.vmap(height)((points, expansion.at_nodes)) + log_weights[:, None]  # type: ignore[arg-type]
-            return jax.nn.logsumexp(heights, axis=0) - factor.log_sizes[0] / 2
+            heights = jax.vmap(height)(points, at_nodes) + log_weights[:, None]  # type: ignore[arg-type]
+            return jax.nn.logsumexp(heights, axis=0) - placed.factor.log_sizes[0] / 2
 
-        return laplace if self.nodes == 1 else quadrature
+        return by_unit
+
+    def gradient_near(
+        self, rows: Rows, coef: Coefficients
+    ) -> Callable[[Coefficients], tuple[ByUnit, Coefficients]]:
+        expansion, copies, nodes = self.expand(rows, coef), self.copies(rows), None
+        if self.nodes > 1:
+            places = [self.family.parts.index(part) for part in self.random_parts]
+            at_nodes = self._at_nodes(rows, expansion, coef)
+            nodes = NodeSums(self._posterior(rows, expansion, coef), places, self._rule, at_nodes)
+
+        def at(coef: Coefficients) -> tuple[ByUnit, Coefficients]:
+            found = gradient(expansion, self._posterior(rows, expansion, coef), nodes, copies)
+            by_own = self._by_parameters(rows, coef, found)
+            return found.value, xp.concatenate([*found.by_eta, *by_own])
+
+        return at
+
+    def _by_parameters(self, rows: Rows, coef: Coefficients, found: Gradient) -> list[Array]:
+        parameters, pieces = self.parameters(coef[rows.spans(self)[PART]]), {}
+        spans = spans_of({k: self.blocks[k].size for k in self.arrangement.order})
+        for k, span in spans.items():
+            block, by_correlation = self.blocks[k], xp.zeros(())
+            if block.serial and found.by_links is not None:
+                gaps, correlation = (
+                    states_of(rows.context, k, block),
+                    block.correlation(parameters[k]),
+                )
+                by_correlation = Autoregression.slopes(correlation, gaps) @ found.by_links
+            by_root = found.by_root[span, span] / self._units_of(block)[:, None]
+            pieces[k] = block.by_parameters(parameters[k], by_root, by_correlation)
+        return [pieces[k] for k in range(len(pieces))]
 
     def predictors_near(self, rows: Rows, coef: Coefficients) -> Callable[[Coefficients], tuple]:
         posterior = self.posterior_near(rows, coef)
 
         def at(coef: Coefficients) -> tuple[Predictors, Array]:
             field, mode, eta, _, curvatures = posterior(coef)
-            covariances = field.row_covariances(jnp.array(curvatures))
+            covariances = field.row_covariances(curvatures)
             return moved(eta, self.random_parts, field.shift(mode)), covariances
 
         return at
@@ -256,50 +232,25 @@ class Latent(Joint):
         links = []
         for link in field.links:
             seen = sum_by(rows.weights, link.codes, link.shape[1]) > 0
-            pinned = PINNED * seen * jnp.eye(len(link.root))[..., None]
+            pinned = PINNED * seen * xp.eye(len(link.root))[..., None]
             links.append(link._replace(prior=link.prior + pinned))
         return dataclasses.replace(field, links=links).row_covariances(
-            jnp.zeros((size, size, rows.size))
+            xp.zeros((size, size, rows.size))
         )
 
     def group_effects(self, rows: Rows, coef: Coefficients) -> list[tuple[Array, Array]]:
         """For each block, its effects' modes and their standard deviations given the data."""
         field, mode, _, _, curvatures = self.posterior_near(rows, coef)(coef)
-
-        def log_determinant(priors: list[Array]) -> Array:
-            links = [link._replace(prior=p) for link, p in zip(field.links, priors, strict=True)]
-            return dataclasses.replace(field, links=links).log_determinant(curvatures)
-
-        covariances = jax.grad(log_determinant)([link.prior for link in field.links])
+        covariances = selected_inverse.by_row(field.factor(curvatures), field.links)
         parameters, found = self.parameters(coef[rows.spans(self)[PART]]), {}
-        for k, effects, covariance in zip(self.arrangement.order, mode, covariances, strict=True):
+        spans = spans_of({k: self.blocks[k].size for k in self.arrangement.order})
+        for (k, span), effects, link in zip(spans.items(), mode, field.links, strict=True):
             root = self.blocks[k].root(parameters[k])
-            found[k] = root @ effects, jnp.sqrt(jnp.einsum("ia,abg,ib->ig", root, covariance, root))
+            by_row = xp.sqrt(xp.einsum("ia,abr,ib->ir", root, covariances[span, span], root))
+            spreads = [one_for_each(values, link.codes, link.shape[1]) for values in by_row]
+            found[k] = root @ effects, xp.stack(spreads)
         return [found[k] for k in range(len(found))]
 
 
 def _is_taylor(node: Any) -> bool:
     return isinstance(node, Taylor)
-
-
-def hermite_rule(nodes: int, size: int) -> tuple[np.ndarray, np.ndarray]:
-    """The product rule for the integral of a function, over the normal constant."""
-    points, weights = np.polynomial.hermite_e.hermegauss(nodes)
-    log_weights = np.log(weights / weights.sum()) + points**2 / 2
-    chosen = np.array(list(itertools.product(range(nodes), repeat=size)))
-    return points[chosen], log_weights[chosen].sum(axis=1)
-
-
-def _floored(posterior: Posterior) -> Nested:
-    """The precision that spreads the nodes. Where a mixture's mode is about to split it vanishes,
-    and the rule would reward that. The floor fades to fourth order at the prior's precision."""
-    (link,) = posterior.field.links
-    matrices = own_matrices([link], posterior.curvatures)
-
-    def times(left: Array, right: Array) -> Array:
-        return contract(left.swapaxes(0, 1)[:, :, None], right)
-
-    inverse = linear.invert_each(matrices + 2 * link.prior)
-    gap = 2 * inverse - link.prior
-    half = times(times(gap, gap), inverse)
-    return Nested.of([link], matrices + times(half, half))

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from zijax.compilation.host import on_host
 from zijax.compilation.jit import quick_jit
 from zijax.dependence.autoregression import recur
 from zijax.dependence.taylor import Stack, contract
@@ -126,15 +127,20 @@ class Nested(NamedTuple):
 
     def solve(self, vector: Effects) -> Effects:
         scaled: Effects = []
-        left = xp.zeros((sum(map(len, vector)), vector[0].shape[1]), vector[0].dtype)
+        left = xp.zeros((sum(map(len, vector)), *vector[0].shape[1:]), vector[0].dtype)
         for k, own in enumerate(vector):
-            left = sum_by(left, self.parents[k - 1], own.shape[1]) if k else left
+            left = sum_by(left, self.parents[k - 1], own.shape[-1]) if k else left
             left, heads = xp.add_at(left, slice(len(own)), own), []
             for column in self.columns[k]:
                 heads.append(left[0])
                 left = left[1:] - column * left[0]
             scaled.append(xp.stack(heads) / self.pivots[k])
         return self._backwards(scaled)
+
+    def solve_each(self, vectors: Effects) -> Effects:
+        """Of several vectors, which lie along a middle axis."""
+        pivots, columns = jax.tree.map(lambda array: array[:, None], (self.pivots, self.columns))
+        return Nested(pivots, columns, self.parents).solve(vectors)
 
     def spread(self, noise: Effects) -> Effects:
         """From standard normal noise to a vector of this precision."""
@@ -161,11 +167,18 @@ class Tridiagonal(NamedTuple):
         return cls(*_tridiagonal.if_host(diagonal, beside, repair))
 
     @property
+    def parents(self) -> list[Codes]:
+        return []
+
+    @property
     def log_sizes(self) -> list[Array]:
         return [xp.log(self.pivots)]
 
     def solve(self, vector: Effects) -> Effects:
         return [recur(-later(self.ratios), recur(-self.ratios, vector[0]) / self.pivots, True)]
+
+    def solve_each(self, vectors: Effects) -> Effects:
+        return self.solve(vectors)
 
     def spread(self, noise: Effects) -> Effects:
         return [recur(-later(self.ratios), noise[0] * xp.rsqrt(self.pivots), True)]
@@ -193,9 +206,12 @@ def _shaped(flat: Array, like: Sequence[Any]) -> Effects:
     return [piece.reshape(one.shape) for piece, one in zip(pieces, like, strict=True)]
 
 
-@quick_jit
-def _solve_each(inner: Nested | Tridiagonal, lines: Array, like: Effects) -> Array:
-    return jax.vmap(lambda line: _flat(inner.solve(_shaped(line, like))))(lines)
+def _solve_lines(inner: Nested | Tridiagonal, lines: Array, links: Sequence[Link]) -> Array:
+    """Each line is a flat vector of these blocks' effects."""
+    pieces = xp.split(lines, np.cumsum([np.prod(link.shape) for link in links])[:-1], axis=1)
+    pairs = zip(pieces, links, strict=True)
+    solved = inner.solve_each([p.reshape(-1, *link.shape).swapaxes(0, 1) for p, link in pairs])
+    return xp.concatenate([own.swapaxes(0, 1).reshape(len(lines), -1) for own in solved], axis=1)
 
 
 class Bordered(NamedTuple):
@@ -211,20 +227,25 @@ class Bordered(NamedTuple):
         cls, inner: Any, own: Sequence[Link], others: Sequence[Link], curvatures: Any, repair: bool
     ) -> "Bordered":
         border = xp.block([[_crossing(a, curvatures, b) for b in own] for a in others])
-        solved = _solve_each.if_host(inner, border, [link.prior[0] for link in own])
+        solved = _solve_lines(inner, border, own)
         corner = xp.block([[_crossing(a, curvatures, b) for b in others] for a in others])
         schur = corner + xp.block_diag(*map(_dense_prior, others)) - solved @ border.T
-        fixed = xp.stop_gradient(schur)
+        fixed = xp.stop_gradient(schur.real)
         inverse, log_size = linear.invert_positive(fixed)
         if repair:
             inverse = loops.cond(
                 xp.isnan(log_size), partial(_repaired_inverse, fixed), lambda: inverse
             )
+        if on_host() and not np.iscomplexobj(schur):
+            return cls(inner, solved, inverse, log_size)
+        if on_host():
+            change = inverse @ schur.imag
+            stepped = inverse - 1j * (change @ inverse), log_size + 1j * np.trace(change)
+            return cls(inner, solved, *stepped)
         # The log-determinant to second order, which keeps autodiff out of LAPACK.
         change = inverse @ (schur - fixed)
-        return cls(
-            inner, solved, inverse, log_size + xp.trace(change) - xp.sum(change * change.T) / 2
-        )
+        log_size = log_size + xp.trace(change) - xp.sum(change * change.T) / 2
+        return cls(inner, solved, inverse, log_size)
 
     @property
     def log_sizes(self) -> list[Array]:

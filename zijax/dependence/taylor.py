@@ -10,6 +10,7 @@ from zijax.compilation.host import on_host
 from zijax.families.base import Family
 from zijax.models.rows import Rows
 from zijax.numerics.arrays import Predictors, Values, once
+from zijax.numerics.library import xp
 from zijax.solvers.row_derivatives import RowDerivatives, density_derivatives, row_derivatives
 
 Stack = Sequence[Values]
@@ -79,7 +80,21 @@ class Taylor(NamedTuple):
 
     def at(self, parts: tuple[str, ...], eta: Predictors) -> Values:
         """`value`, with these derivatives by `eta`, which must be the point of the expansion."""
+        if on_host():
+            return _stepped(self.value, self.first, parts, eta)
         return _value(self, [jnp.broadcast_to(eta[part], self.value.shape) for part in parts])
+
+    def slopes_at(self, parts: tuple[str, ...], eta: Predictors) -> Values:
+        """On the host, `first` in the same way."""
+        pairs = zip(self.first, self.second, strict=True)
+        return xp.array([_stepped(first, second, parts, eta) for first, second in pairs])
+
+
+def _stepped(value: Values, slopes: Stack, parts: tuple[str, ...], eta: Predictors) -> Values:
+    """The host passes derivatives on as a complex step."""
+    if not xp.iscomplexobj(eta[parts[0]]):
+        return value
+    return value + 1j * contract(slopes, [eta[part].imag for part in parts])
 
 
 def reversible(function: Callable, parts: tuple[str, ...], rows: Rows, eta: Predictors) -> Values:

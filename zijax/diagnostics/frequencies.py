@@ -9,18 +9,21 @@ import numpy as np
 import pandas as pd
 
 from zijax.compilation.users_code import unchanging_code
+from zijax.diagnostics.plausible import plausible_predictors
 from zijax.errors import ModelError, check_flag, check_level
 from zijax.formula.columns import Numbers
 from zijax.formula.problem import Problem
 from zijax.formula.table import read_numbers
 from zijax.inference.fitted import Fitted
 from zijax.inference.prediction import quantity_of_rows
+from zijax.inference.sampling import warn_if_void
 from zijax.inference.target import target_of
 from zijax.models.wrapper import number_text
 
 _LEAST_IN_TAIL = 5
 _MOST_COUNTS = 100
 _BINS = 25
+_DRAWS = 16
 _MOST_CANDIDATES = 100
 
 
@@ -52,9 +55,14 @@ class Frequencies:
 @unchanging_code()
 def expected_by(fitted: Fitted, kind: str, points: Any) -> Numbers:
     problem, target = fitted.problem, target_of(fitted.problem, None)
-    law, eta = target.law(fitted), target.predictors(fitted)
-    rows = (quantity_of_rows(kind, None, law, eta, np.float64(p)) for p in points)
-    return np.array([problem.weights @ np.where(problem.weights > 0, row, 0) for row in rows])
+    law, weights = target.law(fitted), problem.weights
+
+    def totals(eta: dict[str, Numbers]) -> list[float]:
+        rows = (quantity_of_rows(kind, None, law, eta, np.float64(p)) for p in points)
+        return [weights @ np.where(weights > 0, row, 0) for row in rows]
+
+    # A fixed seed, so that the same fit always gives the same table.
+    return np.mean([totals(eta) for eta in plausible_predictors(fitted, _DRAWS, 0)], axis=0)
 
 
 def _observed(problem: Problem) -> pd.Series:
@@ -177,6 +185,9 @@ def inflated_values(fitted: Fitted, level: float) -> pd.DataFrame:
             "Under a continuous family no value should repeat, so any that does is inflated or "
             "rounded: see the response's value_counts()."
         )
+    warn_if_void(
+        fitted.problem, "inflated_values()", "Its p-values may be far too small: use score_test()."
+    )
     values = np.sort(totals.nlargest(_MOST_CANDIDATES).index)
     window = values[:, None] + np.arange(-2, 3)
     needed, places = np.unique(window, return_inverse=True)

@@ -6,6 +6,7 @@ import numpy as np
 
 from zijax.compilation.host import host
 from zijax.diagnostics.anscombe import anscombe, require_variance_function
+from zijax.diagnostics.plausible import plausible_predictors
 from zijax.diagnostics.saturated import saturated_and_fitted
 from zijax.errors import check_choice
 from zijax.families import Family
@@ -52,7 +53,7 @@ def quantile_residuals_of_copies(fitted: Fitted, seed: int) -> Numbers:
     problem = fitted.problem
     problem.require_one_count("A Q-Q plot")
     copies = problem.copies("Q-Q plot", 64)
-    eta = {k: v[copies] for k, v in target_of(problem, None).predictors(fitted).items()}
+    eta = {k: v[copies] for k, v in plausible_predictors(fitted, 1, seed)[0].items()}
     return _quantile_residuals(problem.law, problem.response[copies], eta, seed)
 
 
@@ -63,9 +64,11 @@ def residuals(fitted: Fitted, kind: str, seed: int) -> Numbers:
         problem.specification.refuse_pair(f"kind={kind!r}", "Use 'quantile' or 'pearson'.")
     if is_pair(model):
         return np.stack([residuals(fitted.member(j), kind, seed) for j in range(2)], axis=-1)
-    y, eta = problem.response, target_of(problem, None).predictors(fitted)
+    y = problem.response
     if kind == "quantile":
+        (eta,) = plausible_predictors(fitted, 1, seed)
         return _quantile_residuals(model, y, eta, [seed, 1] if problem.member else seed)
+    eta = target_of(problem, None).predictors(fitted)
     with host():
         if kind == "anscombe":
             require_variance_function(problem.specification)

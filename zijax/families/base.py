@@ -95,6 +95,8 @@ class Family(Module):
             main = xp.log(y + xp.clip(weighted_mean(y, weights), 1e-3, 0.5))
         else:
             main = self.support.to_line(y)
+        if self.support.added and not self.support.discrete:  # an atom at an end has no place there
+            weights = xp.where(xp.isfinite(main), weights, 0)
         rough: dict[str, Any] = {"main": main}
         if self.support.is_line:  # there, a dispersion is taken to be the log of a scale
             rough["dispersion"] = xp.log(weighted_spread(y, weights))

@@ -1,6 +1,7 @@
 """The binomial and beta-binomial distributions, of successes among known trials."""
 
 import math
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +11,8 @@ from zijax.families.base import Dispersed, Family, Guess
 from zijax.families.negbin import log_negbin
 from zijax.families.poisson import Count, log_poisson, prepare_count
 from zijax.numerics import samplers
-from zijax.numerics.arrays import Mask, Predictors, Values, as_float, bounded
+from zijax.numerics.arrays import Mask, Predictors, Values, as_float, bounded, once
+from zijax.numerics.jets import Jet, from_jets, scalar_jet
 from zijax.numerics.library import xp
 from zijax.numerics.special import log_sigmoids, logistic_terms, stirling
 from zijax.numerics.tails import log_beta_tails
@@ -83,11 +85,18 @@ class Binomial(Family):
         return {"main": Guess(xp.log((y + 0.5) / (xp.abs(known["trials"] - y) + 0.5)), weights)}
 
 
+@from_jets
+def _stirling_slope(x: Values) -> Sequence[Jet]:
+    """S'(x). Autodiff through its long polynomial would take seconds to compile."""
+    _, first, second, third = map(once, stirling(x, order=3))
+    return (scalar_jet(first / x, second / x**2, third / x**3),)
+
+
 def _log_none(log_a: Values, log_b: Values, trials: Values) -> Values:
     """log P(0) = -a [ψ(x + n) - ψ(x)] at x = b + a / 2, to a share (a / b)² of itself."""
     start = jnp.exp(log_b) + 0.5 * jnp.exp(log_a)
     end = start + trials
-    corrections = stirling(end)[1] / end - stirling(start)[1] / start
+    corrections = _stirling_slope(end)[0] - _stirling_slope(start)[0]
     return -jnp.exp(log_a) * (jnp.log1p(trials / start) + trials / (2 * start * end) + corrections)
 
 

@@ -12,9 +12,10 @@ from jaxtyping import Float, Int
 from zijax.additive.criteria import CRITERIA
 from zijax.additive.smoother import AdditiveSmoother
 from zijax.errors import FormulaError, ModelError, check_choice, suggestion
-from zijax.formula.expressions import SMOOTH, covariates_of, parse_expression
+from zijax.formula.expressions import SMOOTH
 from zijax.formula.recipe import Recipe
 from zijax.formula.smooths import Smooth
+from zijax.formula.syntax import covariates_of, parse_expression
 
 Label = tuple[str, str]
 

@@ -9,6 +9,7 @@ from zijax.errors import FormulaError, ModelError, check_choice
 from zijax.families import FAMILIES, Family
 from zijax.formula.additive import SmoothingRule
 from zijax.formula.dependence import read_structure
+from zijax.formula.family_names import our_spelling
 from zijax.formula.local import Local, estimator_of
 from zijax.formula.pairs import Copula, Diagonal, margins_of
 from zijax.formula.parser import right_side, split_formula
@@ -89,6 +90,8 @@ def resolve_family(family: AnyFamily) -> Family:
                 "A family's parts must start with 'main', and avoid 'zero' and 'trials'."
             )
         return family
+    if isinstance(family, str) and family not in NAMED_FAMILIES and (ours := our_spelling(family)):
+        raise ModelError(f"family={family!r} is not zijax's name. Write {ours}.")
     check_choice("family", family, NAMED_FAMILIES)
     return NAMED_FAMILIES[family]()
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from zijax.errors import DataError, FormulaError, ModelError
-from zijax.formula.columns import Column, Numbers, as_factor
+from zijax.formula.columns import Column, Factor, Numbers, as_factor, is_missing
 from zijax.formula.context import (
     check_effects,
     check_rows,
@@ -18,7 +18,7 @@ from zijax.formula.context import (
 )
 from zijax.formula.dependence import GEE
 from zijax.formula.designs import as_copies, check_functions, learn_designs, require_distinct
-from zijax.formula.expressions import Scope, parse_expression
+from zijax.formula.expressions import Scope, evaluate, plain_parts, used_as_labels
 from zijax.formula.parser import Terms, parse_terms, uses_dot
 from zijax.formula.problem import Problem, observations_in
 from zijax.formula.random import slopes_name
@@ -26,12 +26,27 @@ from zijax.formula.recipe import Cases, Recipe, check_calls, variables_of
 from zijax.formula.response import read_response, response_texts
 from zijax.formula.series import with_lags
 from zijax.formula.specification import Specification
+from zijax.formula.syntax import parse_expression
 from zijax.formula.table import Table, as_table
 from zijax.formula.tied import with_slopes
 from zijax.models.rows import Rows
 from zijax.models.ties import Tie, tied_designs
+from zijax.numerics.arrays import all_whole
+from zijax.numerics.decimals import as_whole
 from zijax.numerics.spans import coordinates_in
 from zijax.parallel.padding import pad, pad_all, padded_size
+
+
+def _refuse_empty_probabilities(specification: Specification, parts: dict[str, Terms]) -> None:
+    random = {term.part for term in specification.structure.random}
+    for part in set(specification.probability_parts) - random - set(specification.tied):
+        if not (parts[part].terms or parts[part].offsets):
+            raise FormulaError(
+                f"The {part} part has no term, which would fix its predictor at 0 and so its "
+                "probability at about one half. For no inflation, leave out inflate= and hurdle=, "
+                "and any '|'. For a constant probability write '~ 1', and to fix it, '~ 0 + "
+                "offset(c)'."
+            )
 
 
 def parse_parts(
@@ -46,7 +61,9 @@ def parse_parts(
         taken = {*reserved, *structure.columns, *(lag.name for lag in structure.lags)}
         taken |= {*variables_of([*response_texts(specification), *offsets], table)}
         others = tuple(name for name in table.names if name not in taken)
-    return {part: parse_terms(text, others) for part, text in formulas.items()} | {
+    parts = {part: parse_terms(text, others) for part, text in formulas.items()}
+    _refuse_empty_probabilities(specification, parts)
+    return parts | {
         slopes_name(k): replace(parse_terms(term.effects, others), random=True)
         for k, term in enumerate(structure.random)
     }
@@ -66,6 +83,38 @@ def columns_used(
     return variables_of(left_side, table), list(dict.fromkeys(predictors))
 
 
+def label_columns(
+    specification: Specification,
+    parts: dict[str, Terms],
+    functions: Mapping,
+    keep: Sequence[str] = (),
+) -> list[str]:
+    """Those whose values only tell rows apart."""
+    texts = [*response_texts(specification), *(t for p in parts.values() for t in p.expressions)]
+    uses = used_as_labels(map(parse_expression, texts), functions)
+    uses = dict.fromkeys([*specification.structure.label_columns, *keep], True) | uses
+    return [name for name, is_label in uses.items() if is_label]
+
+
+def _without_unusable(
+    cases: Cases, idle: np.ndarray, texts: list[str], functions: Mapping
+) -> Cases:
+    """An `idle` row counts for nothing. If a term is not finite there, it is taken as missing."""
+    if not idle.any():
+        return cases
+    rows, unusable = np.flatnonzero(idle), np.zeros(cases.size, bool)
+    scope = Scope({name: column[rows] for name, column in cases.columns.items()}, functions, {})
+    for piece in (p for text in texts for p in plain_parts(parse_expression(text), functions)):
+        if isinstance(value := evaluate(piece, scope), Factor):
+            unusable[rows] |= is_missing(value)
+        elif isinstance(value, np.ndarray) and value.shape[-1:] == rows.shape:
+            unusable[rows] |= ~np.isfinite(np.atleast_2d(value)).all(axis=0)
+    if not unusable.any():
+        return cases
+    kept = cases.take(np.arange(cases.table.size))[~unusable]
+    return Cases(cases.table, {k: column[~unusable] for k, column in cases.columns.items()}, kept)
+
+
 def _refuse_no_rows(table: Table, names: list[str]) -> None:
     if table.size == 0:
         raise DataError("The data have no rows.")
@@ -79,6 +128,9 @@ def read_weights(cases: Cases, given: Column | None, name: Any, whole: bool = Tr
         return np.ones(cases.size)
     what = f"The weight {name!r}" if isinstance(name, str) else "The weight"
     weights = cases.numbers(cases.take(given), what)
+    rounded = as_whole(weights)
+    if all_whole(rounded) and np.array_equal(rounded != 0, weights != 0):
+        weights = rounded
     cases.refuse(weights < 0, weights, what, "Weights are frequencies and cannot be negative.")
     if whole and not weights.any():
         raise DataError(f"{what} is zero in every row, so there are no rows to fit.")
@@ -162,12 +214,20 @@ def bind(
     parts, structure = parts or parse_parts(specification, table, reserved), specification.structure
     if weights is not None and structure.time is not None:
         raise ModelError("Weights are copies of a row, and a series cannot repeat a time.")
+    table = table.with_labels(label_columns(specification, parts, functions, keep))
     table, history = with_lags(structure, table)
     responses, predictors = columns_used(specification, parts, table, functions)
     predictors = list(dict.fromkeys([*predictors, *keep]))
-    extras = {key: table.named_or_aligned(v, key) for key, v in beside.items() if v is not None}
+    readers = {"weights": table.named_or_aligned, "cluster": table.labels}
+    extras = {key: readers[key](v, key) for key, v in beside.items() if v is not None}
     names = list(dict.fromkeys(responses + predictors))
     cases = Cases.of(table, names, extras.values())
+    if weights is not None and not isinstance(given := extras["weights"], Factor):
+        texts = [
+            *response_texts(specification),
+            *(t for p in parts.values() for t in p.expressions),
+        ]
+        cases = _without_unusable(cases, cases.take(given) == 0, texts, functions)
     if cases.size == 0:
         _refuse_no_rows(table, names)
     check_rows(structure, cases)
@@ -221,6 +281,7 @@ def bind(
         cluster if isinstance(cluster, str) else None,
         table.index,
         history=history,
+        weights_name=weights if isinstance(weights, str) else None,
     )
     problem.require_whole_units(problem.clusters)
     return completed(problem, integrated=not sampled)

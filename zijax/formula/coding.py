@@ -6,8 +6,8 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 from zijax.formula.columns import Column, Factor, Numbers
-from zijax.formula.expressions import parse_expression
 from zijax.formula.parser import Terms
+from zijax.formula.syntax import parse_expression
 
 INTERCEPT = "Intercept"
 

@@ -1,8 +1,11 @@
 """The two kinds of column: numbers, and factors."""
 
 import re
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Hashable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -11,10 +14,13 @@ from jaxtyping import Bool, Float, Int
 
 from zijax.errors import DataError
 from zijax.models.wrapper import number_text
+from zijax.numerics.decimals import widened
 
 Numbers = Float[np.ndarray, "*columns rows"]
 
 _NUMBER_LIKE = re.compile(r"[-+−(]?\s*[$€£¥]?\s*[-+−]?[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?\s*[%$€£¥)]?")
+_DATE = re.compile(r"\d{4}-\d\d-\d\d($|[ T]\d)")
+_NARROW = (np.float16, np.float32)
 _MISSING_LIKE = {"", "-", "--", ".", "?", "#n/a", "missing", "n/a", "na", "nan", "none", "null"}
 
 
@@ -28,6 +34,8 @@ class Factor:
     """False for plain text, which might be numbers that were read badly."""
     reference: str | None = None
     contrast: str = "treatment"
+    dates: bool = False
+    """Whether they are dates or durations, which a formula must declare as categories."""
 
     def __getitem__(self, rows: Any) -> "Factor":
         return replace(self, codes=self.codes[rows])
@@ -41,13 +49,17 @@ class Factor:
         table = np.array([*(position.get(level, -1) for level in self.levels), -1], np.int32)
         return replace(self, codes=table[self.codes], levels=levels)
 
+    def matched(self, levels: tuple[str, ...]) -> "Factor":
+        """The same, where a level that is not among those may be one of them in another type."""
+        return replace(self, levels=spelled_as(self.levels, levels)).recoded(levels)
+
     def without_unused(self) -> "Factor":
         used = zip(self.levels, self.counts(), strict=True)
         return self.recoded(tuple(level for level, count in used if count))
 
     def first_number_like(self) -> int | None:
         """A row that looks like a number, if nearly all of this plain text does."""
-        if self.declared:
+        if self.declared or self.dates:
             return None
         texts, counts = [level.strip() for level in self.levels], self.counts()
         numeric = np.array([_NUMBER_LIKE.fullmatch(text) is not None for text in texts], bool)
@@ -65,7 +77,50 @@ def level_text(value: Any) -> str:
     """The name of a level. Equal numbers get one name, whatever their type."""
     if isinstance(value, int | np.integer | np.bool_):
         return str(int(value))
-    return number_text(float(value)) if isinstance(value, float | np.floating) else str(value)
+    if isinstance(value, float | np.floating):
+        return number_text(
+            widened(np.array([value])).item() if type(value) in _NARROW else float(value)
+        )
+    return str(value)
+
+
+def _identities(level: str, is_known: bool) -> list[Hashable]:
+    """What the spellings of one date, or of one number in float32 and float64, have in common.
+
+    Times with a zone are the same instant. A time without one is the same reading of the clock.
+    """
+    with suppress(ValueError), np.errstate(over="ignore"):
+        if _DATE.match(level):
+            clock = (moment := pd.Timestamp(level)).tz_localize(None)
+            if moment.tz is None:
+                return [("clock", clock), ("no zone", clock)]
+            return [
+                ("instant", moment.tz_convert(None)),
+                ("clock" if is_known else "no zone", clock),
+            ]
+        if number_text(number := float(level)) == level and not number.is_integer():
+            return [np.float32(number)]
+    return [{"False": "0", "True": "1"}.get(level, level)]
+
+
+def spelled_as(levels: Sequence[str], known: Sequence[str]) -> tuple[str, ...]:
+    """Each level, or else the only known one that is the same value."""
+    if not (others := set(levels) - set(known)):
+        return tuple(levels)
+    alike = defaultdict(set)
+    for level in known:
+        for identity in _identities(level, is_known=True):
+            alike[identity].add(level)
+    found = {
+        v: set().union(*(alike[key] for key in _identities(v, is_known=False))) for v in others
+    }
+    return tuple(min(found[v]) if len(found.get(v, ())) == 1 else v for v in levels)
+
+
+def by_value(level: str) -> tuple[Decimal, str]:
+    """Sorts the levels of numbers, intervals, dates and durations."""
+    first = re.search(r"-?(inf|\d+\.?\d*(e[-+]?\d+)?)", level)
+    return Decimal(first.group() if first else 0), level
 
 
 def factor_of(codes: Any, values: Any, declared: bool) -> Factor:
@@ -81,9 +136,23 @@ def as_factor(column: Column) -> Factor:
     if np.ndim(column) != 1:
         raise DataError("Only a single column can be a factor.")
     codes, values = pd.factorize(column, sort=True)
-    if np.any(np.isfinite(values) & (np.abs(values) >= 2**53)):
-        raise DataError("Numbers beyond 2^53 cannot be told apart as levels. Store them as text.")
+    require_exact(values, "A factor")
     return factor_of(codes, values, declared=True)
+
+
+def has_rounded_labels(column: Column) -> bool:
+    """Whether float64 cannot tell some of these numbers from the next whole ones."""
+    return not isinstance(column, Factor) and bool(
+        np.any(np.isfinite(column) & (np.abs(column) >= 2**53))
+    )
+
+
+def require_exact(labels: Column, what: str) -> None:
+    if has_rounded_labels(labels):
+        raise DataError(
+            f"{what} has numbers beyond 2^53, which floats cannot tell apart as labels. Store them "
+            "as integers or text, in a column that the model does not also use as a number."
+        )
 
 
 def is_missing(column: Column) -> Bool[np.ndarray, " rows"]:
@@ -95,6 +164,7 @@ def joined(first: Column, second: Column) -> Column:
     if not (isinstance(first, Factor) or isinstance(second, Factor)):
         return np.concatenate([first, second])
     one, other = as_factor(first), as_factor(second)
+    other = replace(other, levels=spelled_as(other.levels, one.levels))
     levels = tuple(dict.fromkeys(one.levels + other.levels))
     return Factor(np.concatenate([one.recoded(levels).codes, other.recoded(levels).codes]), levels)
 

@@ -12,6 +12,7 @@ from zijax.dependence.field import Arrangement
 from zijax.dependence.latent import PART, Latent
 from zijax.errors import DataError, ModelError
 from zijax.families import Family
+from zijax.formula.columns import require_exact
 from zijax.formula.dependence import AR1, GEE, INGARCH, MarkovSwitching, Structure
 from zijax.formula.random import Effect, effect_label, effects_of, groupings, slopes_name
 from zijax.formula.recipe import Cases, Recipe
@@ -99,7 +100,9 @@ def context_of(
 
 
 def check_rows(structure: Structure, cases: Cases, fitting: bool = True) -> None:
-    """Refuse times that this structure cannot follow."""
+    """Refuse labels and times that this structure cannot follow."""
+    for name in structure.label_columns:
+        require_exact(cases.columns[name], f"The group {name!r}")
     check_times(structure, cases)
     if structure.time is None or isinstance(dependence := structure.dependence, AR1 | None):
         return

@@ -12,9 +12,9 @@ from zijax.dependence.latent import Latent
 from zijax.dependence.marginal import Working
 from zijax.errors import FormulaError, ModelError, check_choice, check_integer
 from zijax.families import Family
-from zijax.formula.expressions import NAME, STRING
 from zijax.formula.parser import right_side
 from zijax.formula.random import RandomTerm, take_random_terms
+from zijax.formula.syntax import NAME, STRING
 from zijax.models.inflation import Inflated
 from zijax.models.wrapper import Wrapper
 from zijax.pairs.base import is_pair
@@ -147,6 +147,11 @@ class Structure:
     @property
     def grouping_columns(self) -> list[str]:
         return list(dict.fromkeys(name for term in self.random for name in term.factor))
+
+    @property
+    def label_columns(self) -> list[str]:
+        """Those whose values only tell groups apart."""
+        return [name for name in self.columns if name != self.time]
 
     @property
     def columns(self) -> list[str]:

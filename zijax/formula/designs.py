@@ -10,14 +10,21 @@ from zijax.errors import DataError, FormulaError
 from zijax.formula.additive import smooth_terms
 from zijax.formula.coding import Layout
 from zijax.formula.columns import Column, Factor, Numbers
-from zijax.formula.expressions import parse_expression
 from zijax.formula.indicators import confounded, indicators, wide_factors, without
 from zijax.formula.local import Local, learn_grid
 from zijax.formula.parser import Terms
 from zijax.formula.recipe import Cases, Recipe, variables_of
-from zijax.formula.scaling import Scaling, standardize_beside
+from zijax.formula.scaling import (
+    OutOfRange,
+    Scaling,
+    out_of_range,
+    require_moderate,
+    standardize_beside,
+)
+from zijax.formula.syntax import parse_expression
 from zijax.models.banded import Banded
 from zijax.models.stacked import Stacked, dense
+from zijax.numerics.arrays import all_whole
 from zijax.parallel.memory import require_memory
 from zijax.parallel.padding import aligned_empty, pad, pad_all, padded_size
 
@@ -49,7 +56,7 @@ def check_functions(functions: Any) -> Mapping[str, Callable]:
 
 def as_copies(frequencies: Numbers) -> Numbers:
     """Transforms count a row as often as its weight; fractions count only in proportion."""
-    whole = np.all(frequencies == frequencies.round())
+    whole = all_whole(frequencies)
     return frequencies if whole else frequencies / frequencies[frequencies > 0].mean()
 
 
@@ -94,6 +101,9 @@ def _scaled_design(
             layout.fill(design[:, :size], values)
             design[:, size:] = design[:, :1]
             return standardize_beside(design, counted, intercept, penalized)
+        except OutOfRange as error:
+            place, typical = error.args
+            raise out_of_range(typical, f"The column {layout.names[place]!r}") from None
         except FloatingPointError:
             numeric = {t: np.abs(v) for t, v in values.items() if not isinstance(v, Factor)}
             text = max(numeric, key=lambda t: numeric[t].max())
@@ -140,13 +150,18 @@ def _local_design(
     return grid.basis(pad(covariates, padded_size(len(copies)))), scaling, names
 
 
-def slope_designs(recipe: Recipe, values: Mapping[str, Column], size: int) -> dict[str, Numbers]:
+def slope_designs(
+    recipe: Recipe, values: Mapping[str, Column], size: int, learning: bool = False
+) -> dict[str, Numbers]:
     found = {}
     for name in (name for name, terms in recipe.parts.items() if terms.random):
         if recipe.parts[name].offsets or smooth_terms(recipe, name):
             raise FormulaError("A random term can hold neither an offset nor a smooth.")
         found[name] = np.empty((recipe.layouts[name].width, size))
         recipe.layouts[name].fill(found[name], values)
+        for label, column in zip(recipe.layouts[name].names, found[name], strict=True):
+            if learning:
+                require_moderate(np.abs(column).max(), f"The column {label!r}")
     return found
 
 
@@ -210,5 +225,5 @@ def learn_designs(
         matrices[part], scalings[part] = shared[terms.terms]
     require_distinct(names)
     return Designs(
-        recipe, scalings, names, matrices, offsets, slope_designs(recipe, values, cases.size)
+        recipe, scalings, names, matrices, offsets, slope_designs(recipe, values, cases.size, True)
     )

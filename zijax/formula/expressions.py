@@ -1,137 +1,38 @@
-"""Arithmetic and calls inside a formula's terms, interpreted without `eval`.
+"""Compute the expressions in a formula's terms, without `eval`.
 
 Columns are NumPy's, or JAX's when a study draws them on the device.
 """
 
 import ast
 import math
-import re
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass
-from functools import lru_cache, reduce
+from functools import reduce
 from typing import Any
 
 import numpy as np
 
 from zijax.errors import FormulaError
-from zijax.formula import functions, smooths
-from zijax.formula.columns import Column, Factor, Numbers, level_text
-from zijax.formula.table import to_column
+from zijax.formula import categories, functions, smooths
+from zijax.formula.columns import (
+    Column,
+    Factor,
+    Numbers,
+    has_rounded_labels,
+    level_text,
+    require_exact,
+    spelled_as,
+)
+from zijax.formula.memory import Memory
+from zijax.formula.reading import to_column
+from zijax.formula.syntax import CONDITIONS, OPERATORS, Expression, decode, described
+from zijax.formula.transforms import TRANSFORMS
 from zijax.numerics.arrays import is_traced, namespace
 
-# Doubled backticks mark the column that stands for a lag().
-NAME = r"``[^`]+``|`[^`]+`|(?:[^\W\d]|\.[^\W\d])[\w.]*"
-STRING = r"\"[^\"]*\"|'[^']*'"
-NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
-CONSTANTS = {"pi": math.pi, "np.pi": math.pi}
+CONSTANTS = {"pi": math.pi, "np.pi": math.pi, "Inf": math.inf, "np.inf": math.inf}
 SMOOTH = "smooth"
 """Where an expression's memory keeps what s() or te() learned."""
-
-_TOKEN = re.compile(rf"{STRING}|{NUMBER}|(?P<name>{NAME})|%in%|%%|!=|&&?|\|\|?|[\^!~#]")
-# As in R, "&" and "|" bind more loosely than comparisons, and "^" is a power.
-_SPELLINGS = {
-    "^": "**",
-    "%%": "%",
-    "%in%": " in ",
-    "!": " not ",
-    "~": " not ",
-    "#": "?",
-    "&": " and ",
-    "&&": " and ",
-    "|": " or ",
-    "||": " or ",
-    "TRUE": "True",
-    "FALSE": "False",
-    **{word: word for word in ("True", "False", "and", "or", "not", "in")},
-}
-_OPERATORS: dict[type, str] = {
-    ast.Add: "add", ast.Sub: "subtract", ast.Mult: "multiply", ast.Div: "divide",
-    ast.Pow: "float_power", ast.Mod: "mod", ast.FloorDiv: "floor_divide",
-    ast.USub: "negative", ast.UAdd: "positive",
-}  # fmt: skip
-_CONDITIONS: dict[type, str] = {
-    ast.Eq: "equal", ast.NotEq: "not_equal", ast.Lt: "less", ast.LtE: "less_equal",
-    ast.Gt: "greater", ast.GtE: "greater_equal", ast.In: "isin",
-    ast.And: "logical_and", ast.Or: "logical_or", ast.Not: "logical_not",
-}  # fmt: skip
-_NODES = (
-    ast.BinOp, ast.BoolOp, ast.Call, ast.Compare, ast.Constant, ast.List, ast.Load, ast.Name,
-    ast.Tuple, ast.UnaryOp, ast.keyword, *_OPERATORS, *_CONDITIONS,
-)  # fmt: skip
-
-
-def as_written(text: str) -> str:
-    return re.sub(r"``([^`]+)``", r"\1", text)
-
-
-def _encode(name: str) -> str:
-    """Any column name as a Python identifier."""
-    return "_" + name.encode().hex()
-
-
-def _decode(identifier: str | None) -> str:
-    return bytes.fromhex((identifier or "")[1:]).decode()
-
-
-def _respell(match: re.Match) -> str:
-    token = match.group()
-    if token in _SPELLINGS or not match.group("name"):
-        return _SPELLINGS.get(token, token)
-    return f" {_encode(token.strip('`'))} "
-
-
-@dataclass(frozen=True)
-class Expression:
-    text: str
-    tree: ast.expr
-    key: str
-    """The same for every spelling of one expression."""
-    variables: tuple[str, ...]
-    calls: tuple[str, ...]
-
-    @property
-    def label(self) -> str:
-        return self.variables[0] if isinstance(self.tree, ast.Name) else as_written(self.text)
-
-
-@lru_cache(maxsize=4096)
-def parse_expression(text: str) -> Expression:
-    source = _encode(text) if re.fullmatch(r"[^\W\d]\w*", text) else _TOKEN.sub(_respell, text)
-    try:
-        tree = ast.parse(f"({source})", mode="eval").body
-        key = ast.dump(tree)
-    except (SyntaxError, ValueError, RecursionError, MemoryError):
-        raise FormulaError(f"Cannot read {text!r} in the formula.") from None
-    nodes = list(ast.walk(tree))
-    called = [node.func for node in nodes if isinstance(node, ast.Call)]
-    if (
-        not all(isinstance(node, _NODES) for node in nodes)
-        or not all(isinstance(node, ast.Name) for node in called)
-        or any(isinstance(node, ast.keyword) and node.arg is None for node in nodes)
-    ):
-        raise FormulaError(
-            f"{text!r} uses syntax that formulas do not offer. They take column names, numbers, "
-            "arithmetic, comparisons and calls."
-        )
-    return _described(text, tree, key)
-
-
-def _described(text: str, tree: ast.expr, key: str) -> Expression:
-    nodes = list(ast.walk(tree))
-    called = [node.func for node in nodes if isinstance(node, ast.Call)]
-    names = [node for node in nodes if isinstance(node, ast.Name)]
-    variables = dict.fromkeys(_decode(node.id) for node in names if node not in called)
-    calls = dict.fromkeys(_decode(node.id) for node in names if node in called)
-    return Expression(text, tree, key, tuple(variables), tuple(calls))
-
-
-def covariates_of(call: Expression) -> list[str]:
-    """The labels of a call's unnamed arguments."""
-    inside, depth, texts = call.text[call.text.index("(") + 1 : -1], 0, [""]
-    for token in re.findall(rf"{STRING}|{NAME}|.", inside, re.DOTALL):
-        depth += (token in ("(", "[")) - (token in (")", "]"))
-        texts[-1:] = [texts[-1], ""] if token == "," and not depth else [texts[-1] + token]
-    return [parse_expression(text.strip()).label for text in texts[: len(call.tree.args)]]  # type: ignore[attr-defined]
+DATES = "Write C(...) to use them as categories, or as.numeric(...) for a number of days."
 
 
 @dataclass
@@ -158,14 +59,26 @@ def arguments_of(call: Expression, scope: Scope) -> tuple[list[Any], dict[str, A
     return _Interpreter(call, scope).arguments(call.tree)  # type: ignore[arg-type]
 
 
+def _learns(node: ast.AST, own: Collection[str]) -> bool:
+    if not isinstance(node, ast.Call) or (name := decode(node.func.id)) in own:  # type: ignore[attr-defined]
+        return False
+    if name == "cut":  # only if it is given a number of intervals
+        named = [keyword.value for keyword in node.keywords if decode(keyword.arg) == "breaks"]
+        return any(isinstance(breaks, ast.Constant) for breaks in [*node.args[1:2], *named])
+    return name != "relevel" and name in (*TRANSFORMS, *functions.RECODING, *smooths.NAMES)
+
+
+def learns(expression: Expression, own: Collection[str]) -> bool:
+    """Whether it depends on all the fitted rows. `own` are the names of the user's functions."""
+    return any(_learns(node, own) for node in ast.walk(expression.tree))
+
+
 def plain_parts(expression: Expression, own: Collection[str]) -> list[Expression]:
     """The largest pieces that use a column and learn nothing from the fitted rows."""
-    learning = {*functions.REMEMBERING, *smooths.NAMES} - set(own)
 
     def pieces(node: Any) -> list[Expression]:
         node = node.value if isinstance(node, ast.keyword) else node
-        piece = _described(expression.text, node, ast.dump(node))
-        if learning.isdisjoint(piece.calls):
+        if not learns(piece := described(expression.text, node, ast.dump(node)), own):
             return [piece] * bool(piece.variables)
         inner = (n for n in ast.iter_child_nodes(node) if n is not getattr(node, "func", None))
         return [found for child in inner for found in pieces(child)]
@@ -173,7 +86,30 @@ def plain_parts(expression: Expression, own: Collection[str]) -> list[Expression
     return pieces(expression.tree)
 
 
+def used_as_labels(expressions: Iterable[Expression], own: Collection[str]) -> dict[str, bool]:
+    """For each column that they use, whether they only make it a factor or test it for equality."""
+    found: dict[str, bool] = {}
+    for nodes in (list(ast.walk(expression.tree)) for expression in expressions):
+        labels, called = [], []
+        for node in nodes:
+            if isinstance(node, ast.Call):
+                called.append(node.func)
+                if (name := decode(node.func.id)) in {*functions.FACTOR_MAKING, "relevel"} - {*own}:  # type: ignore[attr-defined]
+                    labels += node.args
+            elif isinstance(node, ast.Compare) and isinstance(
+                node.ops[0], ast.Eq | ast.NotEq | ast.In
+            ):
+                labels += [node.left, node.comparators[0]] * (len(node.ops) == 1)
+        for node in nodes:
+            if isinstance(node, ast.Name) and node not in called:
+                name = decode(node.id)
+                found[name] = found.get(name, True) and node in labels
+    return found
+
+
 def _numeric(value: Any) -> Any:
+    if isinstance(value, Factor) and value.dates:
+        raise TypeError(f"it does arithmetic on dates or durations. {DATES}")
     if isinstance(value, Factor | str):
         raise TypeError("it does arithmetic on text or categories. Convert them to numbers first.")
     return value
@@ -184,12 +120,45 @@ def _apply(name: str, *operands: Any) -> Any:
     return getattr(xp, name)(*(xp.asarray(operand, float) for operand in operands))
 
 
+def _arithmetic(operator: ast.AST, left: Any, right: Any) -> Numbers:
+    if isinstance(operator, ast.Sub) and _is_dates(left) and _is_dates(right):
+        return categories.as_days(left) - categories.as_days(right)
+    if isinstance(operator, ast.Mod) and isinstance(left, np.ndarray) and has_rounded_labels(left):
+        raise TypeError(
+            "a float has lost the last digits of numbers beyond 2^53. Store the remainder as a "
+            "column."
+        )
+    return _apply(OPERATORS[type(operator)], _numeric(left), _numeric(right))
+
+
+def _is_dates(value: object) -> bool:
+    return isinstance(value, Factor) and value.dates
+
+
 def _condition(operator: ast.AST, *operands: Any) -> Numbers:
     """True and false as 1 and 0. NaN stays NaN, so that it is reported and not counted as 0."""
-    name, xp = _CONDITIONS[type(operator)], namespace(*operands)
+    name, xp = CONDITIONS[type(operator)], namespace(*operands)
+    dates = next(filter(_is_dates, operands), None)
+    if dates and isinstance(operator, ast.Lt | ast.LtE | ast.Gt | ast.GtE):
+        operands = tuple(
+            categories.in_days(o, dates)
+            if isinstance(o, str)
+            else categories.as_days(o)
+            if _is_dates(o)
+            else _numeric(dates)
+            for o in operands
+        )
     if isinstance(operands[-1], Factor) and not isinstance(operands[0], Factor):
         operands = operands[::-1]
     if not isinstance(factor := operands[0], Factor):
+        if isinstance(operator, ast.Eq | ast.NotEq | ast.In):
+            for constant in (o for o in operands if type(o) in (int, list)):
+                require_exact(
+                    np.array(
+                        [v for v in np.ravel(np.array(constant, object)) if type(v) is int], float
+                    ),
+                    "It",
+                )
         unknown = reduce(
             xp.logical_or, [xp.isnan(_numeric(o)) for o in operands if type(o) is not list]
         )
@@ -202,8 +171,11 @@ def _condition(operator: ast.AST, *operands: Any) -> Numbers:
         return test(levels[factor.codes], np.array(other.levels)[other.codes]).astype(float)
     if isinstance(other, np.ndarray):
         raise TypeError("it compares categories with a numeric column.")
-    wanted = list(map(level_text, other)) if isinstance(other, list) else level_text(other)
-    return namespace(factor.codes).asarray(test(levels, wanted), float)[factor.codes]
+    wanted = spelled_as(
+        [*map(level_text, other if isinstance(other, list) else [other])], factor.levels
+    )
+    found = test(levels, wanted if isinstance(other, list) else wanted[0])
+    return namespace(factor.codes).asarray(np.append(found, np.nan))[factor.codes]
 
 
 class _Interpreter:
@@ -216,23 +188,23 @@ class _Interpreter:
             case ast.Constant(value=int() | float() | str() as constant):
                 return constant
             case ast.Name(id=identifier):
-                name = _decode(identifier)
+                name = decode(identifier)
                 return self.scope.columns[name] if name in self.scope.columns else CONSTANTS[name]
             case ast.List(elts=items) | ast.Tuple(elts=items):
                 return list(map(self.value, items))
             case ast.UnaryOp(op=ast.Not() as operator, operand=operand):
                 return _condition(operator, self.number(operand))
             case ast.UnaryOp(op=operator, operand=operand):
-                return _apply(_OPERATORS[type(operator)], self.number(operand))
+                return _apply(OPERATORS[type(operator)], self.number(operand))
             case ast.BinOp(left=left, op=binary, right=right):
-                return _apply(_OPERATORS[type(binary)], self.number(left), self.number(right))
+                return _arithmetic(binary, self.value(left), self.value(right))
             case ast.BoolOp(op=joining, values=operands):
                 return reduce(lambda a, b: _condition(joining, a, b), map(self.number, operands))
             case ast.Compare(left=left, ops=operators, comparators=rest):
                 sides = list(map(self.value, [left, *rest]))
                 return math.prod(map(_condition, operators, sides, sides[1:]))
             case ast.Call(func=ast.Name(id=identifier)):
-                name = _decode(identifier)
+                name = decode(identifier)
                 if name in smooths.NAMES and name not in self.scope.functions:
                     return self.smooth(name, node)
                 return self.call(name, *self.arguments(node))
@@ -242,7 +214,7 @@ class _Interpreter:
         return _numeric(self.value(node))
 
     def arguments(self, call: ast.Call) -> tuple[list[Any], dict[str, Any]]:
-        named = {_decode(keyword.arg): self.value(keyword.value) for keyword in call.keywords}
+        named = {decode(keyword.arg): self.value(keyword.value) for keyword in call.keywords}
         return list(map(self.value, call.args)), named
 
     def smooth(self, name: str, call: ast.Call) -> Column:
@@ -255,20 +227,32 @@ class _Interpreter:
     def call(self, name: str, args: list[Any], named: dict[str, Any]) -> Any:
         if name in self.scope.functions:
             return _call_own(name, self.scope.functions[name], args, named)
+        named = {option.replace(".", "_"): value for option, value in named.items()}
         if name in functions.ANY_COLUMN:
             return functions.ANY_COLUMN[name](*args, **named)
-        args = list(map(_numeric, args))
-        if name not in functions.REMEMBERING:
-            return functions.NUMERIC[name.removeprefix("np.")](*args, **named)
-        if not args or np.ndim(args[0]) != 1 or isinstance(args[0], list):
+        if (
+            name in ("ifelse", "where", "np.where")
+            and len(args) == 3
+            and not named
+            and all(isinstance(side, Factor | str) for side in args[1:])
+        ):
+            return categories.choice(_numeric(args[0]), *args[1:])
+        if name in ("min", "max") and args[1:]:
+            raise TypeError(f"{name}() is of a whole column. Row by row, write p{name}().")
+        if name not in functions.RECODING:
+            args = list(map(_numeric, args))
+        if (function := functions.RECODING.get(name) or TRANSFORMS.get(name)) is None:
+            return (functions.NUMERIC.get(name) or functions.NUMERIC[name.removeprefix("np.")])(
+                *args, **named
+            )
+        first = getattr(args[0], "codes", args[0]) if args else 0
+        if np.ndim(first) != 1 or isinstance(first, list):
             raise TypeError(f"the first argument of {name} must be a single column.")
-        if not is_traced(args[0]) and not np.isfinite(args[0]).all():
-            return args[0]  # learning from it would spread the fault to every row
+        if not is_traced(first) and not np.isfinite(first).all():
+            return first  # learning from it would spread the fault to every row
         self.transforms += 1
         learned = self.scope.learned.setdefault(self.text, {}).setdefault(str(self.transforms), {})
-        return functions.REMEMBERING[name](
-            functions.Memory(learned, self.scope.weights), *args, **named
-        )
+        return function(Memory(learned, self.scope.weights), *args, **named)
 
 
 def _call_own(name: str, function: Callable, args: list[Any], named: dict[str, Any]) -> Column:

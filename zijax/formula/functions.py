@@ -1,112 +1,15 @@
 """The functions that a formula may call."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from zijax.errors import FormulaError, check_choice, check_integer, suggestion, warn
-from zijax.formula import smooths
-from zijax.formula.columns import Column, Numbers, as_factor, level_text
-from zijax.numerics.arrays import is_traced, namespace
-from zijax.splines.pieces import Pieces
-
-
-@dataclass
-class Memory:
-    """What a transform learned from the fitted rows, so that new rows are treated alike."""
-
-    learned: dict[str, Any]
-    weights: Numbers | None
-    """The fitted rows' weights; None once learning is over."""
-
-    def recall(self, name: str, learn: Callable[[Numbers], Any]) -> Any:
-        if self.weights is not None:
-            self.learned[name] = np.asarray(learn(self.weights)).tolist()
-        return self.learned[name]
-
-
-def weighted_quantiles(x: Numbers, weights: Numbers, levels: Any) -> Numbers:
-    """The usual interpolated quantiles of the data with each row repeated by its weight."""
-    order = np.argsort(x)
-    order = order[weights[order] > 0]
-    ends = np.cumsum(weights[order])
-    # The last row may weigh less than one copy, and is the top all the same.
-    position = np.where(np.equal(levels, 1), np.ceil(ends[-1]), np.asarray(levels) * (ends[-1] - 1))
-    low, high = (
-        x[order][np.minimum(np.searchsorted(ends, rank, side="right"), len(ends) - 1)]
-        for rank in (np.floor(position), np.ceil(position))
-    )
-    return low + (position % 1) * (high - low)
-
-
-def center(memory: Memory, x: Numbers) -> Numbers:
-    return x - memory.recall("mean", lambda weights: np.average(x, weights=weights))
-
-
-def scale(memory: Memory, x: Numbers) -> Numbers:
-    x = center(memory, x)
-    return x / memory.recall("sd", lambda w: np.sqrt(w @ x**2 / (w.sum() - 1)))
-
-
-def poly(memory: Memory, x: Numbers, degree: int = 1, raw: bool = False) -> Numbers:
-    """Orthonormal polynomials by the three-term recurrence, or plain powers."""
-    check_integer("degree", degree)
-    xp = namespace(x)
-    if memory.weights is not None and degree >= len(np.unique(x[memory.weights > 0])):
-        raise FormulaError(f"degree={degree} needs more distinct values than the data have.")
-    if raw:
-        return xp.stack([x**power for power in range(1, degree + 1)])
-    x = center(memory, x)
-    previous, basis = xp.zeros_like(x), []
-    current, norm = xp.ones_like(x), 0.0
-    for k in range(degree + 1):
-        norm = memory.recall(f"norm {k}", lambda w, v=current: np.sqrt(w @ v**2))  # type: ignore[misc]
-        current = current / norm
-        basis.append(current)
-        shift = memory.recall(f"shift {k}", lambda w, v=current: w @ (x * v**2))  # type: ignore[misc]
-        previous, current = current, (x - shift) * current - norm * previous
-    return xp.stack(basis[1:])
-
-
-def bs(
-    memory: Memory,
-    x: Numbers,
-    df: int | None = None,
-    knots: Sequence[float] | None = None,
-    degree: int = 3,
-) -> Numbers:
-    """B-splines without the constant. Beyond the fitted range the end pieces continue."""
-    from scipy.interpolate import BSpline
-
-    check_integer("degree", degree)
-    if df is not None and knots is not None:
-        raise FormulaError("Give df or knots, not both.")
-    inner = 0 if df is None else check_integer("df", df, degree) - degree
-
-    def place_knots(weights: Numbers) -> Numbers:
-        low, *middle, high = weighted_quantiles(x, weights, np.linspace(0, 1, inner + 2))
-        middle = middle if knots is None else sorted(np.atleast_1d(knots))
-        if not all(low < knot < high for knot in middle) or low == high:
-            raise FormulaError("The knots must lie strictly inside the range of the data.")
-        return np.array([low] * (degree + 1) + middle + [high] * (degree + 1))
-
-    placed = np.array(memory.recall("knots", place_knots))
-    spline = BSpline(placed, np.eye(len(placed) - degree - 1)[:, 1:], degree)
-    if is_traced(x):  # SciPy cannot run there
-        return Pieces.of(spline, np.unique(placed), degree)(x[None])
-    if memory.weights is None and np.any((x < placed[0]) | (x > placed[-1])):
-        warn(f"Some values lie outside {placed[0]:g} to {placed[-1]:g}, where bs() extrapolates.")
-    return spline(x).T
-
-
-def categorical(x: Column, reference: Any = None, contrast: str = "treatment") -> Column:
-    if is_traced(x):  # the recipe knows the levels
-        return x
-    check_choice("contrast", contrast, ("treatment", "sum"))
-    reference = None if reference is None else level_text(reference)
-    return replace(as_factor(x), reference=reference, contrast=contrast)
+from zijax.errors import FormulaError, check_integer, suggestion
+from zijax.formula import categories, smooths
+from zijax.formula.columns import Numbers
+from zijax.formula.transforms import TRANSFORMS
+from zijax.numerics.arrays import namespace
 
 
 def where(condition: Numbers, yes: Numbers, no: Numbers) -> Numbers:
@@ -133,33 +36,117 @@ def _binary(name: str) -> Callable:
     return _named(lambda a, b: getattr(namespace(a, b), name)(a, b), name)
 
 
-_UNARY = "abs ceil cos exp expm1 floor log10 log1p log2 sign sin sqrt tan tanh"
+def rounded(x: Numbers, digits: int = 0) -> Numbers:
+    """As in R, to the neighbour that is nearer as a float, and at a tie to the even one."""
+    xp, scale = namespace(x), 10.0 ** check_integer("digits", _whole(digits), -300)
+    whole = xp.floor(x * scale)
+    below, above = whole / scale, xp.ceil(x * scale) / scale
+    down = (x - below < above - x) | ((x - below == above - x) & (whole % 2 == 0))
+    return xp.where(down, below, above)
+
+
+def _rounded_by_numpy(x: Numbers, decimals: int = 0) -> Numbers:
+    return namespace(x).round(x, check_integer("decimals", _whole(decimals), -300))
+
+
+def _whole(number: Any) -> Any:
+    """A negative constant has passed through arithmetic, and so is a float."""
+    return int(number) if np.ndim(number) == 0 and number == int(number) else number
+
+
+def sequence(
+    start: float, stop: float, by: float | None = None, *, length_out: int | None = None
+) -> list[float]:
+    """R's seq(), for knots and breaks."""
+    if length_out is not None:
+        if by is not None:
+            raise FormulaError("give by or length.out, not both.")
+        by = (stop - start) / (check_integer("length.out", length_out, 2) - 1)
+    by = (1 if start <= stop else -1) if by is None else by
+    if not 0 <= (count := np.float64(stop - start) / by) <= 10_000:
+        raise FormulaError("by must lead from the start to the end in at most 10,000 steps.")
+    return np.round(start + by * np.arange(int(count + 1e-10) + 1), 12).tolist()
+
+
+def concatenate(*items: Any) -> list[Any]:
+    """R's c(). Lists of lists stay so, since te() takes one for each covariate."""
+    if all(isinstance(item, list) for item in items):
+        return list(items)
+    return [one for item in items for one in (item if isinstance(item, list) else [item])]
+
+
+_UNARY = """abs arccos arcsin arcsinh arctan ceil cos cosh exp expm1 floor log10 log1p log2 sign
+sin sinh sqrt square tan tanh trunc"""
+_IN_R = {
+    "ceiling": "ceil",
+    "acos": "arccos",
+    "asin": "arcsin",
+    "atan": "arctan",
+    "asinh": "arcsinh",
+}
 NUMERIC: dict[str, Callable] = {
     **{name: _unary(name) for name in _UNARY.split()},
+    **{name: _unary(own) for name, own in _IN_R.items()},
     **dict.fromkeys(["minimum", "pmin"], _binary("minimum")),
     **dict.fromkeys(["maximum", "pmax"], _binary("maximum")),
+    "power": _binary("float_power"),
     "where": where,
     "ifelse": where,
     "log": log,
+    "round": _named(rounded, "round"),
+    "np.round": _named(_rounded_by_numpy, "np.round"),
+    "seq": _named(sequence, "seq"),
 }
-REMEMBERING: dict[str, Callable] = {"center": center, "scale": scale, "poly": poly, "bs": bs}
-ANY_COLUMN: dict[str, Any] = {
-    "C": categorical,
-    "factor": categorical,
-    "as.factor": categorical,
-    "I": lambda x: x,
-    "c": lambda *items: list(items),
+FACTOR_MAKING: dict[str, Callable] = {
+    "C": categories.categorical,
+    "factor": categories.categorical,
+    "as.factor": categories.categorical,
+    "interaction": categories.interaction,
+    "as.character": categories.as_text,
+}
+ANY_COLUMN: dict[str, Callable] = (
+    FACTOR_MAKING | categories.CONTRASTS | {"I": lambda x: x, "c": concatenate}
+)
+RECODING: dict[str, Callable] = {
+    "cut": categories.cut,
+    "relevel": categories.relevel,
+    "as.numeric": categories.as_numeric,
+    "as.integer": categories.as_integer,
+}
+"""They take any column, and a memory as the transforms do."""
+FACTOR_CALLS = {*FACTOR_MAKING, "cut", "relevel"}
+JUMPING_CALLS = {
+    "as.integer",
+    "ceil",
+    "ceiling",
+    "cut",
+    "floor",
+    "ifelse",
+    "round",
+    "sign",
+    "trunc",
+    "where",
+}
+
+_ELSEWHERE = {
+    ("cr", "rcs"): "A natural cubic spline is ns(x, df=4).",
+    ("cc",): "A cyclic spline is s(x, bs='cc').",
+    ("ti", "t2"): "The tensor product here is te().",
+    ("cs", "us", "diag", "toep", "ou", "rr"): "Random effects are (1 + x | g) or (1 + x || g).",
+    ("ar1",): "For a latent AR(1), pass dependence=AR1() and time=.",
+    ("ordered", "as.ordered", "Poly", "Helmert", "Diff"): "C() has treatment and sum contrasts.",
 }
 
 
 def check_known(name: str, own: Sequence[str]) -> None:
-    known = [*own, *NUMERIC, *REMEMBERING, *smooths.NAMES, *ANY_COLUMN]
+    known = [*own, *NUMERIC, *TRANSFORMS, *RECODING, *smooths.NAMES, *ANY_COLUMN]
     if name == "offset":
         raise FormulaError("offset(...) must stand alone as a term, added with '+'.")
     if name == "lag" and name not in own:
         raise FormulaError("lag() needs time=, the column of each row's time, and a panel group=.")
     if name not in known and name.removeprefix("np.") not in NUMERIC:
+        hint = next((text for names, text in _ELSEWHERE.items() if name in names), None)
         raise FormulaError(
-            f"Formulas cannot call {name!r}. {suggestion(name, known, len(known))} "
+            f"Formulas cannot call {name!r}. {hint or suggestion(name, known, len(known))} "
             f"To use your own, pass functions={{{name!r}: ...}}."
         )

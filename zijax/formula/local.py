@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from zijax.errors import DataError, FormulaError, ModelError, check_choice, check_integer, warn
 from zijax.formula.columns import Numbers
-from zijax.formula.functions import weighted_quantiles
+from zijax.formula.memory import weighted_quantiles
 from zijax.formula.parser import parse_terms
 from zijax.formula.table import read_numbers
 from zijax.local.bandwidth import RULES, SAMPLE_ROWS, deal, reference_bandwidth

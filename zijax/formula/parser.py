@@ -11,9 +11,9 @@ from functools import lru_cache
 from itertools import pairwise
 
 from zijax.errors import FormulaError
-from zijax.formula.expressions import NAME, NUMBER, STRING, parse_expression
+from zijax.formula.syntax import NAME, NUMBER, STRING, parse_expression
 
-_PIECE = re.compile(rf"{STRING}|{NUMBER}|{NAME}|%in%|\*\*|\S")
+_PIECE = re.compile(rf"{STRING}|{NUMBER}|{NAME}|%in%|%%|%/%|\*\*|\S")
 
 
 @dataclass(frozen=True)
@@ -77,6 +77,9 @@ def _atoms(text: str) -> Iterator[tuple[str, bool]]:
         is_name = re.fullmatch(NAME, match.group()) is not None
         if is_name and index + 1 < len(pieces) and pieces[index + 1][0].group() == "(":
             index = next(i for i in range(index + 1, len(pieces)) if pieces[i][1] == depth)
+        # As in R, x %% 2 needs no I().
+        if is_name and index + 2 < len(pieces) and pieces[index + 1][0].group() in ("%%", "%/%"):
+            index += 2
         yield text[match.start() : pieces[index][0].end()], is_name
         index += 1
 
@@ -134,6 +137,7 @@ def _expand(words: list[str], text: str) -> list[list[str]]:
 @lru_cache(maxsize=512)
 def parse_terms(text: str, others: Sequence[str] = ()) -> Terms:
     """`others` are the columns that `.` stands for."""
+    text = re.sub(r"\b(base|mgcv|splines|stats)::(?=[\w.]+\()", "", text)
     placeholders: dict[str, str] = {}
     texts: dict[str, str] = {}
 
@@ -160,7 +164,11 @@ def parse_terms(text: str, others: Sequence[str] = ()) -> Terms:
             words.append(placeholder(atom) if is_name else atom)
     is_sum = len(words) % 2 and set(words[1::2]) <= {"+"} and set(words[::2]) <= {"1", *texts}
     # Importing formulaic would noticeably slow the first fit of a plain sum of terms.
-    expanded = [[], *([w] for w in dict.fromkeys(words[::2]))] if is_sum else _expand(words, text)
+    expanded: list[list[str]] = []
+    if is_sum:
+        expanded = [[], *([word] for word in dict.fromkeys(words[::2]))]
+    elif words != ["0"]:
+        expanded = _expand(words, text)
 
     terms, offsets = [], []
     for names in expanded:

@@ -8,17 +8,20 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
+from zijax.dependence.latent import PART
 from zijax.errors import DataError, ModelError
 from zijax.families import Family
 from zijax.formula.additive import SmoothTerm, additive_smoother, smooth_terms
+from zijax.formula.coding import INTERCEPT
 from zijax.formula.columns import Column, Factor, Numbers, as_factor, is_missing
 from zijax.formula.context import Named, lies_within, named_blocks, own_designs, shaped
 from zijax.formula.indicators import among
 from zijax.formula.local import smoother_of
+from zijax.formula.reading import to_column
 from zijax.formula.recipe import Cases, Recipe
 from zijax.formula.scaling import Scaling
 from zijax.formula.specification import Specification
-from zijax.formula.table import Table, require_index, to_column
+from zijax.formula.table import Reader, Table, require_index
 from zijax.formula.tied import tie_of
 from zijax.models.dependent import Dependent
 from zijax.models.rows import Rows, spans_of
@@ -61,6 +64,7 @@ class Problem:
     """If so, all the above describes a sample, which has every level and every extreme."""
     history: dict[str, Column] | None = None
     """The times, groups and lagged columns of the table's rows, used or not."""
+    weights_name: str | None = None
     member: int | None = None
     """If set, `law` and `response` are those of one count of the pair."""
 
@@ -79,10 +83,10 @@ class Problem:
         """Which of the rows at hand, be they all or a sample, have weight."""
         return np.asarray(self.rows.weights[: self.size] > 0)
 
-    def on_rows_used(self, values: Any, what: str) -> Column:
+    def on_rows_used(self, values: Any, what: str, read: Reader = to_column) -> Column:
         """Values given after the fit, for each row of the table or each row used."""
         require_index(values, self.table_index, what)
-        column = to_column(values, what)
+        column = read(values, what)
         length = len(is_missing(column))
         if self.positions is not None and length == self.table_size:
             return column[self.positions]
@@ -122,6 +126,7 @@ class Problem:
         if self.table_index is not None and table.index is not None:
             require_index(pd.Series(0, table.index), self.table_index, "data")
         shared = [name for name in self.columns if name in table.names]
+        table = table.with_labels(self.label_columns)
         columns = {name: self.on_rows_used(table.column(name), "data") for name in names + shared}
         for name in shared:
             kept, given = self.columns[name], columns[name]
@@ -130,6 +135,15 @@ class Problem:
             if not np.array_equal(kept, given):  # type: ignore[arg-type]
                 raise DataError(f"Column {name!r} of data= is not the one that was fitted.")
         return Table.of_columns(columns, self.size)
+
+    @property
+    def label_columns(self) -> list[str]:
+        """Those that other rows must give exactly."""
+        factors = [name for name, column in self.columns.items() if isinstance(column, Factor)]
+        return [
+            *factors,
+            *(n for n in self.specification.structure.label_columns if n not in self.recipe.kinds),
+        ]
 
     @property
     def cases(self) -> Cases:
@@ -261,6 +275,20 @@ class Problem:
         """Which coefficients are those of a spline, and mean nothing alone."""
         places = [j for term in self.smooths for j in self.places_of(term)]
         return np.isin(np.arange(len(self.labels)), places)
+
+    @cached_property
+    def is_log_scale(self) -> Bool[np.ndarray, " coefficients"]:
+        """Which are logs of a standard deviation, so that their being 0 is of no interest."""
+        is_sigma = getattr(self.specification.family, "dispersion_name", None) == "sigma"
+        return np.array(
+            [
+                term.startswith("log_sd(")
+                if part == PART
+                else is_sigma and (part, term) == ("dispersion", INTERCEPT)
+                for part, term in self.labels
+            ],
+            bool,
+        )
 
     def refuse_smoothing(self, what: str, remedy: str) -> None:
         self.specification.refuse_local(what, remedy)

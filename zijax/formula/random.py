@@ -5,8 +5,13 @@ from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 from zijax.errors import FormulaError
-from zijax.formula.expressions import NAME
 from zijax.formula.parser import split, tokens
+from zijax.formula.syntax import NAME, STRING
+
+_RANDOM_SMOOTH = re.compile(
+    rf"(?<![\w.])s\s*\(\s*({NAME}|(?:C|factor|as\.factor)\((?:{NAME})\))\s*,\s*bs\s*=\s*[\"']re[\"']\s*\)"
+)
+"""mgcv's random intercept."""
 
 
 class RandomTerm(NamedTuple):
@@ -23,6 +28,8 @@ class RandomTerm(NamedTuple):
 
 def _column(text: str, term: str) -> str:
     name = re.sub(r"^(?:C|factor|as\.factor)\s*\((.*)\)$", r"\1", text).strip()
+    if quoted := re.fullmatch(rf"Q\s*\(\s*({STRING})\s*\)", name):
+        return quoted.group(1)[1:-1]
     if not re.fullmatch(NAME, name):
         raise FormulaError(f"The groups of ({term}) must be columns, as in g, a:b or a/b.")
     return name.strip("`")
@@ -36,13 +43,16 @@ def _read_term(part: str, term: str) -> Iterator[RandomTerm]:
         )
     factor: tuple[str, ...] = ()
     for depth, level in enumerate(split(groups, "/")):
-        factor += tuple(_column(text, term) for text in split(level, ":"))
+        combined = re.fullmatch(r"interaction\s*\((.*)\)", level)
+        names = split(combined.group(1), ",") if combined else split(level, ":")
+        factor += tuple(_column(text, term) for text in names)
         tag = "".join(middle) + "/" * depth if any(middle) else None
         yield RandomTerm(part, effects, factor, tag, middle == [""])
 
 
 def take_random_terms(part: str, text: str) -> tuple[str, list[RandomTerm]]:
     """The formula without them, and those terms."""
+    text = _RANDOM_SMOOTH.sub(r"(1 | \1)", text)
     pieces, kept, place = list(tokens(text)), "", 0
     found: list[RandomTerm] = []
     words = ["+", *(match.group() for match, _ in pieces), "+"]

@@ -11,10 +11,11 @@ from jaxtyping import Bool, Int
 
 from zijax.errors import DataError, FormulaError, suggestion
 from zijax.formula.coding import Coding, Layout
-from zijax.formula.columns import Column, Factor, Numbers, as_factor, is_missing
-from zijax.formula.expressions import CONSTANTS, SMOOTH, Scope, evaluate, parse_expression
+from zijax.formula.columns import Column, Factor, Numbers, as_factor, is_missing, spelled_as
+from zijax.formula.expressions import CONSTANTS, DATES, SMOOTH, Scope, evaluate
 from zijax.formula.functions import check_known
 from zijax.formula.parser import Terms
+from zijax.formula.syntax import parse_expression
 from zijax.formula.table import Table
 
 
@@ -61,6 +62,11 @@ class Cases:
 
     def numbers(self, value: Any, what: str) -> Numbers:
         """Insist on one finite number for each row."""
+        if isinstance(value, Factor) and value.dates:
+            raise DataError(
+                f"{what} must be numeric, but holds dates or durations. Convert it to a unit, such "
+                "as days since a start."
+            )
         if isinstance(value, Factor):
             row = value.first_number_like() or 0
             raise DataError(
@@ -148,6 +154,7 @@ class Recipe:
         self, table: Table, more: Iterable[str] = (), beside: Iterable[Column] = ()
     ) -> Cases:
         """The columns of new data that the terms use, of the kinds that they were fitted with."""
+        table = table.with_labels(name for name, kind in self.kinds.items() if kind == "factor")
         cases = Cases.of(table, [*self.kinds, *more], beside)
         columns = dict(cases.columns)
         for name, kind in self.kinds.items():
@@ -174,7 +181,10 @@ def _checked(text: str, value: Any, cases: Cases) -> Column:
         cases.require_finite(value, f"The predictor {label!r}")
     elif (missing := is_missing(value)).any():
         row = cases.row_name(np.argmax(missing))
-        raise DataError(f"The predictor {label!r} has no value in {row}. Mend or drop such rows.")
+        raise DataError(
+            f"The predictor {label!r} has no value in {row}, which none of its levels holds. Mend "
+            "or drop such rows."
+        )
     return value
 
 
@@ -182,6 +192,8 @@ def _learn_coding(text: str, value: Column, cases: Cases, weights: Numbers) -> C
     if not isinstance(value, Factor):
         return Coding(width=len(np.atleast_2d(value)))
     label, factor = parse_expression(text).label, value.without_unused()
+    if factor.dates and not factor.declared:
+        raise DataError(f"Column {label!r} holds dates or durations, which need a unit. {DATES}")
     if (row := factor.first_number_like()) is not None:
         raise DataError(
             f"Column {label!r} is text, though nearly all of it looks like numbers: see "
@@ -196,8 +208,8 @@ def _learn_coding(text: str, value: Column, cases: Cases, weights: Numbers) -> C
     if factor.reference is None:
         present = np.flatnonzero(factor.counts(weights))
         reference = int(present[-1 if factor.contrast == "sum" else 0])
-    elif factor.reference in factor.levels:
-        reference = factor.levels.index(factor.reference)
+    elif (level := spelled_as([factor.reference], factor.levels)[0]) in factor.levels:
+        reference = factor.levels.index(level)
     else:
         hint = suggestion(factor.reference, factor.levels)
         raise DataError(f"The reference {factor.reference!r} is no level of {label!r}. {hint}")
@@ -213,7 +225,7 @@ def _conformed(text: str, value: Column, coding: Coding, cases: Cases) -> Column
             )
         return value
     given = as_factor(value)
-    factor = given.recoded(coding.levels)
+    factor = given.matched(coding.levels)
     if (unknown := is_missing(factor)).any():
         row = np.argmax(unknown)
         level = given.levels[given.codes[row]]

@@ -7,13 +7,17 @@ import numpy as np
 
 from zijax.errors import DataError, FormulaError, ModelError
 from zijax.families.support import Support
-from zijax.formula.columns import Numbers
+from zijax.formula.columns import Factor, Numbers
 from zijax.formula.dependence import Lag
-from zijax.formula.expressions import Scope, evaluate, parse_expression
+from zijax.formula.expressions import Scope, evaluate
 from zijax.formula.parser import split
 from zijax.formula.recipe import Cases
+from zijax.formula.scaling import require_moderate
 from zijax.formula.specification import Specification
+from zijax.formula.syntax import parse_expression
 from zijax.models.wrapper import number_text
+from zijax.numerics.arrays import all_whole
+from zijax.numerics.decimals import as_whole
 
 
 def response_texts(specification: Specification) -> list[str]:
@@ -36,8 +40,25 @@ def response_texts(specification: Specification) -> list[str]:
     return texts
 
 
+def yes_as_one(response: Any) -> Any:
+    """By the words' meaning, whatever the order of the levels. Other columns stay as they are."""
+    if not isinstance(response, Factor):
+        return response
+    used = response.without_unused()
+    words = [level.strip().lower() for level in used.levels]
+    for answers in (("no", "yes"), ("n", "y"), ("false", "true"), ("0", "1")):
+        if set(words) <= set(answers) and (used.declared or answers[0] != "0"):
+            return np.array([*map(answers.index, words), np.nan])[used.codes]
+    if len(words) == 2 and used.first_number_like() is None:
+        raise DataError(
+            f"The response has the two levels {used.levels[0]!r} and {used.levels[1]!r}. Say "
+            f"which is a success, as in I(y == {used.levels[1]!r}) ~ x."
+        )
+    return response
+
+
 def read_counts(value: Any, what: str, cases: Cases) -> Numbers:
-    counts = cases.numbers(value, what)
+    counts = as_whole(cases.numbers(value, what))
     cases.refuse(~Support().contains(counts), counts, what, "It must be a whole number from 0.")
     return counts
 
@@ -89,7 +110,9 @@ def read_response(
         return _read_pair(specification, cases, scope, counted, whole), {}
     expression, support = parse_expression(texts[0]), specification.model.support
     what = f"The response {expression.label!r}"
-    y, known = cases.numbers(evaluate(expression, scope), what), {}
+    y, known = cases.numbers(yes_as_one(evaluate(expression, scope)), what), {}
+    if support.discrete and not all_whole(y):
+        y = as_whole(y)
     if specification.family.has_trials:
         trials = known["trials"] = read_trials(specification, cases, scope)
         remedy = "With more than one trial a row, write cbind(successes, failures)."
@@ -104,6 +127,8 @@ def read_response(
         cases.refuse(outside, y, what, f"This model takes {support}. {remedy}")
     if whole:
         _require_inflated_values(specification, y[counted], what)
+        if support.is_line:  # then the coefficients are in its units
+            require_moderate(np.abs(y[counted]).max(), what)
     return y, known
 
 

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from zijax.errors import DataError
 from zijax.formula.columns import Numbers
 from zijax.local.grid import Grid
 from zijax.models.rows import combine
@@ -20,6 +21,23 @@ _COLLINEAR = 0.03  # a column with less of its own is replaced by that remainder
 _REDUNDANT = 1e-7  # as in R's lm, but after centring
 _ROUNDING = 1e-14
 _WIDEST_RANGE = 1e30  # from a column's typical value to its largest
+_LARGEST_UNIT = 1e140  # beyond it, the variance of a coefficient is no float
+
+
+class OutOfRange(ArithmeticError):
+    """Its arguments are a column's place and its typical size."""
+
+
+def out_of_range(size: float, what: str) -> DataError:
+    return DataError(
+        f"{what} has values of about {size:.0e}, so a float cannot hold the variances of the "
+        "coefficients. Rescale it."
+    )
+
+
+def require_moderate(size: float, what: str) -> None:
+    if size and not 1 / _LARGEST_UNIT < size < _LARGEST_UNIT:
+        raise out_of_range(size, what)
 
 
 @dataclass(frozen=True)
@@ -65,6 +83,8 @@ def standardize(design: Numbers, counted: Any, intercept: bool) -> tuple[Numbers
             centres[j] = np.partition(sampled, len(sampled) // 2)[len(sampled) // 2]
             design[j] -= centres[j]
         size = _typical_size(design[j][counted], sample)
+        if not 1 / _LARGEST_UNIT < size < _LARGEST_UNIT:
+            raise OutOfRange(j, size)
         design[j] /= size
         centres[j] /= size
         transform[j, j] = 1 / size
@@ -87,7 +107,10 @@ def standardize_beside(
     if not len(penalized):
         return standardize(design, counted, intercept)
     identity, others = np.eye(len(design)), np.setdiff1d(np.arange(len(design)), penalized)
-    kept, scaling = standardize(design[others], counted, intercept)
+    try:
+        kept, scaling = standardize(design[others], counted, intercept)
+    except OutOfRange as error:
+        raise OutOfRange(others[error.args[0]], error.args[1]) from None
     design[len(kept) : len(kept) + len(penalized)] = design[penalized]
     design[: len(kept)] = kept
     return design[: len(kept) + len(penalized)], Scaling(

@@ -1,6 +1,7 @@
 """Rows in time: their checks, and the columns that lag() gives them."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -115,9 +116,7 @@ def with_lags(
         found = earlier_rows(places, lag.distance, ~is_missing(column))[: placed.size]
         rows[placed.take(np.arange(table.size))] = found
         if isinstance(column, Factor):
-            added[lag.name] = Factor(
-                np.append(column.codes, -1)[rows], column.levels, column.declared
-            )
+            added[lag.name] = replace(column, codes=np.append(column.codes, -1)[rows])
         else:
             added[lag.name] = np.append(column, np.nan)[rows]  # type: ignore[assignment]
     return table.with_columns(added), own

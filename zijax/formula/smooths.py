@@ -64,7 +64,7 @@ class Smooth:
             matches = namespace(by).where(matches.any(axis=0), matches, np.nan)
         else:
             given = as_factor(by)
-            codes = given.recoded(tuple(self.levels)).codes
+            codes = given.matched(tuple(self.levels)).codes
             if np.any(codes < 0):
                 level = given.levels[given.codes[np.argmin(codes)]]
                 hint = suggestion(level, self.levels)
@@ -185,6 +185,8 @@ def _learn(name: str, points: Points, weights: Numbers, options: dict) -> tuple[
         spline = single(_basis(options.get("bs", "tp"), seen, k, default, knots), sample)
     levels: tuple[str, ...] = ()
     if isinstance(by, Factor):
+        if by.dates and not by.declared:
+            raise DataError("by= holds dates. Wrap it in C(), or give as.numeric() of it.")
         if by.first_number_like() is not None:
             raise DataError("by= is text that looks like numbers. Convert it, or wrap it in C().")
         levels = by.without_unused().levels
@@ -209,6 +211,8 @@ def smooth_columns(
         raise FormulaError(
             f"{name}() has no option {unknown[0]!r}. {suggestion(unknown[0], _OPTIONS)}"
         )
+    if options.get("bs") == "re":
+        raise FormulaError("write a random slope as (0 + x | g), and an intercept as (1 | g).")
     if len(given) not in ((1, 2) if name == "s" else (2, 3)):
         raise FormulaError(
             "s() takes one or two covariates, and te() two or three. Name the options."

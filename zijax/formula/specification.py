@@ -58,6 +58,12 @@ class Specification:
         return {} if self.local is None else {self.model.inflation_parts[0]: self.local}
 
     @property
+    def probability_parts(self) -> list[str]:
+        """Those of inflated values and hurdles, in the margins of a copula too."""
+        own = [f"{p}_{j}" for j, m in enumerate(self.margins, 1) for p in m.law.inflation_parts]
+        return [*self.law.inflation_parts, *own]
+
+    @property
     def is_dependent(self) -> bool:
         """Whether its likelihood is not a sum over the rows."""
         return isinstance(self.model, Dependent)

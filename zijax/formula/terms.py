@@ -18,12 +18,12 @@ from zijax.formula.designs import (
     require_distinct,
     require_room,
 )
-from zijax.formula.expressions import parse_expression
 from zijax.formula.parser import Terms
 from zijax.formula.problem import Problem
 from zijax.formula.recipe import Recipe
 from zijax.formula.scaling import Scaling
 from zijax.formula.specification import Specification
+from zijax.formula.syntax import parse_expression
 from zijax.formula.table import Table
 from zijax.parallel.padding import pad
 

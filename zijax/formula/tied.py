@@ -7,10 +7,10 @@ import numpy as np
 from jaxtyping import Bool
 
 from zijax.errors import FormulaError, ModelError, check_flag, suggestion
-from zijax.formula.expressions import parse_expression
 from zijax.formula.parser import parse_terms, right_side
 from zijax.formula.recipe import Recipe
 from zijax.formula.scaling import Scaling
+from zijax.formula.syntax import parse_expression
 from zijax.models.ties import Tie
 
 Term = frozenset[str]

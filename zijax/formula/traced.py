@@ -10,8 +10,9 @@ import numpy as np
 
 from zijax.errors import FormulaError
 from zijax.formula.columns import Column, Factor, Numbers
-from zijax.formula.expressions import Scope, evaluate, parse_expression
+from zijax.formula.expressions import Scope, evaluate
 from zijax.formula.recipe import Recipe
+from zijax.formula.syntax import parse_expression
 
 
 def as_arrays(columns: Mapping[str, Column]) -> dict[str, Numbers]:
@@ -46,7 +47,7 @@ def trace_designs(recipe: Recipe, columns: Mapping[str, Any], size: int) -> tupl
         if coding.levels:
             if isinstance(value, Factor):
                 same = np.array(coding.levels)[:, None] == np.array(value.levels)
-                matches = jnp.asarray(same)[:, value.codes]
+                matches = jnp.asarray(same)[:, value.codes] & (value.codes >= 0)
             else:
                 matches = jnp.asarray(value) == _numbers(text, coding.levels)[:, None]
             values[text] = Factor(jnp.argmax(matches, axis=0), coding.levels)  # type: ignore[arg-type]

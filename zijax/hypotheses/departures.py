@@ -10,11 +10,11 @@ import numpy as np
 from zijax.compilation.host import host
 from zijax.errors import DataError, ModelError, check_choice, warn
 from zijax.formula.designs import as_copies, learn_designs
-from zijax.formula.expressions import parse_expression
 from zijax.formula.parser import Terms, parse_terms, right_side
 from zijax.formula.problem import Problem
 from zijax.formula.recipe import Cases, check_calls, variables_of
 from zijax.formula.smooths import NAMES
+from zijax.formula.syntax import parse_expression
 from zijax.formula.table import Table
 from zijax.hypotheses.result import HypothesisTest, Reference, conclude_test
 from zijax.hypotheses.score import Departure, Overdispersed

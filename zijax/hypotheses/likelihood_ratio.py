@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from zijax.errors import ModelError
+from zijax.errors import ModelError, warn
 from zijax.formula.tied import main_terms, terms_by_group
 from zijax.hypotheses.nesting import Nesting
 from zijax.hypotheses.result import TIE, HypothesisTest, Reference, conclude_test
@@ -11,6 +11,10 @@ from zijax.solvers.status import Status
 
 NAME = "Likelihood-ratio test"
 _OFFER = "For a p-value that allows for this, pass bootstrap=999."
+_SEPARATED = (
+    "The full fit is separated, and its gain may come from a chance run of rows at one end of a "
+    "covariate. The p-value is then too small."
+)
 
 
 def observed_ratio(null: Fitted, full: Fitted) -> float:
@@ -88,6 +92,13 @@ def _doubts(null: Fitted, full: Fitted, nesting: Nesting, statistic: float) -> l
     return doubts
 
 
+def _rests_on_separation(full: Fitted, nesting: Nesting, statistic: float) -> bool:
+    """Under the null, a chance run of zeros along a covariate can give such a statistic."""
+    covaried = any(width > 1 for width in nesting.limits.values())
+    small = nesting.reference.p_value(statistic) <= 0.1
+    return covaried and full.status == Status.SEPARATION and bool(small)
+
+
 def limiting_test(null: Fitted, full: Fitted, nesting: Nesting) -> HypothesisTest:
     statistic = observed_ratio(null, full)
     if full.cov != "observed":
@@ -96,4 +107,7 @@ def limiting_test(null: Fitted, full: Fitted, nesting: Nesting) -> HypothesisTes
         return _robust(full, nesting, statistic)
     if doubts := _doubts(null, full, nesting, statistic):
         doubts.append(_OFFER)
+    if _rests_on_separation(full, nesting, statistic):
+        warn(f"{_SEPARATED} {_OFFER}")
+        doubts.insert(0, _SEPARATED)
     return conclude_test(NAME, statistic, nesting.reference, doubts)

@@ -12,9 +12,9 @@ from zijax.dependence import switching
 from zijax.dependence.latent import PART
 from zijax.errors import DataError, ModelError
 from zijax.formula.coded import designs_for
-from zijax.formula.expressions import parse_expression
 from zijax.formula.problem import Problem
 from zijax.formula.specification import Specification
+from zijax.formula.syntax import parse_expression
 from zijax.formula.tied import main_terms, terms_by_group
 from zijax.hypotheses.result import Reference
 from zijax.inference.fitted import require_likelihood

@@ -81,8 +81,13 @@ def vuong_test(first: Fitted, second: Fitted, correction: str) -> HypothesisTest
     name = "Vuong's test" + (
         "" if correction == "none" else f", with the {correction.upper()} term"
     )
+    verdict = "The data do not tell the two models apart, at the 5% level."
+    if REFERENCE.p_value(statistic) < 0.05:
+        verdict = (
+            f"The {'first' if statistic > 0 else 'second'} model fits better, at the 5% level."
+        )
     notes = [
-        f"The {'first' if statistic > 0 else 'second'} model fits better.",
+        verdict,
         "The law holds only if the two models' best approximations to the truth differ.",
     ]
     return conclude_test(name, statistic, REFERENCE, notes)

@@ -12,9 +12,10 @@ from jaxtyping import Float
 from zijax.dependence.latent import PART
 from zijax.errors import FormulaError, ModelError, suggestion, warn
 from zijax.formula.coding import INTERCEPT
-from zijax.formula.expressions import NUMBER, Scope, evaluate, parse_expression
+from zijax.formula.expressions import Scope, evaluate
 from zijax.formula.parser import split
 from zijax.formula.problem import Problem
+from zijax.formula.syntax import NUMBER, parse_expression
 from zijax.formula.table import read_numbers
 from zijax.formula.tied import slope_names
 from zijax.hypotheses.result import HypothesisTest, Reference, conclude_test

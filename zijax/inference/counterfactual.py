@@ -1,8 +1,10 @@
 """A population of rows, with some of its variables set to other values."""
 
 import ast
-import warnings
-from collections.abc import Mapping
+import itertools
+import math
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any, NamedTuple
@@ -10,22 +12,24 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from zijax.dependence.filtered import Filtered
-from zijax.errors import DataError, FitWarning, ModelError, check_choice, suggestion
-from zijax.formula.columns import Column, Factor, Numbers, level_text
-from zijax.formula.expressions import parse_expression, plain_parts
+from zijax.errors import DataError, ModelError, check_choice, held_warnings, suggestion, warn
+from zijax.formula.columns import Column, Factor, Numbers, level_text, spelled_as
+from zijax.formula.expressions import plain_parts, used_as_labels
+from zijax.formula.functions import FACTOR_CALLS, JUMPING_CALLS
 from zijax.formula.problem import Problem
 from zijax.formula.recipe import Cases
 from zijax.formula.response import response_texts
+from zijax.formula.syntax import parse_expression
 from zijax.formula.table import read_numbers
 from zijax.inference.linear_target import Target
+from zijax.inference.row_weights import WEIGHTS, with_weights
 from zijax.inference.target import read_random, target_from, target_of
 from zijax.models.dependent import Joint
 from zijax.models.rows import spans_of
 from zijax.models.stacked import dense
 from zijax.numerics.differences import row_slopes
+from zijax.parallel.memory import require_memory
 
-_JUMPING_CALLS = {"ceil", "floor", "ifelse", "sign", "where"}
-_FACTOR_CALLS = {"C", "as.factor", "factor"}
 _JUMPING_NODES = (ast.Compare, ast.Mod, ast.FloorDiv, ast.BoolOp, ast.Not)
 
 
@@ -49,8 +53,12 @@ def levels_of(problem: Problem, variable: str) -> list[Any] | None:
         values: list[Any] = list(column[counted].without_unused().levels)
     else:
         values = np.unique(column[counted]).tolist()
+        texts = (text for terms in problem.recipe.parts.values() for text in terms.expressions)
+        is_label = codings and used_as_labels(
+            map(parse_expression, texts), problem.recipe.functions
+        ).get(variable)
         codings = [c for c in codings if set(map(level_text, values)) <= set(c.levels)]
-        if not codings and len(values) != 2:
+        if not (codings or is_label) and len(values) != 2:
             return None
     treated = [c.levels[c.reference] for c in codings if c.contrast == "treatment"]
     return sorted(values, key=lambda value: level_text(value) not in treated[:1])
@@ -63,16 +71,38 @@ def jumping_term(problem: Problem, variable: str) -> str | None:
         expression = parse_expression(text)
         jumps = (
             (text in recipe.codings and recipe.codings[text].levels)
-            or any(call.removeprefix("np.") in _JUMPING_CALLS for call in expression.calls)
+            or any(call.removeprefix("np.") in JUMPING_CALLS for call in expression.calls)
             or any(isinstance(node, _JUMPING_NODES) for node in ast.walk(expression.tree))
         )
         # As in s(x, by=C(g)), where g can jump and x cannot.
-        coded = (p for p in plain_parts(expression, recipe.functions) if _FACTOR_CALLS & {*p.calls})
+        coded = (p for p in plain_parts(expression, recipe.functions) if FACTOR_CALLS & {*p.calls})
         if (jumps and variable in expression.variables) or any(
             variable in p.variables for p in coded
         ):
             return text
     return None
+
+
+@contextmanager
+def _beyond_the_range() -> Iterator[None]:
+    """A difference takes the outermost rows a little out of a spline's range, which is no news."""
+    with held_warnings() as held:
+        yield
+    for message in (message for message in held if "extrapolates" not in message):
+        warn(message)
+
+
+def settings_of(values: Any) -> list[dict[str, Any]]:
+    """Each combination of the variables' values."""
+    if not isinstance(values := {} if values is None else values, Mapping):
+        raise ModelError(f"values must map variables to values, not {values!r}.")
+    axes = [
+        axis if isinstance(axis, range) or np.ndim(axis) else [axis] for axis in values.values()
+    ]
+    if not (count := math.prod(map(len, axes))):
+        raise ModelError("values has a variable with no value.")
+    require_memory(1000 * count, f"A table of {count:,} settings", "Give fewer values.")
+    return [dict(zip(values, chosen, strict=True)) for chosen in itertools.product(*axes)]
 
 
 class Nudged(NamedTuple):
@@ -95,9 +125,14 @@ class Population:
     """Variables that the number of trials depends on, and that cannot move without it."""
 
     @classmethod
-    def of(cls, problem: Problem, data: Any, trials: Any, need_trials: bool) -> "Population":
-        random = read_random(problem, None, "population")
-        target = target_of(problem, data, trials, need_trials, random)
+    def of(
+        cls, problem: Problem, data: Any, trials: Any, need_trials: bool, weights: Any
+    ) -> "Population":
+        random, (data, keep) = (
+            read_random(problem, None, "population"),
+            with_weights(problem, data, weights),
+        )
+        target = target_of(problem, data, trials, need_trials, random, keep=keep)
         if target.rows.size == 0:
             raise DataError("Every row of the data has a missing value.")
         return cls.around(problem, target, trials, need_trials)
@@ -106,7 +141,10 @@ class Population:
     def around(
         cls, problem: Problem, target: Target, trials: Any, need_trials: bool
     ) -> "Population":
+        """For a target of the fitted rows, or of a table that `with_weights` gave."""
         weights = np.asarray(target.rows.weights)
+        if target.cases is not None and WEIGHTS in target.cases.columns:
+            weights = np.asarray(target.cases.columns[WEIGHTS])
         cases, tied = target.cases or problem.cases, set()
         if need_trials and problem.model.has_trials and not isinstance(trials, Real):
             texts = response_texts(problem.specification) if trials is None else []
@@ -147,10 +185,10 @@ class Population:
             raise ModelError(f"{variable!r} must be set to a single value, not {value!r}.")
         if not isinstance(column := self.problem.columns[variable], Factor):
             return np.full(self.cases.size, read_numbers(value, f"The value of {variable!r}"))
-        if (level := level_text(value)) not in column.levels:
+        if (level := spelled_as([level_text(value)], column.levels)[0]) not in column.levels:
             hint = suggestion(level, column.levels)
             raise DataError(f"{variable!r} has no level {level!r}. {hint}")
-        return Factor(np.full(self.cases.size, column.levels.index(level)), column.levels)
+        return replace(column, codes=np.full(self.cases.size, column.levels.index(level)))
 
     def set_to(self, values: Mapping[str, Any]) -> Target:
         return self._with({name: self._constant(name, value) for name, value in values.items()})
@@ -161,8 +199,7 @@ class Population:
 
     def nudged(self, variable: str) -> Nudged:
         x, step = np.asarray(self.cases.columns[variable]), 1e-5 * self._scale(variable)
-        with warnings.catch_warnings():  # the outermost rows step out of a spline's range
-            warnings.filterwarnings("ignore", ".*extrapolates", FitWarning)
+        with _beyond_the_range():
             return Nudged(
                 self._with({variable: x - step}), self._with({variable: x + step}), 2 * step
             )
@@ -182,8 +219,7 @@ class Population:
 
         def stacked(x: Numbers) -> Numbers | None:
             try:
-                with warnings.catch_warnings():  # the outermost rows step out of a spline's range
-                    warnings.filterwarnings("ignore", ".*extrapolates", FitWarning)
+                with _beyond_the_range():
                     moved = self._with({variable: x}).rows
             except DataError:
                 return None

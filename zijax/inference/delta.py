@@ -113,14 +113,19 @@ def derivatives(
 def separated_rows(fitted: Fitted, target: Target, slopes: Mapping[str, Numbers]) -> np.ndarray:
     """The rows whose prediction rests on a predictor that separation sent to infinity.
 
-    Their slopes vanish there, and the delta method would take the limit for certain.
+    All their slopes vanish together, and the delta method would take the limit for certain. A mean
+    whose inflation has vanished is not among them: only that slope vanishes, and its error stays.
     """
-    found = np.zeros(target.rows.size, bool)
+    found, errors = np.zeros(target.rows.size, bool), None
     limits = dict(zip(fitted.problem.model.parts, fitted.maximum.limits, strict=True))
     for part, slope in slopes.items():
         if limits.get(part) == Status.SEPARATION:
+            errors = (
+                fitted.errors_of(target.gradients(fitted, slopes)) if errors is None else errors
+            )
             alone = {other: np.full(len(found), 1.0 * (other == part)) for other in slopes}
-            found |= fitted.maximum.undetermined(target.gradients(fitted, alone).T) & (slope != 0)
+            ran_off = fitted.maximum.undetermined(target.gradients(fitted, alone).T)
+            found |= ran_off & (slope != 0) & ~(np.abs(slope) < 1e-4 * errors)
     return found
 
 

@@ -17,7 +17,7 @@ from zijax.models.rows import HOST_ROWS, Rows
 from zijax.numerics import hardware
 from zijax.parallel.columns import can_pad_columns
 
-_MOST_ROWS = {Effort.LEAST: 2**18, Effort.SOME: 2**20}
+MOST_ROWS = {Effort.LEAST: 2**18, Effort.SOME: 2**20}
 
 
 def suits_host(problem: Problem) -> bool:
@@ -29,7 +29,7 @@ def effort_for_rows(rows: float) -> Effort:
     """For a batch that fits so many rows in all. Less effort costs it less than a second."""
     if hardware.accelerator_bytes() is not None:
         return Effort.FULL
-    return next((effort for effort, most in _MOST_ROWS.items() if rows <= most), Effort.FULL)
+    return next((effort for effort, most in MOST_ROWS.items() if rows <= most), Effort.FULL)
 
 
 def effort_for(problem: Problem, fits: int, size: int) -> Effort:

@@ -1,6 +1,5 @@
 """Predictions averaged over rows: their levels, their slopes and their contrasts."""
 
-import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -12,7 +11,14 @@ from zijax.compilation.users_code import unchanging_code
 from zijax.errors import ModelError, check_level, warn
 from zijax.formula.columns import Numbers, level_text
 from zijax.formula.table import read_numbers
-from zijax.inference.counterfactual import Nudged, Population, jumping_term, levels_of, regressors
+from zijax.inference.counterfactual import (
+    Nudged,
+    Population,
+    jumping_term,
+    levels_of,
+    regressors,
+    settings_of,
+)
 from zijax.inference.delta import (
     Request,
     derivatives,
@@ -47,7 +53,14 @@ class Averager:
 
     @classmethod
     def of(
-        cls, fitted: Fitted, data: Any, request: Any, at: Any, trials: Any, level: float
+        cls,
+        fitted: Fitted,
+        data: Any,
+        request: Any,
+        at: Any,
+        trials: Any,
+        level: float,
+        weights: Any,
     ) -> "Averager":
         """A kind of None stands for the mean, overall and by part."""
         fitted.require_converged("an interval")
@@ -62,7 +75,9 @@ class Averager:
         if request.kind is None and model.inflation_parts:
             requests.append(Request("conditional_mean"))
             requests += [Request("inflation", part) for part in model.inflation_parts]
-        population = Population.of(problem, data, trials, needs_trials(problem, requests[0].kind))
+        population = Population.of(
+            problem, data, trials, needs_trials(problem, requests[0].kind), weights
+        )
         if at is not None:
             if np.ndim(at):
                 raise ModelError("For an average, at= is a single number.")
@@ -176,14 +191,8 @@ def contrast(averager: Averager, before: Any, after: Any) -> pd.DataFrame:
 
 @unchanging_code()
 def margins(averager: Averager, values: Any) -> pd.DataFrame:
-    values = {} if values is None else values
-    _require_settings("values", values)
-    axes = [list(axis) if np.ndim(axis) else [axis] for axis in values.values()]
-    if not all(axes):
-        raise ModelError("values has a variable with no value.")
-    if clash := {"estimate", "std_error", "conf_low", "conf_high"}.intersection(values):
+    settings, (request,) = settings_of(values), averager.requests
+    if clash := {"estimate", "std_error", "conf_low", "conf_high"}.intersection(settings[0]):
         raise ModelError(f"The result has its own column {clash.pop()!r}: rename that variable.")
-    (request,) = averager.requests
-    settings = [dict(zip(values, chosen, strict=True)) for chosen in itertools.product(*axes)]
     averages = [averager.average(request, averager.population.set_to(s)) for s in settings]
     return averager.table(settings, averages, *averager.range(request))

@@ -19,7 +19,7 @@ from zijax.compilation.jit import quick_jit, unoptimized_jit
 from zijax.dependence.precision import eliminate
 from zijax.errors import DataError
 from zijax.families import Family
-from zijax.formula.columns import Numbers, joined
+from zijax.formula.columns import Column, Factor, Numbers, as_factor, joined
 from zijax.formula.context import context_of
 from zijax.formula.problem import Problem
 from zijax.formula.recipe import Cases
@@ -28,16 +28,18 @@ from zijax.inference.fitted import Fitted
 from zijax.inference.linear_target import Target
 from zijax.models.blurred import Blurred, spread_name
 from zijax.models.rows import HOST_ROWS, Coefficients, Rows
+from zijax.numerics.complex_step import slopes_along
+from zijax.numerics.library import xp
 from zijax.parallel.padding import pad_rows, padded_size
-from zijax.solvers.joint import ByPredictors, along
+from zijax.solvers.joint import ByPredictors, along, along_moves
 
 
 def _spreads(covariances: Any) -> dict[str, Any]:
     size = len(covariances)
     floor = 1e-13 * covariances + 1e-100
-    pivots, columns, _ = eliminate(covariances + jnp.eye(size)[..., None] * floor, size)
+    pivots, columns, _ = eliminate(covariances + xp.eye(size)[..., None] * floor, size)
     return {
-        spread_name(i, j): jnp.sqrt(pivots[j]) * (1 if i == j else columns[j][i - j - 1])
+        spread_name(i, j): xp.sqrt(pivots[j]) * (1 if i == j else columns[j][i - j - 1])
         for j in range(size)
         for i in range(j, size)
     }
@@ -55,7 +57,7 @@ def _predictors_near(
             covariances = model.field(rows, coef).prior_covariances
         else:
             eta, covariances = near(coef)
-        eta = {name: jnp.broadcast_to(values, (rows.size,)) for name, values in eta.items()}
+        eta = {name: xp.broadcast_to(values, (rows.size,)) for name, values in eta.items()}
         if covariances is None:
             return eta, None
         if blur is None:
@@ -91,10 +93,13 @@ def _kernel(
 def _evaluate_on_host(
     given: bool, slopes: bool, model: Any, rows: Rows, coef: Coefficients, blur: Any
 ) -> Any:
-    """The same, by a kernel that serves every formula."""
-    own = ByPredictors.of(model, rows, coef, "predictors" if given else "nothing")
+    """The same, by NumPy or by a kernel that serves every formula."""
+    own = ByPredictors.of(model, rows, coef)
+    if model.runs_on_host:
+        at = _predictors_near(given, model, own.rows, own.coef, blur)  # type: ignore[arg-type]
+        return slopes_along(lambda c: at(c)[0], own.coef, own.jacobian) if slopes else at(own.coef)
     kernel = partial(_kernel, given, slopes, own.model, own.rows, own.coef, blur)
-    return own.along_columns(kernel)[1] if slopes else kernel()
+    return along_moves(kernel, own.jacobian)[1] if slopes else kernel()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -199,11 +204,19 @@ def apart(problem: Problem, rows: Rows, cases: Cases, slopes: Any, random: str) 
     )
 
 
+def _as_fitted(labels: Column, fitted: Column) -> Column:
+    """Fractions match as levels do, in any type of float. Other labels are exact as they are."""
+    is_fraction = not isinstance(fitted, Factor) and np.any(fitted % 1)
+    return as_factor(labels) if is_fraction else labels
+
+
 def _after(problem: Problem, kept: Any, rows: Rows, cases: Cases, slopes: Any) -> Rows:
     """The `kept` fitted rows, and then these."""
     structure, before = problem.specification.structure, problem.rows.select(kept)
     # A column that does not matter here may be absent.
     own = {name: cases.columns.get(name, np.zeros(rows.size)) for name in structure.columns}
+    for name in set(structure.grouping_columns) & set(cases.columns) - {structure.time}:
+        own[name] = _as_fitted(own[name], problem.columns[name])
     columns = {name: joined(problem.columns[name][kept], own[name]) for name in own}
     alone = context_of(structure, own, slopes, rows.size)
     whole = jax.tree.map(

@@ -50,7 +50,7 @@ class LocalPart:
             count = 101 if len(self.names) == 1 else 41
             # Spaced as the knots are, so that an outlier cannot starve the bulk.
             return crossed([np.quantile(axis, np.linspace(0, 1, count)) for axis in self.grid.axes])
-        points = points_at(at, self.names, by_position=True)
+        points = points_at(at, self.names, self.grid.size, by_position=True)
         warn_outside(self.grid, points, self.names)
         return points
 

@@ -12,6 +12,7 @@ from zijax.inference.delta import Request, interval_columns
 from zijax.inference.effects import Averager
 from zijax.inference.fitted import Fitted
 from zijax.inference.prediction import parameter_names
+from zijax.inference.row_weights import with_weights
 from zijax.inference.target import target_of
 
 
@@ -41,18 +42,19 @@ def ratios(fitted: Fitted, intervals: pd.DataFrame) -> pd.DataFrame:
     return table[["meaning", "estimate", "conf_low", "conf_high"]]
 
 
-def parameters(fitted: Fitted, data: Any, trials: Any, level: float) -> pd.DataFrame:
+def parameters(fitted: Fitted, data: Any, trials: Any, level: float, weights: Any) -> pd.DataFrame:
     problem, model = fitted.problem, fitted.problem.law
     named = {f"probability {part}": Request("inflation", part) for part in model.inflation_parts}
     named |= {name: Request("dispersion", part) for part, name in parameter_names(model).items()}
     own = parameter_names(problem.model).keys() - set(model.parts)
     if own and not named:
         fitted.require_converged("an interval")
-        target_of(problem, data, trials)  # which refuses what does not apply
+        # Only to refuse what does not apply.
+        target_of(problem, with_weights(problem, data, weights)[0], trials)
         return _own_parameters(fitted, level)
     if not named:
         raise ModelError("This model has no mixing probability and no dispersion parameter.")
-    averager = Averager.of(fitted, data, next(iter(named.values())), None, trials, level)
+    averager = Averager.of(fitted, data, next(iter(named.values())), None, trials, level, weights)
 
     def varies(part: str) -> bool:
         together = model.inflation_parts if part in model.inflation_parts else (part,)

@@ -3,18 +3,25 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from zijax.errors import ModelError
 from zijax.formula.local import Points, read_points
+from zijax.parallel.memory import require_memory
 
 
-def points_at(at: Any, names: list[str], by_position: bool = False) -> Points:
-    """With `by_position`, a frame that lacks the names is read as an array is."""
+def points_at(at: Any, names: list[str], width: int, by_position: bool = False) -> Points:
+    """For a curve of `width` coefficients.
+
+    With `by_position`, a frame that lacks the names is read as an array is.
+    """
     if isinstance(at, pd.DataFrame) and set(names) <= set(at.columns):
         at = at[names if names[1:] else names[0]]
     elif isinstance(at, pd.DataFrame) and not by_position:
         raise ModelError(f"As a frame, at= needs the columns {names}, with the values of those.")
+    count = len(at) if isinstance(at, range) or np.ndim(at) else 1
+    require_memory(32 * count * width, f"A curve at {count:,} points", "Pass fewer as at=.")
     return read_points(at, "at", len(names))
 
 

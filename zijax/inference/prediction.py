@@ -14,13 +14,15 @@ from zijax.families import Family
 from zijax.families.kernels import Kernel
 from zijax.formula.columns import Factor, Numbers
 from zijax.formula.problem import Problem
-from zijax.formula.table import to_column
+from zijax.formula.reading import to_column
 from zijax.inference.fitted import Fitted
 from zijax.inference.linear_target import Target
 from zijax.inference.probabilities import log_probabilities, log_tails, moments
 from zijax.inference.target import read_random, target_of
 from zijax.numerics.arrays import Predictors, Values
+from zijax.numerics.decimals import as_whole
 from zijax.pairs.base import is_pair
+from zijax.parallel.memory import require_memory
 
 _NEED_AT = ("pmf", "cdf", "quantile")
 _BY_MEMBER = ("mean", "variance", "conditional_mean", "cdf", "quantile")
@@ -150,6 +152,12 @@ def points_of(problem: Problem, target: Target, kind: str, at: Any) -> tuple[Any
         not isinstance(at, list | tuple | range) and np.ndim(at) == 1 and len(at) in lengths
     )
     if not by_row:
+        count = len(at) if isinstance(at, range) or np.ndim(at) else 1
+        require_memory(
+            26 * count * max(lengths),
+            f"A table of {max(lengths):,} rows by {count:,} points",
+            "Pass fewer rows as data=, or fewer points as at=.",
+        )
         points = to_column(at if np.ndim(at) else [at], "at")
     elif cases is None:
         points = problem.on_rows_used(at, "at")
@@ -157,6 +165,8 @@ def points_of(problem: Problem, target: Target, kind: str, at: Any) -> tuple[Any
         points = cases.take(cases.table.named_or_aligned(at, "at"))
     if isinstance(points, Factor):
         raise DataError("at must be numeric.")
+    if kind != "quantile" and problem.law.support.discrete:
+        points = as_whole(points)
     if kind == "quantile" and np.any((points < 0) | (points > 1)):
         raise ModelError("For kind='quantile', at= holds probabilities, from 0 to 1.")
     if by_row:

@@ -54,7 +54,9 @@ def curve_weights(
         ranges = term.smooth.ranges
         points = crossed([np.linspace(a, b, _POINTS[len(ranges)]) for a, b in ranges])
     else:
-        term.smooth.warn_outside(points := points_at(at, term.covariates), term.text)
+        term.smooth.warn_outside(
+            points := points_at(at, term.covariates, len(term.columns)), term.text
+        )
     weights = np.zeros((points.shape[1], len(problem.labels)))
     weights[:, problem.places_of(term)] = term.smooth.spline(points).T
     return points, weights

@@ -7,25 +7,22 @@ from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, Int
 
-from zijax.compilation.host import host, on_host
+from zijax.compilation.host import on_host
 from zijax.compilation.jit import fast_jit, quick_jit
 from zijax.errors import ModelError, suggestion
-from zijax.families import FAMILIES, Family
-from zijax.families.kernels import Kernel
-from zijax.families.power_series import PowerSeries
+from zijax.families import Family
 from zijax.formula.problem import Problem
 from zijax.inference.driving import driving, suits_host
 from zijax.inference.fitted import Fitted, Starts, Vector, require_likelihood, sandwich_covariance
+from zijax.inference.own_family import check_own_family
 from zijax.models.dependent import Dependent
 from zijax.models.rows import BLOCK_ROWS, Rows
-from zijax.numerics.arrays import Predictors, Values, cast, spread_rows
+from zijax.numerics.arrays import Values, cast, spread_rows
 from zijax.numerics.library import xp
-from zijax.pairs.base import Pair
 from zijax.parallel.batches import run_replicates
 from zijax.parallel.devices import Devices
 from zijax.parallel.memory import require_memory
@@ -103,31 +100,6 @@ def _best_of(
     # Of equal maxima, the first: extra starts then change nothing unless they find a better one.
     best = np.argmax(heights >= heights.max() - 1e-6)
     return jax.tree.map(lambda leaf: leaf[best], ends), Starts(ends.loglik, ends.status, ends.steps)
-
-
-@partial(Kernel, costly=True)
-def _total_probability(family: Family, eta: Predictors) -> Values:
-    law = family.numerically(eta)
-    atoms = sum(jnp.exp(family.log_prob(value, eta)) for value in family.support.added)
-    return law.expect(jnp.ones_like) + atoms
-
-
-def check_own_family(problem: Problem, maximum: Maximum) -> None:
-    """A constant left out of a density would spoil AIC, the inflation and every prediction."""
-    family = problem.specification.family
-    if isinstance(family, Pair):
-        return
-    if type(family) in (*FAMILIES.values(), PowerSeries) or not np.isfinite(maximum.loglik):
-        return
-    sample = problem.rows.select(np.arange(problem.size)[spread_rows(problem.size, 16)])
-    eta = sample.predictors(problem.law, maximum.coef)
-    with host():
-        totals = _total_probability(family, {k: v + 0 * sample.weights for k, v in eta.items()})
-    if np.any(wrong := np.abs(totals - 1) > 1e-3):
-        raise ModelError(
-            f"The probabilities of the {family.label} family add up to {totals[wrong][0]:.6g}, not "
-            "1. Check that log_density has every constant, and that the support is right."
-        )
 
 
 def require_units(problem: Problem, cov: str) -> None:
@@ -224,7 +196,9 @@ def solve(
     least = _LARGE_SAMPLE if problem.size > 12 * _LARGE_SAMPLE else _SMALL_SAMPLE
     sample_size, tried = padded_size(max(least, 100 * problem.rows.width)), None
     large = problem.size > 6 * sample_size
-    solver = dataclasses.replace(solver, confirm=not (large or problem.wide_columns))
+    solver = dataclasses.replace(
+        solver, confirm=not (large or problem.wide_columns), searches=start is None
+    )
     solver = solver_for(problem, solver, cov, start, starts)
     with driving(problem, solver.suits_host and not devices.given) as rows:
         if start is not None:
@@ -243,7 +217,7 @@ def solve(
             pending = run(problem.model, rows, start, solver)
             problem.work_ahead()
             maximum = jax.tree.map(np.asarray, pending)
-        check_own_family(problem, maximum)
+        check_own_family(problem, maximum.coef)
     covariance: Any = maximum.covariance
     if cov == "robust":
         placed = problem if suits_host(problem) else dataclasses.replace(problem, rows=rows)

@@ -13,7 +13,7 @@ from zijax.formula.binding import read_weights
 from zijax.formula.coded import designs_for
 from zijax.formula.columns import Column, Numbers
 from zijax.formula.context import check_rows
-from zijax.formula.expressions import Scope, evaluate, parse_expression
+from zijax.formula.expressions import Scope, evaluate
 from zijax.formula.problem import Problem
 from zijax.formula.recipe import Cases, check_calls, variables_of
 from zijax.formula.response import (
@@ -23,13 +23,16 @@ from zijax.formula.response import (
     read_response,
     read_trials,
     response_texts,
+    yes_as_one,
 )
 from zijax.formula.series import earlier_rows, places_of, with_lags
+from zijax.formula.syntax import parse_expression
 from zijax.formula.table import Table, as_table
 from zijax.inference import joint_target
 from zijax.inference.linear_target import Target
 from zijax.models.dependent import Joint
 from zijax.models.rows import Rows
+from zijax.numerics.decimals import as_whole
 
 
 def read_random(problem: Problem, random: Any, default: str = "conditional") -> str:
@@ -129,6 +132,7 @@ def target_of(
     if (table := as_table(data)).size == 0:
         raise DataError("The data have no rows.")
     structure, known = problem.specification.structure, {}
+    table = table.with_labels(problem.label_columns)
     more = [*_placing_columns(problem, table, random, drawing), *keep]
     table = with_lags(structure, table, problem.history)[0]
     table = _with_drawn_lags(problem, table) if drawing and structure.lags else table
@@ -148,10 +152,11 @@ def _responses_so_far(problem: Problem, cases: Cases) -> Numbers:
     if not set(names := variables_of([expression.text], table)) <= set(table.names):
         return np.full(cases.size, np.nan)
     columns: dict[str, Column] = {name: cases.take(table.column(name)) for name in names}
-    y = evaluate(expression, Scope(columns, problem.recipe.functions, {}))
+    y = yes_as_one(evaluate(expression, Scope(columns, problem.recipe.functions, {})))
     what, support = f"The response {expression.label!r}", problem.law.support
     if not isinstance(y, np.ndarray):
         cases.numbers(y, what)
+    y = as_whole(y) if support.discrete else y
     cases.refuse(~np.isnan(y) & ~support.contains(y), y, what, f"This model takes {support}.")
     return y
 

@@ -14,7 +14,7 @@ from jaxtyping import Array, Int
 from zijax.compilation.jit import quick_jit
 from zijax.families import Family
 from zijax.formula.columns import Column, Factor
-from zijax.formula.functions import weighted_quantiles
+from zijax.formula.memory import weighted_quantiles
 from zijax.formula.series import ranks
 from zijax.models.rows import Rows
 from zijax.parallel.batches import map_replicates

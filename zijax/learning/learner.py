@@ -11,10 +11,12 @@ from zijax.compilation.host import host
 from zijax.errors import check_integer
 from zijax.formula.columns import Numbers
 from zijax.formula.recipe import Cases
+from zijax.formula.table import as_table
 from zijax.hypotheses.vuong import row_logliks
 from zijax.inference.fitted import Fitted
 from zijax.inference.linear_target import Target
 from zijax.inference.prediction import check_request, needs_trials, predict_target
+from zijax.inference.row_weights import weights_of
 from zijax.inference.target import observed_target, target_of
 from zijax.parallel.seeds import resolve_seed
 from zijax.simulation.responses import as_simulated, draw_for
@@ -72,5 +74,10 @@ class Learner(ABC):
         return as_simulated(self._fitted.problem, target, draws)
 
     def log_score(self, data: Any, weights: Any = None) -> float:
-        """The mean log-likelihood of some rows with their responses; higher is better."""
-        return log_score(self._fitted, data, weights, self._adjusted)
+        """The mean log-likelihood of some rows with their responses; higher is better.
+
+        `weights` are as in `Fit.effects`.
+        """
+        table = as_table(data)
+        given = weights_of(self._fitted.problem, table, weights)
+        return log_score(self._fitted, table, given, self._adjusted)

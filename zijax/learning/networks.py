@@ -23,13 +23,14 @@ from zijax.formula.specification import AnyFamily, Inflation
 from zijax.formula.table import as_table
 from zijax.formula.terms import bind_with_inputs
 from zijax.inference.fitted import Fitted
+from zijax.inference.offsets import offset_notes
 from zijax.inference.solving import solve
 from zijax.learning.learner import Learner
 from zijax.learning.training import Parameters, Training, outputs, train
 from zijax.numerics.arrays import cast
 from zijax.parallel.padding import map_rows, pad_all
 from zijax.parallel.seeds import key_of, resolve_seed
-from zijax.results.notes import redundancy_notes
+from zijax.results.formula_notes import redundancy_notes
 from zijax.solvers.estimate import in_own_units
 
 
@@ -235,7 +236,7 @@ def fit_network(
             Parameters(start / units, modules), model, rows, held, options
         )
         maximum = replace(fitted.maximum, coef=np.asarray(found.coef * units))  # type: ignore[arg-type]
-    for note in redundancy_notes(problem):
+    for note in redundancy_notes(problem) + offset_notes(problem, None):
         warn(note)
     if not stopped:
         warn(f"The network was still improving after {epochs} epochs. Raise epochs.")

@@ -1,6 +1,5 @@
 """Iterative sure independence screening (Fan, Samworth and Wu, 2009), in several parts at once."""
 
-import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -12,7 +11,7 @@ import pandas as pd
 
 from zijax.compilation.jit import quick_jit
 from zijax.dependence.taylor import Taylor
-from zijax.errors import DataError, FitWarning, ModelError, check_choice, check_integer, warn
+from zijax.errors import DataError, ModelError, check_choice, check_integer, held_warnings, warn
 from zijax.families import Family
 from zijax.formula.arguments import specify
 from zijax.formula.binding import parse_parts
@@ -208,8 +207,7 @@ def screen(
             part: np.sort(np.argsort(-values, kind="stable")[:count])
             for part, values in by_part.items()
         }
-        with warnings.catch_warnings():  # the far end of a path of the luckiest columns is wild
-            warnings.simplefilter("ignore", FitWarning)
+        with held_warnings():  # the far end of a path of the luckiest columns is wild
             fitted = solve_penalized(
                 fit_of(best),
                 penalties,

@@ -13,6 +13,7 @@ from zijax.errors import ModelError, check_choice, warn
 from zijax.families import Family
 from zijax.formula.problem import Problem
 from zijax.formula.terms import is_recoded, standardized
+from zijax.inference.sampling import warn_if_void
 from zijax.models.rows import Rows
 from zijax.parallel.batches import run_replicates
 from zijax.results.fit import Fit, fitted_of
@@ -98,6 +99,7 @@ def stepwise(
     fitted = fitted_of(fit)
     fitted.require_errors("a stepwise search")
     fitted.problem.require_plain("A stepwise search", "Compare chosen fits with compare().")
+    warn_if_void(fitted.problem, "A stepwise search", "Use a penalty with tune='cv'.")
     problem, groups = standardized(fitted.problem, {})
     places = {(part, term): own for part, term, own in groups if term}
     if not places:

@@ -9,18 +9,19 @@ import numpy as np
 import pandas as pd
 
 from zijax.compilation.host import host
-from zijax.errors import FormulaError, ModelError, check_choice, check_integer
+from zijax.errors import FormulaError, ModelError, check_choice, check_integer, warn
 from zijax.formula.arguments import specify
 from zijax.formula.binding import parse_parts
 from zijax.formula.columns import Column, Factor, Numbers
-from zijax.formula.expressions import parse_expression
 from zijax.formula.parser import Terms
 from zijax.formula.problem import Problem
 from zijax.formula.recipe import Cases
 from zijax.formula.specification import AnyFamily, Inflation
+from zijax.formula.syntax import parse_expression
 from zijax.formula.table import as_table
 from zijax.formula.terms import bind_with_inputs
 from zijax.inference.fitted import Fitted
+from zijax.inference.offsets import offset_notes
 from zijax.inference.probabilities import log_probabilities
 from zijax.inference.solving import solve
 from zijax.learning.growing import Grower, Node
@@ -210,6 +211,8 @@ def fit_tree(
     values = problem.recipe.compute(problem.cases)[0]
     if wide := [text for text, column in values.items() if np.ndim(column) > 1]:
         raise FormulaError(f"{wide[0]!r} has several columns, and a tree splits on one.")
+    for note in offset_notes(problem, None):
+        warn(note)
     fitted = solve(problem)
     if not fitted.converged:
         raise ModelError(f"The fit of the root has the status {fitted.status.label!r}.")

@@ -16,11 +16,16 @@ from zijax.formula.specification import Inflation
 from zijax.formula.table import Table
 from zijax.hypotheses import wald
 from zijax.inference.fitted import cluster_codes, resolve_covariance
+from zijax.inference.offsets import offset_notes
+from zijax.inference.own_family import check_families
+from zijax.inference.sampling import sampling_notes
 from zijax.inference.solving import solver_for
 from zijax.many.responses import Responses
-from zijax.many.running import Plan, run
+from zijax.many.running import Plan, run, with_response_of
 from zijax.many.tables import tidy
 from zijax.parallel.devices import Devices
+from zijax.parallel.memory import require_memory
+from zijax.results.formula_notes import formula_notes
 from zijax.solvers.estimate import Solver
 from zijax.solvers.status import Status, reached_supremum
 
@@ -111,6 +116,12 @@ def fit_many(
         cov != "observed",
     )
     width = None if batch_size is None else check_integer("batch_size", batch_size)
+    lines = len(columns.names) * len(problem.labels)
+    require_memory(
+        250 * lines, f"A table of {lines:,} coefficients", "Fit fewer responses at once."
+    )
+    zeros = dict.fromkeys(problem.model.parts, np.zeros(problem.rows.size))
+    check_families(specification, problem.rows.offsets | zeros)  # type: ignore[arg-type]
     found = run(plan, problem, columns, table, width, progress, devices)
     status, count = found.fit.status, len(columns.names)
     if odd := np.sum(status != Status.CONVERGED):
@@ -119,6 +130,12 @@ def fit_many(
             f"Of {count:,} responses, {failed:,} failed and {odd - failed:,} ended at a boundary, "
             "separated or unidentified. See the status column; what they leave open has no error."
         )
+    for note in [
+        *formula_notes(problem),
+        *offset_notes(with_response_of(problem, columns, table), None),
+        *sampling_notes(problem, cov),
+    ]:
+        warn(note)
     if problem.redundant.any():
         part, term = problem.labels[np.argmax(problem.redundant)]
         warn(

@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from zijax.errors import DataError
 from zijax.formula.columns import Factor
+from zijax.formula.response import yes_as_one
 from zijax.formula.table import Table, require_index
 
 Slab = Float[np.ndarray, "responses rows"]
@@ -60,6 +61,6 @@ class Responses:
 
 
 def _numbers(table: Table, name: str) -> np.ndarray:
-    if isinstance(column := table.column(name), Factor):
+    if isinstance(column := yes_as_one(table.column(name)), Factor):
         raise DataError(f"The response {name!r} holds text or categories. Convert it to numbers.")
     return column

@@ -17,6 +17,8 @@ from zijax.inference.sandwich import sandwich
 from zijax.many.responses import Responses, Slab
 from zijax.models.rows import Rows
 from zijax.numerics import hardware
+from zijax.numerics.arrays import all_whole
+from zijax.numerics.decimals import as_whole
 from zijax.numerics.module import Module, static
 from zijax.parallel.batches import default_width, progress_bar, stream_replicates, with_piece
 from zijax.parallel.devices import Devices
@@ -74,6 +76,8 @@ def _fit_one(plan: Plan, index: Int[Array, ""]) -> Result:
 def _checked_slab(problem: Problem, responses: Responses, chosen: slice, table: Table) -> Slab:
     slab, support = responses.slab(chosen), problem.model.support
     slab = slab if problem.positions is None else slab[:, problem.positions]
+    if support.discrete and not all_whole(slab):
+        slab = as_whole(slab)
     trials = np.asarray(problem.rows.offsets.get("trials", [np.inf]))[: problem.size]
     wrong = ~(np.isnan(slab) | (support.contains(slab) & (slab <= trials))) & problem.counted
     if wrong.any():
@@ -84,6 +88,21 @@ def _checked_slab(problem: Problem, responses: Responses, chosen: slice, table: 
             f"{', up to its trials' * problem.model.has_trials}."
         )
     return slab
+
+
+def with_response_of(problem: Problem, responses: Responses, table: Table) -> Problem:
+    """The problem of the first response, to check the model by."""
+    y, rows = (
+        pad(_checked_slab(problem, responses, slice(1), table)[0], problem.rows.size),
+        problem.rows,
+    )
+    known = ~np.isnan(y) if not np.isnan(y[: problem.size][problem.counted]).all() else True
+    return replace(
+        problem,
+        rows=rows.replace(
+            response=np.where(np.isnan(y), rows.response, y), weights=rows.weights * known
+        ),
+    )
 
 
 def run(

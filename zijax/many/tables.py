@@ -28,6 +28,7 @@ def tidy(problem: Problem, names: list[Any], found: Result, level: float, df: in
     se = np.where(problem.redundant | np.isinf(fit.se) | np.isnan(fit.coef), np.nan, fit.se).ravel()
     with np.errstate(divide="ignore", invalid="ignore"):
         statistic, margin = estimate / se, critical_value(level) * se
+    statistic[np.tile(problem.is_log_scale, len(names))] = np.nan
     frame = pd.DataFrame(problem.labels * len(names), columns=["part", "term"])
     frame.insert(0, "response", pd.Index(names, tupleize_cols=False).repeat(width))
     frame = frame.assign(

@@ -3,7 +3,7 @@
 import dataclasses
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar
 
 from jaxtyping import Array, Float
 
@@ -17,8 +17,6 @@ from zijax.numerics.groups import Codes, one_for_each
 from zijax.numerics.library import xp
 
 ByUnit = Float[Array, " units"]
-Wanted = Literal["likelihood", "predictors", "nothing"]
-"""Of the fitted responses."""
 
 
 class Dependent(Wrapper):
@@ -77,12 +75,17 @@ class Dependent(Wrapper):
 class Joint(Dependent):
     """A model that has a likelihood."""
 
-    def detached(self, rows: Rows, coef: Coefficients, wanted: Wanted) -> "Joint":
-        """A model that gives what is `wanted` at `coef` as this one does, and compiles sooner.
+    runs_on_host: ClassVar[bool] = False
+    """Whether NumPy can run `gradient_near` and `predictors_near`. If not, `near` is compiled."""
 
-        The host calls it on prepared rows, to take as much of the work as it can.
+    def gradient_near(
+        self, rows: Rows, coef: Coefficients
+    ) -> Callable[[Coefficients], tuple[ByUnit, Coefficients]]:
+        """Each unit's log-likelihood and the gradient of their total, up to a complex step.
+
+        The rows are prepared, and each has its own coefficient in each of the family's parts.
         """
-        return self
+        raise NotImplementedError
 
     @abstractmethod
     def near(self, rows: Rows, coef: Coefficients) -> Callable[[Coefficients], ByUnit]:

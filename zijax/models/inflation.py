@@ -78,9 +78,12 @@ class Inflated(Wrapper):
 
     def meaning(self, part: str) -> str:
         if part not in self.inflation_parts:
-            return self.family.meaning(part) + (
-                ", apart from the inflation" if part == "main" else ""
+            added = (
+                "the inflation"
+                if any(map(self.family.support.has_mass_at, self.values))
+                else "the hurdle"
             )
+            return self.family.meaning(part) + f", apart from {added}" * (part == "main")
         value = self.values[self.inflation_parts.index(part)]
         event = f"{'an extra' if self.family.support.has_mass_at(value) else 'a'} "
         event += "zero" if value == 0 else number_text(value)
@@ -93,6 +96,11 @@ class Inflated(Wrapper):
     def limit(self, part: str, rising: bool) -> str | None:
         if part not in self.inflation_parts:
             return self.family.limit(part, rising)
+        if not self.family.support.has_mass_at(self.values[self.inflation_parts.index(part)]):
+            return (
+                f"{'Every' if rising else 'No'} row has this value, so the part has nothing to "
+                "tell apart."
+            )
         if rising:
             return "The inflated values account for every row, which leaves nothing to regress."
         return "The data show no inflation at this value: fit the model without it."

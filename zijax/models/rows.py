@@ -46,6 +46,7 @@ class Identity:
 Coefficients = Float[Array, " coefficients"]
 Design = Float[Array, "columns rows"] | Banded | Stacked
 Tree = TypeVar("Tree")
+Key = TypeVar("Key")
 
 
 class Rows(Module):
@@ -199,7 +200,7 @@ def by_rows(array: Any) -> PartitionSpec:
     return PartitionSpec(*[None] * (array.ndim - 1), AXIS)
 
 
-def spans_of(widths: Mapping[str, int]) -> dict[str, slice]:
+def spans_of(widths: Mapping[Key, int]) -> dict[Key, slice]:
     spans, start = {}, 0
     for part, width in widths.items():
         spans[part], start = slice(start, start + width), start + width

@@ -53,7 +53,7 @@ class Truncated(Wrapper):
     def meaning(self, part: str) -> str:
         return self.family.meaning(part) + (" before truncation" if part == "main" else "")
 
-    def floored(self, eta: Predictors) -> Predictors:
+    def _floored(self, eta: Predictors) -> Predictors:
         # Long before the kept mass underflows, the law has reached its limit.
         main = eta["main"] if on_host() else as_float(eta["main"])
         floor = -0.5 * exponent_limit(main)
@@ -87,7 +87,7 @@ class Truncated(Wrapper):
 
     def log_kept(self, eta: Predictors) -> Values:
         """The log of the family's mass outside the removed values."""
-        eta = self.floored(eta)
+        eta = self._floored(eta)
         first, *others = (self.family.log_prob(value, eta) for value in self.values)
         log_kept = log_complement(first)
         if not others:
@@ -101,11 +101,11 @@ class Truncated(Wrapper):
         )
 
     def log_density(self, prepared: Any, eta: Predictors) -> Values:
-        eta = self.floored(eta)
+        eta = self._floored(eta)
         return self.family.log_density(prepared, eta) - self.log_kept(eta)
 
     def moments(self, eta: Predictors) -> tuple[Values, Values]:
-        eta = self.floored(eta)
+        eta = self._floored(eta)
         inner_mean, inner_variance = self.family.moments(eta)
         removed, logs = self._log_masses(self.values, eta)
         kept, gaps = jnp.exp(self.log_kept(eta)), removed - inner_mean
@@ -120,7 +120,7 @@ class Truncated(Wrapper):
         return jnp.where(complete, summed, mean), jnp.where(complete, spread, variance)
 
     def log_tails(self, y: Values, eta: Predictors) -> tuple[Values, Values]:
-        eta = self.floored(eta)
+        eta = self._floored(eta)
         # Moving down to a kept value leaves the tails as they are, and less to subtract.
         for value in reversed(self.values if self.support.discrete else ()):
             y = jnp.where(y == value, y - 1, y)
@@ -140,7 +140,7 @@ class Truncated(Wrapper):
 
     def draw(self, key: PRNGKeyArray, eta: Predictors, wanted: Mask) -> Values:
         walk_key, rejection_key = jax.random.split(key)
-        eta = self.floored(eta)
+        eta = self._floored(eta)
         log_kept = self.log_kept(eta)
 
         def propose(key: PRNGKeyArray, is_open: Mask) -> tuple[Values, Mask]:

@@ -104,3 +104,8 @@ def cast(tree: Any, dtype: Any) -> Any:
         return leaf.astype(dtype) if floating else leaf
 
     return jax.tree.map(of_leaf, tree)
+
+
+def all_whole(values: np.ndarray) -> bool:
+    """By rounding, since a remainder takes ten times as long."""
+    return np.array_equal(values, np.rint(values))

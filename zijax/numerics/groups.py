@@ -13,6 +13,8 @@ Codes = Int[Array, " rows"]
 
 
 def sum_by(values: Any, codes: Codes, count: int) -> Float[Array, "*each groups"]:
+    if on_host() and np.iscomplexobj(values):
+        return sum_by(values.real, codes, count) + 1j * sum_by(values.imag, codes, count)
     if on_host():
         places, lines = np.clip(codes, 0, count - 1), values.reshape(-1, len(codes))
         sums = xp.array([np.bincount(places, line, count) for line in lines])

@@ -1,8 +1,10 @@
 """Sizes of work that suit the device."""
 
-import os
-
 import jax
+
+from zijax.compilation.keys import cores
+
+__all__ = ["accelerator_bytes", "cores", "power_of_two_below"]
 
 _UNKNOWN_BYTES = 2**32
 
@@ -13,11 +15,6 @@ def accelerator_bytes() -> int | None:
     if device.platform == "cpu":
         return None
     return (device.memory_stats() or {}).get("bytes_limit", _UNKNOWN_BYTES)
-
-
-def cores() -> int:
-    """Those that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def power_of_two_below(count: float) -> int:

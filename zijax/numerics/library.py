@@ -21,7 +21,7 @@ Index = int | slice | ArrayLike | tuple
 
 def block_diagonal(*blocks: np.ndarray) -> np.ndarray:
     """SciPy has one too, but takes longer to import than a small fit takes."""
-    whole = np.zeros(np.sum([block.shape for block in blocks], axis=0))
+    whole = np.zeros(np.sum([block.shape for block in blocks], axis=0), np.result_type(*blocks))
     top = left = 0
     for block in blocks:
         whole[top : (top := top + block.shape[0]), left : (left := left + block.shape[1])] = block

@@ -43,34 +43,35 @@ def log1p_gap(x: Values, log1p_x: Values) -> Values:
     return jnp.where(near, half * (small - square * series), x - log1p_x)
 
 
-def stirling_above_one(x: Values) -> tuple[Values, Values, Values]:
-    """S(x), x S'(x) and x² S''(x) for x >= 1; see `stirling`."""
+def stirling_above_one(x: Values, order: int = 2) -> list[Values]:
+    """S(x), x S'(x), x² S''(x) and so on, for x >= 1; see `stirling`."""
     u = 1 / (x + 1)
-    share = x * u
-    first = [k * c for k, c in enumerate(_STIRLING)]
-    second = [k * (k + 1) * c for k, c in enumerate(_STIRLING)]
-    return (
-        polynomial(_STIRLING, u),
-        -share * polynomial(first, u),
-        share * share * polynomial(second, u),
-    )
+    found, coefficients = [polynomial(_STIRLING, u)], list(_STIRLING)
+    for step in range(order):
+        coefficients = [(k + step) * c for k, c in enumerate(coefficients)]
+        found.append((-(x * u)) ** (step + 1) * polynomial(coefficients, u))
+    return found
 
 
-def stirling(x: Values) -> tuple[Values, Values, Values]:
-    """S(x), x S'(x) and x² S''(x), where log Γ(x) = (x - ½) log x - x + ½ log 2π + S(x).
+def stirling(x: Values, order: int = 2) -> list[Values]:
+    """S(x), x S'(x), x² S''(x) and perhaps x³ S'''(x), of Stirling's correction.
 
-    Writing gamma functions through S lets their huge leading terms cancel on paper.
+    That is S in log Γ(x) = (x - ½) log x - x + ½ log 2π + S(x). Writing gamma functions through it
+    lets their huge leading terms cancel on paper.
     """
     low = x < 1
     small = jnp.where(low, x, 1)
-    value, first, second = stirling_above_one(jnp.where(low, x + 1, x))
+    above = stirling_above_one(jnp.where(low, x + 1, x), order)
     step, inverse = jnp.log1p(1 / small), 1 / (small + 1)
     share = small * inverse
-    return (
-        jnp.where(low, value + (small + 0.5) * step - 1, value),
-        jnp.where(low, share * first + small * step - (small + 0.5) * inverse, first),
-        jnp.where(low, share * share * second + 0.5 * inverse * inverse, second),
-    )
+    below = [
+        above[0] + (small + 0.5) * step - 1,
+        share * above[1] + small * step - (small + 0.5) * inverse,
+        share * share * above[2] + 0.5 * inverse * inverse,
+    ]
+    if order == 3:
+        below.append(share**3 * above[3] - (1 + share) * inverse * inverse)
+    return [jnp.where(low, *both) for both in zip(below, above, strict=True)]
 
 
 def log_poisson_peak(count: Values, log_count: Values) -> Values:

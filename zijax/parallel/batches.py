@@ -1,5 +1,6 @@
 """Run one function over many replicate numbers. Bootstraps and studies all go through here."""
 
+import sys
 import time
 from collections import deque
 from collections.abc import Callable, Generator, Iterator
@@ -14,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.sharding import Mesh, PartitionSpec
-from jaxtyping import Array, Int
+from jaxtyping import Array, Int, PyTree
 
 from zijax.compilation.host import on_host
 from zijax.compilation.jit import JITS, Effort, fast_jit
@@ -31,6 +32,7 @@ Replicate = Callable[[Any, Int[Array, ""]], Any]
 _OUTPUT_BYTES = 2**24
 _SECONDS_A_CALL = 0.1
 _QUIET_SECONDS = 2.0
+_SECONDS_IN_A_LOG = 60
 
 
 class Shortcut(NamedTuple):
@@ -99,19 +101,41 @@ def _workers(working_bytes: int) -> int:
 
 @contextmanager
 def progress_bar(total: int, label: str, progress: bool | None, done: int = 0) -> Iterator[Any]:
-    """A bar with the time left. `progress=None` shows it only once a run has lasted a while."""
+    """A bar with the time left. `progress=None` shows it only to a person, after a while."""
     from tqdm.auto import tqdm
 
+    is_watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
     delay = _QUIET_SECONDS if progress is None else 0
     with tqdm(
         total=total,
         initial=done,
         desc=label,
         delay=delay,
-        disable=progress is False,
+        disable=not (is_watched if progress is None else progress),
+        mininterval=0.1 if is_watched else _SECONDS_IN_A_LOG,
+        maxinterval=_SECONDS_IN_A_LOG,
         smoothing=0.05,
     ) as bar:
         yield bar
+
+
+def _capacity(width: int, output_bytes: int) -> int:
+    """The most replicates of one call."""
+    return width * max(1, min(256, _OUTPUT_BYTES // output_bytes) // width)
+
+
+def compile_ahead(
+    replicate: Replicate, plan: PyTree, count: int, *, output_bytes: int, effort: Effort
+) -> PyTree | None:
+    """Start to compile what `run_replicates` will need on one CPU, while other work goes on.
+
+    It gives zeros in the shapes of the results, or None if the program is at hand already.
+    """
+    indices = np.zeros(_capacity(1, output_bytes), np.int64)
+    with jax.enable_x64(True):
+        plan = Devices.of().local.copy(plan)
+        shapes = _compiled[effort].compile_ahead(replicate, plan, indices, np.int64(0), 1)
+    return jax.tree.map(lambda like: np.zeros((count, *like.shape[1:]), like.dtype), shapes)
 
 
 def stream_replicates(
@@ -130,7 +154,7 @@ def stream_replicates(
 
     The sizes in bytes are those of one replicate. Close the stream if you leave it early.
     """
-    capacity = width * max(1, min(256, _OUTPUT_BYTES // output_bytes) // width)
+    capacity = _capacity(width, output_bytes)
     local, lanes = (
         devices.local,
         width * devices.processes * min(devices.gather(devices.local.size)),

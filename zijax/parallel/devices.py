@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from zijax.compilation.forks import require_own_threads
 from zijax.errors import ModelError
 from zijax.models.rows import AXIS, Rows, by_rows
 from zijax.parallel.padding import pad_rows
@@ -45,6 +46,7 @@ class Devices:
 
     @classmethod
     def of(cls, mesh: Any = None) -> "Devices":
+        require_own_threads()
         if mesh is None:
             return cls(_line(jax.local_devices()), False)
         listed = _listed(mesh)
@@ -70,6 +72,11 @@ class Devices:
     @property
     def size(self) -> int:
         return self.mesh.size
+
+    @property
+    def is_single(self) -> bool:
+        """Whether there is only the default device."""
+        return self.size == 1 and not self.given
 
     def gather(self, value: Result) -> list[Result]:
         """Every process's value, in their order. All of them must call this."""

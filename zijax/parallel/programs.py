@@ -13,6 +13,13 @@ from zijax.compilation.host import fused
 from zijax.compilation.keys import source_digest
 from zijax.compilation.users_code import digest_of_constants, traced_anew
 
+_DIGESTS: dict[str, str] = {}
+"""By the trace, since lowering takes five times as long as tracing."""
+
+
+def _hashed(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()
+
 
 @jax.tree_util.register_static
 @dataclass(frozen=True)
@@ -30,10 +37,14 @@ class Program:
     def of(cls, function: Callable, *example: Any) -> "Program":
         with jax.enable_x64(True), fused(), traced_anew():
             traced = jax.jit(lambda *args: function(*args), keep_unused=True).trace(*example)
-            lowered = traced.lower()
-        text = f"{lowered.in_tree} {lowered.out_tree} {lowered.as_text()}"
-        text += digest_of_constants(traced.jaxpr)
-        return cls(function, hashlib.sha256(text.encode()).hexdigest())
+            constants = digest_of_constants(traced.jaxpr)
+            trace = f"{jax.tree.structure((example, traced.out_info))} {traced.jaxpr} {constants}"
+            digest = _DIGESTS.get(key := _hashed(trace))
+            if digest is None or "callback" in trace:  # whose text does not say what it does
+                lowered = traced.lower()
+                text = f"{lowered.in_tree} {lowered.out_tree} {lowered.as_text()}"
+                digest = _DIGESTS[key] = _hashed(text + constants)
+        return cls(function, digest)
 
     def __call__(self, *args: Any) -> Any:
         with traced_anew():

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray
 
+from zijax.compilation.forks import require_own_threads
 from zijax.errors import ModelError, check_integer
 
 
@@ -19,6 +20,7 @@ def resolve_seed(seed: Any) -> int:
 
 
 def key_of(seed: int) -> PRNGKeyArray:
+    require_own_threads()
     # The generator is named, so that a user's JAX settings cannot change the stream.
     words: Any = np.array(divmod(seed, 2**32), np.uint32)
     return jax.random.wrap_key_data(words, impl="threefry2x32")

@@ -7,8 +7,9 @@ import numpy as np
 from zijax.errors import ModelError
 from zijax.formula.additive import SmoothTerm
 from zijax.formula.columns import Factor
-from zijax.formula.expressions import Scope, arguments_of, parse_expression
+from zijax.formula.expressions import Scope, arguments_of
 from zijax.formula.problem import Problem
+from zijax.formula.syntax import parse_expression
 from zijax.inference.smooths import find_smooth
 from zijax.plot.style import COLOURS, GUIDE, Axes, axes_for, contours, label, rug, shade
 from zijax.results.fit import Fit, fitted_of

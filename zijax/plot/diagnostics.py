@@ -22,7 +22,9 @@ def _name_cells(ax: Axes, table: pd.DataFrame, discrete: bool) -> None:
     names, last = list(table.index), len(table) - 1
     short = discrete and max(map(len, names)) <= 4
     step = next(s for s in (1, 2, 5, 10, 20, 50, 10**2, 10**3, 10**4) if last / s <= 14)
-    shown = [*(k for k in range(0, last, step) if last - k >= 0.7 * step), last]
+    # The last label is the widest, and half of it reaches towards the one before.
+    room = max(0.7 * step, last * (len(names[-1]) + len(names[last - 1]) + 2) / 80 * short)
+    shown = [*(k for k in range(0, last, step) if last - k >= room), last]
     tilt: Any = {} if short else {"rotation": 40, "ha": "right", "rotation_mode": "anchor"}
     ax.set_xticks(shown, [names[k] for k in shown], **tilt)
 

@@ -8,7 +8,7 @@ from zijax.errors import ModelError, check_choice, check_flag
 from zijax.formula.coding import INTERCEPT
 from zijax.formula.columns import level_text
 from zijax.formula.designs import as_copies
-from zijax.formula.functions import weighted_quantiles
+from zijax.formula.memory import weighted_quantiles
 from zijax.formula.problem import Problem
 from zijax.inference.counterfactual import levels_of
 from zijax.inference.delta import critical_value
@@ -61,7 +61,7 @@ def effect(
     Args:
         by: a second variable, with a curve for each of its levels or at its three quartiles.
         values: of `variable`; by default its levels, or its range.
-        options: `data`, `at`, `part`, `trials` and `level`, as in `Fit.margins`.
+        options: `data`, `at`, `part`, `trials`, `weights` and `level`, as in `Fit.margins`.
     """
     problem = problem_of(fit)
     levels = levels_of(problem, variable)

@@ -4,6 +4,7 @@ from typing import Any
 
 import pandas as pd
 
+from zijax.errors import if_available
 from zijax.inference import smooths
 from zijax.inference.fitted import Fitted
 from zijax.results.summary import Section, smooth_section
@@ -15,11 +16,13 @@ class Additive:
     _fitted: Fitted
 
     @property
+    @if_available
     def smoothing_parameters(self) -> pd.Series:
         """By (part, term). The log-likelihood is penalized by half of each times its roughness."""
         return smooths.smoothing_parameters(self._fitted)
 
     @property
+    @if_available
     def log_marginal_likelihood(self) -> float:
         """Laplace's approximation, at the fit's smoothing parameters; higher is better.
 

@@ -22,6 +22,10 @@ class WrongFamily(ModelError):
     """The caller's `family=` does not suit a sound file."""
 
 
+class NewerFormat(FileFormatError):
+    """The file is sound, and a later release wrote it."""
+
+
 def write(path: str | os.PathLike, kind: str, version: int, content: dict[str, Any]) -> None:
     """`content` is JSON but for its arrays. The old file stays whole until the new one is."""
     arrays: list[np.ndarray] = []
@@ -68,7 +72,7 @@ def read(
                 if header["format"] != kind:
                     raise FileFormatError(f"{name} holds a {header['format']!r}, not a {kind!r}.")
                 if header["version"] > newest:
-                    raise FileFormatError(
+                    raise NewerFormat(
                         f"{name} has format version {header['version']}, from zijax "
                         f"{header.get('written_by')}; this is {__version__}, which reads up to "
                         f"version {newest}. Upgrade zijax."

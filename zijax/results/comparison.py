@@ -9,9 +9,12 @@ import pandas as pd
 from zijax.errors import ModelError
 from zijax.hypotheses.nesting import require_same_rows
 from zijax.inference.fitted import Fitted, require_same_clusters
+from zijax.inference.sampling import warn_if_void
 from zijax.parallel.seeds import resolve_seed
 from zijax.results.fit import Fit, fitted_of
 from zijax.simulation.cross_validation import hold_out
+
+_BY_FOLDS = "Go by the log_score that folds= adds, which holds out whole clusters."
 
 
 def named_fits(fits: Any) -> dict[Any, Fit]:
@@ -63,6 +66,9 @@ def compare(
         raise ModelError(f"The fit {failed[0]!r} did not converge. Mend it, or leave it out.")
     if folds is None and seed is not None:
         raise ModelError("seed= applies only with folds=.")
+    for fit in fits.values():
+        if warn_if_void(fitted_of(fit).problem, "A ranking by AIC or BIC", _BY_FOLDS):
+            break
     columns: dict[str, Any] = {
         name: np.array([getattr(fit, name) for fit in fits.values()]) for name in ("loglik", "df")
     }

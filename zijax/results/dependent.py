@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from zijax.dependence.marginal import Working
+from zijax.errors import if_available
 from zijax.inference import components
 from zijax.inference.fitted import Fitted
 from zijax.parallel.seeds import resolve_seed
@@ -34,6 +35,7 @@ class DependentMethods:
         return components.group_effects(self._fitted, level)
 
     @property
+    @if_available
     def working_correlation(self) -> pd.Series:
         """Of a GEE, by part."""
         return components.working_correlation(self._fitted)
@@ -88,10 +90,18 @@ def describe_dependence(fitted: Fitted) -> list[str]:
 
 def boundary_note(fitted: Fitted) -> str:
     """Of the part "random"."""
-    table = components.variance_components(fitted, 0.95, "wald")
-    table = table[table["boundary"]].dropna(subset="estimate")
+    table, singular = (
+        components.variance_components(fitted, 0.95, "wald"),
+        components.singular_sets(fitted),
+    )
+    table = table[table["boundary"] & table["std_error"].isna()].dropna(subset="estimate")
     pairs = zip(_labels(table), table["estimate"], strict=True)
     said = [f"{label} is {round(value, 3):g}" for label, value in pairs]
+    said += [
+        f"the covariance of ({', '.join(one.effects)} | {one.group}) is singular, of rank "
+        f"{one.rank}, so one of these effects is a combination of the others"
+        for one in singular
+    ]
     return (
         f"Boundary: {'; '.join(said) or 'a variance component is at its limit'}. The data ask for "
         "no more than that, so drop the effect, or its correlation. "

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from zijax.errors import ModelError, check_choice, check_flag, check_integer
+from zijax.errors import ModelError, check_choice, check_flag, check_integer, if_available
 from zijax.formula.problem import Problem
 from zijax.hypotheses import wald
 from zijax.inference import natural
@@ -52,6 +52,7 @@ class Fit(Predictions, Diagnostics, LocalMethods, Additive, DependentMethods, Se
         return pd.Series(self._fitted.se, self._fitted.index, name="std_error")
 
     @property
+    @if_available
     def vcov(self) -> pd.DataFrame:
         """The covariance of the estimates, of the kind chosen by `cov`."""
         return pd.DataFrame(self._fitted.vcov, self._fitted.index, self._fitted.index, copy=True)
@@ -99,6 +100,7 @@ class Fit(Predictions, Diagnostics, LocalMethods, Additive, DependentMethods, Se
         return int(self._fitted.maximum.steps)
 
     @property
+    @if_available
     def rows(self) -> np.ndarray:
         """The positions in the data of the rows used, which are those without missing values."""
         problem = self._fitted.problem
@@ -106,6 +108,7 @@ class Fit(Predictions, Diagnostics, LocalMethods, Additive, DependentMethods, Se
         return np.arange(problem.size) if problem.positions is None else problem.positions.copy()
 
     @property
+    @if_available
     def path(self) -> np.ndarray:
         """For an EM fit, the log-likelihood, less any penalty, at the start and after each step."""
         if self._fitted.maximum.path is None:
@@ -203,8 +206,11 @@ class Fit(Predictions, Diagnostics, LocalMethods, Additive, DependentMethods, Se
         return wald.term_tests(self._fitted)
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
-        """A row for each coefficient, with its Wald test and interval."""
-        statistic = self.coef / self.se
+        """A row for each coefficient, with its Wald test and interval.
+
+        The log of a standard deviation has no test. `lrt` tests whether a random effect is needed.
+        """
+        statistic = (self.coef / self.se).mask(self._fitted.problem.is_log_scale)
         tests = {"statistic": statistic, "p_value": 2 * normal_cdf(-statistic.abs())}  # type: ignore[arg-type]
         return pd.concat(
             [self.coef, self.se, pd.DataFrame(tests), self.confint(level)], axis=1
@@ -243,7 +249,7 @@ class Fit(Predictions, Diagnostics, LocalMethods, Additive, DependentMethods, Se
                 and "chosen" chooses them again in each replicate, unless they were given.
             batch_size: how many replicates are vectorized together; by default, what suits the
                 device and its memory. It does not change which data sets are drawn.
-            progress: whether to show a bar; by default, once a run has lasted two seconds.
+            progress: whether to show a bar; by default only in a terminal or a notebook.
             mesh: the devices that share the replicates, as in `zijax.fit`.
         """
         from zijax.simulation.bootstrap import Bootstrap

@@ -1,5 +1,6 @@
 """The tests, as users call them."""
 
+from dataclasses import replace
 from typing import Any
 
 from zijax.errors import ModelError, check_flag, check_integer
@@ -8,8 +9,17 @@ from zijax.hypotheses.likelihood_ratio import limiting_test
 from zijax.hypotheses.nesting import require_nested
 from zijax.hypotheses.result import HypothesisTest
 from zijax.inference.fitted import require_same_covariance
+from zijax.inference.sampling import sampling_notes, warn_if_void
 from zijax.parallel.seeds import resolve_seed
 from zijax.results.fit import Fit, fitted_of
+
+
+def _qualified(test: HypothesisTest, fit: Fit) -> HypothesisTest:
+    """These tests follow a fit's clusters, but are only as good as those and its weights."""
+    fitted = fitted_of(fit)
+    notes = warn_if_void(fitted.problem, "This test", "", allows_clusters=True)
+    notes = notes or sampling_notes(fitted.problem, fitted.cov)
+    return replace(test, notes=(*test.notes, *notes))
 
 
 def wald_test(fit: Fit, hypothesis: Any, value: Any = None) -> HypothesisTest:
@@ -47,12 +57,14 @@ def lrt(
     if bootstrap is None and not nesting.smoothed:
         if seed is not None or progress is not None:
             raise ModelError("seed= and progress= apply only with bootstrap=.")
-        return limiting_test(small, large, nesting)
+        return _qualified(limiting_test(small, large, nesting), full)
     from zijax.simulation.ratio_bootstrap import SMOOTH_REPLICATES, bootstrap_test
 
     check_flag("progress", progress, optional=True)
     count = SMOOTH_REPLICATES if bootstrap is None else check_integer("bootstrap", bootstrap)
-    return bootstrap_test(small, large, nesting, count, resolve_seed(seed), progress)
+    return _qualified(
+        bootstrap_test(small, large, nesting, count, resolve_seed(seed), progress), full
+    )
 
 
 def score_test(
@@ -76,7 +88,9 @@ def score_test(
     """
     from zijax.hypotheses import departures
 
-    return departures.score_test(fitted_of(fit), kind, at, covariates, data, alternative)
+    return _qualified(
+        departures.score_test(fitted_of(fit), kind, at, covariates, data, alternative), fit
+    )
 
 
 def vuong(first: Fit, second: Fit, correction: str = "none") -> HypothesisTest:
@@ -87,4 +101,4 @@ def vuong(first: Fit, second: Fit, correction: str = "none") -> HypothesisTest:
     """
     from zijax.hypotheses.vuong import vuong_test
 
-    return vuong_test(fitted_of(first), fitted_of(second), correction)
+    return _qualified(vuong_test(fitted_of(first), fitted_of(second), correction), first)

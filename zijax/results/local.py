@@ -5,9 +5,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from zijax.errors import if_available
 from zijax.formula.local import estimator_of, numbers_text
+from zijax.formula.problem import observations_in
 from zijax.inference import local_curves as curves
 from zijax.inference.fitted import Fitted
+from zijax.inference.linear_target import Target
+from zijax.inference.prediction import quantity_of_rows
 
 _DEGREES = ("constant", "linear", "quadratic")
 _ESTIMATORS = {"three_step": "in three steps", "profile": "by profile likelihood"}
@@ -18,12 +22,14 @@ class LocalMethods:
     _fitted: Fitted
 
     @property
+    @if_available
     def bandwidth(self) -> float | tuple[float, ...]:
         """That of a `Local` part, given or chosen; a pair for two covariates."""
         first, *others = curves.bandwidth_of(self._fitted).tolist()
         return (first, *others) if others else first
 
     @property
+    @if_available
     def bandwidth_scores(self) -> pd.Series:
         """The mean held-out log-likelihood, by the bandwidths that were cross-validated."""
         return curves.bandwidth_scores(self._fitted)
@@ -71,4 +77,32 @@ def bandwidth_notes(fitted: Fitted) -> list[str]:
         f"The narrowest bandwidth tried, {numbers_text(tried[-1, :-1])}, did clearly best, so the "
         "curve may have finer detail, or a jump. Give Local narrower candidates=. Repeated, "
         "weighted or dependent rows have this effect too: give those a cluster=."
+    ]
+
+
+def low_mean_notes(fitted: Fitted) -> list[str]:
+    """Where the family itself gives the inflated value most of the time, a row says little of π.
+
+    Its information is then about half the square of the chance that the family misses that value.
+    """
+    problem, specification = fitted.problem, fitted.problem.specification
+    if not (specification.local and specification.inflated):
+        return []
+    smooth, weights = curves.LocalPart.of(problem), problem.weights
+    eta = Target(problem.rows.select(slice(problem.size))).predictors(fitted)
+    value = specification.inflated[0]
+    if not specification.family.support.has_mass_at(value):
+        return []
+    own = {name: values for name, values in eta.items() if name != smooth.part}
+    misses = 1 - quantity_of_rows("pmf", None, specification.family, own, np.float64(value))
+    miss = np.average(misses[weights > 0], weights=weights[weights > 0])
+    rows = observations_in(weights, problem.clusters is not None)
+    parameters = max(1, fitted.maximum.df - fitted.maximum.coef.size + smooth.grid.size)
+    if miss > 0.5 or rows * miss**2 / 2 / parameters > 0.05**-2:
+        return []
+    return [
+        f"The counts are so low that the family alone gives {value:g} with a chance of "
+        f"{1 - miss:.2f}, so they say little about its inflation. The curve is then biased, "
+        "upwards where it is small, and its intervals cover too seldom. Prefer a formula for that "
+        "part."
     ]

@@ -8,10 +8,15 @@ from zijax.errors import warn
 from zijax.formula.problem import Problem
 from zijax.inference.fitted import Fitted
 from zijax.inference.linear_target import Target
+from zijax.inference.offsets import offset_notes, unlogged_offsets
+from zijax.inference.sampling import sampling_notes
 from zijax.inference.ties import weak_slopes
+from zijax.models.rows import HOST_ROWS, Coefficients
 from zijax.results.additive import smoothing_notes
 from zijax.results.dependent import boundary_note
-from zijax.results.local import bandwidth_notes
+from zijax.results.formula_notes import formula_notes, listed, redundancy_notes, terms_of
+from zijax.results.local import bandwidth_notes, low_mean_notes
+from zijax.solvers.row_derivatives import density_derivatives
 from zijax.solvers.status import Status
 
 _FAILURES = {
@@ -25,9 +30,46 @@ _FAILURES = {
 _STILL_VALID = "The other estimates and errors are those of the limiting fit."
 
 
-def _listed(names: list[str], limit: int = 8) -> str:
-    more = f" and {len(names) - limit} more" if len(names) > limit else ""
-    return ", ".join(map(repr, names[:limit])) + more
+def _failure(fitted: Fitted) -> str:
+    """Its cause, where that can be told."""
+    problem = fitted.problem
+    if unlogged_offsets(problem):
+        return "its offset is far too large"
+    if fitted.status == Status.NOT_FINITE and (
+        fault := _bad_derivative(problem, fitted.maximum.coef)
+    ):
+        return fault
+    by_laplace = getattr(problem.model, "nodes", None) == 1 and problem.specification.inflated
+    if by_laplace and np.isfinite(fitted.maximum.loglik) and int(fitted.maximum.steps) > 50:
+        return (
+            "with inflation, Laplace's method can have false peaks where a group's integrand has "
+            "two modes, as with one or two rows a group. Use family='negbin' in place of an "
+            "effect for each row, or a single grouping factor with quadrature="
+        )
+    return _FAILURES[fitted.status].format(steps=int(fitted.maximum.steps))
+
+
+def _bad_derivative(problem: Problem, coef: Coefficients) -> str | None:
+    rows = problem.rows.select(np.flatnonzero(problem.counted)[:HOST_ROWS])
+    with host():
+        rows = rows.prepared_for(problem.law)
+        value, first, second = density_derivatives(
+            problem.law, rows.response, rows.predictors(problem.model, coef)
+        )
+    named = {f"first derivative by {part!r}": values for part, values in first.items()}
+    named |= {
+        f"second derivative by {' and '.join(map(repr, dict.fromkeys(pair)))}": v
+        for pair, v in second.items()
+    }
+    for name, values in named.items() if np.isfinite(value).all() else ():
+        if (bad := ~np.isfinite(values)).any():
+            return (
+                f"the log-likelihood is finite at the starting values, but its {name} is not, as "
+                f"for the response {rows.response.y[..., np.argmax(bad)]}. In a family of your "
+                "own, look for a root or a power at zero, or for a branch of where() that is not "
+                "finite"
+            )
+    return None
 
 
 def _boundary(fitted: Fitted, part: str, terms: str) -> str:
@@ -55,42 +97,17 @@ def _boundary(fitted: Fitted, part: str, terms: str) -> str:
     )
 
 
-def _terms_of(problem: Problem, part: str, chosen: np.ndarray) -> list[str]:
-    return [term for (p, term), c in zip(problem.labels, chosen, strict=True) if c and p == part]
-
-
-def redundancy_notes(problem: Problem) -> list[str]:
-    notes = []
-    for part in problem.model.parts:
-        if redundant := _terms_of(problem, part, problem.redundant & ~problem.in_smooth):
-            notes.append(
-                f"Redundant in the {part} part: {_listed(redundant)}. Each is a combination of "
-                "earlier columns, so it is left out and its coefficient is NaN. Remove it from the "
-                "formula."
-            )
-    for term in problem.smooths:
-        if problem.redundant[problem.places_of(term)].any():
-            notes.append(
-                f"Redundant in the {term.part} part: a constant or linear part of {term.label!r}, "
-                "which earlier terms already give. The curve and its test leave it out; the fitted "
-                "values are unaffected."
-            )
-    return notes
-
-
 def fit_notes(fitted: Fitted) -> list[str]:
-    problem, notes = fitted.problem, redundancy_notes(fitted.problem)
+    problem = fitted.problem
+    notes = redundancy_notes(problem) + formula_notes(problem)
+    notes += offset_notes(problem, fitted.maximum.coef if fitted.converged else None)
     if not fitted.converged:
-        reason = _FAILURES[fitted.status].format(steps=int(fitted.maximum.steps))
-        return [
-            *notes,
-            f"The fit did not converge: {reason}. Its numbers are not estimates.",
-            *smoothing_notes(fitted),
-        ]
+        failure = f"The fit did not converge: {_failure(fitted)}. Its numbers are not estimates."
+        return [*notes, failure, *smoothing_notes(fitted)]
     for part, limit in zip(problem.model.parts, fitted.maximum.limits, strict=True):
         if limit == Status.CONVERGED:
             continue
-        terms = _listed(_terms_of(problem, part, fitted.undetermined) or problem.names[part])
+        terms = listed(terms_of(problem, part, fitted.undetermined) or problem.names[part])
         if limit == Status.BOUNDARY:
             notes.append(_boundary(fitted, part, terms))
         elif limit == Status.SEPARATION:
@@ -110,7 +127,8 @@ def fit_notes(fitted: Fitted) -> list[str]:
             "multiplies varies, so the slope, its error and that part's curve can be far off. Give "
             "the part a formula of its own."
         )
-    return notes + bandwidth_notes(fitted) + smoothing_notes(fitted)
+    notes += bandwidth_notes(fitted) + low_mean_notes(fitted) + smoothing_notes(fitted)
+    return notes + sampling_notes(problem, fitted.cov)
 
 
 def warn_of(fitted: Fitted) -> None:

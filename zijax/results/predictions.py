@@ -101,13 +101,13 @@ class Predictions:
         return predict_interval(self._fitted, data, Request(kind, part), at, trials, level, random)
 
     def parameters(
-        self, data: Any = None, *, trials: Any = None, level: float = 0.95
+        self, data: Any = None, *, trials: Any = None, level: float = 0.95, weights: Any = None
     ) -> pd.DataFrame:
         """The mixing probabilities and the dispersion on their natural scale, with intervals.
 
         One that depends on covariates is `averaged` over the rows used, or those of `data`.
         """
-        return natural.parameters(self._fitted, data, trials, level)
+        return natural.parameters(self._fitted, data, trials, level, weights)
 
     def effects(
         self,
@@ -119,6 +119,7 @@ class Predictions:
         part: str | None = None,
         trials: Any = None,
         level: float = 0.95,
+        weights: Any = None,
     ) -> pd.DataFrame:
         """Average marginal effects, over the rows used or those of `data`.
 
@@ -129,9 +130,11 @@ class Predictions:
             variables: columns of the data; by default all that the terms use.
             kind: as in `predict`, with `at` and `part`. By default the mean and, if the model is
                 inflated, the conditional mean and each mixing probability.
+            weights: of the rows of `data`: a column name, an array, or 1 for equal ones. By default
+                the fit's, if `data` has their column or is the table that was fitted.
         """
         request = Request(kind, part)  # type: ignore[arg-type]
-        averager = effects.Averager.of(self._fitted, data, request, at, trials, level)
+        averager = effects.Averager.of(self._fitted, data, request, at, trials, level, weights)
         return effects.effects(averager, variables)
 
     def contrast(
@@ -145,13 +148,14 @@ class Predictions:
         part: str | None = None,
         trials: Any = None,
         level: float = 0.95,
+        weights: Any = None,
     ) -> pd.DataFrame:
         """The change in the average prediction between two settings, such as {"x": 0} and {"x": 1}.
 
         Variables that a setting leaves out keep each row's own value. The rest is as in `effects`.
         """
         request = Request(kind, part)  # type: ignore[arg-type]
-        averager = effects.Averager.of(self._fitted, data, request, at, trials, level)
+        averager = effects.Averager.of(self._fitted, data, request, at, trials, level, weights)
         return effects.contrast(averager, before, after)
 
     def margins(
@@ -164,11 +168,14 @@ class Predictions:
         part: str | None = None,
         trials: Any = None,
         level: float = 0.95,
+        weights: Any = None,
     ) -> pd.DataFrame:
         """The average prediction at each combination of `values`, such as {"x": [0, 1, 2]}.
 
         The other variables keep each row's own value.
         """
         check_choice("kind", kind, prediction.KINDS)
-        averager = effects.Averager.of(self._fitted, data, Request(kind, part), at, trials, level)
+        averager = effects.Averager.of(
+            self._fitted, data, Request(kind, part), at, trials, level, weights
+        )
         return effects.margins(averager, values)

@@ -5,11 +5,12 @@ import pandas as pd
 
 from zijax.compilation.host import host
 from zijax.dependence import latent
-from zijax.formula.expressions import as_written
 from zijax.formula.problem import Problem
+from zijax.formula.syntax import as_written
 from zijax.inference.fitted import COVARIANCE_WORDS, Fitted
 from zijax.results.additive import describe_smoothing, smooth_sections
 from zijax.results.dependent import components_section, describe_dependence
+from zijax.results.formula_notes import order_notes
 from zijax.results.local import describe_local
 from zijax.results.notes import fit_notes
 from zijax.results.summary import Section, Summary, coefficient_rows, render
@@ -72,6 +73,7 @@ def summarize(fitted: Fitted, tidy: pd.DataFrame, criteria: str) -> Summary:
         *([fitted.selected.note] if fitted.selected else []),
         f"Status: {fitted.status.label}, after {steps} steps of method {fitted.method!r}",
         *fit_notes(fitted),
+        *order_notes(problem),
     ]
     specification = problem.specification
     head = [specification.title, f"Response: {specification.response}", _observations(problem)]

@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from zijax.errors import ModelError, warn
+from zijax.errors import ModelError, if_available, warn
 from zijax.inference.fitted import Fitted
 from zijax.results.notes import warn_of
 
@@ -37,6 +37,7 @@ class SelectionMethods:
     df: Any
 
     @property
+    @if_available
     def penalty_path(self) -> PenaltyPath:
         """Of a penalized fit: the criteria and the coefficients at each strength."""
         fitted, (_, table, coef, chosen) = self._fitted, penalized_path(self._fitted)

@@ -17,11 +17,12 @@ from zijax.solvers.status import Status, labels_of
 
 KIND = "zijax fit"
 POSTERIOR_KIND = "zijax posterior"
-VERSION = 4
+VERSION = 5
 """Version 2 added "local", "grid", "smoothing" and banded designs. Version 3 added "tied", "rule",
 "wide", "streamed", stacked designs and the splines in "learned". Version 4 added "structure",
-"diagonal", "margins", "slopes", "variables", "context", "history" and "selected". The absence of
-any means none."""
+"diagonal", "margins", "slopes", "variables", "context", "history" and "selected". Version 5 added
+"weights_name", a factor's "declared" and "dates", and what ns(), cut() and their like learn. The
+absence of any means none, except that a factor is then declared."""
 
 
 def _write_smoothing(smoothing: Smoothing | None) -> Any:

@@ -21,13 +21,16 @@ from zijax.results.stored_model import read_model, write_model
 
 
 def _write_column(column: Column | None) -> Any:
-    return (
-        {"codes": column.codes, "levels": column.levels} if isinstance(column, Factor) else column
-    )
+    if not isinstance(column, Factor):
+        return column
+    return {key: getattr(column, key) for key in ("codes", "levels", "declared", "dates")}
 
 
 def _read_column(stored: Any) -> Any:
-    return Factor(stored["codes"], tuple(stored["levels"])) if isinstance(stored, dict) else stored
+    if not isinstance(stored, dict):
+        return stored
+    declared, dates = bool(stored.get("declared", True)), bool(stored.get("dates", False))
+    return Factor(stored["codes"], tuple(stored["levels"]), declared, dates=dates)
 
 
 def _write_design(design: Any) -> Any:
@@ -100,6 +103,7 @@ def write_problem(problem: Problem) -> dict[str, Any]:
             "table_size": problem.table_size,
             "clusters": _write_column(problem.clusters),
             "cluster_name": problem.cluster_name,
+            "weights_name": problem.weights_name,
             "streamed": problem.streamed and problem.streamed._asdict(),
         },
     }
@@ -173,6 +177,7 @@ def read_problem(content: Any, family: Any, functions: Mapping[str, Callable]) -
         int(data["table_size"]),
         clusters,
         data["cluster_name"],
+        weights_name=data.get("weights_name"),
         streamed=None if data.get("streamed") is None else Streamed(**data["streamed"]),
         history=data.get("history") and {k: _read_column(v) for k, v in data["history"].items()},
     )

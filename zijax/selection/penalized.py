@@ -12,16 +12,16 @@ from zijax.compilation.jit import quick_jit
 from zijax.errors import ModelError, suggestion, warn
 from zijax.families import Family
 from zijax.formula.binding import parse_parts
-from zijax.formula.expressions import parse_expression
 from zijax.formula.parser import parse_terms
 from zijax.formula.penalty import Penalty, Tuning, penalties_by_part, share_and_concavity
 from zijax.formula.problem import Problem
 from zijax.formula.specification import Specification
+from zijax.formula.syntax import parse_expression
 from zijax.formula.table import as_table
 from zijax.formula.terms import Grouped, bind_unscaled, standardized
 from zijax.inference.driving import driving
 from zijax.inference.fitted import Fitted, Selected
-from zijax.inference.solving import check_own_family
+from zijax.inference.own_family import check_own_family
 from zijax.models.penalties import LINEAR, MCP, SCAD, Groups
 from zijax.models.rows import HOST_ROWS, Rows
 from zijax.numerics import loops
@@ -214,7 +214,7 @@ def solve_penalized(
                 problem.model, rows, coef, path.steps[chosen], np.int32(status), held
             )
         )
-        check_own_family(problem, maximum)
+        check_own_family(problem, maximum.coef)
     maximum = dataclasses.replace(maximum, products=int(len(coef) - table["df"][chosen]))
     kinds = ", ".join(
         f"{penalties[n[9:]].kind} of {v[chosen]:.4g} on {n[9:]}"

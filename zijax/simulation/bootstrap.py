@@ -15,6 +15,7 @@ from zijax.formula.columns import Factor
 from zijax.inference.fitted import Fitted, Square, cluster_codes, sandwich_covariance
 from zijax.inference.local_curves import LocalPart
 from zijax.inference.points import by_points
+from zijax.inference.sampling import few_clusters
 from zijax.inference.sandwich import unit_influences
 from zijax.inference.smooths import curve_weights, find_smooth
 from zijax.models.stacked import dense
@@ -213,6 +214,8 @@ class Bootstrap:
 
     def _notes(self) -> list[str]:
         total, notes = len(self._draws), []
+        if self._clusters is not None:
+            notes += few_clusters(self._clusters.counts(self._fitted.problem.weights))
         if self.failed:
             notes.append(
                 f"{self.failed} of {total} replicates failed. They are NaN in .draws and take no "

@@ -14,6 +14,7 @@ from zijax.families import Family
 from zijax.inference.driving import effort_for
 from zijax.inference.fitted import Fitted
 from zijax.inference.prediction import quantity
+from zijax.inference.sampling import warn_if_void
 from zijax.models.rows import Coefficients, Rows
 from zijax.parallel.batches import run_replicates
 from zijax.simulation.ratio_bootstrap import upper_share
@@ -52,6 +53,7 @@ def check(
     problem, tail = fitted.problem, (1 - check_level(level)) / 2
     for refuse in (problem.specification.refuse_dependence, problem.specification.refuse_pair):
         refuse("check()", "Compare the data with simulate(), or look at quantile residuals.")
+    warn_if_void(problem, "check()", "Its p-values may be far too small: use score_test().")
     plan = make_plan(fitted, "parametric", None, seed, "newton")
     plan = dataclasses.replace(plan, solver=plan.solver.smoothing(errors=False))
     draws = run_replicates(

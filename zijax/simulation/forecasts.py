@@ -15,6 +15,7 @@ from zijax.formula.series import places_of
 from zijax.formula.table import Table, as_table
 from zijax.inference.fitted import Fitted
 from zijax.inference.target import target_of
+from zijax.parallel.memory import require_memory
 from zijax.simulation.responses import draw_for
 
 
@@ -30,6 +31,8 @@ def _next_times(problem: Problem, steps: int) -> Table:
         )
     series, time = places_of(structure, known, len(known[structure.time])).values()  # type: ignore[arg-type,index]
     order = np.lexsort((time, series))
+    count = steps * (int(series.max()) + 1)
+    require_memory(100 * count, f"A forecast of {count:,} rows", "Look less far ahead.")
     rows = np.repeat(order[np.diff(series[order], append=-1) != 0], steps)
     columns: dict[Any, Column] = {name: known[name][rows] for name in structure.keys}
     columns[structure.time] = time[rows] + np.resize(np.arange(1, steps + 1), len(rows))

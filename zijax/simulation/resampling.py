@@ -56,6 +56,8 @@ class Plan(Module):
     """None for the parametric bootstrap."""
     keep_covariance: bool = static(default=False)
     recursion: Recursion | None = None
+    drawn: Float[Array, "replicates *each rows"] | None = None
+    """The responses of a parametric bootstrap, if another program has drawn them."""
 
 
 class Replicates(NamedTuple):
@@ -76,10 +78,16 @@ class Replicates(NamedTuple):
         return self._replace(coef=coef, se=se, drift=drift, covariance=covariance)
 
 
+def draw_response(plan: Plan, index: Int[Array, ""]) -> Float[Array, "*each rows"]:
+    return redraw(plan.model, plan.rows, plan.coef, replicate_key(plan.key, index)).response
+
+
 def refit(plan: Plan, index: Int[Array, ""]) -> tuple[Rows, Maximum, Any]:
     """The resampled rows, their fit, and how often each unit of the urn was drawn."""
     model, urn, rows, repeats = plan.model, plan.urn, plan.rows, None
-    if urn is None:
+    if plan.drawn is not None:
+        rows = rows.replace(response=plan.drawn[index])
+    elif urn is None:
         rows = redraw(model, rows, plan.coef, replicate_key(plan.key, index), plan.recursion)
     else:
         repeats = urn.draw(replicate_key(plan.key, index), rows.weights)

@@ -5,25 +5,30 @@ from typing import Any
 
 import numpy as np
 
+from zijax.compilation.host import host
 from zijax.compilation.jit import Effort
 from zijax.errors import DataError, ModelError, check_choice
 from zijax.formula.columns import Factor, as_factor, is_missing
 from zijax.formula.context import working_bytes_of
 from zijax.formula.problem import Problem
-from zijax.inference.driving import effort_for
+from zijax.formula.reading import to_labels
+from zijax.inference.driving import MOST_ROWS, effort_for
 from zijax.inference.fitted import Fitted, cluster_codes, require_likelihood
 from zijax.models.rows import Rows
-from zijax.parallel.batches import Shortcut, run_replicates
+from zijax.parallel.batches import Shortcut, compile_ahead, run_replicates
 from zijax.parallel.columns import ColumnPadding
 from zijax.parallel.devices import Devices
 from zijax.parallel.padding import pad, padded_size
 from zijax.parallel.seeds import key_of
 from zijax.simulation.redrawing import recursion_of
-from zijax.simulation.resampling import Known, Plan, Replicates, Urn, replicate
-from zijax.solvers.estimate import Solver
+from zijax.simulation.resampling import Known, Plan, Replicates, Urn, draw_response, replicate
+from zijax.solvers.estimate import Solver, estimate
+from zijax.solvers.ramps import Ramps
 from zijax.solvers.status import Status
 
 SCHEMES = ("parametric", "case", "cluster")
+_WEAK = 8
+"""A gain in log-likelihood from the inflation, below which a few zeros may outweigh it."""
 _HURRY = 25  # most replicates need less than this fraction of the steps allowed
 
 
@@ -61,7 +66,7 @@ def _clusters(problem: Problem, cluster: Any) -> Factor | None:
                 f"Pass the labels themselves: cluster=data[{cluster!r}]."
             )
         return as_factor(problem.columns[cluster]).without_unused()
-    labels = as_factor(problem.on_rows_used(cluster, "cluster"))
+    labels = as_factor(problem.on_rows_used(cluster, "cluster", to_labels))
     if is_missing(labels).any():
         row = np.argmax(is_missing(labels))
         row = row if problem.positions is None else problem.positions[row]
@@ -84,6 +89,18 @@ def one_row_a_copy(problem: Problem, purpose: str, fractions: bool = False) -> R
     length = padded_size(len(copies))
     rows = problem.rows.select(pad(copies, length).astype(np.intp))
     return rows.replace(weights=pad(weights, length, 0))
+
+
+def _is_weak(fitted: Fitted) -> bool:
+    """Whether the inflation is so weak that a refit may need the fit's own second starts."""
+    problem, rows = fitted.problem, fitted.problem.host_rows
+    with host():
+        if problem.smooths or problem.ties or Ramps.of(problem.model, rows) is None:
+            return False
+        family = problem.model.family  # type: ignore[attr-defined]
+        designs = {part: rows.designs[part] for part in family.parts}
+        plain = estimate(family, rows.replace(designs=designs), None, Solver())
+    return bool(fitted.maximum.loglik - plain.loglik < _WEAK)
 
 
 def make_plan(
@@ -110,7 +127,7 @@ def make_plan(
     on_host: Any = (fitted.maximum.coef, fitted.status == Status.CONVERGED, problem.transform)
     coef, interior, transform = on_host
     problem.specification.check_method(method)
-    solver = problem.solver(Solver.of(method, near=bool(interior)))
+    solver = problem.solver(Solver.of(method, near=bool(interior) and not _is_weak(fitted)))
     solver = solver.holding(fitted.maximum) if hold else solver
     plan = Plan(
         problem.model, rows, coef, Known(bool(interior)), transform, key_of(seed), solver, urn
@@ -135,6 +152,27 @@ def _with_padded_columns(plan: Plan) -> Plan:
     )
 
 
+def _with_responses(plan: Plan, count: int, effort: Effort, working: int, output: int) -> Plan:
+    """Samplers are half of the code and little of the work, so they get a program of their own.
+
+    It is compiled with the least effort, and meanwhile the refits' compiles in another thread.
+    """
+    shape = np.shape(plan.rows.response)
+    drawn = np.zeros((MOST_ROWS[effort] // plan.rows.size, *shape))
+    ready = dataclasses.replace(plan, drawn=drawn.copy())  # type: ignore[arg-type]
+    compile_ahead(replicate, ready, count, output_bytes=output, effort=effort)
+    drawn[:count] = run_replicates(
+        draw_response,
+        plan,
+        count,
+        working_bytes=working,
+        output_bytes=drawn[0].nbytes,
+        progress=False,
+        effort=Effort.LEAST,
+    )
+    return dataclasses.replace(plan, drawn=drawn)  # type: ignore[arg-type]
+
+
 def run_plan(
     fitted: Fitted,
     plan: Plan,
@@ -147,16 +185,20 @@ def run_plan(
     is_newton = plan.solver.method == "newton"
     effort = effort_for(problem, count, plan.rows.size) if is_newton else Effort.FULL
     # Padding slows each replicate, which a long run would feel more than a compilation.
-    if effort < Effort.FULL and plan.recursion is None:
+    if is_brief := effort < Effort.FULL and plan.recursion is None:
         plan = _with_padded_columns(plan)
     drawn = 0 if plan.urn is None else plan.urn.units.size
+    working = working_bytes(fitted, plan.rows) + 32 * drawn
+    output = 8 * (1 + width * (3 + plan.keep_covariance * width))
+    if is_brief and plan.urn is None and batch_size is None and devices.is_single:
+        plan = _with_responses(plan, count, effort, working, output)
     hurried = dataclasses.replace(plan.solver, max_steps=plan.solver.max_steps // _HURRY)
     replicates = run_replicates(
         replicate,
         plan,
         count,
-        working_bytes=working_bytes(fitted, plan.rows) + 32 * drawn,
-        output_bytes=8 * (1 + width * (3 + plan.keep_covariance * width)),
+        working_bytes=working,
+        output_bytes=output,
         width=batch_size,
         shortcut=Shortcut(
             dataclasses.replace(plan, solver=hurried),

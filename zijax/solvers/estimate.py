@@ -36,6 +36,7 @@ from zijax.solvers.maximum import (
     invert,
 )
 from zijax.solvers.newton import MAX_STEPS, Scalar, Solution, maximize, not_started
+from zijax.solvers.ramps import Ramps
 from zijax.solvers.start import least_squares_start
 from zijax.solvers.status import Status
 
@@ -44,6 +45,7 @@ METHODS = {"newton": MAX_STEPS, "em": 1000, "plain_em": 20_000, "lbfgs": 5000, "
 FIRST_ORDER = ("lbfgs", "adam")
 
 _SINGLE_STEPS = 20
+_MOST_RAMPS = 2
 
 
 class Smoother(Module):
@@ -92,6 +94,8 @@ class Solver(Module):
     """Whether Newton's method evaluates its last point."""
     near: bool = static(default=False)
     """Whether the start is the estimate from similar data, and so will not overshoot."""
+    searches: bool = static(default=True)
+    """Whether a small mixture may try second starts. A start that the user gave is the only one."""
     smoother: Smoother | None = None
     ties: tuple[Tie, ...] = ()
     single: bool = static(default=False)
@@ -188,13 +192,19 @@ class Solver(Module):
             return maximize(likelihood, start, self.max_steps, unit, self.confirm)
         return expectation_maximization(likelihood, start, self.max_steps, self.method == "em")
 
-    def settle(self, likelihood: Likelihood, start: Point, held: Held | None = None) -> Solution:
+    def settle(
+        self,
+        likelihood: Likelihood,
+        start: Point,
+        held: Held | None = None,
+        ramps: Ramps | None = None,
+    ) -> Solution:
         """Climb, with a second look unless the start is near."""
         climb = partial(self.climb, likelihood, held=held)
         return (
             climb(start)
             if self.near
-            else with_second_look(climb, start, likelihood.unit, likelihood.origin)
+            else with_second_look(climb, start, likelihood.unit, likelihood.origin, ramps)
         )
 
 
@@ -219,9 +229,13 @@ def in_own_units(model: Family, rows: Rows) -> tuple[Family, Rows, Coefficients]
 
 
 def with_second_look(
-    climb: Callable[[Coefficients], Solution], start: Coefficients, unit: Scalar, origin: Any = 0
+    climb: Callable[[Coefficients], Solution],
+    start: Coefficients,
+    unit: Scalar,
+    origin: Any = 0,
+    ramps: Ramps | None = None,
 ) -> Solution:
-    """If a climb ends on a plateau, come back from it and climb again.
+    """If a climb ends on a plateau, come back from it and climb again. Then try the best `ramps`.
 
     Far out, a slope that points back inside is too small to see, and would pass for a boundary.
     """
@@ -231,20 +245,26 @@ def with_second_look(
         nothing = jax.tree.map(xp.zeros_like, traced.eval_shape(start))
 
     def attempt(state: tuple) -> tuple:
-        count, start, best, _ = state
+        count, start, best, tried, _ = state
         new = climb(start)
         higher = new.local.value > best.local.value + 1e-6 * unit
-        better = (count == 0) | (higher & (new.status == Status.CONVERGED.value))
-        projector = invert(new.spectrum, unit)[2]
-        again = (count == 0) & (new.status == Status.CONVERGED.value) & (xp.trace(projector) > 0.5)
-        return (
-            count + 1,
-            new.coef - along_flat(new.spectrum, projector, new.coef - origin),
-            choose(better, new, best),
-            again,
-        )
+        arrived = new.status == Status.CONVERGED.value
+        best = choose((count == 0) | (higher & arrived), new, best)
+        covariance, flat, projector = invert(best.spectrum, unit)
+        again = (count == 0) & arrived & (xp.trace(projector) > 0.5)
+        start = best.coef - along_flat(best.spectrum, projector, best.coef - origin)
+        if ramps is not None:
+            done = again | (xp.sum(tried) >= _MOST_RAMPS) | (best.status != Status.CONVERGED.value)
+            chosen, ramp = ramps.best(start, xp.diagonal(covariance + flat), tried | done)
+            start, again, tried = (
+                xp.where(xp.any(chosen), ramp, start),
+                again | xp.any(chosen),
+                tried | chosen,
+            )
+        return count + 1, start, best, tried, again
 
-    return loops.while_loop(lambda state: state[-1], attempt, (0, start, nothing, True))[2]
+    untried = None if ramps is None else xp.zeros(len(ramps.own), bool)
+    return loops.while_loop(lambda state: state[-1], attempt, (0, start, nothing, untried, True))[2]
 
 
 def estimate(
@@ -254,10 +274,12 @@ def estimate(
     solver: Solver,
     jitter: Any = 0,
     held: Held | None = None,
+    ramps: Ramps | None = None,
 ) -> Maximum:
     """Maximize the likelihood of `rows`, whose columns are of moderate size.
 
-    `jitter` moves the start, in units in which 1 is a large change of a predictor.
+    `jitter` moves the start, in units in which 1 is a large change of a predictor. `ramps` are the
+    second starts of a solver that does not search for its own.
     """
     if isinstance(model, Equations):
         counted = rows.replace(weights=rows.weights * rows.context.get("copies", 1))
@@ -272,7 +294,9 @@ def estimate(
     if held is not None:
         gradient, chart = held.gradient * units, likelihood.chart
         held = held._replace(gradient=gradient if chart is None else gradient @ chart.linear)
-    return conclude(likelihood, solver.settle(likelihood, start, held)).in_units(units)
+    searches = solver.searches and solver.method == "newton" and not (solver.near or solver.ties)
+    ramps = Ramps.of(model, rows) if searches and held is None else ramps
+    return conclude(likelihood, solver.settle(likelihood, start, held, ramps)).in_units(units)
 
 
 def rough_estimate(model: Family, sample: Rows, ties: tuple[Tie, ...]) -> Coefficients:

@@ -1,7 +1,7 @@
 """The derivatives of a likelihood whose rows are not independent.
 
-Its rows cannot go to a kernel in blocks. So the host compiles one for all of them, as a function of
-each row's predictors. That depends on the number of rows, but not on the columns of the designs.
+The host takes a model's own gradient where it has one. Otherwise it compiles a kernel for all the
+rows, as a function of each row's predictors, which does not depend on the columns of the designs.
 """
 
 from collections.abc import Callable
@@ -18,9 +18,10 @@ from jaxtyping import Array, Float, Int, PyTree
 from zijax.compilation.host import on_host
 from zijax.compilation.jit import unoptimized_jit
 from zijax.families.kernels import Unprepared
-from zijax.models.dependent import ByUnit, Joint, Wanted
+from zijax.models.dependent import ByUnit, Joint
 from zijax.models.rows import Coefficients, Identity, Rows
 from zijax.models.stacked import dense
+from zijax.numerics.complex_step import slopes_along
 from zijax.numerics.library import block_diagonal, xp
 
 Scalar = Float[Array, ""]
@@ -40,9 +41,7 @@ class ByPredictors(NamedTuple):
     jacobian: Float[np.ndarray, "coefficients predictors"]
 
     @classmethod
-    def of(
-        cls, model: Joint, rows: Rows, coef: Coefficients, wanted: Wanted = "likelihood"
-    ) -> "ByPredictors":
+    def of(cls, model: Joint, rows: Rows, coef: Coefficients) -> "ByPredictors":
         eta, spans = rows.predictors(model, coef), rows.spans(model)
         designs, values, blocks = dict(rows.designs), [], []
         for part, design in ((part, rows.designs[part]) for part in model.parts):
@@ -58,19 +57,22 @@ class ByPredictors(NamedTuple):
         }
         y = rows.response.y if isinstance(rows.response, Unprepared) else rows.response
         own = Rows(y, rows.weights, designs, offsets, context=rows.context)
-        model = model.detached(rows.replace(response=Unprepared(y)), coef, wanted)
         return cls(model, own, np.concatenate(values), block_diagonal(*blocks))
 
-    def along_columns(self, kernel: Callable[[Moves, np.int32], tuple]) -> tuple[PyTree, PyTree]:
-        """`kernel` gives a result, and derivatives along some moves: here, each coefficient's."""
-        found = []
-        for start in range(0, len(self.jacobian), _MOVES):
-            some = self.jacobian[start : start + _MOVES]
-            moves = np.zeros((_MOVES, self.coef.size))
-            moves[: len(some)] = some
-            result, changes = jax.device_get(kernel(moves, np.int32(len(some))))
-            found.append(jax.tree.map(itemgetter(slice(len(some))), changes))
-        return result, jax.tree.map(lambda *pieces: np.concatenate(pieces), *found)
+    @property
+    def gradient_near(self) -> Callable[[Coefficients], tuple[ByUnit, Coefficients]]:
+        return self.model.gradient_near(self.rows.prepared_for(self.model), self.coef)  # type: ignore[arg-type]
+
+
+def along_moves(kernel: Callable[[Moves, np.int32], tuple], moves: Moves) -> tuple[PyTree, PyTree]:
+    """`kernel` gives a result, and derivatives along a fixed number of moves: here, along these."""
+    found = []
+    for start in range(0, max(1, len(moves)), _MOVES):
+        some, padded = moves[start : start + _MOVES], np.zeros((_MOVES, moves.shape[1]))
+        padded[: len(some)] = some
+        result, changes = jax.device_get(kernel(padded, np.int32(len(some))))
+        found.append(jax.tree.map(itemgetter(slice(len(some))), changes))
+    return result, jax.tree.map(lambda *pieces: np.concatenate(pieces), *found)
 
 
 def along(change: Callable[[Array], PyTree], moves: Moves, count: Int[Array, ""]) -> PyTree:
@@ -107,13 +109,27 @@ def _score_kernel(
     return None, along(change, moves, count)
 
 
+def _on_host(
+    model: Joint, rows: Rows, coef: Coefficients, bends: bool
+) -> tuple[Scalar, Array, Matrix]:
+    """The log-likelihood and its gradient; and the Hessian, which is empty without `bends`."""
+    own = ByPredictors.of(model, rows, coef)
+    moves = own.jacobian if bends else np.zeros((0, own.coef.size))
+    if model.runs_on_host:
+        near = own.gradient_near
+        by_unit, gradient = near(own.coef)  # type: ignore[arg-type]
+        value = model.copies(rows) @ by_unit
+        changes = slopes_along(lambda at: near(at)[1], own.coef, moves) if bends else moves  # type: ignore[arg-type]
+    else:
+        kernel = partial(_expansion_kernel, own.model, own.rows, own.coef)
+        (value, gradient), changes = along_moves(kernel, moves)
+    return value, own.jacobian @ gradient, changes @ own.jacobian.T
+
+
 def joint_expansion(model: Joint, rows: Rows, coef: Coefficients) -> tuple[Scalar, Array, Matrix]:
     """The log-likelihood of prepared rows, its gradient and minus its Hessian."""
     if on_host():
-        own = ByPredictors.of(model, rows, coef)
-        kernel = partial(_expansion_kernel, own.model, own.rows, own.coef)
-        (value, gradient), bends = own.along_columns(kernel)
-        gradient, hessian = own.jacobian @ gradient, bends @ own.jacobian.T
+        value, gradient, hessian = _on_host(model, rows, coef, bends=True)
     else:
         near = _near(model, rows, coef)
         (value, gradient), change = jax.linearize(jax.value_and_grad(near), coef)
@@ -121,22 +137,15 @@ def joint_expansion(model: Joint, rows: Rows, coef: Coefficients) -> tuple[Scala
     return value, gradient, -(hessian + hessian.T) / 2
 
 
-def _first_order_on_host(model: Joint, rows: Rows, coef: Coefficients) -> tuple[Scalar, Array]:
-    own = ByPredictors.of(model, rows, coef)
-    nothing = np.zeros((_MOVES, own.coef.size)), np.int32(0)
-    value, gradient = jax.device_get(_expansion_kernel(own.model, own.rows, own.coef, *nothing)[0])
-    return value, own.jacobian @ gradient
-
-
 def joint_value(model: Joint, rows: Rows, coef: Coefficients) -> Scalar:
     if on_host():
-        return _first_order_on_host(model, rows, coef)[0]
+        return _on_host(model, rows, coef, bends=False)[0]
     return _near(model, rows, coef)(coef)
 
 
 def joint_gradient(model: Joint, rows: Rows, coef: Coefficients) -> Coefficients:
     if on_host():
-        return _first_order_on_host(model, rows, coef)[1]
+        return _on_host(model, rows, coef, bends=False)[1]
     return jax.grad(_near(model, rows, coef))(coef)
 
 
@@ -145,4 +154,7 @@ def unit_scores(model: Joint, rows: Rows, coef: Coefficients) -> Float[Array, "c
     if not on_host():
         return jax.jacfwd(model.near(rows, coef))(coef).T
     own = ByPredictors.of(model, rows, coef)
-    return own.along_columns(partial(_score_kernel, own.model, own.rows, own.coef))[1]
+    if model.runs_on_host:
+        near = own.gradient_near
+        return slopes_along(lambda at: near(at)[0], own.coef, own.jacobian)  # type: ignore[arg-type]
+    return along_moves(partial(_score_kernel, own.model, own.rows, own.coef), own.jacobian)[1]

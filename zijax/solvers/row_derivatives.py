@@ -137,7 +137,7 @@ def _of_inflated(
 def _of_truncated(
     model: Truncated, y: Values, eta: Predictors, parts: tuple[str, ...]
 ) -> RowDerivatives:
-    floored = model.floored(eta)
+    floored = model._floored(eta)
     inner = {
         "at response": density_derivatives(model.family, Unprepared(y), floored),
         "at removed": density_derivatives(

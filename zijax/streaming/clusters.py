@@ -11,12 +11,13 @@ from jaxtyping import Array, Float, Int, UInt
 from zijax.compilation.jit import quick_jit
 from zijax.errors import DataError
 from zijax.families import Family
-from zijax.formula.columns import Column, Factor
+from zijax.formula.columns import Factor, has_rounded_labels, require_exact
 from zijax.models.rows import Coefficients, Rows
 from zijax.parallel.padding import pad, pad_rows
 from zijax.solvers.derivatives import cluster_scores
 from zijax.streaming.ahead import ahead
 from zijax.streaming.feed import Feed
+from zijax.streaming.reader import Piece
 
 
 class Scores(NamedTuple):
@@ -30,13 +31,21 @@ def _merged(parts: list[Scores]) -> Scores:
     return Scores(keys, np.array([np.bincount(codes, row) for row in sums]))
 
 
-def _keys(labels: Column) -> UInt[np.ndarray, " rows"]:
+def _keys(piece: Piece, name: str) -> UInt[np.ndarray, " rows"]:
     """64-bit hashes, which spare a table of millions of names."""
+    labels = piece.cases.take(piece.batch.column(name))
     if isinstance(labels, Factor):
-        return pd.util.hash_array(np.array(labels.levels, object))[labels.codes]
-    if np.any(np.abs(labels) >= 2**53):
-        raise DataError("Numbers beyond 2^53 cannot be told apart as clusters. Store them as text.")
-    return (labels + 0.0).view(np.uint64)
+        return _hashes(labels)
+    keys = (labels + 0.0).view(np.uint64)
+    if has_rounded_labels(labels):
+        exact = piece.cases.take(piece.batch.exact_labels(name) or piece.batch.column(name))
+        require_exact(exact, f"The cluster {name!r}")
+        return np.where(np.abs(labels) < 2**53, keys, _hashes(exact))
+    return keys
+
+
+def _hashes(labels: Factor) -> UInt[np.ndarray, " rows"]:
+    return pd.util.hash_array(np.array(labels.levels, object))[labels.codes]
 
 
 @partial(quick_jit, static_argnums=4)
@@ -53,9 +62,8 @@ def _own_scores(feed: Feed, coef: Coefficients) -> tuple[list[Scores], dict[bool
     size, count, name = 64, 64, str(feed.reader.request.cluster)
     with ahead(feed.pieces()) as pieces:
         for piece, rows in pieces:
-            labels = piece.cases.take(piece.batch.column(name))
-            kinds.setdefault(isinstance(labels, Factor), piece.batch.row_name(0))
-            codes, keys = pd.factorize(_keys(labels))
+            kinds.setdefault(isinstance(piece.batch.column(name), Factor), piece.batch.row_name(0))
+            codes, keys = pd.factorize(_keys(piece, name))
             # Shapes only grow, so that few are compiled.
             size, count = (
                 max(a, 1 << (b - 1).bit_length())

@@ -1,4 +1,4 @@
-"""Give center(), scale() and poly() the constants of all the rows, and not those of the sample.
+"""Give mean(), scale(), poly() and their like the constants of all rows, not of the sample.
 
 They depend only on a few moments of their argument. So one more pass takes those moments, and the
 transforms learn again from the sample, under weights that are calibrated to reproduce them.
@@ -11,12 +11,42 @@ from typing import Any
 
 import numpy as np
 
-from zijax.formula.columns import Column, Factor, Numbers
-from zijax.formula.expressions import Expression, Scope, evaluate, parse_expression, plain_parts
+from zijax.errors import warn
+from zijax.formula.columns import Column, Numbers
+from zijax.formula.expressions import Scope, evaluate, plain_parts
 from zijax.formula.problem import Problem
+from zijax.formula.syntax import Expression, parse_expression
 
-_BY_MOMENTS = {"center", "scale", "poly"}
-_BY_KNOTS = {"bs", "s", "te"}
+_BY_MOMENTS = {
+    "center",
+    "scale",
+    "standardize",
+    "poly",
+    "mean",
+    "sd",
+    "var",
+    "np.mean",
+    "np.std",
+    "np.var",
+}
+_BY_QUANTILES = {"median", "np.median", "quantile"}
+_BY_KNOTS = {"bs", "ns", "s", "te"}
+
+
+def _calls(problem: Problem) -> dict[str, set[str]]:
+    """For each expression, the built-in functions that it calls."""
+    texts = dict.fromkeys(t for terms in problem.recipe.parts.values() for t in terms.expressions)
+    return {t: set(parse_expression(t).calls) - set(problem.recipe.functions) for t in texts}
+
+
+def warn_of_sampled_quantiles(problem: Problem) -> None:
+    """A spline's knots hardly matter, but a threshold is part of what its coefficient means."""
+    for text, called in _calls(problem).items():
+        if called & _BY_QUANTILES and not called & _BY_KNOTS:
+            warn(
+                f"{text!r} takes its quantiles from a sample of the streamed rows. For exact ones, "
+                "write the numbers."
+            )
 
 
 @dataclass(frozen=True)
@@ -28,13 +58,8 @@ class Moments:
 
     @classmethod
     def needed(cls, problem: Problem) -> list["Moments"]:
-        texts = dict.fromkeys(
-            t for terms in problem.recipe.parts.values() for t in terms.expressions
-        )
-        calls = {t: set(parse_expression(t).calls) - set(problem.recipe.functions) for t in texts}
-        wanted = (
-            t for t, called in calls.items() if called & _BY_MOMENTS and not called & _BY_KNOTS
-        )
+        calls = _calls(problem).items()
+        wanted = (t for t, called in calls if called & _BY_MOMENTS and not called & _BY_KNOTS)
         return [cls(problem, parse_expression(text)) for text in wanted]
 
     def _arguments(self, columns: Mapping[str, Column]) -> Numbers:
@@ -43,7 +68,7 @@ class Moments:
             evaluate(p, Scope(columns, functions, {}))
             for p in plain_parts(self.expression, functions)
         )
-        return np.vstack([v for v in values if not isinstance(v, Factor) and np.ndim(v)])
+        return np.vstack([v for v in values if isinstance(v, np.ndarray) and v.ndim])
 
     def powers(self, columns: Mapping[str, Column]) -> Numbers:
         """Of the arguments, in the units of the sample."""

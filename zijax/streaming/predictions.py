@@ -1,6 +1,5 @@
 """Predictions of streamed rows, collected or written to Parquet."""
 
-import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack
 from numbers import Real
@@ -9,13 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from zijax.errors import DataError, FitWarning, ModelError, warn
+from zijax.errors import DataError, ModelError, held_warnings, warn
 from zijax.formula.recipe import variables_of
 from zijax.formula.response import response_texts
 from zijax.formula.table import Table
 from zijax.inference.fitted import Fitted
 from zijax.inference.prediction import check_request, needs_trials, predict
 from zijax.parallel.devices import Devices
+from zijax.parallel.memory import require_memory
 from zijax.streaming.ahead import ahead
 from zijax.streaming.files import replacing
 from zijax.streaming.sources import Batch, Source, source_of
@@ -52,10 +52,9 @@ def _predicted(
     messages: dict[str, None] = {}
     with ahead(source.batches(list(dict.fromkeys(names)), share)) as batches:
         for batch in (batch for batch in batches if batch.size):
-            with warnings.catch_warnings(record=True) as caught:
-                warnings.simplefilter("always", FitWarning)
+            with held_warnings() as held:
                 values = [predict(fitted, batch, **request) for request in requests]
-            messages |= dict.fromkeys(str(one.message) for one in caught)
+            messages |= dict.fromkeys(held)
             yield batch, values
     for message in list(messages)[:_MOST_WARNINGS]:
         warn(message)
@@ -65,7 +64,12 @@ def collect(
     fitted: Fitted, source: Source, kind: str, at: Any, part: Any, trials: Any
 ) -> np.ndarray:
     request = {"kind": kind, "at": at, "part": part, "trials": trials}
-    if not (found := [v for _, (v,) in _predicted(fitted, source, (0, 1), [request], [])]):
+    found, size = [], 0
+    for _, (values,) in _predicted(fitted, source, (0, 1), [request], []):
+        found.append(values)
+        size += values.nbytes  # joining them will take as much again
+        require_memory(size, "The predictions so far", "Use write_predictions().")
+    if not found:
         raise DataError("The data have no rows.")
     return np.concatenate(found)
 

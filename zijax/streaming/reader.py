@@ -7,13 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from zijax.errors import ModelError
-from zijax.formula.binding import columns_used, parse_parts, read_weights
+from zijax.formula.binding import columns_used, label_columns, parse_parts, read_weights
 from zijax.formula.columns import Column, Factor, Numbers
-from zijax.formula.expressions import Scope, evaluate, parse_expression, plain_parts
+from zijax.formula.expressions import Scope, evaluate, learns, plain_parts
 from zijax.formula.parser import Terms
 from zijax.formula.recipe import Cases
-from zijax.formula.response import read_response, response_texts
+from zijax.formula.response import read_response, response_texts, yes_as_one
 from zijax.formula.specification import Specification
+from zijax.formula.syntax import parse_expression
 from zijax.formula.table import Table
 from zijax.parallel.devices import Devices
 from zijax.streaming.sample import Sample, scattered
@@ -51,6 +52,8 @@ class Reader:
     parts: dict[str, Terms]
     names: list[str]
     """The columns that the formulas use."""
+    labels: list[str]
+    """Those of them that only tell rows apart."""
 
     @classmethod
     def of(cls, request: Request, devices: Devices) -> "Reader":
@@ -71,24 +74,25 @@ class Reader:
         header = Table.of_columns(dict.fromkeys(present, np.empty(0)), 0)
         parts = parse_parts(specification, header, [name for name in (weights, cluster) if name])
         responses, predictors = columns_used(specification, parts, header, functions)
-        if any(
-            set(parse_expression(t).calls) & {"center", "scale"} - set(functions)
-            for t in response_texts(specification)
-        ):
-            raise ModelError("A streamed response cannot be centred or scaled. Give the numbers.")
-        return cls(request, devices, parts, list(dict.fromkeys(responses + predictors)))
+        if any(learns(parse_expression(t), functions) for t in response_texts(specification)):
+            raise ModelError(
+                "A streamed response cannot be centred or scaled, or learn in another way from all "
+                "the rows. Give the numbers."
+            )
+        names = list(dict.fromkeys(responses + predictors))
+        return cls(request, devices, parts, names, label_columns(specification, parts, functions))
 
     def _piece(self, batch: Batch) -> Piece:
         specification, _, weight, cluster, functions = self.request
         beside = {name: batch.column(name) for name in (weight, cluster) if name is not None}
-        cases = Cases.of(batch, self.names, beside.values())
+        cases = Cases.of(table := batch.with_labels(self.labels), self.names, beside.values())
         complete, weights = cases.size, np.empty(0)
         if (
             complete
             and not (weights := read_weights(cases, beside.get(weight), weight, False)).all()
         ):
             rows, weights = cases.take(np.arange(batch.size))[weights > 0], weights[weights > 0]
-            cases = Cases(batch, {name: batch.column(name)[rows] for name in self.names}, rows)
+            cases = Cases(table, {name: table.column(name)[rows] for name in self.names}, rows)
         if not cases.size:
             return Piece(batch, complete, cases, weights, weights, {})
         scope = Scope(cases.columns, functions, {})
@@ -110,10 +114,12 @@ class Reader:
         plain = {one.key: one for whole in left + right for one in plain_parts(whole, functions)}
         values = {key: evaluate(one, Scope(columns, functions, {})) for key, one in plain.items()}
         yield from (
-            value for value in values.values() if isinstance(value, Factor) or np.ndim(value)
+            value
+            for value in values.values()
+            if isinstance(value, Factor) or (isinstance(value, np.ndarray) and value.ndim)
         )
         yield from (column for column in columns.values() if isinstance(column, Factor))
-        responses = [values.get(one.key, 0) for one in left]
+        responses = [yes_as_one(values.get(one.key, 0)) for one in left]
         for margin, y in zip(specification.margins or [specification], responses, strict=False):
             yield from (1.0 * (y == value) for value in margin.inflated + margin.hurdles)
         if left[1:]:  # the extremes of the trials, and a pair at (0, 0)

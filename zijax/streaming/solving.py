@@ -9,9 +9,9 @@ import jax
 from zijax.compilation.host import host
 from zijax.errors import ModelError
 from zijax.inference.fitted import Fitted
+from zijax.inference.own_family import check_own_family
 from zijax.inference.sandwich import around, sandwich
 from zijax.inference.solving import (
-    check_own_family,
     in_precision,
     sample_start,
     scaled_start,
@@ -39,6 +39,7 @@ def solve_streamed(
         "their arguments", lambda: (cov, solver.method, solver.max_steps, solver.single)
     )
     problem, own_rows = survey(reader := Reader.of(request, devices))
+    solver = dataclasses.replace(solver, searches=start is None)
     solver = solver_for(problem, solver, cov, start, starts)
     feed, model = (
         Feed(reader, problem, own_rows, partial(in_precision, solver=solver)),
@@ -52,7 +53,7 @@ def solve_streamed(
         rows = StreamedRows.of(sample, feed)
         start = solver.first_guess(model, sample) if start is None else start
         maximum = jax.device_get(estimate(model, rows, start, solver))
-        check_own_family(problem, maximum)
+        check_own_family(problem, maximum.coef)
         covariance: Any = maximum.covariance
         if cov == "robust":
             covariance = sandwich(model, rows, maximum)

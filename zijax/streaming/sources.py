@@ -1,11 +1,13 @@
 """Parquet files and Polars lazy frames, as batches of rows that know where they came from."""
 
+import base64
 import glob
 import json
 import os
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import replace
 from fnmatch import fnmatch
 from functools import cached_property
 from pathlib import Path
@@ -15,39 +17,62 @@ from urllib.parse import unquote
 import numpy as np
 
 from zijax.errors import DataError, ModelError, suggestion
-from zijax.formula.columns import Column, as_factor, factor_of
-from zijax.formula.table import Table, to_column
+from zijax.formula.columns import Column, Factor, as_factor, level_text
+from zijax.formula.reading import to_column, to_labels
+from zijax.formula.table import Table
 
 FILE_BITS = 40
 """A row's place is its file's number times 2 to this power, plus its number in the file."""
 
 _BATCH_VALUES = 2**19
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
+_TABLE_FORMATS = {
+    "_delta_log": ("a Delta table", "polars.scan_delta(path)"),
+    "metadata/*.metadata.json": ("an Iceberg table", "polars.scan_iceberg(table)"),
+    ".hoodie": ("a Hudi table", "a snapshot of it"),
+    "_spark_metadata": ("the output of a Spark stream", "a copy that Spark has written"),
+}
 
 
 def _arrow() -> Any:
     try:
         import pyarrow.compute
+        import pyarrow.ipc
         import pyarrow.parquet
     except ImportError as error:
         raise ImportError("Streaming needs pyarrow: pip install 'zijax[parquet]'.") from error
     return pyarrow
 
 
-def _is_number(kind: Any) -> bool:
-    return _arrow().types.is_integer(kind) or _arrow().types.is_floating(kind)
+def _is_text(kind: Any) -> bool:
+    types = _arrow().types
+    return types.is_string(kind) or types.is_large_string(kind) or types.is_string_view(kind)
 
 
 class Batch(Table):
     """Consecutive rows of one file."""
 
-    def __init__(self, arrow: Any, source: "Source", first: int, categorical: Collection[str] = ()):
-        """`categorical` names the columns that were categories when pandas wrote them."""
+    def __init__(
+        self,
+        arrow: Any,
+        source: "Source",
+        first: int,
+        categorical: Collection[str] = (),
+        spellings: Mapping[str, str | None] | None = None,
+    ):
+        """`categorical` names the columns that were categories when they were written.
+
+        `spellings` are those of partitions whose numbers are written in no usual way, as 1.10 is.
+        """
         super().__init__({})
         self.arrow, self.source, self.first = arrow, source, first
-        self.names, self.size = arrow.schema.names, arrow.num_rows
+        self.names, self.size, self._spellings = arrow.schema.names, arrow.num_rows, spellings or {}
         types = dict(zip(self.names, arrow.schema.types, strict=True))
-        self.numbered = {k for k in categorical if k in types and _is_number(types[k])}
+        plain = (
+            k for k in categorical if k in types and not _arrow().types.is_dictionary(types[k])
+        )
+        self.numbered = {name for name in plain if not _is_text(types[name])}
+        """The factors whose levels are in the order of their values."""
         self._read: dict[str, Column] = {}
 
     @property
@@ -62,6 +87,18 @@ class Batch(Table):
             self._read[name] = self._converted(name)
         return self._read[name]
 
+    def _stored(self, name: str) -> Any:
+        return self.arrow.column(name)
+
+    def exact_labels(self, name: str) -> Factor | None:
+        if name in self._spellings:
+            text = self._spellings[name]
+            found = Factor(np.full(self.size, -(text is None), np.int32), (text or "",))
+        elif (found := super().exact_labels(name)) is None:  # type: ignore[assignment]
+            return None
+        self.numbered.add(name)
+        return found
+
     def keeps_order(self, name: str) -> bool:
         """Whether the order of its categories is the user's. A Polars Categorical has none."""
         marks = self.arrow.schema.field(name).metadata or {}
@@ -69,15 +106,17 @@ class Batch(Table):
         return self.source.keeps_order(name) and not (unordered or name in self.numbered)
 
     def _converted(self, name: str) -> Column:
-        pa, values = _arrow(), self.arrow.column(name)
-        declared = pa.types.is_dictionary(values.type)
-        if pa.types.is_string(values.type) or pa.types.is_large_string(values.type):
-            values = values.dictionary_encode()
-        if not pa.types.is_dictionary(values.type):
-            column = to_column(values, f"Column {name!r} of {self.source.name_of(self.first)}")
-            return as_factor(column) if name in self.numbered else column
-        codes = values.indices.cast(pa.int32()).fill_null(-1).to_numpy()
-        return factor_of(codes, values.dictionary.to_pylist(), declared)
+        values, what = self._stored(name), f"Column {name!r} of {self.source.name_of(self.first)}"
+        if _is_text(values.type):  # this is quicker than making a string of each row
+            return replace(as_factor(to_column(values.dictionary_encode(), what)), declared=False)
+        if name in self.numbered:
+            return as_factor(to_labels(values, what))
+        column = to_column(values, what)
+        if isinstance(column, Factor) and (
+            column.dates or (column.declared and not _arrow().types.is_dictionary(values.type))
+        ):
+            self.numbered.add(name)
+        return column
 
 
 class Source(ABC):
@@ -140,16 +179,45 @@ def _files_at(path: Path) -> list[Path]:
     found += [inner for folder in found if folder.is_dir() for inner in folder.rglob("*")]
     if not (shown := {f for f in found if not f.is_dir() and _is_shown(f, _root_of(path))}):
         raise DataError(f"There is no Parquet file at {str(path)!r}.")
+    _refuse_tables(shown)
     return sorted(shown, key=lambda file: (_naturally(file), file))
 
 
 def _typed(texts: list[str | None]) -> list[Any]:
-    """Numbers or booleans, if all read as such. Leading zeros mark text."""
+    """Numbers or booleans, if all read as such and stay apart. Leading zeros mark text."""
     try:
         values = [text and json.loads(text.lower()) for text in texts]
-    except ValueError:
+        _arrow().array(values)
+    except (ValueError, TypeError, OverflowError):
         return texts
-    return values if all(v is None or isinstance(v, int | float) for v in values) else texts
+    are_numbers = all(v is None or isinstance(v, int | float) for v in values)
+    return values if are_numbers and len(set(values)) == len(set(texts)) else texts
+
+
+def _is_unusual(text: str | None, value: Any) -> bool:
+    return isinstance(value, float) and text not in (level_text(value), repr(value))
+
+
+def _refuse_tables(files: Collection[Path]) -> None:
+    """Their folders keep files that are no longer part of the table, or not yet."""
+    for folder in sorted({parent for file in files for parent in file.absolute().parents}):
+        for mark, (kind, reader) in _TABLE_FORMATS.items():
+            if any(folder.glob(mark)):
+                raise DataError(
+                    f"{str(folder)!r} is {kind}, whose files also hold deleted or unfinished rows. "
+                    f"Pass {reader}, or a list of the files that count."
+                )
+
+
+def _categorical(file: Any) -> list[str]:
+    """Parquet restores only categories of text, but the writer's own schema knows the others."""
+    written = (file.schema_arrow.pandas_metadata or {}).get("columns", [])
+    names = [column["name"] for column in written if column["pandas_type"] == "categorical"]
+    if stored := (file.metadata.metadata or {}).get(b"ARROW:schema"):
+        pa = _arrow()
+        schema = pa.ipc.read_schema(pa.py_buffer(base64.b64decode(stored)))
+        names += [field.name for field in schema if pa.types.is_dictionary(field.type)]
+    return names
 
 
 class Parquet(Source):
@@ -176,16 +244,24 @@ class Parquet(Source):
     @cached_property
     def _partitions(self) -> dict[str, list[Any]]:
         """Columns that folders such as year=2020 hold: each file's value."""
+        return {name: _typed(texts) for name, texts in self._partition_texts.items()}
+
+    @cached_property
+    def _spellings(self) -> dict[str, list[str | None]]:
+        found = self._partition_texts.items()
+        return {k: v for k, v in found if any(map(_is_unusual, v, self._partitions[k]))}
+
+    @cached_property
+    def _partition_texts(self) -> dict[str, list[str | None]]:
         root = os.path.commonpath([_root_of(one).absolute() for one in self._given])
         folders = [file.absolute().relative_to(root).parts[:-1] for file in self.paths]
         pairs = [
             dict(unquote(name).split("=", 1) for name in path if "=" in name) for path in folders
         ]
-        columns: dict[str, list[Any]] = {}
-        for name in dict.fromkeys(name for own in pairs for name in own):
-            texts = [None if own.get(name) == _HIVE_NULL else own.get(name) for own in pairs]
-            columns[name] = _typed(texts)
-        return columns
+        return {
+            name: [None if own.get(name) == _HIVE_NULL else own.get(name) for own in pairs]
+            for name in dict.fromkeys(name for own in pairs for name in own)
+        }
 
     def _own(self, share: tuple[int, int]) -> range:
         """Whole files if there are enough, and else all of them, to take some row groups from."""
@@ -233,8 +309,8 @@ class Parquet(Source):
                 if not len(groups):
                     continue
                 first += sum(file.metadata.row_group(k).num_rows for k in range(groups[0]))
-                written = (file.schema_arrow.pandas_metadata or {}).get("columns", [])
-                categorical = [c["name"] for c in written if c["pandas_type"] == "categorical"]
+                categorical = _categorical(file)
+                spellings = {k: v[number] for k, v in self._spellings.items() if k in added}
                 stored = [name for name in names if name not in added] or present[:1]
                 try:
                     for arrow in file.iter_batches(
@@ -243,7 +319,7 @@ class Parquet(Source):
                         for name, values in added.items():
                             value = pa.array(values)[number]
                             arrow = arrow.append_column(name, pa.repeat(value, arrow.num_rows))
-                        yield Batch(arrow, self, first, categorical)
+                        yield Batch(arrow, self, first, categorical, spellings)
                         first += arrow.num_rows
                 except (OSError, pa.ArrowException) as error:
                     raise self._unreadable(number, error) from error
@@ -282,6 +358,9 @@ class Lazy(Source):
         _arrow()
         try:
             chosen = self._frame.select(names or present[:1])
+            # Arrow has no integers of 128 bits.
+            wide = [k for k, kind in chosen.collect_schema().items() if "Int128" in str(kind)]
+            chosen = chosen.cast(dict.fromkeys(wide, pl.Decimal(38, 0)))
             for frame in chosen.collect_batches(chunk_size=_batch_rows(names)):
                 for arrow in frame.rechunk().to_arrow().to_batches():
                     yield Batch(arrow, self, first)

@@ -8,11 +8,11 @@ import numpy as np
 from zijax.errors import DataError
 from zijax.formula.binding import bind
 from zijax.formula.coded import designs_for
-from zijax.formula.columns import Factor
+from zijax.formula.columns import Factor, by_value
 from zijax.formula.problem import Problem, Streamed
 from zijax.formula.table import Table
 from zijax.streaming.ahead import ahead
-from zijax.streaming.moments import Moments
+from zijax.streaming.moments import Moments, warn_of_sampled_quantiles
 from zijax.streaming.reader import Reader
 from zijax.streaming.sample import SIZE, Sample
 from zijax.streaming.sources import Source
@@ -38,7 +38,9 @@ class _Tally:
         for name, _ in self.kinds:
             if (name, True) in self.kinds and (name, False) in self.kinds:
                 text, numbers = (source.name_of(self.kinds[name, kind]) for kind in (True, False))
-                raise DataError(f"Column {name!r} is text in {text}, but numbers in {numbers}.")
+                raise DataError(
+                    f"Column {name!r} is text or dates in {text}, but numbers in {numbers}."
+                )
 
 
 def _tally(reader: Reader) -> _Tally:
@@ -85,7 +87,7 @@ class _Sampled(Table):
                 listed = sorted((at, level) for order in orders for level, at in order.items())
                 levels = [
                     *(level for _, level in listed),
-                    *sorted(column.levels, key=float if name in numbered else str),
+                    *sorted(column.levels, key=by_value if name in numbered else str),
                 ]
                 columns[name] = column.recoded(tuple(dict.fromkeys(levels)))
         super().__init__({})
@@ -131,7 +133,10 @@ class Survey(NamedTuple):
 
 
 def survey(reader: Reader) -> Survey:
-    (specification, source, _, cluster, functions), devices = reader.request, reader.devices
+    (specification, source, weights_name, cluster, functions), devices = (
+        reader.request,
+        reader.devices,
+    )
     tallies = devices.together(lambda: _tally(reader))
     _Tally(kinds={k: v for one in tallies for k, v in one.kinds.items()}).require_one_kind(source)
     table_size, size, counted = np.sum([tally.counts for tally in tallies], axis=0).tolist()
@@ -161,6 +166,8 @@ def survey(reader: Reader) -> Survey:
         problem = bind(
             specification, table, weights, None, functions, reader.parts, True, problem.recipe
         )
+    if cut < 1:
+        warn_of_sampled_quantiles(problem)
     streamed = Streamed(size, table_size, nobs, None, checksum)
-    problem = replace(problem, streamed=streamed, cluster_name=cluster)
+    problem = replace(problem, streamed=streamed, cluster_name=cluster, weights_name=weights_name)
     return Survey(problem, int(tallies[devices.rank].counts[2]))

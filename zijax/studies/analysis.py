@@ -10,8 +10,10 @@ from zijax.formula.arguments import specify
 from zijax.formula.dependence import GEE, Dependence, groups_and_clusters
 from zijax.formula.designs import check_functions
 from zijax.formula.local import options_of
+from zijax.formula.parser import parse_terms
 from zijax.formula.recipe import Recipe
 from zijax.formula.specification import AnyFamily, Inflation, Specification
+from zijax.formula.syntax import parse_expression
 from zijax.inference.fitted import resolve_covariance
 from zijax.solvers.estimate import Solver
 
@@ -59,6 +61,28 @@ class Analysis:
         if self._cov == "none":
             raise ModelError("A study needs standard errors, so cov cannot be 'none'.")
         self._recipe: Recipe | None = None
+
+    @property
+    def _groupings(self) -> list[tuple[str, ...]]:
+        """The columns whose combinations say which rows are not independent, the fewest first."""
+        structure = self._specification.structure
+        alone = [(name,) for name in (structure.group, self._cluster) if name is not None]
+        return sorted(dict.fromkeys([*alone, *(term.factor for term in structure.random)]), key=len)
+
+    def _columns_to_renew(self) -> list[str]:
+        """One for each grouping. A column that a term uses must keep its levels."""
+        specification = self._specification
+        found: list[str] = []
+        formulas = [
+            *specification.formulas.values(),
+            *(t.effects for t in specification.structure.random),
+        ]
+        texts = (text for formula in formulas for text in parse_terms(formula, ("_",)).expressions)
+        used = {name for text in texts for name in parse_expression(text).variables}
+        for names in self._groupings:
+            if not set(names) & set(found):
+                found += [name for name in names if name not in used][:1]
+        return found
 
     def __repr__(self) -> str:
         return f"<Analysis of {self._specification.response}: {self._specification.title}>"

@@ -4,18 +4,18 @@ Only the fit is slow to compile. On padded rows and columns it serves every near
 size. The draws cannot be padded, since a seed must give the same data in every release.
 """
 
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from functools import partial
 from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
-from jaxtyping import Array, Int
+from jaxtyping import Array, Int, PyTree
 
 from zijax.compilation.jit import Effort
 from zijax.families import Family
 from zijax.models.rows import Rows
-from zijax.parallel.batches import run_replicates
+from zijax.parallel.batches import compile_ahead, run_replicates
 from zijax.parallel.columns import ColumnPadding
 from zijax.parallel.padding import pad_rows, padded_size
 from zijax.solvers.estimate import Solver, estimate
@@ -56,33 +56,42 @@ def can_share_fits(stage: Stage) -> bool:
     return stage.setting.size <= _ROWS_AT_ONCE
 
 
+def _batch(
+    run: Callable, experiment: Experiment, chosen: np.ndarray, size: int, effort: Effort
+) -> dict | None:
+    """The results of these replicates. It stops where `run` gives None."""
+    capacity, count = _capacity(size), len(chosen)
+
+    # So that the shape of a program does not depend on the number of replicates.
+    def filled(tree: PyTree) -> PyTree:
+        return jax.tree.map(lambda leaf: np.resize(leaf, (capacity, *leaf.shape[1:])), tree)
+
+    if (drawn := run(_draw, (experiment, filled(chosen)), count, effort=Effort.LEAST)) is None:
+        return None
+    maxima = []
+    for fitter, rows in zip(experiment.fitters, filled(drawn), strict=True):
+        padding = ColumnPadding.of(fitter.model, rows)
+        plan = fitter.model, padding.rows(pad_rows(rows, size)), padding.solver(fitter.solver)
+        if (maximum := run(_fit, plan, count, effort=effort)) is None:
+            return None
+        maxima.append(filled(padding.removed(maximum)))
+    return run(_report, (experiment, filled(chosen), maxima), count, effort=Effort.LEAST)
+
+
+def _capacity(size: int) -> int:
+    return min(256, _ROWS_AT_ONCE // size)
+
+
 def stream_briefly(
     stage: Stage, experiment: Experiment, indices: np.ndarray, bar: "tqdm", effort: Effort
-) -> Generator[tuple[np.ndarray, dict], None, None]:
+) -> Generator[tuple[np.ndarray, dict | None], None, None]:
     """As `stream_replicates`. The effort is for the fits."""
     size = padded_size(stage.setting.size)
-    capacity = min(256, _ROWS_AT_ONCE // size)
     working, output = stage.bytes["working_bytes"], stage.bytes["output_bytes"]
-    run = partial(
-        run_replicates,
-        working_bytes=working,
-        output_bytes=output,
-        progress=False,
-        effort=Effort.LEAST,
-    )
-
-    def filled(leaf: np.ndarray) -> np.ndarray:
-        return np.resize(leaf, (capacity, *leaf.shape[1:]))
-
-    for start in range(0, len(indices), capacity):
-        chosen, maxima = indices[start : start + capacity], []
-        # So that the shape of a program does not depend on the number of replicates.
-        drawn = jax.tree.map(filled, run(_draw, (experiment, filled(chosen)), len(chosen)))
-        for fitter, rows in zip(experiment.fitters, drawn, strict=True):
-            padding = ColumnPadding.of(fitter.model, rows)
-            plan = fitter.model, padding.rows(pad_rows(rows, size)), padding.solver(fitter.solver)
-            maxima.append(
-                jax.tree.map(filled, padding.removed(run(_fit, plan, len(chosen), effort=effort)))
-            )
-        yield chosen, run(_report, (experiment, filled(chosen), maxima), len(chosen))
+    run = partial(run_replicates, working_bytes=working, output_bytes=output, progress=False)
+    if len(indices):  # each program compiles while the next is traced
+        _batch(partial(compile_ahead, output_bytes=output), experiment, indices[:1], size, effort)
+    for start in range(0, len(indices), _capacity(size)):
+        chosen = indices[start : start + _capacity(size)]
+        yield chosen, _batch(run, experiment, chosen, size, effort)
         bar.update(len(chosen))

@@ -6,6 +6,7 @@ The keys below and those of `Record.design` are the format: renaming one is a ne
 import hashlib
 import json
 import os
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -16,11 +17,35 @@ from zijax.results import archive
 from zijax.studies.record import Cell, Record
 
 VERSION = 1
-_HEADER, _HEADER_KIND, _PIECE_KIND = "study.zijax", "zijax study", "zijax study's replicates"
+_HEADER_KIND, _PIECE_KIND = "zijax study", "zijax study's replicates"
+_HEADERS = ("study.zijax", "study-copy.zijax")
+"""The replicates cannot be read without a header, so it is kept twice."""
+
+
+class LostHeader(FileFormatError):
+    """The folder has replicates, and no header that can be read."""
 
 
 def _identity(record: Record) -> str:
     return hashlib.sha256(json.dumps(record.design, sort_keys=True).encode()).hexdigest()
+
+
+def _read_header(path: Path) -> Record:
+    def build(content: Any, version: int) -> Record:
+        cells = [
+            Cell(c["n"], c["point"], c["truths"], np.zeros(content["replicates"], bool))
+            for c in content["cells"]
+        ]
+        return Record(content["design"], content["code"], cells)
+
+    return archive.read(path, _HEADER_KIND, VERSION, build)
+
+
+def _holds(path: Path, replicates: int) -> bool:
+    try:
+        return _read_header(path).replicates >= replicates
+    except (FileFormatError, FileNotFoundError):
+        return False
 
 
 class Checkpoint:
@@ -33,7 +58,7 @@ class Checkpoint:
 
     @property
     def exists(self) -> bool:
-        return (self.folder / _HEADER).exists() or bool(self._pieces())
+        return any((self.folder / name).exists() for name in _HEADERS) or bool(self._pieces())
 
     def _pieces(self) -> list[Path]:
         return sorted(self.folder.glob("replicates-*.zijax"))
@@ -46,17 +71,39 @@ class Checkpoint:
 
     def header(self) -> Record:
         """The stored study, without its results."""
+        faults = []
+        for path in filter(Path.exists, (self.folder / name for name in _HEADERS)):
+            try:
+                return _read_header(path)
+            except archive.NewerFormat:
+                raise
+            except FileFormatError as error:
+                faults.append(str(error))
+        fault = faults[0] if faults else f"The folder {self.name} holds no {_HEADERS[0]}."
+        remedy = "The same call of study(), with the same seed, recovers its replicates."
+        raise (
+            LostHeader(f"{fault} {remedy}")
+            if self._pieces()
+            else FileFormatError(f"{fault} It is no study.")
+        )
 
-        def build(content: Any, version: int) -> Record:
-            cells = [
-                Cell(c["n"], c["point"], c["truths"], np.zeros(content["replicates"], bool))
-                for c in content["cells"]
-            ]
-            return Record(content["design"], content["code"], cells)
-
-        if not (self.folder / _HEADER).exists():
-            raise FileFormatError(f"The folder {self.name} holds no {_HEADER}, so it is no study.")
-        return archive.read(self.folder / _HEADER, _HEADER_KIND, VERSION, build)
+    def header_for(self, record: Record) -> Record:
+        """If it is lost, this study's own stands in, once the replicates prove to be its."""
+        try:
+            return self.header()
+        except LostHeader:
+            self.fill(
+                replace(
+                    record,
+                    cells=[replace(c, done=c.done.copy(), results=None) for c in record.cells],
+                )
+            )
+            # Without fingerprints of the functions, running a replicate again must judge them.
+            return Record(
+                record.design,
+                {"versions": None},
+                [replace(record.cells[0], done=np.zeros(0, bool))],
+            )
 
     def require_same(self, record: Record, stored: Record) -> None:
         if different := [
@@ -68,11 +115,11 @@ class Checkpoint:
             raise self.refuse("their covariates, curves or statistics differ")
 
     def begin(self, record: Record) -> None:
-        """Write the header, unless one stands that asked for as many replicates."""
+        """Write each header that is not sound, or asked for fewer replicates."""
         if self.exists:
-            self.require_same(record, stored := self.header())
+            self.require_same(record, stored := self.header_for(record))
             if stored.replicates >= record.replicates:
-                return
+                record = stored
         self.folder.mkdir(parents=True, exist_ok=True)
         content = {
             "design": record.design,
@@ -80,7 +127,9 @@ class Checkpoint:
             "replicates": record.replicates,
             "cells": [{"n": c.size, "point": c.point, "truths": c.truths} for c in record.cells],
         }
-        archive.write(self.folder / _HEADER, _HEADER_KIND, VERSION, content)
+        for path in (self.folder / name for name in _HEADERS):
+            if not _holds(path, record.replicates):
+                archive.write(path, _HEADER_KIND, VERSION, content)
 
     def write(self, record: Record, number: int, indices: np.ndarray) -> None:
         if not len(indices):

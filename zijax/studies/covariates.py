@@ -1,8 +1,8 @@
 """Where a scenario's covariates come from: a function that draws them, or a table."""
 
 import hashlib
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -12,9 +12,11 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from zijax.compilation.host import fused
 from zijax.compilation.jit import unoptimized_jit
-from zijax.errors import DataError, ModelError
-from zijax.formula.columns import Column, Factor, Numbers
+from zijax.compilation.users_code import trace_text
+from zijax.errors import DataError, ModelError, check_choice
+from zijax.formula.columns import Column, Factor, Numbers, as_factor
 from zijax.formula.recipe import Cases, Recipe
 from zijax.formula.table import Table
 from zijax.formula.traced import as_arrays, trace_designs
@@ -63,10 +65,12 @@ class Tabled:
     columns: dict[str, Column]
     weights: Numbers
     redraw: bool
+    renewed: tuple[str, ...] = ()
+    """The columns that have levels of their own in each repetition."""
 
     @classmethod
-    def of(cls, data: Any, redraw: bool) -> "Tabled":
-        table, columns = Table(data), {}
+    def of(cls, data: Any, redraw: bool, labels: Sequence[str] = ()) -> "Tabled":
+        table, columns = Table(data).with_labels(labels), {}
         if table.size == 0:
             raise DataError("The covariates have no rows.")
         for name in table.names:
@@ -82,7 +86,31 @@ class Tabled:
                 f"n={size} is no multiple of the {len(self.weights)} fixed rows of covariates. "
                 "Pass redraw=True to sample rows from them."
             )
-        return self
+        if not self.renewed:
+            return self
+        copy, rows = np.divmod(np.arange(size), len(self.weights))
+        columns = {name: column[rows] for name, column in self.columns.items()}
+        for name in self.renewed:
+            own = as_factor(columns[name])
+            copies = range(1, copy[-1] + 2)
+            levels = [level + f" ({k})" * (k > 1) for k in copies for level in own.levels]
+            codes = np.where(own.codes < 0, -1, own.codes + copy * len(own.levels))
+            columns[name] = Factor(codes.astype(np.int32), tuple(levels))
+        return Tabled(columns, np.ones(size), redraw=False)
+
+    def with_new_groups(self, wanted: Any, groups: Sequence[str]) -> "Tabled":
+        """`wanted` names columns, or says whether to take those of the model's `groups`."""
+        if wanted is False:
+            return self
+        names = groups if wanted is True else [wanted] if isinstance(wanted, str) else wanted
+        if self.redraw or not (isinstance(names, list | tuple) and names):
+            raise ModelError(
+                "new_groups= needs columns of groups or clusters, in a table that is repeated and "
+                "not redrawn. Pass True for the model's own, or their names."
+            )
+        for name in names:
+            check_choice("new_groups", name, self.columns)
+        return replace(self, renewed=tuple(names))
 
     @property
     def digest(self) -> str:
@@ -153,12 +181,15 @@ class Drawn:
         return {name: jnp.asarray(values, float) for name, values in drawn.items()}
 
     def at_size(self, size: int, seed: int) -> "Drawn | Tabled":
-        program, again = (Program.of(partial(self._columns, size), key_of(0)) for _ in range(2))
-        if program != again:
+        draw = partial(self._columns, size)
+        with jax.enable_x64(True), fused():
+            first, again = (trace_text(draw, key_of(0)) for _ in range(2))
+        if first != again:
             raise ModelError(
                 "covariates(key, n) gave different values for one key. Draw them from `key` with "
                 "jax.random, or pass a table."
             )
+        program = Program.of(draw, key_of(0))
         if self.redraw:
             return Drawn(self.function, True, program)
         return Tabled(self._sample(program, seed, 1), np.ones(size), redraw=False)

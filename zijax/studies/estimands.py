@@ -1,6 +1,7 @@
 """The true value that each coefficient of an analysis is held to."""
 
 from collections.abc import Callable
+from statistics import NormalDist
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from zijax.formula.problem import Problem
 from zijax.formula.specification import Specification
 from zijax.hypotheses.nesting import columns_of, free_columns_of, removed_values
 from zijax.inference.local_curves import LocalPart
+from zijax.numerics.library import block_diagonal
 from zijax.numerics.spans import coordinates_in
 from zijax.studies.generation import Setting
 from zijax.studies.truth import LEAST_PROBABILITY, TrueValues
@@ -54,8 +56,6 @@ def _on_curve(setting: Setting, truth: Predictor, smooth: LocalPart) -> Numbers:
 def _regressors(problem: Problem, part: str, eta: dict[str, Numbers]) -> tuple[Numbers, ...]:
     """The columns that should give the true predictor, its offset, and the way to the user's
     coefficients. The columns of a tie's slopes are NaN if the truth does not define them."""
-    from scipy.linalg import block_diag
-
     (design, offset), transform = free_columns_of(problem, part), problem.scalings[part].transform
     for tie in (tie for tie in problem.ties if tie.part == part):
         shares = eta["main"][None]
@@ -64,7 +64,8 @@ def _regressors(problem: Problem, part: str, eta: dict[str, Numbers]) -> tuple[N
             shares = (
                 np.asarray(tie.groups) @ coordinates_in(main, shares - main_offset)[:, 0] @ main
             )
-        design, transform = np.vstack([design, shares]), block_diag(transform, np.eye(len(shares)))
+        design = np.vstack([design, shares])
+        transform = block_diagonal(transform, np.eye(len(shares)))
     return design, offset, transform
 
 
@@ -107,11 +108,9 @@ def true_coefficients(
 
 def _never(setting: Setting, eta: dict[str, Numbers], part: str) -> bool:
     """Whether the probability is zero, so that its coefficients have no finite truth."""
-    from scipy.special import ndtri
-
     world = setting.world
     floor = {
-        "probit": ndtri(2 * LEAST_PROBABILITY),
+        "probit": NormalDist().inv_cdf(2 * LEAST_PROBABILITY),
         "loglog": -np.log(-np.log(2 * LEAST_PROBABILITY)),
     }
     least = floor.get(world.model._specification.link, np.log(LEAST_PROBABILITY) / 2)

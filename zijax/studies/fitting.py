@@ -12,13 +12,15 @@ from zijax.families import Family
 from zijax.formula.binding import completed
 from zijax.formula.columns import Numbers, as_factor
 from zijax.formula.context import own_designs
-from zijax.formula.expressions import Scope, evaluate, parse_expression
+from zijax.formula.expressions import Scope, evaluate
 from zijax.formula.problem import Problem
 from zijax.formula.recipe import check_calls, variables_of
 from zijax.formula.response import lags_of_responses, response_texts
 from zijax.formula.scaling import Scaling, scaled
+from zijax.formula.syntax import parse_expression
 from zijax.formula.table import Table
 from zijax.formula.traced import as_arrays
+from zijax.inference.own_family import check_own_family
 from zijax.inference.sandwich import sandwich
 from zijax.inference.solving import require_units
 from zijax.models.dependent import law_of
@@ -200,6 +202,7 @@ def pilot_problem(setting: Setting, name: str, analysis: Analysis) -> Problem:
     if analysis._cluster is not None:
         problem.require_whole_units(as_factor(setting.pilot.column(analysis._cluster)))
     require_units(problem, analysis._cov)
+    check_own_family(problem)
     return problem
 
 

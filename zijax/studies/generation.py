@@ -1,6 +1,6 @@
 """Draw one replicate's data on the device, and set that up for a sample size."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -15,22 +15,24 @@ from zijax.compilation.jit import quick_jit
 from zijax.dependence.drawing import draw_rows, outcomes_of
 from zijax.dependence.ingarch import Feedback
 from zijax.dependence.latent import PART
-from zijax.errors import DataError, ModelError, check_integer
+from zijax.errors import DataError, ModelError, check_integer, warn
 from zijax.families import Family
 from zijax.formula.binding import parse_parts
 from zijax.formula.columns import Numbers
 from zijax.formula.context import own_designs, shaped, with_components
 from zijax.formula.designs import Designs, learn_designs
-from zijax.formula.expressions import parse_expression
 from zijax.formula.parser import Terms
 from zijax.formula.recipe import Recipe, check_calls, variables_of
 from zijax.formula.response import check_trials, read_counts, response_texts
+from zijax.formula.syntax import parse_expression
 from zijax.formula.table import Table
 from zijax.formula.tied import members, with_slopes
 from zijax.formula.traced import as_arrays
+from zijax.inference.own_family import check_families
 from zijax.models.rows import Rows, combine
 from zijax.numerics.arrays import Predictors
 from zijax.numerics.module import Module, static
+from zijax.parallel.memory import require_memory
 from zijax.parallel.programs import Program
 from zijax.parallel.seeds import key_of, replicate_key
 from zijax.studies.analysis import Analysis
@@ -165,8 +167,23 @@ class World:
             raise ModelError("n must be a sample size, or a list of different ones.")
         return sizes
 
+    def warn_of_fixed_groups(self, size: int, analyses: Iterable[Analysis] = ()) -> None:
+        source = self.source
+        if not isinstance(source, Tabled) or size <= round(source.weights.sum()):
+            return
+        groupings = [names for one in (self.model, *analyses) for names in one._groupings]
+        if fixed := [":".join(own) for own in groupings if not set(own) & set(source.renewed)]:
+            warn(
+                f"n={size:,} adds rows to the same levels of {fixed[0]!r}, and no new ones, so "
+                "those groups grow and their number does not. For more of them, pass "
+                "new_groups=True to the scenario, or draw the labels in a function."
+            )
+
     def at_size(self, size: int, seed: int) -> "Setting":
         given, timed = self.source, self.model._specification.structure.time
+        require_memory(200 * size, f"A data set of {size:,} rows", "Ask for a smaller n.")
+        if isinstance(given, Tabled) and self.model._specification.structure.group in given.renewed:
+            timed = None  # each copy is another series
         if isinstance(given, Tabled) and timed and (given.redraw or size != len(given.weights)):
             raise ModelError(
                 "A table of series cannot be repeated or resampled, since its times would repeat. "
@@ -288,6 +305,8 @@ class Setting:
                 f"The true {wrong[0]} part is not finite in some rows{where}. "
                 "Curves must be finite, and probabilities at least 0 with a sum of at most 1."
             )
+        if not held:
+            check_families(self.world.model._specification, eta)
         if isinstance(generator.model, Feedback):
             with jax.enable_x64(True):
                 start = generator.model.begin(generator.model.inputs(eta, 0))[0][0]  # type: ignore[arg-type]

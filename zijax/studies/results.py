@@ -102,10 +102,16 @@ class Study:
             )
         return self._table(CellTables.selection)
 
-    def statistics(self) -> pd.DataFrame:
-        """The mean, standard deviation, median and robust spread of your own statistics."""
+    def statistics(self, *, interior_only: bool = False) -> pd.DataFrame:
+        """The mean, standard deviation, median and robust spread of your own statistics.
+
+        Means leave out values that are `not_finite`, such as a coefficient that ran off.
+        `failed` and `boundary` count the replicates in which some analysis ended so, and
+        `interior_only` leaves those out.
+        """
         self._require("statistics")
-        return self._table(CellTables.statistics)
+        check_flag("interior_only", interior_only)
+        return self._table(lambda cell: cell.statistics(interior_only))
 
     def replicates(self, what: str = "estimates", *, interval: str | None = None) -> pd.DataFrame:
         """Each replicate's "estimates", "fits", "tests" or "statistics", as a long frame.

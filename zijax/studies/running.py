@@ -44,7 +44,7 @@ class _Runner(NamedTuple):
 
     def stream(self, job: Job, indices: np.ndarray, bar: Any) -> Any:
         stage, changes = job
-        usual = self.batch_size is None and self.devices.size == 1
+        usual = self.batch_size is None and self.devices.is_single
         if (
             usual
             and (effort := stage.effort(self.replicates)) < Effort.FULL
@@ -109,7 +109,7 @@ def _new_record(protocol: Protocol, jobs: list[Job], grid: dict, seed: int, coun
 
 def _resume(record: Record, jobs: list[Job], checkpoint: Checkpoint, runner: _Runner) -> None:
     """Load the stored replicates, and run one of each cell again to be sure that they are ours."""
-    checkpoint.require_same(record, header := checkpoint.header())
+    checkpoint.require_same(record, header := checkpoint.header_for(record))
     checkpoint.fill(record)
     # Fingerprints vouch for the user's statistics, unless other versions made them.
     compared = ("loglik", "test") + ("statistic",) * (record.code != header.code)
@@ -126,29 +126,43 @@ def _resume(record: Record, jobs: list[Job], checkpoint: Checkpoint, runner: _Ru
             raise checkpoint.refuse(f"replicate {chosen[0]} now gives other results")
 
 
-def _run(
-    record: Record, jobs: list[Job], checkpoint: Checkpoint | None, runner: _Runner, bar: Any
-) -> None:
-    began = saved = time.monotonic()
-    for number, (cell, job) in enumerate(zip(record.cells, jobs, strict=True)):
-        stored = cell.done.copy()
+class _Saver:
+    """Writes what is finished. A write that fails is tried again, and never ends the study."""
 
-        def save(cell: Cell = cell, stored: np.ndarray = stored, number: int = number) -> None:
-            if checkpoint is not None:
-                checkpoint.write(record, number, np.flatnonzero(cell.done & ~stored))
-                stored[:] = cell.done
+    def __init__(self, record: Record, checkpoint: Checkpoint | None):
+        self.record, self.checkpoint = record, checkpoint
+        self.stored = [cell.done.copy() for cell in record.cells]
+        self.began = self.saved = time.monotonic()
+        self.error: OSError | None = None
 
+    def save(self) -> None:
+        self.saved, self.error = time.monotonic(), None
+        if self.checkpoint is None:
+            return
+        for number, (cell, stored) in enumerate(zip(self.record.cells, self.stored, strict=True)):
+            try:
+                self.checkpoint.write(self.record, number, np.flatnonzero(cell.done & ~stored))
+            except OSError as error:
+                self.error = error
+                return
+            stored[:] = cell.done
+
+    def save_if_due(self) -> None:
+        """A long study saves less often, so that its folder stays small."""
+        now = time.monotonic()
+        if now - self.saved > np.clip((now - self.began) / 100, *_SECONDS_BETWEEN_SAVES):
+            self.save()
+
+
+def _run(record: Record, jobs: list[Job], saver: _Saver, runner: _Runner, bar: Any) -> None:
+    for cell, job in zip(record.cells, jobs, strict=True):
         try:
             with runner.stream(job, np.flatnonzero(~cell.done), bar) as stream:
                 for indices, piece in stream:
                     cell.add(indices, job[0].finished(piece))
-                    now = time.monotonic()
-                    # A long study saves less often, so that its folder stays small.
-                    if now - saved > np.clip((now - began) / 100, *_SECONDS_BETWEEN_SAVES):
-                        save()
-                        saved = now
+                    saver.save_if_due()
         finally:
-            save()
+            saver.save()
 
 
 def study(
@@ -190,7 +204,7 @@ def study(
         resample: "parametric" (the default), "case" or "cluster".
         checkpoint: a folder that keeps finished replicates. The same call resumes from it.
         batch_size: how many replicates are vectorized together; by default what suits the device.
-        progress: whether to show a bar; by default, once a run has lasted two seconds.
+        progress: whether to show a bar; by default only in a terminal or a notebook.
         mesh: the devices that share the replicates, as in `zijax.fit`.
 
     Returns:
@@ -216,6 +230,7 @@ def study(
     points = [dict(zip(axes, point, strict=True)) for point in itertools.product(*axes.values())]
     runner = _Runner(batch_size, devices, count * len(points))
     sizes = world.sizes(list(n) if isinstance(n, Iterable) and not isinstance(n, str) else n)
+    world.warn_of_fixed_groups(max(sizes), named.values())
     stages = [prepare(world.at_size(size, seed), protocol, seed) for size in sizes]
     jobs = list(itertools.product(stages, points))
     require_memory(
@@ -235,13 +250,19 @@ def study(
         if devices.rank == 0:
             folder.begin(record)
     folder, progress = (None, False) if devices.rank else (folder, progress)
+    saver = _Saver(record, folder)
     try:
         with progress_bar(count * len(jobs), "study", progress, record.finished) as bar:
-            _run(record, jobs, folder, runner, bar)
+            _run(record, jobs, saver, runner, bar)
     except KeyboardInterrupt:
         if not record.finished:
             raise
     results = Study(record, [(stage.setting, changes) for stage, changes in jobs])
+    if saver.error is not None:
+        warn(
+            f"Some replicates could not be written to the checkpoint ({saver.error}). The results "
+            "hold them all: keep them with save()."
+        )
     for note in results._warnings():
         warn(note)
     return results

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from zijax.errors import ModelError, check_integer, check_level
+from zijax.errors import DataError, ModelError, check_integer, check_level, warn
 from zijax.parallel.seeds import resolve_seed
-from zijax.studies.analysis import Analysis
-from zijax.studies.covariates import Tabled
-from zijax.studies.planned import PlannedTest
+from zijax.studies.analysis import Analysis, named_analyses
+from zijax.studies.planned import PlannedTest, named_tests
 from zijax.studies.running import study
 from zijax.studies.scenario import Scenario
+from zijax.studies.trial import null_values, whole_step
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -25,6 +25,8 @@ class SampleSize:
         n: the estimated least size that reaches the power.
         low, high: a 95% interval for it, from the Monte Carlo error.
         table: the `power` measured at each `n` that was tried.
+        size: how often the test rejects a true null at `n`, with its Monte Carlo error `size_mcse`.
+            It is NaN if the null is unknown.
     """
 
     n: int
@@ -32,9 +34,15 @@ class SampleSize:
     high: int
     table: pd.DataFrame
     seed: int
+    size: float = math.nan
+    size_mcse: float = math.nan
 
     def __repr__(self) -> str:
-        return f"<SampleSize: n = {self.n:,} (95% interval {self.low:,} to {self.high:,})>"
+        size = "unknown without null=" if math.isnan(self.size) else f"{self.size:.3f}"
+        return (
+            f"<SampleSize: n = {self.n:,} (95% interval {self.low:,} to {self.high:,}); the "
+            f"test's size is {size}>"
+        )
 
 
 def sample_size(
@@ -50,6 +58,7 @@ def sample_size(
     largest: int = 100_000,
     step: int | None = None,
     progress: bool | None = None,
+    null: Scenario | None = None,
 ) -> SampleSize:
     """Search for the sample size, by a study at each of a few. A failed fit does not reject.
 
@@ -57,16 +66,20 @@ def sample_size(
         test: a `PlannedTest`, or a Wald hypothesis such as "x = 0". It rejects at 1 - level.
         start: the first size to try.
         largest: the greatest.
-        step: sizes are multiples of this; by default 1, or the rows of a fixed table.
+        step: sizes are multiples of this; by default what keeps a fixed table or clusters whole.
+        null: the truth under which the test's size is measured. For a test of coefficients, the
+            default is the scenario with the nearest coefficients that satisfy the null.
     """
     from scipy.special import ndtri
 
     alpha, seed = 1 - check_level(level), resolve_seed(seed)
     if not isinstance(power, int | float) or not alpha < power < 1:
         raise ModelError(f"power must lie between {alpha:.3g} and 1, not {power!r}.")
-    if step is None:
-        source = getattr(getattr(scenario, "_world", None), "source", None)
-        step = len(source.weights) if isinstance(source, Tabled) and not source.redraw else 1
+    if not (isinstance(scenario, Scenario) and isinstance(null, Scenario | None)):
+        raise ModelError("The scenario and null= must each be a zijax.Scenario.")
+    named = named_analyses(analyses, scenario._world.model)
+    planned = named_tests({"test": test}, named)["test"]
+    step = whole_step(scenario._world, named) if step is None else step
     unit, count = check_integer("step", step), check_integer("replicates", replicates, 100)
     if (most := check_integer("largest", largest) // unit * unit) < max(2, unit):
         raise ModelError("largest must be at least one step, and at least 2.")
@@ -74,9 +87,9 @@ def sample_size(
     def rounded(size: float) -> int:
         return unit * math.ceil(max(size, 2) / unit)
 
-    def measure(size: int) -> float:
-        options: Any = {"analyses": analyses, "level": level, "progress": progress}
-        results = study(scenario, size, count, seed, tests={"test": test}, **options)
+    def measure(size: int, truth: Scenario = scenario, grid: Any = None) -> float:
+        options: Any = {"analyses": named, "level": level, "progress": progress, "grid": grid}
+        results = study(truth, size, count, seed, tests={"test": test}, **options)
         if not results.complete:
             raise KeyboardInterrupt
         row = results.tests().iloc[0]
@@ -95,7 +108,13 @@ def sample_size(
         math.inf,
     )
     while True:
-        tried[size] = reached = measure(size)
+        try:
+            reached = measure(size)
+        except (DataError, ModelError):
+            if not tried or size > min(tried):
+                raise
+            reached = 0.0  # too few rows to hold the model, as one cluster is
+        tried[size] = reached
         if abs(reached - power) <= 2 * error:
             estimate = aim(size, reached)
             break
@@ -115,6 +134,16 @@ def sample_size(
     table["power_mcse"] = np.sqrt(table["power"] * (1 - table["power"]) / count)
     if enough - short <= unit:
         low, high = max(low, short + 1), min(high, enough)
-    return SampleSize(
-        rounded(estimate), rounded(min(low, estimate)), rounded(max(high, estimate)), table, seed
-    )
+    n, rate = rounded(estimate), math.nan
+    if null is not None:
+        rate = measure(n, null)
+    elif grid := null_values(scenario._world, planned, named, n, seed):
+        rate = measure(n, grid=grid)
+    if rate > max(1.2 * alpha, alpha + 3 * math.sqrt(alpha * (1 - alpha) / count)):
+        warn(
+            f"At n={n:,} the test rejects a true null {rate:.1%} of the time, not {alpha:.1%}. So "
+            "its power is overstated, and that n is too small. With few clusters, plan for more "
+            "of them."
+        )
+    ends = rounded(min(low, estimate)), rounded(max(high, estimate))
+    return SampleSize(n, *ends, table, seed, float(rate), math.sqrt(rate * (1 - rate) / count))

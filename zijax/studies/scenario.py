@@ -1,7 +1,7 @@
 """The truth that a study draws its data from."""
 
 import dataclasses
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from numbers import Real
 from typing import Any
 
@@ -13,9 +13,9 @@ from zijax.errors import ModelError, check_choice, check_flag, check_integer, wa
 from zijax.formula.arguments import specify
 from zijax.formula.dependence import GEE, Dependence
 from zijax.formula.designs import check_functions
-from zijax.formula.expressions import parse_expression
 from zijax.formula.response import response_texts
 from zijax.formula.specification import AnyFamily, Inflation, Specification
+from zijax.formula.syntax import parse_expression
 from zijax.formula.table import read_numbers
 from zijax.formula.traced import trace_designs
 from zijax.inference.components import working_correlation
@@ -126,6 +126,8 @@ class Scenario:
             table's do not. A table's rows are then drawn with replacement.
         trials: for cbind(successes, failures), their sum: a number, or a covariate's name.
         dependence: its `time` and `group`, like the groups of random effects, are covariates.
+        new_groups: whether each repetition of a table has groups and clusters of its own, so that
+            a larger n has more of them. It may also name the columns that do.
     """
 
     def __init__(
@@ -151,6 +153,7 @@ class Scenario:
         dependence: Dependence | None = None,
         time: str | None = None,
         group: str | None = None,
+        new_groups: bool | str | Sequence[str] = False,
     ):
         check_flag("redraw", redraw, optional=True)
         specification = specify(
@@ -164,12 +167,15 @@ class Scenario:
         ):
             raise ModelError("As the truth, GEE needs correlation=, that of its Gaussian copula.")
         _check_response(specification, trials)
+        model = analysis_of(specification, check_functions(functions))
         source: Drawn | Tabled
         if covariates is None or callable(covariates):
+            if new_groups is not False:
+                raise ModelError("new_groups= applies to a table. A function draws its own groups.")
             source = Drawn(covariates or (lambda key, n: {}), redraw is not False)
         else:
-            source = Tabled.of(covariates, bool(redraw))
-        model = analysis_of(specification, check_functions(functions))
+            source = Tabled.of(covariates, bool(redraw), specification.structure.label_columns)
+            source = source.with_new_groups(new_groups, model._columns_to_renew())
         if isinstance(dependence, GEE):  # the default analysis must not know the correlation
             unknown = dataclasses.replace(
                 specification.structure, dependence=GEE(dependence.working)
@@ -184,19 +190,27 @@ class Scenario:
         )
 
     @classmethod
-    def from_fit(cls, fit: Fit, *, coef: Any = None, redraw: bool | None = None) -> "Scenario":
+    def from_fit(
+        cls,
+        fit: Fit,
+        *,
+        coef: Any = None,
+        redraw: bool | None = None,
+        new_groups: bool | str | Sequence[str] = False,
+    ) -> "Scenario":
         """The fitted model as the truth, with the rows that it used as the covariates.
 
         Args:
             coef: replaces some estimates, as {(part, term): value}.
             redraw: whether each replicate samples its rows by their weights, which allows any n.
                 By default it does, unless the rows have groups or times.
+            new_groups: as in `Scenario`. A pilot of 12 clusters then has 24 at twice its rows.
         """
         check_flag("redraw", redraw, optional=True)
         fitted = fitted_of(fit)
         fitted.require_converged("a scenario")
         problem, specification = fitted.problem, fitted.problem.specification
-        redraw = not specification.structure if redraw is None else redraw
+        redraw = not (specification.structure or new_groups) if redraw is None else redraw
         values = pd.Series(np.nan_to_num(fitted.coef), fitted.index)
         for label, value in ({} if coef is None else dict(coef.items())).items():
             if not (isinstance(label, tuple) and len(label) == 2):
@@ -232,7 +246,9 @@ class Scenario:
         scenario._world = World(
             analysis,
             _read_truth(specification, by_part, curves, None, None),
-            Tabled({name: column[rows] for name, column in columns.items()}, weights, redraw),
+            Tabled(
+                {name: column[rows] for name, column in columns.items()}, weights, redraw
+            ).with_new_groups(new_groups, analysis._columns_to_renew()),
             trials,
             working_correlation(fitted).iloc[0]
             if isinstance(specification.structure.dependence, GEE)
@@ -248,6 +264,7 @@ class Scenario:
             self._world.sizes(n if n is None else [n]),
             check_integer("replicate", replicate, 0),
         )
+        self._world.warn_of_fixed_groups(size)
         setting = self._world.at_size(size, seed := resolve_seed(seed))
         return setting.frame({}, seed, index)
 

@@ -20,6 +20,7 @@ from zijax.simulation.resampling import report
 from zijax.solvers.status import reached_supremum
 from zijax.studies.covariates import Columns, traceable
 from zijax.studies.fitting import Solved
+from zijax.studies.nested import limits_of
 
 
 class Law(Module):
@@ -38,13 +39,23 @@ class ReplicateFit(Law):
     """One analysis of a replicate. Its numbers are NaN if it failed."""
 
     coef: dict[str, Array]
+    """Infinite for one that ran off, and NaN for one that is not identified."""
     se: dict[str, Array]
-    """Infinite for a coefficient that ran off, whose estimate is then an arbitrary number."""
+    """Infinite for either."""
     loglik: Array
     status: Array
     """A value of `zijax.core.Status`."""
     df: Array
     _fit: Solved
+
+    def predict(self, kind: str = "mean", *, at: Any = None, part: str | None = None) -> Values:
+        """As `Fit.predict`. A predictor that ran off is infinite, and so may a dispersion be."""
+        if kind not in ("link", "dispersion"):
+            return super().predict(kind, at=at, part=part)
+        check_request(self._model, kind, at, part)
+        own = part or ("dispersion" if kind == "dispersion" else self._model.regressed_parts[0])
+        limit = jnp.where(jnp.isinf(self.link_se(own)), self._eta[own] * jnp.inf, self._eta[own])
+        return quantity(kind, part, self._model, {**self._eta, own: limit})
 
     @property
     def bandwidth(self) -> Array | None:
@@ -93,7 +104,7 @@ class ReplicateFit(Law):
         return cls(
             law_of(model),
             {name: jnp.broadcast_to(values, (fit.rows.size,)) for name, values in eta.items()},
-            {part: reported.coef[span] for part, span in spans.items()},
+            {part: limits_of(reported)[span] for part, span in spans.items()},
             {part: reported.se[span] for part, span in spans.items()},
             jnp.where(valid, reported.loglik, jnp.nan),
             reported.status,

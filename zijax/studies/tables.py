@@ -29,6 +29,13 @@ def _status_labels(codes: np.ndarray) -> Any:
     return pd.Categorical.from_codes(codes, pd.Index([status.label for status in Status]))
 
 
+def _troubles(status: np.ndarray) -> Row:
+    return {
+        "failed": int(np.sum(~reached_supremum(status))),
+        "boundary": int(np.sum(reached_supremum(status) & (status != Status.CONVERGED))),
+    }
+
+
 @dataclass(frozen=True)
 class CellTables:
     design: dict[str, Any]
@@ -64,8 +71,7 @@ class CellTables:
         status = self.cell[f"status/{k}"]
         return {
             "replicates": len(status),
-            "failed": int(np.sum(~reached_supremum(status))),
-            "boundary": int(np.sum(reached_supremum(status) & (status != Status.CONVERGED))),
+            **_troubles(status),
             "undetermined": int(np.isinf(self.cell[f"se/{k}"][:, j]).sum()),
         }
 
@@ -145,17 +151,20 @@ class CellTables:
             else:
                 yield from ((f"{name}[{j}]", column) for j, column in enumerate(values.T))
 
-    def statistics(self) -> Iterator[Row]:
+    def statistics(self, interior_only: bool) -> Iterator[Row]:
         summaries = {
             "mean": mc.mean,
             "sd": mc.spread,
             "median": mc.median,
             "robust_sd": mc.robust_spread,
         }
+        # A statistic may read any of the fits, so a replicate has the worst status among them.
+        status = np.max([self.cell[f"status/{k}"] for k in range(len(self.design["analyses"]))], 0)
+        counted = (status == Status.CONVERGED) | (not interior_only)
         for name, values in self._statistics():
-            found = mc.with_errors({label: f(values) for label, f in summaries.items()})
+            found = mc.with_errors({label: f(values[counted]) for label, f in summaries.items()})
             counts = {"replicates": len(values), "not_finite": int(np.sum(~np.isfinite(values)))}
-            yield {"statistic": name} | found | counts
+            yield {"statistic": name} | found | counts | _troubles(status)
 
     def each_estimate(self, method: str) -> Iterator[Row]:
         for k, j, row in self._coefficients():

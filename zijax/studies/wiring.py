@@ -16,11 +16,13 @@ from zijax.families import Family
 from zijax.formula.columns import Factor
 from zijax.formula.context import check_rows, context_of
 from zijax.formula.dependence import AR1, Structure
-from zijax.formula.expressions import parse_expression, plain_parts
+from zijax.formula.expressions import plain_parts
+from zijax.formula.functions import FACTOR_CALLS
 from zijax.formula.parser import Terms
 from zijax.formula.recipe import Cases, Recipe
 from zijax.formula.series import earlier_rows, places_of, ranks, refuse_repeats
 from zijax.formula.specification import Specification
+from zijax.formula.syntax import parse_expression
 from zijax.formula.table import Table
 from zijax.formula.traced import trace_designs, with_factors
 from zijax.numerics.module import Module, static
@@ -52,7 +54,7 @@ def refuse_learning_from_lags(
     for text in (text for terms in parts.values() for text in terms.expressions):
         expression = parse_expression(text)
         plain = [piece.key for piece in plain_parts(expression, ())] == [expression.key]
-        coded = {"C", "factor", "as.factor"} & set(expression.calls)
+        coded = FACTOR_CALLS & set(expression.calls)
         if drawn & set(expression.variables) and (coded or not plain):
             raise ModelError(
                 f"{expression.label!r} must learn from responses that a study has yet to draw. Use "

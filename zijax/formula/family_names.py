@@ -1,0 +1,35 @@
+"""What to write for the families that other packages name otherwise."""
+
+import re
+
+_OURS = {
+    "negbin": "nbinom2 nbinom nb nb2 negativebinomial negbinomial negbinom nbinomial negbin2",
+    "negbin1": "nbinom1 nb1",
+    "cmp_mean": "compois compoisson comp conwaymaxwellpoisson",
+    "genpoisson": "genpois generalizedpoisson gp",
+    "betabinomial": "betabinom bb",
+    "beta": "betafamily betar",
+    "gaussian": "normal",
+    "binomial": "bernoulli binom logit logistic",
+    "poisson": "pois",
+    "tweedie": "tw",
+    **dict.fromkeys(("gamma", "geometric", "lognormal", "cmp"), ""),
+}
+_SPELLINGS = {other: ours for ours, others in _OURS.items() for other in (ours, *others.split())}
+_PREFIXES = {
+    "zi|zeroinflated|zeroinfl": ", inflate='~ 1'",
+    "hurdle|za|zeroaltered": ", hurdle='~ 1'",
+    "truncated|zt|zerotruncated|pos": ", truncate=0. With a ziformula, pass that as hurdle=",
+    "quasi": ", cov='robust', whose errors allow for any variance",
+    "": "",
+}
+
+
+def our_spelling(name: object) -> str | None:
+    plain = re.sub(r"[^a-z0-9]", "", str(name).lower())
+    plain = {"zip": "zipoisson", "zap": "zapoisson", "ztp": "ztpoisson"}.get(plain, plain)
+    for prefixes, arguments in _PREFIXES.items():
+        for prefix in filter(plain.startswith, prefixes.split("|")):
+            if ours := _SPELLINGS.get(plain.removeprefix(prefix)):
+                return f"family={ours!r}{arguments}"
+    return None

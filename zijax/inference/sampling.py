@@ -1,0 +1,82 @@
+"""What a fit's weights and clusters mean for its errors and tests, in words."""
+
+import numpy as np
+
+from zijax.errors import warn
+from zijax.formula.columns import Numbers
+from zijax.formula.problem import Problem
+from zijax.models.dependent import Dependent
+from zijax.numerics.arrays import all_whole
+
+_ENOUGH_CLUSTERS = 30
+_SURVEY = (
+    "If they are sampling weights, also pass cluster= with each row's sampling unit, or with the "
+    "row numbers. The errors then do not depend on the weights' scale."
+)
+
+
+def _mean_of_fractions(problem: Problem) -> float | None:
+    """The mean weight, if the weights cannot be numbers of copies."""
+    if problem.streamed:
+        return problem.nobs / problem.streamed.size if problem.nobs % 1 else None
+    weights = problem.weights
+    return None if all_whole(weights) else float(weights[problem.counted].mean())
+
+
+def few_clusters(sizes: Numbers, what: str = "clusters") -> list[str]:
+    """Clusters of unequal size count as fewer (Kish, 1965)."""
+    count, effective = np.count_nonzero(sizes), sizes.sum() ** 2 / (sizes @ sizes)
+    if count < _ENOUGH_CLUSTERS:
+        return [_few(f"There are only {count} {what}")]
+    if effective < _ENOUGH_CLUSTERS / 3:
+        return [_few(f"The {count:,} {what} are so unequal that they count as {effective:.1f}")]
+    return []
+
+
+def _few(finding: str) -> str:
+    return (
+        f"{finding}. With fewer than about {_ENOUGH_CLUSTERS}, errors that rest on them are "
+        "too small and vary much, and tests reject too often."
+    )
+
+
+def sampling_notes(problem: Problem, cov: str) -> list[str]:
+    if cov == "cluster" and problem.clusters is not None:
+        return few_clusters(problem.clusters.counts(problem.weights))
+    if cov == "cluster" and problem.streamed and problem.streamed.clusters:
+        return few_clusters(np.ones(min(problem.streamed.clusters, _ENOUGH_CLUSTERS)))
+    notes = []
+    if cov == "robust" and isinstance(problem.model, Dependent):
+        units = np.asarray(problem.model.units(problem.rows)[0])[: problem.size]
+        notes += few_clusters(np.bincount(units, problem.weights), "independent groups")
+    mean = _mean_of_fractions(problem) if cov in ("observed", "robust") else None
+    # Without cov="robust", weights that average 1 are an ordinary weighted likelihood.
+    if mean is not None and (cov == "robust" or not 2 / 3 < mean < 3 / 2):
+        notes.append(
+            f"The weights are not whole numbers, but the errors take them as copies of a row: "
+            f"{problem.nobs:,.6g} observations in all. {_SURVEY}"
+        )
+    return notes
+
+
+def warn_if_void(
+    problem: Problem, what: str, remedy: str, *, allows_clusters: bool = False
+) -> list[str]:
+    """For what counts independent observations. It gives what it said."""
+    if problem.clusters is not None or (problem.streamed and problem.streamed.clusters):
+        # A model of dependent rows allows for its groups by itself.
+        if allows_clusters or isinstance(problem.model, Dependent):
+            return []
+        note = (
+            f"{what} takes the rows as independent, and the fit's clusters say that they are not. "
+            f"{remedy}"
+        )
+    elif _mean_of_fractions(problem) is not None:
+        note = (
+            f"{what} takes the weights as copies of a row, and they are not whole numbers. With "
+            "sampling weights it is not valid."
+        )
+    else:
+        return []
+    warn(note)
+    return [note]

@@ -1,0 +1,35 @@
+"""The numbers that rounded floats stand for."""
+
+import numpy as np
+from jaxtyping import Float
+
+Numbers = Float[np.ndarray, "*each"]
+
+
+def widened(values: np.ndarray) -> Numbers:
+    """A float64 copy, in which a float32 or float16 is the short decimal that it was made from.
+
+    The float32 nearest to 0.2 is larger than 0.2, which matters to a comparison and to a level.
+    """
+    with np.errstate(invalid="ignore"):  # a signalling NaN
+        wide = np.array(values, np.float64)
+    if values.dtype.kind != "f" or values.dtype.itemsize >= 8:
+        return wide
+    # Decimals with so many places lie further apart than the floats do, so at most one fits.
+    info = np.finfo(values.dtype)
+    exponents = np.arange(info.minexp - info.nmant, info.maxexp + 1)
+    places = np.floor((info.nmant + 1 - exponents) * np.log10(2))
+    places -= places < 0  # a whole number must be rounder than that to be taken for another
+    index = np.frexp(wide)[1] - exponents[0]
+    up, down = ((10.0 ** np.maximum(side * places, 0))[index] for side in (1, -1))
+    with np.errstate(all="ignore"):
+        short = np.rint(wide * up / down) * down / up
+        return np.where(short.astype(values.dtype) == values, short, wide)
+
+
+def as_whole(values: Numbers) -> Numbers:
+    """With those that are only a rounding error from a whole number, even of float32, at it."""
+    whole, sizes = np.rint(values), np.abs(values)
+    allowed = np.maximum(np.clip(3e-7 * sizes, 1e-9, 1e-3), 1e-15 * sizes)
+    with np.errstate(invalid="ignore"):
+        return np.where(np.abs(values - whole) <= allowed, whole + 0.0, values)
