@@ -78,7 +78,8 @@ def order_notes(problem: Problem) -> list[str]:
     notes = []
     for text, coding in problem.recipe.codings.items():
         levels = list(coding.levels)
-        if levels and levels == sorted(levels) and not coding.reference and "ref" not in text:
+        is_chosen = coding.reference or "relevel" in parse_expression(text).calls
+        if levels and levels == sorted(levels) and not is_chosen:
             first = min(
                 levels, key=lambda level: (normalize("NFD", level).casefold(), level.swapcase())
             )
