@@ -64,6 +64,14 @@ def test_a_run_of_changing_formulas_compiles_nothing(family, data, compilations,
         assert not compilations, formula
 
 
+@pytest.mark.parametrize("method", ["em", "lbfgs", "adam"])
+def test_so_it_is_with_every_method(method, data, compilations):
+    zj.fit("y ~ x | z", data, method=method)
+    compilations.clear()
+    assert zj.fit("y ~ x + site | z + x", data[:333], method=method).converged
+    assert not compilations
+
+
 def test_the_wrappers_and_the_families_have_kernels_of_their_own(data, compilations):
     zj.fit("y ~ x", data, family="geometric"), zj.fit("y ~ x | z", data)
     zj.fit("y ~ x", data, hurdle="~ z")
@@ -165,7 +173,7 @@ def test_fused_programs_follow_it_too(data, monkeypatch):
     plain = zj.fit("y ~ 1", data).coef.iloc[0]
     for factor in (1.0, 2.0):
         monkeypatch.setitem(SETTINGS, "factor", factor)
-        fit = zj.fit("y ~ 1", data, family=Scaled(), method="lbfgs")
+        fit = zj.fit("y ~ 1", data, family=Scaled(), mesh=jax.devices()[:1])
         posterior = bayes_fit("y ~ 1", data, family=Scaled())
         for found in (fit.coef, fit.bootstrap(9, seed=1).draws.mean(), posterior.coef):
             assert found.iloc[0] == pytest.approx(plain - np.log(factor), abs=0.06)

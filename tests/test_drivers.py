@@ -9,12 +9,13 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from drivers import assert_drivers_agree
+from drivers import assert_drivers_agree, by_both_drivers
 from every_model import draw_data
 from pinned import ALL_MODELS
 from scipy import special
 
 import zijax as zj
+from zijax import api
 from zijax.compilation.host import host
 from zijax.inference import driving, solving
 from zijax.models.rows import HOST_ROWS
@@ -34,6 +35,14 @@ def test_they_agree_on_every_model(name):
     with mock.patch.object(driving, "HOST_ROWS", 0):
         fused = zj.fit(formula, draw_data(), **options)
     assert_drivers_agree(on_host._fitted, fused._fitted)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("method", "cov"), [("lbfgs", "none"), ("adam", "observed")])
+def test_they_agree_with_a_first_order_method(method, cov, data, monkeypatch):
+    monkeypatch.setattr(api, "solve", by_both_drivers(api.solve))
+    found = zj.fit("y ~ x + site | z", data, method=method, cov=cov)
+    np.testing.assert_allclose(found.coef, zj.fit("y ~ x + site | z", data).coef, atol=1e-5)
 
 
 @pytest.mark.slow

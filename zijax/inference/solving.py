@@ -200,7 +200,7 @@ def solve(
         solver, confirm=not (large or problem.wide_columns), searches=start is None
     )
     solver = solver_for(problem, solver, cov, start, starts)
-    with driving(problem, solver.suits_host and not devices.given) as rows:
+    with driving(problem, not (solver.single or devices.given)) as rows:
         if start is not None:
             start = scaled_start(problem, start)
         elif large:

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float
 from zijax.families import Family
 from zijax.models.dependent import Dependent
 from zijax.models.rows import Rows
-from zijax.solvers.estimate import Solver
+from zijax.solvers.estimate import FIRST_ORDER, Solver
 from zijax.solvers.maximum import Maximum
 
 COLUMNS = 8
@@ -20,7 +20,8 @@ def can_pad_columns(model: Family, rows: Rows, solver: Solver) -> bool:
     """Smooths, ties and dependent rows give their columns a meaning of their own."""
     designs = [design for design in rows.designs.values() if design is not None]
     plain = not (isinstance(model, Dependent) or solver.smoother or solver.ties)
-    return plain and solver.suits_host and all(hasattr(design, "ndim") for design in designs)
+    is_second_order = solver.method not in FIRST_ORDER and not solver.single
+    return plain and is_second_order and all(hasattr(design, "ndim") for design in designs)
 
 
 def pad_to_multiple(values: np.ndarray, axis: int) -> np.ndarray:

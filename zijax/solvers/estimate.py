@@ -156,11 +156,6 @@ class Solver(Module):
             jitter = (jitter + xp.zeros_like(start))[~products_among(self.ties, model, rows)]
         return likelihood, likelihood.point(start) + jitter, units
 
-    @property
-    def suits_host(self) -> bool:
-        """The first-order methods are optax's, and float32 is for devices."""
-        return self.method not in FIRST_ORDER and not self.single
-
     def ascend(self, likelihood: Likelihood, start: Point) -> Ascent:
         start = adam(likelihood, start) if self.method == "adam" else start
         return lbfgs(likelihood, start, self.max_steps)

@@ -1,15 +1,18 @@
-"""Climbs that need no Hessian: L-BFGS, and minibatch Adam to bring it near. Both are optax's."""
+"""Climbs that need no Hessian: L-BFGS, and minibatch Adam to bring it near.
 
-from contextlib import nullcontext
-from typing import Any, NamedTuple
+optax has both, but NumPy cannot run them, so each new formula would compile for seconds.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Int
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
 
-from zijax.compilation.host import on_host
+from zijax.compilation.jit import unoptimized_jit
 from zijax.numerics import loops
+from zijax.numerics.arrays import choose, epsilon
 from zijax.numerics.library import xp
 from zijax.solvers.chart import Point
 from zijax.solvers.derivatives import Slope
@@ -18,6 +21,8 @@ from zijax.solvers.newton import RUNNING, Scalar
 from zijax.solvers.status import Status, first_status
 
 _ROUND = 25  # steps between fresh scalings, which follow a coefficient that runs off
+_MEMORY = 10
+_MOST_TRIALS = 30
 _LEAST_GAIN = 1e-10
 _LEAST_CURVATURE = 1e-12
 _BATCH_ROWS = 1024
@@ -36,38 +41,112 @@ def _curvatures(local: Slope, unit: Scalar) -> Point:
     return xp.maximum(xp.abs(local.diagonal), xp.abs(local.gradient)) + _LEAST_CURVATURE * unit
 
 
-def _round(likelihood: Likelihood, at: Ascent, most: Any, tolerance: Scalar) -> tuple[Point, Array]:
-    """L-BFGS in coordinates whose curvatures are 1 at the start."""
-    import optax
+class _Trial(NamedTuple):
+    """A point, in coordinates whose curvatures are 1 at the start of a round."""
 
-    scale = lax.rsqrt(_curvatures(at.local, likelihood.unit))
+    point: Point
+    value: Scalar
+    gradient: Point
 
-    def both(move: Point) -> tuple[Scalar, Point]:
-        value, gradient, _ = likelihood.slope(xp.asarray(at.point + scale * move))
-        return jnp.where(jnp.isnan(value), jnp.inf, -value), -scale * gradient
 
-    loss = jax.custom_vjp(lambda move: both(move)[0])
-    loss.defvjp(both, lambda gradient, factor: (factor * gradient,))
-    optimizer = optax.lbfgs(scale_init_precond=False)
+class _LineSearch(NamedTuple):
+    count: Int[Array, ""]
+    short: Scalar
+    """The longest length that is known to raise the value."""
+    long: Scalar
+    """The shortest that is known not to."""
+    best: _Trial
+    is_done: Bool[Array, ""]
 
-    def step(state: tuple) -> tuple:
-        count, move, value, gradient, memory = state
-        update, memory = optimizer.update(
-            gradient, memory, move, value=value, grad=gradient, value_fn=loss
+
+def _line_search(evaluate: Callable[[Point], _Trial], start: _Trial, direction: Point) -> _Trial:
+    """Double or bisect the length until the Wolfe conditions hold. Failing that, stay."""
+    rate = start.gradient @ direction
+    rounding = 100 * epsilon(start.value) * xp.abs(start.value)
+
+    def attempt(state: _LineSearch) -> _LineSearch:
+        count, short, long, best, _ = state
+        length = xp.where(xp.isinf(long), xp.maximum(1, 2 * short), (short + long) / 2)
+        new = evaluate(start.point + length * direction)
+        gain, new_rate = new.value - start.value, new.gradient @ direction
+        # Near the maximum rounding hides the gain, but not the slope (Hager and Zhang, 2005).
+        rose = (gain >= 1e-4 * length * rate) | ((gain >= -rounding) & (new_rate >= -0.8 * rate))
+        rose = rose & xp.isfinite(gain + new_rate)
+        return _LineSearch(
+            count + 1,
+            xp.where(rose, length, short),
+            xp.where(rose, long, length),
+            choose(rose, new, best),
+            rose & (new_rate <= 0.9 * rate),
         )
-        value, gradient = (optax.tree.get(memory, name) for name in ("value", "grad"))
-        return count + 1, move + update, value, gradient, memory
 
-    def going(state: tuple) -> Array:
-        return (state[0] < most) & (jnp.sum(state[3] ** 2) / 2 > 0.1 * tolerance)
+    zero = xp.zeros_like(rate)
+    begin = _LineSearch(xp.int32(0), zero, zero + np.inf, start, xp.asarray(False))
+    return loops.while_loop(lambda s: ~s.is_done & (s.count < _MOST_TRIALS), attempt, begin).best
 
-    zero = jnp.zeros_like(at.point)
-    begin = (jnp.int32(0), zero, -at.local.value, -scale * at.local.gradient, optimizer.init(zero))
-    # On the host, optax's line search must run step by step, since it reads the rows.
-    with jax.disable_jit() if on_host() else nullcontext():
-        count, move, value, *_ = lax.while_loop(going, step, begin)
-    move, count = xp.asarray(move), xp.asarray(count)
-    return xp.where(xp.isfinite(value), at.point + scale * move, at.point), count
+
+class _History(NamedTuple):
+    """The last steps, the newest first."""
+
+    moves: Float[Array, "memory coefficients"]
+    changes: Float[Array, "memory coefficients"]
+    """How far each lowered the gradient."""
+    weights: Float[Array, " memory"]
+    """1 over the product of the two, or 0 for an empty place."""
+
+    def after(self, old: _Trial, new: _Trial) -> "_History":
+        move, change = new.point - old.point, old.gradient - new.gradient
+        weight = xp.where(move @ change > 0, 1 / (move @ change), 0)
+        pairs = zip((move, change, weight), self, strict=True)
+        return _History(*(xp.concatenate([newest[None], past[:-1]]) for newest, past in pairs))
+
+    def direction(self, gradient: Point) -> Point:
+        """The two-loop recursion (Nocedal, 1980)."""
+
+        def backwards(vector: Point, step: _History) -> tuple[Point, Scalar]:
+            share = step.weights * (step.moves @ vector)
+            return vector - share * step.changes, share
+
+        def forwards(vector: Point, entry: tuple[_History, Scalar]) -> tuple[Point, None]:
+            step, share = entry
+            return vector + (share - step.weights * (step.changes @ vector)) * step.moves, None
+
+        vector, shares = loops.scan(backwards, gradient, self)
+        return loops.scan(forwards, vector, jax.tree.map(lambda a: a[::-1], (self, shares)))[0]
+
+
+class _Round(NamedTuple):
+    steps: Int[Array, ""]
+    at: _Trial
+    history: _History
+    has_moved: Bool[Array, ""]
+
+
+def _round(
+    likelihood: Likelihood, at: Ascent, most: Int[Array, ""], tolerance: Scalar
+) -> tuple[Point, Int[Array, ""]]:
+    """L-BFGS in coordinates whose curvatures are 1 at the start."""
+    scale = xp.rsqrt(_curvatures(at.local, likelihood.unit))
+
+    def evaluate(move: Point) -> _Trial:
+        value, gradient, _ = likelihood.slope(at.point + scale * move)
+        return _Trial(move, value, scale * gradient)
+
+    def step(state: _Round) -> _Round:
+        old = state.at
+        new = _line_search(evaluate, old, state.history.direction(old.gradient))
+        has_moved = xp.any(new.point != old.point)
+        return _Round(state.steps + 1, new, state.history.after(old, new), has_moved)
+
+    def going(state: _Round) -> Bool[Array, ""]:
+        is_steep = xp.sum(state.at.gradient**2) / 2 > 0.1 * tolerance
+        return (state.steps < most) & state.has_moved & is_steep
+
+    start = _Trial(xp.zeros_like(at.point), at.local.value, scale * at.local.gradient)
+    empty = xp.zeros((_MEMORY, at.point.size), at.point.dtype)
+    begin = _Round(xp.int32(0), start, _History(empty, empty, empty[:, 0]), xp.asarray(True))
+    end = loops.while_loop(going, step, begin)
+    return at.point + scale * end.at.point, end.steps
 
 
 def lbfgs(likelihood: Likelihood, start: Point, max_steps: int) -> Ascent:
@@ -98,22 +177,39 @@ def lbfgs(likelihood: Likelihood, start: Point, max_steps: int) -> Ascent:
     return loops.while_loop(lambda state: state.status == RUNNING, advance, begin)
 
 
-def adam(likelihood: Likelihood, start: Point) -> Point:
-    """Two passes' worth of random minibatches, and at least 500, at a falling learning rate."""
-    import optax
+@unoptimized_jit
+def _minibatch(index: Int[Array, ""], size: Int[Array, ""]) -> Int[Array, " batch"]:
+    key = jax.random.fold_in(jax.random.key(0, impl="threefry2x32"), index)
+    return jax.random.randint(key, (_BATCH_ROWS,), 0, size)
 
+
+class _Adam(NamedTuple):
+    point: Point
+    mean: Point
+    """A moving average of the gradients."""
+    square: Point
+    """And of their squares."""
+
+
+def adam(likelihood: Likelihood, start: Point) -> Point:
+    """Two passes' worth of random minibatches, and at least 500, at a falling learning rate.
+
+    The constants are those of Kingma and Ba (2015).
+    """
     rows = likelihood.rows
     count = max(500, 2 * rows.size // _BATCH_ROWS)
-    optimizer = optax.adam(optax.cosine_decay_schedule(_LEARNING_RATE, count))
 
-    def step(state: tuple, index: Array) -> tuple[tuple, None]:
-        point, memory = state
-        key = jax.random.fold_in(jax.random.key(0, impl="threefry2x32"), index)
-        batch = rows.select(jax.random.randint(key, (_BATCH_ROWS,), 0, rows.size))
+    def step(state: _Adam, index: Int[Array, ""]) -> tuple[_Adam, None]:
+        batch = rows.select(_minibatch.if_host(index, rows.size))
         batch = batch.replace(weights=batch.weights * (rows.size / _BATCH_ROWS), mesh=None)
-        gradient = likelihood.replace(rows=batch).slope(point).gradient / likelihood.unit
-        update, memory = optimizer.update(-jnp.nan_to_num(gradient, posinf=0, neginf=0), memory)
-        return (point + update, memory), None
+        gradient = likelihood.replace(rows=batch).slope(state.point).gradient / likelihood.unit
+        gradient = xp.nan_to_num(gradient, posinf=0, neginf=0)
+        mean, square = 0.9 * state.mean + 0.1 * gradient, 0.999 * state.square + 0.001 * gradient**2
+        spread = xp.sqrt(square / (1 - 0.999 ** (index + 1))) + 1e-8
+        rate = _LEARNING_RATE * (1 + xp.cos(np.pi * index / count)) / 2
+        move = rate * mean / (1 - 0.9 ** (index + 1)) / spread
+        return _Adam(state.point + move.astype(start.dtype), mean, square), None
 
-    point = lax.scan(step, (start, optimizer.init(start)), jnp.arange(count))[0][0]
-    return jnp.where(likelihood.value(point) > likelihood.value(start), point, start)
+    zero = xp.zeros_like(start)
+    point = loops.scan(step, _Adam(start, zero, zero), xp.arange(count))[0].point
+    return xp.where(likelihood.value(point) > likelihood.value(start), point, start)
