@@ -339,3 +339,40 @@ def test_units_that_no_variance_can_follow(unit, data):
         zj.fit("y ~ (0 + x | site)", data.assign(x=data.x * unit))
     found = zj.fit("y ~ x", data.assign(x=data.x * unit**0.6))
     assert found.se.iloc[1] * unit**0.6 == pytest.approx(zj.fit("y ~ x", data).se.iloc[1])
+
+
+@pytest.mark.parametrize("names", [("false", "true", "unknown"), ("1.0", "1", "x")])
+def test_one_partition_is_read_as_it_was_among_the_others(names, data, tmp_path):
+    data["kind"] = np.resize(names, 400)
+    pq.write_to_dataset(pa.table(data), tmp_path / "all", partition_cols=["kind"])
+    rows = data[data.kind == names[0]]
+    pq.write_to_dataset(pa.table(rows), tmp_path / "one", partition_cols=["kind"])
+    for term in ("C(kind)", f"I(kind == '{names[0]}')"):
+        fit = zj.fit(f"y ~ {term}", tmp_path / "all")
+        np.testing.assert_allclose(fit.predict(tmp_path / "one"), rows.y.mean())
+    fit.write_predictions(tmp_path / "out", tmp_path / "one", keep="kind")
+    assert set(pd.read_parquet(tmp_path / "out").kind) == {names[0]}
+
+
+def test_a_group_is_known_in_another_type(data):
+    place = np.arange(400) % 5
+    data["y"] += 2 * place
+    for fitted, new in [
+        (pd.cut(place, [-1, 0, 1, 4]), pd.cut(place, [-1.0, 0, 1, 4])),
+        (pd.Categorical([b"g%d" % k for k in place]), [b"g%d" % k for k in place]),
+    ]:
+        fit = zj.fit("y ~ (1 | g)", data.assign(g=fitted))
+        np.testing.assert_allclose(fit.predict(data.assign(g=new)), fit.predict())
+    fit = zj.fit("y ~ (1 | g)", data.assign(g=pd.Categorical([f"{k}.50" for k in place])))
+    with pytest.warns(zj.FitWarning, match="'0.5' is taken for another than '0.50'"):
+        fit.predict({"g": [0.5]})
+
+
+def test_a_float32_response_equals_the_value_that_it_is_inflated_at():
+    share = np.where(np.arange(60) % 3, np.linspace(0.2, 0.9, 60).round(2), 0.1)
+    rows, narrow = {"share": share}, share.astype("float32")
+    expected = zj.fit("share ~ 1", rows, family="beta", inflate={0.1: "~ 1"}).loglik
+    options = {"family": "beta", "inflate": {np.float32(0.1): "~ 1"}}
+    assert zj.fit("share ~ 1", {"share": narrow}, **options).loglik == pytest.approx(expected)
+    many = zj.fit_many("~ 1", rows, narrow[:, None], **options)
+    assert many["loglik"].iloc[0] == pytest.approx(expected)

@@ -146,6 +146,7 @@ def test_refusals(term, message):
         ("truncated_poisson", "'poisson', truncate=0"), ("ziGamma", "'gamma', inflate="),
         ("Gamma", "'gamma'"), ("beta_family", "'beta'"), ("zinb", "'negbin', inflate="),
         ("quasipoisson", "'poisson', cov='robust'"), ("zip", "'poisson', inflate="),
+        ("NBII", "'negbin1'"), ("ZAGA", "'gamma', hurdle="), ("BEINF", "'beta', inflate={0:"),
         ("skewnormal", "Choose from"), ("inverse.gaussian", "Choose from"),
     ],
 )  # fmt: skip
@@ -153,3 +154,46 @@ def test_a_peers_name_for_a_family_gets_ours(name, ours):
     with pytest.raises(zj.ModelError) as caught:
         zj.fit("y ~ x", DATA, family=name)
     assert ours in str(caught.value)
+
+
+@pytest.mark.parametrize(
+    ("term", "same"),
+    [
+        ("I(k %in% c('2', 3) | x > 1)", "I(k == 2 | k == 3 | x > 1)"),
+        ("I(k == '2')", "I(k == 2)"),
+        ("I(factor(x > 0) == 'TRUE')", "I(x > 0)"),
+        ("as.numeric(factor(day))", "wave"),
+        ("as.numeric(factor(gappy))", "wave"),
+        ("as.numeric(as.factor(gappy))", "I(wave + (wave > 1))"),
+        ("pmin(x, z, 1L)", "pmin(pmin(x, z), 1)"),
+        ("C(g, sum)", "C(g, Sum)"),
+    ],
+)
+def test_codes_and_quoted_values_are_read_as_in_r(term, same):
+    wave = 1 + np.arange(40) % 3
+    data = DATA.assign(
+        wave=wave,
+        day=pd.Timestamp("2024-01-01") + pd.to_timedelta(wave**3, "D"),
+        gappy=pd.Categorical(np.array(["a", "b", "c"])[wave - 1], ["a", "unused", "b", "c"]),
+    )
+    np.testing.assert_array_equal(columns(term, data, data)[0], columns(same, data, data)[0])
+
+
+@pytest.mark.parametrize(
+    ("term", "message"),
+    [
+        ("as.numeric(capped)", "is nan in row 2"),
+        ("I(k %in% c('two'))", "text 'two'"),
+        ("ns(I(x * 1e110), 3)", "Rescale"),
+        ("s(I(x * 1e-139))", "Rescale"),
+        ("scale(x * 1e200)", "Rescale"),
+        ("I((x * 1e-200)^2)", "Rescale"),
+        ("signif(x, 1)", "Choose from"),
+        ("I(z / sum(z))", "mean"),
+        ("C(g, contr.helmert)", "treatment and sum"),
+        ("C(g, contr.treatment(3, base=2))", "reference="),
+    ],
+)
+def test_what_would_give_other_numbers_than_were_meant_is_refused(term, message):
+    with pytest.raises(ValueError, match=message):
+        zj.fit(f"y ~ {term}", DATA.assign(capped=np.resize(["2", "10", "30+"], 40)))

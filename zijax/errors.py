@@ -86,6 +86,8 @@ def _is_slip(given: str, known: str) -> bool:
     # Another number, or a prefix as in zipoisson, makes another thing.
     if re.findall(r"\d+", given) != re.findall(r"\d+", known) or given.endswith(known):
         return False
+    if given.startswith(known) and len(given) > len(known) + 1:  # as signif is no sign
+        return False
     wrong = sum(map(str.__ne__, given, known)) if len(given) == len(known) else None
     is_swap, is_one_off = (
         wrong == 2 and sorted(given) == sorted(known),

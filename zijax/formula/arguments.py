@@ -18,6 +18,7 @@ from zijax.formula.tied import Tied, free_formula
 from zijax.models.inflation import part_name
 from zijax.models.links import LINKS
 from zijax.models.wrapper import Wrapper, distinct_values, number_text
+from zijax.numerics.decimals import as_decimal
 from zijax.pairs.base import Pair
 from zijax.pairs.copula import GaussianCopula
 from zijax.pairs.poisson import BivariatePoisson
@@ -35,7 +36,7 @@ def _by_value(argument: str, given: Any) -> dict[float, Part]:
     if not isinstance(given, Mapping):
         return {0.0: read(given, argument)}
     distinct_values(list(given), argument)
-    return {float(k): read(formula, f"{argument}[{k}]") for k, formula in given.items()}
+    return {as_decimal(k): read(formula, f"{argument}[{k}]") for k, formula in given.items()}
 
 
 def _formula_of(part: Part) -> str:

@@ -27,11 +27,17 @@ def _sum(omit: Any = None) -> Contrast:
     return Contrast("sum", omit)
 
 
+def _of_r(kind: str, *arguments: object, **options: object) -> Contrast:
+    if arguments or options:
+        raise FormulaError(f"write contr.{kind} alone, and name a level with reference=.")
+    return Contrast(kind)
+
+
 CONTRASTS: dict[str, Callable[..., Contrast]] = {
     "Treatment": partial(Contrast, "treatment"),
     "Sum": _sum,
-    "contr.treatment": lambda: Contrast("treatment"),
-    "contr.sum": lambda: Contrast("sum"),
+    "contr.treatment": partial(_of_r, "treatment"),
+    "contr.sum": partial(_of_r, "sum"),
 }
 
 
@@ -94,6 +100,12 @@ def categorical(
 
 
 categorical.__qualname__ = "C"  # for error messages
+
+
+def factor(x: Column, *arguments: Any, **options: Any) -> Column:
+    """As in R, it drops the categories that no row has."""
+    is_known = isinstance(x, Factor) and not is_traced(x.codes)
+    return categorical(x.without_unused() if is_known else x, *arguments, **options)  # type: ignore[union-attr]
 
 
 def relevel(memory: Memory, x: Column, ref: Any) -> Column:
@@ -225,10 +237,10 @@ def in_days(text: str, like: Factor) -> float:
 def _numbering(factor: Factor) -> str:
     """Text is parsed and dates count days. As in R, categories give their positions."""
     if factor.dates:
-        return "days"
+        return "positions" if factor.declared else "days"
     parsed = _parsed(factor.levels)
     if not factor.declared and (
-        factor.first_number_like() is not None or np.isfinite(parsed).all()
+        factor.first_number_like() is not None or np.isfinite(parsed).any()
     ):
         return "values"
     if np.isfinite(parsed).all() and not np.array_equal(parsed, 1 + np.arange(len(parsed))):

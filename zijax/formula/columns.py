@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from zijax.errors import DataError
+from zijax.errors import DataError, warn
 from zijax.models.wrapper import number_text
 from zijax.numerics.decimals import widened
 
@@ -20,6 +20,10 @@ Numbers = Float[np.ndarray, "*columns rows"]
 
 _NUMBER_LIKE = re.compile(r"[-+−(]?\s*[$€£¥]?\s*[-+−]?[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?\s*[%$€£¥)]?")
 _DATE = re.compile(r"\d{4}-\d\d-\d\d($|[ T]\d)")
+_BYTES = re.compile(r"b'(.*)'")
+_INTERVAL = re.compile(r"[(\[]\S+, \S+[)\]]")
+_POINT_ZERO = re.compile(r"\.0\b")
+TRUTHS = {"FALSE": 0, "False": 0, "false": 0, "TRUE": 1, "True": 1, "true": 1}
 _NARROW = (np.float16, np.float32)
 _MISSING_LIKE = {"", "-", "--", ".", "?", "#n/a", "missing", "n/a", "na", "nan", "none", "null"}
 
@@ -100,7 +104,11 @@ def _identities(level: str, is_known: bool) -> list[Hashable]:
             ]
         if number_text(number := float(level)) == level and not number.is_integer():
             return [np.float32(number)]
-    return [{"False": "0", "True": "1"}.get(level, level)]
+    if level in TRUTHS:
+        return [str(TRUTHS[level])]
+    if quoted := _BYTES.fullmatch(level):
+        return [quoted[1]]
+    return [_POINT_ZERO.sub("", level) if _INTERVAL.fullmatch(level) else level]
 
 
 def spelled_as(levels: Sequence[str], known: Sequence[str]) -> tuple[str, ...]:
@@ -159,12 +167,28 @@ def is_missing(column: Column) -> Bool[np.ndarray, " rows"]:
     return column.codes < 0 if isinstance(column, Factor) else np.isnan(column)
 
 
+def _warn_of_respellings(levels: Sequence[str], known: Sequence[str]) -> None:
+    """1.1 and 1.10 are two versions, but one price."""
+
+    def trimmed(level: str) -> str:
+        return level.rstrip("0").rstrip(".") if re.fullmatch(r"-?\d+\.\d+", level) else level
+
+    others = set(levels) - set(known)
+    alike = {trimmed(level): level for level in known} if others else {}
+    if respelled := min((level for level in others if trimmed(level) in alike), default=None):
+        warn(
+            f"The label {respelled!r} is taken for another than {alike[trimmed(respelled)]!r}. If "
+            "they are the same, store the column as it was stored for the fit."
+        )
+
+
 def joined(first: Column, second: Column) -> Column:
     """One after the other; a factor if either is."""
     if not (isinstance(first, Factor) or isinstance(second, Factor)):
         return np.concatenate([first, second])
     one, other = as_factor(first), as_factor(second)
     other = replace(other, levels=spelled_as(other.levels, one.levels))
+    _warn_of_respellings(other.levels, one.levels)
     levels = tuple(dict.fromkeys(one.levels + other.levels))
     return Factor(np.concatenate([one.recoded(levels).codes, other.recoded(levels).codes]), levels)
 

@@ -15,6 +15,7 @@ import numpy as np
 from zijax.errors import FormulaError
 from zijax.formula import categories, functions, smooths
 from zijax.formula.columns import (
+    TRUTHS,
     Column,
     Factor,
     Numbers,
@@ -25,6 +26,7 @@ from zijax.formula.columns import (
 )
 from zijax.formula.memory import Memory
 from zijax.formula.reading import to_column
+from zijax.formula.scaling import require_moderate
 from zijax.formula.syntax import CONDITIONS, OPERATORS, Expression, decode, described
 from zijax.formula.transforms import TRANSFORMS
 from zijax.numerics.arrays import is_traced, namespace
@@ -32,6 +34,7 @@ from zijax.numerics.arrays import is_traced, namespace
 CONSTANTS = {"pi": math.pi, "np.pi": math.pi, "Inf": math.inf, "np.inf": math.inf}
 SMOOTH = "smooth"
 """Where an expression's memory keeps what s() or te() learned."""
+_SQUARING = ("bs", "ns", "np.std", "np.var", "poly", "scale", "sd", "standardize", "var")
 DATES = "Write C(...) to use them as categories, or as.numeric(...) for a number of days."
 
 
@@ -128,11 +131,32 @@ def _arithmetic(operator: ast.AST, left: Any, right: Any) -> Numbers:
             "a float has lost the last digits of numbers beyond 2^53. Store the remainder as a "
             "column."
         )
-    return _apply(OPERATORS[type(operator)], _numeric(left), _numeric(right))
+    found = _apply(OPERATORS[type(operator)], _numeric(left), _numeric(right))
+    is_product = isinstance(operator, ast.Mult | ast.Pow) and isinstance(found, np.ndarray)
+    if (
+        is_product
+        and np.size(found) > 1
+        and not found.any()
+        and np.any(np.logical_and(left, right))
+    ):
+        raise TypeError("its values are too small for a float. Rescale the column.")
+    return found
 
 
 def _is_dates(value: object) -> bool:
     return isinstance(value, Factor) and value.dates
+
+
+def _unquoted(constant: Any) -> Any:
+    """As in R, a number may be compared with one in quotes."""
+    if isinstance(constant, list):
+        return list(map(_unquoted, constant))
+    if not isinstance(constant, str):
+        return constant
+    try:
+        return TRUTHS[constant] if constant in TRUTHS else ast.literal_eval(constant) + 0
+    except (ValueError, SyntaxError, TypeError):
+        raise TypeError(f"it compares numbers with the text {constant!r}.") from None
 
 
 def _condition(operator: ast.AST, *operands: Any) -> Numbers:
@@ -152,6 +176,7 @@ def _condition(operator: ast.AST, *operands: Any) -> Numbers:
         operands = operands[::-1]
     if not isinstance(factor := operands[0], Factor):
         if isinstance(operator, ast.Eq | ast.NotEq | ast.In):
+            operands = tuple(map(_unquoted, operands))
             for constant in (o for o in operands if type(o) in (int, list)):
                 require_exact(
                     np.array(
@@ -250,6 +275,8 @@ class _Interpreter:
             raise TypeError(f"the first argument of {name} must be a single column.")
         if not is_traced(first) and not np.isfinite(first).all():
             return first  # learning from it would spread the fault to every row
+        if self.scope.weights is not None and name in _SQUARING:
+            require_moderate(np.abs(first).max(), "Its column")
         self.transforms += 1
         learned = self.scope.learned.setdefault(self.text, {}).setdefault(str(self.transforms), {})
         return function(Memory(learned, self.scope.weights), *args, **named)

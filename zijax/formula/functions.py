@@ -1,6 +1,7 @@
 """The functions that a formula may call."""
 
 from collections.abc import Callable, Sequence
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from zijax.errors import FormulaError, check_integer, suggestion
 from zijax.formula import categories, smooths
 from zijax.formula.columns import Numbers
+from zijax.formula.syntax import OTHER_CONTRASTS
 from zijax.formula.transforms import TRANSFORMS
 from zijax.numerics.arrays import namespace
 
@@ -34,6 +36,10 @@ def _unary(name: str) -> Callable:
 
 def _binary(name: str) -> Callable:
     return _named(lambda a, b: getattr(namespace(a, b), name)(a, b), name)
+
+
+def _of_several(name: str) -> Callable:
+    return _named(lambda a, b, *more: reduce(_binary(name), (a, b, *more)), name)
 
 
 def rounded(x: Numbers, digits: int = 0) -> Numbers:
@@ -87,8 +93,8 @@ _IN_R = {
 NUMERIC: dict[str, Callable] = {
     **{name: _unary(name) for name in _UNARY.split()},
     **{name: _unary(own) for name, own in _IN_R.items()},
-    **dict.fromkeys(["minimum", "pmin"], _binary("minimum")),
-    **dict.fromkeys(["maximum", "pmax"], _binary("maximum")),
+    **dict.fromkeys(["minimum", "pmin"], _of_several("minimum")),
+    **dict.fromkeys(["maximum", "pmax"], _of_several("maximum")),
     "power": _binary("float_power"),
     "where": where,
     "ifelse": where,
@@ -99,7 +105,7 @@ NUMERIC: dict[str, Callable] = {
 }
 FACTOR_MAKING: dict[str, Callable] = {
     "C": categories.categorical,
-    "factor": categories.categorical,
+    "factor": categories.factor,
     "as.factor": categories.categorical,
     "interaction": categories.interaction,
     "as.character": categories.as_text,
@@ -134,7 +140,8 @@ _ELSEWHERE = {
     ("ti", "t2"): "The tensor product here is te().",
     ("cs", "us", "diag", "toep", "ou", "rr"): "Random effects are (1 + x | g) or (1 + x || g).",
     ("ar1",): "For a latent AR(1), pass dependence=AR1() and time=.",
-    ("ordered", "as.ordered", "Poly", "Helmert", "Diff"): "C() has treatment and sum contrasts.",
+    ("ordered", "as.ordered", *OTHER_CONTRASTS): "C() has treatment and sum contrasts.",
+    ("sum", "np.sum"): "A share of the total is proportional to x / mean(x).",
 }
 
 

@@ -40,6 +40,12 @@ def require_moderate(size: float, what: str) -> None:
         raise out_of_range(size, what)
 
 
+def require_room_for_cubes(x: Numbers) -> None:
+    """Of the covariate of a cubic spline."""
+    if (span := np.ptp(x)) and not 1e-101 < span < 1e101:
+        raise DataError(f"a covariate spans {span:.0e}, whose cube is no float. Rescale it.")
+
+
 @dataclass(frozen=True)
 class Scaling:
     transform: Float[np.ndarray, "columns kept"]

@@ -9,6 +9,7 @@ import numpy as np
 
 from zijax.errors import DataError, FormulaError, check_choice, check_integer, suggestion, warn
 from zijax.formula.columns import Column, Factor, Numbers, as_factor
+from zijax.formula.scaling import require_room_for_cubes
 from zijax.numerics.arrays import is_traced, namespace, spread_rows
 from zijax.parallel.memory import require_memory
 from zijax.splines import bases
@@ -175,6 +176,8 @@ def _parameters(given: Any, count: int) -> list[float] | None:
 def _learn(name: str, points: Points, weights: Numbers, options: dict) -> tuple[Smooth, Numbers]:
     """With its columns on these rows."""
     seen, by = points[:, weights > 0], options.get("by")
+    for x in seen:
+        require_room_for_cubes(x)
     sample = _distinct(seen)
     sample = sample[:, spread_rows(sample.shape[1], _SAMPLE)]
     k, knots = options.get("k"), options.get("knots")

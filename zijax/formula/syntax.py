@@ -15,7 +15,7 @@ NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 
 _RANGE = r"(?<![\^*])(?P<first>-?\d+)\s*:\s*(?P<last>-?\d+)"
 _TOKEN = re.compile(
-    rf"{STRING}|{_RANGE}|{NUMBER}|(?P<name>{NAME})|%in%|%%|%/%|!=|&&?|\|\|?|[\^!~#]"
+    rf"{STRING}|{_RANGE}|(?P<integer>\d+)L\b|{NUMBER}|(?P<name>{NAME})|%in%|%%|%/%|!=|&&?|\|\|?|[\^!~#]"
 )
 # As in R, "&" and "|" bind more loosely than comparisons, and "^" is a power.
 _SPELLINGS = {
@@ -44,6 +44,7 @@ CONDITIONS: dict[type, str] = {
     ast.Gt: "greater", ast.GtE: "greater_equal", ast.In: "isin",
     ast.And: "logical_and", ast.Or: "logical_or", ast.Not: "logical_not",
 }  # fmt: skip
+OTHER_CONTRASTS = ("Diff", "Helmert", "Poly", "contr.SAS", "contr.helmert", "contr.poly")
 _FLAGS = ("center", "drop", "include.lowest", "na.rm", "raw", "right", "scale")
 _NODES = (
     ast.BinOp, ast.BoolOp, ast.Call, ast.Compare, ast.Constant, ast.List, ast.Load, ast.Name,
@@ -68,6 +69,8 @@ def _respell(match: re.Match) -> str:
     token = match.group()
     if match.group("first"):
         return f" {_encode('seq')}({match['first']}, {match['last']})"
+    if match.group("integer"):
+        return match["integer"]
     if token in _SPELLINGS or not match.group("name"):
         return _SPELLINGS.get(token, token)
     return f" {_encode(token.strip('`'))} "
@@ -119,7 +122,9 @@ def _as_flag(node: ast.expr) -> ast.expr:
 
 
 def _as_contrast(node: ast.expr) -> ast.expr:
-    return ast.Call(node, [], []) if _name_of(node) in CONTRASTS else node
+    if (name := _name_of(node)) in ("sum", "treatment"):  # R's short forms
+        node = ast.Name(_encode(name := f"contr.{name}"), ast.Load())
+    return ast.Call(node, [], []) if name in (*CONTRASTS, *OTHER_CONTRASTS) else node
 
 
 @dataclass(frozen=True)

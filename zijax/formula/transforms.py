@@ -11,6 +11,7 @@ import numpy as np
 from zijax.errors import FormulaError, check_flag, check_integer, warn
 from zijax.formula.columns import Numbers
 from zijax.formula.memory import Memory, weighted_quantiles
+from zijax.formula.scaling import require_room_for_cubes
 from zijax.numerics.arrays import is_traced, namespace
 from zijax.splines.pieces import Pieces
 
@@ -183,6 +184,8 @@ def ns(
     Boundary_knots: Sequence[float] | None = None,
 ) -> Numbers:
     """Natural cubic splines without the constant, which are straight beyond their outer knots."""
+    if memory.weights is not None:
+        require_room_for_cubes(x)
     spline = _b_splines(memory, x, 3, _inner_knots(df, knots, 1), knots, Boundary_knots)
     bends = spline(spline.t[[0, -1]], nu=2)[:, 1:]
     # Of the bases with no curvature at the ends, a QR decomposition gives the one that R has.

@@ -12,6 +12,7 @@ from zijax.errors import DataError
 from zijax.formula.columns import Factor
 from zijax.formula.response import yes_as_one
 from zijax.formula.table import Table, require_index
+from zijax.numerics.decimals import widened
 
 Slab = Float[np.ndarray, "responses rows"]
 
@@ -37,7 +38,7 @@ class Responses:
             def slab(chosen: slice) -> Slab:
                 some: Any = matrix[:, chosen]
                 some = some.toarray() if sparse.issparse(some) else some
-                return np.asarray(np.ma.filled(some.astype(float), np.nan)).T
+                return np.where(np.ma.getmaskarray(some), np.nan, widened(np.asarray(some))).T
         else:
             if not all(isinstance(name, str) for name in in_data) or isinstance(given, str):
                 raise DataError("responses must be a matrix, a frame or a list of column names.")

@@ -9,6 +9,7 @@ from zijax.errors import ModelError
 from zijax.families.base import Family, Guess
 from zijax.families.support import Support
 from zijax.numerics.arrays import Mask, Predictors, Values
+from zijax.numerics.decimals import as_decimal
 
 
 class Wrapper(Family):
@@ -74,7 +75,7 @@ def distinct_values(values: Any, role: str) -> tuple[float, ...]:
         raise ModelError(f"The {role} values must be one or more finite numbers, not {values!r}.")
     if len(set(listed)) < len(listed):
         raise ModelError(f"The {role} values {listed} repeat a value.")
-    return tuple(sorted(float(value) + 0.0 for value in listed))
+    return tuple(sorted(as_decimal(value) + 0.0 for value in listed))
 
 
 def number_text(value: float) -> str:

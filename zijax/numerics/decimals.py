@@ -20,11 +20,16 @@ def widened(values: np.ndarray) -> Numbers:
     exponents = np.arange(info.minexp - info.nmant, info.maxexp + 1)
     places = np.floor((info.nmant + 1 - exponents) * np.log10(2))
     places -= places < 0  # a whole number must be rounder than that to be taken for another
-    index = np.frexp(wide)[1] - exponents[0]
-    up, down = ((10.0 ** np.maximum(side * places, 0))[index] for side in (1, -1))
     with np.errstate(all="ignore"):
+        index = np.frexp(wide)[1] - exponents[0]
+        up, down = ((10.0 ** np.maximum(side * places, 0))[index] for side in (1, -1))
         short = np.rint(wide * up / down) * down / up
         return np.where(short.astype(values.dtype) == values, short, wide)
+
+
+def as_decimal(value: float) -> float:
+    """The same for one number."""
+    return widened(np.array([value])).item()
 
 
 def as_whole(values: Numbers) -> Numbers:

@@ -29,6 +29,7 @@ def _predicted(
 ) -> Iterator[tuple[Batch, list[np.ndarray]]]:
     problem, names = fitted.problem, [*fitted.problem.recipe.kinds, *keep]
     problem.specification.refuse_linked_rows("Streaming", "Read the data into a frame.")
+    source.keep_spelling({k: getattr(v, "levels", ()) for k, v in problem.columns.items()}, keep)
     header = Table.of_columns(dict.fromkeys(source.names(share), np.empty(0)), 0)
     for request in requests:
         check_request(

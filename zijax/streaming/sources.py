@@ -133,6 +133,9 @@ class Source(ABC):
     @abstractmethod
     def name_of(self, place: int) -> str: ...
 
+    def keep_spelling(self, levels: Mapping[str, Collection[str]], copied: Collection[str]) -> None:  # noqa: B027
+        """Guess no type for a column that spells a fit's `levels`, or that it would change."""
+
     def keeps_order(self, name: str) -> bool:
         """Whether the order of this column's categories is the user's."""
         return True
@@ -245,6 +248,12 @@ class Parquet(Source):
     def _partitions(self) -> dict[str, list[Any]]:
         """Columns that folders such as year=2020 hold: each file's value."""
         return {name: _typed(texts) for name, texts in self._partition_texts.items()}
+
+    def keep_spelling(self, levels: Mapping[str, Collection[str]], copied: Collection[str]) -> None:
+        for name, texts in self._partition_texts.items():
+            is_known = any(text in levels.get(name, ()) for text in texts)
+            if is_known or (name in copied and name in self._spellings):
+                self._partitions[name] = texts
 
     @cached_property
     def _spellings(self) -> dict[str, list[str | None]]:
