@@ -68,8 +68,8 @@ def costs():
     """What the estimates for GPUs rest on: one step's bytes and operations, and the host's pace."""
     import jax
 
-    from zijax.formula.arguments import specify
     from zijax.parallel.devices import Devices
+    from zijax.problem.arguments import specify
     from zijax.solvers.derivatives import expand
     from zijax.streaming import feed, sources, survey
     from zijax.streaming import reader as reading

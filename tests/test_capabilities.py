@@ -10,7 +10,7 @@ import pytest
 from every_model import MODELS
 from operations import OPERATIONS, Trial, outcome
 
-from zijax.formula.arguments import NAMED_FAMILIES
+from zijax.problem.arguments import NAMED_FAMILIES
 
 TABLE = capabilities.read(
     capabilities.PAGE.read_text().partition(capabilities.START)[2], OPERATIONS

@@ -7,9 +7,9 @@ import pytest
 from checks import assert_same_fit
 
 import zijax as zj
-from zijax.formula.arguments import specify
-from zijax.formula.binding import bind
-from zijax.inference.prediction import target_of
+from zijax.inference.target import target_of
+from zijax.problem.arguments import specify
+from zijax.problem.binding import bind
 
 
 def design(terms, data, new=None, **arguments):

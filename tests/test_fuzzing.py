@@ -15,9 +15,9 @@ from hypothesis import HealthCheck, example, given, settings
 from hypothesis import strategies as st
 
 import zijax as zj
-from zijax.formula.arguments import specify
-from zijax.formula.binding import bind
 from zijax.formula.parser import parse_terms
+from zijax.problem.arguments import specify
+from zijax.problem.binding import bind
 
 pytestmark = pytest.mark.filterwarnings("ignore::zijax.FitWarning")
 

@@ -12,13 +12,13 @@ import zijax as zj
 from zijax import bayes
 from zijax.compilation.jit import Effort, Jitted
 from zijax.families import kernels
-from zijax.formula.arguments import specify
-from zijax.formula.binding import bind
 from zijax.inference import driving, joint_target, solving
 from zijax.models.rows import HOST_ROWS
 from zijax.numerics import hardware
 from zijax.parallel import batches
 from zijax.parallel.devices import Devices
+from zijax.problem.arguments import specify
+from zijax.problem.binding import bind
 from zijax.simulation.resampling import replicate
 from zijax.simulation.schemes import make_plan
 from zijax.solvers.estimate import Solver, estimate

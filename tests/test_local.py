@@ -12,9 +12,9 @@ from scipy import stats
 from scipy.special import expit, logit
 
 import zijax as zj
-from zijax.local.curve import level, solve_curve
-from zijax.local.grid import Grid
-from zijax.local.windows import window_of
+from zijax.features.local.curve import level, solve_curve
+from zijax.features.local.grid import Grid
+from zijax.features.local.windows import window_of
 
 AT = [0.1, 0.3, 0.5, 0.7, 0.9]
 # One grid and one shape of data, so that most tests share a compilation.

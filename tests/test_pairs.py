@@ -11,8 +11,8 @@ from scipy import stats
 from scipy.special import expit, gammaln, logsumexp, ndtr, ndtri
 
 import zijax as zj
+from zijax.features.pairs.poisson import BivariatePoisson
 from zijax.numerics.rectangles import FAR, log_rectangle
-from zijax.pairs.poisson import BivariatePoisson
 from zijax.solvers.row_derivatives import row_derivatives
 
 FORMULA, FAMILY = "cbind(a, b) ~ x", "bivariate_poisson"

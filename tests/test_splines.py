@@ -7,11 +7,11 @@ import pytest
 from scipy import integrate, interpolate
 
 import zijax as zj
-from zijax.formula.arguments import specify
-from zijax.formula.binding import bind
 from zijax.formula.traced import trace_designs
 from zijax.inference.counterfactual import jumping_term
 from zijax.inference.target import target_of
+from zijax.problem.arguments import specify
+from zijax.problem.binding import bind
 
 
 def bound(terms, data, **options):

@@ -9,9 +9,9 @@ import patsy
 import pytest
 
 import zijax as zj
-from zijax.formula.arguments import specify
-from zijax.formula.binding import bind
 from zijax.formula.table import Table
+from zijax.problem.arguments import specify
+from zijax.problem.binding import bind
 from zijax.studies.covariates import host_designs
 
 STORED = json.loads((Path(__file__).parent / "references" / "terms.json").read_text())

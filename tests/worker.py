@@ -13,9 +13,9 @@ import pandas as pd
 import pytest
 
 import zijax as zj
-from zijax.formula.arguments import specify
-from zijax.formula.binding import bind
 from zijax.parallel.devices import Devices
+from zijax.problem.arguments import specify
+from zijax.problem.binding import bind
 from zijax.solvers.estimate import Solver, estimate
 from zijax.streaming import sample, sources, survey
 

@@ -16,22 +16,22 @@ if TYPE_CHECKING:
     from zijax.api import fit, load
     from zijax.diagnostics.frequencies import Frequencies
     from zijax.errors import DataError, FileFormatError, FitWarning, FormulaError, ModelError
-    from zijax.formula.dependence import AR1, GEE, INGARCH, MarkovSwitching
-    from zijax.formula.local import Local
-    from zijax.formula.pairs import Copula, Diagonal, Margin
-    from zijax.formula.penalty import Penalty, Tuning
-    from zijax.formula.tied import Tied
+    from zijax.features.local.options import Local
+    from zijax.features.pairs.options import Copula, Diagonal, Margin
+    from zijax.features.penalties.options import Penalty, Tuning
+    from zijax.features.penalties.results import PenaltyPath
+    from zijax.features.penalties.screening import Screening, screen
+    from zijax.features.ties.options import Tied
     from zijax.hypotheses.result import HypothesisTest
     from zijax.learning.networks import Network, NetworkFit, fit_network
-    from zijax.learning.screening import Screening, screen
     from zijax.learning.stepwise import Stepwise, stepwise
     from zijax.learning.trees import Tree, fit_tree
     from zijax.many.fitting import fit_many
     from zijax.parallel.cache import CompilationCache
+    from zijax.problem.dependence import AR1, GEE, INGARCH, MarkovSwitching
     from zijax.results.comparison import compare
     from zijax.results.fit import Fit
     from zijax.results.hypotheses import lrt, score_test, vuong, wald_test
-    from zijax.results.selection import PenaltyPath
     from zijax.simulation.bootstrap import Bootstrap
     from zijax.simulation.cross_validation import CrossValidation
     from zijax.studies.analysis import Analysis
@@ -99,14 +99,14 @@ _NAMES = {
     "api": ["fit", "load"],
     "diagnostics.frequencies": ["Frequencies"],
     "errors": ["DataError", "FileFormatError", "FitWarning", "FormulaError", "ModelError"],
-    "formula.dependence": ["AR1", "GEE", "INGARCH", "MarkovSwitching"],
-    "formula.local": ["Local"],
-    "formula.pairs": ["Copula", "Diagonal", "Margin"],
-    "formula.penalty": ["Penalty", "Tuning"],
-    "formula.tied": ["Tied"],
+    "problem.dependence": ["AR1", "GEE", "INGARCH", "MarkovSwitching"],
+    "features.local.options": ["Local"],
+    "features.pairs.options": ["Copula", "Diagonal", "Margin"],
+    "features.penalties.options": ["Penalty", "Tuning"],
+    "features.ties.options": ["Tied"],
     "hypotheses.result": ["HypothesisTest"],
     "learning.networks": ["Network", "NetworkFit", "fit_network"],
-    "learning.screening": ["Screening", "screen"],
+    "features.penalties.screening": ["Screening", "screen"],
     "learning.stepwise": ["Stepwise", "stepwise"],
     "learning.trees": ["Tree", "fit_tree"],
     "many.fitting": ["fit_many"],
@@ -114,7 +114,7 @@ _NAMES = {
     "results.comparison": ["compare"],
     "results.fit": ["Fit"],
     "results.hypotheses": ["lrt", "score_test", "vuong", "wald_test"],
-    "results.selection": ["PenaltyPath"],
+    "features.penalties.results": ["PenaltyPath"],
     "simulation.bootstrap": ["Bootstrap"],
     "simulation.cross_validation": ["CrossValidation"],
     "studies.analysis": ["Analysis"],

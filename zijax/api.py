@@ -9,16 +9,16 @@ from typing import Any
 
 from zijax.errors import ModelError, check_choice, check_integer
 from zijax.families import Family
-from zijax.formula.arguments import resolve_family, specify
-from zijax.formula.binding import bind
-from zijax.formula.dependence import Dependence, groups_and_clusters
-from zijax.formula.designs import check_functions
-from zijax.formula.pairs import Copula
-from zijax.formula.penalty import Penalty, Tuning
-from zijax.formula.specification import AnyFamily, Inflation
+from zijax.features.pairs.options import Copula
+from zijax.features.penalties.options import Penalty, Tuning
 from zijax.inference.fitted import resolve_covariance
 from zijax.inference.solving import solve
 from zijax.parallel.devices import Devices
+from zijax.problem.arguments import resolve_family, specify
+from zijax.problem.binding import bind
+from zijax.problem.dependence import Dependence, groups_and_clusters
+from zijax.problem.designs import check_functions
+from zijax.problem.specification import AnyFamily, Inflation
 from zijax.results.fit import Fit
 from zijax.results.notes import warn_of
 from zijax.solvers.estimate import Solver
@@ -138,7 +138,7 @@ def fit(
             raise ModelError(
                 "Streaming is not available with a penalty. Read the data into a frame."
             )
-        from zijax.selection import penalized
+        from zijax.features.penalties import fitting as penalized
 
         steps = max_steps or penalized.MAX_STEPS
         fitted = penalized.fit_penalized(

@@ -14,11 +14,11 @@ except ImportError as error:
 
 from zijax.api import fit
 from zijax.errors import DataError, ModelError
-from zijax.formula.arguments import specify
-from zijax.formula.penalty import Penalty, Tuning
+from zijax.features.penalties.options import Penalty, Tuning
 from zijax.learning.learner import log_score
 from zijax.models.wrapper import distinct_values
 from zijax.numerics.decimals import as_whole
+from zijax.problem.arguments import specify
 from zijax.results.fit import fitted_of
 
 __all__ = ["ZeroInflatedRegressor"]

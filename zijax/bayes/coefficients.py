@@ -11,17 +11,17 @@ from numpyro import distributions
 
 from zijax.bayes.priors import Choices, Hyper, Prior, Vector, describe, scale_hyper, site_of
 from zijax.compilation.jit import quick_jit
-from zijax.dependence.latent import PART
 from zijax.families import Family
+from zijax.features.mixed.latent import PART
+from zijax.features.ties.options import slope_names
+from zijax.features.ties.tie import Tie, products_among
 from zijax.formula.coding import INTERCEPT
-from zijax.formula.problem import Problem
-from zijax.formula.tied import slope_names
 from zijax.inference.prediction import parameter_names
 from zijax.models.dependent import law_of
 from zijax.models.rows import Coefficients, Rows
 from zijax.models.stacked import dense
-from zijax.models.ties import Tie, products_among
 from zijax.numerics.module import Module, static
+from zijax.problem.problem import Problem
 from zijax.solvers.estimate import Solver, in_own_units
 
 _SPREAD = 2.5

@@ -11,11 +11,11 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from zijax.bayes.coefficients import Start
 from zijax.bayes.priors import Hyper, Vector
 from zijax.formula.columns import Column, joined
-from zijax.formula.problem import Problem
-from zijax.formula.series import ranks
 from zijax.models.rows import Coefficients, Rows
 from zijax.numerics.arrays import Predictors
 from zijax.numerics.module import Module
+from zijax.problem.places import ranks
+from zijax.problem.problem import Problem
 
 
 class Component(Module):

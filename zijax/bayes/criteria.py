@@ -10,8 +10,8 @@ from scipy.special import logsumexp
 from zijax.bayes.record import Record
 from zijax.bayes.scenes import Staged, by_draw, scene_of, target_for
 from zijax.compilation.host import host
-from zijax.dependence.filtered import Filtered
 from zijax.errors import ModelError
+from zijax.features.series.filtered import Filtered
 from zijax.inference.probabilities import log_probabilities
 
 _ROWS = 8192

@@ -11,13 +11,13 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from zijax.bayes.coefficients import Coefficient
 from zijax.bayes.components import Component
 from zijax.bayes.priors import Prior, Vector
-from zijax.dependence.filtered import Filtered
-from zijax.dependence.taylor import reversible
 from zijax.families import Family
+from zijax.features.series.filtered import Filtered
 from zijax.models.dependent import law_of
 from zijax.models.rows import Coefficients, Rows
 from zijax.numerics.arrays import Predictors, Values
 from zijax.numerics.module import Module, static
+from zijax.solvers.taylor import reversible
 
 Scalar = Float[Array, ""]
 

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 from numpyro import distributions
 from numpyro.distributions import constraints
 
-from zijax.dependence.taylor import reversible
 from zijax.errors import ModelError, suggestion
 from zijax.families import Family
-from zijax.formula.arguments import resolve_family
+from zijax.models.pair import is_pair
 from zijax.models.rows import Rows
 from zijax.numerics.arrays import Values, as_float
-from zijax.pairs.base import is_pair
+from zijax.problem.arguments import resolve_family
+from zijax.solvers.taylor import reversible
 
 
 class Distribution(distributions.Distribution):

@@ -16,13 +16,13 @@ from zijax.bayes.components import Component, Extra, Levels, Located, match_leve
 from zijax.bayes.priors import Hyper, Vector
 from zijax.errors import ModelError, check_integer
 from zijax.formula.columns import as_factor, level_labels
-from zijax.formula.problem import Problem
-from zijax.formula.series import ranks
 from zijax.models.rows import Coefficients, Rows
 from zijax.numerics.arrays import Predictors
 from zijax.numerics.groups import look_up
 from zijax.numerics.module import static
 from zijax.numerics.samplers import log_unit_gamma
+from zijax.problem.places import ranks
+from zijax.problem.problem import Problem
 
 
 class Factors(Component):

@@ -24,19 +24,19 @@ from zijax.bayes.scenes import scene_of
 from zijax.bayes.spatial import Spatial
 from zijax.bayes.whitening import whiten
 from zijax.compilation.jit import quick_jit
-from zijax.dependence.filtered import Filtered
-from zijax.dependence.latent import Latent
 from zijax.errors import ModelError, check_choice, check_flag, check_integer, warn
-from zijax.formula.arguments import specify
-from zijax.formula.binding import bind
-from zijax.formula.dependence import GEE, Dependence
-from zijax.formula.problem import Problem
-from zijax.formula.specification import AnyFamily, Inflation, Specification
+from zijax.features.mixed.latent import Latent
+from zijax.features.series.filtered import Filtered
 from zijax.inference.offsets import offset_notes
 from zijax.inference.own_family import check_own_family
 from zijax.inference.target import target_of
 from zijax.parallel.memory import require_memory
 from zijax.parallel.seeds import key_of, resolve_seed
+from zijax.problem.arguments import specify
+from zijax.problem.binding import bind
+from zijax.problem.dependence import GEE, Dependence
+from zijax.problem.problem import Problem
+from zijax.problem.specification import AnyFamily, Inflation, Specification
 from zijax.results.formula_notes import formula_notes, redundancy_notes
 
 _OPTIONS = {

@@ -13,18 +13,18 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from zijax.bayes.coefficients import Start
 from zijax.bayes.components import Component, Extra, Levels, Located, match_levels
 from zijax.bayes.priors import Hyper, Vector, correlation_hyper, scale_hyper
-from zijax.dependence.autoregression import Autoregression, gaps_of
-from zijax.dependence.effects import Block
-from zijax.dependence.field import link_of, states_of
-from zijax.dependence.latent import PART
-from zijax.dependence.precision import PINNED, Link, Nested, Tridiagonal, mixed, own_matrices
+from zijax.features.mixed.effects import Block
+from zijax.features.mixed.field import link_of, states_of
+from zijax.features.mixed.latent import PART
+from zijax.features.mixed.precision import PINNED, Link, Nested, Tridiagonal, mixed, own_matrices
 from zijax.formula.columns import joined, level_labels
-from zijax.formula.problem import Problem
-from zijax.formula.series import places_of
 from zijax.models.rows import Coefficients, Rows
 from zijax.numerics.arrays import Predictors
+from zijax.numerics.autoregression import Autoregression, gaps_of
 from zijax.numerics.groups import look_up
 from zijax.numerics.module import static
+from zijax.problem.places import places_of
+from zijax.problem.problem import Problem
 
 
 class Groups(Component):

@@ -5,9 +5,9 @@ from numbers import Real
 from typing import Any
 
 from zijax.errors import ModelError
-from zijax.formula.problem import Problem
 from zijax.inference.target import observed_target
 from zijax.models.rows import Rows
+from zijax.problem.problem import Problem
 
 
 @dataclass(frozen=True)

@@ -11,10 +11,10 @@ from zijax.bayes.coefficients import Start
 from zijax.bayes.components import Component, Extra
 from zijax.bayes.priors import Hyper, Vector
 from zijax.errors import ModelError
-from zijax.formula.problem import Problem
 from zijax.models.rows import Coefficients
 from zijax.numerics.arrays import Predictors, bounded
 from zijax.numerics.special import log_complement, log_sigmoids
+from zijax.problem.problem import Problem
 
 
 class Powered(Component):

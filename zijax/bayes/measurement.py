@@ -16,14 +16,14 @@ from zijax.bayes.coefficients import Start
 from zijax.bayes.components import Component, Extra, Levels, Located
 from zijax.bayes.priors import Hyper, Vector
 from zijax.errors import DataError, ModelError, check_choice
-from zijax.formula.coded import designs_for
 from zijax.formula.columns import Factor
-from zijax.formula.problem import Problem
 from zijax.formula.recipe import Cases
 from zijax.formula.table import Table
 from zijax.models.rows import Coefficients, Rows, combine
 from zijax.numerics.arrays import Predictors
 from zijax.numerics.module import Module, static
+from zijax.problem.coded import designs_for
+from zijax.problem.problem import Problem
 
 
 class Observed(Module):

@@ -12,9 +12,9 @@ from zijax.bayes.bridge import BayesFactor, Evidence
 from zijax.bayes.predictive import Predictive
 from zijax.bayes.record import Record
 from zijax.errors import ModelError, check_flag, warn
-from zijax.formula.problem import Problem
 from zijax.hypotheses.nesting import require_same_rows
 from zijax.inference.fitted import labelled
+from zijax.problem.problem import Problem
 from zijax.results.summary import Summary
 
 

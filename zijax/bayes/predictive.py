@@ -22,7 +22,7 @@ from zijax.inference.counterfactual import (
 )
 from zijax.inference.prediction import check_request, needs_trials, pairs_of, points_of
 from zijax.inference.row_weights import with_weights
-from zijax.pairs.base import is_pair
+from zijax.models.pair import is_pair
 from zijax.parallel.seeds import resolve_seed
 from zijax.simulation.responses import as_simulated
 

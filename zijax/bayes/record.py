@@ -12,7 +12,7 @@ from zijax.bayes.coefficients import reported
 from zijax.bayes.components import Component, Extra, Levels
 from zijax.bayes.density import Draw
 from zijax.bayes.priors import Label
-from zijax.formula.problem import Problem
+from zijax.problem.problem import Problem
 
 
 @dataclass(frozen=True)

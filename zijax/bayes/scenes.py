@@ -11,20 +11,20 @@ from jaxtyping import Array, Int, PRNGKeyArray
 from zijax.bayes.components import Component, Extra
 from zijax.bayes.density import Draw, Scene
 from zijax.bayes.record import Record
-from zijax.dependence.drawing import Given
-from zijax.dependence.filtered import Filtered
-from zijax.dependence.latent import Latent
 from zijax.errors import DataError, ModelError
-from zijax.formula.problem import Problem
+from zijax.features.mixed.latent import Latent
+from zijax.features.series.filtered import Filtered
 from zijax.inference.prediction import quantity
 from zijax.inference.target import target_of
 from zijax.models.dependent import law_of
+from zijax.models.drawing import Given
+from zijax.models.pair import is_pair
 from zijax.numerics.arrays import broadcast
 from zijax.numerics.module import Module, static
-from zijax.pairs.base import is_pair
 from zijax.parallel.batches import run_replicates
 from zijax.parallel.padding import pad, pad_all, pad_rows, padded_size
 from zijax.parallel.seeds import key_of, replicate_key
+from zijax.problem.problem import Problem
 from zijax.simulation.redrawing import recursion_of, redraw
 
 

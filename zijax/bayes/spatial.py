@@ -15,14 +15,14 @@ from zijax.bayes.components import Component, Extra, Levels, Located
 from zijax.bayes.fields import Graph
 from zijax.bayes.priors import Hyper, Vector, correlation_hyper, scale_hyper
 from zijax.errors import DataError, ModelError, check_choice, check_flag, suggestion
+from zijax.features.mixed.terms import effect_label
 from zijax.formula.columns import Factor, as_factor, is_missing
-from zijax.formula.problem import Problem
-from zijax.formula.random import effect_label
 from zijax.models.rows import Coefficients, Rows
 from zijax.numerics.arrays import Predictors
 from zijax.numerics.groups import look_up, sum_by
 from zijax.numerics.module import static
 from zijax.parallel.memory import require_memory
+from zijax.problem.problem import Problem
 
 Surfaces = Float[Array, "times areas"]
 

@@ -13,11 +13,11 @@ from jaxtyping import Array, Float
 from zijax.bayes.density import Density, Point, Scalar
 from zijax.bayes.priors import Vector
 from zijax.compilation.jit import quick_jit
-from zijax.dependence.taylor import Taylor
 from zijax.models.dependent import law_of
 from zijax.numerics import linear
 from zijax.solvers.derivatives import Quadratic, column_sums
 from zijax.solvers.newton import maximize
+from zijax.solvers.taylor import Taylor
 
 Standard = dict[str, Vector]
 """Under "top" the coefficients and the hypers, and under "latent" the rest."""

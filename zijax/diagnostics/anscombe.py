@@ -9,8 +9,8 @@ from jax import lax
 from zijax.errors import ModelError
 from zijax.families import Family
 from zijax.families.kernels import Kernel
-from zijax.formula.specification import Specification
 from zijax.numerics.arrays import Predictors, Values, broadcast
+from zijax.problem.specification import Specification
 
 # The tanh-sinh rule, which does not mind that the integrand is infinite at y = 0.
 _GRID = np.arange(-4, 4.01, 0.1)

@@ -9,16 +9,16 @@ import numpy as np
 import pandas as pd
 
 from zijax.compilation.users_code import unchanging_code
-from zijax.diagnostics.plausible import plausible_predictors
 from zijax.errors import ModelError, check_flag, check_level
+from zijax.features.mixed.posterior_draws import plausible_predictors
 from zijax.formula.columns import Numbers
-from zijax.formula.problem import Problem
 from zijax.formula.table import read_numbers
 from zijax.inference.fitted import Fitted
 from zijax.inference.prediction import quantity_of_rows
 from zijax.inference.sampling import warn_if_void
 from zijax.inference.target import target_of
 from zijax.models.wrapper import number_text
+from zijax.problem.problem import Problem
 
 _LEAST_IN_TAIL = 5
 _MOST_COUNTS = 100

@@ -6,15 +6,15 @@ import numpy as np
 
 from zijax.compilation.host import host
 from zijax.diagnostics.anscombe import anscombe, require_variance_function
-from zijax.diagnostics.plausible import plausible_predictors
 from zijax.diagnostics.saturated import saturated_and_fitted
 from zijax.errors import check_choice
 from zijax.families import Family
+from zijax.features.mixed.posterior_draws import plausible_predictors
 from zijax.formula.columns import Numbers
 from zijax.inference.fitted import Fitted
 from zijax.inference.probabilities import log_probabilities, log_tails, moments
 from zijax.inference.target import target_of
-from zijax.pairs.base import is_pair
+from zijax.models.pair import is_pair
 
 KINDS = ("response", "pearson", "quantile", "deviance", "anscombe")
 

@@ -13,7 +13,8 @@ from typing import Any
 import numpy as np
 
 from zijax.errors import FormulaError
-from zijax.formula import categories, functions, smooths
+from zijax.features.additive import functions as smooths
+from zijax.formula import categories, functions
 from zijax.formula.columns import (
     TRUTHS,
     Column,

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from zijax.errors import FormulaError, check_integer, suggestion
-from zijax.formula import categories, smooths
+from zijax.features.additive import functions as smooths
+from zijax.formula import categories
 from zijax.formula.columns import Numbers
 from zijax.formula.syntax import OTHER_CONTRASTS
 from zijax.formula.transforms import TRANSFORMS

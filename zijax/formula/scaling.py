@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Float
 
 from zijax.errors import DataError
+from zijax.features.local.grid import Grid
 from zijax.formula.columns import Numbers
-from zijax.local.grid import Grid
 from zijax.models.rows import combine
 from zijax.numerics.arrays import spread_rows
 

@@ -13,7 +13,7 @@ from zijax.formula.columns import Numbers
 from zijax.formula.memory import Memory, weighted_quantiles
 from zijax.formula.scaling import require_room_for_cubes
 from zijax.numerics.arrays import is_traced, namespace
-from zijax.splines.pieces import Pieces
+from zijax.numerics.pieces import Pieces
 
 
 def _variance(x: Numbers, weights: Numbers, lost: int = 1) -> float:

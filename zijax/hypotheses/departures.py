@@ -9,17 +9,17 @@ import numpy as np
 
 from zijax.compilation.host import host
 from zijax.errors import DataError, ModelError, check_choice, warn
-from zijax.formula.designs import as_copies, learn_designs
+from zijax.features.additive.functions import NAMES
 from zijax.formula.parser import Terms, parse_terms, right_side
-from zijax.formula.problem import Problem
 from zijax.formula.recipe import Cases, check_calls, variables_of
-from zijax.formula.smooths import NAMES
 from zijax.formula.syntax import parse_expression
 from zijax.formula.table import Table
 from zijax.hypotheses.result import HypothesisTest, Reference, conclude_test
 from zijax.hypotheses.score import Departure, Overdispersed
 from zijax.inference.fitted import Fitted, cluster_codes
 from zijax.models.wrapper import distinct_values, number_text
+from zijax.problem.designs import as_copies, learn_designs
+from zijax.problem.problem import Problem
 from zijax.solvers.status import Status
 
 KINDS = ("zero_inflation", "inflation", "overdispersion", "both")

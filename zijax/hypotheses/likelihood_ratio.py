@@ -3,7 +3,7 @@
 import numpy as np
 
 from zijax.errors import ModelError, warn
-from zijax.formula.tied import main_terms, terms_by_group
+from zijax.features.ties.options import main_terms, terms_by_group
 from zijax.hypotheses.nesting import Nesting
 from zijax.hypotheses.result import TIE, HypothesisTest, Reference, conclude_test
 from zijax.inference.fitted import Fitted

@@ -8,14 +8,11 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from zijax.dependence import switching
-from zijax.dependence.latent import PART
 from zijax.errors import DataError, ModelError
-from zijax.formula.coded import designs_for
-from zijax.formula.problem import Problem
-from zijax.formula.specification import Specification
+from zijax.features.mixed.latent import PART
+from zijax.features.series import switching
+from zijax.features.ties.options import main_terms, terms_by_group
 from zijax.formula.syntax import parse_expression
-from zijax.formula.tied import main_terms, terms_by_group
 from zijax.hypotheses.result import Reference
 from zijax.inference.fitted import require_likelihood
 from zijax.models.dependent import Dependent
@@ -24,6 +21,9 @@ from zijax.models.rows import Rows
 from zijax.models.stacked import dense
 from zijax.numerics.library import block_diagonal
 from zijax.numerics.spans import coordinates_in
+from zijax.problem.coded import designs_for
+from zijax.problem.problem import Problem
+from zijax.problem.specification import Specification
 
 
 class NotNested(ModelError):

@@ -7,7 +7,6 @@ import numpy as np
 from zijax.compilation.host import host
 from zijax.errors import ModelError, check_choice
 from zijax.families import Family
-from zijax.formula.problem import Problem
 from zijax.hypotheses.nesting import nesting_of, require_same_rows
 from zijax.hypotheses.result import HypothesisTest, Reference, conclude_test
 from zijax.inference.fitted import Fitted, cluster_codes, require_same_covariance
@@ -16,6 +15,7 @@ from zijax.models.rows import Coefficients, Rows
 from zijax.numerics.arrays import Values
 from zijax.numerics.groups import sum_by
 from zijax.numerics.library import xp
+from zijax.problem.problem import Problem
 
 CORRECTIONS = ("none", "aic", "bic")
 REFERENCE = Reference("normal")

@@ -9,20 +9,20 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from zijax.dependence.latent import PART
 from zijax.errors import FormulaError, ModelError, suggestion, warn
+from zijax.features.additive.curves import smooth_table
+from zijax.features.mixed.latent import PART
+from zijax.features.ties.options import slope_names
 from zijax.formula.coding import INTERCEPT
 from zijax.formula.expressions import Scope, evaluate
 from zijax.formula.parser import split
-from zijax.formula.problem import Problem
 from zijax.formula.syntax import NUMBER, parse_expression
 from zijax.formula.table import read_numbers
-from zijax.formula.tied import slope_names
 from zijax.hypotheses.result import HypothesisTest, Reference, conclude_test
 from zijax.inference.fitted import COVARIANCE_WORDS, Fitted
-from zijax.inference.smooths import smooth_table
 from zijax.numerics import linear
 from zijax.numerics.arrays import namespace
+from zijax.problem.problem import Problem
 from zijax.solvers.maximum import Maximum
 
 Labels = list[tuple[str, str]]

@@ -11,14 +11,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from zijax.dependence.filtered import Filtered
 from zijax.errors import DataError, ModelError, check_choice, held_warnings, suggestion, warn
+from zijax.features.series.filtered import Filtered
 from zijax.formula.columns import Column, Factor, Numbers, level_text, spelled_as
 from zijax.formula.expressions import plain_parts, used_as_labels
 from zijax.formula.functions import FACTOR_CALLS, JUMPING_CALLS
-from zijax.formula.problem import Problem
 from zijax.formula.recipe import Cases
-from zijax.formula.response import response_texts
 from zijax.formula.syntax import parse_expression
 from zijax.formula.table import read_numbers
 from zijax.inference.linear_target import Target
@@ -29,6 +27,8 @@ from zijax.models.rows import spans_of
 from zijax.models.stacked import dense
 from zijax.numerics.differences import row_slopes
 from zijax.parallel.memory import require_memory
+from zijax.problem.problem import Problem
+from zijax.problem.response import response_texts
 
 _JUMPING_NODES = (ast.Compare, ast.Mod, ast.FloorDiv, ast.BoolOp, ast.Not)
 

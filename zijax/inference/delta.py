@@ -14,7 +14,7 @@ from zijax.formula.columns import Numbers
 from zijax.inference.fitted import Fitted
 from zijax.inference.linear_target import Target
 from zijax.inference.prediction import quantity, quantity_of_rows
-from zijax.models.blurred import Blurred
+from zijax.models.normal_mixture import Blurred
 from zijax.models.truncation import Truncated
 from zijax.models.wrapper import Wrapper
 from zijax.numerics.arrays import Predictors, Values

@@ -12,10 +12,10 @@ import jax
 from zijax.compilation.host import fused, host
 from zijax.compilation.jit import Effort
 from zijax.compilation.users_code import unchanging_code
-from zijax.formula.problem import Problem
 from zijax.models.rows import HOST_ROWS, Rows
 from zijax.numerics import hardware
 from zijax.parallel.columns import can_pad_columns
+from zijax.problem.problem import Problem
 
 MOST_ROWS = {Effort.LEAST: 2**18, Effort.SOME: 2**20}
 

@@ -12,11 +12,11 @@ from jaxtyping import Bool, Float, Int
 from zijax.compilation.jit import quick_jit
 from zijax.errors import DataError, ModelError, check_choice
 from zijax.formula.columns import Factor
-from zijax.formula.dependence import GEE
-from zijax.formula.problem import Problem
 from zijax.inference.driving import driving
 from zijax.inference.sandwich import sandwich
 from zijax.parallel.padding import pad, padded_size
+from zijax.problem.dependence import GEE
+from zijax.problem.problem import Problem
 from zijax.solvers.estimate import Equations
 from zijax.solvers.maximum import Maximum
 from zijax.solvers.status import Status, reached_supremum

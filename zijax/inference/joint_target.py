@@ -16,21 +16,21 @@ from jaxtyping import Float, Int
 
 from zijax.compilation.host import host
 from zijax.compilation.jit import quick_jit, unoptimized_jit
-from zijax.dependence.precision import eliminate
 from zijax.errors import DataError
 from zijax.families import Family
+from zijax.features.mixed.blocks import context_of
+from zijax.features.mixed.precision import eliminate
 from zijax.formula.columns import Column, Factor, Numbers, as_factor, joined
-from zijax.formula.context import context_of
-from zijax.formula.problem import Problem
 from zijax.formula.recipe import Cases
-from zijax.formula.series import earlier_rows, places_of, refuse_gaps
 from zijax.inference.fitted import Fitted
 from zijax.inference.linear_target import Target
-from zijax.models.blurred import Blurred, spread_name
+from zijax.models.normal_mixture import Blurred, spread_name
 from zijax.models.rows import HOST_ROWS, Coefficients, Rows
 from zijax.numerics.complex_step import slopes_along
 from zijax.numerics.library import xp
 from zijax.parallel.padding import pad_rows, padded_size
+from zijax.problem.places import earlier_rows, places_of, refuse_gaps
+from zijax.problem.problem import Problem
 from zijax.solvers.joint import ByPredictors, along, along_moves
 
 

@@ -11,13 +11,13 @@ from jaxtyping import Float
 from zijax.compilation.host import host
 from zijax.families import Family
 from zijax.formula.columns import Numbers
-from zijax.formula.problem import Problem
 from zijax.formula.recipe import Cases
 from zijax.inference.fitted import Fitted
 from zijax.models.banded import Banded
 from zijax.models.rows import Rows
 from zijax.models.stacked import Stacked, dense
 from zijax.parallel.memory import require_memory
+from zijax.problem.problem import Problem
 from zijax.solvers.derivatives import column_sums
 
 

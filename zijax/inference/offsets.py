@@ -6,10 +6,10 @@ import numpy as np
 
 from zijax.compilation.host import host
 from zijax.formula.columns import Numbers
-from zijax.formula.designs import as_copies
-from zijax.formula.problem import Problem
 from zijax.models.rows import Coefficients, Rows
 from zijax.numerics.arrays import spread_rows
+from zijax.problem.designs import as_copies
+from zijax.problem.problem import Problem
 from zijax.solvers.estimate import Solver, estimate
 from zijax.solvers.status import reached_supremum
 

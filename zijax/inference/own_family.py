@@ -16,12 +16,12 @@ from zijax.families import Family
 from zijax.families.generic import Integrated
 from zijax.families.kernels import Kernel
 from zijax.formula.columns import Numbers
-from zijax.formula.problem import Problem
-from zijax.formula.specification import Specification
 from zijax.inference.probabilities import log_probabilities, log_tails, moments
 from zijax.models.rows import Coefficients
 from zijax.numerics.arrays import Predictors, Values, spread_rows
 from zijax.parallel.seeds import key_of
+from zijax.problem.problem import Problem
+from zijax.problem.specification import Specification
 from zijax.solvers.estimate import Solver
 
 Eta = Mapping[str, Numbers]

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from zijax.errors import ModelError
-from zijax.formula.local import Points, read_points
+from zijax.features.local.options import Points, read_points
 from zijax.parallel.memory import require_memory
 
 

@@ -13,16 +13,16 @@ from zijax.errors import DataError, ModelError, check_choice, warn
 from zijax.families import Family
 from zijax.families.kernels import Kernel
 from zijax.formula.columns import Factor, Numbers
-from zijax.formula.problem import Problem
 from zijax.formula.reading import to_column
 from zijax.inference.fitted import Fitted
 from zijax.inference.linear_target import Target
 from zijax.inference.probabilities import log_probabilities, log_tails, moments
 from zijax.inference.target import read_random, target_of
+from zijax.models.pair import is_pair
 from zijax.numerics.arrays import Predictors, Values
 from zijax.numerics.decimals import as_whole
-from zijax.pairs.base import is_pair
 from zijax.parallel.memory import require_memory
+from zijax.problem.problem import Problem
 
 _NEED_AT = ("pmf", "cdf", "quantile")
 _BY_MEMBER = ("mean", "variance", "conditional_mean", "cdf", "quantile")

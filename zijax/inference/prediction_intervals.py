@@ -25,7 +25,7 @@ from zijax.inference.prediction import KINDS, check_request, needs_trials, point
 from zijax.inference.probabilities import log_tails
 from zijax.inference.quantiles import Chosen, Tails, crossing, of_rows, predictive_quantiles
 from zijax.inference.target import read_random, target_of
-from zijax.pairs.base import is_pair
+from zijax.models.pair import is_pair
 
 _STEP = 1e-4  # in standard errors
 

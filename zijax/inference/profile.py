@@ -9,20 +9,20 @@ from jaxtyping import Array, Float, Int
 
 from zijax.errors import ModelError, warn
 from zijax.families import Family
+from zijax.features.mixed.blocks import working_bytes_of
+from zijax.features.ties.tie import Tie
 from zijax.formula.columns import Numbers
-from zijax.formula.context import working_bytes_of
-from zijax.formula.problem import Problem
 from zijax.formula.table import read_numbers
 from zijax.inference.delta import critical_value
 from zijax.inference.driving import driving
 from zijax.inference.fitted import Fitted, require_likelihood
 from zijax.models.rows import Coefficients, Rows
-from zijax.models.ties import Tie
 from zijax.numerics import loops
 from zijax.numerics.arrays import choose, namespace
 from zijax.numerics.library import xp
 from zijax.numerics.module import Module
 from zijax.parallel.batches import run_replicates
+from zijax.problem.problem import Problem
 from zijax.solvers.constraint import Held
 from zijax.solvers.estimate import Solver, estimate
 from zijax.solvers.maximum import Maximum

@@ -15,7 +15,7 @@ from zijax.families.kernels import Kernel
 from zijax.families.support import Support
 from zijax.formula.columns import Numbers
 from zijax.inference.probabilities import log_tails
-from zijax.models.blurred import Blurred, spread_name
+from zijax.models.normal_mixture import Blurred, spread_name
 from zijax.numerics.arrays import Predictors, Values, broadcast
 
 Chosen = Int[np.ndarray, " chosen"]

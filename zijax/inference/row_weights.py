@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from zijax.errors import DataError, ModelError, warn
-from zijax.formula.binding import read_weights
 from zijax.formula.columns import Column
-from zijax.formula.problem import Problem
 from zijax.formula.recipe import Cases, variables_of
-from zijax.formula.response import response_texts
 from zijax.formula.table import Table, as_table
+from zijax.problem.binding import read_weights
+from zijax.problem.problem import Problem
+from zijax.problem.response import response_texts
 
 WEIGHTS = "(weights)"
 """The column that `with_weights` adds."""

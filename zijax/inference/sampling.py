@@ -4,9 +4,9 @@ import numpy as np
 
 from zijax.errors import warn
 from zijax.formula.columns import Numbers
-from zijax.formula.problem import Problem
 from zijax.models.dependent import Dependent
 from zijax.numerics.arrays import all_whole
+from zijax.problem.problem import Problem
 
 _ENOUGH_CLUSTERS = 30
 _SURVEY = (

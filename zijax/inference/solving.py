@@ -15,7 +15,6 @@ from zijax.compilation.host import on_host
 from zijax.compilation.jit import fast_jit, quick_jit
 from zijax.errors import ModelError, suggestion
 from zijax.families import Family
-from zijax.formula.problem import Problem
 from zijax.inference.driving import driving, suits_host
 from zijax.inference.fitted import Fitted, Starts, Vector, require_likelihood, sandwich_covariance
 from zijax.inference.own_family import check_own_family
@@ -29,6 +28,7 @@ from zijax.parallel.memory import require_memory
 from zijax.parallel.padding import padded_size
 from zijax.parallel.programs import fingerprint
 from zijax.parallel.seeds import key_of, replicate_key
+from zijax.problem.problem import Problem
 from zijax.solvers.estimate import FIRST_ORDER, Solver, estimate, rough_estimate
 from zijax.solvers.maximum import Maximum
 from zijax.solvers.status import reached_supremum

@@ -6,17 +6,25 @@ from typing import Any
 
 import numpy as np
 
-from zijax.dependence.filtered import Filtered
-from zijax.dependence.latent import Latent
 from zijax.errors import DataError, ModelError, check_choice, warn
-from zijax.formula.binding import read_weights
-from zijax.formula.coded import designs_for
+from zijax.features.mixed.blocks import check_rows
+from zijax.features.mixed.latent import Latent
+from zijax.features.series.filtered import Filtered
 from zijax.formula.columns import Column, Numbers
-from zijax.formula.context import check_rows
 from zijax.formula.expressions import Scope, evaluate
-from zijax.formula.problem import Problem
 from zijax.formula.recipe import Cases, check_calls, variables_of
-from zijax.formula.response import (
+from zijax.formula.syntax import parse_expression
+from zijax.formula.table import Table, as_table
+from zijax.inference import joint_target
+from zijax.inference.linear_target import Target
+from zijax.models.dependent import Joint
+from zijax.models.rows import Rows
+from zijax.numerics.decimals import as_whole
+from zijax.problem.binding import read_weights
+from zijax.problem.coded import designs_for
+from zijax.problem.places import earlier_rows, places_of, with_lags
+from zijax.problem.problem import Problem
+from zijax.problem.response import (
     check_trials,
     lags_of_responses,
     read_counts,
@@ -25,14 +33,6 @@ from zijax.formula.response import (
     response_texts,
     yes_as_one,
 )
-from zijax.formula.series import earlier_rows, places_of, with_lags
-from zijax.formula.syntax import parse_expression
-from zijax.formula.table import Table, as_table
-from zijax.inference import joint_target
-from zijax.inference.linear_target import Target
-from zijax.models.dependent import Joint
-from zijax.models.rows import Rows
-from zijax.numerics.decimals import as_whole
 
 
 def read_random(problem: Problem, random: Any, default: str = "conditional") -> str:

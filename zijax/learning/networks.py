@@ -13,15 +13,10 @@ import pandas as pd
 
 from zijax.compilation.users_code import trace_text
 from zijax.errors import DataError, FormulaError, ModelError, check_choice, check_integer, warn
-from zijax.formula.arguments import specify
-from zijax.formula.binding import parse_parts
 from zijax.formula.columns import Numbers
-from zijax.formula.designs import slope_designs
 from zijax.formula.parser import right_side
 from zijax.formula.recipe import Cases, Recipe
-from zijax.formula.specification import AnyFamily, Inflation
 from zijax.formula.table import as_table
-from zijax.formula.terms import bind_with_inputs
 from zijax.inference.fitted import Fitted
 from zijax.inference.offsets import offset_notes
 from zijax.inference.solving import solve
@@ -30,6 +25,11 @@ from zijax.learning.training import Parameters, Training, outputs, train
 from zijax.numerics.arrays import cast
 from zijax.parallel.padding import map_rows, pad_all
 from zijax.parallel.seeds import key_of, resolve_seed
+from zijax.problem.arguments import specify
+from zijax.problem.binding import parse_parts
+from zijax.problem.designs import slope_designs
+from zijax.problem.specification import AnyFamily, Inflation
+from zijax.problem.terms import bind_with_inputs
 from zijax.results.formula_notes import redundancy_notes
 from zijax.solvers.estimate import in_own_units
 

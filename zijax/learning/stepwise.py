@@ -11,14 +11,14 @@ from jaxtyping import Array, Int
 
 from zijax.errors import ModelError, check_choice, warn
 from zijax.families import Family
-from zijax.formula.problem import Problem
-from zijax.formula.terms import is_recoded, standardized
+from zijax.inference.refitting import refit
 from zijax.inference.sampling import warn_if_void
 from zijax.models.rows import Rows
 from zijax.parallel.batches import run_replicates
+from zijax.problem.problem import Problem
+from zijax.problem.terms import is_recoded, standardized
 from zijax.results.fit import Fit, fitted_of
 from zijax.results.notes import warn_of
-from zijax.selection.refitting import refit
 from zijax.solvers.estimate import Solver
 from zijax.solvers.start import least_squares_start
 from zijax.solvers.status import reached_supremum

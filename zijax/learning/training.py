@@ -11,12 +11,12 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from zijax.compilation.users_code import trace_text
-from zijax.dependence.taylor import reversible
 from zijax.errors import ModelError
 from zijax.families import Family
 from zijax.models.rows import Coefficients, Rows
 from zijax.numerics.arrays import Values
 from zijax.parallel.seeds import key_of
+from zijax.solvers.taylor import reversible
 
 _SLOWINGS = 3
 

@@ -10,16 +10,11 @@ import pandas as pd
 
 from zijax.compilation.host import host
 from zijax.errors import FormulaError, ModelError, check_choice, check_integer, warn
-from zijax.formula.arguments import specify
-from zijax.formula.binding import parse_parts
 from zijax.formula.columns import Column, Factor, Numbers
 from zijax.formula.parser import Terms
-from zijax.formula.problem import Problem
 from zijax.formula.recipe import Cases
-from zijax.formula.specification import AnyFamily, Inflation
 from zijax.formula.syntax import parse_expression
 from zijax.formula.table import as_table
-from zijax.formula.terms import bind_with_inputs
 from zijax.inference.fitted import Fitted
 from zijax.inference.offsets import offset_notes
 from zijax.inference.probabilities import log_probabilities
@@ -27,6 +22,11 @@ from zijax.inference.solving import solve
 from zijax.learning.growing import Grower, Node
 from zijax.learning.learner import Learner
 from zijax.parallel.seeds import resolve_seed
+from zijax.problem.arguments import specify
+from zijax.problem.binding import parse_parts
+from zijax.problem.problem import Problem
+from zijax.problem.specification import AnyFamily, Inflation
+from zijax.problem.terms import bind_with_inputs
 from zijax.simulation.cross_validation import deal_folds
 
 

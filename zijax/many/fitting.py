@@ -9,10 +9,7 @@ import pandas as pd
 
 from zijax.errors import ModelError, check_flag, check_integer, check_level, warn
 from zijax.families import Family
-from zijax.formula.arguments import resolve_family, specify
-from zijax.formula.binding import bind, parse_parts
 from zijax.formula.parser import right_side
-from zijax.formula.specification import Inflation
 from zijax.formula.table import Table
 from zijax.hypotheses import wald
 from zijax.inference.fitted import cluster_codes, resolve_covariance
@@ -25,6 +22,9 @@ from zijax.many.running import Plan, run, with_response_of
 from zijax.many.tables import tidy
 from zijax.parallel.devices import Devices
 from zijax.parallel.memory import require_memory
+from zijax.problem.arguments import resolve_family, specify
+from zijax.problem.binding import bind, parse_parts
+from zijax.problem.specification import Inflation
 from zijax.results.formula_notes import formula_notes
 from zijax.solvers.estimate import Solver
 from zijax.solvers.status import Status, reached_supremum

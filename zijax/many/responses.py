@@ -10,9 +10,9 @@ from jaxtyping import Float
 
 from zijax.errors import DataError
 from zijax.formula.columns import Factor
-from zijax.formula.response import yes_as_one
 from zijax.formula.table import Table, require_index
 from zijax.numerics.decimals import widened
+from zijax.problem.response import yes_as_one
 
 Slab = Float[np.ndarray, "responses rows"]
 

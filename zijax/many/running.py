@@ -10,7 +10,6 @@ from jaxtyping import Array, Int
 
 from zijax.errors import DataError
 from zijax.families import Family
-from zijax.formula.problem import Problem
 from zijax.formula.table import Table
 from zijax.hypotheses import wald
 from zijax.inference.sandwich import sandwich
@@ -23,6 +22,7 @@ from zijax.numerics.module import Module, static
 from zijax.parallel.batches import default_width, progress_bar, stream_replicates, with_piece
 from zijax.parallel.devices import Devices
 from zijax.parallel.padding import pad
+from zijax.problem.problem import Problem
 from zijax.simulation.resampling import Replicates, report
 from zijax.solvers.estimate import Solver, estimate
 from zijax.solvers.status import Status

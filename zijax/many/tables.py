@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from zijax.formula.problem import Problem
 from zijax.hypotheses.result import Reference
 from zijax.inference.delta import critical_value
 from zijax.many.running import Result
+from zijax.problem.problem import Problem
 from zijax.solvers.status import Status, labels_of, reached_supremum
 
 

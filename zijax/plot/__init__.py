@@ -1,10 +1,10 @@
 """Plots, which need matplotlib (the `plot` extra). Each takes `ax=` and returns the axes."""
 
-from zijax.plot.additive import smooth
+from zijax.features.additive.plot import smooth
+from zijax.features.local.plot import bandwidth, inflation
+from zijax.features.penalties.plot import path, tuning
 from zijax.plot.diagnostics import frequencies, qq, residuals, rootogram
 from zijax.plot.estimates import bootstrap, coefficients, effect, profile
-from zijax.plot.local import bandwidth, inflation
-from zijax.plot.paths import path, tuning
 from zijax.plot.studies import coverage, power, sampling
 
 __all__ = [

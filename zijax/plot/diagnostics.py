@@ -11,7 +11,7 @@ from zijax.diagnostics.residuals import quantile_residuals_of_copies
 from zijax.errors import check_level
 from zijax.hypotheses.nesting import require_same_rows
 from zijax.parallel.seeds import resolve_seed
-from zijax.plot.style import BAR, COLOURS, GUIDE, Axes, axes_for, label, plain, series_styles
+from zijax.results.axes import BAR, COLOURS, GUIDE, Axes, axes_for, label, plain, series_styles
 from zijax.results.comparison import named_fits
 from zijax.results.fit import Fit, fitted_of, problem_of, single_count_of
 

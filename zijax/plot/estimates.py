@@ -7,12 +7,12 @@ import numpy as np
 from zijax.errors import ModelError, check_choice, check_flag
 from zijax.formula.coding import INTERCEPT
 from zijax.formula.columns import level_text
-from zijax.formula.designs import as_copies
 from zijax.formula.memory import weighted_quantiles
-from zijax.formula.problem import Problem
 from zijax.inference.counterfactual import levels_of
 from zijax.inference.delta import critical_value
-from zijax.plot.style import BAR, COLOURS, GUIDE, Axes, axes_for, label, plain, rug, series_styles
+from zijax.problem.designs import as_copies
+from zijax.problem.problem import Problem
+from zijax.results.axes import BAR, COLOURS, GUIDE, Axes, axes_for, label, plain, rug, series_styles
 from zijax.results.fit import Fit, fitted_of, problem_of
 from zijax.simulation.bootstrap import Bootstrap
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from zijax.errors import ModelError, check_choice
 from zijax.plot.estimates import histogram
-from zijax.plot.style import COLOURS, GUIDE, Axes, axes_for, label, plain, series_styles
+from zijax.results.axes import COLOURS, GUIDE, Axes, axes_for, label, plain, series_styles
 from zijax.studies.results import Study
 from zijax.studies.tables import CellTables, grid_label
 

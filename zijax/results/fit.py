@@ -10,23 +10,23 @@ import numpy as np
 import pandas as pd
 
 from zijax.errors import ModelError, check_choice, check_flag, check_integer, if_available
-from zijax.formula.problem import Problem
+from zijax.features.additive.curves import require_smooths
+from zijax.features.additive.results import Additive
+from zijax.features.local.results import LocalMethods
+from zijax.features.mixed.results import DependentMethods
+from zijax.features.pairs.member import Member
+from zijax.features.penalties.results import SelectionMethods
 from zijax.hypotheses import wald
 from zijax.inference import natural
 from zijax.inference.delta import critical_value
 from zijax.inference.fitted import Fitted
-from zijax.inference.smooths import require_smooths
 from zijax.numerics.distributions import normal_cdf
 from zijax.parallel.devices import Devices
 from zijax.parallel.seeds import resolve_seed
-from zijax.results.additive import Additive
-from zijax.results.dependent import DependentMethods
+from zijax.problem.problem import Problem
 from zijax.results.diagnostics import Diagnostics
-from zijax.results.local import LocalMethods
-from zijax.results.pairs import Member
 from zijax.results.predictions import Predictions
 from zijax.results.report import summarize
-from zijax.results.selection import SelectionMethods
 from zijax.results.summary import Summary
 from zijax.solvers.status import labels_of
 

@@ -4,10 +4,10 @@ from unicodedata import normalize
 
 import numpy as np
 
-from zijax.dependence import latent
+from zijax.features.mixed import latent
 from zijax.formula.parser import uses_dot
-from zijax.formula.problem import Problem
 from zijax.formula.syntax import parse_expression
+from zijax.problem.problem import Problem
 
 
 def listed(names: list[str], limit: int = 8) -> str:

@@ -3,19 +3,19 @@
 import numpy as np
 
 from zijax.compilation.host import host
-from zijax.dependence import latent
 from zijax.errors import warn
-from zijax.formula.problem import Problem
+from zijax.features.additive.results import smoothing_notes
+from zijax.features.local.results import bandwidth_notes, low_mean_notes
+from zijax.features.mixed import latent
+from zijax.features.mixed.results import boundary_note
+from zijax.features.ties.identification import weak_slopes
 from zijax.inference.fitted import Fitted
 from zijax.inference.linear_target import Target
 from zijax.inference.offsets import offset_notes, unlogged_offsets
 from zijax.inference.sampling import sampling_notes
-from zijax.inference.ties import weak_slopes
 from zijax.models.rows import HOST_ROWS, Coefficients
-from zijax.results.additive import smoothing_notes
-from zijax.results.dependent import boundary_note
+from zijax.problem.problem import Problem
 from zijax.results.formula_notes import formula_notes, listed, redundancy_notes, terms_of
-from zijax.results.local import bandwidth_notes, low_mean_notes
 from zijax.solvers.row_derivatives import density_derivatives
 from zijax.solvers.status import Status
 

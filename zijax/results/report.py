@@ -4,14 +4,14 @@ import numpy as np
 import pandas as pd
 
 from zijax.compilation.host import host
-from zijax.dependence import latent
-from zijax.formula.problem import Problem
+from zijax.features.additive.results import describe_smoothing, smooth_sections
+from zijax.features.local.results import describe_local
+from zijax.features.mixed import latent
+from zijax.features.mixed.results import components_section, describe_dependence
 from zijax.formula.syntax import as_written
 from zijax.inference.fitted import COVARIANCE_WORDS, Fitted
-from zijax.results.additive import describe_smoothing, smooth_sections
-from zijax.results.dependent import components_section, describe_dependence
+from zijax.problem.problem import Problem
 from zijax.results.formula_notes import order_notes
-from zijax.results.local import describe_local
 from zijax.results.notes import fit_notes
 from zijax.results.summary import Section, Summary, coefficient_rows, render
 from zijax.solvers.estimate import Equations

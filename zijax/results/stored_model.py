@@ -4,13 +4,13 @@ import dataclasses
 from typing import Any
 
 from zijax.families import Family
-from zijax.formula.additive import SmoothingRule
-from zijax.formula.arguments import NAMED_FAMILIES, copula_of, resolve_family
-from zijax.formula.dependence import Structure
-from zijax.formula.local import from_options, options_of
-from zijax.formula.pairs import Copula, margins_of
-from zijax.formula.specification import Specification
-from zijax.formula.tied import Tied
+from zijax.features.additive.terms import SmoothingRule
+from zijax.features.local.options import from_options, options_of
+from zijax.features.pairs.options import Copula, margins_of
+from zijax.features.ties.options import Tied
+from zijax.problem.arguments import NAMED_FAMILIES, copula_of, resolve_family
+from zijax.problem.dependence import Structure
+from zijax.problem.specification import Specification
 from zijax.results.archive import WrongFamily
 
 

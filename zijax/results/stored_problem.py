@@ -5,17 +5,17 @@ from typing import Any
 
 import jax
 
+from zijax.features.local.grid import Grid
 from zijax.formula.coding import Coding
 from zijax.formula.columns import Column, Factor
 from zijax.formula.parser import Terms
-from zijax.formula.problem import Problem, Streamed
 from zijax.formula.recipe import Recipe
 from zijax.formula.scaling import Scaling
-from zijax.local.grid import Grid
 from zijax.models.banded import Banded
 from zijax.models.rows import Rows
 from zijax.models.stacked import Stacked
 from zijax.parallel.padding import pad_rows, padded_size
+from zijax.problem.problem import Problem, Streamed
 from zijax.results import archive
 from zijax.results.stored_model import read_model, write_model
 

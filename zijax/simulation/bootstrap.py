@@ -11,13 +11,13 @@ import pandas as pd
 
 from zijax.compilation.jit import quick_jit
 from zijax.errors import ModelError, check_choice, check_level, warn
+from zijax.features.additive.curves import curve_weights, find_smooth
+from zijax.features.local.intervals import LocalPart
 from zijax.formula.columns import Factor
 from zijax.inference.fitted import Fitted, Square, cluster_codes, sandwich_covariance
-from zijax.inference.local_curves import LocalPart
 from zijax.inference.points import by_points
 from zijax.inference.sampling import few_clusters
 from zijax.inference.sandwich import unit_influences
-from zijax.inference.smooths import curve_weights, find_smooth
 from zijax.models.stacked import dense
 from zijax.parallel.devices import Devices
 from zijax.simulation import intervals

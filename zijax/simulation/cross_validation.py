@@ -9,7 +9,6 @@ from jaxtyping import Array, Float, Int
 
 from zijax.errors import ModelError, check_integer, warn
 from zijax.families import Family
-from zijax.formula.problem import Problem
 from zijax.hypotheses.vuong import row_logliks
 from zijax.inference.driving import driving
 from zijax.inference.fitted import Fitted
@@ -17,6 +16,7 @@ from zijax.models.rows import HOST_ROWS, Rows
 from zijax.numerics.library import xp
 from zijax.parallel.batches import run_replicates
 from zijax.parallel.padding import pad
+from zijax.problem.problem import Problem
 from zijax.simulation.schemes import one_row_a_copy, working_bytes
 from zijax.solvers.estimate import Solver, estimate
 from zijax.solvers.status import Status, labels_of, reached_supremum

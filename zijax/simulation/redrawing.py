@@ -7,21 +7,21 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from zijax.dependence.drawing import Columns, Given, Lagged, draw_rows, outcomes_of
 from zijax.errors import FormulaError, ModelError
 from zijax.families import Family
+from zijax.features.mixed.blocks import own_designs
+from zijax.features.ties.tie import tied_designs
 from zijax.formula.columns import Column, Factor
-from zijax.formula.context import own_designs
-from zijax.formula.problem import Problem
-from zijax.formula.response import lags_of_responses
 from zijax.formula.scaling import scaled
-from zijax.formula.series import earlier_rows
 from zijax.formula.traced import as_arrays, trace_designs, with_factors
+from zijax.models.drawing import Columns, Given, Lagged, draw_rows, outcomes_of
 from zijax.models.rows import Coefficients, Rows
-from zijax.models.ties import tied_designs
 from zijax.numerics.arrays import Predictors
 from zijax.parallel.padding import pad_all
 from zijax.parallel.programs import Program
+from zijax.problem.places import earlier_rows
+from zijax.problem.problem import Problem
+from zijax.problem.response import lags_of_responses
 
 
 def designs_program(problem: Problem, like: Mapping[str, Column]) -> Program:

@@ -9,22 +9,22 @@ import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from zijax.compilation.jit import quick_jit
-from zijax.dependence.drawing import Given
-from zijax.dependence.filtered import Filtered
-from zijax.dependence.latent import Latent
-from zijax.dependence.marginal import Working
 from zijax.errors import ModelError
 from zijax.families import Family
-from zijax.formula.problem import Problem
-from zijax.inference.components import working_correlation
+from zijax.features.gee.equations import Working
+from zijax.features.mixed.components import working_correlation
+from zijax.features.mixed.latent import Latent
+from zijax.features.series.filtered import Filtered
 from zijax.inference.driving import effort_for_rows
 from zijax.inference.fitted import Fitted
 from zijax.inference.linear_target import Target
 from zijax.inference.target import read_random, target_of
+from zijax.models.drawing import Given
 from zijax.models.rows import Coefficients, Rows
 from zijax.parallel.batches import run_replicates
 from zijax.parallel.padding import pad_all, pad_rows, padded_size
 from zijax.parallel.seeds import key_of, replicate_key
+from zijax.problem.problem import Problem
 from zijax.simulation.redrawing import Recursion, recursion_of, redraw
 
 

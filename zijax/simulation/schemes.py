@@ -8,9 +8,8 @@ import numpy as np
 from zijax.compilation.host import host
 from zijax.compilation.jit import Effort
 from zijax.errors import DataError, ModelError, check_choice
+from zijax.features.mixed.blocks import working_bytes_of
 from zijax.formula.columns import Factor, as_factor, is_missing
-from zijax.formula.context import working_bytes_of
-from zijax.formula.problem import Problem
 from zijax.formula.reading import to_labels
 from zijax.inference.driving import MOST_ROWS, effort_for
 from zijax.inference.fitted import Fitted, cluster_codes, require_likelihood
@@ -20,6 +19,7 @@ from zijax.parallel.columns import ColumnPadding
 from zijax.parallel.devices import Devices
 from zijax.parallel.padding import pad, padded_size
 from zijax.parallel.seeds import key_of
+from zijax.problem.problem import Problem
 from zijax.simulation.redrawing import recursion_of
 from zijax.simulation.resampling import Known, Plan, Replicates, Urn, draw_response, replicate
 from zijax.solvers.estimate import Solver, estimate

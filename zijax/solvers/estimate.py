@@ -13,15 +13,15 @@ import numpy as np
 from zijax.compilation.host import on_host
 from zijax.errors import ModelError, check_choice, check_integer
 from zijax.families.base import Family
+from zijax.features.ties.coordinates import Chart, Point
+from zijax.features.ties.tie import Tie, products_among
 from zijax.models.dependent import Dependent
 from zijax.models.reparameterized import Rescaled
 from zijax.models.rows import Coefficients, Rows
-from zijax.models.ties import Tie, products_among
 from zijax.numerics import loops
 from zijax.numerics.arrays import choose
 from zijax.numerics.library import xp
 from zijax.numerics.module import Module, static
-from zijax.solvers.chart import Chart, Point
 from zijax.solvers.constraint import Held
 from zijax.solvers.derivatives import Quadratic
 from zijax.solvers.em import expectation_maximization

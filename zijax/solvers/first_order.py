@@ -11,10 +11,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from zijax.compilation.jit import unoptimized_jit
+from zijax.features.ties.coordinates import Point
 from zijax.numerics import loops
 from zijax.numerics.arrays import choose, epsilon
 from zijax.numerics.library import xp
-from zijax.solvers.chart import Point
 from zijax.solvers.derivatives import Slope
 from zijax.solvers.likelihood import Likelihood
 from zijax.solvers.newton import RUNNING, Scalar

@@ -7,10 +7,10 @@ from typing import Any
 from jaxtyping import Array, Float
 
 from zijax.families.base import Family
+from zijax.features.ties.coordinates import Chart, Point
 from zijax.models.dependent import Dependent
 from zijax.models.rows import Coefficients, Rows
 from zijax.numerics.library import xp
-from zijax.solvers.chart import Chart, Point
 from zijax.solvers.derivatives import Quadratic, Slope, expand, log_likelihood, slope
 
 

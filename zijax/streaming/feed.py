@@ -10,13 +10,13 @@ import numpy as np
 
 from zijax.compilation.jit import fast_jit
 from zijax.errors import DataError
-from zijax.formula.coded import designs_for
 from zijax.formula.columns import Factor
-from zijax.formula.problem import Problem
 from zijax.models.rows import BLOCK_ROWS, Rows, Tree
 from zijax.numerics import hardware
 from zijax.numerics.module import static
 from zijax.parallel.padding import aligned_empty, pad_rows, padded_size
+from zijax.problem.coded import designs_for
+from zijax.problem.problem import Problem
 from zijax.streaming.ahead import ahead
 from zijax.streaming.reader import Piece, Reader
 

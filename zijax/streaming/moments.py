@@ -14,8 +14,8 @@ import numpy as np
 from zijax.errors import warn
 from zijax.formula.columns import Column, Numbers
 from zijax.formula.expressions import Scope, evaluate, plain_parts
-from zijax.formula.problem import Problem
 from zijax.formula.syntax import Expression, parse_expression
+from zijax.problem.problem import Problem
 
 _BY_MOMENTS = {
     "center",

@@ -10,12 +10,12 @@ import numpy as np
 
 from zijax.errors import DataError, ModelError, held_warnings, warn
 from zijax.formula.recipe import variables_of
-from zijax.formula.response import response_texts
 from zijax.formula.table import Table
 from zijax.inference.fitted import Fitted
 from zijax.inference.prediction import check_request, needs_trials, predict
 from zijax.parallel.devices import Devices
 from zijax.parallel.memory import require_memory
+from zijax.problem.response import response_texts
 from zijax.streaming.ahead import ahead
 from zijax.streaming.files import replacing
 from zijax.streaming.sources import Batch, Source, source_of

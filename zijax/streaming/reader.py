@@ -7,16 +7,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from zijax.errors import ModelError
-from zijax.formula.binding import columns_used, label_columns, parse_parts, read_weights
 from zijax.formula.columns import Column, Factor, Numbers
 from zijax.formula.expressions import Scope, evaluate, learns, plain_parts
 from zijax.formula.parser import Terms
 from zijax.formula.recipe import Cases
-from zijax.formula.response import read_response, response_texts, yes_as_one
-from zijax.formula.specification import Specification
 from zijax.formula.syntax import parse_expression
 from zijax.formula.table import Table
 from zijax.parallel.devices import Devices
+from zijax.problem.binding import columns_used, label_columns, parse_parts, read_weights
+from zijax.problem.response import read_response, response_texts, yes_as_one
+from zijax.problem.specification import Specification
 from zijax.streaming.sample import Sample, scattered
 from zijax.streaming.sources import Batch, Source
 

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from zijax.errors import DataError
-from zijax.formula.binding import bind
-from zijax.formula.coded import designs_for
 from zijax.formula.columns import Factor, by_value
-from zijax.formula.problem import Problem, Streamed
 from zijax.formula.table import Table
+from zijax.problem.binding import bind
+from zijax.problem.coded import designs_for
+from zijax.problem.problem import Problem, Streamed
 from zijax.streaming.ahead import ahead
 from zijax.streaming.moments import Moments, warn_of_sampled_quantiles
 from zijax.streaming.reader import Reader

@@ -6,15 +6,15 @@ from dataclasses import asdict
 from typing import Any
 
 from zijax.errors import ModelError
-from zijax.formula.arguments import specify
-from zijax.formula.dependence import GEE, Dependence, groups_and_clusters
-from zijax.formula.designs import check_functions
-from zijax.formula.local import options_of
+from zijax.features.local.options import options_of
 from zijax.formula.parser import parse_terms
 from zijax.formula.recipe import Recipe
-from zijax.formula.specification import AnyFamily, Inflation, Specification
 from zijax.formula.syntax import parse_expression
 from zijax.inference.fitted import resolve_covariance
+from zijax.problem.arguments import specify
+from zijax.problem.dependence import GEE, Dependence, groups_and_clusters
+from zijax.problem.designs import check_functions
+from zijax.problem.specification import AnyFamily, Inflation, Specification
 from zijax.solvers.estimate import Solver
 
 

@@ -5,14 +5,14 @@ from statistics import NormalDist
 
 import numpy as np
 
-from zijax.dependence.latent import PART
+from zijax.features.local.intervals import LocalPart
+from zijax.features.mixed.latent import PART
 from zijax.formula.columns import Numbers
-from zijax.formula.problem import Problem
-from zijax.formula.specification import Specification
 from zijax.hypotheses.nesting import columns_of, free_columns_of, removed_values
-from zijax.inference.local_curves import LocalPart
 from zijax.numerics.library import block_diagonal
 from zijax.numerics.spans import coordinates_in
+from zijax.problem.problem import Problem
+from zijax.problem.specification import Specification
 from zijax.studies.generation import Setting
 from zijax.studies.truth import LEAST_PROBABILITY, TrueValues
 

@@ -13,8 +13,7 @@ from jaxtyping import Array, Int, PRNGKeyArray
 
 from zijax.compilation.jit import Effort
 from zijax.errors import ModelError
-from zijax.formula.context import working_bytes_of
-from zijax.formula.problem import Problem
+from zijax.features.mixed.blocks import working_bytes_of
 from zijax.hypotheses.nesting import require_same_rows
 from zijax.inference.driving import effort_for
 from zijax.inference.profile import require_profile
@@ -24,6 +23,7 @@ from zijax.numerics.module import Module, static
 from zijax.parallel.padding import padded_size
 from zijax.parallel.programs import Program, fingerprint
 from zijax.parallel.seeds import key_of
+from zijax.problem.problem import Problem
 from zijax.simulation.schemes import require_scheme
 from zijax.solvers.maximum import Maximum
 from zijax.solvers.status import reached_supremum

@@ -9,13 +9,11 @@ from jaxtyping import Array, Float, Int
 
 from zijax.errors import ModelError, check_choice
 from zijax.families import Family
-from zijax.formula.binding import completed
+from zijax.features.mixed.blocks import own_designs
+from zijax.features.ties.tie import tied_designs
 from zijax.formula.columns import Numbers, as_factor
-from zijax.formula.context import own_designs
 from zijax.formula.expressions import Scope, evaluate
-from zijax.formula.problem import Problem
 from zijax.formula.recipe import check_calls, variables_of
-from zijax.formula.response import lags_of_responses, response_texts
 from zijax.formula.scaling import Scaling, scaled
 from zijax.formula.syntax import parse_expression
 from zijax.formula.table import Table
@@ -24,13 +22,15 @@ from zijax.inference.own_family import check_own_family
 from zijax.inference.sandwich import sandwich
 from zijax.inference.solving import require_units
 from zijax.models.dependent import law_of
+from zijax.models.pair import Pair
 from zijax.models.rows import Rows
-from zijax.models.ties import tied_designs
 from zijax.numerics.arrays import namespace
 from zijax.numerics.module import Module, static
-from zijax.pairs.base import Pair
 from zijax.parallel.padding import pad, pad_all, padded_size
 from zijax.parallel.programs import Program
+from zijax.problem.binding import completed
+from zijax.problem.problem import Problem
+from zijax.problem.response import lags_of_responses, response_texts
 from zijax.simulation.redrawing import Recursion, designs_program
 from zijax.simulation.resampling import Replicates, report
 from zijax.solvers.derivatives import Matrix

@@ -12,29 +12,29 @@ import pandas as pd
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from zijax.compilation.jit import quick_jit
-from zijax.dependence.drawing import draw_rows, outcomes_of
-from zijax.dependence.ingarch import Feedback
-from zijax.dependence.latent import PART
 from zijax.errors import DataError, ModelError, check_integer, warn
 from zijax.families import Family
-from zijax.formula.binding import parse_parts
+from zijax.features.mixed.blocks import own_designs, shaped, with_components
+from zijax.features.mixed.latent import PART
+from zijax.features.series.ingarch import Feedback
+from zijax.features.ties.options import members, with_slopes
 from zijax.formula.columns import Numbers
-from zijax.formula.context import own_designs, shaped, with_components
-from zijax.formula.designs import Designs, learn_designs
 from zijax.formula.parser import Terms
 from zijax.formula.recipe import Recipe, check_calls, variables_of
-from zijax.formula.response import check_trials, read_counts, response_texts
 from zijax.formula.syntax import parse_expression
 from zijax.formula.table import Table
-from zijax.formula.tied import members, with_slopes
 from zijax.formula.traced import as_arrays
 from zijax.inference.own_family import check_families
+from zijax.models.drawing import draw_rows, outcomes_of
 from zijax.models.rows import Rows, combine
 from zijax.numerics.arrays import Predictors
 from zijax.numerics.module import Module, static
 from zijax.parallel.memory import require_memory
 from zijax.parallel.programs import Program
 from zijax.parallel.seeds import key_of, replicate_key
+from zijax.problem.binding import parse_parts
+from zijax.problem.designs import Designs, learn_designs
+from zijax.problem.response import check_trials, read_counts, response_texts
 from zijax.studies.analysis import Analysis
 from zijax.studies.covariates import (
     Columns,

@@ -10,8 +10,6 @@ from jax import lax
 from jaxtyping import PRNGKeyArray
 
 from zijax.errors import ModelError, check_choice, check_integer, warn
-from zijax.formula.designs import Designs
-from zijax.formula.problem import Problem
 from zijax.formula.scaling import scaled
 from zijax.hypotheses import vuong
 from zijax.hypotheses.departures import covariate_terms, request_score
@@ -20,6 +18,8 @@ from zijax.hypotheses.result import Reference
 from zijax.hypotheses.score import Departure
 from zijax.hypotheses.wald import for_solver, read_hypothesis, require_estimated, statistic_of
 from zijax.numerics.module import Module, static
+from zijax.problem.designs import Designs
+from zijax.problem.problem import Problem
 from zijax.simulation.ratio_bootstrap import (
     SMOOTH_REPLICATES,
     ratio_of,

@@ -8,22 +8,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from zijax.dependence import switching
 from zijax.errors import ModelError, check_choice, check_flag, check_integer, warn
-from zijax.formula.arguments import specify
-from zijax.formula.dependence import GEE, Dependence
-from zijax.formula.designs import check_functions
-from zijax.formula.response import response_texts
-from zijax.formula.specification import AnyFamily, Inflation, Specification
+from zijax.features.local.intervals import LocalPart
+from zijax.features.mixed.components import working_correlation
+from zijax.features.series import switching
 from zijax.formula.syntax import parse_expression
 from zijax.formula.table import read_numbers
 from zijax.formula.traced import trace_designs
-from zijax.inference.components import working_correlation
 from zijax.inference.fitted import Fitted
-from zijax.inference.local_curves import LocalPart
 from zijax.models.inflation import part_name
 from zijax.models.wrapper import distinct_values
 from zijax.parallel.seeds import resolve_seed
+from zijax.problem.arguments import specify
+from zijax.problem.dependence import GEE, Dependence
+from zijax.problem.designs import check_functions
+from zijax.problem.response import response_texts
+from zijax.problem.specification import AnyFamily, Inflation, Specification
 from zijax.results.fit import Fit, fitted_of
 from zijax.studies.analysis import analysis_of
 from zijax.studies.covariates import Drawn, Tabled

@@ -6,12 +6,12 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from zijax.additive.evidence import log_marginal_likelihood
-from zijax.additive.smoother import AdditiveSmoother
 from zijax.errors import ModelError, check_choice
 from zijax.families import Family
+from zijax.features.additive.smoother import AdditiveSmoother
+from zijax.features.local.smoother import LocalSmoother
+from zijax.inference.evidence import log_marginal_likelihood
 from zijax.inference.prediction import check_request, quantity
-from zijax.local.smoother import LocalSmoother
 from zijax.models.dependent import Dependent, Joint, law_of
 from zijax.models.stacked import dense
 from zijax.numerics.arrays import Predictors, Values

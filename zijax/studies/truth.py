@@ -12,10 +12,10 @@ import pandas as pd
 
 from zijax.errors import ModelError, check_choice
 from zijax.formula.columns import Numbers
-from zijax.formula.specification import Specification
 from zijax.formula.table import read_numbers
 from zijax.models.links import LINKS
 from zijax.numerics.arrays import Values
+from zijax.problem.specification import Specification
 from zijax.studies.covariates import (
     Columns,
     traceable,

@@ -8,25 +8,25 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from zijax.dependence.drawing import Columns, Lagged
-from zijax.dependence.filtered import Filtered
-from zijax.dependence.latent import Latent
 from zijax.errors import ModelError
 from zijax.families import Family
+from zijax.features.mixed.blocks import check_rows, context_of
+from zijax.features.mixed.latent import Latent
+from zijax.features.series.filtered import Filtered
 from zijax.formula.columns import Factor
-from zijax.formula.context import check_rows, context_of
-from zijax.formula.dependence import AR1, Structure
 from zijax.formula.expressions import plain_parts
 from zijax.formula.functions import FACTOR_CALLS
 from zijax.formula.parser import Terms
 from zijax.formula.recipe import Cases, Recipe
-from zijax.formula.series import earlier_rows, places_of, ranks, refuse_repeats
-from zijax.formula.specification import Specification
 from zijax.formula.syntax import parse_expression
 from zijax.formula.table import Table
 from zijax.formula.traced import trace_designs, with_factors
+from zijax.models.drawing import Columns, Lagged
 from zijax.numerics.module import Module, static
 from zijax.parallel.programs import Program
+from zijax.problem.dependence import AR1, Structure
+from zijax.problem.places import earlier_rows, places_of, ranks, refuse_repeats
+from zijax.problem.specification import Specification
 from zijax.studies.covariates import complete_rows
 
 

@@ -1,1 +1,0 @@
-"""Likelihoods and estimating equations of rows that are not independent."""

@@ -1,0 +1,1 @@
+"""One folder for each feature. `zijax/registry.py` lists them."""

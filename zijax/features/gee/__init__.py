@@ -1,0 +1,1 @@
+"""Marginal means of correlated rows, by generalized estimating equations."""

@@ -1,0 +1,116 @@
+"""The curve of a `Local` part: its values, intervals and band, and how smooth it was made."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from zijax.errors import ModelError, check_level
+from zijax.features.local.grid import Grid, crossed
+from zijax.features.local.options import Local, Points, warn_outside
+from zijax.inference.delta import critical_value
+from zijax.inference.fitted import Fitted
+from zijax.inference.points import by_points, points_at
+from zijax.models.banded import Banded
+from zijax.models.stacked import dense
+from zijax.problem.problem import Problem
+
+_BAND_DRAWS = 10_000
+
+
+@dataclass(frozen=True)
+class LocalPart:
+    problem: Problem
+    local: Local
+    part: str
+    grid: Grid
+
+    @classmethod
+    def of(cls, problem: Problem, wanted: str = "a curve") -> "LocalPart":
+        for part, local in problem.specification.locals.items():
+            return cls(problem, local, part, problem.scalings[part].grid)  # type: ignore[arg-type]
+        raise ModelError(f"Only a fit with a Local part has {wanted}.")
+
+    @property
+    def names(self) -> list[str]:
+        return self.problem.recipe.layouts[self.part].names
+
+    @property
+    def span(self) -> slice:
+        return self.problem.rows.spans(self.problem.model)[self.part]
+
+    @property
+    def knot_gradients(self) -> Float[np.ndarray, "knots coefficients"]:
+        return np.eye(self.problem.transform.shape[1])[self.span]
+
+    def points(self, at: Any) -> Points:
+        if at is None:
+            count = 101 if len(self.names) == 1 else 41
+            # Spaced as the knots are, so that an outlier cannot starve the bulk.
+            return crossed([np.quantile(axis, np.linspace(0, 1, count)) for axis in self.grid.axes])
+        points = points_at(at, self.names, self.grid.size, by_position=True)
+        warn_outside(self.grid, points, self.names)
+        return points
+
+    def frame(self, points: Points, columns: dict[str, Any]) -> pd.DataFrame:
+        return by_points(points, self.names, columns)
+
+    def empty_knots(self, bandwidth: np.ndarray) -> Points:
+        """Those with no observation in their window, or within two bandwidths of a Gaussian's."""
+        rows = self.problem.rows
+        basis: Banded = rows.designs[self.part]  # type: ignore[assignment]
+        nearest = basis.starts + np.array(basis.steps)[np.argmax(basis.values, axis=0)]
+        points = np.asarray(self.grid.points)
+        occupied = points[:, np.bincount(nearest, rows.weights, basis.width) > 0]
+        reach = bandwidth[:, None, None] * (2 if self.local.kernel == "gaussian" else 1)
+        seen = (np.abs(points[:, :, None] - occupied[:, None]) <= reach).all(axis=0)
+        return points[:, ~seen.any(axis=1)]
+
+
+def _band_multiplier(covariance: np.ndarray, level: float) -> float:
+    """If the pilot errs by at most c of its errors anywhere, the estimate errs by at most
+    |gap| + c se, which is at most √(1 + c²) times the root of gap² + se²."""
+    sizes = np.sqrt(np.maximum(np.diagonal(covariance), 1e-300))
+    spreads, axes = np.linalg.eigh(covariance / sizes / sizes[:, None])
+    root = (axes * np.sqrt(np.maximum(spreads, 0)))[:, spreads > 1e-8]
+    # The signs of eigenvectors are arbitrary, and must not change the draws.
+    root = root * np.sign(np.sqrt(np.arange(1, len(root) + 1)) @ root)
+    draws = root @ np.random.default_rng(0).normal(size=(root.shape[1], _BAND_DRAWS))
+    widest = max(np.quantile(np.abs(draws).max(axis=0), level), critical_value(level))
+    return float(np.hypot(1, widest))
+
+
+def inflation_curve(fitted: Fitted, at: Any, level: float) -> pd.DataFrame:
+    from scipy.special import expit
+
+    smooth, level = LocalPart.of(fitted.problem), check_level(level)
+    fitted.require_converged("an interval")
+    points, span, maximum = smooth.points(at), smooth.span, fitted.maximum
+    basis, covariance = dense(smooth.grid.basis(points)), fitted.covariance[span, span]
+    log_odds = np.asarray(maximum.coef[span]) @ basis
+    se = np.sqrt(np.maximum(np.sum(covariance @ basis * basis, axis=0), 0))
+    gap = np.asarray(maximum.coef - maximum.influence.centre)[span]
+    multipliers = {
+        "conf": critical_value(level),
+        "band": _band_multiplier(covariance - np.outer(gap, gap), level),
+    }
+    columns = {"estimate": expit(log_odds), "std_error": se * expit(log_odds) * expit(-log_odds)}
+    for name, multiplier in multipliers.items():
+        columns[f"{name}_low"] = expit(log_odds - multiplier * se)
+        columns[f"{name}_high"] = expit(log_odds + multiplier * se)
+    return smooth.frame(points, columns)
+
+
+def bandwidth_of(fitted: Fitted) -> np.ndarray:
+    LocalPart.of(fitted.problem, "a bandwidth")
+    return np.asarray(fitted.maximum.smoothing.parameters)  # type: ignore[union-attr]
+
+
+def bandwidth_scores(fitted: Fitted) -> pd.Series:
+    smooth = LocalPart.of(fitted.problem, "a bandwidth")
+    if (tried := fitted.maximum.smoothing.tried) is None:  # type: ignore[union-attr]
+        raise ModelError("This fit was given its bandwidth. Fit with bandwidth='cv' for scores.")
+    *bandwidths, scores = np.asarray(tried)[::-1].T
+    return smooth.frame(np.array(bandwidths), {"log_score": scores})["log_score"]

@@ -1,0 +1,1 @@
+"""Normal random effects, and a latent AR(1) state."""

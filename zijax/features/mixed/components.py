@@ -1,0 +1,160 @@
+"""What a fit says of its random effects: their variances, and each group's own."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+
+from zijax.compilation.host import host
+from zijax.compilation.jit import quick_jit, unoptimized_jit
+from zijax.errors import ModelError, check_choice
+from zijax.features.gee.equations import Working
+from zijax.features.mixed.latent import PART, Latent
+from zijax.formula.columns import level_labels
+from zijax.inference import profile
+from zijax.inference.delta import critical_value, interval_columns
+from zijax.inference.driving import driving
+from zijax.inference.fitted import Fitted
+from zijax.models.rows import Coefficients, Rows
+from zijax.numerics.complex_step import slopes_along
+from zijax.numerics.library import xp
+from zijax.solvers.estimate import in_own_units
+from zijax.solvers.status import Status
+
+_SINGULAR = 1e-5
+"""Below this share of an effect's variance is left, given the earlier effects."""
+
+
+def _latent(fitted: Fitted, wanted: str) -> Latent:
+    if not isinstance(model := fitted.problem.model, Latent):
+        raise ModelError(f"Only a fit with random effects or an AR1 state has {wanted}.")
+    return model
+
+
+def _components(model: Latent, own: np.ndarray) -> np.ndarray:
+    """In the order of the coefficients, with plain correlations in place of partial ones."""
+    found = []
+    for block, parameters in zip(model.blocks, model.parameters(own), strict=True):
+        root = block.root(xp.set_at(parameters, slice(block.size), 0))
+        found += [*np.exp(parameters[: block.size]), *(root[i] @ root[j] for i, j in block.pairs)]
+        found += [block.correlation(parameters)] * block.serial
+    return np.array(found)
+
+
+class SingularSet(NamedTuple):
+    """Three or more correlated effects, of which one is a combination of the others."""
+
+    group: str
+    effects: list[str]
+    rank: int
+    places: list[int]
+    """Of their correlations, among the variance components."""
+
+
+def singular_sets(fitted: Fitted) -> list[SingularSet]:
+    problem, model = fitted.problem, _latent(fitted, "variance components")
+    own, found, first = np.asarray(fitted.maximum.coef[problem.rows.spans(model)[PART]]), [], 0
+    for named, block, parameters in zip(
+        problem.named_blocks, model.blocks, model.parameters(own), strict=True
+    ):
+        with host():
+            root = np.asarray(block.root(xp.set_at(parameters, slice(block.size), 0)))
+        for members in (np.flatnonzero(np.equal(block.sets, k)) for k in dict.fromkeys(block.sets)):
+            rank = int(np.sum(np.diagonal(root)[members] ** 2 > _SINGULAR))
+            if len(members) > 2 and rank < len(members):
+                places = [
+                    first + block.size + k for k, (i, _) in enumerate(block.pairs) if i in members
+                ]
+                effects = [named.effects[k].label for k in members]
+                found.append(SingularSet(named.label, effects, rank, places))
+        first += block.width
+    return found
+
+
+def variance_components(fitted: Fitted, level: float, method: str) -> pd.DataFrame:
+    check_choice("method", method, ("wald", "profile"))
+    problem, model = fitted.problem, _latent(fitted, "variance components")
+    span, depends = problem.rows.spans(model)[PART], []
+    labels: list[tuple[str, str, str]] = []
+    for named in problem.named_blocks:
+        block, effects, first = named.block(), [e.label for e in named.effects], len(labels)
+        labels += [(named.label, "sd", effect) for effect in effects]
+        labels += [(named.label, "cor", f"{effects[i]}, {effects[j]}") for i, j in block.pairs]
+        labels += [(named.label, "rho", effects[0])] * block.serial
+        owners = [*([k] for k in range(block.size)), *block.pairs, *[[0]] * block.serial]
+        depends += [first + np.array(places) for places in owners]
+    table = pd.DataFrame(labels, columns=["group", "kind", "effect"])
+    with host():
+        own = np.asarray(fitted.maximum.coef[span])
+        values = _components(model, own)
+        slopes = slopes_along(partial(_components, model), own, np.eye(len(own))).T
+    # A coefficient that ran off has left its quantity at the end of its range.
+    loose, is_sd = fitted.undetermined[-len(table) :], (table["kind"] == "sd").to_numpy()
+    ran_off = loose & (fitted.maximum.limits[-1] == Status.BOUNDARY)
+    vanished = ran_off & is_sd & (fitted.maximum.coef < _origin(model, problem.rows))[span]
+    undefined = ~is_sd & np.array([vanished[places].any() for places in depends])
+    values = np.select([vanished, undefined], [0, np.nan], values)
+    se = np.sqrt(np.maximum(np.sum(slopes @ fitted.covariance[span, span] * slopes, axis=1), 0))
+    singular = np.zeros(len(table), bool)
+    for one in singular_sets(fitted):
+        singular[one.places] = True
+    # There a partial correlation ran off, and the plain ones may well lie inside their range.
+    loose = np.where(singular, np.abs(values) > 1 - _SINGULAR, loose)
+    ends = np.where(is_sd, 0, -1), np.where(is_sd, np.inf, 1)
+    columns = interval_columns(values, np.where(loose | undefined, np.nan, se), level, *ends)
+    if method == "profile":
+        chosen = np.arange(len(problem.labels)) >= len(problem.labels) - len(table)
+        found = profile.profile_intervals(fitted, level, chosen)[chosen].T
+        found = np.where(is_sd, np.exp(found), np.tanh(found))
+        partial_ones = [name.startswith("atanh_partial") for name in problem.names[PART]]
+        columns["conf_low"], columns["conf_high"] = np.where(partial_ones, np.nan, found)
+    return table.assign(**columns, boundary=ran_off | undefined | singular).set_index(
+        list(table.columns)
+    )
+
+
+def _origin(model: Latent, rows: Rows) -> Coefficients:
+    with host():
+        own, rows, _ = in_own_units(model, rows)
+        return own.origin(rows)  # type: ignore[attr-defined]
+
+
+@unoptimized_jit
+def _group_effects(model: Latent, rows: Rows, coef: Coefficients) -> Any:
+    return model.group_effects(rows.prepared_for(model), coef)
+
+
+def group_effects(fitted: Fitted, level: float) -> pd.DataFrame:
+    fitted.require_converged("group effects")
+    problem, model, tables = fitted.problem, _latent(fitted, "group effects"), []
+    with driving(problem) as rows:
+        found = jax.device_get(_group_effects.if_fused(model, rows, fitted.maximum.coef))
+    for k, (named, (modes, spreads)) in enumerate(zip(problem.named_blocks, found, strict=True)):
+        codes = problem.rows.context[f"codes {k}"][: problem.size]
+        levels = level_labels([problem.columns[name] for name in named.factor], codes)
+        for effect, mode, spread in zip(named.effects, modes, spreads, strict=True):
+            columns = {"group": named.label, "effect": effect.label, "level": levels}
+            tables.append(
+                pd.DataFrame(
+                    columns | {"estimate": mode[: len(levels)], "std_error": spread[: len(levels)]}
+                )
+            )
+    table = pd.concat(tables, ignore_index=True)
+    margin = critical_value(level) * table["std_error"]
+    return table.assign(conf_low=table["estimate"] - margin, conf_high=table["estimate"] + margin)
+
+
+@quick_jit
+def _correlations(model: Working, rows: Rows, coef: Coefficients) -> Any:
+    return model.linearized(rows, coef).correlations
+
+
+def working_correlation(fitted: Fitted) -> pd.Series:
+    if not isinstance(model := fitted.problem.model, Working):
+        raise ModelError("Only a fit with dependence=GEE() has a working correlation.")
+    with driving(fitted.problem) as rows:
+        found = np.array(_correlations.if_fused(model, rows, fitted.maximum.coef))
+    parts = [part for part in model.parts if part in model.regressed_parts]
+    return pd.Series(found, pd.Index(parts, name="part"), name="correlation")

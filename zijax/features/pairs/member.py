@@ -1,0 +1,24 @@
+"""One count of a fitted pair."""
+
+from zijax.errors import ModelError
+from zijax.inference.fitted import Fitted
+from zijax.problem.response import response_texts
+from zijax.results.diagnostics import RowDiagnostics
+from zijax.results.predictions import Predictions
+
+
+class Member(Predictions, RowDiagnostics):
+    """The marginal law of one count of a pair, from `Fit.member`. Its methods are the fit's."""
+
+    def __init__(self, fitted: Fitted, which: int | str):
+        names = response_texts(fitted.problem.specification)
+        if not fitted.problem.specification.is_pair:
+            raise ModelError("Only a fit of a pair of counts has members.")
+        if isinstance(which, bool) or which not in (1, 2, *names):
+            raise ModelError(f"A member is 1, 2, {names[0]!r} or {names[1]!r}, not {which!r}.")
+        self._fitted = fitted.member(names.index(which) if isinstance(which, str) else which - 1)
+
+    def __repr__(self) -> str:
+        problem = self._fitted.problem
+        name = response_texts(problem.specification)[problem.member or 0]
+        return f"<Member {name} of {problem.specification.response}>"

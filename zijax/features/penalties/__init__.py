@@ -1,0 +1,1 @@
+"""The lasso and its relatives, their paths, and screening."""

@@ -1,0 +1,62 @@
+"""Plots of a penalty's path."""
+
+import numpy as np
+
+from zijax.errors import ModelError, check_choice
+from zijax.results.axes import COLOURS, GUIDE, Axes, axes_for, label, plain, series_styles
+from zijax.results.fit import Fit, fitted_of
+
+_MOST_NAMED = 6
+
+
+def _strengths(fit: Fit, part: str | None) -> tuple[str, np.ndarray]:
+    table = fit.penalty_path.table
+    if len(table) < 2:
+        raise ModelError("This penalty's strength was given, so there is no path to draw.")
+    parts = [name.removeprefix("strength_") for name in table if str(name).startswith("strength_")]  # type: ignore[attr-defined]
+    moving = [own for own in parts if table[f"strength_{own}"].nunique() > 1]
+    check_choice("part", part := part or moving[0], moving)
+    return part, table[f"strength_{part}"].to_numpy()
+
+
+def path(fit: Fit, part: str | None = None, *, ax: Axes | None = None) -> Axes:
+    """A part's coefficients, times their columns' standard deviations, against its strength.
+
+    The largest at the chosen point are named.
+    """
+    problem, (part, strengths) = fitted_of(fit).problem, _strengths(fit, part)
+    found, scaling, ax = fit.penalty_path, problem.scalings[part], axes_for(ax)
+    spreads = np.linalg.norm(
+        np.linalg.pinv(scaling.transform)[int("Intercept" in problem.names[part]) :], axis=0
+    )
+    curves = (found.coef[part] * spreads).drop(columns="Intercept", errors="ignore")
+    sizes = curves.iloc[found.chosen].abs()
+    named = sizes[sizes > 0].nlargest(_MOST_NAMED).index
+    ax.plot(strengths, curves.drop(columns=named), color="0.7", linewidth=0.8)
+    for name, style in zip(named, series_styles(), strict=False):
+        ax.plot(strengths, curves[name], label=plain(name), **style | {"marker": ""})  # type: ignore[arg-type]
+    ax.axvline(strengths[found.chosen], **GUIDE)  # type: ignore[arg-type]
+    ax.set_xscale("log")
+    return label(ax, f"Strength on {part}", "Standardized coefficient", legend=len(named) > 0)
+
+
+def tuning(fit: Fit, criterion: str | None = None, *, ax: Axes | None = None) -> Axes:
+    """ "bic", "ebic" or "log_score" along the path; by default the last if there is one, or BIC."""
+    fitted_of(fit)
+    (part, strengths), found, ax = _strengths(fit, None), fit.penalty_path, axes_for(ax)
+    known = [name for name in ("log_score", "bic", "ebic") if name in found.table]
+    check_choice("criterion", criterion := criterion or known[0], known)
+    values = found.table[criterion]
+    ax.plot(strengths, values, color=COLOURS[0])
+    if criterion == "log_score":
+        errors = found.table["log_score_se"]
+        ax.fill_between(
+            strengths, values - errors, values + errors, color=COLOURS[0], alpha=0.18, linewidth=0
+        )
+    ax.axvline(strengths[found.chosen], **GUIDE)  # type: ignore[arg-type]
+    ax.set_xscale("log")
+    return label(
+        ax,
+        f"Strength on {part}",
+        "Held-out log score" if criterion == "log_score" else criterion.upper(),
+    )

@@ -1,0 +1,66 @@
+"""What a penalized or a selected fit has beyond the others."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from zijax.errors import ModelError, if_available, warn
+from zijax.inference.fitted import Fitted
+from zijax.results.notes import warn_of
+
+
+@dataclass(frozen=True, eq=False)
+class PenaltyPath:
+    """The fits at each strength of a penalty, from the strongest.
+
+    Attributes:
+        table: each point's strength and information by part, `df`, `loglik`, `bic`, `ebic` and
+            `converged`; after cross-validation, its `log_score` and `log_score_se`.
+        coef: points × (part, term).
+        chosen: the point that is the fit.
+    """
+
+    table: pd.DataFrame
+    coef: pd.DataFrame
+    chosen: int
+
+
+def penalized_path(fitted: Fitted) -> Any:
+    if not fitted.is_penalized:
+        raise ModelError("Only a fit made with penalty= has a path, and a refit.")
+    return fitted.selected
+
+
+class SelectionMethods:
+    _fitted: Fitted
+    df: Any
+
+    @property
+    @if_available
+    def penalty_path(self) -> PenaltyPath:
+        """Of a penalized fit: the criteria and the coefficients at each strength."""
+        fitted, (_, table, coef, chosen) = self._fitted, penalized_path(self._fitted)
+        by_label = pd.DataFrame(coef @ fitted.problem.transform.T + 0.0, columns=fitted.index)
+        return PenaltyPath(pd.DataFrame(table), by_label, chosen)
+
+    @property
+    def post_selection(self) -> bool:
+        """Whether its terms were chosen on its own data, which its errors take no account of."""
+        return self._fitted.selected is not None
+
+    def refit(self) -> Any:
+        """The maximum-likelihood `Fit` of the terms a penalty kept, marked as post-selection."""
+        from zijax.inference.refitting import kept_terms, refit
+
+        fitted, _ = self._fitted, penalized_path(self._fitted)
+        cov = "observed" if fitted.problem.clusters is None else "cluster"
+        found = refit(fitted.problem, kept_terms(fitted), cov, "a penalty")
+        result: Any = type(self)(found)  # type: ignore[call-arg]
+        if (more := result.df - self.df) > 0:
+            warn(
+                f"The refit has {more:g} more coefficient(s) than the penalty kept. It takes "
+                "whole terms, and an interaction of a factor then spans the terms within it."
+            )
+        warn_of(found)
+        return result

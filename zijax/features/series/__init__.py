@@ -1,0 +1,1 @@
+"""Time series: lagged columns, INGARCH feedback and Markov switching."""

@@ -1,0 +1,91 @@
+"""Series in which the past acts through the predictors, so that the likelihood is a product of
+each row's law given the rows before."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from zijax.models.dependent import ByUnit, Joint, in_time_order
+from zijax.models.rows import Coefficients, Rows
+from zijax.numerics.arrays import Predictors, Values, choose
+from zijax.numerics.autoregression import gaps_of
+from zijax.numerics.groups import Codes
+from zijax.numerics.library import xp
+from zijax.solvers.taylor import Taylor
+
+
+def beginnings(rows: Rows, order: Codes) -> Any:
+    """In that order, the rows that have no row before them."""
+    series, time = (rows.context[name][order] for name in ("series", "time"))
+    return gaps_of(series, time, rows.weights[order] != 0) == 0
+
+
+class Filtered(Joint):
+    """A subclass says how a state moves from row to row, and what it does to one predictor."""
+
+    @property
+    @abstractmethod
+    def moving_part(self) -> str: ...
+
+    def from_family(self, eta: Predictors) -> Values:
+        """What `inputs` needs of the family's density."""
+        return jnp.zeros(())
+
+    @abstractmethod
+    def inputs(self, eta: Predictors, from_family: Values) -> Any:
+        """All that a step needs of its row's linear predictors; elementwise."""
+
+    @abstractmethod
+    def begin(self, inputs: Any) -> Any:
+        """The state before a series."""
+
+    @abstractmethod
+    def predictor(self, state: Any, inputs: Any) -> Values: ...
+
+    @abstractmethod
+    def after(self, state: Any, inputs: Any, y: Values) -> Any: ...
+
+    def prepare(self, y: Values) -> tuple[Values, Any]:
+        return y, self.family.prepare(y)
+
+    def units(self, rows: Rows) -> tuple[Codes, int]:
+        """The rows' scores are uncorrelated, since each has mean zero given the past."""
+        return xp.arange(rows.size), rows.size
+
+    def states_near(self, rows: Rows, coef: Coefficients) -> Callable[[Coefficients], tuple]:
+        """The state that each row meets, and its predictors; exact up to second derivatives."""
+        order, parts, size = in_time_order(rows), self.family.parts, rows.size
+        fresh, y, eta = beginnings(rows, order), rows.response[0], rows.predictors(self, coef)
+        back = jnp.zeros_like(order).at[order].set(jnp.arange(size))
+        local = Taylor.of(lambda _, eta: self.from_family(eta), parts, rows, eta)
+
+        def step(state: Any, row: tuple) -> tuple[Any, Any]:
+            inputs, y, is_fresh, first = row
+            state = choose(is_fresh, first, state)
+            return self.after(state, inputs, y), state
+
+        def at(coef: Coefficients) -> tuple[Any, Predictors]:
+            eta = {k: jnp.broadcast_to(v, (size,)) for k, v in rows.predictors(self, coef).items()}
+            inputs = self.inputs(eta, local.at(parts, eta))
+            given = jax.tree.map(lambda a: a[order], (inputs, y, self.begin(inputs)))
+            first = jax.tree.map(lambda a: a[0], given[2])
+            states = lax.scan(step, first, (*given[:2], fresh, given[2]))[1]
+            states = jax.tree.map(lambda a: a[back], states)
+            eta = rows.predictors(self.family, coef)
+            return states, eta | {self.moving_part: self.predictor(states, inputs)}
+
+        return at
+
+    def predictors_near(self, rows: Rows, coef: Coefficients) -> Callable[[Coefficients], tuple]:
+        states = self.states_near(rows, coef)
+        return lambda coef: (states(coef)[1], None)
+
+    def near(self, rows: Rows, coef: Coefficients) -> Callable[[Coefficients], ByUnit]:
+        states, parts = self.states_near(rows, coef), self.family.parts
+        eta = states(coef)[1]
+        local = Taylor.of(lambda y, eta: self.family.log_density(y[1], eta), parts, rows, eta)
+        return lambda coef: local.at(parts, states(coef)[1])

@@ -1,0 +1,1 @@
+"""A model's specification, the protocol of features, and both bound to data."""

@@ -1,0 +1,52 @@
+"""Other rows, coded and scaled as the fitted ones were."""
+
+from typing import Any
+
+import numpy as np
+
+from zijax.features.local.options import warn_outside
+from zijax.features.mixed.blocks import own_designs
+from zijax.features.ties.tie import tied_designs
+from zijax.formula.columns import Numbers
+from zijax.formula.indicators import indicators, without
+from zijax.formula.recipe import Cases
+from zijax.formula.scaling import scaled
+from zijax.models.stacked import Stacked
+from zijax.problem.designs import require_room, slope_designs
+from zijax.problem.problem import Problem
+
+
+def designs_for(
+    problem: Problem, cases: Cases
+) -> tuple[dict[str, Any], dict[str, Numbers], dict[tuple[str, str], int]]:
+    """The designs and offsets, and for each term that is no longer redundant, a row to show it.
+
+    The random terms' designs are among them.
+    """
+    (values, offsets), scalings = problem.recipe.compute(cases), problem.scalings
+    narrow = {
+        p: without(problem.recipe.layouts[p], scaling.wide) for p, scaling in scalings.items()
+    }
+    require_room(narrow, 2 * cases.size)
+    broken = {}
+    designs: dict[str, Any] = dict.fromkeys(problem.model.parts)
+    for part, layout in narrow.items():
+        if problem.rows.designs[part] is None:
+            continue
+        design, scaling = np.empty((layout.width, cases.size)), scalings[part]
+        layout.fill(design, values)
+        if scaling.grid is not None:
+            warn_outside(scaling.grid, design, layout.names)
+        elif scaling.redundant:
+            sizes = np.abs(scaling.relations.T) @ np.abs(design)
+            apart = np.abs(scaling.relations.T @ design) > 1e-6 * sizes + 1e-9
+            for column, rows in zip(scaling.redundant, apart, strict=True):
+                if rows.any():
+                    broken[part, layout.names[column]] = int(np.argmax(rows))
+        designs[part] = scaled(scaling.coder, design)
+        if scaling.wide:
+            wide = indicators(problem.recipe.layouts[part], scaling.wide, values)
+            designs[part] = Stacked(designs[part], wide)
+    designs |= own_designs(problem.model, cases.size)
+    designs |= slope_designs(problem.recipe, values, cases.size)
+    return tied_designs(problem.ties, designs, offsets, cases.size), offsets, broken

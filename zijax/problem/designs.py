@@ -1,0 +1,229 @@
+"""From each part's terms to its scaled design."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from zijax.errors import DataError, FormulaError
+from zijax.features.additive.terms import smooth_terms
+from zijax.features.local.options import Local, learn_grid
+from zijax.formula.coding import Layout
+from zijax.formula.columns import Column, Factor, Numbers
+from zijax.formula.indicators import confounded, indicators, wide_factors, without
+from zijax.formula.parser import Terms
+from zijax.formula.recipe import Cases, Recipe, variables_of
+from zijax.formula.scaling import (
+    OutOfRange,
+    Scaling,
+    out_of_range,
+    require_moderate,
+    standardize_beside,
+)
+from zijax.formula.syntax import parse_expression
+from zijax.models.banded import Banded
+from zijax.models.stacked import Stacked, dense
+from zijax.numerics.arrays import all_whole
+from zijax.parallel.memory import require_memory
+from zijax.parallel.padding import aligned_empty, pad, pad_all, padded_size
+
+
+@dataclass(frozen=True)
+class Designs:
+    recipe: Recipe
+    scalings: dict[str, Scaling]
+    names: dict[str, list[str]]
+    matrices: dict[str, Any]
+    """Scaled and padded; None for an intercept alone."""
+    offsets: dict[str, Numbers]
+    slopes: dict[str, Numbers]
+    """Of the random terms; not padded."""
+
+    @property
+    def has_coefficients(self) -> bool:
+        return any(s.wide or (s.transform.size and s.grid is None) for s in self.scalings.values())
+
+
+def check_functions(functions: Any) -> Mapping[str, Callable]:
+    functions = {} if functions is None else functions
+    if not isinstance(functions, Mapping) or not all(map(callable, functions.values())):
+        raise FormulaError(
+            "functions must map names to functions, such as {'half': lambda x: x / 2}."
+        )
+    return functions
+
+
+def as_copies(frequencies: Numbers) -> Numbers:
+    """Transforms count a row as often as its weight; fractions count only in proportion."""
+    whole = all_whole(frequencies)
+    return frequencies if whole else frequencies / frequencies[frequencies > 0].mean()
+
+
+def require_room(layouts: Mapping[str, Layout], size: int, cause: str | None = None) -> None:
+    """For dense designs. `cause` is a wide factor that cannot be kept sparse."""
+    total = sum(layout.width for layout in layouts.values())
+    needed = 8 * (size * (total + 6) + 16 * total**2)
+    if needed > 2**27:
+        used = {
+            t: one.codings[t] for one in layouts.values() for term, _ in one.blocks for t in term
+        }
+        widest = max(used, key=lambda text: len(used[text].levels), default=None)
+        levels = len(used[widest].levels) if widest else 0
+        remedy = f"The factor {widest!r} has {levels:,} levels: merge some, or leave it out."
+        if cause is not None:
+            remedy = (
+                f"The factor {cause!r} could be kept sparse, but it has a level without weight, or "
+                "other terms are constant within its levels. Remove those."
+            )
+        what = f"A design of {size:,} rows and {total:,} columns"
+        require_memory(needed, what, remedy if levels > 20 else "Use fewer rows or columns.")
+
+
+def _has_intercept(layout: Layout) -> bool:
+    return bool(layout.blocks) and not layout.blocks[0][1]
+
+
+def _scaled_design(
+    layout: Layout,
+    values: Mapping[str, Column],
+    cases: Cases,
+    counted: Any,
+    penalized: list[int],
+) -> tuple[Numbers | None, Scaling]:
+    intercept = _has_intercept(layout)
+    if intercept and len(layout.blocks) == 1:
+        return None, Scaling(np.ones((1, 1)), np.zeros((1, 0)), ())
+    size = cases.size
+    design = aligned_empty(layout.width, padded_size(size))
+    with np.errstate(over="raise", invalid="raise"):
+        try:
+            layout.fill(design[:, :size], values)
+            design[:, size:] = design[:, :1]
+            return standardize_beside(design, counted, intercept, penalized)
+        except OutOfRange as error:
+            place, typical = error.args
+            raise out_of_range(typical, f"The column {layout.names[place]!r}") from None
+        except FloatingPointError:
+            numeric = {t: np.abs(v) for t, v in values.items() if not isinstance(v, Factor)}
+            text = max(numeric, key=lambda t: numeric[t].max())
+            row = cases.row_name(np.argmax(numeric[text]) % size)
+            raise DataError(
+                f"The predictor {text!r} reaches {numeric[text].max():.3g} in {row}, which is too "
+                "large beside its other values. Mend that row, or rescale the column."
+            ) from None
+
+
+def _sparse_design(
+    layout: Layout, values: Mapping[str, Column], cases: Cases, counted: Any
+) -> tuple[Any, Scaling]:
+    """Dense after all if a wide factor has redundant columns, which only that form can name."""
+    rest, length = without(layout, wide := wide_factors(layout)), padded_size(cases.size)
+    narrow, scaling = _scaled_design(rest, values, cases, counted, [])
+    narrow = np.ones((1, length)) if narrow is None else narrow
+    factors: Any = {text: values[text][counted] for text in wide}
+    if cause := confounded(narrow[_has_intercept(rest) :, counted], factors):
+        require_room({"": layout}, cases.size, cause)
+        return _scaled_design(layout, values, cases, counted, [])
+    blocks = pad_all(indicators(layout, wide, values), length)
+    return Stacked(narrow, blocks), replace(scaling, wide=wide)  # type: ignore[arg-type]
+
+
+def _local_design(
+    local: Local, layout: Layout, values: Mapping[str, Column], copies: Numbers, size: float
+) -> tuple[Banded, Scaling, list[str]]:
+    for text in local.covariates:
+        if layout.codings[text].levels or layout.codings[text].width > 1:
+            raise DataError(
+                f"Local smooths over numbers, and {text!r} is no single numeric column."
+            )
+    covariates = np.empty((layout.width, len(copies)))
+    layout.fill(covariates, values)
+    grid, points = learn_grid(local, covariates, copies, layout.names, size)
+    names = [
+        ":".join(
+            f"{name}[{value + 0:.15g}]" for name, value in zip(layout.names, point, strict=True)
+        )
+        for point in points.T
+    ]
+    scaling = Scaling(dense(grid.basis(points)).T, np.zeros((layout.width, 0)), (), grid)
+    return grid.basis(pad(covariates, padded_size(len(copies)))), scaling, names
+
+
+def slope_designs(
+    recipe: Recipe, values: Mapping[str, Column], size: int, learning: bool = False
+) -> dict[str, Numbers]:
+    found = {}
+    for name in (name for name, terms in recipe.parts.items() if terms.random):
+        if recipe.parts[name].offsets or smooth_terms(recipe, name):
+            raise FormulaError("A random term can hold neither an offset nor a smooth.")
+        found[name] = np.empty((recipe.layouts[name].width, size))
+        recipe.layouts[name].fill(found[name], values)
+        for label, column in zip(recipe.layouts[name].names, found[name], strict=True):
+            if learning:
+                require_moderate(np.abs(column).max(), f"The column {label!r}")
+    return found
+
+
+def require_distinct(names: Mapping[str, list[str]]) -> None:
+    for part, listed in names.items():
+        if len(set(listed)) < len(listed):
+            repeated = next(name for name in listed if listed.count(name) > 1)
+            raise FormulaError(
+                f"Two {part} columns would be named {repeated!r}. Rename a variable."
+            )
+
+
+def learn_designs(
+    parts: dict[str, Terms],
+    cases: Cases,
+    copies: Numbers,
+    functions: Mapping[str, Callable],
+    learned: Recipe | None = None,
+    locals_: Mapping[str, Local] | None = None,
+    observations: float = 0,
+    sparse: bool = False,
+) -> Designs:
+    """Code and scale these rows, and remember how, so that other rows can be treated alike.
+
+    With a recipe that was `learned` before, only the scaling is new. The parts in `locals_` get
+    a grid that suits a fit of so many `observations`. With `sparse`, wide factors get no dense
+    columns, unless there are smooths.
+    """
+    texts = [text for terms in parts.values() for text in terms.expressions]
+    called = {name for text in texts for name in parse_expression(text).calls}
+    recipe = learned or Recipe(
+        parts,
+        kinds={
+            name: "factor" if isinstance(cases.columns[name], Factor) else "number"
+            for name in variables_of(texts, cases.table)
+        },
+        functions=dict(functions),
+        own_functions=tuple(name for name in functions if name in called),
+    )
+    values, offsets = recipe.compute(cases, None if learned else copies)
+    sparse = sparse and not locals_ and not any(smooth_terms(recipe, part) for part in parts)
+    wide = {part: wide_factors(one) if sparse else () for part, one in recipe.layouts.items()}
+    require_room({p: without(one, wide[p]) for p, one in recipe.layouts.items()}, cases.size)
+
+    counted = slice(cases.size) if copies.all() else np.flatnonzero(copies)
+    parts = {part: terms for part, terms in parts.items() if not terms.random}
+    names = {part: recipe.layouts[part].names for part in parts}
+    shared: dict[tuple, tuple[Any, Scaling]] = {}  # parts with the same terms share one design
+    matrices, scalings = {}, {}
+    for part, terms in parts.items():
+        layout = recipe.layouts[part]
+        if locals_ and part in locals_:
+            built = _local_design(locals_[part], layout, values, copies, observations)
+            matrices[part], scalings[part], names[part] = built
+            continue
+        if wide[part] and terms.terms not in shared:
+            shared[terms.terms] = _sparse_design(layout, values, cases, counted)
+        elif terms.terms not in shared:
+            penalized = [j for term in smooth_terms(recipe, part) for j in term.penalized]
+            shared[terms.terms] = _scaled_design(layout, values, cases, counted, penalized)
+        matrices[part], scalings[part] = shared[terms.terms]
+    require_distinct(names)
+    return Designs(
+        recipe, scalings, names, matrices, offsets, slope_designs(recipe, values, cases.size, True)
+    )

@@ -1,0 +1,194 @@
+"""Read the left side of a formula, and check it against the model."""
+
+import re
+from typing import Any
+
+import numpy as np
+
+from zijax.errors import DataError, FormulaError, ModelError
+from zijax.families.support import Support
+from zijax.formula.columns import Factor, Numbers
+from zijax.formula.expressions import Scope, evaluate
+from zijax.formula.parser import split
+from zijax.formula.recipe import Cases
+from zijax.formula.scaling import require_moderate
+from zijax.formula.syntax import parse_expression
+from zijax.models.wrapper import number_text
+from zijax.numerics.arrays import all_whole
+from zijax.numerics.decimals import as_whole
+from zijax.problem.dependence import Lag
+from zijax.problem.specification import Specification
+
+
+def response_texts(specification: Specification) -> list[str]:
+    """The response's expression, or the two inside `cbind`."""
+    pair = re.fullmatch(r"cbind\s*\((.*)\)", specification.response, re.DOTALL)
+    if pair is None:
+        if specification.is_pair:
+            raise FormulaError(
+                f"The {specification.family.label} family needs two counts: cbind(a, b) ~ ..."
+            )
+        return [specification.response]
+    if not (specification.family.has_trials or specification.is_pair):
+        raise FormulaError(
+            f"cbind(successes, failures) needs family='binomial' or 'betabinomial', not the "
+            f"{specification.family.label} family. Two counts take 'bivariate_poisson' or a Copula."
+        )
+    if len(texts := split(pair.group(1), ",")) != 2:
+        both = "two counts" if specification.is_pair else "successes and the failures"
+        raise FormulaError(f"cbind takes two arguments: the {both}.")
+    return texts
+
+
+def yes_as_one(response: Any) -> Any:
+    """By the words' meaning, whatever the order of the levels. Other columns stay as they are."""
+    if not isinstance(response, Factor):
+        return response
+    used = response.without_unused()
+    words = [level.strip().lower() for level in used.levels]
+    for answers in (("no", "yes"), ("n", "y"), ("false", "true"), ("0", "1")):
+        if set(words) <= set(answers) and (used.declared or answers[0] != "0"):
+            return np.array([*map(answers.index, words), np.nan])[used.codes]
+    if len(words) == 2 and used.first_number_like() is None:
+        raise DataError(
+            f"The response has the two levels {used.levels[0]!r} and {used.levels[1]!r}. Say "
+            f"which is a success, as in I(y == {used.levels[1]!r}) ~ x."
+        )
+    return response
+
+
+def read_counts(value: Any, what: str, cases: Cases) -> Numbers:
+    counts = as_whole(cases.numbers(value, what))
+    cases.refuse(~Support().contains(counts), counts, what, "It must be a whole number from 0.")
+    return counts
+
+
+def read_trials(specification: Specification, cases: Cases, scope: Scope) -> Numbers:
+    texts = response_texts(specification)
+    if len(texts) == 1:
+        return np.ones(cases.size)
+    successes, failures = (
+        read_counts(evaluate(parse_expression(text), scope), f"The count {text!r}", cases)
+        for text in texts
+    )
+    return successes + failures
+
+
+def check_trials(specification: Specification, trials: Numbers, cases: Cases) -> None:
+    """Refuse rows in which the model's special values cannot occur, or are all that can."""
+    special = specification.inflated + specification.hurdles + specification.truncated
+    if not special:
+        return
+    what, largest = (
+        "The number of trials",
+        max(specification.inflated + specification.hurdles, default=0),
+    )
+    cases.refuse(
+        trials < largest,
+        trials,
+        what,
+        f"The inflated value {largest:g} cannot occur there; drop such rows.",
+    )
+    removed = specification.hurdles + specification.truncated
+    possible = trials + 1 - sum(value <= trials for value in removed)
+    cases.refuse(possible < 1, trials, what, "The family has no value left there; drop such rows.")
+
+
+def read_response(
+    specification: Specification,
+    cases: Cases,
+    scope: Scope,
+    weights: Numbers,
+    whole: bool = True,
+) -> tuple[Numbers, dict[str, Numbers]]:
+    """The response, and what else the family must know of each row.
+
+    If these rows are the `whole` data, they must also be able to identify the model.
+    """
+    texts, counted = response_texts(specification), weights > 0
+    if specification.is_pair:
+        return _read_pair(specification, cases, scope, counted, whole), {}
+    expression, support = parse_expression(texts[0]), specification.model.support
+    what = f"The response {expression.label!r}"
+    y, known = cases.numbers(yes_as_one(evaluate(expression, scope)), what), {}
+    if support.discrete and not all_whole(y):
+        y = as_whole(y)
+    if specification.family.has_trials:
+        trials = known["trials"] = read_trials(specification, cases, scope)
+        remedy = "With more than one trial a row, write cbind(successes, failures)."
+        cases.refuse(((y > trials) | (y % 1 != 0)) & counted, y, what, remedy)
+        if whole:
+            _check_identified(specification, trials[counted].max())
+        check_trials(specification, trials, cases)
+    if (outside := ~support.contains(y) & counted).any():
+        first, remedy = y[np.argmax(outside)], "Mend or drop such rows, or choose another model."
+        if not support.discrete and first in (support.lower, support.upper):
+            remedy = f"To allow it, pass inflate={{{number_text(first)}: '~ 1'}}."
+        cases.refuse(outside, y, what, f"This model takes {support}. {remedy}")
+    if whole:
+        _require_inflated_values(specification, y[counted], what)
+        if support.is_line:  # then the coefficients are in its units
+            require_moderate(np.abs(y[counted]).max(), what)
+    return y, known
+
+
+def _require_inflated_values(specification: Specification, y: Numbers, what: str) -> None:
+    for value in specification.inflated + specification.hurdles:
+        if not np.any(y == value):
+            raise DataError(
+                f"{what} is never {number_text(value)}, so there is no probability of that value "
+                "to estimate. Remove it from inflate= or hurdle=; truncate= declares it impossible."
+            )
+
+
+def _read_pair(
+    specification: Specification, cases: Cases, scope: Scope, counted: Any, whole: bool
+) -> Numbers:
+    expressions = list(map(parse_expression, response_texts(specification)))
+    names = [f"The response {expression.label!r}" for expression in expressions]
+    y = np.stack(
+        [
+            read_counts(evaluate(e, scope), name, cases)
+            for e, name in zip(expressions, names, strict=True)
+        ]
+    )
+    law: Any = specification.law
+    for j, margin in enumerate(specification.margins):
+        outside = ~law.contains(y) & ~margin.law.support.contains(y[j]) & counted
+        cases.refuse(outside, y[j], names[j], f"Its margin takes {margin.law.support}.")
+        if whole:
+            _require_inflated_values(margin, y[j, counted], names[j])
+    if whole and law.inflation_parts and not np.any(law.on_diagonal(y) & counted):
+        raise DataError("No pair of counts is one that inflate= could explain. Leave it out.")
+    return y
+
+
+def _check_identified(specification: Specification, most: float) -> None:
+    special = specification.inflated + specification.hurdles + specification.truncated
+    left = most + 1 - sum(value <= most for value in special)
+    needed = 1 + len(specification.family.parts)
+    if left >= needed:
+        return
+    if most == 1 and special:
+        raise ModelError(
+            "With one trial a row the response is Bernoulli: a single probability describes it, "
+            "so extra zeros or ones cannot be told from ordinary ones. Fit it without inflate=, "
+            "hurdle= or truncate=."
+        )
+    raise ModelError(
+        f"With at most {most:g} trial(s) a row, {left:g} outcome(s) are left to the "
+        f"{specification.family.label} family, which needs {needed} to be identified."
+    )
+
+
+def lags_of_responses(specification: Specification) -> list[list[Lag]]:
+    """For each column of the left side, the lags that a simulation must fill with its draws."""
+    found = []
+    for expression in map(parse_expression, response_texts(specification)):
+        found.append([g for g in specification.structure.lags if g.column in expression.variables])
+        if found[-1] and expression.variables != (expression.label,):
+            raise ModelError(
+                f"Draws of {expression.label!r} do not give {found[-1][0].name}. Store the "
+                "response as a column, and lag that."
+            )
+    return found

@@ -1,1 +1,0 @@
-"""Penalized fits, and the refit of the terms that a method chose."""

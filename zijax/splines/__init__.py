@@ -1,1 +1,0 @@
-"""Spline bases with their roughness penalties."""
