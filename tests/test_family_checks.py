@@ -147,3 +147,29 @@ def test_a_family_with_an_atom_starts_and_passes(data):
 
     fit = zj.fit("y ~ x", data.assign(y=np.maximum(0.5 + data.x + data.z, 0)), family=Tobit())
     assert np.all(np.abs(fit.coef - [0.5, 1]) < 3 * fit.se)
+
+
+class GammaWithoutATerm(zj.core.Family):
+    """It lacks k log k, which is zero at the shape that a fit starts from."""
+
+    parts = ("main", "dispersion")
+    support = zj.core.Support(0, discrete=False)
+
+    def log_density(self, y, eta):
+        shape = jnp.exp(eta["dispersion"])
+        scaled = y * jnp.exp(-eta["main"])
+        return (shape - 1) * jnp.log(y) - shape * (scaled + eta["main"]) - gammaln(shape)
+
+
+def test_a_mistake_that_vanishes_at_the_start_is_found_before_a_long_run():
+    from zijax import bayes
+
+    rows, family = {"a": np.random.default_rng(1).gamma(2, size=200)}, GammaWithoutATerm()
+    truth = zj.Scenario("a ~ 1", family="gamma", coef={"main": [1], "dispersion": [1]})
+    for call in (
+        lambda: bayes.fit("a ~ 1", rows, family=family),
+        lambda: zj.fit_many("~ 1", rows, ["a"], family=family),
+        lambda: zj.study(truth, 50, 2, analyses=zj.Analysis("a ~ 1", family=family)),
+    ):
+        with pytest.raises(zj.ModelError, match="add up to"):
+            call()

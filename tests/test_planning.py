@@ -96,3 +96,10 @@ def test_a_damaged_header_is_recovered(tmp_path):
     zj.study(PLAIN, 20, 10, seed=1, checkpoint=tmp_path)
     pd.testing.assert_frame_equal(zj.load(tmp_path).replicates(), expected)
     assert pieces == {path: path.stat().st_mtime_ns for path in tmp_path.glob("replicates*")}
+
+
+@pytest.mark.slow
+def test_a_search_that_cannot_go_below_its_table_says_so():
+    truth = zj.Scenario("y ~ x", coef={"main": [1, 1]}, covariates={"x": np.arange(100) % 2})
+    with pytest.warns(zj.FitWarning, match="already 1.00 at n=100"):
+        zj.sample_size(truth, "x = 0", replicates=100, seed=1)

@@ -385,3 +385,36 @@ def test_a_likelihood_ratio_that_rests_on_a_run_of_zeros_warns():
     rest, whole = (stats.poisson.logpmf(part, part.mean()).sum() for part in (y[:-2], y))
     assert test.statistic == pytest.approx(2 * (rest - whole), abs=1e-3)
     assert "chance run" in test.notes[0]
+
+
+def test_the_marginal_form_names_a_mean_that_separation_leaves_open():
+    rows = {"g": np.repeat(["a", "b"], 10), "y": np.r_[0, 0, 0, 0, 2, 3, 4, 3, 5, 2, np.zeros(10)]}
+    with pytest.warns(zj.FitWarning) as caught:
+        zj.fit("y ~ g | g", rows, form="marginal")
+    assert any("10 row(s)" in str(w.message) and "arbitrary" in str(w.message) for w in caught)
+
+
+def test_the_marginal_form_names_a_backward_offset():
+    rng = np.random.default_rng(0)
+    t = np.exp(rng.normal(size=500))
+    rows = {"y": np.where(rng.random(500) < 1 / (1 + t), 0, rng.poisson(3 * t)), "t": t}
+    with pytest.warns(zj.FitWarning, match="wrong sign"):
+        zj.fit("y ~ log(t)", rows, inflate="~ offset(log(t))", form="marginal")
+    assert zj.fit("y ~ log(t)", rows, inflate="~ offset(-log(t))", form="marginal").converged
+
+
+def test_a_wald_test_names_fractional_weights(data):
+    fit = zj.fit("y ~ x", data, weights=np.resize([0.5, 1.5], 400))
+    with pytest.warns(zj.FitWarning, match="not whole numbers"):
+        zj.wald_test(fit, "x = 0")
+
+
+def test_lists_too_long_to_hold_are_refused(data):
+    fit = zj.fit("y ~ x", data)
+    for call in (
+        lambda: zj.fit("y ~ x", data, starts=10**11),
+        lambda: fit.profile("main", "x", range(10**11)),
+        lambda: fit.frequencies(edges=range(10**11)),
+    ):
+        with pytest.raises(ValueError, match="fewer"):
+            call()

@@ -10,12 +10,15 @@ import pandas as pd
 from zijax.errors import DataError, suggestion
 from zijax.formula.columns import Column, Factor, has_rounded_labels
 from zijax.formula.reading import long_integers, to_column, to_labels
+from zijax.parallel.memory import require_memory
 
 Reader = Callable[[Any, str], Column]
 
 
 def read_numbers(values: Any, what: str) -> np.ndarray:
     """One finite number or several, given as an argument."""
+    if isinstance(values, range):
+        require_memory(48 * len(values), f"{what}= with {len(values):,} values", "Pass fewer.")
     if isinstance(values, list | tuple):  # such as [jnp.log(2)]
         values = [np.asarray(v)[()] if isinstance(v, jax.Array) else v for v in values]
     column = to_column(values if np.ndim(values) else [values], what)

@@ -64,7 +64,9 @@ def _coefficient_of_offset(
     if not (spread := offset.std()) > 1e-9 * np.abs(offset).max():
         return np.nan, np.nan
     design = np.stack([0 * offset + 1, (offset - offset.mean()) / spread])
-    rows = rows.replace(designs=rows.designs | {part: design})
+    # An overall mean holds the inflation too, so it was fitted to make up for a wrong offset.
+    moving = [part, *["main"] * (problem.specification.form == "marginal")]
+    rows = rows.replace(designs=rows.designs | dict.fromkeys(moving, design))
     found, place = (
         estimate(problem.law, rows, None, _SOLVER),
         rows.spans(problem.law)[part].start + 1,

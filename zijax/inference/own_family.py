@@ -30,6 +30,7 @@ _ROWS = 8
 _FIRST = 32
 _LENGTHS = (2**7, 2**11, 2**17)
 _DRAWS = 1024
+_ASIDE = 0.4
 
 
 class _Table(NamedTuple):
@@ -187,9 +188,17 @@ def _own_families(specification: Specification) -> list[tuple[Family, int | None
 
 
 def check_families(
-    specification: Specification, eta: Eta, y: Numbers | None = None, size: float = 0
+    specification: Specification,
+    eta: Eta,
+    y: Numbers | None = None,
+    size: float = 0,
+    *,
+    is_start: bool = False,
 ) -> None:
-    """At a few of these rows' predictors, of which there are `size` in the data."""
+    """At a few of these rows' predictors, of which there are `size` in the data.
+
+    A fit starts at a dispersion of 1, where many a mistake vanishes. So a start is varied.
+    """
     for family, member in _own_families(specification):
         suffix = "" if member is None else f"_{member + 1}"
         own = {
@@ -199,7 +208,9 @@ def check_families(
         if len(rows := np.flatnonzero(np.isfinite(values).all(axis=0))):
             rows = rows[spread_rows(len(rows), _ROWS)]
             seen = None if y is None else (y if member is None else y[member])[rows]
-            _check(family, dict(zip(own, values[:, rows], strict=True)), seen, size)
+            chosen = values[:, rows]
+            chosen[1 : len(family.parts), ::2] += _ASIDE * is_start
+            _check(family, dict(zip(own, chosen, strict=True)), seen, size)
 
 
 def check_own_family(problem: Problem, coef: Coefficients | None = None) -> None:
@@ -209,9 +220,11 @@ def check_own_family(problem: Problem, coef: Coefficients | None = None) -> None
     """
     if not _own_families(problem.specification):
         return
-    rows = problem.rows.select(np.flatnonzero(problem.counted))
+    rows, is_start = problem.rows.select(np.flatnonzero(problem.counted)), coef is None
     with host():
         coef = Solver().first_guess(problem.model, problem.rows) if coef is None else coef
         eta = rows.predictors(problem.model, coef)
     by_row = {name: np.broadcast_to(values, rows.size) for name, values in eta.items()}
-    check_families(problem.specification, by_row, np.asarray(rows.response), problem.nobs)
+    check_families(
+        problem.specification, by_row, np.asarray(rows.response), problem.nobs, is_start=is_start
+    )

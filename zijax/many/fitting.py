@@ -121,7 +121,7 @@ def fit_many(
         250 * lines, f"A table of {lines:,} coefficients", "Fit fewer responses at once."
     )
     zeros = dict.fromkeys(problem.model.parts, np.zeros(problem.rows.size))
-    check_families(specification, problem.rows.offsets | zeros)  # type: ignore[arg-type]
+    check_families(specification, problem.rows.offsets | zeros, is_start=True)  # type: ignore[arg-type]
     found = run(plan, problem, columns, table, width, progress, devices)
     status, count = found.fit.status, len(columns.names)
     if odd := np.sum(status != Status.CONVERGED):

@@ -231,6 +231,7 @@ def run_replicates(
 ) -> Any:
     """NumPy results of replicates 0 to `count` - 1, which do not depend on how they are batched."""
     if on_host():
+        require_memory(2 * count * output_bytes, f"{count:,} {label}", "Ask for fewer.")
         with progress_bar(count, label, progress) as bar:
             return loops.stacked([(replicate(plan, i), bar.update())[0] for i in xp.arange(count)])
     width = min(width or default_width(working_bytes), count)

@@ -31,7 +31,7 @@ def wald_test(fit: Fit, hypothesis: Any, value: Any = None) -> HypothesisTest:
             matrix with a column for each coefficient.
         value: for weights or a matrix, the right side of each equation; 0 by default.
     """
-    return wald.wald_test(fitted_of(fit), hypothesis, value)
+    return _qualified(wald.wald_test(fitted_of(fit), hypothesis, value), fit)
 
 
 def lrt(

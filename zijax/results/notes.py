@@ -9,6 +9,7 @@ from zijax.formula.problem import Problem
 from zijax.inference.fitted import Fitted
 from zijax.inference.linear_target import Target
 from zijax.inference.offsets import offset_notes, unlogged_offsets
+from zijax.inference.prediction import quantity_of_rows
 from zijax.inference.sampling import sampling_notes
 from zijax.inference.ties import weak_slopes
 from zijax.models.rows import HOST_ROWS, Coefficients
@@ -97,6 +98,22 @@ def _boundary(fitted: Fitted, part: str, terms: str) -> str:
     )
 
 
+def _undetermined_mean(fitted: Fitted) -> list[str]:
+    """In the marginal form, a row that is surely an extra zero fits any mean equally well."""
+    problem = fitted.problem
+    if problem.specification.form != "marginal" or fitted.status == Status.CONVERGED:
+        return []
+    eta = Target(problem.rows.select(slice(problem.size))).predictors(fitted)
+    certain = quantity_of_rows("inflation", None, problem.law, eta) > 1 - 1e-6
+    if not (count := np.sum(certain & (eta["main"] > np.log(1e-4)) & problem.counted)):
+        return []
+    return [
+        f"In {count:,} row(s) the probability of an extra zero is 1, so form='marginal' leaves "
+        "their mean undetermined. Predictions and effects that include them are arbitrary. Take "
+        "the separating term out of the zero part, or use form='mixture'."
+    ]
+
+
 def fit_notes(fitted: Fitted) -> list[str]:
     problem = fitted.problem
     notes = redundancy_notes(problem) + formula_notes(problem)
@@ -127,6 +144,7 @@ def fit_notes(fitted: Fitted) -> list[str]:
             "multiplies varies, so the slope, its error and that part's curve can be far off. Give "
             "the part a formula of its own."
         )
+    notes += _undetermined_mean(fitted)
     notes += bandwidth_notes(fitted) + low_mean_notes(fitted) + smoothing_notes(fitted)
     return notes + sampling_notes(problem, fitted.cov)
 

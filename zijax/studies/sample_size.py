@@ -135,6 +135,12 @@ def sample_size(
     if enough - short <= unit:
         low, high = max(low, short + 1), min(high, enough)
     n, rate = rounded(estimate), math.nan
+    if n == unit > 2 and tried.get(n, 0) > power + 2 * error:
+        warn(
+            f"The power is already {tried[n]:.2f} at n={n:,}, which is one step of the search, so "
+            "fewer rows may do. A fixed table is only repeated whole: give the scenario a part of "
+            "it, or draw the covariates in a function."
+        )
     if null is not None:
         rate = measure(n, null)
     elif grid := null_values(scenario._world, planned, named, n, seed):
