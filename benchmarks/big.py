@@ -76,7 +76,7 @@ def costs():
 
     with tempfile.TemporaryDirectory() as folder, jax.enable_x64(True):
         simulate(4 * FILE_ROWS).to_parquet(Path(folder, "rows.parquet"))
-        request = reading.Request(specify(FORMULA), sources.source_of(folder), None, None, {})
+        request = reading.StreamRequest(specify(FORMULA), sources.source_of(folder), None, None, {})
         reader = reading.Reader.of(request, Devices.of())
         (problem, count), surveying = harness.timed(lambda: survey.survey(reader), 1)
         chunks = feed.Feed(reader, problem, count, lambda rows: rows).chunks

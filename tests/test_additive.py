@@ -15,6 +15,7 @@ from scipy import optimize, stats
 from scipy.special import expit
 
 import zijax as zj
+from zijax.features.additive.terms import smooths_of
 from zijax.inference import driving
 
 HERE = Path(__file__).parent
@@ -52,7 +53,7 @@ class Literal:
     """The tied model of FORMULA, with every derivative by differences."""
 
     def __init__(self, fit, data):
-        spline = fit._fitted.problem.smooths[0].smooth.spline
+        spline = smooths_of(fit._fitted.problem)[0].smooth.spline
         self.x = np.vstack([np.ones(len(data)), spline(data.x.to_numpy()[None])])
         self.roughness, self.y = np.r_[0, spline.roughness[0], 0, 0], data.y.to_numpy()
         self.start = fit.coef.to_numpy()
@@ -146,7 +147,7 @@ def test_the_higher_of_two_peaks_is_found():
     x = np.linspace(0, 1, 133)
     y = np.random.default_rng(10).normal(0.45 * np.sin(9 * np.pi * x))
     fit = zj.fit("y ~ s(x, k=20)", {"x": x, "y": y}, family="gaussian")
-    spline = fit._fitted.problem.smooths[0].smooth.spline
+    spline = smooths_of(fit._fitted.problem)[0].smooth.spline
     columns, roughness = np.vstack([x * 0 + 1, spline(x[None])]), np.r_[0, spline.roughness[0]]
 
     def reml(strength):

@@ -90,7 +90,7 @@ def test_a_design_too_large_is_refused_before_it_is_built():
         ("y ~ x | z | x", "single '|'"),
         ("y ~ x^2", r"I\(x\^2\)"),
         ("y ~ x %in% site", "Unexpected '%in%'"),
-        ("y ~ pmin(x, z, 0)", r"minimum\(\) takes 2"),
+        ("y ~ power(x, z, 0)", r"power\(\) takes 2"),
         ("y ~ 2 * x", "number 2"),
         ("y ~ x + y", "also among the predictors"),
         ("y ~ x:offset(z)", "stand alone"),

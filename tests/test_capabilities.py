@@ -7,10 +7,12 @@ import sys
 
 import capabilities
 import pytest
-from every_model import MODELS
+from every_model import MODELS, draw_data
 from operations import OPERATIONS, Trial, outcome
 
-from zijax.problem.arguments import NAMED_FAMILIES
+from zijax.problem.arguments import ModelArguments, named_families, specification_of
+from zijax.problem.binding import bind
+from zijax.problem.operations import operations
 
 TABLE = capabilities.read(
     capabilities.PAGE.read_text().partition(capabilities.START)[2], OPERATIONS
@@ -25,8 +27,37 @@ print(json.dumps({name: outcome(sharding, Trial(MODELS[name], ".")) for name in 
 
 
 def test_the_table_has_every_model_and_no_fault():
-    assert set(NAMED_FAMILIES) <= TABLE.keys() == MODELS.keys()
+    assert set(named_families()) <= TABLE.keys() == MODELS.keys()
     assert {cell[0] for row in TABLE.values() for cell in row.values()} == {"works", "refuses"}
+
+
+ASKED = {
+    "weights": "WEIGHTS",
+    "clusters": "CLUSTERS",
+    "EM": "OTHER_METHODS",
+    "predict": "PREDICTION",
+    "residuals": "RESIDUALS",
+    "simulate": "SIMULATION",
+    "bootstrap": "BOOTSTRAP",
+    "study": "STUDY",
+    "Wald test": "ERRORS",
+    "ratio test": "ERRORS LIKELIHOOD_COMPARISON",
+    "save": "SAVING",
+    "streaming": "STREAMING",
+    "sharding": "MESH SHARDING",
+    "Bayes": "BAYES",
+    "fit": "",
+}
+"""The operations that each column of the table needs."""
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_the_table_is_what_the_features_declare(name):
+    formula, options = MODELS[name]
+    specification = specification_of(ModelArguments.among(options, formula=formula))
+    features = bind(specification, draw_data()).features
+    declared = {key: all(map(features.allow, operations(ASKED[key]))) for key in OPERATIONS}
+    assert declared == {key: cell[0] == "works" for key, cell in TABLE[name].items()}
 
 
 @pytest.mark.slow

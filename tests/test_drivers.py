@@ -114,7 +114,7 @@ def test_the_hosts_closed_forms_are_the_derivatives_that_autodiff_finds(name, da
 
     def derivatives(rows):
         units = problem.model.units(rows)[0]
-        rows = rows.replace(context=rows.context | {"copies": 1.0 * (units % 3 + 1)})
+        rows = rows.replace(context=rows.context._replace(copies=1.0 * (units % 3 + 1)))
         model, rows, _ = in_own_units(problem.model, rows)
         rows = rows.prepared_for(model)
         return *joint_expansion(model, rows, coef), unit_scores(model, rows, coef)

@@ -26,7 +26,9 @@ NAN = np.nan
 def test_the_truth_of_the_main_part(truth, analysis, expected):
     others = {"family": {"dispersion": [1]}, "inflate": {"zero": [0]}}
     coef = {"main": [1, 0.5, 0.1]} | {p: v for k in truth for p, v in others.get(k, {}).items()}
-    setting = zj.Scenario("y ~ x + w", coef=coef, covariates=ROWS, **truth)._world.at_size(20, 1)
+    setting = zj.Scenario("y ~ x + w", coef=coef, covariates=ROWS, **truth)._true_model.at_size(
+        20, 1
+    )
     analyses = {"model": zj.Analysis(**{"formula": "y ~ x + w"} | analysis)}
     protocol = Protocol(analyses, {}, Intervals.of("wald", 0.95, None, None, None), {})
     (found,) = prepare(setting, protocol, 1).truths({})

@@ -19,6 +19,7 @@ from zijax.parallel import batches
 from zijax.parallel.devices import Devices
 from zijax.problem.arguments import specify
 from zijax.problem.binding import bind
+from zijax.problem.operations import Operation
 from zijax.simulation.resampling import replicate
 from zijax.simulation.schemes import make_plan
 from zijax.solvers.estimate import Solver, estimate
@@ -129,7 +130,9 @@ def test_every_jitted_entry_point_lowers_for_cuda(data, lowered, monkeypatch, tm
 )
 def test_every_kind_of_solver_lowers_for_cuda(options, solver, data, x64):
     problem = bind(specify(**options), data)
-    rows = problem.rows.replace(mesh=None if problem.specification.local else Devices.of().mesh)
+    rows = problem.rows.replace(
+        mesh=Devices.of().mesh if problem.features.allow(Operation.SHARDING) else None
+    )
     text = for_cuda(jax.jit(estimate), problem.model, rows, None, problem.solver(solver))
     require_no_host(text.replace("custom_call @Sharding", ""))
 

@@ -3,6 +3,9 @@
 import ast
 import re
 import runpy
+import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -16,24 +19,22 @@ ARRAY_LAYERS = [
     "numerics",
     "families",
     "models",
-    "pairs",
     "solvers",
-    "dependence",
-    "local",
-    "splines",
-    "additive",
     "parallel",
 ]
 LAYERS = [
     *ARRAY_LAYERS,
+    "plugins",
     "formula",
+    "problem",
     "inference",
     "streaming",
     "hypotheses",
     "diagnostics",
     "simulation",
-    "selection",
     "results",
+    "features",
+    "registry",
     "studies",
     "many",
     "learning",
@@ -44,11 +45,15 @@ LAYERS = [
     "sklearn",
     "__init__",
 ]
+FEATURES = sorted(path.parent.name for path in ROOT.glob("zijax/features/*/feature.py"))
 PAGES = [p for p in [ROOT / "README.md", *ROOT.glob("docs/*.md")] if "```python" in p.read_text()]
 
 
-def imports(path):
-    for node in ast.walk(ast.parse(path.read_text())):
+def imports(path, for_types=True):
+    tree = ast.parse(path.read_text())
+    if not for_types:
+        tree.body = [n for n in tree.body if "if TYPE_CHECKING" not in ast.unparse(n)[:17]]
+    for node in ast.walk(tree):
         if isinstance(node, ast.Import):
             yield from (alias.name.split(".") for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
@@ -59,10 +64,71 @@ def imports(path):
 def test_imports_point_up_the_layers():
     for path in ROOT.glob("zijax/**/*.py"):
         layer = path.relative_to(ROOT).parts[1].removesuffix(".py")
-        for package, *inside in imports(path):
-            if package == "zijax":
+        for package, *inside in imports(path, for_types=False):
+            if package == "zijax" and (layer, *inside[:1]) not in {
+                ("plugins", "registry"),  # the way from the layers to the features
+                ("sklearn",),  # which uses the public names
+            }:
                 assert LAYERS.index(inside[0]) <= LAYERS.index(layer), (path, inside)
             assert not (layer in ARRAY_LAYERS and package in ("pandas", "narwhals")), path
+
+
+def importers_of(feature):
+    return {
+        path.relative_to(ROOT / "zijax").as_posix()
+        for path in ROOT.glob("zijax/**/*.py")
+        if path.parent != ROOT / "zijax/features" / feature
+        and any(names[:3] == ["zijax", "features", feature] for names in imports(path))
+    }
+
+
+@pytest.mark.parametrize("feature", FEATURES)
+def test_a_feature_is_imported_only_by_the_public_names_the_registry_and_bayes(feature):
+    found = importers_of(feature)
+    assert "registry.py" in found and len(found) <= 3
+    others = found - {"registry.py", "__init__.py", "plot/__init__.py"}
+    assert len(others) <= 1 and all(path.startswith("bayes/") for path in others)
+
+
+WITHOUT_A_FEATURE = """
+import numpy as np, zijax as zj, zijax.bayes, zijax.sklearn
+assert zj.__file__.startswith({folder!r})
+rng = np.random.default_rng(0)
+data = dict(x=rng.normal(size=60), z=rng.normal(size=60), g=np.arange(60) // 5, t=np.arange(60))
+data["y"], data["b"] = rng.poisson(3, (2, 60))
+zj.study, zj.fit_many, zj.stepwise, zj.plot
+for formula, options in {models}:
+    fit = zj.fit(formula, data, **eval(options))
+    fit.save("fit")
+    np.testing.assert_array_equal(zj.load("fit").predict(data), fit.predict(data))
+    assert fit.summary() and fit.residuals().size
+"""
+ONE_MODEL = {
+    "additive": ("y ~ s(x, k=4)", "{}"),
+    "gee": ("y ~ x", "dict(dependence=zj.GEE(), group='g')"),
+    "local": ("y ~ x", "dict(inflate={3: zj.Local('z', bandwidth=1)})"),
+    "mixed": ("y ~ x + (1 | g)", "{}"),
+    "pairs": ("cbind(y, b) ~ x", "dict(family='bivariate_poisson')"),
+    "penalties": ("y ~ x + z", "dict(penalty=zj.Penalty('lasso', 0.1))"),
+    "series": ("y ~ lag(y)", "dict(time='t')"),
+    "ties": ("y ~ x", "dict(inflate={3: zj.Tied()})"),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("feature", FEATURES)
+def test_the_rest_works_without_a_feature(feature, tmp_path):
+    """Its folder is deleted, and so are the lines that name it in the registry and the plots."""
+    package = shutil.copytree(ROOT / "zijax", tmp_path / "zijax")  # with the compiled bytecode
+    shutil.rmtree(package / "features" / feature)
+    for path in (package / "registry.py", package / "plot/__init__.py"):
+        lines = path.read_text().splitlines(keepends=True)
+        named = re.compile(rf"features\.{feature}\b|\b{feature}(_results)?\.\w")
+        path.write_text("".join(line for line in lines if not named.search(line)))
+    # The next feature stands for the others, since each model compiles in this new process.
+    models = [ONE_MODEL[FEATURES[FEATURES.index(feature) - 1]]]
+    code = WITHOUT_A_FEATURE.format(folder=str(package), models=models)
+    subprocess.run([sys.executable, "-W", "ignore", "-c", code], cwd=tmp_path, check=True)
 
 
 @pytest.mark.slow

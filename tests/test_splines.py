@@ -7,6 +7,7 @@ import pytest
 from scipy import integrate, interpolate
 
 import zijax as zj
+from zijax.features.additive.terms import smooths_of
 from zijax.formula.traced import trace_designs
 from zijax.inference.counterfactual import jumping_term
 from zijax.inference.target import target_of
@@ -19,7 +20,7 @@ def bound(terms, data, **options):
 
 
 def spline_of(terms, data, **options):
-    return bound(terms, data, **options).smooths[0].smooth.spline
+    return smooths_of(bound(terms, data, **options))[0].smooth.spline
 
 
 def smoothed(spline, points, y, strength):
@@ -116,7 +117,7 @@ def test_smooths_are_centred_and_weights_are_copies(wider):
     copied = bound("s(x) + te(z, w)", wider.loc[wider.index.repeat(counts)])
     points = wider[["z", "w"]].to_numpy().T
     for one, other, at in zip(
-        weighted.smooths, copied.smooths, [wider.x.to_numpy()[None], points], strict=True
+        smooths_of(weighted), smooths_of(copied), [wider.x.to_numpy()[None], points], strict=True
     ):
         np.testing.assert_allclose(one.smooth.spline(at), other.smooth.spline(at), atol=1e-8)
         np.testing.assert_allclose(one.smooth.spline(at) @ counts, 0, atol=1e-9)
@@ -138,7 +139,7 @@ def test_few_distinct_values_lower_the_default_size(data):
 def test_your_own_function_may_still_be_called_s(data):
     problem = bound("s(x):z + te(x)", data, functions={"s": np.square, "te": np.abs})
     assert problem.names["main"] == ["Intercept", "te(x)", "s(x):z"]
-    assert not problem.smooths
+    assert not smooths_of(problem)
 
 
 @pytest.mark.parametrize(

@@ -16,11 +16,14 @@ if TYPE_CHECKING:
     from zijax.api import fit, load
     from zijax.diagnostics.frequencies import Frequencies
     from zijax.errors import DataError, FileFormatError, FitWarning, FormulaError, ModelError
+    from zijax.features.gee.options import GEE
     from zijax.features.local.options import Local
+    from zijax.features.mixed.options import AR1
     from zijax.features.pairs.options import Copula, Diagonal, Margin
     from zijax.features.penalties.options import Penalty, Tuning
     from zijax.features.penalties.results import PenaltyPath
     from zijax.features.penalties.screening import Screening, screen
+    from zijax.features.series.options import INGARCH, MarkovSwitching
     from zijax.features.ties.options import Tied
     from zijax.hypotheses.result import HypothesisTest
     from zijax.learning.networks import Network, NetworkFit, fit_network
@@ -28,11 +31,9 @@ if TYPE_CHECKING:
     from zijax.learning.trees import Tree, fit_tree
     from zijax.many.fitting import fit_many
     from zijax.parallel.cache import CompilationCache
-    from zijax.problem.dependence import AR1, GEE, INGARCH, MarkovSwitching
+    from zijax.registry import Bootstrap, Fit
     from zijax.results.comparison import compare
-    from zijax.results.fit import Fit
     from zijax.results.hypotheses import lrt, score_test, vuong, wald_test
-    from zijax.simulation.bootstrap import Bootstrap
     from zijax.simulation.cross_validation import CrossValidation
     from zijax.studies.analysis import Analysis
     from zijax.studies.planned import PlannedTest
@@ -99,23 +100,24 @@ _NAMES = {
     "api": ["fit", "load"],
     "diagnostics.frequencies": ["Frequencies"],
     "errors": ["DataError", "FileFormatError", "FitWarning", "FormulaError", "ModelError"],
-    "problem.dependence": ["AR1", "GEE", "INGARCH", "MarkovSwitching"],
+    "features.gee.options": ["GEE"],
     "features.local.options": ["Local"],
+    "features.mixed.options": ["AR1"],
     "features.pairs.options": ["Copula", "Diagonal", "Margin"],
     "features.penalties.options": ["Penalty", "Tuning"],
+    "features.penalties.results": ["PenaltyPath"],
+    "features.penalties.screening": ["Screening", "screen"],
+    "features.series.options": ["INGARCH", "MarkovSwitching"],
     "features.ties.options": ["Tied"],
     "hypotheses.result": ["HypothesisTest"],
     "learning.networks": ["Network", "NetworkFit", "fit_network"],
-    "features.penalties.screening": ["Screening", "screen"],
     "learning.stepwise": ["Stepwise", "stepwise"],
     "learning.trees": ["Tree", "fit_tree"],
     "many.fitting": ["fit_many"],
     "parallel.cache": ["CompilationCache"],
+    "registry": ["Bootstrap", "Fit"],
     "results.comparison": ["compare"],
-    "results.fit": ["Fit"],
     "results.hypotheses": ["lrt", "score_test", "vuong", "wald_test"],
-    "features.penalties.results": ["PenaltyPath"],
-    "simulation.bootstrap": ["Bootstrap"],
     "simulation.cross_validation": ["CrossValidation"],
     "studies.analysis": ["Analysis"],
     "studies.planned": ["PlannedTest"],

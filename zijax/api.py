@@ -9,17 +9,17 @@ from typing import Any
 
 from zijax.errors import ModelError, check_choice, check_integer
 from zijax.families import Family
-from zijax.features.pairs.options import Copula
-from zijax.features.penalties.options import Penalty, Tuning
-from zijax.inference.fitted import resolve_covariance
-from zijax.inference.solving import solve
+from zijax.formula.table import as_table
+from zijax.inference.fitted import clusters_for, resolve_covariance
+from zijax.inference.solving import require_options, solve
 from zijax.parallel.devices import Devices
-from zijax.problem.arguments import resolve_family, specify
+from zijax.problem.arguments import ModelArguments, resolve_family, specification_of
 from zijax.problem.binding import bind
-from zijax.problem.dependence import Dependence, groups_and_clusters
 from zijax.problem.designs import check_functions
-from zijax.problem.specification import AnyFamily, Inflation
-from zijax.results.fit import Fit
+from zijax.problem.operations import Operation
+from zijax.problem.options import Dependence, FamilyOption, PenaltyOption
+from zijax.problem.specification import AnyFamily, Inflation, first_answer
+from zijax.registry import Fit
 from zijax.results.notes import warn_of
 from zijax.solvers.estimate import Solver
 from zijax.streaming.sources import source_of
@@ -52,8 +52,8 @@ def fit(
     time: str | None = None,
     group: str | None = None,
     quadrature: int | None = None,
-    penalty: str | Penalty | Mapping[str, str | Penalty] | None = None,
-    tune: str | Tuning | None = None,
+    penalty: str | PenaltyOption | Mapping[str, str | PenaltyOption] | None = None,
+    tune: str | PenaltyOption | None = None,
 ) -> Fit:
     """Fit a regression by maximum likelihood.
 
@@ -114,45 +114,27 @@ def fit(
     Raises:
         ValueError: for bad data, formulas or arguments.
     """
+    specification = specification_of(ModelArguments.among(locals()))
+    features, starts = specification.features, check_integer("starts", starts)
     check_choice("precision", precision, ("float64", "float32"))
-    solver, starts = (
-        Solver.of(method, max_steps, single=precision == "float32"),
-        check_integer("starts", starts),
-    )
-    group, cluster = groups_and_clusters(dependence, group, cluster)
-    specification = specify(
-        formula, family, inflate, hurdle, truncate, dispersion, zero_link, form, smoothing,
-        parts=parts, dependence=dependence, time=time, group=group, quadrature=quadrature,
-    )  # fmt: skip
-    if penalty is None and tune is not None:
-        raise ModelError("tune= needs penalty= to apply to.")
-    plain = (method, starts, precision) == ("newton", 1, "float64")
-    if penalty is not None and not (plain and cov is None and start is None and mesh is None):
-        raise ModelError("A penalty takes no method=, cov=, start=, starts=, mesh= or precision=.")
-    cov = resolve_covariance(cov, cluster, dependence)
+    solver = Solver.of(method, max_steps, single=precision == "float32")
     specification.check_method(method)
-    devices = Devices.of(mesh)
-    source = source_of(data)
-    if penalty is not None:
-        if source is not None:
-            raise ModelError(
-                "Streaming is not available with a penalty. Read the data into a frame."
-            )
-        from zijax.features.penalties import fitting as penalized
-
-        steps = max_steps or penalized.MAX_STEPS
-        fitted = penalized.fit_penalized(
-            specification, data, weights, cluster, functions, penalty, tune, steps
-        )
-    elif source is None:
-        problem = bind(specification, data, weights, cluster, functions)
-        fitted = solve(problem, cov, start, solver, starts, devices)
-    else:
-        from zijax.streaming.reader import Request
+    require_options(features, start, starts, solver.single)
+    for operation, given in {Operation.COVARIANCE: cov, Operation.MESH: mesh}.items():
+        if given is not None:
+            features.require(operation)
+    cluster, functions = clusters_for(specification, cluster), check_functions(functions)
+    cov, devices = resolve_covariance(cov, cluster, specification), Devices.of(mesh)
+    if (source := source_of(data)) is not None:
+        from zijax.streaming.reader import StreamRequest
         from zijax.streaming.solving import solve_streamed
 
-        request = Request(specification, source, weights, cluster, check_functions(functions))
+        request = StreamRequest(specification, source, weights, cluster, functions)
         fitted = solve_streamed(request, cov, start, solver, starts, devices)
+    else:
+        given = specification, as_table(data), weights, cluster, functions
+        own = first_answer(feature.fit(*given, max_steps) for feature in features)
+        fitted = own or solve(bind(*given), cov, start, solver, starts, devices)
     warn_of(fitted)
     return Fit(fitted)
 
@@ -160,7 +142,7 @@ def fit(
 def load(
     path: str | os.PathLike,
     *,
-    family: Family | Copula | None = None,
+    family: Family | FamilyOption | None = None,
     functions: Mapping[str, Callable] | None = None,
 ) -> Any:
     """Open a saved `Fit` or `bayes.Posterior`, or a `Study` from its checkpoint folder.

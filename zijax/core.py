@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from zijax.errors import ModelError, check_choice, check_integer
 from zijax.families import (
@@ -41,11 +41,12 @@ from zijax.models.rows import Coefficients, Rows
 from zijax.models.truncation import Truncated
 from zijax.numerics import linear
 from zijax.numerics.linear import as_inverse_of
+from zijax.numerics.types import Array
 from zijax.parallel.batches import map_replicates
 from zijax.simulation import resampling
 from zijax.solvers import derivatives
 from zijax.solvers.estimate import Solver, estimate
-from zijax.solvers.ramps import Ramps
+from zijax.solvers.second_starts import SecondStarts
 from zijax.solvers.status import Status, reached_supremum
 from zijax.solvers.whitening import whiten
 
@@ -221,11 +222,17 @@ def fit(
     first = None if start is None else jnp.linalg.solve(transform, _joined(model, rows, start))
     solver = Solver.of(method, max_steps, confirm=True, searches=False)
     # The ends of the covariates show only in the columns as they were given.
-    ramps = (
-        Ramps.of(model, lax.stop_gradient(given)) if start is None and method == "newton" else None
+    second_starts = (
+        SecondStarts.of(model, lax.stop_gradient(given))
+        if start is None and method == "newton"
+        else None
     )
-    ramps = ramps and ramps._replace(recode=lambda coef: linear.solve(transform, coef))
-    maximum = estimate(model, *lax.stop_gradient((rows, first)), solver, ramps=ramps)
+    second_starts = second_starts and second_starts._replace(
+        recode=lambda coef: linear.solve(transform, coef)
+    )
+    maximum = estimate(
+        model, *lax.stop_gradient((rows, first)), solver, second_starts=second_starts
+    )
     prepared = rows.prepared_for(model)
 
     def solve_linear(product: Any, target: Coefficients) -> Coefficients:

@@ -12,9 +12,9 @@ except ImportError as error:
         "zijax.sklearn needs scikit-learn 1.6 or later: pip install scikit-learn"
     ) from error
 
+import zijax
 from zijax.api import fit
 from zijax.errors import DataError, ModelError
-from zijax.features.penalties.options import Penalty, Tuning
 from zijax.learning.learner import log_score
 from zijax.models.wrapper import distinct_values
 from zijax.numerics.decimals import as_whole
@@ -99,9 +99,11 @@ class ZeroInflatedRegressor(RegressorMixin, BaseEstimator):
         if self.hurdle and support.discrete and absent:
             options["truncate"] = absent
         if self.penalty is not None and isinstance(self.alpha, str):
-            tuning = Tuning(self.alpha, seed=self.random_state if self.alpha == "cv" else None)
+            tuning = zijax.Tuning(
+                self.alpha, seed=self.random_state if self.alpha == "cv" else None
+            )
             return options | {"penalty": self.penalty, "tune": tuning}
-        return options | {"penalty": self.penalty and Penalty(self.penalty, self.alpha)}  # type: ignore[arg-type]
+        return options | {"penalty": self.penalty and zijax.Penalty(self.penalty, self.alpha)}  # type: ignore[arg-type]
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "ZeroInflatedRegressor":
         """`sample_weight` are frequencies."""

@@ -6,23 +6,22 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Float, Int, PRNGKeyArray
 from numpyro import distributions
 
-from zijax.bayes.priors import Choices, Hyper, Prior, Vector, describe, scale_hyper, site_of
+from zijax.bayes.priors import Choices, Hyper, Prior, Vector, describe, site_of
 from zijax.compilation.jit import quick_jit
 from zijax.families import Family
-from zijax.features.mixed.latent import PART
-from zijax.features.ties.options import slope_names
-from zijax.features.ties.tie import Tie, products_among
 from zijax.formula.coding import INTERCEPT
 from zijax.inference.prediction import parameter_names
-from zijax.models.dependent import law_of
+from zijax.models.dependent import law_of, own_designs
 from zijax.models.rows import Coefficients, Rows
 from zijax.models.stacked import dense
 from zijax.numerics.module import Module, static
+from zijax.numerics.types import Array
 from zijax.problem.problem import Problem
 from zijax.solvers.estimate import Solver, in_own_units
+from zijax.solvers.restriction import Restriction, derived_among
 
 _SPREAD = 2.5
 """Of a default prior, in the predictor's units for a typical change of its column."""
@@ -37,7 +36,7 @@ class Coefficient(Module):
 
     prior: Prior
     to_solver: Float[Array, "coefficients free"]
-    ties: tuple[Tie, ...]
+    restriction: Restriction | None
     penalized: tuple[int, ...] = static()
     roughness: Float[Array, "chosen penalized"]
     held: Float[Array, " penalized"]
@@ -51,9 +50,7 @@ class Coefficient(Module):
 
     def _for_solver(self, values: Vector, model: Family, rows: Rows) -> Coefficients:
         coef = self.to_solver @ values
-        for tie in self.ties:
-            coef = tie.completed(coef, model, rows)
-        return coef
+        return coef if self.restriction is None else self.restriction.completed(coef, model, rows)
 
     def realize(
         self, raw: Vector, spreads: Vector, information: Any, model: Family, rows: Rows
@@ -95,7 +92,8 @@ def start_of(problem: Problem) -> Start:
 
 def reported(problem: Problem) -> np.ndarray:
     """Which of a fit's coefficients a posterior has; its variance components are hypers."""
-    return np.array([not (part == PART and problem.named_blocks) for part, _ in problem.labels])
+    own = own_designs(problem.model, 0)
+    return np.array([part not in own for part, _ in problem.labels])
 
 
 def _columns(problem: Problem, back: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -136,41 +134,11 @@ def _is_log(problem: Problem, part: str) -> bool:
 
 
 def _smooths(problem: Problem, start: Start, free: np.ndarray) -> tuple[Any, Any, Any, list[Hyper]]:
-    """A smooth's sd is the root mean square that its penalty alone allows the curve."""
-    if not problem.smooths:
+    if not problem.in_smooth.any():
         return (), np.zeros((0, 0)), np.zeros(0), []
-    smoother: Any = problem.solver().smoother
-    places = [
-        j
-        for term in problem.smooths
-        for j in problem.places_of(term)[np.isin(term.columns, term.penalized)]
-    ]
-    own = problem.transform[places].argmax(axis=1)
-    roughness, chosen = np.array(smoother.roughness)[:, own], np.array(smoother.chosen)
-    designs: Any = [
-        np.ones((1, problem.rows.size)) if d is None else d
-        for d in map(problem.rows.designs.get, problem.model.parts)
-    ]
-    squares = np.concatenate(
-        [np.average(d**2, axis=1, weights=problem.rows.weights) for d in designs]
-    )[own]
-    sizes = np.sum(np.divide(squares, roughness, 0 * roughness, where=roughness > 0), axis=1)
-    labels = [label for term in problem.smooths for label in term.penalties]
-    hypers = [
-        scale_hyper(
-            ("smooth", f"sd({name if part == 'main' else f'{part}.{name}'})"),
-            start.unit_of(problem, part),
-        )
-        for (part, name), is_chosen in zip(labels, chosen, strict=True)
-        if is_chosen
-    ]
-    held = np.asarray(smoother.parameters)[~chosen] @ roughness[~chosen]
-    return (
-        tuple(np.searchsorted(free, places).tolist()),
-        (roughness * sizes[:, None])[chosen],
-        held,
-        hypers,
-    )
+    from zijax.bayes.smooths import smoothing_prior
+
+    return smoothing_prior(problem, start, free)
 
 
 class Built(NamedTuple):
@@ -182,7 +150,7 @@ class Built(NamedTuple):
 
 
 def build(problem: Problem, start: Start, choices: Choices) -> Built:
-    kept, own = ~problem.redundant, ~products_among(problem.ties, problem.model, problem.rows)
+    kept, own = ~problem.redundant, ~derived_among(problem.restriction, problem.model, problem.rows)
     back = np.zeros(problem.transform.shape[::-1])
     back[np.ix_(own, kept)] = np.linalg.inv(problem.transform[np.ix_(kept, own)])
     free, (means, sizes) = np.flatnonzero(kept & reported(problem)), _columns(problem, back)
@@ -193,11 +161,11 @@ def build(problem: Problem, start: Start, choices: Choices) -> Built:
 
     parts = np.array([part for part, _ in problem.labels])[free]
     names = [problem.labels[j][1] for j in free]
+    added = {
+        part: problem.names[part][-width:] for part, (width, _) in problem.restricted_widths.items()
+    }
     slopes = np.array(
-        [
-            n in slope_names(t) if (t := problem.specification.tied.get(p)) else False
-            for p, n in zip(parts, names, strict=True)
-        ]
+        [name in added.get(part, ()) for part, name in zip(parts, names, strict=True)]
     )
     defaults = groups.pop(None, [])
     centred = [entry for entry in defaults if names[entry] == INTERCEPT]
@@ -233,6 +201,6 @@ def build(problem: Problem, start: Start, choices: Choices) -> Built:
         problem.transform[free[list(penalized)]].argmax(axis=1),
     )
     coefficient = Coefficient(
-        Prior(sites), to_solver, problem.ties, penalized, roughness, held, *places
+        Prior(sites), to_solver, problem.restriction, penalized, roughness, held, *places
     )
     return Built(coefficient, hypers, texts, first)

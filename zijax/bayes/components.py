@@ -2,19 +2,19 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Float, PRNGKeyArray
 
 from zijax.bayes.coefficients import Start
 from zijax.bayes.priors import Hyper, Vector
-from zijax.formula.columns import Column, joined
+from zijax.formula.columns import Column, joined, ranks
 from zijax.models.rows import Coefficients, Rows
 from zijax.numerics.arrays import Predictors
 from zijax.numerics.module import Module
-from zijax.problem.places import ranks
+from zijax.numerics.types import Array
 from zijax.problem.problem import Problem
 
 
@@ -67,6 +67,11 @@ class Located(NamedTuple):
 
 class Extra(ABC):
     """On the host: what a user asked for, and how it meets the rows."""
+
+    _is_normalized: ClassVar[bool] = False
+    """Whether its prior density has every constant, as a marginal likelihood needs."""
+    _stored_name: ClassVar[str]
+    """Part of the file format."""
 
     @property
     def columns(self) -> list[str]:

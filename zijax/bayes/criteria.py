@@ -11,8 +11,8 @@ from zijax.bayes.record import Record
 from zijax.bayes.scenes import Staged, by_draw, scene_of, target_for
 from zijax.compilation.host import host
 from zijax.errors import ModelError
-from zijax.features.series.filtered import Filtered
 from zijax.inference.probabilities import log_probabilities
+from zijax.models.dependent import is_recursive
 
 _ROWS = 8192
 
@@ -23,7 +23,7 @@ def _stretches(record: Record) -> Iterator[tuple[Staged, Any]]:
         raise ModelError("These are draws from the prior, which has not met the responses.")
     problem, target = record.problem, target_for(record, None, None, True)
     staged = scene_of(problem, record.extras, record.components, target, False)
-    if isinstance(problem.model, Filtered) or problem.size <= _ROWS:
+    if is_recursive(problem.model) or problem.size <= _ROWS:
         yield staged, problem.response
         return
     for start in range(0, problem.size, _ROWS):
@@ -58,7 +58,7 @@ def pointwise(record: Record) -> pd.DataFrame:
 def criteria(record: Record, rows: pd.DataFrame) -> pd.Series:
     problem = record.problem
     sums = problem.weights[problem.counted] @ rows[problem.counted]
-    count = np.sum(~np.isnan(record.values[0])) - sum(len(t.penalized) for t in problem.smooths)
+    count = np.sum(~np.isnan(record.values[0])) - problem.penalized.sum()
     effective = 2 * (sums["at_mean"] - sums["mean"])
     found = {
         "waic": -2 * (sums["predictive"] - sums["variance"]),

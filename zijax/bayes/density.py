@@ -6,17 +6,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Float, PRNGKeyArray
 
 from zijax.bayes.coefficients import Coefficient
 from zijax.bayes.components import Component
 from zijax.bayes.priors import Prior, Vector
 from zijax.families import Family
-from zijax.features.series.filtered import Filtered
-from zijax.models.dependent import law_of
+from zijax.models.dependent import is_recursive, law_of
 from zijax.models.rows import Coefficients, Rows
 from zijax.numerics.arrays import Predictors, Values
 from zijax.numerics.module import Module, static
+from zijax.numerics.types import Array
 from zijax.solvers.taylor import reversible
 
 Scalar = Float[Array, ""]
@@ -62,17 +62,17 @@ class Scene(Module):
 
     def predictors(self, draw: Draw) -> Predictors:
         """Of prepared rows."""
-        if isinstance(self.model, Filtered):
+        if is_recursive(self.model):
             return self.model.predictors_near(self.rows, lax.stop_gradient(draw.coef))(draw.coef)[0]
         return self.shifted(self.rows.predictors(law_of(self.model), draw.coef), draw)
 
     def log_density(self, response: Any, eta: Predictors) -> Values:
-        own = response[1] if isinstance(self.model, Filtered) else response
+        own = response[1] if is_recursive(self.model) else response
         return law_of(self.model).log_density(own, eta)
 
     def log_likelihoods(self, draw: Draw) -> Values:
         """Of prepared rows, weighted."""
-        if isinstance(self.model, Filtered):
+        if is_recursive(self.model):
             return self.model.near(self.rows, lax.stop_gradient(draw.coef))(draw.coef)
         return reversible(
             self.log_density, law_of(self.model).parts, self.rows, self.predictors(draw)

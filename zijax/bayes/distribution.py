@@ -41,7 +41,7 @@ class Distribution(distributions.Distribution):
         super().__init__(shape, (2,) * is_pair(self.model), validate_args=validate_args)
 
     @property
-    def support(self) -> Any:  # type: ignore[override]
+    def support(self) -> Any:
         own = self.model.support
         if own.discrete:
             counts = constraints.nonnegative_integer

@@ -7,6 +7,7 @@ import numpy as np
 from zijax.bayes import criteria
 from zijax.bayes.record import Record
 from zijax.parallel.memory import require_memory
+from zijax.problem.rows_used import copies_of
 
 
 def arviz() -> Any:
@@ -20,7 +21,7 @@ def arviz() -> Any:
 def to_arviz(record: Record, log_likelihood: bool) -> Any:
     problem, library = record.problem, arviz()
     parts, terms = map(np.array, zip(*record.labels, strict=True))
-    draws, dims, coords = {}, {}, {}  # type: ignore[var-annotated]
+    draws, dims, coords = {}, {}, {}
     for part in dict.fromkeys(parts.tolist()):
         own = (parts == part) & ~np.isnan(record.values[0])
         draws[part], dims[part] = record.by_chain(record.values[:, own]), [f"{part}_term"]
@@ -32,7 +33,7 @@ def to_arviz(record: Record, log_likelihood: bool) -> Any:
     if record.statistics:
         groups["sample_stats"] = {k: record.by_chain(v) for k, v in record.statistics.items()}
     if log_likelihood and record.method != "prior":
-        copies = problem.copies("pointwise log-likelihood", 8)
+        copies = copies_of(problem, "pointwise log-likelihood", 8)
         require_memory(
             24 * record.count * len(copies),
             "The pointwise log-likelihood",

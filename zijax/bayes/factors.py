@@ -8,20 +8,20 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Float, PRNGKeyArray
 from numpyro import distributions
 
 from zijax.bayes.coefficients import Start
 from zijax.bayes.components import Component, Extra, Levels, Located, match_levels
 from zijax.bayes.priors import Hyper, Vector
 from zijax.errors import ModelError, check_integer
-from zijax.formula.columns import as_factor, level_labels
+from zijax.formula.columns import as_factor, level_labels, ranks
 from zijax.models.rows import Coefficients, Rows
 from zijax.numerics.arrays import Predictors
 from zijax.numerics.groups import look_up
 from zijax.numerics.module import static
 from zijax.numerics.samplers import log_unit_gamma
-from zijax.problem.places import ranks
+from zijax.numerics.types import Array
 from zijax.problem.problem import Problem
 
 
@@ -74,6 +74,8 @@ class LatentFactors(Extra):
         count: the number of factors.
         concentration: γ.
     """
+
+    _stored_name = "LatentFactors"
 
     subject: str | None = None
     count: int = 1

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Float, Int, PRNGKeyArray
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
@@ -14,6 +14,7 @@ from zijax.bayes.adjacency import Adjacency
 from zijax.numerics.arrays import spread_rows
 from zijax.numerics.groups import look_up, sum_by
 from zijax.numerics.module import Module
+from zijax.numerics.types import Array
 
 Surface = Float[Array, "*each areas"]
 

@@ -13,7 +13,6 @@ from zijax.bayes import bridge, coefficients, nuts, variational
 from zijax.bayes.components import Extra
 from zijax.bayes.density import Density
 from zijax.bayes.factors import LatentFactors
-from zijax.bayes.groups import RandomEffects
 from zijax.bayes.historical import PowerPrior, historical_rows
 from zijax.bayes.kzig import KZIG
 from zijax.bayes.measurement import MeasurementError
@@ -25,16 +24,16 @@ from zijax.bayes.spatial import Spatial
 from zijax.bayes.whitening import whiten
 from zijax.compilation.jit import quick_jit
 from zijax.errors import ModelError, check_choice, check_flag, check_integer, warn
-from zijax.features.mixed.latent import Latent
-from zijax.features.series.filtered import Filtered
 from zijax.inference.offsets import offset_notes
 from zijax.inference.own_family import check_own_family
 from zijax.inference.target import target_of
+from zijax.models.dependent import has_random_effects, is_recursive
 from zijax.parallel.memory import require_memory
 from zijax.parallel.seeds import key_of, resolve_seed
-from zijax.problem.arguments import specify
+from zijax.problem.arguments import ModelArguments, specification_of
 from zijax.problem.binding import bind
-from zijax.problem.dependence import GEE, Dependence
+from zijax.problem.operations import Operation
+from zijax.problem.options import Dependence
 from zijax.problem.problem import Problem
 from zijax.problem.specification import AnyFamily, Inflation, Specification
 from zijax.results.formula_notes import formula_notes, redundancy_notes
@@ -80,13 +79,9 @@ def _read_extras(latent: Any, link: Any) -> list[Extra]:
 def _refuse_combinations(
     specification: Specification, extras: list[Extra], weights: Any, historical: Any
 ) -> None:
-    specification.refuse_local("A Bayesian fit", "Use s() there.")
-    if isinstance(specification.structure.dependence, GEE):
-        raise ModelError("A GEE has no likelihood, and so no posterior. Use random effects.")
-    if extras and (specification.structure.lags or isinstance(specification.model, Filtered)):
-        raise ModelError(
-            f"{type(extras[0]).__name__} cannot be combined with lag(), INGARCH or MarkovSwitching."
-        )
+    specification.features.require(Operation.BAYES)
+    if extras:
+        specification.features.require(Operation.LATENT_VALUES, type(extras[0]).__name__)
     if weights is not None and any(extra.is_per_row for extra in extras):
         raise ModelError(
             "The copies of a weighted row would share a latent value. Repeat the rows."
@@ -98,8 +93,10 @@ def _refuse_combinations(
         )
     if historical is not None and not isinstance(historical, PowerPrior):
         raise ModelError("historical must be a PowerPrior.")
-    if historical is not None and (extras or specification.structure):
+    if historical is not None and extras:
         raise ModelError("A PowerPrior needs independent rows, without latent values or KZIG.")
+    if historical is not None:
+        specification.features.require(Operation.POWER_PRIOR)
 
 
 @partial(quick_jit, static_argnums=2)
@@ -165,14 +162,11 @@ def fit(
     check_flag("progress", progress, optional=True)
     extras, count = _read_extras(latent, zero_link), check_integer("draws", draws, 8)
     link = "logit" if isinstance(zero_link, KZIG) else zero_link
-    specification = specify(
-        formula, family, inflate, hurdle, truncate, dispersion, link, form,
-        parts=parts, dependence=dependence, time=time, group=group,
-    )  # fmt: skip
+    specification = specification_of(ModelArguments.among(locals(), zero_link=link))
     _refuse_combinations(specification, extras, weights, historical)
     if method == "prior" and historical is not None:
         raise ModelError("A PowerPrior cannot be drawn from directly. Fit the historical data.")
-    if isinstance(specification.model, Filtered) and method == "svi":
+    if is_recursive(specification.model) and method == "svi":
         if batch_size is not None:
             raise ModelError(
                 f"{specification.model.name} needs whole series, so batch_size= cannot apply."
@@ -181,7 +175,10 @@ def fit(
     keep = [name for extra in extras for name in extra.columns]
     problem = bind(specification, data, weights, None, functions, keep=keep, sampled=True)
     check_own_family(problem)
-    extras = [RandomEffects()] * isinstance(problem.model, Latent) + extras
+    if has_random_effects(problem.model):
+        from zijax.bayes.groups import SampledEffects
+
+        extras = [SampledEffects(), *extras]
     found = Posterior(
         _draw(
             problem,
@@ -260,7 +257,7 @@ def _draw(
         warmup = options["warmup"] or (nuts.SHORT_WARMUP if is_near_normal else 500)
         tuning = nuts.Tuning(warmup, float(accept), options["max_depth"])
         sampled = nuts.sample(whitened, count, chains, tuning, seed, progress)
-        normalized = earlier is None and all(isinstance(e, RandomEffects | KZIG) for e in extras)
+        normalized = earlier is None and all(extra._is_normalized for extra in extras)
         if normalized and chains * count > 10 * sampled.standard["top"].shape[1]:
             evidence = cache(partial(bridge.evidence, whitened, sampled, chains, seed))
     shown = np.flatnonzero(coefficients.reported(problem)).tolist()

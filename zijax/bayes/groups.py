@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Float, PRNGKeyArray
 
 from zijax.bayes.coefficients import Start
 from zijax.bayes.components import Component, Extra, Levels, Located, match_levels
@@ -16,15 +16,24 @@ from zijax.bayes.priors import Hyper, Vector, correlation_hyper, scale_hyper
 from zijax.features.mixed.effects import Block
 from zijax.features.mixed.field import link_of, states_of
 from zijax.features.mixed.latent import PART
-from zijax.features.mixed.precision import PINNED, Link, Nested, Tridiagonal, mixed, own_matrices
+from zijax.features.mixed.precision import (
+    PINNED,
+    BlockDesign,
+    Nested,
+    Tridiagonal,
+    mixed,
+    own_matrices,
+)
+from zijax.features.mixed.results import blocks_of
 from zijax.formula.columns import joined, level_labels
-from zijax.models.rows import Coefficients, Rows
+from zijax.models.rows import Coefficients, Context, Rows
 from zijax.numerics.arrays import Predictors
 from zijax.numerics.autoregression import Autoregression, gaps_of
 from zijax.numerics.groups import look_up
 from zijax.numerics.module import static
-from zijax.problem.places import places_of
+from zijax.numerics.types import Array
 from zijax.problem.problem import Problem
+from zijax.problem.structure import places_of
 
 
 class Groups(Component):
@@ -47,9 +56,9 @@ class Groups(Component):
             )
             yield block, block.root(parameters), block.correlation(parameters)
 
-    def _link(self, k: int, context: Any) -> Link:
+    def _link(self, k: int, context: Any) -> BlockDesign:
         block = self.blocks[k]
-        arrays = context[f"slopes {k}"], context[f"codes {k}"]
+        arrays = context.slopes[k], context.codes[k]
         return link_of(block, jnp.eye(block.size), *arrays, block.parts)
 
     def tune(self, context: Any, curvatures: Predictors) -> Any:
@@ -73,7 +82,7 @@ class Groups(Component):
                 diagonal, beside = chain.precision()
                 factor = Tridiagonal.of(diagonal + matrices[0, 0], beside)
             else:
-                factor = Nested.of([Link(root, None, [], None, prior)], matrices)  # type: ignore[arg-type]
+                factor = Nested.of([BlockDesign(root, None, [], None, prior)], matrices)  # type: ignore[arg-type]
             (standard,) = factor.spread([own.reshape(block.size, block.count)])
             total += jnp.sum(chain.log_density(standard) if block.serial else -(standard**2) / 2)
             total -= jnp.sum(factor.log_sizes[0]) / 2
@@ -107,15 +116,16 @@ class Groups(Component):
     ) -> Predictors:
         eta = dict(eta)
         for k, block in enumerate(self.blocks):
-            for part, slope, own in zip(
-                block.parts, context[f"slopes {k}"], effects[k], strict=True
-            ):
-                eta[part] = eta[part] + slope * look_up(own, context[f"codes {k}"])
+            for part, slope, own in zip(block.parts, context.slopes[k], effects[k], strict=True):
+                eta[part] = eta[part] + slope * look_up(own, context.codes[k])
         return eta
 
 
 @dataclass(frozen=True)
-class RandomEffects(Extra):
+class SampledEffects(Extra):
+    _stored_name = "RandomEffects"
+    _is_normalized = True
+
     def bind(self, problem: Problem) -> Groups:
         blocks, context = problem.model.blocks, problem.rows.context  # type: ignore[attr-defined]
         with jax.enable_x64(True):
@@ -129,13 +139,11 @@ class RandomEffects(Extra):
     def hypers(self, problem: Problem, component: Any, start: Start) -> list[Hyper]:
         """The correlations of a set are LKJ(2), through their partial correlations."""
         found = []
-        for k, (named, block) in enumerate(
-            zip(problem.named_blocks, component.blocks, strict=True)
-        ):
+        for k, (named, block) in enumerate(zip(blocks_of(problem), component.blocks, strict=True)):
             names = iter(
                 [(PART, name.removeprefix("log_").removeprefix("atanh_")) for name in named.names]
             )
-            slopes = problem.rows.context[f"slopes {k}"][:, : problem.size]
+            slopes = problem.rows.context.slopes[k][:, : problem.size]
             for part, column in zip(block.parts, slopes, strict=True):
                 size = np.sqrt(np.average(column**2, weights=problem.weights))
                 found.append(scale_hyper(next(names), start.unit_of(problem, part) / size))
@@ -148,31 +156,30 @@ class RandomEffects(Extra):
     def locate(
         self, problem: Problem, component: Any, rows: Rows, columns: Mapping, new: bool
     ) -> Located:
-        context, extension = {}, []
-        for k, named in enumerate(problem.named_blocks):
-            context[f"slopes {k}"] = rows.context[f"slopes {k}"]
-            context[f"codes {k}"] = problem.rows.context[f"codes {k}"][: problem.size]
+        found, extension = [own[: problem.size] for own in problem.rows.context.codes], []
+        for k, named in enumerate(blocks_of(problem)):
             if not new:
                 continue
             fitted, own = (
                 [source[name] for name in named.factor] for source in (problem.columns, columns)
             )
             codes, sources = match_levels(fitted, own)
-            context[f"codes {k}"], gaps = codes[problem.size :], None
+            found[k], gaps = codes[problem.size :], None
             if named.serial:
                 both = dict(zip(named.factor, map(joined, fitted, own), strict=True))
                 places = places_of(problem.specification.structure, both, len(codes))
                 first = np.unique(codes, return_index=True)[1]
                 with jax.enable_x64(True):
-                    gaps = np.asarray(gaps_of(places["series"][first], places["time"][first], True))
+                    gaps = np.asarray(gaps_of(places.series[first], places.time[first], True))
             extension.append((sources, gaps))
+        context = Context(codes=(*found,), slopes=rows.context.slopes)
         return Located(context, extension if new else None)
 
     def levels(
         self, problem: Problem, component: Any, hypers: Any, effects: Any
     ) -> Iterator[Levels]:
-        for k, named in enumerate(problem.named_blocks):
-            codes = problem.rows.context[f"codes {k}"][: problem.size]
+        for k, named in enumerate(blocks_of(problem)):
+            codes = problem.rows.context.codes[k][: problem.size]
             labels = level_labels([problem.columns[name] for name in named.factor], codes)
             for j, effect in enumerate(named.effects):
                 yield Levels(named.label, effect.label, labels, effects[k][..., j, : len(labels)])

@@ -38,6 +38,9 @@ class KZIG(Extra):
         k: fixes the power. By default it is estimated, which needs a covariate in the zero part.
     """
 
+    _stored_name = "KZIG"
+    _is_normalized = True
+
     k: float | None = None
 
     def __post_init__(self) -> None:

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Float, PRNGKeyArray
 from numpyro import distributions
 from scipy.linalg import qr
 
@@ -22,6 +22,7 @@ from zijax.formula.table import Table
 from zijax.models.rows import Coefficients, Rows, combine
 from zijax.numerics.arrays import Predictors
 from zijax.numerics.module import Module, static
+from zijax.numerics.types import Array
 from zijax.problem.coded import designs_for
 from zijax.problem.problem import Problem
 
@@ -88,6 +89,8 @@ class MeasurementError(Extra):
         kind: "classical" is w = x + error, where x is normal around a linear function of the other
             covariates. "berkson" is x = w + error.
     """
+
+    _stored_name = "MeasurementError"
 
     variable: str
     sd: float | str

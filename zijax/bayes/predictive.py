@@ -24,6 +24,7 @@ from zijax.inference.prediction import check_request, needs_trials, pairs_of, po
 from zijax.inference.row_weights import with_weights
 from zijax.models.pair import is_pair
 from zijax.parallel.seeds import resolve_seed
+from zijax.problem.rows_used import copies_of
 from zijax.simulation.responses import as_simulated
 
 
@@ -147,7 +148,7 @@ class Predictive:
         as `conf_low` and `conf_high`."""
         problem, tail = self._record.problem, (1 - check_level(level)) / 2
         cuts, alone = read_edges(problem, top, edges), special_values(problem)
-        copies = problem.copies("posterior frequencies", 16_000)
+        copies = copies_of(problem, "posterior frequencies", 16_000)
         count = min(self._record.count, 1000)
         # The copies of a weighted row are drawn apart, under one draw of the parameters.
         draws = scenes.simulate(

@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Float, PRNGKeyArray
 from numpyro import distributions
 from numpyro.distributions import constraints
 from numpyro.distributions.transforms import AffineTransform, biject_to
 
 from zijax.errors import ModelError, suggestion
 from zijax.numerics.module import Module, static
+from zijax.numerics.types import Array
 
 Label = tuple[str, str]
 Vector = Float[Array, " entries"]

@@ -6,21 +6,19 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int, PRNGKeyArray
+from jaxtyping import Int, PRNGKeyArray
 
 from zijax.bayes.components import Component, Extra
 from zijax.bayes.density import Draw, Scene
 from zijax.bayes.record import Record
 from zijax.errors import DataError, ModelError
-from zijax.features.mixed.latent import Latent
-from zijax.features.series.filtered import Filtered
 from zijax.inference.prediction import quantity
 from zijax.inference.target import target_of
-from zijax.models.dependent import law_of
-from zijax.models.drawing import Given
+from zijax.models.dependent import has_random_effects, is_recursive, law_of
 from zijax.models.pair import is_pair
 from zijax.numerics.arrays import broadcast
 from zijax.numerics.module import Module, static
+from zijax.numerics.types import Array
 from zijax.parallel.batches import run_replicates
 from zijax.parallel.padding import pad, pad_all, pad_rows, padded_size
 from zijax.parallel.seeds import key_of, replicate_key
@@ -48,7 +46,7 @@ def scene_of(
         pad_all([own.context for own in located], length),
         [own.extension for own in located],
     )
-    if isinstance(problem.model, Filtered):
+    if is_recursive(problem.model):
         return Staged(
             Scene(problem.model, target.whole, components, contexts), extensions, target.chosen
         )
@@ -67,8 +65,8 @@ def target_for(
 ) -> Any:
     problem = record.problem
     keep = [*more, *(name for extra in record.extras for name in extra.columns)]
-    keep += problem.specification.structure.columns if isinstance(problem.model, Latent) else []
-    random = "zero" if isinstance(problem.model, Latent) else "conditional"
+    keep += problem.specification.structure.columns if has_random_effects(problem.model) else []
+    random = "zero" if has_random_effects(problem.model) else "conditional"
     target = target_of(problem, data, trials, need_trials, random, drawing, keep)
     if target.rows.size == 0:
         raise DataError("Every row of the data has a missing value.")
@@ -105,7 +103,7 @@ def _predicted(plan: _Asking, index: Int[Array, ""]) -> Array:
     scene, extensions, chosen = plan.staged
     draw = _draw_at(plan.draws, index, scene, extensions, replicate_key(plan.key, index))
     scene, law = (
-        scene.prepared() if isinstance(scene.model, Filtered) else scene,
+        scene.prepared() if is_recursive(scene.model) else scene,
         law_of(scene.model),
     )
     eta = broadcast({**scene.predictors(draw), "": scene.rows.weights})
@@ -146,15 +144,15 @@ def _simulated(plan: tuple, index: Int[Array, ""]) -> Array:
     (scene, extensions, chosen), rows, draws, picks, key, recursion = plan
     first, second = jax.random.split(replicate_key(key, index))
     draw, model = _draw_at(draws, picks[index], scene, extensions, first), scene.model
-    if isinstance(model, Filtered):
-        states = model.states_near(scene.prepared().rows, draw.coef)(draw.coef)[0]
-        given = Given(states=jax.tree.map(lambda array: array[chosen], states))
+    if is_recursive(model):
+        states = model.given_by_responses(scene.prepared().rows, draw.coef)
+        given = jax.tree.map(lambda array: array[chosen], states)
     elif recursion is None:
         return law_of(model).sample(second, broadcast({**scene.predictors(draw), "": rows.weights}))
     else:  # lags take no latent values but random effects, which only add to the predictors
         parts = getattr(model, "random_parts", ())
         shifts = scene.shifted(dict.fromkeys(parts, 0 * rows.weights), draw)
-        given = Given([shifts[part] for part in parts])
+        given = [shifts[part] for part in parts]
     return redraw(model, rows, draw.coef, second, recursion, given).response
 
 

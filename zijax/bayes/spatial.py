@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Float, PRNGKeyArray
 from numpyro import distributions
 
 from zijax.bayes.adjacency import Adjacency, read_adjacency
@@ -15,14 +15,15 @@ from zijax.bayes.components import Component, Extra, Levels, Located
 from zijax.bayes.fields import Graph
 from zijax.bayes.priors import Hyper, Vector, correlation_hyper, scale_hyper
 from zijax.errors import DataError, ModelError, check_choice, check_flag, suggestion
-from zijax.features.mixed.terms import effect_label
 from zijax.formula.columns import Factor, as_factor, is_missing
 from zijax.models.rows import Coefficients, Rows
 from zijax.numerics.arrays import Predictors
 from zijax.numerics.groups import look_up, sum_by
 from zijax.numerics.module import static
+from zijax.numerics.types import Array
 from zijax.parallel.memory import require_memory
 from zijax.problem.problem import Problem
+from zijax.problem.structure import effect_label
 
 Surfaces = Float[Array, "times areas"]
 
@@ -162,6 +163,8 @@ class Spatial(Extra):
         time: a column of whole numbers. The fields then follow a stationary AR(1) over time.
         areas: the labels of a matrix's rows, by default 0, 1, ...; for pairs, all the areas.
     """
+
+    _stored_name = "Spatial"
 
     def __init__(
         self,

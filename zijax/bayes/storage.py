@@ -5,9 +5,9 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from zijax.bayes.bridge import Evidence
+from zijax.bayes.components import Extra
 from zijax.bayes.density import Draw
 from zijax.bayes.factors import LatentFactors
-from zijax.bayes.groups import RandomEffects
 from zijax.bayes.kzig import KZIG
 from zijax.bayes.measurement import MeasurementError
 from zijax.bayes.record import Record
@@ -18,15 +18,22 @@ from zijax.results.stored_problem import read_problem, write_problem
 
 VERSION = 2
 """Version 2 added what version 5 of a saved fit did."""
-_EXTRAS: dict[str, Any] = {
-    kind.__name__: kind for kind in (RandomEffects, Spatial, LatentFactors, MeasurementError, KZIG)
-}
+
+
+def _extra_named(name: str) -> type[Extra]:
+    if name == "RandomEffects":
+        from zijax.bayes.groups import SampledEffects
+
+        return SampledEffects
+    return {kind._stored_name: kind for kind in (Spatial, LatentFactors, MeasurementError, KZIG)}[
+        name
+    ]
 
 
 def save(record: Record, path: str | os.PathLike) -> None:
     """A prior may be any code, so the file has its words, and the evidence that rests on it."""
     content = write_problem(record.problem) | {
-        "extras": [[type(extra).__name__, extra.stored()] for extra in record.extras],
+        "extras": [[extra._stored_name, extra.stored()] for extra in record.extras],
         "draws": record.draws,
         "chains": record.chains,
         "hyper_labels": record.hyper_labels,
@@ -43,7 +50,7 @@ def save(record: Record, path: str | os.PathLike) -> None:
 def load(path: str | os.PathLike, family: Any, functions: Mapping[str, Callable]) -> Record:
     def build(content: Any, version: int) -> Record:
         problem, evidence = read_problem(content, family, functions), content["evidence"]
-        extras = [_EXTRAS[name].restored(options) for name, options in content["extras"]]
+        extras = [_extra_named(name).restored(options) for name, options in content["extras"]]
         record = Record(
             problem,
             extras,

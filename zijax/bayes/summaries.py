@@ -86,7 +86,7 @@ def troubles(record: Record, table: pd.DataFrame) -> list[str]:
 def summary(record: Record, tidy: pd.DataFrame, notes: list[str]) -> Summary:
     problem, specification = record.problem, record.problem.specification
     hidden = problem.in_smooth[reported(problem)]
-    tidy = tidy.assign(prior=record.priors).drop(np.flatnonzero(hidden))  # type: ignore[arg-type]
+    tidy = tidy.assign(prior=record.priors).drop(np.flatnonzero(hidden))
     sections = []
     for part, table in tidy.groupby("part", sort=False):
         heading = _WORDS.get(str(part))

@@ -8,13 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from zijax.bayes.density import Density, Point, Scalar
 from zijax.bayes.priors import Vector
 from zijax.compilation.jit import quick_jit
 from zijax.models.dependent import law_of
 from zijax.numerics import linear
+from zijax.numerics.types import Array
 from zijax.solvers.derivatives import Quadratic, column_sums
 from zijax.solvers.newton import maximize
 from zijax.solvers.taylor import Taylor
@@ -64,7 +65,7 @@ def _tuned(density: Density, start: Point) -> tuple[Density, dict[str, Any]]:
     scene, law, coefficient = density.scene, law_of(density.scene.model), density.coefficient
     coef = coefficient.realize(start.coef, jnp.ones(density.widths[0]), 0, scene.model, scene.rows)[
         0
-    ]  # type: ignore[arg-type]
+    ]
     local = Taylor.of(scene.log_density, law.parts, scene.rows, scene.rows.predictors(law, coef))
     curvatures = {part: jnp.abs(local.second[k][k]) for k, part in enumerate(law.parts)}
     information = jnp.zeros(len(coef))

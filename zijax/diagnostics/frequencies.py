@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from zijax.compilation.users_code import unchanging_code
+from zijax.diagnostics.plausible import plausible_predictors
 from zijax.errors import ModelError, check_flag, check_level
-from zijax.features.mixed.posterior_draws import plausible_predictors
 from zijax.formula.columns import Numbers
 from zijax.formula.table import read_numbers
 from zijax.inference.fitted import Fitted
@@ -18,7 +18,7 @@ from zijax.inference.prediction import quantity_of_rows
 from zijax.inference.sampling import warn_if_void
 from zijax.inference.target import target_of
 from zijax.models.wrapper import number_text
-from zijax.problem.problem import Problem
+from zijax.problem.problem import Problem, require_one_count
 
 _LEAST_IN_TAIL = 5
 _MOST_COUNTS = 100
@@ -66,7 +66,7 @@ def expected_by(fitted: Fitted, kind: str, points: Any) -> Numbers:
 
 
 def _observed(problem: Problem) -> pd.Series:
-    problem.require_one_count("A table of frequencies")
+    require_one_count(problem, "A table of frequencies")
     totals = pd.Series(problem.weights).groupby(problem.response).sum()
     return totals[totals > 0]
 

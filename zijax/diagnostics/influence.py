@@ -8,6 +8,7 @@ from zijax.errors import ModelError, check_choice
 from zijax.families.kernels import Unprepared
 from zijax.inference.fitted import Fitted
 from zijax.inference.target import target_of
+from zijax.problem.operations import Operation
 from zijax.solvers.row_derivatives import density_derivatives
 
 
@@ -23,8 +24,7 @@ def _pseudo_inverse(covariance: np.ndarray) -> tuple[np.ndarray, int]:
 def influence(fitted: Fitted, part: str | None) -> pd.DataFrame:
     fitted.require_converged("influence measures")
     problem, model = fitted.problem, fitted.problem.model
-    problem.specification.refuse_dependence("influence()", "Refit without a group to see its part.")
-    problem.specification.refuse_local("influence()", "Try it with a smooth, s(), there.")
+    problem.features.require(Operation.INFLUENCE)
     parts, target = model.parts, target_of(problem, None)
     if part is not None:
         check_choice("part", part, parts)
@@ -37,7 +37,7 @@ def influence(fitted: Fitted, part: str | None) -> pd.DataFrame:
 
     eta = target.predictors(fitted)
     with host():
-        _, first, second = density_derivatives(model, Unprepared(problem.response), eta)  # type: ignore[arg-type]
+        _, first, second = density_derivatives(model, Unprepared(problem.response), eta)
     second |= {(b, a): values for (a, b), values in second.items()}
     present = problem.weights > 0
     slopes = np.where(present, [first[a] for a in parts], 0).T

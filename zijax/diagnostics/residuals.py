@@ -6,15 +6,18 @@ import numpy as np
 
 from zijax.compilation.host import host
 from zijax.diagnostics.anscombe import anscombe, require_variance_function
+from zijax.diagnostics.plausible import plausible_predictors
 from zijax.diagnostics.saturated import saturated_and_fitted
 from zijax.errors import check_choice
 from zijax.families import Family
-from zijax.features.mixed.posterior_draws import plausible_predictors
 from zijax.formula.columns import Numbers
 from zijax.inference.fitted import Fitted
 from zijax.inference.probabilities import log_probabilities, log_tails, moments
 from zijax.inference.target import target_of
 from zijax.models.pair import is_pair
+from zijax.problem.operations import Operation
+from zijax.problem.problem import require_one_count
+from zijax.problem.rows_used import copies_of
 
 KINDS = ("response", "pearson", "quantile", "deviance", "anscombe")
 
@@ -51,8 +54,8 @@ def _quantile_residuals(model: Family, y: Numbers, eta: Any, seed: Any) -> Numbe
 def quantile_residuals_of_copies(fitted: Fitted, seed: int) -> Numbers:
     """One for each observation that the weights stand for."""
     problem = fitted.problem
-    problem.require_one_count("A Q-Q plot")
-    copies = problem.copies("Q-Q plot", 64)
+    require_one_count(problem, "A Q-Q plot")
+    copies = copies_of(problem, "Q-Q plot", 64)
     eta = {k: v[copies] for k, v in plausible_predictors(fitted, 1, seed)[0].items()}
     return _quantile_residuals(problem.law, problem.response[copies], eta, seed)
 
@@ -60,8 +63,9 @@ def quantile_residuals_of_copies(fitted: Fitted, seed: int) -> Numbers:
 def residuals(fitted: Fitted, kind: str, seed: int) -> Numbers:
     check_choice("kind", kind, KINDS)
     problem, model = fitted.problem, fitted.problem.law
+    problem.features.require(Operation.RESIDUALS)
     if kind in ("deviance", "anscombe"):
-        problem.specification.refuse_pair(f"kind={kind!r}", "Use 'quantile' or 'pearson'.")
+        problem.features.require(Operation.DEVIANCE_RESIDUALS, f"kind={kind!r}")
     if is_pair(model):
         return np.stack([residuals(fitted.member(j), kind, seed) for j in range(2)], axis=-1)
     y = problem.response

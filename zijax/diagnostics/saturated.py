@@ -16,6 +16,7 @@ from zijax.inference.target import target_of
 from zijax.models.wrapper import Wrapper
 from zijax.numerics.arrays import Predictors, Values
 from zijax.numerics.search import first_point
+from zijax.problem.operations import Operation
 
 _FARTHEST = 140  # by here, a law whose main predictor is a log has long reached its limit
 
@@ -62,7 +63,7 @@ def saturated_and_fitted(fitted: Fitted) -> np.ndarray:
 def r_squared(fitted: Fitted, adjusted: bool) -> float:
     fitted.require_converged("an R-squared")
     problem, specification = fitted.problem, fitted.problem.specification
-    specification.refuse_dependence("This R-squared", "Use compare().")
+    problem.features.require(Operation.R_SQUARED)
     family, y, weights = specification.family, problem.response, problem.weights
     if (
         specification.inflated != (0,)

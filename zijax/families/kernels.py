@@ -15,12 +15,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import PyTreeDef
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Float, PyTree
 
 from zijax.compilation.host import on_host
 from zijax.compilation.jit import kernel_jit
 from zijax.numerics.arrays import AnyValues, Values
 from zijax.numerics.hardware import cores
+from zijax.numerics.types import Array
 
 if TYPE_CHECKING:
     from zijax.families.base import Family

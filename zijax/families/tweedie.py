@@ -182,4 +182,4 @@ class Tweedie(Dispersed):
         mean = xp.maximum(weighted_mean(y, weights), xp.finfo(y.dtype).tiny ** 0.25)
         log_phi = 2 * xp.log(weighted_spread(y, weights)) - (self.power or 1.5) * xp.log(mean)
         rough = {"main": xp.log(y + mean / 2), "dispersion": log_phi, "power": 0.0}
-        return {part: Guess(rough[part], weights) for part in self.parts}  # type: ignore[arg-type]
+        return {part: Guess(rough[part], weights) for part in self.parts}

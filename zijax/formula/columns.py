@@ -14,6 +14,7 @@ from jaxtyping import Bool, Float, Int
 
 from zijax.errors import DataError, warn
 from zijax.models.wrapper import number_text
+from zijax.numerics.arrays import namespace
 from zijax.numerics.decimals import widened
 
 Numbers = Float[np.ndarray, "*columns rows"]
@@ -197,3 +198,13 @@ def level_labels(columns: Sequence[Column], codes: Int[np.ndarray, " rows"]) -> 
     """For each code, in order, the values that its rows have in these columns."""
     factors = [as_factor(column[np.unique(codes, return_index=True)[1]]) for column in columns]
     return list(map(":".join, zip(*(np.array(f.levels)[f.codes] for f in factors), strict=True)))
+
+
+def ranks(*columns: Any) -> Any:
+    """Number the rows' distinct combinations of values, in their sorted order."""
+    arrays = [column.codes if isinstance(column, Factor) else column for column in columns]
+    xp = namespace(*arrays)
+    order = xp.lexsort(tuple(arrays[::-1]))
+    changes = xp.any(xp.stack([xp.diff(array[order]) != 0 for array in arrays]), axis=0)
+    numbers = xp.concatenate([xp.zeros(1, np.int32), xp.cumsum(changes, dtype=np.int32)])
+    return numbers[: len(order)][xp.argsort(order)]

@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
+from zijax import plugins
 from zijax.errors import FormulaError
-from zijax.features.additive import functions as smooths
 from zijax.formula import categories, functions
 from zijax.formula.columns import (
     TRUTHS,
@@ -69,7 +69,16 @@ def _learns(node: ast.AST, own: Collection[str]) -> bool:
     if name == "cut":  # only if it is given a number of intervals
         named = [keyword.value for keyword in node.keywords if decode(keyword.arg) == "breaks"]
         return any(isinstance(breaks, ast.Constant) for breaks in [*node.args[1:2], *named])
-    return name != "relevel" and name in (*TRANSFORMS, *functions.RECODING, *smooths.NAMES)
+    return name != "relevel" and name in (
+        *TRANSFORMS,
+        *functions.RECODING,
+        *plugins.smooth_functions(),
+    )
+
+
+def has_smooth(expression: Expression, own: Collection[str]) -> bool:
+    """`own` are the names of the user's functions."""
+    return bool(set(expression.calls) & set(plugins.smooth_functions()) - set(own))
 
 
 def learns(expression: Expression, own: Collection[str]) -> bool:
@@ -231,7 +240,7 @@ class _Interpreter:
                 return math.prod(map(_condition, operators, sides, sides[1:]))
             case ast.Call(func=ast.Name(id=identifier)):
                 name = decode(identifier)
-                if name in smooths.NAMES and name not in self.scope.functions:
+                if name in plugins.smooth_functions() and name not in self.scope.functions:
                     return self.smooth(name, node)
                 return self.call(name, *self.arguments(node))
         raise TypeError("it holds a constant that is neither a real number nor text.")
@@ -248,7 +257,7 @@ class _Interpreter:
             raise TypeError(f"{name}(...) must stand alone as a term, added with '+'.")
         memory = self.scope.learned.setdefault(self.text, {}).setdefault(SMOOTH, {})
         weights = self.scope.weights
-        return smooths.smooth_columns(name, self.text, memory, weights, *self.arguments(call))
+        return plugins.smooth_functions()[name](self.text, memory, weights, *self.arguments(call))
 
     def call(self, name: str, args: list[Any], named: dict[str, Any]) -> Any:
         if name in self.scope.functions:

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from zijax import plugins
 from zijax.errors import FormulaError, check_integer, suggestion
-from zijax.features.additive import functions as smooths
 from zijax.formula import categories
 from zijax.formula.columns import Numbers
 from zijax.formula.syntax import OTHER_CONTRASTS
@@ -147,7 +147,7 @@ _ELSEWHERE = {
 
 
 def check_known(name: str, own: Sequence[str]) -> None:
-    known = [*own, *NUMERIC, *TRANSFORMS, *RECODING, *smooths.NAMES, *ANY_COLUMN]
+    known = [*own, *NUMERIC, *TRANSFORMS, *RECODING, *plugins.smooth_functions(), *ANY_COLUMN]
     if name == "offset":
         raise FormulaError("offset(...) must stand alone as a term, added with '+'.")
     if name == "lag" and name not in own:

@@ -127,7 +127,7 @@ def _expand(words: list[str], text: str) -> list[list[str]]:
     from formulaic.errors import FormulaicError
 
     try:
-        found = [[factor.expr for factor in term.factors] for term in Formula(" ".join(words))]  # type: ignore[attr-defined]
+        found = [[factor.expr for factor in term.factors] for term in Formula(" ".join(words))]
     # The last two come from a power of 0, and from nesting within no term.
     except (FormulaicError, RecursionError, StopIteration, TypeError):
         raise FormulaError(f"Cannot read {text!r}: an operator or a term is missing.") from None

@@ -40,7 +40,7 @@ def to_column(values: Any, what: str) -> Column:
 def _from_pandas(series: pd.Series, what: str) -> Column:
     dtype = series.dtype
     if isinstance(dtype, pd.ArrowDtype):
-        return _from_arrow(series.array.__arrow_array__(), what)  # type: ignore[attr-defined]
+        return _from_arrow(series.array.__arrow_array__(), what)
     if isinstance(dtype, pd.CategoricalDtype):
         return _categories(series.cat.codes, series.cat.categories)
     if isinstance(dtype, pd.SparseDtype):

@@ -4,6 +4,7 @@ The solver's tolerances and step lengths then mean the same in any units. Median
 that an outlier does not squash the other rows together, and so that indicators stay 0 and 1.
 """
 
+from abc import abstractmethod
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,10 +12,11 @@ import numpy as np
 from jaxtyping import Float
 
 from zijax.errors import DataError
-from zijax.features.local.grid import Grid
 from zijax.formula.columns import Numbers
+from zijax.models.banded import Banded
 from zijax.models.rows import combine
 from zijax.numerics.arrays import spread_rows
+from zijax.numerics.module import Module
 
 _SAMPLE = 1024
 _COLLINEAR = 0.03  # a column with less of its own is replaced by that remainder
@@ -46,6 +48,19 @@ def require_room_for_cubes(x: Numbers) -> None:
         raise DataError(f"a covariate spans {span:.0e}, whose cube is no float. Rescale it.")
 
 
+class Interpolation(Module):
+    """The design of a part whose coefficients are a curve's values at some knots."""
+
+    @abstractmethod
+    def basis(self, covariates: Numbers) -> Banded: ...
+
+    @abstractmethod
+    def warn_outside(self, covariates: Numbers, names: list[str]) -> None: ...
+
+    @abstractmethod
+    def stored(self) -> dict[str, object]: ...
+
+
 @dataclass(frozen=True)
 class Scaling:
     transform: Float[np.ndarray, "columns kept"]
@@ -53,8 +68,8 @@ class Scaling:
     relations: Float[np.ndarray, "columns redundant"]
     """For each redundant column, the combination of columns that is zero in every fitted row."""
     redundant: tuple[int, ...]
-    grid: Grid | None = None
-    """For a local part, whose coefficients are its knots. `transform` interpolates between them."""
+    grid: Interpolation | None = None
+    """If there is one, `transform` interpolates the curve at the points that are reported."""
     wide: tuple[str, ...] = ()
     """Factors whose columns are sparse and unscaled. The rest describes the other columns."""
 
@@ -65,7 +80,7 @@ class Scaling:
 
 def scaled(coder: Any, design: Any) -> Any:
     """The solver's design, by a scaling's `coder`. None stands for an intercept alone."""
-    if isinstance(coder, Grid):
+    if isinstance(coder, Interpolation):
         return coder.basis(design)
     return None if coder is None else combine(coder.T, design)
 

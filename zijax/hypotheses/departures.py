@@ -9,17 +9,19 @@ import numpy as np
 
 from zijax.compilation.host import host
 from zijax.errors import DataError, ModelError, check_choice, warn
-from zijax.features.additive.functions import NAMES
+from zijax.formula.expressions import has_smooth
 from zijax.formula.parser import Terms, parse_terms, right_side
 from zijax.formula.recipe import Cases, check_calls, variables_of
 from zijax.formula.syntax import parse_expression
 from zijax.formula.table import Table
-from zijax.hypotheses.result import HypothesisTest, Reference, conclude_test
+from zijax.hypotheses.result import HypothesisTest, Reference, finish_test
 from zijax.hypotheses.score import Departure, Overdispersed
 from zijax.inference.fitted import Fitted, cluster_codes
 from zijax.models.wrapper import distinct_values, number_text
 from zijax.problem.designs import as_copies, learn_designs
+from zijax.problem.operations import Operation
 from zijax.problem.problem import Problem
+from zijax.problem.rows_used import rows_used_of
 from zijax.solvers.status import Status
 
 KINDS = ("zero_inflation", "inflation", "overdispersion", "both")
@@ -57,8 +59,7 @@ def request_score(
 ) -> ScoreRequest:
     """`width` is the number of coefficients in each departure."""
     check_choice("kind", kind, KINDS)
-    for refuse in (problem.require_plain, problem.specification.refuse_pair):
-        refuse("A score test", "Fit the larger model, and use lrt().")
+    problem.features.require(Operation.SCORE_TEST)
     specification, value = problem.specification, _inflated_value(problem, kind, at)
     family, names = specification.family, []
     if value is not None:
@@ -93,7 +94,7 @@ def covariate_terms(covariates: str, functions: Iterable[str]) -> Terms:
     terms = parse_terms(right_side(covariates, "covariates"))
     if terms.offsets or not terms.terms:
         raise ModelError("covariates= needs at least one term, and takes no offset.")
-    if any(set(parse_expression(t).calls) & set(NAMES) - set(functions) for t in terms.expressions):
+    if any(has_smooth(parse_expression(t), functions) for t in terms.expressions):
         raise ModelError("covariates= takes no penalized smooth. Use bs().")
     return terms
 
@@ -113,11 +114,13 @@ def covariate_design(problem: Problem, covariates: str | None, data: Any) -> Any
             "Pass data= too."
         )
     if data is not None:
-        table = problem.rows_used_of(table, names)
+        table = rows_used_of(problem, table, names)
     if (cases := Cases.of(table, names)).size < problem.size:
         raise DataError("The covariates are missing in some rows that the fit used.")
     copies, functions = as_copies(problem.weights), problem.recipe.functions
-    return learn_designs({"tested": terms}, cases, copies, functions).matrices["tested"]
+    return learn_designs(
+        problem.specification, {"tested": terms}, cases, copies, functions
+    ).matrices["tested"]
 
 
 def score_test(
@@ -147,4 +150,4 @@ def score_test(
             warn(f"{notes[0]} To test for an excess alone, pass alternative='greater'.")
     if fitted.status != Status.CONVERGED:
         notes.append(f"The fit has the status {fitted.status.label!r}; its limit was tested.")
-    return conclude_test(name, chi2 if reference.law == "chi2" else z, reference, notes)
+    return finish_test(name, chi2 if reference.law == "chi2" else z, reference, notes)

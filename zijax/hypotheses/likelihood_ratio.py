@@ -3,10 +3,10 @@
 import numpy as np
 
 from zijax.errors import ModelError, warn
-from zijax.features.ties.options import main_terms, terms_by_group
 from zijax.hypotheses.nesting import Nesting
-from zijax.hypotheses.result import TIE, HypothesisTest, Reference, conclude_test
+from zijax.hypotheses.result import TIE, HypothesisTest, Reference, finish_test
 from zijax.inference.fitted import Fitted
+from zijax.problem.operations import Operation
 from zijax.solvers.status import Status
 
 NAME = "Likelihood-ratio test"
@@ -55,41 +55,33 @@ def _robust(full: Fitted, nesting: Nesting, statistic: float) -> HypothesisTest:
     )
 
 
-def _doubts(null: Fitted, full: Fitted, nesting: Nesting, statistic: float) -> list[str]:
-    doubts = []
+def _caveats(null: Fitted, full: Fitted, nesting: Nesting, statistic: float) -> list[str]:
+    caveats = []
     if covaried := [part for part, width in nesting.limits.items() if width > 1]:
         slopes = sum(width - 1 for width in nesting.limits.values())
         naive = Reference("mixture", nesting.df - slopes).p_value(statistic)
-        doubts.append(
+        caveats.append(
             f"The null leaves the {covaried[0]} part's slopes unidentified, so the mixture is "
             "approximate. It counts each slope as a degree of freedom; without them p would be "
             f"{naive:.3g}."
         )
     if len(nesting.limits) > 1:
-        doubts.append(
+        caveats.append(
             f"The null is on {len(nesting.limits)} boundaries at once, so the mixture is "
             "approximate, and errs towards a large p-value."
         )
-    rules = {getattr(fitted.problem.model, "nodes", None) for fitted in (null, full)}
-    if 1 in rules and rules - {1, None}:
-        doubts.append("Only one fit used Laplace's method, whose error is in the statistic.")
-    before, after = (f.problem.specification.structure.dependence for f in (null, full))
+    before, after = (any(own.is_serial for own in f.problem.features) for f in (null, full))
     if after and not before and nesting.limits and nesting.df > 1:
-        doubts.append(
+        caveats.append(
             "The null leaves the speed of the dependence unidentified: the law is approximate."
         )
-    tied = full.problem.specification.tied.values()
-    terms = set(main_terms(null.problem.recipe)) - {frozenset()} if tied else set()
-    groups = [set(group) for one in tied for group in terms_by_group(one)]
-    if (tied and not terms) or any(not terms & group for group in groups):
-        doubts.append(
-            "The null leaves a slope of the tie nothing to multiply: the law is approximate."
-        )
+    for feature in full.problem.features:
+        caveats += feature.ratio_test_notes(null.problem, full.problem, nesting)
     if null.status != Status.CONVERGED:
-        doubts.append(
+        caveats.append(
             f"The null fit has the status {null.status.label!r}, so the law is approximate."
         )
-    return doubts
+    return caveats
 
 
 def _rests_on_separation(full: Fitted, nesting: Nesting, statistic: float) -> bool:
@@ -103,11 +95,11 @@ def limiting_test(null: Fitted, full: Fitted, nesting: Nesting) -> HypothesisTes
     statistic = observed_ratio(null, full)
     if full.cov != "observed":
         for fitted in (null, full):
-            fitted.problem.refuse_ties("A robust likelihood-ratio test", "Use wald_test().")
+            fitted.problem.features.require(Operation.ROBUST_RATIO_TEST)
         return _robust(full, nesting, statistic)
-    if doubts := _doubts(null, full, nesting, statistic):
-        doubts.append(_OFFER)
+    if caveats := _caveats(null, full, nesting, statistic):
+        caveats.append(_OFFER)
     if _rests_on_separation(full, nesting, statistic):
         warn(f"{_SEPARATED} {_OFFER}")
-        doubts.insert(0, _SEPARATED)
-    return conclude_test(NAME, statistic, nesting.reference, doubts)
+        caveats.insert(0, _SEPARATED)
+    return finish_test(NAME, statistic, nesting.reference, caveats)

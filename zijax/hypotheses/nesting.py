@@ -1,20 +1,15 @@
 """Whether two models saw the same rows, and whether one is a special case of the other."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from zijax.errors import DataError, ModelError
-from zijax.features.mixed.latent import PART
-from zijax.features.series import switching
-from zijax.features.ties.options import main_terms, terms_by_group
-from zijax.formula.syntax import parse_expression
 from zijax.hypotheses.result import Reference
-from zijax.inference.fitted import require_likelihood
 from zijax.models.dependent import Dependent
 from zijax.models.inflation import part_name
 from zijax.models.rows import Rows
@@ -22,6 +17,7 @@ from zijax.models.stacked import dense
 from zijax.numerics.library import block_diagonal
 from zijax.numerics.spans import coordinates_in
 from zijax.problem.coded import designs_for
+from zijax.problem.operations import Operation
 from zijax.problem.problem import Problem
 from zijax.problem.specification import Specification
 
@@ -34,7 +30,7 @@ def require_same_rows(problems: Mapping[Any, Problem]) -> None:
     """Likelihoods compare only if they weigh the same responses, by the same measure."""
     (first_name, first), *others = problems.items()
     for problem in problems.values():
-        require_likelihood(problem, "A comparison of likelihoods", "Use wald_test().")
+        problem.features.require(Operation.LIKELIHOOD_COMPARISON)
     for name, other in others:
         pair, trials = f"{first_name!r} and {name!r}", [_trials(p) for p in (first, other)]
         if first.streamed or other.streamed:
@@ -93,6 +89,12 @@ def _on_sample_of(full: Problem, null: Problem) -> Problem:
     return replace(null, rows=rows, size=full.size)
 
 
+class NestedPart(NamedTuple):
+    kept: Float[np.ndarray, "full null"] | None
+    """The directions of one part in which the null can move; None for a curve."""
+    limits: dict[str, int]
+
+
 @dataclass(frozen=True)
 class Nesting:
     df: int
@@ -100,6 +102,8 @@ class Nesting:
     """The parts that the null sends to infinity, each with its number of coefficients."""
     kept: Float[np.ndarray, "full null"]
     """Without such parts: the directions of the full model in which the null can move."""
+    curves: tuple[str, ...] = ()
+    """The parts that can be any smooth function."""
     smoothed: bool = False
     """Whether there is a Local part or a smooth term. The rest then gives no law."""
 
@@ -131,44 +135,26 @@ def _fixed_predictors(null: Problem, full: Problem) -> dict[str, float]:
             raise NotNested("their zero parts have different links or forms")
     absent = 0.0 if large.form == "modified" else -math.inf
     fixed |= {part_name(value): absent for value in after - before}
-    return fixed | _absent_structure(null, full)
+    return _absent_parts(null, full) | fixed
 
 
-def _absent_structure(null: Problem, full: Problem) -> dict[str, float]:
-    """The same, for the parts of a diagonal inflation and of a dependence over time."""
-    small, large = null.specification, full.specification
-    if small.diagonal not in (None, large.diagonal) or (
-        small.diagonal and small.link != large.link
-    ):
-        raise NotNested("their diagonal inflations differ")
-    if isinstance(null.model, Dependent):
-        if set(null.model.own_parts) - set(full.model.parts):
-            raise NotNested(f"the second lacks some of the first's {null.model.name}")
-        if null.model.own_parts != (PART,) and small.structure.keys != large.structure.keys:
+def _absent_parts(null: Problem, full: Problem) -> dict[str, float]:
+    """The same, for the parts that the full model's features add."""
+    for feature in null.features:
+        feature.require_within(null, full)
+    small, large = null.model, full.model
+    if isinstance(small, Dependent):
+        if set(small.own_parts) - set(large.parts):
+            raise NotNested(f"the second lacks some of the first's {small.name}")
+        keys = [problem.specification.structure.keys for problem in (null, full)]
+        if small.own_parts != small.constant_parts and keys[0] != keys[1]:
             raise NotNested("their series differ")
-    own = [*getattr(full.model, "own_parts", ())]
-    own += large.law.parts[len(large.family.parts) :] if large.diagonal else []
-    absent = (part for part in own if part not in (*null.model.parts, PART))
-    return {part: 0.0 if part == switching.PART else -math.inf for part in absent}
-
-
-def _extra_components(null: Problem, full: Problem) -> tuple[np.ndarray, int]:
-    """Which of the full model's variance components the null has, and the variances it lacks."""
-    small, large = (
-        [
-            (frozenset(named.factor), name.rsplit(" | ", 1)[0])
-            for named in p.named_blocks
-            for name in named.names
-        ]
-        for p in (null, full)
-    )
-    small, large = ([(f, n.replace("_partial", "_cor")) for f, n in own] for own in (small, large))
-    if set(small) - set(large):
-        raise NotNested(
-            "the second lacks one of the first's random effects, or orders them otherwise"
-        )
-    extra = sum(name.startswith("log_sd") for _, name in set(large) - set(small))
-    return np.eye(len(large))[:, [own in small for own in large]], extra
+    absent = dict.fromkeys(set(full.law.parts) - set(small.parts), -math.inf)
+    if isinstance(large, Dependent):
+        absent |= {
+            part: large.absent_value(part) for part in large.own_parts if part not in small.parts
+        }
+    return absent
 
 
 def columns_of(problem: Problem, part: str) -> tuple[np.ndarray, np.ndarray]:
@@ -187,75 +173,45 @@ def free_columns_of(problem: Problem, part: str) -> tuple[np.ndarray, np.ndarray
     return design[: problem.scalings[part].transform.shape[1]], offset
 
 
-def _require_finer_tie(null: Problem, full: Problem, part: str) -> None:
-    """On the null's main terms, each group of the full tie must lie within one of the null's."""
-    if part not in null.specification.tied:
-        return
-    small, large = null.specification.tied[part], full.specification.tied[part]
-    terms, offset = set(main_terms(null.recipe)), bool(null.recipe.parts["main"].offsets)
-    # A free intercept absorbs the main one.
-    terms = (terms - {frozenset()} if () in full.recipe.parts[part].terms else terms) | (
-        {frozenset(["offset"])} if offset else set()
-    )
-    coarse, fine = (
-        [terms & set(group) for group in terms_by_group(tied)] or [terms] for tied in (small, large)
-    )
-    if any(group != set().union(*(g for g in fine if g <= group)) for group in coarse):
-        raise NotNested(f"the second's {part} part cannot tie the terms as the first's does")
-
-
-def _require_curve_of(null: Problem, full: Problem, part: str) -> None:
-    """A smooth curve can be any function of its covariates."""
-    if part in null.specification.tied:
-        raise NotNested(f"the first's {part} part is tied, and the second's is Local")
-    covariates = [parse_expression(text) for text in full.recipe.parts[part].expressions]
-    free = {one.variables[0] for one in covariates if len(one.variables) == 1}
-    for used in map(parse_expression, null.recipe.parts[part].expressions):
-        if not (set(used.variables) <= free or used.key in {one.key for one in covariates}):
-            raise NotNested(f"the second's {part} part is no function of {used.label!r}")
+def nested_columns(
+    null: Problem,
+    full: Problem,
+    part: str,
+    fixed: float | None,
+    columns: Callable[[Problem, str], tuple[np.ndarray, np.ndarray]] = columns_of,
+    added: int = 0,
+) -> NestedPart:
+    """For a part that is linear in these `columns`, and has so many `added` coefficients."""
+    (design, offset), limits = columns(full, part), {}
+    if fixed is None:
+        inner, inner_offset = columns(null, part)
+        wanted = np.vstack([inner, inner_offset - offset])
+    elif math.isinf(fixed):
+        wanted, limits[part] = np.ones((1, len(offset))), len(design) + added
+    else:
+        wanted = (fixed - offset)[None]
+    if np.isnan(found := coordinates_in(design, wanted)).any():
+        raise NotNested(
+            f"the second's {part} part cannot give what the first's does, for lack of a term, "
+            "an intercept or an offset"
+        )
+    return NestedPart(found[:, :-1], limits)
 
 
 def nest(null: Problem, full: Problem) -> Nesting:
     null = _on_sample_of(full, null) if full.streamed else null
-    fixed, blocks = _fixed_predictors(null, full), []
-    limits: dict[str, int] = {}
-    smooth = full.specification.locals
-    if not null.specification.locals.keys() <= smooth.keys():
-        raise NotNested("the first has a Local part where the second has none")
+    fixed, parts = _fixed_predictors(null, full), {}
     for part in full.model.parts:
-        if part in smooth:
-            if part not in fixed:
-                _require_curve_of(null, full, part)
-            continue
-        if part == PART and full.named_blocks:
-            kept, variances = _extra_components(null, full)
-            limits |= {f"variance {k + 1}": 1 for k in range(variances)}
-            blocks.append(kept)
-            continue
-        tied = part in full.specification.tied
-        columns = free_columns_of if tied else columns_of
-        design, offset = columns(full, part)
-        if part not in fixed:
-            if tied:
-                _require_finer_tie(null, full, part)
-            inner, inner_offset = columns(null, part)
-            wanted = np.vstack([inner, inner_offset - offset])
-        elif math.isinf(fixed[part]):
-            slopes = sum(len(tie.groups) for tie in full.ties if tie.part == part)
-            wanted, limits[part] = np.ones((1, len(offset))), len(design) + slopes
-        else:
-            wanted = (fixed[part] - offset)[None]
-        if np.isnan(found := coordinates_in(design, wanted)).any():
-            raise NotNested(
-                f"the second's {part} part cannot give what the first's does, for lack of a term, "
-                "an intercept or an offset"
-            )
-        blocks.append(found[:, :-1])
-    kept = block_diagonal(*blocks)
-    df = full.parameter_count - null.parameter_count
-    if smooth:
-        df = kept.shape[0] - kept.shape[1]
-    return Nesting(df, limits, kept, bool(smooth or full.smooths or null.smooths))
+        owner = full.features.owner_of(part)
+        parts[part] = (owner.nested_part if owner else nested_columns)(
+            null, full, part, fixed.get(part)
+        )
+    kept = block_diagonal(*(own.kept for own in parts.values() if own.kept is not None))
+    limits = {name: width for own in parts.values() for name, width in own.limits.items()}
+    curves = tuple(part for part, own in parts.items() if own.kept is None)
+    df = kept.shape[0] - kept.shape[1] if curves else full.parameter_count - null.parameter_count
+    smoothed = any(feature.is_smoothed for feature in (*null.features, *full.features))
+    return Nesting(df, limits, kept, curves, smoothed)
 
 
 def nesting_of(null: Problem, full: Problem) -> Nesting | None:
@@ -275,6 +231,7 @@ def require_nested(null: Problem, full: Problem) -> Nesting:
         raise ModelError(
             f"The first model is not nested in the second: {reason}. compare() ranks any fits."
         ) from None
-    if nesting.df == 0 and null.specification.local == full.specification.local:
+    same = (null.features.owner_of(part) == full.features.owner_of(part) for part in nesting.curves)
+    if nesting.df == 0 and all(same):
         raise ModelError("The two models are the same, so there is nothing to test.")
     return nesting

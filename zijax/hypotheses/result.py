@@ -63,8 +63,6 @@ class HypothesisTest:
         return "\n".join(textwrap.fill(line, 88) for line in (self.name, numbers, *self.notes))
 
 
-def conclude_test(
-    name: str, statistic: Any, reference: Reference, notes: Any = ()
-) -> HypothesisTest:
+def finish_test(name: str, statistic: Any, reference: Reference, notes: Any = ()) -> HypothesisTest:
     p_value = float(reference.p_value(statistic))
     return HypothesisTest(name, float(statistic), p_value, reference.df, str(reference), (*notes,))

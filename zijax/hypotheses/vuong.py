@@ -8,13 +8,14 @@ from zijax.compilation.host import host
 from zijax.errors import ModelError, check_choice
 from zijax.families import Family
 from zijax.hypotheses.nesting import nesting_of, require_same_rows
-from zijax.hypotheses.result import HypothesisTest, Reference, conclude_test
+from zijax.hypotheses.result import HypothesisTest, Reference, finish_test
 from zijax.inference.fitted import Fitted, cluster_codes, require_same_covariance
 from zijax.inference.probabilities import log_probabilities
 from zijax.models.rows import Coefficients, Rows
 from zijax.numerics.arrays import Values
 from zijax.numerics.groups import sum_by
 from zijax.numerics.library import xp
+from zijax.problem.operations import Operation
 from zijax.problem.problem import Problem
 
 CORRECTIONS = ("none", "aic", "bic")
@@ -48,8 +49,7 @@ def require_non_nested(first: Problem, second: Problem) -> None:
     require_same_rows({"first": first, "second": second})
     for one, other in ((first, second), (second, first)):
         small, large = one.specification, other.specification
-        one.refuse_smoothing("Vuong's test", "Use lrt(), or compare() with folds=.")
-        small.refuse_dependence("Vuong's test", "Use lrt() or compare().")
+        one.features.require(Operation.VUONG_TEST)
         related = small.family == large.family or large.family.reduction_to(small.family)
         if related and {*small.inflated, *small.hurdles} < {*large.inflated, *large.hurdles}:
             raise ModelError(
@@ -75,7 +75,7 @@ def vuong_test(first: Fitted, second: Fitted, correction: str) -> HypothesisTest
             for f in (first, second)
         )
         codes = None if codes is None else codes[: problem.size]
-        statistic = float(vuong_statistic(one - other, problem.weights, penalty, codes))  # type: ignore[arg-type]
+        statistic = float(vuong_statistic(one - other, problem.weights, penalty, codes))
     if np.isnan(statistic):
         raise ModelError("The two fits give every row the same likelihood, so neither is nearer.")
     name = "Vuong's test" + (
@@ -90,4 +90,4 @@ def vuong_test(first: Fitted, second: Fitted, correction: str) -> HypothesisTest
         verdict,
         "The law holds only if the two models' best approximations to the truth differ.",
     ]
-    return conclude_test(name, statistic, REFERENCE, notes)
+    return finish_test(name, statistic, REFERENCE, notes)

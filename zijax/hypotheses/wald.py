@@ -2,7 +2,7 @@
 
 import itertools
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,15 +10,12 @@ import pandas as pd
 from jaxtyping import Float
 
 from zijax.errors import FormulaError, ModelError, suggestion, warn
-from zijax.features.additive.curves import smooth_table
-from zijax.features.mixed.latent import PART
-from zijax.features.ties.options import slope_names
 from zijax.formula.coding import INTERCEPT
 from zijax.formula.expressions import Scope, evaluate
 from zijax.formula.parser import split
 from zijax.formula.syntax import NUMBER, parse_expression
 from zijax.formula.table import read_numbers
-from zijax.hypotheses.result import HypothesisTest, Reference, conclude_test
+from zijax.hypotheses.result import HypothesisTest, Reference, finish_test
 from zijax.inference.fitted import COVARIANCE_WORDS, Fitted
 from zijax.numerics import linear
 from zijax.numerics.arrays import namespace
@@ -162,22 +159,21 @@ def wald_test(fitted: Fitted, hypothesis: Any, value: Any) -> HypothesisTest:
     if np.isnan(statistic := _statistic(fitted, matrix, values)):
         raise ModelError(f"This hypothesis has no Wald test. {_NO_COVARIANCE}")
     name = f"Wald test, with {COVARIANCE_WORDS[fitted.cov]} errors"
-    return conclude_test(name, statistic, Reference("chi2", len(matrix)))
+    return finish_test(name, statistic, Reference("chi2", len(matrix)))
+
+
+def _terms_of(problem: Problem, part: str) -> Sequence[str | None]:
+    owner = problem.features.owner_of(part)
+    return owner.tested_terms(problem, part) if owner else problem.recipe.layouts[part].terms
 
 
 def term_tests(fitted: Fitted) -> pd.DataFrame:
     fitted.require_converged("a test")
     problem = fitted.problem
     found: dict[tuple[str, str], list[int]] = {}
-    # A Local part has no terms; lrt() tests it.
-    terms = {part: layout.terms for part, layout in problem.recipe.layouts.items()}
-    terms |= {part: [INTERCEPT] * len(problem.names[part]) for part in problem.specification.locals}
-    terms |= {part: terms[part] + slope_names(t) for part, t in problem.specification.tied.items()}
-    if problem.named_blocks:  # nor has a variance, which lrt() tests too
-        terms[PART] = [INTERCEPT] * len(problem.names[PART])
-    owners = [(part, term) for part in problem.model.parts for term in terms[part]]
+    owners = [(part, term) for part in problem.model.parts for term in _terms_of(problem, part)]
     for j, (part, term) in enumerate(owners):
-        if term != INTERCEPT and not (problem.redundant[j] or problem.in_smooth[j]):
+        if term not in (None, INTERCEPT) and not (problem.redundant[j] or problem.in_smooth[j]):
             found[part, term] = [*found.get((part, term), []), j]
     spellings: dict[frozenset[str], list[tuple[str, str]]] = {}
     for part, term in found:
@@ -185,7 +181,8 @@ def term_tests(fitted: Fitted) -> pd.DataFrame:
     for shared in spellings.values():
         if len(shared) > 1:
             found["all", shared[0][1]] = [j for label in shared for j in found[label]]
-    if not (found or problem.smooths):
+    more = [own for feature in problem.features if (own := feature.term_tests(fitted)) is not None]
+    if not (found or more):
         raise ModelError("The formulas have no terms but intercepts.")
     df = np.array([len(columns) for columns in found.values()])
     statistics = np.array([_statistic(fitted, np.eye(len(owners))[c], 0) for c in found.values()])
@@ -194,7 +191,7 @@ def term_tests(fitted: Fitted) -> pd.DataFrame:
     table = pd.DataFrame(list(found), columns=["part", "term"]).assign(
         df=df, statistic=statistics, p_value=Reference("chi2", df).p_value(statistics)
     )
-    if not problem.smooths:
+    if not more:
         return table
-    tables = [table] * bool(found) + [smooth_table(fitted)[table.columns]]
+    tables = [table] * bool(found) + [own[table.columns] for own in more]
     return pd.concat(tables, ignore_index=True)

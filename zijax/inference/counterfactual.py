@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from zijax.errors import DataError, ModelError, check_choice, held_warnings, suggestion, warn
-from zijax.features.series.filtered import Filtered
 from zijax.formula.columns import Column, Factor, Numbers, level_text, spelled_as
 from zijax.formula.expressions import plain_parts, used_as_labels
 from zijax.formula.functions import FACTOR_CALLS, JUMPING_CALLS
@@ -27,6 +26,7 @@ from zijax.models.rows import spans_of
 from zijax.models.stacked import dense
 from zijax.numerics.differences import row_slopes
 from zijax.parallel.memory import require_memory
+from zijax.problem.operations import Operation
 from zijax.problem.problem import Problem
 from zijax.problem.response import response_texts
 
@@ -158,10 +158,8 @@ class Population:
         return self.target.rows.offsets.get("trials")
 
     def _with(self, columns: Mapping[str, Column]) -> Target:
-        if columns and isinstance(self.problem.model, Filtered):
-            self.problem.specification.refuse_dependence(
-                "An average effect", "A change lasts into later rows: compare two forecasts."
-            )
+        if columns:
+            self.problem.features.require(Operation.AVERAGE_EFFECTS)
         if tied := self.tied.intersection(columns):
             raise ModelError(
                 f"{min(tied)!r} also gives the number of trials. Pass data= with a fixed trials=, "

@@ -14,7 +14,7 @@ from zijax.formula.columns import Numbers
 from zijax.inference.fitted import Fitted
 from zijax.inference.linear_target import Target
 from zijax.inference.prediction import quantity, quantity_of_rows
-from zijax.models.normal_mixture import Blurred
+from zijax.models.normal_mixture import NormalMixture
 from zijax.models.truncation import Truncated
 from zijax.models.wrapper import Wrapper
 from zijax.numerics.arrays import Predictors, Values
@@ -69,7 +69,7 @@ def _by_differences(
     value, first, second = differences
     places = list(enumerate(zip(parts, units, strict=True)))
     found = RowDerivatives(
-        value,  # type: ignore[arg-type]
+        value,
         {a: first[i] / u for i, (a, u) in places},
         {(a, b): second[i][j] / (u * v) for i, (a, u) in places for j, (b, v) in places},
     )
@@ -88,7 +88,7 @@ def _suits_differences(request: Request, model: Family, eta: Predictors) -> bool
         request.kind in ("mean", "variance", "conditional_mean")
         and is_summed
         and len(eta[model.parts[0]]) <= _MOST_DIFFERENCED_ROWS
-        and not (isinstance(model, Blurred) or model.at_edge(eta))
+        and not (isinstance(model, NormalMixture) or model.at_edge(eta))
     )
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -15,12 +15,13 @@ from zijax.formula.columns import Factor
 from zijax.inference.driving import driving
 from zijax.inference.sandwich import sandwich
 from zijax.parallel.padding import pad, padded_size
-from zijax.problem.dependence import GEE
+from zijax.problem.operations import Operation
 from zijax.problem.problem import Problem
-from zijax.solvers.estimate import Equations
+from zijax.problem.specification import Specification
 from zijax.solvers.maximum import Maximum
 from zijax.solvers.status import Status, reached_supremum
 
+Clusters = TypeVar("Clusters")
 Vector = Float[np.ndarray, " coefficients"]
 Square = Float[np.ndarray, "coefficients coefficients"]
 
@@ -35,8 +36,14 @@ COVARIANCES = tuple(COVARIANCE_WORDS)
 _sandwich = quick_jit(sandwich, static_argnums=5)
 
 
-def resolve_covariance(cov: str | None, cluster: object, dependence: object = None) -> str:
-    if isinstance(dependence, GEE) and cov not in (None, "cluster"):
+def clusters_for(specification: Specification, cluster: Clusters) -> Clusters | str:
+    """Those given, or else the groups if the errors must be over them."""
+    is_needed = any(feature.needs_sandwich for feature in specification.features)
+    return specification.structure.group if cluster is None and is_needed else cluster
+
+
+def resolve_covariance(cov: str | None, cluster: object, specification: Specification) -> str:
+    if any(own.needs_sandwich for own in specification.features) and cov not in (None, "cluster"):
         raise ModelError("GEE always has sandwich errors over its groups. Leave cov= out.")
     cov = ("observed" if cluster is None else "cluster") if cov is None else cov
     check_choice("cov", cov, COVARIANCES)
@@ -88,15 +95,11 @@ class Fitted:
     selected: Selected | None = None
 
     @property
-    def is_penalized(self) -> bool:
-        return self.selected is not None and self.selected.table is not None
-
-    @property
     def status(self) -> Status:
         return Status(int(self.maximum.status))
 
     @property
-    def summit(self) -> Maximum:
+    def bare_maximum(self) -> Maximum:
         """The maximum without what only some fits keep, so that all share their compilations."""
         return replace(self.maximum, path=None, drift=None)
 
@@ -152,10 +155,7 @@ class Fitted:
         return self.problem.labels.index((part, term))
 
     def require_errors(self, purpose: str) -> None:
-        if self.is_penalized:
-            raise ModelError(
-                f"A penalized fit has no errors, which rules out {purpose}. Use refit()."
-            )
+        self.problem.features.require(Operation.ERRORS, purpose)
         if self.cov == "none":
             raise ModelError(f"This fit has cov='none', which rules out {purpose}.")
 
@@ -166,11 +166,6 @@ class Fitted:
                 f"This fit did not converge (status {self.status.label!r}), so {purpose} would "
                 "not be valid. Mend the fit first."
             )
-
-
-def require_likelihood(problem: Problem, what: str, remedy: str) -> None:
-    if isinstance(problem.model, Equations):
-        raise ModelError(f"{what} is not available with GEE, which has no likelihood. {remedy}")
 
 
 def require_same_clusters(first: Fitted, second: Fitted) -> None:
@@ -196,7 +191,7 @@ def cluster_codes(problem: Problem, clusters: Factor) -> np.ndarray:
 def sandwich_covariance(problem: Problem, maximum: Maximum, clusters: Factor | None) -> Square:
     codes = None if clusters is None else cluster_codes(problem, clusters)
     count = clusters and min(problem.rows.size, padded_size(len(clusters.levels)))
-    summit = replace(maximum, path=None, drift=None)
+    bare_maximum = replace(maximum, path=None, drift=None)
     with driving(problem) as rows:
         codes = None if codes is None else codes[: rows.size]
-        return np.array(_sandwich.if_fused(problem.model, rows, summit, codes, None, count))
+        return np.array(_sandwich.if_fused(problem.model, rows, bare_maximum, codes, None, count))

@@ -7,74 +7,56 @@ code then finds what the data say of them, be their groups and times old or new.
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, PyTree
 
 from zijax.compilation.host import host
 from zijax.compilation.jit import quick_jit, unoptimized_jit
-from zijax.errors import DataError
-from zijax.families import Family
-from zijax.features.mixed.blocks import context_of
-from zijax.features.mixed.precision import eliminate
 from zijax.formula.columns import Column, Factor, Numbers, as_factor, joined
 from zijax.formula.recipe import Cases
 from zijax.inference.fitted import Fitted
 from zijax.inference.linear_target import Target
-from zijax.models.normal_mixture import Blurred, spread_name
+from zijax.models.dependent import Joint
 from zijax.models.rows import HOST_ROWS, Coefficients, Rows
+from zijax.numerics.arrays import Predictors, Values
 from zijax.numerics.complex_step import slopes_along
 from zijax.numerics.library import xp
+from zijax.numerics.types import Array
 from zijax.parallel.padding import pad_rows, padded_size
-from zijax.problem.places import earlier_rows, places_of, refuse_gaps
 from zijax.problem.problem import Problem
+from zijax.problem.structure import context_of
 from zijax.solvers.joint import ByPredictors, along, along_moves
 
-
-def _spreads(covariances: Any) -> dict[str, Any]:
-    size = len(covariances)
-    floor = 1e-13 * covariances + 1e-100
-    pivots, columns, _ = eliminate(covariances + xp.eye(size)[..., None] * floor, size)
-    return {
-        spread_name(i, j): xp.sqrt(pivots[j]) * (1 if i == j else columns[j][i - j - 1])
-        for j in range(size)
-        for i in range(j, size)
-    }
+Near = Callable[[Coefficients], tuple[Predictors, Array | None]]
+"""The predictors and their covariances, as a function of the coefficients."""
+Expander = Callable[[Joint, Rows, Coefficients, Values | None], Near]
+"""Its last argument is 1 for the rows whose effects are integrated out."""
 
 
-def _predictors_near(
-    given: bool, model: Any, rows: Rows, coef: Coefficients, blur: Any
-) -> Callable:
-    """The predictors and their covariances, as a function of the coefficients."""
-    near = model.predictors_near(rows.prepared_for(model), coef) if given else None
+def for_each_row(eta: Predictors, size: int) -> Predictors:
+    return {name: xp.broadcast_to(values, (size,)) for name, values in eta.items()}
 
-    def at(coef: Coefficients) -> tuple[dict, Any]:
-        if near is None:
-            eta = rows.predictors(model.family, coef)
-            covariances = model.field(rows, coef).prior_covariances
-        else:
-            eta, covariances = near(coef)
-        eta = {name: xp.broadcast_to(values, (rows.size,)) for name, values in eta.items()}
-        if covariances is None:
-            return eta, None
-        if blur is None:
-            return eta, covariances * given
-        unknown = model.unseen_covariances(rows, coef) if given else covariances
-        spreads = {name: blur * values for name, values in _spreads(unknown).items()}
-        return eta | spreads, (covariances - blur * unknown) * given
 
-    return at
+def _given_responses(model: Joint, rows: Rows, coef: Coefficients, _: Values | None) -> Near:
+    near = model.predictors_near(rows.prepared_for(model), coef)
+    return lambda coef: (for_each_row(near(coef)[0], rows.size), None)
 
 
 @partial(quick_jit, static_argnums=(0, 1))
 def _evaluate(
-    given: bool, slopes: bool, model: Any, rows: Rows, coef: Coefficients, blur: Any
+    expand: Expander,
+    slopes: bool,
+    model: Joint,
+    rows: Rows,
+    coef: Coefficients,
+    integrated: Values | None,
 ) -> Any:
     """Those, or with `slopes` the predictors' Jacobians."""
-    at = _predictors_near(given, model, rows, coef, blur)
+    at = expand(model, rows, coef, integrated)
     if slopes:
         return jax.tree.map(jnp.transpose, jax.jacfwd(lambda coef: at(coef)[0])(coef))
     return at(coef)
@@ -82,60 +64,80 @@ def _evaluate(
 
 @partial(unoptimized_jit, static_argnums=(0, 1))
 def _kernel(
-    given: bool, slopes: bool, model: Any, rows: Rows, coef: Coefficients, blur: Any, *moves: Any
+    expand: Expander,
+    slopes: bool,
+    model: Joint,
+    rows: Rows,
+    coef: Coefficients,
+    integrated: Values | None,
+    *moves: Any,
 ) -> Any:
-    at = _predictors_near(given, model, rows, coef, blur)
+    at = expand(model, rows, coef, integrated)
     if slopes:
         return None, along(jax.linearize(lambda coef: at(coef)[0], coef)[1], *moves)
     return at(coef)
 
 
 def _evaluate_on_host(
-    given: bool, slopes: bool, model: Any, rows: Rows, coef: Coefficients, blur: Any
+    expand: Expander,
+    slopes: bool,
+    model: Joint,
+    rows: Rows,
+    coef: Coefficients,
+    integrated: Values | None,
 ) -> Any:
     """The same, by NumPy or by a kernel that serves every formula."""
     own = ByPredictors.of(model, rows, coef)
     if model.runs_on_host:
-        at = _predictors_near(given, model, own.rows, own.coef, blur)  # type: ignore[arg-type]
+        at = expand(model, own.rows, own.coef, integrated)
         return slopes_along(lambda c: at(c)[0], own.coef, own.jacobian) if slopes else at(own.coef)
-    kernel = partial(_kernel, given, slopes, own.model, own.rows, own.coef, blur)
+    kernel = partial(_kernel, expand, slopes, own.model, own.rows, own.coef, integrated)
     return along_moves(kernel, own.jacobian)[1] if slopes else kernel()
 
 
 @dataclass(frozen=True, kw_only=True)
 class JointTarget(Target):
-    model: Any
+    model: Joint
     whole: Rows
     """Padded."""
     chosen: Int[np.ndarray, " rows"]
     """Where the rows stand in `whole`."""
-    given: bool = True
-    """Whether the fitted responses count."""
-    blurred: Any = False
-    """The rows whose random effects are integrated out, and not set to their modes."""
     _found: dict = field(default_factory=dict)
 
-    def _evaluated(self, fitted: Fitted, slopes: bool = False) -> Any:
+    @classmethod
+    def of_fitted_rows(cls, problem: Problem, **fields: object) -> Self:
+        rows, chosen = problem.rows.select(slice(problem.size)), np.arange(problem.size)
+        return cls(rows, model=problem.model, whole=problem.rows, chosen=chosen, **fields)
+
+    @classmethod
+    def among(cls, whole: Rows, rows: Rows, cases: Cases, **fields: object) -> Self:
+        """The `rows` are the last of `whole`."""
+        chosen = np.arange(whole.size - rows.size, whole.size)
+        rows = rows.replace(context=whole.select(chosen).context)
+        return cls(rows, cases, whole=padded(whole), chosen=chosen, **fields)
+
+    @property
+    def expander(self) -> tuple[Expander, Values | None]:
+        """With its last argument."""
+        return _given_responses, None
+
+    def evaluated(self, fitted: Fitted, slopes: bool = False) -> PyTree:
         if slopes not in self._found:
-            blur = np.zeros(self.whole.size)
-            blur[self.chosen] = self.blurred
-            arguments = self.model, self.whole, fitted.maximum.coef, blur if blur.any() else None
+            expand, integrated = self.expander
             with host():
                 evaluate = _evaluate_on_host if self.whole.size <= HOST_ROWS else _evaluate
-                found = evaluate(self.given, slopes, *arguments)
+                found = evaluate(
+                    expand, slopes, self.model, self.whole, fitted.maximum.coef, integrated
+                )
             self._found[slopes] = jax.tree.map(lambda a: np.asarray(a)[..., self.chosen], found)
         return self._found[slopes]
 
-    def law(self, fitted: Fitted) -> Family:
-        law = fitted.problem.law
-        return Blurred(law, self.model.random_parts) if np.any(self.blurred) else law
-
     def predictors(self, fitted: Fitted) -> dict[str, Numbers]:
         wanted = {*self.law(fitted).parts, *self.rows.offsets}
-        return {k: v for k, v in self._evaluated(fitted)[0].items() if k in wanted}
+        return {k: v for k, v in self.evaluated(fitted)[0].items() if k in wanted}
 
     def gradients(self, fitted: Fitted, by_part: Mapping[str, Numbers]) -> Numbers:
-        jacobians = self._evaluated(fitted, slopes=True)
+        jacobians = self.evaluated(fitted, slopes=True)
         return sum(jacobians[part] * slopes for part, slopes in by_part.items())  # type: ignore[return-value]
 
     def summed_gradient(
@@ -144,63 +146,44 @@ class JointTarget(Target):
         with np.errstate(invalid="ignore", over="ignore"):  # rows of weight zero may be wild
             return np.where(shares > 0, self.gradients(fitted, by_part), 0) @ shares
 
-    def _doubts(self, fitted: Fitted) -> dict[tuple[str, str], Numbers]:
+    def _effect_covariances(self, fitted: Fitted) -> dict[tuple[str, str], Numbers]:
         """The covariances of the random effects that were set to their modes."""
-        if (covariances := self._evaluated(fitted)[1]) is None:
+        if (covariances := self.evaluated(fitted)[1]) is None:
             return {}
         parts = list(enumerate(self.model.random_parts))
         return {(a, b): covariances[i, j] for i, a in parts for j, b in parts}
 
-    def doubt(self, fitted: Fitted, by_part: Mapping[str, Numbers]) -> Any:
-        return sum(by_part[a] * v * by_part[b] for (a, b), v in self._doubts(fitted).items())
+    def effect_variance(self, fitted: Fitted, by_part: Mapping[str, Numbers]) -> Any:
+        return sum(
+            by_part[a] * v * by_part[b] for (a, b), v in self._effect_covariances(fitted).items()
+        )
 
     def predictor_covariances(self, fitted: Fitted) -> Float[np.ndarray, "rows parts parts"]:
-        parts, jacobians = self.law(fitted).parts, self._evaluated(fitted, slopes=True)
-        doubts, halves = self._doubts(fitted), {p: fitted.covariance @ jacobians[p] for p in parts}
+        parts, jacobians = self.law(fitted).parts, self.evaluated(fitted, slopes=True)
+        effect_covariances, halves = (
+            self._effect_covariances(fitted),
+            {p: fitted.covariance @ jacobians[p] for p in parts},
+        )
         return np.transpose(
             [
-                [np.sum(halves[a] * jacobians[b], 0) + doubts.get((a, b), 0) for a in parts]
+                [
+                    np.sum(halves[a] * jacobians[b], 0) + effect_covariances.get((a, b), 0)
+                    for a in parts
+                ]
                 for b in parts
             ]
         )
 
 
-def of_fitted_rows(problem: Problem, random: str) -> JointTarget:
-    return JointTarget(
-        problem.rows.select(slice(problem.size)),
-        model=problem.model,
-        whole=problem.rows,
-        chosen=np.arange(problem.size),
-        given=random == "conditional",
-        blurred=random == "population",
-    )
-
-
-def _padded(rows: Rows) -> Rows:
+def padded(rows: Rows) -> Rows:
     return pad_rows(rows, padded_size(rows.size))
 
 
-def _stand_in(problem: Problem, rows: Rows, y: Any = None) -> Rows:
+def with_placeholders(problem: Problem, rows: Rows, y: Any = None) -> Rows:
     """With every array that the fitted rows have."""
     fitted = problem.rows.select(np.zeros(rows.size, int))
     return rows.replace(
         response=fitted.response if y is None else y, offsets=fitted.offsets | rows.offsets
-    )
-
-
-def apart(problem: Problem, rows: Rows, cases: Cases, slopes: Any, random: str) -> JointTarget:
-    """Rows of which the fitted responses say nothing. Their groups need not be known."""
-    structure = problem.specification.structure
-    columns = {name: cases.columns.get(name, np.zeros(rows.size)) for name in structure.columns}
-    rows = rows.replace(context=context_of(structure, columns, slopes, rows.size))
-    return JointTarget(
-        rows,
-        cases,
-        model=problem.model_for(rows.context),
-        whole=_padded(_stand_in(problem, rows)),
-        chosen=np.arange(rows.size),
-        given=False,
-        blurred=random == "population",
     )
 
 
@@ -210,7 +193,7 @@ def _as_fitted(labels: Column, fitted: Column) -> Column:
     return as_factor(labels) if is_fraction else labels
 
 
-def _after(problem: Problem, kept: Any, rows: Rows, cases: Cases, slopes: Any) -> Rows:
+def after_fitted_rows(problem: Problem, kept: Any, rows: Rows, cases: Cases, slopes: Any) -> Rows:
     """The `kept` fitted rows, and then these."""
     structure, before = problem.specification.structure, problem.rows.select(kept)
     # A column that does not matter here may be absent.
@@ -225,42 +208,4 @@ def _after(problem: Problem, kept: Any, rows: Rows, cases: Cases, slopes: Any) -
     # The levels must be numbered over both, which needs no designs.
     unused = {name: np.empty((0, whole.size)) for name in slopes}
     numbered = context_of(structure, columns, unused, whole.size)
-    return whole.replace(
-        context=numbered | {k: v for k, v in whole.context.items() if k.startswith("slopes")}
-    )
-
-
-def _among(whole: Rows, rows: Rows, cases: Cases, **fields: Any) -> JointTarget:
-    chosen = np.arange(whole.size - rows.size, whole.size)
-    rows = rows.replace(context=whole.select(chosen).context)
-    return JointTarget(rows, cases, whole=_padded(whole), chosen=chosen, **fields)
-
-
-def with_effects(problem: Problem, rows: Rows, cases: Cases, slopes: Any) -> JointTarget:
-    unweighted = _stand_in(problem, rows).replace(weights=np.zeros(rows.size))
-    whole = _after(problem, np.arange(problem.size), unweighted, cases, slopes)
-    model: Any = problem.model_for(whole.context)
-    codes = [whole.context[f"codes {k}"] for k in range(len(model.blocks))]
-    seen = [np.isin(own[problem.size :], own[whole.weights > 0]) for own in codes]
-    return _among(whole, rows, cases, model=model, blurred=~np.all(seen, axis=0))
-
-
-def with_past(problem: Problem, rows: Rows, cases: Cases, y: Numbers, drawing: bool) -> JointTarget:
-    """A series that the fit knows goes on from its fitted rows before the first of these."""
-    structure, size = problem.specification.structure, problem.size
-    columns = {n: joined(problem.columns[n], cases.columns[n]) for n in structure.keys}
-    series, time = places_of(structure, columns, size + rows.size).values()
-    first = np.full(series.max() + 1, np.inf)
-    np.minimum.at(first, series[size:], time[size:])
-    kept = np.flatnonzero(np.isfinite(first[series[:size]]) & (time[:size] < first[series[:size]]))
-    used = np.r_[kept, size + np.arange(rows.size)]
-    refuse_gaps(structure, {name: column[used] for name, column in columns.items()}, len(used))
-    before = earlier_rows({"series": series[size:], "time": time[size:]}, 1)
-    if not drawing and (blind := (before >= 0) & np.isnan(y[before])).any():
-        raise DataError(
-            f"The prediction of {cases.row_name(np.argmax(blind))} needs the response at the "
-            "time before, which the data lack. To look further ahead, use forecast()."
-        )
-    y = np.where(np.isnan(y), problem.law.support.example, y)
-    whole = _after(problem, kept, _stand_in(problem, rows, y), cases, {})
-    return _among(whole, rows, cases, model=problem.model)
+    return whole.replace(context=numbered._replace(slopes=whole.context.slopes))

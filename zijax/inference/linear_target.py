@@ -48,10 +48,10 @@ class Target:
         """`gradients` times the shares, without that matrix. A share of 0 drops its row."""
         rows = self.rows.replace(weights=shares)
         with host():
-            sums = [column_sums(rows.designs[part], rows.weigh(v)) for part, v in by_part.items()]  # type: ignore[arg-type]
+            sums = [column_sums(rows.designs[part], rows.weigh(v)) for part, v in by_part.items()]
         return np.concatenate(sums)
 
-    def doubt(self, fitted: Fitted, by_part: Mapping[str, Numbers]) -> Any:
+    def effect_variance(self, fitted: Fitted, by_part: Mapping[str, Numbers]) -> Any:
         """The variance of a prediction with these slopes, were the coefficients known."""
         return 0
 

@@ -11,6 +11,7 @@ from zijax.families.kernels import Unprepared
 from zijax.inference.fitted import Fitted
 from zijax.inference.target import target_of
 from zijax.models.inflation import part_name
+from zijax.problem.operations import Operation
 from zijax.solvers import em
 
 
@@ -37,13 +38,13 @@ def membership(fitted: Fitted) -> pd.DataFrame:
         columns = dict.fromkeys(problem.law.inflation_parts, sources.inflation)
         return pd.DataFrame(columns | {"family": sources.family}, index=problem.positions)
     values = sorted(problem.specification.inflated + problem.specification.hurdles)
-    columns = {part_name(v): np.where(problem.response == v, sources.inflation, 0) for v in values}  # type: ignore[misc]
+    columns = {part_name(v): np.where(problem.response == v, sources.inflation, 0) for v in values}
     return pd.DataFrame(columns | {"family": sources.family}, index=problem.positions)
 
 
 def information(fitted: Fitted) -> Information:
     _require_mixture(fitted)
-    fitted.problem.require_plain("information()", "vcov is the covariance.")
+    fitted.problem.features.require(Operation.INFORMATION)
     fitted.problem.require_rows("information()", "vcov is the covariance.")
     fitted.require_errors("information()")
     problem, kept = fitted.problem, ~fitted.problem.redundant

@@ -14,6 +14,7 @@ from zijax.inference.fitted import Fitted
 from zijax.inference.prediction import parameter_names
 from zijax.inference.row_weights import with_weights
 from zijax.inference.target import target_of
+from zijax.models.dependent import Dependent
 
 
 def ratios(fitted: Fitted, intervals: pd.DataFrame) -> pd.DataFrame:
@@ -35,7 +36,7 @@ def ratios(fitted: Fitted, intervals: pd.DataFrame) -> pd.DataFrame:
         table: Any = np.exp(intervals.assign(estimate=fitted.coef).iloc[kept])
     table["meaning"] = [
         meanings[part]
-        if part in specification.locals
+        if fitted.problem.scalings[part].grid is not None
         else (f"baseline {meanings[part]}" if term == INTERCEPT else f"{meanings[part]} ratio")
         for part, term in table.index
     ]
@@ -58,10 +59,7 @@ def parameters(fitted: Fitted, data: Any, trials: Any, level: float, weights: An
 
     def varies(part: str) -> bool:
         together = model.inflation_parts if part in model.inflation_parts else (part,)
-        moving = (
-            *getattr(problem.model, "random_parts", ()),
-            getattr(problem.model, "moving_part", ""),
-        )
+        moving = problem.model.moving_parts if isinstance(problem.model, Dependent) else ()
         return any(problem.varies(other) or other in moving for other in together)
 
     table = averager.table(

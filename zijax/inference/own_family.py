@@ -182,7 +182,7 @@ def _check(family: Family, eta: Eta, y: Numbers | None, size: float) -> None:
 
 def _own_families(specification: Specification) -> list[tuple[Family, int | None]]:
     """Each with the count of the pair that it is for."""
-    margins = [(margin.family, k) for k, margin in enumerate(specification.margins)]
+    margins = [(margin.family, k) for k, margin in enumerate(specification.members)]
     listed = margins if specification.is_pair else [(specification.family, None)]
     return [(family, k) for family, k in listed if not type(family).__module__.startswith("zijax.")]
 

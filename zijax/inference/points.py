@@ -5,10 +5,27 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from zijax.errors import ModelError
-from zijax.features.local.options import Points, read_points
+from zijax.formula.table import read_numbers
 from zijax.parallel.memory import require_memory
+
+Points = Float[np.ndarray, "covariates points"]
+
+
+def read_points(given: Any, what: str, covariates: int) -> Points:
+    """Numbers or, for several covariates, tuples of them."""
+    if covariates == 1:
+        return read_numbers(given, what)[None]
+    try:
+        pairs = np.array(given, float, ndmin=2)
+    except (TypeError, ValueError):
+        pairs = np.empty(0)
+    if pairs.shape[1:] != (covariates,) or not (pairs.size and np.isfinite(pairs).all()):
+        form = "pairs, such as [(0.2, 5)]" if covariates == 2 else "triples"
+        raise ModelError(f"For these covariates, {what} must be finite {form}.")
+    return pairs.T
 
 
 def points_at(at: Any, names: list[str], width: int, by_position: bool = False) -> Points:

@@ -23,6 +23,7 @@ from zijax.numerics.arrays import Predictors, Values
 from zijax.numerics.decimals import as_whole
 from zijax.parallel.memory import require_memory
 from zijax.problem.problem import Problem
+from zijax.problem.rows_used import on_rows_used
 
 _NEED_AT = ("pmf", "cdf", "quantile")
 _BY_MEMBER = ("mean", "variance", "conditional_mean", "cdf", "quantile")
@@ -97,7 +98,7 @@ def quantity_of_rows(
 def parameter_names(model: Family) -> dict[str, str]:
     """The name of the parameter behind each part that has one, such as "theta"."""
     with host():
-        found = {part: model.natural(part, np.zeros(())) for part in model.parts}  # type: ignore[arg-type]
+        found = {part: model.natural(part, np.zeros(())) for part in model.parts}
     return {part: natural[0] for part, natural in found.items() if natural is not None}
 
 
@@ -160,7 +161,7 @@ def points_of(problem: Problem, target: Target, kind: str, at: Any) -> tuple[Any
         )
         points = to_column(at if np.ndim(at) else [at], "at")
     elif cases is None:
-        points = problem.on_rows_used(at, "at")
+        points = on_rows_used(problem, at, "at")
     else:
         points = cases.take(cases.table.named_or_aligned(at, "at"))
     if isinstance(points, Factor):

@@ -76,7 +76,9 @@ def _for_responses(fitted: Fitted, target: Target, level: float) -> dict[str, Nu
     # near a boundary, and their errors hardly move a quantile.
     _, slopes, _ = derivatives(fitted, target, Request("conditional_mean"), None)
     gradients = target.gradients(fitted, slopes)
-    variances = np.sum(fitted.covariance @ gradients * gradients, 0) + target.doubt(fitted, slopes)
+    variances = np.sum(fitted.covariance @ gradients * gradients, 0) + target.effect_variance(
+        fitted, slopes
+    )
     se, law = np.sqrt(np.maximum(variances, 0)), target.law(fitted)
     slope = np.abs(slopes[law.regressed_parts[0]])
     spread = np.divide(se, slope, np.zeros_like(se), where=slope != 0)
@@ -145,13 +147,13 @@ def predict_interval(
         if kind == "response":
             columns = _unless_undetermined(fitted, target, _for_responses(fitted, target, level))
         elif kind in ("cdf", "quantile"):
-            columns = _through_cdf(fitted, target, kind, at, level)  # type: ignore[arg-type]
+            columns = _through_cdf(fitted, target, kind, at, level)
             columns = _unless_undetermined(fitted, target, columns)
         else:
             value, slopes, _ = derivatives(fitted, target, request, at)
             ends = value_range(fitted, request, at, target.rows.offsets.get("trials"))
             se = fitted.errors_of(target.gradients(fitted, slopes))
-            se = np.sqrt(se**2 + target.doubt(fitted, slopes))
+            se = np.sqrt(se**2 + target.effect_variance(fitted, slopes))
             se[separated_rows(fitted, target, slopes)] = np.nan
             columns = interval_columns(value, se, level, *ends)
     warn_undetermined(columns["conf_low"][slice(None) if at is None else ~np.isnan(at)])

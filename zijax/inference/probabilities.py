@@ -31,5 +31,5 @@ def log_probabilities(law: Family, y: AnyValues, eta: Mapping[str, AnyValues]) -
     if not on_host() or type(law).log_prob is not Family.log_prob:
         return _log_prob(law, y, eta)
     inside = law.support.contains(y)
-    found = log_densities(law, Unprepared(np.where(inside, y, law.support.example)), eta)  # type: ignore[arg-type]
-    return np.where(inside, found, np.where(np.isnan(y), y, -np.inf))  # type: ignore[return-value]
+    found = log_densities(law, Unprepared(np.where(inside, y, law.support.example)), eta)
+    return np.where(inside, found, np.where(np.isnan(y), y, -np.inf))

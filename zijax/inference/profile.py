@@ -5,28 +5,30 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
 from zijax.errors import ModelError, warn
 from zijax.families import Family
-from zijax.features.mixed.blocks import working_bytes_of
-from zijax.features.ties.tie import Tie
 from zijax.formula.columns import Numbers
 from zijax.formula.table import read_numbers
 from zijax.inference.delta import critical_value
 from zijax.inference.driving import driving
-from zijax.inference.fitted import Fitted, require_likelihood
+from zijax.inference.fitted import Fitted
+from zijax.models.dependent import working_bytes_of
 from zijax.models.rows import Coefficients, Rows
 from zijax.numerics import loops
 from zijax.numerics.arrays import choose, namespace
 from zijax.numerics.library import xp
 from zijax.numerics.module import Module
+from zijax.numerics.types import Array
 from zijax.parallel.batches import run_replicates
+from zijax.problem.operations import Operation
 from zijax.problem.problem import Problem
-from zijax.solvers.constraint import Held
+from zijax.solvers.constraint import LinearConstraint
 from zijax.solvers.estimate import Solver, estimate
 from zijax.solvers.maximum import Maximum
 from zijax.solvers.newton import Scalar
+from zijax.solvers.restriction import Restriction
 from zijax.solvers.status import reached_supremum
 
 _MOST_FITS = 60
@@ -46,7 +48,7 @@ class Profile(Module):
 
     model: Family
     rows: Rows
-    ties: tuple[Tie, ...]
+    restriction: Restriction | None
     maximum: Maximum
     gradient: Coefficients
 
@@ -59,8 +61,10 @@ class Profile(Module):
         loose = maximum.undetermined(gradient)
         tangent = xp.where(loose, maximum.flat, maximum.covariance) @ gradient
         start = near.coef + (shift - near.shift) * tangent / (tangent @ gradient)
-        held = Held(gradient, gradient @ maximum.coef + shift)
-        found = estimate(self.model, self.rows, start, Solver(ties=self.ties), held=held)
+        held = LinearConstraint(gradient, gradient @ maximum.coef + shift)
+        found = estimate(
+            self.model, self.rows, start, Solver(restriction=self.restriction), held=held
+        )
         deviance = 2 * (maximum.loglik - found.loglik)
         return Point(shift, xp.where(reached_supremum(found.status), deviance, xp.nan), found.coef)
 
@@ -106,8 +110,8 @@ class Profile(Module):
 
 
 def end_by_index(plan: tuple, index: Int[Array, ""]) -> tuple[Scalar, Scalar]:
-    model, rows, ties, maximum, gradients, criticals = plan
-    profile = Profile(model, rows, ties, maximum, gradients[index // 2])
+    model, rows, restriction, maximum, gradients, criticals = plan
+    profile = Profile(model, rows, restriction, maximum, gradients[index // 2])
     return profile.end(2 * (index % 2) - 1, criticals[index // 2])
 
 
@@ -154,8 +158,7 @@ def _report(values: Numbers, deviances: Numbers) -> None:
 
 
 def require_profile(problem: Problem) -> None:
-    problem.refuse_smoothing("A profile", "Use Wald or bootstrap intervals.")
-    require_likelihood(problem, "A profile", "Use Wald or bootstrap intervals.")
+    problem.features.require(Operation.PROFILE)
     problem.require_rows("A profile", "Use Wald intervals.")
 
 
@@ -169,7 +172,7 @@ def profile_intervals(
     criticals = critical_value(level) * widening(fitted.maximum, fitted.covariance, gradients)
 
     def plan(rows: Rows) -> tuple:
-        return problem.model, rows, problem.ties, fitted.summit, gradients, criticals
+        return problem.model, rows, problem.restriction, fitted.bare_maximum, gradients, criticals
 
     found, deviances = _run(fitted, end_by_index, plan, 2 * len(gradients))
     _report(found, deviances)
@@ -197,7 +200,9 @@ def profile_curve(fitted: Fitted, part: str, term: str, values: Any) -> pd.DataF
         row[: len(side)] = shifts[side]
 
     def plan(rows: Rows) -> tuple:
-        return Profile(problem.model, rows, problem.ties, fitted.summit, gradient), padded
+        return Profile(
+            problem.model, rows, problem.restriction, fitted.bare_maximum, gradient
+        ), padded
 
     deviance = np.empty(len(values))
     for row, side in zip(_run(fitted, _walk, plan, 2), sides, strict=True):

@@ -15,7 +15,7 @@ from zijax.families.kernels import Kernel
 from zijax.families.support import Support
 from zijax.formula.columns import Numbers
 from zijax.inference.probabilities import log_tails
-from zijax.models.normal_mixture import Blurred, spread_name
+from zijax.models.normal_mixture import NormalMixture, spread_name
 from zijax.numerics.arrays import Predictors, Values, broadcast
 
 Chosen = Int[np.ndarray, " chosen"]
@@ -42,12 +42,12 @@ def _by_secants(
         at_end = np.exp(tails(np.full(len(chosen), float(support.lower)), chosen)[0])
         chosen = chosen[at_end < level[chosen]]
     target, longest = np.log(level / (1 - level)), np.inf if support.is_line else 1.5
-    place = np.asarray(support.to_line(guess[chosen]))  # type: ignore[arg-type]
+    place = np.asarray(support.to_line(guess[chosen]))
     step, last_gap = 0.01 * np.maximum(np.abs(place), 1), np.full(len(chosen), np.nan)
     for count in range(_MOST_SECANTS):
         if not len(chosen):
             break
-        y = np.asarray(support.from_line(place)[0])  # type: ignore[arg-type]
+        y = np.asarray(support.from_line(place)[0])
         gap = np.subtract(*tails(y, chosen)) - target[chosen]
         if count:
             step = np.clip(step * gap / (last_gap - gap), -longest, longest)
@@ -103,7 +103,7 @@ def predictive_quantiles(
 ) -> list[Numbers]:
     """Of the response, when the main predictor is normal around its estimate with this spread."""
     main, guess = model.regressed_parts[0], np.where(np.isfinite(spread), mean, np.nan)
-    if isinstance(model, Blurred) and model.random[0] == main:
+    if isinstance(model, NormalMixture) and model.random[0] == main:
         own = spread_name(0, 0)
         eta, reach = eta | {own: np.hypot(eta[own], spread)}, np.zeros(len(mean))
     elif holds_users_code(model):  # with heavy tails, the variance does not say how sharp it is

@@ -12,6 +12,7 @@ from zijax.formula.table import Table, as_table
 from zijax.problem.binding import read_weights
 from zijax.problem.problem import Problem
 from zijax.problem.response import response_texts
+from zijax.problem.rows_used import rows_used_of
 
 WEIGHTS = "(weights)"
 """The column that `with_weights` adds."""
@@ -25,7 +26,7 @@ def _is_fitted_table(problem: Problem, table: Table) -> bool:
     ):
         return False
     try:
-        problem.rows_used_of(table, [])
+        rows_used_of(problem, table, [])
     except DataError:
         return False
     return True

@@ -2,13 +2,14 @@
 
 from typing import Any
 
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
 from zijax.families import Family
 from zijax.models.dependent import Dependent
 from zijax.models.rows import Rows
 from zijax.numerics.groups import one_for_each, sum_by
 from zijax.numerics.library import xp
+from zijax.numerics.types import Array
 from zijax.solvers.derivatives import (
     Matrix,
     cluster_scores,

@@ -9,26 +9,29 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Int
+from jaxtyping import Int
 
 from zijax.compilation.host import on_host
 from zijax.compilation.jit import fast_jit, quick_jit
 from zijax.errors import ModelError, suggestion
 from zijax.families import Family
 from zijax.inference.driving import driving, suits_host
-from zijax.inference.fitted import Fitted, Starts, Vector, require_likelihood, sandwich_covariance
+from zijax.inference.fitted import Fitted, Starts, Vector, sandwich_covariance
 from zijax.inference.own_family import check_own_family
 from zijax.models.dependent import Dependent
 from zijax.models.rows import BLOCK_ROWS, Rows
 from zijax.numerics.arrays import Values, cast, spread_rows
 from zijax.numerics.library import xp
+from zijax.numerics.types import Array
 from zijax.parallel.batches import run_replicates
 from zijax.parallel.devices import Devices
 from zijax.parallel.memory import require_memory
 from zijax.parallel.padding import padded_size
 from zijax.parallel.programs import fingerprint
 from zijax.parallel.seeds import key_of, replicate_key
+from zijax.problem.operations import Operation
 from zijax.problem.problem import Problem
+from zijax.problem.specification import Features
 from zijax.solvers.estimate import FIRST_ORDER, Solver, estimate, rough_estimate
 from zijax.solvers.maximum import Maximum
 from zijax.solvers.status import reached_supremum
@@ -112,28 +115,24 @@ def require_units(problem: Problem, cov: str) -> None:
             )
 
 
+def require_options(features: Features, start: object, starts: int, is_single: bool) -> None:
+    asked = {
+        Operation.GIVEN_START: start is not None,
+        Operation.SEVERAL_STARTS: starts > 1,
+        Operation.FLOAT32: is_single,
+    }
+    for operation in filter(asked.get, asked):
+        features.require(operation)
+
+
 def solver_for(problem: Problem, plain: Solver, cov: str, start: Any, starts: int) -> Solver:
     """After refusing what this problem cannot have."""
-    if start is not None:
-        problem.specification.refuse_local("start=", "Leave it out.")
-    if starts > 1:
-        problem.refuse_smoothing("starts=", "Leave it out.")
-        require_likelihood(problem, "starts=", "Leave it out.")
+    require_options(problem.features, start, starts, plain.single)
     require_units(problem, cov)
-    rule, least = problem.specification.smoothing, problem.parameter_count
-    if (
-        rule
-        and rule.criterion == "gcv"
-        and problem.nobs <= least - sum(len(t.penalized) for t in problem.smooths)
-    ):
-        raise ModelError(
-            f"GCV counts the weights as observations, and {problem.nobs:.3g} are too few."
-        )
-    if plain.single:
-        problem.specification.refuse_local("precision='float32'", "Leave it out.")
-        problem.specification.refuse_dependence("precision='float32'", "Leave it out.")
-        if plain.method != "newton":
-            raise ModelError("precision='float32' needs method='newton'.")
+    for feature in problem.features:
+        feature.check_fit(problem)
+    if plain.single and plain.method != "newton":
+        raise ModelError("precision='float32' needs method='newton'.")
     if cov != "none":
         levels = {text: len(coding.levels) for text, coding in problem.recipe.codings.items()}
         remedy = "Use method='lbfgs' with cov='none'."
@@ -145,7 +144,7 @@ def solver_for(problem: Problem, plain: Solver, cov: str, start: Any, starts: in
     elif plain.method not in FIRST_ORDER:
         raise ModelError(f"cov='none' spares the Hessian, so it needs a method of {FIRST_ORDER}.")
     else:
-        problem.require_plain("cov='none'", "Leave it out.")
+        problem.features.require(Operation.NO_HESSIAN)
         plain = dataclasses.replace(plain, hessian=False)
     return problem.solver(plain)
 
@@ -157,7 +156,7 @@ def sample_start(problem: Problem, solver: Solver, sample: Rows) -> Vector | Non
     if solver.smoother is not None or solver.method in FIRST_ORDER or problem.wide_columns:
         return None
     rough = _rough_small if sample.size < _LARGE_SAMPLE else _rough_large
-    return np.asarray(rough.if_fused(problem.model, sample, solver.ties))
+    return np.asarray(rough.if_fused(problem.model, sample, solver.restriction))
 
 
 def in_precision(rows: Rows, solver: Solver) -> Rows:
@@ -167,10 +166,9 @@ def in_precision(rows: Rows, solver: Solver) -> Rows:
 
 def _placed(problem: Problem, solver: Solver, devices: Devices) -> Rows:
     rows = in_precision(problem.rows, solver)
-    whole = problem.specification.local or problem.specification.is_dependent
+    whole = any(feature.needs_all_rows for feature in problem.features)
     if devices.given and devices.size > 1:
-        for refuse in (problem.specification.refuse_local, problem.specification.refuse_dependence):
-            refuse("A mesh of several devices", "Leave mesh= out.")
+        problem.features.require(Operation.SHARDING)
         devices.require_same(
             "their data or model",
             lambda: (
@@ -212,7 +210,7 @@ def solve(
             maximum = estimate(problem.model, rows, start, solver)
         else:
             # The search for smoothing parameters compiles slowly, and then mostly multiplies.
-            run = _estimate_large if large and not problem.smooths else _estimate_small
+            run = _estimate_large if large and not problem.in_smooth.any() else _estimate_small
             rows = _placed(problem, solver, devices)
             pending = run(problem.model, rows, start, solver)
             problem.work_ahead()

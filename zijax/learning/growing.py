@@ -9,16 +9,16 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int
+from jaxtyping import Int
 
 from zijax.compilation.jit import quick_jit
 from zijax.families import Family
-from zijax.formula.columns import Column, Factor
+from zijax.formula.columns import Column, Factor, ranks
 from zijax.formula.memory import weighted_quantiles
 from zijax.models.rows import Rows
+from zijax.numerics.types import Array
 from zijax.parallel.batches import map_replicates
 from zijax.parallel.padding import pad, pad_rows
-from zijax.problem.places import ranks
 from zijax.solvers.derivatives import log_likelihood
 from zijax.solvers.estimate import Solver, estimate
 from zijax.solvers.status import reached_supremum

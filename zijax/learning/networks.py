@@ -22,12 +22,14 @@ from zijax.inference.offsets import offset_notes
 from zijax.inference.solving import solve
 from zijax.learning.learner import Learner
 from zijax.learning.training import Parameters, Training, outputs, train
+from zijax.models.rows import Context
 from zijax.numerics.arrays import cast
 from zijax.parallel.padding import map_rows, pad_all
 from zijax.parallel.seeds import key_of, resolve_seed
-from zijax.problem.arguments import specify
+from zijax.problem.arguments import ModelArguments, specification_of
 from zijax.problem.binding import parse_parts
 from zijax.problem.designs import slope_designs
+from zijax.problem.operations import Operation
 from zijax.problem.specification import AnyFamily, Inflation
 from zijax.problem.terms import bind_with_inputs
 from zijax.results.formula_notes import redundancy_notes
@@ -170,10 +172,8 @@ def fit_network(
         patience: after so many epochs without a better score, training goes back to the best at a
             fifth of the pace. The fourth time, it stops.
     """
-    specification = specify(
-        formula, family, inflate, hurdle, truncate, dispersion, zero_link, form, parts=parts
-    )
-    specification.require_free_parts("A network")
+    specification = specification_of(ModelArguments.among(locals()))
+    specification.features.require(Operation.NETWORK)
     if not isinstance(networks, Mapping) or not networks:
         raise ModelError("networks must map parts to Networks, as in {'main': Network('~ x + z')}.")
     if not (isinstance(validation, Real) and 0 <= float(validation) < 1):
@@ -183,14 +183,14 @@ def fit_network(
     counts = map(
         check_integer, ("batch_size", "epochs", "patience"), (batch_size, epochs, patience)
     )
-    options = Training(optimizer or _default_optimizer(), *counts, resolve_seed(seed))  # type: ignore[call-arg]
+    options = Training(optimizer or _default_optimizer(), *counts, resolve_seed(seed))
     networks = {
         part: own if isinstance(own, Network) else Network(own) for part, own in networks.items()
     }
     table, reserved, inputs = as_table(data), [weights] * isinstance(weights, str), {}
     for part, network in networks.items():
         check_choice("A network's part", part, specification.model.parts)
-        formulas = specification.formulas | {part: right_side(network.inputs, "inputs")}  # type: ignore[union-attr]
+        formulas = specification.formulas | {part: right_side(network.inputs, "inputs")}
         inputs[f"inputs {part}"] = terms = parse_parts(
             replace(specification, formulas=formulas), table, reserved
         )[part]
@@ -224,18 +224,18 @@ def fit_network(
             context[part] = (own - centres) / spreads
             modules[part] = _module(
                 networks[part], len(own), jax.random.fold_in(key_of(options.seed), 2**31 + k)
-            )  # type: ignore[arg-type]
+            )
         # From a boundary no gradient would lead back.
         start = np.where(
             fitted.maximum.undetermined(np.eye(len(units))),
             np.clip(fitted.maximum.coef, -3, 3),
             fitted.maximum.coef,
         )
-        rows = rows.replace(context=pad_all(context, rows.size))
+        rows = rows.replace(context=Context(inputs=pad_all(context, rows.size)))
         found, scores, stopped = train(
             Parameters(start / units, modules), model, rows, held, options
         )
-        maximum = replace(fitted.maximum, coef=np.asarray(found.coef * units))  # type: ignore[arg-type]
+        maximum = replace(fitted.maximum, coef=np.asarray(found.coef * units))
     for note in redundancy_notes(problem) + offset_notes(problem, None):
         warn(note)
     if not stopped:

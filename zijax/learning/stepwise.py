@@ -7,17 +7,20 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Int
+from jaxtyping import Int
 
 from zijax.errors import ModelError, check_choice, warn
 from zijax.families import Family
 from zijax.inference.refitting import refit
 from zijax.inference.sampling import warn_if_void
 from zijax.models.rows import Rows
+from zijax.numerics.types import Array
 from zijax.parallel.batches import run_replicates
+from zijax.problem.operations import Operation
 from zijax.problem.problem import Problem
 from zijax.problem.terms import is_recoded, standardized
-from zijax.results.fit import Fit, fitted_of
+from zijax.registry import Fit
+from zijax.results.fit import fitted_of
 from zijax.results.notes import warn_of
 from zijax.solvers.estimate import Solver
 from zijax.solvers.start import least_squares_start
@@ -45,7 +48,7 @@ def _masked(plan: tuple[Family, Rows, Any], index: Int[Array, ""]) -> Array:
     free = masks[index]
     start = free * least_squares_start(model, rows, 1e30 * (1 - free))
     likelihood, start, _ = Solver().set_up(model, rows, start)
-    found = Solver().settle(likelihood.replace(free=free), start)
+    found = Solver().find_maximum(likelihood.replace(free=free), start)
     return jnp.where(reached_supremum(found.status), found.local.value, jnp.nan)
 
 
@@ -98,7 +101,7 @@ def stepwise(
         raise ModelError(f"From start={start!r} there is no step {direction}.")
     fitted = fitted_of(fit)
     fitted.require_errors("a stepwise search")
-    fitted.problem.require_plain("A stepwise search", "Compare chosen fits with compare().")
+    fitted.problem.features.require(Operation.STEPWISE)
     warn_if_void(fitted.problem, "A stepwise search", "Use a penalty with tune='cv'.")
     problem, groups = standardized(fitted.problem, {})
     places = {(part, term): own for part, term, own in groups if term}

@@ -8,13 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Float, PRNGKeyArray
 
 from zijax.compilation.users_code import trace_text
 from zijax.errors import ModelError
 from zijax.families import Family
 from zijax.models.rows import Coefficients, Rows
 from zijax.numerics.arrays import Values
+from zijax.numerics.types import Array
 from zijax.parallel.seeds import key_of
 from zijax.solvers.taylor import reversible
 
@@ -47,7 +48,7 @@ def _loglik(parameters: Parameters, model: Family, rows: Rows, key: PRNGKeyArray
     eta = rows.predictors(model, parameters.coef)
     for k, (part, module) in enumerate(parameters.modules.items()):
         eta[part] += outputs(
-            module, rows.context[part], None if key is None else jax.random.fold_in(key, k)
+            module, rows.context.inputs[part], None if key is None else jax.random.fold_in(key, k)
         )
     return jnp.sum(reversible(model.log_density, model.parts, rows, eta))
 

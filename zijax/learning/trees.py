@@ -22,9 +22,11 @@ from zijax.inference.solving import solve
 from zijax.learning.growing import Grower, Node
 from zijax.learning.learner import Learner
 from zijax.parallel.seeds import resolve_seed
-from zijax.problem.arguments import specify
+from zijax.problem.arguments import ModelArguments, specification_of
 from zijax.problem.binding import parse_parts
+from zijax.problem.operations import Operation
 from zijax.problem.problem import Problem
+from zijax.problem.rows_used import weighted_copies
 from zijax.problem.specification import AnyFamily, Inflation
 from zijax.problem.terms import bind_with_inputs
 from zijax.simulation.cross_validation import deal_folds
@@ -130,7 +132,7 @@ def _cross_validate(
     problem: Problem, grower: Grower, costs: np.ndarray, count: int, seed: int
 ) -> dict[str, Any]:
     """A weighted row's copies are spread over the folds."""
-    copies, shares = problem.weighted_copies("cross-validation", 64)
+    copies, shares = weighted_copies(problem, "cross-validation", 64)
     folds = deal_folds(len(copies), count, seed, "observations")
     scores = np.zeros((len(costs), len(copies)))
     for fold in range(count):
@@ -184,9 +186,8 @@ def fit_tree(
             must earn.
         folds: of the cross-validation; 10 by default.
     """
-    specification = specify(formula, family, inflate, hurdle, truncate, None, zero_link, form)
-    specification.require_free_parts("A tree")
-    specification.refuse_pair("A tree", "Grow one for each count.")
+    specification = specification_of(ModelArguments.among(locals()))
+    specification.features.require(Operation.TREE)
     if isinstance(prune, str):
         check_choice("prune", prune, ("1se", "best"))
     elif not (isinstance(prune, Real) and float(prune) >= 0) or (folds, seed) != (None, None):

@@ -22,8 +22,9 @@ from zijax.many.running import Plan, run, with_response_of
 from zijax.many.tables import tidy
 from zijax.parallel.devices import Devices
 from zijax.parallel.memory import require_memory
-from zijax.problem.arguments import resolve_family, specify
+from zijax.problem.arguments import ModelArguments, resolve_family, specification_of
 from zijax.problem.binding import bind, parse_parts
+from zijax.problem.operations import Operation
 from zijax.problem.specification import Inflation
 from zijax.results.formula_notes import formula_notes
 from zijax.solvers.estimate import Solver
@@ -77,18 +78,16 @@ def fit_many(
         `test_p_value` and `test_p_adjusted`.
     """
     table, plain, devices = Table(data), Solver.of(method, max_steps), Devices.of(mesh)
-    columns, cov = Responses.of(responses, table, names), resolve_covariance(cov, cluster)
+    columns = Responses.of(responses, table, names)
     check_flag("progress", progress, optional=True)
     check_level(level)
     if cov == "none" or (trials is not None and not resolve_family(family).has_trials):
         raise ModelError("fit_many takes no cov='none', and trials= only for a binomial family.")
     left = f"`{_RESPONSE}`" if trials is None else f"cbind(`{_RESPONSE}`, `{_FAILURES}`)"
-    specification = specify(
-        f"{left} ~ {right_side(formula, 'formula')}",
-        family, inflate, hurdle, truncate, dispersion, zero_link, form, smoothing,
-    )  # fmt: skip
-    specification.refuse_local("fit_many", "Use s() there.")
-    specification.refuse_structure("fit_many", "Call fit() on each response.")
+    arguments = ModelArguments.among(locals(), formula=f"{left} ~ {right_side(formula, 'formula')}")
+    specification = specification_of(arguments)
+    specification.features.require(Operation.MANY_RESPONSES)
+    cov = resolve_covariance(cov, cluster, specification)
     example = specification.model.support.example
     added: dict[str, Any] = {_RESPONSE: np.full(table.size, example)}
     if trials is not None:

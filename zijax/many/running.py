@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int
+from jaxtyping import Int
 
 from zijax.errors import DataError
 from zijax.families import Family
@@ -19,6 +19,7 @@ from zijax.numerics import hardware
 from zijax.numerics.arrays import all_whole
 from zijax.numerics.decimals import as_whole
 from zijax.numerics.module import Module, static
+from zijax.numerics.types import Array
 from zijax.parallel.batches import default_width, progress_bar, stream_replicates, with_piece
 from zijax.parallel.devices import Devices
 from zijax.parallel.padding import pad

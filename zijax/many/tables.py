@@ -9,6 +9,7 @@ from zijax.hypotheses.result import Reference
 from zijax.inference.delta import critical_value
 from zijax.many.running import Result
 from zijax.problem.problem import Problem
+from zijax.results.report import is_log_scale
 from zijax.solvers.status import Status, labels_of, reached_supremum
 
 
@@ -28,7 +29,7 @@ def tidy(problem: Problem, names: list[Any], found: Result, level: float, df: in
     se = np.where(problem.redundant | np.isinf(fit.se) | np.isnan(fit.coef), np.nan, fit.se).ravel()
     with np.errstate(divide="ignore", invalid="ignore"):
         statistic, margin = estimate / se, critical_value(level) * se
-    statistic[np.tile(problem.is_log_scale, len(names))] = np.nan
+    statistic[np.tile(is_log_scale(problem), len(names))] = np.nan
     frame = pd.DataFrame(problem.labels * len(names), columns=["part", "term"])
     frame.insert(0, "response", pd.Index(names, tupleize_cols=False).repeat(width))
     frame = frame.assign(

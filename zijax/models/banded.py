@@ -5,13 +5,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
 from zijax.compilation.host import on_host
 from zijax.numerics.arrays import Values, namespace
 from zijax.numerics.groups import sum_by
 from zijax.numerics.library import xp
 from zijax.numerics.module import Module, static
+from zijax.numerics.types import Array
 
 
 def _scattered(
@@ -26,7 +27,7 @@ def _scattered(
         return jnp.zeros((height, width), cells.dtype).at[down, across].add(cells, mode="drop")
     places = np.where((down < height) & (across < width), down * width + across, height * width)
     sums = np.bincount(places.ravel(), cells.ravel(), height * width + 1)
-    return sums[:-1].reshape(height, width)  # type: ignore[return-value]
+    return sums[:-1].reshape(height, width)
 
 
 class Banded(Module):

@@ -1,21 +1,21 @@
 """Responses of rows that depend on each other: all at once if possible, and else in time order."""
 
-from collections.abc import Callable
+from abc import abstractmethod
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Float, Int, PRNGKeyArray, PyTree
 
 from zijax.families.base import Family
-from zijax.features.gee.equations import Working
-from zijax.features.mixed.latent import Latent
-from zijax.features.series.filtered import Filtered, beginnings
-from zijax.models.dependent import in_time_order, law_of
+from zijax.models.dependent import Dependent, beginnings, in_time_order
 from zijax.models.rows import Coefficients, Rows
-from zijax.numerics.arrays import Predictors, Values, choose
-from zijax.solvers.taylor import moved
+from zijax.numerics.arrays import Mask, Predictors, Values
+from zijax.numerics.groups import Codes
+from zijax.numerics.module import Module, static
+from zijax.numerics.types import Array
 
 Columns = dict[str, Float[Array, " rows"]]
 
@@ -42,13 +42,57 @@ def outcomes_of(y: Values, trials: Any, count: int) -> Float[Array, "responses r
     return y if y.ndim == 2 else jnp.stack([y, trials - y] if count == 2 else [y])
 
 
-class Given(NamedTuple):
-    """What the past of the rows has settled."""
+class Drawing(NamedTuple):
+    """What responses are drawn from."""
 
-    shift: Any = None
-    """The random effects, in place of new ones."""
-    states: Any = None
-    """A filter's state at each row; those at the beginnings of series are used."""
+    model: Family
+    given: PyTree = None
+    """What the model is not to draw anew, such as random effects; by row."""
+
+
+class LagFiller(Module):
+    """It gives a study's replicate the columns that depend on earlier rows."""
+
+    responses: tuple[str, ...] = static()
+
+    @abstractmethod
+    def designs(self, columns: Columns) -> tuple[dict[str, Array], dict[str, Values]]:
+        """From columns with their lags to the unscaled designs and the offsets."""
+
+    @abstractmethod
+    def lagged(self, columns: Columns) -> Lagged: ...
+
+    @abstractmethod
+    def complete(self, columns: Columns) -> Values:
+        """1 for the rows that have all their lags, and else 0."""
+
+    @abstractmethod
+    def for_refits(self, lagged: Lagged, columns: Columns, counted: Values) -> Lagged:
+        """For a bootstrap, which keeps the responses of the rows that only start a series."""
+
+
+class TrueTerm(Module):
+    """What the last coefficients of a scenario's part add to its predictor."""
+
+    @abstractmethod
+    def __call__(
+        self,
+        own: Coefficients,
+        coef: Mapping[str, Array],
+        designs: Mapping[str, Array],
+        eta: Predictors,
+    ) -> Values:
+        """`own` are that part's. The others are by part, and `eta` lacks this term."""
+
+
+class _Drawn(NamedTuple):
+    outcomes: Float[Array, "responses rows"]
+    state: PyTree
+
+
+class _Independent(Dependent):
+    def units(self, rows: Rows) -> tuple[Codes, int]:
+        return jnp.arange(rows.size), rows.size
 
 
 def draw_rows(
@@ -58,50 +102,39 @@ def draw_rows(
     key: PRNGKeyArray,
     lagged: Lagged | None = None,
     predictors: Callable[[Columns], Predictors] | None = None,
-    given: Given | None = None,
+    given: PyTree = None,
 ) -> tuple[Values, Predictors]:
     """The responses, and the predictors that they were drawn at.
 
     With `lagged`, `predictors` gives the linear predictors of any rows from their columns.
     """
-    law, eta, (shift, states) = law_of(model), rows.predictors(model, coef), given or Given()
+    whole = model if isinstance(model, Dependent) else _Independent(model)
+    law, eta = whole.family, rows.predictors(model, coef)
     eta = {name: jnp.broadcast_to(values, (rows.size,)) for name, values in eta.items()}
-    random: tuple[str, ...] = ()
-    if isinstance(model, Latent):
-        (key, own), random = jax.random.split(key), model.random_parts
-        field = model.field(rows, coef)
-        shift = field.shift(field.draw(own)) if shift is None else shift
-    if isinstance(model, Working):
-        return law.quantile(model.uniforms(key, rows), eta), eta
-    if lagged is None and not isinstance(model, Filtered):
-        eta = moved(eta, random, shift)
-        return law.sample(key, eta), eta
-
+    key, given = whole.before_drawing(rows, coef, key, given)
+    if not whole.draws_in_order(lagged is not None):
+        return whole.draw_at_once(key, rows, eta, given)
     order, count = in_time_order(rows), len(lagged.sources) if lagged else 1
 
-    def step(carried: tuple, place: tuple) -> tuple[tuple, tuple]:
-        (outcomes, state), (row, fresh) = carried, place
-        own, own_shift, entry = jax.tree.map(lambda a: a[..., row[None]], (eta, shift, states))
+    def step(
+        carried: _Drawn, place: tuple[Codes, Mask]
+    ) -> tuple[_Drawn, tuple[Values, Predictors]]:
+        row, is_first = place
+        own, own_given = jax.tree.map(lambda a: a[..., row[None]], (eta, given))
         if lagged is not None and predictors is not None:
-            found = predictors(lagged.given(outcomes, row[None]))
+            found = predictors(lagged.given(carried.outcomes, row[None]))
             own |= {name: jnp.broadcast_to(values, (1,)) for name, values in found.items()}
-        own = moved(own, random, own_shift)
-        if isinstance(model, Filtered):
-            inputs = model.inputs(own, model.from_family(own))
-            state = choose(fresh, model.begin(inputs) if entry is None else entry, state)
-            own[model.moving_part] = model.predictor(state, inputs)
-        y = law.draw(jax.random.fold_in(key, row), own, rows.weights[row[None]] != 0)
-        if isinstance(model, Filtered):
-            state = model.after(state, inputs, y)
-        outcomes = outcomes.at[:, row].set(outcomes_of(y, own.get("trials"), count)[:, 0])
-        return (outcomes, state), (y, own)
 
-    state = None
-    if isinstance(model, Filtered):
-        first = {name: values[:1] for name, values in eta.items()}
-        state = model.begin(model.inputs(first, model.from_family(first)))
-    rows, eta, shift, states = jax.tree.map(jnp.asarray, (rows, eta, shift, states))
-    begin = (jnp.zeros((count, rows.size)), state)
+        def draw(eta: Predictors) -> Values:
+            return law.draw(jax.random.fold_in(key, row), eta, rows.weights[row[None]] != 0)
+
+        y, own, state = whole.draw_next(draw, own, own_given, carried.state, is_first)
+        outcomes = carried.outcomes.at[:, row].set(outcomes_of(y, own.get("trials"), count)[:, 0])
+        return _Drawn(outcomes, state), (y, own)
+
+    state = whole.first_state({name: values[:1] for name, values in eta.items()})
+    rows, eta, given = jax.tree.map(jnp.asarray, (rows, eta, given))
+    begin = _Drawn(jnp.zeros((count, rows.size)), state)
     drawn = lax.scan(step, begin, (order, beginnings(rows, order)))[1]
     back = jnp.argsort(order)
     y, eta = jax.tree.map(lambda a: jnp.moveaxis(a[back, ..., 0], 0, -1), drawn)

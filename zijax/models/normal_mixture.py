@@ -22,7 +22,7 @@ def spread_name(row: int, column: int) -> str:
     return f"spread {row} {column}"
 
 
-class Blurred(Wrapper):
+class NormalMixture(Wrapper):
     """Its further parts are the lower Cholesky factor of the covariance of the `random` ones.
 
     The integrals take the trapezoid rule, as fine as the narrowest row's law needs.
@@ -30,7 +30,7 @@ class Blurred(Wrapper):
 
     random: tuple[str, ...] = static()
 
-    _is_closed_form = False  # type: ignore[assignment]
+    _is_closed_form = False
 
     @property
     def parts(self) -> tuple[str, ...]:

@@ -4,14 +4,14 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial, reduce
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.sharding import Mesh, PartitionSpec
-from jaxtyping import Array, Float
+from jaxtyping import Float, Int
 
 from zijax.compilation.host import on_host
 from zijax.families.base import Family
@@ -22,6 +22,7 @@ from zijax.numerics import hardware
 from zijax.numerics.arrays import Values
 from zijax.numerics.library import xp
 from zijax.numerics.module import Module, static
+from zijax.numerics.types import Array
 
 BLOCK_ROWS = 4096
 """The least that `Rows.block_size` can be."""
@@ -49,6 +50,36 @@ Tree = TypeVar("Tree")
 Key = TypeVar("Key")
 
 
+class Context(NamedTuple):
+    """What a model must know of the rows besides their designs, such as their groups and times."""
+
+    given_series: Int[Array, " rows"] | None = None
+    given_time: Float[Array, " rows"] | None = None
+    codes: tuple[Int[Array, " rows"], ...] = ()
+    """For each grouping factor, the rows' levels."""
+    slopes: tuple[Float[Array, "effects rows"], ...] = ()
+    """For each of those, the columns that a level's effects multiply."""
+    copies: Float[Array, " rows"] | None = None
+    """How often each row's whole unit counts, as in a cluster bootstrap; by default once."""
+    inputs: dict[str, Float[Array, "columns rows"]] | None = None
+    """By part, those of a predictor that is not linear."""
+
+    @property
+    def series(self) -> Int[Array, " rows"]:
+        """Each row's, for a model that has `group=` or `time=`."""
+        assert self.given_series is not None
+        return self.given_series
+
+    @property
+    def time(self) -> Float[Array, " rows"]:
+        assert self.given_time is not None
+        return self.given_time
+
+    @property
+    def multiplicity(self) -> Float[Array, " rows"] | int:
+        return 1 if self.copies is None else self.copies
+
+
 class Rows(Module):
     """Every array has the rows on its last axis, so that a column of a design is contiguous."""
 
@@ -61,8 +92,7 @@ class Rows(Module):
     """By part. Under another name, a known value that the family needs, such as "trials"."""
     mesh: Mesh | None = static(default=None)
     """Where the rows lie, if on several devices."""
-    context: dict[str, Any] = field(default_factory=dict)
-    """What ties the rows together, such as their groups and times; see `Dependent`."""
+    context: Context = field(default_factory=Context)
     is_light: bool = static(default=False)
     """Whether they are prepared for a density in closed form, which holds few values a row."""
 
@@ -174,7 +204,7 @@ class Rows(Module):
     def weigh(self, values: Values) -> Float[Array, " rows"]:
         """Weighted values, which are zero at weight zero even where they are not finite."""
         if on_host():
-            return np.where(self.weights != 0, self.weights * values, 0)  # type: ignore[return-value]
+            return np.where(self.weights != 0, self.weights * values, 0)
         # A finite value stays, since it is the derivative by that weight.
         return self.weights * xp.where((self.weights != 0) | xp.isfinite(values), values, 0)
 

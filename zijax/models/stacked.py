@@ -3,11 +3,12 @@
 from typing import Any
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from zijax.models.banded import Banded
 from zijax.numerics.arrays import namespace
 from zijax.numerics.module import Module
+from zijax.numerics.types import Array
 
 
 class Stacked(Module):

@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
 from zijax.compilation.host import on_host
 from zijax.numerics.library import xp
+from zijax.numerics.types import Array
 
 Values = Float[Array, "*#rows"]
 Mask = Bool[Array, "*#rows"]
@@ -109,3 +110,14 @@ def cast(tree: Any, dtype: Any) -> Any:
 def all_whole(values: np.ndarray) -> bool:
     """By rounding, since a remainder takes ten times as long."""
     return np.array_equal(values, np.rint(values))
+
+
+def moved(eta: Predictors, parts: tuple[str, ...], moves: Sequence[Values]) -> dict[str, Values]:
+    """With one of the moves added to each of these parts."""
+    return {**eta, **{part: eta[part] + moves[k] for k, part in enumerate(parts)}}
+
+
+def crossed(axes: Any) -> Float[Any, "covariates points"]:
+    """Every combination of their values. The last axis runs fastest."""
+    own = namespace(*axes)
+    return own.stack([mesh.ravel() for mesh in own.meshgrid(*axes, indexing="ij")])

@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from zijax.compilation.host import on_host
 from zijax.numerics.groups import earlier, later
 from zijax.numerics.library import xp
+from zijax.numerics.types import Array
 
 States = Float[Array, "*each states"]
 
@@ -41,7 +42,7 @@ def _recur_by_doubling(factors: States, inputs: States) -> States:
     while factors.any():
         found[..., reach:] += factors * found[..., :-reach]
         factors, reach = factors[reach:] * factors[:-reach], 2 * reach
-    return found  # type: ignore[return-value]
+    return found
 
 
 def _power(correlation: Array, exponents: Array) -> Array:

@@ -4,10 +4,11 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
 from zijax.compilation.host import on_host
 from zijax.numerics.library import xp
+from zijax.numerics.types import Array
 
 Codes = Int[Array, " rows"]
 

@@ -12,9 +12,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike
+from jaxtyping import ArrayLike
 
 from zijax.compilation.host import on_host
+from zijax.numerics.types import Array
 
 Index = int | slice | ArrayLike | tuple
 

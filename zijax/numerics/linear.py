@@ -14,10 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.custom_batching import sequential_vmap
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from zijax.compilation.host import on_host
 from zijax.numerics.library import xp
+from zijax.numerics.types import Array
 
 
 def _factorization(fused: Callable, host: Callable) -> Callable:

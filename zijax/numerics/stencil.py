@@ -6,9 +6,9 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array
 
 from zijax.numerics import loops
+from zijax.numerics.types import Array
 
 
 def differentiate(

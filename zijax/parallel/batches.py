@@ -15,13 +15,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.sharding import Mesh, PartitionSpec
-from jaxtyping import Array, Int, PyTree
+from jaxtyping import Int, PyTree
 
 from zijax.compilation.host import on_host
 from zijax.compilation.jit import JITS, Effort, fast_jit
 from zijax.models.rows import AXIS
 from zijax.numerics import hardware, loops
 from zijax.numerics.library import xp
+from zijax.numerics.types import Array
 from zijax.parallel.devices import Devices
 from zijax.parallel.memory import available_bytes, require_memory
 from zijax.parallel.programs import fingerprint

@@ -19,7 +19,7 @@ COLUMNS = 8
 def can_pad_columns(model: Family, rows: Rows, solver: Solver) -> bool:
     """Smooths, ties and dependent rows give their columns a meaning of their own."""
     designs = [design for design in rows.designs.values() if design is not None]
-    plain = not (isinstance(model, Dependent) or solver.smoother or solver.ties)
+    plain = not (isinstance(model, Dependent) or solver.smoother or solver.restriction)
     is_second_order = solver.method not in FIRST_ORDER and not solver.single
     return plain and is_second_order and all(hasattr(design, "ndim") for design in designs)
 

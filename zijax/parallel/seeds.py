@@ -5,10 +5,11 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array, Int, PRNGKeyArray
+from jaxtyping import Int, PRNGKeyArray
 
 from zijax.compilation.forks import require_own_threads
 from zijax.errors import ModelError, check_integer
+from zijax.numerics.types import Array
 
 
 def resolve_seed(seed: Any) -> int:

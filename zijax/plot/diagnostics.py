@@ -11,9 +11,11 @@ from zijax.diagnostics.residuals import quantile_residuals_of_copies
 from zijax.errors import check_level
 from zijax.hypotheses.nesting import require_same_rows
 from zijax.parallel.seeds import resolve_seed
+from zijax.problem.problem import require_one_count
+from zijax.registry import Fit
 from zijax.results.axes import BAR, COLOURS, GUIDE, Axes, axes_for, label, plain, series_styles
 from zijax.results.comparison import named_fits
-from zijax.results.fit import Fit, fitted_of, problem_of, single_count_of
+from zijax.results.fit import fitted_of, problem_of, single_count_of
 
 _MOST_POINTS = 4000
 
@@ -119,7 +121,7 @@ def residuals(
 ) -> Axes:
     """Residuals against fitted means, with their averages in bins of equal weight."""
     problem = single_count_of(fit).problem
-    problem.require_one_count("A plot of residuals")
+    require_one_count(problem, "A plot of residuals")
     weights = problem.weights
     counted = weights > 0
     values, means, weights = (

@@ -12,9 +12,9 @@ from zijax.inference.counterfactual import levels_of
 from zijax.inference.delta import critical_value
 from zijax.problem.designs import as_copies
 from zijax.problem.problem import Problem
+from zijax.registry import Bootstrap, Fit
 from zijax.results.axes import BAR, COLOURS, GUIDE, Axes, axes_for, label, plain, rug, series_styles
-from zijax.results.fit import Fit, fitted_of, problem_of
-from zijax.simulation.bootstrap import Bootstrap
+from zijax.results.fit import fitted_of, problem_of
 
 _MOST_CURVES = 8
 _KINDS = {

@@ -1,35 +1,78 @@
 """From the arguments of `fit` to a specification."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
-from functools import lru_cache, wraps
-from typing import Any, ParamSpec
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import cache, cached_property, lru_cache
 
+from zijax import plugins
 from zijax.errors import FormulaError, ModelError, check_choice
 from zijax.families import FAMILIES, Family
-from zijax.features.additive.terms import SmoothingRule
-from zijax.features.local.options import Local, estimator_of
-from zijax.features.pairs.copula import GaussianCopula
-from zijax.features.pairs.options import Copula, Diagonal, margins_of
-from zijax.features.pairs.poisson import BivariatePoisson
-from zijax.features.ties.options import Tied, free_formula
 from zijax.formula.parser import right_side, split_formula
 from zijax.models.inflation import part_name
 from zijax.models.links import LINKS
-from zijax.models.pair import Pair
 from zijax.models.wrapper import Wrapper, distinct_values, number_text
 from zijax.numerics.decimals import as_decimal
-from zijax.problem.dependence import read_structure
 from zijax.problem.family_names import our_spelling
-from zijax.problem.specification import AnyFamily, Part, Specification
+from zijax.problem.options import Dependence, FamilyOption, PartOption
+from zijax.problem.specification import AnyFamily, Inflation, Part, Specification
+from zijax.problem.structure import Structure
 
-NAMED_FAMILIES: dict[str, type[Family]] = {**FAMILIES, "bivariate_poisson": BivariatePoisson}
-_P = ParamSpec("_P")
+
+@dataclass(frozen=True)
+class ModelArguments:
+    """All the arguments that define a model, as `fit` documents them, and as they were given."""
+
+    formula: str
+    family: AnyFamily = "poisson"
+    inflate: Inflation = None
+    hurdle: Inflation = None
+    truncate: float | Iterable[float] | None = None
+    dispersion: str | None = None
+    zero_link: str = "logit"
+    form: str = "mixture"
+    parts: Mapping[str, str] | None = None
+    dependence: Dependence | None = None
+    time: str | None = None
+    group: str | None = None
+    cluster: str | None = None
+    quadrature: int | None = None
+    smoothing: object = None
+    penalty: object = None
+    tune: object = None
+
+    @classmethod
+    def among(cls, given: Mapping[str, object], **changes: object) -> "ModelArguments":
+        """From the `locals()` of a public function, whose signature spells out those it takes."""
+        own = {name: given[name] for name in cls.__dataclass_fields__ if name in given}
+        if not isinstance(own.get("cluster"), str):  # only a column's name can stand for a group
+            own["cluster"] = None
+        return cls(**own | changes)  # type: ignore[arg-type]
+
+    @cached_property
+    def inflated(self) -> dict[float, Part]:
+        if (after_bar := split_formula(self.formula)[2]) is None:
+            return _by_value("inflate", self.inflate)
+        if self.inflate is not None or self.hurdle is not None:
+            raise FormulaError(
+                f"'| {after_bar}' is short for inflate='~ {after_bar}', so it cannot be combined "
+                "with inflate= or hurdle=. Give the formula in the argument alone."
+            )
+        return _by_value("inflate", f"~ {after_bar}")
+
+    @cached_property
+    def hurdles(self) -> dict[float, Part]:
+        return _by_value("hurdle", self.hurdle)
+
+    @property
+    def probability_parts(self) -> dict[str, Part]:
+        """What `inflate=` and `hurdle=` give each part."""
+        return {part_name(value): part for value, part in (self.inflated | self.hurdles).items()}
 
 
-def _by_value(argument: str, given: Any) -> dict[float, Part]:
-    def read(formula: Any, name: str) -> Part:
-        return formula if isinstance(formula, Local | Tied) else right_side(formula, name)
+def _by_value(argument: str, given: Inflation) -> dict[float, Part]:
+    def read(formula: Part, name: str) -> Part:
+        return formula if isinstance(formula, PartOption) else right_side(formula, name)
 
     if given is None:
         return {}
@@ -39,45 +82,14 @@ def _by_value(argument: str, given: Any) -> dict[float, Part]:
     return {as_decimal(k): read(formula, f"{argument}[{k}]") for k, formula in given.items()}
 
 
-def _formula_of(part: Part) -> str:
-    if isinstance(part, Local):
-        return " + ".join(["0", *part.covariates])
-    return free_formula(part) if isinstance(part, Tied) else part
-
-
-def _only_local(parts: list[Part], family: Family, link: str, form: str) -> Local | None:
-    local = next((part for part in parts if isinstance(part, Local)), None)
-    if local is not None:
-        if len(parts) > 1 or (link, form) != ("logit", "mixture"):
-            raise ModelError(
-                "A Local part must be the only inflated value, with zero_link='logit' and "
-                "form='mixture'."
-            )
-        estimator_of(local, len(family.parts))
-    return local
-
-
-def margin_specifications(family: Any) -> tuple[Specification, ...]:
-    margins = margins_of(family) if isinstance(family, Copula) else []
-    found = tuple(_specify_law("y ~ 1", **vars(margin)) for margin in margins)
-    for one in found:
-        if one.is_pair or one.family.has_trials or not one.family.support.discrete:
-            raise ModelError(
-                f"A Copula joins two counts without trials, which the {one.family.label} family "
-                "does not give."
-            )
-        if one.local or one.tied:
-            raise ModelError("A Margin takes formulas, and neither Local nor Tied.")
-    return found
-
-
-def copula_of(margins: tuple[Specification, ...]) -> Family:
-    return GaussianCopula((margins[0].law, margins[1].law))
+@cache
+def named_families() -> dict[str, type[Family]]:
+    return FAMILIES | {k: v for kind in plugins.feature_kinds() for k, v in kind.families.items()}
 
 
 def resolve_family(family: AnyFamily) -> Family:
-    if isinstance(family, Copula):
-        return copula_of(margin_specifications(family))
+    if isinstance(family, FamilyOption):
+        return family._family()
     if isinstance(family, Wrapper):
         raise ModelError(
             "Give fit a plain family, and wrap it with inflate=, hurdle= or truncate=."
@@ -91,51 +103,33 @@ def resolve_family(family: AnyFamily) -> Family:
                 "A family's parts must start with 'main', and avoid 'zero' and 'trials'."
             )
         return family
-    if isinstance(family, str) and family not in NAMED_FAMILIES and (ours := our_spelling(family)):
+    named = named_families()
+    if isinstance(family, str) and family not in named and (ours := our_spelling(family)):
         raise ModelError(f"family={family!r} is not zijax's name. Write {ours}.")
-    check_choice("family", family, NAMED_FAMILIES)
-    return NAMED_FAMILIES[family]()
+    check_choice("family", family, named)
+    return named[family]()
 
 
-def _check_form(
-    form: str, family: Family, values: list, hurdles: Any, truncated: Any, link: str
-) -> None:
+def _check_form(specification: Specification) -> None:
+    family, form = specification.family, specification.form
     check_choice("form", form, ("mixture", "modified", "marginal"))
-    if form != "mixture" and (values != [0] or hurdles or truncated):
+    values = specification.inflated + specification.hurdles
+    has_hurdle = specification.hurdles and family.support.has_mass_at(0)
+    if form != "mixture" and (values != (0,) or has_hurdle or specification.truncated):
         raise ModelError(
             f"form={form!r} needs inflate= at zero alone, and no hurdle or truncation."
         )
     if form == "modified" and not family.support.has_mass_at(0):
         raise ModelError(f"The {family.label} family has no zeros of its own to deflate.")
-    if form == "modified" and link != "logit":
+    if form == "modified" and specification.link != "logit":
         raise ModelError("form='modified' has its own link, -log(1 - weight); leave out zero_link.")
 
 
-def _specify_law(
-    formula: str,
-    family: AnyFamily = "poisson",
-    inflate: Any = None,
-    hurdle: Any = None,
-    truncate: Any = None,
-    dispersion: str | None = None,
-    zero_link: str = "logit",
-    form: str = "mixture",
-) -> Specification:
-    """Its formulas are as they were written."""
-    response, main, after_bar = split_formula(formula)
-    if after_bar is not None:
-        if inflate is not None or hurdle is not None:
-            raise FormulaError(
-                f"'| {after_bar}' is short for inflate='~ {after_bar}', so it cannot be combined "
-                "with inflate= or hurdle=. Give the formula in the argument alone."
-            )
-        inflate = f"~ {after_bar}"
-    margins, family, diagonal = margin_specifications(family), resolve_family(family), None
-    if isinstance(inflate, Diagonal):
-        if not isinstance(family, Pair):
-            raise ModelError("Diagonal needs a pair: family='bivariate_poisson', or a Copula.")
-        diagonal, inflate = (inflate.law, int(inflate.top or 0)), inflate.formula
-    inflated, hurdles = _by_value("inflate", inflate), _by_value("hurdle", hurdle)
+def specify_law(arguments: ModelArguments) -> Specification:
+    """Of one row. Its formulas are as they were written."""
+    response, main, _ = split_formula(arguments.formula)
+    inflated, hurdles, link = arguments.inflated, arguments.hurdles, arguments.zero_link
+    family, truncate = resolve_family(arguments.family), arguments.truncate
     truncated = () if truncate is None else distinct_values(truncate, "truncate")
     values = [*inflated, *hurdles, *truncated]
     if repeated := [value for value in values if values.count(value) > 1]:
@@ -143,108 +137,93 @@ def _specify_law(
             f"The value {number_text(repeated[0])} appears in more than one of inflate, hurdle and "
             "truncate. Choose one: a hurdle already removes its value from the family."
         )
-    if isinstance(family, Pair) and (
-        values != [0] * len(inflated)
-        or form != "mixture"
-        or not isinstance(inflated.get(0, ""), str)
-    ):
+    check_choice("zero_link", link, LINKS)
+    if link != "logit" and not (inflated or hurdles):
+        raise ModelError(f"zero_link={link!r} needs inflate= or hurdle= to apply to.")
+    formulas = dict.fromkeys(family.parts, "1") | {family.parts[0]: main}
+    for name, part in arguments.probability_parts.items():
+        formulas[name] = part._formula() if isinstance(part, PartOption) else part
+    at = (*sorted(inflated),), (*sorted(hurdles),), truncated
+    found = Specification(response, formulas, family, *at, link, arguments.form)
+    for kind in plugins.feature_kinds():
+        found = kind.read_law(found, arguments)
+    _check_form(found)
+    if arguments.dispersion is None:
+        return found
+    text = right_side(arguments.dispersion, "dispersion")
+    if "dispersion" in family.parts:
+        return dataclasses.replace(found, formulas=found.formulas | {"dispersion": text})
+    if text != "1":
+        remedy = " Give it to a Margin." * bool(found.members)
         raise ModelError(
-            "A pair takes inflate= as a formula for (0, 0), or as a Diagonal. To inflate, hurdle "
-            "or truncate one count, give a Copula a Margin."
+            f"The {family.label} family has no dispersion to give a formula to.{remedy}"
         )
-    check_choice("zero_link", zero_link, LINKS)
-    if zero_link != "logit" and not (inflated or hurdles):
-        raise ModelError(f"zero_link={zero_link!r} needs inflate= or hurdle= to apply to.")
-    _check_form(
-        form, family, values, hurdles if family.support.has_mass_at(0) else {}, truncated, zero_link
-    )
-    formulas = {f"{p}_{j}": f for j, m in enumerate(margins, 1) for p, f in m.formulas.items()}
-    mains = ["main_1", "main_2"] if isinstance(family, Pair) else ["main"]
-    formulas = dict.fromkeys(family.parts, "1") | formulas | dict.fromkeys(mains, main)
-    given = {part_name(value): part for value, part in (inflated | hurdles).items()}
-    formulas |= {name: _formula_of(part) for name, part in given.items()}
-    if dispersion is not None:
-        text = right_side(dispersion, "dispersion")
-        if "dispersion" in family.parts:
-            formulas["dispersion"] = text
-        elif text != "1":
-            remedy = " Give it to a Margin." * bool(margins)
-            raise ModelError(
-                f"The {family.label} family has no dispersion to give a formula to.{remedy}"
-            )
-    if diagonal := None if diagonal == ("discrete", 0) else diagonal:
-        formulas["diagonal"], inflated = formulas.pop("zero"), {}
-    return Specification(
-        response,
-        formulas,
-        family,
-        tuple(sorted(inflated)),
-        tuple(sorted(hurdles)),
-        truncated,
-        zero_link,
-        form,
-        _only_local(list(given.values()), family, zero_link, form),
-        {name: part for name, part in given.items() if isinstance(part, Tied)},
-        diagonal=diagonal,
-        margins=margins,
-    )
+    return found
 
 
-def _with_parts(written: Specification, parts: Any) -> dict[str, str]:
+def _with_parts(written: Specification, arguments: ModelArguments) -> dict[str, str]:
     """The formula of every part of the law."""
-    formulas = dict.fromkeys(written.law.parts, "1") | written.formulas
+    formulas, parts = dict.fromkeys(written.law.parts, "1") | written.formulas, arguments.parts
     if not (parts is None or isinstance(parts, Mapping)):
         raise ModelError("parts must map parts to formulas, such as {'shared': '~ x'}.")
     for part, formula in (parts or {}).items():
         check_choice("part", part, formulas)
         if (formulas[part] != "1" or part == "main") and part not in ("main_1", "main_2"):
             raise ModelError(f"The {part} part has a formula already. Give it only one.")
-        if part in written.tied or part in written.locals:
-            raise ModelError(f"The {part} part is Tied or Local, so parts= cannot name it.")
+        if isinstance(option := arguments.probability_parts.get(part), PartOption):
+            raise ModelError(
+                f"The {part} part is {type(option).__name__}, so parts= cannot name it."
+            )
         formulas[part] = right_side(formula, f"parts[{part!r}]")
     if {"main_1", "main_2"} <= set(parts or {}) and written.formulas["main_1"] != "1":
         raise ModelError("parts= replaces the formula's terms for both counts. Write '~ 1' there.")
     return formulas
 
 
-def _remembered_for_text(build: Callable[_P, Specification]) -> Callable[_P, Specification]:
-    """A loop of small fits then builds its model once. Other arguments could change in place."""
-    remembered: Any = lru_cache(maxsize=64)(build)
+def _structure(arguments: ModelArguments) -> Structure:
+    if not isinstance(dependence := arguments.dependence, Dependence | None):
+        raise ModelError(
+            "dependence must be one of zijax's GEE, INGARCH, MarkovSwitching, AR1, not "
+            f"{dependence!r}."
+        )
+    if not all(isinstance(name, str | None) for name in (arguments.time, arguments.group)):
+        raise ModelError("time= and group= are the names of columns.")
+    return Structure(arguments.time, arguments.group)
 
-    @wraps(build)
-    def chosen(*arguments: _P.args, **named: _P.kwargs) -> Specification:
-        is_text = all(v is None or type(v) is str for v in (*arguments, *named.values()))
-        return (remembered if is_text else build)(*arguments, **named)
 
-    return chosen
+def _refuse_unused_columns(specification: Specification) -> None:
+    structure, features = specification.structure, specification.features
+    is_timed = structure.has_unique_times or any(feature.is_serial for feature in features)
+    if structure.time is not None and not is_timed:
+        raise ModelError("time= applies to lag() in a formula, or to a dependence= over time.")
+    if structure.group is not None and not (is_timed or any(f.needs_sandwich for f in features)):
+        raise ModelError(
+            "group= names the series of a panel, or the groups of a GEE. For random effects write "
+            "(1 | g), and for robust errors pass cluster=."
+        )
 
 
-@_remembered_for_text
-def specify(
-    formula: str,
-    family: AnyFamily = "poisson",
-    inflate: Any = None,
-    hurdle: Any = None,
-    truncate: Any = None,
-    dispersion: str | None = None,
-    zero_link: str = "logit",
-    form: str = "mixture",
-    smoothing: Any = None,
-    *,
-    parts: Any = None,
-    dependence: Any = None,
-    time: Any = None,
-    group: Any = None,
-    quadrature: Any = None,
-) -> Specification:
-    written = _specify_law(formula, family, inflate, hurdle, truncate, dispersion, zero_link, form)
-    formulas, structure = read_structure(
-        _with_parts(written, parts), written.law, dependence, time, group, quadrature
-    )
+def _specify(arguments: ModelArguments) -> Specification:
+    written = specify_law(arguments)
     found = dataclasses.replace(
-        written, formulas=formulas, smoothing=SmoothingRule.of(smoothing), structure=structure
+        written, formulas=_with_parts(written, arguments), structure=_structure(arguments)
     )
-    if found.local or found.tied:
-        refuse = found.refuse_structure if found.local else found.refuse_dependence
-        refuse("Local" if found.local else "Tied", "Give that part a formula of its own.")
+    for kind in plugins.feature_kinds():
+        found = kind.read(found, arguments)
+    _refuse_unused_columns(found)
+    found.features.require_compatible()
     return found
+
+
+_remembered = lru_cache(maxsize=64)(_specify)
+
+
+def specification_of(arguments: ModelArguments) -> Specification:
+    # A loop of small fits builds its model once. Arguments that are not text could change in place.
+    given = (getattr(arguments, name) for name in arguments.__dataclass_fields__)
+    is_text = all(value is None or type(value) is str for value in given)
+    return (_remembered if is_text else _specify)(arguments)
+
+
+def specify(formula: str, family: AnyFamily = "poisson", **others: object) -> Specification:
+    return specification_of(ModelArguments.among({}, formula=formula, family=family, **others))

@@ -7,17 +7,6 @@ from typing import Any
 import numpy as np
 
 from zijax.errors import DataError, FormulaError, ModelError
-from zijax.features.mixed.blocks import (
-    check_effects,
-    check_rows,
-    context_of,
-    own_designs,
-    require_room_to_integrate,
-    with_components,
-)
-from zijax.features.mixed.terms import slopes_name
-from zijax.features.ties.options import with_slopes
-from zijax.features.ties.tie import Tie, tied_designs
 from zijax.formula.columns import Column, Factor, Numbers, as_factor, is_missing
 from zijax.formula.expressions import Scope, evaluate, plain_parts, used_as_labels
 from zijax.formula.parser import Terms, parse_terms, uses_dot
@@ -27,19 +16,19 @@ from zijax.formula.table import Table, as_table
 from zijax.models.rows import Rows
 from zijax.numerics.arrays import all_whole
 from zijax.numerics.decimals import as_whole
-from zijax.numerics.spans import coordinates_in
 from zijax.parallel.padding import pad, pad_all, padded_size
-from zijax.problem.dependence import GEE
 from zijax.problem.designs import as_copies, check_functions, learn_designs, require_distinct
-from zijax.problem.places import with_lags
+from zijax.problem.operations import Operation
 from zijax.problem.problem import Problem, observations_in
 from zijax.problem.response import read_response, response_texts
+from zijax.problem.rows_used import require_whole_units
 from zijax.problem.specification import Specification
+from zijax.problem.structure import context_of
+from zijax.solvers.restriction import all_designs
 
 
 def _refuse_empty_probabilities(specification: Specification, parts: dict[str, Terms]) -> None:
-    random = {term.part for term in specification.structure.random}
-    for part in set(specification.probability_parts) - random - set(specification.tied):
+    for part in set(specification.probability_parts) - specification.filled_parts:
         if not (parts[part].terms or parts[part].offsets):
             raise FormulaError(
                 f"The {part} part has no term, which would fix its predictor at 0 and so its "
@@ -58,14 +47,15 @@ def parse_parts(
     others: tuple[str, ...] = ()
     if any(map(uses_dot, formulas.values())):
         offsets = [text for f in formulas.values() for text in parse_terms(f, ("_",)).offsets]
-        taken = {*reserved, *structure.columns, *(lag.name for lag in structure.lags)}
+        taken = {*reserved, *structure.columns, *specification.derived_columns}
         taken |= {*variables_of([*response_texts(specification), *offsets], table)}
         others = tuple(name for name in table.names if name not in taken)
     parts = {part: parse_terms(text, others) for part, text in formulas.items()}
     _refuse_empty_probabilities(specification, parts)
     return parts | {
-        slopes_name(k): replace(parse_terms(term.effects, others), random=True)
-        for k, term in enumerate(structure.random)
+        name: replace(parse_terms(text, others), random=True)
+        for feature in specification.features
+        for name, text in feature.other_formulas.items()
     }
 
 
@@ -137,57 +127,16 @@ def read_weights(cases: Cases, given: Column | None, name: Any, whole: bool = Tr
     return weights
 
 
-def _require_identified(problem: Problem, tie: Tie) -> None:
-    """A slope needs something to multiply that the free terms cannot give."""
-    counted, (slopes, width, _) = problem.rows.weights > 0, tie.groups.shape
-    design = np.asarray(problem.rows.designs[tie.part])
-    penalized = sum(len(term.penalized) for term in problem.smooths if term.part == tie.part)
-    free, offsets, main = np.split(design, [len(design) - width - slopes, len(design) - width])
-    free, groups = free[: len(free) - penalized], problem.specification.tied[tie.part].groups
-    for group, offset, name in zip(tie.groups, offsets, groups or [None], strict=True):
-        columns = np.vstack([group.T @ main, offset])[:, counted]
-        what = "The main predictor" if name is None else f"The tied group {name!r}"
-        if np.all(np.ptp(columns, axis=1) <= 1e-12 * np.abs(columns).max(axis=1)):
-            raise ModelError(
-                f"{what} is constant, so a slope on it is not identified. Give the main formula a "
-                "covariate that varies, or use '~ 1' in place of Tied."
-            )
-        if (
-            len(free) > tie.intercept
-            and not np.isnan(coordinates_in(free[:, counted], columns)).any()
-        ):
-            raise ModelError(
-                f"{what} is a combination of the terms in free=, so a slope on it is not "
-                "identified. Take a term out of free=."
-            )
-
-
 def completed(problem: Problem, integrated: bool = True) -> Problem:
-    """With the columns and names of its ties and variance components, once all are sound."""
-    specification, rows = problem.specification, problem.rows
-    if problem.smooths:
-        specification.refuse_local(
-            "s() or te()", "Use s() in that part too, or bs() in the others."
-        )
-    elif specification.smoothing is not None:
-        raise ModelError("smoothing= needs s() or te() in a formula to apply to.")
-    structure = specification.structure
-    if problem.smooths and isinstance(structure.dependence, GEE):
-        specification.refuse_dependence("s() or te()", "Use bs(), or cluster= alone.")
-    if structure.is_latent:
-        check_effects(problem.named_blocks, rows.context, rows.weights)
-        if integrated:
-            require_room_to_integrate(problem.model, rows.size)
-        rows = rows.replace(designs=rows.designs | own_designs(problem.model, rows.size))
-        names = with_components(problem.names, structure, problem.recipe)
-        return replace(problem, rows=rows, names=names)
-    if not problem.ties:
+    """With the columns and the names that its features add, once they find it sound."""
+    if not problem.features:
         return problem
-    require_distinct(names := with_slopes(problem.names, specification.tied))
-    designs = tied_designs(problem.ties, rows.designs, rows.offsets, rows.size)
+    rows, names = problem.rows, problem.specification.with_names(problem.names, problem.recipe)
+    require_distinct(names)
+    designs = all_designs(problem.model, problem.restriction, rows.designs, rows.offsets, rows.size)
     problem = replace(problem, rows=rows.replace(designs=designs), names=names)
-    for tie in problem.ties:
-        _require_identified(problem, tie)
+    for feature in problem.features:
+        feature.check_problem(problem, integrated)
     return problem
 
 
@@ -212,10 +161,12 @@ def bind(
     beside = {"weights": weights, "cluster": cluster}
     reserved = [name for name in beside.values() if isinstance(name, str)] + [*keep]
     parts, structure = parts or parse_parts(specification, table, reserved), specification.structure
-    if weights is not None and structure.time is not None:
-        raise ModelError("Weights are copies of a row, and a series cannot repeat a time.")
+    if weights is not None:
+        specification.features.require(Operation.WEIGHTS)
+    if cluster is not None:
+        specification.features.require(Operation.CLUSTERS)
     table = table.with_labels(label_columns(specification, parts, functions, keep))
-    table, history = with_lags(structure, table)
+    table, history = specification.with_derived_columns(table)
     responses, predictors = columns_used(specification, parts, table, functions)
     predictors = list(dict.fromkeys([*predictors, *keep]))
     readers = {"weights": table.named_or_aligned, "cluster": table.labels}
@@ -230,7 +181,7 @@ def bind(
         cases = _without_unusable(cases, cases.take(given) == 0, texts, functions)
     if cases.size == 0:
         _refuse_no_rows(table, names)
-    check_rows(structure, cases)
+    specification.check_rows(cases)
     frequencies = read_weights(cases, extras.get("weights"), weights)
     copies = frequencies if weights is None else as_copies(frequencies)
     y, known = read_response(
@@ -242,20 +193,10 @@ def bind(
     )
 
     size = observations_in(frequencies, "cluster" in extras)
-    if (
-        specification.local
-        and np.isin(y[frequencies > 0], specification.inflated + specification.hurdles).all()
-    ):
-        raise DataError("Every response is the inflated value, which leaves no curve to fit.")
+    for feature in specification.features:
+        feature.check_response(specification, y[..., frequencies > 0])
     designs = learn_designs(
-        parts,
-        cases,
-        copies,
-        functions,
-        learned,
-        specification.locals,
-        size,
-        not (specification.tied or structure or sampled),
+        specification, parts, cases, copies, functions, learned, size, sparse=not sampled
     )
     if not designs.has_coefficients:
         raise ModelError("The formulas leave no coefficient to estimate.")
@@ -266,9 +207,9 @@ def bind(
         designs.recipe,
         Rows(
             pad(y, length),
-            pad(frequencies, length, 0),  # type: ignore[arg-type]
+            pad(frequencies, length, 0),
             designs.matrices,
-            {part: pad(offset, length) for part, offset in (designs.offsets | known).items()},  # type: ignore[misc]
+            {part: pad(offset, length) for part, offset in (designs.offsets | known).items()},
             context=pad_all(context, length),
         ),
         cases.size,
@@ -283,5 +224,5 @@ def bind(
         history=history,
         weights_name=weights if isinstance(weights, str) else None,
     )
-    problem.require_whole_units(problem.clusters)
+    require_whole_units(problem, problem.clusters)
     return completed(problem, integrated=not sampled)

@@ -4,9 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from zijax.features.local.options import warn_outside
-from zijax.features.mixed.blocks import own_designs
-from zijax.features.ties.tie import tied_designs
 from zijax.formula.columns import Numbers
 from zijax.formula.indicators import indicators, without
 from zijax.formula.recipe import Cases
@@ -14,6 +11,7 @@ from zijax.formula.scaling import scaled
 from zijax.models.stacked import Stacked
 from zijax.problem.designs import require_room, slope_designs
 from zijax.problem.problem import Problem
+from zijax.solvers.restriction import all_designs
 
 
 def designs_for(
@@ -36,7 +34,7 @@ def designs_for(
         design, scaling = np.empty((layout.width, cases.size)), scalings[part]
         layout.fill(design, values)
         if scaling.grid is not None:
-            warn_outside(scaling.grid, design, layout.names)
+            scaling.grid.warn_outside(design, layout.names)
         elif scaling.redundant:
             sizes = np.abs(scaling.relations.T) @ np.abs(design)
             apart = np.abs(scaling.relations.T @ design) > 1e-6 * sizes + 1e-9
@@ -47,6 +45,6 @@ def designs_for(
         if scaling.wide:
             wide = indicators(problem.recipe.layouts[part], scaling.wide, values)
             designs[part] = Stacked(designs[part], wide)
-    designs |= own_designs(problem.model, cases.size)
     designs |= slope_designs(problem.recipe, values, cases.size)
-    return tied_designs(problem.ties, designs, offsets, cases.size), offsets, broken
+    designs = all_designs(problem.model, problem.restriction, designs, offsets, cases.size)
+    return designs, offsets, broken

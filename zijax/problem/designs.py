@@ -2,15 +2,14 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from zijax.errors import DataError, FormulaError
-from zijax.features.additive.terms import smooth_terms
-from zijax.features.local.options import Local, learn_grid
 from zijax.formula.coding import Layout
 from zijax.formula.columns import Column, Factor, Numbers
+from zijax.formula.expressions import SMOOTH
 from zijax.formula.indicators import confounded, indicators, wide_factors, without
 from zijax.formula.parser import Terms
 from zijax.formula.recipe import Cases, Recipe, variables_of
@@ -22,11 +21,20 @@ from zijax.formula.scaling import (
     standardize_beside,
 )
 from zijax.formula.syntax import parse_expression
-from zijax.models.banded import Banded
-from zijax.models.stacked import Stacked, dense
+from zijax.models.rows import Design
+from zijax.models.stacked import Stacked
 from zijax.numerics.arrays import all_whole
 from zijax.parallel.memory import require_memory
-from zijax.parallel.padding import aligned_empty, pad, pad_all, padded_size
+from zijax.parallel.padding import aligned_empty, pad_all, padded_size
+from zijax.problem.operations import Operation
+from zijax.problem.specification import Specification
+
+
+class PartDesign(NamedTuple):
+    matrix: Design
+    """Scaled and padded."""
+    scaling: Scaling
+    names: list[str]
 
 
 @dataclass(frozen=True)
@@ -126,28 +134,7 @@ def _sparse_design(
         require_room({"": layout}, cases.size, cause)
         return _scaled_design(layout, values, cases, counted, [])
     blocks = pad_all(indicators(layout, wide, values), length)
-    return Stacked(narrow, blocks), replace(scaling, wide=wide)  # type: ignore[arg-type]
-
-
-def _local_design(
-    local: Local, layout: Layout, values: Mapping[str, Column], copies: Numbers, size: float
-) -> tuple[Banded, Scaling, list[str]]:
-    for text in local.covariates:
-        if layout.codings[text].levels or layout.codings[text].width > 1:
-            raise DataError(
-                f"Local smooths over numbers, and {text!r} is no single numeric column."
-            )
-    covariates = np.empty((layout.width, len(copies)))
-    layout.fill(covariates, values)
-    grid, points = learn_grid(local, covariates, copies, layout.names, size)
-    names = [
-        ":".join(
-            f"{name}[{value + 0:.15g}]" for name, value in zip(layout.names, point, strict=True)
-        )
-        for point in points.T
-    ]
-    scaling = Scaling(dense(grid.basis(points)).T, np.zeros((layout.width, 0)), (), grid)
-    return grid.basis(pad(covariates, padded_size(len(copies)))), scaling, names
+    return Stacked(narrow, blocks), replace(scaling, wide=wide)
 
 
 def slope_designs(
@@ -155,7 +142,8 @@ def slope_designs(
 ) -> dict[str, Numbers]:
     found = {}
     for name in (name for name, terms in recipe.parts.items() if terms.random):
-        if recipe.parts[name].offsets or smooth_terms(recipe, name):
+        texts = recipe.parts[name].expressions
+        if recipe.parts[name].offsets or any(SMOOTH in recipe.learned.get(t, {}) for t in texts):
             raise FormulaError("A random term can hold neither an offset nor a smooth.")
         found[name] = np.empty((recipe.layouts[name].width, size))
         recipe.layouts[name].fill(found[name], values)
@@ -175,20 +163,20 @@ def require_distinct(names: Mapping[str, list[str]]) -> None:
 
 
 def learn_designs(
+    specification: Specification,
     parts: dict[str, Terms],
     cases: Cases,
     copies: Numbers,
     functions: Mapping[str, Callable],
     learned: Recipe | None = None,
-    locals_: Mapping[str, Local] | None = None,
     observations: float = 0,
     sparse: bool = False,
 ) -> Designs:
     """Code and scale these rows, and remember how, so that other rows can be treated alike.
 
-    With a recipe that was `learned` before, only the scaling is new. The parts in `locals_` get
-    a grid that suits a fit of so many `observations`. With `sparse`, wide factors get no dense
-    columns, unless there are smooths.
+    With a recipe that was `learned` before, only the scaling is new. A feature's own design
+    suits a fit of so many `observations`. With `sparse`, wide factors get no dense columns, if the
+    features allow that.
     """
     texts = [text for terms in parts.values() for text in terms.expressions]
     called = {name for text in texts for name in parse_expression(text).calls}
@@ -202,7 +190,9 @@ def learn_designs(
         own_functions=tuple(name for name in functions if name in called),
     )
     values, offsets = recipe.compute(cases, None if learned else copies)
-    sparse = sparse and not locals_ and not any(smooth_terms(recipe, part) for part in parts)
+    features = specification.features.with_those_in(recipe)
+    features.require_compatible()
+    sparse = sparse and features.allow(Operation.SPARSE_DESIGNS)
     wide = {part: wide_factors(one) if sparse else () for part, one in recipe.layouts.items()}
     require_room({p: without(one, wide[p]) for p, one in recipe.layouts.items()}, cases.size)
 
@@ -213,14 +203,14 @@ def learn_designs(
     matrices, scalings = {}, {}
     for part, terms in parts.items():
         layout = recipe.layouts[part]
-        if locals_ and part in locals_:
-            built = _local_design(locals_[part], layout, values, copies, observations)
+        owner = features.owner_of(part)
+        if owner and (built := owner.design(layout, values, copies, observations)):
             matrices[part], scalings[part], names[part] = built
             continue
         if wide[part] and terms.terms not in shared:
             shared[terms.terms] = _sparse_design(layout, values, cases, counted)
         elif terms.terms not in shared:
-            penalized = [j for term in smooth_terms(recipe, part) for j in term.penalized]
+            penalized = [j for own in features for j in own.penalized_columns(recipe, part)]
             shared[terms.terms] = _scaled_design(layout, values, cases, counted, penalized)
         matrices[part], scalings[part] = shared[terms.terms]
     require_distinct(names)

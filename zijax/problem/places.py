@@ -1,43 +1,23 @@
-"""Rows in time: their checks, and the columns that lag() gives them."""
+"""Rows in time: which comes before which, and the checks of their times."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from zijax.errors import DataError
-from zijax.formula.columns import Column, Factor, as_factor, is_missing, joined, level_text
+from zijax.errors import DataError, ModelError
+from zijax.formula.columns import Column, as_factor, level_text, ranks
 from zijax.formula.recipe import Cases
-from zijax.formula.table import Table
+from zijax.models.rows import Context
 from zijax.numerics.arrays import namespace
-from zijax.problem.dependence import Structure
+from zijax.problem.structure import Structure, places_of
+
+NO_COPIES = "Weights are copies of a row, and a series cannot repeat a time."
 
 
-def ranks(*columns: Any) -> Any:
-    """Number the rows' distinct combinations of values, in their sorted order."""
-    arrays = [column.codes if isinstance(column, Factor) else column for column in columns]
-    xp = namespace(*arrays)
-    order = xp.lexsort(tuple(arrays[::-1]))
-    changes = xp.any(xp.stack([xp.diff(array[order]) != 0 for array in arrays]), axis=0)
-    numbers = xp.concatenate([xp.zeros(1, np.int32), xp.cumsum(changes, dtype=np.int32)])
-    return numbers[: len(order)][xp.argsort(order)]
-
-
-def places_of(structure: Structure, columns: Mapping[str, Any], size: int) -> dict[str, Any]:
-    """Each row's "series" and "time", as far as the structure has them."""
-    if not structure.keys:
-        return {}
-    xp = namespace(*(columns[name] for name in structure.keys))
-    series = (
-        xp.zeros(size, np.int32) if structure.group is None else ranks(columns[structure.group])
-    )
-    return {"series": series} | ({"time": columns[structure.time]} if structure.time else {})
-
-
-def earlier_rows(places: Mapping[str, Any], distance: int, among: Any = None) -> Any:
+def earlier_rows(places: Context, distance: int, among: Any = None) -> Any:
     """For each row, the first of its series that is `distance` times before it, or else -1."""
-    series, time = places["series"], places["time"]
+    series, time = places.series, places.time
     xp, size = namespace(series, time), len(time)
     keys = ranks(xp.concatenate([series, series]), xp.concatenate([time, time - distance]))
     own = keys[:size] if among is None else xp.where(among, keys[:size], -1)
@@ -70,53 +50,21 @@ def refuse_repeats(structure: Structure, cases: Cases) -> None:
             not structure.group
         )
         raise DataError(
-            f"The time {structure.time!r} is {level_text(places['time'][row])} twice"
+            f"The time {structure.time!r} is {level_text(places.time[row])} twice"
             f"{where_in_series(structure, cases.columns, row)}, in "
             f"{cases.row_name(first[row])} and {cases.row_name(row)}. {remedy}."
         )
 
 
-def refuse_gaps(structure: Structure, columns: Mapping[str, Column], size: int) -> None:
-    places = places_of(structure, columns, size)
-    order = np.lexsort((places["time"], places["series"]))
-    skips = (np.diff(places["series"][order]) == 0) & (np.diff(places["time"][order]) > 1)
-    if skips.any():
-        before, after = places["time"][order[np.argmax(skips) :][:2]]
+def require_neighbours(structure: Structure, cases: Cases) -> None:
+    if np.all(earlier_rows(places_of(structure, cases.columns, cases.size), 1) < 0):
         raise DataError(
-            f"The time {structure.time!r} jumps from {level_text(before)} to {level_text(after)}"
-            f"{where_in_series(structure, columns, order[np.argmax(skips)])}, as rows are absent "
-            f"or have missing values. {type(structure.dependence).__name__} needs unbroken series: "
-            "fill the gap, or give each stretch its own group=. lag() and AR1 allow gaps."
+            f"No two rows of a series are one apart in {structure.time!r}, so they show nothing of "
+            "how one time follows another. Count the times in steps of 1."
         )
 
 
-def with_lags(
-    structure: Structure, table: Table, history: Mapping[str, Column] | None = None
-) -> tuple[Table, dict[str, Column] | None]:
-    """The table with a column for each lag, and the columns that those were read from.
-
-    What new data do not say comes from the fit's `history`. They may also give a lag by its name.
-    """
-    lags = [lag for lag in structure.lags if history is None or lag.name not in table.names]
-    if not lags:
-        return table, None
-    placed = Cases.of(table, structure.keys)
-    if placed.size == 0:
-        raise DataError(f"No row has a value in each of {structure.keys}.")
-    check_times(structure, placed)
-    refuse_repeats(structure, placed)
-    own = dict(placed.columns)
-    for name in dict.fromkeys(lag.column for lag in lags):
-        unknown = history is not None and name not in table.names
-        own[name] = np.full(placed.size, np.nan) if unknown else placed.take(table.column(name))
-    both = own if history is None else {name: joined(own[name], history[name]) for name in own}
-    places, added = places_of(structure, both, len(both[structure.time])), {}  # type: ignore[arg-type,index]
-    for lag in lags:
-        column, rows = both[lag.column], np.full(table.size, -1)
-        found = earlier_rows(places, lag.distance, ~is_missing(column))[: placed.size]
-        rows[placed.take(np.arange(table.size))] = found
-        if isinstance(column, Factor):
-            added[lag.name] = replace(column, codes=np.append(column.codes, -1)[rows])
-        else:
-            added[lag.name] = np.append(column, np.nan)[rows]  # type: ignore[assignment]
-    return table.with_columns(added), own
+def require_time(structure: Structure, dependence: object) -> None:
+    if structure.time is None:
+        name = type(dependence).__name__
+        raise ModelError(f"This {name} needs time=, the column of each row's time.")

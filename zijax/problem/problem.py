@@ -1,5 +1,7 @@
 """A model bound to data: checked, coded, scaled and padded for the solver."""
 
+import itertools
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -8,27 +10,20 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from zijax.errors import DataError, ModelError
+from zijax.errors import ModelError
 from zijax.families import Family
-from zijax.features.additive.terms import SmoothTerm, additive_smoother, smooth_terms
-from zijax.features.local.options import smoother_of
-from zijax.features.mixed.blocks import Named, lies_within, named_blocks, own_designs, shaped
-from zijax.features.mixed.latent import PART
-from zijax.features.ties.options import tie_of
-from zijax.features.ties.tie import Tie
-from zijax.formula.coding import INTERCEPT
-from zijax.formula.columns import Column, Factor, Numbers, as_factor, is_missing
+from zijax.formula.columns import Column, Factor, Numbers
 from zijax.formula.indicators import among
-from zijax.formula.reading import to_column
 from zijax.formula.recipe import Cases, Recipe
 from zijax.formula.scaling import Scaling
-from zijax.formula.table import Reader, Table, require_index
-from zijax.models.dependent import Dependent
+from zijax.formula.table import Table
+from zijax.models.dependent import own_designs
+from zijax.models.pair import is_pair
 from zijax.models.rows import Rows, spans_of
-from zijax.parallel.memory import require_memory
-from zijax.parallel.padding import pad
-from zijax.problem.specification import Specification
-from zijax.solvers.estimate import Smoother, Solver
+from zijax.problem.feature import Feature
+from zijax.problem.specification import Features, Specification, first_answer
+from zijax.solvers.estimate import Solver
+from zijax.solvers.restriction import Restriction
 
 
 class Streamed(NamedTuple):
@@ -83,59 +78,6 @@ class Problem:
         """Which of the rows at hand, be they all or a sample, have weight."""
         return np.asarray(self.rows.weights[: self.size] > 0)
 
-    def on_rows_used(self, values: Any, what: str, read: Reader = to_column) -> Column:
-        """Values given after the fit, for each row of the table or each row used."""
-        require_index(values, self.table_index, what)
-        column = read(values, what)
-        length = len(is_missing(column))
-        if self.positions is not None and length == self.table_size:
-            return column[self.positions]
-        if length != self.size:
-            raise DataError(f"{what} has {length} values, but the data had {self.table_size} rows.")
-        if self.positions is not None and self.table_index is not None:
-            require_index(values, self.table_index[self.positions], what)
-        return column
-
-    def copies(
-        self, purpose: str, bytes_a_copy: int, fractions: bool = False
-    ) -> Int[np.ndarray, " observations"]:
-        """The row of each observation that the frequency weights stand for."""
-        weights = np.ceil(self.weights) if fractions else self.weights
-        if np.any(weights != weights.round()):
-            raise DataError(
-                f"The {purpose} treats weights as numbers of copies, and these are not whole "
-                "numbers. A bootstrap with resample='cluster' allows any weights."
-            )
-        require_memory(
-            weights.sum() * bytes_a_copy,
-            f"The {purpose} of the {weights.sum():,.0f} observations that the weights stand for",
-            "With so many, Wald intervals and limiting laws will do.",
-        )
-        return np.repeat(np.arange(self.size), weights.astype(np.intp))
-
-    def weighted_copies(
-        self, purpose: str, bytes_a_copy: int, fractions: bool = True
-    ) -> tuple[Int[np.ndarray, " observations"], Numbers]:
-        """With their weights. What is left of one that is not whole is a last, lighter, copy."""
-        copies = self.copies(purpose, bytes_a_copy, fractions)
-        earlier = np.arange(len(copies)) - np.searchsorted(copies, copies)
-        return copies, np.minimum(self.weights[copies] - earlier, 1)
-
-    def rows_used_of(self, table: Table, names: list[str]) -> Table:
-        """Columns of the fit's data that it did not keep, from that table given again."""
-        if self.table_index is not None and table.index is not None:
-            require_index(pd.Series(0, table.index), self.table_index, "data")
-        shared = [name for name in self.columns if name in table.names]
-        table = table.with_labels(self.label_columns)
-        columns = {name: self.on_rows_used(table.column(name), "data") for name in names + shared}
-        for name in shared:
-            kept, given = self.columns[name], columns[name]
-            if isinstance(kept, Factor):
-                given, kept = as_factor(given).recoded(kept.levels).codes, kept.codes
-            if not np.array_equal(kept, given):  # type: ignore[arg-type]
-                raise DataError(f"Column {name!r} of data= is not the one that was fitted.")
-        return Table.of_columns(columns, self.size)
-
     @property
     def label_columns(self) -> list[str]:
         """Those that other rows must give exactly."""
@@ -158,30 +100,17 @@ class Problem:
 
     @cached_property
     def model(self) -> Family:
-        return self.model_for(self.rows.context)
+        return self.specification.model_for(self.recipe, self.rows.context)
 
-    def model_for(self, context: dict[str, Any]) -> Family:
-        return shaped(self.specification.model, self.specification.structure, self.recipe, context)
+    @cached_property
+    def features(self) -> Features:
+        return self.specification.features.with_those_in(self.recipe)
 
     @property
     def law(self) -> Family:
         """Of one row, given its predictors."""
         law: Any = self.specification.law
         return law if self.member is None else law.member(self.member)
-
-    @property
-    def named_blocks(self) -> list[Named]:
-        return named_blocks(self.specification.structure, self.recipe)
-
-    def require_whole_units(self, clusters: Factor | None) -> None:
-        if clusters is None or not isinstance(self.model, Dependent):
-            return
-        units = np.asarray(self.model.units(self.rows)[0])[: self.size]
-        if not lies_within(units, clusters.codes):
-            raise ModelError(
-                f"With {self.model.name}, each cluster must hold whole groups of dependent rows, "
-                "and these split some. Crossed effects leave no independent groups at all."
-            )
 
     @property
     def response(self) -> Numbers:
@@ -197,7 +126,7 @@ class Problem:
     @cached_property
     def host_rows(self) -> Rows:
         """Without their padding, unless the model's own kernels or its estimator count on that."""
-        if self.specification.local or self.specification.is_dependent:
+        if any(feature.needs_all_rows for feature in self.features):
             return self.rows
         return self.rows.select(slice(self.size))
 
@@ -214,10 +143,10 @@ class Problem:
             blocks[part] = np.zeros((len(wide), kept + wide.sum()))
             blocks[part][~wide, :kept], blocks[part][wide, kept + np.arange(wide.sum())] = narrow, 1
         blocks |= {part: np.eye(len(own)) for part, own in own_designs(self.model, 0).items()}
-        for tie in self.ties:
-            (slopes, main, _), free = tie.groups.shape, blocks[tie.part]
-            blocks[tie.part] = np.pad(free, ((0, slopes), (0, slopes + main)))
-            blocks[tie.part][len(free) :, free.shape[1] :] = np.eye(slopes, slopes + main)
+        for part, (added, derived) in self.restricted_widths.items():
+            free = blocks[part]
+            blocks[part] = np.pad(free, ((0, added), (0, added + derived)))
+            blocks[part][len(free) :, free.shape[1] :] = np.eye(added, added + derived)
         down, across = (spans_of({p: b.shape[axis] for p, b in blocks.items()}) for axis in (0, 1))
         whole = np.zeros(np.sum([block.shape for block in blocks.values()], axis=0))
         for part, block in blocks.items():
@@ -250,89 +179,44 @@ class Problem:
         return np.concatenate(pieces)
 
     @cached_property
-    def ties(self) -> tuple[Tie, ...]:
-        tied, main = self.specification.tied, self.scalings[self.model.parts[0]]
-        return tuple(tie_of(p, tied[p], self.recipe, main) for p in self.model.parts if p in tied)
+    def restriction(self) -> Restriction | None:
+        return first_answer(feature.restriction(self) for feature in self.features)
 
-    @cached_property
-    def smooths(self) -> list[SmoothTerm]:
-        return [term for part in self.model.parts for term in smooth_terms(self.recipe, part)]
+    @property
+    def restricted_widths(self) -> dict[str, tuple[int, int]]:
+        return {} if self.restriction is None else self.restriction.widths
 
     @property
     def parameter_count(self) -> int:
-        return self.rows.width - sum(tie.groups.shape[1] for tie in self.ties)
+        return self.rows.width - sum(derived for _, derived in self.restricted_widths.values())
 
     def varies(self, part: str) -> bool:
         """Whether its predictor can differ between rows."""
-        return bool(self.recipe.parts[part].expressions) or part in self.specification.tied
+        return bool(self.recipe.parts[part].expressions) or part in self.restricted_widths
 
-    def places_of(self, term: SmoothTerm) -> Int[np.ndarray, " columns"]:
-        """Among `labels`."""
-        return self.labels.index((term.part, self.names[term.part][0])) + term.columns
+    def _marked(self, columns: Callable[[Feature, str], list[int]]) -> Bool[np.ndarray, " labels"]:
+        found = {part: np.zeros(len(self.names[part]), bool) for part in self.model.parts}
+        for feature, part in itertools.product(self.features, found):
+            found[part][columns(feature, part)] = True
+        return np.concatenate(list(found.values()))
 
     @cached_property
     def in_smooth(self) -> Bool[np.ndarray, " coefficients"]:
-        """Which coefficients are those of a spline, and mean nothing alone."""
-        places = [j for term in self.smooths for j in self.places_of(term)]
-        return np.isin(np.arange(len(self.labels)), places)
+        """Which coefficients are those of a basis, and mean nothing alone."""
+        return self._marked(lambda feature, part: feature.basis_columns(self.recipe, part))
 
     @cached_property
-    def is_log_scale(self) -> Bool[np.ndarray, " coefficients"]:
-        """Which are logs of a standard deviation, so that their being 0 is of no interest."""
-        is_sigma = getattr(self.specification.family, "dispersion_name", None) == "sigma"
-        return np.array(
-            [
-                term.startswith("log_sd(")
-                if part == PART
-                else is_sigma and (part, term) == ("dispersion", INTERCEPT)
-                for part, term in self.labels
-            ],
-            bool,
-        )
-
-    def refuse_smoothing(self, what: str, remedy: str) -> None:
-        self.specification.refuse_local(what, remedy)
-        if self.smooths:
-            raise ModelError(f"{what} is not available with s() or te(). {remedy}")
-
-    def refuse_ties(self, what: str, remedy: str) -> None:
-        if self.ties:
-            raise ModelError(f"{what} is not available with a Tied part. {remedy}")
-
-    def require_one_count(self, what: str) -> None:
-        if self.member is None:
-            self.specification.refuse_pair(what, "Ask member(1) or member(2).")
-
-    def require_plain(self, what: str, remedy: str) -> None:
-        """For what holds only of the unpenalized likelihood of independent rows."""
-        self.refuse_smoothing(what, remedy)
-        self.refuse_ties(what, remedy)
-        self.specification.refuse_dependence(what, remedy)
+    def penalized(self) -> Bool[np.ndarray, " coefficients"]:
+        """Which of those have a penalty."""
+        return self._marked(lambda feature, part: feature.penalized_columns(self.recipe, part))
 
     def solver(self, plain: Solver | None = None, observations: float | None = None) -> Solver:
         """The plain solver with what this model needs; by default, for these rows."""
-        plain, smoother = plain or Solver(), self._smoother(observations)
-        if not (smoother or self.ties or plain.smoother or plain.ties):
+        plain = plain or Solver()
+        smoother = first_answer(own.smoother(self, observations) for own in self.features)
+        if not (smoother or self.restriction or plain.smoother or plain.restriction):
             return plain  # copying a module is slow enough to matter to a small fit
-        return replace(plain, smoother=smoother, ties=self.ties)
-
-    def _smoother(self, observations: float | None) -> Smoother | None:
-        specification = self.specification
-        if self.smooths:
-            transforms = [self.transform[self.places_of(term)] for term in self.smooths]
-            return additive_smoother(self.smooths, transforms, specification.smoothing)
-        if specification.local is None:
-            return None
-        smoother = smoother_of(
-            specification.local,
-            self.scalings[self.model.inflation_parts[0]].grid,  # type: ignore[arg-type]
-            observations or observations_in(self.weights, self.clusters is not None),
-            (specification.inflated + specification.hurdles)[0],
-            len(specification.family.parts),
-        )
-        codes = self.clusters and pad(self.clusters.codes, self.rows.size).astype(np.int32)
-        unit: Any = self.clusters and np.mean(self.weights[self.weights > 0])
-        return replace(smoother, clusters=codes, unit=unit)
+        return replace(plain, smoother=smoother, restriction=self.restriction)
 
     @cached_property
     def redundant(self) -> Bool[np.ndarray, " coefficients"]:
@@ -348,3 +232,10 @@ class Problem:
 def observations_in(weights: Numbers, clustered: bool) -> float:
     """Weights count only in proportion if they are all below 1, or the rows are clustered."""
     return float(np.count_nonzero(weights) if clustered else weights.sum() / min(1, weights.max()))
+
+
+def require_one_count(problem: Problem, subject: str) -> None:
+    if is_pair(problem.law):
+        raise ModelError(
+            f"{subject} is not available for a pair of counts. Ask member(1) or member(2)."
+        )

@@ -16,7 +16,6 @@ from zijax.formula.syntax import parse_expression
 from zijax.models.wrapper import number_text
 from zijax.numerics.arrays import all_whole
 from zijax.numerics.decimals import as_whole
-from zijax.problem.dependence import Lag
 from zijax.problem.specification import Specification
 
 
@@ -106,8 +105,9 @@ def read_response(
     If these rows are the `whole` data, they must also be able to identify the model.
     """
     texts, counted = response_texts(specification), weights > 0
-    if specification.is_pair:
-        return _read_pair(specification, cases, scope, counted, whole), {}
+    for feature in specification.features:
+        if (own := feature.read_response(specification, cases, scope, counted, whole)) is not None:
+            return own, {}
     expression, support = parse_expression(texts[0]), specification.model.support
     what = f"The response {expression.label!r}"
     y, known = cases.numbers(yes_as_one(evaluate(expression, scope)), what), {}
@@ -126,41 +126,19 @@ def read_response(
             remedy = f"To allow it, pass inflate={{{number_text(first)}: '~ 1'}}."
         cases.refuse(outside, y, what, f"This model takes {support}. {remedy}")
     if whole:
-        _require_inflated_values(specification, y[counted], what)
+        require_inflated_values(specification, y[counted], what)
         if support.is_line:  # then the coefficients are in its units
             require_moderate(np.abs(y[counted]).max(), what)
     return y, known
 
 
-def _require_inflated_values(specification: Specification, y: Numbers, what: str) -> None:
+def require_inflated_values(specification: Specification, y: Numbers, what: str) -> None:
     for value in specification.inflated + specification.hurdles:
         if not np.any(y == value):
             raise DataError(
                 f"{what} is never {number_text(value)}, so there is no probability of that value "
                 "to estimate. Remove it from inflate= or hurdle=; truncate= declares it impossible."
             )
-
-
-def _read_pair(
-    specification: Specification, cases: Cases, scope: Scope, counted: Any, whole: bool
-) -> Numbers:
-    expressions = list(map(parse_expression, response_texts(specification)))
-    names = [f"The response {expression.label!r}" for expression in expressions]
-    y = np.stack(
-        [
-            read_counts(evaluate(e, scope), name, cases)
-            for e, name in zip(expressions, names, strict=True)
-        ]
-    )
-    law: Any = specification.law
-    for j, margin in enumerate(specification.margins):
-        outside = ~law.contains(y) & ~margin.law.support.contains(y[j]) & counted
-        cases.refuse(outside, y[j], names[j], f"Its margin takes {margin.law.support}.")
-        if whole:
-            _require_inflated_values(margin, y[j, counted], names[j])
-    if whole and law.inflation_parts and not np.any(law.on_diagonal(y) & counted):
-        raise DataError("No pair of counts is one that inflate= could explain. Leave it out.")
-    return y
 
 
 def _check_identified(specification: Specification, most: float) -> None:
@@ -179,16 +157,3 @@ def _check_identified(specification: Specification, most: float) -> None:
         f"With at most {most:g} trial(s) a row, {left:g} outcome(s) are left to the "
         f"{specification.family.label} family, which needs {needed} to be identified."
     )
-
-
-def lags_of_responses(specification: Specification) -> list[list[Lag]]:
-    """For each column of the left side, the lags that a simulation must fill with its draws."""
-    found = []
-    for expression in map(parse_expression, response_texts(specification)):
-        found.append([g for g in specification.structure.lags if g.column in expression.variables])
-        if found[-1] and expression.variables != (expression.label,):
-            raise ModelError(
-                f"Draws of {expression.label!r} do not give {found[-1][0].name}. Store the "
-                "response as a column, and lag that."
-            )
-    return found

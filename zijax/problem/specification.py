@@ -1,29 +1,70 @@
-"""A model without data: a distribution, and a formula for each of its parts."""
+"""A model without data: a distribution, a formula for each of its parts, and its features."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from itertools import combinations
+from typing import TypeVar
 
+from zijax import plugins
 from zijax.errors import ModelError
 from zijax.families import Family
-from zijax.features.additive.terms import SmoothingRule
-from zijax.features.local.options import Local
-from zijax.features.pairs.diagonal import DiagonalInflated
-from zijax.features.pairs.options import Copula, Diagonal
-from zijax.features.ties.options import Tied
+from zijax.formula.columns import Column, require_exact
+from zijax.formula.recipe import Cases, Recipe
+from zijax.formula.table import Table
 from zijax.models.dependent import Dependent
 from zijax.models.inflation import Inflated
 from zijax.models.modified import Modified
 from zijax.models.pair import Pair
 from zijax.models.reparameterized import Marginal
+from zijax.models.rows import Context
 from zijax.models.truncation import Truncated
 from zijax.models.wrapper import number_text
-from zijax.problem.dependence import AR1, Structure
+from zijax.problem.feature import Feature
+from zijax.problem.operations import Operation
+from zijax.problem.options import FamilyOption, PartOption
+from zijax.problem.places import check_times
+from zijax.problem.structure import Structure
 
-Part = str | Local | Tied
-Inflation = Part | Mapping[Any, Part] | Diagonal | None
-AnyFamily = str | Family | Copula
+Part = str | PartOption
+Inflation = Part | Mapping[float, Part] | None
+AnyFamily = str | Family | FamilyOption
+Kind = TypeVar("Kind", bound=Feature)
+Answer = TypeVar("Answer")
+
+
+def first_answer(answers: Iterable[Answer | None]) -> Answer | None:
+    """Of the features, for a question that at most one of them answers."""
+    return next((answer for answer in answers if answer is not None), None)
+
+
+class Features(tuple[Feature, ...]):
+    """Those of one model."""
+
+    def find(self, kind: type[Kind]) -> Kind | None:
+        return next((feature for feature in self if isinstance(feature, kind)), None)
+
+    def owner_of(self, part: str) -> Feature | None:
+        return next((feature for feature in self if part in feature.parts), None)
+
+    def allow(self, operation: Operation) -> bool:
+        return all(feature.allows(operation) for feature in self)
+
+    def require(self, operation: Operation, subject: str | None = None) -> None:
+        """Every refusal of an operation goes through here."""
+        for feature in sorted(self, key=lambda feature: not feature.is_smoothed):
+            if not feature.allows(operation):
+                raise ModelError(feature.refusal(operation, subject or operation.subject))
+
+    def require_compatible(self) -> None:
+        for one, other in combinations(self, 2):
+            if one.name not in other.combines_with and other.name not in one.combines_with:
+                usual = f"A model {one.label} is not available {other.label}."
+                raise ModelError(other.conflict(one) or one.conflict(other) or usual)
+
+    def with_those_in(self, recipe: Recipe) -> "Features":
+        absent = (kind for kind in plugins.feature_kinds() if self.find(kind) is None)
+        return Features((*self, *filter(None, (kind.found_in(recipe) for kind in absent))))
 
 
 @dataclass(frozen=True)
@@ -37,83 +78,89 @@ class Specification:
     truncated: tuple[float, ...] = ()
     link: str = "logit"
     form: str = "mixture"
-    local: Local | None = None
-    """If the one inflated value has a smooth probability. Its formula then lists the covariates."""
-    tied: dict[str, Tied] = field(default_factory=dict)
-    """By part. The formula of such a part holds its free terms."""
-    smoothing: SmoothingRule | None = None
     structure: Structure = field(default_factory=Structure)
-    diagonal: tuple[str, int] | None = None
-    """The law and the top of a pair's inflation, if that goes beyond (0, 0)."""
-    margins: tuple["Specification", ...] = ()
-    """Of a copula."""
+    features: Features = field(default_factory=Features)
 
     @property
     def is_pair(self) -> bool:
         return isinstance(self.family, Pair)
 
     @property
-    def locals(self) -> dict[str, Local]:
-        """By part."""
-        return {} if self.local is None else {self.model.inflation_parts[0]: self.local}
-
-    @property
-    def probability_parts(self) -> list[str]:
-        """Those of inflated values and hurdles, in the margins of a copula too."""
-        own = [f"{p}_{j}" for j, m in enumerate(self.margins, 1) for p in m.law.inflation_parts]
-        return [*self.law.inflation_parts, *own]
-
-    @property
     def is_dependent(self) -> bool:
         """Whether its likelihood is not a sum over the rows."""
         return isinstance(self.model, Dependent)
 
+    @property
+    def members(self) -> list["Specification"]:
+        """The models of the single responses, if it joins some."""
+        return [member for feature in self.features for member in feature.members]
+
+    @property
+    def probability_parts(self) -> list[str]:
+        """Those of inflated values and hurdles, in its members too."""
+        own = [f"{p}_{j}" for j, m in enumerate(self.members, 1) for p in m.law.inflation_parts]
+        return [*self.law.inflation_parts, *own]
+
+    @property
+    def filled_parts(self) -> set[str]:
+        return {part for feature in self.features for part in feature.filled_parts}
+
+    @property
+    def derived_columns(self) -> dict[str, int]:
+        return {k: v for feature in self.features for k, v in feature.derived_columns.items()}
+
+    @property
+    def longest_lag(self) -> int:
+        """So many rows only start a series."""
+        return max(self.derived_columns.values(), default=0)
+
     def check_method(self, method: str) -> None:
         if method != "newton":
-            self.refuse_local(f"method={method!r}", "Its estimator= says how it is fitted.")
-            self.refuse_dependence(f"method={method!r}", "Leave it out.")
+            self.features.require(Operation.OTHER_METHODS, f"method={method!r}")
 
-    def refuse_dependence(self, what: str, remedy: str) -> None:
-        if isinstance(self.model, Dependent):
-            is_state = isinstance(self.structure.dependence, AR1)
-            name = "a latent AR(1)" if is_state else self.model.name
-            raise ModelError(f"{what} is not available with {name}. {remedy}")
+    def with_derived_columns(
+        self, table: Table, history: Mapping[str, Column] | None = None
+    ) -> tuple[Table, dict[str, Column] | None]:
+        sources: dict[str, Column] = {}
+        for feature in self.features:
+            table, own = feature.with_derived_columns(self.structure, table, history)
+            sources |= own or {}
+        return table, sources or None
 
-    def require_free_parts(self, what: str) -> None:
-        self.refuse_dependence(what, "Fit the rows as independent.")
-        if self.local or self.tied:
-            raise ModelError(
-                f"{what} is not available with Local or Tied. Give the part a formula."
-            )
+    def check_rows(self, cases: Cases, fitting: bool = True) -> None:
+        """Refuse labels and times that the model cannot follow."""
+        for name in self.structure.label_columns:
+            require_exact(cases.columns[name], f"The group {name!r}")
+        check_times(self.structure, cases)
+        for feature in self.features:
+            feature.check_rows(self.structure, cases, fitting)
 
-    def refuse_pair(self, what: str, remedy: str) -> None:
-        if self.is_pair:
-            raise ModelError(f"{what} is not available for a pair of counts. {remedy}")
+    def with_names(self, names: dict[str, list[str]], recipe: Recipe) -> dict[str, list[str]]:
+        """With those of the coefficients that no column of a formula has."""
+        for feature in self.features:
+            names = feature.with_names(names, recipe)
+        return names
 
-    def refuse_structure(self, what: str, remedy: str) -> None:
-        """For what needs single responses of rows that stand alone."""
-        self.refuse_linked_rows(what, remedy)
-        self.refuse_pair(what, remedy)
-
-    def refuse_linked_rows(self, what: str, remedy: str) -> None:
-        self.refuse_dependence(what, remedy)
-        if self.structure:
-            raise ModelError(f"{what} is not available with lag(). {remedy}")
-
-    def refuse_local(self, what: str, remedy: str) -> None:
-        if self.local is not None:
-            raise ModelError(f"{what} is not available with a Local part. {remedy}")
+    def model_for(self, recipe: Recipe, context: Context) -> Family:
+        """With the shape of these rows."""
+        model = self.model
+        for feature in self.features:
+            model = feature.shaped(model, recipe, context)
+        return model
 
     @cached_property
     def model(self) -> Family:
-        return self.structure.wrap(self.law)
+        model = self.law
+        for feature in self.features:
+            model = feature.wrap(model)
+        return model
 
     @cached_property
     def law(self) -> Family:
         """Of one row, given its predictors."""
+        if (own := first_answer(feature.law(self) for feature in self.features)) is not None:
+            return own
         model = self.family
-        if isinstance(model, Pair) and (self.inflated or self.diagonal):
-            return DiagonalInflated(model, *(self.diagonal or ("discrete", 0)), self.link)
         if self.form != "mixture":
             return Modified(model) if self.form == "modified" else Marginal(model, self.link)
         # A density has no mass to remove, so there a hurdle is the same as inflation.
@@ -130,11 +177,7 @@ class Specification:
         notes = [f"{role} at {', '.join(map(number_text, at))}" for role, at in roles.items() if at]
         if self.form != "mixture":
             notes = ["zero-modified" if self.form == "modified" else "marginalized zero inflation"]
-        if self.is_pair and (self.inflated or self.diagonal):
-            notes = [f"inflated {'along the diagonal' if self.diagonal else 'at (0, 0)'}"]
-        for which, margin in zip(("first", "second"), self.margins, strict=False):
-            notes += [f"{which} count {note}" for note in margin.title.split("; ")[1:]]
-        label = self.family.label
-        return "; ".join(
-            [f"{label[0].upper()}{label[1:]} regression", *notes, *self.structure.notes]
-        )
+        label, own = self.family.label, [note for f in self.features for note in f.title(self)]
+        # The inflation of a pair is not at one value, so its feature tells of it.
+        notes = own if self.is_pair else notes + own
+        return "; ".join([f"{label[0].upper()}{label[1:]} regression", *notes])

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from zijax.errors import DataError, FormulaError
-from zijax.features.additive import functions as smooths
 from zijax.formula.coding import Layout
 from zijax.formula.columns import Numbers
+from zijax.formula.expressions import has_smooth
 from zijax.formula.parser import Terms
 from zijax.formula.recipe import Recipe
 from zijax.formula.scaling import Scaling
@@ -42,7 +42,7 @@ def bind_with_inputs(
     for text in (
         text for terms in (*parts.values(), *inputs.values()) for text in terms.expressions
     ):
-        if set(parse_expression(text).calls) & set(smooths.NAMES) - own:
+        if has_smooth(parse_expression(text), own):
             raise FormulaError(
                 f"{text!r} has a penalty of its own, which has no place here. Use bs()."
             )
@@ -142,7 +142,11 @@ def with_terms(problem: Problem, kept: Mapping[str, Any]) -> Problem:
     parts = {part: _only(terms, kept[part]) for part, terms in problem.recipe.parts.items()}
     problem.recipe.require_functions()
     designs = learn_designs(
-        parts, problem.cases, as_copies(problem.weights), problem.recipe.functions
+        problem.specification,
+        parts,
+        problem.cases,
+        as_copies(problem.weights),
+        problem.recipe.functions,
     )
     formulas = {part: _formula(terms) for part, terms in parts.items()}
     return replace(

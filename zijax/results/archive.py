@@ -14,6 +14,8 @@ from zijax.errors import FileFormatError, ModelError
 from zijax.streaming.files import replacing
 
 Result = TypeVar("Result")
+Stored = dict[str, Any]
+"""JSON, with arrays among its values."""
 
 _HEADER = "header.json"
 

@@ -11,14 +11,14 @@ from zijax.hypotheses.nesting import require_same_rows
 from zijax.inference.fitted import Fitted, require_same_clusters
 from zijax.inference.sampling import warn_if_void
 from zijax.parallel.seeds import resolve_seed
-from zijax.results.fit import Fit, fitted_of
+from zijax.results.fit import BaseFit, fitted_of
 from zijax.simulation.cross_validation import hold_out
 
 _BY_FOLDS = "Go by the log_score that folds= adds, which holds out whole clusters."
 
 
-def named_fits(fits: Any) -> dict[Any, Fit]:
-    if isinstance(fits, Fit):
+def named_fits(fits: Any) -> dict[Any, BaseFit]:
+    if isinstance(fits, BaseFit):
         fits = [fits]
     if isinstance(fits, list | tuple):
         fits = {f"model {number}": fit for number, fit in enumerate(fits, 1)}
@@ -40,7 +40,7 @@ def _log_scores(all_fitted: list[Fitted], folds: int, seed: int) -> dict[str, An
     return {"log_score": means, "delta_score": gaps, "delta_score_se": errors}
 
 
-def _marginal(fit: Fit) -> float:
+def _marginal(fit: BaseFit) -> float:
     try:
         return fit.log_marginal_likelihood
     except ModelError:  # it has none
@@ -48,7 +48,10 @@ def _marginal(fit: Fit) -> float:
 
 
 def compare(
-    fits: Mapping[Any, Fit] | Sequence[Fit], *, folds: int | None = None, seed: int | None = None
+    fits: Mapping[Any, BaseFit] | Sequence[BaseFit],
+    *,
+    folds: int | None = None,
+    seed: int | None = None,
 ) -> pd.DataFrame:
     """A row for each fit, in the order given. The fits must share their rows.
 
@@ -77,7 +80,7 @@ def compare(
         odds = np.exp(-(delta := values - values.min()) / 2)
         columns |= {name: values, f"delta_{name}": delta, f"{name}_weight": odds / odds.sum()}
     problems = [fitted_of(fit).problem for fit in fits.values()]
-    if any(problem.smooths or problem.ties for problem in problems):
+    if any(problem.in_smooth.any() or problem.restriction for problem in problems):
         values = np.array(list(map(_marginal, fits.values())))
         columns["log_marginal_likelihood"] = values
         columns["delta_marginal"] = np.fmax.reduce(values) - values

@@ -9,13 +9,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from zijax import plugins
+from zijax.diagnostics import saturated
 from zijax.errors import ModelError, check_choice, check_flag, check_integer, if_available
-from zijax.features.additive.curves import require_smooths
-from zijax.features.additive.results import Additive
-from zijax.features.local.results import LocalMethods
-from zijax.features.mixed.results import DependentMethods
-from zijax.features.pairs.member import Member
-from zijax.features.penalties.results import SelectionMethods
 from zijax.hypotheses import wald
 from zijax.inference import natural
 from zijax.inference.delta import critical_value
@@ -23,20 +19,21 @@ from zijax.inference.fitted import Fitted
 from zijax.numerics.distributions import normal_cdf
 from zijax.parallel.devices import Devices
 from zijax.parallel.seeds import resolve_seed
+from zijax.problem.operations import Operation
 from zijax.problem.problem import Problem
-from zijax.results.diagnostics import Diagnostics
-from zijax.results.predictions import Predictions
-from zijax.results.report import summarize
+from zijax.results.report import is_log_scale, summarize
+from zijax.results.row_results import RowResults
 from zijax.results.summary import Summary
 from zijax.solvers.status import labels_of
 
 if TYPE_CHECKING:
     from zijax.inference import mixture
-    from zijax.simulation.bootstrap import Bootstrap
+    from zijax.registry import Bootstrap
+    from zijax.simulation import cross_validation
 
 
-class Fit(Predictions, Diagnostics, LocalMethods, Additive, DependentMethods, SelectionMethods):
-    """A fitted model, made by `zijax.fit` or `zijax.load`. It never changes."""
+class BaseFit(RowResults):
+    """What every fit has. `zijax.Fit` adds the methods of the features."""
 
     def __init__(self, fitted: Fitted):
         self._fitted = fitted
@@ -128,9 +125,21 @@ class Fit(Predictions, Diagnostics, LocalMethods, Additive, DependentMethods, Se
         )
         return pd.DataFrame({"loglik": loglik, "status": labels_of(status), "steps": steps})
 
-    def member(self, which: int | str) -> Member:
-        """One count of a pair, 1 or 2 or its name, for its predictions, effects and frequencies."""
-        return Member(self._fitted, which)
+    @property
+    def post_selection(self) -> bool:
+        """Whether its terms were chosen on its own data, which its errors take no account of."""
+        return self._fitted.selected is not None
+
+    @property
+    @if_available
+    def log_marginal_likelihood(self) -> float:
+        """Laplace's approximation, at the fit's smoothing parameters; higher is better.
+
+        Any fit without a `Local` part has one. It is NaN unless the status is "converged".
+        """
+        from zijax.inference import evidence
+
+        return evidence.of_fit(self._fitted)
 
     def simulate(
         self,
@@ -210,7 +219,7 @@ class Fit(Predictions, Diagnostics, LocalMethods, Additive, DependentMethods, Se
 
         The log of a standard deviation has no test. `lrt` tests whether a random effect is needed.
         """
-        statistic = (self.coef / self.se).mask(self._fitted.problem.is_log_scale)
+        statistic = (self.coef / self.se).mask(is_log_scale(self._fitted.problem))
         tests = {"statistic": statistic, "p_value": 2 * normal_cdf(-statistic.abs())}  # type: ignore[arg-type]
         return pd.concat(
             [self.coef, self.se, pd.DataFrame(tests), self.confint(level)], axis=1
@@ -252,28 +261,81 @@ class Fit(Predictions, Diagnostics, LocalMethods, Additive, DependentMethods, Se
             progress: whether to show a bar; by default only in a terminal or a notebook.
             mesh: the devices that share the replicates, as in `zijax.fit`.
         """
-        from zijax.simulation.bootstrap import Bootstrap
         from zijax.simulation.schemes import choose_scheme
 
         count = check_integer("replicates", replicates)
         if batch_size is not None:
             check_integer("batch_size", batch_size)
         check_flag("progress", progress, optional=True)
+        self._fitted.problem.features.require(Operation.BOOTSTRAP)
         scheme = choose_scheme(self._fitted.problem, resample, cluster)
         method = self._fitted.method if method is None else method
         if smoothing is not None:
             check_choice("smoothing", smoothing, ("held", "chosen"))
-            require_smooths(self._fitted.problem, "smoothing parameters")
+            if not self._fitted.problem.penalized.any():
+                raise ModelError(
+                    "Only a fit with s() or te() in a formula has smoothing parameters."
+                )
         hold, devices = smoothing != "chosen", Devices.of(mesh)
         seed = devices.gather(resolve_seed(seed))[0]
-        return Bootstrap(
+        return plugins.bootstrap_type()(
             self._fitted, count, seed, scheme, method, hold, batch_size, progress, devices
         )
+
+    def check(
+        self,
+        replicates: int = 999,
+        seed: int | None = None,
+        *,
+        level: float = 0.95,
+        progress: bool | None = None,
+    ) -> pd.DataFrame:
+        """The number of zeros and the dispersion, against data simulated from the fit and refitted.
+
+        The dispersion is the mean square of the Pearson residuals. `expected`, `low` and `high`
+        are the simulations' median and central interval, and `p_value` is two-sided.
+        """
+        from zijax.simulation import checks
+
+        check_flag("progress", progress, optional=True)
+        count = check_integer("replicates", replicates)
+        return checks.check(self._fitted, count, resolve_seed(seed), level, progress)
+
+    def influence(self, part: str | None = None) -> pd.DataFrame:
+        """How much each row used, or one copy of it, moves all coefficients or those of `part`.
+
+        `cooks_distance` is Δ' V⁻¹ Δ / p, where Δ is one Newton step without the row and V the
+        fit's covariance. `curvature` is the local influence of its weight, and `direction` its
+        share in the most influential change of all weights (Cook, 1986).
+        """
+        from zijax.diagnostics import influence
+
+        return influence.influence(self._fitted, part)
+
+    def r_squared(self, adjusted: bool = True) -> float:
+        """The share of the deviance explained, for zero-inflated counts (Roemmele, 2019).
+
+        It is 1 - (S - loglik + df + 0.5) / (S - B), where S is the saturated log-likelihood and B
+        that of the family at the overall mean, both at the fitted dispersion.
+        `adjusted=False` leaves out df + 0.5.
+        """
+        check_flag("adjusted", adjusted)
+        return saturated.r_squared(self._fitted, adjusted)
+
+    def cross_validate(
+        self, folds: int = 10, seed: int | None = None, *, progress: bool | None = None
+    ) -> cross_validation.CrossValidation:
+        """The mean log-likelihood of held-out observations. Clusters are held out whole."""
+        from zijax.simulation import cross_validation
+
+        check_flag("progress", progress, optional=True)
+        return cross_validation.cross_validate(self._fitted, folds, resolve_seed(seed), progress)
 
     def save(self, path: str | os.PathLike) -> None:
         """Write the fit, with the data that it used, to a file that `zijax.load` opens."""
         from zijax.results import storage
 
+        self._fitted.problem.features.require(Operation.SAVING)
         storage.save(self._fitted, path)
 
     def __repr__(self) -> str:
@@ -288,7 +350,7 @@ class Fit(Predictions, Diagnostics, LocalMethods, Additive, DependentMethods, Se
 
 
 def fitted_of(fit: Any) -> Fitted:
-    if not isinstance(fit, Fit):
+    if not isinstance(fit, BaseFit):
         raise ModelError(f"Expected a fit made by zijax.fit, not a {type(fit).__name__}.")
     return fit._fitted
 
@@ -300,4 +362,4 @@ def problem_of(fit: Any) -> Problem:
 
 def single_count_of(fit: Any) -> Fitted:
     """Of a fit, or of one member of a pair."""
-    return fit._fitted if isinstance(fit, Member) else fitted_of(fit)
+    return fit._fitted if isinstance(fit, RowResults) else fitted_of(fit)

@@ -4,7 +4,6 @@ from unicodedata import normalize
 
 import numpy as np
 
-from zijax.features.mixed import latent
 from zijax.formula.parser import uses_dot
 from zijax.formula.syntax import parse_expression
 from zijax.problem.problem import Problem
@@ -28,28 +27,16 @@ def redundancy_notes(problem: Problem) -> list[str]:
                 "earlier columns, so it is left out and its coefficient is NaN. Remove it from the "
                 "formula."
             )
-    for term in problem.smooths:
-        if problem.redundant[problem.places_of(term)].any():
-            notes.append(
-                f"Redundant in the {term.part} part: a constant or linear part of {term.label!r}, "
-                "which earlier terms already give. The curve and its test leave it out; the fitted "
-                "values are unaffected."
-            )
-    return notes
+    return notes + [note for own in problem.features for note in own.redundancy_notes(problem)]
 
 
 def formula_notes(problem: Problem) -> list[str]:
     """Where other packages would read the same words otherwise."""
     specification, parts, notes = problem.specification, problem.recipe.parts, []
     main = problem.model.parts[0]
-    random = {
-        latent.PART,
-        *(term.part for term in specification.structure.random),
-        *specification.tied,
-    }
     for part in (part for part in problem.model.parts if not part.startswith("main")):
         terms = parts[part]
-        if not (terms.terms or terms.offsets or part in random):
+        if not (terms.terms or terms.offsets or part in specification.filled_parts):
             notes.append(
                 f"The {part} part has no term, so its predictor is fixed at 0 "
                 f"({problem.model.meaning(part)}). That does not remove the part. To fix it "

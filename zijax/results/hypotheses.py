@@ -11,10 +11,10 @@ from zijax.hypotheses.result import HypothesisTest
 from zijax.inference.fitted import require_same_covariance
 from zijax.inference.sampling import sampling_notes, warn_if_void
 from zijax.parallel.seeds import resolve_seed
-from zijax.results.fit import Fit, fitted_of
+from zijax.results.fit import BaseFit, fitted_of
 
 
-def _qualified(test: HypothesisTest, fit: Fit) -> HypothesisTest:
+def _qualified(test: HypothesisTest, fit: BaseFit) -> HypothesisTest:
     """These tests follow a fit's clusters, but are only as good as those and its weights."""
     fitted = fitted_of(fit)
     notes = warn_if_void(fitted.problem, "This test", "", allows_clusters=True)
@@ -22,7 +22,7 @@ def _qualified(test: HypothesisTest, fit: Fit) -> HypothesisTest:
     return replace(test, notes=(*test.notes, *notes))
 
 
-def wald_test(fit: Fit, hypothesis: Any, value: Any = None) -> HypothesisTest:
+def wald_test(fit: BaseFit, hypothesis: Any, value: Any = None) -> HypothesisTest:
     """Test linear equations in the coefficients, by the fit's covariance.
 
     Args:
@@ -35,8 +35,8 @@ def wald_test(fit: Fit, hypothesis: Any, value: Any = None) -> HypothesisTest:
 
 
 def lrt(
-    null: Fit,
-    full: Fit,
+    null: BaseFit,
+    full: BaseFit,
     *,
     bootstrap: int | None = None,
     seed: int | None = None,
@@ -68,7 +68,7 @@ def lrt(
 
 
 def score_test(
-    fit: Fit,
+    fit: BaseFit,
     kind: str = "zero_inflation",
     *,
     at: float | None = None,
@@ -93,7 +93,7 @@ def score_test(
     )
 
 
-def vuong(first: Fit, second: Fit, correction: str = "none") -> HypothesisTest:
+def vuong(first: BaseFit, second: BaseFit, correction: str = "none") -> HypothesisTest:
     """Vuong's test of two non-nested fits. A positive statistic favours the first.
 
     Args:

@@ -4,11 +4,6 @@ import numpy as np
 
 from zijax.compilation.host import host
 from zijax.errors import warn
-from zijax.features.additive.results import smoothing_notes
-from zijax.features.local.results import bandwidth_notes, low_mean_notes
-from zijax.features.mixed import latent
-from zijax.features.mixed.results import boundary_note
-from zijax.features.ties.identification import weak_slopes
 from zijax.inference.fitted import Fitted
 from zijax.inference.linear_target import Target
 from zijax.inference.offsets import offset_notes, unlogged_offsets
@@ -16,6 +11,7 @@ from zijax.inference.prediction import quantity_of_rows
 from zijax.inference.sampling import sampling_notes
 from zijax.models.rows import HOST_ROWS, Coefficients
 from zijax.problem.problem import Problem
+from zijax.problem.specification import first_answer
 from zijax.results.formula_notes import formula_notes, listed, redundancy_notes, terms_of
 from zijax.solvers.row_derivatives import density_derivatives
 from zijax.solvers.status import Status
@@ -28,7 +24,7 @@ _FAILURES = {
     Status.NOT_FINITE: "the log-likelihood is not finite at the starting values. Look for extreme "
     "offsets or predictors, or give start=",
 }
-_STILL_VALID = "The other estimates and errors are those of the limiting fit."
+STILL_VALID = "The other estimates and errors are those of the limiting fit."
 
 
 def _failure(fitted: Fitted) -> str:
@@ -40,13 +36,8 @@ def _failure(fitted: Fitted) -> str:
         fault := _bad_derivative(problem, fitted.maximum.coef)
     ):
         return fault
-    by_laplace = getattr(problem.model, "nodes", None) == 1 and problem.specification.inflated
-    if by_laplace and np.isfinite(fitted.maximum.loglik) and int(fitted.maximum.steps) > 50:
-        return (
-            "with inflation, Laplace's method can have false peaks where a group's integrand has "
-            "two modes, as with one or two rows a group. Use family='negbin' in place of an "
-            "effect for each row, or a single grouping factor with quadrature="
-        )
+    if own := first_answer(feature.failure(fitted) for feature in problem.features):
+        return own
     return _FAILURES[fitted.status].format(steps=int(fitted.maximum.steps))
 
 
@@ -75,16 +66,12 @@ def _bad_derivative(problem: Problem, coef: Coefficients) -> str | None:
 
 def _boundary(fitted: Fitted, part: str, terms: str) -> str:
     model, counted = fitted.problem.model, fitted.problem.counted
-    if part in fitted.problem.specification.locals:
-        return (
-            f"Boundary: the smooth {part} part adds nothing to the likelihood, so the data show no "
-            "such inflation. Only a weak prior keeps its probability above zero. Leave it out."
-        )
-    if part == latent.PART and fitted.problem.named_blocks:
-        return f"{boundary_note(fitted)} {_STILL_VALID}"
+    owner = fitted.problem.features.owner_of(part)
+    if owner and (note := owner.boundary_note(fitted, part)):
+        return note
     eta = Target(fitted.problem.rows.select(slice(fitted.problem.size))).predictors(fitted)
     with host():
-        at_edge = np.asarray(model.at_edge(eta).get(part, False))  # type: ignore[arg-type]
+        at_edge = np.asarray(model.at_edge(eta).get(part, False))
     if np.any(at_edge & counted):
         return (
             f"Boundary: the {part} part reaches the end of its range in some rows. Standard "
@@ -94,7 +81,7 @@ def _boundary(fitted: Fitted, part: str, terms: str) -> str:
     remedy = model.limit(part, bool(rising)) or "Simplify this part, or choose another family."
     return (
         f"Boundary: the {part} part ({terms}) runs to {'plus' if rising else 'minus'} infinity. "
-        f"{remedy} {_STILL_VALID}"
+        f"{remedy} {STILL_VALID}"
     )
 
 
@@ -118,9 +105,10 @@ def fit_notes(fitted: Fitted) -> list[str]:
     problem = fitted.problem
     notes = redundancy_notes(problem) + formula_notes(problem)
     notes += offset_notes(problem, fitted.maximum.coef if fitted.converged else None)
+    own = [note for feature in problem.features for note in feature.notes(fitted)]
     if not fitted.converged:
         failure = f"The fit did not converge: {_failure(fitted)}. Its numbers are not estimates."
-        return [*notes, failure, *smoothing_notes(fitted)]
+        return [*notes, failure, *own]
     for part, limit in zip(problem.model.parts, fitted.maximum.limits, strict=True):
         if limit == Status.CONVERGED:
             continue
@@ -131,22 +119,14 @@ def fit_notes(fitted: Fitted) -> list[str]:
             notes.append(
                 f"Separation in the {part} part: the likelihood keeps rising as {terms} run(s) to "
                 "infinity, as when a level has only zeros, or no extra zeros. Merge such levels "
-                f"or drop the term. {_STILL_VALID}"
+                f"or drop the term. {STILL_VALID}"
             )
         elif limit == Status.UNIDENTIFIED:
             notes.append(
                 f"Not identified in the {part} part: {terms}. Other values fit equally well, so "
                 "these mean nothing alone. Simplify the model."
             )
-    for part, slope in weak_slopes(fitted) if fitted.status == Status.CONVERGED else []:
-        notes.append(
-            f"Weakly identified in the {part} part: {slope!r}. The data hardly show that what it "
-            "multiplies varies, so the slope, its error and that part's curve can be far off. Give "
-            "the part a formula of its own."
-        )
-    notes += _undetermined_mean(fitted)
-    notes += bandwidth_notes(fitted) + low_mean_notes(fitted) + smoothing_notes(fitted)
-    return notes + sampling_notes(problem, fitted.cov)
+    return notes + _undetermined_mean(fitted) + own + sampling_notes(problem, fitted.cov)
 
 
 def warn_of(fitted: Fitted) -> None:

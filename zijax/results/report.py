@@ -2,19 +2,17 @@
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool
 
 from zijax.compilation.host import host
-from zijax.features.additive.results import describe_smoothing, smooth_sections
-from zijax.features.local.results import describe_local
-from zijax.features.mixed import latent
-from zijax.features.mixed.results import components_section, describe_dependence
+from zijax.formula.coding import INTERCEPT
 from zijax.formula.syntax import as_written
 from zijax.inference.fitted import COVARIANCE_WORDS, Fitted
+from zijax.problem.operations import Operation
 from zijax.problem.problem import Problem
 from zijax.results.formula_notes import order_notes
 from zijax.results.notes import fit_notes
 from zijax.results.summary import Section, Summary, coefficient_rows, render
-from zijax.solvers.estimate import Equations
 
 
 def _observations(problem: Problem) -> str:
@@ -22,31 +20,43 @@ def _observations(problem: Problem) -> str:
     if problem.nobs != held.size:
         text += f", in {held.size:,} weighted rows"
     if dropped := held.table_size - held.size:
-        cause = "missing values" + " or lags" * bool(problem.specification.structure.lags)
+        cause = "missing values" + " or lags" * bool(problem.specification.derived_columns)
         text += f" ({dropped:,} row{'s' * (dropped > 1)} with {cause} dropped)"
     return text
 
 
-def _section(fitted: Fitted, tidy: pd.DataFrame, part: str) -> Section:
-    problem = fitted.problem
-    specification, model = problem.specification, problem.model
-    if part == latent.PART and problem.named_blocks:
-        return components_section(fitted)
-    table, footer = tidy[(tidy["part"] == part) & ~problem.in_smooth], ""
-    if fitted.is_penalized and (dropped := (table["estimate"] == 0).sum()):
-        table, footer = table[table["estimate"] != 0], f"{dropped:,} more are zero."
+def is_log_scale(problem: Problem) -> Bool[np.ndarray, " coefficients"]:
+    """Which are logs of a standard deviation, so that their being 0 is of no interest."""
+    found = {label for feature in problem.features for label in feature.log_scales(problem)}
+    if getattr(problem.specification.family, "dispersion_name", None) == "sigma":
+        found.add(("dispersion", INTERCEPT))
+    return np.array([label in found for label in problem.labels], bool)
+
+
+def heading_of(problem: Problem, part: str, remark: str = "") -> str:
+    formula = as_written(problem.specification.formulas[part])
+    return f"{part} ~ {formula}{remark}: {problem.model.meaning(part)}"
+
+
+def _sections(fitted: Fitted, tidy: pd.DataFrame, part: str) -> list[Section]:
+    problem, footer = fitted.problem, ""
+    table = tidy[(tidy["part"] == part) & ~problem.in_smooth]
     constant = problem.rows.designs[part] is None and part not in problem.rows.offsets
     if constant and (table["std_error"].notna().all() or fitted.cov == "none"):
         with host():
-            named = model.natural(part, table["estimate"].iloc[0])
+            named = problem.model.natural(part, table["estimate"].iloc[0])
         footer = "" if named is None else f"{named[0]} = {float(named[1]):.5g}"
-    tie = ", tied to main" * (part in specification.tied)
-    heading = f"{part} ~ {as_written(specification.formulas[part])}{tie}: {model.meaning(part)}"
-    if part in specification.locals:
-        covariates = " and ".join(problem.recipe.layouts[part].names)
-        heading = f"{part}, smooth in {covariates}: {model.meaning(part)}, at some points"
-        footer = describe_local(fitted)
-    return Section(heading, coefficient_rows(table), footer)
+    sections = [Section(heading_of(problem, part), coefficient_rows(table), footer)]
+    for feature in problem.features:
+        sections = feature.sections(fitted, part, sections)
+    return sections
+
+
+def _times(problem: Problem) -> list[str]:
+    if (time := problem.specification.structure.time) is None:
+        return []
+    count = len(np.unique(problem.rows.context.series))
+    return [f"Time: {time}" + f", in {count:,} series" * (count > 1)]
 
 
 def _errors(fitted: Fitted) -> str:
@@ -61,14 +71,13 @@ def _errors(fitted: Fitted) -> str:
 
 
 def summarize(fitted: Fitted, tidy: pd.DataFrame, criteria: str) -> Summary:
-    problem, sections, smooths = fitted.problem, [], smooth_sections(fitted)
-    for part in problem.model.parts:
-        sections += [_section(fitted, tidy, part), *([smooths[part]] if part in smooths else [])]
+    problem = fitted.problem
+    sections = [one for part in problem.model.parts for one in _sections(fitted, tidy, part)]
     steps = int(fitted.maximum.steps)
     foot = [
-        *[criteria] * (not isinstance(problem.model, Equations)),
-        *describe_dependence(fitted),
-        *([describe_smoothing(fitted)] if smooths else []),
+        *[criteria] * problem.features.allow(Operation.LIKELIHOOD_COMPARISON),
+        *_times(problem),
+        *(line for feature in problem.features for line in feature.summary_lines(fitted)),
         _errors(fitted),
         *([fitted.selected.note] if fitted.selected else []),
         f"Status: {fitted.status.label}, after {steps} steps of method {fitted.method!r}",

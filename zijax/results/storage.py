@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from zijax import plugins
 from zijax.compilation.host import host
 from zijax.formula.indicators import without
 from zijax.inference.fitted import COVARIANCES, Fitted, Selected, Starts
@@ -72,8 +73,9 @@ def _check(fitted: Fitted, own_family: bool) -> None:
     problem, coef = fitted.problem, fitted.maximum.coef
     widths = sum(span.stop - span.start for span in problem.rows.spans(problem.model).values())
     columns = {part: len(scaling.transform) for part, scaling in problem.scalings.items()}
-    layouts, smooth = problem.recipe.layouts, problem.specification.locals
+    layouts, is_smoothed = problem.recipe.layouts, any(own.is_smoothed for own in problem.features)
     gridded = {part for part, scaling in problem.scalings.items() if scaling.grid is not None}
+    smooth = {part for own in problem.features if own.is_smoothed for part in own.parts}
     matrices = fitted.covariance, fitted.maximum.covariance, fitted.maximum.flat
     if (
         fitted.cov not in COVARIANCES
@@ -86,8 +88,8 @@ def _check(fitted: Fitted, own_family: bool) -> None:
             for p in columns
             if p not in smooth
         )
-        or gridded != set(smooth)
-        or bool(smooth or problem.smooths) != (fitted.maximum.smoothing is not None)
+        or gridded != smooth
+        or is_smoothed != (fitted.maximum.smoothing is not None)
     ):
         raise ValueError("its parts do not agree")
     if (
@@ -125,21 +127,18 @@ def load(path: str | os.PathLike, family: Any, functions: Mapping[str, Callable]
             codes = np.array([Status[label.upper()] for label in starts["status"]])
             starts = Starts(starts["loglik"], codes, starts["steps"])
         problem = read_problem(content, family, functions)
-        selected, df = (
-            stored.get("selected") and Selected(*stored["selected"]),
-            problem.parameter_count,
-        )
-        if selected and selected.table:
-            df = int(selected.table["df"][selected.chosen])
+        selected = stored.get("selected") and Selected(*stored["selected"])
         fitted = Fitted(
             problem,
-            Maximum(**maximum, products=stored["coef"].size - df),
+            Maximum(**maximum, products=stored["coef"].size - problem.parameter_count),
             stored["cov"],
             stored["covariance"],
             stored["method"],
             starts,
             selected,
         )
+        for kind in plugins.feature_kinds():
+            fitted = kind.restore_fit(fitted)
         _check(fitted, own_family=family is not None)
         return fitted
 

@@ -5,18 +5,20 @@ from typing import Any
 
 import jax
 
-from zijax.features.local.grid import Grid
 from zijax.formula.coding import Coding
 from zijax.formula.columns import Column, Factor
 from zijax.formula.parser import Terms
 from zijax.formula.recipe import Recipe
-from zijax.formula.scaling import Scaling
+from zijax.formula.scaling import Interpolation, Scaling
 from zijax.models.banded import Banded
-from zijax.models.rows import Rows
+from zijax.models.rows import Context, Rows
 from zijax.models.stacked import Stacked
 from zijax.parallel.padding import pad_rows, padded_size
+from zijax.problem.feature import Feature
 from zijax.problem.problem import Problem, Streamed
+from zijax.problem.structure import Structure
 from zijax.results import archive
+from zijax.results.archive import Stored
 from zijax.results.stored_model import read_model, write_model
 
 
@@ -49,12 +51,27 @@ def _read_design(stored: Any) -> Any:
     return Banded(stored["starts"], stored["values"], tuple(stored["steps"]), stored["width"])
 
 
-def _write_grid(grid: Grid | None) -> Any:
-    return grid and {"axes": grid.axes, "spreads": grid.spreads}
+def _read_grid(stored: Stored | None, owner: Feature | None) -> Interpolation | None:
+    if stored is not None and owner is None:
+        raise ValueError("a plain part has a grid")
+    return owner.restore_interpolation(stored) if stored and owner else None
 
 
-def _read_grid(stored: Any) -> Grid | None:
-    return stored and Grid(tuple(stored["axes"]), stored["spreads"])
+def _write_context(context: Context) -> Stored:
+    found = {"series": context.given_series, "time": context.given_time}
+    for k, (codes, slopes) in enumerate(zip(context.codes, context.slopes, strict=True)):
+        found |= {f"codes {k}": codes, f"slopes {k}": slopes}
+    return {key: values for key, values in found.items() if values is not None}
+
+
+def _read_context(stored: Stored, structure: Structure) -> Context:
+    places = range(len(structure.groupings))
+    return Context(
+        stored["series"] if structure.keys else None,
+        stored["time"] if structure.time else None,
+        tuple(stored[f"codes {k}"] for k in places),
+        tuple(stored[f"slopes {k}"] for k in places),
+    )
 
 
 def write_problem(problem: Problem) -> dict[str, Any]:
@@ -69,7 +86,7 @@ def write_problem(problem: Problem) -> dict[str, Any]:
                 "offset_terms": recipe.parts[part].offsets,
                 "names": problem.names[part],
                 "design": _write_design(rows.designs[part]),
-                "grid": _write_grid(problem.scalings[part].grid),
+                "grid": (grid := problem.scalings[part].grid) and grid.stored(),
                 "offset": rows.offsets.get(part),
                 "transform": problem.scalings[part].transform,
                 "relations": problem.scalings[part].relations,
@@ -96,7 +113,7 @@ def write_problem(problem: Problem) -> dict[str, Any]:
             "weights": rows.weights,
             "known": {k: v for k, v in rows.offsets.items() if k not in recipe.parts},
             "columns": {name: _write_column(column) for name, column in problem.columns.items()},
-            "context": rows.context,
+            "context": _write_context(rows.context),
             "history": problem.history
             and {k: _write_column(v) for k, v in problem.history.items()},
             "positions": problem.positions,
@@ -145,7 +162,7 @@ def read_problem(content: Any, family: Any, functions: Mapping[str, Callable]) -
         {part: _read_design(stored["design"]) for part, stored in parts.items()},
         {part: stored["offset"] for part, stored in parts.items() if stored["offset"] is not None}
         | data["known"],
-        context=data.get("context", {}),
+        context=_read_context(data.get("context", {}), specification.structure),
     )
     size, length = rows.size, padded_size(rows.size)
     clusters = _read_column(data["clusters"])
@@ -166,7 +183,7 @@ def read_problem(content: Any, family: Any, functions: Mapping[str, Callable]) -
                 s["transform"],
                 s["relations"],
                 tuple(s["redundant"]),
-                _read_grid(s.get("grid")),
+                _read_grid(s.get("grid"), specification.features.owner_of(p)),
                 tuple(s.get("wide", ())),
             )
             for p, s in parts.items()

@@ -8,7 +8,6 @@ from typing import NamedTuple
 import pandas as pd
 
 _HEADINGS = ("", "Estimate", "Std. error", "z value", "Pr(>|z|)", "")
-_SMOOTH_HEADINGS = ("", "Eff. df", "Test df", "Chi-sq.", "p value", "")
 _STARS = ((0.001, "***"), (0.01, "**"), (0.05, "*"), (0.1, "."))
 _WIDTH = 88
 
@@ -31,29 +30,16 @@ def _p_value(value: float) -> str:
     return "-" if math.isnan(value) else "<2e-16" if value < 2e-16 else f"{value:.3g}"
 
 
-def _tested(statistic: float, p: float) -> tuple[str, str, str]:
+def test_cells(statistic: float, p: float) -> tuple[str, str, str]:
     return cell_text(statistic, 2), _p_value(p), next((s for bound, s in _STARS if p < bound), "")
 
 
 def coefficient_rows(tidy: pd.DataFrame) -> list[tuple[str, ...]]:
     columns = (tidy[name] for name in ("term", "estimate", "std_error", "statistic", "p_value"))
     return [
-        (term, cell_text(estimate), cell_text(error), *_tested(statistic, p))
+        (term, cell_text(estimate), cell_text(error), *test_cells(statistic, p))
         for term, estimate, error, statistic, p in zip(*columns, strict=True)
     ]
-
-
-def smooth_section(heading: str, table: pd.DataFrame, footer: str) -> Section:
-    columns = (table[name] for name in ("term", "edf", "df", "statistic", "p_value"))
-    rows = [
-        (
-            term,
-            *(cell_text(round(value, 2), 2) for value in (edf, df)),
-            *_tested(round(statistic, 2), p),
-        )
-        for term, edf, df, statistic, p in zip(*columns, strict=True)
-    ]
-    return Section(heading, rows, footer, _SMOOTH_HEADINGS)  # type: ignore[arg-type]
 
 
 def interval_section(heading: str, labels: list[str], table: pd.DataFrame, footer: str) -> Section:

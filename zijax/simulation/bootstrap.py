@@ -11,14 +11,10 @@ import pandas as pd
 
 from zijax.compilation.jit import quick_jit
 from zijax.errors import ModelError, check_choice, check_level, warn
-from zijax.features.additive.curves import curve_weights, find_smooth
-from zijax.features.local.intervals import LocalPart
 from zijax.formula.columns import Factor
 from zijax.inference.fitted import Fitted, Square, cluster_codes, sandwich_covariance
-from zijax.inference.points import by_points
 from zijax.inference.sampling import few_clusters
 from zijax.inference.sandwich import unit_influences
-from zijax.models.stacked import dense
 from zijax.parallel.devices import Devices
 from zijax.simulation import intervals
 from zijax.simulation.schemes import make_plan, run_plan
@@ -37,13 +33,8 @@ def _intervals(method: str, samples: intervals.Resampled, level: float) -> tuple
     return jax.vmap(of_one, -1)(samples)
 
 
-class Bootstrap:
-    """Refits of resampled data; see `Fit.bootstrap`.
-
-    Attributes:
-        resample: "parametric", "case" or "cluster".
-        seed: gives these replicates again, also when it was chosen at random.
-    """
+class BaseBootstrap:
+    """What every bootstrap has. `zijax.Bootstrap` adds the methods of the features."""
 
     def __init__(
         self,
@@ -62,10 +53,10 @@ class Bootstrap:
         self._run = partial(
             run_plan, fitted, count=count, batch_size=batch_size, progress=progress, devices=devices
         )
-        reported = fitted.problem.transform
-        transform: Any = reported
-        if fitted.problem.specification.local is not None:
-            transform = np.vstack([reported, LocalPart.of(fitted.problem).knot_gradients])
+        problem, reported = fitted.problem, fitted.problem.transform
+        spans, identity = problem.rows.spans(problem.model), np.eye(reported.shape[1])
+        knots = [identity[spans[p]] for p, own in problem.scalings.items() if own.grid is not None]
+        transform = np.vstack([reported, *knots])
         both = self._run(dataclasses.replace(self._plan, transform=transform))
         self._replicates = both.columns(slice(len(reported)))
         self._knots = both.columns(slice(len(reported), None))
@@ -126,61 +117,6 @@ class Bootstrap:
             else self._of_function(method, function)
         )
         return pd.DataFrame(self._ends(method, samples, level), index, ["conf_low", "conf_high"])
-
-    def inflation_curve(
-        self, at: Any = None, level: float = 0.95, method: str = "percentile"
-    ) -> pd.DataFrame:
-        """Pointwise intervals for the probability of a `Local` part, as in `Fit.inflation_curve`.
-
-        The refits keep the fit's bandwidth. These intervals make no allowance for its bias.
-        """
-        from scipy.special import expit
-
-        smooth, level = LocalPart.of(self._fitted.problem), check_level(level)
-        check_choice("method", method, intervals.METHODS)
-        basis = dense(smooth.grid.basis(points := smooth.points(at)))
-        slopes = basis.T @ smooth.knot_gradients
-        estimate, draws = expit(slopes @ self._fitted.maximum.coef), expit(self._knots.coef @ basis)
-        slopes = slopes * (estimate * (1 - estimate))[:, None]
-        draw_se = self._knots.se @ basis * draws * (1 - draws)
-        samples = self._samples(method, estimate, draws, slopes, draw_se)
-        low, high = np.clip(self._ends(method, samples, level).T, 0, 1)
-        columns = {"estimate": estimate, "std_error": pd.DataFrame(draws).std().to_numpy()}
-        return smooth.frame(points, columns | {"conf_low": low, "conf_high": high})
-
-    def smooth_curve(
-        self,
-        term: str | None = None,
-        part: str | None = None,
-        *,
-        at: Any = None,
-        level: float = 0.95,
-        method: str = "percentile",
-    ) -> pd.DataFrame:
-        """Pointwise intervals for a smooth term, as in `Fit.smooth_curve`.
-
-        Unlike the fit's own, they make no allowance for the bias of smoothing.
-        """
-        fitted, level = self._fitted, check_level(level)
-        check_choice("method", method, intervals.METHODS)
-        found = find_smooth(fitted.problem, term, part)
-        points, weights = curve_weights(fitted.problem, found, at)
-        replicates, slopes = self._replicates, weights @ fitted.problem.transform
-        draws: Any
-        draw_se: Any
-        if method == "studentized":  # the errors of the curve were not kept
-            replicates = self._run(dataclasses.replace(self._plan, transform=slopes))
-            draws, draw_se = replicates.coef, replicates.se
-        else:
-            draws = replicates.coef @ weights.T
-            draw_se = np.where(self._ran_off @ np.abs(weights.T) > 0, np.inf, 1)
-        draws = np.where(np.isinf(draw_se), np.nan, draws)
-        estimate = slopes @ fitted.maximum.coef
-        low, high = self._ends(
-            method, self._samples(method, estimate, draws, slopes, draw_se), level
-        ).T
-        columns = {"estimate": estimate, "std_error": pd.DataFrame(draws).std().to_numpy()}
-        return by_points(points, found.covariates, columns | {"conf_low": low, "conf_high": high})
 
     def _ends(self, method: str, samples: intervals.Resampled, level: float) -> np.ndarray:
         with jax.enable_x64(True):
@@ -306,7 +242,7 @@ class Bootstrap:
             se = np.sqrt(np.maximum(np.sum(slopes @ self._covariance * slopes, axis=1), 0))
         elif method == "bca":
             acceleration = self._acceleration(slopes)
-        return intervals.Resampled(estimates, draws, se, draw_se, acceleration)  # type: ignore[arg-type]
+        return intervals.Resampled(estimates, draws, se, draw_se, acceleration)
 
     @cached_property
     def _covariance(self) -> Square:
@@ -314,14 +250,14 @@ class Bootstrap:
         fitted, covariance = self._fitted, np.asarray(self._fitted.maximum.covariance)
         if self.resample != "parametric":
             covariance = sandwich_covariance(fitted.problem, fitted.maximum, self._clusters)
-        return covariance - self._held * self._plan.solver.doubt(fitted.maximum)
+        return covariance - self._held * self._plan.solver.choice_covariance(fitted.maximum)
 
     def _acceleration(self, slopes: np.ndarray) -> np.ndarray:
-        problem, summit = self._fitted.problem, self._fitted.summit
+        problem, bare_maximum = self._fitted.problem, self._fitted.bare_maximum
         codes = None if self._clusters is None else cluster_codes(problem, self._clusters)
         with jax.enable_x64(True):
             moves, copies = map(
-                np.asarray, _unit_influences(problem.model, problem.rows, summit, codes)
+                np.asarray, _unit_influences(problem.model, problem.rows, bare_maximum, codes)
             )
         with np.errstate(all="ignore"):
             return intervals.acceleration(slopes @ moves, copies)

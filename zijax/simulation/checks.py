@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
 from zijax.compilation.jit import quick_jit
 from zijax.errors import check_level, warn
@@ -16,7 +16,9 @@ from zijax.inference.fitted import Fitted
 from zijax.inference.prediction import quantity
 from zijax.inference.sampling import warn_if_void
 from zijax.models.rows import Coefficients, Rows
+from zijax.numerics.types import Array
 from zijax.parallel.batches import run_replicates
+from zijax.problem.operations import Operation
 from zijax.simulation.ratio_bootstrap import upper_share
 from zijax.simulation.resampling import Plan, refit
 from zijax.simulation.schemes import make_plan, working_bytes
@@ -51,8 +53,7 @@ def check(
     fitted: Fitted, count: int, seed: int, level: float, progress: bool | None
 ) -> pd.DataFrame:
     problem, tail = fitted.problem, (1 - check_level(level)) / 2
-    for refuse in (problem.specification.refuse_dependence, problem.specification.refuse_pair):
-        refuse("check()", "Compare the data with simulate(), or look at quantile residuals.")
+    problem.features.require(Operation.CHECK)
     warn_if_void(problem, "check()", "Its p-values may be far too small: use score_test().")
     plan = make_plan(fitted, "parametric", None, seed, "newton")
     plan = dataclasses.replace(plan, solver=plan.solver.smoothing(errors=False))

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
 from zijax.errors import ModelError, check_integer, warn
 from zijax.families import Family
@@ -14,8 +14,10 @@ from zijax.inference.driving import driving
 from zijax.inference.fitted import Fitted
 from zijax.models.rows import HOST_ROWS, Rows
 from zijax.numerics.library import xp
+from zijax.numerics.types import Array
 from zijax.parallel.batches import run_replicates
 from zijax.parallel.padding import pad
+from zijax.problem.operations import Operation
 from zijax.problem.problem import Problem
 from zijax.simulation.schemes import one_row_a_copy, working_bytes
 from zijax.solvers.estimate import Solver, estimate
@@ -80,7 +82,6 @@ def deal_folds(units: int, count: int, seed: int, what: str) -> Int[np.ndarray, 
 
 def assign_folds(problem: Problem, count: int, seed: int) -> tuple[Rows, np.ndarray, Any]:
     """A row for each copy, its fold or -1 without weight, and the clusters of those with weight."""
-    problem.specification.refuse_dependence("Cross-validation", "Use compare(), or forecast().")
     rows, count = problem.rows, check_integer("folds", count, minimum=2)
     if problem.clusters is None:
         rows = one_row_a_copy(problem, "cross-validation", fractions=True)
@@ -94,6 +95,7 @@ def assign_folds(problem: Problem, count: int, seed: int) -> tuple[Rows, np.ndar
 
 def hold_out(fitted: Fitted, count: int, seed: int, progress: bool | None) -> HeldOut:
     fitted.require_converged("cross-validation")
+    fitted.problem.features.require(Operation.CROSS_VALIDATION)
     problem, (rows, folds, clusters) = fitted.problem, assign_folds(fitted.problem, count, seed)
     solver, counted = problem.solver().smoothing(errors=False), np.flatnonzero(rows.weights)
     with driving(problem, rows.size <= HOST_ROWS):  # weights may have become copies

@@ -4,9 +4,10 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax.scipy.special import ndtr, ndtri
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from zijax.numerics.arrays import namespace
+from zijax.numerics.types import Array
 from zijax.solvers.status import Status
 
 METHODS = ("normal", "percentile", "basic", "bc", "bca", "studentized")

@@ -5,7 +5,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int
+from jaxtyping import Int
 
 from zijax.errors import ModelError, warn
 from zijax.families import Family
@@ -16,6 +16,7 @@ from zijax.inference.driving import effort_for
 from zijax.inference.fitted import Fitted
 from zijax.models.rows import Rows
 from zijax.numerics.arrays import namespace
+from zijax.numerics.types import Array
 from zijax.parallel.batches import run_replicates
 from zijax.simulation.redrawing import Recursion
 from zijax.simulation.resampling import Plan, refit

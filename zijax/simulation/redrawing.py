@@ -1,27 +1,24 @@
 """New responses for some rows, with whatever their terms read of earlier responses."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import PRNGKeyArray, PyTree
 
 from zijax.errors import FormulaError, ModelError
 from zijax.families import Family
-from zijax.features.mixed.blocks import own_designs
-from zijax.features.ties.tie import tied_designs
-from zijax.formula.columns import Column, Factor
+from zijax.formula.columns import Column
 from zijax.formula.scaling import scaled
-from zijax.formula.traced import as_arrays, trace_designs, with_factors
-from zijax.models.drawing import Columns, Given, Lagged, draw_rows, outcomes_of
-from zijax.models.rows import Coefficients, Rows
+from zijax.formula.traced import trace_designs, with_factors
+from zijax.models.drawing import Columns, Lagged, draw_rows, outcomes_of
+from zijax.models.rows import Coefficients, Context, Rows
 from zijax.numerics.arrays import Predictors
 from zijax.parallel.padding import pad_all
 from zijax.parallel.programs import Program
-from zijax.problem.places import earlier_rows
 from zijax.problem.problem import Problem
-from zijax.problem.response import lags_of_responses
+from zijax.solvers.restriction import all_designs
 
 
 def designs_program(problem: Problem, like: Mapping[str, Column]) -> Program:
@@ -34,8 +31,7 @@ def designs_program(problem: Problem, like: Mapping[str, Column]) -> Program:
             part: None if design is None else scaled(problem.scalings[part].coder, raw[part])
             for part, design in problem.rows.designs.items()
         }
-        found |= own_designs(problem.model, size)
-        return tied_designs(problem.ties, found, offsets, size), offsets
+        return all_designs(problem.model, problem.restriction, found, offsets, size), offsets
 
     try:
         return Program.of(designs, dict.fromkeys(like, jax.ShapeDtypeStruct((2,), np.float64)))
@@ -57,16 +53,16 @@ class Recursion(NamedTuple):
         return rows.replace(designs=designs, offsets=rows.offsets | offsets)
 
 
-def recursion_of(problem: Problem, columns: Mapping[str, Any], context: Any, size: int) -> Any:
+def recursion_of(
+    problem: Problem, columns: Mapping[str, Column], context: Context, size: int
+) -> Recursion | None:
     """For these rows, padded to `size`; None unless the terms read an earlier response."""
-    if not any(lags := lags_of_responses(problem.specification)):
-        return None
-    used = {name: columns[name] for name in problem.recipe.kinds}
-    if any(isinstance(used[lag.name], Factor) for own in lags for lag in own):
-        raise ModelError("The response and its lags must be numeric.")
-    sources = [{lag.name: earlier_rows(context, lag.distance) for lag in own} for own in lags]
-    arrays: Any = as_arrays(used)
-    return Recursion(pad_all(Lagged(arrays, sources), size), designs_program(problem, used))
+    for feature in problem.features:
+        if feature.reads_responses(problem.specification):
+            used = {name: columns[name] for name in problem.recipe.kinds}
+            lagged = pad_all(feature.lagged(problem, used, context), size)
+            return Recursion(lagged, designs_program(problem, used))
+    return None
 
 
 def redraw(
@@ -75,7 +71,7 @@ def redraw(
     coef: Coefficients,
     key: PRNGKeyArray,
     recursion: Recursion | None = None,
-    given: Given | None = None,
+    given: PyTree = None,
 ) -> Rows:
     if recursion is None:
         return rows.replace(response=draw_rows(model, rows, coef, key, given=given)[0])

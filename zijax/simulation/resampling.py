@@ -5,13 +5,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from zijax.families import Family
 from zijax.inference.sandwich import sandwich
 from zijax.models.dependent import Dependent
 from zijax.models.rows import Coefficients, Rows
 from zijax.numerics.module import Module, static
+from zijax.numerics.types import Array
 from zijax.parallel.seeds import replicate_key
 from zijax.simulation.redrawing import Recursion, redraw
 from zijax.solvers.derivatives import Matrix
@@ -20,7 +21,7 @@ from zijax.solvers.maximum import Maximum
 from zijax.solvers.status import reached_supremum
 
 
-class Urn(NamedTuple):
+class SamplingUnits(NamedTuple):
     """What is drawn with replacement: rows, one entry for each copy, or clusters."""
 
     units: Int[Array, " padded"]
@@ -52,7 +53,7 @@ class Plan(Module):
     transform: Float[Array, "reported coefficients"]
     key: PRNGKeyArray
     solver: Solver
-    urn: Urn | None = None
+    sampling: SamplingUnits | None = None
     """None for the parametric bootstrap."""
     keep_covariance: bool = static(default=False)
     recursion: Recursion | None = None
@@ -83,18 +84,20 @@ def draw_response(plan: Plan, index: Int[Array, ""]) -> Float[Array, "*each rows
 
 
 def refit(plan: Plan, index: Int[Array, ""]) -> tuple[Rows, Maximum, Any]:
-    """The resampled rows, their fit, and how often each unit of the urn was drawn."""
-    model, urn, rows, repeats = plan.model, plan.urn, plan.rows, None
+    """The resampled rows, their fit, and how often each unit of the sampling was drawn."""
+    model, sampling, rows, repeats = plan.model, plan.sampling, plan.rows, None
     if plan.drawn is not None:
         rows = rows.replace(response=plan.drawn[index])
-    elif urn is None:
+    elif sampling is None:
         rows = redraw(model, rows, plan.coef, replicate_key(plan.key, index), plan.recursion)
     else:
-        repeats = urn.draw(replicate_key(plan.key, index), rows.weights)
+        repeats = sampling.draw(replicate_key(plan.key, index), rows.weights)
         if isinstance(model, Dependent):  # the copies of a group are groups of their own
-            rows = rows.replace(context=rows.context | {"copies": repeats[urn.clusters]})
+            rows = rows.replace(context=rows.context._replace(copies=repeats[sampling.clusters]))
         else:
-            weights = repeats if urn.clusters is None else rows.weights * repeats[urn.clusters]
+            weights = (
+                repeats if sampling.clusters is None else rows.weights * repeats[sampling.clusters]
+            )
             rows = rows.replace(weights=weights)
     start = plan.coef
     if not isinstance(plan.interior, Known):
@@ -111,14 +114,14 @@ def replicate(plan: Plan, index: Int[Array, ""]) -> Replicates:
 
 
 def report_refit(plan: Plan, rows: Rows, maximum: Maximum, repeats: Any) -> Replicates:
-    model, urn = plan.model, plan.urn
+    model, sampling = plan.model, plan.sampling
     # The standard errors make the same assumptions as the resampling.
     covariance = maximum.covariance
-    if urn is not None and urn.clusters is None:
+    if sampling is not None and sampling.clusters is None:
         covariance = sandwich(model, rows, maximum)
-    elif urn is not None:
+    elif sampling is not None:
         whole = rows.replace(weights=plan.rows.weights)
-        covariance = sandwich(model, whole, maximum, urn.clusters, repeats)
+        covariance = sandwich(model, whole, maximum, sampling.clusters, repeats)
     return report(maximum, covariance, plan.transform, plan.keep_covariance)
 
 

@@ -8,22 +8,31 @@ import numpy as np
 from zijax.compilation.host import host
 from zijax.compilation.jit import Effort
 from zijax.errors import DataError, ModelError, check_choice
-from zijax.features.mixed.blocks import working_bytes_of
 from zijax.formula.columns import Factor, as_factor, is_missing
 from zijax.formula.reading import to_labels
 from zijax.inference.driving import MOST_ROWS, effort_for
-from zijax.inference.fitted import Fitted, cluster_codes, require_likelihood
+from zijax.inference.fitted import Fitted, cluster_codes
+from zijax.models.dependent import working_bytes_of
 from zijax.models.rows import Rows
 from zijax.parallel.batches import Shortcut, compile_ahead, run_replicates
 from zijax.parallel.columns import ColumnPadding
 from zijax.parallel.devices import Devices
 from zijax.parallel.padding import pad, padded_size
 from zijax.parallel.seeds import key_of
+from zijax.problem.operations import Operation
 from zijax.problem.problem import Problem
+from zijax.problem.rows_used import copies_of, on_rows_used, require_whole_units, weighted_copies
 from zijax.simulation.redrawing import recursion_of
-from zijax.simulation.resampling import Known, Plan, Replicates, Urn, draw_response, replicate
+from zijax.simulation.resampling import (
+    Known,
+    Plan,
+    Replicates,
+    SamplingUnits,
+    draw_response,
+    replicate,
+)
 from zijax.solvers.estimate import Solver, estimate
-from zijax.solvers.ramps import Ramps
+from zijax.solvers.second_starts import SecondStarts
 from zijax.solvers.status import Status
 
 SCHEMES = ("parametric", "case", "cluster")
@@ -45,15 +54,15 @@ def choose_scheme(
         return resample, None
     if not clustered:
         raise ModelError("resample='cluster' needs cluster=, here or in the fit.")
-    problem.require_whole_units(clusters := _clusters(problem, cluster))
+    require_whole_units(problem, clusters := _clusters(problem, cluster))
     return resample, clusters
 
 
 def require_scheme(problem: Problem, resample: str) -> None:
     if resample == "case":
-        problem.specification.refuse_dependence("resample='case'", "Resample whole clusters.")
+        problem.features.require(Operation.CASE_BOOTSTRAP)
     elif resample == "parametric":
-        require_likelihood(problem, "resample='parametric'", "Use resample='cluster'.")
+        problem.features.require(Operation.PARAMETRIC_BOOTSTRAP)
 
 
 def _clusters(problem: Problem, cluster: Any) -> Factor | None:
@@ -66,7 +75,7 @@ def _clusters(problem: Problem, cluster: Any) -> Factor | None:
                 f"Pass the labels themselves: cluster=data[{cluster!r}]."
             )
         return as_factor(problem.columns[cluster]).without_unused()
-    labels = as_factor(problem.on_rows_used(cluster, "cluster", to_labels))
+    labels = as_factor(on_rows_used(problem, cluster, "cluster", to_labels))
     if is_missing(labels).any():
         row = np.argmax(is_missing(labels))
         row = row if problem.positions is None else problem.positions[row]
@@ -85,7 +94,7 @@ def one_row_a_copy(problem: Problem, purpose: str, fractions: bool = False) -> R
     """Copies of a row share their predictors, but each is drawn or held out on its own."""
     if np.all(problem.weights == 1):
         return problem.rows
-    copies, weights = problem.weighted_copies(purpose, problem.rows.working_bytes, fractions)
+    copies, weights = weighted_copies(problem, purpose, problem.rows.working_bytes, fractions)
     length = padded_size(len(copies))
     rows = problem.rows.select(pad(copies, length).astype(np.intp))
     return rows.replace(weights=pad(weights, length, 0))
@@ -95,7 +104,11 @@ def _is_weak(fitted: Fitted) -> bool:
     """Whether the inflation is so weak that a refit may need the fit's own second starts."""
     problem, rows = fitted.problem, fitted.problem.host_rows
     with host():
-        if problem.smooths or problem.ties or Ramps.of(problem.model, rows) is None:
+        if (
+            problem.in_smooth.any()
+            or problem.restriction
+            or SecondStarts.of(problem.model, rows) is None
+        ):
             return False
         family = problem.model.family  # type: ignore[attr-defined]
         designs = {part: rows.designs[part] for part in family.parts}
@@ -113,15 +126,17 @@ def make_plan(
 ) -> Plan:
     fitted.require_converged("a bootstrap")
     fitted.problem.require_rows("Resampling")
-    problem, rows, urn = fitted.problem, fitted.problem.rows, None
+    problem, rows, sampling = fitted.problem, fitted.problem.rows, None
     if resample != "parametric":
         codes = None if clusters is None else cluster_codes(problem, clusters)
         units = (
-            problem.copies("case bootstrap", 64)
+            copies_of(problem, "case bootstrap", 64)
             if clusters is None
             else np.flatnonzero(clusters.counts(problem.weights))
         )
-        urn = Urn(pad(units, padded_size(len(units))).astype(np.int32), len(units), codes)  # type: ignore[arg-type]
+        sampling = SamplingUnits(
+            pad(units, padded_size(len(units))).astype(np.int32), len(units), codes
+        )
     else:
         rows = one_row_a_copy(problem, "parametric bootstrap")
     on_host: Any = (fitted.maximum.coef, fitted.status == Status.CONVERGED, problem.transform)
@@ -130,9 +145,9 @@ def make_plan(
     solver = problem.solver(Solver.of(method, near=bool(interior) and not _is_weak(fitted)))
     solver = solver.holding(fitted.maximum) if hold else solver
     plan = Plan(
-        problem.model, rows, coef, Known(bool(interior)), transform, key_of(seed), solver, urn
+        problem.model, rows, coef, Known(bool(interior)), transform, key_of(seed), solver, sampling
     )
-    if urn is not None or not problem.specification.structure.lags:
+    if sampling is not None or not problem.specification.derived_columns:
         return plan
     context = rows.select(slice(problem.size)).context
     recursion = recursion_of(problem, problem.columns, context, rows.size)
@@ -146,8 +161,8 @@ def _with_padded_columns(plan: Plan) -> Plan:
     return dataclasses.replace(
         plan,
         rows=padding.rows(plan.rows),
-        coef=padding.coefficients(np.asarray(plan.coef)),  # type: ignore[arg-type]
-        transform=np.pad(transform, ((0, spare), (0, 0))),  # type: ignore[arg-type]
+        coef=padding.coefficients(np.asarray(plan.coef)),
+        transform=np.pad(transform, ((0, spare), (0, 0))),
         solver=padding.solver(plan.solver),
     )
 
@@ -159,7 +174,7 @@ def _with_responses(plan: Plan, count: int, effort: Effort, working: int, output
     """
     shape = np.shape(plan.rows.response)
     drawn = np.zeros((MOST_ROWS[effort] // plan.rows.size, *shape))
-    ready = dataclasses.replace(plan, drawn=drawn.copy())  # type: ignore[arg-type]
+    ready = dataclasses.replace(plan, drawn=drawn.copy())
     compile_ahead(replicate, ready, count, output_bytes=output, effort=effort)
     drawn[:count] = run_replicates(
         draw_response,
@@ -170,7 +185,7 @@ def _with_responses(plan: Plan, count: int, effort: Effort, working: int, output
         progress=False,
         effort=Effort.LEAST,
     )
-    return dataclasses.replace(plan, drawn=drawn)  # type: ignore[arg-type]
+    return dataclasses.replace(plan, drawn=drawn)
 
 
 def run_plan(
@@ -187,10 +202,10 @@ def run_plan(
     # Padding slows each replicate, which a long run would feel more than a compilation.
     if is_brief := effort < Effort.FULL and plan.recursion is None:
         plan = _with_padded_columns(plan)
-    drawn = 0 if plan.urn is None else plan.urn.units.size
+    drawn = 0 if plan.sampling is None else plan.sampling.units.size
     working = working_bytes(fitted, plan.rows) + 32 * drawn
     output = 8 * (1 + width * (3 + plan.keep_covariance * width))
-    if is_brief and plan.urn is None and batch_size is None and devices.is_single:
+    if is_brief and plan.sampling is None and batch_size is None and devices.is_single:
         plan = _with_responses(plan, count, effort, working, output)
     hurried = dataclasses.replace(plan.solver, max_steps=plan.solver.max_steps // _HURRY)
     replicates = run_replicates(

@@ -3,10 +3,11 @@
 from collections.abc import Callable
 from typing import Any
 
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from zijax.numerics import loops
 from zijax.numerics.library import xp
+from zijax.numerics.types import Array
 from zijax.solvers.newton import Scalar
 
 Point = Float[Array, "*shape"]

@@ -11,7 +11,7 @@ from zijax.solvers.newton import Scalar
 Objective = Callable[[Coefficients], Quadratic]
 
 
-class Held(NamedTuple):
+class LinearConstraint(NamedTuple):
     """The plane on which `gradient @ coef` equals `value`."""
 
     gradient: Coefficients

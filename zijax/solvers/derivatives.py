@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Float, Int
 
 from zijax.compilation.host import on_host
 from zijax.families.base import Family
@@ -15,6 +15,7 @@ from zijax.models.rows import BLOCK_ROWS, Coefficients, Design, Rows
 from zijax.models.stacked import Stacked, dense
 from zijax.numerics.arrays import Values, cast, once
 from zijax.numerics.library import xp
+from zijax.numerics.types import Array
 from zijax.solvers.joint import joint_expansion, joint_value
 from zijax.solvers.row_derivatives import density_derivatives, log_densities
 

@@ -5,16 +5,13 @@ from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import field
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
-import numpy as np
 
 from zijax.compilation.host import on_host
 from zijax.errors import ModelError, check_choice, check_integer
 from zijax.families.base import Family
-from zijax.features.ties.coordinates import Chart, Point
-from zijax.features.ties.tie import Tie, products_among
 from zijax.models.dependent import Dependent
 from zijax.models.reparameterized import Rescaled
 from zijax.models.rows import Coefficients, Rows
@@ -22,7 +19,7 @@ from zijax.numerics import loops
 from zijax.numerics.arrays import choose
 from zijax.numerics.library import xp
 from zijax.numerics.module import Module, static
-from zijax.solvers.constraint import Held
+from zijax.solvers.constraint import LinearConstraint
 from zijax.solvers.derivatives import Quadratic
 from zijax.solvers.em import expectation_maximization
 from zijax.solvers.first_order import Ascent, adam, lbfgs
@@ -31,12 +28,13 @@ from zijax.solvers.maximum import (
     Maximum,
     Smoothing,
     along_flat,
-    conclude,
-    conclude_without_hessian,
+    classify,
+    classify_without_hessian,
     invert,
 )
 from zijax.solvers.newton import MAX_STEPS, Scalar, Solution, maximize, not_started
-from zijax.solvers.ramps import Ramps
+from zijax.solvers.restriction import Point, Restriction, derived_among
+from zijax.solvers.second_starts import SecondStarts
 from zijax.solvers.start import least_squares_start
 from zijax.solvers.status import Status
 
@@ -45,12 +43,14 @@ METHODS = {"newton": MAX_STEPS, "em": 1000, "plain_em": 20_000, "lbfgs": 5000, "
 FIRST_ORDER = ("lbfgs", "adam")
 
 _SINGLE_STEPS = 20
-_MOST_RAMPS = 2
+_MOST_SECOND_STARTS = 2
 
 
 class Smoother(Module):
     """An estimator of a model that has more coefficients than the likelihood alone can fix."""
 
+    parameter_name: ClassVar[str]
+    """What a study's statistics call the parameters that say how smooth a fit is."""
     clusters: Any = field(default=None, kw_only=True)
     """Each row's cluster, for a choice of smoothness that respects them."""
     errors: bool = static(default=True, kw_only=True)
@@ -66,9 +66,13 @@ class Smoother(Module):
         """For the least-squares start."""
         return 0
 
-    def doubt(self, maximum: Maximum) -> Any:
+    def choice_covariance(self, maximum: Maximum) -> Any:
         """What the choice of smoothness adds to the covariance of one of its fits."""
         return 0
+
+    def ridge(self, smoothing: Smoothing) -> Coefficients | None:
+        """The prior precision of each coefficient, if the estimate is a posterior's mode."""
+        return None
 
     @abstractmethod
     def holding(self, smoothing: Smoothing) -> "Smoother":
@@ -97,7 +101,7 @@ class Solver(Module):
     searches: bool = static(default=True)
     """Whether a small mixture may try second starts. A start that the user gave is the only one."""
     smoother: Smoother | None = None
-    ties: tuple[Tie, ...] = ()
+    restriction: Restriction | None = None
     single: bool = static(default=False)
     """Whether Newton's method climbs in float32, and only finishes in float64."""
     hessian: bool = static(default=True)
@@ -125,16 +129,14 @@ class Solver(Module):
             return self
         return dataclasses.replace(self, smoother=self.smoother.holding(maximum.smoothing))
 
-    def doubt(self, maximum: Maximum) -> Any:
-        return 0 if self.smoother is None else self.smoother.doubt(maximum)
+    def choice_covariance(self, maximum: Maximum) -> Any:
+        return 0 if self.smoother is None else self.smoother.choice_covariance(maximum)
 
     def first_guess(self, model: Family, rows: Rows) -> Coefficients:
-        """Least squares, in which the slopes of ties stay at zero."""
+        """Least squares, in which what a restriction adds stays at zero."""
         shrinkage = 0 if self.smoother is None else self.smoother.shrinkage
-        for tie in self.ties:
-            _, slopes, products = tie.places(model, rows)
-            columns = np.arange(rows.width)
-            shrinkage += 1e30 * ((columns >= slopes.start) & (columns < products.stop))
+        if self.restriction is not None:
+            shrinkage += 1e30 * derived_among(self.restriction, model, rows, and_added=True)
         start = least_squares_start(model, rows, shrinkage)
         if isinstance(model, Dependent):
             own, rows, _ = in_own_units(model, rows)
@@ -151,9 +153,10 @@ class Solver(Module):
             start / units,
             Likelihood(model, rows.prepared_for(model), free=self.free),
         )
-        if self.ties:
-            likelihood = likelihood.replace(chart=Chart.of(self.ties, model, rows, start, units[0]))
-            jitter = (jitter + xp.zeros_like(start))[~products_among(self.ties, model, rows)]
+        if (restriction := self.restriction) is not None:
+            free = restriction.reparameterization(model, rows, start, units[0])
+            likelihood = likelihood.replace(reparameterization=free)
+            jitter = (jitter + xp.zeros_like(start))[free.own]
         return likelihood, likelihood.point(start) + jitter, units
 
     def ascend(self, likelihood: Likelihood, start: Point) -> Ascent:
@@ -168,10 +171,14 @@ class Solver(Module):
         rough = maximize(likelihood.replace(single=True), start, most, unit, least_gain=visible)
         arrived = rough.status == Status.CONVERGED.value
         start = xp.where(arrived, rough.coef, start)
-        found = maximize(likelihood, start, self.max_steps, unit, least_gain=1e-6, vouched=arrived)
+        found = maximize(
+            likelihood, start, self.max_steps, unit, least_gain=1e-6, is_confirmed=arrived
+        )
         return found._replace(steps=rough.steps + found.steps)
 
-    def climb(self, likelihood: Likelihood, start: Point, held: Held | None = None) -> Solution:
+    def climb(
+        self, likelihood: Likelihood, start: Point, held: LinearConstraint | None = None
+    ) -> Solution:
         unit = likelihood.unit
         if held is not None:
             return maximize(held.restrict(likelihood, unit), start, self.max_steps, unit)
@@ -179,7 +186,7 @@ class Solver(Module):
             ascent = self.ascend(likelihood, start)
             # The Hessian that the errors need also confirms the maximum, or mends a stall.
             steps = xp.where(ascent.status == Status.MAX_STEPS.value, 0, MAX_STEPS)
-            found = maximize(likelihood, ascent.point, steps, unit, vouched=True)
+            found = maximize(likelihood, ascent.point, steps, unit, is_confirmed=True)
             return found._replace(steps=ascent.steps + found.steps)
         if self.single:
             return self._climb_single(likelihood, start)
@@ -187,19 +194,19 @@ class Solver(Module):
             return maximize(likelihood, start, self.max_steps, unit, self.confirm)
         return expectation_maximization(likelihood, start, self.max_steps, self.method == "em")
 
-    def settle(
+    def find_maximum(
         self,
         likelihood: Likelihood,
         start: Point,
-        held: Held | None = None,
-        ramps: Ramps | None = None,
+        held: LinearConstraint | None = None,
+        second_starts: SecondStarts | None = None,
     ) -> Solution:
         """Climb, with a second look unless the start is near."""
         climb = partial(self.climb, likelihood, held=held)
         return (
             climb(start)
             if self.near
-            else with_second_look(climb, start, likelihood.unit, likelihood.origin, ramps)
+            else with_restarts(climb, start, likelihood.unit, likelihood.origin, second_starts)
         )
 
 
@@ -223,14 +230,14 @@ def in_own_units(model: Family, rows: Rows) -> tuple[Family, Rows, Coefficients]
     return model, rows, xp.set_at(units, spans[main], unit)
 
 
-def with_second_look(
+def with_restarts(
     climb: Callable[[Coefficients], Solution],
     start: Coefficients,
     unit: Scalar,
     origin: Any = 0,
-    ramps: Ramps | None = None,
+    second_starts: SecondStarts | None = None,
 ) -> Solution:
-    """If a climb ends on a plateau, come back from it and climb again. Then try the best `ramps`.
+    """If a run ends on a plateau, come back from it and run again. Then try the `second_starts`.
 
     Far out, a slope that points back inside is too small to see, and would pass for a boundary.
     """
@@ -248,9 +255,13 @@ def with_second_look(
         covariance, flat, projector = invert(best.spectrum, unit)
         again = (count == 0) & arrived & (xp.trace(projector) > 0.5)
         start = best.coef - along_flat(best.spectrum, projector, best.coef - origin)
-        if ramps is not None:
-            done = again | (xp.sum(tried) >= _MOST_RAMPS) | (best.status != Status.CONVERGED.value)
-            chosen, ramp = ramps.best(start, xp.diagonal(covariance + flat), tried | done)
+        if second_starts is not None:
+            done = (
+                again
+                | (xp.sum(tried) >= _MOST_SECOND_STARTS)
+                | (best.status != Status.CONVERGED.value)
+            )
+            chosen, ramp = second_starts.best(start, xp.diagonal(covariance + flat), tried | done)
             start, again, tried = (
                 xp.where(xp.any(chosen), ramp, start),
                 again | xp.any(chosen),
@@ -258,7 +269,7 @@ def with_second_look(
             )
         return count + 1, start, best, tried, again
 
-    untried = None if ramps is None else xp.zeros(len(ramps.own), bool)
+    untried = None if second_starts is None else xp.zeros(len(second_starts.own), bool)
     return loops.while_loop(lambda state: state[-1], attempt, (0, start, nothing, untried, True))[2]
 
 
@@ -268,39 +279,47 @@ def estimate(
     start: Coefficients | None,
     solver: Solver,
     jitter: Any = 0,
-    held: Held | None = None,
-    ramps: Ramps | None = None,
+    held: LinearConstraint | None = None,
+    second_starts: SecondStarts | None = None,
 ) -> Maximum:
     """Maximize the likelihood of `rows`, whose columns are of moderate size.
 
-    `jitter` moves the start, in units in which 1 is a large change of a predictor. `ramps` are the
-    second starts of a solver that does not search for its own.
+    `jitter` moves the start, in units in which 1 is a large change of a predictor.
+    `second_starts` are for a solver that does not search for its own.
     """
     if isinstance(model, Equations):
-        counted = rows.replace(weights=rows.weights * rows.context.get("copies", 1))
+        counted = rows.replace(weights=rows.weights * rows.context.multiplicity)
         return model.solve(rows, estimate(model.family, counted, start, solver), solver.max_steps)
     if solver.smoother is not None:
         return solver.smoother.estimate(model, rows, start, solver)
     likelihood, start, units = solver.set_up(model, rows, start, jitter)
     if not solver.hessian:
-        return conclude_without_hessian(likelihood, solver.ascend(likelihood, start)).in_units(
+        return classify_without_hessian(likelihood, solver.ascend(likelihood, start)).in_units(
             units
         )
     if held is not None:
-        gradient, chart = held.gradient * units, likelihood.chart
-        held = held._replace(gradient=gradient if chart is None else gradient @ chart.linear)
-    searches = solver.searches and solver.method == "newton" and not (solver.near or solver.ties)
-    ramps = Ramps.of(model, rows) if searches and held is None else ramps
-    return conclude(likelihood, solver.settle(likelihood, start, held, ramps)).in_units(units)
+        gradient, reparameterization = held.gradient * units, likelihood.reparameterization
+        held = held._replace(
+            gradient=gradient
+            if reparameterization is None
+            else gradient @ reparameterization.linear
+        )
+    searches = (
+        solver.searches and solver.method == "newton" and not (solver.near or solver.restriction)
+    )
+    second_starts = SecondStarts.of(model, rows) if searches and held is None else second_starts
+    return classify(
+        likelihood, solver.find_maximum(likelihood, start, held, second_starts)
+    ).in_units(units)
 
 
-def rough_estimate(model: Family, sample: Rows, ties: tuple[Tie, ...]) -> Coefficients:
+def rough_estimate(model: Family, sample: Rows, restriction: Restriction | None) -> Coefficients:
     """A start for a large problem, from a sample of its rows.
 
     A weak pull towards the least-squares start keeps a rare level, which the sample may
     separate, from running off.
     """
-    likelihood, anchor, units = Solver(ties=ties).set_up(model, sample, None)
+    likelihood, anchor, units = Solver(restriction=restriction).set_up(model, sample, None)
 
     def objective(point: Point) -> Quadratic:
         value, gradient, information = likelihood(point)

@@ -8,16 +8,17 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Float, Int
 
 from zijax.compilation.jit import unoptimized_jit
-from zijax.features.ties.coordinates import Point
 from zijax.numerics import loops
 from zijax.numerics.arrays import choose, epsilon
 from zijax.numerics.library import xp
+from zijax.numerics.types import Array
 from zijax.solvers.derivatives import Slope
 from zijax.solvers.likelihood import Likelihood
 from zijax.solvers.newton import RUNNING, Scalar
+from zijax.solvers.restriction import Point
 from zijax.solvers.status import Status, first_status
 
 _ROUND = 25  # steps between fresh scalings, which follow a coefficient that runs off

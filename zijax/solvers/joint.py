@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Float, Int, PyTree
 
 from zijax.compilation.host import on_host
 from zijax.compilation.jit import unoptimized_jit
@@ -23,6 +23,7 @@ from zijax.models.rows import Coefficients, Identity, Rows
 from zijax.models.stacked import dense
 from zijax.numerics.complex_step import slopes_along
 from zijax.numerics.library import block_diagonal, xp
+from zijax.numerics.types import Array
 
 Scalar = Float[Array, ""]
 Matrix = Float[Array, "coefficients coefficients"]
@@ -61,7 +62,7 @@ class ByPredictors(NamedTuple):
 
     @property
     def gradient_near(self) -> Callable[[Coefficients], tuple[ByUnit, Coefficients]]:
-        return self.model.gradient_near(self.rows.prepared_for(self.model), self.coef)  # type: ignore[arg-type]
+        return self.model.gradient_near(self.rows.prepared_for(self.model), self.coef)
 
 
 def along_moves(kernel: Callable[[Moves, np.int32], tuple], moves: Moves) -> tuple[PyTree, PyTree]:
@@ -117,9 +118,9 @@ def _on_host(
     moves = own.jacobian if bends else np.zeros((0, own.coef.size))
     if model.runs_on_host:
         near = own.gradient_near
-        by_unit, gradient = near(own.coef)  # type: ignore[arg-type]
+        by_unit, gradient = near(own.coef)
         value = model.copies(rows) @ by_unit
-        changes = slopes_along(lambda at: near(at)[1], own.coef, moves) if bends else moves  # type: ignore[arg-type]
+        changes = slopes_along(lambda at: near(at)[1], own.coef, moves) if bends else moves
     else:
         kernel = partial(_expansion_kernel, own.model, own.rows, own.coef)
         (value, gradient), changes = along_moves(kernel, moves)
@@ -156,5 +157,5 @@ def unit_scores(model: Joint, rows: Rows, coef: Coefficients) -> Float[Array, "c
     own = ByPredictors.of(model, rows, coef)
     if model.runs_on_host:
         near = own.gradient_near
-        return slopes_along(lambda at: near(at)[0], own.coef, own.jacobian)  # type: ignore[arg-type]
+        return slopes_along(lambda at: near(at)[0], own.coef, own.jacobian)
     return along_moves(partial(_score_kernel, own.model, own.rows, own.coef), own.jacobian)[1]

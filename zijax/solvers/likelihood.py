@@ -4,14 +4,15 @@ import dataclasses
 from dataclasses import dataclass
 from typing import Any
 
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from zijax.families.base import Family
-from zijax.features.ties.coordinates import Chart, Point
 from zijax.models.dependent import Dependent
 from zijax.models.rows import Coefficients, Rows
 from zijax.numerics.library import xp
+from zijax.numerics.types import Array
 from zijax.solvers.derivatives import Quadratic, Slope, expand, log_likelihood, slope
+from zijax.solvers.restriction import Point, Reparameterization
 
 
 def typical_weight(rows: Rows) -> Float[Array, ""]:
@@ -24,7 +25,7 @@ class Likelihood:
     model: Family
     rows: Rows
     """Prepared for the model."""
-    chart: Chart | None = None
+    reparameterization: Reparameterization | None = None
     """Without one, a point is the coefficients."""
     ridge: Point | None = None
     """The penalty is half the sum of this times the squared coordinates."""
@@ -42,7 +43,11 @@ class Likelihood:
 
     @property
     def spans(self) -> dict[str, slice]:
-        return self.rows.spans(self.model) if self.chart is None else self.chart.spans
+        return (
+            self.rows.spans(self.model)
+            if self.reparameterization is None
+            else self.reparameterization.spans
+        )
 
     @property
     def origin(self) -> Any:
@@ -50,10 +55,14 @@ class Likelihood:
         return self.model.origin(self.rows) if isinstance(self.model, Dependent) else 0
 
     def coef(self, point: Point) -> Coefficients:
-        return point if self.chart is None else self.chart(point)
+        return point if self.reparameterization is None else self.reparameterization(point)
 
     def point(self, coef: Coefficients) -> Point:
-        return coef if self.chart is None else xp.sum(self.chart.inverse * coef, axis=1)
+        return (
+            coef
+            if self.reparameterization is None
+            else xp.sum(self.reparameterization.inverse * coef, axis=1)
+        )
 
     def value(self, point: Point) -> Float[Array, ""]:
         value = log_likelihood(self.model, self.rows, self.coef(point))
@@ -65,7 +74,9 @@ class Likelihood:
 
     def from_bare(self, point: Point, bare: Quadratic) -> Quadratic:
         value, gradient, information = (
-            bare if self.chart is None else self.chart.pull_back(point, bare)
+            bare
+            if self.reparameterization is None
+            else self.reparameterization.pull_back(point, bare)
         )
         if (ridge := self.ridge) is not None:
             value, gradient = value - 0.5 * xp.sum(ridge * point**2), gradient - ridge * point
@@ -76,13 +87,17 @@ class Likelihood:
         return Quadratic(value, gradient, information)
 
     def jacobian(self, point: Point) -> Float[Array, "coefficients free"]:
-        return xp.eye(point.size) if self.chart is None else self.chart.jacobian(point)
+        return (
+            xp.eye(point.size)
+            if self.reparameterization is None
+            else self.reparameterization.jacobian(point)
+        )
 
     def slope(self, point: Point) -> Slope:
         """Without the Hessian. A tie's share of the diagonal is rough."""
         value, gradient, diagonal = slope(self.model, self.rows, self.coef(point))
-        if self.chart is not None:
-            jacobian = self.chart.jacobian(point)
+        if self.reparameterization is not None:
+            jacobian = self.reparameterization.jacobian(point)
             gradient, diagonal = gradient @ jacobian, xp.abs(diagonal) @ jacobian**2
         if (ridge := self.ridge) is not None:
             value, gradient = value - 0.5 * xp.sum(ridge * point**2), gradient - ridge * point

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Float, Int
 
 from zijax.compilation.host import on_host
 from zijax.families.base import Family
@@ -15,6 +15,7 @@ from zijax.numerics import loops
 from zijax.numerics.arrays import Mask, epsilon
 from zijax.numerics.library import xp
 from zijax.numerics.module import Module, static
+from zijax.numerics.types import Array
 from zijax.solvers.derivatives import Matrix, Slope
 from zijax.solvers.first_order import Ascent
 from zijax.solvers.likelihood import Likelihood
@@ -175,7 +176,7 @@ def _limits(likelihood: Likelihood, solution: Solution, projector: Matrix) -> In
     )
 
 
-def conclude(likelihood: Likelihood, solution: Solution) -> Maximum:
+def classify(likelihood: Likelihood, solution: Solution) -> Maximum:
     """Tell an interior maximum from a supremum at infinity, by the flat directions."""
     covariance, flat, projector = invert(solution.spectrum, likelihood.unit)
     limits = _limits(likelihood, solution, projector)
@@ -187,8 +188,8 @@ def conclude(likelihood: Likelihood, solution: Solution) -> Maximum:
         anywhere = likelihood.free * xp.sqrt(1 + xp.cumsum(likelihood.free))
     way = xp.where(on_ridge, anywhere, solution.coef - likelihood.origin)
     drift = along_flat(solution.spectrum, projector, way)
-    if likelihood.chart is not None:
-        jacobian = likelihood.chart.jacobian(solution.coef)
+    if likelihood.reparameterization is not None:
+        jacobian = likelihood.reparameterization.jacobian(solution.coef)
         covariance, flat = (
             xp.multi_dot([jacobian, matrix, jacobian.T], precision="highest")
             for matrix in (covariance, flat)
@@ -221,7 +222,7 @@ def _with_reference_levels(likelihood: Likelihood, local: Slope, flat: Any) -> A
     return flat
 
 
-def conclude_without_hessian(likelihood: Likelihood, ascent: Ascent) -> Maximum:
+def classify_without_hessian(likelihood: Likelihood, ascent: Ascent) -> Maximum:
     """Of the ways to run off, it sees only a coefficient alone or a wide factor's level."""
     model, reached = likelihood.model, reached_supremum(ascent.status)
     flat = xp.abs(ascent.local.diagonal) < _FLAT * likelihood.unit

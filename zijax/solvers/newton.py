@@ -8,12 +8,13 @@ algorithm, and a coefficient that runs off to infinity does not hold back the ot
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Float, Int
 
 from zijax.models.rows import Coefficients
 from zijax.numerics import linear, loops
 from zijax.numerics.arrays import choose, epsilon
 from zijax.numerics.library import xp
+from zijax.numerics.types import Array
 from zijax.solvers.derivatives import Matrix, Quadratic
 from zijax.solvers.status import Status, first_status
 
@@ -156,7 +157,7 @@ def maximize(
     confirm: bool = False,
     memory: Any = None,
     least_gain: Scalar | float | None = None,
-    vouched: Any = False,
+    is_confirmed: Any = False,
 ) -> Solution:
     """Climb from `start`, in coordinates where a step of 1 changes a predictor by about 1.
 
@@ -168,7 +169,7 @@ def maximize(
     with `memory`, it is given that of the best point so far, and returns its own as well. Its
     value is then less exact, and needs a larger `least_gain` than the default of 1e-10.
 
-    A start is `vouched` for if another climb ended there. One evaluation can then confirm it.
+    A start is `is_confirmed` for if another climb ended there. One evaluation can then confirm it.
     """
     eps, least_gain = epsilon(start), _least_gain(start) if least_gain is None else least_gain
 
@@ -193,7 +194,7 @@ def maximize(
 
         verdict = assess(local, best.local, coef, unit, radius, stretch, least_gain)
         steady, steps = (
-            xp.where(accepted, verdict.steady | (first & vouched), steady),
+            xp.where(accepted, verdict.steady | (first & is_confirmed), steady),
             best.steps + 1,
         )
         arrived = steady & verdict.flat_ahead

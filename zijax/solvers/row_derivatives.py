@@ -73,9 +73,9 @@ def density_derivatives(
     if isinstance(response, Unprepared):
         parts = model.parts if parts is None else parts
         if type(model) is Inflated:
-            return _of_inflated(model, response.y, eta, parts)  # type: ignore[arg-type]
+            return _of_inflated(model, response.y, eta, parts)
         if type(model) is Truncated and len(model.values) == 1:
-            return _of_truncated(model, response.y, eta, parts)  # type: ignore[arg-type]
+            return _of_truncated(model, response.y, eta, parts)
     return _whole(model, response, eta)
 
 
@@ -148,8 +148,8 @@ def _of_truncated(
     outer = _whole(_truncating(), Unprepared(y), given | {"main": floored["main"]})
     value, first, second = _chained(parts, outer, inner)
     if "main" in parts and np.any(held := floored["main"] > eta["main"]):
-        first["main"] = np.where(held, 0, first["main"])  # type: ignore[assignment]
-        second |= {pair: np.where(held, 0, v) for pair, v in second.items() if "main" in pair}  # type: ignore[misc]
+        first["main"] = np.where(held, 0, first["main"])
+        second |= {pair: np.where(held, 0, v) for pair, v in second.items() if "main" in pair}
     return RowDerivatives(value, first, second)
 
 
@@ -163,7 +163,7 @@ def _chained(
             return slope
         # A row that does not depend on an inner function must not take its infinities.
         product = slope * factor
-        return product if np.isfinite(product.sum()) else np.where(slope == 0, 0, product)  # type: ignore[return-value]
+        return product if np.isfinite(product.sum()) else np.where(slope == 0, 0, product)
 
     def total(terms: list[Values]) -> Values:
         return sum(terms[1:], terms[0])

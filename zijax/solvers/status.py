@@ -3,9 +3,10 @@
 from enum import IntEnum
 from typing import Any
 
-from jaxtyping import Array, Int
+from jaxtyping import Int
 
 from zijax.numerics.library import xp
+from zijax.numerics.types import Array
 
 
 class Status(IntEnum):

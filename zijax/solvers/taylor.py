@@ -23,10 +23,6 @@ def contract(tensor: Any, vectors: Any) -> Any:
     return sum(terms[1:], terms[0]) if terms else 0
 
 
-def moved(eta: Predictors, parts: tuple[str, ...], moves: Any) -> dict[str, Values]:
-    return {**eta, **{part: eta[part] + moves[k] for k, part in enumerate(parts)}}
-
-
 @jax.custom_jvp
 def _slope(first: Values, second: Stack, at: Stack) -> Values:
     return first

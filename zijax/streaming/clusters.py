@@ -6,13 +6,14 @@ from typing import NamedTuple
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Float, Int, UInt
+from jaxtyping import Float, Int, UInt
 
 from zijax.compilation.jit import quick_jit
 from zijax.errors import DataError
 from zijax.families import Family
 from zijax.formula.columns import Factor, has_rounded_labels, require_exact
 from zijax.models.rows import Coefficients, Rows
+from zijax.numerics.types import Array
 from zijax.parallel.padding import pad, pad_rows
 from zijax.solvers.derivatives import cluster_scores
 from zijax.streaming.ahead import ahead

@@ -15,6 +15,7 @@ from zijax.inference.fitted import Fitted
 from zijax.inference.prediction import check_request, needs_trials, predict
 from zijax.parallel.devices import Devices
 from zijax.parallel.memory import require_memory
+from zijax.problem.operations import Operation
 from zijax.problem.response import response_texts
 from zijax.streaming.ahead import ahead
 from zijax.streaming.files import replacing
@@ -28,7 +29,7 @@ def _predicted(
     fitted: Fitted, source: Source, share: tuple[int, int], requests: list[dict], keep: list[str]
 ) -> Iterator[tuple[Batch, list[np.ndarray]]]:
     problem, names = fitted.problem, [*fitted.problem.recipe.kinds, *keep]
-    problem.specification.refuse_linked_rows("Streaming", "Read the data into a frame.")
+    problem.features.require(Operation.STREAMED_PREDICTION)
     source.keep_spelling({k: getattr(v, "levels", ()) for k, v in problem.columns.items()}, keep)
     header = Table.of_columns(dict.fromkeys(source.names(share), np.empty(0)), 0)
     for request in requests:

@@ -21,7 +21,7 @@ from zijax.streaming.sample import Sample, scattered
 from zijax.streaming.sources import Batch, Source
 
 
-class Request(NamedTuple):
+class StreamRequest(NamedTuple):
     specification: Specification
     source: Source
     weights: Any
@@ -47,7 +47,7 @@ class Piece(NamedTuple):
 
 @dataclass(frozen=True)
 class Reader:
-    request: Request
+    request: StreamRequest
     devices: Devices
     parts: dict[str, Terms]
     names: list[str]
@@ -56,7 +56,7 @@ class Reader:
     """Those of them that only tell rows apart."""
 
     @classmethod
-    def of(cls, request: Request, devices: Devices) -> "Reader":
+    def of(cls, request: StreamRequest, devices: Devices) -> "Reader":
         specification, source, weights, cluster, functions = request
         if not all(given is None or isinstance(given, str) for given in (weights, cluster)):
             raise ModelError("With streamed data, weights= and cluster= are names of columns.")
@@ -120,9 +120,9 @@ class Reader:
         )
         yield from (column for column in columns.values() if isinstance(column, Factor))
         responses = [yes_as_one(values.get(one.key, 0)) for one in left]
-        for margin, y in zip(specification.margins or [specification], responses, strict=False):
+        for margin, y in zip(specification.members or [specification], responses, strict=False):
             yield from (1.0 * (y == value) for value in margin.inflated + margin.hurdles)
         if left[1:]:  # the extremes of the trials, and a pair at (0, 0)
             yield responses[0] + responses[1]
-        if specification.diagonal:
-            yield 1.0 * specification.law.on_diagonal(np.stack(responses))  # type: ignore[attr-defined]
+        for feature in specification.features:
+            yield from feature.marks_of_responses(specification, responses)

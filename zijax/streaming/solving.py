@@ -18,18 +18,18 @@ from zijax.inference.solving import (
     solver_for,
 )
 from zijax.parallel.devices import Devices
+from zijax.problem.operations import Operation
 from zijax.solvers.estimate import Solver, estimate
 from zijax.streaming.clusters import streamed_cluster_scores
 from zijax.streaming.feed import Feed, StreamedRows
-from zijax.streaming.reader import Reader, Request
+from zijax.streaming.reader import Reader, StreamRequest
 from zijax.streaming.survey import survey
 
 
 def solve_streamed(
-    request: Request, cov: str, start: Any, solver: Solver, starts: int, devices: Devices
+    request: StreamRequest, cov: str, start: Any, solver: Solver, starts: int, devices: Devices
 ) -> Fitted:
-    request.specification.refuse_local("Streaming", "Use s() there, or read the data into a frame.")
-    request.specification.refuse_linked_rows("Streaming", "Read the data into a frame.")
+    request.specification.features.require(Operation.STREAMING)
     if solver.method not in ("newton", "lbfgs") or starts > 1:
         raise ModelError(
             "Each step reads streamed data again, so they take one start, and the method 'newton' "

@@ -2,19 +2,18 @@
 
 import json
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import asdict
 from typing import Any
 
 from zijax.errors import ModelError
-from zijax.features.local.options import options_of
 from zijax.formula.parser import parse_terms
 from zijax.formula.recipe import Recipe
 from zijax.formula.syntax import parse_expression
-from zijax.inference.fitted import resolve_covariance
-from zijax.problem.arguments import specify
-from zijax.problem.dependence import GEE, Dependence, groups_and_clusters
+from zijax.inference.fitted import clusters_for, resolve_covariance
+from zijax.problem.arguments import ModelArguments, specification_of
 from zijax.problem.designs import check_functions
+from zijax.problem.options import Dependence
 from zijax.problem.specification import AnyFamily, Inflation, Specification
+from zijax.results.stored_model import write_features
 from zijax.solvers.estimate import Solver
 
 
@@ -50,14 +49,11 @@ class Analysis:
     ):
         if not (cluster is None or isinstance(cluster, str)):
             raise ModelError("In a study, cluster= is the name of a covariate.")
-        group, cluster = groups_and_clusters(dependence, group, cluster)
-        self._specification = specify(
-            formula, family, inflate, hurdle, truncate, dispersion, zero_link, form, smoothing,
-            parts=parts, dependence=dependence, time=time, group=group, quadrature=quadrature,
-        )  # fmt: skip
+        self._specification = specification_of(ModelArguments.among(locals()))
+        cluster = clusters_for(self._specification, cluster)
         self._specification.check_method(method)
         self._solver, self._functions = Solver.of(method, max_steps), check_functions(functions)
-        self._cov, self._cluster = resolve_covariance(cov, cluster, dependence), cluster
+        self._cov, self._cluster = resolve_covariance(cov, cluster, self._specification), cluster
         if self._cov == "none":
             raise ModelError("A study needs standard errors, so cov cannot be 'none'.")
         self._recipe: Recipe | None = None
@@ -67,7 +63,7 @@ class Analysis:
         """The columns whose combinations say which rows are not independent, the fewest first."""
         structure = self._specification.structure
         alone = [(name,) for name in (structure.group, self._cluster) if name is not None]
-        return sorted(dict.fromkeys([*alone, *(term.factor for term in structure.random)]), key=len)
+        return sorted(dict.fromkeys([*alone, *structure.factors]), key=len)
 
     def _columns_to_renew(self) -> list[str]:
         """One for each grouping. A column that a term uses must keep its levels."""
@@ -75,7 +71,7 @@ class Analysis:
         found: list[str] = []
         formulas = [
             *specification.formulas.values(),
-            *(t.effects for t in specification.structure.random),
+            *(text for own in specification.features for text in own.other_formulas.values()),
         ]
         texts = (text for formula in formulas for text in parse_terms(formula, ("_",)).expressions)
         used = {name for text in texts for name in parse_expression(text).variables}
@@ -94,8 +90,8 @@ def analysis_of(
     """With a recipe, its levels, knots and centres are kept and not learned again."""
     analysis = Analysis("y ~ 1", functions=functions)
     analysis._specification, analysis._recipe = specification, recipe
-    if isinstance(specification.structure.dependence, GEE):
-        analysis._cov, analysis._cluster = "cluster", specification.structure.group
+    if (cluster := clusters_for(specification, None)) is not None:
+        analysis._cov, analysis._cluster = "cluster", cluster
     return analysis
 
 
@@ -114,14 +110,13 @@ def named_analyses(analyses: Any, default: Analysis) -> dict[str, Analysis]:
 def describe(analysis: Analysis) -> dict[str, Any]:
     """What a checkpoint records of it."""
     specification = analysis._specification
-    optional = {
-        "local": specification.local and options_of(specification.local),
-        "tied": {part: asdict(tied) for part, tied in specification.tied.items()},
-        "smoothing": specification.smoothing and specification.smoothing.stored(),
-        "structure": specification.structure
-        and json.loads(json.dumps(specification.structure.stored())),
-        "pair": specification.is_pair and [specification.title, *specification.model.parts],
-    }
+    optional = json.loads(json.dumps(write_features(specification)))
+    # A checkpoint has its own name for the smoothing rule, and knows a pair by its title.
+    optional["smoothing"] = optional.pop("rule", None)
+    optional |= dict.fromkeys(
+        ["diagonal", "margins", *["structure"] * (not specification.structure)]
+    )
+    optional["pair"] = specification.is_pair and [specification.title, *specification.model.parts]
     return {
         "response": specification.response,
         "formulas": specification.formulas,

@@ -10,11 +10,12 @@ from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
-from jaxtyping import Array, Int, PyTree
+from jaxtyping import Int, PyTree
 
 from zijax.compilation.jit import Effort
 from zijax.families import Family
 from zijax.models.rows import Rows
+from zijax.numerics.types import Array
 from zijax.parallel.batches import compile_ahead, run_replicates
 from zijax.parallel.columns import ColumnPadding
 from zijax.parallel.padding import pad_rows, padded_size

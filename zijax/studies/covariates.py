@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Float, PRNGKeyArray
 
 from zijax.compilation.host import fused
 from zijax.compilation.jit import unoptimized_jit
@@ -20,6 +20,7 @@ from zijax.formula.columns import Column, Factor, Numbers, as_factor
 from zijax.formula.recipe import Cases, Recipe
 from zijax.formula.table import Table
 from zijax.formula.traced import as_arrays, trace_designs
+from zijax.numerics.types import Array
 from zijax.parallel.programs import Program
 from zijax.parallel.seeds import key_of
 

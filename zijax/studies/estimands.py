@@ -5,10 +5,9 @@ from statistics import NormalDist
 
 import numpy as np
 
-from zijax.features.local.intervals import LocalPart
-from zijax.features.mixed.latent import PART
 from zijax.formula.columns import Numbers
-from zijax.hypotheses.nesting import columns_of, free_columns_of, removed_values
+from zijax.hypotheses.nesting import free_columns_of, removed_values
+from zijax.models.dependent import own_designs
 from zijax.numerics.library import block_diagonal
 from zijax.numerics.spans import coordinates_in
 from zijax.problem.problem import Problem
@@ -44,26 +43,12 @@ def _same_meaning(truth: Specification, fitted: Specification, part: str) -> boo
     )
 
 
-def _on_curve(setting: Setting, truth: Predictor, smooth: LocalPart) -> Numbers:
-    """The true predictor at each reported point, if the covariates alone decide it there."""
-    points = smooth.problem.scalings[smooth.part].transform @ smooth.grid.points.T
-    if not set(smooth.names) <= set(setting.pilot.names):
-        return np.full(len(points), np.nan)
-    found = [truth(dict(zip(smooth.names, point, strict=True)))[smooth.part] for point in points]
-    return np.array([eta[0] if np.ptp(eta) < 1e-9 else np.nan for eta in found])
-
-
 def _regressors(problem: Problem, part: str, eta: dict[str, Numbers]) -> tuple[Numbers, ...]:
     """The columns that should give the true predictor, its offset, and the way to the user's
     coefficients. The columns of a tie's slopes are NaN if the truth does not define them."""
     (design, offset), transform = free_columns_of(problem, part), problem.scalings[part].transform
-    for tie in (tie for tie in problem.ties if tie.part == part):
-        shares = eta["main"][None]
-        if not tie.whole:
-            main, main_offset = columns_of(problem, "main")
-            shares = (
-                np.asarray(tie.groups) @ coordinates_in(main, shares - main_offset)[:, 0] @ main
-            )
+    if part in problem.restricted_widths and (owner := problem.features.owner_of(part)):
+        shares = owner.true_regressors(problem, part, eta)
         design = np.vstack([design, shares])
         transform = block_diagonal(transform, np.eye(len(shares)))
     return design, offset, transform
@@ -79,21 +64,23 @@ def true_coefficients(
     setting: Setting, values: TrueValues, truth: Predictor, problem: Problem
 ) -> Numbers:
     """Those that reproduce the true predictor if any do, and else the truth's of the same name."""
-    specification, eta, found = setting.world.model._specification, truth({}), []
+    specification, eta, found = setting.true_model.model._specification, truth({}), []
     for part in problem.model.parts:
         names = problem.names[part]
         named = dict(zip(setting.names.get(part, []), values.coef.get(part, []), strict=False))
         truths = np.array([named.get(name, np.nan) for name in names])
         absent = part in specification.model.inflation_parts and _never(setting, eta, part)
-        follows = [part, "main"] if part in problem.specification.tied else [part]
+        follows = [part, "main"] if part in problem.restricted_widths else [part]
         if absent or not all(
             _same_meaning(specification, problem.specification, p) for p in follows
         ):
             truths[:] = np.nan
-        elif part == PART and problem.named_blocks:
+        elif part in own_designs(problem.model, 0):
             pass  # a variance component is known by its name alone
-        elif part in problem.specification.locals:
-            truths = _on_curve(setting, truth, LocalPart.of(problem))
+        elif (owner := problem.features.owner_of(part)) and (
+            own := owner.true_coefficients(problem, part, truth, setting.pilot.names)
+        ) is not None:
+            truths = own
         else:
             design, offset, transform = _regressors(problem, part, eta)
             if not np.isnan(spanned := _spanned(design, eta[part] - offset)).any():
@@ -108,10 +95,10 @@ def true_coefficients(
 
 def _never(setting: Setting, eta: dict[str, Numbers], part: str) -> bool:
     """Whether the probability is zero, so that its coefficients have no finite truth."""
-    world = setting.world
+    true_model = setting.true_model
     floor = {
         "probit": NormalDist().inv_cdf(2 * LEAST_PROBABILITY),
         "loglog": -np.log(-np.log(2 * LEAST_PROBABILITY)),
     }
-    least = floor.get(world.model._specification.link, np.log(LEAST_PROBABILITY) / 2)
-    return part in world.truth.probabilities and bool(np.all(eta[part] <= least))
+    least = floor.get(true_model.model._specification.link, np.log(LEAST_PROBABILITY) / 2)
+    return part in true_model.truth.probabilities and bool(np.all(eta[part] <= least))

@@ -9,17 +9,17 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int, PRNGKeyArray
+from jaxtyping import Int, PRNGKeyArray
 
 from zijax.compilation.jit import Effort
 from zijax.errors import ModelError
-from zijax.features.mixed.blocks import working_bytes_of
 from zijax.hypotheses.nesting import require_same_rows
 from zijax.inference.driving import effort_for
 from zijax.inference.profile import require_profile
-from zijax.models.dependent import law_of
+from zijax.models.dependent import law_of, working_bytes_of
 from zijax.models.rows import spans_of
 from zijax.numerics.module import Module, static
+from zijax.numerics.types import Array
 from zijax.parallel.padding import padded_size
 from zijax.parallel.programs import Program, fingerprint
 from zijax.parallel.seeds import key_of
@@ -135,7 +135,7 @@ class Stage:
         except ValueError:
             return False
         kinds = {
-            (one.response, max((lag.distance for lag in one.structure.lags), default=0))
+            (one.response, one.longest_lag)
             for one in (problem.specification for problem in self.problems.values())
         }
         return len(kinds) == 1
@@ -175,7 +175,7 @@ class Stage:
     def lanes(self) -> int:
         """How many replicates a core should vectorize. Small ones spend their time on overhead."""
         smooth = any(
-            p.specification.locals or p.smooths or p.specification.structure
+            any(own.is_smoothed for own in p.features) or p.specification.structure
             for p in self.problems.values()
         )
         return 1 if self.is_nested or smooth else int(np.clip(1024 // self.setting.size, 1, 4))
@@ -224,7 +224,7 @@ def prepare(setting: Setting, protocol: Protocol, seed: int) -> Stage:
         setting.generator(recipes),
         jax.ShapeDtypeStruct((setting.size,), np.float64),
     )
-    columns = dict.fromkeys([*setting.pilot.names, *setting.world.responses], column)
+    columns = dict.fromkeys([*setting.pilot.names, *setting.true_model.responses], column)
     experiment = Experiment(
         generator,
         setting.values({}),

@@ -5,12 +5,10 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
 from zijax.errors import ModelError, check_choice
 from zijax.families import Family
-from zijax.features.mixed.blocks import own_designs
-from zijax.features.ties.tie import tied_designs
 from zijax.formula.columns import Numbers, as_factor
 from zijax.formula.expressions import Scope, evaluate
 from zijax.formula.recipe import check_calls, variables_of
@@ -23,23 +21,27 @@ from zijax.inference.sandwich import sandwich
 from zijax.inference.solving import require_units
 from zijax.models.dependent import law_of
 from zijax.models.pair import Pair
-from zijax.models.rows import Rows
+from zijax.models.rows import Context, Rows
 from zijax.numerics.arrays import namespace
 from zijax.numerics.module import Module, static
+from zijax.numerics.types import Array
 from zijax.parallel.padding import pad, pad_all, padded_size
 from zijax.parallel.programs import Program
 from zijax.problem.binding import completed
+from zijax.problem.operations import Operation
 from zijax.problem.problem import Problem
-from zijax.problem.response import lags_of_responses, response_texts
+from zijax.problem.response import response_texts
+from zijax.problem.rows_used import require_whole_units
 from zijax.simulation.redrawing import Recursion, designs_program
 from zijax.simulation.resampling import Replicates, report
 from zijax.solvers.derivatives import Matrix
 from zijax.solvers.estimate import Solver, estimate
 from zijax.solvers.maximum import Maximum
+from zijax.solvers.restriction import all_designs
 from zijax.studies.analysis import Analysis
 from zijax.studies.covariates import Columns, complete_rows
 from zijax.studies.generation import Setting
-from zijax.studies.wiring import Wiring, pilot_context
+from zijax.studies.links import RowLinks, pilot_context
 
 
 class Solved(NamedTuple):
@@ -71,7 +73,7 @@ class Fitter(Module):
     solver: Solver
     cov: str = static()
     cluster: str | None = static()
-    wiring: Wiring | None = None
+    links: RowLinks | None = None
     recoding: Program | None = None
     """From columns with their lags to the solver's designs, if a response is lagged."""
 
@@ -80,26 +82,25 @@ class Fitter(Module):
     ) -> tuple[Rows, Columns, Recursion | None]:
         """With the columns, among which are now the lags."""
         model, (y, known) = self.model, self.response(columns)
-        law, wiring, size, recursion = law_of(model), self.wiring, y.shape[-1], None
+        law, links, size, recursion = law_of(model), self.links, y.shape[-1], None
         counted = jnp.ones(size)
-        context: dict[str, Any] = {}
+        context = Context()
         # Traced values cannot raise, so an impossible response makes the fit fail.
         if isinstance(law, Pair):
             possible = law.contains(y)
         else:
             possible = law.support.contains(y) & (y <= known.get("trials", jnp.inf))
-        if wiring is not None and (lagged := wiring.lagged(columns)) is not None:
-            columns = lagged.given(jnp.stack([columns[name] for name in wiring.responses]))
-            designs, counted = wiring.designs(columns), wiring.complete(columns)  # type: ignore[misc]
+        if links is not None and (lags := links.lags) is not None:
+            lagged = lags.lagged(columns)
+            columns = lagged.given(jnp.stack([columns[name] for name in lags.responses]))
+            designs, counted = lags.designs(columns), lags.complete(columns)
             if self.recoding is not None:
-                recursion = Recursion(wiring.for_refits(lagged, columns, counted), self.recoding)
-        if wiring is not None:
-            context, sound = wiring.context(columns, designs[0])
+                recursion = Recursion(lags.for_refits(lagged, columns, counted), self.recoding)
+        if links is not None:
+            context, sound = links.context(columns, designs[0])
             possible &= sound
         matrices = {part: scaled(self.scalings[part], designs[0][part]) for part in model.parts}
-        matrices = tied_designs(self.solver.ties, matrices, designs[1], size) | own_designs(
-            model, size
-        )
+        matrices = all_designs(model, self.solver.restriction, matrices, designs[1], size)
         weights = jnp.where(possible, counted, jnp.nan)
         return Rows(y, weights, matrices, designs[1] | known, context=context), columns, recursion
 
@@ -136,30 +137,31 @@ def _read_response(analysis: Analysis, columns: Any) -> tuple[Any, dict[str, Any
 
 def _typical_columns(setting: Setting) -> dict[str, Numbers]:
     """The pilot's columns, with one response of each kind that the truth can give."""
-    world, pilot = setting.world, setting.pilot
-    support = world.model._specification.model.support
+    true_model, pilot = setting.true_model, setting.pilot
+    support = true_model.model._specification.model.support
     values = [support.example, *support.added]
     if support.discrete:
         values += [value for value in (1.0, 2.0) if support.contains(value)]
     else:
         values += [v for v in (-0.37, 0.37, 1.37) if support.contains(v)]
     columns = as_arrays({name: pilot.column(name) for name in pilot.names})
-    y, trials = np.resize(np.array(values, float), pilot.size), world.trials or 1
-    if world.model._specification.family.has_trials:
+    y, trials = np.resize(np.array(values, float), pilot.size), true_model.trials or 1
+    if true_model.model._specification.family.has_trials:
         trials = columns[trials] if isinstance(trials, str) else trials  # type: ignore[assignment]
         y = np.minimum(y, trials)
-    if world.model._specification.is_pair:
-        law: Any = world.model._specification.law
+    if true_model.model._specification.is_pair:
+        law: Any = true_model.model._specification.law
         return columns | {
             n: np.full(pilot.size, law.member(j).support.example, float)
-            for j, n in enumerate(world.responses)
+            for j, n in enumerate(true_model.responses)
         }
-    return columns | dict(zip(world.responses, [y, trials - y], strict=False))  # type: ignore[operator]
+    return columns | dict(zip(true_model.responses, [y, trials - y], strict=False))
 
 
 def pilot_problem(setting: Setting, name: str, analysis: Analysis) -> Problem:
     """The analysis on the pilot rows, which settles its names, its scaling and what it nests."""
     specification, designs = analysis._specification, setting.learn_analysis(analysis)
+    specification.features.with_those_in(designs.recipe).require(Operation.STUDY)
     if not designs.has_coefficients:
         raise ModelError(f"The analysis {name!r} has no coefficient to estimate.")
     if analysis._cluster is not None:
@@ -172,16 +174,16 @@ def pilot_problem(setting: Setting, name: str, analysis: Analysis) -> Problem:
     )
     check_calls(texts, analysis._functions)
     used = variables_of(texts, Table.of_columns(columns, size))
-    if not set(used) <= set(columns) or not set(used) & set(setting.world.responses):
+    if not set(used) <= set(columns) or not set(used) & set(setting.true_model.responses):
         raise ModelError(
             f"The analysis {name!r} has the response {specification.response!r}, but the scenario "
-            f"draws {setting.world.model._specification.response!r}."
+            f"draws {setting.true_model.model._specification.response!r}."
         )
     y, known = _read_response(analysis, columns)
     support = specification.model.support
     plain = (
         not specification.is_pair
-        and specification.response == setting.world.model._specification.response
+        and specification.response == setting.true_model.model._specification.response
     )
     if plain and not (inside := support.contains(y) & (y <= known.get("trials", np.inf))).all():
         raise ModelError(
@@ -190,7 +192,7 @@ def pilot_problem(setting: Setting, name: str, analysis: Analysis) -> Problem:
         )
     length = padded_size(size)
     offsets: Any = {part: pad(values, length) for part, values in (designs.offsets | known).items()}
-    context = pilot_context(specification.structure, setting.pilot, designs.slopes, setting.size)
+    context = pilot_context(specification, setting.pilot, designs.slopes, setting.size)
     weights: Any = pad(setting.weights, length, 0)
     rows = Rows(
         pad(y, length), weights, designs.matrices, offsets, context=pad_all(context, length)
@@ -200,7 +202,7 @@ def pilot_problem(setting: Setting, name: str, analysis: Analysis) -> Problem:
         Problem(specification, designs.recipe, rows, size, scalings, names, {}, None, size)
     )
     if analysis._cluster is not None:
-        problem.require_whole_units(as_factor(setting.pilot.column(analysis._cluster)))
+        require_whole_units(problem, as_factor(setting.pilot.column(analysis._cluster)))
     require_units(problem, analysis._cov)
     check_own_family(problem)
     return problem
@@ -208,12 +210,12 @@ def pilot_problem(setting: Setting, name: str, analysis: Analysis) -> Problem:
 
 def make_fitter(analysis: Analysis, problem: Problem, columns: Any, setting: Setting) -> Fitter:
     """`columns` are the shapes of a replicate's."""
-    structure, responses = problem.specification.structure, setting.world.responses
-    wiring, recoding = (
-        Wiring.of(structure, problem.model, problem.recipe, setting.pilot, responses),
+    specification, responses = problem.specification, setting.true_model.responses
+    links, recoding = (
+        RowLinks.of(specification, problem.model, problem.recipe, setting.pilot, responses),
         None,
     )
-    if any(lags_of_responses(problem.specification)):
+    if any(feature.reads_responses(specification) for feature in problem.features):
         pilot = setting.pilot_for(analysis)
         recoding = designs_program(
             problem, {name: pilot.column(name) for name in problem.recipe.kinds}
@@ -222,10 +224,10 @@ def make_fitter(analysis: Analysis, problem: Problem, columns: Any, setting: Set
         problem.model,
         Program.of(lambda columns: _read_response(analysis, columns), columns),
         scalings_of(problem.rows.designs, problem.scalings),
-        problem.transform,  # type: ignore[arg-type]
+        problem.transform,
         problem.solver(analysis._solver, setting.size),
         analysis._cov,
         analysis._cluster,
-        wiring,
+        links,
         recoding,
     )

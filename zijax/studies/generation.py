@@ -1,7 +1,7 @@
 """Draw one replicate's data on the device, and set that up for a sample size."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -9,15 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Int, PRNGKeyArray
+from jaxtyping import Int, PRNGKeyArray
 
 from zijax.compilation.jit import quick_jit
 from zijax.errors import DataError, ModelError, check_integer, warn
 from zijax.families import Family
-from zijax.features.mixed.blocks import own_designs, shaped, with_components
-from zijax.features.mixed.latent import PART
-from zijax.features.series.ingarch import Feedback
-from zijax.features.ties.options import members, with_slopes
 from zijax.formula.columns import Numbers
 from zijax.formula.parser import Terms
 from zijax.formula.recipe import Recipe, check_calls, variables_of
@@ -25,16 +21,19 @@ from zijax.formula.syntax import parse_expression
 from zijax.formula.table import Table
 from zijax.formula.traced import as_arrays
 from zijax.inference.own_family import check_families
-from zijax.models.drawing import draw_rows, outcomes_of
+from zijax.models.dependent import Dependent, own_designs
+from zijax.models.drawing import TrueTerm, draw_rows, outcomes_of
 from zijax.models.rows import Rows, combine
 from zijax.numerics.arrays import Predictors
 from zijax.numerics.module import Module, static
+from zijax.numerics.types import Array
 from zijax.parallel.memory import require_memory
 from zijax.parallel.programs import Program
 from zijax.parallel.seeds import key_of, replicate_key
 from zijax.problem.binding import parse_parts
 from zijax.problem.designs import Designs, learn_designs
 from zijax.problem.response import check_trials, read_counts, response_texts
+from zijax.problem.specification import Specification
 from zijax.studies.analysis import Analysis
 from zijax.studies.covariates import (
     Columns,
@@ -44,14 +43,12 @@ from zijax.studies.covariates import (
     complete_rows,
     host_designs,
 )
-from zijax.studies.truth import TrueValues, Truth
-from zijax.studies.wiring import (
-    Wiring,
+from zijax.studies.links import (
+    RowLinks,
     pilot_context,
-    refuse_learning_from_lags,
-    with_pilot_lags,
     without_lags,
 )
+from zijax.studies.truth import TrueValues, Truth
 
 
 class Data(NamedTuple):
@@ -68,13 +65,12 @@ class Generator(Module):
     model: Family
     sampler: Sampler
     curves: Program
-    tied: dict[str, Any]
-    """For each part whose coefficients end in slopes: the main columns that each multiplies, or
-    None for one slope on the whole main predictor."""
+    terms: dict[str, TrueTerm]
+    """For each part that has coefficients beyond those of its columns."""
     size: int = static()
     responses: tuple[str, ...] = static()
     trials: int | str | None = static()
-    wiring: Wiring | None = None
+    links: RowLinks | None = None
 
     def predictors(self, columns: Columns, rows: tuple[dict, dict], values: TrueValues) -> dict:
         designs, offsets = rows
@@ -87,11 +83,8 @@ class Generator(Module):
         if wrong := [p for p, v in eta.items() if jnp.shape(v) not in ((), (length,))]:
             raise ModelError(f"The curve of {wrong[0]!r} must give one number for each row.")
         eta = {part: values + offsets.get(part, 0) for part, values in eta.items()}
-        for part, columns_tied in self.tied.items():
-            shares = eta["main"] + jnp.zeros((1, length))
-            if columns_tied is not None:
-                shares = combine(columns_tied * values.coef["main"], designs["main"])
-            eta[part] += combine(values.coef[part][-len(shares) :], shares)
+        for part, term in self.terms.items():
+            eta[part] += term(values.coef[part], values.coef, designs, eta)
         if self.model.has_trials:
             eta["trials"] = (
                 columns[self.trials] if isinstance(self.trials, str) else self.trials or 1
@@ -109,27 +102,29 @@ class Generator(Module):
         )
 
     def _draw(self, columns: Columns, designs: Any, values: TrueValues, key: PRNGKeyArray) -> Any:
-        if (wiring := self.wiring) is None:
+        if (links := self.links) is None:
             eta = self.predictors(columns, designs, values)
             return self.model.sample(key, eta), eta
-        lagged = wiring.lagged(columns)
+        lags = links.lags
+        lagged = None if lags is None else lags.lagged(columns)
 
         def predictors(own: Columns) -> Predictors:
-            return self.predictors(own, wiring.designs(own), values)  # type: ignore[misc]
+            assert lags is not None
+            return self.predictors(own, lags.designs(own), values)
 
-        if lagged is not None:
-            columns, designs = lagged.columns, wiring.designs(lagged.columns)  # type: ignore[misc]
-        context, sound = wiring.context(columns, designs[0])
+        if lags is not None and lagged is not None:
+            columns, designs = lagged.columns, lags.designs(lagged.columns)
+        context, sound = links.context(columns, designs[0])
         bare = dict.fromkeys(self.model.parts, jnp.empty((0, self.size)))
         eta = self.predictors(columns, designs, values)
         rows = Rows(
             None,
             jnp.ones(self.size),
-            bare | own_designs(self.model, self.size),
+            bare | (own := own_designs(self.model, self.size)),
             eta,
             context=context,
         )
-        coef = values.coef[PART] if rows.width else jnp.empty(0)
+        coef = jnp.concatenate([jnp.empty(0), *(values.coef[part] for part in own)])
         y, at = draw_rows(self.model, rows, coef, key, lagged, predictors)
         return jnp.where(sound, y, jnp.nan), at
 
@@ -143,15 +138,15 @@ def _columns(generator: Generator, values: TrueValues, key: PRNGKeyArray, index:
 
 
 @dataclass(frozen=True)
-class World:
+class TrueModel:
     """A scenario's contents."""
 
     model: Analysis
     truth: Truth
     source: Drawn | Tabled
     trials: int | str | None
-    correlation: float | None = None
-    """Of the copula, if the model is a GEE."""
+    drawn: Specification
+    """That of `model`, with what only the truth knows."""
 
     @property
     def responses(self) -> tuple[str, ...]:
@@ -204,85 +199,89 @@ class World:
 class Setting:
     """A scenario at one sample size, with the rows from which its designs are learned."""
 
-    world: World
+    true_model: TrueModel
     size: int
     source: Drawn | Tabled
     pilot: Table
     weights: Numbers
 
     def pilot_for(self, analysis: Analysis) -> Table:
-        return with_pilot_lags(
-            analysis._specification,
-            self.pilot,
-            self.world.responses,
-            self.world.model._specification,
-        )
+        pilot, support = self.pilot, self.true_model.drawn.law.support
+        for feature in analysis._specification.features:
+            pilot = feature.pilot_table(pilot, self.true_model.responses, support)
+        return pilot
 
     def learn(self, parts: dict[str, Terms], analysis: Analysis) -> Designs:
         texts = [text for terms in parts.values() for text in terms.expressions]
         check_calls(texts, analysis._functions)
         pilot = self.pilot_for(analysis)
         cases = complete_rows(pilot, variables_of(texts, pilot))
-        known = (analysis._functions, analysis._recipe, analysis._specification.locals)
-        return learn_designs(parts, cases, self.weights, *known, self.size)
+        known = analysis._functions, analysis._recipe
+        return learn_designs(analysis._specification, parts, cases, self.weights, *known, self.size)
 
     def learn_analysis(self, analysis: Analysis) -> Designs:
         reserved = [
-            name for name in (self.world.trials, analysis._cluster) if isinstance(name, str)
+            name for name in (self.true_model.trials, analysis._cluster) if isinstance(name, str)
         ]
         parts = parse_parts(analysis._specification, self.pilot, reserved)
-        if analysis._recipe is None:
-            refuse_learning_from_lags(analysis._specification, parts, self.world.responses)
+        for feature in analysis._specification.features if analysis._recipe is None else ():
+            feature.check_study(parts, self.true_model.responses)
         return self.learn(parts, analysis)
 
     @cached_property
     def designs(self) -> Designs:
         """Those of the true model."""
-        designs, trials = self.learn_analysis(self.world.model), self.world.trials
-        if offset := [p for p in self.world.truth.probabilities if designs.recipe.parts[p].offsets]:
+        designs, trials = self.learn_analysis(self.true_model.model), self.true_model.trials
+        if offset := [
+            p for p in self.true_model.truth.probabilities if designs.recipe.parts[p].offsets
+        ]:
             raise ModelError(f"The {offset[0]} part has an offset, so give it coef or a curve.")
-        if self.world.model._specification.family.has_trials:
+        if self.true_model.model._specification.family.has_trials:
             cases = complete_rows(self.pilot, [trials] if isinstance(trials, str) else [])
             given = cases.columns[trials] if isinstance(trials, str) else trials or 1
             counts = read_counts(given, "trials", cases)
-            check_trials(self.world.model._specification, counts, cases)
+            check_trials(self.true_model.model._specification, counts, cases)
         return designs
 
     @cached_property
     def names(self) -> dict[str, list[str]]:
         """Of the true model's coefficients."""
-        specification = self.world.model._specification
-        names = with_components(self.designs.names, specification.structure, self.designs.recipe)
-        return with_slopes(names, specification.tied)
+        return self.true_model.drawn.with_names(self.designs.names, self.designs.recipe)
 
     def values(self, changes: Mapping[Any, float]) -> TrueValues:
-        return self.world.truth.values(self.names, changes)
+        return self.true_model.truth.values(self.names, changes)
 
     def generator(self, recipes: list[Recipe]) -> Generator:
-        world, specification = self.world, self.world.model._specification
-        recipe, structure = self.designs.recipe, specification.structure
+        true_model, specification = self.true_model, self.true_model.model._specification
+        recipe = self.designs.recipe
         own = [without_lags(one, self.pilot) for one in (recipe, *recipes)]
         sampler = self.source.sampler(self.size, own)
         with jax.enable_x64(True):
             columns = jax.eval_shape(sampler.draw, key_of(0), sampler.store)[0]
 
         def curves(columns: Columns, values: TrueValues) -> dict:
-            covariates = {k: v for k, v in columns.items() if k not in world.responses}
-            return world.truth.curves_at(specification, covariates, values)
+            covariates = {k: v for k, v in columns.items() if k not in true_model.responses}
+            return true_model.truth.curves_at(specification, covariates, values)
 
         program = Program.of(curves, columns, self.values({}))
-        tied = {
-            part: 1.0 * members(tied, self.designs.recipe) if tied.groups else None
-            for part, tied in specification.tied.items()
-            if part in world.truth.coef
+        terms = {
+            part: term
+            for feature in specification.features
+            for part, term in feature.true_terms(recipe).items()
+            if part in true_model.truth.coef
         }
-        context = pilot_context(structure, self.pilot, self.designs.slopes, self.size)
-        model = shaped(specification.model, structure, recipe, context)
-        if world.correlation is not None:
-            model = replace(model, correlation=world.correlation)  # type: ignore[call-arg]
-        wiring = Wiring.of(structure, model, recipe, self.pilot, world.responses)
+        context = pilot_context(specification, self.pilot, self.designs.slopes, self.size)
+        model = true_model.drawn.model_for(recipe, context)
+        links = RowLinks.of(specification, model, recipe, self.pilot, true_model.responses)
         return Generator(
-            model, sampler, program, tied, self.size, world.responses, world.trials, wiring
+            model,
+            sampler,
+            program,
+            terms,
+            self.size,
+            true_model.responses,
+            true_model.trials,
+            links,
         )
 
     def true_predictors(
@@ -292,7 +291,7 @@ class Setting:
 
         The covariates in `held` are set to those values.
         """
-        pilot = self.pilot_for(self.world.model)
+        pilot = self.pilot_for(self.true_model.model)
         given = {name: pilot.column(name) for name in pilot.names}
         given |= {name: np.full(self.pilot.size, value) for name, value in held.items()}
         columns = as_arrays(given)
@@ -306,22 +305,18 @@ class Setting:
                 "Curves must be finite, and probabilities at least 0 with a sum of at most 1."
             )
         if not held:
-            check_families(self.world.model._specification, eta)
-        if isinstance(generator.model, Feedback):
+            check_families(self.true_model.model._specification, eta)
+        if isinstance(generator.model, Dependent):
             with jax.enable_x64(True):
-                start = generator.model.begin(generator.model.inputs(eta, 0))[0][0]  # type: ignore[arg-type]
-            if np.isnan(start).any():
-                raise DataError(
-                    "The true INGARCH is not stationary: (1 - π) Σα + Σβ must be below 1."
-                )
+                generator.model.check_predictors(eta)
         return eta
 
     def frame(self, changes: Mapping[Any, float], seed: int, index: int) -> pd.DataFrame:
-        generator, world = self.generator([]), self.world
+        generator, true_model = self.generator([]), self.true_model
         self.true_predictors(generator, changes, {})
         with jax.enable_x64(True):
             drawn = jax.device_get(_columns(generator, self.values(changes), key_of(seed), index))
-        frame = {name: drawn[name] for name in world.responses}
+        frame = {name: drawn[name] for name in true_model.responses}
         if generator.model.support.discrete and all(np.all(v < 2**63) for v in frame.values()):
             frame = {name: values.astype(np.int64) for name, values in frame.items()}
         return pd.DataFrame(

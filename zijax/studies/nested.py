@@ -8,14 +8,22 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.special import ndtri
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Float, Int, PRNGKeyArray
 
 from zijax.errors import ModelError, check_choice, check_integer
 from zijax.inference.profile import end_by_index, widening
 from zijax.inference.sandwich import sandwich, unit_influences
 from zijax.numerics.module import Module, static
+from zijax.numerics.types import Array
 from zijax.simulation import intervals
-from zijax.simulation.resampling import Plan, Replicates, Urn, refit, replicate, report_refit
+from zijax.simulation.resampling import (
+    Plan,
+    Replicates,
+    SamplingUnits,
+    refit,
+    replicate,
+    report_refit,
+)
 from zijax.solvers.status import Status, reached_supremum
 from zijax.studies.fitting import Solved
 
@@ -31,25 +39,29 @@ def limits_of(fits: Replicates) -> Any:
 
 
 def plan_of(fit: Solved, resample: str, key: PRNGKeyArray) -> Plan:
-    urn, maximum, size = None, fit.maximum, fit.rows.size
+    sampling, maximum, size = None, fit.maximum, fit.rows.size
     if resample != "parametric":
         clusters = fit.clusters if resample == "cluster" else None
         count = size if clusters is None else jnp.max(clusters) + 1
-        urn = Urn(jnp.arange(size), jnp.asarray(count), clusters)
+        sampling = SamplingUnits(jnp.arange(size), jnp.asarray(count), clusters)
     interior = maximum.status == Status.CONVERGED.value
     solver = fit.solver.holding(maximum)
-    plan = Plan(fit.model, fit.rows, maximum.coef, interior, fit.transform, key, solver, urn)
+    plan = Plan(fit.model, fit.rows, maximum.coef, interior, fit.transform, key, solver, sampling)
     return dataclasses.replace(plan, recursion=fit.recursion)
 
 
 def _inner_plan(plan: Plan, maximum: Any, repeats: Any, key: PRNGKeyArray) -> Plan:
     """Treat a bootstrap replicate as the data."""
-    urn = plan.urn
-    if urn is not None:
-        units = jnp.repeat(urn.units, repeats.astype(int), total_repeat_length=urn.units.size)
-        urn = urn._replace(units=units)
+    sampling = plan.sampling
+    if sampling is not None:
+        units = jnp.repeat(
+            sampling.units, repeats.astype(int), total_repeat_length=sampling.units.size
+        )
+        sampling = sampling._replace(units=units)
     interior = maximum.status == Status.CONVERGED.value
-    return dataclasses.replace(plan, coef=maximum.coef, interior=interior, key=key, urn=urn)
+    return dataclasses.replace(
+        plan, coef=maximum.coef, interior=interior, key=key, sampling=sampling
+    )
 
 
 class Intervals(Module):
@@ -101,7 +113,7 @@ class Intervals(Module):
     def _profile(self, fit: Solved) -> Ends:
         maximum, gradients = fit.maximum, fit.transform
         criticals = ndtri((1 + self.level) / 2) * widening(maximum, fit.covariance, gradients)
-        plan = (fit.model, fit.rows, fit.solver.ties, maximum, gradients, criticals)
+        plan = (fit.model, fit.rows, fit.solver.restriction, maximum, gradients, criticals)
         ends = lax.map(lambda index: end_by_index(plan, index)[0], jnp.arange(2 * len(gradients)))
         return ends.reshape(-1, 2)
 
@@ -128,10 +140,10 @@ class Intervals(Module):
             return limits_of(drawn), drawn.se, shares
 
         draws, draw_se, shares = lax.map(one, jnp.arange(self.bootstrap))
-        clusters, covariance = plan.urn and plan.urn.clusters, maximum.covariance
+        clusters, covariance = plan.sampling and plan.sampling.clusters, maximum.covariance
         moves, copies = unit_influences(fit.model, fit.rows, maximum, clusters)
         acceleration = intervals.acceleration(fit.transform @ moves, copies)
-        if plan.urn is not None:
+        if plan.sampling is not None:
             covariance = sandwich(fit.model, fit.rows, maximum, clusters)
-        se = fit._replace(covariance=covariance - fit.solver.doubt(maximum)).reported.se
+        se = fit._replace(covariance=covariance - fit.solver.choice_covariance(maximum)).reported.se
         return intervals.Resampled(estimate, draws, se, draw_se, acceleration, shares)

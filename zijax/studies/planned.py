@@ -173,12 +173,7 @@ def prepare_test(
     options, first = test._options, problems[0]
     if len({(analysis._cov, analysis._cluster) for analysis in analyses}) > 1:
         raise ModelError(f"The analyses of the test {name!r} differ in cov= or cluster=.")
-    if (
-        len(
-            {max((g.distance for g in p.specification.structure.lags), default=0) for p in problems}
-        )
-        > 1
-    ):
+    if len({p.specification.longest_lag for p in problems}) > 1:
         raise ModelError(
             f"The analyses of the test {name!r} drop different rows for lags. Use a Wald test."
         )

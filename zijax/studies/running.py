@@ -70,7 +70,7 @@ def _read_grid(grid: Any) -> dict[Any, list[float]]:
 
 def _new_record(protocol: Protocol, jobs: list[Job], grid: dict, seed: int, count: int) -> Record:
     stages = list({stage.setting.size: stage for stage, _ in jobs}.values())
-    first, intervals, world = stages[0], protocol.intervals, stages[0].setting.world
+    first, intervals, true_model = stages[0], protocol.intervals, stages[0].setting.true_model
     labels = [[problem.labels for problem in stage.problems.values()] for stage in stages]
     if any(found != labels[0] for found in labels):
         raise ModelError("The coefficients differ between sample sizes. Run a study for each.")
@@ -79,7 +79,7 @@ def _new_record(protocol: Protocol, jobs: list[Job], grid: dict, seed: int, coun
         "seed": seed,
         "sample sizes": [stage.setting.size for stage in stages],
         "grid": [[grid_label(key), axis] for key, axis in grid.items()],
-        "scenario": describe(world.model) | {"trials": world.trials},
+        "scenario": describe(true_model.model) | {"trials": true_model.trials},
         "true values": jax.tree.map(np.ndarray.tolist, jax.tree.map(np.asarray, values._asdict())),
         "analyses": [
             describe(protocol.analyses[name])
@@ -212,10 +212,10 @@ def study(
     """
     if not isinstance(scenario, Scenario):
         raise ModelError("A study needs a zijax.Scenario; Scenario.from_fit makes one of a fit.")
-    world, count = scenario._world, check_integer("replicates", replicates)
+    true_model, count = scenario._true_model, check_integer("replicates", replicates)
     check_flag("progress", progress, optional=True)
     batch_size = None if batch_size is None else check_integer("batch_size", batch_size)
-    named = named_analyses(analyses, world.model)
+    named = named_analyses(analyses, true_model.model)
     protocol = Protocol(
         named,
         named_tests(tests, named),
@@ -229,9 +229,9 @@ def study(
     seed, axes = devices.gather(resolve_seed(seed))[0], _read_grid(grid)
     points = [dict(zip(axes, point, strict=True)) for point in itertools.product(*axes.values())]
     runner = _Runner(batch_size, devices, count * len(points))
-    sizes = world.sizes(list(n) if isinstance(n, Iterable) and not isinstance(n, str) else n)
-    world.warn_of_fixed_groups(max(sizes), named.values())
-    stages = [prepare(world.at_size(size, seed), protocol, seed) for size in sizes]
+    sizes = true_model.sizes(list(n) if isinstance(n, Iterable) and not isinstance(n, str) else n)
+    true_model.warn_of_fixed_groups(max(sizes), named.values())
+    stages = [prepare(true_model.at_size(size, seed), protocol, seed) for size in sizes]
     jobs = list(itertools.product(stages, points))
     require_memory(
         count * len(jobs) * (stages[0].bytes["output_bytes"] + 1)

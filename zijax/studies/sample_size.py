@@ -77,9 +77,9 @@ def sample_size(
         raise ModelError(f"power must lie between {alpha:.3g} and 1, not {power!r}.")
     if not (isinstance(scenario, Scenario) and isinstance(null, Scenario | None)):
         raise ModelError("The scenario and null= must each be a zijax.Scenario.")
-    named = named_analyses(analyses, scenario._world.model)
+    named = named_analyses(analyses, scenario._true_model.model)
     planned = named_tests({"test": test}, named)["test"]
-    step = whole_step(scenario._world, named) if step is None else step
+    step = whole_step(scenario._true_model, named) if step is None else step
     unit, count = check_integer("step", step), check_integer("replicates", replicates, 100)
     if (most := check_integer("largest", largest) // unit * unit) < max(2, unit):
         raise ModelError("largest must be at least one step, and at least 2.")
@@ -143,7 +143,7 @@ def sample_size(
         )
     if null is not None:
         rate = measure(n, null)
-    elif grid := null_values(scenario._world, planned, named, n, seed):
+    elif grid := null_values(scenario._true_model, planned, named, n, seed):
         rate = measure(n, grid=grid)
     if rate > max(1.2 * alpha, alpha + 3 * math.sqrt(alpha * (1 - alpha) / count)):
         warn(

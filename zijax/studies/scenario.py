@@ -9,25 +9,23 @@ import numpy as np
 import pandas as pd
 
 from zijax.errors import ModelError, check_choice, check_flag, check_integer, warn
-from zijax.features.local.intervals import LocalPart
-from zijax.features.mixed.components import working_correlation
-from zijax.features.series import switching
 from zijax.formula.syntax import parse_expression
 from zijax.formula.table import read_numbers
-from zijax.formula.traced import trace_designs
-from zijax.inference.fitted import Fitted
+from zijax.models.dependent import Dependent
 from zijax.models.inflation import part_name
 from zijax.models.wrapper import distinct_values
 from zijax.parallel.seeds import resolve_seed
-from zijax.problem.arguments import specify
-from zijax.problem.dependence import GEE, Dependence
+from zijax.problem.arguments import ModelArguments, specification_of
 from zijax.problem.designs import check_functions
+from zijax.problem.options import Dependence
 from zijax.problem.response import response_texts
-from zijax.problem.specification import AnyFamily, Inflation, Specification
-from zijax.results.fit import Fit, fitted_of
+from zijax.problem.rows_used import copies_of
+from zijax.problem.specification import AnyFamily, Features, Inflation, Specification
+from zijax.registry import Fit
+from zijax.results.fit import fitted_of
 from zijax.studies.analysis import analysis_of
 from zijax.studies.covariates import Drawn, Tabled
-from zijax.studies.generation import World
+from zijax.studies.generation import TrueModel
 from zijax.studies.truth import Truth
 
 
@@ -77,14 +75,13 @@ def _read_truth(
             raise ModelError(
                 f"The probability of {part!r} must be a number, a function or a parameter's name."
             )
-    if own := set(curves) & set(getattr(model, "own_parts", ())) - {switching.PART}:
+    constant = {*model.own_parts} - {*model.curve_parts} if isinstance(model, Dependent) else set()
+    if own := set(curves) & constant:
         raise ModelError(f"The {own.pop()} part is constant, so give it coef and not a curve.")
     for part in (*coef, *curves):
         check_choice("part", part, model.parts)
-    if smooth := set(coef) & set(specification.locals):
-        raise ModelError(f"The {smooth.pop()} part is Local, so give it a curve or a probability.")
-    if "main" in curves and any(t.groups for p, t in specification.tied.items() if p in coef):
-        raise ModelError("A curve has no groups of terms to tie. Give the tied part a curve too.")
+    for feature in specification.features:
+        feature.check_truth(coef, curves)
     if not all(map(callable, curves.values())):
         raise ModelError("curves must map parts to functions of the covariates.")
     for part in model.parts:
@@ -94,20 +91,6 @@ def _read_truth(
                 f"has it in {count}. It is the {model.meaning(part)}."
             )
     return Truth(coef, curves, shares, values)
-
-
-def _fitted_curve(fitted: Fitted) -> Callable:
-    smooth, recipe = LocalPart.of(fitted.problem), fitted.problem.recipe
-    terms, knots = recipe.parts[smooth.part], fitted.maximum.coef[smooth.span]
-    codings = {text: recipe.codings[text] for text in terms.expressions}
-    recipe = dataclasses.replace(recipe, parts={smooth.part: terms}, codings=codings)
-    variable = parse_expression(terms.expressions[0]).variables[0]
-
-    def curve(columns: Mapping[str, Any]) -> Any:
-        covariates = trace_designs(recipe, columns, len(columns[variable]))[0][smooth.part]
-        return smooth.grid.basis(covariates).combine(knots)
-
-    return curve
 
 
 class Scenario:
@@ -156,18 +139,12 @@ class Scenario:
         new_groups: bool | str | Sequence[str] = False,
     ):
         check_flag("redraw", redraw, optional=True)
-        specification = specify(
-            formula, family, inflate, hurdle, truncate, dispersion, zero_link, form,
-            parts=parts, dependence=dependence, time=time, group=group,
-        )  # fmt: skip
-        if (
-            isinstance(dependence, GEE)
-            and dependence.working != "independence"
-            and dependence.correlation is None
-        ):
-            raise ModelError("As the truth, GEE needs correlation=, that of its Gaussian copula.")
+        specification = specification_of(ModelArguments.among(locals()))
         _check_response(specification, trials)
-        model = analysis_of(specification, check_functions(functions))
+        unknown = Features(feature.for_analysis() for feature in specification.features)
+        model = analysis_of(
+            dataclasses.replace(specification, features=unknown), check_functions(functions)
+        )
         source: Drawn | Tabled
         if covariates is None or callable(covariates):
             if new_groups is not False:
@@ -176,17 +153,12 @@ class Scenario:
         else:
             source = Tabled.of(covariates, bool(redraw), specification.structure.label_columns)
             source = source.with_new_groups(new_groups, model._columns_to_renew())
-        if isinstance(dependence, GEE):  # the default analysis must not know the correlation
-            unknown = dataclasses.replace(
-                specification.structure, dependence=GEE(dependence.working)
-            )
-            model._specification = dataclasses.replace(specification, structure=unknown)
-        self._world = World(
+        self._true_model = TrueModel(
             model,
             _read_truth(specification, coef, curves, probabilities, parameters),
             source,
             trials,
-            getattr(dependence, "correlation", None),
+            specification,
         )
 
     @classmethod
@@ -211,11 +183,12 @@ class Scenario:
         fitted.require_converged("a scenario")
         problem, specification = fitted.problem, fitted.problem.specification
         redraw = not (specification.structure or new_groups) if redraw is None else redraw
+        curves = {k: v for own in problem.features for k, v in own.fitted_curves(fitted).items()}
         values = pd.Series(np.nan_to_num(fitted.coef), fitted.index)
         for label, value in ({} if coef is None else dict(coef.items())).items():
             if not (isinstance(label, tuple) and len(label) == 2):
                 raise ModelError("Here coef maps (part, term) to a value.")
-            if label[0] in specification.locals:
+            if label[0] in curves:
                 raise ModelError(
                     "coef= cannot change a Local part. Give a Scenario your own curve."
                 )
@@ -238,21 +211,20 @@ class Scenario:
                 "The scenario draws independent rows in the fit's clusters. If a cluster's rows "
                 "move together, a study of it overstates the power."
             )
-        rows = np.flatnonzero(problem.weights) if redraw else problem.copies("fixed design", 64)
+        rows = np.flatnonzero(problem.weights) if redraw else copies_of(problem, "fixed design", 64)
         weights = problem.weights[rows] if redraw else np.ones(len(rows))
-        curves = {part: _fitted_curve(fitted) for part in specification.locals}
+        known = Features(feature.as_truth(fitted) for feature in specification.features)
+        drawn = dataclasses.replace(specification, features=known)
         by_part = {p: v for p, v in _mapping("coef", values).items() if p not in curves}
         scenario = object.__new__(cls)
-        scenario._world = World(
+        scenario._true_model = TrueModel(
             analysis,
-            _read_truth(specification, by_part, curves, None, None),
+            _read_truth(drawn, by_part, curves, None, None),
             Tabled(
                 {name: column[rows] for name, column in columns.items()}, weights, redraw
             ).with_new_groups(new_groups, analysis._columns_to_renew()),
             trials,
-            working_correlation(fitted).iloc[0]
-            if isinstance(specification.structure.dependence, GEE)
-            else None,
+            drawn,
         )
         return scenario
 
@@ -261,12 +233,12 @@ class Scenario:
     ) -> pd.DataFrame:
         """One data set: the one that a study with this seed analyses as that replicate."""
         (size,), index = (
-            self._world.sizes(n if n is None else [n]),
+            self._true_model.sizes(n if n is None else [n]),
             check_integer("replicate", replicate, 0),
         )
-        self._world.warn_of_fixed_groups(size)
-        setting = self._world.at_size(size, seed := resolve_seed(seed))
+        self._true_model.warn_of_fixed_groups(size)
+        setting = self._true_model.at_size(size, seed := resolve_seed(seed))
         return setting.frame({}, seed, index)
 
     def __repr__(self) -> str:
-        return repr(self._world.model).replace("Analysis", "Scenario", 1)
+        return repr(self._true_model.model).replace("Analysis", "Scenario", 1)

@@ -4,18 +4,16 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax.numpy as jnp
-from jaxtyping import Array
 
 from zijax.errors import ModelError, check_choice
 from zijax.families import Family
-from zijax.features.additive.smoother import AdditiveSmoother
-from zijax.features.local.smoother import LocalSmoother
 from zijax.inference.evidence import log_marginal_likelihood
 from zijax.inference.prediction import check_request, quantity
 from zijax.models.dependent import Dependent, Joint, law_of
 from zijax.models.stacked import dense
 from zijax.numerics.arrays import Predictors, Values
 from zijax.numerics.module import Module
+from zijax.numerics.types import Array
 from zijax.simulation.resampling import report
 from zijax.solvers.status import reached_supremum
 from zijax.studies.covariates import Columns, traceable
@@ -60,25 +58,25 @@ class ReplicateFit(Law):
     @property
     def bandwidth(self) -> Array | None:
         """Of a `Local` part: one for each covariate."""
-        return self._smoothness(LocalSmoother)
+        return self._smoothness("bandwidth")
 
     @property
     def smoothing_parameters(self) -> Array | None:
         """Of s() and te(), in the order of `Fit.smoothing_parameters`."""
-        return self._smoothness(AdditiveSmoother)
+        return self._smoothness("smoothing_parameters")
 
-    def _smoothness(self, kind: type) -> Array | None:
-        smoothing = self._fit.maximum.smoothing
+    def _smoothness(self, name: str) -> Array | None:
+        smoothing, smoother = self._fit.maximum.smoothing, self._fit.solver.smoother
         return (
             smoothing.parameters
-            if smoothing and isinstance(self._fit.solver.smoother, kind)
+            if smoothing and smoother and smoother.parameter_name == name
             else None
         )
 
     @property
     def log_marginal_likelihood(self) -> Array:
         fit = self._fit
-        if isinstance(fit.solver.smoother, LocalSmoother) or isinstance(fit.model, Dependent):
+        if isinstance(fit.model, Dependent):
             raise ModelError(
                 "A fit with a Local part or dependent rows has no marginal likelihood."
             )

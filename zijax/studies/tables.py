@@ -58,7 +58,7 @@ class CellTables:
 
     def _ends(self, k: int, j: int, method: str) -> tuple[np.ndarray, np.ndarray]:
         if method != "wald":
-            return tuple(self.cell[f"{method}/{k}"][:, j].T)  # type: ignore[return-value]
+            return tuple(self.cell[f"{method}/{k}"][:, j].T)
         estimate, se = self.cell[f"estimate/{k}"][:, j], self.cell[f"se/{k}"][:, j]
         centre, margin = np.where(np.isinf(se), 0, estimate), critical_value(self._level) * se
         return centre - margin, centre + margin

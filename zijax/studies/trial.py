@@ -11,18 +11,21 @@ from zijax.hypotheses.wald import read_hypothesis
 from zijax.studies.analysis import Analysis
 from zijax.studies.covariates import Tabled
 from zijax.studies.fitting import pilot_problem
-from zijax.studies.generation import World
+from zijax.studies.generation import TrueModel
 from zijax.studies.planned import PlannedTest
 
 _DIVISIBLE = 5040
 
 
-def whole_step(world: World, analyses: Mapping[str, Analysis]) -> int:
+def whole_step(true_model: TrueModel, analyses: Mapping[str, Analysis]) -> int:
     """The rows that add whole clusters, or one row to each if their number is fixed."""
-    if isinstance(source := world.source, Tabled):
+    if isinstance(source := true_model.source, Tabled):
         return 1 if source.redraw else len(source.weights)
     names = {
-        name for one in (world.model, *analyses.values()) for own in one._groupings for name in own
+        name
+        for one in (true_model.model, *analyses.values())
+        for own in one._groupings
+        for name in own
     }
     if not names:
         return 1
@@ -38,10 +41,10 @@ def whole_step(world: World, analyses: Mapping[str, Analysis]) -> int:
 
 
 def null_values(
-    world: World, test: PlannedTest, analyses: Mapping[str, Analysis], size: int, seed: int
+    true_model: TrueModel, test: PlannedTest, analyses: Mapping[str, Analysis], size: int, seed: int
 ) -> dict[Any, list[float]] | None:
     """A grid with the nearest true coefficients that satisfy the null, if it is about those."""
-    setting = world.at_size(size, seed)
+    setting = true_model.at_size(size, seed)
     labels = [pilot_problem(setting, name, analyses[name]).labels for name in test._analyses]
     if test._kind == "wald":
         matrix, values = read_hypothesis(

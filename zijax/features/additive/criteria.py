@@ -9,15 +9,16 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from zijax.features.additive.sensitivity import information_slopes
-from zijax.features.ties.coordinates import Point
 from zijax.numerics.library import xp
 from zijax.numerics.linear import invert_positive
+from zijax.numerics.types import Array
 from zijax.solvers.derivatives import Matrix, Quadratic
 from zijax.solvers.likelihood import Likelihood
 from zijax.solvers.newton import Scalar
+from zijax.solvers.restriction import Point
 
 CRITERIA = ("laplace", "gcv", "ubre")
 
@@ -112,9 +113,9 @@ class Criterion:
         value = self.score(bare.value, ridge, point, inverted)
         by_ridge, slopes, by_information = self._score_slopes(ridge, point, inverse)
         by_information, by_coef = free * by_information * free[:, None], bare.gradient
-        if likelihood.chart is not None:
-            by_point, by_gradient, by_information = likelihood.chart.information_slopes(
-                point, bare, by_information
+        if likelihood.reparameterization is not None:
+            by_point, by_gradient, by_information = (
+                likelihood.reparameterization.information_slopes(point, bare, by_information)
             )
             slopes, by_coef = slopes + by_point, by_coef - bare.information @ by_gradient
         model, rows, coef = likelihood.model, likelihood.rows, likelihood.coef(point)

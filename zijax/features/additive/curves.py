@@ -6,28 +6,23 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from zijax.compilation.jit import quick_jit
 from zijax.errors import ModelError, check_choice, check_level
 from zijax.features.additive.criteria import own_df
-from zijax.features.additive.terms import SmoothTerm
-from zijax.features.local.grid import crossed
-from zijax.features.local.options import Points
+from zijax.features.additive.terms import SmoothTerm, places_of_term, smooths_of
 from zijax.inference import evidence
 from zijax.inference.delta import interval_columns, warn_undetermined
-from zijax.inference.driving import driving
 from zijax.inference.fitted import Fitted, labelled
-from zijax.inference.points import by_points, points_at
+from zijax.inference.points import Points, by_points, points_at
+from zijax.numerics.arrays import crossed
 from zijax.problem.problem import Problem
 
 _POINTS = {1: 101, 2: 41, 3: 11}
 
-_log_marginal_likelihood = quick_jit(evidence.log_marginal_likelihood)
-
 
 def require_smooths(problem: Problem, wanted: str) -> list[SmoothTerm]:
-    if not problem.smooths:
+    if not (terms := smooths_of(problem)):
         raise ModelError(f"Only a fit with s() or te() in a formula has {wanted}.")
-    return problem.smooths
+    return terms
 
 
 def find_smooth(problem: Problem, name: str | None, part: str | None) -> SmoothTerm:
@@ -58,7 +53,7 @@ def curve_weights(
             points := points_at(at, term.covariates, len(term.columns)), term.text
         )
     weights = np.zeros((points.shape[1], len(problem.labels)))
-    weights[:, problem.places_of(term)] = term.smooth.spline(points).T
+    weights[:, places_of_term(problem, term)] = term.smooth.spline(points).T
     return points, weights
 
 
@@ -120,14 +115,17 @@ def smooth_table(fitted: Fitted) -> pd.DataFrame:
     problem, maximum = fitted.problem, fitted.maximum
     terms, rows = require_smooths(problem, "smooths to list"), []
     solver, variances = problem.solver(), maximum.influence.bread
-    ridge, given = evidence.ridge_of(solver, maximum), fitted.covariance - solver.doubt(maximum)
+    ridge, given = (
+        evidence.ridge_of(solver, maximum),
+        fitted.covariance - solver.choice_covariance(maximum),
+    )
     shrunk = np.asarray(variances * ridge)
     # The second counts a coefficient as the bias-corrected fit would, and sets the test's rank.
     shares = own_df(np.diagonal(variances), ridge), 1 - np.sum(shrunk * shrunk.T, axis=1)
     left = _left_for_scale(problem, shares[0])
     grams = {part: _grams(problem, part) for part in {term.part for term in terms}}
     for term in terms:
-        places = problem.places_of(term)
+        places = places_of_term(problem, term)
         kept = ~problem.redundant[places]
         transform, columns = problem.transform[places[kept]], term.columns[kept]
         penalized = np.isin(columns, term.penalized)
@@ -152,14 +150,3 @@ def smoothing_parameters(fitted: Fitted) -> pd.Series:
     labels = [label for term in terms for label in term.penalties]
     values = np.array(fitted.maximum.smoothing.parameters)  # type: ignore[union-attr]
     return pd.Series(values, labelled(labels), name="smoothing_parameter")
-
-
-def log_marginal_likelihood(fitted: Fitted) -> float:
-    problem = fitted.problem
-    problem.specification.refuse_local("A marginal likelihood", "Use compare() with folds=.")
-    fitted.require_errors("a marginal likelihood")
-    problem.specification.refuse_dependence("A marginal likelihood", "Use AIC or lrt().")
-    problem.require_rows("A marginal likelihood", "With so many rows, BIC will do.")
-    with driving(problem) as rows:
-        arguments = (problem.model, rows, fitted.summit, problem.solver())
-        return float(_log_marginal_likelihood.if_fused(*arguments))

@@ -16,7 +16,6 @@ from zijax.numerics.arrays import is_traced, namespace, spread_rows
 from zijax.numerics.pieces import Pieces, Points
 from zijax.parallel.memory import require_memory
 
-NAMES = ("s", "te")
 _OPTIONS = ("k", "bs", "by", "sp", "knots")
 _LEAST_SIZES = {"tp": 3, "cr": 3, "cc": 4, "ps": 4}
 _MOST_COLUMNS = 1000
@@ -36,7 +35,13 @@ class Smooth:
     """The smoothing parameters, if the formula gives them."""
 
     def stored(self) -> dict[str, Any]:
-        return vars(self) | {"spline": self.spline.stored()}
+        """The keys are the file format."""
+        return {
+            "spline": self.spline.stored(),
+            "ranges": self.ranges,
+            "levels": self.levels,
+            "parameters": self.parameters,
+        }
 
     @classmethod
     def restored(cls, stored: dict[str, Any]) -> "Smooth":

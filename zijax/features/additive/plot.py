@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from zijax.errors import ModelError
+from zijax.features.additive import results
 from zijax.features.additive.curves import find_smooth
 from zijax.features.additive.terms import SmoothTerm
 from zijax.formula.columns import Factor
@@ -12,7 +13,7 @@ from zijax.formula.expressions import Scope, arguments_of
 from zijax.formula.syntax import parse_expression
 from zijax.problem.problem import Problem
 from zijax.results.axes import COLOURS, GUIDE, Axes, axes_for, contours, label, rug, shade
-from zijax.results.fit import Fit, fitted_of
+from zijax.results.fit import BaseFit, fitted_of
 
 _FARTHEST = 0.1  # from the data, as a share of each covariate's range
 
@@ -30,7 +31,7 @@ def _seen(problem: Problem, term: SmoothTerm) -> np.ndarray:
 
 
 def smooth(
-    fit: Fit,
+    fit: BaseFit,
     term: str | None = None,
     part: str | None = None,
     *,
@@ -46,7 +47,10 @@ def smooth(
     names, seen = found.covariates, _seen(problem, found)
     if names[2:]:
         raise ModelError("Three covariates cannot be drawn. Take a slice with smooth_curve(at=).")
-    curve, title = fit.smooth_curve(term, part, level=level), f"{found.part}: {found.label}"
+    curve, title = (
+        results.smooth_curve(fit, term, part, level=level),
+        f"{found.part}: {found.label}",
+    )
     if names[1:]:
         from scipy.spatial import KDTree
 

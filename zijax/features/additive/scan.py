@@ -1,21 +1,22 @@
 """Each smoothing parameter over its whole range, as a quadratic log-likelihood foretells it.
 
 That needs no pass over the rows. It shows whether the criterion has another peak, and how much
-the doubt about the parameters adds to the errors.
+the choice_covariance about the parameters adds to the errors.
 """
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
 from zijax.features.additive.criteria import Criterion, Ridges, own_df
-from zijax.features.ties.coordinates import Point
 from zijax.numerics import linear, loops
 from zijax.numerics.library import xp
+from zijax.numerics.types import Array
 from zijax.solvers.derivatives import Matrix, Quadratic
 from zijax.solvers.newton import Scalar
+from zijax.solvers.restriction import Point
 
 _STEP = 0.75
 _STEPS = np.arange(-12, 18)
@@ -28,7 +29,7 @@ Logs = Float[Array, " chosen"]
 class Scan(NamedTuple):
     peak: Logs
     promising: Bool[Array, ""]
-    doubt: Matrix
+    choice_covariance: Matrix
     """What the choice of the parameters adds to the covariance."""
 
 
@@ -56,8 +57,9 @@ def scan(
 ) -> Scan:
     """Around the penalized fit at `logs`.
 
-    The doubt is the rise in the posterior mean square error when one parameter at a time is
-    integrated out, under a prior that is flat in its effective degrees of freedom.
+    The covariance that the choice adds is the rise in the posterior mean square error when one
+    parameter at a time is integrated out,
+    under a prior that is flat in its effective degrees of freedom.
     """
     _, gradient, information = criterion.likelihood.from_bare(point, bare)
 
@@ -77,7 +79,7 @@ def scan(
             xp.nan_to_num(inverse + xp.outer(step, step)),
         )
 
-    def along(doubt: Matrix, which: Array) -> tuple[Matrix, Array]:
+    def along(choice_covariance: Matrix, which: Array) -> tuple[Matrix, Array]:
         def add(state: tuple, log: Scalar) -> tuple[tuple, Scalar]:
             (log_total, mean, top), new = state, foretell(which, log)
             first = log_total == -xp.inf  # the top itself, which is only the baseline
@@ -89,11 +91,11 @@ def scan(
         (_, mean, _), scores = loops.scan(
             add, (-xp.inf, zero, zero), xp.r_[logs[which], tried[which]]
         )
-        return doubt + mean, scores[1:] - scores[0]
+        return choice_covariance + mean, scores[1:] - scores[0]
 
     # The points pass through the top, and cover the steep part even from far out on a plateau.
     tried = logs[:, None] + _STEP * (_STEPS - xp.round(xp.maximum(logs - 1, 0) / _STEP)[:, None])
     zero = xp.zeros_like(information)
-    doubt, gains = loops.scan(along, zero, xp.arange(len(logs)))
-    sizes, axes = linear.eigh(doubt)
+    choice_covariance, gains = loops.scan(along, zero, xp.arange(len(logs)))
+    sizes, axes = linear.eigh(choice_covariance)
     return Scan(*_best_peak(logs, tried, gains), axes * xp.maximum(sizes, 0) @ axes.T)

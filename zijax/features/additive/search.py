@@ -5,18 +5,19 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
 from zijax.features.additive.criteria import Criterion, Ridges
 from zijax.features.additive.scan import scan
-from zijax.features.ties.coordinates import Point
 from zijax.numerics import loops
 from zijax.numerics.arrays import choose
 from zijax.numerics.library import xp
+from zijax.numerics.types import Array
 from zijax.solvers.derivatives import Matrix, Quadratic
 from zijax.solvers.estimate import Solver
 from zijax.solvers.maximum import invert
 from zijax.solvers.newton import Solution, decompose, maximize
+from zijax.solvers.restriction import Point
 from zijax.solvers.status import Status, reached_supremum
 
 _MOST_STEPS = 200
@@ -50,7 +51,7 @@ class _State(NamedTuple):
     best: _Place
     height: Float[Array, ""]
     steps: Int[Array, ""]
-    doubt: Matrix
+    choice_covariance: Matrix
     again: Any
 
 
@@ -95,7 +96,7 @@ class Search:
         criterion, likelihood = self.criterion, self.criterion.likelihood
         ridges = self._ridges(outer)
         # It starts at other parameters' fit, which may have run off.
-        climbed = dataclasses.replace(self.solver, confirm=False, near=False).settle(
+        climbed = dataclasses.replace(self.solver, confirm=False, near=False).find_maximum(
             likelihood.replace(ridge=xp.sum(ridges, axis=0)),
             xp.set_at(before.point, self._held, outer[len(criterion.chosen) :]),
         )
@@ -138,11 +139,11 @@ class Search:
         count, best, tied = (
             len(self.criterion.chosen),
             state.best,
-            self.criterion.likelihood.chart is not None,
+            self.criterion.likelihood.reparameterization is not None,
         )
         if not count:
             return state._replace(again=False)
-        peak, promising, doubt = scan(
+        peak, promising, choice_covariance = scan(
             self.criterion, self._ridges, best.outer[:count], best.point, best.bare
         )
         # A rough curve can escape its penalty by shrinking while a tie's slope grows.
@@ -152,7 +153,7 @@ class Search:
         return state._replace(
             outer=xp.where(afresh, smooth_end, xp.set_at(best.outer, slice(count), peak)),
             begin=choose(afresh, first.begin, best),
-            doubt=doubt,
+            choice_covariance=choice_covariance,
             again=afresh | (promising & untried & (state.tries < count + 2)),
         )
 
@@ -179,4 +180,8 @@ class Search:
         local = whole.from_bare(best.point, best.bare)
         spectrum = decompose(local.information, best.point, likelihood.unit)
         steps = xp.where(reached_supremum(best.status), state.steps, best.steps)
-        return parameters, Solution(best.point, local, spectrum, steps, best.status), state.doubt
+        return (
+            parameters,
+            Solution(best.point, local, spectrum, steps, best.status),
+            state.choice_covariance,
+        )

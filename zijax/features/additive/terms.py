@@ -16,6 +16,7 @@ from zijax.features.additive.smoother import AdditiveSmoother
 from zijax.formula.expressions import SMOOTH
 from zijax.formula.recipe import Recipe
 from zijax.formula.syntax import covariates_of, parse_expression
+from zijax.problem.problem import Problem
 
 Label = tuple[str, str]
 
@@ -106,6 +107,15 @@ def smooth_terms(recipe: Recipe, part: str) -> list[SmoothTerm]:
             )
             found.append(SmoothTerm(part, text, level, smooth, own, given))
     return found
+
+
+def smooths_of(problem: Problem) -> list[SmoothTerm]:
+    return [term for part in problem.model.parts for term in smooth_terms(problem.recipe, part)]
+
+
+def places_of_term(problem: Problem, term: SmoothTerm) -> Int[np.ndarray, " columns"]:
+    """Among the problem's labels."""
+    return problem.labels.index((term.part, problem.names[term.part][0])) + term.columns
 
 
 def additive_smoother(

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 from jax.scipy.special import ndtr
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Float, PRNGKeyArray, PyTree
 
 from zijax.families.base import Family
 from zijax.families.kernels import Kernel
@@ -25,6 +25,7 @@ from zijax.numerics.autoregression import Autoregression, gaps_of
 from zijax.numerics.groups import Codes, earlier, look_up, sum_by
 from zijax.numerics.library import xp
 from zijax.numerics.module import static
+from zijax.numerics.types import Array
 from zijax.solvers.derivatives import Matrix, cross_product
 from zijax.solvers.estimate import Equations
 from zijax.solvers.maximum import Maximum
@@ -112,8 +113,8 @@ class _Linearized(NamedTuple):
     correlations: Float[Array, " regressed"]
 
 
-class Working(Equations):
-    """The groups are the rows' context "series". A dispersion keeps its own score equation."""
+class MarginalModel(Equations):
+    """The groups are the rows' series. A dispersion keeps its own score equation."""
 
     name = "GEE"
 
@@ -122,14 +123,14 @@ class Working(Equations):
     """For every part, if it is not to be estimated."""
 
     def units(self, rows: Rows) -> tuple[Codes, int]:
-        return rows.context["series"], rows.size
+        return rows.context.series, rows.size
 
     def _partners(self, rows: Rows) -> _Exchangeable | _Serial:
-        series = rows.context["series"]
+        series = rows.context.series
         if self.structure != "ar1":
             return _Exchangeable(rows.weights, series)
         order = in_time_order(rows)
-        gaps = gaps_of(series[order], rows.context["time"][order], rows.weights[order] != 0)
+        gaps = gaps_of(series[order], rows.context.time[order], rows.weights[order] != 0)
         return _Serial(order, gaps)
 
     def _estimated(self, partners: Any, shares: Values, residuals: Values) -> Array:
@@ -143,7 +144,7 @@ class Working(Equations):
 
     def linearized(self, rows: Rows, coef: Coefficients) -> _Linearized:
         """The rows are not prepared."""
-        law, partners, copies = self.family, self._partners(rows), rows.context.get("copies", 1)
+        law, partners, copies = self.family, self._partners(rows), rows.context.multiplicity
         eta, counted = rows.predictors(law, coef), 1.0 * (rows.weights != 0)
         local = Taylor.of_density(
             law, law.parts, rows.prepared_for(law).replace(weights=counted), eta
@@ -172,7 +173,7 @@ class Working(Equations):
         return linear.solve(regular @ sensitivity + held, regular)
 
     def solve(self, rows: Rows, independent: Maximum, max_steps: int) -> Maximum:
-        copies = rows.context.get("copies", 1)
+        copies = rows.context.multiplicity
         errors = xp.sqrt(xp.diagonal(independent.covariance + independent.flat))
 
         def advance(state: tuple) -> tuple:
@@ -212,3 +213,11 @@ class Working(Equations):
         return ndtr(
             partners.from_noise(0.0 if self.correlation is None else self.correlation, noise)
         )
+
+    def draws_in_order(self, has_lags: bool) -> bool:
+        return False
+
+    def draw_at_once(
+        self, key: PRNGKeyArray, rows: Rows, eta: Predictors, given: PyTree
+    ) -> tuple[Values, Predictors]:
+        return self.family.quantile(self.uniforms(key, rows), eta), eta

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
 from zijax.compilation.host import on_host
 from zijax.families.base import Family
@@ -16,6 +16,7 @@ from zijax.numerics import loops
 from zijax.numerics.arrays import Values
 from zijax.numerics.library import xp
 from zijax.numerics.special import log_sigmoids
+from zijax.numerics.types import Array
 from zijax.solvers.likelihood import typical_weight
 
 SAMPLE_ROWS = 2**15

@@ -7,7 +7,7 @@ fit is a polynomial, and Newton's method finds the iteration's fixed point in a 
 
 from typing import NamedTuple
 
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Bool, Float, PyTree
 
 from zijax.families.base import Family
 from zijax.families.kernels import Kernel
@@ -17,6 +17,7 @@ from zijax.models.rows import Coefficients, Rows, stored
 from zijax.numerics import linear, loops
 from zijax.numerics.arrays import Predictors, Values
 from zijax.numerics.library import xp
+from zijax.numerics.types import Array
 
 _MOST_PASSES = 200
 

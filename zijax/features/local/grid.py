@@ -5,14 +5,17 @@ import math
 from typing import Any
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
+from zijax.errors import warn
+from zijax.formula.columns import Numbers
+from zijax.formula.scaling import Interpolation
 from zijax.models.banded import Banded
-from zijax.numerics.arrays import namespace
-from zijax.numerics.module import Module
+from zijax.numerics.arrays import crossed, namespace
+from zijax.numerics.types import Array
 
 
-class Grid(Module):
+class Grid(Interpolation):
     axes: tuple[Float[Array, " knots"], ...]
     """For each covariate, increasing. The last one runs fastest in `points`."""
     spreads: Float[Array, " covariates"]
@@ -44,7 +47,14 @@ class Grid(Module):
             self.size,
         )
 
+    def warn_outside(self, covariates: Numbers, names: list[str]) -> None:
+        for x, axis, name in zip(covariates, self.axes, names, strict=True):
+            if outside := np.sum(np.abs(x - np.clip(x, axis[0], axis[-1])) > 1e-9 * np.ptp(axis)):
+                warn(
+                    f"{outside} value(s) of {name!r} lie outside the fitted {axis[0]:g} to "
+                    f"{axis[-1]:g}. The curve extrapolates there as a constant, as does its "
+                    "interval."
+                )
 
-def crossed(axes: Any) -> Float[Any, "covariates points"]:
-    xp = namespace(*axes)
-    return xp.stack([mesh.ravel() for mesh in xp.meshgrid(*axes, indexing="ij")])
+    def stored(self) -> dict[str, object]:
+        return {"axes": self.axes, "spreads": self.spreads}

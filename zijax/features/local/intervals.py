@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
 
-from zijax.errors import ModelError, check_level
-from zijax.features.local.grid import Grid, crossed
-from zijax.features.local.options import Local, Points, warn_outside
+from zijax.errors import check_level
+from zijax.features.local.grid import Grid
+from zijax.features.local.options import Local
 from zijax.inference.delta import critical_value
 from zijax.inference.fitted import Fitted
-from zijax.inference.points import by_points, points_at
+from zijax.inference.points import Points, by_points, points_at
 from zijax.models.banded import Banded
 from zijax.models.stacked import dense
+from zijax.numerics.arrays import crossed
 from zijax.problem.problem import Problem
 
 _BAND_DRAWS = 10_000
@@ -27,12 +27,6 @@ class LocalPart:
     part: str
     grid: Grid
 
-    @classmethod
-    def of(cls, problem: Problem, wanted: str = "a curve") -> "LocalPart":
-        for part, local in problem.specification.locals.items():
-            return cls(problem, local, part, problem.scalings[part].grid)  # type: ignore[arg-type]
-        raise ModelError(f"Only a fit with a Local part has {wanted}.")
-
     @property
     def names(self) -> list[str]:
         return self.problem.recipe.layouts[self.part].names
@@ -41,17 +35,13 @@ class LocalPart:
     def span(self) -> slice:
         return self.problem.rows.spans(self.problem.model)[self.part]
 
-    @property
-    def knot_gradients(self) -> Float[np.ndarray, "knots coefficients"]:
-        return np.eye(self.problem.transform.shape[1])[self.span]
-
     def points(self, at: Any) -> Points:
         if at is None:
             count = 101 if len(self.names) == 1 else 41
             # Spaced as the knots are, so that an outlier cannot starve the bulk.
             return crossed([np.quantile(axis, np.linspace(0, 1, count)) for axis in self.grid.axes])
         points = points_at(at, self.names, self.grid.size, by_position=True)
-        warn_outside(self.grid, points, self.names)
+        self.grid.warn_outside(points, self.names)
         return points
 
     def frame(self, points: Points, columns: dict[str, Any]) -> pd.DataFrame:
@@ -82,10 +72,10 @@ def _band_multiplier(covariance: np.ndarray, level: float) -> float:
     return float(np.hypot(1, widest))
 
 
-def inflation_curve(fitted: Fitted, at: Any, level: float) -> pd.DataFrame:
+def inflation_curve(fitted: Fitted, smooth: LocalPart, at: Any, level: float) -> pd.DataFrame:
     from scipy.special import expit
 
-    smooth, level = LocalPart.of(fitted.problem), check_level(level)
+    level = check_level(level)
     fitted.require_converged("an interval")
     points, span, maximum = smooth.points(at), smooth.span, fitted.maximum
     basis, covariance = dense(smooth.grid.basis(points)), fitted.covariance[span, span]
@@ -101,16 +91,3 @@ def inflation_curve(fitted: Fitted, at: Any, level: float) -> pd.DataFrame:
         columns[f"{name}_low"] = expit(log_odds - multiplier * se)
         columns[f"{name}_high"] = expit(log_odds + multiplier * se)
     return smooth.frame(points, columns)
-
-
-def bandwidth_of(fitted: Fitted) -> np.ndarray:
-    LocalPart.of(fitted.problem, "a bandwidth")
-    return np.asarray(fitted.maximum.smoothing.parameters)  # type: ignore[union-attr]
-
-
-def bandwidth_scores(fitted: Fitted) -> pd.Series:
-    smooth = LocalPart.of(fitted.problem, "a bandwidth")
-    if (tried := fitted.maximum.smoothing.tried) is None:  # type: ignore[union-attr]
-        raise ModelError("This fit was given its bandwidth. Fit with bandwidth='cv' for scores.")
-    *bandwidths, scores = np.asarray(tried)[::-1].T
-    return smooth.frame(np.array(bandwidths), {"log_score": scores})["log_score"]

@@ -1,31 +1,20 @@
-"""`Local`: its options, and the grid and bandwidths that they lead to on given data."""
+"""`Local`, and the checks of its options."""
 
-import dataclasses
-import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
 
-from zijax.errors import DataError, FormulaError, ModelError, check_choice, check_integer, warn
-from zijax.features.local.bandwidth import RULES, SAMPLE_ROWS, deal, reference_bandwidth
-from zijax.features.local.grid import Grid, crossed
-from zijax.features.local.smoother import LocalSmoother, Search
+from zijax.errors import FormulaError, ModelError, check_choice, check_integer
+from zijax.features.local.bandwidth import RULES
 from zijax.features.local.windows import KERNELS
-from zijax.formula.columns import Numbers
-from zijax.formula.memory import weighted_quantiles
 from zijax.formula.parser import parse_terms
 from zijax.formula.table import read_numbers
-from zijax.numerics.arrays import spread_rows
+from zijax.inference.points import read_points
+from zijax.problem.options import PartOption
 
-Points = Float[np.ndarray, "covariates points"]
-
-# By the number of covariates: the sizes of an axis, and the largest for a chosen bandwidth.
-_SIZES = {1: ((33, 49, 65, 97, 129, 193, 257, 513), 129), 2: ((13, 17, 21, 33), 21)}
 _MOST_KNOTS = 2500
-_CANDIDATES = 16
 
 
 def _covariates(given: tuple) -> tuple[str, ...]:
@@ -41,20 +30,6 @@ def _covariates(given: tuple) -> tuple[str, ...]:
     return tuple(term[0] for term in terms)
 
 
-def read_points(given: Any, what: str, covariates: int) -> Points:
-    """Numbers or, for several covariates, tuples of them."""
-    if covariates == 1:
-        return read_numbers(given, what)[None]
-    try:
-        pairs = np.array(given, float, ndmin=2)
-    except (TypeError, ValueError):
-        pairs = np.empty(0)
-    if pairs.shape[1:] != (covariates,) or not (pairs.size and np.isfinite(pairs).all()):
-        form = "pairs, such as [(0.2, 5)]" if covariates == 2 else "triples"
-        raise ModelError(f"For these covariates, {what} must be finite {form}.")
-    return pairs.T
-
-
 def _listed(given: Any, what: str, covariates: int, positive: bool) -> tuple | None:
     if given is None:
         return None
@@ -67,7 +42,7 @@ def _listed(given: Any, what: str, covariates: int, positive: bool) -> tuple | N
 
 
 @dataclass(frozen=True, init=False)
-class Local:
+class Local(PartOption):
     """A mixing probability whose log-odds are a smooth function of one or two covariates.
 
     Give it to `inflate=` or `hurdle=`, alone for zeros or as {k: Local(...)}.
@@ -149,10 +124,25 @@ class Local:
         if (self.folds or 5) * (self.repeats or 3) > 500:
             raise ModelError("folds times repeats can be at most 500.")
 
+    def _formula(self) -> str:
+        return " + ".join(["0", *self.covariates])
+
 
 def options_of(local: Local) -> dict[str, Any]:
-    """What a file records of it."""
-    return dataclasses.asdict(local)
+    """What a file records of it. The keys are the file format."""
+    return {
+        "covariates": local.covariates,
+        "bandwidth": local.bandwidth,
+        "kernel": local.kernel,
+        "degree": local.degree,
+        "estimator": local.estimator,
+        "at": local.at,
+        "grid": local.grid,
+        "candidates": local.candidates,
+        "folds": local.folds,
+        "repeats": local.repeats,
+        "seed": local.seed,
+    }
 
 
 def from_options(options: dict[str, Any]) -> Local:
@@ -163,137 +153,6 @@ def from_options(options: dict[str, Any]) -> Local:
     }
     rest: Any = {key: value for key, value in (options | flat).items() if key != "covariates"}
     return Local(*options["covariates"], **rest)
-
-
-def _distinct(x: Numbers, weights: Numbers, name: str) -> tuple[Numbers, Numbers]:
-    """The distinct values of a covariate, or of a sample with its extremes, and their weights."""
-    counted = np.flatnonzero(weights)
-    for rows in (counted[spread_rows(len(counted), SAMPLE_ROWS)], counted):
-        values, positions = np.unique(x[rows], return_inverse=True)
-        if len(values) >= 3:
-            values[[0, -1]] = x[counted].min(), x[counted].max()
-            return values, np.bincount(positions, weights[rows])
-    raise DataError(
-        f"{name!r} takes only {len(values)} value(s), too few to smooth over. Use a formula."
-    )
-
-
-def _spread(values: Numbers, weights: Numbers) -> float:
-    """The standard deviation, or less where the quartiles say that outliers inflate it."""
-    size = np.abs(values).max()
-    deviation = size * np.sqrt(np.cov(values / size, aweights=weights, bias=True))
-    quartiles = weighted_quantiles(values, 1e6 * weights / weights.sum(), [0.25, 0.75])
-    return float(min(deviation, np.ptp(quartiles) / 1.349 or deviation))
-
-
-def _knots(values: Numbers, count: int) -> Numbers:
-    """Half evenly spaced and half at quantiles, so that an outlier cannot starve the bulk."""
-    places = (values - values[0]) / np.ptp(values) + np.linspace(0, 1, len(values))
-    return np.interp(np.linspace(0, 2, count), places, values)
-
-
-def _cells(grid: Grid) -> Numbers:
-    """The width of a cell in the bulk of each covariate."""
-    return np.array([np.quantile(np.diff(axis), 0.4) for axis in grid.axes])
-
-
-def _narrowest(local: Local, spreads: Numbers, size: float) -> Numbers:
-    """The least standard deviation of a kernel that the fit will use."""
-    reference = reference_bandwidth(spreads, size)
-    if not isinstance(local.bandwidth, str):
-        return np.minimum(KERNELS[local.kernel] * np.array(local.bandwidth), reference)
-    least = reference / 3
-    if local.candidates is not None:
-        least = KERNELS[local.kernel] * np.min(local.candidates, axis=0)
-    return np.minimum(least * min(1, RULES[local.bandwidth](size)), reference)
-
-
-def _round_values(values: Numbers, weights: Numbers, most: float) -> Numbers:
-    low, high = weighted_quantiles(values, 1e6 * weights / weights.sum(), [0.05, 0.95])
-    low, high = (low, high) if high > low else values[[0, -1]]
-    power = math.floor(math.log10((high - low) / most))
-    step = next(m * 10.0**power for m in (1, 2, 5, 10) if m * 10.0**power * most >= high - low)
-    return np.round(step * np.arange(math.ceil(low / step), math.floor(high / step) + 1), -power)
-
-
-def learn_grid(
-    local: Local, covariates: Points, weights: Numbers, names: list[str], size: float
-) -> tuple[Grid, Points]:
-    """The knots for a fit of `size` observations, and the points to report."""
-    distinct = [_distinct(x, weights, name) for x, name in zip(covariates, names, strict=True)]
-    spreads = np.array([_spread(*pair) for pair in distinct])
-    if (
-        names[1:]
-        and abs(np.corrcoef(covariates[:, weights > 0] / spreads[:, None])[0, 1]) > 1 - 1e-9
-    ):
-        raise DataError(f"{names[0]!r} and {names[1]!r} are collinear. Smooth over one of them.")
-    sizes, most = _SIZES[len(names)]
-    most *= 2 if local.bandwidth == "under" and len(names) == 1 else 1
-    free = isinstance(local.bandwidth, str) and local.candidates is None
-    sizes = (local.grid,) if local.grid else tuple(s for s in sizes if s <= most or not free)
-    narrowest = _narrowest(local, spreads, size)
-    for count in sizes:
-        axes: Any = tuple(_knots(values, count) for values, _ in distinct)
-        grid = Grid(axes, spreads)  # type: ignore[arg-type]
-        if np.all(_cells(grid) <= narrowest * (0.6 if free or len(names) == 2 else 0.45)):
-            break
-    if not all(np.all(np.diff(axis) > 0) for axis in grid.axes):
-        raise DataError(
-            f"The values of {names} lie too close together to smooth over. Centre them."
-        )
-    if not free:
-        given = np.min(local.candidates or [local.bandwidth], axis=0)
-        if np.any(given < (least := 0.99 * _cells(grid) / KERNELS[local.kernel])):
-            raise ModelError(
-                f"A bandwidth of {numbers_text(given)} is too narrow for the {count} knots along "
-                f"{' and '.join(names)}. Use at least {numbers_text(1.02 * least)}, or raise grid=."
-            )
-    if local.at is None:
-        return grid, crossed([_round_values(*pair, 9 - 2 * len(names)) for pair in distinct])
-    points = np.transpose(local.at)
-    for x, axis, name in zip(points, grid.axes, names, strict=True):
-        if (outside := (x < axis[0]) | (x > axis[-1])).any():
-            raise DataError(
-                f"at= has {x[outside][0]:g}, but {name!r} runs from {axis[0]:g} to {axis[-1]:g}."
-            )
-    return grid, points
-
-
-def warn_outside(grid: Grid, points: Points, names: list[str]) -> None:
-    for x, axis, name in zip(points, grid.axes, names, strict=True):
-        if outside := np.sum(np.abs(x - np.clip(x, axis[0], axis[-1])) > 1e-9 * np.ptp(axis)):
-            warn(
-                f"{outside} value(s) of {name!r} lie outside the fitted {axis[0]:g} to "
-                f"{axis[-1]:g}. The curve extrapolates there as a constant, as does its interval."
-            )
-
-
-def numbers_text(values: Any) -> str:
-    return " and ".join(f"{value:.3g}" for value in values)
-
-
-def candidates_of(local: Local, grid: Grid, size: float) -> Float[np.ndarray, "tried covariates"]:
-    """The widest first."""
-    if local.candidates is not None:
-        return np.array(sorted(local.candidates, key=math.prod, reverse=True))
-    spreads = np.asarray(grid.spreads)
-    resolved = _cells(grid) / min(1, RULES[str(local.bandwidth)](size))
-    least = np.minimum(np.maximum(reference_bandwidth(spreads, size) / 3, resolved), 3 * spreads)
-    return np.geomspace(4 * spreads, least, _CANDIDATES) / KERNELS[local.kernel]
-
-
-def smoother_of(local: Local, grid: Grid, size: float, value: float, parts: int) -> LocalSmoother:
-    """For `size` observations of a family with so many `parts`, inflated at `value`."""
-    bandwidth: Any = np.array(local.bandwidth)
-    if isinstance(local.bandwidth, str):
-        folds, repeats = local.folds or 5, local.repeats or (3 if size <= 10_000 else 1)
-        if folds > size:
-            raise ModelError(f"folds={folds} is more than the {size:g} observations.")
-        dealt: Any = deal(folds, repeats, local.seed or 0)
-        bandwidth = Search(candidates_of(local, grid, size), dealt, folds, local.bandwidth)  # type: ignore[arg-type]
-    return LocalSmoother(
-        grid, bandwidth, local.kernel, local.degree, estimator_of(local, parts), value
-    )
 
 
 def estimator_of(local: Local, parts: int) -> str:

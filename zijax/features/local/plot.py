@@ -5,19 +5,22 @@ from typing import Any
 import numpy as np
 
 from zijax.errors import ModelError, check_flag
-from zijax.features.local.intervals import LocalPart
+from zijax.features.local import results
+from zijax.features.local.results import local_part
 from zijax.results.axes import COLOURS, GUIDE, Axes, axes_for, contours, label, rug, shade
-from zijax.results.fit import Fit, fitted_of
+from zijax.results.fit import BaseFit, fitted_of
 
 
-def inflation(fit: Fit, *, level: float = 0.95, band: bool = True, ax: Axes | None = None) -> Axes:
+def inflation(
+    fit: BaseFit, *, level: float = 0.95, band: bool = True, ax: Axes | None = None
+) -> Axes:
     """The probability of a `Local` part, with pointwise intervals and the simultaneous band.
 
     Two covariates give filled contours of the estimate, over the data.
     """
     check_flag("band", band)
     problem = fitted_of(fit).problem
-    smooth, curve = LocalPart.of(problem), fit.inflation_curve(level=level)
+    smooth, curve = local_part(problem), results.inflation_curve(fit, level=level)
     basis: Any = problem.rows.designs[smooth.part]
     seen, names = basis.combine(smooth.grid.points)[:, problem.rows.weights > 0], smooth.names
     if names[1:]:
@@ -33,12 +36,12 @@ def inflation(fit: Fit, *, level: float = 0.95, band: bool = True, ax: Axes | No
     return label(ax, names[0], "Mixing probability", legend=True)
 
 
-def bandwidth(fit: Fit, *, ax: Axes | None = None) -> Axes:
+def bandwidth(fit: BaseFit, *, ax: Axes | None = None) -> Axes:
     """The cross-validation curve, with the bandwidth that was used; that of the first covariate."""
-    name = LocalPart.of(fitted_of(fit).problem, "a bandwidth").names[0]
-    scores, ax = fit.bandwidth_scores, axes_for(ax)
+    name = local_part(fitted_of(fit).problem, "a bandwidth").names[0]
+    scores, ax = results.bandwidth_scores(fit), axes_for(ax)
     ax.plot(scores.index.get_level_values(0), scores, "o-", color=COLOURS[0], markersize=4)
-    used = np.ravel(fit.bandwidth)[0]
+    used = np.ravel(results.bandwidth(fit))[0]
     ax.axvline(used, linestyle="--", label=f"used: {used:.3g}", **GUIDE)  # type: ignore[arg-type]
     ax.set_xscale("log")
     ax.xaxis.set_major_formatter("{x:g}")

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from zijax.families.base import Family
 from zijax.features.local.curve import Curve, Polynomials, evidence_of, held, level, solve_curve
@@ -11,10 +11,11 @@ from zijax.features.local.windows import Window
 from zijax.models.rows import Coefficients, Rows
 from zijax.numerics import linear
 from zijax.numerics.library import xp
+from zijax.numerics.types import Array
 from zijax.solvers.derivatives import Quadratic, expand
-from zijax.solvers.estimate import Solver, with_second_look
+from zijax.solvers.estimate import Solver, with_restarts
 from zijax.solvers.likelihood import Likelihood, typical_weight
-from zijax.solvers.maximum import Maximum, conclude
+from zijax.solvers.maximum import Maximum, classify
 from zijax.solvers.newton import Solution, maximize
 
 
@@ -84,10 +85,10 @@ def profile(
         return maximize(objective, others, solver.max_steps, unit, solver.confirm, first)
 
     others = start[places.others]
-    solution = climb(others) if solver.near else with_second_look(climb, others, unit)
+    solution = climb(others) if solver.near else with_restarts(climb, others, unit)
     point: Point = solution.memory
     point = point._replace(
         coef=point.coef + point.tangent @ (solution.coef - point.coef[places.others])
     )
     parametric = held(rows, model.inflation_parts[0], point.coef[places.curve])
-    return conclude(Likelihood(model, parametric), solution), point
+    return classify(Likelihood(model, parametric), solution), point

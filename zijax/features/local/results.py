@@ -1,108 +1,75 @@
-"""What a fit with a `Local` part has beyond the others, and what it says of that part."""
+"""The methods that a `Local` part gives to a fit and to its bootstrap."""
 
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from zijax.errors import if_available
-from zijax.features.local import intervals as curves
-from zijax.features.local.options import estimator_of, numbers_text
-from zijax.inference.fitted import Fitted
-from zijax.inference.linear_target import Target
-from zijax.inference.prediction import quantity_of_rows
-from zijax.problem.problem import observations_in
-
-_DEGREES = ("constant", "linear", "quadratic")
-_ESTIMATORS = {"three_step": "in three steps", "profile": "by profile likelihood"}
-_RULES = {"cv": "cross-validated", "under": "undersmoothed", "over": "oversmoothed"}
+from zijax.errors import ModelError, check_choice, check_level, if_available
+from zijax.features.local import intervals
+from zijax.features.local.feature import LocalInflation
+from zijax.features.local.intervals import LocalPart
+from zijax.models.stacked import dense
+from zijax.problem.problem import Problem
+from zijax.results.fit import BaseFit
+from zijax.simulation.bootstrap import BaseBootstrap
+from zijax.simulation.intervals import METHODS
 
 
-class LocalMethods:
-    _fitted: Fitted
-
-    @property
-    @if_available
-    def bandwidth(self) -> float | tuple[float, ...]:
-        """That of a `Local` part, given or chosen; a pair for two covariates."""
-        first, *others = curves.bandwidth_of(self._fitted).tolist()
-        return (first, *others) if others else first
-
-    @property
-    @if_available
-    def bandwidth_scores(self) -> pd.Series:
-        """The mean held-out log-likelihood, by the bandwidths that were cross-validated."""
-        return curves.bandwidth_scores(self._fitted)
-
-    def inflation_curve(self, at: Any = None, level: float = 0.95) -> pd.DataFrame:
-        """The probability of a `Local` part, by the values of its covariates.
-
-        `conf_low` and `conf_high` hold at each point, and `band_low` and `band_high` at all points
-        of the fitted range at once. Both allow for the bias of smoothing, as `std_error` does.
-
-        Args:
-            at: values of the covariate, or pairs for two; by default the whole range. For
-                Local("log(x)") they are values of log(x).
-        """
-        return curves.inflation_curve(self._fitted, at, level)
+def local_part(problem: Problem, wanted: str = "a curve") -> LocalPart:
+    if (feature := problem.features.find(LocalInflation)) is None:
+        raise ModelError(f"Only a fit with a Local part has {wanted}.")
+    return feature.bound_to(problem)
 
 
-def describe_local(fitted: Fitted) -> str:
-    smooth, bandwidth = curves.LocalPart.of(fitted.problem), curves.bandwidth_of(fitted)
-    local, maximum = smooth.local, fitted.maximum
-    estimator = estimator_of(local, len(fitted.problem.specification.family.parts))
-    chosen = f" ({_RULES[local.bandwidth]})" if isinstance(local.bandwidth, str) else ""
-    text = (
-        f"Local {_DEGREES[local.degree]} fit {_ESTIMATORS[estimator]}, {local.kernel} kernel, "
-        f"bandwidth {numbers_text(bandwidth)}{chosen}, "
-        f"{maximum.df - maximum.coef.size + smooth.grid.size:.2f} effective parameters."
-    )
-    if (empty := smooth.empty_knots(bandwidth)).size:
-        text += (
-            f" The window is empty at {empty.shape[1]} of {smooth.grid.size} knots, as around "
-            f"{numbers_text(empty[:, empty.shape[1] // 2])}; there the curve follows those nearby."
-        )
-    return text
+@if_available
+def bandwidth(self: BaseFit) -> float | tuple[float, ...]:
+    """That of a `Local` part, given or chosen; a pair for two covariates."""
+    local_part(self._fitted.problem, "a bandwidth")
+    first, *others = np.asarray(self._fitted.maximum.smoothing.parameters).tolist()
+    return (first, *others) if others else first
 
 
-def bandwidth_notes(fitted: Fitted) -> list[str]:
-    """The widest candidate is nearly a parametric fit, so only the narrowest needs a note."""
-    tried = fitted.maximum.smoothing and fitted.maximum.smoothing.tried
-    if tried is None or len(tried) < 2:
-        return []
-    scores, size = np.nan_to_num(tried[:, -1], nan=-np.inf), fitted.problem.weights.sum()
-    if not (scores[-1] > scores[:-1].max() and size * (scores[-1] - scores[-2]) > 1):
-        return []
-    return [
-        f"The narrowest bandwidth tried, {numbers_text(tried[-1, :-1])}, did clearly best, so the "
-        "curve may have finer detail, or a jump. Give Local narrower candidates=. Repeated, "
-        "weighted or dependent rows have this effect too: give those a cluster=."
-    ]
+@if_available
+def bandwidth_scores(self: BaseFit) -> pd.Series:
+    """The mean held-out log-likelihood, by the bandwidths that were cross-validated."""
+    smooth = local_part(self._fitted.problem, "a bandwidth")
+    if (tried := self._fitted.maximum.smoothing.tried) is None:
+        raise ModelError("This fit was given its bandwidth. Fit with bandwidth='cv' for scores.")
+    *bandwidths, scores = np.asarray(tried)[::-1].T
+    return smooth.frame(np.array(bandwidths), {"log_score": scores})["log_score"]
 
 
-def low_mean_notes(fitted: Fitted) -> list[str]:
-    """Where the family itself gives the inflated value most of the time, a row says little of π.
+def inflation_curve(self: BaseFit, at: Any = None, level: float = 0.95) -> pd.DataFrame:
+    """The probability of a `Local` part, by the values of its covariates.
 
-    Its information is then about half the square of the chance that the family misses that value.
+    `conf_low` and `conf_high` hold at each point, and `band_low` and `band_high` at all points
+    of the fitted range at once. Both allow for the bias of smoothing, as `std_error` does.
+
+    Args:
+        at: values of the covariate, or pairs for two; by default the whole range. For
+            Local("log(x)") they are values of log(x).
     """
-    problem, specification = fitted.problem, fitted.problem.specification
-    if not (specification.local and specification.inflated):
-        return []
-    smooth, weights = curves.LocalPart.of(problem), problem.weights
-    eta = Target(problem.rows.select(slice(problem.size))).predictors(fitted)
-    value = specification.inflated[0]
-    if not specification.family.support.has_mass_at(value):
-        return []
-    own = {name: values for name, values in eta.items() if name != smooth.part}
-    misses = 1 - quantity_of_rows("pmf", None, specification.family, own, np.float64(value))
-    miss = np.average(misses[weights > 0], weights=weights[weights > 0])
-    rows = observations_in(weights, problem.clusters is not None)
-    parameters = max(1, fitted.maximum.df - fitted.maximum.coef.size + smooth.grid.size)
-    if miss > 0.5 or rows * miss**2 / 2 / parameters > 0.05**-2:
-        return []
-    return [
-        f"The counts are so low that the family alone gives {value:g} with a chance of "
-        f"{1 - miss:.2f}, so they say little about its inflation. The curve is then biased, "
-        "upwards where it is small, and its intervals cover too seldom. Prefer a formula for that "
-        "part."
-    ]
+    return intervals.inflation_curve(self._fitted, local_part(self._fitted.problem), at, level)
+
+
+def bootstrap_curve(
+    self: BaseBootstrap, at: Any = None, level: float = 0.95, method: str = "percentile"
+) -> pd.DataFrame:
+    """Pointwise intervals for the probability of a `Local` part, as in `Fit.inflation_curve`.
+
+    The refits keep the fit's bandwidth. These intervals make no allowance for its bias.
+    """
+    from scipy.special import expit
+
+    smooth, level = local_part(self._fitted.problem), check_level(level)
+    check_choice("method", method, METHODS)
+    basis = dense(smooth.grid.basis(points := smooth.points(at)))
+    slopes = basis.T @ np.eye(self._fitted.maximum.coef.size)[smooth.span]
+    estimate, draws = expit(slopes @ self._fitted.maximum.coef), expit(self._knots.coef @ basis)
+    slopes = slopes * (estimate * (1 - estimate))[:, None]
+    draw_se = self._knots.se @ basis * draws * (1 - draws)
+    samples = self._samples(method, estimate, draws, slopes, draw_se)
+    low, high = np.clip(self._ends(method, samples, level).T, 0, 1)
+    columns = {"estimate": estimate, "std_error": pd.DataFrame(draws).std().to_numpy()}
+    return smooth.frame(points, columns | {"conf_low": low, "conf_high": high})

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
 from zijax.families.base import Family
 from zijax.families.kernels import prepared
@@ -27,6 +27,7 @@ from zijax.numerics import loops
 from zijax.numerics.arrays import choose, spread_rows
 from zijax.numerics.library import xp
 from zijax.numerics.module import Module, static
+from zijax.numerics.types import Array
 from zijax.solvers.estimate import Smoother, Solver, in_own_units
 from zijax.solvers.likelihood import typical_weight
 from zijax.solvers.maximum import Maximum, Smoothing
@@ -58,6 +59,8 @@ class _State(NamedTuple):
 
 
 class LocalSmoother(Smoother):
+    parameter_name = "bandwidth"
+
     grid: Grid
     bandwidth: Bandwidth | Search
     kernel: str = static()

@@ -8,7 +8,7 @@
 import dataclasses
 from typing import Any
 
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Bool, Float, PyTree
 
 from zijax.families.base import Family
 from zijax.families.kernels import Kernel
@@ -21,10 +21,11 @@ from zijax.models.stacked import dense
 from zijax.numerics import linear, loops
 from zijax.numerics.arrays import Predictors, Values
 from zijax.numerics.library import xp
+from zijax.numerics.types import Array
 from zijax.solvers.acceleration import squarem
-from zijax.solvers.estimate import Solver, with_second_look
+from zijax.solvers.estimate import Solver, with_restarts
 from zijax.solvers.likelihood import Likelihood, typical_weight
-from zijax.solvers.maximum import Maximum, conclude
+from zijax.solvers.maximum import Maximum, classify
 from zijax.solvers.row_derivatives import row_derivatives
 from zijax.solvers.status import Status
 
@@ -146,12 +147,12 @@ def three_step(
     """As `profile`."""
     rough, converged = _LocalFit(model, rows, window).solve(start, 3 * solver.max_steps)
     parametric = held(rows, model.inflation_parts[0], rough)
-    solution = with_second_look(
+    solution = with_restarts(
         lambda others: solver.climb(Likelihood(model, parametric), others),
         start[Places.of(model, rows).others],
         typical_weight(rows),
     )
-    maximum = conclude(Likelihood(model, parametric), solution)
+    maximum = classify(Likelihood(model, parametric), solution)
     point = point_at(model, rows, window, maximum.coef, level(window, rough))
     unfinished = xp.where(converged & point.curve.converged, 0, Status.MAX_STEPS.value)
     return dataclasses.replace(maximum, status=xp.maximum(maximum.status, unfinished)), point

@@ -7,10 +7,12 @@ import itertools
 import math
 from typing import Any, NamedTuple
 
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
-from zijax.features.local.grid import Grid, crossed
+from zijax.features.local.grid import Grid
+from zijax.numerics.arrays import crossed
 from zijax.numerics.library import xp
+from zijax.numerics.types import Array
 
 KERNELS = {"gaussian": 1.0, "epanechnikov": 5**-0.5, "uniform": 3**-0.5}
 """Each kernel's standard deviation at a bandwidth of 1."""

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from zijax.compilation.host import host
-from zijax.compilation.jit import quick_jit, unoptimized_jit
-from zijax.errors import ModelError, check_choice
-from zijax.features.gee.equations import Working
+from zijax.compilation.jit import unoptimized_jit
+from zijax.errors import check_choice
+from zijax.features.mixed.blocks import NamedBlock
 from zijax.features.mixed.latent import PART, Latent
 from zijax.formula.columns import level_labels
 from zijax.inference import profile
@@ -27,10 +27,9 @@ _SINGULAR = 1e-5
 """Below this share of an effect's variance is left, given the earlier effects."""
 
 
-def _latent(fitted: Fitted, wanted: str) -> Latent:
-    if not isinstance(model := fitted.problem.model, Latent):
-        raise ModelError(f"Only a fit with random effects or an AR1 state has {wanted}.")
-    return model
+def _latent(fitted: Fitted) -> Latent:
+    assert isinstance(fitted.problem.model, Latent)
+    return fitted.problem.model
 
 
 def _components(model: Latent, own: np.ndarray) -> np.ndarray:
@@ -53,12 +52,10 @@ class SingularSet(NamedTuple):
     """Of their correlations, among the variance components."""
 
 
-def singular_sets(fitted: Fitted) -> list[SingularSet]:
-    problem, model = fitted.problem, _latent(fitted, "variance components")
+def singular_sets(fitted: Fitted, blocks: list[NamedBlock]) -> list[SingularSet]:
+    problem, model = fitted.problem, _latent(fitted)
     own, found, first = np.asarray(fitted.maximum.coef[problem.rows.spans(model)[PART]]), [], 0
-    for named, block, parameters in zip(
-        problem.named_blocks, model.blocks, model.parameters(own), strict=True
-    ):
+    for named, block, parameters in zip(blocks, model.blocks, model.parameters(own), strict=True):
         with host():
             root = np.asarray(block.root(xp.set_at(parameters, slice(block.size), 0)))
         for members in (np.flatnonzero(np.equal(block.sets, k)) for k in dict.fromkeys(block.sets)):
@@ -73,12 +70,14 @@ def singular_sets(fitted: Fitted) -> list[SingularSet]:
     return found
 
 
-def variance_components(fitted: Fitted, level: float, method: str) -> pd.DataFrame:
+def variance_components(
+    fitted: Fitted, blocks: list[NamedBlock], level: float, method: str
+) -> pd.DataFrame:
     check_choice("method", method, ("wald", "profile"))
-    problem, model = fitted.problem, _latent(fitted, "variance components")
+    problem, model = fitted.problem, _latent(fitted)
     span, depends = problem.rows.spans(model)[PART], []
     labels: list[tuple[str, str, str]] = []
-    for named in problem.named_blocks:
+    for named in blocks:
         block, effects, first = named.block(), [e.label for e in named.effects], len(labels)
         labels += [(named.label, "sd", effect) for effect in effects]
         labels += [(named.label, "cor", f"{effects[i]}, {effects[j]}") for i, j in block.pairs]
@@ -98,7 +97,7 @@ def variance_components(fitted: Fitted, level: float, method: str) -> pd.DataFra
     values = np.select([vanished, undefined], [0, np.nan], values)
     se = np.sqrt(np.maximum(np.sum(slopes @ fitted.covariance[span, span] * slopes, axis=1), 0))
     singular = np.zeros(len(table), bool)
-    for one in singular_sets(fitted):
+    for one in singular_sets(fitted, blocks):
         singular[one.places] = True
     # There a partial correlation ran off, and the plain ones may well lie inside their range.
     loose = np.where(singular, np.abs(values) > 1 - _SINGULAR, loose)
@@ -126,13 +125,13 @@ def _group_effects(model: Latent, rows: Rows, coef: Coefficients) -> Any:
     return model.group_effects(rows.prepared_for(model), coef)
 
 
-def group_effects(fitted: Fitted, level: float) -> pd.DataFrame:
+def group_effects(fitted: Fitted, blocks: list[NamedBlock], level: float) -> pd.DataFrame:
     fitted.require_converged("group effects")
-    problem, model, tables = fitted.problem, _latent(fitted, "group effects"), []
+    problem, model, tables = fitted.problem, _latent(fitted), []
     with driving(problem) as rows:
         found = jax.device_get(_group_effects.if_fused(model, rows, fitted.maximum.coef))
-    for k, (named, (modes, spreads)) in enumerate(zip(problem.named_blocks, found, strict=True)):
-        codes = problem.rows.context[f"codes {k}"][: problem.size]
+    for k, (named, (modes, spreads)) in enumerate(zip(blocks, found, strict=True)):
+        codes = problem.rows.context.codes[k][: problem.size]
         levels = level_labels([problem.columns[name] for name in named.factor], codes)
         for effect, mode, spread in zip(named.effects, modes, spreads, strict=True):
             columns = {"group": named.label, "effect": effect.label, "level": levels}
@@ -144,17 +143,3 @@ def group_effects(fitted: Fitted, level: float) -> pd.DataFrame:
     table = pd.concat(tables, ignore_index=True)
     margin = critical_value(level) * table["std_error"]
     return table.assign(conf_low=table["estimate"] - margin, conf_high=table["estimate"] + margin)
-
-
-@quick_jit
-def _correlations(model: Working, rows: Rows, coef: Coefficients) -> Any:
-    return model.linearized(rows, coef).correlations
-
-
-def working_correlation(fitted: Fitted) -> pd.Series:
-    if not isinstance(model := fitted.problem.model, Working):
-        raise ModelError("Only a fit with dependence=GEE() has a working correlation.")
-    with driving(fitted.problem) as rows:
-        found = np.array(_correlations.if_fused(model, rows, fitted.maximum.coef))
-    parts = [part for part in model.parts if part in model.regressed_parts]
-    return pd.Series(found, pd.Index(parts, name="part"), name="correlation")

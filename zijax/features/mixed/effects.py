@@ -3,9 +3,10 @@
 from dataclasses import dataclass
 from typing import Any
 
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from zijax.numerics.library import xp
+from zijax.numerics.types import Array
 
 _BELOW_ONE = 1 - 1e-7
 """Keeps the precision of an AR(1) finite."""

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 from zijax.features.mixed.field import Field
 from zijax.features.mixed.precision import Curvatures, Effects, Factor
-from zijax.numerics.arrays import Predictors, Values
-from zijax.solvers.taylor import Taylor, moved
+from zijax.numerics.arrays import Predictors, Values, moved
+from zijax.solvers.taylor import Taylor
 
 
-class Posterior(NamedTuple):
+class NormalApproximation(NamedTuple):
     """The normal approximation of the effects, given the data."""
 
     field: Field
@@ -40,7 +40,7 @@ class Expansion(NamedTuple):
     bends: dict[tuple[int, int], Taylor]
     """For each pair of them."""
 
-    def posterior(self, field: Field, eta: Predictors, order: int = 2) -> Posterior:
+    def posterior(self, field: Field, eta: Predictors, order: int = 2) -> NormalApproximation:
         """At coefficients nearby, which give this `field` and `eta`: exact up to that order."""
         effects = self.mode
         for _ in range(order):  # each step makes one more derivative of the mode right
@@ -50,7 +50,9 @@ class Expansion(NamedTuple):
             effects = [u + d for u, d in zip(effects, step, strict=True)]
         shifted = moved(eta, self.random, field.shift(effects))
         bends = {pair: -bend.at(self.parts, shifted) for pair, bend in self.bends.items()}
-        return Posterior(field, effects, eta, self.local.at(self.parts, shifted), symmetric(bends))
+        return NormalApproximation(
+            field, effects, eta, self.local.at(self.parts, shifted), symmetric(bends)
+        )
 
 
 def symmetric(upper: dict[tuple[int, int], Values]) -> Curvatures:

@@ -5,25 +5,27 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Float, PRNGKeyArray
 
 from zijax.features.mixed import selected_inverse
 from zijax.features.mixed.effects import Block
 from zijax.features.mixed.precision import (
+    BlockDesign,
     Bordered,
     Curvatures,
     Effects,
     Factor,
-    Link,
     Nested,
     Tridiagonal,
     mixed,
     own_matrices,
 )
 from zijax.models.dependent import ByUnit
+from zijax.models.rows import Context
 from zijax.numerics.autoregression import Autoregression, gaps_of
 from zijax.numerics.groups import Codes, look_up, one_for_each, sum_by
 from zijax.numerics.library import xp
+from zijax.numerics.types import Array
 from zijax.solvers.taylor import Stack, contract
 
 
@@ -39,18 +41,18 @@ class Arrangement(NamedTuple):
         return self.sparse + self.crossing
 
 
-def states_of(context: dict, index: int, block: Block) -> Array:
+def states_of(context: Context, index: int, block: Block) -> Array:
     """The time since each level's predecessor."""
     series, time = (
-        one_for_each(context[name], context[f"codes {index}"], block.count, -1)
-        for name in ("series", "time")
+        one_for_each(own, context.codes[index], block.count, -1)
+        for own in (context.series, context.time)
     )
     return gaps_of(series, time, series >= 0)
 
 
 @dataclass(frozen=True)
 class Field:
-    links: list[Link]
+    links: list[BlockDesign]
     """In the order of elimination."""
     sparse: int
     """How many of them are sparse."""
@@ -147,8 +149,10 @@ class Field:
         return contract(loadings[:, :, None], contract(covariances[:, :, None], loadings))
 
 
-def link_of(block: Block, root: Array, slopes: Array, codes: Codes, parts: tuple[str, ...]) -> Link:
+def link_of(
+    block: Block, root: Array, slopes: Array, codes: Codes, parts: tuple[str, ...]
+) -> BlockDesign:
     """A serial block's prior is the chain's, and so is not on its link."""
     identity = xp.eye(block.size, dtype=root.dtype) * (not block.serial)
     prior = xp.repeat(identity[..., None], block.count, axis=2)
-    return Link(root, slopes, [parts.index(part) for part in block.parts], codes, prior)
+    return BlockDesign(root, slopes, [parts.index(part) for part in block.parts], codes, prior)

@@ -9,15 +9,17 @@ mode and by the precision. The chain rule through these two is the same for ever
 
 from typing import NamedTuple
 
-from jaxtyping import Array, Inexact
+from jaxtyping import Inexact
 
 from zijax.features.mixed import selected_inverse
-from zijax.features.mixed.expansion import Expansion, Posterior, symmetric
+from zijax.features.mixed.expansion import Expansion, NormalApproximation, symmetric
 from zijax.features.mixed.nodes import Placement, times
 from zijax.features.mixed.precision import Effects, Factor, mixed
+from zijax.numerics.arrays import moved
 from zijax.numerics.groups import earlier, look_up, sum_by
 from zijax.numerics.library import xp
-from zijax.solvers.taylor import Taylor, moved
+from zijax.numerics.types import Array
+from zijax.solvers.taylor import Taylor
 
 
 class Partials(NamedTuple):
@@ -40,12 +42,12 @@ class Gradient(NamedTuple):
     """Of a serial block: each state's correlation with the one before."""
 
 
-def _of_rows(found: Posterior, effects: Effects) -> Inexact[Array, "effects rows"]:
+def _of_rows(found: NormalApproximation, effects: Effects) -> Inexact[Array, "effects rows"]:
     pairs = zip(effects, found.field.links, strict=True)
     return xp.concatenate([look_up(own, link.codes) for own, link in pairs])
 
 
-def _through_slopes(found: Posterior, by_random: Array) -> Inexact[Array, "effects ..."]:
+def _through_slopes(found: NormalApproximation, by_random: Array) -> Inexact[Array, "effects ..."]:
     """From derivatives by the random parts' predictors, those by each row's effects."""
     links = found.field.links
     return xp.array(
@@ -53,7 +55,9 @@ def _through_slopes(found: Posterior, by_random: Array) -> Inexact[Array, "effec
     )
 
 
-def _of_laplace(found: Posterior, factor: Factor, first: Array, places: list[int]) -> Partials:
+def _of_laplace(
+    found: NormalApproximation, factor: Factor, first: Array, places: list[int]
+) -> Partials:
     by_root = _through_slopes(found, first[places])[:, None] * _of_rows(found, found.mode)
     by_precision = -selected_inverse.by_row(factor, found.field.links) / 2
     return Partials(found.laplace(factor), first, by_root, found.field.zeros(), by_precision)
@@ -69,7 +73,9 @@ class NodeSums:
     by_eta: Inexact[Array, "parts 1+effects nodes rows"]
     """Of each row's terms in `value` and in `first`."""
 
-    def __init__(self, found: Posterior, places: list[int], rule: tuple, at_nodes: Taylor):
+    def __init__(
+        self, found: NormalApproximation, places: list[int], rule: tuple, at_nodes: Taylor
+    ):
         (link,), first, second = found.field.links, *map(xp.array, at_nodes[1:])
         across = _through_slopes(found, second[places]).swapaxes(0, 1)
         by_row = at_nodes.value, *(_through_slopes(found, v[places]) for v in (first, across))
@@ -94,7 +100,7 @@ class NodeSums:
         terms = xp.exp(heights - (top := heights.real.max(axis=0)))
         return terms / terms.sum(axis=0), top + xp.log(terms.sum(axis=0))
 
-    def partials(self, found: Posterior, eta: Inexact[Array, "parts rows"]) -> Partials:
+    def partials(self, found: NormalApproximation, eta: Inexact[Array, "parts rows"]) -> Partials:
         (link,), placed = found.field.links, Placement.of(found)
         (effects, spread), axes = self._effects(placed), xp.eye(len(link.root))[..., None]
         value, first = self.value, self.first
@@ -126,7 +132,7 @@ class NodeSums:
 
 
 def gradient(
-    expansion: Expansion, found: Posterior, nodes: NodeSums | None, copies: Array
+    expansion: Expansion, found: NormalApproximation, nodes: NodeSums | None, copies: Array
 ) -> Gradient:
     """Of the sum over the units, each of which counts as often as its `copies` say."""
     field, parts, random = found.field, expansion.parts, expansion.random

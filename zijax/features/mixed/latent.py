@@ -3,42 +3,50 @@
 import dataclasses
 import itertools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float, PRNGKeyArray, PyTree
 
 from zijax.compilation.host import on_host
 from zijax.families.base import weighted_mean, weighted_spread
 from zijax.features.mixed import selected_inverse
 from zijax.features.mixed.effects import Block
-from zijax.features.mixed.expansion import Expansion, Posterior, symmetric
+from zijax.features.mixed.expansion import Expansion, NormalApproximation, symmetric
 from zijax.features.mixed.field import Arrangement, Field, link_of, states_of
 from zijax.features.mixed.gradient import Gradient, NodeSums, gradient
 from zijax.features.mixed.modes import find_mode
 from zijax.features.mixed.nodes import Placement, hermite_rule
-from zijax.features.mixed.precision import PINNED
+from zijax.features.mixed.precision import PINNED, Effects, Factor
+from zijax.formula.columns import ranks
 from zijax.models.dependent import ByUnit, Joint
 from zijax.models.reparameterized import Rescaled
-from zijax.models.rows import Coefficients, Rows, spans_of
+from zijax.models.rows import Coefficients, Context, Rows, spans_of
 from zijax.numerics import linear, loops
-from zijax.numerics.arrays import Predictors, Values
+from zijax.numerics.arrays import Mask, Predictors, Values, moved
 from zijax.numerics.autoregression import Autoregression
 from zijax.numerics.groups import Codes, one_for_each, sum_by
 from zijax.numerics.library import xp
 from zijax.numerics.module import static
 from zijax.numerics.stencil import differentiate
-from zijax.solvers.taylor import Taylor, moved
+from zijax.numerics.types import Array
+from zijax.solvers.taylor import Taylor
 
 PART = "random"
 
 
+class NormalPosterior(NamedTuple):
+    mode: Effects
+    factor: Factor
+    """Of the precision."""
+
+
 class Latent(Joint):
-    """Block k has its levels in the rows' context "codes k", and its columns in "slopes k"."""
+    """Block k has its levels and its columns at place k of the rows' context."""
 
     name = "random effects"
-    runs_on_host = True
+    runs_on_host = has_random_effects = True
 
     blocks: tuple[Block, ...] = static(default=())
     arrangement: Arrangement = static(default=Arrangement(()))
@@ -79,7 +87,7 @@ class Latent(Joint):
         """Effects of moderate size, which would be independent if their columns were centred."""
         pieces = []
         for k, block in enumerate(self.blocks):
-            slopes, shares = rows.context[f"slopes {k}"], rows.weights
+            slopes, shares = rows.context.slopes[k], rows.weights
             means, spreads = (
                 xp.stack([moment(column, shares) for column in slopes])
                 for moment in (weighted_mean, weighted_spread)
@@ -98,15 +106,15 @@ class Latent(Joint):
         if self.arrangement.crossing:
             return xp.zeros(rows.size, xp.int32), 1
         outer = self.arrangement.sparse[-1]
-        name = "series" if self.blocks[outer].serial else f"codes {outer}"
-        return rows.context[name], self.blocks[outer].count
+        codes = rows.context.series if self.blocks[outer].serial else rows.context.codes[outer]
+        return codes, self.blocks[outer].count
 
     def field(self, rows: Rows, coef: Coefficients) -> Field:
         parameters, links, chain = self.parameters(coef[rows.spans(self)[PART]]), [], None
         for k in self.arrangement.order:
             block, context = self.blocks[k], rows.context
             root = block.root(parameters[k]) / self._units_of(block)[:, None]
-            arrays = (context[f"slopes {k}"], context[f"codes {k}"])
+            arrays = (context.slopes[k], context.codes[k])
             links.append(link_of(block, root, *arrays, self.random_parts))
             if block.serial:
                 gaps = states_of(context, k, block)
@@ -140,11 +148,15 @@ class Latent(Joint):
         factor = field.factor(symmetric({pair: -bend.value for pair, bend in bends.items()}))
         return Expansion(parts, random, mode, factor, local, scores, bends)
 
-    def _posterior(self, rows: Rows, expansion: Expansion, coef: Coefficients) -> Posterior:
+    def _posterior(
+        self, rows: Rows, expansion: Expansion, coef: Coefficients
+    ) -> NormalApproximation:
         field, eta = self.field(rows, coef), rows.predictors(self.family, coef)
         return expansion.posterior(field, eta, order=1 if on_host() else 2)
 
-    def posterior_near(self, rows: Rows, coef: Coefficients) -> Callable[[Coefficients], Posterior]:
+    def posterior_near(
+        self, rows: Rows, coef: Coefficients
+    ) -> Callable[[Coefficients], NormalApproximation]:
         """Exact up to second derivatives, or on the host up to a complex step."""
         expansion = self.expand(rows, coef)
         return lambda coef: self._posterior(rows, expansion, coef)
@@ -180,7 +192,7 @@ class Latent(Joint):
                 return found.field.log_posterior(effects, densities.at(self.family.parts, eta))
 
             # Inside a scan, reverse mode would drop the rule for second derivatives.
-            heights = jax.vmap(height)(points, at_nodes) + log_weights[:, None]  # type: ignore[arg-type]
+            heights = jax.vmap(height)(points, at_nodes) + log_weights[:, None]
             return jax.nn.logsumexp(heights, axis=0) - placed.factor.log_sizes[0] / 2
 
         return by_unit
@@ -250,6 +262,52 @@ class Latent(Joint):
             spreads = [one_for_each(values, link.codes, link.shape[1]) for values in by_row]
             found[k] = root @ effects, xp.stack(spreads)
         return [found[k] for k in range(len(found))]
+
+    def own_designs(self, size: int) -> dict[str, Float[np.ndarray, "columns rows"]]:
+        return {PART: np.zeros((sum(block.width for block in self.blocks), size))}
+
+    def working_bytes(self, size: int) -> int:
+        sparse, crossing = (
+            sum(self.blocks[k].size * self.blocks[k].count for k in chosen)
+            for chosen in self.arrangement
+        )
+        parts, nodes = len(self.family.parts), self.nodes ** self.blocks[0].size
+        by_row = parts**4 + (nodes + 4) * parts * (parts + 1) // 2
+        return 32 * size * by_row + 160 * crossing * (sparse + crossing)
+
+    def suits(self, context: Context) -> Mask:
+        """Whether the levels are no more than the blocks hold, and nest as they did."""
+        codes, chain = context.codes, [context.codes[k] for k in self.arrangement.sparse]
+        checks = [xp.max(own) < block.count for own, block in zip(codes, self.blocks, strict=True)]
+        checks += [xp.max(ranks(a, b)) == xp.max(a) for a, b in itertools.pairwise(chain)]
+        return xp.all(xp.stack(checks))
+
+    def before_drawing(
+        self, rows: Rows, coef: Coefficients, key: PRNGKeyArray, given: PyTree
+    ) -> tuple[PRNGKeyArray, PyTree]:
+        """`given` is what the effects add to the random parts, or their normal posterior."""
+        field = self.field(rows, coef)
+        if isinstance(given, NormalPosterior):
+            key, own = jax.random.split(key)
+            spread = given.factor.spread(field.noise(own))
+            given = field.shift(jax.tree.map(xp.add, given.mode, spread))
+        key, own = jax.random.split(key)
+        return key, field.shift(field.draw(own)) if given is None else given
+
+    def draw_at_once(
+        self, key: PRNGKeyArray, rows: Rows, eta: Predictors, given: PyTree
+    ) -> tuple[Values, Predictors]:
+        return super().draw_at_once(key, rows, moved(eta, self.random_parts, given), None)
+
+    def draw_next(
+        self,
+        draw: Callable[[Predictors], Values],
+        eta: Predictors,
+        given: PyTree,
+        state: PyTree,
+        is_first: Mask,
+    ) -> tuple[Values, Predictors, PyTree]:
+        return super().draw_next(draw, moved(eta, self.random_parts, given), None, state, is_first)
 
 
 def _is_taylor(node: Any) -> bool:

@@ -5,7 +5,7 @@ from functools import reduce
 from typing import NamedTuple
 
 import jax
-from jaxtyping import Array, Int
+from jaxtyping import Int
 
 from zijax.features.mixed.field import Field
 from zijax.features.mixed.precision import Effects
@@ -13,6 +13,7 @@ from zijax.models.dependent import ByUnit
 from zijax.numerics import loops
 from zijax.numerics.arrays import epsilon
 from zijax.numerics.library import xp
+from zijax.numerics.types import Array
 from zijax.solvers.taylor import Stack, Taylor
 
 _MOST_STEPS = 200

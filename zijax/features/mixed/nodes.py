@@ -4,11 +4,12 @@ import itertools
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
-from zijax.features.mixed.expansion import Posterior
+from zijax.features.mixed.expansion import NormalApproximation
 from zijax.features.mixed.precision import Effects, Nested, own_matrices
 from zijax.numerics import linear
+from zijax.numerics.types import Array
 from zijax.solvers.taylor import contract
 
 Matrices = Float[Array, "effects effects groups"]
@@ -41,7 +42,7 @@ class Placement(NamedTuple):
     """The floor's square root, which is made of the last two."""
 
     @classmethod
-    def of(cls, posterior: Posterior) -> "Placement":
+    def of(cls, posterior: NormalApproximation) -> "Placement":
         (link,) = posterior.field.links
         matrices = own_matrices([link], posterior.curvatures)
         inverse = linear.invert_each(matrices + 2 * link.prior)

@@ -10,19 +10,16 @@ from functools import partial
 
 import numpy as np
 
-from zijax.compilation.host import host
 from zijax.features.mixed.latent import Latent
 from zijax.features.mixed.precision import Effects, own_matrices
 from zijax.formula.columns import Numbers
 from zijax.inference.fitted import Fitted
-from zijax.inference.target import target_of
 from zijax.models.rows import Coefficients, Rows
-from zijax.numerics.arrays import Values
+from zijax.numerics.arrays import Values, moved
 from zijax.numerics.autoregression import Autoregression
 from zijax.numerics.groups import later, look_up, sum_by
 from zijax.numerics.library import xp
 from zijax.solvers.row_derivatives import log_densities
-from zijax.solvers.taylor import moved
 
 _FIRST_SWEEPS, _SWEEPS = 60, 4
 """Before the first draw, and between draws."""
@@ -86,20 +83,11 @@ def _beside_neighbours(chain: Autoregression, states: Values) -> Values:
     return terms + later(terms)
 
 
-def _drawn(fitted: Fitted, model: Latent, count: int, seed: int) -> Iterator[dict[str, Numbers]]:
+def posterior_predictors(fitted: Fitted, count: int, seed: int) -> Iterator[dict[str, Numbers]]:
     problem = fitted.problem
-    chain = _Chain(model, problem.rows, fitted.maximum.coef, seed)
+    chain = _Chain(problem.model, problem.rows, fitted.maximum.coef, seed)
     for draw in range(count):
         for sweep in range(_SWEEPS if draw else _FIRST_SWEEPS):
             chain.sweep(is_bold=sweep % 4 == 0)
         eta = chain.predictors(chain.effects)
         yield {k: np.broadcast_to(v, problem.rows.size)[: problem.size] for k, v in eta.items()}
-
-
-def plausible_predictors(fitted: Fitted, count: int, seed: int) -> list[dict[str, Numbers]]:
-    """Of the rows used: so many draws, or without random effects just the fitted ones."""
-    problem = fitted.problem
-    if not isinstance(model := problem.model, Latent):
-        return [target_of(problem, None).predictors(fitted)]
-    with host():
-        return list(_drawn(fitted, model, count, seed))

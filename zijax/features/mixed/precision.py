@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from zijax.compilation.host import on_host
 from zijax.compilation.jit import quick_jit
@@ -18,6 +18,7 @@ from zijax.numerics import linear, loops
 from zijax.numerics.autoregression import recur
 from zijax.numerics.groups import Codes, later, look_up, one_for_each, sum_by
 from zijax.numerics.library import xp
+from zijax.numerics.types import Array
 from zijax.solvers.taylor import Stack, contract
 
 Effects = list[Float[Array, "effects levels"]]
@@ -27,7 +28,7 @@ PINNED = 1e12
 _LEAST_PIVOT = 1e-2
 
 
-class Link(NamedTuple):
+class BlockDesign(NamedTuple):
     """How a block's standardized effects enter the rows."""
 
     root: Float[Array, "effects effects"]
@@ -49,7 +50,9 @@ def mixed(matrix: Array, vectors: Any) -> Array:
     return contract(matrix.T.reshape(*matrix.T.shape, *[1] * (vectors.ndim - 1)), vectors)
 
 
-def _summed(left: Link, curvatures: Curvatures, right: Link, add_up: Callable) -> Array:
+def _summed(
+    left: BlockDesign, curvatures: Curvatures, right: BlockDesign, add_up: Callable
+) -> Array:
     """Z' W Z for the standardized effects: left effects, right effects, and the sums' own axes."""
 
     @cache
@@ -78,7 +81,7 @@ def eliminate(matrices: Array, count: int, repair: bool = False) -> tuple[Array,
     return xp.stack(pivots), columns, matrices
 
 
-def own_matrices(links: Sequence[Link], curvatures: Curvatures) -> Array:
+def own_matrices(links: Sequence[BlockDesign], curvatures: Curvatures) -> Array:
     """For each level of the first block, what its rows say of all these blocks' effects."""
     whole = links[0]._replace(
         root=xp.block_diag(*(link.root for link in links)),
@@ -96,7 +99,7 @@ class Nested(NamedTuple):
     parents: list[Codes]
 
     @classmethod
-    def of(cls, links: Sequence[Link], matrices: Array, repair: bool = False) -> "Nested":
+    def of(cls, links: Sequence[BlockDesign], matrices: Array, repair: bool = False) -> "Nested":
         found = cls([], [], [])
         for link, outer in zip(links, [*links[1:], None], strict=True):
             size, count = link.shape
@@ -184,13 +187,15 @@ class Tridiagonal(NamedTuple):
         return [recur(-later(self.ratios), noise[0] * xp.rsqrt(self.pivots), True)]
 
 
-def _crossing(left: Link, curvatures: Curvatures, right: Link) -> Float[Array, "left right"]:
+def _crossing(
+    left: BlockDesign, curvatures: Curvatures, right: BlockDesign
+) -> Float[Array, "left right"]:
     empty = xp.zeros((left.shape[1], right.shape[1]), left.root.dtype)
     found = _summed(left, curvatures, right, partial(xp.add_at, empty, (left.codes, right.codes)))
     return found.swapaxes(1, 2).reshape(np.prod(left.shape), -1)
 
 
-def _dense_prior(link: Link) -> Float[Array, "effects effects"]:
+def _dense_prior(link: BlockDesign) -> Float[Array, "effects effects"]:
     identity = xp.eye(link.shape[1], dtype=link.prior.dtype)
     return (link.prior.transpose(0, 2, 1)[..., None] * identity[:, None]).reshape(
         2 * (np.prod(link.shape),)
@@ -206,7 +211,7 @@ def _shaped(flat: Array, like: Sequence[Any]) -> Effects:
     return [piece.reshape(one.shape) for piece, one in zip(pieces, like, strict=True)]
 
 
-def _solve_lines(inner: Nested | Tridiagonal, lines: Array, links: Sequence[Link]) -> Array:
+def _solve_lines(inner: Nested | Tridiagonal, lines: Array, links: Sequence[BlockDesign]) -> Array:
     """Each line is a flat vector of these blocks' effects."""
     pieces = xp.split(lines, np.cumsum([np.prod(link.shape) for link in links])[:-1], axis=1)
     pairs = zip(pieces, links, strict=True)
@@ -224,7 +229,12 @@ class Bordered(NamedTuple):
 
     @classmethod
     def of(
-        cls, inner: Any, own: Sequence[Link], others: Sequence[Link], curvatures: Any, repair: bool
+        cls,
+        inner: Any,
+        own: Sequence[BlockDesign],
+        others: Sequence[BlockDesign],
+        curvatures: Any,
+        repair: bool,
     ) -> "Bordered":
         border = xp.block([[_crossing(a, curvatures, b) for b in own] for a in others])
         solved = _solve_lines(inner, border, own)

@@ -7,12 +7,13 @@ They are the entries of the inverse at which the precision is not zero (Takahash
 from collections.abc import Sequence
 
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
-from zijax.features.mixed.precision import Bordered, Factor, Link, Nested, Tridiagonal
+from zijax.features.mixed.precision import BlockDesign, Bordered, Factor, Nested, Tridiagonal
 from zijax.numerics.autoregression import recur
 from zijax.numerics.groups import earlier, later, look_up
 from zijax.numerics.library import xp
+from zijax.numerics.types import Array
 from zijax.solvers.taylor import contract
 
 
@@ -34,7 +35,7 @@ def _of_sparse(factor: Nested | Tridiagonal) -> Float[Array, "effects effects le
     return recur(later(factor.ratios) ** 2, 1 / factor.pivots, True)[None, None]
 
 
-def _places(links: Sequence[Link], codes: Sequence[Array]) -> Int[Array, "effects each"]:
+def _places(links: Sequence[BlockDesign], codes: Sequence[Array]) -> Int[Array, "effects each"]:
     """Where the effects of these levels lie in the flat vector of all these blocks' effects."""
     places, start = [], 0
     for link, own in zip(links, codes, strict=True):
@@ -44,7 +45,7 @@ def _places(links: Sequence[Link], codes: Sequence[Array]) -> Int[Array, "effect
     return xp.concatenate(places)
 
 
-def by_row(factor: Factor, links: Sequence[Link]) -> Float[Array, "effects effects rows"]:
+def by_row(factor: Factor, links: Sequence[BlockDesign]) -> Float[Array, "effects effects rows"]:
     """Between all the standardized effects of each row."""
     if not isinstance(factor, Bordered):
         return look_up(_of_sparse(factor), links[0].codes)

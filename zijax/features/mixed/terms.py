@@ -1,12 +1,13 @@
 """Random-effect terms such as (1 + x | g): how they are read, and the blocks that they make."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from zijax.errors import FormulaError
 from zijax.formula.parser import split, tokens
 from zijax.formula.syntax import NAME, STRING
+from zijax.problem.structure import Grouping, effect_label
 
 _RANDOM_SMOOTH = re.compile(
     rf"(?<![\w.])s\s*\(\s*({NAME}|(?:C|factor|as\.factor)\((?:{NAME})\))\s*,\s*bs\s*=\s*[\"']re[\"']\s*\)"
@@ -75,6 +76,17 @@ def take_random_terms(part: str, text: str) -> tuple[str, list[RandomTerm]]:
     return rest or "1", found
 
 
+def check_terms(terms: Sequence[RandomTerm]) -> None:
+    if lagged := [term.effects for term in terms if "``" in term.effects + "".join(term.factor)]:
+        raise FormulaError(
+            f"A random effect cannot hold a lag, as {lagged[0].replace('`', '')!r} does."
+        )
+    factors: dict[str | None, frozenset[str]] = {}
+    for term in (term for term in terms if term.tag):
+        if factors.setdefault(term.tag, frozenset(term.factor)) != frozenset(term.factor):
+            raise FormulaError(f"The tag {term.tag!r} joins effects of different groups.")
+
+
 def slopes_name(index: int) -> str:
     """Under which a recipe knows the columns of that term."""
     return f"slopes {index}"
@@ -86,26 +98,13 @@ class Effect(NamedTuple):
     set: int
 
 
-class Grouping(NamedTuple):
-    """All terms of one grouping factor."""
-
-    factor: tuple[str, ...]
-    terms: list[int]
-
-    @property
-    def label(self) -> str:
-        return ":".join(self.factor)
-
-
 def groupings(terms: tuple[RandomTerm, ...]) -> list[Grouping]:
+    """One for all the terms of each factor."""
     found: dict[frozenset[str], Grouping] = {}
     for index, term in enumerate(terms):
-        found.setdefault(frozenset(term.factor), Grouping(term.factor, [])).terms.append(index)
+        factor, designs = found.get(frozenset(term.factor), Grouping(term.factor))
+        found[frozenset(factor)] = Grouping(factor, (*designs, slopes_name(index)))
     return list(found.values())
-
-
-def effect_label(part: str, column: str) -> str:
-    return column if part == "main" else f"{part}.{column}"
 
 
 def effects_of(
@@ -114,8 +113,9 @@ def effects_of(
     """`columns` are the names of each term's, by its `slopes_name`."""
     sets: dict[object, int] = {}
     found: list[Effect] = []
-    for index in grouping.terms:
-        term = terms[index]
+    for index, term in enumerate(terms):
+        if slopes_name(index) not in grouping.designs:
+            continue
         if not columns[slopes_name(index)]:
             raise FormulaError(f"({term.effects} | {grouping.label}) has no effect in it.")
         for column in columns[slopes_name(index)]:

@@ -10,7 +10,8 @@ from jax.scipy.special import ndtr
 from jaxtyping import PRNGKeyArray
 
 from zijax.families.base import Family, Guess
-from zijax.models.pair import Pair, Viewed
+from zijax.features.pairs.view import Viewed
+from zijax.models.pair import Pair
 from zijax.numerics.arrays import Mask, Predictors, Values, epsilon
 from zijax.numerics.jets import Jet, from_jets
 from zijax.numerics.library import xp

@@ -10,8 +10,9 @@ from zijax.families.base import Family, Guess, weighted_mean
 from zijax.families.geometric import Geometric
 from zijax.families.poisson import Poisson
 from zijax.families.support import Support
+from zijax.features.pairs.view import Viewed
 from zijax.models.links import LINKS
-from zijax.models.pair import Pair, Viewed
+from zijax.models.pair import Pair
 from zijax.models.wrapper import Wrapper
 from zijax.numerics.arrays import Mask, Predictors, Values, as_float
 from zijax.numerics.library import xp
@@ -228,7 +229,7 @@ class _Member(Wrapper):
             self.family.log_cdf_and_sf(y, eta),
             strict=True,
         )
-        lower, upper = (jnp.minimum(self._mixed(*both, eta), 0) for both in tails)  # type: ignore[call-arg]
+        lower, upper = (jnp.minimum(self._mixed(*both, eta), 0) for both in tails)
         return lower, upper
 
     def moments(self, eta: Predictors) -> tuple[Values, Values]:

@@ -6,8 +6,12 @@ from typing import Any
 
 from zijax.errors import ModelError, check_choice, check_integer
 from zijax.families import Family
+from zijax.features.pairs.copula import GaussianCopula
 from zijax.features.pairs.diagonal import LAWS
 from zijax.formula.parser import right_side
+from zijax.problem.arguments import ModelArguments, specify_law
+from zijax.problem.options import FamilyOption, PartOption
+from zijax.problem.specification import Specification
 
 
 @dataclass(frozen=True)
@@ -25,7 +29,7 @@ class Margin:
 
 
 @dataclass(frozen=True)
-class Copula:
+class Copula(FamilyOption):
     """A family for cbind(a, b): two count laws, joined by a Gaussian copula.
 
     Each is a family or a `Margin`, and its parts end in `_1` or `_2`. The part `correlation` is the
@@ -35,14 +39,35 @@ class Copula:
     first: str | Family | Margin = "poisson"
     second: str | Family | Margin | None = None
 
+    def _family(self) -> Family:
+        return copula_of(margin_specifications(self))
+
 
 def margins_of(copula: Copula) -> list[Margin]:
     given = (copula.first, copula.first if copula.second is None else copula.second)
     return [one if isinstance(one, Margin) else Margin(one) for one in given]
 
 
+def margin_specifications(copula: Copula) -> tuple[Specification, ...]:
+    found = tuple(specify_law(ModelArguments("y ~ 1", **vars(one))) for one in margins_of(copula))
+    for one, margin in zip(found, margins_of(copula), strict=True):
+        if one.is_pair or one.family.has_trials or not one.family.support.discrete:
+            raise ModelError(
+                f"A Copula joins two counts without trials, which the {one.family.label} family "
+                "does not give."
+            )
+        parts = ModelArguments("y ~ 1", **vars(margin)).probability_parts
+        if any(isinstance(part, PartOption) for part in parts.values()):
+            raise ModelError("A Margin takes formulas, and neither Local nor Tied.")
+    return found
+
+
+def copula_of(margins: tuple[Specification, ...]) -> Family:
+    return GaussianCopula((margins[0].law, margins[1].law))
+
+
 @dataclass(frozen=True)
-class Diagonal:
+class Diagonal(PartOption):
     """For a pair's `inflate=`: extra pairs of equal counts, whose probability is the part
     `diagonal`.
 
@@ -62,3 +87,6 @@ class Diagonal:
             raise ModelError("law='discrete' and top=, its greatest count, go together.")
         if self.top is not None and check_integer("top", self.top, 0) > 20:
             raise ModelError("top can be at most 20. For larger counts use law='poisson'.")
+
+    def _formula(self) -> str:
+        return right_side(self.formula, "inflate")

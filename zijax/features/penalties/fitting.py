@@ -6,23 +6,24 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array, Int
+from jaxtyping import Int
 
 from zijax.compilation.jit import quick_jit
 from zijax.errors import ModelError, suggestion, warn
 from zijax.families import Family
-from zijax.features.penalties.groups import LINEAR, MCP, SCAD, Groups
+from zijax.features.penalties.groups import LINEAR, MCP, SCAD, PenaltyGroups
 from zijax.features.penalties.options import Penalty, Tuning, penalties_by_part, share_and_concavity
 from zijax.features.penalties.path import Path, Schedule, follow
 from zijax.formula.parser import parse_terms
 from zijax.formula.syntax import parse_expression
-from zijax.formula.table import as_table
+from zijax.formula.table import Table
 from zijax.inference.driving import driving
 from zijax.inference.fitted import Fitted, Selected
 from zijax.inference.own_family import check_own_family
 from zijax.models.rows import HOST_ROWS, Rows
 from zijax.numerics import loops
 from zijax.numerics.library import xp
+from zijax.numerics.types import Array
 from zijax.parallel.batches import run_replicates
 from zijax.parallel.memory import require_memory
 from zijax.parallel.seeds import resolve_seed
@@ -34,7 +35,7 @@ from zijax.simulation.cross_validation import assign_folds
 from zijax.solvers.derivatives import log_likelihood
 from zijax.solvers.estimate import Solver
 from zijax.solvers.first_order import Ascent
-from zijax.solvers.maximum import Maximum, conclude_without_hessian
+from zijax.solvers.maximum import Maximum, classify_without_hessian
 from zijax.solvers.status import Status
 
 MAX_STEPS = 500
@@ -46,7 +47,7 @@ def _spelling(term: tuple[str, ...]) -> frozenset[str]:
     return frozenset(parse_expression(text).key for text in term)
 
 
-def _groups_of(grouped: Grouped, penalties: Mapping[str, Penalty]) -> Groups:
+def _groups_of(grouped: Grouped, penalties: Mapping[str, Penalty]) -> PenaltyGroups:
     parts, exempt = grouped.problem.model.parts, {}
     for part, penalty in penalties.items():
         named = {
@@ -77,11 +78,15 @@ def _groups_of(grouped: Grouped, penalties: Mapping[str, Penalty]) -> Groups:
                 adaptive,
             )
         )
-    return Groups(codes, *map(np.array, zip(*lines, strict=True)))  # type: ignore[arg-type]
+    return PenaltyGroups(codes, *map(np.array, zip(*lines, strict=True)))
 
 
 def _schedule(
-    problem: Problem, groups: Groups, penalties: Mapping[str, Penalty], tune: Any, max_steps: int
+    problem: Problem,
+    groups: PenaltyGroups,
+    penalties: Mapping[str, Penalty],
+    tune: Any,
+    max_steps: int,
 ) -> tuple[Schedule, Tuning | None]:
     parts, count = problem.model.parts, int(np.sum(groups.scales[groups.codes] > 0))
     used = {parts[k] for k in groups.parts[groups.scales > 0]}
@@ -130,7 +135,9 @@ def _held_out(problem: Problem, schedule: Schedule, tuning: Tuning) -> dict[str,
     return {"log_score": mean, "log_score_se": np.sqrt(variance)}
 
 
-def _table(problem: Problem, path: Path, groups: Groups, candidates: int | None) -> dict[str, Any]:
+def _table(
+    problem: Problem, path: Path, groups: PenaltyGroups, candidates: int | None
+) -> dict[str, Any]:
     from scipy.special import gammaln
 
     penalized, kept = groups.scales[groups.codes] > 0, path.coef != 0
@@ -164,7 +171,7 @@ def _as_maximum(
     local = likelihood.slope(point)
     # A penalty determines what the likelihood alone may not.
     local = local._replace(diagonal=xp.where(held, rows.weight, local.diagonal))
-    return conclude_without_hessian(likelihood, Ascent(point, local, steps, status)).in_units(units)
+    return classify_without_hessian(likelihood, Ascent(point, local, steps, status)).in_units(units)
 
 
 def solve_penalized(
@@ -232,7 +239,7 @@ def solve_penalized(
 
 def fit_penalized(
     specification: Specification,
-    data: Any,
+    table: Table,
     weights: Any,
     cluster: Any,
     functions: Any,
@@ -240,10 +247,7 @@ def fit_penalized(
     tune: Any,
     max_steps: int,
 ) -> Fitted:
-    specification.require_free_parts("A penalty")
-    if specification.smoothing:
-        raise ModelError("A penalty takes no smooths, so smoothing= cannot apply.")
-    table, penalties = as_table(data), penalties_by_part(penalty, specification.model.parts)
+    penalties = penalties_by_part(penalty, specification.model.parts)
     parts = parse_parts(
         specification, table, [name for name in (weights, cluster) if isinstance(name, str)]
     )

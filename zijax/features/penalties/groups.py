@@ -2,18 +2,19 @@
 
 from typing import Any, NamedTuple
 
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Float, Int
 
 from zijax.models.rows import Coefficients
 from zijax.numerics.groups import sum_by
 from zijax.numerics.library import xp
 from zijax.numerics.module import Module
+from zijax.numerics.types import Array
 
 ByGroup = Float[Array, " groups"]
 LINEAR, SCAD, MCP = range(3)
 
 
-class Groups(Module):
+class PenaltyGroups(Module):
     """A coefficient without a penalty is a group of its own, with a scale of zero."""
 
     codes: Int[Array, " coefficients"]
@@ -42,10 +43,10 @@ class Groups(Module):
         return coef * xp.where(lengths > by, 1 - by / lengths, 0)[self.codes]
 
 
-class Levels(NamedTuple):
+class PointPenalty(NamedTuple):
     """The penalty of one point of a path, for each observation."""
 
-    groups: Groups
+    groups: PenaltyGroups
     slopes: ByGroup
     """At a length of zero."""
     ridges: ByGroup

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from zijax.errors import ModelError, check_choice, check_flag, check_integer
+from zijax.problem.options import PenaltyOption
 
 _GAMMAS = {"scad": (3.7, 2), "mcp": (3.0, 1)}
 """The default, and what it must exceed."""
@@ -19,7 +20,7 @@ def _is_positive(value: Any) -> bool:
 
 
 @dataclass(frozen=True)
-class Penalty:
+class Penalty(PenaltyOption):
     """On standardized coefficients; it is subtracted from the mean log-likelihood.
 
     Args:
@@ -82,7 +83,7 @@ def penalties_by_part(given: Any, parts: tuple[str, ...]) -> dict[str, Penalty]:
 
 
 @dataclass(frozen=True)
-class Tuning:
+class Tuning(PenaltyOption):
     """How a penalty's strength is chosen.
 
     Args:

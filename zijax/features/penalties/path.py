@@ -4,10 +4,10 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
 from zijax.families.base import Family
-from zijax.features.penalties.groups import ByGroup, Groups, Levels
+from zijax.features.penalties.groups import ByGroup, PenaltyGroups, PointPenalty
 from zijax.features.penalties.proximal import CLOSE, climb
 from zijax.models.rows import Coefficients, Rows
 from zijax.numerics import loops
@@ -15,6 +15,7 @@ from zijax.numerics.arrays import choose
 from zijax.numerics.groups import sum_by
 from zijax.numerics.library import xp
 from zijax.numerics.module import Module, static
+from zijax.numerics.types import Array
 from zijax.solvers.derivatives import Quadratic
 from zijax.solvers.estimate import Solver
 from zijax.solvers.start import least_squares_start
@@ -28,7 +29,7 @@ class Schedule(Module):
     """A part's strength is its `fixed` one times a point's `boost`. If it has none, it is the
     point's threshold times the root of the part's information, so the parts' scores compare."""
 
-    groups: Groups
+    groups: PenaltyGroups
     fixed: Float[Array, " parts"]
     """NaN for a part that is tuned."""
     boosts: Float[Array, " points"]
@@ -84,14 +85,14 @@ def follow(model: Family, rows: Rows, schedule: Schedule) -> Path:
         (coef, local, weights, top, is_open), (index, ratio, boost) = carried, now
         is_null, is_ridge = index == 0, index == 1
 
-        def levels_at(local: Quadratic) -> Levels:
+        def levels_at(local: Quadratic) -> PointPenalty:
             informations = informations_of(local)
             own = groups.scales * strengths_of(informations, top * ratio, boost)[groups.parts]
             informations = informations[groups.parts]
             slopes = own * groups.mixes * xp.sqrt(groups.sizes) * weights
             ridge = xp.sum(penalized * groups.sizes) / weight * informations
             first = penalized * xp.array([is_null * _HELD + 0 * ridge, is_ridge * ridge])
-            return Levels(
+            return PointPenalty(
                 groups,
                 *xp.where(index < 2, first, xp.array([slopes, own * (1 - groups.mixes)])),
                 informations,
@@ -137,7 +138,7 @@ def follow(model: Family, rows: Rows, schedule: Schedule) -> Path:
 
 
 def _top(
-    groups: Groups, null: Quadratic, weights: ByGroup, is_tuned: Any, informations: Any
+    groups: PenaltyGroups, null: Quadratic, weights: ByGroup, is_tuned: Any, informations: Any
 ) -> Any:
     unit = (
         groups.scales * groups.mixes * weights * xp.sqrt(groups.sizes * informations[groups.parts])

@@ -3,14 +3,15 @@
 import numpy as np
 
 from zijax.errors import ModelError, check_choice
+from zijax.features.penalties import results
 from zijax.results.axes import COLOURS, GUIDE, Axes, axes_for, label, plain, series_styles
-from zijax.results.fit import Fit, fitted_of
+from zijax.results.fit import BaseFit, fitted_of
 
 _MOST_NAMED = 6
 
 
-def _strengths(fit: Fit, part: str | None) -> tuple[str, np.ndarray]:
-    table = fit.penalty_path.table
+def _strengths(fit: BaseFit, part: str | None) -> tuple[str, np.ndarray]:
+    table = results.penalty_path(fit).table
     if len(table) < 2:
         raise ModelError("This penalty's strength was given, so there is no path to draw.")
     parts = [name.removeprefix("strength_") for name in table if str(name).startswith("strength_")]  # type: ignore[attr-defined]
@@ -19,13 +20,13 @@ def _strengths(fit: Fit, part: str | None) -> tuple[str, np.ndarray]:
     return part, table[f"strength_{part}"].to_numpy()
 
 
-def path(fit: Fit, part: str | None = None, *, ax: Axes | None = None) -> Axes:
+def path(fit: BaseFit, part: str | None = None, *, ax: Axes | None = None) -> Axes:
     """A part's coefficients, times their columns' standard deviations, against its strength.
 
     The largest at the chosen point are named.
     """
     problem, (part, strengths) = fitted_of(fit).problem, _strengths(fit, part)
-    found, scaling, ax = fit.penalty_path, problem.scalings[part], axes_for(ax)
+    found, scaling, ax = results.penalty_path(fit), problem.scalings[part], axes_for(ax)
     spreads = np.linalg.norm(
         np.linalg.pinv(scaling.transform)[int("Intercept" in problem.names[part]) :], axis=0
     )
@@ -40,10 +41,10 @@ def path(fit: Fit, part: str | None = None, *, ax: Axes | None = None) -> Axes:
     return label(ax, f"Strength on {part}", "Standardized coefficient", legend=len(named) > 0)
 
 
-def tuning(fit: Fit, criterion: str | None = None, *, ax: Axes | None = None) -> Axes:
+def tuning(fit: BaseFit, criterion: str | None = None, *, ax: Axes | None = None) -> Axes:
     """ "bic", "ebic" or "log_score" along the path; by default the last if there is one, or BIC."""
     fitted_of(fit)
-    (part, strengths), found, ax = _strengths(fit, None), fit.penalty_path, axes_for(ax)
+    (part, strengths), found, ax = _strengths(fit, None), results.penalty_path(fit), axes_for(ax)
     known = [name for name in ("log_score", "bic", "ebic") if name in found.table]
     check_choice("criterion", criterion := criterion or known[0], known)
     values = found.table[criterion]

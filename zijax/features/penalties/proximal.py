@@ -6,15 +6,16 @@ from typing import NamedTuple
 import jax
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Int
+from jaxtyping import Int
 
 from zijax.compilation.host import on_host
 from zijax.compilation.jit import quick_jit
-from zijax.features.penalties.groups import ByGroup, Groups, Levels
+from zijax.features.penalties.groups import ByGroup, PenaltyGroups, PointPenalty
 from zijax.models.rows import Coefficients
 from zijax.numerics import loops
 from zijax.numerics.arrays import choose
 from zijax.numerics.library import xp
+from zijax.numerics.types import Array
 from zijax.solvers.derivatives import Matrix, Quadratic
 from zijax.solvers.newton import Scalar
 
@@ -29,12 +30,12 @@ class Climbed(NamedTuple):
     coef: Coefficients
     local: Quadratic
     """The mean log-likelihood."""
-    levels: Levels
+    levels: PointPenalty
     breach: Scalar
     steps: Int[Array, ""]
 
 
-def breach(coef: Coefficients, gradient: Coefficients, levels: Levels) -> Scalar:
+def breach(coef: Coefficients, gradient: Coefficients, levels: PointPenalty) -> Scalar:
     """The longest gradient that no subgradient of the penalty cancels."""
     groups, slopes = levels.groups, levels.slopes_at(coef)
     lengths, gradient = groups.lengths(coef), gradient - levels.ridges[groups.codes] * coef
@@ -45,7 +46,7 @@ def breach(coef: Coefficients, gradient: Coefficients, levels: Levels) -> Scalar
 
 @quick_jit
 def _proximal_gradients(
-    groups: Groups,
+    groups: PenaltyGroups,
     coef: Coefficients,
     gradient: Coefficients,
     matrix: Matrix,
@@ -77,7 +78,7 @@ def _proximal_gradients(
     return loops.while_loop(going, advance, (0, coef, coef, 0.0, xp.inf))[1]
 
 
-def _top_of_model(groups: Groups, coef: Coefficients, *model: Array) -> Coefficients:
+def _top_of_model(groups: PenaltyGroups, coef: Coefficients, *model: Array) -> Coefficients:
     """As above. Those many tiny steps are too slow in NumPy, so the host compiles a few widths."""
     if not on_host():
         return _proximal_gradients.function(groups, coef, *model)
@@ -97,7 +98,7 @@ def _top_of_model(groups: Groups, coef: Coefficients, *model: Array) -> Coeffici
 
 def climb(
     objective: Callable[[Coefficients], Quadratic],
-    levels_at: Callable[[Quadratic], Levels],
+    levels_at: Callable[[Quadratic], PointPenalty],
     coupled: Matrix,
     start: Coefficients,
     local: Quadratic,

@@ -1,12 +1,15 @@
-"""What a penalized or a selected fit has beyond the others."""
+"""The methods that a penalty gives to a fit."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import pandas as pd
 
 from zijax.errors import ModelError, if_available, warn
+from zijax.features.penalties.feature import Penalized, without_penalty
+from zijax.inference import refitting
 from zijax.inference.fitted import Fitted
+from zijax.results.fit import BaseFit
 from zijax.results.notes import warn_of
 
 
@@ -27,40 +30,35 @@ class PenaltyPath:
 
 
 def penalized_path(fitted: Fitted) -> Any:
-    if not fitted.is_penalized:
+    if fitted.problem.features.find(Penalized) is None:
         raise ModelError("Only a fit made with penalty= has a path, and a refit.")
     return fitted.selected
 
 
-class SelectionMethods:
-    _fitted: Fitted
-    df: Any
+AnyFit = TypeVar("AnyFit", bound=BaseFit)
 
-    @property
-    @if_available
-    def penalty_path(self) -> PenaltyPath:
-        """Of a penalized fit: the criteria and the coefficients at each strength."""
-        fitted, (_, table, coef, chosen) = self._fitted, penalized_path(self._fitted)
-        by_label = pd.DataFrame(coef @ fitted.problem.transform.T + 0.0, columns=fitted.index)
-        return PenaltyPath(pd.DataFrame(table), by_label, chosen)
 
-    @property
-    def post_selection(self) -> bool:
-        """Whether its terms were chosen on its own data, which its errors take no account of."""
-        return self._fitted.selected is not None
+@if_available
+def penalty_path(self: BaseFit) -> PenaltyPath:
+    """Of a penalized fit: the criteria and the coefficients at each strength."""
+    fitted, (_, table, coef, chosen) = self._fitted, penalized_path(self._fitted)
+    by_label = pd.DataFrame(coef @ fitted.problem.transform.T + 0.0, columns=fitted.index)
+    return PenaltyPath(pd.DataFrame(table), by_label, chosen)
 
-    def refit(self) -> Any:
-        """The maximum-likelihood `Fit` of the terms a penalty kept, marked as post-selection."""
-        from zijax.inference.refitting import kept_terms, refit
 
-        fitted, _ = self._fitted, penalized_path(self._fitted)
-        cov = "observed" if fitted.problem.clusters is None else "cluster"
-        found = refit(fitted.problem, kept_terms(fitted), cov, "a penalty")
-        result: Any = type(self)(found)  # type: ignore[call-arg]
-        if (more := result.df - self.df) > 0:
-            warn(
-                f"The refit has {more:g} more coefficient(s) than the penalty kept. It takes "
-                "whole terms, and an interaction of a factor then spans the terms within it."
-            )
-        warn_of(found)
-        return result
+def refit(self: AnyFit) -> AnyFit:
+    """The maximum-likelihood `Fit` of the terms a penalty kept, marked as post-selection."""
+
+    fitted, _ = self._fitted, penalized_path(self._fitted)
+    cov = "observed" if fitted.problem.clusters is None else "cluster"
+    found = refitting.refit(
+        without_penalty(fitted.problem), refitting.kept_terms(fitted), cov, "a penalty"
+    )
+    result = type(self)(found)
+    if (more := result.df - self.df) > 0:
+        warn(
+            f"The refit has {more:g} more coefficient(s) than the penalty kept. It takes "
+            "whole terms, and an interaction of a factor then spans the terms within it."
+        )
+    warn_of(found)
+    return result

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from zijax import plugins
 from zijax.compilation.jit import quick_jit
 from zijax.errors import DataError, ModelError, check_choice, check_integer, held_warnings, warn
 from zijax.families import Family
@@ -21,14 +22,17 @@ from zijax.inference.refitting import kept_terms, refit
 from zijax.inference.solving import solve
 from zijax.models.rows import Rows
 from zijax.numerics import linear
-from zijax.problem.arguments import specify
+from zijax.problem.arguments import ModelArguments, specification_of
 from zijax.problem.binding import parse_parts
+from zijax.problem.operations import Operation
 from zijax.problem.response import response_texts
 from zijax.problem.specification import AnyFamily, Inflation
 from zijax.problem.terms import bind_unscaled, standardized
-from zijax.results.fit import Fit
 from zijax.results.notes import warn_of
 from zijax.solvers.taylor import Taylor
+
+if TYPE_CHECKING:
+    from zijax.registry import Fit
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +47,7 @@ class Screening:
     """
 
     selected: dict[str, list[str]]
-    fit: Fit
+    fit: "Fit"
     utilities: pd.DataFrame
     rounds: int
 
@@ -148,8 +152,8 @@ def screen(
         keep: the candidates of each part in a penalized fit; by default n / (4 log n).
         penalty: of those fits, which extended BIC over all the candidates tunes.
     """
-    specification = specify(formula, family, inflate, hurdle, truncate, dispersion, zero_link, form)
-    specification.require_free_parts("Screening")
+    specification = specification_of(ModelArguments.among(locals(), penalty=None))
+    specification.features.require(Operation.SCREENING)
     table, model = as_table(data), specification.model
     matrix, names = _read_candidates(candidates, names, table)
     searched = [within] if isinstance(within, str) else [*(within or model.regressed_parts)]
@@ -233,7 +237,10 @@ def screen(
     warn_of(final)
     selected = {part: [names[j] for j in columns] for part, columns in seen[-1].items()}
     return Screening(
-        selected, Fit(final), pd.DataFrame(first, pd.Index(names, name="candidate")), len(seen) - 1
+        selected,
+        plugins.as_fit(final),
+        pd.DataFrame(first, pd.Index(names, name="candidate")),
+        len(seen) - 1,
     )
 
 

@@ -8,28 +8,29 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import PyTree
 
-from zijax.models.dependent import ByUnit, Joint, in_time_order
-from zijax.models.rows import Coefficients, Rows
-from zijax.numerics.arrays import Predictors, Values, choose
-from zijax.numerics.autoregression import gaps_of
+from zijax.models.dependent import ByUnit, Joint, beginnings, in_time_order
+from zijax.models.rows import Coefficients, Context, Rows
+from zijax.numerics.arrays import Mask, Predictors, Values, choose
 from zijax.numerics.groups import Codes
 from zijax.numerics.library import xp
+from zijax.problem.places import earlier_rows
 from zijax.solvers.taylor import Taylor
-
-
-def beginnings(rows: Rows, order: Codes) -> Any:
-    """In that order, the rows that have no row before them."""
-    series, time = (rows.context[name][order] for name in ("series", "time"))
-    return gaps_of(series, time, rows.weights[order] != 0) == 0
 
 
 class Filtered(Joint):
     """A subclass says how a state moves from row to row, and what it does to one predictor."""
 
+    is_recursive = True
+
     @property
     @abstractmethod
     def moving_part(self) -> str: ...
+
+    @property
+    def moving_parts(self) -> tuple[str, ...]:
+        return (self.moving_part,)
 
     def from_family(self, eta: Predictors) -> Values:
         """What `inputs` needs of the family's density."""
@@ -89,3 +90,28 @@ class Filtered(Joint):
         eta = states(coef)[1]
         local = Taylor.of(lambda y, eta: self.family.log_density(y[1], eta), parts, rows, eta)
         return lambda coef: local.at(parts, states(coef)[1])
+
+    def suits(self, context: Context) -> Mask:
+        """Whether no series has a gap."""
+        return jnp.sum(earlier_rows(context, 1) < 0) == jnp.max(context.series) + 1
+
+    def given_by_responses(self, rows: Rows, coef: Coefficients) -> PyTree:
+        """The state at each row. Those at the beginnings of series are used."""
+        return self.states_near(rows, coef)(coef)[0]
+
+    def first_state(self, eta: Predictors) -> PyTree:
+        return self.begin(self.inputs(eta, self.from_family(eta)))
+
+    def draw_next(
+        self,
+        draw: Callable[[Predictors], Values],
+        eta: Predictors,
+        given: PyTree,
+        state: PyTree,
+        is_first: Mask,
+    ) -> tuple[Values, Predictors, PyTree]:
+        inputs = self.inputs(eta, self.from_family(eta))
+        state = choose(is_first, self.begin(inputs) if given is None else given, state)
+        eta = {**eta, self.moving_part: self.predictor(state, inputs)}
+        y = draw(eta)
+        return y, eta, self.after(state, inputs, y)

@@ -7,29 +7,32 @@ import numpy as np
 import pandas as pd
 
 from zijax.errors import DataError, ModelError, check_integer, check_level
+from zijax.features.series.feature import Lags
 from zijax.formula.columns import Column, Factor
 from zijax.formula.table import Table, as_table
 from zijax.inference.fitted import Fitted
 from zijax.inference.target import target_of
 from zijax.parallel.memory import require_memory
-from zijax.problem.dependence import GEE
-from zijax.problem.places import places_of
+from zijax.problem.operations import Operation
 from zijax.problem.problem import Problem
-from zijax.problem.response import lags_of_responses, response_texts
+from zijax.problem.response import response_texts
+from zijax.problem.structure import places_of
 from zijax.simulation.responses import draw_for
 
 
 def _next_times(problem: Problem, steps: int) -> Table:
     """After each series' last row."""
     structure, known = problem.specification.structure, problem.history or problem.columns
-    drawn = {lag.name for own in lags_of_responses(problem.specification) for lag in own}
-    settled = {lag.name for lag in structure.lags if lag.distance >= steps}
+    lags = problem.features.find(Lags) or Lags(())
+    drawn = {lag.name for own in lags.of_responses(problem.specification) for lag in own}
+    settled = {lag.name for lag in lags.lags if lag.distance >= steps}
     if needed := [n for n in problem.columns if n not in {*structure.keys, *drawn, *settled}]:
         raise DataError(
             f"A forecast needs the future of {needed[0]!r}. In place of a number of steps, pass a "
             "table of the future rows."
         )
-    series, time = places_of(structure, known, len(known[structure.time])).values()  # type: ignore[arg-type,index]
+    places = places_of(structure, known, len(known[structure.time]))
+    series, time = places.series, places.time
     order = np.lexsort((time, series))
     count = steps * (int(series.max()) + 1)
     require_memory(100 * count, f"A forecast of {count:,} rows", "Look less far ahead.")
@@ -50,7 +53,7 @@ def forecast(
 ) -> pd.DataFrame:
     problem, tail = fitted.problem, (1 - check_level(level)) / 2
     structure, law = problem.specification.structure, problem.law
-    if structure.time is None or isinstance(structure.dependence, GEE):
+    if structure.time is None or not problem.features.allow(Operation.FORECAST):
         raise ModelError(
             "A forecast needs a model of a series: lag(), INGARCH, MarkovSwitching or AR1."
         )

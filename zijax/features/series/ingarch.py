@@ -4,7 +4,9 @@ import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 
+from zijax.errors import DataError
 from zijax.features.series.filtered import Filtered
 from zijax.models.rows import Coefficients, Rows
 from zijax.numerics.arrays import Predictors, Values
@@ -84,3 +86,7 @@ class Feedback(Filtered):
 
     def after(self, state: Any, inputs: _Inputs, y: Values) -> Any:
         return [y, *state[0]][:-1], [self._mean(state, inputs), *state[1]][:-1]
+
+    def check_predictors(self, eta: Predictors) -> None:
+        if np.isnan(self.begin(self.inputs(eta, 0))[0][0]).any():
+            raise DataError("The true INGARCH is not stationary: (1 - π) Σα + Σβ must be below 1.")

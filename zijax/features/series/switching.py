@@ -89,3 +89,10 @@ class Switching(Filtered):
         other, match = other * inputs.mass, y == self._value
         total = inflated + other
         return jnp.where(match, inflated / total, 0), jnp.where(match, other / total, 1)
+
+    @property
+    def curve_parts(self) -> tuple[str, ...]:
+        return (PART,)
+
+    def absent_value(self, part: str) -> float:
+        return 0.0

@@ -1,18 +1,20 @@
 """Free coordinates for a model in which some coefficients are products of others."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Bool, Float
 
 from zijax.families.base import Family
-from zijax.features.ties.tie import Tie, products_among
+from zijax.features.ties.tie import Tie
 from zijax.models.rows import Coefficients, Rows, spans_of
+from zijax.numerics.arrays import Values, namespace
 from zijax.numerics.library import xp
+from zijax.numerics.types import Array
 from zijax.solvers.derivatives import Matrix, Quadratic, column_sums
-
-Point = Float[Array, " free"]
+from zijax.solvers.restriction import DesignsByPart, Point, Restriction, derived_among
 
 
 class _Products(NamedTuple):
@@ -24,7 +26,7 @@ class _Products(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Chart:
+class TiedCoordinates:
     """The coefficients are quadratic in the coordinates, so all derivatives have closed forms."""
 
     ties: tuple[Tie, ...]
@@ -38,7 +40,7 @@ class Chart:
     @classmethod
     def of(
         cls, ties: tuple[Tie, ...], model: Family, rows: Rows, start: Coefficients, unit: Any
-    ) -> "Chart":
+    ) -> "TiedCoordinates":
         """Each slope turns about its group's mean at `start`, which parts it from the intercept.
 
         `unit` is that of the main coefficients.
@@ -54,7 +56,7 @@ class Chart:
                 centres = xp.einsum("i,gij,j->g", means, tie.groups, start[main])
                 centres = centres + tie.whole * xp.sum(shares * rows.offsets.get("main", 0))
                 shear = xp.set_at(shear, (places.free.start, places.slopes), centres)
-        own = ~products_among(ties, model, rows)
+        own = ~_products_among(ties, model, rows)
         linear, inverse = (identity - shear) / sizes[:, None], (identity + shear) * sizes
         linear, products = linear[:, own], []
         for tie in ties:
@@ -65,7 +67,7 @@ class Chart:
     @property
     def own(self) -> np.ndarray:
         """The coefficients that have a coordinate."""
-        return ~products_among(self.ties, self.model, self.rows)
+        return ~_products_among(self.ties, self.model, self.rows)
 
     @property
     def spans(self) -> dict[str, slice]:
@@ -112,6 +114,53 @@ class Chart:
             bends = xp.sum(shares * (slopes @ weights)[:, None], axis=(0, 2))
             by_gradient = xp.set_at(by_gradient, places, -2 * bends)
         return by_point, by_gradient, jacobian @ weights @ jacobian.T
+
+
+def _products_among(
+    ties: tuple[Tie, ...], model: Family, rows: Rows
+) -> Bool[np.ndarray, " coefficients"]:
+    return derived_among(Ties(ties), model, rows)
+
+
+class Ties(Restriction):
+    """It adds the slopes, and derives their products with the main coefficients."""
+
+    ties: tuple[Tie, ...]
+
+    @property
+    def widths(self) -> dict[str, tuple[int, int]]:
+        return {tie.part: (tie.groups.shape[0], tie.groups.shape[1]) for tie in self.ties}
+
+    def extended(
+        self, designs: DesignsByPart, offsets: Mapping[str, Values], size: int
+    ) -> DesignsByPart:
+        designs = dict(designs)
+        for tie in self.ties:
+            free, main = (
+                np.ones((1, size)) if designs[part] is None else designs[part]
+                for part in (tie.part, "main")
+            )
+            slopes = np.zeros((len(tie.groups), size))
+            slopes = slopes + offsets["main"] if tie.whole and "main" in offsets else slopes
+            designs[tie.part] = namespace(free, slopes, main).concatenate([free, slopes, main])
+        return designs
+
+    def completed(self, coef: Coefficients, model: Family, rows: Rows) -> Coefficients:
+        for tie in self.ties:
+            coef = tie.completed(coef, model, rows)
+        return coef
+
+    def with_slopes(self, matrix: Matrix, coef: Coefficients, model: Family, rows: Rows) -> Matrix:
+        for tie in self.ties:
+            places = tie.places(model, rows)
+            shared = xp.sum(tie.groups * coef[rows.spans(model)["main"]], axis=2)
+            matrix = xp.set_at(matrix, (places.products, places.slopes), shared.T)
+        return matrix
+
+    def reparameterization(
+        self, model: Family, rows: Rows, start: Coefficients, unit: Values
+    ) -> TiedCoordinates:
+        return TiedCoordinates.of(self.ties, model, rows, start, unit)
 
 
 def _times(left: Array, right: Array) -> Array:

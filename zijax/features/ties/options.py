@@ -12,6 +12,7 @@ from zijax.formula.parser import parse_terms, right_side
 from zijax.formula.recipe import Recipe
 from zijax.formula.scaling import Scaling
 from zijax.formula.syntax import parse_expression
+from zijax.problem.options import PartOption
 
 Term = frozenset[str]
 """The same for every spelling of a term."""
@@ -22,7 +23,7 @@ def _term(texts: tuple[str, ...]) -> Term:
 
 
 @dataclass(frozen=True, init=False)
-class Tied:
+class Tied(PartOption):
     """An inflated value's predictor that follows the main one: an intercept plus a slope times it.
 
     Give it to `inflate=` or `hurdle=`, alone for zeros or as {k: Tied()}. It models the probability
@@ -51,6 +52,10 @@ class Tied:
         if len(set(terms)) < len(terms):
             raise ModelError("A term stands in two groups of Tied, but can have only one slope.")
 
+    def _formula(self) -> str:
+        text = right_side(self.free, "free")
+        return text if self.intercept else "0" if text == "1" else f"{text} - 1"
+
 
 def terms_by_group(tied: Tied) -> list[dict[Term, str]]:
     """Each term with its label."""
@@ -63,17 +68,8 @@ def terms_by_group(tied: Tied) -> list[dict[Term, str]]:
     return found
 
 
-def free_formula(tied: Tied) -> str:
-    text = right_side(tied.free, "free")
-    return text if tied.intercept else "0" if text == "1" else f"{text} - 1"
-
-
 def slope_names(tied: Tied) -> list[str]:
     return [f"main[{group}]" for group in tied.groups] or ["main"]
-
-
-def with_slopes(names: dict[str, list[str]], tied: dict[str, Tied]) -> dict[str, list[str]]:
-    return names | {part: names[part] + slope_names(one) for part, one in tied.items()}
 
 
 def main_terms(recipe: Recipe) -> list[Term]:

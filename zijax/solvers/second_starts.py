@@ -9,13 +9,14 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Float, Int
 
 from zijax.families.base import Family
 from zijax.models.inflation import Inflated
 from zijax.models.rows import Coefficients, Rows
 from zijax.numerics import loops
 from zijax.numerics.library import xp
+from zijax.numerics.types import Array
 
 MOST_ROWS = 2**13
 """In more rows, a few zeros at one end hardly ever outweigh the others."""
@@ -26,8 +27,8 @@ _GAIN = 2.0
 _MOST_LOSS = 20.0
 """No ramp is sought where the inflation is worth more log-likelihood than this."""
 
-Starts = Float[Array, "ramps coefficients"]
-Gains = Float[Array, " ramps"]
+Starts = Float[Array, "second_starts coefficients"]
+Gains = Float[Array, " second_starts"]
 
 
 def _of_part(rows: Rows, value: float, design: Array, places: np.ndarray) -> tuple[Starts, Gains]:
@@ -44,20 +45,20 @@ def _of_part(rows: Rows, value: float, design: Array, places: np.ndarray) -> tup
     return coef, xp.where(has_intercept, _GAIN * surprise * xp.sum(beyond * inflated, axis=1), 0)
 
 
-class Ramps(NamedTuple):
+class SecondStarts(NamedTuple):
     """One for each end of each column of an inflation part."""
 
     parts: list[Callable[[], tuple[Starts, Gains]]]
     """Each finds its starts, and roughly what the rows at those ends could add to the fit."""
-    own: Float[np.ndarray, "ramps coefficients"]
+    own: Float[np.ndarray, "second_starts coefficients"]
     """1 within a ramp's part."""
-    intercepts: Int[np.ndarray, " ramps"]
+    intercepts: Int[np.ndarray, " second_starts"]
     """The place of that part's intercept."""
     recode: Callable[[Coefficients], Coefficients] = lambda coef: coef
     """Into the solver's coefficients, if its columns are not those given."""
 
     @classmethod
-    def of(cls, model: Family, rows: Rows) -> "Ramps | None":
+    def of(cls, model: Family, rows: Rows) -> "SecondStarts | None":
         """Of rows that are not yet prepared. None if this model has no such maxima."""
         if type(model) is not Inflated or rows.size > MOST_ROWS:
             return None
@@ -70,8 +71,8 @@ class Ramps(NamedTuple):
         return cls([*parts], np.array(own), np.argmax(own, axis=1)) if parts else None
 
     def best(
-        self, coef: Coefficients, variances: Coefficients, tried: Bool[Array, " ramps"]
-    ) -> tuple[Bool[Array, " ramps"], Coefficients]:
+        self, coef: Coefficients, variances: Coefficients, tried: Bool[Array, " second_starts"]
+    ) -> tuple[Bool[Array, " second_starts"], Coefficients]:
         """The one ramp, if any, that may gain more than the other rows would lose; and its start.
 
         They lose about half the squared z of the probability, whose log has these `variances`.
@@ -79,7 +80,7 @@ class Ramps(NamedTuple):
         losses = 0.5 / variances[self.intercepts]
         eligible = ~tried & (losses < _MOST_LOSS)
 
-        def search() -> tuple[Bool[Array, " ramps"], Coefficients]:
+        def search() -> tuple[Bool[Array, " second_starts"], Coefficients]:
             starts, gains = map(xp.concatenate, zip(*(part() for part in self.parts), strict=True))
             promises = xp.where(eligible & (gains > 0), gains - losses, 0)
             index = xp.argmax(promises)

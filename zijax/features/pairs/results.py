@@ -3,11 +3,11 @@
 from zijax.errors import ModelError
 from zijax.inference.fitted import Fitted
 from zijax.problem.response import response_texts
-from zijax.results.diagnostics import RowDiagnostics
-from zijax.results.predictions import Predictions
+from zijax.results.fit import BaseFit
+from zijax.results.row_results import RowResults
 
 
-class Member(Predictions, RowDiagnostics):
+class Member(RowResults):
     """The marginal law of one count of a pair, from `Fit.member`. Its methods are the fit's."""
 
     def __init__(self, fitted: Fitted, which: int | str):
@@ -22,3 +22,8 @@ class Member(Predictions, RowDiagnostics):
         problem = self._fitted.problem
         name = response_texts(problem.specification)[problem.member or 0]
         return f"<Member {name} of {problem.specification.response}>"
+
+
+def member(self: BaseFit, which: int | str) -> Member:
+    """One count of a pair, 1 or 2 or its name, for its predictions, effects and frequencies."""
+    return Member(self._fitted, which)

@@ -1,4 +1,6 @@
-"""The methods of a fit that predict, and that average predictions into effects."""
+"""The methods of a fit that need only each row's fitted law: predictions, effects and residuals."""
+
+from __future__ import annotations
 
 import os
 from collections.abc import Iterable, Mapping
@@ -7,16 +9,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from zijax.diagnostics import frequencies, residuals
 from zijax.errors import check_choice
 from zijax.inference import effects, natural, prediction
 from zijax.inference.delta import Request
 from zijax.inference.fitted import Fitted
 from zijax.inference.target import read_random
 from zijax.parallel.devices import Devices
+from zijax.parallel.seeds import resolve_seed
 from zijax.streaming.sources import source_of
 
 
-class Predictions:
+class RowResults:
     _fitted: Fitted
 
     def predict(
@@ -179,3 +183,36 @@ class Predictions:
             self._fitted, data, Request(kind, part), at, trials, level, weights
         )
         return effects.margins(averager, values)
+
+    def residuals(self, kind: str = "pearson", seed: int | None = None) -> np.ndarray:
+        """A residual for each row used, whatever its weight; for a pair, one for each count.
+
+        Args:
+            kind: "response" is y - mean; "pearson" divides that by the standard deviation;
+                "quantile" is standard normal if the model is right (Dunn and Smyth, 1996);
+                "deviance" is the signed root of twice the row's shortfall in log-likelihood;
+                "anscombe" is on the scale that makes the family most nearly symmetric.
+            seed: makes the result repeatable; only quantile residuals are random.
+        """
+        return residuals.residuals(self._fitted, kind, resolve_seed(seed))
+
+    def frequencies(
+        self, top: int | None = None, *, edges: Any = None, pool: bool = True
+    ) -> frequencies.Frequencies:
+        """Observed against expected frequencies, with their absolute error and Pearson's χ².
+
+        Args:
+            top: the count at which the tail begins; by default the last with five observations
+                from it upwards. Amounts, and counts that range beyond 100, are binned.
+            edges: instead, the upper end of each bin before the tail.
+            pool: if False, the last cell is `top` alone, or the last bin, and the tail is dropped.
+        """
+        return frequencies.frequencies(self._fitted, top, edges, pool)
+
+    def inflated_values(self, level: float = 0.95) -> pd.DataFrame:
+        """The commonest counts, those that look most inflated first.
+
+        A count is `inflated` if it is more frequent than expected, and more so than its neighbours
+        on each side are. `p_value` allows for looking at every count (Holm, 1979).
+        """
+        return frequencies.inflated_values(self._fitted, level)

@@ -1,0 +1,47 @@
+"""What the summary and the warnings of a fit say of its random effects."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from zijax.features.mixed import components
+from zijax.features.mixed.blocks import NamedBlock
+from zijax.inference.fitted import Fitted
+from zijax.results.summary import Section, interval_section
+
+
+def _labels(components: pd.DataFrame) -> list[str]:
+    return [f"{kind}({effect} | {group})" for group, kind, effect in components.index]
+
+
+def components_section(fitted: Fitted, blocks: list[NamedBlock]) -> Section:
+    problem, table = fitted.problem, components.variance_components(fitted, blocks, 0.95, "wald")
+    model: Any = problem.model
+    levels = [
+        f"{len(np.unique(problem.rows.context.codes[k])):,} levels of {named.label}"
+        for k, named in enumerate(blocks)
+    ]
+    rule = "Laplace's method" if model.nodes == 1 else f"adaptive quadrature, {model.nodes} nodes"
+    return interval_section("random effects", _labels(table), table, f"{'; '.join(levels)}; {rule}")
+
+
+def boundary_note(fitted: Fitted, blocks: list[NamedBlock]) -> str:
+    """Of the part "random"."""
+    table, singular = (
+        components.variance_components(fitted, blocks, 0.95, "wald"),
+        components.singular_sets(fitted, blocks),
+    )
+    table = table[table["boundary"] & table["std_error"].isna()].dropna(subset="estimate")
+    pairs = zip(_labels(table), table["estimate"], strict=True)
+    said = [f"{label} is {round(value, 3):g}" for label, value in pairs]
+    said += [
+        f"the covariance of ({', '.join(one.effects)} | {one.group}) is singular, of rank "
+        f"{one.rank}, so one of these effects is a combination of the others"
+        for one in singular
+    ]
+    return (
+        f"Boundary: {'; '.join(said) or 'a variance component is at its limit'}. The data ask for "
+        "no more than that, so drop the effect, or its correlation. "
+        "variance_components(method='profile') bounds it."
+    )

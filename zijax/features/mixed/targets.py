@@ -1,0 +1,115 @@
+"""Rows whose predictors hold random effects: at their modes, integrated out, or left out."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool
+
+from zijax.families.base import Family
+from zijax.features.mixed.latent import Latent
+from zijax.features.mixed.precision import eliminate
+from zijax.formula.columns import Numbers
+from zijax.formula.recipe import Cases
+from zijax.inference.fitted import Fitted
+from zijax.inference.joint_target import (
+    Expander,
+    JointTarget,
+    Near,
+    after_fitted_rows,
+    for_each_row,
+    padded,
+    with_placeholders,
+)
+from zijax.models.normal_mixture import NormalMixture, spread_name
+from zijax.models.rows import Coefficients, Rows
+from zijax.numerics.arrays import Predictors, Values
+from zijax.numerics.library import xp
+from zijax.numerics.types import Array
+from zijax.problem.problem import Problem
+from zijax.problem.structure import context_of
+
+
+def _spreads(covariances: Any) -> dict[str, Any]:
+    size = len(covariances)
+    floor = 1e-13 * covariances + 1e-100
+    pivots, columns, _ = eliminate(covariances + xp.eye(size)[..., None] * floor, size)
+    return {
+        spread_name(i, j): xp.sqrt(pivots[j]) * (1 if i == j else columns[j][i - j - 1])
+        for j in range(size)
+        for i in range(j, size)
+    }
+
+
+def _given_responses(
+    model: Latent, rows: Rows, coef: Coefficients, integrated: Values | None
+) -> Near:
+    near = model.predictors_near(rows.prepared_for(model), coef)
+
+    def at(coef: Coefficients) -> tuple[Predictors, Array]:
+        eta, covariances = near(coef)
+        if integrated is None:
+            return for_each_row(eta, rows.size), covariances
+        unknown = model.unseen_covariances(rows, coef)
+        spreads = {name: integrated * values for name, values in _spreads(unknown).items()}
+        return {**for_each_row(eta, rows.size), **spreads}, covariances - integrated * unknown
+
+    return at
+
+
+def _of_population(model: Latent, rows: Rows, _: Coefficients, integrated: Values | None) -> Near:
+    def at(coef: Coefficients) -> tuple[Predictors, None]:
+        eta = for_each_row(rows.predictors(model.family, coef), rows.size)
+        if integrated is None:
+            return eta, None
+        spreads = _spreads(model.field(rows, coef).prior_covariances)
+        return {**eta, **{name: integrated * values for name, values in spreads.items()}}, None
+
+    return at
+
+
+@dataclass(frozen=True, kw_only=True)
+class EffectsTarget(JointTarget):
+    given: bool = True
+    """Whether the fitted responses count."""
+    integrated: Bool[np.ndarray, " rows"] | bool = False
+    """The rows whose random effects are integrated out, and not set to their modes."""
+
+    @property
+    def expander(self) -> tuple[Expander, Values | None]:
+        marks = np.zeros(self.whole.size)
+        marks[self.chosen] = self.integrated
+        return _given_responses if self.given else _of_population, marks if marks.any() else None
+
+    def law(self, fitted: Fitted) -> Family:
+        law = fitted.problem.law
+        return NormalMixture(law, self.model.random_parts) if np.any(self.integrated) else law
+
+
+def apart(
+    problem: Problem, rows: Rows, cases: Cases, slopes: Mapping[str, Numbers], random: str
+) -> EffectsTarget:
+    """Rows of which the fitted responses say nothing. Their groups need not be known."""
+    structure = problem.specification.structure
+    columns = {name: cases.columns.get(name, np.zeros(rows.size)) for name in structure.columns}
+    rows = rows.replace(context=context_of(structure, columns, slopes, rows.size))
+    return EffectsTarget(
+        rows,
+        cases,
+        model=problem.specification.model_for(problem.recipe, rows.context),
+        whole=padded(with_placeholders(problem, rows)),
+        chosen=np.arange(rows.size),
+        given=False,
+        integrated=random == "population",
+    )
+
+
+def with_effects(
+    problem: Problem, rows: Rows, cases: Cases, slopes: Mapping[str, Numbers]
+) -> EffectsTarget:
+    unweighted = with_placeholders(problem, rows).replace(weights=np.zeros(rows.size))
+    whole = after_fitted_rows(problem, np.arange(problem.size), unweighted, cases, slopes)
+    model = problem.specification.model_for(problem.recipe, whole.context)
+    seen = [np.isin(own[problem.size :], own[whole.weights > 0]) for own in whole.context.codes]
+    return EffectsTarget.among(whole, rows, cases, model=model, integrated=~np.all(seen, axis=0))

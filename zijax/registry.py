@@ -1,0 +1,63 @@
+"""Every feature, and the methods that each gives to the results. A new feature is entered here."""
+
+from zijax.features.additive import feature as additive
+from zijax.features.additive import results as additive_results
+from zijax.features.gee import feature as gee
+from zijax.features.gee import results as gee_results
+from zijax.features.local import feature as local
+from zijax.features.local import results as local_results
+from zijax.features.mixed import feature as mixed
+from zijax.features.mixed import results as mixed_results
+from zijax.features.pairs import feature as pairs
+from zijax.features.pairs import results as pairs_results
+from zijax.features.penalties import feature as penalties
+from zijax.features.penalties import results as penalties_results
+from zijax.features.series import feature as series
+from zijax.features.series import results as series_results
+from zijax.features.ties import feature as ties
+from zijax.problem.feature import Feature
+from zijax.results.fit import BaseFit
+from zijax.simulation.bootstrap import BaseBootstrap
+
+FEATURES: tuple[type[Feature], ...] = (
+    pairs.Paired,
+    local.LocalInflation,
+    ties.TiedParts,
+    series.Filter,
+    gee.EstimatingEquations,
+    series.Lags,
+    mixed.RandomEffects,
+    additive.Smooths,
+    penalties.Penalized,
+)
+"""In the order in which they read a model's arguments, and in which a summary speaks of them."""
+
+
+class Fit(BaseFit):
+    """A fitted model, made by `zijax.fit` or `zijax.load`. It never changes."""
+
+    member = pairs_results.member
+    bandwidth = property(local_results.bandwidth)
+    bandwidth_scores = property(local_results.bandwidth_scores)
+    inflation_curve = local_results.inflation_curve
+    forecast = series_results.forecast
+    working_correlation = property(gee_results.working_correlation)
+    variance_components = mixed_results.variance_components
+    group_effects = mixed_results.group_effects
+    smoothing_parameters = property(additive_results.smoothing_parameters)
+    smooths = additive_results.smooths
+    smooth_curve = additive_results.smooth_curve
+    penalty_path = property(penalties_results.penalty_path)
+    refit = penalties_results.refit
+
+
+class Bootstrap(BaseBootstrap):
+    """Refits of resampled data; see `Fit.bootstrap`.
+
+    Attributes:
+        resample: "parametric", "case" or "cluster".
+        seed: gives these replicates again, also when it was chosen at random.
+    """
+
+    inflation_curve = local_results.bootstrap_curve
+    smooth_curve = additive_results.bootstrap_curve

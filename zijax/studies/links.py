@@ -1,0 +1,76 @@
+"""The groups, times and lags of a replicate, found on the device."""
+
+from collections.abc import Mapping
+
+import jax.numpy as jnp
+
+from zijax.families import Family
+from zijax.formula.columns import Numbers, ranks
+from zijax.formula.recipe import Cases, Recipe
+from zijax.formula.table import Table
+from zijax.models.dependent import Dependent
+from zijax.models.drawing import Columns, LagFiller
+from zijax.models.rows import Context
+from zijax.numerics.arrays import Mask
+from zijax.numerics.module import Module, static
+from zijax.numerics.types import Array
+from zijax.problem.places import refuse_repeats
+from zijax.problem.specification import Specification, first_answer
+from zijax.problem.structure import Structure, context_of
+from zijax.studies.covariates import complete_rows
+
+
+def without_lags(recipe: Recipe, pilot: Table) -> Recipe:
+    """One that needs lags is left empty, since its designs must wait for the responses."""
+    return recipe if set(recipe.kinds) <= set(pilot.names) else Recipe({}, {})
+
+
+def pilot_context(
+    specification: Specification, pilot: Table, slopes: Mapping[str, Numbers], size: int
+) -> Context:
+    """The pilot may be several samples of this size, of which the first has its times checked."""
+    structure = specification.structure
+    columns = complete_rows(pilot, structure.columns).columns
+    first = Table.of_columns(
+        {name: column[:size] for name, column in columns.items()}, min(size, pilot.size)
+    )
+    specification.check_rows(cases := Cases.of(first, structure.columns))
+    if structure.has_unique_times:
+        refuse_repeats(structure, cases)
+    return context_of(structure, columns, slopes, pilot.size)
+
+
+class RowLinks(Module):
+    """What links the rows of a replicate."""
+
+    model: Family
+    lags: LagFiller | None
+    structure: Structure = static()
+
+    @classmethod
+    def of(
+        cls,
+        specification: Specification,
+        model: Family,
+        recipe: Recipe,
+        pilot: Table,
+        responses: tuple[str, ...],
+    ) -> "RowLinks | None":
+        if not (structure := specification.structure):
+            return None
+        fillers = (
+            own.lag_filler(structure, recipe, pilot, responses) for own in specification.features
+        )
+        return cls(model, first_answer(fillers), structure)
+
+    def context(self, columns: Columns, slopes: Mapping[str, Array]) -> tuple[Context, Mask]:
+        """With whether these rows have the shape that the model was built for."""
+        structure, size = self.structure, len(columns[self.structure.columns[0]])
+        context, checks = context_of(structure, columns, slopes, size), [jnp.asarray(True)]
+        if structure.time is not None:
+            checks.append(jnp.all(context.time % 1 == 0))
+        if structure.has_unique_times:
+            checks.append(jnp.max(ranks(context.series, context.time)) == size - 1)
+        if isinstance(self.model, Dependent):
+            checks.append(self.model.suits(context))
+        return context, jnp.all(jnp.stack(checks))
