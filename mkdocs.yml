@@ -38,5 +38,5 @@ nav:
   - Inference: [results.md, tests.md, effects.md, checking.md, bootstrap.md, em.md, studies.md]
   - Scale and extension: [compilation.md, big-data.md, devices.md, own-family.md, core.md]
   - Reference:
-      [parameterisations.md, capabilities.md, performance.md, published-results.md,
+      [glossary.md, parameterisations.md, capabilities.md, performance.md, published-results.md,
        architecture.md, api.md]
