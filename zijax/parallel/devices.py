@@ -1,7 +1,7 @@
 """The devices that a call uses, and what its processes tell each other."""
 
 import pickle
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeVar
@@ -15,6 +15,8 @@ from zijax.errors import ModelError
 from zijax.models.rows import AXIS, Rows, by_rows
 from zijax.parallel.padding import pad_rows
 
+MeshLike = Mesh | Sequence[jax.Device] | str | None
+"""What `mesh=` takes."""
 Result = TypeVar("Result")
 
 
