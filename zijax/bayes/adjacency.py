@@ -1,6 +1,7 @@
 """Which areas are neighbours: from a matrix, an edge list or libpysal's weights."""
 
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -17,12 +18,26 @@ class Adjacency(NamedTuple):
     weights: np.ndarray
 
     @property
-    def matrix(self) -> Any:
+    def matrix(self) -> sparse.csc_array:
         half = sparse.csc_array((self.weights, self.ends), shape=2 * (len(self.areas),))
         return half + half.T
 
 
-def _labels(areas: Any) -> tuple[str, ...]:
+class PysalWeights(Protocol):
+    """A `W` or a `Graph` of libpysal."""
+
+    @property
+    def sparse(self) -> "SparseMatrix": ...
+
+
+SparseMatrix: TypeAlias = sparse.sparray | sparse.spmatrix
+AdjacencyLike: TypeAlias = (
+    np.ndarray | pd.DataFrame | SparseMatrix | Sequence[Sequence[object]] | PysalWeights | Adjacency
+)
+"""A square matrix, pairs of neighbouring areas, or libpysal weights."""
+
+
+def _labels(areas: Iterable[object]) -> tuple[str, ...]:
     labels = tuple(map(level_text, areas))
     if len(set(labels)) < len(labels):
         raise DataError(
@@ -31,8 +46,10 @@ def _labels(areas: Any) -> tuple[str, ...]:
     return labels
 
 
-def _from_matrix(matrix: Any, areas: Any, standardized: bool = False) -> Adjacency:
-    matrix = sparse.csr_array(matrix, dtype=float, copy=True)
+def _from_matrix(
+    given: np.ndarray | SparseMatrix, areas: Iterable[object] | None, standardized: bool = False
+) -> Adjacency:
+    matrix = sparse.csr_array(given, dtype=float, copy=True)
     labels = _labels(range(matrix.shape[0]) if areas is None else areas)
     if matrix.shape != (len(labels), len(labels)):
         raise DataError(
@@ -57,7 +74,7 @@ def _from_matrix(matrix: Any, areas: Any, standardized: bool = False) -> Adjacen
     return Adjacency(labels, np.stack([upper.row, upper.col]), upper.data)
 
 
-def _from_edges(edges: Any, areas: Any) -> Adjacency:
+def _from_edges(edges: object, areas: Iterable[object] | None) -> Adjacency:
     pairs = np.array(edges, object)
     if pairs.ndim != 2 or pairs.shape[1] != 2 or pd.isna(pairs).any():
         raise DataError(
@@ -74,11 +91,12 @@ def _from_edges(edges: Any, areas: Any) -> Adjacency:
     return _from_matrix(matrix + matrix.T, labels, standardized=True)
 
 
-def read_adjacency(given: Any, areas: Any) -> Adjacency:
+def read_adjacency(given: Any, areas: Iterable[object] | None) -> Adjacency:
+    """`given` is an `AdjacencyLike`. libpysal is optional, so its attributes identify it."""
     if isinstance(given, Adjacency):
         return given
     own = getattr(given, "id_order", getattr(given, "unique_ids", None))
-    shape: Any = getattr(given, "shape", ())
+    shape: tuple[int, ...] = getattr(given, "shape", ())
     is_square = len(shape) == 2 and shape[0] == shape[1]
     if (
         isinstance(given, pd.DataFrame)

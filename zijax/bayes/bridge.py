@@ -1,7 +1,7 @@
 """The marginal likelihood by bridge sampling (Meng and Wong, 1996)."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -10,8 +10,9 @@ from numpyro.diagnostics import effective_sample_size
 from scipy import stats
 from scipy.special import expit, logsumexp
 
-from zijax.bayes.nuts import Sampled
-from zijax.bayes.whitening import Whitened
+from zijax.bayes.nuts import Samples
+from zijax.bayes.priors import Vector
+from zijax.bayes.whitening import Standard, Whitened
 from zijax.compilation.jit import quick_jit
 
 
@@ -37,15 +38,16 @@ class BayesFactor:
 
 
 @quick_jit
-def _log_densities(whitened: Whitened, standard: Any) -> Any:
+def _log_densities(whitened: Whitened, standard: Standard) -> Vector:
     return lax.map(whitened.log_density, standard)
 
 
-def evidence(whitened: Whitened, sampled: Sampled, chains: int, seed: int) -> Evidence:
+def evidence(whitened: Whitened, sampled: Samples, chains: int, seed: int) -> Evidence:
     """The first half of each chain shapes the normal proposal, and the second meets its draws.
 
     The error is that of Frühwirth-Schnatter (2004).
     """
+    assert sampled.standard is not None and sampled.statistics is not None
     names = sorted(sampled.standard, reverse=True)
     points = np.hstack([sampled.standard[name] for name in names])
     points, top = points.reshape(chains, -1, points.shape[1]), sampled.standard["top"].shape[1]
@@ -61,15 +63,15 @@ def evidence(whitened: Whitened, sampled: Sampled, chains: int, seed: int) -> Ev
         ]
     )
     with jax.enable_x64(True):
-        heights = _log_densities(
+        log_densities = _log_densities(
             whitened, dict(zip(names, np.hsplit(proposed, [top]), strict=False))
         )
-    own_heights = sampled.statistics["lp"].reshape(chains, -1)[:, half:].ravel()  # type: ignore[index]
+    own_log_densities = sampled.statistics["lp"].reshape(chains, -1)[:, half:].ravel()
     own, other = (
-        np.nan_to_num(height, nan=-np.inf)
+        np.nan_to_num(log_density, nan=-np.inf)
         - joint.logpdf(at[:, :top])
         - single.logpdf(at[:, top:]).sum(1)
-        for height, at in ((own_heights, late), (np.asarray(heights), proposed))
+        for log_density, at in ((own_log_densities, late), (np.asarray(log_densities), proposed))
     )
     level = np.median(own)
     for _ in range(1000):

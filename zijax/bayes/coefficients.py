@@ -1,7 +1,7 @@
 """The coefficients' priors, and the way from their draws to the solver's coefficients."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,16 @@ import numpy as np
 from jaxtyping import Float, Int, PRNGKeyArray
 from numpyro import distributions
 
-from zijax.bayes.priors import Choices, Hyper, Prior, Vector, describe, site_of
+from zijax.bayes.priors import (
+    Hyperparameter,
+    PriorKey,
+    Scalar,
+    UserPriors,
+    Vector,
+    VectorPrior,
+    describe,
+    prior_block,
+)
 from zijax.compilation.jit import quick_jit
 from zijax.families import Family
 from zijax.formula.coding import INTERCEPT
@@ -27,14 +36,14 @@ _SPREAD = 2.5
 """Of a default prior, in the predictor's units for a typical change of its column."""
 
 
-class Coefficient(Module):
+class CoefficientPrior(Module):
     """Its raw vector has an entry for each free coefficient.
 
     A default prior is on the intercept at the covariates' means, which is then that entry. A
     spline's penalized coefficients are scaled by what prior and data together say of them.
     """
 
-    prior: Prior
+    prior: VectorPrior
     to_solver: Float[Array, "coefficients free"]
     restriction: Restriction | None
     penalized: tuple[int, ...] = static()
@@ -53,8 +62,8 @@ class Coefficient(Module):
         return coef if self.restriction is None else self.restriction.completed(coef, model, rows)
 
     def realize(
-        self, raw: Vector, spreads: Vector, information: Any, model: Family, rows: Rows
-    ) -> tuple[Coefficients, Float[Array, ""]]:
+        self, raw: Vector, spreads: Vector, information: Vector | float, model: Family, rows: Rows
+    ) -> tuple[Coefficients, Scalar]:
         values, log_density = self.prior.constrain(raw)
         if self.penalized:
             places, precision = np.array(self.penalized), self._precision(spreads)
@@ -71,21 +80,22 @@ class Coefficient(Module):
         return self._for_solver(self.prior.draw(second, values), model, rows)
 
 
-class Start(NamedTuple):
-    coef: Any
+class StartingValues(NamedTuple):
+    coef: Coefficients
     """By least squares."""
-    units: Any
+    units: Coefficients
+    """Of each coefficient."""
 
     def unit_of(self, problem: Problem, part: str) -> float:
         return float(self.units[0]) if part == problem.model.parts[0] else 1.0
 
 
 @quick_jit
-def _start(solver: Solver, model: Family, rows: Rows) -> Start:
-    return Start(solver.first_guess(model, rows), in_own_units(model, rows)[2])
+def _start(solver: Solver, model: Family, rows: Rows) -> StartingValues:
+    return StartingValues(solver.first_guess(model, rows), in_own_units(model, rows)[2])
 
 
-def start_of(problem: Problem) -> Start:
+def start_of(problem: Problem) -> StartingValues:
     with jax.enable_x64(True):
         return jax.device_get(_start(problem.solver(), problem.model, problem.rows))
 
@@ -100,8 +110,8 @@ def _columns(problem: Problem, back: np.ndarray) -> tuple[np.ndarray, np.ndarray
     """The mean and the typical change of each of the user's columns."""
     means, sizes, shares = [], [], problem.weights / problem.weights.sum()
     for part, span in problem.rows.spans(problem.model).items():
-        design: Any = problem.rows.designs[part]
-        design = np.ones((1, problem.size)) if design is None else dense(design)[:, : problem.size]
+        stored = problem.rows.designs[part]
+        design = np.ones((1, problem.size)) if stored is None else dense(stored)[:, : problem.size]
         for mix in back[span, [own == part for own, _ in problem.labels]].T:
             column = mix @ design
             means.append(column @ shares)
@@ -113,9 +123,10 @@ def _columns(problem: Problem, back: np.ndarray) -> tuple[np.ndarray, np.ndarray
     return np.array(means), np.array(sizes)
 
 
-def _keys(problem: Problem) -> list[list[Any]]:
+def _keys(problem: Problem) -> list[list[PriorKey]]:
     """For each coefficient, the keys that may hold its prior, the nearest first."""
-    found, natural = [], parameter_names(problem.model)
+    found: list[list[PriorKey]] = []
+    natural = parameter_names(problem.model)
     for part in problem.model.parts:
         names, terms = problem.names[part], problem.recipe.layouts[part].terms
         constant = names == [INTERCEPT] and part not in problem.rows.offsets
@@ -133,29 +144,42 @@ def _is_log(problem: Problem, part: str) -> bool:
     return problem.model.link_of(part) == "log" or part.startswith("past_")
 
 
-def _smooths(problem: Problem, start: Start, free: np.ndarray) -> tuple[Any, Any, Any, list[Hyper]]:
+class SmoothingPrior(NamedTuple):
+    """The normal prior of the splines' penalized coefficients."""
+
+    penalized: tuple[int, ...]
+    """Their places among the free coefficients."""
+    roughness: Float[np.ndarray, "chosen penalized"]
+    """The precision from each estimated penalty, at a standard deviation of 1."""
+    held: Float[np.ndarray, " penalized"]
+    """The precision from the penalties whose parameters were given."""
+    hypers: list[Hyperparameter]
+
+
+def _smooths(problem: Problem, start: StartingValues, free: np.ndarray) -> SmoothingPrior:
     if not problem.in_smooth.any():
-        return (), np.zeros((0, 0)), np.zeros(0), []
+        return SmoothingPrior((), np.zeros((0, 0)), np.zeros(0), [])
     from zijax.bayes.smooths import smoothing_prior
 
     return smoothing_prior(problem, start, free)
 
 
-class Built(NamedTuple):
-    coefficient: Coefficient
-    hypers: list[Hyper]
+class CoefficientSetup(NamedTuple):
+    coefficient: CoefficientPrior
+    hypers: list[Hyperparameter]
     texts: dict[int, str]
     """The priors in words, by the place among the problem's labels."""
-    start: Any
+    start: np.ndarray
 
 
-def build(problem: Problem, start: Start, choices: Choices) -> Built:
+def build(problem: Problem, start: StartingValues, choices: UserPriors) -> CoefficientSetup:
     kept, own = ~problem.redundant, ~derived_among(problem.restriction, problem.model, problem.rows)
     back = np.zeros(problem.transform.shape[::-1])
     back[np.ix_(own, kept)] = np.linalg.inv(problem.transform[np.ix_(kept, own)])
     free, (means, sizes) = np.flatnonzero(kept & reported(problem)), _columns(problem, back)
     penalized, roughness, held, hypers = _smooths(problem, start, free)
-    keys, groups = _keys(problem), {}  # type: ignore[var-annotated]
+    keys = _keys(problem)
+    groups: dict[PriorKey | None, list[int]] = {}
     for entry in sorted(set(range(len(free))) - set(penalized)):
         groups.setdefault(choices.first_of(keys[free[entry]]), []).append(entry)
 
@@ -179,28 +203,29 @@ def build(problem: Problem, start: Start, choices: Choices) -> Built:
     is_share = np.isin(parts, law_of(problem.model).inflation_parts)
     centres = np.where(np.isin(np.arange(len(free)), centred) & ~is_share, first, 0)
 
-    sites, texts = [], {}
+    blocks, texts = [], {}
     if defaults:
-        sites.append(
-            site_of(distributions.Normal(centres[defaults], scales[defaults]), defaults, "")
+        blocks.append(
+            prior_block(distributions.Normal(centres[defaults], scales[defaults]), defaults, "")
         )
     for entry in defaults:
         at = " at the means" * bool(entry in centred and np.sum(parts == parts[entry]) > 1)
         texts[free[entry]] = f"Normal({centres[entry]:.3g}, {scales[entry]:.3g}){at}"
     for key, entries in groups.items():
+        assert key is not None
         is_natural = (
             isinstance(key, tuple) and names[entries[0]] == INTERCEPT and key[1] != INTERCEPT
         )
-        sites.append(site_of(choices.given[key], entries, key, is_natural))
+        blocks.append(prior_block(choices.given[key], entries, key, is_natural))
         text = f"{key[1]} ~ " * is_natural + describe(choices.given[key])
         texts |= dict.fromkeys(free[entries].tolist(), text)
     first[list(penalized)] = 0
-    to_solver: Any = back[:, free] @ np.linalg.inv(centring)
-    places: Any = (
+    to_solver = back[:, free] @ np.linalg.inv(centring)
+    places = (
         np.flatnonzero(to_solver.any(axis=1)),
         problem.transform[free[list(penalized)]].argmax(axis=1),
     )
-    coefficient = Coefficient(
-        Prior(sites), to_solver, problem.restriction, penalized, roughness, held, *places
+    coefficient = CoefficientPrior(
+        VectorPrior(blocks), to_solver, problem.restriction, penalized, roughness, held, *places
     )
-    return Built(coefficient, hypers, texts, first)
+    return CoefficientSetup(coefficient, hypers, texts, first)

@@ -1,14 +1,13 @@
 """Information criteria and case deletion, from each row's log-likelihood under each draw."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import logsumexp
 
-from zijax.bayes.record import Record
-from zijax.bayes.scenes import Staged, by_draw, scene_of, target_for
+from zijax.bayes.per_draw import RowSelection, by_draw, select_rows, target_for
+from zijax.bayes.record import PosteriorRecord
 from zijax.compilation.host import host
 from zijax.errors import ModelError
 from zijax.inference.probabilities import log_probabilities
@@ -17,32 +16,41 @@ from zijax.models.dependent import is_recursive
 _ROWS = 8192
 
 
-def _stretches(record: Record) -> Iterator[tuple[Staged, Any]]:
+def _chunks(record: PosteriorRecord) -> Iterator[tuple[RowSelection, np.ndarray]]:
     """The fitted rows a few at a time, with their responses."""
     if record.method == "prior":
         raise ModelError("These are draws from the prior, which has not met the responses.")
     problem, target = record.problem, target_for(record, None, None, True)
-    staged = scene_of(problem, record.extras, record.components, target, False)
+    selection = select_rows(problem, record.additions, record.components, target, False)
     if is_recursive(problem.model) or problem.size <= _ROWS:
-        yield staged, problem.response
+        yield selection, problem.response
         return
     for start in range(0, problem.size, _ROWS):
         own = np.arange(start, min(start + _ROWS, problem.size))
-        scene = staged.scene.select(np.resize(own, _ROWS))
-        yield staged._replace(scene=scene, chosen=own - start), problem.response[..., own]
+        likelihood = selection.likelihood.select(np.resize(own, _ROWS))
+        yield (
+            selection._replace(likelihood=likelihood, chosen=own - start),
+            problem.response[..., own],
+        )
 
 
-def log_likelihoods(record: Record) -> np.ndarray:
+def log_likelihoods(record: PosteriorRecord) -> np.ndarray:
     """Draws by rows, given the latent values."""
-    return np.hstack([by_draw(record, staged, "loglik", at=y) for staged, y in _stretches(record)])
+    return np.hstack(
+        [by_draw(record, selection, "loglik", at=y) for selection, y in _chunks(record)]
+    )
 
 
-def pointwise(record: Record) -> pd.DataFrame:
+def pointwise(record: PosteriorRecord) -> pd.DataFrame:
     pieces, law = [], record.problem.law
-    for staged, y in _stretches(record):
-        values, log_count = by_draw(record, staged, "loglik", at=y), np.log(record.count)
-        eta = {name: own[staged.chosen] for name, own in staged.scene.rows.offsets.items()}
-        eta |= dict(zip(law.parts, by_draw(record, staged, "predictors").mean(axis=0), strict=True))
+    for selection, y in _chunks(record):
+        values, log_count = by_draw(record, selection, "loglik", at=y), np.log(record.count)
+        eta = {
+            name: own[selection.chosen] for name, own in selection.likelihood.rows.offsets.items()
+        }
+        eta |= dict(
+            zip(law.parts, by_draw(record, selection, "predictors").mean(axis=0), strict=True)
+        )
         with host():
             columns = {
                 "mean": values.mean(axis=0),
@@ -55,7 +63,7 @@ def pointwise(record: Record) -> pd.DataFrame:
     return pd.concat(pieces).set_axis(record.problem.row_index)
 
 
-def criteria(record: Record, rows: pd.DataFrame) -> pd.Series:
+def criteria(record: PosteriorRecord, rows: pd.DataFrame) -> pd.Series:
     problem = record.problem
     sums = problem.weights[problem.counted] @ rows[problem.counted]
     count = np.sum(~np.isnan(record.values[0])) - problem.penalized.sum()

@@ -1,9 +1,9 @@
 """Any zijax law as a NumPyro distribution."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
+from jaxtyping import PRNGKeyArray
 from numpyro import distributions
 from numpyro.distributions import constraints
 
@@ -13,6 +13,7 @@ from zijax.models.pair import is_pair
 from zijax.models.rows import Rows
 from zijax.numerics.arrays import Values, as_float
 from zijax.problem.arguments import resolve_family
+from zijax.problem.specification import AnyFamily
 from zijax.solvers.taylor import reversible
 
 
@@ -29,7 +30,9 @@ class Distribution(distributions.Distribution):
 
     pytree_data_fields = ("model", "predictors")
 
-    def __init__(self, model: Any, *, validate_args: bool | None = None, **predictors: Any):
+    def __init__(
+        self, model: AnyFamily, *, validate_args: bool | None = None, **predictors: ArrayLike
+    ):
         self.model = model if isinstance(model, Family) else resolve_family(model)
         wanted = [*self.model.parts, *["trials"] * self.model.has_trials]
         if unknown := [name for name in predictors if name not in wanted]:
@@ -41,7 +44,7 @@ class Distribution(distributions.Distribution):
         super().__init__(shape, (2,) * is_pair(self.model), validate_args=validate_args)
 
     @property
-    def support(self) -> Any:
+    def support(self) -> constraints.Constraint:
         own = self.model.support
         if own.discrete:
             counts = constraints.nonnegative_integer
@@ -57,7 +60,7 @@ class Distribution(distributions.Distribution):
     def _outwards(self, values: Values) -> Values:
         return jnp.moveaxis(values, 0, -1) if self.event_shape else values
 
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Values:
+    def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Values:
         shape = (*sample_shape, *self.batch_shape)
         eta = {name: jnp.broadcast_to(values, shape) for name, values in self.predictors.items()}
         key = (
@@ -65,7 +68,7 @@ class Distribution(distributions.Distribution):
         )
         return self._outwards(self.model.sample(key, eta))
 
-    def log_prob(self, value: Any, intermediates: Any = None) -> Values:
+    def log_prob(self, value: Values, intermediates: object = None) -> Values:
         y = as_float(value, *self.predictors.values())
         shape = jnp.broadcast_shapes(y.shape[: y.ndim - len(self.event_shape)], self.batch_shape)
         y = jnp.broadcast_to(y, (*shape, *self.event_shape))
@@ -82,8 +85,8 @@ class Distribution(distributions.Distribution):
     def variance(self) -> Values:
         return self._outwards(self.model.variance(self.predictors))
 
-    def cdf(self, value: Any) -> Values:
+    def cdf(self, value: Values) -> Values:
         return self.model.cdf(value, self.predictors)
 
-    def icdf(self, q: Any) -> Values:
+    def icdf(self, q: Values) -> Values:
         return self.model.quantile(q, self.predictors)

@@ -1,16 +1,17 @@
 """A posterior as ArviZ's data, in its releases before and after 1.0."""
 
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 
 from zijax.bayes import criteria
-from zijax.bayes.record import Record
+from zijax.bayes.record import PosteriorRecord
 from zijax.parallel.memory import require_memory
 from zijax.problem.rows_used import copies_of
 
 
-def arviz() -> Any:
+def arviz() -> ModuleType:
     try:
         import arviz
     except ImportError as error:
@@ -18,7 +19,7 @@ def arviz() -> Any:
     return arviz
 
 
-def to_arviz(record: Record, log_likelihood: bool) -> Any:
+def to_arviz(record: PosteriorRecord, log_likelihood: bool) -> Any:
     problem, library = record.problem, arviz()
     parts, terms = map(np.array, zip(*record.labels, strict=True))
     draws, dims, coords = {}, {}, {}

@@ -1,34 +1,34 @@
 """The latent-factor zero-inflated model (Roemmele, 2019, equations 1.29 to 1.31)."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from numbers import Real
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 from numpyro import distributions
 
-from zijax.bayes.coefficients import Start
-from zijax.bayes.components import Component, Extra, Levels, Located, match_levels
-from zijax.bayes.priors import Hyper, Vector
+from zijax.bayes.coefficients import StartingValues
+from zijax.bayes.components import Component, LevelDraws, ModelAddition, RowPlacement, match_levels
+from zijax.bayes.priors import Hyperparameter, Scalar, Vector
 from zijax.errors import ModelError, check_integer
 from zijax.formula.columns import as_factor, level_labels, ranks
 from zijax.models.rows import Coefficients, Rows
 from zijax.numerics.arrays import Predictors
-from zijax.numerics.groups import look_up
+from zijax.numerics.groups import Codes, look_up
 from zijax.numerics.module import static
 from zijax.numerics.samplers import log_unit_gamma
 from zijax.numerics.types import Array
 from zijax.problem.problem import Problem
+from zijax.results.archive import Stored
 
 
-class Factors(Component):
+class Factors(Component[Array, Codes, None, Codes]):
     """Its effects are the logs of the factors, by factor and subject."""
 
-    concentration: Any
+    concentration: np.float64
     count: int = static()
     subjects: int = static()
 
@@ -36,24 +36,24 @@ class Factors(Component):
     def size(self) -> int:
         return self.count * self.subjects
 
-    def realize(self, hypers: Vector, raw: Vector, tuning: Any) -> tuple[Any, Float[Array, ""]]:
+    def realize(self, hypers: Vector, raw: Vector, tuning: None) -> tuple[Array, Scalar]:
         logs = raw.reshape(self.count, -1) / jnp.sqrt(self.concentration)
         return logs, self.concentration * jnp.sum(logs - jnp.exp(logs))
 
-    def _fresh(self, key: PRNGKeyArray, subjects: int) -> Array:
+    def _draw_factors(self, key: PRNGKeyArray, subjects: int) -> Array:
         shapes = jnp.full((self.count, subjects), self.concentration)
         return log_unit_gamma(key, shapes, shapes > 0)
 
-    def draw(self, key: PRNGKeyArray, hypers: Vector) -> Any:
-        return self._fresh(key, self.subjects)
+    def draw(self, key: PRNGKeyArray, hypers: Vector) -> Array:
+        return self._draw_factors(key, self.subjects)
 
-    def extend(self, key: PRNGKeyArray, hypers: Vector, effects: Any, extension: Any) -> Any:
+    def extend(self, key: PRNGKeyArray, hypers: Vector, effects: Array, extension: Codes) -> Array:
         return jnp.where(
-            extension >= 0, look_up(effects, extension), self._fresh(key, len(extension))
+            extension >= 0, look_up(effects, extension), self._draw_factors(key, len(extension))
         )
 
     def apply(
-        self, eta: Predictors, hypers: Vector, effects: Any, context: Any, coef: Coefficients
+        self, eta: Predictors, hypers: Vector, effects: Array, context: Codes, coef: Coefficients
     ) -> Predictors:
         weights = hypers.reshape(2, -1) if self.count > 1 else jnp.ones((2, 1))
         loadings = jnp.log(weights / jnp.sum(weights, axis=1, keepdims=True))
@@ -62,7 +62,7 @@ class Factors(Component):
 
 
 @dataclass(frozen=True)
-class LatentFactors(Extra):
+class LatentFactors(ModelAddition[Factors, np.ndarray]):
     """Each subject has Gamma(γ, γ) factors ξ, which raise both its mean and its risk.
 
     The mean is (λ₂'ξ) exp(main), and the chance of an extra zero is exp(-(λ₁'ξ) exp(-zero)). So the
@@ -118,11 +118,17 @@ class LatentFactors(Extra):
             np.float64(self.concentration), self.count, int(self._codes(problem).max()) + 1
         )
 
-    def hypers(self, problem: Problem, component: Any, start: Start) -> list[Hyper]:
+    def hypers(
+        self, problem: Problem, component: Factors, start: StartingValues
+    ) -> list[Hyperparameter]:
         """Unit gammas, whose shares are uniform."""
         names = [f"{p}loading_{k + 1}" for p in ("", "zero.") for k in range(self.count)]
         law = distributions.Gamma(1.0, 1.0)
-        return [Hyper(("factors", name), law, 1.0, (0, np.inf)) for name in names if self.count > 1]
+        return [
+            Hyperparameter(("factors", name), law, 1.0, (0, np.inf))
+            for name in names
+            if self.count > 1
+        ]
 
     def _order(self, hypers: np.ndarray) -> np.ndarray:
         """The factors could swap their numbers, so each draw lists them by their main loading."""
@@ -132,7 +138,7 @@ class LatentFactors(Extra):
             else np.zeros((len(hypers), 1), int)
         )
 
-    def report(self, hypers: np.ndarray, component: Any) -> np.ndarray:
+    def report(self, hypers: np.ndarray, component: Factors) -> np.ndarray:
         if self.count == 1:
             return hypers
         weights = np.take_along_axis(
@@ -141,25 +147,31 @@ class LatentFactors(Extra):
         return (weights / weights.sum(axis=2, keepdims=True)).reshape(hypers.shape)
 
     def locate(
-        self, problem: Problem, component: Any, rows: Rows, columns: Mapping, new: bool
-    ) -> Located:
+        self, problem: Problem, component: Factors, rows: Rows, columns: Mapping, new: bool
+    ) -> RowPlacement:
         if not new:
-            return Located(self._codes(problem))
+            return RowPlacement(self._codes(problem))
         if self.subject is None:
-            return Located(np.arange(rows.size), np.full(rows.size, -1))
+            return RowPlacement(np.arange(rows.size), np.full(rows.size, -1))
         codes, sources = match_levels([problem.columns[self.subject]], [columns[self.subject]])
-        return Located(codes[problem.size :], sources)
+        return RowPlacement(codes[problem.size :], sources)
 
     def levels(
-        self, problem: Problem, component: Any, hypers: Any, effects: Any
-    ) -> Iterator[Levels]:
+        self, problem: Problem, component: Factors, hypers: np.ndarray, effects: np.ndarray
+    ) -> Iterator[LevelDraws]:
         column = (
             problem.columns[self.subject] if self.subject else 1.0 * problem.row_index.to_numpy()
         )
         labels = level_labels([column], self._codes(problem))
         ordered = np.take_along_axis(np.exp(effects), self._order(hypers)[..., None], 1)
         for k in range(self.count):
-            yield Levels(self.subject or "row", f"factor_{k + 1}", labels, ordered[:, k])
+            yield LevelDraws(self.subject or "row", f"factor_{k + 1}", labels, ordered[:, k])
 
-    def stored(self) -> dict[str, Any]:
-        return asdict(self)
+    def stored(self) -> Stored:
+        return {"subject": self.subject, "count": self.count, "concentration": self.concentration}
+
+    @classmethod
+    def restored(cls, stored: Stored) -> "LatentFactors":
+        return cls(
+            subject=stored["subject"], count=stored["count"], concentration=stored["concentration"]
+        )

@@ -1,16 +1,15 @@
 """Gaussian Markov fields on a graph, whose densities and draws take only sums over its edges."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int, PRNGKeyArray
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import SuperLU, splu
 
-from zijax.bayes.adjacency import Adjacency
+from zijax.bayes.adjacency import Adjacency, SparseMatrix
+from zijax.bayes.priors import Scalar
 from zijax.numerics.arrays import spread_rows
 from zijax.numerics.groups import look_up, sum_by
 from zijax.numerics.module import Module
@@ -18,25 +17,25 @@ from zijax.numerics.types import Array
 
 Surface = Float[Array, "*each areas"]
 
-_FARTHEST = 14.0
-"""Of -log(1 - ρ)."""
+_MAX_LOG_RANGE = 14.0
+"""The largest -log(1 - ρ), which keeps a proper field's precision invertible."""
 _DEGREE = 40
-_PROBED = 400
+_SAMPLED_AREAS = 400
 
 
-def _factorized(matrix: Any) -> Any:
+def _factorized(matrix: SparseMatrix) -> SuperLU:
     options = {"SymmetricMode": True}
     return splu(sparse.csc_matrix(matrix), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
 
 
-def _typical_variance(laplacian: Any) -> float:
+def _typical_variance(laplacian: sparse.csc_array) -> float:
     """The geometric mean of a connected intrinsic field's variances (Sørbye and Rue, 2014).
 
     In a large one it is taken over an even sample of the areas.
     """
     size, factor = laplacian.shape[0], _factorized(laplacian[1:, 1:])
     variances = []
-    for area in np.arange(size)[spread_rows(size, _PROBED)]:
+    for area in np.arange(size)[spread_rows(size, _SAMPLED_AREAS)]:
         contrast = ((np.arange(size) == area) - 1 / size)[1:]
         variances.append(contrast @ factor.solve(contrast))
     return float(np.exp(np.mean(np.log(variances))))
@@ -51,9 +50,9 @@ class Graph(Module):
     regions: Int[Array, " areas"]
     """The connected components."""
     sizes: Float[Array, " regions"]
-    series: Any
-    """Chebyshev's, of the log-determinant. None for the intrinsic field, where ρ is 1 and each
-    region sums to zero and is scaled to a typical variance of 1."""
+    series: Float[Array, " terms"] | None
+    """The Chebyshev series of the log-determinant. None for the intrinsic field, where ρ is 1 and
+    each region sums to zero and is scaled to a typical variance of 1."""
 
     @classmethod
     def of(cls, adjacency: Adjacency, intrinsic: bool) -> "Graph":
@@ -75,25 +74,24 @@ class Graph(Module):
         else:
             diagonal = sparse.diags(np.where(degrees > 0, degrees, 1))
 
-            def log_determinant(points: Any) -> Any:
-                strengths = -np.expm1(-_FARTHEST * (points + 1) / 2)
+            def log_determinant(points: np.ndarray) -> np.ndarray:
+                strengths = -np.expm1(-_MAX_LOG_RANGE * (points + 1) / 2)
                 factors = (_factorized(diagonal - rho * matrix) for rho in strengths)
                 return np.array([np.log(factor.U.diagonal()).sum() for factor in factors])
 
             series = np.polynomial.chebyshev.chebinterpolate(log_determinant, _DEGREE)
-        arrays: Any = adjacency.ends, weights, degrees, regions, 1.0 * sizes
-        return cls(*arrays, series)  # type: ignore[call-arg]
+        return cls(adjacency.ends, weights, degrees, regions, 1.0 * sizes, series)
 
     @property
     def diagonal(self) -> Float[Array, " areas"]:
         return jnp.where(self.degrees > 0, self.degrees, 1)
 
     @property
-    def rank(self) -> Any:
+    def rank(self) -> Int[Array, ""]:
         return len(self.degrees) - (self.series is None) * jnp.sum(self.sizes > 1)
 
-    def strength(self, rho: Any) -> Any:
-        return 1.0 if self.series is None else rho * -np.expm1(-_FARTHEST)
+    def strength(self, rho: Scalar | float) -> Scalar | float:
+        return 1.0 if self.series is None else rho * -np.expm1(-_MAX_LOG_RANGE)
 
     def means(self, surface: Surface) -> Float[Array, "*each regions"]:
         return sum_by(surface, self.regions, len(self.sizes)) / self.sizes
@@ -103,39 +101,39 @@ class Graph(Module):
             return surface
         return surface - look_up(self.means(surface) * (self.sizes > 1), self.regions)
 
-    def _alone(self, rho: Any) -> Array:
+    def _independent_precision(self, rho: Scalar | float) -> Array:
         return self.diagonal - self.strength(rho) * self.degrees
 
-    def _spread_over(self, flows: Array) -> Surface:
+    def _sum_by_area(self, flows: Array) -> Surface:
         first, second = (sum_by(flows, end, len(self.degrees)) for end in self.ends)
         return first - second
 
     def _steps(self, surface: Surface) -> Array:
         return look_up(surface, self.ends[0]) - look_up(surface, self.ends[1])
 
-    def log_density(self, surface: Surface, rho: Any) -> Float[Array, ""]:
+    def log_density(self, surface: Surface, rho: Scalar | float) -> Float[Array, ""]:
         """Of independent surfaces, up to a constant."""
         between = self.strength(rho) * jnp.sum(self.weights * self._steps(surface) ** 2)
-        total = -(between + jnp.sum(self._alone(rho) * surface**2)) / 2
+        total = -(between + jnp.sum(self._independent_precision(rho) * surface**2)) / 2
         if self.series is None:
             return total
-        point = -2 * jnp.log1p(-self.strength(rho)) / _FARTHEST - 1
+        point = -2 * jnp.log1p(-self.strength(rho)) / _MAX_LOG_RANGE - 1
         # Clenshaw's recurrence.
         first, second = jax.lax.scan(
             lambda b, c: ((c + 2 * point * b[0] - b[1], b[0]), None), (0.0, 0.0), self.series[:0:-1]
         )[0]
         return total + surface[..., 0].size * (self.series[0] + point * first - second) / 2
 
-    def draw(self, key: PRNGKeyArray, rho: Any, count: int) -> Surface:
+    def draw(self, key: PRNGKeyArray, rho: Scalar | float, count: int) -> Surface:
         """Noise whose covariance is the precision, solved by conjugate gradients."""
-        pulls, alone = self.strength(rho) * self.weights, self._alone(rho)
+        pulls, alone = self.strength(rho) * self.weights, self._independent_precision(rho)
         flows, own = (
             jnp.sqrt(sizes) * jax.random.normal(k, (count, len(sizes)))
             for k, sizes in zip(jax.random.split(key), (pulls, alone), strict=True)
         )
 
         def times(surface: Surface) -> Surface:
-            return self._spread_over(pulls * self._steps(surface)) + alone * surface
+            return self._sum_by_area(pulls * self._steps(surface)) + alone * surface
 
-        noise = self._spread_over(flows) + own
+        noise = self._sum_by_area(flows) + own
         return self.centred(jax.scipy.sparse.linalg.cg(times, noise, tol=1e-9)[0])

@@ -1,29 +1,32 @@
 """`bayes.fit`."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cache, partial
 from numbers import Real
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax import lax
+from jaxtyping import PRNGKeyArray
+from numpyro import distributions
 
 from zijax.bayes import bridge, coefficients, nuts, variational
-from zijax.bayes.components import Extra
-from zijax.bayes.density import Density
+from zijax.bayes.components import ModelAddition
+from zijax.bayes.density import Density, Draw
 from zijax.bayes.factors import LatentFactors
 from zijax.bayes.historical import PowerPrior, historical_rows
 from zijax.bayes.kzig import KZIG
 from zijax.bayes.measurement import MeasurementError
+from zijax.bayes.per_draw import select_rows
 from zijax.bayes.posterior import Posterior
-from zijax.bayes.priors import Choices, prior_of_hypers
-from zijax.bayes.record import Record
-from zijax.bayes.scenes import scene_of
+from zijax.bayes.priors import PriorKey, UserPriors, prior_of_hypers
+from zijax.bayes.record import PosteriorRecord
 from zijax.bayes.spatial import Spatial
 from zijax.bayes.whitening import whiten
 from zijax.compilation.jit import quick_jit
 from zijax.errors import ModelError, check_choice, check_flag, check_integer, warn
+from zijax.formula.inputs import ColumnLike, TableLike
 from zijax.inference.offsets import offset_notes
 from zijax.inference.own_family import check_own_family
 from zijax.inference.target import target_of
@@ -38,30 +41,54 @@ from zijax.problem.problem import Problem
 from zijax.problem.specification import AnyFamily, Inflation, Specification
 from zijax.results.formula_notes import formula_notes, redundancy_notes
 
-_OPTIONS = {
-    "nuts": {"chains": 2, "warmup": None, "target_accept": None, "max_depth": 10},
-    "svi": {"steps": 3000, "batch_size": 1024},
-    "prior": {},
+LatentOption = Spatial | LatentFactors | MeasurementError
+
+_OPTIONS: dict[str, set[str]] = {
+    "nuts": {"chains", "warmup", "target_accept", "max_depth"},
+    "svi": {"steps", "batch_size"},
+    "prior": set(),
 }
 
 
-def _options(method: str, **given: Any) -> dict[str, Any]:
+class _MethodOptions(NamedTuple):
+    """The user's choices, or their defaults. Those that are None depend on the model."""
+
+    chains: int
+    warmup: int | None
+    target_accept: float | None
+    max_depth: int
+    steps: int
+    batch_size: int | None
+    """None stands for all the rows."""
+
+
+def _options(method: str, **given: object) -> _MethodOptions:
     check_choice("method", method, _OPTIONS)
     given = {name: value for name, value in given.items() if value is not None}
-    if foreign := given.keys() - _OPTIONS[method].keys():  # type: ignore[attr-defined]
+    if foreign := given.keys() - _OPTIONS[method]:
         raise ModelError(f"{foreign.pop()}= does not apply to method={method!r}.")
+    counts, accept = {}, None
     for name, value in given.items():
         if name != "target_accept":
-            given[name] = check_integer(name, value, {"warmup": 20, "steps": 100}.get(name, 1))
-        elif not (isinstance(value, Real) and 0 < float(value) < 1):
+            counts[name] = check_integer(name, value, {"warmup": 20, "steps": 100}.get(name, 1))
+        elif isinstance(value, Real) and 0 < float(value) < 1:
+            accept = float(value)
+        else:
             raise ModelError(f"target_accept must lie between 0 and 1, not {value!r}.")
-    if given.get("max_depth", 0) > 20:
+    if counts.get("max_depth", 0) > 20:
         raise ModelError("max_depth can be at most 20.")
-    return _OPTIONS[method] | given  # type: ignore[operator]
+    return _MethodOptions(
+        chains=counts.get("chains", 2 if method == "nuts" else 1),
+        warmup=counts.get("warmup"),
+        target_accept=accept,
+        max_depth=counts.get("max_depth", 10),
+        steps=counts.get("steps", 3000),
+        batch_size=counts.get("batch_size", 1024),
+    )
 
 
-def _read_extras(latent: Any, link: Any) -> list[Extra]:
-    listed = (
+def _read_additions(latent: object, link: str | KZIG) -> list[ModelAddition]:
+    listed: list = (
         [] if latent is None else list(latent) if isinstance(latent, list | tuple) else [latent]
     )
     if not all(isinstance(one, Spatial | LatentFactors | MeasurementError) for one in listed):
@@ -73,40 +100,45 @@ def _read_extras(latent: Any, link: Any) -> list[Extra]:
         raise ModelError(
             "latent= takes one Spatial, one LatentFactors, and one error for a variable."
         )
-    return listed + [link] * isinstance(link, KZIG)
+    return [*listed, link] if isinstance(link, KZIG) else listed
 
 
 def _refuse_combinations(
-    specification: Specification, extras: list[Extra], weights: Any, historical: Any
+    specification: Specification,
+    additions: list[ModelAddition],
+    weights: str | ColumnLike | None,
+    historical: object,
 ) -> None:
     specification.features.require(Operation.BAYES)
-    if extras:
-        specification.features.require(Operation.LATENT_VALUES, type(extras[0]).__name__)
-    if weights is not None and any(extra.is_per_row for extra in extras):
+    if additions:
+        specification.features.require(Operation.LATENT_VALUES, type(additions[0]).__name__)
+    if weights is not None and any(addition.is_per_row for addition in additions):
         raise ModelError(
             "The copies of a weighted row would share a latent value. Repeat the rows."
         )
-    if sum(isinstance(extra, MeasurementError) for extra in extras) > 1:
-        variables = {extra.variable for extra in extras if isinstance(extra, MeasurementError)}
+    if sum(isinstance(addition, MeasurementError) for addition in additions) > 1:
+        variables = {
+            addition.variable for addition in additions if isinstance(addition, MeasurementError)
+        }
         raise ModelError(
             f"Only one covariate can have a measurement error, not {sorted(variables)}."
         )
     if historical is not None and not isinstance(historical, PowerPrior):
         raise ModelError("historical must be a PowerPrior.")
-    if historical is not None and extras:
+    if historical is not None and additions:
         raise ModelError("A PowerPrior needs independent rows, without latent values or KZIG.")
     if historical is not None:
         specification.features.require(Operation.POWER_PRIOR)
 
 
 @partial(quick_jit, static_argnums=2)
-def _from_prior(density: Density, key: Any, count: int) -> Any:
+def _from_prior(density: Density, key: PRNGKeyArray, count: int) -> Draw:
     return lax.map(density.from_prior, jax.random.split(key, count))
 
 
 def fit(
     formula: str,
-    data: Any,
+    data: TableLike,
     *,
     family: AnyFamily = "poisson",
     inflate: Inflation = None,
@@ -115,14 +147,14 @@ def fit(
     dispersion: str | None = None,
     zero_link: str | KZIG = "logit",
     form: str = "mixture",
-    weights: Any = None,
+    weights: str | ColumnLike | None = None,
     functions: Mapping[str, Callable] | None = None,
     parts: Mapping[str, str] | None = None,
     dependence: Dependence | None = None,
     time: str | None = None,
     group: str | None = None,
-    latent: Any = None,
-    priors: Mapping[Any, Any] | None = None,
+    latent: LatentOption | Sequence[LatentOption] | None = None,
+    priors: Mapping[PriorKey, distributions.Distribution] | None = None,
     historical: PowerPrior | None = None,
     method: str = "nuts",
     draws: int = 1000,
@@ -160,10 +192,10 @@ def fit(
         steps=steps, batch_size=batch_size,
     )  # fmt: skip
     check_flag("progress", progress, optional=True)
-    extras, count = _read_extras(latent, zero_link), check_integer("draws", draws, 8)
+    additions, count = _read_additions(latent, zero_link), check_integer("draws", draws, 8)
     link = "logit" if isinstance(zero_link, KZIG) else zero_link
     specification = specification_of(ModelArguments.among(locals(), zero_link=link))
-    _refuse_combinations(specification, extras, weights, historical)
+    _refuse_combinations(specification, additions, weights, historical)
     if method == "prior" and historical is not None:
         raise ModelError("A PowerPrior cannot be drawn from directly. Fit the historical data.")
     if is_recursive(specification.model) and method == "svi":
@@ -171,18 +203,18 @@ def fit(
             raise ModelError(
                 f"{specification.model.name} needs whole series, so batch_size= cannot apply."
             )
-        options["batch_size"] = np.inf
-    keep = [name for extra in extras for name in extra.columns]
+        options = options._replace(batch_size=None)
+    keep = [name for addition in additions for name in addition.columns]
     problem = bind(specification, data, weights, None, functions, keep=keep, sampled=True)
     check_own_family(problem)
     if has_random_effects(problem.model):
         from zijax.bayes.groups import SampledEffects
 
-        extras = [SampledEffects(), *extras]
+        additions = [SampledEffects(), *additions]
     found = Posterior(
         _draw(
             problem,
-            extras,
+            additions,
             priors,
             historical,
             method,
@@ -196,7 +228,7 @@ def fit(
         redundancy_notes(problem)
         + formula_notes(problem)
         + offset_notes(problem, None)
-        + found._troubles
+        + found._sampler_notes
     ):
         warn(note)
     return found
@@ -204,47 +236,49 @@ def fit(
 
 def _draw(
     problem: Problem,
-    extras: list[Extra],
-    priors: Any,
+    additions: list[ModelAddition],
+    priors: Mapping[PriorKey, distributions.Distribution] | None,
     historical: PowerPrior | None,
     method: str,
     count: int,
-    options: dict[str, Any],
+    options: _MethodOptions,
     seed: int,
     progress: bool | None,
-) -> Record:
-    start, choices = coefficients.start_of(problem), Choices(priors)
-    components = [extra.bind(problem) for extra in extras]
+) -> PosteriorRecord:
+    start, choices = coefficients.start_of(problem), UserPriors(priors)
+    components = [addition.bind(problem) for addition in additions]
     with jax.enable_x64(True):
-        built = coefficients.build(problem, start, choices)
+        setup = coefficients.build(problem, start, choices)
         groups = [
-            built.hypers,
-            *(e.hypers(problem, c, start) for e, c in zip(extras, components, strict=True)),
+            setup.hypers,
+            *(e.hypers(problem, c, start) for e, c in zip(additions, components, strict=True)),
         ]
         hypers = [hyper for group in groups for hyper in group]
         hyper_prior, texts = prior_of_hypers(hypers, choices)
     choices.require_all_used()
-    chains, size = options.get("chains", 1), sum(component.size for component in components)
+    chains, size = options.chains, sum(component.size for component in components)
     require_memory(
         48 * chains * count * (size + problem.rows.width),
         f"{chains * count:,} draws",
         "Take fewer.",
     )
-    scene = scene_of(problem, extras, components, target_of(problem, None), False).scene
+    likelihood = select_rows(
+        problem, additions, components, target_of(problem, None), False
+    ).likelihood
     earlier = None if historical is None else historical_rows(historical, problem)
-    density = Density(scene, built.coefficient, hyper_prior, tuple(map(len, groups)), earlier)
+    density = Density(likelihood, setup.coefficient, hyper_prior, tuple(map(len, groups)), earlier)
     evidence, notes = None, []
     with jax.enable_x64(True):
         if method == "prior":
-            sampled = nuts.Sampled(jax.device_get(_from_prior(density, key_of(seed), count)))
+            sampled = nuts.Samples(jax.device_get(_from_prior(density, key_of(seed), count)))
         else:
             whitened = whiten(
-                density, built.start, np.array([h.start for h in hypers], float), start.units
+                density, setup.start, np.array([h.start for h in hypers], float), start.units
             )
     if method == "svi":
-        batch = min(options["batch_size"], problem.size)
+        batch = min(options.batch_size or problem.size, problem.size)
         sampled, drift = variational.approximate(
-            whitened, problem.size, batch, options["steps"], count, seed
+            whitened, problem.size, batch, options.steps, count, seed
         )
         if drift > 0.25:
             notes.append(
@@ -252,27 +286,28 @@ def _draw(
                 "Raise steps or batch_size."
             )
     elif method == "nuts":
-        accept = options["target_accept"] or (0.9 if hypers else 0.8)
+        accept = options.target_accept or (0.9 if hypers else 0.8)
         is_near_normal = not hypers and problem.nobs >= 1000 * problem.rows.width
-        warmup = options["warmup"] or (nuts.SHORT_WARMUP if is_near_normal else 500)
-        tuning = nuts.Tuning(warmup, float(accept), options["max_depth"])
-        sampled = nuts.sample(whitened, count, chains, tuning, seed, progress)
-        normalized = earlier is None and all(extra._is_normalized for extra in extras)
+        warmup = options.warmup or (nuts.SHORT_WARMUP if is_near_normal else 500)
+        settings = nuts.NutsSettings(warmup, accept, options.max_depth)
+        sampled = nuts.sample(whitened, count, chains, settings, seed, progress)
+        assert sampled.standard is not None
+        normalized = earlier is None and all(addition._is_normalized for addition in additions)
         if normalized and chains * count > 10 * sampled.standard["top"].shape[1]:
             evidence = cache(partial(bridge.evidence, whitened, sampled, chains, seed))
     shown = np.flatnonzero(coefficients.reported(problem)).tolist()
-    return Record(
+    return PosteriorRecord(
         problem,
-        extras,
+        additions,
         components,
         sampled.draws,
         chains,
         [hyper.label if hyper.shown else None for hyper in hypers],
-        [built.texts.get(j, "") for j in shown]
+        [setup.texts.get(j, "") for j in shown]
         + [t for t, h in zip(texts, hypers, strict=True) if h.shown],
         method,
         seed,
-        sampled.statistics or {},
+        {name: np.asarray(values) for name, values in (sampled.statistics or {}).items()},
         notes,
         evidence,
     )

@@ -3,19 +3,19 @@
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
-from zijax.bayes.coefficients import Start
-from zijax.bayes.components import Component, Extra, Levels, Located, match_levels
-from zijax.bayes.priors import Hyper, Vector, correlation_hyper, scale_hyper
+from zijax.bayes.coefficients import StartingValues
+from zijax.bayes.components import Component, LevelDraws, ModelAddition, RowPlacement, match_levels
+from zijax.bayes.priors import Hyperparameter, Scalar, Vector, correlation_hyper, scale_hyper
 from zijax.features.mixed.effects import Block
 from zijax.features.mixed.field import link_of, states_of
-from zijax.features.mixed.latent import PART
+from zijax.features.mixed.latent import PART, Latent
 from zijax.features.mixed.precision import (
     PINNED,
     BlockDesign,
@@ -29,25 +29,41 @@ from zijax.formula.columns import joined, level_labels
 from zijax.models.rows import Coefficients, Context, Rows
 from zijax.numerics.arrays import Predictors
 from zijax.numerics.autoregression import Autoregression, gaps_of
-from zijax.numerics.groups import look_up
+from zijax.numerics.groups import Codes, look_up
 from zijax.numerics.module import static
 from zijax.numerics.types import Array
 from zijax.problem.problem import Problem
 from zijax.problem.structure import places_of
+from zijax.results.archive import Stored
 
 
-class Groups(Component):
+class _BlockPrecision(NamedTuple):
+    """For each level of a block, what the prior and the data say of its effects."""
+
+    prior: Float[Array, "effects effects levels"]
+    data: Float[Array, "effects effects levels"]
+
+
+class _NewGroups(NamedTuple):
+    """A block's levels among the fitted and the new rows together."""
+
+    sources: Codes
+    """Each one's fitted level, or -1."""
+    gaps: Float[Array, " levels"] | None
+
+
+class Groups(Component[list[Array], Context, list[_BlockPrecision], list[_NewGroups]]):
     """Its hypers are the standard deviations and the partial correlations, not their logs."""
 
     blocks: tuple[Block, ...] = static()
-    gaps: Any
-    """Of the serial block's levels."""
+    gaps: Float[Array, " levels"] | None
+    """For each level of the serial block, the time since the one before."""
 
     @property
     def size(self) -> int:
         return sum(block.size * block.count for block in self.blocks)
 
-    def _each(self, hypers: Vector) -> Iterator[tuple[Block, Array, Any]]:
+    def _each(self, hypers: Vector) -> Iterator[tuple[Block, Array, Array]]:
         """The block, the root of its covariance, and its serial correlation."""
         pieces = jnp.split(hypers, np.cumsum([block.width for block in self.blocks])[:-1])
         for block, own in zip(self.blocks, pieces, strict=True):
@@ -56,20 +72,22 @@ class Groups(Component):
             )
             yield block, block.root(parameters), block.correlation(parameters)
 
-    def _link(self, k: int, context: Any) -> BlockDesign:
+    def _link(self, k: int, context: Context) -> BlockDesign:
         block = self.blocks[k]
         arrays = context.slopes[k], context.codes[k]
         return link_of(block, jnp.eye(block.size), *arrays, block.parts)
 
-    def tune(self, context: Any, curvatures: Predictors) -> Any:
+    def tune(self, context: Context, curvatures: Predictors) -> list[_BlockPrecision]:
         found = []
         for k, block in enumerate(self.blocks):
             own = [[curvatures[a] * (a == b) for b in block.parts] for a in block.parts]
             link = self._link(k, context)
-            found.append((link.prior, own_matrices([link], own)))
+            found.append(_BlockPrecision(link.prior, own_matrices([link], own)))
         return found
 
-    def realize(self, hypers: Vector, raw: Vector, tuning: Any) -> tuple[Any, Float[Array, ""]]:
+    def realize(
+        self, hypers: Vector, raw: Vector, tuning: list[_BlockPrecision]
+    ) -> tuple[list[Array], Scalar]:
         pieces = jnp.split(raw, np.cumsum([block.size * block.count for block in self.blocks])[:-1])
         effects, total = [], jnp.asarray(-raw.size * math.log(2 * math.pi) / 2)
         for (block, root, correlation), own, (prior, sums) in zip(
@@ -78,6 +96,7 @@ class Groups(Component):
             matrices = mixed(root.T, mixed(root.T, sums).swapaxes(0, 1))
             factor: Nested | Tridiagonal
             if block.serial:
+                assert self.gaps is not None
                 chain = Autoregression.of(correlation, self.gaps)
                 diagonal, beside = chain.precision()
                 factor = Tridiagonal.of(diagonal + matrices[0, 0], beside)
@@ -89,22 +108,26 @@ class Groups(Component):
             effects.append(root @ standard)
         return effects, total
 
-    def draw(self, key: PRNGKeyArray, hypers: Vector) -> Any:
+    def draw(self, key: PRNGKeyArray, hypers: Vector) -> list[Array]:
         effects = []
         for k, (block, root, correlation) in enumerate(self._each(hypers)):
             noise = jax.random.normal(jax.random.fold_in(key, k), (block.size, block.count))
             if block.serial:
+                assert self.gaps is not None
                 noise = Autoregression.of(correlation, self.gaps).from_noise(noise)
             effects.append(root @ noise)
         return effects
 
-    def extend(self, key: PRNGKeyArray, hypers: Vector, effects: Any, extension: Any) -> Any:
+    def extend(
+        self, key: PRNGKeyArray, hypers: Vector, effects: list[Array], extension: list[_NewGroups]
+    ) -> list[Array]:
         found = []
         for k, (block, root, correlation) in enumerate(self._each(hypers)):
             sources, gaps = extension[k]
             noise = jax.random.normal(jax.random.fold_in(key, k), (block.size, len(sources)))
             known = jnp.where(sources >= 0, look_up(effects[k], sources), 0)
             if block.serial:
+                assert gaps is not None
                 diagonal, beside = Autoregression.of(correlation, gaps).precision()
                 factor = Tridiagonal.of(diagonal + PINNED * (sources >= 0), beside)
                 noise = factor.spread([noise])[0] + factor.solve([PINNED * known / root[0, 0]])[0]
@@ -112,7 +135,12 @@ class Groups(Component):
         return found
 
     def apply(
-        self, eta: Predictors, hypers: Vector, effects: Any, context: Any, coef: Coefficients
+        self,
+        eta: Predictors,
+        hypers: Vector,
+        effects: list[Array],
+        context: Context,
+        coef: Coefficients,
     ) -> Predictors:
         eta = dict(eta)
         for k, block in enumerate(self.blocks):
@@ -122,12 +150,13 @@ class Groups(Component):
 
 
 @dataclass(frozen=True)
-class SampledEffects(Extra):
+class SampledEffects(ModelAddition[Groups, list[np.ndarray]]):
     _stored_name = "RandomEffects"
     _is_normalized = True
 
     def bind(self, problem: Problem) -> Groups:
-        blocks, context = problem.model.blocks, problem.rows.context  # type: ignore[attr-defined]
+        assert isinstance(problem.model, Latent)
+        blocks, context = problem.model.blocks, problem.rows.context
         with jax.enable_x64(True):
             gaps = (
                 np.asarray(states_of(context, len(blocks) - 1, blocks[-1]))
@@ -136,7 +165,9 @@ class SampledEffects(Extra):
             )
         return Groups(blocks, gaps)
 
-    def hypers(self, problem: Problem, component: Any, start: Start) -> list[Hyper]:
+    def hypers(
+        self, problem: Problem, component: Groups, start: StartingValues
+    ) -> list[Hyperparameter]:
         """The correlations of a set are LKJ(2), through their partial correlations."""
         found = []
         for k, (named, block) in enumerate(zip(blocks_of(problem), component.blocks, strict=True)):
@@ -154,8 +185,8 @@ class SampledEffects(Extra):
         return found
 
     def locate(
-        self, problem: Problem, component: Any, rows: Rows, columns: Mapping, new: bool
-    ) -> Located:
+        self, problem: Problem, component: Groups, rows: Rows, columns: Mapping, new: bool
+    ) -> RowPlacement:
         found, extension = [own[: problem.size] for own in problem.rows.context.codes], []
         for k, named in enumerate(blocks_of(problem)):
             if not new:
@@ -171,18 +202,24 @@ class SampledEffects(Extra):
                 first = np.unique(codes, return_index=True)[1]
                 with jax.enable_x64(True):
                     gaps = np.asarray(gaps_of(places.series[first], places.time[first], True))
-            extension.append((sources, gaps))
+            extension.append(_NewGroups(sources, gaps))
         context = Context(codes=(*found,), slopes=rows.context.slopes)
-        return Located(context, extension if new else None)
+        return RowPlacement(context, extension if new else None)
 
     def levels(
-        self, problem: Problem, component: Any, hypers: Any, effects: Any
-    ) -> Iterator[Levels]:
+        self, problem: Problem, component: Groups, hypers: np.ndarray, effects: list[np.ndarray]
+    ) -> Iterator[LevelDraws]:
         for k, named in enumerate(blocks_of(problem)):
             codes = problem.rows.context.codes[k][: problem.size]
             labels = level_labels([problem.columns[name] for name in named.factor], codes)
             for j, effect in enumerate(named.effects):
-                yield Levels(named.label, effect.label, labels, effects[k][..., j, : len(labels)])
+                yield LevelDraws(
+                    named.label, effect.label, labels, effects[k][..., j, : len(labels)]
+                )
 
-    def stored(self) -> dict[str, Any]:
+    def stored(self) -> Stored:
         return {}
+
+    @classmethod
+    def restored(cls, stored: Stored) -> "SampledEffects":
+        return cls()

@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
 
 from zijax.errors import ModelError
+from zijax.formula.inputs import ColumnLike, TableLike
 from zijax.inference.target import observed_target
 from zijax.models.rows import Rows
 from zijax.problem.problem import Problem
@@ -20,9 +20,9 @@ class PowerPrior:
         weights: their frequencies, as in `fit`.
     """
 
-    data: Any
+    data: TableLike
     weight: float = 0.5
-    weights: Any = None
+    weights: str | ColumnLike | None = None
 
     def __post_init__(self) -> None:
         if not (isinstance(self.weight, Real) and 0 <= self.weight <= 1):

@@ -1,9 +1,9 @@
 """A covariate that is known only up to a normal error."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,33 +12,42 @@ from jaxtyping import Float, PRNGKeyArray
 from numpyro import distributions
 from scipy.linalg import qr
 
-from zijax.bayes.coefficients import Start
-from zijax.bayes.components import Component, Extra, Levels, Located
-from zijax.bayes.priors import Hyper, Vector
+from zijax.bayes.coefficients import StartingValues
+from zijax.bayes.components import Component, LevelDraws, ModelAddition, RowPlacement
+from zijax.bayes.priors import Hyperparameter, Scalar, Vector
 from zijax.errors import DataError, ModelError, check_choice
-from zijax.formula.columns import Factor
+from zijax.formula.columns import Factor, Numbers
 from zijax.formula.recipe import Cases
 from zijax.formula.table import Table
 from zijax.models.rows import Coefficients, Rows, combine
 from zijax.numerics.arrays import Predictors
+from zijax.numerics.groups import Codes
 from zijax.numerics.module import Module, static
 from zijax.numerics.types import Array
 from zijax.problem.coded import designs_for
 from zijax.problem.problem import Problem
+from zijax.results.archive import Stored
 
 
-class Observed(Module):
+class ObservedCovariate(Module):
     values: Float[Array, " rows"]
     spreads: Float[Array, " rows"]
     others: Float[Array, "columns rows"]
     """The standardized columns on which the true value is regressed."""
 
 
-class Errors(Component):
+class _Sensitivity(NamedTuple):
+    """How the rows' designs change with the true covariate."""
+
+    rows: Codes
+    rates: Float[Array, "columns rows"]
+
+
+class CovariateErrors(Component[Array, _Sensitivity, None, ObservedCovariate]):
     """Its effects are each row's true value less the observed one."""
 
-    observed: Observed
-    whitening: Any
+    observed: ObservedCovariate
+    whitening: Float[Array, "others columns"] | None
     """From the solver's stacked designs to `others`; None for a Berkson error."""
     spans: tuple[tuple[str, int, int], ...] = static()
 
@@ -46,7 +55,9 @@ class Errors(Component):
     def size(self) -> int:
         return len(self.observed.values)
 
-    def _given_observed(self, hypers: Vector, rows: Observed) -> tuple[Any, Any, Any]:
+    def _given_observed(
+        self, hypers: Vector, rows: ObservedCovariate
+    ) -> tuple[Array | int, Array, Scalar]:
         """The errors' means and spreads, and the log-density of the observed values."""
         if self.whitening is None:
             return 0, rows.spreads, jnp.zeros(())
@@ -58,19 +69,26 @@ class Errors(Component):
             log_density,
         )
 
-    def realize(self, hypers: Vector, raw: Vector, tuning: Any) -> tuple[Any, Float[Array, ""]]:
+    def realize(self, hypers: Vector, raw: Vector, tuning: None) -> tuple[Array, Scalar]:
         means, spreads, log_density = self._given_observed(hypers, self.observed)
         return means + spreads * raw, log_density - jnp.sum(raw**2) / 2
 
-    def draw(self, key: PRNGKeyArray, hypers: Vector) -> Any:
+    def draw(self, key: PRNGKeyArray, hypers: Vector) -> Array:
         return self.extend(key, hypers, None, self.observed)
 
-    def extend(self, key: PRNGKeyArray, hypers: Vector, effects: Any, extension: Any) -> Any:
+    def extend(
+        self, key: PRNGKeyArray, hypers: Vector, effects: Array | None, extension: ObservedCovariate
+    ) -> Array:
         means, spreads, _ = self._given_observed(hypers, extension)
         return means + spreads * jax.random.normal(key, extension.values.shape)
 
     def apply(
-        self, eta: Predictors, hypers: Vector, effects: Any, context: Any, coef: Coefficients
+        self,
+        eta: Predictors,
+        hypers: Vector,
+        effects: Array,
+        context: _Sensitivity,
+        coef: Coefficients,
     ) -> Predictors:
         (rows, rates), eta = context, dict(eta)
         for part, start, stop in self.spans:
@@ -79,7 +97,7 @@ class Errors(Component):
 
 
 @dataclass(frozen=True)
-class MeasurementError(Extra):
+class MeasurementError(ModelAddition[CovariateErrors, np.ndarray]):
     """The model is in the true value x of a covariate, and the data hold w in its place.
 
     It may stand in any part and in interactions, but only linearly.
@@ -109,13 +127,15 @@ class MeasurementError(Extra):
     def is_per_row(self) -> bool:
         return True
 
-    def _designs(self, problem: Problem, columns: Mapping, size: int) -> tuple[Any, Any]:
+    def _designs(self, problem: Problem, columns: Mapping, size: int) -> tuple[Numbers, Numbers]:
         """The solver's stacked designs, and their rates of change with the covariate."""
         check_choice("MeasurementError's variable", self.variable, problem.recipe.kinds)
         if isinstance(values := columns[self.variable], Factor):
             raise DataError(f"{self.variable!r} must be numeric to have a measurement error.")
         # Far enough to pass a corner, such as that of abs().
-        step, found = 4 * float(np.max(np.abs(problem.columns[self.variable]))) or 1.0, []  # type: ignore[arg-type]
+        fitted = problem.columns[self.variable]
+        assert not isinstance(fitted, Factor)
+        step, found = 4 * float(np.max(np.abs(fitted))) or 1.0, []
         cases = Cases(Table.of_columns(columns, size), dict(columns), None)
         for move in (0, step, -0.7 * step):
             moved = replace(cases, columns={**columns, self.variable: values + move})
@@ -141,16 +161,20 @@ class MeasurementError(Extra):
             )
         return found[0][:width], rates[:width]
 
-    def _observed(self, columns: Mapping, designs: Any, whitening: Any) -> Observed:
+    def _observed(
+        self, columns: Mapping, designs: Numbers, whitening: Array | None
+    ) -> ObservedCovariate:
         values = columns[self.variable]
-        spreads: Any = (
+        spreads = (
             columns[self.sd] if isinstance(self.sd, str) else np.full(len(values), float(self.sd))
         )
         if isinstance(spreads, Factor) or not np.all((spreads >= 0) & np.isfinite(spreads)):
             raise DataError(f"The error's sd, {self.sd!r}, must be finite numbers from 0.")
-        return Observed(values, spreads, designs[:0] if whitening is None else whitening @ designs)
+        return ObservedCovariate(
+            values, spreads, designs[:0] if whitening is None else whitening @ designs
+        )
 
-    def bind(self, problem: Problem) -> Errors:
+    def bind(self, problem: Problem) -> CovariateErrors:
         (designs, rates), whitening = self._designs(problem, problem.columns, problem.size), None
         if self.kind == "classical":
             steady = np.flatnonzero(~rates.any(axis=1))
@@ -166,12 +190,17 @@ class MeasurementError(Extra):
             )
         spans = problem.rows.spans(problem.model).items()
         moving = tuple((part, span.start, span.stop) for part, span in spans if rates[span].any())
-        return Errors(self._observed(problem.columns, designs, whitening), whitening, moving)
+        return CovariateErrors(
+            self._observed(problem.columns, designs, whitening), whitening, moving
+        )
 
-    def hypers(self, problem: Problem, component: Any, start: Start) -> list[Hyper]:
+    def hypers(
+        self, problem: Problem, component: CovariateErrors, start: StartingValues
+    ) -> list[Hyperparameter]:
         if self.kind == "berkson":
             return []
-        values, spreads, others = vars(component.observed).values()
+        observed = component.observed
+        values, spreads, others = observed.values, observed.spreads, observed.others
         size, fitted = float(np.std(values)), others @ values / len(values)
         left = np.mean((values - fitted @ others) ** 2) - np.mean(spreads**2)
         if left <= 0:
@@ -182,9 +211,11 @@ class MeasurementError(Extra):
         label = "measurement", f"sd({self.variable})"
         centres = others.mean(axis=1) * values.mean()
         return [
-            Hyper(label, distributions.HalfNormal(1.5 * size), np.sqrt(left), (0, np.inf), True)
+            Hyperparameter(
+                label, distributions.HalfNormal(1.5 * size), np.sqrt(left), (0, np.inf), True
+            )
         ] + [
-            Hyper(
+            Hyperparameter(
                 ("measurement", f"basis_{k + 1}({self.variable})"),
                 distributions.Normal(c, 2.5 * size),
                 f,
@@ -194,17 +225,23 @@ class MeasurementError(Extra):
         ]
 
     def locate(
-        self, problem: Problem, component: Any, rows: Rows, columns: Mapping, new: bool
-    ) -> Located:
+        self, problem: Problem, component: CovariateErrors, rows: Rows, columns: Mapping, new: bool
+    ) -> RowPlacement:
         designs, rates = self._designs(problem, columns, rows.size)
         extension = self._observed(columns, designs, component.whitening) if new else None
-        return Located((np.arange(rows.size), rates), extension)
+        return RowPlacement(_Sensitivity(np.arange(rows.size), rates), extension)
 
     def levels(
-        self, problem: Problem, component: Any, hypers: Any, effects: Any
-    ) -> Iterator[Levels]:
+        self, problem: Problem, component: CovariateErrors, hypers: np.ndarray, effects: np.ndarray
+    ) -> Iterator[LevelDraws]:
         labels = list(map(str, problem.row_index))
-        yield Levels("row", f"true {self.variable}", labels, component.observed.values + effects)
+        yield LevelDraws(
+            "row", f"true {self.variable}", labels, np.asarray(component.observed.values + effects)
+        )
 
-    def stored(self) -> dict[str, Any]:
-        return asdict(self)
+    def stored(self) -> Stored:
+        return {"variable": self.variable, "sd": self.sd, "kind": self.kind}
+
+    @classmethod
+    def restored(cls, stored: Stored) -> "MeasurementError":
+        return cls(variable=stored["variable"], sd=stored["sd"], kind=stored["kind"])

@@ -1,46 +1,51 @@
-"""NumPyro's No-U-Turn sampler, in short compiled stretches, with a thread for each chain."""
+"""NumPyro's No-U-Turn sampler, in short compiled chunks, with a thread for each chain."""
 
 import os
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import PRNGKeyArray
-from numpyro.infer.hmc import hmc
+from numpyro.infer.hmc import HMCState, hmc
 
 from zijax.bayes.density import Draw
-from zijax.bayes.whitening import Whitened
+from zijax.bayes.whitening import Standard, Whitened
 from zijax.compilation.jit import fast_jit, quick_jit
 from zijax.errors import ModelError
+from zijax.numerics.types import Array
 from zijax.parallel.batches import progress_bar
 from zijax.parallel.seeds import key_of, replicate_key
 
-_STRETCH = 25
+_CHUNK_DRAWS = 25
 _MOST_DENSE = 60
 SHORT_WARMUP = 150
 """So few draws tune the step size alone: their variances would be worse than the whitening's."""
 
 
-class Tuning(NamedTuple):
+class NutsSettings(NamedTuple):
     warmup: int
     target_accept: float
     max_depth: int
 
 
-class Sampled(NamedTuple):
+class Samples(NamedTuple):
     """Each array has the chains and the draws on its first axis, chain after chain."""
 
     draws: Draw
-    standard: Any = None
-    statistics: dict[str, Any] | None = None
+    standard: Standard | None = None
+    """The same draws in the whitened coordinates."""
+    statistics: dict[str, Array] | None = None
     """Under ArviZ's names."""
 
 
-def _kernels(whitened: Whitened, key: PRNGKeyArray, tuning: Tuning) -> tuple[Any, Any]:
+def _kernels(
+    whitened: Whitened, key: PRNGKeyArray, settings: NutsSettings
+) -> tuple[HMCState, Callable[[HMCState], HMCState]]:
     """The first state, and the step."""
     begin, step = hmc(potential_fn=lambda standard: -whitened.log_density(standard), algo="NUTS")
     zeros, (key, own) = whitened.zeros(), jax.random.split(key)
@@ -49,28 +54,30 @@ def _kernels(whitened: Whitened, key: PRNGKeyArray, tuning: Tuning) -> tuple[Any
     dense = len(whitened.hyper_scales) > 0 and len(zeros["top"]) <= _MOST_DENSE
     state = begin(
         start,
-        tuning.warmup,
+        settings.warmup,
         step_size=0.5,
-        adapt_mass_matrix=tuning.warmup > SHORT_WARMUP,
+        adapt_mass_matrix=settings.warmup > SHORT_WARMUP,
         dense_mass=[("top",)] * dense,
-        target_accept_prob=tuning.target_accept,
+        target_accept_prob=settings.target_accept,
         trajectory_length=None,
-        max_tree_depth=tuning.max_depth,
+        max_tree_depth=settings.max_depth,
         rng_key=key,
     )
     return state, step
 
 
 @partial(quick_jit, static_argnums=2)
-def _begin(whitened: Whitened, key: PRNGKeyArray, tuning: Tuning) -> Any:
-    return _kernels(whitened, key, tuning)[0]
+def _begin(whitened: Whitened, key: PRNGKeyArray, settings: NutsSettings) -> HMCState:
+    return _kernels(whitened, key, settings)[0]
 
 
 @partial(fast_jit, static_argnums=2)
-def _advance(whitened: Whitened, state: Any, tuning: Tuning) -> tuple[Any, Sampled]:
-    step = _kernels(whitened, state.rng_key, tuning)[1]
+def _advance(
+    whitened: Whitened, state: HMCState, settings: NutsSettings
+) -> tuple[HMCState, Samples]:
+    step = _kernels(whitened, state.rng_key, settings)[1]
 
-    def once(state: Any, _: Any) -> tuple[Any, Sampled]:
+    def once(state: HMCState, _: None) -> tuple[HMCState, Samples]:
         state = step(state)
         statistics = {
             "diverging": state.diverging,
@@ -80,18 +87,23 @@ def _advance(whitened: Whitened, state: Any, tuning: Tuning) -> tuple[Any, Sampl
             "acceptance_rate": state.accept_prob,
         }
         draw = whitened.density.realize(whitened.point(state.z))[0]
-        return state, Sampled(draw, state.z, statistics)
+        return state, Samples(draw, state.z, statistics)
 
-    return lax.scan(once, state, length=_STRETCH)
+    return lax.scan(once, state, length=_CHUNK_DRAWS)
 
 
 def sample(
-    whitened: Whitened, draws: int, chains: int, tuning: Tuning, seed: int, progress: bool | None
-) -> Sampled:
-    total = tuning.warmup + draws
+    whitened: Whitened,
+    draws: int,
+    chains: int,
+    settings: NutsSettings,
+    seed: int,
+    progress: bool | None,
+) -> Samples:
+    total = settings.warmup + draws
     with jax.enable_x64(True):
         keys = [replicate_key(key_of(seed), jnp.asarray(chain)) for chain in range(chains)]
-        states = [_begin(whitened, key, tuning) for key in keys]
+        states = [_begin(whitened, key, settings) for key in keys]
     if not all(np.isfinite(state.potential_energy) for state in states):
         raise ModelError(
             "The posterior density is not finite near the penalized fit. Check the priors' "
@@ -99,20 +111,21 @@ def sample(
             "and look for extreme offsets or predictors."
         )
 
-    def advance(state: Any) -> Any:
+    def advance(state: HMCState) -> tuple[HMCState, Samples]:
         with jax.enable_x64(True):  # the setting belongs to the thread
-            state, piece = _advance(whitened, state, tuning)
+            state, piece = _advance(whitened, state, settings)
             return state, jax.device_get(piece)
 
     pieces = []
     with ThreadPoolExecutor(os.cpu_count()) as pool, progress_bar(total, "NUTS", progress) as bar:
-        for done in range(0, total, _STRETCH):
-            # The first stretch compiles, which one thread should do.
-            states, found = zip(*(pool.map if done else map)(advance, states), strict=True)  # type: ignore[assignment,operator]
-            kept = slice(max(0, tuning.warmup - done), total - done)
-            if done + _STRETCH > tuning.warmup:
+        for done in range(0, total, _CHUNK_DRAWS):
+            # The first chunk compiles, which one thread should do.
+            advanced = list(pool.map(advance, states) if done else map(advance, states))
+            states, found = [state for state, _ in advanced], [piece for _, piece in advanced]
+            kept = slice(max(0, settings.warmup - done), total - done)
+            if done + _CHUNK_DRAWS > settings.warmup:
                 pieces.append(jax.tree.map(lambda *own, kept=kept: np.stack(own)[:, kept], *found))
-            bar.update(min(_STRETCH, total - done))
+            bar.update(min(_CHUNK_DRAWS, total - done))
     return jax.tree.map(
         lambda *own: np.concatenate(own, axis=1).reshape(chains * draws, *own[0].shape[2:]), *pieces
     )

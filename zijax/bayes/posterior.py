@@ -10,7 +10,7 @@ import pandas as pd
 from zijax.bayes import criteria, export, storage, summaries
 from zijax.bayes.bridge import BayesFactor, Evidence
 from zijax.bayes.predictive import Predictive
-from zijax.bayes.record import Record
+from zijax.bayes.record import PosteriorRecord
 from zijax.errors import ModelError, check_flag, warn
 from zijax.hypotheses.nesting import require_same_rows
 from zijax.inference.fitted import labelled
@@ -25,7 +25,7 @@ class Posterior(Predictive):
         seed: gives these draws again, also when it was chosen at random.
     """
 
-    def __init__(self, record: Record):
+    def __init__(self, record: PosteriorRecord):
         self._record, self.seed = record, record.seed
 
     @property
@@ -65,13 +65,13 @@ class Posterior(Predictive):
         return summaries.convergence(self._record)
 
     @property
-    def _troubles(self) -> list[str]:
-        return summaries.troubles(self._record, self._convergence)
+    def _sampler_notes(self) -> list[str]:
+        return summaries.sampler_notes(self._record, self._convergence)
 
     @property
     def converged(self) -> bool:
         """Whether no diagnostic of the sampler gives a warning."""
-        return not self._troubles
+        return not self._sampler_notes
 
     @property
     def divergences(self) -> int:
@@ -96,7 +96,7 @@ class Posterior(Predictive):
 
     def summary(self) -> Summary:
         """A report with the priors and the diagnostics, to print or to show in a notebook."""
-        return summaries.summary(self._record, self.tidy(), self._troubles)
+        return summaries.summary(self._record, self.tidy(), self._sampler_notes)
 
     def group_effects(self, level: float = 0.95) -> pd.DataFrame:
         """Every latent value: those of groups, areas, factors and true covariates."""

@@ -1,17 +1,17 @@
 """The methods of a posterior that predict, average and simulate."""
 
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
-from zijax.bayes import scenes
-from zijax.bayes.record import Record
+from zijax.bayes import per_draw
+from zijax.bayes.record import PosteriorRecord
 from zijax.bayes.summaries import described
 from zijax.diagnostics.frequencies import Frequencies, frequency_table, read_edges, special_values
 from zijax.errors import ModelError, check_integer, check_level
 from zijax.formula.columns import level_text
+from zijax.formula.inputs import ColumnLike, NumbersLike, TableLike
 from zijax.formula.table import read_numbers
 from zijax.inference.counterfactual import (
     Population,
@@ -20,6 +20,7 @@ from zijax.inference.counterfactual import (
     regressors,
     settings_of,
 )
+from zijax.inference.linear_target import Target
 from zijax.inference.prediction import check_request, needs_trials, pairs_of, points_of
 from zijax.inference.row_weights import with_weights
 from zijax.models.pair import is_pair
@@ -27,61 +28,80 @@ from zijax.parallel.seeds import resolve_seed
 from zijax.problem.rows_used import copies_of
 from zijax.simulation.responses import as_simulated
 
+PointsLike = str | NumbersLike | Sequence[str | NumbersLike]
+"""Numbers or a column's name; for a pair of counts, one of those for each."""
+
 
 class _Averager:
     """The draws of an average prediction, with some variables set to other values."""
 
     def __init__(
-        self, record: Record, kind: str, data: Any, at: Any, part: Any, trials: Any, weights: Any
+        self,
+        record: PosteriorRecord,
+        kind: str,
+        data: TableLike | None,
+        at: float | None,
+        part: str | None,
+        trials: str | NumbersLike | None,
+        weights: str | ColumnLike | None,
     ):
         problem = record.problem
         check_request(problem.law, kind, at, part)
         if np.ndim(at):
             raise ModelError("For an average, at= is a single number.")
         needed = needs_trials(problem, kind)
-        data, keep = with_weights(problem, data, weights)
-        target = scenes.target_for(record, data, trials, needed, more=keep)
+        table, keep = with_weights(problem, data, weights)
+        target = per_draw.target_for(record, table, trials, needed, more=keep)
         self.population = Population.around(problem, target, trials, needed)
-        self.record, self.new, self.request = record, data is not None, (kind, part)
+        self.record, self.new, self.request = record, table is not None, (kind, part)
         self.at = None if at is None else np.full(target.rows.size, read_numbers(at, "at"))
 
-    def __call__(self, target: Any) -> np.ndarray:
+    def __call__(self, target: Target) -> np.ndarray:
         record = self.record
-        staged = scenes.scene_of(record.problem, record.extras, record.components, target, self.new)
-        return scenes.by_draw(record, staged, *self.request, self.at, self.population.shares)
+        selection = per_draw.select_rows(
+            record.problem, record.additions, record.components, target, self.new
+        )
+        return per_draw.by_draw(record, selection, *self.request, self.at, self.population.shares)
 
-    def at_values(self, values: Mapping[str, Any]) -> np.ndarray:
+    def at_values(self, values: Mapping[str, object]) -> np.ndarray:
         return self(self.population.set_to(values))
 
 
 class Predictive:
-    _record: Record
+    _record: PosteriorRecord
 
-    def _draws(self, data: Any, kind: str, at: Any, part: Any, trials: Any) -> tuple[Any, Any]:
+    def _draws(
+        self,
+        data: TableLike | None,
+        kind: str,
+        at: PointsLike | None,
+        part: str | None,
+        trials: str | NumbersLike | None,
+    ) -> tuple[Target, np.ndarray]:
         record, problem = self._record, self._record.problem
         check_request(problem.law, kind, at, part, whole_pairs=True)
-        target = scenes.target_for(record, data, trials, needs_trials(problem, kind))
+        target = per_draw.target_for(record, data, trials, needs_trials(problem, kind))
         paired = is_pair(problem.law) and kind == "pmf"
         points, is_grid = (
             pairs_of(problem, target, at) if paired else points_of(problem, target, kind, at)
         )
         if is_grid:
             raise ModelError("Here at= is one number, or a value for each row.")
-        staged = scenes.scene_of(
-            problem, record.extras, record.components, target, data is not None
+        selection = per_draw.select_rows(
+            problem, record.additions, record.components, target, data is not None
         )
-        return target, scenes.by_draw(
-            record, staged, kind, part, None if points is None else points[0]
+        return target, per_draw.by_draw(
+            record, selection, kind, part, None if points is None else points[0]
         )
 
     def predict_draws(
         self,
-        data: Any = None,
+        data: TableLike | None = None,
         kind: str = "mean",
         *,
-        at: Any = None,
+        at: PointsLike | None = None,
         part: str | None = None,
-        trials: Any = None,
+        trials: str | NumbersLike | None = None,
     ) -> np.ndarray:
         """Draws × rows of a quantity of `Fit.predict`. A new group draws its effects."""
         target, draws = self._draws(data, kind, at, part, trials)
@@ -89,24 +109,24 @@ class Predictive:
 
     def predict(
         self,
-        data: Any = None,
+        data: TableLike | None = None,
         kind: str = "mean",
         *,
-        at: Any = None,
+        at: PointsLike | None = None,
         part: str | None = None,
-        trials: Any = None,
+        trials: str | NumbersLike | None = None,
     ) -> np.ndarray:
         """The mean of `predict_draws`. That of "mean", "pmf" or "cdf" is the predictive law's."""
         return self.predict_draws(data, kind, at=at, part=part, trials=trials).mean(axis=0)
 
     def predict_interval(
         self,
-        data: Any = None,
+        data: TableLike | None = None,
         kind: str = "mean",
         *,
-        at: Any = None,
+        at: PointsLike | None = None,
         part: str | None = None,
-        trials: Any = None,
+        trials: str | NumbersLike | None = None,
         level: float = 0.95,
     ) -> pd.DataFrame:
         """The mean, standard deviation and central interval of `predict_draws`, for each row.
@@ -119,8 +139,8 @@ class Predictive:
         elif at is not None or part is not None:
             raise ModelError("kind='response' takes neither at= nor part=.")
         else:
-            target = scenes.target_for(record, data, trials, True, drawing=True)
-            draws = scenes.simulate(record, target, data is not None, record.count, record.seed)
+            target = per_draw.target_for(record, data, trials, True, drawing=True)
+            draws = per_draw.simulate(record, target, data is not None, record.count, record.seed)
         if draws.ndim > 2:
             raise ModelError(
                 "For each count of a pair, take quantiles of predict_draws() or simulate()."
@@ -132,17 +152,22 @@ class Predictive:
         return target.frame(record.problem, columns)
 
     def simulate(
-        self, n: int | None = None, seed: int | None = None, *, data: Any = None, trials: Any = None
+        self,
+        n: int | None = None,
+        seed: int | None = None,
+        *,
+        data: TableLike | None = None,
+        trials: str | NumbersLike | None = None,
     ) -> np.ndarray:
         """An n × rows array from the predictive law; by default, a data set for each draw."""
         record = self._record
         count = record.count if n is None else check_integer("n", n)
-        target = scenes.target_for(record, data, trials, True, drawing=True)
-        found = scenes.simulate(record, target, data is not None, count, resolve_seed(seed))
+        target = per_draw.target_for(record, data, trials, True, drawing=True)
+        found = per_draw.simulate(record, target, data is not None, count, resolve_seed(seed))
         return as_simulated(record.problem, target, found)
 
     def frequencies(
-        self, top: int | None = None, *, edges: Any = None, level: float = 0.95
+        self, top: int | None = None, *, edges: NumbersLike | None = None, level: float = 0.95
     ) -> Frequencies:
         """As `Fit.frequencies`, from simulated data sets, whose central range is added to the table
         as `conf_low` and `conf_high`."""
@@ -151,16 +176,16 @@ class Predictive:
         copies = copies_of(problem, "posterior frequencies", 16_000)
         count = min(self._record.count, 1000)
         # The copies of a weighted row are drawn apart, under one draw of the parameters.
-        draws = scenes.simulate(
+        draws = per_draw.simulate(
             self._record,
-            scenes.target_for(self._record, None, None, True),
+            per_draw.target_for(self._record, None, None, True),
             False,
             count,
             self._record.seed,
             copies,
         )
 
-        def expected(kind: str, points: Any) -> np.ndarray:
+        def expected(kind: str, points: np.ndarray) -> np.ndarray:
             compare = np.less_equal if kind == "cdf" else np.equal
             return np.array([compare(draws, point).sum() / count for point in points])
 
@@ -174,15 +199,15 @@ class Predictive:
 
     def margins(
         self,
-        values: Mapping[str, Any] | None = None,
+        values: Mapping[str, object] | None = None,
         kind: str = "mean",
         *,
-        data: Any = None,
+        data: TableLike | None = None,
         at: float | None = None,
         part: str | None = None,
-        trials: Any = None,
+        trials: str | NumbersLike | None = None,
         level: float = 0.95,
-        weights: Any = None,
+        weights: str | ColumnLike | None = None,
     ) -> pd.DataFrame:
         """As `Fit.margins`. The rows keep their own latent values."""
         settings = settings_of(values)
@@ -195,12 +220,12 @@ class Predictive:
         variables: str | Iterable[str] | None = None,
         kind: str = "mean",
         *,
-        data: Any = None,
+        data: TableLike | None = None,
         at: float | None = None,
         part: str | None = None,
-        trials: Any = None,
+        trials: str | NumbersLike | None = None,
         level: float = 0.95,
-        weights: Any = None,
+        weights: str | ColumnLike | None = None,
     ) -> pd.DataFrame:
         """As `Fit.effects`, with the posterior probability that each is `positive`."""
         problem, averager = (

@@ -1,24 +1,23 @@
-"""All that a posterior holds, and the rows that its draws can be applied to."""
+"""All that a posterior holds."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from zijax.bayes.bridge import Evidence
 from zijax.bayes.coefficients import reported
-from zijax.bayes.components import Component, Extra, Levels
+from zijax.bayes.components import Component, LevelDraws, ModelAddition
 from zijax.bayes.density import Draw
 from zijax.bayes.priors import Label
 from zijax.problem.problem import Problem
 
 
 @dataclass(frozen=True)
-class Record:
+class PosteriorRecord:
     problem: Problem
-    extras: list[Extra]
+    additions: list[ModelAddition]
     components: list[Component]
     draws: Draw
     chains: int
@@ -27,9 +26,9 @@ class Record:
     priors: list[str]
     """In words, for each of `labels`."""
     method: str
-    """Or "prior"."""
+    """One of "nuts", "svi" and "prior"."""
     seed: int
-    statistics: dict[str, Any]
+    statistics: dict[str, np.ndarray]
     notes: list[str]
     """Of the method, beyond what the draws show."""
     evidence: Callable[[], Evidence] | None = None
@@ -53,7 +52,8 @@ class Record:
         problem, hypers = self.problem, list(map(np.asarray, self.draws.hypers))
         coef = np.where(problem.redundant, np.nan, self.draws.coef @ problem.transform.T)
         shown = [
-            e.report(h, c) for e, h, c in zip(self.extras, hypers[1:], self.components, strict=True)
+            e.report(h, c)
+            for e, h, c in zip(self.additions, hypers[1:], self.components, strict=True)
         ]
         named = np.array([label is not None for label in self.hyper_labels], bool)
         return np.hstack([coef[:, reported(problem)], np.hstack([hypers[0], *shown])[:, named]])
@@ -61,7 +61,7 @@ class Record:
     def by_chain(self, values: np.ndarray) -> np.ndarray:
         return values.reshape(self.chains, -1, *values.shape[1:])
 
-    def levels(self) -> Iterator[Levels]:
-        for k, extra in enumerate(self.extras):
-            own = self.draws.hypers[k + 1], self.draws.effects[k]
-            yield from extra.levels(self.problem, self.components[k], *own)
+    def levels(self) -> Iterator[LevelDraws]:
+        for k, addition in enumerate(self.additions):
+            own = np.asarray(self.draws.hypers[k + 1]), self.draws.effects[k]
+            yield from addition.levels(self.problem, self.components[k], *own)

@@ -1,20 +1,19 @@
 """The prior that the penalties of s() and te() stand for."""
 
-from typing import Any
-
 import numpy as np
 
-from zijax.bayes.coefficients import Start
-from zijax.bayes.priors import Hyper, scale_hyper
+from zijax.bayes.coefficients import SmoothingPrior, StartingValues
+from zijax.bayes.priors import scale_hyper
+from zijax.features.additive.smoother import AdditiveSmoother
 from zijax.features.additive.terms import places_of_term, smooths_of
+from zijax.models.stacked import dense
 from zijax.problem.problem import Problem
 
 
-def smoothing_prior(
-    problem: Problem, start: Start, free: np.ndarray
-) -> tuple[Any, Any, Any, list[Hyper]]:
+def smoothing_prior(problem: Problem, start: StartingValues, free: np.ndarray) -> SmoothingPrior:
     """A smooth's sd is the root mean square that its penalty alone allows the curve."""
-    smoother: Any = problem.solver().smoother
+    smoother = problem.solver().smoother
+    assert isinstance(smoother, AdditiveSmoother)
     places = [
         j
         for term in smooths_of(problem)
@@ -22,8 +21,8 @@ def smoothing_prior(
     ]
     own = problem.transform[places].argmax(axis=1)
     roughness, chosen = np.array(smoother.roughness)[:, own], np.array(smoother.chosen)
-    designs: Any = [
-        np.ones((1, problem.rows.size)) if d is None else d
+    designs = [
+        np.ones((1, problem.rows.size)) if d is None else dense(d)
         for d in map(problem.rows.designs.get, problem.model.parts)
     ]
     squares = np.concatenate(
@@ -40,7 +39,7 @@ def smoothing_prior(
         if is_chosen
     ]
     held = np.asarray(smoother.parameters)[~chosen] @ roughness[~chosen]
-    return (
+    return SmoothingPrior(
         tuple(np.searchsorted(free, places).tolist()),
         (roughness * sizes[:, None])[chosen],
         held,

@@ -1,7 +1,7 @@
 """Conditional autoregressive effects of areas, in one part or two, and perhaps over time."""
 
 from collections.abc import Iterable, Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,35 +9,37 @@ import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 from numpyro import distributions
 
-from zijax.bayes.adjacency import Adjacency, read_adjacency
-from zijax.bayes.coefficients import Start
-from zijax.bayes.components import Component, Extra, Levels, Located
+from zijax.bayes.adjacency import Adjacency, AdjacencyLike, read_adjacency
+from zijax.bayes.coefficients import StartingValues
+from zijax.bayes.components import Component, LevelDraws, ModelAddition, RowPlacement
 from zijax.bayes.fields import Graph
-from zijax.bayes.priors import Hyper, Vector, correlation_hyper, scale_hyper
+from zijax.bayes.priors import Hyperparameter, Scalar, Vector, correlation_hyper, scale_hyper
 from zijax.errors import DataError, ModelError, check_choice, check_flag, suggestion
 from zijax.formula.columns import Factor, as_factor, is_missing
 from zijax.models.rows import Coefficients, Rows
 from zijax.numerics.arrays import Predictors
-from zijax.numerics.groups import look_up, sum_by
+from zijax.numerics.groups import Codes, look_up, sum_by
 from zijax.numerics.module import static
 from zijax.numerics.types import Array
 from zijax.parallel.memory import require_memory
 from zijax.problem.problem import Problem
 from zijax.problem.structure import effect_label
+from zijax.results.archive import Stored
 
 Surfaces = Float[Array, "times areas"]
 
 
-class _Own(NamedTuple):
+class _FieldParameters(NamedTuple):
     """The hypers of one part's field."""
 
-    sd: Any
-    shape: Any
+    sd: Scalar
+    shape: Scalar | float
     """A proper CAR's ρ, or the spatial share of BYM2's variance."""
-    memory: Any
+    memory: Scalar | float
+    """The autocorrelation from one time to the next."""
 
 
-class Areas(Component):
+class Areas(Component[Array, Codes, list[Surfaces], Array]):
     """Its effects are standardized, by part, layer, time and area. BYM2's second layer is noise."""
 
     graph: Graph
@@ -54,7 +56,7 @@ class Areas(Component):
     def size(self) -> int:
         return int(np.prod(self.shape))
 
-    def _read(self, hypers: Vector) -> tuple[list[_Own], Any]:
+    def _read(self, hypers: Vector) -> tuple[list[_FieldParameters], Float[Array, "parts parts"]]:
         """Each part's, and the matrix that mixes their fields."""
         values, count = iter(hypers), len(self.parts)
         spreads = [next(values) for _ in self.parts]
@@ -67,16 +69,16 @@ class Areas(Component):
         if self.correlated:
             link = next(values)
             mixing = mixing @ jnp.array([[1, 0], [link, jnp.sqrt(1 - link**2)]])
-        return list(map(_Own, jnp.diagonal(mixing), shapes, memories)), mixing
+        return list(map(_FieldParameters, jnp.diagonal(mixing), shapes, memories)), mixing
 
-    def _loadings(self, own: _Own) -> list[Any]:
+    def _loadings(self, own: _FieldParameters) -> list[Scalar | float]:
         return [jnp.sqrt(own.shape), jnp.sqrt(1 - own.shape)] if self.kind == "bym2" else [1.0]
 
-    def tune(self, context: Any, curvatures: Predictors) -> Any:
+    def tune(self, context: Codes, curvatures: Predictors) -> list[Surfaces]:
         cells = self.times * self.shape[-1]
         return [sum_by(curvatures[p], context, cells).reshape(self.shape[2:]) for p in self.parts]
 
-    def _one_part(self, own: _Own, raw: Array, data: Surfaces) -> tuple[Array, Any]:
+    def _one_part(self, own: _FieldParameters, raw: Array, data: Surfaces) -> tuple[Array, Scalar]:
         graph, loadings = self.graph, [own.sd * loading for loading in self._loadings(own)]
         fresh, tightness = 1 - own.memory**2, (1 + own.memory**2) / (1 - own.memory**2)
 
@@ -102,11 +104,15 @@ class Areas(Component):
             rank += len(graph.degrees)
         return jnp.stack(layers), total - (self.times - 1) * rank * jnp.log(fresh) / 2
 
-    def realize(self, hypers: Vector, raw: Vector, tuning: Any) -> tuple[Any, Float[Array, ""]]:
+    def realize(self, hypers: Vector, raw: Vector, tuning: list[Surfaces]) -> tuple[Array, Scalar]:
         found = list(map(self._one_part, self._read(hypers)[0], raw.reshape(self.shape), tuning))
-        return jnp.stack([layers for layers, _ in found]), sum(total for _, total in found)  # type: ignore[return-value]
+        return jnp.stack([layers for layers, _ in found]), jnp.asarray(
+            sum(total for _, total in found)
+        )
 
-    def _going_on(self, key: PRNGKeyArray, hypers: Vector, last: Any, count: int) -> Array:
+    def _draw_forward(
+        self, key: PRNGKeyArray, hypers: Vector, last: Array | None, count: int
+    ) -> Array:
         """The effects of `count` times after `last`, or from the stationary law."""
         found = []
         for k, own in enumerate(self._read(hypers)[0]):
@@ -116,22 +122,24 @@ class Areas(Component):
                 :, : self.shape[1]
             ]
 
-            def step(before: Array, new: Array, memory: Any = own.memory) -> tuple[Array, Array]:
+            def step(
+                before: Array, new: Array, memory: Scalar | float = own.memory
+            ) -> tuple[Array, Array]:
                 return 2 * (memory * before + jnp.sqrt(1 - memory**2) * new,)
 
             found.append(jax.lax.scan(step, noise[0] if last is None else last[k], noise[1:])[1])
         return jnp.stack(found).swapaxes(1, 2)
 
-    def draw(self, key: PRNGKeyArray, hypers: Vector) -> Any:
-        return self._going_on(key, hypers, None, self.times)
+    def draw(self, key: PRNGKeyArray, hypers: Vector) -> Array:
+        return self._draw_forward(key, hypers, None, self.times)
 
-    def extend(self, key: PRNGKeyArray, hypers: Vector, effects: Any, extension: Any) -> Any:
+    def extend(self, key: PRNGKeyArray, hypers: Vector, effects: Array, extension: Array) -> Array:
         if not len(extension):
             return effects
-        later = self._going_on(key, hypers, effects[:, :, -1], len(extension))
+        later = self._draw_forward(key, hypers, effects[:, :, -1], len(extension))
         return jnp.concatenate([effects, later], axis=2)
 
-    def surfaces(self, hypers: Vector, effects: Any) -> Float[Array, "parts cells"]:
+    def surfaces(self, hypers: Vector, effects: Array) -> Float[Array, "parts cells"]:
         each, mixing = self._read(hypers)
         fields = [
             sum(
@@ -143,13 +151,13 @@ class Areas(Component):
         return mixing @ jnp.array(fields)
 
     def apply(
-        self, eta: Predictors, hypers: Vector, effects: Any, context: Any, coef: Coefficients
+        self, eta: Predictors, hypers: Vector, effects: Array, context: Codes, coef: Coefficients
     ) -> Predictors:
         shifts = zip(self.parts, self.surfaces(hypers, effects), strict=True)
         return {**eta, **{part: eta[part] + look_up(own, context) for part, own in shifts}}
 
 
-class Spatial(Extra):
+class Spatial(ModelAddition[Areas, np.ndarray]):
     """A random effect for each area, which resembles those of its neighbours.
 
     Args:
@@ -169,13 +177,13 @@ class Spatial(Extra):
     def __init__(
         self,
         area: str,
-        adjacency: Any,
+        adjacency: AdjacencyLike,
         kind: str = "bym2",
         *,
         parts: str | Iterable[str] = "main",
         correlated: bool = False,
         time: str | None = None,
-        areas: Iterable[Any] | None = None,
+        areas: Iterable[object] | None = None,
     ):
         check_choice("kind", kind, ("car", "icar", "bym2"))
         check_flag("correlated", correlated)
@@ -191,13 +199,19 @@ class Spatial(Extra):
     def columns(self) -> list[str]:
         return [self._area, *filter(None, [self._time])]
 
-    def _steps(self, problem: Problem, columns: Mapping) -> Any:
-        """From the first fitted time."""
+    def _first_time(self, problem: Problem) -> float:
+        assert self._time is not None
+        fitted = problem.columns[self._time]
+        assert not isinstance(fitted, Factor)
+        return np.min(fitted)
+
+    def _steps(self, problem: Problem, columns: Mapping) -> np.ndarray:
+        """Each row's time, counted from the first fitted one."""
         if self._time is None:
             return np.zeros(1, int)
         if isinstance(time := columns[self._time], Factor) or np.any(time % 1):
             raise DataError(f"The time {self._time!r} must be whole numbers.")
-        if np.any(time < (first := np.min(problem.columns[self._time]))):  # type: ignore[arg-type]
+        if np.any(time < (first := self._first_time(problem))):
             raise DataError(
                 f"The time {self._time!r} is {time.min():g}, before the first fitted one."
             )
@@ -217,7 +231,9 @@ class Spatial(Extra):
         graph = Graph.of(self._adjacency, intrinsic=self._kind != "car")
         return Areas(graph, self._parts, self._kind, self._correlated, times)
 
-    def hypers(self, problem: Problem, component: Any, start: Start) -> list[Hyper]:
+    def hypers(
+        self, problem: Problem, component: Areas, start: StartingValues
+    ) -> list[Hyperparameter]:
         def label(name: str, part: str = "main") -> tuple[str, str]:
             return "spatial", effect_label(part, name)
 
@@ -228,14 +244,15 @@ class Spatial(Extra):
         if self._kind != "icar":
             name = "rho" if self._kind == "car" else "share"
             found += [
-                Hyper(label(name, p), distributions.Beta(1.0, 1.0), 0.6, (0, 1)) for p in owners
+                Hyperparameter(label(name, p), distributions.Beta(1.0, 1.0), 0.6, (0, 1))
+                for p in owners
             ]
         found += [correlation_hyper(label("memory", p), 1.0) for p in owners if self._time]
         return found + [correlation_hyper(label("cor"))] * self._correlated
 
     def locate(
-        self, problem: Problem, component: Any, rows: Rows, columns: Mapping, new: bool
-    ) -> Located:
+        self, problem: Problem, component: Areas, rows: Rows, columns: Mapping, new: bool
+    ) -> RowPlacement:
         given, labels = as_factor(columns[self._area]), self._adjacency.areas
         if (unknown := is_missing(areas := given.recoded(labels))).any():
             name = given.levels[given.codes[np.argmax(unknown)]]
@@ -245,28 +262,35 @@ class Spatial(Extra):
             )
         steps = self._steps(problem, columns)
         later = np.zeros(max(0, steps.max() + 1 - component.times))
-        return Located(steps * len(labels) + areas.codes, later if new else None)
+        return RowPlacement(steps * len(labels) + areas.codes, later if new else None)
 
     def levels(
-        self, problem: Problem, component: Any, hypers: Any, effects: Any
-    ) -> Iterator[Levels]:
+        self, problem: Problem, component: Areas, hypers: np.ndarray, effects: np.ndarray
+    ) -> Iterator[LevelDraws]:
         labels = list(self._adjacency.areas)
         if self._time is not None:
-            first = int(np.min(problem.columns[self._time]))  # type: ignore[arg-type]
+            first = int(self._first_time(problem))
             labels = [f"{area}:{first + t}" for t in range(component.times) for area in labels]
         with jax.enable_x64(True):
             surfaces = np.asarray(jax.jit(jax.vmap(component.surfaces))(hypers, effects))
         for k, part in enumerate(self._parts):
-            yield Levels(
+            yield LevelDraws(
                 ":".join(self.columns), effect_label(part, "spatial"), labels, surfaces[:, k]
             )
 
-    def stored(self) -> dict[str, Any]:
+    def stored(self) -> Stored:
         options = {"parts": self._parts, "correlated": self._correlated, "time": self._time}
-        return {"area": self._area, "adjacency": self._adjacency, "kind": self._kind} | options
+        adjacency = [self._adjacency.areas, self._adjacency.ends, self._adjacency.weights]
+        return {"area": self._area, "adjacency": adjacency, "kind": self._kind} | options
 
     @classmethod
-    def restored(cls, stored: dict[str, Any]) -> "Spatial":
+    def restored(cls, stored: Stored) -> "Spatial":
         areas, ends, weights = stored["adjacency"]
-        stored["adjacency"] = Adjacency(tuple(areas), ends, weights)
-        return cls(**stored)
+        return cls(
+            area=stored["area"],
+            adjacency=Adjacency(areas=tuple(areas), ends=ends, weights=weights),
+            kind=stored["kind"],
+            parts=stored["parts"],
+            correlated=stored["correlated"],
+            time=stored["time"],
+        )

@@ -2,17 +2,18 @@
 
 import os
 from collections.abc import Callable, Mapping
-from typing import Any
 
 from zijax.bayes.bridge import Evidence
-from zijax.bayes.components import Extra
+from zijax.bayes.components import ModelAddition
 from zijax.bayes.density import Draw
 from zijax.bayes.factors import LatentFactors
 from zijax.bayes.kzig import KZIG
 from zijax.bayes.measurement import MeasurementError
-from zijax.bayes.record import Record
+from zijax.bayes.record import PosteriorRecord
 from zijax.bayes.spatial import Spatial
+from zijax.problem.specification import AnyFamily
 from zijax.results import archive
+from zijax.results.archive import Stored
 from zijax.results.storage import POSTERIOR_KIND
 from zijax.results.stored_problem import read_problem, write_problem
 
@@ -20,7 +21,7 @@ VERSION = 2
 """Version 2 added what version 5 of a saved fit did."""
 
 
-def _extra_named(name: str) -> type[Extra]:
+def _addition_named(name: str) -> type[ModelAddition]:
     if name == "RandomEffects":
         from zijax.bayes.groups import SampledEffects
 
@@ -30,11 +31,12 @@ def _extra_named(name: str) -> type[Extra]:
     ]
 
 
-def save(record: Record, path: str | os.PathLike) -> None:
-    """A prior may be any code, so the file has its words, and the evidence that rests on it."""
+def save(record: PosteriorRecord, path: str | os.PathLike) -> None:
+    """A prior may be any code, so only its description and the marginal likelihood are kept."""
+    draws, evidence = record.draws, None if record.evidence is None else record.evidence()
     content = write_problem(record.problem) | {
-        "extras": [[extra._stored_name, extra.stored()] for extra in record.extras],
-        "draws": record.draws,
+        "extras": [[addition._stored_name, addition.stored()] for addition in record.additions],
+        "draws": [draws.coef, draws.hypers, draws.effects],
         "chains": record.chains,
         "hyper_labels": record.hyper_labels,
         "priors": record.priors,
@@ -42,24 +44,36 @@ def save(record: Record, path: str | os.PathLike) -> None:
         "seed": record.seed,
         "statistics": record.statistics,
         "notes": record.notes,
-        "evidence": record.evidence and record.evidence(),
+        "evidence": None if evidence is None else [evidence.estimate, evidence.std_error],
     }
     archive.write(path, POSTERIOR_KIND, VERSION, content)
 
 
-def load(path: str | os.PathLike, family: Any, functions: Mapping[str, Callable]) -> Record:
-    def build(content: Any, version: int) -> Record:
+def load(
+    path: str | os.PathLike, family: AnyFamily | None, functions: Mapping[str, Callable]
+) -> PosteriorRecord:
+    def build(content: Stored, version: int) -> PosteriorRecord:
         problem, evidence = read_problem(content, family, functions), content["evidence"]
-        extras = [_extra_named(name).restored(options) for name, options in content["extras"]]
-        record = Record(
-            problem,
-            extras,
-            [extra.bind(problem) for extra in extras],
-            Draw(*content["draws"]),
-            content["chains"],
-            [label and tuple(label) for label in content["hyper_labels"]],
-            *(content[key] for key in ("priors", "method", "seed", "statistics", "notes")),
-            evidence=evidence and (lambda: Evidence(*evidence)),  # type: ignore[misc]
+        additions = [_addition_named(name).restored(options) for name, options in content["extras"]]
+        coef, hypers, effects = content["draws"]
+
+        def stored_evidence() -> Evidence:
+            estimate, std_error = evidence
+            return Evidence(estimate=estimate, std_error=std_error)
+
+        record = PosteriorRecord(
+            problem=problem,
+            additions=additions,
+            components=[addition.bind(problem) for addition in additions],
+            draws=Draw(coef=coef, hypers=hypers, effects=effects),
+            chains=content["chains"],
+            hyper_labels=[label and tuple(label) for label in content["hyper_labels"]],
+            priors=content["priors"],
+            method=content["method"],
+            seed=content["seed"],
+            statistics=content["statistics"],
+            notes=content["notes"],
+            evidence=stored_evidence if evidence else None,
         )
         if record.by_chain(record.values).shape[2] != len(record.priors):
             raise ValueError("its parts do not agree")

@@ -1,7 +1,5 @@
 """Tables of draws, and what they say of the sampler."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
@@ -9,14 +7,14 @@ from scipy.special import ndtri
 from scipy.stats import rankdata
 
 from zijax.bayes.coefficients import reported
-from zijax.bayes.record import Record
+from zijax.bayes.record import PosteriorRecord
 from zijax.errors import check_level
 from zijax.formula.syntax import as_written
 from zijax.inference.fitted import labelled
 from zijax.results.summary import Section, Summary, cell_text, render
 
 _HEADINGS = ("", "Mean", "SD", "2.5%", "97.5%", "R-hat", "ESS", "Prior")
-_WORDS = {
+_SECTION_HEADINGS = {
     "random": "random effects",
     "smooth": "smooth terms: the spread of each curve's penalized part",
     "spatial": "spatial effects",
@@ -26,7 +24,7 @@ _WORDS = {
 }
 
 
-def described(draws: np.ndarray, level: float) -> dict[str, Any]:
+def described(draws: np.ndarray, level: float) -> dict[str, np.ndarray]:
     """Over the first axis; the interval has equal tails."""
     tail = (1 - check_level(level)) / 2
     low, high = np.quantile(draws, [tail, 1 - tail], axis=0)
@@ -43,7 +41,7 @@ def _normalized(values: np.ndarray) -> np.ndarray:
     return ndtri((rankdata(flat, axis=0) - 3 / 8) / (len(flat) + 1 / 4)).reshape(values.shape)
 
 
-def convergence(record: Record) -> pd.DataFrame:
+def convergence(record: PosteriorRecord) -> pd.DataFrame:
     """The rank-normalized split R-hat and bulk effective sample size (Vehtari et al., 2021)."""
     table = pd.DataFrame(np.nan, labelled(record.labels), ["r_hat", "ess"])
     if record.method != "nuts":
@@ -61,7 +59,7 @@ def convergence(record: Record) -> pd.DataFrame:
     return table
 
 
-def troubles(record: Record, table: pd.DataFrame) -> list[str]:
+def sampler_notes(record: PosteriorRecord, table: pd.DataFrame) -> list[str]:
     notes = list(record.notes)
     if record.method != "nuts":
         return notes
@@ -83,13 +81,13 @@ def troubles(record: Record, table: pd.DataFrame) -> list[str]:
     return notes
 
 
-def summary(record: Record, tidy: pd.DataFrame, notes: list[str]) -> Summary:
+def summary(record: PosteriorRecord, tidy: pd.DataFrame, notes: list[str]) -> Summary:
     problem, specification = record.problem, record.problem.specification
     hidden = problem.in_smooth[reported(problem)]
     tidy = tidy.assign(prior=record.priors).drop(np.flatnonzero(hidden))
     sections = []
     for part, table in tidy.groupby("part", sort=False):
-        heading = _WORDS.get(str(part))
+        heading = _SECTION_HEADINGS.get(str(part))
         if part in problem.law.parts or heading is None:
             formula = as_written(specification.formulas[str(part)])
             heading = f"{part} ~ {formula}: {problem.model.meaning(str(part))}"

@@ -1,7 +1,7 @@
 """A normal approximation by NumPyro's stochastic variational inference, on minibatches."""
 
+from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,15 +13,19 @@ from jaxtyping import PRNGKeyArray
 from numpyro import distributions
 from numpyro.distributions import constraints
 from numpyro.infer import SVI, Trace_ELBO
+from numpyro.infer.svi import SVIState
 
-from zijax.bayes.density import Draw, Scalar
-from zijax.bayes.nuts import Sampled
+from zijax.bayes.density import Draw, RowLikelihood
+from zijax.bayes.nuts import Samples
+from zijax.bayes.priors import Scalar, Vector
 from zijax.bayes.whitening import Standard, Whitened
 from zijax.compilation.jit import fast_jit
+from zijax.models.rows import Coefficients
+from zijax.numerics.types import Array
 from zijax.parallel.seeds import key_of
 
 
-def _laws(params: Any) -> dict[str, Any]:
+def _laws(params: Mapping[str, Array]) -> dict[str, distributions.Distribution]:
     """Coefficients and hypers are jointly normal, and each latent value is so on its own."""
     root = jnp.exp(params["top log"])[:, None] * (
         jnp.tril(params["shear"], -1) + jnp.eye(len(params["top"]))
@@ -34,20 +38,25 @@ def _laws(params: Any) -> dict[str, Any]:
     return laws
 
 
-def _estimator(whitened: Whitened, rows: int, batch: int) -> Any:
-    """Of the log posterior, without bias. A minibatch supplies only what the tangent at the centre
-    misses, so its noise does not grow with the rows."""
-    density, scene = whitened.density, whitened.density.scene
+def _estimator(
+    whitened: Whitened, rows: int, batch: int
+) -> Callable[[Standard, PRNGKeyArray], Scalar]:
+    """An unbiased estimator of the log posterior.
+
+    The log-likelihood's tangent at the centre is summed over all rows, once. A minibatch estimates
+    only the remainder, so its noise does not grow with the rows.
+    """
+    density, likelihood = whitened.density, whitened.density.likelihood
     anchor = density.realize(whitened.centre)[0]
 
-    def along(own: Any, coef: Any) -> Scalar:
+    def along(own: RowLikelihood, coef: Coefficients) -> Scalar:
         return jnp.sum(own.log_likelihoods(anchor._replace(coef=coef)))
 
-    slope = jax.grad(partial(along, scene))(anchor.coef)
+    slope = jax.grad(partial(along, likelihood))(anchor.coef)
 
     def estimate(standard: Standard, key: PRNGKeyArray) -> Scalar:
         draw, log_prior = density.realize(whitened.point(standard))
-        own = scene.select(jax.random.randint(key, (batch,), 0, rows))
+        own = likelihood.select(jax.random.randint(key, (batch,), 0, rows))
         own_slope = jax.grad(partial(along, own))(anchor.coef)
         missed = jnp.sum(own.log_likelihoods(draw)) - own_slope @ (draw.coef - anchor.coef)
         return log_prior + slope @ (draw.coef - anchor.coef) + rows / batch * missed
@@ -58,7 +67,7 @@ def _estimator(whitened: Whitened, rows: int, batch: int) -> Any:
 @partial(fast_jit, static_argnums=(2, 3, 4, 5))
 def _fit(
     whitened: Whitened, key: PRNGKeyArray, rows: int, batch: int, steps: int, draws: int
-) -> Any:
+) -> tuple[Draw, Scalar]:
     zeros = whitened.zeros()
     first = zeros | {f"{name} log": own - 0.3 for name, own in zeros.items()}
     first["shear"] = jnp.zeros(2 * zeros["top"].shape)
@@ -83,7 +92,7 @@ def _fit(
     svi = SVI(model, guide, optax.adam(rate), Trace_ELBO(num_particles=2))
     fit_key, draw_key = jax.random.split(key)
 
-    def stage(state: Any, _: Any) -> tuple[Any, Any]:
+    def stage(state: SVIState, _: None) -> tuple[SVIState, tuple[Vector, Scalar]]:
         state, losses = lax.scan(
             lambda state, _: svi.stable_update(state), state, length=steps // 5
         )
@@ -107,8 +116,8 @@ def _fit(
 
 def approximate(
     whitened: Whitened, rows: int, batch: int, steps: int, draws: int, seed: int
-) -> tuple[Sampled, float]:
+) -> tuple[Samples, float]:
     """With how far the means still moved in the last fifth of the steps, in standard deviations."""
     with jax.enable_x64(True):
         found, drift = jax.device_get(_fit(whitened, key_of(seed), rows, batch, steps, draws))
-    return Sampled(found), float(np.nan_to_num(drift, nan=np.inf))
+    return Samples(found), float(np.nan_to_num(drift, nan=np.inf))

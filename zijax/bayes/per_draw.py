@@ -1,45 +1,57 @@
 """Apply every draw to some rows: their predictions, their averages, and new responses."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Int, PRNGKeyArray
+from jaxtyping import Int, PRNGKeyArray, PyTree
 
-from zijax.bayes.components import Component, Extra
-from zijax.bayes.density import Draw, Scene
-from zijax.bayes.record import Record
+from zijax.bayes.components import Component, ModelAddition
+from zijax.bayes.density import Draw, RowLikelihood
+from zijax.bayes.record import PosteriorRecord
 from zijax.errors import DataError, ModelError
+from zijax.formula.inputs import NumbersLike, TableLike
+from zijax.formula.table import Table
+from zijax.inference.linear_target import Target
 from zijax.inference.prediction import quantity
 from zijax.inference.target import target_of
 from zijax.models.dependent import has_random_effects, is_recursive, law_of
 from zijax.models.pair import is_pair
-from zijax.numerics.arrays import broadcast
+from zijax.models.rows import Rows
+from zijax.numerics.arrays import Values, broadcast
+from zijax.numerics.groups import Codes
 from zijax.numerics.module import Module, static
 from zijax.numerics.types import Array
 from zijax.parallel.batches import run_replicates
 from zijax.parallel.padding import pad, pad_all, pad_rows, padded_size
 from zijax.parallel.seeds import key_of, replicate_key
 from zijax.problem.problem import Problem
-from zijax.simulation.redrawing import recursion_of, redraw
+from zijax.simulation.redrawing import Recursion, recursion_of, redraw
 
 
-class Staged(NamedTuple):
-    scene: Scene
+class RowSelection(NamedTuple):
+    """The rows to which the draws are applied."""
+
+    likelihood: RowLikelihood
     """Padded. For a filter, it holds the fitted past too."""
-    extensions: list[Any]
-    chosen: Any
-    """Where the rows stand in the scene."""
+    extensions: list[PyTree]
+    """For each component, the levels that new rows bring, or None."""
+    chosen: Codes
+    """Their places among the likelihood's rows."""
 
 
-def scene_of(
-    problem: Problem, extras: list[Extra], components: list[Component], target: Any, new: bool
-) -> Staged:
+def select_rows(
+    problem: Problem,
+    additions: list[ModelAddition],
+    components: list[Component],
+    target: Target,
+    new: bool,
+) -> RowSelection:
     rows, columns = target.rows, (target.cases or problem.cases).columns
     located = [
-        e.locate(problem, c, rows, columns, new) for e, c in zip(extras, components, strict=True)
+        e.locate(problem, c, rows, columns, new) for e, c in zip(additions, components, strict=True)
     ]
     length, chosen = padded_size(rows.size), np.arange(rows.size)
     contexts, extensions = (
@@ -47,24 +59,28 @@ def scene_of(
         [own.extension for own in located],
     )
     if is_recursive(problem.model):
-        return Staged(
-            Scene(problem.model, target.whole, components, contexts), extensions, target.chosen
+        return RowSelection(
+            RowLikelihood(problem.model, target.whole, components, contexts),
+            extensions,
+            target.chosen,
         )
-    return Staged(
-        Scene(problem.model, pad_rows(rows, length), components, contexts), extensions, chosen
+    return RowSelection(
+        RowLikelihood(problem.model, pad_rows(rows, length), components, contexts),
+        extensions,
+        chosen,
     )
 
 
 def target_for(
-    record: Record,
-    data: Any,
-    trials: Any,
+    record: PosteriorRecord,
+    data: TableLike | Table | None,
+    trials: str | NumbersLike | None,
     need_trials: bool,
     drawing: bool = False,
     more: Sequence[str] = (),
-) -> Any:
+) -> Target:
     problem = record.problem
-    keep = [*more, *(name for extra in record.extras for name in extra.columns)]
+    keep = [*more, *(name for addition in record.additions for name in addition.columns)]
     keep += problem.specification.structure.columns if has_random_effects(problem.model) else []
     random = "zero" if has_random_effects(problem.model) else "conditional"
     target = target_of(problem, data, trials, need_trials, random, drawing, keep)
@@ -74,7 +90,11 @@ def target_for(
 
 
 def _draw_at(
-    draws: Draw, index: Any, scene: Scene, extensions: list[Any], key: PRNGKeyArray
+    draws: Draw,
+    index: Int[Array, ""],
+    likelihood: RowLikelihood,
+    extensions: list[PyTree],
+    key: PRNGKeyArray,
 ) -> Draw:
     draw = jax.tree.map(lambda array: array[index % len(draws.coef)], draws)
     effects = [
@@ -82,33 +102,34 @@ def _draw_at(
         if extension is None
         else c.extend(jax.random.fold_in(key, k), draw.hypers[k + 1], own, extension)
         for k, (c, own, extension) in enumerate(
-            zip(scene.components, draw.effects, extensions, strict=True)
+            zip(likelihood.components, draw.effects, extensions, strict=True)
         )
     ]
     return draw._replace(effects=effects)
 
 
-class _Asking(Module):
-    staged: Staged
+class _PredictionPlan(Module):
+    selection: RowSelection
     draws: Draw
     key: PRNGKeyArray
-    at: Any
-    shares: Any
+    at: Values | None
+    shares: Values | None
     """If given, the rows are averaged."""
     kind: str = static()
     part: str | None = static()
 
 
-def _predicted(plan: _Asking, index: Int[Array, ""]) -> Array:
-    scene, extensions, chosen = plan.staged
-    draw = _draw_at(plan.draws, index, scene, extensions, replicate_key(plan.key, index))
-    scene, law = (
-        scene.prepared() if is_recursive(scene.model) else scene,
-        law_of(scene.model),
+def _predicted(plan: _PredictionPlan, index: Int[Array, ""]) -> Array:
+    likelihood, extensions, chosen = plan.selection
+    draw = _draw_at(plan.draws, index, likelihood, extensions, replicate_key(plan.key, index))
+    likelihood, law = (
+        likelihood.prepared() if is_recursive(likelihood.model) else likelihood,
+        law_of(likelihood.model),
     )
-    eta = broadcast({**scene.predictors(draw), "": scene.rows.weights})
+    eta = broadcast({**likelihood.predictors(draw), "": likelihood.rows.weights})
     eta = {name: values[chosen] for name, values in eta.items() if name}
     if plan.kind == "loglik":
+        assert plan.at is not None
         return law.log_prob(plan.at, eta)
     if plan.kind == "predictors":
         return jnp.stack([eta[part] for part in law.parts])
@@ -121,17 +142,22 @@ def _predicted(plan: _Asking, index: Int[Array, ""]) -> Array:
 
 
 def by_draw(
-    record: Record, staged: Staged, kind: str, part: Any = None, at: Any = None, shares: Any = None
+    record: PosteriorRecord,
+    selection: RowSelection,
+    kind: str,
+    part: str | None = None,
+    at: np.ndarray | None = None,
+    shares: np.ndarray | None = None,
 ) -> np.ndarray:
     """Draws by rows, or with `shares` their average. A pair may have an axis of two between."""
-    size, length = len(staged.chosen), staged.scene.rows.size
+    size, length = len(selection.chosen), selection.likelihood.rows.size
     at, shares = (
         None if v is None else pad(v, length, fill) for v, fill in ((at, None), (shares, 0))
     )
-    staged = staged._replace(chosen=pad_all(staged.chosen, length))
+    selection = selection._replace(chosen=pad_all(selection.chosen, length))
     found = run_replicates(
         _predicted,
-        _Asking(staged, record.draws, key_of(record.seed), at, shares, kind, part),
+        _PredictionPlan(selection, record.draws, key_of(record.seed), at, shares, kind, part),
         record.count,
         working_bytes=400 * length,
         output_bytes=16 * (length if shares is None else 1),
@@ -140,29 +166,46 @@ def by_draw(
     return found[..., :size] if shares is None else found
 
 
-def _simulated(plan: tuple, index: Int[Array, ""]) -> Array:
-    (scene, extensions, chosen), rows, draws, picks, key, recursion = plan
+class _SimulationPlan(NamedTuple):
+    selection: RowSelection
+    rows: Rows
+    draws: Draw
+    picks: Int[Array, " replicates"]
+    """The draw that each data set comes from."""
+    key: PRNGKeyArray
+    recursion: Recursion | None
+
+
+def _simulated(plan: _SimulationPlan, index: Int[Array, ""]) -> Array:
+    (likelihood, extensions, chosen), rows, draws, picks, key, recursion = plan
     first, second = jax.random.split(replicate_key(key, index))
-    draw, model = _draw_at(draws, picks[index], scene, extensions, first), scene.model
+    draw, model = _draw_at(draws, picks[index], likelihood, extensions, first), likelihood.model
     if is_recursive(model):
-        states = model.given_by_responses(scene.prepared().rows, draw.coef)
+        states = model.given_by_responses(likelihood.prepared().rows, draw.coef)
         given = jax.tree.map(lambda array: array[chosen], states)
     elif recursion is None:
-        return law_of(model).sample(second, broadcast({**scene.predictors(draw), "": rows.weights}))
+        return law_of(model).sample(
+            second, broadcast({**likelihood.predictors(draw), "": rows.weights})
+        )
     else:  # lags take no latent values but random effects, which only add to the predictors
         parts = getattr(model, "random_parts", ())
-        shifts = scene.shifted(dict.fromkeys(parts, 0 * rows.weights), draw)
+        shifts = likelihood.shifted(dict.fromkeys(parts, 0 * rows.weights), draw)
         given = [shifts[part] for part in parts]
     return redraw(model, rows, draw.coef, second, recursion, given).response
 
 
 def simulate(
-    record: Record, target: Any, new: bool, count: int, seed: int, copies: Any = None
+    record: PosteriorRecord,
+    target: Target,
+    new: bool,
+    count: int,
+    seed: int,
+    copies: np.ndarray | None = None,
 ) -> np.ndarray:
     """Each data set has a draw of its own, until the draws run out. `copies` repeat some rows."""
     problem, size = record.problem, target.rows.size
-    staged, length = (
-        scene_of(problem, record.extras, record.components, target, new),
+    selection, length = (
+        select_rows(problem, record.additions, record.components, target, new),
         padded_size(size),
     )
     rows = pad_rows(target.rows.replace(response=None, weights=np.ones(size)), length)
@@ -170,13 +213,15 @@ def simulate(
     recursion = recursion_of(problem, columns, target.rows.context, length)
     if copies is not None and not np.array_equal(copies, np.arange(size)):
         size, length = len(copies), padded_size(len(copies))
-        staged = staged._replace(scene=staged.scene.select(pad_all(copies, length)), chosen=copies)
-        rows = staged.scene.rows
+        selection = selection._replace(
+            likelihood=selection.likelihood.select(pad_all(copies, length)), chosen=copies
+        )
+        rows = selection.likelihood.rows
     picks = np.resize(np.random.default_rng(seed).permutation(record.count), count)
-    staged = staged._replace(chosen=pad_all(staged.chosen, length))
+    selection = selection._replace(chosen=pad_all(selection.chosen, length))
     found = run_replicates(
         _simulated,
-        (staged, rows, record.draws, picks, key_of(seed), recursion),
+        _SimulationPlan(selection, rows, record.draws, picks, key_of(seed), recursion),
         count,
         working_bytes=400 * length,
         output_bytes=16 * length,
