@@ -5,8 +5,8 @@ A model is a family, perhaps wrapped: `Inflated(Truncated(Poisson()))` is a Pois
 alone. Coefficients are a dict with a vector for each part. Everything follows the dtype given.
 """
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -105,12 +105,12 @@ class Estimate(NamedTuple):
 
 def _rows(
     model: Family,
-    y: Any,
+    y: ArrayLike | None,
     designs: _ByPart,
     offsets: _ByPart | None,
-    trials: Any,
-    weights: Any,
-    *like: Any,
+    trials: ArrayLike | None,
+    weights: ArrayLike | None,
+    *like: _ByPart,
 ) -> Rows:
     offsets = offsets or {}
     for part in (*designs, *offsets):
@@ -123,7 +123,7 @@ def _rows(
     given = {"y": y, "weights": weights, **{f"offsets[{p!r}]": v for p, v in vectors.items()}}
     shapes = {name: array.shape for name, array in given.items() if array is not None}
     shapes |= {f"designs[{part!r}]": matrix.shape[:-1] for part, matrix in matrices.items()}
-    if np.ndim(trials):
+    if trials is not None and np.ndim(trials):
         shapes["trials"] = np.shape(trials)
     if len(set(shapes.values())) != 1 or len(shape := next(iter(shapes.values()))) != 1:
         raise ModelError(
@@ -145,11 +145,11 @@ def _rows(
     # Traced values cannot raise, so a bad row makes the result NaN, unless it has no weight.
     possible = model.support.contains(rows.response)
     allowed = (weights == 0) | ((weights > 0) & possible)
-    rows = _harmless_where_masked(model, rows, possible) if weighted else rows
+    rows = _replace_masked_rows(model, rows, possible) if weighted else rows
     return rows.replace(weights=jnp.where(allowed, rows.weights, jnp.nan))
 
 
-def _harmless_where_masked(model: Family, rows: Rows, possible: Bool[Array, " rows"]) -> Rows:
+def _replace_masked_rows(model: Family, rows: Rows, possible: Bool[Array, " rows"]) -> Rows:
     """A weight of zero alone would not keep a bad row's NaN out of a gradient."""
     y, example = rows.response, model.support.example
     sound = possible & (y <= rows.offsets.get("trials", jnp.inf))
@@ -235,7 +235,9 @@ def fit(
     )
     prepared = rows.prepared_for(model)
 
-    def solve_linear(product: Any, target: Coefficients) -> Coefficients:
+    def solve_linear(
+        product: Callable[[Coefficients], Coefficients], target: Coefficients
+    ) -> Coefficients:
         information = -jax.jacfwd(product)(jnp.zeros_like(target))
         return -as_inverse_of(information, maximum.covariance) @ target
 

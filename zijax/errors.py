@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from difflib import SequenceMatcher, get_close_matches
 from functools import wraps
-from typing import Any, TypeVar
+from typing import TypeVar
 
 Owner = TypeVar("Owner")
 Value = TypeVar("Value")
@@ -78,7 +78,7 @@ def warn(message: str) -> None:
     warnings.warn(message, FitWarning, stacklevel=level)
 
 
-def _is_slip(given: str, known: str) -> bool:
+def _is_typo(given: str, known: str) -> bool:
     """Whether one may well be the other, mistyped. A wrong hint is worse than none."""
     given, known = (re.sub(r"[\s_.-]", "", text.casefold()) for text in (given, known))
     if given == known:
@@ -100,30 +100,30 @@ def _is_slip(given: str, known: str) -> bool:
 
 def suggestion(name: object, known: Collection[str], limit: int = 12) -> str:
     """The known name that was probably meant, or else the known names."""
-    if close := get_close_matches(str(name), [k for k in known if _is_slip(str(name), k)], 1, 0):
+    if close := get_close_matches(str(name), [k for k in known if _is_typo(str(name), k)], 1, 0):
         return f"Did you mean {close[0]!r}?"
     listed = ", ".join(map(repr, list(known)[:limit]))
     return f"Choose from {listed}{', ...' if len(known) > limit else ''}."
 
 
-def check_choice(argument: str, value: Any, choices: Collection[str]) -> None:
+def check_choice(argument: str, value: object, choices: Collection[str]) -> None:
     if not isinstance(value, str) or value not in choices:
         raise ModelError(f"{argument}={value!r} is not available. {suggestion(value, choices)}")
 
 
-def check_integer(argument: str, value: Any, minimum: int = 1) -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < minimum:
+def check_integer(argument: str, value: object, minimum: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
         raise ModelError(f"{argument} must be an integer of at least {minimum}, not {value!r}.")
     return int(value)
 
 
-def check_level(level: Any) -> float:
+def check_level(level: object) -> float:
     if not isinstance(level, numbers.Real) or not 0 < float(level) < 1:
         raise ModelError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
     return float(level)
 
 
-def check_flag(argument: str, value: Any, optional: bool = False) -> None:
+def check_flag(argument: str, value: object, optional: bool = False) -> None:
     if not (isinstance(value, bool) or (optional and value is None)):
         allowed = "True, False or None" if optional else "True or False"
         raise ModelError(f"{argument} must be {allowed}, not {value!r}.")

@@ -94,7 +94,7 @@ def _device_of(leaves: Sequence[ArrayLike]) -> jax.Device | None:
     """None if the arguments choose their own devices, or other processes take part."""
     if jax.process_count() > 1 or any(getattr(leaf, "committed", False) for leaf in leaves):
         return None
-    return None if jax.config.jax_default_device is not None else jax.local_devices()[0]  # type: ignore[attr-defined]
+    return None if keys.jax_setting("jax_default_device") is not None else jax.local_devices()[0]
 
 
 def _key_by_description(

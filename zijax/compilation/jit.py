@@ -18,7 +18,7 @@ from jaxtyping import ArrayLike, PyTree
 from zijax.compilation.executables import Executable, Options, Uncompiled, look_up
 from zijax.compilation.forks import require_own_threads
 from zijax.compilation.host import fused, on_host
-from zijax.compilation.keys import Foreign, describe
+from zijax.compilation.keys import Foreign, describe, jax_setting
 from zijax.compilation.users_code import digests_of, traced_anew
 
 Result = TypeVar("Result")
@@ -98,7 +98,7 @@ class Jitted(Generic[Result]):
         """The key of the program for such arguments, what there is of it, and their leaves."""
         require_own_threads()
         leaves, structure, of_leaves = self._flattened(arguments)
-        if jax.config.jax_disable_jit or any(isinstance(a, jax.core.Tracer) for a in leaves):  # type: ignore[attr-defined]
+        if jax_setting("jax_disable_jit") or any(isinstance(a, jax.core.Tracer) for a in leaves):
             return None, _uncompiled(of_leaves, leaves), leaves
         signature = structure, (*map(_kind, leaves),)
         if (description := _descriptions.get(signature, "")) == "":
@@ -134,7 +134,7 @@ class Jitted(Generic[Result]):
         if not isinstance(found, Uncompiled):
             return None
         pool = ThreadPoolExecutor(1)
-        _programs[key] = pool.submit(jax.enable_x64(jax.config.jax_enable_x64)(found.compile))  # type: ignore[attr-defined]
+        _programs[key] = pool.submit(jax.enable_x64(jax_setting("jax_enable_x64"))(found.compile))
         pool.shutdown(wait=False)
         return found.shapes
 

@@ -6,7 +6,9 @@ import os
 import platform
 import sys
 import time
+from collections.abc import Iterable
 from functools import cache, partial
+from importlib import import_module
 from itertools import takewhile
 from pathlib import Path
 from types import FunctionType
@@ -31,8 +33,8 @@ def _name(value: type | FunctionType) -> str:
     return f"{value.__module__}.{value.__qualname__}"
 
 
-def _listed(kind: str, items: object) -> str:
-    return f"{kind}({', '.join(map(describe, items))})"  # type: ignore[call-overload]
+def _listed(kind: str, items: Iterable[object]) -> str:
+    return f"{kind}({', '.join(map(describe, items))})"
 
 
 def describe(value: object) -> str:
@@ -70,6 +72,11 @@ def source_is_as_imported() -> bool:
     return bool(files) and all(file.stat().st_ctime < _IMPORTED for file in files)
 
 
+def jax_setting(name: str) -> object:
+    """Its value in this thread. JAX adds the settings to its `config` only as it is imported."""
+    return getattr(jax.config, name)
+
+
 def cores() -> int:
     """Those that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
@@ -81,7 +88,7 @@ def processor() -> str:
     if (path := Path("/proc/cpuinfo")).exists():
         with path.open() as file:
             lines = [*takewhile(str.strip, file)]  # the first core's
-    features = getattr(np._core._multiarray_umath, "__cpu_features__", {})  # type: ignore[attr-defined]
+    features = getattr(import_module("numpy._core._multiarray_umath"), "__cpu_features__", {})
     own = [line for line in lines if line.startswith(_PROCESSOR_LINES)]
     return repr([platform.machine(), own or platform.processor(), features, cores()])
 

@@ -3,16 +3,24 @@
 import math
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import PRNGKeyArray
+from jaxtyping import PRNGKeyArray, PyTree
 
 from zijax.errors import ModelError
 from zijax.families.generic import Integrated, Summed, invert_tails
 from zijax.families.support import Support
 from zijax.families.tracing import traces_of
-from zijax.numerics.arrays import Mask, Predictors, Values, as_float, broadcast, exponent_limit
+from zijax.numerics.arrays import (
+    Mask,
+    Predictors,
+    Values,
+    ValuesLike,
+    as_float,
+    broadcast,
+    exponent_limit,
+)
 from zijax.numerics.library import xp
 from zijax.numerics.module import Module
 
@@ -64,10 +72,10 @@ class Family(Module):
         return type(self).__name__
 
     @abstractmethod
-    def log_density(self, prepared: Any, eta: Predictors) -> Values:
+    def log_density(self, prepared: PyTree, eta: Predictors) -> Values:
         """The log-likelihood of a response inside the support, with every constant."""
 
-    def prepare(self, y: Values) -> Any:
+    def prepare(self, y: Values) -> PyTree:
         """Whatever `log_density` needs of the response alone; computed once for each fit."""
         return y
 
@@ -97,7 +105,7 @@ class Family(Module):
             main = self.support.to_line(y)
         if self.support.added and not self.support.discrete:  # an atom at an end has no place there
             weights = xp.where(xp.isfinite(main), weights, 0)
-        rough: dict[str, Any] = {"main": main}
+        rough: dict[str, Values] = {"main": main}
         if self.support.is_line:  # there, a dispersion is taken to be the log of a scale
             rough["dispersion"] = xp.log(weighted_spread(y, weights))
         return {part: Guess(rough.get(part, 0.0), weights) for part in self.parts}
@@ -162,7 +170,7 @@ class Family(Module):
         """The mean given that the row is not one of the inflated."""
         return self.mean(eta)
 
-    def log_joint(self, prepared: Any, eta: Predictors) -> tuple[Values, Values]:
+    def log_joint(self, prepared: PyTree, eta: Predictors) -> tuple[Values, Values]:
         """The log-probabilities of y with its source: the inflation, and the family."""
         from_family = self.log_density(prepared, eta)
         return jnp.full_like(from_family, -jnp.inf), from_family
@@ -182,7 +190,7 @@ class Family(Module):
             raise ModelError(f"eta needs an entry for {absent[0]!r}; it has {list(eta)}.")
         return {name: as_float(values) for name, values in eta.items()}
 
-    def log_prob(self, y: Any, eta: Predictors) -> Values:
+    def log_prob(self, y: ValuesLike, eta: Predictors) -> Values:
         """The log pmf or log density; minus infinity outside the support."""
         eta = self._checked(eta)
         y = as_float(y, *eta.values())
@@ -198,7 +206,7 @@ class Family(Module):
         """Of the response."""
         return self.moments(broadcast(self._checked(eta)))[1]
 
-    def log_cdf_and_sf(self, y: Any, eta: Predictors) -> tuple[Values, Values]:
+    def log_cdf_and_sf(self, y: ValuesLike, eta: Predictors) -> tuple[Values, Values]:
         """log P(Y <= y) and log P(Y > y), for any y."""
         support = self.support
         eta = self._checked(eta)
@@ -214,11 +222,11 @@ class Family(Module):
             jnp.where(below, 0, jnp.where(above, -jnp.inf, upper)),
         )
 
-    def cdf(self, y: Any, eta: Predictors) -> Values:
+    def cdf(self, y: ValuesLike, eta: Predictors) -> Values:
         """P(Y <= y)."""
         return jnp.exp(self.log_cdf_and_sf(y, eta)[0])
 
-    def quantile(self, probability: Any, eta: Predictors) -> Values:
+    def quantile(self, probability: ValuesLike, eta: Predictors) -> Values:
         """The least possible value whose cdf reaches the probability."""
         eta = self._checked(eta)
         probability, mean = jnp.broadcast_arrays(

@@ -11,11 +11,12 @@ from zijax.families.base import Dispersed, Family, Guess
 from zijax.families.negbin import log_negbin
 from zijax.families.poisson import Count, log_poisson, prepare_count
 from zijax.numerics import samplers
-from zijax.numerics.arrays import Mask, Predictors, Values, as_float, bounded, once
+from zijax.numerics.arrays import Mask, Predictors, Values, as_float, bounded
 from zijax.numerics.jets import Jet, from_jets, scalar_jet
 from zijax.numerics.library import xp
 from zijax.numerics.special import log_sigmoids, logistic_terms, stirling
 from zijax.numerics.tails import log_beta_tails
+from zijax.numerics.xla import computed_once
 
 
 def _counts(successes: Count, eta: Predictors) -> tuple[Count, Count, Mask]:
@@ -88,7 +89,7 @@ class Binomial(Family):
 @from_jets
 def _stirling_slope(x: Values) -> Sequence[Jet]:
     """S'(x). Autodiff through its long polynomial would take seconds to compile."""
-    _, first, second, third = map(once, stirling(x, order=3))
+    _, first, second, third = map(computed_once, stirling(x, order=3))
     return (scalar_jet(first / x, second / x**2, third / x**3),)
 
 

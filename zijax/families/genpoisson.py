@@ -1,18 +1,19 @@
 """The generalized Poisson distribution (Consul and Jain, 1973)."""
 
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Int, PRNGKeyArray
 
 from zijax.families.base import Dispersed, Family, Guess
 from zijax.families.generic import Summed
 from zijax.families.poisson import Count, Poisson, log_poisson, prepare_count
 from zijax.numerics import samplers
 from zijax.numerics.arrays import Mask, Predictors, Values, along_new_axis, bounded, broadcast
+from zijax.numerics.types import Array
 
 # With φ < 1 the formula's total is off by roughly exp(-2π² variance), so only a narrow law needs
 # normalising, and this many counts hold it.
@@ -45,6 +46,13 @@ def _log_total(eta: Predictors) -> Values:
     return samplers.when_wanted(
         narrow, lambda: jax.nn.logsumexp(_around_mean(eta)[1], axis=0), nothing
     )
+
+
+class _Branching(NamedTuple):
+    generation: Int[Array, ""]
+    total: Values
+    expected: Values
+    """The mean size of the next generation."""
 
 
 class GeneralizedPoisson(Dispersed):
@@ -96,16 +104,20 @@ class GeneralizedPoisson(Dispersed):
         under, offspring = eta["dispersion"] < 0, -jnp.expm1(-eta["dispersion"])
 
         # An overdispersed count is the whole progeny of a Poisson branching process.
-        def generation(state: tuple) -> tuple:
+        def generation(state: _Branching) -> _Branching:
             index, total, expected = state
             born = samplers.poisson(jax.random.fold_in(over_key, index), expected, expected > 0)
             born = jnp.where(expected > 0, born, 0)
-            return index + 1, total + born, jnp.where(jnp.isfinite(born), offspring * born, 0)
+            return _Branching(
+                index + 1, total + born, jnp.where(jnp.isfinite(born), offspring * born, 0)
+            )
 
         founders = jnp.where(wanted & ~under, jnp.exp(eta["main"] - eta["dispersion"]), 0)
-        start: Any = (jnp.uint32(0), 0 * founders, founders)
+        start = _Branching(jnp.uint32(0), 0 * founders, founders)
         _, total, left = lax.while_loop(
-            lambda state: (state[0] < _MAX_GENERATIONS) & jnp.any(state[2] > 0), generation, start
+            lambda state: (state.generation < _MAX_GENERATIONS) & jnp.any(state.expected > 0),
+            generation,
+            start,
         )
         return samplers.when_wanted(
             wanted & under,

@@ -11,11 +11,12 @@ from zijax.families.base import Dispersed, Family
 from zijax.families.geometric import Geometric
 from zijax.families.poisson import Count, Poisson, prepare_count
 from zijax.numerics import samplers
-from zijax.numerics.arrays import Mask, Predictors, Values, bounded, once
+from zijax.numerics.arrays import Mask, Predictors, Values, bounded
 from zijax.numerics.jets import Jet, from_jets
 from zijax.numerics.logarithms import log1p
 from zijax.numerics.special import log1p_gap, logistic_terms, stirling, stirling_above_one
 from zijax.numerics.tails import log_beta_tails
+from zijax.numerics.xla import computed_once
 
 
 @from_jets
@@ -34,13 +35,13 @@ def log_negbin(log_mean: Values, log_size: Values, data: Count) -> Sequence[Jet]
     inverse_size, inverse_total = 1 / size, 1 / (y + size)
     log_growth = log1p(y * inverse_size)
     log_ratio = log_growth + log_p
-    size_deviance = once(size * log1p_gap(score * inverse_size, log_ratio))
+    size_deviance = computed_once(size * log1p_gap(score * inverse_size, log_ratio))
     count_deviance = count * log1p_gap(-score / count, log_ratio + log_mean - data.log_y)
 
-    of_total, of_size = stirling_above_one(count + size), [*map(once, stirling(size))]
+    of_total, of_size = stirling_above_one(count + size), [*map(computed_once, stirling(size))]
     size_share, count_share = size * inverse_total, y * inverse_total
     correction = of_total[0] - of_size[0] - 0.5 * log_growth
-    slope = once(size_share * of_total[1] - of_size[1])
+    slope = computed_once(size_share * of_total[1] - of_size[1])
     bend = slope + size_share * size_share * of_total[2] - of_size[2]
 
     value = data.log_peak + correction - size_deviance - count_deviance
@@ -54,7 +55,7 @@ def log_negbin(log_mean: Values, log_size: Values, data: Count) -> Sequence[Jet]
     by_size_twice = jnp.where(positive, bend - 0.5 * count_share * size_share, 0) + deviance_bend
     return (
         Jet(
-            once(jnp.where(positive, value, size * log_p)),
+            computed_once(jnp.where(positive, value, size * log_p)),
             (score, by_size),
             ((-(y + size) * p * q, q * score), (q * score, by_size_twice)),
         ),

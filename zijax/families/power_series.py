@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -98,7 +97,7 @@ class PowerSeries(Family):
         return main if self.radius == math.inf else math.log(self.radius) + log_sigmoids(main)[0]
 
     def _law(self, log_theta: Values) -> Summed:
-        def law(log_total: Any) -> Summed:
+        def law(log_total: Values | float) -> Summed:
             def log_prob(y: Values) -> Values:
                 return self._log_a(y) + (y - least) * log_theta - log_total
 

@@ -1,6 +1,7 @@
 """A design in which each row touches only a few neighbouring columns."""
 
-from typing import Any
+import operator
+from functools import reduce
 
 import jax
 import jax.numpy as jnp
@@ -47,7 +48,9 @@ class Banded(Module):
         picked = (
             own.take(coef[..., step:], self.starts, axis=-1, mode="clip") for step in self.steps
         )
-        return sum(values * at for values, at in zip(self.values, picked, strict=True))  # type: ignore[return-value]
+        return reduce(
+            operator.add, (values * at for values, at in zip(self.values, picked, strict=True))
+        )
 
     def _by_start(self, terms: Float[Array, "*each rows"]) -> Float[Array, "columns *each"]:
         if on_host():
@@ -57,7 +60,9 @@ class Banded(Module):
     def sums(self, vectors: Float[Array, "*each rows"]) -> Float[Array, "columns *each"]:
         """X' v, for each vector."""
         cells = self._by_start(vectors[..., None, :] * self.values)
-        return sum(xp.roll(cells[..., k], step, 0) for k, step in enumerate(self.steps))  # type: ignore[return-value]
+        return reduce(
+            operator.add, (xp.roll(cells[..., k], step, 0) for k, step in enumerate(self.steps))
+        )
 
     def gram(self, weights: Values) -> Float[Array, "columns columns"]:
         """X' diag(w) X."""
@@ -71,7 +76,7 @@ class Banded(Module):
         down, across = (one.starts + np.array(one.steps)[:, None] for one in (self, other))
         return _scattered(cells, down[:, None], across, self.width, other.width)
 
-    def dense(self) -> Any:
+    def dense(self) -> Float[Array, "columns rows"]:
         own, rows = namespace(self.values), np.arange(self.starts.size)
         matrix = own.zeros((self.width, len(rows)), self.values.dtype)
         where = (self.starts + np.array(self.steps)[:, None], rows)

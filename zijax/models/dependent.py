@@ -4,7 +4,7 @@ import dataclasses
 import math
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any, ClassVar, TypeGuard
+from typing import ClassVar, TypeGuard
 
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray, PyTree
@@ -88,7 +88,7 @@ class Dependent(Wrapper):
     def inflation_parts(self) -> tuple[str, ...]:
         return self.family.inflation_parts
 
-    def log_density(self, prepared: Any, eta: Predictors) -> Values:
+    def log_density(self, prepared: PyTree, eta: Predictors) -> Values:
         raise ModelError(f"This needs independent rows, which a model with {self.name} lacks.")
 
     def guess(self, y: Values, weights: Values, known: Predictors) -> dict[str, Guess]:

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,7 +28,9 @@ class Lagged(NamedTuple):
     """For each column of the response, its lags: the row that gives each row's value, or -1 where
     the value in `columns` holds."""
 
-    def given(self, outcomes: Float[Array, "responses rows"], rows: Any = slice(None)) -> Columns:
+    def given(
+        self, outcomes: Float[Array, "responses rows"], rows: slice | Codes = slice(None)
+    ) -> Columns:
         columns = {name: jnp.asarray(values)[rows] for name, values in self.columns.items()}
         for outcome, lags in zip(outcomes, self.sources, strict=True):
             for name, source in lags.items():
@@ -37,9 +39,14 @@ class Lagged(NamedTuple):
         return columns
 
 
-def outcomes_of(y: Values, trials: Any, count: int) -> Float[Array, "responses rows"]:
+def outcomes_of(y: Values, trials: Values | None, count: int) -> Float[Array, "responses rows"]:
     """The columns that the left side of the formula names."""
-    return y if y.ndim == 2 else jnp.stack([y, trials - y] if count == 2 else [y])
+    if y.ndim == 2:
+        return y
+    if count != 2:
+        return jnp.stack([y])
+    assert trials is not None
+    return jnp.stack([y, trials - y])
 
 
 class Drawing(NamedTuple):
@@ -85,7 +92,7 @@ class TrueTerm(Module):
         """`own` are that part's. The others are by part, and `eta` lacks this term."""
 
 
-class _Drawn(NamedTuple):
+class _DrawState(NamedTuple):
     outcomes: Float[Array, "responses rows"]
     state: PyTree
 
@@ -117,8 +124,8 @@ def draw_rows(
     order, count = in_time_order(rows), len(lagged.sources) if lagged else 1
 
     def step(
-        carried: _Drawn, place: tuple[Codes, Mask]
-    ) -> tuple[_Drawn, tuple[Values, Predictors]]:
+        carried: _DrawState, place: tuple[Codes, Mask]
+    ) -> tuple[_DrawState, tuple[Values, Predictors]]:
         row, is_first = place
         own, own_given = jax.tree.map(lambda a: a[..., row[None]], (eta, given))
         if lagged is not None and predictors is not None:
@@ -130,11 +137,11 @@ def draw_rows(
 
         y, own, state = whole.draw_next(draw, own, own_given, carried.state, is_first)
         outcomes = carried.outcomes.at[:, row].set(outcomes_of(y, own.get("trials"), count)[:, 0])
-        return _Drawn(outcomes, state), (y, own)
+        return _DrawState(outcomes, state), (y, own)
 
     state = whole.first_state({name: values[:1] for name, values in eta.items()})
     rows, eta, given = jax.tree.map(jnp.asarray, (rows, eta, given))
-    begin = _Drawn(jnp.zeros((count, rows.size)), state)
+    begin = _DrawState(jnp.zeros((count, rows.size)), state)
     drawn = lax.scan(step, begin, (order, beginnings(rows, order)))[1]
     back = jnp.argsort(order)
     y, eta = jax.tree.map(lambda a: jnp.moveaxis(a[back, ..., 0], 0, -1), drawn)

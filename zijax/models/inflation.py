@@ -3,18 +3,17 @@
 import dataclasses
 from collections.abc import Iterable
 from functools import reduce
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import PRNGKeyArray
+from jaxtyping import PRNGKeyArray, PyTree
 
 from zijax.errors import ModelError, check_choice
 from zijax.families.base import Family, Guess, weighted_mean
 from zijax.families.support import Support
 from zijax.models.links import LINKS
 from zijax.models.wrapper import Wrapper, distinct_values, number_text
-from zijax.numerics.arrays import Mask, Predictors, Values, as_float
+from zijax.numerics.arrays import Mask, Predictors, Values, ValuesLike, as_float
 from zijax.numerics.library import xp
 from zijax.numerics.module import static
 from zijax.numerics.samplers import uniform_like
@@ -128,10 +127,12 @@ class Inflated(Wrapper):
                 y = xp.where(y == value, inner.example, y)
         return y
 
-    def prepare(self, y: Values) -> tuple[list[Mask], Any]:
+    def prepare(self, y: Values) -> tuple[list[Mask], PyTree]:
         return [y == value for value in self.values], self.family.prepare(self.for_family(y))
 
-    def log_joint(self, prepared: tuple[list[Mask], Any], eta: Predictors) -> tuple[Values, Values]:
+    def log_joint(
+        self, prepared: tuple[list[Mask], PyTree], eta: Predictors
+    ) -> tuple[Values, Values]:
         matches, inner = prepared
         log_inflated, log_rest = self.log_shares(eta)
         from_family = log_rest + self.family.log_density(inner, eta)
@@ -142,7 +143,7 @@ class Inflated(Wrapper):
                 from_family = jnp.where(match, -jnp.inf, from_family)
         return from_inflation, from_family
 
-    def log_density(self, prepared: tuple[list[Mask], Any], eta: Predictors) -> Values:
+    def log_density(self, prepared: tuple[list[Mask], PyTree], eta: Predictors) -> Values:
         from_inflation, from_family = self.log_joint(prepared, eta)
         if any(map(self.family.support.has_mass_at, self.values)):
             return log_sum(from_inflation, from_family)
@@ -166,7 +167,7 @@ class Inflated(Wrapper):
             upper = jnp.where(y >= value, upper, log_sum(upper, log_share))
         return jnp.minimum(lower, 0), jnp.minimum(upper, 0)
 
-    def log_cdf_and_sf(self, y: Any, eta: Predictors) -> tuple[Values, Values]:
+    def log_cdf_and_sf(self, y: ValuesLike, eta: Predictors) -> tuple[Values, Values]:
         # The family minds its own ends; an inflated value may sit on one of them.
         eta = self._checked(eta)
         return self.log_tails(as_float(y, *eta.values()), eta)

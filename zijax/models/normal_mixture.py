@@ -1,17 +1,19 @@
 """A family whose predictors are normal around their values: the law of a row of unknown group."""
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Int, PyTree
 
+from zijax.models.pair import Pair
 from zijax.models.wrapper import Wrapper
-from zijax.numerics.arrays import Predictors, Values, as_float
+from zijax.numerics.arrays import Predictors, Tree, Values, ValuesLike, as_float
 from zijax.numerics.module import static
+from zijax.numerics.types import Array
 
 _REACH = 7.5
 _MOST_NODES = (2000, 100)
@@ -41,7 +43,7 @@ class NormalMixture(Wrapper):
     def inflation_parts(self) -> tuple[str, ...]:
         return self.family.inflation_parts
 
-    def _shifted(self, eta: Predictors, normals: list[Any]) -> Predictors:
+    def _shifted(self, eta: Predictors, normals: Sequence[Values]) -> Predictors:
         return {**eta} | {
             part: eta[part] + sum(eta[spread_name(i, j)] * normals[j] for j in range(i + 1))
             for i, part in enumerate(self.random)
@@ -55,19 +57,22 @@ class NormalMixture(Wrapper):
         """One over the distance along this axis in which a row's law changes much."""
         eta, found = lax.stop_gradient(eta), jnp.zeros(())
         for i, part in list(enumerate(self.random))[axis:]:
-            spread, rate = jnp.abs(eta[spread_name(i, axis)]), 0.7
+            spread = jnp.abs(eta[spread_name(i, axis)])
+            rate: Values | float = 0.7
             if part not in self.inflation_parts and not smooth:
                 high = eta[part] + 2 * spread
                 (_, variance), (slope, _) = jax.jvp(
                     partial(self._inner_moments, eta, part), (high,), (jnp.ones_like(high),)
                 )
-                rate = jnp.fmax(jnp.abs(slope) * lax.rsqrt(variance), rate)  # type: ignore[assignment]
+                rate = jnp.fmax(jnp.abs(slope) * lax.rsqrt(variance), rate)
             elif part not in self.inflation_parts and self.support.is_line:
                 rate = 0
             found += jnp.max(jnp.nan_to_num(spread * rate, posinf=0))
         return found
 
-    def expect(self, function: Callable, eta: Predictors, logs: bool = False) -> Any:
+    def expect(
+        self, function: Callable[[Predictors], Tree], eta: Predictors, logs: bool = False
+    ) -> Tree:
         """The mean of `function(eta)`, or with `logs` the log of the mean of its exponential."""
         eta = {name: as_float(values) for name, values in eta.items()}
         steps, sides = [], []
@@ -78,7 +83,7 @@ class NormalMixture(Wrapper):
             sides.append(jnp.minimum(reach * (1.1 + 1.3 * sharpness), _MOST_NODES[axis > 0]) // 1)
             steps.append(reach / sides[-1])
 
-        def add(index: Any, total: Any) -> Any:
+        def add(index: Int[Array, ""], total: Tree) -> Tree:
             normals, log_weight = [], jnp.zeros(())
             for step, side in zip(steps, sides, strict=True):
                 index, place = jnp.divmod(index, (2 * side + 1).astype(int))
@@ -98,18 +103,19 @@ class NormalMixture(Wrapper):
         count = jnp.prod(2 * jnp.array(sides) + 1).astype(int)
         return lax.fori_loop(0, count, add, empty)
 
-    def log_density(self, prepared: Any, eta: Predictors) -> Values:
+    def log_density(self, prepared: PyTree, eta: Predictors) -> Values:
         return self.expect(partial(self.family.log_density, prepared), eta, logs=True)
 
-    def log_prob(self, y: Any, eta: Predictors) -> Values:
+    def log_prob(self, y: ValuesLike, eta: Predictors) -> Values:
         return self.expect(partial(self.family.log_prob, y), eta, logs=True)
 
     def equal(self, eta: Predictors) -> Values:
         """Of a pair."""
-        pair: Any = self.family
+        pair = self.family
+        assert isinstance(pair, Pair | NormalMixture)
         return jnp.exp(self.expect(lambda eta: jnp.log(pair.equal(eta)), eta, logs=True))
 
-    def log_cdf_and_sf(self, y: Any, eta: Predictors) -> tuple[Values, Values]:
+    def log_cdf_and_sf(self, y: ValuesLike, eta: Predictors) -> tuple[Values, Values]:
         lower, upper = self.expect(lambda eta: self.family.log_cdf_and_sf(y, eta), eta, logs=True)
         total = jnp.logaddexp(lower, upper)
         return lower - total, upper - total

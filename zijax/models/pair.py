@@ -1,14 +1,13 @@
 """What a law of two counts offers in place of a single count's."""
 
 from abc import abstractmethod
-from typing import Any
 
 import jax.numpy as jnp
 
 from zijax.errors import ModelError
 from zijax.families.base import Family
 from zijax.models.wrapper import Wrapper
-from zijax.numerics.arrays import Mask, Predictors, Values, as_float, broadcast
+from zijax.numerics.arrays import Mask, Predictors, Values, ValuesLike, as_float, broadcast
 from zijax.numerics.series import log_series
 
 
@@ -19,10 +18,10 @@ class Pair(Family):
     def member(self, index: int) -> Family:
         """The marginal law of count 0 or 1."""
 
-    def contains(self, y: Any) -> Mask:
+    def contains(self, y: Values) -> Mask:
         return self.member(0).support.contains(y[0]) & self.member(1).support.contains(y[1])
 
-    def log_prob(self, y: Any, eta: Predictors) -> Values:
+    def log_prob(self, y: ValuesLike, eta: Predictors) -> Values:
         eta = self._checked(eta)
         y = as_float(y, *eta.values())
         inside = self.contains(y)

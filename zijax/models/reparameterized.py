@@ -1,9 +1,8 @@
 """The same distribution, reached through other predictors."""
 
 from abc import abstractmethod
-from typing import Any
 
-from jaxtyping import PRNGKeyArray
+from jaxtyping import PRNGKeyArray, PyTree
 
 from zijax.compilation.host import on_host
 from zijax.errors import ModelError
@@ -11,7 +10,7 @@ from zijax.families.base import Family, Guess
 from zijax.families.kernels import Kernel
 from zijax.models.inflation import Inflated
 from zijax.models.wrapper import Wrapper
-from zijax.numerics.arrays import Mask, Predictors, Values
+from zijax.numerics.arrays import Mask, Predictors, Values, ValuesLike
 from zijax.numerics.library import xp
 
 
@@ -24,16 +23,16 @@ class Reparameterized(Wrapper):
     def inflation_parts(self) -> tuple[str, ...]:
         return self.family.inflation_parts
 
-    def log_density(self, prepared: Any, eta: Predictors) -> Values:
+    def log_density(self, prepared: PyTree, eta: Predictors) -> Values:
         return self.family.log_density(prepared, self.inner(eta))
 
-    def log_joint(self, prepared: Any, eta: Predictors) -> tuple[Values, Values]:
+    def log_joint(self, prepared: PyTree, eta: Predictors) -> tuple[Values, Values]:
         return self.family.log_joint(prepared, self.inner(eta))
 
     def moments(self, eta: Predictors) -> tuple[Values, Values]:
         return self.family.moments(self.inner(eta))
 
-    def log_cdf_and_sf(self, y: Any, eta: Predictors) -> tuple[Values, Values]:
+    def log_cdf_and_sf(self, y: ValuesLike, eta: Predictors) -> tuple[Values, Values]:
         return self.family.log_cdf_and_sf(y, self.inner(eta))
 
     def draw(self, key: PRNGKeyArray, eta: Predictors, wanted: Mask) -> Values:

@@ -1,6 +1,7 @@
 """The arrays of a regression, and sums over them in blocks that stay in the cache."""
 
 import math
+import operator
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial, reduce
@@ -11,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.sharding import Mesh, PartitionSpec
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, PyTree
 
 from zijax.compilation.host import on_host
 from zijax.families.base import Family
@@ -23,6 +24,7 @@ from zijax.numerics.arrays import Values
 from zijax.numerics.library import xp
 from zijax.numerics.module import Module, static
 from zijax.numerics.types import Array
+from zijax.numerics.xla import slice_rows
 
 BLOCK_ROWS = 4096
 """The least that `Rows.block_size` can be."""
@@ -83,7 +85,7 @@ class Context(NamedTuple):
 class Rows(Module):
     """Every array has the rows on its last axis, so that a column of a design is contiguous."""
 
-    response: Any
+    response: PyTree
     """The response, or what the family has prepared from it."""
     weights: Float[Array, " rows"]
     designs: dict[str, Design | None]
@@ -101,7 +103,7 @@ class Rows(Module):
         return self.weights.shape[-1]
 
     @property
-    def weight(self) -> Any:
+    def weight(self) -> Float[Array, ""]:
         """Of all the rows."""
         return xp.sum(self.weights)
 
@@ -132,10 +134,10 @@ class Rows(Module):
     def replace(self, **changes: Any) -> "Rows":
         return type(self)(**(vars(self) | changes))
 
-    def select(self, rows: Any) -> "Rows":
+    def select(self, rows: slice | Array) -> "Rows":
         return jax.tree.map(lambda array: array[..., rows], self)
 
-    def mapped(self, change: Callable[..., "Rows"], *arguments: Any) -> "Rows":
+    def mapped(self, change: Callable[..., "Rows"], *arguments: PyTree) -> "Rows":
         """After a change that treats each row on its own."""
         return change(self, *arguments)
 
@@ -155,7 +157,7 @@ class Rows(Module):
             eta[part] = linear + eta[part] if part in eta else linear
         return eta
 
-    def total(self, of_block: Callable[..., Tree], *arguments: Any) -> Tree:
+    def total(self, of_block: Callable[..., Tree], *arguments: PyTree) -> Tree:
         """The sum of `of_block(block, *arguments)`. It must ignore rows of weight zero.
 
         Streamed rows compile once for each `of_block`, so there it must not be a closure.
@@ -181,9 +183,7 @@ class Rows(Module):
         def at(rows: Rows, index: Array) -> Tree:
             first = index * size
             start = jnp.minimum(first, self.size - size)
-            # If the start might be negative, XLA does not vectorize what reads the slice.
-            cut = partial(lax.dynamic_slice_in_dim, axis=-1, allow_negative_indices=False)
-            block = jax.tree.map(lambda array: cut(array, start, size), rows)
+            block = jax.tree.map(lambda array: slice_rows(array, start, size), rows)
             if self.size % size:  # the last block overlaps the one before it
                 fresh = start + jnp.arange(size) >= first
                 block = block.replace(weights=jnp.where(fresh, block.weights, 0))
@@ -195,7 +195,7 @@ class Rows(Module):
             0
         ]
 
-    def _total_on_host(self, of_block: Callable[..., Tree], *arguments: Any) -> Tree:
+    def _total_on_host(self, of_block: Callable[..., Tree], *arguments: PyTree) -> Tree:
         if self.size <= HOST_ROWS:
             return of_block(self, *arguments)
         blocks = (self.select(slice(at, at + HOST_ROWS)) for at in range(0, self.size, HOST_ROWS))
@@ -213,20 +213,7 @@ def _prepared(rows: Rows, model: Family) -> Rows:
     return rows.replace(response=prepared(model, rows.response), is_light=model._is_closed_form)
 
 
-def stored(arrays: Tree) -> Tree:
-    """The same arrays of a block, which XLA must now write out before the next loop reads them.
-
-    On a CPU, a loop that also gathers or transposes is not vectorized, and `once` still fuses
-    with what follows it. Nothing fuses across a branch.
-    """
-    size = jax.tree.leaves(arrays)[0].shape[-1]
-    if on_host() or 2 * size <= BLOCK_ROWS or hardware.accelerator_bytes():
-        return arrays
-    always = lax.optimization_barrier(jnp.array(True))
-    return lax.cond(always, lambda same: same, partial(jax.tree.map, jnp.zeros_like), arrays)
-
-
-def by_rows(array: Any) -> PartitionSpec:
+def by_rows(array: Array) -> PartitionSpec:
     return PartitionSpec(*[None] * (array.ndim - 1), AXIS)
 
 
@@ -243,7 +230,7 @@ def combine(coef: Float[Array, " columns"], design: Design) -> Float[Array, " ro
     if isinstance(design, Banded):
         return design.combine(coef)
     if isinstance(design, Stacked):
-        return sum(map(combine, design.split(coef), design.blocks))  # type: ignore[return-value]
+        return reduce(operator.add, map(combine, design.split(coef), design.blocks))
     # On the host, JAX would compile for every shape.
     if isinstance(coef, np.ndarray) and isinstance(design, np.ndarray):
         return coef @ design

@@ -1,7 +1,5 @@
 """A design made of a dense block and sparse ones."""
 
-from typing import Any
-
 import numpy as np
 from jaxtyping import Float
 
@@ -17,19 +15,19 @@ class Stacked(Module):
     """Their columns follow the dense ones."""
 
     @property
-    def blocks(self) -> tuple[Any, ...]:
+    def blocks(self) -> tuple[Float[Array, "columns rows"] | Banded, ...]:
         return (self.narrow, *self.wide)
 
     def __len__(self) -> int:
         return sum(map(len, self.blocks))
 
-    def split(self, coef: Any) -> list[Any]:
+    def split(self, coef: Float[Array, "columns *each"]) -> list[Float[Array, "_ *each"]]:
         """Each block's coefficients."""
         ends = np.cumsum([len(block) for block in self.blocks]).tolist()
         return [coef[start:stop] for start, stop in zip([0, *ends], ends, strict=False)]
 
 
-def dense(design: Any) -> Any:
+def dense(design: Float[Array, "columns rows"] | Banded | Stacked) -> Float[Array, "columns rows"]:
     """Any design as a matrix of columns by rows."""
     if isinstance(design, Stacked):
         return namespace(design.narrow).concatenate(list(map(dense, design.blocks)))

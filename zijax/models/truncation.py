@@ -3,11 +3,10 @@
 import dataclasses
 import itertools
 from collections.abc import Iterable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import PRNGKeyArray
+from jaxtyping import PRNGKeyArray, PyTree
 
 from zijax.compilation.host import on_host
 from zijax.errors import ModelError
@@ -100,7 +99,7 @@ class Truncated(Wrapper):
             complete, log_total, log_kept + jnp.log1p(-jnp.where(complete, 0, removed))
         )
 
-    def log_density(self, prepared: Any, eta: Predictors) -> Values:
+    def log_density(self, prepared: PyTree, eta: Predictors) -> Values:
         eta = self._floored(eta)
         return self.family.log_density(prepared, eta) - self.log_kept(eta)
 
@@ -147,7 +146,7 @@ class Truncated(Wrapper):
             proposal = self.family.draw(key, eta, is_open)
             return proposal, self.support.contains(proposal) | ~jnp.isfinite(proposal)
 
-        def mass(count: Any, _: Any = None) -> Values:
+        def mass(count: Values | float, _: Values | None = None) -> Values:
             share = jnp.exp(self.family.log_prob(count, eta) - log_kept)
             return jnp.where(self.support.contains(count), share, 0)
 

@@ -3,7 +3,8 @@
 import math
 import numbers
 from collections.abc import Iterable
-from typing import Any
+
+from jaxtyping import PyTree
 
 from zijax.errors import ModelError
 from zijax.families.base import Family, Guess
@@ -41,7 +42,7 @@ class Wrapper(Family):
     def regressed_parts(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys([*self.family.regressed_parts, *self.inflation_parts]))
 
-    def prepare(self, y: Values) -> Any:
+    def prepare(self, y: Values) -> PyTree:
         return self.family.prepare(y)
 
     def guess(self, y: Values, weights: Values, known: Predictors) -> dict[str, Guess]:
@@ -66,7 +67,7 @@ class Wrapper(Family):
         return self.family.at_edge(eta)
 
 
-def distinct_values(values: Any, role: str) -> tuple[float, ...]:
+def distinct_values(values: float | Iterable[float], role: str) -> tuple[float, ...]:
     """One number or several, sorted."""
     listed = list(values) if isinstance(values, Iterable) else [values]
     if not listed or not all(

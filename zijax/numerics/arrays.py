@@ -1,14 +1,16 @@
 """Array types, and limits that depend on the floating-point type."""
 
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from types import ModuleType
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Bool, Float
+from jax.typing import DTypeLike
+from jaxtyping import ArrayLike, Bool, Float, Int
 
 from zijax.compilation.host import on_host
 from zijax.numerics.library import xp
@@ -20,29 +22,33 @@ Predictors = Mapping[str, Values]
 """The linear predictor of each part, by the part's name. The arrays broadcast together."""
 AnyValues = Float[Array | np.ndarray, "*#rows"]
 """For what the host is handed as NumPy's, and a fused program as JAX's."""
+ValuesLike = ArrayLike | Sequence[float]
+"""A number, a list of numbers or an array."""
+Tree = TypeVar("Tree")
+SameArray = TypeVar("SameArray", bound=Array)
 
 _FLOAT64_EPSILON = float(np.finfo(np.float64).eps)
 
 
-def is_traced(value: Any) -> bool:
+def is_traced(value: object) -> bool:
     return isinstance(value, jax.core.Tracer)
 
 
-def namespace(*values: Any) -> Any:
+def namespace(*values: object) -> ModuleType:
     """`jax.numpy` if any of these is JAX's, and else NumPy, which has nothing to compile."""
     return jnp if any(isinstance(value, jax.Array) for value in values) else np
 
 
-def epsilon(like: Any) -> float:
+def epsilon(like: ArrayLike) -> float:
     return _FLOAT64_EPSILON if on_host() else float(jnp.finfo(jnp.result_type(like)).eps)
 
 
-def exponent_limit(like: Any) -> float:
+def exponent_limit(like: ArrayLike) -> float:
     """The largest argument of `exp` whose result can still be squared: 298 in float64."""
     return 0.42 * math.log(jnp.finfo(np.float64 if on_host() else jnp.result_type(like)).max)
 
 
-def as_float(values: Any, *like: Any) -> Values:
+def as_float(values: ValuesLike, *like: ArrayLike) -> Values:
     values = jnp.asarray(values) if isinstance(values, list | tuple) else values
     return jnp.asarray(values, jnp.result_type(float, values, *like))
 
@@ -51,18 +57,7 @@ def broadcast(eta: Predictors) -> dict[str, Values]:
     return dict(zip(eta, jnp.broadcast_arrays(*map(as_float, eta.values())), strict=True))
 
 
-def once(values: Values) -> Values:
-    """The same values, which XLA will now compute once and store.
-
-    XLA copies a chain of cheap operations, however long, into every loop that reads its result:
-    into each row of a design, for one. It never copies a division, so divide by a hidden 1.
-    """
-    if on_host():
-        return values
-    return values / lax.stop_gradient(jnp.where(jnp.isnan(values), values, 1))
-
-
-def bounded(exponent: Any, share: float = 1.0) -> Values:
+def bounded(exponent: ArrayLike, share: float = 1.0) -> Values:
     """Clipped to a share of `exponent_limit`, on both sides."""
     limit = share * exponent_limit(exponent := as_float(exponent))
     return jnp.where(jnp.abs(exponent) > limit, jnp.sign(exponent) * limit, exponent)
@@ -77,19 +72,19 @@ def polynomial(coefficients: Sequence[float], x: Values) -> Values:
     return total
 
 
-def along_new_axis(values: Any, like: Values) -> Values:
+def along_new_axis(values: ValuesLike, like: Values) -> Values:
     """A vector laid along a new first axis, so that it broadcasts against `like`."""
     return jnp.asarray(values, like.dtype).reshape(-1, *[1] * like.ndim)
 
 
-def choose(condition: Any, chosen: Any, otherwise: Any) -> Any:
+def choose(condition: ArrayLike, chosen: Tree, otherwise: Tree) -> Tree:
     """`where` over two trees of arrays."""
     if on_host() and not np.ndim(condition):
         return chosen if condition else otherwise
     return jax.tree.map(lambda a, b: xp.where(condition, a, b), chosen, otherwise)
 
 
-def spread_rows(size: int, count: int) -> Any:
+def spread_rows(size: int, count: int) -> slice | Int[np.ndarray, " count"]:
     """About `count` of the rows, evenly spread but in step with no period in the data."""
     if size <= count:
         return slice(None)
@@ -97,10 +92,10 @@ def spread_rows(size: int, count: int) -> Any:
     return ((np.arange(count) + (np.arange(count) * golden) % 1) * (size / count)).astype(np.intp)
 
 
-def cast(tree: Any, dtype: Any) -> Any:
+def cast(tree: Tree, dtype: DTypeLike) -> Tree:
     """The floating-point arrays of a tree, in another precision."""
 
-    def of_leaf(leaf: Any) -> Any:
+    def of_leaf(leaf: Array) -> Array:
         floating = hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating)
         return leaf.astype(dtype) if floating else leaf
 
@@ -117,7 +112,7 @@ def moved(eta: Predictors, parts: tuple[str, ...], moves: Sequence[Values]) -> d
     return {**eta, **{part: eta[part] + moves[k] for k, part in enumerate(parts)}}
 
 
-def crossed(axes: Any) -> Float[Any, "covariates points"]:
-    """Every combination of their values. The last axis runs fastest."""
+def crossed(axes: Iterable[SameArray]) -> SameArray:
+    """Every combination of their values, as covariates by points. The last axis runs fastest."""
     own = namespace(*axes)
     return own.stack([mesh.ravel() for mesh in own.meshgrid(*axes, indexing="ij")])

@@ -1,6 +1,6 @@
 """A stationary AR(1) of variance 1, seen at whole times that may have gaps."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,14 +8,15 @@ from jax import lax
 from jaxtyping import Float
 
 from zijax.compilation.host import on_host
-from zijax.numerics.groups import earlier, later
+from zijax.numerics.arrays import Mask
+from zijax.numerics.groups import Codes, earlier, later
 from zijax.numerics.library import xp
 from zijax.numerics.types import Array
 
 States = Float[Array, "*each states"]
 
 
-def gaps_of(series: Any, time: Any, real: Any) -> Array:
+def gaps_of(series: Codes, time: Float[Array, " rows"], real: Mask) -> Array:
     """The time since the entry before; zero where a series begins."""
     follows = real & (earlier(series, -1) == series)
     return xp.where(follows, time - earlier(time), 0).astype(int)
@@ -58,7 +59,7 @@ class Autoregression(NamedTuple):
     """Each state's correlation with the one before."""
 
     @classmethod
-    def of(cls, correlation: Any, gaps: Array) -> "Autoregression":
+    def of(cls, correlation: Array | float, gaps: Array) -> "Autoregression":
         return cls(xp.where(gaps > 0, _power(xp.asarray(correlation), xp.maximum(gaps, 1)), 0))
 
     @staticmethod

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from zijax.numerics.arrays import Values, epsilon, exponent_limit
+from zijax.numerics.arrays import Mask, Values, epsilon, exponent_limit
 from zijax.numerics.series import bump_sums, window
 from zijax.numerics.special import stirling_above_one
 
@@ -75,6 +75,15 @@ def sums_at_rate(log_rate: Values, power: Values, third: bool = False) -> Sums:
     return Sums(log_rate, power, origin, log_total, raw["u"], raw["v"], central)
 
 
+class _RateSearch(NamedTuple):
+    steps: int
+    log_rate: Values
+    low: Values
+    high: Values
+    is_open: Mask
+    sums: Sums
+
+
 def sums_at_mean(log_mean: Values, power: Values) -> Sums:
     """Solve for the rate that gives the mean: Halley's method inside a shrinking bracket."""
     log_mean = jnp.clip(log_mean, -exponent_limit(log_mean), largest_log_mode(log_mean) - 1)
@@ -90,7 +99,7 @@ def sums_at_mean(log_mean: Values, power: Values) -> Sums:
     )
     guess = jnp.clip(guess, low, high)
 
-    def improve(state: tuple) -> tuple:
+    def improve(state: _RateSearch) -> _RateSearch:
         count, log_rate, low, high, _, _ = state
         sums = sums_at_rate(log_rate, power, third=True)
         gap = jnp.log(sums.mean / mean)
@@ -103,14 +112,14 @@ def sums_at_mean(log_mean: Values, power: Values) -> Sums:
         )
         moved = log_rate - step
         moved = jnp.where((moved > low) & (moved < high), moved, (low + high) / 2)
-        return count + 1, jnp.where(is_open, moved, log_rate), low, high, is_open, sums
+        return _RateSearch(count + 1, jnp.where(is_open, moved, log_rate), low, high, is_open, sums)
 
     zero = jnp.zeros_like(guess)
     central = dict.fromkeys(["uu", "uv", "vv", "uuu", "uuv", "uvv"], zero)
     nothing = Sums(zero, power, zero, zero, zero, zero, central)
     *_, is_open, sums = lax.while_loop(
-        lambda state: (state[0] < _MAX_SEARCH) & jnp.any(state[4]),
+        lambda state: (state.steps < _MAX_SEARCH) & jnp.any(state.is_open),
         improve,
-        (0, guess, low + zero, high + zero, jnp.ones(guess.shape, bool), nothing),
+        _RateSearch(0, guess, low + zero, high + zero, jnp.ones(guess.shape, bool), nothing),
     )
     return sums._replace(log_total=jnp.where(is_open, jnp.nan, sums.log_total))

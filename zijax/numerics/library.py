@@ -17,7 +17,7 @@ from jaxtyping import ArrayLike
 from zijax.compilation.host import on_host
 from zijax.numerics.types import Array
 
-Index = int | slice | ArrayLike | tuple
+Index = int | slice | Array | tuple
 
 
 def block_diagonal(*blocks: np.ndarray) -> np.ndarray:
@@ -35,7 +35,7 @@ def _block(lines: Sequence[Sequence[np.ndarray]]) -> np.ndarray:
 
 def _set_at(array: np.ndarray, index: Index, values: ArrayLike) -> np.ndarray:
     changed = np.array(array)
-    changed[index] = values  # type: ignore[index]
+    changed[index] = values
     return changed
 
 
@@ -44,7 +44,7 @@ def _at(operation: np.ufunc, array: np.ndarray, index: Index, values: ArrayLike)
     if isinstance(index, slice) or (isinstance(index, tuple) and isinstance(index[0], slice)):
         operation(changed[index], values, out=changed[index])  # which is many times as fast
     else:
-        operation.at(changed, index, values)  # type: ignore[arg-type]
+        operation.at(changed, index, values)
     return changed
 
 

@@ -7,7 +7,6 @@ LAPACK: use these in compiled code, and not `jnp.linalg`'s factorizations.
 
 from collections.abc import Callable
 from functools import reduce
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -25,7 +24,7 @@ def _factorization(fused: Callable, host: Callable) -> Callable:
     """As in JAX, a matrix that has no such factorization gives NaN on the host too."""
     looped = sequential_vmap(fused)
 
-    def chosen(matrix: Array, *right: Array) -> Any:
+    def chosen(matrix: Array, *right: Array) -> Array | tuple[Array, ...]:
         if not on_host():
             return (looped if jax.default_backend() == "cpu" else fused)(matrix, *right)
         try:

@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from zijax.numerics.arrays import Values, as_float, once, polynomial
+from zijax.numerics.arrays import Values, as_float, polynomial
+from zijax.numerics.xla import computed_once
 
 _ROOT_HALF_BITS = np.float64(math.sqrt(0.5)).view(np.int64)
 _MANTISSA_BITS = np.int64(52)
@@ -31,7 +32,7 @@ def _reduced_log(x: Values, excess: Values) -> Values:
     near = f - s * (f - square * polynomial(_ATANH, square))
     value = power.astype(np.int32) * math.log(2) + near
     ends = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, x, jnp.nan))
-    return once(lax.select((x > 0) & (x < jnp.inf), value, ends))
+    return computed_once(lax.select((x > 0) & (x < jnp.inf), value, ends))
 
 
 def _logarithm(native: Callable[[Values], Values], shift: int) -> Callable[[Values], Values]:

@@ -5,10 +5,11 @@ wraps each method anew on each use. Fields made by `equinox.field` work here too
 """
 
 import dataclasses
+import operator
 from abc import ABC
 from collections.abc import Callable, Iterable
 from functools import wraps
-from typing import Any, dataclass_transform
+from typing import TYPE_CHECKING, Any, ClassVar, dataclass_transform
 
 import jax
 import numpy as np
@@ -32,7 +33,7 @@ def _building(initialize: Callable[..., None]) -> Callable[..., None]:
         _being_built.add(id(self))
         try:
             initialize(self, *arguments, **options)
-            for name, field in self.__dataclass_fields__.items():  # type: ignore[attr-defined]
+            for name, field in self.__dataclass_fields__.items():
                 if convert := field.metadata.get("converter"):
                     setattr(self, name, convert(getattr(self, name)))
         finally:
@@ -46,7 +47,7 @@ def _building(initialize: Callable[..., None]) -> Callable[..., None]:
 
 
 def _register(cls: type["Module"]) -> None:
-    fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+    fields = dataclasses.fields(cls)
     fixed = [field.name for field in fields if field.metadata.get("static")]
     moving = [field.name for field in fields if field.name not in fixed]
 
@@ -69,6 +70,9 @@ def _register(cls: type["Module"]) -> None:
 class Module(ABC):  # noqa: B024
     """Its annotations are its fields. A subclass may write an `__init__` that assigns them."""
 
+    if TYPE_CHECKING:
+        __dataclass_fields__: ClassVar[dict[str, dataclasses.Field]]
+
     __has_own_init = False
     __is_equinox = False
 
@@ -88,17 +92,17 @@ class Module(ABC):  # noqa: B024
             if id(self) not in _being_built:
                 raise dataclasses.FrozenInstanceError(f"cannot assign to field {name!r}")
             # Anything but a field would be lost whenever JAX rebuilds the tree.
-            if name not in self.__dataclass_fields__:  # type: ignore[attr-defined]
+            if name not in self.__dataclass_fields__:
                 raise AttributeError(f"Declare {name!r} as a field of {type(self).__name__} first.")
         super().__setattr__(name, value)
 
     def __eq__(self, other: object) -> bool:
         (own, structure), (others, its) = jax.tree.flatten(self), jax.tree.flatten(other)
-        return structure == its and all(map(np.array_equal, own, others))  # type: ignore[operator]
+        return operator.eq(structure, its) and all(map(np.array_equal, own, others))
 
     def __hash__(self) -> int:
         return hash(jax.tree.structure(self))
 
     def __repr__(self) -> str:
-        fields = (f"{f.name}={getattr(self, f.name)!r}" for f in dataclasses.fields(self))  # type: ignore[arg-type]
+        fields = (f"{f.name}={getattr(self, f.name)!r}" for f in dataclasses.fields(self))
         return f"{type(self).__name__}({', '.join(fields)})"

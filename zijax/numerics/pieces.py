@@ -1,7 +1,7 @@
 """Piecewise polynomials, evaluated by NumPy or on the device."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from jaxtyping import Float
@@ -10,6 +10,12 @@ from zijax.numerics.arrays import namespace
 
 Points = Float[np.ndarray, "covariates rows"]
 Columns = Float[np.ndarray, "columns rows"]
+
+
+class SplineFunction(Protocol):
+    """One of SciPy's, with a value for each column. `nu` is the order of the derivative."""
+
+    def __call__(self, x: np.ndarray, /, nu: int) -> Float[np.ndarray, "points columns"]: ...
 
 
 class Pieces(NamedTuple):
@@ -21,13 +27,12 @@ class Pieces(NamedTuple):
     period: float | None = None
 
     @classmethod
-    def of(cls, spline: Any, breaks: np.ndarray, degree: int = 3) -> "Pieces":
-        """From a SciPy spline with a value for each column."""
+    def of(cls, spline: SplineFunction, breaks: np.ndarray, degree: int = 3) -> "Pieces":
         series = [spline(breaks[:-1], nu=k).T / math.factorial(k) for k in range(degree + 1)]
         return cls(breaks[:-1], np.array(series))
 
     @classmethod
-    def with_straight_ends(cls, spline: Any, breaks: np.ndarray) -> "Pieces":
+    def with_straight_ends(cls, spline: SplineFunction, breaks: np.ndarray) -> "Pieces":
         series = cls.of(spline, np.r_[breaks[0], breaks, 0]).series
         series[2:, :, [0, -1]] = 0
         return cls(np.r_[breaks[0], breaks], series)
@@ -44,9 +49,11 @@ class Pieces(NamedTuple):
         return values
 
 
-def bending(spline: Any, breaks: np.ndarray) -> Float[np.ndarray, "columns columns"]:
+def roughness_penalty(
+    spline: SplineFunction, breaks: np.ndarray
+) -> Float[np.ndarray, "columns columns"]:
     """The integrals of the products of a cubic spline's second derivatives, by Gauss's rule."""
     widths = np.diff(breaks)
     nodes = breaks[:-1] + widths * (1 + np.array([[-1], [1]]) / np.sqrt(3)) / 2
-    bends = spline(nodes.ravel(), nu=2)
-    return bends.T * np.tile(widths / 2, 2) @ bends
+    second = spline(nodes.ravel(), nu=2)
+    return second.T * np.tile(widths / 2, 2) @ second

@@ -2,7 +2,6 @@
 
 import itertools
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -30,7 +29,7 @@ def normal_score(log_lower: Values, log_upper: Values) -> Values:
     log_tail = jnp.maximum(jnp.minimum(log_lower, log_upper), -(FAR**2))
     score = jnp.where(log_tail > -80, ndtri(jnp.exp(log_tail)), -jnp.sqrt(-2 * log_tail))
 
-    def refine(_: Any, score: Values) -> Values:
+    def refine(_: int, score: Values) -> Values:
         reached = log_normal_tails(score)[0]
         return score - (reached - log_tail) * jnp.exp(reached - _log_density(score))
 
@@ -71,7 +70,7 @@ def log_rectangle(a: Values, b: Values, c: Values, d: Values, angle: Values) -> 
     def depth(v: Values) -> Values:
         return (v**2 + jnp.clip(0, *across(v)) ** 2) / 2
 
-    def shorten(_: Any, reach: Values) -> Values:
+    def shorten(_: int, reach: Values) -> Values:
         """The depth grows no faster than a square, so this never ends short."""
         return reach * jnp.sqrt(_DEPTH / jnp.maximum(depth(peak + reach) - depth(peak), _DEPTH))
 

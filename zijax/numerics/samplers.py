@@ -6,20 +6,37 @@ still open when a loop reaches its cap comes back as NaN.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Int, PRNGKeyArray
 
 from zijax.numerics.arrays import Mask, Values, along_new_axis, bounded, epsilon
 from zijax.numerics.special import log1p_gap, log_poisson_peak, log_sigmoids
+from zijax.numerics.types import Array
 
 INVERSION_LIMIT = 16.0
 """Below this mean, walking up the cdf is faster than rejection."""
 
 _MAX_PROPOSALS = 10_000
 _MAX_WALK = 2**22
+
+
+class _Rejection(NamedTuple):
+    attempts: Int[Array, ""]
+    draws: Values
+    is_open: Mask
+
+
+class _Inversion(NamedTuple):
+    value: Values
+    """The count that has been reached."""
+    draws: Values
+    mass: Values
+    left: Values
+    """The uniform draw, less the masses so far."""
 
 
 def uniform_like(key: PRNGKeyArray, like: Values) -> Values:
@@ -35,13 +52,18 @@ def by_rejection(
 ) -> Values:
     """Each wanted row's first accepted proposal; `propose` is told which rows are open."""
 
-    def attempt(state: tuple) -> tuple:
+    def attempt(state: _Rejection) -> _Rejection:
         index, draws, is_open = state
         proposal, accepted = propose(jax.random.fold_in(key, index), is_open)
-        return index + 1, jnp.where(is_open & accepted, proposal, draws), is_open & ~accepted
+        draws = jnp.where(is_open & accepted, proposal, draws)
+        return _Rejection(index + 1, draws, is_open & ~accepted)
 
-    start = (jnp.uint32(0), jnp.full_like(like, jnp.nan), jnp.broadcast_to(wanted, like.shape))
-    return lax.while_loop(lambda s: (s[0] < _MAX_PROPOSALS) & jnp.any(s[2]), attempt, start)[1]
+    start = _Rejection(
+        jnp.uint32(0), jnp.full_like(like, jnp.nan), jnp.broadcast_to(wanted, like.shape)
+    )
+    return lax.while_loop(
+        lambda s: (s.attempts < _MAX_PROPOSALS) & jnp.any(s.is_open), attempt, start
+    ).draws
 
 
 def by_inversion(
@@ -61,7 +83,7 @@ def by_inversion(
     def is_open(mass: Values, left: Values) -> Mask:
         return (left > 0) & ((mass > negligible) | (left > epsilon(left) ** 0.6))
 
-    def walk(state: tuple) -> tuple:
+    def walk(state: _Inversion) -> _Inversion:
         count, draws, mass, left = state
         for _ in range(unroll):
             moving = is_open(mass, left)
@@ -69,12 +91,12 @@ def by_inversion(
             mass = next_mass(count, mass)
             draws = jnp.where(moving, jnp.where(jnp.isnan(mass), mass, count), draws)
             left = jnp.where(moving, left - mass, 0)
-        return count, draws, mass, left
+        return _Inversion(count, draws, mass, left)
 
     left = jnp.where(wanted, uniform_like(key, first_mass) - first_mass, 0)
-    start = (jnp.zeros((), left.dtype), jnp.zeros_like(left), first_mass, left)
+    start = _Inversion(jnp.zeros((), left.dtype), jnp.zeros_like(left), first_mass, left)
     _, draws, mass, left = lax.while_loop(
-        lambda s: (s[0] < _MAX_WALK) & jnp.any(is_open(s[2], s[3])), walk, start
+        lambda s: (s.value < _MAX_WALK) & jnp.any(is_open(s.mass, s.left)), walk, start
     )
     return jnp.where(is_open(mass, left) | jnp.isnan(first_mass), jnp.nan, draws)
 

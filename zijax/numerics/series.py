@@ -3,20 +3,35 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Int
 
 from zijax.numerics.arrays import Mask, Values, along_new_axis, epsilon
+from zijax.numerics.types import Array
 
 _CHUNK = 16
 _DEPTH = 44.0  # terms this far below the peak, in logs, do not matter even to third moments
 _NODES = 128
 _WIDE_NODES = 48
 _HEAD = 32
+
+
+class _PartialSum(NamedTuple):
+    terms: Int[Array, ""]
+    log_total: Values
+    is_open: Mask
+    """Where the sum has not yet ended."""
+    reached: Values
+
+
+class _NodeSums(NamedTuple):
+    nodes: Int[Array, ""]
+    sums: list[Values]
 
 
 def log_series(
@@ -36,7 +51,7 @@ def log_series(
     offsets = along_new_axis(step * np.arange(_CHUNK), first)
     negligible = math.log(0.1 * epsilon(first))
 
-    def add_chunk(state: tuple) -> tuple:
+    def add_chunk(state: _PartialSum) -> _PartialSum:
         done, total, is_open, reached = state
         start = first + step * done.astype(first.dtype)
         inside = step * (last - (start + offsets)) >= 0
@@ -47,18 +62,18 @@ def log_series(
         not_begun = (total == -jnp.inf) & (done < 4 * _CHUNK)
         going = (chunk > total + negligible) | not_begun | unfinished(start + offsets[-1], total)
         reached = jnp.where(is_open, start + offsets[-1], reached)
-        return done + _CHUNK, total, is_open & inside[-1] & going, reached
+        return _PartialSum(done + _CHUNK, total, is_open & inside[-1] & going, reached)
 
     is_open = wanted & (step * (last - first) >= 0)
     _, total, is_open, reached = lax.while_loop(
-        lambda state: (state[0] < max_terms) & jnp.any(state[2]),
+        lambda state: (state.terms < max_terms) & jnp.any(state.is_open),
         add_chunk,
-        (jnp.int32(0), jnp.full_like(first, -jnp.inf), is_open, first),
+        _PartialSum(jnp.int32(0), jnp.full_like(first, -jnp.inf), is_open, first),
     )
     return jnp.where(is_open, jnp.nan, total), reached
 
 
-class Window(NamedTuple):
+class TermRange(NamedTuple):
     """Where the terms rate^k / (k!)^power matter: from centre + low to centre + high."""
 
     centre: Values
@@ -66,7 +81,7 @@ class Window(NamedTuple):
     high: Values
 
 
-def window(log_rate: Values, power: Values) -> Window:
+def window(log_rate: Values, power: Values) -> TermRange:
     mode = jnp.exp(log_rate / power)
     peak, centre = jnp.maximum(mode, 0.5), jnp.floor(mode)
     decay = jnp.where(mode < 0.5, power * math.log(0.5) - log_rate, 0)
@@ -78,7 +93,7 @@ def window(log_rate: Values, power: Values) -> Window:
         fall = decay * reach + power * ((peak + reach) * growth - reach)
         reach -= (fall - _DEPTH) / (decay + power * growth)
     low = jnp.maximum(-jnp.ceil(half_width) - 2, -centre)
-    return Window(centre, low, jnp.ceil(reach) + 3)
+    return TermRange(centre, low, jnp.ceil(reach) + 3)
 
 
 @cache
@@ -109,7 +124,7 @@ def _long_rule() -> tuple[np.ndarray, np.ndarray, float]:
 
 
 def bump_sums(
-    bump: Window,
+    bump: TermRange,
     integrand: Callable[[Values, Values], tuple[Values, Sequence[Values]]],
     may_share: Mask | bool,
 ) -> tuple[Values, list[Values]]:
@@ -124,9 +139,11 @@ def bump_sums(
     centre, low, high = bump
     index = along_new_axis(np.arange(_CHUNK), centre)
 
-    def run(origin: Values, nodes: Callable[[Any], tuple[Any, Any]], needed: Values) -> Any:
+    def run(
+        origin: Values, nodes: Callable[[Array], tuple[Values, Values | int]], needed: Values
+    ) -> tuple[Values, list[Values]]:
         @jax.jit  # traced once, for its shapes and for the loop
-        def chunk(first: Any) -> list[Values]:
+        def chunk(first: Int[Array, ""]) -> list[Values]:
             offsets, weights = nodes(first)
             log_term, features = integrand(origin, offsets)
             term = weights * jnp.exp(log_term)
@@ -134,20 +151,22 @@ def bump_sums(
 
         most = jnp.max(jnp.where(jnp.isfinite(needed), needed, 1))
         sums = lax.while_loop(
-            lambda state: state[0] < most,
-            lambda state: (state[0] + _CHUNK, jax.tree.map(jnp.add, state[1], chunk(state[0]))),
-            (jnp.int32(0), jax.tree.map(jnp.zeros_like, chunk.eval_shape(jnp.int32(0)))),
-        )[1]
+            lambda state: state.nodes < most,
+            lambda state: _NodeSums(
+                state.nodes + _CHUNK, jax.tree.map(jnp.add, state.sums, chunk(state.nodes))
+            ),
+            _NodeSums(jnp.int32(0), jax.tree.map(jnp.zeros_like, chunk.eval_shape(jnp.int32(0)))),
+        ).sums
         return jnp.broadcast_to(origin, centre.shape), sums
 
-    def own_nodes() -> Any:
+    def own_nodes() -> tuple[Values, list[Values]]:
         points, sizes, join = _long_rule()
         from_zero, width = low == -centre, high - low + 1
         long = from_zero & (width > _NODES)
         stride = jnp.where(from_zero, 1, jnp.maximum(1, (width - 1) / (_WIDE_NODES - 1)))
         log_range = jnp.log(jnp.maximum(width / join, 1))
 
-        def nodes(first: Any) -> tuple[Values, Values]:
+        def nodes(first: Int[Array, ""]) -> tuple[Values, Values]:
             point, size = (
                 lax.dynamic_slice_in_dim(along_new_axis(table, centre), first, _CHUNK)
                 for table in (points, sizes)
@@ -159,7 +178,7 @@ def bump_sums(
 
         return run(centre, nodes, jnp.minimum(width, jnp.where(from_zero, _NODES, _WIDE_NODES)))
 
-    def shared_nodes() -> Any:
+    def shared_nodes() -> tuple[Values, list[Values]]:
         end = jnp.minimum(centre + high + 1, _NODES)
         return run(jnp.zeros((), centre.dtype), lambda first: (first + index, 1), end)
 

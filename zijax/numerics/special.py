@@ -3,12 +3,11 @@
 import math
 from collections.abc import Sequence
 from functools import reduce
-from typing import Any
 
 import jax.numpy as jnp
 from jax.scipy.special import erfc
 
-from zijax.numerics.arrays import Values, bounded, exponent_limit, polynomial
+from zijax.numerics.arrays import Mask, Values, bounded, exponent_limit, polynomial
 from zijax.numerics.jets import Jet, from_jets, scalar_jet
 from zijax.numerics.logarithms import log1p
 
@@ -127,7 +126,7 @@ def log_complement(log_probability: Values) -> Values:
     return _log_complement(jnp.minimum(log_probability, 0))[0]
 
 
-def both_tails(log_tail: Values, is_upper: Any) -> tuple[Values, Values]:
+def both_tails(log_tail: Values, is_upper: Mask | bool) -> tuple[Values, Values]:
     """The logs of the lower and the upper tail, from whichever was computed."""
     log_tail = jnp.minimum(log_tail, 0)
     rest = log_complement(log_tail)

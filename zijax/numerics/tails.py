@@ -4,20 +4,32 @@ JAX's incomplete beta and gamma functions are off in the fifth digit for argumen
 and underflow in far tails, so the continued fraction of DiDonato and Morris (1992) is here.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import lax
 
-from zijax.numerics.arrays import Values, epsilon
+from zijax.numerics.arrays import Mask, Values, epsilon
 from zijax.numerics.special import both_tails
 
 _MAX_TERMS = 200_000
+
+
+class _ContinuedFraction(NamedTuple):
+    """The state of Lentz's method."""
+
+    term: Values
+    total: Values
+    forward: Values
+    backward: Values
+    active: Mask
 
 
 def _beta_fraction(a: Values, b: Values, x: Values, excess: Values) -> Values:
     """The K in I_x(a, b) = x^a (1 - x)^b / (B(a, b) K); `excess` is a (1 - x) - b x."""
     tolerance = 4 * epsilon(x)
 
-    def add_term(state: tuple) -> tuple:
+    def add_term(state: _ContinuedFraction) -> _ContinuedFraction:
         m, total, forward, backward, active = state
         inverse = 1 / (a + (2 * m - 1))
         growth = m * ((b - m) * x) * inverse
@@ -26,12 +38,15 @@ def _beta_fraction(a: Values, b: Values, x: Values, excess: Values) -> Values:
         forward = denominator + numerator / forward
         backward = 1 / (denominator + numerator * backward)
         change = jnp.where(active, forward * backward, 1)
-        return m + 1, total * change, forward, backward, jnp.abs(change - 1) > tolerance
+        active = jnp.abs(change - 1) > tolerance
+        return _ContinuedFraction(m + 1, total * change, forward, backward, active)
 
     head = a / (a + 1) * (excess + 1)
-    start = (jnp.ones((), x.dtype), head, head, jnp.zeros_like(head), jnp.isfinite(head))
+    start = _ContinuedFraction(
+        jnp.ones((), x.dtype), head, head, jnp.zeros_like(head), jnp.isfinite(head)
+    )
     _, total, _, _, active = lax.while_loop(
-        lambda state: (state[0] < _MAX_TERMS) & jnp.any(state[-1]), add_term, start
+        lambda state: (state.term < _MAX_TERMS) & jnp.any(state.active), add_term, start
     )
     return jnp.where(active, jnp.nan, total)
 

@@ -8,26 +8,32 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing, contextmanager
 from functools import partial
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.sharding import Mesh, PartitionSpec
-from jaxtyping import Int, PyTree
+from jaxtyping import Int
 
 from zijax.compilation.host import on_host
 from zijax.compilation.jit import JITS, Effort, fast_jit
 from zijax.models.rows import AXIS
 from zijax.numerics import hardware, loops
+from zijax.numerics.arrays import Mask
 from zijax.numerics.library import xp
 from zijax.numerics.types import Array
 from zijax.parallel.devices import Devices
 from zijax.parallel.memory import available_bytes, require_memory
 from zijax.parallel.programs import fingerprint
 
-Replicate = Callable[[Any, Int[Array, ""]], Any]
+if TYPE_CHECKING:
+    import tqdm.std
+
+Plan = TypeVar("Plan")
+Result = TypeVar("Result")
+Replicate = Callable[[Plan, Int[Array, ""]], Result]
 """`replicate(plan, index)` is pure, and hashable so that its compilation is kept."""
 
 _OUTPUT_BYTES = 2**24
@@ -36,28 +42,32 @@ _QUIET_SECONDS = 2.0
 _SECONDS_IN_A_LOG = 60
 
 
-class Shortcut(NamedTuple):
+class Shortcut(NamedTuple, Generic[Plan, Result]):
     """A cheaper plan that suffices for most replicates, and how to spot the others.
 
     Vectorized replicates all wait for the slowest, so the slow ones are better run together.
     """
 
-    plan: Any
-    unfinished: Callable[[Any], Any]
+    plan: Plan
+    unfinished: Callable[[Result], Mask]
 
 
 def map_replicates(
-    replicate: Replicate, plan: Any, indices: Int[Array, " replicates"], count: Any, width: int
-) -> Any:
+    replicate: Replicate[Plan, Result],
+    plan: Plan,
+    indices: Int[Array, " replicates"],
+    count: Int[Array, ""] | int,
+    width: int,
+) -> Result:
     """The results for the first `count` indices, `width` at once; `width` divides their number."""
 
     @jax.jit  # so that it is traced once, for its shapes and for the loop
-    def run(plan: Any, chosen: Array) -> Any:
+    def run(plan: Plan, chosen: Array) -> Result:
         if width == 1:  # unbatched, so that loops and branches keep their own length
             return jax.tree.map(lambda leaf: leaf[None], replicate(plan, chosen[0]))
         return jax.vmap(replicate, (None, 0))(plan, chosen)
 
-    def store(group: Array, results: Any) -> Any:
+    def store(group: Array, results: Result) -> Result:
         new = run(plan, lax.dynamic_slice_in_dim(indices, group * width, width))
         return jax.tree.map(
             lambda old, leaf: lax.dynamic_update_slice_in_dim(old, leaf, group * width, 0),
@@ -75,11 +85,16 @@ _compiled = {effort: jit(map_replicates, static_argnums=(0, 4)) for effort, jit 
 
 @partial(fast_jit, static_argnums=(0, 4, 5))
 def _shared(
-    replicate: Replicate, plan: Any, indices: Array, counts: Array, width: int, mesh: Mesh
-) -> Any:
+    replicate: Replicate[Plan, Result],
+    plan: Plan,
+    indices: Array,
+    counts: Array,
+    width: int,
+    mesh: Mesh,
+) -> Result:
     """Each device runs its own row of `indices`, and waits for no other."""
 
-    def of_share(plan: Any, indices: Array, counts: Array) -> Any:
+    def of_share(plan: Plan, indices: Array, counts: Array) -> Result:
         return map_replicates(replicate, plan, indices[0], counts[0], width)
 
     own = PartitionSpec(AXIS)
@@ -101,13 +116,15 @@ def _workers(working_bytes: int) -> int:
 
 
 @contextmanager
-def progress_bar(total: int, label: str, progress: bool | None, done: int = 0) -> Iterator[Any]:
+def progress_bar(
+    total: int, label: str, progress: bool | None, done: int = 0
+) -> Iterator["tqdm.std.tqdm"]:
     """A bar with the time left. `progress=None` shows it only to a person, after a while."""
-    from tqdm.auto import tqdm
+    from tqdm import auto
 
     is_watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
     delay = _QUIET_SECONDS if progress is None else 0
-    with tqdm(
+    with auto.tqdm(
         total=total,
         initial=done,
         desc=label,
@@ -126,8 +143,8 @@ def _capacity(width: int, output_bytes: int) -> int:
 
 
 def compile_ahead(
-    replicate: Replicate, plan: PyTree, count: int, *, output_bytes: int, effort: Effort
-) -> PyTree | None:
+    replicate: Replicate[Plan, Result], plan: Plan, count: int, *, output_bytes: int, effort: Effort
+) -> Result | None:
     """Start to compile what `run_replicates` will need on one CPU, while other work goes on.
 
     It gives zeros in the shapes of the results, or None if the program is at hand already.
@@ -140,17 +157,17 @@ def compile_ahead(
 
 
 def stream_replicates(
-    replicate: Replicate,
-    plan: Any,
+    replicate: Replicate[Plan, Result],
+    plan: Plan,
     indices: np.ndarray,
-    bar: Any,
+    bar: "tqdm.std.tqdm",
     *,
     working_bytes: int,
     output_bytes: int,
     width: int,
     devices: Devices,
     effort: Effort = Effort.FULL,
-) -> Generator[tuple[np.ndarray, Any], None, None]:
+) -> Generator[tuple[np.ndarray, Result], None, None]:
     """Some of the indices with their NumPy results, in order, until all are done.
 
     The sizes in bytes are those of one replicate. Close the stream if you leave it early.
@@ -171,7 +188,7 @@ def stream_replicates(
         else:
             program, leaves = _shared.prepared(replicate, plan, *nothing, width, local.mesh)
 
-    def call(chosen: np.ndarray) -> Any:
+    def call(chosen: np.ndarray) -> Result:
         """This process's share."""
         shares = np.array_split(np.array_split(chosen, devices.processes)[devices.rank], local.size)
         counts = np.array([len(share) for share in shares])
@@ -183,7 +200,7 @@ def stream_replicates(
         used = (np.arange(capacity) < counts[:, None]).ravel()
         return jax.tree.map(lambda leaf: np.asarray(leaf)[used], results)
 
-    def joined(own: Any) -> Any:
+    def joined(own: Result) -> Result:
         return jax.tree.map(lambda *leaves: np.concatenate(leaves), *devices.gather(own))
 
     # The first call warms up and the second is timed, to size calls that keep Ctrl-C and the
@@ -217,19 +234,19 @@ def stream_replicates(
 
 
 def run_replicates(
-    replicate: Replicate,
-    plan: Any,
+    replicate: Replicate[Plan, Result],
+    plan: Plan,
     count: int,
     *,
     working_bytes: int,
     output_bytes: int,
     width: int | None = None,
-    shortcut: Shortcut | None = None,
+    shortcut: Shortcut[Plan, Result] | None = None,
     progress: bool | None = None,
     label: str = "",
     devices: Devices | None = None,
     effort: Effort = Effort.FULL,
-) -> Any:
+) -> Result:
     """NumPy results of replicates 0 to `count` - 1, which do not depend on how they are batched."""
     if on_host():
         require_memory(2 * count * output_bytes, f"{count:,} {label}", "Ask for fewer.")
@@ -241,17 +258,25 @@ def run_replicates(
         f"{count:,} replicates, {width:,} at once,",
         "Ask for fewer, or for a smaller batch_size.",
     )
-    sizes: Any = {"working_bytes": working_bytes, "output_bytes": output_bytes, "width": width}
     devices = devices or Devices.of()
 
-    def fill(results: Any, plan: Any, indices: np.ndarray) -> Any:
+    def fill(results: Result | None, plan: Plan, indices: np.ndarray) -> Result:
         with closing(
             stream_replicates(
-                replicate, plan, indices, bar, devices=devices, effort=effort, **sizes
+                replicate,
+                plan,
+                indices,
+                bar,
+                devices=devices,
+                effort=effort,
+                working_bytes=working_bytes,
+                output_bytes=output_bytes,
+                width=width,
             )
         ) as stream:
             for chosen, piece in stream:
                 results = with_piece(results, count, chosen, piece)
+        assert results is not None
         return results
 
     with progress_bar(count, label, False if devices.rank else progress) as bar:
@@ -262,7 +287,7 @@ def run_replicates(
         return fill(results, plan, slow)
 
 
-def with_piece(results: Any, count: int, indices: np.ndarray, piece: Any) -> Any:
+def with_piece(results: Result | None, count: int, indices: np.ndarray, piece: Result) -> Result:
     """Write a piece into the results of `count` replicates, which are made if they are None."""
     if results is None:
         results = jax.tree.map(lambda leaf: np.zeros((count, *leaf.shape[1:]), leaf.dtype), piece)

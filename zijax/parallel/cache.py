@@ -3,7 +3,6 @@
 import os
 import stat
 from pathlib import Path
-from typing import Any
 
 import jax
 from jax.experimental.compilation_cache import compilation_cache
@@ -58,7 +57,7 @@ class CompilationCache:
         """How many programs were not there, and had to be compiled."""
         return self._requests - self.hits
 
-    def _count(self, event: str, **_: Any) -> None:
+    def _count(self, event: str, **_: object) -> None:
         self.hits += event == executables.JAX_CACHE_HIT
         self._requests += event == _REQUEST
 
@@ -79,7 +78,7 @@ class CompilationCache:
         return f"<CompilationCache in {self.folder}: {self.hits} hits, {self.misses} misses>"
 
 
-def _configure(**settings: Any) -> dict[str, Any]:
+def _configure(**settings: bool | str | float | None) -> dict[str, bool | str | float | None]:
     """Returns the settings that it replaced."""
     before = {name: getattr(jax.config, name) for name in settings}
     for name, value in settings.items():

@@ -40,7 +40,9 @@ class ColumnPadding(NamedTuple):
     def of(cls, model: Family, rows: Rows) -> "ColumnPadding":
         designs = [rows.designs[part] for part in model.parts]
         masks = [
-            [True] if design is None else pad_to_multiple(np.ones(design.shape[-2], bool), 0)  # type: ignore[union-attr]
+            [True]
+            if design is None
+            else pad_to_multiple(np.ones(np.asarray(design).shape[-2], bool), 0)
             for design in designs
         ]
         return cls(np.concatenate(masks))

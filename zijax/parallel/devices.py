@@ -1,10 +1,10 @@
 """The devices that a call uses, and what its processes tell each other."""
 
 import pickle
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import numpy as np
@@ -13,6 +13,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from zijax.compilation.forks import require_own_threads
 from zijax.errors import ModelError
 from zijax.models.rows import AXIS, Rows, by_rows
+from zijax.numerics.arrays import Tree
 from zijax.parallel.padding import pad_rows
 
 MeshLike = Mesh | Sequence[jax.Device] | str | None
@@ -20,11 +21,11 @@ MeshLike = Mesh | Sequence[jax.Device] | str | None
 Result = TypeVar("Result")
 
 
-def _line(devices: Any) -> Mesh:
+def _mesh_of(devices: Iterable[jax.Device]) -> Mesh:
     return Mesh(np.array(list(devices)), (AXIS,))
 
 
-def _listed(mesh: Any) -> list[Any]:
+def _listed(mesh: object) -> list[jax.Device]:
     if isinstance(mesh, str) and mesh == "all":
         return jax.devices()
     listed = list(mesh.devices.flat) if isinstance(mesh, Mesh) else mesh
@@ -47,15 +48,15 @@ class Devices:
     """Whether the user chose them."""
 
     @classmethod
-    def of(cls, mesh: Any = None) -> "Devices":
+    def of(cls, mesh: MeshLike = None) -> "Devices":
         require_own_threads()
         if mesh is None:
-            return cls(_line(jax.local_devices()), False)
+            return cls(_mesh_of(jax.local_devices()), False)
         listed = _listed(mesh)
         owners = {device.process_index for device in listed}
         if owners != {jax.process_index()} and len(owners) < jax.process_count():
             raise ModelError("A mesh must hold devices of this process alone, or of every process.")
-        devices = cls(_line(listed), True)
+        devices = cls(_mesh_of(listed), True)
         devices.gather(None)  # the first exchange times out soonest, so it precedes all work
         return devices
 
@@ -69,7 +70,7 @@ class Devices:
 
     @cached_property
     def local(self) -> "Devices":
-        return Devices(_line(self.mesh.local_devices), self.given)
+        return Devices(_mesh_of(self.mesh.local_devices), self.given)
 
     @property
     def size(self) -> int:
@@ -97,7 +98,7 @@ class Devices:
         """Every process's result. If one fails, all raise its error, and none is left waiting."""
         if self.processes == 1:
             return [work()]
-        outcome: tuple[Any, Exception | None]
+        outcome: tuple[Result | None, Exception | None]
         try:
             outcome = work(), None
         except (ValueError, OSError) as error:
@@ -107,11 +108,11 @@ class Devices:
             raise failure
         return list(results)
 
-    def require_same(self, what: str, digest: Callable[[], Any]) -> None:
+    def require_same(self, what: str, digest: Callable[[], Hashable]) -> None:
         if self.processes > 1 and len(set(self.gather(digest()))) > 1:
             raise ModelError(f"The processes differ in {what}. All must make the same call.")
 
-    def copy(self, tree: Any) -> Any:
+    def copy(self, tree: Tree) -> Tree:
         """Onto every device of this process."""
         if self.local.size > 1:
             return jax.device_put(tree, NamedSharding(self.local.mesh, PartitionSpec()))

@@ -2,13 +2,15 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jax.typing import DTypeLike
+from jaxtyping import Float, PyTree
 
 from zijax.models.rows import BLOCK_ROWS, Rows
+from zijax.numerics.arrays import Tree
+from zijax.numerics.types import Array
 
 _CHUNK_ROWS = 16 * BLOCK_ROWS
 
@@ -22,7 +24,7 @@ def padded_size(size: int) -> int:
     return -(-size // step) * step
 
 
-def aligned_empty(*shape: int, dtype: Any = np.float64) -> Float[np.ndarray, "..."]:
+def aligned_empty(*shape: int, dtype: DTypeLike = np.float64) -> Float[np.ndarray, "..."]:
     """An array on a 64-byte boundary, which JAX can use on a CPU without copying it."""
     length = math.prod(shape) * np.dtype(dtype).itemsize
     buffer = np.empty(length + 64, np.uint8)
@@ -30,7 +32,7 @@ def aligned_empty(*shape: int, dtype: Any = np.float64) -> Float[np.ndarray, "..
     return buffer[start : start + length].view(dtype).reshape(shape)
 
 
-def pad(values: Any, size: int, fill: float | None = None) -> Float[np.ndarray, "..."]:
+def pad(values: Array, size: int, fill: float | None = None) -> Float[np.ndarray, "..."]:
     """Extend the last axis with `fill`, or with the first row, whose likelihood is finite."""
     padded, length = aligned_empty(*values.shape[:-1], size), values.shape[-1]
     padded[..., :length] = values
@@ -38,7 +40,7 @@ def pad(values: Any, size: int, fill: float | None = None) -> Float[np.ndarray, 
     return padded
 
 
-def map_rows(function: Callable[..., Any], *arrays: Any) -> Any:
+def map_rows(function: Callable[..., Tree], *arrays: PyTree) -> Tree:
     """Apply a jitted elementwise function to trees of equally long arrays, a chunk at a time."""
     size = jax.tree.leaves(arrays)[0].shape[-1]
     width = min(1 << max(size - 1, 63).bit_length(), _CHUNK_ROWS)
@@ -49,7 +51,7 @@ def map_rows(function: Callable[..., Any], *arrays: Any) -> Any:
     return jax.tree.map(lambda *chunks: np.concatenate(chunks, axis=-1)[..., :size], *results)
 
 
-def pad_all(tree: Any, size: int) -> Any:
+def pad_all(tree: Tree, size: int) -> Tree:
     """Each array keeps its type."""
     return jax.tree.map(lambda array: pad(array, size).astype(array.dtype, copy=False), tree)
 

@@ -3,14 +3,13 @@
 import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from zijax._version import __version__
 from zijax.compilation.host import fused
-from zijax.compilation.keys import source_digest
 from zijax.compilation.users_code import digest_of_constants, traced_anew
 
 _DIGESTS: dict[str, str] = {}
@@ -34,7 +33,7 @@ class Program:
     digest: str
 
     @classmethod
-    def of(cls, function: Callable, *example: Any) -> "Program":
+    def of(cls, function: Callable, *example: PyTree) -> "Program":
         with jax.enable_x64(True), fused(), traced_anew():
             traced = jax.jit(lambda *args: function(*args), keep_unused=True).trace(*example)
             constants = digest_of_constants(traced.jaxpr)
@@ -46,17 +45,17 @@ class Program:
                 digest = _DIGESTS[key] = _hashed(text + constants)
         return cls(function, digest)
 
-    def __call__(self, *args: Any) -> Any:
+    def __call__(self, *args: PyTree) -> PyTree:
         with traced_anew():
             return self.function(*args)
 
 
 def compiler_versions() -> list[str]:
-    """What else a digest depends on."""
-    return [__version__, jax.__version__, source_digest()]
+    """Of zijax and JAX. Other versions may give the same function another digest."""
+    return [__version__, jax.__version__]
 
 
-def fingerprint(tree: Any) -> str:
+def fingerprint(tree: PyTree) -> str:
     """Of programs and arrays. Single precision hides how another processor rounds."""
     digest = hashlib.sha256()
     for leaf in jax.tree.leaves(tree, lambda node: isinstance(node, Program)):

@@ -12,7 +12,7 @@ from zijax.errors import ModelError, check_integer
 from zijax.numerics.types import Array
 
 
-def resolve_seed(seed: Any) -> int:
+def resolve_seed(seed: int | None) -> int:
     if seed is None:
         return secrets.randbits(63)
     if check_integer("seed", seed, minimum=0) >= 2**64:

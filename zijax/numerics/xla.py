@@ -1,0 +1,57 @@
+"""Functions that change no value, and exist only to make XLA write faster code for a CPU.
+
+`numerics/logarithms.py` is of the same kind: it has logarithms that XLA can vectorize. The table
+"What makes XLA fast on a CPU" in docs/architecture.md also lists the choices that are part of an
+algorithm, and so stay with it.
+"""
+
+from functools import partial
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Int, Shaped
+
+from zijax.compilation.host import on_host
+from zijax.numerics import hardware
+from zijax.numerics.arrays import Values
+from zijax.numerics.types import Array
+
+Tree = TypeVar("Tree")
+
+_SHORT_BLOCK = 2048  # up to so many rows, `materialized` does nothing
+
+
+def computed_once(values: Values) -> Values:
+    """The same values, which XLA will now compute once, however many loops read them.
+
+    XLA copies a chain of cheap operations, however long, into every loop that reads its result:
+    into each row of a design, for one. It never copies a division, so divide by a hidden 1.
+    """
+    if on_host():
+        return values
+    return values / lax.stop_gradient(jnp.where(jnp.isnan(values), values, 1))
+
+
+def materialized(arrays: Tree) -> Tree:
+    """The same arrays of a block, which XLA must now write out before the next loop reads them.
+
+    On a CPU, a loop that also gathers or transposes is not vectorized, and `computed_once` still
+    fuses with what follows it. Nothing fuses across a branch, so this adds one.
+    """
+    size = jax.tree.leaves(arrays)[0].shape[-1]
+    if on_host() or size <= _SHORT_BLOCK or hardware.accelerator_bytes():
+        return arrays
+    always = lax.optimization_barrier(jnp.array(True))
+    return lax.cond(always, lambda same: same, partial(jax.tree.map, jnp.zeros_like), arrays)
+
+
+def slice_rows(
+    array: Shaped[Array, "*each rows"], start: Int[Array, ""], size: int
+) -> Shaped[Array, "*each size"]:
+    """`size` rows from a traced `start`, which must not be negative.
+
+    If the start might be negative, XLA does not vectorize the loop that reads the slice.
+    """
+    return lax.dynamic_slice_in_dim(array, start, size, axis=-1, allow_negative_indices=False)
