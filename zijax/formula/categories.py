@@ -14,16 +14,19 @@ from zijax.formula.columns import Column, Factor, Numbers, as_factor, level_text
 from zijax.formula.memory import Memory
 from zijax.numerics.arrays import is_traced, namespace
 
+Level = str | float
+"""A level, as a formula writes it."""
+
 
 @dataclass(frozen=True)
 class Contrast:
     """patsy's Treatment("b") and Sum("b"), which name the level that gets no column."""
 
     kind: str
-    reference: Any = None
+    reference: Level | None = None
 
 
-def _sum(omit: Any = None) -> Contrast:
+def _sum(omit: Level | None = None) -> Contrast:
     return Contrast("sum", omit)
 
 
@@ -41,7 +44,7 @@ CONTRASTS: dict[str, Callable[..., Contrast]] = {
 }
 
 
-def _texts(argument: str, given: Any) -> tuple[str, ...]:
+def _texts(argument: str, given: object) -> tuple[str, ...]:
     if not isinstance(given, list):
         raise FormulaError(f"{argument} must be a list, such as c('a', 'b').")
     texts = tuple(
@@ -52,7 +55,7 @@ def _texts(argument: str, given: Any) -> tuple[str, ...]:
     return texts
 
 
-def _labelled(factor: Factor, labels: Any) -> Factor:
+def _labelled(factor: Factor, labels: object) -> Factor:
     if labels is None:
         return factor
     if len(names := _texts("labels", labels)) != len(factor.levels):
@@ -71,11 +74,11 @@ def _with_levels(x: Column, levels: tuple[str, ...]) -> Factor:
 
 def categorical(
     x: Column,
-    reference: Any = None,
-    contrast: Any = None,
+    reference: Level | list[Level] | Contrast | None = None,
+    contrast: str | Contrast | None = None,
     *,
-    levels: Any = None,
-    labels: Any = None,
+    levels: list[Level] | None = None,
+    labels: list[Level] | None = None,
 ) -> Column:
     """Its second argument may also be R's levels or patsy's contrast."""
     if isinstance(reference, list) and levels is None:
@@ -104,11 +107,12 @@ categorical.__qualname__ = "C"  # for error messages
 
 def factor(x: Column, *arguments: Any, **options: Any) -> Column:
     """As in R, it drops the categories that no row has."""
-    is_known = isinstance(x, Factor) and not is_traced(x.codes)
-    return categorical(x.without_unused() if is_known else x, *arguments, **options)  # type: ignore[union-attr]
+    if isinstance(x, Factor) and not is_traced(x.codes):
+        x = x.without_unused()
+    return categorical(x, *arguments, **options)
 
 
-def relevel(memory: Memory, x: Column, ref: Any) -> Column:
+def relevel(memory: Memory, x: Column, ref: str | int) -> Column:
     """With that level first. As in R, a number is the level's position."""
     if is_traced(getattr(x, "codes", x)) or memory.weights is None:  # the order is learned already
         return categorical(x)
@@ -173,8 +177,8 @@ def _interval_names(breaks: Numbers, right: bool, closed: bool, digits: int) -> 
 def cut(
     memory: Memory,
     x: Numbers,
-    breaks: Any,
-    labels: Any = None,
+    breaks: int | Sequence[float] | Numbers,
+    labels: list[Level] | bool | None = None,
     *,
     include_lowest: bool = False,
     right: bool = True,

@@ -2,22 +2,25 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from decimal import Decimal
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
+from numpy.typing import ArrayLike
 
 from zijax.errors import DataError, warn
 from zijax.models.wrapper import number_text
 from zijax.numerics.arrays import namespace
 from zijax.numerics.decimals import widened
+from zijax.numerics.types import Array
 
 Numbers = Float[np.ndarray, "*columns rows"]
+Selection = slice | np.ndarray
+"""Some rows: a range of them, their positions or a mask."""
 
 _NUMBER_LIKE = re.compile(r"[-+−(]?\s*[$€£¥]?\s*[-+−]?[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?\s*[%$€£¥)]?")
 _DATE = re.compile(r"\d{4}-\d\d-\d\d($|[ T]\d)")
@@ -42,7 +45,7 @@ class Factor:
     dates: bool = False
     """Whether they are dates or durations, which a formula must declare as categories."""
 
-    def __getitem__(self, rows: Any) -> "Factor":
+    def __getitem__(self, rows: Selection) -> "Factor":
         return replace(self, codes=self.codes[rows])
 
     def counts(self, weights: Numbers | None = None) -> Numbers:
@@ -78,7 +81,7 @@ class Factor:
 Column = Numbers | Factor
 
 
-def level_text(value: Any) -> str:
+def level_text(value: object) -> str:
     """The name of a level. Equal numbers get one name, whatever their type."""
     if isinstance(value, int | np.integer | np.bool_):
         return str(int(value))
@@ -132,7 +135,7 @@ def by_value(level: str) -> tuple[Decimal, str]:
     return Decimal(first.group() if first else 0), level
 
 
-def factor_of(codes: Any, values: Any, declared: bool) -> Factor:
+def factor_of(codes: ArrayLike, values: Iterable[object], declared: bool) -> Factor:
     names = [level_text(value) for value in values]
     factor = Factor(np.array(codes, np.int32), tuple(names), declared)
     # The number 1 and the text "1" are one level.
@@ -200,7 +203,7 @@ def level_labels(columns: Sequence[Column], codes: Int[np.ndarray, " rows"]) -> 
     return list(map(":".join, zip(*(np.array(f.levels)[f.codes] for f in factors), strict=True)))
 
 
-def ranks(*columns: Any) -> Any:
+def ranks(*columns: Column | Array) -> Int[Array, " rows"]:
     """Number the rows' distinct combinations of values, in their sorted order."""
     arrays = [column.codes if isinstance(column, Factor) else column for column in columns]
     xp = namespace(*arrays)

@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass
 from functools import reduce
-from typing import Any
+from typing import Any, TypeGuard, TypeVar
 
 import numpy as np
 
@@ -25,12 +25,17 @@ from zijax.formula.columns import (
     require_exact,
     spelled_as,
 )
-from zijax.formula.memory import Memory
+from zijax.formula.memory import Learned, Memory
 from zijax.formula.reading import to_column
 from zijax.formula.scaling import require_moderate
 from zijax.formula.syntax import CONDITIONS, OPERATORS, Expression, decode, described
 from zijax.formula.transforms import TRANSFORMS
 from zijax.numerics.arrays import is_traced, namespace
+
+Value = Column | float | str | categories.Contrast | list["Value"]
+"""What an expression, or a part of one, can stand for."""
+
+Operand = TypeVar("Operand")
 
 CONSTANTS = {"pi": math.pi, "np.pi": math.pi, "Inf": math.inf, "np.inf": math.inf}
 SMOOTH = "smooth"
@@ -45,7 +50,7 @@ class Scope:
 
     columns: Mapping[str, Column]
     functions: Mapping[str, Callable]
-    learned: dict[str, dict[str, dict[str, Any]]]
+    learned: dict[str, dict[str, Learned]]
     """For each expression, the memory of each of its transforms, in the order they are called."""
     weights: Numbers | None = None
     """Given while the transforms are to learn."""
@@ -60,11 +65,17 @@ def evaluate(expression: Expression, scope: Scope) -> Any:
 
 
 def arguments_of(call: Expression, scope: Scope) -> tuple[list[Any], dict[str, Any]]:
-    return _Interpreter(call, scope).arguments(call.tree)  # type: ignore[arg-type]
+    assert isinstance(call.tree, ast.Call)
+    return _Interpreter(call, scope).arguments(call.tree)
+
+
+def _function_name(call: ast.Call) -> str:
+    assert isinstance(call.func, ast.Name)  # the parser allows no other calls
+    return decode(call.func.id)
 
 
 def _learns(node: ast.AST, own: Collection[str]) -> bool:
-    if not isinstance(node, ast.Call) or (name := decode(node.func.id)) in own:  # type: ignore[attr-defined]
+    if not isinstance(node, ast.Call) or (name := _function_name(node)) in own:
         return False
     if name == "cut":  # only if it is given a number of intervals
         named = [keyword.value for keyword in node.keywords if decode(keyword.arg) == "breaks"]
@@ -103,11 +114,12 @@ def used_as_labels(expressions: Iterable[Expression], own: Collection[str]) -> d
     """For each column that they use, whether they only make it a factor or test it for equality."""
     found: dict[str, bool] = {}
     for nodes in (list(ast.walk(expression.tree)) for expression in expressions):
-        labels, called = [], []
+        labels: list[ast.expr] = []
+        called: list[ast.expr] = []
         for node in nodes:
             if isinstance(node, ast.Call):
                 called.append(node.func)
-                if (name := decode(node.func.id)) in {*functions.FACTOR_MAKING, "relevel"} - {*own}:  # type: ignore[attr-defined]
+                if (name := _function_name(node)) in {*functions.FACTOR_MAKING, "relevel"} - {*own}:
                     labels += node.args
             elif isinstance(node, ast.Compare) and isinstance(
                 node.ops[0], ast.Eq | ast.NotEq | ast.In
@@ -120,7 +132,8 @@ def used_as_labels(expressions: Iterable[Expression], own: Collection[str]) -> d
     return found
 
 
-def _numeric(value: Any) -> Any:
+def _numeric(value: Operand) -> Operand:
+    """The value itself, unless it is text or a factor."""
     if isinstance(value, Factor) and value.dates:
         raise TypeError(f"it does arithmetic on dates or durations. {DATES}")
     if isinstance(value, Factor | str):
@@ -128,7 +141,7 @@ def _numeric(value: Any) -> Any:
     return value
 
 
-def _apply(name: str, *operands: Any) -> Any:
+def _apply(name: str, *operands: Value) -> Numbers:
     xp = namespace(*operands)
     return getattr(xp, name)(*(xp.asarray(operand, float) for operand in operands))
 
@@ -153,11 +166,11 @@ def _arithmetic(operator: ast.AST, left: Any, right: Any) -> Numbers:
     return found
 
 
-def _is_dates(value: object) -> bool:
+def _is_dates(value: object) -> TypeGuard[Factor]:
     return isinstance(value, Factor) and value.dates
 
 
-def _unquoted(constant: Any) -> Any:
+def _unquoted(constant: Value) -> Value:
     """As in R, a number may be compared with one in quotes."""
     if isinstance(constant, list):
         return list(map(_unquoted, constant))
@@ -245,10 +258,10 @@ class _Interpreter:
                 return self.call(name, *self.arguments(node))
         raise TypeError("it holds a constant that is neither a real number nor text.")
 
-    def number(self, node: ast.expr) -> Any:
+    def number(self, node: ast.expr) -> Value:
         return _numeric(self.value(node))
 
-    def arguments(self, call: ast.Call) -> tuple[list[Any], dict[str, Any]]:
+    def arguments(self, call: ast.Call) -> tuple[list[Value], dict[str, Value]]:
         named = {decode(keyword.arg): self.value(keyword.value) for keyword in call.keywords}
         return list(map(self.value, call.args)), named
 
@@ -259,7 +272,7 @@ class _Interpreter:
         weights = self.scope.weights
         return plugins.smooth_functions()[name](self.text, memory, weights, *self.arguments(call))
 
-    def call(self, name: str, args: list[Any], named: dict[str, Any]) -> Any:
+    def call(self, name: str, args: list[Any], named: dict[str, Value]) -> Value:
         if name in self.scope.functions:
             return _call_own(name, self.scope.functions[name], args, named)
         named = {option.replace(".", "_"): value for option, value in named.items()}
@@ -292,8 +305,8 @@ class _Interpreter:
         return function(Memory(learned, self.scope.weights), *args, **named)
 
 
-def _call_own(name: str, function: Callable, args: list[Any], named: dict[str, Any]) -> Column:
-    def plain(value: Any) -> Any:
+def _call_own(name: str, function: Callable, args: list[Value], named: dict[str, Value]) -> Column:
+    def plain(value: Any) -> object:
         if isinstance(value, Factor):
             return np.array(value.levels, object)[value.codes]
         return value.T.copy() if isinstance(value, np.ndarray) or is_traced(value) else value

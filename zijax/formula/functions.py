@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import reduce
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
@@ -13,6 +13,8 @@ from zijax.formula.columns import Numbers
 from zijax.formula.syntax import OTHER_CONTRASTS
 from zijax.formula.transforms import TRANSFORMS
 from zijax.numerics.arrays import namespace
+
+Item = TypeVar("Item")
 
 
 def where(condition: Numbers, yes: Numbers, no: Numbers) -> Numbers:
@@ -56,7 +58,7 @@ def _rounded_by_numpy(x: Numbers, decimals: int = 0) -> Numbers:
     return namespace(x).round(x, check_integer("decimals", _whole(decimals), -300))
 
 
-def _whole(number: Any) -> Any:
+def _whole(number: float) -> float:
     """A negative constant has passed through arithmetic, and so is a float."""
     return int(number) if np.ndim(number) == 0 and number == int(number) else number
 
@@ -75,7 +77,7 @@ def sequence(
     return np.round(start + by * np.arange(int(count + 1e-10) + 1), 12).tolist()
 
 
-def concatenate(*items: Any) -> list[Any]:
+def concatenate(*items: Item | list[Item]) -> list[Item | list[Item]]:
     """R's c(). Lists of lists stay so, since te() takes one for each covariate."""
     if all(isinstance(item, list) for item in items):
         return list(items)

@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 from jaxtyping import Bool
@@ -44,11 +43,11 @@ def indicators(
 ) -> tuple[Banded, ...]:
     found = []
     for (text,), block in (pair for pair in layout.blocks if _is_wide(pair[0], wide)):
-        coding, codes, reduced = layout.codings[text], values[text].codes, block[text]  # type: ignore[union-attr]
-        present: Any = 1.0 * (codes != coding.reference) if reduced else np.ones(len(codes))
-        starts: Any = np.maximum(codes - (reduced & (codes >= coding.reference)), 0).astype(
-            np.int32
-        )
+        factor = values[text]
+        assert isinstance(factor, Factor)
+        coding, codes, reduced = layout.codings[text], factor.codes, block[text]
+        present = 1.0 * (codes != coding.reference) if reduced else np.ones(len(codes))
+        starts = np.maximum(codes - (reduced & (codes >= coding.reference)), 0).astype(np.int32)
         found.append(Banded(starts, present[None], (0,), len(coding.levels) - reduced))
     return tuple(found)
 

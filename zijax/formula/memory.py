@@ -5,21 +5,25 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from zijax.errors import FormulaError
 from zijax.formula.columns import Numbers
+
+Learned = dict[str, Any]
+"""By name, what one transform learned: numbers, text and lists of them, as JSON holds."""
 
 
 @dataclass
 class Memory:
     """What a transform learned from the fitted rows, so that new rows are treated alike."""
 
-    learned: dict[str, Any]
+    learned: Learned
     weights: Numbers | None
     """The fitted rows' weights; None once learning is over."""
     prefix: str = ""
 
-    def recall(self, name: str, learn: Callable[[Numbers], Any]) -> Any:
+    def recall(self, name: str, learn: Callable[[Numbers], ArrayLike]) -> Any:
         if self.weights is not None:
             self.learned[self.prefix + name] = np.asarray(learn(self.weights)).tolist()
         elif self.prefix + name not in self.learned:
@@ -27,7 +31,7 @@ class Memory:
         return self.learned[self.prefix + name]
 
 
-def weighted_quantiles(x: Numbers, weights: Numbers, levels: Any) -> Numbers:
+def weighted_quantiles(x: Numbers, weights: Numbers, levels: ArrayLike) -> Numbers:
     """The usual interpolated quantiles of the data with each row repeated by its weight."""
     order = np.argsort(x)
     order = order[weights[order] > 0]

@@ -1,15 +1,21 @@
 """One column of NumPy, pandas, Polars or Arrow, as float64 numbers or as a factor."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from decimal import Decimal
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeGuard
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from zijax.errors import DataError
 from zijax.formula.columns import Column, Factor, factor_of, has_rounded_labels, level_text
 from zijax.numerics.decimals import widened
+
+if TYPE_CHECKING:
+    import polars as pl
+    import pyarrow as pa
 
 _NUMERIC_OBJECTS = {"boolean", "decimal", "empty", "floating", "integer", "mixed-integer-float"}
 _TEXT_OBJECTS = {"string", "mixed", "mixed-integer"}
@@ -20,20 +26,28 @@ def _library_of(values: object) -> str:
     return type(values).__module__.partition(".")[0]
 
 
-def to_column(values: Any, what: str) -> Column:
+def _has_numpy_numbers(values: object) -> TypeGuard[np.ndarray | pd.Series]:
+    """A subclass, such as a masked array, may mark missing values in a way of its own."""
+    if type(values) not in (np.ndarray, pd.Series):
+        return False
+    dtype = getattr(values, "dtype", None)
+    return isinstance(dtype, np.dtype) and dtype.kind in "biuf"
+
+
+def to_column(values: object, what: str) -> Column:
     """A copy of one-dimensional values, as float64 with NaN for missing, or as a factor."""
     if isinstance(values, Factor):
         return values
     if not isinstance(values, pd.Series | pd.Categorical | pd.Index | np.ndarray):
-        if reader := {"polars": _from_polars, "pyarrow": _from_arrow}.get(_library_of(values)):
+        readers: dict[str, Callable[..., Column]] = {"polars": _from_polars, "pyarrow": _from_arrow}
+        if reader := readers.get(_library_of(values)):
             return reader(values, what)
         if not isinstance(values, list | tuple | range | pd.api.extensions.ExtensionArray):
             values = np.asarray(values)
     if isinstance(values, np.ndarray) and values.ndim != 1:
         raise DataError(f"{what} must be one-dimensional, but has the shape {values.shape}.")
-    is_plain = type(values) in (np.ndarray, pd.Series) and isinstance(values.dtype, np.dtype)
-    if is_plain and values.dtype.kind in "biuf":
-        return widened(getattr(values, "values", values))
+    if _has_numpy_numbers(values):
+        return widened(values if isinstance(values, np.ndarray) else values.to_numpy())
     return _from_pandas(values if isinstance(values, pd.Series) else pd.Series(values), what)
 
 
@@ -72,7 +86,7 @@ def _from_objects(series: pd.Series) -> Column:
     )
 
 
-def _categories(codes: Any, categories: pd.Index) -> Factor:
+def _categories(codes: ArrayLike, categories: pd.Index) -> Factor:
     if categories.dtype.kind == "f":
         return factor_of(codes, to_column(categories, "The categories"), declared=True)
     return factor_of(codes, categories, declared=True)
@@ -86,11 +100,11 @@ def _from_times(series: pd.Series, kind: str) -> Factor:
     return replace(factor_of(codes, names, declared=False), dates=True)
 
 
-def _from_polars(series: Any, what: str) -> Column:
+def _from_polars(series: "pl.Series", what: str) -> Column:
     import polars as pl
 
     dtype = series.dtype
-    if dtype == pl.Enum:
+    if isinstance(dtype, pl.Enum):
         codes = series.to_physical().cast(pl.Int64).fill_null(-1).to_numpy()
         return factor_of(codes, dtype.categories, declared=True)
     if dtype == pl.Categorical:  # which has no order of its own
@@ -103,7 +117,7 @@ def _from_polars(series: Any, what: str) -> Column:
     return to_column(series.to_numpy(), what)
 
 
-def _from_arrow(values: Any, what: str) -> Column:
+def _from_arrow(values: "pa.Array | pa.ChunkedArray", what: str) -> Column:
     import pyarrow as pa
 
     values = values if isinstance(values, pa.ChunkedArray) else pa.chunked_array([values])
@@ -118,7 +132,7 @@ def _from_arrow(values: Any, what: str) -> Column:
     return to_column(_as_pandas(values), what)
 
 
-def _as_pandas(values: Any) -> pd.Series:
+def _as_pandas(values: "pa.Array | pa.ChunkedArray") -> pd.Series:
     import pyarrow as pa
 
     if pa.types.is_integer(values.type):  # with a null, these would become floats
@@ -126,7 +140,7 @@ def _as_pandas(values: Any) -> pd.Series:
     return values.to_pandas()
 
 
-def _from_dictionaries(chunks: list[Any], what: str) -> Factor:
+def _from_dictionaries(chunks: "list[pa.DictionaryArray]", what: str) -> Factor:
     """In the order in which the chunks list them. A null or NaN among them is missing."""
     import pyarrow as pa
 
@@ -140,7 +154,8 @@ def _from_dictionaries(chunks: list[Any], what: str) -> Factor:
         else:
             listed = _as_pandas(chunk.dictionary)
             values = to_column(listed, what) if listed.dtype.kind == "f" else listed
-            names = [None if pd.isna(value) else level_text(value) for value in values]  # type: ignore[union-attr]
+            assert not isinstance(values, Factor)
+            names = [None if pd.isna(value) else level_text(value) for value in values]
         table = [-1 if name is None else places.setdefault(name, len(places)) for name in names]
         indices = chunk.indices.cast(pa.int64()).fill_null(-1).to_numpy()
         codes.append(np.array([*table, -1], np.int32)[indices])
@@ -162,7 +177,7 @@ def long_integers(values: Any) -> Factor | None:
     return factor_of(codes, map(int, distinct), declared=True)
 
 
-def to_labels(values: Any, what: str) -> Column:
+def to_labels(values: object, what: str) -> Column:
     """As `to_column`, but a factor if floats would merge some of these integers."""
     column = to_column(values, what)
     return (has_rounded_labels(column) and long_integers(values)) or column

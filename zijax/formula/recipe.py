@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from numbers import Real
-from typing import Any
+from typing import overload
 
 import numpy as np
 from jaxtyping import Bool, Int
@@ -12,8 +12,9 @@ from jaxtyping import Bool, Int
 from zijax.errors import DataError, FormulaError, suggestion
 from zijax.formula.coding import Coding, Layout
 from zijax.formula.columns import Column, Factor, Numbers, as_factor, is_missing, spelled_as
-from zijax.formula.expressions import CONSTANTS, DATES, SMOOTH, Scope, evaluate
+from zijax.formula.expressions import CONSTANTS, DATES, SMOOTH, Scope, Value, evaluate
 from zijax.formula.functions import check_known
+from zijax.formula.memory import Learned
 from zijax.formula.parser import Terms
 from zijax.formula.syntax import parse_expression
 from zijax.formula.table import Table
@@ -43,10 +44,17 @@ class Cases:
     def size(self) -> int:
         return self.table.size if self.positions is None else len(self.positions)
 
-    def take(self, column: Any) -> Any:
+    @overload
+    def take(self, column: Factor) -> Factor: ...
+
+    @overload
+    def take(self, column: np.ndarray) -> np.ndarray: ...
+
+    def take(self, column: Column) -> Column:
+        """These rows of a column of the whole table."""
         return column if self.positions is None else column[self.positions]
 
-    def row_name(self, row: Any) -> str:
+    def row_name(self, row: int | np.integer) -> str:
         return self.table.row_name(int(row if self.positions is None else self.positions[row]))
 
     def refuse(
@@ -60,7 +68,7 @@ class Cases:
             more = f" (and {others} more)" if others else ""
             raise DataError(f"{what} is {value:.15g} in {self.row_name(row)}{more}. {why}")
 
-    def numbers(self, value: Any, what: str) -> Numbers:
+    def numbers(self, value: Column | float, what: str) -> Numbers:
         """Insist on one finite number for each row."""
         if isinstance(value, Factor) and value.dates:
             raise DataError(
@@ -78,8 +86,8 @@ class Cases:
             value = np.full(self.size, float(value))
         if isinstance(value, list) or np.shape(value) != (self.size,):
             raise FormulaError(f"{what} must give one number for each row.")
-        self.require_finite(value, what)
-        return value
+        self.require_finite(numbers := np.asarray(value), what)
+        return numbers
 
     def require_finite(self, value: Numbers, what: str) -> None:
         if not np.isfinite(value).all():
@@ -105,7 +113,7 @@ class Recipe:
     kinds: dict[str, str]
     """Whether each column that the terms use was a "number" or a "factor"."""
     codings: dict[str, Coding] = field(default_factory=dict)
-    learned: dict[str, dict[str, dict[str, Any]]] = field(default_factory=dict)
+    learned: dict[str, dict[str, Learned]] = field(default_factory=dict)
     functions: Mapping[str, Callable] = field(default_factory=dict)
     own_functions: tuple[str, ...] = ()
     """The names of the caller's functions that the terms call; a saved file holds only these."""
@@ -172,14 +180,15 @@ def _levels_as_numbers(name: str, factor: Factor, cases: Cases) -> Numbers:
         return cases.numbers(factor, f"Column {name!r}, as in the fitted data,")
 
 
-def _checked(text: str, value: Any, cases: Cases) -> Column:
+def _checked(text: str, value: Value, cases: Cases) -> Column:
     label = parse_expression(text).label
     column = value.codes if isinstance(value, Factor) else value
     if not isinstance(column, np.ndarray) or column.shape[-1:] != (cases.size,):
         raise FormulaError(f"The term {label!r} must give a value for each row.")
     if not isinstance(value, Factor):
-        cases.require_finite(value, f"The predictor {label!r}")
-    elif (missing := is_missing(value)).any():
+        cases.require_finite(column, f"The predictor {label!r}")
+        return column
+    if (missing := is_missing(value)).any():
         row = cases.row_name(np.argmax(missing))
         raise DataError(
             f"The predictor {label!r} has no value in {row}, which none of its levels holds. Mend "

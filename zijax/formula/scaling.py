@@ -6,17 +6,17 @@ that an outlier does not squash the other rows together, and so that indicators 
 
 from abc import abstractmethod
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
 from zijax.errors import DataError
-from zijax.formula.columns import Numbers
+from zijax.formula.columns import Numbers, Selection
 from zijax.models.banded import Banded
-from zijax.models.rows import combine
+from zijax.models.rows import Design, combine
 from zijax.numerics.arrays import spread_rows
 from zijax.numerics.module import Module
+from zijax.numerics.types import Array
 
 _SAMPLE = 1024
 _COLLINEAR = 0.03  # a column with less of its own is replaced by that remainder
@@ -74,25 +74,25 @@ class Scaling:
     """Factors whose columns are sparse and unscaled. The rest describes the other columns."""
 
     @property
-    def coder(self) -> Any:
+    def coder(self) -> np.ndarray | Interpolation:
         return self.transform if self.grid is None else self.grid
 
 
-def scaled(coder: Any, design: Any) -> Any:
+def scaled(coder: Array | Interpolation | None, design: Array) -> Design | None:
     """The solver's design, by a scaling's `coder`. None stands for an intercept alone."""
     if isinstance(coder, Interpolation):
         return coder.basis(design)
     return None if coder is None else combine(coder.T, design)
 
 
-def _typical_size(column: Numbers, sample: Any) -> float:
+def _typical_size(column: Numbers, sample: Selection) -> float:
     sizes = np.sort(np.abs(column[sample]))
     # Beside the bulk of a column, far smaller values are rounding. A few wild ones are no bulk.
     sizes = sizes[sizes > 1e-9 * sizes[max(0, len(sizes) - 3 - len(sizes) // 100)]]
     return float(sizes[3 * len(sizes) // 4] if len(sizes) else np.max(np.abs(column))) or 1.0
 
 
-def standardize(design: Numbers, counted: Any, intercept: bool) -> tuple[Numbers, Scaling]:
+def standardize(design: Numbers, counted: Selection, intercept: bool) -> tuple[Numbers, Scaling]:
     """Rescale in place, judging by the `counted` rows. The kept columns are returned first."""
     width = len(design)
     transform, centres = np.eye(width), np.zeros(width)
@@ -122,7 +122,7 @@ def standardize(design: Numbers, counted: Any, intercept: bool) -> tuple[Numbers
 
 
 def standardize_beside(
-    design: Numbers, counted: Any, intercept: bool, penalized: Any
+    design: Numbers, counted: Selection, intercept: bool, penalized: list[int]
 ) -> tuple[Numbers, Scaling]:
     """The `penalized` columns stay as they are, after the others. A penalty determines them."""
     if not len(penalized):
@@ -141,7 +141,9 @@ def standardize_beside(
     )
 
 
-def _separate(design: Numbers, counted: Any, transform: Numbers, centres: Numbers) -> list[int]:
+def _separate(
+    design: Numbers, counted: Selection, transform: Numbers, centres: Numbers
+) -> list[int]:
     """Go through the columns as a Cholesky factorisation would, mending the nearly collinear."""
     rows = design[:, counted]
     gram = rows @ rows.T

@@ -57,7 +57,7 @@ def as_written(text: str) -> str:
 
 
 def _encode(name: str) -> str:
-    """Any column name as a Python identifier."""
+    """A Python identifier for a column name, whatever its characters."""
     return "_" + name.encode().hex()
 
 
@@ -76,23 +76,25 @@ def _respell(match: re.Match) -> str:
     return f" {_encode(token.strip('`'))} "
 
 
-class _AsMeant(ast.NodeTransformer):
-    """Where R or patsy reads the same words otherwise than Python."""
+class _RConventions(ast.NodeTransformer):
+    """Rewrites Python's syntax tree where R or patsy would read the same text differently."""
 
     def __init__(self, source: str):
         self.source = source.encode()
+        self.regrouped: set[ast.expr] = set()
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
         """R's %% and %/% bind more tightly than * and /, unless those are in brackets."""
         left, is_bare = node.left, node.left.col_offset == node.col_offset
         is_product = isinstance(left, ast.BinOp) and isinstance(left.op, ast.Mult | ast.Div)
         is_of_r = b"\f" in self.source[left.end_col_offset : node.right.col_offset]
-        was_turned = hasattr(left := self.visit(left), "turned")
+        left = self.visit(left)
         right = self.visit(node.right)
-        if not (is_of_r and is_bare and (is_product or was_turned)):
+        if not (is_of_r and is_bare and (is_product or left in self.regrouped)):
             return ast.BinOp(left, node.op, right)
+        assert isinstance(left, ast.BinOp)
         found = ast.BinOp(left.left, left.op, ast.BinOp(left.right, node.op, right))
-        found.turned = True  # type: ignore[attr-defined]
+        self.regrouped.add(found)
         return found
 
     def visit_Call(self, node: ast.Call) -> ast.expr:
@@ -145,7 +147,7 @@ class Expression:
 def parse_expression(text: str) -> Expression:
     source = _encode(text) if re.fullmatch(r"[^\W\d]\w*", text) else _TOKEN.sub(_respell, text)
     try:
-        tree = _AsMeant(f"({source})").visit(ast.parse(f"({source})", mode="eval").body)
+        tree = _RConventions(f"({source})").visit(ast.parse(f"({source})", mode="eval").body)
         key = ast.dump(tree)
     except (SyntaxError, ValueError, RecursionError, MemoryError):
         raise FormulaError(f"Cannot read {text!r} in the formula.") from None
@@ -174,8 +176,9 @@ def described(text: str, tree: ast.expr, key: str) -> Expression:
 
 def covariates_of(call: Expression) -> list[str]:
     """The labels of a call's unnamed arguments."""
+    assert isinstance(call.tree, ast.Call)
     inside, depth, texts = call.text[call.text.index("(") + 1 : -1], 0, [""]
     for token in re.findall(rf"{STRING}|{NAME}|.", inside, re.DOTALL):
         depth += (token in ("(", "[")) - (token in (")", "]"))
         texts[-1:] = [texts[-1], ""] if token == "," and not depth else [texts[-1] + token]
-    return [parse_expression(text.strip()).label for text in texts[: len(call.tree.args)]]  # type: ignore[attr-defined]
+    return [parse_expression(text.strip()).label for text in texts[: len(call.tree.args)]]

@@ -1,36 +1,42 @@
 """Read columns from a pandas or Polars frame, an Arrow table or a dict of arrays."""
 
-from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from typing import TYPE_CHECKING, cast
 
 import jax
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from zijax.errors import DataError, suggestion
 from zijax.formula.columns import Column, Factor, has_rounded_labels
 from zijax.formula.reading import long_integers, to_column, to_labels
 from zijax.parallel.memory import require_memory
 
-Reader = Callable[[Any, str], Column]
+if TYPE_CHECKING:
+    from narwhals.typing import IntoDataFrame
+
+Reader = Callable[[object, str], Column]
 
 
-def read_numbers(values: Any, what: str) -> np.ndarray:
+def read_numbers(values: object, what: str) -> np.ndarray:
     """One finite number or several, given as an argument."""
     if isinstance(values, range):
         require_memory(48 * len(values), f"{what}= with {len(values):,} values", "Pass fewer.")
     if isinstance(values, list | tuple):  # such as [jnp.log(2)]
         values = [np.asarray(v)[()] if isinstance(v, jax.Array) else v for v in values]
-    column = to_column(values if np.ndim(values) else [values], what)
+    is_several = np.ndim(cast(ArrayLike, values))  # NumPy takes any object
+    column = to_column(values if is_several else [values], what)
     if isinstance(column, Factor) or not len(column) or not np.isfinite(column).all():
         raise DataError(f"{what} must be one or more finite numbers, not {values!r}.")
     return column
 
 
-def require_index(values: Any, index: pd.Index | None, what: str) -> None:
+def require_index(values: object, index: pd.Index | None, what: str) -> None:
     """Rows are matched by position, so a Series must not claim another order."""
-    comparable = isinstance(values, pd.Series) and index is not None and len(values) == len(index)
-    if comparable and not values.index.equals(index):
+    if not isinstance(values, pd.Series) or index is None:
+        return
+    if len(values) == len(index) and not values.index.equals(index):
         raise DataError(
             f"{what} has a different index from the rest of the data. Align them, or pass its "
             ".to_numpy() to match rows by position."
@@ -44,38 +50,40 @@ def _is_single(value: object) -> bool:
 class Table:
     """The user's data, read one column at a time and never changed."""
 
-    def __init__(self, data: Any):
+    def __init__(self, data: object):
         self.index = data.index if isinstance(data, pd.DataFrame) else None
+        self._data: pd.DataFrame | dict[Hashable, object]
+        self._keys: list[Hashable]
         if isinstance(data, pd.DataFrame):
-            keys, self.size = data.columns.tolist(), len(data)
+            self._data, self._keys, self.size = data, [*data.columns.tolist()], len(data)
         elif isinstance(data, Mapping | pd.Series):  # a Series is one row of a frame
-            data, keys = dict(data.items()), list(data.keys())
-            self.size = next(
-                (len(v) for v in data.values() if not _is_single(v)), min(1, len(keys))
-            )
+            columns = dict(data.items())
+            self._data, self._keys = columns, list(data.keys())
+            lengths = (len(v) for v in columns.values() if not _is_single(v))
+            self.size = next(lengths, min(1, len(self._keys)))
         else:
             import narwhals as nw
 
             try:
-                frame = nw.from_native(data, eager_only=True)
+                frame = nw.from_native(cast("IntoDataFrame", data), eager_only=True)  # it checks
             except TypeError as error:
                 raise DataError(
                     "data must be a pandas or Polars frame, an Arrow table or a dict of arrays, "
                     f"not {type(data).__name__}. Only fit() and predictions read Parquet files."
                 ) from error
-            keys, self.size = frame.columns, len(frame)
-            data = {key: frame[key].to_native() for key in keys}
-        self._data, self._keys = data, keys
-        self.names = [str(key) for key in keys]
+            self._keys, self.size = [*frame.columns], len(frame)
+            self._data = {key: frame[key].to_native() for key in frame.columns}
+        self.names = [str(key) for key in self._keys]
 
     @classmethod
     def of_columns(cls, columns: Mapping[str, Column], size: int) -> "Table":
         """A table of columns that have already been read."""
         table = cls({})
-        table._data, table._keys, table.names, table.size = columns, [*columns], [*columns], size
+        table._data = dict(columns.items())
+        table._keys, table.names, table.size = [*columns], [*columns], size
         return table
 
-    def _stored(self, name: str) -> Any:
+    def _stored(self, name: str) -> object:
         if name not in self.names:
             raise DataError(f"The data have no column {name!r}. {suggestion(name, self.names)}")
         if self.names.count(name) > 1:
@@ -103,7 +111,7 @@ class Table:
     def with_columns(self, added: Mapping[str, Column]) -> "Table":
         return _Extended(self, added)
 
-    def aligned(self, values: Any, what: str, read: Reader = to_column) -> Column:
+    def aligned(self, values: object, what: str, read: Reader = to_column) -> Column:
         """Values given beside the data, one for each of its rows."""
         if isinstance(values, pd.Series) and self.index is None and isinstance(self._data, Mapping):
             self.index = values.index
@@ -114,10 +122,10 @@ class Table:
             raise DataError(f"{what} has {length} values, but the data have {self.size} rows.")
         return column
 
-    def named_or_aligned(self, values: Any, argument: str) -> Column:
+    def named_or_aligned(self, values: object, argument: str) -> Column:
         return self.column(values) if isinstance(values, str) else self.aligned(values, argument)
 
-    def labels(self, values: Any, argument: str) -> Column:
+    def labels(self, values: object, argument: str) -> Column:
         """As `named_or_aligned`, for values that only tell rows apart."""
         if isinstance(values, str):
             return self.exact_labels(values) or self.column(values)
@@ -145,5 +153,5 @@ class _Extended(Table):
         return self._table.row_name(position)
 
 
-def as_table(data: Any) -> Table:
+def as_table(data: object) -> Table:
     return data if isinstance(data, Table) else Table(data)

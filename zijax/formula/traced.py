@@ -13,13 +13,15 @@ from zijax.formula.columns import Column, Factor, Numbers
 from zijax.formula.expressions import Scope, evaluate
 from zijax.formula.recipe import Recipe
 from zijax.formula.syntax import parse_expression
+from zijax.numerics.arrays import namespace
+from zijax.numerics.types import Array
 
 
 def as_arrays(columns: Mapping[str, Column]) -> dict[str, Numbers]:
     return {k: v.codes.astype(float) if isinstance(v, Factor) else v for k, v in columns.items()}
 
 
-def with_factors(arrays: Mapping[str, Any], like: Mapping[str, Column]) -> dict[str, Any]:
+def with_factors(arrays: Mapping[str, Any], like: Mapping[str, Column]) -> dict[str, Column]:
     """The inverse of `as_arrays`."""
     factors = {name: column for name, column in like.items() if isinstance(column, Factor)}
     return {
@@ -35,13 +37,15 @@ def _numbers(text: str, levels: tuple[str, ...]) -> Numbers:
         raise FormulaError(f"The levels of {text!r} must be numbers here.") from None
 
 
-def trace_designs(recipe: Recipe, columns: Mapping[str, Any], size: int) -> tuple[dict, dict]:
+def trace_designs(
+    recipe: Recipe, columns: Mapping[str, Column], size: int
+) -> tuple[dict[str, Array], dict[str, Array]]:
     """Each part's unscaled design, and its offset. A row with an unknown level is NaN.
 
     A column may be a `Factor` whose codes are on the device.
     """
     scope, ones = Scope(columns, recipe.functions, recipe.learned), jnp.ones(size)
-    values: dict[str, Any] = {}
+    values: dict[str, Column] = {}
     for text, coding in recipe.codings.items():
         values[text] = value = evaluate(parse_expression(text), scope)
         if coding.levels:
@@ -50,7 +54,7 @@ def trace_designs(recipe: Recipe, columns: Mapping[str, Any], size: int) -> tupl
                 matches = jnp.asarray(same)[:, value.codes] & (value.codes >= 0)
             else:
                 matches = jnp.asarray(value) == _numbers(text, coding.levels)[:, None]
-            values[text] = Factor(jnp.argmax(matches, axis=0), coding.levels)  # type: ignore[arg-type]
+            values[text] = Factor(namespace(matches).argmax(matches, axis=0), coding.levels)
             ones = jnp.where(matches.any(axis=0), ones, jnp.nan)
     designs = {
         part: jnp.array([math.prod(f, start=ones) for f in layout.factors(values)]).reshape(

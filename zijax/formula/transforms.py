@@ -4,7 +4,8 @@ import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,6 +15,9 @@ from zijax.formula.memory import Memory, weighted_quantiles
 from zijax.formula.scaling import require_room_for_cubes
 from zijax.numerics.arrays import is_traced, namespace
 from zijax.numerics.pieces import Pieces
+
+if TYPE_CHECKING:
+    from scipy.interpolate import BSpline
 
 
 def _variance(x: Numbers, weights: Numbers, lost: int = 1) -> float:
@@ -30,8 +34,12 @@ def _summary(name: str, learn: Callable[[Numbers, Numbers], float]) -> Callable:
 
 
 def quantile(
-    memory: Memory, x: Numbers, probs: Any = (0, 0.25, 0.5, 0.75, 1), *, na_rm: bool = True
-) -> Any:
+    memory: Memory,
+    x: Numbers,
+    probs: float | Sequence[float] = (0, 0.25, 0.5, 0.75, 1),
+    *,
+    na_rm: bool = True,
+) -> float | list[float]:
     check_flag("na.rm", na_rm)
     if not all(0 <= level <= 1 for level in np.atleast_1d(probs)):
         raise FormulaError("probs must lie from 0 to 1.")
@@ -77,6 +85,14 @@ def standardize(memory: Memory, x: Numbers, *, ddof: int = 0) -> Numbers:
     return center(memory, x) / memory.recall("sd", lambda w: np.sqrt(_variance(x, w, lost)))
 
 
+def _norm(polynomial: Numbers, weights: Numbers) -> Numbers:
+    return np.sqrt(weights @ polynomial**2)
+
+
+def _first_moment(x: Numbers, polynomial: Numbers, weights: Numbers) -> Numbers:
+    return weights @ (x * polynomial**2)
+
+
 def _powers(memory: Memory, x: Numbers, degree: int, raw: bool) -> list[Numbers]:
     """Orthonormal polynomials by the three-term recurrence, or plain powers."""
     xp = namespace(x)
@@ -88,10 +104,10 @@ def _powers(memory: Memory, x: Numbers, degree: int, raw: bool) -> list[Numbers]
     previous, basis = xp.zeros_like(x), []
     current, norm = xp.ones_like(x), 0.0
     for k in range(degree + 1):
-        norm = memory.recall(f"norm {k}", lambda w, v=current: np.sqrt(w @ v**2))  # type: ignore[misc]
+        norm = memory.recall(f"norm {k}", partial(_norm, current))
         current = current / norm
         basis.append(current)
-        shift = memory.recall(f"shift {k}", lambda w, v=current: w @ (x * v**2))  # type: ignore[misc]
+        shift = memory.recall(f"shift {k}", partial(_first_moment, x, current))
         previous, current = current, (x - shift) * current - norm * previous
     return basis[1:]
 
@@ -127,7 +143,14 @@ def _poly(
 _poly.__qualname__ = "poly"
 
 
-def _b_splines(memory: Memory, x: Numbers, degree: int, inner: int, knots: Any, ends: Any) -> Any:
+def _b_splines(
+    memory: Memory,
+    x: Numbers,
+    degree: int,
+    inner: int,
+    knots: Sequence[float] | None,
+    ends: Sequence[float] | None,
+) -> "BSpline":
     """All of them, with these inner `knots`, or with so many at quantiles of the data."""
     from scipy.interpolate import BSpline
 
@@ -149,7 +172,7 @@ def _b_splines(memory: Memory, x: Numbers, degree: int, inner: int, knots: Any, 
     return BSpline(placed, np.eye(len(placed) - degree - 1), degree)
 
 
-def _inner_knots(df: int | None, knots: Any, least: int) -> int:
+def _inner_knots(df: int | None, knots: Sequence[float] | None, least: int) -> int:
     if df is not None and knots is not None:
         raise FormulaError("Give df or knots, not both.")
     return 0 if df is None else check_integer("df", df, least) - least

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -113,7 +112,7 @@ def _refuse_no_rows(table: Table, names: list[str]) -> None:
     raise DataError(f"No rows are left: {cause}. Fill in values, or leave such columns out.")
 
 
-def read_weights(cases: Cases, given: Column | None, name: Any, whole: bool = True) -> Numbers:
+def read_weights(cases: Cases, given: Column | None, name: object, whole: bool = True) -> Numbers:
     if given is None:
         return np.ones(cases.size)
     what = f"The weight {name!r}" if isinstance(name, str) else "The weight"
@@ -142,9 +141,9 @@ def completed(problem: Problem, integrated: bool = True) -> Problem:
 
 def bind(
     specification: Specification,
-    data: Any,
-    weights: Any = None,
-    cluster: Any = None,
+    data: object,
+    weights: object = None,
+    cluster: object = None,
     functions: Mapping[str, Callable] | None = None,
     parts: dict[str, Terms] | None = None,
     whole: bool = True,

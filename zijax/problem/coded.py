@@ -1,13 +1,12 @@
 """Other rows, coded and scaled as the fitted ones were."""
 
-from typing import Any
-
 import numpy as np
 
 from zijax.formula.columns import Numbers
 from zijax.formula.indicators import indicators, without
 from zijax.formula.recipe import Cases
 from zijax.formula.scaling import scaled
+from zijax.models.rows import Design
 from zijax.models.stacked import Stacked
 from zijax.problem.designs import require_room, slope_designs
 from zijax.problem.problem import Problem
@@ -16,7 +15,7 @@ from zijax.solvers.restriction import all_designs
 
 def designs_for(
     problem: Problem, cases: Cases
-) -> tuple[dict[str, Any], dict[str, Numbers], dict[tuple[str, str], int]]:
+) -> tuple[dict[str, Design | None], dict[str, Numbers], dict[tuple[str, str], int]]:
     """The designs and offsets, and for each term that is no longer redundant, a row to show it.
 
     The random terms' designs are among them.
@@ -27,7 +26,7 @@ def designs_for(
     }
     require_room(narrow, 2 * cases.size)
     broken = {}
-    designs: dict[str, Any] = dict.fromkeys(problem.model.parts)
+    designs: dict[str, Design | None] = dict.fromkeys(problem.model.parts)
     for part, layout in narrow.items():
         if problem.rows.designs[part] is None:
             continue

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from zijax.errors import DataError, FormulaError
 from zijax.formula.coding import Layout
-from zijax.formula.columns import Column, Factor, Numbers
+from zijax.formula.columns import Column, Factor, Numbers, Selection, as_factor
 from zijax.formula.expressions import SMOOTH
 from zijax.formula.indicators import confounded, indicators, wide_factors, without
 from zijax.formula.parser import Terms
@@ -42,7 +42,7 @@ class Designs:
     recipe: Recipe
     scalings: dict[str, Scaling]
     names: dict[str, list[str]]
-    matrices: dict[str, Any]
+    matrices: dict[str, Design | None]
     """Scaled and padded; None for an intercept alone."""
     offsets: dict[str, Numbers]
     slopes: dict[str, Numbers]
@@ -53,7 +53,7 @@ class Designs:
         return any(s.wide or (s.transform.size and s.grid is None) for s in self.scalings.values())
 
 
-def check_functions(functions: Any) -> Mapping[str, Callable]:
+def check_functions(functions: object) -> Mapping[str, Callable]:
     functions = {} if functions is None else functions
     if not isinstance(functions, Mapping) or not all(map(callable, functions.values())):
         raise FormulaError(
@@ -96,7 +96,7 @@ def _scaled_design(
     layout: Layout,
     values: Mapping[str, Column],
     cases: Cases,
-    counted: Any,
+    counted: Selection,
     penalized: list[int],
 ) -> tuple[Numbers | None, Scaling]:
     intercept = _has_intercept(layout)
@@ -123,13 +123,13 @@ def _scaled_design(
 
 
 def _sparse_design(
-    layout: Layout, values: Mapping[str, Column], cases: Cases, counted: Any
-) -> tuple[Any, Scaling]:
+    layout: Layout, values: Mapping[str, Column], cases: Cases, counted: Selection
+) -> tuple[Design | None, Scaling]:
     """Dense after all if a wide factor has redundant columns, which only that form can name."""
     rest, length = without(layout, wide := wide_factors(layout)), padded_size(cases.size)
     narrow, scaling = _scaled_design(rest, values, cases, counted, [])
     narrow = np.ones((1, length)) if narrow is None else narrow
-    factors: Any = {text: values[text][counted] for text in wide}
+    factors = {text: as_factor(values[text])[counted] for text in wide}
     if cause := confounded(narrow[_has_intercept(rest) :, counted], factors):
         require_room({"": layout}, cases.size, cause)
         return _scaled_design(layout, values, cases, counted, [])
@@ -199,8 +199,11 @@ def learn_designs(
     counted = slice(cases.size) if copies.all() else np.flatnonzero(copies)
     parts = {part: terms for part, terms in parts.items() if not terms.random}
     names = {part: recipe.layouts[part].names for part in parts}
-    shared: dict[tuple, tuple[Any, Scaling]] = {}  # parts with the same terms share one design
-    matrices, scalings = {}, {}
+    shared: dict[
+        tuple, tuple[Design | None, Scaling]
+    ] = {}  # parts with the same terms share one design
+    matrices: dict[str, Design | None] = {}
+    scalings: dict[str, Scaling] = {}
     for part, terms in parts.items():
         layout = recipe.layouts[part]
         owner = features.owner_of(part)

@@ -1,21 +1,24 @@
 """Rows in time: which comes before which, and the checks of their times."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
+from jaxtyping import Bool, Int
 
 from zijax.errors import DataError, ModelError
 from zijax.formula.columns import Column, as_factor, level_text, ranks
 from zijax.formula.recipe import Cases
 from zijax.models.rows import Context
 from zijax.numerics.arrays import namespace
+from zijax.numerics.types import Array
 from zijax.problem.structure import Structure, places_of
 
 NO_COPIES = "Weights are copies of a row, and a series cannot repeat a time."
 
 
-def earlier_rows(places: Context, distance: int, among: Any = None) -> Any:
+def earlier_rows(
+    places: Context, distance: int, among: Bool[Array, " rows"] | None = None
+) -> Int[Array, " rows"]:
     """For each row, the first of its series that is `distance` times before it, or else -1."""
     series, time = places.series, places.time
     xp, size = namespace(series, time), len(time)
@@ -26,7 +29,9 @@ def earlier_rows(places: Context, distance: int, among: Any = None) -> Any:
     return xp.where(own[found] == keys[size:], found, -1)
 
 
-def where_in_series(structure: Structure, columns: Mapping[str, Column], row: Any) -> str:
+def where_in_series(
+    structure: Structure, columns: Mapping[str, Column], row: int | np.integer
+) -> str:
     if structure.group is None:
         return ""
     group = as_factor(columns[structure.group])
@@ -52,7 +57,7 @@ def refuse_repeats(structure: Structure, cases: Cases) -> None:
         raise DataError(
             f"The time {structure.time!r} is {level_text(places.time[row])} twice"
             f"{where_in_series(structure, cases.columns, row)}, in "
-            f"{cases.row_name(first[row])} and {cases.row_name(row)}. {remedy}."
+            f"{cases.row_name(int(first[row]))} and {cases.row_name(row)}. {remedy}."
         )
 
 

@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,8 +18,9 @@ from zijax.formula.recipe import Cases, Recipe
 from zijax.formula.scaling import Scaling
 from zijax.formula.table import Table
 from zijax.models.dependent import own_designs
-from zijax.models.pair import is_pair
+from zijax.models.pair import Pair, is_pair
 from zijax.models.rows import Rows, spans_of
+from zijax.numerics.types import Array
 from zijax.problem.feature import Feature
 from zijax.problem.specification import Features, Specification, first_answer
 from zijax.solvers.estimate import Solver
@@ -53,7 +54,7 @@ class Problem:
     table_size: int
     clusters: Factor | None = None
     cluster_name: str | None = None
-    table_index: Any = None
+    table_index: pd.Index | None = None
     """The table's pandas index, if it had one; a saved file does not keep it."""
     streamed: Streamed | None = None
     """If so, all the above describes a sample, which has every level and every extreme."""
@@ -109,8 +110,11 @@ class Problem:
     @property
     def law(self) -> Family:
         """Of one row, given its predictors."""
-        law: Any = self.specification.law
-        return law if self.member is None else law.member(self.member)
+        law = self.specification.law
+        if self.member is None:
+            return law
+        assert isinstance(law, Pair)
+        return law.member(self.member)
 
     @property
     def response(self) -> Numbers:
@@ -165,7 +169,7 @@ class Problem:
         for name in ["redundant", "in_smooth", *["transform"] * (not self.wide_columns)]:
             getattr(self, name)
 
-    def for_user(self, coef: Any) -> Float[np.ndarray, " coefficients"]:
+    def for_user(self, coef: Float[Array, " kept"]) -> Float[np.ndarray, " coefficients"]:
         """`transform @ coef`, without that matrix if a wide factor would make it huge."""
         if not self.wide_columns:
             return self.transform @ coef

@@ -1,13 +1,13 @@
 """Read the left side of a formula, and check it against the model."""
 
 import re
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
 from zijax.errors import DataError, FormulaError, ModelError
 from zijax.families.support import Support
-from zijax.formula.columns import Factor, Numbers
+from zijax.formula.columns import Column, Factor, Numbers
 from zijax.formula.expressions import Scope, evaluate
 from zijax.formula.parser import split
 from zijax.formula.recipe import Cases
@@ -17,6 +17,8 @@ from zijax.models.wrapper import number_text
 from zijax.numerics.arrays import all_whole
 from zijax.numerics.decimals import as_whole
 from zijax.problem.specification import Specification
+
+Response = TypeVar("Response")
 
 
 def response_texts(specification: Specification) -> list[str]:
@@ -39,8 +41,8 @@ def response_texts(specification: Specification) -> list[str]:
     return texts
 
 
-def yes_as_one(response: Any) -> Any:
-    """By the words' meaning, whatever the order of the levels. Other columns stay as they are."""
+def yes_as_one(response: Response) -> Response | Numbers:
+    """Code "yes" as 1 and "no" as 0, whatever the order of the levels. Others stay as they are."""
     if not isinstance(response, Factor):
         return response
     used = response.without_unused()
@@ -56,7 +58,7 @@ def yes_as_one(response: Any) -> Any:
     return response
 
 
-def read_counts(value: Any, what: str, cases: Cases) -> Numbers:
+def read_counts(value: Column | float, what: str, cases: Cases) -> Numbers:
     counts = as_whole(cases.numbers(value, what))
     cases.refuse(~Support().contains(counts), counts, what, "It must be a whole number from 0.")
     return counts

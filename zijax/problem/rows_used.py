@@ -1,7 +1,5 @@
 """The rows that a fit used: values given for them later, their copies and their units."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from jaxtyping import Int
@@ -16,7 +14,7 @@ from zijax.problem.problem import Problem
 from zijax.problem.structure import lies_within
 
 
-def on_rows_used(problem: Problem, values: Any, what: str, read: Reader = to_column) -> Column:
+def on_rows_used(problem: Problem, values: object, what: str, read: Reader = to_column) -> Column:
     """Values given after the fit, for each row of the table or each row used."""
     require_index(values, problem.table_index, what)
     column = read(values, what)
@@ -40,8 +38,10 @@ def rows_used_of(problem: Problem, table: Table, names: list[str]) -> Table:
     for name in shared:
         kept, given = problem.columns[name], columns[name]
         if isinstance(kept, Factor):
-            given, kept = as_factor(given).recoded(kept.levels).codes, kept.codes
-        if not np.array_equal(kept, given):  # type: ignore[arg-type]
+            is_same = np.array_equal(kept.codes, as_factor(given).recoded(kept.levels).codes)
+        else:
+            is_same = not isinstance(given, Factor) and np.array_equal(kept, given)
+        if not is_same:
             raise DataError(f"Column {name!r} of data= is not the one that was fitted.")
     return Table.of_columns(columns, problem.size)
 

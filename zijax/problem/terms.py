@@ -1,8 +1,8 @@
 """Problems whose terms are learned but kept raw, regrouped or left out."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -31,8 +31,8 @@ from zijax.problem.specification import Specification
 def bind_with_inputs(
     specification: Specification,
     table: Table,
-    weights: Any,
-    cluster: Any,
+    weights: object,
+    cluster: object,
     functions: Mapping[str, Callable] | None,
     parts: dict[str, Terms],
     inputs: Mapping[str, Terms],
@@ -53,9 +53,9 @@ def bind_with_inputs(
 def bind_unscaled(
     specification: Specification,
     table: Table,
-    weights: Any,
-    cluster: Any,
-    functions: Any,
+    weights: object,
+    cluster: object,
+    functions: Mapping[str, Callable] | None,
     parts: dict[str, Terms],
 ) -> Problem:
     """Without designs, which `standardized` then supplies: there may be more columns than rows."""
@@ -72,7 +72,7 @@ class Grouped(NamedTuple):
 
 
 def _orthonormal(columns: Numbers, shares: Numbers, sizes: Numbers) -> Numbers:
-    """The matrix that makes them so. What they do not span becomes zero."""
+    """The matrix that makes the columns orthonormal. Redundant directions become zero."""
     scales = np.sqrt(columns**2 @ shares)
     scales = np.divide(1, scales, 0 * scales, where=scales > 1e-12 * sizes)
     if len(columns) == 1:
@@ -101,7 +101,7 @@ def standardized(problem: Problem, together: Mapping[str, bool]) -> Grouped:
             )
         means = design @ shares * np.array([centred and term != () for term in owners])
         design -= means[:, None]
-        places: dict[Any, list[int]] = {}
+        places: dict[tuple[str, ...] | int, list[int]] = {}
         for j, term in enumerate(owners):
             places.setdefault(term if together.get(part, True) else j, []).append(j)
         for own in map(np.array, places.values()):
@@ -126,18 +126,18 @@ def _formula(terms: Terms) -> str:
     return " + ".join(["0"] * (() not in terms.terms) + texts) or "1"
 
 
-def _only(terms: Terms, kept: Any) -> Terms:
+def _only(terms: Terms, kept: Collection[tuple[str, ...]]) -> Terms:
     return replace(terms, terms=tuple(t for t in terms.terms if not t or t in kept))
 
 
-def is_recoded(recipe: Recipe, part: str, kept: Any) -> bool:
+def is_recoded(recipe: Recipe, part: str, kept: Collection[tuple[str, ...]]) -> bool:
     """Whether these terms gain columns without the others, as a factor may."""
     layout = recipe.layouts[part]
     width = sum(not term or term in kept for term in layout.owners)
     return Layout.of(_only(recipe.parts[part], kept), layout.codings).width != width
 
 
-def with_terms(problem: Problem, kept: Mapping[str, Any]) -> Problem:
+def with_terms(problem: Problem, kept: Mapping[str, Collection[tuple[str, ...]]]) -> Problem:
     """On the same rows, with only these terms of each part, its intercept and its offsets."""
     parts = {part: _only(terms, kept[part]) for part, terms in problem.recipe.parts.items()}
     problem.recipe.require_functions()

@@ -21,15 +21,15 @@ from zijax.streaming.feed import Feed
 from zijax.streaming.reader import Piece
 
 
-class Scores(NamedTuple):
+class _ClusterScores(NamedTuple):
     keys: UInt[np.ndarray, " clusters"]
     sums: Float[np.ndarray, "coefficients clusters"]
 
 
-def _merged(parts: list[Scores]) -> Scores:
+def _merged(parts: list[_ClusterScores]) -> _ClusterScores:
     codes, keys = pd.factorize(np.concatenate([part.keys for part in parts]))
     sums = np.concatenate([part.sums for part in parts], axis=1)
-    return Scores(keys, np.array([np.bincount(codes, row) for row in sums]))
+    return _ClusterScores(keys, np.array([np.bincount(codes, row) for row in sums]))
 
 
 def _keys(piece: Piece, name: str) -> UInt[np.ndarray, " rows"]:
@@ -56,9 +56,9 @@ def _scores(
     return cluster_scores(model, rows.prepared_for(model), coef, codes, count)
 
 
-def _own_scores(feed: Feed, coef: Coefficients) -> tuple[list[Scores], dict[bool, str]]:
+def _own_scores(feed: Feed, coef: Coefficients) -> tuple[list[_ClusterScores], dict[bool, str]]:
     """And a row where the labels are text, and one where they are not."""
-    found: list[Scores] = []
+    found: list[_ClusterScores] = []
     kinds: dict[bool, str] = {}
     size, count, name = 64, 64, str(feed.reader.request.cluster)
     with ahead(feed.pieces()) as pieces:
@@ -72,7 +72,9 @@ def _own_scores(feed: Feed, coef: Coefficients) -> tuple[list[Scores], dict[bool
             )
             padded = pad_rows(rows, size), coef, pad(codes, size).astype(np.int32), count
             found.append(
-                Scores(keys, np.asarray(_scores(feed.problem.model, *padded))[:, : len(keys)])
+                _ClusterScores(
+                    keys, np.asarray(_scores(feed.problem.model, *padded))[:, : len(keys)]
+                )
             )
             if sum(len(part.keys) for part in found[1:]) > max(2**16, len(found[0].keys)):
                 found = [_merged(found)]

@@ -3,14 +3,14 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Self
 
 import jax
 import numpy as np
 
 from zijax.compilation.jit import fast_jit
 from zijax.errors import DataError
-from zijax.formula.columns import Factor
+from zijax.formula.columns import Factor, Numbers
 from zijax.models.rows import BLOCK_ROWS, Rows, Tree
 from zijax.numerics import hardware
 from zijax.numerics.module import static
@@ -35,8 +35,7 @@ def rows_of(problem: Problem, piece: Piece) -> Rows:
             f"The {part} term {term!r} is redundant in all but a few rows, such as "
             f"{piece.cases.row_name(row)}. Remove it from the formula."
         )
-    arrays: Any = (piece.response, piece.weights, designs, offsets | piece.known)
-    return Rows(*arrays)
+    return Rows(piece.response, piece.weights, designs, {**offsets, **piece.known})
 
 
 def _packed(pieces: Iterator[Rows], size: int) -> Iterator[Rows]:
@@ -66,7 +65,8 @@ class Feed:
     stored: Callable[[Rows], Rows]
     """To the types that the devices hold."""
     _kept: list[Rows] | None = None
-    _signature: Any = None
+    _signature: Numbers | float | None = None
+    """Sums over the rows of the first pass, which every later pass must give again."""
 
     @property
     def _sizes(self) -> tuple[int, bool]:
@@ -115,7 +115,9 @@ def _after(changes: tuple, rows: Rows, arguments: tuple) -> Rows:
 
 
 @partial(fast_jit, static_argnums=(0, 1))
-def _of_chunk(of_block: Callable, changes: tuple, chunk: Rows, own: tuple, arguments: tuple) -> Any:
+def _of_chunk(
+    of_block: Callable[..., Tree], changes: tuple, chunk: Rows, own: tuple, arguments: tuple
+) -> Tree:
     return _after(changes, chunk, own).total(of_block, *arguments)
 
 
@@ -130,9 +132,17 @@ class StreamedRows(Rows):
     change_arguments: tuple = ()
 
     @classmethod
-    def of(cls, sample: Rows, feed: Feed, **changes: Any) -> "StreamedRows":
+    def of(
+        cls, sample: Rows, feed: Feed, changes: tuple = (), change_arguments: tuple = ()
+    ) -> Self:
         return cls(
-            sample.response, sample.weights, sample.designs, sample.offsets, feed=feed, **changes
+            sample.response,
+            sample.weights,
+            sample.designs,
+            sample.offsets,
+            feed=feed,
+            changes=changes,
+            change_arguments=change_arguments,
         )
 
     @property
@@ -143,16 +153,16 @@ class StreamedRows(Rows):
     def weight(self) -> float:
         return self.feed.problem.nobs
 
-    def mapped(self, change: Callable[..., Rows], *arguments: Any) -> Rows:
+    def mapped(self, change: Callable[..., Rows], *arguments: object) -> Rows:
         sample = change(self.sample, *arguments)
         changes, own = (*self.changes, change), (*self.change_arguments, arguments)
         return self.of(sample, self.feed, changes=changes, change_arguments=own)
 
-    def total(self, of_block: Callable[..., Tree], *arguments: Any) -> Tree:
+    def total(self, of_block: Callable[..., Tree], *arguments: object) -> Tree:
         own, arguments = jax.device_get((self.change_arguments, arguments))
 
-        def of_share() -> Any:
-            total = None
+        def of_share() -> Tree | None:
+            total: Tree | None = None
             for chunk in self.feed.chunks():
                 # Fetching each sum keeps the reader from running far ahead of the devices.
                 new = jax.device_get(_of_chunk(of_block, self.changes, chunk, own, arguments))

@@ -7,7 +7,6 @@ transforms learn again from the sample, under weights that are calibrated to rep
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -80,7 +79,7 @@ class Moments:
         return np.vstack([standard[:1] ** 0, *(standard**k for k in range(1, 2 * degree + 1))])
 
     @cached_property
-    def _units(self) -> tuple[Any, Any]:
+    def _units(self) -> tuple[Numbers, Numbers]:
         sample = self._arguments(self.problem.columns)
         return sample.mean(axis=1, keepdims=True), sample.std(axis=1, keepdims=True) + 1e-300
 

@@ -1,10 +1,10 @@
 """Predictions of streamed rows, collected or written to Parquet."""
 
-from collections.abc import Iterator
+import os
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
 from numbers import Real
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -63,7 +63,7 @@ def _predicted(
 
 
 def collect(
-    fitted: Fitted, source: Source, kind: str, at: Any, part: Any, trials: Any
+    fitted: Fitted, source: Source, kind: str, at: object, part: str | None, trials: object
 ) -> np.ndarray:
     request = {"kind": kind, "at": at, "part": part, "trials": trials}
     found, size = [], 0
@@ -135,28 +135,29 @@ def _own_file(path: Path, source: Source, devices: Devices) -> Path:
 
 def write(
     fitted: Fitted,
-    path: Any,
-    data: Any,
-    kind: Any,
-    keep: Any,
-    at: Any,
-    part: Any,
-    trials: Any,
+    path: str | os.PathLike,
+    data: object,
+    kind: str | Iterable[str],
+    keep: str | Iterable[str],
+    at: object,
+    part: str | None,
+    trials: object,
     devices: Devices,
 ) -> None:
     if (source := source_of(data)) is None:
         raise ModelError("These data are in memory: predict() returns their predictions.")
-    kinds, keep = ([given] if isinstance(given, str) else list(given) for given in (kind, keep))
-    names = [*kinds, *keep]
+    kinds, kept = ([given] if isinstance(given, str) else list(given) for given in (kind, keep))
+    names = [*kinds, *kept]
     if is_pair := fitted.problem.specification.is_pair:
         names += [name for kind in kinds for name in _pair_names(kind)]
-    one_value = np.ndim(at) == 0 or (is_pair and isinstance(at, tuple) and np.ndim(at) == 1)
+    axes = np.asarray(at).ndim
+    one_value = axes == 0 or (is_pair and isinstance(at, tuple) and axes == 1)
     if not kinds or len(set(names)) < len(names) or not one_value:
         raise ModelError(
             "Each kind and kept column must have a name of its own, and at= one value."
         )
     target = _own_file(Path(path), source, devices)
     requests = [{"kind": one, "at": at, "part": part, "trials": trials} for one in kinds]
-    batches = _predicted(fitted, source, (devices.rank, devices.processes), requests, keep)
-    if not sum(devices.together(lambda: _write_share(target, batches, kinds, keep))):
+    batches = _predicted(fitted, source, (devices.rank, devices.processes), requests, kept)
+    if not sum(devices.together(lambda: _write_share(target, batches, kinds, kept))):
         raise DataError("The data have no rows.")

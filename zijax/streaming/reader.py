@@ -17,7 +17,7 @@ from zijax.parallel.devices import Devices
 from zijax.problem.binding import columns_used, label_columns, parse_parts, read_weights
 from zijax.problem.response import read_response, response_texts, yes_as_one
 from zijax.problem.specification import Specification
-from zijax.streaming.sample import Sample, scattered
+from zijax.streaming.sample import Sample, hashed_ranks
 from zijax.streaming.sources import Batch, Source
 
 
@@ -42,7 +42,7 @@ class Piece(NamedTuple):
     @property
     def sample(self) -> Sample:
         places = self.cases.take(self.batch.places)
-        return Sample(self.cases.columns, self.weights, places, scattered(places))
+        return Sample(self.cases.columns, self.weights, places, hashed_ranks(places))
 
 
 @dataclass(frozen=True)
@@ -105,7 +105,8 @@ class Reader:
         names = list(dict.fromkeys([*self.names, *filter(None, (weights, cluster))]))
         return map(self._piece, source.batches(names, (self.devices.rank, self.devices.processes)))
 
-    def probes(self, columns: dict[str, Column]) -> Iterator[Column]:
+    def covered_columns(self, columns: dict[str, Column]) -> Iterator[Column]:
+        """Those whose every level, or both extremes, a sample of the rows must hold."""
         specification, functions = self.request.specification, self.request.functions
         left = list(map(parse_expression, response_texts(specification)))
         right = [

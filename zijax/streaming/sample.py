@@ -1,6 +1,6 @@
 """A sample that has every level and every extreme, and does not depend on who read which rows.
 
-Each row's place is hashed. The sample is the rows of least hash, with one witness for each level
+Each row's place is hashed. The sample is the rows of least hash, with one row for each level
 and each end of a range. Thinning the union of samples gives the sample of the union.
 """
 
@@ -15,11 +15,11 @@ from zijax.formula.columns import Column, Factor, Numbers
 SIZE = 2**17
 
 Places = Int[np.ndarray, " rows"]
-Probes = Callable[[dict[str, Column]], Iterable[Column]]
-"""Gives the columns whose levels or extremes must be witnessed."""
+CoveredColumns = Callable[[dict[str, Column]], Iterable[Column]]
+"""Gives the columns whose levels or extremes the sample must hold."""
 
 
-def scattered(places: Places) -> Float[np.ndarray, " rows"]:
+def hashed_ranks(places: Places) -> Float[np.ndarray, " rows"]:
     """Uniform from 0 to 1, by the finalizer of SplitMix64."""
     bits = places.astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
@@ -27,7 +27,8 @@ def scattered(places: Places) -> Float[np.ndarray, " rows"]:
     return ((bits ^ (bits >> np.uint64(31))) >> np.uint64(11)).astype(np.int64) / 2**53
 
 
-def _witnesses(column: Column, ranks: Numbers) -> np.ndarray:
+def _representatives(column: Column, ranks: Numbers) -> np.ndarray:
+    """For each level, or each end of the range, the row of least rank that has it."""
     if isinstance(column, Factor):
         least = np.full(len(column.levels) + 1, np.inf)
         np.minimum.at(least, column.codes, ranks)
@@ -42,8 +43,11 @@ def _witnesses(column: Column, ranks: Numbers) -> np.ndarray:
 
 def _joined(columns: list[Column]) -> Column:
     if not isinstance(first := columns[0], Factor):
-        return np.concatenate(columns)  # type: ignore[arg-type]
-    factors = [column.without_unused() for column in columns]  # type: ignore[union-attr]
+        numbers = [column for column in columns if not isinstance(column, Factor)]
+        assert len(numbers) == len(columns)
+        return np.concatenate(numbers)
+    factors = [column.without_unused() for column in columns if isinstance(column, Factor)]
+    assert len(factors) == len(columns)
     levels = tuple(dict.fromkeys(level for factor in factors for level in factor.levels))
     codes = np.concatenate([factor.recoded(levels).codes for factor in factors])
     return replace(first, codes=codes, levels=levels)
@@ -73,8 +77,8 @@ class Sample:
         """The greatest rank of a row that is here by chance."""
         return np.partition(self.ranks, SIZE - 1)[SIZE - 1] if len(self.ranks) >= SIZE else 1.0
 
-    def thinned(self, probes: Probes, cut: float) -> "Sample":
+    def thinned(self, covered: CoveredColumns, cut: float) -> "Sample":
         kept = self.ranks <= cut
-        for column in (self.weights, *probes(self.columns)):
-            kept[_witnesses(column, self.ranks)] = True
+        for column in (self.weights, *covered(self.columns)):
+            kept[_representatives(column, self.ranks)] = True
         return self[np.flatnonzero(kept)]

@@ -2,13 +2,13 @@
 
 import dataclasses
 from functools import partial
-from typing import Any
 
 import jax
 
 from zijax.compilation.host import host
 from zijax.errors import ModelError
 from zijax.inference.fitted import Fitted
+from zijax.inference.inputs import StartLike
 from zijax.inference.own_family import check_own_family
 from zijax.inference.sandwich import around, sandwich
 from zijax.inference.solving import (
@@ -27,7 +27,12 @@ from zijax.streaming.survey import survey
 
 
 def solve_streamed(
-    request: StreamRequest, cov: str, start: Any, solver: Solver, starts: int, devices: Devices
+    request: StreamRequest,
+    cov: str,
+    start: StartLike | None,
+    solver: Solver,
+    starts: int,
+    devices: Devices,
 ) -> Fitted:
     request.specification.features.require(Operation.STREAMING)
     if solver.method not in ("newton", "lbfgs") or starts > 1:
@@ -47,18 +52,19 @@ def solve_streamed(
     )
     with host():
         sample = problem.rows
-        start = (
+        origin = (
             sample_start(problem, solver, sample) if start is None else scaled_start(problem, start)
         )
         rows = StreamedRows.of(sample, feed)
-        start = solver.first_guess(model, sample) if start is None else start
-        maximum = jax.device_get(estimate(model, rows, start, solver))
+        origin = solver.first_guess(model, sample) if origin is None else origin
+        maximum = jax.device_get(estimate(model, rows, origin, solver))
         check_own_family(problem, maximum.coef)
-        covariance: Any = maximum.covariance
+        covariance = maximum.covariance
         if cov == "robust":
             covariance = sandwich(model, rows, maximum)
     if cov == "cluster":
         scores = streamed_cluster_scores(feed, maximum.coef)
         covariance = around(maximum, scores @ scores.T, count := scores.shape[1])
-        problem = dataclasses.replace(problem, streamed=problem.streamed._replace(clusters=count))  # type: ignore[union-attr]
+        assert problem.streamed is not None
+        problem = dataclasses.replace(problem, streamed=problem.streamed._replace(clusters=count))
     return Fitted(problem, maximum, cov, covariance, solver.method, None)

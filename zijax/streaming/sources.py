@@ -6,12 +6,13 @@ import json
 import os
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from fnmatch import fnmatch
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING, cast
 from urllib.parse import unquote
 
 import numpy as np
@@ -20,6 +21,14 @@ from zijax.errors import DataError, ModelError, suggestion
 from zijax.formula.columns import Column, Factor, as_factor, level_text
 from zijax.formula.reading import to_column, to_labels
 from zijax.formula.table import Table
+
+if TYPE_CHECKING:
+    import polars as pl
+    import pyarrow as pa
+    from pyarrow.parquet import ParquetFile
+
+PartitionValue = str | float | None
+"""What the name of a folder such as year=2020 gives a column."""
 
 FILE_BITS = 40
 """A row's place is its file's number times 2 to this power, plus its number in the file."""
@@ -34,7 +43,7 @@ _TABLE_FORMATS = {
 }
 
 
-def _arrow() -> Any:
+def _arrow() -> ModuleType:
     try:
         import pyarrow.compute
         import pyarrow.ipc
@@ -44,7 +53,7 @@ def _arrow() -> Any:
     return pyarrow
 
 
-def _is_text(kind: Any) -> bool:
+def _is_text(kind: "pa.DataType") -> bool:
     types = _arrow().types
     return types.is_string(kind) or types.is_large_string(kind) or types.is_string_view(kind)
 
@@ -54,7 +63,7 @@ class Batch(Table):
 
     def __init__(
         self,
-        arrow: Any,
+        arrow: "pa.RecordBatch",
         source: "Source",
         first: int,
         categorical: Collection[str] = (),
@@ -87,14 +96,16 @@ class Batch(Table):
             self._read[name] = self._converted(name)
         return self._read[name]
 
-    def _stored(self, name: str) -> Any:
+    def _stored(self, name: str) -> "pa.Array":
         return self.arrow.column(name)
 
     def exact_labels(self, name: str) -> Factor | None:
         if name in self._spellings:
             text = self._spellings[name]
-            found = Factor(np.full(self.size, -(text is None), np.int32), (text or "",))
-        elif (found := super().exact_labels(name)) is None:  # type: ignore[assignment]
+            found: Factor | None = Factor(
+                np.full(self.size, -(text is None), np.int32), (text or "",)
+            )
+        elif (found := super().exact_labels(name)) is None:
             return None
         self.numbered.add(name)
         return found
@@ -159,7 +170,7 @@ def _batch_rows(names: list[str]) -> int:
     return max(4096, _BATCH_VALUES // max(4, len(names)))
 
 
-def _naturally(path: Path) -> list[Any]:
+def _natural_order(path: Path) -> list[int | str]:
     """So that part.2 precedes part.10."""
     return [int(run) if k % 2 else run for k, run in enumerate(re.split(r"([0-9]+)", str(path)))]
 
@@ -183,10 +194,10 @@ def _files_at(path: Path) -> list[Path]:
     if not (shown := {f for f in found if not f.is_dir() and _is_shown(f, _root_of(path))}):
         raise DataError(f"There is no Parquet file at {str(path)!r}.")
     _refuse_tables(shown)
-    return sorted(shown, key=lambda file: (_naturally(file), file))
+    return sorted(shown, key=lambda file: (_natural_order(file), file))
 
 
-def _typed(texts: list[str | None]) -> list[Any]:
+def _typed(texts: list[str | None]) -> Sequence[PartitionValue]:
     """Numbers or booleans, if all read as such and stay apart. Leading zeros mark text."""
     try:
         values = [text and json.loads(text.lower()) for text in texts]
@@ -197,7 +208,7 @@ def _typed(texts: list[str | None]) -> list[Any]:
     return values if are_numbers and len(set(values)) == len(set(texts)) else texts
 
 
-def _is_unusual(text: str | None, value: Any) -> bool:
+def _is_unusual(text: str | None, value: PartitionValue) -> bool:
     return isinstance(value, float) and text not in (level_text(value), repr(value))
 
 
@@ -212,7 +223,7 @@ def _refuse_tables(files: Collection[Path]) -> None:
                 )
 
 
-def _categorical(file: Any) -> list[str]:
+def _categorical(file: "ParquetFile") -> list[str]:
     """Parquet restores only categories of text, but the writer's own schema knows the others."""
     written = (file.schema_arrow.pandas_metadata or {}).get("columns", [])
     names = [column["name"] for column in written if column["pandas_type"] == "categorical"]
@@ -224,7 +235,7 @@ def _categorical(file: Any) -> list[str]:
 
 
 class Parquet(Source):
-    def __init__(self, given: list[Any]):
+    def __init__(self, given: Sequence[str | os.PathLike]):
         self._given = [Path(one).expanduser() for one in given]
         self.paths = [file for one in self._given for file in _files_at(one)]
         if len({os.path.realpath(path) for path in self.paths}) < len(self.paths):
@@ -245,7 +256,7 @@ class Parquet(Source):
         return path in (file.resolve() for file in self.paths)
 
     @cached_property
-    def _partitions(self) -> dict[str, list[Any]]:
+    def _partitions(self) -> dict[str, Sequence[PartitionValue]]:
         """Columns that folders such as year=2020 hold: each file's value."""
         return {name: _typed(texts) for name, texts in self._partition_texts.items()}
 
@@ -282,7 +293,7 @@ class Parquet(Source):
         name = self.name_of(number << FILE_BITS)
         return DataError(f"Cannot read {name} as a Parquet file: {error}")
 
-    def _open(self, number: int) -> Any:
+    def _open(self, number: int) -> "ParquetFile":
         pa, path = _arrow(), self.paths[number]
         try:
             stamp = (path.stat().st_size, path.stat().st_mtime_ns)
@@ -335,14 +346,14 @@ class Parquet(Source):
 
 
 class Lazy(Source):
-    def __init__(self, frame: Any):
+    def __init__(self, frame: "pl.LazyFrame"):
         self._frame, self.paths = frame, []
 
     def name_of(self, place: int) -> str:
         return "the lazy frame"
 
     @cached_property
-    def _schema(self) -> Any:
+    def _schema(self) -> "pl.Schema":
         import polars as pl
 
         try:
@@ -378,10 +389,10 @@ class Lazy(Source):
             raise DataError(f"Polars cannot read the lazy frame: {error}") from error
 
 
-def source_of(data: Any) -> Source | None:
+def source_of(data: object) -> Source | None:
     """None for data that are in memory."""
     listed = list(data) if isinstance(data, list | tuple) else [data]
     if listed and all(isinstance(one, str | os.PathLike) for one in listed):
         return Parquet(listed)
     lazy = type(data).__name__ == "LazyFrame" and type(data).__module__.startswith("polars")
-    return Lazy(data) if lazy else None
+    return Lazy(cast("pl.LazyFrame", data)) if lazy else None  # isinstance would import Polars

@@ -1,12 +1,13 @@
 """The first pass: count the rows, sample them, and learn the model's designs from the sample."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from zijax.errors import DataError
-from zijax.formula.columns import Factor, by_value
+from zijax.formula.columns import Factor, Numbers, by_value
 from zijax.formula.table import Table
 from zijax.problem.binding import bind
 from zijax.problem.coded import designs_for
@@ -22,9 +23,9 @@ _MOST_RELEARNINGS = 20
 
 @dataclass
 class _Tally:
-    counts: Any = field(default_factory=lambda: np.zeros(3, np.int64))
+    counts: np.ndarray = field(default_factory=lambda: np.zeros(3, np.int64))
     """Of all rows, the complete ones, and those of them with weight."""
-    sums: Any = 0
+    sums: Numbers | float = 0
     """The weight, and then the checksums."""
     samples: list[Sample] = field(default_factory=list)
     kinds: dict[tuple[str, bool], int] = field(default_factory=dict)
@@ -69,14 +70,14 @@ def _tally(reader: Reader) -> _Tally:
             tally.sums += np.array(
                 [piece.weights.sum(), *(sample.ranks @ np.abs(v) for v in checked)]
             )
-            tally.samples.append(sample.thinned(reader.probes, cut))
+            tally.samples.append(sample.thinned(reader.covered_columns, cut))
             if sum(len(one.places) for one in tally.samples[1:]) > SIZE or tally.samples[256:]:
                 whole = Sample.join(tally.samples)
-                tally.samples = [whole.thinned(reader.probes, cut := whole.cut)]
+                tally.samples = [whole.thinned(reader.covered_columns, cut := whole.cut)]
     return tally
 
 
-class _Sampled(Table):
+class _SampleTable(Table):
     """Its errors name the file and the row."""
 
     def __init__(self, sample: Sample, source: Source, tallies: list[_Tally]):
@@ -108,9 +109,10 @@ def _counterexamples(reader: Reader, problem: Problem) -> dict[tuple[str, str], 
     return found
 
 
-def _totals(reader: Reader, moments: list[Moments]) -> tuple[list[Any], bool]:
+def _totals(reader: Reader, moments: list[Moments]) -> tuple[list[Numbers | float], bool]:
     """And whether all weights are whole numbers."""
-    totals, whole = [0.0] * len(moments), True
+    totals: list[Numbers | float] = [0.0] * len(moments)
+    whole = True
     with ahead(reader.pieces()) as pieces:
         for piece in (piece for piece in pieces if piece.cases.size):
             new = (one.powers(piece.cases.columns) @ piece.weights for one in moments)
@@ -121,9 +123,10 @@ def _totals(reader: Reader, moments: list[Moments]) -> tuple[list[Any], bool]:
 
 def _relearn(reader: Reader, moments: list[Moments], count: int) -> None:
     shares, wholes = zip(*reader.devices.together(lambda: _totals(reader, moments)), strict=True)
-    for one, totals in zip(moments, map(sum, zip(*shares, strict=True)), strict=True):
+    for one, by_process in zip(moments, zip(*shares, strict=True), strict=True):
+        totals = np.asarray(sum(by_process))
         # As in memory, fractions count only in proportion.
-        one.relearn(totals if all(wholes) else totals * count / totals[0])  # type: ignore[index,arg-type]
+        one.relearn(totals if all(wholes) else totals * count / totals[0])
 
 
 class Survey(NamedTuple):
@@ -145,15 +148,15 @@ def survey(reader: Reader) -> Survey:
         raise DataError(f"There are no rows to fit: {cause}.")
     nobs, *checksum = np.sum([one.sums for one in tallies if one.samples], axis=0).tolist()
     whole = Sample.join([sample for tally in tallies for sample in tally.samples])
-    sample = whole.thinned(reader.probes, cut := whole.cut)
+    sample = whole.thinned(reader.covered_columns, cut := whole.cut)
     for _ in range(_MOST_RELEARNINGS):
-        # A witness stands only for itself, and a row that is here by chance for many.
+        # A row kept for a level or an extreme stands for itself, and a random one for many.
         weights = sample.weights * np.where(sample.ranks <= cut, 1, cut)
-        table = _Sampled(sample, source, tallies)
+        table = _SampleTable(sample, source, tallies)
         problem = bind(specification, table, weights, None, functions, reader.parts)
         if cut == 1 or not problem.redundant.any():
             break
-        found = devices.together(lambda problem=problem: _counterexamples(reader, problem))  # type: ignore[misc]
+        found = devices.together(partial(_counterexamples, reader, problem))
         labels = dict.fromkeys(label for own in found for label in own)
         if not labels:
             break

@@ -1,7 +1,7 @@
 """What a fit says of its random effects: their variances, and each group's own."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -20,6 +20,7 @@ from zijax.inference.fitted import Fitted
 from zijax.models.rows import Coefficients, Rows
 from zijax.numerics.complex_step import slopes_along
 from zijax.numerics.library import xp
+from zijax.numerics.types import Array
 from zijax.solvers.estimate import in_own_units
 from zijax.solvers.status import Status
 
@@ -117,11 +118,12 @@ def variance_components(
 def _origin(model: Latent, rows: Rows) -> Coefficients:
     with host():
         own, rows, _ = in_own_units(model, rows)
-        return own.origin(rows)  # type: ignore[attr-defined]
+        assert isinstance(own, Latent)
+        return own.origin(rows)
 
 
 @unoptimized_jit
-def _group_effects(model: Latent, rows: Rows, coef: Coefficients) -> Any:
+def _group_effects(model: Latent, rows: Rows, coef: Coefficients) -> list[tuple[Array, Array]]:
     return model.group_effects(rows.prepared_for(model), coef)
 
 

@@ -1,7 +1,6 @@
 """The random effects of one grouping factor, and the parameters of their covariance."""
 
 from dataclasses import dataclass
-from typing import Any
 
 from jaxtyping import Float
 
@@ -39,7 +38,7 @@ class Block:
     def width(self) -> int:
         return self.size + len(self.pairs) + self.serial
 
-    def root(self, parameters: Any) -> Float[Array, "effects effects"]:
+    def root(self, parameters: Float[Array, " parameters"]) -> Float[Array, "effects effects"]:
         """The lower Cholesky factor of the covariance."""
         angles = dict(zip(self.pairs, parameters[self.size :], strict=False))
         zero, lines = xp.zeros((), parameters.dtype), []
@@ -69,5 +68,5 @@ class Block:
         sizes = xp.log(xp.linalg.norm(root, axis=1))
         return xp.concatenate([sizes, xp.array(angles + [0.35] * self.serial, root.dtype)])
 
-    def correlation(self, parameters: Any) -> Float[Array, ""]:
+    def correlation(self, parameters: Float[Array, " parameters"]) -> Float[Array, ""]:
         return _BELOW_ONE * xp.tanh(parameters[-1])

@@ -1,7 +1,8 @@
 """The standardized random effects of some rows, at one value of their parameters."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
@@ -27,6 +28,10 @@ from zijax.numerics.groups import Codes, look_up, one_for_each, sum_by
 from zijax.numerics.library import xp
 from zijax.numerics.types import Array
 from zijax.solvers.taylor import Stack, contract
+
+
+def _total(terms: Iterable[Array]) -> Array:
+    return cast(Array, sum(terms))  # there is always a term, so it is not the integer 0
 
 
 class Arrangement(NamedTuple):
@@ -78,7 +83,7 @@ class Field:
             for link, u in zip(self.links, effects, strict=True)
             for place, slope, own in zip(link.places, link.slopes, mixed(link.root, u), strict=True)
         ]
-        return [sum(term for own, term in terms if own == place) for place in range(self.parts)]  # type: ignore[misc]
+        return [_total(term for own, term in terms if own == place) for place in range(self.parts)]
 
     @property
     def parts(self) -> int:
@@ -121,7 +126,7 @@ class Field:
 
     def by_unit(self, by_level: list[Array]) -> ByUnit:
         pairs = zip(by_level, self.owners(), strict=False)
-        return sum(sum_by(values, owner, self.units[1]) for values, owner in pairs)  # type: ignore[return-value]
+        return _total(sum_by(values, owner, self.units[1]) for values, owner in pairs)
 
     def log_posterior(self, effects: Effects, by_row: Array) -> ByUnit:
         """Less the normal constants, which every integral here gives back."""

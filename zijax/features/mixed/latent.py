@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -26,10 +26,10 @@ from zijax.models.rows import Coefficients, Context, Rows, spans_of
 from zijax.numerics import linear, loops
 from zijax.numerics.arrays import Mask, Predictors, Values, moved
 from zijax.numerics.autoregression import Autoregression
+from zijax.numerics.differences import differentiate
 from zijax.numerics.groups import Codes, one_for_each, sum_by
 from zijax.numerics.library import xp
 from zijax.numerics.module import static
-from zijax.numerics.stencil import differentiate
 from zijax.numerics.types import Array
 from zijax.solvers.taylor import Taylor
 
@@ -52,7 +52,7 @@ class Latent(Joint):
     arrangement: Arrangement = static(default=Arrangement(()))
     nodes: int = static(default=1)
     """For each effect."""
-    unit: Any = 1.0
+    unit: Values | float = 1.0
     """Of the main predictor."""
 
     @property
@@ -75,7 +75,7 @@ class Latent(Joint):
     def in_unit(self, unit: Values) -> "Latent":
         return dataclasses.replace(self, family=Rescaled(self.family, unit), unit=unit)
 
-    def parameters(self, own: Any) -> list[Any]:
+    def parameters(self, own: Coefficients) -> list[Coefficients]:
         """Each block's, from the coefficients of the part "random"."""
         widths = dict(enumerate(block.width for block in self.blocks))
         return [own[span] for span in spans_of(widths).values()]
@@ -310,5 +310,5 @@ class Latent(Joint):
         return super().draw_next(draw, moved(eta, self.random_parts, given), None, state, is_first)
 
 
-def _is_taylor(node: Any) -> bool:
+def _is_taylor(node: object) -> bool:
     return isinstance(node, Taylor)

@@ -17,23 +17,24 @@ from zijax.numerics.types import Array
 from zijax.solvers.taylor import Stack, Taylor
 
 _MOST_STEPS = 200
-_FIRST_REACH = 2.0
+_FIRST_RADIUS = 2.0
 
 
-class _State(NamedTuple):
+class _NewtonState(NamedTuple):
     steps: Int[Array, ""]
     effects: Effects
     value: ByUnit
     step: Effects
     length: ByUnit
     """The most that the whole step would move a predictor."""
-    reach: ByUnit
+    radius: ByUnit
+    """Of the trust region: the most that the next step may move one."""
 
 
 def find_mode(field: Field, expand: Callable[[Stack], Taylor]) -> Effects:
     """NaN in a unit that did not get there. `expand` gives the rows' log-densities after a shift.
 
-    The climb always starts at zero. A mixture can have two modes, and with a warm start the
+    The search always starts at zero. A mixture can have two modes, and with a warm start the
     likelihood would depend on the path.
     """
     (codes, count), owners, zeros = field.units, field.owners(), field.zeros()
@@ -43,8 +44,8 @@ def find_mode(field: Field, expand: Callable[[Stack], Taylor]) -> Effects:
     def merged(chosen: Array, new: Effects, old: Effects) -> Effects:
         return [xp.where(chosen[o], a, b) for o, a, b in zip(owners, new, old, strict=True)]
 
-    def advance(state: _State) -> _State:
-        taken = xp.minimum(state.length, state.reach)
+    def advance(state: _NewtonState) -> _NewtonState:
+        taken = xp.minimum(state.length, state.radius)
         share = xp.where(state.length > 0, taken / state.length, 0)
         moves = zip(state.effects, state.step, owners, strict=True)
         trial = [effects + share[owner] * step for effects, step, owner in moves]
@@ -56,19 +57,21 @@ def find_mode(field: Field, expand: Callable[[Stack], Taylor]) -> Effects:
         length = xp.max_at(nothing, codes, reduce(xp.maximum, map(xp.abs, field.shift(step))))
         # Rounding can hide the gain of a short step.
         better = xp.isfinite(value + length) & ((value >= state.value) | (taken < 1e-4))
-        return _State(
+        return _NewtonState(
             state.steps + 1,
             merged(better, trial, state.effects),
             xp.where(better, value, state.value),
             merged(better, step, state.step),
             xp.where(better, length, xp.where(state.steps == 0, xp.nan, state.length)),
-            xp.where(better, xp.maximum(state.reach, 2 * taken), taken / 4),
+            xp.where(better, xp.maximum(state.radius, 2 * taken), taken / 4),
         )
 
-    def unfinished(state: _State) -> Array:
+    def unfinished(state: _NewtonState) -> Array:
         return (state.steps == 0) | (xp.any(state.length > close) & (state.steps < _MOST_STEPS))
 
-    begin = _State(xp.int32(0), zeros, nothing - xp.inf, zeros, nothing, nothing + _FIRST_REACH)
+    begin = _NewtonState(
+        xp.int32(0), zeros, nothing - xp.inf, zeros, nothing, nothing + _FIRST_RADIUS
+    )
     end = loops.while_loop(unfinished, advance, begin)
     polished = [effects + step for effects, step in zip(end.effects, end.step, strict=True)]
     return merged(end.length < 1e-4, polished, [xp.full_like(u, xp.nan) for u in zeros])

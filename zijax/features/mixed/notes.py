@@ -1,12 +1,11 @@
 """What the summary and the warnings of a fit say of its random effects."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
 from zijax.features.mixed import components
 from zijax.features.mixed.blocks import NamedBlock
+from zijax.features.mixed.latent import Latent
 from zijax.inference.fitted import Fitted
 from zijax.results.summary import Section, interval_section
 
@@ -17,7 +16,8 @@ def _labels(components: pd.DataFrame) -> list[str]:
 
 def components_section(fitted: Fitted, blocks: list[NamedBlock]) -> Section:
     problem, table = fitted.problem, components.variance_components(fitted, blocks, 0.95, "wald")
-    model: Any = problem.model
+    model = problem.model
+    assert isinstance(model, Latent)
     levels = [
         f"{len(np.unique(problem.rows.context.codes[k])):,} levels of {named.label}"
         for k, named in enumerate(blocks)

@@ -6,7 +6,7 @@ of a positive definite matrix nearby, which still gives an uphill step.
 
 from collections.abc import Callable, Sequence
 from functools import cache, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -45,7 +45,7 @@ class BlockDesign(NamedTuple):
         return self.prior.shape[1:]
 
 
-def mixed(matrix: Array, vectors: Any) -> Array:
+def mixed(matrix: Array, vectors: Array) -> Array:
     """A small matrix times the first axis."""
     return contract(matrix.T.reshape(*matrix.T.shape, *[1] * (vectors.ndim - 1)), vectors)
 
@@ -206,7 +206,7 @@ def _flat(vector: Effects) -> Array:
     return xp.concatenate([effects.ravel() for effects in vector])
 
 
-def _shaped(flat: Array, like: Sequence[Any]) -> Effects:
+def _shaped(flat: Array, like: Sequence[Array | BlockDesign]) -> Effects:
     pieces = xp.split(flat, np.cumsum([np.prod(one.shape) for one in like])[:-1])
     return [piece.reshape(one.shape) for piece, one in zip(pieces, like, strict=True)]
 
@@ -230,10 +230,10 @@ class Bordered(NamedTuple):
     @classmethod
     def of(
         cls,
-        inner: Any,
+        inner: Nested | Tridiagonal,
         own: Sequence[BlockDesign],
         others: Sequence[BlockDesign],
-        curvatures: Any,
+        curvatures: Curvatures,
         repair: bool,
     ) -> "Bordered":
         border = xp.block([[_crossing(a, curvatures, b) for b in own] for a in others])

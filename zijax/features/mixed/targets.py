@@ -2,10 +2,9 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 
 from zijax.families.base import Family
 from zijax.features.mixed.latent import Latent
@@ -31,7 +30,7 @@ from zijax.problem.problem import Problem
 from zijax.problem.structure import context_of
 
 
-def _spreads(covariances: Any) -> dict[str, Any]:
+def _spreads(covariances: Float[Array, "parts parts rows"]) -> dict[str, Values]:
     size = len(covariances)
     floor = 1e-13 * covariances + 1e-100
     pivots, columns, _ = eliminate(covariances + xp.eye(size)[..., None] * floor, size)

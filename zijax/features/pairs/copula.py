@@ -1,22 +1,21 @@
 """Two count laws, joined by a Gaussian copula."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.special import ndtr
-from jaxtyping import PRNGKeyArray
+from jaxtyping import PRNGKeyArray, PyTree
 
 from zijax.families.base import Family, Guess
-from zijax.features.pairs.view import Viewed
+from zijax.features.pairs.renamed import Renamed
 from zijax.models.pair import Pair
 from zijax.numerics.arrays import Mask, Predictors, Values, epsilon
+from zijax.numerics.differences import differentiate
 from zijax.numerics.jets import Jet, from_jets
 from zijax.numerics.library import xp
 from zijax.numerics.rectangles import log_interval, log_rectangle, normal_score
-from zijax.numerics.stencil import differentiate
 
 PART = "correlation"
 _NARROWEST = 5e-4
@@ -60,8 +59,8 @@ class GaussianCopula(Pair):
     def parts(self) -> tuple[str, ...]:
         return (*self._names(0), *self._names(1), PART)
 
-    def member(self, index: int) -> Viewed:
-        return Viewed(self.margins[index], self.parts, tuple((n,) for n in self._names(index)))
+    def member(self, index: int) -> Renamed:
+        return Renamed(self.margins[index], self.parts, tuple((n,) for n in self._names(index)))
 
     @property
     def regressed_parts(self) -> tuple[str, ...]:
@@ -101,11 +100,11 @@ class GaussianCopula(Pair):
     def at_edge(self, eta: Predictors) -> dict[str, Mask]:
         return self.member(0).at_edge(eta) | self.member(1).at_edge(eta)
 
-    def prepare(self, y: Values) -> tuple[Values, list[Any]]:
+    def prepare(self, y: Values) -> tuple[Values, list[PyTree]]:
         return y, [margin.prepare(count) for margin, count in zip(self.margins, y, strict=True)]
 
-    def log_density(self, prepared: tuple[Values, list[Any]], eta: Predictors) -> Values:
-        apart: Any = 0
+    def log_density(self, prepared: tuple[Values, list[PyTree]], eta: Predictors) -> Values:
+        apart: Values | int = 0
         limits = []
         for index, margin in enumerate(self.margins):
             own = self.member(index).inner(eta)

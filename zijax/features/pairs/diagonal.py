@@ -1,16 +1,15 @@
 """Extra pairs of equal counts (Karlis and Ntzoufras, 2005)."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from zijax.families.base import Family, Guess, weighted_mean
 from zijax.families.geometric import Geometric
 from zijax.families.poisson import Poisson
 from zijax.families.support import Support
-from zijax.features.pairs.view import Viewed
+from zijax.features.pairs.renamed import Renamed
 from zijax.models.links import LINKS
 from zijax.models.pair import Pair
 from zijax.models.wrapper import Wrapper
@@ -24,8 +23,8 @@ LAWS = ("discrete", "poisson", "geometric")
 MEAN = "diagonal_mean"
 
 
-class _Listed(Family):
-    """Any law on 0 to `top`, by each count's log-odds against zero."""
+class _Categorical(Family):
+    """A free law on 0 to `top`, by each count's log-odds against zero."""
 
     top: int = static()
 
@@ -45,7 +44,8 @@ class _Listed(Family):
     def moments(self, eta: Predictors) -> tuple[Values, Values]:
         masses = list(enumerate(map(jnp.exp, self._log_masses(eta))))
         mean = sum(count * mass for count, mass in masses)
-        return mean, sum((count - mean) ** 2 * mass for count, mass in masses)  # type: ignore[return-value]
+        variance = sum((count - mean) ** 2 * mass for count, mass in masses)
+        return jnp.asarray(mean), jnp.asarray(variance)
 
     def log_tails(self, y: Values, eta: Predictors) -> tuple[Values, Values]:
         masses = list(enumerate(map(jnp.exp, self._log_masses(eta))))
@@ -82,8 +82,8 @@ class DiagonalInflated(Pair):
     def common(self) -> Family:
         """The law of the common value."""
         if self.law == "discrete":
-            return _Listed(self.top)
-        return Viewed(Poisson() if self.law == "poisson" else Geometric(), (MEAN,), ((MEAN,),))
+            return _Categorical(self.top)
+        return Renamed(Poisson() if self.law == "poisson" else Geometric(), (MEAN,), ((MEAN,),))
 
     @property
     def parts(self) -> tuple[str, ...]:
@@ -128,7 +128,7 @@ class DiagonalInflated(Pair):
             return None if rising else "The data show no such inflation: fit the pair without it."
         return "Some equal counts are not inflated at all, which is a valid law."
 
-    def log_shares(self, eta: Predictors) -> Any:
+    def log_shares(self, eta: Predictors) -> tuple[Values, Values]:
         return LINKS[self.link].log_probabilities(as_float(eta[self.inflation_parts[0]]))
 
     def inflation(self, eta: Predictors) -> dict[str, Values]:
@@ -141,10 +141,10 @@ class DiagonalInflated(Pair):
     def member(self, index: int) -> Family:
         return _Member(self.pair.member(index), self)
 
-    def on_diagonal(self, y: Any) -> Mask:
+    def on_diagonal(self, y: Values) -> Mask:
         return (y[0] == y[1]) & ((y[0] <= self.top) | (self.law != "discrete"))
 
-    def contains(self, y: Any) -> Mask:
+    def contains(self, y: Values) -> Mask:
         return self.pair.contains(y) | (self.on_diagonal(y) & Support().contains(y[0]))
 
     def _for_pair(self, y: Values) -> Values:
@@ -199,7 +199,9 @@ class _Member(Wrapper):
     @property
     def support(self) -> Support:
         inner, whole = self.family.support, self.whole
-        lost = [v for v in inner.removed if v not in inner.added and whole.on_diagonal((v, v))]
+        lost = [
+            v for v in inner.removed if v not in inner.added and whole.on_diagonal(np.array([v, v]))
+        ]
         return Support(inner.lower, added=(*inner.added, *lost), removed=inner.removed)
 
     @property
@@ -220,8 +222,8 @@ class _Member(Wrapper):
         return log_sum(log_extra + common, log_rest + own)
 
     def log_density(self, prepared: Values, eta: Predictors) -> Values:
-        laws = (self.whole.common, self.family)
-        return self._mixed(*(law.log_prob(prepared, eta) for law in laws), eta)  # type: ignore[call-arg,arg-type]
+        common, own = (law.log_prob(prepared, eta) for law in (self.whole.common, self.family))
+        return self._mixed(common, own, eta)
 
     def log_tails(self, y: Values, eta: Predictors) -> tuple[Values, Values]:
         tails = zip(

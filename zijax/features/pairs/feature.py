@@ -1,7 +1,7 @@
 """A pair of counts, as the layers see it."""
 
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 from jaxtyping import Bool
@@ -23,6 +23,7 @@ from zijax.formula.parser import split_formula
 from zijax.formula.recipe import Cases
 from zijax.formula.syntax import parse_expression
 from zijax.hypotheses.nesting import NotNested
+from zijax.models.pair import Pair
 from zijax.problem.arguments import ModelArguments
 from zijax.problem.feature import Feature
 from zijax.problem.operations import INFERENCE, Operation, operations
@@ -149,18 +150,23 @@ class Paired(Feature):
                 for e, name in zip(expressions, names, strict=True)
             ]
         )
-        law: Any = specification.law
+        law = specification.law
+        assert isinstance(law, Pair)
         for j, margin in enumerate(self.margins):
             outside = ~law.contains(y) & ~margin.law.support.contains(y[j]) & counted
             cases.refuse(outside, y[j], names[j], f"Its margin takes {margin.law.support}.")
             if whole:
                 require_inflated_values(margin, y[j, counted], names[j])
-        if whole and law.inflation_parts and not np.any(law.on_diagonal(y) & counted):
+        if whole and isinstance(law, DiagonalInflated) and not np.any(law.on_diagonal(y) & counted):
             raise DataError("No pair of counts is one that inflate= could explain. Leave it out.")
         return y
 
     def marks_of_responses(self, specification: Specification, y: list[Numbers]) -> list[Numbers]:
-        return [1.0 * specification.law.on_diagonal(np.stack(y))] if self.diagonal else []
+        if not self.diagonal:
+            return []
+        law = specification.law
+        assert isinstance(law, DiagonalInflated)
+        return [1.0 * np.asarray(law.on_diagonal(np.stack(y)))]
 
     def require_within(self, null: Problem, full: Problem) -> None:
         larger, links = full.features.find(Paired), {p.specification.link for p in (null, full)}

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
 
 from zijax.errors import ModelError, check_choice, check_integer
 from zijax.families import Family
@@ -20,8 +19,8 @@ class Margin:
 
     family: str | Family = "poisson"
     _: KW_ONLY
-    inflate: str | Mapping[Any, str] | None = None
-    hurdle: str | Mapping[Any, str] | None = None
+    inflate: str | Mapping[float, str] | None = None
+    hurdle: str | Mapping[float, str] | None = None
     truncate: float | Iterable[float] | None = None
     dispersion: str | None = None
     zero_link: str = "logit"

@@ -1,6 +1,7 @@
 """The bivariate Poisson: two independent counts, each plus a shared third."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -8,7 +9,7 @@ from jaxtyping import PRNGKeyArray
 
 from zijax.families.base import Family, Guess, weighted_mean
 from zijax.families.poisson import Poisson, log_poisson, prepare_count
-from zijax.features.pairs.view import Viewed
+from zijax.features.pairs.renamed import Renamed
 from zijax.models.pair import Pair
 from zijax.numerics import samplers
 from zijax.numerics.arrays import Mask, Predictors, Values, bounded, epsilon
@@ -18,9 +19,26 @@ from zijax.numerics.library import xp
 _PARTS = ("main_1", "main_2", "shared")
 
 
+class _Sums(NamedTuple):
+    """Over the shared counts within `step` of the mode, whose own weight is 1."""
+
+    step: Values
+    up: Values
+    """The weight of the last count added above the mode."""
+    down: Values
+    size: Values
+    """The sum of the weights."""
+    lean: Values
+    """The weighted sum of the distances from the mode."""
+    square: Values
+
+
 def _shared_count(first: Values, second: Values, odds: Values) -> tuple[Values, ...]:
-    """Its mode given the pair; the sum of its weights over the mode's; and its mean less the mode
-    and its variance. The weights follow a recurrence outwards, for a few standard deviations."""
+    """The law of the shared count given the pair, summed outwards from its mode by a recurrence.
+
+    Returns the mode, the total probability over the mode's, the mean less the mode, and the
+    variance.
+    """
     total = odds * (first + second) + 1
     root = jnp.sqrt((odds * (first - second)) ** 2 + 2 * total - 1)
     mode = jnp.minimum(
@@ -30,18 +48,20 @@ def _shared_count(first: Values, second: Values, odds: Values) -> tuple[Values, 
     def ratio(k: Values) -> Values:
         return odds * (first - k) * (second - k) / (k + 1)
 
-    def widen(state: tuple) -> tuple:
-        step, up, down, (size, lean, square) = state
+    def widen(state: _Sums) -> _Sums:
+        step, up, down, size, lean, square = state
         up = up * ratio(mode + step - 1)
         down = jnp.where(mode >= step, down / ratio(mode - step), 0)
         sums = size + up + down, lean + step * (up - down), square + step**2 * (up + down)
-        return step + 1, up, down, sums
+        return _Sums(step + 1, up, down, *sums)
 
     one = jnp.ones_like(mode)
-    begin = (jnp.ones((), mode.dtype), one, one, (one, 0 * one, 0 * one))
-    size, lean, square = lax.while_loop(
-        lambda state: jnp.any(state[1] + state[2] > 1e-3 * epsilon(one) * state[3][2]), widen, begin
-    )[3]
+    begin = _Sums(jnp.ones((), mode.dtype), one, one, one, 0 * one, 0 * one)
+    *_, size, lean, square = lax.while_loop(
+        lambda state: jnp.any(state.up + state.down > 1e-3 * epsilon(one) * state.square),
+        widen,
+        begin,
+    )
     return mode, size, lean / size, square / size - (lean / size) ** 2
 
 
@@ -95,7 +115,7 @@ class BivariatePoisson(Pair):
         return None
 
     def member(self, index: int) -> Family:
-        return Viewed(Poisson(), _PARTS, ((_PARTS[index], "shared"),))
+        return Renamed(Poisson(), _PARTS, ((_PARTS[index], "shared"),))
 
     def log_density(self, prepared: Values, eta: Predictors) -> Values:
         return log_bivariate_poisson(*(eta[part] for part in _PARTS), data=prepared)[0]

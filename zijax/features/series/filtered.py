@@ -3,7 +3,7 @@ each row's law given the rows before."""
 
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any
+from typing import Generic, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,8 +18,13 @@ from zijax.numerics.library import xp
 from zijax.problem.places import earlier_rows
 from zijax.solvers.taylor import Taylor
 
+State = TypeVar("State")
+"""What a series carries from one row to the next."""
+Inputs = TypeVar("Inputs")
+"""What a step needs of its row's predictors."""
 
-class Filtered(Joint):
+
+class Filtered(Joint, Generic[State, Inputs]):
     """A subclass says how a state moves from row to row, and what it does to one predictor."""
 
     is_recursive = True
@@ -37,20 +42,20 @@ class Filtered(Joint):
         return jnp.zeros(())
 
     @abstractmethod
-    def inputs(self, eta: Predictors, from_family: Values) -> Any:
+    def inputs(self, eta: Predictors, from_family: Values) -> Inputs:
         """All that a step needs of its row's linear predictors; elementwise."""
 
     @abstractmethod
-    def begin(self, inputs: Any) -> Any:
+    def begin(self, inputs: Inputs) -> State:
         """The state before a series."""
 
     @abstractmethod
-    def predictor(self, state: Any, inputs: Any) -> Values: ...
+    def predictor(self, state: State, inputs: Inputs) -> Values: ...
 
     @abstractmethod
-    def after(self, state: Any, inputs: Any, y: Values) -> Any: ...
+    def after(self, state: State, inputs: Inputs, y: Values) -> State: ...
 
-    def prepare(self, y: Values) -> tuple[Values, Any]:
+    def prepare(self, y: Values) -> tuple[Values, PyTree]:
         return y, self.family.prepare(y)
 
     def units(self, rows: Rows) -> tuple[Codes, int]:
@@ -64,12 +69,12 @@ class Filtered(Joint):
         back = jnp.zeros_like(order).at[order].set(jnp.arange(size))
         local = Taylor.of(lambda _, eta: self.from_family(eta), parts, rows, eta)
 
-        def step(state: Any, row: tuple) -> tuple[Any, Any]:
+        def step(state: State, row: tuple[Inputs, Values, Mask, State]) -> tuple[State, State]:
             inputs, y, is_fresh, first = row
             state = choose(is_fresh, first, state)
             return self.after(state, inputs, y), state
 
-        def at(coef: Coefficients) -> tuple[Any, Predictors]:
+        def at(coef: Coefficients) -> tuple[State, Predictors]:
             eta = {k: jnp.broadcast_to(v, (size,)) for k, v in rows.predictors(self, coef).items()}
             inputs = self.inputs(eta, local.at(parts, eta))
             given = jax.tree.map(lambda a: a[order], (inputs, y, self.begin(inputs)))
@@ -95,21 +100,21 @@ class Filtered(Joint):
         """Whether no series has a gap."""
         return jnp.sum(earlier_rows(context, 1) < 0) == jnp.max(context.series) + 1
 
-    def given_by_responses(self, rows: Rows, coef: Coefficients) -> PyTree:
+    def given_by_responses(self, rows: Rows, coef: Coefficients) -> State:
         """The state at each row. Those at the beginnings of series are used."""
         return self.states_near(rows, coef)(coef)[0]
 
-    def first_state(self, eta: Predictors) -> PyTree:
+    def first_state(self, eta: Predictors) -> State:
         return self.begin(self.inputs(eta, self.from_family(eta)))
 
     def draw_next(
         self,
         draw: Callable[[Predictors], Values],
         eta: Predictors,
-        given: PyTree,
-        state: PyTree,
+        given: State | None,
+        state: State,
         is_first: Mask,
-    ) -> tuple[Values, Predictors, PyTree]:
+    ) -> tuple[Values, Predictors, State]:
         inputs = self.inputs(eta, self.from_family(eta))
         state = choose(is_first, self.begin(inputs) if given is None else given, state)
         eta = {**eta, self.moving_part: self.predictor(state, inputs)}

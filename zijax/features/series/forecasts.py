@@ -1,14 +1,13 @@
 """The law of a series at later times, from paths that go on from the fitted rows."""
 
 from numbers import Integral
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from zijax.errors import DataError, ModelError, check_integer, check_level
 from zijax.features.series.feature import Lags
-from zijax.formula.columns import Column, Factor
+from zijax.formula.columns import Column, Factor, is_missing
 from zijax.formula.table import Table, as_table
 from zijax.inference.fitted import Fitted
 from zijax.inference.target import target_of
@@ -31,25 +30,26 @@ def _next_times(problem: Problem, steps: int) -> Table:
             f"A forecast needs the future of {needed[0]!r}. In place of a number of steps, pass a "
             "table of the future rows."
         )
-    places = places_of(structure, known, len(known[structure.time]))
-    series, time = places.series, places.time
+    assert structure.time is not None
+    places = places_of(structure, known, len(is_missing(known[structure.time])))
+    series, time = np.asarray(places.series), np.asarray(places.time)
     order = np.lexsort((time, series))
     count = steps * (int(series.max()) + 1)
     require_memory(100 * count, f"A forecast of {count:,} rows", "Look less far ahead.")
     rows = np.repeat(order[np.diff(series[order], append=-1) != 0], steps)
-    columns: dict[Any, Column] = {name: known[name][rows] for name in structure.keys}
+    columns: dict[str, Column] = {name: known[name][rows] for name in structure.keys}
     columns[structure.time] = time[rows] + np.resize(np.arange(1, steps + 1), len(rows))
     return Table.of_columns(columns, len(rows))
 
 
-def _readable(column: Column) -> Any:
+def _readable(column: Column) -> np.ndarray:
     if isinstance(column, Factor):
         return np.array(column.levels, object)[column.codes]
     return column.astype(np.int64) if np.all(column % 1 == 0) else column
 
 
 def forecast(
-    fitted: Fitted, ahead: Any, level: float, paths: int, seed: int, trials: Any
+    fitted: Fitted, ahead: object, level: float, paths: int, seed: int, trials: object
 ) -> pd.DataFrame:
     problem, tail = fitted.problem, (1 - check_level(level)) / 2
     structure, law = problem.specification.structure, problem.law
@@ -62,8 +62,9 @@ def forecast(
     table = _next_times(problem, check_integer("ahead", ahead)) if steps else as_table(ahead)
     target = target_of(problem, table, trials, random="conditional", drawing=True)
     if target.rows.size < table.size:
-        used = target.cases.positions  # type: ignore[union-attr]
-        row = table.row_name(int(np.setdiff1d(np.arange(table.size), used)[0]))  # type: ignore[arg-type]
+        assert target.cases is not None
+        used = target.cases.take(np.arange(table.size))
+        row = table.row_name(int(np.setdiff1d(np.arange(table.size), used)[0]))
         raise DataError(
             f"Cannot forecast {row}: it has a missing value, or a lag that neither these rows nor "
             "the fitted ones give. The times must follow on from the fitted series."

@@ -1,13 +1,14 @@
 """A mean that feeds on past responses and on itself (Zhu, 2012)."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
 from zijax.errors import DataError
 from zijax.features.series.filtered import Filtered
+from zijax.models.inflation import Inflated
 from zijax.models.rows import Coefficients, Rows
 from zijax.numerics.arrays import Predictors, Values
 from zijax.numerics.library import xp
@@ -15,7 +16,7 @@ from zijax.numerics.module import static
 from zijax.solvers.taylor import contract
 
 
-class _Inputs(NamedTuple):
+class _FeedbackInputs(NamedTuple):
     base: Values
     alphas: list[Values]
     betas: list[Values]
@@ -23,7 +24,14 @@ class _Inputs(NamedTuple):
     """Of the rows that come from the family."""
 
 
-class Feedback(Filtered):
+class _Past(NamedTuple):
+    """The latest come first."""
+
+    counts: list[Values]
+    means: list[Values]
+
+
+class Feedback(Filtered[_Past, _FeedbackInputs]):
     """λ(t) = exp(main) + Σ α_i y(t - i) + Σ β_j λ(t - j), with the logs of α and β as parts.
 
     Before a series, y and λ are the stationary means that its first row's predictors imply.
@@ -66,27 +74,30 @@ class Feedback(Filtered):
         own = [0.25 / self.counts] * self.counts + [0.25 / max(self.means, 1)] * self.means
         return xp.set_at(super().origin(rows), slice(-len(own), None), xp.log(xp.array(own)))
 
-    def inputs(self, eta: Predictors, from_family: Values) -> _Inputs:
+    def inputs(self, eta: Predictors, from_family: Values) -> _FeedbackInputs:
         weights = [jnp.exp(eta[part]) for part in self.own_parts]
         share = jnp.ones_like(weights[0])
         if self.inflation_parts:
-            share = jnp.exp(self.family.log_shares(eta)[1])  # type: ignore[attr-defined]
-        return _Inputs(jnp.exp(eta["main"]), weights[: self.counts], weights[self.counts :], share)
+            assert isinstance(self.family, Inflated)
+            share = jnp.exp(self.family.log_shares(eta)[1])
+        return _FeedbackInputs(
+            jnp.exp(eta["main"]), weights[: self.counts], weights[self.counts :], share
+        )
 
-    def begin(self, inputs: _Inputs) -> Any:
+    def begin(self, inputs: _FeedbackInputs) -> _Past:
         left = 1 - inputs.share * sum(inputs.alphas) - sum(inputs.betas)
         mean = inputs.base / jnp.where(left > 0, left, jnp.nan)
-        return [inputs.share * mean] * self.counts, [mean] * self.means
+        return _Past([inputs.share * mean] * self.counts, [mean] * self.means)
 
-    def _mean(self, state: Any, inputs: _Inputs) -> Values:
-        return inputs.base + contract(inputs.alphas + inputs.betas, state[0] + state[1])
+    def _mean(self, state: _Past, inputs: _FeedbackInputs) -> Values:
+        return inputs.base + contract(inputs.alphas + inputs.betas, state.counts + state.means)
 
-    def predictor(self, state: Any, inputs: _Inputs) -> Values:
+    def predictor(self, state: _Past, inputs: _FeedbackInputs) -> Values:
         return jnp.log(self._mean(state, inputs))
 
-    def after(self, state: Any, inputs: _Inputs, y: Values) -> Any:
-        return [y, *state[0]][:-1], [self._mean(state, inputs), *state[1]][:-1]
+    def after(self, state: _Past, inputs: _FeedbackInputs, y: Values) -> _Past:
+        return _Past([y, *state.counts][:-1], [self._mean(state, inputs), *state.means][:-1])
 
     def check_predictors(self, eta: Predictors) -> None:
-        if np.isnan(self.begin(self.inputs(eta, 0))[0][0]).any():
+        if np.isnan(self.begin(self.inputs(eta, np.zeros(()))).counts[0]).any():
             raise DataError("The true INGARCH is not stationary: (1 - π) Σα + Σβ must be below 1.")

@@ -71,7 +71,9 @@ def with_lags(
         unknown = history is not None and name not in table.names
         own[name] = np.full(placed.size, np.nan) if unknown else placed.take(table.column(name))
     both = own if history is None else {name: joined(own[name], history[name]) for name in own}
-    places, added = places_of(structure, both, len(both[structure.time])), {}  # type: ignore[arg-type,index]
+    assert structure.time is not None
+    places = places_of(structure, both, len(is_missing(both[structure.time])))
+    added: dict[str, Column] = {}
     for lag in lags:
         column, rows = both[lag.column], np.full(table.size, -1)
         found = earlier_rows(places, lag.distance, ~is_missing(column))[: placed.size]

@@ -1,7 +1,6 @@
 """The lags of a study's replicates, which are found on the device."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +9,7 @@ import numpy as np
 from zijax.errors import ModelError
 from zijax.families.support import Support
 from zijax.features.series.lags import Lag
-from zijax.formula.columns import Factor
+from zijax.formula.columns import Column, Factor
 from zijax.formula.expressions import plain_parts
 from zijax.formula.functions import FACTOR_CALLS
 from zijax.formula.parser import Terms
@@ -32,7 +31,7 @@ def with_pilot_lags(
     lags: Sequence[Lag], pilot: Table, responses: tuple[str, ...], support: Support
 ) -> Table:
     """With placeholders for the lags, which serve to learn names and scales."""
-    added: dict[str, Any] = {}
+    added: dict[str, Column] = {}
     for lag in (lag for lag in lags if lag.name not in pilot.names):
         if lag.column not in responses:
             added[lag.name] = pilot.column(lag.column)[np.roll(np.arange(pilot.size), lag.distance)]

@@ -1,21 +1,20 @@
 """What a fit of a series has beyond the others."""
 
-from typing import Any
-
 import pandas as pd
 
+from zijax.formula.inputs import NumbersLike, TableLike
 from zijax.parallel.seeds import resolve_seed
 from zijax.results.fit import BaseFit
 
 
 def forecast(
     self: BaseFit,
-    ahead: Any = 1,
+    ahead: int | TableLike = 1,
     *,
     level: float = 0.95,
     paths: int = 4000,
     seed: int | None = None,
-    trials: Any = None,
+    trials: str | NumbersLike | None = None,
 ) -> pd.DataFrame:
     """The mean (`estimate`), `median`, interval and `prob_zero` of later responses.
 

@@ -1,6 +1,6 @@
 """Inflation whose source follows a two-state Markov chain (Wang, 2001): the forward algorithm."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ Chances = tuple[Values, Values]
 """Of the inflated state and of the family's. Each keeps its digits when the other is nearly 1."""
 
 
-class _Inputs(NamedTuple):
+class _SwitchingInputs(NamedTuple):
     after_inflated: Chances
     after_family: Chances
     mass: Values
@@ -28,7 +28,7 @@ def _chances(log_odds: Values) -> Chances:
     return jax.nn.sigmoid(log_odds), jax.nn.sigmoid(-log_odds)
 
 
-class Switching(Filtered):
+class Switching(Filtered[Chances, _SwitchingInputs]):
     """The log-odds of the inflated state are the inflation part, plus "persistence" if the row
     before was in that state. A series begins in the stationary law of its first row."""
 
@@ -43,8 +43,13 @@ class Switching(Filtered):
         return self.inflation_parts[0]
 
     @property
+    def _inflated(self) -> Inflated:
+        assert isinstance(self.family, Inflated)
+        return self.family
+
+    @property
     def _value(self) -> float:
-        return self.family.values[0]  # type: ignore[attr-defined]
+        return self._inflated.values[0]
 
     def meaning(self, part: str) -> str:
         if part == PART:
@@ -60,31 +65,31 @@ class Switching(Filtered):
         return self.family.limit(part, rising)
 
     def in_unit(self, unit: Values) -> "Switching":
-        inflated: Any = self.family
+        inflated = self._inflated
         return Switching(Inflated(Rescaled(inflated.family, unit), inflated.values))
 
     def from_family(self, eta: Predictors) -> Values:
-        inner = self.family.family  # type: ignore[attr-defined]
+        inner = self._inflated.family
         if not inner.support.has_mass_at(self._value):
             return jnp.zeros(())
         return jnp.exp(inner.log_prob(self._value, eta))
 
-    def inputs(self, eta: Predictors, from_family: Values) -> _Inputs:
+    def inputs(self, eta: Predictors, from_family: Values) -> _SwitchingInputs:
         log_odds = eta[self.moving_part]
-        return _Inputs(_chances(log_odds + eta[PART]), _chances(log_odds), from_family)
+        return _SwitchingInputs(_chances(log_odds + eta[PART]), _chances(log_odds), from_family)
 
-    def begin(self, inputs: _Inputs) -> Chances:
+    def begin(self, inputs: _SwitchingInputs) -> Chances:
         enter, leave = inputs.after_family[0], inputs.after_inflated[1]
         return enter / (enter + leave), leave / (enter + leave)
 
-    def _ahead(self, state: Chances, inputs: _Inputs) -> list[Values]:
+    def _ahead(self, state: Chances, inputs: _SwitchingInputs) -> list[Values]:
         pairs = zip(inputs.after_inflated, inputs.after_family, strict=True)
         return [state[0] * one + state[1] * other for one, other in pairs]
 
-    def predictor(self, state: Chances, inputs: _Inputs) -> Values:
+    def predictor(self, state: Chances, inputs: _SwitchingInputs) -> Values:
         return jnp.subtract(*map(jnp.log, self._ahead(state, inputs)))
 
-    def after(self, state: Chances, inputs: _Inputs, y: Values) -> Chances:
+    def after(self, state: Chances, inputs: _SwitchingInputs, y: Values) -> Chances:
         inflated, other = self._ahead(state, inputs)
         other, match = other * inputs.mass, y == self._value
         total = inflated + other

@@ -1,6 +1,6 @@
 """One count's law as a function of the pair's parts."""
 
-from typing import Any
+from typing import TypeVar
 
 from zijax.families.base import Guess
 from zijax.models.reparameterized import Reparameterized
@@ -8,9 +8,11 @@ from zijax.numerics.arrays import Mask, Predictors, Values
 from zijax.numerics.module import static
 from zijax.numerics.special import log_sum
 
+Value = TypeVar("Value")
 
-class Viewed(Reparameterized):
-    """A family whose predictors are among `outer` ones, under other names."""
+
+class Renamed(Reparameterized):
+    """A family that reads its predictors from the pair's parts, which are `outer`."""
 
     outer: tuple[str, ...] = static()
     sources: tuple[tuple[str, ...], ...] = static()
@@ -32,7 +34,7 @@ class Viewed(Reparameterized):
         pairs = zip(self.family.parts, self.sources, strict=True)
         return {part: log_sum(*(eta[name] for name in own)) for part, own in pairs}
 
-    def _renamed(self, by_part: dict[str, Any]) -> dict[str, Any]:
+    def _renamed(self, by_part: dict[str, Value]) -> dict[str, Value]:
         return {self.names[part]: value for part, value in by_part.items()}
 
     @property
