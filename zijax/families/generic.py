@@ -59,7 +59,7 @@ class Summed:
     def __init__(self, log_prob: LogProb, support: Support, pivot: Values, max_terms: int = 2**20):
         self.log_prob, self.support, self.max_terms = log_prob, support, max_terms
         self.pivot = jnp.clip(jnp.floor(pivot), support.lower, support.upper)
-        self.extent = self.pivot
+        self.extent: Values = self.pivot
 
     @classmethod
     def of_any_shape(cls, log_prob: LogProb, support: Support, like: Values) -> "Summed":

@@ -31,7 +31,9 @@ class Lagged(NamedTuple):
     def given(
         self, outcomes: Float[Array, "responses rows"], rows: slice | Codes = slice(None)
     ) -> Columns:
-        columns = {name: jnp.asarray(values)[rows] for name, values in self.columns.items()}
+        columns: Columns = {
+            name: jnp.asarray(values)[rows] for name, values in self.columns.items()
+        }
         for outcome, lags in zip(outcomes, self.sources, strict=True):
             for name, source in lags.items():
                 source = jnp.asarray(source)[rows]
@@ -93,7 +95,7 @@ class TrueTerm(Module):
 
 
 class _DrawState(NamedTuple):
-    outcomes: Float[Array, "responses rows"]
+    outcomes: Float[jax.Array, "responses rows"]
     state: PyTree
 
 

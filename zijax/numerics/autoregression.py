@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -28,8 +29,8 @@ def recur(factors: States, inputs: States, reverse: bool = False) -> States:
         way = np.s_[..., :: -1 if reverse else 1]
         return _recur_by_doubling(factors[way], inputs[way])[way]
 
-    def step(last: Array, now: tuple[Array, Array]) -> tuple[Array, Array]:
-        return (new := now[1] + now[0] * last), new
+    def step(last: Array, now: tuple[Array, Array]) -> tuple[jax.Array, jax.Array]:
+        return (new := jnp.asarray(now[1] + now[0] * last)), new
 
     inputs = jnp.moveaxis(inputs, -1, 0)
     found = lax.scan(step, jnp.zeros_like(inputs[0]), (factors, inputs), reverse=reverse)[1]

@@ -115,7 +115,7 @@ def sums_at_mean(log_mean: Values, power: Values) -> Sums:
         return _RateSearch(count + 1, jnp.where(is_open, moved, log_rate), low, high, is_open, sums)
 
     zero = jnp.zeros_like(guess)
-    central = dict.fromkeys(["uu", "uv", "vv", "uuu", "uuv", "uvv"], zero)
+    central: dict[str, Values] = dict.fromkeys(["uu", "uv", "vv", "uuu", "uuv", "uvv"], zero)
     nothing = Sums(zero, power, zero, zero, zero, zero, central)
     *_, is_open, sums = lax.while_loop(
         lambda state: (state.steps < _MAX_SEARCH) & jnp.any(state.is_open),

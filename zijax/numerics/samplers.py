@@ -93,7 +93,7 @@ def by_inversion(
             left = jnp.where(moving, left - mass, 0)
         return _Inversion(count, draws, mass, left)
 
-    left = jnp.where(wanted, uniform_like(key, first_mass) - first_mass, 0)
+    left: Values = jnp.where(wanted, uniform_like(key, first_mass) - first_mass, 0)
     start = _Inversion(jnp.zeros((), left.dtype), jnp.zeros_like(left), first_mass, left)
     _, draws, mass, left = lax.while_loop(
         lambda s: (s.value < _MAX_WALK) & jnp.any(is_open(s.mass, s.left)), walk, start
