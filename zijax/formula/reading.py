@@ -88,7 +88,9 @@ def _from_objects(series: pd.Series) -> Column:
 
 def _categories(codes: ArrayLike, categories: pd.Index) -> Factor:
     if categories.dtype.kind == "f":
-        return factor_of(codes, to_column(categories, "The categories"), declared=True)
+        numbers = to_column(categories, "The categories")
+        assert not isinstance(numbers, Factor)
+        return factor_of(codes, numbers, declared=True)
     return factor_of(codes, categories, declared=True)
 
 

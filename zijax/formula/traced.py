@@ -56,13 +56,13 @@ def trace_designs(
                 matches = jnp.asarray(value) == _numbers(text, coding.levels)[:, None]
             values[text] = Factor(namespace(matches).argmax(matches, axis=0), coding.levels)
             ones = jnp.where(matches.any(axis=0), ones, jnp.nan)
-    designs = {
+    designs: dict[str, Array] = {
         part: jnp.array([math.prod(f, start=ones) for f in layout.factors(values)]).reshape(
             -1, size
         )
         for part, layout in recipe.layouts.items()
     }
-    offsets = {
+    offsets: dict[str, Array] = {
         part: ones * sum(evaluate(parse_expression(text), scope) for text in terms.offsets)
         for part, terms in recipe.parts.items()
         if terms.offsets

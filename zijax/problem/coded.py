@@ -6,6 +6,7 @@ from zijax.formula.columns import Numbers
 from zijax.formula.indicators import indicators, without
 from zijax.formula.recipe import Cases
 from zijax.formula.scaling import scaled
+from zijax.models.banded import Banded
 from zijax.models.rows import Design
 from zijax.models.stacked import Stacked
 from zijax.problem.designs import require_room, slope_designs
@@ -40,10 +41,11 @@ def designs_for(
             for column, rows in zip(scaling.redundant, apart, strict=True):
                 if rows.any():
                     broken[part, layout.names[column]] = int(np.argmax(rows))
-        designs[part] = scaled(scaling.coder, design)
+        designs[part] = dense = scaled(scaling.coder, design)
         if scaling.wide:
             wide = indicators(problem.recipe.layouts[part], scaling.wide, values)
-            designs[part] = Stacked(designs[part], wide)
+            assert not (dense is None or isinstance(dense, Banded | Stacked))
+            designs[part] = Stacked(dense, wide)
     designs |= slope_designs(problem.recipe, values, cases.size)
     designs = all_designs(problem.model, problem.restriction, designs, offsets, cases.size)
     return designs, offsets, broken

@@ -33,7 +33,7 @@ if TYPE_CHECKING:
     from zijax.problem.arguments import ModelArguments
     from zijax.problem.designs import PartDesign
     from zijax.problem.problem import Problem
-    from zijax.problem.specification import Specification
+    from zijax.problem.specification import AnyFamily, Specification
     from zijax.problem.structure import Structure
     from zijax.results.archive import Stored
     from zijax.results.summary import Section
@@ -107,7 +107,7 @@ class Feature:
 
     @classmethod
     def restore_family(
-        cls, stored: Stored, given: object
+        cls, stored: Stored, given: AnyFamily | None
     ) -> tuple[Family, tuple[Feature, ...]] | None:
         """If the saved model's family is one that it builds; `given` is `load`'s `family=`."""
         return None

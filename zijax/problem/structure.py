@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from jaxtyping import Int
@@ -10,6 +10,7 @@ from jaxtyping import Int
 from zijax.formula.columns import Column, Numbers, ranks
 from zijax.models.rows import Context
 from zijax.numerics.arrays import namespace
+from zijax.numerics.types import Array
 
 
 class Grouping(NamedTuple):
@@ -63,7 +64,7 @@ class Structure:
         return list(dict.fromkeys([*self.keys, *self.grouping_columns]))
 
 
-def places_of(structure: Structure, columns: Mapping[str, Column], size: int) -> Context:
+def places_of(structure: Structure, columns: Mapping[str, Column | Array], size: int) -> Context:
     """Each row's series and time, as far as the structure has them."""
     if not structure.keys:
         return Context()
@@ -71,7 +72,9 @@ def places_of(structure: Structure, columns: Mapping[str, Column], size: int) ->
     series = (
         xp.zeros(size, np.int32) if structure.group is None else ranks(columns[structure.group])
     )
-    return Context(series, None if structure.time is None else columns[structure.time])
+    if structure.time is None:
+        return Context(series)
+    return Context(series, cast(Array, columns[structure.time]))  # `check_times` refuses text
 
 
 def context_of(

@@ -41,6 +41,7 @@ def _keys(piece: Piece, name: str) -> UInt[np.ndarray, " rows"]:
     if has_rounded_labels(labels):
         exact = piece.cases.take(piece.batch.exact_labels(name) or piece.batch.column(name))
         require_exact(exact, f"The cluster {name!r}")
+        assert isinstance(exact, Factor)
         return np.where(np.abs(labels) < 2**53, keys, _hashes(exact))
     return keys
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import Self
+from typing import Self, cast
 
 import jax
 import numpy as np
@@ -14,6 +14,7 @@ from zijax.formula.columns import Factor, Numbers
 from zijax.models.rows import BLOCK_ROWS, Rows, Tree
 from zijax.numerics import hardware
 from zijax.numerics.module import static
+from zijax.numerics.types import Array
 from zijax.parallel.padding import aligned_empty, pad_rows, padded_size
 from zijax.problem.coded import designs_for
 from zijax.problem.problem import Problem
@@ -150,8 +151,8 @@ class StreamedRows(Rows):
         return Rows(self.response, self.weights, self.designs, self.offsets)
 
     @property
-    def weight(self) -> float:
-        return self.feed.problem.nobs
+    def weight(self) -> Array:
+        return cast(Array, self.feed.problem.nobs)  # a Python float leaves float32 sums as they are
 
     def mapped(self, change: Callable[..., Rows], *arguments: object) -> Rows:
         sample = change(self.sample, *arguments)

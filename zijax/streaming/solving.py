@@ -17,6 +17,7 @@ from zijax.inference.solving import (
     scaled_start,
     solver_for,
 )
+from zijax.models.rows import Coefficients
 from zijax.parallel.devices import Devices
 from zijax.problem.operations import Operation
 from zijax.solvers.estimate import Solver, estimate
@@ -52,7 +53,7 @@ def solve_streamed(
     )
     with host():
         sample = problem.rows
-        origin = (
+        origin: Coefficients | None = (
             sample_start(problem, solver, sample) if start is None else scaled_start(problem, start)
         )
         rows = StreamedRows.of(sample, feed)

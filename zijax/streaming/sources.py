@@ -392,7 +392,8 @@ class Lazy(Source):
 def source_of(data: object) -> Source | None:
     """None for data that are in memory."""
     listed = list(data) if isinstance(data, list | tuple) else [data]
-    if listed and all(isinstance(one, str | os.PathLike) for one in listed):
-        return Parquet(listed)
+    paths = [one for one in listed if isinstance(one, str | os.PathLike)]
+    if listed and len(paths) == len(listed):
+        return Parquet(paths)
     lazy = type(data).__name__ == "LazyFrame" and type(data).__module__.startswith("polars")
     return Lazy(cast("pl.LazyFrame", data)) if lazy else None  # isinstance would import Polars

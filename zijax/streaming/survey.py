@@ -146,7 +146,9 @@ def survey(reader: Reader) -> Survey:
     if not counted:
         cause = "each has a missing value or no weight" if table_size else "the data have none"
         raise DataError(f"There are no rows to fit: {cause}.")
-    nobs, *checksum = np.sum([one.sums for one in tallies if one.samples], axis=0).tolist()
+    nobs, *checksum = np.sum(
+        [np.asarray(one.sums) for one in tallies if one.samples], axis=0
+    ).tolist()
     whole = Sample.join([sample for tally in tallies for sample in tally.samples])
     sample = whole.thinned(reader.covered_columns, cut := whole.cut)
     for _ in range(_MOST_RELEARNINGS):

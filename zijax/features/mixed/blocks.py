@@ -11,9 +11,9 @@ from zijax.features.mixed.field import Arrangement
 from zijax.features.mixed.latent import Latent
 from zijax.features.mixed.options import AR1
 from zijax.features.mixed.terms import Effect, RandomTerm, effects_of, groupings, slopes_name
-from zijax.formula.columns import Numbers
 from zijax.formula.recipe import Recipe
 from zijax.models.rows import Context
+from zijax.numerics.arrays import Values
 from zijax.parallel.memory import require_memory
 from zijax.problem.structure import effect_label, lies_within
 
@@ -98,7 +98,7 @@ def shaped(
     )
 
 
-def check_effects(names: list[NamedBlock], context: Context, weights: Numbers) -> None:
+def check_effects(names: list[NamedBlock], context: Context, weights: Values) -> None:
     """That the rows with weight can show each effect."""
     for k, named in enumerate(names):
         if len(np.unique(context.codes[k][weights > 0])) < 2:

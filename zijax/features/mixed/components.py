@@ -133,7 +133,7 @@ def group_effects(fitted: Fitted, blocks: list[NamedBlock], level: float) -> pd.
     with driving(problem) as rows:
         found = jax.device_get(_group_effects.if_fused(model, rows, fitted.maximum.coef))
     for k, (named, (modes, spreads)) in enumerate(zip(blocks, found, strict=True)):
-        codes = problem.rows.context.codes[k][: problem.size]
+        codes = np.asarray(problem.rows.context.codes[k][: problem.size])
         levels = level_labels([problem.columns[name] for name in named.factor], codes)
         for effect, mode, spread in zip(named.effects, modes, spreads, strict=True):
             columns = {"group": named.label, "effect": effect.label, "level": levels}

@@ -204,6 +204,7 @@ class RandomEffects(Feature):
         random: str,
         drawing: bool,
     ) -> Target:
+        assert linear.cases is not None
         if random == "conditional":
             return with_effects(problem, linear.rows, linear.cases, slopes)
         return apart(problem, linear.rows, linear.cases, slopes, random)

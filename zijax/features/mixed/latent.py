@@ -130,10 +130,12 @@ class Latent(Joint):
 
         mode = find_mode(field, lambda shift: taylor(random, moved(eta, random, shift)))
         at_mode = moved(eta, random, field.shift(mode))
+
+        def moved_from_mode(move: Values) -> Taylor:
+            return taylor(parts, moved(at_mode, parts, [move[k] for k in range(len(parts))]))
+
         # The families state only two derivatives in a form that does not cancel.
-        local, third, fourth = differentiate(
-            lambda move: taylor(parts, moved(at_mode, parts, move)), len(parts), coef.dtype
-        )
+        local, third, fourth = differentiate(moved_from_mode, len(parts), coef.dtype)
         scores = [
             Taylor(local.first[a], local.second[a], [t.second[a] for t in third]) for a in places
         ]

@@ -85,6 +85,7 @@ def _beside_neighbours(chain: Autoregression, states: Values) -> Values:
 
 def posterior_predictors(fitted: Fitted, count: int, seed: int) -> Iterator[dict[str, Numbers]]:
     problem = fitted.problem
+    assert isinstance(problem.model, Latent)
     chain = _Chain(problem.model, problem.rows, fitted.maximum.coef, seed)
     for draw in range(count):
         for sweep in range(_SWEEPS if draw else _FIRST_SWEEPS):

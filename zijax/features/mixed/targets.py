@@ -21,6 +21,7 @@ from zijax.inference.joint_target import (
     padded,
     with_placeholders,
 )
+from zijax.models.dependent import Joint
 from zijax.models.normal_mixture import NormalMixture, spread_name
 from zijax.models.rows import Coefficients, Rows
 from zijax.numerics.arrays import Predictors, Values
@@ -42,8 +43,9 @@ def _spreads(covariances: Float[Array, "parts parts rows"]) -> dict[str, Values]
 
 
 def _given_responses(
-    model: Latent, rows: Rows, coef: Coefficients, integrated: Values | None
+    model: Joint, rows: Rows, coef: Coefficients, integrated: Values | None
 ) -> Near:
+    assert isinstance(model, Latent)
     near = model.predictors_near(rows.prepared_for(model), coef)
 
     def at(coef: Coefficients) -> tuple[Predictors, Array]:
@@ -57,7 +59,9 @@ def _given_responses(
     return at
 
 
-def _of_population(model: Latent, rows: Rows, _: Coefficients, integrated: Values | None) -> Near:
+def _of_population(model: Joint, rows: Rows, _: Coefficients, integrated: Values | None) -> Near:
+    assert isinstance(model, Latent)
+
     def at(coef: Coefficients) -> tuple[Predictors, None]:
         eta = for_each_row(rows.predictors(model.family, coef), rows.size)
         if integrated is None:
@@ -93,10 +97,12 @@ def apart(
     structure = problem.specification.structure
     columns = {name: cases.columns.get(name, np.zeros(rows.size)) for name in structure.columns}
     rows = rows.replace(context=context_of(structure, columns, slopes, rows.size))
+    model = problem.specification.model_for(problem.recipe, rows.context)
+    assert isinstance(model, Latent)
     return EffectsTarget(
         rows,
         cases,
-        model=problem.specification.model_for(problem.recipe, rows.context),
+        model=model,
         whole=padded(with_placeholders(problem, rows)),
         chosen=np.arange(rows.size),
         given=False,

@@ -129,7 +129,9 @@ class DiagonalInflated(Pair):
         return "Some equal counts are not inflated at all, which is a valid law."
 
     def log_shares(self, eta: Predictors) -> tuple[Values, Values]:
-        return LINKS[self.link].log_probabilities(as_float(eta[self.inflation_parts[0]]))
+        predictor = as_float(eta[self.inflation_parts[0]])
+        log_extra, log_rest = LINKS[self.link].log_probabilities(predictor)
+        return log_extra, log_rest
 
     def inflation(self, eta: Predictors) -> dict[str, Values]:
         return {self.inflation_parts[0]: jnp.exp(self.log_shares(eta)[0])}

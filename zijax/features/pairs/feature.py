@@ -29,7 +29,7 @@ from zijax.problem.feature import Feature
 from zijax.problem.operations import INFERENCE, Operation, operations
 from zijax.problem.problem import Problem
 from zijax.problem.response import read_counts, require_inflated_values, response_texts
-from zijax.problem.specification import Specification
+from zijax.problem.specification import AnyFamily, Specification
 from zijax.results.archive import Stored, WrongFamily
 from zijax.results.stored_model import read_family, read_model, write_model
 
@@ -94,7 +94,7 @@ class Paired(Feature):
 
     @classmethod
     def restore_family(
-        cls, stored: Stored, given: object
+        cls, stored: Stored, given: AnyFamily | None
     ) -> tuple[Family, tuple[Feature, ...]] | None:
         """Of a given copula, only the families that the file could not hold are taken."""
         diagonal, models = (
@@ -123,6 +123,7 @@ class Paired(Feature):
     def law(self, specification: Specification) -> Family | None:
         if not (specification.inflated or self.diagonal):
             return None
+        assert isinstance(specification.family, Pair)
         return DiagonalInflated(
             specification.family, *(self.diagonal or _AT_ZERO), specification.link
         )

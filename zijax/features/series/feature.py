@@ -122,7 +122,7 @@ class Lags(_InTime):
         if any(isinstance(columns[lag.name], Factor) for own in lags for lag in own):
             raise ModelError("The response and its lags must be numeric.")
         sources = [{lag.name: earlier_rows(context, lag.distance) for lag in own} for own in lags]
-        return Lagged(as_arrays(columns), sources)
+        return Lagged({**as_arrays(columns)}, sources)
 
     def pilot_table(self, pilot: Table, responses: tuple[str, ...], support: Support) -> Table:
         return with_pilot_lags(self.lags, pilot, responses, support)
@@ -219,6 +219,7 @@ class Filter(_InTime):
         random: str,
         drawing: bool,
     ) -> Target:
+        assert linear.cases is not None
         return with_past(problem, linear.rows, linear.cases, type(self.options).__name__, drawing)
 
     def drawing(self, fitted: Fitted, target: Target, random: str, usual: Drawing) -> Drawing:

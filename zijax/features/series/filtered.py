@@ -79,10 +79,10 @@ class Filtered(Joint, Generic[State, Inputs]):
             inputs = self.inputs(eta, local.at(parts, eta))
             given = jax.tree.map(lambda a: a[order], (inputs, y, self.begin(inputs)))
             first = jax.tree.map(lambda a: a[0], given[2])
-            states = lax.scan(step, first, (*given[:2], fresh, given[2]))[1]
+            states = lax.scan(step, first, (given[0], given[1], fresh, given[2]))[1]
             states = jax.tree.map(lambda a: a[back], states)
-            eta = rows.predictors(self.family, coef)
-            return states, eta | {self.moving_part: self.predictor(states, inputs)}
+            own = rows.predictors(self.family, coef)
+            return states, own | {self.moving_part: self.predictor(states, inputs)}
 
         return at
 

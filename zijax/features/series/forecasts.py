@@ -10,6 +10,7 @@ from zijax.features.series.feature import Lags
 from zijax.formula.columns import Column, Factor, is_missing
 from zijax.formula.table import Table, as_table
 from zijax.inference.fitted import Fitted
+from zijax.inference.inputs import NumbersOrName
 from zijax.inference.target import target_of
 from zijax.parallel.memory import require_memory
 from zijax.problem.operations import Operation
@@ -49,7 +50,7 @@ def _readable(column: Column) -> np.ndarray:
 
 
 def forecast(
-    fitted: Fitted, ahead: object, level: float, paths: int, seed: int, trials: object
+    fitted: Fitted, ahead: object, level: float, paths: int, seed: int, trials: NumbersOrName | None
 ) -> pd.DataFrame:
     problem, tail = fitted.problem, (1 - check_level(level)) / 2
     structure, law = problem.specification.structure, problem.law

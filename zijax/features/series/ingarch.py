@@ -75,7 +75,7 @@ class Feedback(Filtered[_Past, _FeedbackInputs]):
         return xp.set_at(super().origin(rows), slice(-len(own), None), xp.log(xp.array(own)))
 
     def inputs(self, eta: Predictors, from_family: Values) -> _FeedbackInputs:
-        weights = [jnp.exp(eta[part]) for part in self.own_parts]
+        weights: list[Values] = [jnp.exp(eta[part]) for part in self.own_parts]
         share = jnp.ones_like(weights[0])
         if self.inflation_parts:
             assert isinstance(self.family, Inflated)
