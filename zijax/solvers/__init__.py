@@ -1,1 +1,1 @@
-"""Derivatives, starting values, the Newton loop and the verdict on its result."""
+"""Derivatives, starting values, iterative estimators, and the classification of their results."""

@@ -1,9 +1,8 @@
 """Speed up an iteration that creeps towards its fixed point."""
 
 from collections.abc import Callable
-from typing import Any
 
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from zijax.numerics import loops
 from zijax.numerics.library import xp
@@ -28,7 +27,7 @@ def squarem(
         length = xp.clip(xp.where(xp.isnan(length), 1, length), 1, longest)
         return points[0] + 2 * length * change + length**2 * bend, length
 
-    def take(points: Array, index: Any) -> tuple[Array, Scalar]:
+    def take(points: Array, index: Int[Array, ""]) -> tuple[Array, Scalar]:
         point, value = step(xp.where(index == 2, leap(points)[0], points[index]))
         return xp.set_at(points, index + 1, point), value
 

@@ -13,9 +13,10 @@ from zijax.models.banded import Banded
 from zijax.models.dependent import Joint
 from zijax.models.rows import BLOCK_ROWS, Coefficients, Design, Rows
 from zijax.models.stacked import Stacked, dense
-from zijax.numerics.arrays import Values, cast, once
+from zijax.numerics.arrays import Values, cast
 from zijax.numerics.library import xp
 from zijax.numerics.types import Array
+from zijax.numerics.xla import computed_once
 from zijax.solvers.joint import joint_expansion, joint_value
 from zijax.solvers.row_derivatives import density_derivatives, log_densities
 
@@ -86,7 +87,7 @@ def sum_rows(
     """The weighted gradient and Hessian by coefficients, from those by predictors."""
     designs, parts = rows.designs, list(first)
     blocks = {
-        (a, b): cross_product(designs[a], once(rows.weigh(values)), designs[b])
+        (a, b): cross_product(designs[a], computed_once(rows.weigh(values)), designs[b])
         for (a, b), values in second.items()
     }
     return (

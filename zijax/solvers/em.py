@@ -5,9 +5,11 @@ with several the multi-point one. Where the family has a dispersion, the M-step 
 conditional maximizations (ECM; Meng and Rubin, 1993).
 """
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, PyTree
 
 from zijax.families.base import Family
 from zijax.families.kernels import Kernel
@@ -17,12 +19,15 @@ from zijax.numerics import loops
 from zijax.numerics.arrays import Predictors, Values
 from zijax.numerics.library import xp
 from zijax.numerics.special import logistic_terms
+from zijax.numerics.types import Array
 from zijax.solvers.acceleration import squarem
-from zijax.solvers.derivatives import Matrix, expand, sum_rows
+from zijax.solvers.derivatives import Matrix, Quadratic, expand, sum_rows
+from zijax.solvers.iteration import iterate
 from zijax.solvers.likelihood import Likelihood
-from zijax.solvers.newton import RUNNING, Scalar, Solution, assess, maximize, not_started
+from zijax.solvers.newton import Scalar, check_convergence, maximize, not_started
 from zijax.solvers.row_derivatives import RowDerivatives, row_derivatives
-from zijax.solvers.status import Status, first_status
+from zijax.solvers.solution import Solution
+from zijax.solvers.status import RUNNING, Status, first_status
 
 _M_STEPS = 30
 
@@ -35,7 +40,7 @@ class Sources(NamedTuple):
 
 
 @Kernel
-def sources(model: Family, prepared: Any, eta: Predictors) -> Sources:
+def sources(model: Family, prepared: PyTree, eta: Predictors) -> Sources:
     from_inflation, from_family = model.log_joint(prepared, eta)
     return Sources(*logistic_terms(from_inflation - from_family)[:2])
 
@@ -43,7 +48,7 @@ def sources(model: Family, prepared: Any, eta: Predictors) -> Sources:
 class _Completed(Wrapper):
     """The expected complete-data log-likelihood, of a response that comes with its sources."""
 
-    def log_density(self, prepared: tuple[Any, Sources], eta: Predictors) -> Values:
+    def log_density(self, prepared: tuple[PyTree, Sources], eta: Predictors) -> Values:
         inflation, family = (
             xp.where(share > 0, share * log_joint, 0)
             for share, log_joint in zip(
@@ -59,7 +64,7 @@ def _e_step(model: Family, rows: Rows, coef: Coefficients) -> Rows:
 
 
 @Kernel
-def _log_odds_derivatives(model: Family, prepared: Any, eta: Predictors) -> RowDerivatives:
+def _log_odds_derivatives(model: Family, prepared: PyTree, eta: Predictors) -> RowDerivatives:
     """Of the posterior log-odds that a row was inflated."""
     return row_derivatives(
         lambda y, eta: xp.subtract(*model.log_joint(y, eta)), model.parts, prepared, eta
@@ -101,40 +106,58 @@ def _em_step(likelihood: Likelihood, point: Coefficients) -> Coefficients:
     return loops.scan(maximize_over, point, blocks)[0]
 
 
-def expectation_maximization(
-    likelihood: Likelihood, start: Coefficients, max_steps: int, accelerate: bool
-) -> Solution:
-    """Climb from `start`. It ends by the test that ends Newton's method."""
-    unit = likelihood.unit
+class _EMState(NamedTuple):
+    solution: Solution[Quadratic]
+    longest: Scalar
+    """The limit on the next extrapolation."""
 
-    def step(coef: Coefficients) -> tuple[Coefficients, Scalar]:
-        coef = _em_step(likelihood, coef)
-        return coef, likelihood.value(coef)
 
-    def advance(state: tuple) -> tuple:
+@dataclass(frozen=True)
+class _EM:
+    likelihood: Likelihood
+    start: Coefficients
+    max_steps: int
+    accelerate: bool
+    unit: Scalar
+
+    def init(self) -> _EMState:
+        path = xp.full(self.max_steps + 1, xp.nan, self.start.dtype)
+        return _EMState(not_started(self.start)._replace(path=path), xp.ones((), self.start.dtype))
+
+    def _update(self, coef: Coefficients) -> tuple[Coefficients, Scalar]:
+        coef = _em_step(self.likelihood, coef)
+        return coef, self.likelihood.value(coef)
+
+    def step(self, state: _EMState) -> _EMState:
         last, longest = state
         first = last.steps < 0
         coef, longest = loops.cond(
             first,
             lambda: (last.coef, longest),
             lambda: (
-                squarem(step, last.coef, longest)[::2]
-                if accelerate
-                else (step(last.coef)[0], longest)
+                squarem(self._update, last.coef, longest)[::2]
+                if self.accelerate
+                else (self._update(last.coef)[0], longest)
             ),
         )
-        local, steps = likelihood(coef), last.steps + 1
-        verdict = assess(local, last.local, coef, unit)
+        local, steps = self.likelihood(coef), last.steps + 1
+        check = check_convergence(local, last.local, coef, self.unit)
         status = first_status(
             (~local.finite, Status.NOT_FINITE),
-            (verdict.steady & verdict.flat_ahead, Status.CONVERGED),
+            (check.steady & check.is_flat, Status.CONVERGED),
             (~first & xp.all(coef == last.coef), Status.STALLED),
-            (steps >= max_steps, Status.MAX_STEPS),
+            (steps >= self.max_steps, Status.MAX_STEPS),
             otherwise=RUNNING,
         )
         path = xp.set_at(last.path, steps, local.value)
-        return Solution(coef, local, verdict.spectrum, steps, status, path), longest
+        return _EMState(Solution(coef, local, steps, status, check.spectrum, path), longest)
 
-    nothing = not_started(start)._replace(path=xp.full(max_steps + 1, xp.nan, start.dtype))
-    begin = (nothing, xp.ones((), start.dtype))
-    return loops.while_loop(lambda state: state[0].status == RUNNING, advance, begin)[0]
+    def is_running(self, state: _EMState) -> Bool[Array, ""]:
+        return state.solution.status == RUNNING
+
+
+def expectation_maximization(
+    likelihood: Likelihood, start: Coefficients, max_steps: int, accelerate: bool
+) -> Solution[Quadratic]:
+    """It ends by the test that ends Newton's method."""
+    return iterate(_EM(likelihood, start, max_steps, accelerate, likelihood.unit)).solution

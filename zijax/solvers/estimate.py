@@ -1,13 +1,14 @@
-"""A whole fit on arrays: start, climb by the chosen method, and conclude."""
+"""A whole fit on arrays: start, maximize by the chosen method, and classify the solution."""
 
 import dataclasses
 from abc import abstractmethod
 from collections.abc import Callable
-from dataclasses import field
+from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
+from jaxtyping import Bool, Float, Int
 
 from zijax.compilation.host import on_host
 from zijax.errors import ModelError, check_choice, check_integer
@@ -15,14 +16,16 @@ from zijax.families.base import Family
 from zijax.models.dependent import Dependent
 from zijax.models.reparameterized import Rescaled
 from zijax.models.rows import Coefficients, Rows
-from zijax.numerics import loops
 from zijax.numerics.arrays import choose
+from zijax.numerics.groups import Codes
 from zijax.numerics.library import xp
 from zijax.numerics.module import Module, static
+from zijax.numerics.types import Array
 from zijax.solvers.constraint import LinearConstraint
-from zijax.solvers.derivatives import Quadratic
+from zijax.solvers.derivatives import Matrix, Quadratic, Slope
 from zijax.solvers.em import expectation_maximization
-from zijax.solvers.first_order import Ascent, adam, lbfgs
+from zijax.solvers.first_order import adam, lbfgs
+from zijax.solvers.iteration import iterate
 from zijax.solvers.likelihood import Likelihood
 from zijax.solvers.maximum import (
     Maximum,
@@ -32,9 +35,10 @@ from zijax.solvers.maximum import (
     classify_without_hessian,
     invert,
 )
-from zijax.solvers.newton import MAX_STEPS, Scalar, Solution, maximize, not_started
+from zijax.solvers.newton import MAX_STEPS, Scalar, maximize, not_started
 from zijax.solvers.restriction import Point, Restriction, derived_among
 from zijax.solvers.second_starts import SecondStarts
+from zijax.solvers.solution import Solution
 from zijax.solvers.start import least_squares_start
 from zijax.solvers.status import Status
 
@@ -51,7 +55,7 @@ class Smoother(Module):
 
     parameter_name: ClassVar[str]
     """What a study's statistics call the parameters that say how smooth a fit is."""
-    clusters: Any = field(default=None, kw_only=True)
+    clusters: Codes | None = field(default=None, kw_only=True)
     """Each row's cluster, for a choice of smoothness that respects them."""
     errors: bool = static(default=True, kw_only=True)
     """Whether the covariance is wanted. Without it, there is one that only tells what ran off."""
@@ -62,11 +66,11 @@ class Smoother(Module):
     ) -> Maximum: ...
 
     @property
-    def shrinkage(self) -> Any:
+    def shrinkage(self) -> Coefficients | float:
         """For the least-squares start."""
         return 0
 
-    def choice_covariance(self, maximum: Maximum) -> Any:
+    def choice_covariance(self, maximum: Maximum) -> Matrix | float:
         """What the choice of smoothness adds to the covariance of one of its fits."""
         return 0
 
@@ -87,7 +91,7 @@ class Equations(Dependent):
         """From the fit of independent rows, whose covariance the result keeps as a yardstick."""
 
     @abstractmethod
-    def influences(self, rows: Rows, maximum: Maximum) -> Any:
+    def influences(self, rows: Rows, maximum: Maximum) -> Float[Array, "coefficients units"]:
         """How far each unit moves the estimate."""
 
 
@@ -103,7 +107,7 @@ class Solver(Module):
     smoother: Smoother | None = None
     restriction: Restriction | None = None
     single: bool = static(default=False)
-    """Whether Newton's method climbs in float32, and only finishes in float64."""
+    """Whether Newton's method iterates in float32, and only finishes in float64."""
     hessian: bool = static(default=True)
     """Whether a first-order method ends with one, for the errors."""
     free: Coefficients | None = None
@@ -129,7 +133,7 @@ class Solver(Module):
             return self
         return dataclasses.replace(self, smoother=self.smoother.holding(maximum.smoothing))
 
-    def choice_covariance(self, maximum: Maximum) -> Any:
+    def choice_covariance(self, maximum: Maximum) -> Matrix | float:
         return 0 if self.smoother is None else self.smoother.choice_covariance(maximum)
 
     def first_guess(self, model: Family, rows: Rows) -> Coefficients:
@@ -140,13 +144,18 @@ class Solver(Module):
         start = least_squares_start(model, rows, shrinkage)
         if isinstance(model, Dependent):
             own, rows, _ = in_own_units(model, rows)
-            return start + own.origin(rows)  # type: ignore[attr-defined]
+            assert isinstance(own, Dependent)
+            return start + own.origin(rows)
         return start
 
     def set_up(
-        self, model: Family, rows: Rows, start: Coefficients | None, jitter: Any = 0
+        self,
+        model: Family,
+        rows: Rows,
+        start: Coefficients | None,
+        jitter: Coefficients | float = 0,
     ) -> tuple[Likelihood, Point, Coefficients]:
-        """What to climb, from where, and the units of its coefficients."""
+        """What to maximize, from where, and the units of its coefficients."""
         start = self.first_guess(model, rows) if start is None else start
         model, rows, units = in_own_units(model, rows)
         start, likelihood = (
@@ -159,11 +168,11 @@ class Solver(Module):
             jitter = (jitter + xp.zeros_like(start))[free.own]
         return likelihood, likelihood.point(start) + jitter, units
 
-    def ascend(self, likelihood: Likelihood, start: Point) -> Ascent:
+    def maximize_first_order(self, likelihood: Likelihood, start: Point) -> Solution[Slope]:
         start = adam(likelihood, start) if self.method == "adam" else start
         return lbfgs(likelihood, start, self.max_steps)
 
-    def _climb_single(self, likelihood: Likelihood, start: Point) -> Solution:
+    def _maximize_single(self, likelihood: Likelihood, start: Point) -> Solution[Quadratic]:
         """If float32 is too coarse for these data, float64 does all the work."""
         unit, most = likelihood.unit, min(self.max_steps, _SINGLE_STEPS)
         # Rounding hides gains below this, but not the step that would make them.
@@ -176,20 +185,20 @@ class Solver(Module):
         )
         return found._replace(steps=rough.steps + found.steps)
 
-    def climb(
+    def maximize(
         self, likelihood: Likelihood, start: Point, held: LinearConstraint | None = None
-    ) -> Solution:
+    ) -> Solution[Quadratic]:
         unit = likelihood.unit
         if held is not None:
             return maximize(held.restrict(likelihood, unit), start, self.max_steps, unit)
         if self.method in FIRST_ORDER:
-            ascent = self.ascend(likelihood, start)
+            rough = self.maximize_first_order(likelihood, start)
             # The Hessian that the errors need also confirms the maximum, or mends a stall.
-            steps = xp.where(ascent.status == Status.MAX_STEPS.value, 0, MAX_STEPS)
-            found = maximize(likelihood, ascent.point, steps, unit, is_confirmed=True)
-            return found._replace(steps=ascent.steps + found.steps)
+            steps = xp.where(rough.status == Status.MAX_STEPS.value, 0, MAX_STEPS)
+            found = maximize(likelihood, rough.coef, steps, unit, is_confirmed=True)
+            return found._replace(steps=rough.steps + found.steps)
         if self.single:
-            return self._climb_single(likelihood, start)
+            return self._maximize_single(likelihood, start)
         if self.method == "newton":
             return maximize(likelihood, start, self.max_steps, unit, self.confirm)
         return expectation_maximization(likelihood, start, self.max_steps, self.method == "em")
@@ -200,13 +209,13 @@ class Solver(Module):
         start: Point,
         held: LinearConstraint | None = None,
         second_starts: SecondStarts | None = None,
-    ) -> Solution:
-        """Climb, with a second look unless the start is near."""
-        climb = partial(self.climb, likelihood, held=held)
+    ) -> Solution[Quadratic]:
+        """Maximize, with restarts unless the start is near."""
+        run = partial(self.maximize, likelihood, held=held)
         return (
-            climb(start)
+            run(start)
             if self.near
-            else with_restarts(climb, start, likelihood.unit, likelihood.origin, second_starts)
+            else with_restarts(run, start, likelihood.unit, likelihood.origin, second_starts)
         )
 
 
@@ -230,47 +239,77 @@ def in_own_units(model: Family, rows: Rows) -> tuple[Family, Rows, Coefficients]
     return model, rows, xp.set_at(units, spans[main], unit)
 
 
-def with_restarts(
-    climb: Callable[[Coefficients], Solution],
-    start: Coefficients,
-    unit: Scalar,
-    origin: Any = 0,
-    second_starts: SecondStarts | None = None,
-) -> Solution:
-    """If a run ends on a plateau, come back from it and run again. Then try the `second_starts`.
+class _RestartState(NamedTuple):
+    runs: Int[Array, ""] | int
+    start: Coefficients
+    """Of the next run."""
+    best: Solution[Quadratic]
+    tried: Bool[Array, " second_starts"] | None
+    again: Bool[Array, ""] | bool
 
-    Far out, a slope that points back inside is too small to see, and would pass for a boundary.
-    """
-    nothing = not_started(start)
-    if not on_host():
-        traced = climb = jax.jit(climb)  # traced once, for its shapes and for the loop
-        nothing = jax.tree.map(xp.zeros_like, traced.eval_shape(start))
 
-    def attempt(state: tuple) -> tuple:
-        count, start, best, tried, _ = state
-        new = climb(start)
-        higher = new.local.value > best.local.value + 1e-6 * unit
+@dataclass(frozen=True)
+class _Restarts:
+    """Each of its steps is a whole run of another estimator."""
+
+    run: Callable[[Coefficients], Solution[Quadratic]]
+    start: Coefficients
+    placeholder: Solution[Quadratic]
+    """Shaped like the result of a run."""
+    unit: Scalar
+    origin: Coefficients | float
+    second_starts: SecondStarts | None
+
+    def init(self) -> _RestartState:
+        others = self.second_starts
+        untried = None if others is None else xp.zeros(len(others.own), bool)
+        return _RestartState(0, self.start, self.placeholder, untried, True)
+
+    def step(self, state: _RestartState) -> _RestartState:
+        runs, start, best, tried, _ = state
+        new = self.run(start)
+        higher = new.local.value > best.local.value + 1e-6 * self.unit
         arrived = new.status == Status.CONVERGED.value
-        best = choose((count == 0) | (higher & arrived), new, best)
-        covariance, flat, projector = invert(best.spectrum, unit)
-        again = (count == 0) & arrived & (xp.trace(projector) > 0.5)
-        start = best.coef - along_flat(best.spectrum, projector, best.coef - origin)
-        if second_starts is not None:
+        best = choose((runs == 0) | (higher & arrived), new, best)
+        assert best.spectrum is not None
+        covariance, flat, projector = invert(best.spectrum, self.unit)
+        again = (runs == 0) & arrived & (xp.trace(projector) > 0.5)
+        start = best.coef - along_flat(best.spectrum, projector, best.coef - self.origin)
+        if (others := self.second_starts) is not None:
+            assert tried is not None
             done = (
                 again
                 | (xp.sum(tried) >= _MOST_SECOND_STARTS)
                 | (best.status != Status.CONVERGED.value)
             )
-            chosen, ramp = second_starts.best(start, xp.diagonal(covariance + flat), tried | done)
+            chosen, ramp = others.best(start, xp.diagonal(covariance + flat), tried | done)
             start, again, tried = (
                 xp.where(xp.any(chosen), ramp, start),
                 again | xp.any(chosen),
                 tried | chosen,
             )
-        return count + 1, start, best, tried, again
+        return _RestartState(runs + 1, start, best, tried, again)
 
-    untried = None if second_starts is None else xp.zeros(len(second_starts.own), bool)
-    return loops.while_loop(lambda state: state[-1], attempt, (0, start, nothing, untried, True))[2]
+    def is_running(self, state: _RestartState) -> Bool[Array, ""] | bool:
+        return state.again
+
+
+def with_restarts(
+    run: Callable[[Coefficients], Solution[Quadratic]],
+    start: Coefficients,
+    unit: Scalar,
+    origin: Coefficients | float = 0,
+    second_starts: SecondStarts | None = None,
+) -> Solution[Quadratic]:
+    """If a run ends on a plateau, come back from it and run again. Then try the `second_starts`.
+
+    Far out, a slope that points back inside is too small to see, and would pass for a boundary.
+    """
+    placeholder = not_started(start)
+    if not on_host():
+        traced = run = jax.jit(run)  # traced once, for its shapes and for the loop
+        placeholder = jax.tree.map(xp.zeros_like, traced.eval_shape(start))
+    return iterate(_Restarts(run, start, placeholder, unit, origin, second_starts)).best
 
 
 def estimate(
@@ -278,7 +317,7 @@ def estimate(
     rows: Rows,
     start: Coefficients | None,
     solver: Solver,
-    jitter: Any = 0,
+    jitter: Coefficients | float = 0,
     held: LinearConstraint | None = None,
     second_starts: SecondStarts | None = None,
 ) -> Maximum:
@@ -294,9 +333,8 @@ def estimate(
         return solver.smoother.estimate(model, rows, start, solver)
     likelihood, start, units = solver.set_up(model, rows, start, jitter)
     if not solver.hessian:
-        return classify_without_hessian(likelihood, solver.ascend(likelihood, start)).in_units(
-            units
-        )
+        solution = solver.maximize_first_order(likelihood, start)
+        return classify_without_hessian(likelihood, solution).in_units(units)
     if held is not None:
         gradient, reparameterization = held.gradient * units, likelihood.reparameterization
         held = held._replace(

@@ -1,9 +1,10 @@
-"""Climbs that need no Hessian: L-BFGS, and minibatch Adam to bring it near.
+"""Methods that need no Hessian: L-BFGS, and minibatch Adam to bring it near.
 
 optax has both, but NumPy cannot run them, so each new formula would compile for seconds.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
@@ -16,10 +17,12 @@ from zijax.numerics.arrays import choose, epsilon
 from zijax.numerics.library import xp
 from zijax.numerics.types import Array
 from zijax.solvers.derivatives import Slope
+from zijax.solvers.iteration import iterate
 from zijax.solvers.likelihood import Likelihood
-from zijax.solvers.newton import RUNNING, Scalar
+from zijax.solvers.newton import Scalar
 from zijax.solvers.restriction import Point
-from zijax.solvers.status import Status, first_status
+from zijax.solvers.solution import Solution
+from zijax.solvers.status import RUNNING, Status, first_status
 
 _ROUND = 25  # steps between fresh scalings, which follow a coefficient that runs off
 _MEMORY = 10
@@ -28,13 +31,6 @@ _LEAST_GAIN = 1e-10
 _LEAST_CURVATURE = 1e-12
 _BATCH_ROWS = 1024
 _LEARNING_RATE = 0.05
-
-
-class Ascent(NamedTuple):
-    point: Point
-    local: Slope
-    steps: Int[Array, ""]
-    status: Int[Array, ""]
 
 
 def _curvatures(local: Slope, unit: Scalar) -> Point:
@@ -51,7 +47,7 @@ class _Trial(NamedTuple):
 
 
 class _LineSearch(NamedTuple):
-    count: Int[Array, ""]
+    trials: Int[Array, ""]
     short: Scalar
     """The longest length that is known to raise the value."""
     long: Scalar
@@ -66,7 +62,7 @@ def _line_search(evaluate: Callable[[Point], _Trial], start: _Trial, direction: 
     rounding = 100 * epsilon(start.value) * xp.abs(start.value)
 
     def attempt(state: _LineSearch) -> _LineSearch:
-        count, short, long, best, _ = state
+        trials, short, long, best, _ = state
         length = xp.where(xp.isinf(long), xp.maximum(1, 2 * short), (short + long) / 2)
         new = evaluate(start.point + length * direction)
         gain, new_rate = new.value - start.value, new.gradient @ direction
@@ -74,7 +70,7 @@ def _line_search(evaluate: Callable[[Point], _Trial], start: _Trial, direction: 
         rose = (gain >= 1e-4 * length * rate) | ((gain >= -rounding) & (new_rate >= -0.8 * rate))
         rose = rose & xp.isfinite(gain + new_rate)
         return _LineSearch(
-            count + 1,
+            trials + 1,
             xp.where(rose, length, short),
             xp.where(rose, long, length),
             choose(rose, new, best),
@@ -83,7 +79,7 @@ def _line_search(evaluate: Callable[[Point], _Trial], start: _Trial, direction: 
 
     zero = xp.zeros_like(rate)
     begin = _LineSearch(xp.int32(0), zero, zero + np.inf, start, xp.asarray(False))
-    return loops.while_loop(lambda s: ~s.is_done & (s.count < _MOST_TRIALS), attempt, begin).best
+    return loops.while_loop(lambda s: ~s.is_done & (s.trials < _MOST_TRIALS), attempt, begin).best
 
 
 class _History(NamedTuple):
@@ -124,13 +120,13 @@ class _Round(NamedTuple):
 
 
 def _round(
-    likelihood: Likelihood, at: Ascent, most: Int[Array, ""], tolerance: Scalar
+    likelihood: Likelihood, at: Solution[Slope], most: Int[Array, ""], tolerance: Scalar
 ) -> tuple[Point, Int[Array, ""]]:
     """L-BFGS in coordinates whose curvatures are 1 at the start."""
     scale = xp.rsqrt(_curvatures(at.local, likelihood.unit))
 
     def evaluate(move: Point) -> _Trial:
-        value, gradient, _ = likelihood.slope(at.point + scale * move)
+        value, gradient, _ = likelihood.slope(at.coef + scale * move)
         return _Trial(move, value, scale * gradient)
 
     def step(state: _Round) -> _Round:
@@ -143,39 +139,55 @@ def _round(
         is_steep = xp.sum(state.at.gradient**2) / 2 > 0.1 * tolerance
         return (state.steps < most) & state.has_moved & is_steep
 
-    start = _Trial(xp.zeros_like(at.point), at.local.value, scale * at.local.gradient)
-    empty = xp.zeros((_MEMORY, at.point.size), at.point.dtype)
+    start = _Trial(xp.zeros_like(at.coef), at.local.value, scale * at.local.gradient)
+    empty = xp.zeros((_MEMORY, at.coef.size), at.coef.dtype)
     begin = _Round(xp.int32(0), start, _History(empty, empty, empty[:, 0]), xp.asarray(True))
     end = loops.while_loop(going, step, begin)
-    return at.point + scale * end.at.point, end.steps
+    return at.coef + scale * end.at.point, end.steps
 
 
-def lbfgs(likelihood: Likelihood, start: Point, max_steps: int) -> Ascent:
-    """It ends when moving each coordinate alone would gain next to nothing in all."""
-    unit = likelihood.unit
-    tolerance = unit * _LEAST_GAIN * max(1, start.size / 100)
+@dataclass(frozen=True)
+class _LBFGS:
+    """Each of its steps is a round of L-BFGS steps in one scaling."""
 
-    def advance(last: Ascent) -> Ascent:
-        first = last.steps < 0
-        most = xp.where(first, 0, xp.minimum(_ROUND, max_steps - last.steps))
-        point, count = _round(likelihood, last, most, tolerance)
-        local, steps = likelihood.slope(point), last.steps + count + first
+    likelihood: Likelihood
+    start: Point
+    max_steps: int
+    unit: Scalar
+    tolerance: Scalar
+
+    def init(self) -> Solution[Slope]:
+        start = self.start
+        nothing = Slope(xp.zeros((), start.dtype), xp.zeros_like(start), xp.ones_like(start))
+        return Solution(start, nothing, xp.int32(-1), xp.int32(RUNNING))
+
+    def step(self, state: Solution[Slope]) -> Solution[Slope]:
+        first, unit = state.steps < 0, self.unit
+        most = xp.where(first, 0, xp.minimum(_ROUND, self.max_steps - state.steps))
+        point, count = _round(self.likelihood, state, most, self.tolerance)
+        local, steps = self.likelihood.slope(point), state.steps + count + first
         gain, before = (
-            xp.sum(q.gradient**2 / _curvatures(q, unit)) / 2 for q in (local, last.local)
+            xp.sum(q.gradient**2 / _curvatures(q, unit)) / 2 for q in (local, state.local)
         )
-        stuck = ~first & (local.value <= last.local.value) & (gain >= before)
+        stuck = ~first & (local.value <= state.local.value) & (gain >= before)
         status = first_status(
             (~xp.isfinite(local.value + gain), Status.NOT_FINITE),
-            ((gain < tolerance) | (stuck & (gain < 1e-6 * unit)), Status.CONVERGED),
-            (steps >= max_steps, Status.MAX_STEPS),
+            ((gain < self.tolerance) | (stuck & (gain < 1e-6 * unit)), Status.CONVERGED),
+            (steps >= self.max_steps, Status.MAX_STEPS),
             (stuck, Status.STALLED),
             otherwise=RUNNING,
         )
-        return Ascent(point, local, steps, status)
+        return Solution(point, local, steps, status)
 
-    nothing = Slope(xp.zeros((), start.dtype), xp.zeros_like(start), xp.ones_like(start))
-    begin = Ascent(start, nothing, xp.int32(-1), xp.int32(RUNNING))
-    return loops.while_loop(lambda state: state.status == RUNNING, advance, begin)
+    def is_running(self, state: Solution[Slope]) -> Bool[Array, ""]:
+        return state.status == RUNNING
+
+
+def lbfgs(likelihood: Likelihood, start: Point, max_steps: int) -> Solution[Slope]:
+    """It ends when moving each coordinate alone would gain next to nothing in all."""
+    unit = likelihood.unit
+    tolerance = unit * _LEAST_GAIN * max(1, start.size / 100)
+    return iterate(_LBFGS(likelihood, start, max_steps, unit, tolerance))
 
 
 @unoptimized_jit

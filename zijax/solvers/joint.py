@@ -44,7 +44,8 @@ class ByPredictors(NamedTuple):
     @classmethod
     def of(cls, model: Joint, rows: Rows, coef: Coefficients) -> "ByPredictors":
         eta, spans = rows.predictors(model, coef), rows.spans(model)
-        designs, values, blocks = dict(rows.designs), [], []
+        designs, values = dict(rows.designs), []
+        blocks: list[np.ndarray] = []
         for part, design in ((part, rows.designs[part]) for part in model.parts):
             if part in model.constant_parts or (part in model.own_parts and design is None):
                 values.append(coef[spans[part]])
@@ -52,7 +53,7 @@ class ByPredictors(NamedTuple):
                 continue
             designs[part] = Identity(rows.size)  # type: ignore[assignment]
             values.append(xp.broadcast_to(eta[part], rows.size))
-            blocks.append(np.ones((1, rows.size)) if design is None else dense(design))
+            blocks.append(np.ones((1, rows.size)) if design is None else np.asarray(dense(design)))
         offsets = {
             k: v for k, v in rows.offsets.items() if not isinstance(designs.get(k), Identity)
         }

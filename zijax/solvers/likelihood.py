@@ -1,4 +1,4 @@
-"""What a solver climbs: a log-likelihood, perhaps with ties, a penalty and held coordinates."""
+"""What a solver maximizes: a log-likelihood, perhaps with ties, a penalty and held coordinates."""
 
 import dataclasses
 from dataclasses import dataclass
@@ -29,8 +29,8 @@ class Likelihood:
     """Without one, a point is the coefficients."""
     ridge: Point | None = None
     """The penalty is half the sum of this times the squared coordinates."""
-    free: Any = None
-    """0 for a coordinate that a climb must leave where it is, and else 1."""
+    free: Point | None = None
+    """0 for a coordinate that a solver must leave where it is, and else 1."""
     single: bool = False
     """Whether the derivatives of each block of rows are computed in float32."""
 
@@ -50,7 +50,7 @@ class Likelihood:
         )
 
     @property
-    def origin(self) -> Any:
+    def origin(self) -> Point | float:
         """A point that is near no limit."""
         return self.model.origin(self.rows) if isinstance(self.model, Dependent) else 0
 

@@ -1,7 +1,7 @@
-"""Say where a climb ended, and what it determined."""
+"""Classify a `Solution` as an interior maximum or a supremum at infinity."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -16,10 +16,10 @@ from zijax.numerics.arrays import Mask, epsilon
 from zijax.numerics.library import xp
 from zijax.numerics.module import Module, static
 from zijax.numerics.types import Array
-from zijax.solvers.derivatives import Matrix, Slope
-from zijax.solvers.first_order import Ascent
+from zijax.solvers.derivatives import Matrix, Quadratic, Slope
 from zijax.solvers.likelihood import Likelihood
-from zijax.solvers.newton import Scalar, Solution, Spectrum
+from zijax.solvers.newton import Scalar
+from zijax.solvers.solution import Solution, Spectrum
 from zijax.solvers.status import Status, first_status, reached_supremum
 
 _FLAT = 1e-5
@@ -31,7 +31,7 @@ class Influence(NamedTuple):
 
     centre: Coefficients
     bread: Matrix
-    allowance: Any
+    allowance: Matrix | float
     """The covariance of that something."""
 
 
@@ -48,7 +48,7 @@ class Smoothing(NamedTuple):
 
 
 class Maximum(Module):
-    """The end of a fit, in the coordinates of the designs that it was given."""
+    """The classified result of a fit, in the coordinates of the designs that it was given."""
 
     coef: Coefficients
     loglik: Scalar
@@ -74,7 +74,7 @@ class Maximum(Module):
     """How many coefficients follow from the others through a tie, or a penalty holds at 0."""
 
     @property
-    def df(self) -> Any:
+    def df(self) -> Scalar | int:
         return self.coef.size - self.products if self.smoothing is None else self.smoothing.df
 
     @property
@@ -99,7 +99,9 @@ class Maximum(Module):
             smoothing=smoothing,
         )
 
-    def undetermined(self, gradients: Float[Array | np.ndarray, "functions coefficients"]) -> Any:
+    def undetermined(
+        self, gradients: Float[Array | np.ndarray, "functions coefficients"]
+    ) -> Bool[Array, " functions"]:
         """Which linear functions of the coefficients move along a flat direction."""
         looseness = ((gradients @ self.flat) * gradients).sum(-1)
         return looseness > 10 * ((gradients @ self.covariance) * gradients).sum(-1)
@@ -135,7 +137,9 @@ def _sides_seen(block: Rows, model: Family, coef: Coefficients) -> Int[Array, "p
     return seen.any(axis=-1).astype(xp.int32)
 
 
-def _sides(likelihood: Likelihood, point: Coefficients, wanted: Any) -> Bool[Array, "3 parts"]:
+def _sides(
+    likelihood: Likelihood, point: Coefficients, wanted: Bool[Array, ""] | bool
+) -> Bool[Array, "3 parts"]:
     """They cost a pass over the rows, which most fits can skip."""
     model, rows, coef = likelihood.model, likelihood.rows, likelihood.coef(point)
 
@@ -152,7 +156,9 @@ def _sides(likelihood: Likelihood, point: Coefficients, wanted: Any) -> Bool[Arr
     )
 
 
-def _limits(likelihood: Likelihood, solution: Solution, projector: Matrix) -> Int[Array, " parts"]:
+def _limits(
+    likelihood: Likelihood, solution: Solution[Quadratic], projector: Matrix
+) -> Int[Array, " parts"]:
     model = likelihood.model
     above, below, at_edge = _sides(likelihood, solution.coef, xp.trace(projector) > 1e-2)
     member = np.zeros((len(model.parts), solution.coef.size), projector.dtype)
@@ -176,8 +182,9 @@ def _limits(likelihood: Likelihood, solution: Solution, projector: Matrix) -> In
     )
 
 
-def classify(likelihood: Likelihood, solution: Solution) -> Maximum:
+def classify(likelihood: Likelihood, solution: Solution[Quadratic]) -> Maximum:
     """Tell an interior maximum from a supremum at infinity, by the flat directions."""
+    assert solution.spectrum is not None
     covariance, flat, projector = invert(solution.spectrum, likelihood.unit)
     limits = _limits(likelihood, solution, projector)
     reached = reached_supremum(solution.status)
@@ -209,7 +216,9 @@ def classify(likelihood: Likelihood, solution: Solution) -> Maximum:
     )
 
 
-def _with_reference_levels(likelihood: Likelihood, local: Slope, flat: Any) -> Any:
+def _with_reference_levels(
+    likelihood: Likelihood, local: Slope, flat: Bool[Array, " coefficients"]
+) -> Bool[Array, " coefficients"]:
     """A wide factor's reference level runs off as the intercept does, against all the others."""
     for part, span in likelihood.spans.items():
         design = likelihood.rows.designs[part]
@@ -222,11 +231,11 @@ def _with_reference_levels(likelihood: Likelihood, local: Slope, flat: Any) -> A
     return flat
 
 
-def classify_without_hessian(likelihood: Likelihood, ascent: Ascent) -> Maximum:
+def classify_without_hessian(likelihood: Likelihood, solution: Solution[Slope]) -> Maximum:
     """Of the ways to run off, it sees only a coefficient alone or a wide factor's level."""
-    model, reached = likelihood.model, reached_supremum(ascent.status)
-    flat = xp.abs(ascent.local.diagonal) < _FLAT * likelihood.unit
-    flat = reached & _with_reference_levels(likelihood, ascent.local, flat)
+    model, reached = likelihood.model, reached_supremum(solution.status)
+    flat = xp.abs(solution.local.diagonal) < _FLAT * likelihood.unit
+    flat = reached & _with_reference_levels(likelihood, solution.local, flat)
     some, every = (
         xp.array([test(flat[span]) for span in likelihood.spans.values()])
         for test in (xp.any, xp.all)
@@ -234,10 +243,11 @@ def classify_without_hessian(likelihood: Likelihood, ascent: Ascent) -> Maximum:
     single = np.array([not isinstance(likelihood.rows.designs[p], Stacked) for p in model.parts])
     regressed = np.isin(model.parts, model.regressed_parts)
     limits = first_status(
-        (_sides(likelihood, ascent.point, False)[2], Status.BOUNDARY),
+        (_sides(likelihood, solution.coef, False)[2], Status.BOUNDARY),
         (~some, Status.CONVERGED),
         ((every & single) | ~regressed, Status.BOUNDARY),
         otherwise=Status.SEPARATION,
     )
-    status = xp.where(reached, xp.max(limits), ascent.status)
-    return Maximum(ascent.point, ascent.local.value, None, 1.0 * flat, status, ascent.steps, limits)  # type: ignore[arg-type]
+    status = xp.where(reached, xp.max(limits), solution.status)
+    coef, loglik = solution.coef, solution.local.value
+    return Maximum(coef, loglik, None, 1.0 * flat, status, solution.steps, limits)  # type: ignore[arg-type]

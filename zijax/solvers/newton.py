@@ -6,46 +6,26 @@ algorithm, and a coefficient that runs off to infinity does not hold back the ot
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Generic, NamedTuple, TypeVar
 
 from jaxtyping import Bool, Float, Int
 
 from zijax.models.rows import Coefficients
-from zijax.numerics import linear, loops
+from zijax.numerics import linear
 from zijax.numerics.arrays import choose, epsilon
 from zijax.numerics.library import xp
 from zijax.numerics.types import Array
 from zijax.solvers.derivatives import Matrix, Quadratic
-from zijax.solvers.status import Status, first_status
+from zijax.solvers.iteration import iterate
+from zijax.solvers.solution import Solution, Spectrum
+from zijax.solvers.status import RUNNING, Status, first_status
 
 Scalar = Float[Array, ""]
+Memory = TypeVar("Memory")
 
 MAX_STEPS = 300
-RUNNING = -1
 _FIRST_RADIUS = 2.0
-
-
-class Spectrum(NamedTuple):
-    """The information's eigendecomposition, after dividing row and column j by `scale[j]`."""
-
-    curvatures: Float[Array, " directions"]
-    axes: Float[Array, "coefficients directions"]
-    scale: Coefficients
-
-    @property
-    def directions(self) -> Float[Array, "coefficients directions"]:
-        return self.axes / self.scale[:, None]
-
-
-class Solution(NamedTuple):
-    coef: Coefficients
-    local: Quadratic
-    spectrum: Spectrum
-    steps: Int[Array, ""]
-    status: Int[Array, ""]
-    path: Float[Array, " steps"] | None = None
-    """The value after each step, for methods that keep it; NaN beyond the last."""
-    memory: Any = None
 
 
 class Proposal(NamedTuple):
@@ -104,10 +84,10 @@ def _propose(
     return Proposal(step, xp.sum(expected), xp.max(lengths / per_step)), xp.sum(available)
 
 
-class Verdict(NamedTuple):
+class ConvergenceCheck(NamedTuple):
     spectrum: Spectrum
     proposal: Proposal
-    flat_ahead: Bool[Array, ""]
+    is_flat: Bool[Array, ""]
     """Nothing that matters is left to gain nearby."""
     steady: Bool[Array, ""]
     """The last step hardly changed the curvature."""
@@ -117,7 +97,7 @@ def _least_gain(like: Array) -> float:
     return epsilon(like) ** 0.64  # 1e-10 in float64
 
 
-def assess(
+def check_convergence(
     local: Quadratic,
     before: Quadratic,
     coef: Coefficients,
@@ -125,7 +105,7 @@ def assess(
     radius: Scalar | float = _FIRST_RADIUS,
     stretch: Scalar | float = 1.0,
     least_gain: Scalar | float | None = None,
-) -> Verdict:
+) -> ConvergenceCheck:
     """Newton's next step, and the two conditions that together mean convergence."""
     eps, spectrum = epsilon(coef), decompose(local.information, coef, unit)
     rounding = xp.minimum(0.1 * eps * xp.abs(local.value) / unit, 1e-6)
@@ -139,44 +119,52 @@ def assess(
     # That curvature decays from step to step, whereas at a maximum it stays.
     now, earlier = (xp.diagonal(q.information) / unit for q in (local, before))
     same = xp.abs(now - earlier) <= 0.1 * xp.abs(now) + 1e-3 * spectrum.scale**2
-    return Verdict(spectrum, proposal, (available < tolerance) | settled, xp.all(same))
+    return ConvergenceCheck(spectrum, proposal, (available < tolerance) | settled, xp.all(same))
 
 
-def not_started(start: Coefficients) -> Solution:
+def not_started(start: Coefficients) -> Solution[Quadratic]:
     """A loop's first state. The loop evaluates the start too, to compile the objective once."""
     vector, matrix = xp.zeros_like(start), xp.zeros((start.size, start.size), start.dtype)
     local = Quadratic(xp.full((), -xp.inf, start.dtype), vector, matrix)
-    return Solution(start, local, Spectrum(vector, matrix, vector), xp.int32(-1), xp.int32(RUNNING))
+    return Solution(start, local, xp.int32(-1), xp.int32(RUNNING), Spectrum(vector, matrix, vector))
 
 
-def maximize(
-    objective: Callable[..., Any],
-    start: Coefficients,
-    max_steps: Int[Array, ""] | int = MAX_STEPS,
-    unit: Scalar | float = 1.0,
-    confirm: bool = False,
-    memory: Any = None,
-    least_gain: Scalar | float | None = None,
-    is_confirmed: Any = False,
-) -> Solution:
-    """Climb from `start`, in coordinates where a step of 1 changes a predictor by about 1.
+class _TrustRegionState(NamedTuple):
+    best: Solution[Quadratic]
+    proposal: Proposal
+    radius: Scalar
+    stretch: Scalar
+    """What multiplies the step along a direction that leads to an asymptote."""
+    steady: Bool[Array, ""] | bool
+    may_stop: Bool[Array, ""] | bool
+    """False while a maximum must still be confirmed by one more evaluation."""
 
-    The status is CONVERGED when no nearby point is higher, whether or not that is at infinity.
-    The information is then that of a point up to 1e-5 standard errors away; `confirm` spends
-    one more evaluation to close that gap.
 
-    `objective(coef)` gives a `Quadratic`. One that solves an inner problem can keep its place:
-    with `memory`, it is given that of the best point so far, and returns its own as well. Its
-    value is then less exact, and needs a larger `least_gain` than the default of 1e-10.
+@dataclass(frozen=True)
+class _Newton(Generic[Memory]):
+    objective: Callable[[Coefficients, Memory], tuple[Quadratic, Memory]]
+    start: Coefficients
+    memory: Memory
+    max_steps: Int[Array, ""] | int
+    unit: Scalar | float
+    confirm: bool
+    least_gain: Scalar | float
+    is_confirmed: Bool[Array, ""] | bool
+    eps: float
 
-    A start is `is_confirmed` for if another climb ended there. One evaluation can then confirm it.
-    """
-    eps, least_gain = epsilon(start), _least_gain(start) if least_gain is None else least_gain
+    def init(self) -> _TrustRegionState:
+        zero = xp.zeros((), self.start.dtype)
+        stay = Proposal(xp.zeros_like(self.start), zero, zero)
+        nothing = not_started(self.start)._replace(memory=self.memory)
+        return _TrustRegionState(
+            nothing, stay, zero + _FIRST_RADIUS, zero + 1, False, not self.confirm
+        )
 
-    def advance(state: tuple) -> tuple:
+    def step(self, state: _TrustRegionState) -> _TrustRegionState:
         best, proposal, radius, stretch, steady, may_stop = state
+        unit, eps, least_gain = self.unit, self.eps, self.least_gain
         trial = best.coef + proposal.step
-        local, kept = (objective(trial), None) if memory is None else objective(trial, best.memory)
+        local, kept = self.objective(trial, best.memory)
         finite, gain = local.finite, (local.value - best.local.value) / unit
         noise = eps**0.8 * xp.abs(local.value) / unit + 0.1 * least_gain
         accepted = finite & (gain >= -noise)
@@ -192,28 +180,73 @@ def maximize(
         # Towards an asymptote Newton creeps by one unit a step and gains more than it expected.
         stretch = xp.where(accepted & (ratio > 1.15), xp.minimum(2 * stretch, 4), 1)
 
-        verdict = assess(local, best.local, coef, unit, radius, stretch, least_gain)
+        check = check_convergence(local, best.local, coef, unit, radius, stretch, least_gain)
         steady, steps = (
-            xp.where(accepted, verdict.steady | (first & is_confirmed), steady),
+            xp.where(accepted, check.steady | (first & self.is_confirmed), steady),
             best.steps + 1,
         )
-        arrived = steady & verdict.flat_ahead
-        done = arrived & (may_stop | (steps >= max_steps) | (verdict.proposal.length < eps**0.6))
+        arrived = steady & check.is_flat
+        done = arrived & (may_stop | (steps >= self.max_steps) | (check.proposal.length < eps**0.6))
         status = first_status(
             (first & ~finite, Status.NOT_FINITE),
             (done, Status.CONVERGED),
-            (radius * xp.max(verdict.spectrum.scale) < eps**0.7, Status.STALLED),
-            (steps >= max_steps, Status.MAX_STEPS),
+            (radius * xp.max(check.spectrum.scale) < eps**0.7, Status.STALLED),
+            (steps >= self.max_steps, Status.MAX_STEPS),
             otherwise=RUNNING,
         )
-        best = Solution(coef, local, verdict.spectrum, steps, status, memory=kept)
-        return best, verdict.proposal, radius, stretch, steady, may_stop | arrived
+        best = Solution(coef, local, steps, status, check.spectrum, memory=kept)
+        return _TrustRegionState(best, check.proposal, radius, stretch, steady, may_stop | arrived)
 
-    zero = xp.zeros((), start.dtype)
-    stay = Proposal(xp.zeros_like(start), zero, zero)
-    nowhere = not_started(start)._replace(memory=memory)
-    begin = (nowhere, stay, zero + _FIRST_RADIUS, zero + 1, False, not confirm)
-    best, proposal, *_ = loops.while_loop(lambda state: state[0].status == RUNNING, advance, begin)
+    def is_running(self, state: _TrustRegionState) -> Bool[Array, ""]:
+        return state.best.status == RUNNING
+
+
+def maximize(
+    objective: Callable[[Coefficients], Quadratic],
+    start: Coefficients,
+    max_steps: Int[Array, ""] | int = MAX_STEPS,
+    unit: Scalar | float = 1.0,
+    confirm: bool = False,
+    least_gain: Scalar | float | None = None,
+    is_confirmed: Bool[Array, ""] | bool = False,
+) -> Solution[Quadratic]:
+    """From `start`, in coordinates where a step of 1 changes a predictor by about 1.
+
+    The status is CONVERGED when no nearby point is higher, whether or not that is at infinity.
+    The information is then that of a point up to 1e-5 standard errors away; `confirm` spends
+    one more evaluation to close that gap.
+
+    `is_confirmed` says that another run ended at `start`, so that one evaluation can suffice.
+    """
+
+    def without_memory(coef: Coefficients, _: None) -> tuple[Quadratic, None]:
+        return objective(coef), None
+
+    return maximize_with_memory(
+        without_memory, start, None, max_steps, unit, confirm, least_gain, is_confirmed
+    )
+
+
+def maximize_with_memory(
+    objective: Callable[[Coefficients, Memory], tuple[Quadratic, Memory]],
+    start: Coefficients,
+    memory: Memory,
+    max_steps: Int[Array, ""] | int,
+    unit: Scalar | float,
+    confirm: bool = False,
+    least_gain: Scalar | float | None = None,
+    is_confirmed: Bool[Array, ""] | bool = False,
+) -> Solution[Quadratic]:
+    """As `maximize`, for an objective that solves an inner problem from a warm start.
+
+    It is given the `memory` of the best point so far, and returns its own as well. Its value is
+    then less exact, and may need a larger `least_gain` than the default of 1e-10.
+    """
+    eps, least_gain = epsilon(start), _least_gain(start) if least_gain is None else least_gain
+    end = iterate(
+        _Newton(objective, start, memory, max_steps, unit, confirm, least_gain, is_confirmed, eps)
+    )
+    best, proposal = end.best, end.proposal
     # The last Newton step needs no check, and squares the error of the coefficients.
     polish = (best.status == Status.CONVERGED.value) & (proposal.length < 0.01)
     return best._replace(coef=xp.where(polish, best.coef + proposal.step, best.coef))

@@ -16,7 +16,7 @@ from zijax.families.kernels import Kernel, Unprepared
 from zijax.families.support import Support
 from zijax.models.inflation import Inflated
 from zijax.models.truncation import Truncated
-from zijax.numerics.arrays import Predictors, Values
+from zijax.numerics.arrays import Predictors, Values, ValuesLike
 from zijax.numerics.module import static
 
 
@@ -105,7 +105,7 @@ class _Given(Family):
     def log_density(self, prepared: Values, eta: Predictors) -> Values:
         return eta["at response"]
 
-    def log_prob(self, y: Values, eta: Predictors) -> Values:
+    def log_prob(self, y: ValuesLike, eta: Predictors) -> Values:
         return eta["at removed"]
 
 

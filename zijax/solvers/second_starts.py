@@ -1,7 +1,7 @@
 """Second starts for a small mixture with weak inflation.
 
 If the last few rows along a covariate are all zeros, the likelihood has another maximum, at which
-the inflation rises steeply to explain just those. No climb from a level start finds it.
+the inflation rises steeply to explain just those. No solver finds it from a level start.
 """
 
 from collections.abc import Callable

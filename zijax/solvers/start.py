@@ -1,7 +1,5 @@
 """Starting coefficients."""
 
-from typing import Any
-
 from zijax.families.base import Family, Guess
 from zijax.models.rows import Coefficients, Rows
 from zijax.models.stacked import Stacked
@@ -11,7 +9,9 @@ from zijax.numerics.linear import solve_positive
 from zijax.solvers.derivatives import column_sums, cross_product
 
 
-def least_squares_start(model: Family, rows: Rows, shrinkage: Any = 0) -> Coefficients:
+def least_squares_start(
+    model: Family, rows: Rows, shrinkage: Coefficients | float = 0
+) -> Coefficients:
     """Regress the model's rough predictors on each part's design.
 
     `shrinkage` is a ridge for each coefficient, as a multiple of its column's sum of squares.
@@ -34,7 +34,9 @@ def _from_narrow_columns(model: Family, rows: Rows) -> Coefficients:
     return coef
 
 
-def _regress(model: Family, rows: Rows, guesses: dict[str, Guess], shrinkage: Any) -> Coefficients:
+def _regress(
+    model: Family, rows: Rows, guesses: dict[str, Guess], shrinkage: Coefficients | float
+) -> Coefficients:
     grams, moments = [], []
     for part in model.parts:
         design, (target, weights, _) = rows.designs[part], guesses[part]

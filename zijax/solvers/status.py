@@ -1,12 +1,17 @@
 """How a fit ended."""
 
+from collections.abc import Iterable
 from enum import IntEnum
-from typing import Any
+from typing import overload
 
-from jaxtyping import Int
+import numpy as np
+from jaxtyping import ArrayLike, Bool, Int
 
 from zijax.numerics.library import xp
 from zijax.numerics.types import Array
+
+RUNNING = -1
+"""In place of a status, while an iteration goes on."""
 
 
 class Status(IntEnum):
@@ -25,11 +30,17 @@ class Status(IntEnum):
         return self.name.lower()
 
 
-def reached_supremum(status: Any) -> Any:
+@overload
+def reached_supremum(status: int) -> bool: ...
+@overload
+def reached_supremum(status: Int[np.ndarray, "..."]) -> Bool[np.ndarray, "..."]: ...
+@overload
+def reached_supremum(status: Int[Array, "..."]) -> Bool[Array, "..."]: ...
+def reached_supremum(status: int | Int[Array, "..."]) -> bool | Bool[Array, "..."]:
     return status <= Status.UNIDENTIFIED.value
 
 
-def first_status(*cases: tuple[Any, Status], otherwise: int) -> Int[Array, "..."]:
+def first_status(*cases: tuple[ArrayLike, Status], otherwise: int) -> Int[Array, "..."]:
     """The status of the first case whose condition holds."""
     status = xp.int32(int(otherwise))
     for condition, code in reversed(cases):
@@ -37,6 +48,6 @@ def first_status(*cases: tuple[Any, Status], otherwise: int) -> Int[Array, "..."
     return status
 
 
-def labels_of(codes: Any) -> list[str]:
+def labels_of(codes: Iterable[int]) -> list[str]:
     labels = [status.label for status in Status]
     return [labels[code] for code in codes]

@@ -1,7 +1,7 @@
 """Each row's log-density with two derivatives, in a form that is cheap to differentiate."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,18 +9,19 @@ import jax.numpy as jnp
 from zijax.compilation.host import on_host
 from zijax.families.base import Family
 from zijax.models.rows import Rows
-from zijax.numerics.arrays import Predictors, Values, once
+from zijax.numerics.arrays import Predictors, Values
 from zijax.numerics.library import xp
+from zijax.numerics.xla import computed_once
 from zijax.solvers.row_derivatives import RowDerivatives, density_derivatives, row_derivatives
 
 Stack = Sequence[Values]
 """An array for each of some parts. XLA runs faster on such lists than on stacked arrays."""
 
 
-def contract(tensor: Any, vectors: Any) -> Any:
+def contract(tensor: Stack | Values, vectors: Stack | Values) -> Values:
     """Over the first axis of both."""
     terms = [tensor[k] * vectors[k] for k in range(len(vectors))]
-    return sum(terms[1:], terms[0]) if terms else 0
+    return sum(terms[1:], terms[0]) if terms else 0  # type: ignore[return-value]
 
 
 @jax.custom_jvp
@@ -70,7 +71,7 @@ class Taylor(NamedTuple):
 
     @classmethod
     def _weighted(cls, found: RowDerivatives, parts: tuple[str, ...], rows: Rows) -> "Taylor":
-        value, first, second = jax.tree.map(lambda values: once(rows.weigh(values)), found)
+        value, first, second = jax.tree.map(lambda values: computed_once(rows.weigh(values)), found)
         second |= {(b, a): values for (a, b), values in second.items()}
         return cls(value, [first[a] for a in parts], [[second[a, b] for b in parts] for a in parts])
 

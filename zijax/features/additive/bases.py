@@ -1,13 +1,16 @@
 """The four kinds of spline: their functions, their roughness, and what has none (Wood, 2017)."""
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
 from zijax.numerics.arrays import is_traced, namespace, spread_rows
-from zijax.numerics.pieces import Columns, Pieces, Points, bending
+from zijax.numerics.pieces import Columns, Pieces, Points, roughness_penalty
+
+if TYPE_CHECKING:
+    from scipy.sparse.linalg import LinearOperator
 
 MOST_KNOTS = 2000
 """Of a thin plate. More distinct points than this are thinned."""
@@ -17,7 +20,7 @@ _ROWS_AT_ONCE = 64
 Knots = Float[np.ndarray, " knots"]
 
 
-def _radial(points: Points, knots: Points, scale: float) -> Any:
+def _radial(points: Points, knots: Points, scale: float) -> Float[np.ndarray, "knots rows"]:
     """r² log r / 8π over the square of the scale, between points that are in units of it."""
     xp = namespace(points)
     squares = (points[0] - knots[0][:, None]) ** 2 + (points[1] - knots[1][:, None]) ** 2
@@ -53,7 +56,7 @@ class Basis(NamedTuple):
     """The combinations that have no roughness. The first is the constant 1."""
 
 
-def _cubed_gaps(x: Knots) -> Any:
+def _cubed_gaps(x: Knots) -> "LinearOperator":
     """The matrix |x - x'|³ of sorted knots, which running sums apply in linear time."""
     from scipy.sparse.linalg import LinearOperator
 
@@ -67,7 +70,7 @@ def _cubed_gaps(x: Knots) -> Any:
     return LinearOperator((len(x), len(x)), times, dtype=float)
 
 
-def _leading(kernel: Any, polynomials: Columns, size: int) -> np.ndarray:
+def _leading(kernel: "np.ndarray | LinearOperator", polynomials: Columns, size: int) -> np.ndarray:
     """Weights within the span of the kernel's leading eigenvectors that annul the polynomials."""
     from scipy.linalg import null_space
     from scipy.sparse.linalg import eigsh
@@ -108,7 +111,7 @@ def thin_plate(distinct: Points, size: int) -> Basis:
     spline = PPoly(jumps[None], knots[0]).antiderivative(3)
     spline.c[-1, :, -2:], spline.c[-2, :, -1] = polynomials.T[:-1], 1 / scale
     pieces = Pieces.with_straight_ends(spline, knots[0])
-    return _with_flat(pieces, bending(spline, knots[0])[:-2, :-2], 2)
+    return _with_flat(pieces, roughness_penalty(spline, knots[0])[:-2, :-2], 2)
 
 
 def cubic(knots: Knots) -> Basis:
@@ -117,7 +120,7 @@ def cubic(knots: Knots) -> Basis:
 
     spline = CubicSpline(knots, np.eye(len(knots)), bc_type="natural")
     flat = np.vander((knots - knots.mean()) / np.ptp(knots), 2, increasing=True)
-    return Basis(Pieces.with_straight_ends(spline, knots), bending(spline, knots), flat)
+    return Basis(Pieces.with_straight_ends(spline, knots), roughness_penalty(spline, knots), flat)
 
 
 def cyclic(knots: Knots) -> Basis:
@@ -130,7 +133,7 @@ def cyclic(knots: Knots) -> Basis:
         knots, np.vstack([values, values[0]]), bc_type="periodic", extrapolate=True
     )
     pieces = Pieces.of(spline, knots)._replace(period=float(np.ptp(knots)))
-    return Basis(pieces, bending(spline, knots), np.ones((len(values), 1)))
+    return Basis(pieces, roughness_penalty(spline, knots), np.ones((len(values), 1)))
 
 
 def p_spline(low: float, high: float, size: int) -> Basis:

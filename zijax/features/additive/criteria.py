@@ -6,7 +6,6 @@ Säfken, 2016). The Hessian is the one that a quadratic log-likelihood would giv
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -28,7 +27,7 @@ _LEAST_INFORMATION = 1e-2
 Ridges = Float[Array, "penalties free"]
 
 
-def own_df(variances: Any, ridge: Any) -> Any:
+def own_df(variances: Point, ridge: Point) -> Point:
     """Each coefficient's effective degrees of freedom.
 
     They lie from 0 to 1 unless a mixture's information is indefinite, which must earn no credit.
@@ -107,6 +106,7 @@ class Criterion:
         """Around a penalized fit at `point`, whose inverse information is `covariance`."""
         likelihood, ridge, own = self.likelihood, xp.sum(ridges, axis=0), ridges[self.chosen]
         free, jacobian = likelihood.free, likelihood.jacobian(point)
+        assert free is not None
         inverted = inverse, _ = invert_positive(
             self.floored(likelihood.from_bare(point, bare).information, ridge)
         )

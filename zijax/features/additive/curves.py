@@ -1,7 +1,5 @@
 """What a fit says of each smooth term: its curve, its effective degrees of freedom and its test."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
@@ -12,7 +10,8 @@ from zijax.features.additive.terms import SmoothTerm, places_of_term, smooths_of
 from zijax.inference import evidence
 from zijax.inference.delta import interval_columns, warn_undetermined
 from zijax.inference.fitted import Fitted, labelled
-from zijax.inference.points import Points, by_points, points_at
+from zijax.inference.points import Points, PointsLike, by_points, points_at
+from zijax.models.rows import Coefficients
 from zijax.numerics.arrays import crossed
 from zijax.problem.problem import Problem
 
@@ -42,7 +41,7 @@ def find_smooth(problem: Problem, name: str | None, part: str | None) -> SmoothT
 
 
 def curve_weights(
-    problem: Problem, term: SmoothTerm, at: Any
+    problem: Problem, term: SmoothTerm, at: PointsLike | None
 ) -> tuple[Points, Float[np.ndarray, "points labels"]]:
     """The points, and the curve there as a linear function of the user's coefficients."""
     if at is None:
@@ -57,7 +56,9 @@ def curve_weights(
     return points, weights
 
 
-def smooth_curve(fitted: Fitted, term: SmoothTerm, at: Any, level: float) -> pd.DataFrame:
+def smooth_curve(
+    fitted: Fitted, term: SmoothTerm, at: PointsLike | None, level: float
+) -> pd.DataFrame:
     fitted.require_converged("an interval")
     points, weights = curve_weights(fitted.problem, term, at)
     gradients = weights @ fitted.problem.transform
@@ -101,14 +102,14 @@ def _test(
     return statistic, np.mean(chdtrc(rank, both) if left > 1e7 else fdtrc(rank, left, both / rank))
 
 
-def _left_for_scale(problem: Problem, shares: np.ndarray) -> float:
+def _left_for_scale(problem: Problem, shares: Coefficients) -> float:
     """Infinite unless the family is one of amounts, with a constant dispersion."""
     support, rows = problem.specification.family.support, problem.rows
     if support.discrete or rows.designs.get("dispersion", 0) is not None:
         return np.inf
     own = ~np.isin(rows.response, problem.model.support.added)
     size = problem.nobs * np.average(own, weights=rows.weights)
-    return max(1, size - shares[rows.spans(problem.model)["main"]].sum())
+    return max(1, size - np.asarray(shares)[rows.spans(problem.model)["main"]].sum())
 
 
 def smooth_table(fitted: Fitted) -> pd.DataFrame:
@@ -148,5 +149,6 @@ def smooth_table(fitted: Fitted) -> pd.DataFrame:
 def smoothing_parameters(fitted: Fitted) -> pd.Series:
     terms = require_smooths(fitted.problem, "smoothing parameters")
     labels = [label for term in terms for label in term.penalties]
-    values = np.array(fitted.maximum.smoothing.parameters)  # type: ignore[union-attr]
+    assert fitted.maximum.smoothing is not None
+    values = np.array(fitted.maximum.smoothing.parameters)
     return pd.Series(values, labelled(labels), name="smoothing_parameter")

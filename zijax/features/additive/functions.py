@@ -15,6 +15,7 @@ from zijax.formula.scaling import require_room_for_cubes
 from zijax.numerics.arrays import is_traced, namespace, spread_rows
 from zijax.numerics.pieces import Pieces, Points
 from zijax.parallel.memory import require_memory
+from zijax.results.archive import Stored
 
 _OPTIONS = ("k", "bs", "by", "sp", "knots")
 _LEAST_SIZES = {"tp": 3, "cr": 3, "cc": 4, "ps": 4}
@@ -34,7 +35,7 @@ class Smooth:
     parameters: Sequence[float] | None
     """The smoothing parameters, if the formula gives them."""
 
-    def stored(self) -> dict[str, Any]:
+    def stored(self) -> Stored:
         """The keys are the file format."""
         return {
             "spline": self.spline.stored(),
@@ -44,7 +45,7 @@ class Smooth:
         }
 
     @classmethod
-    def restored(cls, stored: dict[str, Any]) -> "Smooth":
+    def restored(cls, stored: Stored) -> "Smooth":
         spline = Spline.restored(stored["spline"])
         return cls(spline, stored["ranges"], stored["levels"], stored["parameters"])
 
@@ -56,17 +57,18 @@ class Smooth:
                 warn(f"Some values lie outside {low:g} to {high:g}, where {text} extrapolates.")
                 return
 
-    def copied(self, columns: Numbers, by: Any) -> Numbers:
+    def copied(self, columns: Numbers, by: Column | None) -> Numbers:
         """The columns times `by`, or times the indicator of each of its levels."""
         if not self.levels:
             if isinstance(by, Factor):
                 raise DataError("by= must be numeric, as it was in the fitted data.")
             return columns if by is None else columns * by
+        assert by is not None
         if isinstance(by, Factor) and is_traced(by.codes):
             same = np.array(self.levels)[:, None] == np.array(by.levels)
             matches = namespace(by.codes).asarray(same)[:, by.codes]
         elif is_traced(by):
-            matches = by == np.array(self.levels, float)[:, None]
+            matches = namespace(by).equal(by, np.array(self.levels, float)[:, None])
             matches = namespace(by).where(matches.any(axis=0), matches, np.nan)
         else:
             given = as_factor(by)
@@ -89,7 +91,7 @@ def _distinct(points: Points) -> Points:
     return points[:, np.unique(key, return_index=True)[1]]
 
 
-def _size(kind: str, given: Any, default: int, distinct: Points) -> int:
+def _size(kind: str, given: object, default: int, distinct: Points) -> int:
     least, count = _LEAST_SIZES[kind] + len(distinct) - 1, distinct.shape[1]
     if count < least:
         raise DataError(
@@ -103,7 +105,7 @@ def _size(kind: str, given: Any, default: int, distinct: Points) -> int:
     return size
 
 
-def _given_knots(kind: str, given: Any) -> Numbers | None:
+def _given_knots(kind: str, given: object) -> Numbers | None:
     if given is None or (isinstance(given, list) and not given):
         return None
     knots = np.array(given, float) if isinstance(given, list) else np.empty(0)
@@ -114,9 +116,11 @@ def _given_knots(kind: str, given: Any) -> Numbers | None:
     return knots
 
 
-def _basis(kind: Any, points: Points, size: Any, default: int, knots: Any) -> bases.Basis:
+def _basis(
+    kind: str, points: Points, size: object, default: int, given_knots: object
+) -> bases.Basis:
     check_choice("bs", kind, _LEAST_SIZES)
-    if (knots := _given_knots(kind, knots)) is not None:
+    if (knots := _given_knots(kind, given_knots)) is not None:
         low, high = knots[[0, -1]]
         if kind == "cc":
             points = low + (points - low) % (high - low)
@@ -143,14 +147,14 @@ def _basis(kind: Any, points: Points, size: Any, default: int, knots: Any) -> ba
     return (bases.cubic if kind == "cr" else bases.cyclic)(knots)
 
 
-def _for_each(option: str, given: Any, count: int) -> list[Any]:
+def _for_each(option: str, given: object, count: int) -> list[Any]:
     listed = given if isinstance(given, list) else [given] * count
     if len(listed) != count:
         raise FormulaError(f"{option}= needs one value, or one for each of the {count}.")
     return listed
 
 
-def _tensor(points: Points, sample: Points, k: Any, bs: Any, knots: Any) -> Spline:
+def _tensor(points: Points, sample: Points, k: object, bs: object, knots: object) -> Spline:
     margins, count = [], len(points)
     nested = isinstance(knots, list) and all(isinstance(one, list) for one in knots)
     if knots is not None and not nested:
@@ -167,7 +171,7 @@ def _tensor(points: Points, sample: Points, k: Any, bs: Any, knots: Any) -> Spli
     return tensor(margins, sample)
 
 
-def _parameters(given: Any, count: int) -> list[float] | None:
+def _parameters(given: object, count: int) -> list[float] | None:
     if given is None:
         return None
     listed = _for_each("sp", given, count)

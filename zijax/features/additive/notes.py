@@ -1,8 +1,7 @@
 """What the summary and the warnings of a fit say of its smooths."""
 
-from typing import Any
-
 from zijax.features.additive.curves import smooth_table
+from zijax.features.additive.smoother import AdditiveSmoother
 from zijax.features.additive.terms import SmoothingRule, smooth_terms
 from zijax.inference.fitted import Fitted
 from zijax.results.summary import Section, cell_text, test_cells
@@ -26,8 +25,14 @@ def smooth_sections(fitted: Fitted, part: str) -> list[Section]:
     return [Section(f"{part}: smooth terms", rows, footer, _HEADINGS)]
 
 
+def _smoother_of(fitted: Fitted) -> AdditiveSmoother:
+    smoother = fitted.problem.solver().smoother
+    assert isinstance(smoother, AdditiveSmoother)
+    return smoother
+
+
 def describe_smoothing(fitted: Fitted) -> str:
-    smoother: Any = fitted.problem.solver().smoother
+    smoother = _smoother_of(fitted)
     if not any(smoother.chosen):
         return "Smoothing parameters: given"
     partly = "" if all(smoother.chosen) else "given, or "
@@ -40,7 +45,7 @@ def describe_smoothing(fitted: Fitted) -> str:
 
 def smoothing_notes(fitted: Fitted, rule: SmoothingRule | None) -> list[str]:
     problem = fitted.problem
-    if not any(problem.solver().smoother.chosen):  # type: ignore[union-attr]
+    if not any(_smoother_of(fitted).chosen):
         return []
     if not fitted.converged:
         escape = (

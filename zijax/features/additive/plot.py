@@ -1,7 +1,5 @@
 """Plots of a smooth term."""
 
-from typing import Any
-
 import numpy as np
 
 from zijax.errors import ModelError
@@ -56,11 +54,11 @@ def smooth(
 
         if level != 0.95:
             raise ModelError("Contours show no intervals, so they take no level=.")
-        spans: Any = np.ptp(found.smooth.ranges, axis=1)
+        spans = np.ptp(found.smooth.ranges, axis=1)
         gaps = KDTree(seen.T / spans).query(curve.index.to_frame().to_numpy() / spans)[0]
         return contours(ax, curve["estimate"].mask(gaps > _FARTHEST), seen, title)
     ax = axes_for(ax)
-    ax.axhline(0, **GUIDE)  # type: ignore[arg-type]
+    ax.axhline(0, **GUIDE)
     ax.plot(curve.index, curve["estimate"], color=COLOURS[0], label="estimate")
     shade(ax, curve["conf_low"], curve["conf_high"], f"{100 * level:g}% pointwise", 0.27)
     rug(ax, seen[0])

@@ -1,7 +1,6 @@
 """The methods that s() and te() give to a fit and to its bootstrap."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,7 +8,7 @@ import pandas as pd
 from zijax.errors import check_choice, check_level, if_available
 from zijax.features.additive import curves
 from zijax.features.additive.curves import curve_weights, find_smooth
-from zijax.inference.points import by_points
+from zijax.inference.points import PointsLike, by_points
 from zijax.results.fit import BaseFit
 from zijax.simulation.bootstrap import BaseBootstrap
 from zijax.simulation.intervals import METHODS
@@ -33,7 +32,7 @@ def smooth_curve(
     term: str | None = None,
     part: str | None = None,
     *,
-    at: Any = None,
+    at: PointsLike | None = None,
     level: float = 0.95,
 ) -> pd.DataFrame:
     """A smooth's share of its predictor, with pointwise intervals, by its covariates' values.
@@ -53,7 +52,7 @@ def bootstrap_curve(
     term: str | None = None,
     part: str | None = None,
     *,
-    at: Any = None,
+    at: PointsLike | None = None,
     level: float = 0.95,
     method: str = "percentile",
 ) -> pd.DataFrame:
@@ -66,8 +65,6 @@ def bootstrap_curve(
     found = find_smooth(fitted.problem, term, part)
     points, weights = curve_weights(fitted.problem, found, at)
     replicates, slopes = self._replicates, weights @ fitted.problem.transform
-    draws: Any
-    draw_se: Any
     if method == "studentized":  # the errors of the curve were not kept
         replicates = self._run(dataclasses.replace(self._plan, transform=slopes))
         draws, draw_se = replicates.coef, replicates.se

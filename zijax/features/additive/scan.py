@@ -1,7 +1,7 @@
-"""Each smoothing parameter over its whole range, as a quadratic log-likelihood foretells it.
+"""Each smoothing parameter over its whole range, as a quadratic log-likelihood predicts it.
 
 That needs no pass over the rows. It shows whether the criterion has another peak, and how much
-the choice_covariance about the parameters adds to the errors.
+the uncertainty about the parameters adds to the errors.
 """
 
 from collections.abc import Callable
@@ -20,7 +20,7 @@ from zijax.solvers.restriction import Point
 
 _STEP = 0.75
 _STEPS = np.arange(-12, 18)
-_PROMISING = 0.5  # how far below the top a foretold peak may be, and still be worth a climb
+_PROMISING = 0.5  # how far below the top a predicted peak may be, and still be worth a search
 
 Logs = Float[Array, " chosen"]
 """Of the chosen parameters, over the values that the search began with."""
@@ -33,10 +33,18 @@ class Scan(NamedTuple):
     """What the choice of the parameters adds to the covariance."""
 
 
-class _Foretold(NamedTuple):
+class _Approximation(NamedTuple):
     score: Scalar
     log_posterior: Scalar
     squared_error: Matrix
+
+
+class _PosteriorMean(NamedTuple):
+    """A running mean of the squared error, less that at the top, weighted by the posterior."""
+
+    log_total: Scalar
+    mean: Matrix
+    top: Matrix
 
 
 def _best_peak(logs: Logs, tried: Array, gains: Array) -> tuple[Logs, Bool[Array, ""]]:
@@ -63,7 +71,7 @@ def scan(
     """
     _, gradient, information = criterion.likelihood.from_bare(point, bare)
 
-    def foretell(which: Array, log: Scalar) -> _Foretold:
+    def approximate(which: Array, log: Scalar) -> _Approximation:
         ridges = ridges_at(xp.set_at(logs, which, log))
         ridge, own = xp.sum(ridges, axis=0), ridges[criterion.chosen][which]
         inverted = inverse, _ = linear.invert_positive(criterion.floored(information, ridge))
@@ -71,25 +79,26 @@ def scan(
         fit = (step @ (gradient - information @ step / 2), ridge, point + step, inverted)
         variances = xp.diagonal(inverse)
         prior = xp.sum(own * variances * own_df(variances, ridge))
-        # A mixture's information can be indefinite, and then foretells false peaks.
+        # A mixture's information can be indefinite, and then predicts false peaks.
         sound = xp.max(variances * ridge) < 1.1
-        return _Foretold(
+        return _Approximation(
             xp.where(sound, criterion.score(*fit), xp.nan),
             xp.where(sound, criterion.laplace(*fit) + xp.log(prior), -xp.inf),
             xp.nan_to_num(inverse + xp.outer(step, step)),
         )
 
     def along(choice_covariance: Matrix, which: Array) -> tuple[Matrix, Array]:
-        def add(state: tuple, log: Scalar) -> tuple[tuple, Scalar]:
-            (log_total, mean, top), new = state, foretell(which, log)
+        def add(state: _PosteriorMean, log: Scalar) -> tuple[_PosteriorMean, Scalar]:
+            (log_total, mean, top), new = state, approximate(which, log)
             first = log_total == -xp.inf  # the top itself, which is only the baseline
             top = xp.where(first, new.squared_error, top)
             log_total = xp.where(first, -1e300, xp.logaddexp(log_total, new.log_posterior))
             share = xp.where(first, 0, xp.exp(new.log_posterior - log_total))
-            return (log_total, mean + share * (new.squared_error - top - mean), top), new.score
+            mean = mean + share * (new.squared_error - top - mean)
+            return _PosteriorMean(log_total, mean, top), new.score
 
         (_, mean, _), scores = loops.scan(
-            add, (-xp.inf, zero, zero), xp.r_[logs[which], tried[which]]
+            add, _PosteriorMean(-xp.inf, zero, zero), xp.r_[logs[which], tried[which]]
         )
         return choice_covariance + mean, scores[1:] - scores[0]
 

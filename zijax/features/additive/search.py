@@ -1,23 +1,24 @@
-"""The climb over the smoothing parameters, with a penalized climb inside each of its steps."""
+"""The search for the smoothing parameters: Newton's method, with a penalized fit in each step."""
 
 import dataclasses
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from zijax.features.additive.criteria import Criterion, Ridges
 from zijax.features.additive.scan import scan
-from zijax.numerics import loops
 from zijax.numerics.arrays import choose
 from zijax.numerics.library import xp
 from zijax.numerics.types import Array
 from zijax.solvers.derivatives import Matrix, Quadratic
 from zijax.solvers.estimate import Solver
+from zijax.solvers.iteration import iterate
 from zijax.solvers.maximum import invert
-from zijax.solvers.newton import Solution, decompose, maximize
+from zijax.solvers.newton import decompose, maximize_with_memory
 from zijax.solvers.restriction import Point
+from zijax.solvers.solution import Solution
 from zijax.solvers.status import Status, reached_supremum
 
 _MOST_STEPS = 200
@@ -29,7 +30,9 @@ Outer = Float[Array, " outer"]
 """The logs of the chosen parameters over their first values, and then the held coordinates."""
 
 
-class _Place(NamedTuple):
+class _Evaluation(NamedTuple):
+    """The criterion at some smoothing parameters."""
+
     outer: Outer
     point: Point
     """The penalized fit there."""
@@ -42,21 +45,21 @@ class _Place(NamedTuple):
     """What the steps so far show `local.information` to lack."""
 
 
-class _State(NamedTuple):
-    """Between climbs."""
+class _SearchState(NamedTuple):
+    """Between runs of Newton's method."""
 
-    tries: Any
+    tries: Int[Array, ""] | int
     outer: Outer
-    begin: _Place
-    best: _Place
-    height: Float[Array, ""]
+    begin: _Evaluation
+    best: _Evaluation
+    value_at_best: Float[Array, ""]
     steps: Int[Array, ""]
     choice_covariance: Matrix
-    again: Any
+    again: Bool[Array, ""] | bool
 
 
-def _status_of(found: Solution, unit: Float[Array, ""]) -> Int[Array, ""]:
-    """A climb that stalls on a gentle slope is at a kink or a jump, which is a top all the same."""
+def _status_of(found: Solution[Quadratic], unit: Float[Array, ""]) -> Int[Array, ""]:
+    """A run that stalls on a gentle slope is at a kink or a jump, which counts as a maximum."""
     curvatures = xp.abs(xp.diagonal(found.local.information)) + unit
     steep = xp.max(found.local.gradient**2 / curvatures) > 4 * unit
     unfinished = (found.status == Status.MAX_STEPS.value) | steep
@@ -65,7 +68,7 @@ def _status_of(found: Solution, unit: Float[Array, ""]) -> Int[Array, ""]:
     )
 
 
-def _corrected(before: _Place, outer: Outer, local: Quadratic) -> Matrix:
+def _corrected(before: _Evaluation, outer: Outer, local: Quadratic) -> Matrix:
     """Powell's symmetric secant update. What long steps show does not hold at their end."""
     step, known = outer - before.outer, (before.local.information + local.information) / 2
     missed = before.local.gradient - local.gradient - (known + before.correction) @ step
@@ -76,66 +79,70 @@ def _corrected(before: _Place, outer: Outer, local: Quadratic) -> Matrix:
 
 
 @dataclass(frozen=True)
-class Search:
+class _SmoothingSearch:
+    """Each step maximizes the criterion, and then looks for another peak to start from."""
+
     criterion: Criterion
     roughness: Ridges
     first: Float[Array, " penalties"]
     solver: Solver
+    initial: _SearchState
 
-    @property
-    def _held(self) -> np.ndarray:
-        return np.flatnonzero(self.criterion.likelihood.free == 0)
-
-    def _parameters(self, outer: Outer) -> Float[Array, " penalties"]:
+    def parameters_at(self, outer: Outer) -> Float[Array, " penalties"]:
         chosen = self.criterion.chosen
         return xp.set_at(
             self.first, chosen, xp.asarray(self.first)[chosen] * xp.exp(outer[: len(chosen)])
         )
 
-    def _visit(self, outer: Outer, before: _Place) -> tuple[Quadratic, _Place]:
+    def _evaluate(self, outer: Outer, before: _Evaluation) -> tuple[Quadratic, _Evaluation]:
         criterion, likelihood = self.criterion, self.criterion.likelihood
         ridges = self._ridges(outer)
         # It starts at other parameters' fit, which may have run off.
-        climbed = dataclasses.replace(self.solver, confirm=False, near=False).find_maximum(
+        inner = dataclasses.replace(self.solver, confirm=False, near=False).find_maximum(
             likelihood.replace(ridge=xp.sum(ridges, axis=0)),
-            xp.set_at(before.point, self._held, outer[len(criterion.chosen) :]),
+            xp.set_at(before.point, _held(criterion), outer[len(criterion.chosen) :]),
         )
+        assert inner.spectrum is not None
         bare, covariance = (
-            likelihood.bare(climbed.coef),
-            invert(climbed.spectrum, likelihood.unit)[0],
+            likelihood.bare(inner.coef),
+            invert(inner.spectrum, likelihood.unit)[0],
         )
-        local = criterion(ridges, climbed.coef, bare, covariance)
-        lost = reached_supremum(climbed.status) & ~local.finite
-        status = xp.where(lost, Status.NOT_FINITE.value, climbed.status)
+        local = criterion(ridges, inner.coef, bare, covariance)
+        lost = reached_supremum(inner.status) & ~local.finite
+        status = xp.where(lost, Status.NOT_FINITE.value, inner.status)
         correction = _corrected(before, outer, local)
-        # A failure is never kept, unless it comes first, and then it ends the climb.
+        # A failure is never kept, unless it comes first, and then it ends the run.
         reported = choose(
             reached_supremum(status),
             local._replace(information=local.information + correction),
             (Quadratic(xp.asarray(_FAILED), xp.zeros_like(outer), xp.eye(outer.size))),
         )
-        return reported, _Place(outer, climbed.coef, bare, status, climbed.steps, local, correction)
+        return reported, _Evaluation(
+            outer, inner.coef, bare, status, inner.steps, local, correction
+        )
 
     def _ridges(self, outer: Outer) -> Ridges:
-        return self._parameters(outer)[:, None] * self.roughness
+        return self.parameters_at(outer)[:, None] * self.roughness
 
-    def _climb(self, state: _State) -> _State:
-        """One climb, of which the top is kept if it is the first or the highest."""
+    def _maximize(self, state: _SearchState) -> _SearchState:
+        """One run, whose maximum is kept if it is the first or the highest."""
         unit = self.criterion.likelihood.unit
-        found = maximize(
-            self._visit, state.outer, _MOST_STEPS, unit, False, state.begin, _LEAST_GAIN
+        found = maximize_with_memory(
+            self._evaluate, state.outer, state.begin, _MOST_STEPS, unit, least_gain=_LEAST_GAIN
         )
         top = found.memory._replace(status=_status_of(found, unit))
         value = xp.where(reached_supremum(top.status), found.local.value, _FAILED)
-        higher = value > state.height + 1e-4 * unit
-        best, height = choose((state.tries == 0) | higher, (top, value), (state.best, state.height))
+        higher = value > state.value_at_best + 1e-4 * unit
+        best, value_at_best = choose(
+            (state.tries == 0) | higher, (top, value), (state.best, state.value_at_best)
+        )
         steps = state.steps + found.steps
         return state._replace(
-            tries=state.tries + 1, best=best, height=height, steps=steps, again=higher
+            tries=state.tries + 1, best=best, value_at_best=value_at_best, steps=steps, again=higher
         )
 
-    def _plan_next(self, state: _State, first: _State) -> _State:
-        """`state.again` comes in as whether the last climb got higher."""
+    def _plan_next(self, state: _SearchState) -> _SearchState:
+        """`state.again` comes in as whether the last run got higher."""
         count, best, tied = (
             len(self.criterion.chosen),
             state.best,
@@ -149,39 +156,55 @@ class Search:
         # A rough curve can escape its penalty by shrinking while a tie's slope grows.
         afresh = (state.tries == 1) & (~state.again | tied)
         untried = state.again | ((state.tries == 2) & tied)
-        smooth_end = xp.set_at(first.outer, slice(count), _SMOOTH_END)
+        smooth_end = xp.set_at(self.initial.outer, slice(count), _SMOOTH_END)
         return state._replace(
             outer=xp.where(afresh, smooth_end, xp.set_at(best.outer, slice(count), peak)),
-            begin=choose(afresh, first.begin, best),
+            begin=choose(afresh, self.initial.begin, best),
             choice_covariance=choice_covariance,
             again=afresh | (promising & untried & (state.tries < count + 2)),
         )
 
-    def _first_state(self, start: Point) -> _State:
-        outer = xp.concatenate([xp.zeros(len(self.criterion.chosen)), start[self._held]])
-        square, zero = xp.zeros((outer.size, outer.size)), xp.int32(0)
-        coef = xp.zeros_like(self.criterion.likelihood.coef(start))
-        bare = Quadratic(xp.zeros(()), coef, coef * coef[:, None])
-        local = Quadratic(xp.zeros(()), xp.zeros_like(outer), square)
-        nowhere = _Place(outer + xp.inf, start, bare, zero, zero, local, square)
-        no_doubt = xp.zeros((start.size, start.size))
-        return _State(0, outer, nowhere, nowhere, xp.asarray(_FAILED), zero, no_doubt, True)
+    def init(self) -> _SearchState:
+        return self.initial
 
-    def __call__(self, start: Point) -> tuple[Float[Array, " penalties"], Solution, Matrix]:
-        """The parameters, the penalized fit there, and what their choice adds to its covariance."""
-        likelihood, first = self.criterion.likelihood, self._first_state(start)
-        state = loops.while_loop(
-            lambda state: state.again,
-            lambda state: self._plan_next(self._climb(state), first),
-            first,
-        )
-        best, parameters = state.best, self._parameters(state.best.outer)
-        whole = likelihood.replace(ridge=parameters @ self.roughness, free=None)
-        local = whole.from_bare(best.point, best.bare)
-        spectrum = decompose(local.information, best.point, likelihood.unit)
-        steps = xp.where(reached_supremum(best.status), state.steps, best.steps)
-        return (
-            parameters,
-            Solution(best.point, local, spectrum, steps, best.status),
-            state.choice_covariance,
-        )
+    def step(self, state: _SearchState) -> _SearchState:
+        return self._plan_next(self._maximize(state))
+
+    def is_running(self, state: _SearchState) -> Bool[Array, ""] | bool:
+        return state.again
+
+
+def _held(criterion: Criterion) -> Int[np.ndarray, " held"]:
+    """The coordinates that the criterion sets, and not the penalized fit."""
+    return np.flatnonzero(criterion.likelihood.free == 0)
+
+
+def _first_state(criterion: Criterion, start: Point) -> _SearchState:
+    outer = xp.concatenate([xp.zeros(len(criterion.chosen)), start[_held(criterion)]])
+    square, zero = xp.zeros((outer.size, outer.size)), xp.int32(0)
+    coef = xp.zeros_like(criterion.likelihood.coef(start))
+    bare = Quadratic(xp.zeros(()), coef, coef * coef[:, None])
+    local = Quadratic(xp.zeros(()), xp.zeros_like(outer), square)
+    nowhere = _Evaluation(outer + xp.inf, start, bare, zero, zero, local, square)
+    no_doubt = xp.zeros((start.size, start.size))
+    return _SearchState(0, outer, nowhere, nowhere, xp.asarray(_FAILED), zero, no_doubt, True)
+
+
+def choose_smoothing(
+    criterion: Criterion,
+    roughness: Ridges,
+    first: Float[Array, " penalties"],
+    solver: Solver,
+    start: Point,
+) -> tuple[Float[Array, " penalties"], Solution[Quadratic], Matrix]:
+    """The parameters, the penalized fit there, and what their choice adds to its covariance."""
+    likelihood = criterion.likelihood
+    search = _SmoothingSearch(criterion, roughness, first, solver, _first_state(criterion, start))
+    state = iterate(search)
+    best, parameters = state.best, search.parameters_at(state.best.outer)
+    whole = likelihood.replace(ridge=parameters @ roughness, free=None)
+    local = whole.from_bare(best.point, best.bare)
+    spectrum = decompose(local.information, best.point, likelihood.unit)
+    steps = xp.where(reached_supremum(best.status), state.steps, best.steps)
+    solution = Solution(best.point, local, steps, best.status, spectrum)
+    return parameters, solution, state.choice_covariance

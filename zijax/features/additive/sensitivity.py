@@ -1,13 +1,12 @@
 """How the information changes with the coefficients, which takes third derivatives."""
 
-import numpy as np
-
 from zijax.families.base import Family
 from zijax.models.dependent import Joint
 from zijax.models.rows import Coefficients, Rows
 from zijax.models.stacked import dense
-from zijax.numerics import linear, loops
+from zijax.numerics import linear
 from zijax.numerics.arrays import Values, epsilon
+from zijax.numerics.differences import gradient_at_zero, weighted_curvature
 from zijax.numerics.library import xp
 from zijax.solvers.derivatives import Matrix, column_sums
 from zijax.solvers.joint import joint_gradient
@@ -18,7 +17,6 @@ _JOINT_STEP = 3e-3
 
 def _of_block(block: Rows, model: Family, coef: Coefficients, weights: Matrix) -> Coefficients:
     parts, spans, step = model.parts, block.spans(model), epsilon(coef) ** 0.25
-    moves = step * np.concatenate([np.eye(len(parts)), -np.eye(len(parts))]).astype(coef.dtype)
     eta = block.predictors(model, coef)
     x = {
         part: xp.ones((1, block.size), coef.dtype) if design is None else dense(design)
@@ -34,10 +32,9 @@ def _of_block(block: Rows, model: Family, coef: Coefficients, weights: Matrix) -
     def bend(move: Values) -> Values:
         moved = eta | {part: eta[part] + move[k] for k, part in enumerate(parts)}
         second = density_derivatives(model, block.response, moved).second
-        return block.weigh(sum(leverages[pair] * second[pair] for pair in second))  # type: ignore[arg-type]
+        return block.weigh(xp.asarray(sum(leverages[pair] * second[pair] for pair in second)))
 
-    ups, downs = xp.split(loops.each(bend, moves), 2)
-    slopes = (downs - ups) / (2 * step)
+    slopes = -gradient_at_zero(bend, len(parts), coef.dtype, step)
     return xp.concatenate(
         [column_sums(block.designs[part], slopes[k]) for k, part in enumerate(parts)]
     )
@@ -46,9 +43,9 @@ def _of_block(block: Rows, model: Family, coef: Coefficients, weights: Matrix) -
 def _by_gradients(model: Joint, rows: Rows, coef: Coefficients, weights: Matrix) -> Coefficients:
     """Second differences of the gradient, along each eigenvector of the weights."""
     sizes, axes = linear.eigh(weights)
-    moves = _JOINT_STEP * xp.concatenate([axes.T, -axes.T, 0 * axes[:1]])
-    found = loops.each(lambda at: joint_gradient(model, rows, at), coef + moves)
-    return -sizes @ sum(xp.split(found[:-1] - found[-1], 2)) / _JOINT_STEP**2
+    return weighted_curvature(
+        lambda at: joint_gradient(model, rows, at), coef, axes.T, -sizes, _JOINT_STEP
+    )
 
 
 def information_slopes(

@@ -1,14 +1,13 @@
 """A whole additive fit on arrays: choose the smoothing parameters, estimate, and conclude."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
 from zijax.families.base import Family
 from zijax.features.additive.criteria import Criterion, Ridges, own_df
-from zijax.features.additive.search import Search
+from zijax.features.additive.search import choose_smoothing
 from zijax.models.dependent import Dependent
 from zijax.models.rows import Coefficients, Rows
 from zijax.numerics.library import xp
@@ -77,7 +76,7 @@ class AdditiveSmoother(Smoother):
         self, model: Family, rows: Rows, start: Coefficients | None, solver: Solver
     ) -> Maximum:
         likelihood, start, units = solver.set_up(model, rows, start)
-        own: Any = (
+        own = (
             slice(None)
             if likelihood.reparameterization is None
             else likelihood.reparameterization.own
@@ -86,8 +85,8 @@ class AdditiveSmoother(Smoother):
         if any(self.chosen) or not free.all():
             chosen, first = np.flatnonzero(self.chosen), self._first(likelihood, roughness, start)
             criterion = Criterion(self.criterion, likelihood.replace(free=free), chosen)
-            parameters, solution, choice_covariance = Search(criterion, roughness, first, solver)(
-                start
+            parameters, solution, choice_covariance = choose_smoothing(
+                criterion, roughness, first, solver, start
             )
         else:
             parameters, choice_covariance = self.parameters, xp.zeros((start.size, start.size))

@@ -5,7 +5,7 @@ penalized columns from the rest, which alone can be redundant.
 """
 
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -13,6 +13,7 @@ from jaxtyping import Float
 from zijax.features.additive.bases import Basis, Plate
 from zijax.numerics.arrays import namespace
 from zijax.numerics.pieces import Columns, Pieces, Points
+from zijax.results.archive import Stored
 
 _LEAST_SIZE = 1e-7  # of a column that the data hardly reach, beside the largest
 
@@ -36,13 +37,36 @@ class Spline(NamedTuple):
         """Without the constant, which is the first column."""
         return Spline(self.margins, self.mix[1:], means[1:], self.roughness[:, 1:])
 
-    def stored(self) -> dict[str, Any]:
-        return self._asdict() | {"margins": [margin._asdict() for margin in self.margins]}
+    def stored(self) -> Stored:
+        """The keys are the file format."""
+        return {
+            "margins": list(map(_stored_margin, self.margins)),
+            "mix": self.mix,
+            "centres": self.centres,
+            "roughness": self.roughness,
+        }
 
     @classmethod
-    def restored(cls, stored: dict[str, Any]) -> "Spline":
-        margins: Any = [(Pieces if "series" in m else Plate)(**m) for m in stored["margins"]]
-        return cls(**(stored | {"margins": margins}))
+    def restored(cls, stored: Stored) -> "Spline":
+        margins = list(map(_restored_margin, stored["margins"]))
+        return cls(margins, stored["mix"], stored["centres"], stored["roughness"])
+
+
+def _stored_margin(margin: Pieces | Plate) -> Stored:
+    if isinstance(margin, Pieces):
+        return {"starts": margin.starts, "series": margin.series, "period": margin.period}
+    return {
+        "centre": margin.centre,
+        "scale": margin.scale,
+        "knots": margin.knots,
+        "weights": margin.weights,
+    }
+
+
+def _restored_margin(stored: Stored) -> Pieces | Plate:
+    if "series" in stored:
+        return Pieces(stored["starts"], stored["series"], stored.get("period"))
+    return Plate(stored["centre"], stored["scale"], stored["knots"], stored["weights"])
 
 
 def _axes(basis: Basis) -> tuple[np.ndarray, np.ndarray]:

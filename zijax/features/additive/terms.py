@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -27,7 +27,7 @@ class SmoothingRule:
     given: tuple[tuple[Label, float], ...] = ()
 
     @classmethod
-    def of(cls, smoothing: Any) -> "SmoothingRule | None":
+    def of(cls, smoothing: object) -> "SmoothingRule | None":
         if smoothing is None:
             return None
         if isinstance(smoothing, str):
@@ -43,13 +43,14 @@ class SmoothingRule:
             )
         if not all(0 < value < np.inf for _, value in smoothing.items()):
             raise ModelError("Smoothing parameters must be positive and finite.")
-        return cls(given=tuple((label, float(value)) for label, value in smoothing.items()))  # type: ignore[misc]
+        checked = cast(Mapping[Label, float], smoothing)  # just above
+        return cls(given=tuple((label, float(value)) for label, value in checked.items()))
 
-    def stored(self) -> list[Any]:
+    def stored(self) -> list:
         return [self.criterion, [[*label, value] for label, value in self.given]]
 
     @classmethod
-    def restored(cls, stored: list[Any]) -> "SmoothingRule":
+    def restored(cls, stored: list) -> "SmoothingRule":
         return cls(stored[0], tuple(((part, term), value) for part, term, value in stored[1]))
 
 
@@ -99,7 +100,7 @@ def smooth_terms(recipe: Recipe, part: str) -> list[SmoothTerm]:
         if (stored := recipe.learned.get(text, {}).get(SMOOTH)) is None:
             continue
         smooth = Smooth.restored(stored)
-        levels: Any = smooth.levels or [None]
+        levels: Sequence[str | None] = smooth.levels or [None]
         columns = np.flatnonzero(np.array(recipe.layouts[part].terms) == text)
         for k, (level, own) in enumerate(zip(levels, np.split(columns, len(levels)), strict=True)):
             given = (
@@ -140,7 +141,7 @@ def additive_smoother(
             raise ModelError(f"smoothing= and sp= give {label} different values.")
     # The penalized columns are not scaled again, so a transform only says where they are.
     pairs = zip(terms, transforms, strict=True)
-    roughness: Any = np.vstack([term.smooth.spline.roughness @ t**2 for term, t in pairs])
-    parameters: Any = np.array([fixed.get(label, 1.0) for label in labels])
+    roughness = np.vstack([term.smooth.spline.roughness @ t**2 for term, t in pairs])
+    parameters = np.array([fixed.get(label, 1.0) for label in labels])
     chosen = tuple(label not in fixed for label in labels)
     return AdditiveSmoother(roughness, parameters, chosen, rule.criterion)

@@ -5,12 +5,13 @@ the working information I of the part's predictor, its equations are Σ X' √I 
 """
 
 import dataclasses
+from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 from jax.scipy.special import ndtr
-from jaxtyping import Float, PRNGKeyArray, PyTree
+from jaxtyping import Bool, Float, Int, PRNGKeyArray, PyTree
 
 from zijax.families.base import Family
 from zijax.families.kernels import Kernel
@@ -19,7 +20,7 @@ from zijax.models.inflation import Inflated
 from zijax.models.reparameterized import Reparameterized
 from zijax.models.rows import Coefficients, Rows
 from zijax.models.stacked import dense
-from zijax.numerics import linear, loops
+from zijax.numerics import linear
 from zijax.numerics.arrays import Predictors, Values
 from zijax.numerics.autoregression import Autoregression, gaps_of
 from zijax.numerics.groups import Codes, earlier, look_up, sum_by
@@ -28,7 +29,9 @@ from zijax.numerics.module import static
 from zijax.numerics.types import Array
 from zijax.solvers.derivatives import Matrix, cross_product
 from zijax.solvers.estimate import Equations
+from zijax.solvers.iteration import iterate
 from zijax.solvers.maximum import Maximum
+from zijax.solvers.newton import Scalar
 from zijax.solvers.status import Status, first_status, reached_supremum
 from zijax.solvers.taylor import Taylor
 
@@ -59,7 +62,7 @@ class _Exchangeable(NamedTuple):
         shared = correlation / (1 + (self.sizes - 1) * correlation)
         return (values - shared * self._sums(values)) / (1 - correlation)
 
-    def from_noise(self, correlation: Any, noise: Values) -> Values:
+    def from_noise(self, correlation: Scalar | float, noise: Values) -> Values:
         mean = self._sums(noise) / self.sizes
         whole = xp.sqrt(1 + (self.sizes - 1) * correlation)
         return xp.sqrt(1 - correlation) * (noise - mean) + whole * mean
@@ -81,7 +84,7 @@ class _Serial(NamedTuple):
         chain = Autoregression.of(correlation, self.gaps)
         return self._unsorted(chain.precision_times(values[..., self.order]))
 
-    def from_noise(self, correlation: Any, noise: Values) -> Values:
+    def from_noise(self, correlation: Scalar | float, noise: Values) -> Values:
         return self._unsorted(Autoregression.of(correlation, self.gaps).from_noise(noise))
 
 
@@ -90,15 +93,18 @@ def _working_information(part: str, model: Family, eta: Predictors) -> Values:
     """(dμ/dη)² over the variance, for the family's response or an inflation's indicator."""
 
     def moments(own: Values) -> tuple[Values, Values]:
-        law: Any = model
+        law = model
         at: Predictors = {**eta, part: own}
         if part in law.inflation_parts:
             while isinstance(law, Reparameterized):
-                law, at = law.family, law.inner(at)
+                at = law.inner(at)
+                law = law.family
+            assert isinstance(law, Inflated)
             share = xp.exp(law.log_shares(at)[0][law.inflation_parts.index(part)])
             return share, share * (1 - share)
         while isinstance(law, Reparameterized | Inflated):
-            law, at = law.family, law.inner(at) if isinstance(law, Reparameterized) else at
+            at = law.inner(at) if isinstance(law, Reparameterized) else at
+            law = law.family
         return law.moments(at)
 
     (_, variance), (slope, _) = jax.jvp(moments, (eta[part],), (xp.ones_like(eta[part]),))
@@ -119,7 +125,7 @@ class MarginalModel(Equations):
     name = "GEE"
 
     structure: str = static()
-    correlation: Any = None
+    correlation: Scalar | float | None = None
     """For every part, if it is not to be estimated."""
 
     def units(self, rows: Rows) -> tuple[Codes, int]:
@@ -133,7 +139,9 @@ class MarginalModel(Equations):
         gaps = gaps_of(series[order], rows.context.time[order], rows.weights[order] != 0)
         return _Serial(order, gaps)
 
-    def _estimated(self, partners: Any, shares: Values, residuals: Values) -> Array:
+    def _estimated(
+        self, partners: _Exchangeable | _Serial, shares: Values, residuals: Values
+    ) -> Array:
         """The mean product of neighbours' residuals, over the mean square."""
         if self.structure == "independence" or self.correlation is not None:
             given = 0.0 if self.correlation is None else self.correlation
@@ -152,7 +160,7 @@ class MarginalModel(Equations):
         eta = {name: xp.broadcast_to(values, (rows.size,)) for name, values in eta.items()}
         scores, lines, correlations, shares = [], [], [], rows.weights * copies
         for k, part in enumerate(law.parts):
-            design = counted[None] if rows.designs[part] is None else dense(rows.designs[part])
+            design = counted[None] if (own := rows.designs[part]) is None else dense(own)
             if part in law.regressed_parts:
                 root = xp.where(counted > 0, xp.sqrt(_working_information(part, law, eta)), 1)
                 correlations.append(self._estimated(partners, shares, local.first[k] / root))
@@ -166,29 +174,15 @@ class MarginalModel(Equations):
             )
         return _Linearized(xp.concatenate(scores), -xp.block(lines), xp.array(correlations))
 
-    def _bread(self, sensitivity: Matrix, independent: Maximum) -> Matrix:
+    def bread(self, sensitivity: Matrix, independent: Maximum) -> Matrix:
         """Its inverse, over the directions that the independent fit determined."""
         regular, flat = independent.covariance, independent.flat
         held = linear.solve(regular + flat, flat).T
         return linear.solve(regular @ sensitivity + held, regular)
 
     def solve(self, rows: Rows, independent: Maximum, max_steps: int) -> Maximum:
-        copies = rows.context.multiplicity
         errors = xp.sqrt(xp.diagonal(independent.covariance + independent.flat))
-
-        def advance(state: tuple) -> tuple:
-            steps, coef, before, share = state
-            scores, sensitivity, _ = self.linearized(rows, coef)
-            step = self._bread(sensitivity, independent) @ xp.sum(scores * copies, axis=1)
-            length = xp.max(xp.abs(step) / errors)
-            # The correlations move with the coefficients, which can set up an oscillation.
-            share = xp.where(length > 0.9 * before, xp.maximum(share / 2, 1 / 16), share)
-            return steps + 1, coef + share * step * xp.minimum(1, 3 / length), length, share
-
-        begin = (xp.int32(0), independent.coef, xp.asarray(xp.inf), xp.ones(()))
-        steps, coef, length, _ = loops.while_loop(
-            lambda state: (state[2] > _CLOSE) & (state[0] < max_steps), advance, begin
-        )
+        steps, coef, length, _ = iterate(_Scoring(self, rows, independent, errors, max_steps))
         status = first_status(
             (xp.isnan(length), Status.STALLED), (length > _CLOSE, Status.MAX_STEPS), otherwise=0
         )
@@ -205,7 +199,7 @@ class MarginalModel(Equations):
 
     def influences(self, rows: Rows, maximum: Maximum) -> Float[Array, "coefficients units"]:
         scores, sensitivity, _ = self.linearized(rows, maximum.coef)
-        return self._bread(sensitivity, maximum) @ sum_by(scores, *self.units(rows))
+        return self.bread(sensitivity, maximum) @ sum_by(scores, *self.units(rows))
 
     def uniforms(self, key: PRNGKeyArray, rows: Rows) -> Values:
         """From the Gaussian copula of this structure and `correlation`."""
@@ -221,3 +215,39 @@ class MarginalModel(Equations):
         self, key: PRNGKeyArray, rows: Rows, eta: Predictors, given: PyTree
     ) -> tuple[Values, Predictors]:
         return self.family.quantile(self.uniforms(key, rows), eta), eta
+
+
+class _ScoringState(NamedTuple):
+    steps: Int[Array, ""]
+    coef: Coefficients
+    length: Scalar
+    """Of the last full step, in standard errors."""
+    share: Scalar
+    """How much of a full step is taken."""
+
+
+@dataclass(frozen=True)
+class _Scoring:
+    """Damped Newton steps on the equations, with the correlations estimated again in each."""
+
+    model: MarginalModel
+    rows: Rows
+    independent: Maximum
+    errors: Coefficients
+    max_steps: int
+
+    def init(self) -> _ScoringState:
+        return _ScoringState(xp.int32(0), self.independent.coef, xp.asarray(xp.inf), xp.ones(()))
+
+    def step(self, state: _ScoringState) -> _ScoringState:
+        (steps, coef, before, share), copies = state, self.rows.context.multiplicity
+        scores, sensitivity, _ = self.model.linearized(self.rows, coef)
+        step = self.model.bread(sensitivity, self.independent) @ xp.sum(scores * copies, axis=1)
+        length = xp.max(xp.abs(step) / self.errors)
+        # The correlations move with the coefficients, which can set up an oscillation.
+        share = xp.where(length > 0.9 * before, xp.maximum(share / 2, 1 / 16), share)
+        coef = coef + share * step * xp.minimum(1, 3 / length)
+        return _ScoringState(steps + 1, coef, length, share)
+
+    def is_running(self, state: _ScoringState) -> Bool[Array, ""]:
+        return (state.length > _CLOSE) & (state.steps < self.max_steps)

@@ -1,19 +1,25 @@
 """Choose the bandwidth by repeated K-fold cross-validation of the log-likelihood."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from zijax.compilation.host import on_host
 from zijax.families.base import Family
-from zijax.features.local.curve import Polynomials, even_joints, evidence_of, level, solve_curve
-from zijax.features.local.windows import Bandwidth, Window
-from zijax.models.banded import Banded
+from zijax.features.local.curve import (
+    Polynomials,
+    curve_basis,
+    even_joints,
+    evidence_of,
+    level,
+    solve_curve,
+)
+from zijax.features.local.windows import Bandwidth, KernelWindow
 from zijax.models.rows import Coefficients, Rows
 from zijax.numerics import loops
 from zijax.numerics.arrays import Values
+from zijax.numerics.groups import Codes
 from zijax.numerics.library import xp
 from zijax.numerics.special import log_sigmoids
 from zijax.numerics.types import Array
@@ -22,7 +28,9 @@ from zijax.solvers.likelihood import typical_weight
 SAMPLE_ROWS = 2**15
 """The most rows that take part in the choice."""
 
-RULES: dict[str, Callable[[Any], Any]] = {
+Size = Float[Array, ""] | float
+
+RULES: dict[str, Callable[[Size], Size]] = {
     "cv": lambda size: 1.0,
     "under": lambda size: size ** (-2 / 15),
     "over": lambda size: 2.0,
@@ -30,7 +38,7 @@ RULES: dict[str, Callable[[Any], Any]] = {
 """What multiplies the cross-validated bandwidth (Roemmele, 2019, §2.2)."""
 
 
-def reference_bandwidth(spreads: Any, size: Any) -> Any:
+def reference_bandwidth(spreads: Bandwidth, size: Size) -> Bandwidth:
     """The normal reference rule, as a Gaussian kernel's standard deviation."""
     return 1.06 * spreads * size ** (-1 / (4 + len(spreads)))
 
@@ -42,7 +50,7 @@ def deal(folds: int, repeats: int, seed: int) -> Int[np.ndarray, "repeats units"
 
 
 def held_out_weights(
-    rows: Rows, dealt: Int[Array, "repeats units"], folds: int, clusters: Any
+    rows: Rows, dealt: Int[Array, "repeats units"], folds: int, clusters: Codes | None
 ) -> Float[Array, "fits rows"]:
     """A row of weight w stands for w copies, which would fall into the folds at random.
 
@@ -59,7 +67,7 @@ def log_scores(
     model: Family,
     rows: Rows,
     coef: Coefficients,
-    window_at: Callable[[Bandwidth], Window],
+    window_at: Callable[[Bandwidth], KernelWindow],
     bandwidths: Float[Array, "candidates covariates"],
     held_out: Float[Array, "fits rows"],
 ) -> Float[Array, " candidates"]:
@@ -68,10 +76,12 @@ def log_scores(
     Only the curve is fitted again: the other coefficients are few, and hardly depend on it.
     """
     part = model.inflation_parts[0]
-    basis: Banded = rows.designs[part]  # type: ignore[assignment]
+    basis = curve_basis(rows, part)
     evidence, joints = evidence_of(model, rows, coef), even_joints(model, rows, coef)
 
-    def of_fold(window: Window, weights: Values, start: Polynomials) -> tuple[Polynomials, Array]:
+    def of_fold(
+        window: KernelWindow, weights: Values, start: Polynomials
+    ) -> tuple[Polynomials, Array]:
         curve = solve_curve(window, basis, evidence, rows.weights - weights, start, 0.03)
         log_odds = basis.combine(curve.log_odds)
         log_shares = (

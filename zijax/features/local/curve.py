@@ -5,19 +5,22 @@ fits the memberships locally at each knot. Here the memberships are binned to th
 fit is a polynomial, and Newton's method finds the iteration's fixed point in a few passes.
 """
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
-from jaxtyping import Bool, Float, PyTree
+from jaxtyping import Bool, Float, Int, PyTree
 
 from zijax.families.base import Family
 from zijax.families.kernels import Kernel
-from zijax.features.local.windows import Knots, Pairs, Window
+from zijax.features.local.windows import KernelWindow, KnotPrior, Knots, Pairs
 from zijax.models.banded import Banded
-from zijax.models.rows import Coefficients, Rows, stored
-from zijax.numerics import linear, loops
+from zijax.models.rows import Coefficients, Rows
+from zijax.numerics import linear
 from zijax.numerics.arrays import Predictors, Values
 from zijax.numerics.library import xp
 from zijax.numerics.types import Array
+from zijax.numerics.xla import materialized
+from zijax.solvers.iteration import iterate
 
 _MOST_PASSES = 200
 
@@ -31,7 +34,7 @@ class Curve(NamedTuple):
     """How one local fit moves each knot, as the memberships at each knot change."""
     feedback: Pairs
     """The identity, less how the knots then move again by changing the memberships."""
-    looseness: Knots
+    prior_errors: Knots
     """The standard error of one local fit that is due to its prior."""
 
     @property
@@ -39,7 +42,14 @@ class Curve(NamedTuple):
         return self.polynomials[0]
 
 
-def level(window: Window, log_odds: Knots) -> Polynomials:
+def curve_basis(rows: Rows, part: str) -> Banded:
+    """The weights that interpolate each row from the knots."""
+    basis = rows.designs[part]
+    assert isinstance(basis, Banded)
+    return basis
+
+
+def level(window: KernelWindow, log_odds: Knots) -> Polynomials:
     """Polynomials without slopes, to start from."""
     return xp.set_at(xp.zeros(window.terms.shape[:2], log_odds.dtype), 0, log_odds)
 
@@ -49,7 +59,7 @@ def held(rows: Rows, part: str, log_odds: Knots) -> Rows:
     nothing = xp.zeros((0, rows.size), log_odds.dtype)
     return rows.replace(
         designs=rows.designs | {part: nothing},
-        offsets=rows.offsets | {part: rows.designs[part].combine(log_odds)},  # type: ignore[union-attr]
+        offsets=rows.offsets | {part: curve_basis(rows, part).combine(log_odds)},
     )
 
 
@@ -74,33 +84,45 @@ def _memberships(rows: Rows, log_odds: Knots) -> tuple[Knots, Pairs]:
     """The inflated observations at each knot, and their derivatives by the curve."""
 
     def of_block(block: Rows) -> tuple[Knots, Pairs]:
-        block = stored(block)
-        basis: Banded = block.designs["curve"]  # type: ignore[assignment]
-        share = xp.sigmoid(stored(basis.combine(log_odds)) + block.response)
+        block = materialized(block)
+        basis = curve_basis(block, "curve")
+        share = xp.sigmoid(materialized(basis.combine(log_odds)) + block.response)
         return basis.sums(block.weigh(share)), basis.gram(block.weigh(share * (1 - share)))
 
     return rows.total(of_block)
 
 
-def solve_curve(
-    window: Window,
-    basis: Banded,
-    evidence: Values,
-    weights: Values,
-    start: Polynomials,
-    tolerance: float = 1e-6,
-) -> Curve:
-    """It stops after a step below `tolerance`, which leaves an error of about its square."""
-    rows, counts = Rows(evidence, weights, {"curve": basis}, {}), basis.sums(weights)
-    prior, terms, identity = window.prior(counts), window.terms, xp.eye(basis.width)
-    trials = window.kernel * counts + identity * prior.trials
-    slopes = xp.add_at(terms * window.kernel, 0, prior.borrowed)
+class _CurveState(NamedTuple):
+    curve: Curve
+    passes: Int[Array, ""]
 
-    def advance(state: tuple[Curve, Array]) -> tuple[Curve, Array]:
-        polynomials = state[0].polynomials
-        inflated, rates = _memberships(rows, polynomials[0])
+
+@dataclass(frozen=True)
+class _CurveIteration:
+    """Newton's method for the fixed point. The response of its rows is their evidence."""
+
+    rows: Rows
+    start: Polynomials
+    counts: Knots
+    prior: KnotPrior
+    terms: Float[Array, "terms knots knots"]
+    trials: Pairs
+    """The observations that each knot lends to each window."""
+    slopes: Float[Array, "terms knots knots"]
+    """Of each local fit's scores, by the inflated observations at each knot."""
+    identity: Pairs
+    tolerance: float
+
+    def init(self) -> _CurveState:
+        curve = Curve(self.start, xp.array(False), self.identity, self.identity, self.counts)
+        return _CurveState(curve, xp.int32(0))
+
+    def step(self, state: _CurveState) -> _CurveState:
+        prior, terms, slopes, identity = self.prior, self.terms, self.slopes, self.identity
+        polynomials = state.curve.polynomials
+        inflated, rates = _memberships(self.rows, polynomials[0])
         shares = xp.sigmoid(xp.sum(polynomials[:, :, None] * terms, axis=0))
-        expected = trials * shares
+        expected = self.trials * shares
         scores = slopes @ inflated - xp.sum(terms * expected, axis=-1)
         scores = xp.add_at(scores, 0, prior.successes) - prior.ridge[:, None] * polynomials
         information = xp.einsum("agj,bgj->abg", terms * (expected * (1 - shares)), terms)
@@ -116,14 +138,32 @@ def solve_curve(
         lengths = xp.sum(xp.abs(steps), axis=0) + 1e-300
 
         known = xp.diagonal(shares) * (1 - xp.diagonal(shares)) * prior.trials
-        looseness = xp.sqrt(inverse[0, 0] ** 2 * known + prior.ridge @ inverse[0] ** 2)
+        prior_errors = xp.sqrt(inverse[0, 0] ** 2 * known + prior.ridge @ inverse[0] ** 2)
         polynomials = polynomials + steps * xp.log1p(lengths) / lengths
-        done = xp.max(lengths) < tolerance
-        return Curve(polynomials, done, smoother, identity - echo, looseness), state[1] + 1
+        done = xp.max(lengths) < self.tolerance
+        curve = Curve(polynomials, done, smoother, identity - echo, prior_errors)
+        return _CurveState(curve, state.passes + 1)
 
-    def running(state: tuple[Curve, Array]) -> Array:
-        finite = xp.isfinite(xp.sum(state[0].polynomials))
-        return ~state[0].converged & finite & (state[1] < _MOST_PASSES)
+    def is_running(self, state: _CurveState) -> Bool[Array, ""]:
+        finite = xp.isfinite(xp.sum(state.curve.polynomials))
+        return ~state.curve.converged & finite & (state.passes < _MOST_PASSES)
 
-    first = Curve(start, xp.array(False), identity, identity, counts)
-    return loops.while_loop(running, advance, (first, xp.int32(0)))[0]
+
+def solve_curve(
+    window: KernelWindow,
+    basis: Banded,
+    evidence: Values,
+    weights: Values,
+    start: Polynomials,
+    tolerance: float = 1e-6,
+) -> Curve:
+    """It stops after a step below `tolerance`, which leaves an error of about its square."""
+    rows, counts = Rows(evidence, weights, {"curve": basis}, {}), basis.sums(weights)
+    prior, terms, identity = window.prior(counts), window.terms, xp.eye(basis.width)
+    trials = window.kernel * counts + identity * prior.trials
+    slopes = xp.add_at(terms * window.kernel, 0, prior.borrowed)
+
+    iteration = _CurveIteration(
+        rows, start, counts, prior, terms, trials, slopes, identity, tolerance
+    )
+    return iterate(iteration).curve

@@ -2,7 +2,6 @@
 
 import itertools
 import math
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -29,7 +28,7 @@ class Grid(Interpolation):
     def points(self) -> Float[Array, "covariates knots"]:
         return crossed(self.axes)
 
-    def basis(self, covariates: Float[Any, "covariates rows"]) -> Banded:
+    def basis(self, covariates: Float[Array, "covariates rows"]) -> Banded:
         """The weights of linear interpolation, which is constant beyond the outer knots."""
         xp = namespace(covariates, *self.axes)
         starts, stride, shares, strides = 0, self.size, [], []

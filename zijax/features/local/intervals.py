@@ -1,21 +1,22 @@
 """The curve of a `Local` part: its values, intervals and band, and how smooth it was made."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from zijax.errors import check_level
+from zijax.features.local.curve import curve_basis
 from zijax.features.local.grid import Grid
 from zijax.features.local.options import Local
 from zijax.inference.delta import critical_value
 from zijax.inference.fitted import Fitted
-from zijax.inference.points import Points, by_points, points_at
-from zijax.models.banded import Banded
+from zijax.inference.points import Points, PointsLike, by_points, points_at
 from zijax.models.stacked import dense
 from zijax.numerics.arrays import crossed
 from zijax.problem.problem import Problem
+from zijax.solvers.maximum import Smoothing
 
 _BAND_DRAWS = 10_000
 
@@ -35,7 +36,7 @@ class LocalPart:
     def span(self) -> slice:
         return self.problem.rows.spans(self.problem.model)[self.part]
 
-    def points(self, at: Any) -> Points:
+    def points(self, at: PointsLike | None) -> Points:
         if at is None:
             count = 101 if len(self.names) == 1 else 41
             # Spaced as the knots are, so that an outlier cannot starve the bulk.
@@ -44,19 +45,25 @@ class LocalPart:
         self.grid.warn_outside(points, self.names)
         return points
 
-    def frame(self, points: Points, columns: dict[str, Any]) -> pd.DataFrame:
+    def frame(self, points: Points, columns: Mapping[str, np.ndarray]) -> pd.DataFrame:
         return by_points(points, self.names, columns)
 
     def empty_knots(self, bandwidth: np.ndarray) -> Points:
         """Those with no observation in their window, or within two bandwidths of a Gaussian's."""
         rows = self.problem.rows
-        basis: Banded = rows.designs[self.part]  # type: ignore[assignment]
+        basis = curve_basis(rows, self.part)
         nearest = basis.starts + np.array(basis.steps)[np.argmax(basis.values, axis=0)]
         points = np.asarray(self.grid.points)
         occupied = points[:, np.bincount(nearest, rows.weights, basis.width) > 0]
         reach = bandwidth[:, None, None] * (2 if self.local.kernel == "gaussian" else 1)
         seen = (np.abs(points[:, :, None] - occupied[:, None]) <= reach).all(axis=0)
         return points[:, ~seen.any(axis=1)]
+
+
+def smoothing_of(fitted: Fitted) -> Smoothing:
+    """Of a fit that has a `Local` part."""
+    assert fitted.maximum.smoothing is not None
+    return fitted.maximum.smoothing
 
 
 def _band_multiplier(covariance: np.ndarray, level: float) -> float:
@@ -72,7 +79,9 @@ def _band_multiplier(covariance: np.ndarray, level: float) -> float:
     return float(np.hypot(1, widest))
 
 
-def inflation_curve(fitted: Fitted, smooth: LocalPart, at: Any, level: float) -> pd.DataFrame:
+def inflation_curve(
+    fitted: Fitted, smooth: LocalPart, at: PointsLike | None, level: float
+) -> pd.DataFrame:
     from scipy.special import expit
 
     level = check_level(level)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from zijax.features.local.intervals import LocalPart
+from zijax.features.local.intervals import LocalPart, smoothing_of
 from zijax.features.local.options import estimator_of
 from zijax.features.local.setup import numbers_text
 from zijax.inference.fitted import Fitted
@@ -16,7 +16,7 @@ _RULES = {"cv": "cross-validated", "under": "undersmoothed", "over": "oversmooth
 
 
 def describe_local(fitted: Fitted, smooth: LocalPart) -> str:
-    bandwidth = np.asarray(fitted.maximum.smoothing.parameters)
+    bandwidth = np.asarray(smoothing_of(fitted).parameters)
     local, maximum = smooth.local, fitted.maximum
     estimator = estimator_of(local, len(fitted.problem.specification.family.parts))
     chosen = f" ({_RULES[local.bandwidth]})" if isinstance(local.bandwidth, str) else ""
@@ -62,7 +62,7 @@ def low_mean_notes(fitted: Fitted, smooth: LocalPart) -> list[str]:
     if not specification.family.support.has_mass_at(value):
         return []
     own = {name: values for name, values in eta.items() if name != smooth.part}
-    misses = 1 - quantity_of_rows("pmf", None, specification.family, own, np.float64(value))
+    misses = 1 - quantity_of_rows("pmf", None, specification.family, own, np.array(value, float))
     miss = np.average(misses[weights > 0], weights=weights[weights > 0])
     rows = observations_in(weights, problem.clusters is not None)
     parameters = max(1, fitted.maximum.df - fitted.maximum.coef.size + smooth.grid.size)

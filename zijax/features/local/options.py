@@ -2,17 +2,18 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from zijax.errors import FormulaError, ModelError, check_choice, check_integer
 from zijax.features.local.bandwidth import RULES
 from zijax.features.local.windows import KERNELS
+from zijax.formula.inputs import NumbersLike
 from zijax.formula.parser import parse_terms
 from zijax.formula.table import read_numbers
-from zijax.inference.points import read_points
+from zijax.inference.points import PointsLike, read_points
 from zijax.problem.options import PartOption
+from zijax.results.archive import Stored
 
 _MOST_KNOTS = 2500
 
@@ -30,9 +31,9 @@ def _covariates(given: tuple) -> tuple[str, ...]:
     return tuple(term[0] for term in terms)
 
 
-def _listed(given: Any, what: str, covariates: int, positive: bool) -> tuple | None:
-    if given is None:
-        return None
+def _listed(
+    given: PointsLike, what: str, covariates: int, positive: bool
+) -> tuple[tuple[float, ...], ...]:
     points = read_points(given, what, covariates).T
     if positive and not np.all((points > 1e-100) & (points < 1e100)):
         raise ModelError(f"{what} must be positive, and of a sane size.")
@@ -79,13 +80,13 @@ class Local(PartOption):
     def __init__(
         self,
         *covariates: str | Iterable[str],
-        bandwidth: Any = "cv",
+        bandwidth: str | NumbersLike = "cv",
         kernel: str = "gaussian",
         degree: int = 1,
         estimator: str | None = None,
-        at: Any = None,
+        at: PointsLike | None = None,
         grid: int | None = None,
-        candidates: Any = None,
+        candidates: PointsLike | None = None,
         folds: int | None = None,
         repeats: int | None = None,
         seed: int | None = None,
@@ -107,7 +108,7 @@ class Local(PartOption):
                     "Give one bandwidth for each covariate, or several as candidates=."
                 )
             widths = np.resize(widths, count)
-            (bandwidth,) = _listed(widths, "bandwidth", count, True)  # type: ignore[misc]
+            (bandwidth,) = _listed(widths, "bandwidth", count, True)
         least = {"grid": (grid, 3), "folds": (folds, 2), "repeats": (repeats, 1), "seed": (seed, 0)}
         vars(self).update(
             {k: v if v is None else check_integer(k, v, low) for k, (v, low) in least.items()},
@@ -116,8 +117,10 @@ class Local(PartOption):
             kernel=kernel,
             degree=int(degree),
             estimator=estimator,
-            at=_listed(at, "at", count, False),
-            candidates=_listed(candidates, "candidates", count, True),
+            at=None if at is None else _listed(at, "at", count, False),
+            candidates=None
+            if candidates is None
+            else _listed(candidates, "candidates", count, True),
         )
         if (self.grid or 0) ** count > _MOST_KNOTS:
             raise ModelError(f"grid={grid} makes more than {_MOST_KNOTS:,} knots.")
@@ -128,7 +131,7 @@ class Local(PartOption):
         return " + ".join(["0", *self.covariates])
 
 
-def options_of(local: Local) -> dict[str, Any]:
+def options_of(local: Local) -> Stored:
     """What a file records of it. The keys are the file format."""
     return {
         "covariates": local.covariates,
@@ -145,13 +148,13 @@ def options_of(local: Local) -> dict[str, Any]:
     }
 
 
-def from_options(options: dict[str, Any]) -> Local:
+def from_options(options: Stored) -> Local:
     flat = {
         key: np.ravel(options[key])
         for key in ("at", "candidates")
         if options[key] is not None and len(options["covariates"]) == 1
     }
-    rest: Any = {key: value for key, value in (options | flat).items() if key != "covariates"}
+    rest: Stored = {key: value for key, value in (options | flat).items() if key != "covariates"}
     return Local(*options["covariates"], **rest)
 
 

@@ -1,11 +1,10 @@
 """Plots of a `Local` part."""
 
-from typing import Any
-
 import numpy as np
 
 from zijax.errors import ModelError, check_flag
 from zijax.features.local import results
+from zijax.features.local.curve import curve_basis
 from zijax.features.local.results import local_part
 from zijax.results.axes import COLOURS, GUIDE, Axes, axes_for, contours, label, rug, shade
 from zijax.results.fit import BaseFit, fitted_of
@@ -21,8 +20,9 @@ def inflation(
     check_flag("band", band)
     problem = fitted_of(fit).problem
     smooth, curve = local_part(problem), results.inflation_curve(fit, level=level)
-    basis: Any = problem.rows.designs[smooth.part]
-    seen, names = basis.combine(smooth.grid.points)[:, problem.rows.weights > 0], smooth.names
+    basis = curve_basis(problem.rows, smooth.part)
+    covariates = np.asarray(basis.combine(smooth.grid.points))
+    seen, names = covariates[:, problem.rows.weights > 0], smooth.names
     if names[1:]:
         if level != 0.95 or not band:
             raise ModelError("Contours show no intervals, so they take neither level= nor band=.")
@@ -42,7 +42,7 @@ def bandwidth(fit: BaseFit, *, ax: Axes | None = None) -> Axes:
     scores, ax = results.bandwidth_scores(fit), axes_for(ax)
     ax.plot(scores.index.get_level_values(0), scores, "o-", color=COLOURS[0], markersize=4)
     used = np.ravel(results.bandwidth(fit))[0]
-    ax.axvline(used, linestyle="--", label=f"used: {used:.3g}", **GUIDE)  # type: ignore[arg-type]
+    ax.axvline(used, linestyle="--", label=f"used: {used:.3g}", **GUIDE)
     ax.set_xscale("log")
     ax.xaxis.set_major_formatter("{x:g}")
     return label(ax, f"Bandwidth for {name}", "Mean held-out log-likelihood", legend=True)

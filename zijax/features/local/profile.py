@@ -6,8 +6,16 @@ import numpy as np
 from jaxtyping import Float
 
 from zijax.families.base import Family
-from zijax.features.local.curve import Curve, Polynomials, evidence_of, held, level, solve_curve
-from zijax.features.local.windows import Window
+from zijax.features.local.curve import (
+    Curve,
+    Polynomials,
+    curve_basis,
+    evidence_of,
+    held,
+    level,
+    solve_curve,
+)
+from zijax.features.local.windows import KernelWindow
 from zijax.models.rows import Coefficients, Rows
 from zijax.numerics import linear
 from zijax.numerics.library import xp
@@ -16,17 +24,18 @@ from zijax.solvers.derivatives import Quadratic, expand
 from zijax.solvers.estimate import Solver, with_restarts
 from zijax.solvers.likelihood import Likelihood, typical_weight
 from zijax.solvers.maximum import Maximum, classify
-from zijax.solvers.newton import Solution, maximize
+from zijax.solvers.newton import maximize_with_memory
+from zijax.solvers.solution import Solution
 
 
-class Places(NamedTuple):
+class CurvePlaces(NamedTuple):
     """Where the curve's knots, and the other coefficients, lie among them all."""
 
     curve: slice
     others: np.ndarray
 
     @classmethod
-    def of(cls, model: Family, rows: Rows) -> "Places":
+    def of(cls, model: Family, rows: Rows) -> "CurvePlaces":
         spans = rows.spans(model)
         curve, size = spans[model.inflation_parts[0]], max(span.stop for span in spans.values())
         return cls(curve, np.delete(np.arange(size), curve))
@@ -36,7 +45,7 @@ class Places(NamedTuple):
         return xp.concatenate([others[:first], curve, others[first:]])
 
 
-class Point(NamedTuple):
+class CurveFit(NamedTuple):
     """Coefficients with their curve, and the whole log-likelihood around them."""
 
     coef: Coefficients
@@ -47,25 +56,25 @@ class Point(NamedTuple):
 
 
 def point_at(
-    model: Family, rows: Rows, window: Window, others: Coefficients, start: Polynomials
-) -> Point:
-    places, basis = Places.of(model, rows), rows.designs[model.inflation_parts[0]]
+    model: Family, rows: Rows, window: KernelWindow, others: Coefficients, start: Polynomials
+) -> CurveFit:
+    places, basis = CurvePlaces.of(model, rows), curve_basis(rows, model.inflation_parts[0])
     evidence = evidence_of(model, rows, places.join(others, start[0]))
-    curve = solve_curve(window, basis, evidence, rows.weights, start)  # type: ignore[arg-type]
+    curve = solve_curve(window, basis, evidence, rows.weights, start)
     coef = places.join(others, curve.log_odds)
     local = expand(model, rows, coef)
     pull = curve.smoother @ local.information[places.curve, places.others]
     tangent = places.join(xp.eye(others.size), -linear.solve(curve.feedback, pull))
-    return Point(coef, curve, local, tangent)
+    return CurveFit(coef, curve, local, tangent)
 
 
 def profile(
-    model: Family, rows: Rows, window: Window, start: Coefficients, solver: Solver
-) -> tuple[Maximum, Point]:
+    model: Family, rows: Rows, window: KernelWindow, start: Coefficients, solver: Solver
+) -> tuple[Maximum, CurveFit]:
     """The maximum over the other coefficients, on prepared rows, and the point that it is at."""
-    places, unit = Places.of(model, rows), typical_weight(rows)
+    places, unit = CurvePlaces.of(model, rows), typical_weight(rows)
 
-    def objective(others: Coefficients, last: Point) -> tuple[Quadratic, Point]:
+    def objective(others: Coefficients, last: CurveFit) -> tuple[Quadratic, CurveFit]:
         ahead = last.tangent[places.curve] @ (others - last.coef[places.others])
         guess = xp.add_at(last.curve.polynomials, 0, xp.clip(ahead, -1, 1))
         point = point_at(model, rows, window, others, guess)
@@ -79,14 +88,16 @@ def profile(
     pairs = xp.zeros((knots, knots))
     curve = Curve(polynomials, xp.array(False), pairs, pairs, xp.zeros(knots))
     local = Quadratic(xp.zeros(()), xp.zeros(size), xp.zeros((size, size)))
-    first = Point(start, curve, local, xp.zeros((size, len(places.others))))
+    first = CurveFit(start, curve, local, xp.zeros((size, len(places.others))))
 
-    def climb(others: Coefficients) -> Solution:
-        return maximize(objective, others, solver.max_steps, unit, solver.confirm, first)
+    def run(others: Coefficients) -> Solution[Quadratic]:
+        return maximize_with_memory(
+            objective, others, first, solver.max_steps, unit, solver.confirm
+        )
 
     others = start[places.others]
-    solution = climb(others) if solver.near else with_restarts(climb, others, unit)
-    point: Point = solution.memory
+    solution = run(others) if solver.near else with_restarts(run, others, unit)
+    point: CurveFit = solution.memory
     point = point._replace(
         coef=point.coef + point.tangent @ (solution.coef - point.coef[places.others])
     )

@@ -1,14 +1,13 @@
 """The methods that a `Local` part gives to a fit and to its bootstrap."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
 from zijax.errors import ModelError, check_choice, check_level, if_available
 from zijax.features.local import intervals
 from zijax.features.local.feature import LocalInflation
-from zijax.features.local.intervals import LocalPart
+from zijax.features.local.intervals import LocalPart, smoothing_of
+from zijax.inference.points import PointsLike
 from zijax.models.stacked import dense
 from zijax.problem.problem import Problem
 from zijax.results.fit import BaseFit
@@ -26,7 +25,7 @@ def local_part(problem: Problem, wanted: str = "a curve") -> LocalPart:
 def bandwidth(self: BaseFit) -> float | tuple[float, ...]:
     """That of a `Local` part, given or chosen; a pair for two covariates."""
     local_part(self._fitted.problem, "a bandwidth")
-    first, *others = np.asarray(self._fitted.maximum.smoothing.parameters).tolist()
+    first, *others = np.asarray(smoothing_of(self._fitted).parameters).tolist()
     return (first, *others) if others else first
 
 
@@ -34,13 +33,15 @@ def bandwidth(self: BaseFit) -> float | tuple[float, ...]:
 def bandwidth_scores(self: BaseFit) -> pd.Series:
     """The mean held-out log-likelihood, by the bandwidths that were cross-validated."""
     smooth = local_part(self._fitted.problem, "a bandwidth")
-    if (tried := self._fitted.maximum.smoothing.tried) is None:
+    if (tried := smoothing_of(self._fitted).tried) is None:
         raise ModelError("This fit was given its bandwidth. Fit with bandwidth='cv' for scores.")
     *bandwidths, scores = np.asarray(tried)[::-1].T
     return smooth.frame(np.array(bandwidths), {"log_score": scores})["log_score"]
 
 
-def inflation_curve(self: BaseFit, at: Any = None, level: float = 0.95) -> pd.DataFrame:
+def inflation_curve(
+    self: BaseFit, at: PointsLike | None = None, level: float = 0.95
+) -> pd.DataFrame:
     """The probability of a `Local` part, by the values of its covariates.
 
     `conf_low` and `conf_high` hold at each point, and `band_low` and `band_high` at all points
@@ -54,7 +55,10 @@ def inflation_curve(self: BaseFit, at: Any = None, level: float = 0.95) -> pd.Da
 
 
 def bootstrap_curve(
-    self: BaseBootstrap, at: Any = None, level: float = 0.95, method: str = "percentile"
+    self: BaseBootstrap,
+    at: PointsLike | None = None,
+    level: float = 0.95,
+    method: str = "percentile",
 ) -> pd.DataFrame:
     """Pointwise intervals for the probability of a `Local` part, as in `Fit.inflation_curve`.
 

@@ -1,8 +1,7 @@
 """The grid and the bandwidths that the options of `Local` lead to on given data."""
 
 import math
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 from jaxtyping import Float
@@ -11,7 +10,7 @@ from zijax.errors import DataError, ModelError
 from zijax.features.local.bandwidth import RULES, SAMPLE_ROWS, deal, reference_bandwidth
 from zijax.features.local.grid import Grid
 from zijax.features.local.options import Local, estimator_of
-from zijax.features.local.smoother import LocalSmoother, Search
+from zijax.features.local.smoother import BandwidthSearch, LocalSmoother
 from zijax.features.local.windows import KERNELS
 from zijax.formula.coding import Layout
 from zijax.formula.columns import Column, Numbers
@@ -96,7 +95,7 @@ def learn_grid(
     sizes = (local.grid,) if local.grid else tuple(s for s in sizes if s <= most or not free)
     narrowest = _narrowest(local, spreads, size)
     for count in sizes:
-        axes: Any = tuple(_knots(values, count) for values, _ in distinct)
+        axes = tuple(_knots(values, count) for values, _ in distinct)
         grid = Grid(axes, spreads)
         if np.all(_cells(grid) <= narrowest * (0.6 if free or len(names) == 2 else 0.45)):
             break
@@ -122,7 +121,7 @@ def learn_grid(
     return grid, points
 
 
-def numbers_text(values: Any) -> str:
+def numbers_text(values: Iterable[float]) -> str:
     return " and ".join(f"{value:.3g}" for value in values)
 
 
@@ -138,13 +137,13 @@ def candidates_of(local: Local, grid: Grid, size: float) -> Float[np.ndarray, "t
 
 def smoother_of(local: Local, grid: Grid, size: float, value: float, parts: int) -> LocalSmoother:
     """For `size` observations of a family with so many `parts`, inflated at `value`."""
-    bandwidth: Any = np.array(local.bandwidth)
+    bandwidth: np.ndarray | BandwidthSearch = np.array(local.bandwidth)
     if isinstance(local.bandwidth, str):
         folds, repeats = local.folds or 5, local.repeats or (3 if size <= 10_000 else 1)
         if folds > size:
             raise ModelError(f"folds={folds} is more than the {size:g} observations.")
-        dealt: Any = deal(folds, repeats, local.seed or 0)
-        bandwidth = Search(candidates_of(local, grid, size), dealt, folds, local.bandwidth)
+        dealt = deal(folds, repeats, local.seed or 0)
+        bandwidth = BandwidthSearch(candidates_of(local, grid, size), dealt, folds, local.bandwidth)
     return LocalSmoother(
         grid, bandwidth, local.kernel, local.degree, estimator_of(local, parts), value
     )
@@ -167,5 +166,6 @@ def local_design(
         )
         for point in points.T
     ]
-    scaling = Scaling(dense(grid.basis(points)).T, np.zeros((layout.width, 0)), (), grid)
+    transform = np.asarray(dense(grid.basis(points))).T
+    scaling = Scaling(transform, np.zeros((layout.width, 0)), (), grid)
     return PartDesign(grid.basis(pad(covariates, padded_size(len(copies)))), scaling, names)

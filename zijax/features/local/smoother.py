@@ -1,7 +1,7 @@
 """A whole local fit on arrays: choose the bandwidth, estimate, and take the errors."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -18,13 +18,14 @@ from zijax.features.local.bandwidth import (
 )
 from zijax.features.local.curve import even_joints
 from zijax.features.local.grid import Grid
-from zijax.features.local.profile import Places, Point, profile
+from zijax.features.local.profile import CurveFit, CurvePlaces, profile
 from zijax.features.local.three_step import three_step
 from zijax.features.local.uncertainty import degrees_of_freedom, error_of
-from zijax.features.local.windows import KERNELS, Bandwidth, Window, window_of
+from zijax.features.local.windows import KERNELS, Bandwidth, KernelWindow, window_of
 from zijax.models.rows import Coefficients, Rows
 from zijax.numerics import loops
 from zijax.numerics.arrays import choose, spread_rows
+from zijax.numerics.groups import Codes
 from zijax.numerics.library import xp
 from zijax.numerics.module import Module, static
 from zijax.numerics.types import Array
@@ -34,12 +35,12 @@ from zijax.solvers.maximum import Maximum, Smoothing
 from zijax.solvers.start import least_squares_start
 from zijax.solvers.status import Status, reached_supremum
 
-_FAINT = 1e-3  # the three-step estimator's prior, which only keeps it finite
-_LEAST_CLARITY = 0.05
+_WEAK_PRIOR = 1e-3  # the three-step estimator's prior, which only keeps it finite
+_LEAST_MISS_RATE = 0.05
 _PILOT_SHARE = 0.8  # at the full width, the pilot itself flattens a sharp peak
 
 
-class Search(Module):
+class BandwidthSearch(Module):
     """How to choose a bandwidth."""
 
     candidates: Float[Array, "candidates covariates"]
@@ -49,20 +50,31 @@ class Search(Module):
     rule: str = static()
 
 
-class _State(NamedTuple):
+class _Stage(NamedTuple):
+    """What each of the rough, final and pilot fits hands to the next."""
+
     coef: Coefficients
     bandwidth: Bandwidth
     scores: Float[Array, " candidates"] | None
-    clarity: Float[Array, ""]
+    miss_rate: Float[Array, ""]
     """The share of the family's draws that miss the inflated value. It scales the prior, which
     would else outweigh rows that can hardly be told from inflated ones."""
+
+
+class _ChoiceInputs(NamedTuple):
+    """What the choice of a bandwidth needs besides the rows that it is made on."""
+
+    size: Float[Array, ""]
+    """The observations in all the data."""
+    clusters: Codes | None
+    """Of the rows that take part."""
 
 
 class LocalSmoother(Smoother):
     parameter_name = "bandwidth"
 
     grid: Grid
-    bandwidth: Bandwidth | Search
+    bandwidth: Bandwidth | BandwidthSearch
     kernel: str = static()
     degree: int = static()
     estimator: str = static()
@@ -80,25 +92,30 @@ class LocalSmoother(Smoother):
     def _observations(self, rows: Rows) -> Array:
         return xp.sum(rows.weights) / self._unit(rows)
 
-    def _window(self, rows: Rows, state: _State, room: int = 0) -> Window:
-        strength = self._unit(rows) * (_FAINT if self.estimator == "three_step" else state.clarity)
+    def _window(self, rows: Rows, state: _Stage, room: int = 0) -> KernelWindow:
+        strength = self._unit(rows) * (
+            _WEAK_PRIOR if self.estimator == "three_step" else state.miss_rate
+        )
         return window_of(self.grid, self.kernel, state.bandwidth, self.degree, strength, room)
 
-    def _pilot_window(self, rows: Rows, state: _State) -> Window:
+    def _pilot_window(self, rows: Rows, state: _Stage) -> KernelWindow:
         reference = reference_bandwidth(self.grid.spreads, self._observations(rows))
         width = _PILOT_SHARE * xp.minimum(KERNELS[self.kernel] * state.bandwidth, reference)
-        return window_of(self.grid, "gaussian", width, 2, self._unit(rows) * state.clarity)
+        return window_of(self.grid, "gaussian", width, 2, self._unit(rows) * state.miss_rate)
 
-    def _after_rough(self, model: Family, rows: Rows, state: _State, *choice: Any) -> _State:
+    def _after_rough(
+        self, model: Family, rows: Rows, state: _Stage, choice: _ChoiceInputs
+    ) -> _Stage:
         at_value = rows.replace(response=prepared(model, xp.full_like(rows.weights, self.value)))
         missed = 1 - 2 * xp.exp(even_joints(model, at_value, state.coef)[1])
-        clarity = xp.sum(rows.weigh(missed)) / xp.sum(rows.weights)
-        state = state._replace(clarity=xp.clip(xp.nan_to_num(clarity), _LEAST_CLARITY, 1))
-        return state if state.scores is None else self._choose(model, rows, state, *choice)
+        miss_rate = xp.sum(rows.weigh(missed)) / xp.sum(rows.weights)
+        state = state._replace(miss_rate=xp.clip(xp.nan_to_num(miss_rate), _LEAST_MISS_RATE, 1))
+        return state if state.scores is None else self._choose(model, rows, state, choice)
 
-    def _choose(self, model: Family, rows: Rows, state: _State, size: Array, clusters: Any) -> Any:
-        """The bandwidth for `size` observations, of which these rows may be a sample."""
-        search: Search = self.bandwidth  # type: ignore[assignment]
+    def _choose(self, model: Family, rows: Rows, state: _Stage, choice: _ChoiceInputs) -> _Stage:
+        """The bandwidth for `choice.size` observations, of which these rows may be a sample."""
+        search, (size, clusters) = self.bandwidth, choice
+        assert isinstance(search, BandwidthSearch)
         order = 8 if self.degree == 2 else 4
         stretch = (size / self._observations(rows)) ** (1 / (order + len(self.grid.axes)))
         scores = log_scores(
@@ -117,10 +134,10 @@ class LocalSmoother(Smoother):
         model: Family,
         rows: Rows,
         stages: list[str],
-        state: _State,
+        state: _Stage,
         solver: Solver,
-        *choice: Any,
-    ) -> tuple[_State, dict[str, tuple[Maximum, Point]]]:
+        choice: _ChoiceInputs,
+    ) -> tuple[_Stage, dict[str, tuple[Maximum, CurveFit]]]:
         """The "rough", "final" and "pilot" fits differ in their window, so one loop runs them."""
         if not stages:
             return state, {}
@@ -129,19 +146,19 @@ class LocalSmoother(Smoother):
         )
         alike = set(stages) <= own
 
-        def run(state: _State, stage: dict[str, Array]) -> tuple[_State, tuple[Maximum, Point]]:
+        def run(state: _Stage, stage: dict[str, Array]) -> tuple[_Stage, tuple[Maximum, CurveFit]]:
             window = self._window(rows, state, 0 if alike else 2)
             if not alike:
                 window = choose(stage["own"], window, self._pilot_window(rows, state))
             maximum, point = profile(model, rows, window, state.coef, solver)
-            # A climb cannot find its way back from infinity.
+            # Newton's method cannot find its way back from infinity.
             inside = maximum.status == Status.CONVERGED.value
             state = state._replace(coef=xp.where(inside, point.coef, state.coef))
             if "rough" in stages:
                 fitted = xp.where(reached_supremum(maximum.status), point.coef, state.coef)
                 chosen = loops.cond(
                     stage["rough"],
-                    lambda: self._after_rough(model, rows, state._replace(coef=fitted), *choice),
+                    lambda: self._after_rough(model, rows, state._replace(coef=fitted), choice),
                     lambda: state,
                 )
                 state = chosen._replace(coef=state.coef)
@@ -156,9 +173,8 @@ class LocalSmoother(Smoother):
     def estimate(
         self, model: Family, rows: Rows, start: Coefficients | None, solver: Solver
     ) -> Maximum:
-        search = self.bandwidth if isinstance(self.bandwidth, Search) else None
         sample, backfit = spread_rows(rows.size, SAMPLE_ROWS), self.estimator == "three_step"
-        rough = search is not None or self.errors or not backfit
+        rough = isinstance(self.bandwidth, BandwidthSearch) or self.errors or not backfit
         # Step 1 may have several fixed points, so on few rows it always starts alike.
         start = (
             least_squares_start(model, rows.select(sample)) if start is None or backfit else start
@@ -166,30 +182,35 @@ class LocalSmoother(Smoother):
         model, rows, units = in_own_units(model, rows)
         start, rows = start / units, rows.prepared_for(model)
 
-        state = _State(start, self.bandwidth, None, xp.ones(()))  # type: ignore[arg-type]
-        if search is not None:
-            scores = xp.zeros(len(search.candidates))
-            state = state._replace(bandwidth=xp.inf * self.grid.spreads, scores=scores)
+        if isinstance(self.bandwidth, BandwidthSearch):
+            scores = xp.zeros(len(self.bandwidth.candidates))
+            state = _Stage(start, xp.inf * self.grid.spreads, scores, xp.ones(()))
+        else:
+            state = _Stage(start, self.bandwidth, None, xp.ones(()))
         clusters = None if self.clusters is None else self.clusters[sample]
-        choice = (self._observations(rows), clusters)
+        choice = _ChoiceInputs(self._observations(rows), clusters)
         stages = ["rough"] * rough + ["final"] * (not backfit) + ["pilot"] * self.errors
         if rough and rows.size > SAMPLE_ROWS:
-            state, _ = self._profiles(
-                model, rows.select(sample), stages[:1], state, solver, *choice
-            )
+            state, _ = self._profiles(model, rows.select(sample), stages[:1], state, solver, choice)
             stages = stages[1:]
-        state, fits = self._profiles(model, rows, stages, state, solver, *choice)
+        state, fits = self._profiles(model, rows, stages, state, solver, choice)
         if backfit:
             window = self._window(rows, state)
             start = state.coef if rows.size > SAMPLE_ROWS else start  # it saves dear passes
             fits["final"] = three_step(model, rows, window, start, solver)
         return self._conclude(model, rows, state, fits).in_units(units)
 
-    def _conclude(self, model: Family, rows: Rows, state: _State, fits: dict) -> Maximum:
-        (maximum, point), places = fits["final"], Places.of(model, rows)
+    def _conclude(
+        self,
+        model: Family,
+        rows: Rows,
+        state: _Stage,
+        fits: dict[str, tuple[Maximum, CurveFit]],
+    ) -> Maximum:
+        (maximum, point), places = fits["final"], CurvePlaces.of(model, rows)
         status, influence, tried = maximum.status, None, None
         covariance = point.tangent @ maximum.covariance @ point.tangent.T
-        if isinstance(self.bandwidth, Search):
+        if isinstance(self.bandwidth, BandwidthSearch):
             tried = xp.c_[self.bandwidth.candidates, xp.asarray(state.scores)]
         if self.errors:
             window, pilot = self._pilot_window(rows, state), fits["pilot"]

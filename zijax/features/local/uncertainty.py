@@ -4,12 +4,12 @@ A pilot fit, local quadratic in a narrow window, has next to no bias. Its varian
 of its distance from the estimate, is taken as the estimate's mean squared error.
 """
 
-from typing import Any
+from jaxtyping import PyTree
 
 from zijax.families.base import Family
 from zijax.families.kernels import prepared
-from zijax.features.local.profile import Places, Point
-from zijax.features.local.windows import Window
+from zijax.features.local.profile import CurveFit, CurvePlaces
+from zijax.features.local.windows import KernelWindow
 from zijax.models.rows import Coefficients, Rows
 from zijax.models.wrapper import Wrapper
 from zijax.numerics import linear
@@ -27,7 +27,7 @@ class _Averaged(Wrapper):
     A few rows' observed information about their mixing probability may well be negative.
     """
 
-    def log_density(self, prepared: tuple[Any, Any], eta: Predictors) -> Values:
+    def log_density(self, prepared: tuple[PyTree, PyTree], eta: Predictors) -> Values:
         observed, at_value = (self.family.log_density(y, eta) for y in prepared)
         at_value = xp.clip(at_value, -300, -1e-12)
         elsewhere = log_complement(at_value)
@@ -37,7 +37,7 @@ class _Averaged(Wrapper):
         return xp.where(matches, 0, observed - elsewhere) - 0.5 * variance * change**2
 
 
-def degrees_of_freedom(places: Places, point: Point) -> Scalar:
+def degrees_of_freedom(places: CurvePlaces, point: CurveFit) -> Scalar:
     """The curve's effective number of parameters: the trace of its smoother matrix."""
     curve, information = point.curve, point.local.information[places.curve, places.curve]
     return xp.maximum(xp.trace(linear.solve(curve.feedback, curve.smoother @ information)), 0)
@@ -47,8 +47,8 @@ def error_of(
     model: Family,
     rows: Rows,
     value: float,
-    window: Window,
-    pilot: tuple[Maximum, Point],
+    window: KernelWindow,
+    pilot: tuple[Maximum, CurveFit],
     coef: Coefficients,
     unit: Scalar | None,
 ) -> tuple[Matrix, Influence]:
@@ -56,7 +56,7 @@ def error_of(
 
     With the `unit` weight of an observation, the allowance is free of the weights' scale.
     """
-    places, (maximum, point) = Places.of(model, rows), pilot
+    places, (maximum, point) = CurvePlaces.of(model, rows), pilot
     before, after = places.curve.start, coef.size - places.curve.stop
 
     def among_all(matrix: Matrix) -> Matrix:
@@ -69,7 +69,7 @@ def error_of(
     bread = of_curve + point.tangent @ maximum.covariance @ left
 
     # Overlapping windows lean on their priors together.
-    loose, gap = amplified * point.curve.looseness, coef - point.coef
+    loose, gap = amplified * point.curve.prior_errors, coef - point.coef
     of_prior = loose @ window.kernel @ loose.T * (1 if unit is None else unit)
     allowance = among_all(of_prior) + gap * gap[:, None]
     at_value = prepared(model, xp.full_like(rows.weights, value))

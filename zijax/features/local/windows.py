@@ -5,7 +5,7 @@ Every kernel is 1 at its centre, so the weights in a window add up to a number o
 
 import itertools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jaxtyping import Float
 
@@ -27,7 +27,7 @@ Pairs = Float[Array, "knots knots"]
 Knots = Float[Array, " knots"]
 
 
-class Prior(NamedTuple):
+class KnotPrior(NamedTuple):
     """Observations added at each knot, which keep its estimate finite whatever its window holds."""
 
     borrowed: Pairs
@@ -37,7 +37,7 @@ class Prior(NamedTuple):
     ridge: Float[Array, " terms"]
 
 
-class Window(NamedTuple):
+class KernelWindow(NamedTuple):
     kernel: Pairs
     reach: Pairs
     """Weights with heavy tails, under which no window is empty."""
@@ -46,13 +46,13 @@ class Window(NamedTuple):
     strength: Float[Array, ""]
     """The weight of one observation of the prior."""
 
-    def prior(self, counts: Knots) -> Prior:
+    def prior(self, counts: Knots) -> KnotPrior:
         strength, seen = self.strength, self.kernel @ counts
         borrowed = _BORROWED * strength * self.reach / (self.reach @ counts)[:, None]
         # An empty window follows its neighbours, and is not pulled towards a half.
         successes = strength * (1e-4 + _EACH_OUTCOME * seen / (seen + 2 * strength))
         ridge = _RIDGE * strength * (xp.arange(len(self.terms)) > 0)
-        return Prior(borrowed, successes, _BORROWED * strength + 2 * successes, ridge)
+        return KnotPrior(borrowed, successes, _BORROWED * strength + 2 * successes, ridge)
 
 
 def _weights(kernel: str, distances: Array, cells: Array) -> Array:
@@ -65,8 +65,13 @@ def _weights(kernel: str, distances: Array, cells: Array) -> Array:
 
 
 def window_of(
-    grid: Grid, kernel: str, bandwidth: Bandwidth, degree: int, strength: Any, room: int = 0
-) -> Window:
+    grid: Grid,
+    kernel: str,
+    bandwidth: Bandwidth,
+    degree: int,
+    strength: Float[Array, ""] | float,
+    room: int = 0,
+) -> KernelWindow:
     """With `room` for a higher degree, its terms are zero, so that windows have one shape."""
     points, bandwidth = grid.points, bandwidth[:, None, None]
     gaps = points[:, None] - points[:, :, None]
@@ -81,7 +86,7 @@ def window_of(
         for order in range(max(degree, room) + 1)
         for factors in itertools.combinations_with_replacement(near, order)
     ]
-    return Window(
+    return KernelWindow(
         xp.prod(_weights(kernel, gaps / bandwidth, cells / bandwidth), axis=0),
         (1 + xp.sum(xp.minimum(distances**2, 1e50), axis=0)) ** -2,
         xp.stack(terms),

@@ -1,12 +1,12 @@
 """A penalized fit: its path, the choice of a point on it, and that point as a fit."""
 
 import dataclasses
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Bool, Int
 
 from zijax.compilation.jit import quick_jit
 from zijax.errors import ModelError, suggestion, warn
@@ -20,8 +20,9 @@ from zijax.formula.table import Table
 from zijax.inference.driving import driving
 from zijax.inference.fitted import Fitted, Selected
 from zijax.inference.own_family import check_own_family
-from zijax.models.rows import HOST_ROWS, Rows
+from zijax.models.rows import HOST_ROWS, Coefficients, Rows
 from zijax.numerics import loops
+from zijax.numerics.groups import Codes
 from zijax.numerics.library import xp
 from zijax.numerics.types import Array
 from zijax.parallel.batches import run_replicates
@@ -34,8 +35,8 @@ from zijax.problem.terms import Grouped, bind_unscaled, standardized
 from zijax.simulation.cross_validation import assign_folds
 from zijax.solvers.derivatives import log_likelihood
 from zijax.solvers.estimate import Solver
-from zijax.solvers.first_order import Ascent
 from zijax.solvers.maximum import Maximum, classify_without_hessian
+from zijax.solvers.solution import Solution
 from zijax.solvers.status import Status
 
 MAX_STEPS = 500
@@ -85,30 +86,37 @@ def _schedule(
     problem: Problem,
     groups: PenaltyGroups,
     penalties: Mapping[str, Penalty],
-    tune: Any,
+    tune: object,
     max_steps: int,
 ) -> tuple[Schedule, Tuning | None]:
     parts, count = problem.model.parts, int(np.sum(groups.scales[groups.codes] > 0))
     used = {parts[k] for k in groups.parts[groups.scales > 0]}
     if not used:
         raise ModelError("The penalty has no term to apply to.")
-    fixed: Any = np.array(
-        [(penalties[p].strength or np.nan) if p in used else 0 for p in parts], float
-    )
+    fixed = np.array([(penalties[p].strength or np.nan) if p in used else 0 for p in parts], float)
     if not np.isnan(fixed).any():
         if tune is not None:
             raise ModelError("Every strength is given, so tune= has nothing to choose.")
-        boosts: Any = np.geomspace(100, 1, 10)
+        boosts = np.geomspace(100, 1, 10)
         return Schedule(groups, fixed, boosts, 0 * boosts, 0.0, np.inf, max_steps), None
-    tuning = tune if isinstance(tune, Tuning) else Tuning("bic" if tune is None else tune)
+    if not isinstance(tune, Tuning):
+        tune = Tuning("bic" if tune is None else cast(str, tune))  # which checks it
+    tuning = tune
     depth = tuning.depth or (0.001 if problem.nobs >= 5 * count else 0.02)
-    ratios: Any = np.geomspace(1, depth, tuning.points)
+    ratios = np.geomspace(1, depth, tuning.points)
     return Schedule(
         groups, fixed, 1 + 0 * ratios, ratios, np.nan, problem.nobs / 3, max_steps
     ), tuning
 
 
-def _fold(plan: tuple[Family, Rows, Any, Schedule], index: Int[Array, ""]) -> Array:
+class _PathFolds(NamedTuple):
+    model: Family
+    rows: Rows
+    folds: Codes
+    schedule: Schedule
+
+
+def _fold(plan: _PathFolds, index: Int[Array, ""]) -> Array:
     model, rows, folds, schedule = plan
     path = follow(model, rows.replace(weights=xp.where(folds == index, 0, rows.weights)), schedule)
     held = rows.replace(weights=xp.where(folds == index, rows.weights, 0)).prepared_for(model)
@@ -116,14 +124,14 @@ def _fold(plan: tuple[Family, Rows, Any, Schedule], index: Int[Array, ""]) -> Ar
     return xp.where(path.converged & ~xp.isnan(path.loglik), scores, xp.nan)
 
 
-def _held_out(problem: Problem, schedule: Schedule, tuning: Tuning) -> dict[str, Any]:
+def _held_out(problem: Problem, schedule: Schedule, tuning: Tuning) -> dict[str, np.ndarray]:
     count = 10 if tuning.folds is None else tuning.folds
     rows, folds, _ = assign_folds(problem, count, resolve_seed(tuning.seed))
     # Weights may have become copies. And the many steps of wide paths repay a compilation.
     with driving(problem, rows.size <= HOST_ROWS and rows.width <= _HOST_COLUMNS):
         scores = run_replicates(
             _fold,
-            (problem.model, rows, folds, schedule),
+            _PathFolds(problem.model, rows, folds, schedule),
             count,
             working_bytes=rows.size * rows.working_bytes + 64 * rows.width**2,
             output_bytes=8 * tuning.points,
@@ -137,47 +145,56 @@ def _held_out(problem: Problem, schedule: Schedule, tuning: Tuning) -> dict[str,
 
 def _table(
     problem: Problem, path: Path, groups: PenaltyGroups, candidates: int | None
-) -> dict[str, Any]:
+) -> dict[str, np.ndarray]:
     from scipy.special import gammaln
 
     penalized, kept = groups.scales[groups.codes] > 0, path.coef != 0
     table = {
-        f"strength_{p}": path.strengths[:, k] * groups.scales[groups.parts == k].max()
+        f"strength_{p}": np.asarray(path.strengths[:, k] * groups.scales[groups.parts == k].max())
         for k, p in enumerate(problem.model.parts)
         if k in groups.parts[groups.scales > 0]
     }
     table |= {
-        f"information_{name[9:]}": path.informations[:, problem.model.parts.index(name[9:])]
+        f"information_{name[9:]}": np.asarray(path.informations)[
+            :, problem.model.parts.index(name[9:])
+        ]
         for name in table
     }
     chosen = np.array([len(np.unique(groups.codes[own & penalized])) for own in kept])
-    df, candidates = np.sum(kept | ~penalized, axis=1), candidates or np.sum(groups.scales > 0)
+    df, candidates = np.sum(kept | ~penalized, axis=1), candidates or int(np.sum(groups.scales > 0))
     bic = np.log(problem.nobs) * df - 2 * path.loglik
     ways = gammaln(candidates + 1) - gammaln(chosen + 1) - gammaln(candidates - chosen + 1)
     return table | {
         "df": df,
-        "loglik": path.loglik,
+        "loglik": np.asarray(path.loglik),
         "bic": bic,
         "ebic": bic + 2 * ways,
-        "converged": path.converged,
+        "converged": np.asarray(path.converged),
     }
 
 
 @quick_jit
 def _as_maximum(
-    model: Family, rows: Rows, coef: Any, steps: Any, status: Any, held: Any
+    model: Family,
+    rows: Rows,
+    coef: Coefficients,
+    steps: Int[Array, ""],
+    status: Int[Array, ""],
+    held: Bool[Array, " coefficients"],
 ) -> Maximum:
     likelihood, point, units = Solver().set_up(model, rows, coef)
     local = likelihood.slope(point)
     # A penalty determines what the likelihood alone may not.
     local = local._replace(diagonal=xp.where(held, rows.weight, local.diagonal))
-    return classify_without_hessian(likelihood, Ascent(point, local, steps, status)).in_units(units)
+    return classify_without_hessian(likelihood, Solution(point, local, steps, status)).in_units(
+        units
+    )
 
 
 def solve_penalized(
     grouped: Grouped,
     penalties: Mapping[str, Penalty],
-    tune: Any,
+    tune: object,
     max_steps: int = MAX_STEPS,
     candidates: int | None = None,
 ) -> Fitted:
@@ -240,11 +257,11 @@ def solve_penalized(
 def fit_penalized(
     specification: Specification,
     table: Table,
-    weights: Any,
-    cluster: Any,
-    functions: Any,
-    penalty: Any,
-    tune: Any,
+    weights: object,
+    cluster: object,
+    functions: Mapping[str, Callable],
+    penalty: object,
+    tune: object,
     max_steps: int,
 ) -> Fitted:
     penalties = penalties_by_part(penalty, specification.model.parts)

@@ -1,6 +1,6 @@
 """Penalties on the lengths of groups of standardized coefficients."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jaxtyping import Bool, Float, Int
 
@@ -53,7 +53,7 @@ class PointPenalty(NamedTuple):
     informations: ByGroup
     """Of an observation. A concave penalty bends where a group is that far from being dropped."""
 
-    def _reach(self, lengths: ByGroup) -> tuple[ByGroup, Any]:
+    def _reach(self, lengths: ByGroup) -> tuple[ByGroup, ByGroup]:
         knots = xp.where(self.slopes > 0, self.slopes / self.informations, 1)
         return lengths / knots, knots
 

@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass
 from numbers import Real
-from typing import Any
 
 import numpy as np
 
@@ -15,7 +14,7 @@ _GAMMAS = {"scad": (3.7, 2), "mcp": (3.0, 1)}
 _KINDS = ("lasso", "elastic_net", "adaptive_lasso", "scad", "mcp", "ridge")
 
 
-def _is_positive(value: Any) -> bool:
+def _is_positive(value: object) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool) and 0 < float(value) < np.inf
 
 
@@ -71,15 +70,17 @@ def share_and_concavity(penalty: Penalty) -> tuple[float, float]:
     return mix, penalty.gamma or _GAMMAS.get(penalty.kind, (3.0,))[0]
 
 
-def penalties_by_part(given: Any, parts: tuple[str, ...]) -> dict[str, Penalty]:
+def penalties_by_part(given: object, parts: tuple[str, ...]) -> dict[str, Penalty]:
     by_part = given if isinstance(given, Mapping) else dict.fromkeys(parts, given)
+    penalties = {}
     for part, own in by_part.items():
         check_choice("The penalty's part", part, parts)
         if not isinstance(own, str | Penalty):
             raise ModelError(
                 f"penalty must be a name, a Penalty, or a dict of those by part, not {own!r}."
             )
-    return {part: Penalty(own) if isinstance(own, str) else own for part, own in by_part.items()}
+        penalties[part] = own
+    return {part: Penalty(own) if isinstance(own, str) else own for part, own in penalties.items()}
 
 
 @dataclass(frozen=True)

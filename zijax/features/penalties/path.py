@@ -1,14 +1,14 @@
 """Penalized fits at falling strengths, each started from the one before."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from zijax.families.base import Family
 from zijax.features.penalties.groups import ByGroup, PenaltyGroups, PointPenalty
-from zijax.features.penalties.proximal import CLOSE, climb
+from zijax.features.penalties.proximal import ProximalNewton
 from zijax.models.rows import Coefficients, Rows
 from zijax.numerics import loops
 from zijax.numerics.arrays import choose
@@ -18,7 +18,9 @@ from zijax.numerics.module import Module, static
 from zijax.numerics.types import Array
 from zijax.solvers.derivatives import Quadratic
 from zijax.solvers.estimate import Solver
+from zijax.solvers.newton import Scalar
 from zijax.solvers.start import least_squares_start
+from zijax.solvers.status import Status
 
 _HELD = 1e30
 _LEAST_INFORMATION = 0.01
@@ -35,9 +37,9 @@ class Schedule(Module):
     boosts: Float[Array, " points"]
     ratios: Float[Array, " points"]
     """Of each threshold to `top`."""
-    top: Any
+    top: Scalar | float
     """If NaN, the least threshold at which every tuned group is zero."""
-    most: Any
+    most: Scalar | float
     """The path ends before a point at which more coefficients than this are not zero."""
     max_steps: int = static()
 
@@ -46,11 +48,21 @@ class Path(NamedTuple):
     coef: Float[Array, "points coefficients"]
     loglik: Float[Array, " points"]
     """NaN at a point that was not reached."""
-    converged: Any
+    converged: Bool[Array, " points"]
     steps: Int[Array, " points"]
     strengths: Float[Array, "points parts"]
     informations: Float[Array, "points parts"]
-    top: Any
+    top: Float[Array, " points"]
+
+
+class _PathState(NamedTuple):
+    coef: Coefficients
+    local: Quadratic
+    weights: ByGroup
+    """Of the adaptive lasso."""
+    top: Scalar
+    is_open: Bool[Array, ""] | bool
+    """False once too many coefficients are not zero."""
 
 
 def follow(model: Family, rows: Rows, schedule: Schedule) -> Path:
@@ -78,10 +90,12 @@ def follow(model: Family, rows: Rows, schedule: Schedule) -> Path:
             floors,
         )
 
-    def strengths_of(informations: Any, threshold: Any, boost: Any) -> Float[Array, " parts"]:
+    def strengths_of(
+        informations: Float[Array, " parts"], threshold: Scalar, boost: Scalar
+    ) -> Float[Array, " parts"]:
         return xp.where(is_tuned, threshold * xp.sqrt(informations), schedule.fixed * boost)
 
-    def point(carried: tuple, now: tuple) -> tuple[tuple, Path]:
+    def point(carried: _PathState, now: tuple[Array, Scalar, Scalar]) -> tuple[_PathState, Path]:
         (coef, local, weights, top, is_open), (index, ratio, boost) = carried, now
         is_null, is_ridge = index == 0, index == 1
 
@@ -92,16 +106,16 @@ def follow(model: Family, rows: Rows, schedule: Schedule) -> Path:
             slopes = own * groups.mixes * xp.sqrt(groups.sizes) * weights
             ridge = xp.sum(penalized * groups.sizes) / weight * informations
             first = penalized * xp.array([is_null * _HELD + 0 * ridge, is_ridge * ridge])
-            return PointPenalty(
-                groups,
-                *xp.where(index < 2, first, xp.array([slopes, own * (1 - groups.mixes)])),
-                informations,
-            )  # type: ignore[call-arg]
+            slopes, ridges = xp.where(
+                index < 2, first, xp.array([slopes, own * (1 - groups.mixes)])
+            )
+            return PointPenalty(groups, slopes, ridges, informations)
 
         wanted = is_open & (~is_ridge | xp.any(groups.adaptive))
         coupled = kinds == kinds[:, None]
-        found = climb(objective, levels_at, coupled, coef, local, wanted * schedule.max_steps)
-        informations = found.levels.informations
+        max_steps = wanted * schedule.max_steps
+        found = ProximalNewton(objective, levels_at, coupled, coef, local, max_steps).solve()
+        informations = found.memory.informations
         sizes = groups.lengths(found.coef) * xp.sqrt(informations / groups.sizes)
         weights = xp.where(is_ridge & groups.adaptive, 1 / xp.maximum(sizes, 1e-12), weights)
         coef, local = choose(is_ridge, (coef, local), (found.coef, found.local))
@@ -115,18 +129,18 @@ def follow(model: Family, rows: Rows, schedule: Schedule) -> Path:
         result = Path(
             units * coef,
             xp.where(is_open, weight * local.value, xp.nan),
-            found.breach <= CLOSE,
+            found.status == Status.CONVERGED.value,
             found.steps,
             strengths_of(by_part, top * ratio, boost),
             by_part,
             top,
         )
-        return (coef, local, weights, top, is_open), result
+        return _PathState(coef, local, weights, top, is_open), result
 
     ratios, boosts = (
         xp.concatenate([xp.ones(2), own]) for own in (schedule.ratios, schedule.boosts)
     )
-    begin = (
+    begin = _PathState(
         start,
         objective(start),
         xp.ones_like(groups.scales),
@@ -138,8 +152,12 @@ def follow(model: Family, rows: Rows, schedule: Schedule) -> Path:
 
 
 def _top(
-    groups: PenaltyGroups, null: Quadratic, weights: ByGroup, is_tuned: Any, informations: Any
-) -> Any:
+    groups: PenaltyGroups,
+    null: Quadratic,
+    weights: ByGroup,
+    is_tuned: Bool[Array, " parts"],
+    informations: Float[Array, " parts"],
+) -> Scalar:
     unit = (
         groups.scales * groups.mixes * weights * xp.sqrt(groups.sizes * informations[groups.parts])
     )

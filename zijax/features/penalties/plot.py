@@ -14,7 +14,9 @@ def _strengths(fit: BaseFit, part: str | None) -> tuple[str, np.ndarray]:
     table = results.penalty_path(fit).table
     if len(table) < 2:
         raise ModelError("This penalty's strength was given, so there is no path to draw.")
-    parts = [name.removeprefix("strength_") for name in table if str(name).startswith("strength_")]  # type: ignore[attr-defined]
+    parts = [
+        name.removeprefix("strength_") for name in map(str, table) if name.startswith("strength_")
+    ]
     moving = [own for own in parts if table[f"strength_{own}"].nunique() > 1]
     check_choice("part", part := part or moving[0], moving)
     return part, table[f"strength_{part}"].to_numpy()
@@ -35,8 +37,8 @@ def path(fit: BaseFit, part: str | None = None, *, ax: Axes | None = None) -> Ax
     named = sizes[sizes > 0].nlargest(_MOST_NAMED).index
     ax.plot(strengths, curves.drop(columns=named), color="0.7", linewidth=0.8)
     for name, style in zip(named, series_styles(), strict=False):
-        ax.plot(strengths, curves[name], label=plain(name), **style | {"marker": ""})  # type: ignore[arg-type]
-    ax.axvline(strengths[found.chosen], **GUIDE)  # type: ignore[arg-type]
+        ax.plot(strengths, curves[name], label=plain(name), **style | {"marker": ""})
+    ax.axvline(strengths[found.chosen], **GUIDE)
     ax.set_xscale("log")
     return label(ax, f"Strength on {part}", "Standardized coefficient", legend=len(named) > 0)
 
@@ -54,7 +56,7 @@ def tuning(fit: BaseFit, criterion: str | None = None, *, ax: Axes | None = None
         ax.fill_between(
             strengths, values - errors, values + errors, color=COLOURS[0], alpha=0.18, linewidth=0
         )
-    ax.axvline(strengths[found.chosen], **GUIDE)  # type: ignore[arg-type]
+    ax.axvline(strengths[found.chosen], **GUIDE)
     ax.set_xscale("log")
     return label(
         ax,

@@ -1,14 +1,14 @@
 """The methods that a penalty gives to a fit."""
 
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import pandas as pd
 
 from zijax.errors import ModelError, if_available, warn
 from zijax.features.penalties.feature import Penalized, without_penalty
 from zijax.inference import refitting
-from zijax.inference.fitted import Fitted
+from zijax.inference.fitted import Fitted, Selected
 from zijax.results.fit import BaseFit
 from zijax.results.notes import warn_of
 
@@ -29,9 +29,10 @@ class PenaltyPath:
     chosen: int
 
 
-def penalized_path(fitted: Fitted) -> Any:
+def penalized_path(fitted: Fitted) -> Selected:
     if fitted.problem.features.find(Penalized) is None:
         raise ModelError("Only a fit made with penalty= has a path, and a refit.")
+    assert fitted.selected is not None
     return fitted.selected
 
 
@@ -42,6 +43,8 @@ AnyFit = TypeVar("AnyFit", bound=BaseFit)
 def penalty_path(self: BaseFit) -> PenaltyPath:
     """Of a penalized fit: the criteria and the coefficients at each strength."""
     fitted, (_, table, coef, chosen) = self._fitted, penalized_path(self._fitted)
+    assert coef is not None
+    assert chosen is not None
     by_label = pd.DataFrame(coef @ fitted.problem.transform.T + 0.0, columns=fitted.index)
     return PenaltyPath(pd.DataFrame(table), by_label, chosen)
 

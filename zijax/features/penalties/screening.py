@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from zijax import plugins
 from zijax.compilation.jit import quick_jit
@@ -15,21 +16,24 @@ from zijax.errors import DataError, ModelError, check_choice, check_integer, hel
 from zijax.families import Family
 from zijax.features.penalties.fitting import solve_penalized
 from zijax.features.penalties.options import Penalty, Tuning
+from zijax.formula.inputs import ColumnLike, TableLike
 from zijax.formula.recipe import variables_of
-from zijax.formula.table import as_table
+from zijax.formula.table import Table, as_table
 from zijax.inference.fitted import Fitted
 from zijax.inference.refitting import kept_terms, refit
 from zijax.inference.solving import solve
-from zijax.models.rows import Rows
+from zijax.models.rows import Coefficients, Rows
+from zijax.models.stacked import dense
 from zijax.numerics import linear
+from zijax.numerics.types import Array
 from zijax.problem.arguments import ModelArguments, specification_of
 from zijax.problem.binding import parse_parts
 from zijax.problem.operations import Operation
 from zijax.problem.response import response_texts
 from zijax.problem.specification import AnyFamily, Inflation
-from zijax.problem.terms import bind_unscaled, standardized
+from zijax.problem.terms import Grouped, bind_unscaled, standardized
 from zijax.results.notes import warn_of
-from zijax.solvers.taylor import Taylor
+from zijax.solvers.taylor import Stack, Taylor
 
 if TYPE_CHECKING:
     from zijax.registry import Fit
@@ -53,15 +57,21 @@ class Screening:
 
 
 @quick_jit
-def _utilities(model: Family, rows: Rows, coef: Any, free: Any, candidates: Any) -> Any:
+def _utilities(
+    model: Family,
+    rows: Rows,
+    coef: Coefficients,
+    free: Coefficients,
+    candidates: Float[Array, "rows candidates"],
+) -> Float[Array, "parts candidates"]:
     """The robust score statistic of adding each column, rows by candidates, to each part."""
     counted = rows.prepared_for(model).replace(weights=1.0 * (rows.weights != 0))
     local = Taylor.of(model.log_density, model.parts, counted, rows.predictors(model, coef))
-    designs: Any = [
-        counted.weights[None] if d is None else d for d in map(rows.designs.get, model.parts)
+    designs = [
+        counted.weights[None] if d is None else dense(d) for d in map(rows.designs.get, model.parts)
     ]
 
-    def by_coefficient(by_part: Any) -> Any:
+    def by_coefficient(by_part: Stack) -> Float[Array, "coefficients rows"]:
         return free[:, None] * jnp.concatenate(
             [d * own for d, own in zip(designs, by_part, strict=True)]
         )
@@ -84,7 +94,9 @@ def _utilities(model: Family, rows: Rows, coef: Any, free: Any, candidates: Any)
     return jnp.stack(found)
 
 
-def _read_candidates(candidates: Any, names: Any, table: Any) -> tuple[np.ndarray, list[str]]:
+def _read_candidates(
+    candidates: object, names: Sequence[object] | None, table: Table
+) -> tuple[np.ndarray, list[str]]:
     if isinstance(candidates, list | tuple) and all(isinstance(name, str) for name in candidates):
         candidates = {name: table.column(name) for name in candidates}
     if not hasattr(candidates, "__array_interface__") and not isinstance(candidates, jax.Array):
@@ -121,10 +133,10 @@ def _read_candidates(candidates: Any, names: Any, table: Any) -> tuple[np.ndarra
 
 def screen(
     formula: str,
-    data: Any,
-    candidates: Any,
+    data: TableLike,
+    candidates: TableLike | Float[Array, "rows candidates"] | Sequence[str],
     *,
-    names: Sequence[Any] | None = None,
+    names: Sequence[object] | None = None,
     family: AnyFamily = "poisson",
     inflate: Inflation = None,
     hurdle: Inflation = None,
@@ -132,7 +144,7 @@ def screen(
     dispersion: str | None = None,
     zero_link: str = "logit",
     form: str = "mixture",
-    weights: Any = None,
+    weights: str | ColumnLike | None = None,
     functions: Mapping[str, Callable] | None = None,
     within: str | Iterable[str] | None = None,
     keep: int | None = None,
@@ -183,7 +195,7 @@ def screen(
     with jax.enable_x64(True):  # centred, so that a huge mean cancels nothing
         centred = jnp.pad(used - shares @ used, ((0, base.rows.size - base.size), (0, 0)))
 
-    def fit_of(chosen: Mapping[str, Any]) -> Any:
+    def fit_of(chosen: Mapping[str, Iterable[int]]) -> Grouped:
         added = {names[j]: matrix[:, j].copy() for columns in chosen.values() for j in columns}
         parts = {
             p: replace(t, terms=(*t.terms, *((_quoted(names[j]),) for j in chosen.get(p, []))))

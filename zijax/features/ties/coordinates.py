@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -39,7 +39,7 @@ class TiedCoordinates:
 
     @classmethod
     def of(
-        cls, ties: tuple[Tie, ...], model: Family, rows: Rows, start: Coefficients, unit: Any
+        cls, ties: tuple[Tie, ...], model: Family, rows: Rows, start: Coefficients, unit: Values
     ) -> "TiedCoordinates":
         """Each slope turns about its group's mean at `start`, which parts it from the intercept.
 

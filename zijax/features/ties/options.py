@@ -1,7 +1,6 @@
 """`Tied`: its options, and the tie that they make on given designs."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from jaxtyping import Bool
@@ -91,7 +90,7 @@ def members(tied: Tied, recipe: Recipe) -> Bool[np.ndarray, "slopes columns"]:
 def tie_of(part: str, tied: Tied, recipe: Recipe, main: Scaling) -> Tie:
     kept = [j for j in range(len(main.transform)) if j not in main.redundant]
     transform, whole = main.transform[kept], not tied.groups
-    groups: Any = np.eye(len(kept))[None]
+    groups: np.ndarray = np.eye(len(kept))[None]
     if not whole:
         groups = np.linalg.solve(transform, members(tied, recipe)[:, kept, None] * transform)
     return Tie(part, groups, whole, () in recipe.parts[part].terms)
