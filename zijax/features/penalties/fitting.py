@@ -154,10 +154,9 @@ def _table(
         for k, p in enumerate(problem.model.parts)
         if k in groups.parts[groups.scales > 0]
     }
+    informations = np.asarray(path.informations)
     table |= {
-        f"information_{name[9:]}": np.asarray(path.informations)[
-            :, problem.model.parts.index(name[9:])
-        ]
+        f"information_{name[9:]}": informations[:, problem.model.parts.index(name[9:])]
         for name in table
     }
     chosen = np.array([len(np.unique(groups.codes[own & penalized])) for own in kept])
