@@ -5,14 +5,16 @@ Here and in `results/`, what a short analysis does not need is imported where it
 
 import os
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING
 
 from zijax.errors import ModelError, check_choice, check_integer
 from zijax.families import Family
+from zijax.formula.inputs import TableLike
 from zijax.formula.table import as_table
 from zijax.inference.fitted import clusters_for, resolve_covariance
+from zijax.inference.inputs import LabelsOrName, NumbersOrName, SmoothingLike, StartLike
 from zijax.inference.solving import require_options, solve
-from zijax.parallel.devices import Devices
+from zijax.parallel.devices import Devices, MeshLike
 from zijax.problem.arguments import ModelArguments, resolve_family, specification_of
 from zijax.problem.binding import bind
 from zijax.problem.designs import check_functions
@@ -24,10 +26,14 @@ from zijax.results.notes import warn_of
 from zijax.solvers.estimate import Solver
 from zijax.streaming.sources import source_of
 
+if TYPE_CHECKING:
+    from zijax.bayes import Posterior
+    from zijax.studies.results import Study
+
 
 def fit(
     formula: str,
-    data: Any,
+    data: TableLike,
     *,
     family: AnyFamily = "poisson",
     inflate: Inflation = None,
@@ -36,16 +42,16 @@ def fit(
     dispersion: str | None = None,
     zero_link: str = "logit",
     form: str = "mixture",
-    weights: Any = None,
+    weights: NumbersOrName | None = None,
     method: str = "newton",
     cov: str | None = None,
-    cluster: Any = None,
+    cluster: LabelsOrName | None = None,
     functions: Mapping[str, Callable] | None = None,
-    start: Any = None,
+    start: StartLike | None = None,
     starts: int = 1,
     max_steps: int | None = None,
-    smoothing: Any = None,
-    mesh: Any = None,
+    smoothing: SmoothingLike | None = None,
+    mesh: MeshLike = None,
     precision: str = "float64",
     parts: Mapping[str, str] | None = None,
     dependence: Dependence | None = None,
@@ -144,7 +150,7 @@ def load(
     *,
     family: Family | FamilyOption | None = None,
     functions: Mapping[str, Callable] | None = None,
-) -> Any:
+) -> "Fit | Posterior | Study":
     """Open a saved `Fit` or `bayes.Posterior`, or a `Study` from its checkpoint folder.
 
     Loading runs no code from any of them.

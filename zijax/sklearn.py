@@ -1,11 +1,19 @@
 """A scikit-learn regressor (the `sklearn` extra)."""
 
-from typing import Any
+from collections.abc import Iterable
+from typing import Any, TypedDict, Unpack
 
 import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from zijax.formula.inputs import NumbersLike
+from zijax.inference.inputs import At, NumbersOrName
+from zijax.problem.specification import AnyFamily
 
 try:
     from sklearn.base import BaseEstimator, RegressorMixin
+    from sklearn.utils import Tags
     from sklearn.utils.validation import _check_sample_weight, check_is_fitted, validate_data
 except ImportError as error:
     raise ImportError(
@@ -22,6 +30,13 @@ from zijax.problem.arguments import specify
 from zijax.results.fit import fitted_of
 
 __all__ = ["ZeroInflatedRegressor"]
+
+
+class _PredictOptions(TypedDict, total=False):
+    at: At | None
+    part: str | None
+    trials: NumbersOrName | None
+    random: str | None
 
 
 class ZeroInflatedRegressor(RegressorMixin, BaseEstimator):
@@ -46,11 +61,11 @@ class ZeroInflatedRegressor(RegressorMixin, BaseEstimator):
 
     def __init__(
         self,
-        family: Any = "auto",
+        family: AnyFamily = "auto",
         *,
-        inflate: Any = 0,
+        inflate: float | Iterable[float] | None = 0,
         hurdle: bool = False,
-        zero_features: Any = None,
+        zero_features: int | str | Iterable[int | str] | None = None,
         penalty: str | None = "ridge",
         alpha: float | str = 1e-3,
         zero_link: str = "logit",
@@ -60,12 +75,12 @@ class ZeroInflatedRegressor(RegressorMixin, BaseEstimator):
         self.zero_features, self.penalty, self.alpha = zero_features, penalty, alpha
         self.zero_link, self.random_state = zero_link, random_state
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.target_tags.positive_only = self.family != "gaussian"
         return tags
 
-    def _zero_columns(self) -> list[Any]:
+    def _zero_columns(self) -> list[int | str]:
         known = list(getattr(self, "feature_names_in_", []))
         given = range(self.n_features_in_) if self.zero_features is None else self.zero_features
         places = [
@@ -103,31 +118,43 @@ class ZeroInflatedRegressor(RegressorMixin, BaseEstimator):
                 self.alpha, seed=self.random_state if self.alpha == "cv" else None
             )
             return options | {"penalty": self.penalty, "tune": tuning}
-        return options | {"penalty": self.penalty and zijax.Penalty(self.penalty, self.alpha)}  # type: ignore[arg-type]
+        if not self.penalty:
+            return options | {"penalty": self.penalty}
+        assert not isinstance(self.alpha, str)
+        return options | {"penalty": zijax.Penalty(self.penalty, self.alpha)}
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "ZeroInflatedRegressor":
+    def fit(
+        self, X: ArrayLike | pd.DataFrame, y: ArrayLike, sample_weight: NumbersLike | None = None
+    ) -> "ZeroInflatedRegressor":
         """`sample_weight` are frequencies."""
-        X, y = validate_data(self, X, y, y_numeric=True, dtype=np.float64, ensure_min_samples=2)
-        weights = _check_sample_weight(sample_weight, X, ensure_non_negative=True)
+        matrix, response = validate_data(
+            self, X, y, y_numeric=True, dtype=np.float64, ensure_min_samples=2
+        )
+        weights = _check_sample_weight(sample_weight, matrix, ensure_non_negative=True)
         if not weights.any():
             raise DataError("Every sample weight is zero.")
-        X, y, weights = X[weights > 0], y[weights > 0].astype(float), weights[weights > 0]
-        formula = "y ~ " + " + ".join(columns := _columns(X))
-        self.fit_ = fit(formula, columns | {"y": y}, weights=weights, **self._options(y))
+        kept = weights > 0
+        columns, response = _columns(matrix[kept]), response[kept].astype(float)
+        formula, table = "y ~ " + " + ".join(columns), {**columns, "y": response}
+        self.fit_ = fit(formula, table, weights=weights[kept], **self._options(response))
         self.intercept_, *slopes = self.fit_.coef["main"].fillna(0)
         self.coef_ = np.array(slopes)
         return self
 
-    def _table(self, X: Any) -> dict[str, np.ndarray]:
+    def _table(self, X: ArrayLike | pd.DataFrame) -> dict[str, np.ndarray]:
         check_is_fitted(self)
         return _columns(validate_data(self, X, reset=False, dtype=np.float64))
 
-    def predict(self, X: Any, kind: str = "mean", **options: Any) -> np.ndarray:
+    def predict(
+        self, X: ArrayLike | pd.DataFrame, kind: str = "mean", **options: Unpack[_PredictOptions]
+    ) -> np.ndarray:
         """The mean, or another `kind` of `zijax.Fit.predict`."""
         table = self._table(X)
         return self.fit_.predict(table, kind, **options)
 
-    def log_score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+    def log_score(
+        self, X: ArrayLike | pd.DataFrame, y: ArrayLike, sample_weight: NumbersLike | None = None
+    ) -> float:
         """The mean log-likelihood. As a scorer, give scoring=ZeroInflatedRegressor.log_score."""
         table = self._table(X) | {"y": np.asarray(y, float)}
         return log_score(fitted_of(self.fit_), table, sample_weight)

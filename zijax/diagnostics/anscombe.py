@@ -60,5 +60,6 @@ def anscombe(model: Family, y: Values, eta: Predictors) -> Values:
         spread = (1 - extra) * (family.moments(at)[1] + extra * own_mean**2)
         return total + jnp.where(spread > 0, node[1] * spread ** (-1 / 3), 0), None
 
-    average = lax.scan(add, jnp.zeros_like(mean), (_SHARES, _WEIGHTS))[0]
+    zero: Values = jnp.zeros_like(mean)
+    average = lax.scan(add, zero, (_SHARES, _WEIGHTS))[0]
     return jnp.where(y == mean, 0, (y - mean) * average / variance ** (1 / 6))

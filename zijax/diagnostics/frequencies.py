@@ -1,9 +1,8 @@
 """Observed against expected frequencies, and the values that stand out."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,6 +11,7 @@ from zijax.compilation.users_code import unchanging_code
 from zijax.diagnostics.plausible import plausible_predictors
 from zijax.errors import ModelError, check_flag, check_level
 from zijax.formula.columns import Numbers
+from zijax.formula.inputs import NumbersLike
 from zijax.formula.table import read_numbers
 from zijax.inference.fitted import Fitted
 from zijax.inference.prediction import quantity_of_rows
@@ -53,12 +53,12 @@ class Frequencies:
 
 
 @unchanging_code()
-def expected_by(fitted: Fitted, kind: str, points: Any) -> Numbers:
+def expected_by(fitted: Fitted, kind: str, points: Iterable[float]) -> Numbers:
     problem, target = fitted.problem, target_of(fitted.problem, None)
     law, weights = target.law(fitted), problem.weights
 
     def totals(eta: dict[str, Numbers]) -> list[float]:
-        rows = (quantity_of_rows(kind, None, law, eta, np.float64(p)) for p in points)
+        rows = (quantity_of_rows(kind, None, law, eta, np.asarray(p, float)) for p in points)
         return [weights @ np.where(weights > 0, row, 0) for row in rows]
 
     # A fixed seed, so that the same fit always gives the same table.
@@ -138,17 +138,17 @@ def frequency_table(
     return table.set_axis(pd.Index([_label(*e, support.discrete) for e in ends], name="value"))
 
 
-def read_edges(problem: Problem, top: Any, edges: Any) -> Numbers:
+def read_edges(problem: Problem, top: int | None, edges: NumbersLike | None) -> Numbers:
     support = problem.law.support
     if top is not None and edges is not None:
         raise ModelError("Give top= or edges=, not both.")
     if top is not None:
         if not support.discrete:
             raise ModelError("top= applies to counts. For amounts, give edges=.")
-        top = read_numbers(top, "top")
-        if len(top) > 1 or top[0] % 1 or not support.lower < top[0] <= support.lower + 10_000:
+        tops = read_numbers(top, "top")
+        if len(tops) > 1 or tops[0] % 1 or not support.lower < tops[0] <= support.lower + 10_000:
             raise ModelError(f"top must be a count above {support.lower:g}, and at most 10,000.")
-        return np.arange(support.lower, top[0])
+        return np.arange(support.lower, tops[0])
     if edges is None:
         return default_edges(problem)
     edges = read_numbers(edges, "edges")
@@ -161,7 +161,9 @@ def read_edges(problem: Problem, top: Any, edges: Any) -> Numbers:
     return edges
 
 
-def frequencies(fitted: Fitted, top: Any, edges: Any, pool: bool) -> Frequencies:
+def frequencies(
+    fitted: Fitted, top: int | None, edges: NumbersLike | None, pool: bool
+) -> Frequencies:
     fitted.require_converged("expected frequencies")
     check_flag("pool", pool)
     cuts = read_edges(fitted.problem, top, edges)

@@ -1,6 +1,6 @@
 """Residuals of the fitted rows."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from zijax.inference.fitted import Fitted
 from zijax.inference.probabilities import log_probabilities, log_tails, moments
 from zijax.inference.target import target_of
 from zijax.models.pair import is_pair
+from zijax.numerics.arrays import Predictors
 from zijax.problem.operations import Operation
 from zijax.problem.problem import require_one_count
 from zijax.problem.rows_used import copies_of
@@ -30,7 +31,7 @@ def _plain(kind: str, model: Family, y: Numbers, eta: dict[str, Numbers]) -> Num
 
 
 def _randomized_tails(
-    model: Family, y: Numbers, eta: dict[str, Numbers], u: Numbers
+    model: Family, y: Numbers, eta: Predictors, u: Numbers
 ) -> tuple[Numbers, Numbers]:
     """The logs of a point drawn evenly from the cdf's jump at y, and of its complement."""
     support = model.support
@@ -41,7 +42,9 @@ def _randomized_tails(
     return lower + np.log1p((u - 1) * share), np.logaddexp(upper, jump + np.log1p(-u))
 
 
-def _quantile_residuals(model: Family, y: Numbers, eta: Any, seed: Any) -> Numbers:
+def _quantile_residuals(
+    model: Family, y: Numbers, eta: Predictors, seed: int | Sequence[int]
+) -> Numbers:
     from scipy.special import ndtri_exp
 
     u = np.random.default_rng(seed).uniform(size=len(y))

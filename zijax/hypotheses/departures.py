@@ -1,8 +1,8 @@
 """From the arguments of `score_test` to the departure that it tests, and on to its result."""
 
 import dataclasses
-from collections.abc import Iterable
-from typing import Any, NamedTuple
+from collections.abc import Collection
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from zijax.compilation.host import host
 from zijax.errors import DataError, ModelError, check_choice, warn
 from zijax.formula.expressions import has_smooth
+from zijax.formula.inputs import TableLike
 from zijax.formula.parser import Terms, parse_terms, right_side
 from zijax.formula.recipe import Cases, check_calls, variables_of
 from zijax.formula.syntax import parse_expression
@@ -17,6 +18,7 @@ from zijax.formula.table import Table
 from zijax.hypotheses.result import HypothesisTest, Reference, finish_test
 from zijax.hypotheses.score import Departure, Overdispersed
 from zijax.inference.fitted import Fitted, cluster_codes
+from zijax.models.rows import Design
 from zijax.models.wrapper import distinct_values, number_text
 from zijax.problem.designs import as_copies, learn_designs
 from zijax.problem.operations import Operation
@@ -33,12 +35,12 @@ class ScoreRequest(NamedTuple):
     name: str
 
 
-def _inflated_value(problem: Problem, kind: str, at: Any) -> float | None:
+def _inflated_value(problem: Problem, kind: str, at: float | None) -> float | None:
     if at is not None and kind in ("zero_inflation", "overdispersion"):
         raise ModelError(f"at= does not apply to {kind!r}. For a value k, test 'inflation'.")
     if kind == "overdispersion":
         return None
-    if np.ndim(at):
+    if at is not None and np.ndim(at):
         raise ModelError("at= is a single value.")
     (value,) = distinct_values(0 if at is None else at, "tested")
     specification, text = problem.specification, number_text(value)
@@ -55,7 +57,7 @@ def _inflated_value(problem: Problem, kind: str, at: Any) -> float | None:
 
 
 def request_score(
-    problem: Problem, cov: str, kind: str, at: Any, alternative: str | None, width: int
+    problem: Problem, cov: str, kind: str, at: float | None, alternative: str | None, width: int
 ) -> ScoreRequest:
     """`width` is the number of coefficients in each departure."""
     check_choice("kind", kind, KINDS)
@@ -90,7 +92,7 @@ def request_score(
     )
 
 
-def covariate_terms(covariates: str, functions: Iterable[str]) -> Terms:
+def covariate_terms(covariates: str, functions: Collection[str]) -> Terms:
     terms = parse_terms(right_side(covariates, "covariates"))
     if terms.offsets or not terms.terms:
         raise ModelError("covariates= needs at least one term, and takes no offset.")
@@ -99,7 +101,9 @@ def covariate_terms(covariates: str, functions: Iterable[str]) -> Terms:
     return terms
 
 
-def covariate_design(problem: Problem, covariates: str | None, data: Any) -> Any:
+def covariate_design(
+    problem: Problem, covariates: str | None, data: TableLike | None
+) -> Design | None:
     if covariates is None:
         if data is not None:
             raise ModelError("data= only supplies the columns of covariates=.")
@@ -124,7 +128,12 @@ def covariate_design(problem: Problem, covariates: str | None, data: Any) -> Any
 
 
 def score_test(
-    fitted: Fitted, kind: str, at: Any, covariates: str | None, data: Any, alternative: str | None
+    fitted: Fitted,
+    kind: str,
+    at: float | None,
+    covariates: str | None,
+    data: TableLike | None,
+    alternative: str | None,
 ) -> HypothesisTest:
     fitted.require_converged("a test")
     problem = fitted.problem

@@ -1,9 +1,9 @@
 """Whether two models saw the same rows, and whether one is a special case of the other."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -14,6 +14,7 @@ from zijax.models.dependent import Dependent
 from zijax.models.inflation import part_name
 from zijax.models.rows import Rows
 from zijax.models.stacked import dense
+from zijax.numerics.arrays import Values
 from zijax.numerics.library import block_diagonal
 from zijax.numerics.spans import coordinates_in
 from zijax.problem.coded import designs_for
@@ -26,13 +27,13 @@ class NotNested(ModelError):
     """Its message says in which way."""
 
 
-def require_same_rows(problems: Mapping[Any, Problem]) -> None:
+def require_same_rows(problems: Mapping[Hashable, Problem]) -> None:
     """Likelihoods compare only if they weigh the same responses, by the same measure."""
     (first_name, first), *others = problems.items()
     for problem in problems.values():
         problem.features.require(Operation.LIKELIHOOD_COMPARISON)
     for name, other in others:
-        pair, trials = f"{first_name!r} and {name!r}", [_trials(p) for p in (first, other)]
+        pair, one, two = f"{first_name!r} and {name!r}", _trials(first), _trials(other)
         if first.streamed or other.streamed:
             _require_same_stream(first, other, pair)
         elif first.size != other.size or (
@@ -46,7 +47,7 @@ def require_same_rows(problems: Mapping[Any, Problem]) -> None:
             differences = {
                 "responses": not np.array_equal(first.response, other.response),
                 "weights": not np.array_equal(first.weights, other.weights),
-                "trials": all(t is not None for t in trials) and not np.array_equal(*trials),
+                "trials": one is not None and two is not None and not np.array_equal(one, two),
             }
             if different := [what for what, differs in differences.items() if differs]:
                 raise DataError(f"The fits {pair} have different {different[0]}, row by row.")
@@ -57,7 +58,7 @@ def require_same_rows(problems: Mapping[Any, Problem]) -> None:
             )
 
 
-def _trials(problem: Problem) -> Any:
+def _trials(problem: Problem) -> Values | None:
     return problem.rows.offsets.get("trials")
 
 
@@ -85,7 +86,7 @@ def _on_sample_of(full: Problem, null: Problem) -> Problem:
     if absent := [name for name in null.columns if name not in full.columns]:
         raise NotNested(f"the second does not use {absent[0]!r}")
     designs, offsets, _ = designs_for(null, full.cases)
-    rows = Rows(None, full.rows.weights[: full.size], designs, offsets)  # type: ignore[arg-type]
+    rows = Rows(None, full.rows.weights[: full.size], designs, {**offsets})
     return replace(null, rows=rows, size=full.size)
 
 

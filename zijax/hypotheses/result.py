@@ -1,8 +1,9 @@
 """The outcome of a test, and the laws that turn a statistic into a p-value."""
 
 import textwrap
+from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 
@@ -15,12 +16,14 @@ TIE = 1e-6
 @dataclass(frozen=True)
 class Reference:
     law: Literal["chi2", "mixture", "upper normal", "normal"]
-    df: Any = None
+    df: float | None = None
 
-    def p_value(self, statistic: Any) -> Any:
+    def p_value(self, statistic: float | np.ndarray) -> float | np.ndarray:
         if self.law == "chi2":
+            assert self.df is not None
             return chi2_tail(self.df, statistic)
         if self.law == "mixture":
+            assert self.df is not None
             fewer = chi2_tail(self.df - 1, statistic) if self.df > 1 else 0
             return np.where(statistic < TIE, 1, (fewer + chi2_tail(self.df, statistic)) / 2)
         return (
@@ -33,6 +36,7 @@ class Reference:
         if self.law == "chi2":
             return f"chi2({self.df:.3g})"
         if self.law == "mixture":
+            assert self.df is not None
             return f"0.5 chi2({self.df - 1}) + 0.5 chi2({self.df})"
         return f"standard normal, {'upper tail' if self.law == 'upper normal' else 'both tails'}"
 
@@ -63,6 +67,8 @@ class HypothesisTest:
         return "\n".join(textwrap.fill(line, 88) for line in (self.name, numbers, *self.notes))
 
 
-def finish_test(name: str, statistic: Any, reference: Reference, notes: Any = ()) -> HypothesisTest:
+def finish_test(
+    name: str, statistic: float, reference: Reference, notes: Iterable[str] = ()
+) -> HypothesisTest:
     p_value = float(reference.p_value(statistic))
     return HypothesisTest(name, float(statistic), p_value, reference.df, str(reference), (*notes,))

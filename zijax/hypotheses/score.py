@@ -1,6 +1,8 @@
 """Score tests for inflation and overdispersion, as pure functions of the null fit."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
+
+from jaxtyping import Int, PyTree
 
 from zijax.families import Family
 from zijax.families.kernels import prepared
@@ -14,6 +16,7 @@ from zijax.models.wrapper import Wrapper
 from zijax.numerics.arrays import Predictors, Values
 from zijax.numerics.library import xp
 from zijax.numerics.module import Module, static
+from zijax.numerics.types import Array
 from zijax.solvers.derivatives import Matrix, cross_product, expand, row_scores
 from zijax.solvers.likelihood import typical_weight
 from zijax.solvers.maximum import invert
@@ -33,15 +36,16 @@ class Overdispersed(Wrapper):
     def has_log_mean(self) -> bool:  # type: ignore[override]
         return self.family.has_log_mean
 
-    def prepare(self, y: Values) -> tuple[Values, Any]:
+    def prepare(self, y: Values) -> tuple[Values, PyTree]:
         return y, self.family.prepare(y)
 
-    def log_density(self, prepared: tuple[Values, Any], eta: Predictors) -> Values:
+    def log_density(self, prepared: tuple[Values, PyTree], eta: Predictors) -> Values:
         slope = self.family.overdispersion_score(prepared[0], eta)
-        return self.family.log_density(prepared[1], eta) + eta[PART] * slope  # type: ignore[operator]
+        assert slope is not None
+        return self.family.log_density(prepared[1], eta) + eta[PART] * slope
 
 
-class Scores(NamedTuple):
+class EfficientScores(NamedTuple):
     """Of the tested coefficients, with the estimated ones projected out."""
 
     total: Coefficients
@@ -71,8 +75,12 @@ class Departure(Module):
     """Whether the scores' variance is taken from the data and not from the model."""
 
     def scores(
-        self, rows: Rows, coef: Coefficients, design: Design | None, clusters: Any = None
-    ) -> Scores:
+        self,
+        rows: Rows,
+        coef: Coefficients,
+        design: Design | None,
+        clusters: Int[Array, " rows"] | None = None,
+    ) -> EfficientScores:
         """`design` holds the covariates along which the departure may vary."""
         model, estimated = self.model, coef.size
         columns = xp.ones((1, rows.size)) if design is None else design
@@ -95,15 +103,17 @@ class Departure(Module):
         total = xp.sum(rows.weigh(efficient), axis=1)
         if self.empirical:
             units, copies = by_unit(efficient, rows.weights, clusters)
-            return Scores(total, cross_product(units, copies, units))
+            return EfficientScores(total, cross_product(units, copies, units))
         whole = information[estimated:, estimated:]
         variance = whole - fitted_away @ shared.T
         # A direction that the null model already has leaves only rounding errors.
-        return Scores(total, xp.where(xp.diag(variance) > 1e-9 * xp.diag(whole), variance, xp.nan))
+        return EfficientScores(
+            total, xp.where(xp.diag(variance) > 1e-9 * xp.diag(whole), variance, xp.nan)
+        )
 
     def _with_inflation(
-        self, rows: Rows, coef: Coefficients, columns: Design, scores: Any, information: Matrix
-    ) -> tuple[Any, Matrix]:
+        self, rows: Rows, coef: Coefficients, columns: Design, scores: Matrix, information: Matrix
+    ) -> tuple[Matrix, Matrix]:
         """Append the weight π of (1 - π) f + π [y = k], whose score at 0 is [y = k] / f(k) - 1."""
         model, at_value = self.model, xp.full(rows.size, self.value or 0.0)
         log_mass = log_probabilities(model, at_value, rows.predictors(model, coef))

@@ -1,8 +1,7 @@
 """Vuong's (1989) test of which of two non-nested models is nearer the truth."""
 
-from typing import Any
-
 import numpy as np
+from jaxtyping import Int
 
 from zijax.compilation.host import host
 from zijax.errors import ModelError, check_choice
@@ -15,8 +14,10 @@ from zijax.models.rows import Coefficients, Rows
 from zijax.numerics.arrays import Values
 from zijax.numerics.groups import sum_by
 from zijax.numerics.library import xp
+from zijax.numerics.types import Array
 from zijax.problem.operations import Operation
 from zijax.problem.problem import Problem
+from zijax.solvers.newton import Scalar
 
 CORRECTIONS = ("none", "aic", "bic")
 REFERENCE = Reference("normal")
@@ -26,7 +27,12 @@ def row_logliks(model: Family, rows: Rows, coef: Coefficients) -> Values:
     return log_probabilities(model, rows.response, rows.predictors(model, coef))
 
 
-def vuong_statistic(gaps: Values, weights: Values, penalty: Any, clusters: Any = None) -> Any:
+def vuong_statistic(
+    gaps: Values,
+    weights: Values,
+    penalty: float | Scalar,
+    clusters: Int[Array, " rows"] | None = None,
+) -> Scalar:
     """NaN if the two models give every row the same likelihood."""
     gaps = xp.where(weights > 0, gaps, 0)
     total, size = weights @ gaps, xp.sum(weights)

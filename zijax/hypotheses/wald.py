@@ -3,7 +3,7 @@
 import itertools
 import re
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -12,21 +12,26 @@ from jaxtyping import Float
 from zijax.errors import FormulaError, ModelError, suggestion, warn
 from zijax.formula.coding import INTERCEPT
 from zijax.formula.expressions import Scope, evaluate
+from zijax.formula.inputs import NumbersLike
 from zijax.formula.parser import split
 from zijax.formula.syntax import NUMBER, parse_expression
 from zijax.formula.table import read_numbers
 from zijax.hypotheses.result import HypothesisTest, Reference, finish_test
 from zijax.inference.fitted import COVARIANCE_WORDS, Fitted
+from zijax.inference.inputs import EquationWeights, HypothesisLike
+from zijax.models.rows import Coefficients
 from zijax.numerics import linear
-from zijax.numerics.arrays import namespace
+from zijax.numerics.arrays import Values, namespace
+from zijax.numerics.distributions import chi2_tail
 from zijax.problem.problem import Problem
 from zijax.solvers.maximum import Maximum
+from zijax.solvers.newton import Matrix, Scalar
 
 Labels = list[tuple[str, str]]
 Restrictions = tuple[Float[np.ndarray, "equations coefficients"], Float[np.ndarray, " equations"]]
 
 
-def quadratic_form(vector: Any, covariance: Any) -> Any:
+def quadratic_form(vector: Coefficients, covariance: Matrix) -> Scalar:
     """v' V⁻¹ v; NaN if V is singular."""
     xp = namespace(vector, covariance)
     sizes = xp.sqrt(xp.maximum(xp.diagonal(covariance), 1e-300))
@@ -46,7 +51,7 @@ def _from_text(text: str, labels: Labels) -> Restrictions:
     points = np.vstack([np.zeros(len(labels)), np.eye(len(labels)), probes])
     scope = Scope({f"_{j}_": column for j, column in enumerate(points.T)}, {}, {})
 
-    def side_at_points(side: str) -> Any:
+    def side_at_points(side: str) -> np.ndarray:
         try:
             expression = parse_expression(side)
         except FormulaError:
@@ -77,7 +82,9 @@ def _from_text(text: str, labels: Labels) -> Restrictions:
     return np.array(matrix), np.array(values)
 
 
-def read_hypothesis(hypothesis: Any, value: Any, labels: Labels) -> Restrictions:
+def read_hypothesis(
+    hypothesis: HypothesisLike, value: NumbersLike | None, labels: Labels
+) -> Restrictions:
     listed = [hypothesis] if isinstance(hypothesis, str | Mapping | pd.Series) else hypothesis
     if isinstance(listed, pd.DataFrame):
         listed = [row for _, row in listed.iterrows()]
@@ -108,29 +115,29 @@ def read_hypothesis(hypothesis: Any, value: Any, labels: Labels) -> Restrictions
     return matrix, np.broadcast_to(values, len(matrix))
 
 
-def _weights(given: Any, labels: Labels) -> list[float]:
-    given = dict(given.items())
-    if unknown := [key for key in given if key not in labels]:
+def _weights(given: EquationWeights, labels: Labels) -> list[float]:
+    weights = dict(given.items())
+    if unknown := [key for key in weights if key not in labels]:
         hint = suggestion(unknown[0], [str(label) for label in labels])
         raise ModelError(f"{unknown[0]!r} is no (part, term) of this fit. {hint}")
-    return [given.get(label, 0) for label in labels]
+    return [weights.get(label, 0) for label in labels]
 
 
-def for_solver(problem: Problem, matrix: np.ndarray, values: Any) -> Restrictions:
+def for_solver(problem: Problem, matrix: np.ndarray, values: float | Values) -> Restrictions:
     """The same hypothesis as orthonormal equations in the solver's coefficients."""
     basis, mix = np.linalg.qr((matrix @ problem.transform).T)
     return basis.T, np.linalg.solve(mix.T, values + np.zeros(len(matrix)))
 
 
 def statistic_of(
-    maximum: Maximum, covariance: Any, gradients: Any, values: Any, loose: float
-) -> Any:
+    maximum: Maximum, covariance: Matrix, gradients: Matrix, values: float | Values, loose: float
+) -> Scalar:
     """`loose` is its value if the equations involve a coefficient that ran off."""
     found = quadratic_form(gradients @ maximum.coef - values, gradients @ covariance @ gradients.T)
     return namespace(found).where(maximum.undetermined(gradients).any(), loose, found)
 
 
-def _statistic(fitted: Fitted, matrix: np.ndarray, values: Any) -> float:
+def _statistic(fitted: Fitted, matrix: np.ndarray, values: float | Values) -> float:
     equations = for_solver(fitted.problem, matrix, values)
     if fitted.maximum.undetermined(equations[0]).any():
         return np.nan
@@ -151,7 +158,9 @@ def require_estimated(problem: Problem, matrix: np.ndarray) -> None:
         )
 
 
-def wald_test(fitted: Fitted, hypothesis: Any, value: Any) -> HypothesisTest:
+def wald_test(
+    fitted: Fitted, hypothesis: HypothesisLike, value: NumbersLike | None
+) -> HypothesisTest:
     fitted.require_converged("a test")
     problem = fitted.problem
     matrix, values = read_hypothesis(hypothesis, value, problem.labels)
@@ -188,8 +197,9 @@ def term_tests(fitted: Fitted) -> pd.DataFrame:
     statistics = np.array([_statistic(fitted, np.eye(len(owners))[c], 0) for c in found.values()])
     if lost := np.isnan(statistics).sum():
         warn(f"{lost} of these terms have no Wald test. {_NO_COVARIANCE}")
+    p_values = chi2_tail(cast(float, df), statistics)  # it broadcasts over an array of df too
     table = pd.DataFrame(list(found), columns=["part", "term"]).assign(
-        df=df, statistic=statistics, p_value=Reference("chi2", df).p_value(statistics)
+        df=df, statistic=statistics, p_value=p_values
     )
     if not more:
         return table

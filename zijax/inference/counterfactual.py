@@ -3,7 +3,7 @@
 import ast
 import itertools
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from numbers import Real
@@ -18,12 +18,15 @@ from zijax.formula.functions import FACTOR_CALLS, JUMPING_CALLS
 from zijax.formula.recipe import Cases
 from zijax.formula.syntax import parse_expression
 from zijax.formula.table import read_numbers
+from zijax.inference.inputs import Data, Grid, NumbersOrName, Setting
 from zijax.inference.linear_target import Target
+from zijax.inference.points import axis_count
 from zijax.inference.row_weights import WEIGHTS, with_weights
 from zijax.inference.target import read_random, target_from, target_of
 from zijax.models.dependent import Joint
 from zijax.models.rows import spans_of
 from zijax.models.stacked import dense
+from zijax.numerics.arrays import Values
 from zijax.numerics.differences import row_slopes
 from zijax.parallel.memory import require_memory
 from zijax.problem.operations import Operation
@@ -40,7 +43,7 @@ def regressors(problem: Problem) -> list[str]:
     return [name for name in problem.columns if name in used]
 
 
-def levels_of(problem: Problem, variable: str) -> list[Any] | None:
+def levels_of(problem: Problem, variable: str) -> list[str | float] | None:
     """The values of a categorical or two-valued variable, the reference first; else None."""
     check_choice("variable", variable, problem.columns)
     column, counted = problem.columns[variable], problem.counted
@@ -50,7 +53,7 @@ def levels_of(problem: Problem, variable: str) -> list[Any] | None:
         if coding.levels and variable in parse_expression(text).variables
     ]
     if isinstance(column, Factor):
-        values: list[Any] = list(column[counted].without_unused().levels)
+        values: list[str | float] = list(column[counted].without_unused().levels)
     else:
         values = np.unique(column[counted]).tolist()
         texts = (text for terms in problem.recipe.parts.values() for text in terms.expressions)
@@ -92,12 +95,12 @@ def _beyond_the_range() -> Iterator[None]:
         warn(message)
 
 
-def settings_of(values: Any) -> list[dict[str, Any]]:
+def settings_of(values: Grid | None) -> list[dict[str, Hashable]]:
     """Each combination of the variables' values."""
     if not isinstance(values := {} if values is None else values, Mapping):
         raise ModelError(f"values must map variables to values, not {values!r}.")
-    axes = [
-        axis if isinstance(axis, range) or np.ndim(axis) else [axis] for axis in values.values()
+    axes: list[Any] = [  # of whatever NumPy takes for a vector
+        axis if axis_count(axis) else [axis] for axis in values.values()
     ]
     if not (count := math.prod(map(len, axes))):
         raise ModelError("values has a variable with no value.")
@@ -105,7 +108,7 @@ def settings_of(values: Any) -> list[dict[str, Any]]:
     return [dict(zip(values, chosen, strict=True)) for chosen in itertools.product(*axes)]
 
 
-class Nudged(NamedTuple):
+class Perturbed(NamedTuple):
     """A population with one variable a little lower and a little higher."""
 
     down: Target
@@ -115,7 +118,7 @@ class Nudged(NamedTuple):
 
 @dataclass(frozen=True)
 class Population:
-    """Random effects are integrated out of it."""
+    """The weighted rows that predictions are averaged over. Random effects are integrated out."""
 
     problem: Problem
     target: Target
@@ -126,12 +129,15 @@ class Population:
 
     @classmethod
     def of(
-        cls, problem: Problem, data: Any, trials: Any, need_trials: bool, weights: Any
+        cls,
+        problem: Problem,
+        data: Data | None,
+        trials: NumbersOrName | None,
+        need_trials: bool,
+        weights: NumbersOrName | None,
     ) -> "Population":
-        random, (data, keep) = (
-            read_random(problem, None, "population"),
-            with_weights(problem, data, weights),
-        )
+        random = read_random(problem, None, "population")
+        data, keep = with_weights(problem, data, weights)
         target = target_of(problem, data, trials, need_trials, random, keep=keep)
         if target.rows.size == 0:
             raise DataError("Every row of the data has a missing value.")
@@ -139,7 +145,7 @@ class Population:
 
     @classmethod
     def around(
-        cls, problem: Problem, target: Target, trials: Any, need_trials: bool
+        cls, problem: Problem, target: Target, trials: NumbersOrName | None, need_trials: bool
     ) -> "Population":
         """For a target of the fitted rows, or of a table that `with_weights` gave."""
         weights = np.asarray(target.rows.weights)
@@ -149,12 +155,16 @@ class Population:
         if need_trials and problem.model.has_trials and not isinstance(trials, Real):
             texts = response_texts(problem.specification) if trials is None else []
             tied = {name for text in texts for name in parse_expression(text).variables}
-            counts: Any = target.rows.offsets.get("trials")
-            tied |= {k for k, v in cases.columns.items() if np.array_equal(v, counts)}  # type: ignore[arg-type]
+            if (counts := target.rows.offsets.get("trials")) is not None:
+                tied |= {
+                    name
+                    for name, column in cases.columns.items()
+                    if not isinstance(column, Factor) and np.array_equal(column, counts)
+                }
         return cls(problem, target, cases, weights / weights.sum(), frozenset(tied))
 
     @property
-    def trials(self) -> Any:
+    def trials(self) -> Values | None:
         return self.target.rows.offsets.get("trials")
 
     def _with(self, columns: Mapping[str, Column]) -> Target:
@@ -177,9 +187,9 @@ class Population:
             self.problem, cases, known, read_random(self.problem, None, "population")
         )
 
-    def _constant(self, variable: str, value: Any) -> Column:
+    def _constant(self, variable: str, value: Hashable) -> Column:
         check_choice("variable", variable, self.problem.columns)
-        if np.ndim(value):
+        if axis_count(value):
             raise ModelError(f"{variable!r} must be set to a single value, not {value!r}.")
         if not isinstance(column := self.problem.columns[variable], Factor):
             return np.full(self.cases.size, read_numbers(value, f"The value of {variable!r}"))
@@ -188,21 +198,21 @@ class Population:
             raise DataError(f"{variable!r} has no level {level!r}. {hint}")
         return replace(column, codes=np.full(self.cases.size, column.levels.index(level)))
 
-    def set_to(self, values: Mapping[str, Any]) -> Target:
+    def set_to(self, values: Setting) -> Target:
         return self._with({name: self._constant(name, value) for name, value in values.items()})
 
     def _scale(self, variable: str) -> float:
         quartiles = np.quantile(np.unique(np.asarray(self.problem.columns[variable])), [0.25, 0.75])
         return np.ptp(quartiles) or abs(quartiles[0]) or 1.0
 
-    def nudged(self, variable: str) -> Nudged:
+    def nudged(self, variable: str) -> Perturbed:
         x, step = np.asarray(self.cases.columns[variable]), 1e-5 * self._scale(variable)
         with _beyond_the_range():
-            return Nudged(
+            return Perturbed(
                 self._with({variable: x - step}), self._with({variable: x + step}), 2 * step
             )
 
-    def rates(self, variable: str) -> Target | Nudged:
+    def rates(self, variable: str) -> Target | Perturbed:
         """The derivatives of the designs and offsets by a numeric variable.
 
         Terms run in NumPy and may be the user's own code, so this one step is a difference.
@@ -221,7 +231,8 @@ class Population:
                     moved = self._with({variable: x}).rows
             except DataError:
                 return None
-            arrays: Any = [dense(moved.designs[part]) for part in widths if widths[part]]
+            designs = (moved.designs[part] for part in widths if widths[part])
+            arrays = [dense(design) for design in designs if design is not None]
             return np.vstack(
                 [np.zeros((0, len(x))), *arrays, *(moved.offsets[k] for k in rows.offsets)]
             )

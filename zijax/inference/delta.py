@@ -1,8 +1,8 @@
 """The delta method: a prediction's derivatives, and intervals that keep within its range."""
 
-from collections.abc import Mapping
-from functools import partial
-from typing import Any, NamedTuple
+from functools import partial, reduce
+from operator import add
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,13 +18,15 @@ from zijax.models.normal_mixture import NormalMixture
 from zijax.models.truncation import Truncated
 from zijax.models.wrapper import Wrapper
 from zijax.numerics.arrays import Predictors, Values
+from zijax.numerics.differences import differentiate_closely
 from zijax.numerics.distributions import normal_quantile
-from zijax.numerics.stencil import differentiate_closely
 from zijax.solvers.estimate import in_own_units
 from zijax.solvers.row_derivatives import RowDerivatives, row_derivatives
 from zijax.solvers.status import Status
 
 _MOST_DIFFERENCED_ROWS = 2**13
+Bound = float | Values
+"""An end of a prediction's range, for all rows or for each."""
 
 
 class Request(NamedTuple):
@@ -38,19 +40,22 @@ def critical_value(level: float) -> float:
     return -normal_quantile((1 - check_level(level)) / 2)
 
 
-def _bends(found: RowDerivatives, move: Predictors) -> dict[str, Values]:
+def _curvatures(found: RowDerivatives, move: Predictors | None) -> dict[str, Values] | None:
+    """How each slope changes as the predictors go along `move`."""
+    if not move:
+        return None
     second = found.second | {(b, a): values for (a, b), values in found.second.items()}
-    return {a: sum(second[a, b] * move[b] for b in move) for a in found.first}  # type: ignore[misc]
+    return {a: reduce(add, (second[a, b] * move[b] for b in move)) for a in found.first}
 
 
 @partial(Kernel, static=1)
 def _by_autodiff(
-    request: Request, model: Family, eta: Predictors, at: Any, move: Predictors | None
+    request: Request, model: Family, eta: Predictors, at: Values | None, move: Predictors | None
 ) -> tuple[Values, dict[str, Values], dict[str, Values] | None]:
     found = row_derivatives(
         lambda _, eta: quantity(*request, model, eta, at), model.parts, None, eta
     )
-    return found.value, found.first, move and _bends(found, move)  # type: ignore[return-value]
+    return found.value, found.first, _curvatures(found, move)
 
 
 def _by_differences(
@@ -73,7 +78,7 @@ def _by_differences(
         {a: first[i] / u for i, (a, u) in places},
         {(a, b): second[i][j] / (u * v) for i, (a, u) in places for j, (b, v) in places},
     )
-    return value, found.first, move and _bends(found, move)  # type: ignore[return-value]
+    return value, found.first, _curvatures(found, move)
 
 
 def _suits_differences(request: Request, model: Family, eta: Predictors) -> bool:
@@ -93,24 +98,29 @@ def _suits_differences(request: Request, model: Family, eta: Predictors) -> bool
 
 
 def derivatives(
-    fitted: Fitted, target: Target, request: Request, at: Any, move: Any = None
-) -> tuple[Numbers, Any, Any]:
+    fitted: Fitted,
+    target: Target,
+    request: Request,
+    at: Values | None,
+    move: Predictors | None = None,
+) -> tuple[Numbers, dict[str, Values], dict[str, Values] | None]:
     """Each row's prediction, its slopes by the predictors, and how those change along `move`."""
     model, problem = target.law(fitted), fitted.problem
-    eta: Any = target.predictors(fitted)
+    eta = target.predictors(fitted)
     with host():
         found = None
         if _suits_differences(request, model, eta):
             is_line = model.support.is_line
             unit = float(in_own_units(problem.model, problem.rows)[2][0]) if is_line else 1.0
             found = _by_differences(request, model, eta, unit, move)
-        value, *trees = found or _by_autodiff(request, model, eta, at, move)
+        value, slopes, curvatures = found or _by_autodiff(request, model, eta, at, move)
     # JAX sorts the keys of a dict, and gradients must follow the order of the parts.
-    slopes, bends = (tree and {part: tree[part] for part in model.parts} for tree in trees)
-    return np.asarray(value), slopes, bends
+    slopes = {part: slopes[part] for part in model.parts}
+    curvatures = curvatures and {part: curvatures[part] for part in model.parts}
+    return np.asarray(value), slopes, curvatures
 
 
-def separated_rows(fitted: Fitted, target: Target, slopes: Mapping[str, Numbers]) -> np.ndarray:
+def separated_rows(fitted: Fitted, target: Target, slopes: Predictors) -> np.ndarray:
     """The rows whose prediction rests on a predictor that separation sent to infinity.
 
     All their slopes vanish together, and the delta method would take the limit for certain. A mean
@@ -129,7 +139,9 @@ def separated_rows(fitted: Fitted, target: Target, slopes: Mapping[str, Numbers]
     return found
 
 
-def value_range(fitted: Fitted, request: Request, at: Any, trials: Any) -> tuple[Any, Any]:
+def value_range(
+    fitted: Fitted, request: Request, at: Bound | None, trials: Bound | None
+) -> tuple[Bound, Bound]:
     """The least and the greatest value that a prediction could take."""
     model = fitted.problem.law
     support = model.support
@@ -143,17 +155,20 @@ def value_range(fitted: Fitted, request: Request, at: Any, trials: Any) -> tuple
         case "dispersion":
             with host():
                 part, far = request.part or "dispersion", np.array([-np.inf, np.inf])
-                low, high = np.sort(np.asarray(model.natural(part, far)[1]))  # type: ignore[arg-type,index]
+                natural = model.natural(part, far)
+                assert natural is not None
+                low, high = np.sort(np.asarray(natural[1]))
             return low, high
         case "inflation" if fitted.problem.specification.form == "modified":
             return -np.inf, 1
         case "pmf" if not support.discrete:
+            assert at is not None
             return 0, np.where(np.isin(at, support.added), 1, np.inf)
     return 0, 1
 
 
 def interval_columns(
-    estimate: Numbers, se: Numbers, level: float, low: Any = -np.inf, high: Any = np.inf
+    estimate: Numbers, se: Numbers, level: float, low: Bound = -np.inf, high: Bound = np.inf
 ) -> dict[str, Numbers]:
     """A Wald interval on the log scale of each finite end of the range, and so the logit of two."""
     margin = critical_value(level) * se
@@ -172,7 +187,7 @@ def interval_columns(
     return {"estimate": estimate, "std_error": se, "conf_low": conf_low, "conf_high": conf_high}
 
 
-def warn_undetermined(se: Any) -> None:
+def warn_undetermined(se: Numbers) -> None:
     if lost := np.isnan(se).sum():
         warn(
             f"{lost} of these quantities have no interval: they follow coefficients that ran off "

@@ -1,8 +1,8 @@
 """Predictions averaged over rows: their levels, their slopes and their contrasts."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from zijax.errors import ModelError, check_level, warn
 from zijax.formula.columns import Numbers, level_text
 from zijax.formula.table import read_numbers
 from zijax.inference.counterfactual import (
-    Nudged,
+    Perturbed,
     Population,
     jumping_term,
     levels_of,
@@ -20,6 +20,7 @@ from zijax.inference.counterfactual import (
     settings_of,
 )
 from zijax.inference.delta import (
+    Bound,
     Request,
     derivatives,
     interval_columns,
@@ -28,8 +29,10 @@ from zijax.inference.delta import (
     warn_undetermined,
 )
 from zijax.inference.fitted import Fitted, Vector
+from zijax.inference.inputs import Data, Grid, NumbersOrName, Setting
 from zijax.inference.linear_target import Target
 from zijax.inference.prediction import check_request, needs_trials
+from zijax.numerics.arrays import Predictors, Values
 from zijax.numerics.distributions import normal_cdf
 
 
@@ -55,40 +58,42 @@ class Averager:
     def of(
         cls,
         fitted: Fitted,
-        data: Any,
-        request: Any,
-        at: Any,
-        trials: Any,
+        data: Data | None,
+        kind: str | None,
+        part: str | None,
+        at: float | None,
+        trials: NumbersOrName | None,
         level: float,
-        weights: Any,
+        weights: NumbersOrName | None,
     ) -> "Averager":
         """A kind of None stands for the mean, overall and by part."""
         fitted.require_converged("an interval")
         problem, model = fitted.problem, fitted.problem.law
-        if request.kind in ("cdf", "quantile"):
+        if kind in ("cdf", "quantile"):
             raise ModelError(
-                f"kind={request.kind!r} has no average effect here. Use kind='pmf', or "
+                f"kind={kind!r} has no average effect here. Use kind='pmf', or "
                 "predict_interval() at chosen rows."
             )
-        requests = [request if request.kind is not None else request._replace(kind="mean")]
-        check_request(model, requests[0].kind, at, request.part)
-        if request.kind is None and model.inflation_parts:
+        requests = [Request("mean" if kind is None else kind, part)]
+        check_request(model, requests[0].kind, at, part)
+        if kind is None and model.inflation_parts:
             requests.append(Request("conditional_mean"))
-            requests += [Request("inflation", part) for part in model.inflation_parts]
+            requests += [Request("inflation", own) for own in model.inflation_parts]
         population = Population.of(
             problem, data, trials, needs_trials(problem, requests[0].kind), weights
         )
-        if at is not None:
-            if np.ndim(at):
-                raise ModelError("For an average, at= is a single number.")
-            at = np.full(population.cases.size, read_numbers(at, "at"))
-        return cls(fitted, population, requests, at, check_level(level))
+        if at is not None and np.ndim(at):
+            raise ModelError("For an average, at= is a single number.")
+        points = None if at is None else np.full(population.cases.size, read_numbers(at, "at"))
+        return cls(fitted, population, requests, points, check_level(level))
 
-    def _mean(self, values: Numbers) -> Any:
+    def _mean(self, values: Values) -> float:
         shares = self.population.shares
-        return np.where(shares > 0, values, 0) @ shares
+        return float(np.where(shares > 0, values, 0) @ shares)
 
-    def _gradient(self, target: Target, slopes: Any, *terms: tuple[Target, Any]) -> Vector:
+    def _gradient(
+        self, target: Target, slopes: Predictors, *terms: tuple[Target, Predictors]
+    ) -> Vector:
         """NaN if most of the rows are separated."""
         shares = self.population.shares
         gradient = sum(
@@ -104,24 +109,25 @@ class Averager:
     def difference(self, request: Request, before: Target, after: Target) -> Average:
         return self.average(request, after).less(self.average(request, before))
 
-    def slope(self, request: Request, rates: Target | Nudged) -> Average:
+    def slope(self, request: Request, rates: Target | Perturbed) -> Average:
         """By the chain rule: the coefficients act through the predictors and their rates."""
-        if isinstance(rates, Nudged):
+        if isinstance(rates, Perturbed):
             change = self.difference(request, rates.down, rates.up)
             return Average(change.value / rates.width, change.gradient / rates.width)
         target, moves = self.population.target, rates.predictors(self.fitted)
         moves = {part: moves[part] for part in self.fitted.problem.model.parts}
-        _, slopes, bends = derivatives(self.fitted, target, request, self.at, moves)
+        _, slopes, curvatures = derivatives(self.fitted, target, request, self.at, moves)
+        assert curvatures is not None
         with np.errstate(invalid="ignore", over="ignore"):
-            value = self._mean(sum(slopes[part] * move for part, move in moves.items()))  # type: ignore[arg-type]
-        return Average(value, self._gradient(target, slopes, (target, bends), (rates, slopes)))
+            value = self._mean(np.asarray(sum(slopes[part] * move for part, move in moves.items())))
+        return Average(value, self._gradient(target, slopes, (target, curvatures), (rates, slopes)))
 
-    def range(self, request: Request) -> tuple[Any, Any]:
+    def range(self, request: Request) -> tuple[Bound, Bound]:
         trials = self.population.trials
         at = None if self.at is None else self.at[0]
         return value_range(self.fitted, request, at, None if trials is None else self._mean(trials))
 
-    def table(self, labels: list[dict], averages: list[Average], *ends: Any) -> pd.DataFrame:
+    def table(self, labels: list[dict], averages: list[Average], *ends: Bound) -> pd.DataFrame:
         estimates, gradients = map(np.array, zip(*averages, strict=True))
         warn_undetermined(se := self.fitted.errors_of(gradients.T))
         return pd.DataFrame(labels).assign(**interval_columns(estimates, se, self.level, *ends))
@@ -140,15 +146,15 @@ def _kind_text(request: Request) -> str:
 
 
 @unchanging_code()
-def effects(averager: Averager, variables: Any) -> pd.DataFrame:
+def effects(averager: Averager, variables: str | Iterable[str] | None) -> pd.DataFrame:
     problem, population = averager.fitted.problem, averager.population
     chosen = [variables] if isinstance(variables, str) else variables
     labels, averages = [], []
-    for variable in regressors(problem) if variables is None else chosen:
+    for variable in regressors(problem) if chosen is None else chosen:
         if (levels := levels_of(problem, variable)) is not None:
             first, others = population.set_to({variable: levels[0]}), levels[1:]
             reference = {request: averager.average(request, first) for request in averager.requests}
-            changes: Any = (
+            changes: Iterable[tuple[str, Target | Perturbed]] = (
                 (f"{level_text(v)} - {level_text(levels[0])}", population.set_to({variable: v}))
                 for v in others
             )
@@ -163,23 +169,23 @@ def effects(averager: Averager, variables: Any) -> pd.DataFrame:
         for change, target in changes:
             for request in averager.requests:
                 labels.append({"variable": variable, "change": change, "kind": _kind_text(request)})
-                averages.append(
-                    averager.slope(request, target)
-                    if reference is None
-                    else averager.average(request, target).less(reference[request])
-                )
+                if reference is None:
+                    averages.append(averager.slope(request, target))
+                else:
+                    assert isinstance(target, Target)
+                    averages.append(averager.average(request, target).less(reference[request]))
     if not averages:
         raise ModelError("There is no variable whose effect could be computed.")
     return averager.tested_table(labels, averages)
 
 
-def _require_settings(argument: str, settings: Any) -> None:
+def _require_settings(argument: str, settings: object) -> None:
     if not isinstance(settings, Mapping):
         raise ModelError(f"{argument} must map variables to values, not {settings!r}.")
 
 
 @unchanging_code()
-def contrast(averager: Averager, before: Any, after: Any) -> pd.DataFrame:
+def contrast(averager: Averager, before: Setting, after: Setting) -> pd.DataFrame:
     _require_settings("before", before)
     _require_settings("after", after)
     targets = [averager.population.set_to(settings) for settings in (before, after)]
@@ -190,7 +196,7 @@ def contrast(averager: Averager, before: Any, after: Any) -> pd.DataFrame:
 
 
 @unchanging_code()
-def margins(averager: Averager, values: Any) -> pd.DataFrame:
+def margins(averager: Averager, values: Grid | None) -> pd.DataFrame:
     settings, (request,) = settings_of(values), averager.requests
     if clash := {"estimate", "std_error", "conf_low", "conf_high"}.intersection(settings[0]):
         raise ModelError(f"The result has its own column {clash.pop()!r}: rename that variable.")

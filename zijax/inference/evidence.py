@@ -1,7 +1,5 @@
 """Laplace's approximation to the marginal likelihood (Liu and Chan, 2009, section 4)."""
 
-from typing import Any
-
 import numpy as np
 
 from zijax.compilation.jit import quick_jit
@@ -39,7 +37,7 @@ def log_marginal_likelihood(model: Family, rows: Rows, maximum: Maximum, solver:
     coef, ridge, spans = maximum.coef, ridge_of(solver, maximum), rows.spans(model)
     shares, units = rows.weights / xp.sum(rows.weights), in_own_units(model, rows)[2]
     gram = xp.block_diag(*(cross_product(rows.designs[p], shares, rows.designs[p]) for p in spans))
-    columns: Any = xp.diag(1 / units)
+    columns = xp.diag(1 / units)
     if solver.restriction is not None:
         columns = solver.restriction.with_slopes(columns, coef, model, rows)
     own = np.flatnonzero(~derived_among(solver.restriction, model, rows))

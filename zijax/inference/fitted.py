@@ -36,7 +36,7 @@ COVARIANCES = tuple(COVARIANCE_WORDS)
 _sandwich = quick_jit(sandwich, static_argnums=5)
 
 
-def clusters_for(specification: Specification, cluster: Clusters) -> Clusters | str:
+def clusters_for(specification: Specification, cluster: Clusters) -> Clusters | str | None:
     """Those given, or else the groups if the errors must be over them."""
     is_needed = any(feature.needs_sandwich for feature in specification.features)
     return specification.structure.group if cluster is None and is_needed else cluster

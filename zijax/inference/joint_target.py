@@ -35,6 +35,8 @@ Near = Callable[[Coefficients], tuple[Predictors, Array | None]]
 """The predictors and their covariances, as a function of the coefficients."""
 Expander = Callable[[Joint, Rows, Coefficients, Values | None], Near]
 """Its last argument is 1 for the rows whose effects are integrated out."""
+Evaluated = tuple[Predictors, Array | None] | Predictors
+"""What a `Near` returns, or else the Jacobian of each predictor."""
 
 
 def for_each_row(eta: Predictors, size: int) -> Predictors:
@@ -54,8 +56,8 @@ def _evaluate(
     rows: Rows,
     coef: Coefficients,
     integrated: Values | None,
-) -> Any:
-    """Those, or with `slopes` the predictors' Jacobians."""
+) -> Evaluated:
+    """The predictors and their covariances, or with `slopes` the predictors' Jacobians."""
     at = expand(model, rows, coef, integrated)
     if slopes:
         return jax.tree.map(jnp.transpose, jax.jacfwd(lambda coef: at(coef)[0])(coef))
@@ -70,8 +72,8 @@ def _kernel(
     rows: Rows,
     coef: Coefficients,
     integrated: Values | None,
-    *moves: Any,
-) -> Any:
+    *moves: Array,
+) -> tuple[Predictors | None, Predictors | Array | None]:
     at = expand(model, rows, coef, integrated)
     if slopes:
         return None, along(jax.linearize(lambda coef: at(coef)[0], coef)[1], *moves)
@@ -85,7 +87,7 @@ def _evaluate_on_host(
     rows: Rows,
     coef: Coefficients,
     integrated: Values | None,
-) -> Any:
+) -> Evaluated:
     """The same, by NumPy or by a kernel that serves every formula."""
     own = ByPredictors.of(model, rows, coef)
     if model.runs_on_host:
@@ -105,12 +107,13 @@ class JointTarget(Target):
     _found: dict = field(default_factory=dict)
 
     @classmethod
-    def of_fitted_rows(cls, problem: Problem, **fields: object) -> Self:
+    def of_fitted_rows(cls, problem: Problem, **fields: Any) -> Self:
+        assert isinstance(problem.model, Joint)
         rows, chosen = problem.rows.select(slice(problem.size)), np.arange(problem.size)
         return cls(rows, model=problem.model, whole=problem.rows, chosen=chosen, **fields)
 
     @classmethod
-    def among(cls, whole: Rows, rows: Rows, cases: Cases, **fields: object) -> Self:
+    def among(cls, whole: Rows, rows: Rows, cases: Cases, **fields: Any) -> Self:
         """The `rows` are the last of `whole`."""
         chosen = np.arange(whole.size - rows.size, whole.size)
         rows = rows.replace(context=whole.select(chosen).context)
@@ -136,13 +139,11 @@ class JointTarget(Target):
         wanted = {*self.law(fitted).parts, *self.rows.offsets}
         return {k: v for k, v in self.evaluated(fitted)[0].items() if k in wanted}
 
-    def gradients(self, fitted: Fitted, by_part: Mapping[str, Numbers]) -> Numbers:
+    def gradients(self, fitted: Fitted, by_part: Predictors) -> Numbers:
         jacobians = self.evaluated(fitted, slopes=True)
-        return sum(jacobians[part] * slopes for part, slopes in by_part.items())  # type: ignore[return-value]
+        return np.asarray(sum(jacobians[part] * slopes for part, slopes in by_part.items()))
 
-    def summed_gradient(
-        self, fitted: Fitted, by_part: Mapping[str, Numbers], shares: Numbers
-    ) -> Numbers:
+    def summed_gradient(self, fitted: Fitted, by_part: Predictors, shares: Numbers) -> Numbers:
         with np.errstate(invalid="ignore", over="ignore"):  # rows of weight zero may be wild
             return np.where(shares > 0, self.gradients(fitted, by_part), 0) @ shares
 
@@ -153,7 +154,7 @@ class JointTarget(Target):
         parts = list(enumerate(self.model.random_parts))
         return {(a, b): covariances[i, j] for i, a in parts for j, b in parts}
 
-    def effect_variance(self, fitted: Fitted, by_part: Mapping[str, Numbers]) -> Any:
+    def effect_variance(self, fitted: Fitted, by_part: Predictors) -> Values | float:
         return sum(
             by_part[a] * v * by_part[b] for (a, b), v in self._effect_covariances(fitted).items()
         )
@@ -179,7 +180,7 @@ def padded(rows: Rows) -> Rows:
     return pad_rows(rows, padded_size(rows.size))
 
 
-def with_placeholders(problem: Problem, rows: Rows, y: Any = None) -> Rows:
+def with_placeholders(problem: Problem, rows: Rows, y: Numbers | None = None) -> Rows:
     """With every array that the fitted rows have."""
     fitted = problem.rows.select(np.zeros(rows.size, int))
     return rows.replace(
@@ -193,7 +194,9 @@ def _as_fitted(labels: Column, fitted: Column) -> Column:
     return as_factor(labels) if is_fraction else labels
 
 
-def after_fitted_rows(problem: Problem, kept: Any, rows: Rows, cases: Cases, slopes: Any) -> Rows:
+def after_fitted_rows(
+    problem: Problem, kept: np.ndarray, rows: Rows, cases: Cases, slopes: Mapping[str, Numbers]
+) -> Rows:
     """The `kept` fitted rows, and then these."""
     structure, before = problem.specification.structure, problem.rows.select(kept)
     # A column that does not matter here may be absent.

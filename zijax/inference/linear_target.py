@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,9 +15,11 @@ from zijax.inference.fitted import Fitted
 from zijax.models.banded import Banded
 from zijax.models.rows import Rows
 from zijax.models.stacked import Stacked, dense
+from zijax.numerics.arrays import Predictors, Values
 from zijax.parallel.memory import require_memory
 from zijax.problem.problem import Problem
 from zijax.solvers.derivatives import column_sums
+from zijax.solvers.newton import Matrix
 
 
 @dataclass(frozen=True)
@@ -37,13 +38,13 @@ class Target:
         return {name: np.broadcast_to(values, self.rows.size) for name, values in eta.items()}
 
     def gradients(
-        self, fitted: Fitted, by_part: Mapping[str, Numbers]
+        self, fitted: Fitted, by_part: Predictors
     ) -> Float[np.ndarray, "coefficients rows"]:
         """Derivatives by the coefficients, from each row's derivatives by its predictors."""
         return np.concatenate([self._matrix(part) * v for part, v in by_part.items()])
 
     def summed_gradient(
-        self, fitted: Fitted, by_part: Mapping[str, Numbers], shares: Numbers
+        self, fitted: Fitted, by_part: Predictors, shares: Numbers
     ) -> Float[np.ndarray, " coefficients"]:
         """`gradients` times the shares, without that matrix. A share of 0 drops its row."""
         rows = self.rows.replace(weights=shares)
@@ -51,7 +52,7 @@ class Target:
             sums = [column_sums(rows.designs[part], rows.weigh(v)) for part, v in by_part.items()]
         return np.concatenate(sums)
 
-    def effect_variance(self, fitted: Fitted, by_part: Mapping[str, Numbers]) -> Any:
+    def effect_variance(self, fitted: Fitted, by_part: Predictors) -> Values | float:
         """The variance of a prediction with these slopes, were the coefficients known."""
         return 0
 
@@ -66,10 +67,10 @@ class Target:
         ):
             what = f"The errors of {self.rows.size:,} rows on {len(design):,} columns"
             require_memory(needed, what, "Pass a sample of the rows as data=.")
-        return np.ones((1, self.rows.size)) if design is None else dense(design)
+        return np.ones((1, self.rows.size)) if design is None else np.asarray(dense(design))
 
     def predictor_products(
-        self, model: Family, matrix: Any
+        self, model: Family, matrix: Matrix
     ) -> Float[np.ndarray, "rows parts parts"]:
         """X M X' for each row. With the coefficients' covariance, that of its predictors."""
         spans = self.rows.spans(model)

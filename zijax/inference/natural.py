@@ -1,7 +1,5 @@
 """Coefficients and parameters on the scales on which they are read."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
@@ -11,6 +9,7 @@ from zijax.formula.coding import INTERCEPT
 from zijax.inference.delta import Request, interval_columns
 from zijax.inference.effects import Averager
 from zijax.inference.fitted import Fitted
+from zijax.inference.inputs import Data, NumbersOrName
 from zijax.inference.prediction import parameter_names
 from zijax.inference.row_weights import with_weights
 from zijax.inference.target import target_of
@@ -33,7 +32,8 @@ def ratios(fitted: Fitted, intervals: pd.DataFrame) -> pd.DataFrame:
     if not (kept := [j for j, (part, _) in enumerate(labels) if part in meanings and shown[j]]):
         raise ModelError("No part of this model has a log or logit link. Use effects().")
     with np.errstate(over="ignore"):
-        table: Any = np.exp(intervals.assign(estimate=fitted.coef).iloc[kept])
+        logs = intervals.assign(estimate=fitted.coef).iloc[kept]
+        table = pd.DataFrame(np.exp(logs.to_numpy()), logs.index, logs.columns)
     table["meaning"] = [
         meanings[part]
         if fitted.problem.scalings[part].grid is not None
@@ -43,7 +43,13 @@ def ratios(fitted: Fitted, intervals: pd.DataFrame) -> pd.DataFrame:
     return table[["meaning", "estimate", "conf_low", "conf_high"]]
 
 
-def parameters(fitted: Fitted, data: Any, trials: Any, level: float, weights: Any) -> pd.DataFrame:
+def parameters(
+    fitted: Fitted,
+    data: Data | None,
+    trials: NumbersOrName | None,
+    level: float,
+    weights: NumbersOrName | None,
+) -> pd.DataFrame:
     problem, model = fitted.problem, fitted.problem.law
     named = {f"probability {part}": Request("inflation", part) for part in model.inflation_parts}
     named |= {name: Request("dispersion", part) for part, name in parameter_names(model).items()}
@@ -55,7 +61,8 @@ def parameters(fitted: Fitted, data: Any, trials: Any, level: float, weights: An
         return _own_parameters(fitted, level)
     if not named:
         raise ModelError("This model has no mixing probability and no dispersion parameter.")
-    averager = Averager.of(fitted, data, next(iter(named.values())), None, trials, level, weights)
+    first = next(iter(named.values()))
+    averager = Averager.of(fitted, data, first.kind, first.part, None, trials, level, weights)
 
     def varies(part: str) -> bool:
         together = model.inflation_parts if part in model.inflation_parts else (part,)

@@ -7,7 +7,7 @@ import numpy as np
 from zijax.compilation.host import host
 from zijax.formula.columns import Numbers
 from zijax.models.rows import Coefficients, Rows
-from zijax.numerics.arrays import spread_rows
+from zijax.numerics.arrays import Values, spread_rows
 from zijax.problem.designs import as_copies
 from zijax.problem.problem import Problem
 from zijax.solvers.estimate import Solver, estimate
@@ -46,14 +46,16 @@ def _without_offset(problem: Problem, part: str, coef: Coefficients | None) -> t
     rows = problem.rows.select(counted[spread_rows(len(counted), _SAMPLE)])
     eta = dict(rows.offsets) if coef is None else rows.predictors(problem.model, coef)
     eta[part] = eta[part] - rows.offsets[part]
-    held = {name: np.broadcast_to(values, rows.size) for name, values in eta.items()}
+    held: dict[str, Values] = {
+        name: np.broadcast_to(values, rows.size) for name, values in eta.items()
+    }
     for name in set(held) & set(problem.law.parts) - (
         {"main"} if problem.law.support.is_line else set()
     ):
         # A predictor that has run off could not come back from there.
         held[name] = np.clip(held[name] - np.median(held[name]), -5, 5)
     weights, designs = as_copies(np.asarray(rows.weights)), dict.fromkeys(problem.law.parts)
-    return Rows(rows.response, weights, designs, held), np.asarray(rows.offsets[part])  # type: ignore[arg-type]
+    return Rows(rows.response, weights, designs, held), np.asarray(rows.offsets[part])
 
 
 def _coefficient_of_offset(

@@ -1,11 +1,10 @@
 """Predictions for the fitted rows or for new ones."""
 
-from typing import Any
+from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import PyTree
 
 from zijax.compilation.host import host
 from zijax.compilation.users_code import unchanging_code
@@ -15,7 +14,9 @@ from zijax.families.kernels import Kernel
 from zijax.formula.columns import Factor, Numbers
 from zijax.formula.reading import to_column
 from zijax.inference.fitted import Fitted
+from zijax.inference.inputs import At, Data, NumbersOrName
 from zijax.inference.linear_target import Target
+from zijax.inference.points import axis_count, point_count
 from zijax.inference.probabilities import log_probabilities, log_tails, moments
 from zijax.inference.target import read_random, target_of
 from zijax.models.pair import is_pair
@@ -26,6 +27,7 @@ from zijax.problem.problem import Problem
 from zijax.problem.rows_used import on_rows_used
 
 _NEED_AT = ("pmf", "cdf", "quantile")
+_PAIR_AT = "For a pair, at= has an entry for each count, as in at=(1, 0)."
 _BY_MEMBER = ("mean", "variance", "conditional_mean", "cdf", "quantile")
 KINDS = (
     "mean",
@@ -40,7 +42,9 @@ KINDS = (
 )
 
 
-def quantity(kind: str, part: str | None, model: Family, eta: Predictors, at: Any = None) -> Values:
+def quantity(
+    kind: str, part: str | None, model: Family, eta: Predictors, at: Values | None = None
+) -> Values:
     """One kind of prediction as a function of the predictors."""
     match kind:
         case "prob_zero" if is_pair(model):
@@ -59,14 +63,19 @@ def quantity(kind: str, part: str | None, model: Family, eta: Predictors, at: An
         case "prob_zero" if model.support.has_mass_at(0):
             return jnp.exp(model.log_prob(0.0, eta))
         case "dispersion":
-            return model.natural(part or "dispersion", eta[part or "dispersion"])[1]  # type: ignore[index]
+            natural = model.natural(part or "dispersion", eta[part or "dispersion"])
+            assert natural is not None
+            return natural[1]
         case "link":
             return eta[part or model.regressed_parts[0]]
         case "pmf":
+            assert at is not None
             return jnp.exp(model.log_prob(at, eta))
         case "cdf":
+            assert at is not None
             return model.cdf(at, eta)
         case "quantile":
+            assert at is not None
             return model.quantile(at, eta)
     return jnp.zeros_like(eta[model.parts[0]])  # no inflation, or no mass at zero
 
@@ -75,7 +84,7 @@ _quantity, _costly_quantity = Kernel(quantity, 2), Kernel(quantity, 2, costly=Tr
 
 
 def quantity_of_rows(
-    kind: str, part: str | None, model: Family, eta: PyTree, at: Any = None
+    kind: str, part: str | None, model: Family, eta: Predictors, at: Values | None = None
 ) -> Numbers:
     """The same on the host, by kernels that other results need too."""
     plain = not (is_pair(model) or model._runs_users_code)
@@ -86,10 +95,12 @@ def quantity_of_rows(
             case "mean" | "variance" if plain and model._is_closed_form:
                 return np.asarray(moments(model, eta)[kind == "variance"])
             case "prob_zero" if plain and model.support.has_mass_at(0):
-                return np.exp(log_probabilities(model, np.float64(0), eta))  # type: ignore[arg-type]
+                return np.exp(log_probabilities(model, np.zeros(()), eta))
             case "pmf":
+                assert at is not None
                 return np.exp(log_probabilities(model, at, eta))
             case "cdf" if plain:
+                assert at is not None
                 return np.exp(log_tails(model, at, eta)[0])
         kernel = _costly_quantity if kind == "quantile" else _quantity
         return np.asarray(kernel(kind, part, model, eta, at))
@@ -109,7 +120,7 @@ def needs_trials(problem: Problem, kind: str) -> bool:
 
 
 def check_request(
-    model: Family, kind: str, at: Any, part: str | None, whole_pairs: bool = False
+    model: Family, kind: str, at: At | None, part: str | None, whole_pairs: bool = False
 ) -> None:
     check_choice("kind", kind, KINDS)
     if kind == "prob_equal" and not is_pair(model):
@@ -139,7 +150,9 @@ def check_request(
         )
 
 
-def points_of(problem: Problem, target: Target, kind: str, at: Any) -> tuple[Any, bool]:
+def points_of(
+    problem: Problem, target: Target, kind: str, at: At | None
+) -> tuple[Numbers | None, bool]:
     """The values of `at` as points by rows, and whether they form a grid."""
     if at is None:
         return None, False
@@ -150,16 +163,18 @@ def points_of(problem: Problem, target: Target, kind: str, at: Any) -> tuple[Any
         return problem.response[None], False
     lengths = (problem.table_size, size) if cases is None else (cases.table.size,)
     by_row = isinstance(at, str | pd.Series) or (
-        not isinstance(at, list | tuple | range) and np.ndim(at) == 1 and len(at) in lengths
+        not isinstance(at, list | tuple | range)
+        and axis_count(at) == 1
+        and point_count(at) in lengths
     )
     if not by_row:
-        count = len(at) if isinstance(at, range) or np.ndim(at) else 1
+        count = point_count(at)
         require_memory(
             26 * count * max(lengths),
             f"A table of {max(lengths):,} rows by {count:,} points",
             "Pass fewer rows as data=, or fewer points as at=.",
         )
-        points = to_column(at if np.ndim(at) else [at], "at")
+        points = to_column(at if axis_count(at) else [at], "at")
     elif cases is None:
         points = on_rows_used(problem, at, "at")
     else:
@@ -172,43 +187,53 @@ def points_of(problem: Problem, target: Target, kind: str, at: Any) -> tuple[Any
         raise ModelError("For kind='quantile', at= holds probabilities, from 0 to 1.")
     if by_row:
         return points[None], False
-    return np.broadcast_to(points[:, None], (len(points), size)), np.ndim(at) > 0
+    return np.broadcast_to(points[:, None], (len(points), size)), axis_count(at) > 0
 
 
-def predict_rows(fitted: Fitted, target: Target, kind: str, part: str | None, at: Any) -> Numbers:
+def predict_rows(
+    fitted: Fitted, target: Target, kind: str, part: str | None, at: Numbers | None
+) -> Numbers:
     if target.rows.size == 0:
         return np.empty(0)
     return quantity_of_rows(kind, part, target.law(fitted), target.predictors(fitted), at)
 
 
 def predict(
-    fitted: Fitted, data: Any, kind: str, at: Any, part: str | None, trials: Any, random: Any = None
+    fitted: Fitted,
+    data: Data | None,
+    kind: str,
+    at: At | None,
+    part: str | None,
+    trials: NumbersOrName | None,
+    random: str | None = None,
+    adjusted: Callable[[Target], Target] = lambda target: target,
 ) -> Numbers:
+    """Check the request, read `at`, and give a value for each row of the data.
+
+    A tree or a network passes `adjusted`, which adds its output to the rows' offsets.
+    """
     problem = fitted.problem
     check_request(problem.law, kind, at, part, whole_pairs=True)
-    target = target_of(
-        problem, data, trials, needs_trials(problem, kind), read_random(problem, random)
-    )
-    return predict_target(fitted, target, kind, at, part)
-
-
-def predict_target(fitted: Fitted, target: Target, kind: str, at: Any, part: str | None) -> Numbers:
+    random = read_random(problem, random)
+    target = adjusted(target_of(problem, data, trials, needs_trials(problem, kind), random))
     if is_pair(fitted.problem.law) and kind in _BY_MEMBER:
         return np.stack([_predict(fitted.member(j), target, kind, at, part) for j in range(2)], -1)
     return _predict(fitted, target, kind, at, part)
 
 
-def pairs_of(problem: Problem, target: Target, at: Any) -> tuple[Any, bool]:
+def pairs_of(problem: Problem, target: Target, at: At | None) -> tuple[Numbers, bool]:
     if not isinstance(at, tuple | list) or len(at) != 2:
-        raise ModelError("For a pair, at= has an entry for each count, as in at=(1, 0).")
+        raise ModelError(_PAIR_AT)
     (first, one), (second, other) = (points_of(problem, target, "pmf", own) for own in at)
+    if first is None or second is None:
+        raise ModelError(_PAIR_AT)
     if one and other and len(first) != len(second):
         raise ModelError("The two lists in at= must be equally long.")
     return np.stack(np.broadcast_arrays(first, second), axis=1), one or other
 
 
 @unchanging_code()
-def _predict(fitted: Fitted, target: Target, kind: str, at: Any, part: str | None) -> Numbers:
+def _predict(fitted: Fitted, target: Target, kind: str, at: At | None, part: str | None) -> Numbers:
     problem = fitted.problem
     paired = is_pair(problem.law) and at is not None
     points, is_grid = (

@@ -1,7 +1,5 @@
 """Confidence intervals for predictions, and prediction intervals for new responses."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
@@ -20,12 +18,14 @@ from zijax.inference.delta import (
     warn_undetermined,
 )
 from zijax.inference.fitted import Fitted
+from zijax.inference.inputs import At, Data, NumbersOrName
 from zijax.inference.linear_target import Target
 from zijax.inference.prediction import KINDS, check_request, needs_trials, points_of, predict_rows
 from zijax.inference.probabilities import log_tails
 from zijax.inference.quantiles import Chosen, Tails, crossing, of_rows, predictive_quantiles
 from zijax.inference.target import read_random, target_of
 from zijax.models.pair import is_pair
+from zijax.numerics.differences import gradient_norm
 
 _STEP = 1e-4  # in standard errors
 
@@ -49,8 +49,7 @@ def _cdf_log_odds(
         return np.subtract(*log_tails(model, y, eta | moved))
 
     log_odds = after(0, 0)
-    squares = sum((after(k, _STEP) - after(k, -_STEP)) ** 2 for k in range(len(axes)))
-    return log_odds, np.where(np.isinf(log_odds), 0, np.sqrt(squares) / (2 * _STEP))
+    return log_odds, np.where(np.isinf(log_odds), 0, gradient_norm(after, len(axes), _STEP))
 
 
 def _band_crossing(
@@ -121,7 +120,13 @@ def _unless_undetermined(fitted: Fitted, target: Target, columns: dict[str, Numb
 
 
 def predict_interval(
-    fitted: Fitted, data: Any, request: Request, at: Any, trials: Any, level: float, random: Any
+    fitted: Fitted,
+    data: Data | None,
+    request: Request,
+    at: At | None,
+    trials: NumbersOrName | None,
+    level: float,
+    random: str | None,
 ) -> pd.DataFrame:
     fitted.require_converged("an interval")
     problem, kind, level = fitted.problem, request.kind, check_level(level)
@@ -147,6 +152,7 @@ def predict_interval(
         if kind == "response":
             columns = _unless_undetermined(fitted, target, _for_responses(fitted, target, level))
         elif kind in ("cdf", "quantile"):
+            assert at is not None
             columns = _through_cdf(fitted, target, kind, at, level)
             columns = _unless_undetermined(fitted, target, columns)
         else:

@@ -1,15 +1,15 @@
 """The profile likelihood of a coefficient, and the intervals cut from it."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from zijax.errors import ModelError, warn
 from zijax.families import Family
-from zijax.formula.columns import Numbers
+from zijax.formula.inputs import NumbersLike
 from zijax.formula.table import read_numbers
 from zijax.inference.delta import critical_value
 from zijax.inference.driving import driving
@@ -17,7 +17,7 @@ from zijax.inference.fitted import Fitted
 from zijax.models.dependent import working_bytes_of
 from zijax.models.rows import Coefficients, Rows
 from zijax.numerics import loops
-from zijax.numerics.arrays import choose, namespace
+from zijax.numerics.arrays import Values, choose, namespace
 from zijax.numerics.library import xp
 from zijax.numerics.module import Module
 from zijax.numerics.types import Array
@@ -27,20 +27,40 @@ from zijax.problem.problem import Problem
 from zijax.solvers.constraint import LinearConstraint
 from zijax.solvers.estimate import Solver, estimate
 from zijax.solvers.maximum import Maximum
-from zijax.solvers.newton import Scalar
+from zijax.solvers.newton import Matrix, Scalar
 from zijax.solvers.restriction import Restriction
 from zijax.solvers.status import reached_supremum
 
 _MOST_FITS = 60
 _HIGHER = -1e-3  # a deviance below this is no rounding error
+Plan = TypeVar("Plan")
+Result = TypeVar("Result")
 
 
-class Point(NamedTuple):
+class ProfilePoint(NamedTuple):
     shift: Scalar
     """How far the coefficient is held from its estimate."""
     deviance: Scalar
     """Twice the fall in the log-likelihood; NaN if the fit there failed."""
     coef: Coefficients
+
+
+class _EndSearch(NamedTuple):
+    """The search for one end of an interval. Distances are from the estimate."""
+
+    fits: int | Int[Array, ""]
+    trial: Scalar
+    """The distance to try next."""
+    inside: ProfilePoint
+    """The farthest point known to be within the interval."""
+    outside: Scalar
+    """The least distance known to be beyond it."""
+    previous: Scalar
+    previous_root: Scalar
+    """The root of the deviance at the previous distance."""
+    least_deviance: Scalar
+    found: Scalar
+    """NaN until the search ends."""
 
 
 class Profile(Module):
@@ -53,10 +73,10 @@ class Profile(Module):
     gradient: Coefficients
 
     @property
-    def top(self) -> Point:
-        return Point(xp.zeros(()), xp.zeros(()), self.maximum.coef)
+    def top(self) -> ProfilePoint:
+        return ProfilePoint(xp.zeros(()), xp.zeros(()), self.maximum.coef)
 
-    def at(self, shift: Scalar, near: Point) -> Point:
+    def at(self, shift: Scalar, near: ProfilePoint) -> ProfilePoint:
         maximum, gradient = self.maximum, self.gradient
         loose = maximum.undetermined(gradient)
         tangent = xp.where(loose, maximum.flat, maximum.covariance) @ gradient
@@ -66,9 +86,11 @@ class Profile(Module):
             self.model, self.rows, start, Solver(restriction=self.restriction), held=held
         )
         deviance = 2 * (maximum.loglik - found.loglik)
-        return Point(shift, xp.where(reached_supremum(found.status), deviance, xp.nan), found.coef)
+        return ProfilePoint(
+            shift, xp.where(reached_supremum(found.status), deviance, xp.nan), found.coef
+        )
 
-    def end(self, side: Any, critical: Any) -> tuple[Scalar, Scalar]:
+    def end(self, side: Int[Array, ""], critical: Scalar) -> tuple[Scalar, Scalar]:
         """Where the root of the deviance reaches `critical`, and the least deviance on the way.
 
         That root is nearly linear, so secants need few fits. They are kept within a bracket.
@@ -82,8 +104,8 @@ class Profile(Module):
         first = xp.minimum(first, xp.maximum(beside, first / 64))
         farthest = 256 * xp.maximum(unit, first)
 
-        def probe(state: tuple) -> tuple:
-            count, distance, inside, outside, (before, before_root), least, _ = state
+        def probe(state: _EndSearch) -> _EndSearch:
+            count, distance, inside, outside, before, before_root, least, _ = state
             point = self.at(side * distance, inside)
             root = xp.sqrt(xp.maximum(point.deviance, 0))
             within = root < critical
@@ -99,17 +121,28 @@ class Profile(Module):
             )
             found = xp.where(arrived, distance, xp.where(low > farthest, xp.inf, xp.nan))
             least = xp.fmin(least, point.deviance)
-            return count + 1, trial, inside, outside, (distance, root), least, found
+            return _EndSearch(count + 1, trial, inside, outside, distance, root, least, found)
 
         zero = xp.zeros(())
-        begin = (0, first, self.top, zero + xp.inf, (zero, zero), zero, zero + xp.nan)
-        *_, least, distance = loops.while_loop(
-            lambda state: xp.isnan(state[-1]) & (state[0] < _MOST_FITS), probe, begin
+        begin = _EndSearch(0, first, self.top, zero + xp.inf, zero, zero, zero, zero + xp.nan)
+        last = loops.while_loop(
+            lambda state: xp.isnan(state.found) & (state.fits < _MOST_FITS), probe, begin
         )
-        return gradient @ maximum.coef + side * distance, least
+        return gradient @ maximum.coef + side * last.found, last.least_deviance
 
 
-def end_by_index(plan: tuple, index: Int[Array, ""]) -> tuple[Scalar, Scalar]:
+class IntervalsPlan(NamedTuple):
+    """For an interval of each of several linear functions of the coefficients."""
+
+    model: Family
+    rows: Rows
+    restriction: Restriction | None
+    maximum: Maximum
+    gradients: Float[Array, "functions coefficients"]
+    criticals: Float[Array, " functions"]
+
+
+def end_by_index(plan: IntervalsPlan, index: Int[Array, ""]) -> tuple[Scalar, Scalar]:
     model, rows, restriction, maximum, gradients, criticals = plan
     profile = Profile(model, rows, restriction, maximum, gradients[index // 2])
     return profile.end(2 * (index % 2) - 1, criticals[index // 2])
@@ -119,14 +152,19 @@ def _walk(plan: tuple[Profile, Float[Array, "2 points"]], side: Int[Array, ""]) 
     """Outwards from the estimate, each fit starting from the one before."""
     profile, shifts = plan
 
-    def step(near: Point, shift: Scalar) -> tuple[Point, Scalar]:
+    def step(near: ProfilePoint, shift: Scalar) -> tuple[ProfilePoint, Scalar]:
         point = loops.cond(xp.isnan(shift), lambda: near, lambda: profile.at(shift, near))
         return choose(xp.isnan(point.deviance), near, point), point.deviance
 
     return loops.scan(step, profile.top, shifts[side])[1]
 
 
-def _run(fitted: Fitted, function: Any, plan: Callable[[Rows], Any], count: int) -> Any:
+def _run(
+    fitted: Fitted,
+    function: Callable[[Plan, Array], Result],
+    plan: Callable[[Rows], Plan],
+    count: int,
+) -> Result:
     working = (
         working_bytes_of(fitted.problem.model, fitted.problem.rows.size)
         + 64 * fitted.problem.rows.size
@@ -138,7 +176,9 @@ def _run(fitted: Fitted, function: Any, plan: Callable[[Rows], Any], count: int)
         )
 
 
-def widening(maximum: Maximum, covariance: Any, gradients: Any) -> Any:
+def widening(
+    maximum: Maximum, covariance: Matrix, gradients: Float[Array, "*functions coefficients"]
+) -> Values:
     """The error by this covariance over the model's own, which rescales a profile."""
     library, loose = namespace(covariance), maximum.undetermined(gradients)
     chosen, own = (
@@ -147,7 +187,7 @@ def widening(maximum: Maximum, covariance: Any, gradients: Any) -> Any:
     return library.sqrt(library.where(loose, 1, chosen) / library.where(loose, 1, own))
 
 
-def _report(values: Numbers, deviances: Numbers) -> None:
+def _report(values: Values, deviances: Values) -> None:
     if np.any(deviances < _HIGHER):
         warn(
             f"The profile found a log-likelihood {-np.nanmin(deviances) / 2:.3g} above the fit's, "
@@ -163,7 +203,7 @@ def require_profile(problem: Problem) -> None:
 
 
 def profile_intervals(
-    fitted: Fitted, level: float, chosen: Any = True
+    fitted: Fitted, level: float, chosen: bool | Bool[np.ndarray, " coefficients"] = True
 ) -> Float[np.ndarray, "coefficients 2"]:
     fitted.require_converged("a profile")
     require_profile(fitted.problem)
@@ -171,8 +211,10 @@ def profile_intervals(
     gradients = problem.transform[kept]
     criticals = critical_value(level) * widening(fitted.maximum, fitted.covariance, gradients)
 
-    def plan(rows: Rows) -> tuple:
-        return problem.model, rows, problem.restriction, fitted.bare_maximum, gradients, criticals
+    def plan(rows: Rows) -> IntervalsPlan:
+        return IntervalsPlan(
+            problem.model, rows, problem.restriction, fitted.bare_maximum, gradients, criticals
+        )
 
     found, deviances = _run(fitted, end_by_index, plan, 2 * len(gradients))
     _report(found, deviances)
@@ -181,7 +223,7 @@ def profile_intervals(
     return ends
 
 
-def profile_curve(fitted: Fitted, part: str, term: str, values: Any) -> pd.DataFrame:
+def profile_curve(fitted: Fitted, part: str, term: str, values: NumbersLike | None) -> pd.DataFrame:
     fitted.require_converged("a profile")
     require_profile(fitted.problem)
     problem, position = fitted.problem, fitted.position(part, term)

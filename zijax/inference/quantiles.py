@@ -66,13 +66,14 @@ def crossing(
     found = found if support.discrete else _by_secants(support, tails, level, guess)
     left = np.flatnonzero(np.isfinite(guess) & np.isnan(found))
 
-    def of_left(y: Numbers) -> Tails:
+    def of_left(points: Values) -> tuple[Values, Values]:
+        y = np.asarray(points)
         both, tried = np.full((2, len(y)), np.nan), ~np.isnan(y)
         if tried.any():
             both[:, tried] = tails(y[tried], left[tried])
-        return both
+        return both[0], both[1]
 
-    found[left] = invert_tails(of_left, support, level[left], guess[left], np.ones(len(left), bool))  # type: ignore[arg-type]
+    found[left] = invert_tails(of_left, support, level[left], guess[left], np.ones(len(left), bool))
     return found
 
 

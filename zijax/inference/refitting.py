@@ -1,8 +1,6 @@
 """The unpenalized fit of the terms that a method chose."""
 
-from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 from zijax.inference.fitted import Fitted, Selected
 from zijax.inference.solving import solve
@@ -22,7 +20,7 @@ def kept_terms(fitted: Fitted) -> Kept:
     return found
 
 
-def refit(problem: Problem, kept: Mapping[str, Any], cov: str, method: str) -> Fitted:
+def refit(problem: Problem, kept: Kept, cov: str, method: str) -> Fitted:
     fitted = solve(with_terms(problem, kept), cov)
     note = (
         f"Post-selection: {method} chose these terms on the same data, so the errors, intervals "

@@ -1,7 +1,6 @@
 """The weights of rows that are given to a fit to average over."""
 
 from numbers import Real
-from typing import Any
 
 import numpy as np
 
@@ -9,6 +8,7 @@ from zijax.errors import DataError, ModelError, warn
 from zijax.formula.columns import Column
 from zijax.formula.recipe import Cases, variables_of
 from zijax.formula.table import Table, as_table
+from zijax.inference.inputs import Data, NumbersOrName
 from zijax.problem.binding import read_weights
 from zijax.problem.problem import Problem
 from zijax.problem.response import response_texts
@@ -32,7 +32,7 @@ def _is_fitted_table(problem: Problem, table: Table) -> bool:
     return True
 
 
-def weights_of(problem: Problem, table: Table, weights: Any) -> Column | None:
+def weights_of(problem: Problem, table: Table, weights: NumbersOrName | None) -> Column | None:
     """Those given; or else the fit's, by their column's name or because these are its rows."""
     if weights is not None:
         given = np.full(table.size, weights) if isinstance(weights, Real) else weights
@@ -56,7 +56,9 @@ def weights_of(problem: Problem, table: Table, weights: Any) -> Column | None:
     return None
 
 
-def with_weights(problem: Problem, data: Any, weights: Any) -> tuple[Table | None, list[str]]:
+def with_weights(
+    problem: Problem, data: Data | None, weights: NumbersOrName | None
+) -> tuple[Table | None, list[str]]:
     """The table, and the columns to keep of it. Rows without weight are marked as missing."""
     if data is None:
         if weights is not None:

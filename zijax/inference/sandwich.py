@@ -1,11 +1,9 @@
 """Covariances that do not trust the model's variance, or the independence of its rows."""
 
-from typing import Any
-
 from jaxtyping import Float, Int
 
 from zijax.families import Family
-from zijax.models.dependent import Dependent
+from zijax.models.dependent import Dependent, Joint
 from zijax.models.rows import Rows
 from zijax.numerics.groups import one_for_each, sum_by
 from zijax.numerics.library import xp
@@ -20,6 +18,7 @@ from zijax.solvers.derivatives import (
 from zijax.solvers.estimate import Equations
 from zijax.solvers.joint import unit_scores
 from zijax.solvers.maximum import Maximum
+from zijax.solvers.newton import Scalar
 
 
 def by_unit(
@@ -49,7 +48,8 @@ def unit_influences(
     if isinstance(model, Equations):
         moves = model.influences(rows, maximum)
     else:
-        moves = bread @ unit_scores(model, rows.prepared_for(model), centre)  # type: ignore[arg-type]
+        assert isinstance(model, Joint)
+        moves = bread @ unit_scores(model, rows.prepared_for(model), centre)
     units, count = model.units(rows)
     present = (sum_by(rows.weights, units, count) > 0).astype(moves.dtype)
     if clusters is None:
@@ -60,7 +60,7 @@ def unit_influences(
     )
 
 
-def around(maximum: Maximum, meat: Any, clusters: Any = None) -> Any:
+def around(maximum: Maximum, meat: Matrix, clusters: int | Scalar | None = None) -> Matrix:
     """HC0; with G `clusters`, HC0 × G / (G - 1)."""
     _, bread, allowance = maximum.influence
     correction = 1 if clusters is None else clusters / (clusters - 1)

@@ -2,9 +2,10 @@
 
 import dataclasses
 import math
+import typing
 from collections.abc import Mapping
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -17,9 +18,10 @@ from zijax.errors import ModelError, suggestion
 from zijax.families import Family
 from zijax.inference.driving import driving, suits_host
 from zijax.inference.fitted import Fitted, Starts, Vector, sandwich_covariance
+from zijax.inference.inputs import StartLike
 from zijax.inference.own_family import check_own_family
 from zijax.models.dependent import Dependent
-from zijax.models.rows import BLOCK_ROWS, Rows
+from zijax.models.rows import BLOCK_ROWS, Coefficients, Rows
 from zijax.numerics.arrays import Values, cast, spread_rows
 from zijax.numerics.library import xp
 from zijax.numerics.types import Array
@@ -41,7 +43,7 @@ _rough_small, _rough_large = quick_jit(rough_estimate), fast_jit(rough_estimate)
 _SMALL_SAMPLE, _LARGE_SAMPLE = 2**14, 2**16
 
 
-def scaled_start(problem: Problem, start: Any) -> Vector:
+def scaled_start(problem: Problem, start: StartLike) -> Vector:
     parts = problem.model.parts
     if isinstance(start, pd.Series) and list(start.index) == problem.labels:
         start = {part: start[part] for part in parts if problem.names[part]}
@@ -74,7 +76,14 @@ def _noise(index: Int[Array, ""], size: int) -> Values:
     return jax.random.normal(replicate_key(key_of(0), index), (size,))
 
 
-def _from_scattered_start(plan: tuple[Family, Rows, Any, Solver], index: Int[Array, ""]) -> Maximum:
+class _StartsPlan(NamedTuple):
+    model: Family
+    rows: Rows
+    start: Coefficients | None
+    solver: Solver
+
+
+def _from_scattered_start(plan: _StartsPlan, index: Int[Array, ""]) -> Maximum:
     """Start 0 is the usual one. The others lie around it, by turns near and far."""
     model, rows, start, solver = plan
     spreads = [
@@ -87,12 +96,17 @@ def _from_scattered_start(plan: tuple[Family, Rows, Any, Solver], index: Int[Arr
 
 
 def _best_of(
-    problem: Problem, rows: Rows, start: Any, solver: Solver, count: int, devices: Devices
+    problem: Problem,
+    rows: Rows,
+    start: Coefficients | None,
+    solver: Solver,
+    count: int,
+    devices: Devices,
 ) -> tuple[Maximum, Starts]:
     width = problem.rows.width if solver.hessian else math.isqrt(problem.rows.width)
     ends = run_replicates(
         _from_scattered_start,
-        (problem.model, rows, start, solver),
+        _StartsPlan(problem.model, rows, start, solver),
         count,
         working_bytes=64 * problem.rows.size + 160 * width**2,
         output_bytes=8 * (2 * width * (width + 1) + solver.max_steps),
@@ -102,7 +116,8 @@ def _best_of(
     heights = np.where(reached_supremum(ends.status), ends.loglik, -np.inf)
     # Of equal maxima, the first: extra starts then change nothing unless they find a better one.
     best = np.argmax(heights >= heights.max() - 1e-6)
-    return jax.tree.map(lambda leaf: leaf[best], ends), Starts(ends.loglik, ends.status, ends.steps)
+    tried = Starts(np.asarray(ends.loglik), np.asarray(ends.status), np.asarray(ends.steps))
+    return jax.tree.map(lambda leaf: leaf[best], ends), tried
 
 
 def require_units(problem: Problem, cov: str) -> None:
@@ -125,7 +140,9 @@ def require_options(features: Features, start: object, starts: int, is_single: b
         features.require(operation)
 
 
-def solver_for(problem: Problem, plain: Solver, cov: str, start: Any, starts: int) -> Solver:
+def solver_for(
+    problem: Problem, plain: Solver, cov: str, start: StartLike | None, starts: int
+) -> Solver:
     """After refusing what this problem cannot have."""
     require_options(problem.features, start, starts, plain.single)
     require_units(problem, cov)
@@ -184,7 +201,7 @@ def _placed(problem: Problem, solver: Solver, devices: Devices) -> Rows:
 def solve(
     problem: Problem,
     cov: str = "observed",
-    start: Any = None,
+    start: StartLike | None = None,
     solver: Solver | None = None,
     starts: int = 1,
     devices: Devices | None = None,
@@ -199,24 +216,26 @@ def solve(
     )
     solver = solver_for(problem, solver, cov, start, starts)
     with driving(problem, not (solver.single or devices.given)) as rows:
+        initial = None
         if start is not None:
-            start = scaled_start(problem, start)
+            initial = scaled_start(problem, start)
         elif large:
             sample = problem.rows.select(spread_rows(problem.size, sample_size))
-            start = jax.device_get(sample_start(problem, solver, sample))
+            initial = jax.device_get(sample_start(problem, solver, sample))
         if starts > 1:
-            maximum, tried = _best_of(problem, rows, start, solver, starts, devices)
+            maximum, tried = _best_of(problem, rows, initial, solver, starts, devices)
         elif on_host():
-            maximum = estimate(problem.model, rows, start, solver)
+            maximum = estimate(problem.model, rows, initial, solver)
         else:
             # The search for smoothing parameters compiles slowly, and then mostly multiplies.
             run = _estimate_large if large and not problem.in_smooth.any() else _estimate_small
             rows = _placed(problem, solver, devices)
-            pending = run(problem.model, rows, start, solver)
+            pending = run(problem.model, rows, initial, solver)
             problem.work_ahead()
             maximum = jax.tree.map(np.asarray, pending)
         check_own_family(problem, maximum.coef)
-    covariance: Any = maximum.covariance
+    # It is NumPy's by now, or None with cov="none", so it must not be converted.
+    covariance = typing.cast(np.ndarray, maximum.covariance)
     if cov == "robust":
         placed = problem if suits_host(problem) else dataclasses.replace(problem, rows=rows)
         covariance = sandwich_covariance(placed, maximum, None)

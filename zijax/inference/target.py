@@ -1,19 +1,20 @@
 """The rows that a prediction is about: the fitted ones, or new ones."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from numbers import Real
-from typing import Any
 
 import numpy as np
 
 from zijax.errors import DataError, ModelError, check_choice, warn
-from zijax.formula.columns import Numbers
+from zijax.formula.columns import Column, Numbers
 from zijax.formula.expressions import Scope
 from zijax.formula.recipe import Cases, check_calls, variables_of
 from zijax.formula.table import Table, as_table
+from zijax.inference.inputs import Data, NumbersOrName
 from zijax.inference.linear_target import Target
 from zijax.models.dependent import Joint, has_random_effects, is_recursive
 from zijax.models.rows import Rows
+from zijax.numerics.arrays import Values
 from zijax.problem.binding import read_weights
 from zijax.problem.coded import designs_for
 from zijax.problem.operations import Operation
@@ -29,7 +30,7 @@ from zijax.problem.specification import first_answer
 from zijax.problem.structure import places_of
 
 
-def read_random(problem: Problem, random: Any, default: str = "conditional") -> str:
+def read_random(problem: Problem, random: str | None, default: str = "conditional") -> str:
     """What to do with the random effects."""
     if random is None:
         return default if has_random_effects(problem.model) else "conditional"
@@ -40,7 +41,7 @@ def read_random(problem: Problem, random: Any, default: str = "conditional") -> 
 
 
 def _with_trials(
-    problem: Problem, table: Table, trials: Any, more: list[str]
+    problem: Problem, table: Table, trials: NumbersOrName | None, more: list[str]
 ) -> tuple[Cases, Numbers]:
     specification, recipe = problem.specification, problem.recipe
     if trials is not None:
@@ -80,8 +81,8 @@ def _placing_columns(problem: Problem, table: Table, random: str, drawing: bool)
 
 def target_of(
     problem: Problem,
-    data: Any,
-    trials: Any = None,
+    data: Data | None,
+    trials: NumbersOrName | None = None,
     need_trials: bool = True,
     random: str = "conditional",
     drawing: bool = False,
@@ -101,7 +102,8 @@ def target_of(
         return own or Target(problem.rows.select(slice(problem.size)))
     if (table := as_table(data)).size == 0:
         raise DataError("The data have no rows.")
-    structure, known = problem.specification.structure, {}
+    structure = problem.specification.structure
+    known: dict[str, Numbers] = {}
     table = table.with_labels(problem.label_columns)
     more = [*_placing_columns(problem, table, random, drawing), *keep]
     table = problem.specification.with_derived_columns(table, problem.history)[0]
@@ -120,7 +122,7 @@ def target_of(
 def target_from(
     problem: Problem,
     cases: Cases,
-    known: dict[str, Any],
+    known: Mapping[str, Values],
     random: str = "conditional",
     drawing: bool = False,
 ) -> Target:
@@ -132,9 +134,11 @@ def target_from(
             f"{cases.row_name(row)}. Its effect is unknown and is taken as zero."
         )
     slopes = {
-        name: designs.pop(name) for name, terms in problem.recipe.parts.items() if terms.random
+        name: np.asarray(designs.pop(name))
+        for name, terms in problem.recipe.parts.items()
+        if terms.random
     }
-    rows = Rows(None, np.ones(cases.size), designs, offsets | known)
+    rows = Rows(None, np.ones(cases.size), designs, {**offsets, **known})
     if cases.size == 0:
         return Target(rows, cases)
     for feature in problem.features:
@@ -146,7 +150,7 @@ def target_from(
     return Target(rows, cases)
 
 
-def observed_target(problem: Problem, data: Any, weights: Any) -> Target:
+def observed_target(problem: Problem, data: Data, weights: NumbersOrName | Column | None) -> Target:
     """Other independent rows, with their responses and weights."""
     specification, table = problem.specification, as_table(data)
     beside = [] if weights is None else [table.named_or_aligned(weights, "weights")]

@@ -4,12 +4,12 @@ import itertools
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from zijax.compilation.jit import quick_jit
 from zijax.families import Family
@@ -33,7 +33,7 @@ class Split(NamedTuple):
     """The left side is below a number, or among some levels."""
 
     text: str
-    at: Any
+    at: float | tuple[int, ...]
 
     def sends_left(self, column: Column) -> np.ndarray:
         return np.isin(column.codes, self.at) if isinstance(column, Factor) else column < self.at
@@ -66,7 +66,19 @@ class Node:
                 yield from child.inner(cost)
 
 
-def _one(plan: tuple[Family, Rows, Any], index: Int[Array, ""]) -> tuple[Array, Array]:
+class _Candidate(NamedTuple):
+    loglik: float
+    split: Split
+    children: list[Node]
+
+
+class _NodesPlan(NamedTuple):
+    model: Family
+    cells: Rows
+    weights: Float[Array, "nodes cells"]
+
+
+def _fit_node(plan: _NodesPlan, index: Int[Array, ""]) -> tuple[Array, Array]:
     """The cells' own weights are the prior's."""
     model, cells, weights = plan
     found = estimate(model, cells.replace(weights=cells.weights + weights[index]), None, Solver())
@@ -76,7 +88,7 @@ def _one(plan: tuple[Family, Rows, Any], index: Int[Array, ""]) -> tuple[Array, 
     return found.coef, jnp.where(reached_supremum(found.status), loglik, -jnp.inf)
 
 
-_batch = quick_jit(partial(map_replicates, _one, width=1))
+_batch = quick_jit(partial(map_replicates, _fit_node, width=1))
 
 
 @dataclass(frozen=True)
@@ -94,7 +106,7 @@ class Grower:
         for start in range(0, len(weights), _BATCH):
             own = pad(weights[start : start + _BATCH], length, 0)
             with jax.enable_x64(True):
-                plan = self.model, cells, np.resize(own, (_BATCH, length))
+                plan = _NodesPlan(self.model, cells, np.resize(own, (_BATCH, length)))
                 found.append(
                     [np.asarray(a)[: len(own)] for a in _batch(plan, np.arange(_BATCH), len(own))]
                 )
@@ -154,8 +166,10 @@ class Grower:
                 weights[used],
             )
             total = np.bincount(cell, own, len(first))
-            node = node or Node(*(a[0] for a in self._fits(cells, total[None])), own.sum())  # type: ignore[call-arg]
-            best: Any = None
+            if node is None:
+                coef, loglik = self._fits(cells, total[None])
+                node = Node(coef[0], loglik[0], own.sum())
+            best: _Candidate | None = None
             for text in (
                 self.values if depth < self.max_depth and own.sum() >= 2 * self.min_leaf else ()
             ):
@@ -170,17 +184,20 @@ class Grower:
                     continue
                 coef, loglik = self._fits(cells, halves[allowed].reshape(-1, len(first)))
                 k = np.argmax(sums := loglik.reshape(-1, 2).sum(axis=1))
-                if sums[k] > (node.loglik if best is None else best[0]) + 1e-6:
+                if sums[k] > (node.loglik if best is None else best.loglik) + 1e-6:
                     pair = [
                         Node(coef[2 * k + j], loglik[2 * k + j], halves[allowed[k], j].sum())
                         for j in range(2)
                     ]
-                    best = sums[k], Split(text, places[allowed[k]]), pair
+                    best = _Candidate(sums[k], Split(text, places[allowed[k]]), pair)
             if best is not None:
-                node.split, left = best[1], best[1].sends_left(self.values[best[1].text][used])
+                node.split, left = (
+                    best.split,
+                    best.split.sends_left(self.values[best.split.text][used]),
+                )
                 node.children = [
                     grown(c, used[side], depth + 1)
-                    for c, side in zip(best[2], (left, ~left), strict=True)
+                    for c, side in zip(best.children, (left, ~left), strict=True)
                 ]
             return node
 
@@ -193,7 +210,7 @@ def _rank_splits(root: Node) -> None:
     for node in root.inner():
         node.strength = np.inf
 
-    def branch(node: Node, links: list) -> tuple[float, int]:
+    def branch(node: Node, links: list[tuple[float, Node]]) -> tuple[float, int]:
         if node.split is None or node.strength < np.inf:
             return node.loglik, 1
         loglik, leaves = map(
@@ -203,7 +220,8 @@ def _rank_splits(root: Node) -> None:
         return loglik, leaves
 
     while root.split is not None and root.strength == np.inf:
-        branch(root, links := [])  # type: ignore[var-annotated]
+        links: list[tuple[float, Node]] = []
+        branch(root, links)
         strength, weakest = min(links, key=lambda link: link[0])
         for node in weakest.inner():
             node.strength = min(node.strength, strength)

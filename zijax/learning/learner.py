@@ -1,21 +1,22 @@
 """What a fit offers whose predictors are not all linear."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from zijax.compilation.host import host
 from zijax.errors import check_integer
-from zijax.formula.columns import Numbers
+from zijax.formula.columns import Column, Numbers
+from zijax.formula.inputs import TableLike
 from zijax.formula.recipe import Cases
 from zijax.formula.table import as_table
 from zijax.hypotheses.vuong import row_logliks
 from zijax.inference.fitted import Fitted
+from zijax.inference.inputs import At, Data, NumbersOrName
 from zijax.inference.linear_target import Target
-from zijax.inference.prediction import check_request, needs_trials, predict_target
+from zijax.inference.prediction import predict
 from zijax.inference.row_weights import weights_of
 from zijax.inference.target import observed_target, target_of
 from zijax.parallel.seeds import resolve_seed
@@ -23,7 +24,10 @@ from zijax.simulation.responses import as_simulated, draw_for
 
 
 def log_score(
-    fitted: Fitted, data: Any, weights: Any, adjusted: Any = lambda target: target
+    fitted: Fitted,
+    data: Data,
+    weights: NumbersOrName | Column | None,
+    adjusted: Callable[[Target], Target] = lambda target: target,
 ) -> float:
     """The mean log-likelihood of the complete rows."""
     problem = fitted.problem
@@ -50,21 +54,23 @@ class Learner(ABC):
 
     def predict(
         self,
-        data: Any = None,
+        data: TableLike | None = None,
         kind: str = "mean",
         *,
-        at: Any = None,
+        at: At | None = None,
         part: str | None = None,
-        trials: Any = None,
+        trials: NumbersOrName | None = None,
     ) -> np.ndarray:
         """As `Fit.predict`."""
-        problem = self._fitted.problem
-        check_request(problem.law, kind, at, part, whole_pairs=True)
-        target = self._adjusted(target_of(problem, data, trials, needs_trials(problem, kind)))
-        return predict_target(self._fitted, target, kind, at, part)
+        return predict(self._fitted, data, kind, at, part, trials, adjusted=self._adjusted)
 
     def simulate(
-        self, n: int = 1, seed: int | None = None, *, data: Any = None, trials: Any = None
+        self,
+        n: int = 1,
+        seed: int | None = None,
+        *,
+        data: TableLike | None = None,
+        trials: NumbersOrName | None = None,
     ) -> np.ndarray:
         """As `Fit.simulate`."""
         target = self._adjusted(target_of(self._fitted.problem, data, trials))
@@ -73,7 +79,7 @@ class Learner(ABC):
         )
         return as_simulated(self._fitted.problem, target, draws)
 
-    def log_score(self, data: Any, weights: Any = None) -> float:
+    def log_score(self, data: TableLike, weights: NumbersOrName | None = None) -> float:
         """The mean log-likelihood of some rows with their responses; higher is better.
 
         `weights` are as in `Fit.effects`.

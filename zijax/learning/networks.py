@@ -10,20 +10,24 @@ import equinox as eqx
 import jax
 import numpy as np
 import pandas as pd
+from jaxtyping import Float, PRNGKeyArray
 
 from zijax.compilation.users_code import trace_text
 from zijax.errors import DataError, FormulaError, ModelError, check_choice, check_integer, warn
 from zijax.formula.columns import Numbers
+from zijax.formula.inputs import TableLike
 from zijax.formula.parser import right_side
 from zijax.formula.recipe import Cases, Recipe
 from zijax.formula.table import as_table
 from zijax.inference.fitted import Fitted
+from zijax.inference.inputs import NumbersOrName
 from zijax.inference.offsets import offset_notes
 from zijax.inference.solving import solve
 from zijax.learning.learner import Learner
-from zijax.learning.training import Parameters, Training, outputs, train
+from zijax.learning.training import NetworkModule, Optimizer, Parameters, Training, outputs, train
 from zijax.models.rows import Context
-from zijax.numerics.arrays import cast
+from zijax.numerics.arrays import Values, cast
+from zijax.numerics.types import Array
 from zijax.parallel.padding import map_rows, pad_all
 from zijax.parallel.seeds import key_of, resolve_seed
 from zijax.problem.arguments import ModelArguments, specification_of
@@ -37,7 +41,7 @@ from zijax.solvers.estimate import in_own_units
 
 
 @eqx.filter_jit
-def _outputs(code: str, network: Any, inputs: Any) -> Any:
+def _outputs(code: str, network: NetworkModule, inputs: Float[Array, "inputs rows"]) -> Values:
     """`code` changes with what a user's network computes, which is then compiled anew."""
     return outputs(network, inputs)
 
@@ -53,7 +57,7 @@ class Network:
     """
 
     inputs: str
-    module: Any = None
+    module: NetworkModule | Callable[[int, PRNGKeyArray], NetworkModule] | None = None
 
     def __post_init__(self) -> None:
         right_side(self.inputs, "A network's inputs")
@@ -61,8 +65,8 @@ class Network:
             raise ModelError("module must be an Equinox module, or a function that makes one.")
 
 
-def _module(network: Network, width: int, key: Any) -> Any:
-    module = network.module
+def _module(network: Network, width: int, key: PRNGKeyArray) -> NetworkModule:
+    module: Any = network.module  # a module, or a function that makes one
     if module is None:
         module = eqx.nn.MLP(width, "scalar", 32, 2, jax.nn.silu, key=key)
     elif not isinstance(module, eqx.Module):
@@ -99,8 +103,8 @@ class NetworkFit(Learner):
     def __init__(
         self,
         fitted: Fitted,
-        modules: dict,
-        scales: dict,
+        modules: dict[str, NetworkModule],
+        scales: dict[str, tuple[Numbers, Numbers, float]],
         history: pd.DataFrame,
         converged: bool,
         seed: int,
@@ -120,8 +124,8 @@ class NetworkFit(Learner):
                 centres, spreads, unit = self._scales[part]
                 network = self.networks[part]
                 code = trace_text(partial(outputs, network), inputs[:, :2])
-                found[part] = unit * map_rows(
-                    partial(_outputs, code, network), (inputs - centres) / spreads
+                found[part] = unit * np.asarray(
+                    map_rows(partial(_outputs, code, network), (inputs - centres) / spreads)
                 )
         return found
 
@@ -132,7 +136,7 @@ class NetworkFit(Learner):
 
 
 @cache
-def _default_optimizer() -> Any:
+def _default_optimizer() -> Optimizer:
     import optax
 
     return optax.chain(optax.clip_by_global_norm(10.0), optax.adam(5e-3))
@@ -140,7 +144,7 @@ def _default_optimizer() -> Any:
 
 def fit_network(
     formula: str,
-    data: Any,
+    data: TableLike,
     networks: Mapping[str, Network | str],
     *,
     family: AnyFamily = "poisson",
@@ -150,10 +154,10 @@ def fit_network(
     dispersion: str | None = None,
     zero_link: str = "logit",
     form: str = "mixture",
-    weights: Any = None,
+    weights: NumbersOrName | None = None,
     functions: Mapping[str, Callable] | None = None,
     parts: Mapping[str, str] | None = None,
-    optimizer: Any = None,
+    optimizer: Optimizer | None = None,
     batch_size: int = 256,
     epochs: int = 1000,
     validation: float = 0.2,

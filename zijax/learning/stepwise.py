@@ -2,18 +2,19 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from zijax.errors import ModelError, check_choice, warn
 from zijax.families import Family
 from zijax.inference.refitting import refit
 from zijax.inference.sampling import warn_if_void
 from zijax.models.rows import Rows
+from zijax.models.stacked import dense
 from zijax.numerics.types import Array
 from zijax.parallel.batches import run_replicates
 from zijax.problem.operations import Operation
@@ -42,7 +43,13 @@ class Stepwise:
     steps: pd.DataFrame
 
 
-def _masked(plan: tuple[Family, Rows, Any], index: Int[Array, ""]) -> Array:
+class _SubmodelsPlan(NamedTuple):
+    model: Family
+    rows: Rows
+    masks: Float[Array, "models coefficients"]
+
+
+def _submodel_loglik(plan: _SubmodelsPlan, index: Int[Array, ""]) -> Array:
     """Columns are held at zero, and not removed, so that all models share one program."""
     model, rows, masks = plan
     free = masks[index]
@@ -55,8 +62,8 @@ def _masked(plan: tuple[Family, Rows, Any], index: Int[Array, ""]) -> Array:
 def _rank(problem: Problem, mask: np.ndarray) -> int:
     total = 0
     for part, span in problem.rows.spans(problem.model).items():
-        design: Any = problem.rows.designs[part]
-        own = None if design is None else design[mask[span] > 0][:, problem.rows.weights > 0]
+        design = problem.rows.designs[part]
+        own = None if design is None else dense(design)[mask[span] > 0][:, problem.rows.weights > 0]
         total += 1 if own is None else len(own) and np.linalg.matrix_rank(own, rtol=1e-7)
     return total
 
@@ -120,8 +127,8 @@ def stepwise(
                     )
             mask[[j for term in scope if term not in terms for j in places[term]]] = 0
         logliks = run_replicates(
-            _masked,
-            (problem.model, problem.rows, masks),
+            _submodel_loglik,
+            _SubmodelsPlan(problem.model, problem.rows, masks),
             len(models),
             working_bytes=problem.rows.size * problem.rows.working_bytes,
             output_bytes=8,

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from numbers import Real
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,11 +10,13 @@ import pandas as pd
 from zijax.compilation.host import host
 from zijax.errors import FormulaError, ModelError, check_choice, check_integer, warn
 from zijax.formula.columns import Column, Factor, Numbers
+from zijax.formula.inputs import TableLike
 from zijax.formula.parser import Terms
 from zijax.formula.recipe import Cases
 from zijax.formula.syntax import parse_expression
 from zijax.formula.table import as_table
 from zijax.inference.fitted import Fitted
+from zijax.inference.inputs import NumbersOrName
 from zijax.inference.offsets import offset_notes
 from zijax.inference.probabilities import log_probabilities
 from zijax.inference.solving import solve
@@ -70,14 +71,15 @@ class Tree(Learner):
         return _predictors(self._fitted.problem, self._root, self._cost, values, rows)
 
     def _lines(
-        self, node: Node, rules: list[str], rows: np.ndarray, values: Any
+        self, node: Node, rules: list[str], rows: np.ndarray, values: Mapping[str, Column]
     ) -> Iterator[tuple]:
         """Each node's rules, its rows, and whether it is a leaf."""
         yield node, rules, rows, (is_leaf := node.split is None or node.strength <= self._cost)
         if is_leaf:
             return
-        (text, at), name = node.split, parse_expression(node.split.text).label  # type: ignore[misc,union-attr]
-        left = node.split.sends_left(column := values[text][rows])  # type: ignore[union-attr]
+        assert node.split is not None
+        (text, at), name = node.split, parse_expression(node.split.text).label
+        left = node.split.sends_left(column := values[text][rows])
         for child, side, sign in zip(node.children, (left, ~left), ("<", ">="), strict=True):
             if isinstance(column, Factor):
                 rule = f"{name} in {{{', '.join(column[side].without_unused().levels)}}}"
@@ -130,7 +132,7 @@ class Tree(Learner):
 
 def _cross_validate(
     problem: Problem, grower: Grower, costs: np.ndarray, count: int, seed: int
-) -> dict[str, Any]:
+) -> dict[str, np.ndarray]:
     """A weighted row's copies are spread over the folds."""
     copies, shares = weighted_copies(problem, "cross-validation", 64)
     folds = deal_folds(len(copies), count, seed, "observations")
@@ -156,7 +158,7 @@ def _cross_validate(
 
 def fit_tree(
     formula: str,
-    data: Any,
+    data: TableLike,
     *,
     family: AnyFamily = "poisson",
     inflate: Inflation = None,
@@ -164,7 +166,7 @@ def fit_tree(
     truncate: float | Iterable[float] | None = None,
     zero_link: str = "logit",
     form: str = "mixture",
-    weights: Any = None,
+    weights: NumbersOrName | None = None,
     functions: Mapping[str, Callable] | None = None,
     min_leaf: int = 20,
     max_depth: int = 8,

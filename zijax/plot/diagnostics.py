@@ -1,7 +1,7 @@
 """Plots of how well a model fits."""
 
+from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,12 +9,23 @@ import pandas as pd
 from zijax.diagnostics.frequencies import expected_by, frequency_table, read_edges, special_values
 from zijax.diagnostics.residuals import quantile_residuals_of_copies
 from zijax.errors import check_level
+from zijax.formula.inputs import NumbersLike
 from zijax.hypotheses.nesting import require_same_rows
 from zijax.parallel.seeds import resolve_seed
 from zijax.problem.problem import require_one_count
 from zijax.registry import Fit
-from zijax.results.axes import BAR, COLOURS, GUIDE, Axes, axes_for, label, plain, series_styles
-from zijax.results.comparison import named_fits
+from zijax.results.axes import (
+    BAR,
+    COLOURS,
+    GUIDE,
+    Axes,
+    Style,
+    axes_for,
+    label,
+    plain,
+    series_styles,
+)
+from zijax.results.comparison import Name, named_fits
 from zijax.results.fit import fitted_of, problem_of, single_count_of
 
 _MOST_POINTS = 4000
@@ -27,20 +38,23 @@ def _name_cells(ax: Axes, table: pd.DataFrame, discrete: bool) -> None:
     # The last label is the widest, and half of it reaches towards the one before.
     room = max(0.7 * step, last * (len(names[-1]) + len(names[last - 1]) + 2) / 80 * short)
     shown = [*(k for k in range(0, last, step) if last - k >= room), last]
-    tilt: Any = {} if short else {"rotation": 40, "ha": "right", "rotation_mode": "anchor"}
-    ax.set_xticks(shown, [names[k] for k in shown], **tilt)
+    texts = [names[k] for k in shown]
+    if short:
+        ax.set_xticks(shown, texts)
+    else:
+        ax.set_xticks(shown, texts, rotation=40, ha="right", rotation_mode="anchor")
 
 
-def _trace(ax: Axes, cells: pd.DataFrame, heights: Any, name: str, style: dict[str, Any]) -> None:
+def _trace(ax: Axes, cells: pd.DataFrame, heights: pd.Series, name: str, style: Style) -> None:
     """A line through the cells. It stops short of the pooled tail, which is not their like."""
-    heights = np.asarray(heights)
+    values = np.asarray(heights)
     joined = len(cells) - int(np.isinf(cells["high"].iloc[-1]))
-    ax.plot(heights[:joined], label=name, linewidth=1.1, **style)
-    ax.plot(range(joined, len(cells)), heights[joined:], **style)
+    ax.plot(values[:joined], label=name, linewidth=1.1, **style)
+    ax.plot(range(joined, len(cells)), values[joined:], **style)
 
 
 def rootogram(
-    fit: Fit, top: int | None = None, *, edges: Any = None, ax: Axes | None = None
+    fit: Fit, top: int | None = None, *, edges: NumbersLike | None = None, ax: Axes | None = None
 ) -> Axes:
     """A hanging rootogram: bars of √observed hang from the curve of √expected.
 
@@ -54,19 +68,23 @@ def rootogram(
         table["observed"] ** 0.5,
         table["expected"] ** 0.5,
     )
-    ax.bar(places, observed, 0.85, expected - observed, label="observed", **BAR)  # type: ignore[arg-type]
+    ax.bar(places, observed, 0.85, expected - observed, label="observed", **BAR)
     _trace(ax, table, expected, "expected", {"color": COLOURS[1], "marker": "o", "markersize": 3.5})
     if "conf_low" in table:
         low, high = (expected - table[end] ** 0.5 for end in ("conf_high", "conf_low"))
         ax.vlines(places, low, high, COLOURS[1], label="where the bars should end")
-    ax.axhline(0, **GUIDE)  # type: ignore[arg-type]
+    ax.axhline(0, **GUIDE)
     ax.use_sticky_edges = False
     _name_cells(ax, table, problem.model.support.discrete)
     return label(ax, problem.specification.response, "Square root of frequency", legend=True)
 
 
 def frequencies(
-    fits: Any, top: int | None = None, *, edges: Any = None, ax: Axes | None = None
+    fits: Fit | Mapping[Name, Fit] | Sequence[Fit],
+    top: int | None = None,
+    *,
+    edges: NumbersLike | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """Observed frequencies as bars, with those that each of a dict of fits expects."""
     named = {name: fitted_of(fit) for name, fit in named_fits(fits).items()}
@@ -83,7 +101,7 @@ def frequencies(
     }
     cells = pd.concat(tables.values()).drop_duplicates(["low", "high"]).sort_values(["low", "high"])
     ax, places = axes_for(ax), np.arange(len(cells))
-    ax.bar(places, cells["observed"], 0.85, label="observed", **BAR)  # type: ignore[arg-type]
+    ax.bar(places, cells["observed"], 0.85, label="observed", **BAR)
     for (name, table), style in zip(tables.items(), series_styles(), strict=False):
         expected = cells[["low", "high"]].merge(table, "left", ["low", "high"])["expected"]
         _trace(ax, cells, expected.fillna(0), plain(name), style)
@@ -111,7 +129,7 @@ def qq(fit: Fit, seed: int | None = None, *, level: float = 0.95, ax: Axes | Non
     ax.fill_between(
         normal, low, high, color="0.85", linewidth=0, label=f"{100 * level:g}% envelope"
     )
-    ax.plot(normal, normal, **GUIDE)  # type: ignore[arg-type]
+    ax.plot(normal, normal, **GUIDE)
     ax.plot(normal, ordered[ranks - 1], "o", color=COLOURS[0], markersize=2.5, markeredgewidth=0)
     return label(ax, "Normal quantile", "Quantile residual", legend=True)
 
@@ -139,7 +157,7 @@ def residuals(
         linewidths=0,
         rasterized=size > _MOST_POINTS,
     )
-    ax.axhline(0, **GUIDE)  # type: ignore[arg-type]
+    ax.axhline(0, **GUIDE)
     distinct, members = np.unique(means, return_inverse=True)
     shares = np.bincount(members, weights) / weights.sum()
     bins = ((np.cumsum(shares) - shares / 2) * np.clip(size // 30, 3, 15)).astype(int)[members]

@@ -1,19 +1,34 @@
 """Plots of what a model estimates."""
 
-from typing import Any
+from collections.abc import Hashable
+from typing import TypedDict, Unpack
 
 import numpy as np
+import pandas as pd
 
 from zijax.errors import ModelError, check_choice, check_flag
 from zijax.formula.coding import INTERCEPT
 from zijax.formula.columns import level_text
+from zijax.formula.inputs import ColumnLike, NumbersLike, TableLike
 from zijax.formula.memory import weighted_quantiles
 from zijax.inference.counterfactual import levels_of
 from zijax.inference.delta import critical_value
+from zijax.inference.inputs import NumbersOrName
 from zijax.problem.designs import as_copies
 from zijax.problem.problem import Problem
 from zijax.registry import Bootstrap, Fit
-from zijax.results.axes import BAR, COLOURS, GUIDE, Axes, axes_for, label, plain, rug, series_styles
+from zijax.results.axes import (
+    BAR,
+    COLOURS,
+    GUIDE,
+    Axes,
+    Style,
+    axes_for,
+    label,
+    plain,
+    rug,
+    series_styles,
+)
 from zijax.results.fit import fitted_of, problem_of
 
 _MOST_CURVES = 8
@@ -30,11 +45,20 @@ _KINDS = {
 }
 
 
-def _line(style: dict[str, Any]) -> dict[str, Any]:
+class _MarginOptions(TypedDict, total=False):
+    data: TableLike | None
+    at: float | None
+    part: str | None
+    trials: NumbersOrName | None
+    weights: NumbersOrName | None
+    level: float
+
+
+def _line(style: Style) -> Style:
     return style | {"marker": ""}
 
 
-def _dots(style: dict[str, Any]) -> dict[str, Any]:
+def _dots(style: Style) -> Style:
     return style | {"linestyle": "", "markersize": 5}
 
 
@@ -52,9 +76,9 @@ def effect(
     kind: str = "mean",
     *,
     by: str | None = None,
-    values: Any = None,
+    values: ColumnLike | None = None,
     ax: Axes | None = None,
-    **options: Any,
+    **options: Unpack[_MarginOptions],
 ) -> Axes:
     """The average prediction as one variable moves, with pointwise intervals.
 
@@ -65,9 +89,9 @@ def effect(
     """
     problem = problem_of(fit)
     levels = levels_of(problem, variable)
-    column: Any = problem.columns[variable][problem.weights > 0]
+    column = problem.columns[variable][problem.weights > 0]
     if values is None:
-        values = levels or np.linspace(column.min(), column.max(), 50)
+        values = levels or np.linspace(np.asarray(column).min(), np.asarray(column).max(), 50)
     settings = {variable: values}
     if by is not None:
         if by == variable:
@@ -77,7 +101,9 @@ def effect(
             raise ModelError(f"{by!r} has {len(groups)} levels, too many curves for one plot.")
         settings[by] = list(dict.fromkeys(groups))
     table, ax = fit.margins(settings, kind, **options), axes_for(ax)
-    curves: Any = [(None, table)] if by is None else list(table.groupby(by, sort=False))
+    curves: list[tuple[Hashable, pd.DataFrame]] = (
+        [(None, table)] if by is None else list(table.groupby(by, sort=False))
+    )
     for number, ((group, curve), style) in enumerate(zip(curves, series_styles(), strict=False)):
         name, colour = plain(level_text(group)), style["color"]
         estimate, low, high = (curve[c].to_numpy() for c in ("estimate", "conf_low", "conf_high"))
@@ -91,7 +117,8 @@ def effect(
             ax.set_xticks(range(len(curve)), [plain(level_text(v)) for v in curve[variable]])
             ax.set_xlim(-0.5, len(curve) - 0.5)
     if levels is None:
-        rug(ax, column[(column >= np.min(values)) & (column <= np.max(values))])
+        seen, shown = np.asarray(column), np.asarray(values)
+        rug(ax, seen[(seen >= shown.min()) & (seen <= shown.max())])
     title = _KINDS[kind].format(y=problem.specification.response, at=options.get("at"))
     title += f" ({options['part']})" if options.get("part") else ""
     return label(ax, variable, title, legend=by is not None, title=by)
@@ -125,7 +152,7 @@ def coefficients(
     left, right = np.array([finite.min(), finite.max()]) + np.array([-0.1, 0.1]) * (
         np.ptp(finite) or 1
     )
-    ax.axvline(0, **GUIDE)  # type: ignore[arg-type]
+    ax.axvline(0, **GUIDE)
     for (name, rows), style in zip(
         table.groupby("part", sort=False), series_styles(), strict=False
     ):
@@ -146,7 +173,7 @@ def profile(
     part: str,
     term: str,
     *,
-    values: Any = None,
+    values: NumbersLike | None = None,
     level: float = 0.95,
     ax: Axes | None = None,
 ) -> Axes:
@@ -158,7 +185,7 @@ def profile(
     if np.isfinite(se := fitted.se[position]):
         wald = ((curve["value"] - fitted.coef[position]) / se) ** 2
         ax.plot(curve["value"], wald, "--", color=COLOURS[1], linewidth=1.1, label="Wald")
-    ax.axhline(critical, label=f"{100 * level:g}% limit", linestyle=":", **GUIDE)  # type: ignore[arg-type]
+    ax.axhline(critical, label=f"{100 * level:g}% limit", linestyle=":", **GUIDE)
     ax.set_ylim(min(0, curve["deviance"].min()) - 0.05 * critical, 2.5 * critical)
     return label(ax, f"{term} ({part})", "Deviance from the maximum", legend=True)
 
@@ -170,7 +197,7 @@ def histogram(ax: Axes, values: np.ndarray, total: int) -> None:
     low, high = np.quantile(values, [0.25, 0.75])
     shown = values[(values >= low - 5 * (high - low)) & (values <= high + 5 * (high - low))]
     heights, edges = np.histogram(shown, int(np.clip(len(shown) ** 0.5, 5, 45)))
-    ax.bar(edges[:-1], heights / total / np.diff(edges), np.diff(edges), align="edge", **BAR)  # type: ignore[arg-type]
+    ax.bar(edges[:-1], heights / total / np.diff(edges), np.diff(edges), align="edge", **BAR)
     if hidden := total - len(shown):
         note = f"{hidden:,} of {total:,} failed, ran off or lie far out"
         ax.set_title(note, loc="right", fontsize="small", color="0.35")

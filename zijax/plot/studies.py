@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from itertools import islice
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,6 +11,7 @@ from zijax.plot.estimates import histogram
 from zijax.results.axes import COLOURS, GUIDE, Axes, axes_for, label, plain, series_styles
 from zijax.studies.results import Study
 from zijax.studies.tables import CellTables, grid_label
+from zijax.studies.truth import GridKey
 
 
 def _axes_of(study: Study) -> list[str]:
@@ -28,14 +28,16 @@ def _coefficient(table: pd.DataFrame, part: str, term: str) -> pd.DataFrame:
 
 
 def _curves(
-    ax: Axes, table: pd.DataFrame, x: Any, y: str, axes: list[str], kinds: list[str]
+    ax: Axes, table: pd.DataFrame, x: GridKey | None, y: str, axes: list[str], kinds: list[str]
 ) -> tuple[str, bool]:
     """A curve with its Monte Carlo band for each combination of what else varies."""
     varying = [name for name in axes if table[name].nunique() > 1]
     x = (varying or ["n"])[0] if x is None else grid_label(x)
     check_choice("x", x, axes)
     others = [name for name in (*kinds, *axes) if name != x and table[name].nunique() > 1]
-    groups: Any = list(table.groupby(others, sort=False)) if others else [((), table)]
+    groups: list[tuple[tuple, pd.DataFrame]] = (
+        list(table.groupby(others, sort=False)) if others else [((), table)]
+    )
     styles = list(islice(series_styles(), len(groups)))
     firsts = list(dict.fromkeys(values[:1] for values, _ in groups))
     rests = list(dict.fromkeys(values[1:] for values, _ in groups))
@@ -62,7 +64,9 @@ def _curves(
     return ("Sample size" if x == "n" else x), bool(others)
 
 
-def power(study: Study, x: Any = None, *, test: str | None = None, ax: Axes | None = None) -> Axes:
+def power(
+    study: Study, x: GridKey | None = None, *, test: str | None = None, ax: Axes | None = None
+) -> Axes:
     """Each test's rejection rate, or that of `test`, with 95% Monte Carlo bands.
 
     Args:
@@ -73,20 +77,22 @@ def power(study: Study, x: Any = None, *, test: str | None = None, ax: Axes | No
         check_choice("test", test, list(table["test"].unique()))
         table = table[table["test"] == test]
     ax = axes_for(ax)
-    ax.axhline(1 - study.level, linestyle=":", **GUIDE)  # type: ignore[arg-type]
+    ax.axhline(1 - study.level, linestyle=":", **GUIDE)
     name, several = _curves(ax, table, x, "rejection", axes, ["test"])
     ax.set_ylim(0, min(1.02, ax.get_ylim()[1]))
     return label(ax, name, f"Rejection rate at {100 * (1 - study.level):.3g}%", several)
 
 
-def coverage(study: Study, part: str, term: str, x: Any = None, *, ax: Axes | None = None) -> Axes:
+def coverage(
+    study: Study, part: str, term: str, x: GridKey | None = None, *, ax: Axes | None = None
+) -> Axes:
     """A coefficient's coverage by each interval and analysis, with 95% Monte Carlo bands."""
     axes = _axes_of(study)
     table = _coefficient(study.intervals(), part, term).dropna(subset="coverage")
     if table.empty:
         raise ModelError(f"The {part} term {term!r} has no true value to cover.")
     ax = axes_for(ax)
-    ax.axhline(study.level, linestyle=":", **GUIDE)  # type: ignore[arg-type]
+    ax.axhline(study.level, linestyle=":", **GUIDE)
     name, several = _curves(ax, table, x, "coverage", axes, ["analysis", "interval"])
     return label(ax, name, f"Coverage of {term} ({part})", several)
 
@@ -98,7 +104,7 @@ def sampling(
     *,
     analysis: str | None = None,
     n: int | None = None,
-    at: Mapping[Any, float] | None = None,
+    at: Mapping[GridKey, float] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """A coefficient's estimates in one cell, beside the normal law that its errors promise.
@@ -109,7 +115,7 @@ def sampling(
     cell = study._record.cells[study._cell_number(n, at)]
     if not cell.done.any():
         raise ModelError("No replicate of this cell has finished.")
-    table = pd.DataFrame(CellTables(study._design, cell).each_estimate("wald"))
+    table = pd.DataFrame(list(CellTables(study._design, cell).each_estimate("wald")))
     analysis = table["analysis"].iloc[0] if analysis is None else analysis
     check_choice("analysis", analysis, list(table["analysis"].unique()))
     row = _coefficient(table[table["analysis"] == analysis], part, term).iloc[0]

@@ -11,6 +11,7 @@ import numpy as np
 
 from zijax._version import __version__
 from zijax.errors import FileFormatError, ModelError
+from zijax.numerics.types import Array
 from zijax.streaming.files import replacing
 
 Result = TypeVar("Result")
@@ -28,11 +29,11 @@ class NewerFormat(FileFormatError):
     """The file is sound, and a later release wrote it."""
 
 
-def write(path: str | os.PathLike, kind: str, version: int, content: dict[str, Any]) -> None:
+def write(path: str | os.PathLike, kind: str, version: int, content: Stored) -> None:
     """`content` is JSON but for its arrays. The old file stays whole until the new one is."""
     arrays: list[np.ndarray] = []
 
-    def set_aside(value: Any) -> Any:
+    def set_aside(value: Array | np.generic) -> object:
         if isinstance(value, np.generic):
             return value.item()
         arrays.append(np.asarray(value))
@@ -51,7 +52,7 @@ def write(path: str | os.PathLike, kind: str, version: int, content: dict[str, A
 
 
 def read(
-    path: str | os.PathLike, kind: str, newest: int, build: Callable[[Any, int], Result]
+    path: str | os.PathLike, kind: str, newest: int, build: Callable[[Stored, int], Result]
 ) -> Result:
     """Call `build(content, version)`. Whatever it trips over is reported as damage."""
     name = repr(os.fspath(path))
@@ -59,7 +60,7 @@ def read(
         try:
             with zipfile.ZipFile(file) as archive:
 
-                def fetch(item: dict) -> Any:
+                def fetch(item: Stored) -> Stored | np.ndarray:
                     if item.keys() != {"$array"} or not isinstance(item["$array"], str):
                         return item
                     # Reading the whole entry verifies its checksum before anything is parsed.

@@ -1,27 +1,52 @@
 """What the plots share. They change none of matplotlib's settings."""
 
 import itertools
-from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from collections.abc import Hashable, Iterator
+from functools import partial
+from typing import TYPE_CHECKING, TypedDict
 
 import numpy as np
+import pandas as pd
 
 from zijax.errors import ModelError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-else:
-    Axes = Any
+else:  # so that annotations need no matplotlib
+    Axes = object
 
 # Okabe and Ito's colours, with markers and dashes that still differ in greyscale.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _MARKERS = "os^Dv<>P"
 _DASHES = ("-", "--", "-.", ":")
-BAR = {"color": "0.85", "edgecolor": "0.45", "linewidth": 0.6}
-GUIDE = {"color": "0.35", "linewidth": 0.8, "zorder": 1.5}
 
 
-def axes_for(ax: Any, height: float = 3.5) -> Axes:
+class BarStyle(TypedDict):
+    color: str
+    edgecolor: str
+    linewidth: float
+
+
+class GuideStyle(TypedDict):
+    color: str
+    linewidth: float
+    zorder: float
+
+
+class Style(TypedDict, total=False):
+    """Of one series' line and markers."""
+
+    color: str
+    marker: str
+    linestyle: str
+    markersize: float
+
+
+BAR: BarStyle = {"color": "0.85", "edgecolor": "0.45", "linewidth": 0.6}
+GUIDE: GuideStyle = {"color": "0.35", "linewidth": 0.8, "zorder": 1.5}
+
+
+def axes_for(ax: Axes | None, height: float = 3.5) -> Axes:
     try:
         from matplotlib.axes import Axes as Class
     except ImportError as error:
@@ -36,26 +61,31 @@ def axes_for(ax: Any, height: float = 3.5) -> Axes:
     return ax
 
 
-def series_styles() -> Iterator[dict[str, Any]]:
+def series_styles() -> Iterator[Style]:
     for colour, marker, dash in zip(
         *map(itertools.cycle, (COLOURS, _MARKERS, _DASHES)), strict=True
     ):
         yield {"color": colour, "marker": marker, "linestyle": dash, "markersize": 4}
 
 
-def plain(text: Any) -> str:
+def plain(text: Hashable) -> str:
     """Users' names must not be read as mathematics, or be hidden from a legend."""
-    text = str(text).replace("$", r"\$")
-    return f" {text}" if text.startswith("_") else text
+    escaped = str(text).replace("$", r"\$")
+    return f" {escaped}" if escaped.startswith("_") else escaped
 
 
-def label(ax: Axes, x: Any, y: Any, legend: bool = False, title: Any = None) -> Axes:
+def label(ax: Axes, x: Hashable, y: Hashable, legend: bool = False, title: Hashable = None) -> Axes:
     ax.set(xlabel=plain(x), ylabel=plain(y))
     if legend:
         heading = None if title is None else plain(title)
         crowded = len(ax.get_legend_handles_labels()[1]) > 5
-        place: Any = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if crowded else {}
-        ax.legend(fontsize="small", title=heading, edgecolor="none", framealpha=0.9, **place)
+        add_legend = partial(
+            ax.legend, fontsize="small", title=heading, edgecolor="none", framealpha=0.9
+        )
+        if crowded:
+            add_legend(loc="upper left", bbox_to_anchor=(1, 1))
+        else:
+            add_legend()
     return ax
 
 
@@ -65,14 +95,14 @@ def rug(ax: Axes, values: np.ndarray) -> None:
     ax.vlines(shown, 0, 0.02, "0.3", linewidth=0.5, alpha=0.6, transform=along)
 
 
-def shade(ax: Axes, low: Any, high: Any, name: str, alpha: float) -> None:
+def shade(ax: Axes, low: pd.Series, high: pd.Series, name: str, alpha: float) -> None:
     ax.fill_between(low.index, low, high, color=COLOURS[0], alpha=alpha, linewidth=0, label=name)
 
 
-def contours(ax: Any, values: Any, seen: np.ndarray, name: str) -> Axes:
+def contours(ax: Axes | None, values: pd.Series, seen: np.ndarray, name: str) -> Axes:
     """Of a Series by two covariates, over the points that were `seen`."""
     surface, ax = values.unstack(0), axes_for(ax, 4)
     filled = ax.contourf(surface.columns, surface.index, surface, 10, cmap="viridis")
     ax.plot(*seen[:, :: max(1, seen.shape[1] // 1000)], ".", color="white", markersize=1.2)
     ax.figure.colorbar(filled, ax=ax, label=plain(name))
-    return label(ax, *values.index.names)
+    return label(ax, values.index.names[0], values.index.names[1])

@@ -1,7 +1,7 @@
 """A table that ranks fits."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Hashable, Mapping, Sequence
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
@@ -15,21 +15,27 @@ from zijax.results.fit import BaseFit, fitted_of
 from zijax.simulation.cross_validation import hold_out
 
 _BY_FOLDS = "Go by the log_score that folds= adds, which holds out whole clusters."
+Name = TypeVar("Name", bound=Hashable)
 
 
-def named_fits(fits: Any) -> dict[Any, BaseFit]:
+def named_fits(
+    fits: BaseFit | Mapping[Name, BaseFit] | Sequence[BaseFit],
+) -> dict[Hashable, BaseFit]:
+    named: dict[Hashable, BaseFit] = {}
     if isinstance(fits, BaseFit):
         fits = [fits]
     if isinstance(fits, list | tuple):
-        fits = {f"model {number}": fit for number, fit in enumerate(fits, 1)}
-    if not isinstance(fits, Mapping) or not fits:
+        named = {f"model {number}": fit for number, fit in enumerate(fits, 1)}
+    elif isinstance(fits, Mapping):
+        named = {name: fits[name] for name in fits}
+    if not named:
         raise ModelError("Give the fits as a dict by name, or as a list.")
-    for fit in fits.values():
+    for fit in named.values():
         fitted_of(fit)
-    return dict(fits)
+    return named
 
 
-def _log_scores(all_fitted: list[Fitted], folds: int, seed: int) -> dict[str, Any]:
+def _log_scores(all_fitted: list[Fitted], folds: int, seed: int) -> dict[str, np.ndarray]:
     for other in all_fitted:
         require_same_clusters(all_fitted[0], other)
     held = [hold_out(fitted, folds, seed, None) for fitted in all_fitted]
@@ -48,7 +54,7 @@ def _marginal(fit: BaseFit) -> float:
 
 
 def compare(
-    fits: Mapping[Any, BaseFit] | Sequence[BaseFit],
+    fits: Mapping[Name, BaseFit] | Sequence[BaseFit],
     *,
     folds: int | None = None,
     seed: int | None = None,
@@ -63,28 +69,28 @@ def compare(
         folds: adds the K-fold `log_score` on shared folds, its shortfall from the best
             (`delta_score`) and the paired standard error of that.
     """
-    fits = named_fits(fits)
-    require_same_rows({name: fitted_of(fit).problem for name, fit in fits.items()})
-    if failed := [name for name, fit in fits.items() if not fit.converged]:
+    named = named_fits(fits)
+    require_same_rows({name: fitted_of(fit).problem for name, fit in named.items()})
+    if failed := [name for name, fit in named.items() if not fit.converged]:
         raise ModelError(f"The fit {failed[0]!r} did not converge. Mend it, or leave it out.")
     if folds is None and seed is not None:
         raise ModelError("seed= applies only with folds=.")
-    for fit in fits.values():
+    for fit in named.values():
         if warn_if_void(fitted_of(fit).problem, "A ranking by AIC or BIC", _BY_FOLDS):
             break
-    columns: dict[str, Any] = {
-        name: np.array([getattr(fit, name) for fit in fits.values()]) for name in ("loglik", "df")
+    columns: dict[str, np.ndarray | list[str]] = {
+        name: np.array([getattr(fit, name) for fit in named.values()]) for name in ("loglik", "df")
     }
     for name in ("aic", "bic"):
-        values = np.array([getattr(fit, name) for fit in fits.values()])
+        values = np.array([getattr(fit, name) for fit in named.values()])
         odds = np.exp(-(delta := values - values.min()) / 2)
         columns |= {name: values, f"delta_{name}": delta, f"{name}_weight": odds / odds.sum()}
-    problems = [fitted_of(fit).problem for fit in fits.values()]
+    problems = [fitted_of(fit).problem for fit in named.values()]
     if any(problem.in_smooth.any() or problem.restriction for problem in problems):
-        values = np.array(list(map(_marginal, fits.values())))
+        values = np.array(list(map(_marginal, named.values())))
         columns["log_marginal_likelihood"] = values
         columns["delta_marginal"] = np.fmax.reduce(values) - values
     if folds is not None:
-        columns |= _log_scores(list(map(fitted_of, fits.values())), folds, resolve_seed(seed))
-    columns["status"] = [fit.status for fit in fits.values()]
-    return pd.DataFrame(columns, pd.Index(list(fits), name="model", tupleize_cols=False))
+        columns |= _log_scores(list(map(fitted_of, named.values())), folds, resolve_seed(seed))
+    columns["status"] = [fit.status for fit in named.values()]
+    return pd.DataFrame(columns, pd.Index(list(named), name="model", tupleize_cols=False))

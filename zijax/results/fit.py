@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import os
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -12,12 +12,14 @@ import pandas as pd
 from zijax import plugins
 from zijax.diagnostics import saturated
 from zijax.errors import ModelError, check_choice, check_flag, check_integer, if_available
+from zijax.formula.inputs import NumbersLike, TableLike
 from zijax.hypotheses import wald
 from zijax.inference import natural
 from zijax.inference.delta import critical_value
 from zijax.inference.fitted import Fitted
+from zijax.inference.inputs import LabelsOrName, NumbersOrName
 from zijax.numerics.distributions import normal_cdf
-from zijax.parallel.devices import Devices
+from zijax.parallel.devices import Devices, MeshLike
 from zijax.parallel.seeds import resolve_seed
 from zijax.problem.operations import Operation
 from zijax.problem.problem import Problem
@@ -146,8 +148,8 @@ class BaseFit(RowResults):
         n: int = 1,
         seed: int | None = None,
         *,
-        data: Any = None,
-        trials: Any = None,
+        data: TableLike | None = None,
+        trials: NumbersOrName | None = None,
         random: str | None = None,
     ) -> np.ndarray:
         """An n × rows array of new responses, for the rows used or those of `data`.
@@ -196,7 +198,7 @@ class BaseFit(RowResults):
             ends = fitted.coef[:, None] + np.outer(fitted.se, [-1, 1]) * critical_value(level)
         return pd.DataFrame(ends, fitted.index, ["conf_low", "conf_high"])
 
-    def profile(self, part: str, term: str, values: Any = None) -> pd.DataFrame:
+    def profile(self, part: str, term: str, values: NumbersLike | None = None) -> pd.DataFrame:
         """The greatest `loglik` with one coefficient held at each `value`.
 
         `deviance` is twice the fall from the fit's, rescaled if the fit has robust errors.
@@ -220,7 +222,7 @@ class BaseFit(RowResults):
         The log of a standard deviation has no test. `lrt` tests whether a random effect is needed.
         """
         statistic = (self.coef / self.se).mask(is_log_scale(self._fitted.problem))
-        tests = {"statistic": statistic, "p_value": 2 * normal_cdf(-statistic.abs())}  # type: ignore[arg-type]
+        tests = {"statistic": statistic, "p_value": 2 * normal_cdf(-statistic.abs().to_numpy())}
         return pd.concat(
             [self.coef, self.se, pd.DataFrame(tests), self.confint(level)], axis=1
         ).reset_index()
@@ -239,12 +241,12 @@ class BaseFit(RowResults):
         seed: int | None = None,
         *,
         resample: str | None = None,
-        cluster: Any = None,
+        cluster: LabelsOrName | None = None,
         method: str | None = None,
         smoothing: str | None = None,
         batch_size: int | None = None,
         progress: bool | None = None,
-        mesh: Any = None,
+        mesh: MeshLike = None,
     ) -> Bootstrap:
         """Refit the model to resampled data.
 
@@ -349,17 +351,17 @@ class BaseFit(RowResults):
         return self.summary()._repr_html_()
 
 
-def fitted_of(fit: Any) -> Fitted:
+def fitted_of(fit: object) -> Fitted:
     if not isinstance(fit, BaseFit):
         raise ModelError(f"Expected a fit made by zijax.fit, not a {type(fit).__name__}.")
     return fit._fitted
 
 
-def problem_of(fit: Any) -> Problem:
+def problem_of(fit: object) -> Problem:
     """Of a fit, a member of a pair, or a posterior."""
     return fit._problem if hasattr(fit, "_problem") else single_count_of(fit).problem
 
 
-def single_count_of(fit: Any) -> Fitted:
+def single_count_of(fit: object) -> Fitted:
     """Of a fit, or of one member of a pair."""
     return fit._fitted if isinstance(fit, RowResults) else fitted_of(fit)

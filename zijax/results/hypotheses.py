@@ -1,14 +1,15 @@
 """The tests, as users call them."""
 
 from dataclasses import replace
-from typing import Any
 
 from zijax.errors import ModelError, check_flag, check_integer
+from zijax.formula.inputs import NumbersLike, TableLike
 from zijax.hypotheses import wald
 from zijax.hypotheses.likelihood_ratio import limiting_test
 from zijax.hypotheses.nesting import require_nested
 from zijax.hypotheses.result import HypothesisTest
 from zijax.inference.fitted import require_same_covariance
+from zijax.inference.inputs import HypothesisLike
 from zijax.inference.sampling import sampling_notes, warn_if_void
 from zijax.parallel.seeds import resolve_seed
 from zijax.results.fit import BaseFit, fitted_of
@@ -22,7 +23,9 @@ def _qualified(test: HypothesisTest, fit: BaseFit) -> HypothesisTest:
     return replace(test, notes=(*test.notes, *notes))
 
 
-def wald_test(fit: BaseFit, hypothesis: Any, value: Any = None) -> HypothesisTest:
+def wald_test(
+    fit: BaseFit, hypothesis: HypothesisLike, value: NumbersLike | None = None
+) -> HypothesisTest:
     """Test linear equations in the coefficients, by the fit's covariance.
 
     Args:
@@ -73,7 +76,7 @@ def score_test(
     *,
     at: float | None = None,
     covariates: str | None = None,
-    data: Any = None,
+    data: TableLike | None = None,
     alternative: str | None = None,
 ) -> HypothesisTest:
     """Test a fit against a larger model, without fitting that.

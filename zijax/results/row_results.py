@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
 
 from zijax.diagnostics import frequencies, residuals
 from zijax.errors import check_choice
+from zijax.formula.inputs import NumbersLike, TableLike
 from zijax.inference import effects, natural, prediction
 from zijax.inference.delta import Request
 from zijax.inference.fitted import Fitted
+from zijax.inference.inputs import At, Grid, NumbersOrName, Setting
 from zijax.inference.target import read_random
-from zijax.parallel.devices import Devices
+from zijax.parallel.devices import Devices, MeshLike
 from zijax.parallel.seeds import resolve_seed
 from zijax.streaming.sources import source_of
 
@@ -25,12 +26,12 @@ class RowResults:
 
     def predict(
         self,
-        data: Any = None,
+        data: TableLike | None = None,
         kind: str = "mean",
         *,
-        at: Any = None,
+        at: At | None = None,
         part: str | None = None,
-        trials: Any = None,
+        trials: NumbersOrName | None = None,
         random: str | None = None,
     ) -> np.ndarray:
         """A value for each row of `data`, NaN where it has missing values, or for each row used.
@@ -62,14 +63,14 @@ class RowResults:
     def write_predictions(
         self,
         path: str | os.PathLike,
-        data: Any,
+        data: TableLike,
         kind: str | Iterable[str] = "mean",
         *,
         keep: str | Iterable[str] = (),
-        at: Any = None,
+        at: float | str | None = None,
         part: str | None = None,
-        trials: Any = None,
-        mesh: Any = None,
+        trials: float | str | None = None,
+        mesh: MeshLike = None,
     ) -> None:
         """Stream Parquet files or a lazy frame through `predict`, into a Parquet file.
 
@@ -86,12 +87,12 @@ class RowResults:
 
     def predict_interval(
         self,
-        data: Any = None,
+        data: TableLike | None = None,
         kind: str = "mean",
         *,
-        at: Any = None,
+        at: At | None = None,
         part: str | None = None,
-        trials: Any = None,
+        trials: NumbersOrName | None = None,
         level: float = 0.95,
         random: str | None = None,
     ) -> pd.DataFrame:
@@ -105,7 +106,12 @@ class RowResults:
         return predict_interval(self._fitted, data, Request(kind, part), at, trials, level, random)
 
     def parameters(
-        self, data: Any = None, *, trials: Any = None, level: float = 0.95, weights: Any = None
+        self,
+        data: TableLike | None = None,
+        *,
+        trials: NumbersOrName | None = None,
+        level: float = 0.95,
+        weights: NumbersOrName | None = None,
     ) -> pd.DataFrame:
         """The mixing probabilities and the dispersion on their natural scale, with intervals.
 
@@ -118,12 +124,12 @@ class RowResults:
         variables: str | Iterable[str] | None = None,
         kind: str | None = None,
         *,
-        data: Any = None,
+        data: TableLike | None = None,
         at: float | None = None,
         part: str | None = None,
-        trials: Any = None,
+        trials: NumbersOrName | None = None,
         level: float = 0.95,
-        weights: Any = None,
+        weights: NumbersOrName | None = None,
     ) -> pd.DataFrame:
         """Average marginal effects, over the rows used or those of `data`.
 
@@ -137,51 +143,47 @@ class RowResults:
             weights: of the rows of `data`: a column name, an array, or 1 for equal ones. By default
                 the fit's, if `data` has their column or is the table that was fitted.
         """
-        request = Request(kind, part)  # type: ignore[arg-type]
-        averager = effects.Averager.of(self._fitted, data, request, at, trials, level, weights)
+        averager = effects.Averager.of(self._fitted, data, kind, part, at, trials, level, weights)
         return effects.effects(averager, variables)
 
     def contrast(
         self,
-        before: Mapping[str, Any],
-        after: Mapping[str, Any],
+        before: Setting,
+        after: Setting,
         kind: str | None = None,
         *,
-        data: Any = None,
+        data: TableLike | None = None,
         at: float | None = None,
         part: str | None = None,
-        trials: Any = None,
+        trials: NumbersOrName | None = None,
         level: float = 0.95,
-        weights: Any = None,
+        weights: NumbersOrName | None = None,
     ) -> pd.DataFrame:
         """The change in the average prediction between two settings, such as {"x": 0} and {"x": 1}.
 
         Variables that a setting leaves out keep each row's own value. The rest is as in `effects`.
         """
-        request = Request(kind, part)  # type: ignore[arg-type]
-        averager = effects.Averager.of(self._fitted, data, request, at, trials, level, weights)
+        averager = effects.Averager.of(self._fitted, data, kind, part, at, trials, level, weights)
         return effects.contrast(averager, before, after)
 
     def margins(
         self,
-        values: Mapping[str, Any] | None = None,
+        values: Grid | None = None,
         kind: str = "mean",
         *,
-        data: Any = None,
+        data: TableLike | None = None,
         at: float | None = None,
         part: str | None = None,
-        trials: Any = None,
+        trials: NumbersOrName | None = None,
         level: float = 0.95,
-        weights: Any = None,
+        weights: NumbersOrName | None = None,
     ) -> pd.DataFrame:
         """The average prediction at each combination of `values`, such as {"x": [0, 1, 2]}.
 
         The other variables keep each row's own value.
         """
         check_choice("kind", kind, prediction.KINDS)
-        averager = effects.Averager.of(
-            self._fitted, data, Request(kind, part), at, trials, level, weights
-        )
+        averager = effects.Averager.of(self._fitted, data, kind, part, at, trials, level, weights)
         return effects.margins(averager, values)
 
     def residuals(self, kind: str = "pearson", seed: int | None = None) -> np.ndarray:
@@ -197,7 +199,7 @@ class RowResults:
         return residuals.residuals(self._fitted, kind, resolve_seed(seed))
 
     def frequencies(
-        self, top: int | None = None, *, edges: Any = None, pool: bool = True
+        self, top: int | None = None, *, edges: NumbersLike | None = None, pool: bool = True
     ) -> frequencies.Frequencies:
         """Observed against expected frequencies, with their absolute error and Pearson's χ².
 

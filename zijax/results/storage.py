@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import cast
 
 import numpy as np
 
@@ -10,7 +10,10 @@ from zijax import plugins
 from zijax.compilation.host import host
 from zijax.formula.indicators import without
 from zijax.inference.fitted import COVARIANCES, Fitted, Selected, Starts
+from zijax.numerics.types import Array
+from zijax.problem.specification import AnyFamily
 from zijax.results import archive
+from zijax.results.archive import Stored
 from zijax.results.stored_problem import read_problem, write_problem
 from zijax.solvers.derivatives import log_likelihood
 from zijax.solvers.maximum import Influence, Maximum, Smoothing
@@ -26,18 +29,46 @@ VERSION = 5
 absence of any means none, except that a factor is then declared."""
 
 
-def _write_smoothing(smoothing: Smoothing | None) -> Any:
+def _write_smoothing(smoothing: Smoothing | None) -> Stored | None:
     if smoothing is None:
         return None
-    df, parameters, tried, influence = smoothing
-    return {"df": float(df), "parameters": parameters, "tried": tried, "influence": influence}
+    influence = smoothing.influence
+    return {
+        "df": float(smoothing.df),
+        "parameters": smoothing.parameters,
+        "tried": smoothing.tried,
+        "influence": influence and [influence.centre, influence.bread, influence.allowance],
+    }
 
 
-def _read_smoothing(stored: Any) -> Smoothing | None:
+def _scalar(value: np.generic) -> Array:
+    """NumPy's scalars behave as arrays without axes, though a type checker tells them apart."""
+    return cast(Array, value)
+
+
+def _read_smoothing(stored: Stored | None) -> Smoothing | None:
     if stored is None:
         return None
-    df: Any = np.float64(stored["df"])
-    return Smoothing(df, stored["parameters"], stored["tried"], Influence(*stored["influence"]))
+    centre, bread, allowance = stored["influence"]
+    return Smoothing(
+        df=_scalar(np.float64(stored["df"])),
+        parameters=stored["parameters"],
+        tried=stored["tried"],
+        influence=Influence(centre=centre, bread=bread, allowance=allowance),
+    )
+
+
+def _write_selected(selected: Selected | None) -> list[object] | None:
+    if selected is None:
+        return None
+    return [selected.note, selected.table, selected.coef, selected.chosen]
+
+
+def _read_selected(estimate: Stored) -> Selected | None:
+    if not (stored := estimate.get("selected")):
+        return None
+    note, table, coef, chosen = stored + [None] * (4 - len(stored))  # only the note is required
+    return Selected(note=note, table=table, coef=coef, chosen=chosen)
 
 
 def save(fitted: Fitted, path: str | os.PathLike) -> None:
@@ -55,7 +86,7 @@ def save(fitted: Fitted, path: str | os.PathLike) -> None:
             "cov": fitted.cov,
             "covariance": fitted.covariance,
             "method": fitted.method,
-            "selected": fitted.selected,
+            "selected": _write_selected(fitted.selected),
             "smoothing": _write_smoothing(maximum.smoothing),
             "path": None if maximum.path is None else maximum.path[: maximum.steps + 1],
             "starts": starts
@@ -108,34 +139,36 @@ def _check(fitted: Fitted, own_family: bool) -> None:
             )
 
 
-def load(path: str | os.PathLike, family: Any, functions: Mapping[str, Callable]) -> Fitted:
-    def build(content: Any, version: int) -> Fitted:
+def load(
+    path: str | os.PathLike, family: AnyFamily | None, functions: Mapping[str, Callable]
+) -> Fitted:
+    def build(content: Stored, version: int) -> Fitted:
         stored = content["estimate"]
         limits = [Status[part["limit"].upper()] for part in content["parts"].values()]
-        maximum: Any = {
-            "coef": stored["coef"],
-            "loglik": np.float64(float(stored["loglik"])),
-            "covariance": stored["inverse_information"],
-            "flat": stored["flat"],
-            "status": np.int32(Status[stored["status"].upper()]),
-            "steps": np.int32(int(stored["steps"])),
-            "limits": np.array(limits, np.int32),
-            "path": stored["path"],
-            "smoothing": _read_smoothing(stored.get("smoothing")),
-        }
         if starts := stored["starts"]:
             codes = np.array([Status[label.upper()] for label in starts["status"]])
-            starts = Starts(starts["loglik"], codes, starts["steps"])
+            starts = Starts(loglik=starts["loglik"], status=codes, steps=starts["steps"])
         problem = read_problem(content, family, functions)
-        selected = stored.get("selected") and Selected(*stored["selected"])
+        maximum = Maximum(
+            coef=stored["coef"],
+            loglik=_scalar(np.float64(float(stored["loglik"]))),
+            covariance=stored["inverse_information"],
+            flat=stored["flat"],
+            status=_scalar(np.int32(Status[stored["status"].upper()])),
+            steps=_scalar(np.int32(int(stored["steps"]))),
+            limits=np.array(limits, np.int32),
+            path=stored["path"],
+            smoothing=_read_smoothing(stored.get("smoothing")),
+            products=stored["coef"].size - problem.parameter_count,
+        )
         fitted = Fitted(
             problem,
-            Maximum(**maximum, products=stored["coef"].size - problem.parameter_count),
+            maximum,
             stored["cov"],
             stored["covariance"],
             stored["method"],
             starts,
-            selected,
+            _read_selected(stored),
         )
         for kind in plugins.feature_kinds():
             fitted = kind.restore_fit(fitted)

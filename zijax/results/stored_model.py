@@ -1,28 +1,38 @@
 """The saved form of a specification. Its keys are part of the file format."""
 
-import dataclasses
-from typing import Any
-
 from zijax import plugins
-from zijax.families import Family
+from zijax.families import Family, Tweedie
 from zijax.problem.arguments import named_families, resolve_family
-from zijax.problem.specification import Features, Specification, first_answer
+from zijax.problem.specification import AnyFamily, Features, Specification, first_answer
 from zijax.problem.structure import Structure
 from zijax.results.archive import Stored, WrongFamily
 
 
-def _write_family(family: Family) -> dict[str, Any]:
+def _write_options(family: Family) -> Stored:
+    """Of the built-in families, only the Tweedie has an option."""
+    return {"power": family.power} if isinstance(family, Tweedie) else {}
+
+
+def _built_in_family(name: str, options: Stored) -> Family:
+    kind = named_families()[name]
+    family = Tweedie(power=options.get("power")) if kind is Tweedie else kind()
+    if unknown := options.keys() - _write_options(family).keys():
+        raise ValueError(f"the family {name!r} has no option {min(unknown)!r}")
+    return family
+
+
+def _write_family(family: Family) -> Stored:
     for name, kind in named_families().items():
         if type(family) is kind:
-            return {"name": name, "options": dataclasses.asdict(family)}
+            return {"name": name, "options": _write_options(family)}
     return {"own": type(family).__name__}
 
 
-def read_family(stored: dict[str, Any], given: Any) -> Family:
+def read_family(stored: Stored, given: AnyFamily | None) -> Family:
     if "own" not in stored:
         if given is not None:
             raise WrongFamily(f"This fit uses the built-in {stored['name']!r}; leave out family=.")
-        return named_families()[stored["name"]](**stored["options"])
+        return _built_in_family(stored["name"], stored["options"])
     if given is None:
         raise WrongFamily(
             f"This fit uses your own family {stored['own']}, and files hold no code. "
@@ -60,7 +70,7 @@ def write_model(specification: Specification) -> Stored:
     } | write_features(specification)
 
 
-def read_model(model: Stored, formulas: dict[str, str], family: object) -> Specification:
+def read_model(model: Stored, formulas: dict[str, str], family: AnyFamily | None) -> Specification:
     kinds, structure = plugins.feature_kinds(), model.get("structure", {})
     built = first_answer(kind.restore_family(model, family) for kind in kinds)
     own, features = built or (read_family(model["family"], family), ())

@@ -1,54 +1,95 @@
 """The saved form of a model with its data. Its keys are part of the file format."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import jax
 
 from zijax.formula.coding import Coding
-from zijax.formula.columns import Column, Factor
+from zijax.formula.columns import Column, Factor, Numbers
 from zijax.formula.parser import Terms
 from zijax.formula.recipe import Recipe
 from zijax.formula.scaling import Interpolation, Scaling
 from zijax.models.banded import Banded
-from zijax.models.rows import Context, Rows
+from zijax.models.rows import Context, Design, Rows
 from zijax.models.stacked import Stacked
+from zijax.numerics.types import Array
 from zijax.parallel.padding import pad_rows, padded_size
 from zijax.problem.feature import Feature
 from zijax.problem.problem import Problem, Streamed
+from zijax.problem.specification import AnyFamily
 from zijax.problem.structure import Structure
 from zijax.results import archive
 from zijax.results.archive import Stored
 from zijax.results.stored_model import read_model, write_model
 
 
-def _write_column(column: Column | None) -> Any:
+def _write_column(column: Column | None) -> Numbers | Stored | None:
     if not isinstance(column, Factor):
         return column
-    return {key: getattr(column, key) for key in ("codes", "levels", "declared", "dates")}
+    return {
+        "codes": column.codes,
+        "levels": column.levels,
+        "declared": column.declared,
+        "dates": column.dates,
+    }
 
 
-def _read_column(stored: Any) -> Any:
-    if not isinstance(stored, dict):
-        return stored
+def _read_column(stored: Numbers | Stored) -> Column:
+    return _read_factor(stored) if isinstance(stored, dict) else stored
+
+
+def _read_factor(stored: Stored) -> Factor:
     declared, dates = bool(stored.get("declared", True)), bool(stored.get("dates", False))
     return Factor(stored["codes"], tuple(stored["levels"]), declared, dates=dates)
 
 
-def _write_design(design: Any) -> Any:
+def _write_design(design: Design | None) -> Array | Stored | None:
     if isinstance(design, Stacked):
         return {"narrow": design.narrow, "wide": list(map(_write_design, design.wide))}
     if not isinstance(design, Banded):
         return design
-    return {key: getattr(design, key) for key in ("starts", "values", "steps", "width")}
+    return {
+        "starts": design.starts,
+        "values": design.values,
+        "steps": design.steps,
+        "width": design.width,
+    }
 
 
-def _read_design(stored: Any) -> Any:
+def _read_banded(stored: Stored) -> Banded:
+    return Banded(stored["starts"], stored["values"], tuple(stored["steps"]), stored["width"])
+
+
+def _read_design(stored: Numbers | Stored | None) -> Design | None:
     if not isinstance(stored, dict):
         return stored
     if "narrow" in stored:
-        return Stacked(stored["narrow"], tuple(map(_read_design, stored["wide"])))
-    return Banded(stored["starts"], stored["values"], tuple(stored["steps"]), stored["width"])
+        return Stacked(stored["narrow"], tuple(map(_read_banded, stored["wide"])))
+    return _read_banded(stored)
+
+
+def _write_streamed(streamed: Streamed | None) -> Stored | None:
+    if streamed is None:
+        return None
+    return {
+        "size": streamed.size,
+        "table_size": streamed.table_size,
+        "nobs": streamed.nobs,
+        "clusters": streamed.clusters,
+        "checksum": streamed.checksum,
+    }
+
+
+def _read_streamed(stored: Stored | None) -> Streamed | None:
+    if stored is None:
+        return None
+    return Streamed(
+        size=stored["size"],
+        table_size=stored["table_size"],
+        nobs=stored["nobs"],
+        clusters=stored["clusters"],
+        checksum=stored["checksum"],
+    )
 
 
 def _read_grid(stored: Stored | None, owner: Feature | None) -> Interpolation | None:
@@ -74,7 +115,7 @@ def _read_context(stored: Stored, structure: Structure) -> Context:
     )
 
 
-def write_problem(problem: Problem) -> dict[str, Any]:
+def write_problem(problem: Problem) -> Stored:
     specification, recipe = problem.specification, problem.recipe
     rows = problem.rows.select(slice(problem.size))
     return {
@@ -121,12 +162,14 @@ def write_problem(problem: Problem) -> dict[str, Any]:
             "clusters": _write_column(problem.clusters),
             "cluster_name": problem.cluster_name,
             "weights_name": problem.weights_name,
-            "streamed": problem.streamed and problem.streamed._asdict(),
+            "streamed": _write_streamed(problem.streamed),
         },
     }
 
 
-def read_problem(content: Any, family: Any, functions: Mapping[str, Callable]) -> Problem:
+def read_problem(
+    content: Stored, family: AnyFamily | None, functions: Mapping[str, Callable]
+) -> Problem:
     model, parts, data = content["model"], content["parts"], content["data"]
     formulas = {part: stored["formula"] for part, stored in parts.items()}
     specification = read_model(model, formulas, family)
@@ -165,11 +208,15 @@ def read_problem(content: Any, family: Any, functions: Mapping[str, Callable]) -
         context=_read_context(data.get("context", {}), specification.structure),
     )
     size, length = rows.size, padded_size(rows.size)
-    clusters = _read_column(data["clusters"])
+    clusters = None if data["clusters"] is None else _read_factor(data["clusters"])
     vectors = [rows.weights, *rows.offsets.values(), *columns.values(), data["positions"], clusters]
     if (
         any(array.shape[-1] != size for array in jax.tree.leaves(rows))
-        or any(getattr(v, "codes", v).shape != (size,) for v in vectors if v is not None)
+        or any(
+            (v.codes if isinstance(v, Factor) else v).shape != (size,)
+            for v in vectors
+            if v is not None
+        )
         or rows.response.ndim != 1 + specification.is_pair
     ):
         raise ValueError("its arrays differ in shape")
@@ -195,6 +242,6 @@ def read_problem(content: Any, family: Any, functions: Mapping[str, Callable]) -
         clusters,
         data["cluster_name"],
         weights_name=data.get("weights_name"),
-        streamed=None if data.get("streamed") is None else Streamed(**data["streamed"]),
+        streamed=_read_streamed(data.get("streamed")),
         history=data.get("history") and {k: _read_column(v) for k, v in data["history"].items()},
     )
