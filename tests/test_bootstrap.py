@@ -61,7 +61,7 @@ def test_weights_equal_copies(data, resample):
 
 @pytest.mark.slow
 def test_a_seed_gives_the_same_replicates_in_any_batches(fit, monkeypatch):
-    monkeypatch.setattr(schemes, "_HURRY", 100)  # so that some are finished apart
+    monkeypatch.setattr(schemes, "_SHORTCUT_DIVISOR", 100)  # so that some are finished apart
     single = fit.bootstrap(45, seed=3).draws
     np.testing.assert_allclose(fit.bootstrap(45, seed=3, batch_size=8).draws, single, atol=1e-10)
     pd.testing.assert_frame_equal(fit.bootstrap(7, seed=3).draws, single[:7], check_exact=True)

@@ -13,6 +13,9 @@ import pandas as pd
 import pytest
 
 import zijax as zj
+from zijax.compilation import keys
+from zijax.parallel import programs
+from zijax.studies import running
 from zijax.studies.record import Cell
 
 pytestmark = pytest.mark.optimized
@@ -140,8 +143,93 @@ def test_format_version_1_opens_and_resumes(tmp_path):
 def test_a_change_in_a_formulas_function_is_refused_even_if_few_replicates_show_it(tmp_path):
     def capped(cap):
         functions = {"f": lambda x: jax.numpy.minimum(x, cap)}
-        return run(4, tmp_path, analyses=zj.Analysis("y ~ f(x)", functions=functions), tests=None)
+        analysis = zj.Analysis("y ~ f(x)", functions=functions)
+        return run(40, tmp_path, analyses=analysis, tests=None)
 
-    capped(2.0)
-    with pytest.raises(zj.ModelError, match="another study"):
-        capped(0.9999)
+    results = capped(2.0)
+    cap = results.data(0, at={("main", "Intercept"): 0})["x"].max()  # so the first is unchanged
+    with pytest.raises(zj.ModelError, match=r"another study: replicate [1-9]"):
+        capped(cap)
+
+
+def upgrade(monkeypatch, *, changes_programs):
+    """Other source under the same version, which may compile the same functions differently."""
+    monkeypatch.setattr(keys, "source_digest", lambda: "edited")
+    if changes_programs:
+        hashed = programs._hashed
+        monkeypatch.setattr(programs, "_hashed", lambda text: hashed(text + "edited"))
+
+
+def count_replicates(monkeypatch):
+    counts, stream = [], running._Runner.stream
+
+    def counted(runner, job, indices, bar):
+        counts.append(len(indices))
+        return stream(runner, job, indices, bar)
+
+    monkeypatch.setattr(running._Runner, "stream", counted)
+    return counts
+
+
+def with_own_code(replicates, folder, low=0.0, bend=1.0, power=2, unit=1.0, shift=0.0):
+    class Shifted(zj.core.Family):
+        support = zj.core.Support(0, discrete=True)
+
+        def log_density(self, y, eta):
+            return jax.scipy.stats.poisson.logpmf(y, self.moments(eta)[0])
+
+        def moments(self, eta):
+            return (jax.numpy.exp(eta["main"] + shift),) * 2
+
+    scenario = zj.Scenario(
+        "y ~ x",
+        curves={"main": lambda d: 1 + jax.numpy.sin(bend * d["x"])},
+        covariates=lambda key, n: {"x": jax.random.uniform(key, (n,), minval=low)},
+    )
+    return zj.study(
+        scenario,
+        40,
+        replicates,
+        seed=4,
+        analyses=zj.Analysis("y ~ f(x)", family=Shifted(), functions={"f": lambda x: unit * x}),
+        statistics={"moment": lambda r: (r.data["y"] ** power).mean()},
+        checkpoint=folder,
+        progress=False,
+    )
+
+
+@pytest.mark.parametrize("changes_programs", [False, True])
+def test_after_an_upgrade_a_changed_function_is_refused(tmp_path, monkeypatch, changes_programs):
+    with_own_code(4, tmp_path)
+    before = contents(tmp_path)
+    upgrade(monkeypatch, changes_programs=changes_programs)
+    # The last two change the estimates, and leave the likelihood as it was.
+    for change in ({"low": 0.1}, {"bend": 2.0}, {"power": 3}, {"unit": 2.0}, {"shift": 0.5}):
+        with pytest.raises(zj.ModelError, match="another study"):
+            with_own_code(8, tmp_path, **change)
+    assert contents(tmp_path) == before
+
+
+@pytest.mark.parametrize(("changes_programs", "rerun"), [(False, 1), (True, 4)])
+def test_after_an_upgrade_the_same_functions_resume(tmp_path, monkeypatch, changes_programs, rerun):
+    with_own_code(4, tmp_path)
+    expected = with_own_code(8, None)
+    upgrade(monkeypatch, changes_programs=changes_programs)
+    counts = count_replicates(monkeypatch)
+    pd.testing.assert_frame_equal(with_own_code(8, tmp_path).replicates(), expected.replicates())
+    assert sum(counts) == rerun + 4
+    counts.clear()
+    with_own_code(8, tmp_path)
+    assert sum(counts) == 1  # the header now has the new fingerprints
+
+
+def test_after_an_upgrade_saving_does_not_mix_two_studies(tmp_path, monkeypatch):
+    run(4, tmp_path)
+    before = contents(tmp_path)
+    upgrade(monkeypatch, changes_programs=True)
+    for results in (run(8, power=3), run(2)):
+        with pytest.raises(zj.ModelError, match="another study"):
+            results.save(tmp_path)
+    assert contents(tmp_path) == before
+    (results := run(8)).save(tmp_path)
+    assert_same(zj.load(tmp_path), results)

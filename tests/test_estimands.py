@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import zijax as zj
-from zijax.studies.experiment import Protocol, prepare
+from zijax.studies.experiment import StudyPlan, prepare
 from zijax.studies.nested import Intervals
 
 ROWS = {"x": np.linspace(0, 1, 20), "w": np.cos(np.arange(20))}
@@ -30,7 +30,7 @@ def test_the_truth_of_the_main_part(truth, analysis, expected):
         20, 1
     )
     analyses = {"model": zj.Analysis(**{"formula": "y ~ x + w"} | analysis)}
-    protocol = Protocol(analyses, {}, Intervals.of("wald", 0.95, None, None, None), {})
+    protocol = StudyPlan(analyses, {}, Intervals.of("wald", 0.95, None, None, None), {})
     (found,) = prepare(setting, protocol, 1).truths({})
     np.testing.assert_allclose(found[: len(expected)], expected)
 

@@ -1,26 +1,27 @@
 """`fit_many`: learn the design once, and fit it to every response."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from numbers import Real
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from zijax.errors import ModelError, check_flag, check_integer, check_level, warn
 from zijax.families import Family
+from zijax.formula.inputs import ColumnLike, TableLike
 from zijax.formula.parser import right_side
 from zijax.formula.table import Table
 from zijax.hypotheses import wald
 from zijax.inference.fitted import cluster_codes, resolve_covariance
+from zijax.inference.inputs import HypothesisLike, SmoothingLike
 from zijax.inference.offsets import offset_notes
 from zijax.inference.own_family import check_families
 from zijax.inference.sampling import sampling_notes
 from zijax.inference.solving import solver_for
-from zijax.many.responses import Responses
-from zijax.many.running import Plan, run, with_response_of
+from zijax.many.responses import Responses, ResponsesLike
+from zijax.many.running import ResponsesPlan, run, with_response_of
 from zijax.many.tables import tidy
-from zijax.parallel.devices import Devices
+from zijax.parallel.devices import Devices, MeshLike
 from zijax.parallel.memory import require_memory
 from zijax.problem.arguments import ModelArguments, resolve_family, specification_of
 from zijax.problem.binding import bind, parse_parts
@@ -35,10 +36,10 @@ _RESPONSE, _FAILURES = "(response)", "(failures)"
 
 def fit_many(
     formula: str,
-    data: Any,
-    responses: Any,
+    data: TableLike,
+    responses: ResponsesLike,
     *,
-    names: Sequence[Any] | None = None,
+    names: Sequence[Hashable] | None = None,
     family: str | Family = "poisson",
     inflate: Inflation = None,
     hurdle: Inflation = None,
@@ -46,19 +47,19 @@ def fit_many(
     dispersion: str | None = None,
     zero_link: str = "logit",
     form: str = "mixture",
-    weights: Any = None,
-    trials: Any = None,
+    weights: str | ColumnLike | None = None,
+    trials: float | str | ColumnLike | None = None,
     method: str = "newton",
     cov: str | None = None,
-    cluster: Any = None,
+    cluster: str | ColumnLike | None = None,
     functions: Mapping[str, Callable] | None = None,
     max_steps: int | None = None,
-    smoothing: Any = None,
-    test: Any = None,
+    smoothing: SmoothingLike | None = None,
+    test: HypothesisLike | None = None,
     level: float = 0.95,
     batch_size: int | None = None,
     progress: bool | None = None,
-    mesh: Any = None,
+    mesh: MeshLike = None,
 ) -> pd.DataFrame:
     """Fit one model to each of many responses. Other arguments are as in `zijax.fit`.
 
@@ -89,10 +90,10 @@ def fit_many(
     specification.features.require(Operation.MANY_RESPONSES)
     cov = resolve_covariance(cov, cluster, specification)
     example = specification.model.support.example
-    added: dict[str, Any] = {_RESPONSE: np.full(table.size, example)}
+    added = {_RESPONSE: np.full(table.size, example)}
     if trials is not None:
         given = np.full(table.size, trials) if isinstance(trials, Real) else trials
-        added[_FAILURES] = np.subtract(table.named_or_aligned(given, "trials"), example)  # type: ignore[arg-type]
+        added[_FAILURES] = np.subtract(np.asarray(table.named_or_aligned(given, "trials")), example)
     reserved = [v for v in (weights, cluster, trials, *columns.in_data) if isinstance(v, str)]
     with_response = table.with_columns(added)
     parts = parse_parts(specification, with_response, reserved)
@@ -104,13 +105,13 @@ def fit_many(
         matrix, values = wald.read_hypothesis(test, None, problem.labels)
         wald.require_estimated(problem, matrix)
         hypothesis = wald.for_solver(problem, matrix, values)
-    plan = Plan(
+    plan = ResponsesPlan(
         problem.model,
         problem.rows,
         None,
         solver_for(problem, plain, cov, None, 1),
         problem.transform,
-        problem.clusters and cluster_codes(problem, problem.clusters),
+        None if problem.clusters is None else cluster_codes(problem, problem.clusters),
         hypothesis,
         cov != "observed",
     )
@@ -120,7 +121,8 @@ def fit_many(
         250 * lines, f"A table of {lines:,} coefficients", "Fit fewer responses at once."
     )
     zeros = dict.fromkeys(problem.model.parts, np.zeros(problem.rows.size))
-    check_families(specification, problem.rows.offsets | zeros, is_start=True)  # type: ignore[arg-type]
+    offsets = {name: np.asarray(values) for name, values in problem.rows.offsets.items()}
+    check_families(specification, offsets | zeros, is_start=True)
     found = run(plan, problem, columns, table, width, progress, devices)
     status, count = found.fit.status, len(columns.names)
     if odd := np.sum(status != Status.CONVERGED):

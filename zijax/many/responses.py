@@ -1,8 +1,8 @@
 """Many response columns, read a slab at a time so that a sparse matrix is never dense."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -10,40 +10,53 @@ from jaxtyping import Float
 
 from zijax.errors import DataError
 from zijax.formula.columns import Factor
+from zijax.formula.inputs import ArrayInterface, TableLike
 from zijax.formula.table import Table, require_index
 from zijax.numerics.decimals import widened
 from zijax.problem.response import yes_as_one
 
+if TYPE_CHECKING:
+    from scipy.sparse import csc_array
+
 Slab = Float[np.ndarray, "responses rows"]
+
+
+class SparseMatrix(Protocol):
+    """That of SciPy."""
+
+    def tocsc(self) -> object: ...
+
+
+ResponsesLike = np.ndarray | ArrayInterface | SparseMatrix | TableLike | Sequence[str] | pd.Index
+"""Rows × responses, or the names of columns of the data."""
 
 
 @dataclass(frozen=True)
 class Responses:
-    names: list[Any]
+    names: Sequence[Hashable]
     slab: Callable[[slice], Slab]
     in_data: list[str]
     """Those that are columns of the data, which `.` must leave out."""
 
     @classmethod
-    def of(cls, given: Any, data: Table, names: Sequence[Any] | None) -> "Responses":
+    def of(cls, given: ResponsesLike, data: Table, names: Sequence[Hashable] | None) -> "Responses":
         from scipy import sparse
 
+        own: Sequence[Hashable]
         in_data = list(given) if isinstance(given, list | tuple | pd.Index) else []
         if sparse.issparse(given) or hasattr(given, "__array_namespace__"):
-            if given.ndim != 2 or given.dtype.kind not in "biuf":
-                raise DataError("responses must be a numeric matrix of rows × responses.")
-            matrix = sparse.csc_array(given) if sparse.issparse(given) else np.asanyarray(given)
+            matrix = _as_matrix(given)
             size, own = matrix.shape[0], list(range(matrix.shape[1]))
 
             def slab(chosen: slice) -> Slab:
-                some: Any = matrix[:, chosen]
-                some = some.toarray() if sparse.issparse(some) else some
+                some = matrix[:, chosen]
+                some = some if isinstance(some, np.ndarray) else some.toarray()
                 return np.where(np.ma.getmaskarray(some), np.nan, widened(np.asarray(some))).T
         else:
             if not all(isinstance(name, str) for name in in_data) or isinstance(given, str):
                 raise DataError("responses must be a matrix, a frame or a list of column names.")
             table = data if isinstance(given, list | tuple | pd.Index) else Table(given)
-            size, own = table.size, in_data if table is data else table.names  # type: ignore[assignment]
+            size, own = table.size, in_data if table is data else table.names
             if table.index is not None:
                 require_index(pd.Series(0, table.index), data.index, "responses")
 
@@ -59,6 +72,15 @@ class Responses:
         if len(labels) != len(own) or len(set(labels)) < len(own):
             raise DataError(f"The {len(own)} responses need as many different names.")
         return cls(labels, slab, in_data)
+
+
+def _as_matrix(given: Any) -> "np.ndarray | csc_array":
+    """An array of any library that follows the array API, or a sparse matrix."""
+    from scipy import sparse
+
+    if given.ndim != 2 or given.dtype.kind not in "biuf":
+        raise DataError("responses must be a numeric matrix of rows × responses.")
+    return sparse.csc_array(given) if sparse.issparse(given) else np.asanyarray(given)
 
 
 def _numbers(table: Table, name: str) -> np.ndarray:

@@ -2,11 +2,11 @@
 
 from contextlib import closing
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from zijax.errors import DataError
 from zijax.families import Family
@@ -31,18 +31,18 @@ from zijax.solvers.status import Status
 _CPU_SLAB_BYTES = 2**25
 
 
-class Plan(Module):
+class ResponsesPlan(Module):
     model: Family
     rows: Rows
-    slab: Any
+    slab: Float[Array, "responses rows"] | None
     solver: Solver
-    transform: Any
-    clusters: Any
-    hypothesis: Any
+    transform: Float[Array, "reported coefficients"]
+    clusters: Int[Array, " rows"] | None
+    hypothesis: wald.Restrictions | None
     robust: bool = static()
 
 
-class Result(NamedTuple):
+class ResponseFit(NamedTuple):
     fit: Replicates
     nobs: Array
     df: Array
@@ -51,7 +51,8 @@ class Result(NamedTuple):
     """Whether it has any rows, and two clusters if there are clusters."""
 
 
-def _fit_one(plan: Plan, index: Int[Array, ""]) -> Result:
+def _fit_one(plan: ResponsesPlan, index: Int[Array, ""]) -> ResponseFit:
+    assert plan.slab is not None
     model, y = plan.model, plan.slab[index]
     missing = jnp.isnan(y) | (plan.rows.weights == 0)
     rows = plan.rows.replace(
@@ -71,7 +72,7 @@ def _fit_one(plan: Plan, index: Int[Array, ""]) -> Result:
         usable &= jnp.any(~missing & (codes != codes[jnp.argmin(missing)]))
     maximum = replace(maximum, status=jnp.where(usable, maximum.status, Status.NOT_FINITE.value))
     fit = report(maximum, covariance, plan.transform)
-    return Result(fit, rows.weight, jnp.asarray(maximum.df), statistic, usable)
+    return ResponseFit(fit, rows.weight, jnp.asarray(maximum.df), statistic, usable)
 
 
 def _checked_slab(problem: Problem, responses: Responses, chosen: slice, table: Table) -> Slab:
@@ -107,14 +108,14 @@ def with_response_of(problem: Problem, responses: Responses, table: Table) -> Pr
 
 
 def run(
-    plan: Plan,
+    plan: ResponsesPlan,
     problem: Problem,
     responses: Responses,
     table: Table,
     width: int | None,
     progress: bool | None,
     devices: Devices,
-) -> Result:
+) -> ResponseFit:
     rows, count, results = problem.rows, len(responses.names), None
     room = (hardware.accelerator_bytes() or 16 * _CPU_SLAB_BYTES) // 16
     most = min(devices.gather(hardware.power_of_two_below(room / (8 * rows.size))))
@@ -123,19 +124,25 @@ def run(
     for chosen in slabs[1:]:  # so that a bad value shows before the work, not after it
         _checked_slab(problem, responses, chosen, table)
     working = rows.size * rows.working_bytes + 160 * rows.width**2
-    options: Any = {
-        "working_bytes": working,
-        "output_bytes": 32 * (len(problem.labels) + 2),
-        "width": min(width or default_width(working), count),
-        "devices": devices,
-    }
+    output = 32 * (len(problem.labels) + 2)
+    width = min(width or default_width(working), count)
     with progress_bar(count, "responses", False if devices.rank else progress) as bar:
         for chosen in slabs:
             slab = pad(_checked_slab(problem, responses, chosen, table), rows.size)
             own = replace(plan, slab=np.pad(slab, ((0, most - len(slab)), (0, 0))))
             with closing(
-                stream_replicates(_fit_one, own, np.arange(len(slab)), bar, **options)
+                stream_replicates(
+                    _fit_one,
+                    own,
+                    np.arange(len(slab)),
+                    bar,
+                    working_bytes=working,
+                    output_bytes=output,
+                    width=width,
+                    devices=devices,
+                )
             ) as stream:
                 for indices, piece in stream:
                     results = with_piece(results, count, chosen.start + indices, piece)
-    return results  # type: ignore[return-value]
+    assert results is not None
+    return results

@@ -1,13 +1,14 @@
 """The fits of many responses, as one frame."""
 
-from typing import Any
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 import pandas as pd
 
 from zijax.hypotheses.result import Reference
 from zijax.inference.delta import critical_value
-from zijax.many.running import Result
+from zijax.many.running import ResponseFit
+from zijax.numerics.types import Array
 from zijax.problem.problem import Problem
 from zijax.results.report import is_log_scale
 from zijax.solvers.status import Status, labels_of, reached_supremum
@@ -20,7 +21,9 @@ def _adjusted(p_values: pd.Series) -> pd.Series:
     return pd.Series(false_discovery_control(known), known.index).reindex(p_values.index)
 
 
-def tidy(problem: Problem, names: list[Any], found: Result, level: float, df: int) -> pd.DataFrame:
+def tidy(
+    problem: Problem, names: Sequence[Hashable], found: ResponseFit, level: float, df: int
+) -> pd.DataFrame:
     from scipy.special import ndtr
 
     fit, width = found.fit, len(problem.labels)
@@ -31,20 +34,20 @@ def tidy(problem: Problem, names: list[Any], found: Result, level: float, df: in
         statistic, margin = estimate / se, critical_value(level) * se
     statistic[np.tile(is_log_scale(problem), len(names))] = np.nan
     frame = pd.DataFrame(problem.labels * len(names), columns=["part", "term"])
-    frame.insert(0, "response", pd.Index(names, tupleize_cols=False).repeat(width))
+    frame.insert(0, "response", pd.Index(list(names), tupleize_cols=False).repeat(width))
     frame = frame.assign(
         estimate=estimate, std_error=se, statistic=statistic, p_value=2 * ndtr(-np.abs(statistic))
     )
     frame["p_adjusted"] = frame.groupby(["part", "term"])["p_value"].transform(_adjusted)
     loglik = np.where(reached_supremum(fit.status), fit.loglik, np.nan)
-    each: dict[str, Any] = {
+    each: dict[str, Array | pd.Series] = {
         "loglik": loglik,
         "df": found.df,
         "nobs": found.nobs,
         "status": np.where(found.usable, labels_of(fit.status), "no_data"),
     }
     if found.statistic is not None:
-        p_values = pd.Series(Reference("chi2", df).p_value(found.statistic))
+        p_values = pd.Series(Reference("chi2", df).p_value(np.asarray(found.statistic)))
         each |= {
             "test_statistic": found.statistic,
             "test_p_value": p_values,

@@ -12,9 +12,12 @@ import pandas as pd
 from zijax.compilation.jit import quick_jit
 from zijax.errors import ModelError, check_choice, check_level, warn
 from zijax.formula.columns import Factor
+from zijax.formula.inputs import NumbersLike
 from zijax.inference.fitted import Fitted, Square, cluster_codes, sandwich_covariance
 from zijax.inference.sampling import few_clusters
 from zijax.inference.sandwich import unit_influences
+from zijax.numerics.differences import jacobian
+from zijax.numerics.types import Array
 from zijax.parallel.devices import Devices
 from zijax.simulation import intervals
 from zijax.simulation.schemes import make_plan, run_plan
@@ -24,8 +27,8 @@ _unit_influences = quick_jit(unit_influences)
 
 
 @partial(quick_jit, static_argnums=0)
-def _intervals(method: str, samples: intervals.Resampled, level: float) -> tuple[Any, Any]:
-    def of_one(sample: intervals.Resampled) -> tuple[Any, Any]:
+def _intervals(method: str, samples: intervals.Resampled, level: float) -> tuple[Array, Array]:
+    def of_one(sample: intervals.Resampled) -> tuple[Array, Array]:
         return intervals.interval(method, sample, level), intervals.tail_levels(
             method, sample, level
         )
@@ -100,7 +103,7 @@ class BaseBootstrap:
         level: float = 0.95,
         method: str = "percentile",
         *,
-        function: Callable[[pd.Series], Any] | None = None,
+        function: Callable[[pd.Series], NumbersLike | Mapping[str, float]] | None = None,
     ) -> pd.DataFrame:
         """Intervals, as a frame with the columns `conf_low` and `conf_high`.
 
@@ -198,8 +201,7 @@ class BaseBootstrap:
 
         def gradient(coef: np.ndarray, se: Any) -> np.ndarray:
             steps = 1e-4 * np.where((se > 0) & np.isfinite(se), se, 1)
-            rises = [evaluate(coef + step) - evaluate(coef - step) for step in np.diag(steps)]
-            return np.transpose(rises) / (2 * steps)
+            return jacobian(evaluate, coef, steps)
 
         draws = np.array([evaluate(coef) for coef in self._draws])
         if (undefined := int(np.isnan(draws).any(axis=1).sum()) - self.failed) > 0:
@@ -211,15 +213,14 @@ class BaseBootstrap:
                 moves[k] = evaluate(self._draws[k] + self._replicates.drift[k]) - draws[k]
         slopes = gradient(fitted.coef, fitted.se)
         typical = np.sqrt(np.sum((slopes * np.nan_to_num(fitted.se)) ** 2, axis=1))
-        draws = intervals.at_limit(
-            draws, moves, np.abs(moves) > 0.01 * typical, self._replicates.status
-        )
+        ran_off = np.abs(moves) > 0.01 * typical
+        draws = np.asarray(intervals.at_limit(draws, moves, ran_off, self._replicates.status))
         draw_se = np.ones_like(draws)
         if method == "studentized":
             # Keeping every replicate's covariance from the start would cost most users memory.
-            covariances: Any = self._run(
-                dataclasses.replace(self._plan, keep_covariance=True)
-            ).covariance
+            plan = dataclasses.replace(self._plan, keep_covariance=True)
+            covariances = self._run(plan).covariance
+            assert covariances is not None
             for k, (coef, se) in enumerate(zip(self._draws, self._replicates.se, strict=True)):
                 with np.errstate(all="ignore"):
                     own = gradient(coef, se)
@@ -228,9 +229,9 @@ class BaseBootstrap:
         return named.index, self._samples(method, named.to_numpy(), draws, slopes, draw_se)
 
     def _samples(
-        self, method: str, estimates: Any, draws: Any, slopes: Any, draw_se: Any
+        self, method: str, estimates: Array, draws: Array, slopes: np.ndarray, draw_se: Array
     ) -> intervals.Resampled:
-        """`slopes` are by the solver's coefficients."""
+        """`slopes` are the quantities' derivatives with respect to the solver's coefficients."""
         if (loose := self._fitted.maximum.undetermined(slopes)).any():
             warn(
                 f"The fit itself does not determine {loose.sum()} of these quantities, so their "
@@ -260,4 +261,4 @@ class BaseBootstrap:
                 np.asarray, _unit_influences(problem.model, problem.rows, bare_maximum, codes)
             )
         with np.errstate(all="ignore"):
-            return intervals.acceleration(slopes @ moves, copies)
+            return np.asarray(intervals.acceleration(slopes @ moves, copies))

@@ -1,7 +1,7 @@
 """The K-fold log score: each observation's log-likelihood under a fit that did not see it."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -64,7 +64,14 @@ class HeldOut(NamedTuple):
         return mean, np.sqrt(sums @ sums) / total
 
 
-def _fold(plan: tuple[Family, Rows, Any, Solver], index: Int[Array, ""]) -> tuple[Array, Array]:
+class _FoldPlan(NamedTuple):
+    model: Family
+    rows: Rows
+    folds: Int[Array, " rows"]
+    solver: Solver
+
+
+def _fold(plan: _FoldPlan, index: Int[Array, ""]) -> tuple[Array, Array]:
     model, rows, folds, solver = plan
     # Starting at the whole fit would leak the held-out rows into what the others leave free.
     training = rows.replace(weights=xp.where(folds == index, 0, rows.weights))
@@ -80,8 +87,13 @@ def deal_folds(units: int, count: int, seed: int, what: str) -> Int[np.ndarray, 
     return np.random.default_rng(seed).permutation(units) % count
 
 
-def assign_folds(problem: Problem, count: int, seed: int) -> tuple[Rows, np.ndarray, Any]:
-    """A row for each copy, its fold or -1 without weight, and the clusters of those with weight."""
+def assign_folds(
+    problem: Problem, count: int, seed: int
+) -> tuple[Rows, np.ndarray, np.ndarray | None]:
+    """The rows, each one's fold, and the clusters of the rows that have weight.
+
+    Without clusters, a row of weight 3 becomes three rows. A row without weight has the fold -1.
+    """
     rows, count = problem.rows, check_integer("folds", count, minimum=2)
     if problem.clusters is None:
         rows = one_row_a_copy(problem, "cross-validation", fractions=True)
@@ -101,7 +113,7 @@ def hold_out(fitted: Fitted, count: int, seed: int, progress: bool | None) -> He
     with driving(problem, rows.size <= HOST_ROWS):  # weights may have become copies
         scores, status = run_replicates(
             _fold,
-            (problem.model, rows, pad(folds, rows.size), solver),
+            _FoldPlan(problem.model, rows, pad(folds, rows.size), solver),
             count,
             working_bytes=working_bytes(fitted, rows),
             output_bytes=8 * rows.size,
@@ -116,7 +128,8 @@ def hold_out(fitted: Fitted, count: int, seed: int, progress: bool | None) -> He
             "level is held out. Such folds can dominate the log score."
         )
     weights = np.asarray(rows.weights)[counted]
-    return HeldOut(scores.sum(axis=0)[counted], weights, clusters, folds[counted], status)
+    held_out = np.asarray(scores).sum(axis=0)[counted]
+    return HeldOut(held_out, weights, clusters, folds[counted], np.asarray(status))
 
 
 def cross_validate(fitted: Fitted, count: int, seed: int, progress: bool | None) -> CrossValidation:

@@ -1,10 +1,10 @@
 """Bootstrap intervals for one quantity, as pure functions (Efron and Tibshirani, 1993)."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax.scipy.special import ndtr, ndtri
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 
 from zijax.numerics.arrays import namespace
 from zijax.numerics.types import Array
@@ -15,6 +15,7 @@ METHODS = ("normal", "percentile", "basic", "bc", "bca", "studentized")
 Scalar = Float[Array, ""]
 Draws = Float[Array, " replicates"]
 Ends = Float[Array, " 2"]
+Quantities = Float[Array, "*replicates quantities"]
 
 
 class Resampled(NamedTuple):
@@ -28,13 +29,20 @@ class Resampled(NamedTuple):
     """In a double bootstrap: how many of each replicate's own draws lie below the estimate."""
 
 
-def at_limit(draws: Any, moves: Any, loose: Any, status: Any) -> Any:
+def at_limit(
+    draws: Quantities,
+    moves: Quantities,
+    loose: Bool[Array, "*replicates quantities"],
+    status: Int[Array, "*replicates"],
+) -> Quantities:
     """Send values that were running off to infinity. On a ridge they are merely unknown."""
     xp, on_ridge = namespace(draws), (status == Status.UNIDENTIFIED.value)[..., None]
     return xp.where(loose, xp.where(on_ridge, xp.nan, xp.copysign(xp.inf, moves)), draws)
 
 
-def acceleration(influence: Any, copies: Any) -> Any:
+def acceleration(
+    influence: Float[Array, "quantities units"], copies: Float[Array, " units"]
+) -> Float[Array, " quantities"]:
     """A sixth of the skewness of each quantity's empirical influence, which spares a jackknife."""
     return influence**3 @ copies / (6 * (influence**2 @ copies) ** 1.5)
 

@@ -1,11 +1,11 @@
 """The likelihood-ratio test, with its null law simulated."""
 
 import dataclasses
-from typing import Any
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from zijax.errors import ModelError, warn
 from zijax.families import Family
@@ -29,7 +29,15 @@ from zijax.solvers.status import reached_supremum
 SMOOTH_REPLICATES = 499
 """For a test of a smoothed fit, which has no limiting law to fall back on."""
 
-RatioPlan = tuple[Plan, Family, Rows, Solver, Recursion | None]
+
+class RatioPlan(NamedTuple):
+    """The bootstrap of the null model, and what is needed to fit the full one to its draws."""
+
+    null: Plan
+    model: Family
+    rows: Rows
+    solver: Solver
+    recursion: Recursion | None
 
 
 def ratio_of(null: Maximum, full: Maximum) -> Scalar:
@@ -44,7 +52,7 @@ def ratio_plan(
 ) -> RatioPlan:
     """The observed statistic had its smoothness chosen, so each replicate must choose again."""
     small, large = (solver.smoothing(errors=False, clusters=None) for solver in solvers)
-    return dataclasses.replace(null, solver=small), model, rows, large, recursion
+    return RatioPlan(dataclasses.replace(null, solver=small), model, rows, large, recursion)
 
 
 def ratio_replicate(plan: RatioPlan, index: Int[Array, ""]) -> Scalar:
@@ -56,7 +64,9 @@ def ratio_replicate(plan: RatioPlan, index: Int[Array, ""]) -> Scalar:
     )
 
 
-def upper_share(draws: Any, observed: Any, tie: Any = TIE) -> Any:
+def upper_share(
+    draws: Float[Array, "replicates *statistics"], observed: Array | float, tie: Array | float = TIE
+) -> Float[Array, "*statistics"]:
     """The Monte Carlo p-value, which counts the observed data as one more draw."""
     xp = namespace(draws)
     usable = xp.sum(~xp.isnan(draws), axis=0)
@@ -94,9 +104,10 @@ def bootstrap_test(
     if failed := np.isnan(draws).sum():
         notes.append(f"{failed} of {count} replicates failed, and take no part in the p-value.")
         warn(notes[0])
+    df: float | None
     name, df = NAME, nesting.df
     if nesting.smoothed:
-        name, df = f"Generalized {NAME.lower()}", float(full.maximum.df - null.maximum.df)  # type: ignore[assignment]
+        name, df = f"Generalized {NAME.lower()}", float(full.maximum.df - null.maximum.df)
     if (negative := np.sum(draws < 0)) or statistic < 0:
         notes.append(
             f"{negative} replicates have a negative statistic, since a smoothed fit maximizes no "
@@ -104,5 +115,5 @@ def bootstrap_test(
         )
     p_value, reference = float(upper_share(draws, statistic)), f"{count} replicates of the null"
     return HypothesisTest(
-        name, statistic, p_value, df, reference, (*notes,), draws=draws, seed=seed
+        name, statistic, p_value, df, reference, (*notes,), draws=np.asarray(draws), seed=seed
     )

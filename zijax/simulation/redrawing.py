@@ -43,6 +43,8 @@ def designs_program(problem: Problem, like: Mapping[str, Column]) -> Program:
 
 
 class Recursion(NamedTuple):
+    """How the designs depend on earlier responses, in a model with lags."""
+
     lagged: Lagged
     designs: Program
 
@@ -77,7 +79,8 @@ def redraw(
         return rows.replace(response=draw_rows(model, rows, coef, key, given=given)[0])
 
     def predictors(columns: Columns) -> Predictors:
-        return Rows(None, np.ones(1), *recursion.designs(columns)).predictors(model, coef)  # type: ignore[arg-type,misc]
+        designs, offsets = recursion.designs(columns)
+        return Rows(None, np.ones(1), designs, offsets).predictors(model, coef)
 
     y = draw_rows(model, rows, coef, key, recursion.lagged, predictors, given)[0]
     return recursion.following(rows.replace(response=y))

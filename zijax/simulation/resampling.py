@@ -1,7 +1,7 @@
 """One bootstrap replicate as a pure function: resample, refit, and take standard errors."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from zijax.families import Family
 from zijax.inference.sandwich import sandwich
 from zijax.models.dependent import Dependent
 from zijax.models.rows import Coefficients, Rows
+from zijax.numerics.arrays import Values
 from zijax.numerics.module import Module, static
 from zijax.numerics.types import Array
 from zijax.parallel.seeds import replicate_key
@@ -25,7 +26,7 @@ class SamplingUnits(NamedTuple):
     """What is drawn with replacement: rows, one entry for each copy, or clusters."""
 
     units: Int[Array, " padded"]
-    size: Int[Array, ""]
+    size: Int[Array, ""] | int
     clusters: Int[Array, " rows"] | None
     """Each row's cluster, if the units are clusters."""
 
@@ -38,7 +39,7 @@ class SamplingUnits(NamedTuple):
 
 @jax.tree_util.register_static
 @dataclass(frozen=True)
-class Known:
+class StaticFlag:
     """A condition that is known before compiling, so that only one branch need be."""
 
     value: bool
@@ -48,7 +49,7 @@ class Plan(Module):
     model: Family
     rows: Rows
     coef: Coefficients
-    interior: Bool[Array, ""] | Known
+    interior: Bool[Array, ""] | StaticFlag
     """Whether `coef` is a good start; a refit cannot find its way back from infinity."""
     transform: Float[Array, "reported coefficients"]
     key: PRNGKeyArray
@@ -83,7 +84,7 @@ def draw_response(plan: Plan, index: Int[Array, ""]) -> Float[Array, "*each rows
     return redraw(plan.model, plan.rows, plan.coef, replicate_key(plan.key, index)).response
 
 
-def refit(plan: Plan, index: Int[Array, ""]) -> tuple[Rows, Maximum, Any]:
+def refit(plan: Plan, index: Int[Array, ""]) -> tuple[Rows, Maximum, Values | None]:
     """The resampled rows, their fit, and how often each unit of the sampling was drawn."""
     model, sampling, rows, repeats = plan.model, plan.sampling, plan.rows, None
     if plan.drawn is not None:
@@ -100,7 +101,7 @@ def refit(plan: Plan, index: Int[Array, ""]) -> tuple[Rows, Maximum, Any]:
             )
             rows = rows.replace(weights=weights)
     start = plan.coef
-    if not isinstance(plan.interior, Known):
+    if not isinstance(plan.interior, StaticFlag):
         start = jax.lax.cond(
             plan.interior, lambda: start, lambda: plan.solver.first_guess(model, rows)
         )
@@ -113,7 +114,7 @@ def replicate(plan: Plan, index: Int[Array, ""]) -> Replicates:
     return report_refit(plan, *refit(plan, index))
 
 
-def report_refit(plan: Plan, rows: Rows, maximum: Maximum, repeats: Any) -> Replicates:
+def report_refit(plan: Plan, rows: Rows, maximum: Maximum, repeats: Values | None) -> Replicates:
     model, sampling = plan.model, plan.sampling
     # The standard errors make the same assumptions as the resampling.
     covariance = maximum.covariance
@@ -126,7 +127,10 @@ def report_refit(plan: Plan, rows: Rows, maximum: Maximum, repeats: Any) -> Repl
 
 
 def report(
-    maximum: Maximum, covariance: Matrix, transform: Any, keep_covariance: bool = False
+    maximum: Maximum,
+    covariance: Matrix,
+    transform: Float[Array, "reported coefficients"],
+    keep_covariance: bool = False,
 ) -> Replicates:
     """A fit in the user's coefficients."""
     halfway = jnp.matmul(transform, covariance, precision="highest")

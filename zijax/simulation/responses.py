@@ -1,11 +1,12 @@
 """New responses drawn from a fitted model."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Int, PRNGKeyArray
 
 from zijax.errors import ModelError
+from zijax.formula.inputs import NumbersLike, TableLike
 from zijax.inference.driving import effort_for_rows
 from zijax.inference.fitted import Fitted
 from zijax.inference.linear_target import Target
@@ -68,11 +69,16 @@ def draw_for(fitted: Fitted, target: Target, count: int, seed: int, random: str)
             "distribution is too extreme, or its series explodes. Check the fit's status and the "
             "row's predictors."
         )
-    return draws
+    return np.asarray(draws)
 
 
 def simulate(
-    fitted: Fitted, count: int, seed: int, data: Any, trials: Any, random: str | None
+    fitted: Fitted,
+    count: int,
+    seed: int,
+    data: TableLike | None,
+    trials: str | NumbersLike | None,
+    random: str | None,
 ) -> np.ndarray:
     problem = fitted.problem
     random = read_random(problem, random, "population")

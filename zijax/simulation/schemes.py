@@ -1,7 +1,6 @@
 """Set up a parametric, case or cluster bootstrap of a fit, and run it."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 
@@ -9,11 +8,13 @@ from zijax.compilation.host import host
 from zijax.compilation.jit import Effort
 from zijax.errors import DataError, ModelError, check_choice
 from zijax.formula.columns import Factor, as_factor, is_missing
+from zijax.formula.inputs import ColumnLike
 from zijax.formula.reading import to_labels
 from zijax.inference.driving import MOST_ROWS, effort_for
 from zijax.inference.fitted import Fitted, cluster_codes
 from zijax.models.dependent import working_bytes_of
 from zijax.models.rows import Rows
+from zijax.models.wrapper import Wrapper
 from zijax.parallel.batches import Shortcut, compile_ahead, run_replicates
 from zijax.parallel.columns import ColumnPadding
 from zijax.parallel.devices import Devices
@@ -24,10 +25,10 @@ from zijax.problem.problem import Problem
 from zijax.problem.rows_used import copies_of, on_rows_used, require_whole_units, weighted_copies
 from zijax.simulation.redrawing import recursion_of
 from zijax.simulation.resampling import (
-    Known,
     Plan,
     Replicates,
     SamplingUnits,
+    StaticFlag,
     draw_response,
     replicate,
 )
@@ -38,11 +39,11 @@ from zijax.solvers.status import Status
 SCHEMES = ("parametric", "case", "cluster")
 _WEAK = 8
 """A gain in log-likelihood from the inflation, below which a few zeros may outweigh it."""
-_HURRY = 25  # most replicates need less than this fraction of the steps allowed
+_SHORTCUT_DIVISOR = 25  # most replicates need less than this fraction of the steps allowed
 
 
 def choose_scheme(
-    problem: Problem, resample: str | None, cluster: Any
+    problem: Problem, resample: str | None, cluster: str | ColumnLike | None
 ) -> tuple[str, Factor | None]:
     clustered = cluster is not None or problem.clusters is not None
     resample = ("cluster" if clustered else "parametric") if resample is None else resample
@@ -65,7 +66,7 @@ def require_scheme(problem: Problem, resample: str) -> None:
         problem.features.require(Operation.PARAMETRIC_BOOTSTRAP)
 
 
-def _clusters(problem: Problem, cluster: Any) -> Factor | None:
+def _clusters(problem: Problem, cluster: str | ColumnLike | None) -> Factor | None:
     if cluster is None or (isinstance(cluster, str) and cluster == problem.cluster_name):
         return problem.clusters
     if isinstance(cluster, str):
@@ -110,7 +111,8 @@ def _is_weak(fitted: Fitted) -> bool:
             or SecondStarts.of(problem.model, rows) is None
         ):
             return False
-        family = problem.model.family  # type: ignore[attr-defined]
+        assert isinstance(problem.model, Wrapper)
+        family = problem.model.family
         designs = {part: rows.designs[part] for part in family.parts}
         plain = estimate(family, rows.replace(designs=designs), None, Solver())
     return bool(fitted.maximum.loglik - plain.loglik < _WEAK)
@@ -139,13 +141,20 @@ def make_plan(
         )
     else:
         rows = one_row_a_copy(problem, "parametric bootstrap")
-    on_host: Any = (fitted.maximum.coef, fitted.status == Status.CONVERGED, problem.transform)
-    coef, interior, transform = on_host
+    coef, transform = fitted.maximum.coef, problem.transform
+    interior = fitted.status == Status.CONVERGED
     problem.specification.check_method(method)
     solver = problem.solver(Solver.of(method, near=bool(interior) and not _is_weak(fitted)))
     solver = solver.holding(fitted.maximum) if hold else solver
     plan = Plan(
-        problem.model, rows, coef, Known(bool(interior)), transform, key_of(seed), solver, sampling
+        problem.model,
+        rows,
+        coef,
+        StaticFlag(bool(interior)),
+        transform,
+        key_of(seed),
+        solver,
+        sampling,
     )
     if sampling is not None or not problem.specification.derived_columns:
         return plan
@@ -200,14 +209,16 @@ def run_plan(
     is_newton = plan.solver.method == "newton"
     effort = effort_for(problem, count, plan.rows.size) if is_newton else Effort.FULL
     # Padding slows each replicate, which a long run would feel more than a compilation.
-    if is_brief := effort < Effort.FULL and plan.recursion is None:
+    if is_short := effort < Effort.FULL and plan.recursion is None:
         plan = _with_padded_columns(plan)
     drawn = 0 if plan.sampling is None else plan.sampling.units.size
     working = working_bytes(fitted, plan.rows) + 32 * drawn
     output = 8 * (1 + width * (3 + plan.keep_covariance * width))
-    if is_brief and plan.sampling is None and batch_size is None and devices.is_single:
+    if is_short and plan.sampling is None and batch_size is None and devices.is_single:
         plan = _with_responses(plan, count, effort, working, output)
-    hurried = dataclasses.replace(plan.solver, max_steps=plan.solver.max_steps // _HURRY)
+    few_steps = dataclasses.replace(
+        plan.solver, max_steps=plan.solver.max_steps // _SHORTCUT_DIVISOR
+    )
     replicates = run_replicates(
         replicate,
         plan,
@@ -216,7 +227,7 @@ def run_plan(
         output_bytes=output,
         width=batch_size,
         shortcut=Shortcut(
-            dataclasses.replace(plan, solver=hurried),
+            dataclasses.replace(plan, solver=few_steps),
             lambda replicates: replicates.status == Status.MAX_STEPS,
         ),
         progress=progress,

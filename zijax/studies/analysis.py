@@ -2,17 +2,18 @@
 
 import json
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
 
 from zijax.errors import ModelError
 from zijax.formula.parser import parse_terms
 from zijax.formula.recipe import Recipe
 from zijax.formula.syntax import parse_expression
 from zijax.inference.fitted import clusters_for, resolve_covariance
+from zijax.inference.inputs import SmoothingLike
 from zijax.problem.arguments import ModelArguments, specification_of
 from zijax.problem.designs import check_functions
 from zijax.problem.options import Dependence
 from zijax.problem.specification import AnyFamily, Inflation, Specification
+from zijax.results.archive import Stored
 from zijax.results.stored_model import write_features
 from zijax.solvers.estimate import Solver
 
@@ -40,7 +41,7 @@ class Analysis:
         cluster: str | None = None,
         functions: Mapping[str, Callable] | None = None,
         max_steps: int | None = None,
-        smoothing: Any = None,
+        smoothing: SmoothingLike | None = None,
         parts: Mapping[str, str] | None = None,
         dependence: Dependence | None = None,
         time: str | None = None,
@@ -66,7 +67,10 @@ class Analysis:
         return sorted(dict.fromkeys([*alone, *structure.factors]), key=len)
 
     def _columns_to_renew(self) -> list[str]:
-        """One for each grouping. A column that a term uses must keep its levels."""
+        """The columns that get new levels in each repetition of a table, one for each grouping.
+
+        A column that a term uses must keep its levels.
+        """
         specification = self._specification
         found: list[str] = []
         formulas = [
@@ -95,7 +99,7 @@ def analysis_of(
     return analysis
 
 
-def named_analyses(analyses: Any, default: Analysis) -> dict[str, Analysis]:
+def named_analyses(analyses: object, default: Analysis) -> dict[str, Analysis]:
     analyses = default if analyses is None else analyses
     analyses = {"model": analyses} if isinstance(analyses, Analysis) else analyses
     if not (
@@ -107,7 +111,7 @@ def named_analyses(analyses: Any, default: Analysis) -> dict[str, Analysis]:
     return dict(analyses)
 
 
-def describe(analysis: Analysis) -> dict[str, Any]:
+def describe(analysis: Analysis) -> Stored:
     """What a checkpoint records of it."""
     specification = analysis._specification
     optional = json.loads(json.dumps(write_features(specification)))

@@ -4,7 +4,7 @@ import hashlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -17,20 +17,30 @@ from zijax.compilation.jit import unoptimized_jit
 from zijax.compilation.users_code import trace_text
 from zijax.errors import DataError, ModelError, check_choice
 from zijax.formula.columns import Column, Factor, Numbers, as_factor
+from zijax.formula.inputs import TableLike
 from zijax.formula.recipe import Cases, Recipe
 from zijax.formula.table import Table
 from zijax.formula.traced import as_arrays, trace_designs
+from zijax.numerics.arrays import Values
 from zijax.numerics.types import Array
 from zijax.parallel.programs import Program
 from zijax.parallel.seeds import key_of
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 Columns = dict[str, Float[Array, " rows"]]
+DesignsAndOffsets = tuple[Mapping[str, Float[Array, "columns rows"]], Mapping[str, Values]]
+"""Each part's unscaled design, and its offset."""
+Sample = tuple[Columns, list[DesignsAndOffsets]]
+"""The covariates, and the designs of each recipe."""
+T = TypeVar("T")
 
 _PILOT_ROWS = 4096
 _PILOT_SEED = 2**63
 
 
-def traceable(what: str, function: Callable, *arguments: Any) -> Any:
+def traceable(what: str, function: Callable[..., T], *arguments: object) -> T:
     """Call a user's function, and explain the commonest way in which it fails."""
     try:
         return function(*arguments)
@@ -39,6 +49,11 @@ def traceable(what: str, function: Callable, *arguments: Any) -> Any:
             f"{what} runs on the device, so it must use jax.numpy and jax.random, and not NumPy "
             "or Python's `if` on the data."
         ) from error
+
+
+def for_formulas(columns: Mapping[str, Array]) -> Mapping[str, Numbers]:
+    """The code of formulas is annotated for NumPy's arrays, and takes traced ones too."""
+    return cast(Mapping[str, Numbers], columns)
 
 
 def host_designs(recipe: Recipe, table: Table) -> tuple[dict[str, Numbers], dict[str, Numbers]]:
@@ -52,15 +67,25 @@ def host_designs(recipe: Recipe, table: Table) -> tuple[dict[str, Numbers], dict
     return designs, offsets
 
 
+class _TableRows(NamedTuple):
+    cumulative_weights: Float[Array, " rows"]
+    rows: tuple[Mapping[str, Values], Sequence[DesignsAndOffsets]]
+
+
+class _SamplePrograms(NamedTuple):
+    columns: Program
+    designs: Program
+
+
 class Sampler(NamedTuple):
     """`draw(key, store)` gives a replicate's columns, and the designs of each recipe."""
 
-    draw: Callable
-    store: Any
+    draw: Callable[..., Sample]
+    store: _TableRows | _SamplePrograms
 
 
 @dataclass(frozen=True)
-class Tabled:
+class CovariateTable:
     """Rows that are repeated in order or, with `redraw`, drawn with replacement."""
 
     columns: dict[str, Column]
@@ -70,7 +95,7 @@ class Tabled:
     """The columns that have levels of their own in each repetition."""
 
     @classmethod
-    def of(cls, data: Any, redraw: bool, labels: Sequence[str] = ()) -> "Tabled":
+    def of(cls, data: TableLike, redraw: bool, labels: Sequence[str] = ()) -> "CovariateTable":
         table, columns = Table(data).with_labels(labels), {}
         if table.size == 0:
             raise DataError("The covariates have no rows.")
@@ -81,7 +106,7 @@ class Tabled:
                 raise DataError(f"{error} Or leave that column out of the covariates.") from None
         return cls(columns, np.ones(table.size), redraw)
 
-    def at_size(self, size: int, seed: int) -> "Tabled":
+    def at_size(self, size: int, seed: int) -> "CovariateTable":
         if not self.redraw and size % len(self.weights):
             raise ModelError(
                 f"n={size} is no multiple of the {len(self.weights)} fixed rows of covariates. "
@@ -97,9 +122,11 @@ class Tabled:
             levels = [level + f" ({k})" * (k > 1) for k in copies for level in own.levels]
             codes = np.where(own.codes < 0, -1, own.codes + copy * len(own.levels))
             columns[name] = Factor(codes.astype(np.int32), tuple(levels))
-        return Tabled(columns, np.ones(size), redraw=False)
+        return CovariateTable(columns, np.ones(size), redraw=False)
 
-    def with_new_groups(self, wanted: Any, groups: Sequence[str]) -> "Tabled":
+    def with_new_groups(
+        self, wanted: bool | str | Sequence[str], groups: Sequence[str]
+    ) -> "CovariateTable":
         """`wanted` names columns, or says whether to take those of the model's `groups`."""
         if wanted is False:
             return self
@@ -130,17 +157,19 @@ class Tabled:
     def sampler(self, size: int, recipes: list[Recipe]) -> Sampler:
         table = self.pilot(size)[0]
         rows = (as_arrays(self.columns), [host_designs(recipe, table) for recipe in recipes])
-        store = (np.cumsum(self.weights) / self.weights.sum(), rows)
+        store = _TableRows(np.cumsum(self.weights) / self.weights.sum(), rows)
 
-        def draw(key: PRNGKeyArray, store: Any) -> Any:
+        def draw(key: PRNGKeyArray, store: _TableRows) -> Sample:
             chosen = jnp.arange(size) % table.size
             if self.redraw:
-                chosen = jnp.searchsorted(store[0][:-1], jax.random.uniform(key, (size,)), "right")
-            return jax.tree.map(lambda array: array[..., chosen], store[1])
+                chosen = jnp.searchsorted(
+                    store.cumulative_weights[:-1], jax.random.uniform(key, (size,)), "right"
+                )
+            return jax.tree.map(lambda array: array[..., chosen], store.rows)
 
         return Sampler(Program.of(draw, key_of(0), store), store)
 
-    def readable(self, name: str, values: Numbers) -> Any:
+    def readable(self, name: str, values: Numbers) -> "Numbers | pd.Categorical[str]":
         import pandas as pd
 
         if isinstance(column := self.columns.get(name), Factor):
@@ -148,9 +177,9 @@ class Tabled:
         return values
 
 
-def _draw_and_design(key: PRNGKeyArray, programs: tuple[Program, Program]) -> Any:
-    columns = programs[0](key)
-    return columns, programs[1](columns)
+def _draw_and_design(key: PRNGKeyArray, programs: _SamplePrograms) -> Sample:
+    columns = programs.columns(key)
+    return columns, programs.designs(columns)
 
 
 @partial(unoptimized_jit, static_argnums=2)
@@ -159,7 +188,7 @@ def _draw_many(program: Program, key: PRNGKeyArray, count: int) -> Columns:
 
 
 @dataclass(frozen=True)
-class Drawn:
+class CovariateFunction:
     """Columns from `function(key, n)`: new in each replicate or, without `redraw`, once."""
 
     function: Callable
@@ -181,7 +210,7 @@ class Drawn:
                 )
         return {name: jnp.asarray(values, float) for name, values in drawn.items()}
 
-    def at_size(self, size: int, seed: int) -> "Drawn | Tabled":
+    def at_size(self, size: int, seed: int) -> "CovariateFunction | CovariateTable":
         draw = partial(self._columns, size)
         with jax.enable_x64(True), fused():
             first, again = (trace_text(draw, key_of(0)) for _ in range(2))
@@ -192,8 +221,8 @@ class Drawn:
             )
         program = Program.of(draw, key_of(0))
         if self.redraw:
-            return Drawn(self.function, True, program)
-        return Tabled(self._sample(program, seed, 1), np.ones(size), redraw=False)
+            return CovariateFunction(self.function, True, program)
+        return CovariateTable(self._sample(program, seed, 1), np.ones(size), redraw=False)
 
     @staticmethod
     def _sample(program: Program | None, seed: int, count: int) -> dict[str, Column]:
@@ -211,14 +240,16 @@ class Drawn:
         return Table.of_columns(columns, count * size), np.full(count * size, 1 / count)
 
     def sampler(self, size: int, recipes: list[Recipe]) -> Sampler:
-        def designs(columns: Columns) -> Any:
-            return [trace_designs(recipe, columns, size) for recipe in recipes]
+        def designs(columns: Columns) -> list[DesignsAndOffsets]:
+            return [trace_designs(recipe, for_formulas(columns), size) for recipe in recipes]
 
         with jax.enable_x64(True):
             columns = jax.eval_shape(partial(self._columns, size), key_of(0))
-        return Sampler(Partial(_draw_and_design), (self.program, Program.of(designs, columns)))
+        assert self.program is not None  # set by at_size
+        programs = _SamplePrograms(self.program, Program.of(designs, columns))
+        return Sampler(Partial(_draw_and_design), programs)
 
-    def readable(self, name: str, values: Numbers) -> Any:
+    def readable(self, name: str, values: Numbers) -> Numbers:
         return values
 
 

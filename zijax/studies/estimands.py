@@ -1,6 +1,6 @@
 """The true value that each coefficient of an analysis is held to."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from statistics import NormalDist
 
 import numpy as np
@@ -15,7 +15,7 @@ from zijax.problem.specification import Specification
 from zijax.studies.generation import Setting
 from zijax.studies.truth import LEAST_PROBABILITY, TrueValues
 
-Predictor = Callable[[dict[str, float]], dict[str, Numbers]]
+Predictor = Callable[[Mapping[str, float]], dict[str, Numbers]]
 """The true predictors on the pilot rows, with these covariates held."""
 
 

@@ -4,7 +4,6 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import repeat
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +11,7 @@ import numpy as np
 from jaxtyping import Int, PRNGKeyArray
 
 from zijax.compilation.jit import Effort
+from zijax.compilation.users_code import digests_of
 from zijax.errors import ModelError
 from zijax.hypotheses.nesting import require_same_rows
 from zijax.inference.driving import effort_for
@@ -29,12 +29,13 @@ from zijax.solvers.maximum import Maximum
 from zijax.solvers.status import reached_supremum
 from zijax.studies.analysis import Analysis
 from zijax.studies.estimands import true_coefficients
-from zijax.studies.fitting import Fitter, Solved, make_fitter, pilot_problem
+from zijax.studies.fitting import AnalysisFit, Fitter, make_fitter, pilot_problem
 from zijax.studies.generation import Data, Generator, Setting
 from zijax.studies.nested import Intervals, limits_of
-from zijax.studies.planned import PlannedTest, Prepared, Tester, prepare_test
+from zijax.studies.planned import PlannedTest, PreparedTest, Tester, prepare_test
+from zijax.studies.record import Results
 from zijax.studies.statistics import Law, Replicate, ReplicateFit, compute_statistics
-from zijax.studies.truth import TrueValues
+from zijax.studies.truth import GridKey, TrueValues
 
 
 class Experiment(Module):
@@ -45,17 +46,17 @@ class Experiment(Module):
     testers: list[Tester]
     intervals: Intervals
     statistics: Program | None
-    widths: tuple = static()
+    widths: tuple[tuple[str, tuple[tuple[str, int], ...]], ...] = static()
     """For each analysis, its name and each part's number of coefficients."""
 
     def fit(
         self, index: Int[Array, ""], maxima: list[Maximum] | None = None
-    ) -> tuple[Data, list[Solved]]:
+    ) -> tuple[Data, list[AnalysisFit]]:
         data = self.generator(self.values, self.key, index)
         each = zip(self.fitters, data.designs, maxima or repeat(None), strict=False)
         return data, [fitter(data.columns, designs, maximum) for fitter, designs, maximum in each]
 
-    def view(self, data: Data, fits: list[Solved]) -> Replicate:
+    def view(self, data: Data, fits: list[AnalysisFit]) -> Replicate:
         named = {
             name: ReplicateFit.of(fit, spans_of(dict(widths)))
             for (name, widths), fit in zip(self.widths, fits, strict=True)
@@ -69,7 +70,7 @@ def run_replicate(experiment: Experiment, index: Int[Array, ""]) -> dict[str, Ar
     return row_of(experiment, *experiment.fit(index))
 
 
-def row_of(experiment: Experiment, data: Data, fits: list[Solved]) -> dict[str, Array]:
+def row_of(experiment: Experiment, data: Data, fits: list[AnalysisFit]) -> dict[str, Array]:
     """The keys are part of the checkpoint format."""
     # All analyses and tests resample with one key each, so adding one changes no other's results.
     interval_key, test_key = jax.random.split(data.key)
@@ -80,7 +81,7 @@ def row_of(experiment: Experiment, data: Data, fits: list[Solved]) -> dict[str, 
         row[f"loglik/{k}"] = jnp.where(reached_supremum(reported.status), reported.loglik, jnp.nan)
         row[f"status/{k}"] = reported.status.astype(jnp.int8)
         if fit.maximum.smoothing is not None:
-            row[f"df/{k}"] = fit.maximum.df
+            row[f"df/{k}"] = jnp.asarray(fit.maximum.df)
         for method, ends in experiment.intervals(fit, interval_key).items():
             row[f"{method}/{k}"] = ends
     for k, tester in enumerate(experiment.testers):
@@ -92,7 +93,7 @@ def row_of(experiment: Experiment, data: Data, fits: list[Solved]) -> dict[str, 
 
 
 @dataclass(frozen=True)
-class Protocol:
+class StudyPlan:
     """What is done to every replicate."""
 
     analyses: dict[str, Analysis]
@@ -102,26 +103,27 @@ class Protocol:
 
 
 @dataclass(frozen=True)
-class Stage:
-    """A protocol made ready for one sample size."""
+class PreparedStudy:
+    """A plan made ready for one sample size."""
 
     setting: Setting
     experiment: Experiment
     problems: dict[str, Problem]
-    tests: list[Prepared]
+    tests: list[PreparedTest]
     extra_bytes: int
     """What a replicate's own statistics return."""
 
-    def at(self, changes: Mapping[Any, float]) -> Experiment:
+    def at(self, changes: Mapping[GridKey, float]) -> Experiment:
         return replace(self.experiment, values=self.setting.values(changes))
 
-    def truths(self, changes: Mapping[Any, float]) -> list[np.ndarray]:
+    def truths(self, changes: Mapping[GridKey, float]) -> list[np.ndarray]:
         truth = partial(self.setting.true_predictors, self.experiment.generator, changes)
         values = self.setting.values(changes)
         return [true_coefficients(self.setting, values, truth, p) for p in self.problems.values()]
 
-    def finished(self, piece: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-        """With the p-values that come from a limiting law."""
+    def with_p_values(self, found: Mapping[str, Array]) -> Results:
+        """Add the p-values that come from a limiting law."""
+        piece = {key: np.asarray(values) for key, values in found.items()}
         for k, test in enumerate(self.tests):
             if test.reference is not None:
                 statistic = piece[f"test/{k}"]
@@ -131,7 +133,7 @@ class Stage:
     @property
     def comparable(self) -> bool:
         try:
-            require_same_rows(self.problems)
+            require_same_rows(dict(self.problems.items()))
         except ValueError:
             return False
         kinds = {
@@ -141,14 +143,18 @@ class Stage:
         return len(kinds) == 1
 
     @property
-    def code(self) -> list[str]:
-        """Fingerprints of the user's functions."""
+    def fingerprints(self) -> list[str]:
+        """Of the user's covariates, curves, statistics, functions= and families."""
         experiment, generator = self.experiment, self.experiment.generator
         responses = [fitter.response for fitter in experiment.fitters]
         parts = (generator.sampler.store, generator.curves, responses, experiment.statistics)
-        return [self.setting.source.digest, fingerprint(parts)]
+        models = [generator.model, *(fitter.model for fitter in experiment.fitters)]
+        lags = [generator.links, *((one.links, one.recoding) for one in experiment.fitters)]
+        with jax.enable_x64(True):
+            families = digests_of(models)
+        return [self.setting.source.digest, fingerprint((parts, models, lags)), *families]
 
-    def is_idle(self, key: Any, points: list[dict]) -> bool:
+    def has_no_effect(self, key: GridKey, points: list[dict[GridKey, float]]) -> bool:
         """Whether this axis of the grid varies, and yet changes nothing."""
         first, generator = points[0][key], self.experiment.generator
         truth = partial(self.setting.true_predictors, generator, held={})
@@ -196,7 +202,7 @@ class Stage:
         }
 
 
-def prepare(setting: Setting, protocol: Protocol, seed: int) -> Stage:
+def prepare(setting: Setting, protocol: StudyPlan, seed: int) -> PreparedStudy:
     analyses, names = protocol.analyses, list(protocol.analyses)
     if protocol.intervals.resample == "cluster" and not all(a._cluster for a in analyses.values()):
         raise ModelError("resample='cluster' needs cluster= in every analysis.")
@@ -242,4 +248,4 @@ def prepare(setting: Setting, protocol: Protocol, seed: int) -> Stage:
             view = jax.eval_shape(lambda own: own.view(*own.fit(jnp.zeros((), int))), experiment)
             extra = 8 * sum(value.size for value in jax.eval_shape(compute, view))
         experiment = replace(experiment, statistics=Program.of(compute, view))
-    return Stage(setting, experiment, problems, tests, extra)
+    return PreparedStudy(setting, experiment, problems, tests, extra)

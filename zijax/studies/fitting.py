@@ -1,8 +1,9 @@
 """Fit one analysis to one replicate on the device, and set that up for a sample size."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
@@ -12,7 +13,7 @@ from zijax.families import Family
 from zijax.formula.columns import Numbers, as_factor
 from zijax.formula.expressions import Scope, evaluate
 from zijax.formula.recipe import check_calls, variables_of
-from zijax.formula.scaling import Scaling, scaled
+from zijax.formula.scaling import Interpolation, Scaling, scaled
 from zijax.formula.syntax import parse_expression
 from zijax.formula.table import Table
 from zijax.formula.traced import as_arrays
@@ -21,8 +22,8 @@ from zijax.inference.sandwich import sandwich
 from zijax.inference.solving import require_units
 from zijax.models.dependent import law_of
 from zijax.models.pair import Pair
-from zijax.models.rows import Context, Rows
-from zijax.numerics.arrays import namespace
+from zijax.models.rows import Context, Design, Rows
+from zijax.numerics.arrays import Values, namespace
 from zijax.numerics.module import Module, static
 from zijax.numerics.types import Array
 from zijax.parallel.padding import pad, pad_all, padded_size
@@ -39,12 +40,17 @@ from zijax.solvers.estimate import Solver, estimate
 from zijax.solvers.maximum import Maximum
 from zijax.solvers.restriction import all_designs
 from zijax.studies.analysis import Analysis
-from zijax.studies.covariates import Columns, complete_rows
+from zijax.studies.covariates import Columns, DesignsAndOffsets, complete_rows, for_formulas
 from zijax.studies.generation import Setting
 from zijax.studies.links import RowLinks, pilot_context
 
+Coder = Float[Array, "columns kept"] | Interpolation | None
+"""What turns a part's design into the solver's. None stands for an intercept alone."""
 
-class Solved(NamedTuple):
+
+class AnalysisFit(NamedTuple):
+    """One analysis, fitted to one replicate."""
+
     model: Family
     rows: Rows
     clusters: Int[Array, " rows"] | None
@@ -60,15 +66,16 @@ class Solved(NamedTuple):
         return report(self.maximum, self.covariance, self.transform)
 
 
-def scalings_of(matrices: Mapping[str, Any], scalings: Mapping[str, Scaling]) -> dict[str, Any]:
-    """None for an intercept alone."""
+def scalings_of(
+    matrices: Mapping[str, Design | None], scalings: Mapping[str, Scaling]
+) -> dict[str, Coder]:
     return {p: None if m is None else scalings[p].coder for p, m in matrices.items()}
 
 
 class Fitter(Module):
     model: Family
     response: Program
-    scalings: dict[str, Any]
+    scalings: dict[str, Coder]
     transform: Float[Array, "reported coefficients"]
     solver: Solver
     cov: str = static()
@@ -78,12 +85,12 @@ class Fitter(Module):
     """From columns with their lags to the solver's designs, if a response is lagged."""
 
     def rows_of(
-        self, columns: Columns, designs: tuple[dict, dict]
+        self, columns: Columns, designs: DesignsAndOffsets
     ) -> tuple[Rows, Columns, Recursion | None]:
-        """With the columns, among which are now the lags."""
+        """The rows to fit, the columns with any lags added, and how a refit finds its own lags."""
         model, (y, known) = self.model, self.response(columns)
         law, links, size, recursion = law_of(model), self.links, y.shape[-1], None
-        counted = jnp.ones(size)
+        counted: Values = jnp.ones(size)
         context = Context()
         # Traced values cannot raise, so an impossible response makes the fit fail.
         if isinstance(law, Pair):
@@ -102,11 +109,15 @@ class Fitter(Module):
         matrices = {part: scaled(self.scalings[part], designs[0][part]) for part in model.parts}
         matrices = all_designs(model, self.solver.restriction, matrices, designs[1], size)
         weights = jnp.where(possible, counted, jnp.nan)
-        return Rows(y, weights, matrices, designs[1] | known, context=context), columns, recursion
+        return (
+            Rows(y, weights, matrices, {**designs[1], **known}, context=context),
+            columns,
+            recursion,
+        )
 
     def __call__(
-        self, columns: Columns, designs: tuple[dict, dict], maximum: Maximum | None = None
-    ) -> Solved:
+        self, columns: Columns, designs: DesignsAndOffsets, maximum: Maximum | None = None
+    ) -> AnalysisFit:
         """`maximum` is given if another program has found it."""
         model, (rows, columns, recursion), clusters = (
             self.model,
@@ -120,13 +131,16 @@ class Fitter(Module):
         covariance = maximum.covariance
         if self.cov != "observed":
             covariance = sandwich(model, rows, maximum, clusters)
-        return Solved(
+        return AnalysisFit(
             model, rows, clusters, maximum, covariance, self.transform, self.solver, recursion
         )
 
 
-def _read_response(analysis: Analysis, columns: Any) -> tuple[Any, dict[str, Any]]:
-    specification, scope = analysis._specification, Scope(columns, analysis._functions, {})
+def _read_response(
+    analysis: Analysis, columns: Mapping[str, Values]
+) -> tuple[Values, dict[str, Values]]:
+    specification = analysis._specification
+    scope = Scope(for_formulas(columns), analysis._functions, {})
     y, *rest = (evaluate(parse_expression(t), scope) for t in response_texts(specification))
     if specification.is_pair:
         return namespace(y, *rest).stack([y, *rest]), {}
@@ -146,16 +160,17 @@ def _typical_columns(setting: Setting) -> dict[str, Numbers]:
         values += [v for v in (-0.37, 0.37, 1.37) if support.contains(v)]
     columns = as_arrays({name: pilot.column(name) for name in pilot.names})
     y, trials = np.resize(np.array(values, float), pilot.size), true_model.trials or 1
+    counts = columns[trials] if isinstance(trials, str) else trials
     if true_model.model._specification.family.has_trials:
-        trials = columns[trials] if isinstance(trials, str) else trials  # type: ignore[assignment]
-        y = np.minimum(y, trials)
+        y = np.minimum(y, counts)
     if true_model.model._specification.is_pair:
-        law: Any = true_model.model._specification.law
+        law = true_model.model._specification.law
+        assert isinstance(law, Pair)
         return columns | {
             n: np.full(pilot.size, law.member(j).support.example, float)
             for j, n in enumerate(true_model.responses)
         }
-    return columns | dict(zip(true_model.responses, [y, trials - y], strict=False))
+    return columns | dict(zip(true_model.responses, [y, counts - y], strict=False))
 
 
 def pilot_problem(setting: Setting, name: str, analysis: Analysis) -> Problem:
@@ -191,9 +206,11 @@ def pilot_problem(setting: Setting, name: str, analysis: Analysis) -> Problem:
             f"{name!r} takes only {support}{', up to its trials' * bool(known)}."
         )
     length = padded_size(size)
-    offsets: Any = {part: pad(values, length) for part, values in (designs.offsets | known).items()}
+    offsets: dict[str, Values] = {
+        part: pad(values, length) for part, values in (designs.offsets | known).items()
+    }
     context = pilot_context(specification, setting.pilot, designs.slopes, setting.size)
-    weights: Any = pad(setting.weights, length, 0)
+    weights = pad(setting.weights, length, 0)
     rows = Rows(
         pad(y, length), weights, designs.matrices, offsets, context=pad_all(context, length)
     )
@@ -208,7 +225,12 @@ def pilot_problem(setting: Setting, name: str, analysis: Analysis) -> Problem:
     return problem
 
 
-def make_fitter(analysis: Analysis, problem: Problem, columns: Any, setting: Setting) -> Fitter:
+def make_fitter(
+    analysis: Analysis,
+    problem: Problem,
+    columns: Mapping[str, jax.ShapeDtypeStruct],
+    setting: Setting,
+) -> Fitter:
     """`columns` are the shapes of a replicate's."""
     specification, responses = problem.specification, setting.true_model.responses
     links, recoding = (

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +24,7 @@ from zijax.inference.own_family import check_families
 from zijax.models.dependent import Dependent, own_designs
 from zijax.models.drawing import TrueTerm, draw_rows, outcomes_of
 from zijax.models.rows import Rows, combine
-from zijax.numerics.arrays import Predictors
+from zijax.numerics.arrays import Predictors, Values
 from zijax.numerics.module import Module, static
 from zijax.numerics.types import Array
 from zijax.parallel.memory import require_memory
@@ -37,9 +37,10 @@ from zijax.problem.specification import Specification
 from zijax.studies.analysis import Analysis
 from zijax.studies.covariates import (
     Columns,
-    Drawn,
+    CovariateFunction,
+    CovariateTable,
+    DesignsAndOffsets,
     Sampler,
-    Tabled,
     complete_rows,
     host_designs,
 )
@@ -48,13 +49,13 @@ from zijax.studies.links import (
     pilot_context,
     without_lags,
 )
-from zijax.studies.truth import TrueValues, Truth
+from zijax.studies.truth import GridKey, TrueValues, Truth
 
 
 class Data(NamedTuple):
     columns: Columns
     """The covariates and the response."""
-    designs: list[tuple[dict, dict]]
+    designs: list[DesignsAndOffsets]
     """The unscaled designs and the offsets of each recipe after the truth's."""
     eta: Predictors
     key: PRNGKeyArray
@@ -72,9 +73,11 @@ class Generator(Module):
     trials: int | str | None = static()
     links: RowLinks | None = None
 
-    def predictors(self, columns: Columns, rows: tuple[dict, dict], values: TrueValues) -> dict:
+    def predictors(
+        self, columns: Columns, rows: DesignsAndOffsets, values: TrueValues
+    ) -> Predictors:
         designs, offsets = rows
-        eta: dict[str, Any] = {
+        eta: dict[str, Values] = {
             part: combine(coef[: len(designs[part])], designs[part])
             for part, coef in values.coef.items()
         }
@@ -86,9 +89,8 @@ class Generator(Module):
         for part, term in self.terms.items():
             eta[part] += term(values.coef[part], values.coef, designs, eta)
         if self.model.has_trials:
-            eta["trials"] = (
-                columns[self.trials] if isinstance(self.trials, str) else self.trials or 1
-            )
+            trials = columns[self.trials] if isinstance(self.trials, str) else self.trials or 1
+            eta["trials"] = jnp.asarray(trials, float)
         return {name: jnp.broadcast_to(jnp.asarray(v, float), (length,)) for name, v in eta.items()}
 
     def __call__(self, values: TrueValues, key: PRNGKeyArray, index: Int[Array, ""]) -> Data:
@@ -101,7 +103,9 @@ class Generator(Module):
             columns | dict(zip(self.responses, outcomes, strict=True)), others, eta, keys[2]
         )
 
-    def _draw(self, columns: Columns, designs: Any, values: TrueValues, key: PRNGKeyArray) -> Any:
+    def _draw(
+        self, columns: Columns, designs: DesignsAndOffsets, values: TrueValues, key: PRNGKeyArray
+    ) -> tuple[Values, Predictors]:
         if (links := self.links) is None:
             eta = self.predictors(columns, designs, values)
             return self.model.sample(key, eta), eta
@@ -120,8 +124,8 @@ class Generator(Module):
         rows = Rows(
             None,
             jnp.ones(self.size),
-            bare | (own := own_designs(self.model, self.size)),
-            eta,
+            {**bare, **(own := own_designs(self.model, self.size))},
+            dict(eta),
             context=context,
         )
         coef = jnp.concatenate([jnp.empty(0), *(values.coef[part] for part in own)])
@@ -133,8 +137,10 @@ _predictors = quick_jit(Generator.predictors)
 
 
 @quick_jit
-def _columns(generator: Generator, values: TrueValues, key: PRNGKeyArray, index: int) -> Columns:
-    return generator(values, key, index).columns  # type: ignore[arg-type]
+def _columns(
+    generator: Generator, values: TrueValues, key: PRNGKeyArray, index: Int[Array, ""]
+) -> Columns:
+    return generator(values, key, index).columns
 
 
 @dataclass(frozen=True)
@@ -143,7 +149,7 @@ class TrueModel:
 
     model: Analysis
     truth: Truth
-    source: Drawn | Tabled
+    source: CovariateFunction | CovariateTable
     trials: int | str | None
     drawn: Specification
     """That of `model`, with what only the truth knows."""
@@ -152,19 +158,19 @@ class TrueModel:
     def responses(self) -> tuple[str, ...]:
         return tuple(parse_expression(t).label for t in response_texts(self.model._specification))
 
-    def sizes(self, n: Any) -> list[int]:
+    def sizes(self, n: int | list[int] | None) -> list[int]:
         if n is None:
-            if not isinstance(self.source, Tabled):
+            if not isinstance(self.source, CovariateTable):
                 raise ModelError("Give the sample size, n=.")
             return [round(self.source.weights.sum())]
-        sizes = [check_integer("n", size, 2) for size in (n if np.ndim(n) else [n])]
+        sizes = [check_integer("n", size, 2) for size in (n if isinstance(n, list) else [n])]
         if not sizes or len(set(sizes)) < len(sizes):
             raise ModelError("n must be a sample size, or a list of different ones.")
         return sizes
 
     def warn_of_fixed_groups(self, size: int, analyses: Iterable[Analysis] = ()) -> None:
         source = self.source
-        if not isinstance(source, Tabled) or size <= round(source.weights.sum()):
+        if not isinstance(source, CovariateTable) or size <= round(source.weights.sum()):
             return
         groupings = [names for one in (self.model, *analyses) for names in one._groupings]
         if fixed := [":".join(own) for own in groupings if not set(own) & set(source.renewed)]:
@@ -177,16 +183,25 @@ class TrueModel:
     def at_size(self, size: int, seed: int) -> "Setting":
         given, timed = self.source, self.model._specification.structure.time
         require_memory(200 * size, f"A data set of {size:,} rows", "Ask for a smaller n.")
-        if isinstance(given, Tabled) and self.model._specification.structure.group in given.renewed:
+        if (
+            isinstance(given, CovariateTable)
+            and self.model._specification.structure.group in given.renewed
+        ):
             timed = None  # each copy is another series
-        if isinstance(given, Tabled) and timed and (given.redraw or size != len(given.weights)):
+        if (
+            isinstance(given, CovariateTable)
+            and timed
+            and (given.redraw or size != len(given.weights))
+        ):
             raise ModelError(
                 "A table of series cannot be repeated or resampled, since its times would repeat. "
                 "Leave out n= and redraw=, or draw the covariates by a function."
             )
         source = self.source.at_size(size, seed)
         table, weights = source.pilot(size)
-        if isinstance(self.source, Drawn) and (both := set(self.responses) & set(table.names)):
+        if isinstance(self.source, CovariateFunction) and (
+            both := set(self.responses) & set(table.names)
+        ):
             raise ModelError(f"{both.pop()!r} is the response, so it cannot be a covariate too.")
         if both := set(self.truth.parameters) & set(table.names):
             raise ModelError(f"{both.pop()!r} is both a covariate and a parameter. Rename one.")
@@ -201,7 +216,7 @@ class Setting:
 
     true_model: TrueModel
     size: int
-    source: Drawn | Tabled
+    source: CovariateFunction | CovariateTable
     pilot: Table
     weights: Numbers
 
@@ -248,7 +263,7 @@ class Setting:
         """Of the true model's coefficients."""
         return self.true_model.drawn.with_names(self.designs.names, self.designs.recipe)
 
-    def values(self, changes: Mapping[Any, float]) -> TrueValues:
+    def values(self, changes: Mapping[GridKey, float]) -> TrueValues:
         return self.true_model.truth.values(self.names, changes)
 
     def generator(self, recipes: list[Recipe]) -> Generator:
@@ -259,7 +274,7 @@ class Setting:
         with jax.enable_x64(True):
             columns = jax.eval_shape(sampler.draw, key_of(0), sampler.store)[0]
 
-        def curves(columns: Columns, values: TrueValues) -> dict:
+        def curves(columns: Columns, values: TrueValues) -> Predictors:
             covariates = {k: v for k, v in columns.items() if k not in true_model.responses}
             return true_model.truth.curves_at(specification, covariates, values)
 
@@ -285,7 +300,7 @@ class Setting:
         )
 
     def true_predictors(
-        self, generator: Generator, changes: Mapping[Any, float], held: Mapping[str, float]
+        self, generator: Generator, changes: Mapping[GridKey, float], held: Mapping[str, float]
     ) -> dict[str, Numbers]:
         """On the pilot rows, where a mistake in the truth shows before any replicate is run.
 
@@ -311,7 +326,7 @@ class Setting:
                 generator.model.check_predictors(eta)
         return eta
 
-    def frame(self, changes: Mapping[Any, float], seed: int, index: int) -> pd.DataFrame:
+    def frame(self, changes: Mapping[GridKey, float], seed: int, index: int) -> pd.DataFrame:
         generator, true_model = self.generator([]), self.true_model
         self.true_predictors(generator, changes, {})
         with jax.enable_x64(True):

@@ -17,7 +17,7 @@ from zijax.numerics.types import Array
 from zijax.problem.places import refuse_repeats
 from zijax.problem.specification import Specification, first_answer
 from zijax.problem.structure import Structure, context_of
-from zijax.studies.covariates import complete_rows
+from zijax.studies.covariates import complete_rows, for_formulas
 
 
 def without_lags(recipe: Recipe, pilot: Table) -> Recipe:
@@ -66,7 +66,8 @@ class RowLinks(Module):
     def context(self, columns: Columns, slopes: Mapping[str, Array]) -> tuple[Context, Mask]:
         """With whether these rows have the shape that the model was built for."""
         structure, size = self.structure, len(columns[self.structure.columns[0]])
-        context, checks = context_of(structure, columns, slopes, size), [jnp.asarray(True)]
+        context = context_of(structure, for_formulas(columns), for_formulas(slopes), size)
+        checks: list[Mask] = [jnp.asarray(True)]
         if structure.time is not None:
             checks.append(jnp.all(context.time % 1 == 0))
         if structure.has_unique_times:

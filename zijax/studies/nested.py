@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Iterable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +10,9 @@ from jax.scipy.special import ndtri
 from jaxtyping import Float, Int, PRNGKeyArray
 
 from zijax.errors import ModelError, check_choice, check_integer
-from zijax.inference.profile import end_by_index, widening
+from zijax.inference.profile import IntervalsPlan, end_by_index, widening
 from zijax.inference.sandwich import sandwich, unit_influences
+from zijax.numerics.arrays import Values
 from zijax.numerics.module import Module, static
 from zijax.numerics.types import Array
 from zijax.simulation import intervals
@@ -24,8 +24,9 @@ from zijax.simulation.resampling import (
     replicate,
     report_refit,
 )
+from zijax.solvers.maximum import Maximum
 from zijax.solvers.status import Status, reached_supremum
-from zijax.studies.fitting import Solved
+from zijax.studies.fitting import AnalysisFit
 
 _RESAMPLED = (*intervals.METHODS, "calibrated")
 METHODS = ("wald", "profile", *_RESAMPLED)
@@ -33,12 +34,12 @@ METHODS = ("wald", "profile", *_RESAMPLED)
 Ends = Float[Array, "coefficients 2"]
 
 
-def limits_of(fits: Replicates) -> Any:
+def limits_of(fits: Replicates) -> Float[Array, "*replicates coefficients"]:
     """The estimates, with those that ran off at infinity."""
     return intervals.at_limit(fits.coef, fits.drift, jnp.isinf(fits.se), fits.status)
 
 
-def plan_of(fit: Solved, resample: str, key: PRNGKeyArray) -> Plan:
+def plan_of(fit: AnalysisFit, resample: str, key: PRNGKeyArray) -> Plan:
     sampling, maximum, size = None, fit.maximum, fit.rows.size
     if resample != "parametric":
         clusters = fit.clusters if resample == "cluster" else None
@@ -50,10 +51,11 @@ def plan_of(fit: Solved, resample: str, key: PRNGKeyArray) -> Plan:
     return dataclasses.replace(plan, recursion=fit.recursion)
 
 
-def _inner_plan(plan: Plan, maximum: Any, repeats: Any, key: PRNGKeyArray) -> Plan:
+def _inner_plan(plan: Plan, maximum: Maximum, repeats: Values | None, key: PRNGKeyArray) -> Plan:
     """Treat a bootstrap replicate as the data."""
     sampling = plan.sampling
     if sampling is not None:
+        assert repeats is not None
         units = jnp.repeat(
             sampling.units, repeats.astype(int), total_repeat_length=sampling.units.size
         )
@@ -65,7 +67,7 @@ def _inner_plan(plan: Plan, maximum: Any, repeats: Any, key: PRNGKeyArray) -> Pl
 
 
 class Intervals(Module):
-    level: Any
+    level: float
     methods: tuple[str, ...] = static()
     bootstrap: int = static()
     inner: int = static()
@@ -73,7 +75,12 @@ class Intervals(Module):
 
     @classmethod
     def of(
-        cls, methods: Any, level: float, bootstrap: Any, inner: Any, resample: Any
+        cls,
+        methods: str | Iterable[str],
+        level: float,
+        bootstrap: int | None,
+        inner: int | None,
+        resample: str | None,
     ) -> "Intervals":
         methods = (
             (methods,)
@@ -98,7 +105,7 @@ class Intervals(Module):
         sizes = [0 if v is None else check_integer(name, v, 2) for name, v in counts.items()]
         return cls(level, tuple(dict.fromkeys(methods)), sizes[0], sizes[1], resample)
 
-    def __call__(self, fit: Solved, key: PRNGKeyArray) -> dict[str, Ends]:
+    def __call__(self, fit: AnalysisFit, key: PRNGKeyArray) -> dict[str, Ends]:
         """All but Wald's, which follows from the errors."""
         ends = {"profile": self._profile(fit)} if "profile" in self.methods else {}
         if self.bootstrap:
@@ -110,14 +117,16 @@ class Intervals(Module):
         valid = reached_supremum(fit.maximum.status)
         return {method: jnp.where(valid, values, jnp.nan) for method, values in ends.items()}
 
-    def _profile(self, fit: Solved) -> Ends:
+    def _profile(self, fit: AnalysisFit) -> Ends:
         maximum, gradients = fit.maximum, fit.transform
         criticals = ndtri((1 + self.level) / 2) * widening(maximum, fit.covariance, gradients)
-        plan = (fit.model, fit.rows, fit.solver.restriction, maximum, gradients, criticals)
+        plan = IntervalsPlan(
+            fit.model, fit.rows, fit.solver.restriction, maximum, gradients, criticals
+        )
         ends = lax.map(lambda index: end_by_index(plan, index)[0], jnp.arange(2 * len(gradients)))
         return ends.reshape(-1, 2)
 
-    def _resampled(self, fit: Solved, key: PRNGKeyArray) -> intervals.Resampled:
+    def _resampled(self, fit: AnalysisFit, key: PRNGKeyArray) -> intervals.Resampled:
         outer_key, inner_key = jax.random.split(key)
         plan, maximum, estimate = (
             plan_of(fit, self.resample, outer_key),
@@ -129,7 +138,7 @@ class Intervals(Module):
             plan, solver=plan.solver.smoothing(errors="studentized" in self.methods)
         )
 
-        def one(index: Int[Array, ""]) -> tuple[Any, Any, Any]:
+        def one(index: Int[Array, ""]) -> tuple[Array, Array, Array | None]:
             rows, found, repeats = refit(plan, index)
             drawn, shares = report_refit(plan, rows, found, repeats), None
             if self.inner:

@@ -2,22 +2,30 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypedDict
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Float, PRNGKeyArray
 
 from zijax.errors import ModelError, check_choice, check_integer, warn
-from zijax.formula.scaling import scaled
+from zijax.formula.inputs import NumbersLike
+from zijax.formula.scaling import Interpolation, scaled
 from zijax.hypotheses import vuong
 from zijax.hypotheses.departures import covariate_terms, request_score
 from zijax.hypotheses.nesting import require_nested
 from zijax.hypotheses.result import Reference
 from zijax.hypotheses.score import Departure
-from zijax.hypotheses.wald import for_solver, read_hypothesis, require_estimated, statistic_of
+from zijax.hypotheses.wald import (
+    for_solver,
+    read_hypothesis,
+    require_estimated,
+    statistic_of,
+)
+from zijax.inference.inputs import HypothesisLike
 from zijax.numerics.module import Module, static
+from zijax.numerics.types import Array
 from zijax.problem.designs import Designs
 from zijax.problem.problem import Problem
 from zijax.simulation.ratio_bootstrap import (
@@ -30,9 +38,23 @@ from zijax.simulation.ratio_bootstrap import (
 from zijax.solvers.newton import Scalar
 from zijax.solvers.status import reached_supremum
 from zijax.studies.analysis import Analysis
-from zijax.studies.fitting import Solved, scalings_of
+from zijax.studies.covariates import DesignsAndOffsets
+from zijax.studies.fitting import AnalysisFit, Coder, scalings_of
 from zijax.studies.generation import Setting
 from zijax.studies.nested import plan_of
+
+
+class _TestOptions(TypedDict, total=False):
+    """Each kind of test has some of these. A checkpoint stores them under these keys."""
+
+    hypothesis: HypothesisLike
+    value: NumbersLike | None
+    bootstrap: int
+    kind: str
+    at: float | None
+    covariates: str | None
+    alternative: str | None
+    correction: str
 
 
 @dataclass(frozen=True)
@@ -45,10 +67,12 @@ class PlannedTest:
 
     _kind: str
     _analyses: tuple[str, ...]
-    _options: dict[str, Any]
+    _options: _TestOptions
 
     @classmethod
-    def wald(cls, analysis: str, hypothesis: Any, value: Any = None) -> "PlannedTest":
+    def wald(
+        cls, analysis: str, hypothesis: HypothesisLike, value: NumbersLike | None = None
+    ) -> "PlannedTest":
         """A Wald test of linear equations in one analysis's coefficients."""
         return cls("wald", (analysis,), {"hypothesis": hypothesis, "value": value})
 
@@ -69,7 +93,12 @@ class PlannedTest:
         alternative: str | None = None,
     ) -> "PlannedTest":
         """A score test, which needs only the null's analysis."""
-        options = {"kind": kind, "at": at, "covariates": covariates, "alternative": alternative}
+        options: _TestOptions = {
+            "kind": kind,
+            "at": at,
+            "covariates": covariates,
+            "alternative": alternative,
+        }
         return cls("score", (analysis,), options)
 
     @classmethod
@@ -79,10 +108,10 @@ class PlannedTest:
 
 
 class _Wald(Module):
-    gradients: Any
-    values: Any
+    gradients: Float[Array, "equations coefficients"]
+    values: Float[Array, " equations"]
 
-    def __call__(self, fits: list[Solved], *_: Any) -> Scalar:
+    def __call__(self, fits: list[AnalysisFit], *_: object) -> Scalar:
         (fit,) = fits
         # As a coefficient runs off, its error grows faster, so the statistic tends to 0.
         return statistic_of(fit.maximum, fit.covariance, self.gradients, self.values, 0)
@@ -91,7 +120,7 @@ class _Wald(Module):
 class _Ratio(Module):
     bootstrap: int = static()
 
-    def __call__(self, fits: list[Solved], _: Any, key: PRNGKeyArray) -> Any:
+    def __call__(self, fits: list[AnalysisFit], _: object, key: PRNGKeyArray) -> Array:
         null, full = fits
         statistic = ratio_of(null.maximum, full.maximum)
         if not self.bootstrap:
@@ -106,19 +135,22 @@ class _Ratio(Module):
 
 class _Score(Module):
     departure: Departure
-    scaling: Any
+    scaling: Coder
     signed: bool = static()
 
-    def __call__(self, fits: list[Solved], designs: Any, _: Any) -> Scalar:
-        (fit,), design = fits, designs and scaled(self.scaling, designs[0]["tested"])
+    def __call__(
+        self, fits: list[AnalysisFit], designs: DesignsAndOffsets | None, _: object
+    ) -> Scalar:
+        (fit,) = fits
+        design = None if designs is None else scaled(self.scaling, designs[0]["tested"])
         scores = self.departure.scores(fit.rows, fit.maximum.coef, design, fit.clusters)
         return scores.z if self.signed else scores.chi2
 
 
 class _Vuong(Module):
-    penalty: Any
+    penalty: float
 
-    def __call__(self, fits: list[Solved], *_: Any) -> Scalar:
+    def __call__(self, fits: list[AnalysisFit], *_: object) -> Scalar:
         one, other = (vuong.row_logliks(fit.model, fit.rows, fit.maximum.coef) for fit in fits)
         return vuong.vuong_statistic(
             one - other, fits[0].rows.weights, self.penalty, fits[0].clusters
@@ -131,7 +163,9 @@ class Tester(Module):
     design: int | None = static()
     """Where its own covariates stand among the replicate's designs."""
 
-    def __call__(self, fits: list[Solved], designs: list, key: PRNGKeyArray) -> Any:
+    def __call__(
+        self, fits: list[AnalysisFit], designs: list[DesignsAndOffsets], key: PRNGKeyArray
+    ) -> Array:
         """The statistic, followed by the p-value if that comes from a bootstrap."""
         chosen = [fits[k] for k in self.analyses]
         found = self.compute(chosen, None if self.design is None else designs[self.design], key)
@@ -139,15 +173,15 @@ class Tester(Module):
         return jnp.where(valid, jnp.atleast_1d(found), jnp.nan)
 
 
-class Prepared(NamedTuple):
+class PreparedTest(NamedTuple):
     compute: Callable
     reference: Reference | None
-    description: Any
+    description: list[list[float]] | Mapping[str, object]
     """What a checkpoint records of it."""
     designs: Designs | None = None
 
 
-def named_tests(tests: Any, analyses: Mapping[str, Analysis]) -> dict[str, PlannedTest]:
+def named_tests(tests: object, analyses: Mapping[str, Analysis]) -> dict[str, PlannedTest]:
     tests = {"test": tests} if isinstance(tests, str | PlannedTest) else tests
     if not isinstance(tests := {} if tests is None else tests, Mapping):
         raise ModelError("tests must be a dict of zijax.PlannedTest by name.")
@@ -169,7 +203,7 @@ def prepare_test(
     setting: Setting,
     analyses: list[Analysis],
     problems: list[Problem],
-) -> Prepared:
+) -> PreparedTest:
     options, first = test._options, problems[0]
     if len({(analysis._cov, analysis._cluster) for analysis in analyses}) > 1:
         raise ModelError(f"The analyses of the test {name!r} differ in cov= or cluster=.")
@@ -181,7 +215,7 @@ def prepare_test(
         matrix, values = read_hypothesis(options["hypothesis"], options["value"], first.labels)
         require_estimated(first, matrix)
         described = np.c_[matrix, values].tolist()
-        return Prepared(
+        return PreparedTest(
             _Wald(*for_solver(first, matrix, values)),
             Reference("chi2", len(matrix)),
             described,
@@ -189,7 +223,7 @@ def prepare_test(
     if test._kind == "vuong":
         vuong.require_non_nested(*problems)
         penalty = vuong.penalty_of(first, problems[1], options["correction"], setting.size)
-        return Prepared(_Vuong(np.float64(penalty)), vuong.REFERENCE, options)
+        return PreparedTest(_Vuong(np.float64(penalty)), vuong.REFERENCE, options)
     if test._kind == "lrt":
         nesting, count = require_nested(*problems), options["bootstrap"]
         count = count or SMOOTH_REPLICATES * nesting.smoothed
@@ -199,16 +233,17 @@ def prepare_test(
             )
         if sum(nesting.limits.values()) > 1 and not count:
             warn(f"The mixture law of the test {name!r} is only approximate; bootstrap= avoids it.")
-        return Prepared(_Ratio(count), None if count else nesting.reference, options)
+        return PreparedTest(_Ratio(count), None if count else nesting.reference, options)
     designs, scaling = None, None
     if options["covariates"] is not None:
         unlearned = Analysis("y ~ 1", functions=analyses[0]._functions)
         terms = covariate_terms(options["covariates"], analyses[0]._functions)
         designs = setting.learn({"tested": terms}, unlearned)
         scaling = scalings_of(designs.matrices, designs.scalings)["tested"]
+    assert not isinstance(scaling, Interpolation)
     width = 1 if scaling is None else scaling.shape[1]
     departure, reference, _ = request_score(
         first, analyses[0]._cov, options["kind"], options["at"], options["alternative"], width
     )
     compute = _Score(departure, scaling, reference.law != "chi2")
-    return Prepared(compute, reference, options | {"at": departure.value}, designs)
+    return PreparedTest(compute, reference, {**options, "at": departure.value}, designs)

@@ -1,11 +1,14 @@
 """A study's design and the results so far: all that a checkpoint holds."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
 from zijax.parallel.batches import with_piece
+from zijax.results.archive import Stored
+
+Results = dict[str, np.ndarray]
+"""By the keys of `run_replicate`, with a row for each replicate."""
 
 
 @dataclass
@@ -17,13 +20,12 @@ class Cell:
     truths: list[np.ndarray]
     """For each analysis, the true value of each coefficient."""
     done: np.ndarray
-    results: Any = None
-    """By the keys of `run_replicate`, with a row for each replicate."""
+    results: Results = field(default_factory=dict)
 
-    def add(self, indices: np.ndarray, piece: dict[str, np.ndarray]) -> None:
+    def add(self, indices: np.ndarray, piece: Results) -> None:
         wanted = indices < len(self.done)
         piece = {key: values[wanted] for key, values in piece.items()}
-        self.results = with_piece(self.results, len(self.done), indices[wanted], piece)
+        self.results = with_piece(self.results or None, len(self.done), indices[wanted], piece)
         self.done[indices[wanted]] = True
 
     def __getitem__(self, key: str) -> np.ndarray:
@@ -33,10 +35,10 @@ class Cell:
 
 @dataclass
 class Record:
-    design: dict[str, Any]
+    design: Stored
     """Plain JSON. Two studies with the same design and the same functions are one study."""
-    code: dict[str, Any]
-    """The functions' fingerprints, and the versions of the software that made them."""
+    code: Stored
+    """The functions' fingerprints ("digests"), and the "versions" of zijax and JAX."""
     cells: list[Cell] = field(default_factory=list)
 
     @property

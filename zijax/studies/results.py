@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,6 +12,7 @@ from zijax.studies.checkpoint import Checkpoint
 from zijax.studies.generation import Setting
 from zijax.studies.record import Cell, Record
 from zijax.studies.tables import CellTables, Row, grid_label
+from zijax.studies.truth import GridKey
 
 
 class Study:
@@ -24,7 +24,9 @@ class Study:
     line for its Wald and bootstrap intervals.
     """
 
-    def __init__(self, record: Record, sources: list[tuple[Setting, dict]] | None = None):
+    def __init__(
+        self, record: Record, sources: list[tuple[Setting, dict[GridKey, float]]] | None = None
+    ):
         self._record, self._design, self._sources = record, record.design, sources
 
     @property
@@ -42,7 +44,7 @@ class Study:
         """Whether every replicate asked for was run."""
         return all(cell.done.all() for cell in self._record.cells)
 
-    def _place(self, cell: Cell) -> dict[str, Any]:
+    def _place(self, cell: Cell) -> Row:
         return {"n": cell.size} | dict(zip(dict(self._design["grid"]), cell.point, strict=True))
 
     def _rows(self, rows_of: Callable[[CellTables], Iterator[Row]]) -> list[tuple[Cell, Row]]:
@@ -51,7 +53,7 @@ class Study:
         return [(cell, row) for cell in cells for row in rows_of(CellTables(self._design, cell))]
 
     def _table(self, rows_of: Callable[[CellTables], Iterator[Row]]) -> pd.DataFrame:
-        return pd.DataFrame([self._place(cell) | row for cell, row in self._rows(rows_of)])
+        return pd.DataFrame([{**self._place(cell), **row} for cell, row in self._rows(rows_of)])
 
     def _method(self, interval: str | None) -> str:
         methods = self._design["intervals"]["methods"]
@@ -131,12 +133,12 @@ class Study:
         if what in ("tests", "statistics"):
             self._require(what)
         frames = [
-            pd.DataFrame(self._place(cell) | {"replicate": np.flatnonzero(cell.done)} | row)
+            pd.DataFrame({**self._place(cell), "replicate": np.flatnonzero(cell.done), **row})
             for cell, row in self._rows(tables[what])
         ]
         return pd.concat(frames, ignore_index=True)
 
-    def _cell_number(self, n: int | None, at: Mapping[Any, float] | None) -> int:
+    def _cell_number(self, n: int | None, at: Mapping[GridKey, float] | None) -> int:
         if not (at is None or isinstance(at, Mapping)):
             raise ModelError("at must map the keys of the grid to values.")
         wanted = {grid_label(key): value for key, value in (at or {}).items()}
@@ -149,7 +151,7 @@ class Study:
         return found[0]
 
     def data(
-        self, replicate: int, n: int | None = None, at: Mapping[Any, float] | None = None
+        self, replicate: int, n: int | None = None, at: Mapping[GridKey, float] | None = None
     ) -> pd.DataFrame:
         """Draw one replicate's data again. `n` and `at`, a value for each axis, pick the cell."""
         if self._sources is None:
@@ -165,6 +167,7 @@ class Study:
     def save(self, folder: str | os.PathLike) -> None:
         """Write a checkpoint folder, which `zijax.load` opens and `study` resumes from."""
         checkpoint = Checkpoint(folder)
+        checkpoint.require_part_of(self._record)
         checkpoint.begin(self._record)
         for number, cell in enumerate(self._record.cells):
             checkpoint.write(self._record, number, np.flatnonzero(cell.done))

@@ -4,9 +4,9 @@ import itertools
 import json
 import os
 import time
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
 from contextlib import closing
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import numpy as np
@@ -14,26 +14,36 @@ import numpy as np
 from zijax.compilation.jit import Effort
 from zijax.errors import ModelError, check_flag, check_integer, check_level, warn
 from zijax.formula.table import read_numbers
+from zijax.numerics.types import Array
 from zijax.parallel.batches import default_width, progress_bar, stream_replicates
-from zijax.parallel.devices import Devices
+from zijax.parallel.devices import Devices, MeshLike
 from zijax.parallel.memory import require_memory
 from zijax.parallel.programs import compiler_versions
 from zijax.parallel.seeds import resolve_seed
 from zijax.studies.analysis import Analysis, describe, named_analyses
-from zijax.studies.brief import can_share_fits, stream_briefly
-from zijax.studies.checkpoint import Checkpoint
-from zijax.studies.experiment import Protocol, Stage, prepare, run_replicate
+from zijax.studies.checkpoint import Checkpoint, StoredReplicates
+from zijax.studies.experiment import PreparedStudy, StudyPlan, prepare, run_replicate
 from zijax.studies.nested import Intervals
 from zijax.studies.planned import PlannedTest, named_tests
 from zijax.studies.record import Cell, Record
 from zijax.studies.results import Study
 from zijax.studies.scenario import Scenario
+from zijax.studies.short_study import can_share_fits, stream_short_study
 from zijax.studies.statistics import named_statistics
 from zijax.studies.tables import RESERVED, grid_label
+from zijax.studies.truth import GridKey
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
 _SECONDS_BETWEEN_SAVES = (2.0, 60.0)
 
-Job = tuple[Stage, dict[Any, float]]
+
+class Job(NamedTuple):
+    """What is needed to run one cell."""
+
+    prepared: PreparedStudy
+    changes: dict[GridKey, float]
 
 
 class _Runner(NamedTuple):
@@ -42,7 +52,9 @@ class _Runner(NamedTuple):
     replicates: int
     """At each sample size."""
 
-    def stream(self, job: Job, indices: np.ndarray, bar: Any) -> Any:
+    def stream(
+        self, job: Job, indices: np.ndarray, bar: "tqdm"
+    ) -> closing[Generator[tuple[np.ndarray, Mapping[str, Array]], None, None]]:
         stage, changes = job
         usual = self.batch_size is None and self.devices.is_single
         if (
@@ -50,13 +62,22 @@ class _Runner(NamedTuple):
             and (effort := stage.effort(self.replicates)) < Effort.FULL
             and can_share_fits(stage)
         ):
-            return closing(stream_briefly(stage, stage.at(changes), indices, bar, effort))
+            return closing(stream_short_study(stage, stage.at(changes), indices, bar, effort))
         width = self.batch_size or default_width(stage.bytes["working_bytes"], stage.lanes)
-        options: Any = {"width": width, "devices": self.devices, **stage.bytes}
-        return closing(stream_replicates(run_replicate, stage.at(changes), indices, bar, **options))
+        stream = stream_replicates(
+            run_replicate,
+            stage.at(changes),
+            indices,
+            bar,
+            working_bytes=stage.bytes["working_bytes"],
+            output_bytes=stage.bytes["output_bytes"],
+            width=width,
+            devices=self.devices,
+        )
+        return closing(stream)
 
 
-def _read_grid(grid: Any) -> dict[Any, list[float]]:
+def _read_grid(grid: object) -> dict[GridKey, list[float]]:
     if not isinstance(grid := {} if grid is None else grid, Mapping):
         raise ModelError("grid must map (part, term) or a parameter's name to a list of values.")
     axes = {key: read_numbers(values, f"grid[{key!r}]").tolist() for key, values in grid.items()}
@@ -68,19 +89,26 @@ def _read_grid(grid: Any) -> dict[Any, list[float]]:
     return axes
 
 
-def _new_record(protocol: Protocol, jobs: list[Job], grid: dict, seed: int, count: int) -> Record:
+def _new_record(
+    protocol: StudyPlan, jobs: list[Job], grid: dict[GridKey, list[float]], seed: int, count: int
+) -> Record:
     stages = list({stage.setting.size: stage for stage, _ in jobs}.values())
     first, intervals, true_model = stages[0], protocol.intervals, stages[0].setting.true_model
     labels = [[problem.labels for problem in stage.problems.values()] for stage in stages]
     if any(found != labels[0] for found in labels):
         raise ModelError("The coefficients differ between sample sizes. Run a study for each.")
     values = first.setting.values({})
+    true_values = {
+        "coef": values.coef,
+        "parameters": values.parameters,
+        "probabilities": values.probabilities,
+    }
     design = {
         "seed": seed,
         "sample sizes": [stage.setting.size for stage in stages],
         "grid": [[grid_label(key), axis] for key, axis in grid.items()],
         "scenario": describe(true_model.model) | {"trials": true_model.trials},
-        "true values": jax.tree.map(np.ndarray.tolist, jax.tree.map(np.asarray, values._asdict())),
+        "true values": jax.tree.map(np.ndarray.tolist, jax.tree.map(np.asarray, true_values)),
         "analyses": [
             describe(protocol.analyses[name])
             | {"name": name, "labels": p.labels, "redundant": p.redundant.tolist()}
@@ -88,8 +116,11 @@ def _new_record(protocol: Protocol, jobs: list[Job], grid: dict, seed: int, coun
         ],
         "comparable": first.comparable,
         "intervals": {
-            key: getattr(intervals, key)
-            for key in ("methods", "level", "bootstrap", "inner", "resample")
+            "methods": intervals.methods,
+            "level": intervals.level,
+            "bootstrap": intervals.bootstrap,
+            "inner": intervals.inner,
+            "resample": intervals.resample,
         },
         "tests": [
             [name, test._kind, test._analyses, prepared.description]
@@ -97,7 +128,7 @@ def _new_record(protocol: Protocol, jobs: list[Job], grid: dict, seed: int, coun
         ],
         "statistics": list(protocol.statistics),
     }
-    code = {"versions": compiler_versions(), "digests": [stage.code for stage in stages]}
+    code = {"versions": compiler_versions(), "digests": [stage.fingerprints for stage in stages]}
     cells = [
         Cell(
             stage.setting.size, list(changes.values()), stage.truths(changes), np.zeros(count, bool)
@@ -107,23 +138,33 @@ def _new_record(protocol: Protocol, jobs: list[Job], grid: dict, seed: int, coun
     return Record(json.loads(json.dumps(design, default=np.generic.item)), code, cells)
 
 
-def _resume(record: Record, jobs: list[Job], checkpoint: Checkpoint, runner: _Runner) -> None:
-    """Load the stored replicates, and run one of each cell again to be sure that they are ours."""
-    checkpoint.require_same(record, header := checkpoint.header_for(record))
+def _first_replicates(record: Record) -> Iterator[StoredReplicates]:
+    for number, cell in enumerate(record.cells):
+        if len(first := np.flatnonzero(cell.done)[:1]):
+            yield StoredReplicates(number, first, {k: v[first] for k, v in cell.results.items()})
+
+
+def _resume(
+    record: Record, jobs: list[Job], checkpoint: Checkpoint, runner: _Runner, progress: bool | None
+) -> None:
+    """Load the stored replicates, and run some again to be sure that they are this study's.
+
+    One of each cell is enough if the fingerprints match. Otherwise all are run, since a changed
+    function may show in only a few.
+    """
+    same = all(runner.devices.gather(checkpoint.has_same_functions(record)))
     checkpoint.fill(record)
-    # Fingerprints vouch for the user's statistics, unless other versions made them.
-    compared = ("loglik", "test") + ("statistic",) * (record.code != header.code)
-    for cell, job in zip(record.cells, jobs, strict=True):
-        chosen = np.flatnonzero(cell.done)[:1]
-        with progress_bar(1, "", False) as bar, runner.stream(job, chosen, bar) as stream:
-            again = [job[0].finished(piece) for _, piece in stream]
-        if not all(
-            np.allclose(values, cell.results[key][chosen], 1e-5, 1e-5, equal_nan=True)
-            for piece in again
-            for key, values in piece.items()
-            if key.startswith(compared)
-        ):
-            raise checkpoint.refuse(f"replicate {chosen[0]} now gives other results")
+    pieces = _first_replicates(record) if same else checkpoint.stored_replicates(record)
+    total = 1 if same else sum(len(one.indices) for one in checkpoint.stored_replicates(record))
+    shown = False if same or runner.devices.rank else progress
+    with progress_bar(total, "checking the checkpoint", shown) as bar:
+        for number, stored, results in pieces:
+            with runner.stream(jobs[number], stored, bar) as stream:
+                for indices, piece in stream:
+                    rows = np.searchsorted(stored, indices)
+                    old = {key: values[rows] for key, values in results.items()}
+                    new = jobs[number].prepared.with_p_values(piece)
+                    checkpoint.require_same_results(indices, old, new, same)
 
 
 class _Saver:
@@ -154,12 +195,12 @@ class _Saver:
             self.save()
 
 
-def _run(record: Record, jobs: list[Job], saver: _Saver, runner: _Runner, bar: Any) -> None:
+def _run(record: Record, jobs: list[Job], saver: _Saver, runner: _Runner, bar: "tqdm") -> None:
     for cell, job in zip(record.cells, jobs, strict=True):
         try:
             with runner.stream(job, np.flatnonzero(~cell.done), bar) as stream:
                 for indices, piece in stream:
-                    cell.add(indices, job[0].finished(piece))
+                    cell.add(indices, job.prepared.with_p_values(piece))
                     saver.save_if_due()
         finally:
             saver.save()
@@ -171,7 +212,7 @@ def study(
     replicates: int = 1000,
     seed: int | None = None,
     *,
-    grid: Mapping[Any, Iterable[float]] | None = None,
+    grid: Mapping[GridKey, Iterable[float]] | None = None,
     analyses: Analysis | Mapping[str, Analysis] | None = None,
     tests: Mapping[str, PlannedTest | str] | None = None,
     statistics: Mapping[str, Callable] | None = None,
@@ -183,7 +224,7 @@ def study(
     checkpoint: str | os.PathLike | None = None,
     batch_size: int | None = None,
     progress: bool | None = None,
-    mesh: Any = None,
+    mesh: MeshLike = None,
 ) -> Study:
     """Draw data from a scenario and analyse them, `replicates` times in each cell.
 
@@ -216,7 +257,7 @@ def study(
     check_flag("progress", progress, optional=True)
     batch_size = None if batch_size is None else check_integer("batch_size", batch_size)
     named = named_analyses(analyses, true_model.model)
-    protocol = Protocol(
+    protocol = StudyPlan(
         named,
         named_tests(tests, named),
         Intervals.of(intervals, check_level(level), bootstrap, inner, resample),
@@ -232,7 +273,7 @@ def study(
     sizes = true_model.sizes(list(n) if isinstance(n, Iterable) and not isinstance(n, str) else n)
     true_model.warn_of_fixed_groups(max(sizes), named.values())
     stages = [prepare(true_model.at_size(size, seed), protocol, seed) for size in sizes]
-    jobs = list(itertools.product(stages, points))
+    jobs = [Job(stage, point) for stage in stages for point in points]
     require_memory(
         count * len(jobs) * (stages[0].bytes["output_bytes"] + 1)
         + (batch_size or 1) * max(stage.bytes["working_bytes"] for stage in stages),
@@ -240,17 +281,17 @@ def study(
         "Ask for fewer, or for a smaller n or batch_size.",
     )
     record = _new_record(protocol, jobs, axes, seed, count)
-    if idle := [key for key in axes if stages[0].is_idle(key, points)]:
+    if idle := [key for key in axes if stages[0].has_no_effect(key, points)]:
         raise ModelError(f"The grid varies {idle[0]!r}, but no part of the truth depends on it.")
     if folder is not None:
-        devices.require_same("the checkpoint that they see", lambda: Checkpoint(checkpoint).exists)
+        devices.require_same("the checkpoint that they see", lambda: folder.exists)
         if folder.exists:
-            _resume(record, jobs, folder, runner)
+            _resume(record, jobs, folder, runner, progress)
         devices.gather(None)  # all have read it before the first process, alone, writes
         if devices.rank == 0:
             folder.begin(record)
-    folder, progress = (None, False) if devices.rank else (folder, progress)
-    saver = _Saver(record, folder)
+    progress = False if devices.rank else progress
+    saver = _Saver(record, None if devices.rank else folder)
     try:
         with progress_bar(count * len(jobs), "study", progress, record.finished) as bar:
             _run(record, jobs, saver, runner, bar)

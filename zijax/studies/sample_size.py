@@ -3,7 +3,6 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,6 +14,7 @@ from zijax.studies.planned import PlannedTest, named_tests
 from zijax.studies.running import study
 from zijax.studies.scenario import Scenario
 from zijax.studies.trial import null_values, whole_step
+from zijax.studies.truth import GridKey
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -87,9 +87,20 @@ def sample_size(
     def rounded(size: float) -> int:
         return unit * math.ceil(max(size, 2) / unit)
 
-    def measure(size: int, truth: Scenario = scenario, grid: Any = None) -> float:
-        options: Any = {"analyses": named, "level": level, "progress": progress, "grid": grid}
-        results = study(truth, size, count, seed, tests={"test": test}, **options)
+    def measure(
+        size: int, truth: Scenario = scenario, grid: Mapping[GridKey, list[float]] | None = None
+    ) -> float:
+        results = study(
+            truth,
+            size,
+            count,
+            seed,
+            grid=grid,
+            analyses=named,
+            tests={"test": test},
+            level=level,
+            progress=progress,
+        )
         if not results.complete:
             raise KeyboardInterrupt
         row = results.tests().iloc[0]

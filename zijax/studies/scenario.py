@@ -3,12 +3,12 @@
 import dataclasses
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from numbers import Real
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from zijax.errors import ModelError, check_choice, check_flag, check_integer, warn
+from zijax.formula.inputs import TableLike
 from zijax.formula.syntax import parse_expression
 from zijax.formula.table import read_numbers
 from zijax.models.dependent import Dependent
@@ -24,12 +24,12 @@ from zijax.problem.specification import AnyFamily, Features, Inflation, Specific
 from zijax.registry import Fit
 from zijax.results.fit import fitted_of
 from zijax.studies.analysis import analysis_of
-from zijax.studies.covariates import Drawn, Tabled
+from zijax.studies.covariates import CovariateFunction, CovariateTable
 from zijax.studies.generation import TrueModel
-from zijax.studies.truth import Truth
+from zijax.studies.truth import PartCoefficients, Probability, Truth
 
 
-def _mapping(argument: str, given: Any) -> dict:
+def _mapping(argument: str, given: object) -> dict:
     if isinstance(given, pd.Series) and given.index.nlevels == 2:
         return {part: given[part] for part in given.index.unique(0)}
     if not (given is None or isinstance(given, Mapping)):
@@ -41,7 +41,7 @@ def _is_name(text: str) -> bool:
     return parse_expression(text).variables == (parse_expression(text).label,)
 
 
-def _check_response(specification: Specification, trials: Any) -> None:
+def _check_response(specification: Specification, trials: object) -> None:
     texts = response_texts(specification)
     if not all(map(_is_name, texts)):
         raise ModelError(
@@ -55,7 +55,11 @@ def _check_response(specification: Specification, trials: Any) -> None:
 
 
 def _read_truth(
-    specification: Specification, coef: Any, curves: Any, probabilities: Any, parameters: Any
+    specification: Specification,
+    coef: object,
+    curves: object,
+    probabilities: object,
+    parameters: object,
 ) -> Truth:
     model, shares = specification.model, _mapping("probabilities", probabilities)
     coef, curves = _mapping("coef", coef), _mapping("curves", curves)
@@ -124,11 +128,11 @@ class Scenario:
         dispersion: str | None = None,
         zero_link: str = "logit",
         form: str = "mixture",
-        coef: Any = None,
+        coef: Mapping[str, PartCoefficients] | pd.Series | None = None,
         curves: Mapping[str, Callable] | None = None,
-        probabilities: Mapping[float, Any] | None = None,
+        probabilities: Mapping[float, Probability] | None = None,
         parameters: Mapping[str, float] | None = None,
-        covariates: Any = None,
+        covariates: Callable | TableLike | None = None,
         redraw: bool | None = None,
         trials: int | str | None = None,
         functions: Mapping[str, Callable] | None = None,
@@ -145,13 +149,15 @@ class Scenario:
         model = analysis_of(
             dataclasses.replace(specification, features=unknown), check_functions(functions)
         )
-        source: Drawn | Tabled
+        source: CovariateFunction | CovariateTable
         if covariates is None or callable(covariates):
             if new_groups is not False:
                 raise ModelError("new_groups= applies to a table. A function draws its own groups.")
-            source = Drawn(covariates or (lambda key, n: {}), redraw is not False)
+            source = CovariateFunction(covariates or (lambda key, n: {}), redraw is not False)
         else:
-            source = Tabled.of(covariates, bool(redraw), specification.structure.label_columns)
+            source = CovariateTable.of(
+                covariates, bool(redraw), specification.structure.label_columns
+            )
             source = source.with_new_groups(new_groups, model._columns_to_renew())
         self._true_model = TrueModel(
             model,
@@ -166,7 +172,7 @@ class Scenario:
         cls,
         fit: Fit,
         *,
-        coef: Any = None,
+        coef: Mapping[tuple[str, str], float] | pd.Series | None = None,
         redraw: bool | None = None,
         new_groups: bool | str | Sequence[str] = False,
     ) -> "Scenario":
@@ -220,7 +226,7 @@ class Scenario:
         scenario._true_model = TrueModel(
             analysis,
             _read_truth(drawn, by_part, curves, None, None),
-            Tabled(
+            CovariateTable(
                 {name: column[rows] for name, column in columns.items()}, weights, redraw
             ).with_new_groups(new_groups, analysis._columns_to_renew()),
             trials,

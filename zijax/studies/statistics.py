@@ -1,7 +1,6 @@
 """What a user's own statistic sees of a replicate."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import jax.numpy as jnp
 
@@ -17,7 +16,7 @@ from zijax.numerics.types import Array
 from zijax.simulation.resampling import report
 from zijax.solvers.status import reached_supremum
 from zijax.studies.covariates import Columns, traceable
-from zijax.studies.fitting import Solved
+from zijax.studies.fitting import AnalysisFit
 from zijax.studies.nested import limits_of
 
 
@@ -27,7 +26,9 @@ class Law(Module):
     _model: Family
     _eta: Predictors
 
-    def predict(self, kind: str = "mean", *, at: Any = None, part: str | None = None) -> Values:
+    def predict(
+        self, kind: str = "mean", *, at: Values | None = None, part: str | None = None
+    ) -> Values:
         """As `Fit.predict`, for the replicate's rows."""
         check_request(self._model, kind, at, part)
         return quantity(kind, part, self._model, self._eta, at)
@@ -44,9 +45,11 @@ class ReplicateFit(Law):
     status: Array
     """A value of `zijax.core.Status`."""
     df: Array
-    _fit: Solved
+    _fit: AnalysisFit
 
-    def predict(self, kind: str = "mean", *, at: Any = None, part: str | None = None) -> Values:
+    def predict(
+        self, kind: str = "mean", *, at: Values | None = None, part: str | None = None
+    ) -> Values:
         """As `Fit.predict`. A predictor that ran off is infinite, and so may a dispersion be."""
         if kind not in ("link", "dispersion"):
             return super().predict(kind, at=at, part=part)
@@ -92,7 +95,7 @@ class ReplicateFit(Law):
         return report(fit.maximum, fit.covariance, gradients).se
 
     @classmethod
-    def of(cls, fit: Solved, spans: Mapping[str, slice]) -> "ReplicateFit":
+    def of(cls, fit: AnalysisFit, spans: Mapping[str, slice]) -> "ReplicateFit":
         reported, valid = fit.reported, reached_supremum(fit.maximum.status)
         coef, model = jnp.where(valid, fit.maximum.coef, jnp.nan), fit.model
         if isinstance(model, Joint):
@@ -118,7 +121,7 @@ class Replicate(Module):
     parameters: dict[str, Array]
 
 
-def named_statistics(statistics: Any) -> dict[str, Callable]:
+def named_statistics(statistics: object) -> dict[str, Callable]:
     statistics = {} if statistics is None else statistics
     if not isinstance(statistics, Mapping) or not all(
         isinstance(name, str) and callable(function) for name, function in statistics.items()
@@ -128,7 +131,7 @@ def named_statistics(statistics: Any) -> dict[str, Callable]:
 
 
 def compute_statistics(statistics: Mapping[str, Callable], replicate: Replicate) -> list[Array]:
-    found = []
+    found: list[Array] = []
     for name, function in statistics.items():
         value = traceable(f"The statistic {name!r}", function, replicate)
         try:

@@ -1,18 +1,19 @@
 """The rows that one cell of a study adds to each of its tables."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from zijax.inference.delta import critical_value
+from zijax.results.archive import Stored
 from zijax.solvers.status import Status, reached_supremum
 from zijax.studies import monte_carlo as mc
 from zijax.studies.record import Cell
 
-Row = dict[str, Any]
+Row = Mapping[str, "str | float | np.ndarray | pd.Categorical[str]"]
+"""A row of a table; or, with arrays among its values, one row for each replicate."""
 
 _NAMES = """n replicate analysis part term truth estimate std_error conf_low conf_high status loglik
 aic bic mean bias sd mean_se rmse coverage rejection width median median_bias robust_sd median_se
@@ -21,15 +22,15 @@ criterion chosen value not_finite missing"""
 RESERVED = frozenset(name + suffix for name in _NAMES.split() for suffix in ("", "_mcse"))
 
 
-def grid_label(key: Any) -> str:
+def grid_label(key: object) -> str:
     return ".".join(map(str, key)) if isinstance(key, tuple) else str(key)
 
 
-def _status_labels(codes: np.ndarray) -> Any:
+def _status_labels(codes: np.ndarray) -> "pd.Categorical[str]":
     return pd.Categorical.from_codes(codes, pd.Index([status.label for status in Status]))
 
 
-def _troubles(status: np.ndarray) -> Row:
+def _status_counts(status: np.ndarray) -> Row:
     return {
         "failed": int(np.sum(~reached_supremum(status))),
         "boundary": int(np.sum(reached_supremum(status) & (status != Status.CONVERGED))),
@@ -38,7 +39,7 @@ def _troubles(status: np.ndarray) -> Row:
 
 @dataclass(frozen=True)
 class CellTables:
-    design: dict[str, Any]
+    design: Stored
     cell: Cell
 
     @property
@@ -71,11 +72,13 @@ class CellTables:
         status = self.cell[f"status/{k}"]
         return {
             "replicates": len(status),
-            **_troubles(status),
+            **_status_counts(status),
             "undetermined": int(np.isinf(self.cell[f"se/{k}"][:, j]).sum()),
         }
 
-    def _performance(self, k: int, j: int, method: str, counted: np.ndarray) -> tuple[Row, int]:
+    def _performance(
+        self, k: int, j: int, method: str, counted: np.ndarray
+    ) -> tuple[dict[str, mc.Estimate], int]:
         low, high = self._ends(k, j, method)
         usable = counted & ~np.isnan(low) & ~np.isnan(high)
         low, high, truth = low[usable], high[usable], self.cell.truths[k][j]
@@ -90,7 +93,7 @@ class CellTables:
 
     def summary(self, method: str, interior_only: bool) -> Iterator[Row]:
         for k, j, row in self._coefficients():
-            counted, truth = self._counted(k, interior_only), row["truth"]
+            counted, truth = self._counted(k, interior_only), self.cell.truths[k][j]
             estimates, se = (self.cell[f"{key}/{k}"][counted, j] for key in ("estimate", "se"))
             errors = estimates - truth
             found = {
@@ -106,14 +109,21 @@ class CellTables:
                 "median_se": mc.median(se),
                 "median_error": mc.median(np.abs(errors)),
             }
-            yield row | dict.fromkeys(found) | self._counts(k, j) | mc.with_errors(found)
+            # The summaries come before the counts, and their Monte Carlo errors after.
+            summaries = mc.with_errors(found)
+            yield {
+                **row,
+                **{key: summaries[key] for key in found},
+                **self._counts(k, j),
+                **summaries,
+            }
 
     def intervals(self, interior_only: bool) -> Iterator[Row]:
         for k, j, row in self._coefficients():
             for method in self.design["intervals"]["methods"]:
                 found, missing = self._performance(k, j, method, self._counted(k, interior_only))
-                counts = self._counts(k, j) | {"missing": missing}
-                yield row | {"interval": method} | mc.with_errors(found) | counts
+                counts = {**self._counts(k, j), "missing": missing}
+                yield {**row, "interval": method, **mc.with_errors(found), **counts}
 
     def tests(self, alpha: float) -> Iterator[Row]:
         for k, (name, *_) in enumerate(self.design["tests"]):
@@ -121,11 +131,12 @@ class CellTables:
             usable = p_values[~np.isnan(p_values)]
             # A bootstrap's p-value can equal the level, which 1 - 0.9 misses by rounding.
             rate = mc.with_errors({"rejection": mc.share(usable <= alpha * (1 + 1e-12))})
-            yield (
-                {"test": name}
-                | rate
-                | {"replicates": len(p_values), "failed": len(p_values) - len(usable)}
-            )
+            yield {
+                "test": name,
+                **rate,
+                "replicates": len(p_values),
+                "failed": len(p_values) - len(usable),
+            }
 
     def _criteria(self, k: int) -> dict[str, np.ndarray]:
         loglik, df = self.cell[f"loglik/{k}"], self.design["analyses"][k]["redundant"].count(False)
@@ -142,7 +153,7 @@ class CellTables:
             counts = {"replicates": values.shape[1], "failed": values.shape[1] - len(best)}
             for k, analysis in enumerate(analyses):
                 chosen = mc.with_errors({"chosen": mc.share(best == k)})
-                yield {"criterion": criterion, "analysis": analysis["name"]} | chosen | counts
+                yield {"criterion": criterion, "analysis": analysis["name"], **chosen, **counts}
 
     def _statistics(self) -> Iterator[tuple[str, np.ndarray]]:
         for k, name in enumerate(self.design["statistics"]):
@@ -164,12 +175,13 @@ class CellTables:
         for name, values in self._statistics():
             found = mc.with_errors({label: f(values[counted]) for label, f in summaries.items()})
             counts = {"replicates": len(values), "not_finite": int(np.sum(~np.isfinite(values)))}
-            yield {"statistic": name} | found | counts | _troubles(status)
+            yield {"statistic": name, **found, **counts, **_status_counts(status)}
 
     def each_estimate(self, method: str) -> Iterator[Row]:
         for k, j, row in self._coefficients():
             low, high = self._ends(k, j, method)
-            yield row | {
+            yield {
+                **row,
                 "estimate": self.cell[f"estimate/{k}"][:, j],
                 "std_error": self.cell[f"se/{k}"][:, j],
                 "conf_low": low,
@@ -180,7 +192,7 @@ class CellTables:
     def each_fit(self) -> Iterator[Row]:
         for k, analysis in enumerate(self.design["analyses"]):
             row = {"analysis": analysis["name"], "loglik": self.cell[f"loglik/{k}"]}
-            yield row | self._criteria(k) | {"status": _status_labels(self.cell[f"status/{k}"])}
+            yield {**row, **self._criteria(k), "status": _status_labels(self.cell[f"status/{k}"])}
 
     def each_test(self) -> Iterator[Row]:
         for k, (name, *_) in enumerate(self.design["tests"]):
@@ -188,4 +200,5 @@ class CellTables:
             yield {"test": name, "statistic": statistic, "p_value": p_value}
 
     def each_statistic(self) -> Iterator[Row]:
-        yield from ({"statistic": name, "value": values} for name, values in self._statistics())
+        for name, values in self._statistics():
+            yield {"statistic": name, "value": values}

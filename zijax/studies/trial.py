@@ -2,24 +2,24 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
 from zijax.formula.columns import as_factor
 from zijax.hypotheses.wald import read_hypothesis
 from zijax.studies.analysis import Analysis
-from zijax.studies.covariates import Tabled
+from zijax.studies.covariates import CovariateTable
 from zijax.studies.fitting import pilot_problem
 from zijax.studies.generation import TrueModel
 from zijax.studies.planned import PlannedTest
+from zijax.studies.truth import GridKey
 
 _DIVISIBLE = 5040
 
 
 def whole_step(true_model: TrueModel, analyses: Mapping[str, Analysis]) -> int:
     """The rows that add whole clusters, or one row to each if their number is fixed."""
-    if isinstance(source := true_model.source, Tabled):
+    if isinstance(source := true_model.source, CovariateTable):
         return 1 if source.redraw else len(source.weights)
     names = {
         name
@@ -42,7 +42,7 @@ def whole_step(true_model: TrueModel, analyses: Mapping[str, Analysis]) -> int:
 
 def null_values(
     true_model: TrueModel, test: PlannedTest, analyses: Mapping[str, Analysis], size: int, seed: int
-) -> dict[Any, list[float]] | None:
+) -> dict[GridKey, list[float]] | None:
     """A grid with the nearest true coefficients that satisfy the null, if it is about those."""
     setting = true_model.at_size(size, seed)
     labels = [pilot_problem(setting, name, analyses[name]).labels for name in test._analyses]

@@ -3,18 +3,21 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from zijax.errors import ModelError, check_choice
 from zijax.formula.columns import Numbers
+from zijax.formula.inputs import NumbersLike
 from zijax.formula.table import read_numbers
 from zijax.models.links import LINKS
-from zijax.numerics.arrays import Values
+from zijax.numerics.arrays import Predictors, Values
+from zijax.numerics.types import Array
 from zijax.problem.specification import Specification
 from zijax.studies.covariates import (
     Columns,
@@ -24,25 +27,34 @@ from zijax.studies.covariates import (
 LEAST_PROBABILITY = 1e-100
 """Stands for zero, whose predictor would be infinite."""
 
+GridKey = str | tuple[str, str]
+"""A parameter's name, or the part and term of a coefficient."""
+PartCoefficients = NumbersLike | Mapping[str, float]
+"""In the order of the part's terms, or by their names."""
+Probability = float | str | Callable
+"""A number, the name of a parameter, or a function like a curve."""
+
 
 class TrueValues(NamedTuple):
     """The numbers of one cell. They are arguments of the program, so they never recompile it."""
 
-    coef: dict[str, Any]
-    parameters: dict[str, Any]
-    probabilities: dict[str, Any]
+    coef: Mapping[str, Float[Array, " coefficients"]]
+    parameters: dict[str, Float[Array, ""]]
+    probabilities: dict[str, Float[Array, ""]]
 
 
 @dataclass(frozen=True)
 class Truth:
     """As the user gave it."""
 
-    coef: dict[str, Any]
+    coef: dict[str, PartCoefficients]
     curves: dict[str, Callable]
-    probabilities: dict[str, Any]
+    probabilities: dict[str, Probability]
     parameters: dict[str, float]
 
-    def values(self, names: Mapping[str, list[str]], changes: Mapping[Any, float]) -> TrueValues:
+    def values(
+        self, names: Mapping[str, list[str]], changes: Mapping[GridKey, float]
+    ) -> TrueValues:
         coef = {part: _coefficients(part, given, names[part]) for part, given in self.coef.items()}
         parameters = dict(self.parameters)
         for key, value in changes.items():
@@ -60,9 +72,11 @@ class Truth:
         constants = {p: v for p, v in self.probabilities.items() if isinstance(v, Real)}
         return TrueValues(coef, *jax.tree.map(np.float64, (parameters, constants)))
 
-    def curves_at(self, specification: Specification, columns: Columns, values: TrueValues) -> dict:
+    def curves_at(
+        self, specification: Specification, columns: Columns, values: TrueValues
+    ) -> Predictors:
         """The predictors of the parts that have no coefficients."""
-        known = _Known(columns | values.parameters)
+        known = _CurveInputs(columns | values.parameters)
 
         def call(part: str, function: Callable) -> Values:
             return jnp.asarray(traceable(f"The curve of {part!r}", function, known), float)
@@ -70,18 +84,18 @@ class Truth:
         shares = values.probabilities | {
             part: call(part, given) if callable(given) else known[given]
             for part, given in self.probabilities.items()
-            if not isinstance(given, Real)
+            if callable(given) or isinstance(given, str)
         }
         curves = {part: call(part, function) for part, function in self.curves.items()}
         return curves | _from_probabilities(specification, shares)
 
 
-class _Known(dict):
-    def __missing__(self, name: str) -> Any:
+class _CurveInputs(dict[str, Array]):
+    def __missing__(self, name: str) -> Array:
         raise ModelError(f"{name!r} is no covariate or parameter. There are {list(self)}.")
 
 
-def _coefficients(part: str, given: Any, names: list[str]) -> Numbers:
+def _coefficients(part: str, given: PartCoefficients | None, names: list[str]) -> Numbers:
     if isinstance(given, Mapping | pd.Series):
         by_term = dict(given.items())
         given = [by_term[name] for name in names] if set(by_term) == set(names) else None
@@ -90,12 +104,15 @@ def _coefficients(part: str, given: Any, names: list[str]) -> Numbers:
     return read_numbers(given, f"coef[{part!r}]") if names else np.empty(0)
 
 
-def _from_probabilities(specification: Specification, shares: dict[str, Any]) -> dict[str, Values]:
+def _from_probabilities(
+    specification: Specification, shares: dict[str, Values]
+) -> dict[str, Values]:
     if specification.form == "modified":
         return {part: -jnp.log1p(-share) for part, share in shares.items()}
     rest = 1 - sum(shares.values())
     valid = (rest >= -1e-12) & (jnp.asarray(sum(share < 0 for share in shares.values())) == 0)
-    predictors = {}
+    predictors: dict[str, Values] = {}
+    predictor: Values
     for part, share in shares.items():
         share, others = jnp.maximum(share, LEAST_PROBABILITY), jnp.maximum(rest, 1e-15)
         if specification.link == "logit":

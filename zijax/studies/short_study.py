@@ -1,4 +1,4 @@
-"""A brief study, in three programs: draw the data, fit them, and report.
+"""A short study, in three programs: draw the data, fit them, and report.
 
 Only the fit is slow to compile. On padded rows and columns it serves every nearby model and sample
 size. The draws cannot be padded, since a seed must give the same data in every release.
@@ -6,11 +6,11 @@ size. The draws cannot be padded, since a seed must give the same data in every 
 
 from collections.abc import Callable, Generator
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import jax
 import numpy as np
-from jaxtyping import Int, PyTree
+from jaxtyping import Int
 
 from zijax.compilation.jit import Effort
 from zijax.families import Family
@@ -21,7 +21,8 @@ from zijax.parallel.columns import ColumnPadding
 from zijax.parallel.padding import pad_rows, padded_size
 from zijax.solvers.estimate import Solver, estimate
 from zijax.solvers.maximum import Maximum
-from zijax.studies.experiment import Experiment, Stage, row_of
+from zijax.studies.experiment import Experiment, PreparedStudy, row_of
+from zijax.studies.record import Results
 
 if TYPE_CHECKING:
     from tqdm import tqdm
@@ -29,63 +30,86 @@ if TYPE_CHECKING:
 _ROWS_AT_ONCE = 2**16
 
 Indices = Int[Array, " replicates"]
+Tree = TypeVar("Tree")
 
 
-def _one_of(stacked: Rows | list[Maximum], place: Int[Array, ""]) -> Rows | list[Maximum]:
+class _DrawPlan(NamedTuple):
+    experiment: Experiment
+    indices: Indices
+
+
+class _FitPlan(NamedTuple):
+    model: Family
+    rows: Rows
+    """Of all the replicates, along a first axis."""
+    solver: Solver
+
+
+class _ReportPlan(NamedTuple):
+    experiment: Experiment
+    indices: Indices
+    maxima: list[Maximum]
+
+
+def _one_of(stacked: Tree, place: Int[Array, ""]) -> Tree:
     return jax.tree.map(lambda leaf: leaf[place], stacked)
 
 
-def _draw(plan: tuple[Experiment, Indices], place: Int[Array, ""]) -> list[Rows]:
+def _draw(plan: _DrawPlan, place: Int[Array, ""]) -> list[Rows]:
     experiment, indices = plan
     data = experiment.generator(experiment.values, experiment.key, indices[place])
     pairs = zip(experiment.fitters, data.designs, strict=False)
     return [fitter.rows_of(data.columns, designs)[0] for fitter, designs in pairs]
 
 
-def _fit(plan: tuple[Family, Rows, Solver], place: Int[Array, ""]) -> Maximum:
+def _fit(plan: _FitPlan, place: Int[Array, ""]) -> Maximum:
     model, rows, solver = plan
-    return estimate(model, _one_of(rows, place), None, solver)  # type: ignore[arg-type]
+    return estimate(model, _one_of(rows, place), None, solver)
 
 
-def _report(plan: tuple[Experiment, Indices, list[Maximum]], place: Int[Array, ""]) -> dict:
+def _report(plan: _ReportPlan, place: Int[Array, ""]) -> dict[str, Array]:
     """If this needs the data, it draws them again. Wald intervals do not."""
     experiment, indices, maxima = plan
-    return row_of(experiment, *experiment.fit(indices[place], _one_of(maxima, place)))  # type: ignore[arg-type]
+    return row_of(experiment, *experiment.fit(indices[place], _one_of(maxima, place)))
 
 
-def can_share_fits(stage: Stage) -> bool:
+def can_share_fits(stage: PreparedStudy) -> bool:
     return stage.setting.size <= _ROWS_AT_ONCE
 
 
 def _batch(
     run: Callable, experiment: Experiment, chosen: np.ndarray, size: int, effort: Effort
-) -> dict | None:
+) -> Results | None:
     """The results of these replicates. It stops where `run` gives None."""
     capacity, count = _capacity(size), len(chosen)
 
     # So that the shape of a program does not depend on the number of replicates.
-    def filled(tree: PyTree) -> PyTree:
+    def filled(tree: Tree) -> Tree:
         return jax.tree.map(lambda leaf: np.resize(leaf, (capacity, *leaf.shape[1:])), tree)
 
-    if (drawn := run(_draw, (experiment, filled(chosen)), count, effort=Effort.LEAST)) is None:
+    if (
+        drawn := run(_draw, _DrawPlan(experiment, filled(chosen)), count, effort=Effort.LEAST)
+    ) is None:
         return None
     maxima = []
     for fitter, rows in zip(experiment.fitters, filled(drawn), strict=True):
         padding = ColumnPadding.of(fitter.model, rows)
-        plan = fitter.model, padding.rows(pad_rows(rows, size)), padding.solver(fitter.solver)
+        plan = _FitPlan(
+            fitter.model, padding.rows(pad_rows(rows, size)), padding.solver(fitter.solver)
+        )
         if (maximum := run(_fit, plan, count, effort=effort)) is None:
             return None
         maxima.append(filled(padding.removed(maximum)))
-    return run(_report, (experiment, filled(chosen), maxima), count, effort=Effort.LEAST)
+    return run(_report, _ReportPlan(experiment, filled(chosen), maxima), count, effort=Effort.LEAST)
 
 
 def _capacity(size: int) -> int:
     return min(256, _ROWS_AT_ONCE // size)
 
 
-def stream_briefly(
-    stage: Stage, experiment: Experiment, indices: np.ndarray, bar: "tqdm", effort: Effort
-) -> Generator[tuple[np.ndarray, dict | None], None, None]:
+def stream_short_study(
+    stage: PreparedStudy, experiment: Experiment, indices: np.ndarray, bar: "tqdm", effort: Effort
+) -> Generator[tuple[np.ndarray, Results], None, None]:
     """As `stream_replicates`. The effort is for the fits."""
     size = padded_size(stage.setting.size)
     working, output = stage.bytes["working_bytes"], stage.bytes["output_bytes"]
@@ -94,5 +118,7 @@ def stream_briefly(
         _batch(partial(compile_ahead, output_bytes=output), experiment, indices[:1], size, effort)
     for start in range(0, len(indices), _capacity(size)):
         chosen = indices[start : start + _capacity(size)]
-        yield chosen, _batch(run, experiment, chosen, size, effort)
+        results = _batch(run, experiment, chosen, size, effort)
+        assert results is not None
+        yield chosen, results
         bar.update(len(chosen))
