@@ -103,7 +103,7 @@ def test_every_jitted_entry_point_lowers_for_cuda(data, lowered, monkeypatch, tm
         tour_of_other_models(data)
     problem = bind(specify(FORMULA), data)
     others = {
-        solving._rough_large: (problem.model, problem.rows, ()),
+        solving._rough_large: (problem.model, problem.rows, None),
         batches._shared: (
             *(lambda plan, index: plan * index, 1.0),
             *(np.zeros((1, 4), int), np.ones(1, int), 2, Devices.of().mesh),

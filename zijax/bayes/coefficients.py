@@ -68,7 +68,9 @@ class CoefficientPrior(Module):
         if self.penalized:
             places, precision = np.array(self.penalized), self._precision(spreads)
             share = precision / (precision + information)
-            values = values.at[places].set(raw[places] / jnp.sqrt(precision + information))
+            values = (
+                jnp.asarray(values).at[places].set(raw[places] / jnp.sqrt(precision + information))
+            )
             log_density += jnp.sum(jnp.log(share / (2 * math.pi)) - share * raw[places] ** 2) / 2
         return self._for_solver(values, model, rows), log_density
 

@@ -143,4 +143,4 @@ def match_levels(fitted: Sequence[Column], new: Sequence[Column]) -> tuple[np.nd
     before, both = ranks(*fitted), ranks(*map(joined, fitted, new))
     sources = np.full(both.max() + 1, -1)
     sources[both[: len(before)]] = before
-    return both, sources
+    return np.asarray(both), sources

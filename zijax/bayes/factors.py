@@ -97,7 +97,7 @@ class LatentFactors(ModelAddition[Factors, np.ndarray]):
         return self.subject is None
 
     def _codes(self, problem: Problem) -> np.ndarray:
-        return (
+        return np.asarray(
             ranks(as_factor(problem.columns[self.subject]))
             if self.subject
             else np.arange(problem.size)

@@ -79,7 +79,8 @@ class Graph(Module):
                 factors = (_factorized(diagonal - rho * matrix) for rho in strengths)
                 return np.array([np.log(factor.U.diagonal()).sum() for factor in factors])
 
-            series = np.polynomial.chebyshev.chebinterpolate(log_determinant, _DEGREE)
+            # The stubs say that the function takes one point; it takes them all.
+            series = np.polynomial.chebyshev.chebinterpolate(log_determinant, _DEGREE)  # type: ignore[type-var]
         return cls(adjacency.ends, weights, degrees, regions, 1.0 * sizes, series)
 
     @property
@@ -120,7 +121,9 @@ class Graph(Module):
         point = -2 * jnp.log1p(-self.strength(rho)) / _MAX_LOG_RANGE - 1
         # Clenshaw's recurrence.
         first, second = jax.lax.scan(
-            lambda b, c: ((c + 2 * point * b[0] - b[1], b[0]), None), (0.0, 0.0), self.series[:0:-1]
+            lambda b, c: ((c + 2 * point * b[0] - b[1], b[0]), None),
+            (jnp.zeros(()), jnp.zeros(())),
+            self.series[:0:-1],
         )[0]
         return total + surface[..., 0].size * (self.series[0] + point * first - second) / 2
 

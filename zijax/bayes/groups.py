@@ -111,7 +111,7 @@ class Groups(Component[list[Array], Context, list[_BlockPrecision], list[_NewGro
     def draw(self, key: PRNGKeyArray, hypers: Vector) -> list[Array]:
         effects = []
         for k, (block, root, correlation) in enumerate(self._each(hypers)):
-            noise = jax.random.normal(jax.random.fold_in(key, k), (block.size, block.count))
+            noise: Array = jax.random.normal(jax.random.fold_in(key, k), (block.size, block.count))
             if block.serial:
                 assert self.gaps is not None
                 noise = Autoregression.of(correlation, self.gaps).from_noise(noise)
@@ -121,10 +121,10 @@ class Groups(Component[list[Array], Context, list[_BlockPrecision], list[_NewGro
     def extend(
         self, key: PRNGKeyArray, hypers: Vector, effects: list[Array], extension: list[_NewGroups]
     ) -> list[Array]:
-        found = []
+        found: list[Array] = []
         for k, (block, root, correlation) in enumerate(self._each(hypers)):
             sources, gaps = extension[k]
-            noise = jax.random.normal(jax.random.fold_in(key, k), (block.size, len(sources)))
+            noise: Array = jax.random.normal(jax.random.fold_in(key, k), (block.size, len(sources)))
             known = jnp.where(sources >= 0, look_up(effects[k], sources), 0)
             if block.serial:
                 assert gaps is not None
@@ -201,7 +201,9 @@ class SampledEffects(ModelAddition[Groups, list[np.ndarray]]):
                 places = places_of(problem.specification.structure, both, len(codes))
                 first = np.unique(codes, return_index=True)[1]
                 with jax.enable_x64(True):
-                    gaps = np.asarray(gaps_of(places.series[first], places.time[first], True))
+                    gaps = np.asarray(
+                        gaps_of(places.series[first], places.time[first], np.array(True))
+                    )
             extension.append(_NewGroups(sources, gaps))
         context = Context(codes=(*found,), slopes=rows.context.slopes)
         return RowPlacement(context, extension if new else None)
@@ -210,7 +212,7 @@ class SampledEffects(ModelAddition[Groups, list[np.ndarray]]):
         self, problem: Problem, component: Groups, hypers: np.ndarray, effects: list[np.ndarray]
     ) -> Iterator[LevelDraws]:
         for k, named in enumerate(blocks_of(problem)):
-            codes = problem.rows.context.codes[k][: problem.size]
+            codes = np.asarray(problem.rows.context.codes[k][: problem.size])
             labels = level_labels([problem.columns[name] for name in named.factor], codes)
             for j, effect in enumerate(named.effects):
                 yield LevelDraws(

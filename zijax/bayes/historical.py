@@ -4,7 +4,8 @@ from dataclasses import dataclass
 from numbers import Real
 
 from zijax.errors import ModelError
-from zijax.formula.inputs import ColumnLike, TableLike
+from zijax.formula.inputs import TableLike
+from zijax.inference.inputs import NumbersOrName
 from zijax.inference.target import observed_target
 from zijax.models.rows import Rows
 from zijax.problem.problem import Problem
@@ -22,7 +23,7 @@ class PowerPrior:
 
     data: TableLike
     weight: float = 0.5
-    weights: str | ColumnLike | None = None
+    weights: NumbersOrName | None = None
 
     def __post_init__(self) -> None:
         if not (isinstance(self.weight, Real) and 0 <= self.weight <= 1):

@@ -148,7 +148,7 @@ class MeasurementError(ModelAddition[CovariateErrors, np.ndarray]):
                 for p in problem.model.parts
             ]
             slopes = [designs[name] for name in designs if name not in problem.model.parts]
-            found.append(np.vstack([*own, *offsets.values(), *slopes]))
+            found.append(np.vstack([np.asarray(a) for a in (*own, *offsets.values(), *slopes)]))
         width, rates = problem.rows.width, (found[-1] - found[0]) / (-0.7 * step)
         if (
             len(found) < 3

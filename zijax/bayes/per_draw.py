@@ -14,6 +14,7 @@ from zijax.bayes.record import PosteriorRecord
 from zijax.errors import DataError, ModelError
 from zijax.formula.inputs import NumbersLike, TableLike
 from zijax.formula.table import Table
+from zijax.inference.joint_target import JointTarget
 from zijax.inference.linear_target import Target
 from zijax.inference.prediction import quantity
 from zijax.inference.target import target_of
@@ -59,6 +60,7 @@ def select_rows(
         [own.extension for own in located],
     )
     if is_recursive(problem.model):
+        assert isinstance(target, JointTarget)
         return RowSelection(
             RowLikelihood(problem.model, target.whole, components, contexts),
             extensions,
@@ -135,7 +137,9 @@ def _predicted(plan: _PredictionPlan, index: Int[Array, ""]) -> Array:
         return jnp.stack([eta[part] for part in law.parts])
     if is_pair(law) and plan.kind in ("conditional_mean", "cdf", "quantile"):
         members = map(law.member, range(2))  # type: ignore[attr-defined]
-        values = jnp.stack([quantity(plan.kind, plan.part, one, eta, plan.at) for one in members])
+        values: Array = jnp.stack(
+            [quantity(plan.kind, plan.part, one, eta, plan.at) for one in members]
+        )
     else:
         values = quantity(plan.kind, plan.part, law, eta, plan.at)
     return values if plan.shares is None else jnp.where(plan.shares > 0, values, 0) @ plan.shares
@@ -163,7 +167,7 @@ def by_draw(
         output_bytes=16 * (length if shares is None else 1),
         progress=False,
     )
-    return found[..., :size] if shares is None else found
+    return np.asarray(found[..., :size] if shares is None else found)
 
 
 class _SimulationPlan(NamedTuple):
@@ -229,4 +233,4 @@ def simulate(
     )[..., :size]
     if record.method != "prior" and not np.isfinite(found).all():
         raise ModelError("Some draws are too extreme to simulate from. Tighten the priors.")
-    return found
+    return np.asarray(found)

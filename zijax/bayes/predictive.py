@@ -1,6 +1,6 @@
 """The methods of a posterior that predict, average and simulate."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ from zijax.bayes.summaries import described
 from zijax.diagnostics.frequencies import Frequencies, frequency_table, read_edges, special_values
 from zijax.errors import ModelError, check_integer, check_level
 from zijax.formula.columns import level_text
-from zijax.formula.inputs import ColumnLike, NumbersLike, TableLike
+from zijax.formula.inputs import NumbersLike, TableLike
 from zijax.formula.table import read_numbers
 from zijax.inference.counterfactual import (
     Population,
@@ -20,6 +20,7 @@ from zijax.inference.counterfactual import (
     regressors,
     settings_of,
 )
+from zijax.inference.inputs import At, NumbersOrName
 from zijax.inference.linear_target import Target
 from zijax.inference.prediction import check_request, needs_trials, pairs_of, points_of
 from zijax.inference.row_weights import with_weights
@@ -27,9 +28,6 @@ from zijax.models.pair import is_pair
 from zijax.parallel.seeds import resolve_seed
 from zijax.problem.rows_used import copies_of
 from zijax.simulation.responses import as_simulated
-
-PointsLike = str | NumbersLike | Sequence[str | NumbersLike]
-"""Numbers or a column's name; for a pair of counts, one of those for each."""
 
 
 class _Averager:
@@ -42,12 +40,12 @@ class _Averager:
         data: TableLike | None,
         at: float | None,
         part: str | None,
-        trials: str | NumbersLike | None,
-        weights: str | ColumnLike | None,
+        trials: NumbersOrName | None,
+        weights: NumbersOrName | None,
     ):
         problem = record.problem
         check_request(problem.law, kind, at, part)
-        if np.ndim(at):
+        if at is not None and np.ndim(at):
             raise ModelError("For an average, at= is a single number.")
         needed = needs_trials(problem, kind)
         table, keep = with_weights(problem, data, weights)
@@ -74,9 +72,9 @@ class Predictive:
         self,
         data: TableLike | None,
         kind: str,
-        at: PointsLike | None,
+        at: At | None,
         part: str | None,
-        trials: str | NumbersLike | None,
+        trials: NumbersOrName | None,
     ) -> tuple[Target, np.ndarray]:
         record, problem = self._record, self._record.problem
         check_request(problem.law, kind, at, part, whole_pairs=True)
@@ -99,9 +97,9 @@ class Predictive:
         data: TableLike | None = None,
         kind: str = "mean",
         *,
-        at: PointsLike | None = None,
+        at: At | None = None,
         part: str | None = None,
-        trials: str | NumbersLike | None = None,
+        trials: NumbersOrName | None = None,
     ) -> np.ndarray:
         """Draws × rows of a quantity of `Fit.predict`. A new group draws its effects."""
         target, draws = self._draws(data, kind, at, part, trials)
@@ -112,9 +110,9 @@ class Predictive:
         data: TableLike | None = None,
         kind: str = "mean",
         *,
-        at: PointsLike | None = None,
+        at: At | None = None,
         part: str | None = None,
-        trials: str | NumbersLike | None = None,
+        trials: NumbersOrName | None = None,
     ) -> np.ndarray:
         """The mean of `predict_draws`. That of "mean", "pmf" or "cdf" is the predictive law's."""
         return self.predict_draws(data, kind, at=at, part=part, trials=trials).mean(axis=0)
@@ -124,9 +122,9 @@ class Predictive:
         data: TableLike | None = None,
         kind: str = "mean",
         *,
-        at: PointsLike | None = None,
+        at: At | None = None,
         part: str | None = None,
-        trials: str | NumbersLike | None = None,
+        trials: NumbersOrName | None = None,
         level: float = 0.95,
     ) -> pd.DataFrame:
         """The mean, standard deviation and central interval of `predict_draws`, for each row.
@@ -157,7 +155,7 @@ class Predictive:
         seed: int | None = None,
         *,
         data: TableLike | None = None,
-        trials: str | NumbersLike | None = None,
+        trials: NumbersOrName | None = None,
     ) -> np.ndarray:
         """An n × rows array from the predictive law; by default, a data set for each draw."""
         record = self._record
@@ -205,9 +203,9 @@ class Predictive:
         data: TableLike | None = None,
         at: float | None = None,
         part: str | None = None,
-        trials: str | NumbersLike | None = None,
+        trials: NumbersOrName | None = None,
         level: float = 0.95,
-        weights: str | ColumnLike | None = None,
+        weights: NumbersOrName | None = None,
     ) -> pd.DataFrame:
         """As `Fit.margins`. The rows keep their own latent values."""
         settings = settings_of(values)
@@ -223,9 +221,9 @@ class Predictive:
         data: TableLike | None = None,
         at: float | None = None,
         part: str | None = None,
-        trials: str | NumbersLike | None = None,
+        trials: NumbersOrName | None = None,
         level: float = 0.95,
-        weights: str | ColumnLike | None = None,
+        weights: NumbersOrName | None = None,
     ) -> pd.DataFrame:
         """As `Fit.effects`, with the posterior probability that each is `positive`."""
         problem, averager = (

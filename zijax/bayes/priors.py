@@ -45,7 +45,7 @@ class VectorPrior(Module):
             own = transform(raw[places])
             total += jnp.sum(block.law.log_prob(own))
             total += jnp.sum(transform.log_abs_det_jacobian(raw[places], own))
-            values = values.at[places].set(jnp.log(own) if block.log else own)
+            values = jnp.asarray(values).at[places].set(jnp.log(own) if block.log else own)
         return values, total
 
     def unconstrain(self, values: Vector) -> Vector:
@@ -53,13 +53,21 @@ class VectorPrior(Module):
         for block in self.blocks:
             own = values[np.array(block.places)]
             raw = biject_to(block.law.support).inv(jnp.exp(own) if block.log else own)
-            values = values.at[np.array(block.places)].set(jnp.where(jnp.isfinite(raw), raw, 0))
+            values = (
+                jnp.asarray(values)
+                .at[np.array(block.places)]
+                .set(jnp.where(jnp.isfinite(raw), raw, 0))
+            )
         return values
 
     def draw(self, key: PRNGKeyArray, values: Vector) -> Vector:
         for block, own in zip(self.blocks, jax.random.split(key, len(self.blocks)), strict=True):
             drawn = block.law.sample(own)
-            values = values.at[np.array(block.places)].set(jnp.log(drawn) if block.log else drawn)
+            values = (
+                jnp.asarray(values)
+                .at[np.array(block.places)]
+                .set(jnp.log(drawn) if block.log else drawn)
+            )
         return values
 
 

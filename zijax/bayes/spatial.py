@@ -83,7 +83,11 @@ class Areas(Component[Array, Codes, list[Surfaces], Array]):
         fresh, tightness = 1 - own.memory**2, (1 + own.memory**2) / (1 - own.memory**2)
 
         def innovations(field: Surfaces) -> Surfaces:
-            return field.at[1:].set((field[1:] - own.memory * field[:-1]) / jnp.sqrt(fresh))
+            return (
+                jnp.asarray(field)
+                .at[1:]
+                .set((field[1:] - own.memory * field[:-1]) / jnp.sqrt(fresh))
+            )
 
         noisy = tightness + loadings[-1] ** 2 * data if self.kind == "bym2" else tightness
         precision = tightness * (graph.diagonal + loadings[0] ** 2 * data / noisy)

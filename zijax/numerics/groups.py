@@ -31,7 +31,7 @@ def look_up(values: Shaped[Array, "*each groups"], codes: Codes) -> Float[Array,
 
 
 def one_for_each(
-    values: Shaped[Array, " rows"], codes: Codes, count: int, otherwise: float = 0
+    values: Shaped[Array, " rows"], codes: Codes, count: int, otherwise: float | Array = 0
 ) -> Array:
     """Each group's value of something that its rows share."""
     if on_host():

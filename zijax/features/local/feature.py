@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from typing import ClassVar, cast
 
 import numpy as np
 
@@ -172,7 +172,9 @@ class LocalInflation(Feature):
         variable = parse_expression(terms.expressions[0]).variables[0]
 
         def curve(columns: Mapping[str, Values]) -> Values:
-            covariates = trace_designs(recipe, columns, len(columns[variable]))[0][self.part]
+            # The formula's functions take a traced array wherever they take a NumPy column.
+            traced = cast("Mapping[str, np.ndarray]", columns)
+            covariates = trace_designs(recipe, traced, len(columns[variable]))[0][self.part]
             return smooth.grid.basis(covariates).combine(knots)
 
         return {self.part: curve}
