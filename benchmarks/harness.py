@@ -88,7 +88,7 @@ def require(holds, what):
 
 
 def aim(holds, what):
-    """For a target that docs/performance.md reports as missed. It is shown, and fails nothing."""
+    """For a time that varies too much here, or is known to be missed. It is only printed."""
     if not holds:
         missed_aims.append(f"An aim is missed. {what}")
 
