@@ -71,14 +71,14 @@ def costs():
     from zijax.parallel.devices import Devices
     from zijax.problem.arguments import specify
     from zijax.solvers.derivatives import expand
-    from zijax.streaming import feed, sources, survey
+    from zijax.streaming import feed, first_pass, sources
     from zijax.streaming import reader as reading
 
     with tempfile.TemporaryDirectory() as folder, jax.enable_x64(True):
         simulate(4 * FILE_ROWS).to_parquet(Path(folder, "rows.parquet"))
         request = reading.StreamRequest(specify(FORMULA), sources.source_of(folder), None, None, {})
         reader = reading.Reader.of(request, Devices.of())
-        (problem, count), surveying = harness.timed(lambda: survey.survey(reader), 1)
+        (problem, count), counting = harness.timed(lambda: first_pass.read_problem(reader), 1)
         chunks = feed.Feed(reader, problem, count, lambda rows: rows).chunks
         decoding = harness.timed(lambda: sum(1 for _ in chunks()), 1)[1]
         model, block = problem.model, problem.rows.select(slice(4096))
@@ -86,13 +86,13 @@ def costs():
         counted = step.lower(block, TRUTH).compile().cost_analysis()
     each = [sum(leaf.nbytes for leaf in jax.tree.leaves(block))]
     each += [counted[name] for name in ("bytes accessed", "flops", "transcendentals")]
-    times = [1e9 * job["warm"] / count for job in (surveying, decoding)]
+    times = [1e9 * job["warm"] / count for job in (counting, decoding)]
     headings = [
         "Bytes held",
         "Bytes moved",
         "Operations",
         "exp and log",
-        "Survey, ns",
+        "First read, ns",
         "Reading, ns",
     ]
     harness.table(headings, [[f"{value:.0f}" for value in (*np.divide(each, 4096), *times)]])

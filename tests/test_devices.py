@@ -16,7 +16,7 @@ from scipy.special import expit
 from worker import FORMULA, SCENARIO, estimates, numbers
 
 import zijax as zj
-from zijax.streaming import sample, survey
+from zijax.streaming import first_pass, sample
 
 ROWS = 12_301
 
@@ -24,7 +24,7 @@ ROWS = 12_301
 @pytest.fixture
 def folder(tmp_path, monkeypatch):
     """Five files of unequal size, sorted by x, of which only the fourth has one of the sites."""
-    for module in (sample, survey):
+    for module in (sample, first_pass):
         monkeypatch.setattr(module, "SIZE", worker.SAMPLE_ROWS)
     rng = np.random.default_rng(3)
     x, z = np.sort(rng.normal(size=ROWS)), rng.normal(size=ROWS)

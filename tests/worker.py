@@ -17,7 +17,7 @@ from zijax.parallel.devices import Devices
 from zijax.problem.arguments import specify
 from zijax.problem.binding import bind
 from zijax.solvers.estimate import Solver, estimate
-from zijax.streaming import sample, sources, survey
+from zijax.streaming import first_pass, sample, sources
 
 FORMULA = "y ~ bs(x, df=4) + site | z"
 SAMPLE_ROWS = 700
@@ -108,7 +108,7 @@ if __name__ == "__main__":
     warnings.simplefilter("error", zj.FitWarning)
     jax.config.update("jax_disable_most_optimizations", True)
     jax.config.update("jax_num_cpu_devices", devices)
-    sample.SIZE = survey.SIZE = SAMPLE_ROWS
+    sample.SIZE = first_pass.SIZE = SAMPLE_ROWS
     if count > 1:
         address = f"127.0.0.1:{port}"
         jax.distributed.initialize(

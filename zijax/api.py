@@ -111,7 +111,8 @@ def fit(
         quadrature: adaptive Gauss-Hermite nodes for each random effect; 1 is Laplace's method. With
             one grouping factor of 1 to 4 effects the default is 15, 9, 5 or 3, and else 1.
         penalty: "lasso", "elastic_net", "adaptive_lasso", "scad" or "mcp", a `Penalty`, or a dict
-            of those by part. The fit then has exact zeros and no errors; see `Fit.refit`.
+            of those by part. The fit then has exact zeros and no standard errors; see
+            `Fit.refit`.
         tune: what chooses its strength: "bic" (the default), "ebic", "cv" or a `Tuning`.
 
     Returns:

@@ -242,7 +242,7 @@ class Predictive:
                     f"{variable!r} can jump in {term!r}, so it has no slope: use margins()."
                 )
             else:
-                down, up, width = averager.population.nudged(variable)
+                down, up, width = averager.population.perturbed(variable)
                 found[variable, "slope"] = (averager(up) - averager(down)) / width
         if not found:
             raise ModelError("There is no variable whose effect could be computed.")

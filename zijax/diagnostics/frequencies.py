@@ -15,7 +15,7 @@ from zijax.formula.inputs import NumbersLike
 from zijax.formula.table import read_numbers
 from zijax.inference.fitted import Fitted
 from zijax.inference.prediction import quantity_of_rows
-from zijax.inference.sampling import warn_if_void
+from zijax.inference.sampling import warn_if_not_independent
 from zijax.inference.target import target_of
 from zijax.models.wrapper import number_text
 from zijax.problem.problem import Problem, require_one_count
@@ -187,7 +187,7 @@ def inflated_values(fitted: Fitted, level: float) -> pd.DataFrame:
             "Under a continuous family no value should repeat, so any that does is inflated or "
             "rounded: see the response's value_counts()."
         )
-    warn_if_void(
+    warn_if_not_independent(
         fitted.problem, "inflated_values()", "Its p-values may be far too small: use score_test()."
     )
     values = np.sort(totals.nlargest(_MOST_CANDIDATES).index)

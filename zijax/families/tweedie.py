@@ -18,7 +18,7 @@ from zijax.numerics.arrays import Mask, Predictors, Values, as_float, bounded
 from zijax.numerics.jets import Jet, from_jets
 from zijax.numerics.library import xp
 from zijax.numerics.module import static
-from zijax.numerics.series import bump_sums, window
+from zijax.numerics.series import unimodal_sums, window
 from zijax.numerics.special import (
     both_tails,
     exp_gap,
@@ -50,15 +50,15 @@ def _log_series(log_rate: Values, log_shape: Values) -> Sequence[Jet]:
         by_shape = -shape * gap - of_shape[1]
         return log_term, claims * distance + gap, by_shape, by_shape - of_shape[2]
 
-    bump = window((1 + shape) * log_rate, 1 + shape)
-    peak = jnp.maximum(parts(jnp.maximum(bump.centre, 1))[0], parts(bump.centre + 1)[0])
+    terms = window((1 + shape) * log_rate, 1 + shape)
+    peak = jnp.maximum(parts(jnp.maximum(terms.centre, 1))[0], parts(terms.centre + 1)[0])
 
     def integrand(origin: Values, offset: Values) -> tuple[Values, list[Values]]:
         log_term, surplus, by_shape, twice = parts(jnp.maximum(origin + offset, 1))
         features = [surplus, by_shape, surplus**2, surplus * by_shape, by_shape**2, twice]
         return jnp.where(origin + offset >= 1, log_term - peak, -jnp.inf), features
 
-    _, (total, *sums) = bump_sums(bump, integrand, True)
+    _, (total, *sums) = unimodal_sums(terms, integrand, True)
     surplus, by_shape, square, product, shape_square, twice = (value / total for value in sums)
     mixed = -shape * surplus - (1 + shape) * (product - surplus * by_shape)
     second = (

@@ -205,7 +205,7 @@ class Population:
         quartiles = np.quantile(np.unique(np.asarray(self.problem.columns[variable])), [0.25, 0.75])
         return np.ptp(quartiles) or abs(quartiles[0]) or 1.0
 
-    def nudged(self, variable: str) -> Perturbed:
+    def perturbed(self, variable: str) -> Perturbed:
         x, step = np.asarray(self.cases.columns[variable]), 1e-5 * self._scale(variable)
         with _beyond_the_range():
             return Perturbed(
@@ -218,7 +218,7 @@ class Population:
         Terms run in NumPy and may be the user's own code, so this one step is a difference.
         """
         if isinstance(self.problem.model, Joint):  # whose predictors are not linear
-            return self.nudged(variable)
+            return self.perturbed(variable)
         x = np.asarray(self.cases.columns[variable])
         rows = self.target.rows
         widths = {

@@ -1,4 +1,4 @@
-"""Quantiles of laws that allow for the doubt about the coefficients, searched for on the host."""
+"""Quantiles of laws that allow for the error of the coefficients, searched for on the host."""
 
 from collections.abc import Callable
 from functools import cache

@@ -59,7 +59,7 @@ def sampling_notes(problem: Problem, cov: str) -> list[str]:
     return notes
 
 
-def warn_if_void(
+def warn_if_not_independent(
     problem: Problem, what: str, remedy: str, *, allows_clusters: bool = False
 ) -> list[str]:
     """For what counts independent observations. It gives what it said."""

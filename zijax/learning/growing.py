@@ -92,7 +92,7 @@ _batch = quick_jit(partial(map_replicates, _fit_node, width=1))
 
 
 @dataclass(frozen=True)
-class Grower:
+class TreeBuilder:
     model: Family
     rows: Rows
     values: Mapping[str, Column]

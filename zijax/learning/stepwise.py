@@ -12,7 +12,7 @@ from jaxtyping import Float, Int
 from zijax.errors import ModelError, check_choice, warn
 from zijax.families import Family
 from zijax.inference.refitting import refit
-from zijax.inference.sampling import warn_if_void
+from zijax.inference.sampling import warn_if_not_independent
 from zijax.models.rows import Rows
 from zijax.models.stacked import dense
 from zijax.numerics.types import Array
@@ -109,7 +109,7 @@ def stepwise(
     fitted = fitted_of(fit)
     fitted.require_errors("a stepwise search")
     fitted.problem.features.require(Operation.STEPWISE)
-    warn_if_void(fitted.problem, "A stepwise search", "Use a penalty with tune='cv'.")
+    warn_if_not_independent(fitted.problem, "A stepwise search", "Use a penalty with tune='cv'.")
     problem, groups = standardized(fitted.problem, {})
     places = {(part, term): own for part, term, own in groups if term}
     if not places:

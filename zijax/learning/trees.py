@@ -20,7 +20,7 @@ from zijax.inference.inputs import NumbersOrName
 from zijax.inference.offsets import offset_notes
 from zijax.inference.probabilities import log_probabilities
 from zijax.inference.solving import solve
-from zijax.learning.growing import Grower, Node
+from zijax.learning.growing import Node, TreeBuilder
 from zijax.learning.learner import Learner
 from zijax.parallel.seeds import resolve_seed
 from zijax.problem.arguments import ModelArguments, specification_of
@@ -30,7 +30,7 @@ from zijax.problem.problem import Problem
 from zijax.problem.rows_used import weighted_copies
 from zijax.problem.specification import AnyFamily, Inflation
 from zijax.problem.terms import bind_with_inputs
-from zijax.simulation.cross_validation import deal_folds
+from zijax.simulation.cross_validation import random_folds
 
 
 def _predictors(
@@ -131,21 +131,21 @@ class Tree(Learner):
 
 
 def _cross_validate(
-    problem: Problem, grower: Grower, costs: np.ndarray, count: int, seed: int
+    problem: Problem, builder: TreeBuilder, costs: np.ndarray, count: int, seed: int
 ) -> dict[str, np.ndarray]:
     """A weighted row's copies are spread over the folds."""
     copies, shares = weighted_copies(problem, "cross-validation", 64)
-    folds = deal_folds(len(copies), count, seed, "observations")
+    folds = random_folds(len(copies), count, seed, "observations")
     scores = np.zeros((len(costs), len(copies)))
     for fold in range(count):
         held = folds == fold
         root, own = (
-            grower.grow(np.bincount(copies[~held], shares[~held], problem.size)),
+            builder.grow(np.bincount(copies[~held], shares[~held], problem.size)),
             copies[held],
         )
-        rows = grower.rows.select(own)
+        rows = builder.rows.select(own)
         for k, cost in enumerate(costs * shares[~held].sum() / shares.sum()):
-            found = _predictors(problem, root, cost, grower.values, own)
+            found = _predictors(problem, root, cost, builder.values, own)
             eta = rows.offsets | {part: v + rows.offsets.get(part, 0) for part, v in found.items()}
             with host():
                 scores[k, held] = log_probabilities(problem.model, rows.response, eta)
@@ -220,10 +220,10 @@ def fit_tree(
     if not fitted.converged:
         raise ModelError(f"The fit of the root has the status {fitted.status.label!r}.")
     limits = check_integer("min_leaf", min_leaf), check_integer("max_depth", max_depth)
-    grower = Grower(
+    builder = TreeBuilder(
         problem.model, problem.rows.select(slice(problem.size)), values, *limits, float(shrinkage)
     )
-    root, rows = grower.grow(problem.weights), np.arange(problem.size)
+    root, rows = builder.grow(problem.weights), np.arange(problem.size)
     costs = np.unique([0.0, *(node.strength for node in root.inner())])[::-1]
     subtrees = [[leaf for leaf, _ in root.leaves(cost, values, rows)] for cost in costs]
     pruning = pd.DataFrame(
@@ -236,7 +236,7 @@ def fit_tree(
     if isinstance(cost := prune, str):
         count, seed = check_integer("folds", 10 if folds is None else folds, 2), resolve_seed(seed)
         middles = np.r_[np.inf, np.sqrt(costs[1:] * costs[:-1])]
-        pruning = pruning.assign(**_cross_validate(problem, grower, middles, count, seed))
+        pruning = pruning.assign(**_cross_validate(problem, builder, middles, count, seed))
         best = pruning.iloc[int(pruning["log_score"].argmax())]
         cost = costs[
             np.argmax(

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from zijax.numerics.arrays import Mask, Values, epsilon, exponent_limit
-from zijax.numerics.series import bump_sums, window
+from zijax.numerics.series import unimodal_sums, window
 from zijax.numerics.special import stirling_above_one
 
 _MAX_SEARCH = 100
@@ -17,7 +17,7 @@ def largest_log_mode(like: Values) -> float:
     return 50.0 if epsilon(like) < 1e-10 else 20.0
 
 
-def _bend(origin: Values, offset: Values) -> Values:
+def _log_factorial_remainder(origin: Values, offset: Values) -> Values:
     """log (origin + offset)! - log origin! - offset log(origin + 1), without cancellation."""
     base = origin + 1
     moved = jnp.maximum(base + offset, 1)
@@ -44,27 +44,29 @@ class Sums(NamedTuple):
         return self.origin + self.mean_u
 
     def deviations(self, y: Values) -> tuple[Values, Values]:
-        return y - self.origin - self.mean_u, _bend(self.origin, y - self.origin) - self.mean_v
+        return y - self.origin - self.mean_u, _log_factorial_remainder(
+            self.origin, y - self.origin
+        ) - self.mean_v
 
     def log_prob(self, y: Values) -> Values:
         tilt, offset = self.log_rate - self.power * jnp.log1p(self.origin), y - self.origin
-        bend = _bend(self.origin, offset)
-        return jnp.where(y < 0, -jnp.inf, offset * tilt - self.power * bend - self.log_total)
+        remainder = _log_factorial_remainder(self.origin, offset)
+        return jnp.where(y < 0, -jnp.inf, offset * tilt - self.power * remainder - self.log_total)
 
 
 def sums_at_rate(log_rate: Values, power: Values, third: bool = False) -> Sums:
     log_rate = jnp.minimum(log_rate, power * largest_log_mode(log_rate))
-    bump = window(log_rate, power)
+    terms = window(log_rate, power)
     names = ["u", "v", "uu", "uv", "vv", *(["uuu", "uuv", "uvv"] if third else [])]
 
     def integrand(origin: Values, u: Values) -> tuple[Values, list[Values]]:
-        v = _bend(origin, u)
+        v = _log_factorial_remainder(origin, u)
         features = [u ** name.count("u") * v ** name.count("v") for name in names]
         return u * (log_rate - power * jnp.log1p(origin)) - power * v, [u != 0, *features]
 
     # From the origin 0 the terms rise to about exp(ν mode), and the raw moments lose digits.
-    moderate = power * (bump.centre + 1) < 0.6 * exponent_limit(log_rate)
-    origin, (total, others, *sums) = bump_sums(bump, integrand, moderate)
+    moderate = power * (terms.centre + 1) < 0.6 * exponent_limit(log_rate)
+    origin, (total, others, *sums) = unimodal_sums(terms, integrand, moderate)
     raw = {name: value / total for name, value in zip(names, sums, strict=True)}
     central = {name: raw[name] - raw[name[0]] * raw[name[1]] for name in names[2:5]}
     for name in names[5:]:
@@ -104,9 +106,9 @@ def sums_at_mean(log_mean: Values, power: Values) -> Sums:
         sums = sums_at_rate(log_rate, power, third=True)
         gap = jnp.log(sums.mean / mean)
         slope = sums.central["uu"] / sums.mean
-        bend = sums.central["uuu"] / sums.mean - slope**2
+        remainder = sums.central["uuu"] / sums.mean - slope**2
         low, high = jnp.where(gap < 0, log_rate, low), jnp.where(gap > 0, log_rate, high)
-        step = gap / (slope * jnp.clip(1 - 0.5 * gap * bend / slope**2, 0.5, 2))
+        step = gap / (slope * jnp.clip(1 - 0.5 * gap * remainder / slope**2, 0.5, 2))
         is_open = (jnp.abs(gap) > 32 * eps) & (
             jnp.minimum(jnp.abs(step), high - low) > 8 * eps * jnp.abs(log_rate)
         )

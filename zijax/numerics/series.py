@@ -1,4 +1,4 @@
-"""Infinite sums: term by term until they stop mattering, or over a bump at a bounded cost."""
+"""Infinite sums: term by term until they stop mattering, or around one mode at a bounded cost."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -123,20 +123,20 @@ def _long_rule() -> tuple[np.ndarray, np.ndarray, float]:
     )
 
 
-def bump_sums(
-    bump: TermRange,
+def unimodal_sums(
+    terms: TermRange,
     integrand: Callable[[Values, Values], tuple[Values, Sequence[Values]]],
     may_share: Mask | bool,
 ) -> tuple[Values, list[Values]]:
-    """Sums over all counts k of smooth terms shaped like `bump`, from at most 128 nodes.
+    """Sums over all counts k of smooth terms that matter within `terms`, from at most 128 nodes.
 
     `integrand(origin, k - origin)` gives the log of the term and some features. The results are
-    the origin, then the sums of the term and of its product with each feature. A narrow bump
+    the origin, then the sums of the term and of its product with each feature. A narrow range
     is summed count by count. A wide one equals its integral, which the trapezoid rule gives to
     rounding. Where every row `may_share` and ends early, all use the origin 0 and the same
     nodes, so that special functions of the count run once and not once a row.
     """
-    centre, low, high = bump
+    centre, low, high = terms
     index = along_new_axis(np.arange(_CHUNK), centre)
 
     def run(

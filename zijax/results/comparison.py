@@ -9,7 +9,7 @@ import pandas as pd
 from zijax.errors import ModelError
 from zijax.hypotheses.nesting import require_same_rows
 from zijax.inference.fitted import Fitted, require_same_clusters
-from zijax.inference.sampling import warn_if_void
+from zijax.inference.sampling import warn_if_not_independent
 from zijax.parallel.seeds import resolve_seed
 from zijax.results.fit import BaseFit, fitted_of
 from zijax.simulation.cross_validation import hold_out
@@ -76,7 +76,7 @@ def compare(
     if folds is None and seed is not None:
         raise ModelError("seed= applies only with folds=.")
     for fit in named.values():
-        if warn_if_void(fitted_of(fit).problem, "A ranking by AIC or BIC", _BY_FOLDS):
+        if warn_if_not_independent(fitted_of(fit).problem, "A ranking by AIC or BIC", _BY_FOLDS):
             break
     columns: dict[str, np.ndarray | list[str]] = {
         name: np.array([getattr(fit, name) for fit in named.values()]) for name in ("loglik", "df")

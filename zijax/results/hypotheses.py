@@ -10,7 +10,7 @@ from zijax.hypotheses.nesting import require_nested
 from zijax.hypotheses.result import HypothesisTest
 from zijax.inference.fitted import require_same_covariance
 from zijax.inference.inputs import HypothesisLike
-from zijax.inference.sampling import sampling_notes, warn_if_void
+from zijax.inference.sampling import sampling_notes, warn_if_not_independent
 from zijax.parallel.seeds import resolve_seed
 from zijax.results.fit import BaseFit, fitted_of
 
@@ -18,7 +18,7 @@ from zijax.results.fit import BaseFit, fitted_of
 def _qualified(test: HypothesisTest, fit: BaseFit) -> HypothesisTest:
     """These tests follow a fit's clusters, but are only as good as those and its weights."""
     fitted = fitted_of(fit)
-    notes = warn_if_void(fitted.problem, "This test", "", allows_clusters=True)
+    notes = warn_if_not_independent(fitted.problem, "This test", "", allows_clusters=True)
     notes = notes or sampling_notes(fitted.problem, fitted.cov)
     return replace(test, notes=(*test.notes, *notes))
 

@@ -14,7 +14,7 @@ from zijax.families import Family
 from zijax.inference.driving import effort_for
 from zijax.inference.fitted import Fitted
 from zijax.inference.prediction import quantity
-from zijax.inference.sampling import warn_if_void
+from zijax.inference.sampling import warn_if_not_independent
 from zijax.models.rows import Coefficients, Rows
 from zijax.numerics.types import Array
 from zijax.parallel.batches import run_replicates
@@ -54,7 +54,9 @@ def check(
 ) -> pd.DataFrame:
     problem, tail = fitted.problem, (1 - check_level(level)) / 2
     problem.features.require(Operation.CHECK)
-    warn_if_void(problem, "check()", "Its p-values may be far too small: use score_test().")
+    warn_if_not_independent(
+        problem, "check()", "Its p-values may be far too small: use score_test()."
+    )
     plan = make_plan(fitted, "parametric", None, seed, "newton")
     plan = dataclasses.replace(plan, solver=plan.solver.smoothing(errors=False))
     draws = run_replicates(

@@ -81,7 +81,7 @@ def _fold(plan: _FoldPlan, index: Int[Array, ""]) -> tuple[Array, Array]:
     return xp.where(folds == index, scores, 0), maximum.status
 
 
-def deal_folds(units: int, count: int, seed: int, what: str) -> Int[np.ndarray, " units"]:
+def random_folds(units: int, count: int, seed: int, what: str) -> Int[np.ndarray, " units"]:
     if count > units:
         raise ModelError(f"folds={count} is more than the {units} {what}.")
     return np.random.default_rng(seed).permutation(units) % count
@@ -101,7 +101,7 @@ def assign_folds(
     clusters = None if problem.clusters is None else problem.clusters.codes[counted]
     units, members = np.unique(counted if clusters is None else clusters, return_inverse=True)
     folds, what = np.full(rows.size, -1), "observations" if clusters is None else "clusters"
-    folds[counted] = deal_folds(len(units), count, seed, what)[members]
+    folds[counted] = random_folds(len(units), count, seed, what)[members]
     return rows, folds, clusters
 
 

@@ -15,25 +15,26 @@ Point = Float[Array, "*shape"]
 def squarem(
     step: Callable[[Point], tuple[Point, Scalar]], start: Point, longest: Scalar
 ) -> tuple[Point, Scalar, Scalar]:
-    """Two steps, a leap along them and a third step (Varadhan and Roland, 2008).
+    """Two steps, an extrapolation along them and a third step (Varadhan and Roland, 2008).
 
-    `step` also says how good its result is, and the leap is kept only if it ends at least as well
-    as the two steps did. Returns the point, how good it is, and the next limit on the leap.
+    `step` also says how good its result is, and the extrapolation is kept only if it ends at least
+    as well as the two steps did. Returns the point, how good it is, and the next limit on the
+    extrapolation's length.
     """
 
-    def leap(points: Array) -> tuple[Point, Scalar]:
-        change, bend = points[1] - points[0], points[2] - 2 * points[1] + points[0]
-        length = xp.sqrt(xp.sum(change**2) / xp.sum(bend**2))
+    def extrapolate(points: Array) -> tuple[Point, Scalar]:
+        change, second_difference = points[1] - points[0], points[2] - 2 * points[1] + points[0]
+        length = xp.sqrt(xp.sum(change**2) / xp.sum(second_difference**2))
         length = xp.clip(xp.where(xp.isnan(length), 1, length), 1, longest)
-        return points[0] + 2 * length * change + length**2 * bend, length
+        return points[0] + 2 * length * change + length**2 * second_difference, length
 
     def take(points: Array, index: Int[Array, ""]) -> tuple[Array, Scalar]:
-        point, value = step(xp.where(index == 2, leap(points)[0], points[index]))
+        point, value = step(xp.where(index == 2, extrapolate(points)[0], points[index]))
         return xp.set_at(points, index + 1, point), value
 
     points, values = loops.scan(take, xp.stack([start] * 4), xp.arange(3))
     kept = values[2] >= values[1]
-    longer = xp.where(leap(points)[1] >= longest, 4 * longest, longest)
+    longer = xp.where(extrapolate(points)[1] >= longest, 4 * longest, longest)
     return (
         xp.where(kept, points[3], points[2]),
         xp.where(kept, values[2], values[1]),

@@ -23,8 +23,8 @@ from zijax.problem.operations import Operation
 from zijax.solvers.estimate import Solver, estimate
 from zijax.streaming.clusters import streamed_cluster_scores
 from zijax.streaming.feed import Feed, StreamedRows
+from zijax.streaming.first_pass import read_problem
 from zijax.streaming.reader import Reader, StreamRequest
-from zijax.streaming.survey import survey
 
 
 def solve_streamed(
@@ -44,7 +44,7 @@ def solve_streamed(
     devices.require_same(
         "their arguments", lambda: (cov, solver.method, solver.max_steps, solver.single)
     )
-    problem, own_rows = survey(reader := Reader.of(request, devices))
+    problem, own_rows = read_problem(reader := Reader.of(request, devices))
     solver = dataclasses.replace(solver, searches=start is None)
     solver = solver_for(problem, solver, cov, start, starts)
     feed, model = (

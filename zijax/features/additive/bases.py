@@ -27,7 +27,7 @@ def _radial(points: Points, knots: Points, scale: float) -> Float[np.ndarray, "k
     return squares * (xp.log(squares + 1e-300) + 2 * np.log(scale)) / (16 * np.pi)
 
 
-class Plate(NamedTuple):
+class ThinPlate(NamedTuple):
     """Functions of two covariates: sums of radial functions, and then 1 and the covariates."""
 
     centre: Float[np.ndarray, "2 1"]
@@ -38,19 +38,21 @@ class Plate(NamedTuple):
     def __call__(self, points: Points) -> Columns:
         xp, points = namespace(points), (points - self.centre) / self.scale
 
-        def bent(some: Points) -> Columns:
+        def radial_columns(some: Points) -> Columns:
             return self.weights @ _radial(some, self.knots, self.scale)
 
         if is_traced(points):
-            columns = jax.lax.map(lambda p: bent(p[:, None])[:, 0], points.T, batch_size=256).T
+            columns = jax.lax.map(
+                lambda p: radial_columns(p[:, None])[:, 0], points.T, batch_size=256
+            ).T
         else:
             cuts = range(_ROWS_AT_ONCE, points.shape[1], _ROWS_AT_ONCE)
-            columns = np.hstack([bent(some) for some in np.split(points, cuts, axis=1)])
+            columns = np.hstack([radial_columns(some) for some in np.split(points, cuts, axis=1)])
         return xp.concatenate([columns, xp.ones_like(points[:1]), points])
 
 
 class Basis(NamedTuple):
-    functions: Pieces | Plate
+    functions: Pieces | ThinPlate
     roughness: Float[np.ndarray, "columns columns"]
     flat: Float[np.ndarray, "columns flat"]
     """The combinations that have no roughness. The first is the constant 1."""
@@ -83,7 +85,7 @@ def _leading(kernel: "np.ndarray | LinearOperator", polynomials: Columns, size: 
     return axes @ null_space(polynomials @ axes, rcond=0)
 
 
-def _with_flat(functions: Pieces | Plate, roughness: np.ndarray, flat: int) -> Basis:
+def _with_flat(functions: Pieces | ThinPlate, roughness: np.ndarray, flat: int) -> Basis:
     size = len(roughness) + flat
     return Basis(functions, np.pad(roughness, (0, flat)), np.eye(size)[:, -flat:])
 
@@ -103,7 +105,7 @@ def thin_plate(distinct: Points, size: int) -> Basis:
     if len(knots) == 2:
         kernel = _radial(scaled, scaled, scale)
         weights = _leading(kernel, polynomials, size)
-        plate = Plate(centre, scale, scaled, weights.T)
+        plate = ThinPlate(centre, scale, scaled, weights.T)
         return _with_flat(plate, weights.T @ kernel @ weights / scale**2, 3)
     weights = _leading(_cubed_gaps(scaled[0]), polynomials, size)
     # In one covariate it is a cubic spline, whose third derivative jumps by each knot's weight.

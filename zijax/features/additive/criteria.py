@@ -86,7 +86,7 @@ class Criterion:
         by_matrix = by_matrix - (inverse * (by_shrunk * ridge)) @ inverse
         return by_ridge + by_shrunk * variances + xp.diagonal(by_matrix), by_point, by_matrix
 
-    def _bend(
+    def _curvature(
         self, ridge: Point, own: Ridges, point: Point, inverse: Matrix, slopes: Point
     ) -> Matrix:
         """Minus the Hessian by the log parameters, but for the gradient on its diagonal."""
@@ -133,7 +133,7 @@ class Criterion:
             value + slopes @ covariance @ (free * gradient),
             xp.concatenate([by_parameters, with_held @ slopes]),
             xp.block_diag(
-                self._bend(ridge, own, point, inverse, free * slopes) - xp.diag(by_parameters),
+                self._curvature(ridge, own, point, inverse, free * slopes) - xp.diag(by_parameters),
                 with_held @ information @ with_held.T,
             ),
         )

@@ -29,12 +29,12 @@ def _of_block(block: Rows, model: Family, coef: Coefficients, weights: Matrix) -
         for a in parts[: index + 1]
     }
 
-    def bend(move: Values) -> Values:
+    def trace_term(move: Values) -> Values:
         moved = eta | {part: eta[part] + move[k] for k, part in enumerate(parts)}
         second = density_derivatives(model, block.response, moved).second
         return block.weigh(xp.asarray(sum(leverages[pair] * second[pair] for pair in second)))
 
-    slopes = -gradient_at_zero(bend, len(parts), coef.dtype, step)
+    slopes = -gradient_at_zero(trace_term, len(parts), coef.dtype, step)
     return xp.concatenate(
         [column_sums(block.designs[part], slopes[k]) for k, part in enumerate(parts)]
     )

@@ -1,4 +1,4 @@
-"""A whole additive fit on arrays: choose the smoothing parameters, estimate, and conclude."""
+"""A whole additive fit on arrays: its smoothing parameters, estimate and covariance."""
 
 import dataclasses
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from zijax.features.additive.bases import Basis, Plate
+from zijax.features.additive.bases import Basis, ThinPlate
 from zijax.numerics.arrays import namespace
 from zijax.numerics.pieces import Columns, Pieces, Points
 from zijax.results.archive import Stored
@@ -19,7 +19,7 @@ _LEAST_SIZE = 1e-7  # of a column that the data hardly reach, beside the largest
 
 
 class Spline(NamedTuple):
-    margins: list[Pieces | Plate]
+    margins: list[Pieces | ThinPlate]
     """One for s(), and one for each covariate of te()."""
     mix: Float[np.ndarray, "columns products"]
     centres: Float[np.ndarray, " columns"]
@@ -52,7 +52,7 @@ class Spline(NamedTuple):
         return cls(margins, stored["mix"], stored["centres"], stored["roughness"])
 
 
-def _stored_margin(margin: Pieces | Plate) -> Stored:
+def _stored_margin(margin: Pieces | ThinPlate) -> Stored:
     if isinstance(margin, Pieces):
         return {"starts": margin.starts, "series": margin.series, "period": margin.period}
     return {
@@ -63,10 +63,10 @@ def _stored_margin(margin: Pieces | Plate) -> Stored:
     }
 
 
-def _restored_margin(stored: Stored) -> Pieces | Plate:
+def _restored_margin(stored: Stored) -> Pieces | ThinPlate:
     if "series" in stored:
         return Pieces(stored["starts"], stored["series"], stored.get("period"))
-    return Plate(stored["centre"], stored["scale"], stored["knots"], stored["weights"])
+    return ThinPlate(stored["centre"], stored["scale"], stored["knots"], stored["weights"])
 
 
 def _axes(basis: Basis) -> tuple[np.ndarray, np.ndarray]:

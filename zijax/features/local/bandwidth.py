@@ -43,14 +43,14 @@ def reference_bandwidth(spreads: Bandwidth, size: Size) -> Bandwidth:
     return 1.06 * spreads * size ** (-1 / (4 + len(spreads)))
 
 
-def deal(folds: int, repeats: int, seed: int) -> Int[np.ndarray, "repeats units"]:
-    """Each run of K units is shared among the K folds, so any number of them is dealt evenly."""
+def fold_numbers(folds: int, repeats: int, seed: int) -> Int[np.ndarray, "repeats units"]:
+    """Each run of K units is shared among the K folds, so any number of them is assigned evenly."""
     hands = np.tile(np.arange(folds, dtype=np.int32), (repeats, -(-SAMPLE_ROWS // folds), 1))
     return np.random.default_rng(seed).permuted(hands, axis=-1).reshape(repeats, -1)
 
 
 def held_out_weights(
-    rows: Rows, dealt: Int[Array, "repeats units"], folds: int, clusters: Codes | None
+    rows: Rows, assigned: Int[Array, "repeats units"], folds: int, clusters: Codes | None
 ) -> Float[Array, "fits rows"]:
     """A row of weight w stands for w copies, which would fall into the folds at random.
 
@@ -59,7 +59,7 @@ def held_out_weights(
     weights, unit = rows.weights, typical_weight(rows)
     units = xp.cumsum(weights > 0) - 1 if clusters is None else clusters
     moved = xp.minimum(weights, xp.sqrt(unit * weights)) if clusters is None else weights
-    chosen = xp.take(dealt, units, axis=1, mode="wrap")[:, None] == xp.arange(folds)[:, None]
+    chosen = xp.take(assigned, units, axis=1, mode="wrap")[:, None] == xp.arange(folds)[:, None]
     return ((weights - moved) / folds + moved * chosen).reshape(-1, rows.size)
 
 

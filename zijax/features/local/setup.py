@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from zijax.errors import DataError, ModelError
-from zijax.features.local.bandwidth import RULES, SAMPLE_ROWS, deal, reference_bandwidth
+from zijax.features.local.bandwidth import RULES, SAMPLE_ROWS, fold_numbers, reference_bandwidth
 from zijax.features.local.grid import Grid
 from zijax.features.local.options import Local, estimator_of
 from zijax.features.local.smoother import BandwidthSearch, LocalSmoother
@@ -142,8 +142,10 @@ def smoother_of(local: Local, grid: Grid, size: float, value: float, parts: int)
         folds, repeats = local.folds or 5, local.repeats or (3 if size <= 10_000 else 1)
         if folds > size:
             raise ModelError(f"folds={folds} is more than the {size:g} observations.")
-        dealt = deal(folds, repeats, local.seed or 0)
-        bandwidth = BandwidthSearch(candidates_of(local, grid, size), dealt, folds, local.bandwidth)
+        assigned = fold_numbers(folds, repeats, local.seed or 0)
+        bandwidth = BandwidthSearch(
+            candidates_of(local, grid, size), assigned, folds, local.bandwidth
+        )
     return LocalSmoother(
         grid, bandwidth, local.kernel, local.degree, estimator_of(local, parts), value
     )

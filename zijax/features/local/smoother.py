@@ -198,9 +198,9 @@ class LocalSmoother(Smoother):
             window = self._window(rows, state)
             start = state.coef if rows.size > SAMPLE_ROWS else start  # it saves dear passes
             fits["final"] = three_step(model, rows, window, start, solver)
-        return self._conclude(model, rows, state, fits).in_units(units)
+        return self._with_errors(model, rows, state, fits).in_units(units)
 
-    def _conclude(
+    def _with_errors(
         self,
         model: Family,
         rows: Rows,

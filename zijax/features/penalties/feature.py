@@ -40,7 +40,7 @@ class Penalized(Feature):
         if operation is Operation.STREAMING:
             return super().refusal(operation, subject)
         subject = re.sub(r"^(An?|Cross|This)\b", lambda word: word[0].lower(), subject)
-        return f"A penalized fit has no errors, which rules out {subject}. Use refit()."
+        return f"A penalized fit has no standard errors, which rules out {subject}. Use refit()."
 
     def conflict(self, other: Feature) -> str:
         if other.is_smoothed and not other.parts:

@@ -129,13 +129,13 @@ def _relearn(reader: Reader, moments: list[Moments], count: int) -> None:
         one.relearn(totals if all(wholes) else totals * count / totals[0])
 
 
-class Survey(NamedTuple):
+class FirstPass(NamedTuple):
     problem: Problem
     own_rows: int
     """With weight, in this process's share."""
 
 
-def survey(reader: Reader) -> Survey:
+def read_problem(reader: Reader) -> FirstPass:
     (specification, source, weights_name, cluster, functions), devices = (
         reader.request,
         reader.devices,
@@ -175,4 +175,4 @@ def survey(reader: Reader) -> Survey:
         warn_of_sampled_quantiles(problem)
     streamed = Streamed(size, table_size, nobs, None, checksum)
     problem = replace(problem, streamed=streamed, cluster_name=cluster, weights_name=weights_name)
-    return Survey(problem, int(tallies[devices.rank].counts[2]))
+    return FirstPass(problem, int(tallies[devices.rank].counts[2]))
