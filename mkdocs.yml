@@ -5,7 +5,7 @@ theme:
   highlightjs: false
 hooks: [docs/hooks.py]
 exclude_docs: |
-  hooks.py
+  *.py
   __pycache__/
 validation:
   omitted_files: warn
@@ -21,6 +21,7 @@ plugins:
           paths: [.]
           options:
             docstring_options: {warn_missing_types: false}
+            extensions: [docs/feature_methods.py]
             filters: ["!^_", "!^(bind|hypers|is_per_row|levels|locate|report|restored|stored)$"]
             inherited_members: true
             show_bases: false
