@@ -63,6 +63,7 @@ def tour(data, file):
     assert np.isfinite(plain.log_marginal_likelihood)
     plain.bootstrap(99, seed=1).confint(0.5, "bca"), plain.check(3, seed=1)
     zj.fit("y ~ x", data, starts=2), zj.fit("y ~ x + z", data, penalty="lasso")
+    zj.fit("y ~ x", data, method="adam")
     zj.fit("y ~ x", data, family=type("Own", (zj.core.Poisson,), {"__module__": __name__})())
     zj.score_test(plain), zj.vuong(plain, zj.fit("y ~ z", data))
     data.to_parquet(file)
