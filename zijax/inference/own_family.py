@@ -166,10 +166,18 @@ def _faults(family: Family, eta: Eta, y: Numbers, table: _Table) -> Iterator[tup
                 yield "draw", "gives draws that do not follow the density"
 
 
+def _typical_responses(family: Family, eta: Eta) -> Numbers:
+    support = family.support
+    if support.discrete:
+        first = support.lower + np.arange(_FIRST)[:, None] + 0 * eta[family.parts[0]]
+        if np.any(_masses(family, first, eta).sum(axis=0) > 1.001):
+            return first[0]  # it will be refused, and the series for its mean may not converge
+    return np.floor(np.nan_to_num(moments(family, eta)[0], nan=support.example))
+
+
 def _check(family: Family, eta: Eta, y: Numbers | None, size: float) -> None:
     with host():
-        if y is None:
-            y = np.floor(np.nan_to_num(moments(family, eta)[0], nan=family.support.example))
+        y = _typical_responses(family, eta) if y is None else y
         y = np.where(family.support.contains(y), y, family.support.example)
         _check_total(family, table := _tabulated(family, eta, y), size)
         faults = dict(reversed([*_faults(family, eta, y, table)]))
