@@ -16,11 +16,16 @@ from zijax import api
 from zijax.compilation import jit
 from zijax.compilation.jit import forget_programs, share_of_maps
 
+# The workers keep the cores busy, so to split a compilation or a loop among threads only costs.
+_FLAGS = [
+    "--xla_cpu_parallel_codegen_split_count=1",
+    "--xla_disable_hlo_passes=cpu-parallel-task-assigner",
+]
 # The older code generator compiles in half the time. The tests of accuracy ask for the default.
 if jax.__version_info__ < (0, 11):
-    os.environ["XLA_FLAGS"] = (
-        f"--xla_cpu_use_fusion_emitters=false {os.environ.get('XLA_FLAGS', '')}"
-    )
+    _FLAGS.append("--xla_cpu_use_fusion_emitters=false")
+os.environ["XLA_FLAGS"] = " ".join([*_FLAGS, os.environ.get("XLA_FLAGS", "")])
+jax.config.update("jax_traceback_in_locations_limit", 0)  # to record source lines takes time
 
 
 def pytest_configure(config):

@@ -88,7 +88,12 @@ def lattice(side):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("kind", "family"), [("bym2", "poisson"), ("car", "negbin"), ("icar", "cmp")]
+    ("kind", "family"),
+    [
+        ("bym2", "poisson"),
+        ("car", "negbin"),
+        pytest.param("icar", "cmp", marks=pytest.mark.optimized),
+    ],
 )
 def test_spatial_effects_are_recovered(kind, family):
     rng, matrix = np.random.default_rng(2), lattice(8)

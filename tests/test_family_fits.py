@@ -84,12 +84,12 @@ def test_a_density_without_its_constant_is_refused(data):
         ("negbin1", "y"),
         ("genpoisson", "y"),
         ("cmp", "y"),
-        ("cmp_mean", "y"),
+        pytest.param("cmp_mean", "y", marks=pytest.mark.optimized),
         ("betabinomial", "cbind(y, 60 - y)"),
         ("lognormal", "amount"),
         ("gamma", "amount"),
         ("beta", "I(amount / (1 + amount))"),
-        ("tweedie", "amount"),
+        pytest.param("tweedie", "amount", marks=pytest.mark.optimized),
     ],
 )
 @pytest.mark.filterwarnings("ignore:.*replicates ended", "ignore:Boundary. the power")

@@ -133,7 +133,14 @@ def test_the_rest_works_without_a_feature(feature, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::zijax.FitWarning")
-@pytest.mark.parametrize("page", sorted(PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, marks=[pytest.mark.optimized] * (page.name == "tutorial.md"))
+        for page in sorted(PAGES)
+    ],
+    ids=lambda page: page.name,
+)
 def test_the_manuals_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     blocks = re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
