@@ -171,6 +171,12 @@ def count_replicates(monkeypatch):
     return counts
 
 
+@pytest.fixture
+def unoptimized():
+    """Each change of a function compiles a new study, which then runs for an instant."""
+    jax.config.update("jax_disable_most_optimizations", True)
+
+
 def with_own_code(replicates, folder, low=0.0, bend=1.0, power=2, unit=1.0, shift=0.0):
     class Shifted(zj.core.Family):
         support = zj.core.Support(0, discrete=True)
@@ -198,6 +204,8 @@ def with_own_code(replicates, folder, low=0.0, bend=1.0, power=2, unit=1.0, shif
     )
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("unoptimized")
 @pytest.mark.parametrize("changes_programs", [False, True])
 def test_after_an_upgrade_a_changed_function_is_refused(tmp_path, monkeypatch, changes_programs):
     with_own_code(4, tmp_path)
@@ -210,6 +218,8 @@ def test_after_an_upgrade_a_changed_function_is_refused(tmp_path, monkeypatch, c
     assert contents(tmp_path) == before
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("unoptimized")
 @pytest.mark.parametrize(("changes_programs", "rerun"), [(False, 1), (True, 4)])
 def test_after_an_upgrade_the_same_functions_resume(tmp_path, monkeypatch, changes_programs, rerun):
     with_own_code(4, tmp_path)
