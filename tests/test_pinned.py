@@ -28,6 +28,11 @@ def assert_as_released(name, chosen):
         else:
             # The release averaged over the main predictor only within four standard errors.
             rtol = 3e-5 if key == "response interval" else 1e-6
+            if key == "coef" and RELEASED[name]["status"] != "converged":
+                # One that diverges has no error, and rounding decides where it stops.
+                diverged = np.isnan(RELEASED[name]["se"])
+                np.testing.assert_allclose(value, released, 1e-4, atol=1e-8, err_msg=key)
+                value, released = np.asarray(value)[~diverged], np.asarray(released)[~diverged]
             np.testing.assert_allclose(value, released, rtol, atol=1e-8, err_msg=key)
 
 
