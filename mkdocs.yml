@@ -21,7 +21,7 @@ plugins:
           paths: [.]
           options:
             docstring_options: {warn_missing_types: false}
-            extensions: [docs/feature_methods.py]
+            extensions: [docs/feature_methods.py, unpack_typeddict]
             filters: ["!^_", "!^(bind|hypers|is_per_row|levels|locate|report|restored|stored)$"]
             inherited_members: true
             show_bases: false

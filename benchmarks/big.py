@@ -69,7 +69,7 @@ def costs():
     import jax
 
     from zijax.parallel.devices import Devices
-    from zijax.problem.arguments import specify
+    from zijax.problem.specifying import specify
     from zijax.solvers.derivatives import expand
     from zijax.streaming import feed, first_pass, sources
     from zijax.streaming import reader as reading

@@ -14,8 +14,8 @@ from study import scenario
 
 import zijax as zj
 from zijax.compilation.jit import fast_jit
-from zijax.problem.arguments import specify
 from zijax.problem.binding import bind
+from zijax.problem.specifying import specify
 from zijax.solvers.derivatives import expand, log_likelihood
 from zijax.solvers.estimate import Solver, estimate
 

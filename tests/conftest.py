@@ -1,8 +1,6 @@
-import functools
 import gc
 import os
 import tempfile
-import time
 
 import jax
 import numpy as np
@@ -14,7 +12,6 @@ from scipy.special import expit
 
 from zijax import api
 from zijax.compilation import jit
-from zijax.compilation.jit import forget_programs, share_of_maps
 
 # The workers keep the cores busy, so to split a compilation or a loop among threads only costs.
 _FLAGS = [
@@ -37,20 +34,15 @@ def pytest_configure(config):
         os.environ["OPENBLAS_NUM_THREADS"] = "1"  # the workers already keep the cores busy
 
 
-@functools.lru_cache(maxsize=1)  # so that it looks once in a period: a look takes 30 ms
-def _make_room(period):
-    if share_of_maps() > 0.6:
-        gc.unfreeze()
-        forget_programs()
-
-
 @pytest.fixture(autouse=True)
 def _quick_compilation(request):
     # Most of the suite's time is compilation, and LLVM's optimizer takes half of that.
     optimized = request.node.get_closest_marker("optimized")
     jax.config.update("jax_disable_most_optimizations", not optimized)
     yield
-    _make_room(time.monotonic() // 2)  # here, and not within a test that counts compilations
+    if jit.is_short_of_maps(0.6):  # here, and not within a test that counts compilations
+        gc.unfreeze()
+        jit.forget_programs()
     gc.freeze()  # JAX's caches are millions of objects, which each collection would visit
 
 

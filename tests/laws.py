@@ -8,7 +8,7 @@ from scipy import special, stats
 from scipy.special import expit
 
 from zijax import core
-from zijax.problem.arguments import specify
+from zijax.problem.specifying import specify
 
 COUNTS = np.arange(400.0)
 TRIALS = 9.0

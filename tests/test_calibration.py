@@ -1,12 +1,12 @@
 """Each test's size and each interval's coverage, on the benchmark's seeded designs."""
 
 import runpy
-from pathlib import Path
 
 import pytest
+from paths import ROOT
 from scipy import stats
 
-CALIBRATION = runpy.run_path(str(Path(__file__).parent.parent / "benchmarks/calibration.py"))
+CALIBRATION = runpy.run_path(str(ROOT / "benchmarks/calibration.py"))
 REPLICATES = 150
 
 

@@ -13,15 +13,15 @@ import pandas as pd
 import pytest
 from hypothesis import HealthCheck, example, given, settings
 from hypothesis import strategies as st
+from paths import SAVED
 
 import zijax as zj
 from zijax.formula.parser import parse_terms
-from zijax.problem.arguments import specify
 from zijax.problem.binding import bind
+from zijax.problem.specifying import specify
 
 pytestmark = pytest.mark.filterwarnings("ignore::zijax.FitWarning")
 
-SAVED = Path(__file__).parent / "saved"
 FILES = sorted(path.relative_to(SAVED).as_posix() for path in SAVED.rglob("*.zijax"))
 # For a deeper search, set this to many thousands; the examples are then new each time.
 EXAMPLES = int(os.environ.get("ZIJAX_FUZZ_EXAMPLES", 0))
@@ -111,7 +111,7 @@ def test_a_formula_gives_finite_designs_or_a_documented_error(formula, family, t
     except (zj.FormulaError, zj.DataError, zj.ModelError) as error:
         assert str(error)
     else:
-        assert len(set(problem.labels)) == len(problem.transform)
+        assert len(set(problem.parameters.labels)) == len(problem.parameters.transform)
         dense = [d for d in problem.rows.designs.values() if isinstance(d, np.ndarray)]
         assert all(np.isfinite(design).all() for design in dense)
 

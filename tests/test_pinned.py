@@ -1,14 +1,14 @@
 """A change of design changes no number. `pinned.py` says what is compared."""
 
 import json
-from pathlib import Path
 
 import numpy as np
 import pytest
 from every_model import draw_data
+from paths import REFERENCES
 from pinned import ALL_MODELS, quantities, value_of
 
-RELEASED = json.loads((Path(__file__).parent / "references/pinned.json").read_text())
+RELEASED = json.loads((REFERENCES / "pinned.json").read_text())
 SLOW = {"betabinomial", "tweedie", "copula", "random slopes", "crossed", "latent AR(1)"}
 ESTIMATES = ["status", "coef", "se", "criteria"]
 LATENT = {"random effects", "random slopes", "crossed", "latent AR(1)"}

@@ -6,11 +6,10 @@ import runpy
 import shutil
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
+from paths import ROOT
 
-ROOT = Path(__file__).parent.parent
 ARRAY_LAYERS = [
     "_garbage",
     "_version",

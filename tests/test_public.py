@@ -8,7 +8,8 @@ import importlib
 import inspect
 import subprocess
 import sys
-from pathlib import Path
+
+from paths import TESTS
 
 MODULES = ["zijax", "zijax.core", "zijax.plot", "zijax.bayes", "zijax.sklearn"]
 # What the sampler asks of a latent effect, and the like.
@@ -49,7 +50,7 @@ def surface():
 
 def test_nothing_that_was_released_is_gone():
     found = surface()
-    for line in (Path(__file__).parent / "public.txt").read_text().splitlines():
+    for line in (TESTS / "public.txt").read_text().splitlines():
         path, *released = line.split()
         assert path in found
         assert set(released) <= set(found[path]), path

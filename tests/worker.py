@@ -14,8 +14,8 @@ import pytest
 
 import zijax as zj
 from zijax.parallel.devices import Devices
-from zijax.problem.arguments import specify
 from zijax.problem.binding import bind
+from zijax.problem.specifying import specify
 from zijax.solvers.estimate import Solver, estimate
 from zijax.streaming import first_pass, sample, sources
 

@@ -15,12 +15,13 @@ from zijax.inference.fitted import clusters_for, resolve_covariance
 from zijax.inference.inputs import LabelsOrName, NumbersOrName, SmoothingLike, StartLike
 from zijax.inference.solving import require_options, solve
 from zijax.parallel.devices import Devices, MeshLike
-from zijax.problem.arguments import ModelArguments, resolve_family, specification_of
+from zijax.problem.arguments import ModelArguments
 from zijax.problem.binding import bind
 from zijax.problem.designs import check_functions
 from zijax.problem.operations import Operation
 from zijax.problem.options import Dependence, FamilyOption, PenaltyOption
 from zijax.problem.specification import AnyFamily, Inflation, first_answer
+from zijax.problem.specifying import resolve_family, specification_of
 from zijax.registry import Fit
 from zijax.results.notes import warn_of
 from zijax.solvers.estimate import Solver

@@ -26,7 +26,7 @@ from zijax.errors import DataError, ModelError
 from zijax.learning.learner import log_score
 from zijax.models.wrapper import distinct_values
 from zijax.numerics.decimals import as_whole
-from zijax.problem.arguments import specify
+from zijax.problem.specifying import specify
 from zijax.results.fit import fitted_of
 
 __all__ = ["ZeroInflatedRegressor"]

@@ -23,7 +23,6 @@ from zijax.compilation.jit import quick_jit
 from zijax.families import Family
 from zijax.formula.coding import INTERCEPT
 from zijax.inference.prediction import parameter_names
-from zijax.models.dependent import law_of, own_designs
 from zijax.models.rows import Coefficients, Rows
 from zijax.models.stacked import dense
 from zijax.numerics.module import Module, static
@@ -104,8 +103,8 @@ def start_of(problem: Problem) -> StartingValues:
 
 def reported(problem: Problem) -> np.ndarray:
     """Which of a fit's coefficients a posterior has; its variance components are hypers."""
-    own = own_designs(problem.model, 0)
-    return np.array([part not in own for part, _ in problem.labels])
+    own = problem.dependence.own_designs(0)
+    return np.array([part not in own for part, _ in problem.parameters.labels])
 
 
 def _columns(problem: Problem, back: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -114,7 +113,7 @@ def _columns(problem: Problem, back: np.ndarray) -> tuple[np.ndarray, np.ndarray
     for part, span in problem.rows.spans(problem.model).items():
         stored = problem.rows.designs[part]
         design = np.ones((1, problem.size)) if stored is None else dense(stored)[:, : problem.size]
-        for mix in back[span, [own == part for own, _ in problem.labels]].T:
+        for mix in back[span, [own == part for own, _ in problem.parameters.labels]].T:
             column = mix @ design
             means.append(column @ shares)
             spread, counted = np.sqrt((column - means[-1]) ** 2 @ shares), column[shares > 0]
@@ -159,7 +158,7 @@ class SmoothingPrior(NamedTuple):
 
 
 def _smooths(problem: Problem, start: StartingValues, free: np.ndarray) -> SmoothingPrior:
-    if not problem.in_smooth.any():
+    if not problem.parameters.in_smooth.any():
         return SmoothingPrior((), np.zeros((0, 0)), np.zeros(0), [])
     from zijax.bayes.smooths import smoothing_prior
 
@@ -175,9 +174,12 @@ class CoefficientSetup(NamedTuple):
 
 
 def build(problem: Problem, start: StartingValues, choices: UserPriors) -> CoefficientSetup:
-    kept, own = ~problem.redundant, ~derived_among(problem.restriction, problem.model, problem.rows)
-    back = np.zeros(problem.transform.shape[::-1])
-    back[np.ix_(own, kept)] = np.linalg.inv(problem.transform[np.ix_(kept, own)])
+    kept, own = (
+        ~problem.parameters.redundant,
+        ~derived_among(problem.restriction, problem.model, problem.rows),
+    )
+    back = np.zeros(problem.parameters.transform.shape[::-1])
+    back[np.ix_(own, kept)] = np.linalg.inv(problem.parameters.transform[np.ix_(kept, own)])
     free, (means, sizes) = np.flatnonzero(kept & reported(problem)), _columns(problem, back)
     penalized, roughness, held, hypers = _smooths(problem, start, free)
     keys = _keys(problem)
@@ -185,10 +187,11 @@ def build(problem: Problem, start: StartingValues, choices: UserPriors) -> Coeff
     for entry in sorted(set(range(len(free))) - set(penalized)):
         groups.setdefault(choices.first_of(keys[free[entry]]), []).append(entry)
 
-    parts = np.array([part for part, _ in problem.labels])[free]
-    names = [problem.labels[j][1] for j in free]
+    parts = np.array([part for part, _ in problem.parameters.labels])[free]
+    names = [problem.parameters.labels[j][1] for j in free]
     added = {
-        part: problem.names[part][-width:] for part, (width, _) in problem.restricted_widths.items()
+        part: problem.names[part][-width:]
+        for part, (width, _) in problem.parameters.restricted_widths.items()
     }
     slopes = np.array(
         [name in added.get(part, ()) for part, name in zip(parts, names, strict=True)]
@@ -199,10 +202,10 @@ def build(problem: Problem, start: StartingValues, choices: UserPriors) -> Coeff
     for entry in centred:
         centring[entry] = np.where((parts == parts[entry]) & ~slopes, means[free], 0)
         centring[entry, entry] = 1
-    first = centring @ (problem.transform @ start.coef)[free]
+    first = centring @ (problem.parameters.transform @ start.coef)[free]
     units = np.array([start.unit_of(problem, part) for part in parts])
     scales = _SPREAD * np.where(slopes, 1 / start.units[0], units / sizes[free])
-    is_share = np.isin(parts, law_of(problem.model).inflation_parts)
+    is_share = np.isin(parts, problem.dependence.family.inflation_parts)
     centres = np.where(np.isin(np.arange(len(free)), centred) & ~is_share, first, 0)
 
     blocks, texts = [], {}
@@ -225,7 +228,7 @@ def build(problem: Problem, start: StartingValues, choices: UserPriors) -> Coeff
     to_solver = back[:, free] @ np.linalg.inv(centring)
     places = (
         np.flatnonzero(to_solver.any(axis=1)),
-        problem.transform[free[list(penalized)]].argmax(axis=1),
+        problem.parameters.transform[free[list(penalized)]].argmax(axis=1),
     )
     coefficient = CoefficientPrior(
         VectorPrior(blocks), to_solver, problem.restriction, penalized, roughness, held, *places

@@ -11,7 +11,6 @@ from zijax.bayes.record import PosteriorRecord
 from zijax.compilation.host import host
 from zijax.errors import ModelError
 from zijax.inference.probabilities import log_probabilities
-from zijax.models.dependent import is_recursive
 
 _ROWS = 8192
 
@@ -22,7 +21,7 @@ def _chunks(record: PosteriorRecord) -> Iterator[tuple[RowSelection, np.ndarray]
         raise ModelError("These are draws from the prior, which has not met the responses.")
     problem, target = record.problem, target_for(record, None, None, True)
     selection = select_rows(problem, record.additions, record.components, target, False)
-    if is_recursive(problem.model) or problem.size <= _ROWS:
+    if problem.dependence.is_recursive or problem.size <= _ROWS:
         yield selection, problem.response
         return
     for start in range(0, problem.size, _ROWS):
@@ -66,7 +65,7 @@ def pointwise(record: PosteriorRecord) -> pd.DataFrame:
 def criteria(record: PosteriorRecord, rows: pd.DataFrame) -> pd.Series:
     problem = record.problem
     sums = problem.weights[problem.counted] @ rows[problem.counted]
-    count = np.sum(~np.isnan(record.values[0])) - problem.penalized.sum()
+    count = np.sum(~np.isnan(record.values[0])) - problem.parameters.penalized.sum()
     effective = 2 * (sums["at_mean"] - sums["mean"])
     found = {
         "waic": -2 * (sums["predictive"] - sums["variance"]),

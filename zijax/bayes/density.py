@@ -12,12 +12,13 @@ from zijax.bayes.coefficients import CoefficientPrior
 from zijax.bayes.components import Component
 from zijax.bayes.priors import Scalar, Vector, VectorPrior
 from zijax.families import Family
-from zijax.models.dependent import is_recursive, law_of
+from zijax.models.dependent import DependenceModel
 from zijax.models.rows import Coefficients, Rows
 from zijax.numerics.arrays import Predictors, Values
 from zijax.numerics.groups import Codes
 from zijax.numerics.module import Module, static
 from zijax.numerics.types import Array
+from zijax.solvers.independent import dependence_of
 from zijax.solvers.taylor import reversible
 
 ComponentEffects = Array | list[Array] | None
@@ -54,6 +55,10 @@ class RowLikelihood(Module):
         contexts = jax.tree.map(lambda array: array[..., chosen], self.contexts)
         return RowLikelihood(self.model, self.rows.select(chosen), self.components, contexts)
 
+    @property
+    def dependence(self) -> DependenceModel:
+        return dependence_of(self.model)
+
     def prepared(self) -> "RowLikelihood":
         return RowLikelihood(
             self.model, self.rows.prepared_for(self.model), self.components, self.contexts
@@ -68,20 +73,25 @@ class RowLikelihood(Module):
 
     def predictors(self, draw: Draw) -> Predictors:
         """The rows must be prepared."""
-        if is_recursive(self.model):
-            return self.model.predictors_near(self.rows, lax.stop_gradient(draw.coef))(draw.coef)[0]
-        return self.shifted(self.rows.predictors(law_of(self.model), draw.coef), draw)
+        if self.dependence.is_recursive:
+            return self.dependence.predictors_near(self.rows, lax.stop_gradient(draw.coef))(
+                draw.coef
+            )[0]
+        return self.shifted(self.rows.predictors(self.dependence.family, draw.coef), draw)
 
     def log_density(self, response: PyTree, eta: Predictors) -> Values:
-        own = response[1] if is_recursive(self.model) else response
-        return law_of(self.model).log_density(own, eta)
+        own = response[1] if self.dependence.is_recursive else response
+        return self.dependence.family.log_density(own, eta)
 
     def log_likelihoods(self, draw: Draw) -> Values:
         """Each row's, times its weight. The rows must be prepared."""
-        if is_recursive(self.model):
-            return self.model.near(self.rows, lax.stop_gradient(draw.coef))(draw.coef)
+        if self.dependence.is_recursive:
+            return self.dependence.near(self.rows, lax.stop_gradient(draw.coef))(draw.coef)
         return reversible(
-            self.log_density, law_of(self.model).parts, self.rows, self.predictors(draw)
+            self.log_density,
+            self.dependence.family.parts,
+            self.rows,
+            self.predictors(draw),
         )
 
 

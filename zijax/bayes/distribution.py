@@ -9,11 +9,10 @@ from numpyro.distributions import constraints
 
 from zijax.errors import ModelError, suggestion
 from zijax.families import Family
-from zijax.models.pair import is_pair
 from zijax.models.rows import Rows
 from zijax.numerics.arrays import Values, as_float
-from zijax.problem.arguments import resolve_family
 from zijax.problem.specification import AnyFamily
+from zijax.problem.specifying import resolve_family
 from zijax.solvers.taylor import reversible
 
 
@@ -41,7 +40,7 @@ class Distribution(distributions.Distribution):
             raise ModelError(f"This model needs the predictor {absent[0]}=.")
         self.predictors = {name: as_float(values) for name, values in predictors.items()}
         shape = jnp.broadcast_shapes(*map(jnp.shape, self.predictors.values()))
-        super().__init__(shape, (2,) * is_pair(self.model), validate_args=validate_args)
+        super().__init__(shape, self.model._response_shape, validate_args=validate_args)
 
     @property
     def support(self) -> constraints.Constraint:

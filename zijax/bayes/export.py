@@ -44,7 +44,7 @@ def to_arviz(record: PosteriorRecord, log_likelihood: bool) -> Any:
             "response": record.by_chain(criteria.log_likelihoods(record)[:, copies])
         }
         coords["observation"], dims["response"] = np.arange(len(copies)), ["observation"]
-        if not problem.specification.is_pair:
+        if problem.specification.response_count == 1:
             groups["observed_data"] = {"response": problem.response[copies]}
     if library.__version__.startswith("0."):
         return library.from_dict(**groups, coords=coords, dims=dims)

@@ -1,9 +1,9 @@
 """`bayes.fit`."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cache, partial
 from numbers import Real
-from typing import NamedTuple
+from typing import NamedTuple, Unpack
 
 import jax
 import numpy as np
@@ -30,15 +30,14 @@ from zijax.formula.inputs import ColumnLike, TableLike
 from zijax.inference.offsets import offset_notes
 from zijax.inference.own_family import check_own_family
 from zijax.inference.target import target_of
-from zijax.models.dependent import has_random_effects, is_recursive
 from zijax.parallel.memory import require_memory
 from zijax.parallel.seeds import key_of, resolve_seed
-from zijax.problem.arguments import ModelArguments, specification_of
+from zijax.problem.arguments import DependenceKeywords, FamilyKeywords, ModelArguments, takes_model
 from zijax.problem.binding import bind
 from zijax.problem.operations import Operation
-from zijax.problem.options import Dependence
 from zijax.problem.problem import Problem
-from zijax.problem.specification import AnyFamily, Inflation, Specification
+from zijax.problem.specification import Specification
+from zijax.problem.specifying import specification_of
 from zijax.results.formula_notes import formula_notes, redundancy_notes
 
 LatentOption = Spatial | LatentFactors | MeasurementError
@@ -48,6 +47,10 @@ _OPTIONS: dict[str, set[str]] = {
     "svi": {"steps", "batch_size"},
     "prior": set(),
 }
+
+
+class _ModelKeywords(FamilyKeywords, DependenceKeywords):
+    """Here `zero_link` has a type of its own."""
 
 
 class _MethodOptions(NamedTuple):
@@ -136,23 +139,15 @@ def _from_prior(density: Density, key: PRNGKeyArray, count: int) -> Draw:
     return lax.map(density.from_prior, jax.random.split(key, count))
 
 
+@takes_model
 def fit(
     formula: str,
     data: TableLike,
     *,
-    family: AnyFamily = "poisson",
-    inflate: Inflation = None,
-    hurdle: Inflation = None,
-    truncate: float | Iterable[float] | None = None,
-    dispersion: str | None = None,
     zero_link: str | KZIG = "logit",
-    form: str = "mixture",
     weights: str | ColumnLike | None = None,
     functions: Mapping[str, Callable] | None = None,
     parts: Mapping[str, str] | None = None,
-    dependence: Dependence | None = None,
-    time: str | None = None,
-    group: str | None = None,
     latent: LatentOption | Sequence[LatentOption] | None = None,
     priors: Mapping[PriorKey, distributions.Distribution] | None = None,
     historical: PowerPrior | None = None,
@@ -166,8 +161,9 @@ def fit(
     batch_size: int | None = None,
     seed: int | None = None,
     progress: bool | None = None,
+    **arguments: Unpack[_ModelKeywords],
 ) -> Posterior:
-    """Draw from the posterior of a model. The arguments up to `group` are those of `zijax.fit`.
+    """Draw from the posterior of a model. Arguments that are not listed are those of `zijax.fit`.
 
     Args:
         zero_link: may also be a `KZIG`.
@@ -194,20 +190,22 @@ def fit(
     check_flag("progress", progress, optional=True)
     additions, count = _read_additions(latent, zero_link), check_integer("draws", draws, 8)
     link = "logit" if isinstance(zero_link, KZIG) else zero_link
-    specification = specification_of(ModelArguments.among(locals(), zero_link=link))
+    specification = specification_of(
+        ModelArguments.among(arguments, formula=formula, parts=parts, zero_link=link)
+    )
     _refuse_combinations(specification, additions, weights, historical)
     if method == "prior" and historical is not None:
         raise ModelError("A PowerPrior cannot be drawn from directly. Fit the historical data.")
-    if is_recursive(specification.model) and method == "svi":
+    if specification.dependence.is_recursive and method == "svi":
         if batch_size is not None:
             raise ModelError(
-                f"{specification.model.name} needs whole series, so batch_size= cannot apply."
+                f"{specification.dependence.name} needs whole series, so batch_size= cannot apply."
             )
         options = options._replace(batch_size=None)
     keep = [name for addition in additions for name in addition.columns]
     problem = bind(specification, data, weights, None, functions, keep=keep, sampled=True)
     check_own_family(problem)
-    if has_random_effects(problem.model):
+    if problem.dependence.has_random_effects:
         from zijax.bayes.groups import SampledEffects
 
         additions = [SampledEffects(), *additions]

@@ -53,7 +53,7 @@ class KZIG(ModelAddition[PowerLink, None]):
             raise ModelError(
                 "KZIG needs inflate= or hurdle= at zero alone, and no form='modified'."
             )
-        if self.k is None and not problem.varies("zero"):
+        if self.k is None and not problem.parameters.varies("zero"):
             raise ModelError("With a constant zero part, k is not identified. Give KZIG(k=...).")
         return PowerLink(None if self.k is None else np.float64(self.k))
 

@@ -1,25 +1,24 @@
 """Apply every draw to some rows: their predictions, their averages, and new responses."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Int, PRNGKeyArray, PyTree
+from jaxtyping import Float, Int, PRNGKeyArray, PyTree
 
 from zijax.bayes.components import Component, ModelAddition
 from zijax.bayes.density import Draw, RowLikelihood
 from zijax.bayes.record import PosteriorRecord
 from zijax.errors import DataError, ModelError
-from zijax.formula.inputs import NumbersLike, TableLike
-from zijax.formula.table import Table
+from zijax.formula.columns import Numbers
+from zijax.inference.inputs import Data, NumbersOrName
 from zijax.inference.joint_target import JointTarget
 from zijax.inference.linear_target import Target
 from zijax.inference.prediction import quantity
 from zijax.inference.target import target_of
-from zijax.models.dependent import has_random_effects, is_recursive, law_of
-from zijax.models.pair import is_pair
 from zijax.models.rows import Rows
 from zijax.numerics.arrays import Values, broadcast
 from zijax.numerics.groups import Codes
@@ -30,6 +29,7 @@ from zijax.parallel.padding import pad, pad_all, pad_rows, padded_size
 from zijax.parallel.seeds import key_of, replicate_key
 from zijax.problem.problem import Problem
 from zijax.simulation.redrawing import Recursion, recursion_of, redraw
+from zijax.solvers.independent import dependence_of
 
 
 class RowSelection(NamedTuple):
@@ -59,7 +59,7 @@ def select_rows(
         pad_all([own.context for own in located], length),
         [own.extension for own in located],
     )
-    if is_recursive(problem.model):
+    if problem.dependence.is_recursive:
         assert isinstance(target, JointTarget)
         return RowSelection(
             RowLikelihood(problem.model, target.whole, components, contexts),
@@ -75,16 +75,16 @@ def select_rows(
 
 def target_for(
     record: PosteriorRecord,
-    data: TableLike | Table | None,
-    trials: str | NumbersLike | None,
+    data: Data | None,
+    trials: NumbersOrName | None,
     need_trials: bool,
     drawing: bool = False,
     more: Sequence[str] = (),
 ) -> Target:
     problem = record.problem
     keep = [*more, *(name for addition in record.additions for name in addition.columns)]
-    keep += problem.specification.structure.columns if has_random_effects(problem.model) else []
-    random = "zero" if has_random_effects(problem.model) else "conditional"
+    keep += problem.specification.structure.columns if problem.dependence.has_random_effects else []
+    random = "zero" if problem.dependence.has_random_effects else "conditional"
     target = target_of(problem, data, trials, need_trials, random, drawing, keep)
     if target.rows.size == 0:
         raise DataError("Every row of the data has a missing value.")
@@ -119,14 +119,15 @@ class _PredictionPlan(Module):
     """If given, the rows are averaged."""
     kind: str = static()
     part: str | None = static()
+    member: int | None = static()
 
 
 def _predicted(plan: _PredictionPlan, index: Int[Array, ""]) -> Array:
     likelihood, extensions, chosen = plan.selection
     draw = _draw_at(plan.draws, index, likelihood, extensions, replicate_key(plan.key, index))
     likelihood, law = (
-        likelihood.prepared() if is_recursive(likelihood.model) else likelihood,
-        law_of(likelihood.model),
+        likelihood.prepared() if likelihood.dependence.is_recursive else likelihood,
+        likelihood.dependence.family,
     )
     eta = broadcast({**likelihood.predictors(draw), "": likelihood.rows.weights})
     eta = {name: values[chosen] for name, values in eta.items() if name}
@@ -135,13 +136,8 @@ def _predicted(plan: _PredictionPlan, index: Int[Array, ""]) -> Array:
         return law.log_prob(plan.at, eta)
     if plan.kind == "predictors":
         return jnp.stack([eta[part] for part in law.parts])
-    if is_pair(law) and plan.kind in ("conditional_mean", "cdf", "quantile"):
-        members = map(law.member, range(2))  # type: ignore[attr-defined]
-        values: Array = jnp.stack(
-            [quantity(plan.kind, plan.part, one, eta, plan.at) for one in members]
-        )
-    else:
-        values = quantity(plan.kind, plan.part, law, eta, plan.at)
+    law = law if plan.member is None else law._marginals[plan.member]
+    values = quantity(plan.kind, plan.part, law, eta, plan.at)
     return values if plan.shares is None else jnp.where(plan.shares > 0, values, 0) @ plan.shares
 
 
@@ -152,8 +148,9 @@ def by_draw(
     part: str | None = None,
     at: np.ndarray | None = None,
     shares: np.ndarray | None = None,
+    member: int | None = None,
 ) -> np.ndarray:
-    """Draws by rows, or with `shares` their average. A pair may have an axis of two between."""
+    """Draws by rows, or with `shares` their average. `member` is one of several responses."""
     size, length = len(selection.chosen), selection.likelihood.rows.size
     at, shares = (
         None if v is None else pad(v, length, fill) for v, fill in ((at, None), (shares, 0))
@@ -161,13 +158,36 @@ def by_draw(
     selection = selection._replace(chosen=pad_all(selection.chosen, length))
     found = run_replicates(
         _predicted,
-        _PredictionPlan(selection, record.draws, key_of(record.seed), at, shares, kind, part),
+        _PredictionPlan(
+            selection, record.draws, key_of(record.seed), at, shares, kind, part, member
+        ),
         record.count,
         working_bytes=400 * length,
         output_bytes=16 * (length if shares is None else 1),
         progress=False,
     )
     return np.asarray(found[..., :size] if shares is None else found)
+
+
+class ByDraw(NamedTuple):
+    """The predictor of a posterior."""
+
+    record: PosteriorRecord
+    problem: Problem
+    """The record's, or that of one of its responses."""
+
+    def target(self, data: Data | None, trials: NumbersOrName | None, need_trials: bool) -> Target:
+        return target_for(self.record, data, trials, need_trials)
+
+    def values(
+        self, target: Target, kind: str, part: str | None, at: Numbers | None
+    ) -> Float[np.ndarray, "draws rows"]:
+        record, is_new = self.record, target.cases is not None
+        selection = select_rows(record.problem, record.additions, record.components, target, is_new)
+        return by_draw(record, selection, kind, part, at, member=self.problem.member)
+
+    def member(self, index: int) -> "ByDraw":
+        return self._replace(problem=dataclasses.replace(self.problem, member=index))
 
 
 class _SimulationPlan(NamedTuple):
@@ -184,15 +204,15 @@ def _simulated(plan: _SimulationPlan, index: Int[Array, ""]) -> Array:
     (likelihood, extensions, chosen), rows, draws, picks, key, recursion = plan
     first, second = jax.random.split(replicate_key(key, index))
     draw, model = _draw_at(draws, picks[index], likelihood, extensions, first), likelihood.model
-    if is_recursive(model):
-        states = model.given_by_responses(likelihood.prepared().rows, draw.coef)
+    if dependence_of(model).is_recursive:
+        states = dependence_of(model).given_by_responses(likelihood.prepared().rows, draw.coef)
         given = jax.tree.map(lambda array: array[chosen], states)
     elif recursion is None:
-        return law_of(model).sample(
+        return dependence_of(model).family.sample(
             second, broadcast({**likelihood.predictors(draw), "": rows.weights})
         )
     else:  # lags take no latent values but random effects, which only add to the predictors
-        parts = getattr(model, "random_parts", ())
+        parts = dependence_of(model).random_parts
         shifts = likelihood.shifted(dict.fromkeys(parts, 0 * rows.weights), draw)
         given = [shifts[part] for part in parts]
     return redraw(model, rows, draw.coef, second, recursion, given).response

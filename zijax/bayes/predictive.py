@@ -22,9 +22,13 @@ from zijax.inference.counterfactual import (
 )
 from zijax.inference.inputs import At, NumbersOrName
 from zijax.inference.linear_target import Target
-from zijax.inference.prediction import check_request, needs_trials, pairs_of, points_of
+from zijax.inference.prediction import (
+    check_request,
+    needs_trials,
+    predict,
+    predict_target,
+)
 from zijax.inference.row_weights import with_weights
-from zijax.models.pair import is_pair
 from zijax.parallel.seeds import resolve_seed
 from zijax.problem.rows_used import copies_of
 from zijax.simulation.responses import as_simulated
@@ -68,29 +72,9 @@ class _Averager:
 class Predictive:
     _record: PosteriorRecord
 
-    def _draws(
-        self,
-        data: TableLike | None,
-        kind: str,
-        at: At | None,
-        part: str | None,
-        trials: NumbersOrName | None,
-    ) -> tuple[Target, np.ndarray]:
-        record, problem = self._record, self._record.problem
-        check_request(problem.law, kind, at, part, whole_pairs=True)
-        target = per_draw.target_for(record, data, trials, needs_trials(problem, kind))
-        paired = is_pair(problem.law) and kind == "pmf"
-        points, is_grid = (
-            pairs_of(problem, target, at) if paired else points_of(problem, target, kind, at)
-        )
-        if is_grid:
-            raise ModelError("Here at= is one number, or a value for each row.")
-        selection = per_draw.select_rows(
-            problem, record.additions, record.components, target, data is not None
-        )
-        return target, per_draw.by_draw(
-            record, selection, kind, part, None if points is None else points[0]
-        )
+    @property
+    def _predictor(self) -> per_draw.ByDraw:
+        return per_draw.ByDraw(self._record, self._record.problem)
 
     def predict_draws(
         self,
@@ -102,8 +86,7 @@ class Predictive:
         trials: NumbersOrName | None = None,
     ) -> np.ndarray:
         """Draws × rows of a quantity of `Fit.predict`. A new group draws its effects."""
-        target, draws = self._draws(data, kind, at, part, trials)
-        return np.moveaxis(target.spread(draws), -1, 1)
+        return predict(self._predictor, data, kind, at, part, trials)
 
     def predict(
         self,
@@ -133,7 +116,9 @@ class Predictive:
         """
         record, tail = self._record, (1 - check_level(level)) / 2
         if kind != "response":
-            target, draws = self._draws(data, kind, at, part, trials)
+            target, draws = predict_target(self._predictor, data, kind, at, part, trials)
+            positions = None if target.cases is None else target.cases.positions
+            draws = draws if positions is None else draws[:, positions]
         elif at is not None or part is not None:
             raise ModelError("kind='response' takes neither at= nor part=.")
         else:
@@ -141,7 +126,8 @@ class Predictive:
             draws = per_draw.simulate(record, target, data is not None, record.count, record.seed)
         if draws.ndim > 2:
             raise ModelError(
-                "For each count of a pair, take quantiles of predict_draws() or simulate()."
+                "For an interval, at= is one number or a value for each row. For each count of a "
+                "pair, take quantiles of predict_draws() or simulate()."
             )
         columns = described(draws, level)
         if kind == "response":

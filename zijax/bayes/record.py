@@ -41,7 +41,9 @@ class PosteriorRecord:
     def labels(self) -> list[Label]:
         own = [
             label
-            for label, shown in zip(self.problem.labels, reported(self.problem), strict=True)
+            for label, shown in zip(
+                self.problem.parameters.labels, reported(self.problem), strict=True
+            )
             if shown
         ]
         return own + [label for label in self.hyper_labels if label is not None]
@@ -50,7 +52,9 @@ class PosteriorRecord:
     def values(self) -> np.ndarray:
         """Draws by labels."""
         problem, hypers = self.problem, list(map(np.asarray, self.draws.hypers))
-        coef = np.where(problem.redundant, np.nan, self.draws.coef @ problem.transform.T)
+        coef = np.where(
+            problem.parameters.redundant, np.nan, self.draws.coef @ problem.parameters.transform.T
+        )
         shown = [
             e.report(h, c)
             for e, h, c in zip(self.additions, hypers[1:], self.components, strict=True)

@@ -19,7 +19,7 @@ def smoothing_prior(problem: Problem, start: StartingValues, free: np.ndarray) -
         for term in smooths_of(problem)
         for j in places_of_term(problem, term)[np.isin(term.columns, term.penalized)]
     ]
-    own = problem.transform[places].argmax(axis=1)
+    own = problem.parameters.transform[places].argmax(axis=1)
     roughness, chosen = np.array(smoother.roughness)[:, own], np.array(smoother.chosen)
     designs = [
         np.ones((1, problem.rows.size)) if d is None else dense(d)

@@ -83,7 +83,7 @@ def sampler_notes(record: PosteriorRecord, table: pd.DataFrame) -> list[str]:
 
 def summary(record: PosteriorRecord, tidy: pd.DataFrame, notes: list[str]) -> Summary:
     problem, specification = record.problem, record.problem.specification
-    hidden = problem.in_smooth[reported(problem)]
+    hidden = problem.parameters.in_smooth[reported(problem)]
     tidy = tidy.assign(prior=record.priors).drop(np.flatnonzero(hidden))
     sections = []
     for part, table in tidy.groupby("part", sort=False):

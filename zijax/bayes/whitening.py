@@ -13,7 +13,6 @@ from jaxtyping import Float
 from zijax.bayes.density import Density, UnconstrainedPoint
 from zijax.bayes.priors import Scalar, Vector
 from zijax.compilation.jit import quick_jit
-from zijax.models.dependent import law_of
 from zijax.numerics import linear
 from zijax.numerics.arrays import Predictors
 from zijax.numerics.types import Array
@@ -68,7 +67,7 @@ def _tuned(density: Density, start: UnconstrainedPoint) -> tuple[Density, Predic
     """The density with its `tuning` set, and the size of each row's second derivatives."""
     likelihood, law, coefficient = (
         density.likelihood,
-        law_of(density.likelihood.model),
+        density.likelihood.dependence.family,
         density.coefficient,
     )
     coef = coefficient.realize(

@@ -111,7 +111,8 @@ class Jitted(Generic[Result]):
         key = id(self.options), signature, users, _settings(jax.config), _unoptimized()
         if (known := _programs.get(key)) is not None:
             return key, known, leaves
-        _make_room(time.monotonic() // 2)
+        if is_short_of_maps():
+            forget_programs()
         with traced_anew() if users else nullcontext():
             found = look_up(of_leaves, leaves, self.options, description)
         if isinstance(found, Executable):
@@ -181,13 +182,18 @@ unoptimized_jit = JITS[Effort.LEAST]
 """For long programs on few rows."""
 
 
-def share_of_maps() -> float:
-    """How much of Linux's limit on memory maps is used. Each CPU program takes hundreds."""
+@lru_cache(maxsize=1)  # so that it looks once in a period: a look takes up to 30 ms
+def _share_of_maps(period: float) -> float:
     try:
         limit = int(Path("/proc/sys/vm/max_map_count").read_text())
         return Path("/proc/self/maps").read_bytes().count(b"\n") / limit
     except OSError:
         return 0.0
+
+
+def is_short_of_maps(share: float = 0.8) -> bool:
+    """Linux ends a process at its limit on memory maps, and each CPU program takes hundreds."""
+    return _share_of_maps(time.monotonic() // 2) > share
 
 
 def forget_programs() -> None:
@@ -196,10 +202,4 @@ def forget_programs() -> None:
     _programs.clear()
     jax.clear_caches()
     gc.collect()
-
-
-@lru_cache(maxsize=1)  # so that it looks once in a period
-def _make_room(period: float) -> None:
-    """Drop the compiled programs before the limit ends the process."""
-    if share_of_maps() > 0.8:
-        forget_programs()
+    _share_of_maps.cache_clear()

@@ -18,7 +18,7 @@ from zijax.inference.prediction import quantity_of_rows
 from zijax.inference.sampling import warn_if_not_independent
 from zijax.inference.target import target_of
 from zijax.models.wrapper import number_text
-from zijax.problem.problem import Problem, require_one_count
+from zijax.problem.problem import Problem
 
 _LEAST_IN_TAIL = 5
 _MOST_COUNTS = 100
@@ -66,7 +66,7 @@ def expected_by(fitted: Fitted, kind: str, points: Iterable[float]) -> Numbers:
 
 
 def _observed(problem: Problem) -> pd.Series:
-    require_one_count(problem, "A table of frequencies")
+    problem.law._require_one_response("A table of frequencies")
     totals = pd.Series(problem.weights).groupby(problem.response).sum()
     return totals[totals > 0]
 

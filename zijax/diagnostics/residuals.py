@@ -1,6 +1,7 @@
 """Residuals of the fitted rows."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -14,10 +15,8 @@ from zijax.formula.columns import Numbers
 from zijax.inference.fitted import Fitted
 from zijax.inference.probabilities import log_probabilities, log_tails, moments
 from zijax.inference.target import target_of
-from zijax.models.pair import is_pair
 from zijax.numerics.arrays import Predictors
 from zijax.problem.operations import Operation
-from zijax.problem.problem import require_one_count
 from zijax.problem.rows_used import copies_of
 
 KINDS = ("response", "pearson", "quantile", "deviance", "anscombe")
@@ -57,7 +56,7 @@ def _quantile_residuals(
 def quantile_residuals_of_copies(fitted: Fitted, seed: int) -> Numbers:
     """One for each observation that the weights stand for."""
     problem = fitted.problem
-    require_one_count(problem, "A Q-Q plot")
+    problem.law._require_one_response("A Q-Q plot")
     copies = copies_of(problem, "Q-Q plot", 64)
     eta = {k: v[copies] for k, v in plausible_predictors(fitted, 1, seed)[0].items()}
     return _quantile_residuals(problem.law, problem.response[copies], eta, seed)
@@ -65,13 +64,15 @@ def quantile_residuals_of_copies(fitted: Fitted, seed: int) -> Numbers:
 
 def residuals(fitted: Fitted, kind: str, seed: int) -> Numbers:
     check_choice("kind", kind, KINDS)
-    problem, model = fitted.problem, fitted.problem.law
+    problem = fitted.problem
     problem.features.require(Operation.RESIDUALS)
     if kind in ("deviance", "anscombe"):
         problem.features.require(Operation.DEVIANCE_RESIDUALS, f"kind={kind!r}")
-    if is_pair(model):
-        return np.stack([residuals(fitted.member(j), kind, seed) for j in range(2)], axis=-1)
-    y = problem.response
+    return fitted.for_each_response(partial(_of_one_response, kind, seed))
+
+
+def _of_one_response(kind: str, seed: int, fitted: Fitted) -> Numbers:
+    problem, model, y = fitted.problem, fitted.problem.law, fitted.problem.response
     if kind == "quantile":
         (eta,) = plausible_predictors(fitted, 1, seed)
         return _quantile_residuals(model, y, eta, [seed, 1] if problem.member else seed)

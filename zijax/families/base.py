@@ -175,6 +175,35 @@ class Family(Module):
         from_family = self.log_density(prepared, eta)
         return jnp.full_like(from_family, -jnp.inf), from_family
 
+    # A law of several responses answers these otherwise.
+
+    @property
+    def _response_shape(self) -> tuple[int, ...]:
+        """Of one row's response. These axes come before the rows' own."""
+        return ()
+
+    @property
+    def _marginals(self) -> tuple["Family", ...]:
+        """The law of each response alone."""
+        return (self,)
+
+    def _require_one_response(self, subject: str) -> None:
+        """Refuse what has no meaning for several responses together."""
+
+    def _is_possible(self, y: Values, known: Predictors) -> Mask:
+        return self.support.contains(y) & (y <= known.get("trials", math.inf))
+
+    def _prob_zero(self, eta: Predictors) -> Values:
+        """The probability that every response is zero."""
+        like = eta[self.parts[0]]
+        if not (self._response_shape or self.support.has_mass_at(0)):
+            return jnp.zeros_like(like)
+        return jnp.exp(self.log_prob(jnp.zeros((*self._response_shape, *jnp.shape(like))), eta))
+
+    def _prob_equal(self, eta: Predictors) -> Values:
+        """The probability that the responses are all the same."""
+        raise ModelError("kind='prob_equal' needs a pair of counts.")
+
     @property
     def _runs_users_code(self) -> bool:
         return not type(self).__module__.startswith("zijax.")

@@ -10,7 +10,6 @@ from jaxtyping import Float
 
 from zijax.errors import DataError, ModelError
 from zijax.hypotheses.result import Reference
-from zijax.models.dependent import Dependent
 from zijax.models.inflation import part_name
 from zijax.models.rows import Rows
 from zijax.models.stacked import dense
@@ -131,7 +130,7 @@ def _fixed_predictors(null: Problem, full: Problem) -> dict[str, float]:
         raise NotNested("the first inflates a value that the second does not")
     if before and (small.link, small.form) != (large.link, large.form):
         # A constant probability is the same under any link.
-        constant = not any(null.varies(part_name(v)) for v in before)
+        constant = not any(null.parameters.varies(part_name(v)) for v in before)
         if not constant or "marginal" in (small.form, large.form) or small.form == "modified":
             raise NotNested("their zero parts have different links or forms")
     absent = 0.0 if large.form == "modified" else -math.inf
@@ -143,19 +142,14 @@ def _absent_parts(null: Problem, full: Problem) -> dict[str, float]:
     """The same, for the parts that the full model's features add."""
     for feature in null.features:
         feature.require_within(null, full)
-    small, large = null.model, full.model
-    if isinstance(small, Dependent):
-        if set(small.own_parts) - set(large.parts):
-            raise NotNested(f"the second lacks some of the first's {small.name}")
-        keys = [problem.specification.structure.keys for problem in (null, full)]
-        if small.own_parts != small.constant_parts and keys[0] != keys[1]:
-            raise NotNested("their series differ")
+    small, large = null.dependence, full.dependence
+    if set(small.own_parts) - set(large.parts):
+        raise NotNested(f"the second lacks some of the first's {small.name}")
+    keys = [problem.specification.structure.keys for problem in (null, full)]
+    if small.own_parts != small.constant_parts and keys[0] != keys[1]:
+        raise NotNested("their series differ")
     absent = dict.fromkeys(set(full.law.parts) - set(small.parts), -math.inf)
-    if isinstance(large, Dependent):
-        absent |= {
-            part: large.absent_value(part) for part in large.own_parts if part not in small.parts
-        }
-    return absent
+    return absent | {p: large.absent_value(p) for p in large.own_parts if p not in small.parts}
 
 
 def columns_of(problem: Problem, part: str) -> tuple[np.ndarray, np.ndarray]:
@@ -210,7 +204,7 @@ def nest(null: Problem, full: Problem) -> Nesting:
     kept = block_diagonal(*(own.kept for own in parts.values() if own.kept is not None))
     limits = {name: width for own in parts.values() for name, width in own.limits.items()}
     curves = tuple(part for part, own in parts.items() if own.kept is None)
-    df = kept.shape[0] - kept.shape[1] if curves else full.parameter_count - null.parameter_count
+    df = kept.shape[0] - kept.shape[1] if curves else full.parameters.count - null.parameters.count
     smoothed = any(feature.is_smoothed for feature in (*null.features, *full.features))
     return Nesting(df, limits, kept, curves, smoothed)
 

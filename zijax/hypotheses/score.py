@@ -9,7 +9,6 @@ from zijax.families.kernels import prepared
 from zijax.hypotheses.information import expected_information
 from zijax.hypotheses.wald import quadratic_form
 from zijax.inference.probabilities import log_probabilities
-from zijax.inference.sandwich import by_unit
 from zijax.models.rows import Coefficients, Design, Rows
 from zijax.models.stacked import dense
 from zijax.models.wrapper import Wrapper
@@ -18,6 +17,7 @@ from zijax.numerics.library import xp
 from zijax.numerics.module import Module, static
 from zijax.numerics.types import Array
 from zijax.solvers.derivatives import Matrix, cross_product, expand, row_scores
+from zijax.solvers.independent import by_unit
 from zijax.solvers.likelihood import typical_weight
 from zijax.solvers.maximum import invert
 from zijax.solvers.newton import Scalar, decompose

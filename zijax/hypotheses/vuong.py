@@ -47,7 +47,7 @@ def vuong_statistic(
 
 def penalty_of(first: Problem, second: Problem, correction: str, size: float) -> float:
     check_choice("correction", correction, CORRECTIONS)
-    extra = first.parameter_count - second.parameter_count
+    extra = first.parameters.count - second.parameters.count
     return extra * {"none": 0, "aic": 1, "bic": np.log(size) / 2}[correction]
 
 

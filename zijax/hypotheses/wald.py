@@ -125,7 +125,7 @@ def _weights(given: EquationWeights, labels: Labels) -> list[float]:
 
 def for_solver(problem: Problem, matrix: np.ndarray, values: float | Values) -> Restrictions:
     """The same hypothesis as orthonormal equations in the solver's coefficients."""
-    basis, mix = np.linalg.qr((matrix @ problem.transform).T)
+    basis, mix = np.linalg.qr((matrix @ problem.parameters.transform).T)
     return basis.T, np.linalg.solve(mix.T, values + np.zeros(len(matrix)))
 
 
@@ -151,8 +151,8 @@ _NO_COVARIANCE = (
 
 
 def require_estimated(problem: Problem, matrix: np.ndarray) -> None:
-    if (involved := matrix.any(axis=0) & problem.redundant).any():
-        part, term = problem.labels[np.argmax(involved)]
+    if (involved := matrix.any(axis=0) & problem.parameters.redundant).any():
+        part, term = problem.parameters.labels[np.argmax(involved)]
         raise ModelError(
             f"The {part} term {term!r} is redundant, so it has no coefficient to test."
         )
@@ -163,7 +163,7 @@ def wald_test(
 ) -> HypothesisTest:
     fitted.require_converged("a test")
     problem = fitted.problem
-    matrix, values = read_hypothesis(hypothesis, value, problem.labels)
+    matrix, values = read_hypothesis(hypothesis, value, problem.parameters.labels)
     require_estimated(problem, matrix)
     if np.isnan(statistic := _statistic(fitted, matrix, values)):
         raise ModelError(f"This hypothesis has no Wald test. {_NO_COVARIANCE}")
@@ -182,7 +182,9 @@ def term_tests(fitted: Fitted) -> pd.DataFrame:
     found: dict[tuple[str, str], list[int]] = {}
     owners = [(part, term) for part in problem.model.parts for term in _terms_of(problem, part)]
     for j, (part, term) in enumerate(owners):
-        if term not in (None, INTERCEPT) and not (problem.redundant[j] or problem.in_smooth[j]):
+        if term not in (None, INTERCEPT) and not (
+            problem.parameters.redundant[j] or problem.parameters.in_smooth[j]
+        ):
             found[part, term] = [*found.get((part, term), []), j]
     spellings: dict[frozenset[str], list[tuple[str, str]]] = {}
     for part, term in found:

@@ -23,7 +23,6 @@ from zijax.inference.linear_target import Target
 from zijax.inference.points import axis_count
 from zijax.inference.row_weights import WEIGHTS, with_weights
 from zijax.inference.target import read_random, target_from, target_of
-from zijax.models.dependent import Joint
 from zijax.models.rows import spans_of
 from zijax.models.stacked import dense
 from zijax.numerics.arrays import Values
@@ -217,7 +216,7 @@ class Population:
 
         Terms run in NumPy and may be the user's own code, so this one step is a difference.
         """
-        if isinstance(self.problem.model, Joint):  # whose predictors are not linear
+        if not self.problem.dependence.has_linear_predictors:
             return self.perturbed(variable)
         x = np.asarray(self.cases.columns[variable])
         rows = self.target.rows

@@ -1,8 +1,8 @@
 """A solved problem, and its solution in the user's coefficients."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -11,13 +11,16 @@ from jaxtyping import Bool, Float, Int
 
 from zijax.compilation.jit import quick_jit
 from zijax.errors import DataError, ModelError, check_choice
-from zijax.formula.columns import Factor
+from zijax.formula.columns import Factor, Numbers
 from zijax.inference.driving import driving
-from zijax.inference.sandwich import sandwich
+from zijax.models.dependent import DependenceModel
+from zijax.models.rows import Rows
+from zijax.numerics.groups import Codes
 from zijax.parallel.padding import pad, padded_size
 from zijax.problem.operations import Operation
-from zijax.problem.problem import Problem
+from zijax.problem.problem import Problem, for_each_response
 from zijax.problem.specification import Specification
+from zijax.solvers.derivatives import Matrix
 from zijax.solvers.maximum import Maximum
 from zijax.solvers.status import Status, reached_supremum
 
@@ -33,7 +36,12 @@ COVARIANCE_WORDS = {
 }
 COVARIANCES = tuple(COVARIANCE_WORDS)
 
-_sandwich = quick_jit(sandwich, static_argnums=5)
+
+@partial(quick_jit, static_argnums=4)
+def _sandwich(
+    model: DependenceModel, rows: Rows, maximum: Maximum, clusters: Codes | None, count: int | None
+) -> Matrix:
+    return model.sandwich(rows, maximum, clusters, None, count)
 
 
 def clusters_for(specification: Specification, cluster: Clusters) -> Clusters | str | None:
@@ -110,22 +118,27 @@ class Fitted:
     @property
     def index(self) -> pd.MultiIndex:
         """A new one each time, since a user can rename it in place."""
-        return _remembered_index(tuple(self.problem.labels)).copy()
+        return _remembered_index(tuple(self.problem.parameters.labels)).copy()
 
     @cached_property
     def coef(self) -> Vector:
         return np.where(
-            self.problem.redundant, np.nan, self.problem.for_user(self.maximum.coef) + 0.0
+            self.problem.parameters.redundant,
+            np.nan,
+            self.problem.parameters.for_user(self.maximum.coef) + 0.0,
         )
 
     @cached_property
     def undetermined(self) -> Bool[np.ndarray, " coefficients"]:
         if self.cov == "none":
-            return self.problem.for_user(self.maximum.flat) != 0
-        return np.asarray(self.maximum.undetermined(self.problem.transform))
+            return self.problem.parameters.for_user(self.maximum.flat) != 0
+        return np.asarray(self.maximum.undetermined(self.problem.parameters.transform))
 
     def user_covariance(self, covariance: Square) -> Square:
-        transform, unknown = self.problem.transform, self.problem.redundant | self.undetermined
+        transform, unknown = (
+            self.problem.parameters.transform,
+            self.problem.parameters.redundant | self.undetermined,
+        )
         whole = transform @ covariance @ transform.T
         return np.where(unknown | unknown[:, None], np.nan, (whole + whole.T) / 2)
 
@@ -149,10 +162,16 @@ class Fitted:
     def member(self, index: int) -> "Fitted":
         return replace(self, problem=replace(self.problem, member=index))
 
+    def for_each_response(self, compute: Callable[["Fitted"], Numbers]) -> Numbers:
+        """If there are several, their results stand along a last axis."""
+        return for_each_response(
+            self.problem.law, lambda j: compute(self if j is None else self.member(j))
+        )
+
     def position(self, part: str, term: str) -> int:
         check_choice("part", part, self.problem.model.parts)
         check_choice("term", term, self.problem.names[part])
-        return self.problem.labels.index((part, term))
+        return self.problem.parameters.labels.index((part, term))
 
     def require_errors(self, purpose: str) -> None:
         self.problem.features.require(Operation.ERRORS, purpose)
@@ -194,4 +213,4 @@ def sandwich_covariance(problem: Problem, maximum: Maximum, clusters: Factor | N
     bare_maximum = replace(maximum, path=None, drift=None)
     with driving(problem) as rows:
         codes = None if codes is None else codes[: rows.size]
-        return np.array(_sandwich.if_fused(problem.model, rows, bare_maximum, codes, None, count))
+        return np.array(_sandwich.if_fused(problem.dependence, rows, bare_maximum, codes, count))

@@ -20,7 +20,6 @@ from zijax.formula.columns import Column, Factor, Numbers, as_factor, joined
 from zijax.formula.recipe import Cases
 from zijax.inference.fitted import Fitted
 from zijax.inference.linear_target import Target
-from zijax.models.dependent import Joint
 from zijax.models.rows import HOST_ROWS, Coefficients, Rows
 from zijax.numerics.arrays import Predictors, Values
 from zijax.numerics.complex_step import slopes_along
@@ -29,7 +28,7 @@ from zijax.numerics.types import Array
 from zijax.parallel.padding import pad_rows, padded_size
 from zijax.problem.problem import Problem
 from zijax.problem.structure import context_of
-from zijax.solvers.joint import ByPredictors, along, along_moves
+from zijax.solvers.joint import ByPredictors, Joint, along, along_moves
 
 Near = Callable[[Coefficients], tuple[Predictors, Array | None]]
 """The predictors and their covariances, as a function of the coefficients."""

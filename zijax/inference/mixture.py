@@ -34,11 +34,14 @@ def membership(fitted: Fitted) -> pd.DataFrame:
     eta = target_of(problem, None).predictors(fitted)
     with host():
         sources = em.sources(problem.law, Unprepared(problem.response), eta)
-    if problem.specification.is_pair:
-        columns = dict.fromkeys(problem.law.inflation_parts, sources.inflation)
-        return pd.DataFrame(columns | {"family": sources.family}, index=problem.positions)
-    values = sorted(problem.specification.inflated + problem.specification.hurdles)
-    columns = {part_name(v): np.where(problem.response == v, sources.inflation, 0) for v in values}
+    parts, specification = problem.law.inflation_parts, problem.specification
+    if len(parts) == 1:
+        columns = {parts[0]: sources.inflation}
+    else:  # a row can come from its own value's part only
+        values = sorted(specification.inflated + specification.hurdles)
+        columns = {
+            part_name(v): np.where(problem.response == v, sources.inflation, 0) for v in values
+        }
     return pd.DataFrame(columns | {"family": sources.family}, index=problem.positions)
 
 
@@ -47,11 +50,11 @@ def information(fitted: Fitted) -> Information:
     fitted.problem.features.require(Operation.INFORMATION)
     fitted.problem.require_rows("information()", "vcov is the covariance.")
     fitted.require_errors("information()")
-    problem, kept = fitted.problem, ~fitted.problem.redundant
+    problem, kept = fitted.problem, ~fitted.problem.parameters.redundant
     with host():
         rows = problem.host_rows.prepared_for(problem.model)
         complete, missing = em.louis(problem.model, rows, fitted.maximum.coef)
-    to_scaled = np.full(problem.transform.shape[::-1], np.nan)
-    to_scaled[:, kept] = np.linalg.inv(problem.transform[kept])
+    to_scaled = np.full(problem.parameters.transform.shape[::-1], np.nan)
+    to_scaled[:, kept] = np.linalg.inv(problem.parameters.transform[kept])
     matrices = (to_scaled.T @ m @ to_scaled for m in (complete, missing, complete - missing))
     return Information(*(pd.DataFrame(matrix, fitted.index, fitted.index) for matrix in matrices))

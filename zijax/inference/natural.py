@@ -13,7 +13,6 @@ from zijax.inference.inputs import Data, NumbersOrName
 from zijax.inference.prediction import parameter_names
 from zijax.inference.row_weights import with_weights
 from zijax.inference.target import target_of
-from zijax.models.dependent import Dependent
 
 
 def ratios(fitted: Fitted, intervals: pd.DataFrame) -> pd.DataFrame:
@@ -27,8 +26,8 @@ def ratios(fitted: Fitted, intervals: pd.DataFrame) -> pd.DataFrame:
             meanings[part] = "odds"
         elif model.link_of(part) == "log":
             meanings[part] = main if part.startswith("main") else names.get(part, "probability")
-    labels = fitted.problem.labels
-    shown = ~fitted.problem.in_smooth
+    labels = fitted.problem.parameters.labels
+    shown = ~fitted.problem.parameters.in_smooth
     if not (kept := [j for j, (part, _) in enumerate(labels) if part in meanings and shown[j]]):
         raise ModelError("No part of this model has a log or logit link. Use effects().")
     with np.errstate(over="ignore"):
@@ -66,8 +65,8 @@ def parameters(
 
     def varies(part: str) -> bool:
         together = model.inflation_parts if part in model.inflation_parts else (part,)
-        moving = problem.model.moving_parts if isinstance(problem.model, Dependent) else ()
-        return any(problem.varies(other) or other in moving for other in together)
+        moving = problem.dependence.moving_parts
+        return any(problem.parameters.varies(other) or other in moving for other in together)
 
     table = averager.table(
         [{"parameter": name, "averaged": varies(str(r.part))} for name, r in named.items()],

@@ -31,6 +31,8 @@ _FIRST = 32
 _LENGTHS = (2**7, 2**11, 2**17)
 _DRAWS = 1024
 _ASIDE = 0.4
+_SLACK = 1e-3
+"""How far from 1 the probabilities may add up to."""
 
 
 class _Table(NamedTuple):
@@ -66,6 +68,10 @@ def _masses(family: Family, values: Numbers, eta: Eta) -> Numbers:
     return np.exp(logs).reshape(len(values), -1)[:, places.ravel()]
 
 
+def _first_counts(family: Family, eta: Eta) -> Float[np.ndarray, "points rows"]:
+    return family.support.lower + np.arange(_FIRST)[:, None] + 0 * eta[family.parts[0]]
+
+
 def _tabulated(family: Family, eta: Eta, y: Numbers) -> _Table:
     """Of counts, the first few and a stretch around `y` that is long enough, if any is."""
     support = family.support
@@ -75,14 +81,14 @@ def _tabulated(family: Family, eta: Eta, y: Numbers) -> _Table:
         own = _masses(family, atoms, eta) if len(atoms) else atoms
         ends = np.isin(np.arange(len(atoms) + len(values)), [0, len(values) - 1])[:, None]
         return _Table(np.vstack([values, atoms]), np.vstack([masses, own]), ends)
-    first = support.lower + np.arange(_FIRST)[:, None] + 0 * y
+    first = _first_counts(family, eta)
     for length in _LENGTHS:
         stretch = np.maximum(y - length // 2, first[-1] + 1) + np.arange(length)[:, None]
         values = np.vstack([first, stretch])
         steps = np.diff(values, axis=0, prepend=support.lower - 1, append=np.inf)
         table = _Table(values, _masses(family, values, eta), (steps[:-1] > 1) | (steps[1:] > 1))
         totals = table.masses.sum(axis=0)
-        if np.any(totals > 1.001) or np.all(
+        if np.any(totals > 1 + _SLACK) or np.all(
             np.isfinite(table.expect(values**2 + 1)) & (totals > 1 - 1e-9)
         ):
             break
@@ -93,7 +99,7 @@ def _check_total(family: Family, table: _Table, size: float) -> None:
     totals, found = table.masses.sum(axis=0), table.expect(np.ones(1))
     advice = "Check that log_density has every constant, and that the support is right."
     said = f"The probabilities of the {family.label} family add up to"
-    if np.any(wrong := (np.abs(found - 1) > 1e-3) | (totals > 1.001)):
+    if np.any(wrong := (np.abs(found - 1) > _SLACK) | (totals > 1 + _SLACK)):
         amount = f"{found[wrong][0]:.6g}, not 1" if np.isfinite(found[wrong][0]) else "more than 1"
         raise ModelError(f"{said} {amount}. {advice}")
     if np.isnan(found).all() and not np.all(totals > 0.9):
@@ -169,8 +175,8 @@ def _faults(family: Family, eta: Eta, y: Numbers, table: _Table) -> Iterator[tup
 def _typical_responses(family: Family, eta: Eta) -> Numbers:
     support = family.support
     if support.discrete:
-        first = support.lower + np.arange(_FIRST)[:, None] + 0 * eta[family.parts[0]]
-        if np.any(_masses(family, first, eta).sum(axis=0) > 1.001):
+        first = _first_counts(family, eta)
+        if np.any(_masses(family, first, eta).sum(axis=0) > 1 + _SLACK):
             return first[0]  # it will be refused, and the series for its mean may not converge
     return np.floor(np.nan_to_num(moments(family, eta)[0], nan=support.example))
 
@@ -190,8 +196,10 @@ def _check(family: Family, eta: Eta, y: Numbers | None, size: float) -> None:
 
 def _own_families(specification: Specification) -> list[tuple[Family, int | None]]:
     """Each with the count of the pair that it is for."""
-    margins = [(margin.family, k) for k, margin in enumerate(specification.members)]
-    listed = margins if specification.is_pair else [(specification.family, None)]
+    margins: list[tuple[Family, int | None]] = [
+        (margin.family, k) for k, margin in enumerate(specification.members)
+    ]
+    listed = margins or [(specification.family, None)]
     return [(family, k) for family, k in listed if not type(family).__module__.startswith("zijax.")]
 
 

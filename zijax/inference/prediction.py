@@ -1,10 +1,12 @@
 """Predictions for the fitted rows or for new ones."""
 
 from collections.abc import Callable
+from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from zijax.compilation.host import host
 from zijax.compilation.users_code import unchanging_code
@@ -19,11 +21,10 @@ from zijax.inference.linear_target import Target
 from zijax.inference.points import axis_count, point_count
 from zijax.inference.probabilities import log_probabilities, log_tails, moments
 from zijax.inference.target import read_random, target_of
-from zijax.models.pair import is_pair
 from zijax.numerics.arrays import Predictors, Values
 from zijax.numerics.decimals import as_whole
 from zijax.parallel.memory import require_memory
-from zijax.problem.problem import Problem
+from zijax.problem.problem import Problem, for_each_response
 from zijax.problem.rows_used import on_rows_used
 
 _NEED_AT = ("pmf", "cdf", "quantile")
@@ -47,10 +48,10 @@ def quantity(
 ) -> Values:
     """One kind of prediction as a function of the predictors."""
     match kind:
-        case "prob_zero" if is_pair(model):
-            return jnp.exp(model.log_prob(jnp.zeros((2, *jnp.shape(eta[model.parts[0]]))), eta))
+        case "prob_zero":
+            return model._prob_zero(eta)
         case "prob_equal":
-            return model.equal(eta)  # type: ignore[attr-defined]
+            return model._prob_equal(eta)
         case "mean":
             return model.mean(eta)
         case "variance":
@@ -60,8 +61,6 @@ def quantity(
         case "inflation" if model.inflation_parts:
             weights = model.inflation(eta)
             return weights[part] if part else jnp.asarray(sum(weights.values()))
-        case "prob_zero" if model.support.has_mass_at(0):
-            return jnp.exp(model.log_prob(0.0, eta))
         case "dispersion":
             natural = model.natural(part or "dispersion", eta[part or "dispersion"])
             assert natural is not None
@@ -77,7 +76,7 @@ def quantity(
         case "quantile":
             assert at is not None
             return model.quantile(at, eta)
-    return jnp.zeros_like(eta[model.parts[0]])  # no inflation, or no mass at zero
+    return jnp.zeros_like(eta[model.parts[0]])  # no inflation
 
 
 _quantity, _costly_quantity = Kernel(quantity, 2), Kernel(quantity, 2, costly=True)
@@ -87,7 +86,7 @@ def quantity_of_rows(
     kind: str, part: str | None, model: Family, eta: Predictors, at: Values | None = None
 ) -> Numbers:
     """The same on the host, by kernels that other results need too."""
-    plain = not (is_pair(model) or model._runs_users_code)
+    plain = not (model._response_shape or model._runs_users_code)
     with host():
         match kind:
             case "link":
@@ -123,14 +122,12 @@ def check_request(
     model: Family, kind: str, at: At | None, part: str | None, whole_pairs: bool = False
 ) -> None:
     check_choice("kind", kind, KINDS)
-    if kind == "prob_equal" and not is_pair(model):
+    if kind == "prob_equal" and not model._response_shape:
         raise ModelError("kind='prob_equal' needs a pair of counts.")
-    if is_pair(model) and kind in (*_BY_MEMBER, "pmf") and not whole_pairs:
-        raise ModelError(
-            f"Here kind={kind!r} is for one count of the pair: ask member(1) or member(2)."
-        )
-    if is_pair(model) and kind == "inflation" and not model.inflation_parts:
-        raise ModelError("This pair has no inflation of its own: ask member(1) or member(2).")
+    if kind in (*_BY_MEMBER, "pmf") and not whole_pairs:
+        model._require_one_response(f"Here kind={kind!r}")
+    if kind == "inflation" and not model.inflation_parts:
+        model._require_one_response("With no inflation of the whole, kind='inflation'")
     if (at is None) == (kind in _NEED_AT):
         raise ModelError(f"kind={kind!r} {'needs' if at is None else 'does not take'} at=.")
     if kind == "dispersion":
@@ -198,54 +195,113 @@ def predict_rows(
     return quantity_of_rows(kind, part, target.law(fitted), target.predictors(fitted), at)
 
 
-def predict(
-    fitted: Fitted,
+class Predictor(Protocol):
+    """A fit or a posterior, as `predict` sees it."""
+
+    @property
+    def problem(self) -> Problem: ...
+
+    def target(
+        self, data: Data | None, trials: NumbersOrName | None, need_trials: bool
+    ) -> Target: ...
+
+    def values(
+        self, target: Target, kind: str, part: str | None, at: Numbers | None
+    ) -> Float[np.ndarray, "*draws rows"]: ...
+
+    def member(self, index: int) -> "Predictor":
+        """For one of several responses."""
+
+
+class AtEstimate(NamedTuple):
+    """The predictor of a fit."""
+
+    fitted: Fitted
+    random: str | None = None
+    adjusted: Callable[[Target], Target] = lambda target: target
+    """A tree or a network adds its output to the rows' offsets."""
+
+    @property
+    def problem(self) -> Problem:
+        return self.fitted.problem
+
+    def target(self, data: Data | None, trials: NumbersOrName | None, need_trials: bool) -> Target:
+        random = read_random(self.problem, self.random)
+        return self.adjusted(target_of(self.problem, data, trials, need_trials, random))
+
+    def values(self, target: Target, kind: str, part: str | None, at: Numbers | None) -> Numbers:
+        return predict_rows(self.fitted, target, kind, part, at)
+
+    def member(self, index: int) -> "AtEstimate":
+        return self._replace(fitted=self.fitted.member(index))
+
+
+def _joint_points(problem: Problem, target: Target, at: At | None) -> tuple[Numbers, bool]:
+    """As `points_of`, with an axis for the responses after that of the points."""
+    if not isinstance(at, tuple | list) or (len(at),) != problem.law._response_shape:
+        raise ModelError(_PAIR_AT)
+    found = [points_of(problem, target, "pmf", own) for own in at]
+    if len(points := [own for own, _ in found if own is not None]) < len(at):
+        raise ModelError(_PAIR_AT)
+    if len({len(own) for own, (_, is_grid) in zip(points, found, strict=True) if is_grid}) > 1:
+        raise ModelError("The two lists in at= must be equally long.")
+    return np.stack(np.broadcast_arrays(*points), axis=1), any(is_grid for _, is_grid in found)
+
+
+@unchanging_code()
+def _at_points(
+    predictor: Predictor, target: Target, kind: str, at: At | None, part: str | None
+) -> Numbers:
+    problem = predictor.problem
+    points: Numbers | None
+    if at is not None and problem.law._response_shape:
+        points, is_grid = _joint_points(problem, target, at)
+    else:
+        points, is_grid = points_of(problem, target, kind, at)
+    columns, lost = [], 0
+    for point in [None] if points is None else points:
+        values = predictor.values(target, kind, part, point)
+        asked = True if point is None else ~np.isnan(np.atleast_2d(point).sum(axis=0))
+        lost += np.sum(np.isnan(values) & asked)
+        columns.append(target.spread(values))
+    if lost:
+        warn(f"{lost} of these predictions are NaN: the law is too extreme, or its tail too heavy.")
+    if not columns:
+        return target.spread(np.empty((0, target.rows.size))).T
+    return np.stack(columns, axis=-1) if is_grid else columns[0]
+
+
+def predict_target(
+    predictor: Predictor,
     data: Data | None,
     kind: str,
     at: At | None,
     part: str | None,
     trials: NumbersOrName | None,
-    random: str | None = None,
-    adjusted: Callable[[Target], Target] = lambda target: target,
-) -> Numbers:
+) -> tuple[Target, Numbers]:
     """Check the request, read `at`, and give a value for each row of the data.
 
-    A tree or a network passes `adjusted`, which adds its output to the rows' offsets.
+    The axes are a posterior's draws, the rows, the points of a grid, and several responses.
     """
-    problem = fitted.problem
+    problem = predictor.problem
     check_request(problem.law, kind, at, part, whole_pairs=True)
-    random = read_random(problem, random)
-    target = adjusted(target_of(problem, data, trials, needs_trials(problem, kind), random))
-    if is_pair(fitted.problem.law) and kind in _BY_MEMBER:
-        return np.stack([_predict(fitted.member(j), target, kind, at, part) for j in range(2)], -1)
-    return _predict(fitted, target, kind, at, part)
+    target = predictor.target(data, trials, needs_trials(problem, kind))
 
+    def of_response(index: int | None) -> Numbers:
+        own = predictor if index is None else predictor.member(index)
+        return _at_points(own, target, kind, at, part)
 
-def pairs_of(problem: Problem, target: Target, at: At | None) -> tuple[Numbers, bool]:
-    if not isinstance(at, tuple | list) or len(at) != 2:
-        raise ModelError(_PAIR_AT)
-    (first, one), (second, other) = (points_of(problem, target, "pmf", own) for own in at)
-    if first is None or second is None:
-        raise ModelError(_PAIR_AT)
-    if one and other and len(first) != len(second):
-        raise ModelError("The two lists in at= must be equally long.")
-    return np.stack(np.broadcast_arrays(first, second), axis=1), one or other
-
-
-@unchanging_code()
-def _predict(fitted: Fitted, target: Target, kind: str, at: At | None, part: str | None) -> Numbers:
-    problem = fitted.problem
-    paired = is_pair(problem.law) and at is not None
-    points, is_grid = (
-        pairs_of(problem, target, at) if paired else points_of(problem, target, kind, at)
+    return target, (
+        for_each_response(problem.law, of_response) if kind in _BY_MEMBER else of_response(None)
     )
-    columns = [
-        predict_rows(fitted, target, kind, part, row)
-        for row in ([None] if points is None else points)
-    ]
-    values = np.array(columns).reshape(len(columns), target.rows.size)
-    asked = True if points is None else ~np.isnan(points.sum(axis=1) if paired else points)
-    if lost := np.sum(np.isnan(values) & asked):
-        warn(f"{lost} of these predictions are NaN: the law is too extreme, or its tail too heavy.")
-    values = target.spread(values)
-    return values.T if is_grid else values[0]
+
+
+def predict(
+    predictor: Predictor,
+    data: Data | None,
+    kind: str,
+    at: At | None,
+    part: str | None,
+    trials: NumbersOrName | None,
+) -> Numbers:
+    return predict_target(predictor, data, kind, at, part, trials)[1]

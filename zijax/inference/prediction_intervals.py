@@ -24,7 +24,6 @@ from zijax.inference.prediction import KINDS, check_request, needs_trials, point
 from zijax.inference.probabilities import log_tails
 from zijax.inference.quantiles import Chosen, Tails, crossing, of_rows, predictive_quantiles
 from zijax.inference.target import read_random, target_of
-from zijax.models.pair import is_pair
 from zijax.numerics.differences import gradient_norm
 
 _STEP = 1e-4  # in standard errors
@@ -135,10 +134,8 @@ def predict_interval(
         check_request(problem.law, kind, at, request.part)
     elif at is not None or request.part is not None:
         raise ModelError("kind='response' takes neither at= nor part=.")
-    elif is_pair(problem.law):
-        raise ModelError(
-            "kind='response' is for one count of the pair: ask member(1) or member(2)."
-        )
+    else:
+        problem.law._require_one_response("kind='response'")
     target = target_of(
         problem, data, trials, needs_trials(problem, kind), read_random(problem, random)
     )

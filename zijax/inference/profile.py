@@ -14,7 +14,6 @@ from zijax.formula.table import read_numbers
 from zijax.inference.delta import critical_value
 from zijax.inference.driving import driving
 from zijax.inference.fitted import Fitted
-from zijax.models.dependent import working_bytes_of
 from zijax.models.rows import Coefficients, Rows
 from zijax.numerics import loops
 from zijax.numerics.arrays import Values, choose, namespace
@@ -166,7 +165,7 @@ def _run(
     count: int,
 ) -> Result:
     working = (
-        working_bytes_of(fitted.problem.model, fitted.problem.rows.size)
+        fitted.problem.dependence.working_bytes(fitted.problem.rows.size)
         + 64 * fitted.problem.rows.size
         + 160 * fitted.maximum.coef.size**2
     )
@@ -207,8 +206,8 @@ def profile_intervals(
 ) -> Float[np.ndarray, "coefficients 2"]:
     fitted.require_converged("a profile")
     require_profile(fitted.problem)
-    problem, kept = fitted.problem, ~fitted.problem.redundant & chosen
-    gradients = problem.transform[kept]
+    problem, kept = fitted.problem, ~fitted.problem.parameters.redundant & chosen
+    gradients = problem.parameters.transform[kept]
     criticals = critical_value(level) * widening(fitted.maximum, fitted.covariance, gradients)
 
     def plan(rows: Rows) -> IntervalsPlan:
@@ -227,9 +226,13 @@ def profile_curve(fitted: Fitted, part: str, term: str, values: NumbersLike | No
     fitted.require_converged("a profile")
     require_profile(fitted.problem)
     problem, position = fitted.problem, fitted.position(part, term)
-    if problem.redundant[position]:
+    if problem.parameters.redundant[position]:
         raise ModelError(f"The {part} term {term!r} is redundant, so it has no profile.")
-    gradient, centre, se = problem.transform[position], fitted.coef[position], fitted.se[position]
+    gradient, centre, se = (
+        problem.parameters.transform[position],
+        fitted.coef[position],
+        fitted.se[position],
+    )
     if values is None:
         reach = abs(centre) + 3 * np.linalg.norm(gradient)
         values = centre + np.linspace(-1, 1, 61) * np.fmin(3.5 * se, max(reach, se / 64))

@@ -4,7 +4,6 @@ import numpy as np
 
 from zijax.errors import warn
 from zijax.formula.columns import Numbers
-from zijax.models.dependent import Dependent
 from zijax.numerics.arrays import all_whole
 from zijax.problem.problem import Problem
 
@@ -46,8 +45,7 @@ def sampling_notes(problem: Problem, cov: str) -> list[str]:
     if cov == "cluster" and problem.streamed and problem.streamed.clusters:
         return few_clusters(np.ones(min(problem.streamed.clusters, _ENOUGH_CLUSTERS)))
     notes = []
-    if cov == "robust" and isinstance(problem.model, Dependent):
-        units = np.asarray(problem.model.units(problem.rows)[0])[: problem.size]
+    if cov == "robust" and (units := problem.linked_groups) is not None:
         notes += few_clusters(np.bincount(units, problem.weights), "independent groups")
     mean = _mean_of_fractions(problem) if cov in ("observed", "robust") else None
     # Without cov="robust", weights that average 1 are an ordinary weighted likelihood.
@@ -65,7 +63,7 @@ def warn_if_not_independent(
     """For what counts independent observations. It gives what it said."""
     if problem.clusters is not None or (problem.streamed and problem.streamed.clusters):
         # A model of dependent rows allows for its groups by itself.
-        if allows_clusters or isinstance(problem.model, Dependent):
+        if allows_clusters or not problem.dependence.is_independent:
             return []
         note = (
             f"{what} takes the rows as independent, and the fit's clusters say that they are not. "

@@ -20,7 +20,6 @@ from zijax.inference.driving import driving, suits_host
 from zijax.inference.fitted import Fitted, Starts, Vector, sandwich_covariance
 from zijax.inference.inputs import StartLike
 from zijax.inference.own_family import check_own_family
-from zijax.models.dependent import Dependent
 from zijax.models.rows import BLOCK_ROWS, Coefficients, Rows
 from zijax.numerics.arrays import Values, cast, spread_rows
 from zijax.numerics.library import xp
@@ -45,7 +44,7 @@ _SMALL_SAMPLE, _LARGE_SAMPLE = 2**14, 2**16
 
 def scaled_start(problem: Problem, start: StartLike) -> Vector:
     parts = problem.model.parts
-    if isinstance(start, pd.Series) and list(start.index) == problem.labels:
+    if isinstance(start, pd.Series) and list(start.index) == problem.parameters.labels:
         start = {part: start[part] for part in parts if problem.names[part]}
     if not isinstance(start, Mapping):
         raise ModelError("start must map parts to coefficients, or be the coef of the same model.")
@@ -60,11 +59,14 @@ def scaled_start(problem: Problem, start: StartLike) -> Vector:
             raise ModelError(f"start[{part!r}] must have the labels {names}, in that order.")
         values = np.array(start.get(part, []), float, ndmin=1)
         if values.shape == (len(names),):
-            values[problem.redundant[[p == part for p, _ in problem.labels]] & np.isnan(values)] = 0
+            values[
+                problem.parameters.redundant[[p == part for p, _ in problem.parameters.labels]]
+                & np.isnan(values)
+            ] = 0
         if values.shape != (len(names),) or not np.isfinite(values).all():
             raise ModelError(f"start[{part!r}] must hold one finite number for each of {names}.")
         basis = np.hstack([scaling.transform, scaling.relations])
-        unscaled = problem.wide_columns.get(part, np.arange(len(names)) >= len(basis))
+        unscaled = problem.parameters.wide_columns.get(part, np.arange(len(names)) >= len(basis))
         free, slopes = values[~unscaled], values[unscaled]
         kept = np.r_[np.linalg.solve(basis, free)[: scaling.transform.shape[1]], slopes]
         pieces.append(np.pad(kept, (0, span.stop - span.start - len(kept))))  # a tie's products
@@ -121,13 +123,8 @@ def _best_of(
 
 
 def require_units(problem: Problem, cov: str) -> None:
-    model = problem.model
-    if cov == "robust" and isinstance(model, Dependent):
-        units = np.asarray(model.units(problem.rows)[0])
-        if np.ptp(units) == 0:
-            raise ModelError(
-                "cov='robust' needs independent groups, and these rows are all linked."
-            )
+    if cov == "robust" and (groups := problem.linked_groups) is not None and np.ptp(groups) == 0:
+        raise ModelError("cov='robust' needs independent groups, and these rows are all linked.")
 
 
 def require_options(features: Features, start: object, starts: int, is_single: bool) -> None:
@@ -153,7 +150,7 @@ def solver_for(
     if cov != "none":
         levels = {text: len(coding.levels) for text, coding in problem.recipe.codings.items()}
         remedy = "Use method='lbfgs' with cov='none'."
-        if problem.wide_columns:
+        if problem.parameters.wide_columns:
             widest = max(levels, key=levels.__getitem__)
             remedy += f" Or merge some levels: {widest!r} has {levels[widest]:,} levels."
         width = problem.rows.width
@@ -168,9 +165,13 @@ def solver_for(
 
 def sample_start(problem: Problem, solver: Solver, sample: Rows) -> Vector | None:
     """From a fit of some rows, where that is cheap and can be trusted."""
-    if problem.specification.is_dependent:
+    if not problem.specification.dependence.is_independent:
         return None
-    if solver.smoother is not None or solver.method in FIRST_ORDER or problem.wide_columns:
+    if (
+        solver.smoother is not None
+        or solver.method in FIRST_ORDER
+        or problem.parameters.wide_columns
+    ):
         return None
     rough = _rough_small if sample.size < _LARGE_SAMPLE else _rough_large
     return np.asarray(rough.if_fused(problem.model, sample, solver.restriction))
@@ -212,7 +213,7 @@ def solve(
     sample_size, tried = padded_size(max(least, 100 * problem.rows.width)), None
     large = problem.size > 6 * sample_size
     solver = dataclasses.replace(
-        solver, confirm=not (large or problem.wide_columns), searches=start is None
+        solver, confirm=not (large or problem.parameters.wide_columns), searches=start is None
     )
     solver = solver_for(problem, solver, cov, start, starts)
     with driving(problem, not (solver.single or devices.given)) as rows:
@@ -228,10 +229,14 @@ def solve(
             maximum = estimate(problem.model, rows, initial, solver)
         else:
             # The search for smoothing parameters compiles slowly, and then mostly multiplies.
-            run = _estimate_large if large and not problem.in_smooth.any() else _estimate_small
+            run = (
+                _estimate_large
+                if large and not problem.parameters.in_smooth.any()
+                else _estimate_small
+            )
             rows = _placed(problem, solver, devices)
             pending = run(problem.model, rows, initial, solver)
-            problem.work_ahead()
+            problem.parameters.work_ahead()
             maximum = jax.tree.map(np.asarray, pending)
         check_own_family(problem, maximum.coef)
     # It is NumPy's by now, or None with cov="none", so it must not be converted.

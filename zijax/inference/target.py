@@ -12,7 +12,6 @@ from zijax.formula.recipe import Cases, check_calls, variables_of
 from zijax.formula.table import Table, as_table
 from zijax.inference.inputs import Data, NumbersOrName
 from zijax.inference.linear_target import Target
-from zijax.models.dependent import Joint, has_random_effects, is_recursive
 from zijax.models.rows import Rows
 from zijax.numerics.arrays import Values
 from zijax.problem.binding import read_weights
@@ -33,8 +32,8 @@ from zijax.problem.structure import places_of
 def read_random(problem: Problem, random: str | None, default: str = "conditional") -> str:
     """What to do with the random effects."""
     if random is None:
-        return default if has_random_effects(problem.model) else "conditional"
-    if not has_random_effects(problem.model):
+        return default if problem.dependence.has_random_effects else "conditional"
+    if not problem.dependence.has_random_effects:
         raise ModelError("random= applies to a fit with random effects or an AR1 state.")
     check_choice("random", random, ("conditional", "population", "zero"))
     return random
@@ -64,14 +63,14 @@ def _with_trials(
 
 def _placing_columns(problem: Problem, table: Table, random: str, drawing: bool) -> list[str]:
     """Those that say where a new row belongs, if that matters."""
-    if not (drawing or (isinstance(problem.model, Joint) and random == "conditional")):
+    if not drawing and (problem.dependence.has_linear_predictors or random != "conditional"):
         return []
     structure = problem.specification.structure
     # A lag that the data give by its name needs no time.
     is_serial = any(feature.is_serial for feature in problem.features)
     names = structure.columns if drawing or is_serial else structure.grouping_columns
     if absent := [name for name in names if name not in table.names]:
-        other = has_random_effects(problem.model) and not drawing
+        other = problem.dependence.has_random_effects and not drawing
         raise DataError(
             f"The data have no column {absent[0]!r}, which says where each row belongs."
             + " For rows of unknown group, pass random='population'." * other
@@ -93,7 +92,7 @@ def target_of(
     `keep` names more columns that new rows need.
     """
     problem.features.require(Operation.SIMULATION if drawing else Operation.PREDICTION)
-    need_trials = (need_trials or is_recursive(problem.model)) and problem.model.has_trials
+    need_trials = (need_trials or problem.dependence.is_recursive) and problem.model.has_trials
     if trials is not None and not (need_trials and data is not None):
         raise ModelError("trials= applies to new data for a binomial family, where they matter.")
     if data is None:

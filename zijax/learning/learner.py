@@ -16,7 +16,7 @@ from zijax.hypotheses.vuong import row_logliks
 from zijax.inference.fitted import Fitted
 from zijax.inference.inputs import At, Data, NumbersOrName
 from zijax.inference.linear_target import Target
-from zijax.inference.prediction import predict
+from zijax.inference.prediction import AtEstimate, predict
 from zijax.inference.row_weights import weights_of
 from zijax.inference.target import observed_target, target_of
 from zijax.parallel.seeds import resolve_seed
@@ -62,7 +62,7 @@ class Learner(ABC):
         trials: NumbersOrName | None = None,
     ) -> np.ndarray:
         """As `Fit.predict`."""
-        return predict(self._fitted, data, kind, at, part, trials, adjusted=self._adjusted)
+        return predict(AtEstimate(self._fitted, None, self._adjusted), data, kind, at, part, trials)
 
     def simulate(
         self,

@@ -1,10 +1,10 @@
 """Equinox modules as terms of the predictors."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from numbers import Real
-from typing import Any
+from typing import Any, Unpack
 
 import equinox as eqx
 import jax
@@ -30,11 +30,11 @@ from zijax.numerics.arrays import Values, cast
 from zijax.numerics.types import Array
 from zijax.parallel.padding import map_rows, pad_all
 from zijax.parallel.seeds import key_of, resolve_seed
-from zijax.problem.arguments import ModelArguments, specification_of
+from zijax.problem.arguments import ModelArguments, RowKeywords, takes_model
 from zijax.problem.binding import parse_parts
 from zijax.problem.designs import slope_designs
 from zijax.problem.operations import Operation
-from zijax.problem.specification import AnyFamily, Inflation
+from zijax.problem.specifying import specification_of
 from zijax.problem.terms import bind_with_inputs
 from zijax.results.formula_notes import redundancy_notes
 from zijax.solvers.estimate import in_own_units
@@ -142,18 +142,12 @@ def _default_optimizer() -> Optimizer:
     return optax.chain(optax.clip_by_global_norm(10.0), optax.adam(5e-3))
 
 
+@takes_model
 def fit_network(
     formula: str,
     data: TableLike,
     networks: Mapping[str, Network | str],
     *,
-    family: AnyFamily = "poisson",
-    inflate: Inflation = None,
-    hurdle: Inflation = None,
-    truncate: float | Iterable[float] | None = None,
-    dispersion: str | None = None,
-    zero_link: str = "logit",
-    form: str = "mixture",
     weights: NumbersOrName | None = None,
     functions: Mapping[str, Callable] | None = None,
     parts: Mapping[str, str] | None = None,
@@ -163,6 +157,7 @@ def fit_network(
     validation: float = 0.2,
     patience: int = 10,
     seed: int | None = None,
+    **arguments: Unpack[RowKeywords],
 ) -> NetworkFit:
     """Fit a model with a neural network in some of its parts, by minibatch gradient descent.
 
@@ -176,7 +171,7 @@ def fit_network(
         patience: after so many epochs without a better score, training goes back to the best at a
             fifth of the pace. The fourth time, it stops.
     """
-    specification = specification_of(ModelArguments.among(locals()))
+    specification = specification_of(ModelArguments.among(arguments, formula=formula, parts=parts))
     specification.features.require(Operation.NETWORK)
     if not isinstance(networks, Mapping) or not networks:
         raise ModelError("networks must map parts to Networks, as in {'main': Network('~ x + z')}.")

@@ -1,8 +1,9 @@
 """A regression tree whose purity is the model's likelihood (Lee and Jin, 2006)."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from numbers import Real
+from typing import Unpack
 
 import numpy as np
 import pandas as pd
@@ -23,12 +24,12 @@ from zijax.inference.solving import solve
 from zijax.learning.growing import Node, TreeBuilder
 from zijax.learning.learner import Learner
 from zijax.parallel.seeds import resolve_seed
-from zijax.problem.arguments import ModelArguments, specification_of
+from zijax.problem.arguments import ModelArguments, RowKeywords, takes_model
 from zijax.problem.binding import parse_parts
 from zijax.problem.operations import Operation
 from zijax.problem.problem import Problem
 from zijax.problem.rows_used import weighted_copies
-from zijax.problem.specification import AnyFamily, Inflation
+from zijax.problem.specifying import specification_of
 from zijax.problem.terms import bind_with_inputs
 from zijax.simulation.cross_validation import random_folds
 
@@ -156,16 +157,11 @@ def _cross_validate(
     }
 
 
+@takes_model
 def fit_tree(
     formula: str,
     data: TableLike,
     *,
-    family: AnyFamily = "poisson",
-    inflate: Inflation = None,
-    hurdle: Inflation = None,
-    truncate: float | Iterable[float] | None = None,
-    zero_link: str = "logit",
-    form: str = "mixture",
     weights: NumbersOrName | None = None,
     functions: Mapping[str, Callable] | None = None,
     min_leaf: int = 20,
@@ -174,6 +170,7 @@ def fit_tree(
     prune: str | float = "1se",
     folds: int | None = None,
     seed: int | None = None,
+    **arguments: Unpack[RowKeywords],
 ) -> Tree:
     """Grow a tree by the splits that raise the likelihood most. Each leaf has its own constants.
 
@@ -188,7 +185,7 @@ def fit_tree(
             must earn.
         folds: of the cross-validation; 10 by default.
     """
-    specification = specification_of(ModelArguments.among(locals()))
+    specification = specification_of(ModelArguments.among(arguments, formula=formula))
     specification.features.require(Operation.TREE)
     if isinstance(prune, str):
         check_choice("prune", prune, ("1se", "best"))

@@ -1,13 +1,13 @@
 """`fit_many`: learn the design once, and fit it to every response."""
 
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from numbers import Real
+from typing import Unpack
 
 import numpy as np
 import pandas as pd
 
 from zijax.errors import ModelError, check_flag, check_integer, check_level, warn
-from zijax.families import Family
 from zijax.formula.inputs import ColumnLike, TableLike
 from zijax.formula.parser import right_side
 from zijax.formula.table import Table
@@ -23,10 +23,10 @@ from zijax.many.running import ResponsesPlan, run, with_response_of
 from zijax.many.tables import tidy
 from zijax.parallel.devices import Devices, MeshLike
 from zijax.parallel.memory import require_memory
-from zijax.problem.arguments import ModelArguments, resolve_family, specification_of
+from zijax.problem.arguments import ModelArguments, RowKeywords, takes_model
 from zijax.problem.binding import bind, parse_parts
 from zijax.problem.operations import Operation
-from zijax.problem.specification import Inflation
+from zijax.problem.specifying import resolve_family, specification_of
 from zijax.results.formula_notes import formula_notes
 from zijax.solvers.estimate import Solver
 from zijax.solvers.status import Status, reached_supremum
@@ -34,19 +34,13 @@ from zijax.solvers.status import Status, reached_supremum
 _RESPONSE, _FAILURES = "(response)", "(failures)"
 
 
+@takes_model
 def fit_many(
     formula: str,
     data: TableLike,
     responses: ResponsesLike,
     *,
     names: Sequence[Hashable] | None = None,
-    family: str | Family = "poisson",
-    inflate: Inflation = None,
-    hurdle: Inflation = None,
-    truncate: float | Iterable[float] | None = None,
-    dispersion: str | None = None,
-    zero_link: str = "logit",
-    form: str = "mixture",
     weights: str | ColumnLike | None = None,
     trials: float | str | ColumnLike | None = None,
     method: str = "newton",
@@ -60,6 +54,7 @@ def fit_many(
     batch_size: int | None = None,
     progress: bool | None = None,
     mesh: MeshLike = None,
+    **arguments: Unpack[RowKeywords],
 ) -> pd.DataFrame:
     """Fit one model to each of many responses. Other arguments are as in `zijax.fit`.
 
@@ -82,11 +77,14 @@ def fit_many(
     columns = Responses.of(responses, table, names)
     check_flag("progress", progress, optional=True)
     check_level(level)
-    if cov == "none" or (trials is not None and not resolve_family(family).has_trials):
+    family = resolve_family(arguments.get("family", ModelArguments.family))
+    if cov == "none" or (trials is not None and not family.has_trials):
         raise ModelError("fit_many takes no cov='none', and trials= only for a binomial family.")
     left = f"`{_RESPONSE}`" if trials is None else f"cbind(`{_RESPONSE}`, `{_FAILURES}`)"
-    arguments = ModelArguments.among(locals(), formula=f"{left} ~ {right_side(formula, 'formula')}")
-    specification = specification_of(arguments)
+    model = ModelArguments.among(
+        arguments, smoothing=smoothing, formula=f"{left} ~ {right_side(formula, 'formula')}"
+    )
+    specification = specification_of(model)
     specification.features.require(Operation.MANY_RESPONSES)
     cov = resolve_covariance(cov, cluster, specification)
     example = specification.model.support.example
@@ -102,7 +100,7 @@ def fit_many(
         raise ModelError(f"The response {used.pop()!r} is also among the predictors.")
     hypothesis = None
     if test is not None:
-        matrix, values = wald.read_hypothesis(test, None, problem.labels)
+        matrix, values = wald.read_hypothesis(test, None, problem.parameters.labels)
         wald.require_estimated(problem, matrix)
         hypothesis = wald.for_solver(problem, matrix, values)
     plan = ResponsesPlan(
@@ -110,13 +108,13 @@ def fit_many(
         problem.rows,
         None,
         solver_for(problem, plain, cov, None, 1),
-        problem.transform,
+        problem.parameters.transform,
         None if problem.clusters is None else cluster_codes(problem, problem.clusters),
         hypothesis,
         cov != "observed",
     )
     width = None if batch_size is None else check_integer("batch_size", batch_size)
-    lines = len(columns.names) * len(problem.labels)
+    lines = len(columns.names) * len(problem.parameters.labels)
     require_memory(
         250 * lines, f"A table of {lines:,} coefficients", "Fit fewer responses at once."
     )
@@ -137,8 +135,8 @@ def fit_many(
         *sampling_notes(problem, cov),
     ]:
         warn(note)
-    if problem.redundant.any():
-        part, term = problem.labels[np.argmax(problem.redundant)]
+    if problem.parameters.redundant.any():
+        part, term = problem.parameters.labels[np.argmax(problem.parameters.redundant)]
         warn(
             f"The {part} term {term!r} is redundant, so its coefficient is NaN for every response."
         )

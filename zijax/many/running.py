@@ -12,7 +12,6 @@ from zijax.errors import DataError
 from zijax.families import Family
 from zijax.formula.table import Table
 from zijax.hypotheses import wald
-from zijax.inference.sandwich import sandwich
 from zijax.many.responses import Responses, Slab
 from zijax.models.rows import Rows
 from zijax.numerics import hardware
@@ -26,6 +25,7 @@ from zijax.parallel.padding import pad
 from zijax.problem.problem import Problem
 from zijax.simulation.resampling import Replicates, report
 from zijax.solvers.estimate import Solver, estimate
+from zijax.solvers.independent import dependence_of
 from zijax.solvers.status import Status
 
 _CPU_SLAB_BYTES = 2**25
@@ -61,7 +61,9 @@ def _fit_one(plan: ResponsesPlan, index: Int[Array, ""]) -> ResponseFit:
     )
     maximum = estimate(model, rows, None, plan.solver)
     covariance = (
-        sandwich(model, rows, maximum, plan.clusters) if plan.robust else maximum.covariance
+        dependence_of(model).sandwich(rows, maximum, plan.clusters)
+        if plan.robust
+        else maximum.covariance
     )
     statistic = None
     if plan.hypothesis is not None:
@@ -124,7 +126,7 @@ def run(
     for chosen in slabs[1:]:  # so that a bad value shows before the work, not after it
         _checked_slab(problem, responses, chosen, table)
     working = rows.size * rows.working_bytes + 160 * rows.width**2
-    output = 32 * (len(problem.labels) + 2)
+    output = 32 * (len(problem.parameters.labels) + 2)
     width = min(width or default_width(working), count)
     with progress_bar(count, "responses", False if devices.rank else progress) as bar:
         for chosen in slabs:

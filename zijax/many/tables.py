@@ -26,14 +26,16 @@ def tidy(
 ) -> pd.DataFrame:
     from scipy.special import ndtr
 
-    fit, width = found.fit, len(problem.labels)
+    fit, width = found.fit, len(problem.parameters.labels)
     unknown = np.isinf(fit.se) & (fit.status == Status.UNIDENTIFIED)[:, None]
-    estimate = np.where(problem.redundant | unknown, np.nan, fit.coef).ravel()
-    se = np.where(problem.redundant | np.isinf(fit.se) | np.isnan(fit.coef), np.nan, fit.se).ravel()
+    estimate = np.where(problem.parameters.redundant | unknown, np.nan, fit.coef).ravel()
+    se = np.where(
+        problem.parameters.redundant | np.isinf(fit.se) | np.isnan(fit.coef), np.nan, fit.se
+    ).ravel()
     with np.errstate(divide="ignore", invalid="ignore"):
         statistic, margin = estimate / se, critical_value(level) * se
     statistic[np.tile(is_log_scale(problem), len(names))] = np.nan
-    frame = pd.DataFrame(problem.labels * len(names), columns=["part", "term"])
+    frame = pd.DataFrame(problem.parameters.labels * len(names), columns=["part", "term"])
     frame.insert(0, "response", pd.Index(list(names), tupleize_cols=False).repeat(width))
     frame = frame.assign(
         estimate=estimate, std_error=se, statistic=statistic, p_value=2 * ndtr(-np.abs(statistic))

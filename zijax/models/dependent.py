@@ -1,10 +1,10 @@
-"""What a model whose rows are not independent offers in place of a log-density."""
+"""How a model's rows depend on each other: the protocol, with the answers of independent rows."""
 
 import dataclasses
 import math
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import ClassVar, TypeGuard
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray, PyTree
@@ -16,23 +16,31 @@ from zijax.models.rows import Coefficients, Context, Rows
 from zijax.models.wrapper import Wrapper
 from zijax.numerics.arrays import Mask, Predictors, Values
 from zijax.numerics.autoregression import gaps_of
-from zijax.numerics.groups import Codes, one_for_each
+from zijax.numerics.groups import Codes, one_for_each, sum_by
 from zijax.numerics.library import xp
 from zijax.numerics.types import Array
 
+if TYPE_CHECKING:
+    from zijax.solvers.derivatives import Matrix, Quadratic
+    from zijax.solvers.maximum import Maximum
+
 ByUnit = Float[Array, " units"]
+Moves = Float[Array, "coefficients units"]
 
 
-class Dependent(Wrapper):
+class DependenceModel(Wrapper):
     """`family` is the law of a row, given whatever ties it to the others.
 
-    The rows fall into independent units, and their `context` says how. Its `copies` count a whole
-    unit several times, as a cluster bootstrap does; a weight counts a row again within its unit.
+    `dependence_of` gives one for any model, so that callers ask it and never test the model's type.
     """
 
     name: ClassVar[str]
     """Completes the words "a model with"."""
 
+    is_independent: ClassVar[bool] = True
+    """Whether the log-likelihood is a sum over the rows."""
+    has_linear_predictors: ClassVar[bool] = True
+    """Whether a row's predictors are linear in the coefficients, given the data."""
     has_random_effects: ClassVar[bool] = False
     is_recursive: ClassVar[bool] = False
     """Whether a row's predictors are a function of the responses before it."""
@@ -80,38 +88,73 @@ class Dependent(Wrapper):
     def check_predictors(self, eta: Predictors) -> None:
         """Refuse true predictors from which it cannot draw."""
 
-    @property
-    def parts(self) -> tuple[str, ...]:
-        return (*self.family.parts, *self.own_parts)
+    def linked_groups(self, rows: Rows) -> Codes | None:
+        """Each row's group of rows that depend on each other, if there are such groups."""
+        return None
 
-    @property
-    def inflation_parts(self) -> tuple[str, ...]:
-        return self.family.inflation_parts
+    # How it is fitted. The rows are prepared for `expansion` and `log_likelihood`.
 
-    def log_density(self, prepared: PyTree, eta: Predictors) -> Values:
-        raise ModelError(f"This needs independent rows, which a model with {self.name} lacks.")
-
-    def guess(self, y: Values, weights: Values, known: Predictors) -> dict[str, Guess]:
-        return dict.fromkeys(self.own_parts, Guess(0.0, weights)) | super().guess(y, weights, known)
-
-    def origin(self, rows: Rows) -> Coefficients:
+    def origin(self, rows: Rows) -> Coefficients | float:
         """Moderate values of its own coefficients, and zero for the family's."""
-        return xp.zeros(rows.width, rows.weights.dtype)
-
-    def main_unit(self, guess: Guess) -> Values | None:
-        return self.family.main_unit(guess)
-
-    def in_unit(self, unit: Values) -> "Dependent":
-        return dataclasses.replace(self, family=Rescaled(self.family, unit))
+        return 0
 
     @abstractmethod
-    def units(self, rows: Rows) -> tuple[Codes, int]:
-        """Each row's unit, and a bound on their number."""
+    def in_unit(self, unit: Values) -> Family:
+        """The model whose main predictor is counted in this unit."""
 
-    def copies(self, rows: Rows) -> ByUnit:
-        codes, count = self.units(rows)
-        given = rows.context.copies
-        return xp.ones(count) if given is None else one_for_each(given, codes, count)
+    def expansion(self, rows: Rows, coef: Coefficients, single: bool = False) -> "Quadratic":
+        """The log-likelihood around `coef`. With `single`, its terms may be float32."""
+        raise NotImplementedError
+
+    def log_likelihood(self, rows: Rows, coef: Coefficients) -> Float[Array, ""]:
+        raise NotImplementedError
+
+    @abstractmethod
+    def estimate(
+        self, rows: Rows, maximize: Callable[[Family, Rows], "Maximum"], max_steps: int
+    ) -> "Maximum":
+        """`maximize` finds the maximum of any model's likelihood."""
+
+    def near(self, rows: Rows, coef: Coefficients) -> Callable[[Coefficients], ByUnit]:
+        """Each unit's log-likelihood, exact up to its second derivatives at `coef`.
+
+        It is a cheap stand-in, in which autodiff never meets the family. The rows are prepared.
+        """
+        raise NotImplementedError
+
+    def predictors_near(self, rows: Rows, coef: Coefficients) -> Callable[[Coefficients], tuple]:
+        """The family's predictors given the data, exact up to their first derivatives.
+
+        They come with the covariances of those that the data leave uncertain, or None.
+        """
+        raise NotImplementedError
+
+    def predictors(self, rows: Rows, coef: Coefficients) -> Predictors:
+        """The family's, given the data."""
+        return rows.predictors(self, coef)
+
+    # Its errors, without trust in the model's variance.
+
+    @abstractmethod
+    def unit_influences(
+        self, rows: Rows, maximum: "Maximum", clusters: Codes | None
+    ) -> tuple[Moves, ByUnit]:
+        """How far each independent unit or cluster moves the estimate, and its number of copies."""
+
+    @abstractmethod
+    def sandwich(
+        self,
+        rows: Rows,
+        maximum: "Maximum",
+        clusters: Codes | None = None,
+        repeats: Values | None = None,
+        count: int | None = None,
+    ) -> "Matrix":
+        """`repeats` counts each cluster more than once. Clusters are numbered below `count`."""
+
+    @abstractmethod
+    def resampled(self, rows: Rows, repeats: Values, clusters: Codes | None) -> Rows:
+        """With each cluster, or else each row, drawn so many times."""
 
     # How `draw_rows` draws from it. `given` is by row, and holds what is not to be drawn anew.
 
@@ -120,6 +163,10 @@ class Dependent(Wrapper):
     ) -> tuple[PRNGKeyArray, PyTree]:
         """Draw what does not wait for the responses. It gives what is left of the key, too."""
         return key, given
+
+    def given_by_responses(self, rows: Rows, coef: Coefficients) -> PyTree:
+        """If it is recursive, what each of the prepared rows inherits from those before it."""
+        raise NotImplementedError
 
     def draws_in_order(self, has_lags: bool) -> bool:
         return has_lags or self.is_recursive
@@ -146,59 +193,79 @@ class Dependent(Wrapper):
         return draw(eta), eta, state
 
 
-class Joint(Dependent):
-    """A model that has a likelihood."""
+class Dependent(DependenceModel):
+    """A model whose rows are not independent.
 
-    runs_on_host: ClassVar[bool] = False
-    """Whether NumPy can run `gradient_near` and `predictors_near`. If not, `near` is compiled."""
+    The rows fall into independent units, and their `context` says how. Its `copies` count a whole
+    unit several times, as a cluster bootstrap does; a weight counts a row again within its unit.
+    """
 
-    def gradient_near(
-        self, rows: Rows, coef: Coefficients
-    ) -> Callable[[Coefficients], tuple[ByUnit, Coefficients]]:
-        """Each unit's log-likelihood and the gradient of their total, up to a complex step.
+    is_independent = False
 
-        The rows are prepared, and each has its own coefficient in each of the family's parts.
-        """
-        raise NotImplementedError
+    @property
+    def parts(self) -> tuple[str, ...]:
+        return (*self.family.parts, *self.own_parts)
+
+    @property
+    def inflation_parts(self) -> tuple[str, ...]:
+        return self.family.inflation_parts
+
+    def log_density(self, prepared: PyTree, eta: Predictors) -> Values:
+        raise ModelError(f"This needs independent rows, which a model with {self.name} lacks.")
+
+    def guess(self, y: Values, weights: Values, known: Predictors) -> dict[str, Guess]:
+        return dict.fromkeys(self.own_parts, Guess(0.0, weights)) | super().guess(y, weights, known)
+
+    def main_unit(self, guess: Guess) -> Values | None:
+        return self.family.main_unit(guess)
+
+    def in_unit(self, unit: Values) -> "Dependent":
+        return dataclasses.replace(self, family=Rescaled(self.family, unit))
 
     @abstractmethod
-    def near(self, rows: Rows, coef: Coefficients) -> Callable[[Coefficients], ByUnit]:
-        """Each unit's log-likelihood, exact up to its second derivatives at `coef`.
+    def units(self, rows: Rows) -> tuple[Codes, int]:
+        """Each row's unit, and a bound on their number."""
 
-        It is a cheap stand-in, in which autodiff never meets the family. The rows are prepared.
-        """
+    def copies(self, rows: Rows) -> ByUnit:
+        codes, count = self.units(rows)
+        given = rows.context.copies
+        return xp.ones(count) if given is None else one_for_each(given, codes, count)
+
+    def linked_groups(self, rows: Rows) -> Codes:
+        return self.units(rows)[0]
 
     @abstractmethod
-    def predictors_near(self, rows: Rows, coef: Coefficients) -> Callable[[Coefficients], tuple]:
-        """The family's predictors given the data, exact up to their first derivatives.
+    def influences(self, rows: Rows, maximum: "Maximum") -> Moves:
+        """How far each unit moves the estimate."""
 
-        They come with the covariances of those that the data leave uncertain, or None.
-        """
+    def unit_influences(
+        self, rows: Rows, maximum: "Maximum", clusters: Codes | None
+    ) -> tuple[Moves, ByUnit]:
+        moves, (units, count) = self.influences(rows, maximum), self.units(rows)
+        present = (sum_by(rows.weights, units, count) > 0).astype(moves.dtype)
+        if clusters is None:
+            return moves, present
+        owners = one_for_each(clusters, units, count)
+        copies = 1.0 * (sum_by(present, owners, rows.size) > 0)
+        return sum_by(present * moves, owners, rows.size), copies
 
-    def given_by_responses(self, rows: Rows, coef: Coefficients) -> PyTree:
-        """If it is recursive, what each of the prepared rows inherits from those before it."""
-        raise NotImplementedError
+    def sandwich(
+        self,
+        rows: Rows,
+        maximum: "Maximum",
+        clusters: Codes | None = None,
+        repeats: Values | None = None,
+        count: int | None = None,
+    ) -> "Matrix":
+        moves, copies = self.unit_influences(rows, maximum, clusters)
+        copies = copies if repeats is None else copies * repeats
+        correction = 1 if clusters is None else xp.sum(copies) / (xp.sum(copies) - 1)
+        products = xp.matmul(moves * copies, moves.T, precision="highest")
+        return correction * products + maximum.influence.allowance
 
-
-def own_designs(model: Family, size: int) -> dict[str, Float[np.ndarray, "columns rows"]]:
-    return model.own_designs(size) if isinstance(model, Dependent) else {}
-
-
-def working_bytes_of(model: Family, size: int) -> int:
-    return model.working_bytes(size) if isinstance(model, Dependent) else 0
-
-
-def has_random_effects(model: Family) -> bool:
-    return isinstance(model, Dependent) and model.has_random_effects
-
-
-def is_recursive(model: Family) -> TypeGuard[Joint]:
-    return isinstance(model, Joint) and model.is_recursive
-
-
-def law_of(model: Family) -> Family:
-    """Of one row, given its predictors."""
-    return model.family if isinstance(model, Dependent) else model
+    def resampled(self, rows: Rows, repeats: Values, clusters: Codes | None) -> Rows:
+        """The copies of a group are groups of their own."""
+        return rows.replace(context=rows.context._replace(copies=repeats[clusters]))
 
 
 def in_time_order(rows: Rows) -> Codes:

@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Float, Int, PRNGKeyArray, PyTree
 
 from zijax.families.base import Family
-from zijax.models.dependent import Dependent, beginnings, in_time_order
+from zijax.models.dependent import DependenceModel, beginnings, in_time_order
 from zijax.models.rows import Coefficients, Rows
 from zijax.numerics.arrays import Mask, Predictors, Values
 from zijax.numerics.groups import Codes
@@ -99,13 +99,8 @@ class _DrawState(NamedTuple):
     state: PyTree
 
 
-class _Independent(Dependent):
-    def units(self, rows: Rows) -> tuple[Codes, int]:
-        return jnp.arange(rows.size), rows.size
-
-
 def draw_rows(
-    model: Family,
+    model: DependenceModel,
     rows: Rows,
     coef: Coefficients,
     key: PRNGKeyArray,
@@ -117,12 +112,11 @@ def draw_rows(
 
     With `lagged`, `predictors` gives the linear predictors of any rows from their columns.
     """
-    whole = model if isinstance(model, Dependent) else _Independent(model)
-    law, eta = whole.family, rows.predictors(model, coef)
+    law, eta = model.family, rows.predictors(model, coef)
     eta = {name: jnp.broadcast_to(values, (rows.size,)) for name, values in eta.items()}
-    key, given = whole.before_drawing(rows, coef, key, given)
-    if not whole.draws_in_order(lagged is not None):
-        return whole.draw_at_once(key, rows, eta, given)
+    key, given = model.before_drawing(rows, coef, key, given)
+    if not model.draws_in_order(lagged is not None):
+        return model.draw_at_once(key, rows, eta, given)
     order, count = in_time_order(rows), len(lagged.sources) if lagged else 1
 
     def step(
@@ -137,11 +131,11 @@ def draw_rows(
         def draw(eta: Predictors) -> Values:
             return law.draw(jax.random.fold_in(key, row), eta, rows.weights[row[None]] != 0)
 
-        y, own, state = whole.draw_next(draw, own, own_given, carried.state, is_first)
+        y, own, state = model.draw_next(draw, own, own_given, carried.state, is_first)
         outcomes = carried.outcomes.at[:, row].set(outcomes_of(y, own.get("trials"), count)[:, 0])
         return _DrawState(outcomes, state), (y, own)
 
-    state = whole.first_state({name: values[:1] for name, values in eta.items()})
+    state = model.first_state({name: values[:1] for name, values in eta.items()})
     rows, eta, given = jax.tree.map(jnp.asarray, (rows, eta, given))
     begin = _DrawState(jnp.zeros((count, rows.size)), state)
     drawn = lax.scan(step, begin, (order, beginnings(rows, order)))[1]

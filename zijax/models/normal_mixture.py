@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Int, PyTree
 
-from zijax.models.pair import Pair
 from zijax.models.wrapper import Wrapper
 from zijax.numerics.arrays import Predictors, Tree, Values, ValuesLike, as_float
 from zijax.numerics.module import static
@@ -109,11 +108,10 @@ class NormalMixture(Wrapper):
     def log_prob(self, y: ValuesLike, eta: Predictors) -> Values:
         return self.expect(partial(self.family.log_prob, y), eta, logs=True)
 
-    def equal(self, eta: Predictors) -> Values:
-        """Of a pair."""
-        pair = self.family
-        assert isinstance(pair, Pair | NormalMixture)
-        return jnp.exp(self.expect(lambda eta: jnp.log(pair.equal(eta)), eta, logs=True))
+    def _prob_equal(self, eta: Predictors) -> Values:
+        return jnp.exp(
+            self.expect(lambda eta: jnp.log(self.family._prob_equal(eta)), eta, logs=True)
+        )
 
     def log_cdf_and_sf(self, y: ValuesLike, eta: Predictors) -> tuple[Values, Values]:
         lower, upper = self.expect(lambda eta: self.family.log_cdf_and_sf(y, eta), eta, logs=True)

@@ -39,6 +39,13 @@ class Wrapper(Family):
         return self.family._is_closed_form
 
     @property
+    def _response_shape(self) -> tuple[int, ...]:
+        return self.family._response_shape
+
+    def _require_one_response(self, subject: str) -> None:
+        self.family._require_one_response(subject)
+
+    @property
     def regressed_parts(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys([*self.family.regressed_parts, *self.inflation_parts]))
 

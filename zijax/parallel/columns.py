@@ -7,9 +7,9 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from zijax.families import Family
-from zijax.models.dependent import Dependent
 from zijax.models.rows import Rows
 from zijax.solvers.estimate import FIRST_ORDER, Solver
+from zijax.solvers.independent import dependence_of
 from zijax.solvers.maximum import Maximum
 
 COLUMNS = 8
@@ -19,7 +19,7 @@ COLUMNS = 8
 def can_pad_columns(model: Family, rows: Rows, solver: Solver) -> bool:
     """Smooths, ties and dependent rows give their columns a meaning of their own."""
     designs = [design for design in rows.designs.values() if design is not None]
-    plain = not (isinstance(model, Dependent) or solver.smoother or solver.restriction)
+    plain = dependence_of(model).is_independent and not (solver.smoother or solver.restriction)
     is_second_order = solver.method not in FIRST_ORDER and not solver.single
     return plain and is_second_order and all(hasattr(design, "ndim") for design in designs)
 

@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 
 from zijax.diagnostics.frequencies import expected_by, frequency_table, read_edges, special_values
 from zijax.diagnostics.residuals import quantile_residuals_of_copies
@@ -12,19 +13,8 @@ from zijax.errors import check_level
 from zijax.formula.inputs import NumbersLike
 from zijax.hypotheses.nesting import require_same_rows
 from zijax.parallel.seeds import resolve_seed
-from zijax.problem.problem import require_one_count
 from zijax.registry import Fit
-from zijax.results.axes import (
-    BAR,
-    COLOURS,
-    GUIDE,
-    Axes,
-    Style,
-    axes_for,
-    label,
-    plain,
-    series_styles,
-)
+from zijax.results.axes import BAR, COLOURS, GUIDE, Style, axes_for, label, plain, series_styles
 from zijax.results.comparison import Name, named_fits
 from zijax.results.fit import fitted_of, problem_of, single_count_of
 
@@ -139,7 +129,7 @@ def residuals(
 ) -> Axes:
     """Residuals against fitted means, with their averages in bins of equal weight."""
     problem = single_count_of(fit).problem
-    require_one_count(problem, "A plot of residuals")
+    problem.law._require_one_response("A plot of residuals")
     weights = problem.weights
     counted = weights > 0
     values, means, weights = (

@@ -5,6 +5,7 @@ from typing import TypedDict, Unpack
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 
 from zijax.errors import ModelError, check_choice, check_flag
 from zijax.formula.coding import INTERCEPT
@@ -21,7 +22,6 @@ from zijax.results.axes import (
     BAR,
     COLOURS,
     GUIDE,
-    Axes,
     Style,
     axes_for,
     label,
@@ -140,7 +140,9 @@ def coefficients(
     if part is not None:
         check_choice("part", part, fitted.problem.model.parts)
     table = fit.confint(level, method).assign(estimate=fit.coef.mask(fitted.undetermined))
-    table = table[~fitted.problem.redundant & ~fitted.problem.in_smooth].reset_index()
+    table = table[
+        ~fitted.problem.parameters.redundant & ~fitted.problem.parameters.in_smooth
+    ].reset_index()
     table = table[(table["term"] != INTERCEPT) | intercepts]
     table = table if part is None else table[table["part"] == part]
     if table.empty:

@@ -5,10 +5,11 @@ from itertools import islice
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 
 from zijax.errors import ModelError, check_choice
 from zijax.plot.estimates import histogram
-from zijax.results.axes import COLOURS, GUIDE, Axes, axes_for, label, plain, series_styles
+from zijax.results.axes import COLOURS, GUIDE, axes_for, label, plain, series_styles
 from zijax.studies.results import Study
 from zijax.studies.tables import CellTables, grid_label
 from zijax.studies.truth import GridKey

@@ -65,7 +65,7 @@ def columns_used(
     texts = [text for terms in parts.values() for text in terms.expressions]
     left_side = response_texts(specification)
     check_calls([*left_side, *texts], functions)
-    responses = {parse_expression(t).key for t in left_side[: 1 + specification.is_pair]}
+    responses = {parse_expression(t).key for t in left_side[: specification.response_count]}
     if responses & {parse_expression(t).key for t in texts}:
         raise FormulaError(f"The response {specification.response!r} is also among the predictors.")
     predictors = [*variables_of(texts, table), *specification.structure.columns]

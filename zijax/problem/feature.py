@@ -166,8 +166,9 @@ class Feature:
         """The model of all the rows."""
         return law
 
-    def title(self, specification: Specification) -> list[str]:
-        return []
+    def title(self, specification: Specification, usual: list[str]) -> list[str]:
+        """The phrases that follow the family's name."""
+        return usual
 
     # From a table to a problem
 

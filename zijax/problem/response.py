@@ -23,20 +23,21 @@ Response = TypeVar("Response")
 
 def response_texts(specification: Specification) -> list[str]:
     """The response's expression, or the two inside `cbind`."""
+    several = specification.response_count > 1
     pair = re.fullmatch(r"cbind\s*\((.*)\)", specification.response, re.DOTALL)
     if pair is None:
-        if specification.is_pair:
+        if several:
             raise FormulaError(
                 f"The {specification.family.label} family needs two counts: cbind(a, b) ~ ..."
             )
         return [specification.response]
-    if not (specification.family.has_trials or specification.is_pair):
+    if not (specification.family.has_trials or several):
         raise FormulaError(
             f"cbind(successes, failures) needs family='binomial' or 'betabinomial', not the "
             f"{specification.family.label} family. Two counts take 'bivariate_poisson' or a Copula."
         )
     if len(texts := split(pair.group(1), ",")) != 2:
-        both = "two counts" if specification.is_pair else "successes and the failures"
+        both = "two counts" if several else "successes and the failures"
         raise FormulaError(f"cbind takes two arguments: the {both}.")
     return texts
 

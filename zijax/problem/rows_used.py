@@ -8,7 +8,6 @@ from zijax.errors import DataError, ModelError
 from zijax.formula.columns import Column, Factor, Numbers, as_factor, is_missing
 from zijax.formula.reading import to_column
 from zijax.formula.table import Reader, Table, require_index
-from zijax.models.dependent import Dependent
 from zijax.parallel.memory import require_memory
 from zijax.problem.problem import Problem
 from zijax.problem.structure import lies_within
@@ -74,11 +73,10 @@ def weighted_copies(
 
 
 def require_whole_units(problem: Problem, clusters: Factor | None) -> None:
-    if clusters is None or not isinstance(problem.model, Dependent):
+    if clusters is None or (units := problem.linked_groups) is None:
         return
-    units = np.asarray(problem.model.units(problem.rows)[0])[: problem.size]
     if not lies_within(units, clusters.codes):
         raise ModelError(
-            f"With {problem.model.name}, each cluster must hold whole groups of dependent rows, "
-            "and these split some. Crossed effects leave no independent groups at all."
+            f"With {problem.dependence.name}, each cluster must hold whole groups of dependent "
+            "rows, and these split some. Crossed effects leave no independent groups at all."
         )

@@ -1,5 +1,6 @@
 """A model without data: a distribution, a formula for each of its parts, and its features."""
 
+import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -12,10 +13,9 @@ from zijax.families import Family
 from zijax.formula.columns import Column, require_exact
 from zijax.formula.recipe import Cases, Recipe
 from zijax.formula.table import Table
-from zijax.models.dependent import Dependent
+from zijax.models.dependent import DependenceModel
 from zijax.models.inflation import Inflated
 from zijax.models.modified import Modified
-from zijax.models.pair import Pair
 from zijax.models.reparameterized import Marginal
 from zijax.models.rows import Context
 from zijax.models.truncation import Truncated
@@ -25,6 +25,7 @@ from zijax.problem.operations import Operation
 from zijax.problem.options import FamilyOption, PartOption
 from zijax.problem.places import check_times
 from zijax.problem.structure import Structure
+from zijax.solvers.independent import dependence_of
 
 Part = str | PartOption
 Inflation = Part | Mapping[float, Part] | None
@@ -82,13 +83,13 @@ class Specification:
     features: Features = field(default_factory=Features)
 
     @property
-    def is_pair(self) -> bool:
-        return isinstance(self.family, Pair)
+    def response_count(self) -> int:
+        """How many responses a row has."""
+        return math.prod(self.family._response_shape)
 
     @property
-    def is_dependent(self) -> bool:
-        """Whether its likelihood is not a sum over the rows."""
-        return isinstance(self.model, Dependent)
+    def dependence(self) -> DependenceModel:
+        return dependence_of(self.model)
 
     @property
     def members(self) -> list["Specification"]:
@@ -177,7 +178,7 @@ class Specification:
         notes = [f"{role} at {', '.join(map(number_text, at))}" for role, at in roles.items() if at]
         if self.form != "mixture":
             notes = ["zero-modified" if self.form == "modified" else "marginalized zero inflation"]
-        label, own = self.family.label, [note for f in self.features for note in f.title(self)]
-        # The inflation of a pair is not at one value, so its feature tells of it.
-        notes = own if self.is_pair else notes + own
+        for feature in self.features:
+            notes = feature.title(self, notes)
+        label = self.family.label
         return "; ".join([f"{label[0].upper()}{label[1:]} regression", *notes])

@@ -86,7 +86,7 @@ def compare(
         odds = np.exp(-(delta := values - values.min()) / 2)
         columns |= {name: values, f"delta_{name}": delta, f"{name}_weight": odds / odds.sum()}
     problems = [fitted_of(fit).problem for fit in named.values()]
-    if any(problem.in_smooth.any() or problem.restriction for problem in problems):
+    if any(problem.parameters.in_smooth.any() or problem.restriction for problem in problems):
         values = np.array(list(map(_marginal, named.values())))
         columns["log_marginal_likelihood"] = values
         columns["delta_marginal"] = np.fmax.reduce(values) - values

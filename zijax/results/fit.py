@@ -274,7 +274,7 @@ class BaseFit(RowResults):
         method = self._fitted.method if method is None else method
         if smoothing is not None:
             check_choice("smoothing", smoothing, ("held", "chosen"))
-            if not self._fitted.problem.penalized.any():
+            if not self._fitted.problem.parameters.penalized.any():
                 raise ModelError(
                     "Only a fit with s() or te() in a formula has smoothing parameters."
                 )

@@ -15,13 +15,19 @@ def listed(names: list[str], limit: int = 8) -> str:
 
 
 def terms_of(problem: Problem, part: str, chosen: np.ndarray) -> list[str]:
-    return [term for (p, term), c in zip(problem.labels, chosen, strict=True) if c and p == part]
+    return [
+        term
+        for (p, term), c in zip(problem.parameters.labels, chosen, strict=True)
+        if c and p == part
+    ]
 
 
 def redundancy_notes(problem: Problem) -> list[str]:
     notes = []
     for part in problem.model.parts:
-        if redundant := terms_of(problem, part, problem.redundant & ~problem.in_smooth):
+        if redundant := terms_of(
+            problem, part, problem.parameters.redundant & ~problem.parameters.in_smooth
+        ):
             notes.append(
                 f"Redundant in the {part} part: {listed(redundant)}. Each is a combination of "
                 "earlier columns, so it is left out and its coefficient is NaN. Remove it from the "

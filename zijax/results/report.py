@@ -30,7 +30,7 @@ def is_log_scale(problem: Problem) -> Bool[np.ndarray, " coefficients"]:
     found = {label for feature in problem.features for label in feature.log_scales(problem)}
     if getattr(problem.specification.family, "dispersion_name", None) == "sigma":
         found.add(("dispersion", INTERCEPT))
-    return np.array([label in found for label in problem.labels], bool)
+    return np.array([label in found for label in problem.parameters.labels], bool)
 
 
 def heading_of(problem: Problem, part: str, remark: str = "") -> str:
@@ -40,7 +40,7 @@ def heading_of(problem: Problem, part: str, remark: str = "") -> str:
 
 def _sections(fitted: Fitted, tidy: pd.DataFrame, part: str) -> list[Section]:
     problem, footer = fitted.problem, ""
-    table = tidy[(tidy["part"] == part) & ~problem.in_smooth]
+    table = tidy[(tidy["part"] == part) & ~problem.parameters.in_smooth]
     constant = problem.rows.designs[part] is None and part not in problem.rows.offsets
     if constant and (table["std_error"].notna().all() or fitted.cov == "none"):
         with host():

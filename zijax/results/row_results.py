@@ -58,7 +58,9 @@ class RowResults:
         if (source := source_of(data)) is not None:
             read_random(self._fitted.problem, random)
             return streamed.collect(self._fitted, source, kind, at, part, trials)
-        return prediction.predict(self._fitted, data, kind, at, part, trials, random)
+        return prediction.predict(
+            prediction.AtEstimate(self._fitted, random), data, kind, at, part, trials
+        )
 
     def write_predictions(
         self,

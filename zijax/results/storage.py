@@ -15,7 +15,6 @@ from zijax.problem.specification import AnyFamily
 from zijax.results import archive
 from zijax.results.archive import Stored
 from zijax.results.stored_problem import read_problem, write_problem
-from zijax.solvers.derivatives import log_likelihood
 from zijax.solvers.maximum import Influence, Maximum, Smoothing
 from zijax.solvers.status import Status, labels_of
 
@@ -131,7 +130,7 @@ def _check(fitted: Fitted, own_family: bool) -> None:
     ):
         with host():
             rows = problem.host_rows.prepared_for(problem.model)
-            loglik = float(log_likelihood(problem.model, rows, coef))
+            loglik = float(problem.dependence.log_likelihood(rows, coef))
         if not np.isclose(loglik, fitted.maximum.loglik, rtol=1e-8, atol=1e-4):
             raise archive.WrongFamily(
                 f"This family is not the one fitted: it gives a log-likelihood of {loglik:.4f}, "
@@ -159,7 +158,7 @@ def load(
             limits=np.array(limits, np.int32),
             path=stored["path"],
             smoothing=_read_smoothing(stored.get("smoothing")),
-            products=stored["coef"].size - problem.parameter_count,
+            products=stored["coef"].size - problem.parameters.count,
         )
         fitted = Fitted(
             problem,

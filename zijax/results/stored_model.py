@@ -2,8 +2,8 @@
 
 from zijax import plugins
 from zijax.families import Family, Tweedie
-from zijax.problem.arguments import named_families, resolve_family
 from zijax.problem.specification import AnyFamily, Features, Specification, first_answer
+from zijax.problem.specifying import named_families, resolve_family
 from zijax.problem.structure import Structure
 from zijax.results.archive import Stored, WrongFamily
 

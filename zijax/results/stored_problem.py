@@ -217,7 +217,7 @@ def read_problem(
             for v in vectors
             if v is not None
         )
-        or rows.response.ndim != 1 + specification.is_pair
+        or rows.response.shape[:-1] != specification.family._response_shape
     ):
         raise ValueError("its arrays differ in shape")
     return Problem(

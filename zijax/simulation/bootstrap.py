@@ -15,15 +15,23 @@ from zijax.formula.columns import Factor
 from zijax.formula.inputs import NumbersLike
 from zijax.inference.fitted import Fitted, Square, cluster_codes, sandwich_covariance
 from zijax.inference.sampling import few_clusters
-from zijax.inference.sandwich import unit_influences
+from zijax.models.dependent import ByUnit, DependenceModel, Moves
+from zijax.models.rows import Rows
 from zijax.numerics.differences import jacobian
+from zijax.numerics.groups import Codes
 from zijax.numerics.types import Array
 from zijax.parallel.devices import Devices
 from zijax.simulation import intervals
 from zijax.simulation.schemes import make_plan, run_plan
+from zijax.solvers.maximum import Maximum
 from zijax.solvers.status import Status, labels_of, reached_supremum
 
-_unit_influences = quick_jit(unit_influences)
+
+@quick_jit
+def _unit_influences(
+    model: DependenceModel, rows: Rows, maximum: Maximum, clusters: Codes | None
+) -> tuple[Moves, ByUnit]:
+    return model.unit_influences(rows, maximum, clusters)
 
 
 @partial(quick_jit, static_argnums=0)
@@ -56,14 +64,14 @@ class BaseBootstrap:
         self._run = partial(
             run_plan, fitted, count=count, batch_size=batch_size, progress=progress, devices=devices
         )
-        problem, reported = fitted.problem, fitted.problem.transform
+        problem, reported = fitted.problem, fitted.problem.parameters.transform
         spans, identity = problem.rows.spans(problem.model), np.eye(reported.shape[1])
         knots = [identity[spans[p]] for p, own in problem.scalings.items() if own.grid is not None]
         transform = np.vstack([reported, *knots])
         both = self._run(dataclasses.replace(self._plan, transform=transform))
         self._replicates = both.columns(slice(len(reported)))
         self._knots = both.columns(slice(len(reported), None))
-        self._draws = np.where(fitted.problem.redundant, np.nan, self._replicates.coef)
+        self._draws = np.where(fitted.problem.parameters.redundant, np.nan, self._replicates.coef)
         self._ran_off = np.isinf(self._replicates.se)
         if notes := self._notes():
             warn(" ".join(notes))
@@ -161,7 +169,7 @@ class BaseBootstrap:
                 "part in errors or intervals; .status gives the reasons."
             )
         if self.boundary:
-            labels = self._fitted.problem.labels
+            labels = self._fitted.problem.parameters.labels
             worst = np.argsort(-self._ran_off.sum(axis=0), kind="stable")[:3]
             named = ", ".join(" ".join(labels[j]) for j in worst if self._ran_off[:, j].any())
             notes.append(
@@ -176,7 +184,7 @@ class BaseBootstrap:
     def _of_coefficients(self, method: str) -> tuple[pd.Index, intervals.Resampled]:
         fitted, replicates = self._fitted, self._replicates
         draws = intervals.at_limit(self._draws, replicates.drift, self._ran_off, replicates.status)
-        slopes = fitted.problem.transform
+        slopes = fitted.problem.parameters.transform
         return fitted.index, self._samples(method, fitted.coef, draws, slopes, replicates.se)
 
     def _of_function(self, method: str, function: Callable) -> tuple[pd.Index, intervals.Resampled]:
@@ -225,7 +233,7 @@ class BaseBootstrap:
                 with np.errstate(all="ignore"):
                     own = gradient(coef, se)
                     draw_se[k] = np.sqrt(np.sum(own @ covariances[k] * own, axis=1))
-        slopes = slopes @ fitted.problem.transform
+        slopes = slopes @ fitted.problem.parameters.transform
         return named.index, self._samples(method, named.to_numpy(), draws, slopes, draw_se)
 
     def _samples(
@@ -258,7 +266,7 @@ class BaseBootstrap:
         codes = None if self._clusters is None else cluster_codes(problem, self._clusters)
         with jax.enable_x64(True):
             moves, copies = map(
-                np.asarray, _unit_influences(problem.model, problem.rows, bare_maximum, codes)
+                np.asarray, _unit_influences(problem.dependence, problem.rows, bare_maximum, codes)
             )
         with np.errstate(all="ignore"):
             return np.asarray(intervals.acceleration(slopes @ moves, copies))

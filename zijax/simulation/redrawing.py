@@ -18,6 +18,7 @@ from zijax.numerics.arrays import Predictors
 from zijax.parallel.padding import pad_all
 from zijax.parallel.programs import Program
 from zijax.problem.problem import Problem
+from zijax.solvers.independent import dependence_of
 from zijax.solvers.restriction import all_designs
 
 
@@ -76,11 +77,13 @@ def redraw(
     given: PyTree = None,
 ) -> Rows:
     if recursion is None:
-        return rows.replace(response=draw_rows(model, rows, coef, key, given=given)[0])
+        return rows.replace(
+            response=draw_rows(dependence_of(model), rows, coef, key, given=given)[0]
+        )
 
     def predictors(columns: Columns) -> Predictors:
         designs, offsets = recursion.designs(columns)
         return Rows(None, np.ones(1), designs, offsets).predictors(model, coef)
 
-    y = draw_rows(model, rows, coef, key, recursion.lagged, predictors, given)[0]
+    y = draw_rows(dependence_of(model), rows, coef, key, recursion.lagged, predictors, given)[0]
     return recursion.following(rows.replace(response=y))

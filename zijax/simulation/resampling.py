@@ -8,8 +8,6 @@ import jax.numpy as jnp
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from zijax.families import Family
-from zijax.inference.sandwich import sandwich
-from zijax.models.dependent import Dependent
 from zijax.models.rows import Coefficients, Rows
 from zijax.numerics.arrays import Values
 from zijax.numerics.module import Module, static
@@ -18,6 +16,7 @@ from zijax.parallel.seeds import replicate_key
 from zijax.simulation.redrawing import Recursion, redraw
 from zijax.solvers.derivatives import Matrix
 from zijax.solvers.estimate import Solver, estimate
+from zijax.solvers.independent import dependence_of
 from zijax.solvers.maximum import Maximum
 from zijax.solvers.status import reached_supremum
 
@@ -93,13 +92,7 @@ def refit(plan: Plan, index: Int[Array, ""]) -> tuple[Rows, Maximum, Values | No
         rows = redraw(model, rows, plan.coef, replicate_key(plan.key, index), plan.recursion)
     else:
         repeats = sampling.draw(replicate_key(plan.key, index), rows.weights)
-        if isinstance(model, Dependent):  # the copies of a group are groups of their own
-            rows = rows.replace(context=rows.context._replace(copies=repeats[sampling.clusters]))
-        else:
-            weights = (
-                repeats if sampling.clusters is None else rows.weights * repeats[sampling.clusters]
-            )
-            rows = rows.replace(weights=weights)
+        rows = dependence_of(model).resampled(rows, repeats, sampling.clusters)
     start = plan.coef
     if not isinstance(plan.interior, StaticFlag):
         start = jax.lax.cond(
@@ -119,10 +112,10 @@ def report_refit(plan: Plan, rows: Rows, maximum: Maximum, repeats: Values | Non
     # The standard errors make the same assumptions as the resampling.
     covariance = maximum.covariance
     if sampling is not None and sampling.clusters is None:
-        covariance = sandwich(model, rows, maximum)
+        covariance = dependence_of(model).sandwich(rows, maximum)
     elif sampling is not None:
         whole = rows.replace(weights=plan.rows.weights)
-        covariance = sandwich(model, whole, maximum, sampling.clusters, repeats)
+        covariance = dependence_of(model).sandwich(whole, maximum, sampling.clusters, repeats)
     return report(maximum, covariance, plan.transform, plan.keep_covariance)
 
 

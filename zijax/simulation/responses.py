@@ -1,5 +1,6 @@
 """New responses drawn from a fitted model."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -50,16 +51,16 @@ def _plan(fitted: Fitted, target: Target, seed: int, random: str) -> _Plan:
 
 def draw_for(fitted: Fitted, target: Target, count: int, seed: int, random: str) -> np.ndarray:
     """Replicates by the target's rows; for a pair, with an axis of two between those."""
-    size, pair = target.rows.size, fitted.problem.specification.is_pair
+    size, shape = target.rows.size, fitted.problem.model._response_shape
     if size == 0:
-        return np.empty((count, *[2] * pair, 0))
+        return np.empty((count, *shape, 0))
     length = padded_size(size)
     draws = run_replicates(
         _replicate,
         _plan(fitted, target, seed, random),
         count,
         working_bytes=200 * length,
-        output_bytes=8 * length * (1 + pair),
+        output_bytes=8 * length * math.prod(shape),
         progress=False,
         effort=effort_for_rows(count * length / 8),  # a draw takes about an eighth of a fit
     )[..., :size]

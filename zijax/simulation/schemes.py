@@ -12,7 +12,6 @@ from zijax.formula.inputs import ColumnLike
 from zijax.formula.reading import to_labels
 from zijax.inference.driving import MOST_ROWS, effort_for
 from zijax.inference.fitted import Fitted, cluster_codes
-from zijax.models.dependent import working_bytes_of
 from zijax.models.rows import Rows
 from zijax.models.wrapper import Wrapper
 from zijax.parallel.batches import Shortcut, compile_ahead, run_replicates
@@ -87,8 +86,12 @@ def _clusters(problem: Problem, cluster: str | ColumnLike | None) -> Factor | No
 def working_bytes(fitted: Fitted, rows: Rows) -> int:
     """What one refit of these rows needs."""
     problem = fitted.problem
-    own = working_bytes_of(problem.model, rows.size)
-    return own + rows.size * problem.rows.working_bytes + 160 * max(problem.transform.shape) ** 2
+    own = problem.dependence.working_bytes(rows.size)
+    return (
+        own
+        + rows.size * problem.rows.working_bytes
+        + 160 * max(problem.parameters.transform.shape) ** 2
+    )
 
 
 def one_row_a_copy(problem: Problem, purpose: str, fractions: bool = False) -> Rows:
@@ -106,7 +109,7 @@ def _is_weak(fitted: Fitted) -> bool:
     problem, rows = fitted.problem, fitted.problem.host_rows
     with host():
         if (
-            problem.in_smooth.any()
+            problem.parameters.in_smooth.any()
             or problem.restriction
             or SecondStarts.of(problem.model, rows) is None
         ):
@@ -141,7 +144,7 @@ def make_plan(
         )
     else:
         rows = one_row_a_copy(problem, "parametric bootstrap")
-    coef, transform = fitted.maximum.coef, problem.transform
+    coef, transform = fitted.maximum.coef, problem.parameters.transform
     interior = fitted.status == Status.CONVERGED
     problem.specification.check_method(method)
     solver = problem.solver(Solver.of(method, near=bool(interior) and not _is_weak(fitted)))

@@ -10,14 +10,12 @@ from jaxtyping import Bool, Float, Int
 from zijax.compilation.host import on_host
 from zijax.families.base import Family
 from zijax.models.banded import Banded
-from zijax.models.dependent import Joint
 from zijax.models.rows import BLOCK_ROWS, Coefficients, Design, Rows
 from zijax.models.stacked import Stacked, dense
 from zijax.numerics.arrays import Values, cast
 from zijax.numerics.library import xp
 from zijax.numerics.types import Array
 from zijax.numerics.xla import computed_once
-from zijax.solvers.joint import joint_expansion, joint_value
 from zijax.solvers.row_derivatives import density_derivatives, log_densities
 
 Matrix = Float[Array, "coefficients coefficients"]
@@ -115,12 +113,10 @@ def _expand_single(block: Rows, model: Family, coef: Coefficients) -> Quadratic:
 
 
 def expand(model: Family, rows: Rows, coef: Coefficients, single: bool = False) -> Quadratic:
-    """The log-likelihood of prepared rows around `coef`.
+    """The log-likelihood of prepared, independent rows around `coef`.
 
     With `single`, each block is computed in float32, and only their sum in the type of `coef`.
     """
-    if isinstance(model, Joint):
-        return Quadratic(*joint_expansion(model, rows, coef))
     return rows.total(_expand_single if single else _expand, model, coef)
 
 
@@ -147,9 +143,7 @@ def _log_likelihood(block: Rows, model: Family, coef: Coefficients) -> Float[Arr
 
 
 def log_likelihood(model: Family, rows: Rows, coef: Coefficients) -> Float[Array, ""]:
-    """The log-likelihood of prepared rows."""
-    if isinstance(model, Joint):
-        return joint_value(model, rows, coef)
+    """The log-likelihood of prepared, independent rows."""
     return rows.total(_log_likelihood, model, coef)
 
 

@@ -8,12 +8,11 @@ from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import jax
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Int
 
 from zijax.compilation.host import on_host
 from zijax.errors import ModelError, check_choice, check_integer
 from zijax.families.base import Family
-from zijax.models.dependent import Dependent
 from zijax.models.reparameterized import Rescaled
 from zijax.models.rows import Coefficients, Rows
 from zijax.numerics.arrays import choose
@@ -25,6 +24,7 @@ from zijax.solvers.constraint import LinearConstraint
 from zijax.solvers.derivatives import Matrix, Quadratic, Slope
 from zijax.solvers.em import expectation_maximization
 from zijax.solvers.first_order import adam, lbfgs
+from zijax.solvers.independent import dependence_of
 from zijax.solvers.iteration import iterate
 from zijax.solvers.likelihood import Likelihood
 from zijax.solvers.maximum import (
@@ -83,18 +83,6 @@ class Smoother(Module):
         """The same estimator, which no longer chooses how smooth to be."""
 
 
-class Equations(Dependent):
-    """A model that is known by estimating equations, and has no likelihood."""
-
-    @abstractmethod
-    def solve(self, rows: Rows, independent: Maximum, max_steps: int) -> Maximum:
-        """From the fit of independent rows, whose covariance the result keeps as a yardstick."""
-
-    @abstractmethod
-    def influences(self, rows: Rows, maximum: Maximum) -> Float[Array, "coefficients units"]:
-        """How far each unit moves the estimate."""
-
-
 class Solver(Module):
     method: str = static(default="newton")
     max_steps: int = static(default=MAX_STEPS)
@@ -142,11 +130,10 @@ class Solver(Module):
         if self.restriction is not None:
             shrinkage += 1e30 * derived_among(self.restriction, model, rows, and_added=True)
         start = least_squares_start(model, rows, shrinkage)
-        if isinstance(model, Dependent):
-            own, rows, _ = in_own_units(model, rows)
-            assert isinstance(own, Dependent)
-            return start + own.origin(rows)
-        return start
+        if not dependence_of(model).own_parts:
+            return start
+        own, rows, _ = in_own_units(model, rows)
+        return start + dependence_of(own).origin(rows)
 
     def set_up(
         self,
@@ -235,8 +222,7 @@ def in_own_units(model: Family, rows: Rows) -> tuple[Family, Rows, Coefficients]
         return model, rows, units
     unit = xp.stop_gradient(unit)
     rows = rows.mapped(_offset_in_unit, Rescaled(model, unit))
-    model = model.in_unit(unit) if isinstance(model, Dependent) else Rescaled(model, unit)
-    return model, rows, xp.set_at(units, spans[main], unit)
+    return dependence_of(model).in_unit(unit), rows, xp.set_at(units, spans[main], unit)
 
 
 class _RestartState(NamedTuple):
@@ -326,9 +312,19 @@ def estimate(
     `jitter` moves the start, in units in which 1 is a large change of a predictor.
     `second_starts` are for a solver that does not search for its own.
     """
-    if isinstance(model, Equations):
-        counted = rows.replace(weights=rows.weights * rows.context.multiplicity)
-        return model.solve(rows, estimate(model.family, counted, start, solver), solver.max_steps)
+    run = partial(_maximum, start, solver, jitter, held, second_starts)
+    return dependence_of(model).estimate(rows, run, solver.max_steps)
+
+
+def _maximum(
+    start: Coefficients | None,
+    solver: Solver,
+    jitter: Coefficients | float,
+    held: LinearConstraint | None,
+    second_starts: SecondStarts | None,
+    model: Family,
+    rows: Rows,
+) -> Maximum:
     if solver.smoother is not None:
         return solver.smoother.estimate(model, rows, start, solver)
     likelihood, start, units = solver.set_up(model, rows, start, jitter)

@@ -1,4 +1,4 @@
-"""The derivatives of a likelihood whose rows are not independent.
+"""A likelihood whose rows are not independent, and its derivatives.
 
 The host takes a model's own gradient where it has one. Otherwise it compiles a kernel for all the
 rows, as a function of each row's predictors, which does not depend on the columns of the designs.
@@ -7,7 +7,7 @@ rows, as a function of each row's predictors, which does not depend on the colum
 from collections.abc import Callable
 from functools import partial
 from operator import itemgetter
-from typing import NamedTuple
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,20 +17,83 @@ from jaxtyping import Float, Int, PyTree
 
 from zijax.compilation.host import on_host
 from zijax.compilation.jit import unoptimized_jit
+from zijax.families import Family
 from zijax.families.kernels import Unprepared
-from zijax.models.dependent import ByUnit, Joint
+from zijax.models.dependent import ByUnit, Dependent
 from zijax.models.rows import Coefficients, Identity, Rows
 from zijax.models.stacked import dense
+from zijax.numerics.arrays import Predictors
 from zijax.numerics.complex_step import slopes_along
 from zijax.numerics.library import block_diagonal, xp
 from zijax.numerics.types import Array
+from zijax.solvers.derivatives import Matrix, Quadratic
+
+if TYPE_CHECKING:
+    from zijax.solvers.maximum import Maximum
 
 Scalar = Float[Array, ""]
-Matrix = Float[Array, "coefficients coefficients"]
 Moves = Float[Array | np.ndarray, "moves predictors"]
 
 _MOVES = 16
 """The columns that one call of a kernel takes."""
+
+
+class Joint(Dependent):
+    """A model of dependent rows that has a likelihood. It gives `near` and `predictors_near`."""
+
+    has_linear_predictors = False
+    runs_on_host: ClassVar[bool] = False
+    """Whether NumPy can run `gradient_near` and `predictors_near`. If not, `near` is compiled."""
+
+    def gradient_near(
+        self, rows: Rows, coef: Coefficients
+    ) -> Callable[[Coefficients], tuple[ByUnit, Coefficients]]:
+        """Each unit's log-likelihood and the gradient of their total, up to a complex step.
+
+        The rows are prepared, and each has its own coefficient in each of the family's parts.
+        """
+        raise NotImplementedError
+
+    def expansion(self, rows: Rows, coef: Coefficients, single: bool = False) -> Quadratic:
+        if on_host():
+            value, gradient, hessian = _on_host(self, rows, coef, bends=True)
+        else:
+            near = _near(self, rows, coef)
+            (value, gradient), change = jax.linearize(jax.value_and_grad(near), coef)
+            hessian = lax.map(lambda move: change(move)[1], jnp.eye(coef.size, dtype=coef.dtype))
+        return Quadratic(value, gradient, -(hessian + hessian.T) / 2)
+
+    def log_likelihood(self, rows: Rows, coef: Coefficients) -> Scalar:
+        if on_host():
+            return _on_host(self, rows, coef, bends=False)[0]
+        return _near(self, rows, coef)(coef)
+
+    def gradient(self, rows: Rows, coef: Coefficients) -> Coefficients:
+        if on_host():
+            return _on_host(self, rows, coef, bends=False)[1]
+        return jax.grad(_near(self, rows, coef))(coef)
+
+    def unit_scores(self, rows: Rows, coef: Coefficients) -> Float[Array, "coefficients units"]:
+        """The gradient of each independent unit's log-likelihood, on prepared rows."""
+        if not on_host():
+            return jax.jacfwd(self.near(rows, coef))(coef).T
+        own = ByPredictors.of(self, rows, coef)
+        if self.runs_on_host:
+            near = own.gradient_near
+            return slopes_along(lambda at: near(at)[0], own.coef, own.jacobian)
+        return along_moves(partial(_score_kernel, own.model, own.rows, own.coef), own.jacobian)[1]
+
+    def estimate(
+        self, rows: Rows, maximize: Callable[[Family, Rows], "Maximum"], max_steps: int
+    ) -> "Maximum":
+        return maximize(self, rows)
+
+    def predictors(self, rows: Rows, coef: Coefficients) -> Predictors:
+        return self.predictors_near(rows.prepared_for(self), coef)(coef)[0]
+
+    def influences(self, rows: Rows, maximum: "Maximum") -> Float[Array, "coefficients units"]:
+        centre, bread, _ = maximum.influence
+        return bread @ self.unit_scores(rows.prepared_for(self), centre)
 
 
 class ByPredictors(NamedTuple):
@@ -126,37 +189,3 @@ def _on_host(
         kernel = partial(_expansion_kernel, own.model, own.rows, own.coef)
         (value, gradient), changes = along_moves(kernel, moves)
     return value, own.jacobian @ gradient, changes @ own.jacobian.T
-
-
-def joint_expansion(model: Joint, rows: Rows, coef: Coefficients) -> tuple[Scalar, Array, Matrix]:
-    """The log-likelihood of prepared rows, its gradient and minus its Hessian."""
-    if on_host():
-        value, gradient, hessian = _on_host(model, rows, coef, bends=True)
-    else:
-        near = _near(model, rows, coef)
-        (value, gradient), change = jax.linearize(jax.value_and_grad(near), coef)
-        hessian = lax.map(lambda move: change(move)[1], jnp.eye(coef.size, dtype=coef.dtype))
-    return value, gradient, -(hessian + hessian.T) / 2
-
-
-def joint_value(model: Joint, rows: Rows, coef: Coefficients) -> Scalar:
-    if on_host():
-        return _on_host(model, rows, coef, bends=False)[0]
-    return _near(model, rows, coef)(coef)
-
-
-def joint_gradient(model: Joint, rows: Rows, coef: Coefficients) -> Coefficients:
-    if on_host():
-        return _on_host(model, rows, coef, bends=False)[1]
-    return jax.grad(_near(model, rows, coef))(coef)
-
-
-def unit_scores(model: Joint, rows: Rows, coef: Coefficients) -> Float[Array, "coefficients units"]:
-    """The gradient of each independent unit's log-likelihood."""
-    if not on_host():
-        return jax.jacfwd(model.near(rows, coef))(coef).T
-    own = ByPredictors.of(model, rows, coef)
-    if model.runs_on_host:
-        near = own.gradient_near
-        return slopes_along(lambda at: near(at)[0], own.coef, own.jacobian)
-    return along_moves(partial(_score_kernel, own.model, own.rows, own.coef), own.jacobian)[1]

@@ -2,16 +2,18 @@
 
 import dataclasses
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 from jaxtyping import Float
 
 from zijax.families.base import Family
-from zijax.models.dependent import Dependent
+from zijax.models.dependent import DependenceModel
 from zijax.models.rows import Coefficients, Rows
 from zijax.numerics.library import xp
 from zijax.numerics.types import Array
-from zijax.solvers.derivatives import Quadratic, Slope, expand, log_likelihood, slope
+from zijax.solvers.derivatives import Quadratic, Slope, slope
+from zijax.solvers.independent import dependence_of
 from zijax.solvers.restriction import Point, Reparameterization
 
 
@@ -37,6 +39,10 @@ class Likelihood:
     def replace(self, **changes: Any) -> "Likelihood":
         return dataclasses.replace(self, **changes)
 
+    @cached_property
+    def dependence(self) -> DependenceModel:
+        return dependence_of(self.model)
+
     @property
     def unit(self) -> Float[Array, ""]:
         return typical_weight(self.rows)
@@ -52,7 +58,7 @@ class Likelihood:
     @property
     def origin(self) -> Point | float:
         """A point that is near no limit."""
-        return self.model.origin(self.rows) if isinstance(self.model, Dependent) else 0
+        return self.dependence.origin(self.rows)
 
     def coef(self, point: Point) -> Coefficients:
         return point if self.reparameterization is None else self.reparameterization(point)
@@ -65,12 +71,12 @@ class Likelihood:
         )
 
     def value(self, point: Point) -> Float[Array, ""]:
-        value = log_likelihood(self.model, self.rows, self.coef(point))
+        value = self.dependence.log_likelihood(self.rows, self.coef(point))
         return value if self.ridge is None else value - 0.5 * xp.sum(self.ridge * point**2)
 
     def bare(self, point: Point) -> Quadratic:
         """The log-likelihood alone, by all the coefficients: the one pass over the rows."""
-        return expand(self.model, self.rows, self.coef(point), self.single)
+        return self.dependence.expansion(self.rows, self.coef(point), self.single)
 
     def from_bare(self, point: Point, bare: Quadratic) -> Quadratic:
         value, gradient, information = (

@@ -8,12 +8,12 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from zijax.families.base import Family
-from zijax.models.dependent import own_designs
 from zijax.models.rows import Coefficients, Design, Rows
 from zijax.numerics.arrays import Values
 from zijax.numerics.module import Module
 from zijax.numerics.types import Array
 from zijax.solvers.derivatives import Matrix, Quadratic
+from zijax.solvers.independent import dependence_of
 
 Point = Float[Array, " free"]
 DesignsByPart = dict[str, Design | None]
@@ -98,5 +98,5 @@ def all_designs(
     size: int,
 ) -> DesignsByPart:
     """With the columns that the model and the restriction add to those of the formulas."""
-    designs = designs | own_designs(model, size)
+    designs = designs | dependence_of(model).own_designs(size)
     return designs if restriction is None else restriction.extended(designs, offsets, size)

@@ -156,7 +156,7 @@ def read_problem(reader: Reader) -> FirstPass:
         weights = sample.weights * np.where(sample.ranks <= cut, 1, cut)
         table = _SampleTable(sample, source, tallies)
         problem = bind(specification, table, weights, None, functions, reader.parts)
-        if cut == 1 or not problem.redundant.any():
+        if cut == 1 or not problem.parameters.redundant.any():
             break
         found = devices.together(partial(_counterexamples, reader, problem))
         labels = dict.fromkeys(label for own in found for label in own)

@@ -12,7 +12,7 @@ from zijax.errors import DataError, ModelError, held_warnings, warn
 from zijax.formula.recipe import variables_of
 from zijax.formula.table import Table
 from zijax.inference.fitted import Fitted
-from zijax.inference.prediction import check_request, needs_trials, predict
+from zijax.inference.prediction import AtEstimate, check_request, needs_trials, predict
 from zijax.parallel.devices import Devices
 from zijax.parallel.memory import require_memory
 from zijax.problem.operations import Operation
@@ -55,7 +55,7 @@ def _predicted(
     with ahead(source.batches(list(dict.fromkeys(names)), share)) as batches:
         for batch in (batch for batch in batches if batch.size):
             with held_warnings() as held:
-                values = [predict(fitted, batch, **request) for request in requests]
+                values = [predict(AtEstimate(fitted), batch, **request) for request in requests]
             messages |= dict.fromkeys(held)
             yield batch, values
     for message in list(messages)[:_MOST_WARNINGS]:
@@ -76,8 +76,8 @@ def collect(
     return np.concatenate(found)
 
 
-def _pair_names(kind: str) -> list[str]:
-    return [f"{kind}_1", f"{kind}_2"]
+def _numbered(kind: str, count: int) -> list[str]:
+    return [f"{kind}_{j + 1}" for j in range(count)]
 
 
 def _write_share(path: Path, batches: Iterator, kinds: list[str], keep: list[str]) -> int:
@@ -89,7 +89,7 @@ def _write_share(path: Path, batches: Iterator, kinds: list[str], keep: list[str
         for batch, values in batches:
             columns = {name: batch.arrow.column(name) for name in keep}
             for kind, found in zip(kinds, values, strict=True):
-                names = [kind] if found.ndim == 1 else _pair_names(kind)
+                names = [kind] if found.ndim == 1 else _numbered(kind, found.shape[1])
                 named = zip(names, np.atleast_2d(found.T), strict=True)
                 columns |= {name: pa.array(v, from_pandas=True) for name, v in named}
             table = pa.table(columns, metadata=_MARK)
@@ -148,10 +148,10 @@ def write(
         raise ModelError("These data are in memory: predict() returns their predictions.")
     kinds, kept = ([given] if isinstance(given, str) else list(given) for given in (kind, keep))
     names = [*kinds, *kept]
-    if is_pair := fitted.problem.specification.is_pair:
-        names += [name for kind in kinds for name in _pair_names(kind)]
-    axes = np.asarray(at).ndim
-    one_value = axes == 0 or (is_pair and isinstance(at, tuple) and axes == 1)
+    shape = fitted.problem.law._response_shape
+    names += [name for kind in kinds for count in shape for name in _numbered(kind, count)]
+    given = np.asarray(at).shape
+    one_value = given == () or (isinstance(at, tuple) and given == shape)
     if not kinds or len(set(names)) < len(names) or not one_value:
         raise ModelError(
             "Each kind and kept column must have a name of its own, and at= one value."

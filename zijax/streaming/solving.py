@@ -10,7 +10,6 @@ from zijax.errors import ModelError
 from zijax.inference.fitted import Fitted
 from zijax.inference.inputs import StartLike
 from zijax.inference.own_family import check_own_family
-from zijax.inference.sandwich import around, sandwich
 from zijax.inference.solving import (
     in_precision,
     sample_start,
@@ -21,6 +20,7 @@ from zijax.models.rows import Coefficients
 from zijax.parallel.devices import Devices
 from zijax.problem.operations import Operation
 from zijax.solvers.estimate import Solver, estimate
+from zijax.solvers.independent import around, dependence_of
 from zijax.streaming.clusters import streamed_cluster_scores
 from zijax.streaming.feed import Feed, StreamedRows
 from zijax.streaming.first_pass import read_problem
@@ -62,7 +62,7 @@ def solve_streamed(
         check_own_family(problem, maximum.coef)
         covariance = maximum.covariance
         if cov == "robust":
-            covariance = sandwich(model, rows, maximum)
+            covariance = dependence_of(model).sandwich(rows, maximum)
     if cov == "cluster":
         scores = streamed_cluster_scores(feed, maximum.coef)
         covariance = around(maximum, scores @ scores.T, count := scores.shape[1])

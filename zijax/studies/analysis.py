@@ -1,7 +1,8 @@
 """A model without data: what a study fits to each replicate."""
 
 import json
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
+from typing import Unpack
 
 from zijax.errors import ModelError
 from zijax.formula.parser import parse_terms
@@ -9,10 +10,10 @@ from zijax.formula.recipe import Recipe
 from zijax.formula.syntax import parse_expression
 from zijax.inference.fitted import clusters_for, resolve_covariance
 from zijax.inference.inputs import SmoothingLike
-from zijax.problem.arguments import ModelArguments, specification_of
+from zijax.problem.arguments import ModelArguments, ModelKeywords, takes_model
 from zijax.problem.designs import check_functions
-from zijax.problem.options import Dependence
-from zijax.problem.specification import AnyFamily, Inflation, Specification
+from zijax.problem.specification import Specification
+from zijax.problem.specifying import specification_of
 from zijax.results.archive import Stored
 from zijax.results.stored_model import write_features
 from zijax.solvers.estimate import Solver
@@ -25,32 +26,31 @@ class Analysis:
     covariates are drawn by a function.
     """
 
+    @takes_model
     def __init__(
         self,
         formula: str,
         *,
-        family: AnyFamily = "poisson",
-        inflate: Inflation = None,
-        hurdle: Inflation = None,
-        truncate: float | Iterable[float] | None = None,
-        dispersion: str | None = None,
-        zero_link: str = "logit",
-        form: str = "mixture",
         method: str = "newton",
         cov: str | None = None,
         cluster: str | None = None,
         functions: Mapping[str, Callable] | None = None,
         max_steps: int | None = None,
         smoothing: SmoothingLike | None = None,
-        parts: Mapping[str, str] | None = None,
-        dependence: Dependence | None = None,
-        time: str | None = None,
-        group: str | None = None,
         quadrature: int | None = None,
+        **arguments: Unpack[ModelKeywords],
     ):
         if not (cluster is None or isinstance(cluster, str)):
             raise ModelError("In a study, cluster= is the name of a covariate.")
-        self._specification = specification_of(ModelArguments.among(locals()))
+        self._specification = specification_of(
+            ModelArguments.among(
+                arguments,
+                formula=formula,
+                cluster=cluster,
+                smoothing=smoothing,
+                quadrature=quadrature,
+            )
+        )
         cluster = clusters_for(self._specification, cluster)
         self._specification.check_method(method)
         self._solver, self._functions = Solver.of(method, max_steps), check_functions(functions)
@@ -120,7 +120,10 @@ def describe(analysis: Analysis) -> Stored:
     optional |= dict.fromkeys(
         ["diagonal", "margins", *["structure"] * (not specification.structure)]
     )
-    optional["pair"] = specification.is_pair and [specification.title, *specification.model.parts]
+    optional["pair"] = specification.response_count > 1 and [
+        specification.title,
+        *specification.model.parts,
+    ]
     return {
         "response": specification.response,
         "formulas": specification.formulas,

@@ -7,7 +7,6 @@ import numpy as np
 
 from zijax.formula.columns import Numbers
 from zijax.hypotheses.nesting import free_columns_of, removed_values
-from zijax.models.dependent import own_designs
 from zijax.numerics.library import block_diagonal
 from zijax.numerics.spans import coordinates_in
 from zijax.problem.problem import Problem
@@ -22,10 +21,10 @@ Predictor = Callable[[Mapping[str, float]], dict[str, Numbers]]
 def _same_meaning(truth: Specification, fitted: Specification, part: str) -> bool:
     if part not in truth.model.parts or truth.response != fitted.response:
         return False
-    if truth.is_pair or fitted.is_pair:
+    if max(truth.response_count, fitted.response_count) > 1:
         same = part in truth.family.parts or truth.law == fitted.law
         return bool(same and truth.family == fitted.family)
-    if part in getattr(truth.model, "own_parts", ()):
+    if part in truth.dependence.own_parts:
         return True
     if part == "main":
         one, other = truth.family, fitted.family
@@ -47,7 +46,7 @@ def _regressors(problem: Problem, part: str, eta: dict[str, Numbers]) -> tuple[N
     """The columns that should give the true predictor, its offset, and the way to the user's
     coefficients. The columns of a tie's slopes are NaN if the truth does not define them."""
     (design, offset), transform = free_columns_of(problem, part), problem.scalings[part].transform
-    if part in problem.restricted_widths and (owner := problem.features.owner_of(part)):
+    if part in problem.parameters.restricted_widths and (owner := problem.features.owner_of(part)):
         shares = owner.true_regressors(problem, part, eta)
         design = np.vstack([design, shares])
         transform = block_diagonal(transform, np.eye(len(shares)))
@@ -70,12 +69,12 @@ def true_coefficients(
         named = dict(zip(setting.names.get(part, []), values.coef.get(part, []), strict=False))
         truths = np.array([named.get(name, np.nan) for name in names])
         absent = part in specification.model.inflation_parts and _never(setting, eta, part)
-        follows = [part, "main"] if part in problem.restricted_widths else [part]
+        follows = [part, "main"] if part in problem.parameters.restricted_widths else [part]
         if absent or not all(
             _same_meaning(specification, problem.specification, p) for p in follows
         ):
             truths[:] = np.nan
-        elif part in own_designs(problem.model, 0):
+        elif part in problem.dependence.own_designs(0):
             pass  # a variance component is known by its name alone
         elif (owner := problem.features.owner_of(part)) and (
             own := owner.true_coefficients(problem, part, truth, setting.pilot.names)
@@ -90,7 +89,7 @@ def true_coefficients(
             elif not set(names) <= set(named):  # other terms move the origin
                 truths[np.array(names) == "Intercept"] = np.nan
         found.append(truths)
-    return np.where(problem.redundant, np.nan, np.concatenate(found))
+    return np.where(problem.parameters.redundant, np.nan, np.concatenate(found))
 
 
 def _never(setting: Setting, eta: dict[str, Numbers], part: str) -> bool:

@@ -16,7 +16,6 @@ from zijax.errors import ModelError
 from zijax.hypotheses.nesting import require_same_rows
 from zijax.inference.driving import effort_for
 from zijax.inference.profile import require_profile
-from zijax.models.dependent import law_of, working_bytes_of
 from zijax.models.rows import spans_of
 from zijax.numerics.module import Module, static
 from zijax.numerics.types import Array
@@ -25,6 +24,7 @@ from zijax.parallel.programs import Program, fingerprint
 from zijax.parallel.seeds import key_of
 from zijax.problem.problem import Problem
 from zijax.simulation.schemes import require_scheme
+from zijax.solvers.independent import dependence_of
 from zijax.solvers.maximum import Maximum
 from zijax.solvers.status import reached_supremum
 from zijax.studies.analysis import Analysis
@@ -62,7 +62,10 @@ class Experiment(Module):
             for (name, widths), fit in zip(self.widths, fits, strict=True)
         }
         return Replicate(
-            data.columns, named, Law(law_of(self.generator.model), data.eta), self.values.parameters
+            data.columns,
+            named,
+            Law(dependence_of(self.generator.model).family, data.eta),
+            self.values.parameters,
         )
 
 
@@ -190,11 +193,15 @@ class PreparedStudy:
     def bytes(self) -> dict[str, int]:
         """Of one replicate."""
         intervals = self.experiment.intervals
-        widths = np.array([len(problem.labels) for problem in self.problems.values()])
-        solved = np.array([max(problem.transform.shape) for problem in self.problems.values()])
+        widths = np.array([len(problem.parameters.labels) for problem in self.problems.values()])
+        solved = np.array(
+            [max(problem.parameters.transform.shape) for problem in self.problems.values()]
+        )
         working = 8 * self.setting.size * (60 + 3 * solved) + 160 * solved**2
         working += 64 * widths * (intervals.bootstrap + intervals.inner)
-        working += [working_bytes_of(p.model, self.setting.size) for p in self.problems.values()]
+        working += [
+            dependence_of(p.model).working_bytes(self.setting.size) for p in self.problems.values()
+        ]
         output = 16 * widths * (1 + len(set(intervals.methods) - {"wald"})) + 17
         return {
             "working_bytes": int(working.sum()),

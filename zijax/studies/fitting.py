@@ -10,6 +10,7 @@ from jaxtyping import Float, Int
 
 from zijax.errors import ModelError, check_choice
 from zijax.families import Family
+from zijax.families.support import Support
 from zijax.formula.columns import Numbers, as_factor
 from zijax.formula.expressions import Scope, evaluate
 from zijax.formula.recipe import check_calls, variables_of
@@ -18,10 +19,7 @@ from zijax.formula.syntax import parse_expression
 from zijax.formula.table import Table
 from zijax.formula.traced import as_arrays
 from zijax.inference.own_family import check_own_family
-from zijax.inference.sandwich import sandwich
 from zijax.inference.solving import require_units
-from zijax.models.dependent import law_of
-from zijax.models.pair import Pair
 from zijax.models.rows import Context, Design, Rows
 from zijax.numerics.arrays import Values, namespace
 from zijax.numerics.module import Module, static
@@ -37,6 +35,7 @@ from zijax.simulation.redrawing import Recursion, designs_program
 from zijax.simulation.resampling import Replicates, report
 from zijax.solvers.derivatives import Matrix
 from zijax.solvers.estimate import Solver, estimate
+from zijax.solvers.independent import dependence_of
 from zijax.solvers.maximum import Maximum
 from zijax.solvers.restriction import all_designs
 from zijax.studies.analysis import Analysis
@@ -89,14 +88,11 @@ class Fitter(Module):
     ) -> tuple[Rows, Columns, Recursion | None]:
         """The rows to fit, the columns with any lags added, and how a refit finds its own lags."""
         model, (y, known) = self.model, self.response(columns)
-        law, links, size, recursion = law_of(model), self.links, y.shape[-1], None
+        law, links, size, recursion = dependence_of(model).family, self.links, y.shape[-1], None
         counted: Values = jnp.ones(size)
         context = Context()
         # Traced values cannot raise, so an impossible response makes the fit fail.
-        if isinstance(law, Pair):
-            possible = law.contains(y)
-        else:
-            possible = law.support.contains(y) & (y <= known.get("trials", jnp.inf))
+        possible = law._is_possible(y, known)
         if links is not None and (lags := links.lags) is not None:
             lagged = lags.lagged(columns)
             columns = lagged.given(jnp.stack([columns[name] for name in lags.responses]))
@@ -130,7 +126,7 @@ class Fitter(Module):
             maximum = estimate(model, rows, None, self.solver.smoothing(clusters=clusters))
         covariance = maximum.covariance
         if self.cov != "observed":
-            covariance = sandwich(model, rows, maximum, clusters)
+            covariance = dependence_of(model).sandwich(rows, maximum, clusters)
         return AnalysisFit(
             model, rows, clusters, maximum, covariance, self.transform, self.solver, recursion
         )
@@ -142,35 +138,26 @@ def _read_response(
     specification = analysis._specification
     scope = Scope(for_formulas(columns), analysis._functions, {})
     y, *rest = (evaluate(parse_expression(t), scope) for t in response_texts(specification))
-    if specification.is_pair:
-        return namespace(y, *rest).stack([y, *rest]), {}
-    if not specification.family.has_trials:
-        return y, {}
-    return y, {"trials": y + rest[0] if rest else 0 * y + 1}
+    if specification.family.has_trials:
+        return y, {"trials": y + rest[0] if rest else 0 * y + 1}
+    return namespace(y, *rest).stack([y, *rest]) if rest else y, {}
+
+
+def _typical_values(support: Support) -> Numbers:
+    others = (1.0, 2.0) if support.discrete else (-0.37, 0.37, 1.37)
+    return np.array([support.example, *support.added, *filter(support.contains, others)], float)
 
 
 def _typical_columns(setting: Setting) -> dict[str, Numbers]:
     """The pilot's columns, with one response of each kind that the truth can give."""
     true_model, pilot = setting.true_model, setting.pilot
-    support = true_model.model._specification.model.support
-    values = [support.example, *support.added]
-    if support.discrete:
-        values += [value for value in (1.0, 2.0) if support.contains(value)]
-    else:
-        values += [v for v in (-0.37, 0.37, 1.37) if support.contains(v)]
+    law, trials = true_model.model._specification.law, true_model.trials or 1
     columns = as_arrays({name: pilot.column(name) for name in pilot.names})
-    y, trials = np.resize(np.array(values, float), pilot.size), true_model.trials or 1
-    counts = columns[trials] if isinstance(trials, str) else trials
-    if true_model.model._specification.family.has_trials:
-        y = np.minimum(y, counts)
-    if true_model.model._specification.is_pair:
-        law = true_model.model._specification.law
-        assert isinstance(law, Pair)
-        return columns | {
-            n: np.full(pilot.size, law.member(j).support.example, float)
-            for j, n in enumerate(true_model.responses)
-        }
-    return columns | dict(zip(true_model.responses, [y, counts - y], strict=False))
+    drawn = [np.resize(_typical_values(one.support), pilot.size) for one in law._marginals]
+    if law.has_trials:
+        counts = columns[trials] if isinstance(trials, str) else trials
+        drawn = [y := np.minimum(drawn[0], counts), counts - y]
+    return columns | dict(zip(true_model.responses, drawn, strict=False))
 
 
 def pilot_problem(setting: Setting, name: str, analysis: Analysis) -> Problem:
@@ -195,12 +182,9 @@ def pilot_problem(setting: Setting, name: str, analysis: Analysis) -> Problem:
             f"draws {setting.true_model.model._specification.response!r}."
         )
     y, known = _read_response(analysis, columns)
-    support = specification.model.support
-    plain = (
-        not specification.is_pair
-        and specification.response == setting.true_model.model._specification.response
-    )
-    if plain and not (inside := support.contains(y) & (y <= known.get("trials", np.inf))).all():
+    support, inside = specification.model.support, specification.law._is_possible(y, known)
+    is_drawn = specification.response == setting.true_model.model._specification.response
+    if is_drawn and y.ndim == 1 and not np.all(inside):
         raise ModelError(
             f"The scenario can draw values such as {y[np.argmin(inside)]:g}, and the analysis "
             f"{name!r} takes only {support}{', up to its trials' * bool(known)}."
@@ -246,7 +230,7 @@ def make_fitter(
         problem.model,
         Program.of(lambda columns: _read_response(analysis, columns), columns),
         scalings_of(problem.rows.designs, problem.scalings),
-        problem.transform,
+        problem.parameters.transform,
         problem.solver(analysis._solver, setting.size),
         analysis._cov,
         analysis._cluster,

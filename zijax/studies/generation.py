@@ -21,7 +21,6 @@ from zijax.formula.syntax import parse_expression
 from zijax.formula.table import Table
 from zijax.formula.traced import as_arrays
 from zijax.inference.own_family import check_families
-from zijax.models.dependent import Dependent, own_designs
 from zijax.models.drawing import TrueTerm, draw_rows, outcomes_of
 from zijax.models.rows import Rows, combine
 from zijax.numerics.arrays import Predictors, Values
@@ -34,6 +33,7 @@ from zijax.problem.binding import parse_parts
 from zijax.problem.designs import Designs, learn_designs
 from zijax.problem.response import check_trials, read_counts, response_texts
 from zijax.problem.specification import Specification
+from zijax.solvers.independent import dependence_of
 from zijax.studies.analysis import Analysis
 from zijax.studies.covariates import (
     Columns,
@@ -124,12 +124,12 @@ class Generator(Module):
         rows = Rows(
             None,
             jnp.ones(self.size),
-            {**bare, **(own := own_designs(self.model, self.size))},
+            {**bare, **(own := dependence_of(self.model).own_designs(self.size))},
             dict(eta),
             context=context,
         )
         coef = jnp.concatenate([jnp.empty(0), *(values.coef[part] for part in own)])
-        y, at = draw_rows(self.model, rows, coef, key, lagged, predictors)
+        y, at = draw_rows(dependence_of(self.model), rows, coef, key, lagged, predictors)
         return jnp.where(sound, y, jnp.nan), at
 
 
@@ -321,9 +321,8 @@ class Setting:
             )
         if not held:
             check_families(self.true_model.model._specification, eta)
-        if isinstance(generator.model, Dependent):
-            with jax.enable_x64(True):
-                generator.model.check_predictors(eta)
+        with jax.enable_x64(True):
+            dependence_of(generator.model).check_predictors(eta)
         return eta
 
     def frame(self, changes: Mapping[GridKey, float], seed: int, index: int) -> pd.DataFrame:

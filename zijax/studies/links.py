@@ -8,7 +8,6 @@ from zijax.families import Family
 from zijax.formula.columns import Numbers, ranks
 from zijax.formula.recipe import Cases, Recipe
 from zijax.formula.table import Table
-from zijax.models.dependent import Dependent
 from zijax.models.drawing import Columns, LagFiller
 from zijax.models.rows import Context
 from zijax.numerics.arrays import Mask
@@ -17,6 +16,7 @@ from zijax.numerics.types import Array
 from zijax.problem.places import refuse_repeats
 from zijax.problem.specification import Specification, first_answer
 from zijax.problem.structure import Structure, context_of
+from zijax.solvers.independent import dependence_of
 from zijax.studies.covariates import complete_rows, for_formulas
 
 
@@ -67,11 +67,9 @@ class RowLinks(Module):
         """With whether these rows have the shape that the model was built for."""
         structure, size = self.structure, len(columns[self.structure.columns[0]])
         context = context_of(structure, for_formulas(columns), for_formulas(slopes), size)
-        checks: list[Mask] = [jnp.asarray(True)]
+        checks: list[Mask] = [dependence_of(self.model).suits(context)]
         if structure.time is not None:
             checks.append(jnp.all(context.time % 1 == 0))
         if structure.has_unique_times:
             checks.append(jnp.max(ranks(context.series, context.time)) == size - 1)
-        if isinstance(self.model, Dependent):
-            checks.append(self.model.suits(context))
         return context, jnp.all(jnp.stack(checks))

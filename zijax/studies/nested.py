@@ -11,7 +11,6 @@ from jaxtyping import Float, Int, PRNGKeyArray
 
 from zijax.errors import ModelError, check_choice, check_integer
 from zijax.inference.profile import IntervalsPlan, end_by_index, widening
-from zijax.inference.sandwich import sandwich, unit_influences
 from zijax.numerics.arrays import Values
 from zijax.numerics.module import Module, static
 from zijax.numerics.types import Array
@@ -24,6 +23,7 @@ from zijax.simulation.resampling import (
     replicate,
     report_refit,
 )
+from zijax.solvers.independent import dependence_of
 from zijax.solvers.maximum import Maximum
 from zijax.solvers.status import Status, reached_supremum
 from zijax.studies.fitting import AnalysisFit
@@ -150,9 +150,9 @@ class Intervals(Module):
 
         draws, draw_se, shares = lax.map(one, jnp.arange(self.bootstrap))
         clusters, covariance = plan.sampling and plan.sampling.clusters, maximum.covariance
-        moves, copies = unit_influences(fit.model, fit.rows, maximum, clusters)
+        moves, copies = dependence_of(fit.model).unit_influences(fit.rows, maximum, clusters)
         acceleration = intervals.acceleration(fit.transform @ moves, copies)
         if plan.sampling is not None:
-            covariance = sandwich(fit.model, fit.rows, maximum, clusters)
+            covariance = dependence_of(fit.model).sandwich(fit.rows, maximum, clusters)
         se = fit._replace(covariance=covariance - fit.solver.choice_covariance(maximum)).reported.se
         return intervals.Resampled(estimate, draws, se, draw_se, acceleration, shares)

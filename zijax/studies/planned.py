@@ -212,7 +212,9 @@ def prepare_test(
             f"The analyses of the test {name!r} drop different rows for lags. Use a Wald test."
         )
     if test._kind == "wald":
-        matrix, values = read_hypothesis(options["hypothesis"], options["value"], first.labels)
+        matrix, values = read_hypothesis(
+            options["hypothesis"], options["value"], first.parameters.labels
+        )
         require_estimated(first, matrix)
         described = np.c_[matrix, values].tolist()
         return PreparedTest(

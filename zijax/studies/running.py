@@ -94,7 +94,9 @@ def _new_record(
 ) -> Record:
     stages = list({stage.setting.size: stage for stage, _ in jobs}.values())
     first, intervals, true_model = stages[0], protocol.intervals, stages[0].setting.true_model
-    labels = [[problem.labels for problem in stage.problems.values()] for stage in stages]
+    labels = [
+        [problem.parameters.labels for problem in stage.problems.values()] for stage in stages
+    ]
     if any(found != labels[0] for found in labels):
         raise ModelError("The coefficients differ between sample sizes. Run a study for each.")
     values = first.setting.values({})
@@ -111,7 +113,11 @@ def _new_record(
         "true values": jax.tree.map(np.ndarray.tolist, jax.tree.map(np.asarray, true_values)),
         "analyses": [
             describe(protocol.analyses[name])
-            | {"name": name, "labels": p.labels, "redundant": p.redundant.tolist()}
+            | {
+                "name": name,
+                "labels": p.parameters.labels,
+                "redundant": p.parameters.redundant.tolist(),
+            }
             for name, p in first.problems.items()
         ],
         "comparable": first.comparable,

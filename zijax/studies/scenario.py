@@ -1,8 +1,9 @@
 """The truth that a study draws its data from."""
 
 import dataclasses
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from numbers import Real
+from typing import Unpack
 
 import numpy as np
 import pandas as pd
@@ -11,16 +12,15 @@ from zijax.errors import ModelError, check_choice, check_flag, check_integer, wa
 from zijax.formula.inputs import TableLike
 from zijax.formula.syntax import parse_expression
 from zijax.formula.table import read_numbers
-from zijax.models.dependent import Dependent
 from zijax.models.inflation import part_name
 from zijax.models.wrapper import distinct_values
 from zijax.parallel.seeds import resolve_seed
-from zijax.problem.arguments import ModelArguments, specification_of
+from zijax.problem.arguments import ModelArguments, ModelKeywords, takes_model
 from zijax.problem.designs import check_functions
-from zijax.problem.options import Dependence
 from zijax.problem.response import response_texts
 from zijax.problem.rows_used import copies_of
-from zijax.problem.specification import AnyFamily, Features, Inflation, Specification
+from zijax.problem.specification import Features, Specification
+from zijax.problem.specifying import specification_of
 from zijax.registry import Fit
 from zijax.results.fit import fitted_of
 from zijax.studies.analysis import analysis_of
@@ -48,7 +48,7 @@ def _check_response(specification: Specification, trials: object) -> None:
             f"A scenario's response is a new column, so it needs a plain name and not "
             f"{specification.response!r}. Write y, or cbind(successes, failures) with trials=."
         )
-    if (len(texts) == 2 and not specification.is_pair) != (trials is not None):
+    if (len(texts) > specification.response_count) != (trials is not None):
         raise ModelError("trials= and a response cbind(successes, failures) go together.")
     if not (trials is None or isinstance(trials, str)):
         check_integer("trials", trials)
@@ -79,7 +79,7 @@ def _read_truth(
             raise ModelError(
                 f"The probability of {part!r} must be a number, a function or a parameter's name."
             )
-    constant = {*model.own_parts} - {*model.curve_parts} if isinstance(model, Dependent) else set()
+    constant = {*specification.dependence.own_parts} - {*specification.dependence.curve_parts}
     if own := set(curves) & constant:
         raise ModelError(f"The {own.pop()} part is constant, so give it coef and not a curve.")
     for part in (*coef, *curves):
@@ -117,17 +117,11 @@ class Scenario:
             a larger n has more of them. It may also name the columns that do.
     """
 
+    @takes_model
     def __init__(
         self,
         formula: str,
         *,
-        family: AnyFamily = "poisson",
-        inflate: Inflation = None,
-        hurdle: Inflation = None,
-        truncate: float | Iterable[float] | None = None,
-        dispersion: str | None = None,
-        zero_link: str = "logit",
-        form: str = "mixture",
         coef: Mapping[str, PartCoefficients] | pd.Series | None = None,
         curves: Mapping[str, Callable] | None = None,
         probabilities: Mapping[float, Probability] | None = None,
@@ -136,14 +130,11 @@ class Scenario:
         redraw: bool | None = None,
         trials: int | str | None = None,
         functions: Mapping[str, Callable] | None = None,
-        parts: Mapping[str, str] | None = None,
-        dependence: Dependence | None = None,
-        time: str | None = None,
-        group: str | None = None,
         new_groups: bool | str | Sequence[str] = False,
+        **arguments: Unpack[ModelKeywords],
     ):
         check_flag("redraw", redraw, optional=True)
-        specification = specification_of(ModelArguments.among(locals()))
+        specification = specification_of(ModelArguments.among(arguments, formula=formula))
         _check_response(specification, trials)
         unknown = Features(feature.for_analysis() for feature in specification.features)
         model = analysis_of(
@@ -200,12 +191,12 @@ class Scenario:
                 )
             values.iloc[fitted.position(*label)] = value
         columns, trials, texts = dict(problem.columns), None, response_texts(specification)
-        if len(texts) == 2 and not specification.is_pair:
+        if len(texts) > specification.response_count:
             trials = "trials" + "_" * ("trials" in columns)
             columns[trials] = np.asarray(problem.rows.offsets["trials"][: problem.size])
         if not all(map(_is_name, texts)):
-            response = "response" if trials is None else "cbind(successes, failures)"
-            response = "cbind(first, second)" if specification.is_pair else response
+            names = "first, second" if trials is None else "successes, failures"
+            response = "response" if len(texts) == 1 else f"cbind({names})"
             specification = dataclasses.replace(specification, response=response)
         analysis = analysis_of(specification, problem.recipe.functions, problem.recipe)
         analysis._cov = fitted.cov

@@ -8,12 +8,12 @@ from zijax.errors import ModelError, check_choice
 from zijax.families import Family
 from zijax.inference.evidence import log_marginal_likelihood
 from zijax.inference.prediction import check_request, quantity
-from zijax.models.dependent import Dependent, Joint, law_of
 from zijax.models.stacked import dense
 from zijax.numerics.arrays import Predictors, Values
 from zijax.numerics.module import Module
 from zijax.numerics.types import Array
 from zijax.simulation.resampling import report
+from zijax.solvers.independent import dependence_of
 from zijax.solvers.status import reached_supremum
 from zijax.studies.covariates import Columns, traceable
 from zijax.studies.fitting import AnalysisFit
@@ -79,7 +79,7 @@ class ReplicateFit(Law):
     @property
     def log_marginal_likelihood(self) -> Array:
         fit = self._fit
-        if isinstance(fit.model, Dependent):
+        if not dependence_of(fit.model).is_independent:
             raise ModelError(
                 "A fit with a Local part or dependent rows has no marginal likelihood."
             )
@@ -98,12 +98,9 @@ class ReplicateFit(Law):
     def of(cls, fit: AnalysisFit, spans: Mapping[str, slice]) -> "ReplicateFit":
         reported, valid = fit.reported, reached_supremum(fit.maximum.status)
         coef, model = jnp.where(valid, fit.maximum.coef, jnp.nan), fit.model
-        if isinstance(model, Joint):
-            eta = model.predictors_near(fit.rows.prepared_for(model), coef)(coef)[0]
-        else:
-            eta = fit.rows.predictors(model, coef)
+        eta = dependence_of(model).predictors(fit.rows, coef)
         return cls(
-            law_of(model),
+            dependence_of(model).family,
             {name: jnp.broadcast_to(values, (fit.rows.size,)) for name, values in eta.items()},
             {part: limits_of(reported)[span] for part, span in spans.items()},
             {part: reported.se[span] for part, span in spans.items()},

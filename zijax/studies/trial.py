@@ -45,7 +45,9 @@ def null_values(
 ) -> dict[GridKey, list[float]] | None:
     """A grid with the nearest true coefficients that satisfy the null, if it is about those."""
     setting = true_model.at_size(size, seed)
-    labels = [pilot_problem(setting, name, analyses[name]).labels for name in test._analyses]
+    labels = [
+        pilot_problem(setting, name, analyses[name]).parameters.labels for name in test._analyses
+    ]
     if test._kind == "wald":
         matrix, values = read_hypothesis(
             test._options["hypothesis"], test._options["value"], labels[0]

@@ -51,7 +51,7 @@ def curve_weights(
         term.smooth.warn_outside(
             points := points_at(at, term.covariates, len(term.columns)), term.text
         )
-    weights = np.zeros((points.shape[1], len(problem.labels)))
+    weights = np.zeros((points.shape[1], len(problem.parameters.labels)))
     weights[:, places_of_term(problem, term)] = term.smooth.spline(points).T
     return points, weights
 
@@ -61,7 +61,7 @@ def smooth_curve(
 ) -> pd.DataFrame:
     fitted.require_converged("an interval")
     points, weights = curve_weights(fitted.problem, term, at)
-    gradients = weights @ fitted.problem.transform
+    gradients = weights @ fitted.problem.parameters.transform
     se = fitted.errors_of(gradients.T)
     columns = interval_columns(gradients @ fitted.maximum.coef, se, check_level(level))
     warn_undetermined(se)
@@ -127,8 +127,8 @@ def smooth_table(fitted: Fitted) -> pd.DataFrame:
     grams = {part: _grams(problem, part) for part in {term.part for term in terms}}
     for term in terms:
         places = places_of_term(problem, term)
-        kept = ~problem.redundant[places]
-        transform, columns = problem.transform[places[kept]], term.columns[kept]
+        kept = ~problem.parameters.redundant[places]
+        transform, columns = problem.parameters.transform[places[kept]], term.columns[kept]
         penalized = np.isin(columns, term.penalized)
         edf, rank = (np.where(penalized, transform @ s.clip(0, 1), 1).sum() for s in shares)
         statistic = p_value = np.nan

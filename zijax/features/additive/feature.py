@@ -82,11 +82,11 @@ class Smooths(Feature):
         return [j for term in smooth_terms(recipe, part) for j in term.columns]
 
     def check_problem(self, problem: Problem, integrated: bool) -> None:
-        if not problem.in_smooth.any():
+        if not problem.parameters.in_smooth.any():
             raise ModelError("smoothing= needs s() or te() in a formula to apply to.")
 
     def check_fit(self, problem: Problem) -> None:
-        least = problem.parameter_count - problem.penalized.sum()
+        least = problem.parameters.count - problem.parameters.penalized.sum()
         if self.rule and self.rule.criterion == "gcv" and problem.nobs <= least:
             raise ModelError(
                 f"GCV counts the weights as observations, and {problem.nobs:.3g} are too few."
@@ -94,7 +94,7 @@ class Smooths(Feature):
 
     def smoother(self, problem: Problem, observations: float | None) -> Smoother:
         terms = smooths_of(problem)
-        transforms = [problem.transform[places_of_term(problem, term)] for term in terms]
+        transforms = [problem.parameters.transform[places_of_term(problem, term)] for term in terms]
         return additive_smoother(terms, transforms, self.rule)
 
     def notes(self, fitted: Fitted) -> list[str]:
@@ -106,7 +106,7 @@ class Smooths(Feature):
             "which earlier terms already give. The curve and its test leave it out; the fitted "
             "values are unaffected."
             for term in smooths_of(problem)
-            if problem.redundant[places_of_term(problem, term)].any()
+            if problem.parameters.redundant[places_of_term(problem, term)].any()
         ]
 
     def sections(self, fitted: Fitted, part: str, usual: list[Section]) -> list[Section]:

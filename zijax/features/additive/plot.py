@@ -1,6 +1,7 @@
 """Plots of a smooth term."""
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from zijax.errors import ModelError
 from zijax.features.additive import results
@@ -10,7 +11,7 @@ from zijax.formula.columns import Factor
 from zijax.formula.expressions import Scope, arguments_of
 from zijax.formula.syntax import parse_expression
 from zijax.problem.problem import Problem
-from zijax.results.axes import COLOURS, GUIDE, Axes, axes_for, contours, label, rug, shade
+from zijax.results.axes import COLOURS, GUIDE, axes_for, contours, label, rug, shade
 from zijax.results.fit import BaseFit, fitted_of
 
 _FARTHEST = 0.1  # from the data, as a share of each covariate's range

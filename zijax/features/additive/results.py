@@ -64,7 +64,7 @@ def bootstrap_curve(
     check_choice("method", method, METHODS)
     found = find_smooth(fitted.problem, term, part)
     points, weights = curve_weights(fitted.problem, found, at)
-    replicates, slopes = self._replicates, weights @ fitted.problem.transform
+    replicates, slopes = self._replicates, weights @ fitted.problem.parameters.transform
     if method == "studentized":  # the errors of the curve were not kept
         replicates = self._run(dataclasses.replace(self._plan, transform=slopes))
         draws, draw_se = replicates.coef, replicates.se

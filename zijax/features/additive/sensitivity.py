@@ -1,7 +1,6 @@
 """How the information changes with the coefficients, which takes third derivatives."""
 
 from zijax.families.base import Family
-from zijax.models.dependent import Joint
 from zijax.models.rows import Coefficients, Rows
 from zijax.models.stacked import dense
 from zijax.numerics import linear
@@ -9,7 +8,7 @@ from zijax.numerics.arrays import Values, epsilon
 from zijax.numerics.differences import gradient_at_zero, weighted_curvature
 from zijax.numerics.library import xp
 from zijax.solvers.derivatives import Matrix, column_sums
-from zijax.solvers.joint import joint_gradient
+from zijax.solvers.joint import Joint
 from zijax.solvers.row_derivatives import density_derivatives
 
 _JOINT_STEP = 3e-3
@@ -44,7 +43,7 @@ def _by_gradients(model: Joint, rows: Rows, coef: Coefficients, weights: Matrix)
     """Second differences of the gradient, along each eigenvector of the weights."""
     sizes, axes = linear.eigh(weights)
     return weighted_curvature(
-        lambda at: joint_gradient(model, rows, at), coef, axes.T, -sizes, _JOINT_STEP
+        lambda at: model.gradient(rows, at), coef, axes.T, -sizes, _JOINT_STEP
     )
 
 

@@ -8,7 +8,6 @@ from jaxtyping import Float
 from zijax.families.base import Family
 from zijax.features.additive.criteria import Criterion, Ridges, own_df
 from zijax.features.additive.search import choose_smoothing
-from zijax.models.dependent import Dependent
 from zijax.models.rows import Coefficients, Rows
 from zijax.numerics.library import xp
 from zijax.numerics.module import static
@@ -31,7 +30,7 @@ def _free_coordinates(likelihood: Likelihood, point: Point) -> np.ndarray:
     """All but a constant dispersion and variance components. The criterion sets those, so that
     they allow for the degrees of freedom of the smooths, as REML does."""
     model, free = likelihood.model, np.ones(point.size, point.dtype)
-    constant = model.constant_parts if isinstance(model, Dependent) else ()
+    constant = likelihood.dependence.constant_parts
     for part, span in likelihood.spans.items():
         varies = likelihood.rows.designs[part] is not None and part not in constant
         free[span] = varies or part in model.regressed_parts

@@ -116,7 +116,7 @@ def smooths_of(problem: Problem) -> list[SmoothTerm]:
 
 def places_of_term(problem: Problem, term: SmoothTerm) -> Int[np.ndarray, " columns"]:
     """Among the problem's labels."""
-    return problem.labels.index((term.part, problem.names[term.part][0])) + term.columns
+    return problem.parameters.labels.index((term.part, problem.names[term.part][0])) + term.columns
 
 
 def additive_smoother(

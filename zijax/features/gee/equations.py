@@ -5,6 +5,7 @@ the working information I of the part's predictor, its equations are Σ X' √I 
 """
 
 import dataclasses
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -15,7 +16,7 @@ from jaxtyping import Bool, Float, Int, PRNGKeyArray, PyTree
 
 from zijax.families.base import Family
 from zijax.families.kernels import Kernel
-from zijax.models.dependent import in_time_order
+from zijax.models.dependent import Dependent, in_time_order
 from zijax.models.inflation import Inflated
 from zijax.models.reparameterized import Reparameterized
 from zijax.models.rows import Coefficients, Rows
@@ -28,7 +29,6 @@ from zijax.numerics.library import xp
 from zijax.numerics.module import static
 from zijax.numerics.types import Array
 from zijax.solvers.derivatives import Matrix, cross_product
-from zijax.solvers.estimate import Equations
 from zijax.solvers.iteration import iterate
 from zijax.solvers.maximum import Maximum
 from zijax.solvers.newton import Scalar
@@ -119,7 +119,7 @@ class _Linearized(NamedTuple):
     correlations: Float[Array, " regressed"]
 
 
-class MarginalModel(Equations):
+class MarginalModel(Dependent):
     """The groups are the rows' series. A dispersion keeps its own score equation."""
 
     name = "GEE"
@@ -180,7 +180,12 @@ class MarginalModel(Equations):
         held = linear.solve(regular + flat, flat).T
         return linear.solve(regular @ sensitivity + held, regular)
 
-    def solve(self, rows: Rows, independent: Maximum, max_steps: int) -> Maximum:
+    def estimate(
+        self, rows: Rows, maximize: Callable[[Family, Rows], Maximum], max_steps: int
+    ) -> Maximum:
+        """From the fit of independent rows, whose covariance the result keeps as a yardstick."""
+        counted = rows.replace(weights=rows.weights * rows.context.multiplicity)
+        independent = maximize(self.family, counted)
         errors = xp.sqrt(xp.diagonal(independent.covariance + independent.flat))
         steps, coef, length, _ = iterate(_Scoring(self, rows, independent, errors, max_steps))
         status = first_status(

@@ -74,7 +74,7 @@ class EstimatingEquations(Feature):
     def read(cls, specification: Specification, arguments: ModelArguments) -> Specification:
         if not isinstance(given := arguments.dependence, GEE):
             return specification
-        if specification.is_pair:
+        if specification.response_count > 1:
             raise ModelError("GEE takes one response. Give a pair cluster=, or random effects.")
         structure = specification.structure
         if structure.group is None and isinstance(arguments.cluster, str):
@@ -110,8 +110,8 @@ class EstimatingEquations(Feature):
     def wrap(self, law: Family) -> Family:
         return MarginalModel(law, self.working, self.correlation)
 
-    def title(self, specification: Specification) -> list[str]:
-        return [f"GEE with {self.working} working correlation"]
+    def title(self, specification: Specification, usual: list[str]) -> list[str]:
+        return [*usual, f"GEE with {self.working} working correlation"]
 
     def check_rows(self, structure: Structure, cases: Cases, fitting: bool) -> None:
         if structure.time is not None:

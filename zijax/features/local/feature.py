@@ -151,7 +151,7 @@ class LocalInflation(Feature):
         """A smooth curve can be any function of its covariates."""
         if fixed is not None:
             return NestedPart(None, {})
-        if part in null.restricted_widths:
+        if part in null.parameters.restricted_widths:
             raise NotNested(f"the first's {part} part is tied, and the second's is Local")
         covariates = [parse_expression(text) for text in full.recipe.parts[part].expressions]
         free = {one.variables[0] for one in covariates if len(one.variables) == 1}

@@ -1,12 +1,13 @@
 """Plots of a `Local` part."""
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from zijax.errors import ModelError, check_flag
 from zijax.features.local import results
 from zijax.features.local.curve import curve_basis
 from zijax.features.local.results import local_part
-from zijax.results.axes import COLOURS, GUIDE, Axes, axes_for, contours, label, rug, shade
+from zijax.results.axes import COLOURS, GUIDE, axes_for, contours, label, rug, shade
 from zijax.results.fit import BaseFit, fitted_of
 
 

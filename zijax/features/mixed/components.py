@@ -105,7 +105,9 @@ def variance_components(
     ends = np.where(is_sd, 0, -1), np.where(is_sd, np.inf, 1)
     columns = interval_columns(values, np.where(loose | undefined, np.nan, se), level, *ends)
     if method == "profile":
-        chosen = np.arange(len(problem.labels)) >= len(problem.labels) - len(table)
+        chosen = np.arange(len(problem.parameters.labels)) >= len(problem.parameters.labels) - len(
+            table
+        )
         found = profile.profile_intervals(fitted, level, chosen)[chosen].T
         found = np.where(is_sd, np.exp(found), np.tanh(found))
         partial_ones = [name.startswith("atanh_partial") for name in problem.names[PART]]

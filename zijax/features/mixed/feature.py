@@ -148,8 +148,10 @@ class RandomEffects(Feature):
         """It gets its blocks once the data are known."""
         return Latent(law)
 
-    def title(self, specification: Specification) -> list[str]:
-        return ["random effects"] * bool(self.terms) + ["latent AR(1) state"] * self.is_serial
+    def title(self, specification: Specification, usual: list[str]) -> list[str]:
+        return (
+            usual + ["random effects"] * bool(self.terms) + ["latent AR(1) state"] * self.is_serial
+        )
 
     @property
     def other_formulas(self) -> Mapping[str, str]:

@@ -20,7 +20,7 @@ from zijax.features.mixed.modes import find_mode
 from zijax.features.mixed.nodes import Placement, hermite_rule
 from zijax.features.mixed.precision import PINNED, Effects, Factor
 from zijax.formula.columns import ranks
-from zijax.models.dependent import ByUnit, Joint
+from zijax.models.dependent import ByUnit
 from zijax.models.reparameterized import Rescaled
 from zijax.models.rows import Coefficients, Context, Rows, spans_of
 from zijax.numerics import linear, loops
@@ -31,6 +31,7 @@ from zijax.numerics.groups import Codes, one_for_each, sum_by
 from zijax.numerics.library import xp
 from zijax.numerics.module import static
 from zijax.numerics.types import Array
+from zijax.solvers.joint import Joint
 from zijax.solvers.taylor import Taylor
 
 PART = "random"

@@ -21,7 +21,6 @@ from zijax.inference.joint_target import (
     padded,
     with_placeholders,
 )
-from zijax.models.dependent import Joint
 from zijax.models.normal_mixture import NormalMixture, spread_name
 from zijax.models.rows import Coefficients, Rows
 from zijax.numerics.arrays import Predictors, Values
@@ -29,6 +28,7 @@ from zijax.numerics.library import xp
 from zijax.numerics.types import Array
 from zijax.problem.problem import Problem
 from zijax.problem.structure import context_of
+from zijax.solvers.joint import Joint
 
 
 def _spreads(covariances: Float[Array, "parts parts rows"]) -> dict[str, Values]:

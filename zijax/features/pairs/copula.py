@@ -9,8 +9,8 @@ from jax.scipy.special import ndtr
 from jaxtyping import PRNGKeyArray, PyTree
 
 from zijax.families.base import Family, Guess
+from zijax.features.pairs.pair import Pair
 from zijax.features.pairs.renamed import Renamed
-from zijax.models.pair import Pair
 from zijax.numerics.arrays import Mask, Predictors, Values, epsilon
 from zijax.numerics.differences import differentiate
 from zijax.numerics.jets import Jet, from_jets

@@ -9,9 +9,9 @@ from zijax.families.base import Family, Guess, weighted_mean
 from zijax.families.geometric import Geometric
 from zijax.families.poisson import Poisson
 from zijax.families.support import Support
+from zijax.features.pairs.pair import Pair
 from zijax.features.pairs.renamed import Renamed
 from zijax.models.links import LINKS
-from zijax.models.pair import Pair
 from zijax.models.wrapper import Wrapper
 from zijax.numerics.arrays import Mask, Predictors, Values, as_float
 from zijax.numerics.library import xp

@@ -16,6 +16,7 @@ from zijax.features.pairs.options import (
     margin_specifications,
     margins_of,
 )
+from zijax.features.pairs.pair import Pair
 from zijax.features.pairs.poisson import BivariatePoisson
 from zijax.formula.columns import Numbers
 from zijax.formula.expressions import Scope, evaluate
@@ -23,7 +24,6 @@ from zijax.formula.parser import split_formula
 from zijax.formula.recipe import Cases
 from zijax.formula.syntax import parse_expression
 from zijax.hypotheses.nesting import NotNested
-from zijax.models.pair import Pair
 from zijax.problem.arguments import ModelArguments
 from zijax.problem.feature import Feature
 from zijax.problem.operations import INFERENCE, Operation, operations
@@ -59,7 +59,7 @@ class Paired(Feature):
     @classmethod
     def read_law(cls, specification: Specification, arguments: ModelArguments) -> Specification:
         given, family = arguments.probability_parts, arguments.family
-        if not specification.is_pair:
+        if not isinstance(specification.family, Pair):
             if any(isinstance(part, Diagonal) for part in given.values()):
                 raise ModelError("Diagonal needs a pair: family='bivariate_poisson', or a Copula.")
             return specification
@@ -128,7 +128,8 @@ class Paired(Feature):
             specification.family, *(self.diagonal or _AT_ZERO), specification.link
         )
 
-    def title(self, specification: Specification) -> list[str]:
+    def title(self, specification: Specification, usual: list[str]) -> list[str]:
+        """In place of the usual ones, since the inflation of a pair is not at one value."""
         where = "along the diagonal" if self.diagonal else "at (0, 0)"
         notes = [f"inflated {where}"] * bool(specification.inflated or self.diagonal)
         for which, margin in zip(("first", "second"), self.margins, strict=False):

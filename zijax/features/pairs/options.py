@@ -8,9 +8,10 @@ from zijax.families import Family
 from zijax.features.pairs.copula import GaussianCopula
 from zijax.features.pairs.diagonal import LAWS
 from zijax.formula.parser import right_side
-from zijax.problem.arguments import ModelArguments, specify_law
+from zijax.problem.arguments import ModelArguments
 from zijax.problem.options import FamilyOption, PartOption
 from zijax.problem.specification import Specification
+from zijax.problem.specifying import specify_law
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,7 @@ def margins_of(copula: Copula) -> list[Margin]:
 def margin_specifications(copula: Copula) -> tuple[Specification, ...]:
     found = tuple(specify_law(ModelArguments("y ~ 1", **vars(one))) for one in margins_of(copula))
     for one, margin in zip(found, margins_of(copula), strict=True):
-        if one.is_pair or one.family.has_trials or not one.family.support.discrete:
+        if one.response_count > 1 or one.family.has_trials or not one.family.support.discrete:
             raise ModelError(
                 f"A Copula joins two counts without trials, which the {one.family.label} family "
                 "does not give."

@@ -9,8 +9,8 @@ from jaxtyping import PRNGKeyArray
 
 from zijax.families.base import Family, Guess, weighted_mean
 from zijax.families.poisson import Poisson, log_poisson, prepare_count
+from zijax.features.pairs.pair import Pair
 from zijax.features.pairs.renamed import Renamed
-from zijax.models.pair import Pair
 from zijax.numerics import samplers
 from zijax.numerics.arrays import Mask, Predictors, Values, bounded, epsilon
 from zijax.numerics.jets import Jet, from_jets

@@ -12,7 +12,7 @@ class Member(RowResults):
 
     def __init__(self, fitted: Fitted, which: int | str):
         names = response_texts(fitted.problem.specification)
-        if not fitted.problem.specification.is_pair:
+        if fitted.problem.specification.response_count == 1:
             raise ModelError("Only a fit of a pair of counts has members.")
         if isinstance(which, bool) or which not in (1, 2, *names):
             raise ModelError(f"A member is 1, 2, {names[0]!r} or {names[1]!r}, not {which!r}.")

@@ -84,7 +84,7 @@ class Penalized(Feature):
         return fitting.fit_penalized(specification, table, weights, cluster, functions, *options)
 
     def sections(self, fitted: Fitted, part: str, usual: list[Section]) -> list[Section]:
-        kept = fitted.coef[[own == part for own, _ in fitted.problem.labels]] != 0
+        kept = fitted.coef[[own == part for own, _ in fitted.problem.parameters.labels]] != 0
         if kept.all():
             return usual
         rows = list(itertools.compress(usual[0].rows, kept))

@@ -1,10 +1,11 @@
 """Plots of a penalty's path."""
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from zijax.errors import ModelError, check_choice
 from zijax.features.penalties import results
-from zijax.results.axes import COLOURS, GUIDE, Axes, axes_for, label, plain, series_styles
+from zijax.results.axes import COLOURS, GUIDE, axes_for, label, plain, series_styles
 from zijax.results.fit import BaseFit, fitted_of
 
 _MOST_NAMED = 6

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -26,11 +26,11 @@ from zijax.models.rows import Coefficients, Rows
 from zijax.models.stacked import dense
 from zijax.numerics import linear
 from zijax.numerics.types import Array
-from zijax.problem.arguments import ModelArguments, specification_of
+from zijax.problem.arguments import ModelArguments, RowKeywords, takes_model
 from zijax.problem.binding import parse_parts
 from zijax.problem.operations import Operation
 from zijax.problem.response import response_texts
-from zijax.problem.specification import AnyFamily, Inflation
+from zijax.problem.specifying import specification_of
 from zijax.problem.terms import Grouped, bind_unscaled, standardized
 from zijax.results.notes import warn_of
 from zijax.solvers.taylor import Stack, Taylor
@@ -131,25 +131,20 @@ def _read_candidates(
     return matrix, names
 
 
+@takes_model
 def screen(
     formula: str,
     data: TableLike,
     candidates: TableLike | Float[Array, "rows candidates"] | Sequence[str],
     *,
     names: Sequence[object] | None = None,
-    family: AnyFamily = "poisson",
-    inflate: Inflation = None,
-    hurdle: Inflation = None,
-    truncate: float | Iterable[float] | None = None,
-    dispersion: str | None = None,
-    zero_link: str = "logit",
-    form: str = "mixture",
     weights: str | ColumnLike | None = None,
     functions: Mapping[str, Callable] | None = None,
     within: str | Iterable[str] | None = None,
     keep: int | None = None,
     penalty: str = "scad",
     max_rounds: int = 10,
+    **arguments: Unpack[RowKeywords],
 ) -> Screening:
     """Find the few columns that matter among very many.
 
@@ -164,7 +159,7 @@ def screen(
         keep: the candidates of each part in a penalized fit; by default n / (4 log n).
         penalty: of those fits, which extended BIC over all the candidates tunes.
     """
-    specification = specification_of(ModelArguments.among(locals(), penalty=None))
+    specification = specification_of(ModelArguments.among(arguments, formula=formula))
     specification.features.require(Operation.SCREENING)
     table, model = as_table(data), specification.model
     matrix, names = _read_candidates(candidates, names, table)

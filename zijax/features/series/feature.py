@@ -197,10 +197,10 @@ class Filter(_InTime):
             return Feedback(law, self.options.counts, self.options.means)
         return Switching(law)
 
-    def title(self, specification: Specification) -> list[str]:
+    def title(self, specification: Specification, usual: list[str]) -> list[str]:
         if isinstance(self.options, INGARCH):
-            return [f"INGARCH({self.options.counts}, {self.options.means})"]
-        return ["Markov switching"]
+            return [*usual, f"INGARCH({self.options.counts}, {self.options.means})"]
+        return [*usual, "Markov switching"]
 
     def check_rows(self, structure: Structure, cases: Cases, fitting: bool) -> None:
         refuse_repeats(structure, cases)

@@ -10,12 +10,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import PyTree
 
-from zijax.models.dependent import ByUnit, Joint, beginnings, in_time_order
+from zijax.models.dependent import ByUnit, beginnings, in_time_order
 from zijax.models.rows import Coefficients, Context, Rows
 from zijax.numerics.arrays import Mask, Predictors, Values, choose
 from zijax.numerics.groups import Codes
 from zijax.numerics.library import xp
 from zijax.problem.places import earlier_rows
+from zijax.solvers.joint import Joint
 from zijax.solvers.taylor import Taylor
 
 State = TypeVar("State")

@@ -3,17 +3,17 @@
 import inspect
 import re
 from dataclasses import fields
-from pathlib import Path
 
 import numpy as np
 import pytest
+from paths import ROOT
 from scipy import optimize, stats
 
 import zijax as zj
 from zijax import bayes, registry
 from zijax.problem.arguments import ModelArguments
 
-GUIDE = (Path(__file__).parent.parent / "CONTRIBUTING.md").read_text()
+GUIDE = (ROOT / "CONTRIBUTING.md").read_text()
 
 
 @pytest.fixture

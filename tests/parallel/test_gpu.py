@@ -17,9 +17,9 @@ from zijax.models.rows import HOST_ROWS
 from zijax.numerics import hardware
 from zijax.parallel import batches
 from zijax.parallel.devices import Devices
-from zijax.problem.arguments import specify
 from zijax.problem.binding import bind
 from zijax.problem.operations import Operation
+from zijax.problem.specifying import specify
 from zijax.simulation.resampling import replicate
 from zijax.simulation.schemes import make_plan
 from zijax.solvers.estimate import Solver, estimate

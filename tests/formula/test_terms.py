@@ -1,20 +1,20 @@
 """Terms as users of R and patsy write them give those packages' columns."""
 
 import json
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import patsy
 import pytest
+from paths import REFERENCES
 
 import zijax as zj
 from zijax.formula.table import Table
-from zijax.problem.arguments import specify
 from zijax.problem.binding import bind
+from zijax.problem.specifying import specify
 from zijax.studies.covariates import host_designs
 
-STORED = json.loads((Path(__file__).parent / "references" / "terms.json").read_text())
+STORED = json.loads((REFERENCES / "terms.json").read_text())
 DATA = pd.DataFrame(STORED["data"]).assign(y=np.arange(40) % 4)
 DATA = DATA.astype({"g": "category", "h": "category"})
 

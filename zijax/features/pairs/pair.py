@@ -6,7 +6,6 @@ import jax.numpy as jnp
 
 from zijax.errors import ModelError
 from zijax.families.base import Family
-from zijax.models.wrapper import Wrapper
 from zijax.numerics.arrays import Mask, Predictors, Values, ValuesLike, as_float, broadcast
 from zijax.numerics.series import log_series
 
@@ -17,6 +16,20 @@ class Pair(Family):
     @abstractmethod
     def member(self, index: int) -> Family:
         """The marginal law of count 0 or 1."""
+
+    @property
+    def _response_shape(self) -> tuple[int, ...]:
+        return (2,)
+
+    @property
+    def _marginals(self) -> tuple[Family, ...]:
+        return self.member(0), self.member(1)
+
+    def _require_one_response(self, subject: str) -> None:
+        raise ModelError(f"{subject} is for one count of the pair: ask member(1) or member(2).")
+
+    def _is_possible(self, y: Values, known: Predictors) -> Mask:
+        return self.contains(y)
 
     def contains(self, y: Values) -> Mask:
         return self.member(0).support.contains(y[0]) & self.member(1).support.contains(y[1])
@@ -35,8 +48,7 @@ class Pair(Family):
     def log_tails(self, y: Values, eta: Predictors) -> tuple[Values, Values]:
         raise ModelError("A pair has a cdf for each count: use member(1) or member(2).")
 
-    def equal(self, eta: Predictors) -> Values:
-        """The probability that the two counts are the same."""
+    def _prob_equal(self, eta: Predictors) -> Values:
         eta = broadcast(eta)
         means, variances = self.moments(eta)
         # Beyond the bulk there may be a gap, and then an inflated value.
@@ -53,7 +65,3 @@ class Pair(Family):
     @property
     def largest_atom(self) -> float:
         return 0
-
-
-def is_pair(model: Family) -> bool:
-    return is_pair(model.family) if isinstance(model, Wrapper) else isinstance(model, Pair)

@@ -1,5 +1,6 @@
 """What is compiled, and when: once for a family, and again only if a user's code has changed."""
 
+import functools
 import re
 from functools import partial
 
@@ -232,7 +233,6 @@ def test_programs_are_dropped_before_they_use_up_the_memory_maps(monkeypatch):
     cleared = []
     monkeypatch.setattr(jit, "forget_programs", lambda: cleared.append(True))
     for share, expected in [(0.5, []), (0.9, [True])]:
-        monkeypatch.setattr(jit, "share_of_maps", lambda share=share: share)
-        jit._make_room.cache_clear()
+        monkeypatch.setattr(jit, "_share_of_maps", functools.cache(lambda _, share=share: share))
         jit.quick_jit(lambda x: x + 1)(1.0)
         assert cleared == expected

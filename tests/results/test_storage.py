@@ -4,16 +4,15 @@ import io
 import json
 import os
 import zipfile
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+from paths import SAVED
 
 import zijax as zj
 from zijax.results.storage import VERSION
 
-SAVED = Path(__file__).parent / "saved"
 FORMULA = "y ~ poly(x, 2) + C(site, reference='west') + twice + offset(z / 9) | scale(z)"
 
 

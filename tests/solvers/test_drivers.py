@@ -21,7 +21,6 @@ from zijax.inference import driving, solving
 from zijax.models.rows import HOST_ROWS
 from zijax.numerics import distributions, linear
 from zijax.solvers.estimate import in_own_units
-from zijax.solvers.joint import joint_expansion, unit_scores
 
 pytestmark = pytest.mark.filterwarnings("ignore::zijax.FitWarning")
 
@@ -117,7 +116,7 @@ def test_the_hosts_closed_forms_are_the_derivatives_that_autodiff_finds(name, da
         rows = rows.replace(context=rows.context._replace(copies=1.0 * (units % 3 + 1)))
         model, rows, _ = in_own_units(problem.model, rows)
         rows = rows.prepared_for(model)
-        return *joint_expansion(model, rows, coef), unit_scores(model, rows, coef)
+        return *model.expansion(rows, coef), model.unit_scores(rows, coef)
 
     with host():
         found = derivatives(problem.host_rows)

@@ -8,8 +8,8 @@ from checks import assert_same_fit
 
 import zijax as zj
 from zijax.inference.target import target_of
-from zijax.problem.arguments import specify
 from zijax.problem.binding import bind
+from zijax.problem.specifying import specify
 
 
 def design(terms, data, new=None, **arguments):

@@ -1,13 +1,12 @@
 """`Local` parts, against literal versions of the estimators and against parametric fits."""
 
-from pathlib import Path
-
 import jax
 import literal_local as literal
 import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.figure import Figure
+from paths import SAVED
 from scipy import stats
 from scipy.special import expit, logit
 
@@ -167,7 +166,7 @@ def test_beyond_the_data_the_curve_is_constant_and_says_so(fit, table):
 
 def test_a_stored_fit_opens(fit, table, tmp_path):
     """The file is the fixture's fit in format 2. Never rewrite it."""
-    zj.load(Path(__file__).parent / "saved" / "local-v2.zijax").save(tmp_path / "again")
+    zj.load(SAVED / "local-v2.zijax").save(tmp_path / "again")
     loaded = zj.load(tmp_path / "again")
     pd.testing.assert_frame_equal(loaded.tidy(), fit.tidy(), rtol=1e-4)
     pd.testing.assert_frame_equal(loaded.inflation_curve(), fit.inflation_curve(), rtol=1e-3)

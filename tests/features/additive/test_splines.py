@@ -11,8 +11,8 @@ from zijax.features.additive.terms import smooths_of
 from zijax.formula.traced import trace_designs
 from zijax.inference.counterfactual import jumping_term
 from zijax.inference.target import target_of
-from zijax.problem.arguments import specify
 from zijax.problem.binding import bind
+from zijax.problem.specifying import specify
 
 
 def bound(terms, data, **options):

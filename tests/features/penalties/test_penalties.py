@@ -1,18 +1,18 @@
 """Penalized fits, against glmnet and against their optimality conditions written out."""
 
 import json
-from pathlib import Path
 
 import matplotlib.figure
 import numpy as np
 import pandas as pd
 import pytest
 from brute import jacobian, log_zip
+from paths import REFERENCES
 from scipy.special import expit
 
 import zijax as zj
 
-GLMNET = json.loads((Path(__file__).parent / "references" / "lasso.json").read_text())
+GLMNET = json.loads((REFERENCES / "lasso.json").read_text())
 NAMES = [f"x{j}" for j in range(6)]
 TERMS = " + ".join([*NAMES, "site"])
 FORMULA = f"y ~ {TERMS} | {TERMS}"

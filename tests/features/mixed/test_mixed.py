@@ -1,20 +1,20 @@
 """Random effects, against R's packages and against integrals taken by brute force."""
 
 import json
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 from brute import jacobian, log_zip
 from checks import assert_is_the_maximum
+from paths import REFERENCES
 from scipy import stats
 from scipy.optimize import minimize
 from scipy.special import expit, logsumexp
 
 import zijax as zj
 
-R = json.loads((Path(__file__).parent / "references" / "mixed.json").read_text())
+R = json.loads((REFERENCES / "mixed.json").read_text())
 DATA = pd.DataFrame(R["data"])
 SOME = DATA[DATA.g <= 37]  # a number of groups that is padded
 FORMULA = "y ~ x + (1 | g)"

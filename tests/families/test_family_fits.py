@@ -1,7 +1,6 @@
 """What is particular to some families: their data, their limits and what they refuse."""
 
 import runpy
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +11,7 @@ import statsmodels.formula.api as smf
 from checks import assert_same_fit
 from jax.scipy.special import gammaln
 from laws import Logistic
+from paths import ROOT
 from scipy import optimize, special, stats
 
 import zijax as zj
@@ -259,7 +259,7 @@ def test_impossible_combinations_say_why(data, formula, arguments, message):
 
 def test_arora_tables_12_and_14():
 
-    example = runpy.run_path(str(Path(__file__).parent.parent / "examples/arora_tables.py"))
+    example = runpy.run_path(str(ROOT / "examples/arora_tables.py"))
     table = example["reproduce"]()
     assert len(table) == 42
     np.testing.assert_allclose(table.loglik, table.published_loglik, atol=0.03)

@@ -2,7 +2,6 @@
 
 import subprocess
 import sys
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -10,6 +9,7 @@ import numpyro.distributions as dist
 import pandas as pd
 import pytest
 from brute import jacobian, log_zip
+from paths import SAVED
 from scipy import stats
 from scipy.special import expit, logsumexp
 
@@ -183,7 +183,7 @@ def test_saved_posteriors_open(tiny, tmp_path):
 
 @pytest.mark.parametrize("version", [1, 2])
 def test_a_posterior_of_every_format_version_opens(version):
-    released = zj.load(Path(__file__).parent / "saved" / f"posterior-v{version}.zijax")
+    released = zj.load(SAVED / f"posterior-v{version}.zijax")
     effects = released.group_effects().query("effect == 'spatial'")["estimate"]
     link = released.predict({"g": list("abcd"), "h": [1] * 4}, "link")
     np.testing.assert_allclose(np.diff(link), np.diff(effects), atol=1e-10)

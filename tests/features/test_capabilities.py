@@ -10,9 +10,10 @@ import pytest
 from every_model import MODELS, draw_data
 from operations import OPERATIONS, Trial, outcome
 
-from zijax.problem.arguments import ModelArguments, named_families, specification_of
+from zijax.problem.arguments import ModelArguments
 from zijax.problem.binding import bind
 from zijax.problem.operations import operations
+from zijax.problem.specifying import named_families, specification_of
 
 TABLE = capabilities.read(
     capabilities.PAGE.read_text().partition(capabilities.START)[2], OPERATIONS

@@ -6,11 +6,11 @@ import signal
 import subprocess
 import sys
 import time
-from pathlib import Path
 
 import jax
 import pandas as pd
 import pytest
+from paths import SAVED, TESTS
 
 import zijax as zj
 from zijax.compilation import keys
@@ -19,8 +19,6 @@ from zijax.studies import running
 from zijax.studies.record import Cell
 
 pytestmark = pytest.mark.optimized
-
-HERE = Path(__file__).parent
 
 
 def run(replicates, folder=None, *, slope=0.5, low=0.0, power=2, **options):
@@ -54,7 +52,7 @@ def contents(folder):
 def test_a_killed_study_resumes_to_the_same_results(tmp_path):
     # The child asks for far more than it can finish, so it is always killed at work.
     code = f"import test_checkpoints as t; t.run(5_000_000, {str(tmp_path)!r}, batch_size=4)"
-    with subprocess.Popen([sys.executable, "-c", code], cwd=HERE) as child:
+    with subprocess.Popen([sys.executable, "-c", code], cwd=TESTS) as child:
         deadline = time.monotonic() + 300
         while (
             not any(tmp_path.glob("replicates-*"))
@@ -131,9 +129,9 @@ def test_a_damaged_file_is_named_and_can_be_made_again(tmp_path):
 
 
 def test_format_version_1_opens_and_resumes(tmp_path):
-    stored = zj.load(HERE / "saved/study-v1")
+    stored = zj.load(SAVED / "study-v1")
     assert stored.complete and len(stored.replicates()) == 2 * 2 * 8
-    resumed = run(12, shutil.copytree(HERE / "saved/study-v1", tmp_path / "copy"))
+    resumed = run(12, shutil.copytree(SAVED / "study-v1", tmp_path / "copy"))
     pd.testing.assert_frame_equal(
         resumed.replicates().query("replicate < 8").reset_index(drop=True), stored.replicates()
     )

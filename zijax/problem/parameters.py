@@ -1,0 +1,121 @@
+"""A problem's coefficients: their names, and how the solver's coordinates become the user's."""
+
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from zijax.families.base import Family
+from zijax.formula.indicators import among
+from zijax.formula.recipe import Recipe
+from zijax.formula.scaling import Scaling
+from zijax.models.rows import spans_of
+from zijax.numerics.types import Array
+from zijax.problem.feature import Feature
+from zijax.problem.specification import Features
+from zijax.solvers.independent import dependence_of
+from zijax.solvers.restriction import Restriction
+
+
+@dataclass(frozen=True)
+class ParameterMap:
+    model: Family
+    spans: dict[str, slice]
+    """Of each part, among the solver's coefficients."""
+    names: dict[str, list[str]]
+    scalings: dict[str, Scaling]
+    recipe: Recipe
+    features: Features
+    restriction: Restriction | None
+
+    @cached_property
+    def labels(self) -> list[tuple[str, str]]:
+        return [(part, name) for part in self.model.parts for name in self.names[part]]
+
+    @cached_property
+    def transform(self) -> Float[np.ndarray, "coefficients kept"]:
+        """From the solver's coefficients to the user's."""
+        blocks = {part: self.scalings[part].transform for part in self.model.parts}
+        for part, wide in self.wide_columns.items():
+            narrow, kept = blocks[part], blocks[part].shape[1]
+            blocks[part] = np.zeros((len(wide), kept + wide.sum()))
+            blocks[part][~wide, :kept], blocks[part][wide, kept + np.arange(wide.sum())] = narrow, 1
+        blocks |= {
+            part: np.eye(len(own)) for part, own in dependence_of(self.model).own_designs(0).items()
+        }
+        for part, (added, derived) in self.restricted_widths.items():
+            free = blocks[part]
+            blocks[part] = np.pad(free, ((0, added), (0, added + derived)))
+            blocks[part][len(free) :, free.shape[1] :] = np.eye(added, added + derived)
+        down, across = (spans_of({p: b.shape[axis] for p, b in blocks.items()}) for axis in (0, 1))
+        whole = np.zeros(np.sum([block.shape for block in blocks.values()], axis=0))
+        for part, block in blocks.items():
+            whole[down[part], across[part]] = block
+        return whole
+
+    @cached_property
+    def wide_columns(self) -> dict[str, Bool[np.ndarray, " columns"]]:
+        """For the parts that have a sparse factor, which columns are its."""
+        return {
+            p: among(self.recipe.layouts[p], s.wide) for p, s in self.scalings.items() if s.wide
+        }
+
+    def work_ahead(self) -> None:
+        """Compute what every result needs, while the device is busy."""
+        for name in ["redundant", "in_smooth", *["transform"] * (not self.wide_columns)]:
+            getattr(self, name)
+
+    def for_user(self, coef: Float[Array, " kept"]) -> Float[np.ndarray, " coefficients"]:
+        """`transform @ coef`, without that matrix if a wide factor would make it huge."""
+        if not self.wide_columns:
+            return self.transform @ coef
+        pieces = []
+        for part, span in self.spans.items():
+            transform = self.scalings[part].transform
+            wide = self.wide_columns.get(part, np.zeros(len(transform), bool))
+            narrow, levels = np.split(coef[span], [transform.shape[1]])
+            pieces.append(np.empty(len(wide)))
+            pieces[-1][~wide], pieces[-1][wide] = transform @ narrow, levels
+        return np.concatenate(pieces)
+
+    @property
+    def restricted_widths(self) -> dict[str, tuple[int, int]]:
+        return {} if self.restriction is None else self.restriction.widths
+
+    @property
+    def count(self) -> int:
+        width = max(span.stop for span in self.spans.values())
+        return width - sum(derived for _, derived in self.restricted_widths.values())
+
+    def varies(self, part: str) -> bool:
+        """Whether its predictor can differ between rows."""
+        return bool(self.recipe.parts[part].expressions) or part in self.restricted_widths
+
+    def _marked(self, columns: Callable[[Feature, str], list[int]]) -> Bool[np.ndarray, " labels"]:
+        found = {part: np.zeros(len(self.names[part]), bool) for part in self.model.parts}
+        for feature, part in itertools.product(self.features, found):
+            found[part][columns(feature, part)] = True
+        return np.concatenate(list(found.values()))
+
+    @cached_property
+    def in_smooth(self) -> Bool[np.ndarray, " coefficients"]:
+        """Which coefficients are those of a basis, and mean nothing alone."""
+        return self._marked(lambda feature, part: feature.basis_columns(self.recipe, part))
+
+    @cached_property
+    def penalized(self) -> Bool[np.ndarray, " coefficients"]:
+        """Which of those have a penalty."""
+        return self._marked(lambda feature, part: feature.penalized_columns(self.recipe, part))
+
+    @cached_property
+    def redundant(self) -> Bool[np.ndarray, " coefficients"]:
+        found = []
+        for part in self.model.parts:
+            columns = np.arange(len(self.names[part]))
+            narrow = columns[~self.wide_columns.get(part, columns < 0)]
+            found.append(np.zeros(len(columns), bool))
+            found[-1][narrow[list(self.scalings[part].redundant)]] = True
+        return np.concatenate(found)
