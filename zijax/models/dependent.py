@@ -94,9 +94,9 @@ class DependenceModel(Wrapper):
 
     # How it is fitted. The rows are prepared for `expansion` and `log_likelihood`.
 
-    def origin(self, rows: Rows) -> Coefficients | float:
+    def origin(self, rows: Rows) -> Coefficients:
         """Moderate values of its own coefficients, and zero for the family's."""
-        return 0
+        return xp.zeros(rows.width, rows.weights.dtype)
 
     @abstractmethod
     def in_unit(self, unit: Values) -> Family:

@@ -58,7 +58,7 @@ class Likelihood:
     @property
     def origin(self) -> Point | float:
         """A point that is near no limit."""
-        return self.dependence.origin(self.rows)
+        return self.dependence.origin(self.rows) if self.dependence.own_parts else 0
 
     def coef(self, point: Point) -> Coefficients:
         return point if self.reparameterization is None else self.reparameterization(point)
