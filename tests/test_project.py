@@ -144,7 +144,7 @@ def test_the_manuals_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     blocks = re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
     (tmp_path / "page.py").write_text("\n".join(blocks))
-    assert {"zj", "core"} & runpy.run_path("page.py").keys()
+    assert {"zj", "core", "bayes"} & runpy.run_path("page.py").keys()
 
 
 def test_the_readme_shows_what_its_example_prints(capsys):

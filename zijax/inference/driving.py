@@ -5,7 +5,7 @@ depend on what ran before it.
 """
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 
 import jax
 
@@ -13,7 +13,7 @@ from zijax.compilation.host import fused, host
 from zijax.compilation.jit import Effort
 from zijax.compilation.users_code import unchanging_code
 from zijax.models.rows import HOST_ROWS, Rows
-from zijax.numerics import hardware
+from zijax.numerics import blas, hardware
 from zijax.parallel.columns import can_pad_columns
 from zijax.problem.problem import Problem
 
@@ -23,6 +23,11 @@ MOST_ROWS = {Effort.LEAST: 2**18, Effort.SOME: 2**20}
 def suits_host(problem: Problem) -> bool:
     """Whether a fused program would take longer to compile than it could save."""
     return problem.size <= HOST_ROWS
+
+
+def _has_small_matrices(problem: Problem) -> bool:
+    products = problem.size * problem.rows.width**2
+    return products < 2**29 and problem.dependence.working_bytes(0) < 2**24
 
 
 def effort_for_rows(rows: float) -> Effort:
@@ -47,5 +52,5 @@ def driving(problem: Problem, may_use_host: bool = True) -> Iterator[Rows]:
         with fused(), jax.enable_x64(True), unchanging_code():
             yield problem.rows
         return
-    with host():
+    with host(), blas.one_thread() if _has_small_matrices(problem) else nullcontext():
         yield problem.host_rows
