@@ -12,10 +12,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import PRNGKeyArray
 from numpyro.infer.hmc import HMCState, hmc
+from numpyro.infer.util import ParamInfo
 
 from zijax.bayes.density import Draw
+from zijax.bayes.priors import Scalar, Vector
 from zijax.bayes.whitening import Standard, Whitened
-from zijax.compilation.jit import fast_jit, quick_jit
+from zijax.compilation.host import host
+from zijax.compilation.jit import fast_jit, unoptimized_jit
 from zijax.errors import ModelError
 from zijax.numerics.types import Array
 from zijax.parallel.batches import progress_bar
@@ -44,20 +47,20 @@ class Samples(NamedTuple):
 
 
 def _kernels(
-    whitened: Whitened, key: PRNGKeyArray, settings: NutsSettings
+    potential: Callable[[Standard], Scalar],
+    start: ParamInfo,
+    key: PRNGKeyArray,
+    settings: NutsSettings,
+    is_dense: bool,
 ) -> tuple[HMCState, Callable[[HMCState], HMCState]]:
-    """The first state, and the step."""
-    begin, step = hmc(potential_fn=lambda standard: -whitened.log_density(standard), algo="NUTS")
-    zeros, (key, own) = whitened.zeros(), jax.random.split(key)
-    start = zeros | {"top": jax.random.uniform(own, zeros["top"].shape, minval=-1.5, maxval=1.5)}
-    # Without hypers the whitening is nearly right, and a dense estimate would only add noise.
-    dense = len(whitened.hyper_scales) > 0 and len(zeros["top"]) <= _MOST_DENSE
+    """The first state, and the step. Only the step calls the potential."""
+    begin, step = hmc(potential_fn=potential, algo="NUTS")
     state = begin(
         start,
         settings.warmup,
         step_size=0.5,
         adapt_mass_matrix=settings.warmup > SHORT_WARMUP,
-        dense_mass=[("top",)] * dense,
+        dense_mass=[("top",)] * is_dense,
         target_accept_prob=settings.target_accept,
         trajectory_length=None,
         max_tree_depth=settings.max_depth,
@@ -66,16 +69,48 @@ def _kernels(
     return state, step
 
 
-@partial(quick_jit, static_argnums=2)
-def _begin(whitened: Whitened, key: PRNGKeyArray, settings: NutsSettings) -> HMCState:
-    return _kernels(whitened, key, settings)[0]
+def _is_dense(whitened: Whitened) -> bool:
+    """Without hypers the whitening is nearly right, and a dense estimate would only add noise."""
+    hypers = len(whitened.hyper_scales)
+    return hypers > 0 and len(whitened.root) + hypers <= _MOST_DENSE
+
+
+@partial(unoptimized_jit, static_argnums=2)
+def _scattered(key: PRNGKeyArray, chain: int, size: int) -> tuple[PRNGKeyArray, Vector]:
+    key, own = jax.random.split(replicate_key(key, jnp.asarray(chain)))
+    return key, jax.random.uniform(own, (size,), minval=-1.5, maxval=1.5)
+
+
+@partial(unoptimized_jit, static_argnums=(4, 5))
+def _first_state(
+    start: Standard,
+    energy: Scalar,
+    slope: Standard,
+    key: PRNGKeyArray,
+    settings: NutsSettings,
+    is_dense: bool,
+) -> HMCState:
+    return _kernels(lambda _: energy, ParamInfo(start, energy, slope), key, settings, is_dense)[0]
+
+
+def _begin(whitened: Whitened, seed: int, chain: int, settings: NutsSettings) -> HMCState:
+    """Its programs do not hold the model, so that models of one size share them."""
+    with host():
+        zeros = whitened.zeros()
+        key, top = _scattered(key_of(seed), chain, len(zeros["top"]))
+        start = zeros | {"top": np.asarray(top)}
+        energy, slope = jax.tree.map(np.negative, whitened.log_density_and_gradient(start))
+        return _first_state(start, energy, slope, key, settings, _is_dense(whitened))
 
 
 @partial(fast_jit, static_argnums=2)
 def _advance(
     whitened: Whitened, state: HMCState, settings: NutsSettings
 ) -> tuple[HMCState, Samples]:
-    step = _kernels(whitened, state.rng_key, settings)[1]
+    known = ParamInfo(state.z, state.potential_energy, state.z_grad)
+    step = _kernels(
+        lambda z: -whitened.log_density(z), known, state.rng_key, settings, _is_dense(whitened)
+    )[1]
 
     def once(state: HMCState, _: None) -> tuple[HMCState, Samples]:
         state = step(state)
@@ -101,14 +136,11 @@ def sample(
     progress: bool | None,
 ) -> Samples:
     total = settings.warmup + draws
-    with jax.enable_x64(True):
-        keys = [replicate_key(key_of(seed), jnp.asarray(chain)) for chain in range(chains)]
-        states = [_begin(whitened, key, settings) for key in keys]
+    states = [_begin(whitened, seed, chain, settings) for chain in range(chains)]
     if not all(np.isfinite(state.potential_energy) for state in states):
         raise ModelError(
             "The posterior density is not finite near the penalized fit. Check the priors' "
-            "supports, "
-            "and look for extreme offsets or predictors."
+            "supports, and look for extreme offsets or predictors."
         )
 
     def advance(state: HMCState) -> tuple[HMCState, Samples]:

@@ -12,14 +12,17 @@ from jaxtyping import Float
 
 from zijax.bayes.density import Density, UnconstrainedPoint
 from zijax.bayes.priors import Scalar, Vector
+from zijax.compilation.host import host
 from zijax.compilation.jit import quick_jit
 from zijax.numerics import linear
 from zijax.numerics.arrays import Predictors
+from zijax.numerics.library import xp
 from zijax.numerics.types import Array
 from zijax.solvers.derivatives import Quadratic, column_sums
 from zijax.solvers.newton import maximize
 from zijax.solvers.taylor import Taylor
 
+Square = Float[Array, "free free"]
 Standard = dict[str, Vector]
 """Under "top" the coefficients and the hypers, and under "latent" the rest."""
 
@@ -27,7 +30,7 @@ Standard = dict[str, Vector]
 class Whitened(NamedTuple):
     density: Density
     centre: UnconstrainedPoint
-    root: Float[Array, "free free"]
+    root: Square
     hyper_scales: Vector
     latent_slopes: Float[Array, "free latent"]
     """How the latent values move with the coefficients, as group effects do with an intercept."""
@@ -47,20 +50,22 @@ class Whitened(NamedTuple):
             "top": len(self.root) + len(self.hyper_scales),
             "latent": self.latent_slopes.shape[1],
         }
-        return {name: jnp.zeros(size) for name, size in sizes.items() if size}
+        return {name: xp.zeros(size) for name, size in sizes.items() if size}
 
     def log_density(self, standard: Standard) -> Scalar:
         return self.density(self.point(standard))
 
+    def log_density_and_gradient(self, standard: Standard) -> tuple[Scalar, Standard]:
+        """On the host, by the program that found the centre."""
+        point = self.point(standard)
+        value, slope, _ = jax.device_get(derivatives(self.density, point, 0 * point.coef))
+        by_coef = (slope.coef + self.latent_slopes @ slope.latent) @ self.root
+        gradient = {"top": np.r_[by_coef, self.hyper_scales * slope.hypers], "latent": slope.latent}
+        return value, {name: gradient[name] for name in standard}
+
     @property
     def log_volume(self) -> float:
         return np.linalg.slogdet(self.root)[1] + np.sum(np.log(self.hyper_scales))
-
-
-def _quadratic(function: Callable[[Vector], Scalar], at: Vector) -> Quadratic:
-    (value, gradient), change = jax.linearize(jax.value_and_grad(function), at)
-    hessian = lax.map(lambda move: change(move)[1], jnp.eye(at.size))
-    return Quadratic(value, gradient, -(hessian + hessian.T) / 2)
 
 
 def _tuned(density: Density, start: UnconstrainedPoint) -> tuple[Density, Predictors]:
@@ -111,8 +116,10 @@ def _hessian_product(
 
 
 @quick_jit
-def whiten(density: Density, coef: Vector, hypers: Vector, units: Vector) -> Whitened:
-    """From rough values, by the posterior mode at these hypers and without latent effects."""
+def _prepared(
+    density: Density, coef: Vector, hypers: Vector
+) -> tuple[Density, UnconstrainedPoint, Predictors, Square]:
+    """With the start, the rows' curvatures there, and the coefficients' slopes by raw ones."""
     likelihood, coefficient = density.likelihood.prepared(), density.coefficient
     historical = density.historical and density.historical.prepared_for(likelihood.model)
     density = dataclasses.replace(density, likelihood=likelihood, historical=historical)
@@ -120,44 +127,83 @@ def whiten(density: Density, coef: Vector, hypers: Vector, units: Vector) -> Whi
     start = UnconstrainedPoint(
         coefficient.prior.unconstrain(coef), density.hyper_prior.unconstrain(hypers), latent
     )
-    density, curvatures = _tuned(density, start)
-
-    # Newton's method wants coordinates in which a step of 1 changes a predictor by about 1.
+    if likelihood.components or coefficient.penalized or hypers.size:
+        density, curvatures = _tuned(density, start)
+    else:  # nothing needs them, and they are slow to compile
+        density, curvatures = dataclasses.replace(density, tuning=(jnp.zeros(0),)), {}
     slopes = jax.jacfwd(lambda raw: density.realize(start._replace(coef=raw))[0].coef)(start.coef)
-    slopes = slopes[coefficient.places] / units[coefficient.places, None]
-    basis = linear.solve(slopes, jnp.eye(coef.size))
+    return density, start, curvatures, slopes[coefficient.places]
 
-    def at(move: Vector) -> UnconstrainedPoint:
-        return start._replace(coef=start.coef + basis @ move)
 
-    found = maximize(
-        lambda move: _quadratic(lambda m: density(at(m)), move), 0 * coef, 100, least_gain=1e-4
+@quick_jit
+def derivatives(
+    density: Density, point: UnconstrainedPoint, move: Vector
+) -> tuple[Scalar, UnconstrainedPoint, Vector]:
+    """The log posterior, its gradient, and its Hessian by the coefficients times `move`."""
+
+    def at(coef: Vector) -> tuple[Scalar, UnconstrainedPoint]:
+        return jax.value_and_grad(density)(point._replace(coef=coef))
+
+    (value, gradient), (_, change) = jax.jvp(at, (point.coef,), (move,))
+    return value, gradient, change.coef
+
+
+@quick_jit
+def _given_latent(
+    density: Density, centre: UnconstrainedPoint, curvatures: Predictors, basis: Square
+) -> tuple[Vector, Square | None, Float[Array, "free latent"]]:
+    """The hypers' scales. If there are latent values, also the information that the coefficients
+    have without them, and how they move along each column of the basis."""
+    times = _hessian_product(density, centre, curvatures)
+    nothing = jax.tree.map(jnp.zeros_like, centre)
+    second_derivatives = lax.map(
+        lambda move: times(nothing._replace(hypers=move)).hypers @ move, jnp.eye(centre.hypers.size)
     )
-    centre, information = at(found.coef), found.local.information
-    latent_slopes, scales = jnp.zeros((coef.size, latent.size)), jnp.ones_like(hypers)
-    if latent.size or hypers.size:
-        times, nothing = (
-            _hessian_product(density, centre, curvatures),
-            jax.tree.map(jnp.zeros_like, centre),
-        )
-        second_derivatives = lax.map(
-            lambda move: times(nothing._replace(hypers=move)).hypers @ move, jnp.eye(hypers.size)
-        )
-        scales = lax.rsqrt(jnp.maximum(jnp.abs(second_derivatives), 4))
-    if latent.size:
+    scales = lax.rsqrt(jnp.maximum(jnp.abs(second_derivatives), 4))
+    if not centre.latent.size:
+        return scales, None, jnp.zeros((len(basis), 0))
 
-        def among_latent(move: Vector) -> Vector:
-            return times(nothing._replace(latent=move)).latent
+    def among_latent(move: Vector) -> Vector:
+        return times(nothing._replace(latent=move)).latent
 
-        def eliminated(direction: Vector) -> tuple[Vector, Vector]:
-            move = nothing._replace(coef=direction)
-            own = -jax.scipy.sparse.linalg.cg(
-                among_latent, times(move).latent, tol=1e-8, maxiter=500
-            )[0]
-            return times(move._replace(latent=own)).coef @ basis, own
+    def eliminated(direction: Vector) -> tuple[Vector, Vector]:
+        move = nothing._replace(coef=direction)
+        own = -jax.scipy.sparse.linalg.cg(among_latent, times(move).latent, tol=1e-8, maxiter=500)[
+            0
+        ]
+        return times(move._replace(latent=own)).coef @ basis, own
 
-        information, latent_slopes = lax.map(eliminated, basis.T)
-        latent_slopes = slopes.T @ latent_slopes
-    sizes, axes = linear.eigh((information + information.T) / 2)
-    root = basis @ axes * lax.rsqrt(jnp.maximum(jnp.abs(sizes), 0.05))
-    return Whitened(density, centre, root, scales, latent_slopes)
+    information, moves = lax.map(eliminated, basis.T)
+    return scales, information, moves
+
+
+def whiten(density: Density, coef: Vector, hypers: Vector, units: Vector) -> Whitened:
+    """From rough values, by the posterior mode at these hypers and without latent effects.
+
+    The host drives the search, so that only the density's derivatives are compiled.
+    """
+    places = density.coefficient.places
+    density, start, curvatures, slopes = _prepared(density, coef, hypers)
+    start, slopes = jax.device_get(start), np.asarray(slopes) / np.asarray(units)[places, None]
+    with host():
+        # Newton's method wants coordinates in which a step of 1 changes a predictor by about 1.
+        basis = linear.solve(slopes, np.eye(coef.size))
+
+        def at(move: Vector) -> UnconstrainedPoint:
+            return start._replace(coef=start.coef + basis @ move)
+
+        def expansion(move: Vector) -> Quadratic:
+            point = at(move)
+            found = jax.device_get([derivatives(density, point, column) for column in basis.T])
+            hessian = np.array([change for _, _, change in found]) @ basis
+            return Quadratic(found[0][0], found[0][1].coef @ basis, -(hessian + hessian.T) / 2)
+
+        mode = maximize(expansion, np.zeros(coef.size), 100, least_gain=1e-4)
+        centre, information = at(mode.coef), mode.local.information
+        scales, moves = np.zeros(0), np.zeros((coef.size, 0))
+        if start.latent.size or hypers.size:
+            scales, own, moves = jax.device_get(_given_latent(density, centre, curvatures, basis))
+            information = information if own is None else own
+        sizes, axes = linear.eigh(information)
+        root = basis @ axes / np.sqrt(np.maximum(np.abs(sizes), 0.05))
+    return Whitened(density, centre, root, scales, slopes.T @ moves)
