@@ -7,7 +7,7 @@ from typing import Literal
 
 import numpy as np
 
-from zijax.numerics.distributions import chi2_tail, normal_cdf
+from zijax.numerics.distributions import chi2_tail, f_tail, normal_cdf
 
 TIE = 1e-6
 """Log-likelihood ratios that are this close are equal, up to the solver's tolerance."""
@@ -15,10 +15,21 @@ TIE = 1e-6
 
 @dataclass(frozen=True)
 class Reference:
-    law: Literal["chi2", "mixture", "upper normal", "normal"]
+    law: Literal["chi2", "mixture", "upper normal", "normal", "F"]
     df: float | None = None
+    denominator_df: float = np.inf
+
+    @classmethod
+    def of_wald(cls, statistic: float, df: float, error_df: float) -> tuple[float, "Reference"]:
+        """A χ² statistic as it is, or as an F statistic if the errors have degrees of freedom."""
+        if error_df == np.inf:
+            return statistic, cls("chi2", df)
+        return statistic / df, cls("F", df, error_df)
 
     def p_value(self, statistic: float | np.ndarray) -> float | np.ndarray:
+        if self.law == "F":
+            assert self.df is not None
+            return f_tail(self.df, self.denominator_df, statistic)
         if self.law == "chi2":
             assert self.df is not None
             return chi2_tail(self.df, statistic)
@@ -33,6 +44,8 @@ class Reference:
         )
 
     def __str__(self) -> str:
+        if self.law == "F":
+            return f"F({self.df:.3g}, {self.denominator_df:.6g})"
         if self.law == "chi2":
             return f"chi2({self.df:.3g})"
         if self.law == "mixture":

@@ -3,7 +3,6 @@
 import itertools
 import re
 from collections.abc import Mapping, Sequence
-from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -17,12 +16,11 @@ from zijax.formula.parser import split
 from zijax.formula.syntax import NUMBER, parse_expression
 from zijax.formula.table import read_numbers
 from zijax.hypotheses.result import HypothesisTest, Reference, finish_test
-from zijax.inference.fitted import COVARIANCE_WORDS, Fitted
+from zijax.inference.fitted import Fitted
 from zijax.inference.inputs import EquationWeights, HypothesisLike
 from zijax.models.rows import Coefficients
 from zijax.numerics import linear
 from zijax.numerics.arrays import Values, namespace
-from zijax.numerics.distributions import chi2_tail
 from zijax.problem.problem import Problem
 from zijax.solvers.maximum import Maximum
 from zijax.solvers.newton import Matrix, Scalar
@@ -167,8 +165,8 @@ def wald_test(
     require_estimated(problem, matrix)
     if np.isnan(statistic := _statistic(fitted, matrix, values)):
         raise ModelError(f"This hypothesis has no Wald test. {_NO_COVARIANCE}")
-    name = f"Wald test, with {COVARIANCE_WORDS[fitted.cov]} errors"
-    return finish_test(name, statistic, Reference("chi2", len(matrix)))
+    name = f"Wald test, with {fitted.error_words} errors"
+    return finish_test(name, *Reference.of_wald(statistic, len(matrix), fitted.error_df))
 
 
 def _terms_of(problem: Problem, part: str) -> Sequence[str | None]:
@@ -199,7 +197,9 @@ def term_tests(fitted: Fitted) -> pd.DataFrame:
     statistics = np.array([_statistic(fitted, np.eye(len(owners))[c], 0) for c in found.values()])
     if lost := np.isnan(statistics).sum():
         warn(f"{lost} of these terms have no Wald test. {_NO_COVARIANCE}")
-    p_values = chi2_tail(cast(float, df), statistics)  # it broadcasts over an array of df too
+    tests = [Reference.of_wald(*own, fitted.error_df) for own in zip(statistics, df, strict=True)]
+    statistics = np.array([statistic for statistic, _ in tests])
+    p_values = np.array([law.p_value(statistic) for statistic, law in tests], float)
     table = pd.DataFrame(list(found), columns=["part", "term"]).assign(
         df=df, statistic=statistics, p_value=p_values
     )

@@ -19,7 +19,7 @@ from zijax.models.truncation import Truncated
 from zijax.models.wrapper import Wrapper
 from zijax.numerics.arrays import Predictors, Values
 from zijax.numerics.differences import differentiate_closely
-from zijax.numerics.distributions import normal_quantile
+from zijax.numerics.distributions import t_quantile
 from zijax.solvers.estimate import in_own_units
 from zijax.solvers.row_derivatives import RowDerivatives, row_derivatives
 from zijax.solvers.status import Status
@@ -36,8 +36,8 @@ class Request(NamedTuple):
     part: str | None = None
 
 
-def critical_value(level: float) -> float:
-    return -normal_quantile((1 - check_level(level)) / 2)
+def critical_value(level: float, df: float = np.inf) -> float:
+    return -t_quantile((1 - check_level(level)) / 2, df)
 
 
 def _curvatures(found: RowDerivatives, move: Predictors | None) -> dict[str, Values] | None:
@@ -168,10 +168,16 @@ def value_range(
 
 
 def interval_columns(
-    estimate: Numbers, se: Numbers, level: float, low: Bound = -np.inf, high: Bound = np.inf
+    estimate: Numbers,
+    se: Numbers,
+    level: float,
+    low: Bound = -np.inf,
+    high: Bound = np.inf,
+    *,
+    df: float,
 ) -> dict[str, Numbers]:
     """A Wald interval on the log scale of each finite end of the range, and so the logit of two."""
-    margin = critical_value(level) * se
+    margin = critical_value(level, df) * se
     ends = []
     with np.errstate(all="ignore"):
         below, above = estimate - low, high - estimate

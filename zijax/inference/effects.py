@@ -33,7 +33,7 @@ from zijax.inference.inputs import Data, Grid, NumbersOrName, Setting
 from zijax.inference.linear_target import Target
 from zijax.inference.prediction import check_request, needs_trials
 from zijax.numerics.arrays import Predictors, Values
-from zijax.numerics.distributions import normal_cdf
+from zijax.numerics.distributions import two_sided_p
 
 
 class Average(NamedTuple):
@@ -130,14 +130,18 @@ class Averager:
     def table(self, labels: list[dict], averages: list[Average], *ends: Bound) -> pd.DataFrame:
         estimates, gradients = map(np.array, zip(*averages, strict=True))
         warn_undetermined(se := self.fitted.errors_of(gradients.T))
-        return pd.DataFrame(labels).assign(**interval_columns(estimates, se, self.level, *ends))
+        return pd.DataFrame(labels).assign(
+            **interval_columns(estimates, se, self.level, *ends, df=self.fitted.error_df)
+        )
 
     def tested_table(self, labels: list[dict], averages: list[Average]) -> pd.DataFrame:
         table = self.table(labels, averages)
         # An effect that the formulas fix, such as none at all, has nothing to test.
         statistic = table["estimate"] / table["std_error"].where(table["std_error"] > 0)
         table.insert(table.shape[1] - 2, "statistic", statistic)
-        table.insert(table.shape[1] - 2, "p_value", 2 * normal_cdf(-statistic.abs().to_numpy()))
+        table.insert(
+            table.shape[1] - 2, "p_value", two_sided_p(statistic.to_numpy(), self.fitted.error_df)
+        )
         return table
 
 

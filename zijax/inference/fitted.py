@@ -19,7 +19,7 @@ from zijax.numerics.groups import Codes
 from zijax.parallel.padding import pad, padded_size
 from zijax.problem.operations import Operation
 from zijax.problem.problem import Problem, for_each_response
-from zijax.problem.specification import Specification
+from zijax.problem.specification import Specification, first_answer
 from zijax.solvers.derivatives import Matrix
 from zijax.solvers.maximum import Maximum
 from zijax.solvers.status import Status, reached_supremum
@@ -114,6 +114,17 @@ class Fitted:
     @property
     def converged(self) -> bool:
         return bool(reached_supremum(self.status))
+
+    @property
+    def error_df(self) -> float:
+        """Of the t and F laws that its tests and intervals use; infinite for the normal and χ²."""
+        return min((own.error_df for own in self.problem.features), default=np.inf)
+
+    @property
+    def error_words(self) -> str:
+        """What kind of standard errors it has."""
+        own = first_answer(feature.error_words for feature in self.problem.features)
+        return own or COVARIANCE_WORDS[self.cov]
 
     @property
     def index(self) -> pd.MultiIndex:

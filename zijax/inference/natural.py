@@ -86,5 +86,7 @@ def _own_parameters(fitted: Fitted, level: float) -> pd.DataFrame:
         if p not in fitted.problem.law.parts
     }
     values, se = np.exp(fitted.coef[[*own.values()]]), fitted.se[[*own.values()]]
-    columns = {"averaged": False} | interval_columns(values, values * se, level, 0)
+    columns = {"averaged": False} | interval_columns(
+        values, values * se, level, 0, df=fitted.error_df
+    )
     return pd.DataFrame(columns, pd.Index(own, name="parameter"))

@@ -90,7 +90,7 @@ def _through_cdf(
 ) -> dict[str, Numbers]:
     from scipy.special import expit
 
-    model, critical = target.law(fitted), critical_value(level)
+    model, critical = target.law(fitted), critical_value(level, fitted.error_df)
     eta, axes = target.predictors(fitted), _axes(fitted, target)
     if kind == "cdf":
         log_odds, se = _cdf_log_odds(model, at, eta, axes)
@@ -158,6 +158,6 @@ def predict_interval(
             se = fitted.errors_of(target.gradients(fitted, slopes))
             se = np.sqrt(se**2 + target.effect_variance(fitted, slopes))
             se[separated_rows(fitted, target, slopes)] = np.nan
-            columns = interval_columns(value, se, level, *ends)
+            columns = interval_columns(value, se, level, *ends, df=fitted.error_df)
     warn_undetermined(columns["conf_low"][slice(None) if at is None else ~np.isnan(at)])
     return target.frame(problem, columns)

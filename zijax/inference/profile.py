@@ -208,7 +208,9 @@ def profile_intervals(
     require_profile(fitted.problem)
     problem, kept = fitted.problem, ~fitted.problem.parameters.redundant & chosen
     gradients = problem.parameters.transform[kept]
-    criticals = critical_value(level) * widening(fitted.maximum, fitted.covariance, gradients)
+    criticals = critical_value(level, fitted.error_df) * widening(
+        fitted.maximum, fitted.covariance, gradients
+    )
 
     def plan(rows: Rows) -> IntervalsPlan:
         return IntervalsPlan(

@@ -246,4 +246,7 @@ def solve(
         covariance = sandwich_covariance(placed, maximum, None)
     elif cov == "cluster":
         covariance = sandwich_covariance(problem, maximum, problem.clusters)
-    return Fitted(problem, maximum, cov, covariance, solver.method, tried)
+    fitted = Fitted(problem, maximum, cov, covariance, solver.method, tried)
+    for feature in problem.features:
+        fitted = feature.finished(fitted)
+    return fitted

@@ -1,4 +1,4 @@
-"""The normal and χ² laws, for the tests and intervals of every summary.
+"""The normal, t, χ² and F laws, for the tests and intervals of every summary.
 
 Importing `scipy.special` would take longer than a small analysis spends in all its fits.
 """
@@ -37,3 +37,27 @@ def chi2_tail(df: float, statistic: Points) -> Points:
     orders = (k + odd / 2 for k in range(int(df) // 2))
     terms = (math.exp(k * math.log(half) - half - math.lgamma(k + 1)) for k in orders)
     return min(1.0, odd * math.erfc(math.sqrt(half)) + sum(terms))
+
+
+def two_sided_p(statistic: Points, df: float = math.inf) -> Points:
+    """Of Student's t, or of the normal law if `df` is infinite."""
+    if df == math.inf:
+        return 2 * normal_cdf(-np.abs(statistic))
+    from scipy.special import stdtr
+
+    return 2 * stdtr(df, -np.abs(statistic))
+
+
+def t_quantile(probability: float, df: float) -> float:
+    if df == math.inf:
+        return normal_quantile(probability)
+    from scipy.special import stdtrit
+
+    return float(stdtrit(df, probability))
+
+
+def f_tail(df: Points, denominator_df: float, statistic: Points) -> Points:
+    """P(F > statistic)."""
+    from scipy.special import fdtrc
+
+    return fdtrc(df, denominator_df, statistic)

@@ -5,6 +5,7 @@ A feature overrides only what it changes. The methods stand in the order of a fi
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, ClassVar, Self
@@ -251,6 +252,10 @@ class Feature:
         """If it takes the place of binding and solving altogether."""
         return None
 
+    def finished(self, fitted: Fitted) -> Fitted:
+        """After the solver, for one that changes the result, such as its covariance."""
+        return fitted
+
     def check_fit(self, problem: Problem) -> None:
         """Refuse rows that its estimator cannot fit, though they identify the model."""
 
@@ -259,6 +264,16 @@ class Feature:
         return None
 
     # Results
+
+    @property
+    def error_df(self) -> float:
+        """The degrees of freedom of the t and F laws of its tests and intervals."""
+        return math.inf
+
+    @property
+    def error_words(self) -> str | None:
+        """If it gives the fit standard errors of its own, their kind."""
+        return None
 
     def notes(self, fitted: Fitted) -> list[str]:
         """Warnings, for a fit that converged or not."""

@@ -1,7 +1,7 @@
 """A model bound to data: checked, coded, scaled and padded for the solver."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -58,6 +58,8 @@ class Problem:
     history: dict[str, Column] | None = None
     """The times, groups and lagged columns of the table's rows, used or not."""
     weights_name: str | None = None
+    extras: dict[str, np.ndarray] = field(default_factory=dict)
+    """What features keep of the data besides, such as a survey's design, under their own names."""
     member: int | None = None
     """If set, `law` and `response` are those of one count of the pair."""
 

@@ -18,7 +18,7 @@ from zijax.inference import natural
 from zijax.inference.delta import critical_value
 from zijax.inference.fitted import Fitted
 from zijax.inference.inputs import LabelsOrName, NumbersOrName
-from zijax.numerics.distributions import normal_cdf
+from zijax.numerics.distributions import two_sided_p
 from zijax.parallel.devices import Devices, MeshLike
 from zijax.parallel.seeds import resolve_seed
 from zijax.problem.operations import Operation
@@ -71,6 +71,11 @@ class BaseFit(RowResults):
     def df(self) -> int | float:
         """The number of parameters, without redundant columns. A curve has an effective number."""
         return np.asarray(self._fitted.maximum.df).item()
+
+    @property
+    def error_df(self) -> float:
+        """The degrees of freedom of its t and F tests; infinite for normal and χ² tests."""
+        return self._fitted.error_df
 
     @property
     def aic(self) -> float:
@@ -195,7 +200,9 @@ class BaseFit(RowResults):
         if method == "profile":
             ends = profile.profile_intervals(fitted, level)
         else:
-            ends = fitted.coef[:, None] + np.outer(fitted.se, [-1, 1]) * critical_value(level)
+            ends = fitted.coef[:, None] + np.outer(fitted.se, [-1, 1]) * critical_value(
+                level, fitted.error_df
+            )
         return pd.DataFrame(ends, fitted.index, ["conf_low", "conf_high"])
 
     def profile(self, part: str, term: str, values: NumbersLike | None = None) -> pd.DataFrame:
@@ -222,7 +229,10 @@ class BaseFit(RowResults):
         The log of a standard deviation has no test. `lrt` tests whether a random effect is needed.
         """
         statistic = (self.coef / self.se).mask(is_log_scale(self._fitted.problem))
-        tests = {"statistic": statistic, "p_value": 2 * normal_cdf(-statistic.abs().to_numpy())}
+        tests = {
+            "statistic": statistic,
+            "p_value": two_sided_p(statistic.to_numpy(), self.error_df),
+        }
         return pd.concat(
             [self.coef, self.se, pd.DataFrame(tests), self.confint(level)], axis=1
         ).reset_index()

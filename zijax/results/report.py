@@ -7,7 +7,7 @@ from jaxtyping import Bool
 from zijax.compilation.host import host
 from zijax.formula.coding import INTERCEPT
 from zijax.formula.syntax import as_written
-from zijax.inference.fitted import COVARIANCE_WORDS, Fitted
+from zijax.inference.fitted import Fitted
 from zijax.problem.operations import Operation
 from zijax.problem.problem import Problem
 from zijax.results.formula_notes import order_notes
@@ -60,7 +60,7 @@ def _times(problem: Problem) -> list[str]:
 
 
 def _errors(fitted: Fitted) -> str:
-    problem, text = fitted.problem, f"Standard errors: {COVARIANCE_WORDS[fitted.cov]}"
+    problem, text = fitted.problem, f"Standard errors: {fitted.error_words}"
     if fitted.cov == "cluster" and problem.clusters is not None:
         text += f", {np.count_nonzero(problem.clusters.counts(problem.weights)):,} clusters"
     elif problem.streamed and problem.streamed.clusters:

@@ -162,6 +162,7 @@ def write_problem(problem: Problem) -> Stored:
             "clusters": _write_column(problem.clusters),
             "cluster_name": problem.cluster_name,
             "weights_name": problem.weights_name,
+            "extras": problem.extras,
             "streamed": _write_streamed(problem.streamed),
         },
     }
@@ -242,6 +243,7 @@ def read_problem(
         clusters,
         data["cluster_name"],
         weights_name=data.get("weights_name"),
+        extras=data.get("extras", {}),
         streamed=_read_streamed(data.get("streamed")),
         history=data.get("history") and {k: _read_column(v) for k, v in data["history"].items()},
     )

@@ -63,7 +63,9 @@ def smooth_curve(
     points, weights = curve_weights(fitted.problem, term, at)
     gradients = weights @ fitted.problem.parameters.transform
     se = fitted.errors_of(gradients.T)
-    columns = interval_columns(gradients @ fitted.maximum.coef, se, check_level(level))
+    columns = interval_columns(
+        gradients @ fitted.maximum.coef, se, check_level(level), df=fitted.error_df
+    )
     warn_undetermined(se)
     return by_points(points, term.covariates, columns)
 

@@ -103,7 +103,9 @@ def variance_components(
     # There a partial correlation ran off, and the plain ones may well lie inside their range.
     loose = np.where(singular, np.abs(values) > 1 - _SINGULAR, loose)
     ends = np.where(is_sd, 0, -1), np.where(is_sd, np.inf, 1)
-    columns = interval_columns(values, np.where(loose | undefined, np.nan, se), level, *ends)
+    columns = interval_columns(
+        values, np.where(loose | undefined, np.nan, se), level, *ends, df=fitted.error_df
+    )
     if method == "profile":
         chosen = np.arange(len(problem.parameters.labels)) >= len(problem.parameters.labels) - len(
             table
@@ -145,5 +147,5 @@ def group_effects(fitted: Fitted, blocks: list[NamedBlock], level: float) -> pd.
                 )
             )
     table = pd.concat(tables, ignore_index=True)
-    margin = critical_value(level) * table["std_error"]
+    margin = critical_value(level, fitted.error_df) * table["std_error"]
     return table.assign(conf_low=table["estimate"] - margin, conf_high=table["estimate"] + margin)
