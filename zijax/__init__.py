@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from zijax.api import fit, load
     from zijax.diagnostics.frequencies import Frequencies
     from zijax.errors import DataError, FileFormatError, FitWarning, FormulaError, ModelError
+    from zijax.features.errors.options import NeweyWest
     from zijax.features.gee.options import GEE
     from zijax.features.local.options import Local
     from zijax.features.mixed.options import AR1
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
     from zijax.features.penalties.results import PenaltyPath
     from zijax.features.penalties.screening import Screening, screen
     from zijax.features.series.options import INGARCH, MarkovSwitching
+    from zijax.features.survey.options import Survey
     from zijax.features.ties.options import Tied
     from zijax.hypotheses.result import HypothesisTest
     from zijax.learning.networks import Network, NetworkFit, fit_network
@@ -33,7 +35,7 @@ if TYPE_CHECKING:
     from zijax.parallel.cache import CompilationCache
     from zijax.registry import Bootstrap, Fit
     from zijax.results.comparison import compare
-    from zijax.results.hypotheses import lrt, score_test, vuong, wald_test
+    from zijax.results.hypotheses import lrt, score_test, vuong, wald_test, wild_test
     from zijax.simulation.cross_validation import CrossValidation
     from zijax.studies.analysis import Analysis
     from zijax.studies.planned import PlannedTest
@@ -65,6 +67,7 @@ __all__ = [
     "ModelError",
     "Network",
     "NetworkFit",
+    "NeweyWest",
     "Penalty",
     "PenaltyPath",
     "PlannedTest",
@@ -73,6 +76,7 @@ __all__ = [
     "Screening",
     "Stepwise",
     "Study",
+    "Survey",
     "Tied",
     "Tree",
     "Tuning",
@@ -93,6 +97,7 @@ __all__ = [
     "study",
     "vuong",
     "wald_test",
+    "wild_test",
 ]
 
 # A module is imported when one of its names is first used, since an analysis needs few of them.
@@ -100,6 +105,7 @@ _NAMES = {
     "api": ["fit", "load"],
     "diagnostics.frequencies": ["Frequencies"],
     "errors": ["DataError", "FileFormatError", "FitWarning", "FormulaError", "ModelError"],
+    "features.errors.options": ["NeweyWest"],
     "features.gee.options": ["GEE"],
     "features.local.options": ["Local"],
     "features.mixed.options": ["AR1"],
@@ -108,6 +114,7 @@ _NAMES = {
     "features.penalties.results": ["PenaltyPath"],
     "features.penalties.screening": ["Screening", "screen"],
     "features.series.options": ["INGARCH", "MarkovSwitching"],
+    "features.survey.options": ["Survey"],
     "features.ties.options": ["Tied"],
     "hypotheses.result": ["HypothesisTest"],
     "learning.networks": ["Network", "NetworkFit", "fit_network"],
@@ -117,7 +124,7 @@ _NAMES = {
     "parallel.cache": ["CompilationCache"],
     "registry": ["Bootstrap", "Fit"],
     "results.comparison": ["compare"],
-    "results.hypotheses": ["lrt", "score_test", "vuong", "wald_test"],
+    "results.hypotheses": ["lrt", "score_test", "vuong", "wald_test", "wild_test"],
     "simulation.cross_validation": ["CrossValidation"],
     "studies.analysis": ["Analysis"],
     "studies.planned": ["PlannedTest"],

@@ -19,7 +19,13 @@ from zijax.problem.arguments import ModelArguments
 from zijax.problem.binding import bind
 from zijax.problem.designs import check_functions
 from zijax.problem.operations import Operation
-from zijax.problem.options import Dependence, FamilyOption, PenaltyOption
+from zijax.problem.options import (
+    Dependence,
+    ErrorsOption,
+    FamilyOption,
+    PenaltyOption,
+    SurveyOption,
+)
 from zijax.problem.specification import AnyFamily, Inflation, first_answer
 from zijax.problem.specifying import resolve_family, specification_of
 from zijax.registry import Fit
@@ -30,6 +36,18 @@ from zijax.streaming.sources import source_of
 if TYPE_CHECKING:
     from zijax.bayes import Posterior
     from zijax.studies.results import Study
+
+
+_MOST_CLUSTERINGS = 4
+
+
+def _names_in(cluster: object, data: TableLike) -> tuple[str, ...] | None:
+    """A short list of texts names columns, unless it has a label for each row."""
+    if not (isinstance(cluster, list | tuple) and 0 < len(cluster) <= _MOST_CLUSTERINGS):
+        return None
+    if not all(isinstance(name, str) for name in cluster):
+        return None
+    return None if source_of(data) is None and as_table(data).size == len(cluster) else (*cluster,)
 
 
 def fit(
@@ -45,8 +63,11 @@ def fit(
     form: str = "mixture",
     weights: NumbersOrName | None = None,
     method: str = "newton",
-    cov: str | None = None,
+    cov: str | ErrorsOption | None = None,
     cluster: LabelsOrName | None = None,
+    sampling_weights: NumbersOrName | None = None,
+    strata: LabelsOrName | None = None,
+    survey: SurveyOption | None = None,
     functions: Mapping[str, Callable] | None = None,
     start: StartLike | None = None,
     starts: int = 1,
@@ -94,7 +115,14 @@ def fit(
             L-BFGS finishes.
         cov: "observed", "robust" (HC0) or "cluster" (HC0 × G/(G−1)). The default is "observed",
             or "cluster" if `cluster` is given. "none" lets L-BFGS and Adam do without a Hessian.
-        cluster: a column name or an array of labels.
+            There are also "hc1", "hc2", "hc3", "quasi" and `NeweyWest`, and for few clusters
+            "cluster_t" and "jackknife", which refer to Student's t on G − 1 degrees of freedom.
+        cluster: a column name or an array of labels; or a list of names, for errors that allow for
+            each of those clusterings. In a survey, it gives the primary sampling units.
+        sampling_weights: of a survey: the inverse of each row's probability of being sampled. The
+            errors are then design-based.
+        strata: of a survey: a column name or an array of labels.
+        survey: the rest of a design, such as a domain or replicate weights, as a `Survey`.
         functions: your own functions for the formulas to call, by name.
         start: starting coefficients for every part, as {part: values} or another fit's `coef`.
         starts: how many starts to climb from, scattered around the first. The best fit is kept.
@@ -122,6 +150,10 @@ def fit(
     Raises:
         ValueError: for bad data, formulas or arguments.
     """
+    crossed_clusters = _names_in(cluster, data)
+    if crossed_clusters and len(crossed_clusters) == 1:
+        cluster, crossed_clusters = crossed_clusters[0], None
+    cov = "robust" if isinstance(cov, str) and cov == "hc0" else cov
     specification = specification_of(ModelArguments.among(locals()))
     features, starts = specification.features, check_integer("starts", starts)
     check_choice("precision", precision, ("float64", "float32"))
@@ -142,7 +174,14 @@ def fit(
     else:
         given = specification, as_table(data), weights, cluster, functions
         own = first_answer(feature.fit(*given, max_steps) for feature in features)
-        fitted = own or solve(bind(*given), cov, start, solver, starts, devices)
+        fitted = own or solve(
+            first_answer(feature.bind(*given) for feature in features) or bind(*given),
+            cov,
+            start,
+            solver,
+            starts,
+            devices,
+        )
     warn_of(fitted)
     return Fit(fitted)
 

@@ -2,6 +2,7 @@
 
 from zijax.features.additive import feature as additive
 from zijax.features.additive import results as additive_results
+from zijax.features.errors import feature as errors
 from zijax.features.gee import feature as gee
 from zijax.features.gee import results as gee_results
 from zijax.features.local import feature as local
@@ -14,6 +15,7 @@ from zijax.features.penalties import feature as penalties
 from zijax.features.penalties import results as penalties_results
 from zijax.features.series import feature as series
 from zijax.features.series import results as series_results
+from zijax.features.survey import feature as survey
 from zijax.features.ties import feature as ties
 from zijax.problem.feature import Feature
 from zijax.results.fit import BaseFit
@@ -29,6 +31,8 @@ FEATURES: tuple[type[Feature], ...] = (
     mixed.RandomEffects,
     additive.Smooths,
     penalties.Penalized,
+    survey.SurveyDesign,
+    errors.OtherErrors,
 )
 """In the order in which they read a model's arguments, and in which a summary speaks of them."""
 
@@ -55,7 +59,7 @@ class Bootstrap(BaseBootstrap):
     """Refits of resampled data; see `Fit.bootstrap`.
 
     Attributes:
-        resample: "parametric", "case" or "cluster".
+        resample: "parametric", "case", "cluster" or "design".
         seed: gives these replicates again, also when it was chosen at random.
     """
 

@@ -45,11 +45,13 @@ def _robust(full: Fitted, nesting: Nesting, statistic: float) -> HypothesisTest:
     tested = null_space(nesting.kept.T) if nesting.kept.size else np.eye(nesting.df)
     weights = eigvalsh(*(tested.T @ v @ tested for v in (full.covariance, full.maximum.covariance)))
     scale = weights @ weights / weights.sum()
-    law = Reference("chi2", weights.sum() / scale)
+    df = weights.sum() / scale
+    scaled, law = Reference.of_wald(statistic / scale, df, full.error_df)
+    scale *= df if law.law == "F" else 1
     return HypothesisTest(
-        f"{NAME}, adjusted to the robust covariance",
+        f"{NAME}, adjusted to the robust covariance" + " (Rao and Scott)" * (law.law == "F"),
         statistic,
-        float(law.p_value(statistic / scale)),
+        float(law.p_value(scaled)),
         nesting.df,
         f"{scale:.3g} times {law}",
     )

@@ -19,7 +19,7 @@ from zijax.numerics.groups import Codes
 from zijax.parallel.padding import pad, padded_size
 from zijax.problem.operations import Operation
 from zijax.problem.problem import Problem, for_each_response
-from zijax.problem.specification import Specification, first_answer
+from zijax.problem.specification import Features, Specification, first_answer
 from zijax.solvers.derivatives import Matrix
 from zijax.solvers.maximum import Maximum
 from zijax.solvers.status import Status, reached_supremum
@@ -50,11 +50,18 @@ def clusters_for(specification: Specification, cluster: Clusters) -> Clusters | 
     return specification.structure.group if cluster is None and is_needed else cluster
 
 
-def resolve_covariance(cov: str | None, cluster: object, specification: Specification) -> str:
+def has_own_errors(features: Features) -> bool:
+    return any(feature.error_words for feature in features)
+
+
+def resolve_covariance(cov: object, cluster: object, specification: Specification) -> str:
+    if has_own_errors(specification.features):  # they take the place of the solver's
+        return "observed"
     if any(own.needs_sandwich for own in specification.features) and cov not in (None, "cluster"):
         raise ModelError("GEE always has sandwich errors over its groups. Leave cov= out.")
     cov = ("observed" if cluster is None else "cluster") if cov is None else cov
     check_choice("cov", cov, COVARIANCES)
+    assert isinstance(cov, str)
     if (cov == "cluster") != (cluster is not None):
         raise ModelError(f"cov={cov!r} {'needs' if cluster is None else 'does not use'} cluster=.")
     return cov
@@ -207,8 +214,18 @@ def require_same_clusters(first: Fitted, second: Fitted) -> None:
 
 
 def require_same_covariance(first: Fitted, second: Fitted) -> None:
-    if first.cov != second.cov:
+    if first.cov != second.cov and not any(
+        has_own_errors(f.problem.features) for f in (first, second)
+    ):
         raise ModelError(f"The fits have cov={first.cov!r} and {second.cov!r}. Give them the same.")
+    if first.error_words != second.error_words:
+        raise ModelError(
+            f"The fits' errors are {first.error_words!r} and {second.error_words!r}. Give them "
+            "the same."
+        )
+    one, other = first.problem.extras, second.problem.extras
+    if one.keys() != other.keys() or not all(np.array_equal(one[k], other[k]) for k in one):
+        raise ModelError("The fits' errors rest on different designs, clusters or times.")
     require_same_clusters(first, second)
 
 

@@ -4,14 +4,12 @@ import numpy as np
 
 from zijax.errors import warn
 from zijax.formula.columns import Numbers
+from zijax.inference.fitted import has_own_errors
 from zijax.numerics.arrays import all_whole
 from zijax.problem.problem import Problem
 
 _ENOUGH_CLUSTERS = 30
-_SURVEY = (
-    "If they are sampling weights, also pass cluster= with each row's sampling unit, or with the "
-    "row numbers. The errors then do not depend on the weights' scale."
-)
+_SURVEY = "If they are sampling weights, pass them as sampling_weights=."
 
 
 def _mean_of_fractions(problem: Problem) -> float | None:
@@ -35,11 +33,13 @@ def few_clusters(sizes: Numbers, what: str = "clusters") -> list[str]:
 def _few(finding: str) -> str:
     return (
         f"{finding}. With fewer than about {_ENOUGH_CLUSTERS}, errors that rest on them are "
-        "too small and vary much, and tests reject too often."
+        "too small and vary much, and tests reject too often. See cov='jackknife' and wild_test()."
     )
 
 
 def sampling_notes(problem: Problem, cov: str) -> list[str]:
+    if has_own_errors(problem.features):
+        return []
     if cov == "cluster" and problem.clusters is not None:
         return few_clusters(problem.clusters.counts(problem.weights))
     if cov == "cluster" and problem.streamed and problem.streamed.clusters:
@@ -61,6 +61,8 @@ def warn_if_not_independent(
     problem: Problem, what: str, remedy: str, *, allows_clusters: bool = False
 ) -> list[str]:
     """For what counts independent observations. It gives what it said."""
+    if allows_clusters and has_own_errors(problem.features):
+        return []
     if problem.clusters is not None or (problem.streamed and problem.streamed.clusters):
         # A model of dependent rows allows for its groups by itself.
         if allows_clusters or not problem.dependence.is_independent:

@@ -64,6 +64,12 @@ class ModelArguments:
     smoothing: object = None
     penalty: object = None
     tune: object = None
+    cov: object = None
+    crossed_clusters: tuple[str, ...] | None = None
+    """The columns, if `cluster=` lists several."""
+    sampling_weights: object = None
+    strata: object = None
+    survey: object = None
 
     @classmethod
     def among(cls, given: Mapping[str, object], **changes: object) -> "ModelArguments":

@@ -1,6 +1,6 @@
 """Bind a model to data: check, code, scale and pad them for the solver."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -225,3 +225,23 @@ def bind(
     )
     require_whole_units(problem, problem.clusters)
     return completed(problem, integrated=not sampled)
+
+
+def bind_with_columns(
+    specification: Specification,
+    table: Table,
+    weights: object,
+    cluster: object,
+    functions: Mapping[str, Callable],
+    added: Mapping[str, Column],
+    reserved: Iterable[object],
+) -> tuple[Problem, dict[str, Column]]:
+    """With the `added` columns on the rows used; a row that lacks one is dropped.
+
+    The names among `reserved` are no predictors for `.`.
+    """
+    names = [name for name in (weights, cluster, *reserved) if isinstance(name, str)]
+    parts, table = parse_parts(specification, table, names), table.with_columns(added)
+    problem = bind(specification, table, weights, cluster, functions, parts, keep=[*added])
+    columns = {name: own for name, own in problem.columns.items() if name not in added}
+    return replace(problem, columns=columns), {name: problem.columns[name] for name in added}

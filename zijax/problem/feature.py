@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from zijax.families import Family
     from zijax.families.support import Support
     from zijax.formula.coding import Layout
-    from zijax.formula.columns import Column, Numbers
+    from zijax.formula.columns import Column, Factor, Numbers
     from zijax.formula.expressions import Scope
     from zijax.formula.parser import Terms
     from zijax.formula.recipe import Cases, Recipe
@@ -38,6 +38,7 @@ if TYPE_CHECKING:
     from zijax.problem.structure import Structure
     from zijax.results.archive import Stored
     from zijax.results.summary import Section
+    from zijax.simulation.resampling import Sampling
     from zijax.solvers.estimate import Smoother
     from zijax.solvers.restriction import Restriction
 
@@ -188,6 +189,17 @@ class Feature:
     ) -> tuple[Table, dict[str, Column] | None]:
         """With the columns that those came from, which are the `history` for later tables."""
         return table, None
+
+    def bind(
+        self,
+        specification: Specification,
+        table: Table,
+        weights: object,
+        cluster: object,
+        functions: Mapping[str, Callable],
+    ) -> Problem | None:
+        """If it reads more of the table than the formulas do."""
+        return None
 
     def check_rows(self, structure: Structure, cases: Cases, fitting: bool) -> None:
         """Refuse groups and times that it cannot follow."""
@@ -340,6 +352,10 @@ class Feature:
     def lagged(self, problem: Problem, columns: Mapping[str, Column], context: Context) -> Lagged:
         """If so, those columns for these rows."""
         raise NotImplementedError
+
+    def sampling(self, problem: Problem) -> tuple[Sampling, Factor] | None:
+        """If a bootstrap must follow how the rows were sampled: that, and each row's unit."""
+        return None
 
     # Likelihood-ratio tests
 

@@ -42,6 +42,8 @@ class Operation(Enum):
     CASE_BOOTSTRAP = "resample='case'", "Resample whole clusters."
     # Tests and comparisons
     LIKELIHOOD_COMPARISON = "A comparison of likelihoods", "Use wald_test()."
+    CRITERIA = "An information criterion", "Use lrt() or wald_test()."
+    WILD_BOOTSTRAP = "A wild bootstrap", "Use wald_test()."
     ROBUST_RATIO_TEST = "A robust likelihood-ratio test", "Use wald_test()."
     SCORE_TEST = "A score test", "Fit the larger model, and use lrt()."
     VUONG_TEST = "Vuong's test", "Use lrt() or compare()."
@@ -66,7 +68,7 @@ def operations(names: str) -> frozenset[Operation]:
     return frozenset(Operation[name] for name in names.split())
 
 
-BASIC = operations("CLUSTERS SAVING PREDICTION RESIDUALS SIMULATION")
-"""What a model with any of today's features offers."""
+BASIC = operations("CLUSTERS SAVING PREDICTION RESIDUALS SIMULATION CRITERIA")
+"""What nearly every model offers."""
 INFERENCE = BASIC | operations("COVARIANCE MESH ERRORS BOOTSTRAP STUDY")
 """What one with standard errors does."""

@@ -26,3 +26,11 @@ class Dependence:
 
 class PenaltyOption:
     """It stands in `penalty=` or in `tune=`."""
+
+
+class ErrorsOption:
+    """What `cov=` takes besides a name."""
+
+
+class SurveyOption:
+    """What `survey=` takes."""

@@ -1,5 +1,6 @@
 """A model without data: a distribution, a formula for each of its parts, and its features."""
 
+import dataclasses
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
@@ -114,6 +115,11 @@ class Specification:
     def longest_lag(self) -> int:
         """So many rows only start a series."""
         return max(self.derived_columns.values(), default=0)
+
+    def with_feature(self, changed: Feature) -> "Specification":
+        """In place of the one of its kind."""
+        features = (changed if type(own) is type(changed) else own for own in self.features)
+        return dataclasses.replace(self, features=Features(features))
 
     def check_method(self, method: str) -> None:
         if method != "newton":

@@ -11,6 +11,7 @@ from zijax.hypotheses.nesting import require_same_rows
 from zijax.inference.fitted import Fitted, require_same_clusters
 from zijax.inference.sampling import warn_if_not_independent
 from zijax.parallel.seeds import resolve_seed
+from zijax.problem.operations import Operation
 from zijax.results.fit import BaseFit, fitted_of
 from zijax.simulation.cross_validation import hold_out
 
@@ -70,6 +71,8 @@ def compare(
             (`delta_score`) and the paired standard error of that.
     """
     named = named_fits(fits)
+    for fit in named.values():
+        fitted_of(fit).problem.features.require(Operation.CRITERIA)
     require_same_rows({name: fitted_of(fit).problem for name, fit in named.items()})
     if failed := [name for name, fit in named.items() if not fit.converged]:
         raise ModelError(f"The fit {failed[0]!r} did not converge. Mend it, or leave it out.")

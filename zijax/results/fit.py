@@ -78,13 +78,17 @@ class BaseFit(RowResults):
         return self._fitted.error_df
 
     @property
+    @if_available
     def aic(self) -> float:
         """2 df - 2 loglik."""
+        self._fitted.problem.features.require(Operation.CRITERIA)
         return 2 * self.df - 2 * self.loglik
 
     @property
+    @if_available
     def bic(self) -> float:
         """log(nobs) df - 2 loglik."""
+        self._fitted.problem.features.require(Operation.CRITERIA)
         return math.log(self.nobs) * self.df - 2 * self.loglik
 
     @property
@@ -239,10 +243,9 @@ class BaseFit(RowResults):
 
     def summary(self) -> Summary:
         """A report to print, or to show in a notebook."""
-        criteria = (
-            f"Log-likelihood: {self.loglik:.3f} on {round(self.df, 2)} parameters    "
-            f"AIC: {self.aic:.2f}    BIC: {self.bic:.2f}"
-        )
+        criteria = f"Log-likelihood: {self.loglik:.3f} on {round(self.df, 2)} parameters"
+        if self._fitted.problem.features.allow(Operation.CRITERIA):
+            criteria += f"    AIC: {self.aic:.2f}    BIC: {self.bic:.2f}"
         return summarize(self._fitted, self.tidy(), criteria)
 
     def bootstrap(
@@ -263,7 +266,8 @@ class BaseFit(RowResults):
         Args:
             resample: "parametric" draws new responses from the fit, "case" draws rows and
                 "cluster" whole clusters. The default is "cluster" if there are clusters, here
-                or in the fit, and otherwise "parametric".
+                or in the fit, and otherwise "parametric". A survey's is "design", which draws the
+                primary units within each stratum.
             cluster: a label for each row of the data, or the name of a column that the fit used.
             method: how to refit; by default, as the fit was made.
             smoothing: for s() and te(): "held" (the default) keeps the fit's smoothing parameters,

@@ -12,6 +12,7 @@ from zijax.inference.fitted import require_same_covariance
 from zijax.inference.inputs import HypothesisLike
 from zijax.inference.sampling import sampling_notes, warn_if_not_independent
 from zijax.parallel.seeds import resolve_seed
+from zijax.problem.operations import Operation
 from zijax.results.fit import BaseFit, fitted_of
 
 
@@ -35,6 +36,38 @@ def wald_test(
         value: for weights or a matrix, the right side of each equation; 0 by default.
     """
     return _qualified(wald.wald_test(fitted_of(fit), hypothesis, value), fit)
+
+
+def wild_test(
+    fit: BaseFit,
+    hypothesis: HypothesisLike,
+    value: NumbersLike | None = None,
+    *,
+    replicates: int = 9999,
+    seed: int | None = None,
+) -> HypothesisTest:
+    """Test linear equations, given as for `wald_test`, in a fit that has few clusters.
+
+    The statistic is the cluster-robust score statistic at the fit under the hypothesis. Its law
+    comes from multiplying each cluster's score by a random weight (Kline and Santos, 2012).
+    """
+    from zijax.hypotheses import wild
+
+    (fitted := fitted_of(fit)).require_converged("a test")
+    problem = fitted.problem
+    problem.features.require(Operation.WILD_BOOTSTRAP)
+    problem.require_rows("A wild bootstrap")
+    if problem.clusters is None:
+        raise ModelError("A wild bootstrap needs a fit with cluster=, as one column.")
+    matrix, values = wald.read_hypothesis(hypothesis, value, problem.parameters.labels)
+    wald.require_estimated(problem, matrix)
+    equations = wald.for_solver(problem, matrix, values)
+    if fitted.maximum.undetermined(equations[0]).any():
+        raise ModelError(
+            "A coefficient of this hypothesis ran off to infinity, so it has no wild test."
+        )
+    count = check_integer("replicates", replicates)
+    return wild.wild_test(fitted, equations, count, resolve_seed(seed))
 
 
 def lrt(

@@ -1,7 +1,7 @@
 """One bootstrap replicate as a pure function: resample, refit, and take standard errors."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,18 @@ from zijax.solvers.estimate import Solver, estimate
 from zijax.solvers.independent import dependence_of
 from zijax.solvers.maximum import Maximum
 from zijax.solvers.status import reached_supremum
+
+
+class Sampling(Protocol):
+    """How a replicate reweights the rows. It is a tree of arrays."""
+
+    @property
+    def units(self) -> Int[Array, " padded"]: ...
+
+    @property
+    def clusters(self) -> Int[Array, " rows"] | None: ...
+
+    def draw(self, key: PRNGKeyArray, like: Float[Array, " rows"]) -> Float[Array, " rows"]: ...
 
 
 class SamplingUnits(NamedTuple):
@@ -53,7 +65,7 @@ class Plan(Module):
     transform: Float[Array, "reported coefficients"]
     key: PRNGKeyArray
     solver: Solver
-    sampling: SamplingUnits | None = None
+    sampling: Sampling | None = None
     """None for the parametric bootstrap."""
     keep_covariance: bool = static(default=False)
     recursion: Recursion | None = None

@@ -22,10 +22,12 @@ from zijax.parallel.seeds import key_of
 from zijax.problem.operations import Operation
 from zijax.problem.problem import Problem
 from zijax.problem.rows_used import copies_of, on_rows_used, require_whole_units, weighted_copies
+from zijax.problem.specification import first_answer
 from zijax.simulation.redrawing import recursion_of
 from zijax.simulation.resampling import (
     Plan,
     Replicates,
+    Sampling,
     SamplingUnits,
     StaticFlag,
     draw_response,
@@ -41,9 +43,17 @@ _WEAK = 8
 _SHORTCUT_DIVISOR = 25  # most replicates need less than this fraction of the steps allowed
 
 
+def _own_sampling(problem: Problem) -> tuple[Sampling, Factor] | None:
+    return first_answer(feature.sampling(problem) for feature in problem.features)
+
+
 def choose_scheme(
     problem: Problem, resample: str | None, cluster: str | ColumnLike | None
 ) -> tuple[str, Factor | None]:
+    if (own := _own_sampling(problem)) is not None:
+        if cluster is not None or resample not in (None, "design"):
+            raise ModelError("This bootstrap follows the design. Leave out resample= and cluster=.")
+        return "design", own[1]
     clustered = cluster is not None or problem.clusters is not None
     resample = ("cluster" if clustered else "parametric") if resample is None else resample
     check_choice("resample", resample, SCHEMES)
@@ -131,8 +141,11 @@ def make_plan(
 ) -> Plan:
     fitted.require_converged("a bootstrap")
     fitted.problem.require_rows("Resampling")
-    problem, rows, sampling = fitted.problem, fitted.problem.rows, None
-    if resample != "parametric":
+    problem, rows = fitted.problem, fitted.problem.rows
+    sampling: Sampling | None = None
+    if (own := _own_sampling(problem)) is not None:
+        sampling = own[0]
+    elif resample != "parametric":
         codes = None if clusters is None else cluster_codes(problem, clusters)
         units = (
             copies_of(problem, "case bootstrap", 64)

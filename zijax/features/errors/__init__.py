@@ -1,0 +1,1 @@
+"""Standard errors beyond the observed information and the two plain sandwiches."""

@@ -1,0 +1,1 @@
+"""Survey designs: sampling weights, strata, primary units and replicate weights."""
