@@ -58,6 +58,13 @@ def read(page, operations):
     return {name: dict(zip(operations, map(cell, marks), strict=True)) for name, *marks in rows}
 
 
+def written():
+    """What the page says now."""
+    from operations import OPERATIONS
+
+    return read(PAGE.read_text().partition(START)[2], OPERATIONS)
+
+
 if __name__ == "__main__":
     os.environ |= {
         "JAX_NUM_CPU_DEVICES": "2",

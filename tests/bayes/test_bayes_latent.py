@@ -10,9 +10,11 @@ from scipy.special import expit, logsumexp
 
 import zijax as zj
 from zijax import bayes
+from zijax.bayes import nuts
 from zijax.bayes.adjacency import read_adjacency
 from zijax.bayes.fields import Graph
 from zijax.bayes.spatial import Areas
+from zijax.compilation.jit import JITS, Effort
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:(R-hat|The effective|\\d+ of \\d+ draws):zijax.FitWarning"
@@ -20,6 +22,14 @@ pytestmark = pytest.mark.filterwarnings(
 QUICK = {"draws": 400, "warmup": 300, "seed": 1}
 # A triangle with a tail, a pair, and an island.
 SMALL = read_adjacency([(0, 1), (1, 2), (0, 2), (2, 3), (4, 5)], range(7))
+
+
+@pytest.fixture(autouse=True)
+def _quick_sampling(monkeypatch):
+    """These chains run long, so their step alone is worth some optimization."""
+    monkeypatch.setattr(
+        nuts, "_advance", JITS[Effort.SOME](nuts._advance.function, static_argnums=2)
+    )
 
 
 def assert_recovers(fit, truth):
@@ -92,7 +102,7 @@ def lattice(side):
     [
         ("bym2", "poisson"),
         ("car", "negbin"),
-        pytest.param("icar", "cmp", marks=pytest.mark.optimized),
+        ("icar", "cmp"),
     ],
 )
 def test_spatial_effects_are_recovered(kind, family):

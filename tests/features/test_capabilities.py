@@ -9,20 +9,21 @@ import capabilities
 import pytest
 from every_model import MODELS, draw_data
 from operations import OPERATIONS, Trial, outcome
+from paths import ROOT, TESTS
 
 from zijax.problem.arguments import ModelArguments
 from zijax.problem.binding import bind
 from zijax.problem.operations import operations
 from zijax.problem.specifying import named_families, specification_of
 
-TABLE = capabilities.read(
-    capabilities.PAGE.read_text().partition(capabilities.START)[2], OPERATIONS
-)
+TABLE = capabilities.written()
 
 SHARDING = """
 import json, sys, warnings
+from drivers import assert_drivers_agree
 from operations import MODELS, Trial, outcome, sharding
 warnings.simplefilter("ignore")
+Trial.assert_same = lambda self, fused: assert_drivers_agree(self.fit._fitted, fused._fitted)
 print(json.dumps({name: outcome(sharding, Trial(MODELS[name], ".")) for name in sys.argv[1:]}))
 """
 
@@ -73,10 +74,12 @@ def test_a_row_of_the_table(name, tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize("share", range(3))
 def test_the_column_that_needs_two_devices(share):
-    names = list(MODELS)[share::3]
+    """A sharded fit is a fused one, so this also holds the two drivers to each other."""
+    names, folders = list(MODELS)[share::3], os.pathsep.join(map(str, [ROOT, TESTS]))
+    settings = {"JAX_NUM_CPU_DEVICES": "2", "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
     printed = subprocess.check_output(
         [sys.executable, "-c", SHARDING, *names],
-        env=os.environ | {"JAX_NUM_CPU_DEVICES": "2", "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"},
+        env=os.environ | settings | {"PYTHONPATH": folders},
         cwd=capabilities.harness.HERE,
     )
     assert json.loads(printed) == {name: TABLE[name]["sharding"] for name in names}

@@ -13,7 +13,6 @@ from zijax import bayes
 from zijax.compilation.jit import Effort, Jitted
 from zijax.families import kernels
 from zijax.inference import driving, joint_target, solving
-from zijax.models.rows import HOST_ROWS
 from zijax.numerics import hardware
 from zijax.parallel import batches
 from zijax.parallel.devices import Devices
@@ -94,14 +93,27 @@ def tour_of_other_models(data):
     bayes.fit("y ~ x", data, method="prior", seed=1)
 
 
+def tour_of_fused_programs(data):
+    """Each function is lowered once, so this visits only those that the host runs uncompiled."""
+    fit = zj.fit(FORMULA, data, cov="robust")
+    assert np.isfinite(fit.log_marginal_likelihood)
+    zj.fit("y ~ x + z", data, penalty="lasso")
+    data = data[:60].assign(g=np.arange(60) // 10)
+    mixed = zj.fit("y ~ x + (1 | g)", data)
+    mixed.predict_interval(), mixed.predict(data[:3]), mixed.group_effects()
+    mixed.summary(), mixed.simulate(2, seed=1, random="conditional")
+    gee = zj.fit("y ~ x", data, dependence=zj.GEE("exchangeable"), group="g")
+    assert len(gee.working_correlation)
+
+
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::zijax.FitWarning")
 def test_every_jitted_entry_point_lowers_for_cuda(data, lowered, monkeypatch, tmp_path, x64):
-    for most_rows in (HOST_ROWS, 0):
-        for module in (driving, joint_target):
-            monkeypatch.setattr(module, "HOST_ROWS", most_rows)
-        tour(data, tmp_path / "data.parquet")
-        tour_of_other_models(data)
+    tour(data, tmp_path / "data.parquet")
+    tour_of_other_models(data)
+    for module in (driving, joint_target):
+        monkeypatch.setattr(module, "HOST_ROWS", 0)
+    tour_of_fused_programs(data)
     problem = bind(specify(FORMULA), data)
     others = {
         solving._rough_large: (problem.model, problem.rows, None),

@@ -5,6 +5,7 @@ The `drivers` fixture compares them on the cases from R and on the hard inputs t
 
 from unittest import mock
 
+import capabilities
 import jax
 import numpy as np
 import pandas as pd
@@ -25,8 +26,13 @@ from zijax.solvers.estimate import in_own_units
 pytestmark = pytest.mark.filterwarnings("ignore::zijax.FitWarning")
 
 
+SHARDED = {name for name, row in capabilities.written().items() if row["sharding"][0] == "works"}
+"""test_capabilities.py makes the same comparison for these, with the program that it compiles."""
+
+
 @pytest.mark.parametrize(
-    "name", [pytest.param(n, marks=[pytest.mark.slow] * (n != "poisson")) for n in ALL_MODELS]
+    "name",
+    ["poisson", *(pytest.param(n, marks=pytest.mark.slow) for n in ALL_MODELS if n not in SHARDED)],
 )
 def test_they_agree_on_every_model(name):
     formula, options = ALL_MODELS[name]

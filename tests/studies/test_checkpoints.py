@@ -10,7 +10,7 @@ import time
 import jax
 import pandas as pd
 import pytest
-from paths import SAVED, TESTS
+from paths import ROOT, SAVED, TESTS
 
 import zijax as zj
 from zijax.compilation import keys
@@ -52,7 +52,8 @@ def contents(folder):
 def test_a_killed_study_resumes_to_the_same_results(tmp_path):
     # The child asks for far more than it can finish, so it is always killed at work.
     code = f"import test_checkpoints as t; t.run(5_000_000, {str(tmp_path)!r}, batch_size=4)"
-    with subprocess.Popen([sys.executable, "-c", code], cwd=TESTS) as child:
+    folders = {"PYTHONPATH": os.pathsep.join(map(str, [ROOT, TESTS, TESTS / "studies"]))}
+    with subprocess.Popen([sys.executable, "-c", code], env=os.environ | folders) as child:
         deadline = time.monotonic() + 300
         while (
             not any(tmp_path.glob("replicates-*"))
