@@ -35,7 +35,7 @@ from zijax.problem.problem import Problem
 from zijax.problem.specification import Features
 from zijax.solvers.estimate import FIRST_ORDER, Solver, estimate, rough_estimate
 from zijax.solvers.maximum import Maximum
-from zijax.solvers.status import reached_supremum
+from zijax.solvers.status import Status, reached_supremum
 
 _estimate_small, _estimate_large = quick_jit(estimate), fast_jit(estimate)
 _rough_small, _rough_large = quick_jit(rough_estimate), fast_jit(rough_estimate)
@@ -177,6 +177,13 @@ def sample_start(problem: Problem, solver: Solver, sample: Rows) -> Vector | Non
     return np.asarray(rough.if_fused(problem.model, sample, solver.restriction))
 
 
+def _approximate_start(problem: Problem, rows: Rows, solver: Solver) -> Coefficients | None:
+    if (model := problem.dependence.approximation) is None or solver.smoother is not None:
+        return None
+    found = estimate(model, rows, None, solver)
+    return found.coef if found.status == Status.CONVERGED else None
+
+
 def in_precision(rows: Rows, solver: Solver) -> Rows:
     """Only the designs, which are the bulk. A response may need all its digits."""
     return rows.replace(designs=cast(rows.designs, np.float32)) if solver.single else rows
@@ -217,12 +224,14 @@ def solve(
     )
     solver = solver_for(problem, solver, cov, start, starts)
     with driving(problem, not (solver.single or devices.given)) as rows:
-        initial = None
+        initial: Coefficients | None = None
         if start is not None:
             initial = scaled_start(problem, start)
         elif large:
             sample = problem.rows.select(spread_rows(problem.size, sample_size))
             initial = jax.device_get(sample_start(problem, solver, sample))
+        elif on_host():  # a fused program would have to compile both models
+            initial = _approximate_start(problem, rows, solver)
         if starts > 1:
             maximum, tried = _best_of(problem, rows, initial, solver, starts, devices)
         elif on_host():

@@ -98,6 +98,11 @@ class DependenceModel(Wrapper):
         """Moderate values of its own coefficients, and zero for the family's."""
         return xp.zeros(rows.width, rows.weights.dtype)
 
+    @property
+    def approximation(self) -> Family | None:
+        """A much cheaper model with the same coefficients, whose fit is a good start."""
+        return None
+
     @abstractmethod
     def in_unit(self, unit: Values) -> Family:
         """The model whose main predictor is counted in this unit."""

@@ -4,37 +4,37 @@ A pilot fit, local quadratic in a narrow window, has next to no bias. Its varian
 of its distance from the estimate, is taken as the estimate's mean squared error.
 """
 
-from jaxtyping import PyTree
-
 from zijax.families.base import Family
 from zijax.families.kernels import prepared
+from zijax.features.local.curve import even_joints
 from zijax.features.local.profile import CurveFit, CurvePlaces
 from zijax.features.local.windows import KernelWindow
 from zijax.models.rows import Coefficients, Rows
-from zijax.models.wrapper import Wrapper
 from zijax.numerics import linear
-from zijax.numerics.arrays import Predictors, Values
 from zijax.numerics.library import xp
-from zijax.numerics.special import log_complement
-from zijax.solvers.derivatives import Matrix, expand
+from zijax.solvers.derivatives import Matrix, sum_rows
 from zijax.solvers.maximum import Influence, Maximum
 from zijax.solvers.newton import Scalar
+from zijax.solvers.row_derivatives import density_derivatives
 
 
-class _Averaged(Wrapper):
-    """Its information is expected over whether a row is at the inflated value, and else observed.
+def _averaged_information(model: Family, rows: Rows, value: float, coef: Coefficients) -> Matrix:
+    """It is expected over whether a row is at the inflated value, and else observed.
 
     A few rows' observed information about their mixing probability may well be negative.
     """
-
-    def log_density(self, prepared: tuple[PyTree, PyTree], eta: Predictors) -> Values:
-        observed, at_value = (self.family.log_density(y, eta) for y in prepared)
-        at_value = xp.clip(at_value, -300, -1e-12)
-        elsewhere = log_complement(at_value)
-        change = at_value - elsewhere - xp.stop_gradient(at_value - elsewhere)
-        variance = xp.stop_gradient(xp.exp(at_value + elsewhere))
-        (matches,), _ = prepared[0]
-        return xp.where(matches, 0, observed - elsewhere) - 0.5 * variance * change**2
+    eta, elsewhere = rows.predictors(model, coef), even_joints(model, rows, coef)[0] == -xp.inf
+    observed = density_derivatives(model, rows.response, eta)
+    at = density_derivatives(model, prepared(model, xp.full_like(rows.weights, value)), eta)
+    is_open = (at.value > -300) & (at.value < -1e-12)
+    odds = 1 / xp.expm1(-xp.clip(at.value, -300, -1e-12))
+    bends = {}
+    for (a, b), own in observed.second.items():
+        square = xp.where(is_open, odds * at.first[a] * at.first[b], 0)
+        # Minus the second derivative of log(1 - P), where P is the probability of the value.
+        of_rest = xp.where(is_open, odds * at.second[a, b], 0) + (1 + odds) * square
+        bends[a, b] = square - xp.where(elsewhere, own + of_rest, 0)
+    return sum_rows(rows, {part: observed.first[part] for part in model.parts}, bends)[1]
 
 
 def degrees_of_freedom(places: CurvePlaces, point: CurveFit) -> Scalar:
@@ -72,6 +72,5 @@ def error_of(
     loose, gap = amplified * point.curve.prior_errors, coef - point.coef
     of_prior = loose @ window.kernel @ loose.T * (1 if unit is None else unit)
     allowance = among_all(of_prior) + gap * gap[:, None]
-    at_value = prepared(model, xp.full_like(rows.weights, value))
-    meat = expand(_Averaged(model), rows.replace(response=(rows.response, at_value)), point.coef)
-    return bread @ meat.information @ bread.T + allowance, Influence(point.coef, bread, allowance)
+    meat = rows.total(lambda block: _averaged_information(model, block, value, point.coef))
+    return bread @ meat @ bread.T + allowance, Influence(point.coef, bread, allowance)

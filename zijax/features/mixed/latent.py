@@ -36,6 +36,8 @@ from zijax.solvers.taylor import Taylor
 
 PART = "random"
 
+_MANY_NODES = 25
+
 
 class NormalPosterior(NamedTuple):
     mode: Effects
@@ -72,6 +74,11 @@ class Latent(Joint):
         if part == PART:
             return "log standard deviations, and atanh of correlations"
         return self.family.meaning(part)
+
+    @property
+    def approximation(self) -> "Latent | None":
+        is_costly = self.nodes ** self.blocks[0].size >= _MANY_NODES
+        return dataclasses.replace(self, nodes=1) if is_costly else None
 
     def in_unit(self, unit: Values) -> "Latent":
         return dataclasses.replace(self, family=Rescaled(self.family, unit), unit=unit)
