@@ -34,6 +34,7 @@ benchmark: $(VENV)/ready
 	$(BIN)/python benchmarks/cmp.py
 	$(BIN)/python benchmarks/study.py
 	$(BIN)/python benchmarks/local_maxima.py
+	$(BIN)/python benchmarks/few_clusters.py
 	$(BIN)/python benchmarks/local.py
 	$(BIN)/python benchmarks/additive.py
 	$(BIN)/python benchmarks/mixed.py
