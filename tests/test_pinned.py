@@ -37,14 +37,14 @@ def assert_as_released(name, chosen):
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(n, marks=[pytest.mark.slow] * (n in SLOW)) for n in ALL_MODELS]
+    "name", [pytest.param(n, marks=[pytest.mark.slow] * (n in SLOW)) for n in RELEASED]
 )
 def test_the_estimates_are_those_of_the_release(name):
     assert_as_released(name, ESTIMATES)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ALL_MODELS)
+@pytest.mark.parametrize("name", RELEASED)
 def test_so_is_all_that_follows_them(name):
     corrected = AT_MODES if name in LATENT else []
     assert_as_released(name, [key for key in RELEASED[name] if key not in ESTIMATES + corrected])

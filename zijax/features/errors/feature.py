@@ -66,6 +66,8 @@ class OtherErrors(Feature):
         return f"with {self.error_words} errors"
 
     def allows(self, operation: Operation) -> bool:
+        if operation is Operation.CLUSTERS:
+            return self.kind in _BY_CLUSTER
         if self.columns and operation in _OF_INDEPENDENT_ROWS:
             return False
         return super().allows(operation) and not (
