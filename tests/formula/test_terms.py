@@ -16,7 +16,7 @@ from zijax.studies.covariates import host_designs
 
 STORED = json.loads((REFERENCES / "terms.json").read_text())
 DATA = pd.DataFrame(STORED["data"]).assign(y=np.arange(40) % 4)
-DATA = DATA.astype({"g": "category", "h": "category"})
+DATA = DATA.astype({"g": "category", "h": "category", "day": "datetime64[s]"})
 
 
 def columns(term, rows=DATA, fitted=DATA):
@@ -32,7 +32,7 @@ def test_a_term_gives_the_columns_of_r(term, tmp_path):
         assert list(recipe.codings[term].levels) == [s.replace(" ", "") for s in expected["levels"]]
     if "new" in expected:
         np.testing.assert_allclose(columns(term, STORED["new"])[0], expected["new"], 1e-8, 1e-8)
-    fit = zj.fit(f"y ~ {term}", DATA, family="gaussian")
+    fit = zj.fit(f"y ~ {term}{' - 1' * ('intercept' in term)}", DATA, family="gaussian")
     fit.save(tmp_path / "fit")
     few = DATA[5:7].astype({"g": str, "h": str})
     np.testing.assert_allclose(zj.load(tmp_path / "fit").predict(few), fit.predict()[5:7])
@@ -72,6 +72,25 @@ def test_two_ways_to_write_a_term(term, same):
     data = DATA.assign(T=DATA.z, day=pd.Timestamp("2024-01-01") + pd.to_timedelta(DATA.k, "D"))
     data = data.assign(start=data.day.min(), local=data.day.dt.tz_localize("America/Lima"))
     np.testing.assert_allclose(columns(term, data, data)[0], columns(same, data, data)[0])
+
+
+@pytest.mark.parametrize("term", ["cut(z, 3)", "cut(z, quantile(z), include.lowest=T)"])
+def test_breaks_ignore_rows_of_weight_zero(term):
+    counted = DATA.z.between(2, 8)
+    weighted = zj.fit(f"y ~ {term}", DATA, family="gaussian", weights=1.0 * counted)
+    subset = zj.fit(f"y ~ {term}", DATA[counted], family="gaussian")
+    pd.testing.assert_series_equal(weighted.coef, subset.coef)
+    np.testing.assert_array_equal(weighted.rows, np.flatnonzero(counted))
+
+
+def test_a_stream_takes_the_mean_of_all_its_dates(tmp_path, monkeypatch):
+    for module in ("sample", "first_pass"):
+        monkeypatch.setattr(f"zijax.streaming.{module}.SIZE", 16)
+    DATA.to_parquet(tmp_path / "rows.parquet")
+    streamed, whole = (
+        zj.fit("y ~ I(day - mean(day))", data) for data in (tmp_path / "rows.parquet", DATA)
+    )
+    pd.testing.assert_series_equal(streamed.coef, whole.coef, atol=1e-6)
 
 
 def test_a_random_smooth_is_a_random_intercept(data):
@@ -127,7 +146,11 @@ def test_a_study_computes_them_on_the_device():
         ("cumsum(x)", "Choose from"),
         ("cut(x, c(0, 1))", "no value in row"),
         ("C(g, levels=c('a', 'b'))", "no value in row"),
-        ("factor(g, labels=c(1, 2, 3))", "needs levels="),
+        ("factor(g, labels=c(1, 2))", "each of 3 levels"),
+        ("factor(ifelse(x > 0, 'a', 'b'), 'b', labels=c(1, 2))", "needs levels="),
+        ("I(x - min(day))", "arithmetic on dates"),
+        ("I(x > min(day))", "arithmetic on dates"),
+        ("I(day %in% c(min(day), max(day)))", "not by %in%"),
         ("max(x, 0)", "pmax"),
         ("I((k + 2^60) %% 3)", "last digits"),
         ("relevel(g, 7)", "counts the levels"),
@@ -190,10 +213,12 @@ def test_codes_and_quoted_values_are_read_as_in_r(term, same):
         ("I((x * 1e-200)^2)", "Rescale"),
         ("signif(x, 1)", "Choose from"),
         ("I(z / sum(z))", "mean"),
-        ("C(g, contr.helmert)", "treatment and sum"),
+        ("C(g, contr.SAS)", "treatment, sum"),
+        ("factor(cased, labels=c('first', 'second'))", "another order"),
         ("C(g, contr.treatment(3, base=2))", "reference="),
     ],
 )
 def test_what_would_give_other_numbers_than_were_meant_is_refused(term, message):
+    data = DATA.assign(capped=np.resize(["2", "10", "30+"], 40), cased=["Zoo", "apple"] * 20)
     with pytest.raises(ValueError, match=message):
-        zj.fit(f"y ~ {term}", DATA.assign(capped=np.resize(["2", "10", "30+"], 40)))
+        zj.fit(f"y ~ {term}", data)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -10,38 +9,18 @@ import numpy as np
 import pandas as pd
 
 from zijax.errors import DataError, FormulaError, check_choice, check_flag, check_integer, warn
-from zijax.formula.columns import Column, Factor, Numbers, as_factor, level_text, spelled_as
+from zijax.formula.columns import (
+    Column,
+    Factor,
+    Numbers,
+    alphabetically,
+    as_factor,
+    level_text,
+    spelled_as,
+)
+from zijax.formula.contrasts import ORDERED, Contrast, Level, as_contrast, is_name
 from zijax.formula.memory import Memory
 from zijax.numerics.arrays import is_traced, namespace
-
-Level = str | float
-"""A level, as a formula writes it."""
-
-
-@dataclass(frozen=True)
-class Contrast:
-    """patsy's Treatment("b") and Sum("b"), which name the level that gets no column."""
-
-    kind: str
-    reference: Level | None = None
-
-
-def _sum(omit: Level | None = None) -> Contrast:
-    return Contrast("sum", omit)
-
-
-def _of_r(kind: str, *arguments: object, **options: object) -> Contrast:
-    if arguments or options:
-        raise FormulaError(f"write contr.{kind} alone, and name a level with reference=.")
-    return Contrast(kind)
-
-
-CONTRASTS: dict[str, Callable[..., Contrast]] = {
-    "Treatment": partial(Contrast, "treatment"),
-    "Sum": _sum,
-    "contr.treatment": partial(_of_r, "treatment"),
-    "contr.sum": partial(_of_r, "sum"),
-}
 
 
 def _texts(argument: str, given: object) -> tuple[str, ...]:
@@ -74,32 +53,43 @@ def _with_levels(x: Column, levels: tuple[str, ...]) -> Factor:
 
 def categorical(
     x: Column,
-    reference: Level | list[Level] | Contrast | None = None,
+    second: Level | list[Level] | Contrast | None = None,
     contrast: str | Contrast | None = None,
     *,
+    reference: Level | None = None,
+    contr: str | Contrast | None = None,
+    scores: list[float] | None = None,
     levels: list[Level] | None = None,
     labels: list[Level] | None = None,
 ) -> Column:
-    """Its second argument may also be R's levels or patsy's contrast."""
-    if isinstance(reference, list) and levels is None:
-        levels, reference = reference, None
-    elif isinstance(reference, Contrast) and contrast is None:
-        contrast, reference = reference, None
-    if isinstance(contrast, Contrast):
-        if None not in (reference, contrast.reference):
-            raise FormulaError("it gives the reference level twice.")
-        reference, contrast = contrast.reference if reference is None else reference, contrast.kind
-    if contrast is not None:
-        check_choice("contrast", contrast, ("treatment", "sum"))
+    """Its second argument is the reference level, R's levels, or a contrast."""
+    if isinstance(contrast, int):
+        raise FormulaError("every contrast gets a column. For fewer, write poly(as.numeric(g), 1).")
+    if isinstance(second, list):
+        if levels is not None:
+            raise FormulaError("it gives the levels twice.")
+        levels, second = second, None
     if levels is not None:
         x = _labelled(_with_levels(x, _texts("levels", levels)), labels)
     elif labels is not None:
-        raise FormulaError("labels= needs levels=, so that other rows get the same ones.")
+        raise FormulaError("labels= needs levels= here. Or give the contrast as contrast=.")
+    named = [given for given in (contrast, contr) if given is not None]
+    own_levels = x.levels if isinstance(x, Factor) else ()
+    # A level that has a contrast's name is taken as the reference.
+    if isinstance(second, Contrast) or (
+        isinstance(second, str) and is_name(second) and not named and second not in own_levels
+    ):
+        named, second = [*named, second], None
+    if named[1:]:
+        raise FormulaError("it gives the contrast twice.")
+    earlier = getattr(x, "contrast", None) or Contrast()
+    chosen = as_contrast(named[0]) if named else replace(earlier, reference=None)
+    chosen = chosen.with_options(second, None).with_options(reference, scores)
+    if chosen.reference is None and chosen.kind not in ORDERED:
+        chosen = replace(chosen, reference=earlier.reference)
     if is_traced(x):  # the recipe knows the levels
         return x
-    factor = as_factor(x)
-    reference = factor.reference if reference is None else level_text(reference)
-    return replace(factor, reference=reference, contrast=contrast or factor.contrast)
+    return replace(as_factor(x), contrast=chosen)
 
 
 categorical.__qualname__ = "C"  # for error messages
@@ -110,6 +100,20 @@ def factor(x: Column, *arguments: Any, **options: Any) -> Column:
     if isinstance(x, Factor) and not is_traced(x.codes):
         x = x.without_unused()
     return categorical(x, *arguments, **options)
+
+
+def levels_to_label(x: Column) -> tuple[str, ...]:
+    """Those that labels= renames if levels= is not given."""
+    levels = as_factor(x).without_unused().levels
+    is_text = isinstance(x, Factor) and not x.declared
+    if is_text and list(levels) != sorted(levels, key=alphabetically):
+        raise FormulaError("R would sort these levels in another order, so labels= needs levels=.")
+    return levels
+
+
+def ordered(x: Column, *arguments: Any, **options: Any) -> Column:
+    """R gives an ordered factor polynomial contrasts."""
+    return factor(x, *arguments, contrast="poly", **options)
 
 
 def relevel(memory: Memory, x: Column, ref: str | int) -> Column:
@@ -123,8 +127,9 @@ def relevel(memory: Memory, x: Column, ref: str | int) -> Column:
                 f"ref={ref} counts the levels, of which there are {len(levels)}. Quote it."
             )
         ref = levels[ref - 1]
-    check_choice("ref", ref := spelled_as([ref], levels)[0], levels)
-    return replace(factor, reference=None).recoded(tuple(dict.fromkeys((ref, *levels))))
+    check_choice("ref", ref := factor.spelling_of(ref), levels)
+    contrast = factor.contrast and replace(factor.contrast, reference=None)
+    return replace(factor, contrast=contrast).recoded(tuple(dict.fromkeys((ref, *levels))))
 
 
 def choice(condition: Numbers, yes: Factor | str, no: Factor | str) -> Factor:
@@ -151,7 +156,9 @@ def interaction(*columns: Column, sep: str = ".", drop: bool = True) -> Factor:
     if len(set(names)) < len(names):
         raise DataError("two combinations would have one name. Give another sep=.")
     missing = np.any([factor.codes < 0 for factor in factors], axis=0)
-    return Factor(np.where(missing, -1, codes.ravel()).astype(np.int32), tuple(names))
+    return Factor(
+        np.where(missing, -1, codes.ravel()).astype(np.int32), tuple(names), separator=sep
+    )
 
 
 def _equal_breaks(x: Numbers, count: int) -> Numbers:
@@ -223,7 +230,16 @@ def _days(levels: Sequence[str]) -> Numbers:
     return np.asarray(spans / pd.Timedelta(days=1))
 
 
-def as_days(dates: Factor) -> Numbers:
+@dataclass(frozen=True)
+class Date:
+    """One date or duration that sums up a column, as its min() does."""
+
+    days: float
+
+
+def as_days(dates: Factor | Date) -> Numbers:
+    if isinstance(dates, Date):
+        return np.array(dates.days)
     return np.append(_days(dates.levels), np.nan)[dates.codes]
 
 

@@ -4,10 +4,13 @@ import itertools
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 from zijax.formula.columns import Column, Factor, Numbers
+from zijax.formula.contrasts import polynomials
 from zijax.formula.parser import Terms
 from zijax.formula.syntax import parse_expression
+from zijax.numerics.arrays import namespace
 
 INTERCEPT = "Intercept"
 
@@ -20,6 +23,12 @@ class Coding:
     levels: tuple[str, ...] = ()
     reference: int = 0
     contrast: str = "treatment"
+    scores: tuple[float, ...] = ()
+    """Of the levels, for polynomials that are not equally spaced."""
+
+    @cached_property
+    def _polynomials(self) -> Numbers:
+        return polynomials(self.scores or range(len(self.levels)))
 
     def indices(self, reduced: bool) -> list[int]:
         if not self.levels:
@@ -29,6 +38,8 @@ class Coding:
     def suffix(self, index: int, reduced: bool) -> str:
         if not self.levels:
             return f"[{index + 1}]" if self.width > 1 else ""
+        if reduced and self.contrast == "poly":  # as in R
+            return f"[.{'LQC'[index - 1]}]" if index <= 3 else f"[^{index}]"
         return f"[{self.contrast[0].upper() + '.' if reduced else ''}{self.levels[index]}]"
 
     def values(self, column: Column, index: int, reduced: bool) -> Numbers:
@@ -36,6 +47,10 @@ class Coding:
             return column if column.ndim == 1 else column[index]
         if reduced and self.contrast == "sum":
             return (column.codes == index) - 1.0 * (column.codes == self.reference)
+        if reduced and self.contrast == "helmert":
+            return index * (column.codes == index) - 1.0 * (column.codes < index)
+        if reduced and self.contrast == "poly":
+            return namespace(column.codes).asarray(self._polynomials[index])[column.codes]
         return column.codes == index
 
 

@@ -6,6 +6,7 @@ from collections.abc import Hashable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from decimal import Decimal
+from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
 from zijax.errors import DataError, warn
+from zijax.formula.contrasts import Contrast
 from zijax.models.wrapper import number_text
 from zijax.numerics.arrays import namespace
 from zijax.numerics.decimals import widened
@@ -40,10 +42,11 @@ class Factor:
     levels: tuple[str, ...]
     declared: bool = True
     """False for plain text, which might be numbers that were read badly."""
-    reference: str | None = None
-    contrast: str = "treatment"
+    contrast: Contrast | None = None
     dates: bool = False
     """Whether they are dates or durations, which a formula must declare as categories."""
+    separator: str | None = None
+    """If its levels join those of several columns, what stands between them."""
 
     def __getitem__(self, rows: Selection) -> "Factor":
         return replace(self, codes=self.codes[rows])
@@ -60,6 +63,15 @@ class Factor:
     def matched(self, levels: tuple[str, ...]) -> "Factor":
         """The same, where a level that is not among those may be one of them in another type."""
         return replace(self, levels=spelled_as(self.levels, levels)).recoded(levels)
+
+    def spelling_of(self, level: str) -> str:
+        """Of a level that a formula names. In a joined one too, TRUE is 1 and FALSE is 0."""
+        if self.separator is not None and level not in self.levels:
+            between = re.escape(self.separator)
+            truth = rf"(?:^|(?<={between}))({'|'.join(TRUTHS)})(?={between}|$)"
+            joined = re.sub(truth, lambda match: str(TRUTHS[match[1]]), level)
+            level = joined if joined in self.levels else level
+        return spelled_as([level], self.levels)[0]
 
     def without_unused(self) -> "Factor":
         used = zip(self.levels, self.counts(), strict=True)
@@ -127,6 +139,11 @@ def spelled_as(levels: Sequence[str], known: Sequence[str]) -> tuple[str, ...]:
         v: set().union(*(alike[key] for key in _identities(v, is_known=False))) for v in others
     }
     return tuple(min(found[v]) if len(found.get(v, ())) == 1 else v for v in levels)
+
+
+def alphabetically(level: str) -> tuple[str, str]:
+    """Sorts text as R usually does, with little regard for case and accents."""
+    return normalize("NFD", level).casefold(), level.swapcase()
 
 
 def by_value(level: str) -> tuple[Decimal, str]:

@@ -15,6 +15,7 @@ import numpy as np
 from zijax import plugins
 from zijax.errors import FormulaError
 from zijax.formula import categories, functions
+from zijax.formula.categories import Date
 from zijax.formula.columns import (
     TRUTHS,
     Column,
@@ -23,8 +24,8 @@ from zijax.formula.columns import (
     has_rounded_labels,
     level_text,
     require_exact,
-    spelled_as,
 )
+from zijax.formula.contrasts import Contrast
 from zijax.formula.memory import Learned, Memory
 from zijax.formula.reading import to_column
 from zijax.formula.scaling import require_moderate
@@ -32,7 +33,7 @@ from zijax.formula.syntax import CONDITIONS, OPERATORS, Expression, decode, desc
 from zijax.formula.transforms import TRANSFORMS
 from zijax.numerics.arrays import is_traced, namespace
 
-Value = Column | float | str | categories.Contrast | list["Value"]
+Value = Column | float | str | Contrast | Date | list["Value"]
 """What an expression, or a part of one, can stand for."""
 
 Operand = TypeVar("Operand")
@@ -41,6 +42,7 @@ CONSTANTS = {"pi": math.pi, "np.pi": math.pi, "Inf": math.inf, "np.inf": math.in
 SMOOTH = "smooth"
 """Where an expression's memory keeps what s() or te() learned."""
 _SQUARING = ("bs", "ns", "np.std", "np.var", "poly", "scale", "sd", "standardize", "var")
+_OF_DATES = ("max", "mean", "median", "min")
 DATES = "Write C(...) to use them as categories, or as.numeric(...) for a number of days."
 
 
@@ -74,9 +76,17 @@ def _function_name(call: ast.Call) -> str:
     return decode(call.func.id)
 
 
+def _labels_its_levels(name: str, arguments: int, options: Collection[str]) -> bool:
+    """Whether this call renames levels that it must learn from the fitted rows."""
+    is_bare = arguments == 1 and "levels" not in options
+    return name in ("C", "factor", "ordered") and "labels" in options and is_bare
+
+
 def _learns(node: ast.AST, own: Collection[str]) -> bool:
     if not isinstance(node, ast.Call) or (name := _function_name(node)) in own:
         return False
+    if _labels_its_levels(name, len(node.args), [decode(option.arg) for option in node.keywords]):
+        return True
     if name == "cut":  # only if it is given a number of intervals
         named = [keyword.value for keyword in node.keywords if decode(keyword.arg) == "breaks"]
         return any(isinstance(breaks, ast.Constant) for breaks in [*node.args[1:2], *named])
@@ -110,6 +120,14 @@ def plain_parts(expression: Expression, own: Collection[str]) -> list[Expression
     return pieces(expression.tree)
 
 
+def learned_cuts(expression: Expression, own: Collection[str]) -> list[Expression]:
+    """The calls of cut() whose breaks may come from the fitted rows, the innermost first."""
+    calls = (node for node in ast.walk(expression.tree) if isinstance(node, ast.Call))
+    cuts = [call for call in calls if _function_name(call) in {"cut"} - {*own}]
+    pieces = (described(expression.text, call, ast.dump(call)) for call in cuts[::-1])
+    return [piece for piece in pieces if learns(piece, own)]
+
+
 def used_as_labels(expressions: Iterable[Expression], own: Collection[str]) -> dict[str, bool]:
     """For each column that they use, whether they only make it a factor or test it for equality."""
     found: dict[str, bool] = {}
@@ -134,7 +152,7 @@ def used_as_labels(expressions: Iterable[Expression], own: Collection[str]) -> d
 
 def _numeric(value: Operand) -> Operand:
     """The value itself, unless it is text or a factor."""
-    if isinstance(value, Factor) and value.dates:
+    if _is_dates(value):
         raise TypeError(f"it does arithmetic on dates or durations. {DATES}")
     if isinstance(value, Factor | str):
         raise TypeError("it does arithmetic on text or categories. Convert them to numbers first.")
@@ -166,8 +184,8 @@ def _arithmetic(operator: ast.AST, left: Any, right: Any) -> Numbers:
     return found
 
 
-def _is_dates(value: object) -> TypeGuard[Factor]:
-    return isinstance(value, Factor) and value.dates
+def _is_dates(value: object) -> TypeGuard[Factor | Date]:
+    return isinstance(value, Date) or (isinstance(value, Factor) and value.dates)
 
 
 def _unquoted(constant: Value) -> Value:
@@ -185,8 +203,9 @@ def _unquoted(constant: Value) -> Value:
 def _condition(operator: ast.AST, *operands: Any) -> Numbers:
     """True and false as 1 and 0. NaN stays NaN, so that it is reported and not counted as 0."""
     name, xp = CONDITIONS[type(operator)], namespace(*operands)
-    dates = next(filter(_is_dates, operands), None)
-    if dates and isinstance(operator, ast.Lt | ast.LtE | ast.Gt | ast.GtE):
+    dates = next((o for o in operands if isinstance(o, Factor) and o.dates), None)
+    is_ordering = isinstance(operator, ast.Lt | ast.LtE | ast.Gt | ast.GtE)
+    if dates and (is_ordering or any(isinstance(o, Date) for o in operands)):
         operands = tuple(
             categories.in_days(o, dates)
             if isinstance(o, str)
@@ -219,9 +238,10 @@ def _condition(operator: ast.AST, *operands: Any) -> Numbers:
         return test(levels[factor.codes], np.array(other.levels)[other.codes]).astype(float)
     if isinstance(other, np.ndarray):
         raise TypeError("it compares categories with a numeric column.")
-    wanted = spelled_as(
-        [*map(level_text, other if isinstance(other, list) else [other])], factor.levels
-    )
+    named = other if isinstance(other, list) else [other]
+    if any(isinstance(level, Date) for level in named):
+        raise TypeError("a summary of dates can only be compared with dates, and not by %in%.")
+    wanted = [factor.spelling_of(level_text(level)) for level in named]
     found = test(levels, wanted if isinstance(other, list) else wanted[0])
     return namespace(factor.codes).asarray(np.append(found, np.nan))[factor.codes]
 
@@ -272,10 +292,14 @@ class _Interpreter:
         weights = self.scope.weights
         return plugins.smooth_functions()[name](self.text, memory, weights, *self.arguments(call))
 
-    def call(self, name: str, args: list[Any], named: dict[str, Value]) -> Value:
+    def call(self, name: str, args: list[Any], named: dict[str, Value]) -> Any:
         if name in self.scope.functions:
             return _call_own(name, self.scope.functions[name], args, named)
         named = {option.replace(".", "_"): value for option, value in named.items()}
+        if _labels_its_levels(name, len(args), named):
+            named["levels"] = self.memory().recall(
+                "levels", lambda _: categories.levels_to_label(args[0])
+            )
         if name in functions.ANY_COLUMN:
             return functions.ANY_COLUMN[name](*args, **named)
         if (
@@ -287,6 +311,10 @@ class _Interpreter:
             return categories.choice(_numeric(args[0]), *args[1:])
         if name in ("min", "max") and args[1:]:
             raise TypeError(f"{name}() is of a whole column. Row by row, write p{name}().")
+        if args and _is_dates(args[0]) and name.removeprefix("np.") in _OF_DATES:
+            return Date(self.call(name, [categories.as_days(args[0]), *args[1:]], named))
+        if name == "as.numeric" and len(args) == 1 and isinstance(args[0], Date) and not named:
+            return args[0].days
         if name not in functions.RECODING:
             args = list(map(_numeric, args))
         if (function := functions.RECODING.get(name) or TRANSFORMS.get(name)) is None:
@@ -300,9 +328,13 @@ class _Interpreter:
             return first  # learning from it would spread the fault to every row
         if self.scope.weights is not None and name in _SQUARING:
             require_moderate(np.abs(first).max(), "Its column")
+        return function(self.memory(), *args, **named)
+
+    def memory(self) -> Memory:
+        """That of the next call that learns."""
         self.transforms += 1
         learned = self.scope.learned.setdefault(self.text, {}).setdefault(str(self.transforms), {})
-        return function(Memory(learned, self.scope.weights), *args, **named)
+        return Memory(learned, self.scope.weights)
 
 
 def _call_own(name: str, function: Callable, args: list[Value], named: dict[str, Value]) -> Column:

@@ -10,7 +10,7 @@ from zijax import plugins
 from zijax.errors import FormulaError, check_integer, suggestion
 from zijax.formula import categories
 from zijax.formula.columns import Numbers
-from zijax.formula.syntax import OTHER_CONTRASTS
+from zijax.formula.contrasts import CONTRASTS, OTHER_CONTRASTS
 from zijax.formula.transforms import TRANSFORMS
 from zijax.numerics.arrays import namespace
 
@@ -110,12 +110,12 @@ FACTOR_MAKING: dict[str, Callable] = {
     "C": categories.categorical,
     "factor": categories.factor,
     "as.factor": categories.categorical,
+    "ordered": categories.ordered,
+    "as.ordered": categories.ordered,
     "interaction": categories.interaction,
     "as.character": categories.as_text,
 }
-ANY_COLUMN: dict[str, Callable] = (
-    FACTOR_MAKING | categories.CONTRASTS | {"I": lambda x: x, "c": concatenate}
-)
+ANY_COLUMN: dict[str, Callable] = FACTOR_MAKING | CONTRASTS | {"I": lambda x: x, "c": concatenate}
 RECODING: dict[str, Callable] = {
     "cut": categories.cut,
     "relevel": categories.relevel,
@@ -143,7 +143,7 @@ _ELSEWHERE = {
     ("ti", "t2"): "The tensor product here is te().",
     ("cs", "us", "diag", "toep", "ou", "rr"): "Random effects are (1 + x | g) or (1 + x || g).",
     ("ar1",): "For a latent AR(1), pass dependence=AR1() and time=.",
-    ("ordered", "as.ordered", *OTHER_CONTRASTS): "C() has treatment and sum contrasts.",
+    OTHER_CONTRASTS: "C() has treatment, sum, polynomial and Helmert contrasts.",
     ("sum", "np.sum"): "A share of the total is proportional to x / mean(x).",
 }
 

@@ -1,5 +1,6 @@
 """Everything needed to turn a table into designs, the fitted table or a new one."""
 
+import itertools
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -11,8 +12,9 @@ from jaxtyping import Bool, Int
 
 from zijax.errors import DataError, FormulaError, suggestion
 from zijax.formula.coding import Coding, Layout
-from zijax.formula.columns import Column, Factor, Numbers, as_factor, is_missing, spelled_as
-from zijax.formula.expressions import CONSTANTS, DATES, SMOOTH, Scope, Value, evaluate
+from zijax.formula.columns import Column, Factor, Numbers, as_factor, is_missing, level_text
+from zijax.formula.contrasts import ORDERED, Contrast
+from zijax.formula.expressions import CONSTANTS, DATES, SMOOTH, Scope, Value, evaluate, learned_cuts
 from zijax.formula.functions import check_known
 from zijax.formula.memory import Learned
 from zijax.formula.parser import Terms
@@ -53,6 +55,12 @@ class Cases:
     def take(self, column: Column) -> Column:
         """These rows of a column of the whole table."""
         return column if self.positions is None else column[self.positions]
+
+    def without(self, unwanted: Bool[np.ndarray, " rows"]) -> "Cases":
+        if not unwanted.any():
+            return self
+        columns = {name: column[~unwanted] for name, column in self.columns.items()}
+        return Cases(self.table, columns, self.take(np.arange(self.table.size))[~unwanted])
 
     def row_name(self, row: int | np.integer) -> str:
         return self.table.row_name(int(row if self.positions is None else self.positions[row]))
@@ -99,6 +107,21 @@ class Cases:
 def variables_of(texts: Iterable[str], table: Table) -> list[str]:
     names = dict.fromkeys(name for text in texts for name in parse_expression(text).variables)
     return [name for name in names if name in table.names or name not in CONSTANTS]
+
+
+def within_breaks(
+    cases: Cases,
+    texts: Iterable[str],
+    functions: Mapping[str, Callable],
+    weigh: Callable[[Cases], Numbers],
+) -> Cases:
+    """Without the rows of weight 0 that lie beyond the breaks which cut() takes from the others."""
+    for cut in (cut for text in texts for cut in learned_cuts(parse_expression(text), functions)):
+        if not cases.size or (weights := weigh(cases)).all():
+            break
+        intervals = evaluate(cut, Scope(cases.columns, functions, {}, weights))
+        cases = cases.without(is_missing(intervals) & (weights == 0))
+    return cases
 
 
 def check_calls(texts: Iterable[str], functions: Mapping[str, Callable]) -> None:
@@ -214,15 +237,36 @@ def _learn_coding(text: str, value: Column, cases: Cases, weights: Numbers) -> C
             f"The factor {label!r} has the single level {factor.levels[0]!r} in the rows used, "
             "so it has no effect to estimate. Remove it from the formula."
         )
-    if factor.reference is None:
-        present = np.flatnonzero(factor.counts(weights))
-        reference = int(present[-1 if factor.contrast == "sum" else 0])
-    elif (level := spelled_as([factor.reference], factor.levels)[0]) in factor.levels:
-        reference = factor.levels.index(level)
-    else:
-        hint = suggestion(factor.reference, factor.levels)
-        raise DataError(f"The reference {factor.reference!r} is no level of {label!r}. {hint}")
-    return Coding(levels=factor.levels, reference=reference, contrast=factor.contrast)
+    contrast = value.contrast or Contrast()
+    if contrast.count not in (None, len(value.levels), len(factor.levels)):
+        raise DataError(f"{label!r} has {len(factor.levels)} levels, and not {contrast.count}.")
+    reference = _reference(contrast, factor, weights, label)
+    return Coding(1, factor.levels, reference, contrast.kind, _scores(contrast, value, label))
+
+
+def _reference(contrast: Contrast, factor: Factor, weights: Numbers, label: str) -> int:
+    if contrast.kind in ORDERED:
+        return 0
+    if contrast.reference is None:
+        return int(np.flatnonzero(factor.counts(weights))[-1 if contrast.kind == "sum" else 0])
+    given = level_text(contrast.reference)
+    if (level := factor.spelling_of(given)) not in factor.levels:
+        hint = suggestion(given, factor.levels)
+        raise DataError(f"The reference {given!r} is no level of {label!r}. {hint}")
+    return factor.levels.index(level)
+
+
+def _scores(contrast: Contrast, factor: Factor, label: str) -> tuple[float, ...]:
+    """Of the levels that occur. They may be given for those, or for all that are declared."""
+    used = factor.counts() > 0
+    if len(contrast.scores) == len(used):
+        return tuple(itertools.compress(contrast.scores, used))
+    if len(contrast.scores) not in (0, used.sum()):
+        raise DataError(
+            f"{label!r} has {used.sum()} levels in the rows used, but {len(contrast.scores)} "
+            "scores. Give one for each, or list the levels that they belong to in levels=."
+        )
+    return contrast.scores
 
 
 def _conformed(text: str, value: Column, coding: Coding, cases: Cases) -> Column:

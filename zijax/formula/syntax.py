@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 from zijax.errors import FormulaError
-from zijax.formula.categories import CONTRASTS
+from zijax.formula.contrasts import CONTRASTS, KINDS, OTHER_CONTRASTS
 
 # Doubled backticks mark the column that stands for a lag().
 NAME = r"``[^`]+``|`[^`]+`|(?:[^\W\d]|\.[^\W\d])[\w.]*"
@@ -44,8 +44,7 @@ CONDITIONS: dict[type, str] = {
     ast.Gt: "greater", ast.GtE: "greater_equal", ast.In: "isin",
     ast.And: "logical_and", ast.Or: "logical_or", ast.Not: "logical_not",
 }  # fmt: skip
-OTHER_CONTRASTS = ("Diff", "Helmert", "Poly", "contr.SAS", "contr.helmert", "contr.poly")
-_FLAGS = ("center", "drop", "include.lowest", "na.rm", "raw", "right", "scale")
+_FLAGS = ("center", "drop", "include.lowest", "intercept", "na.rm", "raw", "right", "scale")
 _NODES = (
     ast.BinOp, ast.BoolOp, ast.Call, ast.Compare, ast.Constant, ast.List, ast.Load, ast.Name,
     ast.Tuple, ast.UnaryOp, ast.keyword, *OPERATORS, *CONDITIONS,
@@ -109,7 +108,7 @@ class _RConventions(ast.NodeTransformer):
         for keyword in node.keywords:
             if (option := decode(keyword.arg)) in _FLAGS:
                 keyword.value = _as_flag(keyword.value)
-            elif option == "contrast":
+            elif option == "contrast" or (name, option) == ("C", "contr"):
                 keyword.value = _as_contrast(keyword.value)
         return node
 
@@ -124,7 +123,7 @@ def _as_flag(node: ast.expr) -> ast.expr:
 
 
 def _as_contrast(node: ast.expr) -> ast.expr:
-    if (name := _name_of(node)) in ("sum", "treatment"):  # R's short forms
+    if (name := _name_of(node)) in KINDS:  # R's short forms
         node = ast.Name(_encode(name := f"contr.{name}"), ast.Load())
     return ast.Call(node, [], []) if name in (*CONTRASTS, *OTHER_CONTRASTS) else node
 

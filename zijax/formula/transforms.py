@@ -185,17 +185,20 @@ def bs(
     knots: Sequence[float] | None = None,
     degree: int = 3,
     *,
+    intercept: bool = False,
     Boundary_knots: Sequence[float] | None = None,
 ) -> Numbers:
-    """B-splines without the constant. Beyond the fitted range the end pieces continue."""
-    inner = _inner_knots(df, knots, check_integer("degree", degree))
+    """B-splines, by default without the constant. Beyond the data the end pieces continue."""
+    check_flag("intercept", intercept)
+    inner = _inner_knots(df, knots, check_integer("degree", degree) + intercept)
+    first = 0 if intercept else 1
     spline = _b_splines(memory, x, degree, inner, knots, Boundary_knots)
     if is_traced(x):  # SciPy cannot run there
-        return Pieces.of(spline, np.unique(spline.t), degree)(x[None])[1:]
+        return Pieces.of(spline, np.unique(spline.t), degree)(x[None])[first:]
     low, high = spline.t[[0, -1]]
     if memory.weights is None and np.any((x < low) | (x > high)):
         warn(f"Some values lie outside {low:g} to {high:g}, where bs() extrapolates.")
-    return spline(x).T[1:]
+    return spline(x).T[first:]
 
 
 def ns(
@@ -204,15 +207,18 @@ def ns(
     df: int | None = None,
     knots: Sequence[float] | None = None,
     *,
+    intercept: bool = False,
     Boundary_knots: Sequence[float] | None = None,
 ) -> Numbers:
-    """Natural cubic splines without the constant, which are straight beyond their outer knots."""
+    """Natural cubic splines, by default without the constant. They end in straight lines."""
+    check_flag("intercept", intercept)
+    first = 0 if intercept else 1
     if memory.weights is not None:
         require_room_for_cubes(x)
-    spline = _b_splines(memory, x, 3, _inner_knots(df, knots, 1), knots, Boundary_knots)
-    bends = spline(spline.t[[0, -1]], nu=2)[:, 1:]
+    spline = _b_splines(memory, x, 3, _inner_knots(df, knots, 1 + intercept), knots, Boundary_knots)
+    bends = spline(spline.t[[0, -1]], nu=2)[:, first:]
     # Of the bases with no curvature at the ends, a QR decomposition gives the one that R has.
-    spline.c = spline.c[:, 1:] @ np.linalg.qr(bends.T, "complete")[0][:, 2:]
+    spline.c = spline.c[:, first:] @ np.linalg.qr(bends.T, "complete")[0][:, 2:]
     return Pieces.with_straight_ends(spline, np.unique(spline.t))(x[None])
 
 
