@@ -2,7 +2,10 @@
 
 import itertools
 import re
-from collections.abc import Mapping, Sequence
+from collections import Counter
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from numbers import Integral
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,6 +19,7 @@ from zijax.formula.parser import split
 from zijax.formula.syntax import NUMBER, parse_expression
 from zijax.formula.table import read_numbers
 from zijax.hypotheses.result import HypothesisTest, Reference, finish_test
+from zijax.hypotheses.terms import Decomposition, Equations, key_of, label_of, relatives, shared
 from zijax.inference.fitted import Fitted
 from zijax.inference.inputs import EquationWeights, HypothesisLike
 from zijax.models.rows import Coefficients
@@ -27,6 +31,8 @@ from zijax.solvers.newton import Matrix, Scalar
 
 Labels = list[tuple[str, str]]
 Restrictions = tuple[Float[np.ndarray, "equations coefficients"], Float[np.ndarray, " equations"]]
+
+_TYPES: dict[object, int] = {2: 2, 3: 3, "II": 2, "III": 3}
 
 
 def quadratic_form(vector: Coefficients, covariance: Matrix) -> Scalar:
@@ -174,33 +180,99 @@ def _terms_of(problem: Problem, part: str) -> Sequence[str | None]:
     return owner.tested_terms(problem, part) if owner else problem.recipe.layouts[part].terms
 
 
-def term_tests(fitted: Fitted) -> pd.DataFrame:
+class _TermHypothesis(NamedTuple):
+    part: str
+    term: str
+    key: Hashable
+    """The same in every part that has the term."""
+    equations: Equations
+    assumed: Equations
+    """Those that are taken to hold. They follow from `equations`."""
+
+    @property
+    def df(self) -> int:
+        return len(self.equations) - len(self.assumed)
+
+    def statistic(self, fitted: Fitted) -> float:
+        assumed = _statistic(fitted, self.assumed, 0) if len(self.assumed) else 0
+        return float(np.maximum(_statistic(fitted, self.equations, 0) - assumed, 0))
+
+
+def _hypotheses(problem: Problem, part: str, kind: int | None) -> Iterator[_TermHypothesis]:
+    parameters, layout = problem.parameters, problem.recipe.layouts[part]
+    places = np.flatnonzero([own == part for own, _ in parameters.labels])
+    columns: dict[str, list[int]] = {}
+    for j, label in zip(places, _terms_of(problem, part), strict=True):
+        is_left_out = parameters.in_smooth[j] or (kind is None and parameters.redundant[j])
+        if label is not None and label != INTERCEPT and not is_left_out:
+            columns.setdefault(label, []).append(j)
+
+    def among_all(equations: Equations, own: Sequence[int] | np.ndarray) -> Equations:
+        found = np.zeros((len(equations), len(parameters.labels)))
+        found[:, own[: equations.shape[1]]] = equations
+        return found
+
+    terms = {label_of(term): term for term in problem.recipe.parts[part].terms if term}
+    decomposition = Decomposition.of(problem, part) if kind and terms.keys() & columns else None
+    nothing = np.zeros((0, len(parameters.labels)))
+    for label, own in columns.items():
+        if decomposition is None or label not in terms:  # a feature may add terms of its own
+            key, equations = frozenset(label.split(":")), among_all(np.eye(len(own)), own)
+            yield _TermHypothesis(part, label, key, equations, nothing)
+        elif kind == 3:
+            equations = among_all(decomposition.zero_effect(terms[label]), places)
+            yield _TermHypothesis(part, label, key_of(terms[label]), equations, nothing)
+        else:
+            above = relatives(term := terms[label], terms.values())
+            both = (among_all(decomposition.without(t), places) for t in ([term, *above], above))
+            yield _TermHypothesis(part, label, key_of(term), *both)
+
+
+def _jointly(group: list[_TermHypothesis]) -> _TermHypothesis:
+    equations = np.vstack([one.equations for one in group])
+    assumed = np.vstack([one.assumed for one in group])
+    return group[0]._replace(part="all", equations=equations, assumed=assumed)
+
+
+def _warn_of_lost_equations(problem: Problem, found: list[_TermHypothesis], kind: int) -> None:
+    widths = Counter((p, term) for p in problem.model.parts for term in _terms_of(problem, p))
+    # In Type II, a term that loses only some equations is still tested for all that it adds.
+    short = [one for one in found if one.df < (widths[one.part, one.term] if kind == 3 else 1)]
+    if short:
+        names = ", ".join(f"{one.term!r} in the {one.part} part" for one in short)
+        remedy = " Type II tests, or drop_one(), suit such data better." * (kind == 3)
+        warn(
+            f"Empty cells or redundant columns leave less to test of {names}. Each test covers "
+            f"only what can be estimated, and there is none where df is 0.{remedy}"
+        )
+
+
+def _kind_of(given: object) -> int | None:
+    if given is None:
+        return None
+    if not isinstance(given, str | Integral) or given not in _TYPES:
+        raise ModelError(f"type must be 2, 3 or None, not {given!r}.")
+    return _TYPES[given]
+
+
+def term_tests(fitted: Fitted, type: int | str | None = None) -> pd.DataFrame:
+    kind, problem = _kind_of(type), fitted.problem
     fitted.require_converged("a test")
-    problem = fitted.problem
-    found: dict[tuple[str, str], list[int]] = {}
-    owners = [(part, term) for part in problem.model.parts for term in _terms_of(problem, part)]
-    for j, (part, term) in enumerate(owners):
-        if term not in (None, INTERCEPT) and not (
-            problem.parameters.redundant[j] or problem.parameters.in_smooth[j]
-        ):
-            found[part, term] = [*found.get((part, term), []), j]
-    spellings: dict[frozenset[str], list[tuple[str, str]]] = {}
-    for part, term in found:
-        spellings.setdefault(frozenset(term.split(":")), []).append((part, term))
-    for shared in spellings.values():
-        if len(shared) > 1:
-            found["all", shared[0][1]] = [j for label in shared for j in found[label]]
+    found = [one for part in problem.model.parts for one in _hypotheses(problem, part, kind)]
+    if kind is not None:
+        _warn_of_lost_equations(problem, found, kind)
+    found += map(_jointly, shared((one.key, one) for one in found))
     more = [own for feature in problem.features if (own := feature.term_tests(fitted)) is not None]
     if not (found or more):
         raise ModelError("The formulas have no terms but intercepts.")
-    df = np.array([len(columns) for columns in found.values()])
-    statistics = np.array([_statistic(fitted, np.eye(len(owners))[c], 0) for c in found.values()])
-    if lost := np.isnan(statistics).sum():
+    df = np.array([one.df for one in found], int)
+    statistics, p_values = np.full((2, len(found)), np.nan)
+    for k in np.flatnonzero(df):
+        statistics[k], law = Reference.of_wald(found[k].statistic(fitted), df[k], fitted.error_df)
+        p_values[k] = law.p_value(statistics[k])
+    if lost := np.isnan(statistics[df > 0]).sum():
         warn(f"{lost} of these terms have no Wald test. {_NO_COVARIANCE}")
-    tests = [Reference.of_wald(*own, fitted.error_df) for own in zip(statistics, df, strict=True)]
-    statistics = np.array([statistic for statistic, _ in tests])
-    p_values = np.array([law.p_value(statistic) for statistic, law in tests], float)
-    table = pd.DataFrame(list(found), columns=["part", "term"]).assign(
+    table = pd.DataFrame([one[:2] for one in found], columns=["part", "term"]).assign(
         df=df, statistic=statistics, p_value=p_values
     )
     if not more:

@@ -1,9 +1,12 @@
-"""The unpenalized fit of the terms that a method chose."""
+"""Fits of some of a model's terms, such as those that a method chose."""
 
+from collections.abc import Collection
 from dataclasses import replace
 
+from zijax.errors import ModelError, held_warnings
 from zijax.inference.fitted import Fitted, Selected
 from zijax.inference.solving import solve
+from zijax.problem.binding import completed
 from zijax.problem.problem import Problem
 from zijax.problem.terms import with_terms
 
@@ -18,6 +21,19 @@ def kept_terms(fitted: Fitted) -> Kept:
         pairs = zip(problem.recipe.layouts[part].owners, fitted.maximum.coef[span], strict=True)
         found[part] = {term for term, value in pairs if term and value}
     return found
+
+
+def without_terms(problem: Problem, dropped: Collection[tuple[str, tuple[str, ...]]]) -> Problem:
+    """On the same rows and with the same features, but without these (part, term)."""
+    kept = {
+        part: {term for term in terms.terms if (part, term) not in dropped}
+        for part, terms in problem.recipe.parts.items()
+    }
+    with held_warnings():  # the full model has said all that there is to say about the terms
+        smaller = completed(replace(with_terms(problem, kept), columns=problem.columns))
+    if not smaller.parameters.count:
+        raise ModelError("No coefficient is left to estimate.")
+    return smaller
 
 
 def refit(problem: Problem, kept: Kept, cov: str, method: str) -> Fitted:
