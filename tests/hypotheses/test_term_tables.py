@@ -1,7 +1,6 @@
 """Type II and III Wald tests and the drop-one table, against car, drop1 and separate fits."""
 
 import json
-from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -11,8 +10,6 @@ from scipy import stats
 
 import zijax as zj
 from zijax.hypotheses import dropping
-from zijax.problem.feature import Feature
-from zijax.problem.operations import Operation
 from zijax.solvers.estimate import Solver
 
 STORED = json.loads((REFERENCES / "term_tests.json").read_text())
@@ -38,24 +35,6 @@ def assert_same_tests(one, other):
 
 def indexed(table):
     return table.set_index(["part", "term"])
-
-
-@dataclass(frozen=True)
-class Limited(Feature):
-    """It has finite error degrees of freedom, and lacks some operations."""
-
-    lacks: tuple[Operation, ...] = ()
-
-    name, label, error_df = "limited", "in this test", 17
-
-    def allows(self, operation):
-        return operation not in self.lacks
-
-
-def with_feature(fit, feature):
-    problem = fit._fitted.problem
-    problem = replace(problem, specification=feature.added_to(problem.specification))
-    return zj.Fit(replace(fit._fitted, problem=problem))
 
 
 @pytest.mark.parametrize("formula", STORED["poisson"])
@@ -186,12 +165,13 @@ def test_a_wide_factor():
     assert_same_tests(fit.drop_one(), summed.drop_one())
 
 
-def test_finite_error_degrees_of_freedom_give_f_tests():
-    fit = zj.fit("y ~ a * b", DATA)
-    for kind in TYPES:
-        plain, found = fit.term_tests(kind), with_feature(fit, Limited()).term_tests(kind)
-        np.testing.assert_allclose(found.statistic, plain.statistic / plain.df)
-        np.testing.assert_allclose(found.p_value, stats.f.sf(found.statistic, found.df, 17))
+def test_a_survey_agrees_with_r():
+    fit = zj.fit("y ~ b * c + ns(x, 2)", DATA, sampling_weights=1 + DATA.z, cluster="g")
+    for kind, name in TYPES.items():
+        found, stored = fit.term_tests(kind), STORED["survey"][name]
+        assert list(found.term) == stored["term"] and fit.error_df == 29
+        np.testing.assert_allclose(found.statistic * found.df, stored["statistic"], 1e-6)
+        np.testing.assert_allclose(found.p_value, stats.f.sf(found.statistic, found.df, 29))
 
 
 @quiet
@@ -277,13 +257,14 @@ def test_a_term_that_the_model_needs_says_so(formula, options):
     assert row.status == "not_fitted" and np.isnan(row.p_value)
 
 
-def test_without_a_likelihood_there_is_no_aic():
-    fit = zj.fit("y ~ x + b", DATA, cluster="g")
-    lacks = Operation.LIKELIHOOD_COMPARISON, Operation.ROBUST_RATIO_TEST
-    table = with_feature(fit, Limited(lacks[:1])).drop_one()
-    assert {"loglik", "aic"}.isdisjoint(table) and table.p_value[1:].notna().all()
-    with pytest.raises(zj.ModelError, match="drop-one table is not available in this test"):
-        with_feature(fit, Limited(lacks)).drop_one()
+@pytest.mark.parametrize(
+    "options", [{"sampling_weights": np.exp(DATA.x), "cluster": "g"}, {"cov": "quasi"}]
+)
+def test_without_a_true_likelihood_there_is_no_aic(options):
+    null, full = (zj.fit(f"y ~ ns(x, 3){more}", DATA, **options) for more in ("", " + b"))
+    table, test = full.drop_one(), zj.lrt(null, full)
+    assert {"loglik", "aic"}.isdisjoint(table) and "F(" in test.reference
+    assert (table.p_value[2], table.reference[2]) == (pytest.approx(test.p_value), test.reference)
 
 
 @quiet
@@ -291,6 +272,7 @@ def test_without_a_likelihood_there_is_no_aic():
     ("formula", "options", "message"),
     [
         ("y ~ 1", {}, "no terms"),
+        ("y ~ x", {"dependence": zj.GEE(), "group": "g"}, "has no likelihood"),
         ("y ~ x + s(z, k=4, sp=1)", {}, "no known law"),
         ("zeros ~ x | 1", {"max_steps": 1}, "did not converge"),
         ("zeros ~ x + c", {"inflate": zj.Tied(), "cov": "robust"}, "robust likelihood-ratio"),

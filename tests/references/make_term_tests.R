@@ -1,7 +1,8 @@
 # Regenerates term_tests.json: Rscript tests/references/make_term_tests.R
-# It holds R's contrasts, car's Wald tests and drop1's tables. Needs car, MASS, pscl, glmmTMB and
-# jsonlite.
-suppressMessages({library(car); library(MASS); library(pscl); library(glmmTMB)})
+# It holds R's contrasts, car's Wald tests and drop1's tables. Needs car, MASS, pscl, glmmTMB,
+# survey and jsonlite.
+suppressMessages({library(car); library(MASS); library(pscl); library(glmmTMB)
+                  library(splines); library(survey)})
 set.seed(5)
 n <- 300
 data <- data.frame(
@@ -73,9 +74,14 @@ call <- quote(glmmTMB(grouped ~ b * c + x + (1 | g), data, stats::poisson))
 mixed <- list(second = as_rows(Anova(eval(call))), third = as_rows(Anova(summed(call), type = 3)),
               drop = dropped(drop1(eval(call), test = "Chisq")))
 
+design <- svydesign(~g, weights = 1 + data$z, data = data)
+call <- quote(svyglm(y ~ b * c + ns(x, 2), design, family = quasipoisson, control = tight))
+survey <- list(second = as_rows(Anova(eval(call))), third = as_rows(Anova(summed(call), type = 3)))
+
 script <- sub("--file=", "", grep("--file=", commandArgs(), value = TRUE))
 jsonlite::write_json(
   list(data = data, contrasts = contrasts, polynomials = polynomials, poisson = poisson,
-       empty_cell = empty_cell, negbin = negbin, inflated = inflated, two_parts = two_parts, mixed = mixed),
+       empty_cell = empty_cell, negbin = negbin, inflated = inflated, two_parts = two_parts, mixed = mixed,
+       survey = survey),
   file.path(dirname(script), "term_tests.json"), digits = I(11), dataframe = "columns", auto_unbox = TRUE, na = "null"
 )

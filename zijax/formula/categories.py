@@ -1,6 +1,6 @@
 """The functions of a formula that make factors, recode them, or turn them into numbers."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any

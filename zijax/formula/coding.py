@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from zijax.formula.columns import Column, Factor, Numbers
-from zijax.formula.contrasts import polynomials
+from zijax.formula.contrasts import KINDS, polynomials
 from zijax.formula.parser import Terms
 from zijax.formula.syntax import parse_expression
 from zijax.numerics.arrays import namespace
@@ -25,6 +25,11 @@ class Coding:
     contrast: str = "treatment"
     scores: tuple[float, ...] = ()
     """Of the levels, for polynomials that are not equally spaced."""
+
+    def __post_init__(self) -> None:
+        is_scored = not self.scores or len(self.scores) == len(set(self.scores)) == len(self.levels)
+        if self.contrast not in KINDS or not (is_scored and all(map(math.isfinite, self.scores))):
+            raise ValueError("a factor's contrasts are not valid")  # as in a damaged file
 
     @cached_property
     def _polynomials(self) -> Numbers:

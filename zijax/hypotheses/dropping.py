@@ -17,6 +17,7 @@ from zijax.problem.operations import Operation
 from zijax.problem.problem import Problem
 
 _SUBJECT = "A drop-one table"
+_FOR_AIC = Operation.LIKELIHOOD_COMPARISON, Operation.CRITERIA
 Dropped = list[tuple[str, Term]]
 
 
@@ -73,7 +74,8 @@ def _test(full: Fitted, dropped: Dropped) -> tuple[_Row, str]:
     nesting = nest(problem, full.problem)
     if not nesting.df:  # the other terms span this one
         return _Row.of(full, 0), ""
-    null = solve(problem, full.cov, starts=len(full.starts.loglik) if full.starts else 1)
+    # The test takes its covariance from the full fit alone.
+    null = solve(problem, starts=len(full.starts.loglik) if full.starts else 1)
     row = _Row.of(null, nesting.df)
     if not null.converged:
         return row, "the fit did not converge, so it has no test. Use term_tests(type=2)."
@@ -96,8 +98,9 @@ def drop_one(fitted: Fitted) -> pd.DataFrame:
             where = "all parts" if dropped[1:] else f"the {part} part"
             noted.setdefault(note, []).append(f"{label!r} in {where}")
     for note, names in noted.items():
-        warn(f"Without {', or '.join(names)}, {note}")
+        warn(f"Without {' or '.join(names)}, {note}")
     warn_if_not_independent(fitted.problem, "Each test", "", allows_clusters=True)
     table = pd.DataFrame(rows, columns=["part", "term", *_Row._fields])
-    has_likelihood = fitted.problem.features.allow(Operation.LIKELIHOOD_COMPARISON)
-    return table if has_likelihood else table.drop(columns=["loglik", "aic"])
+    if all(map(fitted.problem.features.allow, _FOR_AIC)):
+        return table
+    return table.drop(columns=["loglik", "aic"])

@@ -9,7 +9,7 @@ import itertools
 import math
 from collections.abc import Collection, Hashable, Iterable, Mapping
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
@@ -111,7 +111,9 @@ class Decomposition:
         """The component's coordinates of each of the block's columns."""
         texts = list(block)[::-1]  # the first runs fastest
         maps = [self._coordinates(text, block[text], text in component) for text in texts]
-        product = reduce(np.kron, maps, np.ones((1, 1)))
+        product: np.ndarray = np.ones((1, 1))
+        for own in maps:
+            product = np.kron(product, own)
         # Blocks may name the same factors in different orders, and must agree on that of the rows.
         axes = [*map(texts.index, sorted(texts)), len(texts)]
         return product.reshape(*map(len, maps), -1).transpose(axes).reshape(product.shape)

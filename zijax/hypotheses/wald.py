@@ -198,13 +198,27 @@ class _TermHypothesis(NamedTuple):
         return float(np.maximum(_statistic(fitted, self.equations, 0) - assumed, 0))
 
 
+def _decomposition(problem: Problem, part: str, is_held: bool) -> Decomposition | None:
+    """None if the columns serve as they are. `is_held` says that some have a given value."""
+    if not is_held:
+        return Decomposition.of(problem, part)
+    terms = problem.recipe.parts[part].terms
+    if () not in terms or any(term[1:] for term in terms) or problem.scalings[part].redundant:
+        raise ModelError(
+            f"type= recodes the terms of the {part} part, which its fixed coefficients rule out. "
+            "Write those as an offset, or leave type= out."
+        )
+    return None
+
+
 def _hypotheses(problem: Problem, part: str, kind: int | None) -> Iterator[_TermHypothesis]:
-    parameters, layout = problem.parameters, problem.recipe.layouts[part]
+    parameters = problem.parameters
     places = np.flatnonzero([own == part for own, _ in parameters.labels])
+    held = ~(parameters.transform.any(axis=1) | parameters.redundant)
+    left_out = parameters.in_smooth | held | (parameters.redundant & (kind is None))
     columns: dict[str, list[int]] = {}
-    for j, label in zip(places, _terms_of(problem, part), strict=True):
-        is_left_out = parameters.in_smooth[j] or (kind is None and parameters.redundant[j])
-        if label is not None and label != INTERCEPT and not is_left_out:
+    for j, label in zip(places.tolist(), _terms_of(problem, part), strict=True):
+        if label is not None and label != INTERCEPT and not left_out[j]:
             columns.setdefault(label, []).append(j)
 
     def among_all(equations: Equations, own: Sequence[int] | np.ndarray) -> Equations:
@@ -213,12 +227,13 @@ def _hypotheses(problem: Problem, part: str, kind: int | None) -> Iterator[_Term
         return found
 
     terms = {label_of(term): term for term in problem.recipe.parts[part].terms if term}
-    decomposition = Decomposition.of(problem, part) if kind and terms.keys() & columns else None
+    is_recoded = kind is not None and terms.keys() & columns
+    decomposition = _decomposition(problem, part, bool(held[places].any())) if is_recoded else None
     nothing = np.zeros((0, len(parameters.labels)))
     for label, own in columns.items():
         if decomposition is None or label not in terms:  # a feature may add terms of its own
-            key, equations = frozenset(label.split(":")), among_all(np.eye(len(own)), own)
-            yield _TermHypothesis(part, label, key, equations, nothing)
+            key = key_of(terms[label]) if kind and label in terms else frozenset(label.split(":"))
+            yield _TermHypothesis(part, label, key, among_all(np.eye(len(own)), own), nothing)
         elif kind == 3:
             equations = among_all(decomposition.zero_effect(terms[label]), places)
             yield _TermHypothesis(part, label, key_of(terms[label]), equations, nothing)
@@ -237,7 +252,12 @@ def _jointly(group: list[_TermHypothesis]) -> _TermHypothesis:
 def _warn_of_lost_equations(problem: Problem, found: list[_TermHypothesis], kind: int) -> None:
     widths = Counter((p, term) for p in problem.model.parts for term in _terms_of(problem, p))
     # In Type II, a term that loses only some equations is still tested for all that it adds.
-    short = [one for one in found if one.df < (widths[one.part, one.term] if kind == 3 else 1)]
+    short = [
+        one
+        for one in found
+        if problem.scalings[one.part].redundant
+        and one.df < (widths[one.part, one.term] if kind == 3 else 1)
+    ]
     if short:
         names = ", ".join(f"{one.term!r} in the {one.part} part" for one in short)
         remedy = " Type II tests, or drop_one(), suit such data better." * (kind == 3)

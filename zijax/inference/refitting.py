@@ -6,7 +6,9 @@ from dataclasses import replace
 from zijax.errors import ModelError, held_warnings
 from zijax.inference.fitted import Fitted, Selected
 from zijax.inference.solving import solve
+from zijax.parallel.padding import pad_all
 from zijax.problem.binding import completed
+from zijax.problem.designs import as_copies, learn_designs
 from zijax.problem.problem import Problem
 from zijax.problem.terms import with_terms
 
@@ -24,13 +26,23 @@ def kept_terms(fitted: Fitted) -> Kept:
 
 
 def without_terms(problem: Problem, dropped: Collection[tuple[str, tuple[str, ...]]]) -> Problem:
-    """On the same rows and with the same features, but without these (part, term)."""
-    kept = {
-        part: {term for term in terms.terms if (part, term) not in dropped}
-        for part, terms in problem.recipe.parts.items()
+    """Without these (part, term), for a test. All else is kept, even what the terms learned."""
+    parts = {
+        part: replace(own, terms=tuple(t for t in own.terms if (part, t) not in dropped))
+        for part, own in problem.recipe.parts.items()
     }
+    recipe, copies = replace(problem.recipe, parts=parts), as_copies(problem.weights)
     with held_warnings():  # the full model has said all that there is to say about the terms
-        smaller = completed(replace(with_terms(problem, kept), columns=problem.columns))
+        designs = learn_designs(
+            problem.specification, parts, problem.cases, copies, {}, recipe, sparse=True
+        )
+    # A part's offset is made anew, since `completed` may add to it.
+    offsets = {name: own for name, own in problem.rows.offsets.items() if name not in parts}
+    offsets |= pad_all(designs.offsets, problem.rows.size)
+    rows = problem.rows.replace(designs=designs.matrices, offsets=offsets)
+    smaller = completed(
+        replace(problem, recipe=recipe, rows=rows, scalings=designs.scalings, names=designs.names)
+    )
     if not smaller.parameters.count:
         raise ModelError("No coefficient is left to estimate.")
     return smaller

@@ -26,6 +26,7 @@ def drop_one(self: BaseFit) -> pd.DataFrame:
     A term leaves one part at a time, and then "all" the parts that have it. The first row is the
     fit itself. `df` counts the parameters that are lost, `statistic` is twice the fall in `loglik`,
     and `reference` is the law that gave `p_value`. `aic` and `status` are those of the refit.
+    A survey or quasi-likelihood fit has no `loglik` and no `aic`.
     """
     from zijax.hypotheses import dropping
 
