@@ -18,6 +18,7 @@ from zijax.features.series import results as series_results
 from zijax.features.survey import feature as survey
 from zijax.features.ties import feature as ties
 from zijax.problem.feature import Feature
+from zijax.results import term_tables
 from zijax.results.fit import BaseFit
 from zijax.simulation.bootstrap import BaseBootstrap
 
@@ -40,6 +41,8 @@ FEATURES: tuple[type[Feature], ...] = (
 class Fit(BaseFit):
     """A fitted model, made by `zijax.fit` or `zijax.load`. It never changes."""
 
+    term_tests = term_tables.term_tests
+    drop_one = term_tables.drop_one
     member = pairs_results.member
     bandwidth = property(local_results.bandwidth)
     bandwidth_scores = property(local_results.bandwidth_scores)

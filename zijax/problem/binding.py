@@ -9,7 +9,7 @@ from zijax.errors import DataError, FormulaError, ModelError
 from zijax.formula.columns import Column, Factor, Numbers, as_factor, is_missing
 from zijax.formula.expressions import Scope, evaluate, plain_parts, used_as_labels
 from zijax.formula.parser import Terms, parse_terms, uses_dot
-from zijax.formula.recipe import Cases, Recipe, check_calls, variables_of
+from zijax.formula.recipe import Cases, Recipe, check_calls, variables_of, within_breaks
 from zijax.formula.syntax import parse_expression
 from zijax.formula.table import Table, as_table
 from zijax.models.rows import Rows
@@ -98,10 +98,7 @@ def _without_unusable(
             unusable[rows] |= is_missing(value)
         elif isinstance(value, np.ndarray) and value.shape[-1:] == rows.shape:
             unusable[rows] |= ~np.isfinite(np.atleast_2d(value)).all(axis=0)
-    if not unusable.any():
-        return cases
-    kept = cases.take(np.arange(cases.table.size))[~unusable]
-    return Cases(cases.table, {k: column[~unusable] for k, column in cases.columns.items()}, kept)
+    return cases.without(unusable)
 
 
 def _refuse_no_rows(table: Table, names: list[str]) -> None:
@@ -178,6 +175,9 @@ def bind(
             *(t for p in parts.values() for t in p.expressions),
         ]
         cases = _without_unusable(cases, cases.take(given) == 0, texts, functions)
+        cases = within_breaks(
+            cases, texts, functions, lambda rows: as_copies(read_weights(rows, given, weights))
+        )
     if cases.size == 0:
         _refuse_no_rows(table, names)
     specification.check_rows(cases)

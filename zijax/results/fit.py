@@ -13,7 +13,6 @@ from zijax import plugins
 from zijax.diagnostics import saturated
 from zijax.errors import ModelError, check_choice, check_flag, check_integer, if_available
 from zijax.formula.inputs import NumbersLike, TableLike
-from zijax.hypotheses import wald
 from zijax.inference import natural
 from zijax.inference.delta import critical_value
 from zijax.inference.fitted import Fitted
@@ -222,10 +221,6 @@ class BaseFit(RowResults):
         """exp(coef) and its `confint`, for parts with a log or logit link: rate and odds ratios."""
         self._fitted.require_converged("an interval")
         return natural.ratios(self._fitted, self.confint(level, method))
-
-    def term_tests(self) -> pd.DataFrame:
-        """The Wald test that a term's coefficients are all zero, in each part and in "all"."""
-        return wald.term_tests(self._fitted)
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """A row for each coefficient, with its Wald test and interval.

@@ -1,9 +1,8 @@
 """What a user must be told about how the formulas were read, whatever then fits them."""
 
-from unicodedata import normalize
-
 import numpy as np
 
+from zijax.formula.columns import alphabetically
 from zijax.formula.parser import uses_dot
 from zijax.formula.syntax import parse_expression
 from zijax.problem.problem import Problem
@@ -73,9 +72,7 @@ def order_notes(problem: Problem) -> list[str]:
         levels = list(coding.levels)
         is_chosen = coding.reference or "relevel" in parse_expression(text).calls
         if levels and levels == sorted(levels) and not is_chosen:
-            first = min(
-                levels, key=lambda level: (normalize("NFD", level).casefold(), level.swapcase())
-            )
+            first = min(levels, key=alphabetically)
             if first != levels[0]:
                 notes.append(
                     f"The reference level of {parse_expression(text).label} is {levels[0]!r}, "

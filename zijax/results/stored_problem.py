@@ -142,6 +142,7 @@ def write_problem(problem: Problem) -> Stored:
                 "levels": c.levels,
                 "reference": c.reference,
                 "contrast": c.contrast,
+                "scores": c.scores,
             }
             for text, c in recipe.codings.items()
         },
@@ -193,7 +194,13 @@ def read_problem(
             for name in content.get("variables", columns)
         },
         {
-            text: Coding(c["width"], tuple(c["levels"]), c["reference"], c["contrast"])
+            text: Coding(
+                c["width"],
+                tuple(c["levels"]),
+                c["reference"],
+                c["contrast"],
+                tuple(c.get("scores", ())),
+            )
             for text, c in content["codings"].items()
         },
         content["learned"],

@@ -11,7 +11,8 @@ from functools import cached_property
 import numpy as np
 
 from zijax.errors import warn
-from zijax.formula.columns import Column, Numbers
+from zijax.formula.categories import as_days
+from zijax.formula.columns import Column, Factor, Numbers
 from zijax.formula.expressions import Scope, evaluate, plain_parts
 from zijax.formula.syntax import Expression, parse_expression
 from zijax.problem.problem import Problem
@@ -67,6 +68,7 @@ class Moments:
             evaluate(p, Scope(columns, functions, {}))
             for p in plain_parts(self.expression, functions)
         )
+        values = (as_days(v) if isinstance(v, Factor) and v.dates else v for v in values)
         return np.vstack([v for v in values if isinstance(v, np.ndarray) and v.ndim])
 
     def powers(self, columns: Mapping[str, Column]) -> Numbers:
