@@ -117,13 +117,15 @@ class _PredictionPlan(Module):
     at: Values | None
     shares: Values | None
     """If given, the rows are averaged."""
+    first: Int[Array, ""]
+    """The draw to start from."""
     kind: str = static()
     part: str | None = static()
     member: int | None = static()
 
 
 def _predicted(plan: _PredictionPlan, index: Int[Array, ""]) -> Array:
-    likelihood, extensions, chosen = plan.selection
+    (likelihood, extensions, chosen), index = plan.selection, plan.first + index
     draw = _draw_at(plan.draws, index, likelihood, extensions, replicate_key(plan.key, index))
     likelihood, law = (
         likelihood.prepared() if likelihood.dependence.is_recursive else likelihood,
@@ -149,8 +151,14 @@ def by_draw(
     at: np.ndarray | None = None,
     shares: np.ndarray | None = None,
     member: int | None = None,
+    draws: range | None = None,
 ) -> np.ndarray:
-    """Draws by rows, or with `shares` their average. `member` is one of several responses."""
+    """Draws by rows, or with `shares` their average. `member` is one of several responses.
+
+    `draws` picks some of them; after the last, they begin again.
+    """
+    draws = range(record.count) if draws is None else draws
+    first = np.array(draws.start, np.int32)
     size, length = len(selection.chosen), selection.likelihood.rows.size
     at, shares = (
         None if v is None else pad(v, length, fill) for v, fill in ((at, None), (shares, 0))
@@ -159,9 +167,9 @@ def by_draw(
     found = run_replicates(
         _predicted,
         _PredictionPlan(
-            selection, record.draws, key_of(record.seed), at, shares, kind, part, member
+            selection, record.draws, key_of(record.seed), at, shares, first, kind, part, member
         ),
-        record.count,
+        len(draws),
         working_bytes=400 * length,
         output_bytes=16 * (length if shares is None else 1),
         progress=False,

@@ -1,76 +1,48 @@
 """The methods of a posterior that predict, average and simulate."""
 
-from collections.abc import Iterable, Mapping
-
 import numpy as np
 import pandas as pd
 
 from zijax.bayes import per_draw
+from zijax.bayes.averages import DrawAverager, Sampled
 from zijax.bayes.record import PosteriorRecord
 from zijax.bayes.summaries import described
 from zijax.diagnostics.frequencies import Frequencies, frequency_table, read_edges, special_values
 from zijax.errors import ModelError, check_integer, check_level
-from zijax.formula.columns import level_text
 from zijax.formula.inputs import NumbersLike, TableLike
-from zijax.formula.table import read_numbers
-from zijax.inference.counterfactual import (
-    Population,
-    jumping_term,
-    levels_of,
-    regressors,
-    settings_of,
-)
+from zijax.inference.delta import Request
+from zijax.inference.fitted import labelled
 from zijax.inference.inputs import At, NumbersOrName
-from zijax.inference.linear_target import Target
-from zijax.inference.prediction import (
-    check_request,
-    needs_trials,
-    predict,
-    predict_target,
-)
-from zijax.inference.row_weights import with_weights
+from zijax.inference.prediction import predict, predict_target
+from zijax.inference.quantities import Vectors
+from zijax.inference.row_groups import By
 from zijax.parallel.seeds import resolve_seed
 from zijax.problem.rows_used import copies_of
+from zijax.results.averages import AverageResults
 from zijax.simulation.responses import as_simulated
 
 
-class _Averager:
-    """The draws of an average prediction, with some variables set to other values."""
-
-    def __init__(
-        self,
-        record: PosteriorRecord,
-        kind: str,
-        data: TableLike | None,
-        at: float | None,
-        part: str | None,
-        trials: NumbersOrName | None,
-        weights: NumbersOrName | None,
-    ):
-        problem = record.problem
-        check_request(problem.law, kind, at, part)
-        if at is not None and np.ndim(at):
-            raise ModelError("For an average, at= is a single number.")
-        needed = needs_trials(problem, kind)
-        table, keep = with_weights(problem, data, weights)
-        target = per_draw.target_for(record, table, trials, needed, more=keep)
-        self.population = Population.around(problem, target, trials, needed)
-        self.record, self.new, self.request = record, table is not None, (kind, part)
-        self.at = None if at is None else np.full(target.rows.size, read_numbers(at, "at"))
-
-    def __call__(self, target: Target) -> np.ndarray:
-        record = self.record
-        selection = per_draw.select_rows(
-            record.problem, record.additions, record.components, target, self.new
-        )
-        return per_draw.by_draw(record, selection, *self.request, self.at, self.population.shares)
-
-    def at_values(self, values: Mapping[str, object]) -> np.ndarray:
-        return self(self.population.set_to(values))
-
-
-class Predictive:
+class Predictive(AverageResults):
     _record: PosteriorRecord
+    _effects_name_their_kind = False  # a table has only one
+
+    def _averager(
+        self,
+        data: TableLike | None,
+        kind: str | None,
+        part: str | None,
+        at: float | None,
+        trials: NumbersOrName | None,
+        level: float,
+        weights: NumbersOrName | None,
+        by: By | None,
+    ) -> DrawAverager:
+        request = Request("mean" if kind is None else kind, part)
+        return DrawAverager(self._record, data, request, at, trials, weights, by)
+
+    def _coefficients(self) -> tuple[Sampled, Vectors, pd.Index]:
+        record = self._record
+        return Sampled(record.count), record.values.T, labelled(record.labels)
 
     @property
     def _predictor(self) -> per_draw.ByDraw:
@@ -180,58 +152,3 @@ class Predictive:
             cells.append(inside.sum(axis=1))
         table["conf_low"], table["conf_high"] = np.quantile(cells, [tail, 1 - tail], axis=1)
         return Frequencies.of(table)
-
-    def margins(
-        self,
-        values: Mapping[str, object] | None = None,
-        kind: str = "mean",
-        *,
-        data: TableLike | None = None,
-        at: float | None = None,
-        part: str | None = None,
-        trials: NumbersOrName | None = None,
-        level: float = 0.95,
-        weights: NumbersOrName | None = None,
-    ) -> pd.DataFrame:
-        """As `Fit.margins`. The rows keep their own latent values."""
-        settings = settings_of(values)
-        averager = _Averager(self._record, kind, data, at, part, trials, weights)
-        draws = np.transpose([averager.at_values(setting) for setting in settings])
-        return pd.concat([pd.DataFrame(settings), pd.DataFrame(described(draws, level))], axis=1)
-
-    def effects(
-        self,
-        variables: str | Iterable[str] | None = None,
-        kind: str = "mean",
-        *,
-        data: TableLike | None = None,
-        at: float | None = None,
-        part: str | None = None,
-        trials: NumbersOrName | None = None,
-        level: float = 0.95,
-        weights: NumbersOrName | None = None,
-    ) -> pd.DataFrame:
-        """As `Fit.effects`, with the posterior probability that each is `positive`."""
-        problem, averager = (
-            self._record.problem,
-            _Averager(self._record, kind, data, at, part, trials, weights),
-        )
-        chosen = [variables] if isinstance(variables, str) else variables
-        found = {}
-        for variable in regressors(problem) if chosen is None else chosen:
-            if (levels := levels_of(problem, variable)) is not None:
-                first, *others = (averager.at_values({variable: level}) for level in levels)
-                for own, other in zip(levels[1:], others, strict=True):
-                    found[variable, f"{level_text(own)} - {level_text(levels[0])}"] = other - first
-            elif term := jumping_term(problem, variable):
-                raise ModelError(
-                    f"{variable!r} can jump in {term!r}, so it has no slope: use margins()."
-                )
-            else:
-                down, up, width = averager.population.perturbed(variable)
-                found[variable, "slope"] = (averager(up) - averager(down)) / width
-        if not found:
-            raise ModelError("There is no variable whose effect could be computed.")
-        draws = np.transpose(list(found.values()))
-        table = pd.DataFrame(list(found), columns=["variable", "change"])
-        return table.assign(**described(draws, level), positive=np.mean(draws > 0, axis=0))

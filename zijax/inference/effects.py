@@ -1,39 +1,28 @@
-"""Predictions averaged over rows: their levels, their slopes and their contrasts."""
+"""A fit's predictions and their slopes, averaged over rows, with their gradients."""
 
-from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool
 
-from zijax.compilation.users_code import unchanging_code
-from zijax.errors import ModelError, check_level, warn
-from zijax.formula.columns import Numbers, level_text
-from zijax.formula.table import read_numbers
-from zijax.inference.counterfactual import (
-    Perturbed,
-    Population,
-    jumping_term,
-    levels_of,
-    regressors,
-    settings_of,
-)
-from zijax.inference.delta import (
-    Bound,
-    Request,
-    derivatives,
-    interval_columns,
-    separated_rows,
-    value_range,
-    warn_undetermined,
-)
+from zijax.errors import ModelError, check_level
+from zijax.formula.columns import Numbers
+from zijax.inference.averaging import Predicted, RowFunction, Slope, same_point
+from zijax.inference.counterfactual import Perturbed, Population
+from zijax.inference.delta import Bound, Request, derivatives, separated_rows, value_range
 from zijax.inference.fitted import Fitted, Vector
-from zijax.inference.inputs import Data, Grid, NumbersOrName, Setting
+from zijax.inference.inputs import Data, NumbersOrName
 from zijax.inference.linear_target import Target
 from zijax.inference.prediction import check_request, needs_trials
-from zijax.numerics.arrays import Predictors, Values
-from zijax.numerics.distributions import two_sided_p
+from zijax.inference.quantities import DeltaMethod, Range, Vectors, labelled_table
+from zijax.inference.row_groups import By, RowGroups
+from zijax.numerics.arrays import Predictors
+from zijax.numerics.complex_step import slopes_along
+
+_LAST_DIGITS = 4e-15
 
 
 class Average(NamedTuple):
@@ -42,6 +31,30 @@ class Average(NamedTuple):
 
     def less(self, other: "Average") -> "Average":
         return Average(self.value - other.value, self.gradient - other.gradient)
+
+
+class _RowValues(NamedTuple):
+    """A number for each row, with its derivatives."""
+
+    values: Numbers
+    slopes: list[tuple[Target, Predictors]]
+    """By the predictors of each target that it depends on."""
+    separated: list[Bool[np.ndarray, " rows"]]
+    """For each prediction that it rests on."""
+    rounding: Numbers | float = 0
+    """A bound on the rounding error of a slope, which may be all that is left of it."""
+
+
+def _chained(values: Numbers, *inputs: tuple[_RowValues, Numbers | float]) -> _RowValues:
+    """Values that depend on these inputs, each given with the derivative by it."""
+    slopes = [
+        (target, {part: rate * own for part, own in by_part.items()})
+        for rows, rate in inputs
+        for target, by_part in rows.slopes
+    ]
+    separated = [mask for rows, _ in inputs for mask in rows.separated]
+    rounding = sum(np.abs(rate) * rows.rounding for rows, rate in inputs)
+    return _RowValues(values, slopes, separated, rounding)
 
 
 @dataclass(frozen=True)
@@ -53,6 +66,7 @@ class Averager:
     requests: list[Request]
     at: Numbers | None
     level: float
+    by: By | None = None
 
     @classmethod
     def of(
@@ -65,6 +79,7 @@ class Averager:
         trials: NumbersOrName | None,
         level: float,
         weights: NumbersOrName | None,
+        by: By | None = None,
     ) -> "Averager":
         """A kind of None stands for the mean, overall and by part."""
         fitted.require_converged("an interval")
@@ -82,127 +97,107 @@ class Averager:
         population = Population.of(
             problem, data, trials, needs_trials(problem, requests[0].kind), weights
         )
-        if at is not None and np.ndim(at):
-            raise ModelError("For an average, at= is a single number.")
-        points = None if at is None else np.full(population.cases.size, read_numbers(at, "at"))
-        return cls(fitted, population, requests, points, check_level(level))
+        points = same_point(at, population.cases.size)
+        return cls(fitted, population, requests, points, check_level(level), by)
 
-    def _mean(self, values: Values) -> float:
-        shares = self.population.shares
-        return float(np.where(shares > 0, values, 0) @ shares)
+    @cached_property
+    def groups(self) -> RowGroups:
+        return RowGroups.of(self.population, self.by)
 
-    def _gradient(
-        self, target: Target, slopes: Predictors, *terms: tuple[Target, Predictors]
-    ) -> Vector:
-        """NaN if most of the rows are separated."""
-        shares = self.population.shares
-        gradient = sum(
-            rows.summed_gradient(self.fitted, by_part, shares) for rows, by_part in terms
+    @property
+    def uncertainty(self) -> DeltaMethod:
+        return DeltaMethod(self.fitted)
+
+    def rates(self, variable: str) -> Target | Perturbed:
+        return self.population.rates(variable)
+
+    def _predicted(self, request: Request, target: Target) -> _RowValues:
+        values, slopes, _ = derivatives(self.fitted, target, request, self.at)
+        return _RowValues(values, [(target, slopes)], [separated_rows(self.fitted, target, slopes)])
+
+    def _slope(self, request: Request, rates: Target | Perturbed) -> _RowValues:
+        """By the chain rule: the coefficients act through the predictors and their rates."""
+        if isinstance(rates, Perturbed):
+            down, up = (self._predicted(request, target) for target in (rates.down, rates.up))
+            values = (up.values - down.values) / rates.width
+            found = _chained(values, (up, 1 / rates.width), (down, -1 / rates.width))
+            return found._replace(rounding=_LAST_DIGITS * np.abs(up.values) / rates.width)
+        target, moves = self.population.target, rates.predictors(self.fitted)
+        moves = {part: moves[part] for part in self.fitted.problem.model.parts}
+        values, slopes, curvatures = derivatives(self.fitted, target, request, self.at, moves)
+        assert curvatures is not None
+        return _RowValues(
+            np.asarray(sum(slopes[part] * move for part, move in moves.items())),
+            [(target, curvatures), (rates, slopes)],
+            [separated_rows(self.fitted, target, slopes)],
+            _LAST_DIGITS * np.abs(values) * sum(map(np.abs, moves.values())),
         )
-        separated = self._mean(separated_rows(self.fitted, target, slopes))
-        return np.where(separated >= 0.5, np.nan, gradient)
+
+    def _gradients(self, target: Target, slopes: Predictors) -> Vectors:
+        groups = self.groups
+        if len(groups.labels) == 1:  # which needs no matrix of rows by coefficients
+            return target.summed_gradient(self.fitted, slopes, groups.shares)[None]
+        return groups.means(target.gradients(self.fitted, slopes)).T
+
+    @np.errstate(all="ignore")  # rows of weight zero may be wild
+    def means(self, *inputs: Predicted | Slope, function: RowFunction | None = None) -> Vectors:
+        """A group's gradient is NaN if most of its rows are separated."""
+        found = [
+            self._slope(*own) if isinstance(own, Slope) else self._predicted(*own) for own in inputs
+        ]
+        if function is None:
+            (rows,) = found
+        else:
+            point, axes = np.array([own.values for own in found]), np.eye(len(found))[..., None]
+            # Each step is relative, since a probability may be smaller than any fixed one.
+            sizes = np.where(point == 0, 1, np.abs(point))
+            rates = slopes_along(lambda moved: function(*moved), point, axes * sizes) / sizes
+            rows = _chained(function(*point), *zip(found, rates, strict=True))
+        gradients = np.sum([self._gradients(*own) for own in rows.slopes], axis=0)
+        gradients[self.groups.means(np.array(rows.separated)).max(axis=0) >= 0.5] = np.nan
+        vectors = np.column_stack([self.groups.means(rows.values), gradients])
+        if np.any(rows.rounding):
+            # As in the marginal form, where the parts of a slope cancel exactly.
+            sizes = np.maximum(np.abs(vectors[:, 0]), self.uncertainty.errors(vectors))
+            vectors[sizes < self.groups.means(np.asarray(rows.rounding))] = 0
+        return vectors
+
+    def ends(self, request: Request) -> Range:
+        trials = self.population.trials
+        trials = None if trials is None else self.groups.means(np.asarray(trials))
+        return value_range(self.fitted, request, None if self.at is None else self.at[0], trials)
+
+    # What follows is for a population that is not grouped.
 
     def average(self, request: Request, target: Target) -> Average:
-        value, slopes, _ = derivatives(self.fitted, target, request, self.at)
-        return Average(self._mean(value), self._gradient(target, slopes, (target, slopes)))
+        (vector,) = self.means(Predicted(request, target))
+        return Average(float(vector[0]), vector[1:])
 
     def difference(self, request: Request, before: Target, after: Target) -> Average:
         return self.average(request, after).less(self.average(request, before))
 
     def slope(self, request: Request, rates: Target | Perturbed) -> Average:
-        """By the chain rule: the coefficients act through the predictors and their rates."""
-        if isinstance(rates, Perturbed):
-            change = self.difference(request, rates.down, rates.up)
-            return Average(change.value / rates.width, change.gradient / rates.width)
-        target, moves = self.population.target, rates.predictors(self.fitted)
-        moves = {part: moves[part] for part in self.fitted.problem.model.parts}
-        _, slopes, curvatures = derivatives(self.fitted, target, request, self.at, moves)
-        assert curvatures is not None
-        with np.errstate(invalid="ignore", over="ignore"):
-            value = self._mean(np.asarray(sum(slopes[part] * move for part, move in moves.items())))
-        return Average(value, self._gradient(target, slopes, (target, curvatures), (rates, slopes)))
+        (vector,) = self.means(Slope(request, rates))
+        return Average(float(vector[0]), vector[1:])
 
     def range(self, request: Request) -> tuple[Bound, Bound]:
-        trials = self.population.trials
-        at = None if self.at is None else self.at[0]
-        return value_range(self.fitted, request, at, None if trials is None else self._mean(trials))
+        low, high = (np.asarray(end).item() for end in self.ends(request))
+        return low, high
 
-    def table(self, labels: list[dict], averages: list[Average], *ends: Bound) -> pd.DataFrame:
-        estimates, gradients = map(np.array, zip(*averages, strict=True))
-        warn_undetermined(se := self.fitted.errors_of(gradients.T))
-        return pd.DataFrame(labels).assign(
-            **interval_columns(estimates, se, self.level, *ends, df=self.fitted.error_df)
-        )
+    def _table(
+        self, labels: list[dict], averages: list[Average], ends: Range | None
+    ) -> pd.DataFrame:
+        vectors = np.array([np.append(*average) for average in averages])
+        return labelled_table(labels, self.uncertainty.columns(vectors, self.level, ends))
+
+    def table(
+        self,
+        labels: list[dict],
+        averages: list[Average],
+        low: Bound = -np.inf,
+        high: Bound = np.inf,
+    ) -> pd.DataFrame:
+        return self._table(labels, averages, (low, high))
 
     def tested_table(self, labels: list[dict], averages: list[Average]) -> pd.DataFrame:
-        table = self.table(labels, averages)
-        # An effect that the formulas fix, such as none at all, has nothing to test.
-        statistic = table["estimate"] / table["std_error"].where(table["std_error"] > 0)
-        table.insert(table.shape[1] - 2, "statistic", statistic)
-        table.insert(
-            table.shape[1] - 2, "p_value", two_sided_p(statistic.to_numpy(), self.fitted.error_df)
-        )
-        return table
-
-
-def _kind_text(request: Request) -> str:
-    return request.kind if request.part is None else f"{request.kind} ({request.part})"
-
-
-@unchanging_code()
-def effects(averager: Averager, variables: str | Iterable[str] | None) -> pd.DataFrame:
-    problem, population = averager.fitted.problem, averager.population
-    chosen = [variables] if isinstance(variables, str) else variables
-    labels, averages = [], []
-    for variable in regressors(problem) if chosen is None else chosen:
-        if (levels := levels_of(problem, variable)) is not None:
-            first, others = population.set_to({variable: levels[0]}), levels[1:]
-            reference = {request: averager.average(request, first) for request in averager.requests}
-            changes: Iterable[tuple[str, Target | Perturbed]] = (
-                (f"{level_text(v)} - {level_text(levels[0])}", population.set_to({variable: v}))
-                for v in others
-            )
-        elif (term := jumping_term(problem, variable)) is None:
-            reference, changes = None, [("slope", population.rates(variable))]
-        else:
-            why = f"{variable!r} can jump in {term!r}, so it has no slope: use contrast()."
-            if variables is not None:
-                raise ModelError(why)
-            warn(f"Left out: {why}")
-            continue
-        for change, target in changes:
-            for request in averager.requests:
-                labels.append({"variable": variable, "change": change, "kind": _kind_text(request)})
-                if reference is None:
-                    averages.append(averager.slope(request, target))
-                else:
-                    assert isinstance(target, Target)
-                    averages.append(averager.average(request, target).less(reference[request]))
-    if not averages:
-        raise ModelError("There is no variable whose effect could be computed.")
-    return averager.tested_table(labels, averages)
-
-
-def _require_settings(argument: str, settings: object) -> None:
-    if not isinstance(settings, Mapping):
-        raise ModelError(f"{argument} must map variables to values, not {settings!r}.")
-
-
-@unchanging_code()
-def contrast(averager: Averager, before: Setting, after: Setting) -> pd.DataFrame:
-    _require_settings("before", before)
-    _require_settings("after", after)
-    targets = [averager.population.set_to(settings) for settings in (before, after)]
-    return averager.tested_table(
-        [{"kind": _kind_text(request)} for request in averager.requests],
-        [averager.difference(request, *targets) for request in averager.requests],
-    )
-
-
-@unchanging_code()
-def margins(averager: Averager, values: Grid | None) -> pd.DataFrame:
-    settings, (request,) = settings_of(values), averager.requests
-    if clash := {"estimate", "std_error", "conf_low", "conf_high"}.intersection(settings[0]):
-        raise ModelError(f"The result has its own column {clash.pop()!r}: rename that variable.")
-    averages = [averager.average(request, averager.population.set_to(s)) for s in settings]
-    return averager.table(settings, averages, *averager.range(request))
+        return self._table(labels, averages, None)

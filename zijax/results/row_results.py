@@ -9,19 +9,22 @@ import numpy as np
 import pandas as pd
 
 from zijax.diagnostics import frequencies, residuals
-from zijax.errors import check_choice
 from zijax.formula.inputs import NumbersLike, TableLike
-from zijax.inference import effects, natural, prediction
+from zijax.inference import natural, prediction
 from zijax.inference.delta import Request
+from zijax.inference.effects import Averager
 from zijax.inference.fitted import Fitted
-from zijax.inference.inputs import At, Grid, NumbersOrName, Setting
+from zijax.inference.inputs import At, NumbersOrName
+from zijax.inference.quantities import DeltaMethod, Vectors
+from zijax.inference.row_groups import By
 from zijax.inference.target import read_random
 from zijax.parallel.devices import Devices, MeshLike
 from zijax.parallel.seeds import resolve_seed
+from zijax.results.averages import AverageResults
 from zijax.streaming.sources import source_of
 
 
-class RowResults:
+class RowResults(AverageResults):
     _fitted: Fitted
 
     def predict(
@@ -121,72 +124,24 @@ class RowResults:
         """
         return natural.parameters(self._fitted, data, trials, level, weights)
 
-    def effects(
+    def _averager(
         self,
-        variables: str | Iterable[str] | None = None,
-        kind: str | None = None,
-        *,
-        data: TableLike | None = None,
-        at: float | None = None,
-        part: str | None = None,
-        trials: NumbersOrName | None = None,
-        level: float = 0.95,
-        weights: NumbersOrName | None = None,
-    ) -> pd.DataFrame:
-        """Average marginal effects, over the rows used or those of `data`.
+        data: TableLike | None,
+        kind: str | None,
+        part: str | None,
+        at: float | None,
+        trials: NumbersOrName | None,
+        level: float,
+        weights: NumbersOrName | None,
+        by: By | None,
+    ) -> Averager:
+        return Averager.of(self._fitted, data, kind, part, at, trials, level, weights, by)
 
-        A numeric variable's effect is a slope. That of a factor, or of a variable with two values,
-        is the change from its reference level to each other level.
-
-        Args:
-            variables: columns of the data; by default all that the terms use.
-            kind: as in `predict`, with `at` and `part`. By default the mean and, if the model is
-                inflated, the conditional mean and each mixing probability.
-            weights: of the rows of `data`: a column name, an array, or 1 for equal ones. By default
-                the fit's, if `data` has their column or is the table that was fitted.
-        """
-        averager = effects.Averager.of(self._fitted, data, kind, part, at, trials, level, weights)
-        return effects.effects(averager, variables)
-
-    def contrast(
-        self,
-        before: Setting,
-        after: Setting,
-        kind: str | None = None,
-        *,
-        data: TableLike | None = None,
-        at: float | None = None,
-        part: str | None = None,
-        trials: NumbersOrName | None = None,
-        level: float = 0.95,
-        weights: NumbersOrName | None = None,
-    ) -> pd.DataFrame:
-        """The change in the average prediction between two settings, such as {"x": 0} and {"x": 1}.
-
-        Variables that a setting leaves out keep each row's own value. The rest is as in `effects`.
-        """
-        averager = effects.Averager.of(self._fitted, data, kind, part, at, trials, level, weights)
-        return effects.contrast(averager, before, after)
-
-    def margins(
-        self,
-        values: Grid | None = None,
-        kind: str = "mean",
-        *,
-        data: TableLike | None = None,
-        at: float | None = None,
-        part: str | None = None,
-        trials: NumbersOrName | None = None,
-        level: float = 0.95,
-        weights: NumbersOrName | None = None,
-    ) -> pd.DataFrame:
-        """The average prediction at each combination of `values`, such as {"x": [0, 1, 2]}.
-
-        The other variables keep each row's own value.
-        """
-        check_choice("kind", kind, prediction.KINDS)
-        averager = effects.Averager.of(self._fitted, data, kind, part, at, trials, level, weights)
-        return effects.margins(averager, values)
+    def _coefficients(self) -> tuple[DeltaMethod, Vectors, pd.Index]:
+        fitted = self._fitted
+        fitted.require_converged("an interval")
+        vectors = np.column_stack([fitted.coef, fitted.problem.parameters.transform])
+        return DeltaMethod(fitted), vectors, fitted.index
 
     def residuals(self, kind: str = "pearson", seed: int | None = None) -> np.ndarray:
         """A residual for each row used, whatever its weight; for a pair, one for each count.
