@@ -309,6 +309,7 @@ def test_bad_requests_are_refused(fit, data):
         (lambda: line.effects(slope="eydx"), "positive predictions"),
         (lambda: line.effects(split=True), "needs a model with inflation"),
         (lambda: fit.effects(kind="variance", split=True), "kind='variance' cannot apply"),
+        (lambda: fit.effects(joint=True, level=0.9), "level= cannot apply"),
         (lambda: fit.effects(across="kind"), "across= goes with"),
         (lambda: fit.effects(hypothesis="b0 = b1", across="kind", joint=True), "across= goes with"),
         (lambda: fit.effects(joint=True, across="site"), "across='site' is not available"),

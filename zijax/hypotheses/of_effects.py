@@ -65,7 +65,7 @@ def _differences(found: Quantities, name: str) -> Quantities:
         )
     texts = [_row_text(label, found.across) for label in found.labels]
     labels = [shared | {"hypothesis": f"{texts[b]} - {texts[a]}"} for shared, a, b in pairs]
-    first, second = (found.vectors[[pair[side] for pair in pairs]] for side in (1, 2))
+    first, second = found.vectors[np.transpose([(a, b) for _, a, b in pairs])]
     vectors = summed(found.uncertainty, [second, -first], found.precision)
     return Quantities(labels, vectors, found.uncertainty, ["hypothesis"])
 
@@ -113,12 +113,13 @@ def _joint_test(uncertainty: Uncertainty, vectors: Vectors) -> dict[str, float]:
     vectors = vectors[(vectors != 0).any(axis=1)]  # what the formulas fix at 0 restricts nothing
     df, statistic = len(vectors), np.nan
     if df and np.all(uncertainty.errors(vectors) > 0):
-        statistic = quadratic_form(uncertainty.values(vectors), uncertainty.covariance(vectors))
+        values, covariance = uncertainty.values(vectors), uncertainty.covariance(vectors)
+        statistic = float(quadratic_form(values, covariance))
     if (tail := uncertainty.tail_probability(vectors, statistic)) is not None:
-        return {"df": df, "statistic": float(statistic), "tail_probability": tail}
+        return {"df": df, "statistic": statistic, "tail_probability": tail}
     if np.isnan(statistic):
         return {"df": df, "statistic": np.nan, "p_value": np.nan}
-    statistic, law = Reference.of_wald(float(statistic), df, uncertainty.error_df)
+    statistic, law = Reference.of_wald(statistic, df, uncertainty.error_df)
     return {"df": df, "statistic": statistic, "p_value": float(law.p_value(statistic))}
 
 
@@ -144,8 +145,9 @@ class Report:
     joint: bool = False
 
     def __post_init__(self) -> None:
-        check_level(self.level)
         check_flag("joint", self.joint)
+        if check_level(self.level) != 0.95 and self.joint:
+            raise ModelError("joint=True gives tests without intervals, so level= cannot apply.")
         is_by_labels = self.joint if self.hypothesis is None else self._compares
         if self.across is not None and not is_by_labels:
             raise ModelError(

@@ -47,7 +47,7 @@ class _RowValues(NamedTuple):
 
 def _chained(values: Numbers, *inputs: tuple[_RowValues, Numbers | float]) -> _RowValues:
     """Values that depend on these inputs, each given with the derivative by it."""
-    slopes = [
+    slopes: list[tuple[Target, Predictors]] = [
         (target, {part: rate * own for part, own in by_part.items()})
         for rows, rate in inputs
         for target, by_part in rows.slopes

@@ -40,7 +40,7 @@ class _Traced:
     def __iter__(self) -> Iterator[Array]:
         return iter(self.values)
 
-    def __getitem__(self, key: Hashable) -> Array:
+    def __getitem__(self, key: str | tuple[str, str]) -> Array:
         places = pd.Series(range(len(self.labels)), pd.Index(self.labels))
         return self.values[np.asarray(places[key])]
 
@@ -50,9 +50,11 @@ def _from_leaves(labels: tuple[Hashable, ...], leaves: tuple[Array]) -> Array | 
     return _Traced(labels, *leaves) if is_by_part else leaves[0]
 
 
-jax.tree_util.register_pytree_node(
-    _Numbers, lambda series: ((series.to_numpy(),), tuple(series.index)), _from_leaves
-)
+def _to_leaves(series: _Numbers) -> tuple[tuple[Array], tuple[Hashable, ...]]:
+    return (series.to_numpy(),), tuple(series.index)
+
+
+jax.tree_util.register_pytree_node(_Numbers, _to_leaves, _from_leaves)  # type: ignore[arg-type]
 jax.tree_util.register_dataclass(_Traced, data_fields=["values"], meta_fields=["labels"])
 
 

@@ -109,7 +109,7 @@ class DeltaMethod:
         # An effect that the formulas fix, such as none at all, has nothing to test.
         statistic = values / np.where(errors > 0, errors, np.nan)
         test = {"statistic": statistic, "p_value": two_sided_p(statistic, self.error_df)}
-        return {"estimate": values, "std_error": errors, **test} | found  # type: ignore[return-value]
+        return {"estimate": values, "std_error": errors, **test} | found
 
     def tail_probability(self, vectors: Vectors, statistic: float) -> None:
         return None

@@ -14,6 +14,7 @@ from zijax.formula.inputs import ColumnLike
 from zijax.formula.reading import to_labels
 from zijax.inference.counterfactual import Population
 from zijax.inference.inputs import LabelsOrName
+from zijax.inference.points import axis_count
 from zijax.problem.rows_used import on_rows_used
 
 By = LabelsOrName | list[LabelsOrName] | tuple[LabelsOrName, ...]
@@ -23,7 +24,7 @@ By = LabelsOrName | list[LabelsOrName] | tuple[LabelsOrName, ...]
 def _name_of(given: LabelsOrName) -> str:
     if isinstance(given, str):
         return given
-    if np.ndim(given) != 1:
+    if axis_count(given) != 1:
         raise ModelError(
             "by= takes the name of a column, an array or Series with a label for each row, or a "
             f"list of those, not {given!r}."
