@@ -1,5 +1,6 @@
 """The three resampling schemes, the six intervals, and the accounts of troubled replicates."""
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -110,7 +111,9 @@ def test_bca_agrees_with_scipys(data):
 def test_functions_of_the_coefficients(fit):
     boot = fit.bootstrap(300, seed=1)
     for method in METHODS:
-        ends = boot.confint(0.9, method, function=lambda c: {"scaled": 3 * c["zero", "z"] + 1})
+        ends = boot.confint(
+            0.9, method, function=lambda c: {"scaled": 3 * jnp.sum(c["zero"][1:]) + 1}
+        )
         expected = 3 * boot.confint(0.9, method).loc["zero", "z"] + 1
         np.testing.assert_allclose(ends.loc["scaled"], expected, rtol=1e-6, err_msg=method)
 

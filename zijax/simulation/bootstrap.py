@@ -1,7 +1,6 @@
 """The result of a bootstrap."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
 from functools import cached_property, partial
 from typing import Any
 
@@ -10,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from zijax.compilation.jit import quick_jit
-from zijax.errors import ModelError, check_choice, check_level, warn
+from zijax.errors import check_choice, check_level, warn
 from zijax.formula.columns import Factor
-from zijax.formula.inputs import NumbersLike
 from zijax.inference.fitted import Fitted, Square, cluster_codes, sandwich_covariance
+from zijax.inference.functions import Function, LabelledFunction
 from zijax.inference.sampling import few_clusters
 from zijax.models.dependent import ByUnit, DependenceModel, Moves
 from zijax.models.rows import Rows
@@ -111,14 +110,15 @@ class BaseBootstrap:
         level: float = 0.95,
         method: str = "percentile",
         *,
-        function: Callable[[pd.Series], NumbersLike | Mapping[str, float]] | None = None,
+        function: Function | None = None,
     ) -> pd.DataFrame:
         """Intervals, as a frame with the columns `conf_low` and `conf_high`.
 
         Args:
             method: "normal", "percentile", "basic", "bc" (bias-corrected), "bca" or "studentized".
             function: takes coefficients like `fit.coef`, and returns a number, an array, a Series
-                or a dict of numbers. The intervals are then for those values.
+                or a dict of numbers. The intervals are then for those values. `Fit.derived`
+                takes the same function.
         """
         level = check_level(level)
         check_choice("method", method, intervals.METHODS)
@@ -187,25 +187,13 @@ class BaseBootstrap:
         slopes = fitted.problem.parameters.transform
         return fitted.index, self._samples(method, fitted.coef, draws, slopes, replicates.se)
 
-    def _of_function(self, method: str, function: Callable) -> tuple[pd.Index, intervals.Resampled]:
+    def _of_function(self, method: str, function: Function) -> tuple[pd.Index, intervals.Resampled]:
         fitted = self._fitted
-        if not callable(function):
-            raise ModelError(
-                "function must be callable, such as lambda coef: coef['main', 'x'] / 2."
-            )
-        first = function(pd.Series(fitted.coef, fitted.index, copy=True))
-        named = pd.Series(
-            first if isinstance(first, Mapping | pd.Series) else np.ravel(first), dtype=float
-        )
+        labelled = LabelledFunction(function, fitted.coef, fitted.index)
+        names = labelled.names
 
         def evaluate(coef: np.ndarray) -> np.ndarray:
-            if np.isnan(coef).all():
-                return np.full(len(named), np.nan)
-            with np.errstate(all="ignore"):  # coefficients that ran off may overflow
-                value = function(pd.Series(coef, fitted.index, copy=True))
-            return np.ravel(list(value.values()) if isinstance(value, Mapping) else value).astype(
-                float
-            )
+            return np.full(len(names), np.nan) if np.isnan(coef).all() else labelled(coef)
 
         def gradient(coef: np.ndarray, se: Any) -> np.ndarray:
             steps = 1e-4 * np.where((se > 0) & np.isfinite(se), se, 1)
@@ -234,7 +222,7 @@ class BaseBootstrap:
                     own = gradient(coef, se)
                     draw_se[k] = np.sqrt(np.sum(own @ covariances[k] * own, axis=1))
         slopes = slopes @ fitted.problem.parameters.transform
-        return named.index, self._samples(method, named.to_numpy(), draws, slopes, draw_se)
+        return names, self._samples(method, labelled(fitted.coef), draws, slopes, draw_se)
 
     def _samples(
         self, method: str, estimates: Array, draws: Array, slopes: np.ndarray, draw_se: Array
