@@ -104,7 +104,9 @@ MODELS = {
     "smooth": Model("count ~ x", {"inflate": "~ s(z)"}),
     "local": Model("count ~ x", {"inflate": zj.Local("z", bandwidth=0.5)}),
     "penalized": Model("count ~ x + z", {"inflate": "~ z", "penalty": "scad"}),
-    "survey design": Model("count ~ x", {"inflate": "~ z", "sampling_weights": 1, "strata": "time"}),
+    "survey design": Model(
+        "count ~ x", {"inflate": "~ z", "sampling_weights": 1, "strata": "time"}
+    ),
     "HC3 errors": Model("count ~ x", {"inflate": "~ z", "cov": "hc3"}),
     "random effects": Model("grouped ~ x + (1 | group)", {"inflate": "~ z"}),
     "GEE": Model(

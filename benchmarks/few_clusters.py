@@ -26,6 +26,8 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", zj.FitWarning)
     rng, lines = np.random.default_rng(1), []
     for clusters in (8, 16):
-        rates = np.mean([np.less_equal(p_values(rng, clusters), 0.05) for _ in range(REPLICATES)], 0)
+        rates = np.mean(
+            [np.less_equal(p_values(rng, clusters), 0.05) for _ in range(REPLICATES)], 0
+        )
         lines.append([str(clusters), *(f"{rate:.1%}" for rate in rates)])
     table(["Clusters", '`"cluster"`', '`"cluster_t"`', '`"jackknife"`', "`wild_test`"], lines)

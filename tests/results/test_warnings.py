@@ -104,7 +104,7 @@ def test_averages_over_given_rows_keep_the_weights(data, tmp_path):
 
 def test_weights_that_are_no_copies(data):
     data["w"] = 4000 * np.exp(data.z / 3)
-    with pytest.warns(zj.FitWarning, match="cluster="):
+    with pytest.warns(zj.FitWarning, match="sampling_weights="):
         zj.fit("y ~ x", data, weights="w", cov="robust")
     with pytest.warns(zj.FitWarning, match="take them as copies"):
         fits = [zj.fit(formula, data, weights="w") for formula in ("y ~ 1", "y ~ x")]
@@ -112,9 +112,7 @@ def test_weights_that_are_no_copies(data):
         with pytest.warns(zj.FitWarning, match="sampling weights it is not valid"):
             call()
     # The remedy that the warning names does not depend on the weights' scale.
-    errors = [
-        zj.fit("y ~ x", data, weights=data.w / k, cluster=np.arange(400)).se for k in (1, 4000)
-    ]
+    errors = [zj.fit("y ~ x", data, sampling_weights=data.w / k).se for k in (1, 4000)]
     np.testing.assert_allclose(*errors)
 
 

@@ -149,7 +149,10 @@ class Intervals(Module):
             return limits_of(drawn), drawn.se, shares
 
         draws, draw_se, shares = lax.map(one, jnp.arange(self.bootstrap))
-        clusters, covariance = plan.sampling and plan.sampling.clusters, maximum.covariance
+        clusters, covariance = (
+            None if plan.sampling is None else plan.sampling.clusters,
+            maximum.covariance,
+        )
         moves, copies = dependence_of(fit.model).unit_influences(fit.rows, maximum, clusters)
         acceleration = intervals.acceleration(fit.transform @ moves, copies)
         if plan.sampling is not None:
