@@ -1,0 +1,1 @@
+"""Estimated marginal means on a reference grid, and contrasts among them."""
