@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Float
 
-from zijax.errors import DataError, ModelError, held_warnings, warn
+from zijax.errors import DataError, ModelError, check_choice, held_warnings, warn
 from zijax.formula.columns import Factor, Numbers
 from zijax.formula.indicators import without
 from zijax.formula.recipe import Cases
@@ -104,16 +104,19 @@ def averages(
     return Estimates(values, gradients, loadings, slack, (unknown > 0) | is_empty, at_limit)
 
 
-def trends(fitted: Fitted, quantity: Quantity, grid: ReferenceGrid, variable: str) -> Estimates:
-    """The slope of each mean as it is shown, by central differences of values and gradients."""
-    column = fitted.problem.columns[variable]
-    if isinstance(column, Factor):
+def check_trend(problem: Problem, variable: str) -> None:
+    check_choice("trend", variable, problem.recipe.kinds)
+    if isinstance(problem.columns[variable], Factor):
         raise ModelError(f"trend={variable!r} is a factor, so it has no slope. Compare its means.")
-    if (term := jumping_term(fitted.problem, variable)) is not None:
+    if (term := jumping_term(problem, variable)) is not None:
         raise ModelError(
             f"{variable!r} can jump in {term!r}, so it has no slope. Compare its means at chosen "
             "values."
         )
+
+
+def trends(fitted: Fitted, quantity: Quantity, grid: ReferenceGrid, variable: str) -> Estimates:
+    """The slope of each mean as it is shown, by central differences of values and gradients."""
 
     def shown(shift: Each) -> Estimates:
         found, back = averages(fitted, quantity, grid, {variable: shift}), quantity.scale.back
@@ -132,7 +135,7 @@ def trends(fitted: Fitted, quantity: Quantity, grid: ReferenceGrid, variable: st
         return np.vstack([found.values, found.gradients.T, found.loadings.T])
 
     centre = shown(np.zeros(grid.count))
-    quartiles = np.quantile(np.unique(column), [0.25, 0.75])
+    quartiles = np.quantile(np.unique(np.asarray(fitted.problem.columns[variable])), [0.25, 0.75])
     unit = np.ptp(quartiles) or abs(quartiles[0]) or 1.0
     if (slopes := row_slopes(stacked, least, unit)) is None:
         raise ModelError(

@@ -74,7 +74,9 @@ class Estimates:
         )
 
     def errors(self, fitted: Fitted) -> Each:
-        return np.where(self.inestimable | self.at_limit, np.nan, fitted.errors_of(self.gradients.T))
+        return np.where(
+            self.inestimable | self.at_limit, np.nan, fitted.errors_of(self.gradients.T)
+        )
 
     def reported(self, fitted: Fitted) -> Each:
         """NaN where a value depends on how far the solver followed a diverging coefficient.

@@ -94,7 +94,9 @@ def _mean_of(problem: Problem, name: str) -> float:
     problem.require_rows(f"The mean of {name!r}", "Give its value in at=.")
     values = np.asarray(problem.columns[name])[problem.counted]
     # About one of its values, so that a constant column keeps exactly that.
-    return float(values[0] + np.average(values - values[0], weights=problem.weights[problem.counted]))
+    return float(
+        values[0] + np.average(values - values[0], weights=problem.weights[problem.counted])
+    )
 
 
 def _frequencies(problem: Problem, levels: Levels) -> tuple[dict[str, Places], Numbers]:

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING
 
 from zijax.compilation.users_code import unchanging_code
-from zijax.errors import ModelError, check_choice, check_level
+from zijax.errors import ModelError, check_level
 from zijax.inference.inputs import Grid
 from zijax.problem.operations import Operation
 
@@ -70,7 +70,7 @@ def means(
     groups = read_names("by", by, problem.columns)
     named = [*names, *groups, *read_names("at", at, problem.columns)]
     if trend is not None:
-        check_choice("trend", trend, problem.recipe.kinds)
+        averaging.check_trend(problem, trend)
     if grouping := [name for name in named if name not in problem.recipe.kinds]:
         raise ModelError(f"{grouping[0]!r} only groups or orders the rows, so it has no means.")
     if both := [name for name in names if name in groups]:

@@ -54,7 +54,9 @@ class Quantity:
     @property
     def notes(self) -> list[str]:
         notes = [f"Random effects are {_RANDOM[self.random]}."] if self.random in _RANDOM else []
-        return notes + ([f"For {self.trials} trial{'s' * (self.trials > 1)}."] if self.trials else [])
+        return notes + (
+            [f"For {self.trials} trial{'s' * (self.trials > 1)}."] if self.trials else []
+        )
 
 
 def _read_random(problem: Problem, random: str | None, default: str) -> str:
@@ -78,7 +80,7 @@ def _read_trials(problem: Problem, kind: str, trials: int | None) -> int | None:
         return count
     is_proportional = not (removed or any(added) or specification.form == "modified")
     is_binary = np.all(np.asarray(problem.rows.offsets["trials"])[: problem.size] <= 1)
-    if is_binary or (is_proportional and kind in ("mean", "conditional_mean")):
+    if is_proportional and (is_binary or kind in ("mean", "conditional_mean")):
         return 1
     raise ModelError(f"Here kind={kind!r} is not proportional to the trials, so it needs trials=.")
 
@@ -116,8 +118,8 @@ def read_quantity(
     check_request(problem.law, kind, None, part)
     if scale == "link" and kind != "mean":
         raise ModelError(f"scale='link' does not apply to kind={kind!r}. Name a part instead.")
-    is_plain = specification.law is specification.family and specification.response_count == 1
-    if scale == "link" and is_plain:
+    is_plain = not (problem.law.inflation_parts or specification.truncated)
+    if scale == "link" and is_plain and specification.response_count == 1:
         return _of_part(problem, problem.law.parts[0], scale, trials, random)
 
     request, trials = Request(kind, part), _read_trials(problem, kind, trials)
@@ -130,6 +132,6 @@ def read_quantity(
     if scale == "response" or (link := problem.law.link_of(problem.law.parts[0])) == "identity":
         return Quantity(request, words, Scale(None, low, high), False, random, trials)
     if link not in ("log", "logit") or specification.response_count > 1:
-        raise ModelError("This model's overall mean has no link scale. Name a part, as in part=.")
-    forth = log if link == "log" else partial(logit, top=high)
+        raise ModelError("This model's overall mean has no link scale. Pass part= as well.")
+    forth = log if link == "log" else partial(logit, top=trials or 1)
     return Quantity(request, f"{link} of the {words}", Scale(), True, random, trials, forth)

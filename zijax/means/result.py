@@ -21,7 +21,7 @@ from zijax.means.scales import LOG, LOGIT, Scale, log, logit
 from zijax.means.table import columns_of, warn_of_gaps
 from zijax.parallel.memory import require_memory
 
-_COMPARISONS = {"difference": "differences", "ratio": "ratios", "odds_ratio": "odds ratios"}
+_COMPARISONS = {"difference": "contrasts", "ratio": "ratios", "odds_ratio": "odds ratios"}
 _FAMILIES: dict[str, Callable[[Levels, str], Contrasts]] = {
     "pairs": contrasts.pairs,
     "consecutive": contrasts.consecutive,
@@ -93,19 +93,19 @@ class Means:
                 "'dunnett' for their intervals, or give adjust= to pairs()."
             )
         size, levels = math.prod(map(len, contents.compared.values())), contents.compared
-        columns = columns_of(
+        columns, inestimable = columns_of(
             contents.fitted, contents.estimates, contents.scale, size, adjust, contents.level, pairs
         )
         if contents.null is None:
             del columns["statistic"], columns["p_value"]
         names = contrasts.member_names(levels | contents.by) or ["overall"]
-        gaps = warn_of_gaps(contents.estimates, columns["std_error"], names)
+        gaps = warn_of_gaps(inestimable, columns["std_error"], names)
         self._contents = contents
         self._table = pd.DataFrame({**combinations(levels | contents.by), **columns})
 
         df = contents.fitted.error_df
         words = f"{100 * contents.level:g}% intervals" + f", on {df:g} df" * (df < math.inf)
-        if adjust != "none":
+        if adjust != "none" and size > 1:
             within = f" within each {' and '.join(contents.by)}" * bool(contents.by)
             words += f", adjusted{within} by {ADJUSTMENTS[adjust]}"
         self._notes = [*contents.notes, f"{words}.", *gaps]

@@ -51,33 +51,37 @@ def logit(x: Each, top: float = 1) -> tuple[Each, Each]:
 LOG, LOGIT = Scale(exp, 0), Scale(expit, 0, 1)
 
 
-@partial(Kernel, static=1)
-def _parameter(part: str, law: Family, eta: Predictors) -> tuple[Values, Values]:
-    """What a part's predictor stands for, and its slope, by the model's own code."""
+@partial(Kernel, static=2)
+def _parameter(part: str, is_overall: bool, law: Family, eta: Predictors) -> tuple[Values, Values]:
+    """What a part's predictor stands for, and its slope, by the model's own code.
+
+    The main part is about the family's mean, or else about the overall one.
+    """
 
     def value(_: None, eta: Predictors) -> Values:
         if part in law.inflation_parts:
             return law.inflation(eta)[part]
         if (natural := law.natural(part, eta[part])) is not None:
             return natural[1]
-        family, inner = law.unwrapped(eta)
+        family, inner = (law, eta) if is_overall else law.unwrapped(eta)
         return family.mean(inner)
 
     found = row_derivatives(value, (part,), None, eta)
     return found.value, found.first[part]
 
 
-def _inverse_link(law: Family, part: str, x: Each) -> tuple[Each, Each]:
+def _inverse_link(problem: Problem, part: str, x: Each) -> tuple[Each, Each]:
+    law, is_overall = problem.law, problem.specification.form == "marginal"
     eta = dict.fromkeys([*law.parts, *["trials"] * law.has_trials], np.ones(len(x)))
     with host():
-        values, slopes = _parameter(part, law, eta | {part: x})
+        values, slopes = _parameter(part, is_overall, law, eta | {part: x})
     return np.asarray(values), np.asarray(slopes)
 
 
 def response_scale(problem: Problem, part: str) -> Scale:
     """That of the parameter behind a part's predictor."""
     law, specification = problem.law, problem.specification
-    link, own = law.link_of(part), partial(_inverse_link, law, part)
+    link, own = law.link_of(part), partial(_inverse_link, problem, part)
     if part in law.inflation_parts:
         if link is not None and len(law.inflation_parts) == 1:
             return LOGIT if link == "logit" else Scale(own, 0, 1)

@@ -6,7 +6,7 @@ from zijax.errors import warn
 from zijax.inference.delta import critical_value, interval_columns
 from zijax.inference.fitted import Fitted
 from zijax.means.adjustments import adjusted
-from zijax.means.estimates import Each, Estimates, Weights
+from zijax.means.estimates import Each, Estimates, Marks, Weights
 from zijax.means.scales import Scale, interval_through
 
 COLUMNS = ("estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high")
@@ -20,8 +20,11 @@ def columns_of(
     adjust: str,
     level: float,
     pairs: Weights | None,
-) -> dict[str, Each]:
-    """Each run of `family_size` rows is adjusted by itself. Rows without a test do not count."""
+) -> tuple[dict[str, Each], Marks]:
+    """With the rows that are not estimable.
+
+    Each run of `family_size` rows is adjusted by itself. Rows without a test do not count.
+    """
     errors, count = estimates.errors(fitted), len(estimates.values)
     is_tested = errors > 0
     statistics = estimates.values / np.where(is_tested, errors, np.nan)
@@ -45,16 +48,17 @@ def columns_of(
         shown, errors = estimates.mapped(fitted, values, slopes), errors * np.abs(slopes)
         low, high = interval_through(scale, estimates.values, margins)
     found = shown.reported(fitted), errors, statistics, p_values, low, high
-    return dict(zip(COLUMNS, found, strict=True))
+    found_or_nan = np.where(shown.inestimable, np.nan, found)
+    return dict(zip(COLUMNS, found_or_nan, strict=True)), shown.inestimable
 
 
-def warn_of_gaps(estimates: Estimates, errors: Each, names: list[str]) -> list[str]:
+def warn_of_gaps(inestimable: Marks, errors: Each, names: list[str]) -> list[str]:
     """It returns the warnings too, for the printed table."""
     reasons = {
-        "not estimable, because they need a combination of levels that the data lack, or a "
-        "coefficient of a redundant column": estimates.inestimable,
+        "not estimable, because they need a combination of levels that the data lack, the "
+        "coefficient of a redundant column, or a prediction that is not finite": inestimable,
         "not estimable with a standard error, because they follow coefficients that ran off to "
-        "infinity (separation or a boundary)": np.isnan(errors) & ~estimates.inestimable,
+        "infinity (separation or a boundary)": np.isnan(errors) & ~inestimable,
     }
     notes = []
     for reason, marks in reasons.items():

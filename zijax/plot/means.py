@@ -4,7 +4,7 @@ import textwrap
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import LogFormatter
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from zijax.errors import ModelError
 from zijax.means.contrasts import member_names
@@ -65,9 +65,7 @@ def means(result: Means, *, ax: Axes | None = None) -> Axes:
     if own.is_contrast:
         ax.axvline(own.null or 0, **GUIDE)
         if own.null:
-            ax.set_xscale("log")
-            ax.xaxis.set_major_formatter("{x:g}")
-            ax.xaxis.set_minor_formatter(LogFormatter())
+            _use_log_axis(ax)
         ax.set_yticks(range(count), list(map(plain, member_names(along))))
         ax.set_ylim(count - 0.5, -0.5)
         return label(ax, title, "", bool(others), heading)
@@ -77,6 +75,17 @@ def means(result: Means, *, ax: Axes | None = None) -> Axes:
         ax.set_xticks(range(count), [plain(value_text(value)) for value in values])
         ax.set_xlim(-0.5, count - 0.5)
     return label(ax, next(iter(along), ""), title, bool(others), heading)
+
+
+def _use_log_axis(ax: Axes) -> None:
+    """With plain numbers, and enough of them though ratios often span less than a decade."""
+    ax.set_xscale("log")
+    low, high = ax.get_xlim()
+    if high / low < 300:
+        steps = (1, 2, 5) if high / low > 8 else (1, 1.2, 1.5, 2, 3, 4, 5, 6, 7, 8)
+        ax.xaxis.set_major_locator(LogLocator(subs=steps))
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.xaxis.set_minor_formatter(NullFormatter())
 
 
 def _mark_gap(ax: Axes, place: float, colour: str, is_row: bool) -> None:
