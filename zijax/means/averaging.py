@@ -27,7 +27,7 @@ _Loadings = Float[np.ndarray, "rows redundant"]
 
 @contextmanager
 def _each_warning_once() -> Iterator[None]:
-    """`predict` takes a redundant term's effect for zero and says so. A mean is left out instead."""
+    """`predict` warns that it takes a redundant term's effect for zero. Here such a mean is NaN."""
     with held_warnings() as held:
         yield
     for message in dict.fromkeys(held):

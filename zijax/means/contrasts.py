@@ -90,8 +90,8 @@ def _orthogonal(scores: Sequence[Fraction], degree: int) -> list[list[Fraction]]
     for _ in range(degree):
         own = [x * p for x, p in zip(scores, found[-1], strict=True)]
         for earlier in found[-2:]:
-            share = sum(a * b for a, b in zip(own, earlier, strict=True))
-            share /= sum(b * b for b in earlier)
+            product = sum(a * b for a, b in zip(own, earlier, strict=True))
+            share = Fraction(product, sum(b * b for b in earlier))
             own = [a - share * b for a, b in zip(own, earlier, strict=True)]
         found.append(own)
     return found[1:]

@@ -91,7 +91,7 @@ def _chosen(problem: Problem, name: str, given: object) -> list[Level]:
 
 
 def _mean_of(problem: Problem, name: str) -> float:
-    problem.require_rows(f"The mean of {name!r}", "Give its value in at=.")
+    problem.require_rows(f"The mean of {name!r}, which at= leaves out,", "Give its value in at=.")
     values = np.asarray(problem.columns[name])[problem.counted]
     # About one of its values, so that a constant column keeps exactly that.
     return float(
@@ -103,7 +103,7 @@ def _frequencies(problem: Problem, levels: Levels) -> tuple[dict[str, Places], N
     """The combinations of these levels that the data have, and the total weight of each."""
     if not levels:
         return {}, np.ones(1)
-    problem.require_rows("Weighting by frequencies", "Use weights='equal'.")
+    problem.require_rows("Any weighting but weights='equal'", "Leave weights= out.")
     codes = np.array([_codes(problem.columns[name], own) for name, own in levels.items()])
     if not (kept := problem.counted & (codes >= 0).all(axis=0)).any():
         raise DataError("No row of the data has the levels in at=. Use weights='equal'.")

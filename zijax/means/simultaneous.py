@@ -23,7 +23,7 @@ _KNEE = 4.0
 def _log_range_ratio(t: Each, means: int) -> Each:
     """Of the chance that any pair of normal means differs by t errors, to that for one pair.
 
-    The integral is over the largest mean. Its terms are all positive, so far tails keep their digits.
+    The integral is over the largest mean. Its terms are positive, so far tails keep their digits.
     """
     width, step = math.sqrt(2) * t[:, None], 0.05
     z = width / 2 + np.arange(-9, 9, step)

@@ -34,8 +34,8 @@ def means(result: Means, *, ax: Axes | None = None) -> Axes:
     series = member_names(others) or [""]
     if len(series) > _MOST_SERIES:
         raise ModelError(f"{len(series)} series are too many for one plot. Choose some with at=.")
-    numbers = result.table[["estimate", "conf_low", "conf_high"]].to_numpy()
-    numbers = numbers.reshape(len(series), -1, 3).transpose(0, 2, 1)
+    table = result.table[["estimate", "conf_low", "conf_high"]]
+    numbers = table.to_numpy().reshape(len(series), -1, 3).transpose(0, 2, 1)
     count, title = numbers.shape[2], textwrap.fill(result._title, 48)
     values = next(iter(along.values()), [""])
     is_curve = count >= _FEWEST_FOR_A_CURVE and not isinstance(values[0], str)
