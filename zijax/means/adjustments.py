@@ -17,7 +17,7 @@ ADJUSTMENTS = {
     "fdr": "the false discovery rate for p-values, and Bonferroni's method for intervals",
     "none": "nothing",
 }
-_MOST_JOINT_TESTS = 200
+_MOST_JOINT_TESTS = 100
 
 
 def _stepwise(p: Each, method: str) -> Each:

@@ -84,7 +84,7 @@ def maximum_tail(correlation: Float[np.ndarray, "tests tests"], df: float) -> Ta
     given it. The relative error is then small however far out t is. The draws are fixed points.
     """
     size = len(correlation)
-    count = int(np.clip(min(2**16 / size, 2**26 / size**3), 64, 2**13))
+    count = int(np.clip(min(2**16 / size, 2**26 / size**3), 256, 2**13))
     points = _even_points(size * count, size + 1)
     spreads, axes = np.linalg.eigh(correlation)
     root = axes * np.sqrt(np.maximum(spreads, 0)) @ axes.T  # unique, as the axes are not
@@ -92,7 +92,7 @@ def maximum_tail(correlation: Float[np.ndarray, "tests tests"], df: float) -> Ta
     along, own = correlation[:, :, None], np.arange(size)
     residuals = normals - along * normals[own, own][:, None]
     if df < math.inf:
-        residuals /= np.sqrt(special.chdtri(df + 1, points[:count, 0]))
+        residuals /= np.sqrt(special.chdtri(df + 1, points[:, 0].reshape(size, 1, count)))
     # The square puts more points far out, where the count of events changes most.
     strata = (np.arange(count) + 0.5) / count
     depths, weights = strata**2, 2 * strata / count
