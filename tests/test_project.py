@@ -29,6 +29,7 @@ LAYERS = [
     "inference",
     "streaming",
     "hypotheses",
+    "means",
     "diagnostics",
     "simulation",
     "results",

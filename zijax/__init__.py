@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from zijax.learning.stepwise import Stepwise, stepwise
     from zijax.learning.trees import Tree, fit_tree
     from zijax.many.fitting import fit_many
+    from zijax.means.result import Means
     from zijax.parallel.cache import CompilationCache
     from zijax.registry import Bootstrap, Fit
     from zijax.results.comparison import compare
@@ -64,6 +65,7 @@ __all__ = [
     "Local",
     "Margin",
     "MarkovSwitching",
+    "Means",
     "ModelError",
     "Network",
     "NetworkFit",
@@ -121,6 +123,7 @@ _NAMES = {
     "learning.stepwise": ["Stepwise", "stepwise"],
     "learning.trees": ["Tree", "fit_tree"],
     "many.fitting": ["fit_many"],
+    "means.result": ["Means"],
     "parallel.cache": ["CompilationCache"],
     "registry": ["Bootstrap", "Fit"],
     "results.comparison": ["compare"],

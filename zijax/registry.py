@@ -17,6 +17,7 @@ from zijax.features.series import feature as series
 from zijax.features.series import results as series_results
 from zijax.features.survey import feature as survey
 from zijax.features.ties import feature as ties
+from zijax.means import method as means_method
 from zijax.problem.feature import Feature
 from zijax.results.fit import BaseFit
 from zijax.simulation.bootstrap import BaseBootstrap
@@ -40,6 +41,7 @@ FEATURES: tuple[type[Feature], ...] = (
 class Fit(BaseFit):
     """A fitted model, made by `zijax.fit` or `zijax.load`. It never changes."""
 
+    means = means_method.means
     member = pairs_results.member
     bandwidth = property(local_results.bandwidth)
     bandwidth_scores = property(local_results.bandwidth_scores)

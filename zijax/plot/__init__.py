@@ -5,6 +5,7 @@ from zijax.features.local.plot import bandwidth, inflation
 from zijax.features.penalties.plot import path, tuning
 from zijax.plot.diagnostics import frequencies, qq, residuals, rootogram
 from zijax.plot.estimates import bootstrap, coefficients, effect, profile
+from zijax.plot.means import means
 from zijax.plot.studies import coverage, power, sampling
 
 __all__ = [
@@ -15,6 +16,7 @@ __all__ = [
     "effect",
     "frequencies",
     "inflation",
+    "means",
     "path",
     "power",
     "profile",

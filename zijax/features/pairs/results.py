@@ -2,6 +2,7 @@
 
 from zijax.errors import ModelError
 from zijax.inference.fitted import Fitted
+from zijax.means import method as means_method
 from zijax.problem.response import response_texts
 from zijax.results.fit import BaseFit
 from zijax.results.row_results import RowResults
@@ -9,6 +10,8 @@ from zijax.results.row_results import RowResults
 
 class Member(RowResults):
     """The marginal law of one count of a pair, from `Fit.member`. Its methods are the fit's."""
+
+    means = means_method.means
 
     def __init__(self, fitted: Fitted, which: int | str):
         names = response_texts(fitted.problem.specification)
