@@ -1,4 +1,4 @@
-"""A health survey, from raw data to a table and a figure: python examples/health_survey.py [folder].
+"""A health survey, from raw data to a table and a figure: python health_survey.py [folder].
 
 The population is the 4,406 older Americans of the 1988 National Medical Expenditure Survey (Deb and
 Trivedi, 1997). That file has no design columns, so this script draws a stratified sample of

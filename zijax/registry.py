@@ -17,6 +17,7 @@ from zijax.features.series import feature as series
 from zijax.features.series import results as series_results
 from zijax.features.survey import feature as survey
 from zijax.features.ties import feature as ties
+from zijax.means import method as means_method
 from zijax.problem.feature import Feature
 from zijax.results import term_tables
 from zijax.results.fit import BaseFit
@@ -43,6 +44,7 @@ class Fit(BaseFit):
 
     term_tests = term_tables.term_tests
     drop_one = term_tables.drop_one
+    means = means_method.means
     member = pairs_results.member
     bandwidth = property(local_results.bandwidth)
     bandwidth_scores = property(local_results.bandwidth_scores)
