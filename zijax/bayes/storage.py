@@ -17,8 +17,8 @@ from zijax.results.archive import Stored
 from zijax.results.storage import POSTERIOR_KIND
 from zijax.results.stored_problem import read_problem, write_problem
 
-VERSION = 2
-"""Version 2 added what version 5 of a saved fit did."""
+VERSION = 3
+"""Versions 2 and 3 added what versions 5 and 6 of a saved fit did."""
 
 
 def _addition_named(name: str) -> type[ModelAddition]:

@@ -1,5 +1,6 @@
 """What a fit offers whose predictors are not all linear."""
 
+import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -7,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from zijax.compilation.host import host
-from zijax.errors import check_integer
+from zijax.errors import check_flag, check_integer
 from zijax.formula.columns import Column, Numbers
 from zijax.formula.inputs import TableLike
 from zijax.formula.recipe import Cases
@@ -20,6 +21,7 @@ from zijax.inference.prediction import AtEstimate, predict
 from zijax.inference.row_weights import weights_of
 from zijax.inference.target import observed_target, target_of
 from zijax.parallel.seeds import resolve_seed
+from zijax.problem.operations import Operation
 from zijax.simulation.responses import as_simulated, draw_for
 
 
@@ -45,6 +47,15 @@ class Learner(ABC):
     @abstractmethod
     def _additions(self, cases: Cases) -> Mapping[str, Numbers]:
         """To the linear predictors of these rows."""
+
+    @abstractmethod
+    def _write(self, path: str | os.PathLike, data: bool) -> None: ...
+
+    def save(self, path: str | os.PathLike, *, data: bool = True) -> None:
+        """Write it to a file that `zijax.load` opens. With `data=False` the file holds no row."""
+        check_flag("data", data)
+        self._fitted.problem.features.require(Operation.SAVING)
+        self._write(path, data)
 
     def _adjusted(self, target: Target) -> Target:
         offsets, cases = target.rows.offsets, target.cases or self._fitted.problem.cases

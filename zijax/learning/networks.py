@@ -1,5 +1,6 @@
 """Equinox modules as terms of the predictors."""
 
+import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cache, partial
@@ -25,6 +26,7 @@ from zijax.inference.offsets import offset_notes
 from zijax.inference.solving import solve
 from zijax.learning.learner import Learner
 from zijax.learning.training import NetworkModule, Optimizer, Parameters, Training, outputs, train
+from zijax.learning.weights import arrays_of, default_module, is_default, outline_of, with_arrays
 from zijax.models.rows import Context
 from zijax.numerics.arrays import Values, cast
 from zijax.numerics.types import Array
@@ -68,7 +70,7 @@ class Network:
 def _module(network: Network, width: int, key: PRNGKeyArray) -> NetworkModule:
     module: Any = network.module  # a module, or a function that makes one
     if module is None:
-        module = eqx.nn.MLP(width, "scalar", 32, 2, jax.nn.silu, key=key)
+        module = default_module(width, key)
     elif not isinstance(module, eqx.Module):
         module = module(width, key)
     module = cast(module, np.float64)
@@ -79,6 +81,12 @@ def _module(network: Network, width: int, key: PRNGKeyArray) -> NetworkModule:
             f"The network cannot take the {width} input(s) of {network.inputs!r}: {error}"
         ) from error
     return module
+
+
+def outputs_of(network: NetworkModule, inputs: Numbers) -> Numbers:
+    with jax.enable_x64(True):
+        code = trace_text(partial(outputs, network), inputs[:, :2])
+        return np.asarray(map_rows(partial(_outputs, code, network), inputs))
 
 
 def _inputs(recipe: Recipe, cases: Cases) -> dict[str, Numbers]:
@@ -119,15 +127,33 @@ class NetworkFit(Learner):
 
     def _additions(self, cases: Cases) -> Mapping[str, Numbers]:
         found = {}
-        with jax.enable_x64(True):
-            for part, inputs in _inputs(self._fitted.problem.recipe, cases).items():
-                centres, spreads, unit = self._scales[part]
-                network = self.networks[part]
-                code = trace_text(partial(outputs, network), inputs[:, :2])
-                found[part] = unit * np.asarray(
-                    map_rows(partial(_outputs, code, network), (inputs - centres) / spreads)
-                )
+        for part, inputs in _inputs(self._fitted.problem.recipe, cases).items():
+            centres, spreads, unit = self._scales[part]
+            found[part] = unit * outputs_of(self.networks[part], (inputs - centres) / spreads)
         return found
+
+    def _write(self, path: str | os.PathLike, data: bool) -> None:
+        from zijax.learning import stored_network
+
+        stored_network.save(self, path, data)
+
+    def __getstate__(self) -> dict[str, object]:
+        """JAX would unpickle its arrays in float32, and cannot pickle the default activation."""
+        networks = {}
+        for part, module in self.networks.items():
+            width = len(self._scales[part][0])
+            outline = None if is_default(module, width) else outline_of(module, width)
+            networks[part] = outline, arrays_of(module)
+        return vars(self) | {"networks": networks}
+
+    def __setstate__(self, state: dict) -> None:
+        vars(self).update(state, networks={})
+        for part, (outline, arrays) in state["networks"].items():
+            if outline is None:
+                outline = outline_of(default_module, len(self._scales[part][0]))
+            module = with_arrays(outline, arrays)
+            assert module is not None
+            self.networks[part] = module
 
     def __repr__(self) -> str:
         title = self._fitted.problem.specification.title

@@ -1,9 +1,11 @@
 """A regression tree whose purity is the model's likelihood (Lee and Jin, 2006)."""
 
+import os
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
+from functools import cached_property
 from numbers import Real
-from typing import Unpack
+from typing import NamedTuple, Unpack
 
 import numpy as np
 import pandas as pd
@@ -42,6 +44,16 @@ def _predictors(
     for leaf, own in root.leaves(cost, values, rows):
         found[:, own] = leaf.coef[:, None]
     return dict(zip(problem.model.parts, found[:, rows], strict=True))
+
+
+class Branch(NamedTuple):
+    """A node as the user sees it."""
+
+    rules: list[str]
+    weight: float
+    size: int
+    leaf: dict[str, float] | None
+    """If it is one, its mean predictions and its coefficients."""
 
 
 class Tree(Learner):
@@ -88,40 +100,42 @@ class Tree(Learner):
                 rule = f"{name} {sign} {at:.6g}"
             yield from self._lines(child, [*rules, rule], rows[side], values)
 
-    def _nodes(self) -> list[tuple]:
-        problem = self._fitted.problem
-        return list(
-            self._lines(
-                self._root, [], np.flatnonzero(problem.weights), self._values(problem.cases)
-            )
-        )
+    @cached_property
+    def _branches(self) -> list[Branch]:
+        """From the top down. A file without the data keeps them."""
+        problem, kinds = self._fitted.problem, ("mean", "conditional_mean", "inflation")
+        weights, values = problem.weights, self._values(problem.cases)
+        predicted, found = {kind: self.predict(kind=kind) for kind in kinds}, []
+        for node, rules, rows, is_leaf in self._lines(
+            self._root, [], np.flatnonzero(weights), values
+        ):
+            leaf = None
+            if is_leaf:
+                leaf = {k: np.average(v[rows], weights=weights[rows]) for k, v in predicted.items()}
+                leaf |= dict(zip(problem.model.parts, node.coef, strict=True))
+            found.append(Branch(rules, node.weight, len(rows), leaf))
+        return found
 
     def leaves(self) -> pd.DataFrame:
         """Each leaf's `rule`, its size `n`, and the mean over its rows of the fitted `mean`,
         `conditional_mean` and `inflation`; then each part's coefficient."""
-        problem, kinds = self._fitted.problem, ("mean", "conditional_mean", "inflation")
-        predicted, lines = {kind: self.predict(kind=kind) for kind in kinds}, []
-        for node, rules, rows, _ in (line for line in self._nodes() if line[3]):
-            means = {
-                k: np.average(v[rows], weights=problem.weights[rows]) for k, v in predicted.items()
-            }
-            lines.append(
-                {"rule": " and ".join(rules), "n": node.weight}
-                | means
-                | dict(zip(problem.model.parts, node.coef, strict=True))
-            )
-        return pd.DataFrame(lines)
+        return pd.DataFrame(
+            {"rule": " and ".join(rules), "n": weight} | leaf
+            for rules, weight, _, leaf in self._branches
+            if leaf
+        )
+
+    def _write(self, path: str | os.PathLike, data: bool) -> None:
+        from zijax.learning import stored_tree
+
+        stored_tree.save(self, path, data)
 
     def __repr__(self) -> str:
-        specification, leaves = self._fitted.problem.specification, self.leaves()
-        lines, own = (
-            [f"{specification.title}: a tree of {len(leaves)} leaves for {specification.response}"],
-            iter(leaves.to_dict("records")),
-        )
-        for node, rules, _, is_leaf in self._nodes():
-            text = f"{'  ' * len(rules)}{rules[-1] if rules else 'all'}: n = {node.weight:g}"
-            if is_leaf:
-                leaf = next(own)
+        specification, count = self._fitted.problem.specification, len(self.leaves())
+        lines = [f"{specification.title}: a tree of {count} leaves for {specification.response}"]
+        for rules, weight, _, leaf in self._branches:
+            text = f"{'  ' * len(rules)}{rules[-1] if rules else 'all'}: n = {weight:g}"
+            if leaf:
                 text += f", mean {leaf['mean']:.3g}"
                 if specification.model.inflation_parts:
                     text += (

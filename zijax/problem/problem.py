@@ -19,6 +19,7 @@ from zijax.models.dependent import DependenceModel
 from zijax.models.rows import Rows
 from zijax.problem.parameters import ParameterMap
 from zijax.problem.specification import Features, Specification, first_answer
+from zijax.problem.withheld import WITHOUT_DATA, StandInColumns, Withheld, emptied, stand_in_rows
 from zijax.solvers.estimate import Solver
 from zijax.solvers.independent import dependence_of
 from zijax.solvers.restriction import Restriction
@@ -62,11 +63,38 @@ class Problem:
     """What features keep of the data besides, such as a survey's design, under their own names."""
     member: int | None = None
     """If set, `law` and `response` are those of one count of the pair."""
+    withheld: Withheld | None = None
+    """If so, it counts as `streamed` too, but its rows are made up. See `without_rows`."""
 
-    def require_rows(
-        self, what: str, remedy: str = "Read a part of the data into a frame for that."
-    ) -> None:
+    def without_rows(self, counts: Streamed, withheld: Withheld) -> "Problem":
+        """It names what stays, so that a new field cannot carry a row along."""
+        history = self.history and {name: emptied(own) for name, own in self.history.items()}
+        return Problem(
+            self.specification,
+            self.recipe,
+            stand_in_rows(self.rows, self.specification.law, withheld),
+            withheld.stand_in_count,
+            self.scalings,
+            self.names,
+            StandInColumns(self.columns, withheld),
+            None,
+            withheld.stand_in_count,
+            cluster_name=self.cluster_name,
+            streamed=counts,
+            history=history,
+            weights_name=self.weights_name,
+            withheld=withheld,
+        )
+
+    def require_data(self, what: str, remedy: str = "Use the original fit for that.") -> None:
+        """For what a sample of the rows will do."""
+        if self.withheld is not None:
+            raise ModelError(f"{what} is not available: {WITHOUT_DATA}. {remedy}")
+
+    def require_rows(self, what: str, remedy: str | None = None) -> None:
+        self.require_data(what, "Pass rows as data=, if it takes them, or use the original fit.")
         if self.streamed is not None:
+            remedy = remedy or "Read a part of the data into a frame for that."
             raise ModelError(f"{what} is not available: a streamed fit holds no rows. {remedy}")
 
     @property
@@ -90,6 +118,7 @@ class Problem:
     @property
     def cases(self) -> Cases:
         """The columns that the fit kept, as rows to build designs from."""
+        self.require_data("Work on the rows used")
         return Cases(Table.of_columns(self.columns, self.size), self.columns, None)
 
     @property
@@ -109,6 +138,7 @@ class Problem:
     @property
     def linked_groups(self) -> Int[np.ndarray, " rows"] | None:
         """Each row's group of rows that depend on each other, if there are such groups."""
+        self.require_data("Work on the rows used")
         groups = self.dependence.linked_groups(self.rows)
         return None if groups is None else np.asarray(groups)[: self.size]
 
@@ -136,6 +166,7 @@ class Problem:
     @cached_property
     def host_rows(self) -> Rows:
         """Without their padding, unless the model's own kernels or its estimator count on that."""
+        self.require_data("Work on the rows used")
         if any(feature.needs_all_rows for feature in self.features):
             return self.rows
         return self.rows.select(slice(self.size))

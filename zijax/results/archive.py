@@ -22,7 +22,7 @@ _HEADER = "header.json"
 
 
 class WrongFamily(ModelError):
-    """The caller's `family=` does not suit a sound file."""
+    """The caller's `family=`, or a network's module, does not suit a sound file."""
 
 
 class NewerFormat(FileFormatError):

@@ -72,6 +72,8 @@ def _errors(fitted: Fitted) -> str:
 
 def summarize(fitted: Fitted, tidy: pd.DataFrame, criteria: str) -> Summary:
     problem = fitted.problem
+    if problem.withheld and problem.withheld.report:
+        return render(*problem.withheld.report)
     sections = [one for part in problem.model.parts for one in _sections(fitted, tidy, part)]
     steps = int(fitted.maximum.steps)
     foot = [

@@ -8,24 +8,33 @@ import numpy as np
 
 from zijax import plugins
 from zijax.compilation.host import host
+from zijax.errors import ModelError, check_flag
 from zijax.formula.indicators import without
 from zijax.inference.fitted import COVARIANCES, Fitted, Selected, Starts
 from zijax.numerics.types import Array
+from zijax.problem.operations import Operation
 from zijax.problem.specification import AnyFamily
 from zijax.results import archive
 from zijax.results.archive import Stored
 from zijax.results.stored_problem import read_problem, write_problem
+from zijax.results.summary import render
+from zijax.results.withholding import aggregates_of, without_data
 from zijax.solvers.maximum import Influence, Maximum, Smoothing
 from zijax.solvers.status import Status, labels_of
 
 KIND = "zijax fit"
 POSTERIOR_KIND = "zijax posterior"
-VERSION = 5
+NETWORK_KIND = "zijax network"
+TREE_KIND = "zijax tree"
+VERSION = 6
 """Version 2 added "local", "grid", "smoothing" and banded designs. Version 3 added "tied", "rule",
 "wide", "streamed", stacked designs and the splines in "learned". Version 4 added "structure",
 "diagonal", "margins", "slopes", "variables", "context", "history" and "selected". Version 5 added
-"weights_name", a factor's "declared" and "dates", and what ns(), cut() and their like learn. The
-absence of any means none, except that a factor is then declared."""
+"weights_name", a factor's "declared" and "dates", and what ns(), cut() and their like learn.
+Version 6 added "withheld", "extras", "family_check" and the keys of the features that came with it.
+The absence of any means none, except that a factor is then declared.
+
+Posteriors, networks and trees share these keys, so a new version here is a new one of each."""
 
 
 def _write_smoothing(smoothing: Smoothing | None) -> Stored | None:
@@ -70,11 +79,11 @@ def _read_selected(estimate: Stored) -> Selected | None:
     return Selected(note=note, table=table, coef=coef, chosen=chosen)
 
 
-def save(fitted: Fitted, path: str | os.PathLike) -> None:
+def write_fitted(fitted: Fitted) -> Stored:
     content, maximum, starts = write_problem(fitted.problem), fitted.maximum, fitted.starts
     for part, limit in zip(content["parts"].values(), maximum.limits, strict=True):
         part["limit"] = Status(int(limit)).label
-    content |= {
+    return content | {
         "estimate": {
             "coef": maximum.coef,
             "loglik": maximum.loglik,
@@ -96,10 +105,20 @@ def save(fitted: Fitted, path: str | os.PathLike) -> None:
             },
         },
     }
-    archive.write(path, KIND, VERSION, content)
 
 
-def _check(fitted: Fitted, own_family: bool) -> None:
+def save(fitted: Fitted, path: str | os.PathLike, data: bool = True, groups: bool = True) -> None:
+    check_flag("data", data)
+    check_flag("groups", groups)
+    fitted.problem.features.require(Operation.SAVING)
+    if data and not groups:
+        raise ModelError("groups=False needs data=False, since the data hold the groups.")
+    if not data:
+        fitted = without_data(fitted, plugins.as_fit(fitted).summary()._report, groups)
+    archive.write(path, KIND, VERSION, write_fitted(fitted))
+
+
+def _check_shapes(fitted: Fitted) -> None:
     problem, coef = fitted.problem, fitted.maximum.coef
     widths = sum(span.stop - span.start for span in problem.rows.spans(problem.model).values())
     columns = {part: len(scaling.transform) for part, scaling in problem.scalings.items()}
@@ -122,12 +141,11 @@ def _check(fitted: Fitted, own_family: bool) -> None:
         or is_smoothed != (fitted.maximum.smoothing is not None)
     ):
         raise ValueError("its parts do not agree")
-    if (
-        own_family
-        and np.isfinite(fitted.maximum.loglik)
-        and fitted.converged
-        and not problem.streamed
-    ):
+
+
+def _check_family(fitted: Fitted) -> None:
+    problem, coef = fitted.problem, fitted.maximum.coef
+    if np.isfinite(fitted.maximum.loglik) and fitted.converged and not problem.streamed:
         with host():
             rows = problem.host_rows.prepared_for(problem.model)
             loglik = float(problem.dependence.log_likelihood(rows, coef))
@@ -138,40 +156,54 @@ def _check(fitted: Fitted, own_family: bool) -> None:
             )
 
 
+def read_fitted(
+    content: Stored, family: AnyFamily | None, functions: Mapping[str, Callable]
+) -> Fitted:
+    stored = content["estimate"]
+    limits = [Status[part["limit"].upper()] for part in content["parts"].values()]
+    if starts := stored["starts"]:
+        codes = np.array([Status[label.upper()] for label in starts["status"]])
+        starts = Starts(loglik=starts["loglik"], status=codes, steps=starts["steps"])
+    problem = read_problem(content, family, functions)
+    maximum = Maximum(
+        coef=stored["coef"],
+        loglik=_scalar(np.float64(float(stored["loglik"]))),
+        covariance=stored["inverse_information"],
+        flat=stored["flat"],
+        status=_scalar(np.int32(Status[stored["status"].upper()])),
+        steps=_scalar(np.int32(int(stored["steps"]))),
+        limits=np.array(limits, np.int32),
+        path=stored["path"],
+        smoothing=_read_smoothing(stored.get("smoothing")),
+        products=stored["coef"].size - problem.parameters.count,
+    )
+    fitted = Fitted(
+        problem,
+        maximum,
+        stored["cov"],
+        stored["covariance"],
+        stored["method"],
+        starts,
+        _read_selected(stored),
+    )
+    for kind in plugins.feature_kinds():
+        fitted = kind.restore_fit(fitted)
+    _check_shapes(fitted)
+    return fitted
+
+
 def load(
     path: str | os.PathLike, family: AnyFamily | None, functions: Mapping[str, Callable]
 ) -> Fitted:
     def build(content: Stored, version: int) -> Fitted:
-        stored = content["estimate"]
-        limits = [Status[part["limit"].upper()] for part in content["parts"].values()]
-        if starts := stored["starts"]:
-            codes = np.array([Status[label.upper()] for label in starts["status"]])
-            starts = Starts(loglik=starts["loglik"], status=codes, steps=starts["steps"])
-        problem = read_problem(content, family, functions)
-        maximum = Maximum(
-            coef=stored["coef"],
-            loglik=_scalar(np.float64(float(stored["loglik"]))),
-            covariance=stored["inverse_information"],
-            flat=stored["flat"],
-            status=_scalar(np.int32(Status[stored["status"].upper()])),
-            steps=_scalar(np.int32(int(stored["steps"]))),
-            limits=np.array(limits, np.int32),
-            path=stored["path"],
-            smoothing=_read_smoothing(stored.get("smoothing")),
-            products=stored["coef"].size - problem.parameters.count,
-        )
-        fitted = Fitted(
-            problem,
-            maximum,
-            stored["cov"],
-            stored["covariance"],
-            stored["method"],
-            starts,
-            _read_selected(stored),
-        )
-        for kind in plugins.feature_kinds():
-            fitted = kind.restore_fit(fitted)
-        _check(fitted, own_family=family is not None)
+        fitted = read_fitted(content, family, functions)
+        if family is not None:
+            _check_family(fitted)
+        if withheld := fitted.problem.withheld:  # so that damage shows now
+            if withheld.report is None:
+                raise ValueError("it has no summary")
+            render(*withheld.report)
+            aggregates_of(fitted)
         return fitted
 
     return archive.read(path, KIND, VERSION, build)

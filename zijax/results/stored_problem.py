@@ -3,12 +3,15 @@
 from collections.abc import Callable, Mapping
 
 import jax
+import numpy as np
 
+from zijax.compilation.host import host
 from zijax.formula.coding import Coding
 from zijax.formula.columns import Column, Factor, Numbers
 from zijax.formula.parser import Terms
 from zijax.formula.recipe import Recipe
 from zijax.formula.scaling import Interpolation, Scaling
+from zijax.inference.probabilities import log_probabilities
 from zijax.models.banded import Banded
 from zijax.models.rows import Context, Design, Rows
 from zijax.models.stacked import Stacked
@@ -18,12 +21,14 @@ from zijax.problem.feature import Feature
 from zijax.problem.problem import Problem, Streamed
 from zijax.problem.specification import AnyFamily
 from zijax.problem.structure import Structure
+from zijax.problem.withheld import Withheld, emptied
 from zijax.results import archive
 from zijax.results.archive import Stored
 from zijax.results.stored_model import read_model, write_model
+from zijax.results.summary import Report, Section
 
 
-def _write_column(column: Column | None) -> Numbers | Stored | None:
+def write_column(column: Column | None) -> Numbers | Stored | None:
     if not isinstance(column, Factor):
         return column
     return {
@@ -34,7 +39,7 @@ def _write_column(column: Column | None) -> Numbers | Stored | None:
     }
 
 
-def _read_column(stored: Numbers | Stored) -> Column:
+def read_column(stored: Numbers | Stored) -> Column:
     return _read_factor(stored) if isinstance(stored, dict) else stored
 
 
@@ -92,6 +97,68 @@ def _read_streamed(stored: Stored | None) -> Streamed | None:
     )
 
 
+def _write_withheld(withheld: Withheld | None) -> Stored | None:
+    if withheld is None:
+        return None
+    report = withheld.report
+    return {
+        "variables": withheld.variables,
+        "response_spread": withheld.response_spread,
+        "whole_weights": withheld.has_whole_weights,
+        "sampling_notes": withheld.sampling_notes,
+        "report": report
+        and {
+            "head": report.head,
+            "sections": [[s.heading, s.rows, s.footer, s.headings] for s in report.sections],
+            "foot": report.foot,
+        },
+        "aggregates": withheld.aggregates,
+    }
+
+
+def _texts(stored: list[str]) -> list[str]:
+    if not (isinstance(stored, list) and all(isinstance(text, str) for text in stored)):
+        raise TypeError("its summary or its notes are not text")
+    return stored
+
+
+def _read_report(stored: Stored) -> Report:
+    sections = []
+    for heading, rows, footer, headings in stored["sections"]:
+        if any(len(row) != len(headings) for row in rows):
+            raise ValueError("a table of its summary is ragged")
+        heading, footer = _texts([heading, footer])
+        cells = [(*_texts(row),) for row in rows]
+        sections.append(Section(heading, cells, footer, (*_texts(headings),)))
+    return Report(_texts(stored["head"]), sections, _texts(stored["foot"]))
+
+
+def _read_withheld(stored: Stored) -> Withheld:
+    return Withheld(
+        stored["variables"],
+        float(stored["response_spread"]),
+        bool(stored["whole_weights"]),
+        _texts(stored["sampling_notes"]),
+        _read_report(stored["report"]) if stored["report"] else None,
+        stored["aggregates"],
+    )
+
+
+def _family_check(problem: Problem) -> Numbers:
+    """Log-probabilities at made-up rows, which tell a user's family from another one."""
+    law, size = problem.specification.law, 8
+    eta = {name: np.full(size, 7.0) for name in problem.rows.offsets}
+    eta |= {part: np.cos(k + np.arange(size)) / 2 for k, part in enumerate(law.parts)}
+    y = law.support.example + np.arange(size) % 4 * (1 if law.support.discrete else 0.1)
+    with host():
+        return np.asarray(log_probabilities(law, np.resize(y, (*law._response_shape, size)), eta))
+
+
+def _has_own_family(problem: Problem) -> bool:
+    specification = problem.specification
+    return any(own.family._runs_users_code for own in [specification, *specification.members])
+
+
 def _read_grid(stored: Stored | None, owner: Feature | None) -> Interpolation | None:
     if stored is not None and owner is None:
         raise ValueError("a plain part has a grid")
@@ -117,9 +184,12 @@ def _read_context(stored: Stored, structure: Structure) -> Context:
 
 def write_problem(problem: Problem) -> Stored:
     specification, recipe = problem.specification, problem.recipe
-    rows = problem.rows.select(slice(problem.size))
+    rows, columns = problem.rows.select(slice(problem.size)), problem.columns
+    if problem.withheld:  # its rows are made up, and only their shapes are written
+        rows, columns = rows.select(slice(0)), {k: emptied(v) for k, v in columns.items()}
     return {
         "model": write_model(specification),
+        "family_check": _family_check(problem) if _has_own_family(problem) else None,
         "parts": {
             part: {
                 "formula": specification.formulas[part],
@@ -154,17 +224,18 @@ def write_problem(problem: Problem) -> Stored:
             "response": rows.response,
             "weights": rows.weights,
             "known": {k: v for k, v in rows.offsets.items() if k not in recipe.parts},
-            "columns": {name: _write_column(column) for name, column in problem.columns.items()},
+            "columns": {name: write_column(column) for name, column in columns.items()},
             "context": _write_context(rows.context),
             "history": problem.history
-            and {k: _write_column(v) for k, v in problem.history.items()},
+            and {k: write_column(v) for k, v in problem.history.items()},
             "positions": problem.positions,
             "table_size": problem.table_size,
-            "clusters": _write_column(problem.clusters),
+            "clusters": write_column(problem.clusters),
             "cluster_name": problem.cluster_name,
             "weights_name": problem.weights_name,
             "extras": problem.extras,
             "streamed": _write_streamed(problem.streamed),
+            "withheld": _write_withheld(problem.withheld),
         },
     }
 
@@ -179,7 +250,7 @@ def read_problem(
         raise archive.WrongFamily(
             f"This family is not the one fitted, whose parts were {list(parts)}."
         )
-    columns = {name: _read_column(stored) for name, stored in data["columns"].items()}
+    columns = {name: read_column(stored) for name, stored in data["columns"].items()}
     recipe = Recipe(
         {
             p: Terms(tuple(map(tuple, s["terms"])), tuple(s["offset_terms"]))
@@ -228,10 +299,10 @@ def read_problem(
         or rows.response.shape[:-1] != specification.family._response_shape
     ):
         raise ValueError("its arrays differ in shape")
-    return Problem(
+    problem = Problem(
         specification,
         recipe,
-        pad_rows(rows, length),
+        pad_rows(rows, length) if size else rows,
         size,
         {
             p: Scaling(
@@ -252,5 +323,16 @@ def read_problem(
         weights_name=data.get("weights_name"),
         extras=data.get("extras", {}),
         streamed=_read_streamed(data.get("streamed")),
-        history=data.get("history") and {k: _read_column(v) for k, v in data["history"].items()},
+        history=data.get("history") and {k: read_column(v) for k, v in data["history"].items()},
     )
+    if bool(size) == bool(withheld := data.get("withheld")):
+        raise ValueError("it must hold either its rows or what stands for them")
+    if withheld:
+        assert problem.streamed is not None
+        problem = problem.without_rows(problem.streamed, _read_withheld(withheld))
+    check = None if family is None else content.get("family_check")
+    if check is not None and not np.allclose(_family_check(problem), check, 1e-7, equal_nan=True):
+        raise archive.WrongFamily(
+            "This family is not the one fitted: it gives other probabilities than the file says."
+        )
+    return problem

@@ -115,8 +115,17 @@ def _left_for_scale(problem: Problem, shares: Coefficients) -> float:
 
 
 def smooth_table(fitted: Fitted) -> pd.DataFrame:
+    columns = ["part", "term", "size", "edf", "df", "statistic", "p_value"]
+    return pd.DataFrame(smooth_tests(fitted), columns=columns)
+
+
+def smooth_tests(fitted: Fitted) -> list[tuple]:
+    """The rows of `smooth_table`. A file without the data keeps them in this order."""
     problem, maximum = fitted.problem, fitted.maximum
     terms, rows = require_smooths(problem, "smooths to list"), []
+    if problem.withheld:
+        kept = zip(terms, problem.withheld.aggregates["smooths"]["tests"], strict=True)
+        return [(t.part, t.label, int(own[2]), *np.reshape(own[3:], 4) + 0.0) for t, own in kept]
     solver, variances = problem.solver(), maximum.influence.bread
     ridge, given = (
         evidence.ridge_of(solver, maximum),
@@ -145,7 +154,7 @@ def smooth_table(fitted: Fitted) -> pd.DataFrame:
                 left if term.part == "main" else np.inf,
             )
         rows.append((term.part, term.label, len(columns), edf, max(rank, 1), statistic, p_value))
-    return pd.DataFrame(rows, columns=["part", "term", "size", "edf", "df", "statistic", "p_value"])
+    return rows
 
 
 def smoothing_parameters(fitted: Fitted) -> pd.Series:

@@ -7,9 +7,10 @@ from typing import ClassVar
 import pandas as pd
 
 from zijax.errors import ModelError
-from zijax.features.additive.curves import smooth_table
+from zijax.features.additive.curves import smooth_table, smooth_tests
 from zijax.features.additive.functions import smooth_columns
 from zijax.features.additive.notes import describe_smoothing, smooth_sections, smoothing_notes
+from zijax.features.additive.regridding import without_data_points
 from zijax.features.additive.terms import (
     SmoothingRule,
     additive_smoother,
@@ -74,6 +75,12 @@ class Smooths(Feature):
         if not stored.get("rule"):
             return specification
         return cls(SmoothingRule.restored(stored["rule"])).added_to(specification)
+
+    def aggregates(self, fitted: Fitted, groups: bool) -> Stored:
+        return {"tests": smooth_tests(fitted)}
+
+    def without_learned_rows(self, fitted: Fitted) -> Fitted:
+        return without_data_points(fitted)
 
     def penalized_columns(self, recipe: Recipe, part: str) -> list[int]:
         return [j for term in smooth_terms(recipe, part) for j in term.penalized]

@@ -19,6 +19,8 @@ _FARTHEST = 0.1  # from the data, as a share of each covariate's range
 
 def _seen(problem: Problem, term: SmoothTerm) -> np.ndarray:
     """The covariates of the rows that the smooth applies to."""
+    if problem.withheld:
+        return np.empty((len(term.covariates), 0))
     recipe = problem.recipe
     recipe.require_functions()
     scope = Scope(problem.columns, recipe.functions, recipe.learned)
@@ -57,7 +59,8 @@ def smooth(
             raise ModelError("Contours show no intervals, so they take no level=.")
         spans = np.ptp(found.smooth.ranges, axis=1)
         gaps = KDTree(seen.T / spans).query(curve.index.to_frame().to_numpy() / spans)[0]
-        return contours(ax, curve["estimate"].mask(gaps > _FARTHEST), seen, title)
+        is_far = (gaps > _FARTHEST) & bool(seen.size)
+        return contours(ax, curve["estimate"].mask(is_far), seen, title)
     ax = axes_for(ax)
     ax.axhline(0, **GUIDE)
     ax.plot(curve.index, curve["estimate"], color=COLOURS[0], label="estimate")

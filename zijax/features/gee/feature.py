@@ -36,8 +36,11 @@ def _correlations(model: MarginalModel, rows: Rows, coef: Coefficients) -> Array
 def correlations_of(fitted: Fitted) -> pd.Series:
     """The working correlation of each part."""
     model = fitted.problem.model
-    with driving(fitted.problem) as rows:
-        found = np.array(_correlations.if_fused(model, rows, fitted.maximum.coef))
+    if withheld := fitted.problem.withheld:
+        found = np.array(withheld.aggregates[EstimatingEquations.name]["correlations"])
+    else:
+        with driving(fitted.problem) as rows:
+            found = np.array(_correlations.if_fused(model, rows, fitted.maximum.coef))
     parts = [part for part in model.parts if part in model.regressed_parts]
     return pd.Series(found, pd.Index(parts, name="part"), name="correlation")
 
@@ -99,6 +102,9 @@ class EstimatingEquations(Feature):
             return specification
         given = GEE(own["working"], own["correlation"])
         return cls(given.working, given.correlation).added_to(specification)
+
+    def aggregates(self, fitted: Fitted, groups: bool) -> Stored:
+        return {"correlations": correlations_of(fitted).to_numpy()}
 
     @property
     def is_serial(self) -> bool:

@@ -91,6 +91,16 @@ class LocalInflation(Feature):
     def restore_interpolation(self, stored: Stored) -> Grid:
         return Grid(tuple(stored["axes"]), stored["spreads"])
 
+    def without_learned_rows(self, fitted: Fitted) -> Fitted:
+        problem = fitted.problem
+        knots, rows = max(map(len, self.bound_to(problem).grid.axes)), np.sum(problem.counted)
+        if 2 * knots > rows:
+            raise ModelError(
+                f"The {knots} knots of the Local part follow the quantiles of only {rows} rows, so "
+                "a file without the data would give their values away. Give Local a smaller grid=."
+            )
+        return fitted
+
     @property
     def parts(self) -> tuple[str, ...]:
         return (self.part,)

@@ -21,9 +21,10 @@ def inflation(
     check_flag("band", band)
     problem = fitted_of(fit).problem
     smooth, curve = local_part(problem), results.inflation_curve(fit, level=level)
-    basis = curve_basis(problem.rows, smooth.part)
-    covariates = np.asarray(basis.combine(smooth.grid.points))
-    seen, names = covariates[:, problem.rows.weights > 0], smooth.names
+    seen, names = np.empty((len(smooth.names), 0)), smooth.names
+    if not problem.withheld:
+        covariates = np.asarray(curve_basis(problem.rows, smooth.part).combine(smooth.grid.points))
+        seen = covariates[:, problem.rows.weights > 0]
     if names[1:]:
         if level != 0.95 or not band:
             raise ModelError("Contours show no intervals, so they take neither level= nor band=.")

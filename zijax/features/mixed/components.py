@@ -1,16 +1,19 @@
 """What a fit says of its random effects: their variances, and each group's own."""
 
+from collections.abc import Iterator
 from functools import partial
 from typing import NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool
 
 from zijax.compilation.host import host
 from zijax.compilation.jit import unoptimized_jit
 from zijax.errors import check_choice
 from zijax.features.mixed.blocks import NamedBlock
+from zijax.features.mixed.known_groups import kept_effects
 from zijax.features.mixed.latent import PART, Latent
 from zijax.formula.columns import level_labels
 from zijax.inference import profile
@@ -93,7 +96,7 @@ def variance_components(
     # A coefficient that ran off has left its quantity at the end of its range.
     loose, is_sd = fitted.undetermined[-len(table) :], (table["kind"] == "sd").to_numpy()
     ran_off = loose & (fitted.maximum.limits[-1] == Status.BOUNDARY)
-    vanished = ran_off & is_sd & (fitted.maximum.coef < _origin(model, problem.rows))[span]
+    vanished = ran_off & is_sd & is_below_origin(fitted)
     undefined = ~is_sd & np.array([vanished[places].any() for places in depends])
     values = np.select([vanished, undefined], [0, np.nan], values)
     se = np.sqrt(np.maximum(np.sum(slopes @ fitted.covariance[span, span] * slopes, axis=1), 0))
@@ -119,11 +122,16 @@ def variance_components(
     )
 
 
-def _origin(model: Latent, rows: Rows) -> Coefficients:
+def is_below_origin(fitted: Fitted) -> Bool[np.ndarray, " components"]:
+    """Whether each is less than where the solver began, which tells the way that it ran off."""
+    problem, model = fitted.problem, _latent(fitted)
+    if problem.withheld:
+        found = np.array(problem.withheld.aggregates["mixed"]["below_origin"], bool)
+        return found.reshape(len(problem.names[PART]))
     with host():
-        own, rows, _ = in_own_units(model, rows)
+        own, rows, _ = in_own_units(model, problem.rows)
         assert isinstance(own, Latent)
-        return own.origin(rows)
+        return np.asarray(fitted.maximum.coef < own.origin(rows))[rows.spans(model)[PART]]
 
 
 @unoptimized_jit
@@ -131,14 +139,23 @@ def _group_effects(model: Latent, rows: Rows, coef: Coefficients) -> list[tuple[
     return model.group_effects(rows.prepared_for(model), coef)
 
 
-def group_effects(fitted: Fitted, blocks: list[NamedBlock], level: float) -> pd.DataFrame:
-    fitted.require_converged("group effects")
-    problem, model, tables = fitted.problem, _latent(fitted), []
+def _effects(
+    fitted: Fitted, blocks: list[NamedBlock]
+) -> Iterator[tuple[list[str], np.ndarray, np.ndarray]]:
+    """Each block's levels, with their modes and the standard deviations around those."""
+    problem, model = fitted.problem, _latent(fitted)
     with driving(problem) as rows:
         found = jax.device_get(_group_effects.if_fused(model, rows, fitted.maximum.coef))
     for k, (named, (modes, spreads)) in enumerate(zip(blocks, found, strict=True)):
         codes = np.asarray(problem.rows.context.codes[k][: problem.size])
-        levels = level_labels([problem.columns[name] for name in named.factor], codes)
+        yield level_labels([problem.columns[name] for name in named.factor], codes), modes, spreads
+
+
+def group_effects(fitted: Fitted, blocks: list[NamedBlock], level: float) -> pd.DataFrame:
+    fitted.require_converged("group effects")
+    problem, tables = fitted.problem, []
+    found = kept_effects(problem, blocks) if problem.withheld else _effects(fitted, blocks)
+    for named, (levels, modes, spreads) in zip(blocks, found, strict=True):
         for effect, mode, spread in zip(named.effects, modes, spreads, strict=True):
             columns = {"group": named.label, "effect": effect.label, "level": levels}
             tables.append(

@@ -17,6 +17,8 @@ from zijax.features.mixed.blocks import (
     require_room_to_integrate,
     shaped,
 )
+from zijax.features.mixed.components import is_below_origin
+from zijax.features.mixed.known_groups import known_groups, with_known_groups
 from zijax.features.mixed.latent import PART, Latent, NormalPosterior
 from zijax.features.mixed.notes import boundary_note, components_section
 from zijax.features.mixed.options import AR1
@@ -50,6 +52,7 @@ from zijax.results.stored_model import stored_dependence
 from zijax.results.summary import Section
 
 _MOST_NODES = 200
+_NOT_WITH_A_STATE = operations("WEIGHTS SAVING_WITHOUT_DATA")
 
 
 @quick_jit
@@ -80,7 +83,7 @@ class RandomEffects(Feature):
         return "with a latent AR(1)" if self.state else "with random effects"
 
     def allows(self, operation: Operation) -> bool:
-        return super().allows(operation) and not (self.state and operation is Operation.WEIGHTS)
+        return super().allows(operation) and not (self.state and operation in _NOT_WITH_A_STATE)
 
     def refusal(self, operation: Operation, subject: str) -> str:
         return NO_COPIES if operation is Operation.WEIGHTS else super().refusal(operation, subject)
@@ -131,6 +134,13 @@ class RandomEffects(Feature):
             return specification
         keys, latent = (*specification.structure.keys,), AR1(state["part"]) if state else None
         return cls(terms, latent, keys, structure["quadrature"]).added_to(specification)
+
+    def aggregates(self, fitted: Fitted, groups: bool) -> Stored:
+        blocks = self.blocks(fitted.problem.recipe)
+        return {
+            "below_origin": is_below_origin(fitted),
+            "groups": known_groups(fitted, blocks) if groups else None,
+        }
 
     def structured(self, structure: Structure) -> Structure:
         own = (*groupings(self.terms), *[Grouping(self.keys)] * self.is_serial)
@@ -207,6 +217,11 @@ class RandomEffects(Feature):
         drawing: bool,
     ) -> Target:
         assert linear.cases is not None
+        if random == "conditional" and problem.withheld:
+            if drawing:
+                problem.require_data("A conditional simulation", "Use random='population'.")
+            blocks = self.blocks(problem.recipe)
+            return with_known_groups(problem, blocks, linear.rows, linear.cases, slopes)
         if random == "conditional":
             return with_effects(problem, linear.rows, linear.cases, slopes)
         return apart(problem, linear.rows, linear.cases, slopes, random)

@@ -31,7 +31,7 @@ from zijax.problem.structure import context_of
 from zijax.solvers.joint import Joint
 
 
-def _spreads(covariances: Float[Array, "parts parts rows"]) -> dict[str, Values]:
+def spreads_of(covariances: Float[Array, "parts parts rows"]) -> dict[str, Values]:
     size = len(covariances)
     floor = 1e-13 * covariances + 1e-100
     pivots, columns, _ = eliminate(covariances + xp.eye(size)[..., None] * floor, size)
@@ -53,7 +53,7 @@ def _given_responses(
         if integrated is None:
             return for_each_row(eta, rows.size), covariances
         unknown = model.unseen_covariances(rows, coef)
-        spreads = {name: integrated * values for name, values in _spreads(unknown).items()}
+        spreads = {name: integrated * values for name, values in spreads_of(unknown).items()}
         return {**for_each_row(eta, rows.size), **spreads}, covariances - integrated * unknown
 
     return at
@@ -66,7 +66,7 @@ def _of_population(model: Joint, rows: Rows, _: Coefficients, integrated: Values
         eta = for_each_row(rows.predictors(model.family, coef), rows.size)
         if integrated is None:
             return eta, None
-        spreads = _spreads(model.field(rows, coef).prior_covariances)
+        spreads = spreads_of(model.field(rows, coef).prior_covariances)
         return {**eta, **{name: integrated * values for name, values in spreads.items()}}, None
 
     return at

@@ -148,7 +148,7 @@ class Filter(_InTime):
     options: INGARCH | MarkovSwitching
 
     name = "filter"
-    supports = INFERENCE | operations("""
+    supports = INFERENCE - {Operation.SAVING_WITHOUT_DATA} | operations("""
         GIVEN_START SEVERAL_STARTS DEVIANCE_RESIDUALS FORECAST PROFILE PARAMETRIC_BOOTSTRAP
         LIKELIHOOD_COMPARISON ROBUST_RATIO_TEST BAYES
     """)

@@ -22,6 +22,10 @@ from zijax.simulation.responses import draw_for
 
 def _next_times(problem: Problem, steps: int) -> Table:
     """After each series' last row."""
+    problem.require_data(
+        "A forecast from the end of the fitted series",
+        "Pass a table of the future rows, with the first ones' lags in columns such as 'lag(y)'.",
+    )
     structure, known = problem.specification.structure, problem.history or problem.columns
     lags = problem.features.find(Lags) or Lags(())
     drawn = {lag.name for own in lags.of_responses(problem.specification) for lag in own}

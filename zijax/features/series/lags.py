@@ -7,16 +7,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from zijax.errors import DataError, FormulaError, ModelError
+from zijax.errors import DataError, FormulaError, ModelError, warn
 from zijax.formula.columns import Column, Factor, is_missing, joined
 from zijax.formula.recipe import Cases
 from zijax.formula.syntax import NAME, STRING, parse_expression
 from zijax.formula.table import Table
+from zijax.models.rows import Context
 from zijax.problem.places import check_times, earlier_rows, refuse_repeats
 from zijax.problem.problem import Problem
 from zijax.problem.response import response_texts
 from zijax.problem.specification import Specification
 from zijax.problem.structure import Structure, places_of
+from zijax.problem.withheld import WITHOUT_DATA
 
 
 class Lag(NamedTuple):
@@ -51,6 +53,14 @@ def take_lags(text: str, lags: list[Lag]) -> str:
     return _LAG.sub(as_column, text)
 
 
+def _warn_of_no_history(lags: Sequence[Lag], places: Context) -> None:
+    if count := np.any([earlier_rows(places, lag.distance) < 0 for lag in lags], axis=0).sum():
+        warn(
+            f"{count:,} row(s) count as missing, since they look back beyond these data and "
+            f"{WITHOUT_DATA}. Add the earlier rows, or a column such as {lags[0].name!r}."
+        )
+
+
 def with_lags(
     lags: Sequence[Lag], structure: Structure, table: Table, history: Mapping[str, Column] | None
 ) -> tuple[Table, dict[str, Column] | None]:
@@ -73,6 +83,8 @@ def with_lags(
     both = own if history is None else {name: joined(own[name], history[name]) for name in own}
     assert structure.time is not None
     places = places_of(structure, both, len(is_missing(both[structure.time])))
+    if history is not None and not len(is_missing(history[structure.time])):
+        _warn_of_no_history(lags, places)
     added: dict[str, Column] = {}
     for lag in lags:
         column, rows = both[lag.column], np.full(table.size, -1)

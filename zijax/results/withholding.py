@@ -1,0 +1,131 @@
+"""Take the rows out of a fit, and keep the aggregates that its results need."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from zijax.errors import DataError, ModelError, held_warnings
+from zijax.formula.columns import Column, Factor, Numbers, as_factor
+from zijax.formula.memory import Learned
+from zijax.formula.syntax import parse_expression
+from zijax.inference.counterfactual import levels_of
+from zijax.inference.fitted import Fitted
+from zijax.inference.sampling import sampling_notes
+from zijax.numerics.arrays import all_whole
+from zijax.problem.operations import Operation
+from zijax.problem.problem import Problem, Streamed
+from zijax.problem.withheld import Variable, Withheld
+from zijax.results.archive import Stored
+from zijax.results.summary import Report
+
+_MOST_LEVELS = 20
+"""Of a variable whose levels name no coefficient. More are a list of the data's values."""
+_UNNAMED = "(weights given as an array)"
+"""No table has this column, so an average over other rows warns that it lacks their weights."""
+
+
+def _lone_levels(problem: Problem, column: Column) -> list[str]:
+    """Those of a single row. The sample of a streamed fit cannot tell."""
+    if problem.streamed:
+        return []
+    factor = as_factor(column)
+    is_lone = (factor.counts() == 1) | (factor.counts(1.0 * problem.counted) == 1)
+    return [factor.levels[k] for k in np.flatnonzero(is_lone)]
+
+
+def _levels_in(learned: Learned) -> Iterator[str]:
+    for name, value in learned.items():
+        if isinstance(value, dict):
+            yield from _levels_in(value)
+        elif name == "levels":
+            yield from value
+
+
+def _require_shared_levels(problem: Problem) -> None:
+    """A level's name is that row's covariate, and its coefficient gives away the response."""
+    recipe = problem.recipe
+    with held_warnings():
+        values = recipe.compute(problem.cases)[0]
+    named = [(text, values[text], own.levels) for text, own in recipe.codings.items() if own.levels]
+    named += [
+        (text, column, levels)
+        for text, learned in recipe.learned.items()
+        if (levels := tuple(_levels_in(learned)))
+        for name in parse_expression(text).variables
+        if (column := problem.columns.get(name)) is not None
+        and (isinstance(column, Factor) or len(np.unique(column)) <= len(levels))
+    ]
+    for text, column, levels in named:
+        if lone := sorted(set(_lone_levels(problem, column)).intersection(levels)):
+            raise DataError(
+                f"The level {lone[0]!r} of {parse_expression(text).label!r} has a single row, "
+                "which a file without the data would give away. Merge it with another level."
+            )
+
+
+def _rough_spread(values: Numbers) -> float:
+    """A power of two, which is all that the step of a difference needs."""
+    quartiles = np.quantile(np.unique(values[np.isfinite(values)]), [0.25, 0.75])
+    return float(2 ** np.round(np.log2(np.ptp(quartiles) or abs(quartiles[0]) or 1.0)))
+
+
+def _variable(problem: Problem, name: str) -> Variable | None:
+    column = problem.columns[name]
+    if (levels := levels_of(problem, name)) is None:
+        return _rough_spread(np.asarray(column))
+    named = [
+        len(coding.levels)
+        for text, coding in problem.recipe.codings.items()
+        if name in parse_expression(text).variables
+    ]
+    if len(levels) > max([_MOST_LEVELS, *named]) or _lone_levels(problem, column):
+        return None
+    if isinstance(column, Factor):
+        return list(column[problem.counted].without_unused().levels)
+    return sorted(map(float, levels))
+
+
+def _counts(problem: Problem) -> Streamed:
+    if problem.streamed:
+        return problem.streamed._replace(checksum=[])
+    clusters = problem.clusters and int(np.count_nonzero(problem.clusters.counts(problem.weights)))
+    return Streamed(problem.size, problem.table_size, problem.nobs, clusters, [])
+
+
+def aggregates_of(fitted: Fitted, groups: bool = True) -> dict[str, Stored]:
+    found = {own.name: own.aggregates(fitted, groups) for own in fitted.problem.features}
+    return {name: own for name, own in found.items() if own}
+
+
+def without_data(fitted: Fitted, report: Report | None = None, groups: bool = True) -> Fitted:
+    """Without `groups`, it has no labels and effects of the groups of random effects either."""
+    problem = fitted.problem
+    problem.features.require(Operation.SAVING_WITHOUT_DATA)
+    if not (groups or problem.dependence.has_random_effects):
+        raise ModelError("groups= applies to a fit with random effects.")
+    if not fitted.converged:
+        raise ModelError(
+            f"This fit did not converge (status {fitted.status.label!r}), and without its data it "
+            "could not be mended. Mend it first."
+        )
+    if problem.withheld:
+        withheld = replace(problem.withheld, aggregates=aggregates_of(fitted, groups))
+        return replace(fitted, problem=replace(problem, withheld=withheld))
+    _require_shared_levels(problem)
+    rows, counts = problem.rows.select(np.flatnonzero(problem.counted)), _counts(problem)
+    variables = {name: _variable(problem, name) for name in problem.recipe.kinds}
+    withheld = Withheld(
+        {name: own for name, own in variables.items() if own is not None},
+        _rough_spread(rows.response) if problem.law.support.is_line else 1.0,
+        bool(all_whole(rows.weights)) and counts.nobs % 1 == 0,
+        sampling_notes(problem, fitted.cov),
+        report,
+        aggregates_of(fitted, groups),
+    )
+    for feature in problem.features:
+        fitted = feature.without_learned_rows(fitted)
+    problem = fitted.problem
+    if problem.weights_name is None and not problem.streamed and np.ptp(problem.weights):
+        problem = replace(problem, weights_name=_UNNAMED)
+    return replace(fitted, problem=problem.without_rows(counts, withheld))
