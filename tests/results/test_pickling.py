@@ -13,8 +13,18 @@ import zijax as zj
 
 pytestmark = pytest.mark.filterwarnings("ignore::zijax.FitWarning")
 
-FILES = """local-v2 additive-v3 mixed-v4 series-v4 pair-v4 penalized-v4 without-data-v6
-    posterior-v3 network-v1 tree-v1""".split()
+FILES = [
+    "local-v2",
+    "additive-v3",
+    "mixed-v4",
+    "series-v4",
+    "pair-v4",
+    "penalized-v4",
+    "without-data-v6",
+    "posterior-v3",
+    "network-v1",
+    "tree-v1",
+]
 
 
 class Strict(pickle.Pickler):

@@ -89,6 +89,11 @@ def test_own_functions_and_families_are_passed_again(data, tmp_path):
         zj.load(path)
     with pytest.raises(ValueError, match="not the one fitted"):
         zj.load(path, family=zj.core.Poisson())
+    fit.save(bare := tmp_path / "bare", data=False)
+    with pytest.raises(ValueError, match="not the one fitted"):
+        zj.load(bare, family=zj.core.Poisson())
+    loaded = zj.load(bare, family=Halved(), functions=functions)
+    np.testing.assert_array_equal(loaded.predict(data), fit.predict(data))
     with pytest.raises(ValueError, match=r"functions=.*cube"):
         zj.load(path, family=Halved()).predict(data)
     loaded = zj.load(path, family=Halved(), functions=functions)

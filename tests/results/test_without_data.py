@@ -16,6 +16,7 @@ import zijax as zj
 from zijax.inference.target import target_of
 from zijax.problem.operations import Operation
 from zijax.problem.specifying import specify
+from zijax.results.withholding import without_data
 
 REFUSAL = "saved without its data"
 PRIVATE = ["x", "z", "exposure", "w", "person", "ward"]
@@ -73,6 +74,8 @@ def assert_same(ours, original, rtol=1e-9):
 PLAIN = "y ~ poly(x, 2) + site * smokes + offset(log(exposure)) | scale(z)"
 MODELS = {
     "plain": (PLAIN, {"weights": "w", "cluster": "ward"}),
+    "survey": ("y ~ x | z", {"sampling_weights": "w", "strata": "region", "cluster": "ward"}),
+    "two-way": ("y ~ x | z", {"cluster": ["ward", "day"], "cov": "cluster_t"}),
     "tied": ("y ~ x + z + site", {"inflate": zj.Tied()}),
     "smooth": ("y ~ x + s(z) | z", {}),
     "GEE": ("y ~ x | z", {"dependence": zj.GEE("exchangeable"), "group": "ward"}),
@@ -120,6 +123,12 @@ def test_the_file_does_not_grow_with_the_rows(formula, path):
         zj.fit(formula, records(size), weights="w", cluster="ward").save(path, data=False)
         counts.append(len(unpacked(path)[1]))
     assert counts[1] <= counts[0] * (1.1 if "s(z" in formula else 1)
+
+
+def test_a_variables_mean_stays(table, path):
+    problem = shared(zj.fit(PLAIN, table, weights="w"), path)._fitted.problem
+    for name in ("x", "exposure", "smokes"):
+        assert problem.mean_of(name, "") == pytest.approx(np.average(table[name], weights=table.w))
 
 
 def test_what_needs_the_rows_says_so(table, path):
@@ -172,13 +181,16 @@ def test_the_values_of_a_column_that_names_no_coefficient_are_left_out(table, pa
     ("formula", "options", "message"),
     [
         ("y ~ rare", {}, "level 'other' of 'rare' has a single row"),
+        ("y ~ flag", {}, "level '1' of 'flag' has a single row"),
         ("y ~ as.numeric(ranked)", {}, "level 'other' .* has a single row"),
         ("y ~ s(x, z, k=6, sp=1)", {}, "knots .* are rows of the data"),
+        ("y ~ s(I(z + 1e6 * (z == max(z))))", {}, "too uneven"),
         ("y ~ x | z", {"max_steps": 1}, "did not converge"),
     ],
 )
 def test_it_is_refused_where_a_row_would_stay(formula, options, message, table, path):
     table["rare"] = table.site.mask(table.index == 0, "other")
+    table["flag"] = 1 * (table.index == 0)
     fit = zj.fit(formula, table.assign(ranked=pd.Categorical(table.rare)), **options)
     with pytest.raises(ValueError, match=message):
         fit.save(path, data=False)
@@ -235,7 +247,9 @@ def test_a_lag_needs_the_earlier_rows_in_the_new_data(table, path):
     assert not found_in(path, table.z) and not found_in(path, table.ward)
     with pytest.warns(zj.FitWarning, match=f"1 row.* look back beyond these data.*{REFUSAL}"):
         assert_same(loaded.predict(table[4:8]), [np.nan, *fit.predict(table[5:8])])
-    assert_same(loaded.predict(table[4:5].assign(**{"lag(z)": table.z[3]})), fit.predict(table[4:5]))
+    assert_same(
+        loaded.predict(table[4:5].assign(**{"lag(z)": table.z[3]})), fit.predict(table[4:5])
+    )
     with pytest.raises(zj.ModelError, match=REFUSAL):
         loaded.forecast(1)
 
@@ -308,6 +322,27 @@ def test_the_other_kinds_of_fit_from_older_files(name, path):
     assert loaded.summary() == fit.summary()
     assert_same(loaded.predict(new), fit.predict(), 1e-12)
     assert len(found_in(path, columns["x"])) <= 2  # the ends of a Local curve
+
+
+def test_too_few_rows_for_the_knots_of_a_local_curve(path):
+    fitted = zj.load(SAVED / "local-v2.zijax")._fitted
+    rows = fitted.problem.rows
+    few = replace(fitted.problem, rows=rows.replace(weights=1.0 * (np.arange(rows.size) < 20)))
+    with pytest.raises(zj.ModelError, match="quantiles of only 20 rows"):
+        without_data(replace(fitted, problem=few))
+
+
+def test_damage_is_reported_or_harmless(table, path):
+    whole, refused = (SAVED / "without-data-v6.zijax").read_bytes(), 0
+    path.write_bytes(whole)
+    expected = zj.load(path).predict(table[:3], "link")
+    for position in range(0, len(whole), len(whole) // 50):
+        path.write_bytes(whole[:position] + bytes([whole[position] ^ 16]) + whole[position + 1 :])
+        try:
+            assert_same(zj.load(path).predict(table[:3], "link"), expected, 0)
+        except zj.FileFormatError:
+            refused += 1
+    assert refused > 30
 
 
 def test_a_file_of_version_6_reports_what_it_did(table):

@@ -25,7 +25,9 @@ def _module_check(module: NetworkModule, width: int) -> Numbers:
     return outputs_of(module, 2 * np.cos(np.arange(16.0 * width).reshape(width, 16)))
 
 
-def _write_network(module: NetworkModule, centres: Numbers, spreads: Numbers, unit: float) -> Stored:
+def _write_network(
+    module: NetworkModule, centres: Numbers, spreads: Numbers, unit: float
+) -> Stored:
     is_own = not is_default(module, len(centres))
     return {
         "own": type(module).__name__ if is_own else None,
@@ -83,7 +85,9 @@ def load(
     networks: Mapping[str, Network | str] | None,
 ) -> NetworkFit:
     given = {} if networks is None else networks
-    if not (isinstance(given, Mapping) and all(isinstance(v, Network | str) for v in given.values())):
+    if not (
+        isinstance(given, Mapping) and all(isinstance(v, Network | str) for v in given.values())
+    ):
         raise ModelError("networks must map parts to Networks, as fit_network took them.")
 
     def build(content: Stored, version: int) -> NetworkFit:

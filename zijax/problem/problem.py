@@ -97,6 +97,15 @@ class Problem:
             remedy = remedy or "Read a part of the data into a frame for that."
             raise ModelError(f"{what} is not available: a streamed fit holds no rows. {remedy}")
 
+    def mean_of(self, name: str, remedy: str) -> float:
+        """Of a numeric column, by the weights."""
+        column = np.asarray(self.columns[name])
+        if self.withheld and self.withheld.has_exact_means:
+            return self.withheld.means[name]
+        self.require_data(what := f"The mean of {name!r}", remedy)
+        self.require_rows(what, remedy)
+        return weighted_average(column, self.weights)
+
     @property
     def nobs(self) -> float:
         return float(self.weights.sum() if self.streamed is None else self.streamed.nobs)
@@ -187,6 +196,12 @@ class Problem:
         if not (smoother or self.restriction or plain.smoother or plain.restriction):
             return plain  # copying a module is slow enough to matter to a small fit
         return replace(plain, smoother=smoother, restriction=self.restriction)
+
+
+def weighted_average(values: Numbers, weights: Numbers) -> float:
+    """About one of the values, so that a constant column gives exactly that."""
+    values, weights = values[weights > 0], weights[weights > 0]
+    return float(values[0] + np.average(values - values[0], weights=weights))
 
 
 def observations_in(weights: Numbers, clustered: bool) -> float:

@@ -19,15 +19,21 @@ if TYPE_CHECKING:
 
 WITHOUT_DATA = "this fit was saved without its data"
 
-Variable = list[str] | list[float] | float
-"""The levels of a categorical or two-valued variable, or else the rough size of its spread."""
-
 
 @dataclass(frozen=True)
 class Withheld:
-    variables: dict[str, Variable]
-    """A column whose values would tell rows apart, such as a group or a date, is absent."""
+    levels: dict[str, list[str] | list[float]]
+    """Of the categorical and the two-valued variables."""
+    means: dict[str, float]
+    """Of the numeric ones. For a streamed fit they are only those of its sample."""
+    spreads: dict[str, float]
+    """Roughly, of the variables without levels.
+
+    A column whose values would tell rows apart, such as a group or a date, has neither.
+    """
+    has_exact_means: bool
     response_spread: float
+    has_single_trials: bool
     has_whole_weights: bool
     sampling_notes: list[str]
     report: "Report | None" = None
@@ -37,7 +43,7 @@ class Withheld:
 
     @property
     def stand_in_count(self) -> int:
-        return max([3, *(len(own) for own in self.variables.values() if isinstance(own, list))])
+        return max([3, *map(len, self.levels.values())])
 
 
 def emptied(column: Column) -> Column:
@@ -48,19 +54,20 @@ def emptied(column: Column) -> Column:
 
 
 class StandInColumns(dict[str, Column]):
-    """Made-up columns, with each variable's kind, its levels, and a spread of the right size."""
+    """Made-up columns, with each variable's kind, and its levels or else its mean and spread."""
 
     def __init__(self, kinds: Mapping[str, Column], withheld: Withheld):
-        size, self._known = withheld.stand_in_count, set(withheld.variables)
+        size, self._known = withheld.stand_in_count, {*withheld.levels, *withheld.spreads}
         for name, like in kinds.items():
-            own = withheld.variables.get(name)
             if isinstance(like, Factor):
-                levels = tuple(map(str, own)) if isinstance(own, list) else ()
+                levels = tuple(map(str, withheld.levels.get(name, ())))
                 codes = np.arange(size) % len(levels) if levels else np.full(size, -1)
                 self[name] = Factor(codes, levels, like.declared, dates=like.dates)
+            elif name in withheld.spreads:
+                steps = np.resize([0, -1, 1], size)
+                self[name] = withheld.means[name] + withheld.spreads[name] * steps
             else:
-                values = own if isinstance(own, list) else np.array([-3, 1, 5]) * (own or 0) / 4
-                self[name] = np.resize(np.array(values, float), size)
+                self[name] = np.resize(np.array(withheld.levels.get(name, [np.nan]), float), size)
 
     def __getitem__(self, name: str) -> Column:
         if name in self and name not in self._known:
@@ -80,4 +87,6 @@ def stand_in_rows(like: Rows, law: Family, withheld: Withheld) -> Rows:
     if law.support.is_line:  # there the responses give the unit of the main predictor
         response += withheld.response_spread * np.resize([-1, 1], size)
     offsets = {name: np.ones(size) for name in rows.offsets}
+    if "trials" in offsets and not withheld.has_single_trials:
+        offsets["trials"] += 1
     return rows.replace(response=response, weights=np.ones(size), offsets=offsets)

@@ -102,8 +102,12 @@ def _write_withheld(withheld: Withheld | None) -> Stored | None:
         return None
     report = withheld.report
     return {
-        "variables": withheld.variables,
+        "levels": withheld.levels,
+        "means": withheld.means,
+        "spreads": withheld.spreads,
+        "exact_means": withheld.has_exact_means,
         "response_spread": withheld.response_spread,
+        "single_trials": withheld.has_single_trials,
         "whole_weights": withheld.has_whole_weights,
         "sampling_notes": withheld.sampling_notes,
         "report": report
@@ -135,8 +139,12 @@ def _read_report(stored: Stored) -> Report:
 
 def _read_withheld(stored: Stored) -> Withheld:
     return Withheld(
-        stored["variables"],
+        stored["levels"],
+        {name: float(value) for name, value in stored["means"].items()},
+        {name: float(value) for name, value in stored["spreads"].items()},
+        bool(stored["exact_means"]),
         float(stored["response_spread"]),
+        bool(stored["single_trials"]),
         bool(stored["whole_weights"]),
         _texts(stored["sampling_notes"]),
         _read_report(stored["report"]) if stored["report"] else None,
@@ -226,8 +234,7 @@ def write_problem(problem: Problem) -> Stored:
             "known": {k: v for k, v in rows.offsets.items() if k not in recipe.parts},
             "columns": {name: write_column(column) for name, column in columns.items()},
             "context": _write_context(rows.context),
-            "history": problem.history
-            and {k: write_column(v) for k, v in problem.history.items()},
+            "history": problem.history and {k: write_column(v) for k, v in problem.history.items()},
             "positions": problem.positions,
             "table_size": problem.table_size,
             "clusters": write_column(problem.clusters),

@@ -9,13 +9,13 @@ from zijax.errors import DataError, ModelError, held_warnings
 from zijax.formula.columns import Column, Factor, Numbers, as_factor
 from zijax.formula.memory import Learned
 from zijax.formula.syntax import parse_expression
-from zijax.inference.counterfactual import levels_of
+from zijax.inference.counterfactual import levels_of, regressors
 from zijax.inference.fitted import Fitted
 from zijax.inference.sampling import sampling_notes
 from zijax.numerics.arrays import all_whole
 from zijax.problem.operations import Operation
-from zijax.problem.problem import Problem, Streamed
-from zijax.problem.withheld import Variable, Withheld
+from zijax.problem.problem import Problem, Streamed, weighted_average
+from zijax.problem.withheld import Withheld
 from zijax.results.archive import Stored
 from zijax.results.summary import Report
 
@@ -42,25 +42,31 @@ def _levels_in(learned: Learned) -> Iterator[str]:
             yield from value
 
 
-def _require_shared_levels(problem: Problem) -> None:
-    """A level's name is that row's covariate, and its coefficient gives away the response."""
+def _named_levels(problem: Problem) -> Iterator[tuple[str, Column, tuple[str, ...]]]:
+    """Those that the terms cannot do without, with a label and the column that has them."""
     recipe = problem.recipe
     with held_warnings():
         values = recipe.compute(problem.cases)[0]
-    named = [(text, values[text], own.levels) for text, own in recipe.codings.items() if own.levels]
-    named += [
-        (text, column, levels)
-        for text, learned in recipe.learned.items()
-        if (levels := tuple(_levels_in(learned)))
-        for name in parse_expression(text).variables
-        if (column := problem.columns.get(name)) is not None
-        and (isinstance(column, Factor) or len(np.unique(column)) <= len(levels))
-    ]
-    for text, column, levels in named:
+    for text, coding in recipe.codings.items():
+        if coding.levels:
+            yield parse_expression(text).label, values[text], coding.levels
+    for text, learned in recipe.learned.items():
+        expression, levels = parse_expression(text), tuple(_levels_in(learned))
+        for column in (problem.columns[n] for n in expression.variables if n in problem.columns):
+            if levels and (isinstance(column, Factor) or len(np.unique(column)) <= len(levels)):
+                yield expression.label, column, levels
+    for name in regressors(problem):  # an indicator is a factor in all but name
+        if not isinstance(column := problem.columns[name], Factor) and len(np.unique(column)) == 2:
+            yield name, column, as_factor(column).levels
+
+
+def _require_shared_levels(problem: Problem) -> None:
+    """A level's name is that row's covariate, and its coefficient gives away the response."""
+    for label, column, levels in _named_levels(problem):
         if lone := sorted(set(_lone_levels(problem, column)).intersection(levels)):
             raise DataError(
-                f"The level {lone[0]!r} of {parse_expression(text).label!r} has a single row, "
-                "which a file without the data would give away. Merge it with another level."
+                f"The level {lone[0]!r} of {label!r} has a single row, which a file without the "
+                "data would give away. Merge it with another level, or drop the term."
             )
 
 
@@ -70,10 +76,10 @@ def _rough_spread(values: Numbers) -> float:
     return float(2 ** np.round(np.log2(np.ptp(quartiles) or abs(quartiles[0]) or 1.0)))
 
 
-def _variable(problem: Problem, name: str) -> Variable | None:
+def _kept_levels(
+    problem: Problem, name: str, levels: list[str | float]
+) -> list[str] | list[float] | None:
     column = problem.columns[name]
-    if (levels := levels_of(problem, name)) is None:
-        return _rough_spread(np.asarray(column))
     named = [
         len(coding.levels)
         for text, coding in problem.recipe.codings.items()
@@ -114,10 +120,24 @@ def without_data(fitted: Fitted, report: Report | None = None, groups: bool = Tr
         return replace(fitted, problem=replace(problem, withheld=withheld))
     _require_shared_levels(problem)
     rows, counts = problem.rows.select(np.flatnonzero(problem.counted)), _counts(problem)
-    variables = {name: _variable(problem, name) for name in problem.recipe.kinds}
+    levels, means, spreads = {}, {}, {}
+    for name in problem.recipe.kinds:
+        column, found = problem.columns[name], levels_of(problem, name)
+        if found is None:
+            spreads[name] = _rough_spread(np.asarray(column))
+        elif kept := _kept_levels(problem, name, found):
+            levels[name] = kept
+        else:
+            continue
+        if not isinstance(column, Factor):
+            means[name] = weighted_average(column, np.asarray(problem.rows.weights[: problem.size]))
     withheld = Withheld(
-        {name: own for name, own in variables.items() if own is not None},
+        levels,
+        means,
+        spreads,
+        not problem.streamed,
         _rough_spread(rows.response) if problem.law.support.is_line else 1.0,
+        bool(np.all(np.asarray(rows.offsets.get("trials", 1)) <= 1)),
         bool(all_whole(rows.weights)) and counts.nobs % 1 == 0,
         sampling_notes(problem, fitted.cov),
         report,

@@ -90,7 +90,9 @@ def _without_data_points(smooth: Smooth, text: str) -> Smooth:
         margins.append(own[0])
         backs.append(own[1])
     mix = smooth.spline.mix @ reduce(np.kron, backs)
-    return replace(smooth, spline=smooth.spline._replace(margins=[*margins], mix=mix), ranges=ranges)
+    return replace(
+        smooth, spline=smooth.spline._replace(margins=[*margins], mix=mix), ranges=ranges
+    )
 
 
 def without_data_points(fitted: Fitted) -> Fitted:

@@ -229,7 +229,9 @@ class KnownGroupsTarget(EffectsTarget):
         parts, done = list(enumerate(self.model.random_parts)), np.all(self.places < 0, axis=0)
         found = np.zeros((len(parts), len(parts), self.rows.size))
         for own in self.levels:
-            loadings = np.concatenate([self._loadings(j) * (self.places[j] >= 0) for j in own.chain])
+            loadings = np.concatenate(
+                [self._loadings(j) * (self.places[j] >= 0) for j in own.chain]
+            )
             covariances = _looked_up(own.covariances, self.places[own.chain[0]])
             covered = self._covered_by(own)
             by_row = np.einsum("apr,abr,bqr->pqr", loadings, covariances, loadings)
