@@ -1,11 +1,12 @@
 """A network's module as plain arrays, and the way back. Neither a file nor a pickle holds code."""
 
+import typing
 from collections.abc import Callable
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import PRNGKeyArray, PyTree
 
 from zijax.errors import ModelError
 from zijax.learning.training import NetworkModule
@@ -18,7 +19,7 @@ Maker = Callable[[int, PRNGKeyArray], NetworkModule]
 
 def default_module(width: int, key: PRNGKeyArray) -> NetworkModule:
     """Saved files and pickles rely on this being what it is."""
-    return eqx.nn.MLP(width, "scalar", 32, 2, jax.nn.silu, key=key)
+    return typing.cast(NetworkModule, eqx.nn.MLP(width, "scalar", 32, 2, jax.nn.silu, key=key))
 
 
 def _is_array(leaf: object) -> bool:
@@ -28,7 +29,7 @@ def _is_array(leaf: object) -> bool:
 def outline_of(module: NetworkModule | Maker, width: int) -> NetworkModule:
     """With only the shapes of its arrays, which takes no compilation."""
 
-    def made(key: PRNGKeyArray) -> NetworkModule:
+    def made(key: PRNGKeyArray) -> PyTree:
         return cast(module if isinstance(module, eqx.Module) else module(width, key), np.float64)
 
     with jax.enable_x64(True):

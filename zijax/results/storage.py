@@ -59,7 +59,7 @@ def _read_smoothing(stored: Stored | None) -> Smoothing | None:
         return None
     centre, bread, allowance = stored["influence"]
     return Smoothing(
-        df=_scalar(np.float64(stored["df"])),
+        df=_scalar(np.float64(float(stored["df"]))),
         parameters=stored["parameters"],
         tried=stored["tried"],
         influence=Influence(centre=centre, bread=bread, allowance=allowance),

@@ -122,7 +122,7 @@ def _write_withheld(withheld: Withheld | None) -> Stored | None:
 
 def _texts(stored: list[str]) -> list[str]:
     if not (isinstance(stored, list) and all(isinstance(text, str) for text in stored)):
-        raise TypeError("its summary or its notes are not text")
+        raise TypeError("its names, summary or notes are not text")
     return stored
 
 
@@ -321,7 +321,7 @@ def read_problem(
             )
             for p, s in parts.items()
         },
-        {part: stored["names"] for part, stored in parts.items()},
+        {part: _texts(stored["names"]) for part, stored in parts.items()},
         columns,
         data["positions"],
         int(data["table_size"]),

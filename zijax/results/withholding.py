@@ -95,7 +95,9 @@ def _kept_levels(
 def _counts(problem: Problem) -> Streamed:
     if problem.streamed:
         return problem.streamed._replace(checksum=[])
-    clusters = problem.clusters and int(np.count_nonzero(problem.clusters.counts(problem.weights)))
+    clusters = None
+    if problem.clusters is not None:
+        clusters = int(np.count_nonzero(problem.clusters.counts(problem.weights)))
     return Streamed(problem.size, problem.table_size, problem.nobs, clusters, [])
 
 
@@ -138,7 +140,7 @@ def without_data(fitted: Fitted, report: Report | None = None, groups: bool = Tr
         not problem.streamed,
         _rough_spread(rows.response) if problem.law.support.is_line else 1.0,
         bool(np.all(np.asarray(rows.offsets.get("trials", 1)) <= 1)),
-        bool(all_whole(rows.weights)) and counts.nobs % 1 == 0,
+        bool(all_whole(np.asarray(rows.weights))) and counts.nobs % 1 == 0,
         sampling_notes(problem, fitted.cov),
         report,
         aggregates_of(fitted, groups),

@@ -57,9 +57,9 @@ def _interpolated(exact: Pieces, breaks: np.ndarray) -> Pieces:
 def _regridded(margin: Pieces, ends: np.ndarray, text: str) -> tuple[Pieces, np.ndarray]:
     """With the matrix that takes its functions to the old ones."""
     knots = margin.starts[1:]
-    back = np.linalg.qr(margin(knots[None]).T / np.sqrt(len(knots)), "r").T
+    back = np.linalg.qr(margin(knots[None]).T / np.sqrt(len(knots))).R.T
     exact = Pieces(margin.starts, np.linalg.solve(back, margin.series))
-    breaks = np.linspace(*ends, _FIRST_PIECES + 1)
+    breaks = np.linspace(ends[0], ends[1], _FIRST_PIECES + 1)
     for _ in range(_MOST_HALVINGS):
         found, widths = _interpolated(exact, breaks), np.diff(breaks)
         # The knots are tried too, since a dense cluster of them can hide inside a piece.

@@ -82,7 +82,8 @@ def _posterior(fitted: Fitted) -> tuple[dict[int, Numbers], dict[int, Numbers], 
     field, *_, curvatures = near(own.coef)
     standardized = selected_inverse.by_row(field.factor(curvatures), field.links)
     owners = np.repeat(order, [model.blocks[k].size for k in order])
-    root = block_diagonal(*(link.root for link in field.links))[np.argsort(owners, kind="stable")]
+    root = block_diagonal(*(np.asarray(link.root) for link in field.links))
+    root = root[np.argsort(owners, kind="stable")]
     covariances = np.einsum("ia,abr,jb->ijr", root, standardized, root, optimize=True)
     return modes(own.coef), slopes_along(modes, own.coef, own.jacobian), covariances
 
@@ -204,8 +205,8 @@ class KnownGroupsTarget(EffectsTarget):
             shifts.append(np.einsum("er,epr->pr", _looked_up(modes, places), loadings))
             prior = np.tensordot(root.T, loadings, 1) * (places < 0)
             unknown.append(np.einsum("epr,eqr->pqr", prior, prior))
-        eta = self.rows.predictors(model.family, coef)
-        eta = for_each_row(moved(eta, model.random_parts, [*np.sum(shifts, 0)]), self.rows.size)
+        linear = self.rows.predictors(model.family, coef)
+        eta = for_each_row(moved(linear, model.random_parts, [*np.sum(shifts, 0)]), self.rows.size)
         spreads = spreads_of(np.sum(unknown, axis=0))
         return {**eta, **{name: self.integrated * values for name, values in spreads.items()}}
 
