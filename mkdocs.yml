@@ -36,7 +36,7 @@ nav:
   - Models:
       [models.md, families.md, formulas.md, additive.md, local.md, mixed.md, time-series.md,
        pairs.md, bayes.md, spatial.md, selection.md, learning.md]
-  - Inference: [results.md, errors.md, surveys.md, tests.md, effects.md, checking.md, bootstrap.md, em.md, studies.md]
+  - Inference: [results.md, saving.md, errors.md, surveys.md, tests.md, effects.md, checking.md, bootstrap.md, em.md, studies.md]
   - Scale and extension: [compilation.md, big-data.md, devices.md, own-family.md, core.md]
   - Reference:
       [glossary.md, parameterisations.md, capabilities.md, performance.md, published-results.md,

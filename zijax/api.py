@@ -35,6 +35,8 @@ from zijax.streaming.sources import source_of
 
 if TYPE_CHECKING:
     from zijax.bayes import Posterior
+    from zijax.learning.networks import Network, NetworkFit
+    from zijax.learning.trees import Tree
     from zijax.studies.results import Study
 
 
@@ -191,14 +193,16 @@ def load(
     *,
     family: Family | FamilyOption | None = None,
     functions: Mapping[str, Callable] | None = None,
-) -> "Fit | Posterior | Study":
-    """Open a saved `Fit` or `bayes.Posterior`, or a `Study` from its checkpoint folder.
+    networks: "Mapping[str, Network] | None" = None,
+) -> "Fit | Posterior | Study | NetworkFit | Tree":
+    """Open a saved fit, posterior, network or tree, or a `Study` from its checkpoint folder.
 
     Loading runs no code from any of them.
 
     Args:
         family: needed if the fit used a family of your own.
         functions: needed to predict new data if the formulas call functions of your own.
+        networks: needed if a network has a module of your own, as `fit_network` took them.
 
     Raises:
         FileFormatError: if the file is damaged, or comes from a newer release.
@@ -207,13 +211,24 @@ def load(
     from zijax.studies.checkpoint import Checkpoint
     from zijax.studies.results import Study
 
+    kind = archive.kind_of(path)
+    if networks is not None and kind != storage.NETWORK_KIND and os.path.exists(path):
+        raise ModelError("networks= applies to a saved network, and this is not one.")
     if os.path.isdir(path):
         if family is not None or functions is not None:
             raise ModelError("A study's results need neither family= nor functions=.")
         return Study(Checkpoint(path).read())
     if family is not None:
         resolve_family(family)  # so that its faults are not taken for the file's
-    if archive.kind_of(path) == storage.POSTERIOR_KIND:
+    if kind == storage.NETWORK_KIND:
+        from zijax.learning import stored_network
+
+        return stored_network.load(path, family, functions or {}, networks)
+    if kind == storage.TREE_KIND:
+        from zijax.learning import stored_tree
+
+        return stored_tree.load(path, family, functions or {})
+    if kind == storage.POSTERIOR_KIND:
         from zijax.bayes import Posterior
         from zijax.bayes.storage import load as load_record
 

@@ -181,7 +181,7 @@ def test_saved_posteriors_open(tiny, tmp_path):
     np.testing.assert_array_equal(loaded.simulate(5, 1), tiny.simulate(5, 1))
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_posterior_of_every_format_version_opens(version):
     released = zj.load(SAVED / f"posterior-v{version}.zijax")
     effects = released.group_effects().query("effect == 'spatial'")["estimate"]

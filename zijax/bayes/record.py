@@ -2,8 +2,9 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
+import jax
 import numpy as np
 
 from zijax.bayes.bridge import Evidence
@@ -32,6 +33,12 @@ class PosteriorRecord:
     notes: list[str]
     """Of the method, beyond what the draws show."""
     evidence: Callable[[], Evidence] | None = None
+
+    def __getstate__(self) -> dict[str, object]:
+        """As in a file, the evidence is computed first, since a prior may be any code."""
+        evidence = self.evidence and partial(Evidence, *self.evidence())
+        arrays = jax.device_get({"draws": self.draws, "components": self.components})
+        return vars(self) | arrays | {"evidence": evidence}
 
     @property
     def count(self) -> int:

@@ -31,6 +31,7 @@ def require_same_rows(problems: Mapping[Hashable, Problem]) -> None:
     (first_name, first), *others = problems.items()
     for problem in problems.values():
         problem.features.require(Operation.LIKELIHOOD_COMPARISON)
+        problem.require_data("A comparison of likelihoods", "Use wald_test(), or each fit's aic.")
     for name, other in others:
         pair, one, two = f"{first_name!r} and {name!r}", _trials(first), _trials(other)
         if first.streamed or other.streamed:

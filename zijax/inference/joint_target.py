@@ -187,7 +187,7 @@ def with_placeholders(problem: Problem, rows: Rows, y: Numbers | None = None) ->
     )
 
 
-def _as_fitted(labels: Column, fitted: Column) -> Column:
+def as_fitted(labels: Column, fitted: Column) -> Column:
     """Fractions match as levels do, in any type of float. Other labels are exact as they are."""
     is_fraction = not isinstance(fitted, Factor) and np.any(fitted % 1)
     return as_factor(labels) if is_fraction else labels
@@ -201,7 +201,7 @@ def after_fitted_rows(
     # A column that does not matter here may be absent.
     own = {name: cases.columns.get(name, np.zeros(rows.size)) for name in structure.columns}
     for name in set(structure.grouping_columns) & set(cases.columns) - {structure.time}:
-        own[name] = _as_fitted(own[name], problem.columns[name])
+        own[name] = as_fitted(own[name], problem.columns[name])
     columns = {name: joined(problem.columns[name][kept], own[name]) for name in own}
     alone = context_of(structure, own, slopes, rows.size)
     whole = jax.tree.map(

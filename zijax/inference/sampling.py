@@ -14,6 +14,8 @@ _SURVEY = "If they are sampling weights, pass them as sampling_weights=."
 
 def _mean_of_fractions(problem: Problem) -> float | None:
     """The mean weight, if the weights cannot be numbers of copies."""
+    if problem.withheld and problem.streamed:
+        return None if problem.withheld.has_whole_weights else problem.nobs / problem.streamed.size
     if problem.streamed:
         return problem.nobs / problem.streamed.size if problem.nobs % 1 else None
     weights = problem.weights
@@ -40,6 +42,8 @@ def _few(finding: str) -> str:
 def sampling_notes(problem: Problem, cov: str) -> list[str]:
     if has_own_errors(problem.features):
         return []
+    if problem.withheld:
+        return list(problem.withheld.sampling_notes)
     if cov == "cluster" and problem.clusters is not None:
         return few_clusters(problem.clusters.counts(problem.weights))
     if cov == "cluster" and problem.streamed and problem.streamed.clusters:

@@ -122,6 +122,18 @@ class Feature:
     def restore_interpolation(self, stored: Stored) -> Interpolation:
         raise NotImplementedError
 
+    def aggregates(self, fitted: Fitted, groups: bool) -> Stored:
+        """What its results need of the rows, for a fit that is saved without them.
+
+        It finds them again in `problem.withheld`. They are the file format, and must hold no row.
+        Without `groups`, they must say nothing of any single group either.
+        """
+        return {}
+
+    def without_learned_rows(self, fitted: Fitted) -> Fitted:
+        """The same fit, if its terms hold rows. It refuses if they cannot do without."""
+        return fitted
+
     def added_to(self, specification: Specification) -> Specification:
         features = type(specification.features)((*specification.features, self))
         structure = self.structured(specification.structure)

@@ -24,6 +24,7 @@ class Operation(Enum):
     # What follows a fit
     ERRORS = "A standard error", "Use the estimates alone."
     SAVING = "Saving", "Fit it again when it is needed."
+    SAVING_WITHOUT_DATA = "Saving without the data", "Its predictions rest on the fitted rows."
     PREDICTION = "A prediction", "Use the coefficients."
     STREAMED_PREDICTION = "Streaming", "Read the new data into a frame."
     AVERAGE_EFFECTS = "An average effect", "Compare two predictions."
@@ -68,7 +69,7 @@ def operations(names: str) -> frozenset[Operation]:
     return frozenset(Operation[name] for name in names.split())
 
 
-BASIC = operations("CLUSTERS SAVING PREDICTION RESIDUALS SIMULATION CRITERIA")
+BASIC = operations("CLUSTERS SAVING SAVING_WITHOUT_DATA PREDICTION RESIDUALS SIMULATION CRITERIA")
 """What nearly every model offers."""
 INFERENCE = BASIC | operations("COVARIANCE MESH ERRORS BOOTSTRAP STUDY")
 """What one with standard errors does."""

@@ -342,12 +342,17 @@ class BaseFit(RowResults):
         check_flag("progress", progress, optional=True)
         return cross_validation.cross_validate(self._fitted, folds, resolve_seed(seed), progress)
 
-    def save(self, path: str | os.PathLike) -> None:
-        """Write the fit, with the data that it used, to a file that `zijax.load` opens."""
+    def save(self, path: str | os.PathLike, *, data: bool = True, groups: bool = True) -> None:
+        """Write the fit to a file that `zijax.load` opens.
+
+        Args:
+            data: if False, the file holds no row. The loaded fit summarizes, tests coefficients
+                and predicts new data, and refuses what needs the rows.
+            groups: if False too, the file holds no label or effect of a random effect's groups.
+        """
         from zijax.results import storage
 
-        self._fitted.problem.features.require(Operation.SAVING)
-        storage.save(self._fitted, path)
+        storage.save(self._fitted, path, data, groups)
 
     def __repr__(self) -> str:
         specification = self._fitted.problem.specification

@@ -19,6 +19,12 @@ class Section(NamedTuple):
     headings: tuple[str, ...] = _HEADINGS
 
 
+class Report(NamedTuple):
+    head: list[str]
+    sections: list[Section]
+    foot: list[str]
+
+
 def cell_text(value: float, digits: int = 4) -> str:
     if math.isnan(value):
         return "-"
@@ -106,6 +112,7 @@ class Summary(str):
     """The text of a report. A notebook shows it as a table."""
 
     _markup: str
+    _report: Report
 
     def __repr__(self) -> str:
         return str(self)
@@ -117,4 +124,5 @@ class Summary(str):
 def render(head: list[str], sections: list[Section], foot: list[str]) -> Summary:
     summary = Summary(_text(head, sections, foot))
     summary._markup = _html(head, sections, foot)
+    summary._report = Report(head, sections, foot)
     return summary

@@ -60,6 +60,7 @@ class BaseBootstrap:
     ):
         self._fitted, self.seed, (self.resample, self._clusters) = fitted, seed, scheme
         self._plan, self._held = make_plan(fitted, *scheme, seed, method, hold), hold
+        self._method = method
         self._run = partial(
             run_plan, fitted, count=count, batch_size=batch_size, progress=progress, devices=devices
         )
@@ -74,6 +75,17 @@ class BaseBootstrap:
         self._ran_off = np.isinf(self._replicates.se)
         if notes := self._notes():
             warn(" ".join(notes))
+
+    def __getstate__(self) -> dict[str, object]:
+        """Devices and traced programs belong to this process, so the next one finds its own."""
+        options = {name: self._run.keywords[name] for name in ("count", "batch_size", "progress")}
+        return vars(self) | {"_plan": None, "_run": options}
+
+    def __setstate__(self, state: dict) -> None:
+        vars(self).update(state)
+        scheme = self.resample, self._clusters
+        self._plan = make_plan(self._fitted, *scheme, self.seed, self._method, self._held)
+        self._run = partial(run_plan, self._fitted, **state["_run"], devices=Devices.of())
 
     @property
     def draws(self) -> pd.DataFrame:
