@@ -90,15 +90,6 @@ def _chosen(problem: Problem, name: str, given: object) -> list[Level]:
     return values
 
 
-def _mean_of(problem: Problem, name: str) -> float:
-    problem.require_rows(f"The mean of {name!r}, which at= leaves out,", "Give its value in at=.")
-    values = np.asarray(problem.columns[name])[problem.counted]
-    # About one of its values, so that a constant column keeps exactly that.
-    return float(
-        values[0] + np.average(values - values[0], weights=problem.weights[problem.counted])
-    )
-
-
 def _frequencies(problem: Problem, levels: Levels) -> tuple[dict[str, Places], Numbers]:
     """The combinations of these levels that the data have, and the total weight of each."""
     if not levels:
@@ -150,7 +141,7 @@ class ReferenceGrid:
             if name in at:
                 levels[name] = _chosen(problem, name, at[name])
             else:
-                levels[name] = own or [_mean_of(problem, name)]
+                levels[name] = own or [problem.mean_of(name, "Give its value in at=.")]
             if own and set(levels[name]) <= set(own):
                 categorical.append(name)
         shown = {name: levels[name] for name in names}
