@@ -52,6 +52,6 @@ def jackknife(fitted: Fitted) -> tuple[Square, int]:
         repeats = 1.0 * (np.arange(rows.size) != cluster)
         return problem.dependence.resampled(rows, repeats, codes[: rows.size])
 
-    coef, troubled = refits(fitted, (partial(without, cluster) for cluster in present))
+    coef, troubled = refits(fitted, (partial(without, cluster) for cluster in present.tolist()))
     gaps = coef - fitted.maximum.coef
     return (1 - 1 / len(present)) * gaps.T @ gaps, troubled

@@ -61,7 +61,7 @@ def leverage_adjusted(fitted: Fitted, power: float) -> Square:
     information = -np.transpose([[second[a, b][counted] for a in parts] for b in parts])
     leverages, axes = np.linalg.eigh(root @ information @ root)
     if (is_alone := leverages[:, -1] > 1 - 1e-8).any():
-        row = problem.row_index[counted][np.argmax(is_alone)]
+        row = problem.row_index[counted][int(np.argmax(is_alone))]
         raise DataError(
             f"Row {row} has a leverage of 1, as the only row of a level does, so HC2 and HC3 are "
             "undefined. Merge that level, or use cov='hc1'."

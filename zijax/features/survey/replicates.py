@@ -5,6 +5,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Float
 
 from zijax.errors import DataError, ModelError
@@ -21,8 +22,9 @@ from zijax.parallel.padding import pad
 def names_of(survey: Survey) -> list[str]:
     """The replicates' columns, if they are among the data's."""
     given = survey.replicates
-    is_listed = isinstance(given, list | tuple) or np.ndim(given) == 1
-    return [*given] if is_listed and all(isinstance(name, str) for name in given) else []  # type: ignore[union-attr, misc]
+    if not isinstance(given, list | tuple | pd.Index):
+        return []
+    return [name for name in given if isinstance(name, str)]
 
 
 def _scales(survey: Survey, count: int) -> Numbers:
