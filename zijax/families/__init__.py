@@ -8,6 +8,7 @@ from zijax.families.gamma import Gamma
 from zijax.families.gaussian import Gaussian, LogNormal
 from zijax.families.genpoisson import GeneralizedPoisson
 from zijax.families.geometric import Geometric
+from zijax.families.inverse_gaussian import InverseGaussian
 from zijax.families.negbin import NegativeBinomial
 from zijax.families.negbin1 import NegativeBinomial1
 from zijax.families.poisson import Poisson
@@ -26,6 +27,7 @@ FAMILIES: dict[str, type[Family]] = {
     "gaussian": Gaussian,
     "lognormal": LogNormal,
     "gamma": Gamma,
+    "inverse_gaussian": InverseGaussian,
     "beta": Beta,
     "tweedie": Tweedie,
 }

@@ -51,6 +51,9 @@ class Family(Module):
     _is_closed_form: ClassVar[bool] = False
     """Whether `log_density` sums no series, and so can take many rows at once."""
 
+    _weight_power: ClassVar[float | None] = None
+    """A prior weight w multiplies the dispersion parameter by this power of w, if it can apply."""
+
     @property
     def parts(self) -> tuple[str, ...]:
         """The names of the predictors, in the order of their coefficients."""

@@ -15,6 +15,7 @@ class Gamma(Dispersed):
     """A positive response. `main` is log μ and `dispersion` the log shape; variance μ² / shape."""
 
     _is_closed_form = True
+    _weight_power = 1.0
     has_log_mean = True
     dispersion_name = "shape"
     dispersion_role = "variance = mean^2 / shape"

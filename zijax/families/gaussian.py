@@ -17,6 +17,7 @@ class Gaussian(Dispersed):
     """A normal response. `main` is the mean and `dispersion` log σ."""
 
     _is_closed_form = True
+    _weight_power = -0.5
     main_link = "identity"
     dispersion_name = "sigma"
     dispersion_role = "sigma is the standard deviation"
@@ -48,6 +49,7 @@ class LogNormal(Dispersed):
     """A response whose log is normal. `main` is the mean of the log, and `dispersion` its log σ."""
 
     _is_closed_form = True
+    _weight_power = -0.5
     has_log_mean = True
     dispersion_name = "sigma"
     dispersion_role = "sigma is the standard deviation of the log"

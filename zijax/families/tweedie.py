@@ -82,6 +82,7 @@ class Tweedie(Dispersed):
 
     power: float | None = static(default=None)
 
+    _weight_power = -1.0
     has_log_mean = True
     dispersion_name = "phi"
     dispersion_role = "variance = phi * mean^power"

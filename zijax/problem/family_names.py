@@ -12,6 +12,7 @@ _OURS = {
     "beta": "betafamily betar be",
     "gaussian": "normal no",
     "gamma": "ga",
+    "inverse_gaussian": "inversegaussian invgauss invgaussian inversenormal ig wald",
     "lognormal": "logno",
     "binomial": "bernoulli binom logit logistic",
     "poisson": "pois po poissonff",

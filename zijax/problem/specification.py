@@ -25,6 +25,7 @@ from zijax.problem.feature import Feature
 from zijax.problem.operations import Operation
 from zijax.problem.options import FamilyOption, PartOption
 from zijax.problem.places import check_times
+from zijax.problem.prior_weights import require_positive
 from zijax.problem.structure import Structure
 from zijax.solvers.independent import dependence_of
 
@@ -82,6 +83,8 @@ class Specification:
     form: str = "mixture"
     structure: Structure = field(default_factory=Structure)
     features: Features = field(default_factory=Features)
+    prior_weights: str | None = None
+    """Their column. The formula of the dispersion part holds them as an offset."""
 
     @property
     def response_count(self) -> int:
@@ -139,6 +142,8 @@ class Specification:
         for name in self.structure.label_columns:
             require_exact(cases.columns[name], f"The group {name!r}")
         check_times(self.structure, cases)
+        if self.prior_weights is not None:
+            require_positive(self.prior_weights, cases)
         for feature in self.features:
             feature.check_rows(self.structure, cases, fitting)
 
@@ -186,5 +191,7 @@ class Specification:
             notes = ["zero-modified" if self.form == "modified" else "marginalized zero inflation"]
         for feature in self.features:
             notes = feature.title(self, notes)
+        if self.prior_weights is not None:
+            notes = [*notes, "prior weights"]
         label = self.family.label
         return "; ".join([f"{label[0].upper()}{label[1:]} regression", *notes])

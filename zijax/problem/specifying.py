@@ -13,6 +13,7 @@ from zijax.models.wrapper import Wrapper, distinct_values, number_text
 from zijax.problem.arguments import ModelArguments
 from zijax.problem.family_names import our_spelling
 from zijax.problem.options import Dependence, FamilyOption, PartOption
+from zijax.problem.prior_weights import weighted
 from zijax.problem.specification import AnyFamily, Specification
 from zijax.problem.structure import Structure
 
@@ -143,6 +144,7 @@ def _specify(arguments: ModelArguments) -> Specification:
     found = dataclasses.replace(
         written, formulas=_with_parts(written, arguments), structure=_structure(arguments)
     )
+    found = weighted(found, arguments.prior_weights)
     for kind in plugins.feature_kinds():
         found = kind.read(found, arguments)
     _refuse_unused_columns(found)
