@@ -36,6 +36,7 @@ from zijax.families import (
 from zijax.families.power_series import PowerSeries
 from zijax.families.support import Support
 from zijax.models.inflation import Inflated
+from zijax.models.main_links import Link
 from zijax.models.modified import Modified
 from zijax.models.reparameterized import Marginal
 from zijax.models.rows import Coefficients, Rows
@@ -65,6 +66,7 @@ __all__ = [
     "Geometric",
     "Inflated",
     "InverseGaussian",
+    "Link",
     "LogNormal",
     "Marginal",
     "Modified",

@@ -41,9 +41,9 @@ for (link in c("identity", "sqrt"))
   from_glm(paste0("poisson-", link), "bioChemists", "art ~ fem + ment", poisson(link),
            list(link = link), c(1, 0, 0))
 for (link in c("probit", "cloglog", "log", "identity"))
-  from_glm(paste0("binomial-", link), "birthwt", "low ~ smoke + age", binomial(link),
+  from_glm(paste0("binomial-", link), "birthwt", "low ~ smoke + ui + ht", binomial(link),
            list(family = "binomial", link = link),
-           c(binomial(link)$linkfun(0.3), 0, 0))
+           c(binomial(link)$linkfun(0.3), 0, 0, 0))
 
 # glmmTMB maximizes the same likelihood, and takes the observed information.
 from_tmb <- function(id, data, arguments, fit) {

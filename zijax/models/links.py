@@ -19,7 +19,7 @@ from zijax.numerics.special import log_complement, log_normal_tails, log_sigmoid
 _SHARPNESS = 1e4
 
 
-class Link(NamedTuple):
+class ZeroLink(NamedTuple):
     log_probabilities: Callable[[Values], Sequence[Values]]
     predictor: Callable[[Values], Values]
     formula: str
@@ -66,10 +66,12 @@ def _log(x: Values) -> Sequence[Values]:
 
 
 LINKS = {
-    "logit": Link(log_sigmoids, lambda p: xp.log(p / (1 - p)), "log-odds"),
-    "probit": Link(log_normal_tails, lambda p: xp.ndtri(p), "probit of the probability"),
-    "cloglog": Link(_cloglog, lambda p: xp.log(-xp.log1p(-p)), "cloglog of the probability"),
-    "loglog": Link(_loglog, lambda p: -xp.log(-xp.log(p)), "log-log of the probability"),
-    "cauchit": Link(_cauchit, lambda p: xp.tan(math.pi * (p - 0.5)), "cauchit of the probability"),
-    "log": Link(_log, lambda p: xp.log(p), "log of the probability", edge=-10 / _SHARPNESS),
+    "logit": ZeroLink(log_sigmoids, lambda p: xp.log(p / (1 - p)), "log-odds"),
+    "probit": ZeroLink(log_normal_tails, lambda p: xp.ndtri(p), "probit of the probability"),
+    "cloglog": ZeroLink(_cloglog, lambda p: xp.log(-xp.log1p(-p)), "cloglog of the probability"),
+    "loglog": ZeroLink(_loglog, lambda p: -xp.log(-xp.log(p)), "log-log of the probability"),
+    "cauchit": ZeroLink(
+        _cauchit, lambda p: xp.tan(math.pi * (p - 0.5)), "cauchit of the probability"
+    ),
+    "log": ZeroLink(_log, lambda p: xp.log(p), "log of the probability", edge=-10 / _SHARPNESS),
 }

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Int, PyTree
 
+from zijax.models.linked import Linked
 from zijax.models.wrapper import Wrapper
 from zijax.numerics.arrays import Predictors, Tree, Values, ValuesLike, as_float
 from zijax.numerics.module import static
@@ -64,6 +65,8 @@ class NormalMixture(Wrapper):
                     partial(self._inner_moments, eta, part), (high,), (jnp.ones_like(high),)
                 )
                 rate = jnp.fmax(jnp.abs(slope) * lax.rsqrt(variance), rate)
+            elif part == "main" and isinstance(self.family, Linked):
+                rate = 1.5  # a cloglog bends twice as sharply as a logit
             elif part not in self.inflation_parts and self.support.is_line:
                 rate = 0
             found += jnp.max(jnp.nan_to_num(spread * rate, posinf=0))

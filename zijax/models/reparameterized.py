@@ -53,11 +53,11 @@ class Reparameterized(Wrapper):
             dict.fromkeys([*self.family.parts, *eta], xp.zeros(()))
         ):
             return {}
-        return self.family.at_edge(_inner(self, eta))
+        return self.family.at_edge(inner_predictors(self, eta))
 
 
 @Kernel
-def _inner(model: Reparameterized, eta: Predictors) -> Predictors:
+def inner_predictors(model: Reparameterized, eta: Predictors) -> Predictors:
     return model.inner(eta)
 
 
@@ -84,7 +84,7 @@ class Marginal(Reparameterized):
     def guess(self, y: Values, weights: Values, known: Predictors) -> dict[str, Guess]:
         guesses = self.family.guess(y, weights, known)
         rough = {part: xp.asarray(guess.target, y.dtype) for part, guess in guesses.items()}
-        shift = _inner(self, rough)["main"] - rough["main"]
+        shift = inner_predictors(self, rough)["main"] - rough["main"]
         return guesses | {"main": Guess(rough["main"] - shift, guesses["main"].weights)}
 
 

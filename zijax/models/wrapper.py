@@ -55,6 +55,9 @@ class Wrapper(Family):
     def guess(self, y: Values, weights: Values, known: Predictors) -> dict[str, Guess]:
         return self.family.guess(y, weights, known)
 
+    def main_unit(self, guess: Guess) -> Values | None:
+        return self.family.main_unit(guess)
+
     def natural(self, part: str, predictor: Values) -> tuple[str, Values] | None:
         return self.family.natural(part, predictor)
 

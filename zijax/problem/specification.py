@@ -16,6 +16,8 @@ from zijax.formula.recipe import Cases, Recipe
 from zijax.formula.table import Table
 from zijax.models.dependent import DependenceModel
 from zijax.models.inflation import Inflated
+from zijax.models.linked import Linked
+from zijax.models.main_links import Link
 from zijax.models.modified import Modified
 from zijax.models.reparameterized import Marginal
 from zijax.models.rows import Context
@@ -80,11 +82,14 @@ class Specification:
     hurdles: tuple[float, ...] = ()
     truncated: tuple[float, ...] = ()
     link: str = "logit"
+    """Of the inflated values and the hurdles."""
     form: str = "mixture"
     structure: Structure = field(default_factory=Structure)
     features: Features = field(default_factory=Features)
     prior_weights: str | None = None
     """Their column. The formula of the dispersion part holds them as an offset."""
+    main_link: str | Link | None = None
+    """If it is not the family's own."""
 
     @property
     def response_count(self) -> int:
@@ -170,6 +175,22 @@ class Specification:
     @cached_property
     def law(self) -> Family:
         """Of one row, given its predictors."""
+        law = self.unlinked_law
+        return law if self.main_link is None else Linked(law, self.main_link)
+
+    @property
+    def has_bounded_link(self) -> bool:
+        """Whether some values of the main predictor give no possible mean."""
+        return isinstance(self.law, Linked) and self.law.is_bounded
+
+    @property
+    def link_name(self) -> str | None:
+        """Of `main_link`."""
+        return self.main_link.name if isinstance(self.main_link, Link) else self.main_link
+
+    @cached_property
+    def unlinked_law(self) -> Family:
+        """With the main predictor on the family's own scale."""
         if (own := first_answer(feature.law(self) for feature in self.features)) is not None:
             return own
         model = self.family
@@ -191,6 +212,8 @@ class Specification:
             notes = ["zero-modified" if self.form == "modified" else "marginalized zero inflation"]
         for feature in self.features:
             notes = feature.title(self, notes)
+        if self.main_link is not None:
+            notes = [*notes, f"link: {self.link_name}"]
         if self.prior_weights is not None:
             notes = [*notes, "prior weights"]
         label = self.family.label

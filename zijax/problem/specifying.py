@@ -9,9 +9,11 @@ from zijax.errors import ModelError, check_choice
 from zijax.families import FAMILIES, Family
 from zijax.formula.parser import right_side, split_formula
 from zijax.models.links import LINKS
+from zijax.models.main_links import MAIN_LINKS, Link
 from zijax.models.wrapper import Wrapper, distinct_values, number_text
 from zijax.problem.arguments import ModelArguments
 from zijax.problem.family_names import our_spelling
+from zijax.problem.operations import Operation
 from zijax.problem.options import Dependence, FamilyOption, PartOption
 from zijax.problem.prior_weights import weighted
 from zijax.problem.specification import AnyFamily, Specification
@@ -59,6 +61,28 @@ def _check_form(specification: Specification) -> None:
         raise ModelError(f"The {family.label} family has no zeros of its own to deflate.")
     if form == "modified" and specification.link != "logit":
         raise ModelError("form='modified' has its own link, -log(1 - weight); leave out zero_link.")
+
+
+def _main_link(family: Family, link: object) -> str | Link | None:
+    """None for the family's own."""
+    if link is None or isinstance(link, Link):
+        return link
+    if callable(link):
+        raise ModelError(
+            "A function alone does not say whether it is the link or its inverse. Pass "
+            "link=zijax.core.Link(predictor=..., mean=...), with both."
+        )
+    check_choice("link", link, MAIN_LINKS)
+    return None if link == family.link_of("main") else str(link)
+
+
+def _require_link(specification: Specification) -> None:
+    if specification.main_link is None:
+        return
+    specification.features.require(Operation.LINK)
+    if specification.has_bounded_link:
+        subject = f"A link that can give an impossible mean, as {specification.link_name!r} can,"
+        specification.features.require(Operation.BOUNDED_LINK, subject)
 
 
 def specify_law(arguments: ModelArguments) -> Specification:
@@ -147,6 +171,8 @@ def _specify(arguments: ModelArguments) -> Specification:
     found = weighted(found, arguments.prior_weights)
     for kind in plugins.feature_kinds():
         found = kind.read(found, arguments)
+    found = dataclasses.replace(found, main_link=_main_link(found.family, arguments.link))
+    _require_link(found)
     _refuse_unused_columns(found)
     found.features.require_compatible()
     return found
