@@ -47,6 +47,9 @@ def test_agrees_with_r(case):
     if case["id"] in WITH_DEVIANCE:  # each of these is another compilation
         assert_allclose(fit.predict(data[:5]), case["mean"], rtol=1e-6)
         assert_allclose(phi * np.sum(fit.residuals("deviance") ** 2), case["deviance"], rtol=1e-6)
+    if case["id"] in ("gamma-inverse", "gamma-log", "gaussian-log"):
+        quasi = zj.fit(data=data, cov="quasi", **arguments)
+        assert_allclose(quasi.se["main"], case["glm_se"], rtol=1e-5)
     if case["id"] in CANONICAL:  # glm's errors then differ only by its estimate of the dispersion
         assert_allclose(se, np.sqrt(phi / case["glm_dispersion"]) * np.array(case["glm_se"]), 1e-5)
         robust = zj.fit(data=data, cov="robust", **arguments)
@@ -67,7 +70,7 @@ def fit(counts):
     return zj.fit("plain ~ x", counts, link="identity")
 
 
-@pytest.mark.parametrize("form", ["mixture", "marginal"])
+@pytest.mark.parametrize("form", ["mixture", pytest.param("marginal", marks=pytest.mark.slow)])
 def test_an_inflated_fit_has_scipys_maximum_and_curvature(form, counts):
     def loglik(coef):
         zero = expit(coef[2] + coef[3] * counts.z)
@@ -124,6 +127,23 @@ def test_a_log_binomial_fit_follows_the_edge():
     assert found.ratios()["meaning"].iloc[1] == "probability ratio"
 
 
+def test_a_hurdles_zeros_need_a_possible_mean_too(counts):
+    data = counts.assign(x=counts.x.where(counts.y > 0, -5))
+    with pytest.warns(zj.FitWarning, match="main part reaches the end of its range"):
+        zj.fit("y ~ x", data, family="gamma", hurdle="~ 1", link="identity")
+
+
+def test_a_family_of_ones_own_is_checked_on_its_own_scale(counts):
+    class Own(zj.core.Poisson):
+        pass
+
+    own, usual = (
+        zj.fit("I(200 * plain) ~ x", counts, family=family, link="identity")
+        for family in (Own(), "poisson")
+    )
+    assert_same_fit(own, usual)
+
+
 def test_a_start_outside_the_range_fails_and_says_why(counts):
     with pytest.warns(zj.FitWarning, match="did not converge: the link must give every row"):
         assert not zj.fit("plain ~ x", counts, link="identity", start={"main": [-1, 2]}).converged
@@ -178,6 +198,7 @@ def test_a_link_of_ones_own_is_never_stale_and_is_passed_again(fit, counts, tmp_
         ("y ~ x", {"family": "cmp"}, "one mean or probability"),
         ("y ~ x", {"family": "lognormal"}, "one mean or probability"),
         ("cbind(y, plain) ~ x", {"family": "bivariate_poisson"}, "link="),
+        ("cbind(y, plain) ~ x", {"family": zj.Copula("poisson"), "link": "log"}, "link="),
         ("y ~ x + (1 | g)", {}, "impossible mean.*with random effects"),
         ("y ~ x", {"penalty": "lasso"}, "impossible mean.*with a penalty"),
         ("y ~ x", {"inflate": zj.Local("z")}, "link= is not available"),

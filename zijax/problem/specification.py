@@ -143,11 +143,11 @@ class Specification:
         return table, sources or None
 
     def check_rows(self, cases: Cases, fitting: bool = True) -> None:
-        """Refuse labels and times that the model cannot follow."""
+        """Refuse labels, times and prior weights that the model cannot follow."""
         for name in self.structure.label_columns:
             require_exact(cases.columns[name], f"The group {name!r}")
         check_times(self.structure, cases)
-        if self.prior_weights is not None:
+        if self.prior_weights is not None and self.prior_weights in cases.columns:
             require_positive(self.prior_weights, cases)
         for feature in self.features:
             feature.check_rows(self.structure, cases, fitting)

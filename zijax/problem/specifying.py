@@ -73,7 +73,7 @@ def _main_link(family: Family, link: object) -> str | Link | None:
             "link=zijax.core.Link(predictor=..., mean=...), with both."
         )
     check_choice("link", link, MAIN_LINKS)
-    return None if link == family.link_of("main") else str(link)
+    return None if "main" in family.parts and link == family.link_of("main") else str(link)
 
 
 def _require_link(specification: Specification) -> None:
