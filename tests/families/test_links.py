@@ -133,6 +133,7 @@ def test_a_hurdles_zeros_need_a_possible_mean_too(counts):
         zj.fit("y ~ x", data, family="gamma", hurdle="~ 1", link="identity")
 
 
+@pytest.mark.slow
 def test_a_family_of_ones_own_is_checked_on_its_own_scale(counts):
     class Own(zj.core.Poisson):
         pass

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from keyword import iskeyword
 from typing import TYPE_CHECKING, cast
 
 import numpy as np
@@ -47,7 +48,7 @@ def _remedy(family: Family) -> str:
 def _offset(family: Family, name: str) -> str:
     power = family._weight_power
     assert power is not None
-    is_bare = name.isidentifier() and name not in "TRUE FALSE True False and or not in".split()
+    is_bare = name.isidentifier() and not (iskeyword(name) or name in ("TRUE", "FALSE"))
     column = name if is_bare else f"Q({name!r})" if "`" in name else f"`{name}`"
     return f"{'-' * (power < 0)}log({column})" + f" / {1 / abs(power):g}" * (abs(power) != 1)
 
