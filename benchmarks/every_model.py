@@ -55,12 +55,14 @@ def draw_data():
         "second": rng.poisson(mean) + shared,
     }
     frame = pd.DataFrame({name: kept * values for name, values in inflated.items()})
-    draws = rng.poisson(2, size)
+    draws, exposure = rng.poisson(2, size), rng.uniform(0.5, 2, size)
     return frame.assign(
         x=x, z=z, group=group, time=time, plain=count, fed=fed, runs=runs * count,
         positive=np.maximum(count, 1),
         sixes=np.where(rng.uniform(size=size) < 0.15, 6, kept * count),
         home=np.where(kept, frame["first"], draws), away=np.where(kept, frame["second"], draws),
+        exposure=exposure, premium=kept * rng.gamma(3 * exposure, mean / (3 * exposure)),
+        duration=kept * rng.wald(mean, 10),
     )  # fmt: skip
 
 
@@ -82,6 +84,7 @@ MODELS = {
     "binomial": inflated("cbind(won, 10 - won)", "binomial"),
     "betabinomial": inflated("cbind(clumped, 10 - clumped)", "betabinomial"),
     **{family: inflated("amount", family) for family in ("gaussian", "lognormal", "gamma")},
+    "inverse_gaussian": inflated("duration", "inverse_gaussian"),
     "beta": inflated("share", "beta"),
     "tweedie": inflated("claims", "tweedie"),
     "power series": inflated(
@@ -100,11 +103,17 @@ MODELS = {
     "truncated": Model("positive ~ x", {"truncate": 0}),
     "marginal form": Model("count ~ x", {"inflate": "~ z", "form": "marginal"}),
     "modified form": Model("count ~ x", {"inflate": "~ z", "form": "modified"}),
+    "link and prior weights": Model(
+        "premium ~ x",
+        {"family": "gamma", "hurdle": "~ z", "link": "sqrt", "prior_weights": "exposure"},
+    ),
     "tied": Model("count ~ x + z", {"inflate": zj.Tied()}),
     "smooth": Model("count ~ x", {"inflate": "~ s(z)"}),
     "local": Model("count ~ x", {"inflate": zj.Local("z", bandwidth=0.5)}),
     "penalized": Model("count ~ x + z", {"inflate": "~ z", "penalty": "scad"}),
-    "survey design": Model("count ~ x", {"inflate": "~ z", "sampling_weights": 1, "strata": "time"}),
+    "survey design": Model(
+        "count ~ x", {"inflate": "~ z", "sampling_weights": 1, "strata": "time"}
+    ),
     "HC3 errors": Model("count ~ x", {"inflate": "~ z", "cov": "hc3"}),
     "random effects": Model("grouped ~ x + (1 | group)", {"inflate": "~ z"}),
     "GEE": Model(

@@ -14,6 +14,7 @@ from zijax.formula.table import as_table
 from zijax.inference.fitted import clusters_for, resolve_covariance
 from zijax.inference.inputs import LabelsOrName, NumbersOrName, SmoothingLike, StartLike
 from zijax.inference.solving import require_options, solve
+from zijax.models.main_links import Link
 from zijax.parallel.devices import Devices, MeshLike
 from zijax.problem.arguments import ModelArguments
 from zijax.problem.binding import bind
@@ -26,6 +27,7 @@ from zijax.problem.options import (
     PenaltyOption,
     SurveyOption,
 )
+from zijax.problem.prior_weights import as_column
 from zijax.problem.specification import AnyFamily, Inflation, first_answer
 from zijax.problem.specifying import resolve_family, specification_of
 from zijax.registry import Fit
@@ -59,9 +61,11 @@ def fit(
     hurdle: Inflation = None,
     truncate: float | Iterable[float] | None = None,
     dispersion: str | None = None,
+    link: str | Link | None = None,
     zero_link: str = "logit",
     form: str = "mixture",
     weights: NumbersOrName | None = None,
+    prior_weights: NumbersOrName | None = None,
     method: str = "newton",
     cov: str | ErrorsOption | None = None,
     cluster: LabelsOrName | None = None,
@@ -93,10 +97,10 @@ def fit(
             or glob, a list of those, or a Polars lazy frame is streamed.
         family: a name or a family object. With `main` = log mean: "poisson", "geometric",
             "negbin" (variance μ + μ²/θ), "negbin1" (μ(1 + φ)), "genpoisson" (μφ²), "cmp_mean",
-            "gamma" (μ²/shape) and "tweedie" (φμ^p). With log λ: "cmp". With the logit of the
-            mean: "binomial", "betabinomial" and "beta". With the mean of the response or its
-            log: "gaussian" and "lognormal". For two counts, cbind(a, b): "bivariate_poisson" or a
-            `Copula`.
+            "gamma" (μ²/shape), "inverse_gaussian" (φμ³) and "tweedie" (φμ^p). With log λ: "cmp".
+            With the logit of the mean: "binomial", "betabinomial" and "beta". With the mean of the
+            response or its log: "gaussian" and "lognormal". For two counts, cbind(a, b):
+            "bivariate_poisson" or a `Copula`.
         inflate: a formula for the probability of an extra zero, such as "~ z", or a formula
             for each inflated value, such as {0: "~ z", 6: "~ 1"}. `Local("z")` makes the
             probability a smooth function of z, and `Tied()` a function of the main predictor.
@@ -106,11 +110,16 @@ def fit(
         truncate: a value, or several, that cannot be observed.
         dispersion: a formula for the log of θ, φ, ν, σ, the shape or the precision;
             "~ 1" by default.
+        link: of the main part's mean or probability, in place of the family's own: "identity",
+            "sqrt", "inverse", "1/mu^2", any of those of `zero_link`, or a `core.Link`.
         zero_link: "logit", "probit", "cloglog", "loglog", "cauchit" or "log". Several inflated
             values are baseline-category logits against the family.
         form: "mixture"; "modified", where the zero part is -log(1 - π) and π may be negative; or
             "marginal", where the main part is the log of the overall mean.
         weights: a column name or an array of frequencies; weight 3 equals three copies.
+        prior_weights: a column name or an array of positive numbers that divide each row's
+            variance, as the weights of R's `glm` do; for "lognormal", that of its log. They also
+            apply to "gaussian", "gamma", "inverse_gaussian" and "tweedie", and are no frequencies.
         method: "newton", "em" (accelerated), "plain_em", "lbfgs", or "adam", whose minibatches
             L-BFGS finishes.
         cov: "observed", "robust" (HC0) or "cluster" (HC0 × G/(G−1)). The default is "observed",
@@ -154,6 +163,7 @@ def fit(
     if crossed_clusters and len(crossed_clusters) == 1:
         cluster, crossed_clusters = crossed_clusters[0], None
     cov = "robust" if isinstance(cov, str) and cov == "hc0" else cov
+    data, prior_weights = as_column(data, prior_weights, source_of)
     specification = specification_of(ModelArguments.among(locals()))
     features, starts = specification.features, check_integer("starts", starts)
     check_choice("precision", precision, ("float64", "float32"))
@@ -190,6 +200,7 @@ def load(
     path: str | os.PathLike,
     *,
     family: Family | FamilyOption | None = None,
+    link: Link | None = None,
     functions: Mapping[str, Callable] | None = None,
 ) -> "Fit | Posterior | Study":
     """Open a saved `Fit` or `bayes.Posterior`, or a `Study` from its checkpoint folder.
@@ -198,21 +209,24 @@ def load(
 
     Args:
         family: needed if the fit used a family of your own.
+        link: needed if it used a `core.Link`.
         functions: needed to predict new data if the formulas call functions of your own.
 
     Raises:
         FileFormatError: if the file is damaged, or comes from a newer release.
     """
     from zijax.results import archive, storage
+    from zijax.results.stored_model import OwnLink
     from zijax.studies.checkpoint import Checkpoint
     from zijax.studies.results import Study
 
     if os.path.isdir(path):
-        if family is not None or functions is not None:
-            raise ModelError("A study's results need neither family= nor functions=.")
+        if family is not None or functions is not None or link is not None:
+            raise ModelError("A study's results need neither family= nor functions= nor link=.")
         return Study(Checkpoint(path).read())
     if family is not None:
         resolve_family(family)  # so that its faults are not taken for the file's
+    family = family if link is None else OwnLink(family, link)
     if archive.kind_of(path) == storage.POSTERIOR_KIND:
         from zijax.bayes import Posterior
         from zijax.bayes.storage import load as load_record

@@ -109,6 +109,7 @@ class LatentFactors(ModelAddition[Factors, np.ndarray]):
             problem.law.inflation_parts == ("zero",)
             and (given.link, given.form) == ("loglog", "mixture")
             and given.family.has_log_mean
+            and given.main_link is None
         ):
             raise ModelError(
                 "LatentFactors needs a family with a log mean, inflated at zero alone, and "

@@ -1,5 +1,6 @@
 """Anscombe residuals, from the variance as a function of the mean."""
 
+from dataclasses import replace
 from functools import partial
 
 import jax.numpy as jnp
@@ -32,7 +33,7 @@ def require_variance_function(specification: Specification) -> None:
         and not specification.truncated
         and not any(map(family.support.has_mass_at, specification.hurdles))
     )
-    if specification.model is not family and not scaled:
+    if replace(specification, main_link=None).model is not family and not scaled:
         raise ModelError(
             "Anscombe residuals are not defined here: with the other parts held, this model's mean "
             "cannot reach every response. Use kind='quantile' or 'deviance'."

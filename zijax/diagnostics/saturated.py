@@ -13,6 +13,7 @@ from zijax.families.kernels import Kernel
 from zijax.inference.fitted import Fitted
 from zijax.inference.probabilities import log_probabilities
 from zijax.inference.target import target_of
+from zijax.models.linked import Linked
 from zijax.models.wrapper import Wrapper
 from zijax.numerics.arrays import Predictors, Values
 from zijax.numerics.search import first_point
@@ -24,7 +25,7 @@ _FARTHEST = 140  # by here, a law whose main predictor is a log has long reached
 def saturated_loglik(model: Family, inflated: Values, y: Values, eta: Predictors) -> Values:
     """An inflated value has probability 1. Any other is the family's, at its best `main`."""
     eta = model.unwrapped(eta)[1]
-    while model.inflation_parts and isinstance(model, Wrapper):
+    while isinstance(model, Wrapper) and (model.inflation_parts or isinstance(model, Linked)):
         model = model.family
     certain = jnp.isin(y, inflated)
     y = jnp.where(certain, model.support.example, y)

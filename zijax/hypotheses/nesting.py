@@ -125,6 +125,8 @@ def _fixed_predictors(null: Problem, full: Problem) -> dict[str, float]:
         raise NotNested(f"the {small.family.label} is no special case of the {large.family.label}")
     if removed_values(small) != removed_values(large) or small.truncated != large.truncated:
         raise NotNested("their hurdles or truncations differ")
+    if small.main_link != large.main_link and null.parameters.varies("main"):
+        raise NotNested("their main parts have different links")
     before, after = ({*s.inflated, *s.hurdles} for s in (small, large))
     if before - after:
         raise NotNested("the first inflates a value that the second does not")

@@ -1,5 +1,7 @@
 """Coefficients and parameters on the scales on which they are read."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -13,6 +15,7 @@ from zijax.inference.inputs import Data, NumbersOrName
 from zijax.inference.prediction import parameter_names
 from zijax.inference.row_weights import with_weights
 from zijax.inference.target import target_of
+from zijax.problem.prior_weights import at_unit_weight
 
 
 def ratios(fitted: Fitted, intervals: pd.DataFrame) -> pd.DataFrame:
@@ -21,6 +24,7 @@ def ratios(fitted: Fitted, intervals: pd.DataFrame) -> pd.DataFrame:
     main, specification = "rate" if model.support.discrete else "mean", fitted.problem.specification
     if isinstance(specification.family, LogNormal) and specification.form != "marginal":
         main = "median"
+    main = "probability" if model.has_trials and specification.main_link else main
     for part in model.parts:
         if model.link_of(part) == "logit":
             meanings[part] = "odds"
@@ -61,16 +65,23 @@ def parameters(
     if not named:
         raise ModelError("This model has no mixing probability and no dispersion parameter.")
     first = next(iter(named.values()))
-    averager = Averager.of(fitted, data, first.kind, first.part, None, trials, level, weights)
+    unit = replace(fitted, problem=at_unit_weight(problem))  # a dispersion is that of weight 1
+    own_fit = fitted if first.kind == "inflation" else unit
+    averager = Averager.of(own_fit, data, first.kind, first.part, None, trials, level, weights)
+    averagers = dict.fromkeys(("inflation", "dispersion"), averager)
+    if own_fit.problem is not unit.problem:
+        averagers["dispersion"] = Averager.of(
+            unit, data, "dispersion", None, None, trials, level, weights
+        )
 
     def varies(part: str) -> bool:
         together = model.inflation_parts if part in model.inflation_parts else (part,)
         moving = problem.dependence.moving_parts
-        return any(problem.parameters.varies(other) or other in moving for other in together)
+        return any(unit.problem.parameters.varies(other) or other in moving for other in together)
 
     table = averager.table(
         [{"parameter": name, "averaged": varies(str(r.part))} for name, r in named.items()],
-        [averager.average(request, averager.population.target) for request in named.values()],
+        [(a := averagers[r.kind]).average(r, a.population.target) for r in named.values()],
         *np.transpose([averager.range(request) for request in named.values()]),
     )
     table = table.set_index("parameter")

@@ -17,6 +17,8 @@ from zijax.families.generic import Integrated
 from zijax.families.kernels import Kernel
 from zijax.formula.columns import Numbers
 from zijax.inference.probabilities import log_probabilities, log_tails, moments
+from zijax.models.linked import Linked
+from zijax.models.reparameterized import inner_predictors
 from zijax.models.rows import Coefficients
 from zijax.numerics.arrays import Predictors, Values, spread_rows
 from zijax.parallel.seeds import key_of
@@ -216,6 +218,9 @@ def check_families(
     A fit starts at a dispersion of 1, where many a mistake vanishes. So a start is varied.
     """
     for family, member in _own_families(specification):
+        if isinstance(specification.law, Linked):
+            with host():
+                eta = {**eta, "main": np.asarray(inner_predictors(specification.law, eta)["main"])}
         suffix = "" if member is None else f"_{member + 1}"
         own = {
             name: eta[name + suffix] for name in (*family.parts, *["trials"] * family.has_trials)

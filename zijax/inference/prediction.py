@@ -24,6 +24,7 @@ from zijax.inference.target import read_random, target_of
 from zijax.numerics.arrays import Predictors, Values
 from zijax.numerics.decimals import as_whole
 from zijax.parallel.memory import require_memory
+from zijax.problem.prior_weights import weights_matter
 from zijax.problem.problem import Problem, for_each_response
 from zijax.problem.rows_used import on_rows_used
 
@@ -113,6 +114,9 @@ def parameter_names(model: Family) -> dict[str, str]:
 
 
 def needs_trials(problem: Problem, kind: str) -> bool:
+    """Or prior weights, in a model that has those."""
+    if problem.specification.prior_weights is not None:
+        return weights_matter(problem.specification, kind)
     if kind == "inflation":
         return problem.specification.form == "modified"
     return kind not in ("link", "dispersion")
@@ -264,7 +268,9 @@ def _at_points(
         asked = True if point is None else ~np.isnan(np.atleast_2d(point).sum(axis=0))
         lost += np.sum(np.isnan(values) & asked)
         columns.append(target.spread(values))
-    if lost:
+    if lost and problem.specification.has_bounded_link:
+        warn(f"{lost} of these predictions are NaN, as where the link gives no possible mean.")
+    elif lost:
         warn(f"{lost} of these predictions are NaN: the law is too extreme, or its tail too heavy.")
     if not columns:
         return target.spread(np.empty((0, target.rows.size))).T

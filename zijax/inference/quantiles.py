@@ -117,8 +117,10 @@ def predictive_quantiles(
         own, total = of_rows(eta, chosen), np.full((2, len(y)), -np.inf)
         for node, log_weight in zip(*_rule(rule), strict=True):
             moved = own | {main: own[main] + node * spread[chosen]}
-            total = np.logaddexp(total, log_weight + np.array(log_tails(model, y, moved)))
-        return total
+            tails = np.array(log_tails(model, y, moved))
+            # A node beyond the range of a link has no law, so the others share its weight.
+            total = np.logaddexp(total, log_weight + np.where(np.isnan(tails), -np.inf, tails))
+        return total - np.logaddexp(*total)
 
     def quantile(level: float) -> Numbers:
         def tails(y: Numbers, chosen: Chosen) -> Tails:

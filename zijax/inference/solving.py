@@ -17,6 +17,7 @@ from zijax.compilation.jit import fast_jit, quick_jit
 from zijax.errors import ModelError, suggestion
 from zijax.families import Family
 from zijax.inference.driving import driving, suits_host
+from zijax.inference.edge_start import edge_start
 from zijax.inference.fitted import Fitted, Starts, Vector, sandwich_covariance
 from zijax.inference.inputs import StartLike
 from zijax.inference.own_family import check_own_family
@@ -171,6 +172,7 @@ def sample_start(problem: Problem, solver: Solver, sample: Rows) -> Vector | Non
         solver.smoother is not None
         or solver.method in FIRST_ORDER
         or problem.parameters.wide_columns
+        or problem.specification.has_bounded_link  # it may give the other rows no mean
     ):
         return None
     rough = _rough_small if sample.size < _LARGE_SAMPLE else _rough_large
@@ -232,6 +234,7 @@ def solve(
             initial = jax.device_get(sample_start(problem, solver, sample))
         elif on_host():  # a fused program would have to compile both models
             initial = _approximate_start(problem, rows, solver)
+            initial = edge_start(problem, rows, solver) if initial is None else initial
         if starts > 1:
             maximum, tried = _best_of(problem, rows, initial, solver, starts, devices)
         elif on_host():

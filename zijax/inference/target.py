@@ -17,6 +17,7 @@ from zijax.numerics.arrays import Values
 from zijax.problem.binding import read_weights
 from zijax.problem.coded import designs_for
 from zijax.problem.operations import Operation
+from zijax.problem.prior_weights import with_prior_weights
 from zijax.problem.problem import Problem
 from zijax.problem.response import (
     check_trials,
@@ -92,7 +93,8 @@ def target_of(
     `keep` names more columns that new rows need.
     """
     problem.features.require(Operation.SIMULATION if drawing else Operation.PREDICTION)
-    need_trials = (need_trials or problem.dependence.is_recursive) and problem.model.has_trials
+    need_weights = need_trials or problem.dependence.is_recursive
+    need_trials = need_weights and problem.model.has_trials
     if trials is not None and not (need_trials and data is not None):
         raise ModelError("trials= applies to new data for a binomial family, where they matter.")
     if data is None:
@@ -103,7 +105,7 @@ def target_of(
         raise DataError("The data have no rows.")
     structure = problem.specification.structure
     known: dict[str, Numbers] = {}
-    table = table.with_labels(problem.label_columns)
+    table = with_prior_weights(problem, table.with_labels(problem.label_columns), need_weights)
     more = [*_placing_columns(problem, table, random, drawing), *keep]
     table = problem.specification.with_derived_columns(table, problem.history)[0]
     for feature in problem.features if drawing else ():

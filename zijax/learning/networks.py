@@ -173,6 +173,8 @@ def fit_network(
     """
     specification = specification_of(ModelArguments.among(arguments, formula=formula, parts=parts))
     specification.features.require(Operation.NETWORK)
+    if specification.has_bounded_link:
+        raise ModelError("A network needs a link that gives a possible mean for any predictor.")
     if not isinstance(networks, Mapping) or not networks:
         raise ModelError("networks must map parts to Networks, as in {'main': Network('~ x + z')}.")
     if not (isinstance(validation, Real) and 0 <= float(validation) < 1):

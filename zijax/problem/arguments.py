@@ -9,6 +9,7 @@ from typing import ParamSpec, TypedDict, TypeVar, get_args
 from zijax.errors import FormulaError
 from zijax.formula.parser import right_side, split_formula
 from zijax.models.inflation import part_name
+from zijax.models.main_links import Link
 from zijax.models.wrapper import distinct_values
 from zijax.numerics.decimals import as_decimal
 from zijax.problem.options import Dependence, PartOption
@@ -25,6 +26,8 @@ class FamilyKeywords(TypedDict, total=False):
     truncate: float | Iterable[float] | None
     dispersion: str | None
     form: str
+    link: str | Link | None
+    prior_weights: str | None
 
 
 class RowKeywords(FamilyKeywords, total=False):
@@ -55,6 +58,8 @@ class ModelArguments:
     dispersion: str | None = None
     zero_link: str = "logit"
     form: str = "mixture"
+    link: str | Link | None = None
+    prior_weights: str | None = None
     parts: Mapping[str, str] | None = None
     dependence: Dependence | None = None
     time: str | None = None

@@ -11,6 +11,8 @@ class Operation(Enum):
     # The options of a fit
     WEIGHTS = "weights=", _LEAVE_OUT
     CLUSTERS = "cluster=", _LEAVE_OUT
+    LINK = "link=", _LEAVE_OUT
+    BOUNDED_LINK = "A link that can give an impossible mean", "Choose one that cannot."
     COVARIANCE = "cov=", _LEAVE_OUT
     NO_HESSIAN = "cov='none'", _LEAVE_OUT
     OTHER_METHODS = "method=", _LEAVE_OUT

@@ -32,6 +32,11 @@ def _failure(fitted: Fitted) -> str:
     problem = fitted.problem
     if unlogged_offsets(problem):
         return "its offset is far too large"
+    if problem.specification.has_bounded_link and fitted.status != Status.MAX_STEPS:
+        return (
+            "the link must give every row a possible mean, and the start or the maximum seems to "
+            "lie at the edge of that range. Choose another link, or give start="
+        )
     if fitted.status == Status.NOT_FINITE and (
         fault := _bad_derivative(problem, fitted.maximum.coef)
     ):

@@ -9,6 +9,7 @@ from zijax.formula.coding import INTERCEPT
 from zijax.formula.syntax import as_written
 from zijax.inference.fitted import Fitted
 from zijax.problem.operations import Operation
+from zijax.problem.prior_weights import at_unit_weight
 from zijax.problem.problem import Problem
 from zijax.results.formula_notes import order_notes
 from zijax.results.notes import fit_notes
@@ -41,7 +42,8 @@ def heading_of(problem: Problem, part: str, remark: str = "") -> str:
 def _sections(fitted: Fitted, tidy: pd.DataFrame, part: str) -> list[Section]:
     problem, footer = fitted.problem, ""
     table = tidy[(tidy["part"] == part) & ~problem.parameters.in_smooth]
-    constant = problem.rows.designs[part] is None and part not in problem.rows.offsets
+    rows = at_unit_weight(problem).rows
+    constant = rows.designs[part] is None and part not in rows.offsets
     if constant and (table["std_error"].notna().all() or fitted.cov == "none"):
         with host():
             named = problem.model.natural(part, table["estimate"].iloc[0])

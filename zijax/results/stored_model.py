@@ -1,11 +1,41 @@
 """The saved form of a specification. Its keys are part of the file format."""
 
 from zijax import plugins
+from zijax.errors import ModelError
 from zijax.families import Family, Tweedie
+from zijax.models.main_links import MAIN_LINKS, Link
+from zijax.problem.options import FamilyOption
 from zijax.problem.specification import AnyFamily, Features, Specification, first_answer
 from zijax.problem.specifying import named_families, resolve_family
 from zijax.problem.structure import Structure
 from zijax.results.archive import Stored, WrongFamily
+
+
+class OwnLink(FamilyOption):
+    """Stands for `load`'s `family=`, which may be None, when it is also given `link=`."""
+
+    def __init__(self, family: AnyFamily | None, link: Link):
+        if not isinstance(link, Link):
+            raise ModelError("Here link= is the core.Link of the fit. A file holds a named link.")
+        self.family, self.link = family, link
+
+    def _family(self) -> Family:
+        return resolve_family(self.family or "poisson")
+
+
+def _read_link(stored: Stored | None, given: Link | None) -> str | Link | None:
+    if stored is None or "own" not in stored:
+        if given is not None:
+            raise WrongFamily("This fit uses a built-in link; leave out link=.")
+        if stored is not None and stored["name"] not in MAIN_LINKS:
+            raise ValueError(f"there is no link {stored['name']!r}")
+        return None if stored is None else stored["name"]
+    if given is None:
+        raise WrongFamily(
+            "This fit uses a link of your own, and files hold no code. Pass it again: "
+            "load(path, link=...)."
+        )
+    return given
 
 
 def _write_options(family: Family) -> Stored:
@@ -67,10 +97,16 @@ def write_model(specification: Specification) -> Stored:
         "truncated": specification.truncated,
         "link": specification.link,
         "form": specification.form,
+        "prior_weights": specification.prior_weights,
+        "main_link": specification.main_link
+        and {
+            "own" if isinstance(specification.main_link, Link) else "name": specification.link_name
+        },
     } | write_features(specification)
 
 
 def read_model(model: Stored, formulas: dict[str, str], family: AnyFamily | None) -> Specification:
+    family, link = (family.family, family.link) if isinstance(family, OwnLink) else (family, None)
     kinds, structure = plugins.feature_kinds(), model.get("structure", {})
     built = first_answer(kind.restore_family(model, family) for kind in kinds)
     own, features = built or (read_family(model["family"], family), ())
@@ -85,6 +121,8 @@ def read_model(model: Stored, formulas: dict[str, str], family: AnyFamily | None
         model["form"],
         Structure(structure.get("time"), structure.get("group")),
         Features(features),
+        prior_weights=model.get("prior_weights"),
+        main_link=_read_link(model.get("main_link"), link),
     )
     for kind in kinds:
         found = kind.restore(found, model)

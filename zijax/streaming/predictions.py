@@ -16,6 +16,7 @@ from zijax.inference.prediction import AtEstimate, check_request, needs_trials, 
 from zijax.parallel.devices import Devices
 from zijax.parallel.memory import require_memory
 from zijax.problem.operations import Operation
+from zijax.problem.prior_weights import optional_column
 from zijax.problem.response import response_texts
 from zijax.streaming.ahead import ahead
 from zijax.streaming.files import replacing
@@ -32,6 +33,7 @@ def _predicted(
     problem.features.require(Operation.STREAMED_PREDICTION)
     source.keep_spelling({k: getattr(v, "levels", ()) for k, v in problem.columns.items()}, keep)
     header = Table.of_columns(dict.fromkeys(source.names(share), np.empty(0)), 0)
+    names = [name for name in names if name in header.names or name != optional_column(problem)]
     for request in requests:
         check_request(
             problem.model, request["kind"], request["at"], request["part"], whole_pairs=True

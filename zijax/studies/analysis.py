@@ -120,6 +120,7 @@ def describe(analysis: Analysis) -> Stored:
     optional |= dict.fromkeys(
         ["diagonal", "margins", *["structure"] * (not specification.structure)]
     )
+    optional["main_link"] = specification.link_name
     optional["pair"] = specification.response_count > 1 and [
         specification.title,
         *specification.model.parts,

@@ -27,6 +27,8 @@ def _same_meaning(truth: Specification, fitted: Specification, part: str) -> boo
     if part in truth.dependence.own_parts:
         return True
     if part == "main":
+        if truth.main_link != fitted.main_link:
+            return False
         one, other = truth.family, fitted.family
         scales = [(f.link_of(part), f.has_log_mean and f.meaning(part)) for f in (one, other)]
         alike = scales[0] == scales[1] and scales[0][0] is not None

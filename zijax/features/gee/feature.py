@@ -52,7 +52,7 @@ class EstimatingEquations(Feature):
 
     name = "gee"
     label = "with GEE"
-    supports = INFERENCE | operations("WEIGHTS GIVEN_START AVERAGE_EFFECTS DEVIANCE_RESIDUALS")
+    supports = INFERENCE | operations("WEIGHTS GIVEN_START AVERAGE_EFFECTS DEVIANCE_RESIDUALS LINK")
     combines_with = ("lags",)
     needs_all_rows = needs_sandwich = True
 

@@ -31,13 +31,13 @@ class Penalized(Feature):
     label = "with a penalty"
     supports = BASIC | operations("""
         WEIGHTS STREAMED_PREDICTION AVERAGE_EFFECTS DEVIANCE_RESIDUALS FORECAST
-        LIKELIHOOD_COMPARISON
+        LIKELIHOOD_COMPARISON LINK
     """)
 
     def refusal(self, operation: Operation, subject: str) -> str:
         if operation in _OPTIONS:
             return "A penalty takes no method=, cov=, start=, starts=, mesh= or precision=."
-        if operation is Operation.STREAMING:
+        if operation in (Operation.STREAMING, Operation.BOUNDED_LINK):
             return super().refusal(operation, subject)
         subject = re.sub(r"^(An?|Cross|This)\b", lambda word: word[0].lower(), subject)
         return f"A penalized fit has no standard errors, which rules out {subject}. Use refit()."
