@@ -55,7 +55,7 @@ def _inner_plan(plan: Plan, maximum: Maximum, repeats: Values | None, key: PRNGK
     """Treat a bootstrap replicate as the data."""
     sampling = plan.sampling
     if sampling is not None:
-        assert repeats is not None
+        assert repeats is not None and isinstance(sampling, SamplingUnits)
         units = jnp.repeat(
             sampling.units, repeats.astype(int), total_repeat_length=sampling.units.size
         )
