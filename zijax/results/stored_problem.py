@@ -13,6 +13,7 @@ from zijax.formula.recipe import Recipe
 from zijax.formula.scaling import Interpolation, Scaling
 from zijax.inference.probabilities import log_probabilities
 from zijax.models.banded import Banded
+from zijax.models.main_links import Link
 from zijax.models.rows import Context, Design, Rows
 from zijax.models.stacked import Stacked
 from zijax.numerics.types import Array
@@ -164,7 +165,10 @@ def _family_check(problem: Problem) -> Numbers:
 
 def _has_own_family(problem: Problem) -> bool:
     specification = problem.specification
-    return any(own.family._runs_users_code for own in [specification, *specification.members])
+    models = [specification, *specification.members]
+    return isinstance(specification.main_link, Link) or any(
+        m.family._runs_users_code for m in models
+    )
 
 
 def _read_grid(stored: Stored | None, owner: Feature | None) -> Interpolation | None:
