@@ -118,7 +118,7 @@ def removed_values(specification: Specification) -> set[float]:
     return {*specification.truncated, *filter(has_mass, specification.hurdles)}
 
 
-def _fixed_predictors(null: Problem, full: Problem) -> dict[str, float]:
+def fixed_predictors(null: Problem, full: Problem) -> dict[str, float]:
     """The values of the full model's extra parts at which it is the null model."""
     small, large = null.specification, full.specification
     fixed = {} if small.family == large.family else large.family.reduction_to(small.family)
@@ -198,7 +198,7 @@ def nested_columns(
 
 def nest(null: Problem, full: Problem) -> Nesting:
     null = _on_sample_of(full, null) if full.streamed else null
-    fixed, parts = _fixed_predictors(null, full), {}
+    fixed, parts = fixed_predictors(null, full), {}
     for part in full.model.parts:
         owner = full.features.owner_of(part)
         parts[part] = (owner.nested_part if owner else nested_columns)(

@@ -27,6 +27,7 @@ from zijax.solvers.constraint import LinearConstraint
 from zijax.solvers.estimate import Solver, estimate
 from zijax.solvers.maximum import Maximum
 from zijax.solvers.newton import Matrix, Scalar
+from zijax.solvers.penalty import LikelihoodPenalty
 from zijax.solvers.restriction import Restriction
 from zijax.solvers.status import reached_supremum
 
@@ -40,8 +41,22 @@ class ProfilePoint(NamedTuple):
     shift: Scalar
     """How far the coefficient is held from its estimate."""
     deviance: Scalar
-    """Twice the fall in the log-likelihood; NaN if the fit there failed."""
+    """Twice the fall in the log-likelihood, with any penalty; NaN if the fit there failed."""
     coef: Coefficients
+    loglik: Scalar
+
+
+class Penalized(NamedTuple):
+    """For a fit that maximized a penalized likelihood, which is then the one to profile."""
+
+    penalty: LikelihoodPenalty
+    peak: Scalar
+
+    @classmethod
+    def of(cls, fitted: Fitted, rows: Rows) -> "Penalized | None":
+        if (penalty := fitted.problem.likelihood_penalty) is None:
+            return None
+        return cls(penalty, penalty.at(fitted.problem.model, rows, fitted.maximum.coef).value)
 
 
 class _EndSearch(NamedTuple):
@@ -70,24 +85,29 @@ class Profile(Module):
     restriction: Restriction | None
     maximum: Maximum
     gradient: Coefficients
+    penalized: Penalized | None = None
 
     @property
     def top(self) -> ProfilePoint:
-        return ProfilePoint(xp.zeros(()), xp.zeros(()), self.maximum.coef)
+        return ProfilePoint(xp.zeros(()), xp.zeros(()), self.maximum.coef, self.maximum.loglik)
 
     def at(self, shift: Scalar, near: ProfilePoint) -> ProfilePoint:
         maximum, gradient = self.maximum, self.gradient
         loose = maximum.undetermined(gradient)
         tangent = xp.where(loose, maximum.flat, maximum.covariance) @ gradient
         start = near.coef + (shift - near.shift) * tangent / (tangent @ gradient)
+        if self.penalized is not None:
+            along = xp.linalg.svd(gradient[None])[2][1:].T
+            best = self.penalized.penalty.highest_along(self.model, self.rows, start, along)
+            deviance = 2 * (self.penalized.peak - best.value)
+            return ProfilePoint(shift, deviance, best.coef, best.loglik)
         held = LinearConstraint(gradient, gradient @ maximum.coef + shift)
         found = estimate(
             self.model, self.rows, start, Solver(restriction=self.restriction), held=held
         )
         deviance = 2 * (maximum.loglik - found.loglik)
-        return ProfilePoint(
-            shift, xp.where(reached_supremum(found.status), deviance, xp.nan), found.coef
-        )
+        deviance = xp.where(reached_supremum(found.status), deviance, xp.nan)
+        return ProfilePoint(shift, deviance, found.coef, found.loglik)
 
     def end(self, side: Int[Array, ""], critical: Scalar) -> tuple[Scalar, Scalar]:
         """Where the root of the deviance reaches `critical`, and the least deviance on the way.
@@ -139,21 +159,22 @@ class IntervalsPlan(NamedTuple):
     maximum: Maximum
     gradients: Float[Array, "functions coefficients"]
     criticals: Float[Array, " functions"]
+    penalized: Penalized | None = None
 
 
 def end_by_index(plan: IntervalsPlan, index: Int[Array, ""]) -> tuple[Scalar, Scalar]:
-    model, rows, restriction, maximum, gradients, criticals = plan
-    profile = Profile(model, rows, restriction, maximum, gradients[index // 2])
+    model, rows, restriction, maximum, gradients, criticals, penalized = plan
+    profile = Profile(model, rows, restriction, maximum, gradients[index // 2], penalized)
     return profile.end(2 * (index % 2) - 1, criticals[index // 2])
 
 
 def _walk(plan: tuple[Profile, Float[Array, "2 points"]], side: Int[Array, ""]) -> Array:
-    """Outwards from the estimate, each fit starting from the one before."""
+    """Deviances and log-likelihoods outwards from the estimate, each fit starting from the last."""
     profile, shifts = plan
 
-    def step(near: ProfilePoint, shift: Scalar) -> tuple[ProfilePoint, Scalar]:
+    def step(near: ProfilePoint, shift: Scalar) -> tuple[ProfilePoint, Array]:
         point = loops.cond(xp.isnan(shift), lambda: near, lambda: profile.at(shift, near))
-        return choose(xp.isnan(point.deviance), near, point), point.deviance
+        return choose(xp.isnan(point.deviance), near, point), xp.stack([point.deviance, point.loglik])
 
     return loops.scan(step, profile.top, shifts[side])[1]
 
@@ -186,11 +207,12 @@ def widening(
     return library.sqrt(library.where(loose, 1, chosen) / library.where(loose, 1, own))
 
 
-def _report(values: Values, deviances: Values) -> None:
+def _report(problem: Problem, values: Values, deviances: Values) -> None:
     if np.any(deviances < _HIGHER):
+        remedy = "starts=20" if problem.features.allow(Operation.SEVERAL_STARTS) else "start="
         warn(
             f"The profile found a log-likelihood {-np.nanmin(deviances) / 2:.3g} above the fit's, "
-            "which is therefore only a local maximum. Fit again with starts=20."
+            f"which is therefore only a local maximum. Fit again with {remedy}."
         )
     if lost := np.isnan(values).sum():
         warn(f"{lost} value(s) of the profile are NaN, because the fits there did not converge.")
@@ -206,19 +228,18 @@ def profile_intervals(
 ) -> Float[np.ndarray, "coefficients 2"]:
     fitted.require_converged("a profile")
     require_profile(fitted.problem)
-    problem, kept = fitted.problem, ~fitted.problem.parameters.redundant & chosen
+    problem, kept = fitted.problem, fitted.problem.parameters.estimated & chosen
     gradients = problem.parameters.transform[kept]
     criticals = critical_value(level, fitted.error_df) * widening(
         fitted.maximum, fitted.covariance, gradients
     )
 
     def plan(rows: Rows) -> IntervalsPlan:
-        return IntervalsPlan(
-            problem.model, rows, problem.restriction, fitted.bare_maximum, gradients, criticals
-        )
+        fit = problem.model, rows, problem.restriction, fitted.bare_maximum
+        return IntervalsPlan(*fit, gradients, criticals, Penalized.of(fitted, rows))
 
     found, deviances = _run(fitted, end_by_index, plan, 2 * len(gradients))
-    _report(found, deviances)
+    _report(problem, found, deviances)
     ends = np.full((len(kept), 2), np.nan)
     ends[kept] = found.reshape(-1, 2)
     return ends
@@ -228,8 +249,9 @@ def profile_curve(fitted: Fitted, part: str, term: str, values: NumbersLike | No
     fitted.require_converged("a profile")
     require_profile(fitted.problem)
     problem, position = fitted.problem, fitted.position(part, term)
-    if problem.parameters.redundant[position]:
-        raise ModelError(f"The {part} term {term!r} is redundant, so it has no profile.")
+    if not problem.parameters.estimated[position]:
+        state = "fixed" if problem.parameters.fixed[position] else "redundant"
+        raise ModelError(f"The {part} term {term!r} is {state}, so it has no profile.")
     gradient, centre, se = (
         problem.parameters.transform[position],
         fitted.coef[position],
@@ -247,18 +269,17 @@ def profile_curve(fitted: Fitted, part: str, term: str, values: NumbersLike | No
         row[: len(side)] = shifts[side]
 
     def plan(rows: Rows) -> tuple:
-        return Profile(
-            problem.model, rows, problem.restriction, fitted.bare_maximum, gradient
-        ), padded
+        fit = problem.model, rows, problem.restriction, fitted.bare_maximum
+        return Profile(*fit, gradient, Penalized.of(fitted, rows)), padded
 
-    deviance = np.empty(len(values))
+    deviance, loglik = np.empty((2, len(values)))
     for row, side in zip(_run(fitted, _walk, plan, 2), sides, strict=True):
-        deviance[side] = row[: len(side)]
-    _report(deviance, deviance)
+        deviance[side], loglik[side] = row[: len(side)].T
+    _report(problem, deviance, deviance)
     return pd.DataFrame(
         {
             "value": values,
-            "loglik": fitted.maximum.loglik - deviance / 2,
+            "loglik": np.where(np.isnan(deviance), np.nan, loglik),
             "deviance": deviance / widening(fitted.maximum, fitted.covariance, gradient) ** 2,
         }
     )

@@ -1,7 +1,7 @@
 """A problem's coefficients: their names, and how the solver's coordinates become the user's."""
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,6 +9,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from zijax.families.base import Family
+from zijax.formula.coding import Layout
+from zijax.formula.columns import Numbers
 from zijax.formula.indicators import among
 from zijax.formula.recipe import Recipe
 from zijax.formula.scaling import Scaling
@@ -18,6 +20,22 @@ from zijax.problem.feature import Feature
 from zijax.problem.specification import Features
 from zijax.solvers.independent import dependence_of
 from zijax.solvers.restriction import Restriction
+
+
+def fixed_in(features: Features, part: str) -> dict[str, float]:
+    """By term, the values of this part's coefficients that are not estimated."""
+    given = (item for feature in features for item in feature.fixed_values.items())
+    return {term: value for (own, term), value in given if own == part}
+
+
+def with_fixed_offset(
+    offsets: Mapping[str, Numbers], features: Features, part: str, layout: Layout, design: Numbers
+) -> dict[str, Numbers]:
+    """With what the fixed coefficients add to the predictor, given the unscaled design."""
+    if not (fixed := fixed_in(features, part)):
+        return {**offsets}
+    values = np.array([fixed.get(name, 0) for name in layout.names])
+    return {**offsets, part: offsets.get(part, 0) + values @ design}
 
 
 @dataclass(frozen=True)
@@ -37,7 +55,7 @@ class ParameterMap:
 
     @cached_property
     def transform(self) -> Float[np.ndarray, "coefficients kept"]:
-        """From the solver's coefficients to the user's."""
+        """From the solver's coefficients to the user's. A fixed one has a row of zeros."""
         blocks = {part: self.scalings[part].transform for part in self.model.parts}
         for part, wide in self.wide_columns.items():
             narrow, kept = blocks[part], blocks[part].shape[1]
@@ -55,6 +73,25 @@ class ParameterMap:
         for part, block in blocks.items():
             whole[down[part], across[part]] = block
         return whole
+
+    @cached_property
+    def _fixed(self) -> dict[tuple[str, str], float]:
+        return {k: v for feature in self.features for k, v in feature.fixed_values.items()}
+
+    @cached_property
+    def fixed(self) -> Bool[np.ndarray, " coefficients"]:
+        """Which were given a value. The solver has no coordinate for them."""
+        return np.array([label in self._fixed for label in self.labels], bool)
+
+    @cached_property
+    def fixed_values(self) -> Float[np.ndarray, " coefficients"]:
+        """What must be added to `transform @ coef`: those values, and 0 for the others."""
+        return np.array([self._fixed.get(label, 0.0) for label in self.labels])
+
+    @cached_property
+    def estimated(self) -> Bool[np.ndarray, " coefficients"]:
+        """Which are neither redundant nor fixed, and so can have an error."""
+        return ~(self.redundant | self.fixed)
 
     @cached_property
     def wide_columns(self) -> dict[str, Bool[np.ndarray, " columns"]]:

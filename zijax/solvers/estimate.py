@@ -36,6 +36,7 @@ from zijax.solvers.maximum import (
     invert,
 )
 from zijax.solvers.newton import MAX_STEPS, Scalar, maximize, not_started
+from zijax.solvers.penalty import LikelihoodPenalty
 from zijax.solvers.restriction import Point, Restriction, derived_among
 from zijax.solvers.second_starts import SecondStarts
 from zijax.solvers.solution import Solution
@@ -100,6 +101,7 @@ class Solver(Module):
     """Whether a first-order method ends with one, for the errors."""
     free: Coefficients | None = None
     """0 for each column that only pads a design, and else 1."""
+    penalty: LikelihoodPenalty | None = None
 
     @classmethod
     def of(cls, method: str, max_steps: int | None = None, **options: Any) -> "Solver":
@@ -327,6 +329,8 @@ def _maximum(
 ) -> Maximum:
     if solver.smoother is not None:
         return solver.smoother.estimate(model, rows, start, solver)
+    if solver.penalty is not None:
+        return solver.penalty.estimate(model, rows, start, solver.max_steps)
     likelihood, start, units = solver.set_up(model, rows, start, jitter)
     if not solver.hessian:
         solution = solver.maximize_first_order(likelihood, start)
@@ -347,13 +351,8 @@ def _maximum(
     ).in_units(units)
 
 
-def rough_estimate(model: Family, sample: Rows, restriction: Restriction | None) -> Coefficients:
-    """A start for a large problem, from a sample of its rows.
-
-    A weak pull towards the least-squares start keeps a rare level, which the sample may
-    separate, from running off.
-    """
-    likelihood, anchor, units = Solver(restriction=restriction).set_up(model, sample, None)
+def maximum_near(likelihood: Likelihood, anchor: Point) -> Point:
+    """With a weak pull towards the anchor, which keeps a separated level from running off."""
 
     def objective(point: Point) -> Quadratic:
         value, gradient, information = likelihood(point)
@@ -364,4 +363,10 @@ def rough_estimate(model: Family, sample: Rows, restriction: Restriction | None)
             information + pull * xp.eye(point.size, dtype=point.dtype),
         )
 
-    return units * likelihood.coef(maximize(objective, anchor, 50, likelihood.unit).coef)
+    return maximize(objective, anchor, 50, likelihood.unit).coef
+
+
+def rough_estimate(model: Family, sample: Rows, restriction: Restriction | None) -> Coefficients:
+    """A start for a large problem, from a sample of its rows, which may separate a rare level."""
+    likelihood, anchor, units = Solver(restriction=restriction).set_up(model, sample, None)
+    return units * likelihood.coef(maximum_near(likelihood, anchor))

@@ -1,0 +1,1 @@
+"""Jeffreys' penalty, which keeps the estimates finite under separation (Firth, 1993)."""

@@ -1,0 +1,1 @@
+"""Coefficients that are fixed at a value, and not estimated."""
