@@ -45,7 +45,7 @@ def measures(errors, se):
     return mean(errors), mean(errors**2), mean(100 * covered, ".1f")
 
 
-def main(count=500):
+def main(count=400):
     by_term, by_method = [], []
     for name, argument in MODELS.items():
         samples, found = [draw(argument, seed) for seed in range(count)], []

@@ -221,6 +221,8 @@ def nesting_of(null: Problem, full: Problem) -> Nesting | None:
 
 def require_nested(null: Problem, full: Problem) -> Nesting:
     require_same_rows({"null": null, "full": full})
+    if (null.likelihood_penalty is None) != (full.likelihood_penalty is None):
+        raise ModelError("Only one of the fits has firth=True. Give it to both, or to neither.")
     try:
         nesting = nest(null, full)
     except NotNested as reason:

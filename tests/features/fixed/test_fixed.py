@@ -115,7 +115,8 @@ def test_a_start_gives_the_fixed_coefficients_no_other_value(fit, data):
     ("formula", "options"),
     [
         ("y ~ {} | z", {"cluster": "group", "weights": "copies"}),
-        ("y ~ {} | z", {"method": "em"}),
+        ("y ~ {} | z", {"sampling_weights": "copies", "cluster": "group"}),
+        ("y ~ {} | z", {"cov": "hc3"}),
         ("y ~ {} + s(z) | 1", {}),
         ("y ~ {} + (1 | pair)", {}),
         ("y ~ {} + z", {"dependence": zj.GEE("exchangeable"), "group": "group"}),

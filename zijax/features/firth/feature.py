@@ -9,22 +9,19 @@ from zijax.compilation.host import host
 from zijax.errors import ModelError, check_flag
 from zijax.features.firth.estimator import JeffreysPenalty
 from zijax.features.firth.jeffreys import Jeffreys
-from zijax.features.firth.ratio_test import penalized_test
 from zijax.features.firth.uninformed import uninformed_columns
-from zijax.hypotheses.nesting import Nesting
-from zijax.hypotheses.result import HypothesisTest
 from zijax.inference.fitted import Fitted
 from zijax.parallel.memory import require_memory
 from zijax.problem.arguments import ModelArguments
 from zijax.problem.feature import Feature
-from zijax.problem.operations import Operation, operations
+from zijax.problem.operations import BASIC, Operation, operations
 from zijax.problem.problem import Problem
 from zijax.problem.specification import Specification
 from zijax.results.archive import Stored
 from zijax.results.formula_notes import listed
 from zijax.solvers.status import Status
 
-_PROFILE = "Use confint(method='profile')."
+_PROFILE = "Use confint(method='profile') or lrt(), which keep the penalty."
 _NO_SANDWICH = "Its errors are those of the expected information."
 _WITHOUT_TERM = "Take such a term out of that part, merge levels, or give it a value with fixed=."
 
@@ -33,9 +30,9 @@ _WITHOUT_TERM = "Take such a term out of that part, merge levels, or give it a v
 class Firth(Feature):
     name = "firth"
     label = "with firth=True"
-    supports = operations("""
-        WEIGHTS GIVEN_START ERRORS SAVING PREDICTION STREAMED_PREDICTION AVERAGE_EFFECTS RESIDUALS
-        DEVIANCE_RESIDUALS SIMULATION PROFILE CROSS_VALIDATION LIKELIHOOD_COMPARISON
+    supports = BASIC - {Operation.CLUSTERS} | operations("""
+        WEIGHTS GIVEN_START ERRORS STREAMED_PREDICTION AVERAGE_EFFECTS DEVIANCE_RESIDUALS PROFILE
+        CROSS_VALIDATION LIKELIHOOD_COMPARISON
     """)
     remedies: ClassVar = {
         Operation.CLUSTERS: _NO_SANDWICH,
@@ -101,9 +98,10 @@ class Firth(Feature):
         if fitted.status != Status.NOT_FINITE:
             escape = self._escape(fitted)
             return escape and f"{escape}. {_WITHOUT_TERM[:-1]}"
-        rows, special = problem.host_rows.select(problem.counted), self.likelihood_penalty(problem)
+        rows = problem.host_rows.select(np.flatnonzero(problem.counted))
+        special = self.likelihood_penalty(problem).inflated
         with host():
-            penalty = Jeffreys(problem.model, rows, fitted.maximum.coef, special.inflated)
+            penalty = Jeffreys(problem.model, rows, fitted.maximum.coef, special)
             if not np.isfinite(penalty.by_row.values).all():
                 return (
                     "Jeffreys' penalty needs a sum over the possible responses, and in some rows "
@@ -125,15 +123,6 @@ class Firth(Feature):
 
     def summary_lines(self, fitted: Fitted) -> list[str]:
         return ["Estimated with Jeffreys' penalty, which the log-likelihood leaves out"]
-
-    def ratio_test(
-        self, null: Fitted, full: Fitted, nesting: Nesting, is_simulated: bool
-    ) -> HypothesisTest:
-        if not all(fitted.problem.features.find(Firth) for fitted in (null, full)):
-            raise ModelError("Only one of the fits has firth=True. Give it to both, or to neither.")
-        if is_simulated:
-            raise ModelError("bootstrap= is not available with firth=True. Leave it out.")
-        return penalized_test(self.likelihood_penalty(full.problem), null, full, nesting)
 
 
 def _uninformed(problem: Problem, values: tuple[float, ...]) -> str | None:

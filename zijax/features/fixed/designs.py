@@ -9,22 +9,23 @@ from dataclasses import replace
 import numpy as np
 
 from zijax.errors import DataError
-from zijax.formula.columns import Column
+from zijax.formula.columns import Column, Numbers
 from zijax.formula.scaling import Scaling, standardize_beside
 from zijax.parallel.padding import pad
 from zijax.problem.parameters import fixed_in, with_fixed_offset
 from zijax.problem.problem import Problem
 
 
-def without_fixed_columns(problem: Problem, part: str, values: Mapping[str, Column]) -> Problem:
-    """`values` are those of the formulas' expressions."""
+def without_fixed_columns(
+    problem: Problem, part: str, values: Mapping[str, Column], written: Mapping[str, Numbers]
+) -> Problem:
+    """From the `values` and offsets of the formulas, so that it may be applied more than once."""
     rows, layout = problem.rows, problem.recipe.layouts[part]
     design = np.empty((layout.width, problem.size))
     layout.fill(design, values)
-    design = pad(design, rows.size)
     with np.errstate(over="ignore", invalid="ignore"):
-        offsets = with_fixed_offset(rows.offsets, problem.features, part, layout, design)
-    if not np.isfinite(offsets.get(part, 0)).all():
+        offset = with_fixed_offset(written, problem.features, part, layout, design)[part]
+    if not np.isfinite(offset).all():
         raise DataError(f"fixed= makes the {part} predictor too large for a float.")
     fixed = fixed_in(problem.features, part)
     free = np.flatnonzero([name not in fixed for name in layout.names])
@@ -34,13 +35,11 @@ def without_fixed_columns(problem: Problem, part: str, values: Mapping[str, Colu
     has_intercept = len(free) > 0 and layout.owners[free[0]] == ()
     counted = np.flatnonzero(problem.counted)
     kept, scaling = standardize_beside(
-        design[free], counted, has_intercept, np.searchsorted(free, penalized).tolist()
+        pad(design[free], rows.size), counted, has_intercept, np.searchsorted(free, penalized).tolist()
     )
     places = np.eye(layout.width)[:, free]
     redundant = tuple(free[list(scaling.redundant)].tolist())
     scaling = Scaling(places @ scaling.transform, places @ scaling.relations, redundant)
-    return replace(
-        problem,
-        rows=rows.replace(designs=rows.designs | {part: kept}, offsets=offsets),
-        scalings=problem.scalings | {part: scaling},
-    )
+    offsets = rows.offsets | {part: pad(offset, rows.size)}
+    rows = rows.replace(designs=rows.designs | {part: kept}, offsets=offsets)
+    return replace(problem, rows=rows, scalings=problem.scalings | {part: scaling})

@@ -9,7 +9,7 @@ from typing import ClassVar
 import pandas as pd
 
 from zijax.compilation.host import host
-from zijax.errors import ModelError, suggestion
+from zijax.errors import ModelError, held_warnings, suggestion
 from zijax.features.fixed.designs import without_fixed_columns
 from zijax.formula.coding import INTERCEPT
 from zijax.inference.fitted import Fitted
@@ -69,12 +69,12 @@ class FixedCoefficients(Feature):
         WEIGHTS COVARIANCE OTHER_METHODS GIVEN_START SEVERAL_STARTS FLOAT32 MESH SHARDING ERRORS
         STREAMED_PREDICTION AVERAGE_EFFECTS DEVIANCE_RESIDUALS PROFILE INFLUENCE R_SQUARED CHECK
         CROSS_VALIDATION BOOTSTRAP PARAMETRIC_BOOTSTRAP CASE_BOOTSTRAP LIKELIHOOD_COMPARISON
-        ROBUST_RATIO_TEST SCORE_TEST VUONG_TEST MARGINAL_LIKELIHOOD
+        ROBUST_RATIO_TEST SCORE_TEST VUONG_TEST MARGINAL_LIKELIHOOD WILD_BOOTSTRAP
     """)
     remedies: ClassVar = dict.fromkeys(
         (Operation.STREAMING, Operation.STUDY, Operation.STEPWISE, Operation.NO_HESSIAN), _AS_OFFSET
     )
-    combines_with = ("firth", "gee", "mixed", "pairs", "smooths")
+    combines_with = ("errors", "firth", "gee", "mixed", "pairs", "smooths", "survey")
 
     def conflict(self, other: Feature) -> str:
         return f"fixed= is not available {other.label}. {_AS_OFFSET}"
@@ -100,9 +100,10 @@ class FixedCoefficients(Feature):
     def recoded(self, problem: Problem) -> Problem:
         for label in self.fixed_values:
             _require_fixable(problem, *label)
-        values = problem.recipe.compute(problem.cases)[0]
+        with held_warnings():  # they were given when the terms were first computed
+            values, offsets = problem.recipe.compute(problem.cases)
         for part in dict.fromkeys(part for part, _ in self.fixed_values):
-            problem = without_fixed_columns(problem, part, values)
+            problem = without_fixed_columns(problem, part, values, offsets)
         if not problem.rows.width:
             raise ModelError("fixed= leaves no coefficient to estimate. Leave at least one free.")
         return problem
