@@ -174,7 +174,9 @@ def _walk(plan: tuple[Profile, Float[Array, "2 points"]], side: Int[Array, ""]) 
 
     def step(near: ProfilePoint, shift: Scalar) -> tuple[ProfilePoint, Array]:
         point = loops.cond(xp.isnan(shift), lambda: near, lambda: profile.at(shift, near))
-        return choose(xp.isnan(point.deviance), near, point), xp.stack([point.deviance, point.loglik])
+        return choose(xp.isnan(point.deviance), near, point), xp.stack(
+            [point.deviance, point.loglik]
+        )
 
     return loops.scan(step, profile.top, shifts[side])[1]
 

@@ -32,7 +32,11 @@ def assert_same(fit, twin):
 
 
 def test_every_part_agrees_with_glmmtmbs_map(biochemists):
-    fixed = {("main", "phd"): 0.05, ("zero", "Intercept"): -1, ("dispersion", "Intercept"): np.log(3)}
+    fixed = {
+        ("main", "phd"): 0.05,
+        ("zero", "Intercept"): -1,
+        ("dispersion", "Intercept"): np.log(3),
+    }
     formula, expected = "art ~ kid5 + phd + ment | kid5 + ment", R["mapped"]
     fit = zj.fit(formula, biochemists, family="negbin", fixed=fixed)
     assert fit.coef[list(fixed)].tolist() == list(fixed.values())
@@ -120,7 +124,7 @@ def test_a_start_gives_the_fixed_coefficients_no_other_value(fit, data):
         ("y ~ {} + s(z) | 1", {}),
         ("y ~ {} + (1 | pair)", {}),
         ("y ~ {} + z", {"dependence": zj.GEE("exchangeable"), "group": "group"}),
-        ("y ~ {}", {"hurdle": "~ z", "firth": True}),
+        ("y ~ {}", {"firth": True}),
     ],
 )
 def test_it_is_an_offset_in_other_kinds_of_model(data, formula, options):

@@ -9,7 +9,7 @@ from zijax.compilation.host import on_host
 from zijax.families import Family
 from zijax.features.firth.jeffreys import Jeffreys
 from zijax.features.firth.uninformed import uninformed_columns
-from zijax.inference.fitted import Square, Vector
+from zijax.inference.fitted import Square
 from zijax.models.rows import Coefficients, Rows
 from zijax.numerics.module import static
 from zijax.solvers.derivatives import Quadratic
@@ -28,7 +28,7 @@ _NEAR = 0.02
 
 
 class _Curvature(NamedTuple):
-    coef: Vector
+    coef: Coefficients
     matrix: Square
 
 
@@ -39,19 +39,19 @@ class _Penalized:
     likelihood: Likelihood
     special: tuple[float, ...]
 
-    def penalty(self, coef: Vector) -> Jeffreys:
+    def penalty(self, coef: Coefficients) -> Jeffreys:
         return Jeffreys(self.likelihood.model, self.likelihood.rows, coef, self.special)
 
     def maximize(
-        self, origin: Vector, directions: Square, start: Vector, max_steps: int
+        self, origin: Coefficients, directions: Square, start: Coefficients, max_steps: int
     ) -> Solution[Quadratic]:
         """Over the points origin + directions @ x, from x = `start`."""
 
-        def objective(x: Vector, kept: _Curvature) -> tuple[Quadratic, _Curvature]:
+        def objective(x: Coefficients, kept: _Curvature) -> tuple[Quadratic, _Curvature]:
             coef = origin + directions @ x
             plain, penalty = self.likelihood(coef), self.penalty(coef)
             if not (plain.finite and np.isfinite(penalty.value)):
-                return Quadratic(np.float64(np.nan), 0 * x, np.eye(len(x))), kept
+                return Quadratic(np.array(np.nan), 0 * x, np.eye(len(x))), kept
             if np.abs(coef - kept.coef).max() > _NEAR:
                 kept = _Curvature(coef, penalty.curvature)
             return Quadratic(
@@ -73,15 +73,15 @@ class JeffreysPenalty(LikelihoodPenalty):
 
     def _set_up(
         self, model: Family, rows: Rows, start: Coefficients | None
-    ) -> tuple[_Penalized, Vector, Vector]:
+    ) -> tuple[_Penalized, Coefficients, Coefficients]:
         assert on_host()
         counted = rows.select(np.flatnonzero(rows.weights))
         likelihood, point, units = Solver().set_up(model, counted, start)
         return _Penalized(likelihood, self.inflated), point, units
 
-    def _first_guess(self, model: Family, rows: Rows) -> Vector:
+    def _first_guess(self, model: Family, rows: Rows) -> Coefficients:
         """Where a level has only zeros, the maximum is a local one, at a small mean."""
-        guess = Solver().first_guess(model, rows)
+        guess = np.array(Solver().first_guess(model, rows))
         if self.inflated and uninformed_columns(rows, "main", self.inflated):
             main = rows.spans(model)["main"]
             guess[main] = least_squares_start(self.family, rows)[main]

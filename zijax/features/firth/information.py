@@ -2,7 +2,7 @@
 
 With s the score and h the second derivatives of a row's log-density, the information is
 W[a, b] = E(s[a] s[b]). Its slope by predictor c is E(h[a, c] s[b] + s[a] h[b, c] + s[a] s[b] s[c]).
-So both come from the kernel that the plain fit has, evaluated at the responses that might have been.
+So both come from the plain fit's kernel, evaluated at the responses that might have been.
 """
 
 import itertools
@@ -55,7 +55,9 @@ class _Sums:
         mass = np.where(density != 0, density * weights, 0)
 
         def stacked(arrays: list[Values]) -> Float[np.ndarray, "chosen arrays nodes"]:
-            return np.where(mass[:, None] != 0, np.stack([a.reshape(y.shape) for a in arrays], 1), 0)
+            return np.where(
+                mass[:, None] != 0, np.stack([a.reshape(y.shape) for a in arrays], 1), 0
+            )
 
         scores = stacked([first[part] for part in parts])
         weighted = np.swapaxes(scores * mass[:, None], 1, 2)

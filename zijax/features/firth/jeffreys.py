@@ -1,4 +1,4 @@
-"""Half the log-determinant of the expected information, with its derivatives by the coefficients."""
+"""Half the log-determinant of the expected information, with its first two derivatives."""
 
 import itertools
 from dataclasses import dataclass
@@ -10,9 +10,9 @@ from jaxtyping import Float
 from zijax.families import Family
 from zijax.features.firth.information import RowInformation, row_information
 from zijax.features.firth.nodes import ByRow
-from zijax.inference.fitted import Square, Vector
+from zijax.inference.fitted import Square
 from zijax.inference.linear_target import Target
-from zijax.models.rows import Rows
+from zijax.models.rows import Coefficients, Rows
 from zijax.solvers.derivatives import column_sums, sum_rows
 
 _SINGULAR = 1e-12
@@ -34,7 +34,7 @@ class Jeffreys:
     model: Family
     rows: Rows
     """Each has weight."""
-    coef: Vector
+    coef: Coefficients
     special: tuple[float, ...]
 
     @cached_property
@@ -72,7 +72,7 @@ class Jeffreys:
         return Target(self.rows).predictor_products(self.model, self.covariance)
 
     @property
-    def gradient(self) -> Vector:
+    def gradient(self) -> Coefficients:
         rows, parts = self.rows, self.model.parts
         pulls = np.einsum("nab,nabc->cn", self._predictor_covariances, self.by_row.slopes) / 2
         by_part = zip(parts, pulls, strict=True)

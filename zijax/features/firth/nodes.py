@@ -52,7 +52,7 @@ def _blended_weights() -> Float[np.ndarray, "doublings places"]:
 
 
 class CountRule(NamedTuple):
-    """Every count up to 44 beyond `origin`. Then the stride doubles, as far as the spread allows."""
+    """Every count up to 44 beyond `origin`. Then the stride doubles, as far as the spread lets."""
 
     lower: float
     origin: float
@@ -117,5 +117,7 @@ class LineRule(NamedTuple):
         y, log_slope = self.support.from_line(self.middle[rows, None] + scale * np.sinh(steps))
         weights = _STEP * scale * np.cosh(steps) * np.exp(log_slope)
         # A kernel takes a subnormal number for zero.
-        is_inside = (y - self.support.lower > 1e-300) & (y < self.support.upper) & (weights < np.inf)
+        is_inside = (
+            (y - self.support.lower > 1e-300) & (y < self.support.upper) & (weights < np.inf)
+        )
         return Nodes(np.asarray(y), weights, weights, ~is_inside)

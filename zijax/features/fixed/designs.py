@@ -35,7 +35,10 @@ def without_fixed_columns(
     has_intercept = len(free) > 0 and layout.owners[free[0]] == ()
     counted = np.flatnonzero(problem.counted)
     kept, scaling = standardize_beside(
-        pad(design[free], rows.size), counted, has_intercept, np.searchsorted(free, penalized).tolist()
+        pad(design[free], rows.size),
+        counted,
+        has_intercept,
+        np.searchsorted(free, penalized).tolist(),
     )
     places = np.eye(layout.width)[:, free]
     redundant = tuple(free[list(scaling.redundant)].tolist())
