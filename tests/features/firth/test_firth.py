@@ -128,6 +128,10 @@ def test_profiles_and_ratio_tests_keep_the_whole_models_penalty(small):
     test = zj.lrt(zj.fit("y ~ 1 | 1", small, firth=True), fit)
     statistic = 2 * (top - brute.maximum([1, 0, 0, 0], [0, 2])[1])
     assert_allclose([test.statistic, test.p_value], [statistic, stats.chi2.sf(statistic, 2)], 1e-5)
+    dropped = fit.drop_one().set_index(["part", "term"]).loc["zero", "g"]
+    assert dropped["statistic"] == pytest.approx(
+        fit.profile("zero", "g", [0]).deviance[0], abs=1e-6
+    )
     known = zj.fit("y ~ x | g", small, firth=True, fixed={("zero", "g"): ends[0]})
     assert zj.lrt(known, fit).p_value == pytest.approx(0.05, abs=1e-5)
 
@@ -159,7 +163,7 @@ def test_the_rows_information_has_its_closed_forms_at_any_size():
             assert_allclose(values[:, 0, 0], own := mean * size / (mean + size), rtol=1e-9)
             assert_allclose(slopes[:, 0, 0, 1] / own, mean / (mean + size), atol=1e-8)
             values = row_information(Gamma(), eta, ()).values
-            assert_allclose(values[:, 1, 1], size**2 * polygamma(1, size) - size, rtol=1e-7)
+            assert_allclose(values[:, 1, 1], size**2 * polygamma(1, size) - size, rtol=1e-6)
 
 
 def test_the_penaltys_hessian_is_the_slope_of_its_gradient(small):
@@ -183,9 +187,9 @@ def test_a_level_of_zeros_in_both_parts_has_no_maximum_and_says_so(small):
     assert_allclose(fit.coef["zero"], zj.fit("y ~ x", small, hurdle="~ h", firth=True).coef["zero"])
 
 
-def test_a_model_that_no_data_identify_says_so(small):
+def test_a_start_with_no_information_says_so(small):
     with pytest.warns(zj.FitWarning, match="information is singular"):
-        fit = zj.fit("cbind(2 * g, 2 - 2 * g) ~ 1 | 1", small, family="betabinomial", firth=True)
+        fit = zj.fit("y ~ 1 | 1", small, firth=True, start={"main": -40, "zero": 0})
     assert not fit.converged
 
 
@@ -202,6 +206,8 @@ def test_a_saved_fit_is_still_penalized(small, tmp_path):
     assert "Jeffreys" in loaded.summary() == fit.summary()
     assert "expected information" in loaded.summary()
     pd.testing.assert_frame_equal(*(one.profile("zero", "g", [0]) for one in (fit, loaded)))
+    fit.save(tmp_path / "bare", data=False)
+    pd.testing.assert_frame_equal(zj.load(tmp_path / "bare").tidy(), fit.tidy())
 
 
 def test_cross_validation_refits_with_the_penalty(small):

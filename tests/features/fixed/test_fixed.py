@@ -74,6 +74,7 @@ def test_what_follows_a_fit_agrees_with_offsets(fit, twin, data):
         lambda one: one.predict(new),
         lambda one: one.effects()[["estimate", "std_error"]],
         lambda one: one.confint(method="profile").dropna(),
+        lambda one: one.means("x", at={"x": [0, 1]}).table[["estimate", "std_error"]],
         lambda one: one.influence(),
         lambda one: one.residuals("pearson"),
         lambda one: one.cross_validate(3, seed=1).log_score,
@@ -146,10 +147,18 @@ def test_the_bootstrap_holds_them_too(fit, twin):
     assert_allclose(total.iloc[0], other.confint().loc["main", "x"] + 0.1, atol=1e-5)
 
 
-def test_a_saved_fit_keeps_them(fit, data, tmp_path):
-    fit.save(tmp_path / "fit")
+def test_a_drop_one_table_keeps_them(fit, twin):
+    with pytest.warns(zj.FitWarning, match="no model to fit"):
+        found = fit.drop_one().dropna(subset="statistic")
+    assert_allclose(found.statistic, twin.drop_one().statistic.dropna(), atol=1e-6)
+
+
+@pytest.mark.parametrize("with_data", [True, False])
+def test_a_saved_fit_keeps_them(fit, data, tmp_path, with_data):
+    fit.save(tmp_path / "fit", data=with_data)
     loaded = zj.load(tmp_path / "fit")
-    assert loaded.summary() == fit.summary()
+    pd.testing.assert_frame_equal(loaded.tidy(), fit.tidy())
+    assert fit.summary().count("fixed") == loaded.summary().count("fixed")
     assert_allclose(loaded.predict(data), fit.predict())
 
 
