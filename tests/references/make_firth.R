@@ -9,6 +9,7 @@ jeffreys <- function(formula, family, data, ...) {
 }
 cases <- list(
   logistic = jeffreys(am ~ factor(gear) + wt, binomial, mtcars),
+  probit = jeffreys(am ~ factor(gear) + wt, binomial("probit"), mtcars),
   poisson = jeffreys(am ~ factor(gear) + qsec + offset(log(wt)), poisson, mtcars),
   weighted = jeffreys(am ~ factor(gear) + qsec, poisson, mtcars[rep(1:32, mtcars$carb), ]),
   trials = jeffreys(cbind(am * carb, 8 - am * carb) ~ factor(gear) + qsec, binomial, mtcars)

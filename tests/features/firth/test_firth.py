@@ -34,6 +34,7 @@ def small():
     ("case", "formula", "options"),
     [
         ("logistic", "am ~ C(gear) + wt", {"family": "binomial"}),
+        ("probit", "am ~ C(gear) + wt", {"family": "binomial", "link": "probit"}),
         ("poisson", "am ~ C(gear) + qsec + offset(log(wt))", {}),
         ("weighted", "am ~ C(gear) + qsec", {"weights": "carb"}),
         ("trials", "cbind(am * carb, 8 - am * carb) ~ C(gear) + qsec", {"family": "binomial"}),
@@ -228,6 +229,7 @@ def test_cross_validation_refits_with_the_penalty(small):
         ("y ~ x", {"penalty": "lasso"}, "firth=True is not available with a penalty"),
         ("y ~ s(x)", {}, "not available with firth"),
         ("y ~ x + (1 | g)", {}, "firth=True is not available with random effects"),
+        ("y ~ x", {"link": "identity"}, "not available with firth"),
         ("y ~ x | g", {"zero_link": "log"}, "grows without bound"),
     ],
 )

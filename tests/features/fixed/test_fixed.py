@@ -57,6 +57,14 @@ def test_a_known_theta_agrees_with_mass(biochemists):
     assert "theta = 2\n" in fit.summary()
 
 
+def test_known_variances_give_weighted_least_squares(data):
+    weights, known = np.exp(data.z.to_numpy()), {("dispersion", "Intercept"): np.log(2)}
+    fit = zj.fit("y ~ 1", data, family="gaussian", prior_weights=weights, fixed=known)
+    assert fit.coef.iloc[0] == pytest.approx(np.average(data.y, weights=weights))
+    assert fit.se.iloc[0] == pytest.approx(2 / np.sqrt(weights.sum()))
+    assert fit.parameters().estimate["sigma"] == pytest.approx(2)
+
+
 def test_it_has_no_error_interval_or_test(fit, twin):
     assert_same(fit, twin)
     table = fit.tidy().set_index(["part", "term"]).loc[list(FIXED)]
@@ -126,6 +134,7 @@ def test_a_start_gives_the_fixed_coefficients_no_other_value(fit, data):
         ("y ~ {} + (1 | pair)", {}),
         ("y ~ {} + z", {"dependence": zj.GEE("exchangeable"), "group": "group"}),
         ("y ~ {}", {"firth": True}),
+        ("y ~ {} | z", {"link": "sqrt"}),
     ],
 )
 def test_it_is_an_offset_in_other_kinds_of_model(data, formula, options):

@@ -32,7 +32,7 @@ class Firth(Feature):
     label = "with firth=True"
     supports = BASIC - {Operation.CLUSTERS} | operations("""
         WEIGHTS GIVEN_START ERRORS STREAMED_PREDICTION AVERAGE_EFFECTS DEVIANCE_RESIDUALS PROFILE
-        CROSS_VALIDATION LIKELIHOOD_COMPARISON
+        CROSS_VALIDATION LIKELIHOOD_COMPARISON LINK
     """)
     remedies: ClassVar = {
         Operation.CLUSTERS: _NO_SANDWICH,
