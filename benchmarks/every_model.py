@@ -115,6 +115,10 @@ MODELS = {
         "count ~ x", {"inflate": "~ z", "sampling_weights": 1, "strata": "time"}
     ),
     "HC3 errors": Model("count ~ x", {"inflate": "~ z", "cov": "hc3"}),
+    "firth": Model("count ~ x", {"inflate": "~ z", "firth": True}),
+    "fixed coefficients": Model(
+        "count ~ x + z", {"inflate": "~ z", "fixed": {("main", "z"): 0.05}}
+    ),
     "random effects": Model("grouped ~ x + (1 | group)", {"inflate": "~ z"}),
     "GEE": Model(
         "grouped ~ x", {"inflate": "~ z", "dependence": zj.GEE("exchangeable"), "group": "group"}

@@ -135,7 +135,10 @@ def wald(trial):
 def lrt(trial):
     null = trial.fit_with(trial.model.formula.replace("~ x", "~ 1"))
     found = zj.lrt(null, trial.fit)
-    assert_allclose(found.statistic, 2 * (trial.fit.loglik - null.loglik))
+    expected = 2 * (trial.fit.loglik - null.loglik)
+    if "firth" in trial.model.options:  # both sides then have the full model's penalty
+        expected = trial.fit.profile(*trial.slope, [0])["deviance"][0]
+    assert_allclose(found.statistic, expected)
     assert found.p_value < 0.01
 
 

@@ -107,6 +107,8 @@ ONE_MODEL = {
     "additive": ("y ~ s(x, k=4)", "{}"),
     "errors": ("y ~ x", "dict(cov='hc3')"),
     "survey": ("y ~ x", "dict(sampling_weights='b', strata='g')"),
+    "firth": ("y ~ x", "dict(firth=True)"),
+    "fixed": ("y ~ x + z", "dict(fixed={('main', 'z'): 0.1})"),
     "gee": ("y ~ x", "dict(dependence=zj.GEE(), group='g')"),
     "local": ("y ~ x", "dict(inflate={3: zj.Local('z', bandwidth=1)})"),
     "mixed": ("y ~ x + (1 | g)", "{}"),

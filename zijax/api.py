@@ -12,7 +12,7 @@ from zijax.families import Family
 from zijax.formula.inputs import TableLike
 from zijax.formula.table import as_table
 from zijax.inference.fitted import clusters_for, resolve_covariance
-from zijax.inference.inputs import LabelsOrName, NumbersOrName, SmoothingLike, StartLike
+from zijax.inference.inputs import FixedLike, LabelsOrName, NumbersOrName, SmoothingLike, StartLike
 from zijax.inference.solving import require_options, solve
 from zijax.models.main_links import Link
 from zijax.parallel.devices import Devices, MeshLike
@@ -88,6 +88,8 @@ def fit(
     quadrature: int | None = None,
     penalty: str | PenaltyOption | Mapping[str, str | PenaltyOption] | None = None,
     tune: str | PenaltyOption | None = None,
+    firth: bool = False,
+    fixed: FixedLike | None = None,
 ) -> Fit:
     """Fit a regression by maximum likelihood.
 
@@ -154,6 +156,11 @@ def fit(
             of those by part. The fit then has exact zeros and no standard errors; see
             `Fit.refit`.
         tune: what chooses its strength: "bic" (the default), "ebic", "cv" or a `Tuning`.
+        firth: adds Jeffreys' penalty, half the log-determinant of the expected information, which
+            keeps the estimates finite under separation. The errors are then those of the expected
+            information, and `loglik` is without the penalty.
+        fixed: values for coefficients that are not to be estimated, by (part, term) as in
+            `Fit.coef`, such as {("dispersion", "Intercept"): log(2)} for θ = 2.
 
     Returns:
         The fit. If it is at a boundary, is separated or failed, there is also a `FitWarning`.

@@ -3,6 +3,8 @@
 from zijax.features.additive import feature as additive
 from zijax.features.additive import results as additive_results
 from zijax.features.errors import feature as errors
+from zijax.features.firth import feature as firth
+from zijax.features.fixed import feature as fixed
 from zijax.features.gee import feature as gee
 from zijax.features.gee import results as gee_results
 from zijax.features.local import feature as local
@@ -35,6 +37,8 @@ FEATURES: tuple[type[Feature], ...] = (
     penalties.Penalized,
     survey.SurveyDesign,
     errors.OtherErrors,
+    fixed.FixedCoefficients,
+    firth.Firth,
 )
 """In the order in which they read a model's arguments, and in which a summary speaks of them."""
 

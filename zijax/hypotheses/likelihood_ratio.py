@@ -4,6 +4,7 @@ import numpy as np
 
 from zijax.errors import ModelError, warn
 from zijax.hypotheses.nesting import Nesting
+from zijax.hypotheses.penalized_ratio import penalized_test
 from zijax.hypotheses.result import TIE, HypothesisTest, Reference, finish_test
 from zijax.inference.fitted import Fitted
 from zijax.problem.operations import Operation
@@ -94,6 +95,8 @@ def _rests_on_separation(full: Fitted, nesting: Nesting, statistic: float) -> bo
 
 
 def limiting_test(null: Fitted, full: Fitted, nesting: Nesting) -> HypothesisTest:
+    if (penalty := full.problem.likelihood_penalty) is not None:
+        return penalized_test(penalty, null, full, nesting)
     statistic = observed_ratio(null, full)
     if full.cov != "observed":
         for fitted in (null, full):

@@ -155,11 +155,10 @@ _NO_COVARIANCE = (
 
 
 def require_estimated(problem: Problem, matrix: np.ndarray) -> None:
-    if (involved := matrix.any(axis=0) & problem.parameters.redundant).any():
+    if (involved := matrix.any(axis=0) & ~problem.parameters.estimated).any():
         part, term = problem.parameters.labels[np.argmax(involved)]
-        raise ModelError(
-            f"The {part} term {term!r} is redundant, so it has no coefficient to test."
-        )
+        state = "fixed" if problem.parameters.fixed[np.argmax(involved)] else "redundant"
+        raise ModelError(f"The {part} term {term!r} is {state}, so it has no coefficient to test.")
 
 
 def wald_test(

@@ -143,7 +143,8 @@ class Fitted:
         return np.where(
             self.problem.parameters.redundant,
             np.nan,
-            self.problem.parameters.for_user(self.maximum.coef) + 0.0,
+            self.problem.parameters.for_user(self.maximum.coef)
+            + self.problem.parameters.fixed_values,
         )
 
     @cached_property
@@ -155,7 +156,7 @@ class Fitted:
     def user_covariance(self, covariance: Square) -> Square:
         transform, unknown = (
             self.problem.parameters.transform,
-            self.problem.parameters.redundant | self.undetermined,
+            ~self.problem.parameters.estimated | self.undetermined,
         )
         whole = transform @ covariance @ transform.T
         return np.where(unknown | unknown[:, None], np.nan, (whole + whole.T) / 2)

@@ -22,6 +22,8 @@ Grid = Mapping[str, Hashable | ColumnLike]
 """One value or several for each of some variables."""
 StartLike = Mapping[str, NumbersLike] | pd.Series
 """Coefficients by part, or the `coef` of another fit."""
+FixedLike = Mapping[tuple[str, str], float] | pd.Series
+"""Values of some coefficients, by (part, term)."""
 SmoothingLike = str | Mapping[tuple[str, str], NumbersLike] | pd.Series
 """The name of a criterion, or the smoothing parameters by (part, term)."""
 EquationWeights = Mapping[tuple[str, str], float] | pd.Series

@@ -9,6 +9,7 @@ from zijax.formula.columns import Numbers
 from zijax.models.rows import Coefficients, Rows
 from zijax.numerics.arrays import Values, spread_rows
 from zijax.problem.designs import as_copies
+from zijax.problem.parameters import fixed_in
 from zijax.problem.problem import Problem
 from zijax.solvers.estimate import Solver, estimate
 from zijax.solvers.status import reached_supremum
@@ -24,9 +25,14 @@ def _named(problem: Problem, part: str) -> str:
     return " + ".join(f"offset({text})" for text in problem.recipe.parts[part].offsets)
 
 
+def _written(problem: Problem, part: str) -> tuple[str, ...]:
+    """The part's offsets, unless fixed coefficients have been added to them."""
+    return () if fixed_in(problem.features, part) else problem.recipe.parts[part].offsets
+
+
 def unlogged_offsets(problem: Problem) -> list[str]:
     notes = []
-    for part in (part for part in problem.model.parts if problem.recipe.parts[part].offsets):
+    for part in (part for part in problem.model.parts if _written(problem, part)):
         offset, link = (
             problem.rows.offsets[part][: problem.size][problem.counted],
             problem.model.link_of(part),
@@ -80,7 +86,7 @@ def _coefficient_of_offset(
 
 def _better_logged(problem: Problem, coef: Coefficients | None) -> list[str]:
     """For a positive offset of the log mean, which its name does not show to be a log."""
-    texts = problem.recipe.parts["main"].offsets if "main" in problem.recipe.parts else ()
+    texts = _written(problem, "main") if "main" in problem.recipe.parts else ()
     if len(texts) != 1 or _LOGGED.search(texts[0]) or problem.model.link_of("main") != "log":
         return []
     rows, offset = _without_offset(problem, "main", coef)
@@ -108,7 +114,7 @@ def backward_offsets(problem: Problem, coef: Coefficients | None) -> list[str]:
     """A part of the inflation models the chance *of* its value, which falls with the exposure."""
     notes = []
     for part in problem.specification.probability_parts:
-        if problem.recipe.parts[part].offsets:
+        if _written(problem, part):
             with host():
                 value, error = _coefficient_of_offset(problem, part, coef)
             if value + 2 * error < 0:

@@ -40,7 +40,7 @@ def _few(finding: str) -> str:
 
 
 def sampling_notes(problem: Problem, cov: str) -> list[str]:
-    if has_own_errors(problem.features):
+    if has_own_errors(problem.features) and problem.likelihood_penalty is None:
         return []
     if problem.withheld:
         return list(problem.withheld.sampling_notes)

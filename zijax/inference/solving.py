@@ -69,7 +69,9 @@ def scaled_start(problem: Problem, start: StartLike) -> Vector:
         basis = np.hstack([scaling.transform, scaling.relations])
         unscaled = problem.parameters.wide_columns.get(part, np.arange(len(names)) >= len(basis))
         free, slopes = values[~unscaled], values[unscaled]
-        kept = np.r_[np.linalg.solve(basis, free)[: scaling.transform.shape[1]], slopes]
+        has_column = basis.any(axis=1)  # a fixed coefficient has none
+        solved = np.linalg.solve(basis[has_column], free[has_column])
+        kept = np.r_[solved[: scaling.transform.shape[1]], slopes]
         pieces.append(np.pad(kept, (0, span.stop - span.start - len(kept))))  # a tie's products
     return np.concatenate(pieces)
 
@@ -170,6 +172,7 @@ def sample_start(problem: Problem, solver: Solver, sample: Rows) -> Vector | Non
         return None
     if (
         solver.smoother is not None
+        or solver.penalty is not None
         or solver.method in FIRST_ORDER
         or problem.parameters.wide_columns
         or problem.specification.has_bounded_link  # it may give the other rows no mean

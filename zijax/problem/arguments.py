@@ -75,6 +75,8 @@ class ModelArguments:
     sampling_weights: object = None
     strata: object = None
     survey: object = None
+    firth: bool = False
+    fixed: object = None
 
     @classmethod
     def among(cls, given: Mapping[str, object], **changes: object) -> "ModelArguments":

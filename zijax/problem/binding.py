@@ -132,6 +132,8 @@ def completed(problem: Problem, integrated: bool = True) -> Problem:
     designs = all_designs(problem.model, problem.restriction, rows.designs, rows.offsets, rows.size)
     problem = replace(problem, rows=rows.replace(designs=designs), names=names)
     for feature in problem.features:
+        problem = feature.recoded(problem)
+    for feature in problem.features:
         feature.check_problem(problem, integrated)
     return problem
 

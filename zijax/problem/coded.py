@@ -10,6 +10,7 @@ from zijax.models.banded import Banded
 from zijax.models.rows import Design
 from zijax.models.stacked import Stacked
 from zijax.problem.designs import require_room, slope_designs
+from zijax.problem.parameters import with_fixed_offset
 from zijax.problem.problem import Problem
 from zijax.solvers.restriction import all_designs
 
@@ -33,6 +34,7 @@ def designs_for(
             continue
         design, scaling = np.empty((layout.width, cases.size)), scalings[part]
         layout.fill(design, values)
+        offsets = with_fixed_offset(offsets, problem.features, part, layout, design)
         if scaling.grid is not None:
             scaling.grid.warn_outside(design, layout.names)
         elif scaling.redundant:

@@ -40,6 +40,7 @@ if TYPE_CHECKING:
     from zijax.results.summary import Section
     from zijax.simulation.resampling import Sampling
     from zijax.solvers.estimate import Smoother
+    from zijax.solvers.penalty import LikelihoodPenalty
     from zijax.solvers.restriction import Restriction
 
     Names = dict[str, list[str]]
@@ -149,6 +150,8 @@ class Feature:
     """Whether its estimate is no maximum of the likelihood, so that a ratio test has no law."""
     needs_all_rows: ClassVar[bool] = False
     """Whether its estimator takes all the rows at once, with their padding."""
+    needs_host: ClassVar[bool] = False
+    """Whether its estimator runs only on the host, however many rows there are."""
     needs_sandwich: ClassVar[bool] = False
     """Whether its errors are always those of a sandwich over `group=`."""
 
@@ -256,6 +259,15 @@ class Feature:
         """With those of the coefficients that it adds."""
         return names
 
+    @property
+    def fixed_values(self) -> Mapping[tuple[str, str], float]:
+        """By (part, term), those of the coefficients that are not estimated."""
+        return {}
+
+    def recoded(self, problem: Problem) -> Problem:
+        """With other designs and offsets than the formulas alone would give."""
+        return problem
+
     def restriction(self, problem: Problem) -> Restriction | None:
         return None
 
@@ -285,6 +297,10 @@ class Feature:
 
     def smoother(self, problem: Problem, observations: float | None) -> Smoother | None:
         """If it takes the place of the plain solver. By default it is for the problem's rows."""
+        return None
+
+    def likelihood_penalty(self, problem: Problem) -> LikelihoodPenalty | None:
+        """If its estimates maximize the log-likelihood plus a function of the model and rows."""
         return None
 
     # Results

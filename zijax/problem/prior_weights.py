@@ -131,7 +131,7 @@ def at_unit_weight(problem: "Problem") -> "Problem":
     others, unused = _other_offsets(problem, name), optional_column(problem)
     offsets = dict(problem.rows.offsets)
     whole = offsets.pop("dispersion")
-    if others:
+    if others or any(p == "dispersion" for own in problem.features for p, _ in own.fixed_values):
         shift = (specification.family._weight_power or 0) * np.log(
             np.asarray(problem.columns[name])
         )

@@ -22,6 +22,7 @@ from zijax.problem.specification import Features, Specification, first_answer
 from zijax.problem.withheld import WITHOUT_DATA, StandInColumns, Withheld, emptied, stand_in_rows
 from zijax.solvers.estimate import Solver
 from zijax.solvers.independent import dependence_of
+from zijax.solvers.penalty import LikelihoodPenalty
 from zijax.solvers.restriction import Restriction
 
 
@@ -189,9 +190,15 @@ class Problem:
     def restriction(self) -> Restriction | None:
         return first_answer(feature.restriction(self) for feature in self.features)
 
+    @cached_property
+    def likelihood_penalty(self) -> LikelihoodPenalty | None:
+        return first_answer(feature.likelihood_penalty(self) for feature in self.features)
+
     def solver(self, plain: Solver | None = None, observations: float | None = None) -> Solver:
         """The plain solver with what this model needs; by default, for these rows."""
         plain = plain or Solver()
+        if self.likelihood_penalty is not None:
+            return replace(plain, penalty=self.likelihood_penalty)
         smoother = first_answer(own.smoother(self, observations) for own in self.features)
         if not (smoother or self.restriction or plain.smoother or plain.restriction):
             return plain  # copying a module is slow enough to matter to a small fit

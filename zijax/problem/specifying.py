@@ -184,7 +184,7 @@ _remembered = lru_cache(maxsize=64)(_specify)
 def specification_of(arguments: ModelArguments) -> Specification:
     # A loop of small fits builds its model once. Arguments that are not text could change in place.
     given = (getattr(arguments, name) for name in arguments.__dataclass_fields__)
-    is_text = all(value is None or type(value) is str for value in given)
+    is_text = all(value is None or type(value) in (str, bool) for value in given)
     return (_remembered if is_text else _specify)(arguments)
 
 

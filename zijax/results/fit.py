@@ -211,7 +211,8 @@ class BaseFit(RowResults):
     def profile(self, part: str, term: str, values: NumbersLike | None = None) -> pd.DataFrame:
         """The greatest `loglik` with one coefficient held at each `value`.
 
-        `deviance` is twice the fall from the fit's, rescaled if the fit has robust errors.
+        `deviance` is twice the fall from the fit's, rescaled if the fit has robust errors. With
+        `firth=True` it is the penalized log-likelihood that is greatest, and that falls.
         """
         from zijax.inference import profile
 

@@ -81,7 +81,8 @@ def lrt(
     """The likelihood-ratio test of `null` inside `full`, which must be nested and share their rows.
 
     The statistic is twice the gain in log-likelihood. With d restrictions its law is χ²(d), or
-    ½χ²(d - 1) + ½χ²(d) if the null is on a boundary, as no inflation and θ = ∞ are.
+    ½χ²(d - 1) + ½χ²(d) if the null is on a boundary, as no inflation and θ = ∞ are. With
+    `firth=True` both log-likelihoods have the full model's penalty.
 
     Args:
         bootstrap: a number of data sets to draw from the null fit, which then give the p-value.

@@ -106,6 +106,10 @@ def _undetermined_mean(fitted: Fitted) -> list[str]:
     ]
 
 
+def _is_plain(problem: Problem) -> bool:
+    return not (problem.features or problem.streamed or problem.clusters)
+
+
 def fit_notes(fitted: Fitted) -> list[str]:
     problem = fitted.problem
     notes = redundancy_notes(problem) + formula_notes(problem)
@@ -124,7 +128,7 @@ def fit_notes(fitted: Fitted) -> list[str]:
             notes.append(
                 f"Separation in the {part} part: the likelihood keeps rising as {terms} run(s) to "
                 "infinity, as when a level has only zeros, or no extra zeros. Merge such levels "
-                f"or drop the term. {STILL_VALID}"
+                f"or drop the term{', or pass firth=True' * _is_plain(problem)}. {STILL_VALID}"
             )
         elif limit == Status.UNIDENTIFIED:
             notes.append(

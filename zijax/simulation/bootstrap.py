@@ -72,6 +72,7 @@ class BaseBootstrap:
         self._replicates = both.columns(slice(len(reported)))
         self._knots = both.columns(slice(len(reported), None))
         self._draws = np.where(fitted.problem.parameters.redundant, np.nan, self._replicates.coef)
+        self._draws += problem.parameters.fixed_values
         self._ran_off = np.isinf(self._replicates.se)
         if notes := self._notes():
             warn(" ".join(notes))
@@ -115,7 +116,8 @@ class BaseBootstrap:
     @property
     def se(self) -> pd.Series:
         """Each coefficient's standard deviation over the replicates that determined it."""
-        return self.draws.mask(self._ran_off).std().rename("std_error")
+        is_fixed = self._fitted.problem.parameters.fixed
+        return self.draws.mask(self._ran_off | is_fixed).std().rename("std_error")
 
     def confint(
         self,
@@ -196,6 +198,7 @@ class BaseBootstrap:
     def _of_coefficients(self, method: str) -> tuple[pd.Index, intervals.Resampled]:
         fitted, replicates = self._fitted, self._replicates
         draws = intervals.at_limit(self._draws, replicates.drift, self._ran_off, replicates.status)
+        draws = np.where(fitted.problem.parameters.fixed, np.nan, draws)
         slopes = fitted.problem.parameters.transform
         return fitted.index, self._samples(method, fitted.coef, draws, slopes, replicates.se)
 

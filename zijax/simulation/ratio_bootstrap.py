@@ -18,6 +18,7 @@ from zijax.models.rows import Rows
 from zijax.numerics.arrays import namespace
 from zijax.numerics.types import Array
 from zijax.parallel.batches import run_replicates
+from zijax.problem.operations import Operation
 from zijax.simulation.redrawing import Recursion
 from zijax.simulation.resampling import Plan, refit
 from zijax.simulation.schemes import make_plan, working_bytes
@@ -77,6 +78,8 @@ def upper_share(
 def bootstrap_test(
     null: Fitted, full: Fitted, nesting: Nesting, count: int, seed: int, progress: bool | None
 ) -> HypothesisTest:
+    if full.problem.likelihood_penalty is not None:
+        full.problem.features.require(Operation.BOOTSTRAP)
     statistic = observed_ratio(null, full)
     if full.cov != "observed":
         raise ModelError(
