@@ -1,0 +1,139 @@
+"""How well fits predict rows that they did not see."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from zijax.compilation.users_code import unchanging_code
+from zijax.errors import ModelError, check_choice, warn
+from zijax.formula.columns import Numbers
+from zijax.formula.inputs import TableLike
+from zijax.inference.inputs import NumbersOrName
+from zijax.reporting import deviances
+from zijax.reporting.held_out import HeldOut, held_out
+from zijax.reporting.named import Name, by_name, listed
+from zijax.reporting.ordering import gini
+from zijax.reporting.predictive import PredictiveLaw
+
+if TYPE_CHECKING:
+    from zijax.reporting.predictive import Scored
+
+KINDS = ("log_score", "rps", "deviance", "gini", "predicted", "observed")
+
+
+def _masses(law: PredictiveLaw, y: Numbers) -> Numbers:
+    support = law.law.support
+    return support.discrete | np.isin(y, np.array(support.added))
+
+
+def _obstacle(kind: str, rows: HeldOut) -> str | None:
+    """Why these rows can have no such score."""
+    if kind != "log_score" and rows.y.ndim > 1:
+        return f"A pair has no {kind!r}. Score fit.member(1) and fit.member(2) for that."
+    if kind == "gini" and rows.y.min() < 0:
+        return "A Gini index needs responses that are not negative."
+    first, *others = (_masses(law, rows.y) for law in rows.laws.values())
+    if kind == "log_score" and any(np.any(own != first) for own in others):
+        return (
+            "One fit gives a probability where another gives a density, so their log scores do "
+            "not compare. Go by 'rps', or score them apart."
+        )
+    return None
+
+
+def _kinds(kinds: str | Iterable[str] | None, rows: HeldOut) -> list[str]:
+    if kinds is None:
+        return [kind for kind in KINDS if _obstacle(kind, rows) is None]
+    if not (chosen := listed("kinds", kinds)):
+        raise ModelError("kinds names no score.")
+    for kind in chosen:
+        check_choice("kinds", kind, KINDS)
+        if why := _obstacle(kind, rows):
+            raise ModelError(why)
+    return list(dict.fromkeys(chosen))
+
+
+def _power(power: float | None, kinds: list[str], rows: HeldOut) -> float:
+    if power is None:
+        return deviances.usual_power([own.law for own in rows.laws.values()])
+    if "deviance" not in kinds:
+        raise ModelError("power= applies to the deviance, which is not among the scores.")
+    if rows.trials is not None:
+        raise ModelError("power= does not apply to a binomial response, which has its own deviance.")
+    return deviances.check_power(power, rows.y)
+
+
+def _deviance(rows: HeldOut, mean: Numbers, power: float) -> float:
+    if rows.trials is None:
+        total = rows.volumes @ deviances.tweedie_deviance(rows.rates(rows.y), rows.rates(mean), power)
+    else:
+        total = rows.weights @ deviances.binomial_deviance(rows.y, mean, rows.trials)
+    return float(total / rows.volumes.sum())
+
+
+def _scores_of(
+    law: PredictiveLaw, rows: HeldOut, kinds: list[str], power: float
+) -> dict[str, float]:
+    mean = law.expected("mean") if {*kinds} - {"log_score", "observed"} else rows.y
+
+    def score(kind: str) -> float:
+        match kind:
+            case "log_score":
+                return float(np.average(law.log_probabilities(rows.y), weights=rows.weights))
+            case "rps":
+                return float(np.average(law.ranked_scores(rows.y, mean), weights=rows.weights))
+            case "deviance":
+                return _deviance(rows, mean, power)
+            case "gini":
+                return gini(rows.rates(mean), rows.volumes, rows.totals(rows.y))
+        return float(rows.totals(mean if kind == "predicted" else rows.y).sum() / rows.volumes.sum())
+
+    return {kind: score(kind) for kind in kinds}
+
+
+@unchanging_code()
+def scores(
+    fits: Scored | Mapping[Name, Scored] | Sequence[Scored],
+    data: TableLike,
+    kinds: str | Iterable[str] | None = None,
+    *,
+    weights: NumbersOrName | None = None,
+    exposure: NumbersOrName | None = None,
+    power: float | None = None,
+    random: str | None = None,
+) -> pd.DataFrame:
+    """A row of scores for each fit, tree, network or posterior, on the complete rows of `data`.
+
+    All are scored on the same rows, and `nobs` is the sum of their weights.
+
+    Args:
+        kinds: by default, all that apply. "log_score" is the mean log-probability of a response,
+            and "rps" the mean ranked probability score, which for amounts is the CRPS. "deviance"
+            is the mean unit deviance of the predicted mean. "gini" is twice the area between the
+            diagonal and the Lorenz curve of the responses, in the order of the predicted rates.
+            "predicted" and "observed" are the overall rates. A higher log score or Gini index is
+            better, and so is a lower RPS or deviance.
+        weights: how many observations each row stands for, as in `Fit.effects`.
+        exposure: each row's time or amount at risk, if the response is a total over it. The
+            deviance, the Gini index and the rates are then for a unit of exposure. It changes no
+            prediction, so the formula needs its own offset. By default it is a binomial's trials.
+        power: of the deviance's variance function: 0 for the squared error, 1 for Poisson, 2 for
+            gamma. By default it is 0 if a response can be negative, 1 for counts, a Tweedie
+            family's fixed power, 1.5 for other amounts with zeros, and 2 for positive ones.
+        random: as in `Fit.predict`, for the fits that have random effects.
+    """
+    rows = held_out(by_name(fits), data, weights, exposure, random)
+    chosen = _kinds(kinds, rows)
+    own_power = _power(power, chosen, rows)
+    found = {name: _scores_of(law, rows, chosen, own_power) for name, law in rows.laws.items()}
+    for name, own in found.items():
+        if lost := [kind for kind, value in own.items() if np.isnan(value)]:
+            is_empty = lost == ["gini"] and not rows.y.any()
+            why = "every response is 0" if is_empty else "its law is too extreme in some rows"
+            warn(f"The {lost[0]!r} of {name!r} is NaN, since {why}.")
+    index = pd.Index(list(found), name="model", tupleize_cols=False)
+    return pd.DataFrame(list(found.values()), index).assign(nobs=rows.weights.sum())
