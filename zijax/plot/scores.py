@@ -32,8 +32,12 @@ def _bins(rows: HeldOut, name: Hashable, kind: str, count: int) -> pd.DataFrame:
 
 def _subject(rows: HeldOut, exposure: NumbersOrName | None) -> str:
     if exposure is not None:
-        return f"{rows.response} per unit of {exposure if isinstance(exposure, str) else 'exposure'}"
-    return rows.response + " per trial" * (rows.trials is not None and bool(np.any(rows.trials > 1)))
+        return (
+            f"{rows.response} per unit of {exposure if isinstance(exposure, str) else 'exposure'}"
+        )
+    return rows.response + " per trial" * (
+        rows.trials is not None and bool(np.any(rows.trials > 1))
+    )
 
 
 def calibration(
@@ -55,7 +59,10 @@ def calibration(
     check_choice("kind", kind, ("mean", "prob_zero"))
     if kind == "prob_zero" and exposure is not None:
         raise ModelError("exposure= applies to kind='mean', not to kind='prob_zero'.")
-    count, rows = check_integer("bins", bins, 2), held_out(by_name(fits), data, weights, exposure, random)
+    count, rows = (
+        check_integer("bins", bins, 2),
+        held_out(by_name(fits), data, weights, exposure, random),
+    )
     tables, ax = {name: _bins(rows, name, kind, count) for name in rows.laws}, axes_for(ax)
     for (name, table), style in zip(tables.items(), series_styles(), strict=False):
         ax.plot(table["predicted"], table["observed"], label=plain(name), linewidth=1.1, **style)
@@ -88,7 +95,19 @@ def lift(
         raise ModelError("A lift needs responses whose mean is positive. Use calibration().")
     ax = axes_for(ax)
     ax.bar(table.index, table["observed"] / overall, 0.85, label="observed", **BAR)
-    ax.plot(table.index, table["predicted"] / overall, "o-", color=COLOURS[1], markersize=3.5, label="predicted")
+    ax.plot(
+        table.index,
+        table["predicted"] / overall,
+        "o-",
+        color=COLOURS[1],
+        markersize=3.5,
+        label="predicted",
+    )
     ax.axhline(1, **GUIDE)
     ax.set_xticks(range(1, count + 1, -(-count // 12)))
-    return label(ax, f"Bin of predicted {_subject(rows, exposure)}", "Relative to the overall mean", legend=True)
+    return label(
+        ax,
+        f"Bin of predicted {_subject(rows, exposure)}",
+        "Relative to the overall mean",
+        legend=True,
+    )

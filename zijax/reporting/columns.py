@@ -67,12 +67,11 @@ def _column(
 
 
 def _criterion(fit: BaseFit, name: str) -> float | None:
-    try:
-        value = getattr(fit, name)
-    except ModelError:  # it has none
+    """None without a likelihood, or with one that is only a working one, as a survey's is."""
+    features = fit._fitted.problem.features
+    if not (features.allow(Operation.LIKELIHOOD_COMPARISON) and features.allow(Operation.CRITERIA)):
         return None
-    has_likelihood = fit._fitted.problem.features.allow(Operation.LIKELIHOOD_COMPARISON)
-    return value if has_likelihood and not math.isnan(value) else None
+    return None if math.isnan(value := getattr(fit, name)) else value
 
 
 def _of_fit(fit: BaseFit, level: float, ratios: bool) -> Column:
@@ -113,7 +112,9 @@ def _of_posterior(posterior: Posterior, level: float, ratios: bool) -> Column:
     table = column.estimates
     if chosen := [label for label in table.index if label[0] in column.ratio_parts]:
         with np.errstate(over="ignore", invalid="ignore"):
-            table.loc[chosen, "std_error"] = np.exp(posterior.draws[chosen].to_numpy()).std(0, ddof=1)
+            table.loc[chosen, "std_error"] = np.exp(posterior.draws[chosen].to_numpy()).std(
+                0, ddof=1
+            )
     return column
 
 

@@ -11,7 +11,8 @@ def curve_terms(problem: Problem) -> dict[tuple[str, str], str]:
     found, parameters = {}, problem.parameters
     for (part, term), in_smooth in zip(parameters.labels, parameters.in_smooth, strict=True):
         if part in problem.scalings and problem.scalings[part].grid is not None:
-            found[part, term] = f"{part}: {as_written(problem.specification.formulas[part])}"
+            covariates = as_written(problem.specification.formulas[part]).removeprefix("0 + ")
+            found[part, term] = f"{part}: local in {covariates}"
         elif in_smooth:
             found[part, term] = f"{part}: " + re.sub(r"(\[[^][]*\])+$", "", term)
     return found

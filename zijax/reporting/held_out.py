@@ -81,7 +81,9 @@ def _observed(
     found["weights"] = frequencies
     if exposure is not None:
         found["exposure"] = values = cases.numbers(cases.take(exposure), "The exposure")
-        cases.refuse((values <= 0) & (frequencies > 0), values, "The exposure", "It must be positive.")
+        cases.refuse(
+            (values <= 0) & (frequencies > 0), values, "The exposure", "It must be positive."
+        )
     counted = (frequencies > 0) & (known.get("trials", 1) > 0)
     places = cases.take(np.arange(table.size))[counted]
     return places, {name: values[..., counted] for name, values in found.items()}
@@ -91,7 +93,11 @@ def _require_alike(observed: Mapping[Hashable, Mapping[str, Numbers]]) -> None:
     (first_name, first), *others = observed.items()
     for name, other in others:
         for what in {**first, **other}:
-            if what not in first or what not in other or not np.array_equal(first[what], other[what]):
+            if (
+                what not in first
+                or what not in other
+                or not np.array_equal(first[what], other[what])
+            ):
                 remedy = "Pass weights=." if what == "weights" else "Score them apart."
                 raise ModelError(
                     f"The fits {first_name!r} and {name!r} have different {what}. {remedy}"
@@ -124,7 +130,9 @@ def held_out(
     }
     _require_alike(observed)
     laws = {
-        name: predictive_law(predictors[name], target).select(np.searchsorted(predicted[name], shared))
+        name: predictive_law(predictors[name], target).select(
+            np.searchsorted(predicted[name], shared)
+        )
         for name, target in targets.items()
     }
     first, problem = next(iter(observed.values())), next(iter(predictors.values())).problem

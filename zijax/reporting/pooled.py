@@ -19,9 +19,13 @@ from zijax.reporting.pooled_frames import pool_frames, warn_of_lost
 from zijax.reporting.same_model import require_same_model, warn_of_learned_terms
 from zijax.registry import Fit
 from zijax.results.report import heading_of, is_log_scale
-from zijax.results.summary import Section, Summary, cell_text, coefficient_rows, render
+from zijax.results.summary import Section, Summary, coefficient_rows, render
 
 _HEADINGS = ("", "Estimate", "Std. error", "df", "FMI", "t value", "Pr(>|t|)", "")
+
+
+def _missing_cells(df: float, fmi: float) -> tuple[str, str]:
+    return ("-", "-") if math.isnan(df) else (f"{df:.1f}" if df < 1e6 else ">1e6", f"{fmi:.3f}")
 
 
 class Pooled:
@@ -44,6 +48,8 @@ class Pooled:
         pairs = list(zip(all_fitted, self._kept, strict=True))
         self._estimates = np.array([fitted.coef[kept] for fitted, kept in pairs])
         errors = np.array([fitted.se[kept] for fitted, kept in pairs])
+        if np.any((errors == 0).all(axis=0) & (np.ptp(self._estimates, axis=0) > 0)):
+            raise ModelError("The fits hold a coefficient at different values. Give them the same.")
         self._combined = rubin.combine(self._estimates, errors, self._complete_df)
         warn_of_lost(self._estimates, self._combined.estimate)
 
@@ -102,7 +108,9 @@ class Pooled:
             values = pd.concat([self.coef, self.confint(level)], axis=1).apply(np.exp)
         return meanings.join(values, how="inner")
 
-    def _pooled(self, method: str, level: float, *arguments: object, **options: object) -> pd.DataFrame:
+    def _pooled(
+        self, method: str, level: float, *arguments: object, **options: object
+    ) -> pd.DataFrame:
         frames = [getattr(fit, method)(*arguments, **options) for fit in self._fits]
         return pool_frames(frames, self._complete_df, check_level(level))
 
@@ -148,8 +156,10 @@ class Pooled:
         problem = fitted.problem
         for part, table in self.tidy().groupby("part", sort=False):
             rows = [
-                (*row[:3], f"{df:.1f}" if df < 1e6 else ">1e6", cell_text(fmi, 2), *row[3:])
-                for row, df, fmi in zip(coefficient_rows(table), table["df"], table["fmi"], strict=True)
+                (*row[:3], *_missing_cells(df, fmi), *row[3:])
+                for row, df, fmi in zip(
+                    coefficient_rows(table), table["df"], table["fmi"], strict=True
+                )
             ]
             sections.append(Section(heading_of(problem, str(part)), rows, "", _HEADINGS))
         curves = ", ".join(dict.fromkeys(curve_terms(problem).values()))

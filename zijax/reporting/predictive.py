@@ -125,7 +125,9 @@ def predictor_of(fit: object) -> Predictor:
         return AtEstimate(fit._fitted, None, fit._adjusted)
     if is_posterior(fit):
         return fit._predictor
-    raise ModelError(f"Expected a fit, a tree, a network or a posterior, not a {type(fit).__name__}.")
+    raise ModelError(
+        f"Expected a fit, a tree, a network or a posterior, not a {type(fit).__name__}."
+    )
 
 
 def predictive_law(predictor: Predictor, target: Target) -> PredictiveLaw:

@@ -23,9 +23,8 @@ Tails = Callable[[Numbers, Places], tuple[Numbers, Numbers]]
 Heights = Float[np.ndarray, "panels points"]
 
 _PANEL_TOLERANCE = 1e-6
-"""For the rule of the next lower order, as a share of the row's score."""
+"""For the gap between two rules of the next lower order, as a share of the row's score."""
 _REST_TOLERANCE = 1e-8
-_CAUTION = 4
 _MOST_ROUNDS = 300
 _NODES = np.arange(9.0)
 
@@ -53,18 +52,17 @@ class _Panels(NamedTuple):
 
 
 def _extrapolated(heights: Heights, step: Numbers, unit: float) -> tuple[Numbers, Numbers]:
-    """The trapezoid sum at a step of `unit`, by Neville's scheme, and its likely error."""
+    """The trapezoid sum at a step of `unit`, by Neville's scheme, and a cautious error."""
     ends = (heights[:, 0] + heights[:, -1]) / 2
     sums = [step * 2**k * (heights[:, :: 2**k].sum(axis=1) - ends) for k in range(4)]
     target = (unit / step) ** 2
     for order in range(1, 4):
-        lower_order = sums[0]
+        gap = np.abs(sums[0] - sums[1])
         sums = [
             fine + (coarse - fine) * (target - 4**k) / (4 ** (k + order) - 4**k)
             for k, (fine, coarse) in enumerate(itertools.pairwise(sums))
         ]
-    # The last correction is small even at a jump, so it is taken at several times its size.
-    return sums[0], _CAUTION * np.abs(sums[0] - lower_order)
+    return sums[0], gap
 
 
 class _Integrand(NamedTuple):
@@ -110,13 +108,15 @@ class _Integrand(NamedTuple):
         heights = np.hstack([old[:, -1:], self.heights(ray, start, step, _NODES[1:])])
         return _Panels(ray, start, step, heights)
 
-    def beyond(self, panels: _Panels, limits: Numbers) -> tuple[Numbers, Numbers]:
+    def beyond(self, panels: _Panels, limits: Numbers, scales: Numbers) -> tuple[Numbers, Numbers]:
         """The least that the rays hold after these panels, and how much more they may hold."""
         ray, rays = panels.ray, self.rays
         point, slope = self.points(ray, panels.start + 8 * panels.step)
         square = np.where(panels.heights[:, -1] == 0, 0, panels.heights[:, -1] / slope)
-        # An endless tail is taken to last as long again, and to reach every inflated value.
+        # An endless tail is taken to last as long again, or for its row's scale, and to reach
+        # every inflated value.
         reach = np.abs(point - self.points(ray, np.zeros(len(ray)))[0])
+        reach = np.maximum(reach, scales[rays.row[ray]])
         for value in self.support.added:
             reach = np.maximum(reach, rays.direction[ray] * (value - point))
         left = np.maximum(rays.direction[ray] * (rays.end[ray] - point), 0)
@@ -181,8 +181,9 @@ def ranked_scores(tails: Tails, support: Support, y: Numbers, mean: Numbers) -> 
         limits[bounded] = integrand.squares(bounded, ends[bounded])
     for _ in range(_MOST_ROUNDS):
         sums, errors = _extrapolated(panels.heights, panels.step, float(support.discrete))
-        rests, doubts = integrand.beyond(last, limits)
-        total = done + by_row(panels.ray, sums) + by_row(last.ray, rests)
+        total = done + by_row(panels.ray, sums)
+        rests, doubts = integrand.beyond(last, limits, total)
+        total += by_row(last.ray, rests)
         is_rough = errors > _PANEL_TOLERANCE * np.abs(total)[rays.row[panels.ray]]
         if support.discrete:
             is_rough &= panels.step > 1

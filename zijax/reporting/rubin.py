@@ -39,7 +39,9 @@ class Combined(NamedTuple):
         """With tests that each quantity equals `null`, unless that is None or NaN."""
         found = {"estimate": self.estimate, "std_error": self.std_error}
         if null is not None:
-            statistic = (self.estimate - null) / np.where(self.std_error > 0, self.std_error, np.nan)
+            statistic = (self.estimate - null) / np.where(
+                self.std_error > 0, self.std_error, np.nan
+            )
             p_values = [two_sided_p(*own) for own in zip(statistic, self.df, strict=True)]
             found |= {"statistic": statistic, "p_value": np.array(p_values, float)}
         margin = self.std_error * np.array([critical_value(level, df) for df in self.df])

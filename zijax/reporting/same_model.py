@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 
+import jax
+import numpy as np
+
 from zijax.errors import ModelError, warn
 from zijax.formula.syntax import parse_expression
 from zijax.inference.fitted import Fitted
 from zijax.reporting.curves import curve_terms
-from zijax.results.stored_model import write_model
 
 
 def _traits(fitted: Fitted) -> dict[str, object]:
@@ -22,7 +24,7 @@ def _traits(fitted: Fitted) -> dict[str, object]:
         "kinds of standard error": fitted.error_words,
         "clusters": problem.cluster_name,
         "weights": problem.weights_name,
-        "options": write_model(specification),
+        "options": [(feature.name, feature.label) for feature in problem.features],
     }
 
 
@@ -48,6 +50,11 @@ def require_same_model(all_fitted: Sequence[Fitted]) -> None:
                 )
 
 
+def _are_equal(one: object, other: object) -> bool:
+    first, second = jax.tree.leaves(one), jax.tree.leaves(other)
+    return len(first) == len(second) and all(map(np.array_equal, first, second))
+
+
 def warn_of_learned_terms(all_fitted: Sequence[Fitted]) -> None:
     """A term such as scale(x) is another column in each data set if x was imputed."""
     first, *others = (fitted.problem for fitted in all_fitted)
@@ -55,7 +62,7 @@ def warn_of_learned_terms(all_fitted: Sequence[Fitted]) -> None:
     shown = [term for part, term in first.parameters.labels if (part, term) not in curves]
     for text, learned in first.recipe.learned.items():
         label = parse_expression(text).label
-        differs = any(other.recipe.learned.get(text) != learned for other in others)
+        differs = not all(_are_equal(other.recipe.learned.get(text), learned) for other in others)
         if differs and any(label in term for term in shown):
             warn(
                 f"The term {label!r} took its constants from each imputed data set, so its "

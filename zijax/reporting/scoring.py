@@ -63,13 +63,17 @@ def _power(power: float | None, kinds: list[str], rows: HeldOut) -> float:
     if "deviance" not in kinds:
         raise ModelError("power= applies to the deviance, which is not among the scores.")
     if rows.trials is not None:
-        raise ModelError("power= does not apply to a binomial response, which has its own deviance.")
+        raise ModelError(
+            "power= does not apply to a binomial response, which has its own deviance."
+        )
     return deviances.check_power(power, rows.y)
 
 
 def _deviance(rows: HeldOut, mean: Numbers, power: float) -> float:
     if rows.trials is None:
-        total = rows.volumes @ deviances.tweedie_deviance(rows.rates(rows.y), rows.rates(mean), power)
+        total = rows.volumes @ deviances.tweedie_deviance(
+            rows.rates(rows.y), rows.rates(mean), power
+        )
     else:
         total = rows.weights @ deviances.binomial_deviance(rows.y, mean, rows.trials)
     return float(total / rows.volumes.sum())
@@ -90,7 +94,9 @@ def _scores_of(
                 return _deviance(rows, mean, power)
             case "gini":
                 return gini(rows.rates(mean), rows.volumes, rows.totals(rows.y))
-        return float(rows.totals(mean if kind == "predicted" else rows.y).sum() / rows.volumes.sum())
+        return float(
+            rows.totals(mean if kind == "predicted" else rows.y).sum() / rows.volumes.sum()
+        )
 
     return {kind: score(kind) for kind in kinds}
 
