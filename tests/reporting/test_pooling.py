@@ -88,6 +88,14 @@ def test_margins_and_contrasts_are_pooled_row_by_row():
     assert change["estimate"].item() == pytest.approx(np.diff(margins["estimate"]).item())
 
 
+def test_effects_by_group_and_their_differences():
+    pooled, options = zj.pool(fitted()), {"by": SETS[0]["z"] > 0}
+    slopes, gap = pooled.effects("x", **options), pooled.effects("x", hypothesis=[-1, 1], **options)
+    assert gap["estimate"].item() == pytest.approx(np.diff(slopes["estimate"]).item())
+    with pytest.raises(zj.ModelError, match="joint=True"):
+        pooled.effects("x", joint=True)
+
+
 def test_a_frame_keeps_the_null_value_of_its_tests():
     def frames(statistic):
         tables = [pd.DataFrame({"estimate": [value], "std_error": 0.5}) for value in (1.5, 2.5)]
@@ -146,3 +154,49 @@ def test_other_bad_input_is_refused():
     ]:
         with pytest.raises(zj.ModelError, match=message):
             zj.pool(given, **options)
+
+
+def test_means_and_their_pairs_agree_with_emmeans_and_mice():
+    pooled = zj.pool(fitted())
+    means = pooled.means("g", at={"x": 0.5}, scale="link")
+    assert_agrees(means.table, MICE["means"])
+    assert_agrees(means.pairs(adjust="none").table, MICE["pairs"])
+    table, logs = pooled.means("g", part="main", at={"x": 0.5}).table, MICE["means"]
+    ends = stats.t.interval(0.95, logs["df"], logs["estimate"], logs["std_error"])
+    expected = np.exp([logs["estimate"], *ends])
+    np.testing.assert_allclose(table[["estimate", "conf_low", "conf_high"]].T, expected, rtol=1e-6)
+    assert "5 imputations" in repr(means)
+
+
+def test_pooled_contrasts_keep_their_scale_and_their_adjustment():
+    fits, logs = fitted(), {name: np.array(values) for name, values in MICE["pairs"].items()}
+    ratios = zj.pool([fit.means("g").pairs(comparison="ratio") for fit in fits]).table
+    assert ratios.equals(zj.pool(fits).means("g").pairs(comparison="ratio").table)
+    df, statistic = logs["df"].min(), logs["estimate"] / logs["std_error"]
+    law = stats.studentized_range(3, df)
+    expected = {"estimate": np.exp(logs["estimate"]), "statistic": statistic, "df": df}
+    assert_agrees(ratios, expected | {"p_value": law.sf(2**0.5 * np.abs(statistic))}, rtol=1e-5)
+    reach = np.log(ratios["conf_high"] / ratios["estimate"]) / logs["std_error"]
+    assert law.cdf(2**0.5 * reach[0]) == pytest.approx(0.95)
+
+    pooled = zj.pool(fits)
+    table = pooled.means("g", scale="link").against("a").table
+    covariance = np.ascontiguousarray(pooled.vcov.to_numpy()[2:, 2:])
+    bound = np.abs(table["statistic"][0]) * np.sqrt(np.diagonal(covariance))
+    inside = stats.multivariate_t(shape=covariance, df=df, seed=0).cdf(bound, lower_limit=-bound)
+    assert table["p_value"][0] == pytest.approx(1 - inside, abs=3e-3)
+
+
+def test_means_of_different_things_are_refused():
+    first, second = fitted(sets=SETS[:2])
+    means = zj.pool([first.means("g"), second.means("g")])
+    for other, message in [
+        (second.means("g", scale="link"), "same call"),
+        (second.means("g").pairs(), "label columns"),
+        (zj.fit("y ~ g", SETS[1]).means("g"), "different formulas"),
+        (means, "pooled already"),
+    ]:
+        with pytest.raises(zj.ModelError, match=message):
+            zj.pool([first.means("g"), other])
+    with pytest.raises(zj.ModelError, match="only to pairs"):
+        means.against("a", adjust="tukey")

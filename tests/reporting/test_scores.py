@@ -220,6 +220,15 @@ def test_a_tree(data):
 
 
 @pytest.mark.slow
+def test_a_network_that_did_not_converge(data):
+    with pytest.warns(zj.FitWarning):
+        network = zj.fit_network("y ~ 1 | z", data, {"main": "~ x"}, epochs=2, seed=1)
+    with pytest.warns(zj.FitWarning, match="did not converge"):
+        table = zj.scores(network, data)
+    assert_scores(table, brute_scores(zip_pmf(network, data), data["y"]))
+
+
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::zijax.FitWarning")
 def test_a_posterior_is_scored_by_its_predictive_law():
     posterior = zj.load(SAVED / "posterior-v2.zijax")
@@ -231,6 +240,18 @@ def test_a_posterior_is_scored_by_its_predictive_law():
     shown = zj.table(posterior, ratios=True, below="std_error", stars=True, digits=3).to_frame()
     logs = posterior.draws["main", "Intercept"]
     assert list(shown.iloc[:2, 0]) == [f"{np.exp(logs.mean()):.3f}", f"({np.exp(logs).std():.3f})"]
+
+
+@pytest.mark.slow
+def test_a_pair_has_a_joint_log_score(data):
+    data = data.assign(b=data["y"] + np.random.default_rng(0).poisson(1, 400))
+    data["y"] += np.random.default_rng(1).poisson(1, 400)
+    fit = zj.fit("cbind(y, b) ~ x", data, family="bivariate_poisson")
+    assert zj.scores(fit, data).iloc[0].to_dict() == pytest.approx({"log_score": fit.loglik / 400, "nobs": 400})
+    pmf = stats.poisson.pmf(COUNTS, fit.predict(data)[:, 1])
+    assert_scores(zj.scores(fit.member("b"), data), brute_scores(pmf, data["b"]))
+    with pytest.raises(zj.ModelError, match="member"):
+        zj.scores(fit, data, "rps")
 
 
 def test_a_series_is_scored_one_step_ahead(data):
@@ -283,3 +304,32 @@ def test_the_plots_draw_the_means_of_bins(data):
     drawn = [right.lines[0].get_ydata(), [bar.get_height() for bar in right.patches]]
     np.testing.assert_allclose(np.transpose(drawn), means / data["y"].mean())
     right.figure.draw_without_rendering()
+
+
+def test_prior_weights_are_the_exposure_of_a_rate(data):
+    claims = np.random.default_rng(2).gamma(2 * data["y"], 0.5)
+    data = data.assign(t=(t := np.exp(data["z"] / 2)), rate=claims / t)
+    fit = zj.fit("rate ~ x", data, family=zj.core.Tweedie(power=1.3), prior_weights="t")
+    new, kinds = data[:6], ["deviance", "gini", "observed"]
+    mean = fit.predict(data)
+    values = [
+        metrics.mean_tweedie_deviance(data["rate"], mean, sample_weight=t, power=1.3),
+        lorenz_gini(mean, t, claims),
+        claims.sum() / t.sum(),
+    ]
+    assert_scores(zj.scores(fit, data, kinds), dict(zip(kinds, values, strict=True)))
+
+    rate = mean[:6] ** 0.7 * t[:6].to_numpy() / (0.7 * np.exp(fit.coef["dispersion"].item()))
+    shapes, y = COUNTS[1:60] * 7 / 3, new["rate"].to_numpy()
+    chances, scale = stats.poisson.pmf(COUNTS[1:60], rate), mean[:6] / (rate * 7 / 3)
+
+    def tails(points, rows):
+        upper = np.sum(chances[:, rows] * special.gammaincc(shapes, points / scale[rows]), axis=0)
+        return 1 - upper, upper
+
+    density = np.sum(chances * stats.gamma.pdf(y, shapes, scale=scale), axis=0)
+    ranked = ranked_scores(tails, Support(discrete=False, added=(0,)), y, mean[:6])
+    expected = {"log_score": np.log(np.where(y > 0, density, np.exp(-rate))).mean()}
+    assert_scores(zj.scores(fit, new), expected | {"rps": ranked.mean()})
+    with pytest.raises(zj.ModelError, match="Leave exposure= out"):
+        zj.scores(fit, data, exposure="t")

@@ -145,7 +145,9 @@ def test_fits_that_lack_something_say_so(data):
     assert foot.loc["Status", "separated"] == "separation"
     assert not frame["stopped"].iloc[:-3].str.contains(r"[*(]").any()
     assert cell(frame, ("main", "I(2 * x)"), "twice") == "NA"
-    assert foot.loc["AIC", "survey"] == "" and foot.loc["Smooth terms", "smooth"] == "main: s(x, k=4)"
+    assert (
+        foot.loc["AIC", "survey"] == "" and foot.loc["Smooth terms", "smooth"] == "main: s(x, k=4)"
+    )
     assert not any("s(x" in term for _, term in frame.index)
 
 

@@ -49,7 +49,7 @@ def tweedie_deviance(y: Numbers, mean: Numbers, power: float) -> Numbers:
     distance = np.log(mean / y)
 
     def integral(exponent: float) -> Numbers:
-        """Of t^(exponent - 1) from 1 to mean / y, which keeps its digits as the exponent nears 0."""
+        """Of t^(exponent - 1) from 1 to mean / y, accurate also as the exponent nears 0."""
         return np.expm1(exponent * distance) / exponent if exponent else distance
 
     positive = y ** (2 - power) * (integral(2 - power) - integral(1 - power))

@@ -20,6 +20,7 @@ from zijax.inference.row_weights import weights_of
 from zijax.problem.binding import read_weights
 from zijax.problem.problem import Problem
 from zijax.problem.response import read_response, response_texts
+from zijax.problem.specification import first_answer
 from zijax.reporting.predictive import Places, PredictiveLaw, predictive_law, predictor_of
 
 
@@ -32,8 +33,10 @@ class HeldOut(NamedTuple):
     weights: Numbers
     """How many observations each row stands for."""
     exposure: Numbers
-    """As given; or else the trials, or 1."""
+    """As given; or else the prior weights, the trials, or 1."""
     trials: Numbers | None
+    is_rate: bool
+    """Whether a response is already for a unit of exposure, as it is with prior weights."""
 
     @property
     def volumes(self) -> Numbers:
@@ -41,7 +44,7 @@ class HeldOut(NamedTuple):
 
     def totals(self, values: Numbers) -> Numbers:
         """What responses or their means add to a sum over the observations."""
-        return self.weights * values
+        return (self.volumes if self.is_rate else self.weights) * values
 
     def rates(self, values: Numbers) -> Numbers:
         """The same for a unit of exposure."""
@@ -104,6 +107,23 @@ def _require_alike(observed: Mapping[Hashable, Mapping[str, Numbers]]) -> None:
                 )
 
 
+def _prior_weights(
+    predictors: Mapping[Hashable, Predictor], table: Table, rows: Places
+) -> Numbers | None:
+    """Of the fits that have some. The predictions have checked them, or warned that they are 1."""
+    columns = {name: own.problem.specification.prior_weights for name, own in predictors.items()}
+    found = {
+        name: np.asarray(table.column(column)[rows])
+        if column in table.names
+        else np.ones(len(rows))
+        for name, column in columns.items()
+        if column is not None
+    }
+    if found:
+        _require_alike({name: {"prior weights": values} for name, values in found.items()})
+    return next(iter(found.values()), None)
+
+
 def held_out(
     fits: Mapping[Hashable, object],
     data: Data,
@@ -137,6 +157,14 @@ def held_out(
     }
     first, problem = next(iter(observed.values())), next(iter(predictors.values())).problem
     trials = first.get("trials")
-    sizes = first.get("exposure", np.ones(len(shared)) if trials is None else trials)
+    if (prior := _prior_weights(predictors, table, shared)) is not None and given is not None:
+        raise ModelError(
+            "exposure= is for responses that are totals. With prior_weights= they are rates, and "
+            "those weights are their exposure. Leave exposure= out."
+        )
+    sizes = first_answer([first.get("exposure"), prior, trials])
+    sizes = np.ones(len(shared)) if sizes is None else sizes
     response = response_texts(problem.specification)[problem.member or 0]
-    return HeldOut(laws, response, first["responses"], first["weights"], sizes, trials)
+    return HeldOut(
+        laws, response, first["responses"], first["weights"], sizes, trials, prior is not None
+    )

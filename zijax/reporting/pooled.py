@@ -3,21 +3,23 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from numbers import Real
 from typing import overload
 
 import numpy as np
 import pandas as pd
 
-from zijax.errors import ModelError, check_level
+from zijax.errors import ModelError, check_level, held_warnings, warn
 from zijax.inference import natural
 from zijax.inference.inputs import Grid, Setting
+from zijax.means.result import Means
+from zijax.registry import Fit
 from zijax.reporting import rubin
 from zijax.reporting.curves import curve_terms
 from zijax.reporting.pooled_frames import pool_frames, warn_of_lost
+from zijax.reporting.pooled_means import pool_means
 from zijax.reporting.same_model import require_same_model, warn_of_learned_terms
-from zijax.registry import Fit
 from zijax.results.report import heading_of, is_log_scale
 from zijax.results.summary import Section, Summary, coefficient_rows, render
 
@@ -29,7 +31,7 @@ def _missing_cells(df: float, fmi: float) -> tuple[str, str]:
 
 
 class Pooled:
-    """The result of `zijax.pool` for fits. Smooths and `Local` parts have no pooled coefficients."""
+    """The result of `zijax.pool` for fits. The coefficients of curves are left out."""
 
     def __init__(self, fits: Sequence[Fit], df: float | None):
         all_fitted = [fit._fitted for fit in fits]
@@ -108,11 +110,20 @@ class Pooled:
             values = pd.concat([self.coef, self.confint(level)], axis=1).apply(np.exp)
         return meanings.join(values, how="inner")
 
-    def _pooled(
-        self, method: str, level: float, *arguments: object, **options: object
-    ) -> pd.DataFrame:
-        frames = [getattr(fit, method)(*arguments, **options) for fit in self._fits]
-        return pool_frames(frames, self._complete_df, check_level(level))
+    def _of_each(self, method: str, arguments: Mapping[str, object]) -> list:
+        """Each fit's result. What several of them warn of is said once."""
+        # An iterator would serve only the first fit.
+        given = {k: list(v) if isinstance(v, Iterator) else v for k, v in arguments.items()}
+        with held_warnings() as held:
+            results = [getattr(fit, method)(**given) for fit in self._fits]
+        for message in dict.fromkeys(held):
+            warn(message)
+        return results
+
+    def _pooled(self, method: str, level: float, **arguments: object) -> pd.DataFrame:
+        if arguments.get("joint"):
+            raise ModelError("joint=True gives tests without estimates, which cannot be pooled.")
+        return pool_frames(self._of_each(method, arguments), self._complete_df, check_level(level))
 
     def effects(
         self,
@@ -123,9 +134,7 @@ class Pooled:
         **options: object,
     ) -> pd.DataFrame:
         """Each fit's `Fit.effects`, over its own imputed rows, pooled. It takes their options."""
-        is_single = variables is None or isinstance(variables, str)
-        chosen = variables if is_single else list(variables or ())  # an iterator serves only once
-        return self._pooled("effects", level, chosen, kind, **options)
+        return self._pooled("effects", level, variables=variables, kind=kind, **options)
 
     def contrast(
         self,
@@ -137,7 +146,7 @@ class Pooled:
         **options: object,
     ) -> pd.DataFrame:
         """Each fit's `Fit.contrast`, pooled."""
-        return self._pooled("contrast", level, before, after, kind, **options)
+        return self._pooled("contrast", level, before=before, after=after, kind=kind, **options)
 
     def margins(
         self,
@@ -148,7 +157,17 @@ class Pooled:
         **options: object,
     ) -> pd.DataFrame:
         """Each fit's `Fit.margins`, pooled. The intervals are symmetric around the estimates."""
-        return self._pooled("margins", level, values, kind, **options)
+        return self._pooled("margins", level, values=values, kind=kind, **options)
+
+    def means(
+        self,
+        variables: str | Iterable[str] | None = None,
+        kind: str | None = None,
+        **options: object,
+    ) -> Means:
+        """Each fit's `Fit.means`, pooled. The contrasts of the result are pooled too."""
+        arguments = {"variables": variables, "kind": kind, **options}
+        return pool_means(self._of_each("means", arguments), self._complete_df)
 
     def summary(self) -> Summary:
         """A report to print, or to show in a notebook."""
@@ -194,22 +213,27 @@ def pool(fits: Iterable[Fit], *, df: float | None = None) -> Pooled: ...
 
 
 @overload
+def pool(fits: Iterable[Means], *, df: float | None = None) -> Means: ...
+
+
+@overload
 def pool(
     fits: Iterable[pd.DataFrame], *, df: float | None = None, level: float | None = None
 ) -> pd.DataFrame: ...
 
 
 def pool(
-    fits: Iterable[Fit] | Iterable[pd.DataFrame],
+    fits: Iterable[Fit] | Iterable[Means] | Iterable[pd.DataFrame],
     *,
     df: float | None = None,
     level: float | None = None,
-) -> Pooled | pd.DataFrame:
+) -> Pooled | Means | pd.DataFrame:
     """Combine the results from several imputed data sets, by Rubin's rules.
 
     Args:
-        fits: one result for each data set. Fits of one model give a `Pooled`. Frames with label
-            columns, `estimate` and `std_error`, as `Fit.effects` makes them, give such a frame.
+        fits: one result for each data set. Fits of one model give a `Pooled`, and `Means` give
+            `Means`. Frames with label columns, `estimate` and `std_error`, as `Fit.effects` makes
+            them, give such a frame.
         df: the degrees of freedom that complete data would have (Barnard and Rubin, 1999). By
             default they are the fits' `error_df`. For frames they are those of a column `df`, or
             else infinite.
@@ -226,6 +250,10 @@ def pool(
         if level is not None:
             raise ModelError("For fits, give level= to the methods of the result, such as tidy().")
         return Pooled(all_fits, df)
+    if len(means := [own for own in results if isinstance(own, Means)]) == len(results):
+        if level is not None:
+            raise ModelError("Means keep their own level. Give level= to means().")
+        return pool_means(means, df)
     kinds = " and ".join(dict.fromkeys(type(own).__name__ for own in results))
     raise ModelError(
         f"pool takes all fits, all means or all frames, not {kinds}. To pool posteriors, join "

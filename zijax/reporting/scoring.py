@@ -126,7 +126,8 @@ def scores(
         weights: how many observations each row stands for, as in `Fit.effects`.
         exposure: each row's time or amount at risk, if the response is a total over it. The
             deviance, the Gini index and the rates are then for a unit of exposure. It changes no
-            prediction, so the formula needs its own offset. By default it is a binomial's trials.
+            prediction, so the formula needs its own offset. By default it is a binomial's trials,
+            or the prior weights of a fit that has those.
         power: of the deviance's variance function: 0 for the squared error, 1 for Poisson, 2 for
             gamma. By default it is 0 if a response can be negative, 1 for counts, a Tweedie
             family's fixed power, 1.5 for other amounts with zeros, and 2 for positive ones.

@@ -337,10 +337,10 @@ def table(
     legend = [
         _ratio_note(columns, chosen, names) if ratios else "",
         _BELOW[below].format(level=100 * level),
-        ", ".join(f"{'*' * k} p < {p:g}" for k, p in enumerate(thresholds, 1)),
     ]
     sentences = [
         " ".join(legend),
+        ", ".join(f"{'*' * k} p < {p:g}" for k, p in enumerate(thresholds, 1)),
         *(f"{name}: {column.note}" for name, column in columns.items() if column.note),
         *map(str, listed("notes", notes)),
     ]
