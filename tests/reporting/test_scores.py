@@ -247,7 +247,9 @@ def test_a_pair_has_a_joint_log_score(data):
     data = data.assign(b=data["y"] + np.random.default_rng(0).poisson(1, 400))
     data["y"] += np.random.default_rng(1).poisson(1, 400)
     fit = zj.fit("cbind(y, b) ~ x", data, family="bivariate_poisson")
-    assert zj.scores(fit, data).iloc[0].to_dict() == pytest.approx({"log_score": fit.loglik / 400, "nobs": 400})
+    assert zj.scores(fit, data).iloc[0].to_dict() == pytest.approx(
+        {"log_score": fit.loglik / 400, "nobs": 400}
+    )
     pmf = stats.poisson.pmf(COUNTS, fit.predict(data)[:, 1])
     assert_scores(zj.scores(fit.member("b"), data), brute_scores(pmf, data["b"]))
     with pytest.raises(zj.ModelError, match="member"):
@@ -260,6 +262,15 @@ def test_a_series_is_scored_one_step_ahead(data):
     means = np.exp(fit.coef.iloc[0] + fit.coef.iloc[1] * np.log1p(data["y"][299:-1].to_numpy()))
     expected = brute_scores(stats.poisson.pmf(COUNTS, means), data["y"][300:])
     assert_scores(zj.scores(fit, data[300:]), expected)
+
+
+def test_a_fit_saved_without_its_data_gives_the_same(data, tmp_path):
+    fit = zj.fit("y ~ x + site | z", data)
+    fit.save(tmp_path / "fit", data=False)
+    loaded = zj.load(tmp_path / "fit")
+    assert zj.scores(loaded, data).equals(zj.scores(fit, data))
+    assert str(zj.table(loaded)) == str(zj.table(fit))
+    assert zj.pool([loaded, loaded]).summary() == zj.pool([fit, fit]).summary()
 
 
 def test_bad_input_is_refused(data):

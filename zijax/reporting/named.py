@@ -14,7 +14,7 @@ def by_name(fits: Result | Mapping[Name, Result] | Sequence[Result]) -> dict[Has
     if isinstance(fits, Mapping):
         named: dict[Hashable, Result] = {name: fits[name] for name in fits}
     else:
-        several = fits if isinstance(fits, list | tuple) else [fits]
+        several: Sequence = fits if isinstance(fits, list | tuple) else [fits]
         named = {f"model {number}": fit for number, fit in enumerate(several, 1)}
     if not named:
         raise ModelError("Give one fit, or several as a dict by name or as a list.")

@@ -18,6 +18,7 @@ from zijax.inference.linear_target import Target
 from zijax.inference.prediction import AtEstimate, Predictor, quantity_of_rows
 from zijax.inference.probabilities import log_probabilities, log_tails
 from zijax.learning.learner import Learner
+from zijax.numerics.arrays import Values
 from zijax.reporting.columns import is_posterior
 from zijax.reporting.ranked import Places, ranked_scores
 from zijax.reporting.ranked_tweedie import MOST_CLAIMS, tweedie_scores
@@ -56,7 +57,7 @@ class PredictiveLaw:
 
     def _reduced(
         self,
-        function: Callable[[Numbers, Eta], Numbers],
+        function: Callable[[Numbers, Eta], Values],
         points: Numbers,
         rows: Places,
         join: np.ufunc,

@@ -7,6 +7,7 @@ and to a step of 1 for a sum, so that counts in the millions cost little more th
 """
 
 import itertools
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -158,7 +159,7 @@ def _first_step(support: Support, y: Numbers, mean: Numbers) -> float:
     gaps = np.abs(y - mean)
     gaps = gaps[np.isfinite(gaps) & (gaps > 0)]
     step = float(np.median(gaps)) / 4 if len(gaps) else 1.0
-    return float(2 ** max(0, np.round(np.log2(step)))) if support.discrete else step
+    return 2.0 ** round(math.log2(max(step, 1))) if support.discrete else step
 
 
 @np.errstate(over="ignore", invalid="ignore", divide="ignore")
