@@ -40,6 +40,7 @@ nav:
       [results.md, errors.md, surveys.md, tests.md, effects.md, means.md, checking.md, bootstrap.md,
        em.md, studies.md]
   - Reporting: [saving.md]
+  - Reporting: [reporting.md, imputation.md]
   - Scale and extension: [compilation.md, big-data.md, devices.md, own-family.md, core.md]
   - Reference:
       [glossary.md, parameterisations.md, capabilities.md, performance.md, published-results.md,

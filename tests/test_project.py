@@ -38,6 +38,7 @@ LAYERS = [
     "studies",
     "many",
     "learning",
+    "reporting",
     "plot",
     "core",
     "bayes",

@@ -14,7 +14,17 @@ from paths import TESTS
 MODULES = ["zijax", "zijax.core", "zijax.plot", "zijax.bayes", "zijax.sklearn"]
 # What the sampler asks of a latent effect, and the like.
 HOOKS = {"bind", "hypers", "is_per_row", "levels", "locate", "of", "report", "restored", "stored"}
-RESULTS = {"Bootstrap", "Fit", "Means", "NetworkFit", "Posterior", "Study", "Tree"}
+RESULTS = {
+    "Bootstrap",
+    "Fit",
+    "Means",
+    "NetworkFit",
+    "Pooled",
+    "Posterior",
+    "RegressionTable",
+    "Study",
+    "Tree",
+}
 
 
 def arguments(thing):

@@ -35,6 +35,9 @@ if TYPE_CHECKING:
     from zijax.means.result import Means
     from zijax.parallel.cache import CompilationCache
     from zijax.registry import Bootstrap, Fit
+    from zijax.reporting.pooled import Pooled, pool
+    from zijax.reporting.scoring import scores
+    from zijax.reporting.tables import RegressionTable, table
     from zijax.results.comparison import compare
     from zijax.results.hypotheses import lrt, score_test, vuong, wald_test, wild_test
     from zijax.simulation.cross_validation import CrossValidation
@@ -73,6 +76,8 @@ __all__ = [
     "Penalty",
     "PenaltyPath",
     "PlannedTest",
+    "Pooled",
+    "RegressionTable",
     "SampleSize",
     "Scenario",
     "Screening",
@@ -92,11 +97,14 @@ __all__ = [
     "load",
     "lrt",
     "plot",
+    "pool",
     "sample_size",
     "score_test",
+    "scores",
     "screen",
     "stepwise",
     "study",
+    "table",
     "vuong",
     "wald_test",
     "wild_test",
@@ -126,6 +134,9 @@ _NAMES = {
     "means.result": ["Means"],
     "parallel.cache": ["CompilationCache"],
     "registry": ["Bootstrap", "Fit"],
+    "reporting.pooled": ["Pooled", "pool"],
+    "reporting.scoring": ["scores"],
+    "reporting.tables": ["RegressionTable", "table"],
     "results.comparison": ["compare"],
     "results.hypotheses": ["lrt", "score_test", "vuong", "wald_test", "wild_test"],
     "simulation.cross_validation": ["CrossValidation"],

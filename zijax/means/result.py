@@ -100,7 +100,7 @@ class Means:
             del columns["statistic"], columns["p_value"]
         names = contrasts.member_names(levels | contents.by) or ["overall"]
         gaps = warn_of_gaps(inestimable, columns["std_error"], names)
-        self._contents = contents
+        self._contents, self._adjust, self._pairs = contents, adjust, pairs
         self._table = pd.DataFrame({**combinations(levels | contents.by), **columns})
 
         df = contents.fitted.error_df

@@ -6,16 +6,19 @@ from zijax.features.penalties.plot import path, tuning
 from zijax.plot.diagnostics import frequencies, qq, residuals, rootogram
 from zijax.plot.estimates import bootstrap, coefficients, effect, profile
 from zijax.plot.means import means
+from zijax.plot.scores import calibration, lift
 from zijax.plot.studies import coverage, power, sampling
 
 __all__ = [
     "bandwidth",
     "bootstrap",
+    "calibration",
     "coefficients",
     "coverage",
     "effect",
     "frequencies",
     "inflation",
+    "lift",
     "means",
     "path",
     "power",
