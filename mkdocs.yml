@@ -39,8 +39,7 @@ nav:
   - Inference:
       [results.md, errors.md, surveys.md, tests.md, effects.md, means.md, checking.md, bootstrap.md,
        em.md, studies.md]
-  - Reporting: [saving.md]
-  - Reporting: [reporting.md, imputation.md]
+  - Reporting: [reporting.md, imputation.md, saving.md]
   - Scale and extension: [compilation.md, big-data.md, devices.md, own-family.md, core.md]
   - Reference:
       [glossary.md, parameterisations.md, capabilities.md, performance.md, published-results.md,

@@ -40,8 +40,13 @@ def _robust(full: Fitted, nesting: Nesting, statistic: float) -> HypothesisTest:
 
     if nesting.limits or full.status != Status.CONVERGED:
         raise ModelError(
-            "At a boundary the likelihood ratio has no robust form. Use score_test() on the null "
-            "fit, which follows its cov=, or fit both models with cov='observed'."
+            "At a boundary the likelihood ratio has no robust form. "
+            + (
+                "Use score_test() on the null fit, which follows its cov=, or fit both models with "
+                "cov='observed'."
+                if full.problem.features.allow(Operation.SCORE_TEST)
+                else "Compare the fits' frequencies(), and the interval of the added parameter."
+            )
         )
     tested = null_space(nesting.kept.T) if nesting.kept.size else np.eye(nesting.df)
     weights = eigvalsh(*(tested.T @ v @ tested for v in (full.covariance, full.maximum.covariance)))

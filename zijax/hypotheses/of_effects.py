@@ -112,7 +112,7 @@ def _equations(found: Quantities, hypothesis: RowHypothesis) -> Quantities:
 def _joint_test(uncertainty: Uncertainty, vectors: Vectors) -> dict[str, float]:
     vectors = vectors[(vectors != 0).any(axis=1)]  # what the formulas fix at 0 restricts nothing
     df, statistic = len(vectors), np.nan
-    if df and np.all(uncertainty.errors(vectors) > 0):
+    if 0 < df <= uncertainty.error_df and np.all(uncertainty.errors(vectors) > 0):
         values, covariance = uncertainty.values(vectors), uncertainty.covariance(vectors)
         statistic = float(quadratic_form(values, covariance))
     if (tail := uncertainty.tail_probability(vectors, statistic)) is not None:

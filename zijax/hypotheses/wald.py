@@ -143,7 +143,7 @@ def statistic_of(
 
 def _statistic(fitted: Fitted, matrix: np.ndarray, values: float | Values) -> float:
     equations = for_solver(fitted.problem, matrix, values)
-    if fitted.maximum.undetermined(equations[0]).any():
+    if fitted.maximum.undetermined(equations[0]).any() or len(matrix) > fitted.error_df:
         return np.nan
     return float(statistic_of(fitted.maximum, fitted.covariance, *equations, np.nan))
 

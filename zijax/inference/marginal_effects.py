@@ -105,10 +105,16 @@ def _changes(
         ]
         if split and not logs:
             # Midway between the shares, so that the split is the same in both directions.
-            inputs = (Predicted(r, t) for r in (_INFLATION, _CONDITIONAL) for t in (before, after))
-            found.append(
-                averager.means(*inputs, function=lambda p, q, a, b: (1 - (p + q) / 2) * (b - a))
+            shares = [Predicted(_INFLATION, target) for target in (before, after)]
+            first, last = (
+                averager.means(
+                    *shares,
+                    Predicted(_CONDITIONAL, target),
+                    function=lambda p, q, mean: (1 - (p + q) / 2) * mean,
+                )
+                for target in (before, after)
             )
+            found.append(summed(uncertainty, [last, -first], ROUNDING))
         if split:
             yield _split(averager, *found)
         else:

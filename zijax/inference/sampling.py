@@ -6,6 +6,7 @@ from zijax.errors import warn
 from zijax.formula.columns import Numbers
 from zijax.inference.fitted import has_own_errors
 from zijax.numerics.arrays import all_whole
+from zijax.problem.operations import Operation
 from zijax.problem.problem import Problem
 
 _ENOUGH_CLUSTERS = 30
@@ -35,7 +36,7 @@ def few_clusters(sizes: Numbers, what: str = "clusters") -> list[str]:
 def _few(finding: str) -> str:
     return (
         f"{finding}. With fewer than about {_ENOUGH_CLUSTERS}, errors that rest on them are "
-        "too small and vary much, and tests reject too often. See cov='jackknife' and wild_test()."
+        "too small and vary much, and tests reject too often."
     )
 
 
@@ -45,7 +46,9 @@ def sampling_notes(problem: Problem, cov: str) -> list[str]:
     if problem.withheld:
         return list(problem.withheld.sampling_notes)
     if cov == "cluster" and problem.clusters is not None:
-        return few_clusters(problem.clusters.counts(problem.weights))
+        notes = few_clusters(problem.clusters.counts(problem.weights))
+        is_offered = problem.features.allow(Operation.WILD_BOOTSTRAP)
+        return [note + " See cov='jackknife' and wild_test()." * is_offered for note in notes]
     if cov == "cluster" and problem.streamed and problem.streamed.clusters:
         return few_clusters(np.ones(min(problem.streamed.clusters, _ENOUGH_CLUSTERS)))
     notes = []

@@ -143,10 +143,13 @@ def trends(fitted: Fitted, quantity: Quantity, grid: ReferenceGrid, variable: st
             "value with at=."
         )
     values, gradients, loadings = np.split(np.asarray(slopes).T, [1, 1 + len(fitted.covariance)], 1)
+    # A slope that the formulas fix at zero has a gradient of zero too, and leaves only rounding.
+    is_real = np.abs(gradients).max(axis=1) * unit >= 1e-6 * np.abs(centre.gradients).max(axis=1)
+    is_real |= np.abs(values[:, 0]) * unit >= 1e-6 * np.abs(centre.values)
     return replace(
         centre,
-        values=values[:, 0],
-        gradients=gradients,
+        values=np.where(is_real, values[:, 0], 0),
+        gradients=np.where(is_real[:, None], gradients, 0),
         loadings=loadings,
         slack=centre.slack / unit,
         noise=1e-7,

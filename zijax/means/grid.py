@@ -11,6 +11,7 @@ from jaxtyping import Int
 from zijax.errors import DataError, ModelError, check_choice, suggestion
 from zijax.formula.columns import Column, Factor, Numbers, level_text, spelled_as
 from zijax.formula.recipe import Cases
+from zijax.formula.syntax import parse_expression
 from zijax.formula.table import Table, read_numbers
 from zijax.inference.counterfactual import levels_of, regressors
 from zijax.inference.inputs import Grid
@@ -67,6 +68,10 @@ def _categories(problem: Problem, name: str) -> list[Level] | None:
         return None
     if (levels := levels_of(problem, name)) is None:
         return None
+    for text, coding in problem.recipe.codings.items():
+        is_own = parse_expression(text).variables == (name,) and coding.contrast == "poly"
+        if is_own and set(coding.levels) == set(map(level_text, levels)):
+            return sorted(levels, key=lambda level: coding.levels.index(level_text(level)))
     if isinstance(column, Factor):
         present = set(levels)
         return [level for level in column.levels if level in present]

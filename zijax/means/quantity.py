@@ -69,7 +69,7 @@ def _read_trials(problem: Problem, kind: str, trials: int | None) -> int | None:
     specification = problem.specification
     if not (problem.model.has_trials and needs_trials(problem, kind)):
         if trials is not None:
-            raise ModelError("trials= applies to a binomial family's means, where they matter.")
+            raise ModelError("trials= applies to a binomial family's means, and not with part=.")
         return None
     added, removed = (specification.inflated + specification.hurdles), specification.truncated
     removed += specification.hurdles

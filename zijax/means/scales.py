@@ -48,6 +48,11 @@ def logit(x: Each, top: float = 1) -> tuple[Each, Each]:
     return np.log(x / (top - x)), top / (x * (top - x))
 
 
+def _within(low: float, high: float, x: Each) -> tuple[Each, Each]:
+    """The identity link, which can give a mean that the family cannot have."""
+    return np.where((x >= low) & (x <= high), x, np.nan), np.ones_like(x)
+
+
 LOG, LOGIT = Scale(exp, 0), Scale(expit, 0, 1)
 
 
@@ -86,7 +91,10 @@ def response_scale(problem: Problem, part: str) -> Scale:
         if link is not None and len(law.inflation_parts) == 1:
             return LOGIT if link == "logit" else Scale(own, 0, 1)
     elif link == "identity":
-        return Scale()
+        support = specification.family.support
+        low, high = support.lower, 1 if law.has_trials else support.upper
+        is_bounded = part == "main" and specification.has_bounded_link
+        return Scale(partial(_within, low, high), low, high) if is_bounded else Scale()
     elif link == "log" and part not in specification.probability_parts:
         return LOG
     elif specification.response_count == 1:

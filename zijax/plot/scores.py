@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 
 from zijax.errors import ModelError, check_choice, check_integer
 from zijax.formula.inputs import TableLike
@@ -14,7 +15,7 @@ from zijax.inference.inputs import NumbersOrName
 from zijax.reporting.held_out import HeldOut, held_out
 from zijax.reporting.named import Name, by_name
 from zijax.reporting.ordering import binned
-from zijax.results.axes import BAR, COLOURS, GUIDE, Axes, axes_for, label, plain, series_styles
+from zijax.results.axes import BAR, COLOURS, GUIDE, axes_for, label, plain, series_styles
 
 if TYPE_CHECKING:
     from zijax.reporting.predictive import Scored

@@ -49,7 +49,12 @@ class Pooled:
         self._kept = [~fit.coef.index.isin(list(curve_terms(fit._fitted.problem))) for fit in fits]
         pairs = list(zip(all_fitted, self._kept, strict=True))
         self._estimates = np.array([fitted.coef[kept] for fitted, kept in pairs])
-        errors = np.array([fitted.se[kept] for fitted, kept in pairs])
+        errors = np.array(
+            [
+                np.where(fitted.problem.parameters.fixed, 0, fitted.se)[kept]
+                for fitted, kept in pairs
+            ]
+        )
         if np.any((errors == 0).all(axis=0) & (np.ptp(self._estimates, axis=0) > 0)):
             raise ModelError("The fits hold a coefficient at different values. Give them the same.")
         self._combined = rubin.combine(self._estimates, errors, self._complete_df)

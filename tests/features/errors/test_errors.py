@@ -154,3 +154,10 @@ def test_what_would_ignore_two_way_clusters_is_refused(data):
     for use in (fit.bootstrap, fit.cross_validate, lambda: zj.score_test(fit)):
         with pytest.raises(zj.ModelError, match="not available with multiway"):
             use()
+
+
+def test_clusters_test_fewer_equations_than_their_number(data):
+    fit = zj.fit(FORMULA, data, cluster=data.k % 3, cov="jackknife")
+    assert zj.wald_test(fit, "kid5 = ment = 0").reference == "F(2, 2)"
+    with pytest.raises(zj.ModelError, match="too few clusters"):
+        zj.wald_test(fit, "Intercept = kid5 = ment = 0")

@@ -147,6 +147,7 @@ def test_the_bootstrap_has_the_designs_variance(data):
         ({"sampling_weights": np.r_[np.nan, np.ones(914)]}, "missing in row 0"),
         (FULL | {"survey": zj.Survey(population="w")}, "same in all rows of a stratum"),
         (FULL | {"survey": zj.Survey(population=3)}, "which has 4 sampled"),
+        (FULL | {"survey": zj.Survey(population=1)}, "every unit was sampled"),
         (FULL | {"survey": zj.Survey(domain="ment")}, "true or false"),
         (FULL | {"survey": zj.Survey(domain="ment < 0")}, "No row is in the domain"),
         (FULL | {"survey": zj.Survey(domain="psu == 0")}, "no degrees of freedom"),

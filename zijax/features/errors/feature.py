@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -59,6 +60,10 @@ class OtherErrors(Feature):
         ROBUST_RATIO_TEST WILD_BOOTSTRAP LINK BOUNDED_LINK
     """)
     )
+    remedies: ClassVar = {
+        Operation.PARAMETRIC_BOOTSTRAP: "Use resample='case'.",
+        Operation.SCORE_TEST: "Fit the model with cov='robust' or a single cluster= for that.",
+    }
     combines_with = ("pairs", "ties", "lags", "mixed", "gee", "filter")
 
     @property

@@ -68,7 +68,8 @@ class SurveyDesign(Feature):
         Operation.BOOTSTRAP: "The replicate weights already give its errors.",
         Operation.CROSS_VALIDATION: "Use lrt().",
         Operation.VUONG_TEST: "Use lrt().",
-        Operation.R_SQUARED: "Use scores().",
+        Operation.R_SQUARED: "Use zijax.scores().",
+        Operation.SCORE_TEST: "Fit the larger model, and look at its parameters().",
         Operation.MARGINAL_LIKELIHOOD: "Use lrt().",
     }
     combines_with = ("pairs", "ties")

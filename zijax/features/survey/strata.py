@@ -70,6 +70,11 @@ class Strata(NamedTuple):
         distinct, units = np.unique(pairs, return_inverse=True)
         sizes = np.bincount(owners := distinct // table.size)
         found = cls(units, owners, 1 - _sampled_shares(table, given, sizes, population))
+        if not found.unsampled.any():
+            raise DataError(
+                "population says that every unit was sampled, so the first stage has no sampling "
+                "error to estimate. Leave population= out."
+            )
         if found.is_lonely.all() or (lonely == "fail" and found.is_lonely.any()):
             names = listed([given.levels[k] for k in np.flatnonzero(found.is_lonely)])
             remedy = "Merge it with another, or choose a rule with Survey(lonely=...)."
