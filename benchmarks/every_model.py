@@ -55,13 +55,14 @@ def draw_data():
         "second": rng.poisson(mean) + shared,
     }
     frame = pd.DataFrame({name: kept * values for name, values in inflated.items()})
-    draws, exposure = rng.poisson(2, size), rng.uniform(0.5, 2, size)
+    draws = rng.poisson(2, size)
     return frame.assign(
         x=x, z=z, group=group, time=time, plain=count, fed=fed, runs=runs * count,
         positive=np.maximum(count, 1),
         sixes=np.where(rng.uniform(size=size) < 0.15, 6, kept * count),
         home=np.where(kept, frame["first"], draws), away=np.where(kept, frame["second"], draws),
-        exposure=exposure, premium=kept * rng.gamma(3 * exposure, mean / (3 * exposure)),
+        exposure=(exposure := rng.uniform(0.5, 2, size)),
+        premium=kept * rng.gamma(3 * exposure, mean / (3 * exposure)),
         duration=kept * rng.wald(mean, 10),
     )  # fmt: skip
 

@@ -91,6 +91,7 @@ def test_grad_through_a_fit(x64, y, designs):
     np.testing.assert_allclose(jax.jit(jax.grad(outcome))(point), expected, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_bootstrap_under_jit(x64, y, designs):
     result = fit(ZIP, y, designs)
     boot = jax.jit(lambda key: core.bootstrap(key, ZIP, result, designs, 501, batch_size=4))

@@ -6,6 +6,7 @@ import runpy
 import shutil
 import subprocess
 import sys
+from functools import cache
 
 import pytest
 from paths import ROOT
@@ -50,7 +51,12 @@ FEATURES = sorted(path.parent.name for path in ROOT.glob("zijax/features/*/featu
 PAGES = [p for p in [ROOT / "README.md", *ROOT.glob("docs/*.md")] if "```python" in p.read_text()]
 
 
+@cache
 def imports(path, for_types=True):
+    return [*_imports(path, for_types)]
+
+
+def _imports(path, for_types):
     tree = ast.parse(path.read_text())
     if not for_types:
         tree.body = [n for n in tree.body if "if TYPE_CHECKING" not in ast.unparse(n)[:17]]

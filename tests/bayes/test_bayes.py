@@ -53,6 +53,7 @@ def test_a_tiny_posterior_is_the_integral(tiny):
     assert tiny.converged and "Normal(0, 1.5)" in tiny.summary() and "R-hat" in tiny.summary()
 
 
+@pytest.mark.slow
 def test_the_criteria_are_their_integrals(tiny):
     mean, log_cpo = expect(TERMS), -np.log(expect(np.exp(-TERMS)))
     variance, predictive = expect(TERMS**2) - mean**2, np.log(expect(np.exp(TERMS)))

@@ -98,6 +98,7 @@ def test_one_more_covariate_compiles_nothing(name, compilations):
     assert not compilations
 
 
+@pytest.mark.slow
 def test_an_integral_over_random_effects_compiles_nothing(data, compilations):
     data = data.assign(g=np.arange(400) // 8, h=np.arange(400) % 7)
     zj.fit("y ~ x | z", data)

@@ -161,6 +161,7 @@ def test_spikes_are_told_from_overdispersion(data):
     assert not zj.fit("y ~ x", smooth).inflated_values()["inflated"].any()
 
 
+@pytest.mark.slow
 def test_checks_find_missing_zeros_and_overdispersion(data):
     assert all(zj.fit(FORMULA, data).check(199, seed=1)["p_value"] > 0.05)
     spread = brute.overdispersed(data)

@@ -66,6 +66,7 @@ def test_effects_of_a_predictor_in_its_own_small_units(mean):
     assert fit.effects("x")["estimate"][0] == pytest.approx(expected, rel=1e-7)
 
 
+@pytest.mark.slow
 def test_a_prediction_interval_with_heavy_tails_has_its_level():
     fit = zj.fit("y ~ x", {"x": X[:20], "y": X[:20] + NOISE[:20]}, family=HeavyTailed())
     link = fit.predict_interval({"x": [2.0]}, kind="link").iloc[0]

@@ -168,9 +168,9 @@ def test_refusals(term, message):
         ("nbinom2", "family='negbin'."), ("nbinom1", "'negbin1'"), ("compois", "'cmp_mean'"),
         ("truncated_poisson", "'poisson', truncate=0"), ("ziGamma", "'gamma', inflate="),
         ("Gamma", "'gamma'"), ("beta_family", "'beta'"), ("zinb", "'negbin', inflate="),
-        ("quasipoisson", "'poisson', cov='robust'"), ("zip", "'poisson', inflate="),
+        ("quasipoisson", "'poisson', cov='quasi'"), ("zip", "'poisson', inflate="),
         ("NBII", "'negbin1'"), ("ZAGA", "'gamma', hurdle="), ("BEINF", "'beta', inflate={0:"),
-        ("skewnormal", "Choose from"), ("inverse.gaussian", "Choose from"),
+        ("skewnormal", "Choose from"), ("inverse.gaussian", "'inverse_gaussian'"),
     ],
 )  # fmt: skip
 def test_a_peers_name_for_a_family_gets_ours(name, ours):

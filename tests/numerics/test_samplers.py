@@ -48,6 +48,7 @@ def test_geometric(mean):
 
 
 @pytest.mark.parametrize(("mean", "size"), [(1e-3, 2), (1, 1), (500, 0.2), (50, 9), (1e-7, 1e-8)])
+@pytest.mark.slow
 def test_truncated_by_walking_and_by_rejection(mean, size):
     plain = nbinom(mean, size)
     draws = sample(Truncated(NegativeBinomial()), mean, size)

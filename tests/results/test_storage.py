@@ -77,6 +77,7 @@ def test_the_models_of_version_4_open_and_report_what_they_did(kind):
 
 
 @pytest.mark.filterwarnings("ignore:.*It comes from Poisson")
+@pytest.mark.slow
 def test_own_functions_and_families_are_passed_again(data, tmp_path):
     class Halved(zj.core.Poisson):
         def log_density(self, prepared, eta):

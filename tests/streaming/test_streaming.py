@@ -114,7 +114,7 @@ def test_every_method_is_right_or_refuses(frame, files, tmp_path):
     zj.fit(FORMULA, files).save(tmp_path / "fit")
     streamed, whole, new = zj.load(tmp_path / "fit"), zj.fit(FORMULA, frame), frame[::999].dropna()
     given = {"profile": ("main", "x"), "contrast": ({"x": 0}, {"x": 1})}
-    given |= {"member": (1,), "forecast": (1,)}
+    given |= {"member": (1,), "forecast": (1,), "derived": (lambda coef: coef.iloc[0] ** 2,)}
     answered = set()
     for name in dir(zj.Fit):
         if name[0] == "_" or name in ("save", "write_predictions", "summary", "starts", "steps"):

@@ -92,6 +92,7 @@ def test_ctrl_c_keeps_what_is_finished(tmp_path, monkeypatch):
         assert_same(run(2000, tmp_path / name), run(2000))
 
 
+@pytest.mark.slow
 def test_the_bar_shows_the_time_left(capsys):
     run(2000, progress=True)
     assert "4000/4000 [" in (shown := capsys.readouterr().err) and "<00:00" in shown
@@ -139,6 +140,7 @@ def test_format_version_1_opens_and_resumes(tmp_path):
     pd.testing.assert_frame_equal(stored.summary(), run(8).summary(), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_change_in_a_formulas_function_is_refused_even_if_few_replicates_show_it(tmp_path):
     def capped(cap):
         functions = {"f": lambda x: jax.numpy.minimum(x, cap)}

@@ -55,6 +55,7 @@ def cdf_below(coef, data, y):
     return np.sum(brute.pmf(coef, data, counts) * (counts < y), axis=0)
 
 
+@pytest.mark.slow
 def test_the_summary_follows_from_the_replicates_and_from_theory(plain):
     summary = plain.summary().set_index(["main.x", "part", "term"])
     assert list(summary["truth"]) == [1, 0, -0.7, 1, 1, 0.4, -0.7, 1]
