@@ -56,7 +56,8 @@ def main(folder):
     print(f"  sample, unweighted    {sample['visits'].mean():.2f}")
     print(f"  sample, by the model  {fit.margins()['estimate'].iloc[0]:.2f}")
     print("\nRao-Scott tests", fit.drop_one()[["part", "term", "df", "p_value"]], sep="\n")
-    print("\nThe effect of insurance", fit.effects("insurance", split=True).round(3), sep="\n")
+    effects = fit.effects("insurance", split=True)
+    print("\nThe effect of insurance", effects.round(3).to_string(), sep="\n")
 
     means = fit.means("health", by="insurance", weights="observed")
     print("", means.against("average", comparison="ratio"), sep="\n")

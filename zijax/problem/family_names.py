@@ -32,7 +32,7 @@ _PREFIXES = {
     "zi|zeroinflated|zeroinfl": ", inflate='~ 1'",
     "hurdle|za|zeroaltered": ", hurdle='~ 1'",
     "truncated|zt|zerotruncated|pos": ", truncate=0. With a ziformula, pass that as hurdle=",
-    "quasi": ", cov='quasi', whose errors allow for any variance",
+    "quasi": ", cov='quasi', whose errors allow for a scaled variance",
     "": "",
 }
 
