@@ -29,6 +29,7 @@ capabilities: $(VENV)/ready
 
 benchmark: $(VENV)/ready
 	$(BIN)/python benchmarks/cold_start.py
+	$(BIN)/python benchmarks/later_calls.py
 	$(BIN)/python benchmarks/peers.py
 	$(BIN)/python benchmarks/floors.py
 	$(BIN)/python benchmarks/cmp.py
