@@ -165,3 +165,9 @@ def test_the_readme_shows_what_its_example_prints(capsys):
     )
     exec(code.partition("boot =")[0], {})
     assert capsys.readouterr().out == shown
+
+
+def test_no_class_name_is_used_twice():
+    texts = (path.read_text() for path in ROOT.glob("zijax/**/*.py"))
+    names = [name for text in texts for name in re.findall(r"^class (\w+)", text, re.MULTILINE)]
+    assert len(names) > 100 and not {name for name in names if names.count(name) > 1}

@@ -10,7 +10,7 @@ from zijax.bayes.record import PosteriorRecord
 from zijax.bayes.summaries import described
 from zijax.formula.columns import Numbers
 from zijax.formula.inputs import TableLike
-from zijax.inference.averaging import Predicted, RowFunction, Slope, same_point
+from zijax.inference.averaging import Predicted, PredictedSlope, RowFunction, same_point
 from zijax.inference.counterfactual import Perturbed, Population
 from zijax.inference.delta import Request
 from zijax.inference.functions import LabelledFunction
@@ -95,7 +95,7 @@ class DrawAverager:
         return -np.inf, np.inf
 
     def _by_draw(
-        self, own: Predicted | Slope, shares: Numbers | None, draws: range | None = None
+        self, own: Predicted | PredictedSlope, shares: Numbers | None, draws: range | None = None
     ) -> Numbers:
         record = self._record
 
@@ -111,7 +111,9 @@ class DrawAverager:
         return (of(own.rates.up) - of(own.rates.down)) / own.rates.width
 
     @np.errstate(all="ignore")  # rows of weight zero may be wild
-    def means(self, *inputs: Predicted | Slope, function: RowFunction | None = None) -> Vectors:
+    def means(
+        self, *inputs: Predicted | PredictedSlope, function: RowFunction | None = None
+    ) -> Vectors:
         groups, count = self.groups, self._record.count
         if function is None and len(groups.labels) == 1:
             return self._by_draw(inputs[0], groups.shares)[None]

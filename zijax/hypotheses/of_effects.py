@@ -136,7 +136,7 @@ def _joint_tests(found: Quantities) -> pd.DataFrame:
 
 
 @dataclass(frozen=True)
-class Report:
+class EffectsRequest:
     """What a user asked to see of some quantities."""
 
     level: float

@@ -22,7 +22,7 @@ class Predicted(NamedTuple):
     target: Target
 
 
-class Slope(NamedTuple):
+class PredictedSlope(NamedTuple):
     """The derivative of each row's prediction by one variable."""
 
     request: Request
@@ -49,9 +49,11 @@ class Averaging(Protocol):
     def uncertainty(self) -> Uncertainty: ...
 
     def rates(self, variable: str) -> Target | Perturbed:
-        """What a `Slope` by this variable needs."""
+        """What a `PredictedSlope` by this variable needs."""
 
-    def means(self, *inputs: Predicted | Slope, function: RowFunction | None = None) -> Vectors:
+    def means(
+        self, *inputs: Predicted | PredictedSlope, function: RowFunction | None = None
+    ) -> Vectors:
         """For each group, the weighted mean of a function of the inputs, or of the only one."""
 
     def ends(self, request: Request) -> Range:

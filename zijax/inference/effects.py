@@ -10,7 +10,7 @@ from jaxtyping import Bool
 
 from zijax.errors import ModelError, check_level
 from zijax.formula.columns import Numbers
-from zijax.inference.averaging import Predicted, RowFunction, Slope, same_point
+from zijax.inference.averaging import Predicted, PredictedSlope, RowFunction, same_point
 from zijax.inference.counterfactual import Perturbed, Population
 from zijax.inference.delta import Bound, Request, derivatives, separated_rows, value_range
 from zijax.inference.fitted import Fitted, Vector
@@ -140,10 +140,13 @@ class Averager:
         return groups.means(target.gradients(self.fitted, slopes)).T
 
     @np.errstate(all="ignore")  # rows of weight zero may be wild
-    def means(self, *inputs: Predicted | Slope, function: RowFunction | None = None) -> Vectors:
+    def means(
+        self, *inputs: Predicted | PredictedSlope, function: RowFunction | None = None
+    ) -> Vectors:
         """A group's gradient is NaN if most of its rows are separated."""
         found = [
-            self._slope(*own) if isinstance(own, Slope) else self._predicted(*own) for own in inputs
+            self._slope(*own) if isinstance(own, PredictedSlope) else self._predicted(*own)
+            for own in inputs
         ]
         if function is None:
             (rows,) = found
@@ -177,7 +180,7 @@ class Averager:
         return self.average(request, after).less(self.average(request, before))
 
     def slope(self, request: Request, rates: Target | Perturbed) -> Average:
-        (vector,) = self.means(Slope(request, rates))
+        (vector,) = self.means(PredictedSlope(request, rates))
         return Average(float(vector[0]), vector[1:])
 
     def range(self, request: Request) -> tuple[Bound, Bound]:

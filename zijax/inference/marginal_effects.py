@@ -8,7 +8,7 @@ import numpy as np
 from zijax.compilation.users_code import unchanging_code
 from zijax.errors import ModelError, check_choice, warn
 from zijax.formula.columns import Numbers, level_text
-from zijax.inference.averaging import Averaging, Predicted, RowFunction, Slope
+from zijax.inference.averaging import Averaging, Predicted, PredictedSlope, RowFunction
 from zijax.inference.counterfactual import jumping_term, levels_of, regressors, settings_of
 from zijax.inference.delta import Request
 from zijax.inference.inputs import Grid, Setting
@@ -65,7 +65,9 @@ def _slopes(averager: Averaging, variable: str, slope: str, split: bool) -> list
     population, rates = averager.population, averager.rates(variable)
     x = np.asarray(population.cases.columns[variable]) if slope.endswith("ex") else 1
 
-    def scaled(request: Request, change: RowFunction | None, *inputs: Predicted | Slope) -> Vectors:
+    def scaled(
+        request: Request, change: RowFunction | None, *inputs: Predicted | PredictedSlope
+    ) -> Vectors:
         """The mean of a change in this prediction, on the scale that `slope` names."""
         if slope == "dydx":
             return averager.means(*inputs, function=change)
@@ -79,10 +81,12 @@ def _slopes(averager: Averaging, variable: str, slope: str, split: bool) -> list
         )
 
     if not split:
-        return [(_kind_label(r), scaled(r, None, Slope(r, rates))) for r in averager.requests]
-    inputs = Predicted(_INFLATION, population.target), Slope(_CONDITIONAL, rates)
+        return [
+            (_kind_label(r), scaled(r, None, PredictedSlope(r, rates))) for r in averager.requests
+        ]
+    inputs = Predicted(_INFLATION, population.target), PredictedSlope(_CONDITIONAL, rates)
     conditional = scaled(_MEAN, lambda share, rise: (1 - share) * rise, *inputs)
-    return _split(averager, scaled(_MEAN, None, Slope(_MEAN, rates)), conditional)
+    return _split(averager, scaled(_MEAN, None, PredictedSlope(_MEAN, rates)), conditional)
 
 
 def _changes(

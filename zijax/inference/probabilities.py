@@ -22,6 +22,13 @@ def moments(law: Family, eta: Predictors) -> tuple[Values, Values]:
 
 
 @Kernel
+def family_moments(model: Family, eta: Predictors) -> tuple[Values, Values]:
+    """Of the plain family inside the model's wrappers."""
+    family, inner = model.unwrapped(eta)
+    return family.moments(inner)
+
+
+@Kernel
 def log_tails(law: Family, y: Values, eta: Predictors) -> tuple[Values, Values]:
     return law.log_cdf_and_sf(y, eta)
 

@@ -46,14 +46,14 @@ class ProfilePoint(NamedTuple):
     loglik: Scalar
 
 
-class Penalized(NamedTuple):
+class PenalizedProfile(NamedTuple):
     """For a fit that maximized a penalized likelihood, which is then the one to profile."""
 
     penalty: LikelihoodPenalty
     peak: Scalar
 
     @classmethod
-    def of(cls, fitted: Fitted, rows: Rows) -> "Penalized | None":
+    def of(cls, fitted: Fitted, rows: Rows) -> "PenalizedProfile | None":
         if (penalty := fitted.problem.likelihood_penalty) is None:
             return None
         return cls(penalty, penalty.at(fitted.problem.model, rows, fitted.maximum.coef).value)
@@ -85,7 +85,7 @@ class Profile(Module):
     restriction: Restriction | None
     maximum: Maximum
     gradient: Coefficients
-    penalized: Penalized | None = None
+    penalized: PenalizedProfile | None = None
 
     @property
     def top(self) -> ProfilePoint:
@@ -159,7 +159,7 @@ class IntervalsPlan(NamedTuple):
     maximum: Maximum
     gradients: Float[Array, "functions coefficients"]
     criticals: Float[Array, " functions"]
-    penalized: Penalized | None = None
+    penalized: PenalizedProfile | None = None
 
 
 def end_by_index(plan: IntervalsPlan, index: Int[Array, ""]) -> tuple[Scalar, Scalar]:
@@ -238,7 +238,7 @@ def profile_intervals(
 
     def plan(rows: Rows) -> IntervalsPlan:
         fit = problem.model, rows, problem.restriction, fitted.bare_maximum
-        return IntervalsPlan(*fit, gradients, criticals, Penalized.of(fitted, rows))
+        return IntervalsPlan(*fit, gradients, criticals, PenalizedProfile.of(fitted, rows))
 
     found, deviances = _run(fitted, end_by_index, plan, 2 * len(gradients))
     _report(problem, found, deviances)
@@ -272,7 +272,7 @@ def profile_curve(fitted: Fitted, part: str, term: str, values: NumbersLike | No
 
     def plan(rows: Rows) -> tuple:
         fit = problem.model, rows, problem.restriction, fitted.bare_maximum
-        return Profile(*fit, gradient, Penalized.of(fitted, rows)), padded
+        return Profile(*fit, gradient, PenalizedProfile.of(fitted, rows)), padded
 
     deviance, loglik = np.empty((2, len(values)))
     for row, side in zip(_run(fitted, _walk, plan, 2), sides, strict=True):

@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from zijax.errors import ModelError, check_choice, check_integer
 from zijax.formula.inputs import TableLike
 from zijax.inference.inputs import NumbersOrName
-from zijax.reporting.held_out import HeldOut, held_out
+from zijax.reporting.held_out import ScoredRows, held_out
 from zijax.reporting.named import Name, by_name
 from zijax.reporting.ordering import binned
 from zijax.results.axes import BAR, COLOURS, GUIDE, axes_for, label, plain, series_styles
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from zijax.reporting.predictive import Scored
 
 
-def _bins(rows: HeldOut, name: Hashable, kind: str, count: int) -> pd.DataFrame:
+def _bins(rows: ScoredRows, name: Hashable, kind: str, count: int) -> pd.DataFrame:
     law = rows.laws[name]
     law.law._require_one_response("This plot")
     if not np.isfinite(predicted := law.expected(kind)).all():
@@ -31,7 +31,7 @@ def _bins(rows: HeldOut, name: Hashable, kind: str, count: int) -> pd.DataFrame:
     return binned(rows.rates(predicted), rows.volumes, rows.totals(rows.y), count)
 
 
-def _subject(rows: HeldOut, exposure: NumbersOrName | None) -> str:
+def _subject(rows: ScoredRows, exposure: NumbersOrName | None) -> str:
     if exposure is not None:
         return (
             f"{rows.response} per unit of {exposure if isinstance(exposure, str) else 'exposure'}"

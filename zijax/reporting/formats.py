@@ -25,7 +25,7 @@ _LATEX = str.maketrans(
 )
 
 
-class Cell(NamedTuple):
+class TableCell(NamedTuple):
     text: str = ""
     stars: str = ""
     numeric: bool = False
@@ -34,18 +34,18 @@ class Cell(NamedTuple):
 
 class Row(NamedTuple):
     label: str
-    cells: list[Cell]
+    cells: list[TableCell]
 
 
-class Block(NamedTuple):
+class TableSection(NamedTuple):
     heading: str
     rows: list[Row]
 
 
-class Layout(NamedTuple):
+class TableContent(NamedTuple):
     title: str
     names: list[str]
-    blocks: list[Block]
+    blocks: list[TableSection]
     foot: list[Row]
     notes: list[str]
 
@@ -68,7 +68,7 @@ def _padded(text: str, width: int, centred: bool = False) -> str:
     return " " * (room // 2 * centred) + text + " " * (room - room // 2 * centred)
 
 
-def _aligned(cells: list[Cell]) -> list[str]:
+def _aligned(cells: list[TableCell]) -> list[str]:
     """Single numbers are padded so that their decimal points stand one above the other."""
     texts = [cell.text + cell.stars for cell in cells]
     points = {
@@ -83,7 +83,7 @@ def _aligned(cells: list[Cell]) -> list[str]:
     return texts
 
 
-def as_text(layout: Layout) -> str:
+def as_text(layout: TableContent) -> str:
     body = [row for block in layout.blocks for row in block.rows]
     labels = ["", *(f"  {row.label}" for row in body), *(row.label for row in layout.foot)]
     columns = [
@@ -109,11 +109,11 @@ def _html_text(text: str) -> str:
     return re.sub(r"[$\\]", r"<span>\g<0></span>", html.escape(text))
 
 
-def as_html(layout: Layout) -> str:
+def as_html(layout: TableContent) -> str:
     left, centre = 'style="text-align:left"', 'style="text-align:center"'
     across = f'colspan="{len(layout.names) + 1}" {left}'
 
-    def cell(own: Cell) -> str:
+    def cell(own: TableCell) -> str:
         text = _html_text(own.text)
         text = re.sub(r"-(?=\d|inf)", "&minus;", text) if own.numeric else text
         return f"<td {centre}>{text}{f'<sup>{own.stars}</sup>' * bool(own.stars)}</td>"
@@ -151,7 +151,7 @@ def _markdown_paragraph(text: str) -> str:
     return re.sub(r"^(\d*)([-+.):])", lambda m: f"{m[1]}&#{ord(m[2])};", _markdown_text(text))
 
 
-def as_markdown(layout: Layout) -> str:
+def as_markdown(layout: TableContent) -> str:
     def texts(row: Row) -> list[str]:
         return [_markdown_text(t) for t in (row.label, *(c.text + c.stars for c in row.cells))]
 
@@ -173,8 +173,8 @@ def _latex_text(text: str) -> str:
     return re.sub(r"([-',])(?=\1)", r"\1{}", text.translate(_LATEX))  # no ligatures
 
 
-def as_latex(layout: Layout) -> str:
-    def cell(own: Cell) -> str:
+def as_latex(layout: TableContent) -> str:
+    def cell(own: TableCell) -> str:
         text = _latex_text(own.text)
         if own.numeric:
             text = re.sub(r"-(?=\d|inf)", "$-$", text).replace("inf", r"$\infty$")
@@ -187,7 +187,7 @@ def as_latex(layout: Layout) -> str:
     lines = [r"\begin{table}", r"\centering"]
     lines += [rf"\caption{{{_latex_text(layout.title)}}}"] * bool(layout.title)
     lines += [rf"\begin{{tabular}}{{l{'c' * count}}}", r"\toprule"]
-    lines += [line(Row("", [Cell(name) for name in layout.names]))]
+    lines += [line(Row("", [TableCell(name) for name in layout.names]))]
     for block in layout.blocks:
         heading = rf"\multicolumn{{{count + 1}}}{{l}}{{\textit{{{_latex_text(block.heading)}}}}} \\"
         lines += [r"\midrule", heading, *(line(row, r"\quad ") for row in block.rows)]

@@ -24,7 +24,7 @@ from zijax.problem.specification import first_answer
 from zijax.reporting.predictive import Places, PredictiveLaw, predictive_law, predictor_of
 
 
-class HeldOut(NamedTuple):
+class ScoredRows(NamedTuple):
     """The rows that have weight, and that are complete for every fit."""
 
     laws: dict[Hashable, PredictiveLaw]
@@ -130,7 +130,7 @@ def held_out(
     weights: NumbersOrName | None,
     exposure: NumbersOrName | None,
     random: str | None,
-) -> HeldOut:
+) -> ScoredRows:
     predictors, table = _predictors(fits, random), as_table(data)
     targets = {name: own.target(table, None, True) for name, own in predictors.items()}
     if isinstance(exposure, Real):
@@ -165,6 +165,6 @@ def held_out(
     sizes = first_answer([first.get("exposure"), prior, trials])
     sizes = np.ones(len(shared)) if sizes is None else sizes
     response = response_texts(problem.specification)[problem.member or 0]
-    return HeldOut(
+    return ScoredRows(
         laws, response, first["responses"], first["weights"], sizes, trials, prior is not None
     )

@@ -16,8 +16,10 @@ from zijax.families import Family, Tweedie
 from zijax.formula.columns import Numbers
 from zijax.inference.linear_target import Target
 from zijax.inference.prediction import AtEstimate, Predictor, quantity_of_rows
-from zijax.inference.probabilities import log_probabilities, log_tails
+from zijax.inference.probabilities import family_moments, log_probabilities, log_tails
 from zijax.learning.learner import Learner
+from zijax.models.normal_mixture import NormalMixture
+from zijax.models.wrapper import Wrapper
 from zijax.numerics.arrays import Values
 from zijax.reporting.columns import is_posterior
 from zijax.reporting.ranked import Places, ranked_scores
@@ -101,17 +103,28 @@ class PredictiveLaw:
         return found[0], found[1]
 
     def _tweedie_scores(self, y: Numbers, mean: Numbers) -> Numbers | None:
-        """If the law is a single Tweedie of one power, whose sums are short."""
-        if type(law := self.law) is not Tweedie or self._shape[0] > 1:
+        """If the law is a single Tweedie of one power, changed only at zero, with short sums."""
+        whole, support = self.law, self.law.support
+        if (
+            isinstance(whole, NormalMixture)
+            or self._shape[0] > 1
+            or any(support.added + support.removed)
+        ):
             return None
         eta = {name: values[0] for name, values in self.eta.items()}
+        law = whole
+        while isinstance(law, Wrapper):
+            law = law.family
+        if type(law) is not Tweedie:
+            return None
         with host():
+            own, variance = map(np.asarray, family_moments(whole, eta))
             natural = None if law.power else law.natural("power", eta["power"])
         powers = np.unique(np.asarray(law.power if natural is None else natural[1]))
         with np.errstate(all="ignore"):
-            rate = mean**2 / (quantity_of_rows("variance", None, law, eta) * (2 - powers[0]))
+            rate = own**2 / (variance * (2 - powers[0]))
         is_suited = len(powers) == 1 and np.all((rate > 0) & (rate <= MOST_CLAIMS))
-        return tweedie_scores(y, mean, rate, float(powers[0])) if is_suited else None
+        return tweedie_scores(y, own, rate, float(powers[0]), mean / own) if is_suited else None
 
     def ranked_scores(self, y: Numbers, mean: Numbers) -> Numbers:
         if (found := self._tweedie_scores(y, mean)) is not None:

@@ -28,8 +28,14 @@ def _gap_given_claims(claims: int, shape: float) -> float:
     return float(np.exp(ways - claims * np.log(2)) @ np.r_[shape * claims, gaps, shape * claims])
 
 
-def tweedie_scores(y: Numbers, mean: Numbers, rate: Numbers, power: float) -> Numbers:
-    """`rate` is each row's expected number of claims."""
+def tweedie_scores(
+    y: Numbers, mean: Numbers, rate: Numbers, power: float, share: Numbers | float = 1
+) -> Numbers:
+    """`rate` is each row's expected number of claims.
+
+    The law has this `share` of a Tweedie law with this mean, and the rest at zero. In a hurdle
+    model, the share may be above 1.
+    """
     from scipy.special import gammainc, gammaln, xlogy
 
     def chance(claims: int, rate: Numbers) -> Numbers:
@@ -47,4 +53,5 @@ def tweedie_scores(y: Numbers, mean: Numbers, rate: Numbers, power: float) -> Nu
     between = np.zeros(len(y))
     for claims in range(1, _reach(2 * rate.max()) + 1):
         between += chance(claims, 2 * rate) * _gap_given_claims(claims, shape)
-    return mean - y + scale * (2 * shortfall - between / 2)
+    distance = (1 - share) * y + share * (mean - y + 2 * scale * shortfall)
+    return distance - share * ((1 - share) * mean + share * scale * between / 2)

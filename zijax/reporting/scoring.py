@@ -14,7 +14,7 @@ from zijax.formula.columns import Numbers
 from zijax.formula.inputs import TableLike
 from zijax.inference.inputs import NumbersOrName
 from zijax.reporting import deviances
-from zijax.reporting.held_out import HeldOut, held_out
+from zijax.reporting.held_out import ScoredRows, held_out
 from zijax.reporting.named import Name, by_name, listed
 from zijax.reporting.ordering import gini
 from zijax.reporting.predictive import PredictiveLaw
@@ -30,7 +30,7 @@ def _masses(law: PredictiveLaw, y: Numbers) -> Numbers:
     return support.discrete | np.isin(y, np.array(support.added))
 
 
-def _obstacle(kind: str, rows: HeldOut) -> str | None:
+def _obstacle(kind: str, rows: ScoredRows) -> str | None:
     """Why these rows can have no such score."""
     if kind != "log_score" and rows.y.ndim > 1:
         return f"A pair has no {kind!r}. Score fit.member(1) and fit.member(2) for that."
@@ -45,7 +45,7 @@ def _obstacle(kind: str, rows: HeldOut) -> str | None:
     return None
 
 
-def _kinds(kinds: str | Iterable[str] | None, rows: HeldOut) -> list[str]:
+def _kinds(kinds: str | Iterable[str] | None, rows: ScoredRows) -> list[str]:
     if kinds is None:
         return [kind for kind in KINDS if _obstacle(kind, rows) is None]
     if not (chosen := listed("kinds", kinds)):
@@ -57,7 +57,7 @@ def _kinds(kinds: str | Iterable[str] | None, rows: HeldOut) -> list[str]:
     return list(dict.fromkeys(chosen))
 
 
-def _power(power: float | None, kinds: list[str], rows: HeldOut) -> float:
+def _power(power: float | None, kinds: list[str], rows: ScoredRows) -> float:
     if power is None:
         return deviances.usual_power([own.law for own in rows.laws.values()])
     if "deviance" not in kinds:
@@ -69,7 +69,7 @@ def _power(power: float | None, kinds: list[str], rows: HeldOut) -> float:
     return deviances.check_power(power, rows.y)
 
 
-def _deviance(rows: HeldOut, mean: Numbers, power: float) -> float:
+def _deviance(rows: ScoredRows, mean: Numbers, power: float) -> float:
     if rows.trials is None:
         total = rows.volumes @ deviances.tweedie_deviance(
             rows.rates(rows.y), rows.rates(mean), power
@@ -80,7 +80,7 @@ def _deviance(rows: HeldOut, mean: Numbers, power: float) -> float:
 
 
 def _scores_of(
-    law: PredictiveLaw, rows: HeldOut, kinds: list[str], power: float
+    law: PredictiveLaw, rows: ScoredRows, kinds: list[str], power: float
 ) -> dict[str, float]:
     mean = law.expected("mean") if {*kinds} - {"log_score", "observed"} else rows.y
 

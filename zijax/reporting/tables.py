@@ -20,7 +20,7 @@ from zijax.errors import (
 )
 from zijax.reporting import formats
 from zijax.reporting.columns import Column, Fact, column_of
-from zijax.reporting.formats import Block, Cell, Layout, Row, one_line
+from zijax.reporting.formats import Row, TableCell, TableContent, TableSection, one_line
 from zijax.reporting.named import Name, by_name, listed
 
 if TYPE_CHECKING:
@@ -59,7 +59,7 @@ _UNKNOWN = "NA"
 class RegressionTable:
     """The result of `zijax.table`. Printing it gives text, and a notebook shows it as HTML."""
 
-    def __init__(self, layout: Layout):
+    def __init__(self, layout: TableContent):
         self._layout = layout
 
     def to_text(self) -> str:
@@ -80,7 +80,7 @@ class RegressionTable:
 
     def to_frame(self) -> pd.DataFrame:
         """The cells as strings, by (part, term). The foot's part is the empty string."""
-        blocks = [*self._layout.blocks, Block("", self._layout.foot)]
+        blocks = [*self._layout.blocks, TableSection("", self._layout.foot)]
         labels = [(block.heading, row.label) for block in blocks for row in block.rows]
         cells = [[c.text + c.stars for c in row.cells] for block in blocks for row in block.rows]
         index = pd.MultiIndex.from_tuples(labels, names=["part", "term"])
@@ -171,15 +171,15 @@ def _digits_for(own: Mapping[str, float]) -> int:
 
 def _cells(
     own: Mapping[str, float] | None, below: str, digits: int | None, thresholds: list[float]
-) -> tuple[Cell, Cell]:
+) -> tuple[TableCell, TableCell]:
     """A coefficient's estimate, and what stands below it."""
     if own is None:
-        return Cell(), Cell()
+        return TableCell(), TableCell()
     places = _digits_for(own) if digits is None else digits
     stars = "*" * sum(own["p_value"] < threshold for threshold in thresholds)
-    estimate = Cell(_number(own["estimate"], places), stars, True)
+    estimate = TableCell(_number(own["estimate"], places), stars, True)
     if below == "none" or math.isnan(own["conf_low" if below == "interval" else below]):
-        return estimate, Cell()
+        return estimate, TableCell()
     if below == "interval":
         text = f"[{_number(own['conf_low'], places)}, {_number(own['conf_high'], places)}]"
     elif below == "std_error":
@@ -188,14 +188,14 @@ def _cells(
         places = _USUAL_DIGITS if digits is None else max(digits, below == "p_value")
         is_tiny = below == "p_value" and own[below] < 10**-places
         text = f"({'<' * is_tiny}{_number(10**-places if is_tiny else own[below], places)})"
-    return estimate, Cell(text, numeric=True)
+    return estimate, TableCell(text, numeric=True)
 
 
-def _fact_cell(key: str, fact: Fact) -> Cell:
+def _fact_cell(key: str, fact: Fact) -> TableCell:
     if fact is None or isinstance(fact, str):
-        return Cell(one_line(fact or ""))
+        return TableCell(one_line(fact or ""))
     is_whole = key not in ("loglik", "aic", "bic") and float(fact).is_integer()
-    return Cell(_number(fact, 0 if is_whole else 1, ","), numeric=True)
+    return TableCell(_number(fact, 0 if is_whole else 1, ","), numeric=True)
 
 
 def _foot_keys(foot: object, columns: Collection[Column]) -> list[str]:
@@ -216,11 +216,11 @@ def _extra_rows(extra: object, names: list, digits: int) -> list[Row]:
     if not isinstance(extra := {} if extra is None else extra, Mapping):
         raise ModelError(f"extra must map each row's label to its values, not {extra!r}.")
 
-    def cell(value: object) -> Cell:
+    def cell(value: object) -> TableCell:
         if isinstance(value, bool) or not isinstance(value, Real):
-            return Cell("" if value is None else one_line(str(value)))
+            return TableCell("" if value is None else one_line(str(value)))
         places = 0 if isinstance(value, Integral) else digits
-        return Cell(_number(float(value), places, ","), numeric=True)
+        return TableCell(_number(float(value), places, ","), numeric=True)
 
     rows = []
     for label, values in extra.items():
@@ -324,7 +324,7 @@ def table(
             upper, lower = map(list, zip(*cells, strict=True))
             rows.append(Row(one_line(names.get(label, names.get(label[1], label[1]))), upper))
             rows += [Row("", lower)] * any(cell.text for cell in lower)
-        blocks.append(Block(one_line(names.get(part, part)), rows))
+        blocks.append(TableSection(one_line(names.get(part, part)), rows))
 
     foot_rows = [
         Row(
@@ -345,4 +345,6 @@ def table(
         *map(str, listed("notes", notes)),
     ]
     all_notes = list(filter(None, map(one_line, sentences)))
-    return RegressionTable(Layout(one_line(title), list(columns), blocks, foot_rows, all_notes))
+    return RegressionTable(
+        TableContent(one_line(title), list(columns), blocks, foot_rows, all_notes)
+    )

@@ -9,7 +9,7 @@ import pandas as pd
 
 from zijax.errors import ModelError, check_choice, check_flag
 from zijax.formula.inputs import TableLike
-from zijax.hypotheses.of_effects import Report, RowHypothesis
+from zijax.hypotheses.of_effects import EffectsRequest, RowHypothesis
 from zijax.inference import marginal_effects, quantities
 from zijax.inference.averaging import Averaging
 from zijax.inference.functions import Function
@@ -93,7 +93,7 @@ class AverageResults(ABC):
             weights: of the rows of `data`: a column name, an array, or 1 for equal ones. By default
                 the fit's, if `data` has their column or is the table that was fitted.
         """
-        report, kind = Report(level, hypothesis, across, joint), _kind_for(kind, split)
+        report, kind = EffectsRequest(level, hypothesis, across, joint), _kind_for(kind, split)
         averager = self._averager(data, kind, part, at, trials, level, weights, by)
         found = marginal_effects.effects(averager, variables, slope, split)
         if not self._effects_name_their_kind:
@@ -123,7 +123,7 @@ class AverageResults(ABC):
 
         Variables that a setting leaves out keep each row's own value. The rest is as in `effects`.
         """
-        report, kind = Report(level, hypothesis, across, joint), _kind_for(kind, split)
+        report, kind = EffectsRequest(level, hypothesis, across, joint), _kind_for(kind, split)
         averager = self._averager(data, kind, part, at, trials, level, weights, by)
         return report.table(marginal_effects.contrast(averager, before, after, split))
 
@@ -149,7 +149,7 @@ class AverageResults(ABC):
         without `by`, rows are compared `across` the variables of `values`.
         """
         check_choice("kind", kind, KINDS)
-        report = Report(level, hypothesis, across, joint)
+        report = EffectsRequest(level, hypothesis, across, joint)
         averager = self._averager(data, kind, part, at, trials, level, weights, by)
         return report.table(marginal_effects.margins(averager, values))
 
@@ -165,5 +165,5 @@ class AverageResults(ABC):
                 of numbers. It may use NumPy, pandas or JAX, and runs in float64.
             joint: gives the Wald test that those numbers are all zero.
         """
-        report = Report(level, joint=joint)
+        report = EffectsRequest(level, joint=joint)
         return report.table(quantities.derived(function, *self._coefficients()))

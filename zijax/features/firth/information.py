@@ -12,9 +12,10 @@ import numpy as np
 from jaxtyping import Float
 
 from zijax.families import Family
-from zijax.families.kernels import Kernel, Unprepared
+from zijax.families.kernels import Unprepared
 from zijax.features.firth.nodes import ByRow, CountRule, Grid, LineRule, Places
-from zijax.numerics.arrays import Predictors, Values
+from zijax.inference.probabilities import family_moments
+from zijax.numerics.arrays import Values
 from zijax.solvers.row_derivatives import density_derivatives
 
 _MOST_NODES = 20_000
@@ -30,13 +31,7 @@ class RowInformation(NamedTuple):
     slopes: Float[np.ndarray, "rows parts parts by"]
 
 
-@Kernel
-def _moments(model: Family, eta: Predictors) -> tuple[Values, Values]:
-    family, inner = model.unwrapped(eta)
-    return family.moments(inner)
-
-
-class _Sums:
+class _Expectations:
     """Over the responses that have been visited so far."""
 
     def __init__(self, model: Family, eta: dict[str, ByRow]):
@@ -76,7 +71,7 @@ class _Sums:
         return density
 
 
-def _walk(sums: _Sums, rule: CountRule | LineRule, special: tuple[float, ...]) -> None:
+def _walk(sums: _Expectations, rule: CountRule | LineRule, special: tuple[float, ...]) -> None:
     """Upwards and then downwards from the centre, until the density has faded."""
     rows, example = np.flatnonzero(np.isfinite(rule.centre)), sums.model.support.example
     centre = np.nan_to_num(rule.centre).astype(int)
@@ -100,8 +95,8 @@ def _walk(sums: _Sums, rule: CountRule | LineRule, special: tuple[float, ...]) -
 
 
 def _of_block(model: Family, eta: dict[str, ByRow], special: tuple[float, ...]) -> RowInformation:
-    support, sums = model.support, _Sums(model, eta)
-    mean, variance = map(np.asarray, _moments(model, eta))
+    support, sums = model.support, _Expectations(model, eta)
+    mean, variance = map(np.asarray, family_moments(model, eta))
     if support.discrete:
         top = eta.get("trials", np.full(len(mean), support.upper))
         origin = max((support.lower, *special))

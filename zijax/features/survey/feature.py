@@ -28,7 +28,7 @@ from zijax.results.archive import Stored
 _WEIGHTS = "(sampling weights)"
 
 
-class _Given(NamedTuple):
+class _DesignArguments(NamedTuple):
     weights: object
     strata: object
     survey: Survey
@@ -51,7 +51,7 @@ class SurveyDesign(Feature):
     description: str = ""
     troubled: int = 0
     """The refits to replicate weights that failed or ran off."""
-    given: _Given | None = field(default=None, compare=False)
+    given: _DesignArguments | None = field(default=None, compare=False)
     """The arguments, until it is bound."""
 
     name = "survey"
@@ -94,7 +94,10 @@ class SurveyDesign(Feature):
             raise ModelError("With sampling_weights=, cluster= is one column: the primary units.")
         if arguments.cov is not None:
             raise ModelError(cls().refusal(Operation.COVARIANCE, "cov="))
-        given, is_replicated = _Given(weights, strata, survey), survey.replicates is not None
+        given, is_replicated = (
+            _DesignArguments(weights, strata, survey),
+            survey.replicates is not None,
+        )
         return cls(is_replicated, survey.lonely, survey.mse, given=given).added_to(specification)
 
     @classmethod
