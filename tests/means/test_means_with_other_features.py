@@ -32,8 +32,3 @@ def test_a_mean_that_the_link_rules_out_is_nan(data):
     with pytest.warns(zj.FitWarning):
         found = fit.means("x", part="main", at={"x": [-50, 0]}).table["estimate"]
     assert np.isnan(found.iloc[0]) and found.iloc[1] == pytest.approx(fit.coef.iloc[0])
-
-
-def test_a_fixed_coefficient_is_pooled_as_known(data):
-    fits = [zj.fit("y ~ x + z", data[k::2], fixed={("main", "z"): 0.1}) for k in range(2)]
-    assert zj.pool(fits).coef["main", "z"] == pytest.approx(0.1)

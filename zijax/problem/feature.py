@@ -65,6 +65,11 @@ class Feature:
         """Completes the words "is not available"."""
         raise NotImplementedError
 
+    @property
+    def settings(self) -> Mapping[str, object]:
+        """By name, what fits to other data must share to be of the same model."""
+        return {}
+
     def allows(self, operation: Operation) -> bool:
         return operation in self.supports
 

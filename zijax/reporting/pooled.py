@@ -49,15 +49,12 @@ class Pooled:
         self._kept = [~fit.coef.index.isin(list(curve_terms(fit._fitted.problem))) for fit in fits]
         pairs = list(zip(all_fitted, self._kept, strict=True))
         self._estimates = np.array([fitted.coef[kept] for fitted, kept in pairs])
-        errors = np.array(
-            [
-                np.where(fitted.problem.parameters.fixed, 0, fitted.se)[kept]
-                for fitted, kept in pairs
-            ]
+        errors = np.array([fitted.se[kept] for fitted, kept in pairs])
+        found = rubin.combine(self._estimates, errors, self._complete_df)
+        is_fixed = all_fitted[0].problem.parameters.fixed[self._kept[0]]
+        self._combined = found._replace(
+            estimate=np.where(is_fixed, self._estimates[0], found.estimate)
         )
-        if np.any((errors == 0).all(axis=0) & (np.ptp(self._estimates, axis=0) > 0)):
-            raise ModelError("The fits hold a coefficient at different values. Give them the same.")
-        self._combined = rubin.combine(self._estimates, errors, self._complete_df)
         warn_of_lost(self._estimates, self._combined.estimate)
 
     @property

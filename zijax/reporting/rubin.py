@@ -62,6 +62,6 @@ def combine(estimates: Imputed, errors: Imputed, complete_df: Vector | float) ->
         np.divide(complete_df + 1, complete_df + 3) * complete_df * (1 - share),
     )
     df = 1 / (share**2 / (count - 1) + 1 / observed_df)
-    estimate = np.where(np.isnan(within) & (between != 0), np.nan, estimates.mean(axis=0))
+    estimate = np.where(np.isnan(within), np.nan, estimates.mean(axis=0))
     fmi = share + (1 - share) * 2 / (df + 3)
     return Combined(estimate, np.sqrt(total), df, share / (1 - share), fmi)

@@ -25,6 +25,7 @@ def _traits(fitted: Fitted) -> dict[str, object]:
         "clusters": problem.cluster_name,
         "weights": problem.weights_name,
         "options": [(feature.name, feature.label) for feature in problem.features],
+        "settings": {key: value for own in problem.features for key, value in own.settings.items()},
     }
 
 

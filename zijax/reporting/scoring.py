@@ -140,7 +140,7 @@ def scores(
     for name, own in found.items():
         if lost := [kind for kind, value in own.items() if np.isnan(value)]:
             is_empty = lost == ["gini"] and not rows.y.any()
-            why = "every response is 0" if is_empty else "its law is too extreme in some rows"
+            why = "every response is 0" if is_empty else "some rows have no law, or an extreme one"
             warn(f"The {lost[0]!r} of {name!r} is NaN, since {why}.")
     index = pd.Index(list(found), name="model", tupleize_cols=False)
     return pd.DataFrame(list(found.values()), index).assign(nobs=rows.weights.sum())

@@ -70,6 +70,10 @@ class OtherErrors(Feature):
     def label(self) -> str:
         return f"with {self.error_words} errors"
 
+    @property
+    def settings(self) -> dict[str, object]:
+        return {"the errors' columns": self.columns, "lags": self.lags}
+
     def allows(self, operation: Operation) -> bool:
         if operation is Operation.CLUSTERS:
             return self.kind in _BY_CLUSTER

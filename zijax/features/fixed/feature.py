@@ -98,6 +98,10 @@ class FixedCoefficients(Feature):
     def fixed_values(self) -> dict[tuple[str, str], float]:
         return {(part, term): value for part, term, value in self.values}
 
+    @property
+    def settings(self) -> dict[str, object]:
+        return {"fixed": self.fixed_values}
+
     def recoded(self, problem: Problem) -> Problem:
         for label in self.fixed_values:
             _require_fixable(problem, *label)

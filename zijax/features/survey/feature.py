@@ -51,6 +51,8 @@ class SurveyDesign(Feature):
     description: str = ""
     troubled: int = 0
     """The refits to replicate weights that failed or ran off."""
+    named: dict[str, str] = field(default_factory=dict)
+    """The design's arguments in words, as they were given."""
     given: _DesignArguments | None = field(default=None, compare=False)
     """The arguments, until it is bound."""
 
@@ -73,6 +75,10 @@ class SurveyDesign(Feature):
         Operation.MARGINAL_LIKELIHOOD: "Use lrt().",
     }
     combines_with = ("pairs", "ties")
+
+    @property
+    def settings(self) -> dict[str, object]:
+        return {**self.named, "lonely": self.lonely, "mse": self.mse}
 
     def allows(self, operation: Operation) -> bool:
         return super().allows(operation) and not (
@@ -110,6 +116,7 @@ class SurveyDesign(Feature):
             "df": None if own.df == math.inf else own.df,
             "description": own.description,
             "troubled": own.troubled,
+            "named": own.named,
         }
         return {"survey": stored}
 
@@ -124,6 +131,7 @@ class SurveyDesign(Feature):
             float(own["df"] or math.inf),
             own["description"],
             int(own["troubled"]),
+            dict(own.get("named", {})),
         ).added_to(specification)
 
     def bind(
@@ -171,11 +179,16 @@ class SurveyDesign(Feature):
                 f"The design has no degrees of freedom for these rows: {description}. Widen the "
                 "domain, or pass Survey(df=...)."
             )
+        arguments = {"strata": strata, "cluster": cluster, "kind": survey.kind}
+        arguments |= {"domain": survey.domain, "population": survey.population}
+        named = {
+            k: v if isinstance(v, str) else "values" for k, v in arguments.items() if v is not None
+        }
         scaled = _with_mean_one(np.asarray(columns[_WEIGHTS]))
         return replace(
             problem,
             specification=specification.with_feature(
-                replace(self, df=float(df), description=description, given=None)
+                replace(self, df=float(df), description=description, named=named, given=None)
             ),
             rows=problem.rows.replace(weights=pad(scaled, problem.rows.size, 0)),
             weights_name=given if isinstance(given, str) else None,
