@@ -14,7 +14,8 @@ def assert_drivers_agree(host, fused):
     np.testing.assert_array_equal(host.undetermined, fused.undetermined)
     np.testing.assert_allclose(host.maximum.loglik, fused.maximum.loglik, rtol=1e-10, atol=1e-7)
     np.testing.assert_allclose(host.maximum.df, fused.maximum.df, atol=1e-5)
-    known = ~host.undetermined & ~host.problem.parameters.redundant
+    parameters = host.problem.parameters
+    known = ~(host.undetermined | parameters.redundant | parameters.fixed)
     if host.cov == "none":
         np.testing.assert_allclose(host.coef[known], fused.coef[known], atol=1e-6)
         return

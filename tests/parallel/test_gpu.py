@@ -89,7 +89,7 @@ def tour_of_other_models(data):
     zj.screen("y ~ 1", data, ["x", "z"]), zj.fit_tree("y ~ x", data, seed=1).log_score(data)
     posterior = bayes.fit("y ~ x", data, draws=100, warmup=50, seed=1)
     posterior.predict(), posterior.log_marginal_likelihood(), posterior.criteria()
-    bayes.fit("y ~ x", data, method="svi", steps=100, seed=1)
+    bayes.fit("y ~ x + (1 | g)", data, method="svi", steps=100, seed=1)
     bayes.fit("y ~ x", data, method="prior", seed=1)
 
 
