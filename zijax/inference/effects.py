@@ -29,9 +29,6 @@ class Average(NamedTuple):
     value: float
     gradient: Vector
 
-    def less(self, other: "Average") -> "Average":
-        return Average(self.value - other.value, self.gradient - other.gradient)
-
 
 class _RowValues(NamedTuple):
     """A number for each row, with its derivatives."""
@@ -176,22 +173,9 @@ class Averager:
         (vector,) = self.means(Predicted(request, target))
         return Average(float(vector[0]), vector[1:])
 
-    def difference(self, request: Request, before: Target, after: Target) -> Average:
-        return self.average(request, after).less(self.average(request, before))
-
-    def slope(self, request: Request, rates: Target | Perturbed) -> Average:
-        (vector,) = self.means(PredictedSlope(request, rates))
-        return Average(float(vector[0]), vector[1:])
-
     def range(self, request: Request) -> tuple[Bound, Bound]:
         low, high = (np.asarray(end).item() for end in self.ends(request))
         return low, high
-
-    def _table(
-        self, labels: list[dict], averages: list[Average], ends: Range | None
-    ) -> pd.DataFrame:
-        vectors = np.array([np.append(*average) for average in averages])
-        return labelled_table(labels, self.uncertainty.columns(vectors, self.level, ends))
 
     def table(
         self,
@@ -200,7 +184,5 @@ class Averager:
         low: Bound = -np.inf,
         high: Bound = np.inf,
     ) -> pd.DataFrame:
-        return self._table(labels, averages, (low, high))
-
-    def tested_table(self, labels: list[dict], averages: list[Average]) -> pd.DataFrame:
-        return self._table(labels, averages, None)
+        vectors = np.array([np.append(*average) for average in averages])
+        return labelled_table(labels, self.uncertainty.columns(vectors, self.level, (low, high)))
