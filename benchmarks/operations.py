@@ -173,7 +173,7 @@ def sharding(trial):
 
 def posterior(trial):
     if unknown := set(trial.model.options) - set(inspect.signature(bayes.fit).parameters):
-        raise zj.ModelError(f"bayes.fit has priors= in place of {unknown.pop()}=.")
+        raise zj.ModelError(f"bayes.fit has priors= in place of {min(unknown)}=.")
     if not trial.fit._fitted.problem.law._is_closed_form:  # each gradient sums a series in each row
         trial = Trial(trial.model, trial.folder)
         trial.data = trial.data[:250]

@@ -69,7 +69,7 @@ def _options(method: str, **given: object) -> _MethodOptions:
     check_choice("method", method, _OPTIONS)
     given = {name: value for name, value in given.items() if value is not None}
     if foreign := given.keys() - _OPTIONS[method]:
-        raise ModelError(f"{foreign.pop()}= does not apply to method={method!r}.")
+        raise ModelError(f"{min(foreign)}= does not apply to method={method!r}.")
     counts, accept = {}, None
     for name, value in given.items():
         if name != "target_accept":

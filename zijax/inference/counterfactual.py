@@ -178,7 +178,7 @@ class Population:
             return self.target
         if grouping := set(columns) - set(self.problem.recipe.kinds):
             raise ModelError(
-                f"{grouping.pop()!r} only groups or orders the rows, so it has no effect."
+                f"{min(grouping)!r} only groups or orders the rows, so it has no effect."
             )
         cases = replace(self.cases, columns={**self.cases.columns, **columns})
         known = {} if self.trials is None else {"trials": self.trials}

@@ -97,7 +97,7 @@ def fit_many(
     parts = parse_parts(specification, with_response, reserved)
     problem = bind(specification, with_response, weights, cluster, functions, parts, whole=False)
     if used := set(columns.in_data) & set(problem.columns):
-        raise ModelError(f"The response {used.pop()!r} is also among the predictors.")
+        raise ModelError(f"The response {min(used)!r} is also among the predictors.")
     hypothesis = None
     if test is not None:
         matrix, values = wald.read_hypothesis(test, None, problem.parameters.labels)

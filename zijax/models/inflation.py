@@ -43,7 +43,7 @@ class Inflated(Wrapper):
                 "cannot apply. Leave it at 'logit', or inflate one value."
             )
         if repeated := set(self.inflation_parts) & set(family.parts):
-            raise ModelError(f"The part {repeated.pop()!r} is already inflated.")
+            raise ModelError(f"The part {min(repeated)!r} is already inflated.")
         whole = dataclasses.replace(family.support, removed=())
         for value in self.values:
             if not (whole.contains(value) or value in (whole.lower, whole.upper)):

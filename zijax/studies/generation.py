@@ -202,9 +202,9 @@ class TrueModel:
         if isinstance(self.source, CovariateFunction) and (
             both := set(self.responses) & set(table.names)
         ):
-            raise ModelError(f"{both.pop()!r} is the response, so it cannot be a covariate too.")
+            raise ModelError(f"{min(both)!r} is the response, so it cannot be a covariate too.")
         if both := set(self.truth.parameters) & set(table.names):
-            raise ModelError(f"{both.pop()!r} is both a covariate and a parameter. Rename one.")
+            raise ModelError(f"{min(both)!r} is both a covariate and a parameter. Rename one.")
         # A table may be the data of an earlier fit, whose response is now drawn anew.
         columns = {name: table.column(name) for name in table.names if name not in self.responses}
         return Setting(self, size, source, Table.of_columns(columns, table.size), weights)

@@ -81,7 +81,7 @@ def _read_truth(
             )
     constant = {*specification.dependence.own_parts} - {*specification.dependence.curve_parts}
     if own := set(curves) & constant:
-        raise ModelError(f"The {own.pop()} part is constant, so give it coef and not a curve.")
+        raise ModelError(f"The {min(own)} part is constant, so give it coef and not a curve.")
     for part in (*coef, *curves):
         check_choice("part", part, model.parts)
     for feature in specification.features:

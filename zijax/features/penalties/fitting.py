@@ -57,7 +57,7 @@ def _groups_of(grouped: Grouped, penalties: Mapping[str, Penalty]) -> PenaltyGro
         # One penalty for several parts may exempt a term that only some of them have.
         terms = [term for own, term, _ in grouped.groups if penalties.get(own) is penalty]
         if absent := named.keys() - set(map(_spelling, terms)):
-            name, known = named[absent.pop()], [":".join(term) for term in terms if term]
+            name, known = named[min(absent)], [":".join(term) for term in terms if term]
             raise ModelError(f"exempt= names {name!r}, which is no term. {suggestion(name, known)}")
         exempt[part] = named
     codes, lines = np.zeros(grouped.problem.rows.width, np.int32), []

@@ -172,7 +172,7 @@ def screen(
     taken = {*base.columns, *variables_of(response_texts(specification), table), *weight_names}
     if clash := set(names) & taken:
         raise ModelError(
-            f"The candidate {clash.pop()!r} is also in the formula, or is the weights. Leave it "
+            f"The candidate {min(clash)!r} is also in the formula, or is the weights. Leave it "
             "out of one."
         )
     count = (

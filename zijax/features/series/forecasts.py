@@ -87,9 +87,7 @@ def forecast(
         if law.support.has_mass_at(0):
             columns["prob_zero"] = np.mean(own == 0, axis=0)
         if clash := set(keys) & set(columns):
-            raise ModelError(
-                f"The result has its own column {clash.pop()!r}: rename that variable."
-            )
+            raise ModelError(f"The result has its own column {min(clash)!r}: rename that variable.")
         tables.append(pd.DataFrame(keys | columns, table.index))
     if len(tables) == 1:
         return tables[0]
