@@ -31,16 +31,19 @@ from zijax.parallel.memory import require_memory
 from zijax.parallel.padding import padded_size
 from zijax.parallel.programs import fingerprint
 from zijax.parallel.seeds import key_of, replicate_key
+from zijax.parallel.units import in_equal_runs, owners_of
 from zijax.problem.operations import Operation
 from zijax.problem.problem import Problem
 from zijax.problem.specification import Features
 from zijax.solvers.estimate import FIRST_ORDER, Solver, estimate, rough_estimate
+from zijax.solvers.joint import Joint
 from zijax.solvers.maximum import Maximum
 from zijax.solvers.status import Status, reached_supremum
 
 _estimate_small, _estimate_large = quick_jit(estimate), fast_jit(estimate)
 _rough_small, _rough_large = quick_jit(rough_estimate), fast_jit(rough_estimate)
 _SMALL_SAMPLE, _LARGE_SAMPLE = 2**14, 2**16
+_MOST_ON_ONE = 0.75
 
 
 def scaled_start(problem: Problem, start: StartLike) -> Vector:
@@ -194,11 +197,32 @@ def in_precision(rows: Rows, solver: Solver) -> Rows:
     return rows.replace(designs=cast(rows.designs, np.float32)) if solver.single else rows
 
 
-def _placed(problem: Problem, solver: Solver, devices: Devices) -> Rows:
-    rows = in_precision(problem.rows, solver)
-    whole = any(feature.needs_all_rows for feature in problem.features)
+def _require_sharding(problem: Problem) -> None:
+    problem.features.require(Operation.SHARDING)
+    remedy = Operation.SHARDING.remedy
+    if labels := [feature.label for feature in problem.features if feature.needs_host]:
+        raise ModelError(f"This model {labels[0]} is fitted by NumPy, and on no mesh. {remedy}")
+    if (units := problem.linked_groups) is not None and np.ptp(units) == 0:
+        raise ModelError(
+            "A mesh of several devices needs independent groups to give to each, and this model "
+            f"links all its rows, as crossed effects and a single series do. {remedy}"
+        )
+
+
+def _by_units(problem: Problem, model: Joint, devices: Devices) -> tuple[Family, Rows]:
+    """Unless the user asked for it, only if no device would be left with most of the work."""
+    units = problem.linked_groups
+    assert units is not None
+    owners = owners_of(units, devices.size)
+    if not devices.given and np.bincount(owners).max() > _MOST_ON_ONE * problem.size:
+        return model, problem.rows
+    rows = in_equal_runs(problem.rows, owners, devices.size)
+    return model.for_shares(rows.context), devices.share(rows)
+
+
+def _placed(problem: Problem, solver: Solver, devices: Devices) -> tuple[Family, Rows]:
+    model, rows = problem.model, in_precision(problem.rows, solver)
     if devices.given and devices.size > 1:
-        problem.features.require(Operation.SHARDING)
         devices.require_same(
             "their data or model",
             lambda: (
@@ -207,8 +231,13 @@ def _placed(problem: Problem, solver: Solver, devices: Devices) -> Rows:
                 solver.method,
             ),
         )
-    worthwhile = devices.size > 1 and not whole and rows.size >= devices.size * BLOCK_ROWS
-    return devices.share(rows) if (devices.given and not whole) or worthwhile else rows
+    is_wanted = devices.given or (devices.size > 1 and rows.size >= devices.size * BLOCK_ROWS)
+    if is_wanted and not any(feature.needs_all_rows for feature in problem.features):
+        return model, devices.share(rows)
+    may_divide = devices.size > 1 and problem.features.allow(Operation.SHARDING)
+    if is_wanted and may_divide and isinstance(model, Joint):
+        return _by_units(problem, model, devices)
+    return model, rows
 
 
 def solve(
@@ -228,6 +257,8 @@ def solve(
         solver, confirm=not (large or problem.parameters.wide_columns), searches=start is None
     )
     solver = solver_for(problem, solver, cov, start, starts)
+    if devices.given and devices.size > 1 and starts == 1:  # several starts are shared instead
+        _require_sharding(problem)
     with driving(problem, not (solver.single or devices.given)) as rows:
         initial: Coefficients | None = None
         if start is not None:
@@ -249,15 +280,16 @@ def solve(
                 if large and not problem.parameters.in_smooth.any()
                 else _estimate_small
             )
-            rows = _placed(problem, solver, devices)
-            pending = run(problem.model, rows, initial, solver)
+            model, rows = _placed(problem, solver, devices)
+            pending = run(model, rows, initial, solver)
             problem.parameters.work_ahead()
             maximum = jax.tree.map(np.asarray, pending)
         check_own_family(problem, maximum.coef)
     # It is NumPy's by now, or None with cov="none", so it must not be converted.
     covariance = typing.cast(np.ndarray, maximum.covariance)
     if cov == "robust":
-        placed = problem if suits_host(problem) else dataclasses.replace(problem, rows=rows)
+        is_placed = problem.dependence.is_independent and not suits_host(problem)
+        placed = dataclasses.replace(problem, rows=rows) if is_placed else problem
         covariance = sandwich_covariance(placed, maximum, None)
     elif cov == "cluster":
         covariance = sandwich_covariance(problem, maximum, problem.clusters)

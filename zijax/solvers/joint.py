@@ -20,7 +20,7 @@ from zijax.compilation.jit import unoptimized_jit
 from zijax.families import Family
 from zijax.families.kernels import Unprepared
 from zijax.models.dependent import ByUnit, Dependent
-from zijax.models.rows import Coefficients, Identity, Rows
+from zijax.models.rows import Coefficients, Context, Identity, Rows
 from zijax.models.stacked import dense
 from zijax.numerics.arrays import Predictors
 from zijax.numerics.complex_step import slopes_along
@@ -54,24 +54,28 @@ class Joint(Dependent):
         """
         raise NotImplementedError
 
+    def for_shares(self, context: Context) -> "Joint":
+        """The model of each device's units, whose levels this context numbers from zero."""
+        return self
+
     def expansion(self, rows: Rows, coef: Coefficients, single: bool = False) -> Quadratic:
         if on_host():
             value, gradient, hessian = _on_host(self, rows, coef, bends=True)
         else:
-            near = _near(self, rows, coef)
-            (value, gradient), change = jax.linearize(jax.value_and_grad(near), coef)
-            hessian = lax.map(lambda move: change(move)[1], jnp.eye(coef.size, dtype=coef.dtype))
+            value, gradient, hessian = rows.total_of_shares(_fused_expansion, self, coef)
         return Quadratic(value, gradient, -(hessian + hessian.T) / 2)
 
     def log_likelihood(self, rows: Rows, coef: Coefficients) -> Scalar:
         if on_host():
             return _on_host(self, rows, coef, bends=False)[0]
-        return _near(self, rows, coef)(coef)
+        return rows.total_of_shares(lambda own, model, at: _near(model, own, at)(at), self, coef)
 
     def gradient(self, rows: Rows, coef: Coefficients) -> Coefficients:
         if on_host():
             return _on_host(self, rows, coef, bends=False)[1]
-        return jax.grad(_near(self, rows, coef))(coef)
+        return rows.total_of_shares(
+            lambda own, model, at: jax.grad(_near(model, own, at))(at), self, coef
+        )
 
     def unit_scores(self, rows: Rows, coef: Coefficients) -> Float[Array, "coefficients units"]:
         """The gradient of each independent unit's log-likelihood, on prepared rows."""
@@ -155,6 +159,12 @@ def _near(model: Joint, rows: Rows, coef: Coefficients) -> Callable[[Coefficient
     """The log-likelihood of prepared rows, exact up to its second derivatives at `coef`."""
     by_unit, copies = model.near(rows, coef), model.copies(rows)
     return lambda coef: jnp.sum(copies * by_unit(coef))
+
+
+def _fused_expansion(rows: Rows, model: Joint, coef: Coefficients) -> tuple[Scalar, Array, Matrix]:
+    (value, gradient), change = jax.linearize(jax.value_and_grad(_near(model, rows, coef)), coef)
+    hessian = lax.map(lambda move: change(move)[1], jnp.eye(coef.size, dtype=coef.dtype))
+    return value, gradient, hessian
 
 
 @unoptimized_jit
