@@ -1,0 +1,1 @@
+"""A sparse Cholesky factorization and its selected inverse, on the host."""
