@@ -25,6 +25,7 @@ from zijax.problem.options import (
     ErrorsOption,
     FamilyOption,
     PenaltyOption,
+    StructureOption,
     SurveyOption,
 )
 from zijax.problem.prior_weights import as_column
@@ -86,6 +87,7 @@ def fit(
     time: str | None = None,
     group: str | None = None,
     quadrature: int | None = None,
+    structures: Mapping[str, StructureOption] | None = None,
     penalty: str | PenaltyOption | Mapping[str, str | PenaltyOption] | None = None,
     tune: str | PenaltyOption | None = None,
     firth: bool = False,
@@ -152,6 +154,8 @@ def fit(
         group: the column that tells the series of a panel, or the groups of a GEE.
         quadrature: adaptive Gauss-Hermite nodes for each random effect; 1 is Laplace's method. With
             one grouping factor of 1 to 4 effects the default is 15, 9, 5 or 3, and else 1.
+        structures: covariance structures for the formulas to call, by name, such as
+            {"phylo": KnownCovariance(matrix)} for the term phylo(1 | species).
         penalty: "lasso", "elastic_net", "adaptive_lasso", "scad" or "mcp", a `Penalty`, or a dict
             of those by part. The fit then has exact zeros and no standard errors; see
             `Fit.refit`.

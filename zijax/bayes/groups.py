@@ -13,8 +13,9 @@ from jaxtyping import Float, PRNGKeyArray
 from zijax.bayes.coefficients import StartingValues
 from zijax.bayes.components import Component, LevelDraws, ModelAddition, RowPlacement, match_levels
 from zijax.bayes.priors import Hyperparameter, Scalar, Vector, correlation_hyper, scale_hyper
+from zijax.features.mixed.arranged_field import states_of
 from zijax.features.mixed.effects import Block
-from zijax.features.mixed.field import link_of, states_of
+from zijax.features.mixed.field import link_of
 from zijax.features.mixed.latent import PART, Latent
 from zijax.features.mixed.precision import (
     PINNED,
@@ -25,6 +26,7 @@ from zijax.features.mixed.precision import (
     own_matrices,
 )
 from zijax.features.mixed.results import blocks_of
+from zijax.features.mixed.structures.state import FirstOrderState
 from zijax.formula.columns import joined, level_labels
 from zijax.models.rows import Coefficients, Context, Rows
 from zijax.numerics.arrays import Predictors
@@ -70,7 +72,7 @@ class Groups(Component[list[Array], Context, list[_BlockPrecision], list[_NewGro
             parameters = jnp.concatenate(
                 [jnp.log(own[: block.size]), jnp.arctanh(own[block.size :])]
             )
-            yield block, block.root(parameters), block.correlation(parameters)
+            yield block, block.root(parameters), FirstOrderState.correlation(parameters)
 
     def _link(self, k: int, context: Context) -> BlockDesign:
         block = self.blocks[k]

@@ -48,7 +48,9 @@ def effort_for(problem: Problem, fits: int, size: int) -> Effort:
 @contextmanager
 def driving(problem: Problem, may_use_host: bool = True) -> Iterator[Rows]:
     """Run solvers with the driver that suits this problem. It gives the rows for them to take."""
-    needs_host = any(feature.needs_host for feature in problem.features)
+    needs_host = problem.dependence.needs_host or any(
+        feature.needs_host for feature in problem.features
+    )
     if not (needs_host or (may_use_host and suits_host(problem))):
         with fused(), jax.enable_x64(True), unchanging_code():
             yield problem.rows

@@ -127,7 +127,8 @@ class JointTarget(Target):
         if slopes not in self._found:
             expand, integrated = self.expander
             with host():
-                evaluate = _evaluate_on_host if self.whole.size <= HOST_ROWS else _evaluate
+                is_small = self.whole.size <= HOST_ROWS
+                evaluate = _evaluate_on_host if is_small or self.model.needs_host else _evaluate
                 found = evaluate(
                     expand, slopes, self.model, self.whole, fitted.maximum.coef, integrated
                 )
@@ -200,7 +201,7 @@ def after_fitted_rows(
     structure, before = problem.specification.structure, problem.rows.select(kept)
     # A column that does not matter here may be absent.
     own = {name: cases.columns.get(name, np.zeros(rows.size)) for name in structure.columns}
-    for name in set(structure.grouping_columns) & set(cases.columns) - {structure.time}:
+    for name in set(structure.grouping_columns) & set(structure.label_columns) & set(cases.columns):
         own[name] = as_fitted(own[name], problem.columns[name])
     columns = {name: joined(problem.columns[name][kept], own[name]) for name in own}
     alone = context_of(structure, own, slopes, rows.size)

@@ -44,6 +44,8 @@ class DependenceModel(Wrapper):
     has_random_effects: ClassVar[bool] = False
     is_recursive: ClassVar[bool] = False
     """Whether a row's predictors are a function of the responses before it."""
+    needs_host: ClassVar[bool] = False
+    """Whether only NumPy can evaluate it, however many rows there are."""
 
     @property
     def own_parts(self) -> tuple[str, ...]:

@@ -65,6 +65,8 @@ class Context(NamedTuple):
     """How often each row's whole unit counts, as in a cluster bootstrap; by default once."""
     inputs: dict[str, Float[Array, "columns rows"]] | None = None
     """By part, those of a predictor that is not linear."""
+    positions: tuple[Float[Array, "axes rows"] | None, ...] = ()
+    """For each grouping factor, where the rows' levels lie, if that matters."""
 
     @property
     def series(self) -> Int[Array, " rows"]:

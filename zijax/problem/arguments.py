@@ -12,7 +12,7 @@ from zijax.models.inflation import part_name
 from zijax.models.main_links import Link
 from zijax.models.wrapper import distinct_values
 from zijax.numerics.decimals import as_decimal
-from zijax.problem.options import Dependence, PartOption
+from zijax.problem.options import Dependence, PartOption, StructureOption
 from zijax.problem.specification import AnyFamily, Inflation, Part
 
 Given = ParamSpec("Given")
@@ -44,6 +44,7 @@ class DependenceKeywords(TypedDict, total=False):
 
 class ModelKeywords(RowKeywords, DependenceKeywords, total=False):
     parts: Mapping[str, str] | None
+    structures: Mapping[str, StructureOption] | None
 
 
 @dataclass(frozen=True)
@@ -66,6 +67,8 @@ class ModelArguments:
     group: str | None = None
     cluster: str | None = None
     quadrature: int | None = None
+    structures: object = None
+    functions: object = None
     smoothing: object = None
     penalty: object = None
     tune: object = None

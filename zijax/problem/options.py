@@ -20,6 +20,10 @@ class FamilyOption(ABC):
     def _family(self) -> Family: ...
 
 
+class StructureOption:
+    """A covariance structure of random effects, as `structures=` names it."""
+
+
 class Dependence:
     """It stands in `dependence=`."""
 

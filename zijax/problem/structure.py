@@ -1,11 +1,11 @@
 """Which columns say how the rows belong together, and the context that they give some rows."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, cast
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from zijax.formula.columns import Column, Numbers, ranks
 from zijax.models.rows import Context
@@ -20,6 +20,10 @@ class Grouping(NamedTuple):
     """The columns whose combinations are its levels."""
     designs: tuple[str, ...] = ()
     """The names of the designs that the effects multiply; none for one state at each time."""
+    measured: tuple[str, ...] = ()
+    """Those of the columns that are coordinates or times, and not labels."""
+    positions: Callable[[Sequence[Column]], Float[Array, "axes rows"]] | None = None
+    """From the columns, if it matters how the levels lie to each other."""
 
     @property
     def label(self) -> str:
@@ -46,17 +50,19 @@ class Structure:
 
     @property
     def factors(self) -> list[tuple[str, ...]]:
-        """Those of the groupings, apart from the times."""
-        return [grouping.factor for grouping in self.groupings if grouping.designs]
+        """Those of the groupings, apart from times and coordinates."""
+        found = ([n for n in g.factor if n not in g.measured] for g in self.groupings if g.designs)
+        return [(*names,) for names in found if names]
 
     @property
     def grouping_columns(self) -> list[str]:
-        return list(dict.fromkeys(name for factor in self.factors for name in factor))
+        return list(dict.fromkeys(n for g in self.groupings if g.designs for n in g.factor))
 
     @property
     def label_columns(self) -> list[str]:
         """Those whose values only tell groups apart."""
-        return [name for name in self.columns if name != self.time]
+        measured = {self.time, *(name for own in self.groupings for name in own.measured)}
+        return [name for name in self.columns if name not in measured]
 
     @property
     def columns(self) -> list[str]:
@@ -82,11 +88,16 @@ def context_of(
 ) -> Context:
     """On the host or on the device. `designs` are those that the groupings name."""
     codes, slopes = [], []
-    for factor, names in structure.groupings:
+    for factor, names, *_ in structure.groupings:
         own = [designs[name] for name in names] or [np.ones((1, size))]
         codes.append(ranks(*(columns[name] for name in factor)))
         slopes.append(namespace(*own).concatenate(own))
-    return places_of(structure, columns, size)._replace(codes=(*codes,), slopes=(*slopes,))
+    positions = tuple(
+        own.positions and own.positions([columns[name] for name in own.factor])
+        for own in structure.groupings
+    )
+    places = places_of(structure, columns, size)
+    return places._replace(codes=(*codes,), slopes=(*slopes,), positions=positions)
 
 
 def lies_within(inner: Int[np.ndarray, " rows"], outer: Int[np.ndarray, " rows"]) -> bool:

@@ -181,6 +181,7 @@ def _write_context(context: Context) -> Stored:
     found = {"series": context.given_series, "time": context.given_time}
     for k, (codes, slopes) in enumerate(zip(context.codes, context.slopes, strict=True)):
         found |= {f"codes {k}": codes, f"slopes {k}": slopes}
+    found |= {f"positions {k}": positions for k, positions in enumerate(context.positions)}
     return {key: values for key, values in found.items() if values is not None}
 
 
@@ -191,6 +192,9 @@ def _read_context(stored: Stored, structure: Structure) -> Context:
         stored["time"] if structure.time else None,
         tuple(stored[f"codes {k}"] for k in places),
         tuple(stored[f"slopes {k}"] for k in places),
+        positions=tuple(
+            own.positions and stored[f"positions {k}"] for k, own in enumerate(structure.groupings)
+        ),
     )
 
 

@@ -49,6 +49,7 @@ class Analysis:
                 cluster=cluster,
                 smoothing=smoothing,
                 quadrature=quadrature,
+                functions=functions,
             )
         )
         cluster = clusters_for(self._specification, cluster)

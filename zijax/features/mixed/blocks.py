@@ -10,6 +10,10 @@ from zijax.features.mixed.effects import Block
 from zijax.features.mixed.field import Arrangement
 from zijax.features.mixed.latent import Latent
 from zijax.features.mixed.options import AR1
+from zijax.features.mixed.sparse_latent import SparseLatent
+from zijax.features.mixed.structures.base import Covariance, Parameter
+from zijax.features.mixed.structures.state import FirstOrderState
+from zijax.features.mixed.structures.unstructured import Unstructured
 from zijax.features.mixed.terms import Effect, RandomTerm, effects_of, groupings, slopes_name
 from zijax.formula.recipe import Recipe
 from zijax.models.rows import Context
@@ -19,6 +23,8 @@ from zijax.problem.structure import effect_label, lies_within
 
 _DEFAULT_NODES = {1: 15, 2: 9, 3: 5, 4: 3}
 """By the number of effects. Beyond, Laplace."""
+_MOST_DENSE_WORK = 2**25
+"""Of a dense matrix for the crossed factors, which a fused program can hold too."""
 
 
 class NamedBlock(NamedTuple):
@@ -27,27 +33,25 @@ class NamedBlock(NamedTuple):
     label: str
     factor: tuple[str, ...]
     effects: list[Effect]
-    serial: bool = False
+    covariance: Covariance
+
+    @property
+    def serial(self) -> bool:
+        return self.block().serial
 
     def block(self, count: int = 0) -> Block:
-        parts, _, sets = zip(*self.effects, strict=True)
-        return Block(parts, sets, count, self.serial)
+        return Block(tuple(effect.part for effect in self.effects), self.covariance, count)
 
-    def name_of(self, kind: str, *effects: int) -> str:
-        return f"{kind}({', '.join(self.effects[k].label for k in effects)} | {self.label})"
+    @property
+    def parameters(self) -> list[Parameter]:
+        return self.covariance.parameters(len(self.effects))
+
+    def described(self, parameter: Parameter) -> str:
+        return ", ".join(self.effects[k].label for k in parameter.effects) or "all"
 
     @property
     def names(self) -> list[str]:
-        block = self.block()
-        first = {own: block.sets.index(own) for own in block.sets}
-        return [
-            *(self.name_of("log_sd", k) for k in range(block.size)),
-            *(
-                self.name_of("atanh_cor" if i == first[block.sets[i]] else "atanh_partial", i, j)
-                for i, j in block.pairs
-            ),
-            *[self.name_of("atanh_rho", 0)] * self.serial,
-        ]
+        return [f"{p.coefficient}({self.described(p)} | {self.label})" for p in self.parameters]
 
 
 def named_blocks(
@@ -55,11 +59,24 @@ def named_blocks(
 ) -> list[NamedBlock]:
     """`keys` are the columns that give the state its series and times."""
     columns = {name: recipe.layouts[name].names for name in map(slopes_name, range(len(terms)))}
-    found = [NamedBlock(g.label, g.factor, effects_of(g, terms, columns)) for g in groupings(terms)]
+    found: list[NamedBlock] = []
+    for grouping, structure in groupings(terms):
+        effects = effects_of(grouping, terms, columns)
+        parts, labels, sets = zip(*effects, strict=True)
+        own = Unstructured(sets) if structure is None else structure.for_effects(parts, labels)
+        found.append(NamedBlock(grouping.label, grouping.factor, effects, own))
     if state is not None:
         effect = Effect(state.part, effect_label(state.part, "state"), 0)
-        found.append(NamedBlock(":".join(keys), keys, [effect], True))
-    return found
+        found.append(NamedBlock(":".join(keys), keys, [effect], FirstOrderState()))
+    return [_told_apart(own, found) for own in found]
+
+
+def _told_apart(named: NamedBlock, blocks: list[NamedBlock]) -> NamedBlock:
+    """Its label names its structure too, if another block has a coefficient of the same name."""
+    others = {name for own in blocks if own is not named for name in own.names}
+    if isinstance(named.covariance, Unstructured) or not others & set(named.names):
+        return named
+    return named._replace(label=f"{named.label}, {named.covariance.name}")
 
 
 def _arranged(blocks: tuple[Block, ...], codes: list[np.ndarray]) -> Arrangement:
@@ -86,16 +103,20 @@ def shaped(
         named.block(_rounded_up(int(own.max()) + 1))
         for named, own in zip(names, codes, strict=True)
     )
-    simple = len(blocks) == 1 and not blocks[0].serial
-    nodes = quadrature or (_DEFAULT_NODES.get(blocks[0].size, 1) if simple else 1)
+    simple = len(blocks) == 1 and not blocks[0].covariance.relates_levels
+    nodes = quadrature or (_DEFAULT_NODES.get(blocks[0].rank, 1) if simple else 1)
     if nodes > 1 and not simple:
         raise ModelError(
-            "Quadrature needs a single grouping factor. Nested and crossed effects and AR1 take "
-            "Laplace's method: leave quadrature= out."
+            "Quadrature needs a single grouping factor, whose levels are independent. Nested, "
+            "crossed, serial and spatial effects take Laplace's method: leave quadrature= out."
         )
-    return dataclasses.replace(
-        model, blocks=blocks, arrangement=_arranged(blocks, codes), nodes=nodes
-    )
+    arrangement = _arranged(blocks, codes)
+    model = dataclasses.replace(model, blocks=blocks, arrangement=arrangement, nodes=nodes)
+    sparse, crossing = model.level_counts
+    is_related = any(b.covariance.relates_levels and not b.serial for b in blocks)
+    if is_related or crossing**2 * (sparse + crossing) > _MOST_DENSE_WORK:
+        return SparseLatent.like(model)
+    return model
 
 
 def check_effects(names: list[NamedBlock], context: Context, weights: Values) -> None:
@@ -116,6 +137,6 @@ def check_effects(names: list[NamedBlock], context: Context, weights: Values) ->
 
 def require_room_to_integrate(model: Latent, size: int) -> None:
     remedy = "Use a smaller quadrature=, or fewer effects."
-    if model.arrangement.crossing:
-        remedy = "Crossed factors need a dense matrix for all but the largest: merge levels."
+    if model.nodes == 1:
+        remedy = "Use fewer effects in each level, or fewer rows."
     require_memory(model.working_bytes(size), "Integrating the effects", remedy)

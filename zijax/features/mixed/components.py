@@ -15,6 +15,7 @@ from zijax.errors import check_choice
 from zijax.features.mixed.blocks import NamedBlock
 from zijax.features.mixed.known_groups import kept_effects
 from zijax.features.mixed.latent import PART, Latent
+from zijax.features.mixed.structures.unstructured import Unstructured
 from zijax.formula.columns import level_labels
 from zijax.inference import profile
 from zijax.inference.delta import critical_value, interval_columns
@@ -22,7 +23,6 @@ from zijax.inference.driving import driving
 from zijax.inference.fitted import Fitted
 from zijax.models.rows import Coefficients, Rows
 from zijax.numerics.complex_step import slopes_along
-from zijax.numerics.library import xp
 from zijax.numerics.types import Array
 from zijax.solvers.estimate import in_own_units
 from zijax.solvers.status import Status
@@ -37,13 +37,22 @@ def _latent(fitted: Fitted) -> Latent:
 
 
 def _components(model: Latent, own: np.ndarray) -> np.ndarray:
-    """In the order of the coefficients, with plain correlations in place of partial ones."""
-    found = []
-    for block, parameters in zip(model.blocks, model.parameters(own), strict=True):
-        root = block.root(xp.set_at(parameters, slice(block.size), 0))
-        found += [*np.exp(parameters[: block.size]), *(root[i] @ root[j] for i, j in block.pairs)]
-        found += [block.correlation(parameters)] * block.serial
-    return np.array(found)
+    """In the order of the coefficients."""
+    pairs = zip(model.blocks, model.parameters(own), strict=True)
+    return np.concatenate([b.covariance.reported(parameters, b.size) for b, parameters in pairs])
+
+
+def _deviations_of(blocks: list[NamedBlock]) -> list[list[int]]:
+    """For each component, the places of the standard deviations of the effects that it is of."""
+    found: list[list[int]] = []
+    for named in blocks:
+        first, every = len(found), {*range(len(named.effects))}
+        spreads = [
+            (k, {*p.effects} or every) for k, p in enumerate(named.parameters) if p.kind == "sd"
+        ]
+        for own in named.parameters:
+            found.append([first + k for k, of in spreads if of & ({*own.effects} or every)])
+    return found
 
 
 class SingularSet(NamedTuple):
@@ -58,10 +67,13 @@ class SingularSet(NamedTuple):
 
 def singular_sets(fitted: Fitted, blocks: list[NamedBlock]) -> list[SingularSet]:
     problem, model = fitted.problem, _latent(fitted)
-    own, found, first = np.asarray(fitted.maximum.coef[problem.rows.spans(model)[PART]]), [], 0
+    own, found, end = np.asarray(fitted.maximum.coef[problem.rows.spans(model)[PART]]), [], 0
     for named, block, parameters in zip(blocks, model.blocks, model.parameters(own), strict=True):
+        first, end = end, end + block.width
+        if not isinstance(block.covariance, Unstructured):
+            continue
         with host():
-            root = np.asarray(block.root(xp.set_at(parameters, slice(block.size), 0)))
+            root = np.asarray(block.covariance.correlation_root(parameters))
         for members in (np.flatnonzero(np.equal(block.sets, k)) for k in dict.fromkeys(block.sets)):
             rank = int(np.sum(np.diagonal(root)[members] ** 2 > _SINGULAR))
             if len(members) > 2 and rank < len(members):
@@ -70,7 +82,6 @@ def singular_sets(fitted: Fitted, blocks: list[NamedBlock]) -> list[SingularSet]
                 ]
                 effects = [named.effects[k].label for k in members]
                 found.append(SingularSet(named.label, effects, rank, places))
-        first += block.width
     return found
 
 
@@ -79,15 +90,9 @@ def variance_components(
 ) -> pd.DataFrame:
     check_choice("method", method, ("wald", "profile"))
     problem, model = fitted.problem, _latent(fitted)
-    span, depends = problem.rows.spans(model)[PART], []
-    labels: list[tuple[str, str, str]] = []
-    for named in blocks:
-        block, effects, first = named.block(), [e.label for e in named.effects], len(labels)
-        labels += [(named.label, "sd", effect) for effect in effects]
-        labels += [(named.label, "cor", f"{effects[i]}, {effects[j]}") for i, j in block.pairs]
-        labels += [(named.label, "rho", effects[0])] * block.serial
-        owners = [*([k] for k in range(block.size)), *block.pairs, *[[0]] * block.serial]
-        depends += [first + np.array(places) for places in owners]
+    span = problem.rows.spans(model)[PART]
+    parameters = [own for named in blocks for own in named.parameters]
+    labels = [(b.label, own.kind, b.described(own)) for b in blocks for own in b.parameters]
     table = pd.DataFrame(labels, columns=["group", "kind", "effect"])
     with host():
         own = np.asarray(fitted.maximum.coef[span])
@@ -97,7 +102,17 @@ def variance_components(
     loose, is_sd = fitted.undetermined[-len(table) :], (table["kind"] == "sd").to_numpy()
     ran_off = loose & (fitted.maximum.limits[-1] == Status.BOUNDARY)
     vanished = ran_off & is_sd & is_below_origin(fitted)
-    undefined = ~is_sd & np.array([vanished[places].any() for places in depends])
+    undefined = ~is_sd & np.array(
+        [
+            len(places) > 0
+            and (
+                vanished[places].any()
+                if own.kind == "cor" and own.effects
+                else vanished[places].all()
+            )
+            for own, places in zip(parameters, _deviations_of(blocks), strict=True)
+        ]
+    )
     values = np.select([vanished, undefined], [0, np.nan], values)
     se = np.sqrt(np.maximum(np.sum(slopes @ fitted.covariance[span, span] * slopes, axis=1), 0))
     singular = np.zeros(len(table), bool)
@@ -105,7 +120,7 @@ def variance_components(
         singular[one.places] = True
     # There a partial correlation ran off, and the plain ones may well lie inside their range.
     loose = np.where(singular, np.abs(values) > 1 - _SINGULAR, loose)
-    ends = np.where(is_sd, 0, -1), np.where(is_sd, np.inf, 1)
+    ends = np.array([(own.low, own.high) for own in parameters]).T
     columns = interval_columns(
         values, np.where(loose | undefined, np.nan, se), level, *ends, df=fitted.error_df
     )
@@ -114,9 +129,11 @@ def variance_components(
             table
         )
         found = profile.profile_intervals(fitted, level, chosen)[chosen].T
-        found = np.where(is_sd, np.exp(found), np.tanh(found))
-        partial_ones = [name.startswith("atanh_partial") for name in problem.names[PART]]
-        columns["conf_low"], columns["conf_high"] = np.where(partial_ones, np.nan, found)
+        with host():
+            reported = [_components(model, np.where(np.isfinite(end), end, own)) for end in found]
+        found = np.select([np.isinf(found), np.isnan(found)], [ends, np.nan], np.array(reported))
+        is_alone = [own.is_alone for own in parameters]
+        columns["conf_low"], columns["conf_high"] = np.where(is_alone, found, np.nan)
     return table.assign(**columns, boundary=ran_off | undefined | singular).set_index(
         list(table.columns)
     )

@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
-from zijax.features.mixed.field import Field
-from zijax.features.mixed.precision import Curvatures, Effects, Factor
+from zijax.features.mixed.field import Factorization, Field
+from zijax.features.mixed.precision import Curvatures, Effects
 from zijax.numerics.arrays import Predictors, Values, moved
 from zijax.solvers.taylor import Taylor
 
@@ -19,7 +19,7 @@ class NormalApproximation(NamedTuple):
     """The weighted log-densities at the mode."""
     curvatures: Curvatures
 
-    def laplace(self, factor: Factor) -> Values:
+    def laplace(self, factor: Factorization) -> Values:
         """Each unit's log-likelihood by Laplace's method, with the `factor` of the curvatures."""
         field = self.field
         return field.log_posterior(self.mode, self.by_row) - field.by_unit(factor.log_sizes) / 2
@@ -32,7 +32,7 @@ class Expansion(NamedTuple):
     random: tuple[str, ...]
     """The parts that have effects."""
     mode: Effects
-    factor: Factor
+    factor: Factorization
     """Of the precision there."""
     local: Taylor
     scores: list[Taylor]

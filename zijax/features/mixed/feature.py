@@ -3,11 +3,9 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
-import jax
 import numpy as np
 
 from zijax.compilation.host import host
-from zijax.compilation.jit import quick_jit
 from zijax.errors import ModelError, check_choice, check_integer
 from zijax.families.base import Family
 from zijax.features.mixed.blocks import (
@@ -19,10 +17,17 @@ from zijax.features.mixed.blocks import (
 )
 from zijax.features.mixed.components import is_below_origin
 from zijax.features.mixed.known_groups import known_groups, with_known_groups
-from zijax.features.mixed.latent import PART, Latent, NormalPosterior
+from zijax.features.mixed.latent import PART, Latent
 from zijax.features.mixed.notes import boundary_note, components_section
 from zijax.features.mixed.options import AR1
 from zijax.features.mixed.posterior_draws import posterior_predictors
+from zijax.features.mixed.structures.base import Covariance
+from zijax.features.mixed.structures.named import (
+    require_called,
+    restored_structure,
+    stored_structure,
+    structures_by_name,
+)
 from zijax.features.mixed.targets import EffectsTarget, apart, with_effects
 from zijax.features.mixed.terms import (
     RandomTerm,
@@ -32,12 +37,12 @@ from zijax.features.mixed.terms import (
     take_random_terms,
 )
 from zijax.formula.columns import Numbers
-from zijax.formula.recipe import Recipe
+from zijax.formula.recipe import Cases, Recipe
 from zijax.hypotheses.nesting import NestedPart, Nesting, NotNested
 from zijax.inference.fitted import Fitted
 from zijax.inference.linear_target import Target
 from zijax.models.drawing import Drawing
-from zijax.models.rows import Coefficients, Context, Rows
+from zijax.models.rows import Context
 from zijax.parallel.padding import padded_size
 from zijax.problem.arguments import ModelArguments
 from zijax.problem.feature import Feature
@@ -53,12 +58,6 @@ from zijax.results.summary import Section
 
 _MOST_NODES = 200
 _NOT_WITH_A_STATE = operations("WEIGHTS SAVING_WITHOUT_DATA")
-
-
-@quick_jit
-def _posterior(model: Latent, rows: Rows, coef: Coefficients) -> NormalPosterior:
-    found = model.posterior_near(rows.prepared_for(model), coef)(coef)
-    return NormalPosterior(found.mode, found.field.factor(found.curvatures))
 
 
 @dataclass(frozen=True)
@@ -82,10 +81,28 @@ class RandomEffects(Feature):
     def label(self) -> str:
         return "with a latent AR(1)" if self.state else "with random effects"
 
+    @property
+    def structures(self) -> list[Covariance | None]:
+        """Each term's."""
+        return [term.covariance for term in self.terms]
+
+    def _structural_refusal(self, operation: Operation) -> str | None:
+        if operation is Operation.BAYES and any(self.structures):
+            return "with a covariance structure. Use fit(), or bayes.Spatial for areas."
+        if operation is Operation.SAVING_WITHOUT_DATA and any(
+            own is not None and own.relates_levels for own in self.structures
+        ):
+            return "with related levels, whose predictions rest on the fitted rows."
+        return None
+
     def allows(self, operation: Operation) -> bool:
+        if self._structural_refusal(operation):
+            return False
         return super().allows(operation) and not (self.state and operation in _NOT_WITH_A_STATE)
 
     def refusal(self, operation: Operation, subject: str) -> str:
+        if why := self._structural_refusal(operation):
+            return f"{subject} is not available {why}"
         return NO_COPIES if operation is Operation.WEIGHTS else super().refusal(operation, subject)
 
     def conflict(self, other: Feature) -> str | None:
@@ -101,10 +118,12 @@ class RandomEffects(Feature):
             check_choice("AR1's part", state.part, specification.law.parts)
             require_time(specification.structure, state)
         formulas, terms = {PART: "0"}, []
+        structures = structures_by_name(arguments.structures, arguments.functions)
         for part, text in specification.formulas.items():
-            formulas[part], own = take_random_terms(part, text)
+            formulas[part], own = take_random_terms(part, text, structures)
             terms += own
         check_terms(terms)
+        require_called(arguments.structures, specification.formulas.values())
         if (nodes := arguments.quadrature) is not None:
             nodes = check_integer("quadrature", nodes)
             if not (terms or state):
@@ -121,14 +140,19 @@ class RandomEffects(Feature):
         own = specification.features.find(cls) or cls()
         terms = [[t.part, t.effects, t.factor, t.tag, t.independent] for t in own.terms]
         state = own.state and ["AR1", {"part": own.state.part}]
-        return {"structure": {"random": terms, "dependence": state, "quadrature": own.quadrature}}
+        found = {"random": terms, "dependence": state, "quadrature": own.quadrature}
+        return {"structure": found | {"covariances": [stored_structure(t) for t in own.structures]}}
 
     @classmethod
     def restore(cls, specification: Specification, stored: Stored) -> Specification:
         structure, state = stored.get("structure", {}), stored_dependence(stored, "AR1")
+        written = structure.get("random", ())
+        covariances = map(restored_structure, structure.get("covariances") or [None] * len(written))
         terms = tuple(
-            RandomTerm(part, effects, tuple(factor), tag=tag, independent=independent)
-            for part, effects, factor, tag, independent in structure.get("random", ())
+            RandomTerm(part, effects, tuple(factor), tag, independent, own)
+            for (part, effects, factor, tag, independent), own in zip(
+                written, covariances, strict=True
+            )
         )
         if not (terms or state):
             return specification
@@ -143,7 +167,7 @@ class RandomEffects(Feature):
         }
 
     def structured(self, structure: Structure) -> Structure:
-        own = (*groupings(self.terms), *[Grouping(self.keys)] * self.is_serial)
+        own = (*(g for g, _ in groupings(self.terms)), *[Grouping(self.keys)] * self.is_serial)
         return replace(structure, groupings=own)
 
     @property
@@ -169,6 +193,11 @@ class RandomEffects(Feature):
 
     def blocks(self, recipe: Recipe) -> list[NamedBlock]:
         return named_blocks(self.terms, self.state, self.keys, recipe)
+
+    def check_rows(self, structure: Structure, cases: Cases, fitting: bool) -> None:
+        for term in self.terms:
+            if term.covariance is not None:
+                term.covariance.check_rows(term.factor, cases, fitting)
 
     def shaped(self, model: Family, recipe: Recipe, context: Context) -> Family:
         assert isinstance(model, Latent)
@@ -239,13 +268,16 @@ class RandomEffects(Feature):
             )
         if random == "population":
             return Drawing(model)
-        with jax.enable_x64(True):
-            return Drawing(model, _posterior(model, target.whole, fitted.maximum.coef))
+        assert isinstance(model, Latent)
+        return Drawing(model, model.posterior_for_drawing(target.whole, fitted.maximum.coef))
 
-    def _components(self, recipe: Recipe) -> list[tuple[frozenset[str], str]]:
+    def _components(self, recipe: Recipe) -> list[tuple[object, str]]:
         """The same for every model that has them."""
         return [
-            (frozenset(block.factor), name.rsplit(" | ", 1)[0].replace("_partial", "_cor"))
+            (
+                (frozenset(block.factor), block.covariance.name),
+                name.rsplit(" | ", 1)[0].replace("_partial", "_cor"),
+            )
             for block in self.blocks(recipe)
             for name in block.names
         ]

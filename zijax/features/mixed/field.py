@@ -1,30 +1,17 @@
 """The standardized random effects of some rows, at one value of their parameters."""
 
-from collections.abc import Iterable
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, cast
+from typing import Generic, NamedTuple, Protocol, TypeVar, cast
 
-import jax
 import numpy as np
-from jaxtyping import Float, PRNGKeyArray
+from jaxtyping import Float
 
-from zijax.features.mixed import selected_inverse
 from zijax.features.mixed.effects import Block
-from zijax.features.mixed.precision import (
-    BlockDesign,
-    Bordered,
-    Curvatures,
-    Effects,
-    Factor,
-    Nested,
-    Tridiagonal,
-    mixed,
-    own_matrices,
-)
+from zijax.features.mixed.precision import BlockDesign, Curvatures, Effects, mixed
 from zijax.models.dependent import ByUnit
-from zijax.models.rows import Context
-from zijax.numerics.autoregression import Autoregression, gaps_of
-from zijax.numerics.groups import Codes, look_up, one_for_each, sum_by
+from zijax.numerics.groups import Codes, look_up, sum_by
 from zijax.numerics.library import xp
 from zijax.numerics.types import Array
 from zijax.solvers.taylor import Stack, contract
@@ -46,35 +33,66 @@ class Arrangement(NamedTuple):
         return self.sparse + self.crossing
 
 
-def states_of(context: Context, index: int, block: Block) -> Array:
-    """The time since each level's predecessor."""
-    series, time = (
-        one_for_each(own, context.codes[index], block.count, -1)
-        for own in (context.series, context.time)
-    )
-    return gaps_of(series, time, series >= 0)
+class LevelPrior(Protocol):
+    """Of a block whose levels are not independent."""
+
+    def log_density(self, effects: Array, /) -> Array:
+        """Each effect's share, less the normal constant."""
+
+    def precision_times(self, effects: Array, /) -> Array: ...
+
+
+class Factorization(Protocol):
+    @property
+    def log_sizes(self) -> Sequence[Array]:
+        """For each block, each level's share of the log-determinant."""
+
+    def solve(self, vector: Effects) -> Effects: ...
+
+    def spread(self, noise: Effects) -> Effects:
+        """From standard normal noise to a vector of this precision."""
+
+
+Factored = TypeVar("Factored", bound=Factorization)
 
 
 @dataclass(frozen=True)
-class Field:
+class Field(ABC, Generic[Factored]):
+    """A subclass chooses how their precision is factored."""
+
     links: list[BlockDesign]
-    """In the order of elimination."""
-    sparse: int
-    """How many of them are sparse."""
-    chain: Autoregression | None
-    """The prior of the first, if that is serial. All others are standard normal."""
+    """In the order of the model's arrangement."""
     units: tuple[Codes, int]
 
+    @property
+    @abstractmethod
+    def priors(self) -> Mapping[int, LevelPrior]:
+        """By link. The effects of all others are standard normal."""
+
+    @abstractmethod
+    def owners(self) -> list[Codes]:
+        """Each level's unit."""
+
+    @abstractmethod
+    def factor(self, curvatures: Curvatures, repair: bool = False) -> Factored:
+        """Of the posterior precision, from minus the rows' second derivatives."""
+
+    def factor_near(self, known: Factored, curvatures: Curvatures) -> Factored:
+        """On the host, of a precision that differs from the `known` one by a complex step."""
+        return self.factor(curvatures)
+
+    @abstractmethod
+    def covariances_by_row(self, factor: Factored) -> Float[Array, "effects effects rows"]:
+        """Between all the standardized effects of each row."""
+
+    @abstractmethod
+    def by_priors(
+        self, factor: Factored, mode: Effects, adjoint: Effects, copies: Array
+    ) -> dict[int, Array]:
+        """By link, the log-likelihood's gradient by the block's parameters through its prior."""
+
     def zeros(self) -> Effects:
-        return [xp.zeros(link.shape, link.prior.dtype) for link in self.links]
-
-    def noise(self, key: PRNGKeyArray) -> Effects:
-        keys = jax.random.split(key, len(self.links))
-        return [jax.random.normal(k, link.shape) for k, link in zip(keys, self.links, strict=True)]
-
-    def draw(self, key: PRNGKeyArray) -> Effects:
-        first, *others = self.noise(key)
-        return [first if self.chain is None else self.chain.from_noise(first), *others]
+        return [xp.zeros(link.shape, link.root.dtype) for link in self.links]
 
     def shift(self, effects: Effects) -> Stack:
         """What they add to the predictors."""
@@ -98,31 +116,16 @@ class Field:
         ]
         return xp.concatenate(blocks)
 
-    @property
-    def prior_covariances(self) -> Float[Array, "parts parts rows"]:
-        """Of each row's `shift`."""
-        loadings = self.loadings
-        return contract(loadings[:, :, None], loadings)
-
     def gradient(self, effects: Effects, scores: Stack) -> Effects:
         """Of the log posterior, from the rows' derivatives by their predictors."""
-        first, *others = effects
-        pulls, found = (
-            [first if self.chain is None else self.chain.precision_times(first), *others],
-            [],
-        )
+        pulls, found = [*effects], []
+        for k, prior in self.priors.items():
+            pulls[k] = prior.precision_times(effects[k])
         for link, pull in zip(self.links, pulls, strict=True):
             terms = (slope * scores[k] for slope, k in zip(link.slopes, link.places, strict=True))
             sums = xp.stack([sum_by(term, link.codes, link.shape[1]) for term in terms])
             found.append(mixed(link.root.T, sums) - pull)
         return found
-
-    def owners(self) -> list[Codes]:
-        """Each level's unit. An empty level has its own number, as a unit's only level does."""
-        codes, count = self.units
-        spare = (np.minimum(np.arange(link.shape[1]), count - 1) for link in self.links)
-        pairs = zip(self.links, spare, strict=True)
-        return [one_for_each(codes, link.codes, len(own), own) for link, own in pairs]
 
     def by_unit(self, by_level: list[Array]) -> ByUnit:
         pairs = zip(by_level, self.owners(), strict=False)
@@ -131,25 +134,13 @@ class Field:
     def log_posterior(self, effects: Effects, by_row: Array) -> ByUnit:
         """Less the normal constants, which every integral here gives back."""
         priors = [-xp.sum(u**2, axis=0) / 2 for u in effects]
-        if self.chain is not None:
-            priors[0] = self.chain.log_density(effects[0][0])
+        for k, prior in self.priors.items():
+            priors[k] = xp.sum(prior.log_density(effects[k]), axis=0)
         return sum_by(by_row, *self.units) + self.by_unit(priors)
-
-    def factor(self, curvatures: Curvatures, repair: bool = False) -> Factor:
-        """Of the posterior precision, from minus the rows' second derivatives."""
-        own, others = self.links[: self.sparse], self.links[self.sparse :]
-        matrices = own_matrices(own, curvatures)
-        inner: Nested | Tridiagonal
-        if self.chain is None:
-            inner = Nested.of(own, matrices, repair)
-        else:
-            diagonal, beside = self.chain.precision()
-            inner = Tridiagonal.of(diagonal + (matrices + own[0].prior)[0, 0], beside, repair)
-        return Bordered.of(inner, own, others, curvatures, repair) if others else inner
 
     def row_covariances(self, curvatures: Curvatures) -> Float[Array, "parts parts rows"]:
         """Of each row's `shift`, given the data."""
-        covariances = selected_inverse.by_row(self.factor(curvatures), self.links)
+        covariances = self.covariances_by_row(self.factor(curvatures))
         loadings = self.loadings
         return contract(loadings[:, :, None], contract(covariances[:, :, None], loadings))
 
@@ -157,7 +148,7 @@ class Field:
 def link_of(
     block: Block, root: Array, slopes: Array, codes: Codes, parts: tuple[str, ...]
 ) -> BlockDesign:
-    """A serial block's prior is the chain's, and so is not on its link."""
-    identity = xp.eye(block.size, dtype=root.dtype) * (not block.serial)
+    """The prior of related levels is not on their link."""
+    identity = xp.eye(block.rank, dtype=root.real.dtype) * (not block.covariance.relates_levels)
     prior = xp.repeat(identity[..., None], block.count, axis=2)
     return BlockDesign(root, slopes, [parts.index(part) for part in block.parts], codes, prior)

@@ -11,12 +11,12 @@ from typing import NamedTuple
 
 from jaxtyping import Inexact
 
-from zijax.features.mixed import selected_inverse
 from zijax.features.mixed.expansion import Expansion, NormalApproximation, symmetric
+from zijax.features.mixed.field import Factorization
 from zijax.features.mixed.nodes import Placement, times
-from zijax.features.mixed.precision import Effects, Factor, mixed
+from zijax.features.mixed.precision import Effects, mixed
 from zijax.numerics.arrays import moved
-from zijax.numerics.groups import earlier, look_up, sum_by
+from zijax.numerics.groups import look_up, sum_by
 from zijax.numerics.library import xp
 from zijax.numerics.types import Array
 from zijax.solvers.taylor import Taylor
@@ -38,8 +38,8 @@ class Gradient(NamedTuple):
     by_eta: Inexact[Array, "parts rows"]
     by_root: Inexact[Array, "effects effects"]
     """The blocks' roots lie on its diagonal, in the order of elimination."""
-    by_links: Inexact[Array, " states"] | None
-    """Of a serial block: each state's correlation with the one before."""
+    by_priors: dict[int, Inexact[Array, " parameters"]]
+    """For the links whose levels are related."""
 
 
 def _of_rows(found: NormalApproximation, effects: Effects) -> Inexact[Array, "effects rows"]:
@@ -56,10 +56,10 @@ def _through_slopes(found: NormalApproximation, by_random: Array) -> Inexact[Arr
 
 
 def _of_laplace(
-    found: NormalApproximation, factor: Factor, first: Array, places: list[int]
+    found: NormalApproximation, factor: Factorization, first: Array, places: list[int]
 ) -> Partials:
     by_root = _through_slopes(found, first[places])[:, None] * _of_rows(found, found.mode)
-    by_precision = -selected_inverse.by_row(factor, found.field.links) / 2
+    by_precision = -found.field.covariances_by_row(factor) / 2
     return Partials(found.laplace(factor), first, by_root, found.field.zeros(), by_precision)
 
 
@@ -102,7 +102,7 @@ class NodeSums:
 
     def partials(self, found: NormalApproximation, eta: Inexact[Array, "parts rows"]) -> Partials:
         (link,), placed = found.field.links, Placement.of(found)
-        (effects, spread), axes = self._effects(placed), xp.eye(len(link.root))[..., None]
+        (effects, spread), axes = self._effects(placed), xp.eye(link.shape[0])[..., None]
         value, first = self.value, self.first
         if stepped := xp.iscomplexobj(effects):
             steps = mixed(link.root, effects).imag
@@ -136,7 +136,8 @@ def gradient(
 ) -> Gradient:
     """Of the sum over the units, each of which counts as often as its `copies` say."""
     field, parts, random = found.field, expansion.parts, expansion.random
-    places, factor = [parts.index(part) for part in random], field.factor(found.curvatures)
+    places = [parts.index(part) for part in random]
+    factor = field.factor_near(expansion.factor, found.curvatures)
     shifted, by_row = moved(found.eta, random, field.shift(found.mode)), copies[field.units[0]]
     first = expansion.local.slopes_at(parts, shifted)
     second = xp.array([score.slopes_at(parts, shifted) for score in expansion.scores])
@@ -162,12 +163,5 @@ def gradient(
 
     by_root = _through_slopes(found, by_loadings) @ by_row
     by_root = by_root + rule.by_root @ (by_row if nodes is None else copies)
-    by_links = None
-    if field.chain is not None:
-        states, other = found.mode[0][0], adjoint[0][0]
-        variances, beside = selected_inverse.along_series(factor)
-        by_links = copies[field.owners()[0]] * field.chain.by_links(
-            variances + states * (states + 2 * other),
-            beside + (states + other) * earlier(states) + states * earlier(other),
-        )
-    return Gradient(rule.value, by_row * (rule.by_eta + by_eta), by_root, by_links)
+    by_priors = field.by_priors(factor, found.mode, adjoint, copies)
+    return Gradient(rule.value, by_row * (rule.by_eta + by_eta), by_root, by_priors)

@@ -15,7 +15,6 @@ from jaxtyping import Bool, Float, Int, PyTree
 
 from zijax.compilation.host import host
 from zijax.errors import ModelError, warn
-from zijax.features.mixed import selected_inverse
 from zijax.features.mixed.blocks import NamedBlock
 from zijax.features.mixed.latent import PART, Latent
 from zijax.features.mixed.targets import EffectsTarget, apart, spreads_of
@@ -80,7 +79,7 @@ def _posterior(fitted: Fitted) -> tuple[dict[int, Numbers], dict[int, Numbers], 
         return {k: np.asarray(link.root @ mode) for k, link, mode in blocks}
 
     field, *_, curvatures = near(own.coef)
-    standardized = selected_inverse.by_row(field.factor(curvatures), field.links)
+    standardized = field.covariances_by_row(field.factor(curvatures))
     owners = np.repeat(order, [model.blocks[k].size for k in order])
     root = block_diagonal(*(np.asarray(link.root) for link in field.links))
     root = root[np.argsort(owners, kind="stable")]

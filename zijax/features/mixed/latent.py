@@ -10,29 +10,30 @@ import numpy as np
 from jaxtyping import Float, PRNGKeyArray, PyTree
 
 from zijax.compilation.host import on_host
+from zijax.compilation.jit import quick_jit
 from zijax.families.base import weighted_mean, weighted_spread
-from zijax.features.mixed import selected_inverse
+from zijax.features.mixed.arranged_field import ArrangedField, states_of
 from zijax.features.mixed.effects import Block
 from zijax.features.mixed.expansion import Expansion, NormalApproximation, symmetric
-from zijax.features.mixed.field import Arrangement, Field, link_of, states_of
+from zijax.features.mixed.field import Arrangement, Field, link_of
 from zijax.features.mixed.gradient import Gradient, NodeSums, gradient
 from zijax.features.mixed.modes import find_mode
 from zijax.features.mixed.nodes import Placement, hermite_rule
-from zijax.features.mixed.precision import PINNED, Effects, Factor
+from zijax.features.mixed.precision import PINNED, Effects, Factor, mixed
+from zijax.features.mixed.relation import Relation
 from zijax.formula.columns import ranks
 from zijax.models.dependent import ByUnit
 from zijax.models.reparameterized import Rescaled
 from zijax.models.rows import Coefficients, Context, Rows, spans_of
 from zijax.numerics import linear, loops
 from zijax.numerics.arrays import Mask, Predictors, Values, moved
-from zijax.numerics.autoregression import Autoregression
 from zijax.numerics.differences import differentiate
-from zijax.numerics.groups import Codes, one_for_each, sum_by
+from zijax.numerics.groups import Codes, look_up, one_for_each, sum_by
 from zijax.numerics.library import xp
 from zijax.numerics.module import static
 from zijax.numerics.types import Array
 from zijax.solvers.joint import Joint
-from zijax.solvers.taylor import Taylor
+from zijax.solvers.taylor import Taylor, contract
 
 PART = "random"
 
@@ -77,7 +78,7 @@ class Latent(Joint):
 
     @property
     def approximation(self) -> "Latent | None":
-        is_costly = self.nodes ** self.blocks[0].size >= _MANY_NODES
+        is_costly = self.nodes ** self.blocks[0].rank >= _MANY_NODES
         return dataclasses.replace(self, nodes=1) if is_costly else None
 
     def in_unit(self, unit: Values) -> "Latent":
@@ -90,6 +91,15 @@ class Latent(Joint):
 
     def _units_of(self, block: Block) -> Float[Array, " effects"]:
         return xp.array([self.unit if p == self.parts[0] else 1.0 for p in block.parts])
+
+    def roots(self, parameters: list[Coefficients]) -> list[Array]:
+        """Each block's, in the units of the predictors."""
+        pairs = zip(self.blocks, parameters, strict=True)
+        return [block.root(own) / self._units_of(block)[:, None] for block, own in pairs]
+
+    def relation(self, rows: Rows, block: int) -> Relation | None:
+        """Of that block's levels, if the model keeps one."""
+        return None
 
     def origin(self, rows: Rows) -> Coefficients:
         """Effects of moderate size, which would be independent if their columns were centred."""
@@ -107,7 +117,8 @@ class Latent(Joint):
             sizes = xp.where(centred, 2 * spreads, xp.where(constant, 1, xp.hypot(means, spreads)))
             root = (xp.eye(block.size) - beside * centred * means) / sizes
             root = 0.5 * self._units_of(block)[:, None] * root
-            pieces.append(block.parameters_of(linear.cholesky(root @ root.T)))
+            root = linear.cholesky(root @ root.T)
+            pieces.append(block.covariance.start(root, self.relation(rows, k)))
         return xp.set_at(super().origin(rows), rows.spans(self)[PART], xp.concatenate(pieces))
 
     def units(self, rows: Rows) -> tuple[Codes, int]:
@@ -118,16 +129,14 @@ class Latent(Joint):
         return codes, self.blocks[outer].count
 
     def field(self, rows: Rows, coef: Coefficients) -> Field:
-        parameters, links, chain = self.parameters(coef[rows.spans(self)[PART]]), [], None
+        parameters, context = self.parameters(coef[rows.spans(self)[PART]]), rows.context
+        roots, links, serial = self.roots(parameters), [], None
         for k in self.arrangement.order:
-            block, context = self.blocks[k], rows.context
-            root = block.root(parameters[k]) / self._units_of(block)[:, None]
             arrays = (context.slopes[k], context.codes[k])
-            links.append(link_of(block, root, *arrays, self.random_parts))
-            if block.serial:
-                gaps = states_of(context, k, block)
-                chain = Autoregression.of(block.correlation(parameters[k]), gaps)
-        return Field(links, len(self.arrangement.sparse), chain, self.units(rows))
+            links.append(link_of(self.blocks[k], roots[k], *arrays, self.random_parts))
+            if self.blocks[k].serial:
+                serial = parameters[k], states_of(context, k, self.blocks[k])
+        return ArrangedField(links, self.units(rows), len(self.arrangement.sparse), serial)
 
     def expand(self, rows: Rows, coef: Coefficients) -> Expansion:
         parts, random, field = self.family.parts, self.random_parts, self.field(rows, coef)
@@ -173,7 +182,7 @@ class Latent(Joint):
 
     @property
     def _rule(self) -> tuple[np.ndarray, np.ndarray]:
-        return hermite_rule(self.nodes, self.blocks[0].size)
+        return hermite_rule(self.nodes, self.blocks[0].rank)
 
     def _at_nodes(self, rows: Rows, expansion: Expansion, coef: Coefficients) -> Taylor:
         """The rows' log-densities, with the nodes on a first axis."""
@@ -223,19 +232,16 @@ class Latent(Joint):
 
         return at
 
+    def _spans(self, length: Callable[[Block], int]) -> dict[int, slice]:
+        return spans_of({k: length(self.blocks[k]) for k in self.arrangement.order})
+
     def _by_parameters(self, rows: Rows, coef: Coefficients, found: Gradient) -> list[Array]:
         parameters, pieces = self.parameters(coef[rows.spans(self)[PART]]), {}
-        spans = spans_of({k: self.blocks[k].size for k in self.arrangement.order})
-        for k, span in spans.items():
-            block, by_correlation = self.blocks[k], xp.zeros(())
-            if block.serial and found.by_links is not None:
-                gaps, correlation = (
-                    states_of(rows.context, k, block),
-                    block.correlation(parameters[k]),
-                )
-                by_correlation = Autoregression.slopes(correlation, gaps) @ found.by_links
-            by_root = found.by_root[span, span] / self._units_of(block)[:, None]
-            pieces[k] = block.by_parameters(parameters[k], by_root, by_correlation)
+        down, across = self._spans(lambda b: b.size), self._spans(lambda b: b.rank)
+        for link, k in enumerate(self.arrangement.order):
+            by_root = found.by_root[down[k], across[k]] / self._units_of(self.blocks[k])[:, None]
+            own = self.blocks[k].covariance.by_parameters(parameters[k], by_root)
+            pieces[k] = own + found.by_priors.get(link, 0)
         return [pieces[k] for k in range(len(pieces))]
 
     def predictors_near(self, rows: Rows, coef: Coefficients) -> Callable[[Coefficients], tuple]:
@@ -248,13 +254,23 @@ class Latent(Joint):
 
         return at
 
+    def prior_covariances(self, rows: Rows, coef: Coefficients) -> Float[Array, "parts parts rows"]:
+        """Of what the effects add to each row's predictors, in a level drawn at random."""
+        parameters, terms = self.parameters(coef[rows.spans(self)[PART]]), []
+        for k, (block, root) in enumerate(zip(self.blocks, self.roots(parameters), strict=True)):
+            enters = np.equal.outer(block.parts, self.random_parts)[..., None]
+            loadings = mixed(root.T, enters * rows.context.slopes[k][:, None])
+            variance = block.covariance.level_variance(parameters[k])
+            terms.append(variance * contract(loadings[:, :, None], loadings))
+        return sum(terms[1:], terms[0])
+
     def unseen_covariances(self, rows: Rows, coef: Coefficients) -> Array:
         """Of each row's effects, were those of all levels with weight known."""
         field, size = self.field(rows, coef), len(self.random_parts)
         links = []
         for link in field.links:
             seen = sum_by(rows.weights, link.codes, link.shape[1]) > 0
-            pinned = PINNED * seen * xp.eye(len(link.root))[..., None]
+            pinned = PINNED * seen * xp.eye(link.shape[0])[..., None]
             links.append(link._replace(prior=link.prior + pinned))
         return dataclasses.replace(field, links=links).row_covariances(
             xp.zeros((size, size, rows.size))
@@ -263,26 +279,38 @@ class Latent(Joint):
     def group_effects(self, rows: Rows, coef: Coefficients) -> list[tuple[Array, Array]]:
         """For each block, its effects' modes and their standard deviations given the data."""
         field, mode, _, _, curvatures = self.posterior_near(rows, coef)(coef)
-        covariances = selected_inverse.by_row(field.factor(curvatures), field.links)
+        covariances, spans = (
+            field.covariances_by_row(field.factor(curvatures)),
+            self._spans(lambda block: block.rank),
+        )
         parameters, found = self.parameters(coef[rows.spans(self)[PART]]), {}
-        spans = spans_of({k: self.blocks[k].size for k in self.arrangement.order})
         for (k, span), effects, link in zip(spans.items(), mode, field.links, strict=True):
-            root = self.blocks[k].root(parameters[k])
-            by_row = xp.sqrt(xp.einsum("ia,abr,ib->ir", root, covariances[span, span], root))
-            spreads = [one_for_each(values, link.codes, link.shape[1]) for values in by_row]
-            found[k] = root @ effects, xp.stack(spreads)
+            root, levels = self.blocks[k].root(parameters[k]), rows.context.codes[k]
+            spreads = xp.sqrt(xp.einsum("ia,abr,ib->ir", root, covariances[span, span], root))
+            modes, spreads = (
+                xp.stack([one_for_each(line, levels, self.blocks[k].count) for line in by_row])
+                for by_row in (look_up(root @ effects, link.codes), spreads)
+            )
+            found[k] = modes, spreads
         return [found[k] for k in range(len(found))]
 
     def own_designs(self, size: int) -> dict[str, Float[np.ndarray, "columns rows"]]:
         return {PART: np.zeros((sum(block.width for block in self.blocks), size))}
 
+    @property
+    def level_counts(self) -> list[int]:
+        """The number of standardized effects in the sparse blocks, and in those that cross them."""
+        sizes = [block.rank * block.count for block in self.blocks]
+        return [sum(sizes[k] for k in chosen) for chosen in self.arrangement]
+
     def working_bytes(self, size: int) -> int:
-        sparse, crossing = (
-            sum(self.blocks[k].size * self.blocks[k].count for k in chosen)
-            for chosen in self.arrangement
+        sparse, crossing = self.level_counts
+        parts, nodes = len(self.family.parts), self.nodes ** self.blocks[0].rank
+        by_row = (
+            parts**4
+            + 2 * sum(block.size for block in self.blocks) ** 2
+            + (nodes + 4) * parts * (parts + 1) // 2
         )
-        parts, nodes = len(self.family.parts), self.nodes ** self.blocks[0].size
-        by_row = parts**4 + (nodes + 4) * parts * (parts + 1) // 2
         return 32 * size * by_row + 160 * crossing * (sparse + crossing)
 
     def suits(self, context: Context) -> Mask:
@@ -292,11 +320,17 @@ class Latent(Joint):
         checks += [xp.max(ranks(a, b)) == xp.max(a) for a, b in itertools.pairwise(chain)]
         return xp.all(xp.stack(checks))
 
+    def posterior_for_drawing(self, rows: Rows, coef: Coefficients) -> PyTree:
+        """What `before_drawing` must be given, to draw the effects given the data."""
+        with jax.enable_x64(True):
+            return _normal_posterior(self, rows, coef)
+
     def before_drawing(
         self, rows: Rows, coef: Coefficients, key: PRNGKeyArray, given: PyTree
     ) -> tuple[PRNGKeyArray, PyTree]:
         """`given` is what the effects add to the random parts, or their normal posterior."""
         field = self.field(rows, coef)
+        assert isinstance(field, ArrangedField)
         if isinstance(given, NormalPosterior):
             key, own = jax.random.split(key)
             spread = given.factor.spread(field.noise(own))
@@ -318,6 +352,12 @@ class Latent(Joint):
         is_first: Mask,
     ) -> tuple[Values, Predictors, PyTree]:
         return super().draw_next(draw, moved(eta, self.random_parts, given), None, state, is_first)
+
+
+@quick_jit
+def _normal_posterior(model: Latent, rows: Rows, coef: Coefficients) -> NormalPosterior:
+    found = model.posterior_near(rows.prepared_for(model), coef)(coef)
+    return NormalPosterior(found.mode, found.field.factor(found.curvatures))
 
 
 def _is_taylor(node: object) -> bool:

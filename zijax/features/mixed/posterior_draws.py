@@ -63,8 +63,10 @@ class _Chain:
         """A bold one steps as far as the prior would, which can reach a second mode."""
         for block, precision in enumerate(self.precisions):
             own = np.maximum(precision, 0) * (not is_bold)
-            if (chain := self.field.chain) is None or block > 0:
+            if (chain := self.field.priors.get(block)) is None:
                 self._step(block, 2 / xp.sqrt((own + 1) * len(own)), _standard_normal)
+                continue
+            if not isinstance(chain, Autoregression):
                 continue
             for parity in range(2):  # neighbouring states must not move together
                 sizes = (

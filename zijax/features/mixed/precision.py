@@ -31,7 +31,7 @@ _LEAST_PIVOT = 1e-2
 class BlockDesign(NamedTuple):
     """How a block's standardized effects enter the rows."""
 
-    root: Float[Array, "effects effects"]
+    root: Float[Array, "effects standardized"]
     """Takes them to the coefficients of the slopes."""
     slopes: Float[Array, "effects rows"]
     places: list[int]
@@ -50,7 +50,7 @@ def mixed(matrix: Array, vectors: Array) -> Array:
     return contract(matrix.T.reshape(*matrix.T.shape, *[1] * (vectors.ndim - 1)), vectors)
 
 
-def _summed(
+def summed(
     left: BlockDesign, curvatures: Curvatures, right: BlockDesign, add_up: Callable
 ) -> Array:
     """Z' W Z for the standardized effects: left effects, right effects, and the sums' own axes."""
@@ -88,7 +88,7 @@ def own_matrices(links: Sequence[BlockDesign], curvatures: Curvatures) -> Array:
         slopes=xp.concatenate([link.slopes for link in links]),
         places=[place for link in links for place in link.places],
     )
-    return _summed(whole, curvatures, whole, lambda v: sum_by(v, whole.codes, whole.shape[1]))
+    return summed(whole, curvatures, whole, lambda v: sum_by(v, whole.codes, whole.shape[1]))
 
 
 class Nested(NamedTuple):
@@ -191,7 +191,7 @@ def _crossing(
     left: BlockDesign, curvatures: Curvatures, right: BlockDesign
 ) -> Float[Array, "left right"]:
     empty = xp.zeros((left.shape[1], right.shape[1]), left.root.dtype)
-    found = _summed(left, curvatures, right, partial(xp.add_at, empty, (left.codes, right.codes)))
+    found = summed(left, curvatures, right, partial(xp.add_at, empty, (left.codes, right.codes)))
     return found.swapaxes(1, 2).reshape(np.prod(left.shape), -1)
 
 

@@ -66,7 +66,7 @@ def _of_population(model: Joint, rows: Rows, _: Coefficients, integrated: Values
         eta = for_each_row(rows.predictors(model.family, coef), rows.size)
         if integrated is None:
             return eta, None
-        spreads = spreads_of(model.field(rows, coef).prior_covariances)
+        spreads = spreads_of(model.prior_covariances(rows, coef))
         return {**eta, **{name: integrated * values for name, values in spreads.items()}}, None
 
     return at

@@ -1,10 +1,13 @@
 """Random-effect terms such as (1 + x | g): how they are read, and the blocks that they make."""
 
+import ast
 import re
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
-from zijax.errors import FormulaError
+from zijax.errors import FormulaError, suggestion
+from zijax.features.mixed.structures.base import Covariance, WrittenTerm
 from zijax.formula.parser import split, tokens
 from zijax.formula.syntax import NAME, STRING
 from zijax.problem.structure import Grouping, effect_label
@@ -25,6 +28,8 @@ class RandomTerm(NamedTuple):
     """Terms with one tag are correlated with each other."""
     independent: bool = False
     """Whether its own columns are uncorrelated, as after `||`."""
+    covariance: Covariance | None = None
+    """If it names a structure."""
 
 
 def _column(text: str, term: str) -> str:
@@ -51,25 +56,86 @@ def _read_term(part: str, term: str) -> Iterator[RandomTerm]:
         yield RandomTerm(part, effects, factor, tag, middle == [""])
 
 
-def take_random_terms(part: str, text: str) -> tuple[str, list[RandomTerm]]:
-    """The formula without them, and those terms."""
+def _with_options(
+    name: str, structure: Covariance, arguments: list[str]
+) -> tuple[Covariance, list[str]]:
+    """With the arguments that have no name."""
+    options, others = {}, []
+    for argument in arguments:
+        if not (named := re.fullmatch(r"(\w+)\s*=(?!=)\s*(.*)", argument, re.DOTALL)):
+            others.append(argument)
+            continue
+        if (key := named[1]) not in structure.options or key in options:
+            known = ", ".join(f"{own}=" for own in structure.options) or "none"
+            raise FormulaError(f"{name}() cannot take {key}= here. Its options are: {known}.")
+        try:
+            options[key] = ast.literal_eval(
+                named[2].replace("TRUE", "True").replace("FALSE", "False")
+            )
+        except (ValueError, SyntaxError):
+            raise FormulaError(f"In {name}(), {key}= must be a constant, not {named[2]}.") from None
+    return replace(structure, **options), others
+
+
+def _read_call(part: str, name: str, structure: Covariance, inside: str) -> Iterator[RandomTerm]:
+    structure, arguments = _with_options(name, structure, split(inside, ","))
+    if not structure.has_bar:
+        terms = [
+            RandomTerm(part, "1", tuple(_column(own, f"{name}({inside})") for own in arguments))
+        ]
+    elif len(arguments) == 1 and len(split(arguments[0], "|")) > 1:
+        terms = list(_read_term(part, arguments[0]))
+    else:
+        raise FormulaError(f"Cannot read {name}({inside}). Write it as {name}(0 + x | g).")
+    for term in terms:
+        if term.independent:
+            raise FormulaError(f"{name}() sets the correlations itself. Write a single '|' in it.")
+        own = structure.read(WrittenTerm(term.effects, term.factor, term.tag))
+        yield RandomTerm(part, own.effects, own.factor, own.tag, covariance=structure)
+
+
+def _terms_in(
+    part: str, name: str | None, inside: str, structures: Mapping[str, Covariance | None]
+) -> list[RandomTerm]:
+    """Those of one pair of brackets. `name` stands before them."""
+    has_bar = len(split(inside, "|")) > 1
+    if name is None or (name in ("us", "diag") and has_bar and name not in structures):
+        found = list(_read_term(part, inside)) if has_bar else []
+        return [term._replace(independent=True) for term in found] if name == "diag" else found
+    if (structure := structures.get(name)) is not None:
+        return list(_read_call(part, name, structure, inside))
+    if name not in structures and re.match(r"[01]\s*(\||\+[^|]*\|)", inside):
+        known = [key for key, own in structures.items() if own is not None]
+        raise FormulaError(
+            f"There is no covariance structure {name!r}. {suggestion(name, known)} A matrix or a "
+            f"structure of your own is passed as structures={{{name!r}: ...}}."
+        )
+    return []
+
+
+def take_random_terms(
+    part: str, text: str, structures: Mapping[str, Covariance | None]
+) -> tuple[str, list[RandomTerm]]:
+    """The formula without them, and those terms. A function of the user's has None."""
     text = _RANDOM_SMOOTH.sub(r"(1 | \1)", text)
     pieces, kept, place = list(tokens(text)), "", 0
     found: list[RandomTerm] = []
     words = ["+", *(match.group() for match, _ in pieces), "+"]
     for first, (match, depth) in enumerate(pieces):
-        if (match.group(), depth) != ("(", 1) or re.fullmatch(NAME, words[first]):
+        if (match.group(), depth) != ("(", 1):
             continue
+        name = words[first] if re.fullmatch(NAME, words[first]) else None
         last = next(k for k in range(first, len(pieces)) if pieces[k][1] == 0)
-        if len(split(term := text[match.end() : pieces[last][0].start()].strip(), "|")) == 1:
+        inside = text[match.end() : pieces[last][0].start()].strip()
+        if not (terms := _terms_in(part, name, inside, structures)):
             continue
+        first -= name is not None
         if words[first] != "+" or words[last + 2] not in "+-":
-            raise FormulaError(f"In {text!r}, ({term}) must stand alone, added with '+'.")
-        found += _read_term(part, term)
-        kept, place = (
-            kept + text[place : match.start()].rstrip().removesuffix("+").rstrip(),
-            pieces[last][0].end(),
-        )
+            term = f"{name or ''}({inside})"
+            raise FormulaError(f"In {text!r}, {term} must stand alone, added with '+'.")
+        found += terms
+        kept += text[place : pieces[first][0].start()].rstrip().removesuffix("+").rstrip()
+        place = pieces[last][0].end()
     if not found:
         return text, []
     rest = (kept + text[place:]).strip().removeprefix("+").strip()
@@ -81,10 +147,13 @@ def check_terms(terms: Sequence[RandomTerm]) -> None:
         raise FormulaError(
             f"A random effect cannot hold a lag, as {lagged[0].replace('`', '')!r} does."
         )
-    factors: dict[str | None, frozenset[str]] = {}
+    tagged: dict[str | None, RandomTerm] = {}
     for term in (term for term in terms if term.tag):
-        if factors.setdefault(term.tag, frozenset(term.factor)) != frozenset(term.factor):
+        first = tagged.setdefault(term.tag, term)
+        if frozenset(first.factor) != frozenset(term.factor):
             raise FormulaError(f"The tag {term.tag!r} joins effects of different groups.")
+        if first.covariance != term.covariance:
+            raise FormulaError(f"The tag {term.tag!r} joins terms of different structures.")
 
 
 def slopes_name(index: int) -> str:
@@ -98,12 +167,16 @@ class Effect(NamedTuple):
     set: int
 
 
-def groupings(terms: tuple[RandomTerm, ...]) -> list[Grouping]:
-    """One for all the terms of each factor."""
-    found: dict[frozenset[str], Grouping] = {}
+def groupings(terms: tuple[RandomTerm, ...]) -> list[tuple[Grouping, Covariance | None]]:
+    """One for all the plain terms of each factor, and one for each other term or tag."""
+    found: dict[object, tuple[Grouping, Covariance | None]] = {}
     for index, term in enumerate(terms):
-        factor, designs = found.get(frozenset(term.factor), Grouping(term.factor))
-        found[frozenset(factor)] = Grouping(factor, (*designs, slopes_name(index)))
+        own, new = term.covariance, Grouping(term.factor)
+        if own is not None and own.relates_levels:
+            new = Grouping(term.factor, (), own.measured(term.factor), own.positions)
+        key = frozenset(term.factor) if own is None else term.tag or index
+        grouping = found[key][0] if key in found else new
+        found[key] = grouping._replace(designs=(*grouping.designs, slopes_name(index))), own
     return list(found.values())
 
 

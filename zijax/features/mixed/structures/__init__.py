@@ -1,0 +1,1 @@
+"""How random effects covary: one structure a file."""
