@@ -61,6 +61,11 @@ def _kind(leaf: ArrayLike) -> Hashable:
     return type(leaf).__name__
 
 
+def _on_the_host(leaf: jax.Array) -> np.ndarray | jax.Array:
+    """NumPy has no type for a random key, which only other programs will read."""
+    return np.asarray(leaf) if isinstance(leaf.dtype, np.dtype) else leaf
+
+
 def _uncompiled(function: Callable[..., PyTree], example: list[ArrayLike]) -> Executable:
     """Inside a user's own transformation, or while they debug with `jax.disable_jit`."""
     function = fused()(function)
@@ -148,9 +153,9 @@ class Jitted(Generic[Result]):
         return self.function(*arguments) if on_host() else self(*arguments)
 
     def if_host(self, *arguments: PyTree) -> Result:
-        """For a loop of tiny steps, which the host compiles alone. A fused program takes it in."""
+        """For JAX code, such as a draw, that the host compiles alone and a fused program holds."""
         if on_host():
-            return jax.tree.map(np.asarray, self(*arguments))
+            return jax.tree.map(_on_the_host, self(*arguments))
         return self.function(*arguments)
 
     def trace(self, *arguments: PyTree) -> jax.stages.Traced:

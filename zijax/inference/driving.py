@@ -4,7 +4,7 @@ The choice rests on the problem alone, never on what is compiled already, so tha
 depend on what ran before it.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 
 import jax
@@ -12,12 +12,23 @@ import jax
 from zijax.compilation.host import fused, host
 from zijax.compilation.jit import Effort
 from zijax.compilation.users_code import unchanging_code
+from zijax.errors import ModelError
 from zijax.models.rows import HOST_ROWS, Rows
 from zijax.numerics import blas, hardware
 from zijax.parallel.columns import can_pad_columns
+from zijax.parallel.devices import Devices
 from zijax.problem.problem import Problem
 
 MOST_ROWS = {Effort.LEAST: 2**18, Effort.SOME: 2**20}
+HOST_BATCH_ROWS = 2**19
+"""The most rows that a batch fits on the host by choice, over all its fits."""
+_ROWS_A_FIT = 2048
+"""On the host, Python's share of a fit takes as long as so many rows."""
+
+
+def needs_host(problem: Problem) -> bool:
+    """Whether no fused program can fit it."""
+    return any(feature.needs_host for feature in problem.features)
 
 
 def suits_host(problem: Problem) -> bool:
@@ -48,10 +59,47 @@ def effort_for(problem: Problem, fits: int, size: int) -> Effort:
 @contextmanager
 def driving(problem: Problem, may_use_host: bool = True) -> Iterator[Rows]:
     """Run solvers with the driver that suits this problem. It gives the rows for them to take."""
-    needs_host = any(feature.needs_host for feature in problem.features)
-    if not (needs_host or (may_use_host and suits_host(problem))):
+    if not (needs_host(problem) or (may_use_host and suits_host(problem))):
         with fused(), jax.enable_x64(True), unchanging_code():
             yield problem.rows
         return
     with host(), blas.one_thread() if _has_small_matrices(problem) else nullcontext():
         yield problem.host_rows
+
+
+def batch_suits_host(problems: Sequence[Problem], fits: float, size: int) -> bool:
+    """Whether so many fits to `size` rows end on the host before a fused batch has compiled."""
+    width = max(problem.rows.width for problem in problems)
+    rows = fits * (_ROWS_A_FIT + size * max(1, width / 16) ** 2)
+    return size <= HOST_ROWS and rows <= HOST_BATCH_ROWS
+
+
+@contextmanager
+def driving_batch(
+    problems: Sequence[Problem],
+    fits: float,
+    size: int,
+    batch_size: int | None = None,
+    devices: Devices | None = None,
+    is_newton: bool = True,
+) -> Iterator[None]:
+    """Run replicates with the driver that suits so many `fits` in all, each to `size` rows.
+
+    A `batch_size` or a mesh that the user gave asks for a fused program. So does any method but
+    Newton's, whose many short steps are slow in Python.
+    """
+    asked = (
+        "batch_size=" if batch_size is not None else "mesh=" if devices and devices.given else ""
+    )
+    is_bound = any(map(needs_host, problems))
+    if is_bound and asked:
+        raise ModelError(
+            f"{asked} is not available for this model, whose replicates are fitted one at a time "
+            "and not on a device. Leave it out."
+        )
+    if not (is_bound or (is_newton and not asked and batch_suits_host(problems, fits, size))):
+        with fused():
+            yield
+        return
+    with host(), blas.one_thread() if all(map(_has_small_matrices, problems)) else nullcontext():
+        yield

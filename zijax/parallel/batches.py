@@ -1,4 +1,7 @@
-"""Run one function over many replicate numbers. Bootstraps and studies all go through here."""
+"""Run one function over many replicate numbers. Bootstraps and studies all go through here.
+
+Inside `host()` the replicates run in a Python loop, and otherwise as one fused program.
+"""
 
 import sys
 import time
@@ -22,7 +25,6 @@ from zijax.compilation.jit import JITS, Effort, fast_jit
 from zijax.models.rows import AXIS
 from zijax.numerics import hardware, loops
 from zijax.numerics.arrays import Mask
-from zijax.numerics.library import xp
 from zijax.numerics.types import Array
 from zijax.parallel.devices import Devices
 from zijax.parallel.memory import available_bytes, require_memory
@@ -156,6 +158,17 @@ def compile_ahead(
     return jax.tree.map(lambda like: np.zeros((count, *like.shape[1:]), like.dtype), shapes)
 
 
+def _in_turn(
+    replicate: Replicate[Plan, Result], plan: Plan, indices: np.ndarray, bar: "tqdm.std.tqdm"
+) -> Iterator[Result]:
+    for place, index in enumerate(indices):
+        result = replicate(plan, index)
+        if place == 0 and not bar.disable:
+            bar.unpause()  # the first one compiles the kernels
+        yield result
+        bar.update(1)
+
+
 def stream_replicates(
     replicate: Replicate[Plan, Result],
     plan: Plan,
@@ -172,6 +185,10 @@ def stream_replicates(
 
     The sizes in bytes are those of one replicate. Close the stream if you leave it early.
     """
+    if on_host():
+        for place, result in enumerate(_in_turn(replicate, plan, indices, bar)):
+            yield indices[place : place + 1], loops.stacked([result])
+        return
     capacity = _capacity(width, output_bytes)
     local, lanes = (
         devices.local,
@@ -251,7 +268,7 @@ def run_replicates(
     if on_host():
         require_memory(2 * count * output_bytes, f"{count:,} {label}", "Ask for fewer.")
         with progress_bar(count, label, progress) as bar:
-            return loops.stacked([(replicate(plan, i), bar.update())[0] for i in xp.arange(count)])
+            return loops.stacked([*_in_turn(replicate, plan, np.arange(count), bar)])
     width = min(width or default_width(working_bytes), count)
     require_memory(
         2 * count * output_bytes + width * working_bytes,

@@ -11,6 +11,7 @@ import pandas as pd
 from zijax.compilation.jit import quick_jit
 from zijax.errors import check_choice, check_level, warn
 from zijax.formula.columns import Factor
+from zijax.inference.driving import driving
 from zijax.inference.fitted import Fitted, Square, cluster_codes, sandwich_covariance
 from zijax.inference.functions import Function, LabelledFunction
 from zijax.inference.sampling import few_clusters
@@ -267,9 +268,9 @@ class BaseBootstrap:
     def _acceleration(self, slopes: np.ndarray) -> np.ndarray:
         problem, bare_maximum = self._fitted.problem, self._fitted.bare_maximum
         codes = None if self._clusters is None else cluster_codes(problem, self._clusters)
-        with jax.enable_x64(True):
-            moves, copies = map(
-                np.asarray, _unit_influences(problem.dependence, problem.rows, bare_maximum, codes)
-            )
+        with driving(problem) as rows:
+            codes = None if codes is None else codes[: rows.size]
+            found = _unit_influences.if_fused(problem.dependence, rows, bare_maximum, codes)
+        moves, copies = map(np.asarray, found)
         with np.errstate(all="ignore"):
             return np.asarray(intervals.acceleration(slopes @ moves, copies))

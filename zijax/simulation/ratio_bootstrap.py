@@ -3,7 +3,6 @@
 import dataclasses
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
@@ -12,13 +11,13 @@ from zijax.families import Family
 from zijax.hypotheses.likelihood_ratio import NAME, observed_ratio
 from zijax.hypotheses.nesting import Nesting
 from zijax.hypotheses.result import TIE, HypothesisTest
-from zijax.inference.driving import effort_for
+from zijax.inference.driving import driving_batch, effort_for
 from zijax.inference.fitted import Fitted
 from zijax.models.rows import Rows
 from zijax.numerics.arrays import namespace
+from zijax.numerics.library import xp
 from zijax.numerics.types import Array
 from zijax.parallel.batches import run_replicates
-from zijax.problem.operations import Operation
 from zijax.simulation.redrawing import Recursion
 from zijax.simulation.resampling import Plan, refit
 from zijax.simulation.schemes import make_plan, working_bytes
@@ -44,8 +43,8 @@ class RatioPlan(NamedTuple):
 def ratio_of(null: Maximum, full: Maximum) -> Scalar:
     """NaN if either fit failed. A supremum is never below the null's; a smoothed fit can be."""
     valid = reached_supremum(null.status) & reached_supremum(full.status)
-    least = -jnp.inf if null.smoothing or full.smoothing else 0
-    return jnp.where(valid, jnp.maximum(2 * (full.loglik - null.loglik), least), jnp.nan)
+    least = -np.inf if null.smoothing or full.smoothing else 0
+    return xp.where(valid, xp.maximum(2 * (full.loglik - null.loglik), least), np.nan)
 
 
 def ratio_plan(
@@ -69,17 +68,17 @@ def upper_share(
     draws: Float[Array, "replicates *statistics"], observed: Array | float, tie: Array | float = TIE
 ) -> Float[Array, "*statistics"]:
     """The Monte Carlo p-value, which counts the observed data as one more draw."""
-    xp = namespace(draws)
-    usable = xp.sum(~xp.isnan(draws), axis=0)
-    share = (1 + xp.sum(draws >= observed - tie, axis=0)) / (1 + usable)
-    return xp.where((usable > 0) & ~xp.isnan(observed), share, xp.nan)
+    own = namespace(draws)
+    usable = own.sum(~own.isnan(draws), axis=0)
+    share = (1 + own.sum(draws >= observed - tie, axis=0)) / (1 + usable)
+    return own.where((usable > 0) & ~own.isnan(observed), share, np.nan)
 
 
 def bootstrap_test(
     null: Fitted, full: Fitted, nesting: Nesting, count: int, seed: int, progress: bool | None
 ) -> HypothesisTest:
     if full.problem.likelihood_penalty is not None:
-        full.problem.features.require(Operation.BOOTSTRAP)
+        raise ModelError("A penalized ratio test has no bootstrap. Leave out bootstrap=.")
     statistic = observed_ratio(null, full)
     if full.cov != "observed":
         raise ModelError(
@@ -93,16 +92,17 @@ def bootstrap_test(
         null.problem.solver(plan.solver),
         full.problem.solver(),
     ]
-    draws = run_replicates(
-        ratio_replicate,
-        ratio_plan(plan, solvers, full.problem.model, rows, larger.recursion),
-        count,
-        working_bytes=2 * working_bytes(full, rows),
-        output_bytes=8,
-        progress=progress,
-        label="bootstrap",
-        effort=max(effort_for(fit.problem, 2 * count, rows.size) for fit in (null, full)),
-    )
+    with driving_batch([null.problem, full.problem], 2 * count, rows.size):
+        draws = run_replicates(
+            ratio_replicate,
+            ratio_plan(plan, solvers, full.problem.model, rows, larger.recursion),
+            count,
+            working_bytes=2 * working_bytes(full, rows),
+            output_bytes=8,
+            progress=progress,
+            label="bootstrap",
+            effort=max(effort_for(fit.problem, 2 * count, rows.size) for fit in (null, full)),
+        )
     notes = []
     if failed := np.isnan(draws).sum():
         notes.append(f"{failed} of {count} replicates failed, and take no part in the p-value.")

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
+from zijax.compilation.jit import unoptimized_jit
 from zijax.errors import FormulaError, ModelError
 from zijax.families import Family
 from zijax.formula.columns import Column
@@ -14,7 +15,7 @@ from zijax.formula.scaling import scaled
 from zijax.formula.traced import trace_designs, with_factors
 from zijax.models.drawing import Columns, Lagged, draw_rows, outcomes_of
 from zijax.models.rows import Coefficients, Context, Rows
-from zijax.numerics.arrays import Predictors
+from zijax.numerics.arrays import Predictors, Values
 from zijax.parallel.padding import pad_all
 from zijax.parallel.programs import Program
 from zijax.problem.problem import Problem
@@ -51,9 +52,14 @@ class Recursion(NamedTuple):
 
     def following(self, rows: Rows) -> Rows:
         """With the designs that their responses imply."""
-        outcomes = outcomes_of(rows.response, rows.offsets.get("trials"), len(self.lagged.sources))
-        designs, offsets = self.designs(self.lagged.given(outcomes))
+        designs, offsets = _implied.if_host(self, rows.response, rows.offsets.get("trials"))
         return rows.replace(designs=designs, offsets=rows.offsets | offsets)
+
+
+@unoptimized_jit
+def _implied(recursion: Recursion, y: Values, trials: Values | None) -> tuple[dict, dict]:
+    lagged, designs = recursion
+    return designs(lagged.given(outcomes_of(y, trials, len(lagged.sources))))
 
 
 def recursion_of(

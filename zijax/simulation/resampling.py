@@ -1,15 +1,25 @@
-"""One bootstrap replicate as a pure function: resample, refit, and take standard errors."""
+"""One bootstrap replicate as a pure function: resample, refit, and take standard errors.
 
+It serves both drivers. The draws are always JAX's, so that a seed gives both the same data.
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Bool, Float, Int, PRNGKeyArray
+import numpy as np
+from jaxtyping import Bool, Float, Int, PRNGKeyArray, PyTree
 
+from zijax.compilation.host import on_host
+from zijax.compilation.jit import unoptimized_jit
 from zijax.families import Family
 from zijax.models.rows import Coefficients, Rows
-from zijax.numerics.arrays import Values
+from zijax.numerics import loops
+from zijax.numerics.arrays import Mask, Values
+from zijax.numerics.library import xp
 from zijax.numerics.module import Module, static
 from zijax.numerics.types import Array
 from zijax.parallel.seeds import replicate_key
@@ -95,28 +105,76 @@ def draw_response(plan: Plan, index: Int[Array, ""]) -> Float[Array, "*each rows
     return redraw(plan.model, plan.rows, plan.coef, replicate_key(plan.key, index)).response
 
 
+@unoptimized_jit
+def _redrawn(
+    model: Family,
+    rows: Rows,
+    coef: Coefficients,
+    recursion: Recursion | None,
+    key: PRNGKeyArray,
+    index: Int[Array, ""],
+) -> dict[str, PyTree]:
+    """The fields of the rows that change."""
+    rows = redraw(model, rows, coef, replicate_key(key, index), recursion)
+    names = ["response"] if recursion is None else ["response", "designs", "offsets"]
+    return {name: getattr(rows, name) for name in names}
+
+
+def _simulated(plan: Plan, index: Int[Array, ""]) -> Rows:
+    model, rows, coef = plan.model, plan.rows, plan.coef
+    if on_host() and plan.recursion is None and dependence_of(model).is_independent:
+        # Given the predictors in place of the designs, one program serves every formula.
+        eta = {k: np.broadcast_to(v, rows.size) for k, v in rows.predictors(model, coef).items()}
+        bare = dict.fromkeys(model.parts, np.empty((0, rows.size)))
+        rows, coef = Rows(None, rows.weights, {**bare}, {**eta}), coef[:0]
+    return plan.rows.replace(**_redrawn.if_host(model, rows, coef, plan.recursion, plan.key, index))
+
+
+@unoptimized_jit
+def _repeats(sampling: Sampling, like: Values, key: PRNGKeyArray, index: Int[Array, ""]) -> Values:
+    return sampling.draw(replicate_key(key, index), like)
+
+
+def unless_failed(valid: Mask, compute: Callable[[], Array], *shape: int) -> Array:
+    """For what follows a fit. A fused program runs on through NaN, where NumPy may raise."""
+    return np.full(shape, np.nan) if on_host() and not valid else compute()
+
+
 def refit(plan: Plan, index: Int[Array, ""]) -> tuple[Rows, Maximum, Values | None]:
     """The resampled rows, their fit, and how often each unit of the sampling was drawn."""
     model, sampling, rows, repeats = plan.model, plan.sampling, plan.rows, None
     if plan.drawn is not None:
         rows = rows.replace(response=plan.drawn[index])
     elif sampling is None:
-        rows = redraw(model, rows, plan.coef, replicate_key(plan.key, index), plan.recursion)
+        rows = _simulated(plan, index)
     else:
-        repeats = sampling.draw(replicate_key(plan.key, index), rows.weights)
+        repeats = _repeats.if_host(sampling, rows.weights, plan.key, index)
         rows = dependence_of(model).resampled(rows, repeats, sampling.clusters)
-    start = plan.coef
-    if not isinstance(plan.interior, StaticFlag):
-        start = jax.lax.cond(
-            plan.interior, lambda: start, lambda: plan.solver.first_guess(model, rows)
-        )
-    elif not plan.interior.value:
-        start = plan.solver.first_guess(model, rows)
-    return rows, estimate(model, rows, start, plan.solver), repeats
+    return rows, estimate(model, rows, _start(plan, rows), plan.solver), repeats
+
+
+def _start(plan: Plan, rows: Rows) -> Coefficients | None:
+    if plan.solver.penalty is not None:
+        return None  # its maximum may be a local one, which its own start is made to find
+    guess = partial(plan.solver.first_guess, plan.model, rows)
+    if isinstance(plan.interior, StaticFlag):
+        return plan.coef if plan.interior.value else guess()
+    return loops.cond(plan.interior, lambda: plan.coef, guess)
 
 
 def replicate(plan: Plan, index: Int[Array, ""]) -> Replicates:
     return report_refit(plan, *refit(plan, index))
+
+
+def sandwich_of(
+    model: Family,
+    rows: Rows,
+    maximum: Maximum,
+    clusters: Int[Array, " rows"] | None = None,
+    repeats: Values | None = None,
+) -> Matrix:
+    compute = partial(dependence_of(model).sandwich, rows, maximum, clusters, repeats)
+    return unless_failed(reached_supremum(maximum.status), compute, *maximum.covariance.shape)
 
 
 def report_refit(plan: Plan, rows: Rows, maximum: Maximum, repeats: Values | None) -> Replicates:
@@ -124,10 +182,10 @@ def report_refit(plan: Plan, rows: Rows, maximum: Maximum, repeats: Values | Non
     # The standard errors make the same assumptions as the resampling.
     covariance = maximum.covariance
     if sampling is not None and sampling.clusters is None:
-        covariance = dependence_of(model).sandwich(rows, maximum)
+        covariance = sandwich_of(model, rows, maximum)
     elif sampling is not None:
         whole = rows.replace(weights=plan.rows.weights)
-        covariance = dependence_of(model).sandwich(whole, maximum, sampling.clusters, repeats)
+        covariance = sandwich_of(model, whole, maximum, sampling.clusters, repeats)
     return report(maximum, covariance, plan.transform, plan.keep_covariance)
 
 
@@ -138,13 +196,13 @@ def report(
     keep_covariance: bool = False,
 ) -> Replicates:
     """A fit in the user's coefficients."""
-    halfway = jnp.matmul(transform, covariance, precision="highest")
-    se = jnp.sqrt(jnp.maximum(jnp.sum(halfway * transform, axis=1), 0))
-    coef = jnp.sum(transform * maximum.coef, axis=1)
+    halfway = xp.matmul(transform, covariance, precision="highest")
+    se = xp.sqrt(xp.maximum(xp.sum(halfway * transform, axis=1), 0))
+    coef = xp.sum(transform * maximum.coef, axis=1)
     return Replicates(
-        jnp.where(reached_supremum(maximum.status), coef, jnp.nan),
-        jnp.where(maximum.undetermined(transform), jnp.inf, se),
-        jnp.sum(transform * jnp.asarray(maximum.drift), axis=1),
+        xp.where(reached_supremum(maximum.status), coef, xp.nan),
+        xp.where(maximum.undetermined(transform), xp.inf, se),
+        xp.sum(transform * xp.asarray(maximum.drift), axis=1),
         maximum.loglik,
         maximum.status,
         maximum.steps,

@@ -4,13 +4,13 @@ import dataclasses
 
 import numpy as np
 
-from zijax.compilation.host import host
+from zijax.compilation.host import host, on_host
 from zijax.compilation.jit import Effort
 from zijax.errors import DataError, ModelError, check_choice
 from zijax.formula.columns import Factor, as_factor, is_missing
 from zijax.formula.inputs import ColumnLike
 from zijax.formula.reading import to_labels
-from zijax.inference.driving import MOST_ROWS, effort_for
+from zijax.inference.driving import MOST_ROWS, driving_batch, effort_for
 from zijax.inference.fitted import Fitted, cluster_codes
 from zijax.models.rows import Rows
 from zijax.models.wrapper import Wrapper
@@ -121,6 +121,7 @@ def _is_weak(fitted: Fitted) -> bool:
         if (
             problem.parameters.in_smooth.any()
             or problem.restriction
+            or problem.likelihood_penalty is not None
             or SecondStarts.of(problem.model, rows) is None
         ):
             return False
@@ -221,9 +222,22 @@ def run_plan(
     progress: bool | None,
     devices: Devices,
 ) -> Replicates:
-    width, problem = len(plan.transform), fitted.problem
     is_newton = plan.solver.method == "newton"
-    effort = effort_for(problem, count, plan.rows.size) if is_newton else Effort.FULL
+    with driving_batch([fitted.problem], count, plan.rows.size, batch_size, devices, is_newton):
+        return _run_plan(fitted, plan, count, batch_size, progress, devices)
+
+
+def _run_plan(
+    fitted: Fitted,
+    plan: Plan,
+    count: int,
+    batch_size: int | None,
+    progress: bool | None,
+    devices: Devices,
+) -> Replicates:
+    width, effort = len(plan.transform), Effort.FULL
+    if plan.solver.method == "newton" and not on_host():
+        effort = effort_for(fitted.problem, count, plan.rows.size)
     # Padding slows each replicate, which a long run would feel more than a compilation.
     if is_short := effort < Effort.FULL and plan.recursion is None:
         plan = _with_padded_columns(plan)

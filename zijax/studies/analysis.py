@@ -38,6 +38,7 @@ class Analysis:
         max_steps: int | None = None,
         smoothing: SmoothingLike | None = None,
         quadrature: int | None = None,
+        firth: bool = False,
         **arguments: Unpack[ModelKeywords],
     ):
         if not (cluster is None or isinstance(cluster, str)):
@@ -49,6 +50,7 @@ class Analysis:
                 cluster=cluster,
                 smoothing=smoothing,
                 quadrature=quadrature,
+                firth=firth,
             )
         )
         cluster = clusters_for(self._specification, cluster)

@@ -10,13 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Int, PRNGKeyArray
 
-from zijax.compilation.jit import Effort
+from zijax.compilation.host import host, on_host
+from zijax.compilation.jit import Effort, unoptimized_jit
 from zijax.compilation.users_code import digests_of
 from zijax.errors import ModelError
 from zijax.hypotheses.nesting import require_same_rows
 from zijax.inference.driving import effort_for
 from zijax.inference.profile import require_profile
 from zijax.models.rows import spans_of
+from zijax.numerics.library import xp
 from zijax.numerics.module import Module, static
 from zijax.numerics.types import Array
 from zijax.parallel.padding import padded_size
@@ -29,12 +31,12 @@ from zijax.solvers.maximum import Maximum
 from zijax.solvers.status import reached_supremum
 from zijax.studies.analysis import Analysis
 from zijax.studies.estimands import true_coefficients
-from zijax.studies.fitting import AnalysisFit, Fitter, make_fitter, pilot_problem
+from zijax.studies.fitting import AnalysisFit, Fitter, Sample, make_fitter, pilot_problem
 from zijax.studies.generation import Data, Generator, Setting
 from zijax.studies.nested import Intervals, limits_of
 from zijax.studies.planned import PlannedTest, PreparedTest, Tester, prepare_test
 from zijax.studies.record import Results
-from zijax.studies.statistics import Law, Replicate, ReplicateFit, compute_statistics
+from zijax.studies.statistics import Law, Replicate, ReplicateFit, compute_statistics, for_program
 from zijax.studies.truth import GridKey, TrueValues
 
 
@@ -49,12 +51,22 @@ class Experiment(Module):
     widths: tuple[tuple[str, tuple[tuple[str, int], ...]], ...] = static()
     """For each analysis, its name and each part's number of coefficients."""
 
+    def draw(self, index: Int[Array, ""]) -> tuple[Data, list[Sample]]:
+        data = self.generator(self.values, self.key, index)
+        pairs = zip(self.fitters, data.designs, strict=False)
+        return data, [fitter.sample_of(data.columns, designs) for fitter, designs in pairs]
+
     def fit(
         self, index: Int[Array, ""], maxima: list[Maximum] | None = None
     ) -> tuple[Data, list[AnalysisFit]]:
-        data = self.generator(self.values, self.key, index)
-        each = zip(self.fitters, data.designs, maxima or repeat(None), strict=False)
-        return data, [fitter(data.columns, designs, maximum) for fitter, designs, maximum in each]
+        data, samples = _drawn.if_host(self, index)
+        each = zip(self.fitters, samples, maxima or repeat(None), strict=False)
+        return data, [fitter(sample, maximum) for fitter, sample, maximum in each]
+
+    def for_statistics(self, fits: list[AnalysisFit]) -> list[AnalysisFit]:
+        if not on_host():
+            return fits
+        return [for_program(fit, own.model) for fit, own in zip(fits, self.fitters, strict=True)]
 
     def view(self, data: Data, fits: list[AnalysisFit]) -> Replicate:
         named = {
@@ -69,28 +81,35 @@ class Experiment(Module):
         )
 
 
+_drawn = unoptimized_jit(Experiment.draw)
+
+
+@unoptimized_jit
+def _statistics(experiment: Experiment, data: Data, fits: list[AnalysisFit]) -> list[Array]:
+    assert experiment.statistics is not None
+    return experiment.statistics(experiment.view(data, fits))
+
+
 def run_replicate(experiment: Experiment, index: Int[Array, ""]) -> dict[str, Array]:
     return row_of(experiment, *experiment.fit(index))
 
 
 def row_of(experiment: Experiment, data: Data, fits: list[AnalysisFit]) -> dict[str, Array]:
     """The keys are part of the checkpoint format."""
-    # All analyses and tests resample with one key each, so adding one changes no other's results.
-    interval_key, test_key = jax.random.split(data.key)
     row = {}
     for k, fit in enumerate(fits):
         reported = fit.reported
         row[f"estimate/{k}"], row[f"se/{k}"] = limits_of(reported), reported.se
-        row[f"loglik/{k}"] = jnp.where(reached_supremum(reported.status), reported.loglik, jnp.nan)
-        row[f"status/{k}"] = reported.status.astype(jnp.int8)
+        row[f"loglik/{k}"] = xp.where(reached_supremum(reported.status), reported.loglik, np.nan)
+        row[f"status/{k}"] = xp.asarray(reported.status).astype(np.int8)
         if fit.maximum.smoothing is not None:
-            row[f"df/{k}"] = jnp.asarray(fit.maximum.df)
-        for method, ends in experiment.intervals(fit, interval_key).items():
+            row[f"df/{k}"] = xp.asarray(fit.maximum.df, float)
+        for method, ends in experiment.intervals(fit, data.interval_key).items():
             row[f"{method}/{k}"] = ends
     for k, tester in enumerate(experiment.testers):
-        row[f"test/{k}"] = tester(fits, data.designs, test_key)
+        row[f"test/{k}"] = tester(fits, data.designs, data.test_key)
     if experiment.statistics is not None:
-        values = experiment.statistics(experiment.view(data, fits))
+        values = _statistics.if_host(experiment, data, experiment.for_statistics(fits))
         row |= {f"statistic/{k}": value for k, value in enumerate(values)}
     return row
 
@@ -174,8 +193,19 @@ class PreparedStudy:
             test.reference is None for test in self.tests
         )
 
+    @property
+    def is_newton(self) -> bool:
+        return all(fitter.solver.method == "newton" for fitter in self.experiment.fitters)
+
+    @property
+    def fits(self) -> int:
+        """About how many one replicate makes."""
+        intervals = self.experiment.intervals
+        own = sum(intervals.fits(len(p.parameters.labels)) + 1 for p in self.problems.values())
+        return own + sum(tester.fits for tester in self.experiment.testers)
+
     def effort(self, replicates: int) -> Effort:
-        if self.is_nested or any(f.solver.method != "newton" for f in self.experiment.fitters):
+        if self.is_nested or not self.is_newton:
             return Effort.FULL
         fits, size = replicates * len(self.problems), padded_size(self.setting.size)
         return max(effort_for(p, fits, size) for p in self.problems.values())
@@ -209,6 +239,15 @@ class PreparedStudy:
         }
 
 
+def _shapes_of_view(experiment: Experiment) -> Replicate:
+    if all(fitter.shaping is None for fitter in experiment.fitters):
+        return jax.eval_shape(lambda own: own.view(*own.fit(jnp.zeros((), int))), experiment)
+    with host():  # such a fit cannot be traced, so one is made
+        data, fits = experiment.fit(np.zeros((), int))
+        fits = experiment.for_statistics(fits)
+    return jax.eval_shape(Experiment.view, experiment, data, fits)
+
+
 def prepare(setting: Setting, protocol: StudyPlan, seed: int) -> PreparedStudy:
     analyses, names = protocol.analyses, list(protocol.analyses)
     if protocol.intervals.resample == "cluster" and not all(a._cluster for a in analyses.values()):
@@ -231,7 +270,9 @@ def prepare(setting: Setting, protocol: StudyPlan, seed: int) -> PreparedStudy:
         place = None if prepared.designs is None else len(recipes)
         recipes += [] if prepared.designs is None else [prepared.designs.recipe]
         tests.append(prepared)
-        testers.append(Tester(prepared.compute, tuple(map(names.index, used)), place))
+        testers.append(
+            Tester(prepared.compute, tuple(map(names.index, used)), place, prepared.fits)
+        )
 
     generator, column = (
         setting.generator(recipes),
@@ -252,7 +293,7 @@ def prepare(setting: Setting, protocol: StudyPlan, seed: int) -> PreparedStudy:
     if protocol.statistics:
         compute = partial(compute_statistics, protocol.statistics)
         with jax.enable_x64(True):
-            view = jax.eval_shape(lambda own: own.view(*own.fit(jnp.zeros((), int))), experiment)
+            view = _shapes_of_view(experiment)
             extra = 8 * sum(value.size for value in jax.eval_shape(compute, view))
         experiment = replace(experiment, statistics=Program.of(compute, view))
     return PreparedStudy(setting, experiment, problems, tests, extra)

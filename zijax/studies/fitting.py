@@ -1,6 +1,7 @@
-"""Fit one analysis to one replicate on the device, and set that up for a sample size."""
+"""Fit one analysis to one replicate, with either driver, and set that up for a sample size."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import jax
@@ -8,20 +9,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from zijax.errors import ModelError, check_choice
+from zijax.compilation.host import on_host
+from zijax.errors import DataError, ModelError, check_choice
 from zijax.families import Family
 from zijax.families.support import Support
 from zijax.formula.columns import Numbers, as_factor
 from zijax.formula.expressions import Scope, evaluate
-from zijax.formula.recipe import check_calls, variables_of
+from zijax.formula.recipe import Recipe, check_calls, variables_of
 from zijax.formula.scaling import Interpolation, Scaling, scaled
 from zijax.formula.syntax import parse_expression
 from zijax.formula.table import Table
 from zijax.formula.traced import as_arrays
+from zijax.inference import driving
 from zijax.inference.own_family import check_own_family
 from zijax.inference.solving import require_units
 from zijax.models.rows import Context, Design, Rows
-from zijax.numerics.arrays import Values, namespace
+from zijax.numerics.arrays import Predictors, Values, namespace
 from zijax.numerics.module import Module, static
 from zijax.numerics.types import Array
 from zijax.parallel.padding import pad, pad_all, padded_size
@@ -31,13 +34,15 @@ from zijax.problem.operations import Operation
 from zijax.problem.problem import Problem
 from zijax.problem.response import response_texts
 from zijax.problem.rows_used import require_whole_units
+from zijax.problem.specification import Specification
 from zijax.simulation.redrawing import Recursion, designs_program
-from zijax.simulation.resampling import Replicates, report
+from zijax.simulation.resampling import Replicates, report, sandwich_of
 from zijax.solvers.derivatives import Matrix
 from zijax.solvers.estimate import Solver, estimate
 from zijax.solvers.independent import dependence_of
 from zijax.solvers.maximum import Maximum
 from zijax.solvers.restriction import all_designs
+from zijax.solvers.status import Status
 from zijax.studies.analysis import Analysis
 from zijax.studies.covariates import Columns, DesignsAndOffsets, complete_rows, for_formulas
 from zijax.studies.generation import Setting
@@ -59,10 +64,39 @@ class AnalysisFit(NamedTuple):
     transform: Float[Array, "reported coefficients"]
     solver: Solver
     recursion: Recursion | None = None
+    eta: Predictors | None = None
+    """The family's predictors given the data, if the host has found them for a statistic."""
 
     @property
     def reported(self) -> Replicates:
         return report(self.maximum, self.covariance, self.transform)
+
+
+class Sample(NamedTuple):
+    """One replicate's data, as one analysis reads them."""
+
+    rows: Rows
+    clusters: Int[Array, " rows"] | None
+    recursion: Recursion | None
+    """How a refit finds its own lags."""
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Shaping:
+    """Gives the model the shape of each replicate's rows. No compiled program reads it."""
+
+    specification: Specification = field(compare=False)
+    recipe: Recipe = field(compare=False)
+
+
+def _not_fitted(model: Family, width: int) -> Maximum:
+    vector, square = np.full(width, np.nan), np.full((width, width), np.nan)
+    status, limits = np.array(Status.NOT_FINITE, np.int32), np.zeros(len(model.parts), np.int32)
+    nothing = np.zeros_like(square)
+    return Maximum(
+        vector, np.array(np.nan), square, nothing, status, 0 * status, limits, None, vector
+    )
 
 
 def scalings_of(
@@ -82,11 +116,11 @@ class Fitter(Module):
     links: RowLinks | None = None
     recoding: Program | None = None
     """From columns with their lags to the solver's designs, if a response is lagged."""
+    shaping: Shaping | None = None
+    """For a model that only the host can fit."""
 
-    def rows_of(
-        self, columns: Columns, designs: DesignsAndOffsets
-    ) -> tuple[Rows, Columns, Recursion | None]:
-        """The rows to fit, the columns with any lags added, and how a refit finds its own lags."""
+    def sample_of(self, columns: Columns, designs: DesignsAndOffsets) -> Sample:
+        """This is JAX code under either driver."""
         model, (y, known) = self.model, self.response(columns)
         law, links, size, recursion = dependence_of(model).family, self.links, y.shape[-1], None
         counted: Values = jnp.ones(size)
@@ -105,28 +139,36 @@ class Fitter(Module):
         matrices = {part: scaled(self.scalings[part], designs[0][part]) for part in model.parts}
         matrices = all_designs(model, self.solver.restriction, matrices, designs[1], size)
         weights = jnp.where(possible, counted, jnp.nan)
-        return (
-            Rows(y, weights, matrices, {**designs[1], **known}, context=context),
-            columns,
-            recursion,
-        )
-
-    def __call__(
-        self, columns: Columns, designs: DesignsAndOffsets, maximum: Maximum | None = None
-    ) -> AnalysisFit:
-        """`maximum` is given if another program has found it."""
-        model, (rows, columns, recursion), clusters = (
-            self.model,
-            self.rows_of(columns, designs),
-            None,
-        )
+        rows = Rows(y, weights, matrices, {**designs[1], **known}, context=context)
+        clusters = None
         if self.cluster is not None:
-            clusters = jnp.unique(columns[self.cluster], return_inverse=True, size=rows.size)[1]
+            clusters = jnp.unique(columns[self.cluster], return_inverse=True, size=size)[1]
+        return Sample(rows, clusters, recursion)
+
+    def _model_for(self, rows: Rows) -> Family | None:
+        """None if the host can tell that these rows have no fit."""
+        if on_host() and np.isnan(rows.weights).any():
+            return None
+        if self.shaping is None:
+            return self.model
+        try:
+            return self.shaping.specification.model_for(self.shaping.recipe, rows.context)
+        except DataError:  # the fault of one replicate's groups or places, and not of the study
+            return None
+
+    def __call__(self, sample: Sample, maximum: Maximum | None = None) -> AnalysisFit:
+        """`maximum` is given if another program has found it."""
+        rows, clusters, recursion = sample
+        if (model := self._model_for(rows)) is None:
+            model = self.model
+            if self.solver.smoother is None:  # else only it knows the shapes of its results
+                maximum = _not_fitted(model, rows.width)
+            rows = rows.replace(weights=np.nan * rows.weights)
         if maximum is None:
             maximum = estimate(model, rows, None, self.solver.smoothing(clusters=clusters))
         covariance = maximum.covariance
         if self.cov != "observed":
-            covariance = dependence_of(model).sandwich(rows, maximum, clusters)
+            covariance = sandwich_of(model, rows, maximum, clusters)
         return AnalysisFit(
             model, rows, clusters, maximum, covariance, self.transform, self.solver, recursion
         )
@@ -217,10 +259,11 @@ def make_fitter(
 ) -> Fitter:
     """`columns` are the shapes of a replicate's."""
     specification, responses = problem.specification, setting.true_model.responses
-    links, recoding = (
-        RowLinks.of(specification, problem.model, problem.recipe, setting.pilot, responses),
-        None,
+    shaping = Shaping(specification, problem.recipe) if driving.needs_host(problem) else None
+    links = RowLinks.of(
+        specification, problem.model, problem.recipe, setting.pilot, responses, shaping is None
     )
+    recoding = None
     if any(feature.reads_responses(specification) for feature in problem.features):
         pilot = setting.pilot_for(analysis)
         recoding = designs_program(
@@ -236,4 +279,5 @@ def make_fitter(
         analysis._cluster,
         links,
         recoding,
+        shaping,
     )

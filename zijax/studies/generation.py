@@ -58,8 +58,9 @@ class Data(NamedTuple):
     designs: list[DesignsAndOffsets]
     """The unscaled designs and the offsets of each recipe after the truth's."""
     eta: Predictors
-    key: PRNGKeyArray
-    """For whatever else the replicate draws."""
+    interval_key: PRNGKeyArray
+    test_key: PRNGKeyArray
+    """All analyses and tests resample with one key each, so adding one changes no other."""
 
 
 class Generator(Module):
@@ -99,9 +100,8 @@ class Generator(Module):
         y, eta = self._draw(columns, own, values, keys[1])
         y = jnp.where(jnp.isnan(sum(eta.values())), jnp.nan, y)
         outcomes = outcomes_of(y, eta.get("trials"), len(self.responses))
-        return Data(
-            columns | dict(zip(self.responses, outcomes, strict=True)), others, eta, keys[2]
-        )
+        columns = columns | dict(zip(self.responses, outcomes, strict=True))
+        return Data(columns, others, eta, *jax.random.split(keys[2]))
 
     def _draw(
         self, columns: Columns, designs: DesignsAndOffsets, values: TrueValues, key: PRNGKeyArray

@@ -46,6 +46,8 @@ class RowLinks(Module):
     model: Family
     lags: LagFiller | None
     structure: Structure = static()
+    keeps_shape: bool = static(default=True)
+    """Whether all replicates share the model, so that their rows must have its shape."""
 
     @classmethod
     def of(
@@ -55,19 +57,22 @@ class RowLinks(Module):
         recipe: Recipe,
         pilot: Table,
         responses: tuple[str, ...],
+        keeps_shape: bool = True,
     ) -> "RowLinks | None":
         if not (structure := specification.structure):
             return None
         fillers = (
             own.lag_filler(structure, recipe, pilot, responses) for own in specification.features
         )
-        return cls(model, first_answer(fillers), structure)
+        return cls(model, first_answer(fillers), structure, keeps_shape)
 
     def context(self, columns: Columns, slopes: Mapping[str, Array]) -> tuple[Context, Mask]:
         """With whether these rows have the shape that the model was built for."""
         structure, size = self.structure, len(columns[self.structure.columns[0]])
         context = context_of(structure, for_formulas(columns), for_formulas(slopes), size)
-        checks: list[Mask] = [dependence_of(self.model).suits(context)]
+        checks: list[Mask] = [
+            dependence_of(self.model).suits(context) if self.keeps_shape else jnp.asarray(True)
+        ]
         if structure.time is not None:
             checks.append(jnp.all(context.time % 1 == 0))
         if structure.has_unique_times:

@@ -2,11 +2,10 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple, TypedDict
 
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Float, PRNGKeyArray
 
 from zijax.errors import ModelError, check_choice, check_integer, warn
@@ -24,6 +23,8 @@ from zijax.hypotheses.wald import (
     statistic_of,
 )
 from zijax.inference.inputs import HypothesisLike
+from zijax.numerics import loops
+from zijax.numerics.library import xp
 from zijax.numerics.module import Module, static
 from zijax.numerics.types import Array
 from zijax.problem.designs import Designs
@@ -35,6 +36,7 @@ from zijax.simulation.ratio_bootstrap import (
     ratio_replicate,
     upper_share,
 )
+from zijax.simulation.resampling import unless_failed
 from zijax.solvers.newton import Scalar
 from zijax.solvers.status import reached_supremum
 from zijax.studies.analysis import Analysis
@@ -129,8 +131,8 @@ class _Ratio(Module):
         plan = ratio_plan(
             plan_of(null, "parametric", key), solvers, full.model, full.rows, full.recursion
         )
-        draws = lax.map(lambda index: ratio_replicate(plan, index), jnp.arange(self.bootstrap))
-        return jnp.stack([statistic, upper_share(draws, statistic)])
+        draws = loops.each(lambda index: ratio_replicate(plan, index), xp.arange(self.bootstrap))
+        return xp.stack([statistic, upper_share(draws, statistic)])
 
 
 class _Score(Module):
@@ -162,15 +164,18 @@ class Tester(Module):
     analyses: tuple[int, ...] = static()
     design: int | None = static()
     """Where its own covariates stand among the replicate's designs."""
+    fits: int = static(default=0)
+    """Those of its bootstrap."""
 
     def __call__(
         self, fits: list[AnalysisFit], designs: list[DesignsAndOffsets], key: PRNGKeyArray
     ) -> Array:
         """The statistic, followed by the p-value if that comes from a bootstrap."""
         chosen = [fits[k] for k in self.analyses]
-        found = self.compute(chosen, None if self.design is None else designs[self.design], key)
-        valid = jnp.array([reached_supremum(fit.maximum.status) for fit in chosen]).all()
-        return jnp.where(valid, jnp.atleast_1d(found), jnp.nan)
+        own = None if self.design is None else designs[self.design]
+        valid = xp.array([reached_supremum(fit.maximum.status) for fit in chosen]).all()
+        found = unless_failed(valid, partial(self.compute, chosen, own, key), 1 + bool(self.fits))
+        return xp.where(valid, xp.atleast_1d(found), xp.nan)
 
 
 class PreparedTest(NamedTuple):
@@ -179,6 +184,7 @@ class PreparedTest(NamedTuple):
     description: list[list[float]] | Mapping[str, object]
     """What a checkpoint records of it."""
     designs: Designs | None = None
+    fits: int = 0
 
 
 def named_tests(tests: object, analyses: Mapping[str, Analysis]) -> dict[str, PlannedTest]:
@@ -229,13 +235,16 @@ def prepare_test(
     if test._kind == "lrt":
         nesting, count = require_nested(*problems), options["bootstrap"]
         count = count or SMOOTH_REPLICATES * nesting.smoothed
+        if problems[1].likelihood_penalty is not None:
+            raise ModelError(f"In a study, the test {name!r} cannot have a penalty. Use wald.")
         if analyses[0]._cov != "observed":
             raise ModelError(
                 f"In a study, the test {name!r} needs cov='observed'. Use wald or score."
             )
         if sum(nesting.limits.values()) > 1 and not count:
             warn(f"The mixture law of the test {name!r} is only approximate; bootstrap= avoids it.")
-        return PreparedTest(_Ratio(count), None if count else nesting.reference, options)
+        reference = None if count else nesting.reference
+        return PreparedTest(_Ratio(count), reference, options, fits=2 * count)
     designs, scaling = None, None
     if options["covariates"] is not None:
         unlearned = Analysis("y ~ 1", functions=analyses[0]._functions)

@@ -5,15 +5,17 @@ import json
 import os
 import time
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
-from contextlib import closing
+from contextlib import AbstractContextManager, closing, contextmanager
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import numpy as np
 
+from zijax.compilation.host import on_host
 from zijax.compilation.jit import Effort
 from zijax.errors import ModelError, check_flag, check_integer, check_level, warn
 from zijax.formula.table import read_numbers
+from zijax.inference.driving import driving_batch
 from zijax.numerics.types import Array
 from zijax.parallel.batches import default_width, progress_bar, stream_replicates
 from zijax.parallel.devices import Devices, MeshLike
@@ -38,6 +40,8 @@ if TYPE_CHECKING:
 
 _SECONDS_BETWEEN_SAVES = (2.0, 60.0)
 
+_Pieces = Generator[tuple[np.ndarray, Mapping[str, Array]], None, None]
+
 
 class Job(NamedTuple):
     """What is needed to run one cell."""
@@ -52,19 +56,28 @@ class _Runner(NamedTuple):
     replicates: int
     """At each sample size."""
 
-    def stream(
-        self, job: Job, indices: np.ndarray, bar: "tqdm"
-    ) -> closing[Generator[tuple[np.ndarray, Mapping[str, Array]], None, None]]:
+    def driving(self, stage: PreparedStudy) -> AbstractContextManager[None]:
+        """By the whole study, and not by what a checkpoint has left of it."""
+        problems, fits = [*stage.problems.values()], self.replicates * stage.fits
+        options = self.batch_size, self.devices, stage.is_newton
+        return driving_batch(problems, fits, stage.setting.size, *options)
+
+    @contextmanager
+    def stream(self, job: Job, indices: np.ndarray, bar: "tqdm") -> Iterator[_Pieces]:
+        with self.driving(job.prepared), closing(self._pieces(job, indices, bar)) as pieces:
+            yield pieces
+
+    def _pieces(self, job: Job, indices: np.ndarray, bar: "tqdm") -> _Pieces:
         stage, changes = job
-        usual = self.batch_size is None and self.devices.is_single
+        usual = self.batch_size is None and self.devices.is_single and not on_host()
         if (
             usual
             and (effort := stage.effort(self.replicates)) < Effort.FULL
             and can_share_fits(stage)
         ):
-            return closing(stream_short_study(stage, stage.at(changes), indices, bar, effort))
+            return stream_short_study(stage, stage.at(changes), indices, bar, effort)
         width = self.batch_size or default_width(stage.bytes["working_bytes"], stage.lanes)
-        stream = stream_replicates(
+        return stream_replicates(
             run_replicate,
             stage.at(changes),
             indices,
@@ -74,7 +87,6 @@ class _Runner(NamedTuple):
             width=width,
             devices=self.devices,
         )
-        return closing(stream)
 
 
 def _read_grid(grid: object) -> dict[GridKey, list[float]]:
@@ -286,6 +298,8 @@ def study(
         f"A study of {count * len(jobs):,} replicates",
         "Ask for fewer, or for a smaller n or batch_size.",
     )
+    with runner.driving(stages[-1]):  # it may refuse an argument, before a checkpoint is begun
+        pass
     record = _new_record(protocol, jobs, axes, seed, count)
     if idle := [key for key in axes if stages[0].has_no_effect(key, points)]:
         raise ModelError(f"The grid varies {idle[0]!r}, but no part of the truth depends on it.")

@@ -57,9 +57,7 @@ def _one_of(stacked: Tree, place: Int[Array, ""]) -> Tree:
 
 def _draw(plan: _DrawPlan, place: Int[Array, ""]) -> list[Rows]:
     experiment, indices = plan
-    data = experiment.generator(experiment.values, experiment.key, indices[place])
-    pairs = zip(experiment.fitters, data.designs, strict=False)
-    return [fitter.rows_of(data.columns, designs)[0] for fitter, designs in pairs]
+    return [sample.rows for sample in experiment.draw(indices[place])[1]]
 
 
 def _fit(plan: _FitPlan, place: Int[Array, ""]) -> Maximum:

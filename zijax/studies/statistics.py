@@ -1,8 +1,11 @@
 """What a user's own statistic sees of a replicate."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 
 from zijax.errors import ModelError, check_choice
 from zijax.families import Family
@@ -14,6 +17,7 @@ from zijax.numerics.module import Module
 from zijax.numerics.types import Array
 from zijax.simulation.resampling import report
 from zijax.solvers.independent import dependence_of
+from zijax.solvers.joint import Joint
 from zijax.solvers.status import reached_supremum
 from zijax.studies.covariates import Columns, traceable
 from zijax.studies.fitting import AnalysisFit
@@ -83,6 +87,8 @@ class ReplicateFit(Law):
             raise ModelError(
                 "A fit with a Local part or dependent rows has no marginal likelihood."
             )
+        if fit.solver.penalty is not None:
+            raise ModelError("A fit with a penalized likelihood has no marginal likelihood.")
         return log_marginal_likelihood(fit.model, fit.rows, fit.maximum, fit.solver)
 
     def link_se(self, part: str = "main") -> Values:
@@ -98,7 +104,7 @@ class ReplicateFit(Law):
     def of(cls, fit: AnalysisFit, spans: Mapping[str, slice]) -> "ReplicateFit":
         reported, valid = fit.reported, reached_supremum(fit.maximum.status)
         coef, model = jnp.where(valid, fit.maximum.coef, jnp.nan), fit.model
-        eta = dependence_of(model).predictors(fit.rows, coef)
+        eta = fit.eta or dependence_of(model).predictors(fit.rows, coef)
         return cls(
             dependence_of(model).family,
             {name: jnp.broadcast_to(values, (fit.rows.size,)) for name, values in eta.items()},
@@ -109,6 +115,19 @@ class ReplicateFit(Law):
             jnp.asarray(fit.maximum.df, float),
             fit,
         )
+
+
+def for_program(fit: AnalysisFit, model: Family) -> AnalysisFit:
+    """A fit by the host, in the same shapes for every replicate. `model` is the pilot's."""
+    eta = None
+    if isinstance(fit.model, Joint) and fit.model.runs_on_host:
+        size = fit.rows.size
+        eta = dict.fromkeys([*fit.model.family.parts, *fit.rows.offsets], np.full(size, np.nan))
+        if reached_supremum(fit.maximum.status):
+            eta |= fit.model.predictors(fit.rows, fit.maximum.coef)
+        eta = {name: np.broadcast_to(values, size) for name, values in eta.items()}
+    maximum = jax.tree.map(np.asarray, replace(fit.maximum, path=None))
+    return fit._replace(model=model, maximum=maximum, eta=eta)
 
 
 class Replicate(Module):

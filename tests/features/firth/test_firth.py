@@ -241,11 +241,10 @@ def test_what_conflicts_is_refused(small, formula, options, message):
 def test_what_assumes_a_plain_maximum_is_refused(small):
     null, full = (zj.fit(formula, small, firth=True) for formula in ("y ~ 1 | 1", "y ~ x | 1"))
     for use, message in [
-        (full.bootstrap, "bootstrap is not available with firth"),
+        (lambda: full.bootstrap(9, batch_size=4), "batch_size= is not available for this model"),
         (full.check, "not available with firth"),
         (full.influence, "not available with firth"),
         (lambda: zj.score_test(full), "not available with firth"),
-        (lambda: zj.lrt(null, full, bootstrap=9), "not available with firth"),
         (lambda: zj.lrt(zj.fit("y ~ 1 | 1", small), full), "Only one of the fits"),
         (lambda: zj.lrt(zj.fit("y ~ x", small, firth=True), full), "zero part at infinity"),
     ]:

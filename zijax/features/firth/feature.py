@@ -21,7 +21,6 @@ from zijax.results.archive import Stored
 from zijax.results.formula_notes import listed
 from zijax.solvers.status import Status
 
-_PROFILE = "Use confint(method='profile') or lrt(), which keep the penalty."
 _NO_SANDWICH = "Its errors are those of the expected information."
 _WITHOUT_TERM = "Take such a term out of that part, merge levels, or give it a value with fixed=."
 
@@ -32,12 +31,12 @@ class Firth(Feature):
     label = "with firth=True"
     supports = BASIC - {Operation.CLUSTERS} | operations("""
         WEIGHTS GIVEN_START ERRORS STREAMED_PREDICTION AVERAGE_EFFECTS DEVIANCE_RESIDUALS PROFILE
-        CROSS_VALIDATION LIKELIHOOD_COMPARISON LINK
+        CROSS_VALIDATION LIKELIHOOD_COMPARISON LINK BOOTSTRAP PARAMETRIC_BOOTSTRAP CASE_BOOTSTRAP
+        STUDY
     """)
     remedies: ClassVar = {
         Operation.CLUSTERS: _NO_SANDWICH,
         Operation.COVARIANCE: _NO_SANDWICH,
-        Operation.BOOTSTRAP: _PROFILE,
         Operation.SEVERAL_STARTS: "Try another start=.",
     }
     needs_host = True
@@ -58,7 +57,7 @@ class Firth(Feature):
     def restore(cls, specification: Specification, stored: Stored) -> Specification:
         return cls().added_to(specification) if stored.get("firth") else specification
 
-    def check_fit(self, problem: Problem) -> None:
+    def check_problem(self, problem: Problem, integrated: bool) -> None:
         model, width = problem.model, problem.rows.width
         with host():
             edges = model.at_edge(problem.host_rows.predictors(model, np.zeros(width)))
@@ -68,6 +67,8 @@ class Firth(Feature):
                 "which the penalty grows without bound. Use another link or form."
             )
         require_memory(16 * width**3, f"Jeffreys' penalty of {width:,} columns", "Use fewer.")
+
+    def check_fit(self, problem: Problem) -> None:
         specification = problem.specification
         has_mass = specification.family.support.has_mass_at
         apart = (*specification.hurdles, *(v for v in specification.inflated if not has_mass(v)))
