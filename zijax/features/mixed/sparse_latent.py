@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray, PyTree
 
-from zijax.compilation.callbacks import on_host_from_program
+from zijax.compilation.callbacks import call_host
 from zijax.compilation.host import host
 from zijax.features.mixed.field import Arrangement, link_of
 from zijax.features.mixed.latent import PART, Latent
@@ -128,9 +128,8 @@ class SparseLatent(Latent):
         parameters = self.parameters(coef[rows.spans(self)[PART]])
         seed = jax.random.bits(own, (4,), jnp.uint32)
         arrays = rows.context, rows.weights, parameters, self.roots(parameters), seed, given
-        return key, on_host_from_program(
-            self._drawn_shift, (len(self.random_parts), rows.size), *arrays
-        )
+        like = jax.ShapeDtypeStruct((len(self.random_parts), rows.size), coef.dtype)
+        return key, call_host(self._drawn_shift, like, *arrays)
 
 
 class ModeAndCurvatures(NamedTuple):
