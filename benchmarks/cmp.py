@@ -1,8 +1,10 @@
-"""Time the Conway-Maxwell-Poisson fits beside zijax's own ZINB and beside glmmTMB."""
+"""Time the Conway-Maxwell-Poisson fits: beside zijax's own ZINB, beside glmmTMB, and in groups."""
 
 import argparse
+import sys
 
-from harness import finish, machine, python, require, rscript, seconds, table, workload
+import numpy as np
+from harness import finish, machine, python, report, require, rscript, seconds, table, workload
 from peers import AGREEMENT, agreement
 
 
@@ -39,11 +41,51 @@ def against_glmmtmb(rows):
     table(AGREEMENT, [agreement("cmp_mean", ours, "glmmTMB", theirs)])
 
 
+GROUPED = {"overdispersed": None, "overdispersed, inflated": "~ 1", "underdispersed": None}
+
+
+def fit_groups(name, rows):
+    """Groups of ten rows, whose means are about 10, with the default quadrature."""
+    import zijax as zj
+
+    rng, g = np.random.default_rng(1), np.arange(rows) // 10
+    x = rng.normal(size=rows)
+    mean = np.exp(2.3 + 0.3 * x + rng.normal(0, 0.5, g[-1] + 1)[g])
+    if name == "underdispersed":
+        trials = np.ceil(2 * mean).astype(int)
+        y = rng.binomial(trials, mean / trials)
+    else:
+        y = rng.poisson(rng.gamma(4, mean / 4))
+    y = y * (rng.uniform(size=rows) > 0.2) if GROUPED[name] else y
+    data = {"y": y, "x": x, "g": g}
+    fit = zj.fit("y ~ x + (1 | g)", data, family="cmp_mean", inflate=GROUPED[name])
+    report(converged=fit.converged, z=(fit.coef["main", "x"] - 0.3) / fit.se["main", "x"])
+
+
+def in_groups(rows):
+    runs = {name: python("cmp.py", "--job", name, "--group-rows", rows) for name in GROUPED}
+    for name, run in runs.items():
+        require(run["converged"] and abs(run["z"]) < 4, f"The {name} groups are fitted wrongly")
+        require(run["wall"] < 60, f"The {name} groups take more than a minute")
+    table(
+        [f"cmp_mean with (1 \\| g), {rows:,} rows", "Whole process", "Peak memory"],
+        [[name, seconds(r["wall"]), f"{r['peak_mib']:.0f} MiB"] for name, r in runs.items()],
+    )
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--peer-rows", type=int, default=2000)
+    parser.add_argument("--group-rows", type=int, default=45_000)
+    parser.add_argument("--only-groups", action="store_true")
+    parser.add_argument("--job", choices=GROUPED, help=argparse.SUPPRESS)
     options = parser.parse_args()
+    if options.job:
+        fit_groups(options.job, options.group_rows)
+        sys.exit()
     print(machine(), "\n")
-    against_zinb()
-    against_glmmtmb(options.peer_rows)
+    if not options.only_groups:
+        against_zinb()
+        against_glmmtmb(options.peer_rows)
+    in_groups(options.group_rows)
     finish()
