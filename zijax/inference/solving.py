@@ -16,7 +16,7 @@ from zijax.compilation.host import on_host
 from zijax.compilation.jit import fast_jit, quick_jit
 from zijax.errors import ModelError, suggestion
 from zijax.families import Family
-from zijax.inference.driving import driving, suits_host
+from zijax.inference.driving import driving, needs_host, suits_host
 from zijax.inference.edge_start import edge_start
 from zijax.inference.fitted import Fitted, Starts, Vector, sandwich_covariance
 from zijax.inference.inputs import StartLike
@@ -36,6 +36,7 @@ from zijax.problem.operations import Operation
 from zijax.problem.problem import Problem
 from zijax.problem.specification import Features
 from zijax.solvers.estimate import FIRST_ORDER, Solver, estimate, rough_estimate
+from zijax.solvers.independent import dependence_of
 from zijax.solvers.joint import Joint
 from zijax.solvers.maximum import Maximum
 from zijax.solvers.status import Status, reached_supremum
@@ -185,10 +186,11 @@ def sample_start(problem: Problem, solver: Solver, sample: Rows) -> Vector | Non
     return np.asarray(rough.if_fused(problem.model, sample, solver.restriction))
 
 
-def _approximate_start(problem: Problem, rows: Rows, solver: Solver) -> Coefficients | None:
-    if (model := problem.dependence.approximation) is None or solver.smoother is not None:
+def approximate_start(model: Family, rows: Rows, solver: Solver) -> Coefficients | None:
+    """From the fit of a much cheaper model, if there is one."""
+    if (cheaper := dependence_of(model).approximation) is None or solver.smoother is not None:
         return None
-    found = estimate(model, rows, None, solver)
+    found = estimate(cheaper, rows, None, solver)
     return found.coef if found.status == Status.CONVERGED else None
 
 
@@ -200,13 +202,13 @@ def in_precision(rows: Rows, solver: Solver) -> Rows:
 def _require_sharding(problem: Problem) -> None:
     problem.features.require(Operation.SHARDING)
     remedy = Operation.SHARDING.remedy
-    if labels := [feature.label for feature in problem.features if feature.needs_host]:
-        raise ModelError(f"This model {labels[0]} is fitted by NumPy, and on no mesh. {remedy}")
     if (units := problem.linked_groups) is not None and np.ptp(units) == 0:
         raise ModelError(
             "A mesh of several devices needs independent groups to give to each, and this model "
-            f"links all its rows, as crossed effects and a single series do. {remedy}"
+            f"links all its rows, as crossed effects, a field or a single series do. {remedy}"
         )
+    if needs_host(problem):
+        raise ModelError(f"This model is fitted by NumPy, which cannot use a mesh. {remedy}")
 
 
 def _by_units(problem: Problem, model: Joint, devices: Devices) -> tuple[Family, Rows]:
@@ -267,7 +269,7 @@ def solve(
             sample = problem.rows.select(spread_rows(problem.size, sample_size))
             initial = jax.device_get(sample_start(problem, solver, sample))
         elif on_host():  # a fused program would have to compile both models
-            initial = _approximate_start(problem, rows, solver)
+            initial = approximate_start(problem.model, rows, solver)
             initial = edge_start(problem, rows, solver) if initial is None else initial
         if starts > 1:
             maximum, tried = _best_of(problem, rows, initial, solver, starts, devices)
