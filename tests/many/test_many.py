@@ -9,6 +9,7 @@ import zijax as zj
 from zijax.many import running
 
 pytestmark = pytest.mark.filterwarnings("ignore:Of .* responses")
+CLUSTERED = {"cluster": np.arange(400) // 8, "weights": np.arange(400) % 3}
 
 
 @pytest.fixture
@@ -20,13 +21,15 @@ def counts(data):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "options", [{}, {"cluster": np.arange(400) // 8, "weights": np.arange(400) % 3}]
-)
-def test_each_response_equals_its_own_fit(options, data, counts):
+    ("options", "batch_size"), [({}, None), (CLUSTERED, None), (CLUSTERED, 1)]
+)  # a batch_size asks for the fused driver
+def test_each_response_equals_its_own_fit(options, batch_size, data, counts):
     data.loc[3, "x"] = np.nan
     genes = pd.DataFrame(counts, dtype=float).add_prefix("g")
     genes.loc[10:30, "g5"] = np.nan
-    found = zj.fit_many("~ x | z", data, genes, test="x = 0, zero.z = 0", level=0.9, **options)
+    genes["g6"] = np.nan
+    asked = {"test": "x = 0, zero.z = 0", "level": 0.9, "batch_size": batch_size}
+    found = zj.fit_many("~ x | z", data, genes, **asked, **options)
     for name in ("g0", "g5", "g69"):
         fit, own = (
             zj.fit("y ~ x | z", data.assign(y=genes[name]), **options),
@@ -40,7 +43,7 @@ def test_each_response_equals_its_own_fit(options, data, counts):
         np.testing.assert_allclose(
             own[["loglik", "nobs", "test_statistic"]].iloc[0], expected, rtol=1e-4
         )
-    slopes = found.query("term == 'x'")
+    slopes = found.query("term == 'x' and response != 'g6'")
     np.testing.assert_allclose(
         slopes["p_adjusted"], stats.false_discovery_control(slopes["p_value"])
     )

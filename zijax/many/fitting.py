@@ -12,6 +12,7 @@ from zijax.formula.inputs import ColumnLike, TableLike
 from zijax.formula.parser import right_side
 from zijax.formula.table import Table
 from zijax.hypotheses import wald
+from zijax.inference.driving import driving_batch
 from zijax.inference.fitted import cluster_codes, resolve_covariance
 from zijax.inference.inputs import HypothesisLike, SmoothingLike
 from zijax.inference.offsets import offset_notes
@@ -19,19 +20,27 @@ from zijax.inference.own_family import check_families
 from zijax.inference.sampling import sampling_notes
 from zijax.inference.solving import solver_for
 from zijax.many.responses import Responses, ResponsesLike
-from zijax.many.running import ResponsesPlan, run, with_response_of
+from zijax.many.running import ResponsesPlan, groups_of, run, with_response_of
 from zijax.many.tables import tidy
 from zijax.parallel.devices import Devices, MeshLike
 from zijax.parallel.memory import require_memory
-from zijax.problem.arguments import ModelArguments, RowKeywords, takes_model
+from zijax.problem.arguments import DependenceKeywords, ModelArguments, RowKeywords, takes_model
 from zijax.problem.binding import bind, parse_parts
 from zijax.problem.operations import Operation
+from zijax.problem.options import StructureOption
 from zijax.problem.specifying import resolve_family, specification_of
 from zijax.results.formula_notes import formula_notes
 from zijax.solvers.estimate import Solver
 from zijax.solvers.status import Status, reached_supremum
 
 _RESPONSE, _FAILURES = "(response)", "(failures)"
+_DEPENDENT_FITS = 3
+"""When the driver is chosen, a fit of dependent rows counts as so many plain ones."""
+
+
+class _Keywords(RowKeywords, DependenceKeywords, total=False):
+    quadrature: int | None
+    structures: Mapping[str, StructureOption] | None
 
 
 @takes_model
@@ -54,12 +63,12 @@ def fit_many(
     batch_size: int | None = None,
     progress: bool | None = None,
     mesh: MeshLike = None,
-    **arguments: Unpack[RowKeywords],
+    **arguments: Unpack[_Keywords],
 ) -> pd.DataFrame:
     """Fit one model to each of many responses. Other arguments are as in `zijax.fit`.
 
     Args:
-        formula: one-sided, such as "~ x + offset(log(depth)) | z".
+        formula: one-sided, such as "~ x + offset(log(depth)) + (1 | donor) | z".
         responses: rows × responses, as an array, a SciPy sparse matrix or a frame; or the names of
             columns of the data. A missing value drops that row for that response alone.
         names: of the responses; by default their columns' names or numbers.
@@ -82,7 +91,10 @@ def fit_many(
         raise ModelError("fit_many takes no cov='none', and trials= only for a binomial family.")
     left = f"`{_RESPONSE}`" if trials is None else f"cbind(`{_RESPONSE}`, `{_FAILURES}`)"
     model = ModelArguments.among(
-        arguments, smoothing=smoothing, formula=f"{left} ~ {right_side(formula, 'formula')}"
+        arguments,
+        smoothing=smoothing,
+        functions=functions,
+        formula=f"{left} ~ {right_side(formula, 'formula')}",
     )
     specification = specification_of(model)
     specification.features.require(Operation.MANY_RESPONSES)
@@ -103,13 +115,15 @@ def fit_many(
         matrix, values = wald.read_hypothesis(test, None, problem.parameters.labels)
         wald.require_estimated(problem, matrix)
         hypothesis = wald.for_solver(problem, matrix, values)
+    clusters = None if problem.clusters is None else cluster_codes(problem, problem.clusters)
     plan = ResponsesPlan(
         problem.model,
         problem.rows,
         None,
         solver_for(problem, plain, cov, None, 1),
         problem.parameters.transform,
-        None if problem.clusters is None else cluster_codes(problem, problem.clusters),
+        clusters,
+        groups_of(problem, clusters, cov == "robust"),
         hypothesis,
         cov != "observed",
     )
@@ -121,8 +135,11 @@ def fit_many(
     zeros = dict.fromkeys(problem.model.parts, np.zeros(problem.rows.size))
     offsets = {name: np.asarray(values) for name, values in problem.rows.offsets.items()}
     check_families(specification, offsets | zeros, is_start=True)
-    found = run(plan, problem, columns, table, width, progress, devices)
-    status, count = found.fit.status, len(columns.names)
+    count = len(columns.names)
+    fits = count * (1 if problem.dependence.is_independent else _DEPENDENT_FITS)
+    with driving_batch([problem], fits, problem.size, width, devices, method == "newton"):
+        found = run(plan, problem, columns, table, width, progress, devices)
+    status = found.fit.status
     if odd := np.sum(status != Status.CONVERGED):
         failed = np.sum(~reached_supremum(status))
         warn(

@@ -2,31 +2,34 @@
 
 from contextlib import closing
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
+from zijax.compilation.host import on_host
 from zijax.errors import DataError
 from zijax.families import Family
 from zijax.formula.table import Table
 from zijax.hypotheses import wald
+from zijax.inference.solving import approximate_start
 from zijax.many.responses import Responses, Slab
 from zijax.models.rows import Rows
 from zijax.numerics import hardware
 from zijax.numerics.arrays import all_whole
 from zijax.numerics.decimals import as_whole
+from zijax.numerics.groups import Codes
+from zijax.numerics.library import xp
 from zijax.numerics.module import Module, static
 from zijax.numerics.types import Array
 from zijax.parallel.batches import default_width, progress_bar, stream_replicates, with_piece
 from zijax.parallel.devices import Devices
 from zijax.parallel.padding import pad
 from zijax.problem.problem import Problem
-from zijax.simulation.resampling import Replicates, report
+from zijax.simulation.resampling import Replicates, report, sandwich_of, unless_failed
 from zijax.solvers.estimate import Solver, estimate
-from zijax.solvers.independent import dependence_of
-from zijax.solvers.status import Status
+from zijax.solvers.status import Status, reached_supremum
 
 _CPU_SLAB_BYTES = 2**25
 
@@ -38,6 +41,7 @@ class ResponsesPlan(Module):
     solver: Solver
     transform: Float[Array, "reported coefficients"]
     clusters: Int[Array, " rows"] | None
+    groups: tuple[Codes, ...]
     hypothesis: wald.Restrictions | None
     robust: bool = static()
 
@@ -48,33 +52,39 @@ class ResponseFit(NamedTuple):
     df: Array
     statistic: Array | None
     usable: Array
-    """Whether it has any rows, and two clusters if there are clusters."""
+    """Whether it has any rows, and two levels of each of the plan's `groups`."""
+
+
+def groups_of(problem: Problem, clusters: Codes | None, robust: bool) -> tuple[Codes, ...]:
+    """The factors of which `fit` would refuse a single level."""
+    units = problem.dependence.linked_groups(problem.rows) if robust else None
+    return tuple(own for own in (clusters, units, *problem.rows.context.codes) if own is not None)
 
 
 def _fit_one(plan: ResponsesPlan, index: Int[Array, ""]) -> ResponseFit:
     assert plan.slab is not None
     model, y = plan.model, plan.slab[index]
-    missing = jnp.isnan(y) | (plan.rows.weights == 0)
+    missing = xp.isnan(y) | (plan.rows.weights == 0)
+    usable = xp.any(~missing)
+    for codes in plan.groups:
+        usable = usable & xp.any(~missing & (codes != codes[xp.argmin(missing)]))
     rows = plan.rows.replace(
-        response=jnp.where(missing, plan.rows.response, y),
-        weights=jnp.where(missing, 0, plan.rows.weights),
+        response=xp.where(missing, plan.rows.response, y),
+        weights=xp.where(missing, 0, plan.rows.weights),
     )
-    maximum = estimate(model, rows, None, plan.solver)
+    start = approximate_start(model, rows, plan.solver) if on_host() and usable else None
+    maximum = estimate(model, rows, start, plan.solver)
     covariance = (
-        dependence_of(model).sandwich(rows, maximum, plan.clusters)
-        if plan.robust
-        else maximum.covariance
+        sandwich_of(model, rows, maximum, plan.clusters) if plan.robust else maximum.covariance
     )
+    maximum = replace(maximum, status=xp.where(usable, maximum.status, Status.NOT_FINITE.value))
     statistic = None
     if plan.hypothesis is not None:
-        gradients, values = plan.hypothesis
-        statistic = wald.statistic_of(maximum, covariance, gradients, values, jnp.nan)
-    usable = jnp.any(~missing)
-    if (codes := plan.clusters) is not None:
-        usable &= jnp.any(~missing & (codes != codes[jnp.argmin(missing)]))
-    maximum = replace(maximum, status=jnp.where(usable, maximum.status, Status.NOT_FINITE.value))
+        test = partial(wald.statistic_of, maximum, covariance, *plan.hypothesis, np.nan)
+        reached = reached_supremum(maximum.status)
+        statistic = xp.where(reached, unless_failed(reached, test), np.nan)
     fit = report(maximum, covariance, plan.transform)
-    return ResponseFit(fit, rows.weight, jnp.asarray(maximum.df), statistic, usable)
+    return ResponseFit(fit, rows.weight, xp.asarray(maximum.df), statistic, usable)
 
 
 def _checked_slab(problem: Problem, responses: Responses, chosen: slice, table: Table) -> Slab:
@@ -126,6 +136,7 @@ def run(
     for chosen in slabs[1:]:  # so that a bad value shows before the work, not after it
         _checked_slab(problem, responses, chosen, table)
     working = rows.size * rows.working_bytes + 160 * rows.width**2
+    working += problem.dependence.working_bytes(rows.size)
     output = 32 * (len(problem.parameters.labels) + 2)
     width = min(width or default_width(working), count)
     with progress_bar(count, "responses", False if devices.rank else progress) as bar:
