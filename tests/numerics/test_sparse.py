@@ -1,5 +1,9 @@
 """The sparse Cholesky factorization, against dense NumPy."""
 
+import subprocess
+import sys
+import tracemalloc
+
 import numpy as np
 import pytest
 from scipy import sparse
@@ -132,6 +136,65 @@ def test_no_factor_unless_positive_definite(name):
     assert pattern.factor(0 * values) is None
     for bad in (np.nan, np.inf, -1e300):
         assert pattern.factor(np.append(values[:-1], bad)) is None
+
+
+def test_a_nearly_singular_matrix_is_solved_to_rounding():
+    places = np.random.default_rng(0).random(300)
+    matrix = np.exp(-(np.subtract.outer(places, places) ** 2)) + 1e-11 * np.eye(300)
+    rows, columns = np.tril_indices(300)
+    found = Pattern.of(300, rows, columns).factor(matrix[rows, columns]).solve(matrix @ places)
+    np.testing.assert_allclose(matrix @ found, matrix @ places, rtol=1e-12)
+
+
+def test_the_memory_is_known_before_it_is_taken():
+    graph = sparse.tril(factors(20000, 3000, 900) + band(3900, 0))
+    values = np.where(graph.row == graph.col, 100.0, 1.0)
+    example("crossed")[0].layout.threads()  # Imports are not to be counted.
+    tracemalloc.start()
+    try:
+        pattern = Pattern.of(3900, graph.row, graph.col)
+        before = tracemalloc.get_traced_memory()[0]
+        tracemalloc.reset_peak()
+        pattern.factor(values).inverse()
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert before < peak / 5
+    assert pattern.working_bytes == pytest.approx(peak, rel=0.3)
+
+
+def test_a_tiny_matrix_needs_no_scipy():
+    program = """
+import sys
+from zijax.numerics.sparse.cholesky import Pattern
+factor = Pattern.of(2, [0, 1, 1], [0, 0, 1]).factor([2, 1, 2])
+factor.inverse(), factor.solve([1, 1])
+assert "scipy.linalg" not in sys.modules and "scipy.sparse" not in sys.modules
+"""
+    subprocess.run([sys.executable, "-c", program], check=True)
+
+
+def test_an_empty_matrix():
+    factor = Pattern.of(0, [], []).factor(np.zeros(0))
+    assert factor.log_pivots.shape == factor.inverse().shape == factor.solve([]).shape == (0,)
+
+
+@pytest.mark.parametrize("size", [5, 200])
+def test_bad_input_is_refused(size):
+    diagonal = list(range(size))
+    for rows, columns, cause in [
+        ([*diagonal, 0], [*diagonal, 1], "lower triangle"),
+        ([*diagonal, size], [*diagonal, 1], "lower triangle"),
+        (diagonal[1:], diagonal[1:], "each diagonal entry"),
+        ([*diagonal, 1, 1], [*diagonal, 0, 0], "distinct"),
+    ]:
+        with pytest.raises(ValueError, match=cause):
+            Pattern.of(size, rows, columns)
+    pattern = Pattern.of(size, diagonal, diagonal)
+    with pytest.raises(ValueError, match="one value for each"):
+        pattern.factor(np.ones(1))
+    with pytest.raises(ValueError, match="one row for each"):
+        pattern.factor(np.ones(size)).solve(np.ones(size + 1))
 
 
 @pytest.mark.parametrize(("size", "given"), [(30, 2000), (1000, 2000), (2**30, 2000), (5, 0)])

@@ -81,7 +81,7 @@ class Pattern:
             return None
         lower = np.zeros(self.layout.length)
         lower[self.addresses] = values
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), self.layout.threads():
             if not all(step.factor(lower) for step in self.layout.steps):
                 return None
             log_pivots = 2 * np.log(lower[self.layout.diagonal])
@@ -106,8 +106,9 @@ class Cholesky:
     def inverse(self) -> Float[np.ndarray, " entries"]:
         """The inverse of the matrix at the pattern's entries."""
         inverse = np.zeros(len(self.lower))
-        for step in reversed(self.pattern.layout.steps):
-            step.invert(self.lower, inverse)
+        with self.pattern.layout.threads():
+            for step in reversed(self.pattern.layout.steps):
+                step.invert(self.lower, inverse)
         return inverse[self.pattern.addresses]
 
     def _substitute(self, given: Vectors, forward: bool) -> Vectors:
@@ -117,8 +118,9 @@ class Cholesky:
         if not given.size:
             return given.copy()
         x = np.ascontiguousarray(given.reshape(len(given), -1)[layout.order])
-        for step in layout.steps if forward else ():
-            step.forward(self.lower, x)
-        for step in reversed(layout.steps):
-            step.backward(self.lower, x)
+        with layout.threads():
+            for step in layout.steps if forward else ():
+                step.forward(self.lower, x)
+            for step in reversed(layout.steps):
+                step.backward(self.lower, x)
         return x[layout.position].reshape(given.shape)

@@ -1,11 +1,14 @@
 """Where each entry of a factor is stored, and the steps that work on that storage."""
 
-from functools import cache, cached_property
+from contextlib import AbstractContextManager, nullcontext
+from functools import cached_property
+from importlib import import_module
 from itertools import pairwise
 
 import numpy as np
 from jaxtyping import Int
 
+from zijax.numerics import blas
 from zijax.numerics.sparse.ordering import SMALL, Elimination
 from zijax.numerics.sparse.steps import Batch, Corner, Link, Panel, Triangle
 
@@ -48,6 +51,22 @@ class Layout:
     def _index(self) -> np.dtype:
         return np.dtype(np.int32 if self.length < 2**31 else np.int64)
 
+    @property
+    def _needs_lapack(self) -> bool:
+        return len(self.panels) > 1 or any(width > SMALL for width, _ in self.panels)
+
+    @cached_property
+    def _repays_threads(self) -> bool:
+        flops = sum(width * len(below) ** 2 for width, below in self.panels)
+        return flops > 2**27 * len(self.panels)
+
+    def threads(self) -> AbstractContextManager[None]:
+        """Small panels run on one thread, for the reasons in `numerics/blas.py`."""
+        if not self._needs_lapack:
+            return nullcontext()
+        import_module("scipy.linalg")  # A library can be limited only once it is loaded.
+        return nullcontext() if self._repays_threads else blas.one_thread()
+
     def locate(self, rows: Int[np.ndarray, "*n"], columns: Int[np.ndarray, "*n"]) -> np.ndarray:
         """The addresses of entries of the factor."""
         leaders = self._leader[columns]
@@ -78,13 +97,13 @@ class Layout:
     @cached_property
     def steps(self) -> list[Batch | Panel | Corner]:
         steps: list[Batch | Panel | Corner] = []
-        triangles = cache(Triangle)
+        triangle = Triangle.of(max(map(len, self.batches), default=0))
         for span, below in zip(self.spans, self.batches, strict=False):
-            pairs = triangles(len(below))
+            pairs = triangle.top(len(below))
             targets = self.locate(below[pairs.rows], below[pairs.columns])
             steps.append(Batch(*span, below, pairs, targets.astype(self._index)))
-        if len(self.panels) == 1 and self.panels[0][0] <= SMALL:
-            return [*steps, Corner(*self.spans[-1])]
+        if not self._needs_lapack:
+            return [*steps, *(Corner(*span) for span in self.spans[len(steps) :])]
         spans = self.spans[len(self.batches) :]
         rows = {
             own.start: np.concatenate([np.arange(own.start, own.stop), below])

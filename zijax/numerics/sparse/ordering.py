@@ -20,9 +20,10 @@ Indices = Int[np.ndarray, " n"]
 
 SMALL = 96
 """So few variables are best treated as dense."""
+FEW = 24
+"""With so few neighbours, a column costs less in a batch than in a panel."""
 BATCH_PAIRS = 2**16
 """The products of a batch should stay in the cache."""
-SHARE = 10
 
 
 class Elimination(NamedTuple):
@@ -37,26 +38,24 @@ class Elimination(NamedTuple):
 
 def eliminate(size: int, rows: Indices, columns: Indices) -> Elimination:
     if size <= SMALL:
+        _require_distinct(np.count_nonzero(np.bincount(rows * size + columns)), len(rows))
         return Elimination(np.arange(size), [], [(size, np.arange(0))] if size else [])
     from scipy.sparse import csr_array
 
     ends = rows.astype(np.int32), columns.astype(np.int32)
     graph = csr_array((np.ones(len(rows), bool), ends), shape=(size, size))
-    if graph.nnz < len(rows):
-        raise ValueError("The entries must be distinct; use distinct_entries.")
+    _require_distinct(graph.nnz, len(rows))
     graph = graph + graph.T
     left, order, batches, crowded = np.arange(size), [], [], False
     while len(left) > SMALL:
         degrees = np.diff(graph.indptr).astype(np.intp) - 1
         chosen = _independent(graph, degrees)
-        count, others = chosen.sum(), np.flatnonzero(~chosen)
-        # BLAS does a hundred products in the time that a batch needs for one.
-        products = np.square(degrees[chosen], dtype=float).sum()
-        crowded = len(others) > SMALL / 4 and products > max(count / 64, 2) * len(others) ** 2
-        if crowded or count * SHARE < len(left):
-            break
         pivots = np.flatnonzero(chosen)[np.argsort(degrees[chosen], kind="stable")]
-        border = graph[pivots][:, others]
+        crowded, border = _is_crowded(degrees[pivots], len(left)), graph[pivots]
+        if crowded or not _repays(border):
+            break
+        others = np.flatnonzero(~chosen)
+        border = border[:, others]
         batches += _batches(border.indptr, left[others][border.indices])
         order.append(left[pivots])
         graph, left = graph[others][:, others] + border.T.tocsr() @ border, left[others]
@@ -66,6 +65,11 @@ def eliminate(size: int, rows: Indices, columns: Indices) -> Elimination:
     position = np.argsort(ordered)
     batches = [np.ascontiguousarray(np.sort(position[batch]).T) for batch in batches]
     return Elimination(ordered, batches, _panels(graph, rest, widths, size - len(left)))
+
+
+def _require_distinct(distinct: int, given: int) -> None:
+    if distinct < given:
+        raise ValueError("The entries must be distinct; use distinct_entries.")
 
 
 def _independent(graph: "csr_array", degrees: Indices) -> Bool[np.ndarray, " n"]:
@@ -83,6 +87,20 @@ def _independent(graph: "csr_array", degrees: Indices) -> Bool[np.ndarray, " n"]
         if not free.any():
             break
     return chosen
+
+
+def _is_crowded(degrees: Indices, size: int) -> bool:
+    """Whether pivots of these degrees fill the rest, and cost less as dense panels."""
+    count, rest, products = len(degrees), size - len(degrees), np.square(degrees, dtype=float).sum()
+    faster, smaller = products > count * rest**2 / 25, products > max(8 * count * rest, 2**28)
+    return rest > FEW and products > 2 * rest**2 and (faster or smaller)
+
+
+def _repays(pivots: "csr_array") -> bool:
+    """A round must shrink the graph. And neighbours that most pivots share are work for BLAS."""
+    count, size = pivots.shape
+    degree, shared = pivots.nnz / count - 1, np.sum(np.bincount(pivots.indices) > count / 2)
+    return count * (12 if degree <= 14 else 5) >= size and shared <= max(FEW, 0.7 * degree)
 
 
 def _batches(starts: Indices, neighbours: Indices) -> list[Int[np.ndarray, "count degree"]]:
@@ -108,12 +126,26 @@ def _panel_order(graph: "csr_array", crowded: bool) -> tuple[Indices, list[int]]
     dense = degrees > min(10 * size**0.5, 10 * np.median(degrees))
     head, tail = np.flatnonzero(~dense), np.flatnonzero(dense)
     widths: list[int] = []
-    if len(head):
-        head, widths = supernodes(graph, head, tail)
+    if len(head) and not _is_tangled(inner := graph[head][:, head]):
+        order, widths = supernodes(inner, graph[tail][:, head])
+        head = head[order]
+    else:
+        head, tail = head[:0], np.arange(size)
     # The graph is symmetric, and strong components need no transposed copy.
     components = connected_components(graph[tail][:, tail], connection="strong")[1]
     tail = tail[np.lexsort((degrees[tail], components))]
     return np.concatenate([head, tail]), [w for whole in [*widths, len(tail)] for w in _cut(whole)]
+
+
+def _is_tangled(graph: "csr_array") -> bool:
+    """Whether large neighbourhoods grow as in a random graph.
+
+    Such a graph fills in whatever the order, and the search for one would take minutes.
+    """
+    size = graph.shape[0]
+    near = graph[np.linspace(0, size - 1, 15, dtype=int)]
+    one_step, two_steps = (np.median(np.diff(rows.indptr)) for rows in (near, near @ graph))
+    return one_step > 200 and two_steps > max(size / 2, 8 * one_step)
 
 
 def _cut(width: int) -> list[int]:

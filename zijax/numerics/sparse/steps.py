@@ -14,14 +14,23 @@ Stored = Float[np.ndarray, " stored"]
 Columns = Float[np.ndarray, "size columns"]
 
 
-class Triangle:
+class Triangle(NamedTuple):
     """The pairs (row, column) of a lower triangle, and the number of each pair in either order."""
 
-    def __init__(self, size: int) -> None:
-        self.rows, self.columns = np.nonzero(np.tri(size, dtype=bool))
-        self.square = np.empty((size, size), np.intp)
-        self.square[self.rows, self.columns] = np.arange(len(self.rows))
-        self.square[self.columns, self.rows] = np.arange(len(self.rows))
+    rows: Int[np.ndarray, " pairs"]
+    columns: Int[np.ndarray, " pairs"]
+    square: Int[np.ndarray, "size size"]
+
+    @classmethod
+    def of(cls, size: int) -> "Triangle":
+        rows, columns = np.nonzero(np.tri(size, dtype=bool))
+        square = np.empty((size, size), np.intp)
+        square[rows, columns] = square[columns, rows] = np.arange(len(rows))
+        return cls(rows, columns, square)
+
+    def top(self, size: int) -> "Triangle":
+        pairs = size * (size + 1) // 2
+        return Triangle(self.rows[:pairs], self.columns[:pairs], self.square[:size, :size])
 
 
 @dataclass(frozen=True)

@@ -11,22 +11,23 @@ if TYPE_CHECKING:
 Indices = Int[np.ndarray, " n"]
 
 
-def supernodes(graph: "csr_array", head: Indices, tail: Indices) -> tuple[Indices, list[int]]:
-    """An order of `head`, which is eliminated before `tail`, and the widths of its groups."""
-    inner = graph[head][:, head]
-    order = _minimum_degree(inner)
-    parents = _tree(inner[order][:, order])
+def supernodes(graph: "csr_array", border: "csr_array") -> tuple[Indices, list[int]]:
+    """An order and the widths of its groups. The border's rows are variables that come later."""
+    from scipy.sparse import vstack
+
+    order = _minimum_degree(graph)
+    parents = _tree(graph[order][:, order])
     position = _postorder(parents)
     moved = np.argsort(position[:-1])
-    head, parents = head[order[moved]], position[parents[moved]]
-    counts = _counts(graph[np.concatenate([head, tail])][:, head], parents)
-    groups = _merge(parents.tolist(), [*counts.tolist(), len(tail)])
+    order, parents = order[moved], position[parents[moved]]
+    counts = _counts(vstack([graph[order], border], "csr")[:, order], parents)
+    groups = _merge(parents.tolist(), [*counts.tolist(), border.shape[0]])
     widths = np.bincount(groups)
-    return head[np.argsort(groups, kind="stable")], widths[widths > 0].tolist()
+    return order[np.argsort(groups, kind="stable")], widths[widths > 0].tolist()
 
 
 def _minimum_degree(graph: "csr_array") -> Indices:
-    """SciPy gives Liu's (1985) ordering only with a factor, so ask for one that drops everything."""
+    """SciPy gives Liu's (1985) ordering only with a factor, so ask for one that drops it all."""
     from scipy.sparse import eye_array, triu
     from scipy.sparse.linalg import spilu
 
@@ -102,8 +103,9 @@ def _counts(graph: "csr_array", parents: Indices) -> Indices:
 
 def _cost(width: int, rows: int) -> float:
     """Rough nanoseconds for a panel: its calls, its scattered update, its storage and its flops."""
-    flops = width * (rows * (rows + width) + width * width / 3)
-    return 30_000 + 2 * rows * rows + 4 * width * (width + rows) + flops / 30
+    # A small top is slow for its flops, and a large one is cut into panels.
+    flops = width * (rows * (rows + width) + width * (width / 3 + min(width, 128)))
+    return (40_000 if rows else 10_000) + 2 * rows**2 + 4 * width * (width + rows) + flops / 30
 
 
 def _merge(parents: list[int], rows: list[int]) -> Indices:
