@@ -31,6 +31,8 @@ Result = TypeVar("Result")
 BLOCK = 1024
 COSTLY_BLOCK = 256
 """For a kernel that sums series or searches, on which a few rows would waste a longer block."""
+LONG_BLOCK = 8192
+"""For a model that the host fits although it has many rows, which repay another compilation."""
 _SHARED_BLOCKS = 32  # from so many on, the cores share them
 
 
@@ -114,8 +116,14 @@ class Kernel(Generic[Result]):
     A number stands for every row. In a fused program, the function is simply called.
     """
 
-    def __init__(self, function: Callable[..., Result], static: int = 0, costly: bool = False):
-        self.function, self.static, self.costly = function, static, costly
+    def __init__(
+        self,
+        function: Callable[..., Result],
+        static: int = 0,
+        costly: bool = False,
+        block: int = BLOCK,
+    ):
+        self.function, self.static, self.costly, self.block = function, static, costly, block
         update_wrapper(self, function, updated=())
 
     def __call__(self, *arguments: PyTree) -> Result:
@@ -126,7 +134,7 @@ class Kernel(Generic[Result]):
         arrays = [np.asarray(leaf) for leaf in leaves]
         lengths = {array.shape[-1] for array in arrays if array.ndim}
         size = max(lengths - {1}, default=1)
-        length = BLOCK if model._is_closed_form and not self.costly else COSTLY_BLOCK
+        length = self.block if model._is_closed_form and not self.costly else COSTLY_BLOCK
         blocks = _blocks(arrays, size, length)
         program, (*own, _) = _compiled.prepared(
             self.function, static, _Packing.of(structure, arrays), model, blocks[0]
@@ -140,11 +148,13 @@ class Kernel(Generic[Result]):
             with jax.enable_x64(True):  # the setting belongs to the thread
                 return run(share)
 
-        if len(blocks) < _SHARED_BLOCKS:
+        if len(blocks) < _SHARED_BLOCKS and size < _SHARED_BLOCKS * BLOCK:
             found = run(blocks)
         else:
             with ThreadPoolExecutor(cores()) as pool:
-                shares = pool.map(run_in_thread, np.array_split(blocks, len(blocks) // 8))
+                shares = pool.map(
+                    run_in_thread, np.array_split(blocks, max(cores(), len(blocks) // 8))
+                )
                 found = [results for share in shares for results in share]
         packing = program.result.unflatten([None])[0]
         return packing.unpacked(np.concatenate(found, axis=1)[:, slice(size) if lengths else 0])

@@ -35,6 +35,7 @@ from zijax.problem.operations import Operation
 from zijax.problem.problem import Problem
 from zijax.problem.specification import Features
 from zijax.solvers.estimate import FIRST_ORDER, Solver, estimate, rough_estimate
+from zijax.solvers.independent import dependence_of
 from zijax.solvers.maximum import Maximum
 from zijax.solvers.status import Status, reached_supremum
 
@@ -182,10 +183,11 @@ def sample_start(problem: Problem, solver: Solver, sample: Rows) -> Vector | Non
     return np.asarray(rough.if_fused(problem.model, sample, solver.restriction))
 
 
-def _approximate_start(problem: Problem, rows: Rows, solver: Solver) -> Coefficients | None:
-    if (model := problem.dependence.approximation) is None or solver.smoother is not None:
+def approximate_start(model: Family, rows: Rows, solver: Solver) -> Coefficients | None:
+    """From the fit of a much cheaper model, if there is one."""
+    if (cheaper := dependence_of(model).approximation) is None or solver.smoother is not None:
         return None
-    found = estimate(model, rows, None, solver)
+    found = estimate(cheaper, rows, approximate_start(cheaper, rows, solver), solver)
     return found.coef if found.status == Status.CONVERGED else None
 
 
@@ -232,11 +234,12 @@ def solve(
         initial: Coefficients | None = None
         if start is not None:
             initial = scaled_start(problem, start)
-        elif large:
+        elif large and problem.dependence.is_independent:
             sample = problem.rows.select(spread_rows(problem.size, sample_size))
             initial = jax.device_get(sample_start(problem, solver, sample))
         elif on_host():  # a fused program would have to compile both models
-            initial = _approximate_start(problem, rows, solver)
+            initial = approximate_start(problem.model, rows, solver)
+            solver = dataclasses.replace(solver, arrived=initial is not None and starts == 1)
             initial = edge_start(problem, rows, solver) if initial is None else initial
         if starts > 1:
             maximum, tried = _best_of(problem, rows, initial, solver, starts, devices)

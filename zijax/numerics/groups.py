@@ -14,11 +14,11 @@ Codes = Int[Array, " rows"]
 def sum_by(
     values: Shaped[Array, "*each rows"], codes: Codes, count: int
 ) -> Float[Array, "*each groups"]:
-    if on_host() and np.iscomplexobj(values):
-        return sum_by(values.real, codes, count) + 1j * sum_by(values.imag, codes, count)
     if on_host():
-        places, lines = np.clip(codes, 0, count - 1), values.reshape(-1, len(codes))
-        sums = xp.array([np.bincount(places, line, count) for line in lines])
+        lines = np.asarray(values, np.result_type(values, np.float64)).reshape(-1, len(codes))
+        sums, places = np.zeros((len(lines), count), lines.dtype), np.clip(codes, 0, count - 1)
+        for line, own in zip(lines, sums, strict=True):
+            np.add.at(own, places, line)
         return sums.reshape(*values.shape[:-1], count)
     empty = jnp.zeros((*values.shape[:-1], count), values.dtype)
     return empty.at[..., codes].add(values, mode="clip")

@@ -89,6 +89,8 @@ class Solver(Module):
     max_steps: int = static(default=MAX_STEPS)
     confirm: bool = static(default=False)
     """Whether Newton's method evaluates its last point."""
+    arrived: bool = static(default=False)
+    """Whether a cheaper method converged to the start, so that one evaluation may confirm it."""
     near: bool = static(default=False)
     """Whether the start is the estimate from similar data, and so will not overshoot."""
     searches: bool = static(default=True)
@@ -189,7 +191,8 @@ class Solver(Module):
         if self.single:
             return self._maximize_single(likelihood, start)
         if self.method == "newton":
-            return maximize(likelihood, start, self.max_steps, unit, self.confirm)
+            steps, confirm = self.max_steps, self.confirm and not self.arrived
+            return maximize(likelihood, start, steps, unit, confirm, is_confirmed=self.arrived)
         return expectation_maximization(likelihood, start, self.max_steps, self.method == "em")
 
     def find_maximum(

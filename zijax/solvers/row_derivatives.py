@@ -12,9 +12,10 @@ from jaxtyping import PyTree
 
 from zijax.compilation.host import on_host
 from zijax.families.base import Family
-from zijax.families.kernels import Kernel, Unprepared
+from zijax.families.kernels import LONG_BLOCK, Kernel, Unprepared
 from zijax.families.support import Support
 from zijax.models.inflation import Inflated
+from zijax.models.rows import HOST_ROWS
 from zijax.models.truncation import Truncated
 from zijax.numerics.arrays import Predictors, Values, ValuesLike
 from zijax.numerics.module import static
@@ -62,6 +63,9 @@ def _whole(model: Family, response: PyTree, eta: Predictors) -> RowDerivatives:
     return row_derivatives(model.log_density, model.parts, response, eta)
 
 
+_in_long_blocks = Kernel(_whole.function, block=LONG_BLOCK)
+
+
 def density_derivatives(
     model: Family, response: PyTree, eta: Predictors, parts: tuple[str, ...] | None = None
 ) -> RowDerivatives:
@@ -71,6 +75,8 @@ def density_derivatives(
     which serve every family. So a ZINB reuses the negative binomial's, the slow one to compile.
     """
     if isinstance(response, Unprepared):
+        if model._is_closed_form and np.shape(response.y)[-1] > HOST_ROWS:
+            return _in_long_blocks(model, response, eta)
         parts = model.parts if parts is None else parts
         if type(model) is Inflated:
             return _of_inflated(model, response.y, eta, parts)

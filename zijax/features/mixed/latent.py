@@ -33,7 +33,7 @@ from zijax.numerics.library import xp
 from zijax.numerics.module import static
 from zijax.numerics.types import Array
 from zijax.solvers.joint import Joint
-from zijax.solvers.taylor import Taylor, contract
+from zijax.solvers.taylor import Stack, Taylor, contract
 
 PART = "random"
 
@@ -138,6 +138,11 @@ class Latent(Joint):
                 serial = parameters[k], states_of(context, k, self.blocks[k])
         return ArrangedField(links, self.units(rows), len(self.arrangement.sparse), serial)
 
+    def mode(self, field: Field, expand: Callable[[Stack], Taylor]) -> Effects:
+        """The search starts at zero. A mixture can have two modes, and with a warm start the
+        likelihood would depend on the path."""
+        return find_mode(field, expand)
+
     def expand(self, rows: Rows, coef: Coefficients) -> Expansion:
         parts, random, field = self.family.parts, self.random_parts, self.field(rows, coef)
         eta, places = rows.predictors(self.family, coef), [parts.index(p) for p in random]
@@ -145,23 +150,20 @@ class Latent(Joint):
         def taylor(by: tuple[str, ...], eta: Predictors) -> Taylor:
             return Taylor.of_density(self.family, by, rows, eta)
 
-        mode = find_mode(field, lambda shift: taylor(random, moved(eta, random, shift)))
+        mode = self.mode(field, lambda shift: taylor(random, moved(eta, random, shift)))
         at_mode = moved(eta, random, field.shift(mode))
 
         def moved_from_mode(move: Values) -> Taylor:
-            return taylor(parts, moved(at_mode, parts, [move[k] for k in range(len(parts))]))
+            return taylor(parts, moved(at_mode, random, [move[k] for k in range(len(random))]))
 
-        # The families state only two derivatives in a form that does not cancel.
-        local, third, fourth = differentiate(moved_from_mode, len(parts), coef.dtype)
+        # The families state only two derivatives in a form that does not cancel. The order of
+        # differentiation is free, so the differences need only move the random parts.
+        local, third, fourth = differentiate(moved_from_mode, len(random), coef.dtype)
         scores = [
-            Taylor(local.first[a], local.second[a], [t.second[a] for t in third]) for a in places
+            Taylor(local.first[a], local.second[a], third[i].second) for i, a in enumerate(places)
         ]
         bends = {
-            (i, j): Taylor(
-                *jax.tree.map(
-                    lambda t, a=a, b=b: t.second[a][b], (local, third, fourth), is_leaf=_is_taylor
-                )
-            )
+            (i, j): Taylor(local.second[a][b], third[i].second[b], fourth[i][j].second)
             for (i, a), (j, b) in itertools.combinations_with_replacement(enumerate(places), 2)
         }
         factor = field.factor(symmetric({pair: -bend.value for pair, bend in bends.items()}))
@@ -171,7 +173,7 @@ class Latent(Joint):
         self, rows: Rows, expansion: Expansion, coef: Coefficients
     ) -> NormalApproximation:
         field, eta = self.field(rows, coef), rows.predictors(self.family, coef)
-        return expansion.posterior(field, eta, order=1 if on_host() else 2)
+        return expansion.posterior(field, eta, order=int(np.iscomplexobj(coef)) if on_host() else 2)
 
     def posterior_near(
         self, rows: Rows, coef: Coefficients
@@ -219,7 +221,12 @@ class Latent(Joint):
     def gradient_near(
         self, rows: Rows, coef: Coefficients
     ) -> Callable[[Coefficients], tuple[ByUnit, Coefficients]]:
-        expansion, copies, nodes = self.expand(rows, coef), self.copies(rows), None
+        return self.gradient_from(self.expand(rows, coef), rows, coef)
+
+    def gradient_from(
+        self, expansion: Expansion, rows: Rows, coef: Coefficients
+    ) -> Callable[[Coefficients], tuple[ByUnit, Coefficients]]:
+        copies, nodes = self.copies(rows), None
         if self.nodes > 1:
             places = [self.family.parts.index(part) for part in self.random_parts]
             at_nodes = self._at_nodes(rows, expansion, coef)
@@ -358,7 +365,3 @@ class Latent(Joint):
 def _normal_posterior(model: Latent, rows: Rows, coef: Coefficients) -> NormalPosterior:
     found = model.posterior_near(rows.prepared_for(model), coef)(coef)
     return NormalPosterior(found.mode, found.field.factor(found.curvatures))
-
-
-def _is_taylor(node: object) -> bool:
-    return isinstance(node, Taylor)

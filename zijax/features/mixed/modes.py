@@ -31,12 +31,10 @@ class _NewtonState(NamedTuple):
     """Of the trust region: the most that the next step may move one."""
 
 
-def find_mode(field: Field, expand: Callable[[Stack], Taylor]) -> Effects:
-    """NaN in a unit that did not get there. `expand` gives the rows' log-densities after a shift.
-
-    The search always starts at zero. A mixture can have two modes, and with a warm start the
-    likelihood would depend on the path.
-    """
+def find_mode(
+    field: Field, expand: Callable[[Stack], Taylor], start: Effects | None = None
+) -> Effects:
+    """NaN in a unit that did not get there. `expand` gives the log-densities after a shift."""
     (codes, count), owners, zeros = field.units, field.owners(), field.zeros()
     nothing = xp.zeros(count, zeros[0].dtype)
     close = epsilon(nothing) ** 0.45
@@ -70,7 +68,7 @@ def find_mode(field: Field, expand: Callable[[Stack], Taylor]) -> Effects:
         return (state.steps == 0) | (xp.any(state.length > close) & (state.steps < _MOST_STEPS))
 
     begin = _NewtonState(
-        xp.int32(0), zeros, nothing - xp.inf, zeros, nothing, nothing + _FIRST_RADIUS
+        xp.int32(0), start or zeros, nothing - xp.inf, zeros, nothing, nothing + _FIRST_RADIUS
     )
     end = loops.while_loop(unfinished, advance, begin)
     polished = [effects + step for effects, step in zip(end.effects, end.step, strict=True)]

@@ -13,7 +13,7 @@ from zijax.numerics.complex_step import slopes_along, with_differenced_step
 if TYPE_CHECKING:
     from scipy import sparse
 
-    from zijax.numerics.sparse.cholesky import Pattern
+    from zijax.numerics.sparse.cholesky import Cholesky, Pattern
 
 Point = Inexact[np.ndarray, " parameters"]
 ByLevel = Inexact[np.ndarray, "standardized levels"]
@@ -50,9 +50,12 @@ class Relation(ABC):
 
     def spread(self, parameters: Point, noise: Float[np.ndarray, "standardized levels"]) -> ByLevel:
         """From standard normal noise to effects of this precision."""
-        values = self.at(parameters).values
-        factor = self._last("factor", parameters, lambda _: self._pattern.factor(values))
+        factor = self.factor(parameters)
         return np.nan * noise if factor is None else factor.spread(noise.T).T
+
+    def factor(self, parameters: Point) -> "Cholesky | None":
+        values = self.at(parameters).values
+        return self._last("factor", parameters, lambda _: self._pattern.factor(values))
 
     @cached_property
     def _pattern(self) -> "Pattern":
@@ -121,6 +124,17 @@ class RelatedLevels:
     def log_density(self, effects: ByLevel) -> ByLevel:
         """Each one's share, less the normal constant."""
         return (self.log_sizes - effects * self.precision_times(effects)) / 2
+
+    def changes(self, effects: ByLevel) -> dict[int, ByLevel]:
+        """By parameter: the derivative of the covariance, times the precision, times these."""
+        if not (relation := self.relation).varying:
+            return {}
+        factor, slopes = relation.factor(self.parameters), relation.slopes_at(self.parameters)
+        return {
+            k % len(self.parameters): -factor.solve(relation.matrix(slope) @ effects.T).T
+            for k, slope in zip(relation.varying, slopes.values, strict=True)
+            if factor is not None
+        }
 
     def by_parameters(
         self,

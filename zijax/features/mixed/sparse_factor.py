@@ -39,7 +39,7 @@ class RealFactor:
         diagonal = np.sqrt(np.abs(np.bincount(rows, self.values * (rows == columns))))
         return diagonal[rows] * diagonal[columns]
 
-    def solve(self, right: Float[np.ndarray, " size"]) -> Float[np.ndarray, " size"]:
+    def solve(self, right: Float[np.ndarray, "size *each"]) -> Float[np.ndarray, "size *each"]:
         return np.nan * right if self.cholesky is None else self.cholesky.solve(right)
 
     def inverse_slope(self, change: ByEntry) -> ByEntry:
@@ -97,6 +97,11 @@ class SparseFactor:
             rows, columns, *_ = self.real.layout.entries
             left = left - self._by_line(self.change * found[columns], self.change * found[rows])
         return self._split(found + 1j * self.real.solve(left))
+
+    def products(self, vectors: list[Effects]) -> Float[np.ndarray, "vectors vectors"]:
+        """Of each two real vectors, with the inverse between them."""
+        lines = np.array([np.concatenate(own, axis=None) for own in vectors])
+        return lines @ self.real.solve(lines.T)
 
     def spread(self, noise: Effects) -> Effects:
         """From standard normal noise to a vector of this precision."""

@@ -40,12 +40,9 @@ class SparseLatent(Latent):
 
     @property
     def approximation(self) -> Latent | None:
-        cheaper = [block.covariance.approximation for block in self.blocks]
-        if not any(cheaper):
-            return None
-        pairs = zip(self.blocks, cheaper, strict=True)
-        blocks = tuple(dataclasses.replace(b, covariance=c or b.covariance) for b, c in pairs)
-        return dataclasses.replace(self, blocks=blocks, last=LastLayout())
+        from zijax.features.mixed.average_information import AverageInformation
+
+        return AverageInformation(**{name: getattr(self, name) for name in _FIELDS})
 
     def layout(self, context: Context, weights: Values) -> SparseLayout:
         with host():
@@ -130,6 +127,9 @@ class SparseLatent(Latent):
         arrays = rows.context, rows.weights, parameters, self.roots(parameters), seed, given
         like = jax.ShapeDtypeStruct((len(self.random_parts), rows.size), coef.dtype)
         return key, call_host(self._drawn_shift, like, *arrays)
+
+
+_FIELDS = [field.name for field in dataclasses.fields(SparseLatent)]
 
 
 class ModeAndCurvatures(NamedTuple):
