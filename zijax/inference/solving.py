@@ -190,7 +190,7 @@ def approximate_start(model: Family, rows: Rows, solver: Solver) -> Coefficients
     """From the fit of a much cheaper model, if there is one."""
     if (cheaper := dependence_of(model).approximation) is None or solver.smoother is not None:
         return None
-    found = estimate(cheaper, rows, None, solver)
+    found = estimate(cheaper, rows, approximate_start(cheaper, rows, solver), solver)
     return found.coef if found.status == Status.CONVERGED else None
 
 
@@ -265,11 +265,12 @@ def solve(
         initial: Coefficients | None = None
         if start is not None:
             initial = scaled_start(problem, start)
-        elif large:
+        elif large and problem.dependence.is_independent:
             sample = problem.rows.select(spread_rows(problem.size, sample_size))
             initial = jax.device_get(sample_start(problem, solver, sample))
         elif on_host():  # a fused program would have to compile both models
             initial = approximate_start(problem.model, rows, solver)
+            solver = dataclasses.replace(solver, arrived=initial is not None and starts == 1)
             initial = edge_start(problem, rows, solver) if initial is None else initial
         if starts > 1:
             maximum, tried = _best_of(problem, rows, initial, solver, starts, devices)
