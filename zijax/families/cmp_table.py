@@ -15,6 +15,8 @@ import numpy as np
 from jaxtyping import Float
 from numpy.polynomial.chebyshev import chebpts1, chebvander
 
+from zijax.numerics.arrays import AnyValues
+
 Column = Float[np.ndarray, " rows"]
 Lines = Float[np.ndarray, "6 rows"]
 """The value; its derivatives by the log mean and by log ν; and the three second derivatives."""
@@ -35,8 +37,8 @@ _BY_LOG_FACTORIAL = np.array([1.0, 0, 1, 0, 0, 1])[:, None]
 
 
 class _Square(NamedTuple):
-    count: int
-    """A likely one. The polynomials give the lines there, and their change up to the next."""
+    origin: int
+    """A likely count. The polynomials give the lines there, and their change up to the next."""
     coefficients: Float[np.ndarray, "12 by_mean by_power"]
 
 
@@ -68,7 +70,12 @@ def _interpolated(square: _Square, y: Column, by_mean: np.ndarray, by_power: np.
         found = square.coefficients @ by_power[:, 0] @ by_mean
     else:
         found = np.einsum("kmr,mr->kr", square.coefficients @ by_power, by_mean)
-    return found[:6] + (y - square.count) * found[6:]
+    return found[:6] + (y - square.origin) * found[6:]
+
+
+def suits(y: AnyValues, *eta: AnyValues) -> bool:
+    """Whether these are many rows along one axis."""
+    return np.size(y) >= LEAST_ROWS and max(map(np.ndim, (y, *eta))) == 1
 
 
 def tabulated(exact: Exact, y: Column, log_mean: Column, log_power: Column) -> Lines:
@@ -92,7 +99,7 @@ def tabulated(exact: Exact, y: Column, log_mean: Column, log_power: Column) -> L
         is_worthwhile = run.stop - run.start >= _LEAST_IN_SQUARE
         if is_worthwhile and (square := _square(exact, int(places[run.start]))):
             own = by_mean[:, run], by_power if is_constant else by_power[:, run]
-            bend = np.exp(predictors[1, run]) * _remainders(square.count, counts[run])
+            bend = np.exp(predictors[1, run]) * _remainders(square.origin, counts[run])
             lines[:, run] = _interpolated(square, counts[run], *own) - _BY_LOG_FACTORIAL * bend
             is_left[run] = False
     if is_left.any():
