@@ -30,7 +30,7 @@ def distinct_entries(
         distinct = np.flatnonzero(seen)
         table = np.empty(size**2, np.min_scalar_type(len(distinct)))
         table[distinct] = np.arange(len(distinct))
-        return *np.divmod(distinct, size), table[keys].astype(np.intp)
+        return distinct // size, distinct % size, table[keys].astype(np.intp)
     bits = len(keys).bit_length()
     if size**2 << bits < 2**63:
         # Sorting numbers that carry their own index is several times as fast as `argsort`.

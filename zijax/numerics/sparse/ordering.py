@@ -38,7 +38,7 @@ class Elimination(NamedTuple):
 
 def eliminate(size: int, rows: Indices, columns: Indices) -> Elimination:
     if size <= SMALL:
-        _require_distinct(np.count_nonzero(np.bincount(rows * size + columns)), len(rows))
+        _require_distinct(len(np.flatnonzero(np.bincount(rows * size + columns))), len(rows))
         return Elimination(np.arange(size), [], [(size, np.arange(0))] if size else [])
     from scipy.sparse import csr_array
 
