@@ -11,6 +11,15 @@ from zijax.numerics.autoregression import Autoregression, recur
 from zijax.numerics.groups import earlier, one_for_each
 
 Gaps = Float[np.ndarray, " levels"]
+BELOW_ONE = 1 - 1e-7
+"""A factor of each correlation, which keeps the precision finite."""
+
+
+def gaps_within(series: Float[np.ndarray, " rows"], time: Float[np.ndarray, " rows"]) -> Gaps:
+    """Between the successive distinct times of each series."""
+    order = np.lexsort((time, series))
+    gaps = np.diff(time[order])
+    return gaps[(np.diff(series[order]) == 0) & (gaps > 0)]
 
 
 class Chains(Relation):

@@ -11,10 +11,13 @@ from jaxtyping import Bool
 
 from zijax.compilation.host import host
 from zijax.compilation.jit import unoptimized_jit
-from zijax.errors import check_choice
+from zijax.errors import check_choice, check_flag
 from zijax.features.mixed.blocks import NamedBlock
 from zijax.features.mixed.known_groups import kept_effects
 from zijax.features.mixed.latent import PART, Latent
+from zijax.features.mixed.structures.own import OwnStructure
+from zijax.features.mixed.structures.reduced_rank import ReducedRank
+from zijax.features.mixed.structures.toeplitz import Toeplitz
 from zijax.features.mixed.structures.unstructured import Unstructured
 from zijax.formula.columns import level_labels
 from zijax.inference import profile
@@ -23,6 +26,7 @@ from zijax.inference.driving import driving
 from zijax.inference.fitted import Fitted
 from zijax.models.rows import Coefficients, Rows
 from zijax.numerics.complex_step import slopes_along
+from zijax.numerics.library import block_diagonal
 from zijax.numerics.types import Array
 from zijax.solvers.estimate import in_own_units
 from zijax.solvers.status import Status
@@ -56,21 +60,46 @@ def _deviations_of(blocks: list[NamedBlock]) -> list[list[int]]:
 
 
 class SingularSet(NamedTuple):
-    """Three or more correlated effects, of which one is a combination of the others."""
+    """Effects whose covariance has a lower rank than it could, though no one component shows it."""
 
     group: str
     effects: list[str]
     rank: int
     places: list[int]
-    """Of their correlations, among the variance components."""
+    """Of their correlations or their idle loadings, among the variance components."""
+    factors: int | None = None
+    """How many a reduced rank allows."""
+
+
+def _singular_structure(
+    named: NamedBlock, parameters: Array, variances: np.ndarray, first: int
+) -> list[SingularSet]:
+    """`variances` are those of the block's coefficients, of which the `first` has this place."""
+    own, labels = named.covariance, [effect.label for effect in named.effects]
+    with host():
+        root = np.asarray(own.root(parameters, len(labels)))
+    if isinstance(own, ReducedRank):
+        # If every factor vanishes, only the errors are left to give a scale.
+        squares = np.linalg.svd(root, compute_uv=False) ** 2
+        rank = int(np.sum(squares > _SINGULAR * max(squares[0], variances.min())))
+        idle = first + np.flatnonzero(own.places(len(labels))[1] >= rank)
+        return [SingularSet(named.label, labels, rank, idle.tolist(), own.d)] * (rank < own.d)
+    places = [first + k for k, p in enumerate(named.parameters) if p.kind != "sd"]
+    if not isinstance(own, Toeplitz) or len(places) < 2:
+        return []
+    rank = int(np.sum(np.diagonal(root) ** 2 > _SINGULAR * np.sum(root**2, axis=1)))
+    return [SingularSet(named.label, labels, rank, places)] * (rank < len(labels))
 
 
 def singular_sets(fitted: Fitted, blocks: list[NamedBlock]) -> list[SingularSet]:
     problem, model = fitted.problem, _latent(fitted)
-    own, found, end = np.asarray(fitted.maximum.coef[problem.rows.spans(model)[PART]]), [], 0
+    span, end = problem.rows.spans(model)[PART], 0
+    own, variances = np.asarray(fitted.maximum.coef[span]), np.diagonal(fitted.covariance)[span]
+    found: list[SingularSet] = []
     for named, block, parameters in zip(blocks, model.blocks, model.parameters(own), strict=True):
         first, end = end, end + block.width
         if not isinstance(block.covariance, Unstructured):
+            found += _singular_structure(named, parameters, variances[first:end], first)
             continue
         with host():
             root = np.asarray(block.covariance.correlation_root(parameters))
@@ -115,11 +144,11 @@ def variance_components(
     )
     values = np.select([vanished, undefined], [0, np.nan], values)
     se = np.sqrt(np.maximum(np.sum(slopes @ fitted.covariance[span, span] * slopes, axis=1), 0))
-    singular = np.zeros(len(table), bool)
+    singular, idle = np.zeros((2, len(table)), bool)
     for one in singular_sets(fitted, blocks):
-        singular[one.places] = True
+        (idle if one.factors else singular)[one.places] = True
     # There a partial correlation ran off, and the plain ones may well lie inside their range.
-    loose = np.where(singular, np.abs(values) > 1 - _SINGULAR, loose)
+    loose = np.where(singular, np.abs(values) > 1 - _SINGULAR, loose | idle)
     ends = np.array([(own.low, own.high) for own in parameters]).T
     columns = interval_columns(
         values, np.where(loose | undefined, np.nan, se), level, *ends, df=fitted.error_df
@@ -134,9 +163,37 @@ def variance_components(
         found = np.select([np.isinf(found), np.isnan(found)], [ends, np.nan], np.array(reported))
         is_alone = [own.is_alone for own in parameters]
         columns["conf_low"], columns["conf_high"] = np.where(is_alone, found, np.nan)
-    return table.assign(**columns, boundary=ran_off | undefined | singular).set_index(
+    return table.assign(**columns, boundary=ran_off | undefined | singular | idle).set_index(
         list(table.columns)
     )
+
+
+def group_covariances(
+    fitted: Fitted, blocks: list[NamedBlock], correlation: bool
+) -> dict[str, pd.DataFrame]:
+    check_flag("correlation", correlation)
+    problem, model = fitted.problem, _latent(fitted)
+    own = np.asarray(fitted.maximum.coef[problem.rows.spans(model)[PART]])
+    estimates = variance_components(fitted, blocks, 0.95, "wald")["estimate"].to_numpy()
+    found: dict[str, pd.DataFrame] = {}
+    each = model.parameters(own), model.parameters(estimates)
+    for named, parameters, reported in zip(blocks, *each, strict=True):
+        structure, labels = named.covariance, [effect.label for effect in named.effects]
+        with host():
+            root = np.array(structure.root(parameters, len(labels)))
+            root *= np.sqrt(structure.level_variance(parameters))
+        for parameter, value in zip(named.parameters, reported, strict=True):
+            # A user's "sd" need not be that of every effect.
+            if parameter.kind == "sd" and value == 0 and not isinstance(structure, OwnStructure):
+                root[[*parameter.effects] or slice(None)] = 0
+        matrix = root @ root.T
+        if correlation:
+            sizes = np.sqrt(np.where(np.diagonal(matrix) > 0, np.diagonal(matrix), np.nan))
+            matrix = matrix / sizes / sizes[:, None]
+        if (earlier := found.get(named.label)) is not None:  # of other, independent, effects
+            matrix, labels = block_diagonal(earlier.to_numpy(), matrix), [*earlier.index, *labels]
+        found[named.label] = pd.DataFrame(matrix, labels, labels)
+    return found
 
 
 def is_below_origin(fitted: Fitted) -> Bool[np.ndarray, " components"]:

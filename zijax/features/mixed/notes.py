@@ -6,6 +6,7 @@ import pandas as pd
 from zijax.features.mixed import components
 from zijax.features.mixed.blocks import NamedBlock
 from zijax.features.mixed.latent import Latent
+from zijax.features.mixed.structures.reduced_rank import ReducedRank
 from zijax.inference.fitted import Fitted
 from zijax.results.summary import Section, interval_section
 
@@ -32,16 +33,31 @@ def boundary_note(fitted: Fitted, blocks: list[NamedBlock]) -> str:
         components.variance_components(fitted, blocks, 0.95, "wald"),
         components.singular_sets(fitted, blocks),
     )
-    table = table[table["boundary"] & table["std_error"].isna()].dropna(subset="estimate")
+    is_idle = np.isin(range(len(table)), [k for own in singular if own.factors for k in own.places])
+    table = table[table["boundary"] & table["std_error"].isna() & ~is_idle]
+    table = table.dropna(subset="estimate")
     pairs = zip(_labels(table), table["estimate"], strict=True)
     said = [f"{label} is {round(value, 3):g}" for label, value in pairs]
     said += [
         f"the covariance of ({', '.join(one.effects)} | {one.group}) is singular, of rank "
         f"{one.rank}, so one of these effects is a combination of the others"
         for one in singular
+        if not one.factors
     ]
     return (
         f"Boundary: {'; '.join(said) or 'a variance component is at its limit'}. The data ask for "
         "no more than that, so drop the effect, or its correlation. "
         "variance_components(method='profile') bounds it."
     )
+
+
+def rank_notes(fitted: Fitted, blocks: list[NamedBlock]) -> list[str]:
+    """A factor vanishes at finite coefficients, so the solver sees no boundary there."""
+    if not (fitted.converged and any(isinstance(b.covariance, ReducedRank) for b in blocks)):
+        return []
+    return [
+        f"Boundary: rr() of {one.group!r} has d={one.factors} factors, and the data ask for only "
+        f"{one.rank}. {f'Use d={one.rank}' if one.rank else 'Drop the term'}, which fits as well."
+        for one in components.singular_sets(fitted, blocks)
+        if one.factors
+    ]

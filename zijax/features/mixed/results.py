@@ -19,6 +19,8 @@ def blocks_of(problem: Problem, wanted: str = "random effects") -> list[NamedBlo
 def variance_components(self: BaseFit, level: float = 0.95, method: str = "wald") -> pd.DataFrame:
     """Standard deviations and correlations of the random effects, by (group, kind, effect).
 
+    A covariance structure adds its own kinds, such as "rho" or "loading_1".
+
     One that is at a `boundary`, such as a variance of zero, has no Wald interval.
 
     Args:
@@ -27,6 +29,20 @@ def variance_components(self: BaseFit, level: float = 0.95, method: str = "wald"
     self._fitted.require_converged("an interval")
     blocks = blocks_of(self._fitted.problem, "variance components")
     return components.variance_components(self._fitted, blocks, level, method)
+
+
+def group_covariances(self: BaseFit, correlation: bool = False) -> dict[str, pd.DataFrame]:
+    """By group, the whole covariance matrix of the random effects within one of its levels.
+
+    The groups are named as in `variance_components`, which gives the intervals.
+
+    Args:
+        correlation: whether to give correlations instead. Those of an effect that has no variance
+            are NaN.
+    """
+    self._fitted.require_converged("a covariance of random effects")
+    blocks = blocks_of(self._fitted.problem, "group covariances")
+    return components.group_covariances(self._fitted, blocks, correlation)
 
 
 def group_effects(self: BaseFit, level: float = 0.95) -> pd.DataFrame:

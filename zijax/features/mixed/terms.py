@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from zijax.errors import FormulaError, suggestion
 from zijax.features.mixed.structures.base import Covariance, WrittenTerm
+from zijax.formula.columns import Column
 from zijax.formula.parser import split, tokens
 from zijax.formula.syntax import NAME, STRING
 from zijax.problem.structure import Grouping, effect_label
@@ -16,6 +17,12 @@ _RANDOM_SMOOTH = re.compile(
     rf"(?<![\w.])s\s*\(\s*({NAME}|(?:C|factor|as\.factor)\((?:{NAME})\))\s*,\s*bs\s*=\s*[\"']re[\"']\s*\)"
 )
 """mgcv's random intercept."""
+_OTHER_NAMES = {
+    "homcs": "Write cs(..., equal=True).",
+    "homtoep": "Write toep(..., equal=True).",
+    "homdiag": "For one variance, write (1 | g:t).",
+}
+"""Of glmmTMB's structures."""
 
 
 class RandomTerm(NamedTuple):
@@ -77,12 +84,19 @@ def _with_options(
     return replace(structure, **options), others
 
 
+def _has_no_group(term: str) -> bool:
+    return split(term, "|")[1:][-1:] in ([], ["1"])
+
+
 def _read_call(part: str, name: str, structure: Covariance, inside: str) -> Iterator[RandomTerm]:
     structure, arguments = _with_options(name, structure, split(inside, ","))
     if not structure.has_bar:
         terms = [
             RandomTerm(part, "1", tuple(_column(own, f"{name}({inside})") for own in arguments))
         ]
+    elif len(arguments) == 1 and not structure.needs_group and _has_no_group(arguments[0]):
+        written = arguments[0] + " | 1" * (len(split(arguments[0], "|")) == 1)
+        terms = [term._replace(factor=()) for term in _read_term(part, f"{written[:-1]}all")]
     elif len(arguments) == 1 and len(split(arguments[0], "|")) > 1:
         terms = list(_read_term(part, arguments[0]))
     else:
@@ -106,9 +120,10 @@ def _terms_in(
         return list(_read_call(part, name, structure, inside))
     if name not in structures and re.match(r"[01]\s*(\||\+[^|]*\|)", inside):
         known = [key for key, own in structures.items() if own is not None]
+        hint = _OTHER_NAMES.get(name) or suggestion(name, [*known, "us", "diag"])
         raise FormulaError(
-            f"There is no covariance structure {name!r}. {suggestion(name, known)} A matrix or a "
-            f"structure of your own is passed as structures={{{name!r}: ...}}."
+            f"There is no covariance structure {name!r}. {hint} A matrix or a structure of your "
+            f"own is passed as structures={{{name!r}: ...}}."
         )
     return []
 
@@ -154,6 +169,15 @@ def check_terms(terms: Sequence[RandomTerm]) -> None:
             raise FormulaError(f"The tag {term.tag!r} joins effects of different groups.")
         if first.covariance != term.covariance:
             raise FormulaError(f"The tag {term.tag!r} joins terms of different structures.")
+
+
+def learned_terms(
+    terms: tuple[RandomTerm, ...], columns: Mapping[str, Column]
+) -> tuple[RandomTerm, ...]:
+    return tuple(
+        term._replace(covariance=own and own.learned([columns[name] for name in term.factor]))
+        for term, own in ((term, term.covariance) for term in terms)
+    )
 
 
 def slopes_name(index: int) -> str:
