@@ -115,8 +115,9 @@ def test_a_factor_that_vanishes_is_a_boundary():
 
 
 def test_a_test_of_a_factor_says_that_its_law_is_wrong(fits):
-    with pytest.warns(zj.FitWarning, match="lacks a factor"):
-        zj.lrt(laplace("rr(0 + C(t) | g, d=1)"), fits["rr"])
+    assert "lacks a factor" in " ".join(
+        str(zj.lrt(laplace("rr(0 + C(t) | g, d=1)"), fits["rr"])).split()
+    )
 
 
 # Times
@@ -153,7 +154,9 @@ def test_labels_keep_their_places_in_time(labels, numbers, tmp_path):
     fit.save(tmp_path / "fit.zj")
     some = (DATA.t > 2) & (DATA.g < 4)
     new = named[some][::-1].astype({"t": object}).infer_objects()
-    assert_allclose(zj.load(tmp_path / "fit.zj").predict(new), expected.predict(counted[some][::-1]))
+    assert_allclose(
+        zj.load(tmp_path / "fit.zj").predict(new), expected.predict(counted[some][::-1])
+    )
 
 
 def test_an_unknown_category_has_no_time():
@@ -234,7 +237,9 @@ def test_normal_series_have_their_exact_likelihood_and_predictions(panel, name):
     assert_allclose(fit.predict(new), kriged(coef), atol=1e-5)
     if name == "AR":
         phi = fit.variance_components()["estimate"].to_numpy()[1:]
-        assert_allclose(autocorrelations(phi, 9)[:9], third_order(np.arange(9), coef[4:]), atol=1e-5)
+        assert_allclose(
+            autocorrelations(phi, 9)[:9], third_order(np.arange(9), coef[4:]), atol=1e-5
+        )
     seen = panel[:3]
     across = covariance(seen, panel, coef)
     left = np.exp(2 * coef[3]) - np.diag(across @ np.linalg.solve(whole(coef), across.T))
@@ -272,7 +277,9 @@ def test_a_forecast_has_the_exact_conditional_law(panel):
 @pytest.mark.slow
 def test_a_scenario_draws_the_gaps_of_labelled_times():
     weeks = np.array(["week8", "week9", "week12", "week13"])
-    fit = zj.fit("level ~ 1 + ar1(0 + C(t) | g)", DATA.assign(t=weeks[DATA.t - 1]), family="gaussian")
+    fit = zj.fit(
+        "level ~ 1 + ar1(0 + C(t) | g)", DATA.assign(t=weeks[DATA.t - 1]), family="gaussian"
+    )
     truth = {("dispersion", "Intercept"): -5, ("random", "atanh_rho(Intercept | g:t)"): 1.1}
     scenario = zj.Scenario.from_fit(fit, coef=truth, new_groups=True)
     drawn = scenario.simulate(40 * len(DATA), seed=1)

@@ -1,12 +1,16 @@
 """What the summary and the warnings of a fit say of its random effects."""
 
+from collections.abc import Callable
+
 import numpy as np
 import pandas as pd
 
 from zijax.features.mixed import components
 from zijax.features.mixed.blocks import NamedBlock
 from zijax.features.mixed.latent import Latent
+from zijax.features.mixed.structures.base import Covariance
 from zijax.features.mixed.structures.reduced_rank import ReducedRank
+from zijax.features.mixed.structures.serial import Serial
 from zijax.inference.fitted import Fitted
 from zijax.results.summary import Section, interval_section
 
@@ -61,3 +65,20 @@ def rank_notes(fitted: Fitted, blocks: list[NamedBlock]) -> list[str]:
         for one in components.singular_sets(fitted, blocks)
         if one.factors
     ]
+
+
+def added_structure_notes(null: list[NamedBlock], full: list[NamedBlock]) -> list[str]:
+    """Where a likelihood ratio does not have its usual law."""
+
+    def grows(measure: Callable[[Covariance], int]) -> bool:
+        before, after = (sum(measure(named.covariance) for named in own) for own in (null, full))
+        return after > before
+
+    notes = []
+    if grows(lambda own: own.d if isinstance(own, ReducedRank) else 0):
+        notes.append(
+            "The null lacks a factor of rr(), so the p-value of this law may be too small."
+        )
+    if grows(lambda own: isinstance(own, Serial)):
+        notes.append("The null leaves the decay over time unidentified: the law is approximate.")
+    return notes

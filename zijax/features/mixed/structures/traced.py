@@ -129,14 +129,17 @@ class TracedRoot:
             [self.start, self.near_start, 8 * self.near_start - 7 * np.array(self.start)]
         )
         roots = np.array([self.evaluated(point)[1][0] for point in points])
-        return {"names": [*self.names], "points": points, "roots": roots}
+        listed = np.where(np.isfinite(roots), roots.astype(object), np.array(None)).tolist()
+        return {"names": [*self.names], "points": points.tolist(), "roots": listed}
 
     def agrees_with(self, check: Stored) -> bool:
         """It may start elsewhere."""
-        if [*self.names] != check["names"] or check["roots"].shape[1:] != (self.size, self.rank):
+        points, known = (np.array(check[key], float) for key in ("points", "roots"))
+        if [*self.names] != check["names"] or known.shape[1:] != (self.size, self.rank):
             return False
-        roots = np.array([self.evaluated(point)[1][0] for point in check["points"]])
-        own, stored = (v @ v.swapaxes(1, 2) for v in (roots, check["roots"]))
+        roots = np.array([self.evaluated(point)[1][0] for point in points])
+        roots = np.where(np.isfinite(roots), roots, np.nan)
+        own, stored = (v @ v.swapaxes(1, 2) for v in (roots, known))
         scale = np.abs(np.nan_to_num(stored)).max()
         return np.allclose(own, stored, 1e-8, 1e-12 * scale, equal_nan=True)
 
