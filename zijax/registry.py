@@ -57,6 +57,7 @@ class Fit(BaseFit):
     working_correlation = property(gee_results.working_correlation)
     variance_components = mixed_results.variance_components
     group_effects = mixed_results.group_effects
+    variance_explained = mixed_results.variance_explained
     smoothing_parameters = property(additive_results.smoothing_parameters)
     smooths = additive_results.smooths
     smooth_curve = additive_results.smooth_curve
@@ -74,3 +75,4 @@ class Bootstrap(BaseBootstrap):
 
     inflation_curve = local_results.bootstrap_curve
     smooth_curve = additive_results.bootstrap_curve
+    variance_components = mixed_results.bootstrap_components

@@ -1,30 +1,23 @@
 """What a fit says of its random effects: their variances, and each group's own."""
 
-from collections.abc import Iterator
 from functools import partial
 from typing import NamedTuple
 
-import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 
 from zijax.compilation.host import host
-from zijax.compilation.jit import unoptimized_jit
 from zijax.errors import check_choice, check_flag
 from zijax.features.mixed.blocks import NamedBlock
-from zijax.features.mixed.known_groups import kept_effects
 from zijax.features.mixed.latent import PART, Latent
 from zijax.features.mixed.structures.own import OwnStructure
 from zijax.features.mixed.structures.reduced_rank import ReducedRank
 from zijax.features.mixed.structures.toeplitz import Toeplitz
 from zijax.features.mixed.structures.unstructured import Unstructured
-from zijax.formula.columns import level_labels
 from zijax.inference import profile
-from zijax.inference.delta import critical_value, interval_columns
-from zijax.inference.driving import driving
+from zijax.inference.delta import interval_columns
 from zijax.inference.fitted import Fitted
-from zijax.models.rows import Coefficients, Rows
 from zijax.numerics.complex_step import slopes_along
 from zijax.numerics.library import block_diagonal
 from zijax.numerics.types import Array
@@ -44,6 +37,16 @@ def _components(model: Latent, own: np.ndarray) -> np.ndarray:
     """In the order of the coefficients."""
     pairs = zip(model.blocks, model.parameters(own), strict=True)
     return np.concatenate([b.covariance.reported(parameters, b.size) for b, parameters in pairs])
+
+
+def reported(fitted: Fitted, coef: pd.Series) -> np.ndarray:
+    """The variance components at other coefficients, which are labelled like the fit's."""
+    with host():
+        return _components(_latent(fitted), coef[PART].to_numpy(float))
+
+
+def ranges(blocks: list[NamedBlock]) -> Float[np.ndarray, "2 components"]:
+    return np.array([(own.low, own.high) for named in blocks for own in named.parameters]).T
 
 
 def _deviations_of(blocks: list[NamedBlock]) -> list[list[int]]:
@@ -149,7 +152,7 @@ def variance_components(
         (idle if one.factors else singular)[one.places] = True
     # There a partial correlation ran off, and the plain ones may well lie inside their range.
     loose = np.where(singular, np.abs(values) > 1 - _SINGULAR, loose | idle)
-    ends = np.array([(own.low, own.high) for own in parameters]).T
+    ends = ranges(blocks)
     columns = interval_columns(
         values, np.where(loose | undefined, np.nan, se), level, *ends, df=fitted.error_df
     )
@@ -159,8 +162,8 @@ def variance_components(
         )
         found = profile.profile_intervals(fitted, level, chosen)[chosen].T
         with host():
-            reported = [_components(model, np.where(np.isfinite(end), end, own)) for end in found]
-        found = np.select([np.isinf(found), np.isnan(found)], [ends, np.nan], np.array(reported))
+            at_ends = [_components(model, np.where(np.isfinite(end), end, own)) for end in found]
+        found = np.select([np.isinf(found), np.isnan(found)], [ends, np.nan], np.array(at_ends))
         is_alone = [own.is_alone for own in parameters]
         columns["conf_low"], columns["conf_high"] = np.where(is_alone, found, np.nan)
     return table.assign(**columns, boundary=ran_off | undefined | singular | idle).set_index(
@@ -206,37 +209,3 @@ def is_below_origin(fitted: Fitted) -> Bool[np.ndarray, " components"]:
         own, rows, _ = in_own_units(model, problem.rows)
         assert isinstance(own, Latent)
         return np.asarray(fitted.maximum.coef < own.origin(rows))[rows.spans(model)[PART]]
-
-
-@unoptimized_jit
-def _group_effects(model: Latent, rows: Rows, coef: Coefficients) -> list[tuple[Array, Array]]:
-    return model.group_effects(rows.prepared_for(model), coef)
-
-
-def _effects(
-    fitted: Fitted, blocks: list[NamedBlock]
-) -> Iterator[tuple[list[str], np.ndarray, np.ndarray]]:
-    """Each block's levels, with their modes and the standard deviations around those."""
-    problem, model = fitted.problem, _latent(fitted)
-    with driving(problem) as rows:
-        found = jax.device_get(_group_effects.if_fused(model, rows, fitted.maximum.coef))
-    for k, (named, (modes, spreads)) in enumerate(zip(blocks, found, strict=True)):
-        codes = np.asarray(problem.rows.context.codes[k][: problem.size])
-        yield level_labels([problem.columns[name] for name in named.factor], codes), modes, spreads
-
-
-def group_effects(fitted: Fitted, blocks: list[NamedBlock], level: float) -> pd.DataFrame:
-    fitted.require_converged("group effects")
-    problem, tables = fitted.problem, []
-    found = kept_effects(problem, blocks) if problem.withheld else _effects(fitted, blocks)
-    for named, (levels, modes, spreads) in zip(blocks, found, strict=True):
-        for effect, mode, spread in zip(named.effects, modes, spreads, strict=True):
-            columns = {"group": named.label, "effect": effect.label, "level": levels}
-            tables.append(
-                pd.DataFrame(
-                    columns | {"estimate": mode[: len(levels)], "std_error": spread[: len(levels)]}
-                )
-            )
-    table = pd.concat(tables, ignore_index=True)
-    margin = critical_value(level, fitted.error_df) * table["std_error"]
-    return table.assign(conf_low=table["estimate"] - margin, conf_high=table["estimate"] + margin)

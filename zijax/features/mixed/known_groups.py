@@ -16,6 +16,7 @@ from jaxtyping import Bool, Float, Int, PyTree
 from zijax.compilation.host import host
 from zijax.errors import ModelError, warn
 from zijax.features.mixed.blocks import NamedBlock
+from zijax.features.mixed.expansion import NormalApproximation
 from zijax.features.mixed.latent import PART, Latent
 from zijax.features.mixed.targets import EffectsTarget, apart, spreads_of
 from zijax.formula.columns import Column, Factor, Numbers, is_missing, joined, level_labels, ranks
@@ -25,6 +26,7 @@ from zijax.inference.joint_target import as_fitted, for_each_row
 from zijax.models.rows import Coefficients, Rows, spans_of
 from zijax.numerics.arrays import Predictors, moved
 from zijax.numerics.complex_step import slopes_along
+from zijax.numerics.groups import look_up
 from zijax.numerics.library import block_diagonal
 from zijax.problem.problem import Problem
 from zijax.problem.structure import lies_within
@@ -66,8 +68,20 @@ class Levels(NamedTuple):
         return cls(list(map(read_column, stored["labels"])), *(stored[key] for key in others))
 
 
-def _posterior(fitted: Fitted) -> tuple[dict[int, Numbers], dict[int, Numbers], Numbers]:
-    """By block, the modes and their gradients; and the covariances of each row's effects."""
+class GroupModes(NamedTuple):
+    """Of one block. The arrays may be padded."""
+
+    labels: list[str]
+    modes: Float[np.ndarray, "effects levels"]
+    spreads: Float[np.ndarray, "effects levels"]
+    """The standard deviations around the modes, at known coefficients."""
+    gradients: Float[np.ndarray, "coefficients effects levels"] | None
+
+
+def modes_with_gradients(
+    fitted: Fitted,
+) -> tuple[dict[int, Numbers], dict[int, Numbers], NormalApproximation]:
+    """By block, on the host; and the approximation that they come from."""
     model, coef = fitted.problem.model, fitted.maximum.coef
     assert isinstance(model, Latent)
     own, order = ByPredictors.of(model, fitted.problem.host_rows, coef), model.arrangement.order
@@ -75,16 +89,22 @@ def _posterior(fitted: Fitted) -> tuple[dict[int, Numbers], dict[int, Numbers], 
 
     def modes(at: Coefficients) -> dict[int, Numbers]:
         found = near(at)
-        blocks = zip(order, found.field.links, found.mode, strict=True)
-        return {k: np.asarray(link.root @ mode) for k, link, mode in blocks}
+        return {
+            k: np.asarray(model.by_level(own.rows, k, look_up(link.root @ mode, link.codes)))
+            for k, link, mode in zip(order, found.field.links, found.mode, strict=True)
+        }
 
-    field, *_, curvatures = near(own.coef)
+    return modes(own.coef), slopes_along(modes, own.coef, own.jacobian), near(own.coef)
+
+
+def _covariances(model: Latent, found: NormalApproximation) -> Numbers:
+    """Of each row's effects, in the order of the blocks."""
+    (field, *_, curvatures), order = found, model.arrangement.order
     standardized = field.covariances_by_row(field.factor(curvatures))
     owners = np.repeat(order, [model.blocks[k].size for k in order])
     root = block_diagonal(*(np.asarray(link.root) for link in field.links))
     root = root[np.argsort(owners, kind="stable")]
-    covariances = np.einsum("ia,abr,jb->ijr", root, standardized, root, optimize=True)
-    return modes(own.coef), slopes_along(modes, own.coef, own.jacobian), covariances
+    return np.einsum("ia,abr,jb->ijr", root, standardized, root, optimize=True)
 
 
 def _without_unused(column: Column) -> Column:
@@ -111,8 +131,10 @@ def known_groups(fitted: Fitted, blocks: list[NamedBlock]) -> list[Stored] | Non
         if (stored := problem.withheld.aggregates["mixed"]["groups"]) is not None:
             _check_shapes(list(map(Levels.restored, stored)), blocks, fitted.maximum.coef.size)
         return stored
+    assert isinstance(problem.model, Latent)
     with host():
-        modes, gradients, covariances = _posterior(fitted)
+        modes, gradients, posterior = modes_with_gradients(fitted)
+        covariances = _covariances(problem.model, posterior)
     used = np.flatnonzero(problem.counted)
     codes = [np.asarray(own)[used] for own in problem.rows.context.codes]
     kept = [np.flatnonzero(np.bincount(own) > 1) for own in codes]
@@ -155,16 +177,14 @@ def _warn_of_lone_levels(named: NamedBlock, levels: Levels, consequence: str) ->
         )
 
 
-def kept_effects(
-    problem: Problem, blocks: list[NamedBlock]
-) -> Iterator[tuple[list[str], np.ndarray, np.ndarray]]:
-    """Each block's levels, with their modes and the standard deviations around those."""
+def kept_effects(problem: Problem, blocks: list[NamedBlock]) -> Iterator[GroupModes]:
     kept = _kept_levels(problem, "A group's effect", "Use the original fit for that.")
     for named, own in zip(blocks, kept, strict=True):
         _warn_of_lone_levels(named, own, "They are not listed.")
         size, count = own.modes.shape
         labels = level_labels(own.labels, np.arange(count)) if count else []
-        yield labels, own.modes, np.sqrt(np.einsum("iil->il", own.covariances)[:size])
+        spreads = np.sqrt(np.einsum("iil->il", own.covariances)[:size])
+        yield GroupModes(labels, own.modes, spreads, own.gradients)
 
 
 def _places(levels: Levels, columns: list[Column], size: int) -> Int[np.ndarray, " rows"]:

@@ -283,6 +283,11 @@ class Latent(Joint):
             xp.zeros((size, size, rows.size))
         )
 
+    def by_level(self, rows: Rows, block: int, values: Array) -> Float[Array, "effects levels"]:
+        """From values that a level's rows share. The levels are those of the rows' context."""
+        codes, count = rows.context.codes[block], self.blocks[block].count
+        return xp.stack([one_for_each(line, codes, count) for line in values])
+
     def group_effects(self, rows: Rows, coef: Coefficients) -> list[tuple[Array, Array]]:
         """For each block, its effects' modes and their standard deviations given the data."""
         field, mode, _, _, curvatures = self.posterior_near(rows, coef)(coef)
@@ -292,13 +297,10 @@ class Latent(Joint):
         )
         parameters, found = self.parameters(coef[rows.spans(self)[PART]]), {}
         for (k, span), effects, link in zip(spans.items(), mode, field.links, strict=True):
-            root, levels = self.blocks[k].root(parameters[k]), rows.context.codes[k]
+            root = self.blocks[k].root(parameters[k])
             spreads = xp.sqrt(xp.einsum("ia,abr,ib->ir", root, covariances[span, span], root))
-            modes, spreads = (
-                xp.stack([one_for_each(line, levels, self.blocks[k].count) for line in by_row])
-                for by_row in (look_up(root @ effects, link.codes), spreads)
-            )
-            found[k] = modes, spreads
+            modes = look_up(root @ effects, link.codes)
+            found[k] = self.by_level(rows, k, modes), self.by_level(rows, k, spreads)
         return [found[k] for k in range(len(found))]
 
     def own_designs(self, size: int) -> dict[str, Float[np.ndarray, "columns rows"]]:
