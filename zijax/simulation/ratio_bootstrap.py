@@ -8,7 +8,7 @@ from jaxtyping import Float, Int
 
 from zijax.errors import ModelError, warn
 from zijax.families import Family
-from zijax.hypotheses.likelihood_ratio import NAME, observed_ratio
+from zijax.hypotheses.likelihood_ratio import NAME, limiting_test, observed_ratio
 from zijax.hypotheses.nesting import Nesting
 from zijax.hypotheses.result import TIE, HypothesisTest
 from zijax.inference.driving import driving_batch, effort_for
@@ -18,8 +18,9 @@ from zijax.numerics.arrays import namespace
 from zijax.numerics.library import xp
 from zijax.numerics.types import Array
 from zijax.parallel.batches import run_replicates
+from zijax.simulation.penalized_null import PenalizedNull
 from zijax.simulation.redrawing import Recursion
-from zijax.simulation.resampling import Plan, refit
+from zijax.simulation.resampling import Plan, refit, simulated
 from zijax.simulation.schemes import make_plan, working_bytes
 from zijax.solvers.estimate import Solver, estimate
 from zijax.solvers.maximum import Maximum
@@ -38,6 +39,7 @@ class RatioPlan(NamedTuple):
     rows: Rows
     solver: Solver
     recursion: Recursion | None
+    penalized: PenalizedNull | None = None
 
 
 def ratio_of(null: Maximum, full: Maximum) -> Scalar:
@@ -48,15 +50,25 @@ def ratio_of(null: Maximum, full: Maximum) -> Scalar:
 
 
 def ratio_plan(
-    null: Plan, solvers: list[Solver], model: Family, rows: Rows, recursion: Recursion | None
+    null: Plan,
+    solvers: list[Solver],
+    model: Family,
+    rows: Rows,
+    recursion: Recursion | None,
+    penalized: PenalizedNull | None,
 ) -> RatioPlan:
     """The observed statistic had its smoothness chosen, so each replicate must choose again."""
     small, large = (solver.smoothing(errors=False, clusters=None) for solver in solvers)
-    return RatioPlan(dataclasses.replace(null, solver=small), model, rows, large, recursion)
+    return RatioPlan(
+        dataclasses.replace(null, solver=small), model, rows, large, recursion, penalized
+    )
 
 
 def ratio_replicate(plan: RatioPlan, index: Int[Array, ""]) -> Scalar:
-    null_plan, model, rows, solver, recursion = plan
+    null_plan, model, rows, solver, recursion, penalized = plan
+    if penalized is not None:  # whose statistic needs no fit of the null's own model
+        rows = rows.replace(response=simulated(null_plan, index).response)
+        return penalized.ratio(model, rows, estimate(model, rows, None, solver))
     drawn, null, _ = refit(null_plan, index)
     rows = rows.replace(response=drawn.response)
     return ratio_of(
@@ -77,9 +89,12 @@ def upper_share(
 def bootstrap_test(
     null: Fitted, full: Fitted, nesting: Nesting, count: int, seed: int, progress: bool | None
 ) -> HypothesisTest:
-    if full.problem.likelihood_penalty is not None:
-        raise ModelError("A penalized ratio test has no bootstrap. Leave out bootstrap=.")
-    statistic = observed_ratio(null, full)
+    penalized, name = PenalizedNull.of(null.problem, full.problem, nesting), NAME
+    if penalized is None:
+        statistic = observed_ratio(null, full)
+    else:
+        observed = limiting_test(null, full, nesting)
+        statistic, name = observed.statistic, observed.name
     if full.cov != "observed":
         raise ModelError(
             f"The bootstrap draws independent rows from the null model, which cov={full.cov!r} "
@@ -95,7 +110,7 @@ def bootstrap_test(
     with driving_batch([null.problem, full.problem], 2 * count, rows.size):
         draws = run_replicates(
             ratio_replicate,
-            ratio_plan(plan, solvers, full.problem.model, rows, larger.recursion),
+            ratio_plan(plan, solvers, full.problem.model, rows, larger.recursion, penalized),
             count,
             working_bytes=2 * working_bytes(full, rows),
             output_bytes=8,
@@ -107,8 +122,7 @@ def bootstrap_test(
     if failed := np.isnan(draws).sum():
         notes.append(f"{failed} of {count} replicates failed, and take no part in the p-value.")
         warn(notes[0])
-    df: float | None
-    name, df = NAME, nesting.df
+    df: float | None = nesting.df
     if nesting.smoothed:
         name, df = f"Generalized {NAME.lower()}", float(full.maximum.df - null.maximum.df)
     if (negative := np.sum(draws < 0)) or statistic < 0:

@@ -120,7 +120,7 @@ def _redrawn(
     return {name: getattr(rows, name) for name in names}
 
 
-def _simulated(plan: Plan, index: Int[Array, ""]) -> Rows:
+def simulated(plan: Plan, index: Int[Array, ""]) -> Rows:
     model, rows, coef = plan.model, plan.rows, plan.coef
     if on_host() and plan.recursion is None and dependence_of(model).is_independent:
         # Given the predictors in place of the designs, one program serves every formula.
@@ -146,7 +146,7 @@ def refit(plan: Plan, index: Int[Array, ""]) -> tuple[Rows, Maximum, Values | No
     if plan.drawn is not None:
         rows = rows.replace(response=plan.drawn[index])
     elif sampling is None:
-        rows = _simulated(plan, index)
+        rows = simulated(plan, index)
     else:
         repeats = _repeats.if_host(sampling, rows.weights, plan.key, index)
         rows = dependence_of(model).resampled(rows, repeats, sampling.clusters)

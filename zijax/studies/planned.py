@@ -29,6 +29,7 @@ from zijax.numerics.module import Module, static
 from zijax.numerics.types import Array
 from zijax.problem.designs import Designs
 from zijax.problem.problem import Problem
+from zijax.simulation.penalized_null import PenalizedNull
 from zijax.simulation.ratio_bootstrap import (
     SMOOTH_REPLICATES,
     ratio_of,
@@ -121,15 +122,24 @@ class _Wald(Module):
 
 class _Ratio(Module):
     bootstrap: int = static()
+    penalized: PenalizedNull | None
 
     def __call__(self, fits: list[AnalysisFit], _: object, key: PRNGKeyArray) -> Array:
         null, full = fits
-        statistic = ratio_of(null.maximum, full.maximum)
+        if self.penalized is None:
+            statistic = ratio_of(null.maximum, full.maximum)
+        else:
+            statistic = self.penalized.ratio(full.model, full.rows, full.maximum)
         if not self.bootstrap:
             return statistic
         solvers = [null.solver, full.solver]
         plan = ratio_plan(
-            plan_of(null, "parametric", key), solvers, full.model, full.rows, full.recursion
+            plan_of(null, "parametric", key),
+            solvers,
+            full.model,
+            full.rows,
+            full.recursion,
+            self.penalized,
         )
         draws = loops.each(lambda index: ratio_replicate(plan, index), xp.arange(self.bootstrap))
         return xp.stack([statistic, upper_share(draws, statistic)])
@@ -235,8 +245,6 @@ def prepare_test(
     if test._kind == "lrt":
         nesting, count = require_nested(*problems), options["bootstrap"]
         count = count or SMOOTH_REPLICATES * nesting.smoothed
-        if problems[1].likelihood_penalty is not None:
-            raise ModelError(f"In a study, the test {name!r} cannot have a penalty. Use wald.")
         if analyses[0]._cov != "observed":
             raise ModelError(
                 f"In a study, the test {name!r} needs cov='observed'. Use wald or score."
@@ -244,7 +252,8 @@ def prepare_test(
         if sum(nesting.limits.values()) > 1 and not count:
             warn(f"The mixture law of the test {name!r} is only approximate; bootstrap= avoids it.")
         reference = None if count else nesting.reference
-        return PreparedTest(_Ratio(count), reference, options, fits=2 * count)
+        compute = _Ratio(count, PenalizedNull.of(first, problems[1], nesting))
+        return PreparedTest(compute, reference, options, fits=2 * count)
     designs, scaling = None, None
     if options["covariates"] is not None:
         unlearned = Analysis("y ~ 1", functions=analyses[0]._functions)
@@ -256,5 +265,5 @@ def prepare_test(
     departure, reference, _ = request_score(
         first, analyses[0]._cov, options["kind"], options["at"], options["alternative"], width
     )
-    compute = _Score(departure, scaling, reference.law != "chi2")
-    return PreparedTest(compute, reference, {**options, "at": departure.value}, designs)
+    score = _Score(departure, scaling, reference.law != "chi2")
+    return PreparedTest(score, reference, {**options, "at": departure.value}, designs)

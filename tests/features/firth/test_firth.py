@@ -239,7 +239,7 @@ def test_what_conflicts_is_refused(small, formula, options, message):
 
 
 def test_what_assumes_a_plain_maximum_is_refused(small):
-    null, full = (zj.fit(formula, small, firth=True) for formula in ("y ~ 1 | 1", "y ~ x | 1"))
+    full = zj.fit("y ~ x | 1", small, firth=True)
     for use, message in [
         (lambda: full.bootstrap(9, batch_size=4), "batch_size= is not available for this model"),
         (full.check, "not available with firth"),
@@ -250,3 +250,36 @@ def test_what_assumes_a_plain_maximum_is_refused(small):
     ]:
         with pytest.raises(zj.ModelError, match=message):
             use()
+
+
+@pytest.mark.slow
+def test_a_bootstrap_refits_with_the_penalty(small):
+    null, full = (zj.fit(formula, small, firth=True) for formula in ("y ~ 1", "y ~ h"))
+    boot, drawn = full.bootstrap(4, seed=2), full.simulate(4, seed=2)
+    # With one factor, the penalty adds a half to each level's total count.
+    means = [(drawn[:, small.h == k].sum(axis=1) + 0.5) / np.sum(small.h == k) for k in (0, 1)]
+    assert_allclose(boot.draws["main", "h"], np.log(means[1] / means[0]), atol=1e-4)
+    assert full.bootstrap(4, seed=2, resample="case").failed == 0
+    test = zj.lrt(null, full, bootstrap=3, seed=2)
+    assert test.statistic == zj.lrt(null, full).statistic
+    for y, statistic in zip(null.simulate(3, seed=2), test.draws, strict=True):
+        fits = (zj.fit(formula, small.assign(y=y), firth=True) for formula in ("y ~ 1", "y ~ h"))
+        assert_allclose(statistic, zj.lrt(*fits).statistic, atol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_study_fits_and_tests_each_replicate_with_the_penalty(small):
+    formulas = {"null": "y ~ x + offset(0.2 * h)", "full": "y ~ x + h"}
+    scenario = zj.Scenario("y ~ h", covariates=small[["x", "h"]], coef={"main": [0, -3]})
+    analyses = {name: zj.Analysis(formula, firth=True) for name, formula in formulas.items()}
+    options = {"tests": {"h": zj.PlannedTest.lrt("null", "full")}, "intervals": "profile"}
+    found = zj.study(scenario, replicates=2, seed=1, analyses=analyses, **options)
+    results = found._record.cells[0].results
+    for index in range(2):
+        null, full = (zj.fit(text, found.data(index), firth=True) for text in formulas.values())
+        test = zj.lrt(null, full)
+        assert_allclose(results["estimate/1"][index], full.coef, atol=1e-4)
+        assert_allclose(results["profile/1"][index], full.confint(method="profile"), atol=1e-3)
+        assert_allclose(results["test/0"][index], [test.statistic, test.p_value], atol=1e-6)
+    with pytest.raises(zj.ModelError, match="grows without bound"):
+        zj.study(scenario, analyses=zj.Analysis("y ~ x | h", zero_link="log", firth=True))
