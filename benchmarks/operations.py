@@ -22,6 +22,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import zijax as zj
 from zijax import bayes
+from zijax.inference import driving
 from zijax.parallel.devices import Devices
 from zijax.solvers import estimate
 
@@ -121,7 +122,9 @@ def bootstrap(trial):
 
 def study(trial):
     truth = zj.Scenario.from_fit(trial.fit)
-    results = zj.study(truth, trial.fit.nobs, 30, seed=1, progress=False)
+    # So small a study would run on the host, and this column is the test of every fused batch.
+    with mock.patch.object(driving, "HOST_BATCH_ROWS", 0):
+        results = zj.study(truth, trial.fit.nobs, 30, seed=1, progress=False)
     row = results.summary().set_index(["part", "term"]).loc[trial.slope]
     trial.assert_near(row["truth"], 1e-6)
     assert row["failed"] == 0 and abs(row["bias"]) < 4 * row["bias_mcse"] and row["coverage"] > 0.75

@@ -7,8 +7,11 @@ from zijax.inference import driving
 from zijax.parallel import batches
 
 
+@contextmanager
 def fused_batches():
-    return mock.patch.object(driving, "HOST_BATCH_ROWS", 0)
+    """For a block, or as the decorator of a test."""
+    with mock.patch.object(driving, "HOST_BATCH_ROWS", 0):
+        yield
 
 
 @contextmanager

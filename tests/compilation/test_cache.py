@@ -21,7 +21,7 @@ import sys, jax, zijax as zj
 events, before = [], jax.config.values
 jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: events.append(name))
 fit = zj.fit("y ~ x", {TABLE})
-more = fit.bootstrap(3, seed=1).se.sum() if "bootstrap" in sys.argv else 0
+more = fit.bootstrap(3, seed=1, batch_size=1).se.sum() if "bootstrap" in sys.argv else 0
 assert before.items() <= jax.config.values.items()
 print(sum("backend_compile" in e for e in events), sum("jaxpr_to_mlir" in e for e in events))
 print(repr(fit.loglik + more))

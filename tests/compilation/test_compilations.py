@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from batch_drivers import fused_batches
 from every_model import MODELS, PoissonLindley, draw_data
 from jax.scipy.special import gammaln
 from scipy import stats
@@ -109,6 +110,7 @@ def test_an_integral_over_random_effects_compiles_nothing(data, compilations):
         assert not compilations, effects
 
 
+@fused_batches()
 def test_a_nearby_bootstrap_compiles_nothing(data, compilations):
     zj.fit("y ~ x | z", data).bootstrap(20, seed=1)
     compilations.clear()
@@ -117,6 +119,7 @@ def test_a_nearby_bootstrap_compiles_nothing(data, compilations):
 
 
 @pytest.mark.slow
+@fused_batches()
 def test_padding_and_effort_change_a_replicate_only_by_rounding(data):
     fit = zj.fit("y ~ x + site | z", data)
     truth = zj.Scenario.from_fit(fit)
@@ -130,6 +133,7 @@ def test_padding_and_effort_change_a_replicate_only_by_rounding(data):
 
 
 @pytest.mark.slow
+@fused_batches()
 def test_a_nearby_study_compiles_no_solver(compilations, monkeypatch):
     def run(formula, coef, size):
         def covariates(key, n):
@@ -171,6 +175,7 @@ def test_a_family_that_reads_a_global_follows_it(data, monkeypatch):
 
 
 @pytest.mark.slow
+@fused_batches()
 def test_fused_programs_follow_it_too(data, monkeypatch):
     plain = zj.fit("y ~ 1", data).coef.iloc[0]
     for factor in (1.0, 2.0):

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from batch_drivers import fused_batches
 
 import zijax as zj
 from zijax import bayes
@@ -108,6 +109,7 @@ def tour_of_fused_programs(data):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::zijax.FitWarning")
+@fused_batches()
 def test_every_jitted_entry_point_lowers_for_cuda(data, lowered, monkeypatch, tmp_path, x64):
     tour(data, tmp_path / "data.parquet")
     tour_of_other_models(data)

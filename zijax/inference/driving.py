@@ -20,9 +20,13 @@ from zijax.parallel.devices import Devices
 from zijax.problem.problem import Problem
 
 MOST_ROWS = {Effort.LEAST: 2**18, Effort.SOME: 2**20}
-HOST_BATCH_ROWS = 2**19
-"""The most rows that a batch fits on the host by choice, over all its fits."""
-_ROWS_A_FIT = 2048
+HOST_BATCH_ROWS = 2**21
+"""The most rows that a batch fits on the host by choice, over all its fits.
+
+benchmarks/batch_break_even.py measures where the drivers take equally long. This stays below
+that, since a fused batch is the quicker once it is in the cache.
+"""
+_ROWS_A_FIT = 2**14
 """On the host, Python's share of a fit takes as long as so many rows."""
 
 
@@ -70,8 +74,10 @@ def driving(problem: Problem, may_use_host: bool = True) -> Iterator[Rows]:
 def batch_suits_host(problems: Sequence[Problem], fits: float, size: int) -> bool:
     """Whether so many fits to `size` rows end on the host before a fused batch has compiled."""
     width = max(problem.rows.width for problem in problems)
-    rows = fits * (_ROWS_A_FIT + size * max(1, width / 16) ** 2)
-    return size <= HOST_ROWS and rows <= HOST_BATCH_ROWS
+    fixed, rows = _ROWS_A_FIT, size * max(1, width / 16) ** 2
+    if any(problem.dependence.has_random_effects for problem in problems):
+        fixed, rows = 2 * fixed, 8 * rows  # their fits slow down by more than their compilation
+    return size <= HOST_ROWS and fits * (fixed + rows) <= HOST_BATCH_ROWS
 
 
 @contextmanager
