@@ -32,7 +32,7 @@ _ROWS_A_FIT = 2**14
 
 def needs_host(problem: Problem) -> bool:
     """Whether no fused program can fit it."""
-    return any(feature.needs_host for feature in problem.features)
+    return problem.dependence.needs_host or any(own.needs_host for own in problem.features)
 
 
 def suits_host(problem: Problem) -> bool:

@@ -50,6 +50,7 @@ class Analysis:
                 cluster=cluster,
                 smoothing=smoothing,
                 quadrature=quadrature,
+                functions=functions,
                 firth=firth,
             )
         )
