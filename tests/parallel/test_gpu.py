@@ -76,6 +76,16 @@ def tour(data, file):
     )
 
 
+def tour_of_small_batches(data):
+    """The host fits these, and compiles only their draws and their summaries."""
+    data = data[:60].assign(t=np.arange(60))
+    truth = zj.Scenario("y ~ x", coef={"main": [1, 0.5]}, covariates=data[["x"]])
+    nested = {"intervals": "calibrated", "bootstrap": 2, "inner": 2, "resample": "case"}
+    zj.study(truth, 60, 1, seed=1, statistics={"df": lambda r: r.fits["model"].df}, **nested)
+    null, full = (zj.fit(f"y ~ {more}lag(y)", data, time="t") for more in ("", "x + "))
+    zj.lrt(null, full, bootstrap=2, seed=1)
+
+
 def tour_of_other_models(data):
     data = data[:60].assign(g=np.arange(60) // 10, t=np.arange(60))
     mixed = zj.fit("y ~ x + (1 | g)", data, cov="robust")
@@ -98,6 +108,7 @@ def tour_of_fused_programs(data):
     """Each function is lowered once, so this visits only those that the host runs uncompiled."""
     fit = zj.fit(FORMULA, data, cov="robust")
     assert np.isfinite(fit.log_marginal_likelihood)
+    fit.bootstrap(99, seed=1).confint(0.5, "bca")
     zj.fit("y ~ x + z", data, penalty="lasso")
     data = data[:60].assign(g=np.arange(60) // 10)
     mixed = zj.fit("y ~ x + (1 | g)", data)
@@ -109,9 +120,10 @@ def tour_of_fused_programs(data):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::zijax.FitWarning")
-@fused_batches()
 def test_every_jitted_entry_point_lowers_for_cuda(data, lowered, monkeypatch, tmp_path, x64):
-    tour(data, tmp_path / "data.parquet")
+    with fused_batches():
+        tour(data, tmp_path / "data.parquet")
+    tour_of_small_batches(data)
     tour_of_other_models(data)
     for module in (driving, joint_target):
         monkeypatch.setattr(module, "HOST_ROWS", 0)

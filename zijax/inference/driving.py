@@ -77,7 +77,7 @@ def batch_suits_host(problems: Sequence[Problem], fits: float, size: int) -> boo
     fixed, rows = _ROWS_A_FIT, size * max(1, width / 16) ** 2
     if any(problem.dependence.has_random_effects for problem in problems):
         fixed, rows = 2 * fixed, 8 * rows  # their fits slow down by more than their compilation
-    return size <= HOST_ROWS and fits * (fixed + rows) <= HOST_BATCH_ROWS
+    return fits * (fixed + rows) <= HOST_BATCH_ROWS
 
 
 @contextmanager
