@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from batch_drivers import fused_batches
 from scipy import stats
 
 import zijax as zj
@@ -61,6 +62,7 @@ def test_weights_equal_copies(data, resample):
 
 
 @pytest.mark.slow
+@fused_batches()
 def test_a_seed_gives_the_same_replicates_in_any_batches(fit, monkeypatch):
     monkeypatch.setattr(schemes, "_SHORTCUT_DIVISOR", 100)  # so that some are finished apart
     single = fit.bootstrap(45, seed=3).draws

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from batch_drivers import fused_batches
 from checks import assert_follows
 from matplotlib.figure import Figure
 from scipy import stats
@@ -85,6 +86,7 @@ def test_monte_carlo_errors_are_the_spread_between_studies(name):
     assert errors.mean() == pytest.approx(values.std(), rel=0.08)
 
 
+@fused_batches()
 def test_new_true_values_and_new_lambdas_do_not_recompile(compilations):
     plain = run(zip_scenario(), 400, 90, 1, grid={("main", "x"): [0, 0.4]})
     compilations.clear()
