@@ -111,13 +111,15 @@ def test_another_studys_checkpoint_is_refused_and_left_alone(tmp_path, monkeypat
         ({"power": 3}, "statistics"),
     ]:
         with pytest.raises(zj.ModelError, match=f"another study.*{reason}"):
-            run(80, tmp_path, **options)
+            run(50, tmp_path, **options)
     monkeypatch.setattr(jax, "__version__", "a later one")
     for options in ({"low": 0.1}, {"power": 3}):
         with pytest.raises(zj.ModelError, match="other results"):
-            run(80, tmp_path, **options)
+            run(50, tmp_path, **options)
     assert contents(tmp_path) == before
-    assert_same(run(80, tmp_path), run(80))
+    assert_same(run(50, tmp_path), run(50))
+    # These were small enough for the host, and a fused program may go on from them.
+    pd.testing.assert_frame_equal(run(80, tmp_path).replicates(), run(80).replicates(), rtol=1e-9)
 
 
 def test_a_damaged_file_is_named_and_can_be_made_again(tmp_path):

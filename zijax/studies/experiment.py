@@ -52,14 +52,12 @@ class Experiment(Module):
     """For each analysis, its name and each part's number of coefficients."""
 
     def draw(self, index: Int[Array, ""]) -> tuple[Data, list[Sample]]:
-        data = self.generator(self.values, self.key, index)
-        pairs = zip(self.fitters, data.designs, strict=False)
-        return data, [fitter.sample_of(data.columns, designs) for fitter, designs in pairs]
+        return _drawn.if_host(self.generator, self.values, self.key, self.fitters, index)
 
     def fit(
         self, index: Int[Array, ""], maxima: list[Maximum] | None = None
     ) -> tuple[Data, list[AnalysisFit]]:
-        data, samples = _drawn.if_host(self, index)
+        data, samples = self.draw(index)
         each = zip(self.fitters, samples, maxima or repeat(None), strict=False)
         return data, [fitter(sample, maximum) for fitter, sample, maximum in each]
 
@@ -81,7 +79,17 @@ class Experiment(Module):
         )
 
 
-_drawn = unoptimized_jit(Experiment.draw)
+@unoptimized_jit
+def _drawn(
+    generator: Generator,
+    values: TrueValues,
+    key: PRNGKeyArray,
+    fitters: list[Fitter],
+    index: Int[Array, ""],
+) -> tuple[Data, list[Sample]]:
+    data = generator(values, key, index)
+    pairs = zip(fitters, data.designs, strict=False)
+    return data, [fitter.sample_of(data.columns, designs) for fitter, designs in pairs]
 
 
 @unoptimized_jit
