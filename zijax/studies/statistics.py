@@ -119,7 +119,7 @@ class ReplicateFit(Law):
 
 def for_program(fit: AnalysisFit, model: Family) -> AnalysisFit:
     """A fit by the host, in the same shapes for every replicate. `model` is the pilot's."""
-    eta = None
+    eta: dict[str, Values] | None = None
     if isinstance(fit.model, Joint) and fit.model.runs_on_host:
         size = fit.rows.size
         eta = dict.fromkeys([*fit.model.family.parts, *fit.rows.offsets], np.full(size, np.nan))
