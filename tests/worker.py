@@ -13,6 +13,7 @@ import pandas as pd
 import pytest
 
 import zijax as zj
+from zijax.inference import driving
 from zijax.parallel.devices import Devices
 from zijax.problem.binding import bind
 from zijax.problem.specifying import specify
@@ -109,6 +110,7 @@ if __name__ == "__main__":
     jax.config.update("jax_disable_most_optimizations", True)
     jax.config.update("jax_num_cpu_devices", devices)
     sample.SIZE = first_pass.SIZE = SAMPLE_ROWS
+    driving.HOST_BATCH_ROWS = 0  # the devices are to share even a small batch
     if count > 1:
         address = f"127.0.0.1:{port}"
         jax.distributed.initialize(

@@ -1,5 +1,8 @@
 """A small fit keeps BLAS on one thread, and leaves the user's setting as it was."""
 
+import subprocess
+import sys
+
 import threadpoolctl
 
 import zijax as zj
@@ -27,3 +30,20 @@ def test_the_last_to_leave_restores_the_setting():
         assert threads() == {1}
         second.__exit__(None, None, None)
         assert threads() == {2}
+
+
+def test_a_library_that_is_loaded_meanwhile_is_limited_too():
+    program = """
+import numpy, threadpoolctl
+from zijax.numerics import blas
+def threads():
+    return {own["num_threads"] for own in threadpoolctl.threadpool_info()}
+threadpoolctl.threadpool_limits(2)
+with blas.one_thread():
+    import scipy.linalg
+    threadpoolctl.threadpool_limits(2)
+    with blas.one_thread():
+        assert threads() == {1}
+assert threads() == {2}
+"""
+    subprocess.run([sys.executable, "-c", program], check=True)

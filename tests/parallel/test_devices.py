@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import worker
+from batch_drivers import fused_batches
 from scipy.special import expit
 from worker import FORMULA, SCENARIO, estimates, numbers
 
@@ -69,6 +70,7 @@ def assert_equal(found, expected):
 
 
 @pytest.mark.slow
+@fused_batches()
 def test_three_local_devices(folder):
     (found,), frame = run("local", folder, 1, devices=3), pd.read_parquet(folder / "data")
     assert_equal(found["fit"], numbers(zj.fit(FORMULA, frame)))
@@ -82,6 +84,7 @@ def test_three_local_devices(folder):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("count", [2, 3])
+@fused_batches()
 def test_processes_share_the_files(count, folder):
     found, fit = run("hosts", folder, count), zj.fit(FORMULA, folder / "data", cluster="group")
     assert sorted(number for own in found for number in own["opened"]) == [0, 1, 2, 3, 4]
@@ -100,6 +103,7 @@ def test_processes_share_the_files(count, folder):
 
 
 @pytest.mark.slow
+@fused_batches()
 def test_a_killed_process_ends_the_others_and_the_study_resumes_on_fewer(tmp_path):
     with started("study", tmp_path, 3) as processes:
         deadline = time.monotonic() + 400
