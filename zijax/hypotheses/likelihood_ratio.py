@@ -48,6 +48,11 @@ def _robust(full: Fitted, nesting: Nesting, statistic: float) -> HypothesisTest:
                 else "Compare the fits' frequencies(), and the interval of the added parameter."
             )
         )
+    if np.isnan(nesting.kept).any():
+        raise ModelError(
+            "Between two covariance structures the likelihood ratio has no robust form. Fit both "
+            "models with cov='observed'."
+        )
     tested = null_space(nesting.kept.T) if nesting.kept.size else np.eye(nesting.df)
     weights = eigvalsh(*(tested.T @ v @ tested for v in (full.covariance, full.maximum.covariance)))
     scale = weights @ weights / weights.sum()

@@ -92,7 +92,8 @@ def _on_sample_of(full: Problem, null: Problem) -> Problem:
 
 class NestedPart(NamedTuple):
     kept: Float[np.ndarray, "full null"] | None
-    """The directions of one part in which the null can move; None for a curve."""
+    """The directions of one part in which the null can move; None for a curve, and NaN if they
+    depend on the estimate."""
     limits: dict[str, int]
 
 
