@@ -167,15 +167,7 @@ class Rows(Module):
         if on_host():
             return self._total_on_host(of_block, *arguments)
         if self.mesh is not None:
-
-            def of_share(share: Rows, arguments: tuple) -> Tree:
-                return lax.psum(share.total(of_block, *arguments), AXIS)
-
-            rows, whole = self.replace(mesh=None), PartitionSpec()
-            places = (jax.tree.map(by_rows, rows), whole)
-            return jax.shard_map(
-                of_share, mesh=self.mesh, in_specs=places, out_specs=whole, check_vma=False
-            )(rows, arguments)
+            return self.total_of_shares(lambda own, *rest: own.total(of_block, *rest), *arguments)
         if self.size <= self.block_size:
             return of_block(self, *arguments)
         count = -(-self.size // self.block_size)
@@ -196,6 +188,20 @@ class Rows(Module):
         return lax.scan(lambda s, i: (jax.tree.map(jnp.add, s, at(self, i)), None), zero, indices)[
             0
         ]
+
+    def total_of_shares(self, of_share: Callable[..., Tree], *arguments: PyTree) -> Tree:
+        """The sum over the devices of `of_share(share, *arguments)`, which gets all their rows."""
+        if self.mesh is None:
+            return of_share(self, *arguments)
+
+        def added(share: Rows, arguments: tuple) -> Tree:
+            return lax.psum(of_share(share, *arguments), AXIS)
+
+        rows, whole = self.replace(mesh=None), PartitionSpec()
+        places = (jax.tree.map(by_rows, rows), whole)
+        return jax.shard_map(
+            added, mesh=self.mesh, in_specs=places, out_specs=whole, check_vma=False
+        )(rows, arguments)
 
     def _total_on_host(self, of_block: Callable[..., Tree], *arguments: PyTree) -> Tree:
         if self.size <= HOST_ROWS:

@@ -11,7 +11,9 @@ import numpy as np
 from jaxtyping import PyTree
 
 from zijax.compilation.host import on_host
+from zijax.families import cmp_table
 from zijax.families.base import Family
+from zijax.families.cmp import CMPMean
 from zijax.families.kernels import LONG_BLOCK, Kernel, Unprepared
 from zijax.families.support import Support
 from zijax.models.inflation import Inflated
@@ -75,14 +77,32 @@ def density_derivatives(
     which serve every family. So a ZINB reuses the negative binomial's, the slow one to compile.
     """
     if isinstance(response, Unprepared):
-        if model._is_closed_form and np.shape(response.y)[-1] > HOST_ROWS:
+        if model._is_closed_form and np.shape(response.y)[-1:] > (HOST_ROWS,):
             return _in_long_blocks(model, response, eta)
         parts = model.parts if parts is None else parts
         if type(model) is Inflated:
             return _of_inflated(model, response.y, eta, parts)
         if type(model) is Truncated and len(model.values) == 1:
             return _of_truncated(model, response.y, eta, parts)
+        if type(model) is CMPMean and cmp_table.suits(response.y, *eta.values()):
+            return _of_cmp_mean(response.y, eta)
     return _whole(model, response, eta)
+
+
+_CMP_PARTS = "main", "dispersion"
+_CMP_PAIRS = ("main", "main"), _CMP_PARTS, ("dispersion", "dispersion")
+
+
+def _cmp_lines(y: np.ndarray, *eta: np.ndarray) -> cmp_table.Lines:
+    value, first, second = _whole(CMPMean(), Unprepared(y), dict(zip(_CMP_PARTS, eta, strict=True)))
+    return np.array([value, *map(first.get, _CMP_PARTS), *map(second.get, _CMP_PAIRS)])
+
+
+def _of_cmp_mean(y: Values, eta: Predictors) -> RowDerivatives:
+    arrays = map(np.asarray, (y, eta["main"], eta["dispersion"]))
+    value, *lines = cmp_table.tabulated(_cmp_lines, *arrays)
+    first, second = zip(_CMP_PARTS, lines[:2], strict=True), zip(_CMP_PAIRS, lines[2:], strict=True)
+    return RowDerivatives(value, dict(first), dict(second))
 
 
 def log_densities(model: Family, response: PyTree, eta: Predictors) -> Values:

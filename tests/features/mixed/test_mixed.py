@@ -249,7 +249,6 @@ def test_what_needs_independent_rows_is_refused(fit):
         lambda: fit.log_marginal_likelihood,
         lambda: zj.score_test(fit, "overdispersion"),
         lambda: zj.vuong(fit, fit),
-        lambda: zj.fit_many("~ (1 | g)", DATA, ["y"]),
     ):
         with pytest.raises(zj.ModelError, match="not available with random effects"):
             use()

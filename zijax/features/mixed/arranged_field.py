@@ -43,6 +43,9 @@ class ArrangedField(Field[Factor]):
     serial: tuple[Array, Array] | None
     """The parameters of the first and the gaps between its states, if it is serial."""
 
+    def __post_init__(self) -> None:
+        _ = self.chain  # if a compiled loop asked first, the cache would keep one of its tracers
+
     @cached_property
     def chain(self) -> Autoregression | None:
         if self.serial is None:

@@ -72,6 +72,7 @@ class RandomEffects(Feature):
     supports = INFERENCE | operations("""
         WEIGHTS GIVEN_START SEVERAL_STARTS AVERAGE_EFFECTS DEVIANCE_RESIDUALS FORECAST PROFILE
         PARAMETRIC_BOOTSTRAP LIKELIHOOD_COMPARISON ROBUST_RATIO_TEST BAYES LATENT_VALUES LINK
+        SHARDING MANY_RESPONSES
     """)
     combines_with = ("smooths",)
     needs_all_rows = True
@@ -93,6 +94,8 @@ class RandomEffects(Feature):
             own is not None and own.relates_levels for own in self.structures
         ):
             return "with related levels, whose predictions rest on the fitted rows."
+        if operation is Operation.SHARDING and any(o and o.relates_levels for o in self.structures):
+            return "with related levels, which make no independent groups. Leave mesh= out."
         return None
 
     def allows(self, operation: Operation) -> bool:

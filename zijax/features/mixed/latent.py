@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -17,6 +18,7 @@ from zijax.features.mixed.effects import Block
 from zijax.features.mixed.expansion import Expansion, NormalApproximation, symmetric
 from zijax.features.mixed.field import Arrangement, Field, link_of
 from zijax.features.mixed.gradient import Gradient, NodeSums, gradient
+from zijax.features.mixed.heights import has_large_groups, sum_over_nodes
 from zijax.features.mixed.modes import find_mode
 from zijax.features.mixed.nodes import Placement, hermite_rule
 from zijax.features.mixed.precision import PINNED, Effects, Factor, mixed
@@ -128,6 +130,11 @@ class Latent(Joint):
         codes = rows.context.series if self.blocks[outer].serial else rows.context.codes[outer]
         return codes, self.blocks[outer].count
 
+    def for_shares(self, context: Context) -> "Latent":
+        pairs = zip(self.blocks, context.codes, strict=True)
+        blocks = (dataclasses.replace(b, count=int(codes.max()) + 1) for b, codes in pairs)
+        return dataclasses.replace(self, blocks=(*blocks,))
+
     def field(self, rows: Rows, coef: Coefficients) -> Field:
         parameters, context = self.parameters(coef[rows.spans(self)[PART]]), rows.context
         roots, links, serial = self.roots(parameters), [], None
@@ -200,6 +207,9 @@ class Latent(Joint):
     def near(self, rows: Rows, coef: Coefficients) -> Callable[[Coefficients], ByUnit]:
         expansion = self.expand(rows, coef)
         at_nodes = self._at_nodes(rows, expansion, coef) if self.nodes > 1 else None
+        if at_nodes is not None and has_large_groups(rows, self.blocks[0]):
+            posterior = partial(self._posterior, rows, expansion)
+            return sum_over_nodes(rows, expansion, posterior, self._rule, at_nodes, coef)
 
         def by_unit(coef: Coefficients) -> ByUnit:
             found = self._posterior(rows, expansion, coef)
