@@ -3,12 +3,16 @@
 from collections.abc import Callable
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Inexact
 
 from zijax.features.mixed.relation import Point, Precision, Relation
 from zijax.formula.columns import ranks
+from zijax.numerics.complex_step import slopes_along, with_differenced_step
 from zijax.numerics.partial_autocorrelations import Regressions
 from zijax.parallel.memory import require_memory
+
+Lines = Inexact[np.ndarray, "lags depths"]
+"""The weights of a state and of those before it in its standardized innovation."""
 
 
 class Bands(Relation):
@@ -43,14 +47,31 @@ class Bands(Relation):
         self.lags, self.rows = np.nonzero(np.arange(order + 1)[:, None] <= self.depths)
         self.columns = self.rows - self.lags
 
+    def _lines(self, parameters: Point) -> Lines:
+        found = self.regressions(parameters)
+        lines = np.array([np.r_[1, -own, np.zeros(self.order - len(own))] for own in found.slopes])
+        return lines.T / np.sqrt(np.array(found.variances))
+
+    def _product(self, left: Lines, right: Lines) -> Inexact[np.ndarray, " entries"]:
+        left, right, width = left[:, self.depths], right[:, self.depths], self.order + 1
+        bands = np.zeros(left.shape, np.result_type(left, right))
+        for ahead in range(min(width, self.count)):
+            products = left[ahead, ahead:] * right[ahead:, ahead:]
+            bands[: width - ahead, : self.count - ahead] += products
+        return bands[self.lags, self.rows]
+
     def precision(self, parameters: Point) -> Precision:
         """It is A'A, where a line of A takes the states to one standardized innovation."""
-        found, width = self.regressions(parameters), self.order + 1
-        lines = np.array([np.r_[1, -own, np.zeros(self.order - len(own))] for own in found.slopes])
-        variances = np.array(found.variances)
-        weights = (lines.T / np.sqrt(variances))[:, self.depths]
-        bands = np.zeros_like(weights)
-        for ahead in range(min(width, self.count)):
-            products = weights[ahead, ahead:] * weights[ahead:, ahead:]
-            bands[: width - ahead, : self.count - ahead] += products
-        return Precision(bands[self.lags, self.rows], -np.log(variances)[self.depths])
+        lines = self._lines(parameters)
+        return Precision(self._product(lines, lines), 2 * np.log(lines[0])[self.depths])
+
+    def slopes(self, parameters: Point) -> Precision:
+        """It takes a complex step. Only the slopes of A are differenced for that: near a unit root
+        the entries of A'A are large, and their errors would not cancel."""
+        lines, axes = self._lines(parameters), np.eye(len(parameters))[[*self.varying]]
+        moves = with_differenced_step(lambda at: slopes_along(self._lines, at, axes), parameters)
+        values = [self._product(move, lines) + self._product(lines, move) for move in moves]
+        return Precision(np.array(values), (2 * moves[:, 0] / lines[0])[:, self.depths])
+
+    def slopes_at(self, parameters: Point) -> Precision:
+        return self.slopes(parameters) if self._moves(parameters) else super().slopes_at(parameters)

@@ -8,7 +8,8 @@ from jaxtyping import Float, Inexact
 from zijax.features.mixed.relation import ByLevel, Point, Precision, Relation
 from zijax.formula.columns import ranks
 from zijax.numerics.autoregression import Autoregression, recur
-from zijax.numerics.groups import earlier, one_for_each
+from zijax.numerics.complex_step import slopes_along, with_differenced_step
+from zijax.numerics.groups import earlier, later, one_for_each
 
 Gaps = Float[np.ndarray, " levels"]
 BELOW_ONE = 1 - 1e-7
@@ -49,6 +50,22 @@ class Chains(Relation):
     def precision(self, parameters: Point) -> Precision:
         diagonal, beside = (chain := self._chain(parameters)).precision()
         return Precision(np.r_[diagonal, beside[self.follows]], -np.log(chain.variances))
+
+    def slopes(self, parameters: Point) -> Precision:
+        """It takes a complex step. Only the links' slopes are differenced for that: near a
+        correlation of 1 the matrix's entries are large, and their errors would not cancel."""
+
+        def of_links(point: Point) -> Inexact[np.ndarray, "1 levels"]:
+            return slopes_along(lambda at: self._chain(at).links, point, np.eye(len(point))[-1:])
+
+        chain, moves = self._chain(parameters), with_differenced_step(of_links, parameters)
+        logs = 2 * chain.links * moves / chain.variances
+        inverses = logs / chain.variances
+        beside = -(1 + chain.links**2) * moves / chain.variances**2
+        return Precision(np.c_[inverses + later(inverses), beside[:, self.follows]], logs)
+
+    def slopes_at(self, parameters: Point) -> Precision:
+        return self.slopes(parameters) if self._moves(parameters) else super().slopes_at(parameters)
 
     def spread(self, parameters: Point, noise: Float[np.ndarray, "standardized levels"]) -> ByLevel:
         chain = self._chain(parameters)
