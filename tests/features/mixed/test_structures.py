@@ -159,6 +159,16 @@ def test_labels_keep_their_places_in_time(labels, numbers, tmp_path):
     )
 
 
+@pytest.mark.parametrize("term", ["ar1(0 + t | g)", "ou(0 + day | g)"])
+def test_effects_that_never_decay_are_a_boundary(term):
+    steady = DATA.assign(y=3 + DATA.g % 7 * 3)
+    with pytest.warns(
+        zj.FitWarning, match=r"Boundary: (rho\S* \| g:t\) is 1|rate\S* \| g:day\) is 0)"
+    ):
+        fit = laplace(term, steady)
+    assert fit.loglik == pytest.approx(laplace("(1 | g)", steady).loglik, abs=1e-4)
+
+
 def test_an_unknown_category_has_no_time():
     table = DATA.assign(t=pd.Categorical.from_codes(DATA.t - 1, SEASONS))
     with pytest.raises(zj.DataError, match=r"'monsoon'.*no place in time"):

@@ -5,12 +5,14 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
+from zijax.compilation.host import host
 from zijax.features.mixed import components
 from zijax.features.mixed.blocks import NamedBlock
-from zijax.features.mixed.latent import Latent
+from zijax.features.mixed.latent import PART, Latent
 from zijax.features.mixed.structures.base import Covariance
 from zijax.features.mixed.structures.reduced_rank import ReducedRank
 from zijax.features.mixed.structures.serial import Serial
+from zijax.features.mixed.structures.state import HigherOrderState
 from zijax.inference.fitted import Fitted
 from zijax.results.summary import Section, interval_section
 
@@ -82,3 +84,19 @@ def added_structure_notes(null: list[NamedBlock], full: list[NamedBlock]) -> lis
     if grows(lambda own: isinstance(own, Serial)):
         notes.append("The null leaves the decay over time unidentified: the law is approximate.")
     return notes
+
+
+def unit_root_failure(fitted: Fitted, blocks: list[NamedBlock]) -> str | None:
+    """There the precision of the states is too ill-conditioned for the solver to go on."""
+    problem, model = fitted.problem, fitted.problem.model
+    assert isinstance(model, Latent)
+    own = model.parameters(np.asarray(fitted.maximum.coef[problem.rows.spans(model)[PART]]))
+    for named, parameters in zip(blocks, own, strict=True):
+        if isinstance(state := named.covariance, HigherOrderState):
+            with host():
+                if state.regressions(parameters).variances[-1] < 1e-5:
+                    return (
+                        f"the AR({state.order}) state has run to the edge of stationarity, where "
+                        "earlier states determine it. Use a lower order, a trend, or (1 | g)"
+                    )
+    return None

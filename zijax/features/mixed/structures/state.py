@@ -72,7 +72,7 @@ class HigherOrderState(Unstructured):
         last = found.pop()._replace(low=-1, high=1, is_alone=True)
         return [*super().parameters(size), *found, last]
 
-    def _regressions(self, parameters: Parameters) -> Regressions:
+    def regressions(self, parameters: Parameters) -> Regressions:
         partials = BELOW_ONE * xp.tanh(parameters[-self.order :])
         return Regressions.of(partials, (1 - partials) * (1 + partials))
 
@@ -80,7 +80,7 @@ class HigherOrderState(Unstructured):
         return xp.append(super().start(root, relation), 0.35 * (np.arange(self.order) == 0))
 
     def reported(self, parameters: Parameters, size: int) -> Parameters:
-        slopes = self._regressions(parameters).slopes[-1]
+        slopes = self.regressions(parameters).slopes[-1]
         return xp.append(super().reported(parameters, size), slopes)
 
     def positions(self, columns: Sequence[Column]) -> Positions:
@@ -90,7 +90,7 @@ class HigherOrderState(Unstructured):
 
     def relation(self, positions: Positions, seen: Bool[np.ndarray, " rows"]) -> Relation:
         series, time = np.asarray(positions)
-        return Bands(series, time, self.order, self._regressions)
+        return Bands(series, time, self.order, self.regressions)
 
     def check_seen(self, seen: SeenRows) -> None:
         name = f"the AR({self.order}) state"
