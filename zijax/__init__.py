@@ -19,7 +19,8 @@ if TYPE_CHECKING:
     from zijax.features.errors.options import NeweyWest
     from zijax.features.gee.options import GEE
     from zijax.features.local.options import Local
-    from zijax.features.mixed.options import AR1
+    from zijax.features.mixed.options import AR, AR1
+    from zijax.features.mixed.structures.own import CovarianceStructure
     from zijax.features.pairs.options import Copula, Diagonal, Margin
     from zijax.features.penalties.options import Penalty, Tuning
     from zijax.features.penalties.results import PenaltyPath
@@ -49,6 +50,7 @@ if TYPE_CHECKING:
     from zijax.studies.scenario import Scenario
 
 __all__ = [
+    "AR",
     "AR1",
     "GEE",
     "INGARCH",
@@ -56,6 +58,7 @@ __all__ = [
     "Bootstrap",
     "CompilationCache",
     "Copula",
+    "CovarianceStructure",
     "CrossValidation",
     "DataError",
     "Diagonal",
@@ -118,7 +121,8 @@ _NAMES = {
     "features.errors.options": ["NeweyWest"],
     "features.gee.options": ["GEE"],
     "features.local.options": ["Local"],
-    "features.mixed.options": ["AR1"],
+    "features.mixed.options": ["AR", "AR1"],
+    "features.mixed.structures.own": ["CovarianceStructure"],
     "features.pairs.options": ["Copula", "Diagonal", "Margin"],
     "features.penalties.options": ["Penalty", "Tuning"],
     "features.penalties.results": ["PenaltyPath"],

@@ -149,7 +149,7 @@ def fit(
             process. By default, this process's.
         precision: "float32" keeps the designs and climbs in that type, and finishes in float64.
         parts: formulas for parts that have no argument of their own, such as {"shared": "~ x"}.
-        dependence: `GEE()`, `INGARCH()`, `MarkovSwitching()` or `AR1()`.
+        dependence: `GEE()`, `INGARCH()`, `MarkovSwitching()`, `AR1()` or `AR(order)`.
         time: the column of each row's time, a whole number.
         group: the column that tells the series of a panel, or the groups of a GEE.
         quadrature: adaptive Gauss-Hermite nodes for each random effect; 1 is Laplace's method. With
@@ -216,6 +216,7 @@ def load(
     link: Link | None = None,
     functions: Mapping[str, Callable] | None = None,
     networks: "Mapping[str, Network] | None" = None,
+    structures: Mapping[str, StructureOption] | None = None,
 ) -> "Fit | Posterior | Study | NetworkFit | Tree":
     """Open a saved fit, posterior, network or tree, or a `Study` from its checkpoint folder.
 
@@ -226,6 +227,7 @@ def load(
         link: needed if it used a `core.Link`.
         functions: needed to predict new data if the formulas call functions of your own.
         networks: needed if a network has a module of your own, as `fit_network` took them.
+        structures: needed if the fit used a `CovarianceStructure` of your own, by the same name.
 
     Raises:
         FileFormatError: if the file is damaged, or comes from a newer release.
@@ -238,6 +240,10 @@ def load(
     kind = archive.kind_of(path)
     if networks is not None and kind != storage.NETWORK_KIND and os.path.exists(path):
         raise ModelError("networks= applies to a saved network, and this is not one.")
+    if structures is not None and not isinstance(structures, Mapping):
+        raise ModelError("structures must map names to structures, as it did for the fit.")
+    if structures is not None and kind != storage.KIND and (kind or os.path.isdir(path)):
+        raise ModelError("structures= applies to a saved fit, and this is not one.")
     if os.path.isdir(path):
         if family is not None or functions is not None or link is not None:
             raise ModelError("A study's results need neither family= nor functions= nor link=.")
@@ -258,4 +264,4 @@ def load(
         from zijax.bayes.storage import load as load_record
 
         return Posterior(load_record(path, family, functions or {}))
-    return Fit(storage.load(path, family, functions or {}))
+    return Fit(storage.load(path, family, functions or {}, structures))

@@ -56,6 +56,7 @@ class Fit(BaseFit):
     forecast = series_results.forecast
     working_correlation = property(gee_results.working_correlation)
     variance_components = mixed_results.variance_components
+    group_covariances = mixed_results.group_covariances
     group_effects = mixed_results.group_effects
     variance_explained = mixed_results.variance_explained
     smoothing_parameters = property(additive_results.smoothing_parameters)

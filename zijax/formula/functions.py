@@ -141,8 +141,7 @@ _ELSEWHERE = {
     ("cr", "rcs"): "A natural cubic spline is ns(x, df=4).",
     ("cc",): "A cyclic spline is s(x, bs='cc').",
     ("ti", "t2"): "The tensor product here is te().",
-    ("cs", "us", "diag", "toep", "ou", "rr"): "Random effects are (1 + x | g) or (1 + x || g).",
-    ("ar1",): "For a latent AR(1), pass dependence=AR1() and time=.",
+    ("cs", "us", "diag", "toep", "ar1", "ou", "rr"): "A structure is a term, as cs(0 + x | g) is.",
     OTHER_CONTRASTS: "C() has treatment, sum, polynomial and Helmert contrasts.",
     ("sum", "np.sum"): "A share of the total is proportional to x / mean(x).",
 }

@@ -100,6 +100,18 @@ class DependenceModel(Wrapper):
         """Moderate values of its own coefficients, and zero for the family's."""
         return xp.zeros(rows.width, rows.weights.dtype)
 
+    def own_start(self, rows: Rows, coef: Coefficients) -> Coefficients:
+        """As `origin`, for a model that does better by looking at the family's start, `coef`."""
+        return self.origin(rows)
+
+    def own_units(self, rows: Rows) -> Coefficients | float:
+        """After `in_unit`: the unit of each of its own coefficients, and 1 for the family's."""
+        return 1.0
+
+    def signs(self, rows: Rows, coef: Coefficients) -> Coefficients | None:
+        """If some signs can change and leave the likelihood alone: -1 for those that are to."""
+        return None
+
     @property
     def approximation(self) -> Family | None:
         """A much cheaper model with the same coefficients, whose fit is a good start."""

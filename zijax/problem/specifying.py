@@ -143,7 +143,7 @@ def _with_parts(written: Specification, arguments: ModelArguments) -> dict[str, 
 def _structure(arguments: ModelArguments) -> Structure:
     if not isinstance(dependence := arguments.dependence, Dependence | None):
         raise ModelError(
-            "dependence must be one of zijax's GEE, INGARCH, MarkovSwitching, AR1, not "
+            "dependence must be one of zijax's GEE, INGARCH, MarkovSwitching, AR1, AR, not "
             f"{dependence!r}."
         )
     if not all(isinstance(name, str | None) for name in (arguments.time, arguments.group)):

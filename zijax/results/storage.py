@@ -16,6 +16,7 @@ from zijax.problem.operations import Operation
 from zijax.problem.specification import AnyFamily
 from zijax.results import archive
 from zijax.results.archive import Stored
+from zijax.results.stored_model import GIVEN_STRUCTURES
 from zijax.results.stored_problem import read_problem, write_problem
 from zijax.results.summary import render
 from zijax.results.withholding import aggregates_of, without_data
@@ -193,9 +194,13 @@ def read_fitted(
 
 
 def load(
-    path: str | os.PathLike, family: AnyFamily | None, functions: Mapping[str, Callable]
+    path: str | os.PathLike,
+    family: AnyFamily | None,
+    functions: Mapping[str, Callable],
+    structures: Mapping[str, object] | None = None,
 ) -> Fitted:
     def build(content: Stored, version: int) -> Fitted:
+        content["model"][GIVEN_STRUCTURES] = structures
         fitted = read_fitted(content, family, functions)
         if family is not None:
             _check_family(fitted)

@@ -10,6 +10,9 @@ from zijax.problem.specifying import named_families, resolve_family
 from zijax.problem.structure import Structure
 from zijax.results.archive import Stored, WrongFamily
 
+GIVEN_STRUCTURES = "given structures"
+"""No file has this key. `load` puts its `structures=` there, for a feature's `restore` to find."""
+
 
 class OwnLink(FamilyOption):
     """Stands for `load`'s `family=`, which may be None, when it is also given `link=`."""

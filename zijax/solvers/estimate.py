@@ -136,8 +136,8 @@ class Solver(Module):
         start = least_squares_start(model, rows, shrinkage)
         if not dependence_of(model).own_parts:
             return start
-        own, rows, _ = in_own_units(model, rows)
-        return start + dependence_of(own).origin(rows)
+        own, rows, units = in_own_units(model, rows)
+        return start + units * dependence_of(own).own_start(rows, start / units)
 
     def set_up(
         self,
@@ -227,7 +227,8 @@ def in_own_units(model: Family, rows: Rows) -> tuple[Family, Rows, Coefficients]
         return model, rows, units
     unit = xp.stop_gradient(unit)
     rows = rows.mapped(_offset_in_unit, Rescaled(model, unit))
-    return dependence_of(model).in_unit(unit), rows, xp.set_at(units, spans[main], unit)
+    own = dependence_of(model).in_unit(unit)
+    return own, rows, xp.set_at(units, spans[main], unit) * dependence_of(own).own_units(rows)
 
 
 class _RestartState(NamedTuple):
@@ -318,7 +319,11 @@ def estimate(
     `second_starts` are for a solver that does not search for its own.
     """
     run = partial(_maximum, start, solver, jitter, held, second_starts)
-    return dependence_of(model).estimate(rows, run, solver.max_steps)
+    found = dependence_of(model).estimate(rows, run, solver.max_steps)
+    # A profile's point or a replicate keeps the signs of the estimate that it started from.
+    is_free = held is None and not solver.near
+    signs = dependence_of(model).signs(rows, found.coef) if is_free else None
+    return found if signs is None else found.in_units(signs)
 
 
 def _maximum(

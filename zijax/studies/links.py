@@ -3,11 +3,13 @@
 from collections.abc import Mapping
 
 import jax.numpy as jnp
+import numpy as np
 
 from zijax.families import Family
-from zijax.formula.columns import Numbers, ranks
+from zijax.formula.columns import Factor, Numbers, ranks
 from zijax.formula.recipe import Cases, Recipe
 from zijax.formula.table import Table
+from zijax.formula.traced import with_factors
 from zijax.models.drawing import Columns, LagFiller
 from zijax.models.rows import Context
 from zijax.numerics.arrays import Mask
@@ -48,6 +50,8 @@ class RowLinks(Module):
     structure: Structure = static()
     keeps_shape: bool = static(default=True)
     """Whether all replicates share the model, so that their rows must have its shape."""
+    measured_levels: tuple[tuple[str, tuple[str, ...], bool], ...] = static(default=())
+    """For each factor that holds times: its name, its levels, and whether those are declared."""
 
     @classmethod
     def of(
@@ -64,12 +68,17 @@ class RowLinks(Module):
         fillers = (
             own.lag_filler(structure, recipe, pilot, responses) for own in specification.features
         )
-        return cls(model, first_answer(fillers), structure, keeps_shape)
+        measured = {name: pilot.column(name) for g in structure.groupings for name in g.measured}
+        levels = [(k, v.levels, v.declared) for k, v in measured.items() if isinstance(v, Factor)]
+        return cls(model, first_answer(fillers), structure, keeps_shape, (*levels,))
 
     def context(self, columns: Columns, slopes: Mapping[str, Array]) -> tuple[Context, Mask]:
         """With whether these rows have the shape that the model was built for."""
         structure, size = self.structure, len(columns[self.structure.columns[0]])
-        context = context_of(structure, for_formulas(columns), for_formulas(slopes), size)
+        like = {
+            name: Factor(np.zeros(0, int), own, known) for name, own, known in self.measured_levels
+        }
+        context = context_of(structure, with_factors(columns, like), for_formulas(slopes), size)
         checks: list[Mask] = [
             dependence_of(self.model).suits(context) if self.keeps_shape else jnp.asarray(True)
         ]

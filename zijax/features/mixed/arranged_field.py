@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from zijax.features.mixed import selected_inverse
+from zijax.features.mixed.chains import BELOW_ONE
 from zijax.features.mixed.effects import Block
 from zijax.features.mixed.field import Field
 from zijax.features.mixed.precision import (
@@ -19,7 +20,7 @@ from zijax.features.mixed.precision import (
     Tridiagonal,
     own_matrices,
 )
-from zijax.features.mixed.structures.state import BELOW_ONE, FirstOrderState
+from zijax.features.mixed.structures.state import FirstOrderState
 from zijax.models.rows import Context
 from zijax.numerics.autoregression import Autoregression, gaps_of
 from zijax.numerics.groups import Codes, earlier, one_for_each

@@ -3,16 +3,18 @@
 import dataclasses
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
+from zijax.compilation.host import host
 from zijax.errors import DataError, ModelError
 from zijax.features.mixed.effects import Block
 from zijax.features.mixed.field import Arrangement
 from zijax.features.mixed.latent import Latent
-from zijax.features.mixed.options import AR1
+from zijax.features.mixed.options import AR, AR1
 from zijax.features.mixed.sparse_latent import SparseLatent
-from zijax.features.mixed.structures.base import Covariance, Parameter
-from zijax.features.mixed.structures.state import FirstOrderState
+from zijax.features.mixed.structures.base import Covariance, Parameter, SeenRows
+from zijax.features.mixed.structures.state import state_of
 from zijax.features.mixed.structures.unstructured import Unstructured
 from zijax.features.mixed.terms import Effect, RandomTerm, effects_of, groupings, slopes_name
 from zijax.formula.recipe import Recipe
@@ -55,7 +57,7 @@ class NamedBlock(NamedTuple):
 
 
 def named_blocks(
-    terms: tuple[RandomTerm, ...], state: AR1 | None, keys: tuple[str, ...], recipe: Recipe
+    terms: tuple[RandomTerm, ...], state: AR1 | AR | None, keys: tuple[str, ...], recipe: Recipe
 ) -> list[NamedBlock]:
     """`keys` are the columns that give the state its series and times."""
     columns = {name: recipe.layouts[name].names for name in map(slopes_name, range(len(terms)))}
@@ -67,14 +69,18 @@ def named_blocks(
         found.append(NamedBlock(grouping.label, grouping.factor, effects, own))
     if state is not None:
         effect = Effect(state.part, effect_label(state.part, "state"), 0)
-        found.append(NamedBlock(":".join(keys), keys, [effect], FirstOrderState()))
+        found.append(NamedBlock(":".join(keys), keys, [effect], state_of(state)))
     return [_told_apart(own, found) for own in found]
 
 
 def _told_apart(named: NamedBlock, blocks: list[NamedBlock]) -> NamedBlock:
-    """Its label names its structure too, if another block has a coefficient of the same name."""
-    others = {name for own in blocks if own is not named for name in own.names}
-    if isinstance(named.covariance, Unstructured) or not others & set(named.names):
+    """Its label names its structure too, if another block has the same label and effect."""
+
+    def keys(own: NamedBlock) -> set[object]:
+        return {*own.names, *((own.label, effect.label) for effect in own.effects)}
+
+    others = {key for own in blocks if own is not named for key in keys(own)}
+    if isinstance(named.covariance, Unstructured) or not others & keys(named):
         return named
     return named._replace(label=f"{named.label}, {named.covariance.name}")
 
@@ -133,6 +139,11 @@ def check_effects(names: list[NamedBlock], context: Context, weights: Values) ->
                     f"The columns of the random effects of {named.label!r} in the {part} part are "
                     "collinear. Remove one."
                 )
+        positions, labels = context.positions[k], [effect.label for effect in named.effects]
+        arrays = context.codes[k], context.slopes[k], positions
+        seen = jax.tree.map(lambda array: np.asarray(array)[..., weights > 0], arrays)
+        with host():
+            named.covariance.check_seen(SeenRows(named.label, labels, *seen))
 
 
 def require_room_to_integrate(model: Latent, size: int) -> None:

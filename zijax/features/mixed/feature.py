@@ -18,21 +18,28 @@ from zijax.features.mixed.blocks import (
 from zijax.features.mixed.components import is_below_origin
 from zijax.features.mixed.known_groups import known_groups, with_known_groups
 from zijax.features.mixed.latent import PART, Latent
-from zijax.features.mixed.notes import boundary_note, components_section
-from zijax.features.mixed.options import AR1
+from zijax.features.mixed.notes import (
+    added_structure_notes,
+    boundary_note,
+    components_section,
+    rank_notes,
+)
+from zijax.features.mixed.options import AR, AR1
 from zijax.features.mixed.posterior_draws import posterior_predictors
 from zijax.features.mixed.structures.base import Covariance
 from zijax.features.mixed.structures.named import (
     require_called,
-    restored_structure,
+    restored_structures,
     stored_structure,
     structures_by_name,
 )
+from zijax.features.mixed.structures.state import state_of
 from zijax.features.mixed.targets import EffectsTarget, apart, with_effects
 from zijax.features.mixed.terms import (
     RandomTerm,
     check_terms,
     groupings,
+    learned_terms,
     slopes_name,
     take_random_terms,
 )
@@ -49,11 +56,11 @@ from zijax.problem.feature import Feature
 from zijax.problem.operations import INFERENCE, Operation, operations
 from zijax.problem.places import NO_COPIES, require_time
 from zijax.problem.problem import Problem
-from zijax.problem.specification import Specification
+from zijax.problem.specification import Features, Specification
 from zijax.problem.structure import Grouping, Structure
 from zijax.results.archive import Stored
 from zijax.results.notes import STILL_VALID
-from zijax.results.stored_model import stored_dependence
+from zijax.results.stored_model import GIVEN_STRUCTURES, stored_dependence
 from zijax.results.summary import Section
 
 _MOST_NODES = 200
@@ -63,7 +70,7 @@ _NOT_WITH_A_STATE = operations("WEIGHTS SAVING_WITHOUT_DATA")
 @dataclass(frozen=True)
 class RandomEffects(Feature):
     terms: tuple[RandomTerm, ...] = ()
-    state: AR1 | None = None
+    state: AR1 | AR | None = None
     keys: tuple[str, ...] = ()
     """The columns that give the state its series and times."""
     quadrature: int | None = None
@@ -80,7 +87,12 @@ class RandomEffects(Feature):
 
     @property
     def label(self) -> str:
-        return "with a latent AR(1)" if self.state else "with random effects"
+        return f"with a latent AR({self.order})" if self.state else "with random effects"
+
+    @property
+    def order(self) -> int:
+        """Of the state."""
+        return self.state.order if isinstance(self.state, AR) else 1
 
     @property
     def structures(self) -> list[Covariance | None]:
@@ -90,6 +102,8 @@ class RandomEffects(Feature):
     def _structural_refusal(self, operation: Operation) -> str | None:
         if operation is Operation.BAYES and any(self.structures):
             return "with a covariance structure. Use fit(), or bayes.Spatial for areas."
+        if operation is Operation.BAYES and self.order > 1:
+            return f"{self.label}. Use fit(), or AR1."
         if operation is Operation.SAVING_WITHOUT_DATA and any(
             own is not None and own.relates_levels for own in self.structures
         ):
@@ -116,10 +130,11 @@ class RandomEffects(Feature):
 
     @classmethod
     def read(cls, specification: Specification, arguments: ModelArguments) -> Specification:
-        state = arguments.dependence if isinstance(arguments.dependence, AR1) else None
+        state = arguments.dependence if isinstance(arguments.dependence, AR1 | AR) else None
         if state is not None:
-            check_choice("AR1's part", state.part, specification.law.parts)
+            check_choice(f"{type(state).__name__}'s part", state.part, specification.law.parts)
             require_time(specification.structure, state)
+            state = AR1(state.part) if state == AR(1, state.part) else state
         formulas, terms = {PART: "0"}, []
         structures = structures_by_name(arguments.structures, arguments.functions)
         for part, text in specification.formulas.items():
@@ -143,14 +158,19 @@ class RandomEffects(Feature):
         own = specification.features.find(cls) or cls()
         terms = [[t.part, t.effects, t.factor, t.tag, t.independent] for t in own.terms]
         state = own.state and ["AR1", {"part": own.state.part}]
+        if isinstance(own.state, AR):
+            state = ["AR", {"order": own.state.order, "part": own.state.part}]
         found = {"random": terms, "dependence": state, "quadrature": own.quadrature}
         return {"structure": found | {"covariances": [stored_structure(t) for t in own.structures]}}
 
     @classmethod
     def restore(cls, specification: Specification, stored: Stored) -> Specification:
-        structure, state = stored.get("structure", {}), stored_dependence(stored, "AR1")
+        structure, higher = stored.get("structure", {}), stored_dependence(stored, "AR")
+        state = stored_dependence(stored, "AR1") or higher
         written = structure.get("random", ())
-        covariances = map(restored_structure, structure.get("covariances") or [None] * len(written))
+        covariances = restored_structures(
+            structure.get("covariances") or [None] * len(written), stored.get(GIVEN_STRUCTURES)
+        )
         terms = tuple(
             RandomTerm(part, effects, tuple(factor), tag, independent, own)
             for (part, effects, factor, tag, independent), own in zip(
@@ -160,7 +180,8 @@ class RandomEffects(Feature):
         if not (terms or state):
             return specification
         keys, latent = (*specification.structure.keys,), AR1(state["part"]) if state else None
-        return cls(terms, latent, keys, structure["quadrature"]).added_to(specification)
+        option = AR(higher["order"], higher["part"]) if higher else latent
+        return cls(terms, option, keys, structure["quadrature"]).added_to(specification)
 
     def aggregates(self, fitted: Fitted, groups: bool) -> Stored:
         blocks = self.blocks(fitted.problem.recipe)
@@ -170,7 +191,9 @@ class RandomEffects(Feature):
         }
 
     def structured(self, structure: Structure) -> Structure:
-        own = (*(g for g, _ in groupings(self.terms)), *[Grouping(self.keys)] * self.is_serial)
+        positions = state_of(self.state).positions if isinstance(self.state, AR) else None
+        states = [Grouping(self.keys, positions=positions)] * self.is_serial
+        own = (*(g for g, _ in groupings(self.terms)), *states)
         return replace(structure, groupings=own)
 
     @property
@@ -187,7 +210,9 @@ class RandomEffects(Feature):
 
     def title(self, specification: Specification, usual: list[str]) -> list[str]:
         return (
-            usual + ["random effects"] * bool(self.terms) + ["latent AR(1) state"] * self.is_serial
+            usual
+            + ["random effects"] * bool(self.terms)
+            + [f"latent AR({self.order}) state"] * self.is_serial
         )
 
     @property
@@ -209,10 +234,24 @@ class RandomEffects(Feature):
     def with_names(self, names: dict[str, list[str]], recipe: Recipe) -> dict[str, list[str]]:
         return names | {PART: [name for block in self.blocks(recipe) for name in block.names]}
 
+    def recoded(self, problem: Problem) -> Problem:
+        """With what the structures learn of their columns."""
+        # A study keeps no columns, and needs none: all its rows have the levels of one table.
+        terms = learned_terms(self.terms, problem.columns) if problem.columns else self.terms
+        if terms == self.terms:
+            return problem
+        own, known = replace(self, terms=terms), problem.specification
+        features = Features(own if feature is self else feature for feature in known.features)
+        known = replace(known, features=features, structure=own.structured(known.structure))
+        return replace(problem, specification=known)
+
     def check_problem(self, problem: Problem, integrated: bool) -> None:
         check_effects(self.blocks(problem.recipe), problem.rows.context, problem.rows.weights)
         if integrated:
             require_room_to_integrate(_latent(problem), problem.rows.size)
+
+    def notes(self, fitted: Fitted) -> list[str]:
+        return rank_notes(fitted, self.blocks(fitted.problem.recipe))
 
     def failure(self, fitted: Fitted) -> str | None:
         by_laplace = _latent(fitted.problem).nodes == 1 and fitted.problem.specification.inflated
@@ -294,6 +333,7 @@ class RandomEffects(Feature):
         if set(small) - set(large):
             raise NotNested(
                 "the second lacks one of the first's random effects, or orders them otherwise"
+                + ", or gives them another structure" * bool(smaller and any(smaller.structures))
             )
         variances = sum(name.startswith("log_sd") for _, name in set(large) - set(small))
         kept = np.eye(len(large))[:, [own in small for own in large]]
@@ -302,7 +342,10 @@ class RandomEffects(Feature):
     def ratio_test_notes(self, null: Problem, full: Problem, nesting: Nesting) -> list[str]:
         rules = {p.model.nodes for p in (null, full) if isinstance(p.model, Latent)}
         note = "Only one fit used Laplace's method, whose error is in the statistic."
-        return [note] * (1 in rules and len(rules) > 1)
+        smaller = null.features.find(RandomEffects)
+        before = smaller.blocks(null.recipe) if smaller else []
+        notes = added_structure_notes(before, self.blocks(full.recipe))
+        return [note] * (1 in rules and len(rules) > 1) + notes
 
 
 def _latent(problem: Problem) -> Latent:

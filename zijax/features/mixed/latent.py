@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import NamedTuple
 
@@ -16,6 +16,7 @@ from zijax.families.base import weighted_mean, weighted_spread
 from zijax.features.mixed.arranged_field import ArrangedField, states_of
 from zijax.features.mixed.effects import Block
 from zijax.features.mixed.expansion import Expansion, NormalApproximation, symmetric
+from zijax.features.mixed.factor_start import rough_loadings
 from zijax.features.mixed.field import Arrangement, Field, link_of
 from zijax.features.mixed.gradient import Gradient, NodeSums, gradient
 from zijax.features.mixed.heights import has_large_groups, sum_over_nodes
@@ -23,6 +24,7 @@ from zijax.features.mixed.modes import find_mode
 from zijax.features.mixed.nodes import Placement, hermite_rule
 from zijax.features.mixed.precision import PINNED, Effects, Factor, mixed
 from zijax.features.mixed.relation import Relation
+from zijax.features.mixed.structures.reduced_rank import ReducedRank
 from zijax.formula.columns import ranks
 from zijax.models.dependent import ByUnit
 from zijax.models.reparameterized import Rescaled
@@ -92,7 +94,46 @@ class Latent(Joint):
         return [own[span] for span in spans_of(widths).values()]
 
     def _units_of(self, block: Block) -> Float[Array, " effects"]:
-        return xp.array([self.unit if p == self.parts[0] else 1.0 for p in block.parts])
+        """What its root is divided by. Loadings are in the predictors' units already."""
+        unit = 1.0 if isinstance(block.covariance, ReducedRank) else self.unit
+        return xp.array([unit if p == self.parts[0] else 1.0 for p in block.parts])
+
+    def _factor_blocks(self, rows: Rows) -> Iterator[tuple[int, Block, ReducedRank, slice]]:
+        """Those whose parameters are loadings, with where these lie among all coefficients."""
+        end = rows.spans(self)[PART].start
+        for k, block in enumerate(self.blocks):
+            first, end = end, end + block.width
+            if isinstance(block.covariance, ReducedRank):
+                yield k, block, block.covariance, slice(first, end)
+
+    def own_units(self, rows: Rows) -> Coefficients:
+        found = xp.ones(rows.width, rows.weights.dtype)
+        for _, block, own, span in self._factor_blocks(rows):
+            is_main = np.equal(block.parts, self.parts[0])[own.places(block.size)[0]]
+            found = xp.set_at(found, span, xp.where(is_main, self.unit, 1))
+        return found
+
+    def signs(self, rows: Rows, coef: Coefficients) -> Coefficients | None:
+        found = None
+        for _, block, own, span in self._factor_blocks(rows):
+            found = xp.ones_like(coef) if found is None else found
+            found = xp.set_at(found, span, own.signs(coef[span], block.size))
+        return found
+
+    def own_start(self, rows: Rows, coef: Coefficients) -> Coefficients:
+        found, parts = self.origin(rows), self.random_parts
+        for k, block, own, span in self._factor_blocks(rows):
+            eta, slopes = rows.predictors(self.family, coef), rows.context.slopes[k]
+            eta = {part: xp.broadcast_to(values, rows.size) for part, values in eta.items()}
+            local = Taylor.of_density(self.family, parts, rows.prepared_for(self), eta)
+            places = [parts.index(part) for part in block.parts]
+            scores = slopes * xp.stack([local.first[a] for a in places])
+            bends = slopes**2 * xp.stack([local.second[a][a] for a in places])
+            sizes = xp.linalg.norm(block.root(found[span]), axis=1)
+            rough = rough_loadings(scores, bends, rows.context.codes[k], block.count, sizes, own.d)
+            better = own.from_factors(rough)
+            found = xp.set_at(found, span, xp.where(xp.isfinite(better).all(), better, found[span]))
+        return found
 
     def roots(self, parameters: list[Coefficients]) -> list[Array]:
         """Each block's, in the units of the predictors."""

@@ -9,11 +9,11 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
-from jaxtyping import Bool, Float, Inexact
+from jaxtyping import Bool, Float, Inexact, Int
 
 from zijax.features.mixed.relation import Relation
 from zijax.formula.columns import Column
@@ -46,6 +46,39 @@ def deviation(*effects: int) -> Parameter:
     return Parameter("log_sd", "sd", effects, 0)
 
 
+@dataclass(frozen=True)
+class SeenRows:
+    """What the rows with weight show of a block."""
+
+    group: str
+    effects: list[str]
+    codes: Int[np.ndarray, " rows"]
+    slopes: Float[np.ndarray, "effects rows"]
+    positions: Float[np.ndarray, "axes rows"] | None
+
+    @property
+    def count(self) -> int:
+        return len(np.unique(self.codes))
+
+    @cached_property
+    def together(self) -> Bool[np.ndarray, "effects effects"]:
+        """Whether some level has rows of both effects."""
+        present = np.array([np.bincount(self.codes, own != 0) > 0 for own in self.slopes], float)
+        return present @ present.T > 0
+
+    def unidentified(self, own: "Covariance", point: Parameters) -> Bool[np.ndarray, " parameters"]:
+        """The parameters that can move from this point and leave all seen covariances alone."""
+
+        def covariances(parameters: Parameters) -> Parameters:
+            root = own.root(parameters, len(self.effects))
+            return (root @ root.T)[self.together]
+
+        slopes = slopes_along(covariances, np.asarray(point), np.eye(len(point)))
+        slopes = np.nan_to_num(slopes / np.linalg.norm(slopes, axis=1, keepdims=True))
+        sizes, axes = np.linalg.eigh(slopes @ slopes.T)
+        return np.sum(axes[:, sizes < 1e-12] ** 2, axis=1) > 1e-4
+
+
 class WrittenTerm(NamedTuple):
     """What the arguments of a structure's term mean."""
 
@@ -67,6 +100,8 @@ class Covariance(StructureOption, ABC):
     """The fields that a formula may set, as in `rr(0 + x | g, d=2)`."""
     has_bar: ClassVar[bool] = True
     """Whether its term is written with `|`."""
+    needs_group: ClassVar[bool] = True
+    """Whether it refuses a term with no group, or with `| 1`."""
 
     # In a formula and in a file
 
@@ -77,6 +112,13 @@ class Covariance(StructureOption, ABC):
     def for_effects(self, parts: tuple[str, ...], labels: tuple[str, ...]) -> "Covariance":
         """Once the effects are known. It refuses a number that cannot identify it."""
         return self
+
+    def learned(self, columns: Sequence[Column]) -> "Covariance":
+        """With what new rows need to know of the fitted columns of its factor."""
+        return self
+
+    def check_seen(self, seen: SeenRows) -> None:
+        """Refuse rows that cannot identify it. It runs on the host."""
 
     def stored(self) -> Stored:
         """The keys are the file format."""
