@@ -2,13 +2,12 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from zijax.compilation.users_code import unchanging_code
-from zijax.diagnostics.plausible import plausible_predictors
+from zijax.diagnostics.plausible import plausible_law
 from zijax.errors import ModelError, check_flag, check_level
 from zijax.formula.columns import Numbers
 from zijax.formula.inputs import NumbersLike
@@ -16,15 +15,17 @@ from zijax.formula.table import read_numbers
 from zijax.inference.fitted import Fitted
 from zijax.inference.prediction import quantity_of_rows
 from zijax.inference.sampling import warn_if_not_independent
-from zijax.inference.target import target_of
 from zijax.models.wrapper import number_text
 from zijax.problem.problem import Problem
 
 _LEAST_IN_TAIL = 5
 _MOST_COUNTS = 100
 _BINS = 25
-_DRAWS = 16
+DRAWS = 16
 _MOST_CANDIDATES = 100
+
+Expected = Callable[[str, Iterable[float]], Numbers]
+"""It sums the rows' "cdf" or "pmf" at each of some points."""
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -33,6 +34,7 @@ class Frequencies:
 
     Attributes:
         table: for each cell, its `low` and `high` ends and the `observed` and `expected` numbers.
+            With `level=`, also the range `conf_low` to `conf_high` of simulated numbers.
         abe: the absolute error, Σ |observed - expected|.
         chi2: Pearson's Σ (observed - expected)² / expected.
     """
@@ -52,17 +54,19 @@ class Frequencies:
         return f"{table}\nABE = {self.abe:.2f}, Pearson's chi2 = {self.chi2:.2f}"
 
 
-@unchanging_code()
-def expected_by(fitted: Fitted, kind: str, points: Iterable[float]) -> Numbers:
-    problem, target = fitted.problem, target_of(fitted.problem, None)
-    law, weights = target.law(fitted), problem.weights
-
-    def totals(eta: dict[str, Numbers]) -> list[float]:
-        rows = (quantity_of_rows(kind, None, law, eta, np.asarray(p, float)) for p in points)
-        return [weights @ np.where(weights > 0, row, 0) for row in rows]
-
+def expected_by(fitted: Fitted, random: str = "conditional") -> Expected:
     # A fixed seed, so that the same fit always gives the same table.
-    return np.mean([totals(eta) for eta in plausible_predictors(fitted, _DRAWS, 0)], axis=0)
+    (law, drawn), weights = plausible_law(fitted, DRAWS, 0, random), fitted.problem.weights
+
+    @unchanging_code()
+    def expected(kind: str, points: Iterable[float]) -> Numbers:
+        def totals(eta: dict[str, Numbers]) -> list[float]:
+            rows = (quantity_of_rows(kind, None, law, eta, np.asarray(p, float)) for p in points)
+            return [weights @ np.where(weights > 0, row, 0) for row in rows]
+
+        return np.mean([totals(eta) for eta in drawn], axis=0)
+
+    return expected
 
 
 def _observed(problem: Problem) -> pd.Series:
@@ -162,7 +166,7 @@ def read_edges(problem: Problem, top: int | None, edges: NumbersLike | None) -> 
 
 
 def frequencies(
-    fitted: Fitted, top: int | None, edges: NumbersLike | None, pool: bool
+    fitted: Fitted, top: int | None, edges: NumbersLike | None, pool: bool, random: str
 ) -> Frequencies:
     fitted.require_converged("expected frequencies")
     check_flag("pool", pool)
@@ -170,7 +174,7 @@ def frequencies(
     if not pool and top is not None:
         cuts = np.append(cuts, top)
     table = frequency_table(
-        fitted.problem, cuts, special_values(fitted.problem), partial(expected_by, fitted)
+        fitted.problem, cuts, special_values(fitted.problem), expected_by(fitted, random)
     )
     if not pool:
         table = table[table["high"] <= cuts[-1]]
@@ -193,7 +197,7 @@ def inflated_values(fitted: Fitted, level: float) -> pd.DataFrame:
     values = np.sort(totals.nlargest(_MOST_CANDIDATES).index)
     window = values[:, None] + np.arange(-2, 3)
     needed, places = np.unique(window, return_inverse=True)
-    expected = expected_by(fitted, "pmf", needed)[places]
+    expected = expected_by(fitted)("pmf", needed)[places]
     observed = totals.reindex(needed, fill_value=0).to_numpy()[places]
 
     # A wrong family bends the ratio of observed to expected smoothly, and inflation makes a spike.

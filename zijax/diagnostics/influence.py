@@ -1,15 +1,25 @@
-"""How much each row moves the estimates."""
+"""How much each row, or each group of rows, moves the estimates."""
 
 import numpy as np
 import pandas as pd
 
 from zijax.compilation.host import host
-from zijax.errors import ModelError, check_choice
+from zijax.diagnostics.groups import Groups, groups_to_leave_out
+from zijax.errors import ModelError, check_choice, warn
 from zijax.families.kernels import Unprepared
+from zijax.inference.driving import driving
 from zijax.inference.fitted import Fitted
+from zijax.inference.row_groups import By
 from zijax.inference.target import target_of
+from zijax.parallel.batches import run_replicates
+from zijax.parallel.padding import pad
 from zijax.problem.operations import Operation
+from zijax.solvers.estimate import estimate
 from zijax.solvers.row_derivatives import density_derivatives
+from zijax.solvers.status import Status, reached_supremum
+
+_MOST_REFITS = 100
+"""With more independent groups than this, the first-order change stands for a refit."""
 
 
 def _pseudo_inverse(covariance: np.ndarray) -> tuple[np.ndarray, int]:
@@ -21,18 +31,92 @@ def _pseudo_inverse(covariance: np.ndarray) -> tuple[np.ndarray, int]:
     return inverse / sizes / sizes[:, None], rank
 
 
-def influence(fitted: Fitted, part: str | None) -> pd.DataFrame:
+def _refitted_changes(
+    fitted: Fitted, groups: Groups, progress: bool | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """In the solver's coefficients; and which of the user's the other groups do not determine."""
+    problem, maximum = fitted.problem, fitted.maximum
+    rows, transform = problem.host_rows, problem.parameters.transform
+    solver = problem.solver().holding(maximum).smoothing(errors=False)
+    # A refit cannot find its way back from infinity.
+    start = maximum.coef if fitted.status == Status.CONVERGED else None
+
+    def without(codes: np.ndarray, group: int) -> tuple[np.ndarray, np.ndarray]:
+        others = rows.replace(weights=np.where(codes == group, 0, rows.weights))
+        found = estimate(problem.model, others, start, solver)
+        change = np.where(reached_supremum(found.status), found.coef - maximum.coef, np.nan)
+        return change, found.undetermined(transform)
+
+    return run_replicates(
+        without,  # type: ignore[arg-type]
+        pad(groups.codes, rows.size),
+        len(groups.labels),
+        working_bytes=rows.size * rows.working_bytes,
+        output_bytes=16 * rows.width,
+        progress=progress,
+        label="groups",
+    )
+
+
+def _of_groups(
+    fitted: Fitted,
+    groups: Groups,
+    part: str | None,
+    progress: bool | None,
+) -> pd.DataFrame:
+    problem, count = fitted.problem, len(groups.labels)
+    parameters, rows = problem.parameters, problem.host_rows
+    with driving(problem), host():
+        if count > _MOST_REFITS and groups.are_independent(problem):
+            codes = pad(np.maximum(groups.codes, 0), rows.size).astype(np.int32)
+            moves = problem.dependence.unit_influences(rows, fitted.bare_maximum, codes)[0]
+            changes, lost = -moves[:, :count].T, np.zeros((count, len(fitted.coef)), bool)
+        else:
+            changes, lost = _refitted_changes(fitted, groups, progress)
+    if failed := np.isnan(changes).any(axis=1).sum():
+        warn(f"The fits without {failed} of {count} groups did not converge, and so give NaN.")
+    shown = np.array([part in (None, own) for own, _ in parameters.labels])
+    known = parameters.estimated & ~fitted.undetermined
+    moved, measured = changes @ parameters.transform.T, known & shown
+    # A coefficient that ran off to infinity moves by any amount, and takes no part.
+    precision, rank = _pseudo_inverse(fitted.vcov[np.ix_(measured, measured)])
+    distances = np.sum(moved[:, measured] @ precision * moved[:, measured], axis=1) / max(rank, 1)
+    alone, moved = (lost & measured).any(axis=1), np.where(known & ~lost, moved, np.nan)
+    columns = {
+        "size": groups.sizes(problem),
+        "cooks_distance": np.where(alone, np.inf, distances),
+        **{".".join(parameters.labels[k]): moved[:, k] for k in np.flatnonzero(shown)},
+    }
+    return pd.DataFrame(columns, groups.labels)
+
+
+def influence(
+    fitted: Fitted, part: str | None, by: By | None, progress: bool | None
+) -> pd.DataFrame:
     fitted.require_converged("influence measures")
     problem, model = fitted.problem, fitted.problem.model
     problem.features.require(Operation.INFLUENCE)
-    parts, target = model.parts, target_of(problem, None)
+    problem.require_rows("Work on the rows used")
     if part is not None:
-        check_choice("part", part, parts)
+        check_choice("part", part, model.parts)
     span = slice(None) if part is None else problem.rows.spans(model)[part]
-    inverse = np.asarray(fitted.maximum.influence.bread)
     precision, rank = _pseudo_inverse(fitted.covariance[span, span])
     if rank == 0 or (part is not None and fitted.undetermined[fitted.index.get_loc(part)].all()):
         raise ModelError("These coefficients are not determined, so no row can move them.")
+    if by is None and problem.dependence.is_independent:
+        if progress is not None:
+            raise ModelError("progress= applies only with by=.")
+        return _of_rows(fitted, span, precision, rank)
+
+    groups = groups_to_leave_out(problem, by)
+    assert groups is not None
+    return _of_groups(fitted, groups, part, progress)
+
+
+def _of_rows(fitted: Fitted, span: slice, precision: np.ndarray, rank: int) -> pd.DataFrame:
+    problem, model = fitted.problem, fitted.problem.model
+    parts, target = model.parts, target_of(problem, None)
+    inverse = np.asarray(fitted.maximum.influence.bread)
     metric = inverse[:, span] @ precision @ inverse[span]
 
     eta = target.predictors(fitted)

@@ -7,9 +7,9 @@ import numpy as np
 
 from zijax.compilation.host import host
 from zijax.diagnostics.anscombe import anscombe, require_variance_function
-from zijax.diagnostics.plausible import plausible_predictors
+from zijax.diagnostics.plausible import plausible_law
 from zijax.diagnostics.saturated import saturated_and_fitted
-from zijax.errors import check_choice
+from zijax.errors import ModelError, check_choice
 from zijax.families import Family
 from zijax.formula.columns import Numbers
 from zijax.inference.fitted import Fitted
@@ -53,30 +53,34 @@ def _quantile_residuals(
     return np.where(lower < upper, 1, -1) * ndtri_exp(np.minimum(lower, upper))
 
 
-def quantile_residuals_of_copies(fitted: Fitted, seed: int) -> Numbers:
+def quantile_residuals_of_copies(fitted: Fitted, seed: int, random: str) -> Numbers:
     """One for each observation that the weights stand for."""
     problem = fitted.problem
     problem.law._require_one_response("A Q-Q plot")
     copies = copies_of(problem, "Q-Q plot", 64)
-    eta = {k: v[copies] for k, v in plausible_predictors(fitted, 1, seed)[0].items()}
-    return _quantile_residuals(problem.law, problem.response[copies], eta, seed)
+    law, (eta,) = plausible_law(fitted, 1, seed, random)
+    eta = {name: values[copies] for name, values in eta.items()}
+    return _quantile_residuals(law, problem.response[copies], eta, seed)
 
 
-def residuals(fitted: Fitted, kind: str, seed: int) -> Numbers:
+def residuals(fitted: Fitted, kind: str, seed: int, random: str) -> Numbers:
     check_choice("kind", kind, KINDS)
     problem = fitted.problem
     problem.features.require(Operation.RESIDUALS)
     if kind in ("deviance", "anscombe"):
         problem.features.require(Operation.DEVIANCE_RESIDUALS, f"kind={kind!r}")
-    return fitted.for_each_response(partial(_of_one_response, kind, seed))
+        if random != "conditional":
+            raise ModelError(f"kind={kind!r} needs random='conditional'. Use 'quantile'.")
+    return fitted.for_each_response(partial(_of_one_response, kind, seed, random))
 
 
-def _of_one_response(kind: str, seed: int, fitted: Fitted) -> Numbers:
-    problem, model, y = fitted.problem, fitted.problem.law, fitted.problem.response
+def _of_one_response(kind: str, seed: int, random: str, fitted: Fitted) -> Numbers:
+    problem, y = fitted.problem, fitted.problem.response
     if kind == "quantile":
-        (eta,) = plausible_predictors(fitted, 1, seed)
+        model, (eta,) = plausible_law(fitted, 1, seed, random)
         return _quantile_residuals(model, y, eta, [seed, 1] if problem.member else seed)
-    eta = target_of(problem, None).predictors(fitted)
+    target = target_of(problem, None, random=random)
+    model, eta = target.law(fitted), target.predictors(fitted)
     with host():
         if kind == "anscombe":
             require_variance_function(problem.specification)

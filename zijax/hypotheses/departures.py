@@ -16,7 +16,7 @@ from zijax.formula.recipe import Cases, check_calls, variables_of
 from zijax.formula.syntax import parse_expression
 from zijax.formula.table import Table
 from zijax.hypotheses.result import HypothesisTest, Reference, finish_test
-from zijax.hypotheses.score import Departure, Overdispersed
+from zijax.hypotheses.score import Departure, EfficientScores, Overdispersed
 from zijax.inference.fitted import Fitted, cluster_codes
 from zijax.models.rows import Design
 from zijax.models.wrapper import distinct_values, number_text
@@ -27,12 +27,22 @@ from zijax.problem.rows_used import rows_used_of
 from zijax.solvers.status import Status
 
 KINDS = ("zero_inflation", "inflation", "overdispersion", "both")
+NO_VARIANCE = (
+    "The score has no variance to test it by: the model already spans this departure, there are "
+    "too few clusters, or its tail is too long to sum. Use lrt()."
+)
 
 
 class ScoreRequest(NamedTuple):
     departure: Departure
     reference: Reference
     name: str
+
+
+class ScoreProblem(NamedTuple):
+    request: ScoreRequest
+    design: Design | None
+    """The covariates along which the departure may vary."""
 
 
 def _inflated_value(problem: Problem, kind: str, at: float | None) -> float | None:
@@ -57,6 +67,19 @@ def _inflated_value(problem: Problem, kind: str, at: float | None) -> float | No
 
 
 def request_score(
+    problem: Problem, cov: str, kind: str, at: float | None, alternative: str | None, width: int
+) -> ScoreRequest:
+    """For a study, which has only the limiting law."""
+    problem.features.require(Operation.SCORE_TEST)
+    if not problem.dependence.is_independent:
+        raise ModelError(
+            f"A study has no score test of a model with {problem.dependence.name}. Use lrt, or "
+            "call score_test() in a loop."
+        )
+    return _request(problem, cov, kind, at, alternative, width)
+
+
+def _request(
     problem: Problem, cov: str, kind: str, at: float | None, alternative: str | None, width: int
 ) -> ScoreRequest:
     """`width` is the number of coefficients in each departure."""
@@ -86,7 +109,7 @@ def request_score(
     special = specification.inflated + specification.hurdles + specification.truncated
     empirical = cov != "observed" or not family.support.discrete
     return ScoreRequest(
-        Departure(specification.model, value, special, empirical),
+        Departure(specification.law, value, special, empirical),
         Reference("upper normal") if alternative == "greater" else Reference("chi2", df),
         f"{'Robust score' if empirical else 'Score'} test for {' and '.join(names)}",
     )
@@ -127,36 +150,56 @@ def covariate_design(
     ).matrices["tested"]
 
 
-def score_test(
+def pose(
     fitted: Fitted,
     kind: str,
     at: float | None,
     covariates: str | None,
     data: TableLike | None,
     alternative: str | None,
-) -> HypothesisTest:
+) -> ScoreProblem:
     fitted.require_converged("a test")
     problem = fitted.problem
     problem.require_rows("A score test", "Fit the larger model, and use lrt().")
     design = covariate_design(problem, covariates, data)
     width = 1 if design is None else len(design)
-    departure, reference, name = request_score(problem, fitted.cov, kind, at, alternative, width)
-    codes = None if problem.clusters is None else cluster_codes(problem, problem.clusters)
-    design, codes = jax.tree.map(lambda array: array[..., : problem.size], (design, codes))
-    with host():
-        scores = departure.scores(problem.host_rows, fitted.maximum.coef, design, codes)
-        chi2, z = float(scores.chi2), float(scores.z)
-    if np.isnan(chi2):
-        raise ModelError(
-            "The score has no variance to test it by: the model already spans this departure, "
-            "there are too few clusters, or its tail is too long to sum. Use lrt()."
-        )
+    return ScoreProblem(_request(problem, fitted.cov, kind, at, alternative, width), design)
+
+
+def direction_notes(
+    fitted: Fitted, request: ScoreRequest, is_negative: bool, is_clear: bool
+) -> list[str]:
     notes = []
-    if reference.df == 1 and z < 0:
-        fewer = "less dispersion" if departure.value is None else "fewer of this value"
+    if request.reference.df == 1 and is_negative:
+        fewer = "less dispersion" if request.departure.value is None else "fewer of this value"
         notes.append(f"The data show {fewer} than the model expects, not more.")
-        if reference.p_value(chi2) < 0.05:
+        if is_clear:
             warn(f"{notes[0]} To test for an excess alone, pass alternative='greater'.")
     if fitted.status != Status.CONVERGED:
         notes.append(f"The fit has the status {fitted.status.label!r}; its limit was tested.")
+    return notes
+
+
+def _scores(fitted: Fitted, departure: Departure, design: Design | None) -> EfficientScores:
+    problem = fitted.problem
+    codes = None if problem.clusters is None else cluster_codes(problem, problem.clusters)
+    if problem.dependence.is_independent:
+        design, codes = jax.tree.map(lambda array: array[..., : problem.size], (design, codes))
+        return departure.scores(problem.host_rows, fitted.maximum.coef, design, codes)
+    larger = departure.around(problem.model)
+    units, count = larger.null.units(problem.rows)
+    owners = np.arange(count)
+    if codes is not None:
+        owners[units[: problem.size][problem.counted]] = codes[: problem.size][problem.counted]
+    return larger.robust_scores(problem.rows, fitted.maximum, design, owners)
+
+
+def limiting_score_test(fitted: Fitted, posed: ScoreProblem) -> HypothesisTest:
+    (departure, reference, name), design = posed
+    with host():
+        scores = _scores(fitted, departure, design)
+        chi2, z = float(scores.chi2), float(scores.z)
+    if np.isnan(chi2):
+        raise ModelError(NO_VARIANCE)
+    notes = direction_notes(fitted, posed.request, z < 0, bool(reference.p_value(chi2) < 0.05))
     return finish_test(name, chi2 if reference.law == "chi2" else z, reference, notes)

@@ -1,7 +1,10 @@
 """Score tests for inflation and overdispersion, as pure functions of the null fit."""
 
+import dataclasses
 from typing import NamedTuple
 
+import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Int, PyTree
 
 from zijax.families import Family
@@ -18,11 +21,14 @@ from zijax.numerics.module import Module, static
 from zijax.numerics.types import Array
 from zijax.solvers.derivatives import Matrix, cross_product, expand, row_scores
 from zijax.solvers.independent import by_unit
+from zijax.solvers.joint import Joint
 from zijax.solvers.likelihood import typical_weight
-from zijax.solvers.maximum import invert
+from zijax.solvers.maximum import Maximum, invert
 from zijax.solvers.newton import Scalar, decompose
 
 PART = "overdispersion"
+_INFLATION = "tested inflation"
+_MOST_LOG_RATIO = 200
 
 
 class Overdispersed(Wrapper):
@@ -45,6 +51,24 @@ class Overdispersed(Wrapper):
         return self.family.log_density(prepared[1], eta) + eta[PART] * slope
 
 
+class SlightlyInflated(Wrapper):
+    """The law (1 - π) f + π [y = value], to first order in a new part that is π itself."""
+
+    value: float = static()
+
+    @property
+    def parts(self) -> tuple[str, ...]:
+        return (*self.family.parts, _INFLATION)
+
+    def prepare(self, y: Values) -> tuple[Values, PyTree]:
+        return y, self.family.prepare(y)
+
+    def log_density(self, prepared: tuple[Values, PyTree], eta: Predictors) -> Values:
+        own, hit = self.family.log_density(prepared[1], eta), prepared[0] == self.value
+        ratio = jnp.where(hit, jnp.exp(jnp.minimum(-own, _MOST_LOG_RATIO)), 0)
+        return own + eta[_INFLATION] * (ratio - 1)
+
+
 class EfficientScores(NamedTuple):
     """Of the tested coefficients, with the estimated ones projected out."""
 
@@ -63,16 +87,62 @@ class EfficientScores(NamedTuple):
         return self.total[0] / xp.sqrt(self.variance[0, 0])
 
 
+class JointDeparture(NamedTuple):
+    """A model of dependent rows, whose law has a part for each tested direction.
+
+    Its own likelihood then gives the scores, with the random effects integrated out. They are in
+    the order of the null model's coefficients, and then of the tested ones.
+    """
+
+    null: Joint
+    model: Joint
+
+    def _at_null(
+        self, rows: Rows, coef: Coefficients, design: Design | None
+    ) -> tuple[Rows, Coefficients, Int[np.ndarray, " coefficients"]]:
+        """The prepared rows, their coefficients, and the order in which to report those."""
+        tested = [part for part in self.model.parts if part not in self.null.parts]
+        rows = rows.replace(designs=rows.designs | dict.fromkeys(tested, design))
+        spans, whole = rows.spans(self.model), np.zeros(rows.width)
+        order = np.r_[*(spans[part] for part in (*self.null.parts, *tested))].astype(int)
+        whole[order[: coef.size]] = coef
+        return rows.prepared_for(self.model), whole, order
+
+    def gradient(self, rows: Rows, coef: Coefficients, design: Design | None) -> np.ndarray:
+        rows, whole, order = self._at_null(rows, coef, design)
+        return np.asarray(self.model.gradient(rows, whole))[order]
+
+    def unit_scores(self, rows: Rows, coef: Coefficients, design: Design | None) -> np.ndarray:
+        rows, whole, order = self._at_null(rows, coef, design)
+        return np.asarray(self.model.unit_scores(rows, whole))[order]
+
+    def robust_scores(
+        self, rows: Rows, maximum: Maximum, design: Design | None, owners: Int[Array, " units"]
+    ) -> EfficientScores:
+        """With their variance over the clusters, which are the units' `owners`."""
+        (rows, whole, order), own = self._at_null(rows, maximum.coef, design), maximum.coef.size
+        shared = self.model.expansion(rows, whole).information[np.ix_(order[own:], order[:own])]
+        scores = self.model.unit_scores(rows, whole)[order]
+        efficient = scores[own:] - shared @ maximum.covariance @ scores[:own]
+        sums = np.array([np.bincount(owners, values) for values in efficient])
+        return EfficientScores(sums.sum(axis=1), sums @ sums.T)
+
+
 class Departure(Module):
     """The directions in which the null model is tested."""
 
     model: Family
-    """The null model; around an `Overdispersed` family if that is tested."""
+    """The null law of a row; around an `Overdispersed` family if that is tested."""
     value: float | None = static()
     """The value whose inflation is tested."""
     special: tuple[float, ...] = static()
     empirical: bool = static()
     """Whether the scores' variance is taken from the data and not from the model."""
+
+    def around(self, null: Family) -> JointDeparture:
+        assert isinstance(null, Joint)
+        law = self.model if self.value is None else SlightlyInflated(self.model, self.value)
+        return JointDeparture(null, dataclasses.replace(null, family=law))
 
     def scores(
         self,

@@ -1,7 +1,6 @@
 """Plots of how well a model fits."""
 
 from collections.abc import Mapping, Sequence
-from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -9,14 +8,16 @@ from matplotlib.axes import Axes
 
 from zijax.diagnostics.frequencies import expected_by, frequency_table, read_edges, special_values
 from zijax.diagnostics.residuals import quantile_residuals_of_copies
-from zijax.errors import check_level
+from zijax.errors import ModelError, check_level
 from zijax.formula.inputs import NumbersLike
 from zijax.hypotheses.nesting import require_same_rows
+from zijax.inference.target import read_random
 from zijax.parallel.seeds import resolve_seed
 from zijax.registry import Fit
 from zijax.results.axes import BAR, COLOURS, GUIDE, Style, axes_for, label, plain, series_styles
 from zijax.results.comparison import Name, named_fits
 from zijax.results.fit import fitted_of, problem_of, single_count_of
+from zijax.results.row_results import RowResults
 
 _MOST_POINTS = 4000
 
@@ -44,15 +45,27 @@ def _trace(ax: Axes, cells: pd.DataFrame, heights: pd.Series, name: str, style: 
 
 
 def rootogram(
-    fit: Fit, top: int | None = None, *, edges: NumbersLike | None = None, ax: Axes | None = None
+    fit: Fit,
+    top: int | None = None,
+    *,
+    edges: NumbersLike | None = None,
+    random: str | None = None,
+    level: float | None = None,
+    seed: int | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """A hanging rootogram: bars of √observed hang from the curve of √expected.
 
-    A bar that ends below zero is a value that the model expects too seldom. `top` and `edges` are
-    as in `Fit.frequencies`. A posterior adds its 95% predictive range for the end of each bar.
+    A bar that ends below zero is a value that the model expects too seldom. The other arguments are
+    as in `Fit.frequencies`. With `level`, lines show the simulated range for the end of each bar.
+    A posterior always has them, by default at 95%.
     """
     problem = problem_of(fit)
-    table, ax = fit.frequencies(top, edges=edges).table, axes_for(ax)
+    if not isinstance(fit, RowResults) and not (random is None and seed is None):
+        raise ModelError("random= and seed= do not apply to a posterior, which has its own draws.")
+    options: dict = {"random": random, "level": level, "seed": seed}
+    options = {name: value for name, value in options.items() if value is not None}
+    table, ax = fit.frequencies(top, edges=edges, **options).table, axes_for(ax)
     places, observed, expected = (
         np.arange(len(table)),
         table["observed"] ** 0.5,
@@ -74,9 +87,13 @@ def frequencies(
     top: int | None = None,
     *,
     edges: NumbersLike | None = None,
+    random: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Observed frequencies as bars, with those that each of a dict of fits expects."""
+    """Observed frequencies as bars, with those that each of a dict of fits expects.
+
+    `random` is as in `Fit.frequencies`, for those of the fits that have random effects.
+    """
     named = {name: fitted_of(fit) for name, fit in named_fits(fits).items()}
     problems = {name: fitted.problem for name, fitted in named.items()}
     require_same_rows(problems)
@@ -85,10 +102,11 @@ def frequencies(
     alone = sorted({value for problem in problems.values() for value in special_values(problem)})
     for fitted in named.values():
         fitted.require_converged("expected frequencies")
-    tables = {
-        name: frequency_table(fitted.problem, cuts, alone, partial(expected_by, fitted))
-        for name, fitted in named.items()
-    }
+    mixed = [own for own in problems.values() if own.dependence.has_random_effects]
+    random, tables = read_random((mixed or [first])[0], random), {}
+    for name, fitted in named.items():
+        own = random if fitted.problem.dependence.has_random_effects else "conditional"
+        tables[name] = frequency_table(fitted.problem, cuts, alone, expected_by(fitted, own))
     cells = pd.concat(tables.values()).drop_duplicates(["low", "high"]).sort_values(["low", "high"])
     ax, places = axes_for(ax), np.arange(len(cells))
     ax.bar(places, cells["observed"], 0.85, label="observed", **BAR)
@@ -99,33 +117,47 @@ def frequencies(
     return label(ax, first.specification.response, "Frequency", legend=True)
 
 
-def qq(fit: Fit, seed: int | None = None, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
+def qq(
+    fit: Fit,
+    seed: int | None = None,
+    *,
+    level: float = 0.95,
+    random: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
     """Randomized quantile residuals against normal quantiles.
 
     The envelope holds each ordered residual of the true model with probability `level`. It is
     pointwise, and a little wide, since a fitted model is nearer to its data than the truth is.
+    With random="population" a group's residuals are correlated, and no envelope is drawn.
     """
     from scipy.special import betaincinv, ndtri
 
     tail = (1 - check_level(level)) / 2
-    ordered = np.sort(quantile_residuals_of_copies(single_count_of(fit), resolve_seed(seed)))
+    random = read_random((fitted := single_count_of(fit)).problem, random)
+    ordered = np.sort(quantile_residuals_of_copies(fitted, resolve_seed(seed), random))
     size, ax = len(ordered), axes_for(ax)
     ranks = np.arange(1, size + 1)
     if size > _MOST_POINTS:  # the middle is a solid line anyway
         outer = np.minimum(ranks, size + 1 - ranks) <= _MOST_POINTS // 4
         ranks = ranks[outer | (ranks % (2 * size // _MOST_POINTS) == 0)]
     normal = ndtri((ranks - 0.375) / (size + 0.25))
-    low, high = (ndtri(betaincinv(ranks, size + 1 - ranks, p)) for p in (tail, 1 - tail))
-    ax.fill_between(
-        normal, low, high, color="0.85", linewidth=0, label=f"{100 * level:g}% envelope"
-    )
+    if has_envelope := random == "conditional":
+        low, high = (ndtri(betaincinv(ranks, size + 1 - ranks, p)) for p in (tail, 1 - tail))
+        name = f"{100 * level:g}% envelope"
+        ax.fill_between(normal, low, high, color="0.85", linewidth=0, label=name)
     ax.plot(normal, normal, **GUIDE)
     ax.plot(normal, ordered[ranks - 1], "o", color=COLOURS[0], markersize=2.5, markeredgewidth=0)
-    return label(ax, "Normal quantile", "Quantile residual", legend=True)
+    return label(ax, "Normal quantile", "Quantile residual", legend=has_envelope)
 
 
 def residuals(
-    fit: Fit, kind: str = "quantile", seed: int | None = None, *, ax: Axes | None = None
+    fit: Fit,
+    kind: str = "quantile",
+    seed: int | None = None,
+    *,
+    random: str | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """Residuals against fitted means, with their averages in bins of equal weight."""
     problem = single_count_of(fit).problem
@@ -133,8 +165,8 @@ def residuals(
     weights = problem.weights
     counted = weights > 0
     values, means, weights = (
-        fit.residuals(kind, seed)[counted],
-        fit.predict()[counted],
+        fit.residuals(kind, seed, random=random)[counted],
+        fit.predict(random=random)[counted],
         weights[counted],
     )
     ax, size = axes_for(ax), len(values)

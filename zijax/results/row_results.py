@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable
+from typing import overload
 
 import numpy as np
 import pandas as pd
 
 from zijax.diagnostics import frequencies, residuals
+from zijax.errors import ModelError
 from zijax.formula.inputs import NumbersLike, TableLike
 from zijax.inference import natural, prediction
 from zijax.inference.delta import Request
@@ -143,7 +145,24 @@ class RowResults(AverageResults):
         vectors = np.column_stack([fitted.coef, fitted.problem.parameters.transform])
         return DeltaMethod(fitted), vectors, fitted.index
 
-    def residuals(self, kind: str = "pearson", seed: int | None = None) -> np.ndarray:
+    @overload
+    def residuals(
+        self, kind: str = ..., seed: int | None = ..., *, random: str | None = ..., by: None = ...
+    ) -> np.ndarray: ...
+
+    @overload
+    def residuals(
+        self, kind: str = ..., seed: int | None = ..., *, random: str | None = ..., by: By
+    ) -> pd.Series: ...
+
+    def residuals(
+        self,
+        kind: str = "pearson",
+        seed: int | None = None,
+        *,
+        random: str | None = None,
+        by: By | None = None,
+    ) -> np.ndarray | pd.Series:
         """A residual for each row used, whatever its weight; for a pair, one for each count.
 
         Args:
@@ -151,12 +170,29 @@ class RowResults(AverageResults):
                 "quantile" is standard normal if the model is right (Dunn and Smyth, 1996);
                 "deviance" is the signed root of twice the row's shortfall in log-likelihood;
                 "anscombe" is on the scale that makes the family most nearly symmetric.
-            seed: makes the result repeatable; only quantile residuals are random.
+            seed: makes the result repeatable; only quantile residuals and `by` are random.
+            random: "conditional" (the default) compares a row with its law given the random
+                effects, "population" with its law over all groups, and "zero" leaves them out.
+            by: a column, or a list of them. The result is then a Series with a residual for each
+                group's total response, against its totals in 999 simulations.
         """
-        return residuals.residuals(self._fitted, kind, resolve_seed(seed))
+        fitted, seed = self._fitted, resolve_seed(seed)
+        random = read_random(fitted.problem, random)
+        if by is None:
+            return residuals.residuals(fitted, kind, seed, random)
+        from zijax.simulation.totals import group_residuals
+
+        return group_residuals(fitted, kind, seed, random, by)
 
     def frequencies(
-        self, top: int | None = None, *, edges: NumbersLike | None = None, pool: bool = True
+        self,
+        top: int | None = None,
+        *,
+        edges: NumbersLike | None = None,
+        pool: bool = True,
+        random: str | None = None,
+        level: float | None = None,
+        seed: int | None = None,
     ) -> frequencies.Frequencies:
         """Observed against expected frequencies, with their absolute error and Pearson's χ².
 
@@ -165,8 +201,19 @@ class RowResults(AverageResults):
                 from it upwards. Amounts, and counts that range beyond 100, are binned.
             edges: instead, the upper end of each bin before the tail.
             pool: if False, the last cell is `top` alone, or the last bin, and the tail is dropped.
+            random: as in `residuals`.
+            level: adds `conf_low` and `conf_high`, the central range of each frequency in 999
+                simulations, which `seed` makes repeatable.
         """
-        return frequencies.frequencies(self._fitted, top, edges, pool)
+        fitted, random = self._fitted, read_random(self._fitted.problem, random)
+        if level is None and seed is not None:
+            raise ModelError("seed= applies only with level=.")
+        found = frequencies.frequencies(fitted, top, edges, pool, random)
+        if level is None:
+            return found
+        from zijax.simulation.totals import with_ranges
+
+        return with_ranges(fitted, found, level, resolve_seed(seed), random)
 
     def inflated_values(self, level: float = 0.95) -> pd.DataFrame:
         """The commonest counts, those that look most inflated first.

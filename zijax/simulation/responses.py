@@ -1,12 +1,15 @@
 """New responses drawn from a fitted model."""
 
 import math
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Int, PRNGKeyArray
 
 from zijax.errors import ModelError
+from zijax.families import Family
+from zijax.formula.columns import Numbers
 from zijax.formula.inputs import NumbersLike, TableLike
 from zijax.inference.driving import effort_for_rows
 from zijax.inference.fitted import Fitted
@@ -54,13 +57,25 @@ def draw_for(fitted: Fitted, target: Target, count: int, seed: int, random: str)
     size, shape = target.rows.size, fitted.problem.model._response_shape
     if size == 0:
         return np.empty((count, *shape, 0))
+    return _draw(_plan(fitted, target, seed, random), count, size)
+
+
+def draw_at(law: Family, eta: Mapping[str, Numbers], count: int, seed: int) -> np.ndarray:
+    """Replicates of independent rows that have these predictors."""
+    size = len(eta[law.parts[0]])
+    rows = Rows(None, np.ones(size), dict.fromkeys(law.parts, np.empty((0, size))), dict(eta))
+    plan = _Plan(Drawing(law), pad_rows(rows, padded_size(size)), np.zeros(0), key_of(seed), None)
+    return _draw(plan, count, size)
+
+
+def _draw(plan: _Plan, count: int, size: int) -> np.ndarray:
     length = padded_size(size)
     draws = run_replicates(
         _replicate,
-        _plan(fitted, target, seed, random),
+        plan,
         count,
         working_bytes=200 * length,
-        output_bytes=8 * length * math.prod(shape),
+        output_bytes=8 * length * math.prod(plan.drawing.model._response_shape),
         progress=False,
         effort=effort_for_rows(count * length / 8),  # a draw takes about an eighth of a fit
     )[..., :size]
