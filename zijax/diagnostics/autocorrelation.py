@@ -52,7 +52,7 @@ def within_groups(groups: Codes) -> Measure:
 
 def in_time(time: Float[np.ndarray, " rows"], series: Codes) -> Measure:
     """The correlation between each time of a series and the next one that it has."""
-    cells = ranks(series, time)
+    cells = np.asarray(ranks(series, time))
     owners = series[np.unique(cells, return_index=True)[1]]
     if len(earlier := np.flatnonzero(owners[1:] == owners[:-1])) < 2:
         raise DataError(
@@ -66,7 +66,7 @@ def in_space(coordinates: list[Float[np.ndarray, " rows"]]) -> Measure:
     """The correlation between each distinct place and its nearest neighbours."""
     from scipy.spatial import KDTree
 
-    cells = ranks(*coordinates)
+    cells = np.asarray(ranks(*coordinates))
     places = np.column_stack(coordinates)[np.unique(cells, return_index=True)[1]]
     if len(places) < 4:
         raise DataError(f"space= needs at least four distinct places, and has {len(places)}.")

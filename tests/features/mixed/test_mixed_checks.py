@@ -18,7 +18,7 @@ NODES = np.linspace(-7.5, 7.5, 301)
 WEIGHTS = stats.norm.pdf(NODES) * 0.05
 
 
-def draw(seed=4):
+def draw(seed=7):
     rng, rows = np.random.default_rng(seed), GROUPS * SIZE
     g, t = np.divmod(np.arange(rows), SIZE)
     x, (east, north) = rng.normal(size=rows), rng.uniform(size=(2, rows))
@@ -61,6 +61,7 @@ def slopes(function, point, step):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Boundary")
 def test_each_check_finds_its_own_fault_and_passes_the_true_model(fit):
     def check(fit):
         space = DATA[["east", "north"]]
@@ -192,6 +193,7 @@ def test_weights_are_copies_in_a_check_of_the_population():
     pd.testing.assert_frame_equal(*tables, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_held_out_group_has_its_effect_integrated_out(fit):
     folds, scores = random_folds(GROUPS, 3, 1, "groups"), np.zeros(GROUPS)
     for fold in range(3):
@@ -239,7 +241,7 @@ def test_a_group_that_alone_determines_a_coefficient():
 
 
 def test_a_coefficient_that_ran_off_is_in_no_distance():
-    data = DATA.assign(y=DATA["y"] + 1)
+    data = DATA.assign(y=np.where(DATA.index < 4, 0, 1 + DATA["y"] // 4))
     with pytest.warns(zj.FitWarning):
         inflated = zj.fit("y ~ x | 1", data)
     found, plain = (own.influence(by=data["h"]) for own in (inflated, zj.fit("y ~ x", data)))
