@@ -9,11 +9,12 @@ import pandas as pd
 from zijax.errors import ModelError
 from zijax.hypotheses.nesting import require_same_rows
 from zijax.inference.fitted import Fitted, require_same_clusters
+from zijax.inference.row_groups import By
 from zijax.inference.sampling import warn_if_not_independent
 from zijax.parallel.seeds import resolve_seed
 from zijax.problem.operations import Operation
 from zijax.results.fit import BaseFit, fitted_of
-from zijax.simulation.cross_validation import hold_out
+from zijax.simulation.cross_validation import hold_out, shared_groups
 
 _BY_FOLDS = "Go by the log_score that folds= adds, which holds out whole clusters."
 Name = TypeVar("Name", bound=Hashable)
@@ -36,10 +37,13 @@ def named_fits(
     return named
 
 
-def _log_scores(all_fitted: list[Fitted], folds: int, seed: int) -> dict[str, np.ndarray]:
+def _log_scores(
+    all_fitted: list[Fitted], folds: int, seed: int, by: By | None
+) -> dict[str, np.ndarray]:
     for other in all_fitted:
         require_same_clusters(all_fitted[0], other)
-    held = [hold_out(fitted, folds, seed, None) for fitted in all_fitted]
+    groups = shared_groups(all_fitted, by)
+    held = [hold_out(fitted, folds, seed, None, groups) for fitted in all_fitted]
     means = np.array([one.mean_and_error(one.scores)[0] for one in held])
     best = held[int(np.argmax(np.nan_to_num(means, nan=-np.inf)))]
     with np.errstate(invalid="ignore"):
@@ -59,6 +63,7 @@ def compare(
     *,
     folds: int | None = None,
     seed: int | None = None,
+    by: By | None = None,
 ) -> pd.DataFrame:
     """A row for each fit, in the order given. The fits must share their rows.
 
@@ -69,6 +74,7 @@ def compare(
     Args:
         folds: adds the K-fold `log_score` on shared folds, its shortfall from the best
             (`delta_score`) and the paired standard error of that.
+        by: the groups that the folds hold out whole, as in `Fit.cross_validate`.
     """
     named = named_fits(fits)
     for fit in named.values():
@@ -78,6 +84,8 @@ def compare(
         raise ModelError(f"The fit {failed[0]!r} did not converge. Mend it, or leave it out.")
     if folds is None and seed is not None:
         raise ModelError("seed= applies only with folds=.")
+    if folds is None and by is not None:
+        raise ModelError("by= applies only with folds=.")
     for fit in named.values():
         if warn_if_not_independent(fitted_of(fit).problem, "A ranking by AIC or BIC", _BY_FOLDS):
             break
@@ -94,6 +102,6 @@ def compare(
         columns["log_marginal_likelihood"] = values
         columns["delta_marginal"] = np.fmax.reduce(values) - values
     if folds is not None:
-        columns |= _log_scores(list(map(fitted_of, named.values())), folds, resolve_seed(seed))
+        columns |= _log_scores(list(map(fitted_of, named.values())), folds, resolve_seed(seed), by)
     columns["status"] = [fit.status for fit in named.values()]
     return pd.DataFrame(columns, pd.Index(list(named), name="model", tupleize_cols=False))

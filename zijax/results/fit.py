@@ -17,6 +17,7 @@ from zijax.inference import natural
 from zijax.inference.delta import critical_value
 from zijax.inference.fitted import Fitted
 from zijax.inference.inputs import LabelsOrName, NumbersOrName
+from zijax.inference.row_groups import By
 from zijax.numerics.distributions import two_sided_p
 from zijax.parallel.devices import Devices, MeshLike
 from zijax.parallel.seeds import resolve_seed
@@ -30,7 +31,7 @@ from zijax.solvers.status import labels_of
 if TYPE_CHECKING:
     from zijax.inference import mixture
     from zijax.registry import Bootstrap
-    from zijax.simulation import cross_validation
+    from zijax.simulation import checks, cross_validation
 
 
 class BaseFit(RowResults):
@@ -301,28 +302,57 @@ class BaseFit(RowResults):
         *,
         level: float = 0.95,
         progress: bool | None = None,
+        random: str | None = None,
+        outliers: bool = False,
+        by: By | None = None,
+        time: LabelsOrName | None = None,
+        space: checks.Space | None = None,
     ) -> pd.DataFrame:
-        """The number of zeros and the dispersion, against data simulated from the fit and refitted.
+        """The number of zeros and the dispersion, against data simulated from the fit.
 
         The dispersion is the mean square of the Pearson residuals. `expected`, `low` and `high`
-        are the simulations' median and central interval, and `p_value` is two-sided.
+        are the simulations' median and central interval, which allow for the estimation of the
+        coefficients. `p_value` is two-sided, but one-sided for the checks that arguments add.
+
+        Args:
+            random: "conditional" (the default) simulates given one draw of the random effects
+                from their law given the data, and "population" draws new effects each time.
+            outliers: adds the number of responses that lie beyond all their simulated values.
+            by: a column of groups; adds a check that a group's residuals are not correlated.
+            time: a column of times; adds the residuals' correlation between successive times,
+                within the groups of `by` if that is given.
+            space: a column for each coordinate; adds Moran's I of the residuals between each place
+                and its six nearest neighbours.
         """
         from zijax.simulation import checks
 
         check_flag("progress", progress, optional=True)
-        count = check_integer("replicates", replicates)
-        return checks.check(self._fitted, count, resolve_seed(seed), level, progress)
+        count, extras = (
+            check_integer("replicates", replicates),
+            checks.Extras(outliers, by, time, space),
+        )
+        return checks.check(
+            self._fitted, count, resolve_seed(seed), level, progress, random, extras
+        )
 
-    def influence(self, part: str | None = None) -> pd.DataFrame:
+    def influence(
+        self, part: str | None = None, *, by: By | None = None, progress: bool | None = None
+    ) -> pd.DataFrame:
         """How much each row used, or one copy of it, moves all coefficients or those of `part`.
 
         `cooks_distance` is Δ' V⁻¹ Δ / p, where Δ is one Newton step without the row and V the
         fit's covariance. `curvature` is the local influence of its weight, and `direction` its
         share in the most influential change of all weights (Cook, 1986).
+
+        Args:
+            by: a column of groups, each of which is left out in turn; with random effects, by
+                default the outermost groups. The table then has a group's `size`, its
+                `cooks_distance`, and the change in each coefficient without it.
         """
         from zijax.diagnostics import influence
 
-        return influence.influence(self._fitted, part)
+        check_flag("progress", progress, optional=True)
+        return influence.influence(self._fitted, part, by, progress)
 
     def r_squared(self, adjusted: bool = True) -> float:
         """The share of the deviance explained, for zero-inflated counts (Roemmele, 2019).
@@ -335,13 +365,25 @@ class BaseFit(RowResults):
         return saturated.r_squared(self._fitted, adjusted)
 
     def cross_validate(
-        self, folds: int = 10, seed: int | None = None, *, progress: bool | None = None
+        self,
+        folds: int = 10,
+        seed: int | None = None,
+        *,
+        progress: bool | None = None,
+        by: By | None = None,
     ) -> cross_validation.CrossValidation:
-        """The mean log-likelihood of held-out observations. Clusters are held out whole."""
+        """The mean log-likelihood of held-out observations. Clusters are held out whole.
+
+        Args:
+            by: a column of groups to hold out whole instead; with random effects, by default the
+                outermost groups. A held-out group's own effects are integrated out.
+        """
         from zijax.simulation import cross_validation
 
         check_flag("progress", progress, optional=True)
-        return cross_validation.cross_validate(self._fitted, folds, resolve_seed(seed), progress)
+        return cross_validation.cross_validate(
+            self._fitted, folds, resolve_seed(seed), progress, by
+        )
 
     def save(self, path: str | os.PathLike, *, data: bool = True, groups: bool = True) -> None:
         """Write the fit to a file that `zijax.load` opens.

@@ -112,6 +112,9 @@ def score_test(
     covariates: str | None = None,
     data: TableLike | None = None,
     alternative: str | None = None,
+    bootstrap: int | None = None,
+    seed: int | None = None,
+    progress: bool | None = None,
 ) -> HypothesisTest:
     """Test a fit against a larger model, without fitting that.
 
@@ -122,12 +125,25 @@ def score_test(
         data: the fit's data again, if `covariates` has columns that the fit did not use.
         alternative: "two-sided" gives a χ² statistic, and "greater" its signed root. The default
             is "greater" for overdispersion alone, and otherwise "two-sided".
+        bootstrap: with random effects and cov="observed", the number of data sets to draw from
+            the fit, which give the statistic its variance and its p-value; by default 499.
     """
     from zijax.hypotheses import departures
 
-    return _qualified(
-        departures.score_test(fitted_of(fit), kind, at, covariates, data, alternative), fit
-    )
+    fitted = fitted_of(fit)
+    posed = departures.pose(fitted, kind, at, covariates, data, alternative)
+    if fitted.problem.dependence.is_independent or posed.request.departure.empirical:
+        if not (bootstrap is None and seed is None and progress is None):
+            raise ModelError(
+                "bootstrap=, seed= and progress= apply only to a fit of dependent rows with "
+                "cov='observed'. Other score tests simulate nothing."
+            )
+        return _qualified(departures.limiting_score_test(fitted, posed), fit)
+    from zijax.simulation.score_bootstrap import REPLICATES, simulated_score_test
+
+    check_flag("progress", progress, optional=True)
+    count = REPLICATES if bootstrap is None else check_integer("bootstrap", bootstrap)
+    return _qualified(simulated_score_test(fitted, posed, count, resolve_seed(seed), progress), fit)
 
 
 def vuong(first: BaseFit, second: BaseFit, correction: str = "none") -> HypothesisTest:

@@ -45,6 +45,11 @@ class Joint(Dependent):
     runs_on_host: ClassVar[bool] = False
     """Whether NumPy can run `gradient_near` and `predictors_near`. If not, `near` is compiled."""
 
+    @property
+    def can_stack(self) -> bool:
+        """Whether copies of the rows under new levels and series would be independent data sets."""
+        return False
+
     def gradient_near(
         self, rows: Rows, coef: Coefficients
     ) -> Callable[[Coefficients], tuple[ByUnit, Coefficients]]:

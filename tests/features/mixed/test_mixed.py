@@ -240,14 +240,10 @@ def test_refusals(formula, options, message):
 
 def test_what_needs_independent_rows_is_refused(fit):
     for use in (
-        fit.influence,
-        fit.cross_validate,
-        fit.check,
         fit.information,
         fit.r_squared,
         lambda: fit.bootstrap(resample="case"),
         lambda: fit.log_marginal_likelihood,
-        lambda: zj.score_test(fit, "overdispersion"),
         lambda: zj.vuong(fit, fit),
     ):
         with pytest.raises(zj.ModelError, match="not available with random effects"):

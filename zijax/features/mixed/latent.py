@@ -85,6 +85,10 @@ class Latent(Joint):
         is_costly = self.nodes ** self.blocks[0].rank >= _MANY_NODES
         return dataclasses.replace(self, nodes=1) if is_costly else None
 
+    @property
+    def can_stack(self) -> bool:
+        return not self.arrangement.crossing
+
     def in_unit(self, unit: Values) -> "Latent":
         return dataclasses.replace(self, family=Rescaled(self.family, unit), unit=unit)
 

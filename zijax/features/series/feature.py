@@ -150,7 +150,7 @@ class Filter(_InTime):
     name = "filter"
     supports = INFERENCE - {Operation.SAVING_WITHOUT_DATA} | operations("""
         GIVEN_START SEVERAL_STARTS DEVIANCE_RESIDUALS FORECAST PROFILE PARAMETRIC_BOOTSTRAP
-        LIKELIHOOD_COMPARISON ROBUST_RATIO_TEST BAYES
+        LIKELIHOOD_COMPARISON ROBUST_RATIO_TEST BAYES CHECK
     """)
     remedies: ClassVar = {
         Operation.AVERAGE_EFFECTS: "A change lasts into later rows: compare two forecasts."
