@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from zijax.errors import ModelError
-from zijax.hypotheses.nesting import require_same_rows
+from zijax.hypotheses.nesting import require_comparable
 from zijax.inference.fitted import Fitted, require_same_clusters
 from zijax.inference.sampling import warn_if_not_independent
 from zijax.parallel.seeds import resolve_seed
@@ -73,7 +73,7 @@ def compare(
     named = named_fits(fits)
     for fit in named.values():
         fitted_of(fit).problem.features.require(Operation.CRITERIA)
-    require_same_rows({name: fitted_of(fit).problem for name, fit in named.items()})
+    require_comparable({name: fitted_of(fit).problem for name, fit in named.items()})
     if failed := [name for name, fit in named.items() if not fit.converged]:
         raise ModelError(f"The fit {failed[0]!r} did not converge. Mend it, or leave it out.")
     if folds is None and seed is not None:

@@ -50,6 +50,11 @@ class Smooths(Feature):
     is_smoothed = True
 
     def conflict(self, other: Feature) -> str:
+        if other.integrated_parts:
+            return (
+                f"s() or te() is not available {other.label}, and has no need of it: the smoothing "
+                "criterion already estimates the variances as REML does. Leave reml= out."
+            )
         remedy = "Use s() in that part too, or bs() in the others." if other.parts else "Use bs()."
         return f"s() or te() is not available {other.label}. {remedy}"
 
