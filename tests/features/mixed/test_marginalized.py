@@ -102,7 +102,7 @@ def test_predictions(fit, tmp_path):
 @pytest.mark.slow
 def test_simulations_have_the_predicted_means(fit):
     for random in ("population", "zero"):
-        draws = fit.simulate(20_000, NEW, seed=1, random=random)
+        draws = fit.simulate(20_000, seed=1, data=NEW, random=random)
         gaps = draws.mean(axis=0) - fit.predict(NEW, random=random)
         assert np.all(np.abs(gaps) < 4 * draws.std(axis=0) / np.sqrt(len(draws)))
 
@@ -117,17 +117,19 @@ def test_the_drivers_agree(monkeypatch):
 
 
 @pytest.mark.slow
-def test_a_study_draws_from_the_population_mean():
-    formula, covariates = "y ~ x + (0 + x | g)", {"g": np.repeat(np.arange(100), 4)}
-    covariates["x"] = np.tile([0, 1], 200)
+def test_a_study_draws_from_the_population_mean_and_holds_only_that_model_to_it():
+    formula, covariates = "y ~ x + (0 + x | g)", {"g": np.repeat(np.arange(150), 4)}
+    covariates["x"] = np.tile([0, 1], 300)
     truth = {"main": [1, 0.5], "random": [np.log(0.8)]}
     scenario = zj.Scenario(formula, coef=truth, covariates=covariates, marginalized=True)
     analyses = {
-        "own": zj.Analysis(formula, marginalized=True),
-        "independent": zj.Analysis("y ~ x"),
-        "conditional": zj.Analysis(formula),
+        own: zj.Analysis(formula, marginalized=own == "mean", reml=True)
+        for own in ("mean", "group")
     }
-    print(zj.study(scenario, analyses=analyses, replicates=30, seed=1).estimates().to_string())
+    table = zj.study(scenario, analyses=analyses, replicates=8, seed=1).summary()
+    table = table.reset_index().query("term == 'x'").set_index("analysis")
+    assert table.loc["mean", "truth"] == 0.5 and np.isnan(table.loc["group", "truth"])
+    assert_allclose(table.loc[["mean", "group"], "mean"], [0.5, 0.5 - 0.8**2 / 2], atol=0.1)
 
 
 def test_a_ratio_test_needs_it_in_both_fits_or_no_effects_in_the_null(fit):

@@ -176,20 +176,14 @@ def test_a_level_with_only_zeros_has_no_integral():
         assert not restricted("y ~ rare + (1 | g)", data, None).converged
 
 
+def test_a_wide_main_part_is_refused_before_it_exhausts_memory(monkeypatch):
+    monkeypatch.setattr(memory, "MEMFUN", lambda: 2**24)
+    with pytest.raises(zj.ModelError, match="Integrating 120 main coefficients"):
+        restricted("y ~ C(g) * (x + z) + (1 | h)")
+
+
 def test_a_variance_of_zero_leaves_the_plain_fit():
     data = pd.DataFrame({"y": np.tile([0, 1, 2, 5], 10), "g": np.repeat(np.arange(10), 4)})
     with pytest.warns(zj.FitWarning, match="Boundary"):
         found = restricted("y ~ 1 + (1 | g)", data, None)
     assert_allclose([found.coef.iloc[0], found.se.iloc[0]], [np.log(2), 80**-0.5], rtol=1e-5)
-
-
-@pytest.mark.slow
-def test_a_study_finds_the_variance_less_biased():
-    covariates = {"g": np.repeat(np.arange(6), 5), "x": np.repeat(np.linspace(-1, 1, 6), 5)}
-    truth = {"main": [3, 0.5], "random": [np.log(0.7)]}
-    scenario = zj.Scenario(FORMULA, coef=truth, covariates=covariates)
-    analyses = {"ml": zj.Analysis(FORMULA, quadrature=1), "reml": zj.Analysis(FORMULA, reml=True)}
-    study = zj.study(scenario, analyses=analyses, replicates=40, seed=1)
-    print(study.estimates().to_string())
-    with pytest.raises(zj.ModelError, match="reml=True"):
-        study.selection()

@@ -118,15 +118,15 @@ class Criterion:
                 likelihood.reparameterization.information_slopes(point, bare, by_information)
             )
             slopes, by_coef = slopes + by_point, by_coef - bare.information @ by_gradient
-        model, rows, coef = likelihood.model, likelihood.rows, likelihood.coef(point)
-        slopes = (
-            slopes + (by_coef + information_slopes(model, rows, coef, by_information)) @ jacobian
-        )
-
         whole = likelihood.replace(ridge=ridge, free=None)
         _, gradient, information = whole.from_bare(point, bare)
         held = np.eye(point.size)[free == 0]
         with_held = held - (held @ information * free) @ covariance
+        # The ways in which the penalized fit moves with the outer coordinates.
+        moves = xp.concatenate([(own * point) @ covariance, with_held]) @ jacobian.T
+        model, rows, coef = likelihood.model, likelihood.rows, likelihood.coef(point)
+        by_coef = by_coef + information_slopes(model, rows, coef, by_information, moves)
+        slopes = slopes + by_coef @ jacobian
         by_parameters = own @ by_ridge - (own * point) @ covariance @ slopes
         return Quadratic(
             # EM stops a little short of the top, which the value must not feel.

@@ -12,6 +12,8 @@ from zijax.solvers.joint import Joint
 from zijax.solvers.row_derivatives import density_derivatives
 
 _JOINT_STEP = 3e-3
+_COLUMNS_A_GRADIENT = 16
+"""With random effects, a gradient must find their modes, at the cost of so many Hessian columns."""
 
 
 def _of_block(block: Rows, model: Family, coef: Coefficients, weights: Matrix) -> Coefficients:
@@ -47,14 +49,31 @@ def _by_gradients(model: Joint, rows: Rows, coef: Coefficients, weights: Matrix)
     )
 
 
+def _by_hessians(
+    model: Joint, rows: Rows, coef: Coefficients, weights: Matrix, directions: Matrix
+) -> Coefficients:
+    """The projection on the span of the directions, from a difference along each axis of that."""
+    lengths = xp.sqrt(xp.sum(directions**2, axis=1))
+    directions = directions / xp.where(lengths > 0, lengths, 1)[:, None]
+    axes = linear.eigh(directions.T @ directions)[1][:, -len(directions) :]
+
+    def trace(move: Values) -> Values:
+        return xp.sum(weights * model.expansion(rows, coef + axes @ move).information)
+
+    return axes @ gradient_at_zero(trace, len(directions), coef.dtype, _JOINT_STEP)
+
+
 def information_slopes(
-    model: Family, rows: Rows, coef: Coefficients, weights: Matrix
+    model: Family, rows: Rows, coef: Coefficients, weights: Matrix, directions: Matrix
 ) -> Coefficients:
     """The gradient of the sum of `weights` times the information, on prepared rows.
 
-    It takes central differences of each row's second derivatives, since the families state only
-    two derivatives in a form that does not cancel.
+    It need only be right along the `directions`. It takes central differences of each row's second
+    derivatives, since the families state only two derivatives in a form that does not cancel.
     """
     if isinstance(model, Joint):
+        hessians = len(directions) * (1 + coef.size / _COLUMNS_A_GRADIENT)
+        if model.has_random_effects and hessians < coef.size:
+            return _by_hessians(model, rows, coef, weights, directions)
         return _by_gradients(model, rows, coef, (weights + weights.T) / 2)
     return rows.total(_of_block, model, coef, (weights + weights.T) / 2)

@@ -74,7 +74,7 @@ class RestrictedLatent(Latent):
     ) -> NormalApproximation:
         """The units stay apart, so that each counts as often as a bootstrap drew it."""
         field, eta = self.field(rows, coef).apart, self.without_effects(rows, coef)
-        return expansion.posterior(field, eta, order=1)
+        return expansion.posterior(field, eta, order=int(np.iscomplexobj(coef)))
 
     def _rest(self, rows: Rows, coef: Coefficients) -> tuple[Rows, Coefficients]:
         """With the main predictor as an offset."""
