@@ -12,6 +12,7 @@ from scipy import optimize, stats
 import zijax as zj
 from zijax.compilation.host import host
 from zijax.features.mixed import blocks
+from zijax.parallel import memory
 from zijax.solvers.estimate import Solver, estimate
 
 R = json.loads((REFERENCES / "reml.json").read_text())
@@ -177,9 +178,9 @@ def test_a_level_with_only_zeros_has_no_integral():
 
 
 def test_a_wide_main_part_is_refused_before_it_exhausts_memory(monkeypatch):
-    monkeypatch.setattr(memory, "MEMFUN", lambda: 2**24)
-    with pytest.raises(zj.ModelError, match="Integrating 120 main coefficients"):
-        restricted("y ~ C(g) * (x + z) + (1 | h)")
+    monkeypatch.setattr(memory, "available_bytes", lambda: 2**27)
+    with pytest.raises(zj.DataError, match="Integrating 120 main coefficients"):
+        restricted("y ~ C(g) * (x + z) + (1 | h)", pd.concat([DATA] * 12))
 
 
 def test_a_variance_of_zero_leaves_the_plain_fit():
