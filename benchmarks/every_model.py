@@ -121,6 +121,10 @@ MODELS = {
         "count ~ x + z", {"inflate": "~ z", "fixed": {("main", "z"): 0.05}}
     ),
     "random effects": Model("grouped ~ x + (1 | group)", {"inflate": "~ z"}),
+    "REML": Model("grouped ~ x + (1 | group)", {"inflate": "~ z", "reml": True}),
+    "marginalized effects": Model(
+        "grouped ~ x + (1 | group)", {"inflate": "~ z", "marginalized": True}
+    ),
     "GEE": Model(
         "grouped ~ x", {"inflate": "~ z", "dependence": zj.GEE("exchangeable"), "group": "group"}
     ),

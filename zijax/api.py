@@ -87,6 +87,8 @@ def fit(
     time: str | None = None,
     group: str | None = None,
     quadrature: int | None = None,
+    reml: bool = False,
+    marginalized: bool = False,
     structures: Mapping[str, StructureOption] | None = None,
     penalty: str | PenaltyOption | Mapping[str, str | PenaltyOption] | None = None,
     tune: str | PenaltyOption | None = None,
@@ -154,6 +156,11 @@ def fit(
         group: the column that tells the series of a panel, or the groups of a GEE.
         quadrature: adaptive Gauss-Hermite nodes for each random effect; 1 is Laplace's method. With
             one grouping factor of 1 to 4 effects the default is 15, 9, 5 or 3, and else 1.
+        reml: restricted maximum likelihood, for a model with random effects. Laplace's method
+            integrates out the main coefficients too, under a flat prior, as in glmmTMB. `loglik`
+            then compares only between such fits with the same main part.
+        marginalized: with a log link, lowers a group's main predictor by half the variance that
+            the random effects add to it, so that exp(x'b) is the mean over the groups.
         structures: covariance structures for the formulas to call, by name, such as
             {"phylo": KnownCovariance(matrix)} for the term phylo(1 | species).
         penalty: "lasso", "elastic_net", "adaptive_lasso", "scad" or "mcp", a `Penalty`, or a dict

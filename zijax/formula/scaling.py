@@ -74,6 +74,11 @@ class Scaling:
     """Factors whose columns are sparse and unscaled. The rest describes the other columns."""
 
     @property
+    def log_volume(self) -> float:
+        """Of a unit cube of the solver's coefficients, in the user's that are not redundant."""
+        return float(np.linalg.slogdet(self.transform[self.transform.any(axis=1)])[1])
+
+    @property
     def coder(self) -> np.ndarray | Interpolation:
         return self.transform if self.grid is None else self.grid
 

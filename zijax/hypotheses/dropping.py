@@ -65,6 +65,20 @@ def _candidates(problem: Problem) -> list[Dropped]:
     ]
 
 
+def _comparable(problem: Problem, candidates: list[Dropped]) -> list[Dropped]:
+    parts = problem.features.integrated_parts
+    kept = [own for own in candidates if not any(part in parts for part, _ in own)]
+    if len(kept) < len(candidates):
+        cause = (
+            f"With reml=True, the {parts[0]} part's terms have no ratio test, since restricted "
+            "likelihoods compare only if those are the same. Use term_tests(type=2) for them."
+        )
+        if not kept:
+            raise ModelError(cause)
+        warn(cause)
+    return kept
+
+
 def _test(full: Fitted, dropped: Dropped) -> tuple[_Row, str]:
     """And what the user must be told about it, if anything."""
     try:
@@ -88,6 +102,7 @@ def drop_one(fitted: Fitted) -> pd.DataFrame:
     _require_ratio_tests(fitted)
     if not (candidates := _candidates(fitted.problem)):
         raise ModelError("The formulas have no terms but intercepts.")
+    candidates = _comparable(fitted.problem, candidates)
     rows = [("", "<none>", *_Row.of(fitted, 0))]
     noted: dict[str, list[str]] = {}
     for dropped in candidates:

@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from zijax.errors import DataError, ModelError
 from zijax.hypotheses.result import Reference
+from zijax.models.dependent import differ_in_marginalization
 from zijax.models.inflation import part_name
 from zijax.models.rows import Rows
 from zijax.models.stacked import dense
@@ -56,6 +57,44 @@ def require_same_rows(problems: Mapping[Hashable, Problem]) -> None:
                 f"One of {pair} gives a probability where the other gives a density, so their "
                 "likelihoods do not compare."
             )
+
+
+def require_comparable(problems: Mapping[Hashable, Problem]) -> None:
+    """As `require_same_rows`, for the values of their likelihoods."""
+    require_same_rows(problems)
+    require_same_integrals(problems)
+
+
+def require_same_integrals(problems: Mapping[Hashable, Problem]) -> None:
+    """A flat prior has an arbitrary height, which cancels only between the same coefficients."""
+    (first_name, first), *others = problems.items()
+    for name, other in others:
+        pair, parts = f"{first_name!r} and {name!r}", first.features.integrated_parts
+        if parts != other.features.integrated_parts:
+            raise ModelError(
+                f"Only one of the fits {pair} has reml=True, so their likelihoods do not compare. "
+                "Give it to both, or to neither."
+            )
+        for part in parts:
+            if not _have_same_coefficients(first, other, part):
+                raise ModelError(
+                    f"The fits {pair} have reml=True and differ in the {part} part's terms, units "
+                    "or link, so their restricted likelihoods do not compare. Use wald_test(), or "
+                    "fit both without reml=."
+                )
+
+
+def _have_same_coefficients(first: Problem, other: Problem, part: str) -> bool:
+    """Up to a change of basis that keeps volumes, as another order or reference level does."""
+    if first.law.link_of(part) != other.law.link_of(part):
+        return False
+    if first.withheld or other.withheld:
+        return first.names[part] == other.names[part]
+    one, two = (columns_of(problem, part)[0] for problem in (first, other))
+    if one.shape != two.shape or np.isnan(change := coordinates_in(one, two)).any():
+        return False
+    volumes = [problem.scalings[part].log_volume for problem in (first, other)]
+    return bool(abs(np.linalg.slogdet(change)[1] + volumes[0] - volumes[1]) < 1e-6)
 
 
 def _trials(problem: Problem) -> Values | None:
@@ -129,6 +168,8 @@ def fixed_predictors(null: Problem, full: Problem) -> dict[str, float]:
         raise NotNested("their hurdles or truncations differ")
     if small.main_link != large.main_link and null.parameters.varies("main"):
         raise NotNested("their main parts have different links")
+    if differ_in_marginalization(null.dependence, full.dependence):
+        raise NotNested("only one of them has marginalized=True")
     before, after = ({*s.inflated, *s.hurdles} for s in (small, large))
     if before - after:
         raise NotNested("the first inflates a value that the second does not")
@@ -221,7 +262,7 @@ def nesting_of(null: Problem, full: Problem) -> Nesting | None:
 
 
 def require_nested(null: Problem, full: Problem) -> Nesting:
-    require_same_rows({"null": null, "full": full})
+    require_comparable({"null": null, "full": full})
     if (null.likelihood_penalty is None) != (full.likelihood_penalty is None):
         raise ModelError("Only one of the fits has firth=True. Give it to both, or to neither.")
     try:

@@ -1,6 +1,6 @@
 """The profile likelihood of a coefficient, and the intervals cut from it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -225,12 +225,22 @@ def require_profile(problem: Problem) -> None:
     problem.require_rows("A profile", "Use Wald intervals.")
 
 
+def _require_in_likelihood(problem: Problem, parts: Iterable[str]) -> None:
+    if lost := set(parts) & set(problem.features.integrated_parts):
+        raise ModelError(
+            f"With reml=True the {min(lost)} coefficients are integrated out, so they have no "
+            "profile. Use Wald or bootstrap intervals for them, and profile() or "
+            "variance_components(method='profile') for the others."
+        )
+
+
 def profile_intervals(
     fitted: Fitted, level: float, chosen: bool | Bool[np.ndarray, " coefficients"] = True
 ) -> Float[np.ndarray, "coefficients 2"]:
     fitted.require_converged("a profile")
     require_profile(fitted.problem)
     problem, kept = fitted.problem, fitted.problem.parameters.estimated & chosen
+    _require_in_likelihood(problem, fitted.index.get_level_values(0)[kept])
     gradients = problem.parameters.transform[kept]
     criticals = critical_value(level, fitted.error_df) * widening(
         fitted.maximum, fitted.covariance, gradients
@@ -251,6 +261,7 @@ def profile_curve(fitted: Fitted, part: str, term: str, values: NumbersLike | No
     fitted.require_converged("a profile")
     require_profile(fitted.problem)
     problem, position = fitted.problem, fitted.position(part, term)
+    _require_in_likelihood(problem, [part])
     if not problem.parameters.estimated[position]:
         state = "fixed" if problem.parameters.fixed[position] else "redundant"
         raise ModelError(f"The {part} term {term!r} is {state}, so it has no profile.")

@@ -42,6 +42,8 @@ class DependenceModel(Wrapper):
     has_linear_predictors: ClassVar[bool] = True
     """Whether a row's predictors are linear in the coefficients, given the data."""
     has_random_effects: ClassVar[bool] = False
+    is_marginalized: ClassVar[bool] = False
+    """Whether the main coefficients describe the mean over its random effects."""
     is_recursive: ClassVar[bool] = False
     """Whether a row's predictors are a function of the responses before it."""
     needs_host: ClassVar[bool] = False
@@ -285,6 +287,12 @@ class Dependent(DependenceModel):
     def resampled(self, rows: Rows, repeats: Values, clusters: Codes | None) -> Rows:
         """The copies of a group are groups of their own."""
         return rows.replace(context=rows.context._replace(copies=repeats[clusters]))
+
+
+def differ_in_marginalization(one: DependenceModel, other: DependenceModel) -> bool:
+    """Whether the main coefficients of one describe a group, and the other's the population."""
+    both = one.has_random_effects and other.has_random_effects
+    return both and one.is_marginalized != other.is_marginalized
 
 
 def in_time_order(rows: Rows) -> Codes:

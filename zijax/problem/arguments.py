@@ -45,6 +45,7 @@ class DependenceKeywords(TypedDict, total=False):
 class ModelKeywords(RowKeywords, DependenceKeywords, total=False):
     parts: Mapping[str, str] | None
     structures: Mapping[str, StructureOption] | None
+    marginalized: bool
 
 
 @dataclass(frozen=True)
@@ -67,6 +68,8 @@ class ModelArguments:
     group: str | None = None
     cluster: str | None = None
     quadrature: int | None = None
+    reml: bool = False
+    marginalized: bool = False
     structures: object = None
     functions: object = None
     smoothing: object = None

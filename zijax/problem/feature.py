@@ -159,6 +159,8 @@ class Feature:
     """Whether its estimator runs only on the host, however many rows there are."""
     needs_sandwich: ClassVar[bool] = False
     """Whether its errors are always those of a sandwich over `group=`."""
+    integrated_parts: ClassVar[tuple[str, ...]] = ()
+    """Those whose coefficients its likelihood integrates out under a flat prior, as REML does."""
 
     @property
     def parts(self) -> tuple[str, ...]:

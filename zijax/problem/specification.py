@@ -52,6 +52,10 @@ class Features(tuple[Feature, ...]):
     def owner_of(self, part: str) -> Feature | None:
         return next((feature for feature in self if part in feature.parts), None)
 
+    @property
+    def integrated_parts(self) -> list[str]:
+        return [part for feature in self for part in feature.integrated_parts]
+
     def allow(self, operation: Operation) -> bool:
         return all(feature.allows(operation) for feature in self)
 

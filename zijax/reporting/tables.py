@@ -18,10 +18,12 @@ from zijax.errors import (
     check_level,
     suggestion,
 )
+from zijax.hypotheses.nesting import require_same_integrals
 from zijax.reporting import formats
 from zijax.reporting.columns import Column, Fact, column_of
 from zijax.reporting.formats import Row, TableCell, TableContent, TableSection, one_line
 from zijax.reporting.named import Name, by_name, listed
+from zijax.results.fit import BaseFit
 
 if TYPE_CHECKING:
     from zijax.reporting.columns import Result
@@ -212,6 +214,20 @@ def _foot_keys(foot: object, columns: Collection[Column]) -> list[str]:
     return list(dict.fromkeys(keys + ["status"] * (facts("status") != {"converged"})))
 
 
+def _comparable_keys(keys: list[str], fits: Mapping, is_asked: bool) -> tuple[list[str], str]:
+    """Without the likelihoods, if REML keeps them from being compared; and then with a note."""
+    problems = {name: fit._fitted.problem for name, fit in fits.items() if isinstance(fit, BaseFit)}
+    kept = [key for key in keys if key not in ("loglik", "aic", "bic")]
+    try:
+        if problems and kept != keys:
+            require_same_integrals(problems)
+    except ModelError:
+        if is_asked:
+            raise
+        return kept, "Likelihoods are left out, since under REML these fits' do not compare."
+    return keys, ""
+
+
 def _extra_rows(extra: object, names: list, digits: int) -> list[Row]:
     if not isinstance(extra := {} if extra is None else extra, Mapping):
         raise ModelError(f"extra must map each row's label to its values, not {extra!r}.")
@@ -326,12 +342,13 @@ def table(
             rows += [Row("", lower)] * any(cell.text for cell in lower)
         blocks.append(TableSection(one_line(names.get(part, part)), rows))
 
+    keys, left_out = _comparable_keys(_foot_keys(foot, columns.values()), named, foot is not None)
     foot_rows = [
         Row(
             one_line(names.get(_FOOT[key], _FOOT[key])),
             [_fact_cell(key, column.facts.get(key)) for column in columns.values()],
         )
-        for key in _foot_keys(foot, columns.values())
+        for key in keys
     ]
     foot_rows += _extra_rows(extra, list(named), _USUAL_DIGITS if digits is None else digits)
     legend = [
@@ -342,6 +359,7 @@ def table(
         " ".join(legend),
         ", ".join(f"{'*' * k} p < {p:g}" for k, p in enumerate(thresholds, 1)),
         *(f"{name}: {column.note}" for name, column in columns.items() if column.note),
+        left_out,
         *map(str, listed("notes", notes)),
     ]
     all_notes = list(filter(None, map(one_line, sentences)))

@@ -12,6 +12,7 @@ from zijax.inference.fitted import clusters_for, resolve_covariance
 from zijax.inference.inputs import SmoothingLike
 from zijax.problem.arguments import ModelArguments, ModelKeywords, takes_model
 from zijax.problem.designs import check_functions
+from zijax.problem.operations import Operation
 from zijax.problem.specification import Specification
 from zijax.problem.specifying import specification_of
 from zijax.results.archive import Stored
@@ -38,6 +39,7 @@ class Analysis:
         max_steps: int | None = None,
         smoothing: SmoothingLike | None = None,
         quadrature: int | None = None,
+        reml: bool = False,
         firth: bool = False,
         **arguments: Unpack[ModelKeywords],
     ):
@@ -51,9 +53,13 @@ class Analysis:
                 smoothing=smoothing,
                 quadrature=quadrature,
                 functions=functions,
+                reml=reml,
                 firth=firth,
             )
         )
+        for operation, given in {Operation.COVARIANCE: cov, Operation.CLUSTERS: cluster}.items():
+            if given is not None:
+                self._specification.features.require(operation)
         cluster = clusters_for(self._specification, cluster)
         self._specification.check_method(method)
         self._solver, self._functions = Solver.of(method, max_steps), check_functions(functions)

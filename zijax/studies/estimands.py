@@ -7,6 +7,7 @@ import numpy as np
 
 from zijax.formula.columns import Numbers
 from zijax.hypotheses.nesting import free_columns_of, removed_values
+from zijax.models.dependent import differ_in_marginalization
 from zijax.numerics.library import block_diagonal
 from zijax.numerics.spans import coordinates_in
 from zijax.problem.problem import Problem
@@ -28,6 +29,8 @@ def _same_meaning(truth: Specification, fitted: Specification, part: str) -> boo
         return True
     if part == "main":
         if truth.main_link != fitted.main_link:
+            return False
+        if differ_in_marginalization(truth.dependence, fitted.dependence):
             return False
         one, other = truth.family, fitted.family
         scales = [(f.link_of(part), f.has_log_mean and f.meaning(part)) for f in (one, other)]

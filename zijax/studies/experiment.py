@@ -14,7 +14,7 @@ from zijax.compilation.host import host, on_host
 from zijax.compilation.jit import Effort, unoptimized_jit
 from zijax.compilation.users_code import digests_of
 from zijax.errors import ModelError
-from zijax.hypotheses.nesting import require_same_rows
+from zijax.hypotheses.nesting import require_comparable
 from zijax.inference.driving import effort_for
 from zijax.inference.profile import require_profile
 from zijax.models.rows import spans_of
@@ -163,7 +163,7 @@ class PreparedStudy:
     @property
     def comparable(self) -> bool:
         try:
-            require_same_rows(dict(self.problems.items()))
+            require_comparable(dict(self.problems.items()))
         except ValueError:
             return False
         kinds = {

@@ -100,7 +100,8 @@ class Study:
         if len(self._design["analyses"]) < 2 or not self._design["comparable"]:
             raise ModelError(
                 "Choosing needs several analyses of one response, all by probabilities or all by "
-                "densities, on the same rows, and none of them a GEE."
+                "densities, on the same rows, and none of them a GEE. With reml=True, all need it "
+                "and the same main part."
             )
         return self._table(CellTables.selection)
 

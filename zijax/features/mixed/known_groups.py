@@ -224,7 +224,7 @@ class KnownGroupsTarget(EffectsTarget):
             shifts.append(np.einsum("er,epr->pr", _looked_up(modes, places), loadings))
             prior = np.tensordot(root.T, loadings, 1) * (places < 0)
             unknown.append(np.einsum("epr,eqr->pqr", prior, prior))
-        linear = self.rows.predictors(model.family, coef)
+        linear = model.without_effects(self.rows, coef)
         eta = for_each_row(moved(linear, model.random_parts, [*np.sum(shifts, 0)]), self.rows.size)
         spreads = spreads_of(np.sum(unknown, axis=0))
         return {**eta, **{name: self.integrated * values for name, values in spreads.items()}}

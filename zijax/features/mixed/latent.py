@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import NamedTuple
@@ -12,7 +13,7 @@ from jaxtyping import Float, PRNGKeyArray, PyTree
 
 from zijax.compilation.host import on_host
 from zijax.compilation.jit import quick_jit
-from zijax.families.base import weighted_mean, weighted_spread
+from zijax.families.base import Family, weighted_mean, weighted_spread
 from zijax.features.mixed.arranged_field import ArrangedField, states_of
 from zijax.features.mixed.effects import Block
 from zijax.features.mixed.expansion import Expansion, NormalApproximation, symmetric
@@ -34,9 +35,10 @@ from zijax.numerics.arrays import Mask, Predictors, Values, moved
 from zijax.numerics.differences import differentiate
 from zijax.numerics.groups import Codes, look_up, one_for_each, sum_by
 from zijax.numerics.library import xp
-from zijax.numerics.module import static
+from zijax.numerics.module import Module, static
 from zijax.numerics.types import Array
 from zijax.solvers.joint import Joint
+from zijax.solvers.maximum import Maximum
 from zijax.solvers.taylor import Stack, Taylor, contract
 
 PART = "random"
@@ -48,6 +50,15 @@ class NormalPosterior(NamedTuple):
     mode: Effects
     factor: Factor
     """Of the precision."""
+
+
+class LatentEstimator(Module):
+    """It takes the place of maximum likelihood."""
+
+    @abstractmethod
+    def estimate(
+        self, model: "Latent", rows: Rows, maximize: Callable[[Family, Rows], Maximum]
+    ) -> Maximum: ...
 
 
 class Latent(Joint):
@@ -62,6 +73,7 @@ class Latent(Joint):
     """For each effect."""
     unit: Values | float = 1.0
     """Of the main predictor."""
+    estimator: LatentEstimator | None = None
 
     @property
     def own_parts(self) -> tuple[str, ...]:
@@ -91,6 +103,16 @@ class Latent(Joint):
 
     def in_unit(self, unit: Values) -> "Latent":
         return dataclasses.replace(self, family=Rescaled(self.family, unit), unit=unit)
+
+    def estimate(
+        self, rows: Rows, maximize: Callable[[Family, Rows], Maximum], max_steps: int
+    ) -> Maximum:
+        own = self.estimator
+        return maximize(self, rows) if own is None else own.estimate(self, rows, maximize)
+
+    def without_effects(self, rows: Rows, coef: Coefficients) -> Predictors:
+        """The family's predictors in a level whose effects are zero."""
+        return rows.predictors(self.family, coef)
 
     def parameters(self, own: Coefficients) -> list[Coefficients]:
         """Each block's, from the coefficients of the part "random"."""
@@ -197,7 +219,7 @@ class Latent(Joint):
 
     def expand(self, rows: Rows, coef: Coefficients) -> Expansion:
         parts, random, field = self.family.parts, self.random_parts, self.field(rows, coef)
-        eta, places = rows.predictors(self.family, coef), [parts.index(p) for p in random]
+        eta, places = self.without_effects(rows, coef), [parts.index(p) for p in random]
 
         def taylor(by: tuple[str, ...], eta: Predictors) -> Taylor:
             return Taylor.of_density(self.family, by, rows, eta)
@@ -224,7 +246,7 @@ class Latent(Joint):
     def _posterior(
         self, rows: Rows, expansion: Expansion, coef: Coefficients
     ) -> NormalApproximation:
-        field, eta = self.field(rows, coef), rows.predictors(self.family, coef)
+        field, eta = self.field(rows, coef), self.without_effects(rows, coef)
         return expansion.posterior(field, eta, order=int(np.iscomplexobj(coef)) if on_host() else 2)
 
     def posterior_near(
@@ -240,7 +262,7 @@ class Latent(Joint):
 
     def _at_nodes(self, rows: Rows, expansion: Expansion, coef: Coefficients) -> Taylor:
         """The rows' log-densities, with the nodes on a first axis."""
-        found = expansion.posterior(self.field(rows, coef), rows.predictors(self.family, coef), 0)
+        found = expansion.posterior(self.field(rows, coef), self.without_effects(rows, coef), 0)
         placed = Placement.of(found)
 
         def at(point: Array) -> Taylor:

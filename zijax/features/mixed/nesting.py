@@ -13,7 +13,7 @@ from zijax.hypotheses.nesting import NestedPart, NotNested
 
 
 def _freedom(named: NamedBlock) -> tuple[int, bool] | None:
-    """How free its correlations are, from diagonal to unstructured, and whether its variances are."""
+    """How free its correlations are, from 0 for diagonal, and whether its variances are free."""
     own = named.covariance
     if type(own) is Unstructured:
         return {1: (3, True), len(own.sets): (0, True)}.get(len(set(own.sets)))

@@ -42,7 +42,9 @@ class SparseLatent(Latent):
     def approximation(self) -> Latent | None:
         from zijax.features.mixed.average_information import AverageInformation
 
-        return AverageInformation(**{name: getattr(self, name) for name in _FIELDS})
+        return AverageInformation(
+            **{name: getattr(self, name) for name in _FIELDS} | {"estimator": None}
+        )
 
     def layout(self, context: Context, weights: Values) -> SparseLayout:
         with host():

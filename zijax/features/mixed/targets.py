@@ -63,7 +63,7 @@ def _of_population(model: Joint, rows: Rows, _: Coefficients, integrated: Values
     assert isinstance(model, Latent)
 
     def at(coef: Coefficients) -> tuple[Predictors, None]:
-        eta = for_each_row(rows.predictors(model.family, coef), rows.size)
+        eta = for_each_row(model.without_effects(rows, coef), rows.size)
         if integrated is None:
             return eta, None
         spreads = spreads_of(model.prior_covariances(rows, coef))
