@@ -18,6 +18,7 @@ from zijax.features.mixed.blocks import (
 from zijax.features.mixed.components import is_below_origin
 from zijax.features.mixed.known_groups import known_groups, with_known_groups
 from zijax.features.mixed.latent import PART, Latent
+from zijax.features.mixed.nesting import nested_effects
 from zijax.features.mixed.notes import (
     added_structure_notes,
     boundary_note,
@@ -45,7 +46,7 @@ from zijax.features.mixed.terms import (
 )
 from zijax.formula.columns import Numbers
 from zijax.formula.recipe import Cases, Recipe
-from zijax.hypotheses.nesting import NestedPart, Nesting, NotNested
+from zijax.hypotheses.nesting import NestedPart, Nesting
 from zijax.inference.fitted import Fitted
 from zijax.inference.linear_target import Target
 from zijax.models.drawing import Drawing
@@ -314,39 +315,21 @@ class RandomEffects(Feature):
         assert isinstance(model, Latent)
         return Drawing(model, model.posterior_for_drawing(target.whole, fitted.maximum.coef))
 
-    def _components(self, recipe: Recipe) -> list[tuple[object, str]]:
-        """The same for every model that has them."""
-        return [
-            (
-                (frozenset(block.factor), block.covariance.name),
-                name.rsplit(" | ", 1)[0].replace("_partial", "_cor"),
-            )
-            for block in self.blocks(recipe)
-            for name in block.names
-        ]
-
     def nested_part(
         self, null: Problem, full: Problem, part: str, fixed: float | None
     ) -> NestedPart:
-        """Each variance that the null lacks is at a boundary."""
-        smaller, large = null.features.find(RandomEffects), self._components(full.recipe)
-        small = [] if smaller is None else smaller._components(null.recipe)
-        if set(small) - set(large):
-            raise NotNested(
-                "the second lacks one of the first's random effects, or orders them otherwise"
-                + ", or gives them another structure" * bool(smaller and any(smaller.structures))
-            )
-        variances = sum(name.startswith("log_sd") for _, name in set(large) - set(small))
-        kept = np.eye(len(large))[:, [own in small for own in large]]
-        return NestedPart(kept, {f"variance {k + 1}": 1 for k in range(variances)})
+        return nested_effects(_blocks_in(null), _blocks_in(full))
 
     def ratio_test_notes(self, null: Problem, full: Problem, nesting: Nesting) -> list[str]:
         rules = {p.model.nodes for p in (null, full) if isinstance(p.model, Latent)}
         note = "Only one fit used Laplace's method, whose error is in the statistic."
-        smaller = null.features.find(RandomEffects)
-        before = smaller.blocks(null.recipe) if smaller else []
-        notes = added_structure_notes(before, self.blocks(full.recipe))
+        notes = added_structure_notes(_blocks_in(null), _blocks_in(full))
         return [note] * (1 in rules and len(rules) > 1) + notes
+
+
+def _blocks_in(problem: Problem) -> list[NamedBlock]:
+    own = problem.features.find(RandomEffects)
+    return own.blocks(problem.recipe) if own else []
 
 
 def _latent(problem: Problem) -> Latent:

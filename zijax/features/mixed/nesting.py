@@ -32,11 +32,17 @@ def _is_simpler(small: NamedBlock, large: NamedBlock) -> bool:
     return not is_plain and all(a <= b for a, b in zip(less, more, strict=True))
 
 
+def _kind(named: NamedBlock) -> Hashable:
+    """Levels that are related by another matrix, or with another smoothness, are other effects."""
+    own, is_state = named.covariance, isinstance(named.covariance, Unstructured)
+    return own if own.relates_levels and not is_state else own.name
+
+
 def _components(blocks: list[NamedBlock]) -> list[tuple[Hashable, str]]:
     """The same for every model that has them."""
     return [
         (
-            (frozenset(named.factor), named.covariance.identity),
+            (frozenset(named.factor), _kind(named)),
             name.rsplit(" | ", 1)[0].replace("_partial", "_cor"),
         )
         for named in blocks
