@@ -10,8 +10,10 @@ from functools import partial
 
 import numpy as np
 
+from zijax.features.mixed.hamiltonian import Hamiltonian
 from zijax.features.mixed.latent import Latent
 from zijax.features.mixed.precision import Effects, own_matrices
+from zijax.features.mixed.relation import RelatedLevels
 from zijax.formula.columns import Numbers
 from zijax.inference.fitted import Fitted
 from zijax.models.rows import Coefficients, Rows
@@ -20,6 +22,7 @@ from zijax.numerics.autoregression import Autoregression
 from zijax.numerics.groups import later, look_up, sum_by
 from zijax.numerics.library import xp
 from zijax.solvers.row_derivatives import log_densities
+from zijax.solvers.taylor import Stack, Taylor
 
 _FIRST_SWEEPS, _SWEEPS = 60, 4
 """Before the first draw, and between draws."""
@@ -28,7 +31,8 @@ _FIRST_SWEEPS, _SWEEPS = 60, 4
 class _Chain:
     """Metropolis steps for all levels of a block at once, which are independent given the rest.
 
-    It starts from the normal approximation, so the steps need only mend that one's shape.
+    It starts from the normal approximation, so the steps need only mend that one's shape. Related
+    levels are not independent, and take Hamiltonian steps.
     """
 
     def __init__(self, model: Latent, rows: Rows, coef: Coefficients, seed: int):
@@ -36,7 +40,10 @@ class _Chain:
         self.rng = np.random.default_rng([seed, 2])
         self.field, mode, self.eta, _, curvatures = model.posterior_near(self.rows, coef)(coef)
         noise = [xp.asarray(self.rng.normal(size=own.shape)) for own in mode]
-        spread = self.field.factor(curvatures).spread(noise)
+        self.motion, factor = None, self.field.factor(curvatures)
+        if any(isinstance(prior, RelatedLevels) for prior in self.field.priors.values()):
+            self.motion = Hamiltonian(self.field, mode, factor, curvatures, self._expanded)
+        spread = factor.spread(noise)
         self.effects = [own + more for own, more in zip(mode, spread, strict=True)]
         self.by_row = self._densities(self.effects)
         self.precisions = [
@@ -50,6 +57,10 @@ class _Chain:
         found = log_densities(self.model.family, self.rows.response, self.predictors(effects))
         return self.rows.weigh(found)
 
+    def _expanded(self, shift: Stack) -> Taylor:
+        parts = self.model.random_parts
+        return Taylor.of_density(self.model.family, parts, self.rows, moved(self.eta, parts, shift))
+
     def _step(self, block: int, sizes: Values, prior: Callable[[Values], Values]) -> None:
         link, old = self.field.links[block], self.effects[block]
         new = old + sizes * self.rng.normal(size=old.shape)
@@ -59,8 +70,11 @@ class _Chain:
         self.effects[block] = xp.where(taken, new, old)
         self.by_row = xp.where(look_up(taken, link.codes), by_row, self.by_row)
 
-    def sweep(self, is_bold: bool) -> None:
+    def sweep(self, is_bold: bool, tunes: bool) -> None:
         """A bold one steps as far as the prior would, which can reach a second mode."""
+        if is_bold and self.motion is not None:
+            self.effects = self.motion.moved(self.effects, self.rng, tunes)
+            self.by_row = self._densities(self.effects)
         for block, precision in enumerate(self.precisions):
             own = np.maximum(precision, 0) * (not is_bold)
             if (chain := self.field.priors.get(block)) is None:
@@ -91,6 +105,6 @@ def posterior_predictors(fitted: Fitted, count: int, seed: int) -> Iterator[dict
     chain = _Chain(problem.model, problem.rows, fitted.maximum.coef, seed)
     for draw in range(count):
         for sweep in range(_SWEEPS if draw else _FIRST_SWEEPS):
-            chain.sweep(is_bold=sweep % 4 == 0)
+            chain.sweep(is_bold=sweep % 4 == 0, tunes=not draw and 2 * sweep < _FIRST_SWEEPS)
         eta = chain.predictors(chain.effects)
         yield {k: np.broadcast_to(v, problem.rows.size)[: problem.size] for k, v in eta.items()}

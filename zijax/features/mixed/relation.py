@@ -39,6 +39,8 @@ class Relation(ABC):
     """Of the entries that can differ from zero: each once, in either triangle, and the diagonal."""
     varying: tuple[int, ...] = ()
     """The parameters that the matrix depends on. A negative one counts from the end."""
+    start: tuple[float, ...] = ()
+    """A first guess of them, for a structure that asks for one."""
 
     @abstractmethod
     def precision(self, parameters: Point) -> Precision:

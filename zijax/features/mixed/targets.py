@@ -1,7 +1,7 @@
 """Rows whose predictors hold random effects: at their modes, integrated out, or left out."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -111,10 +111,14 @@ def apart(
 
 
 def with_effects(
-    problem: Problem, rows: Rows, cases: Cases, slopes: Mapping[str, Numbers]
+    problem: Problem, rows: Rows, cases: Cases, slopes: Mapping[str, Numbers], drawing: bool
 ) -> EffectsTarget:
     unweighted = with_placeholders(problem, rows).replace(weights=np.zeros(rows.size))
     whole = after_fitted_rows(problem, np.arange(problem.size), unweighted, cases, slopes)
     model = problem.specification.model_for(problem.recipe, whole.context)
+    assert isinstance(model, Latent)
+    if drawing:
+        blocks = (replace(own, covariance=own.covariance.for_drawing) for own in model.blocks)
+        model = replace(model, blocks=(*blocks,))
     seen = [np.isin(own[problem.size :], own[whole.weights > 0]) for own in whole.context.codes]
     return EffectsTarget.among(whole, rows, cases, model=model, integrated=~np.all(seen, axis=0))
