@@ -55,6 +55,11 @@ class Relation(ABC):
         factor = self.factor(parameters)
         return np.nan * noise if factor is None else factor.spread(noise.T).T
 
+    def solve(self, parameters: Point, effects: ByLevel) -> ByLevel:
+        """The covariance times these."""
+        factor = self.factor(parameters)
+        return np.nan * effects if factor is None else factor.solve(effects.T).T
+
     def factor(self, parameters: Point) -> "Cholesky | None":
         values = self.at(parameters).values
         return self._last("factor", parameters, lambda _: self._pattern.factor(values))
@@ -131,11 +136,10 @@ class RelatedLevels:
         """By parameter: the derivative of the covariance, times the precision, times these."""
         if not (relation := self.relation).varying:
             return {}
-        factor, slopes = relation.factor(self.parameters), relation.slopes_at(self.parameters)
+        at = self.parameters
         return {
-            k % len(self.parameters): -factor.solve(relation.matrix(slope) @ effects.T).T
-            for k, slope in zip(relation.varying, slopes.values, strict=True)
-            if factor is not None
+            k % len(at): -relation.solve(at, (relation.matrix(slope) @ effects.T).T)
+            for k, slope in zip(relation.varying, relation.slopes_at(at).values, strict=True)
         }
 
     def by_parameters(

@@ -2,12 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 from jaxtyping import Bool, Float
 
 from zijax.families.base import Family
-from zijax.features.mixed.latent import Latent
+from zijax.features.mixed.latent import PART, Latent
 from zijax.features.mixed.precision import eliminate
 from zijax.formula.columns import Numbers
 from zijax.formula.recipe import Cases
@@ -23,7 +24,7 @@ from zijax.inference.joint_target import (
 )
 from zijax.models.normal_mixture import NormalMixture, spread_name
 from zijax.models.rows import Coefficients, Rows
-from zijax.numerics.arrays import Predictors, Values
+from zijax.numerics.arrays import Predictors, Values, moved
 from zijax.numerics.library import xp
 from zijax.numerics.types import Array
 from zijax.problem.problem import Problem
@@ -46,15 +47,23 @@ def _given_responses(
     model: Joint, rows: Rows, coef: Coefficients, integrated: Values | None
 ) -> Near:
     assert isinstance(model, Latent)
-    near = model.predictors_near(rows.prepared_for(model), coef)
+    near, centre = model.posterior_near(rows.prepared_for(model), coef), coef
+    at_centre = cache(lambda: model.unseen_covariances(rows, centre))
 
-    def at(coef: Coefficients) -> tuple[Predictors, Array]:
-        eta, covariances = near(coef)
+    def at(coef: Coefficients) -> tuple[Predictors, Array | None]:
+        """A complex step asks only for the predictors, and each covariance costs a factorization."""
+        (field, mode, eta, _, curvatures), is_step = near(coef), np.iscomplexobj(coef)
+        eta = for_each_row(moved(eta, model.random_parts, field.shift(mode)), rows.size)
+        covariances = None if is_step else field.row_covariances(curvatures)
         if integrated is None:
-            return for_each_row(eta, rows.size), covariances
-        unknown = model.unseen_covariances(rows, coef)
+            return eta, covariances
+        is_same = is_step and not coef[rows.spans(model)[PART]].imag.any()
+        unknown = at_centre() if is_same else model.unseen_covariances(rows, coef)
         spreads = {name: integrated * values for name, values in spreads_of(unknown).items()}
-        return {**for_each_row(eta, rows.size), **spreads}, covariances - integrated * unknown
+        return {
+            **eta,
+            **spreads,
+        }, None if covariances is None else covariances - integrated * unknown
 
     return at
 

@@ -61,26 +61,30 @@ class _Conditionals(NamedTuple):
         return products.reshape(len(own), -1), 2 * np.vstack([np.log(own[0]), own[1:] / own[0]])
 
 
-def _root(values: Float[np.ndarray, " pairs"], size: int) -> Float[np.ndarray, "size size"]:
+def _upper(values: Float[np.ndarray, " pairs"], size: int) -> Float[np.ndarray, "size size"]:
+    """A triangle of a symmetric matrix, laid out for LAPACK to overwrite."""
     matrix = np.zeros((size, size))
     matrix[np.tri(size, dtype=bool)] = values
-    return np.linalg.cholesky(matrix)
+    return matrix.T
+
+
+def _root(values: Float[np.ndarray, " pairs"], size: int) -> Float[np.ndarray, "size size"]:
+    from scipy.linalg import cholesky
+
+    return cholesky(_upper(values, size), overwrite_a=True, check_finite=False).T
 
 
 def _joint_shares(correlations: Correlations, size: int) -> Shares:
-    from scipy.linalg import blas, lapack
+    from scipy.linalg import lapack
 
     root, lower = _root(correlations[0], size), np.tri(size, dtype=bool)
-    upper = lapack.dtrtri(root.T)[0]
-    values, log_sizes = [lapack.dlauum(upper)[0].T[lower]], [-2 * np.log(root.diagonal())]
+    inverse = lapack.dtrtri(root.T)[0]
+    values, log_sizes = [lapack.dlauum(inverse)[0].T[lower]], [-2 * np.log(root.diagonal())]
     for slope in correlations[1:]:
-        change = np.zeros((size, size))
-        change[lower] = change.T[lower] = slope
-        change = blas.dtrmm(1.0, upper, blas.dtrmm(1.0, upper, change.T, trans_a=1), side=1)
-        log_sizes.append(-change.diagonal())
-        change = blas.dtrmm(1.0, upper, blas.dtrmm(1.0, upper, change), side=1, trans_a=1)
-        # Rounding errors cancel in the gradient only if both triangles count.
-        values.append((change + change.T)[lower] / -2)
+        # Through the root and back. Products with the whole precision would lose more digits.
+        change = lapack.dsygst(_upper(-slope, size), root.T, overwrite_a=1)[0]
+        log_sizes.append(change.diagonal().copy())
+        values.append(lapack.dsygst(change, inverse, itype=2, overwrite_a=1)[0].T[lower])
     return np.array(values), np.array(log_sizes)
 
 
@@ -161,3 +165,13 @@ class Vecchia(Relation):
         root, triangle = self._last("innovations", parameters, self._innovations)
         given = np.hstack([noise[:, : self.joint] @ root.T, noise[:, self.joint :]])
         return spsolve_triangular(triangle, given.T).T if self._later else given
+
+    def solve(self, parameters: Point, effects: ByLevel) -> ByLevel:
+        """The transpose of `spread` and then itself, which needs no sparse factorization."""
+        from scipy.sparse.linalg import spsolve_triangular
+
+        root, triangle = self._last("innovations", parameters, self._innovations)
+        back = spsolve_triangular(triangle.T, effects.T, lower=False).T if self._later else effects
+        return self.spread(
+            parameters, np.hstack([back[:, : self.joint] @ root, back[:, self.joint :]])
+        )

@@ -38,15 +38,15 @@ class Areas(Relation):
         rho = correlation_of(parameters[self.varying[0]])
         return np.where(self.rows == self.columns, self._matrix.values, -rho * self._weights)
 
-    def _factor(self, parameters: Point) -> "Cholesky | None":
+    def factor(self, parameters: Point) -> "Cholesky | None":
         return self._last("factor", parameters, lambda at: self._pattern.factor(self._values(at)))
 
     def covariances(self, parameters: Point) -> Float[np.ndarray, " entries"]:
-        factor = self._factor(parameters)
+        factor = self.factor(parameters)
         return np.nan * self._weights if factor is None else factor.inverse()
 
     def precision(self, parameters: Point) -> Precision:
-        factor = self._factor(parameters)
+        factor = self.factor(parameters)
         log_sizes = np.full(self.count, np.nan) if factor is None else factor.log_pivots
         return Precision(self._values(parameters), log_sizes)
 

@@ -178,6 +178,11 @@ class KnownCovariance(OverLabels):
         own = self._log_pivots_and_variances[1] if self.precision else known.values[: known.size]
         return float(own.mean())
 
+    @property
+    def rounding(self) -> float:
+        sizes = self._known.values[: self._known.size] * self._log_pivots_and_variances[1]
+        return max(super().rounding, 2e-16 * float(sizes.max()))
+
     def over(self, places: Int[np.ndarray, " rows"]) -> Relation:
         """Levels without rows drop out of a covariance. In a precision they keep it sparse."""
         known = self._known

@@ -101,6 +101,10 @@ class OverLevels(Covariance):
         own = self.reported_among_levels(parameters[[*self._own_span]])
         return np.r_[found, own, [correlation_of(parameters[-1])] * bool(self.time)]
 
+    @property
+    def rounding(self) -> float:
+        return 2e-10  # A correlation comes within 1e-6 of 1.
+
     def measured(self, factor: tuple[str, ...]) -> tuple[str, ...]:
         return (self.time,) if self.time else ()
 
