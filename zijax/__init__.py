@@ -20,6 +20,8 @@ if TYPE_CHECKING:
     from zijax.features.gee.options import GEE
     from zijax.features.local.options import Local
     from zijax.features.mixed.options import AR1
+    from zijax.features.mixed.structures.car import CAR
+    from zijax.features.mixed.structures.known import KnownCovariance
     from zijax.features.pairs.options import Copula, Diagonal, Margin
     from zijax.features.penalties.options import Penalty, Tuning
     from zijax.features.penalties.results import PenaltyPath
@@ -50,6 +52,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "AR1",
+    "CAR",
     "GEE",
     "INGARCH",
     "Analysis",
@@ -65,6 +68,7 @@ __all__ = [
     "FormulaError",
     "Frequencies",
     "HypothesisTest",
+    "KnownCovariance",
     "Local",
     "Margin",
     "MarkovSwitching",
@@ -119,6 +123,8 @@ _NAMES = {
     "features.gee.options": ["GEE"],
     "features.local.options": ["Local"],
     "features.mixed.options": ["AR1"],
+    "features.mixed.structures.car": ["CAR"],
+    "features.mixed.structures.known": ["KnownCovariance"],
     "features.pairs.options": ["Copula", "Diagonal", "Margin"],
     "features.penalties.options": ["Penalty", "Tuning"],
     "features.penalties.results": ["PenaltyPath"],

@@ -11,7 +11,7 @@ from scipy.special import expit, logsumexp
 import zijax as zj
 from zijax import bayes
 from zijax.bayes import nuts
-from zijax.bayes.adjacency import read_adjacency
+from zijax.formula.adjacency import read_adjacency
 from zijax.bayes.fields import Graph
 from zijax.bayes.spatial import Areas
 from zijax.compilation.jit import JITS, Effort

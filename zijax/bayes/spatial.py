@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 from numpyro import distributions
 
-from zijax.bayes.adjacency import Adjacency, AdjacencyLike, read_adjacency
+from zijax.formula.adjacency import Adjacency, AdjacencyLike, read_adjacency
 from zijax.bayes.coefficients import StartingValues
 from zijax.bayes.components import Component, LevelDraws, ModelAddition, RowPlacement
 from zijax.bayes.fields import Graph

@@ -105,6 +105,11 @@ class DependenceModel(Wrapper):
         """A much cheaper model with the same coefficients, whose fit is a good start."""
         return None
 
+    @property
+    def rounding(self) -> float:
+        """A bound on the error of its log-likelihood, if that exceeds the error of a plain sum."""
+        return 0.0
+
     @abstractmethod
     def in_unit(self, unit: Values) -> Family:
         """The model whose main predictor is counted in this unit."""

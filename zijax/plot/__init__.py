@@ -2,6 +2,7 @@
 
 from zijax.features.additive.plot import smooth
 from zijax.features.local.plot import bandwidth, inflation
+from zijax.features.mixed.plot import field
 from zijax.features.penalties.plot import path, tuning
 from zijax.plot.diagnostics import frequencies, qq, residuals, rootogram
 from zijax.plot.estimates import bootstrap, coefficients, effect, profile
@@ -16,6 +17,7 @@ __all__ = [
     "coefficients",
     "coverage",
     "effect",
+    "field",
     "frequencies",
     "inflation",
     "lift",

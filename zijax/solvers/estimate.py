@@ -179,9 +179,10 @@ class Solver(Module):
     def maximize(
         self, likelihood: Likelihood, start: Point, held: LinearConstraint | None = None
     ) -> Solution[Quadratic]:
-        unit = likelihood.unit
+        unit, rounding = likelihood.unit, likelihood.dependence.rounding
         if held is not None:
-            return maximize(held.restrict(likelihood, unit), start, self.max_steps, unit)
+            restricted = held.restrict(likelihood, unit)
+            return maximize(restricted, start, self.max_steps, unit, rounding=rounding)
         if self.method in FIRST_ORDER:
             rough = self.maximize_first_order(likelihood, start)
             # The Hessian that the errors need also confirms the maximum, or mends a stall.
@@ -192,7 +193,15 @@ class Solver(Module):
             return self._maximize_single(likelihood, start)
         if self.method == "newton":
             steps, confirm = self.max_steps, self.confirm and not self.arrived
-            return maximize(likelihood, start, steps, unit, confirm, is_confirmed=self.arrived)
+            return maximize(
+                likelihood,
+                start,
+                steps,
+                unit,
+                confirm,
+                is_confirmed=self.arrived,
+                rounding=rounding,
+            )
         return expectation_maximization(likelihood, start, self.max_steps, self.method == "em")
 
     def find_maximum(

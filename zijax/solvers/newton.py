@@ -151,6 +151,7 @@ class _Newton(Generic[Memory]):
     least_gain: Scalar | float
     is_confirmed: Bool[Array, ""] | bool
     eps: float
+    rounding: float
 
     def init(self) -> _TrustRegionState:
         zero = xp.zeros((), self.start.dtype)
@@ -166,7 +167,7 @@ class _Newton(Generic[Memory]):
         trial = best.coef + proposal.step
         local, kept = self.objective(trial, best.memory)
         finite, gain = local.finite, (local.value - best.local.value) / unit
-        noise = eps**0.8 * xp.abs(local.value) / unit + 0.1 * least_gain
+        noise = eps**0.8 * xp.abs(local.value) / unit + 0.1 * least_gain + self.rounding / unit
         accepted = finite & (gain >= -noise)
         coef, local, kept = choose(
             accepted, (trial, local, kept), (best.coef, best.local, best.memory)
@@ -209,6 +210,7 @@ def maximize(
     confirm: bool = False,
     least_gain: Scalar | float | None = None,
     is_confirmed: Bool[Array, ""] | bool = False,
+    rounding: float = 0.0,
 ) -> Solution[Quadratic]:
     """From `start`, in coordinates where a step of 1 changes a predictor by about 1.
 
@@ -217,13 +219,14 @@ def maximize(
     one more evaluation to close that gap.
 
     `is_confirmed` says that another run ended at `start`, so that one evaluation can suffice.
+    `rounding` is the error of an ill-conditioned objective's value, which may hide a small gain.
     """
 
     def without_memory(coef: Coefficients, _: None) -> tuple[Quadratic, None]:
         return objective(coef), None
 
     return maximize_with_memory(
-        without_memory, start, None, max_steps, unit, confirm, least_gain, is_confirmed
+        without_memory, start, None, max_steps, unit, confirm, least_gain, is_confirmed, rounding
     )
 
 
@@ -236,6 +239,7 @@ def maximize_with_memory(
     confirm: bool = False,
     least_gain: Scalar | float | None = None,
     is_confirmed: Bool[Array, ""] | bool = False,
+    rounding: float = 0.0,
 ) -> Solution[Quadratic]:
     """As `maximize`, for an objective that solves an inner problem from a warm start.
 
@@ -244,7 +248,18 @@ def maximize_with_memory(
     """
     eps, least_gain = epsilon(start), _least_gain(start) if least_gain is None else least_gain
     end = iterate(
-        _Newton(objective, start, memory, max_steps, unit, confirm, least_gain, is_confirmed, eps)
+        _Newton(
+            objective,
+            start,
+            memory,
+            max_steps,
+            unit,
+            confirm,
+            least_gain,
+            is_confirmed,
+            eps,
+            rounding,
+        )
     )
     best, proposal = end.best, end.proposal
     # The last Newton step needs no check, and squares the error of the coefficients.

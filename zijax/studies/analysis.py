@@ -1,8 +1,11 @@
 """A model without data: what a study fits to each replicate."""
 
+import hashlib
 import json
 from collections.abc import Callable, Mapping
 from typing import Unpack
+
+import numpy as np
 
 from zijax.errors import ModelError
 from zijax.formula.parser import parse_terms
@@ -114,10 +117,14 @@ def named_analyses(analyses: object, default: Analysis) -> dict[str, Analysis]:
     return dict(analyses)
 
 
+def _digest(array: np.ndarray) -> str:
+    return hashlib.sha256(array.tobytes()).hexdigest()
+
+
 def describe(analysis: Analysis) -> Stored:
     """What a checkpoint records of it."""
     specification = analysis._specification
-    optional = json.loads(json.dumps(write_features(specification)))
+    optional = json.loads(json.dumps(write_features(specification), default=_digest))
     # A checkpoint has its own name for the smoothing rule, and knows a pair by its title.
     optional["smoothing"] = optional.pop("rule", None)
     optional |= dict.fromkeys(

@@ -35,7 +35,7 @@ class AverageInformation(SparseLatent):
 
     @property
     def approximation(self) -> "AverageInformation | None":
-        cheaper = [block.covariance.approximation for block in self.blocks]
+        cheaper = [block.covariance.approximation(block.count) for block in self.blocks]
         if not any(cheaper):
             return None
         pairs = zip(self.blocks, cheaper, strict=True)

@@ -252,7 +252,7 @@ class RandomEffects(Feature):
             blocks = self.blocks(problem.recipe)
             return with_known_groups(problem, blocks, linear.rows, linear.cases, slopes)
         if random == "conditional":
-            return with_effects(problem, linear.rows, linear.cases, slopes)
+            return with_effects(problem, linear.rows, linear.cases, slopes, drawing)
         return apart(problem, linear.rows, linear.cases, slopes, random)
 
     def drawn_predictors(self, fitted: Fitted, count: int, seed: int) -> list[dict[str, Numbers]]:

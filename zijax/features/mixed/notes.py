@@ -23,10 +23,11 @@ def components_section(fitted: Fitted, blocks: list[NamedBlock]) -> Section:
     problem, table = fitted.problem, components.variance_components(fitted, blocks, 0.95, "wald")
     model = problem.model
     assert isinstance(model, Latent)
-    levels = [
-        f"{len(np.unique(problem.rows.context.codes[k])):,} levels of {named.label}"
-        for k, named in enumerate(blocks)
-    ]
+    levels = []
+    for named, codes in zip(blocks, problem.rows.context.codes, strict=True):
+        remark = named.covariance.remark(len(np.unique(codes[problem.rows.weights > 0])))
+        counted = f"{len(np.unique(codes)):,} levels of {named.label}"
+        levels.append(f"{counted} ({remark})" if remark else counted)
     rule = "Laplace's method" if model.nodes == 1 else f"adaptive quadrature, {model.nodes} nodes"
     return interval_section("random effects", _labels(table), table, f"{'; '.join(levels)}; {rule}")
 

@@ -42,6 +42,22 @@ class RealFactor:
     def solve(self, right: Float[np.ndarray, "size *each"]) -> Float[np.ndarray, "size *each"]:
         return np.nan * right if self.cholesky is None else self.cholesky.solve(right)
 
+    def _radius(self, change: ByEntry) -> float:
+        """Roughly the largest eigenvalue of the inverse times the change, by two power steps.
+
+        The entries of a smooth field's precision are huge, and say nothing of that.
+        """
+        if self.cholesky is None:
+            return np.nan
+        (rows, columns, *_), size = self.layout.entries, self.layout.starts[-1]
+        vector, norms = self.cholesky.spread(np.random.default_rng(0).normal(size=size)), []
+        halved = change / (scale := np.abs(change).max()) / (1 + (rows == columns))
+        for _ in range(2):
+            pushed = np.bincount(rows, halved * vector[columns], size)
+            pushed += np.bincount(columns, halved * vector[rows], size)
+            norms.append(pushed @ (vector := self.solve(pushed)))
+        return scale * np.sqrt(norms[1] / norms[0])
+
     def inverse_slope(self, change: ByEntry) -> ByEntry:
         """By a difference, which is good to six digits, or to nine if it is central.
 
@@ -49,7 +65,7 @@ class RealFactor:
         """
         if not (size := np.max(np.abs(change) / self.scales)):
             return change
-        step = (1e-5 if self.layout.relations else 1e-7) / size
+        step = 1e-4 / self._radius(change) if self.layout.relations else 1e-7 / size
         ahead = replace(self, values=self.values + step * change).inverse
         if not self.layout.relations:
             return (ahead - self.inverse) / step

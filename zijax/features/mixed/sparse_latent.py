@@ -44,6 +44,10 @@ class SparseLatent(Latent):
 
         return AverageInformation(**{name: getattr(self, name) for name in _FIELDS})
 
+    @property
+    def rounding(self) -> float:
+        return sum(own.covariance.rounding * own.rank * own.count for own in self.blocks)
+
     def layout(self, context: Context, weights: Values) -> SparseLayout:
         with host():
             return self.last.of(self.blocks, context, np.asarray(weights) > 0)
@@ -89,7 +93,9 @@ class SparseLatent(Latent):
     def posterior_for_drawing(self, rows: Rows, coef: Coefficients) -> PyTree:
         with host():
             found = self.posterior_near(rows.prepared_for(self), coef)(coef)
-            return ModeAndCurvatures(found.mode, np.array(found.curvatures))
+            return ModeAndCurvatures(
+                found.mode, np.array(found.curvatures), rows.context, rows.weights
+            )
 
     def _drawn_shift(
         self,
@@ -102,11 +108,13 @@ class SparseLatent(Latent):
     ) -> Float[np.ndarray, "parts rows"]:
         rng = np.random.default_rng(np.asarray(seed))
         with host():
-            field = self._field(context, weights, parameters, roots)
+            rows = (context, weights) if given is None else (given.context, given.weights)
+            field = self._field(*rows, parameters, roots)
             effects: Effects = [rng.normal(size=link.shape) for link in field.links]
             if given is not None:
                 spread = field.factor(given.curvatures).spread(effects)
                 effects = jax.tree.map(np.add, given.mode, spread)
+                field = _for_rows(field, given.context, context)
             else:
                 for k, prior in field.related.items():
                     effects[k] = prior.relation.spread(prior.parameters, np.asarray(effects[k]))
@@ -129,6 +137,18 @@ class SparseLatent(Latent):
         return key, call_host(self._drawn_shift, like, *arrays)
 
 
+def _for_rows(field: SparseField, whole: Context, some: Context) -> SparseField:
+    """To `shift` some of its rows, whose levels are numbered as in the whole."""
+    links = []
+    for link, known, codes, slopes in zip(
+        field.links, whole.codes, some.codes, some.slopes, strict=True
+    ):
+        levels = np.zeros(np.max(known) + 1, np.intp)
+        levels[known] = link.codes
+        links.append(link._replace(codes=levels[codes], slopes=slopes))
+    return dataclasses.replace(field, links=links)
+
+
 _FIELDS = [field.name for field in dataclasses.fields(SparseLatent)]
 
 
@@ -137,3 +157,6 @@ class ModeAndCurvatures(NamedTuple):
 
     mode: Effects
     curvatures: Float[Array, "parts parts rows"]
+    context: Context
+    """Of the fitted rows, and of any new ones after them."""
+    weights: Values

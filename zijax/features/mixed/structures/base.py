@@ -141,6 +141,19 @@ class Covariance(StructureOption, ABC):
         return 1.0
 
     @property
-    def approximation(self) -> "Covariance | None":
+    def rounding(self) -> float:
+        """What each level can add to the log-likelihood's error, if its precision is huge."""
+        return 0.0
+
+    def approximation(self, levels: int) -> "Covariance | None":
         """A much cheaper structure with the same parameters, whose fit is a good start."""
+        return None
+
+    @property
+    def for_drawing(self) -> "Covariance":
+        """For new rows that are simulated. A prediction needs only each one's own distribution."""
+        return self
+
+    def remark(self, levels: int) -> str | None:
+        """What a summary says of it, if so many levels have rows of weight."""
         return None

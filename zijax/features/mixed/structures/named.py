@@ -5,6 +5,9 @@ from collections.abc import Iterable, Mapping, Sequence
 
 from zijax.errors import ModelError
 from zijax.features.mixed.structures.base import Covariance
+from zijax.features.mixed.structures.car import CAR
+from zijax.features.mixed.structures.known import KnownCovariance
+from zijax.features.mixed.structures.matern import Matern
 from zijax.features.mixed.structures.compound import CompoundSymmetry
 from zijax.features.mixed.structures.own import CovarianceStructure, OwnStructure
 from zijax.features.mixed.structures.reduced_rank import ReducedRank
@@ -18,9 +21,10 @@ IN_FORMULAS: tuple[type[Covariance], ...] = (
     ReducedRank,
     FirstOrder,
     OrnsteinUhlenbeck,
+    Matern,
 )
 """Those that need nothing but the options of their term."""
-WITH_DATA: tuple[type[Covariance], ...] = ()
+WITH_DATA: tuple[type[Covariance], ...] = (KnownCovariance, CAR)
 """Those that the user builds, and names in `structures=`."""
 
 
