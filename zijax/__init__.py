@@ -21,6 +21,8 @@ if TYPE_CHECKING:
     from zijax.features.local.options import Local
     from zijax.features.mixed.options import AR, AR1
     from zijax.features.mixed.structures.own import CovarianceStructure
+    from zijax.features.mixed.structures.car import CAR
+    from zijax.features.mixed.structures.known import KnownCovariance
     from zijax.features.pairs.options import Copula, Diagonal, Margin
     from zijax.features.penalties.options import Penalty, Tuning
     from zijax.features.penalties.results import PenaltyPath
@@ -52,6 +54,7 @@ if TYPE_CHECKING:
 __all__ = [
     "AR",
     "AR1",
+    "CAR",
     "GEE",
     "INGARCH",
     "Analysis",
@@ -68,6 +71,7 @@ __all__ = [
     "FormulaError",
     "Frequencies",
     "HypothesisTest",
+    "KnownCovariance",
     "Local",
     "Margin",
     "MarkovSwitching",
@@ -123,6 +127,8 @@ _NAMES = {
     "features.local.options": ["Local"],
     "features.mixed.options": ["AR", "AR1"],
     "features.mixed.structures.own": ["CovarianceStructure"],
+    "features.mixed.structures.car": ["CAR"],
+    "features.mixed.structures.known": ["KnownCovariance"],
     "features.pairs.options": ["Copula", "Diagonal", "Margin"],
     "features.penalties.options": ["Penalty", "Tuning"],
     "features.penalties.results": ["PenaltyPath"],

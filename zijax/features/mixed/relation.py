@@ -39,6 +39,8 @@ class Relation(ABC):
     """Of the entries that can differ from zero: each once, in either triangle, and the diagonal."""
     varying: tuple[int, ...] = ()
     """The parameters that the matrix depends on. A negative one counts from the end."""
+    start: tuple[float, ...] = ()
+    """A first guess of them, for a structure that asks for one."""
 
     @abstractmethod
     def precision(self, parameters: Point) -> Precision:
@@ -52,6 +54,11 @@ class Relation(ABC):
         """From standard normal noise to effects of this precision."""
         factor = self.factor(parameters)
         return np.nan * noise if factor is None else factor.spread(noise.T).T
+
+    def solve(self, parameters: Point, effects: ByLevel) -> ByLevel:
+        """The covariance times these."""
+        factor = self.factor(parameters)
+        return np.nan * effects if factor is None else factor.solve(effects.T).T
 
     def factor(self, parameters: Point) -> "Cholesky | None":
         values = self.at(parameters).values
@@ -129,11 +136,10 @@ class RelatedLevels:
         """By parameter: the derivative of the covariance, times the precision, times these."""
         if not (relation := self.relation).varying:
             return {}
-        factor, slopes = relation.factor(self.parameters), relation.slopes_at(self.parameters)
+        at = self.parameters
         return {
-            k % len(self.parameters): -factor.solve(relation.matrix(slope) @ effects.T).T
-            for k, slope in zip(relation.varying, slopes.values, strict=True)
-            if factor is not None
+            k % len(at): -relation.solve(at, (relation.matrix(slope) @ effects.T).T)
+            for k, slope in zip(relation.varying, relation.slopes_at(at).values, strict=True)
         }
 
     def by_parameters(
