@@ -7,9 +7,9 @@ from typing import Generic, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import PyTree
 
+from zijax.features.series.recurrence import permuted, states_met
 from zijax.models.dependent import ByUnit, beginnings, in_time_order
 from zijax.models.rows import Coefficients, Context, Rows
 from zijax.numerics.arrays import Mask, Predictors, Values, choose
@@ -17,7 +17,7 @@ from zijax.numerics.groups import Codes
 from zijax.numerics.library import xp
 from zijax.problem.places import earlier_rows
 from zijax.solvers.joint import Joint
-from zijax.solvers.taylor import Taylor
+from zijax.solvers.taylor import Taylor, reversible
 
 State = TypeVar("State")
 """What a series carries from one row to the next."""
@@ -66,24 +66,23 @@ class Filtered(Joint, Generic[State, Inputs]):
     def states_near(self, rows: Rows, coef: Coefficients) -> Callable[[Coefficients], tuple]:
         """The state that each row meets, and its predictors; exact up to second derivatives."""
         order, parts, size = in_time_order(rows), self.family.parts, rows.size
-        fresh, y, eta = beginnings(rows, order), rows.response[0], rows.predictors(self, coef)
+        fresh, y = beginnings(rows, order), rows.response[0][order]
         back = jnp.zeros_like(order).at[order].set(jnp.arange(size))
-        local = Taylor.of(lambda _, eta: self.from_family(eta), parts, rows, eta)
+        local = Taylor.of(
+            lambda _, eta: self.from_family(eta), parts, rows, rows.predictors(self, coef)
+        )
 
-        def step(state: State, row: tuple[Inputs, Values, Mask, State]) -> tuple[State, State]:
-            inputs, y, is_fresh, first = row
-            state = choose(is_fresh, first, state)
-            return self.after(state, inputs, y), state
+        def step(state: State, row: tuple[Inputs, Values]) -> State:
+            return self.after(state, *row)
 
         def at(coef: Coefficients) -> tuple[State, Predictors]:
             eta = {k: jnp.broadcast_to(v, (size,)) for k, v in rows.predictors(self, coef).items()}
-            inputs = self.inputs(eta, local.at(parts, eta))
-            given = jax.tree.map(lambda a: a[order], (inputs, y, self.begin(inputs)))
-            first = jax.tree.map(lambda a: a[0], given[2])
-            states = lax.scan(step, first, (given[0], given[1], fresh, given[2]))[1]
-            states = jax.tree.map(lambda a: a[back], states)
-            own = rows.predictors(self.family, coef)
-            return states, own | {self.moving_part: self.predictor(states, inputs)}
+            in_order = permuted((eta, local.at(parts, eta)), order, back)
+            inputs = self.inputs(*in_order)
+            states = states_met(step, (inputs, y), self.begin(inputs), fresh)
+            moving = permuted(self.predictor(states, inputs), back, order)
+            own = rows.predictors(self.family, coef) | {self.moving_part: moving}
+            return jax.tree.map(lambda a: a[back], states), own
 
         return at
 
@@ -92,10 +91,12 @@ class Filtered(Joint, Generic[State, Inputs]):
         return lambda coef: (states(coef)[1], None)
 
     def near(self, rows: Rows, coef: Coefficients) -> Callable[[Coefficients], ByUnit]:
-        states, parts = self.states_near(rows, coef), self.family.parts
-        eta = states(coef)[1]
-        local = Taylor.of(lambda y, eta: self.family.log_density(y[1], eta), parts, rows, eta)
-        return lambda coef: local.at(parts, states(coef)[1])
+        states = self.states_near(rows, coef)
+
+        def log_density(response: PyTree, eta: Predictors) -> Values:
+            return self.family.log_density(response[1], eta)
+
+        return lambda coef: reversible(log_density, self.family.parts, rows, states(coef)[1])
 
     def suits(self, context: Context) -> Mask:
         """Whether no series has a gap."""
