@@ -22,6 +22,7 @@ from zijax.bayes.priors import (
 from zijax.compilation.jit import quick_jit
 from zijax.families import Family
 from zijax.formula.coding import INTERCEPT
+from zijax.inference.driving import driving
 from zijax.inference.prediction import parameter_names
 from zijax.models.rows import Coefficients, Rows
 from zijax.models.stacked import dense
@@ -97,8 +98,8 @@ def _start(solver: Solver, model: Family, rows: Rows) -> StartingValues:
 
 
 def start_of(problem: Problem) -> StartingValues:
-    with jax.enable_x64(True):
-        return jax.device_get(_start(problem.solver(), problem.model, problem.rows))
+    with driving(problem) as rows:
+        return jax.device_get(_start.if_fused(problem.solver(), problem.model, rows))
 
 
 def reported(problem: Problem) -> np.ndarray:

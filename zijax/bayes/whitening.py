@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 
 from zijax.bayes.density import Density, UnconstrainedPoint
 from zijax.bayes.priors import Scalar, Vector
@@ -25,6 +25,8 @@ from zijax.solvers.taylor import Taylor
 Square = Float[Array, "free free"]
 Standard = dict[str, Vector]
 """Under "top" the coefficients and the hypers, and under "latent" the rest."""
+
+_MOST_CONJUGATE_STEPS = 500
 
 
 class Whitened(NamedTuple):
@@ -112,7 +114,7 @@ def _hessian_product(
             - log_prior
         )
 
-    return jax.jit(jax.linearize(jax.grad(quadratic_model), centre)[1])
+    return jax.linearize(jax.grad(quadratic_model), centre)[1]
 
 
 @quick_jit
@@ -148,33 +150,65 @@ def derivatives(
     return value, gradient, change.coef
 
 
+class _Elimination(NamedTuple):
+    count: Int[Array, ""] | int
+    latent: Vector
+    product: UnconstrainedPoint
+    """Of the whole move so far. Its latent part is minus the residual."""
+    direction: UnconstrainedPoint
+    square: Scalar | float
+    """Of the residual."""
+    enough: Scalar | float
+
+
+def _eliminated(
+    times: Callable[[UnconstrainedPoint], UnconstrainedPoint],
+    move: UnconstrainedPoint,
+    most_steps: Int[Array, ""],
+) -> tuple[Vector, UnconstrainedPoint]:
+    """The latent values that follow a move, by conjugate gradients, and the product of both.
+
+    The move itself is the loop's first step, since XLA would compile each call of `times` apart.
+    """
+    nothing = jax.tree.map(jnp.zeros_like, move)
+
+    def step(last: _Elimination) -> _Elimination:
+        is_first, along, change = last.count == 0, last.direction.latent, times(last.direction)
+        length = jnp.where(is_first, 1, last.square / (along @ change.latent))
+        product = jax.tree.map(lambda old, new: old + length * new, last.product, change)
+        square = product.latent @ product.latent
+        direction = nothing._replace(latent=square / last.square * along - product.latent)
+        enough = jnp.where(is_first, 1e-16 * square, last.enough)
+        latent = last.latent + length * along
+        return _Elimination(last.count + 1, latent, product, direction, square, enough)
+
+    def is_running(last: _Elimination) -> Bool[Array, ""]:
+        return (last.square > last.enough) & (last.count <= most_steps)
+
+    end = lax.while_loop(is_running, step, _Elimination(0, nothing.latent, nothing, move, 1.0, 0.0))
+    return end.latent, end.product
+
+
 @quick_jit
 def _given_latent(
     density: Density, centre: UnconstrainedPoint, curvatures: Predictors, basis: Square
 ) -> tuple[Vector, Square | None, Float[Array, "free latent"]]:
     """The hypers' scales. If there are latent values, also the information that the coefficients
     have without them, and how they move along each column of the basis."""
-    times = _hessian_product(density, centre, curvatures)
-    nothing = jax.tree.map(jnp.zeros_like, centre)
-    second_derivatives = lax.map(
-        lambda move: times(nothing._replace(hypers=move)).hypers @ move, jnp.eye(centre.hypers.size)
-    )
-    scales = lax.rsqrt(jnp.maximum(jnp.abs(second_derivatives), 4))
+    times, hypers = _hessian_product(density, centre, curvatures), centre.hypers.size
+    count = hypers + (len(basis) if centre.latent.size else 0)
+
+    def along(index: Int[Array, ""]) -> tuple[Vector, UnconstrainedPoint]:
+        """A hyper alone, or else a column of the basis with the latent values that follow it."""
+        unit = (jnp.arange(hypers + len(basis)) == index).astype(basis.dtype)
+        move = UnconstrainedPoint(basis @ unit[hypers:], unit[:hypers], 0 * centre.latent)
+        return _eliminated(times, move, (index >= hypers) * _MOST_CONJUGATE_STEPS)
+
+    moves, products = lax.map(along, jnp.arange(count))
+    scales = lax.rsqrt(jnp.maximum(jnp.abs(jnp.diagonal(products.hypers)), 4))
     if not centre.latent.size:
         return scales, None, jnp.zeros((len(basis), 0))
-
-    def among_latent(move: Vector) -> Vector:
-        return times(nothing._replace(latent=move)).latent
-
-    def eliminated(direction: Vector) -> tuple[Vector, Vector]:
-        move = nothing._replace(coef=direction)
-        own = -jax.scipy.sparse.linalg.cg(among_latent, times(move).latent, tol=1e-8, maxiter=500)[
-            0
-        ]
-        return times(move._replace(latent=own)).coef @ basis, own
-
-    information, moves = lax.map(eliminated, basis.T)
-    return scales, information, moves
+    return scales, products.coef[hypers:] @ basis, moves[hypers:]
 
 
 def whiten(density: Density, coef: Vector, hypers: Vector, units: Vector) -> Whitened:

@@ -1,7 +1,7 @@
 """A recurrence over time, differentiated without entering its loop.
 
-Autodiff would turn the loop into several that are each much longer, and XLA runs a loop quickly only
-if its body is tiny. But the states solve an equation, so their derivatives solve a linear
+Autodiff would turn the loop into several that are each much longer, and XLA runs a loop quickly
+only if its body is tiny. But the states solve an equation, so their derivatives solve a linear
 recurrence, whose coefficients can be computed for all the rows at once.
 """
 
