@@ -1,6 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+INSTALL ?= $(BIN)/python -m pip install --disable-pip-version-check
 
 .PHONY: demo test test-all lint docs examples capabilities benchmark
 
@@ -46,6 +47,6 @@ benchmark: $(VENV)/ready
 
 $(VENV)/ready: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check $(PIP_OPTIONS) --editable '.[dev]'
+	$(INSTALL) --quiet --editable '.[dev]'
 	$(BIN)/python -m compileall -q zijax
 	touch $@

@@ -17,14 +17,22 @@ from zijax.compilation import jit
 # The workers keep the cores busy, so to split a compilation or a loop among threads only costs.
 _FLAGS = [
     "--xla_cpu_parallel_codegen_split_count=1",
-    "--xla_disable_hlo_passes=cpu-parallel-task-assigner",
+    "--xla_disable_hlo_passes=cpu-parallel-task-assigner,"
+    # These two analyse each loop many times over, and change no arithmetic.
+    "while-loop-invariant-code-motion,simplify-while-loops",
 ]
 # The older code generator compiles in half the time. The tests of accuracy ask for the default.
 if jax.__version_info__ < (0, 11):
     _FLAGS.append("--xla_cpu_use_fusion_emitters=false")
+    # A loop over single rows, as in drawing a series, then runs as one kernel.
+    _FLAGS.append("--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=32768")
 os.environ["XLA_FLAGS"] = " ".join([*_FLAGS, os.environ.get("XLA_FLAGS", "")])
+for _jit in jit.JITS.values():  # whose options would overrule the flag
+    _jit.keywords["options"].pop("xla_cpu_parallel_codegen_split_count", None)
 jax.config.update("jax_traceback_in_locations_limit", 0)  # to record source lines takes time
+os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"  # in child processes too
 getattr(_jax, "set_tracebacks_enabled", bool)(False)
+gc.set_threshold(50_000)  # imports and traces make many objects, and few of them are garbage
 
 
 def pytest_configure(config):

@@ -1,11 +1,10 @@
 """The layers import only upwards, and the code in the manual runs."""
 
 import ast
+import multiprocessing
 import re
 import runpy
 import shutil
-import subprocess
-import sys
 from functools import cache
 
 import pytest
@@ -59,7 +58,9 @@ def imports(path, for_types=True):
 def _imports(path, for_types):
     tree = ast.parse(path.read_text())
     if not for_types:
-        tree.body = [n for n in tree.body if "if TYPE_CHECKING" not in ast.unparse(n)[:17]]
+        guarded = [n for n in tree.body if isinstance(n, ast.If)]
+        guarded = [n for n in guarded if ast.unparse(n.test) == "TYPE_CHECKING"]
+        tree.body = [n for n in tree.body if n not in guarded]
     for node in ast.walk(tree):
         if isinstance(node, ast.Import):
             yield from (alias.name.split(".") for alias in node.names)
@@ -98,7 +99,12 @@ def test_a_feature_is_imported_only_by_the_public_names_the_registry_and_bayes(f
 
 
 WITHOUT_A_FEATURE = """
-import numpy as np, zijax as zj, zijax.bayes, zijax.sklearn
+import os, sys, warnings
+warnings.simplefilter("ignore")
+os.chdir({parent!r})
+sys.path.insert(0, {parent!r})
+import jax, numpy as np, zijax as zj, zijax.bayes, zijax.sklearn
+jax.config.update("jax_disable_most_optimizations", True)
 assert zj.__file__.startswith({folder!r})
 rng = np.random.default_rng(0)
 data = dict(x=rng.normal(size=60), z=rng.normal(size=60), g=np.arange(60) // 5, t=np.arange(60))
@@ -126,9 +132,19 @@ ONE_MODEL = {
 }
 
 
+@pytest.fixture(scope="module")
+def processes():
+    """New ones, which have imported the libraries already, but nothing of zijax."""
+    if "forkserver" not in multiprocessing.get_all_start_methods():
+        return multiprocessing.get_context("spawn")
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["formulaic", "jax", "numpyro", "optax", "sklearn.base"])
+    return context
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("feature", FEATURES)
-def test_the_rest_works_without_a_feature(feature, tmp_path):
+def test_the_rest_works_without_a_feature(feature, tmp_path, processes):
     """Its folder is deleted, and so are the lines that name it in the registry and the plots."""
     package = shutil.copytree(ROOT / "zijax", tmp_path / "zijax")  # with the compiled bytecode
     shutil.rmtree(package / "features" / feature)
@@ -138,8 +154,11 @@ def test_the_rest_works_without_a_feature(feature, tmp_path):
         path.write_text("".join(line for line in lines if not named.search(line)))
     # The next feature stands for the others, since each model compiles in this new process.
     models = [ONE_MODEL[FEATURES[FEATURES.index(feature) - 1]]]
-    code = WITHOUT_A_FEATURE.format(folder=str(package), models=models)
-    subprocess.run([sys.executable, "-W", "ignore", "-c", code], cwd=tmp_path, check=True)
+    code = WITHOUT_A_FEATURE.format(parent=str(tmp_path), folder=str(package), models=models)
+    process = processes.Process(target=exec, args=(code, {}))
+    process.start()
+    process.join()
+    assert process.exitcode == 0
 
 
 @pytest.mark.slow

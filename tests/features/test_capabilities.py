@@ -6,6 +6,7 @@ import subprocess
 import sys
 
 import capabilities
+import jax
 import pytest
 from every_model import MODELS, draw_data
 from operations import OPERATIONS, Trial, outcome
@@ -17,9 +18,12 @@ from zijax.problem.operations import operations
 from zijax.problem.specifying import named_families, specification_of
 
 TABLE = capabilities.written()
+OPTIMIZED = {("cmp_mean", "Bayes")}
+"""The cells that run much longer than they compile."""
 
 SHARDING = """
 import json, sys, warnings
+import conftest  # for its settings
 from drivers import assert_drivers_agree
 from operations import MODELS, Trial, outcome, sharding
 warnings.simplefilter("ignore")
@@ -67,7 +71,10 @@ def test_the_table_is_what_the_features_declare(name):
 @pytest.mark.parametrize("name", MODELS)
 def test_a_row_of_the_table(name, tmp_path):
     trial, others = Trial(MODELS[name], tmp_path), OPERATIONS.keys() - {"sharding"}
-    found = {key: list(outcome(OPERATIONS[key], trial)) for key in sorted(others)}
+    found = {}
+    for key in sorted(others):
+        jax.config.update("jax_disable_most_optimizations", (name, key) not in OPTIMIZED)
+        found[key] = list(outcome(OPERATIONS[key], trial))
     assert found == {key: TABLE[name][key] for key in others}
 
 
