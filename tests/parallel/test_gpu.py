@@ -99,6 +99,7 @@ def tour_of_fused_programs(data):
     assert np.isfinite(fit.log_marginal_likelihood)
     zj.fit("y ~ x + z", data, penalty="lasso")
     data = data[:60].assign(g=np.arange(60) // 10)
+    bayes.fit("y ~ x", data, method="prior", seed=1)
     mixed = zj.fit("y ~ x + (1 | g)", data)
     mixed.predict_interval(), mixed.predict(data[:3]), mixed.group_effects()
     mixed.summary(), mixed.simulate(2, seed=1, random="conditional")

@@ -2,6 +2,7 @@
 
 import hashlib
 import logging
+import math
 import os
 import stat
 import tempfile
@@ -15,6 +16,10 @@ MOST_BYTES = 2**29
 
 _SUFFIX = ".zijax-program"
 _CHECKSUM_BYTES = 32
+_SLACK = 1 / 64
+"""The share of `MOST_BYTES` that a process writes between two looks at the whole folder."""
+
+_untrimmed: dict[Path, float] = {}
 
 
 def is_private(status: os.stat_result) -> bool:
@@ -86,7 +91,10 @@ def write(place: Path, key: str, content: bytes) -> None:
             os.replace(draft, place / f"{key}{_SUFFIX}")
         finally:
             Path(draft).unlink(missing_ok=True)
-        _trim(place)
+        _untrimmed[place] = _untrimmed.get(place, math.inf) + len(content)
+        if _untrimmed[place] > _SLACK * MOST_BYTES:
+            _untrimmed[place] = 0
+            _trim(place)
 
 
 def _trim(place: Path) -> None:

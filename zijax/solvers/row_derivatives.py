@@ -75,7 +75,7 @@ def density_derivatives(
     which serve every family. So a ZINB reuses the negative binomial's, the slow one to compile.
     """
     if isinstance(response, Unprepared):
-        if model._is_closed_form and np.shape(response.y)[-1] > HOST_ROWS:
+        if model._is_closed_form and np.shape(response.y)[-1:] > (HOST_ROWS,):
             return _in_long_blocks(model, response, eta)
         parts = model.parts if parts is None else parts
         if type(model) is Inflated:
