@@ -85,7 +85,7 @@ def importers_of(feature):
     return {
         path.relative_to(ROOT / "zijax").as_posix()
         for path in ROOT.glob("zijax/**/*.py")
-        if path.parent != ROOT / "zijax/features" / feature
+        if not path.is_relative_to(ROOT / "zijax/features" / feature)
         and any(names[:3] == ["zijax", "features", feature] for names in imports(path))
     }
 

@@ -20,9 +20,9 @@ if TYPE_CHECKING:
     from zijax.features.gee.options import GEE
     from zijax.features.local.options import Local
     from zijax.features.mixed.options import AR, AR1
-    from zijax.features.mixed.structures.own import CovarianceStructure
     from zijax.features.mixed.structures.car import CAR
     from zijax.features.mixed.structures.known import KnownCovariance
+    from zijax.features.mixed.structures.own import CovarianceStructure
     from zijax.features.pairs.options import Copula, Diagonal, Margin
     from zijax.features.penalties.options import Penalty, Tuning
     from zijax.features.penalties.results import PenaltyPath

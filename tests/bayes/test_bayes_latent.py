@@ -11,10 +11,10 @@ from scipy.special import expit, logsumexp
 import zijax as zj
 from zijax import bayes
 from zijax.bayes import nuts
-from zijax.formula.adjacency import read_adjacency
 from zijax.bayes.fields import Graph
 from zijax.bayes.spatial import Areas
 from zijax.compilation.jit import JITS, Effort
+from zijax.formula.adjacency import read_adjacency
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:(R-hat|The effective|\\d+ of \\d+ draws):zijax.FitWarning"

@@ -8,8 +8,8 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import SuperLU, splu
 
-from zijax.formula.adjacency import Adjacency, SparseMatrix
 from zijax.bayes.priors import Scalar
+from zijax.formula.adjacency import Adjacency, SparseMatrix
 from zijax.numerics.arrays import spread_rows
 from zijax.numerics.groups import look_up, sum_by
 from zijax.numerics.module import Module

@@ -9,12 +9,12 @@ import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 from numpyro import distributions
 
-from zijax.formula.adjacency import Adjacency, AdjacencyLike, read_adjacency
 from zijax.bayes.coefficients import StartingValues
 from zijax.bayes.components import Component, LevelDraws, ModelAddition, RowPlacement
 from zijax.bayes.fields import Graph
 from zijax.bayes.priors import Hyperparameter, Scalar, Vector, correlation_hyper, scale_hyper
 from zijax.errors import DataError, ModelError, check_choice, check_flag, suggestion
+from zijax.formula.adjacency import Adjacency, AdjacencyLike, read_adjacency
 from zijax.formula.columns import Factor, as_factor, is_missing
 from zijax.models.rows import Coefficients, Rows
 from zijax.numerics.arrays import Predictors

@@ -24,6 +24,7 @@ from zijax.features.mixed.notes import (
     boundary_note,
     components_section,
     rank_notes,
+    unit_root_failure,
 )
 from zijax.features.mixed.options import AR, AR1
 from zijax.features.mixed.posterior_draws import posterior_predictors
@@ -256,6 +257,8 @@ class RandomEffects(Feature):
         return rank_notes(fitted, self.blocks(fitted.problem.recipe))
 
     def failure(self, fitted: Fitted) -> str | None:
+        if cause := unit_root_failure(fitted, self.blocks(fitted.problem.recipe)):
+            return cause
         by_laplace = _latent(fitted.problem).nodes == 1 and fitted.problem.specification.inflated
         if not (by_laplace and np.isfinite(fitted.maximum.loglik) and fitted.maximum.steps > 50):
             return None

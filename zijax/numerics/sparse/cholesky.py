@@ -42,7 +42,7 @@ def distinct_entries(
     new = np.diff(keys, prepend=-1) > 0
     slots = np.empty(len(keys), np.intp)
     slots[order] = np.cumsum(new) - 1
-    return *np.divmod(keys[new], size), slots
+    return keys[new] // size, keys[new] % size, slots
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,9 +6,9 @@ from collections.abc import Iterable, Mapping, Sequence
 from zijax.errors import ModelError
 from zijax.features.mixed.structures.base import Covariance
 from zijax.features.mixed.structures.car import CAR
+from zijax.features.mixed.structures.compound import CompoundSymmetry
 from zijax.features.mixed.structures.known import KnownCovariance
 from zijax.features.mixed.structures.matern import Matern
-from zijax.features.mixed.structures.compound import CompoundSymmetry
 from zijax.features.mixed.structures.own import CovarianceStructure, OwnStructure
 from zijax.features.mixed.structures.reduced_rank import ReducedRank
 from zijax.features.mixed.structures.serial import FirstOrder, OrnsteinUhlenbeck
