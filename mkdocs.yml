@@ -35,8 +35,8 @@ nav:
   - Start: [tutorial.md, choosing.md, coming-from.md, troubleshooting.md]
   - Models:
       [models.md, families.md, formulas.md, additive.md, local.md, mixed.md, structures.md,
-       time-series.md,
-       pairs.md, bayes.md, spatial.md, selection.md, learning.md, firth.md, fixed.md]
+       fields.md, time-series.md, pairs.md, bayes.md, spatial.md, selection.md, learning.md,
+       firth.md, fixed.md]
   - Inference:
       [results.md, errors.md, surveys.md, tests.md, effects.md, means.md, checking.md, bootstrap.md,
        em.md, studies.md]

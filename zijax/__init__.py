@@ -20,8 +20,7 @@ if TYPE_CHECKING:
     from zijax.features.gee.options import GEE
     from zijax.features.local.options import Local
     from zijax.features.mixed.options import AR, AR1
-    from zijax.features.mixed.structures.car import CAR
-    from zijax.features.mixed.structures.known import KnownCovariance
+    from zijax.features.mixed.structures.given import CAR, KnownCovariance
     from zijax.features.mixed.structures.own import CovarianceStructure
     from zijax.features.pairs.options import Copula, Diagonal, Margin
     from zijax.features.penalties.options import Penalty, Tuning
@@ -127,8 +126,7 @@ _NAMES = {
     "features.local.options": ["Local"],
     "features.mixed.options": ["AR", "AR1"],
     "features.mixed.structures.own": ["CovarianceStructure"],
-    "features.mixed.structures.car": ["CAR"],
-    "features.mixed.structures.known": ["KnownCovariance"],
+    "features.mixed.structures.given": ["CAR", "KnownCovariance"],
     "features.pairs.options": ["Copula", "Diagonal", "Margin"],
     "features.penalties.options": ["Penalty", "Tuning"],
     "features.penalties.results": ["PenaltyPath"],

@@ -31,7 +31,7 @@ from zijax.solvers.maximum import Maximum
 from zijax.solvers.status import reached_supremum
 from zijax.studies.analysis import Analysis
 from zijax.studies.estimands import true_coefficients
-from zijax.studies.fitting import AnalysisFit, Fitter, Sample, make_fitter, pilot_problem
+from zijax.studies.fitting import AnalysisFit, AnalysisRows, Fitter, make_fitter, pilot_problem
 from zijax.studies.generation import Data, Generator, Setting
 from zijax.studies.nested import Intervals, limits_of
 from zijax.studies.planned import PlannedTest, PreparedTest, Tester, prepare_test
@@ -51,7 +51,7 @@ class Experiment(Module):
     widths: tuple[tuple[str, tuple[tuple[str, int], ...]], ...] = static()
     """For each analysis, its name and each part's number of coefficients."""
 
-    def draw(self, index: Int[Array, ""]) -> tuple[Data, list[Sample]]:
+    def draw(self, index: Int[Array, ""]) -> tuple[Data, list[AnalysisRows]]:
         return _drawn.if_host(self.generator, self.values, self.key, self.fitters, index)
 
     def fit(
@@ -86,7 +86,7 @@ def _drawn(
     key: PRNGKeyArray,
     fitters: list[Fitter],
     index: Int[Array, ""],
-) -> tuple[Data, list[Sample]]:
+) -> tuple[Data, list[AnalysisRows]]:
     data = generator(values, key, index)
     pairs = zip(fitters, data.designs, strict=False)
     return data, [fitter.sample_of(data.columns, designs) for fitter, designs in pairs]

@@ -72,7 +72,7 @@ class AnalysisFit(NamedTuple):
         return report(self.maximum, self.covariance, self.transform)
 
 
-class Sample(NamedTuple):
+class AnalysisRows(NamedTuple):
     """One replicate's data, as one analysis reads them."""
 
     rows: Rows
@@ -119,7 +119,7 @@ class Fitter(Module):
     shaping: Shaping | None = None
     """For a model that only the host can fit."""
 
-    def sample_of(self, columns: Columns, designs: DesignsAndOffsets) -> Sample:
+    def sample_of(self, columns: Columns, designs: DesignsAndOffsets) -> AnalysisRows:
         """This is JAX code under either driver."""
         model, (y, known) = self.model, self.response(columns)
         law, links, size, recursion = dependence_of(model).family, self.links, y.shape[-1], None
@@ -143,7 +143,7 @@ class Fitter(Module):
         clusters = None
         if self.cluster is not None:
             clusters = jnp.unique(columns[self.cluster], return_inverse=True, size=size)[1]
-        return Sample(rows, clusters, recursion)
+        return AnalysisRows(rows, clusters, recursion)
 
     def _model_for(self, rows: Rows) -> Family | None:
         """None if the host can tell that these rows have no fit."""
@@ -156,7 +156,7 @@ class Fitter(Module):
         except DataError:  # the fault of one replicate's groups or places, and not of the study
             return None
 
-    def __call__(self, sample: Sample, maximum: Maximum | None = None) -> AnalysisFit:
+    def __call__(self, sample: AnalysisRows, maximum: Maximum | None = None) -> AnalysisFit:
         """`maximum` is given if another program has found it."""
         rows, clusters, recursion = sample
         if (model := self._model_for(rows)) is None:

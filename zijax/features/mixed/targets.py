@@ -51,7 +51,7 @@ def _given_responses(
     at_centre = cache(lambda: model.unseen_covariances(rows, centre))
 
     def at(coef: Coefficients) -> tuple[Predictors, Array | None]:
-        """A complex step asks only for the predictors, and each covariance costs a factorization."""
+        """A complex step asks only for the predictors: each covariance costs a factorization."""
         (field, mode, eta, _, curvatures), is_step = near(coef), np.iscomplexobj(coef)
         eta = for_each_row(moved(eta, model.random_parts, field.shift(mode)), rows.size)
         covariances = None if is_step else field.row_covariances(curvatures)

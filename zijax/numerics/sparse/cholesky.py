@@ -12,7 +12,7 @@ from typing import Self
 import numpy as np
 from jaxtyping import Float, Int
 
-from zijax.numerics.sparse.layout import Layout
+from zijax.numerics.sparse.layout import FactorLayout
 from zijax.numerics.sparse.ordering import eliminate
 
 Entries = Int[np.ndarray, " entries"]
@@ -51,7 +51,7 @@ class Pattern:
 
     rows: Entries
     columns: Entries
-    layout: Layout
+    layout: FactorLayout
 
     @classmethod
     def of(cls, size: int, rows: Entries, columns: Entries) -> Self:
@@ -61,7 +61,7 @@ class Pattern:
             raise ValueError("The entries must lie in the lower triangle; use distinct_entries.")
         if np.any(np.bincount(rows[rows == columns], minlength=size) != 1):
             raise ValueError("The entries must include each diagonal entry once.")
-        return cls(rows, columns, Layout(eliminate(size, rows, columns)))
+        return cls(rows, columns, FactorLayout(eliminate(size, rows, columns)))
 
     @property
     def working_bytes(self) -> int:

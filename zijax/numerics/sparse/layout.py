@@ -10,10 +10,10 @@ from jaxtyping import Int
 
 from zijax.numerics import blas
 from zijax.numerics.sparse.ordering import SMALL, Elimination
-from zijax.numerics.sparse.steps import Batch, Corner, Link, Panel, Triangle
+from zijax.numerics.sparse.steps import ColumnBatch, Corner, Overlap, Panel, Triangle
 
 
-class Layout:
+class FactorLayout:
     """Rows and columns are numbered in the order of elimination. What is large is made on use."""
 
     def __init__(self, elimination: Elimination) -> None:
@@ -95,13 +95,13 @@ class Layout:
         return keys, keys.searchsorted(np.arange(size) * size)
 
     @cached_property
-    def steps(self) -> list[Batch | Panel | Corner]:
-        steps: list[Batch | Panel | Corner] = []
+    def steps(self) -> list[ColumnBatch | Panel | Corner]:
+        steps: list[ColumnBatch | Panel | Corner] = []
         triangle = Triangle.of(max(map(len, self.batches), default=0))
         for span, below in zip(self.spans, self.batches, strict=False):
             pairs = triangle.top(len(below))
             targets = self.locate(below[pairs.rows], below[pairs.columns])
-            steps.append(Batch(*span, below, pairs, targets.astype(self._index)))
+            steps.append(ColumnBatch(*span, below, pairs, targets.astype(self._index)))
         if not self._needs_lapack:
             return [*steps, *(Corner(*span) for span in self.spans[len(steps) :])]
         spans = self.spans[len(self.batches) :]
@@ -110,13 +110,15 @@ class Layout:
             for (own, _), (_, below) in zip(spans, self.panels, strict=True)
         }
         for span, (_, below) in zip(spans, self.panels, strict=True):
-            steps.append(Panel(*span, below, self._links(below, rows)))
+            steps.append(Panel(*span, below, self._overlaps(below, rows)))
         return steps
 
-    def _links(self, below: Int[np.ndarray, " rows"], rows: dict[int, np.ndarray]) -> list[Link]:
+    def _overlaps(
+        self, below: Int[np.ndarray, " rows"], rows: dict[int, np.ndarray]
+    ) -> list[Overlap]:
         if not len(below):
             return []
-        leaders, links = self._leader[below], []
+        leaders, overlaps = self._leader[below], []
         cuts = (leaders[1:] != leaders[:-1]).nonzero()[0] + 1
         for first, last in pairwise([0, *cuts.tolist(), len(below)]):
             leader = int(leaders[first])
@@ -124,5 +126,5 @@ class Layout:
             heads = self._top[leader] + ranks * width
             is_whole = last - first == width and ranks[-1] == len(ranks) - 1
             whole = slice(heads[0], heads[-1] + width) if is_whole else None
-            links.append(Link(first, last, heads[:, None], below[first:last] - leader, whole))
-        return links
+            overlaps.append(Overlap(first, last, heads[:, None], below[first:last] - leader, whole))
+        return overlaps

@@ -34,7 +34,7 @@ class Triangle(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Batch:
+class ColumnBatch:
     """Columns with equally many entries, none in another's row. They are stored side by side."""
 
     own: slice
@@ -76,7 +76,7 @@ class Batch:
         variance[:] = root**-2 + np.einsum("ic,ic->c", covariance, slopes)
 
 
-class Link(NamedTuple):
+class Overlap(NamedTuple):
     """A panel's rows `first:last` are the columns of a later panel, which has all from `first`."""
 
     first: int
@@ -99,7 +99,7 @@ class Panel:
     own: slice
     stored: slice
     below: Int[np.ndarray, " rows"]
-    links: list[Link]
+    overlaps: list[Overlap]
 
     def split(self, stored: Stored) -> tuple[np.ndarray, np.ndarray]:
         width = self.own.stop - self.own.start
@@ -112,9 +112,9 @@ class Panel:
         root, side = self.split(lower)
         if lapack.dpotrf(root, overwrite_a=1)[1]:
             return False
-        if self.links:
+        if self.overlaps:
             blas.dtrsm(1.0, root, side, trans_a=1, overwrite_b=1)
-        for first, last, heads, columns, whole in self.links:
+        for first, last, heads, columns, whole in self.overlaps:
             left, right = side[:, first:last], side[:, first:]
             if whole:
                 block = lower[whole].reshape(-1, last - first).T
@@ -129,14 +129,14 @@ class Panel:
 
         (root, side), own = self.split(lower), x[self.own].T
         blas.dtrsm(1.0, root, own, side=1, overwrite_b=1)
-        if self.links:
+        if self.overlaps:
             x[self.below] -= blas.dgemm(1.0, own, side).T
 
     def backward(self, lower: Stored, x: Columns) -> None:
         from scipy.linalg import blas
 
         (root, side), own = self.split(lower), x[self.own].T
-        if self.links:
+        if self.overlaps:
             blas.dgemm(-1.0, x.take(self.below, 0).T, side, 1.0, own, trans_b=1, overwrite_c=1)
         blas.dtrsm(1.0, root, own, side=1, trans_a=1, overwrite_b=1)
 
@@ -147,10 +147,10 @@ class Panel:
         reciprocal = lapack.dtrtri(root)[0]
         # Earlier panels read both triangles of this block.
         blas.dgemm(1.0, reciprocal, reciprocal, 0.0, variance, trans_b=1, overwrite_c=1)
-        if not self.links:
+        if not self.overlaps:
             return
         slopes = blas.dtrmm(-1.0, reciprocal, side)
-        for first, last, heads, columns, whole in self.links:
+        for first, last, heads, columns, whole in self.overlaps:
             block = inverse[whole] if whole else inverse.take(heads + columns)
             block = block.reshape(-1, last - first).T
             blas.dgemm(1.0, slopes[:, first:last], block, 1.0, covariance[:, first:], overwrite_c=1)

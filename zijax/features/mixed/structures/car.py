@@ -1,7 +1,7 @@
 """A proper conditional autoregression over areas."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
@@ -56,42 +56,26 @@ class Areas(Relation):
         return Precision(values[None], log_sizes[None])
 
 
-@dataclass(frozen=True)
-class CAR(OverLabels):
-    """Effects of areas with the precision (D − ρW) / sd², where ρ is estimated in (−1, 1).
+def read_areas(adjacency: "AdjacencyLike", areas: Iterable[object] | None) -> LabelledMatrix:
+    from scipy import sparse
 
-    W is the adjacency, and the diagonal D holds its row sums. An island has an independent effect
-    with the deviation sd. Name it in `structures=`, as in {"car": CAR(pairs)}, and write
-    `car(1 | county)`.
+    from zijax.formula.adjacency import read_adjacency
 
-    Args:
-        adjacency: a square matrix, pairs of neighbouring areas, or libpysal weights.
-        areas: the names of a matrix's rows, or all the areas if pairs leave out islands.
-    """
+    read = read_adjacency(adjacency, areas)
+    sums = read.matrix.sum(axis=1)
+    return LabelledMatrix.of(read.areas, read.matrix + sparse.diags_array(sums + (sums == 0)))
 
-    adjacency: "AdjacencyLike | LabelledMatrix" = field(compare=False, repr=False)
-    areas: Iterable[object] | None = field(default=None, compare=False, repr=False)
 
+@dataclass(frozen=True, kw_only=True)
+class OverAreas(OverLabels):
     name = "car"
+    public_name = "CAR"
     remedy = "List every area in areas=, islands included."
-
-    def __post_init__(self) -> None:
-        from scipy import sparse
-
-        from zijax.formula.adjacency import read_adjacency
-
-        if not isinstance(known := self.adjacency, LabelledMatrix):
-            read = read_adjacency(known, self.areas)
-            sums = read.matrix.sum(axis=1)
-            known = LabelledMatrix.of(
-                read.areas, read.matrix + sparse.diags_array(sums + (sums == 0))
-            )
-        vars(self).update(adjacency=known, areas=known.labels, _known=known)
 
     @classmethod
     def restored(cls, stored: Stored) -> Self:
         matrix = LabelledMatrix.restored(stored["matrix"])
-        return cls(matrix, time=stored["time"], tag=stored["tag"])
+        return cls(matrix=matrix, time=stored["time"], tag=stored["tag"])
 
     @property
     def among_levels(self) -> list[Parameter]:
@@ -101,7 +85,7 @@ class CAR(OverLabels):
         return correlation_of(np.asarray(own))
 
     def over(self, places: Int[np.ndarray, " rows"]) -> Areas:
-        return Areas(self._known, places, self._own_span[0])
+        return Areas(self.matrix, places, self._own_span[0])
 
     def level_variance(self, parameters: Parameters) -> Inexact[np.ndarray, ""]:
         areas = self.over(np.arange(0))
@@ -110,4 +94,4 @@ class CAR(OverLabels):
         )
 
     def remark(self, levels: int) -> str:
-        return f"proper CAR over {self._known.size:,} areas"
+        return f"proper CAR over {self.matrix.size:,} areas"

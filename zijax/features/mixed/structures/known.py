@@ -1,7 +1,7 @@
 """A covariance of the levels that is known up to its scale, as from a phylogeny or a pedigree."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Self
 
@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from zijax.errors import DataError, check_flag
+from zijax.errors import DataError
 from zijax.features.mixed.labelled_matrix import LabelledMatrix
 from zijax.features.mixed.relation import Point, Precision, Relation
 from zijax.features.mixed.structures.base import Parameter, Parameters
@@ -39,7 +39,7 @@ def _labels_of(given: object, labels: Iterable[object] | None, size: int) -> tup
     return (*found,)
 
 
-def _read(given: object, labels: Iterable[object] | None) -> LabelledMatrix:
+def read_matrix(given: object, labels: Iterable[object] | None) -> LabelledMatrix:
     from scipy import sparse
 
     try:
@@ -124,33 +124,13 @@ def _inverted(covariance: "sparse.csr_array", codes: Int[np.ndarray, " rows"]) -
     return FixedRelation(codes, (rows, columns), values, log_sizes)
 
 
-@dataclass(frozen=True)
-class KnownCovariance(OverLabels):
-    """Random effects whose covariance between levels is sd² times a known matrix.
-
-    Name it in `structures=`, as in {"phylo": KnownCovariance(tree)}, and write `phylo(1 | species)`.
-
-    Args:
-        matrix: a symmetric, positive definite array, SciPy sparse matrix or data frame. It may
-            have levels without rows.
-        labels: of its rows, unless a data frame's index gives them; by default 0, 1, ...
-        precision: whether it is the inverse of the covariance, which is sparse for a pedigree.
-    """
-
-    matrix: "np.ndarray | pd.DataFrame | sparse.sparray | LabelledMatrix" = field(
-        compare=False, repr=False
-    )
-    labels: Iterable[object] | None = field(default=None, compare=False, repr=False)
+@dataclass(frozen=True, kw_only=True)
+class KnownMatrix(OverLabels):
     precision: bool = False
 
     name = "known"
+    public_name = "KnownCovariance"
     remedy = "The matrix needs a row for every level, under the label that the data use."
-
-    def __post_init__(self) -> None:
-        check_flag("precision", self.precision)
-        given = self.matrix
-        known = given if isinstance(given, LabelledMatrix) else _read(given, self.labels)
-        vars(self).update(matrix=known, labels=known.labels, _known=known)
 
     def stored(self) -> Stored:
         return super().stored() | {"precision": self.precision}
@@ -158,7 +138,7 @@ class KnownCovariance(OverLabels):
     @classmethod
     def restored(cls, stored: Stored) -> Self:
         options = {key: stored[key] for key in ("precision", "time", "tag")}
-        return cls(LabelledMatrix.restored(stored["matrix"]), **options)
+        return cls(matrix=LabelledMatrix.restored(stored["matrix"]), **options)
 
     @property
     def among_levels(self) -> list[Parameter]:
@@ -169,23 +149,23 @@ class KnownCovariance(OverLabels):
 
     @cached_property
     def _log_pivots_and_variances(self) -> Float[np.ndarray, "2 levels"]:
-        factor = self._known.pattern.factor(self._known.values)
+        factor = self.matrix.pattern.factor(self.matrix.values)
         assert factor is not None
-        return np.array([factor.log_pivots, factor.inverse()[: self._known.size]])
+        return np.array([factor.log_pivots, factor.inverse()[: self.matrix.size]])
 
     def level_variance(self, parameters: Parameters) -> float:
-        known = self._known
+        known = self.matrix
         own = self._log_pivots_and_variances[1] if self.precision else known.values[: known.size]
         return float(own.mean())
 
     @property
     def rounding(self) -> float:
-        sizes = self._known.values[: self._known.size] * self._log_pivots_and_variances[1]
+        sizes = self.matrix.values[: self.matrix.size] * self._log_pivots_and_variances[1]
         return max(super().rounding, 2e-16 * float(sizes.max()))
 
     def over(self, places: Int[np.ndarray, " rows"]) -> Relation:
         """Levels without rows drop out of a covariance. In a precision they keep it sparse."""
-        known = self._known
+        known = self.matrix
         if self.precision:
             ends = known.rows, known.columns
             return FixedRelation(places, ends, known.values, self._log_pivots_and_variances[0])

@@ -22,8 +22,9 @@ from zijax.results.archive import Stored
 
 @dataclass(frozen=True, kw_only=True)
 class OverLabels(OverLevels):
-    _known: LabelledMatrix = field(init=False)
+    matrix: LabelledMatrix = field(repr=False)
 
+    public_name: ClassVar[str]
     remedy: ClassVar[str]
     """For a level that the matrix lacks."""
 
@@ -33,35 +34,32 @@ class OverLabels(OverLevels):
 
     def read(self, term: WrittenTerm) -> WrittenTerm:
         if len(term.factor) != 1:
-            raise FormulaError(
-                f"The levels of a {type(self).__name__} are one column, not {':'.join(term.factor)}."
-            )
+            given = ":".join(term.factor)
+            raise FormulaError(f"The levels of a {self.public_name} are one column, not {given}.")
         return super().read(term)
 
     def stored(self) -> Stored:
-        return super().stored() | {"matrix": self._known.stored()}
+        return super().stored() | {"matrix": self.matrix.stored()}
 
     def check_rows(self, factor: tuple[str, ...], cases: Cases, fitting: bool) -> None:
         super().check_rows(factor, cases, fitting)
         column = cases.columns[factor[0]]
-        if (absent := np.asarray(self._known.find(column)) < 0).any():
+        if (absent := np.asarray(self.matrix.find(column)) < 0).any():
             own = as_factor(column[absent])
             label, more = own.levels[own.codes[0]], len(np.unique(own.codes)) - 1
             raise DataError(
                 f"{factor[0]!r} is {label!r} in {cases.row_name(np.argmax(absent))}, a level that "
-                f"its {type(self).__name__} lacks{f' (with {more} more)' * bool(more)}. "
-                f"{suggestion(label, self._known.labels[:2000])} {self.remedy}"
+                f"its {self.public_name} lacks{f' (with {more} more)' * bool(more)}. "
+                f"{suggestion(label, self.matrix.labels[:2000])} {self.remedy}"
             )
 
     def positions(self, columns: Sequence[Column]) -> Positions:
-        axes = [self._known.find(columns[0]), *columns[1:]]
+        axes = [self.matrix.find(columns[0]), *columns[1:]]
         return namespace(*axes).stack(axes).astype(float)
 
     def relation(self, positions: Positions, seen: Bool[np.ndarray, " rows"]) -> Relation:
         places, *times = np.asarray(positions)
         if (places < 0).any():
-            raise DataError(
-                f"A row has a level that its {type(self).__name__} lacks. {self.remedy}"
-            )
+            raise DataError(f"A row has a level that its {self.public_name} lacks. {self.remedy}")
         space = self.over(places.astype(np.intp))
         return InTime(space, times[0]) if times else space

@@ -78,8 +78,8 @@ class Matern(OverLevels):
         axes = [cases.numbers(cases.columns[name], f"The coordinate {name!r}") for name in names]
         if fitting and (count := ranks(*axes).max(initial=0) + 1) < 3:
             raise DataError(
-                f"matern({', '.join(names)}) has {count} distinct place(s), and needs three to tell "
-                "its range from its variance. Use the place as a factor."
+                f"matern({', '.join(names)}) has {count} distinct place(s), and needs three to "
+                "tell its range from its variance. Use the place as a factor."
             )
 
     def positions(self, columns: Sequence[Column]) -> Positions:

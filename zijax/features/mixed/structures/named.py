@@ -5,9 +5,10 @@ from collections.abc import Iterable, Mapping, Sequence
 
 from zijax.errors import ModelError
 from zijax.features.mixed.structures.base import Covariance
-from zijax.features.mixed.structures.car import CAR
+from zijax.features.mixed.structures.car import OverAreas
 from zijax.features.mixed.structures.compound import CompoundSymmetry
-from zijax.features.mixed.structures.known import KnownCovariance
+from zijax.features.mixed.structures.given import GivenMatrix
+from zijax.features.mixed.structures.known import KnownMatrix
 from zijax.features.mixed.structures.matern import Matern
 from zijax.features.mixed.structures.own import CovarianceStructure, OwnStructure
 from zijax.features.mixed.structures.reduced_rank import ReducedRank
@@ -24,7 +25,7 @@ IN_FORMULAS: tuple[type[Covariance], ...] = (
     Matern,
 )
 """Those that need nothing but the options of their term."""
-WITH_DATA: tuple[type[Covariance], ...] = (KnownCovariance, CAR)
+WITH_DATA: tuple[type[Covariance], ...] = (KnownMatrix, OverAreas)
 """Those that the user builds, and names in `structures=`."""
 
 
@@ -37,6 +38,8 @@ def structures_by_name(given: object, functions: object) -> dict[str, Covariance
     for name, structure in given.items():
         if not (isinstance(name, str) and name.isidentifier()):
             raise ModelError(f"A formula cannot call a structure by the name {name!r}.")
+        if isinstance(structure, GivenMatrix):
+            structure = structure._structure
         if isinstance(structure, CovarianceStructure):
             structure = OwnStructure.of(name, structure)
         if isinstance(structure, type) and issubclass(structure, CovarianceStructure):
