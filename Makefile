@@ -40,6 +40,9 @@ benchmark: $(VENV)/ready
 	$(BIN)/python benchmarks/local.py
 	$(BIN)/python benchmarks/additive.py
 	$(BIN)/python benchmarks/mixed.py
+	$(BIN)/python benchmarks/crossed.py
+	$(BIN)/python benchmarks/fields.py
+	$(BIN)/python benchmarks/structures.py
 	$(BIN)/python benchmarks/bayes.py
 	$(BIN)/python benchmarks/learning.py
 	$(BIN)/python benchmarks/many.py

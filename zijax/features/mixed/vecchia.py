@@ -102,7 +102,7 @@ class Vecchia(Relation):
             groups += [members[at : at + step] for at in range(0, len(own), step)]
             self.count += len(own)
         # Each batch drops its own repeats first, so that the pairs never stand in one array.
-        pieces = [(*np.tril_indices(joint), np.arange(0))]
+        pieces: list[tuple[np.ndarray, ...]] = [(*np.tril_indices(joint), np.arange(0))]
         for members in groups:
             ends = (members.take(end, 1).ravel() for end in np.tril_indices(members.shape[1]))
             *distinct, slots = distinct_entries(self.count, *ends)

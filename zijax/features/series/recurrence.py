@@ -47,7 +47,7 @@ def _delayed(states: States) -> States:
 def _linear_states(slopes: Slopes, added: States, reverse: bool = False) -> States:
     """Each is its slopes times the one before, plus what is added."""
 
-    def advance(state: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+    def advance(state: jax.Array, row: tuple[Array, Array]) -> tuple[jax.Array, jax.Array]:
         slopes, added = row
         terms = jnp.where(slopes == 0, 0, slopes * state)  # no series takes another's infinities
         state = sum((terms[:, k] for k in range(len(state))), added)
@@ -63,7 +63,7 @@ def _states_met_rule(step: Step, primals: tuple, tangents: tuple) -> tuple[PyTre
     leaves, tree = jax.tree.flatten(states)
 
     def met(leaves: list[Array], inputs: PyTree, first: PyTree) -> States:
-        left = _stacked(step(tree.unflatten(leaves), inputs))
+        left = _stacked(step(jax.tree.unflatten(tree, leaves), inputs))
         return lax.select_n(is_later, _stacked(first), _delayed(left))
 
     def along(move: Array) -> States:
@@ -79,14 +79,14 @@ def _states_met_rule(step: Step, primals: tuple, tangents: tuple) -> tuple[PyTre
         lambda _, added: _linear_states(slopes, added),
         lambda _, added: _linear_states(jnp.roll(slopes, -1, axis=0).mT, added, reverse=True),
     )
-    return states, tree.unflatten(jnp.unstack(change, axis=1))
+    return states, jax.tree.unflatten(tree, jnp.unstack(change, axis=1))
 
 
 def permuted(arrays: PyTree, order: Codes, back: Codes) -> PyTree:
     """Each array in that order. Reverse mode gathers by `back`, and need not scatter in a loop."""
 
     def taken(places: Codes, stacked: States) -> States:
-        return stacked.at[places].get(wrap_negative_indices=False)
+        return jnp.asarray(stacked).at[places].get(wrap_negative_indices=False)
 
     moved = lax.custom_linear_solve(
         partial(taken, back),
@@ -94,4 +94,4 @@ def permuted(arrays: PyTree, order: Codes, back: Codes) -> PyTree:
         lambda _, stacked: taken(order, stacked),
         lambda _, stacked: taken(back, stacked),
     )
-    return jax.tree.structure(arrays).unflatten(jnp.unstack(moved, axis=1))
+    return jax.tree.unflatten(jax.tree.structure(arrays), jnp.unstack(moved, axis=1))
