@@ -151,7 +151,7 @@ def derivatives(
 
 
 class _Elimination(NamedTuple):
-    count: Int[Array, ""] | int
+    steps: Int[Array, ""] | int
     latent: Vector
     product: UnconstrainedPoint
     """Of the whole move so far. Its latent part is minus the residual."""
@@ -173,17 +173,17 @@ def _eliminated(
     nothing = jax.tree.map(jnp.zeros_like, move)
 
     def step(last: _Elimination) -> _Elimination:
-        is_first, along, change = last.count == 0, last.direction.latent, times(last.direction)
+        is_first, along, change = last.steps == 0, last.direction.latent, times(last.direction)
         length = jnp.where(is_first, 1, last.square / (along @ change.latent))
         product = jax.tree.map(lambda old, new: old + length * new, last.product, change)
         square = product.latent @ product.latent
         direction = nothing._replace(latent=square / last.square * along - product.latent)
         enough = jnp.where(is_first, 1e-16 * square, last.enough)
         latent = last.latent + length * along
-        return _Elimination(last.count + 1, latent, product, direction, square, enough)
+        return _Elimination(last.steps + 1, latent, product, direction, square, enough)
 
     def is_running(last: _Elimination) -> Bool[Array, ""]:
-        return (last.square > last.enough) & (last.count <= most_steps)
+        return (last.square > last.enough) & (last.steps <= most_steps)
 
     end = lax.while_loop(is_running, step, _Elimination(0, nothing.latent, nothing, move, 1.0, 0.0))
     return end.latent, end.product

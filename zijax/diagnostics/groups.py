@@ -36,7 +36,7 @@ def _column(problem: Problem, given: LabelsOrName, what: str, read: Reader) -> C
             f"{what}= the column itself, as data[{given!r}]."
         )
     if (missing := is_missing(column) & problem.counted).any():
-        row = problem.row_index[np.argmax(missing)]
+        row = problem.row_index[int(np.argmax(missing))]
         raise DataError(f"{what}= has no value for row {row}, which the fit used. Give it one.")
     return column
 

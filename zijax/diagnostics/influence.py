@@ -45,7 +45,7 @@ def _refitted_changes(
         others = rows.replace(weights=np.where(codes == group, 0, rows.weights))
         found = estimate(problem.model, others, start, solver)
         change = np.where(reached_supremum(found.status), found.coef - maximum.coef, np.nan)
-        return change, found.undetermined(transform)
+        return change, np.asarray(found.undetermined(transform))
 
     return run_replicates(
         without,  # type: ignore[arg-type]

@@ -43,7 +43,8 @@ class AverageInformation(SparseLatent):
         return dataclasses.replace(self, blocks=blocks, last=LastLayout(), last_mode=[])
 
     def mode(self, field: Field, expand: Callable[[Stack], Taylor]) -> Effects:
-        start, roots = None, [link.root for link in field.links]
+        start: Effects | None = None
+        roots = [link.root for link in field.links]
         for last in self.last_mode if all(np.isfinite(root).all() for root in roots) else ():
             start = [np.linalg.pinv(root) @ own for root, own in zip(roots, last, strict=True)]
         found = find_mode(field, expand, start)
@@ -58,13 +59,13 @@ class AverageInformation(SparseLatent):
         for k, (block, link) in enumerate(zip(self.blocks, field.links, strict=True)):
             if not block.width:
                 continue
-            slopes = slopes_along(block.root, parameters[k], np.eye(block.width))
-            changes = field.related[k].changes(mode[k]) if k in field.related else {}
+            slopes = slopes_along(block.root, np.asarray(parameters[k]), np.eye(block.width))
+            changes = field.related[k].changes(np.asarray(mode[k])) if k in field.related else {}
             for j, slope in enumerate(slopes / self._units_of(block)[:, None]):
                 effects = (slope + link.root @ (np.linalg.pinv(link.root) @ slope).T) @ mode[k]
                 effects = effects + link.root @ changes[j] if j in changes else effects
                 enters = np.equal.outer(range(field.parts), link.places)
-                yield enters @ (link.slopes * look_up(effects, link.codes))
+                yield [*enters @ (link.slopes * look_up(effects, link.codes))]
 
     def _information(self, own: ByPredictors, expansion: Expansion) -> Matrix:
         """Without the terms between the coefficients and the parameters, whose mean is about 0."""
@@ -91,7 +92,6 @@ class AverageInformation(SparseLatent):
         prepared = own.rows.prepared_for(self)
         expansion = self.expand(prepared, own.coef)
         by_unit, gradient = self.gradient_from(expansion, prepared, own.coef)(own.coef)
-        value, information = self.copies(rows) @ by_unit, np.full((coef.size, coef.size), np.nan)
-        if np.isfinite(value):
-            information = self._information(own, expansion)
+        value, unknown = self.copies(rows) @ by_unit, np.full((coef.size, coef.size), np.nan)
+        information = self._information(own, expansion) if np.isfinite(value) else unknown
         return Quadratic(value, own.jacobian @ gradient, information)

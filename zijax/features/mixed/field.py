@@ -127,7 +127,7 @@ class Field(ABC, Generic[Factored]):
             found.append(mixed(link.root.T, sums) - pull)
         return found
 
-    def by_unit(self, by_level: list[Array]) -> ByUnit:
+    def by_unit(self, by_level: Sequence[Array]) -> ByUnit:
         pairs = zip(by_level, self.owners(), strict=False)
         return _total(sum_by(values, owner, self.units[1]) for values, owner in pairs)
 

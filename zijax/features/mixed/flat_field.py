@@ -171,7 +171,8 @@ class FlatField(Field[SchurFactor]):
         found = self.inner.by_priors(factor.inner, mode[:-1], adjoint[:-1], copies)
         if not found:
             return found
-        bare = self.inner.by_priors(factor.inner, *[self.inner.zeros()] * 2, copies)
+        zeros = self.inner.zeros()
+        bare = self.inner.by_priors(factor.inner, zeros, zeros, copies)
         for column in range(len(self.design)):
             left = [own[column] for own in factor.answers]
             right = [(own[column] - a) / 2 for own, a in zip(factor.shared, left, strict=True)]

@@ -32,7 +32,8 @@ class Hamiltonian:
         expand: Callable[[Stack], Taylor],
     ):
         self.field, self.mode, self.expand = field, mode, expand
-        self.factor, self.curvatures = factor, np.array(curvatures)
+        self.factor = factor
+        self.curvatures: np.ndarray = np.array(curvatures)
         self.steps = _FIRST_STEPS
 
     def _energy(self, effects: Effects, velocity: Effects, local: Taylor) -> ByUnit:

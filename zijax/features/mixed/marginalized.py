@@ -40,7 +40,7 @@ class MarginalizedLatent(Latent):
 
     def without_effects(self, rows: Rows, coef: Coefficients) -> Predictors:
         eta = super().without_effects(rows, coef)
-        return eta | {"main": eta["main"] + self._correction(rows, coef)}
+        return {**eta, "main": eta["main"] + self._correction(rows, coef)}
 
     def _by_parameters(self, rows: Rows, coef: Coefficients, found: Gradient) -> list[Array]:
         pieces = super()._by_parameters(rows, coef, found)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 
 from zijax.compilation.host import host
 from zijax.errors import ModelError, check_choice, check_integer
@@ -93,7 +94,9 @@ def _surface(
     top = np.abs(values).max() if centred else None
     cmap, low = ("RdBu_r", -top) if top else ("viridis", None)
     if min(len(x), len(y)) < 5 or len(x) * len(y) > 10 * len(values):
-        shown = ax.scatter(*places, c=values, s=14, cmap=cmap, vmin=low, vmax=top)
+        shown: ScalarMappable = ax.scatter(
+            places[0], places[1], c=values, s=14, cmap=cmap, vmin=low, vmax=top
+        )
     else:
         cells = np.full((2, len(y), len(x)), np.nan)
         cells[:, down, across] = values, values if errors is None else errors
@@ -178,4 +181,4 @@ def field(
     contoured, centred = errors[known] if is_estimate else None, is_estimate and kind == "field"
     _surface(ax, positions[:2, known], values[known], contoured, name, centred)
     ax.plot(*seen[:, :: max(1, seen.shape[1] // 1000)], ".", color="black", markersize=1.2)
-    return label(ax, *names)
+    return label(ax, names[0], names[1])

@@ -42,7 +42,8 @@ class RestrictedLatent(Latent):
         main = rows.designs["main"]
         design = np.ones((1, rows.size)) if main is None else np.asarray(dense(main))
         shared = {own.name: getattr(plain, own.name) for own in fields(Latent)}
-        return cls(**shared | {"estimator": None}, plain=plain, design=design)
+        del shared["estimator"]
+        return cls(**shared, plain=plain, design=design)
 
     @property
     def random_parts(self) -> tuple[str, ...]:
@@ -85,8 +86,9 @@ class RestrictedLatent(Latent):
     def expansion(self, rows: Rows, coef: Coefficients, single: bool = False) -> Quadratic:
         """The main coefficients get a curvature and no slope, so that they stay where they are."""
         value, gradient, information = super().expansion(*self._rest(rows, coef))
-        held = typical_weight(rows) * np.eye(width := len(self.design))
-        return Quadratic(value, np.pad(gradient, (width, 0)), block_diagonal(held, information))
+        held = float(typical_weight(rows)) * np.eye(width := len(self.design))
+        whole = block_diagonal(held, np.asarray(information))
+        return Quadratic(value, np.pad(gradient, (width, 0)), whole)
 
     def at_joint_mode(self, rows: Rows, maximum: Maximum) -> Maximum:
         """With the main coefficients' mode, whose errors allow for those of all the others."""

@@ -101,7 +101,7 @@ class SparseFactor:
         found = np.full(size, np.nan) if cholesky is None else cholesky.log_pivots
         if self.change is not None:
             found = found + 1j * self._by_line(*[self.change * self.real.inverse] * 2)
-        return [own.sum(axis=0) for own in self._split(found)]
+        return [np.asarray(own).sum(axis=0) for own in self._split(found)]
 
     def solve(self, vector: Effects) -> Effects:
         right = np.concatenate([np.ravel(own) for own in vector])

@@ -1,11 +1,12 @@
 """Random effects in any arrangement, whose levels may be related."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
-from zijax.features.mixed.field import Field
+from zijax.features.mixed.field import Field, LevelPrior
 from zijax.features.mixed.layout import SparseLayout
 from zijax.features.mixed.precision import Curvatures, Effects, summed
 from zijax.features.mixed.relation import RelatedLevels
@@ -16,10 +17,10 @@ from zijax.numerics.types import Array
 
 def _positive(curvatures: Curvatures) -> Curvatures:
     """A row's matrix is kept if its diagonal dominates, and else is replaced by one that does."""
-    own = np.array(curvatures)
+    own: np.ndarray = np.array(curvatures)
     diagonal, sizes = np.einsum("ppr->pr", own), np.abs(own).sum(axis=1)
     is_sound = np.all(2 * diagonal >= sizes, axis=0)
-    return np.where(is_sound, own, np.eye(len(own))[..., None] * sizes)
+    return [*np.where(is_sound, own, np.eye(len(own))[..., None] * sizes)]
 
 
 @dataclass(frozen=True)
@@ -30,7 +31,7 @@ class SparseField(Field[SparseFactor]):
     related: dict[int, RelatedLevels]
 
     @property
-    def priors(self) -> dict[int, RelatedLevels]:
+    def priors(self) -> Mapping[int, LevelPrior]:
         return self.related
 
     def owners(self) -> list[Codes]:

@@ -36,15 +36,14 @@ class SparseLatent(Latent):
     @classmethod
     def like(cls, model: Latent) -> "SparseLatent":
         order = Arrangement((), (*range(len(model.blocks)),))
-        return cls(**vars(model) | {"arrangement": order, "dense": model.arrangement})
+        return cls(**vars(dataclasses.replace(model, arrangement=order)), dense=model.arrangement)
 
     @property
     def approximation(self) -> Latent | None:
         from zijax.features.mixed.average_information import AverageInformation
 
-        return AverageInformation(
-            **{name: getattr(self, name) for name in _FIELDS} | {"estimator": None}
-        )
+        shared = {name: getattr(self, name) for name in _FIELDS if name != "estimator"}
+        return AverageInformation(**shared)
 
     @property
     def rounding(self) -> float:
@@ -114,7 +113,7 @@ class SparseLatent(Latent):
             field = self._field(*rows, parameters, roots)
             effects: Effects = [rng.normal(size=link.shape) for link in field.links]
             if given is not None:
-                spread = field.factor(given.curvatures).spread(effects)
+                spread = field.factor([*np.asarray(given.curvatures)]).spread(effects)
                 effects = jax.tree.map(np.add, given.mode, spread)
                 field = _for_rows(field, given.context, context)
             else:

@@ -62,7 +62,7 @@ def require_called(given: object, formulas: Iterable[str]) -> None:
 
 
 def stored_structure(structure: Covariance | None) -> Stored | None:
-    return structure and {"name": structure.name, "options": structure.stored()}
+    return {"name": structure.name, "options": structure.stored()} if structure else None
 
 
 def _reopened(stored: Stored, given: Mapping[str, object]) -> Covariance:

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -31,7 +32,7 @@ class OverLevels(Covariance):
     tag: str | None = None
     """Terms with one tag share one field, on which each effect after the first has a loading."""
 
-    options = ("time", "tag")
+    options: ClassVar[tuple[str, ...]] = ("time", "tag")
     relates_levels = True
 
     def read(self, term: WrittenTerm) -> WrittenTerm:
@@ -99,7 +100,7 @@ class OverLevels(Covariance):
         else:
             found = Unstructured.of_size(size).reported(parameters, size)
         own = self.reported_among_levels(parameters[[*self._own_span]])
-        return np.r_[found, own, [correlation_of(parameters[-1])] * bool(self.time)]
+        return np.r_[found, own, [correlation_of(np.asarray(parameters[-1]))] * bool(self.time)]
 
     @property
     def rounding(self) -> float:

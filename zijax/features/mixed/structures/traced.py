@@ -47,8 +47,9 @@ def _cholesky(matrix: Matrix) -> Matrix:
 @partial(unoptimized_jit, static_argnums=0)
 def _expanded(traced: "TracedRoot", point: Array, step: Array) -> tuple[Matrix, tuple, tuple]:
     """The user's matrix; the root and its slopes; and their derivatives along the step."""
-    both = jax.jvp(lambda at: (traced.root(at), jax.jacfwd(traced.root)(at)), (point,), (step,))
-    return traced.matrix(point), *both
+    slopes = jax.jacfwd(traced.root)
+    values, changes = jax.jvp(lambda at: (traced.root(at), slopes(at)), (point,), (step,))
+    return traced.matrix(point), values, changes
 
 
 @dataclass(frozen=True, eq=False)
