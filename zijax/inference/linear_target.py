@@ -52,6 +52,10 @@ class Target:
             sums = [column_sums(rows.designs[part], rows.weigh(v)) for part, v in by_part.items()]
         return np.concatenate(sums)
 
+    def of_own_places(self) -> "Target":
+        """These rows, with what is unknown of a field at their places counted as error."""
+        return self
+
     def effect_variance(self, fitted: Fitted, by_part: Predictors) -> Values | float:
         """The variance of a prediction with these slopes, were the coefficients known."""
         return 0

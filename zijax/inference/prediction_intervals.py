@@ -27,6 +27,8 @@ from zijax.inference.target import read_random, target_of
 from zijax.numerics.differences import gradient_norm
 
 _STEP = 1e-4  # in standard errors
+_OF_A_PLACE = ("mean", "conditional_mean", "inflation", "dispersion", "link")
+"""The other kinds describe a new response, whose law already holds what is unknown of a field."""
 
 
 def _axes(fitted: Fitted, target: Target) -> dict[str, Float[np.ndarray, "parts rows"]]:
@@ -108,6 +110,17 @@ def _through_cdf(
     return columns | {"conf_low": low, "conf_high": high}
 
 
+def _by_delta_method(
+    fitted: Fitted, target: Target, request: Request, at: Numbers | None, level: float
+) -> dict[str, Numbers]:
+    value, slopes, _ = derivatives(fitted, target, request, at)
+    ends = value_range(fitted, request, at, target.rows.offsets.get("trials"))
+    se = fitted.errors_of(target.gradients(fitted, slopes))
+    se = np.sqrt(se**2 + target.effect_variance(fitted, slopes))
+    se[separated_rows(fitted, target, slopes)] = np.nan
+    return interval_columns(value, se, level, *ends, df=fitted.error_df)
+
+
 def _unless_undetermined(fitted: Fitted, target: Target, columns: dict[str, Numbers]) -> dict:
     """For intervals that rest on the whole law of a row."""
     if not fitted.undetermined.any():
@@ -153,11 +166,9 @@ def predict_interval(
             columns = _through_cdf(fitted, target, kind, at, level)
             columns = _unless_undetermined(fitted, target, columns)
         else:
-            value, slopes, _ = derivatives(fitted, target, request, at)
-            ends = value_range(fitted, request, at, target.rows.offsets.get("trials"))
-            se = fitted.errors_of(target.gradients(fitted, slopes))
-            se = np.sqrt(se**2 + target.effect_variance(fitted, slopes))
-            se[separated_rows(fitted, target, slopes)] = np.nan
-            columns = interval_columns(value, se, level, *ends, df=fitted.error_df)
+            own = target.of_own_places() if kind in _OF_A_PLACE else target
+            columns = _by_delta_method(fitted, own, request, at, level)
+            if own is not target:
+                columns["estimate"] = predict_rows(fitted, target, kind, request.part, at)
     warn_undetermined(columns["conf_low"][slice(None) if at is None else ~np.isnan(at)])
     return target.frame(problem, columns)

@@ -270,7 +270,9 @@ def solve(
             initial = jax.device_get(sample_start(problem, solver, sample))
         elif on_host():  # a fused program would have to compile both models
             initial = approximate_start(problem.model, rows, solver)
-            solver = dataclasses.replace(solver, arrived=initial is not None and starts == 1)
+            if initial is not None and starts == 1:
+                arrived = problem.dependence.approximation_has_its_maximum
+                solver = dataclasses.replace(solver, arrived=arrived)
             initial = edge_start(problem, rows, solver) if initial is None else initial
         if starts > 1:
             maximum, tried = _best_of(problem, rows, initial, solver, starts, devices)

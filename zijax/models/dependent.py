@@ -120,6 +120,11 @@ class DependenceModel(Wrapper):
         return None
 
     @property
+    def approximation_has_its_maximum(self) -> bool:
+        """Whether that model differs only in its Hessian."""
+        return False
+
+    @property
     def rounding(self) -> float:
         """A bound on the error of its log-likelihood, if that exceeds the error of a plain sum."""
         return 0.0

@@ -184,6 +184,20 @@ def test_new_levels_and_times_are_kriged_even_from_a_file(normal, panel, tmp_pat
         assert_allclose(found["std_error"], np.sqrt(variances + more), rtol=2e-4)
 
 
+def test_far_from_the_data_an_interval_spans_the_field_but_not_a_new_group():
+    data = COUNTS.assign(g=np.arange(len(COUNTS)) % 8)
+    data["y"] *= 1 + data["g"] % 3
+    fit = zj.fit("y ~ matern(lon, lat) + (1 | g)", data)
+    far, sds = {"lon": [1e6], "lat": [0.0], "g": [99]}, fit.variance_components()["estimate"]
+    field, group = (sds[sds.index.get_level_values("kind") == "sd"]).to_numpy()
+    intercept, found = fit.coef["main"].item(), fit.predict_interval(far).iloc[0]
+    assert found["estimate"] == pytest.approx(np.exp(intercept + (field**2 + group**2) / 2))
+    slopes = np.eye(4)[0] + group**2 * np.eye(4)[3]
+    error = np.sqrt(field**2 + slopes @ fit.vcov.to_numpy() @ slopes)
+    ends = intercept + group**2 / 2 + stats.norm.ppf([0.025, 0.975]) * error
+    assert_allclose(found[["conf_low", "conf_high"]], np.exp(ends), rtol=1e-5)
+
+
 def test_draws_and_solves_have_the_covariance(normal, panel):
     (fit, covariance), own = normal, normal[0].coef["random"].to_numpy()
     model, rows = fit._fitted.problem.model, fit._fitted.problem.rows

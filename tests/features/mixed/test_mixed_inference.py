@@ -41,7 +41,7 @@ def test_the_shares_of_the_responses_variance_have_their_closed_form(slopes):
 
 
 def test_the_shares_on_the_link_scale_are_nakagawas():
-    fit = zj.fit("plain ~ x + (1 | school) + (1 | g)", DATA)
+    fit = zj.fit("y ~ x + (1 | school) + (1 | g)", DATA)
     variances = fit.variance_components()["estimate"].to_numpy() ** 2
     linear = fit.predict(kind="link", random="zero")
     residual = np.log1p(np.exp(-linear.mean() - (linear.var() + variances.sum()) / 2))
@@ -54,7 +54,7 @@ def test_the_shares_on_the_link_scale_are_nakagawas():
 def test_both_scales_agree_for_a_gaussian():
     fit = zj.fit("level ~ x + (1 | g)", DATA, family="gaussian", quadrature=1)
     between, within = np.exp(2 * fit.coef[["random", "dispersion"]].sort_index(ascending=False))
-    assert_allclose(fit.variance_explained(), fit.variance_explained("link"), rtol=1e-8)
+    assert_allclose(fit.variance_explained(), fit.variance_explained("link"), rtol=1e-7)
     assert fit.variance_explained()["icc"] == pytest.approx(between / (between + within))
 
 

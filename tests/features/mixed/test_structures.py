@@ -250,10 +250,9 @@ def test_normal_series_have_their_exact_likelihood_and_predictions(panel, name):
         assert_allclose(
             autocorrelations(phi, 9)[:9], third_order(np.arange(9), coef[4:]), atol=1e-5
         )
-    seen = panel[:3]
-    across = covariance(seen, panel, coef)
+    new = panel[:3].assign(x=0.5) if name == "AR" else pd.concat([new, panel[:3].assign(x=0.5)])
+    across = covariance(new, panel, coef)
     left = np.exp(2 * coef[3]) - np.diag(across @ np.linalg.solve(whole(coef), across.T))
-    new = seen.assign(x=0.5)
     slopes = jacobian(kriged, coef)
     variances = left + np.diag(slopes @ fit.vcov.to_numpy() @ slopes.T)
     assert_allclose(fit.predict_interval(new)["std_error"] ** 2, variances, rtol=1e-3)

@@ -348,12 +348,16 @@ class Latent(Joint):
             terms.append(variance * contract(loadings[:, :, None], loadings))
         return sum(terms[1:], terms[0])
 
-    def unseen_covariances(self, rows: Rows, coef: Coefficients) -> Array:
-        """Of each row's effects, were those of all levels with weight known."""
+    def unseen_covariances(self, rows: Rows, coef: Coefficients, kriged: bool = False) -> Array:
+        """Of each row's effects, were those of all levels with weight known.
+
+        With `kriged`, the new levels of a field count as known too.
+        """
         field, size = self.field(rows, coef), len(self.random_parts)
         links = []
-        for link in field.links:
+        for k, link in zip(self.arrangement.order, field.links, strict=True):
             seen = sum_by(rows.weights, link.codes, link.shape[1]) > 0
+            seen |= kriged and self.blocks[k].covariance.is_kriged
             pinned = PINNED * seen * xp.eye(link.shape[0])[..., None]
             links.append(link._replace(prior=link.prior + pinned))
         return dataclasses.replace(field, links=links).row_covariances(

@@ -46,6 +46,10 @@ class SparseLatent(Latent):
         return AverageInformation(**shared)
 
     @property
+    def approximation_has_its_maximum(self) -> bool:
+        return self.estimator is None
+
+    @property
     def rounding(self) -> float:
         return sum(own.covariance.rounding * own.rank * own.count for own in self.blocks)
 

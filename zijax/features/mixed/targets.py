@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -44,11 +44,11 @@ def spreads_of(covariances: Float[Array, "parts parts rows"]) -> dict[str, Value
 
 
 def _given_responses(
-    model: Joint, rows: Rows, coef: Coefficients, integrated: Values | None
+    model: Joint, rows: Rows, coef: Coefficients, integrated: Values | None, kriged: bool = False
 ) -> Near:
     assert isinstance(model, Latent)
     near, centre = model.posterior_near(rows.prepared_for(model), coef), coef
-    at_centre = cache(lambda: model.unseen_covariances(rows, centre))
+    at_centre = cache(lambda: model.unseen_covariances(rows, centre, kriged))
 
     def at(coef: Coefficients) -> tuple[Predictors, Array | None]:
         """A complex step asks only for the predictors: each covariance costs a factorization."""
@@ -58,14 +58,15 @@ def _given_responses(
         if integrated is None:
             return eta, covariances
         is_same = is_step and not coef[rows.spans(model)[PART]].imag.any()
-        unknown = at_centre() if is_same else model.unseen_covariances(rows, coef)
+        unknown = at_centre() if is_same else model.unseen_covariances(rows, coef, kriged)
         spreads = {name: integrated * values for name, values in spreads_of(unknown).items()}
-        return {
-            **eta,
-            **spreads,
-        }, None if covariances is None else covariances - integrated * unknown
+        left = None if covariances is None else covariances - integrated * unknown
+        return {**eta, **spreads}, left
 
     return at
+
+
+_kriged = partial(_given_responses, kriged=True)
 
 
 def _of_population(model: Joint, rows: Rows, _: Coefficients, integrated: Values | None) -> Near:
@@ -87,12 +88,21 @@ class EffectsTarget(JointTarget):
     """Whether the fitted responses count."""
     integrated: Bool[np.ndarray, " rows"] | bool = False
     """The rows whose random effects are integrated out, and not set to their modes."""
+    kriged: bool = False
+    """Whether a field stays at its modes even in those rows, and so counts in their errors."""
 
     @property
     def expander(self) -> tuple[Expander, Values | None]:
         marks = np.zeros(self.whole.size)
         marks[self.chosen] = self.integrated
-        return _given_responses if self.given else _of_population, marks if marks.any() else None
+        given: Expander = _kriged if self.kriged else _given_responses
+        return given if self.given else _of_population, marks if marks.any() else None
+
+    def of_own_places(self) -> "EffectsTarget":
+        assert isinstance(self.model, Latent)
+        has_field = any(block.covariance.is_kriged for block in self.model.blocks)
+        is_new = self.given and has_field and np.any(self.integrated)
+        return replace(self, kriged=True, _found={}) if is_new else self
 
     def law(self, fitted: Fitted) -> Family:
         law = fitted.problem.law

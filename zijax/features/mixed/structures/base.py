@@ -162,6 +162,8 @@ class Covariance(StructureOption, ABC):
     # Among the levels. A structure that relates them is fitted on the host.
 
     relates_levels: ClassVar[bool] = False
+    is_kriged: ClassVar[bool] = False
+    """Whether an interval at a new level is about that level, and not about an average one."""
 
     def measured(self, factor: tuple[str, ...]) -> tuple[str, ...]:
         """Those of its columns that are coordinates or times, and not labels."""

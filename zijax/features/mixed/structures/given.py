@@ -1,6 +1,7 @@
 """`CAR` and `KnownCovariance`: what a user builds from a matrix, and names in `structures=`."""
 
 from collections.abc import Iterable
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
     from zijax.formula.adjacency import AdjacencyLike
 
 
+@dataclass(unsafe_hash=True, repr=False)
 class GivenMatrix(StructureOption):
     """It holds its structure, so that the protocol's methods stay private."""
 

@@ -33,7 +33,7 @@ class OverLevels(Covariance):
     """Terms with one tag share one field, on which each effect after the first has a loading."""
 
     options: ClassVar[tuple[str, ...]] = ("time", "tag")
-    relates_levels = True
+    relates_levels = is_kriged = True
 
     def read(self, term: WrittenTerm) -> WrittenTerm:
         for option, value in (("time", self.time), ("tag", self.tag)):

@@ -71,7 +71,7 @@ class Serial(Covariance):
     """Once a fit has seen its times: their order, or none if they are numbers."""
 
     decay: ClassVar[Parameter]
-    relates_levels = True
+    relates_levels = is_kriged = True
     needs_group = False
 
     def read(self, term: WrittenTerm) -> WrittenTerm:
