@@ -14,6 +14,8 @@ ESTIMATES = ["status", "coef", "se", "criteria"]
 LATENT = {"random effects", "random slopes", "crossed", "latent AR(1)"}
 AT_MODES = ["quantile residuals", "frequencies"]
 """The release took these at the effects' modes, which was wrong. See test_warnings.py."""
+ADDED = ["influence", "score test"]
+"""The release refused these. See test_mixed_checks.py."""
 
 pytestmark = pytest.mark.filterwarnings("ignore::zijax.FitWarning")
 
@@ -46,5 +48,5 @@ def test_the_estimates_are_those_of_the_release(name):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", RELEASED)
 def test_so_is_all_that_follows_them(name):
-    corrected = AT_MODES if name in LATENT else []
+    corrected = AT_MODES + ADDED if name in LATENT else []
     assert_as_released(name, [key for key in RELEASED[name] if key not in ESTIMATES + corrected])

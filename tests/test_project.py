@@ -150,7 +150,7 @@ def test_the_rest_works_without_a_feature(feature, tmp_path, processes):
     shutil.rmtree(package / "features" / feature)
     for path in (package / "registry.py", package / "plot/__init__.py"):
         lines = path.read_text().splitlines(keepends=True)
-        named = re.compile(rf"features\.{feature}\b|\b{feature}(_results)?\.\w")
+        named = re.compile(rf"features\.{feature}\b|\b{feature}(_\w+)?\.\w")
         path.write_text("".join(line for line in lines if not named.search(line)))
     # The next feature stands for the others, since each model compiles in this new process.
     models = [ONE_MODEL[FEATURES[FEATURES.index(feature) - 1]]]

@@ -10,7 +10,8 @@ from zijax.features.gee import results as gee_results
 from zijax.features.local import feature as local
 from zijax.features.local import results as local_results
 from zijax.features.mixed import feature as mixed
-from zijax.features.mixed import marginalized, reml
+from zijax.features.mixed import marginalized as mixed_marginalized
+from zijax.features.mixed import reml as mixed_reml
 from zijax.features.mixed import results as mixed_results
 from zijax.features.pairs import feature as pairs
 from zijax.features.pairs import results as pairs_results
@@ -34,8 +35,8 @@ FEATURES: tuple[type[Feature], ...] = (
     gee.EstimatingEquations,
     series.Lags,
     mixed.RandomEffects,
-    marginalized.MarginalizedEffects,
-    reml.RestrictedLikelihood,
+    mixed_marginalized.MarginalizedEffects,
+    mixed_reml.RestrictedLikelihood,
     additive.Smooths,
     penalties.Penalized,
     survey.SurveyDesign,

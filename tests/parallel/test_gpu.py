@@ -86,15 +86,24 @@ def tour_of_small_batches(data):
     zj.lrt(null, full, bootstrap=2, seed=1)
 
 
+class Equal(zj.CovarianceStructure):
+    def parameters(self, size):
+        return {"log_sd": -0.5}
+
+    def root(self, parameters, size):
+        return jax.numpy.exp(parameters["log_sd"]) * np.eye(size)
+
+
 def tour_of_other_models(data):
     data = data[:60].assign(g=np.arange(60) // 10, t=np.arange(60))
     mixed = zj.fit("y ~ x + (1 | g)", data, cov="robust")
     zj.fit("y ~ x + (1 | g)", data, dependence=zj.AR1(), time="t")
+    zj.fit("y ~ equal(1 | g)", data, structures={"equal": Equal()})
     mixed.predict_interval(), mixed.predict(data[:3]), mixed.group_effects()
     mixed.summary(), mixed.simulate(2, seed=1, random="conditional")
     zj.fit("y ~ 1 | 1", data, dependence=zj.MarkovSwitching(), time="t").forecast(2, seed=1)
     past = zj.fit("y ~ x | 1", data, dependence=zj.INGARCH(), time="t", group="g", cov="robust")
-    past.summary(), past.predict_interval()
+    past.summary(), past.predict_interval(), past.check(29, seed=1)
     gee = zj.fit("y ~ x", data, dependence=zj.GEE("exchangeable"), group="g")
     assert len(gee.working_correlation)
     zj.screen("y ~ 1", data, ["x", "z"]), zj.fit_tree("y ~ x", data, seed=1).log_score(data)

@@ -2,10 +2,10 @@
 
 from zijax.features.additive.plot import smooth
 from zijax.features.local.plot import bandwidth, inflation
-from zijax.features.mixed.plot import field
 from zijax.features.penalties.plot import path, tuning
 from zijax.plot.diagnostics import frequencies, qq, residuals, rootogram
 from zijax.plot.estimates import bootstrap, coefficients, effect, profile
+from zijax.plot.fields import field
 from zijax.plot.means import means
 from zijax.plot.scores import calibration, lift
 from zijax.plot.studies import coverage, power, sampling

@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from zijax.hypotheses.nesting import NestedPart, Nesting
     from zijax.inference.fitted import Fitted
     from zijax.inference.linear_target import Target
+    from zijax.inference.surface import Surface
     from zijax.models.drawing import Drawing, LagFiller, Lagged, TrueTerm
     from zijax.models.rows import Context
     from zijax.problem.arguments import ModelArguments
@@ -371,6 +372,10 @@ class Feature:
     def drawn_predictors(self, fitted: Fitted, count: int, seed: int) -> list[Eta] | None:
         """For checks, if the fitted predictors lie too near to the responses."""
         return None
+
+    def surfaces(self, fitted: Fitted) -> list[Surface]:
+        """Its functions of place, for a map."""
+        return []
 
     def for_drawing(self, problem: Problem, table: Table) -> Table:
         """New rows, with placeholders for what a simulation will fill in."""

@@ -36,6 +36,7 @@ from zijax.features.mixed.structures.named import (
     structures_by_name,
 )
 from zijax.features.mixed.structures.state import state_of
+from zijax.features.mixed.surfaces import kriged_fields
 from zijax.features.mixed.targets import EffectsTarget, apart, with_effects
 from zijax.features.mixed.terms import (
     RandomTerm,
@@ -50,6 +51,7 @@ from zijax.formula.recipe import Cases, Recipe
 from zijax.hypotheses.nesting import NestedPart, Nesting
 from zijax.inference.fitted import Fitted
 from zijax.inference.linear_target import Target
+from zijax.inference.surface import Surface
 from zijax.models.drawing import Drawing
 from zijax.models.rows import Context
 from zijax.parallel.padding import padded_size
@@ -305,6 +307,9 @@ class RandomEffects(Feature):
     def drawn_predictors(self, fitted: Fitted, count: int, seed: int) -> list[dict[str, Numbers]]:
         with host():
             return list(posterior_predictors(fitted, count, seed))
+
+    def surfaces(self, fitted: Fitted) -> list[Surface]:
+        return kriged_fields(fitted, self.blocks(fitted.problem.recipe))
 
     def drawing(self, fitted: Fitted, target: Target, random: str, usual: Drawing) -> Drawing:
         assert isinstance(target, EffectsTarget)

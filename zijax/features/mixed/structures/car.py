@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from zijax.numerics.sparse.cholesky import Cholesky, Pattern
 
 
-class Areas(Relation):
+class Neighbourhoods(Relation):
     """Its `matrix` holds D on the diagonal and W beside it. Parameter `index` is the atanh of ρ."""
 
     start = (1.0,)
@@ -84,8 +84,8 @@ class OverAreas(OverLabels):
     def reported_among_levels(self, own: Parameters) -> Parameters:
         return correlation_of(np.asarray(own))
 
-    def over(self, places: Int[np.ndarray, " rows"]) -> Areas:
-        return Areas(self.matrix, places, self._own_span[0])
+    def over(self, places: Int[np.ndarray, " rows"]) -> Neighbourhoods:
+        return Neighbourhoods(self.matrix, places, self._own_span[0])
 
     def level_variance(self, parameters: Parameters) -> Inexact[np.ndarray, ""]:
         areas = self.over(np.arange(0))

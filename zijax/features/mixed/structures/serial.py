@@ -129,6 +129,10 @@ class Serial(Covariance):
     @abstractmethod
     def _correlations(self, parameters: Point, gaps: Gaps) -> Inexact[np.ndarray, " levels"]: ...
 
+    @property
+    def rounding(self) -> float:
+        return 2e-9  # A correlation comes within 1e-7 of 1.
+
     def measured(self, factor: tuple[str, ...]) -> tuple[str, ...]:
         return factor[-1:]
 

@@ -1,55 +1,32 @@
 """A map of a Matérn field, or of a prediction."""
 
-from typing import NamedTuple
-
 import numpy as np
-from jaxtyping import Float
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 
-from zijax.compilation.host import host
 from zijax.errors import ModelError, check_choice, check_integer
-from zijax.features.mixed.blocks import NamedBlock
-from zijax.features.mixed.latent import Latent
-from zijax.features.mixed.results import blocks_of
-from zijax.features.mixed.structures.matern import Matern
-from zijax.formula.columns import Numbers, ranks
+from zijax.formula.columns import Numbers
 from zijax.formula.inputs import TableLike
-from zijax.formula.recipe import Cases
 from zijax.formula.table import as_table
 from zijax.inference.delta import critical_value
 from zijax.inference.fitted import Fitted
-from zijax.inference.joint_target import padded
+from zijax.inference.surface import Places, Surface
 from zijax.results.axes import COLOURS, axes_for, label, plain, rug
 from zijax.results.fit import BaseFit, fitted_of
 from zijax.results.row_results import RowResults
-
-Places = Float[np.ndarray, "axes places"]
 
 _GRID = {1: 300, 2: 70}
 """Points along each axis, by the number of axes."""
 _FARTHEST = 0.1  # from the data, as a share of their longer side
 
 
-class _Drawn(NamedTuple):
-    block: int
-    effect: int
-    named: NamedBlock
-    structure: Matern
-
-
-def _chosen(fitted: Fitted, part: str | None, term: int | None) -> _Drawn:
-    found = [
-        _Drawn(k, index, named, named.covariance)
-        for k, named in enumerate(blocks_of(fitted.problem, "a field"))
-        for index in range(len(named.effects))
-        if isinstance(named.covariance, Matern)
-    ]
+def _chosen(fitted: Fitted, part: str | None, term: int | None) -> Surface:
+    found = [surface for own in fitted.problem.features for surface in own.surfaces(fitted)]
     if not found:
         raise ModelError(
             "A map needs a matern() term. Join group_effects() to your own shapes of the areas."
         )
-    parts = [own.named.effects[own.effect].part for own in found]
+    parts = [own.part for own in found]
     check_choice("part", part := parts[0] if part is None else part, dict.fromkeys(parts))
     found = [own for own, its in zip(found, parts, strict=True) if its == part]
     if (index := 0 if term is None else check_integer("term", term, 0)) >= len(found):
@@ -67,26 +44,7 @@ def _grid(seen: Places) -> Places:
     return points[:, (gaps[:, 0] <= reach) | (len(seen) == 1)]
 
 
-def _field_at(fitted: Fitted, drawn: _Drawn, positions: Places) -> tuple[Numbers, Numbers]:
-    """Its modes and their errors, from copies of a row that lie there and have no weight."""
-    problem, k, count = fitted.problem, drawn.block, positions.shape[1]
-    rows = problem.rows.select(np.r_[np.arange(problem.size), np.zeros(count, int)])
-    codes, places = [*rows.context.codes], [*rows.context.positions]
-    places[k] = whole = np.hstack([np.asarray(places[k])[:, : problem.size], positions])
-    codes[k] = ranks(*whole)
-    context = rows.context._replace(codes=(*codes,), positions=(*places,))
-    rows = rows.replace(
-        weights=rows.weights * (np.arange(rows.size) < problem.size), context=context
-    )
-    model = problem.specification.model_for(problem.recipe, context)
-    assert isinstance(model, Latent)
-    with host():
-        found = model.group_effects(padded(rows).prepared_for(model), fitted.maximum.coef)[k]
-    modes, errors = (np.asarray(own)[drawn.effect, codes[k][-count:]] for own in found)
-    return modes, errors
-
-
-def _surface(
+def _colour(
     ax: Axes, places: Places, values: Numbers, errors: Numbers | None, name: str, centred: bool
 ) -> None:
     """Cells if the places lie on a grid, and else dots."""
@@ -134,7 +92,7 @@ def field(
     check_choice("show", show, ("estimate", "std_error"))
     (fitted := fitted_of(fit)).require_converged("a map")
     drawn, problem = _chosen(fitted, part, term), fitted.problem
-    names, clock = drawn.structure.coordinates(drawn.named.factor), drawn.structure.time
+    names, clock = drawn.coordinates, drawn.time
     if len(names) > 2:
         raise ModelError("A map has at most two coordinates. Use predict_interval() on a slice.")
     if time is not None and (clock is None or data is not None):
@@ -145,17 +103,11 @@ def field(
         if clock is not None:
             last = np.max(np.asarray(problem.columns[clock])[problem.counted])
             grid[clock] = np.full(len(grid[names[0]]), last if time is None else time)
-    cases = Cases.of(as_table(data), drawn.named.factor)
-    drawn.structure.check_rows(drawn.named.factor, cases, fitting=False)
-    positions = np.array([cases.columns[name] for name in drawn.named.factor], float)
+    cases, positions = drawn.read(as_table(data))
     if not cases.size or (clock is not None and np.ptp(positions[-1])):
         raise ModelError("A map needs some places, all at one time.")
     if kind == "field":
-        effect = drawn.named.effects[drawn.effect]
-        (values, errors), name = (
-            _field_at(fitted, drawn, positions),
-            f"Field in the {effect.part} part",
-        )
+        (values, errors), name = drawn.at(positions), f"Field in the {drawn.part} part"
         ends = values + critical_value(0.95) * np.array([-errors, errors])
     else:
         assert isinstance(fit, RowResults)
@@ -179,6 +131,6 @@ def field(
         return label(ax, names[0], name)
     known = np.isfinite(values)
     contoured, centred = errors[known] if is_estimate else None, is_estimate and kind == "field"
-    _surface(ax, positions[:2, known], values[known], contoured, name, centred)
+    _colour(ax, positions[:2, known], values[known], contoured, name, centred)
     ax.plot(*seen[:, :: max(1, seen.shape[1] // 1000)], ".", color="black", markersize=1.2)
     return label(ax, names[0], names[1])
