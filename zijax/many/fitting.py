@@ -40,6 +40,8 @@ _DEPENDENT_FITS = 3
 
 class _Keywords(RowKeywords, DependenceKeywords, total=False):
     quadrature: int | None
+    reml: bool
+    marginalized: bool
     structures: Mapping[str, StructureOption] | None
 
 

@@ -24,6 +24,7 @@ from zijax.features.mixed.notes import (
     boundary_note,
     components_section,
     rank_notes,
+    ridge_notes,
     unit_root_failure,
 )
 from zijax.features.mixed.options import AR, AR1
@@ -256,7 +257,8 @@ class RandomEffects(Feature):
             require_room_to_integrate(_latent(problem), problem.rows.size)
 
     def notes(self, fitted: Fitted) -> list[str]:
-        return rank_notes(fitted, self.blocks(fitted.problem.recipe))
+        blocks = self.blocks(fitted.problem.recipe)
+        return rank_notes(fitted, blocks) + ridge_notes(fitted, blocks)
 
     def failure(self, fitted: Fitted) -> str | None:
         if cause := unit_root_failure(fitted, self.blocks(fitted.problem.recipe)):

@@ -338,10 +338,17 @@ class Latent(Joint):
 
         return at
 
-    def prior_covariances(self, rows: Rows, coef: Coefficients) -> Float[Array, "parts parts rows"]:
-        """Of what the effects add to each row's predictors, in a level drawn at random."""
+    def prior_covariances(
+        self, rows: Rows, coef: Coefficients, part: str | None = None
+    ) -> Float[Array, "parts parts rows"]:
+        """Of what the effects add to each row's predictors, in a level drawn at random.
+
+        With a `part`, only the blocks that enter it count.
+        """
         parameters, terms = self.parameters(coef[rows.spans(self)[PART]]), []
         for k, (block, root) in enumerate(zip(self.blocks, self.roots(parameters), strict=True)):
+            if part is not None and part not in block.parts:
+                continue
             enters = np.equal.outer(block.parts, self.random_parts)[..., None]
             loadings = mixed(root.T, enters * rows.context.slopes[k][:, None])
             variance = block.covariance.level_variance(parameters[k])

@@ -36,7 +36,7 @@ class MarginalizedLatent(Latent):
         return super().meaning(part) + ", averaged over the random effects" * (part == "main")
 
     def _correction(self, rows: Rows, coef: Coefficients) -> Inexact[Array, " rows"]:
-        return -self.unit * self.prior_covariances(rows, coef)[0, 0] / 2
+        return -self.unit * self.prior_covariances(rows, coef, "main")[0, 0] / 2
 
     def without_effects(self, rows: Rows, coef: Coefficients) -> Predictors:
         eta = super().without_effects(rows, coef)
@@ -85,6 +85,7 @@ class MarginalizedEffects(Feature):
     supports = INFERENCE | operations("""
         WEIGHTS GIVEN_START SEVERAL_STARTS AVERAGE_EFFECTS DEVIANCE_RESIDUALS FORECAST PROFILE
         PARAMETRIC_BOOTSTRAP LIKELIHOOD_COMPARISON ROBUST_RATIO_TEST LINK
+        MANY_RESPONSES CHECK INFLUENCE CROSS_VALIDATION SCORE_TEST
     """)
     combines_with = ("mixed", "smooths", "lags")
 

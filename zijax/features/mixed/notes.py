@@ -11,10 +11,15 @@ from zijax.features.mixed.blocks import NamedBlock
 from zijax.features.mixed.latent import PART, Latent
 from zijax.features.mixed.structures.base import Covariance
 from zijax.features.mixed.structures.reduced_rank import ReducedRank
+from zijax.features.mixed.structures.related import OverLevels
 from zijax.features.mixed.structures.serial import Serial
 from zijax.features.mixed.structures.state import HigherOrderState
 from zijax.inference.fitted import Fitted
 from zijax.results.summary import Section, interval_section
+
+_LOOSE = 3.0
+"""A standard error of a log deviation, with which the interval spans five powers of ten."""
+_TIED = 0.999
 
 
 def _labels(components: pd.DataFrame) -> list[str]:
@@ -70,6 +75,25 @@ def rank_notes(fitted: Fitted, blocks: list[NamedBlock]) -> list[str]:
     ]
 
 
+def ridge_notes(fitted: Fitted, blocks: list[NamedBlock]) -> list[str]:
+    """Rounding can bend a level ridge enough to pass for a maximum."""
+    problem = fitted.problem
+    span = problem.rows.spans(problem.model)[PART]
+    covariance, names = fitted.covariance[span, span], problem.names[PART]
+    errors = np.sqrt(np.abs(np.diagonal(covariance)))
+    is_spread = np.array([own.kind == "sd" for named in blocks for own in named.parameters])
+    known = np.isfinite(errors) & ~fitted.undetermined[-len(names) :]
+    if not (fitted.converged and np.any(loose := is_spread & known & (errors > _LOOSE))):
+        return []
+    is_tied = np.abs(covariance) > _TIED * np.outer(errors, errors)
+    pairs = np.argwhere(is_tied & np.outer(loose, known) & ~np.eye(len(names), dtype=bool))
+    return [
+        f"The data determine only a combination of {names[a]} and {names[b]}, so do not interpret "
+        "either. Drop a term that repeats another, or add a trend if a correlation is near 1."
+        for a, b in pairs[:1]
+    ]
+
+
 def added_structure_notes(null: list[NamedBlock], full: list[NamedBlock]) -> list[str]:
     """Where a likelihood ratio does not have its usual law."""
 
@@ -84,6 +108,8 @@ def added_structure_notes(null: list[NamedBlock], full: list[NamedBlock]) -> lis
         )
     if grows(lambda own: isinstance(own, Serial)):
         notes.append("The null leaves the decay over time unidentified: the law is approximate.")
+    if grows(lambda own: isinstance(own, OverLevels) and bool(own.among_levels or own.time)):
+        notes.append("The null leaves a field's correlation unidentified: the law is approximate.")
     return notes
 
 

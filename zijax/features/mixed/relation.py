@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float, Inexact, Int
 
 from zijax.numerics.complex_step import slopes_along, with_differenced_step
+from zijax.numerics.types import Array
 
 if TYPE_CHECKING:
     from scipy import sparse
@@ -125,10 +126,10 @@ class RelatedLevels:
     def _matrix(self) -> "sparse.csr_array":
         return self.relation.matrix(self.values)
 
-    def precision_times(self, effects: ByLevel) -> ByLevel:
+    def precision_times(self, effects: Array) -> ByLevel:
         return (self._matrix @ effects.T).T
 
-    def log_density(self, effects: ByLevel) -> ByLevel:
+    def log_density(self, effects: Array) -> Array:
         """Each one's share, less the normal constant."""
         return (self.log_sizes - effects * self.precision_times(effects)) / 2
 

@@ -3,15 +3,17 @@
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
+import numpy as np
+
 from zijax.errors import ModelError, check_flag
 from zijax.families.base import Family
 from zijax.features.mixed.feature import RandomEffects
-from zijax.features.mixed.latent import Latent
+from zijax.features.mixed.latent import PART, Latent
 from zijax.features.mixed.restricted import RestrictedEstimator
 from zijax.formula.recipe import Recipe
 from zijax.inference.driving import driving
 from zijax.inference.fitted import Fitted
-from zijax.models.rows import Context
+from zijax.models.rows import Coefficients, Context
 from zijax.parallel.memory import require_memory
 from zijax.problem.arguments import ModelArguments
 from zijax.problem.feature import Feature
@@ -23,10 +25,28 @@ from zijax.results.formula_notes import listed
 from zijax.solvers.estimate import Solver, estimate
 from zijax.solvers.status import Status, reached_supremum
 
+_RUN_OFF = 10
+"""A standard deviation by REML, over that by maximum likelihood."""
 _NO_SANDWICH = (
     "The restricted likelihood is no sum over groups, so it has no sandwich. Use "
     "bootstrap(cluster=), or leave reml= out."
 )
+
+
+def _random_walk(fitted: Fitted, plain: Coefficients) -> str | None:
+    """The flat prior absorbs a level that all of a field shares, however large its variance."""
+    problem, model = fitted.problem, fitted.problem.model
+    assert isinstance(model, Latent)
+    span, effects = problem.rows.spans(model)[PART], problem.features.find(RandomEffects)
+    assert effects is not None
+    growths = model.parameters(np.asarray(fitted.maximum.coef - plain)[span])
+    for named, growth in zip(effects.blocks(problem.recipe), growths, strict=True):
+        if named.covariance.relates_levels and growth[0] > np.log(_RUN_OFF):
+            return (
+                f"the effects of {named.label!r} tend to a random walk, with a correlation of 1 "
+                "and no finite variance, which REML allows. Add a trend, or leave reml= out"
+            )
+    return None
 
 
 @dataclass(frozen=True)
@@ -39,6 +59,7 @@ class RestrictedLikelihood(Feature):
     supports = BASIC - {Operation.CLUSTERS} | operations("""
         WEIGHTS GIVEN_START SEVERAL_STARTS ERRORS AVERAGE_EFFECTS DEVIANCE_RESIDUALS FORECAST
         PROFILE BOOTSTRAP PARAMETRIC_BOOTSTRAP LIKELIHOOD_COMPARISON LINK STUDY
+        MANY_RESPONSES CHECK INFLUENCE CROSS_VALIDATION
     """)
     remedies: ClassVar = {Operation.CLUSTERS: _NO_SANDWICH, Operation.COVARIANCE: _NO_SANDWICH}
     combines_with = ("mixed", "marginalized", "lags")
@@ -110,8 +131,10 @@ class RestrictedLikelihood(Feature):
             plain = estimate(
                 replace(problem.model, estimator=None), rows, None, Solver(max_steps=60)
             )
-        if not reached_supremum(plain.status) or plain.limits[0] == Status.CONVERGED:
+        if not reached_supremum(plain.status):
             return None
+        if plain.limits[0] == Status.CONVERGED:
+            return _random_walk(fitted, plain.coef)
         pairs = zip(
             problem.parameters.labels, plain.undetermined(problem.parameters.transform), strict=True
         )

@@ -168,7 +168,10 @@ def check_terms(terms: Sequence[RandomTerm]) -> None:
         if frozenset(first.factor) != frozenset(term.factor):
             raise FormulaError(f"The tag {term.tag!r} joins effects of different groups.")
         if first.covariance != term.covariance:
-            raise FormulaError(f"The tag {term.tag!r} joins terms of different structures.")
+            raise FormulaError(
+                f"The tag {term.tag!r} joins terms of different structures. Give them the same "
+                "name and options, such as nu= and time=."
+            )
 
 
 def learned_terms(

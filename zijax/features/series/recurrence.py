@@ -50,7 +50,7 @@ def _linear_states(slopes: Slopes, added: States, reverse: bool = False) -> Stat
     def advance(state: jax.Array, row: tuple[Array, Array]) -> tuple[jax.Array, jax.Array]:
         slopes, added = row
         terms = jnp.where(slopes == 0, 0, slopes * state)  # no series takes another's infinities
-        state = sum((terms[:, k] for k in range(len(state))), added)
+        state = sum((terms[:, k] for k in range(len(state))), jnp.asarray(added))
         return state, state
 
     return lax.scan(advance, jnp.zeros_like(added[0]), (slopes, added), reverse=reverse)[1]

@@ -64,4 +64,5 @@ class KnownCovariance(GivenMatrix):
         precision: bool = False,
     ) -> None:
         check_flag("precision", precision)
-        self._structure = KnownMatrix(matrix=read_matrix(matrix, labels), precision=precision)
+        own = read_matrix(matrix, labels, precision)
+        self._structure = KnownMatrix(matrix=own, precision=precision)

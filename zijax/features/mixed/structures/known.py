@@ -39,7 +39,7 @@ def _labels_of(given: object, labels: Iterable[object] | None, size: int) -> tup
     return (*found,)
 
 
-def read_matrix(given: object, labels: Iterable[object] | None) -> LabelledMatrix:
+def read_matrix(given: object, labels: Iterable[object] | None, precision: bool) -> LabelledMatrix:
     from scipy import sparse
 
     try:
@@ -64,16 +64,21 @@ def read_matrix(given: object, labels: Iterable[object] | None) -> LabelledMatri
             f"and {matrix[j, i]:g} at ({names[j]!r}, {names[i]!r}). Give both triangles."
         )
     found = LabelledMatrix.of(names, (matrix + matrix.T) / 2)
-    _require_definite(found)
+    _require_definite(found, precision)
     return found
 
 
-def _require_definite(matrix: LabelledMatrix) -> None:
+def _require_definite(matrix: LabelledMatrix, precision: bool) -> None:
     require_memory(matrix.pattern.working_bytes, "Factoring the matrix", "Give a sparse precision.")
     diagonal = matrix.values[: matrix.size]
     factor = matrix.pattern.factor(matrix.values)
     if factor is not None and np.all(np.exp(factor.log_pivots) > _SINGULAR * diagonal):
         return
+    if precision:
+        raise DataError(
+            "The precision matrix is not positive definite: some combination of its levels has a "
+            "precision of zero or less. For an intrinsic prior, use CAR or add to the diagonal."
+        )
     cause = "some combination of its levels has a variance of zero or less"
     sizes = np.abs(matrix.values) / np.sqrt(diagonal[matrix.rows] * diagonal[matrix.columns])
     if sizes[matrix.size :].max(initial=0) > 1 - _SINGULAR:

@@ -120,3 +120,8 @@ class OverLevels(Covariance):
                 f"{what} has a single value, which shows nothing of how the field moves. Leave "
                 "time= out."
             )
+        if fitting and not np.ptp(times % 2):
+            raise DataError(
+                f"{what} has only even gaps, so the data cannot show the sign of the field's "
+                "memory. Count the times in steps of 1, as by halving them."
+            )

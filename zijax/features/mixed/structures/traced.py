@@ -29,7 +29,7 @@ Matrix = Float[Array, "size columns"]
 Slopes = Inexact[Array, "effects standardized parameters"]
 
 
-class _UsersStructure(Protocol):
+class _Written(Protocol):
     def parameters(self, size: int) -> Mapping[str, float]: ...
 
 
@@ -148,9 +148,7 @@ class TracedRoot:
 class Tracings:
     """Those of one structure of one model, by the number of effects."""
 
-    def __init__(
-        self, name: str, given: _UsersStructure, written: list[str], checks: Stored | None
-    ):
+    def __init__(self, name: str, given: _Written, written: list[str], checks: Stored | None):
         """`written` are its methods that give a matrix. `checks` are those of an earlier fit."""
         if len(written) != 1:
             raise ModelError(
