@@ -55,13 +55,13 @@ def _labels(column: Column) -> np.ndarray:
     return column.astype(np.int64) if is_whole else column
 
 
-class RowGroups(NamedTuple):
+class LabelledGroups(NamedTuple):
     codes: Int[np.ndarray, " rows"]
     """Each row's group; -1 for a row without weight."""
     labels: pd.Index
 
     @classmethod
-    def of(cls, problem: Problem, columns: dict[str, Column]) -> "RowGroups":
+    def of(cls, problem: Problem, columns: dict[str, Column]) -> "LabelledGroups":
         rows, codes = np.flatnonzero(problem.weights), np.full(problem.size, -1)
         codes[rows] = ranks(*(column[rows] for column in columns.values()))
         firsts = rows[np.unique(codes[rows], return_index=True)[1]]
@@ -79,7 +79,7 @@ class RowGroups(NamedTuple):
         return units is None or lies_within(units[counted], self.codes[counted])
 
 
-def read_groups(problem: Problem, by: By) -> RowGroups:
+def read_groups(problem: Problem, by: By) -> LabelledGroups:
     problem.require_rows("Work on groups of rows")
     listed = list(by) if isinstance(by, list | tuple) else [by]
     names = [
@@ -88,18 +88,18 @@ def read_groups(problem: Problem, by: By) -> RowGroups:
     columns = [_column(problem, own, "by", to_labels) for own in listed]
     if not listed or len(set(names)) < len(names):
         raise ModelError("by= needs one or more columns, each with a name of its own.")
-    return RowGroups.of(problem, dict(zip(names, columns, strict=True)))
+    return LabelledGroups.of(problem, dict(zip(names, columns, strict=True)))
 
 
-def _own_groups(problem: Problem) -> RowGroups | None:
+def _own_groups(problem: Problem) -> LabelledGroups | None:
     """The fit's clusters, or else the groups that its model takes as independent."""
     if problem.clusters is not None:
-        return RowGroups.of(problem, {problem.cluster_name or "cluster": problem.clusters})
+        return LabelledGroups.of(problem, {problem.cluster_name or "cluster": problem.clusters})
     if (units := problem.linked_groups) is None:
         return None
     structure, count = problem.specification.structure, len(np.unique(units[problem.counted]))
     for factor in [*structure.factors, *[(name,) for name in [structure.group] if name]]:
-        groups = RowGroups.of(problem, {name: problem.columns[name] for name in factor})
+        groups = LabelledGroups.of(problem, {name: problem.columns[name] for name in factor})
         if len(groups.labels) == count > 1 and groups.are_independent(problem):
             return groups
     raise ModelError(
@@ -108,7 +108,7 @@ def _own_groups(problem: Problem) -> RowGroups | None:
     )
 
 
-def groups_to_leave_out(problem: Problem, by: By | None) -> RowGroups | None:
+def groups_to_leave_out(problem: Problem, by: By | None) -> LabelledGroups | None:
     """None if the rows are independent and can be left out one by one."""
     problem.require_rows("Leaving out rows")
     groups = _own_groups(problem) if by is None else read_groups(problem, by)

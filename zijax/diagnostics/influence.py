@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from zijax.compilation.host import host
-from zijax.diagnostics.groups import RowGroups, groups_to_leave_out
+from zijax.diagnostics.groups import LabelledGroups, groups_to_leave_out
 from zijax.errors import ModelError, check_choice, warn
 from zijax.families.kernels import Unprepared
 from zijax.inference.driving import driving
@@ -32,7 +32,7 @@ def _pseudo_inverse(covariance: np.ndarray) -> tuple[np.ndarray, int]:
 
 
 def _refitted_changes(
-    fitted: Fitted, groups: RowGroups, progress: bool | None
+    fitted: Fitted, groups: LabelledGroups, progress: bool | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """In the solver's coefficients; and which of the user's the other groups do not determine."""
     problem, maximum = fitted.problem, fitted.maximum
@@ -60,7 +60,7 @@ def _refitted_changes(
 
 def _of_groups(
     fitted: Fitted,
-    groups: RowGroups,
+    groups: LabelledGroups,
     part: str | None,
     progress: bool | None,
 ) -> pd.DataFrame:

@@ -9,7 +9,7 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from zijax.compilation.host import host
-from zijax.diagnostics.groups import RowGroups, groups_to_leave_out
+from zijax.diagnostics.groups import LabelledGroups, groups_to_leave_out
 from zijax.errors import ModelError, check_integer, warn
 from zijax.families import Family
 from zijax.hypotheses.vuong import row_logliks
@@ -126,7 +126,7 @@ def random_folds(units: int, count: int, seed: int, what: str) -> Int[np.ndarray
 
 
 def assign_folds(
-    problem: Problem, count: int, seed: int, groups: RowGroups | None = None
+    problem: Problem, count: int, seed: int, groups: LabelledGroups | None = None
 ) -> tuple[Rows, np.ndarray, np.ndarray | None]:
     """The rows, each one's fold, and the clusters of the rows that have weight.
 
@@ -146,7 +146,7 @@ def assign_folds(
     return rows, folds, clusters
 
 
-def shared_groups(all_fitted: list[Fitted], by: By | None) -> RowGroups | None:
+def shared_groups(all_fitted: list[Fitted], by: By | None) -> LabelledGroups | None:
     """Those that all of these fits are to hold out whole."""
     for fitted in all_fitted:
         fitted.require_converged("cross-validation")
@@ -163,7 +163,7 @@ def shared_groups(all_fitted: list[Fitted], by: By | None) -> RowGroups | None:
 
 
 def hold_out(
-    fitted: Fitted, count: int, seed: int, progress: bool | None, groups: RowGroups | None
+    fitted: Fitted, count: int, seed: int, progress: bool | None, groups: LabelledGroups | None
 ) -> HeldOut:
     problem, (rows, folds, clusters) = (
         fitted.problem,
