@@ -4,10 +4,11 @@ Name some of "beside", "growth", "largest" and "salamanders" to run only those. 
 about a quarter of an hour.
 """
 
-import statistics
+import os
 import sys
 import tempfile
 from pathlib import Path
+from unittest import mock
 
 import harness
 import numpy as np
@@ -89,19 +90,21 @@ def largest(folder):
 
 
 def salamanders(folder):
+    """Each round has a first process, whose cache is empty, a later one, and one of R."""
     wide = pd.read_csv(harness.HERE.parent / "examples" / "data" / "salamanders.csv")
     path = written(wide.melt(wide.columns[:7], var_name="spp", value_name="count"), folder)
     lines = []
     for name, model in SALAMANDERS.items():
-        runs = [
-            (ours(path, model), harness.rscript("mixed_with_glmmtmb.R", path, *model))
-            for _ in range(3)
-        ]
-        harness.require(runs[0][0]["loglik"] > runs[0][1]["loglik"] - 0.01, f"{name}: fits differ.")
-        own, peer = (statistics.median(run[k]["wall"] for run in runs) for k in (0, 1))
-        harness.require(own <= peer, f"{name}: the process is slower than glmmTMB's.")
-        lines.append((name, harness.seconds(own), harness.seconds(peer)))
-    harness.table(["Salamanders, a whole process", "zijax", "glmmTMB"], lines)
+        rounds = []
+        for _ in range(5):
+            with mock.patch.dict(os.environ, ZIJAX_CACHE=tempfile.mkdtemp(dir=folder)):
+                own = ours(path, model), ours(path, model)
+            rounds.append((*own, harness.rscript("mixed_with_glmmtmb.R", path, *model)))
+        harness.require(own[0]["loglik"] > rounds[0][2]["loglik"] - 0.01, f"{name}: fits differ.")
+        first, later, peer = np.median([[run["wall"] for run in runs] for runs in rounds], axis=0)
+        harness.require(max(first, later) <= peer, f"{name}: slower than glmmTMB's process.")
+        lines.append((name, *map(harness.seconds, (first, later, peer))))
+    harness.table(["Salamanders", "First process", "Later process", "glmmTMB's process"], lines)
 
 
 def main(chosen):

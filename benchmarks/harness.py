@@ -17,6 +17,7 @@ import psutil
 
 HERE = Path(__file__).parent
 os.environ.setdefault("ZIJAX_CACHE", "off")  # or a cold time would depend on earlier runs
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each process would parse all that it imports
 _CPU_AT_START = psutil.cpu_times()
 
 

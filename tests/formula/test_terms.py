@@ -140,7 +140,7 @@ def test_a_study_computes_them_on_the_device():
 @pytest.mark.parametrize(
     ("term", "message"),
     [
-        ("cs(x)", "Random effects"),
+        ("cs(x)", r"as cs\(0 \+ x \| g\)"),
         ("cr(x, df=3)", r"ns\(x"),
         ("sqr(z)", "Did you mean 'sqrt'"),
         ("cumsum(x)", "Choose from"),
