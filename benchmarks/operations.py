@@ -136,7 +136,10 @@ def wald(trial):
 
 
 def lrt(trial):
-    null = trial.fit_with(trial.model.formula.replace("~ x", "~ 1"))
+    if "reml" in trial.model.options:  # restricted likelihoods need the same main part
+        null = zj.fit(trial.model.formula, trial.data, inflate="~ 1", reml=True)
+    else:
+        null = trial.fit_with(trial.model.formula.replace("~ x", "~ 1"))
     found = zj.lrt(null, trial.fit)
     expected = 2 * (trial.fit.loglik - null.loglik)
     if "firth" in trial.model.options:  # both sides then have the full model's penalty

@@ -82,7 +82,7 @@ def fit_anew(compilations):
 def test_a_later_process_neither_traces_nor_compiles(tmp_path):
     """The bootstrap calls LAPACK, which a process links by lowering one call to it."""
     first, second = (words_of(start(SCRIPT, "bootstrap", home=tmp_path)) for _ in range(2))
-    assert (first[:2], second[:2]) == (["3", "3"], ["0", "1"])
+    assert (first[:2], second[:2]) == (["2", "2"], ["0", "1"])
     assert first[2] == second[2]
     (kept,) = {path.parent for path in tmp_path.rglob("*.zijax-program")}
     assert kept.is_relative_to(tmp_path) and kept.stat().st_mode & 0o777 == 0o700

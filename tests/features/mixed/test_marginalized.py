@@ -108,10 +108,13 @@ def test_simulations_have_the_predicted_means(fit):
 
 
 @pytest.mark.slow
-def test_the_drivers_agree(monkeypatch):
-    on_host = zj.fit(SLOPES, DATA, marginalized=True, quadrature=1)
+@pytest.mark.parametrize(("formula", "nodes"), [(SLOPES, 1), ("y ~ x + (1 | large)", 5)])
+def test_the_drivers_agree(formula, nodes, monkeypatch):
+    """The second has groups so large that a plain model would sum each of them only once."""
+    data = DATA.assign(large=DATA["g"] % 8)
+    on_host = zj.fit(formula, data, marginalized=True, quadrature=nodes)
     monkeypatch.setattr(driving, "HOST_ROWS", 0)
-    fused = zj.fit(SLOPES, DATA, marginalized=True, quadrature=1)
+    fused = zj.fit(formula, data, marginalized=True, quadrature=nodes)
     assert_allclose(fused.coef, on_host.coef, atol=1e-6)
     assert_allclose(fused.vcov, on_host.vcov, atol=1e-7)
 

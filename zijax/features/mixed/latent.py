@@ -271,10 +271,14 @@ class Latent(Joint):
 
         return loops.each(at, self._rule[0])
 
+    def _sums_groups_once(self, rows: Rows) -> bool:
+        """`sum_over_nodes` needs `without_effects` to be linear in the family's coefficients."""
+        return has_large_groups(rows, self.blocks[0])
+
     def near(self, rows: Rows, coef: Coefficients) -> Callable[[Coefficients], ByUnit]:
         expansion = self.expand(rows, coef)
         at_nodes = self._at_nodes(rows, expansion, coef) if self.nodes > 1 else None
-        if at_nodes is not None and has_large_groups(rows, self.blocks[0]):
+        if at_nodes is not None and self._sums_groups_once(rows):
             posterior = partial(self._posterior, rows, expansion)
             return sum_over_nodes(rows, expansion, posterior, self._rule, at_nodes, coef)
 

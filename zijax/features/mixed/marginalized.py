@@ -42,6 +42,9 @@ class MarginalizedLatent(Latent):
         eta = super().without_effects(rows, coef)
         return {**eta, "main": eta["main"] + self._correction(rows, coef)}
 
+    def _sums_groups_once(self, rows: Rows) -> bool:
+        return False  # the variances move the predictors too
+
     def _by_parameters(self, rows: Rows, coef: Coefficients, found: Gradient) -> list[Array]:
         pieces = super()._by_parameters(rows, coef, found)
         parameters = self.parameters(coef[rows.spans(self)[PART]])
