@@ -104,6 +104,8 @@ def tour_of_other_models(data):
     zj.fit("y ~ 1 | 1", data, dependence=zj.MarkovSwitching(), time="t").forecast(2, seed=1)
     past = zj.fit("y ~ x | 1", data, dependence=zj.INGARCH(), time="t", group="g", cov="robust")
     past.summary(), past.predict_interval(), past.check(29, seed=1)
+    lagged = zj.fit("y ~ log1p(lag(y)) + (1 | g)", data, time="t", group="g")
+    zj.score_test(lagged, bootstrap=19, seed=1)
     gee = zj.fit("y ~ x", data, dependence=zj.GEE("exchangeable"), group="g")
     assert len(gee.working_correlation)
     zj.screen("y ~ 1", data, ["x", "z"]), zj.fit_tree("y ~ x", data, seed=1).log_score(data)
