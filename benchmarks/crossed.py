@@ -33,19 +33,8 @@ def simulate(rows, first, second):
     return pd.DataFrame({"y": y, "x": x, "z": z, "g": g, "h": h})
 
 
-def timed_fit(path, formula, zero, family, repeats):
-    import zijax as zj
-
-    data = pd.read_csv(path)
-    options = {"family": family, "inflate": None if zero == "~ 0" else zero, "quadrature": 1}
-    fit, times = harness.timed(lambda: zj.fit(formula, data, **options), int(repeats))
-    str(fit.summary())
-    values = {"coef": fit.coef.to_numpy(), "se": fit.se.to_numpy(), "loglik": fit.loglik}
-    harness.report(**times, **values, converged=fit.converged)
-
-
 def ours(path, model=(FORMULA, ZERO, "poisson"), repeats=0):
-    found = harness.python("crossed.py", "--fit", path, *model, repeats)
+    found = harness.python("mixed_with_zijax.py", path, *model, repeats)
     harness.require(found["converged"], f"{model[0]} did not converge.")
     return found
 
@@ -102,7 +91,8 @@ def salamanders(folder):
             rounds.append((*own, harness.rscript("mixed_with_glmmtmb.R", path, *model)))
         harness.require(own[0]["loglik"] > rounds[0][2]["loglik"] - 0.01, f"{name}: fits differ.")
         first, later, peer = np.median([[run["wall"] for run in runs] for runs in rounds], axis=0)
-        harness.require(max(first, later) <= peer, f"{name}: slower than glmmTMB's process.")
+        harness.require(later <= peer, f"{name}: a later process is slower than glmmTMB's.")
+        harness.require(first <= peer, f"{name}: the first process is slower than glmmTMB's.")
         lines.append((name, *map(harness.seconds, (first, later, peer))))
     harness.table(["Salamanders", "First process", "Later process", "glmmTMB's process"], lines)
 
@@ -117,4 +107,4 @@ def main(chosen):
 
 
 if __name__ == "__main__":
-    timed_fit(*sys.argv[2:]) if "--fit" in sys.argv else main(sys.argv[1:])
+    main(sys.argv[1:])

@@ -16,7 +16,9 @@ def sum_by(
 ) -> Float[Array, "*each groups"]:
     if on_host():
         lines = np.asarray(values, np.result_type(values, np.float64)).reshape(-1, len(codes))
-        sums, places = np.zeros((len(lines), count), lines.dtype), np.clip(codes, 0, count - 1)
+        sums = np.zeros((len(lines), count), lines.dtype)
+        is_within = codes.min() >= 0 and codes.max() < count  # `clip` takes as long as the sums
+        places = codes if is_within else np.clip(codes, 0, count - 1)
         for line, own in zip(lines, sums, strict=True):
             np.add.at(own, places, line)
         return sums.reshape(*values.shape[:-1], count)
@@ -26,7 +28,7 @@ def sum_by(
 
 def look_up(values: Shaped[Array, "*each groups"], codes: Codes) -> Float[Array, "*each rows"]:
     if on_host():
-        return xp.take(values, codes, axis=-1, mode="clip")
+        return np.asarray(values).take(codes, axis=-1, mode="clip")
     return jnp.asarray(values).at[..., codes].get(mode="clip")
 
 
@@ -37,6 +39,20 @@ def one_for_each(
     if on_host():
         return xp.set_at(np.full(count, otherwise, values.dtype), codes.clip(0, count - 1), values)
     return jnp.full(count, otherwise, values.dtype).at[codes].set(values, mode="clip")
+
+
+def connected_sets(left: Codes, right: Codes, count: int) -> Int[np.ndarray, " count"]:
+    """For each vertex of the graph with these edges, the least vertex that it is connected to.
+
+    It runs on the host. SciPy has this too, but takes longer to import than a small fit takes.
+    """
+    least, ends = np.arange(count), np.stack([left, right])
+    while (ends := ends[:, ends[0] != ends[1]]).size:
+        np.minimum.at(least, ends.max(axis=0), ends.min(axis=0))
+        while not np.array_equal(further := least[least], least):
+            least = further
+        ends = least[ends]
+    return least
 
 
 def earlier(values: Shaped[Array, "*each rows"], fill: float = 0) -> Array:

@@ -2,11 +2,13 @@
 
 The exact Hessian costs a factorization for each coefficient. In its place stands the average
 information of Gilmour, Thompson and Cullis (1995), which costs a solve. The log-likelihood and its
-gradient are exact, and so the maximum is the same.
+gradient are exact, and so the maximum is the same. Near it, the gradient's changes correct that
+matrix, which would otherwise converge only linearly.
 """
 
 import dataclasses
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,10 +30,35 @@ from zijax.solvers.derivatives import Matrix, Quadratic
 from zijax.solvers.joint import ByPredictors
 from zijax.solvers.taylor import Stack, Taylor
 
+_NEAR = 4.0
+"""The squared length of a step in standard errors, over which the curvature hardly changes."""
+_RESOLVED = 1e-10
+
+
+class _Visit(NamedTuple):
+    coef: Coefficients
+    gradient: Coefficients
+    correction: Matrix
+    """What was added to the average information."""
+
+
+def _corrected(average: Matrix, coef: Coefficients, gradient: Coefficients, last: _Visit) -> Matrix:
+    """The BFGS update of the average information, with its earlier corrections."""
+    step, change, matrix = coef - last.coef, last.gradient - gradient, average + last.correction
+    if not np.isfinite(matrix).all() or np.linalg.eigvalsh(matrix)[0] <= 0:
+        matrix = average
+    expected, found = step @ (image := matrix @ step), step @ change
+    if not (0 < expected < _NEAR and 0 < found < _NEAR):
+        return average
+    if found < _RESOLVED:
+        return matrix
+    return matrix - np.outer(image, image) / expected + np.outer(change, change) / found
+
 
 class AverageInformation(SparseLatent):
     last_mode: list[Effects] = static(default_factory=list)
     """Not standardized. Only a start may depend on its path like this."""
+    last_visit: list[_Visit] = static(default_factory=list)
 
     @property
     def approximation(self) -> "AverageInformation | None":
@@ -40,7 +67,9 @@ class AverageInformation(SparseLatent):
             return None
         pairs = zip(self.blocks, cheaper, strict=True)
         blocks = tuple(dataclasses.replace(b, covariance=c or b.covariance) for b, c in pairs)
-        return dataclasses.replace(self, blocks=blocks, last=LastLayout(), last_mode=[])
+        return dataclasses.replace(
+            self, blocks=blocks, last=LastLayout(), last_mode=[], last_visit=[]
+        )
 
     def mode(self, field: Field, expand: Callable[[Stack], Taylor]) -> Effects:
         start: Effects | None = None
@@ -92,6 +121,11 @@ class AverageInformation(SparseLatent):
         prepared = own.rows.prepared_for(self)
         expansion = self.expand(prepared, own.coef)
         by_unit, gradient = self.gradient_from(expansion, prepared, own.coef)(own.coef)
-        value, unknown = self.copies(rows) @ by_unit, np.full((coef.size, coef.size), np.nan)
-        information = self._information(own, expansion) if np.isfinite(value) else unknown
-        return Quadratic(value, own.jacobian @ gradient, information)
+        value, gradient = self.copies(rows) @ by_unit, own.jacobian @ gradient
+        if not np.isfinite(value):
+            return Quadratic(value, gradient, np.full((coef.size, coef.size), np.nan))
+        information = average = self._information(own, expansion)
+        for last in self.last_visit:
+            information = _corrected(average, coef, gradient, last)
+        self.last_visit[:] = [_Visit(coef, gradient, information - average)]
+        return Quadratic(value, gradient, information)

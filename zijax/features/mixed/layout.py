@@ -13,6 +13,7 @@ from jaxtyping import Bool, Int
 from zijax.features.mixed.effects import Block
 from zijax.features.mixed.relation import Relation
 from zijax.models.rows import Context
+from zijax.numerics.groups import connected_sets
 from zijax.parallel.memory import require_memory
 
 if TYPE_CHECKING:
@@ -115,18 +116,14 @@ class SparseLayout:
     @cached_property
     def owners(self) -> list[Numbers]:
         """Each level's independent unit. Levels that no row bears on count with the first."""
-        from scipy import sparse
-        from scipy.sparse.csgraph import connected_components
-
         firsts = np.cumsum([0, *self.counts])
         edges = [
             np.stack([firsts[a] + c.left, firsts[b] + c.right]) for (a, b), c in self.cells.items()
         ]
         edges += [firsts[k] + np.stack([r.rows, r.columns]) for k, r in self.relations.items()]
-        ends = np.concatenate(edges, axis=1)
-        graph = sparse.coo_array((np.ones(ends.shape[1], bool), (*ends,)), shape=2 * (firsts[-1],))
-        count, labels = connected_components(graph, directed=False)
-        used = np.bincount(labels[self.codes[0]], minlength=count) > 0
+        left, right = np.concatenate(edges, axis=1)
+        labels = connected_sets(left, right, firsts[-1])
+        used = np.bincount(labels[self.codes[0]], minlength=len(labels)) > 0
         return np.split(np.where(used, np.cumsum(used) - 1, 0)[labels], firsts[1:-1])
 
     @cached_property

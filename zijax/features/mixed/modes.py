@@ -37,7 +37,7 @@ def find_mode(
     """NaN in a unit that did not get there. `expand` gives the log-densities after a shift."""
     (codes, count), owners, zeros = field.units, field.owners(), field.zeros()
     nothing = xp.zeros(count, zeros[0].dtype)
-    close = epsilon(nothing) ** 0.45
+    close = epsilon(nothing) ** 0.38  # the last step, which is not checked, squares this error
 
     def merged(chosen: Array, new: Effects, old: Effects) -> Effects:
         return [xp.where(chosen[o], a, b) for o, a, b in zip(owners, new, old, strict=True)]

@@ -47,6 +47,8 @@ class BlockDesign(NamedTuple):
 
 def mixed(matrix: Array, vectors: Array) -> Array:
     """A small matrix times the first axis."""
+    if on_host() and len(vectors) > 2:
+        return (matrix @ vectors.reshape(len(vectors), -1)).reshape(-1, *vectors.shape[1:])
     return contract(matrix.T.reshape(*matrix.T.shape, *[1] * (vectors.ndim - 1)), vectors)
 
 
@@ -81,8 +83,22 @@ def eliminate(matrices: Array, count: int, repair: bool = False) -> tuple[Array,
     return xp.stack(pivots), columns, matrices
 
 
+def _shortened(link: BlockDesign) -> BlockDesign:
+    """The same predictors from fewer slopes, if a reduced rank allows that."""
+    parts, (size, rank) = sorted(set(link.places)), link.root.shape
+    if len(parts) * rank >= size:
+        return link
+    enters = np.equal.outer(parts, link.places)[..., None]
+    return link._replace(
+        root=xp.concatenate([xp.eye(rank, dtype=link.root.dtype)] * len(parts)),
+        slopes=xp.concatenate([mixed((own * link.root).T, link.slopes) for own in enters]),
+        places=[part for part in parts for _ in range(rank)],
+    )
+
+
 def own_matrices(links: Sequence[BlockDesign], curvatures: Curvatures) -> Array:
     """For each level of the first block, what its rows say of all these blocks' effects."""
+    links = [*map(_shortened, links)]
     whole = links[0]._replace(
         root=xp.block_diag(*(link.root for link in links)),
         slopes=xp.concatenate([link.slopes for link in links]),

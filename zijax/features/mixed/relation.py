@@ -19,6 +19,8 @@ if TYPE_CHECKING:
 Point = Inexact[np.ndarray, " parameters"]
 ByLevel = Inexact[np.ndarray, "standardized levels"]
 Result = TypeVar("Result")
+_MOST_DENSE = 128
+"""So few levels do not repay importing SciPy's sparse matrices."""
 
 
 class Precision(NamedTuple):
@@ -110,7 +112,11 @@ class Relation(ABC):
         ends = np.r_[self.rows, self.columns[off]], np.r_[self.columns, self.rows[off]]
         return sparse.csr_array((np.r_[numbers, numbers[off]], ends), shape=2 * (self.count,))
 
-    def matrix(self, values: Inexact[np.ndarray, " entries"]) -> "sparse.csr_array":
+    def matrix(self, values: Inexact[np.ndarray, " entries"]) -> "sparse.csr_array | np.ndarray":
+        if self.count <= _MOST_DENSE:
+            whole = np.zeros((self.count, self.count), values.dtype)
+            whole[self.rows, self.columns] = whole[self.columns, self.rows] = values
+            return whole
         order = self._order
         return type(order)((values[order.data - 1], order.indices, order.indptr), order.shape)
 
@@ -123,7 +129,7 @@ class RelatedLevels:
         self.values, self.log_sizes = relation.at(parameters)
 
     @cached_property
-    def _matrix(self) -> "sparse.csr_array":
+    def _matrix(self) -> "sparse.csr_array | np.ndarray":
         return self.relation.matrix(self.values)
 
     def precision_times(self, effects: Array) -> ByLevel:

@@ -49,7 +49,7 @@ class ReducedRank(Covariance):
 
     def places(self, size: int) -> tuple[Int[np.ndarray, " parameters"], ...]:
         """Each loading's effect and factor."""
-        return np.triu_indices(self.d, m=size)[::-1]
+        return np.nonzero(np.arange(self.d)[:, None] <= np.arange(size))[::-1]
 
     def parameters(self, size: int) -> list[Parameter]:
         return [
