@@ -4,11 +4,9 @@ Name some of "beside", "growth", "largest" and "salamanders" to run only those. 
 about a quarter of an hour.
 """
 
-import os
 import sys
 import tempfile
 from pathlib import Path
-from unittest import mock
 
 import harness
 import numpy as np
@@ -33,9 +31,9 @@ def simulate(rows, first, second):
     return pd.DataFrame({"y": y, "x": x, "z": z, "g": g, "h": h})
 
 
-def ours(path, model=(FORMULA, ZERO, "poisson"), repeats=0):
-    found = harness.python("mixed_with_zijax.py", path, *model, repeats)
-    harness.require(found["converged"], f"{model[0]} did not converge.")
+def ours(path, repeats=0):
+    found = harness.python("mixed_with_zijax.py", path, FORMULA, ZERO, "poisson", repeats)
+    harness.require(found["converged"], f"{FORMULA} did not converge.")
     return found
 
 
@@ -84,11 +82,13 @@ def salamanders(folder):
     path = written(wide.melt(wide.columns[:7], var_name="spp", value_name="count"), folder)
     lines = []
     for name, model in SALAMANDERS.items():
-        rounds = []
-        for _ in range(5):
-            with mock.patch.dict(os.environ, ZIJAX_CACHE=tempfile.mkdtemp(dir=folder)):
-                own = ours(path, model), ours(path, model)
-            rounds.append((*own, harness.rscript("mixed_with_glmmtmb.R", path, *model)))
+        job, theirs = (
+            ("mixed_with_zijax.py", path, *model, 0),
+            ("mixed_with_glmmtmb.R", path, *model),
+        )
+        rounds = [(*harness.twice(*job), harness.rscript(*theirs)) for _ in range(5)]
+        own = [run for runs in rounds for run in runs[:2]]
+        harness.require(all(run["converged"] for run in own), f"{model[0]} did not converge.")
         harness.require(own[0]["loglik"] > rounds[0][2]["loglik"] - 0.01, f"{name}: fits differ.")
         first, later, peer = np.median([[run["wall"] for run in runs] for runs in rounds], axis=0)
         harness.require(later <= peer, f"{name}: a later process is slower than glmmTMB's.")

@@ -48,7 +48,6 @@ def one_fit(path, predicts):
     data, started = pd.read_csv(path), time.perf_counter()
     fit, middle = fitted(data), time.perf_counter()
     if predicts == "True":
-        print(f"The fit took {middle - started:.0f} s.", file=sys.stderr)
         fit.predict_interval(grid())
     seconds = {"seconds": middle - started, "grid_seconds": time.perf_counter() - middle}
     harness.report(loglik=fit.loglik, **seconds)

@@ -12,6 +12,7 @@ import time
 from contextlib import contextmanager
 from importlib.metadata import version
 from pathlib import Path
+from unittest import mock
 
 import psutil
 
@@ -36,6 +37,12 @@ def run(*command):
 
 def python(script, *arguments):
     return run(sys.executable, HERE / script, *arguments)
+
+
+def twice(*job):
+    """The first process ever, and the one after it."""
+    with tempfile.TemporaryDirectory() as folder, mock.patch.dict(os.environ, ZIJAX_CACHE=folder):
+        return python(*job), python(*job)
 
 
 def rscript(script, *arguments):
