@@ -34,6 +34,7 @@ if TYPE_CHECKING:
     from zijax.learning.stepwise import Stepwise, stepwise
     from zijax.learning.trees import Tree, fit_tree
     from zijax.many.fitting import fit_many
+    from zijax.many.groups import fit_groups
     from zijax.means.result import Means
     from zijax.parallel.cache import CompilationCache
     from zijax.registry import Bootstrap, Fit
@@ -44,11 +45,16 @@ if TYPE_CHECKING:
     from zijax.results.hypotheses import lrt, score_test, vuong, wald_test, wild_test
     from zijax.simulation.cross_validation import CrossValidation
     from zijax.studies.analysis import Analysis
+    from zijax.studies.estimands import Estimand
+    from zijax.studies.estimators import Estimator, PythonEstimator
+    from zijax.studies.numpy_draws import with_numpy
     from zijax.studies.planned import PlannedTest
+    from zijax.studies.procedures import Procedure
     from zijax.studies.results import Study
     from zijax.studies.running import study
     from zijax.studies.sample_size import SampleSize, sample_size
     from zijax.studies.scenario import Scenario
+    from zijax.studies.shards import merge_shards
 
 __all__ = [
     "AR",
@@ -64,6 +70,8 @@ __all__ = [
     "CrossValidation",
     "DataError",
     "Diagonal",
+    "Estimand",
+    "Estimator",
     "FileFormatError",
     "Fit",
     "FitWarning",
@@ -83,6 +91,8 @@ __all__ = [
     "PenaltyPath",
     "PlannedTest",
     "Pooled",
+    "Procedure",
+    "PythonEstimator",
     "RegressionTable",
     "SampleSize",
     "Scenario",
@@ -97,11 +107,13 @@ __all__ = [
     "compare",
     "core",
     "fit",
+    "fit_groups",
     "fit_many",
     "fit_network",
     "fit_tree",
     "load",
     "lrt",
+    "merge_shards",
     "plot",
     "pool",
     "sample_size",
@@ -114,6 +126,7 @@ __all__ = [
     "vuong",
     "wald_test",
     "wild_test",
+    "with_numpy",
 ]
 
 # A module is imported when one of its names is first used, since an analysis needs few of them.
@@ -139,6 +152,7 @@ _NAMES = {
     "learning.stepwise": ["Stepwise", "stepwise"],
     "learning.trees": ["Tree", "fit_tree"],
     "many.fitting": ["fit_many"],
+    "many.groups": ["fit_groups"],
     "means.result": ["Means"],
     "parallel.cache": ["CompilationCache"],
     "registry": ["Bootstrap", "Fit"],
@@ -149,11 +163,16 @@ _NAMES = {
     "results.hypotheses": ["lrt", "score_test", "vuong", "wald_test", "wild_test"],
     "simulation.cross_validation": ["CrossValidation"],
     "studies.analysis": ["Analysis"],
+    "studies.estimands": ["Estimand"],
+    "studies.estimators": ["Estimator", "PythonEstimator"],
+    "studies.numpy_draws": ["with_numpy"],
     "studies.planned": ["PlannedTest"],
+    "studies.procedures": ["Procedure"],
     "studies.results": ["Study"],
     "studies.running": ["study"],
     "studies.sample_size": ["SampleSize", "sample_size"],
     "studies.scenario": ["Scenario"],
+    "studies.shards": ["merge_shards"],
 }
 _MODULES = {name: module for module, names in _NAMES.items() for name in names}
 
