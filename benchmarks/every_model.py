@@ -25,6 +25,14 @@ class PoissonLindley(zj.core.Family):
         return 2 * jnp.log(theta) + jnp.log(theta + 2 + y) - (y + 3) * jnp.log1p(theta)
 
 
+def ridge(coef):
+    return jnp.sum(coef["zero"] ** 2)
+
+
+def bounded_score(row):
+    return jnp.tanh(row.score["main"] / 20)
+
+
 def draw_data():
     rng, size = np.random.default_rng(3), GROUPS * TIMES
     x, z = rng.normal(size=size), rng.uniform(-1, 1, size)
@@ -120,6 +128,15 @@ MODELS = {
     "fixed coefficients": Model(
         "count ~ x + z", {"inflate": "~ z", "fixed": {("main", "z"): 0.05}}
     ),
+    "nonlinear tie": Model(
+        "count ~ x + z",
+        {"inflate": "~ a + b * tanh(main) + c * z", "nonlinear": {"a": 0, "b": 0, "c": 0}},
+    ),
+    "constraints": Model(
+        "count ~ x + z", {"inflate": "~ z", "constraints": "zero.z = 1 - z, z <= 1"}
+    ),
+    "your own penalty": Model("count ~ x", {"inflate": "~ z", "penalty": ridge}),
+    "your own equation": Model("count ~ x", {"inflate": "~ z", "equation": bounded_score}),
     "random effects": Model("grouped ~ x + (1 | group)", {"inflate": "~ z"}),
     "REML": Model("grouped ~ x + (1 | group)", {"inflate": "~ z", "reml": True}),
     "marginalized effects": Model(

@@ -46,7 +46,7 @@ class Trial:
     @cached_property
     def error(self):
         """Of the slope."""
-        return (self.fit.refit() if "penalty" in self.model.options else self.fit).se[self.slope]
+        return (self.fit.refit() if self.fit.post_selection else self.fit).se[self.slope]
 
     def assert_near(self, value, errors):
         assert abs(value - self.fit.coef[self.slope]) < errors * self.error, value
@@ -76,7 +76,7 @@ def weights(trial):
 def clusters(trial):
     clustered = trial.fit_with(cluster=trial.data["group"].to_numpy() // 2)
     trial.assert_near(clustered.coef[trial.slope], 0.05)
-    if "penalty" in trial.model.options:  # the clusters are then for its refit
+    if clustered.post_selection:  # the clusters are then for its refit
         clustered = clustered.refit()
     assert 1e-4 < abs(np.log(clustered.se[trial.slope] / trial.error)) < 0.7
 
@@ -152,7 +152,8 @@ def save(trial):
     trial.fit.save(path := trial.folder / "fit.zijax")
     family = trial.model.options.get("family")
     own = isinstance(family, PoissonLindley | zj.core.PowerSeries)
-    loaded = zj.load(path, family=family if own else None)
+    code = {k: v for k in ("penalty", "equation") if callable(v := trial.model.options.get(k))}
+    loaded = zj.load(path, family=family if own else None, **code)
     pd.testing.assert_frame_equal(loaded.tidy(), trial.fit.tidy())
     assert str(loaded.summary()) == str(trial.fit.summary())
     assert_array_equal(loaded.predict(trial.data), trial.fit.predict(trial.data))
@@ -179,6 +180,8 @@ def sharding(trial):
 
 def posterior(trial):
     if unknown := set(trial.model.options) - set(inspect.signature(bayes.fit).parameters):
+        if unknown & {"constraints", "equation", "nonlinear"}:
+            raise zj.ModelError(f"bayes.fit takes no {min(unknown)}=.")
         raise zj.ModelError(f"bayes.fit has priors= in place of {min(unknown)}=.")
     if not trial.fit._fitted.problem.law._is_closed_form:  # each gradient sums a series in each row
         trial = Trial(trial.model, trial.folder)

@@ -113,11 +113,15 @@ zj.study, zj.fit_many, zj.stepwise, zj.plot
 for formula, options in {models}:
     fit = zj.fit(formula, data, **eval(options))
     fit.save("fit")
-    np.testing.assert_array_equal(zj.load("fit").predict(data), fit.predict(data))
+    code = {{name: own for name, own in eval(options).items() if callable(own)}}
+    np.testing.assert_array_equal(zj.load("fit", **code).predict(data), fit.predict(data))
     assert fit.summary() and fit.residuals().size
 """
 ONE_MODEL = {
     "additive": ("y ~ s(x, k=4)", "{}"),
+    "constraints": ("y ~ x + z", "dict(constraints='x >= z')"),
+    "equations": ("y ~ x", "dict(equation=lambda row: row.y - row.mean)"),
+    "own_penalty": ("y ~ x", "dict(penalty=lambda coef: coef['main', 'x'] ** 2)"),
     "errors": ("y ~ x", "dict(cov='hc3')"),
     "survey": ("y ~ x", "dict(sampling_weights='b', strata='g')"),
     "firth": ("y ~ x", "dict(firth=True)"),
@@ -125,6 +129,7 @@ ONE_MODEL = {
     "gee": ("y ~ x", "dict(dependence=zj.GEE(), group='g')"),
     "local": ("y ~ x", "dict(inflate={3: zj.Local('z', bandwidth=1)})"),
     "mixed": ("y ~ x + (1 | g)", "{}"),
+    "nonlinear": ("y ~ a + exp(k * x)", "dict(nonlinear={'a': 0, 'k': 0.1})"),
     "pairs": ("cbind(y, b) ~ x", "dict(family='bivariate_poisson')"),
     "penalties": ("y ~ x + z", "dict(penalty=zj.Penalty('lasso', 0.1))"),
     "series": ("y ~ lag(y)", "dict(time='t')"),

@@ -4,7 +4,7 @@ Here and in `results/`, what a short analysis does not need is imported where it
 """
 
 import os
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 from zijax.errors import ModelError, check_choice, check_integer
@@ -65,7 +65,7 @@ def fit(
     truncate: float | Iterable[float] | None = None,
     dispersion: str | None = None,
     link: str | Link | None = None,
-    zero_link: str = "logit",
+    zero_link: str | Link = "logit",
     form: str = "mixture",
     weights: NumbersOrName | None = None,
     prior_weights: NumbersOrName | None = None,
@@ -90,10 +90,13 @@ def fit(
     reml: bool = False,
     marginalized: bool = False,
     structures: Mapping[str, StructureOption] | None = None,
-    penalty: str | PenaltyOption | Mapping[str, str | PenaltyOption] | None = None,
+    penalty: str | PenaltyOption | Mapping[str, str | PenaltyOption] | Callable | None = None,
     tune: str | PenaltyOption | None = None,
     firth: bool = False,
     fixed: FixedLike | None = None,
+    nonlinear: Mapping[str, float] | None = None,
+    constraints: str | Sequence[str] | None = None,
+    equation: Callable | None = None,
 ) -> Fit:
     """Fit a regression by maximum likelihood.
 
@@ -120,8 +123,8 @@ def fit(
             "~ 1" by default.
         link: of the main part's mean or probability, in place of the family's own: "identity",
             "sqrt", "inverse", "1/mu^2", any of those of `zero_link`, or a `core.Link`.
-        zero_link: "logit", "probit", "cloglog", "loglog", "cauchit" or "log". Several inflated
-            values are baseline-category logits against the family.
+        zero_link: "logit", "probit", "cloglog", "loglog", "cauchit", "log" or a `core.Link`.
+            Several inflated values are baseline-category logits against the family.
         form: "mixture"; "modified", where the zero part is -log(1 - π) and π may be negative; or
             "marginal", where the main part is the log of the overall mean.
         weights: a column name or an array of frequencies; weight 3 equals three copies.
@@ -165,13 +168,24 @@ def fit(
             {"phylo": KnownCovariance(matrix)} for the term phylo(1 | species).
         penalty: "lasso", "elastic_net", "adaptive_lasso", "scad" or "mcp", a `Penalty`, or a dict
             of those by part. The fit then has exact zeros and no standard errors; see
-            `Fit.refit`.
+            `Fit.refit`. Or your own smooth function of the coefficients, in `jax.numpy`, such as
+            lambda coef: coef["main", "x"] ** 2. It is subtracted from the whole log-likelihood.
         tune: what chooses its strength: "bic" (the default), "ebic", "cv" or a `Tuning`.
         firth: adds Jeffreys' penalty, half the log-determinant of the expected information, which
             keeps the estimates finite under separation. The errors are then those of the expected
             information, and `loglik` is without the penalty.
         fixed: values for coefficients that are not to be estimated, by (part, term) as in
             `Fit.coef`, such as {("dispersion", "Intercept"): log(2)} for θ = 2.
+        nonlinear: a starting value for each named parameter. A formula that uses one is read as
+            arithmetic, as in "y ~ a + b * exp(-rate * t)", and gives the part's predictor, on the
+            scale of its link. In another part's, `main` is the main predictor. Each parameter is
+            a part of `Fit.coef`, to which `parts=` can give a formula.
+        constraints: linear equations and inequalities in the coefficients, named as in
+            `wald_test`, such as "0 <= x <= 1, zero.x = -x". Every bound is closed.
+        equation: your own estimating function, in `jax.numpy`. It takes a row, which has `y`,
+            `mean`, `variance`, `loglik` and `law`, and `eta` and `score` by part. It returns what
+            replaces the main part's score, or a dict of those by part. The estimates make the sum
+            of that times each column zero. They have sandwich errors and no likelihood.
 
     Returns:
         The fit. If it is at a boundary, is separated or failed, there is also a `FitWarning`.
@@ -221,9 +235,12 @@ def load(
     *,
     family: Family | FamilyOption | None = None,
     link: Link | None = None,
+    zero_link: Link | None = None,
     functions: Mapping[str, Callable] | None = None,
     networks: "Mapping[str, Network] | None" = None,
     structures: Mapping[str, StructureOption] | None = None,
+    penalty: Callable | None = None,
+    equation: Callable | None = None,
 ) -> "Fit | Posterior | Study | NetworkFit | Tree":
     """Open a saved fit, posterior, network or tree, or a `Study` from its checkpoint folder.
 
@@ -232,9 +249,13 @@ def load(
     Args:
         family: needed if the fit used a family of your own.
         link: needed if it used a `core.Link`.
-        functions: needed to predict new data if the formulas call functions of your own.
+        zero_link: likewise.
+        functions: needed to predict new data if the formulas call functions of your own, and
+            at once if a nonlinear formula passes one a parameter.
         networks: needed if a network has a module of your own, as `fit_network` took them.
         structures: needed if the fit used a `CovarianceStructure` of your own, by the same name.
+        penalty: needed if the fit's was a function of your own.
+        equation: needed if the fit had one.
 
     Raises:
         FileFormatError: if the file is damaged, or comes from a newer release.
@@ -251,13 +272,17 @@ def load(
         raise ModelError("structures must map names to structures, as it did for the fit.")
     if structures is not None and kind != storage.KIND and (kind or os.path.isdir(path)):
         raise ModelError("structures= applies to a saved fit, and this is not one.")
+    code = {"penalty": penalty, "equation": equation}
+    if any(code.values()) and kind != storage.KIND and (kind or os.path.isdir(path)):
+        raise ModelError("penalty= and equation= apply to a saved fit, and this is not one.")
     if os.path.isdir(path):
-        if family is not None or functions is not None or link is not None:
+        if family is not None or functions is not None or (link, zero_link) != (None, None):
             raise ModelError("A study's results need neither family= nor functions= nor link=.")
         return Study(Checkpoint(path).read())
     if family is not None:
         resolve_family(family)  # so that its faults are not taken for the file's
-    family = family if link is None else OwnLink(family, link)
+    if link is not None or zero_link is not None:
+        family = OwnLink(family, link, zero_link)
     if kind == storage.NETWORK_KIND:
         from zijax.learning import stored_network
 
@@ -271,4 +296,4 @@ def load(
         from zijax.bayes.storage import load as load_record
 
         return Posterior(load_record(path, family, functions or {}))
-    return Fit(storage.load(path, family, functions or {}, structures))
+    return Fit(storage.load(path, family, functions or {}, structures, code))

@@ -2,6 +2,8 @@
 
 from zijax.features.additive import feature as additive
 from zijax.features.additive import results as additive_results
+from zijax.features.constraints import feature as constraints
+from zijax.features.equations import feature as equations
 from zijax.features.errors import feature as errors
 from zijax.features.firth import feature as firth
 from zijax.features.fixed import feature as fixed
@@ -13,6 +15,8 @@ from zijax.features.mixed import feature as mixed
 from zijax.features.mixed import marginalized as mixed_marginalized
 from zijax.features.mixed import reml as mixed_reml
 from zijax.features.mixed import results as mixed_results
+from zijax.features.nonlinear import feature as nonlinear
+from zijax.features.own_penalty import feature as own_penalty
 from zijax.features.pairs import feature as pairs
 from zijax.features.pairs import results as pairs_results
 from zijax.features.penalties import feature as penalties
@@ -29,6 +33,7 @@ from zijax.simulation.bootstrap import BaseBootstrap
 
 FEATURES: tuple[type[Feature], ...] = (
     pairs.Paired,
+    nonlinear.NonlinearPredictors,
     local.LocalInflation,
     ties.TiedParts,
     series.Filter,
@@ -38,11 +43,14 @@ FEATURES: tuple[type[Feature], ...] = (
     mixed_marginalized.MarginalizedEffects,
     mixed_reml.RestrictedLikelihood,
     additive.Smooths,
+    own_penalty.OwnPenalty,
     penalties.Penalized,
     survey.SurveyDesign,
     errors.OtherErrors,
     fixed.FixedCoefficients,
     firth.Firth,
+    constraints.Constrained,
+    equations.OwnEquation,
 )
 """In the order in which they read a model's arguments, and in which a summary speaks of them."""
 

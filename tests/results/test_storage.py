@@ -76,6 +76,12 @@ def test_the_models_of_version_4_open_and_report_what_they_did(kind):
     np.testing.assert_allclose(np.asarray(loaded.predict())[:3], reported["predictions"])
 
 
+def test_the_own_model_of_version_7_reports_what_it_did():
+    loaded = zj.load(SAVED / "own-v7.zijax", penalty=lambda coef: coef["zero", "z"] ** 2)
+    np.testing.assert_allclose(loaded.predict({"x": [0.5], "z": [1]}), [1.4653219308653127])
+    assert loaded.df == pytest.approx(3.860362217) and "bound of 'c <= 0.8'" in loaded.summary()
+
+
 @pytest.mark.filterwarnings("ignore:.*It comes from Poisson")
 @pytest.mark.slow
 def test_own_functions_and_families_are_passed_again(data, tmp_path):

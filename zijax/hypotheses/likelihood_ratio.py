@@ -54,6 +54,8 @@ def _robust(full: Fitted, nesting: Nesting, statistic: float) -> HypothesisTest:
             "models with cov='observed'."
         )
     tested = null_space(nesting.kept.T) if nesting.kept.size else np.eye(nesting.df)
+    if len(held := full.problem.parameters.held_axes):
+        tested = null_space(np.vstack([nesting.kept.T, held]))
     weights = eigvalsh(*(tested.T @ v @ tested for v in (full.covariance, full.maximum.covariance)))
     scale = weights @ weights / weights.sum()
     df = weights.sum() / scale
@@ -104,10 +106,25 @@ def _rests_on_separation(full: Fitted, nesting: Nesting, statistic: float) -> bo
     return covaried and full.status == Status.SEPARATION and bool(small)
 
 
+def _require_known_law(null: Fitted, full: Fitted, nesting: Nesting) -> None:
+    """One bound that the null lies on gives an even mixture. Other bounds must be out of play."""
+    own = full.problem.parameters
+    active = {*np.flatnonzero(own.tight & ~own.region.is_equation).tolist()}
+    is_crowded = nesting.edges and (
+        len(nesting.edges) + len(nesting.limits) > 1 or full.cov != "observed"
+    )
+    if is_crowded or active - {*nesting.edges} or null.problem.parameters.has_active_bound:
+        raise ModelError(
+            "With these bounds in play, the likelihood ratio has no chi-squared law. Use lrt() "
+            "with bootstrap=999, on fits with cov='observed'."
+        )
+
+
 def limiting_test(null: Fitted, full: Fitted, nesting: Nesting) -> HypothesisTest:
     if (penalty := full.problem.likelihood_penalty) is not None:
         return penalized_test(penalty, null, full, nesting)
     statistic = observed_ratio(null, full)
+    _require_known_law(null, full, nesting)
     if full.cov != "observed":
         for fitted in (null, full):
             fitted.problem.features.require(Operation.ROBUST_RATIO_TEST)

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from zijax.errors import DataError, ModelError
+from zijax.hypotheses.regions import edges_of
 from zijax.hypotheses.result import Reference
 from zijax.models.dependent import differ_in_marginalization
 from zijax.models.inflation import part_name
@@ -21,6 +22,7 @@ from zijax.problem.coded import designs_for
 from zijax.problem.operations import Operation
 from zijax.problem.problem import Problem
 from zijax.problem.specification import Specification
+from zijax.solvers.polyhedron import split_axes
 
 
 class NotNested(ModelError):
@@ -134,6 +136,8 @@ class NestedPart(NamedTuple):
     """The directions of one part in which the null can move; None for a curve, and NaN if they
     depend on the estimate."""
     limits: dict[str, int]
+    shift: Float[np.ndarray, " full"] | None = None
+    """The coefficients that give the null's part when its own are zero; NaN at a limit."""
 
 
 @dataclass(frozen=True)
@@ -147,10 +151,12 @@ class Nesting:
     """The parts that can be any smooth function."""
     smoothed: bool = False
     """Whether there is a Local part or a smooth term. The rest then gives no law."""
+    edges: tuple[int, ...] = ()
+    """The places of the full model's inequalities on whose bounds the whole null lies."""
 
     @property
     def reference(self) -> Reference:
-        return Reference("mixture" if self.limits else "chi2", self.df)
+        return Reference("mixture" if self.limits or self.edges else "chi2", self.df)
 
 
 def removed_values(specification: Specification) -> set[float]:
@@ -235,7 +241,23 @@ def nested_columns(
             f"the second's {part} part cannot give what the first's does, for lack of a term, "
             "an intercept or an offset"
         )
-    return NestedPart(found[:, :-1], limits)
+    return NestedPart(found[:, :-1], limits, found[:, -1] * (np.nan if limits else 1))
+
+
+def _within_constraints(
+    null: Problem, full: Problem, nesting: Nesting, parts: list[NestedPart]
+) -> Nesting:
+    if full.parameters.constraints is not None:
+        shift = np.concatenate([own.shift for own in parts if own.shift is not None])
+        if (edges := edges_of(null, full, nesting.kept, shift)) is None:
+            raise NotNested("the first need not satisfy the constraints of the second")
+        nesting = replace(nesting, edges=edges)
+    if null.parameters.constraints is None:
+        return nesting
+    region = null.parameters.region
+    free = split_axes(region.normals[region.is_equation])[1]
+    fits = nesting.kept.shape[1] == free.shape[1]
+    return replace(nesting, kept=nesting.kept @ free.T if fits else np.nan * nesting.kept)
 
 
 def nest(null: Problem, full: Problem) -> Nesting:
@@ -251,7 +273,8 @@ def nest(null: Problem, full: Problem) -> Nesting:
     curves = tuple(part for part, own in parts.items() if own.kept is None)
     df = kept.shape[0] - kept.shape[1] if curves else full.parameters.count - null.parameters.count
     smoothed = any(feature.is_smoothed for feature in (*null.features, *full.features))
-    return Nesting(df, limits, kept, curves, smoothed)
+    nesting = Nesting(df, limits, kept, curves, smoothed)
+    return _within_constraints(null, full, nesting, list(parts.values()))
 
 
 def nesting_of(null: Problem, full: Problem) -> Nesting | None:
@@ -275,5 +298,10 @@ def require_nested(null: Problem, full: Problem) -> Nesting:
         ) from None
     same = (null.features.owner_of(part) == full.features.owner_of(part) for part in nesting.curves)
     if nesting.df == 0 and all(same):
+        if null.parameters.constraints is not None and not nesting_of(full, null):
+            raise ModelError(
+                "The two models differ only by inequalities, and such a null has no single law. "
+                "Test it by making them equations in the first, against the bounded model."
+            )
         raise ModelError("The two models are the same, so there is nothing to test.")
     return nesting

@@ -11,13 +11,12 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from zijax.errors import FormulaError, ModelError, suggestion, warn
+from zijax.errors import ModelError, suggestion, warn
 from zijax.formula.coding import INTERCEPT
-from zijax.formula.expressions import Scope, evaluate
 from zijax.formula.inputs import NumbersLike
 from zijax.formula.parser import split
-from zijax.formula.syntax import NUMBER, parse_expression
 from zijax.formula.table import read_numbers
+from zijax.hypotheses.linear_text import Labels, LinearText
 from zijax.hypotheses.result import HypothesisTest, Reference, finish_test
 from zijax.hypotheses.terms import Decomposition, Equations, key_of, label_of, relatives, shared
 from zijax.inference.fitted import Fitted
@@ -29,7 +28,6 @@ from zijax.problem.problem import Problem
 from zijax.solvers.maximum import Maximum
 from zijax.solvers.newton import Matrix, Scalar
 
-Labels = list[tuple[str, str]]
 Restrictions = tuple[Float[np.ndarray, "equations coefficients"], Float[np.ndarray, " equations"]]
 
 _TYPES: dict[object, int] = {2: 2, 3: 3, "II": 2, "III": 3}
@@ -44,45 +42,15 @@ def quadratic_form(vector: Coefficients, covariance: Matrix) -> Scalar:
 
 
 def _from_text(text: str, labels: Labels) -> Restrictions:
-    known = {term: j for j, (part, term) in enumerate(labels) if part == "main"}
-    known = {name: j for name, j in known.items() if not re.fullmatch(NUMBER, name)}
-    known |= {f"{part}.{term}": j for j, (part, term) in enumerate(labels)}
-    known |= {f"`{term}`": j for j, (part, term) in enumerate(labels) if part == "main"}
-    names = "|".join(map(re.escape, sorted(known, key=len, reverse=True)))
-    coded = re.sub(rf"(?<![\w.])({names})(?![\w.(\[:])", lambda m: f"_{known[m[1]]}_", text)
-    # A linear function is known from the origin and the unit vectors; two more points check it.
-    probes = np.random.default_rng(0).uniform(1, 2, len(labels)) * np.array([[1], [-1e6]])
-    points = np.vstack([np.zeros(len(labels)), np.eye(len(labels)), probes])
-    scope = Scope({f"_{j}_": column for j, column in enumerate(points.T)}, {}, {})
-
-    def side_at_points(side: str) -> np.ndarray:
-        try:
-            expression = parse_expression(side)
-        except FormulaError:
-            unknown = re.sub(r"_(\d+)_", lambda m: labels[int(m[1])][1], side)
-        else:
-            foreign = [name for name in expression.variables if name not in scope.columns]
-            if not (foreign or expression.calls):
-                return evaluate(expression, scope) + np.zeros(len(points))
-            unknown = [*expression.calls, *foreign][0]
-        raise ModelError(
-            f"{unknown!r} in the hypothesis is no coefficient. {suggestion(unknown, known)}"
-        )
-
-    matrix, values = [], []
-    for equation in split(coded, ","):
+    reader = LinearText(text, labels, "hypothesis")
+    found: list[tuple[np.ndarray, float]] = []
+    for equation in reader.statements:
         sides = split(equation.replace("==", "="), "=")
         if not all(sides) or re.search("[<>!]", equation):
             raise ModelError(f"The hypothesis {text!r} must be equations, such as 'x = 0'.")
-        evaluated = [side_at_points(side) for side in (sides if sides[1:] else [*sides, "0"])]
-        for left, right in itertools.pairwise(evaluated):
-            weights = (left[1:-2] - left[0]) - (right[1:-2] - right[0])
-            value, size = right[0] - left[0], np.abs(left[0]) + np.abs(right[0])
-            error = np.abs(probes @ weights - value - (left - right)[-2:])
-            if not np.all(error <= 1e-7 * (np.abs(probes) @ np.abs(weights) + size)):
-                raise ModelError(f"The hypothesis {text!r} is not linear in the coefficients.")
-            matrix.append(weights)
-            values.append(value)
+        pairs = itertools.pairwise(sides if sides[1:] else [*sides, "0"])
+        found += itertools.starmap(reader.difference, pairs)
+    matrix, values = zip(*found, strict=True)
     return np.array(matrix), np.array(values)
 
 
@@ -145,19 +113,21 @@ def _statistic(fitted: Fitted, matrix: np.ndarray, values: float | Values) -> fl
     equations = for_solver(fitted.problem, matrix, values)
     if fitted.maximum.undetermined(equations[0]).any() or len(matrix) > fitted.error_df:
         return np.nan
+    if fitted.problem.parameters.holds_any_of(equations[0]):
+        return np.nan
     return float(statistic_of(fitted.maximum, fitted.covariance, *equations, np.nan))
 
 
 _NO_COVARIANCE = (
-    "A coefficient ran off to infinity, or there are too few clusters for so many restrictions. "
-    "For the first, compare two fits with lrt()."
+    "A coefficient ran off to infinity or is held by a constraint, or there are too few clusters "
+    "for so many restrictions. For the first two, compare two fits with lrt()."
 )
 
 
 def require_estimated(problem: Problem, matrix: np.ndarray) -> None:
     if (involved := matrix.any(axis=0) & ~problem.parameters.estimated).any():
         part, term = problem.parameters.labels[np.argmax(involved)]
-        state = "fixed" if problem.parameters.fixed[np.argmax(involved)] else "redundant"
+        state = "redundant" if problem.parameters.redundant[np.argmax(involved)] else "fixed"
         raise ModelError(f"The {part} term {term!r} is {state}, so it has no coefficient to test.")
 
 

@@ -59,7 +59,14 @@ def resolve_covariance(cov: object, cluster: object, specification: Specificatio
         return "observed"
     if any(own.needs_sandwich for own in specification.features) and cov not in (None, "cluster"):
         raise ModelError("GEE always has sandwich errors over its groups. Leave cov= out.")
-    cov = ("observed" if cluster is None else "cluster") if cov is None else cov
+    lacking = [own.label for own in specification.features if not own.has_likelihood]
+    if lacking and cov not in (None, "robust", "cluster"):
+        raise ModelError(
+            f"cov={cov!r} is not available {lacking[0]}, which has no likelihood. Its errors are "
+            "always those of a sandwich."
+        )
+    usual = "robust" if lacking else "observed"
+    cov = (usual if cluster is None else "cluster") if cov is None else cov
     check_choice("cov", cov, COVARIANCES)
     assert isinstance(cov, str)
     if (cov == "cluster") != (cluster is not None):
@@ -123,6 +130,11 @@ class Fitted:
         return bool(reached_supremum(self.status))
 
     @property
+    def df(self) -> int | float:
+        own = first_answer(feature.effective_df for feature in self.problem.features)
+        return np.asarray(self.maximum.df).item() if own is None else own
+
+    @property
     def error_df(self) -> float:
         """Of the t and F laws that its tests and intervals use; infinite for the normal and χ²."""
         return min((own.error_df for own in self.problem.features), default=np.inf)
@@ -140,12 +152,9 @@ class Fitted:
 
     @cached_property
     def coef(self) -> Vector:
-        return np.where(
-            self.problem.parameters.redundant,
-            np.nan,
-            self.problem.parameters.for_user(self.maximum.coef)
-            + self.problem.parameters.fixed_values,
-        )
+        parameters = self.problem.parameters
+        found = parameters.for_user(self.maximum.coef) + parameters.fixed_values
+        return np.where(parameters.redundant, np.nan, parameters.on_bounds(found))
 
     @cached_property
     def undetermined(self) -> Bool[np.ndarray, " coefficients"]:
@@ -154,11 +163,9 @@ class Fitted:
         return np.asarray(self.maximum.undetermined(self.problem.parameters.transform))
 
     def user_covariance(self, covariance: Square) -> Square:
-        transform, unknown = (
-            self.problem.parameters.transform,
-            ~self.problem.parameters.estimated | self.undetermined,
-        )
-        whole = transform @ covariance @ transform.T
+        parameters = self.problem.parameters
+        unknown = ~parameters.estimated | parameters.pinned | self.undetermined
+        whole = parameters.transform @ covariance @ parameters.transform.T
         return np.where(unknown | unknown[:, None], np.nan, (whole + whole.T) / 2)
 
     @cached_property
@@ -175,7 +182,9 @@ class Fitted:
     def errors_of(self, gradients: Float[np.ndarray, "coefficients quantities"]) -> Vector:
         """Delta-method errors, from gradients in the solver's coordinates; NaN if undetermined."""
         variances = np.sum(self.covariance @ gradients * gradients, axis=0)
-        loose = self.maximum.undetermined(gradients.T)
+        loose = self.maximum.undetermined(gradients.T) | self.problem.parameters.is_held(
+            gradients.T
+        )
         return np.where(loose, np.nan, np.sqrt(np.maximum(variances, 0)))
 
     def member(self, index: int) -> "Fitted":

@@ -50,7 +50,8 @@ def _without_offset(problem: Problem, part: str, coef: Coefficients | None) -> t
     """A sample of the rows, in which each part can only move by a constant; and the offset."""
     counted = np.flatnonzero(problem.counted)
     rows = problem.rows.select(counted[spread_rows(len(counted), _SAMPLE)])
-    eta = dict(rows.offsets) if coef is None else rows.predictors(problem.model, coef)
+    with host():
+        eta = dict(rows.offsets if coef is None else problem.predictors(rows, coef))
     eta[part] = eta[part] - rows.offsets[part]
     held: dict[str, Values] = {
         name: np.broadcast_to(values, rows.size) for name, values in eta.items()

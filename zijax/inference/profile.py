@@ -1,6 +1,7 @@
 """The profile likelihood of a coefficient, and the intervals cut from it."""
 
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -24,7 +25,7 @@ from zijax.parallel.batches import run_replicates
 from zijax.problem.operations import Operation
 from zijax.problem.problem import Problem
 from zijax.solvers.constraint import LinearConstraint
-from zijax.solvers.estimate import Solver, estimate
+from zijax.solvers.estimate import Solver, estimate, in_own_units
 from zijax.solvers.maximum import Maximum
 from zijax.solvers.newton import Matrix, Scalar
 from zijax.solvers.penalty import LikelihoodPenalty
@@ -47,14 +48,14 @@ class ProfilePoint(NamedTuple):
 
 
 class PenalizedProfile(NamedTuple):
-    """For a fit that maximized a penalized likelihood, which is then the one to profile."""
+    """For a fit that maximized a penalized or constrained likelihood, which is then profiled."""
 
     penalty: LikelihoodPenalty
     peak: Scalar
 
     @classmethod
     def of(cls, fitted: Fitted, rows: Rows) -> "PenalizedProfile | None":
-        if (penalty := fitted.problem.likelihood_penalty) is None:
+        if (penalty := fitted.problem.estimator) is None:
             return None
         return cls(penalty, penalty.at(fitted.problem.model, rows, fitted.maximum.coef).value)
 
@@ -144,6 +145,12 @@ class Profile(Module):
 
         zero = xp.zeros(())
         begin = _EndSearch(0, first, self.top, zero + xp.inf, zero, zero, zero, zero + xp.nan)
+        if self.penalized is not None:
+            bound = -self.penalized.penalty.least(self.model, self.rows, -side * gradient)
+            if np.isfinite(room := bound - side * gradient @ maximum.coef):
+                if (deviance := self.at(side * room, self.top).deviance) < critical**2:
+                    return side * bound + 0.0, xp.fmin(deviance, 0)
+                begin = begin._replace(trial=xp.minimum(first, room / 2), outside=room)
         last = loops.while_loop(
             lambda state: xp.isnan(state.found) & (state.fits < _MOST_FITS), probe, begin
         )
@@ -209,6 +216,28 @@ def widening(
     return library.sqrt(library.where(loose, 1, chosen) / library.where(loose, 1, own))
 
 
+def _guide(fitted: Fitted, rows: Rows) -> Maximum:
+    """Its covariance sets the first steps, so it must let a coefficient leave an active bound."""
+    problem, maximum = fitted.problem, fitted.bare_maximum
+    if not problem.parameters.has_active_bound:
+        return maximum
+    variances = in_own_units(problem.model, rows)[2] ** 2 / problem.nobs
+    is_moved = np.abs(problem.parameters.held_axes).max(axis=0) > 1e-8
+    return replace(maximum, covariance=maximum.covariance + np.diag(variances * is_moved))
+
+
+def _widening_of(fitted: Fitted, chosen: Bool[np.ndarray, " coefficients"]) -> Values:
+    parameters = fitted.problem.parameters
+    if fitted.cov != "observed" and parameters.has_active_bound:
+        raise ModelError(
+            "At an active bound the profile likelihood has no robust form. Use a bootstrap, or fit "
+            "with cov='observed'."
+        )
+    if parameters.has_active_bound:
+        return np.ones(np.count_nonzero(chosen))
+    return widening(fitted.maximum, fitted.covariance, parameters.transform[chosen])
+
+
 def _report(problem: Problem, values: Values, deviances: Values) -> None:
     if np.any(deviances < _HIGHER):
         remedy = "starts=20" if problem.features.allow(Operation.SEVERAL_STARTS) else "start="
@@ -242,12 +271,10 @@ def profile_intervals(
     problem, kept = fitted.problem, fitted.problem.parameters.estimated & chosen
     _require_in_likelihood(problem, fitted.index.get_level_values(0)[kept])
     gradients = problem.parameters.transform[kept]
-    criticals = critical_value(level, fitted.error_df) * widening(
-        fitted.maximum, fitted.covariance, gradients
-    )
+    criticals = critical_value(level, fitted.error_df) * _widening_of(fitted, kept)
 
     def plan(rows: Rows) -> IntervalsPlan:
-        fit = problem.model, rows, problem.restriction, fitted.bare_maximum
+        fit = problem.model, rows, problem.restriction, _guide(fitted, rows)
         return IntervalsPlan(*fit, gradients, criticals, PenalizedProfile.of(fitted, rows))
 
     found, deviances = _run(fitted, end_by_index, plan, 2 * len(gradients))
@@ -263,13 +290,17 @@ def profile_curve(fitted: Fitted, part: str, term: str, values: NumbersLike | No
     problem, position = fitted.problem, fitted.position(part, term)
     _require_in_likelihood(problem, [part])
     if not problem.parameters.estimated[position]:
-        state = "fixed" if problem.parameters.fixed[position] else "redundant"
+        state = "redundant" if problem.parameters.redundant[position] else "fixed"
         raise ModelError(f"The {part} term {term!r} is {state}, so it has no profile.")
     gradient, centre, se = (
         problem.parameters.transform[position],
         fitted.coef[position],
         fitted.se[position],
     )
+    factor = _widening_of(fitted, np.arange(len(fitted.coef)) == position)
+    if values is None and problem.parameters.pinned[position]:
+        with driving(problem) as rows:
+            se = np.sqrt(gradient @ _guide(fitted, rows).covariance @ gradient)
     if values is None:
         reach = abs(centre) + 3 * np.linalg.norm(gradient)
         values = centre + np.linspace(-1, 1, 61) * np.fmin(3.5 * se, max(reach, se / 64))
@@ -282,7 +313,7 @@ def profile_curve(fitted: Fitted, part: str, term: str, values: NumbersLike | No
         row[: len(side)] = shifts[side]
 
     def plan(rows: Rows) -> tuple:
-        fit = problem.model, rows, problem.restriction, fitted.bare_maximum
+        fit = problem.model, rows, problem.restriction, _guide(fitted, rows)
         return Profile(*fit, gradient, PenalizedProfile.of(fitted, rows)), padded
 
     deviance, loglik = np.empty((2, len(values)))
@@ -293,6 +324,6 @@ def profile_curve(fitted: Fitted, part: str, term: str, values: NumbersLike | No
         {
             "value": values,
             "loglik": np.where(np.isnan(deviance), np.nan, loglik),
-            "deviance": deviance / widening(fitted.maximum, fitted.covariance, gradient) ** 2,
+            "deviance": deviance / factor**2,
         }
     )

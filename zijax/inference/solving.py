@@ -191,7 +191,9 @@ def approximate_start(model: Family, rows: Rows, solver: Solver) -> Coefficients
     if (cheaper := dependence_of(model).approximation) is None or solver.smoother is not None:
         return None
     found = estimate(cheaper, rows, approximate_start(cheaper, rows, solver), solver)
-    return found.coef if found.status == Status.CONVERGED else None
+    # Variance components cannot come back from a limit, whereas a row's own predictors can.
+    is_usable = dependence_of(model).is_independent and reached_supremum(found.status)
+    return found.coef if is_usable or found.status == Status.CONVERGED else None
 
 
 def in_precision(rows: Rows, solver: Solver) -> Rows:

@@ -12,6 +12,7 @@ from zijax.errors import ModelError, check_choice
 from zijax.families.base import Family, Guess, weighted_mean
 from zijax.families.support import Support
 from zijax.models.links import LINKS
+from zijax.models.main_links import Link, zero_link_of
 from zijax.models.wrapper import Wrapper, distinct_values, number_text
 from zijax.numerics.arrays import Mask, Predictors, Values, ValuesLike, as_float
 from zijax.numerics.library import xp
@@ -32,15 +33,22 @@ class Inflated(Wrapper):
     """
 
     values: tuple[float, ...] = static()
-    link: str = static()
+    link: str | Link = static()
+    own_link: Link | None
+    """The user's link again, as a node of the tree, where compiled programs look for their code."""
 
-    def __init__(self, family: Family, values: float | Iterable[float] = 0, link: str = "logit"):
-        check_choice("zero_link", link, LINKS)
+    def __init__(
+        self, family: Family, values: float | Iterable[float] = 0, link: str | Link = "logit"
+    ):
+        self.own_link = link if isinstance(link, Link) else None
+        if self.own_link is None:
+            check_choice("zero_link", link, LINKS)
         self.family, self.values, self.link = family, distinct_values(values, "inflated"), link
         if len(self.values) > 1 and link != "logit":
             raise ModelError(
-                f"Several inflated values are baseline-category logits, so zero_link={link!r} "
-                "cannot apply. Leave it at 'logit', or inflate one value."
+                f"Several inflated values are baseline-category logits, so zero_link="
+                f"{getattr(link, 'name', link)!r} cannot apply. Leave it at 'logit', or inflate "
+                "one value."
             )
         if repeated := set(self.inflation_parts) & set(family.parts):
             raise ModelError(f"The part {min(repeated)!r} is already inflated.")
@@ -87,10 +95,12 @@ class Inflated(Wrapper):
         event = f"{'an extra' if self.family.support.has_mass_at(value) else 'a'} "
         event += "zero" if value == 0 else number_text(value)
         rival = " against a draw from the family" if len(self.values) > 1 else ""
-        return f"{LINKS[self.link].formula} of {event}{rival}"
+        return f"{zero_link_of(self.link).formula} of {event}{rival}"
 
     def link_of(self, part: str) -> str | None:
-        return self.link if part in self.inflation_parts else self.family.link_of(part)
+        if part not in self.inflation_parts:
+            return self.family.link_of(part)
+        return None if isinstance(self.link, Link) else self.link
 
     def limit(self, part: str, rising: bool) -> str | None:
         if part not in self.inflation_parts:
@@ -108,7 +118,7 @@ class Inflated(Wrapper):
         """log π_k for each value, and the log of the family's share."""
         predictors = [as_float(eta[part]) for part in self.inflation_parts]
         if len(predictors) == 1:
-            log_inflated, log_rest = LINKS[self.link].log_probabilities(predictors[0])
+            log_inflated, log_rest = zero_link_of(self.link).log_probabilities(predictors[0])
             return [log_inflated], log_rest
         log_rest = -log_sum(jnp.zeros((), predictors[0].dtype), *predictors)
         return [predictor + log_rest for predictor in predictors], log_rest
@@ -195,10 +205,12 @@ class Inflated(Wrapper):
         ]
         rest = xp.maximum(1 - sum(shares), 1e-3)
         for part, share in zip(self.inflation_parts, shares, strict=True):
-            guesses[part] = Guess(LINKS[self.link].predictor(share / (share + rest)), weights)
+            guesses[part] = Guess(
+                zero_link_of(self.link).predictor(share / (share + rest)), weights
+            )
         return guesses
 
     def at_edge(self, eta: Predictors) -> dict[str, Mask]:
-        edge = LINKS[self.link].edge
+        edge = zero_link_of(self.link).edge
         own = {part: eta[part] > edge for part in self.inflation_parts if edge < jnp.inf}
         return self.family.at_edge(eta) | own

@@ -9,6 +9,7 @@ from zijax.errors import ModelError
 from zijax.families.base import Family, Guess
 from zijax.families.kernels import Kernel
 from zijax.models.inflation import Inflated
+from zijax.models.main_links import Link
 from zijax.models.wrapper import Wrapper
 from zijax.numerics.arrays import Mask, Predictors, Values, ValuesLike
 from zijax.numerics.library import xp
@@ -66,7 +67,7 @@ class Marginal(Reparameterized):
 
     family: Inflated
 
-    def __init__(self, family: Family, link: str = "logit"):
+    def __init__(self, family: Family, link: str | Link = "logit"):
         if not family.has_log_mean:
             raise ModelError(
                 f"The marginal form needs a family that is known by its log mean, and the "

@@ -33,7 +33,7 @@ class FamilyKeywords(TypedDict, total=False):
 class RowKeywords(FamilyKeywords, total=False):
     """Those of a model of independent rows."""
 
-    zero_link: str
+    zero_link: str | Link
 
 
 class DependenceKeywords(TypedDict, total=False):
@@ -58,7 +58,7 @@ class ModelArguments:
     hurdle: Inflation = None
     truncate: float | Iterable[float] | None = None
     dispersion: str | None = None
-    zero_link: str = "logit"
+    zero_link: str | Link = "logit"
     form: str = "mixture"
     link: str | Link | None = None
     prior_weights: str | None = None
@@ -83,6 +83,15 @@ class ModelArguments:
     survey: object = None
     firth: bool = False
     fixed: object = None
+    nonlinear: object = None
+    constraints: object = None
+    equation: object = None
+    own_penalty: Callable | None = None
+    """`penalty`, if that is a function."""
+
+    def __post_init__(self) -> None:
+        if callable(self.penalty):
+            vars(self).update(own_penalty=self.penalty, penalty=None)
 
     @classmethod
     def among(cls, given: Mapping[str, object], **changes: object) -> "ModelArguments":

@@ -134,6 +134,8 @@ def completed(problem: Problem, integrated: bool = True) -> Problem:
     for feature in problem.features:
         problem = feature.recoded(problem)
     for feature in problem.features:
+        problem = feature.rescaled(problem)
+    for feature in problem.features:
         feature.check_problem(problem, integrated)
     return problem
 

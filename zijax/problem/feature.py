@@ -38,10 +38,11 @@ if TYPE_CHECKING:
     from zijax.problem.specification import AnyFamily, Specification
     from zijax.problem.structure import Structure
     from zijax.results.archive import Stored
-    from zijax.results.summary import Section
+    from zijax.results.summary import Section, SectionsByPart
     from zijax.simulation.resampling import Sampling
     from zijax.solvers.estimate import Smoother
-    from zijax.solvers.penalty import LikelihoodPenalty
+    from zijax.solvers.penalty import CoefficientPenalty, LikelihoodPenalty
+    from zijax.solvers.polyhedron import Polyhedron
     from zijax.solvers.restriction import Restriction
 
     Names = dict[str, list[str]]
@@ -129,6 +130,10 @@ class Feature:
     def restore_interpolation(self, stored: Stored) -> Interpolation:
         raise NotImplementedError
 
+    def code_check(self, problem: Problem) -> Numbers | None:
+        """What the user's function gives for made-up arguments, which tells it from another one."""
+        return None
+
     def aggregates(self, fitted: Fitted, groups: bool) -> Stored:
         """What its results need of the rows, for a fit that is saved without them.
 
@@ -154,6 +159,8 @@ class Feature:
 
     is_smoothed: ClassVar[bool] = False
     """Whether its estimate is no maximum of the likelihood, so that a ratio test has no law."""
+    has_likelihood: ClassVar[bool] = True
+    """If not, there is no observed information, and its errors are those of a sandwich."""
     needs_all_rows: ClassVar[bool] = False
     """Whether its estimator takes all the rows at once, with their padding."""
     needs_host: ClassVar[bool] = False
@@ -272,8 +279,16 @@ class Feature:
         """By (part, term), those of the coefficients that are not estimated."""
         return {}
 
+    def constraints(self, labels: list[tuple[str, str]]) -> Polyhedron | None:
+        """What the user's coefficients must satisfy."""
+        return None
+
     def recoded(self, problem: Problem) -> Problem:
         """With other designs and offsets than the formulas alone would give."""
+        return problem
+
+    def rescaled(self, problem: Problem) -> Problem:
+        """After all recoding, with columns in the units that suit the solver."""
         return problem
 
     def restriction(self, problem: Problem) -> Restriction | None:
@@ -311,7 +326,21 @@ class Feature:
         """If its estimates maximize the log-likelihood plus a function of the model and rows."""
         return None
 
+    def coefficient_penalty(self, problem: Problem) -> CoefficientPenalty | None:
+        """If they maximize the log-likelihood less a function of the coefficients alone."""
+        return None
+
     # Results
+
+    @property
+    def active_constraints(self) -> tuple[int, ...]:
+        """The places of its inequalities that hold as equations at the estimate."""
+        return ()
+
+    @property
+    def effective_df(self) -> float | None:
+        """The fit's number of parameters, if the solver cannot count them."""
+        return None
 
     @property
     def error_df(self) -> float:
@@ -340,6 +369,10 @@ class Feature:
 
     def sections(self, fitted: Fitted, part: str, usual: list[Section]) -> list[Section]:
         """Of the summary, for each part."""
+        return usual
+
+    def rearranged(self, fitted: Fitted, usual: SectionsByPart) -> SectionsByPart:
+        """Those sections, if it moves some from one part to another."""
         return usual
 
     def summary_lines(self, fitted: Fitted) -> list[str]:

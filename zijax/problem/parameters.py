@@ -17,9 +17,13 @@ from zijax.formula.scaling import Scaling
 from zijax.models.rows import spans_of
 from zijax.numerics.types import Array
 from zijax.problem.feature import Feature
-from zijax.problem.specification import Features
+from zijax.problem.specification import Features, first_answer
 from zijax.solvers.independent import dependence_of
+from zijax.solvers.polyhedron import Axes, Polyhedron, split_axes
 from zijax.solvers.restriction import Restriction
+
+_HELD = 1e-8
+"""A function with a smaller share outside the held directions has only rounding there."""
 
 
 def fixed_in(features: Features, part: str) -> dict[str, float]:
@@ -91,7 +95,72 @@ class ParameterMap:
     @cached_property
     def estimated(self) -> Bool[np.ndarray, " coefficients"]:
         """Which are neither redundant nor fixed, and so can have an error."""
-        return ~(self.redundant | self.fixed)
+        return ~(self.redundant | self.fixed | self.determined)
+
+    @cached_property
+    def constraints(self) -> Polyhedron | None:
+        """On the user's coefficients."""
+        return first_answer(feature.constraints(self.labels) for feature in self.features)
+
+    @cached_property
+    def region(self) -> Polyhedron:
+        """The same on the solver's."""
+        if self.constraints is None:
+            return Polyhedron.everywhere(max(span.stop for span in self.spans.values()))
+        return self.constraints.through(self.transform)
+
+    @cached_property
+    def tight(self) -> Bool[np.ndarray, " constraints"]:
+        """Which constraints are equations, or hold as such at the estimate."""
+        active = [place for feature in self.features for place in feature.active_constraints]
+        return self.region.is_equation | np.isin(np.arange(len(self.region.values)), active)
+
+    @cached_property
+    def held_axes(self) -> Axes:
+        """Orthonormal directions in which those let the estimate make no error."""
+        normals = self.region.normals[self.tight]
+        return split_axes(normals)[0] if len(normals) else normals
+
+    @property
+    def has_active_bound(self) -> bool:
+        return self.constraints is not None and len(self.held_axes) > self.region.rank
+
+    def is_held(self, gradients: Axes, axes: Axes | None = None) -> Bool[np.ndarray, " axes"]:
+        """Which linear functions of the solver's coefficients the tight constraints determine."""
+        if not len(axes := self.held_axes if axes is None else axes):
+            return np.zeros(len(gradients), bool)
+        free = np.linalg.norm(gradients - gradients @ axes.T @ axes, axis=1)
+        return free < _HELD * np.linalg.norm(gradients, axis=1)
+
+    def holds_any_of(self, equations: Axes) -> bool:
+        """Whether they determine some combination of these orthonormal functions."""
+        if not len(axes := self.held_axes):
+            return False
+        return bool(np.linalg.svd(equations - equations @ axes.T @ axes)[1].min() < _HELD)
+
+    @cached_property
+    def pinned(self) -> Bool[np.ndarray, " coefficients"]:
+        """Which the tight constraints leave no freedom."""
+        if self.constraints is None:
+            return np.zeros(len(self.labels), bool)
+        return self.is_held(self.transform)
+
+    @cached_property
+    def determined(self) -> Bool[np.ndarray, " coefficients"]:
+        """Those among them that the equations alone fix."""
+        if self.constraints is None:
+            return self.pinned
+        axes = split_axes(self.region.normals[self.region.is_equation])[0]
+        return self.is_held(self.transform, axes)
+
+    def on_bounds(self, coef: Float[np.ndarray, " labels"]) -> Float[np.ndarray, " labels"]:
+        """Without the rounding that would leave a coefficient just beyond its bound."""
+        if self.constraints is None:
+            return coef
+        coef, (normals, values, _) = coef.copy(), self.constraints
+        for place in np.flatnonzero(self.tight & (np.count_nonzero(normals, axis=1) == 1)):
+            coef[normals[place] != 0] = values[place] / normals[place].sum() + 0.0
+        return coef
 
     @cached_property
     def wide_columns(self) -> dict[str, Bool[np.ndarray, " columns"]]:
@@ -125,6 +194,7 @@ class ParameterMap:
     @property
     def count(self) -> int:
         width = max(span.stop for span in self.spans.values())
+        width -= 0 if self.constraints is None else self.region.rank
         return width - sum(derived for _, derived in self.restricted_widths.values())
 
     def varies(self, part: str) -> bool:

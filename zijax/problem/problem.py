@@ -16,10 +16,12 @@ from zijax.formula.recipe import Cases, Recipe
 from zijax.formula.scaling import Scaling
 from zijax.formula.table import Table
 from zijax.models.dependent import DependenceModel
-from zijax.models.rows import Rows
+from zijax.models.rows import Coefficients, Rows
+from zijax.numerics.arrays import Predictors
 from zijax.problem.parameters import ParameterMap
 from zijax.problem.specification import Features, Specification, first_answer
 from zijax.problem.withheld import WITHOUT_DATA, StandInColumns, Withheld, emptied, stand_in_rows
+from zijax.solvers.conditioned import Conditioned
 from zijax.solvers.estimate import Solver
 from zijax.solvers.independent import dependence_of
 from zijax.solvers.penalty import LikelihoodPenalty
@@ -173,6 +175,12 @@ class Problem:
         self.require_rows("Work on the rows used")
         return np.asarray(self.rows.weights[: self.size])
 
+    def predictors(self, rows: Rows, coef: Coefficients) -> Predictors:
+        """Those of the law, but without what dependent rows add to them. It is for the host."""
+        if self.dependence.is_independent:
+            return self.dependence.predictors(rows, coef)
+        return rows.predictors(self.model, coef)
+
     @cached_property
     def host_rows(self) -> Rows:
         """Without their padding, unless the model's own kernels or its estimator count on that."""
@@ -194,11 +202,21 @@ class Problem:
     def likelihood_penalty(self) -> LikelihoodPenalty | None:
         return first_answer(feature.likelihood_penalty(self) for feature in self.features)
 
+    @cached_property
+    def estimator(self) -> LikelihoodPenalty | None:
+        """For a fit that a penalty or a constraint keeps from the maximum of the likelihood."""
+        if not self.features or self.likelihood_penalty is not None:
+            return self.likelihood_penalty
+        penalty = first_answer(feature.coefficient_penalty(self) for feature in self.features)
+        if penalty is None and self.parameters.constraints is None:
+            return None
+        return Conditioned(self.parameters.region, penalty)
+
     def solver(self, plain: Solver | None = None, observations: float | None = None) -> Solver:
         """The plain solver with what this model needs; by default, for these rows."""
         plain = plain or Solver()
-        if self.likelihood_penalty is not None:
-            return replace(plain, penalty=self.likelihood_penalty)
+        if self.estimator is not None:
+            return replace(plain, penalty=self.estimator)
         smoother = first_answer(own.smoother(self, observations) for own in self.features)
         if not (smoother or self.restriction or plain.smoother or plain.restriction):
             return plain  # copying a module is slow enough to matter to a small fit

@@ -85,7 +85,7 @@ class Specification:
     inflated: tuple[float, ...] = ()
     hurdles: tuple[float, ...] = ()
     truncated: tuple[float, ...] = ()
-    link: str = "logit"
+    link: str | Link = "logit"
     """Of the inflated values and the hurdles."""
     form: str = "mixture"
     structure: Structure = field(default_factory=Structure)
@@ -218,6 +218,8 @@ class Specification:
             notes = feature.title(self, notes)
         if self.main_link is not None:
             notes = [*notes, f"link: {self.link_name}"]
+        if isinstance(self.link, Link):
+            notes = [*notes, f"zero link: {self.link.name}"]
         if self.prior_weights is not None:
             notes = [*notes, "prior weights"]
         label = self.family.label

@@ -63,15 +63,32 @@ def _check_form(specification: Specification) -> None:
         raise ModelError("form='modified' has its own link, -log(1 - weight); leave out zero_link.")
 
 
+def _refuse_bare_function(argument: str, link: object) -> None:
+    if callable(link):
+        raise ModelError(
+            "A function alone does not say whether it is the link or its inverse. Pass "
+            f"{argument}=zijax.core.Link(predictor=..., mean=...), with both."
+        )
+
+
+def _check_zero_link(link: object, family: Family, applies: bool) -> None:
+    _refuse_bare_function("zero_link", link)
+    if not isinstance(link, Link):
+        check_choice("zero_link", link, LINKS)
+    elif family._response_shape:
+        raise ModelError("A pair of counts takes a named zero_link=, and not a Link.")
+    else:
+        link._require_probabilities()
+    if link != "logit" and not applies:
+        name = getattr(link, "name", link)
+        raise ModelError(f"zero_link={name!r} needs inflate= or hurdle= to apply to.")
+
+
 def _main_link(family: Family, link: object) -> str | Link | None:
     """None for the family's own."""
     if link is None or isinstance(link, Link):
         return link
-    if callable(link):
-        raise ModelError(
-            "A function alone does not say whether it is the link or its inverse. Pass "
-            "link=zijax.core.Link(predictor=..., mean=...), with both."
-        )
+    _refuse_bare_function("link", link)
     check_choice("link", link, MAIN_LINKS)
     return None if "main" in family.parts and link == family.link_of("main") else str(link)
 
@@ -97,9 +114,7 @@ def specify_law(arguments: ModelArguments) -> Specification:
             f"The value {number_text(repeated[0])} appears in more than one of inflate, hurdle and "
             "truncate. Choose one: a hurdle already removes its value from the family."
         )
-    check_choice("zero_link", link, LINKS)
-    if link != "logit" and not (inflated or hurdles):
-        raise ModelError(f"zero_link={link!r} needs inflate= or hurdle= to apply to.")
+    _check_zero_link(link, family, bool(inflated or hurdles))
     formulas = dict.fromkeys(family.parts, "1") | {family.parts[0]: main}
     for name, part in arguments.probability_parts.items():
         formulas[name] = part._formula() if isinstance(part, PartOption) else part
@@ -108,6 +123,8 @@ def specify_law(arguments: ModelArguments) -> Specification:
     for kind in plugins.feature_kinds():
         found = kind.read_law(found, arguments)
     _check_form(found)
+    if any(isinstance(member.link, Link) for member in found.members):
+        raise ModelError("A Margin takes a named zero_link=, and not a Link.")
     if arguments.dispersion is None:
         return found
     text = right_side(arguments.dispersion, "dispersion")

@@ -58,7 +58,7 @@ class BaseFit(RowResults):
 
     @property
     def loglik(self) -> float:
-        """The log-likelihood, with every constant. A GEE has none, and gives NaN."""
+        """The log-likelihood, with every constant. It is NaN for a GEE or an `equation=`."""
         return float(self._fitted.maximum.loglik)
 
     @property
@@ -70,7 +70,7 @@ class BaseFit(RowResults):
     @property
     def df(self) -> int | float:
         """The number of parameters, without redundant columns. A curve has an effective number."""
-        return np.asarray(self._fitted.maximum.df).item()
+        return self._fitted.df
 
     @property
     def error_df(self) -> float:
@@ -263,8 +263,8 @@ class BaseFit(RowResults):
         Args:
             resample: "parametric" draws new responses from the fit, "case" draws rows and
                 "cluster" whole clusters. The default is "cluster" if there are clusters, here
-                or in the fit, and otherwise "parametric". A survey's is "design", which draws the
-                primary units within each stratum.
+                or in the fit, and otherwise "parametric", or "case" with `equation=`. A survey's is
+                "design", which draws the primary units within each stratum.
             cluster: a label for each row of the data, or the name of a column that the fit used.
             method: how to refit; by default, as the fit was made.
             smoothing: for s() and te(): "held" (the default) keeps the fit's smoothing parameters,

@@ -51,7 +51,7 @@ def _bad_derivative(problem: Problem, coef: Coefficients) -> str | None:
     with host():
         rows = rows.prepared_for(problem.law)
         value, first, second = density_derivatives(
-            problem.law, rows.response, rows.predictors(problem.model, coef)
+            problem.law, rows.response, problem.predictors(rows, coef)
         )
     named = {f"first derivative by {part!r}": values for part, values in first.items()}
     named |= {
@@ -95,7 +95,9 @@ def _undetermined_mean(fitted: Fitted) -> list[str]:
     problem = fitted.problem
     if problem.specification.form != "marginal" or fitted.status == Status.CONVERGED:
         return []
-    eta = Target(problem.rows.select(slice(problem.size))).predictors(fitted)
+    with host():
+        found = problem.predictors(problem.rows.select(slice(problem.size)), fitted.maximum.coef)
+    eta = {name: np.broadcast_to(values, problem.size) for name, values in found.items()}
     certain = quantity_of_rows("inflation", None, problem.law, eta) > 1 - 1e-6
     if not (count := np.sum(certain & (eta["main"] > np.log(1e-4)) & problem.counted)):
         return []

@@ -76,7 +76,10 @@ def summarize(fitted: Fitted, tidy: pd.DataFrame, criteria: str) -> Summary:
     problem = fitted.problem
     if problem.withheld and problem.withheld.report:
         return render(*problem.withheld.report)
-    sections = [one for part in problem.model.parts for one in _sections(fitted, tidy, part)]
+    by_part = {part: _sections(fitted, tidy, part) for part in problem.model.parts}
+    for feature in problem.features:
+        by_part = feature.rearranged(fitted, by_part)
+    sections = [one for own in by_part.values() for one in own]
     steps = int(fitted.maximum.steps)
     foot = [
         *[criteria] * problem.features.allow(Operation.LIKELIHOOD_COMPARISON),

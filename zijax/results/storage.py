@@ -16,7 +16,7 @@ from zijax.problem.operations import Operation
 from zijax.problem.specification import AnyFamily
 from zijax.results import archive
 from zijax.results.archive import Stored
-from zijax.results.stored_model import GIVEN_STRUCTURES
+from zijax.results.stored_model import GIVEN_CODE, GIVEN_STRUCTURES
 from zijax.results.stored_problem import read_problem, write_problem
 from zijax.results.summary import render
 from zijax.results.withholding import aggregates_of, without_data
@@ -27,15 +27,17 @@ KIND = "zijax fit"
 POSTERIOR_KIND = "zijax posterior"
 NETWORK_KIND = "zijax network"
 TREE_KIND = "zijax tree"
-VERSION = 6
+VERSION = 7
 """Version 2 added "local", "grid", "smoothing" and banded designs. Version 3 added "tied", "rule",
 "wide", "streamed", stacked designs and the splines in "learned". Version 4 added "structure",
 "diagonal", "margins", "slopes", "variables", "context", "history" and "selected". Version 5 added
 "weights_name", a factor's "declared" and "dates", and what ns(), cut() and their like learn.
 Version 6 added "withheld", "extras", "family_check" and the keys of the features that came with it.
-The absence of any means none, except that a factor is then declared.
+Version 7 added "nonlinear", "constraints", "own_penalty", "equation", "code_checks" and an own
+"link". The absence of any means none, except that a factor is then declared.
 
-Posteriors, networks and trees share these keys, so a new version here is a new one of each."""
+Posteriors, networks and trees share these keys, so each needs a new version if it could hold
+something that an older release would misread."""
 
 
 def _write_smoothing(smoothing: Smoothing | None) -> Stored | None:
@@ -198,9 +200,13 @@ def load(
     family: AnyFamily | None,
     functions: Mapping[str, Callable],
     structures: Mapping[str, object] | None = None,
+    code: Mapping[str, Callable | None] | None = None,
 ) -> Fitted:
+    """`code` holds the other functions that the user gave, by the names of their arguments."""
+
     def build(content: Stored, version: int) -> Fitted:
         content["model"][GIVEN_STRUCTURES] = structures
+        content["model"][GIVEN_CODE] = {"functions": functions, **(code or {})}
         fitted = read_fitted(content, family, functions)
         if family is not None:
             _check_family(fitted)

@@ -1,5 +1,7 @@
 """The saved form of a specification. Its keys are part of the file format."""
 
+from collections.abc import Callable
+
 from zijax import plugins
 from zijax.errors import ModelError
 from zijax.families import Family, Tweedie
@@ -12,15 +14,20 @@ from zijax.results.archive import Stored, WrongFamily
 
 GIVEN_STRUCTURES = "given structures"
 """No file has this key. `load` puts its `structures=` there, for a feature's `restore` to find."""
+GIVEN_CODE = "given code"
+"""Likewise, for its `functions=`, `penalty=` and `equation=`, by those names."""
 
 
 class OwnLink(FamilyOption):
-    """Stands for `load`'s `family=`, which may be None, when it is also given `link=`."""
+    """Stands for `load`'s `family=`, which may be None, when it is also given a link."""
 
-    def __init__(self, family: AnyFamily | None, link: Link):
-        if not isinstance(link, Link):
-            raise ModelError("Here link= is the core.Link of the fit. A file holds a named link.")
-        self.family, self.link = family, link
+    def __init__(self, family: AnyFamily | None, link: Link | None, zero_link: Link | None):
+        for name, given in {"link": link, "zero_link": zero_link}.items():
+            if not isinstance(given, Link | None):
+                raise ModelError(
+                    f"Here {name}= is the core.Link of the fit. A file holds a named link."
+                )
+        self.family, self.link, self.zero_link = family, link, zero_link
 
     def _family(self) -> Family:
         return resolve_family(self.family or "poisson")
@@ -38,6 +45,32 @@ def _read_link(stored: Stored | None, given: Link | None) -> str | Link | None:
             "This fit uses a link of your own, and files hold no code. Pass it again: "
             "load(path, link=...)."
         )
+    return given
+
+
+def _read_zero_link(stored: Stored | str, given: Link | None) -> str | Link:
+    if isinstance(stored, str):
+        if given is not None:
+            raise WrongFamily("This fit uses a built-in zero link; leave out zero_link=.")
+        return stored
+    if given is None:
+        raise WrongFamily(
+            f"This fit uses a zero link of your own, {stored['own']!r}, and files hold no code. "
+            "Pass it again: load(path, zero_link=...)."
+        )
+    return given
+
+
+def given_function(model: Stored, argument: str, is_used: bool) -> Callable | None:
+    """`load`'s argument of this name, which it must have if and only if the saved model used it."""
+    given = model.get(GIVEN_CODE, {}).get(argument)
+    if is_used and not callable(given):
+        raise WrongFamily(
+            f"This fit uses a function of your own as {argument}=, and files hold no code. Pass it "
+            f"again: load(path, {argument}=...)."
+        )
+    if given is not None and not is_used:
+        raise WrongFamily(f"This fit has no function of your own as {argument}=. Leave it out.")
     return given
 
 
@@ -98,7 +131,7 @@ def write_model(specification: Specification) -> Stored:
         "inflated": specification.inflated,
         "hurdles": specification.hurdles,
         "truncated": specification.truncated,
-        "link": specification.link,
+        "link": {"own": link.name} if isinstance(link := specification.link, Link) else link,
         "form": specification.form,
         "prior_weights": specification.prior_weights,
         "main_link": specification.main_link
@@ -109,7 +142,8 @@ def write_model(specification: Specification) -> Stored:
 
 
 def read_model(model: Stored, formulas: dict[str, str], family: AnyFamily | None) -> Specification:
-    family, link = (family.family, family.link) if isinstance(family, OwnLink) else (family, None)
+    given = family if isinstance(family, OwnLink) else OwnLink(family, None, None)
+    family = given.family
     kinds, structure = plugins.feature_kinds(), model.get("structure", {})
     built = first_answer(kind.restore_family(model, family) for kind in kinds)
     own, features = built or (read_family(model["family"], family), ())
@@ -120,12 +154,12 @@ def read_model(model: Stored, formulas: dict[str, str], family: AnyFamily | None
         tuple(model["inflated"]),
         tuple(model["hurdles"]),
         tuple(model["truncated"]),
-        model["link"],
+        _read_zero_link(model["link"], given.zero_link),
         model["form"],
         Structure(structure.get("time"), structure.get("group")),
         Features(features),
         prior_weights=model.get("prior_weights"),
-        main_link=_read_link(model.get("main_link"), link),
+        main_link=_read_link(model.get("main_link"), given.link),
     )
     for kind in kinds:
         found = kind.restore(found, model)

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from zijax.compilation.host import host
+from zijax.errors import ModelError
 from zijax.formula.coding import Coding
 from zijax.formula.columns import Column, Factor, Numbers
 from zijax.formula.parser import Terms
@@ -166,9 +167,28 @@ def _family_check(problem: Problem) -> Numbers:
 def _has_own_family(problem: Problem) -> bool:
     specification = problem.specification
     models = [specification, *specification.members]
-    return isinstance(specification.main_link, Link) or any(
+    links = specification.main_link, specification.link
+    return any(isinstance(link, Link) for link in links) or any(
         m.family._runs_users_code for m in models
     )
+
+
+def _code_checks(problem: Problem) -> dict[str, Numbers]:
+    found = {feature.name: feature.code_check(problem) for feature in problem.features}
+    return {name: values for name, values in found.items() if values is not None}
+
+
+def _require_same_code(problem: Problem, stored: Stored) -> None:
+    for feature in (feature for feature in problem.features if feature.name in stored):
+        try:
+            found = np.asarray(feature.code_check(problem))
+        except ModelError as error:  # the caller's fault, and not the file's
+            raise archive.WrongFamily(*error.args) from error
+        if not np.allclose(found, stored[feature.name], 1e-7, 0, equal_nan=True):
+            raise archive.WrongFamily(
+                f"This is not the function of the saved model {feature.label}: it gives other "
+                "values than the file says."
+            )
 
 
 def _read_grid(stored: Stored | None, owner: Feature | None) -> Interpolation | None:
@@ -206,6 +226,7 @@ def write_problem(problem: Problem) -> Stored:
     return {
         "model": write_model(specification),
         "family_check": _family_check(problem) if _has_own_family(problem) else None,
+        "code_checks": _code_checks(problem),
         "parts": {
             part: {
                 "formula": specification.formulas[part],
@@ -350,4 +371,5 @@ def read_problem(
         raise archive.WrongFamily(
             "This family is not the one fitted: it gives other probabilities than the file says."
         )
+    _require_same_code(problem, content.get("code_checks", {}))
     return problem

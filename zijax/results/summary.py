@@ -19,6 +19,9 @@ class Section(NamedTuple):
     headings: tuple[str, ...] = _HEADINGS
 
 
+SectionsByPart = dict[str, list[Section]]
+
+
 class Report(NamedTuple):
     head: list[str]
     sections: list[Section]

@@ -117,7 +117,8 @@ class BaseBootstrap:
     @property
     def se(self) -> pd.Series:
         """Each coefficient's standard deviation over the replicates that determined it."""
-        is_fixed = self._fitted.problem.parameters.fixed
+        parameters = self._fitted.problem.parameters
+        is_fixed = parameters.fixed | parameters.determined
         return self.draws.mask(self._ran_off | is_fixed).std().rename("std_error")
 
     def confint(
@@ -199,7 +200,7 @@ class BaseBootstrap:
     def _of_coefficients(self, method: str) -> tuple[pd.Index, intervals.Resampled]:
         fitted, replicates = self._fitted, self._replicates
         draws = intervals.at_limit(self._draws, replicates.drift, self._ran_off, replicates.status)
-        draws = np.where(fitted.problem.parameters.fixed, np.nan, draws)
+        draws = np.where(fitted.problem.parameters.estimated, draws, np.nan)
         slopes = fitted.problem.parameters.transform
         return fitted.index, self._samples(method, fitted.coef, draws, slopes, replicates.se)
 
@@ -255,6 +256,9 @@ class BaseBootstrap:
             se = np.sqrt(np.maximum(np.sum(slopes @ self._covariance * slopes, axis=1), 0))
         elif method == "bca":
             acceleration = self._acceleration(slopes)
+        # Both would be rounding errors for what a constraint holds.
+        is_held = self._fitted.problem.parameters.is_held(slopes)
+        se, acceleration = np.where(is_held, np.nan, [se, acceleration])
         return intervals.Resampled(estimates, draws, se, draw_se, acceleration)
 
     @cached_property

@@ -55,7 +55,8 @@ def choose_scheme(
             raise ModelError("This bootstrap follows the design. Leave out resample= and cluster=.")
         return "design", own[1]
     clustered = cluster is not None or problem.clusters is not None
-    resample = ("cluster" if clustered else "parametric") if resample is None else resample
+    usual = "parametric" if all(own.has_likelihood for own in problem.features) else "case"
+    resample = ("cluster" if clustered else usual) if resample is None else resample
     check_choice("resample", resample, SCHEMES)
     require_scheme(problem, resample)
     if resample != "cluster":
@@ -121,7 +122,7 @@ def _is_weak(fitted: Fitted) -> bool:
         if (
             problem.parameters.in_smooth.any()
             or problem.restriction
-            or problem.likelihood_penalty is not None
+            or problem.estimator is not None
             or SecondStarts.of(problem.model, rows) is None
         ):
             return False

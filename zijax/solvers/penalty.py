@@ -1,5 +1,6 @@
-"""The protocol of a penalty that depends on the model and its rows, as Jeffreys' does."""
+"""The protocols of penalties: of the coefficients alone, or of the model and its rows too."""
 
+import math
 from abc import abstractmethod
 from typing import NamedTuple
 
@@ -13,6 +14,15 @@ from zijax.solvers.maximum import Maximum
 from zijax.solvers.newton import Scalar
 
 Directions = Float[Array, "coefficients directions"]
+Derivatives = tuple[Scalar, Coefficients, Float[Array, "coefficients coefficients"]]
+"""A value, its gradient and its Hessian."""
+
+
+class CoefficientPenalty(Module):
+    """It is subtracted from the log-likelihood, and runs only on the host."""
+
+    @abstractmethod
+    def expansion(self, coef: Coefficients) -> Derivatives: ...
 
 
 class PenalizedPoint(NamedTuple):
@@ -34,6 +44,10 @@ class LikelihoodPenalty(Module):
 
     @abstractmethod
     def at(self, model: Family, rows: Rows, coef: Coefficients) -> PenalizedPoint: ...
+
+    def least(self, model: Family, rows: Rows, gradient: Coefficients) -> float:
+        """Of `gradient @ coef`, over the coefficients that it allows."""
+        return -math.inf
 
     @abstractmethod
     def highest_along(

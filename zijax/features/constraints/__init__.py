@@ -1,0 +1,1 @@
+"""Linear equations and inequalities that the coefficients must satisfy."""

@@ -1,0 +1,1 @@
+"""Predictors that are any expression in named parameters, columns and the main predictor."""

@@ -1,0 +1,1 @@
+"""A smooth penalty that the user writes as a function of the named coefficients."""

@@ -1,0 +1,62 @@
+"""The base of models whose rows are independent, but whose scores are not simply a family's."""
+
+import dataclasses
+from abc import abstractmethod
+from dataclasses import field
+from typing import Self
+
+from jaxtyping import Float
+
+from zijax.models.dependent import ByUnit, Dependent, Moves
+from zijax.models.rows import Coefficients, Rows
+from zijax.models.stacked import dense
+from zijax.numerics.arrays import Predictors, Values
+from zijax.numerics.groups import Codes
+from zijax.numerics.library import xp
+from zijax.numerics.types import Array
+from zijax.solvers.derivatives import Matrix
+from zijax.solvers.independent import Independent, by_unit
+from zijax.solvers.maximum import Maximum
+
+
+class Rowwise(Dependent):
+    unit: Values | float = field(default=1.0, kw_only=True)
+    """Of the main predictor. It is applied outside the family, whose kernels then stay the same."""
+
+    def in_unit(self, unit: Values) -> Self:
+        return dataclasses.replace(self, unit=unit)
+
+    def unscaled(self, eta: Predictors) -> Predictors:
+        return {**eta, "main": self.unit * eta["main"]}
+
+    @abstractmethod
+    def scores(self, rows: Rows, coef: Coefficients) -> Predictors:
+        """Of the prepared rows, by each part's predictor."""
+
+    def bread(self, rows: Rows, maximum: Maximum) -> Matrix:
+        """What takes the sum of the prepared rows' scores to the error of the estimate."""
+        return maximum.influence.bread
+
+    def row_scores(self, rows: Rows, coef: Coefficients) -> Float[Array, "coefficients rows"]:
+        scores, ones = self.scores(rows, coef), xp.ones((1, rows.size), coef.dtype)
+        designs = {part: rows.designs[part] for part in self.parts}
+        found = [scores[part] * (ones if x is None else dense(x)) for part, x in designs.items()]
+        return xp.where(rows.weights != 0, xp.concatenate(found), 0)
+
+    def influences(self, rows: Rows, maximum: Maximum) -> Moves:
+        rows = rows.prepared_for(self)
+        return self.bread(rows, maximum) @ self.row_scores(rows, maximum.influence.centre)
+
+    def unit_influences(
+        self, rows: Rows, maximum: Maximum, clusters: Codes | None
+    ) -> tuple[Moves, ByUnit]:
+        return by_unit(self.influences(rows, maximum), rows.weights, clusters)
+
+    def units(self, rows: Rows) -> tuple[Codes, int]:
+        return xp.arange(rows.size), rows.size
+
+    def linked_groups(self, rows: Rows) -> None:  # type: ignore[override]
+        return None
+
+    def resampled(self, rows: Rows, repeats: Values, clusters: Codes | None) -> Rows:
+        return Independent(self.family).resampled(rows, repeats, clusters)
