@@ -160,7 +160,7 @@ def test_the_rest_works_without_a_feature(feature, tmp_path, processes):
     # The next feature stands for the others, since each model compiles in this new process.
     models = [ONE_MODEL[FEATURES[FEATURES.index(feature) - 1]]]
     code = WITHOUT_A_FEATURE.format(parent=str(tmp_path), folder=str(package), models=models)
-    process = processes.Process(target=exec, args=(code, {}))
+    process = processes.Process(target=exec, args=(code, {"__name__": "script"}))
     process.start()
     process.join()
     assert process.exitcode == 0
