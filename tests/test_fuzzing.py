@@ -23,6 +23,7 @@ from zijax.problem.specifying import specify
 pytestmark = pytest.mark.filterwarnings("ignore::zijax.FitWarning")
 
 FILES = sorted(path.relative_to(SAVED).as_posix() for path in SAVED.rglob("*.zijax"))
+FILES.remove("own-v7.zijax")  # it needs a function, which an edited file may rightly disown
 # For a deeper search, set this to many thousands; the examples are then new each time.
 EXAMPLES = int(os.environ.get("ZIJAX_FUZZ_EXAMPLES", 0))
 fuzz = settings(

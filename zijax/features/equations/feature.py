@@ -64,11 +64,12 @@ class OwnEquation(Feature):
 
     @classmethod
     def write(cls, specification: Specification) -> Stored:
-        return {"equation": specification.features.find(cls) is not None}
+        return {"equation": specification.features.find(cls) and {"own": True}}
 
     @classmethod
     def restore(cls, specification: Specification, stored: Stored) -> Specification:
-        function = given_function(stored, "equation", bool(stored.get("equation")))
+        own = stored.get("equation")
+        function = given_function(stored, "equation", bool(own and own["own"]))
         return specification if function is None else cls(function).added_to(specification)
 
     def code_check(self, problem: Problem) -> Numbers:

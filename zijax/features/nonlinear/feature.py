@@ -117,6 +117,9 @@ class NonlinearPredictors(Feature):
         if not (own := stored.get("nonlinear")):
             return specification
         given = stored[GIVEN_CODE]["functions"]
+        calls = {name for text in own["formulas"].values() for name in parse_expression(text).calls}
+        if not {*own["functions"]} <= calls:
+            raise ValueError("it lists a function that no formula calls")
         if absent := [name for name in own["functions"] if name not in given]:
             raise WrongFamily(
                 f"A nonlinear formula calls your function {absent[0]!r}, and files hold no code. "

@@ -65,9 +65,10 @@ class OwnPenalty(Feature):
     @classmethod
     def restore(cls, specification: Specification, stored: Stored) -> Specification:
         own = stored.get("own_penalty")
-        if (function := given_function(stored, "penalty", bool(own))) is None or not own:
+        found = (float(own["value"]), float(own["df"])) if own else None
+        if (function := given_function(stored, "penalty", bool(own))) is None or found is None:
             return specification
-        return cls(function, float(own["value"]), float(own["df"])).added_to(specification)
+        return cls(function, *found).added_to(specification)
 
     def code_check(self, problem: Problem) -> Numbers:
         points = [np.cos(k + np.arange(problem.rows.width)) + k for k in (-2, 0, 2, 9)]
