@@ -10,6 +10,7 @@ from jaxtyping import PRNGKeyArray, PyTree
 
 from zijax.errors import ModelError
 from zijax.families.generic import Integrated, Summed, invert_tails
+from zijax.families.guards import guard_methods
 from zijax.families.support import Support
 from zijax.families.tracing import traces_of
 from zijax.numerics.arrays import (
@@ -23,6 +24,7 @@ from zijax.numerics.arrays import (
 )
 from zijax.numerics.library import xp
 from zijax.numerics.module import Module
+from zijax.numerics.tangents import through_loops
 
 
 class Guess(NamedTuple):
@@ -53,6 +55,11 @@ class Family(Module):
 
     _weight_power: ClassVar[float | None] = None
     """A prior weight w multiplies the dispersion parameter by this power of w, if it can apply."""
+
+    def __init_subclass__(cls, **options: object) -> None:
+        super().__init_subclass__(**options)
+        if not cls.__module__.startswith("zijax."):
+            guard_methods(cls)
 
     @property
     def parts(self) -> tuple[str, ...]:
@@ -90,7 +97,7 @@ class Family(Module):
 
     def moments(self, eta: Predictors) -> tuple[Values, Values]:
         """The mean and the variance."""
-        return self.numerically(eta).moments()
+        return through_loops(lambda eta: self.numerically(eta).moments(), broadcast(eta))
 
     def log_tails(self, y: Values, eta: Predictors) -> tuple[Values, Values]:
         """log P(Y <= y) and log P(Y > y), for y between the ends of the support."""

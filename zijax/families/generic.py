@@ -88,16 +88,17 @@ class Summed:
 
     def expect(self, positive: Callable[[Values], Values]) -> Values:
         def log_term(k: Values) -> Values:
-            value = positive(k)
-            return jnp.where(
-                value > 0, self.log_prob(k) + jnp.log(jnp.where(value > 0, value, 1)), -jnp.inf
-            )
+            value, log_prob = positive(k), self.log_prob(k)
+            matters = (value > 0) & (log_prob != -jnp.inf)  # the others may have NaN slopes
+            return jnp.where(matters, log_prob + jnp.log(jnp.where(matters, value, 1)), -jnp.inf)
 
         return jnp.exp(self.log_sum(log_term, self.support.lower, self.support.upper))
 
     def moments(self) -> tuple[Values, Values]:
         mean = self.support.lower + self.expect(lambda k: k - self.support.lower)
-        return mean, self.expect(lambda k: (k - mean) ** 2)
+        # About a fixed centre, a count that equals the mean takes no derivative away with it.
+        centre = jax.lax.stop_gradient(mean)
+        return mean, self.expect(lambda k: (k - centre) ** 2) - (mean - centre) ** 2
 
     def log_tails(self, y: Values) -> Tails:
         lower = jnp.minimum(self.log_sum(self.log_prob, self.support.lower, y), 0)
@@ -115,14 +116,20 @@ class Summed:
 
 
 class Integrated:
-    """A continuous law whose density has one peak, once its support is stretched to a line."""
+    """A continuous law whose density has one peak, once its support is stretched to a line.
+
+    The values that are `added` to its support are atoms.
+    """
 
     def __init__(self, log_prob: LogProb, support: Support, like: Values):
         def on_line(t: Values) -> Values:
             y, log_slope = support.from_line(t)
+            for atom in support.added:  # rounding can carry a node to an end of the support
+                log_slope = jnp.where(y == atom, -jnp.inf, log_slope)
             return log_prob(y) + log_slope
 
         self.support, self.peak = support, Peak.of(on_line, like)
+        self.atoms = {value: log_prob(like + value) for value in support.added}
 
     def expect(self, function: Callable[[Values], Values]) -> Values:
         terms = []
@@ -135,7 +142,10 @@ class Integrated:
         both = jnp.stack(terms, axis=1)
         # If the farthest nodes still matter, the moment does not exist.
         exists = jnp.abs(both[-1]).sum(axis=0) <= 1e-6 * jnp.abs(both).sum(axis=(0, 1))
-        return jnp.where(exists, both.sum(axis=(0, 1)), jnp.nan)
+        total = both.sum(axis=(0, 1))
+        for value, log_mass in self.atoms.items():
+            total += jnp.exp(log_mass) * function(jnp.full_like(total, value))
+        return jnp.where(exists, total, jnp.nan)
 
     def moments(self) -> tuple[Values, Values]:
         mean = self.expect(lambda y: y)
@@ -144,7 +154,10 @@ class Integrated:
     def log_tails(self, y: Values) -> Tails:
         start = self.support.to_line(y)
         upwards = start > self.peak.place
-        return both_tails(jax.nn.logsumexp(self.peak.outward(start, upwards)[1], axis=0), upwards)
+        tail = jax.nn.logsumexp(self.peak.outward(start, upwards)[1], axis=0)
+        for value, log_mass in self.atoms.items():
+            tail = jnp.where((value > y) == upwards, jnp.logaddexp(tail, log_mass), tail)
+        return both_tails(tail, upwards)
 
     def draw(self, key: PRNGKeyArray, wanted: Mask) -> Values:
         mode = self.support.from_line(self.peak.place)[0]

@@ -10,11 +10,14 @@ import numpy as np
 from zijax.numerics.arrays import Values, along_new_axis
 from zijax.numerics.search import first_point
 
-# The exp-sinh rule on (0, ∞) (Takahasi and Mori, 1974).
 _STEP = 1 / 16
-_GRID = np.arange(-4, 3.5, _STEP)
-_POINTS = np.exp(np.pi / 2 * np.sinh(_GRID))
-_LOG_WEIGHTS = np.log(_STEP * np.pi / 2 * np.cosh(_GRID) * _POINTS)
+
+
+def _rule(step: float) -> tuple[np.ndarray, np.ndarray]:
+    """The points and log weights of the exp-sinh rule on (0, ∞) (Takahasi and Mori, 1974)."""
+    grid = np.arange(-4, 3.5, step)
+    points = np.exp(np.pi / 2 * np.sinh(grid))
+    return points, np.log(step * np.pi / 2 * np.cosh(grid) * points)
 
 
 class Peak(NamedTuple):
@@ -45,10 +48,14 @@ class Peak(NamedTuple):
 
         return cls(log_height, place, (width(-1), width(1)))
 
-    def outward(self, start: Values, upwards: Values | bool) -> tuple[Values, Values]:
-        """Nodes from `start` to one end of the line, and the log of each node's share."""
+    def outward(
+        self, start: Values, upwards: Values | bool, refinement: int = 1
+    ) -> tuple[Values, Values]:
+        """Nodes from `start` to one end of the line, and the log of each node's share.
+
+        `refinement` multiplies the number of nodes.
+        """
         width = jnp.where(upwards, self.widths[1], self.widths[0])
-        nodes = start + jnp.where(upwards, width, -width) * along_new_axis(_POINTS, self.place)
-        return nodes, self.log_height(nodes) + jnp.log(width) + along_new_axis(
-            _LOG_WEIGHTS, self.place
-        )
+        points, log_weights = (along_new_axis(own, self.place) for own in _rule(_STEP / refinement))
+        nodes = start + jnp.where(upwards, width, -width) * points
+        return nodes, self.log_height(nodes) + jnp.log(width) + log_weights
