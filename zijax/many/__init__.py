@@ -1,1 +1,1 @@
-"""One design fitted to many responses."""
+"""One model fitted to many responses, or to many groups of rows."""

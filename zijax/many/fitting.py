@@ -20,8 +20,8 @@ from zijax.inference.own_family import check_families
 from zijax.inference.sampling import sampling_notes
 from zijax.inference.solving import solver_for
 from zijax.many.responses import Responses, ResponsesLike
-from zijax.many.running import ResponsesPlan, groups_of, run, with_response_of
-from zijax.many.tables import tidy
+from zijax.many.running import ResponsesPlan, as_plain_fits, groups_of, run, with_response_of
+from zijax.many.tables import tidy, warn_of_redundancy, warn_of_statuses
 from zijax.parallel.devices import Devices, MeshLike
 from zijax.parallel.memory import require_memory
 from zijax.problem.arguments import DependenceKeywords, ModelArguments, RowKeywords, takes_model
@@ -31,11 +31,8 @@ from zijax.problem.options import StructureOption
 from zijax.problem.specifying import resolve_family, specification_of
 from zijax.results.formula_notes import formula_notes
 from zijax.solvers.estimate import Solver
-from zijax.solvers.status import Status, reached_supremum
 
 _RESPONSE, _FAILURES = "(response)", "(failures)"
-_DEPENDENT_FITS = 3
-"""When the driver is chosen, a fit of dependent rows counts as so many plain ones."""
 
 
 class _Keywords(RowKeywords, DependenceKeywords, total=False):
@@ -137,26 +134,16 @@ def fit_many(
     zeros = dict.fromkeys(problem.model.parts, np.zeros(problem.rows.size))
     offsets = {name: np.asarray(values) for name, values in problem.rows.offsets.items()}
     check_families(specification, offsets | zeros, is_start=True)
-    count = len(columns.names)
-    fits = count * (1 if problem.dependence.is_independent else _DEPENDENT_FITS)
+    fits = as_plain_fits(problem, len(columns.names))
     with driving_batch([problem], fits, problem.size, width, devices, method == "newton"):
         found = run(plan, problem, columns, table, width, progress, devices)
-    status = found.fit.status
-    if odd := np.sum(status != Status.CONVERGED):
-        failed = np.sum(~reached_supremum(status))
-        warn(
-            f"Of {count:,} responses, {failed:,} failed and {odd - failed:,} ended at a boundary, "
-            "separated or unidentified. See the status column; what they leave open has no error."
-        )
+    warn_of_statuses(found, "response")
     for note in [
         *formula_notes(problem),
         *offset_notes(with_response_of(problem, columns, table), None),
         *sampling_notes(problem, cov),
     ]:
         warn(note)
-    if problem.parameters.redundant.any():
-        part, term = problem.parameters.labels[np.argmax(problem.parameters.redundant)]
-        warn(
-            f"The {part} term {term!r} is redundant, so its coefficient is NaN for every response."
-        )
-    return tidy(problem, columns.names, found, level, len(hypothesis[0]) if hypothesis else 0)
+    warn_of_redundancy(problem, "response")
+    labels = pd.Index(list(columns.names), tupleize_cols=False)
+    return tidy(problem, "response", labels, found, level, len(hypothesis[0]) if hypothesis else 0)

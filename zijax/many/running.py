@@ -32,6 +32,7 @@ from zijax.solvers.estimate import Solver, estimate
 from zijax.solvers.status import Status, reached_supremum
 
 _CPU_SLAB_BYTES = 2**25
+_DEPENDENT_FITS = 3
 
 
 class ResponsesPlan(Module):
@@ -55,36 +56,63 @@ class ResponseFit(NamedTuple):
     """Whether it has any rows, and two levels of each of the plan's `groups`."""
 
 
+def as_plain_fits(problem: Problem, count: int) -> int:
+    """What so many fits count as, when the driver is chosen."""
+    return count * (1 if problem.dependence.is_independent else _DEPENDENT_FITS)
+
+
 def groups_of(problem: Problem, clusters: Codes | None, robust: bool) -> tuple[Codes, ...]:
     """The factors of which `fit` would refuse a single level."""
     units = problem.dependence.linked_groups(problem.rows) if robust else None
     return tuple(own for own in (clusters, units, *problem.rows.context.codes) if own is not None)
 
 
+def fit_rows(
+    model: Family,
+    rows: Rows,
+    solver: Solver,
+    transform: Float[Array, "reported coefficients"],
+    clusters: Int[Array, " rows"] | None,
+    groups: tuple[Codes, ...],
+    hypothesis: wald.Restrictions | None,
+    robust: bool,
+) -> ResponseFit:
+    """One fit of the many, to the rows that have weight."""
+    counted = rows.weights != 0
+    usable = xp.any(counted)
+    for codes in groups:
+        usable = usable & xp.any(counted & (codes != codes[xp.argmax(counted)]))
+    start = approximate_start(model, rows, solver) if on_host() and usable else None
+    maximum = estimate(model, rows, start, solver)
+    covariance = sandwich_of(model, rows, maximum, clusters) if robust else maximum.covariance
+    maximum = replace(maximum, status=xp.where(usable, maximum.status, Status.NOT_FINITE.value))
+    statistic = None
+    if hypothesis is not None:
+        test = partial(wald.statistic_of, maximum, covariance, *hypothesis, np.nan)
+        reached = reached_supremum(maximum.status)
+        statistic = xp.where(reached, unless_failed(reached, test), np.nan)
+    fit = report(maximum, covariance, transform)
+    return ResponseFit(fit, rows.weight, xp.asarray(maximum.df), statistic, usable)
+
+
 def _fit_one(plan: ResponsesPlan, index: Int[Array, ""]) -> ResponseFit:
     assert plan.slab is not None
-    model, y = plan.model, plan.slab[index]
+    y = plan.slab[index]
     missing = xp.isnan(y) | (plan.rows.weights == 0)
-    usable = xp.any(~missing)
-    for codes in plan.groups:
-        usable = usable & xp.any(~missing & (codes != codes[xp.argmin(missing)]))
     rows = plan.rows.replace(
         response=xp.where(missing, plan.rows.response, y),
         weights=xp.where(missing, 0, plan.rows.weights),
     )
-    start = approximate_start(model, rows, plan.solver) if on_host() and usable else None
-    maximum = estimate(model, rows, start, plan.solver)
-    covariance = (
-        sandwich_of(model, rows, maximum, plan.clusters) if plan.robust else maximum.covariance
+    return fit_rows(
+        plan.model,
+        rows,
+        plan.solver,
+        plan.transform,
+        plan.clusters,
+        plan.groups,
+        plan.hypothesis,
+        plan.robust,
     )
-    maximum = replace(maximum, status=xp.where(usable, maximum.status, Status.NOT_FINITE.value))
-    statistic = None
-    if plan.hypothesis is not None:
-        test = partial(wald.statistic_of, maximum, covariance, *plan.hypothesis, np.nan)
-        reached = reached_supremum(maximum.status)
-        statistic = xp.where(reached, unless_failed(reached, test), np.nan)
-    fit = report(maximum, covariance, plan.transform)
-    return ResponseFit(fit, rows.weight, xp.asarray(maximum.df), statistic, usable)
 
 
 def _checked_slab(problem: Problem, responses: Responses, chosen: slice, table: Table) -> Slab:

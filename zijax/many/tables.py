@@ -1,10 +1,9 @@
-"""The fits of many responses, as one frame."""
-
-from collections.abc import Hashable, Sequence
+"""The fits of many responses or groups, as one frame."""
 
 import numpy as np
 import pandas as pd
 
+from zijax.errors import warn
 from zijax.hypotheses.result import Reference
 from zijax.inference.delta import critical_value
 from zijax.many.running import ResponseFit
@@ -21,9 +20,27 @@ def _adjusted(p_values: pd.Series) -> pd.Series:
     return pd.Series(false_discovery_control(known), known.index).reindex(p_values.index)
 
 
+def warn_of_statuses(found: ResponseFit, kind: str) -> None:
+    status = np.asarray(found.fit.status)
+    if odd := np.sum(status != Status.CONVERGED):
+        failed = np.sum(~reached_supremum(status))
+        warn(
+            f"Of {len(status):,} {kind}s, {failed:,} failed and {odd - failed:,} ended at a "
+            "boundary, separated or unidentified. See the status column; what they leave open has "
+            "no error."
+        )
+
+
+def warn_of_redundancy(problem: Problem, kind: str) -> None:
+    if problem.parameters.redundant.any():
+        part, term = problem.parameters.labels[np.argmax(problem.parameters.redundant)]
+        warn(f"The {part} term {term!r} is redundant, so its coefficient is NaN for every {kind}.")
+
+
 def tidy(
-    problem: Problem, names: Sequence[Hashable], found: ResponseFit, level: float, df: int
+    problem: Problem, kind: str, names: pd.Index, found: ResponseFit, level: float, df: int
 ) -> pd.DataFrame:
+    """`kind` names the first column, and `df` counts the equations of a test."""
     from scipy.special import ndtr
 
     fit, width = found.fit, len(problem.parameters.labels)
@@ -36,7 +53,7 @@ def tidy(
         statistic, margin = estimate / se, critical_value(level) * se
     statistic[np.tile(is_log_scale(problem), len(names))] = np.nan
     frame = pd.DataFrame(problem.parameters.labels * len(names), columns=["part", "term"])
-    frame.insert(0, "response", pd.Index(list(names), tupleize_cols=False).repeat(width))
+    frame.insert(0, kind, names.repeat(width))
     frame = frame.assign(
         estimate=estimate, std_error=se, statistic=statistic, p_value=2 * ndtr(-np.abs(statistic))
     )
