@@ -5,6 +5,8 @@ import multiprocessing
 import re
 import runpy
 import shutil
+import subprocess
+import sys
 from functools import cache
 
 import pytest
@@ -47,6 +49,12 @@ LAYERS = [
     "__init__",
 ]
 FEATURES = sorted(path.parent.name for path in ROOT.glob("zijax/features/*/feature.py"))
+WAYS_FROM_THE_CORE = {
+    "additive": "core/smoothing.py",
+    "mixed": "core/random_effects.py",
+    "penalties": "core/lasso.py",
+}
+"""The one file of the core that may import each of these. It is loaded only when it is needed."""
 PAGES = [p for p in [ROOT / "README.md", *ROOT.glob("docs/*.md")] if "```python" in p.read_text()]
 
 
@@ -91,11 +99,18 @@ def importers_of(feature):
 
 
 @pytest.mark.parametrize("feature", FEATURES)
-def test_a_feature_is_imported_only_by_the_public_names_the_registry_and_bayes(feature):
-    found = importers_of(feature)
+def test_a_feature_is_imported_only_by_the_public_names_the_registry_bayes_and_the_core(feature):
+    found = importers_of(feature) - {WAYS_FROM_THE_CORE.get(feature)}
     assert "registry.py" in found and len(found) <= 3
     others = found - {"registry.py", "__init__.py", "plot/__init__.py"}
     assert len(others) <= 1 and all(path.startswith("bayes/") for path in others)
+
+
+def test_importing_the_core_loads_no_feature_and_no_slow_library():
+    script = "import sys, zijax.core; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
+    assert "zijax.core" in loaded
+    assert not [name for name in loaded if name.startswith(("zijax.features", "pandas", "scipy"))]
 
 
 WITHOUT_A_FEATURE = """
@@ -109,7 +124,7 @@ assert zj.__file__.startswith({folder!r})
 rng = np.random.default_rng(0)
 data = dict(x=rng.normal(size=60), z=rng.normal(size=60), g=np.arange(60) // 5, t=np.arange(60))
 data["y"], data["b"] = rng.poisson(3, (2, 60))
-zj.study, zj.fit_many, zj.stepwise, zj.plot
+zj.study, zj.fit_many, zj.fit_groups, zj.stepwise, zj.plot, zj.core
 for formula, options in {models}:
     fit = zj.fit(formula, data, **eval(options))
     fit.save("fit")

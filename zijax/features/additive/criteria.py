@@ -65,7 +65,7 @@ class Criterion:
     def floored(self, information: Matrix, ridge: Point) -> Matrix:
         return information + xp.diag(ridge + _LEAST_INFORMATION * self.likelihood.unit)
 
-    def _cost_slope(self, df: Scalar) -> Scalar | float:
+    def cost_slope(self, df: Scalar) -> Scalar | float:
         size = self.likelihood.rows.weight
         return 1.0 if self.name == "ubre" else size / (size - df)
 
@@ -81,7 +81,7 @@ class Criterion:
             by_ridge = (xp.where(ridge > 0, 1 / xp.where(ridge > 0, ridge, 1), 0) - point**2) / 2
             by_point, by_matrix = -ridge * point, -inverse / 2
         else:
-            cost = self._cost_slope(xp.sum(own_df(variances, ridge)))
+            cost = self.cost_slope(xp.sum(own_df(variances, ridge)))
             by_shrunk = by_shrunk + xp.where(shrunk < 2, cost * xp.sign(1 - shrunk), 0)
         by_matrix = by_matrix - (inverse * (by_shrunk * ridge)) @ inverse
         return by_ridge + by_shrunk * variances + xp.diagonal(by_matrix), by_point, by_matrix
@@ -98,7 +98,7 @@ class Criterion:
             return crossed + crossed.T + moves @ pulls.T + (shares @ shares.T - squares) / 2
         of_fit = crossed + crossed.T - moves @ pulls.T - (moves * ridge) @ moves.T
         of_df = 2 * (squares - own @ (inverse * ((inverse * ridge) @ inverse)) @ own.T)
-        return of_fit + self._cost_slope(xp.sum(own_df(xp.diagonal(inverse), ridge))) * of_df
+        return of_fit + self.cost_slope(xp.sum(own_df(xp.diagonal(inverse), ridge))) * of_df
 
     def __call__(
         self, ridges: Ridges, point: Point, bare: Quadratic, covariance: Matrix

@@ -26,7 +26,7 @@ def _logs_about_their_mean(values: Ridges) -> tuple[Ridges, Float[Array, " penal
     return logs - means[:, None], means
 
 
-def _free_coordinates(likelihood: Likelihood, point: Point) -> np.ndarray:
+def free_coordinates(likelihood: Likelihood, point: Point) -> np.ndarray:
     """All but a constant dispersion and variance components. The criterion sets those, so that
     they allow for the degrees of freedom of the smooths, as REML does."""
     model, free = likelihood.model, np.ones(point.size, point.dtype)
@@ -80,7 +80,7 @@ class AdditiveSmoother(Smoother):
             if likelihood.reparameterization is None
             else likelihood.reparameterization.own
         )
-        roughness, free = (self.roughness * units**2)[:, own], _free_coordinates(likelihood, start)
+        roughness, free = (self.roughness * units**2)[:, own], free_coordinates(likelihood, start)
         if any(self.chosen) or not free.all():
             chosen, first = np.flatnonzero(self.chosen), self._first(likelihood, roughness, start)
             criterion = Criterion(self.criterion, likelihood.replace(free=free), chosen)

@@ -23,6 +23,7 @@ from zijax.numerics.arrays import Values
 from zijax.parallel.memory import require_memory
 from zijax.problem.structure import effect_label, lies_within
 
+MOST_NODES = 200
 _DEFAULT_NODES = {1: 15, 2: 9, 3: 5, 4: 3}
 """By the number of effects. Beyond, Laplace."""
 _MOST_DENSE_WORK = 2**25
@@ -85,7 +86,7 @@ def _told_apart(named: NamedBlock, blocks: list[NamedBlock]) -> NamedBlock:
     return named._replace(label=f"{named.label}, {named.covariance.name}")
 
 
-def _arranged(blocks: tuple[Block, ...], codes: list[np.ndarray]) -> Arrangement:
+def arranged(blocks: tuple[Block, ...], codes: list[np.ndarray]) -> Arrangement:
     """The longest chain of nested blocks from the largest, so that the dense rest is small."""
     order = sorted(range(len(blocks)), key=lambda k: (not blocks[k].serial, -codes[k].max()))
     sparse = order[:1]
@@ -101,6 +102,17 @@ def _rounded_up(count: int) -> int:
     return -(-count // step) * step
 
 
+def nodes_for(blocks: tuple[Block, ...], quadrature: int | None) -> int:
+    simple = len(blocks) == 1 and not blocks[0].covariance.relates_levels
+    nodes = quadrature or (_DEFAULT_NODES.get(blocks[0].rank, 1) if simple else 1)
+    if nodes > 1 and not simple:
+        raise ModelError(
+            "Quadrature needs a single grouping factor, whose levels are independent. Nested, "
+            "crossed, serial and spatial effects take Laplace's method: leave quadrature= out."
+        )
+    return nodes
+
+
 def shaped(
     model: Latent, names: list[NamedBlock], quadrature: int | None, context: Context
 ) -> Latent:
@@ -109,14 +121,8 @@ def shaped(
         named.block(_rounded_up(int(own.max()) + 1))
         for named, own in zip(names, codes, strict=True)
     )
-    simple = len(blocks) == 1 and not blocks[0].covariance.relates_levels
-    nodes = quadrature or (_DEFAULT_NODES.get(blocks[0].rank, 1) if simple else 1)
-    if nodes > 1 and not simple:
-        raise ModelError(
-            "Quadrature needs a single grouping factor, whose levels are independent. Nested, "
-            "crossed, serial and spatial effects take Laplace's method: leave quadrature= out."
-        )
-    arrangement = _arranged(blocks, codes)
+    nodes = nodes_for(blocks, quadrature)
+    arrangement = arranged(blocks, codes)
     model = dataclasses.replace(model, blocks=blocks, arrangement=arrangement, nodes=nodes)
     sparse, crossing = model.level_counts
     is_related = any(b.covariance.relates_levels and not b.serial for b in blocks)

@@ -9,6 +9,7 @@ from zijax.compilation.host import host
 from zijax.errors import ModelError, check_choice, check_integer
 from zijax.families.base import Family
 from zijax.features.mixed.blocks import (
+    MOST_NODES,
     NamedBlock,
     check_effects,
     named_blocks,
@@ -68,7 +69,6 @@ from zijax.results.notes import STILL_VALID
 from zijax.results.stored_model import GIVEN_STRUCTURES, stored_dependence
 from zijax.results.summary import Section
 
-_MOST_NODES = 200
 _NOT_WITH_A_STATE = operations("WEIGHTS SAVING_WITHOUT_DATA")
 
 
@@ -152,8 +152,8 @@ class RandomEffects(Feature):
             nodes = check_integer("quadrature", nodes)
             if not (terms or state):
                 raise ModelError("quadrature= needs a random effect such as (1 | g) to apply to.")
-            if nodes > _MOST_NODES:
-                raise ModelError(f"quadrature can be at most {_MOST_NODES}, not {nodes}.")
+            if nodes > MOST_NODES:
+                raise ModelError(f"quadrature can be at most {MOST_NODES}, not {nodes}.")
         if not (terms or state):
             return specification
         found = cls((*terms,), state, (*specification.structure.keys,), nodes)

@@ -217,18 +217,23 @@ class Latent(Joint):
         likelihood would depend on the path."""
         return find_mode(field, expand)
 
+    def mode_of(self, rows: Rows, eta: Predictors, field: Field) -> Effects:
+        """Of prepared rows, whose predictors without the effects are `eta`."""
+        random = self.random_parts
+        return self.mode(
+            field,
+            lambda shift: Taylor.of_density(self.family, random, rows, moved(eta, random, shift)),
+        )
+
     def expand(self, rows: Rows, coef: Coefficients) -> Expansion:
         parts, random, field = self.family.parts, self.random_parts, self.field(rows, coef)
         eta, places = self.without_effects(rows, coef), [parts.index(p) for p in random]
-
-        def taylor(by: tuple[str, ...], eta: Predictors) -> Taylor:
-            return Taylor.of_density(self.family, by, rows, eta)
-
-        mode = self.mode(field, lambda shift: taylor(random, moved(eta, random, shift)))
+        mode = self.mode_of(rows, eta, field)
         at_mode = moved(eta, random, field.shift(mode))
 
         def moved_from_mode(move: Values) -> Taylor:
-            return taylor(parts, moved(at_mode, random, [move[k] for k in range(len(random))]))
+            shifted = moved(at_mode, random, [move[k] for k in range(len(random))])
+            return Taylor.of_density(self.family, parts, rows, shifted)
 
         # The families state only two derivatives in a form that does not cancel. The order of
         # differentiation is free, so the differences need only move the random parts.

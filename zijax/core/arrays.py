@@ -1,0 +1,88 @@
+"""From a user's arrays to the solver's rows and coefficients, and back."""
+
+from collections.abc import Mapping
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import ArrayLike, Bool, PyTree
+
+from zijax.errors import ModelError, check_choice
+from zijax.families import Family
+from zijax.models.rows import Coefficients, Rows
+from zijax.numerics.types import Array
+
+ByPart = Mapping[str, ArrayLike]
+
+
+def rows_of(
+    model: Family,
+    y: ArrayLike | None,
+    designs: ByPart,
+    offsets: ByPart | None,
+    trials: ArrayLike | None,
+    weights: ArrayLike | None,
+    *like: PyTree,
+) -> Rows:
+    """In the widest floating-point type of these arrays and of those in `like`."""
+    offsets = offsets or {}
+    for part in (*designs, *offsets):
+        check_choice("part", part, model.parts)
+    if (trials is not None) != model.has_trials:
+        raise ModelError("trials= is needed by the binomial families, and by no others.")
+    y, weights = (None if a is None else jnp.asarray(a) for a in (y, weights))
+    matrices, vectors = ({k: jnp.asarray(v) for k, v in d.items()} for d in (designs, offsets))
+    dtype = jnp.result_type(float, *jax.tree.leaves((y, weights, matrices, vectors, like)))
+    given = {"y": y, "weights": weights, **{f"offsets[{p!r}]": v for p, v in vectors.items()}}
+    shapes = {name: array.shape for name, array in given.items() if array is not None}
+    shapes |= {f"designs[{part!r}]": matrix.shape[:-1] for part, matrix in matrices.items()}
+    if trials is not None and np.ndim(trials):
+        shapes["trials"] = np.shape(trials)
+    if len(set(shapes.values())) != 1 or len(shape := next(iter(shapes.values()))) != 1:
+        raise ModelError(
+            "Designs must be rows × columns and the other arrays vectors, all with the same "
+            f"rows, but their row shapes are {shapes}."
+        )
+    weighted = weights is not None
+    weights = jnp.ones(shape, dtype) if weights is None else weights.astype(dtype)
+    if trials is not None:
+        vectors["trials"] = jnp.broadcast_to(trials, shape)
+    rows = Rows(
+        None if y is None else y.astype(dtype),
+        weights,
+        {p: matrices[p].astype(dtype).T if p in matrices else None for p in model.parts},
+        {part: vector.astype(dtype) for part, vector in vectors.items()},
+    )
+    if y is None:
+        return rows
+    # Traced values cannot raise, so a bad row makes the result NaN, unless it has no weight.
+    possible = model.support.contains(rows.response)
+    allowed = (weights == 0) | ((weights > 0) & possible)
+    rows = _replace_masked_rows(model, rows, possible) if weighted else rows
+    return rows.replace(weights=jnp.where(allowed, rows.weights, jnp.nan))
+
+
+def _replace_masked_rows(model: Family, rows: Rows, possible: Bool[Array, " rows"]) -> Rows:
+    """A weight of zero alone would not keep a bad row's NaN out of a gradient."""
+    y, example = rows.response, model.support.example
+    sound = possible & (y <= rows.offsets.get("trials", jnp.inf))
+    for array in jax.tree.leaves((rows.designs, rows.offsets)):
+        sound &= jnp.isfinite(jnp.atleast_2d(array)).all(axis=0)
+    masked = (rows.weights == 0) & ~sound
+    rows = jax.tree.map(lambda array: jnp.where(masked, 0, array), rows)
+    return rows.replace(
+        response=jnp.where(masked, example, y),
+        offsets={k: v + masked * example if k == "trials" else v for k, v in rows.offsets.items()},
+    )
+
+
+def joined(model: Family, rows: Rows, coef: ByPart) -> Coefficients:
+    expected = {part: (span.stop - span.start,) for part, span in rows.spans(model).items()}
+    vectors = {part: jnp.atleast_1d(jnp.asarray(v, rows.weights.dtype)) for part, v in coef.items()}
+    if (shapes := {part: vector.shape for part, vector in vectors.items()}) != expected:
+        raise ModelError(f"The coefficients must have the shapes {expected}, not {shapes}.")
+    return jnp.concatenate([vectors[part] for part in model.parts])
+
+
+def split(model: Family, rows: Rows, values: Array) -> dict[str, Array]:
+    return {part: values[..., span] for part, span in rows.spans(model).items()}
