@@ -5,7 +5,9 @@ Each sampler takes a mask of the rows wanted, and its loop ends when those are d
 still open when a loop reaches its cap comes back as NaN.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import NamedTuple
 
 import jax
@@ -13,15 +15,19 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Int, PRNGKeyArray
 
+from zijax.numerics import threefry
 from zijax.numerics.arrays import Mask, Values, along_new_axis, bounded, epsilon
 from zijax.numerics.special import log1p_gap, log_poisson_peak, log_sigmoids
 from zijax.numerics.types import Array
+from zijax.numerics.xla import computed_once
 
 INVERSION_LIMIT = 16.0
 """Below this mean, walking up the cdf is faster than rejection."""
 
 _MAX_PROPOSALS = 10_000
 _MAX_WALK = 2**22
+_STRIDE = 16
+_REAL_ROWS: ContextVar[Int[Array, ""] | None] = ContextVar("real_rows", default=None)
 
 
 class _Rejection(NamedTuple):
@@ -39,9 +45,23 @@ class _Inversion(NamedTuple):
     """The uniform draw, less the masses so far."""
 
 
+@contextmanager
+def padded_from(count: Int[Array, ""] | None) -> Iterator[None]:
+    """Let the first `count` rows get the draws that they would get without the others."""
+    token = _REAL_ROWS.set(count)
+    try:
+        yield
+    finally:
+        _REAL_ROWS.reset(token)
+
+
 def uniform_like(key: PRNGKeyArray, like: Values) -> Values:
     """Uniform on (0, 1), never 0."""
-    return jnp.maximum(jax.random.uniform(key, like.shape, like.dtype), epsilon(like) / 4)
+    if like.dtype == jnp.float64 and threefry.gives_jax_bits(key, like.shape):
+        draws = computed_once(threefry.uniform(key, like.shape, _REAL_ROWS.get()))
+    else:
+        draws = jax.random.uniform(key, like.shape, like.dtype)
+    return jnp.maximum(draws, epsilon(like) / 4)
 
 
 def by_rejection(
@@ -71,7 +91,7 @@ def by_inversion(
     first_mass: Values,
     next_mass: Callable[[Values, Values], Values],
     wanted: Mask,
-    unroll: int = 1,
+    stride: int = 1,
 ) -> Values:
     """Walk up the cdf from zero; `next_mass(k, mass at k - 1)` is the mass at k.
 
@@ -85,12 +105,12 @@ def by_inversion(
 
     def walk(state: _Inversion) -> _Inversion:
         count, draws, mass, left = state
-        for _ in range(unroll):
+        for _ in range(stride):
             moving = is_open(mass, left)
             count = count + 1
             mass = next_mass(count, mass)
-            draws = jnp.where(moving, jnp.where(jnp.isnan(mass), mass, count), draws)
-            left = jnp.where(moving, left - mass, 0)
+            draws = draws + jnp.where(moving, jnp.where(jnp.isnan(mass), mass, 1), 0)
+            left = left - mass  # a row that has stopped only falls further below zero
         return _Inversion(count, draws, mass, left)
 
     left: Values = jnp.where(wanted, uniform_like(key, first_mass) - first_mass, 0)
@@ -106,7 +126,7 @@ def by_recurrence(
 ) -> Values:
     """A count with P(k) = P(k - 1) (rate + ratio (k - 1)) / k."""
     return by_inversion(
-        key, first_mass, lambda k, mass: mass * (rate + ratio * (k - 1)) * (1 / k), wanted, unroll=4
+        key, first_mass, lambda k, mass: mass * (rate + ratio * (k - 1)) * (1 / k), wanted, _STRIDE
     )
 
 

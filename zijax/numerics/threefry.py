@@ -1,0 +1,51 @@
+"""The bits of JAX's default generator, Threefry-2x32 (Salmon et al., 2011), as one loop.
+
+On a CPU, JAX computes them in five passes with copies between, which takes several times as long.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Float, Int, PRNGKeyArray, UInt32
+
+from zijax.numerics.types import Array
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_PARITY = np.uint32(0x1BD11BDA)
+_ONE = np.float64(1).view(np.uint64)
+
+Words = UInt32[Array, "*shape"]
+
+
+def _encrypted(key: UInt32[Array, "2"], counters: Words) -> tuple[Words, Words]:
+    schedule = key[0], key[1], key[0] ^ key[1] ^ _PARITY
+    first, second = schedule[0], counters + schedule[1]
+    for step in range(1, 6):
+        for bits in _ROTATIONS[(step - 1) % 2]:
+            first = first + second
+            second = first ^ ((second << bits) | (second >> (32 - bits)))
+        first = first + schedule[step % 3]
+        second = second + (schedule[(step + 1) % 3] + np.uint32(step))
+    return first, second
+
+
+def gives_jax_bits(key: PRNGKeyArray, shape: tuple[int, ...]) -> bool:
+    """Whether `uniform` equals `jax.random.uniform` in float64, for this key and these settings."""
+    is_default = jax.config.jax_threefry_partitionable
+    return is_default and str(jax.random.key_impl(key)) == "threefry2x32" and math.prod(shape) < 2**32
+
+
+def uniform(
+    key: PRNGKeyArray, shape: tuple[int, ...], length: Int[Array, ""] | None = None
+) -> Float[Array, "*shape"]:
+    """With a `length`, the last axis begins with the values that one of that length would have."""
+    counters = lax.iota(np.uint32, math.prod(shape)).reshape(shape)
+    if length is not None and len(shape) > 1:
+        lines = lax.iota(np.uint32, math.prod(shape[:-1])).reshape(*shape[:-1], 1)
+        counters = lines * length.astype(np.uint32) + lax.iota(np.uint32, shape[-1])
+    high, low = (own.astype(np.uint64) for own in _encrypted(jax.random.key_data(key), counters))
+    fraction = (high << 20) | (low >> 12)
+    return lax.bitcast_convert_type(fraction | jnp.asarray(_ONE), np.float64) - 1
