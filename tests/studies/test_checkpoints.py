@@ -15,8 +15,8 @@ from paths import ROOT, SAVED, TESTS
 import zijax as zj
 from zijax.compilation import keys
 from zijax.parallel import programs
-from zijax.studies import running
 from zijax.studies.record import Cell
+from zijax.studies.scheduling import Job
 
 pytestmark = pytest.mark.optimized
 
@@ -164,13 +164,13 @@ def upgrade(monkeypatch, *, changes_programs):
 
 
 def count_replicates(monkeypatch):
-    counts, stream = [], running._Runner.stream
+    counts, stream = [], Job.stream
 
-    def counted(runner, job, indices, bar):
+    def counted(job, part, indices, bar):
         counts.append(len(indices))
-        return stream(runner, job, indices, bar)
+        return stream(job, part, indices, bar)
 
-    monkeypatch.setattr(running._Runner, "stream", counted)
+    monkeypatch.setattr(Job, "stream", counted)
     return counts
 
 

@@ -164,6 +164,15 @@ class DependenceModel(Wrapper):
         """The family's, given the data."""
         return rows.predictors(self, coef)
 
+    def population_law(self, rows: Rows, coef: Coefficients) -> tuple[Family, Predictors]:
+        """The law of each row, given its covariates alone."""
+        if not self.has_linear_predictors:
+            raise ModelError(
+                f"With {self.name}, a row's law depends on the responses of other rows, so a "
+                "study cannot predict from the covariates alone."
+            )
+        return self.family, rows.predictors(self, coef)
+
     # Its errors, without trust in the model's variance.
 
     @abstractmethod

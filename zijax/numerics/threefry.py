@@ -35,7 +35,9 @@ def _encrypted(key: UInt32[Array, "2"], counters: Words) -> tuple[Words, Words]:
 def gives_jax_bits(key: PRNGKeyArray, shape: tuple[int, ...]) -> bool:
     """Whether `uniform` equals `jax.random.uniform` in float64, for this key and these settings."""
     is_default = jax.config.jax_threefry_partitionable
-    return is_default and str(jax.random.key_impl(key)) == "threefry2x32" and math.prod(shape) < 2**32
+    return (
+        is_default and str(jax.random.key_impl(key)) == "threefry2x32" and math.prod(shape) < 2**32
+    )
 
 
 def uniform(

@@ -7,6 +7,7 @@ from zijax.plot.diagnostics import frequencies, qq, residuals, rootogram
 from zijax.plot.estimates import bootstrap, coefficients, effect, profile
 from zijax.plot.fields import field
 from zijax.plot.means import means
+from zijax.plot.performance import lollipop, nested_loop, zip_plot
 from zijax.plot.scores import calibration, lift
 from zijax.plot.studies import coverage, power, sampling
 
@@ -21,7 +22,9 @@ __all__ = [
     "frequencies",
     "inflation",
     "lift",
+    "lollipop",
     "means",
+    "nested_loop",
     "path",
     "power",
     "profile",
@@ -31,4 +34,5 @@ __all__ = [
     "sampling",
     "smooth",
     "tuning",
+    "zip_plot",
 ]

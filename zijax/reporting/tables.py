@@ -19,11 +19,17 @@ from zijax.errors import (
     suggestion,
 )
 from zijax.hypotheses.nesting import require_same_integrals
-from zijax.reporting import formats
 from zijax.reporting.columns import Column, Fact, column_of
-from zijax.reporting.formats import Row, TableCell, TableContent, TableSection, one_line
 from zijax.reporting.named import Name, by_name, listed
 from zijax.results.fit import BaseFit
+from zijax.results.formats import (
+    FormattedTable,
+    Row,
+    TableCell,
+    TableContent,
+    TableSection,
+    one_line,
+)
 
 if TYPE_CHECKING:
     from zijax.reporting.columns import Result
@@ -58,27 +64,8 @@ _USUAL_DIGITS, _MOST_DIGITS = 3, 15
 _UNKNOWN = "NA"
 
 
-class RegressionTable:
+class RegressionTable(FormattedTable):
     """The result of `zijax.table`. Printing it gives text, and a notebook shows it as HTML."""
-
-    def __init__(self, layout: TableContent):
-        self._layout = layout
-
-    def to_text(self) -> str:
-        """For a font of fixed width."""
-        return formats.as_text(self._layout)
-
-    def to_html(self) -> str:
-        """A `<table>` element."""
-        return formats.as_html(self._layout)
-
-    def to_markdown(self) -> str:
-        """A pipe table, as GitHub and Pandoc read it."""
-        return formats.as_markdown(self._layout)
-
-    def to_latex(self) -> str:
-        """A `table` environment, which needs the package booktabs."""
-        return formats.as_latex(self._layout)
 
     def to_frame(self) -> pd.DataFrame:
         """The cells as strings, by (part, term). The foot's part is the empty string."""
@@ -87,12 +74,6 @@ class RegressionTable:
         cells = [[c.text + c.stars for c in row.cells] for block in blocks for row in block.rows]
         index = pd.MultiIndex.from_tuples(labels, names=["part", "term"])
         return pd.DataFrame(cells, index, self._layout.names)
-
-    def __repr__(self) -> str:
-        return self.to_text()
-
-    def _repr_html_(self) -> str:
-        return self.to_html()
 
 
 def _thresholds(stars: bool | Sequence[float]) -> list[float]:

@@ -3,6 +3,7 @@
 import hashlib
 import json
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Unpack
 
 import numpy as np
@@ -12,10 +13,12 @@ from zijax.formula.parser import parse_terms
 from zijax.formula.recipe import Recipe
 from zijax.formula.syntax import parse_expression
 from zijax.inference.fitted import clusters_for, resolve_covariance
-from zijax.inference.inputs import SmoothingLike
+from zijax.inference.inputs import FixedLike, SmoothingLike
 from zijax.problem.arguments import ModelArguments, ModelKeywords, takes_model
 from zijax.problem.designs import check_functions
 from zijax.problem.operations import Operation
+from zijax.problem.options import ErrorsOption, PenaltyOption
+from zijax.problem.response import response_texts
 from zijax.problem.specification import Specification
 from zijax.problem.specifying import specification_of
 from zijax.results.archive import Stored
@@ -36,7 +39,7 @@ class Analysis:
         formula: str,
         *,
         method: str = "newton",
-        cov: str | None = None,
+        cov: str | ErrorsOption | None = None,
         cluster: str | None = None,
         functions: Mapping[str, Callable] | None = None,
         max_steps: int | None = None,
@@ -44,32 +47,53 @@ class Analysis:
         quadrature: int | None = None,
         reml: bool = False,
         firth: bool = False,
+        penalty: str | PenaltyOption | Mapping[str, str | PenaltyOption] | None = None,
+        tune: str | PenaltyOption | None = None,
+        fixed: FixedLike | None = None,
         **arguments: Unpack[ModelKeywords],
     ):
         if not (cluster is None or isinstance(cluster, str)):
             raise ModelError("In a study, cluster= is the name of a covariate.")
-        self._specification = specification_of(
-            ModelArguments.among(
-                arguments,
-                formula=formula,
-                cluster=cluster,
-                smoothing=smoothing,
-                quadrature=quadrature,
-                functions=functions,
-                reml=reml,
-                firth=firth,
-            )
-        )
+        # It has the usual sandwich, so only its tests and intervals differ.
+        self._has_t_law = cov == "cluster_t" and cluster is not None
+        cov = "cluster" if self._has_t_law else "robust" if cov == "hc0" else cov
+        self._arguments = ModelArguments.among({**locals(), **arguments})
+        self._specification = specification = specification_of(self._arguments)
+        if self._has_t_law and self._is_refitted:
+            self._arguments = replace(self._arguments, cov="cluster_t")
+            self._specification = specification = specification_of(self._arguments)
         for operation, given in {Operation.COVARIANCE: cov, Operation.CLUSTERS: cluster}.items():
             if given is not None:
-                self._specification.features.require(operation)
-        cluster = clusters_for(self._specification, cluster)
-        self._specification.check_method(method)
+                specification.features.require(operation)
+        cluster = clusters_for(specification, cluster)
+        specification.check_method(method)
         self._solver, self._functions = Solver.of(method, max_steps), check_functions(functions)
-        self._cov, self._cluster = resolve_covariance(cov, cluster, self._specification), cluster
+        self._cov, self._cluster = resolve_covariance(cov, cluster, specification), cluster
         if self._cov == "none":
             raise ModelError("A study needs standard errors, so cov cannot be 'none'.")
+        self._max_steps = max_steps
         self._recipe: Recipe | None = None
+
+    @property
+    def _is_refitted(self) -> bool:
+        """Whether it cannot join the batch, so that each replicate takes an ordinary fit."""
+        return not self._specification.features.allow(Operation.STUDY)
+
+    @property
+    def _term_variables(self) -> set[str]:
+        """The names that its terms and offsets read."""
+        specification = self._specification
+        formulas = [
+            *specification.formulas.values(),
+            *(text for own in specification.features for text in own.other_formulas.values()),
+        ]
+        texts = (text for formula in formulas for text in parse_terms(formula, ("_",)).expressions)
+        return {name for text in texts for name in parse_expression(text).variables}
+
+    @property
+    def _response_variables(self) -> tuple[str, ...]:
+        expressions = map(parse_expression, response_texts(self._specification))
+        return (*dict.fromkeys(name for own in expressions for name in own.variables),)
 
     @property
     def _groupings(self) -> list[tuple[str, ...]]:
@@ -83,14 +107,8 @@ class Analysis:
 
         A column that a term uses must keep its levels.
         """
-        specification = self._specification
         found: list[str] = []
-        formulas = [
-            *specification.formulas.values(),
-            *(text for own in specification.features for text in own.other_formulas.values()),
-        ]
-        texts = (text for formula in formulas for text in parse_terms(formula, ("_",)).expressions)
-        used = {name for text in texts for name in parse_expression(text).variables}
+        used = self._term_variables
         for names in self._groupings:
             if not set(names) & set(found):
                 found += [name for name in names if name not in used][:1]
@@ -111,18 +129,6 @@ def analysis_of(
     return analysis
 
 
-def named_analyses(analyses: object, default: Analysis) -> dict[str, Analysis]:
-    analyses = default if analyses is None else analyses
-    analyses = {"model": analyses} if isinstance(analyses, Analysis) else analyses
-    if not (
-        isinstance(analyses, Mapping)
-        and analyses
-        and all(isinstance(k, str) and isinstance(v, Analysis) for k, v in analyses.items())
-    ):
-        raise ModelError("analyses must be a zijax.Analysis, or a dict of them by name.")
-    return dict(analyses)
-
-
 def _digest(array: np.ndarray) -> str:
     return hashlib.sha256(array.tobytes()).hexdigest()
 
@@ -136,6 +142,7 @@ def describe(analysis: Analysis) -> Stored:
     optional |= dict.fromkeys(
         ["diagonal", "margins", *["structure"] * (not specification.structure)]
     )
+    optional["t_law"] = analysis._has_t_law
     optional["main_link"] = specification.link_name
     optional["pair"] = specification.response_count > 1 and [
         specification.title,

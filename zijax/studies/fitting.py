@@ -12,19 +12,19 @@ from jaxtyping import Float, Int
 from zijax.compilation.host import on_host
 from zijax.errors import DataError, ModelError, check_choice
 from zijax.families import Family
-from zijax.families.support import Support
-from zijax.formula.columns import Numbers, as_factor
+from zijax.formula.columns import as_factor
 from zijax.formula.expressions import Scope, evaluate
 from zijax.formula.recipe import Recipe, check_calls, variables_of
 from zijax.formula.scaling import Interpolation, Scaling, scaled
 from zijax.formula.syntax import parse_expression
 from zijax.formula.table import Table
-from zijax.formula.traced import as_arrays
 from zijax.inference import driving
 from zijax.inference.own_family import check_own_family
 from zijax.inference.solving import require_units
-from zijax.models.rows import Context, Design, Rows
-from zijax.numerics.arrays import Predictors, Values, namespace
+from zijax.models.rows import Coefficients, Context, Design, Rows
+from zijax.numerics.arrays import Mask, Predictors, Values, namespace
+from zijax.numerics.groups import sum_by
+from zijax.numerics.library import xp
 from zijax.numerics.module import Module, static
 from zijax.numerics.types import Array
 from zijax.parallel.padding import pad, pad_all, padded_size
@@ -44,9 +44,11 @@ from zijax.solvers.maximum import Maximum
 from zijax.solvers.restriction import all_designs
 from zijax.solvers.status import Status
 from zijax.studies.analysis import Analysis
-from zijax.studies.covariates import Columns, DesignsAndOffsets, complete_rows, for_formulas
-from zijax.studies.generation import Setting
+from zijax.studies.covariates import complete_rows
+from zijax.studies.generation import Coding, Data
 from zijax.studies.links import RowLinks, pilot_context
+from zijax.studies.setting import Setting
+from zijax.studies.sources import Columns, DesignsAndOffsets, for_formulas
 
 Coder = Float[Array, "columns kept"] | Interpolation | None
 """What turns a part's design into the solver's. None stands for an intercept alone."""
@@ -66,6 +68,11 @@ class AnalysisFit(NamedTuple):
     recursion: Recursion | None = None
     eta: Predictors | None = None
     """The family's predictors given the data, if the host has found them for a statistic."""
+
+    @property
+    def cluster_count(self) -> Array:
+        assert self.clusters is not None
+        return xp.sum(sum_by(self.rows.weights, self.clusters, self.rows.size) > 0)
 
     @property
     def reported(self) -> Replicates:
@@ -113,21 +120,43 @@ class Fitter(Module):
     solver: Solver
     cov: str = static()
     cluster: str | None = static()
+    has_t_law: bool = static()
+    """Whether its tests and intervals have one degree of freedom less than there are clusters."""
+    widths: tuple[tuple[str, int], ...] = static()
+    """Each part's number of reported coefficients."""
+    design: int = static()
+    """Where its own stands among the replicate's designs."""
+    reads: tuple[str, ...] = static()
+    """The columns in which a missing value drops the row."""
+    coding: Coding
     links: RowLinks | None = None
     recoding: Program | None = None
     """From columns with their lags to the solver's designs, if a response is lagged."""
     shaping: Shaping | None = None
     """For a model that only the host can fit."""
 
-    def sample_of(self, columns: Columns, designs: DesignsAndOffsets) -> AnalysisRows:
+    def sample_of(self, data: Data) -> AnalysisRows:
         """This is JAX code under either driver."""
+        return self._rows(data.columns, data.designs[self.design], data.known(self.reads))
+
+    def law_at(self, columns: Columns, coef: Coefficients) -> tuple[Family, Predictors]:
+        """Of rows with these covariates, over all groups."""
+        rows = self._rows(columns, self.coding.designs(columns, self.links), None).rows
+        return dependence_of(self.model).population_law(rows, coef)
+
+    def _rows(
+        self, columns: Columns, designs: DesignsAndOffsets, complete: Mask | None
+    ) -> AnalysisRows:
         model, (y, known) = self.model, self.response(columns)
         law, links, size, recursion = dependence_of(model).family, self.links, y.shape[-1], None
         counted: Values = jnp.ones(size)
         context = Context()
         # Traced values cannot raise, so an impossible response makes the fit fail.
         possible = law._is_possible(y, known)
+        if complete is not None:
+            counted, possible = counted * complete, (possible | ~complete) & jnp.any(complete)
         if links is not None and (lags := links.lags) is not None:
+            possible &= jnp.all(counted > 0)  # a missing value would have to drop later rows too
             lagged = lags.lagged(columns)
             columns = lagged.given(jnp.stack([columns[name] for name in lags.responses]))
             designs, counted = lags.designs(columns), lags.complete(columns)
@@ -185,47 +214,31 @@ def _read_response(
     return namespace(y, *rest).stack([y, *rest]) if rest else y, {}
 
 
-def _typical_values(support: Support) -> Numbers:
-    others = (1.0, 2.0) if support.discrete else (-0.37, 0.37, 1.37)
-    return np.array([support.example, *support.added, *filter(support.contains, others)], float)
-
-
-def _typical_columns(setting: Setting) -> dict[str, Numbers]:
-    """The pilot's columns, with one response of each kind that the truth can give."""
-    true_model, pilot = setting.true_model, setting.pilot
-    law, trials = true_model.model._specification.law, true_model.trials or 1
-    columns = as_arrays({name: pilot.column(name) for name in pilot.names})
-    drawn = [np.resize(_typical_values(one.support), pilot.size) for one in law._marginals]
-    if law.has_trials:
-        counts = columns[trials] if isinstance(trials, str) else trials
-        drawn = [y := np.minimum(drawn[0], counts), counts - y]
-    return columns | dict(zip(true_model.responses, drawn, strict=False))
-
-
 def pilot_problem(setting: Setting, name: str, analysis: Analysis) -> Problem:
     """The analysis on the pilot rows, which settles its names, its scaling and what it nests."""
     specification, designs = analysis._specification, setting.learn_analysis(analysis)
     specification.features.with_those_in(designs.recipe).require(Operation.STUDY)
+    responses = setting.responses_of(analysis)
     if not designs.has_coefficients:
         raise ModelError(f"The analysis {name!r} has no coefficient to estimate.")
     if analysis._cluster is not None:
         check_choice("cluster", analysis._cluster, setting.pilot.names)
         complete_rows(setting.pilot, [analysis._cluster])
     columns, texts, size = (
-        _typical_columns(setting),
+        setting.typical_columns(),
         response_texts(specification),
         setting.pilot.size,
     )
     check_calls(texts, analysis._functions)
     used = variables_of(texts, Table.of_columns(columns, size))
-    if not set(used) <= set(columns) or not set(used) & set(setting.true_model.responses):
+    if not set(used) <= set(columns) or not set(used) & set(responses):
         raise ModelError(
             f"The analysis {name!r} has the response {specification.response!r}, but the scenario "
-            f"draws {setting.true_model.model._specification.response!r}."
+            f"draws {setting.drawn_words}."
         )
     y, known = _read_response(analysis, columns)
     support, inside = specification.model.support, specification.law._is_possible(y, known)
-    is_drawn = specification.response == setting.true_model.model._specification.response
+    is_drawn = repr(specification.response) == setting.drawn_words
     if is_drawn and y.ndim == 1 and not np.all(inside):
         raise ModelError(
             f"The scenario can draw values such as {y[np.argmin(inside)]:g}, and the analysis "
@@ -254,11 +267,13 @@ def pilot_problem(setting: Setting, name: str, analysis: Analysis) -> Problem:
 def make_fitter(
     analysis: Analysis,
     problem: Problem,
-    columns: Mapping[str, jax.ShapeDtypeStruct],
     setting: Setting,
+    design: int,
+    rows: int,
 ) -> Fitter:
-    """`columns` are the shapes of a replicate's."""
-    specification, responses = problem.specification, setting.true_model.responses
+    specification, responses = problem.specification, setting.responses_of(analysis)
+    columns = dict.fromkeys(setting.like, jax.ShapeDtypeStruct((rows,), np.float64))
+    reads = [*analysis._response_variables, *problem.recipe.kinds, *specification.structure.columns]
     shaping = Shaping(specification, problem.recipe) if driving.needs_host(problem) else None
     links = RowLinks.of(
         specification, problem.model, problem.recipe, setting.pilot, responses, shaping is None
@@ -277,6 +292,11 @@ def make_fitter(
         problem.solver(analysis._solver, setting.size),
         analysis._cov,
         analysis._cluster,
+        analysis._has_t_law,
+        tuple((part, len(problem.names[part])) for part in problem.model.parts),
+        design,
+        (*dict.fromkeys([*reads, *filter(None, [analysis._cluster])]),),
+        Coding(problem.recipe, setting.like),
         links,
         recoding,
         shaping,

@@ -1,82 +1,114 @@
-"""Draw one replicate's data on the device, and set that up for a sample size."""
+"""Draw one replicate's data on the device."""
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
-from functools import cached_property
-from typing import NamedTuple
+from abc import abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-import pandas as pd
-from jaxtyping import Int, PRNGKeyArray
+from jaxtyping import Bool, Int, PRNGKeyArray, PyTree
 
-from zijax.compilation.jit import quick_jit
-from zijax.errors import DataError, ModelError, check_integer, warn
+from zijax.errors import ModelError
 from zijax.families import Family
-from zijax.formula.columns import Numbers
-from zijax.formula.parser import Terms
-from zijax.formula.recipe import Recipe, check_calls, variables_of
-from zijax.formula.syntax import parse_expression
-from zijax.formula.table import Table
-from zijax.formula.traced import as_arrays
-from zijax.inference.own_family import check_families
+from zijax.formula.columns import Column
+from zijax.formula.recipe import Recipe
 from zijax.models.drawing import TrueTerm, draw_rows, outcomes_of
-from zijax.models.rows import Rows, combine
-from zijax.numerics.arrays import Predictors, Values
+from zijax.models.rows import Coefficients, Rows, combine
+from zijax.numerics.arrays import Mask, Predictors, Values
 from zijax.numerics.module import Module, static
+from zijax.numerics.samplers import padded_from
 from zijax.numerics.types import Array
-from zijax.parallel.memory import require_memory
 from zijax.parallel.programs import Program
-from zijax.parallel.seeds import key_of, replicate_key
-from zijax.problem.binding import parse_parts
-from zijax.problem.designs import Designs, learn_designs
-from zijax.problem.response import check_trials, read_counts, response_texts
-from zijax.problem.specification import Specification
+from zijax.parallel.seeds import replicate_key
 from zijax.solvers.independent import dependence_of
-from zijax.studies.analysis import Analysis
-from zijax.studies.covariates import (
-    Columns,
-    CovariateFunction,
-    CovariateTable,
-    DesignsAndOffsets,
-    Sampler,
-    complete_rows,
-    host_designs,
-)
-from zijax.studies.links import (
-    RowLinks,
-    pilot_context,
-    without_lags,
-)
-from zijax.studies.truth import GridKey, TrueValues, Truth
+from zijax.studies.links import RowLinks
+from zijax.studies.sources import Columns, DesignsAndOffsets, Sampler, designs_of
+from zijax.studies.truth import TrueValues
+
+
+class Keys(NamedTuple):
+    """Each use has its own, so that adding an analysis or a test changes no other."""
+
+    covariates: PRNGKeyArray
+    response: PRNGKeyArray
+    intervals: PRNGKeyArray
+    tests: PRNGKeyArray
+    estimators: PRNGKeyArray
+    alterations: PRNGKeyArray
+
+    @classmethod
+    def of(cls, key: PRNGKeyArray, index: Int[Array, ""]) -> "Keys":
+        covariates, response, resampling = jax.random.split(own := replicate_key(key, index), 3)
+        later = (jax.random.fold_in(own, number) for number in (3, 4))
+        return cls(covariates, response, *jax.random.split(resampling), *later)
 
 
 class Data(NamedTuple):
     columns: Columns
-    """The covariates and the response."""
+    """The covariates and the response. Rows that are absent, and missing values, are filled in."""
     designs: list[DesignsAndOffsets]
-    """The unscaled designs and the offsets of each recipe after the truth's."""
-    eta: Predictors
-    interval_key: PRNGKeyArray
-    test_key: PRNGKeyArray
-    """All analyses and tests resample with one key each, so adding one changes no other."""
+    """The unscaled designs and the offsets of each recipe that was asked for."""
+    eta: Predictors | None
+    """The true predictors, if a model drew these rows."""
+    keys: Keys
+    present: Bool[Array, " rows"] | None
+    missing: dict[str, Bool[Array, " rows"]]
+
+    def known(self, names: tuple[str, ...]) -> Mask | None:
+        """The rows that have all these columns. None if every row always has."""
+        masks = [~self.missing[name] for name in names if name in self.missing]
+        masks += [] if self.present is None else [self.present]
+        return jnp.all(jnp.stack(masks), axis=0) if masks else None
+
+    @property
+    def visible(self) -> Columns:
+        """As users see them, with NaN for what is not there."""
+        masks = {name: self.known((name,)) for name in self.columns}
+        return {
+            name: values if (mask := masks[name]) is None else jnp.where(mask, values, jnp.nan)
+            for name, values in self.columns.items()
+        }
 
 
-class Generator(Module):
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Coding:
+    """Turns columns into designs. Only a user's function does, whose `Program` then covers it."""
+
+    recipe: Recipe = field(compare=False)
+    like: Mapping[str, Column] = field(compare=False)
+
+    def designs(self, columns: Columns, links: RowLinks | None) -> DesignsAndOffsets:
+        if links is not None and links.lags is not None:
+            raise ModelError("With lag(), a study cannot predict from the covariates alone.")
+        return designs_of(self.recipe, columns, self.like)
+
+
+class DataGenerator(Module):
+    @abstractmethod
+    def __call__(self, values: TrueValues, key: PRNGKeyArray, index: Int[Array, ""]) -> Data: ...
+
+    @abstractmethod
+    def with_sampler(self, change: Callable[[Sampler], Sampler]) -> Self: ...
+
+    @property
+    def truth(self) -> "TruePredictors | None":
+        return None
+
+
+class TruePredictors(Module):
+    """The true model, as a function of any rows."""
+
     model: Family
-    sampler: Sampler
     curves: Program
     terms: dict[str, TrueTerm]
     """For each part that has coefficients beyond those of its columns."""
-    size: int = static()
-    responses: tuple[str, ...] = static()
     trials: int | str | None = static()
-    links: RowLinks | None = None
+    links: RowLinks | None
+    coding: Coding
 
-    def predictors(
-        self, columns: Columns, rows: DesignsAndOffsets, values: TrueValues
-    ) -> Predictors:
+    def __call__(self, columns: Columns, rows: DesignsAndOffsets, values: TrueValues) -> Predictors:
         designs, offsets = rows
         eta: dict[str, Values] = {
             part: combine(coef[: len(designs[part])], designs[part])
@@ -94,245 +126,131 @@ class Generator(Module):
             eta["trials"] = jnp.asarray(trials, float)
         return {name: jnp.broadcast_to(jnp.asarray(v, float), (length,)) for name, v in eta.items()}
 
+    def linked_rows(
+        self, columns: Columns, designs: DesignsAndOffsets, values: TrueValues
+    ) -> tuple[Rows, Coefficients, Mask]:
+        """With the predictors as offsets; the dependence's coefficients; and their soundness."""
+        assert self.links is not None
+        context, sound = self.links.context(columns, designs[0])
+        size = len(next(iter(columns.values())))
+        bare = dict.fromkeys(self.model.parts, jnp.empty((0, size)))
+        own, eta = dependence_of(self.model).own_designs(size), self(columns, designs, values)
+        rows = Rows(None, jnp.ones(size), {**bare, **own}, dict(eta), context=context)
+        return rows, jnp.concatenate([jnp.empty(0), *(values.coef[part] for part in own)]), sound
+
+    def law_at(self, columns: Columns, values: TrueValues) -> tuple[Family, Predictors]:
+        """Of rows with these covariates, over all groups."""
+        designs = self.coding.designs(columns, self.links)
+        if self.links is None:
+            return self.model, self(columns, designs, values)
+        rows, coef, _ = self.linked_rows(columns, designs, values)
+        return dependence_of(self.model).population_law(rows, coef)
+
+
+def _like_first_row(tree: PyTree, present: Mask) -> PyTree:
+    return jax.tree.map(lambda array: jnp.where(present, array, array[..., :1]), tree)
+
+
+class ModelGenerator(DataGenerator):
+    predictors: TruePredictors
+    sampler: Sampler
+    responses: tuple[str, ...] = static()
+    count: Int[Array, ""] | None = None
+    """If the sampler draws more rows than a data set has, how many are real."""
+
+    @property
+    def truth(self) -> TruePredictors:
+        return self.predictors
+
+    def with_sampler(self, change: Callable[[Sampler], Sampler]) -> Self:
+        return replace(self, sampler=change(self.sampler))
+
     def __call__(self, values: TrueValues, key: PRNGKeyArray, index: Int[Array, ""]) -> Data:
-        keys = jax.random.split(replicate_key(key, index), 3)
-        columns, (own, *others) = self.sampler.draw(keys[0], self.sampler.store)
-        y, eta = self._draw(columns, own, values, keys[1])
+        keys, (draw, store) = Keys.of(key, index), self.sampler
+        columns, (own, *others), present = draw(keys.covariates, store, values.parameters, index)
+        if self.count is None:
+            y, eta = self._draw(columns, own, values, keys.response)
+        else:
+            eta = self.predictors(columns, own, values)
+            present = jnp.arange(len(next(iter(eta.values())))) < self.count
+            with padded_from(self.count):
+                y = self.predictors.model.draw(keys.response, eta, present)
         y = jnp.where(jnp.isnan(sum(eta.values())), jnp.nan, y)
         outcomes = outcomes_of(y, eta.get("trials"), len(self.responses))
         columns = columns | dict(zip(self.responses, outcomes, strict=True))
-        return Data(columns, others, eta, *jax.random.split(keys[2]))
+        if self.count is not None and present is not None:
+            columns, others = _like_first_row((columns, others), present)
+        return Data(columns, others, eta, keys, present, {})
 
     def _draw(
         self, columns: Columns, designs: DesignsAndOffsets, values: TrueValues, key: PRNGKeyArray
     ) -> tuple[Values, Predictors]:
-        if (links := self.links) is None:
-            eta = self.predictors(columns, designs, values)
-            return self.model.sample(key, eta), eta
+        truth = self.predictors
+        if (links := truth.links) is None:
+            eta = truth(columns, designs, values)
+            return truth.model.sample(key, eta), eta
         lags = links.lags
         lagged = None if lags is None else lags.lagged(columns)
 
         def predictors(own: Columns) -> Predictors:
             assert lags is not None
-            return self.predictors(own, lags.designs(own), values)
+            return truth(own, lags.designs(own), values)
 
         if lags is not None and lagged is not None:
             columns, designs = lagged.columns, lags.designs(lagged.columns)
-        context, sound = links.context(columns, designs[0])
-        bare = dict.fromkeys(self.model.parts, jnp.empty((0, self.size)))
-        eta = self.predictors(columns, designs, values)
-        rows = Rows(
-            None,
-            jnp.ones(self.size),
-            {**bare, **(own := dependence_of(self.model).own_designs(self.size))},
-            dict(eta),
-            context=context,
-        )
-        coef = jnp.concatenate([jnp.empty(0), *(values.coef[part] for part in own)])
-        y, at = draw_rows(dependence_of(self.model), rows, coef, key, lagged, predictors)
+        rows, coef, sound = truth.linked_rows(columns, designs, values)
+        y, at = draw_rows(dependence_of(truth.model), rows, coef, key, lagged, predictors)
         return jnp.where(sound, y, jnp.nan), at
 
 
-_predictors = quick_jit(Generator.predictors)
+class OwnGenerator(DataGenerator):
+    """Whole data sets from a user's function, in which NaN is a missing value."""
+
+    designs: Program
+    factors: tuple[str, ...] = static()
+
+    def _data(
+        self, columns: Columns, keys: Keys, present: Mask | None, eta: Predictors | None
+    ) -> Data:
+        missing = {k: ~(v >= 0) if k in self.factors else jnp.isnan(v) for k, v in columns.items()}
+        filled: Columns = {
+            name: jnp.where(missing[name], values[jnp.argmin(missing[name])], values)
+            for name, values in columns.items()
+        }
+        return Data(filled, self.designs(filled), eta, keys, present, {**missing})
 
 
-@quick_jit
-def _columns(
-    generator: Generator, values: TrueValues, key: PRNGKeyArray, index: Int[Array, ""]
-) -> Columns:
-    return generator(values, key, index).columns
+class FunctionGenerator(OwnGenerator):
+    sampler: Sampler
+    count: Int[Array, ""] | None = None
+
+    def with_sampler(self, change: Callable[[Sampler], Sampler]) -> Self:
+        return replace(self, sampler=change(self.sampler))
+
+    def __call__(self, values: TrueValues, key: PRNGKeyArray, index: Int[Array, ""]) -> Data:
+        keys, (draw, store) = Keys.of(key, index), self.sampler
+        columns, _, present = draw(keys.covariates, store, values.parameters, index)
+        if self.count is not None:
+            present = jnp.arange(len(next(iter(columns.values())))) < self.count
+            columns = _like_first_row(columns, present)
+        return self._data(columns, keys, present, None)
 
 
-@dataclass(frozen=True)
-class TrueModel:
-    """A scenario's contents."""
-
-    model: Analysis
-    truth: Truth
-    source: CovariateFunction | CovariateTable
-    trials: int | str | None
-    drawn: Specification
-    """That of `model`, with what only the truth knows."""
+class AlteredGenerator(OwnGenerator):
+    base: DataGenerator
+    alter: Program
+    depth: int = static()
+    """How many alterations came before."""
 
     @property
-    def responses(self) -> tuple[str, ...]:
-        return tuple(parse_expression(t).label for t in response_texts(self.model._specification))
+    def truth(self) -> TruePredictors | None:
+        return self.base.truth
 
-    def sizes(self, n: int | list[int] | None) -> list[int]:
-        if n is None:
-            if not isinstance(self.source, CovariateTable):
-                raise ModelError("Give the sample size, n=.")
-            return [round(self.source.weights.sum())]
-        sizes = [check_integer("n", size, 2) for size in (n if isinstance(n, list) else [n])]
-        if not sizes or len(set(sizes)) < len(sizes):
-            raise ModelError("n must be a sample size, or a list of different ones.")
-        return sizes
+    def with_sampler(self, change: Callable[[Sampler], Sampler]) -> Self:
+        return replace(self, base=self.base.with_sampler(change))
 
-    def warn_of_fixed_groups(self, size: int, analyses: Iterable[Analysis] = ()) -> None:
-        source = self.source
-        if not isinstance(source, CovariateTable) or size <= round(source.weights.sum()):
-            return
-        groupings = [names for one in (self.model, *analyses) for names in one._groupings]
-        if fixed := [":".join(own) for own in groupings if not set(own) & set(source.renewed)]:
-            warn(
-                f"n={size:,} adds rows to the same levels of {fixed[0]!r}, and no new ones, so "
-                "those groups grow and their number does not. For more of them, pass "
-                "new_groups=True to the scenario, or draw the labels in a function."
-            )
-
-    def at_size(self, size: int, seed: int) -> "Setting":
-        given, timed = self.source, self.model._specification.structure.time
-        require_memory(200 * size, f"A data set of {size:,} rows", "Ask for a smaller n.")
-        if (
-            isinstance(given, CovariateTable)
-            and self.model._specification.structure.group in given.renewed
-        ):
-            timed = None  # each copy is another series
-        if (
-            isinstance(given, CovariateTable)
-            and timed
-            and (given.redraw or size != len(given.weights))
-        ):
-            raise ModelError(
-                "A table of series cannot be repeated or resampled, since its times would repeat. "
-                "Leave out n= and redraw=, or draw the covariates by a function."
-            )
-        source = self.source.at_size(size, seed)
-        table, weights = source.pilot(size)
-        if isinstance(self.source, CovariateFunction) and (
-            both := set(self.responses) & set(table.names)
-        ):
-            raise ModelError(f"{min(both)!r} is the response, so it cannot be a covariate too.")
-        if both := set(self.truth.parameters) & set(table.names):
-            raise ModelError(f"{min(both)!r} is both a covariate and a parameter. Rename one.")
-        # A table may be the data of an earlier fit, whose response is now drawn anew.
-        columns = {name: table.column(name) for name in table.names if name not in self.responses}
-        return Setting(self, size, source, Table.of_columns(columns, table.size), weights)
-
-
-@dataclass(frozen=True)
-class Setting:
-    """A scenario at one sample size, with the rows from which its designs are learned."""
-
-    true_model: TrueModel
-    size: int
-    source: CovariateFunction | CovariateTable
-    pilot: Table
-    weights: Numbers
-
-    def pilot_for(self, analysis: Analysis) -> Table:
-        pilot, support = self.pilot, self.true_model.drawn.law.support
-        for feature in analysis._specification.features:
-            pilot = feature.pilot_table(pilot, self.true_model.responses, support)
-        return pilot
-
-    def learn(self, parts: dict[str, Terms], analysis: Analysis) -> Designs:
-        texts = [text for terms in parts.values() for text in terms.expressions]
-        check_calls(texts, analysis._functions)
-        pilot = self.pilot_for(analysis)
-        cases = complete_rows(pilot, variables_of(texts, pilot))
-        known = analysis._functions, analysis._recipe
-        return learn_designs(analysis._specification, parts, cases, self.weights, *known, self.size)
-
-    def learn_analysis(self, analysis: Analysis) -> Designs:
-        reserved = [
-            name for name in (self.true_model.trials, analysis._cluster) if isinstance(name, str)
-        ]
-        parts = parse_parts(analysis._specification, self.pilot, reserved)
-        for feature in analysis._specification.features if analysis._recipe is None else ():
-            feature.check_study(parts, self.true_model.responses)
-        return self.learn(parts, analysis)
-
-    @cached_property
-    def designs(self) -> Designs:
-        """Those of the true model."""
-        designs, trials = self.learn_analysis(self.true_model.model), self.true_model.trials
-        if offset := [
-            p for p in self.true_model.truth.probabilities if designs.recipe.parts[p].offsets
-        ]:
-            raise ModelError(f"The {offset[0]} part has an offset, so give it coef or a curve.")
-        if self.true_model.model._specification.family.has_trials:
-            cases = complete_rows(self.pilot, [trials] if isinstance(trials, str) else [])
-            given = cases.columns[trials] if isinstance(trials, str) else trials or 1
-            counts = read_counts(given, "trials", cases)
-            check_trials(self.true_model.model._specification, counts, cases)
-        return designs
-
-    @cached_property
-    def names(self) -> dict[str, list[str]]:
-        """Of the true model's coefficients."""
-        return self.true_model.drawn.with_names(self.designs.names, self.designs.recipe)
-
-    def values(self, changes: Mapping[GridKey, float]) -> TrueValues:
-        return self.true_model.truth.values(self.names, changes)
-
-    def generator(self, recipes: list[Recipe]) -> Generator:
-        true_model, specification = self.true_model, self.true_model.model._specification
-        recipe = self.designs.recipe
-        own = [without_lags(one, self.pilot) for one in (recipe, *recipes)]
-        sampler = self.source.sampler(self.size, own)
-        with jax.enable_x64(True):
-            columns = jax.eval_shape(sampler.draw, key_of(0), sampler.store)[0]
-
-        def curves(columns: Columns, values: TrueValues) -> Predictors:
-            covariates = {k: v for k, v in columns.items() if k not in true_model.responses}
-            return true_model.truth.curves_at(specification, covariates, values)
-
-        program = Program.of(curves, columns, self.values({}))
-        terms = {
-            part: term
-            for feature in specification.features
-            for part, term in feature.true_terms(recipe).items()
-            if part in true_model.truth.coef
-        }
-        context = pilot_context(specification, self.pilot, self.designs.slopes, self.size)
-        model = true_model.drawn.model_for(recipe, context)
-        links = RowLinks.of(specification, model, recipe, self.pilot, true_model.responses)
-        return Generator(
-            model,
-            sampler,
-            program,
-            terms,
-            self.size,
-            true_model.responses,
-            true_model.trials,
-            links,
-        )
-
-    def true_predictors(
-        self, generator: Generator, changes: Mapping[GridKey, float], held: Mapping[str, float]
-    ) -> dict[str, Numbers]:
-        """On the pilot rows, where a mistake in the truth shows before any replicate is run.
-
-        The covariates in `held` are set to those values.
-        """
-        pilot = self.pilot_for(self.true_model.model)
-        given = {name: pilot.column(name) for name in pilot.names}
-        given |= {name: np.full(self.pilot.size, value) for name, value in held.items()}
-        columns = as_arrays(given)
-        rows = host_designs(self.designs.recipe, Table.of_columns(given, self.pilot.size))
-        with jax.enable_x64(True):
-            eta = jax.device_get(_predictors(generator, columns, rows, self.values(changes)))
-        if wrong := [part for part, values in eta.items() if not np.isfinite(values).all()]:
-            where = f" at {dict(changes)}" if changes else ""
-            raise DataError(
-                f"The true {wrong[0]} part is not finite in some rows{where}. "
-                "Curves must be finite, and probabilities at least 0 with a sum of at most 1."
-            )
-        if not held:
-            check_families(self.true_model.model._specification, eta)
-        with jax.enable_x64(True):
-            dependence_of(generator.model).check_predictors(eta)
-        return eta
-
-    def frame(self, changes: Mapping[GridKey, float], seed: int, index: int) -> pd.DataFrame:
-        generator, true_model = self.generator([]), self.true_model
-        self.true_predictors(generator, changes, {})
-        with jax.enable_x64(True):
-            drawn = jax.device_get(_columns(generator, self.values(changes), key_of(seed), index))
-        frame = {name: drawn[name] for name in true_model.responses}
-        if generator.model.support.discrete and all(np.all(v < 2**63) for v in frame.values()):
-            frame = {name: values.astype(np.int64) for name, values in frame.items()}
-        return pd.DataFrame(
-            frame | {k: self.source.readable(k, drawn[k]) for k in self.pilot.names}
-        )
+    def __call__(self, values: TrueValues, key: PRNGKeyArray, index: Int[Array, ""]) -> Data:
+        clean = self.base(values, key, index)
+        own_key = jax.random.fold_in(clean.keys.alterations, self.depth)
+        columns = self.alter(own_key, clean.visible, values.parameters)
+        return self._data(columns, clean.keys, clean.present, clean.eta)

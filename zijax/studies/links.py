@@ -19,7 +19,8 @@ from zijax.problem.places import refuse_repeats
 from zijax.problem.specification import Specification, first_answer
 from zijax.problem.structure import Structure, context_of
 from zijax.solvers.independent import dependence_of
-from zijax.studies.covariates import complete_rows, for_formulas
+from zijax.studies.covariates import complete_rows
+from zijax.studies.sources import for_formulas
 
 
 def without_lags(recipe: Recipe, pilot: Table) -> Recipe:

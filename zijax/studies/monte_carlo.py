@@ -41,6 +41,23 @@ def share(events: Bool[np.ndarray, " replicates"]) -> Estimate:
     return (rate := events.mean()), np.sqrt(rate * (1 - rate) / len(events))
 
 
+def rate(events: Draws) -> Estimate:
+    """Of events that are 1 or 0."""
+    return share(events[~np.isnan(events)] == 1)
+
+
+def squared_deviations(draws: Draws) -> Draws:
+    return (draws - mean(draws)[0]) ** 2
+
+
+def ratio(above: Draws, below: Draws) -> Estimate:
+    """Of the means of paired draws, with its error by the delta method."""
+    if not (scale := mean(below)[0]) > 0:
+        return _UNKNOWN
+    value = mean(above)[0] / scale
+    return value, mean(above - value * below)[1] / scale
+
+
 def median(draws: Draws) -> Estimate:
     """Its error is read from the order statistics two binomial errors to either side."""
     if not (count := len(draws := draws[~np.isnan(draws)])):

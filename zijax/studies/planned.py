@@ -41,10 +41,10 @@ from zijax.simulation.resampling import unless_failed
 from zijax.solvers.newton import Scalar
 from zijax.solvers.status import reached_supremum
 from zijax.studies.analysis import Analysis
-from zijax.studies.covariates import DesignsAndOffsets
 from zijax.studies.fitting import AnalysisFit, Coder, scalings_of
-from zijax.studies.generation import Setting
 from zijax.studies.nested import plan_of
+from zijax.studies.setting import Setting
+from zijax.studies.sources import DesignsAndOffsets
 
 
 class _TestOptions(TypedDict, total=False):
@@ -161,29 +161,32 @@ class _Score(Module):
 
 class _Vuong(Module):
     penalty: float
+    per_log_row: float
 
     def __call__(self, fits: list[AnalysisFit], *_: object) -> Scalar:
         one, other = (vuong.row_logliks(fit.model, fit.rows, fit.maximum.coef) for fit in fits)
-        return vuong.vuong_statistic(
-            one - other, fits[0].rows.weights, self.penalty, fits[0].clusters
-        )
+        weights = fits[0].rows.weights
+        penalty = self.penalty + self.per_log_row * xp.log(xp.sum(weights))
+        return vuong.vuong_statistic(one - other, weights, penalty, fits[0].clusters)
 
 
 class Tester(Module):
     compute: Callable
-    analyses: tuple[int, ...] = static()
+    analyses: tuple[str, ...] = static()
     design: int | None = static()
     """Where its own covariates stand among the replicate's designs."""
     fits: int = static(default=0)
     """Those of its bootstrap."""
 
     def __call__(
-        self, fits: list[AnalysisFit], designs: list[DesignsAndOffsets], key: PRNGKeyArray
+        self, fits: Mapping[str, AnalysisFit], designs: list[DesignsAndOffsets], key: PRNGKeyArray
     ) -> Array:
         """The statistic, followed by the p-value if that comes from a bootstrap."""
         chosen = [fits[k] for k in self.analyses]
         own = None if self.design is None else designs[self.design]
         valid = xp.array([reached_supremum(fit.maximum.status) for fit in chosen]).all()
+        # Missing values may leave two analyses with different rows.
+        valid &= xp.all(chosen[0].rows.weights == chosen[-1].rows.weights)
         found = unless_failed(valid, partial(self.compute, chosen, own, key), 1 + bool(self.fits))
         return xp.where(valid, xp.atleast_1d(found), xp.nan)
 
@@ -197,7 +200,7 @@ class PreparedTest(NamedTuple):
     fits: int = 0
 
 
-def named_tests(tests: object, analyses: Mapping[str, Analysis]) -> dict[str, PlannedTest]:
+def named_tests(tests: object, analyses: Mapping[str, object]) -> dict[str, PlannedTest]:
     tests = {"test": tests} if isinstance(tests, str | PlannedTest) else tests
     if not isinstance(tests := {} if tests is None else tests, Mapping):
         raise ModelError("tests must be a dict of zijax.PlannedTest by name.")
@@ -209,6 +212,13 @@ def named_tests(tests: object, analyses: Mapping[str, Analysis]) -> dict[str, Pl
             raise ModelError("Each test needs a name, and is a PlannedTest or a Wald hypothesis.")
         for analysis in test._analyses:
             check_choice("analysis", analysis, analyses)
+            if not isinstance(own := analyses[analysis], Analysis):
+                raise ModelError(
+                    f"The test {name!r} needs an Analysis, and {analysis!r} is none. Let it report "
+                    "an estimand with a standard error or a p_value."
+                )
+            if test._kind != "wald" and (own._is_refitted or own._has_t_law):
+                raise ModelError(f"In a study, the analysis {analysis!r} has only Wald tests.")
         named[name] = test
     return named
 
@@ -240,8 +250,11 @@ def prepare_test(
         )
     if test._kind == "vuong":
         vuong.require_non_nested(*problems)
-        penalty = vuong.penalty_of(first, problems[1], options["correction"], setting.size)
-        return PreparedTest(_Vuong(np.float64(penalty)), vuong.REFERENCE, options)
+        one, other = (
+            np.float64(vuong.penalty_of(first, problems[1], options["correction"], rows))
+            for rows in (1, np.e)
+        )
+        return PreparedTest(_Vuong(one, other - one), vuong.REFERENCE, options)
     if test._kind == "lrt":
         nesting, count = require_nested(*problems), options["bootstrap"]
         count = count or SMOOTH_REPLICATES * nesting.smoothed

@@ -9,12 +9,13 @@ import pandas as pd
 
 from zijax.errors import DataError, ModelError, check_integer, check_level, warn
 from zijax.parallel.seeds import resolve_seed
-from zijax.studies.analysis import Analysis, named_analyses
+from zijax.studies.analysis import Analysis
+from zijax.studies.grid import GridKey
+from zijax.studies.plan import named_analyses
 from zijax.studies.planned import PlannedTest, named_tests
 from zijax.studies.running import study
 from zijax.studies.scenario import Scenario
 from zijax.studies.trial import null_values, whole_step
-from zijax.studies.truth import GridKey
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -22,7 +23,8 @@ class SampleSize:
     """The result of `zijax.sample_size`.
 
     Attributes:
-        n: the estimated least size that reaches the power.
+        n: the estimated least size that reaches the power, in the scenario's own units: rows,
+            clusters, or the rows of each cluster.
         low, high: a 95% interval for it, from the Monte Carlo error.
         table: the `power` measured at each `n` that was tried.
         size: how often the test rejects a true null at `n`, with its Monte Carlo error `size_mcse`.
@@ -77,9 +79,14 @@ def sample_size(
         raise ModelError(f"power must lie between {alpha:.3g} and 1, not {power!r}.")
     if not (isinstance(scenario, Scenario) and isinstance(null, Scenario | None)):
         raise ModelError("The scenario and null= must each be a zijax.Scenario.")
-    named = named_analyses(analyses, scenario._true_model.model)
+    given = named_analyses(analyses, scenario._mechanism.default_analysis)
+    if not all(isinstance(own, Analysis) for own in given.values()):
+        raise ModelError(
+            "sample_size tests an Analysis. For an estimator, run a study at several n."
+        )
+    named = {name: own for name, own in given.items() if isinstance(own, Analysis)}
     planned = named_tests({"test": test}, named)["test"]
-    step = whole_step(scenario._true_model, named) if step is None else step
+    step = whole_step(scenario._mechanism, named) if step is None else step
     unit, count = check_integer("step", step), check_integer("replicates", replicates, 100)
     if (most := check_integer("largest", largest) // unit * unit) < max(2, unit):
         raise ModelError("largest must be at least one step, and at least 2.")
@@ -130,6 +137,13 @@ def sample_size(
             estimate = aim(size, reached)
             break
         short, enough = (size, enough) if reached < power else (short, size)
+        earlier = [own for n, own in tried.items() if n <= size / 8 and own > 2 * alpha]
+        if earlier and enough == math.inf and reached < max(earlier) + 2 * error:
+            raise ModelError(
+                f"The power levels off: it is {reached:.3f} at n={size:,}, and was "
+                f"{max(earlier):.3f} at an eighth of that or less. If n counts the rows of each "
+                "cluster, the trial needs more clusters."
+            )
         if short >= most:
             raise ModelError(
                 f"The power is only {reached:.3f} at n={size:,}; raise largest=, or the effect."
@@ -154,7 +168,7 @@ def sample_size(
         )
     if null is not None:
         rate = measure(n, null)
-    elif grid := null_values(scenario._true_model, planned, named, n, seed):
+    elif grid := null_values(scenario._mechanism, planned, named, n, seed):
         rate = measure(n, grid=grid)
     if rate > max(1.2 * alpha, alpha + 3 * math.sqrt(alpha * (1 - alpha) / count)):
         warn(

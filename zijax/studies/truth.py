@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from zijax.compilation.users_faults import call_users, place_of
 from zijax.errors import ModelError, check_choice
 from zijax.formula.columns import Numbers
 from zijax.formula.inputs import NumbersLike
@@ -19,16 +20,13 @@ from zijax.models.links import LINKS
 from zijax.numerics.arrays import Predictors, Values
 from zijax.numerics.types import Array
 from zijax.problem.specification import Specification
-from zijax.studies.covariates import (
-    Columns,
-    traceable,
-)
+from zijax.studies.grid import GridKey
+from zijax.studies.parameters import Level, Parameters, changed, traced
+from zijax.studies.sources import Columns
 
 LEAST_PROBABILITY = 1e-100
 """Stands for zero, whose predictor would be infinite."""
 
-GridKey = str | tuple[str, str]
-"""A parameter's name, or the part and term of a coefficient."""
 PartCoefficients = NumbersLike | Mapping[str, float]
 """In the order of the part's terms, or by their names."""
 Probability = float | str | Callable
@@ -39,7 +37,7 @@ class TrueValues(NamedTuple):
     """The numbers of one cell. They are arguments of the program, so they never recompile it."""
 
     coef: Mapping[str, Float[Array, " coefficients"]]
-    parameters: dict[str, Float[Array, ""]]
+    parameters: Parameters
     probabilities: dict[str, Float[Array, ""]]
 
 
@@ -50,27 +48,19 @@ class Truth:
     coef: dict[str, PartCoefficients]
     curves: dict[str, Callable]
     probabilities: dict[str, Probability]
-    parameters: dict[str, float]
+    parameters: dict[str, Level]
 
     def values(
-        self, names: Mapping[str, list[str]], changes: Mapping[GridKey, float]
+        self, names: Mapping[str, list[str]], changes: Mapping[GridKey, Level]
     ) -> TrueValues:
         coef = {part: _coefficients(part, given, names[part]) for part, given in self.coef.items()}
-        parameters = dict(self.parameters)
         for key, value in changes.items():
             if isinstance(key, tuple) and len(key) == 2:
                 check_choice("The grid's part", key[0], coef)
                 check_choice("The grid's term", key[1], names[key[0]])
                 coef[key[0]][names[key[0]].index(key[1])] = value
-            elif key in parameters:
-                parameters[key] = value
-            else:
-                raise ModelError(
-                    f"The grid's key {key!r} is neither a (part, term) nor one of the scenario's "
-                    f"parameters, {list(parameters)}."
-                )
-        constants = {p: v for p, v in self.probabilities.items() if isinstance(v, Real)}
-        return TrueValues(coef, *jax.tree.map(np.float64, (parameters, constants)))
+        constants = {p: np.float64(v) for p, v in self.probabilities.items() if isinstance(v, Real)}
+        return TrueValues(coef, traced(levels_at(self.parameters, changes)), {**constants})
 
     def curves_at(
         self, specification: Specification, columns: Columns, values: TrueValues
@@ -79,7 +69,15 @@ class Truth:
         known = _CurveInputs(columns | values.parameters)
 
         def call(part: str, function: Callable) -> Values:
-            return jnp.asarray(traceable(f"The curve of {part!r}", function, known), float)
+            found = call_users(what := f"The curve of {part!r}", function, known)
+            lengths = [(), *map(jnp.shape, columns.values())]
+            if not isinstance(found, Real | jax.Array | np.ndarray) or (
+                columns and np.shape(found) not in lengths
+            ):
+                raise ModelError(
+                    f"{what} ({place_of(function)}) must give one number for each row."
+                )
+            return jnp.asarray(found, float)
 
         shares = values.probabilities | {
             part: call(part, given) if callable(given) else known[given]
@@ -90,7 +88,20 @@ class Truth:
         return curves | _from_probabilities(specification, shares)
 
 
-class _CurveInputs(dict[str, Array]):
+def levels_at(
+    parameters: Mapping[str, Level], changes: Mapping[GridKey, Level]
+) -> dict[str, Level]:
+    """The parameters at one point of a grid."""
+    named = {k: v for k, v in changes.items() if not (isinstance(k, tuple) and len(k) == 2)}
+    if unknown := [key for key in named if key not in parameters]:
+        raise ModelError(
+            f"The grid's key {unknown[0]!r} is neither a (part, term) nor one of the scenario's "
+            f"parameters, {list(parameters)}."
+        )
+    return changed(parameters, {str(key): value for key, value in named.items()})
+
+
+class _CurveInputs(dict[str, Array | Level]):
     def __missing__(self, name: str) -> Array:
         raise ModelError(f"{name!r} is no covariate or parameter. There are {list(self)}.")
 

@@ -1,7 +1,7 @@
-"""A short study, in three programs: draw the data, fit them, and report.
+"""A study in three programs: draw the data, fit them, and report.
 
 Only the fit is slow to compile. On padded rows and columns it serves every nearby model and sample
-size. The draws cannot be padded, since a seed must give the same data in every release.
+size, and every scenario.
 """
 
 from collections.abc import Callable, Generator
@@ -18,10 +18,11 @@ from zijax.models.rows import Rows
 from zijax.numerics.types import Array
 from zijax.parallel.batches import compile_ahead, run_replicates
 from zijax.parallel.columns import ColumnPadding
-from zijax.parallel.padding import pad_rows, padded_size
+from zijax.parallel.padding import pad_rows
 from zijax.solvers.estimate import Solver, estimate
 from zijax.solvers.maximum import Maximum
-from zijax.studies.experiment import Experiment, PreparedStudy, row_of
+from zijax.studies.experiment import Experiment, row_of
+from zijax.studies.preparation import PreparedStudy
 from zijax.studies.record import Results
 
 if TYPE_CHECKING:
@@ -48,16 +49,16 @@ class _FitPlan(NamedTuple):
 class _ReportPlan(NamedTuple):
     experiment: Experiment
     indices: Indices
-    maxima: list[Maximum]
+    maxima: dict[str, Maximum]
 
 
 def _one_of(stacked: Tree, place: Int[Array, ""]) -> Tree:
     return jax.tree.map(lambda leaf: leaf[place], stacked)
 
 
-def _draw(plan: _DrawPlan, place: Int[Array, ""]) -> list[Rows]:
+def _draw(plan: _DrawPlan, place: Int[Array, ""]) -> dict[str, Rows]:
     experiment, indices = plan
-    return [sample.rows for sample in experiment.draw(indices[place])[1]]
+    return {name: own.rows for name, own in experiment.draw(indices[place])[1].items()}
 
 
 def _fit(plan: _FitPlan, place: Int[Array, ""]) -> Maximum:
@@ -71,8 +72,9 @@ def _report(plan: _ReportPlan, place: Int[Array, ""]) -> dict[str, Array]:
     return row_of(experiment, *experiment.fit(indices[place], _one_of(maxima, place)))
 
 
-def can_share_fits(stage: PreparedStudy) -> bool:
-    return stage.setting.size <= _ROWS_AT_ONCE
+def can_share_fits(stage: PreparedStudy, size: int) -> bool:
+    """`size` is the padded one."""
+    return size <= _ROWS_AT_ONCE and stage.effort(0, size) < Effort.FULL
 
 
 def _batch(
@@ -85,31 +87,41 @@ def _batch(
     def filled(tree: Tree) -> Tree:
         return jax.tree.map(lambda leaf: np.resize(leaf, (capacity, *leaf.shape[1:])), tree)
 
-    if (
-        drawn := run(_draw, _DrawPlan(experiment, filled(chosen)), count, effort=Effort.LEAST)
-    ) is None:
+    light = Effort.SOME if effort == Effort.FULL else Effort.LEAST
+    drawn = (
+        run(_draw, _DrawPlan(experiment, filled(chosen)), count, effort=light)
+        if experiment.fitters
+        else {}
+    )
+    if drawn is None:
         return None
-    maxima = []
-    for fitter, rows in zip(experiment.fitters, filled(drawn), strict=True):
+    maxima = {}
+    for name, rows in filled(drawn).items():
+        fitter = experiment.fitters[name]
         padding = ColumnPadding.of(fitter.model, rows)
         plan = _FitPlan(
             fitter.model, padding.rows(pad_rows(rows, size)), padding.solver(fitter.solver)
         )
         if (maximum := run(_fit, plan, count, effort=effort)) is None:
             return None
-        maxima.append(filled(padding.removed(maximum)))
-    return run(_report, _ReportPlan(experiment, filled(chosen), maxima), count, effort=Effort.LEAST)
+        maxima[name] = filled(padding.removed(maximum))
+    report = _ReportPlan(experiment, filled(chosen), maxima)
+    return run(_report, report, count, effort=effort if experiment.readers else light)
 
 
 def _capacity(size: int) -> int:
     return min(256, _ROWS_AT_ONCE // size)
 
 
-def stream_short_study(
-    stage: PreparedStudy, experiment: Experiment, indices: np.ndarray, bar: "tqdm", effort: Effort
+def stream_in_stages(
+    stage: PreparedStudy,
+    experiment: Experiment,
+    indices: np.ndarray,
+    bar: "tqdm",
+    size: int,
+    effort: Effort,
 ) -> Generator[tuple[np.ndarray, Results], None, None]:
-    """As `stream_replicates`. The effort is for the fits."""
-    size = padded_size(stage.setting.size)
+    """As `stream_replicates`. The fits have this effort, and so many rows with their padding."""
     working, output = stage.bytes["working_bytes"], stage.bytes["output_bytes"]
     run = partial(run_replicates, working_bytes=working, output_bytes=output, progress=False)
     if len(indices):  # each program compiles while the next is traced

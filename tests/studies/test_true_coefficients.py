@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 import zijax as zj
-from zijax.studies.experiment import StudyPlan, prepare
 from zijax.studies.nested import Intervals
+from zijax.studies.plan import StudyPlan
+from zijax.studies.preparation import prepare
 
 ROWS = {"x": np.linspace(0, 1, 20), "w": np.cos(np.arange(20))}
 NAN = np.nan
@@ -26,12 +27,12 @@ NAN = np.nan
 def test_the_truth_of_the_main_part(truth, analysis, expected):
     others = {"family": {"dispersion": [1]}, "inflate": {"zero": [0]}}
     coef = {"main": [1, 0.5, 0.1]} | {p: v for k in truth for p, v in others.get(k, {}).items()}
-    setting = zj.Scenario("y ~ x + w", coef=coef, covariates=ROWS, **truth)._true_model.at_size(
+    setting = zj.Scenario("y ~ x + w", coef=coef, covariates=ROWS, **truth)._mechanism.at_size(
         20, 1
     )
     analyses = {"model": zj.Analysis(**{"formula": "y ~ x + w"} | analysis)}
     protocol = StudyPlan(analyses, {}, Intervals.of("wald", 0.95, None, None, None), {})
-    (found,) = prepare(setting, protocol, 1).truths({})
+    (found,) = prepare(setting, protocol).truths({}).values()
     np.testing.assert_allclose(found[: len(expected)], expected)
 
 

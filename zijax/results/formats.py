@@ -196,3 +196,32 @@ def as_latex(layout: TableContent) -> str:
     if layout.notes:
         lines += [r"\par\smallskip\footnotesize", *(rf"{_latex_text(n)}\par" for n in layout.notes)]
     return "\n".join([*lines, r"\end{table}"])
+
+
+class FormattedTable:
+    """Printing it gives text, and a notebook shows it as HTML."""
+
+    def __init__(self, layout: TableContent):
+        self._layout = layout
+
+    def to_text(self) -> str:
+        """For a font of fixed width."""
+        return as_text(self._layout)
+
+    def to_html(self) -> str:
+        """A `<table>` element."""
+        return as_html(self._layout)
+
+    def to_markdown(self) -> str:
+        """A pipe table, as GitHub and Pandoc read it."""
+        return as_markdown(self._layout)
+
+    def to_latex(self) -> str:
+        """A `table` environment, which needs the package booktabs."""
+        return as_latex(self._layout)
+
+    def __repr__(self) -> str:
+        return self.to_text()
+
+    def _repr_html_(self) -> str:
+        return self.to_html()

@@ -1,0 +1,207 @@
+"""Columns that a user's JAX function draws."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+from jaxtyping import Int, PRNGKeyArray
+
+from zijax.compilation.host import fused
+from zijax.compilation.jit import unoptimized_jit
+from zijax.compilation.users_code import trace_text
+from zijax.compilation.users_faults import call_users, place_of
+from zijax.errors import ModelError
+from zijax.formula.columns import Column
+from zijax.formula.recipe import Recipe
+from zijax.formula.table import Table
+from zijax.numerics.types import Array
+from zijax.parallel.programs import Program
+from zijax.parallel.seeds import key_of, replicate_key
+from zijax.studies.covariates import CovariateTable
+from zijax.studies.parameters import Level, Parameters, traced
+from zijax.studies.rowwise import is_rowwise
+from zijax.studies.sources import (
+    PILOT_ROWS,
+    PILOT_SEED,
+    Columns,
+    Pilot,
+    Request,
+    Sample,
+    Sampler,
+    Source,
+    designs_program,
+)
+
+
+def needs_third_argument(function: Callable) -> bool:
+    """One that has a default is the function's own affair."""
+    try:
+        arguments = [*inspect.signature(function).parameters.values()]
+    except (TypeError, ValueError):
+        return False
+    kinds = inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD
+    return any(own.kind in kinds and own.default is own.empty for own in arguments[2:])
+
+
+def fixed_for(trace: Callable[[dict[str, Level]], object], levels: Mapping[str, Level]) -> dict:
+    """The parameters that a function must get as Python's numbers, as it must for a shape.
+
+    Each value of those costs a compilation. So first none are tried, then the ints, and then all.
+    """
+    ints = {name: value for name, value in levels.items() if type(value) is int}
+    for fixed in [{}, ints] if levels else []:
+        try:
+            trace(fixed)
+        except ModelError:
+            continue
+        return fixed
+    trace(dict(levels))
+    return dict(levels)
+
+
+def as_columns(drawn: object, what: str) -> Columns:
+    """Of what a user's function returned."""
+    if not isinstance(drawn, Mapping) or not all(isinstance(name, str) for name in drawn):
+        raise ModelError(f"{what} must return a dict of arrays by name.")
+    for name, values in drawn.items():
+        if np.dtype(getattr(values, "dtype", "O")).kind not in "biuf" or np.ndim(values) != 1:
+            raise ModelError(
+                f"{what} must give {name!r} as an array of n numbers. For a factor, draw whole "
+                f"numbers and write C({name})."
+            )
+    if len(set((lengths := {name: len(own) for name, own in drawn.items()}).values())) > 1:
+        raise ModelError(f"{what} must give each column as an array of n numbers, not {lengths}.")
+    return {name: jnp.asarray(values, float) for name, values in drawn.items()}
+
+
+def require_pure(draw: Callable, what: str, *example: object) -> None:
+    with jax.enable_x64(True), fused():
+        if trace_text(draw, *example) != trace_text(draw, *example):
+            raise ModelError(
+                f"{what} gave different values for one key. Draw them from `key` with jax.random, "
+                "or wrap a function of a NumPy generator in zijax.with_numpy."
+            )
+
+
+def require_rows(what: str, n: int, rows: int, at_twice: Callable[[], int]) -> None:
+    """More rows than n are fine, if n counts something else, such as clusters."""
+    if rows != n and (rows < 2 * n or at_twice() <= rows):
+        raise ModelError(
+            f"{what} gave {rows:,} rows for n={n:,}. Each column must be an array of n numbers, "
+            "or of several for each of n clusters."
+        )
+
+
+class _Programs(NamedTuple):
+    columns: Program
+    designs: Program
+
+
+def _draw_and_design(
+    key: PRNGKeyArray, programs: _Programs, parameters: Parameters, _: object
+) -> Sample:
+    columns = programs.columns(key, parameters)
+    return Sample(columns, programs.designs(columns))
+
+
+@unoptimized_jit
+def _draw_one(
+    program: Program, key: PRNGKeyArray, index: Int[Array, ""], parameters: Parameters
+) -> Columns:
+    return program(replicate_key(key, index), parameters)
+
+
+@dataclass(frozen=True)
+class ColumnFunction(Source):
+    """Columns from `function(key, n)`: new in each replicate or, without `redraw`, once."""
+
+    function: Callable
+    redraw: bool
+    role: str = "The function covariates="
+    request: Request = Request(0, 0, {})  # noqa: RUF009
+    fixed: Mapping[str, Level] = field(default_factory=dict)
+
+    is_function = True
+
+    @property
+    def takes_parameters(self) -> bool:  # type: ignore[override]
+        return needs_third_argument(self.function)
+
+    @property
+    def words(self) -> str:
+        return f"{self.role} ({place_of(self.function)})"
+
+    @property
+    def _example(self) -> tuple[PRNGKeyArray, Parameters]:
+        return key_of(0), traced(self.request.parameters)
+
+    def _columns(self, n: int, key: PRNGKeyArray, parameters: Parameters) -> Columns:
+        own = [Parameters({**parameters, **self.fixed})] * self.takes_parameters
+        columns = as_columns(call_users(self.role, self.function, key, n, *own), self.words)
+        if both := set(parameters) & set(columns):
+            raise ModelError(f"{min(both)!r} is both a covariate and a parameter. Rename one.")
+        rows = max(map(len, columns.values()), default=n)
+        return columns | {name: jnp.full(rows, parameters[name]) for name in self.request.constants}
+
+    def _shapes(self, n: int) -> dict[str, jax.ShapeDtypeStruct]:
+        with jax.enable_x64(True), fused():
+            return jax.eval_shape(partial(self._columns, n), *self._example)
+
+    def _rows_at(self, n: int) -> int:
+        return max((own.size for own in self._shapes(n).values()), default=n)
+
+    @cached_property
+    def size(self) -> int:
+        n = self.request.n
+        require_rows(self.words, n, rows := self._rows_at(n), partial(self._rows_at, 2 * n))
+        return rows
+
+    @cached_property
+    def capacity(self) -> int:
+        n, longer = self.request.n, self.request.capacity
+        if self.size != n or longer <= n:
+            return self.size
+        is_same = is_rowwise(lambda n: (partial(self._columns, n), self._example), n, longer)
+        return longer if is_same else n
+
+    def _program(self, rows: int) -> Program:
+        n = self.request.n if rows == self.size else rows
+        return Program.of(partial(self._columns, n), *self._example)
+
+    def at(self, request: Request) -> "ColumnFunction | CovariateTable":
+        own = replace(self, request=request)
+        levels = request.parameters if self.takes_parameters else {}
+        fixed = fixed_for(lambda fixed: replace(own, fixed=fixed)._shapes(request.n), levels)
+        own = replace(own, fixed=fixed)
+        require_pure(partial(own._columns, request.n), own.words, *own._example)
+        if self.redraw:
+            return own
+        columns, request = own._samples(request.seed, 1), replace(request, n=own.size)
+        return CovariateTable(columns, np.ones(own.size), False, request=request)
+
+    def _samples(self, seed: int, count: int) -> dict[str, Column]:
+        draw = partial(_draw_one, self._program(self.capacity), key_of(seed))
+        with jax.enable_x64(True):
+            drawn = [draw(np.int64(index), self._example[1]) for index in range(count)]
+        return jax.tree.map(lambda *each: np.array(each)[:, : self.size].ravel(), *drawn)
+
+    @property
+    def digest(self) -> str:
+        return self._program(self.size).digest
+
+    def pilot(self) -> Pilot:
+        """Several samples of this size, which together weigh as much as one."""
+        count = -(-PILOT_ROWS // self.size)
+        table = Table.of_columns(self._samples(PILOT_SEED, count), count * self.size)
+        return Pilot(table, np.full(table.size, 1 / count))
+
+    def sampler(self, rows: int, recipes: list[Recipe]) -> Sampler:
+        like: dict[str, Column] = dict.fromkeys(self._shapes(self.request.n), np.empty(0))
+        programs = _Programs(self._program(rows), designs_program(recipes, like, rows))
+        return Sampler(Partial(_draw_and_design), programs)
