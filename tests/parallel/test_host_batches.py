@@ -94,8 +94,8 @@ def test_the_host_shapes_the_model_for_each_replicate():
         found = zj.study(scenario, 60, 2, seed=4, statistics=statistics)
     assert {call.args[0].blocks[0].count for call in estimate.call_args_list} == {16}
     results, fit = results_of(found), zj.fit(MIXED, found.data(1))
-    assert_allclose(results["loglik/0"][1], fit.loglik, atol=1e-7)
-    assert_allclose(results["statistic/0"][1], fit.predict(kind="link")[:3], atol=1e-4)
+    assert_allclose(results["loglik/model"][1], fit.loglik, atol=1e-7)
+    assert_allclose(results["statistic/fitted"][1], fit.predict(kind="link")[:3], atol=1e-4)
 
 
 def test_a_small_batch_takes_the_host_unless_asked_for_a_device(grouped):

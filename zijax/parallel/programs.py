@@ -29,7 +29,7 @@ class Program:
     variable would go on using its first value.
     """
 
-    function: Callable = field(compare=False)
+    function: Callable = field(compare=False, repr=False)
     digest: str
 
     @classmethod

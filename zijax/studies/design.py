@@ -16,7 +16,7 @@ from zijax.studies.procedures import Procedure
 from zijax.studies.record import Record, Shard
 from zijax.studies.scheduling import Job
 from zijax.studies.setting import Mechanism
-from zijax.studies.true_estimands import true_estimands
+from zijax.studies.true_estimands import TrueEstimands
 
 
 def _analysis(stage: PreparedStudy, name: str) -> Stored:
@@ -109,10 +109,11 @@ def new_record(
     )
     stages = {id(job.prepared): job.prepared for job in jobs}
     fingerprints = {key: stage.fingerprints for key, stage in stages.items()}
+    targets = TrueEstimands(jobs[0].prepared.plan.estimands)
     for stage, changes, _ in jobs:
         cell = record.new_cell(stage.setting.request.n, [*changes.values()], count, room, shard)
         cell.truths = stage.truths(changes)
-        cell.targets = true_estimands(stage.plan.estimands, stage.setting, changes)
+        cell.targets = targets(stage.setting, changes)
         digests[record.key(cell)] = fingerprints[id(stage)]
     _refuse_idle_axes(jobs, grid)
     return record

@@ -1,8 +1,9 @@
 """One replicate as a pure function: draw the data, fit every analysis, and reduce to a row."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Hashable, Mapping
 from dataclasses import replace
 
+import jax
 import numpy as np
 from jaxtyping import Int, PRNGKeyArray
 
@@ -37,6 +38,12 @@ class Experiment(Module):
     """By the key of their result."""
     counts_rows: bool = static()
     """Whether an analysis may have other than n rows."""
+
+    @property
+    def program_key(self) -> Hashable:
+        """Equal for settings that share their compiled program."""
+        leaves, structure = jax.tree.flatten(self)
+        return structure, (*map(np.shape, leaves),)
 
     def draw(self, index: Int[Array, ""]) -> tuple[Data, dict[str, AnalysisRows]]:
         return _drawn.if_host(self.generator, self.values, self.key, self.fitters, index)

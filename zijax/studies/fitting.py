@@ -93,8 +93,8 @@ class AnalysisRows(NamedTuple):
 class Shaping:
     """Gives the model the shape of each replicate's rows. No compiled program reads it."""
 
-    specification: Specification = field(compare=False)
-    recipe: Recipe = field(compare=False)
+    specification: Specification = field(compare=False, repr=False)
+    recipe: Recipe = field(compare=False, repr=False)
 
 
 def _not_fitted(model: Family, width: int) -> Maximum:

@@ -76,8 +76,14 @@ class Data(NamedTuple):
 class Coding:
     """Turns columns into designs. Only a user's function does, whose `Program` then covers it."""
 
-    recipe: Recipe = field(compare=False)
-    like: Mapping[str, Column] = field(compare=False)
+    recipe: Recipe = field(compare=False, repr=False)
+    like: Mapping[str, Column] = field(compare=False, repr=False)
+
+    @property
+    def summary(self) -> str:
+        """Equal for two codings of one formula that give the same designs."""
+        levels = {name: getattr(column, "levels", None) for name, column in self.like.items()}
+        return repr((self.recipe.learned, self.recipe.codings, levels))
 
     def designs(self, columns: Columns, links: RowLinks | None) -> DesignsAndOffsets:
         if links is not None and links.lags is not None:

@@ -53,8 +53,8 @@ def by_law(law_at: Callable[[Columns], tuple[Family, Predictors]]) -> Predict:
     return predict
 
 
-class Rows(NamedTuple):
-    """Those that an estimand is averaged over."""
+class Averaged(NamedTuple):
+    """The rows that an estimand is averaged over."""
 
     visible: Columns
     filled: Columns
@@ -68,7 +68,7 @@ class ModelView:
     """The argument of an estimand's function: a fitted model or the true one, with some rows."""
 
     coef: NamedCoefficients
-    _rows: Rows
+    _rows: Averaged
     _predict: Predict
     _shifts: Float[Array, " averages"] | None = None
     """Added to the averages, to differentiate by them."""
@@ -183,7 +183,7 @@ def estimates_in_batch(
 ) -> Float[Array, "estimands fields"]:
     own = replicate.fits[name]
     fit, fitter, data = own._fit, own._fitter, own._data
-    rows = Rows(data.visible, data.columns, fit.rows.weights > 0, fitter.coding.like)
+    rows = Averaged(data.visible, data.columns, fit.rows.weights > 0, fitter.coding.like)
 
     def view_at(coef: Coefficients, shifts: Array | None) -> ModelView:
         named = NamedCoefficients(zip(labels, jnp.sum(fit.transform * coef, axis=1), strict=True))

@@ -39,6 +39,7 @@ from zijax.studies.readers import Reader, statistic_of
 from zijax.studies.record import Indices, Results
 from zijax.studies.refits import Refit
 from zijax.studies.replicate import Replicate
+from zijax.studies.reported import FIELDS
 from zijax.studies.setting import Setting
 from zijax.studies.true_coefficients import true_coefficients
 
@@ -71,12 +72,6 @@ class PreparedStudy:
         for chosen in (indices[start : start + count] for start in range(0, len(indices), count)):
             generator = setting.holding(own.generator, setting.request.seed, chosen)
             yield replace(own, generator=generator), chosen
-
-    @property
-    def program_key(self) -> Hashable:
-        """Equal for settings that share their compiled program."""
-        leaves, structure = jax.tree.flatten(self.experiment)
-        return structure, (*map(np.shape, leaves),)
 
     def truths(self, changes: Point) -> dict[str, np.ndarray]:
         self.setting.signature(changes)
@@ -206,6 +201,7 @@ class PreparedStudy:
         extra = sum(dependence_of(p.model).working_bytes(self.rows) for p in problems)
         output = 16 * widths * (1 + len(set(intervals.methods) - {"wald"})) + 17
         read = sum(reader.bytes for reader in self.experiment.readers.values())
+        read += 8 * len(FIELDS) * len(self.plan.estimands) * len(self.plan.analyses)
         return {
             "working_bytes": int(max(working.sum() + extra, 480 * self.rows)),
             "output_bytes": int(output.sum()) + 16 * len(self.tests) + read + 1,
@@ -228,7 +224,9 @@ def _readers(
     plan: StudyPlan, setting: Setting, experiment: Experiment, problems: dict[str, Problem]
 ) -> dict[str, Reader]:
     functions = {f"statistic/{k}": partial(statistic_of, k, f) for k, f in plan.statistics.items()}
+    reads: dict[str, tuple[str, ...]] = {f"estimands/{name}": (name,) for name in problems}
     for name, own in plan.of_kind(Estimator).items():
+        reads |= {} if "fits" in own._arguments else {f"estimands/{name}": ()}
         functions[f"estimands/{name}"] = partial(report_in_batch, name, own, [*plan.estimands])
     for name, problem in problems.items() if plan.estimands else ():
         known = plan.estimands, name, problem.parameters.labels, setting.source.redraw
@@ -237,10 +235,13 @@ def _readers(
         return {}
     with jax.enable_x64(True):
         view = _shapes_of_view(setting, experiment)
-    return {key: Reader.of(function, view) for key, function in functions.items()}
+    return {key: Reader.of(function, view, reads.get(key)) for key, function in functions.items()}
 
 
-def prepare(setting: Setting, plan: StudyPlan) -> PreparedStudy:
+def prepare(
+    setting: Setting, plan: StudyPlan, traced: dict[Hashable, dict[str, Reader]] | None = None
+) -> PreparedStudy:
+    """`traced` keeps the readers of the plan's other settings, which often serve this one too."""
     analyses = plan.compiled
     problems = {name: pilot_problem(setting, name, own) for name, own in analyses.items()}
     for problem in problems.values():
@@ -275,7 +276,14 @@ def prepare(setting: Setting, plan: StudyPlan) -> PreparedStudy:
         {},
         not setting.has_fixed_rows,
     )
-    experiment = replace(experiment, readers=_readers(plan, setting, experiment, problems))
+    traced, owners = (
+        {} if traced is None else traced,
+        [*experiment.fitters.values(), experiment.generator.truth],
+    )
+    codings = (own.coding.summary for own in owners if own is not None)
+    if (key := (experiment.program_key, *codings)) not in traced:
+        traced[key] = _readers(plan, setting, experiment, problems)
+    experiment = replace(experiment, readers=traced[key])
     refits = {name: Refit.of(name, plan, setting) for name in plan.refitted}
     stage = PreparedStudy(plan, setting, experiment, problems, tests, refits, rows)
     for name, procedure in plan.of_kind(Procedure).items():

@@ -42,13 +42,21 @@ class Reader(Module):
     program: Program
     reads: tuple[str, ...] = static()
     bytes: int = static()
-    """Of its result."""
+    """Of its result, if that had to be found."""
 
     @classmethod
-    def of(cls, function: Callable[[Replicate], Array], shapes: Replicate) -> "Reader":
-        """The fits of `shapes` are in the user's order, which a tree of arrays would lose."""
+    def of(
+        cls,
+        function: Callable[[Replicate], Array],
+        shapes: Replicate,
+        reads: tuple[str, ...] | None,
+    ) -> "Reader":
+        """Without `reads`, it finds them, and the size of the result, by one more trace.
+
+        The fits of `shapes` are in the user's order, which a tree of arrays would lose.
+        """
         read: set[str] = set()
-        order = [*shapes.fits]
+        order, size = [*shapes.fits], 0
 
         def watched(view: Replicate) -> Array:
             fits = _WatchedFits(
@@ -56,9 +64,10 @@ class Reader(Module):
             )
             return function(replace(view, fits=fits))  # type: ignore[arg-type]
 
-        with jax.enable_x64(True), fused():
-            size = jax.eval_shape(watched, shapes).size
-        reads = (*sorted(read),)
+        if reads is None:
+            with jax.enable_x64(True), fused():
+                size = jax.eval_shape(watched, shapes).size
+            reads = (*sorted(read),)
         return cls(Program.of(watched, shapes.with_only(reads)), reads, 8 * size)
 
     def __call__(self, view: Replicate) -> Array:

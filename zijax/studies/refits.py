@@ -30,11 +30,11 @@ from zijax.studies.estimators import stream_of
 from zijax.studies.fitting import pilot_problem
 from zijax.studies.grid import Point
 from zijax.studies.model_view import (
+    Averaged,
     FittedModel,
     Label,
     ModelView,
     NamedCoefficients,
-    Rows,
     Scalar,
     estimates_of,
 )
@@ -130,7 +130,7 @@ class Refit:
         problem, size = fitted.problem, len(next(iter(columns.values())))
         used = np.arange(size) if problem.positions is None else problem.positions
         kept: Columns = {name: values[used] for name, values in columns.items()}
-        rows = Rows(kept, kept, np.ones(len(used), bool), self.setting.like)
+        rows = Averaged(kept, kept, np.ones(len(used), bool), self.setting.like)
         random = "population" if problem.dependence.has_random_effects else None
 
         def view_at(coef: Coefficients, shifts: Array | None) -> ModelView:

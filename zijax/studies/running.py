@@ -1,7 +1,7 @@
 """`study`: read its arguments, prepare its cells, and run them."""
 
 import os
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from concurrent.futures import Executor
 
 from zijax.errors import ModelError, check_flag, check_integer, check_level, warn
@@ -20,7 +20,7 @@ from zijax.studies.plan import Method, StudyPlan, named_analyses
 from zijax.studies.planned import PlannedTest, named_tests
 from zijax.studies.precision import FIRST_ROUND, excess, next_count, read_goals
 from zijax.studies.preparation import PreparedStudy, prepare
-from zijax.studies.readers import named_statistics
+from zijax.studies.readers import Reader, named_statistics
 from zijax.studies.record import Record, Shard
 from zijax.studies.results import Study
 from zijax.studies.scenario import Scenario
@@ -52,12 +52,13 @@ def _prepared(
     is_quick = all(own._specification.family._is_closed_form for own in models)
     work = count * max(map(sizes.count, set(sizes))) * max(1, len(models))
     stages: dict[tuple, PreparedStudy] = {}
+    traced: dict[Hashable, dict[str, Reader]] = {}
     cells = []
     for n, point in places:
         shared = shared_size(n, sizes, work * (1 if is_quick else _SLOW_FAMILY))
         if (key := (n, *mechanism.shaping(point, models).items())) not in stages:
             setting = mechanism.at_size(n, seed, point, models, shared * plan.allows_padding)
-            stages[key] = prepare(setting, plan)
+            stages[key] = prepare(setting, plan, traced)
         cells.append((stages[key], point, shared))
     return cells
 

@@ -106,7 +106,7 @@ def scheduled(
     devices: Devices,
 ) -> list[Job]:
     """Each cell comes with its `shared_size`."""
-    programs = [stage.program_key for stage, _, _ in cells]
+    programs = [stage.experiment.program_key for stage, _, _ in cells]
     sizes = [padded_size(max(shared, stage.rows)) for stage, _, shared in cells]
     may_stage = [
         batch_size is None and devices.is_single and can_share_fits(stage, size)

@@ -1,7 +1,7 @@
 """What a study asks of a scenario, and of that scenario in one cell."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple, Self
@@ -128,11 +128,13 @@ class _DrawPlan(NamedTuple):
     values: TrueValues
     key: PRNGKeyArray
     indices: Int[Array, " replicates"]
+    wanted: dict[str, None]
+    """The columns, as keys. What only the others need is not computed."""
 
 
 def _data_set(plan: _DrawPlan, place: Int[Array, ""]) -> tuple[Columns, Array | None]:
     data = plan.generator(plan.values, plan.key, plan.indices[place])
-    return data.visible, data.present
+    return {name: data.visible[name] for name in plan.wanted}, data.present
 
 
 @dataclass(frozen=True)
@@ -251,7 +253,9 @@ class Setting(ABC):
     def _bare_generator(self) -> DataGenerator:
         return self.generator([], self.capacity)
 
-    def data_sets(self, changes: Point, seed: int, indices: np.ndarray) -> Iterator[DataSets]:
+    def data_sets(
+        self, changes: Point, seed: int, indices: np.ndarray, names: Iterable[str] | None = None
+    ) -> Iterator[DataSets]:
         """Of these replicates in order, some at a time."""
         count = self.source.drawn_ahead or max(1, min(256, _ROWS_AT_ONCE // self.capacity))
         size = 8 * self.capacity * (len(self.like) + 1)
@@ -259,7 +263,11 @@ class Setting(ABC):
             chosen = np.asarray(indices[start : start + count], np.int64)
             generator = self.holding(self._bare_generator, seed, chosen)
             plan = _DrawPlan(
-                generator, self.values(changes), key_of(seed), np.resize(chosen, count)
+                generator,
+                self.values(changes),
+                key_of(seed),
+                np.resize(chosen, count),
+                dict.fromkeys(names or self.like),
             )
             with fused():
                 drawn = run_replicates(

@@ -1,7 +1,8 @@
 """The true value of an estimand: as given, or integrated over a very large data set."""
 
-from collections.abc import Iterator, Mapping
-from functools import partial
+from collections.abc import Hashable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property, partial
 from numbers import Real
 
 import jax
@@ -13,7 +14,6 @@ from zijax.compilation.jit import quick_jit
 from zijax.compilation.users_faults import call_users, place_of
 from zijax.errors import DataError, ModelError
 from zijax.formula.columns import Numbers
-from zijax.formula.traced import as_arrays
 from zijax.numerics.types import Array
 from zijax.parallel.padding import pad_all, padded_size
 from zijax.parallel.programs import Program
@@ -22,20 +22,20 @@ from zijax.studies.estimands import Estimand, is_built_in
 from zijax.studies.generation import TruePredictors
 from zijax.studies.grid import Point
 from zijax.studies.model_view import (
+    Averaged,
     ModelView,
     NamedCoefficients,
     NoSuchCoefficient,
-    Rows,
     by_law,
     value_of,
 )
-from zijax.studies.parameters import Parameters
+from zijax.studies.parameters import Level, Parameters
 from zijax.studies.setting import Setting
-from zijax.studies.sources import PILOT_SEED, Columns, columns_of
+from zijax.studies.sources import PILOT_SEED, Columns
 from zijax.studies.true_model import ModelSetting
 from zijax.studies.truth import TrueValues, levels_at
 
-_BATCHES, _BATCH_ROWS = 16, 2**16
+_BATCHES, _BATCH_ROWS, _MOST_IN_A_BATCH = 16, 2**16, 256
 _SEED = PILOT_SEED + 1
 
 
@@ -51,11 +51,13 @@ class _WithoutRows(ModelView):
         raise _NeedsRows
 
 
-def _batches(setting: Setting, changes: Point) -> Iterator[dict[str, Numbers]]:
+def _batches(
+    setting: Setting, changes: Point, names: list[str] | None = None
+) -> Iterator[dict[str, Numbers]]:
     """Each is some whole data sets, one after the other."""
-    count = max(1, _BATCH_ROWS // setting.size)
+    count = int(np.clip(_BATCH_ROWS // setting.size, 1, _MOST_IN_A_BATCH))
     for first in range(0, _BATCHES * count, count):
-        drawn = [*setting.data_sets(changes, _SEED, np.arange(first, first + count))]
+        drawn = [*setting.data_sets(changes, _SEED, np.arange(first, first + count), names)]
         yield {
             name: np.concatenate(
                 [own[name].ravel() if kept is None else own[name][kept] for own, kept in drawn]
@@ -78,7 +80,7 @@ def _at_true_model(
         for part, own in values.coef.items()
         for j, term in enumerate(setting.names[part])
     )
-    rows = Rows(columns, columns, counted, setting.like)
+    rows = Averaged(columns, columns, counted, setting.like)
     predict = by_law(lambda own: truth.law_at(own, values))
     return value_of(name, estimand, ModelView(coef, rows, predict))
 
@@ -86,23 +88,6 @@ def _at_true_model(
 @quick_jit
 def _run(program: Program, *arguments: object) -> Array:
     return program(*arguments)
-
-
-def _integrated(
-    name: str, estimand: Estimand, setting: ModelSetting, changes: Point, batches: list[Columns]
-) -> mc.Estimate:
-    found, programs = [], {}
-    for columns in batches:
-        size = len(next(iter(columns.values())))
-        length = max(_BATCH_ROWS, padded_size(size)) if is_built_in(estimand) else size
-        given = pad_all(columns, length), np.arange(length) < size
-        arguments = setting.predictors, setting.values(changes), *given
-        if length not in programs:
-            function = partial(_at_true_model, name, estimand, setting)
-            programs[length] = Program.of(function, *arguments)
-        with jax.enable_x64(True), fused():
-            found.append(float(_run(programs[length], *arguments)))
-    return _summary(found)
 
 
 def _summary(values: list[float]) -> mc.Estimate:
@@ -120,24 +105,71 @@ def _number(what: str, function: object, argument: Mapping) -> float:
     return float(value)
 
 
+class TrueEstimands:
+    """It keeps what the next cell may need again: the covariates, and the traced estimands."""
+
+    def __init__(self, estimands: Mapping[str, Estimand]):
+        self.estimands = estimands
+        self.covariates: tuple[Setting, list[Columns]] | None = None
+        self.programs: dict[Hashable, Program] = {}
+
+    def __call__(self, setting: Setting, changes: Point) -> Float[np.ndarray, "estimands 2"]:
+        """Each with the standard error of its integral."""
+        cell = _Cell(self, setting, changes, levels_at(setting.request.parameters, changes))
+        return np.array([cell.truth(k, own) for k, own in self.estimands.items()]).reshape(-1, 2)
+
+    def _covariates(self, setting: ModelSetting) -> list[Columns]:
+        """The true law does not read the responses, so typical ones stand in."""
+        if self.covariates is None or self.covariates[0] is not setting:
+            typical, names = setting.typical_columns(), setting.pilot.names
+            batches = [{**typical}]
+            if names and setting.source.population is None:
+                batches = [*_batches(setting, {}, names)]
+            sizes = [len(next(iter(own.values()))) for own in batches]
+            self.covariates = (
+                setting,
+                [
+                    {name: np.resize(values, size) for name, values in typical.items()} | own
+                    for own, size in zip(batches, sizes, strict=True)
+                ],
+            )
+        return self.covariates[1]
+
+    def integrated(self, name: str, setting: ModelSetting, changes: Point) -> mc.Estimate:
+        found, estimand, values = [], self.estimands[name], setting.values(changes)
+        known = jax.tree.structure((setting.predictors, values)), setting.predictors.coding.summary
+        for columns in self._covariates(setting):
+            size = len(next(iter(columns.values())))
+            length = max(_BATCH_ROWS, padded_size(size)) if is_built_in(estimand) else size
+            arguments = (
+                setting.predictors,
+                values,
+                pad_all(columns, length),
+                np.arange(length) < size,
+            )
+            if (key := (name, length, *known)) not in self.programs:
+                function = partial(_at_true_model, name, estimand, setting)
+                self.programs[key] = Program.of(function, *arguments)
+            with jax.enable_x64(True), fused():
+                found.append(float(_run(self.programs[key], *arguments)))
+        return _summary(found)
+
+
+@dataclass(frozen=True)
 class _Cell:
-    """It draws its large data sets once, for all the estimands that need them."""
+    shared: TrueEstimands
+    setting: Setting
+    changes: Point
+    levels: dict[str, Level]
 
-    def __init__(self, setting: Setting, changes: Point):
-        self.setting, self.changes = setting, changes
-        self.levels = levels_at(setting.request.parameters, changes)
-        self.drawn: dict[int, list[dict[str, Numbers]]] = {}
-
-    def batches(self, setting: Setting) -> list[dict[str, Numbers]]:
-        if id(setting) not in self.drawn:
-            self.drawn[id(setting)] = [*_batches(setting, self.changes)]
-        return self.drawn[id(setting)]
+    @cached_property
+    def _populations(self) -> list[dict[str, np.ndarray]]:
+        frames = map(self.setting.frame_of, _batches(self.setting, self.changes))
+        return [{str(name): own.to_numpy() for name, own in frame.items()} for frame in frames]
 
     def _of_population(self, name: str, estimand: Estimand) -> mc.Estimate:
-        what, frames = f"The population= of {name!r}", self.batches(self.setting)
-        columns = (dict(self.setting.frame_of(own).items()) for own in frames)
-        given = ({k: v.to_numpy() for k, v in own.items()} | self.levels for own in columns)
-        return _summary([_number(what, estimand.population, own) for own in given])
+        what, function = f"The population= of {name!r}", estimand.population
+        return _summary([_number(what, function, own | self.levels) for own in self._populations])
 
     def _of_model(self, name: str, estimand: Estimand) -> mc.Estimate:
         clean, coef = self.setting.clean, self.setting.named_coefficients(self.changes)
@@ -148,10 +180,7 @@ class _Cell:
         except _NeedsRows:
             if not isinstance(clean, ModelSetting):
                 raise NoSuchCoefficient("A function draws the data, with no true model.") from None
-        if (table := clean.source.population) is None or table.size > 16 * _BATCH_ROWS:
-            return _integrated(name, estimand, clean, self.changes, [*self.batches(clean)])
-        columns = clean.typical_columns() | as_arrays(columns_of(clean.pilot))
-        return _integrated(name, estimand, clean, self.changes, [{**columns}])
+        return self.shared.integrated(name, clean, self.changes)
 
     def truth(self, name: str, estimand: Estimand) -> mc.Estimate:
         if isinstance(estimand.truth, Real):
@@ -177,11 +206,3 @@ class _Cell:
                 f"finite{where}."
             )
         return found
-
-
-def true_estimands(
-    estimands: Mapping[str, Estimand], setting: Setting, changes: Point
-) -> Float[np.ndarray, "estimands 2"]:
-    """Each with the standard error of its integral."""
-    cell = _Cell(setting, changes)
-    return np.array([cell.truth(name, own) for name, own in estimands.items()]).reshape(-1, 2)

@@ -199,12 +199,15 @@ class ModelSetting(Setting):
         return {k: v for k, v in (truth.curves | truth.probabilities).items() if callable(v)}
 
     @cached_property
+    def _has_rowwise_curves(self) -> bool:
+        sizes = self.size, max(self.source.capacity, self.size + 1)
+        return not self._functions or is_rowwise(
+            lambda rows: (self._curves, self._curve_example(rows)), *sizes
+        )
+
+    @property
     def capacity(self) -> int:
-        longer = self.source.capacity
-        if longer == self.size or not self._functions:
-            return longer
-        is_same = is_rowwise(lambda n: (self._curves, self._curve_example(n)), self.size, longer)
-        return longer if is_same else self.size
+        return self.source.capacity if self._has_rowwise_curves else self.size
 
     @cached_property
     def predictors(self) -> TruePredictors:
@@ -253,7 +256,7 @@ class ModelSetting(Setting):
         size, given = self.pilot.size, columns_of(self.pilot_for(self.true_model.model))
         given |= {name: np.full(size, value) for name, value in held.items()}
         rows = as_arrays(given), host_designs(self.designs.recipe, Table.of_columns(given, size))
-        if self.capacity > self.size or not self._functions:
+        if self._has_rowwise_curves:
             rows = pad_all(rows, padded_size(max(size, 2 * PILOT_ROWS)))  # one shape for every n
         with jax.enable_x64(True):
             found = jax.device_get(_predictors(self.predictors, *rows, self.values(changes)))

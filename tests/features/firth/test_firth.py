@@ -278,8 +278,8 @@ def test_a_study_fits_and_tests_each_replicate_with_the_penalty(small):
     for index in range(2):
         null, full = (zj.fit(text, found.data(index), firth=True) for text in formulas.values())
         test = zj.lrt(null, full)
-        assert_allclose(results["estimate/1"][index], full.coef, atol=1e-4)
-        assert_allclose(results["profile/1"][index], full.confint(method="profile"), atol=1e-3)
-        assert_allclose(results["test/0"][index], [test.statistic, test.p_value], atol=1e-6)
+        assert_allclose(results["estimate/full"][index], full.coef, atol=1e-4)
+        assert_allclose(results["profile/full"][index], full.confint(method="profile"), atol=1e-3)
+        assert_allclose(results["test/h"][index], [test.statistic, test.p_value], atol=1e-6)
     with pytest.raises(zj.ModelError, match="grows without bound"):
         zj.study(scenario, analyses=zj.Analysis("y ~ x | h", zero_link="log", firth=True))
