@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Unpack
 
@@ -31,6 +31,10 @@ class Analysis:
 
     `cluster` names a covariate, and `functions` must be written with `jax.numpy` if the
     covariates are drawn by a function.
+
+    With `penalty`, `fixed`, `nonlinear`, `constraints` or `equation`, or with errors other than
+    "observed", "robust", "cluster" and "cluster_t", the model cannot join the compiled batch.
+    Each replicate then takes an ordinary fit.
     """
 
     @takes_model
@@ -47,9 +51,12 @@ class Analysis:
         quadrature: int | None = None,
         reml: bool = False,
         firth: bool = False,
-        penalty: str | PenaltyOption | Mapping[str, str | PenaltyOption] | None = None,
+        penalty: str | PenaltyOption | Mapping[str, str | PenaltyOption] | Callable | None = None,
         tune: str | PenaltyOption | None = None,
         fixed: FixedLike | None = None,
+        nonlinear: Mapping[str, float] | None = None,
+        constraints: str | Sequence[str] | None = None,
+        equation: Callable | None = None,
         **arguments: Unpack[ModelKeywords],
     ):
         if not (cluster is None or isinstance(cluster, str)):

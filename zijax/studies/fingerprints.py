@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import fields, is_dataclass
 from functools import partial
 from types import CodeType, FunctionType
 
@@ -40,6 +41,8 @@ def _words(value: object, module: str | None, seen: set[int]) -> Iterator[str]:
             inner = [value.co_code, *value.co_consts, *value.co_names]
         elif isinstance(value, tuple | list | dict):
             inner = [*value, *value.values()] if isinstance(value, dict) else [*value]
+        elif is_dataclass(value):
+            inner = [getattr(value, own.name, None) for own in fields(value)]
         elif isinstance(value, partial):
             inner = [value.func, *value.args, *value.keywords, *value.keywords.values()]
         elif isinstance(value, FunctionType) and module in (None, value.__module__):
