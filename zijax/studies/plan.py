@@ -90,6 +90,10 @@ class StudyPlan:
         return {name: own for name, own in self.models.items() if own._is_refitted}
 
     @property
+    def outside_the_batch(self) -> int:
+        return len(self.analyses) - len(self.compiled) - len(self.of_kind(Estimator))
+
+    @property
     def allows_padding(self) -> bool:
         """Whether no result would change if rows of weight zero followed each data set."""
         resamples = self.intervals.bootstrap or any(

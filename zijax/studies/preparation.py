@@ -201,7 +201,7 @@ class PreparedStudy:
         extra = sum(dependence_of(p.model).working_bytes(self.rows) for p in problems)
         output = 16 * widths * (1 + len(set(intervals.methods) - {"wald"})) + 17
         read = sum(reader.bytes for reader in self.experiment.readers.values())
-        read += 8 * len(FIELDS) * len(self.plan.estimands) * len(self.plan.analyses)
+        read += 8 * len(FIELDS) * len(self.plan.estimands) * self.plan.outside_the_batch
         return {
             "working_bytes": int(max(working.sum() + extra, 480 * self.rows)),
             "output_bytes": int(output.sum()) + 16 * len(self.tests) + read + 1,

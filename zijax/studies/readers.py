@@ -3,10 +3,8 @@
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 
-import jax
 import jax.numpy as jnp
 
-from zijax.compilation.host import fused
 from zijax.compilation.users_faults import call_users, place_of
 from zijax.errors import ModelError, check_choice
 from zijax.numerics.module import Module, static
@@ -42,7 +40,7 @@ class Reader(Module):
     program: Program
     reads: tuple[str, ...] = static()
     bytes: int = static()
-    """Of its result, if that had to be found."""
+    """Of its result."""
 
     @classmethod
     def of(
@@ -51,24 +49,24 @@ class Reader(Module):
         shapes: Replicate,
         reads: tuple[str, ...] | None,
     ) -> "Reader":
-        """Without `reads`, it finds them, and the size of the result, by one more trace.
+        """Without `reads`, it watches which fits the function takes.
 
-        The fits of `shapes` are in the user's order, which a tree of arrays would lose.
+        Those of `shapes` are in the user's order, which a tree of arrays would lose.
         """
-        read: set[str] = set()
-        order, size = [*shapes.fits], 0
+        read, order, size = set(reads or ()), [*shapes.fits], 0
 
         def watched(view: Replicate) -> Array:
-            fits = _WatchedFits(
-                {name: view.fits[name] for name in order if name in view.fits}, read
-            )
-            return function(replace(view, fits=fits))  # type: ignore[arg-type]
+            nonlocal size
+            own = {name: view.fits[name] for name in order if name in view.fits}
+            found = function(replace(view, fits=_WatchedFits(own, read)))  # type: ignore[arg-type]
+            size = found.size
+            return found
 
-        if reads is None:
-            with jax.enable_x64(True), fused():
-                size = jax.eval_shape(watched, shapes).size
-            reads = (*sorted(read),)
-        return cls(Program.of(watched, shapes.with_only(reads)), reads, 8 * size)
+        given = (*sorted(order if reads is None else reads),)
+        program = Program.of(watched, shapes.with_only(given))
+        if (reads := (*sorted(read),)) != given:
+            program = Program.of(watched, shapes.with_only(reads))
+        return cls(program, reads, 8 * size)
 
     def __call__(self, view: Replicate) -> Array:
         return self.program(view.with_only(self.reads))
