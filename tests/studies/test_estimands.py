@@ -66,12 +66,12 @@ def test_truths_are_integrated_and_estimates_are_those_of_a_fit():
     fit, rows = zj.fit("y ~ x + arm | arm", data), results.replicates("estimands")
     rows = rows.query("analysis == 'zip' and replicate == 1").set_index("estimand")
     treated, control = (fit.predict(data.assign(arm=arm)) for arm in (1, 0))
-    effects = fit.effects().set_index("variable")
+    effects = fit.effects().query("variable == 'x'")
     wanted = {
         "mean": treated.mean(),
         "zeros": fit.predict(data.assign(arm=0), "prob_zero").mean(),
         "ratio": treated.mean() / control.mean(),
-        "slope": effects.loc["x", "estimate"],
+        "slope": effects["estimate"].iloc[0],
         "own": np.mean(fit.predict(kind="variance") - fit.predict(data.assign(x=data["x"] + 1))),
     }
     assert_allclose(rows.loc[[*wanted], "estimate"], [*wanted.values()], rtol=1e-5)

@@ -11,11 +11,12 @@ from laws import LAWS
 from numpy.testing import assert_allclose, assert_array_equal
 
 import zijax as zj
+from zijax.compilation.users_code import holds_users_code
 from zijax.numerics import samplers, threefry
 from zijax.studies.rowwise import is_rowwise
 
 POISSON = zj.core.Poisson()
-ONE_OF_EACH_FAMILY = {own.family: own for own in LAWS if not own.model._runs_users_code}
+ONE_OF_EACH_FAMILY = {own.family: own for own in LAWS[::-1] if not holds_users_code(own.model)}
 
 
 def normal_x(key, n):

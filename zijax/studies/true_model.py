@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from zijax.compilation.jit import quick_jit
-from zijax.compilation.users_code import digests_of
+from zijax.compilation.users_code import digests_of, holds_users_code
 from zijax.compilation.users_faults import place_of
 from zijax.errors import DataError, ModelError
 from zijax.families.support import Support
@@ -90,7 +90,7 @@ class TrueModel(Mechanism):
                 "A table of series cannot be repeated or resampled, since its times would repeat. "
                 "Leave out n= and redraw=, or draw the covariates by a function."
             )
-        is_plain = not (structure or self.drawn.law._runs_users_code or self.model._functions)
+        is_plain = not (self.drawn.features or self.model._functions or holds_users_code(self.drawn.law))
         source = given.at(request if is_plain else replace(request, capacity=0))
         pilot = source.pilot()
         if given.is_function and (both := set(self.responses) & set(pilot.table.names)):
