@@ -11,8 +11,8 @@ from drivers import by_both_drivers
 from jaxlib import _jax
 from scipy.special import expit
 
-from zijax import api
 from zijax.compilation import jit
+from zijax.inference import solving
 
 # The workers keep the cores busy, so to split a compilation or a loop among threads only costs.
 _FLAGS = [
@@ -60,7 +60,7 @@ def _quick_compilation(request):
 def drivers(request, monkeypatch):
     """With both, every fit in the test is also made by a fused program, and the two must agree."""
     if request.param != "host":
-        monkeypatch.setattr(api, "solve", by_both_drivers(api.solve))
+        monkeypatch.setattr(solving, "solve", by_both_drivers(solving.solve))
 
 
 @pytest.fixture

@@ -13,11 +13,10 @@ from zijax.formula.inputs import TableLike
 from zijax.formula.table import as_table
 from zijax.inference.fitted import clusters_for, resolve_covariance
 from zijax.inference.inputs import FixedLike, LabelsOrName, NumbersOrName, SmoothingLike, StartLike
-from zijax.inference.solving import require_options, solve
+from zijax.inference.solving import require_options, solve_table
 from zijax.models.main_links import Link
 from zijax.parallel.devices import Devices, MeshLike
 from zijax.problem.arguments import ModelArguments
-from zijax.problem.binding import bind
 from zijax.problem.designs import check_functions
 from zijax.problem.operations import Operation
 from zijax.problem.options import (
@@ -29,7 +28,7 @@ from zijax.problem.options import (
     SurveyOption,
 )
 from zijax.problem.prior_weights import as_column
-from zijax.problem.specification import AnyFamily, Inflation, first_answer
+from zijax.problem.specification import AnyFamily, Inflation
 from zijax.problem.specifying import resolve_family, specification_of
 from zijax.registry import Fit
 from zijax.results.notes import warn_of
@@ -217,15 +216,7 @@ def fit(
         fitted = solve_streamed(request, cov, start, solver, starts, devices)
     else:
         given = specification, as_table(data), weights, cluster, functions
-        own = first_answer(feature.fit(*given, max_steps) for feature in features)
-        fitted = own or solve(
-            first_answer(feature.bind(*given) for feature in features) or bind(*given),
-            cov,
-            start,
-            solver,
-            starts,
-            devices,
-        )
+        fitted = solve_table(given, max_steps, cov, start, solver, starts, devices)
     warn_of(fitted)
     return Fit(fitted)
 

@@ -16,7 +16,6 @@ from pinned import ALL_MODELS
 from scipy import special
 
 import zijax as zj
-from zijax import api
 from zijax.compilation.host import host
 from zijax.inference import driving, solving
 from zijax.models.rows import HOST_ROWS
@@ -45,7 +44,7 @@ def test_they_agree_on_every_model(name):
 @pytest.mark.slow
 @pytest.mark.parametrize(("method", "cov"), [("lbfgs", "none"), ("adam", "observed")])
 def test_they_agree_with_a_first_order_method(method, cov, data, monkeypatch):
-    monkeypatch.setattr(api, "solve", by_both_drivers(api.solve))
+    monkeypatch.setattr(solving, "solve", by_both_drivers(solving.solve))
     found = zj.fit("y ~ x + site | z", data, method=method, cov=cov)
     np.testing.assert_allclose(found.coef, zj.fit("y ~ x + site | z", data).coef, atol=1e-5)
 

@@ -27,7 +27,7 @@ class Foreign(Exception):
 
 
 def _name(value: type | FunctionType) -> str:
-    package = value.__module__.partition(".")[0]
+    package = (value.__module__ or "").partition(".")[0]
     if package not in ("zijax", "builtins", "collections") or "<" in value.__qualname__:
         raise Foreign(value)
     return f"{value.__module__}.{value.__qualname__}"

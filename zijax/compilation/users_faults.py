@@ -13,22 +13,26 @@ __all__ = ["call_users", "place_of", "place_of_fault"]
 T = TypeVar("T")
 
 _TRACING = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
+_AMBIGUOUS = "truth value of an array"
+"""What an `if` on several rows raises."""
+
+
+def _is_traced(arguments: tuple) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments))
 
 
 def call_users(what: str, function: Callable[..., T], *arguments: object) -> T:
-    """Call a function on traced arrays. `what` begins a sentence, as "The curve of 'main'" does."""
+    """Call a user's function. `what` begins a sentence, as "The curve of 'main'" does."""
     try:
         return function(*arguments)
     except (ModelError, DataError):
         raise
-    except _TRACING as error:
-        raise ModelError(
-            f"{what} ({place_of_fault(error, function)}) runs on the device, so it must use "
-            "jax.numpy and jax.random, and not NumPy, SciPy or Python's `if` on the data. Use "
-            "jnp.where for a choice, and jax.scipy for special functions."
-        ) from error
     except Exception as error:
-        reason = next(iter(str(error).splitlines()), "")
-        raise ModelError(
-            f"{what} ({place_of_fault(error, function)}) raised {type(error).__name__}: {reason}"
-        ) from error
+        place, reason = place_of_fault(error, function), next(iter(str(error).splitlines()), "")
+        if isinstance(error, _TRACING) or (_AMBIGUOUS in reason and _is_traced(arguments)):
+            raise ModelError(
+                f"{what} ({place}) runs on the device, so it must use jax.numpy and jax.random, "
+                "and not NumPy, SciPy or Python's `if` on the data. Use jnp.where for a choice, "
+                "and jax.scipy for special functions."
+            ) from error
+        raise ModelError(f"{what} ({place}) raised {type(error).__name__}: {reason}") from error

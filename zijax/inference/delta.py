@@ -197,6 +197,6 @@ def warn_undetermined(se: Numbers) -> None:
     if lost := np.isnan(se).sum():
         warn(
             f"{lost} of these quantities have no interval: they follow coefficients that ran off "
-            "to infinity, or the law is too extreme. confint(method='profile') bounds such "
-            "coefficients on one side."
+            "to infinity or that a constraint holds, or the law is too extreme. "
+            "confint(method='profile') bounds such coefficients on one side."
         )

@@ -95,8 +95,10 @@ class DeltaMethod:
                 "are computed in float32, so their standard errors are unreliable. Use a bootstrap."
             )
         slopes = fine + (fine - coarse) / 8
+        # A value that has run off to nearly 0 must move far enough to show beside the others.
+        step = 1e-3 * (np.max(np.abs(values), initial=0, where=np.isfinite(values)) or 1)
         for place in np.flatnonzero(unknown):
-            moved = values + (np.arange(len(values)) == place) * 1e-3 * (abs(values[place]) or 1)
+            moved = values + (np.arange(len(values)) == place) * step
             slopes[function(moved) != found] = np.nan
         return np.column_stack([found, slopes])
 

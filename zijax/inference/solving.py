@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import typing
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import NamedTuple
 
@@ -16,6 +16,7 @@ from zijax.compilation.host import on_host
 from zijax.compilation.jit import fast_jit, quick_jit
 from zijax.errors import ModelError, suggestion
 from zijax.families import Family
+from zijax.formula.table import Table
 from zijax.inference.driving import driving, needs_host, suits_host
 from zijax.inference.edge_start import edge_start
 from zijax.inference.fitted import Fitted, Starts, Vector, sandwich_covariance
@@ -32,9 +33,10 @@ from zijax.parallel.padding import padded_size
 from zijax.parallel.programs import fingerprint
 from zijax.parallel.seeds import key_of, replicate_key
 from zijax.parallel.units import in_equal_runs, owners_of
+from zijax.problem.binding import bind
 from zijax.problem.operations import Operation
 from zijax.problem.problem import Problem
-from zijax.problem.specification import Features
+from zijax.problem.specification import Features, Specification, first_answer
 from zijax.solvers.estimate import FIRST_ORDER, Solver, estimate, rough_estimate
 from zijax.solvers.independent import dependence_of
 from zijax.solvers.joint import Joint
@@ -304,3 +306,20 @@ def solve(
     for feature in problem.features:
         fitted = feature.finished(fitted)
     return fitted
+
+
+def solve_table(
+    given: tuple[Specification, Table, object, object, Mapping[str, Callable]],
+    max_steps: int | None,
+    cov: str,
+    start: StartLike | None = None,
+    solver: Solver | None = None,
+    starts: int = 1,
+    devices: Devices | None = None,
+) -> Fitted:
+    """`given` are the arguments of `bind`. A feature may bind the table itself, or fit it."""
+    features = given[0].features
+    if own := first_answer(feature.fit(*given, max_steps) for feature in features):
+        return own
+    problem = first_answer(feature.bind(*given) for feature in features) or bind(*given)
+    return solve(problem, cov, start, solver, starts, devices)

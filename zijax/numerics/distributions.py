@@ -56,7 +56,7 @@ def t_quantile(probability: float, df: float) -> float:
     return float(stdtrit(df, probability))
 
 
-def f_tail(df: Points, denominator_df: float, statistic: Points) -> Points:
+def f_tail(df: Points, denominator_df: Points, statistic: Points) -> Points:
     """P(F > statistic)."""
     from scipy.special import fdtrc
 

@@ -161,7 +161,7 @@ def describe(analysis: Analysis) -> Stored:
         "family": specification.family.label,
         "main": specification.family.meaning(specification.family.parts[0]),
         "values": [specification.inflated, specification.hurdles, specification.truncated],
-        "link": specification.link,
+        "link": specification.link if isinstance(specification.link, str) else "own",
         "form": specification.form,
         "method": [analysis._solver.method, analysis._solver.max_steps],
         "cov": [analysis._cov, analysis._cluster],

@@ -72,7 +72,7 @@ def _read_header(path: Path) -> Record:
         shard = tuple(content["shard"]) if version > 1 and content["shard"] else None
         for own in content["cells"]:
             count = own["replicates"] if version > 1 else content["replicates"]
-            cell = record.new_cell(own["n"], own["point"], count, count, shard)  # type: ignore[arg-type]
+            cell = record.new_cell(own["n"], own["point"], count, count, shard)
             if version > 1:
                 cell.truths, cell.targets = own["truths"], own["targets"]
             else:

@@ -17,6 +17,7 @@ from zijax.formula.recipe import Cases, Recipe
 from zijax.formula.table import Table
 from zijax.formula.traced import as_arrays
 from zijax.numerics.arrays import Values
+from zijax.numerics.threefry import numbers_its_bits
 from zijax.numerics.types import Array
 from zijax.parallel.padding import pad, pad_all
 from zijax.parallel.programs import Program
@@ -71,7 +72,7 @@ class CovariateTable(Source):
 
     @property
     def capacity(self) -> int:
-        is_stable = jax.config.jax_threefry_partitionable or not self.redraw
+        is_stable = numbers_its_bits() or not self.redraw
         return max(self.size, self.request.capacity * is_stable)
 
     @property

@@ -31,7 +31,7 @@ class _Coefficient:
     term: str
 
     def __call__(self, model: "ModelView") -> Array:
-        return model.coef[self.part, self.term]
+        return jnp.asarray(model.coef[self.part, self.term])
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,7 @@ class _Slope(_Average):
         model.require_number(self.column)
         x = model.data[self.column]
         step = 1e-4 * jnp.nanstd(x) + 1e-10 * jnp.nanmax(jnp.abs(x))
-        centre = self.given.get(self.column, x)
+        centre = jnp.asarray(self.given.get(self.column, x))
         low, high = (self.at_changes(model, **{self.column: centre + s * step}) for s in (-1, 1))
         return (high - low) / (2 * step)
 

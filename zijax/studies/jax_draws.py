@@ -54,7 +54,7 @@ def fixed_for(trace: Callable[[dict[str, Level]], object], levels: Mapping[str, 
 
     Each value of those costs a compilation. So first none are tried, then the ints, and then all.
     """
-    ints = {name: value for name, value in levels.items() if type(value) is int}
+    ints: dict[str, Level] = {name: value for name, value in levels.items() if type(value) is int}
     for fixed in [{}, ints] if levels else []:
         try:
             trace(fixed)
@@ -147,7 +147,9 @@ class ColumnFunction(Source):
         if both := set(parameters) & set(columns):
             raise ModelError(f"{min(both)!r} is both a covariate and a parameter. Rename one.")
         rows = max(map(len, columns.values()), default=n)
-        return columns | {name: jnp.full(rows, parameters[name]) for name in self.request.constants}
+        return columns | {
+            name: jnp.full(rows, jnp.asarray(parameters[name])) for name in self.request.constants
+        }
 
     def _shapes(self, n: int) -> dict[str, jax.ShapeDtypeStruct]:
         with jax.enable_x64(True), fused():

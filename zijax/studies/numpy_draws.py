@@ -26,6 +26,7 @@ from zijax.studies.parameters import Parameters
 from zijax.studies.sources import (
     PILOT_ROWS,
     PILOT_SEED,
+    Columns,
     Pilot,
     Request,
     Sample,
@@ -67,7 +68,7 @@ class _Drawn(NamedTuple):
 
 def _look_up(_: object, drawn: _Drawn, __: object, index: Int[Array, ""]) -> Sample:
     place = jnp.argmax(drawn.indices == index)
-    columns = {name: jnp.asarray(values)[place] for name, values in drawn.columns.items()}
+    columns: Columns = {name: jnp.asarray(values)[place] for name, values in drawn.columns.items()}
     return Sample(columns, drawn.designs(columns))
 
 

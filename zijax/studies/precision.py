@@ -34,11 +34,10 @@ def _errors(design: Stored, cell: Cell, measure: str) -> Iterator[float]:
     if measure == "rejection" and design["tests"]:
         rows = [*tables.tests(1 - design["intervals"]["level"])]
     for row in rows:
-        value, error, used = (
-            np.float64(row[k]) for k in (measure, f"{measure}_mcse", "replicates")
-        )  # type: ignore[arg-type]
+        keys = measure, f"{measure}_mcse", "replicates", "failed"
+        value, error, replicates, failed = np.array([row[key] for key in keys], float)
         if measure in _RATES:  # a rate of 0 or 1 would seem to have no error
-            used -= row["failed"]  # type: ignore[assignment,operator]
+            used = replicates - failed
             rate = (value * used + 2) / (used + 4)
             error = max(error, np.sqrt(rate * (1 - rate) / max(used, 1)))
         if np.isfinite(error):

@@ -13,9 +13,9 @@ from zijax.compilation.jit import Effort
 from zijax.compilation.users_code import digests_of
 from zijax.errors import ModelError
 from zijax.hypotheses.nesting import require_comparable
-from zijax.hypotheses.result import Reference
 from zijax.inference.driving import effort_for, effort_for_rows
 from zijax.inference.profile import require_profile
+from zijax.numerics.distributions import f_tail
 from zijax.numerics.types import Array
 from zijax.parallel.padding import padded_size
 from zijax.parallel.programs import fingerprint
@@ -88,12 +88,11 @@ class PreparedStudy:
             if test.reference is not None:
                 statistic, reference = piece[f"test/{name}"][:, 0], test.reference
                 df = piece.get(f"error_df/{self.experiment.testers[name].analyses[0]}")
-                if df is not None and reference.df is not None:
-                    statistic, reference = (
-                        statistic / reference.df,
-                        Reference("F", reference.df, df),
-                    )  # type: ignore[arg-type]
-                piece[f"test/{name}"] = np.c_[statistic, reference.p_value(statistic)]
+                if df is None or reference.df is None:
+                    piece[f"test/{name}"] = np.c_[statistic, reference.p_value(statistic)]
+                else:
+                    ratio = statistic / reference.df
+                    piece[f"test/{name}"] = np.c_[ratio, f_tail(reference.df, df, ratio)]
         for name in self.plan.of_kind(Estimator):
             if (lines := piece.get(key := f"estimands/{name}")) is not None:
                 status = np.where(lines[:, -1, 0] == 1, Status.CONVERGED, Status.MAX_STEPS)

@@ -68,7 +68,7 @@ def formatted(
         for name in ("failed", "boundary", "undetermined", "errors", "timeouts", "warned")
         if name in table
     ]
-    for measure in measures or [None]:
+    for measure in measures or [""]:
         check_choice("measure", measure, [*measures_in(table), *counts])
     if not isinstance(title, str):
         raise ModelError(f"title must be a text, not {title!r}.")

@@ -11,15 +11,13 @@ from zijax.errors import DataError, FormulaError, ModelError, held_warnings
 from zijax.formula.columns import Numbers
 from zijax.formula.table import as_table
 from zijax.inference.fitted import Fitted
-from zijax.inference.solving import solve
+from zijax.inference.solving import solve_table
 from zijax.models.rows import Coefficients
 from zijax.numerics.arrays import Values
 from zijax.numerics.types import Array
 from zijax.parallel.seeds import seeded
 from zijax.problem.arguments import ModelKeywords
-from zijax.problem.binding import bind
 from zijax.problem.problem import Problem
-from zijax.problem.specification import first_answer
 from zijax.registry import Fit
 from zijax.results.hypotheses import wald_test
 from zijax.simulation.intervals import at_limit
@@ -156,9 +154,10 @@ class Refit:
         estimate, se, maximum = fitted.coef, fitted.se, fitted.maximum
         if fitted.cov != "none":
             drift = fitted.problem.parameters.for_user(np.asarray(maximum.drift))
-            estimate = at_limit(estimate, drift, fitted.undetermined, np.asarray(maximum.status))
+            status = np.asarray(maximum.status)
+            estimate = np.asarray(at_limit(estimate, drift, fitted.undetermined, status))
             se = np.where(fitted.undetermined, np.inf, se)
-        own = {"estimate": estimate, "se": se, "loglik": maximum.loglik, "df": maximum.df}
+        own = {"estimate": estimate, "se": se, "loglik": maximum.loglik, "df": fitted.df}
         own |= {"error_df": fitted.error_df, "rows": fitted.problem.nobs}
         if self.estimands:
             own["estimands"] = self._estimates(fitted, columns)
@@ -174,7 +173,7 @@ class Refit:
         return found
 
     def _nothing(self) -> Results:
-        shapes = dict.fromkeys(["estimate", "se"], (len(self.labels),))
+        shapes: dict[str, tuple[int, ...]] = dict.fromkeys(["estimate", "se"], (len(self.labels),))
         shapes |= dict.fromkeys(["loglik", "df", "error_df", "rows"], ())
         shapes |= {"estimands": (len(self.estimands), len(FIELDS))} if self.estimands else {}
         found = {f"{kind}/{self.name}": np.full(shape, np.nan) for kind, shape in shapes.items()}
@@ -202,13 +201,6 @@ class Refit:
 
 
 def _fit(analysis: Analysis, setting: Setting, columns: dict[str, Numbers]) -> Fitted:
-    specification, table = analysis._specification, as_table(setting.frame_of(columns))
-    given, features = (
-        (specification, table, None, analysis._cluster, analysis._functions),
-        specification.features,
-    )
-    own = first_answer(feature.fit(*given, analysis._max_steps) for feature in features)
-    if own is not None:
-        return own
-    problem = first_answer(feature.bind(*given) for feature in features) or bind(*given)
-    return solve(problem, analysis._cov, None, analysis._solver)
+    table = as_table(setting.frame_of(columns))
+    given = analysis._specification, table, None, analysis._cluster, analysis._functions
+    return solve_table(given, analysis._max_steps, analysis._cov, None, analysis._solver)

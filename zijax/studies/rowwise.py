@@ -13,6 +13,7 @@ from jaxtyping import PyTree
 
 from zijax.compilation.host import fused
 from zijax.compilation.users_code import traced_anew
+from zijax.numerics.threefry import numbers_its_bits
 
 _ELEMENTWISE = """abs acos acosh add and asin asinh atan atan2 atanh bitcast_convert_type cbrt ceil
 clamp convert_element_type copy cos cosh digamma div eq erf erf_inv erfc exp exp2 expm1 floor ge gt
@@ -51,7 +52,7 @@ def _row_axes(short: list, long: list, sizes: Sizes) -> Iterator[int | None]:
 
 
 def _squeezed(variable: core.Var | core.Literal) -> list[int]:
-    return [length for length in variable.aval.shape if length != 1]  # type: ignore[union-attr]
+    return [length for length in getattr(variable.aval, "shape", ()) if length != 1]
 
 
 def _options(equation: core.JaxprEqn) -> str:
@@ -73,7 +74,7 @@ def _compare_equations(short: core.JaxprEqn, long: core.JaxprEqn, sizes: Sizes) 
         return None
     _require(None not in found)
     if name == "random_bits":  # they are numbered in C order
-        _require(given == [None] and found == [0] and jax.config.jax_threefry_partitionable)
+        _require(given == [None] and found == [0] and numbers_its_bits())
     elif name == "reshape":
         _require(_squeezed(short.invars[0]) == _squeezed(short.outvars[0]))
         _require(_squeezed(long.invars[0]) == _squeezed(long.outvars[0]))

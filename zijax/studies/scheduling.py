@@ -54,8 +54,8 @@ class Schedule(NamedTuple):
     is_staged: bool
     batch_size: int | None
     devices: Devices
-    count: int
-    """Of one cell."""
+    in_a_cell: int
+    """The replicates of one cell."""
 
 
 class Job(NamedTuple):
@@ -94,7 +94,7 @@ class Job(NamedTuple):
                 bar,
                 working_bytes=stage.bytes["working_bytes"],
                 output_bytes=stage.bytes["output_bytes"],
-                width=min(width, -(-own.count // own.devices.size)),
+                width=min(width, -(-own.in_a_cell // own.devices.size)),
                 devices=own.devices,
             )
 

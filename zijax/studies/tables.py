@@ -279,4 +279,4 @@ class CellTables:
         for name in (name for name in self._names if f"messages/{name}" in self.cell.results):
             for index, own in zip(indices, self[f"messages/{name}"], strict=True):
                 for kind, text in own:
-                    yield {"replicate": index, "analysis": name, "kind": kind, "message": text}
+                    yield {"replicate": int(index), "analysis": name, "kind": kind, "message": text}

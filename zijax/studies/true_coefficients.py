@@ -110,7 +110,7 @@ def _never(setting: ModelSetting, eta: dict[str, Numbers], part: str) -> bool:
         "probit": NormalDist().inv_cdf(2 * LEAST_PROBABILITY),
         "loglog": -np.log(-np.log(2 * LEAST_PROBABILITY)),
     }
-    least = floor.get(true_model.model._specification.link, np.log(LEAST_PROBABILITY) / 2)
+    least = floor.get(str(true_model.model._specification.link), np.log(LEAST_PROBABILITY) / 2)
     return part in true_model.truth.probabilities and bool(np.all(eta[part] <= least))
 
 

@@ -100,7 +100,7 @@ def _number(what: str, function: object, argument: Mapping) -> float:
     assert callable(function)
     with jax.enable_x64(True):
         value = call_users(what, function, argument)
-    if not isinstance(value, Real | np.ndarray | jax.Array) or np.ndim(value):
+    if not isinstance(value, Real | np.ndarray | jax.Array) or getattr(value, "shape", ()) != ():
         raise ModelError(f"{what} ({place_of(function)}) must return one number.")
     return float(value)
 
@@ -122,14 +122,14 @@ class TrueEstimands:
         """The true law does not read the responses, so typical ones stand in."""
         if self.covariates is None or self.covariates[0] is not setting:
             typical, names = setting.typical_columns(), setting.pilot.names
-            batches = [{**typical}]
+            batches = [typical]
             if names and setting.source.population is None:
                 batches = [*_batches(setting, {}, names)]
             sizes = [len(next(iter(own.values()))) for own in batches]
             self.covariates = (
                 setting,
                 [
-                    {name: np.resize(values, size) for name, values in typical.items()} | own
+                    {**{name: np.resize(values, size) for name, values in typical.items()}, **own}
                     for own, size in zip(batches, sizes, strict=True)
                 ],
             )
@@ -186,7 +186,8 @@ class _Cell:
         if isinstance(estimand.truth, Real):
             return float(estimand.truth), 0.0
         if estimand.truth is not None:
-            known = Parameters({**self.levels, **self.setting.named_coefficients(self.changes)})  # type: ignore[dict-item]
+            known = Parameters(self.levels)
+            known.update(self.setting.named_coefficients(self.changes))
             found = _number(f"The truth= of {name!r}", estimand.truth, known), 0.0
         elif estimand.population is not None:
             found = self._of_population(name, estimand)

@@ -90,7 +90,9 @@ class TrueModel(Mechanism):
                 "A table of series cannot be repeated or resampled, since its times would repeat. "
                 "Leave out n= and redraw=, or draw the covariates by a function."
             )
-        is_plain = not (self.drawn.features or self.model._functions or holds_users_code(self.drawn.law))
+        is_plain = not (
+            self.drawn.features or self.model._functions or holds_users_code(self.drawn.law)
+        )
         source = given.at(request if is_plain else replace(request, capacity=0))
         pilot = source.pilot()
         if given.is_function and (both := set(self.responses) & set(pilot.table.names)):

@@ -16,7 +16,7 @@ from zijax.errors import ModelError, check_choice
 from zijax.formula.columns import Numbers
 from zijax.formula.inputs import NumbersLike
 from zijax.formula.table import read_numbers
-from zijax.models.links import LINKS
+from zijax.models.main_links import zero_link_of
 from zijax.numerics.arrays import Predictors, Values
 from zijax.numerics.types import Array
 from zijax.problem.specification import Specification
@@ -59,8 +59,10 @@ class Truth:
                 check_choice("The grid's part", key[0], coef)
                 check_choice("The grid's term", key[1], names[key[0]])
                 coef[key[0]][names[key[0]].index(key[1])] = value
-        constants = {p: np.float64(v) for p, v in self.probabilities.items() if isinstance(v, Real)}
-        return TrueValues(coef, traced(levels_at(self.parameters, changes)), {**constants})
+        constants = {p: v for p, v in self.probabilities.items() if isinstance(v, Real)}
+        return TrueValues(
+            coef, traced(levels_at(self.parameters, changes)), jax.tree.map(np.float64, constants)
+        )
 
     def curves_at(
         self, specification: Specification, columns: Columns, values: TrueValues
@@ -72,7 +74,7 @@ class Truth:
             found = call_users(what := f"The curve of {part!r}", function, known)
             lengths = [(), *map(jnp.shape, columns.values())]
             if not isinstance(found, Real | jax.Array | np.ndarray) or (
-                columns and np.shape(found) not in lengths
+                columns and getattr(found, "shape", ()) not in lengths
             ):
                 raise ModelError(
                     f"{what} ({place_of(function)}) must give one number for each row."
@@ -80,7 +82,7 @@ class Truth:
             return jnp.asarray(found, float)
 
         shares = values.probabilities | {
-            part: call(part, given) if callable(given) else known[given]
+            part: call(part, given) if callable(given) else jnp.asarray(known[given])
             for part, given in self.probabilities.items()
             if callable(given) or isinstance(given, str)
         }
@@ -131,6 +133,6 @@ def _from_probabilities(
         elif specification.link == "cloglog":
             predictor = jnp.log(jnp.log1p(share / others))
         else:
-            predictor = LINKS[specification.link].predictor(share / (share + others))
+            predictor = zero_link_of(specification.link).predictor(share / (share + others))
         predictors[part] = jnp.where(valid, predictor, jnp.nan)
     return predictors

@@ -12,7 +12,7 @@ from scipy import special
 from scipy.special import expit
 
 import zijax as zj
-from zijax import api
+from zijax.inference import solving
 
 HILL = "y ~ log(e0 + emax * (dose / ed50)^h / (1 + (dose / ed50)^h)) + offset(log(t)) | z"
 STARTS = {"e0": 1, "emax": 3, "ed50": 20, "h": 1}
@@ -165,7 +165,7 @@ def test_a_linear_model_in_other_words_gives_all_the_same_results(data):
 
 @pytest.mark.slow
 def test_both_drivers_agree(doses, monkeypatch):
-    monkeypatch.setattr(api, "solve", by_both_drivers(api.solve))
+    monkeypatch.setattr(solving, "solve", by_both_drivers(solving.solve))
     rows = doses.assign(y=1000 * doses.y)
     starts = {"top": 5000, "half": 50, "c": 5, "d": 0}
     formula, spread = "y ~ top * dose / (half + dose)", "~ c + d * log(main + 500)"

@@ -123,7 +123,7 @@ class Paired(Feature):
     def law(self, specification: Specification) -> Family | None:
         if not (specification.inflated or self.diagonal):
             return None
-        assert isinstance(specification.family, Pair)
+        assert isinstance(specification.family, Pair) and isinstance(specification.link, str)
         return DiagonalInflated(
             specification.family, *(self.diagonal or _AT_ZERO), specification.link
         )
