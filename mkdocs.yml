@@ -39,9 +39,10 @@ nav:
        firth.md, fixed.md]
   - Inference:
       [results.md, errors.md, surveys.md, tests.md, effects.md, means.md, checking.md, bootstrap.md,
-       em.md, studies.md]
+       em.md]
+  - Studies: [studies.md, own-methods.md, sample-size.md, long-studies.md]
   - Reporting: [reporting.md, imputation.md, saving.md]
-  - Scale and extension: [compilation.md, big-data.md, devices.md, own-family.md, core.md]
+  - Scale and extension: [compilation.md, big-data.md, devices.md, own-models.md, own-family.md, core.md]
   - Reference:
       [glossary.md, parameterisations.md, capabilities.md, performance.md, published-results.md,
        architecture.md, api.md]
