@@ -8,13 +8,17 @@ import jax
 from zijax.compilation.places import place_of, place_of_fault
 from zijax.errors import DataError, ModelError
 
-__all__ = ["call_users", "place_of", "place_of_fault"]
+__all__ = ["UntraceableError", "call_users", "place_of", "place_of_fault"]
 
 T = TypeVar("T")
 
 _TRACING = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
 _AMBIGUOUS = "truth value of an array"
 """What an `if` on several rows raises."""
+
+
+class UntraceableError(ModelError):
+    """The function needs the value of an array, which tracing does not have."""
 
 
 def _is_traced(arguments: tuple) -> bool:
@@ -30,7 +34,7 @@ def call_users(what: str, function: Callable[..., T], *arguments: object) -> T:
     except Exception as error:
         place, reason = place_of_fault(error, function), next(iter(str(error).splitlines()), "")
         if isinstance(error, _TRACING) or (_AMBIGUOUS in reason and _is_traced(arguments)):
-            raise ModelError(
+            raise UntraceableError(
                 f"{what} ({place}) runs on the device, so it must use jax.numpy and jax.random, "
                 "and not NumPy, SciPy or Python's `if` on the data. Use jnp.where for a choice, "
                 "and jax.scipy for special functions."
