@@ -103,7 +103,8 @@ def test_bootstrap_under_jit(x64, y, designs):
 def test_trouble_shows_in_the_status(x64, y, designs):
     assert fit(ZIP, y + 0.5, designs).status == core.Status.NOT_FINITE
     result = fit(ZIP, y, designs | {"main": np.c_[np.ones(400), np.full(400, 2)]})
-    assert result.status == core.Status.UNIDENTIFIED
+    *_, status, _, _ = result  # a program may unpack it
+    assert status == core.Status.UNIDENTIFIED
     assert np.isinf(result.se["main"]).all()
     assert np.isfinite(result.se["zero"]).all()
     with pytest.raises(ValueError, match="same rows"):

@@ -7,7 +7,14 @@ alone. Coefficients are a dict with a vector for each part. Everything follows t
 
 from zijax.core.bases import SmoothBasis
 from zijax.core.checking import FamilyReport, check_family
-from zijax.core.functions import Estimate, bootstrap, fit, log_likelihood, simulate
+from zijax.core.functions import (
+    Estimate,
+    ExtendedEstimate,
+    bootstrap,
+    fit,
+    log_likelihood,
+    simulate,
+)
 from zijax.core.terms import Lasso, Random, Ridge
 from zijax.families import (
     CMP,
@@ -43,6 +50,7 @@ __all__ = [
     "Binomial",
     "CMPMean",
     "Estimate",
+    "ExtendedEstimate",
     "Family",
     "FamilyReport",
     "Gamma",

@@ -1,6 +1,6 @@
 """The core's functions of a model and arrays: its likelihood, draws, fit and bootstrap."""
 
-from typing import NamedTuple
+from typing import NamedTuple, TypedDict, Unpack, overload
 
 import jax
 import jax.numpy as jnp
@@ -30,24 +30,50 @@ class Estimate(NamedTuple):
     se: dict[str, Float[Array, "*replicates _"]]
     """Infinite for a coefficient that the data do not determine; NaN if the fit failed."""
     covariance: Float[Array, "*replicates coefficients coefficients"]
-    """In the order of `model.parts`, and then "random"."""
+    """In the order of `model.parts`."""
     loglik: Float[Array, "*replicates"]
-    """Without any penalty."""
     status: Int[Array, "*replicates"]
     """A value of `Status`."""
     steps: Int[Array, "*replicates"]
     path: Float[Array, " steps"] | None = None
     """From `fit` by EM: the log-likelihood after each step, and NaN beyond the last."""
-    df: Float[Array, "*replicates"] | None = None
-    """With a penalty: the effective number of coefficients."""
-    strengths: Float[Array, "*replicates ridges"] | None = None
-    """With a penalty: the strength of each `Ridge`, whether it was given or estimated."""
-    effects: tuple[Float[Array, "*replicates levels effects"], ...] | None = None
-    """For each `Random`, the modes of its effects given the data."""
 
     @property
     def converged(self) -> Bool[Array, "*replicates"]:
         return reached_supremum(self.status)
+
+
+class ExtendedEstimate(NamedTuple):
+    """A fit with penalties or random effects. Its first fields are those of an `Estimate`."""
+
+    coef: dict[str, Float[Array, " _"]]
+    se: dict[str, Float[Array, " _"]]
+    """From the penalized information, at known strengths; NaN with a `Lasso`."""
+    covariance: Float[Array, "coefficients coefficients"]
+    """In the order of `model.parts`, and then "random"."""
+    loglik: Float[Array, ""]
+    """Without the penalties."""
+    status: Int[Array, ""]
+    steps: Int[Array, ""]
+    df: Float[Array, ""]
+    """The effective number of coefficients."""
+    strengths: Float[Array, " ridges"]
+    """Of each `Ridge`, whether it was given or estimated."""
+    effects: tuple[Float[Array, "levels effects"], ...]
+    """For each `Random`, the modes of its effects given the data."""
+
+    @property
+    def converged(self) -> Bool[Array, ""]:
+        return reached_supremum(self.status)
+
+
+class _PlainKeywords(TypedDict, total=False):
+    offsets: ByPart | None
+    trials: ArrayLike | None
+    weights: ArrayLike | None
+    start: ByPart | None
+    method: str
+    max_steps: int | None
 
 
 def _float64_for(subject: str) -> Float[Array, ""]:
@@ -123,6 +149,22 @@ def simulate(
     return draw_with_effects(key, model, rows, joined(model, rows, coef))
 
 
+@overload
+def fit(
+    model: Family, y: ArrayLike, designs: ByPart, **keywords: Unpack[_PlainKeywords]
+) -> Estimate: ...
+@overload
+def fit(
+    model: Family,
+    y: ArrayLike,
+    designs: ByPart,
+    *,
+    penalty: Penalties = None,
+    smoothing: str | None = None,
+    random: Randoms = None,
+    quadrature: int | None = None,
+    **keywords: Unpack[_PlainKeywords],
+) -> ExtendedEstimate: ...
 def fit(
     model: Family,
     y: ArrayLike,
@@ -138,7 +180,7 @@ def fit(
     smoothing: str | None = None,
     random: Randoms = None,
     quadrature: int | None = None,
-) -> Estimate:
+) -> Estimate | ExtendedEstimate:
     """The maximum of the log-likelihood less the penalties.
 
     It is differentiable by the designs, offsets and weights, by the arrays of the penalties and
@@ -154,6 +196,9 @@ def fit(
         random: a `Random`, or a list of them for several grouping factors.
         quadrature: adaptive Gauss-Hermite nodes for each random effect; 1 is Laplace's method. With
             one `Random` of 1 to 4 effects the default is 15, 9, 5 or 3, and else 1.
+
+    Returns:
+        An `Estimate`, or with `penalty` or `random` an `ExtendedEstimate`.
     """
     terms, effects = SortedPenalties.of(penalty, smoothing), listed_effects(random)
     solver = Solver.of(method, max_steps, confirm=True, searches=False)
@@ -184,18 +229,19 @@ def fit(
     if terms.lassos:  # the curvature knows nothing of the selection
         covariance = jnp.full(covariance.shape, jnp.nan, covariance.dtype)
     se = jnp.where(loose, jnp.inf, jnp.sqrt(jnp.where(loose, 1, jnp.diagonal(covariance))))
-    return Estimate(
+    shared = (
         split(model, rows, jnp.sum(transform * found.coef, axis=1)),
         split(model, rows, se),
         jnp.where(loose | loose[:, None], jnp.nan, covariance),
         found.loglik,
         maximum.status,
         maximum.steps,
-        maximum.path,
-        found.df if terms.is_present else None,
-        found.strengths if terms.is_present else None,
-        found.effects if effects else None,
     )
+    if penalty is None and random is None:
+        return Estimate(*shared, maximum.path)
+    df = jnp.asarray(rows.width, se.dtype) if found.df is None else found.df
+    strengths = jnp.zeros(0, se.dtype) if found.strengths is None else found.strengths
+    return ExtendedEstimate(*shared, df, strengths, found.effects)
 
 
 def bootstrap(
@@ -214,7 +260,7 @@ def bootstrap(
     """Parametric bootstrap refits of `fitted`, `batch_size` of them vectorized at a time."""
     from zijax.simulation import resampling
 
-    if fitted.df is not None or fitted.effects is not None:
+    if isinstance(fitted, ExtendedEstimate):
         raise ModelError(
             "bootstrap refits without penalties or random effects, and this fit has some. Apply "
             "jax.vmap to a function that calls simulate and then fit."
