@@ -27,8 +27,9 @@ if jax.__version_info__ < (0, 11):
     # A loop over single rows, as in drawing a series, then runs as one kernel.
     _FLAGS.append("--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=32768")
 os.environ["XLA_FLAGS"] = " ".join([*_FLAGS, os.environ.get("XLA_FLAGS", "")])
-for _jit in jit.JITS.values():  # whose options would overrule the flag
-    _jit.keywords["options"].pop("xla_cpu_parallel_codegen_split_count", None)
+for _jit in (*jit.JITS.values(), *jit.ONE_THREAD_JITS.values()):  # options overrule the flags
+    for _option in ("xla_cpu_parallel_codegen_split_count", "xla_disable_hlo_passes"):
+        _jit.keywords["options"].pop(_option, None)
 jax.config.update("jax_traceback_in_locations_limit", 0)  # to record source lines takes time
 os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"  # in child processes too
 getattr(_jax, "set_tracebacks_enabled", bool)(False)

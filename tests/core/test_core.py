@@ -15,6 +15,7 @@ from scipy import stats
 
 import zijax as zj
 from zijax import core
+from zijax.numerics import linear
 from zijax.simulation import resampling, schemes
 
 ZIP = core.Inflated(core.Poisson())
@@ -138,12 +139,25 @@ def test_the_solver_and_the_bootstrap_lower_for_cuda_with_no_host_callback(x64, 
         custom_calls(lambda y: jax.pure_callback(np.sin, y, y), y)
 
 
-def test_no_batch_of_matrices_reaches_lapack(x64, y, designs):
-    """One that did could deadlock the CPU's threads."""
+@pytest.mark.parametrize(("counts", "most"), [((8,), 1), ((500,), 0), ((50, 8), 1), ((8, 500), 0)])
+def test_only_a_tiny_batch_of_matrices_reaches_lapack(x64, counts, most):
+    """A larger one could deadlock the CPU's threads."""
+    if jax.default_backend() != "cpu":
+        pytest.skip("LAPACK serves only the CPU.")
+    roots = np.random.default_rng(0).normal(size=(*counts, 4, 6))
+    matrices, solve = roots @ roots.mT, lambda matrix: linear.solve_positive(matrix, np.ones(4))
+    for _ in counts:
+        solve = jax.vmap(solve)
+    text = jax.jit(solve).lower(matrices).as_text()
+    assert set(re.findall(r'@lapack_.*num_batch_dims = "(\d)"', text)) == {str(most)}
+    np.testing.assert_allclose(jax.jit(solve)(matrices), np.linalg.solve(matrices, np.ones(4)))
+
+
+def test_a_large_batch_of_fits_reaches_lapack_one_matrix_at_a_time(x64, y, designs):
     if jax.default_backend() != "cpu":
         pytest.skip("LAPACK serves only the CPU.")
     many = jax.jit(jax.vmap(lambda w: core.fit(ZIP, y, designs, weights=w)))
-    text = many.lower(np.ones((3, len(y)))).as_text()
+    text = many.lower(np.ones((5000, len(y)))).as_text()
     assert set(re.findall(r'@lapack_.*num_batch_dims = "(\d)"', text)) == {"0"}
 
 

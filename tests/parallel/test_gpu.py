@@ -187,7 +187,7 @@ def test_a_fit_and_its_replicates_make_no_transfer_once_begun(data, x64):
     fitted = zj.fit(FORMULA, data)._fitted
     plan = jax.device_put((make_plan(fitted, "parametric", None, 1, "newton"), np.arange(256), 9))
     with jax.transfer_guard("disallow"):
-        found = jax.block_until_ready(batches._compiled[Effort.FULL](replicate, *plan, 1))
+        found = jax.block_until_ready(batches._compiled(Effort.FULL, 0)(replicate, *plan, 1))
     assert np.all(np.asarray(found.steps)[:9] > 0)
 
 

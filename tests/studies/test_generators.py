@@ -1,5 +1,7 @@
 """Data from a user's own function, and grids over what that function reads."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -181,6 +183,15 @@ def test_our_uniform_draws_are_jaxs(x64):
     key, draw = random.key(7), jax.jit(threefry.uniform, static_argnums=1)
     assert_array_equal(draw(key, (3, 41)), expected := random.uniform(key, (3, 41)))
     assert_array_equal(draw(key, (3, 64), np.array(41))[:, :41], expected)
+    for sampler in (random.normal, random.bernoulli, partial(random.randint, minval=0, maxval=9)):
+        assert_array_equal(sampler(threefry.quicker(key), shape=(5,)), sampler(key, shape=(5,)))
+
+
+def test_covariates_may_use_a_sampler_that_takes_only_jaxs_keys():
+    scenario = zj.Scenario(
+        "y ~ x", coef={"main": [0, 0]}, covariates=lambda k, n: {"x": random.poisson(k, 3, (n,))}
+    )
+    assert scenario.simulate(500, 1)["x"].mean() == pytest.approx(3, abs=0.3)
 
 
 @pytest.mark.parametrize(

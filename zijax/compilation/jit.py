@@ -177,6 +177,11 @@ JITS = {
     Effort.SOME: partial(Jitted, options={**_WIDE, **_OLDER, **_HASTY, **_level(1)}),
     Effort.FULL: partial(Jitted, options=_WIDE),
 }
+ONE_THREAD_JITS = {
+    effort: partial(Jitted, options=jit.keywords["options"] | _ONE_THREAD)
+    for effort, jit in JITS.items()
+}
+"""For programs of which every core runs a copy."""
 fast_jit = JITS[Effort.FULL]
 """For programs that run longer than they compile."""
 quick_jit = partial(Jitted, options={**_WIDE, **_OLDER, **_HASTY})

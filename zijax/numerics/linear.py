@@ -1,8 +1,8 @@
 """Linear algebra for both drivers, which is safe to vectorize.
 
 On a CPU, jaxlib shares a batch of matrices among its threads and blocks one of them to wait. When
-every thread does so, as under the batch runner, none is left to do the work. So no batch may reach
-LAPACK: use these in compiled code, and not `jnp.linalg`'s factorizations.
+every thread does so, as under the batch runner, none is left to do the work. So only a tiny batch
+may reach LAPACK: use these in compiled code, and not `jnp.linalg`'s factorizations.
 """
 
 from collections.abc import Callable
@@ -12,17 +12,38 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.custom_batching import sequential_vmap
-from jaxtyping import Float
+from jax.custom_batching import custom_vmap, sequential_vmap
+from jaxtyping import Float, PyTree
 
 from zijax.compilation.host import on_host
 from zijax.numerics.library import xp
 from zijax.numerics.types import Array
 
 
+_TINY = 2**12
+"""Of a batch's matrices, the sum of their sizes cubed. jaxlib shares a batch from five times this."""
+
+
+def _in_tiny_batches(function: Callable, count: int = 1) -> Callable:
+    """`function` takes so many matrices at once."""
+    looped = sequential_vmap(function)
+    own = custom_vmap(function)
+
+    @own.def_vmap
+    def batched(size: int, is_mapped: list[bool], *arrays: Array) -> tuple[PyTree, PyTree]:
+        axes = [0 if mapped else None for mapped in is_mapped]
+        if count * size * arrays[0].shape[-1] ** 3 > _TINY:
+            found = jax.vmap(looped, axes)(*arrays)
+        else:
+            found = _in_tiny_batches(jax.vmap(function, axes), count * size)(*arrays)
+        return found, jax.tree.map(lambda _: True, found)
+
+    return own
+
+
 def _factorization(fused: Callable, host: Callable) -> Callable:
     """As in JAX, a matrix that has no such factorization gives NaN on the host too."""
-    looped = sequential_vmap(fused)
+    looped = _in_tiny_batches(fused)
 
     def chosen(matrix: Array, *right: Array) -> Array | tuple[Array, ...]:
         if not on_host():

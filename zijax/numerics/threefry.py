@@ -4,12 +4,14 @@ On a CPU, JAX computes them in five passes with copies between, which takes seve
 """
 
 import math
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Float, Int, PRNGKeyArray, UInt32
+from jax.extend.random import define_prng_impl, threefry_prng_impl
+from jaxtyping import Float, Int, PRNGKeyArray, UInt, UInt32
 
 from zijax.compilation.keys import jax_setting
 from zijax.numerics.types import Array
@@ -44,6 +46,33 @@ def gives_jax_bits(key: PRNGKeyArray, shape: tuple[int, ...]) -> bool:
     return (
         is_default and str(jax.random.key_impl(key)) == "threefry2x32" and math.prod(shape) < 2**32
     )
+
+
+def _bits(key: UInt32[Array, "2"], width: int, shape: Sequence[int]) -> UInt[Array, "*shape"]:
+    if math.prod(shape) >= 2**32:
+        return threefry_prng_impl.random_bits(key, width, shape)
+    high, low = _encrypted(key, lax.iota(np.uint32, math.prod(shape)).reshape(shape))
+    if width == 64:
+        return (high.astype(np.uint64) << 32) | low.astype(np.uint64)
+    return (high ^ low).astype(f"uint{width}")
+
+
+_IN_ONE_LOOP = define_prng_impl(
+    key_shape=threefry_prng_impl.key_shape,
+    seed=threefry_prng_impl.seed,
+    split=threefry_prng_impl.split,
+    fold_in=threefry_prng_impl.fold_in,
+    random_bits=_bits,
+    name="zijax threefry2x32",
+    tag="zfry",
+)
+
+
+def quicker(key: PRNGKeyArray) -> PRNGKeyArray:
+    """A key that gives the same draws, for `jax.random`. Its Poisson sampler refuses it."""
+    if not gives_jax_bits(key, ()):
+        return key
+    return jax.random.wrap_key_data(jax.random.key_data(key), impl=_IN_ONE_LOOP)
 
 
 def uniform(

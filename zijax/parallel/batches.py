@@ -21,7 +21,7 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Int
 
 from zijax.compilation.host import on_host
-from zijax.compilation.jit import JITS, Effort, fast_jit
+from zijax.compilation.jit import JITS, ONE_THREAD_JITS, Effort, Jitted, fast_jit
 from zijax.models.rows import AXIS
 from zijax.numerics import hardware, loops
 from zijax.numerics.arrays import Mask
@@ -39,6 +39,7 @@ Replicate = Callable[[Plan, Int[Array, ""]], Result]
 """`replicate(plan, index)` is pure, and hashable so that its compilation is kept."""
 
 _OUTPUT_BYTES = 2**24
+_SMALL_BYTES = 2**22
 _SECONDS_A_CALL = 0.1
 _QUIET_SECONDS = 2.0
 _SECONDS_IN_A_LOG = 60
@@ -82,7 +83,15 @@ def map_replicates(
     return lax.fori_loop(0, -(-count // width), store, empty)
 
 
-_compiled = {effort: jit(map_replicates, static_argnums=(0, 4)) for effort, jit in JITS.items()}
+_LARGE, _SMALL = (
+    {effort: jit(map_replicates, static_argnums=(0, 4)) for effort, jit in own.items()}
+    for own in (JITS, ONE_THREAD_JITS)
+)
+
+
+def _compiled(effort: Effort, working_bytes: int) -> Jitted:
+    """Each core has replicates of its own, so to share a short loop among them only costs."""
+    return (_SMALL if working_bytes <= _SMALL_BYTES else _LARGE)[effort]
 
 
 @partial(fast_jit, static_argnums=(0, 4, 5))
@@ -145,7 +154,13 @@ def _capacity(width: int, output_bytes: int) -> int:
 
 
 def compile_ahead(
-    replicate: Replicate[Plan, Result], plan: Plan, count: int, *, output_bytes: int, effort: Effort
+    replicate: Replicate[Plan, Result],
+    plan: Plan,
+    count: int,
+    *,
+    working_bytes: int,
+    output_bytes: int,
+    effort: Effort,
 ) -> Result | None:
     """Start to compile what `run_replicates` will need on one CPU, while other work goes on.
 
@@ -154,7 +169,9 @@ def compile_ahead(
     indices = np.zeros(_capacity(1, output_bytes), np.int64)
     with jax.enable_x64(True):
         plan = Devices.of().local.copy(plan)
-        shapes = _compiled[effort].compile_ahead(replicate, plan, indices, np.int64(0), 1)
+        shapes = _compiled(effort, working_bytes).compile_ahead(
+            replicate, plan, indices, np.int64(0), 1
+        )
     return jax.tree.map(lambda like: np.zeros((count, *like.shape[1:]), like.dtype), shapes)
 
 
@@ -201,7 +218,9 @@ def stream_replicates(
         nothing = np.zeros((local.size, capacity), indices.dtype), np.zeros(local.size, np.int64)
         if local.size == 1:
             nothing = nothing[0][0], nothing[1][0]
-            program, leaves = _compiled[effort].prepared(replicate, plan, *nothing, width)
+            program, leaves = _compiled(effort, width * working_bytes).prepared(
+                replicate, plan, *nothing, width
+            )
         else:
             program, leaves = _shared.prepared(replicate, plan, *nothing, width, local.mesh)
 

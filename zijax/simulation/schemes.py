@@ -202,7 +202,9 @@ def _with_responses(plan: Plan, count: int, effort: Effort, working: int, output
     shape = np.shape(plan.rows.response)
     drawn = np.zeros((MOST_ROWS[effort] // plan.rows.size, *shape))
     ready = dataclasses.replace(plan, drawn=drawn.copy())
-    compile_ahead(replicate, ready, count, output_bytes=output, effort=effort)
+    compile_ahead(
+        replicate, ready, count, working_bytes=working, output_bytes=output, effort=effort
+    )
     drawn[:count] = run_replicates(
         draw_response,
         plan,

@@ -20,7 +20,9 @@ from zijax.errors import ModelError
 from zijax.formula.columns import Column
 from zijax.formula.recipe import Recipe
 from zijax.formula.table import Table
+from zijax.numerics.threefry import quicker
 from zijax.numerics.types import Array
+from zijax.numerics.xla import computed_once
 from zijax.parallel.programs import Program
 from zijax.parallel.seeds import key_of, replicate_key
 from zijax.studies.covariates import CovariateTable
@@ -143,7 +145,11 @@ class ColumnFunction(Source):
 
     def _columns(self, n: int, key: PRNGKeyArray, parameters: Parameters) -> Columns:
         own = [Parameters({**parameters, **self.fixed})] * self.takes_parameters
-        columns = as_columns(call_users(self.role, self.function, key, n, *own), self.words)
+        try:
+            drawn = call_users(self.role, self.function, quicker(key), n, *own)
+        except ModelError:  # some of JAX's samplers take only its own keys
+            drawn = call_users(self.role, self.function, key, n, *own)
+        columns = jax.tree.map(computed_once, as_columns(drawn, self.words))
         if both := set(parameters) & set(columns):
             raise ModelError(f"{min(both)!r} is both a covariate and a parameter. Rename one.")
         rows = max(map(len, columns.values()), default=n)

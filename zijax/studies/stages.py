@@ -125,7 +125,13 @@ def stream_in_stages(
     working, output = stage.bytes["working_bytes"], stage.bytes["output_bytes"]
     run = partial(run_replicates, working_bytes=working, output_bytes=output, progress=False)
     if len(indices):  # each program compiles while the next is traced
-        _batch(partial(compile_ahead, output_bytes=output), experiment, indices[:1], size, effort)
+        _batch(
+            partial(compile_ahead, working_bytes=working, output_bytes=output),
+            experiment,
+            indices[:1],
+            size,
+            effort,
+        )
     for start in range(0, len(indices), _capacity(size)):
         chosen = indices[start : start + _capacity(size)]
         results = _batch(run, experiment, chosen, size, effort)
