@@ -62,7 +62,7 @@ def run(folder, shard):
         grid={"share": [0, 0.02, 0.05], "excess": [10, 20]},
         analyses={
             "likelihood": zj.Analysis("y ~ x | 1"),
-            "downweighted": zj.Estimator(downweighted),
+            "downweighted": zj.JaxEstimator(downweighted),
             "statsmodels NB": zj.PythonEstimator(negative_binomial, timeout=30),
         },
         estimands={"slope": ("main", "x")},

@@ -46,7 +46,7 @@ if TYPE_CHECKING:
     from zijax.simulation.cross_validation import CrossValidation
     from zijax.studies.analysis import Analysis
     from zijax.studies.estimands import Estimand
-    from zijax.studies.estimators import Estimator, PythonEstimator
+    from zijax.studies.estimators import JaxEstimator, PythonEstimator
     from zijax.studies.numpy_draws import with_numpy
     from zijax.studies.planned import PlannedTest
     from zijax.studies.procedures import Procedure
@@ -71,13 +71,13 @@ __all__ = [
     "DataError",
     "Diagonal",
     "Estimand",
-    "Estimator",
     "FileFormatError",
     "Fit",
     "FitWarning",
     "FormulaError",
     "Frequencies",
     "HypothesisTest",
+    "JaxEstimator",
     "KnownCovariance",
     "Local",
     "Margin",
@@ -164,7 +164,7 @@ _NAMES = {
     "simulation.cross_validation": ["CrossValidation"],
     "studies.analysis": ["Analysis"],
     "studies.estimands": ["Estimand"],
-    "studies.estimators": ["Estimator", "PythonEstimator"],
+    "studies.estimators": ["JaxEstimator", "PythonEstimator"],
     "studies.numpy_draws": ["with_numpy"],
     "studies.planned": ["PlannedTest"],
     "studies.procedures": ["Procedure"],

@@ -75,7 +75,7 @@ def test_truths_are_integrated_and_estimates_are_those_of_a_fit():
         "own": np.mean(fit.predict(kind="variance") - fit.predict(data.assign(x=data["x"] + 1))),
     }
     assert_allclose(rows.loc[[*wanted], "estimate"], [*wanted.values()], rtol=1e-5)
-    given_rows = fit.margins(at={"arm": 1})["std_error"].iloc[0]
+    given_rows = fit.margins({"arm": 1})["std_error"].iloc[0]
     assert rows.loc["mean", "std_error"] == pytest.approx(
         np.hypot(given_rows, treated.std() / 300**0.5), rel=1e-4
     )
@@ -119,7 +119,7 @@ def compared():
             "x": random.normal(key, (n,)) * (1 if p["law"] == "wide" else 0.5)
         },
     )
-    analyses = {"model": zj.Analysis("y ~ x"), "50% & co": zj.Estimator(trimmed)}
+    analyses = {"model": zj.Analysis("y ~ x"), "50% & co": zj.JaxEstimator(trimmed)}
     options = {"analyses": analyses, "estimands": {"mean": Estimand.mean(null=3)}}
     return zj.study(scenario, 200, 1000, 1, grid={"law": ["$a_b$", "wide"]}, **options)
 

@@ -50,11 +50,11 @@ def test_jax_and_python_estimators_get_the_same_data_and_keys_of_their_own():
         return {"mean": parameters["scale"] * random.uniform(key) + 0 * data["x"][0]}
 
     analyses = {
-        "jax": zj.Estimator(sample_mean),
+        "jax": zj.JaxEstimator(sample_mean),
         "scipy": zj.PythonEstimator(t_test),
         "pandas": zj.PythonEstimator(lambda data, rng: {"mean": (data["y"].mean(), rng.uniform())}),
-        "noise": zj.Estimator(noise),
-        "other": zj.Estimator(noise),
+        "noise": zj.JaxEstimator(noise),
+        "other": zj.JaxEstimator(noise),
     }
     with ThreadPoolExecutor(2) as pool:
         results = run(analyses, executor=pool)
@@ -78,7 +78,7 @@ def test_an_estimator_can_start_from_a_fit_and_report_failure():
         slope = fits["zip"].coef["main"][1]
         return {"slope": jnp.where(slope > 0.55, jnp.nan, slope / 2), "converged": slope > 0.45}
 
-    analyses = {"zip": zj.Analysis("y ~ x"), "half": zj.Estimator(shrunk)}
+    analyses = {"zip": zj.Analysis("y ~ x"), "half": zj.JaxEstimator(shrunk)}
     with pytest.warns(zj.FitWarning, match=r"'half' \(test_estimators.py, line \d+\)") as caught:
         results = run(analyses, 30, {"slope": ("main", "x")})
     slopes, table = estimates(results, "zip"), results.estimands().set_index("analysis")
@@ -213,17 +213,23 @@ def test_any_kind_of_errors_can_be_studied():
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (lambda: zj.Estimator(lambda data: 0), r"line \d+\) must take \(key, data\)"),
+        (lambda: zj.JaxEstimator(lambda data: 0), r"line \d+\) must take \(key, data\)"),
         (lambda: zj.PythonEstimator(len, timeout=0), "positive number of seconds"),
         (lambda: run({"f": sample_mean}), "Wrap a function"),
-        (lambda: run(zj.Estimator(sample_mean), estimands=None), "names none"),
-        (lambda: run(zj.Estimator(sample_mean), executor=2), "there is none"),
-        (lambda: run(zj.Estimator(sample_mean), tests="x = 0"), "needs an Analysis"),
-        (lambda: run(zj.Estimator(sample_mean), intervals="profile"), "compiled batch"),
-        (lambda: run(zj.Estimator(lambda k, d: d["y"].mean())), r"line \d+\) must return a dict"),
-        (lambda: run(zj.Estimator(lambda k, d: {"mean": d["y"]})), r"line \d+\).*shape \(50,\)"),
-        (lambda: run(zj.Estimator(lambda k, d: {"means": 1})), "reports 'means'"),
-        (lambda: run(zj.Estimator(lambda k, d: {"mean": stats.trim_mean(d["y"], 0.1)})), "SciPy"),
+        (lambda: run(zj.JaxEstimator(sample_mean), estimands=None), "names none"),
+        (lambda: run(zj.JaxEstimator(sample_mean), executor=2), "there is none"),
+        (lambda: run(zj.JaxEstimator(sample_mean), tests="x = 0"), "needs an Analysis"),
+        (lambda: run(zj.JaxEstimator(sample_mean), intervals="profile"), "compiled batch"),
+        (
+            lambda: run(zj.JaxEstimator(lambda k, d: d["y"].mean())),
+            r"line \d+\) must return a dict",
+        ),
+        (lambda: run(zj.JaxEstimator(lambda k, d: {"mean": d["y"]})), r"line \d+\).*shape \(50,\)"),
+        (lambda: run(zj.JaxEstimator(lambda k, d: {"means": 1})), "reports 'means'"),
+        (
+            lambda: run(zj.JaxEstimator(lambda k, d: {"mean": stats.trim_mean(d["y"], 0.1)})),
+            "SciPy",
+        ),
         (lambda: run({"p": zj.Procedure.best(["later"])}), "come before it"),
         (lambda: run(zj.Analysis("y ~ x", penalty="lasso"), tests="x = 0"), "no standard errors"),
     ],

@@ -21,8 +21,8 @@ class UntraceableError(ModelError):
     """The function needs the value of an array, which tracing does not have."""
 
 
-def _is_traced(arguments: tuple) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments))
+def _holds_jax_arrays(arguments: tuple) -> bool:
+    return any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(arguments))
 
 
 def call_users(what: str, function: Callable[..., T], *arguments: object) -> T:
@@ -33,7 +33,7 @@ def call_users(what: str, function: Callable[..., T], *arguments: object) -> T:
         raise
     except Exception as error:
         place, reason = place_of_fault(error, function), next(iter(str(error).splitlines()), "")
-        if isinstance(error, _TRACING) or (_AMBIGUOUS in reason and _is_traced(arguments)):
+        if isinstance(error, _TRACING) or (_AMBIGUOUS in reason and _holds_jax_arrays(arguments)):
             raise UntraceableError(
                 f"{what} ({place}) runs on the device, so it must use jax.numpy and jax.random, "
                 "and not NumPy, SciPy or Python's `if` on the data. Use jnp.where for a choice, "

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jaxtyping import PyTree
 
-from zijax.compilation.users_faults import UntraceableError, call_users, place_of, place_of_fault
+from zijax.compilation.users_faults import call_users, place_of
 from zijax.errors import ModelError
 
 if TYPE_CHECKING:
@@ -16,7 +16,6 @@ if TYPE_CHECKING:
 
 Shape = tuple[int, ...]
 
-_AMBIGUOUS = "truth value of an array"
 _PAIRS = {"moments": "the mean and the variance", "log_tails": "the logs of both tails"}
 _ARGUMENTS = {"log_density": 2, "moments": 1, "log_tails": 2, "draw": 3, "prepare": 1}
 
@@ -65,16 +64,7 @@ def _fault(family: "Family", name: str, arguments: tuple, result: PyTree) -> str
 def _guarded(owner: str, name: str, method: FunctionType) -> Callable[..., PyTree]:
     @wraps(method)
     def guarded(family: "Family", *arguments: PyTree, **keywords: PyTree) -> PyTree:
-        try:
-            result = call_users(f"{owner}.{name}", partial(method, **keywords), family, *arguments)
-        except ModelError as error:
-            # An `if` on several rows fails as it would in NumPy, whose advice here misleads.
-            if (cause := error.__cause__) is None or _AMBIGUOUS not in str(cause).lower():
-                raise
-            raise UntraceableError(
-                f"{owner}.{name} ({place_of_fault(cause, method)}) runs on the device, for many "
-                "rows at once, so it cannot use Python's `if` on the data. Use jnp.where."
-            ) from None
+        result = call_users(f"{owner}.{name}", partial(method, **keywords), family, *arguments)
         is_usual = name != "prepare" and len(arguments) == _ARGUMENTS[name] and not keywords
         if is_usual and (fault := _fault(family, name, arguments, result)):
             raise ModelError(f"{owner}.{name} ({place_of(method)}) {fault}.")

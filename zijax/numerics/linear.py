@@ -19,9 +19,8 @@ from zijax.compilation.host import on_host
 from zijax.numerics.library import xp
 from zijax.numerics.types import Array
 
-
 _TINY = 2**12
-"""Of a batch's matrices, the sum of their sizes cubed. jaxlib shares a batch from five times this."""
+"""The sum of a batch's sizes cubed. jaxlib shares a batch from about five times this."""
 
 
 def _in_tiny_batches(function: Callable, count: int = 1) -> Callable:

@@ -13,7 +13,7 @@ from zijax.results.axes import COLOURS, GUIDE, axes_for, label, plain, series_st
 from zijax.studies.grid import GridKey, grid_label
 from zijax.studies.parameters import Level
 from zijax.studies.presentation import Chosen, level_words
-from zijax.studies.quantities import Quantity
+from zijax.studies.quantities import Estimated
 from zijax.studies.results import Study
 from zijax.studies.tables import CellTables
 
@@ -41,7 +41,7 @@ def estimates_in_cell(
     analysis: str | None,
     n: int | None,
     at: Mapping[GridKey, Level] | None,
-) -> tuple[Quantity, str]:
+) -> tuple[Estimated, str]:
     """Of one analysis, by default the first; with the quantity's name."""
     axes_of(study)
     cell, (table, words) = study._record.cells[study._cell_number(n, at)], study._quantity(quantity)

@@ -52,7 +52,7 @@ class Operation(Enum):
     VUONG_TEST = "Vuong's test", "Use lrt() or compare()."
     MARGINAL_LIKELIHOOD = "A marginal likelihood", "Use AIC or lrt()."
     # Whole jobs
-    STUDY = "A scenario", "Call fit() in a loop."
+    STUDY = "A scenario", "Simulate from a plain model, and pass this one as an Analysis."
     MANY_RESPONSES = "fit_many", "Call fit() on each response."
     STEPWISE = "A stepwise search", "Compare chosen fits with compare()."
     SCREENING = "Screening", "Fit the rows as independent."

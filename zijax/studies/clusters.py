@@ -19,7 +19,7 @@ from zijax.parallel.programs import Program
 from zijax.parallel.seeds import key_of
 from zijax.problem.structure import lies_within
 from zijax.studies.covariates import CovariateTable, TableRows, complete_rows
-from zijax.studies.sources import Pilot, Request, Sample, Sampler, Source
+from zijax.studies.sources import CellRequest, ColumnSource, DrawnRows, Pilot, Sampler
 
 
 class _Layout(NamedTuple):
@@ -46,7 +46,7 @@ def _allocation(counts: Int[np.ndarray, " strata"], total: int) -> Int[np.ndarra
 
 
 @dataclass(frozen=True)
-class ClusterTable(Source):
+class ClusterTable(ColumnSource):
     table: CovariateTable
     labels: tuple[str, ...]
     """The column of the clusters, and any other that names the same ones."""
@@ -80,7 +80,7 @@ class ClusterTable(Source):
         return found
 
     @property
-    def request(self) -> Request:  # type: ignore[override]
+    def request(self) -> CellRequest:  # type: ignore[override]
         return self.table.request
 
     def check_groups(self, groupings: list[tuple[str, ...]], n: int) -> None:
@@ -105,7 +105,7 @@ class ClusterTable(Source):
             step if (step := int(counts.sum() // np.gcd.reduce(counts))) <= 2 * len(counts) else 1
         )
 
-    def at(self, request: Request) -> "ClusterTable":
+    def at(self, request: CellRequest) -> "ClusterTable":
         clusters, rows = (
             (request.n, self.rows) if self.clusters is None else (self.clusters, request.n)
         )
@@ -161,7 +161,7 @@ class ClusterTable(Source):
             )
         width, store = self._width, (self._layout, self.table.rows_for(recipes))
 
-        def draw(key: PRNGKeyArray, store: tuple[_Layout, TableRows], *_: object) -> Sample:
+        def draw(key: PRNGKeyArray, store: tuple[_Layout, TableRows], *_: object) -> DrawnRows:
             (order, starts, sizes, firsts, choices), table = jax.tree.map(jnp.asarray, store)
             cluster_key, row_key = jax.random.split(key)
             chosen = firsts + jax.random.randint(cluster_key, firsts.shape, 0, choices)
@@ -173,6 +173,6 @@ class ClusterTable(Source):
             picked = order[starts[chosen, None] + places].ravel()
             columns, designs = jax.tree.map(lambda array: array[..., picked], table)
             labels = jnp.repeat(jnp.arange(len(firsts), dtype=float), width)
-            return Sample(columns | dict.fromkeys(self.labels, labels), designs, present)
+            return DrawnRows(columns | dict.fromkeys(self.labels, labels), designs, present)
 
         return Sampler(Program.of(draw, key_of(0), store), store)

@@ -22,7 +22,14 @@ from zijax.numerics.types import Array
 from zijax.parallel.padding import pad, pad_all
 from zijax.parallel.programs import Program
 from zijax.parallel.seeds import key_of
-from zijax.studies.sources import DesignsAndOffsets, Pilot, Request, Sample, Sampler, Source
+from zijax.studies.sources import (
+    CellRequest,
+    ColumnSource,
+    DesignsAndOffsets,
+    DrawnRows,
+    Pilot,
+    Sampler,
+)
 
 TableRows = tuple[Mapping[str, Values], Sequence[DesignsAndOffsets]]
 """The columns, and the designs of each recipe."""
@@ -46,13 +53,13 @@ class _Store(NamedTuple):
 
 
 @dataclass(frozen=True)
-class CovariateTable(Source):
+class CovariateTable(ColumnSource):
     columns: dict[str, Column]
     weights: Numbers
     redraw: bool
     renewed: tuple[str, ...] = ()
     """The columns that have levels of their own in each repetition."""
-    request: Request = Request(0, 0, {})  # noqa: RUF009
+    request: CellRequest = CellRequest(0, 0, {})  # noqa: RUF009
 
     @classmethod
     def of(cls, data: TableLike, redraw: bool, labels: Sequence[str] = ()) -> "CovariateTable":
@@ -79,14 +86,14 @@ class CovariateTable(Source):
     def table(self) -> Table:
         return Table.of_columns(self.columns, len(self.weights))
 
-    def bound(self, request: Request) -> Self:
+    def bound(self, request: CellRequest) -> Self:
         if both := set(request.parameters) & set(self.columns):
             raise ModelError(f"{min(both)!r} is both a covariate and a parameter. Rename one.")
         length, levels = len(self.weights), request.parameters
         constants = {name: np.full(length, float(levels[name])) for name in request.constants}
         return replace(self, columns=self.columns | constants, request=request)
 
-    def at(self, request: Request) -> "CovariateTable":
+    def at(self, request: CellRequest) -> "CovariateTable":
         size, own = request.n, self.bound(request)
         if not self.redraw and size % len(self.weights):
             raise ModelError(
@@ -155,12 +162,12 @@ class CovariateTable(Source):
         shares = pad(np.cumsum(self.weights)[:-1] / self.weights.sum(), length, np.inf)
         store = _Store(np.array(len(self.weights)), shares, pad_all(self.rows_for(recipes), length))
 
-        def draw(key: PRNGKeyArray, store: _Store, *_: object) -> Sample:
+        def draw(key: PRNGKeyArray, store: _Store, *_: object) -> DrawnRows:
             chosen = jnp.arange(rows) % store.length
             if self.redraw:
                 places = jax.random.uniform(key, (rows,))
                 chosen = jnp.searchsorted(store.cumulative_weights, places, "right")
-            return Sample(*jax.tree.map(lambda array: array[..., chosen], store.rows))
+            return DrawnRows(*jax.tree.map(lambda array: array[..., chosen], store.rows))
 
         return Sampler(Program.of(draw, key_of(0), store), store)
 

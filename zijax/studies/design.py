@@ -9,8 +9,8 @@ from zijax.parallel.programs import compiler_versions
 from zijax.results.archive import Stored
 from zijax.studies.analysis import Analysis, describe
 from zijax.studies.estimands import describe_estimand
-from zijax.studies.estimators import Estimator, PythonEstimator
-from zijax.studies.grid import Grid, grid_label
+from zijax.studies.estimators import JaxEstimator, PythonEstimator
+from zijax.studies.grid import StudyGrid, grid_label
 from zijax.studies.preparation import PreparedStudy
 from zijax.studies.procedures import Procedure
 from zijax.studies.record import Record, Shard
@@ -24,7 +24,7 @@ def _analysis(stage: PreparedStudy, name: str) -> Stored:
     if isinstance(own, Procedure):
         return bare | {"procedure": own._describe()}
     if not isinstance(own, Analysis):
-        return bare | {"estimator": "jax" if isinstance(own, Estimator) else "python"}
+        return bare | {"estimator": "jax" if isinstance(own, JaxEstimator) else "python"}
     if (refit := stage.refits.get(name)) is not None:
         found = {"labels": refit.labels, "redundant": [False] * len(refit.labels)}
         return describe(own) | bare | found | {"selects": refit.selects}
@@ -39,7 +39,7 @@ def _test(stage: PreparedStudy, name: str) -> list[object]:
     return [name, test._kind, test._analyses, words]
 
 
-def _design(mechanism: Mechanism, jobs: list[Job], grid: Grid) -> Stored:
+def _design(mechanism: Mechanism, jobs: list[Job], grid: StudyGrid) -> Stored:
     first = jobs[0].prepared
     plan, intervals = first.plan, first.plan.intervals
     analyses = [_analysis(first, name) for name in plan.analyses]
@@ -72,11 +72,11 @@ def _design(mechanism: Mechanism, jobs: list[Job], grid: Grid) -> Stored:
     return json.loads(json.dumps(design, default=np.generic.item))
 
 
-def _refuse_idle_axes(jobs: list[Job], grid: Grid) -> None:
+def _refuse_idle_axes(jobs: list[Job], grid: StudyGrid) -> None:
     """An axis must change the data, unless some function of the user's may read it."""
     stage = jobs[0].prepared
     plan = stage.plan
-    estimators = [*plan.of_kind(Estimator).values(), *plan.of_kind(PythonEstimator).values()]
+    estimators = [*plan.of_kind(JaxEstimator).values(), *plan.of_kind(PythonEstimator).values()]
     if plan.statistics or any("parameters" in own._arguments for own in estimators):  # type: ignore[attr-defined]
         return
     if any(callable(own.truth) or own.population for own in plan.estimands.values()):
@@ -101,7 +101,12 @@ def _refuse_idle_axes(jobs: list[Job], grid: Grid) -> None:
 
 
 def new_record(
-    mechanism: Mechanism, jobs: list[Job], grid: Grid, count: int, room: int, shard: Shard | None
+    mechanism: Mechanism,
+    jobs: list[Job],
+    grid: StudyGrid,
+    count: int,
+    room: int,
+    shard: Shard | None,
 ) -> Record:
     digests: Stored = {}
     record = Record(

@@ -38,7 +38,7 @@ def _further_arguments(function: object, usual: list[str], offered: list[str]) -
 
 
 @dataclass(frozen=True)
-class Estimator:
+class JaxEstimator:
     """Your own JAX function, for `study(analyses=...)`. It joins the compiled batch.
 
     It is called as `function(key, data)`, with a random key of its own and a dict of the columns.
@@ -64,7 +64,7 @@ class Estimator:
 class PythonEstimator:
     """Any Python function, for `study(analyses=...)`. It runs in worker processes.
 
-    It is called as `function(data)` with a pandas frame, and returns what an `Estimator` does. If
+    It is called as `function(data)` with a pandas frame, and returns what a `JaxEstimator` does. If
     it has arguments named `rng` or `parameters`, it also gets a NumPy generator of its own, and
     the cell's parameters. Its errors and warnings are kept in `Study.messages`.
 
@@ -94,7 +94,7 @@ def stream_of(name: str) -> int:
 
 
 def report_in_batch(
-    name: str, estimator: Estimator, estimands: Collection[str], replicate: Replicate
+    name: str, estimator: JaxEstimator, estimands: Collection[str], replicate: Replicate
 ) -> Float[Array, "estimands+1 fields"]:
     """The last line is 1 if it converged."""
     key = jax.random.fold_in(replicate._data.keys.estimators, stream_of(name))

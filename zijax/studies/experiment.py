@@ -19,7 +19,7 @@ from zijax.studies.fitting import AnalysisFit, AnalysisRows, Fitter
 from zijax.studies.generation import Data, DataGenerator, TruePredictors
 from zijax.studies.nested import Intervals, limits_of
 from zijax.studies.planned import Tester
-from zijax.studies.readers import Reader
+from zijax.studies.readers import ReplicateReader
 from zijax.studies.record import unit_of
 from zijax.studies.replicate import Replicate, ReplicateFit, TrueLaw, for_program
 from zijax.studies.truth import TrueValues
@@ -34,7 +34,7 @@ class Experiment(Module):
     fitters: dict[str, Fitter]
     testers: dict[str, Tester]
     intervals: Intervals
-    readers: dict[str, Reader]
+    readers: dict[str, ReplicateReader]
     """By the key of their result."""
     counts_rows: bool = static()
     """Whether an analysis may have other than n rows."""

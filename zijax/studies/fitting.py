@@ -45,7 +45,7 @@ from zijax.solvers.restriction import all_designs
 from zijax.solvers.status import Status
 from zijax.studies.analysis import Analysis
 from zijax.studies.covariates import complete_rows
-from zijax.studies.generation import Coding, Data
+from zijax.studies.generation import Data, DesignCoding
 from zijax.studies.links import RowLinks, pilot_context
 from zijax.studies.setting import Setting
 from zijax.studies.sources import Columns, DesignsAndOffsets, for_formulas
@@ -128,7 +128,7 @@ class Fitter(Module):
     """Where its own stands among the replicate's designs."""
     reads: tuple[str, ...] = static()
     """The columns in which a missing value drops the row."""
-    coding: Coding
+    coding: DesignCoding
     links: RowLinks | None = None
     recoding: Program | None = None
     """From columns with their lags to the solver's designs, if a response is lagged."""
@@ -296,7 +296,7 @@ def make_fitter(
         tuple((part, len(problem.names[part])) for part in problem.model.parts),
         design,
         (*dict.fromkeys([*reads, *filter(None, [analysis._cluster])]),),
-        Coding(problem.recipe, setting.like),
+        DesignCoding(problem.recipe, setting.like),
         links,
         recoding,
         shaping,

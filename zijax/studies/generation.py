@@ -73,7 +73,7 @@ class Data(NamedTuple):
 
 @jax.tree_util.register_static
 @dataclass(frozen=True)
-class Coding:
+class DesignCoding:
     """Turns columns into designs. Only a user's function does, whose `Program` then covers it."""
 
     recipe: Recipe = field(compare=False, repr=False)
@@ -112,7 +112,7 @@ class TruePredictors(Module):
     """For each part that has coefficients beyond those of its columns."""
     trials: int | str | None = static()
     links: RowLinks | None
-    coding: Coding
+    coding: DesignCoding
 
     def __call__(self, columns: Columns, rows: DesignsAndOffsets, values: TrueValues) -> Predictors:
         designs, offsets = rows

@@ -27,7 +27,7 @@ def grid_label(key: object) -> str:
     return ".".join(map(str, key)) if isinstance(key, tuple) else str(key)
 
 
-class Grid(NamedTuple):
+class StudyGrid(NamedTuple):
     keys: list[GridKey]
     points: list[Point]
     sizes: list[int] | None = None
@@ -55,16 +55,16 @@ def _axis(values: object, key: GridKey) -> list[Level]:
     return levels
 
 
-def _crossed(axes: Mapping[GridKey, object]) -> Grid:
+def _crossed(axes: Mapping[GridKey, object]) -> StudyGrid:
     own = {
         key: _axis(values.tolist() if isinstance(values, np.ndarray) else values, key)
         for key, values in axes.items()
     }
     points = [dict(zip(own, point, strict=True)) for point in itertools.product(*own.values())]
-    return Grid([*own], points)
+    return StudyGrid([*own], points)
 
 
-def _listed(rows: list[Mapping[GridKey, object]]) -> Grid:
+def _listed(rows: list[Mapping[GridKey, object]]) -> StudyGrid:
     if any(row.keys() != rows[0].keys() for row in rows):
         raise ModelError("Every cell in the grid's table must give the same keys.")
     keys = [*rows[0]]
@@ -72,14 +72,14 @@ def _listed(rows: list[Mapping[GridKey, object]]) -> Grid:
     if len({(*cell.values(),) for cell in cells}) < len(cells):
         raise ModelError("The grid's table repeats a cell.")
     if "n" not in keys:
-        return Grid(keys, cells)
+        return StudyGrid(keys, cells)
     sizes = [cell.pop("n") for cell in cells]
     if not all(is_number(size) and float(size) % 1 == 0 for size in sizes):
         raise ModelError("The grid's column n must hold whole numbers.")
-    return Grid([key for key in keys if key != "n"], cells, [int(size) for size in sizes])
+    return StudyGrid([key for key in keys if key != "n"], cells, [int(size) for size in sizes])
 
 
-def read_grid(given: object) -> Grid:
+def read_grid(given: object) -> StudyGrid:
     if isinstance(given, pd.DataFrame):
         given = given.to_dict("records")
     if given is None or isinstance(given, Mapping):

@@ -26,17 +26,17 @@ from zijax.numerics.xla import computed_once
 from zijax.parallel.programs import Program
 from zijax.parallel.seeds import key_of, replicate_key
 from zijax.studies.covariates import CovariateTable
-from zijax.studies.parameters import Level, Parameters, traced
+from zijax.studies.parameters import CellParameters, Level, traced
 from zijax.studies.rowwise import is_rowwise
 from zijax.studies.sources import (
     PILOT_ROWS,
     PILOT_SEED,
+    CellRequest,
     Columns,
+    ColumnSource,
+    DrawnRows,
     Pilot,
-    Request,
-    Sample,
     Sampler,
-    Source,
     designs_program,
 )
 
@@ -106,27 +106,27 @@ class _Programs(NamedTuple):
 
 
 def _draw_and_design(
-    key: PRNGKeyArray, programs: _Programs, parameters: Parameters, _: object
-) -> Sample:
+    key: PRNGKeyArray, programs: _Programs, parameters: CellParameters, _: object
+) -> DrawnRows:
     columns = programs.columns(key, parameters)
-    return Sample(columns, programs.designs(columns))
+    return DrawnRows(columns, programs.designs(columns))
 
 
 @unoptimized_jit
 def _draw_one(
-    program: Program, key: PRNGKeyArray, index: Int[Array, ""], parameters: Parameters
+    program: Program, key: PRNGKeyArray, index: Int[Array, ""], parameters: CellParameters
 ) -> Columns:
     return program(replicate_key(key, index), parameters)
 
 
 @dataclass(frozen=True)
-class ColumnFunction(Source):
+class ColumnFunction(ColumnSource):
     """Columns from `function(key, n)`: new in each replicate or, without `redraw`, once."""
 
     function: Callable
     redraw: bool
     role: str = "The function covariates="
-    request: Request = Request(0, 0, {})  # noqa: RUF009
+    request: CellRequest = CellRequest(0, 0, {})  # noqa: RUF009
     fixed: Mapping[str, Level] = field(default_factory=dict)
 
     is_function = True
@@ -140,11 +140,11 @@ class ColumnFunction(Source):
         return f"{self.role} ({place_of(self.function)})"
 
     @property
-    def _example(self) -> tuple[PRNGKeyArray, Parameters]:
+    def _example(self) -> tuple[PRNGKeyArray, CellParameters]:
         return key_of(0), traced(self.request.parameters)
 
-    def _columns(self, n: int, key: PRNGKeyArray, parameters: Parameters) -> Columns:
-        own = [Parameters({**parameters, **self.fixed})] * self.takes_parameters
+    def _columns(self, n: int, key: PRNGKeyArray, parameters: CellParameters) -> Columns:
+        own = [CellParameters({**parameters, **self.fixed})] * self.takes_parameters
         try:
             drawn = call_users(self.role, self.function, quicker(key), n, *own)
         except ModelError:  # some of JAX's samplers take only its own keys
@@ -182,7 +182,7 @@ class ColumnFunction(Source):
         n = self.request.n if rows == self.size else rows
         return Program.of(partial(self._columns, n), *self._example)
 
-    def at(self, request: Request) -> "ColumnFunction | CovariateTable":
+    def at(self, request: CellRequest) -> "ColumnFunction | CovariateTable":
         own = replace(self, request=request)
         levels = request.parameters if self.takes_parameters else {}
         fixed = fixed_for(lambda fixed: replace(own, fixed=fixed)._shapes(request.n), levels)

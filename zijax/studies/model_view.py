@@ -38,7 +38,7 @@ class NoSuchCoefficient(ModelError):
     """An analysis that lacks a coefficient does not report the estimands that need it."""
 
 
-class NamedCoefficients(dict[Label, Scalar | float]):
+class LabelledCoefficients(dict[Label, Scalar | float]):
     def __missing__(self, label: Label) -> Scalar:
         raise NoSuchCoefficient(f"There is no coefficient {label!r} among {list(self)}.")
 
@@ -67,7 +67,7 @@ class Averaged(NamedTuple):
 class ModelView:
     """The argument of an estimand's function: a fitted model or the true one, with some rows."""
 
-    coef: NamedCoefficients
+    coef: LabelledCoefficients
     _rows: Averaged
     _predict: Predict
     _shifts: Float[Array, " averages"] | None = None
@@ -186,7 +186,9 @@ def estimates_in_batch(
     rows = Averaged(data.visible, data.columns, fit.rows.weights > 0, fitter.coding.like)
 
     def view_at(coef: Coefficients, shifts: Array | None) -> ModelView:
-        named = NamedCoefficients(zip(labels, jnp.sum(fit.transform * coef, axis=1), strict=True))
+        named = LabelledCoefficients(
+            zip(labels, jnp.sum(fit.transform * coef, axis=1), strict=True)
+        )
         return ModelView(named, rows, by_law(lambda columns: fitter.law_at(columns, coef)), shifts)
 
     units = fit.clusters

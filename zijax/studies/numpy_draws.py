@@ -22,16 +22,16 @@ from zijax.parallel.programs import Program
 from zijax.studies.covariates import CovariateTable
 from zijax.studies.fingerprints import digest_of_code
 from zijax.studies.jax_draws import needs_third_argument, require_rows
-from zijax.studies.parameters import Parameters
+from zijax.studies.parameters import CellParameters
 from zijax.studies.sources import (
     PILOT_ROWS,
     PILOT_SEED,
+    CellRequest,
     Columns,
+    ColumnSource,
+    DrawnRows,
     Pilot,
-    Request,
-    Sample,
     Sampler,
-    Source,
     columns_of,
     designs_program,
 )
@@ -66,18 +66,18 @@ class _Drawn(NamedTuple):
     designs: Program
 
 
-def _look_up(_: object, drawn: _Drawn, __: object, index: Int[Array, ""]) -> Sample:
+def _look_up(_: object, drawn: _Drawn, __: object, index: Int[Array, ""]) -> DrawnRows:
     place = jnp.argmax(drawn.indices == index)
     columns: Columns = {name: jnp.asarray(values)[place] for name, values in drawn.columns.items()}
-    return Sample(columns, drawn.designs(columns))
+    return DrawnRows(columns, drawn.designs(columns))
 
 
 @dataclass(frozen=True)
-class NumPyColumns(Source):
+class NumPyColumns(ColumnSource):
     function: Callable
     redraw: bool
     role: str = "The function covariates="
-    request: Request = Request(0, 0, {})  # noqa: RUF009
+    request: CellRequest = CellRequest(0, 0, {})  # noqa: RUF009
 
     is_function = True
 
@@ -91,7 +91,7 @@ class NumPyColumns(Source):
 
     def _table(self, seed: int, index: int, n: int) -> Table:
         levels = self.request.parameters
-        own = [Parameters(levels)] * self.takes_parameters
+        own = [CellParameters(levels)] * self.takes_parameters
         drawn = call_users(self.role, self.function, generator_for(seed, 0, index), n, *own)
         try:
             table = Table(drawn)
@@ -124,7 +124,7 @@ class NumPyColumns(Source):
             )
         return columns_of(table)
 
-    def at(self, request: Request) -> "NumPyColumns | CovariateTable":
+    def at(self, request: CellRequest) -> "NumPyColumns | CovariateTable":
         own = replace(self, request=request)
         if self.redraw:
             return own

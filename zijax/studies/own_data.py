@@ -26,14 +26,14 @@ from zijax.studies.generation import AlteredGenerator, FunctionGenerator
 from zijax.studies.grid import Point
 from zijax.studies.jax_draws import as_columns, fixed_for, needs_third_argument, require_pure
 from zijax.studies.links import without_lags
-from zijax.studies.parameters import Level, Parameters, as_stored, traced
+from zijax.studies.parameters import CellParameters, Level, as_stored, traced
 from zijax.studies.setting import Mechanism, Setting
 from zijax.studies.sources import (
     PILOT_ROWS,
     PILOT_SEED,
+    CellRequest,
     Columns,
-    Request,
-    Source,
+    ColumnSource,
     columns_of,
     designs_program,
 )
@@ -83,7 +83,7 @@ class _OwnSetting(Setting):
 
 @dataclass(frozen=True)
 class OwnData(Mechanism):
-    source: Source
+    source: ColumnSource
     levels: dict[str, Level]
     coef: dict[tuple[str, str], TrueCoefficient]
 
@@ -97,13 +97,13 @@ class OwnData(Mechanism):
         return replace(self, levels={**self.levels, **added})
 
     @property
-    def origin(self) -> Source:
+    def origin(self) -> ColumnSource:
         return self.source
 
     def describe(self) -> Stored:
         return {"function": True}
 
-    def bound(self, request: Request, point: Point) -> "FunctionSetting":
+    def bound(self, request: CellRequest, point: Point) -> "FunctionSetting":
         require_memory(200 * request.n, f"A data set of {request.n:,} rows", "Ask for a smaller n.")
         pilot = (source := self.source.at(request)).pilot()
         table = _completed(pilot.table, source.words)
@@ -133,7 +133,7 @@ class FunctionSetting(_OwnSetting):
         return {"parameters": as_stored(self.own.levels)}
 
     def named_coefficients(self, changes: Point) -> dict[tuple[str, str], float]:
-        levels = Parameters(self._levels(changes))
+        levels = CellParameters(self._levels(changes))
 
         def value(label: tuple[str, str], given: TrueCoefficient) -> float:
             what = f"The true coefficient {label!r}"
@@ -169,7 +169,7 @@ class Altered(Mechanism):
         return replace(self, base=self.base.with_parameters(added))
 
     @property
-    def origin(self) -> Source:
+    def origin(self) -> ColumnSource:
         return self.base.origin
 
     @property
@@ -184,10 +184,14 @@ class Altered(Mechanism):
         return {"altered": self.base.describe()}
 
     def _altered(
-        self, fixed: Mapping[str, Level], key: PRNGKeyArray, data: Columns, parameters: Parameters
+        self,
+        fixed: Mapping[str, Level],
+        key: PRNGKeyArray,
+        data: Columns,
+        parameters: CellParameters,
     ) -> Columns:
         what, size = f"{_ALTERING} ({place_of(self.function)})", len(next(iter(data.values())))
-        own = [Parameters({**parameters, **fixed})] * needs_third_argument(self.function)
+        own = [CellParameters({**parameters, **fixed})] * needs_third_argument(self.function)
         changes = as_columns(call_users(_ALTERING, self.function, key, dict(data), *own), what)
         if wrong := [name for name, values in changes.items() if len(values) != size]:
             raise ModelError(
@@ -196,7 +200,7 @@ class Altered(Mechanism):
             )
         return data | changes
 
-    def bound(self, request: Request, point: Point) -> "AlteredSetting":
+    def bound(self, request: CellRequest, point: Point) -> "AlteredSetting":
         base = self.base.bound(replace(request, capacity=0), point)
         base.signature({})
         column = jax.ShapeDtypeStruct((base.size,), np.float64)

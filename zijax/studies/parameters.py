@@ -14,7 +14,7 @@ Level = float | str
 """A value of a parameter. It may also be a truth value or an int."""
 
 
-class Parameters(dict[str, Array | Level]):
+class CellParameters(dict[str, Array | Level]):
     """By name. Arrays are traced, and Python's own values are part of the tree's structure."""
 
     def __missing__(self, name: str) -> Array:
@@ -25,18 +25,18 @@ def _is_fixed(value: object) -> bool:
     return type(value) in (str, bool, int, float)
 
 
-def _flattened(parameters: Parameters) -> tuple[list, tuple]:
+def _flattened(parameters: CellParameters) -> tuple[list, tuple]:
     names = sorted(parameters)
     fixed = tuple((name, parameters[name]) for name in names if _is_fixed(parameters[name]))
     traced = tuple(name for name in names if not _is_fixed(parameters[name]))
     return [parameters[name] for name in traced], (traced, fixed)
 
 
-def _unflattened(structure: tuple, leaves: Iterable) -> Parameters:
-    return Parameters([*zip(structure[0], leaves, strict=True), *structure[1]])
+def _unflattened(structure: tuple, leaves: Iterable) -> CellParameters:
+    return CellParameters([*zip(structure[0], leaves, strict=True), *structure[1]])
 
 
-jax.tree_util.register_pytree_node(Parameters, _flattened, _unflattened)
+jax.tree_util.register_pytree_node(CellParameters, _flattened, _unflattened)
 
 
 def is_number(level: object) -> bool:
@@ -75,9 +75,9 @@ def changed(own: Mapping[str, Level], changes: Mapping[str, Level]) -> dict[str,
     return found
 
 
-def traced(levels: Mapping[str, Level]) -> Parameters:
+def traced(levels: Mapping[str, Level]) -> CellParameters:
     """As a program takes them."""
-    return Parameters({k: np.float64(v) if is_number(v) else v for k, v in levels.items()})
+    return CellParameters({k: np.float64(v) if is_number(v) else v for k, v in levels.items()})
 
 
 def as_stored(levels: Mapping[str, Level]) -> dict[str, Level]:

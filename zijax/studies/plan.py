@@ -5,20 +5,23 @@ from dataclasses import dataclass, field
 from typing import TypeVar
 
 from zijax.errors import ModelError, check_choice
+from zijax.problem.operations import Operation
 from zijax.studies.analysis import Analysis
 from zijax.studies.estimands import Estimand, is_built_in
-from zijax.studies.estimators import Estimator, PythonEstimator
+from zijax.studies.estimators import JaxEstimator, PythonEstimator
 from zijax.studies.nested import Intervals
 from zijax.studies.planned import PlannedTest
 from zijax.studies.procedures import Procedure
 
-Method = Analysis | Estimator | PythonEstimator | Procedure
+Method = Analysis | JaxEstimator | PythonEstimator | Procedure
 Kind = TypeVar("Kind", bound=Method)
 
 
 def named_analyses(analyses: object, default: Analysis | None) -> dict[str, Method]:
-    if analyses is None and (analyses := default) is None:
-        raise ModelError("A function draws these data, so the study needs analyses=.")
+    if analyses is None:
+        if (analyses := default) is None:
+            raise ModelError("A function draws these data, so the study needs analyses=.")
+        analyses._specification.features.require(Operation.STUDY)
     analyses = {"model": analyses} if isinstance(analyses, Method) else analyses
     if not (
         isinstance(analyses, Mapping)
@@ -27,7 +30,7 @@ def named_analyses(analyses: object, default: Analysis | None) -> dict[str, Meth
     ):
         raise ModelError(
             "analyses must be a zijax.Analysis, or a dict of them by name. Wrap a function of your "
-            "own in zijax.Estimator or zijax.PythonEstimator."
+            "own in zijax.JaxEstimator or zijax.PythonEstimator."
         )
     return dict(analyses)
 
@@ -91,7 +94,7 @@ class StudyPlan:
 
     @property
     def outside_the_batch(self) -> int:
-        return len(self.analyses) - len(self.compiled) - len(self.of_kind(Estimator))
+        return len(self.analyses) - len(self.compiled) - len(self.of_kind(JaxEstimator))
 
     @property
     def allows_padding(self) -> bool:
@@ -99,7 +102,7 @@ class StudyPlan:
         resamples = self.intervals.bootstrap or any(
             test._options.get("bootstrap") for test in self.tests.values()
         )
-        sees_rows = self.statistics or self.of_kind(Estimator)
+        sees_rows = self.statistics or self.of_kind(JaxEstimator)
         return not (resamples or sees_rows) and all(
             [
                 *map(is_built_in, self.estimands.values()),

@@ -26,7 +26,7 @@ from zijax.simulation.schemes import require_scheme
 from zijax.solvers.independent import dependence_of
 from zijax.solvers.status import Status, reached_supremum
 from zijax.studies.estimands import is_built_in
-from zijax.studies.estimators import Estimator, PythonEstimator, report_in_batch
+from zijax.studies.estimators import JaxEstimator, PythonEstimator, report_in_batch
 from zijax.studies.experiment import Experiment
 from zijax.studies.fingerprints import digest_of_code
 from zijax.studies.fitting import make_fitter, pilot_problem
@@ -35,7 +35,7 @@ from zijax.studies.model_view import estimates_in_batch
 from zijax.studies.plan import StudyPlan
 from zijax.studies.planned import PreparedTest, Tester, prepare_test
 from zijax.studies.procedures import Procedure
-from zijax.studies.readers import Reader, statistic_of
+from zijax.studies.readers import ReplicateReader, statistic_of
 from zijax.studies.record import Indices, Results
 from zijax.studies.refits import Refit
 from zijax.studies.replicate import Replicate
@@ -93,7 +93,7 @@ class PreparedStudy:
                 else:
                     ratio = statistic / reference.df
                     piece[f"test/{name}"] = np.c_[ratio, f_tail(reference.df, df, ratio)]
-        for name in self.plan.of_kind(Estimator):
+        for name in self.plan.of_kind(JaxEstimator):
             if (lines := piece.get(key := f"estimands/{name}")) is not None:
                 status = np.where(lines[:, -1, 0] == 1, Status.CONVERGED, Status.MAX_STEPS)
                 piece[key], piece[f"status/{name}"] = lines[:, :-1], status.astype(np.int8)
@@ -148,7 +148,9 @@ class PreparedStudy:
                 )
             elif reader is None:
                 found[unit] += digest_of_code([one.value for one in plan.estimands.values()])
-            elif isinstance(own, Estimator) or not all(map(is_built_in, plan.estimands.values())):
+            elif isinstance(own, JaxEstimator) or not all(
+                map(is_built_in, plan.estimands.values())
+            ):
                 found[unit] = found.get(unit, "") + reader.program.digest
         return found | {"data": self.setting.digest()}
 
@@ -175,7 +177,7 @@ class PreparedStudy:
             return Effort.FULL
         fits, size = replicates * len(self.problems), padded_size(rows)
         efforts = [effort_for(problem, fits, size) for problem in self.problems.values()]
-        if self.plan.of_kind(Estimator):  # nothing tells how long those run
+        if self.plan.of_kind(JaxEstimator):  # nothing tells how long those run
             efforts.append(effort_for_rows(4 * replicates * size))
         return max(efforts, default=effort_for_rows(replicates * size))
 
@@ -186,7 +188,7 @@ class PreparedStudy:
             any(own.is_smoothed for own in p.features) or p.specification.structure
             for p in self.problems.values()
         )
-        is_slow = self.is_nested or smooth or self.plan.of_kind(Estimator)
+        is_slow = self.is_nested or smooth or self.plan.of_kind(JaxEstimator)
         return 1 if is_slow else int(np.clip(2048 // self.rows, 1, 8))
 
     @property
@@ -221,10 +223,10 @@ def _shapes_of_view(setting: Setting, experiment: Experiment) -> Replicate:
 
 def _readers(
     plan: StudyPlan, setting: Setting, experiment: Experiment, problems: dict[str, Problem]
-) -> dict[str, Reader]:
+) -> dict[str, ReplicateReader]:
     functions = {f"statistic/{k}": partial(statistic_of, k, f) for k, f in plan.statistics.items()}
     reads: dict[str, tuple[str, ...]] = {f"estimands/{name}": (name,) for name in problems}
-    for name, own in plan.of_kind(Estimator).items():
+    for name, own in plan.of_kind(JaxEstimator).items():
         reads |= {} if "fits" in own._arguments else {f"estimands/{name}": ()}
         functions[f"estimands/{name}"] = partial(report_in_batch, name, own, [*plan.estimands])
     for name, problem in problems.items() if plan.estimands else ():
@@ -234,11 +236,16 @@ def _readers(
         return {}
     with jax.enable_x64(True):
         view = _shapes_of_view(setting, experiment)
-    return {key: Reader.of(function, view, reads.get(key)) for key, function in functions.items()}
+    return {
+        key: ReplicateReader.of(function, view, reads.get(key))
+        for key, function in functions.items()
+    }
 
 
 def prepare(
-    setting: Setting, plan: StudyPlan, traced: dict[Hashable, dict[str, Reader]] | None = None
+    setting: Setting,
+    plan: StudyPlan,
+    traced: dict[Hashable, dict[str, ReplicateReader]] | None = None,
 ) -> PreparedStudy:
     """`traced` keeps the readers of the plan's other settings, which often serve this one too."""
     analyses = plan.compiled

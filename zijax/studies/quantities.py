@@ -16,7 +16,7 @@ _RANGES = {"identity": (-np.inf, np.inf), "log": (0, np.inf), "logit": (0, 1)}
 
 
 @dataclass(frozen=True)
-class Quantity:
+class Estimated:
     labels: dict[str, str]
     """The analysis comes first."""
     truth: float
@@ -38,16 +38,16 @@ class Quantity:
         is_known = ~(np.isnan(self.low) | np.isnan(self.high) | np.isnan(self.truth))
         return np.where(is_known, (self.low <= self.truth) & (self.truth <= self.high), np.nan)
 
-    def _on(self, chosen: np.ndarray) -> "Quantity":
+    def _on(self, chosen: np.ndarray) -> "Estimated":
         arrays = {own.name: getattr(self, own.name) for own in fields(self)[3:]}
         return self if chosen.all() else replace(self, **{k: v[chosen] for k, v in arrays.items()})
 
-    def counted(self, interior_only: bool) -> "Quantity":
+    def counted(self, interior_only: bool) -> "Estimated":
         return self._on(
             self.status == Status.CONVERGED if interior_only else reached_supremum(self.status)
         )
 
-    def against(self, reference: "Quantity") -> dict[str, float]:
+    def against(self, reference: "Estimated") -> dict[str, float]:
         """On the replicates in which both have an estimate."""
         both = reached_supremum(self.status) & reached_supremum(reference.status)
         both &= np.isfinite(self.estimate) & np.isfinite(reference.estimate)
@@ -87,11 +87,11 @@ def of_coefficient(
     df: Draws | None,
     ends: Float[np.ndarray, "replicates 2"] | None,
     level: float,
-) -> Quantity:
+) -> Estimated:
     """Without `ends`, it has Wald's interval."""
     centre, margin = np.where(np.isinf(se), 0, estimate), _critical_values(level, df) * se
     low, high = (centre - margin, centre + margin) if ends is None else ends.T
-    return Quantity(labels, truth, None, status, estimate, se, low, high, _excludes(low, high, 0))
+    return Estimated(labels, truth, None, status, estimate, se, low, high, _excludes(low, high, 0))
 
 
 def of_estimand(
@@ -101,7 +101,7 @@ def of_estimand(
     status: Statuses,
     reports: Float[np.ndarray, "replicates fields"],
     level: float,
-) -> Quantity:
+) -> Estimated:
     """An interval or a p-value that the analysis gave takes the place of Wald's."""
     estimate, se, own_low, own_high, p_value, df = reports.T
     is_lost = np.isnan(estimate) & ~np.isinf(se) & reached_supremum(status)
@@ -127,4 +127,4 @@ def of_estimand(
         _excludes(low, high, described["null"]),
         p_value <= (1 - level) * (1 + 1e-12),
     )
-    return Quantity(labels, target[0], target[1], status, estimate, se, low, high, rejects)
+    return Estimated(labels, target[0], target[1], status, estimate, se, low, high, rejects)

@@ -34,7 +34,7 @@ class _WatchedFits(Mapping[str, ReplicateFit]):
         return len([*iter(self)])
 
 
-class Reader(Module):
+class ReplicateReader(Module):
     """It gets only the fits that it reads, so that a further analysis does not change it."""
 
     program: Program
@@ -48,7 +48,7 @@ class Reader(Module):
         function: Callable[[Replicate], Array],
         shapes: Replicate,
         reads: tuple[str, ...] | None,
-    ) -> "Reader":
+    ) -> "ReplicateReader":
         """Without `reads`, it watches which fits the function takes.
 
         Those of `shapes` are in the user's order, which a tree of arrays would lose.

@@ -31,8 +31,8 @@ from zijax.studies.model_view import (
     Averaged,
     FittedModel,
     Label,
+    LabelledCoefficients,
     ModelView,
-    NamedCoefficients,
     Scalar,
     estimates_of,
 )
@@ -139,7 +139,7 @@ class Refit:
                 point = None if at is None else float(at) if np.ndim(at) == 0 else np.asarray(at)
                 return Fit(own).predict(frame, kind, at=point, part=part, random=random)
 
-            named = NamedCoefficients(zip(problem.parameters.labels, own.coef, strict=True))
+            named = LabelledCoefficients(zip(problem.parameters.labels, own.coef, strict=True))
             return ModelView(named, rows, predict, shifts)
 
         units = problem.linked_groups if problem.clusters is None else problem.clusters.codes

@@ -25,7 +25,7 @@ from zijax.solvers.status import reached_supremum
 from zijax.studies.fitting import AnalysisFit, Fitter
 from zijax.studies.generation import Data, TruePredictors
 from zijax.studies.nested import limits_of
-from zijax.studies.parameters import Parameters
+from zijax.studies.parameters import CellParameters
 from zijax.studies.sources import Columns
 from zijax.studies.truth import TrueValues
 
@@ -208,7 +208,7 @@ def for_program(fit: AnalysisFit, model: Family) -> AnalysisFit:
 
 class Replicate(Module):
     fits: dict[str, ReplicateFit]
-    parameters: Parameters
+    parameters: CellParameters
     _data: Data
     _truth: TrueLaw | None
 

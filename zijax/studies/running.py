@@ -14,13 +14,13 @@ from zijax.studies.checkpoint import Checkpoint
 from zijax.studies.design import new_record
 from zijax.studies.estimands import Estimand, named_estimands
 from zijax.studies.estimators import PythonEstimator
-from zijax.studies.grid import Grid, GridLike, Point, read_grid
+from zijax.studies.grid import GridLike, Point, StudyGrid, read_grid
 from zijax.studies.nested import Intervals
 from zijax.studies.plan import Method, StudyPlan, named_analyses
 from zijax.studies.planned import PlannedTest, named_tests
 from zijax.studies.precision import FIRST_ROUND, excess, next_count, read_goals
 from zijax.studies.preparation import PreparedStudy, prepare
-from zijax.studies.readers import Reader, named_statistics
+from zijax.studies.readers import ReplicateReader, named_statistics
 from zijax.studies.record import Record, Shard
 from zijax.studies.results import Study
 from zijax.studies.scenario import Scenario
@@ -34,7 +34,7 @@ _SLOW_FAMILY = 16
 """How much longer a row takes if its density is a sum."""
 
 
-def _places(mechanism: Mechanism, n: object, grid: Grid) -> list[tuple[int, Point]]:
+def _places(mechanism: Mechanism, n: object, grid: StudyGrid) -> list[tuple[int, Point]]:
     if grid.sizes is None:
         given = list(n) if isinstance(n, Iterable) and not isinstance(n, str) else n
         return [(size, point) for size in mechanism.sizes(given) for point in grid.points]  # type: ignore[arg-type]
@@ -52,7 +52,7 @@ def _prepared(
     is_quick = all(own._specification.family._is_closed_form for own in models)
     work = count * max(map(sizes.count, set(sizes))) * max(1, len(models))
     stages: dict[tuple, PreparedStudy] = {}
-    traced: dict[Hashable, dict[str, Reader]] = {}
+    traced: dict[Hashable, dict[str, ReplicateReader]] = {}
     cells = []
     for n, point in places:
         shared = shared_size(n, sizes, work * (1 if is_quick else _SLOW_FAMILY))
@@ -112,7 +112,7 @@ def study(
         n: the sample sizes; by default the number of rows in a table of covariates.
         grid: lists of values to cross, by (part, term) or by a parameter's name. Or a table of
             cells, as a data frame or a list of dicts, which may have a column `n`.
-        analyses: by name, what to do with each data set: an `Analysis`, an `Estimator`, a
+        analyses: by name, what to do with each data set: an `Analysis`, a `JaxEstimator`, a
             `PythonEstimator` or a `Procedure`. By default it is the scenario's own model.
         estimands: by name, what they are all to estimate: an `Estimand`, or a (part, term).
         tests: by name, each a `PlannedTest`, or a Wald hypothesis about the first analysis.

@@ -30,7 +30,7 @@ from zijax.studies.numpy_draws import NumPyColumns, WithNumPy
 from zijax.studies.own_data import Altered, OwnData, TrueCoefficient
 from zijax.studies.parameters import Level, is_number, read_parameters
 from zijax.studies.setting import Mechanism
-from zijax.studies.sources import Source
+from zijax.studies.sources import ColumnSource
 from zijax.studies.true_model import TrueModel
 from zijax.studies.truth import PartCoefficients, Probability, Truth
 
@@ -100,7 +100,7 @@ def _read_truth(
     return Truth(coef, curves, shares, values)
 
 
-def _drawing(function: Callable | WithNumPy, redraw: bool, role: str) -> Source:
+def _drawing(function: Callable | WithNumPy, redraw: bool, role: str) -> ColumnSource:
     if isinstance(function, WithNumPy):
         return NumPyColumns(function.function, redraw, role)
     return ColumnFunction(function, redraw, role)

@@ -46,7 +46,7 @@ def shared_size(n: int, sizes: Sequence[int], replicates: int) -> int:
     return max(affordable, default=n)
 
 
-class Schedule(NamedTuple):
+class BatchSchedule(NamedTuple):
     replicates: int
     """Of all the cells that share its program."""
     rows: int
@@ -63,7 +63,7 @@ class Job(NamedTuple):
 
     prepared: PreparedStudy
     changes: Point
-    schedule: Schedule
+    schedule: BatchSchedule
 
     def driving(self) -> AbstractContextManager[None]:
         stage, _, own = self
@@ -120,6 +120,8 @@ def scheduled(
         saves = distinct > 1 and replicates * size <= distinct * _ROWS_OF_A_COMPILATION
         is_staged = may and (saves or stage.effort(replicates, size) < Effort.FULL)
         jobs.append(
-            Job(stage, point, Schedule(replicates, size, is_staged, batch_size, devices, count))
+            Job(
+                stage, point, BatchSchedule(replicates, size, is_staged, batch_size, devices, count)
+            )
         )
     return jobs

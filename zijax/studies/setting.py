@@ -31,7 +31,7 @@ from zijax.studies.covariates import complete_rows
 from zijax.studies.generation import DataGenerator
 from zijax.studies.grid import Point
 from zijax.studies.parameters import Level, is_number
-from zijax.studies.sources import Columns, Request, Source, columns_of
+from zijax.studies.sources import CellRequest, Columns, ColumnSource, columns_of
 from zijax.studies.truth import TrueValues, levels_at
 
 _ROWS_AT_ONCE = 2**18
@@ -51,7 +51,7 @@ class Mechanism(ABC):
 
     @property
     @abstractmethod
-    def origin(self) -> Source:
+    def origin(self) -> ColumnSource:
         """Where its rows first come from."""
 
     @property
@@ -64,7 +64,7 @@ class Mechanism(ABC):
         return None
 
     @abstractmethod
-    def bound(self, request: Request, point: Point) -> "Setting": ...
+    def bound(self, request: CellRequest, point: Point) -> "Setting": ...
 
     @abstractmethod
     def describe(self) -> Stored:
@@ -112,18 +112,18 @@ class Mechanism(ABC):
         capacity: int = 0,
     ) -> "Setting":
         levels = levels_at(self.parameters, point or {})
-        request = Request(n, seed, levels, self.constants(analyses), capacity)
+        request = CellRequest(n, seed, levels, self.constants(analyses), capacity)
         return self.bound(request, self.shaping(point or {}, analyses))
 
 
-class DataSets(NamedTuple):
+class DrawnColumns(NamedTuple):
     """Of some replicates, with NaN for what is not there."""
 
     columns: dict[str, Float[np.ndarray, "replicates rows"]]
     present: Bool[np.ndarray, "replicates rows"] | None
 
 
-class _DrawPlan(NamedTuple):
+class _DataPlan(NamedTuple):
     generator: DataGenerator
     values: TrueValues
     key: PRNGKeyArray
@@ -132,7 +132,7 @@ class _DrawPlan(NamedTuple):
     """The columns, as keys. What only the others need is not computed."""
 
 
-def _data_set(plan: _DrawPlan, place: Int[Array, ""]) -> tuple[Columns, Array | None]:
+def _data_set(plan: _DataPlan, place: Int[Array, ""]) -> tuple[Columns, Array | None]:
     data = plan.generator(plan.values, plan.key, plan.indices[place])
     return {name: data.visible[name] for name in plan.wanted}, data.present
 
@@ -141,10 +141,10 @@ def _data_set(plan: _DrawPlan, place: Int[Array, ""]) -> tuple[Columns, Array | 
 class Setting(ABC):
     """A scenario at one sample size, with the rows from which its designs are learned."""
 
-    request: Request
+    request: CellRequest
     point: Point
     """The values of the grid that shaped it."""
-    source: Source
+    source: ColumnSource
     size: int
     """The rows of a data set, which n may count otherwise."""
     pilot: Table
@@ -255,14 +255,14 @@ class Setting(ABC):
 
     def data_sets(
         self, changes: Point, seed: int, indices: np.ndarray, names: Iterable[str] | None = None
-    ) -> Iterator[DataSets]:
+    ) -> Iterator[DrawnColumns]:
         """Of these replicates in order, some at a time."""
         count = self.source.drawn_ahead or max(1, min(256, _ROWS_AT_ONCE // self.capacity))
         size = 8 * self.capacity * (len(self.like) + 1)
         for start in range(0, len(indices), count):
             chosen = np.asarray(indices[start : start + count], np.int64)
             generator = self.holding(self._bare_generator, seed, chosen)
-            plan = _DrawPlan(
+            plan = _DataPlan(
                 generator,
                 self.values(changes),
                 key_of(seed),
@@ -281,7 +281,7 @@ class Setting(ABC):
                     devices=Devices.of(jax.local_devices()[:1]),
                     effort=Effort.SOME,
                 )
-            yield DataSets(*jax.tree.map(lambda array: array[:, : self.size], drawn))
+            yield DrawnColumns(*jax.tree.map(lambda array: array[:, : self.size], drawn))
 
     def frame_of(self, columns: Mapping[str, Numbers]) -> pd.DataFrame:
         def readable(name: str, values: Numbers) -> "Numbers | pd.Categorical[str]":

@@ -26,7 +26,7 @@ PILOT_ROWS = 4096
 PILOT_SEED = 2**63
 
 
-class Sample(NamedTuple):
+class DrawnRows(NamedTuple):
     columns: Columns
     designs: list[DesignsAndOffsets]
     """Of each recipe."""
@@ -35,14 +35,14 @@ class Sample(NamedTuple):
 
 
 class Sampler(NamedTuple):
-    """`draw(key, store, parameters, index)` gives a replicate's `Sample`."""
+    """`draw(key, store, parameters, index)` gives a replicate's `DrawnRows`."""
 
-    draw: Callable[..., Sample]
+    draw: Callable[..., DrawnRows]
     store: PyTree
 
 
 @dataclass(frozen=True)
-class Request:
+class CellRequest:
     """What a cell asks of a source."""
 
     n: int
@@ -62,11 +62,11 @@ class Pilot:
     weights: Numbers
 
 
-class Source(ABC):
+class ColumnSource(ABC):
     """As the user gave it, until `at` has bound it to a cell."""
 
     redraw: bool
-    request: Request
+    request: CellRequest
     takes_parameters: bool = False
     is_function: ClassVar[bool] = False
 
@@ -76,7 +76,7 @@ class Source(ABC):
         return "The table of covariates"
 
     @abstractmethod
-    def at(self, request: Request) -> "Source": ...
+    def at(self, request: CellRequest) -> "ColumnSource": ...
 
     @property
     @abstractmethod

@@ -10,7 +10,7 @@ import pandas as pd
 from zijax.results.archive import Stored
 from zijax.solvers.status import Status, reached_supremum
 from zijax.studies import monte_carlo as mc
-from zijax.studies.quantities import Quantity, of_coefficient, of_estimand
+from zijax.studies.quantities import Estimated, of_coefficient, of_estimand
 from zijax.studies.record import Cell, criteria_of
 
 Row = Mapping[str, "str | float | np.ndarray | pd.Categorical[str]"]
@@ -30,12 +30,12 @@ def _status_counts(status: np.ndarray) -> Row:
     }
 
 
-def _counts(quantity: Quantity) -> Row:
+def _counts(quantity: Estimated) -> Row:
     counts = {"replicates": len(quantity.status), **_status_counts(quantity.status)}
     return counts | {"undetermined": int(np.isinf(quantity.se).sum())}
 
 
-def _performance(own: Quantity) -> dict[str, mc.Estimate]:
+def _performance(own: Estimated) -> dict[str, mc.Estimate]:
     known = ~np.isnan(own.low) & ~np.isnan(own.high)
     low, high = own.low[known], own.high[known]
     width = np.subtract(high, low, np.full(len(low), np.inf), where=np.isfinite(low))
@@ -71,7 +71,7 @@ class CellTables:
     def _names(self) -> list[str]:
         return [analysis["name"] for analysis in self.design["analyses"]]
 
-    def coefficients(self, method: str | None = None) -> Iterator[Quantity]:
+    def coefficients(self, method: str | None = None) -> Iterator[Estimated]:
         method = method or self.design["intervals"]["methods"][0]
         for analysis in self.design["analyses"]:
             name = analysis["name"]
@@ -88,7 +88,7 @@ class CellTables:
                         self._level,
                     )
 
-    def estimands(self) -> Iterator[Quantity]:
+    def estimands(self) -> Iterator[Estimated]:
         """An analysis that gave none, because it always failed, has a row for each."""
         for j, estimand in enumerate(self.design["estimands"]):
             for name in self._names:
@@ -100,7 +100,7 @@ class CellTables:
                     given = self.cell.targets[j], self[f"status/{name}"], reports[:, j]
                     yield of_estimand(labels, estimand, *given, self._level)
 
-    def main_quantities(self) -> Iterator[Quantity]:
+    def main_quantities(self) -> Iterator[Estimated]:
         return self.estimands() if self.design.get("estimands") else self.coefficients()
 
     def _message_counts(self, name: str) -> Row:
@@ -110,7 +110,7 @@ class CellTables:
         kinds = [{kind for kind, _ in own} for own in ([] if messages is None else messages)]
         return {label: sum(kind in own for own in kinds) for label, kind in _MESSAGE_COUNTS.items()}
 
-    def summary(self, quantities: Iterable[Quantity], interior_only: bool) -> Iterator[Row]:
+    def summary(self, quantities: Iterable[Estimated], interior_only: bool) -> Iterator[Row]:
         selecting = [own["name"] for own in self.design["analyses"] if own.get("selects")]
         for quantity in quantities:
             own = quantity.counted(interior_only)
@@ -158,7 +158,7 @@ class CellTables:
                     "missing": missing,
                 }
 
-    def paired(self, quantities: Iterable[Quantity], reference: str) -> Iterator[Row]:
+    def paired(self, quantities: Iterable[Estimated], reference: str) -> Iterator[Row]:
         keyed = {(*own.labels.values(),): own for own in quantities}
         for (name, *rest), own in keyed.items():
             if name != reference and (other := keyed.get((reference, *rest))) is not None:
@@ -242,7 +242,7 @@ class CellTables:
             counts = {"replicates": len(values), "not_finite": int(np.sum(~np.isfinite(values)))}
             yield {"statistic": name, **found, **counts, **_status_counts(status)}
 
-    def each_of(self, quantities: Iterable[Quantity]) -> Iterator[Row]:
+    def each_of(self, quantities: Iterable[Estimated]) -> Iterator[Row]:
         for own in quantities:
             yield {
                 **own.heading,

@@ -15,7 +15,7 @@ from zijax.studies.grid import GridKey
 from zijax.studies.planned import PlannedTest
 from zijax.studies.refits import plain_problem
 from zijax.studies.setting import Mechanism
-from zijax.studies.sources import Request
+from zijax.studies.sources import CellRequest
 
 _DIVISIBLE = 5040
 
@@ -31,7 +31,7 @@ def whole_step(mechanism: Mechanism, analyses: Mapping[str, Analysis]) -> int:
     if not names:
         return 1
     sizes = _DIVISIBLE, 2 * _DIVISIBLE
-    bound = [source.at(Request(size, 0, mechanism.parameters)) for size in sizes]
+    bound = [source.at(CellRequest(size, 0, mechanism.parameters)) for size in sizes]
     if bound[0].size > _DIVISIBLE:  # n counts the clusters, or the rows of each
         return 1
     tables = [own.pilot().table for own in bound]

@@ -8,7 +8,7 @@ import numpy as np
 from zijax.compilation.places import place_of
 from zijax.results.archive import Stored
 from zijax.solvers.status import reached_supremum
-from zijax.studies.estimators import Estimator, PythonEstimator
+from zijax.studies.estimators import JaxEstimator, PythonEstimator
 from zijax.studies.plan import StudyPlan
 from zijax.studies.record import Record
 
@@ -24,7 +24,9 @@ def _of_analysis(record: Record, analysis: Stored, plan: StudyPlan | None) -> It
         return
     method = None if plan is None else plan.analyses[name]
     where = (
-        f" ({place_of(method.function)})" if isinstance(method, Estimator | PythonEstimator) else ""
+        f" ({place_of(method.function)})"
+        if isinstance(method, JaxEstimator | PythonEstimator)
+        else ""
     )
     failed, reports = ~reached_supremum(status), _pooled(record, f"estimands/{name}")
     if reports is not None and "estimator" in analysis:

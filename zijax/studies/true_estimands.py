@@ -23,13 +23,13 @@ from zijax.studies.generation import TruePredictors
 from zijax.studies.grid import Point
 from zijax.studies.model_view import (
     Averaged,
+    LabelledCoefficients,
     ModelView,
-    NamedCoefficients,
     NoSuchCoefficient,
     by_law,
     value_of,
 )
-from zijax.studies.parameters import Level, Parameters
+from zijax.studies.parameters import CellParameters, Level
 from zijax.studies.setting import Setting
 from zijax.studies.sources import PILOT_SEED, Columns
 from zijax.studies.true_model import ModelSetting
@@ -44,7 +44,7 @@ class _NeedsRows(ModelError):
 
 
 class _WithoutRows(ModelView):
-    def __init__(self, coef: NamedCoefficients):
+    def __init__(self, coef: LabelledCoefficients):
         self.coef = coef
 
     def __getattr__(self, name: str) -> object:
@@ -75,7 +75,7 @@ def _at_true_model(
     columns: Columns,
     counted: Bool[Array, " rows"],
 ) -> Array:
-    coef = NamedCoefficients(
+    coef = LabelledCoefficients(
         ((part, term), own[j])
         for part, own in values.coef.items()
         for j, term in enumerate(setting.names[part])
@@ -175,7 +175,7 @@ class _Cell:
         clean, coef = self.setting.clean, self.setting.named_coefficients(self.changes)
         try:
             with jax.enable_x64(True):
-                view = _WithoutRows(NamedCoefficients(coef))
+                view = _WithoutRows(LabelledCoefficients(coef))
                 return float(value_of(name, estimand, view)), 0.0
         except _NeedsRows:
             if not isinstance(clean, ModelSetting):
@@ -186,7 +186,7 @@ class _Cell:
         if isinstance(estimand.truth, Real):
             return float(estimand.truth), 0.0
         if estimand.truth is not None:
-            known = Parameters(self.levels)
+            known = CellParameters(self.levels)
             known.update(self.setting.named_coefficients(self.changes))
             found = _number(f"The truth= of {name!r}", estimand.truth, known), 0.0
         elif estimand.population is not None:

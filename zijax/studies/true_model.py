@@ -30,13 +30,13 @@ from zijax.results.archive import Stored
 from zijax.solvers.independent import dependence_of
 from zijax.studies.analysis import Analysis, describe
 from zijax.studies.covariates import CovariateTable, complete_rows, host_designs
-from zijax.studies.generation import Coding, ModelGenerator, TruePredictors
+from zijax.studies.generation import DesignCoding, ModelGenerator, TruePredictors
 from zijax.studies.grid import Point
 from zijax.studies.links import RowLinks, pilot_context, without_lags
 from zijax.studies.parameters import Level, as_stored
 from zijax.studies.rowwise import is_rowwise
 from zijax.studies.setting import Mechanism, Setting
-from zijax.studies.sources import PILOT_ROWS, Columns, Request, Source, columns_of
+from zijax.studies.sources import PILOT_ROWS, CellRequest, Columns, ColumnSource, columns_of
 from zijax.studies.truth import TrueValues, Truth
 
 _predictors = quick_jit(TruePredictors.__call__)
@@ -46,7 +46,7 @@ _predictors = quick_jit(TruePredictors.__call__)
 class TrueModel(Mechanism):
     model: Analysis
     truth: Truth
-    source: Source
+    source: ColumnSource
     trials: int | str | None
     drawn: Specification
     """That of `model`, with what only the truth knows."""
@@ -63,7 +63,7 @@ class TrueModel(Mechanism):
         return replace(self, truth=replace(self.truth, parameters={**self.parameters, **added}))
 
     @property
-    def origin(self) -> Source:
+    def origin(self) -> ColumnSource:
         return self.source
 
     @property
@@ -77,7 +77,7 @@ class TrueModel(Mechanism):
     def describe(self) -> Stored:
         return describe(self.model) | {"trials": self.trials}
 
-    def bound(self, request: Request, point: Point) -> "ModelSetting":
+    def bound(self, request: CellRequest, point: Point) -> "ModelSetting":
         given, structure = self.source, self.model._specification.structure
         require_memory(200 * request.n, f"A data set of {request.n:,} rows", "Ask for a smaller n.")
         if (
@@ -229,7 +229,7 @@ class ModelSetting(Setting):
         links = RowLinks.of(specification, model, recipe, self.pilot, true_model.responses)
         rows = self.capacity if self._functions else 2
         curves = Program.of(self._curves, *self._curve_example(rows))
-        coding = Coding(recipe, self.like)
+        coding = DesignCoding(recipe, self.like)
         return TruePredictors(model, curves, terms, true_model.trials, links, coding)
 
     def generator(self, recipes: list[Recipe], rows: int) -> ModelGenerator:

@@ -21,7 +21,7 @@ from zijax.numerics.arrays import Predictors, Values
 from zijax.numerics.types import Array
 from zijax.problem.specification import Specification
 from zijax.studies.grid import GridKey
-from zijax.studies.parameters import Level, Parameters, changed, traced
+from zijax.studies.parameters import CellParameters, Level, changed, traced
 from zijax.studies.sources import Columns
 
 LEAST_PROBABILITY = 1e-100
@@ -37,7 +37,7 @@ class TrueValues(NamedTuple):
     """The numbers of one cell. They are arguments of the program, so they never recompile it."""
 
     coef: Mapping[str, Float[Array, " coefficients"]]
-    parameters: Parameters
+    parameters: CellParameters
     probabilities: dict[str, Float[Array, ""]]
 
 

@@ -18,7 +18,8 @@ from zijax.errors import ModelError, warn
 from zijax.features.mixed.blocks import NamedBlock
 from zijax.features.mixed.expansion import NormalApproximation
 from zijax.features.mixed.latent import PART, Latent
-from zijax.features.mixed.targets import EffectsTarget, apart, spreads_of
+from zijax.features.mixed.spreads import spreads_of
+from zijax.features.mixed.targets import EffectsTarget, apart
 from zijax.formula.columns import Column, Factor, Numbers, is_missing, joined, level_labels, ranks
 from zijax.formula.recipe import Cases
 from zijax.inference.fitted import Fitted

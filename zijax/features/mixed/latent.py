@@ -25,9 +25,11 @@ from zijax.features.mixed.modes import find_mode
 from zijax.features.mixed.nodes import Placement, hermite_rule
 from zijax.features.mixed.precision import PINNED, Effects, Factor, mixed
 from zijax.features.mixed.relation import Relation
+from zijax.features.mixed.spreads import spreads_of
 from zijax.features.mixed.structures.reduced_rank import ReducedRank
 from zijax.formula.columns import ranks
 from zijax.models.dependent import ByUnit
+from zijax.models.normal_mixture import NormalMixture
 from zijax.models.reparameterized import Rescaled
 from zijax.models.rows import Coefficients, Context, Rows, spans_of
 from zijax.numerics import linear, loops
@@ -363,6 +365,11 @@ class Latent(Joint):
             variance = block.covariance.level_variance(parameters[k])
             terms.append(variance * contract(loadings[:, :, None], loadings))
         return sum(terms[1:], terms[0])
+
+    def population_law(self, rows: Rows, coef: Coefficients) -> tuple[Family, Predictors]:
+        spreads = spreads_of(self.prior_covariances(rows, coef))
+        law = NormalMixture(self.family, self.random_parts)
+        return law, {**self.without_effects(rows, coef), **spreads}
 
     def unseen_covariances(self, rows: Rows, coef: Coefficients, kriged: bool = False) -> Array:
         """Of each row's effects, were those of all levels with weight known.

@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 from functools import cache, partial
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool
 
 from zijax.families.base import Family
 from zijax.features.mixed.latent import PART, Latent
-from zijax.features.mixed.precision import eliminate
+from zijax.features.mixed.spreads import spreads_of
 from zijax.formula.columns import Numbers
 from zijax.formula.recipe import Cases
 from zijax.inference.fitted import Fitted
@@ -22,25 +22,13 @@ from zijax.inference.joint_target import (
     padded,
     with_placeholders,
 )
-from zijax.models.normal_mixture import NormalMixture, spread_name
+from zijax.models.normal_mixture import NormalMixture
 from zijax.models.rows import Coefficients, Rows
 from zijax.numerics.arrays import Predictors, Values, moved
-from zijax.numerics.library import xp
 from zijax.numerics.types import Array
 from zijax.problem.problem import Problem
 from zijax.problem.structure import context_of
 from zijax.solvers.joint import Joint
-
-
-def spreads_of(covariances: Float[Array, "parts parts rows"]) -> dict[str, Values]:
-    size = len(covariances)
-    floor = 1e-13 * covariances + 1e-100
-    pivots, columns, _ = eliminate(covariances + xp.eye(size)[..., None] * floor, size)
-    return {
-        spread_name(i, j): xp.sqrt(pivots[j]) * (1 if i == j else columns[j][i - j - 1])
-        for j in range(size)
-        for i in range(j, size)
-    }
 
 
 def _given_responses(
