@@ -46,6 +46,15 @@ def with_zijax(replicates, repeats):
     )
 
 
+def first_call(replicates, *sizes):
+    import zijax as zj
+
+    truth = scenario()
+    harness.report(
+        **harness.timed(lambda: zj.study(truth, sizes, replicates, 1, progress=False), 1)[1]
+    )
+
+
 def summarize(coef, se):
     """Independently of zijax, with errors from forty batches."""
 
@@ -68,7 +77,7 @@ def main():
         ["zijax cold", "zijax warm", "a replicate", "pscl, a replicate", "Ratio"],
         [[*map(harness.seconds, times), f"{ratio:.0f}×"]],
     )
-    harness.require(ratio >= 100, f"The study is only {ratio:.0f} times as fast as pscl's loop.")
+    harness.require(ratio >= 250, f"The study is only {ratio:.0f} times as fast as pscl's loop.")
 
     values, errors = summarize(np.array(theirs["coef"]), np.array(theirs["se"]))
     gaps = (ours["values"] - values) / np.hypot(ours["errors"], errors)
@@ -81,6 +90,20 @@ def main():
     )
     print(f"The largest difference is {np.abs(gaps).max():.1f} Monte Carlo errors.\n")
     harness.require(np.abs(gaps).max() < 3.3, "The two studies disagree.")
+
+    jobs = [(20, [250]), (1000, [1000]), (1000, [50, 100, 250, 500, 1000])]
+    firsts = [harness.python("study.py", "first", count, *sizes) for count, sizes in jobs]
+    harness.table(
+        ["Replicates", "n", "First call", "Again"],
+        [
+            [
+                f"{count:,}",
+                ", ".join(map(str, sizes)),
+                *(harness.seconds(own[k]) for k in ("cold", "warm")),
+            ]
+            for (count, sizes), own in zip(jobs, firsts, strict=True)
+        ],
+    )
 
     large = harness.python("study.py", MILLION, 0)
     stored = MILLION * (8 * (2 * len(TRUTH) + 1) + 2) / 2**20
@@ -107,4 +130,7 @@ def main():
 
 
 if __name__ == "__main__":
-    with_zijax(*map(int, sys.argv[1:])) if sys.argv[1:] else main()
+    if sys.argv[1:2] == ["first"]:
+        first_call(*map(int, sys.argv[2:]))
+    else:
+        with_zijax(*map(int, sys.argv[1:])) if sys.argv[1:] else main()

@@ -175,6 +175,7 @@ def test_procedures_follow_their_test_or_criterion():
 
 
 @pytest.mark.filterwarnings("ignore:The last point")
+@pytest.mark.slow
 def test_a_penalized_analysis_has_selection_rates():
     def covariates(key, n):
         return dict(zip("abcd", random.normal(key, (4, n)), strict=True))
@@ -197,6 +198,7 @@ def test_a_penalized_analysis_has_selection_rates():
     assert 0.5 < rates.iloc[0] < 1
 
 
+@pytest.mark.slow
 def test_any_kind_of_errors_can_be_studied():
     analyses = {cov: zj.Analysis("y ~ x", cov=cov) for cov in ("hc1", "robust")}
     results = run(analyses, 3, {"slope": zj.Estimand.slope("x")}, tests="x = 0.5")

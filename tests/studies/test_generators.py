@@ -15,6 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import zijax as zj
 from zijax.compilation.users_code import holds_users_code
 from zijax.numerics import samplers, threefry
+from zijax.studies import scheduling
 from zijax.studies.rowwise import is_rowwise
 
 POISSON = zj.core.Poisson()
@@ -45,6 +46,7 @@ def assert_fits_as_fit_does(results, analysis, formula, replicate=1, at=None, n=
     return fit, rows
 
 
+@pytest.mark.slow
 def test_missing_values_drop_the_rows_of_each_analysis_as_a_fit_does():
     scenario = zj.Scenario.from_function(
         with_gaps, parameters={"slope": 0.5, "lost": 0.2}, coef={"main": {"x": "slope"}}
@@ -72,6 +74,7 @@ def test_missing_values_drop_the_rows_of_each_analysis_as_a_fit_does():
     assert_allclose(p_values, [np.nan, zj.wald_test(fit, "w = 0").p_value], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_an_alteration_keeps_the_clean_data_and_their_truth():
     def blur(key, data, p):
         return {"w": data["x"] + p["noise"] * random.normal(key, data["x"].shape)}
@@ -112,6 +115,7 @@ def test_numpy_covariates_join_a_long_batch():
     assert_allclose(results.summary()["coverage"], 0.95, atol=0.03)
 
 
+@pytest.mark.slow
 def test_covariates_and_formulas_read_the_parameters_of_a_table_of_cells():
     def covariates(key, n, p):
         draw = {"normal": random.normal, "uniform": random.uniform}[p["law"]]
@@ -151,7 +155,8 @@ def test_a_correlation_on_the_grid_compiles_nothing_more(compilations):
     )
 
 
-@pytest.mark.parametrize("replicates", [2, pytest.param(150, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("replicates", [2, 150])
 def test_a_grid_over_n_compiles_once_and_draws_what_each_n_alone_does(compilations, replicates):
     curves = {"main": lambda d: 4 + jnp.sin(d["x"])}  # means that need the rejection sampler
     scenario = zj.Scenario("y ~ x | 1", curves=curves, coef={"zero": [0]}, covariates=normal_x)
@@ -250,3 +255,24 @@ def test_a_parameter_that_the_generator_ignores_is_refused():
         zj.study(scenario, 60, 2, grid={"idle": [1, 2]}, analyses=zj.Analysis("y ~ x"))
     with pytest.raises(zj.ModelError, match="a function draws these data"):
         zj.study(scenario, 60, 2, grid={("main", "x"): [1, 2]}, analyses=zj.Analysis("y ~ x"))
+
+
+def test_grids_take_arrays_and_truth_values():
+    def covariates(key, n, p):
+        return {"x": jnp.linspace(0, p["top"], n) if p["spread"] else jnp.arange(n) % 2}
+
+    parameters = {"spread": False, "top": jnp.exp(0.0)}
+    scenario = zj.Scenario(
+        "y ~ x", coef={"main": [1, 0]}, parameters=parameters, covariates=covariates
+    )
+    results = zj.study(scenario, 20, 1, 1, grid={"spread": [False, True], "top": jnp.array([2.0])})
+    assert [results.data(0, at={"spread": own})["x"].max() for own in (0, True)] == [1, 2]
+
+
+def test_a_batch_is_no_wider_than_the_replicates_of_a_cell(monkeypatch):
+    def refuse(*_, width, **__):
+        raise RuntimeError(f"{width} at once")
+
+    monkeypatch.setattr(scheduling, "stream_replicates", refuse)
+    with pytest.raises(RuntimeError, match=r"^20 at once"):
+        zj.study(zj.Scenario("y ~ 1", coef={"main": [1]}), 30, 20, 1, batch_size=4096)

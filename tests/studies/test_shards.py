@@ -117,6 +117,7 @@ def test_bad_options_are_refused(options, message):
         run(**options)
 
 
+@pytest.mark.slow
 def test_a_finished_study_grows_without_redoing_the_rest(tmp_path, monkeypatch):
     calls = []
 

@@ -78,7 +78,7 @@ def _curves(
         words = (
             v if k in kinds else level_words(k, v) for k, v in zip(others, values, strict=True)
         )
-        is_text = not pd.api.types.is_float_dtype(curve[x]) and x != "n"
+        is_text = not pd.api.types.is_numeric_dtype(curve[x])
         curve = curve.assign(**{x: curve[x].map(plain)}) if is_text else curve.sort_values(x)
         low, high = (curve[y] + side * 1.96 * curve[f"{y}_mcse"] for side in (-1, 1))
         ax.plot(curve[x], curve[y], label=plain(", ".join(words)), linewidth=1.2, **style)

@@ -46,6 +46,7 @@ def _level(value: object, key: GridKey) -> Level:
 
 
 def _axis(values: object, key: GridKey) -> list[Level]:
+    values = values.tolist() if hasattr(values, "tolist") else values
     given = [*values] if isinstance(values, Iterable) and not isinstance(values, str) else [values]
     levels: list[Level] = [_level(value, key) for value in given]
     if not levels:
@@ -56,10 +57,7 @@ def _axis(values: object, key: GridKey) -> list[Level]:
 
 
 def _crossed(axes: Mapping[GridKey, object]) -> StudyGrid:
-    own = {
-        key: _axis(values.tolist() if isinstance(values, np.ndarray) else values, key)
-        for key, values in axes.items()
-    }
+    own = {key: _axis(values, key) for key, values in axes.items()}
     points = [dict(zip(own, point, strict=True)) for point in itertools.product(*own.values())]
     return StudyGrid([*own], points)
 

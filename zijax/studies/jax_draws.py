@@ -56,7 +56,9 @@ def fixed_for(trace: Callable[[dict[str, Level]], object], levels: Mapping[str, 
 
     Each value of those costs a compilation. So first none are tried, then the ints, and then all.
     """
-    ints: dict[str, Level] = {name: value for name, value in levels.items() if type(value) is int}
+    ints: dict[str, Level] = {
+        name: value for name, value in levels.items() if isinstance(value, int)
+    }
     for fixed in [{}, ints] if levels else []:
         try:
             trace(fixed)

@@ -11,7 +11,7 @@ from zijax.formula.table import read_numbers
 from zijax.numerics.types import Array
 
 Level = float | str
-"""A value of a parameter. It may also be a truth value or an int."""
+"""A value of a parameter. An int or a truth value keeps its type where Python reads it."""
 
 
 class CellParameters(dict[str, Array | Level]):
@@ -40,7 +40,7 @@ jax.tree_util.register_pytree_node(CellParameters, _flattened, _unflattened)
 
 
 def is_number(level: object) -> bool:
-    return not isinstance(level, str | bool)
+    return not isinstance(level, str)
 
 
 def read_level(value: object, what: str) -> Level:
@@ -48,7 +48,7 @@ def read_level(value: object, what: str) -> Level:
         return str(value) if isinstance(value, str) else bool(value)
     if np.ndim(value):  # type: ignore[arg-type]
         raise ModelError(f"{what} must be a single number, a text, True or False.")
-    number = float(read_numbers(value, what)[0])
+    number = float(read_numbers([value], what)[0])
     return int(number) if isinstance(value, Integral) else number
 
 
@@ -70,8 +70,9 @@ def changed(own: Mapping[str, Level], changes: Mapping[str, Level]) -> dict[str,
                 f"The grid gives {name!r} the value {value!r}, but the scenario gives it "
                 f"{own[name]!r}. Both must be numbers, or neither."
             )
-        is_whole = type(own[name]) is int and float(value) % 1 == 0
-        found[name] = int(value) if is_whole else value
+        kind = type(own[name])
+        is_whole = (kind is int and float(value) % 1 == 0) or (kind is bool and value in (0, 1))
+        found[name] = kind(value) if is_whole else value
     return found
 
 

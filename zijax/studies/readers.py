@@ -22,6 +22,9 @@ class _WatchedFits(Mapping[str, ReplicateFit]):
         self.read.add(name)
         return self.fits[name]
 
+    def get(self, name: str, default: object = None) -> object:  # type: ignore[override]
+        return self[name] if name in self else default  # noqa: SIM401
+
     def __contains__(self, name: object) -> bool:
         self.read.update(self.fits.keys() & {name})
         return name in self.fits

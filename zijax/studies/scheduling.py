@@ -15,6 +15,7 @@ from zijax.numerics.types import Array
 from zijax.parallel.batches import default_width, stream_replicates
 from zijax.parallel.devices import Devices
 from zijax.parallel.padding import padded_size
+from zijax.solvers.second_starts import MOST_ROWS
 from zijax.studies.experiment import run_replicate
 from zijax.studies.grid import Point
 from zijax.studies.preparation import PreparedStudy
@@ -43,7 +44,8 @@ def shared_size(n: int, sizes: Sequence[int], replicates: int) -> int:
     affordable = [
         m for m in map(rounded, sizes) if 0 <= (m - n) * replicates <= _ROWS_OF_A_COMPILATION
     ]
-    return max(affordable, default=n)
+    # Padding must not cost a small mixture its second starts.
+    return max((m for m in affordable if m <= MOST_ROWS or n > MOST_ROWS), default=n)
 
 
 class BatchSchedule(NamedTuple):
