@@ -143,6 +143,20 @@ def test_format_version_1_opens_and_resumes(tmp_path):
 
 
 @pytest.mark.slow
+def test_a_released_checkpoint_of_grouped_rows_resumes(tmp_path):
+    def covariates(key, n):
+        x, z = jax.random.normal(key, (n,)), jax.random.gamma(key, 2.0, (n,))
+        return {"x": x, "z": z, "g": jax.numpy.arange(n) // 5}
+
+    coef = {"main": [1, 0.1], "random": [-1]}
+    scenario = zj.Scenario("y ~ z + (1|g)", coef=coef, covariates=covariates)
+    folder = shutil.copytree(SAVED / "study-grouped-v1", tmp_path / "copy")
+    resumed = zj.study(scenario, 60, 6, analyses=zj.Analysis("y~z", cluster="g"), checkpoint=folder)
+    old = resumed.replicates().query("replicate < 5").reset_index(drop=True)
+    pd.testing.assert_frame_equal(old, zj.load(SAVED / "study-grouped-v1").replicates())
+
+
+@pytest.mark.slow
 def test_a_change_in_a_formulas_function_is_refused_even_if_few_replicates_show_it(tmp_path):
     def capped(cap):
         functions = {"f": lambda x: jax.numpy.minimum(x, cap)}

@@ -144,6 +144,9 @@ def describe(analysis: Analysis) -> Stored:
     """What a checkpoint records of it."""
     specification = analysis._specification
     optional = json.loads(json.dumps(write_features(specification), default=_digest))
+    # A key that older checkpoints lack is written only if it says something.
+    if not any(optional["structure"].get("covariances", ())):
+        optional["structure"].pop("covariances", None)
     # A checkpoint has its own name for the smoothing rule, and knows a pair by its title.
     optional["smoothing"] = optional.pop("rule", None)
     optional |= dict.fromkeys(
