@@ -1,12 +1,40 @@
-"""Whether replicates that were run again gave their stored results."""
+"""Whether a study agrees with a stored one: in its design, its functions and its results."""
 
 import numpy as np
 from jaxtyping import Bool
 
 from zijax.solvers.status import Status
-from zijax.studies.record import Results
+from zijax.studies.record import Record, Results, units_in
 
 Marks = Bool[np.ndarray, " replicates"]
+FIXED = ("seed", "scenario", "true values", "intervals", "estimands")
+"""What may not change in the design as a study grows."""
+
+
+def lacking(record: Record, stored: Record) -> str | None:
+    """In words, why this study cannot go on from the stored one. It may have more, but not less."""
+    if different := [key for key in FIXED if record.design.get(key) != stored.design.get(key)]:
+        return f"they differ in their {different[0]}"
+    if record.shard != stored.shard:
+        return "they are different shards"
+    if dict(record.design["grid"]).keys() != dict(stored.design["grid"]).keys():
+        return "they differ in the keys of their grid"
+    cells, units = {*map(record.key, record.cells)}, units_in(record.design)
+    for cell in (cell for cell in stored.cells if stored.key(cell) not in cells):
+        what = "grid" if cell.size in record.design["sample sizes"] else "sample sizes"
+        return f"they differ in their {what}, and this one lacks the cell {stored.place(cell)}"
+    for unit in (unit for unit, own in units_in(stored.design).items() if units.get(unit) != own):
+        kind, name = unit.split("/", 1)
+        plural = {"analysis": "analyses"}.get(kind, f"{kind}s")
+        return f"they differ in their {plural}: this one changes or lacks {name!r}"
+    return None
+
+
+def has_functions_of(record: Record, stored: Record) -> bool:
+    own = record.code["digests"]
+    return bool(stored.code["digests"]) and all(
+        digests.items() <= own[key].items() for key, digests in stored.code["digests"].items()
+    )
 
 
 def _timed_out(results: Results, name: str) -> Marks | bool:

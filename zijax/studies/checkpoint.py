@@ -20,7 +20,7 @@ import numpy as np
 from zijax.errors import FileFormatError, ModelError
 from zijax.results import archive
 from zijax.results.archive import Stored
-from zijax.studies.agreement import differing
+from zijax.studies.agreement import FIXED, differing, has_functions_of, lacking
 from zijax.studies.record import (
     Cell,
     Indices,
@@ -37,8 +37,6 @@ VERSION = 2
 _HEADER_KIND, _PIECE_KIND = "zijax study", "zijax study's replicates"
 _HEADERS = ("study.zijax", "study-copy.zijax")
 """The replicates cannot be read without a header, so it is kept twice."""
-_FIXED = ("seed", "scenario", "true values", "intervals", "estimands")
-"""What may not change as a study grows."""
 
 T = TypeVar("T")
 
@@ -61,7 +59,7 @@ def _digest(content: object) -> str:
 
 def _identity(design: Stored, units: Iterable[str]) -> str:
     described = units_in(design)
-    return _digest([[design.get(key) for key in _FIXED], {k: described.get(k) for k in units}])
+    return _digest([[design.get(key) for key in FIXED], {k: described.get(k) for k in units}])
 
 
 def _read_header(path: Path) -> Record:
@@ -98,35 +96,9 @@ def _messages(stored: list[list[list[str]]]) -> np.ndarray:
     return as_objects([(*map(tuple, own),) for own in stored])
 
 
-def lacking(record: Record, stored: Record) -> str | None:
-    """In words, why this study cannot go on from the stored one. It may have more, but not less."""
-    if different := [key for key in _FIXED if record.design.get(key) != stored.design.get(key)]:
-        return f"they differ in their {different[0]}"
-    if record.shard != stored.shard:
-        return "they are different shards"
-    if dict(record.design["grid"]).keys() != dict(stored.design["grid"]).keys():
-        return "they differ in the keys of their grid"
-    cells, units = {*map(record.key, record.cells)}, units_in(record.design)
-    for cell in (cell for cell in stored.cells if stored.key(cell) not in cells):
-        what = "grid" if cell.size in record.design["sample sizes"] else "sample sizes"
-        return f"they differ in their {what}, and this one lacks the cell {stored.place(cell)}"
-    for unit in (unit for unit, own in units_in(stored.design).items() if units.get(unit) != own):
-        kind, name = unit.split("/", 1)
-        plural = {"analysis": "analyses"}.get(kind, f"{kind}s")
-        return f"they differ in their {plural}: this one changes or lacks {name!r}"
-    return None
-
-
 def _same_truths(one: Record | None, other: Record) -> bool:
     pairs = zip(one.cells, other.cells, strict=True) if one else ()
     return all(np.array_equal(a.targets, b.targets, equal_nan=True) for a, b in pairs)
-
-
-def has_functions_of(record: Record, stored: Record) -> bool:
-    own = record.code["digests"]
-    return bool(stored.code["digests"]) and all(
-        digests.items() <= own[key].items() for key, digests in stored.code["digests"].items()
-    )
 
 
 class Checkpoint:

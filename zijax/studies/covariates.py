@@ -87,8 +87,7 @@ class CovariateTable(ColumnSource):
         return Table.of_columns(self.columns, len(self.weights))
 
     def bound(self, request: CellRequest) -> Self:
-        if both := set(request.parameters) & set(self.columns):
-            raise ModelError(f"{min(both)!r} is both a covariate and a parameter. Rename one.")
+        request.refuse_as_covariates(self.columns)
         length, levels = len(self.weights), request.parameters
         constants = {name: np.full(length, float(levels[name])) for name in request.constants}
         return replace(self, columns=self.columns | constants, request=request)

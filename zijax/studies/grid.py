@@ -4,7 +4,6 @@ import itertools
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
-import numpy as np
 import pandas as pd
 
 from zijax.errors import ModelError

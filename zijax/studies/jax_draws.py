@@ -1,6 +1,5 @@
 """Columns that a user's JAX function draws."""
 
-import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -15,7 +14,7 @@ from jaxtyping import Int, PRNGKeyArray
 from zijax.compilation.host import fused
 from zijax.compilation.jit import unoptimized_jit
 from zijax.compilation.users_code import trace_text
-from zijax.compilation.users_faults import call_users, place_of
+from zijax.compilation.users_faults import call_users
 from zijax.errors import ModelError
 from zijax.formula.columns import Column
 from zijax.formula.recipe import Recipe
@@ -25,7 +24,7 @@ from zijax.numerics.types import Array
 from zijax.numerics.xla import computed_once
 from zijax.parallel.programs import Program
 from zijax.parallel.seeds import key_of, replicate_key
-from zijax.studies.covariates import CovariateTable
+from zijax.studies.function_source import FunctionSource, require_rows
 from zijax.studies.parameters import CellParameters, Level, traced
 from zijax.studies.rowwise import is_rowwise
 from zijax.studies.sources import (
@@ -39,16 +38,6 @@ from zijax.studies.sources import (
     Sampler,
     designs_program,
 )
-
-
-def needs_third_argument(function: Callable) -> bool:
-    """One that has a default is the function's own affair."""
-    try:
-        arguments = [*inspect.signature(function).parameters.values()]
-    except (TypeError, ValueError):
-        return False
-    kinds = inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD
-    return any(own.kind in kinds and own.default is own.empty for own in arguments[2:])
 
 
 def fixed_for(trace: Callable[[dict[str, Level]], object], levels: Mapping[str, Level]) -> dict:
@@ -93,15 +82,6 @@ def require_pure(draw: Callable, what: str, *example: object) -> None:
             )
 
 
-def require_rows(what: str, n: int, rows: int, at_twice: Callable[[], int]) -> None:
-    """More rows than n are fine, if n counts something else, such as clusters."""
-    if rows != n and (rows < 2 * n or at_twice() <= rows):
-        raise ModelError(
-            f"{what} gave {rows:,} rows for n={n:,}. Each column must be an array of n numbers, "
-            "or of several for each of n clusters."
-        )
-
-
 class _Programs(NamedTuple):
     columns: Program
     designs: Program
@@ -122,24 +102,9 @@ def _draw_one(
 
 
 @dataclass(frozen=True)
-class ColumnFunction(ColumnSource):
-    """Columns from `function(key, n)`: new in each replicate or, without `redraw`, once."""
-
-    function: Callable
-    redraw: bool
-    role: str = "The function covariates="
-    request: CellRequest = CellRequest(0, 0, {})  # noqa: RUF009
+class ColumnFunction(FunctionSource):
     fixed: Mapping[str, Level] = field(default_factory=dict)
-
-    is_function = True
-
-    @property
-    def takes_parameters(self) -> bool:  # type: ignore[override]
-        return needs_third_argument(self.function)
-
-    @property
-    def words(self) -> str:
-        return f"{self.role} ({place_of(self.function)})"
+    """The parameters that it gets as Python's numbers."""
 
     @property
     def _example(self) -> tuple[PRNGKeyArray, CellParameters]:
@@ -152,8 +117,7 @@ class ColumnFunction(ColumnSource):
         except ModelError:  # some of JAX's samplers take only its own keys
             drawn = call_users(self.role, self.function, key, n, *own)
         columns = jax.tree.map(computed_once, as_columns(drawn, self.words))
-        if both := set(parameters) & set(columns):
-            raise ModelError(f"{min(both)!r} is both a covariate and a parameter. Rename one.")
+        self.request.refuse_as_covariates(columns)
         rows = max(map(len, columns.values()), default=n)
         return columns | {
             name: jnp.full(rows, jnp.asarray(parameters[name])) for name in self.request.constants
@@ -184,16 +148,16 @@ class ColumnFunction(ColumnSource):
         n = self.request.n if rows == self.size else rows
         return Program.of(partial(self._columns, n), *self._example)
 
-    def at(self, request: CellRequest) -> "ColumnFunction | CovariateTable":
+    def at(self, request: CellRequest) -> ColumnSource:
         own = replace(self, request=request)
         levels = request.parameters if self.takes_parameters else {}
         fixed = fixed_for(lambda fixed: replace(own, fixed=fixed)._shapes(request.n), levels)
         own = replace(own, fixed=fixed)
         require_pure(partial(own._columns, request.n), own.words, *own._example)
-        if self.redraw:
-            return own
-        columns, request = own._samples(request.seed, 1), replace(request, n=own.size)
-        return CovariateTable(columns, np.ones(own.size), False, request=request)
+        return own._or_its_table()
+
+    def _first_data_set(self) -> dict[str, Column]:
+        return self._samples(self.request.seed, 1)
 
     def _samples(self, seed: int, count: int) -> dict[str, Column]:
         draw = partial(_draw_one, self._program(self.capacity), key_of(seed))

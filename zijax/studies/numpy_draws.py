@@ -10,7 +10,7 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Float, Int
 
-from zijax.compilation.users_faults import call_users, place_of
+from zijax.compilation.users_faults import call_users
 from zijax.errors import DataError, ModelError
 from zijax.formula.columns import Column, Factor, alphabetically, joined
 from zijax.formula.recipe import Recipe
@@ -21,7 +21,7 @@ from zijax.parallel.padding import pad
 from zijax.parallel.programs import Program
 from zijax.studies.covariates import CovariateTable
 from zijax.studies.fingerprints import digest_of_code
-from zijax.studies.jax_draws import needs_third_argument, require_rows
+from zijax.studies.function_source import FunctionSource, require_rows
 from zijax.studies.parameters import CellParameters
 from zijax.studies.sources import (
     PILOT_ROWS,
@@ -73,22 +73,7 @@ def _look_up(_: object, drawn: _Drawn, __: object, index: Int[Array, ""]) -> Dra
 
 
 @dataclass(frozen=True)
-class NumPyColumns(ColumnSource):
-    function: Callable
-    redraw: bool
-    role: str = "The function covariates="
-    request: CellRequest = CellRequest(0, 0, {})  # noqa: RUF009
-
-    is_function = True
-
-    @property
-    def takes_parameters(self) -> bool:  # type: ignore[override]
-        return needs_third_argument(self.function)
-
-    @property
-    def words(self) -> str:
-        return f"{self.role} ({place_of(self.function)})"
-
+class NumPyColumns(FunctionSource):
     def _table(self, seed: int, index: int, n: int) -> Table:
         levels = self.request.parameters
         own = [CellParameters(levels)] * self.takes_parameters
@@ -98,8 +83,7 @@ class NumPyColumns(ColumnSource):
             columns = columns_of(table)
         except (DataError, TypeError) as error:
             raise ModelError(f"{self.words} must return a table. {error}") from error
-        if both := set(levels) & set(columns):
-            raise ModelError(f"{min(both)!r} is both a covariate and a parameter. Rename one.")
+        self.request.refuse_as_covariates(columns)
         constants = {k: np.full(table.size, float(levels[k])) for k in self.request.constants}
         return Table.of_columns(columns | constants, table.size)
 
@@ -124,12 +108,11 @@ class NumPyColumns(ColumnSource):
             )
         return columns_of(table)
 
-    def at(self, request: CellRequest) -> "NumPyColumns | CovariateTable":
-        own = replace(self, request=request)
-        if self.redraw:
-            return own
-        columns, request = own._columns(request.seed, 0), replace(request, n=own.size)
-        return CovariateTable(columns, np.ones(own.size), False, request=request)
+    def at(self, request: CellRequest) -> ColumnSource:
+        return replace(self, request=request)._or_its_table()
+
+    def _first_data_set(self) -> dict[str, Column]:
+        return self._columns(self.request.seed, 0)
 
     @property
     def size(self) -> int:

@@ -22,9 +22,10 @@ from zijax.parallel.programs import Program
 from zijax.parallel.seeds import key_of
 from zijax.results.archive import Stored
 from zijax.studies.analysis import Analysis
+from zijax.studies.function_source import needs_third_argument
 from zijax.studies.generation import AlteredGenerator, FunctionGenerator
 from zijax.studies.grid import Point
-from zijax.studies.jax_draws import as_columns, fixed_for, needs_third_argument, require_pure
+from zijax.studies.jax_draws import as_columns, fixed_for, require_pure
 from zijax.studies.links import without_lags
 from zijax.studies.parameters import CellParameters, Level, as_stored, traced
 from zijax.studies.setting import Mechanism, Setting

@@ -8,7 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from zijax.errors import FileFormatError, ModelError, check_flag, check_integer, warn
-from zijax.studies.checkpoint import Checkpoint, has_functions_of, lacking
+from zijax.studies.agreement import has_functions_of, lacking
+from zijax.studies.checkpoint import Checkpoint
 from zijax.studies.record import Record, Shard, by_pattern
 from zijax.studies.results import Study
 from zijax.studies.troubles import troubles_of

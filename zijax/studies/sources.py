@@ -1,7 +1,7 @@
 """What a source of covariates, or of whole data sets, gives to a study."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple, cast
 
@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, PyTree
 
+from zijax.errors import ModelError
 from zijax.formula.columns import Column, Numbers
 from zijax.formula.recipe import Recipe
 from zijax.formula.table import Table
@@ -52,6 +53,10 @@ class CellRequest:
     """The parameters that formulas read, which become columns."""
     capacity: int = 0
     """The rows to draw instead of n, if the first n of them would be the same."""
+
+    def refuse_as_covariates(self, names: Iterable[str]) -> None:
+        if both := set(self.parameters) & set(names):
+            raise ModelError(f"{min(both)!r} is both a covariate and a parameter. Rename one.")
 
 
 @dataclass(frozen=True)
