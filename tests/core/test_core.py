@@ -223,3 +223,55 @@ def test_a_family_may_use_what_equinox_gives_its_modules(data):
             family.shift = 3
     with pytest.raises(ValueError, match="negative"):
         Shifted(-1)
+
+
+def test_the_derivative_by_a_continuous_response_is_the_hat_matrix(x64, y, designs):
+    x = designs["main"]
+
+    def slope(y):
+        return core.fit(core.Gaussian(), y, {"main": x}).coef["main"][1]
+
+    np.testing.assert_allclose(jax.jit(jax.grad(slope))(y), np.linalg.pinv(x)[1], atol=1e-9)
+
+
+@pytest.mark.parametrize("mode", [jax.grad, jax.jacfwd])
+def test_a_derivative_by_counts_is_refused(mode, y, designs):
+    def by_trials(trials):
+        return core.log_likelihood(core.Binomial(), {"main": 0.0}, y, {}, trials=trials)
+
+    with pytest.raises(zj.ModelError, match="no derivative by y"):
+        jax.eval_shape(mode(lambda y: core.fit(ZIP, y, designs).loglik), y)
+    with pytest.raises(zj.ModelError, match="no derivative by y"):
+        mode(jax.jit(lambda y: core.log_likelihood(ZIP, TRUTH, y, designs)))(y)
+    with pytest.raises(zj.ModelError, match="no derivative by trials"):
+        jax.eval_shape(mode(by_trials), y + 1)
+
+
+def test_traced_counts_that_do_not_vary_are_accepted(x64, y):
+    @jax.jit
+    def loglik(main, y):
+        return core.log_likelihood(core.Poisson(), {"main": main}, y, {})
+
+    assert jax.grad(loglik)(0.0, y) == pytest.approx(np.sum(y - 1))
+
+
+def test_arguments_of_the_wrong_kind_are_named(y, designs):
+    with pytest.raises(zj.ModelError, match="must be a family object"):
+        core.fit(core.Poisson, y, designs)
+    with pytest.raises(zj.ModelError, match="designs must be a dict"):
+        core.fit(ZIP, y, designs["main"])
+    with pytest.raises(zj.ModelError, match="offsets must be a dict"):
+        core.fit(ZIP, y, designs, offsets=y)
+    with pytest.raises(zj.ModelError, match="coef or start must be a dict"):
+        core.log_likelihood(ZIP, np.zeros(4), y, designs)
+
+
+def test_a_mean_is_differentiable_by_a_field_that_is_a_python_number(x64):
+    class Scaled(core.Family):
+        factor: float
+
+        def log_density(self, y, eta):
+            return jax.scipy.stats.poisson.logpmf(y, self.factor * jnp.exp(eta["main"]))
+
+    slope = jax.grad(lambda factor: Scaled(factor).mean({"main": 1.0}))(2.0)
+    assert slope == pytest.approx(np.e)

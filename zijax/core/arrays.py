@@ -10,9 +10,22 @@ from jaxtyping import ArrayLike, Bool, PyTree
 from zijax.errors import ModelError, check_choice
 from zijax.families import Family
 from zijax.models.rows import Coefficients, Rows
+from zijax.numerics.tangents import refusing_beyond
 from zijax.numerics.types import Array
 
 ByPart = Mapping[str, ArrayLike]
+
+_BY_COUNTS = (
+    "There is no derivative by y, since this family's responses are whole numbers. If y only "
+    "happens to depend on what you vary, pass jax.lax.stop_gradient(y)."
+)
+
+
+def _require_by_part(name: str, given: object) -> None:
+    if not isinstance(given, Mapping):
+        raise ModelError(
+            f"{name} must be a dict by part, such as {{'main': ...}}, not {type(given).__name__}."
+        )
 
 
 def rows_of(
@@ -25,12 +38,19 @@ def rows_of(
     *like: PyTree,
 ) -> Rows:
     """In the widest floating-point type of these arrays and of those in `like`."""
-    offsets = offsets or {}
+    if not isinstance(model, Family):
+        raise ModelError(f"model must be a family object, such as Poisson(), not {model!r}.")
+    offsets = {} if offsets is None else offsets
+    _require_by_part("designs", designs)
+    _require_by_part("offsets", offsets)
     for part in (*designs, *offsets):
         check_choice("part", part, model.parts)
     if (trials is not None) != model.has_trials:
         raise ModelError("trials= is needed by the binomial families, and by no others.")
     y, weights = (None if a is None else jnp.asarray(a) for a in (y, weights))
+    if model.support.discrete:  # the closed-form derivatives of counts hold the response fixed
+        y = refusing_beyond(0, _BY_COUNTS, y)
+    trials = refusing_beyond(0, "There is no derivative by trials, which are counts.", trials)
     matrices, vectors = ({k: jnp.asarray(v) for k, v in d.items()} for d in (designs, offsets))
     dtype = jnp.result_type(float, *jax.tree.leaves((y, weights, matrices, vectors, like)))
     given = {"y": y, "weights": weights, **{f"offsets[{p!r}]": v for p, v in vectors.items()}}
@@ -77,6 +97,7 @@ def _replace_masked_rows(model: Family, rows: Rows, possible: Bool[Array, " rows
 
 
 def joined(model: Family, rows: Rows, coef: ByPart) -> Coefficients:
+    _require_by_part("coef or start", coef)
     expected = {part: (span.stop - span.start,) for part, span in rows.spans(model).items()}
     vectors = {part: jnp.atleast_1d(jnp.asarray(v, rows.weights.dtype)) for part, v in coef.items()}
     if (shapes := {part: vector.shape for part, vector in vectors.items()}) != expected:

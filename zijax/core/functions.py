@@ -184,7 +184,7 @@ def fit(
     """The maximum of the log-likelihood less the penalties.
 
     It is differentiable by the designs, offsets and weights, by the arrays of the penalties and
-    the random effects, and by the numeric fields of the family.
+    the random effects, by the numeric fields of the family, and by a continuous response.
 
     Args:
         penalty: a `Ridge`, a `Lasso`, a twice differentiable function from the dict of

@@ -67,6 +67,15 @@ def _moving(tangents: _Tangents) -> list[int]:
 
 def differentiable_up_to(order: int, subject: str, tree: Tree) -> Tree:
     """The same arrays, by which a derivative of a higher order is refused."""
+    refusal = (
+        f"{subject} has no derivative of this order. Take finite differences of the last one that "
+        "it has."
+    )
+    return refusing_beyond(order, refusal, tree)
+
+
+def refusing_beyond(order: int, refusal: str, tree: Tree) -> Tree:
+    """The same arrays. A derivative by them of a higher order raises this message."""
 
     @jax.custom_jvp
     def same(array: Array) -> Array:
@@ -75,11 +84,8 @@ def differentiable_up_to(order: int, subject: str, tree: Tree) -> Tree:
     @same.defjvp
     def rule(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
         if order == 0:
-            raise ModelError(
-                f"{subject} has no derivative of this order. Take finite differences of the last "
-                "one that it has."
-            )
-        return differentiable_up_to(order - 1, subject, primals[0]), tangents[0]
+            raise ModelError(refusal)
+        return refusing_beyond(order - 1, refusal, primals[0]), tangents[0]
 
     def guarded(leaf: Array) -> Array:
         return same(leaf) if is_traced(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
@@ -125,7 +131,7 @@ def _by_slopes(function: Callable[[Arrays], PyTree], elementwise: int) -> Callab
                     lambda own: function(_replaced(arrays, [place], [own])), (point,), (move,)
                 )[1]
 
-            point = arrays[place]
+            point = jnp.asarray(arrays[place])  # a family's field may be a Python number
             if place < elementwise:
                 return along(jnp.ones_like(point))
             moves = jnp.eye(point.size, dtype=point.dtype).reshape(-1, *point.shape)
