@@ -2,21 +2,40 @@
 
 import dataclasses
 from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import field
 from typing import Self
 
+import numpy as np
 from jaxtyping import Float
 
 from zijax.models.dependent import ByUnit, Dependent, Moves
 from zijax.models.rows import Coefficients, Rows
 from zijax.models.stacked import dense
-from zijax.numerics.arrays import Predictors, Values
+from zijax.numerics.arrays import Predictors, Values, spread_rows
 from zijax.numerics.groups import Codes
 from zijax.numerics.library import xp
 from zijax.numerics.types import Array
 from zijax.solvers.derivatives import Matrix
 from zijax.solvers.independent import Independent, by_unit
 from zijax.solvers.maximum import Maximum
+
+_PROBED = 200
+
+
+def treats_rows_alone(values: Values, on_rows: Callable[[np.ndarray], Values]) -> bool:
+    """Whether a function gives these values again when it gets some of the rows, by their places.
+
+    The lower and the upper half differ from the whole in any mean, spread or extreme, and their
+    new order shows a running sum. Many rows are compared, since some may be clipped or zero.
+    """
+    values = np.asarray(values)
+    order = np.argsort(values, kind="stable")[::-1]
+    order = order[np.isfinite(values[order])]
+    order = order[spread_rows(len(order), _PROBED)]
+    rounding = 1e-10 * np.abs(values[order]).max(initial=0)
+    probes = [own for own in (*np.array_split(order, 2), order[:2]) if len(own)]
+    return all(np.allclose(on_rows(own), values[own], 1e-8, rounding) for own in probes)
 
 
 class Rowwise(Dependent):

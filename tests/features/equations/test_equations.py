@@ -132,6 +132,7 @@ def test_an_equation_without_a_root_does_not_converge(data):
         (lambda row: jnp.log(row.y / row.mean), "test_equations.py.*-inf.*whose response is 0"),
         (lambda row: jnp.sign(row.y - row.mean), "Smooth any step"),
         (lambda row: (row.y - row.mean) / jnp.std(row.y), "that row alone"),
+        (lambda row: jnp.clip((row.y - row.mean) / jnp.std(row.y), -0.1, 0.1), "that row alone"),
     ],
 )
 def test_faults_are_named(equation, words, data):

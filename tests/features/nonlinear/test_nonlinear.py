@@ -284,6 +284,7 @@ def branching(x, b):
         ("y ~ f(x, b)", {"f": lambda x, b: special.erf(b * x)}, "test_nonlinear.py.*SciPy"),
         ("y ~ f(x, b)", {"f": lambda x, b: jnp.sum(b * x)}, "test_nonlinear.py.*each row"),
         ("y ~ f(x, b)", {"f": lambda x, b: b * (x - x.mean())}, "that row alone"),
+        ("y ~ f(x, b)", {"f": lambda x, b: b * jnp.cumsum(x)}, "that row alone"),
         ("y ~ f(x, b)", {"f": lambda x, b: jnp.sqrt(b * x)}, "nan.*test_nonlinear.py"),
     ],
 )

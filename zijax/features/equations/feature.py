@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -13,6 +14,8 @@ from zijax.features.equations.function import RowEquation
 from zijax.features.equations.model import EquationModel
 from zijax.formula.columns import Numbers
 from zijax.inference.fitted import Fitted
+from zijax.inference.rowwise import treats_rows_alone
+from zijax.numerics.arrays import Values
 from zijax.problem.arguments import ModelArguments
 from zijax.problem.feature import Feature
 from zijax.problem.operations import Operation, operations
@@ -94,8 +97,12 @@ class OwnEquation(Feature):
             rows = problem.rows.select(counted)
             coef, rows = model.pilot(rows), rows.prepared_for(model)
             values, slopes = model.terms(rows, coef)
-            alone = model.scores(rows.select(slice(2)), coef)
         said = model.equation.said
+
+        def on_rows(part: str, chosen: Numbers) -> Values:
+            with host():
+                return model.scores(rows.select(chosen), coef)[part]
+
         for part in model.parts:
             named = {"": values[part]}
             named |= {f" as its slope by {other!r}": slopes[other][part] for other in model.parts}
@@ -107,12 +114,10 @@ class OwnEquation(Feature):
                         f"{rows.response.y[bad][0]:g}. Look for a logarithm, a root or a division "
                         "at zero, also in the branch that where() does not take."
                     )
-            if not np.allclose(
-                alone[part], values[part][:2], 1e-8, 1e-12 * np.abs(values[part]).max()
-            ):
+            if not treats_rows_alone(values[part], partial(on_rows, part)):
                 raise ModelError(
                     f"{said} must compute each row's term from that row alone, since it is given "
-                    "the rows in blocks. Take any mean or median of the data beforehand."
+                    "the rows in blocks. Take any mean, median or scale of the data beforehand."
                 )
             if not any(np.any(slopes[other][part]) for other in model.parts):
                 raise ModelError(

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -10,8 +11,10 @@ from zijax.compilation.users_faults import place_of
 from zijax.errors import ModelError
 from zijax.features.nonlinear.model import NonlinearModel
 from zijax.features.nonlinear.reading import MAIN
-from zijax.formula.columns import Numbers
+from zijax.formula.columns import Numbers, Selection
+from zijax.inference.rowwise import treats_rows_alone
 from zijax.models.stacked import dense
+from zijax.numerics.arrays import Values
 from zijax.problem.problem import Problem
 from zijax.solvers.estimate import Solver, in_own_units
 from zijax.solvers.row_derivatives import RowDerivatives
@@ -45,22 +48,32 @@ def in_parameter_units(problem: Problem, formulas: Mapping[str, str]) -> Problem
     """The solver's steps and tolerances assume that 1 is a large change of each coefficient."""
     model, rows = problem.model, problem.rows.select(slice(problem.size))
     assert isinstance(model, NonlinearModel)
+    starts = dict(zip(model.parameters, model.starts, strict=True))
     with host():
         eta = rows.predictors(model, Solver().first_guess(model, rows))
         _, rates, found = model.linearized(eta)
-        alone = model.linearized({name: np.ravel(own)[:2] for name, own in eta.items()})[2]
         main_unit = getattr(in_own_units(model, rows)[0], "unit", 1.0)
+    # A parameter that starts at zero would hide whatever it multiplies.
+    shifted = {name: eta[name] + 0.01 * (abs(start) or 1) for name, start in starts.items()}
+    probe = {name: np.broadcast_to(own, problem.size) for name, own in (eta | shifted).items()}
+
+    def on_rows(part: str, chosen: Selection) -> Values:
+        with host():
+            return model.linearized({name: own[chosen] for name, own in probe.items()})[2][
+                part
+            ].value
+
     for part, own in found.items():
         called = [(name, f) for name, f in model.expressions.functions if name in formulas[part]]
         places = "".join(f", where {name} is from {place_of(f)}" for name, f in called)
         _require_finite(problem, own, f"{part} ~ {formulas[part]}{places}")
-        if not np.allclose(alone[part].value, np.ravel(own.value)[:2], 1e-9, 0, equal_nan=True):
+        if called and not treats_rows_alone(on_rows(part, slice(None)), partial(on_rows, part)):
             raise ModelError(
                 f"A function must compute each row from that row alone, since it is given the rows "
                 f"in blocks. That is not so for {part} ~ {formulas[part]}{places}."
             )
     designs, scalings = dict(problem.rows.designs), dict(problem.scalings)
-    for name, start in zip(model.parameters, model.starts, strict=True):
+    for name, start in starts.items():
         moves = [rate / (main_unit if part == MAIN else 1) for part, rate in rates[name].items()]
         moved = np.array([np.broadcast_to(own, problem.size)[problem.counted] for own in moves])
         scaling, design = scalings[name], designs[name]
