@@ -100,3 +100,31 @@ def test_what_needs_a_maximum_of_the_likelihood_is_refused(data):
         zj.lrt(zj.fit("y ~ x | z", data), zj.fit(FORMULA, data, penalty=cauchy))
     with pytest.raises(zj.ModelError, match="tune= cannot"):
         zj.fit(FORMULA, data, penalty=cauchy, tune="cv")
+
+
+def ridge(coef):
+    return 30 * jnp.sum(coef["main"][1:] ** 2)
+
+
+@pytest.mark.parametrize("rows", [20, 200])
+def test_a_ridge_determines_redundant_columns(rows):
+    rng = np.random.default_rng(rows)
+    x, y = rng.normal(size=(rows, 40)), rng.poisson(3, rows)
+    x[:, 2], x[:, 3] = 1 - x[:, 0] + 100 * x[:, 1], 0
+    columns = {f"x{j}": own for j, own in enumerate(x.T)}
+    fit = zj.fit("y ~ " + " + ".join(columns), columns | {"y": y}, penalty=ridge)
+    x, coef, curvature = np.c_[np.ones(rows), x], fit.coef.to_numpy(), np.diag([0] + [60] * 40)
+    mean = np.exp(x @ coef)
+    covariance = np.linalg.inv(x.T * mean @ x + curvature)
+    assert_allclose(covariance @ (x.T @ (y - mean) - curvature @ coef), 0, atol=1e-7)
+    assert_allclose(fit.vcov, covariance, atol=1e-8)
+
+
+def test_a_redundant_column_that_the_penalty_ignores_is_left_out(data):
+    with pytest.warns(zj.FitWarning, match=r"Redundant in the main part: 'I\(3 \* z\)'\."):
+        fit = zj.fit(
+            "y ~ x + I(2 * x) + z + I(3 * z)",
+            data,
+            penalty=lambda coef: jnp.sum(coef["main"][1:3] ** 2),
+        )
+    assert fit.coef["main", "I(2 * x)"] == pytest.approx(2 * fit.coef["main", "x"])

@@ -11,6 +11,7 @@ from zijax.compilation.host import host
 from zijax.compilation.users_faults import place_of
 from zijax.errors import ModelError
 from zijax.features.own_penalty.function import UsersPenalty
+from zijax.features.own_penalty.relations import with_penalized_relations
 from zijax.formula.columns import Numbers
 from zijax.inference.fitted import Fitted
 from zijax.problem.arguments import ModelArguments
@@ -78,6 +79,9 @@ class OwnPenalty(Feature):
     def coefficient_penalty(self, problem: Problem) -> UsersPenalty:
         own = problem.parameters
         return UsersPenalty.of(self.function, (*own.labels,), own.transform, own.fixed_values)
+
+    def rescaled(self, problem: Problem) -> Problem:
+        return with_penalized_relations(problem, self.function)
 
     def title(self, specification: Specification, usual: list[str]) -> list[str]:
         return [*usual, "penalized"]
