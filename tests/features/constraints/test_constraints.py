@@ -188,6 +188,7 @@ def test_ratio_tests_know_the_bounds(data):
         ({"constraints": "w >= 0"}, "'w' in the constraint is no coefficient"),
         ({"constraints": "x"}, "'x' must compare"),
         ({"constraints": "x != 0"}, "must compare"),
+        ({"constraints": "x >= 0 and z >= 0"}, "joined by 'and'. Put commas"),
         ({"constraints": "x - x >= 0"}, "depends on no coefficient"),
         ({"constraints": {"x": (0, 1)}}, "must be text"),
         ({"constraints": "Intercept = x = z = 0"}, "leaves no coefficient"),

@@ -11,6 +11,7 @@ from zijax.hypotheses.linear_text import Labels, LinearText
 
 _EXAMPLE = "such as 'x >= 0, x + z = 1'"
 _RELATION = re.compile(r"\s*(<=|>=|==|=|<|>)\s*")
+_JOINT = re.compile(r"\b(?:and|or)\b|[;&|]")
 
 
 class Statement(NamedTuple):
@@ -35,6 +36,11 @@ def statements_of(text: str, labels: Labels) -> Iterator[Statement]:
     """One for each sign of a relation, so that "0 <= x <= 1" gives two."""
     reader = LinearText(text, labels, "constraint")
     for statement in reader.statements:
+        if joint := _JOINT.search(statement):
+            raise ModelError(
+                f"Constraints cannot be joined by {joint[0]!r}. Put commas between them, "
+                f"{_EXAMPLE}; all of them then hold."
+            )
         pieces = _RELATION.split(statement)
         if len(pieces) < 3 or not all(pieces) or "!" in statement:
             raise ModelError(
