@@ -48,13 +48,13 @@ def gives_jax_bits(key: PRNGKeyArray, shape: tuple[int, ...]) -> bool:
     )
 
 
-def _bits(key: UInt32[Array, "2"], width: int, shape: Sequence[int]) -> UInt[Array, "*shape"]:
+def _bits(key: UInt32[jax.Array, "2"], width: int, shape: Sequence[int]) -> UInt[jax.Array, "..."]:
     if math.prod(shape) >= 2**32:
         return threefry_prng_impl.random_bits(key, width, shape)
     high, low = _encrypted(key, lax.iota(np.uint32, math.prod(shape)).reshape(shape))
     if width == 64:
-        return (high.astype(np.uint64) << 32) | low.astype(np.uint64)
-    return (high ^ low).astype(f"uint{width}")
+        return (jnp.astype(high, np.uint64) << 32) | low.astype(np.uint64)
+    return jnp.astype(high ^ low, f"uint{width}")
 
 
 _IN_ONE_LOOP = define_prng_impl(
