@@ -6,8 +6,10 @@ from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
+from zijax.compilation.host import on_host
 from zijax.errors import ModelError
 from zijax.families.generic import Integrated, Summed, invert_tails
 from zijax.families.guards import guard_methods
@@ -23,6 +25,7 @@ from zijax.numerics.arrays import (
     exponent_limit,
 )
 from zijax.numerics.library import xp
+from zijax.numerics.logarithms import log
 from zijax.numerics.module import Module
 from zijax.numerics.tangents import through_loops
 
@@ -110,7 +113,8 @@ class Family(Module):
     def guess(self, y: Values, weights: Values, known: Predictors) -> dict[str, Guess]:
         """Rough predictors for these rows: for `main`, the response stretched to the real line."""
         if self.support.discrete:
-            main = xp.log(y + xp.clip(weighted_mean(y, weights), 1e-3, 0.5))
+            shifted = y + xp.clip(weighted_mean(y, weights), 1e-3, 0.5)
+            main = np.log(shifted) if on_host() else log(shifted)
         else:
             main = self.support.to_line(y)
         if self.support.added and not self.support.discrete:  # an atom at an end has no place there

@@ -3,14 +3,13 @@
 import math
 from collections.abc import Sequence
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
 from zijax.families.base import Dispersed, Family
 from zijax.families.geometric import Geometric
 from zijax.families.poisson import Count, Poisson, prepare_count
-from zijax.numerics import samplers
+from zijax.numerics import samplers, threefry
 from zijax.numerics.arrays import Mask, Predictors, Values, bounded
 from zijax.numerics.jets import Jet, from_jets
 from zijax.numerics.logarithms import log1p
@@ -104,7 +103,7 @@ class NegativeBinomial(Dispersed):
         return log_beta_tails(jnp.exp(log_size), y + 1, p, q, log_front)
 
     def draw(self, key: PRNGKeyArray, eta: Predictors, wanted: Mask) -> Values:
-        walk_key, gamma_key, poisson_key = jax.random.split(key, 3)
+        walk_key, gamma_key, poisson_key = threefry.split(key, 3)
         log_mean, log_size = eta["main"], bounded(self.log_size(eta))
         size = jnp.exp(log_size)
         q, _, _, log_p = logistic_terms(log_mean - log_size)

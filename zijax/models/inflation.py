@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Iterable
 from functools import reduce
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray, PyTree
 
@@ -14,6 +13,7 @@ from zijax.families.support import Support
 from zijax.models.links import LINKS
 from zijax.models.main_links import Link, zero_link_of
 from zijax.models.wrapper import Wrapper, distinct_values, number_text
+from zijax.numerics import threefry
 from zijax.numerics.arrays import Mask, Predictors, Values, ValuesLike, as_float
 from zijax.numerics.library import xp
 from zijax.numerics.module import static
@@ -183,7 +183,7 @@ class Inflated(Wrapper):
         return self.log_tails(as_float(y, *eta.values()), eta)
 
     def draw(self, key: PRNGKeyArray, eta: Predictors, wanted: Mask) -> Values:
-        source_key, family_key = jax.random.split(key)
+        source_key, family_key = threefry.split(key)
         log_inflated, _ = self.log_shares(eta)
         left = uniform_like(source_key, log_inflated[0])
         inflated = jnp.full_like(left, jnp.nan)

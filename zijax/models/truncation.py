@@ -13,7 +13,7 @@ from zijax.errors import ModelError
 from zijax.families.base import Family
 from zijax.families.support import Support
 from zijax.models.wrapper import Wrapper, distinct_values, number_text
-from zijax.numerics import samplers
+from zijax.numerics import samplers, threefry
 from zijax.numerics.arrays import (
     Mask,
     Predictors,
@@ -138,7 +138,7 @@ class Truncated(Wrapper):
         )
 
     def draw(self, key: PRNGKeyArray, eta: Predictors, wanted: Mask) -> Values:
-        walk_key, rejection_key = jax.random.split(key)
+        walk_key, rejection_key = threefry.split(key)
         eta = self._floored(eta)
         log_kept = self.log_kept(eta)
 

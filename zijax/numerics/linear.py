@@ -95,6 +95,32 @@ invert_positive = _factorization(_invert_positive, _invert_positive_on_host)
 """The inverse and the log-determinant; NaN unless the matrix is positive definite."""
 
 
+def conjugate_axes(
+    matrix: Float[Array, "size size"],
+) -> tuple[Float[Array, " size"], Float[Array, "size size"]]:
+    """The diagonal of V' A V, and the triangular V with unit columns that leaves nothing off it.
+
+    All of that diagonal is positive only if A is positive definite.
+    """
+    size = len(matrix)
+    if on_host():
+        factor = cholesky(matrix)
+        axes = np.linalg.inv(factor).T if np.isfinite(factor[0, 0]) else factor
+        pivots = 1
+    else:
+
+        def eliminate(k: Array, both: Array) -> Array:
+            row = lax.dynamic_index_in_dim(both, k, allow_negative_indices=False)
+            pivot = lax.dynamic_slice_in_dim(row, k, 1, 1, allow_negative_indices=False)
+            return both - jnp.where(jnp.arange(size)[:, None] > k, row[:, :size].T / pivot, 0) * row
+
+        both = jnp.concatenate([matrix, jnp.eye(size, dtype=matrix.dtype)], axis=1)
+        both = lax.fori_loop(0, size - 1, eliminate, both, unroll=size <= 4)
+        pivots, axes = jnp.diagonal(both), both[:, size:].T
+    squares = xp.sum(axes * axes, axis=0)
+    return pivots / squares, axes * xp.rsqrt(squares)
+
+
 def invert_each(matrices: Float[Array, "size size each"]) -> Float[Array, "size size each"]:
     """Many small positive definite matrices, by sweeping one pivot of them all at a time."""
     size = len(matrices)

@@ -4,9 +4,11 @@ from collections.abc import Callable
 from typing import TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import ArrayLike, PyTree
+from jax.custom_batching import custom_vmap
+from jaxtyping import ArrayLike, Bool, PyTree
 
 from zijax.compilation.host import on_host
 
@@ -65,3 +67,28 @@ def cond(holds: ArrayLike, if_so: Callable[[], Result], if_not: Callable[[], Res
     if on_host():
         return if_so() if holds else if_not()
     return lax.cond(holds, if_so, if_not)
+
+
+@custom_vmap
+def in_any_lane(holds: Bool[jax.Array, ""]) -> Bool[jax.Array, ""]:
+    """The same condition. Under `vmap`, whether it holds for any member of the batch.
+
+    With a condition for each member, JAX runs both branches, and copies a loop's state each turn.
+    """
+    return holds
+
+
+@in_any_lane.def_vmap
+def _in_any_lane(_: int, __: list[bool], holds: jax.Array) -> tuple[jax.Array, bool]:
+    return in_any_lane(jnp.any(holds)), False
+
+
+def if_needed(holds: ArrayLike, compute: Callable[[], Result], otherwise: Result) -> Result:
+    """A branch that a batch skips too, unless one of its members needs it."""
+    if on_host():
+        return compute() if holds else otherwise
+
+    def needed() -> Result:
+        return jax.tree.map(lambda new, old: jnp.where(holds, new, old), compute(), otherwise)
+
+    return lax.cond(in_any_lane(jnp.asarray(holds)), needed, lambda: otherwise)

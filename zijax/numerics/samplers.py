@@ -17,6 +17,7 @@ from jaxtyping import Int, PRNGKeyArray
 
 from zijax.numerics import threefry
 from zijax.numerics.arrays import Mask, Values, along_new_axis, bounded, epsilon
+from zijax.numerics.loops import in_any_lane
 from zijax.numerics.special import log1p_gap, log_poisson_peak, log_sigmoids
 from zijax.numerics.types import Array
 from zijax.numerics.xla import computed_once
@@ -74,7 +75,7 @@ def by_rejection(
 
     def attempt(state: _Rejection) -> _Rejection:
         index, draws, is_open = state
-        proposal, accepted = propose(jax.random.fold_in(key, index), is_open)
+        proposal, accepted = propose(threefry.fold_in(key, index), is_open)
         draws = jnp.where(is_open & accepted, proposal, draws)
         return _Rejection(index + 1, draws, is_open & ~accepted)
 
@@ -82,7 +83,7 @@ def by_rejection(
         jnp.uint32(0), jnp.full_like(like, jnp.nan), jnp.broadcast_to(wanted, like.shape)
     )
     return lax.while_loop(
-        lambda s: (s.attempts < _MAX_PROPOSALS) & jnp.any(s.is_open), attempt, start
+        lambda s: (s.attempts < _MAX_PROPOSALS) & in_any_lane(jnp.any(s.is_open)), attempt, start
     ).draws
 
 
@@ -116,7 +117,7 @@ def by_inversion(
     left: Values = jnp.where(wanted, uniform_like(key, first_mass) - first_mass, 0)
     start = _Inversion(jnp.zeros((), left.dtype), jnp.zeros_like(left), first_mass, left)
     _, draws, mass, left = lax.while_loop(
-        lambda s: (s.value < _MAX_WALK) & jnp.any(is_open(s.mass, s.left)), walk, start
+        lambda s: (s.value < _MAX_WALK) & in_any_lane(jnp.any(is_open(s.mass, s.left))), walk, start
     )
     return jnp.where(is_open(mass, left) | jnp.isnan(first_mass), jnp.nan, draws)
 
@@ -154,7 +155,7 @@ def _large_poisson(key: PRNGKeyArray, mean: Values, wanted: Mask) -> Values:
 
 
 def poisson(key: PRNGKeyArray, mean: Values, wanted: Mask) -> Values:
-    small_key, large_key = jax.random.split(key)
+    small_key, large_key = threefry.split(key)
     # A walk that is a little long still costs less than running both loops.
     small = (mean < INVERSION_LIMIT) | jnp.all(~wanted | (mean < 3 * INVERSION_LIMIT))
     return jnp.where(

@@ -75,6 +75,25 @@ def quicker(key: PRNGKeyArray) -> PRNGKeyArray:
     return jax.random.wrap_key_data(jax.random.key_data(key), impl=_IN_ONE_LOOP)
 
 
+def _keys(key: PRNGKeyArray, counters: Words) -> PRNGKeyArray:
+    words = jnp.stack(_encrypted(jax.random.key_data(key), counters), axis=-1)
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
+
+
+def split(key: PRNGKeyArray, count: int = 2) -> PRNGKeyArray:
+    """As `jax.random.split`."""
+    if not gives_jax_bits(key, ()):
+        return jax.random.split(key, count)
+    return _keys(key, lax.iota(np.uint32, count))
+
+
+def fold_in(key: PRNGKeyArray, number: Int[Array, ""] | int) -> PRNGKeyArray:
+    """As `jax.random.fold_in`."""
+    if not gives_jax_bits(key, ()) or not isinstance(key, jax.core.Tracer):
+        return jax.random.fold_in(key, number)
+    return _keys(key, jnp.asarray(number, np.uint32))
+
+
 def uniform(
     key: PRNGKeyArray, shape: tuple[int, ...], length: Int[Array, ""] | None = None
 ) -> Float[Array, "*shape"]:

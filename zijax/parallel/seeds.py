@@ -12,6 +12,7 @@ from jaxtyping import Int, PRNGKeyArray
 
 from zijax.compilation.forks import require_own_threads
 from zijax.errors import ModelError, check_integer
+from zijax.numerics import threefry
 from zijax.numerics.types import Array
 
 _SEEDS: ContextVar[np.random.Generator | None] = ContextVar("seeds", default=None)
@@ -44,4 +45,4 @@ def key_of(seed: int) -> PRNGKeyArray:
 
 def replicate_key(key: PRNGKeyArray, index: Int[Array, ""]) -> PRNGKeyArray:
     """A replicate depends on the seed and its own number, and on nothing else."""
-    return jax.random.fold_in(key, index)
+    return threefry.fold_in(key, index)

@@ -148,12 +148,8 @@ def _sides(
 
     has_edges = bool(edges() if on_host() else jax.eval_shape(edges))
     unseen = xp.zeros((len(model.parts), 3), xp.int32)
-    return (
-        loops.cond(
-            wanted | has_edges, lambda: rows.total(_sides_seen, model, coef), lambda: unseen
-        ).T
-        > 0
-    )
+    seen = loops.if_needed(wanted | has_edges, lambda: rows.total(_sides_seen, model, coef), unseen)
+    return seen.T > 0
 
 
 def _limits(

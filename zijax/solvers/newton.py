@@ -12,7 +12,7 @@ from typing import Generic, NamedTuple, TypeVar
 from jaxtyping import Bool, Float, Int
 
 from zijax.models.rows import Coefficients
-from zijax.numerics import linear
+from zijax.numerics import linear, loops
 from zijax.numerics.arrays import choose, epsilon
 from zijax.numerics.library import xp
 from zijax.numerics.types import Array
@@ -26,6 +26,7 @@ Memory = TypeVar("Memory")
 
 MAX_STEPS = 300
 _FIRST_RADIUS = 2.0
+_MOST_CONJUGATE = 32
 
 
 class Proposal(NamedTuple):
@@ -39,16 +40,39 @@ def _step_scale(coef: Coefficients) -> Coefficients:
     return 1 / xp.maximum(1, xp.abs(coef) / 30)
 
 
-def decompose(information: Matrix, coef: Coefficients, unit: Scalar | float) -> Spectrum:
-    """`unit` is the weight of a typical row, in which curvatures are then measured."""
+def _scaled(
+    information: Matrix, coef: Coefficients, unit: Scalar | float
+) -> tuple[Matrix, Coefficients]:
     # Huge curvatures are capped: their rounding would drown the small ones that reveal a boundary.
     largest = 2e-9 / epsilon(coef) if epsilon(coef) < 1e-10 else 1e2
     scale = xp.maximum(
         _step_scale(coef),
         xp.sqrt(xp.abs(xp.diagonal(information)) / (unit * largest)),
     )
-    curvatures, axes = linear.eigh(information / (unit * scale * scale[:, None]))
-    return Spectrum(curvatures, axes, scale)
+    return information / (unit * scale * scale[:, None]), scale
+
+
+def decompose(information: Matrix, coef: Coefficients, unit: Scalar | float) -> Spectrum:
+    """`unit` is the weight of a typical row, in which curvatures are then measured."""
+    matrix, scale = _scaled(information, coef, unit)
+    return Spectrum(*linear.eigh(matrix), scale)
+
+
+def _spectrum_for_step(
+    local: Quadratic, coef: Coefficients, unit: Scalar | float, radius: Scalar | float
+) -> Spectrum:
+    """A short Newton step on a well-curved function is the same along any conjugate axes.
+
+    Those cost a fraction of the eigenvectors, which every other step needs.
+    """
+    if not 1 < coef.size <= _MOST_CONJUGATE:
+        return decompose(local.information, coef, unit)
+    matrix, scale = _scaled(local.information, coef, unit)
+    curvatures, axes = linear.conjugate_axes(matrix)
+    lengths = xp.abs(xp.sum((local.gradient / (unit * scale))[:, None] * axes, axis=0)) / curvatures
+    is_plain = xp.all(curvatures > 0.5) & (xp.sum(lengths) < xp.minimum(radius, _FIRST_RADIUS))
+    found = loops.if_needed(~is_plain, lambda: linear.eigh(matrix), (curvatures, axes))
+    return Spectrum(*found, scale)
 
 
 def _propose(
@@ -107,7 +131,7 @@ def check_convergence(
     least_gain: Scalar | float | None = None,
 ) -> ConvergenceCheck:
     """Newton's next step, and the two conditions that together mean convergence."""
-    eps, spectrum = epsilon(coef), decompose(local.information, coef, unit)
+    eps, spectrum = epsilon(coef), _spectrum_for_step(local, coef, unit, radius)
     rounding = xp.minimum(0.1 * eps * xp.abs(local.value) / unit, 1e-6)
     tolerance = xp.maximum(_least_gain(coef) if least_gain is None else least_gain, rounding)
     proposal, available = _propose(

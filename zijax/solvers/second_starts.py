@@ -87,4 +87,4 @@ class SecondStarts(NamedTuple):
             start = xp.where(xp.asarray(self.own)[index] > 0, self.recode(starts[index]), coef)
             return (xp.arange(len(tried)) == index) & (promises > 0), start
 
-        return loops.cond(xp.any(eligible), search, lambda: (xp.zeros_like(tried), coef))
+        return loops.if_needed(xp.any(eligible), search, (xp.zeros_like(tried), coef))

@@ -12,7 +12,10 @@ Expansion = TypeVar("Expansion", Quadratic, Slope)
 
 
 class Spectrum(NamedTuple):
-    """The information's eigendecomposition, after dividing row and column j by `scale[j]`."""
+    """Unit axes that diagonalize the information, with row and column j divided by `scale[j]`.
+
+    They are its eigenvectors if any direction is nearly flat.
+    """
 
     curvatures: Float[Array, " directions"]
     axes: Float[Array, "coefficients directions"]

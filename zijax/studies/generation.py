@@ -15,6 +15,7 @@ from zijax.formula.columns import Column
 from zijax.formula.recipe import Recipe
 from zijax.models.drawing import TrueTerm, draw_rows, outcomes_of
 from zijax.models.rows import Coefficients, Rows, combine
+from zijax.numerics import threefry
 from zijax.numerics.arrays import Mask, Predictors, Values
 from zijax.numerics.module import Module, static
 from zijax.numerics.samplers import padded_from
@@ -39,9 +40,9 @@ class Keys(NamedTuple):
 
     @classmethod
     def of(cls, key: PRNGKeyArray, index: Int[Array, ""]) -> "Keys":
-        covariates, response, resampling = jax.random.split(own := replicate_key(key, index), 3)
-        later = (jax.random.fold_in(own, number) for number in (3, 4))
-        return cls(covariates, response, *jax.random.split(resampling), *later)
+        covariates, response, resampling = threefry.split(own := replicate_key(key, index), 3)
+        later = (threefry.fold_in(own, number) for number in (3, 4))
+        return cls(covariates, response, *threefry.split(resampling), *later)
 
 
 class Data(NamedTuple):
@@ -257,6 +258,6 @@ class AlteredGenerator(OwnGenerator):
 
     def __call__(self, values: TrueValues, key: PRNGKeyArray, index: Int[Array, ""]) -> Data:
         clean = self.base(values, key, index)
-        own_key = jax.random.fold_in(clean.keys.alterations, self.depth)
+        own_key = threefry.fold_in(clean.keys.alterations, self.depth)
         columns = self.alter(own_key, clean.visible, values.parameters)
         return self._data(columns, clean.keys, clean.present, clean.eta)

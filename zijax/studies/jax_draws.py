@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import NamedTuple
 
 import jax
@@ -123,9 +123,14 @@ class ColumnFunction(FunctionSource):
             name: jnp.full(rows, jnp.asarray(parameters[name])) for name in self.request.constants
         }
 
-    def _shapes(self, n: int) -> dict[str, jax.ShapeDtypeStruct]:
-        with jax.enable_x64(True), fused():
-            return jax.eval_shape(partial(self._columns, n), *self._example)
+    @cached_property
+    def _shapes(self) -> Callable[[int], dict[str, jax.ShapeDtypeStruct]]:
+        @cache
+        def at(n: int) -> dict[str, jax.ShapeDtypeStruct]:
+            with jax.enable_x64(True), fused():
+                return jax.eval_shape(partial(self._columns, n), *self._example)
+
+        return at
 
     def _rows_at(self, n: int) -> int:
         return max((own.size for own in self._shapes(n).values()), default=n)
@@ -144,15 +149,21 @@ class ColumnFunction(FunctionSource):
         is_same = is_rowwise(lambda n: (partial(self._columns, n), self._example), n, longer)
         return longer if is_same else n
 
-    def _program(self, rows: int) -> Program:
-        n = self.request.n if rows == self.size else rows
-        return Program.of(partial(self._columns, n), *self._example)
+    @cached_property
+    def _program(self) -> Callable[[int], Program]:
+        @cache
+        def of_rows(rows: int) -> Program:
+            n = self.request.n if rows == self.size else rows
+            return Program.of(partial(self._columns, n), *self._example)
+
+        return of_rows
 
     def at(self, request: CellRequest) -> ColumnSource:
-        own = replace(self, request=request)
+        own = replace(self, request=request, fixed={})
         levels = request.parameters if self.takes_parameters else {}
-        fixed = fixed_for(lambda fixed: replace(own, fixed=fixed)._shapes(request.n), levels)
-        own = replace(own, fixed=fixed)
+        if levels:
+            fixed = fixed_for(lambda fixed: replace(own, fixed=fixed)._shapes(request.n), levels)
+            own = replace(own, fixed=fixed)
         require_pure(partial(own._columns, request.n), own.words, *own._example)
         return own._or_its_table()
 
