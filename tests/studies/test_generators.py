@@ -190,6 +190,9 @@ def test_our_uniform_draws_are_jaxs(x64):
     assert_array_equal(draw(key, (3, 64), np.array(41))[:, :41], expected)
     for sampler in (random.normal, random.bernoulli, partial(random.randint, minval=0, maxval=9)):
         assert_array_equal(sampler(threefry.quicker(key), shape=(5,)), sampler(key, shape=(5,)))
+    for name, number in (("split", 3), ("fold_in", 2**31 + 5)):
+        ours = jax.jit(getattr(threefry, name), static_argnums=1)(key, number)
+        assert_array_equal(*map(random.key_data, (ours, getattr(random, name)(key, number))))
 
 
 def test_covariates_may_use_a_sampler_that_takes_only_jaxs_keys():
