@@ -12,9 +12,9 @@ from batch_drivers import fused_batches
 import zijax as zj
 from zijax import bayes
 from zijax.compilation.jit import Effort, Jitted
+from zijax.compilation.target import DeviceKind, pretending
 from zijax.families import kernels
 from zijax.inference import driving, joint_target, solving
-from zijax.numerics import hardware
 from zijax.parallel import batches
 from zijax.parallel.devices import Devices
 from zijax.problem.binding import bind
@@ -217,9 +217,9 @@ def test_float32_agrees_with_float64(family, data):
         zj.fit(FORMULA, data, precision="float32", method="em")
 
 
-def test_sizes_follow_the_devices_memory(data, monkeypatch):
+def test_sizes_follow_the_devices_memory(data):
     rows, found = bind(specify(FORMULA), data).rows, []
     for memory in (None, 16 * 2**30, 64 * 2**30):
-        monkeypatch.setattr(hardware, "accelerator_bytes", lambda memory=memory: memory)
-        found.append((rows.block_size, batches.default_width(2**24)))
+        with pretending(DeviceKind("gpu" if memory else "cpu", memory)):
+            found.append((rows.block_size, batches.default_width(2**24)))
     assert found == [(4096, 1), (2**21, 256), (2**23, 1024)]

@@ -19,6 +19,7 @@ from zijax.compilation.executables import Executable, Options, Uncompiled, look_
 from zijax.compilation.forks import require_own_threads
 from zijax.compilation.host import fused, on_host
 from zijax.compilation.keys import Foreign, describe, jax_setting
+from zijax.compilation.target import target_of_data, tracing_for
 from zijax.compilation.users_code import digests_of, traced_anew
 
 Result = TypeVar("Result")
@@ -92,12 +93,14 @@ class Jitted(Generic[Result]):
         leaves, tree = jax.tree.flatten(
             [None if place in static else given for place, given in enumerate(arguments)]
         )
+        target = target_of_data(leaves)
 
         def of_leaves(*leaves: ArrayLike) -> Result:
             dynamic = enumerate(jax.tree.unflatten(tree, leaves))
-            return self.function(*(static.get(place, given) for place, given in dynamic))
+            with tracing_for(target):
+                return self.function(*(static.get(place, given) for place, given in dynamic))
 
-        return leaves, (self.function, (*static.items(),), tree), of_leaves
+        return leaves, (self.function, (*static.items(),), tree, target), of_leaves
 
     def _found(self, arguments: tuple) -> tuple[Hashable, _Program, list[ArrayLike]]:
         """The key of the program for such arguments, what there is of it, and their leaves."""

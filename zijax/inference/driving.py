@@ -11,10 +11,11 @@ import jax
 
 from zijax.compilation.host import fused, host
 from zijax.compilation.jit import Effort
+from zijax.compilation.target import current_target
 from zijax.compilation.users_code import unchanging_code
 from zijax.errors import ModelError
 from zijax.models.rows import HOST_ROWS, Rows
-from zijax.numerics import blas, hardware
+from zijax.numerics import blas
 from zijax.parallel.columns import can_pad_columns
 from zijax.parallel.devices import Devices
 from zijax.problem.problem import Problem
@@ -47,7 +48,7 @@ def _has_small_matrices(problem: Problem) -> bool:
 
 def effort_for_rows(rows: float) -> Effort:
     """For a batch that fits so many rows in all. Less effort costs it less than a second."""
-    if hardware.accelerator_bytes() is not None:
+    if not current_target().is_cpu:
         return Effort.FULL
     return next((effort for effort, most in MOST_ROWS.items() if rows <= most), Effort.FULL)
 

@@ -157,7 +157,7 @@ def run(
     devices: Devices,
 ) -> ResponseFit:
     rows, count, results = problem.rows, len(responses.names), None
-    room = (hardware.accelerator_bytes() or 16 * _CPU_SLAB_BYTES) // 16
+    room = (devices.target.memory or 16 * _CPU_SLAB_BYTES) // 16
     most = min(devices.gather(hardware.power_of_two_below(room / (8 * rows.size))))
     most = min(most, 1 << max(6, (count - 1).bit_length()))
     slabs = [slice(start, start + most) for start in range(0, count, most)]

@@ -15,6 +15,7 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Float, Int, PyTree
 
 from zijax.compilation.host import on_host
+from zijax.compilation.target import current_target
 from zijax.families.base import Family
 from zijax.families.kernels import prepared
 from zijax.models.banded import Banded
@@ -126,7 +127,7 @@ class Rows(Module):
     @property
     def block_size(self) -> int:
         """The most rows of a block. On a CPU it stays in the cache; elsewhere, in memory."""
-        size = (hardware.accelerator_bytes() or 0) / (16 * self.working_bytes)
+        size = (current_target().memory or 0) / (16 * self.working_bytes)
         if self.is_light:  # XLA shares a long loop among the cores
             size = max(size, _CACHED_VALUES / max(4, self._stored_columns))
         if any(isinstance(design, Stacked) for design in self.designs.values()):

@@ -16,6 +16,7 @@ from jax.custom_batching import custom_vmap, sequential_vmap
 from jaxtyping import Float, PyTree
 
 from zijax.compilation.host import on_host
+from zijax.compilation.target import current_target
 from zijax.numerics.library import xp
 from zijax.numerics.types import Array
 
@@ -46,7 +47,7 @@ def _factorization(fused: Callable, host: Callable) -> Callable:
 
     def chosen(matrix: Array, *right: Array) -> Array | tuple[Array, ...]:
         if not on_host():
-            return (looped if jax.default_backend() == "cpu" else fused)(matrix, *right)
+            return (looped if current_target().is_cpu else fused)(matrix, *right)
         try:
             if np.isfinite(matrix).all():
                 return host(matrix, *right)

@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Int, Shaped
 
 from zijax.compilation.host import on_host
-from zijax.numerics import hardware
+from zijax.compilation.target import current_target
 from zijax.numerics.arrays import Values
 from zijax.numerics.types import Array
 
@@ -41,7 +41,7 @@ def materialized(arrays: Tree) -> Tree:
     fuses with what follows it. Nothing fuses across a branch, so this adds one.
     """
     size = jax.tree.leaves(arrays)[0].shape[-1]
-    if on_host() or size <= _SHORT_BLOCK or hardware.accelerator_bytes():
+    if on_host() or size <= _SHORT_BLOCK or not current_target().is_cpu:
         return arrays
     always = lax.optimization_barrier(jnp.array(True))
     return lax.cond(always, lambda same: same, partial(jax.tree.map, jnp.zeros_like), arrays)

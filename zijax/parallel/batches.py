@@ -22,6 +22,7 @@ from jaxtyping import Int
 
 from zijax.compilation.host import on_host
 from zijax.compilation.jit import JITS, ONE_THREAD_JITS, Effort, Jitted, fast_jit
+from zijax.compilation.target import current_target
 from zijax.models.rows import AXIS
 from zijax.numerics import hardware, loops
 from zijax.numerics.arrays import Mask
@@ -116,12 +117,12 @@ def _shared(
 
 def default_width(working_bytes: int, on_cpu: int = 1) -> int:
     """Few replicates at a time on a CPU, to stay in the cache; elsewhere, as many as fit."""
-    memory = hardware.accelerator_bytes()
+    memory = current_target().memory
     return on_cpu if memory is None else int(np.clip(memory // 4 // working_bytes, 1, 4096))
 
 
 def _workers(working_bytes: int) -> int:
-    if jax.default_backend() != "cpu":
+    if not current_target().is_cpu:
         return 1
     return max(1, min(hardware.cores(), available_bytes() // (2 * working_bytes)))
 

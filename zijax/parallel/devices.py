@@ -11,6 +11,8 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from zijax.compilation.forks import require_own_threads
+from zijax.compilation.keys import jax_setting
+from zijax.compilation.target import DeviceKind, default_device, target_of
 from zijax.errors import ModelError
 from zijax.models.rows import AXIS, Rows, by_rows
 from zijax.numerics.arrays import Tree
@@ -51,7 +53,8 @@ class Devices:
     def of(cls, mesh: MeshLike = None) -> "Devices":
         require_own_threads()
         if mesh is None:
-            return cls(_mesh_of(jax.local_devices()), False)
+            is_chosen = jax_setting("jax_default_device") is not None
+            return cls(_mesh_of([default_device()] if is_chosen else jax.local_devices()), False)
         listed = _listed(mesh)
         owners = {device.process_index for device in listed}
         if owners != {jax.process_index()} and len(owners) < jax.process_count():
@@ -71,6 +74,10 @@ class Devices:
     @cached_property
     def local(self) -> "Devices":
         return Devices(_mesh_of(self.mesh.local_devices), self.given)
+
+    @property
+    def target(self) -> DeviceKind:
+        return target_of(self.mesh.local_devices[0])
 
     @property
     def size(self) -> int:

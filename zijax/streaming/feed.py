@@ -76,7 +76,10 @@ class Feed:
             self.stored(self.problem.rows.select(slice(1))),
             self.reader.devices.local.size,
         )
-        each, memory = sum(a.nbytes for a in jax.tree.leaves(rows)), hardware.accelerator_bytes()
+        each, memory = (
+            sum(a.nbytes for a in jax.tree.leaves(rows)),
+            self.reader.devices.target.memory,
+        )
         chunk, kept = (memory // 32, memory // 2) if memory else (CPU_CHUNK_BYTES, CPU_KEPT_BYTES)
         size = max(BLOCK_ROWS, hardware.power_of_two_below(chunk / each))
         size = count * min(size, padded_size(-(-self.own_rows // count)))

@@ -1,0 +1,92 @@
+"""The kind of device that code is being written for. All that differs on a GPU asks here."""
+
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+from functools import cache
+
+import jax
+from jaxtyping import ArrayLike
+
+from zijax.compilation.keys import jax_setting
+
+_UNKNOWN_BYTES = 2**32
+
+
+@dataclass(frozen=True)
+class DeviceKind:
+    platform: str
+    """As JAX names it: "cpu", "gpu" or "tpu"."""
+    memory: int | None = None
+    """The bytes of one device. None on a CPU, where the cache matters more."""
+
+    @property
+    def is_cpu(self) -> bool:
+        return self.platform == "cpu"
+
+
+_TRACED_FOR: ContextVar[DeviceKind | None] = ContextVar("traced_for", default=None)
+_pretended: DeviceKind | None = None
+
+
+@cache
+def _described(device: jax.Device) -> DeviceKind:
+    if device.platform == "cpu":
+        return DeviceKind("cpu")
+    return DeviceKind(
+        device.platform, (device.memory_stats() or {}).get("bytes_limit", _UNKNOWN_BYTES)
+    )
+
+
+def default_device() -> jax.Device:
+    """Where JAX puts an array that names no device."""
+    chosen = jax_setting("jax_default_device")
+    if isinstance(chosen, jax.Device):
+        return chosen
+    return jax.local_devices(backend=chosen if isinstance(chosen, str) else None)[0]
+
+
+def target_of(device: jax.Device) -> DeviceKind:
+    return _pretended or _described(device)
+
+
+def current_target() -> DeviceKind:
+    """That of the program being traced, and else that of the default device."""
+    return _TRACED_FOR.get() or target_of(default_device())
+
+
+def target_of_data(leaves: Iterable[ArrayLike]) -> DeviceKind:
+    """A program runs where its committed arguments lie."""
+    for leaf in leaves:
+        if isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer) and leaf.committed:
+            return target_of(next(iter(leaf.sharding.addressable_devices)))
+    return current_target()
+
+
+@cache
+def _in_jaxs_keys() -> Callable[[DeviceKind], AbstractContextManager]:
+    """JAX keeps the traces of jitted helpers, and must not use one target's for another."""
+    return jax.make_user_context()
+
+
+@contextmanager
+def tracing_for(target: DeviceKind) -> Iterator[None]:
+    token = _TRACED_FOR.set(target)
+    try:
+        with _in_jaxs_keys()(target):
+            yield
+    finally:
+        _TRACED_FOR.reset(token)
+
+
+@contextmanager
+def pretending(target: DeviceKind) -> Iterator[None]:
+    """Take every device for this one, in all threads. So a CPU can run a GPU's code."""
+    global _pretended
+    before, _pretended = _pretended, target
+    try:
+        with _in_jaxs_keys()(target):
+            yield
+    finally:
+        _pretended = before
