@@ -22,6 +22,10 @@ class DataError(ValueError):
     """The data cannot be used as they are."""
 
 
+class NoUsableRows(DataError):
+    """No row is complete and has weight. In a batch of streamed rows, that is no fault."""
+
+
 class FormulaError(ValueError):
     """A formula cannot be read, or asks for something that formulas do not offer."""
 

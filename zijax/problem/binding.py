@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from zijax.errors import DataError, FormulaError, ModelError
+from zijax.errors import DataError, FormulaError, ModelError, NoUsableRows
 from zijax.formula.columns import Column, Factor, Numbers, as_factor, is_missing
 from zijax.formula.expressions import Scope, evaluate, plain_parts, used_as_labels
 from zijax.formula.parser import Terms, parse_terms, uses_dot
@@ -119,7 +119,7 @@ def read_weights(cases: Cases, given: Column | None, name: object, whole: bool =
         weights = rounded
     cases.refuse(weights < 0, weights, what, "Weights are frequencies and cannot be negative.")
     if whole and not weights.any():
-        raise DataError(f"{what} is zero in every row, so there are no rows to fit.")
+        raise NoUsableRows(f"{what} is zero in every row, so there are no rows to fit.")
     return weights
 
 

@@ -28,6 +28,17 @@ from zijax.solvers.penalty import LikelihoodPenalty
 from zijax.solvers.restriction import Restriction
 
 
+class RowIdentity(NamedTuple):
+    """How to read streamed rows again, and to know that they are the same."""
+
+    names: list[str]
+    labels: list[str]
+    """Both as the reader had them."""
+    digest: int
+    """Of the rows in any order."""
+    placed_digest: int
+
+
 class Streamed(NamedTuple):
     """What a fit keeps of rows that it did not hold."""
 
@@ -37,6 +48,7 @@ class Streamed(NamedTuple):
     clusters: int | None
     checksum: list[float]
     """Of the responses, weights and trials with their places."""
+    identity: RowIdentity | None = None
 
 
 @dataclass(frozen=True)

@@ -94,7 +94,7 @@ def _kept_levels(
 
 def _counts(problem: Problem) -> Streamed:
     if problem.streamed:
-        return problem.streamed._replace(checksum=[])
+        return problem.streamed._replace(checksum=[], identity=None)
     clusters = None
     if problem.clusters is not None:
         clusters = int(np.count_nonzero(problem.clusters.counts(problem.weights)))

@@ -1,12 +1,13 @@
 """Rows that are read again for each sum, in chunks of one shape."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Self, cast
+from typing import NamedTuple, Self, cast
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from zijax.compilation.jit import fast_jit
 from zijax.errors import DataError
@@ -56,6 +57,15 @@ def _packed(pieces: Iterator[Rows], size: int) -> Iterator[Rows]:
                 chunk, filled = None, 0
     if chunk is not None:
         yield pad_rows(chunk.select(slice(filled)), size)
+
+
+class RowSum(NamedTuple):
+    """`of_block(block, *arguments)`, added over all the rows after some changes to them."""
+
+    of_block: Callable[..., PyTree]
+    changes: tuple
+    change_arguments: tuple
+    arguments: tuple
 
 
 @dataclass(eq=False)
@@ -111,6 +121,21 @@ class Feed:
                 yield chunk
         self._kept = kept if keep else None
 
+    def totals(self, sums: Sequence[RowSum]) -> list[PyTree]:
+        """All in one pass. Each has the same bits, whichever others it is taken with."""
+
+        def of_share() -> list[PyTree] | None:
+            total: list[PyTree] | None = None
+            for chunk in self.chunks():
+                # Fetching the sums keeps the reader from running far ahead of the devices.
+                new = jax.device_get([_of_chunk(*one[:2], chunk, *one[2:]) for one in sums])
+                total = new if total is None else jax.tree.map(np.add, total, new)
+            return total
+
+        with jax.disable_jit(False):  # as it is inside L-BFGS
+            totals = [one for one in self.reader.devices.together(of_share) if one is not None]
+            return jax.tree.map(lambda *leaves: sum(leaves), *totals)
+
 
 def _after(changes: tuple, rows: Rows, arguments: tuple) -> Rows:
     for change, own in zip(changes, arguments, strict=True):
@@ -164,15 +189,4 @@ class StreamedRows(Rows):
 
     def total(self, of_block: Callable[..., Tree], *arguments: object) -> Tree:
         own, arguments = jax.device_get((self.change_arguments, arguments))
-
-        def of_share() -> Tree | None:
-            total: Tree | None = None
-            for chunk in self.feed.chunks():
-                # Fetching each sum keeps the reader from running far ahead of the devices.
-                new = jax.device_get(_of_chunk(of_block, self.changes, chunk, own, arguments))
-                total = new if total is None else jax.tree.map(np.add, total, new)
-            return total
-
-        with jax.disable_jit(False):  # as it is inside L-BFGS
-            totals = [one for one in self.feed.reader.devices.together(of_share) if one is not None]
-            return jax.tree.map(lambda *leaves: sum(leaves), *totals)
+        return self.feed.totals([RowSum(of_block, self.changes, own, arguments)])[0]

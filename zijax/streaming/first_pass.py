@@ -11,8 +11,9 @@ from zijax.formula.columns import Factor, Numbers, by_value
 from zijax.formula.table import Table
 from zijax.problem.binding import bind
 from zijax.problem.coded import designs_for
-from zijax.problem.problem import Problem, Streamed
+from zijax.problem.problem import Problem, RowIdentity, Streamed
 from zijax.streaming.ahead import ahead
+from zijax.streaming.digests import Digest, digest_of
 from zijax.streaming.moments import Moments, warn_of_sampled_quantiles
 from zijax.streaming.reader import Reader
 from zijax.streaming.sample import SIZE, Sample
@@ -27,6 +28,7 @@ class _Tally:
     """Of all rows, the complete ones, and those of them with weight."""
     sums: Numbers | float = 0
     """The weight, and then the checksums."""
+    digest: Digest = field(default_factory=lambda: np.zeros(2, np.uint64))
     samples: list[Sample] = field(default_factory=list)
     kinds: dict[tuple[str, bool], int] = field(default_factory=dict)
     """A place at which each column is text, and one at which it is not."""
@@ -50,6 +52,7 @@ def _tally(reader: Reader) -> _Tally:
     with ahead(reader.pieces()) as pieces:
         for piece in pieces:
             tally.counts += (piece.batch.size, piece.complete, piece.cases.size)
+            tally.digest += digest_of(piece.batch, reader.columns)
             if not piece.cases.size:
                 continue
             for name, column in piece.cases.columns.items():
@@ -173,6 +176,8 @@ def read_problem(reader: Reader) -> FirstPass:
         )
     if cut < 1:
         warn_of_sampled_quantiles(problem)
-    streamed = Streamed(size, table_size, nobs, None, checksum)
+    digest = np.sum([tally.digest for tally in tallies], axis=0).tolist()
+    identity = RowIdentity(reader.names, reader.labels, *digest)
+    streamed = Streamed(size, table_size, nobs, None, checksum, identity)
     problem = replace(problem, streamed=streamed, cluster_name=cluster, weights_name=weights_name)
     return FirstPass(problem, int(tallies[devices.rank].counts[2]))

@@ -54,6 +54,16 @@ class Reader:
     """The columns that the formulas use."""
     labels: list[str]
     """Those of them that only tell rows apart."""
+    beside: tuple[str, ...] = ()
+    """More columns for each batch to hold, whose missing values drop no row."""
+    tags: Callable[[Piece], dict[str, Numbers]] | None = None
+    """Gives more `known` values of each row, which reach the chunks exactly, among the offsets."""
+
+    @property
+    def columns(self) -> list[str]:
+        """All that the fit rests on."""
+        others = filter(None, (self.request.weights, self.request.cluster))
+        return list(dict.fromkeys([*self.names, *others]))
 
     @classmethod
     def of(cls, request: StreamRequest, devices: Devices) -> "Reader":
@@ -97,12 +107,12 @@ class Reader:
             return Piece(batch, complete, cases, weights, weights, {})
         scope = Scope(cases.columns, functions, {})
         y, known = read_response(specification, cases, scope, weights, whole=False)
-        return Piece(batch, complete, cases, weights, y, known)
+        piece = Piece(batch, complete, cases, weights, y, known)
+        return piece if self.tags is None else piece._replace(known=known | self.tags(piece))
 
     def pieces(self) -> Iterator[Piece]:
         """This process's share."""
-        _, source, weights, cluster, _ = self.request
-        names = list(dict.fromkeys([*self.names, *filter(None, (weights, cluster))]))
+        source, names = self.request.source, list(dict.fromkeys([*self.columns, *self.beside]))
         return map(self._piece, source.batches(names, (self.devices.rank, self.devices.processes)))
 
     def covered_columns(self, columns: dict[str, Column]) -> Iterator[Column]:
