@@ -76,8 +76,9 @@ def test_truths_are_integrated_and_estimates_are_those_of_a_fit():
     }
     assert_allclose(rows.loc[[*wanted], "estimate"], [*wanted.values()], rtol=1e-5)
     given_rows = fit.margins({"arm": 1})["std_error"].iloc[0]
+    within = np.mean([np.var(treated[data["arm"] == arm], ddof=1) for arm in (0, 1)])
     assert rows.loc["mean", "std_error"] == pytest.approx(
-        np.hypot(given_rows, treated.std() / 300**0.5), rel=1e-4
+        np.hypot(given_rows, np.sqrt(within / 300)), rel=1e-4
     )
     assert rows.loc["arm", "std_error"] == pytest.approx(fit.se["zero", "arm"], rel=1e-4)
     ratio = rows.loc["ratio"]
@@ -130,6 +131,56 @@ def test_an_average_covers_its_population_value(compared):
     assert_allclose(rows["truth"], np.exp(1 + np.array([0.16, 0.64]) / 2), rtol=0.003)
     assert_allclose(rows["coverage"], 0.95, atol=0.02)
     assert_allclose(rows["mean_se"], rows["sd"], rtol=0.07)
+
+
+def _two_arms(draw):
+    return zj.Scenario("y ~ arm", coef={"main": [1, 1.5]}, covariates=draw)
+
+
+@pytest.mark.parametrize("constraints", [None, "arm <= 9"])
+@pytest.mark.parametrize("shuffle", [False, True])
+def test_a_balanced_covariate_adds_nothing_to_the_error_of_an_average(shuffle, constraints):
+    def draw(key, n):
+        arm = jnp.arange(n) % 2
+        return {"arm": random.permutation(key, arm) if shuffle else arm}
+
+    analysis = zj.Analysis("y ~ arm", constraints=constraints)
+    results = zj.study(
+        _two_arms(draw), 60, 1, 1, analyses=analysis, estimands={"m": Estimand.mean()}
+    )
+    poisson_error = np.sqrt(results.data(0)["y"].mean() / 60)
+    assert results.estimands()["mean_se"].item() == pytest.approx(poisson_error, rel=1e-5)
+
+
+def _partly_balanced(case):
+    def lose(key, data):
+        return {"y": jnp.where(random.bernoulli(key, 0.3, data["y"].shape), jnp.nan, data["y"])}
+
+    def trend(key, n):
+        return {"x": random.normal(key, (n,)), "arm": jnp.arange(n) / n}
+
+    def clinics(key, n):
+        clinic = jnp.arange(n) // 2
+        return {"x": random.normal(key, (n,))[clinic], "arm": clinic % 2, "clinic": clinic}
+
+    coef, model = {"main": [1, 0.2, 1.5]}, zj.Analysis("y ~ x + arm")
+    pilot = {"clinic": np.arange(40) // 2, "arm": np.arange(40) // 20, "x": np.sin(np.arange(40))}
+    draw = {"trend": trend, "clinics": clinics, "strata": pilot}.get(case, covariates)
+    scenario = zj.Scenario("y ~ x + arm", coef=coef, covariates=draw)
+    if case in ("clinics", "strata"):
+        model = zj.Analysis("y ~ x + arm", cluster="clinic")
+    if case == "strata":
+        scenario = scenario.with_clusters("clinic", strata="arm")
+    return scenario.altered(lose) if case == "missing" else scenario, model
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", ["arms", "trend", "missing", "clinics", "strata"])
+def test_an_average_varies_only_within_the_strata_of_a_design(case):
+    scenario, model = _partly_balanced(case)
+    results = zj.study(scenario, 150, 1500, 1, analyses=model, estimands={"m": Estimand.mean()})
+    row = results.estimands().iloc[0]
+    assert row["mean_se"] == pytest.approx(row["sd"], rel=0.06)
 
 
 @pytest.mark.slow

@@ -201,6 +201,10 @@ def is_built_in(estimand: Estimand) -> bool:
     return estimand.value is None or isinstance(estimand.value, _Coefficient | _Average)
 
 
+def may_average(estimand: Estimand) -> bool:
+    return not (estimand.value is None or isinstance(estimand.value, _Coefficient))
+
+
 def named_estimands(given: object) -> dict[str, Estimand]:
     if not isinstance(given := {} if given is None else given, Mapping):
         raise ModelError("estimands must be a dict of zijax.Estimand by name.")

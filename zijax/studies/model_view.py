@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 
 from zijax.compilation.users_faults import call_users, place_of
 from zijax.errors import ModelError, check_choice
@@ -16,12 +16,12 @@ from zijax.formula.columns import Column, Factor
 from zijax.inference.prediction import check_request, quantity
 from zijax.models.rows import Coefficients
 from zijax.numerics.arrays import Predictors, Values
-from zijax.numerics.groups import sum_by
 from zijax.numerics.types import Array
 from zijax.simulation.intervals import at_limit
 from zijax.solvers.derivatives import Matrix
 from zijax.solvers.independent import dependence_of
 from zijax.solvers.maximum import Maximum
+from zijax.studies.balance import Balance, SampledRows
 from zijax.studies.estimands import Estimand
 from zijax.studies.replicate import Changes, Replicate, with_changes
 from zijax.studies.reported import FIELDS
@@ -128,9 +128,8 @@ class FittedModel(NamedTuple):
     maximum: Maximum
     covariance: Matrix | None
     error_df: Scalar | float
-    units: Int[Array, " rows"] | None
-    """The independent ones, if they are not the rows."""
-    has_random_rows: bool
+    sampled: SampledRows | None
+    """None if the rows are the same in every replicate. Those of the averages come first."""
     jacobian: Jacobian
 
 
@@ -144,12 +143,10 @@ def _estimate(name: str, estimand: Estimand, fit: FittedModel) -> tuple[Scalar, 
         return estimate, jnp.nan * estimate
     gradient = fit.jacobian(value, coef)
     variance = gradient @ fit.covariance @ gradient
-    if fit.has_random_rows and view._influences:
+    if fit.sampled is not None and view._influences:
         zeros = jnp.zeros(len(view._influences))
         moves = jax.jacfwd(lambda shifts: value(coef, shifts))(zeros) @ jnp.stack(view._influences)
-        variance += jnp.sum(
-            (moves if fit.units is None else sum_by(moves, fit.units, len(moves))) ** 2
-        )
+        variance += fit.sampled.variance(jnp.pad(moves, (0, len(fit.sampled.present) - len(moves))))
     loose, drift = maximum.undetermined(gradient[None]), gradient @ jnp.asarray(maximum.drift)
     # A probability that tends to 0 is loose too, but it has all but stopped moving.
     ran_off = loose & (jnp.abs(drift) > 0.1 * jnp.maximum(1, jnp.abs(estimate)))
@@ -178,7 +175,7 @@ def estimates_in_batch(
     estimands: Mapping[str, Estimand],
     name: str,
     labels: list[Label],
-    has_random_rows: bool,
+    balance: Balance,
     replicate: Replicate,
 ) -> Float[Array, "estimands fields"]:
     own = replicate.fits[name]
@@ -195,5 +192,9 @@ def estimates_in_batch(
     if units is None:
         units = dependence_of(fit.model).linked_groups(fit.rows)
     df = fit.cluster_count - 1 if fitter.has_t_law else jnp.inf
-    given = fit.maximum, fit.covariance, df, units, has_random_rows
+    # A row with a missing value still has its place in the design.
+    present = jnp.ones_like(rows.counted) if data.present is None else data.present
+    balanced = [data.columns[column] for column in balance.columns]
+    sampled = SampledRows(balanced, present if units is None else rows.counted, units)
+    given = fit.maximum, fit.covariance, df, None if balance.is_total else sampled
     return estimates_of(estimands, FittedModel(view_at, *given, lambda f, x: jax.jacfwd(f)(x)))

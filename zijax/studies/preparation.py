@@ -25,6 +25,7 @@ from zijax.problem.problem import Problem
 from zijax.simulation.schemes import require_scheme
 from zijax.solvers.independent import dependence_of
 from zijax.solvers.status import Status, reached_supremum
+from zijax.studies.balance import Balance, balance_of
 from zijax.studies.estimands import is_built_in
 from zijax.studies.estimators import JaxEstimator, PythonEstimator, report_in_batch
 from zijax.studies.experiment import Experiment
@@ -222,7 +223,11 @@ def _shapes_of_view(setting: Setting, experiment: Experiment) -> Replicate:
 
 
 def _readers(
-    plan: StudyPlan, setting: Setting, experiment: Experiment, problems: dict[str, Problem]
+    plan: StudyPlan,
+    setting: Setting,
+    experiment: Experiment,
+    problems: dict[str, Problem],
+    balances: dict[str, Balance],
 ) -> dict[str, ReplicateReader]:
     functions = {f"statistic/{k}": partial(statistic_of, k, f) for k, f in plan.statistics.items()}
     reads: dict[str, tuple[str, ...]] = {f"estimands/{name}": (name,) for name in problems}
@@ -230,7 +235,7 @@ def _readers(
         reads |= {} if "fits" in own._arguments else {f"estimands/{name}": ()}
         functions[f"estimands/{name}"] = partial(report_in_batch, name, own, [*plan.estimands])
     for name, problem in problems.items() if plan.estimands else ():
-        known = plan.estimands, name, problem.parameters.labels, setting.source.redraw
+        known = plan.estimands, name, problem.parameters.labels, balances[name]
         functions[f"estimands/{name}"] = partial(estimates_in_batch, *known)
     if not functions:
         return {}
@@ -287,8 +292,9 @@ def prepare(
         [*experiment.fitters.values(), experiment.generator.truth],
     )
     codings = (own.coding.summary for own in owners if own is not None)
-    if (key := (experiment.program_key, *codings)) not in traced:
-        traced[key] = _readers(plan, setting, experiment, problems)
+    balances = {k: balance_of(setting, analyses[k], v, plan.estimands) for k, v in problems.items()}
+    if (key := (experiment.program_key, *codings, *balances.values())) not in traced:
+        traced[key] = _readers(plan, setting, experiment, problems, balances)
     experiment = replace(experiment, readers=traced[key])
     refits = {name: Refit.of(name, plan, setting) for name in plan.refitted}
     stage = PreparedStudy(plan, setting, experiment, problems, tests, refits, rows)

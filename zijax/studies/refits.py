@@ -23,6 +23,7 @@ from zijax.results.hypotheses import wald_test
 from zijax.simulation.intervals import at_limit
 from zijax.solvers.status import Status
 from zijax.studies.analysis import Analysis
+from zijax.studies.balance import Balance, SampledRows, balance_of
 from zijax.studies.estimands import Estimand
 from zijax.studies.estimators import stream_of
 from zijax.studies.fitting import pilot_problem
@@ -82,6 +83,7 @@ class Refit:
     """If it has the same coefficients."""
     selects: bool
     """Whether it sets coefficients to zero."""
+    balance: Balance
 
     @classmethod
     def of(cls, name: str, plan: StudyPlan, setting: Setting) -> "Refit":
@@ -98,7 +100,8 @@ class Refit:
             labels = fitted.problem.parameters.labels
             is_same = plain is not None and set(labels) <= set(plain.parameters.labels)
             own = tests, plan.estimands, fitted.problem, plain if is_same else None
-            refit = cls(name, analysis, setting, *own, fitted.selected is not None)
+            balance = balance_of(setting, analysis, fitted.problem, plan.estimands)
+            refit = cls(name, analysis, setting, *own, fitted.selected is not None, balance)
             if fitted.converged:  # so that a test or an estimand that cannot work is refused now
                 with held_warnings():
                     refit._results(fitted, columns, strict=True)
@@ -144,7 +147,15 @@ class Refit:
 
         units = problem.linked_groups if problem.clusters is None else problem.clusters.codes
         covariance = None if fitted.cov == "none" else fitted.covariance
-        given = fitted.maximum, covariance, fitted.error_df, units, self.setting.source.redraw
+        order = np.r_[used, np.setdiff1d(np.arange(size), used)] if units is None else used
+        balanced = [columns[name][order] for name in self.balance.columns]
+        sampled = SampledRows(balanced, np.ones(len(order), bool), units)
+        given = (
+            fitted.maximum,
+            covariance,
+            fitted.error_df,
+            None if self.balance.is_total else sampled,
+        )
         with jax.enable_x64(True):
             return estimates_of(self.estimands, FittedModel(view_at, *given, _differenced))
 
