@@ -282,3 +282,27 @@ def test_random_effects_are_integrated_out_of_estimands():
 def test_a_faulty_estimand_is_named(estimand, message):
     with pytest.raises(ValueError, match=message):
         zj.study(CURVED, 40, 2, 1, estimands={"own": estimand()})
+
+
+@pytest.mark.slow
+def test_a_zip_plot_shows_the_studys_first_intervals_and_names_its_cell():
+    results = zj.study(_two_arms(covariates), [10, 12], 3, 1, intervals=["profile", "wald"])
+    ax = zj.plot.zip_plot(results, ("main", "arm"), n=10, ax=Figure().subplots())
+    ends = sorted(line[0, 0] for own in ax.collections for line in own.get_segments())
+    wanted = results.replicates().query("n == 10 and term == 'arm'")["conf_low"]
+    assert_allclose(ends, sorted(wanted), atol=1e-3)
+    assert ax.get_title() == "n = 10"
+
+
+def test_an_analysis_keeps_its_colour_when_another_lacks_the_measure():
+    analyses = {
+        "bare": zj.JaxEstimator(lambda key, d: {"b": d["x"][0]}),
+        "full": zj.JaxEstimator(lambda key, d: {"b": (d["x"][0], 1.0)}),
+    }
+    results = zj.study(CURVED, 10, 3, 1, analyses=analyses, estimands={"b": Estimand(truth=0)})
+
+    def colour(measure):
+        ax = zj.plot.lollipop(results, measure, ax=Figure().subplots())
+        return next(line.get_color() for line in ax.lines if line.get_label() == "full")
+
+    assert colour("bias") == colour("coverage")

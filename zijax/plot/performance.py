@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 
 from zijax.errors import ModelError, check_choice
 from zijax.plot.studies import axes_of, estimates_in_cell, in_table
-from zijax.results.axes import COLOURS, GUIDE, axes_for, label, plain, series_styles
+from zijax.results.axes import COLOURS, GUIDE, Style, axes_for, label, plain, series_styles
 from zijax.studies import monte_carlo as mc
 from zijax.studies.grid import GridKey
 from zijax.studies.parameters import Level
@@ -56,6 +56,10 @@ def zip_plot(
     ax.axhspan(100 * (rate - 1.96 * error), 100 * (rate + 1.96 * error), color="0.5", alpha=0.3)
     ax.axhline(100 * study.level, linestyle=":", **GUIDE)
     ax.axvline(own.truth, color="black", linewidth=0.8)
+    record = study._record
+    if len(record.cells) > 1:
+        place = record.place(record.cells[study._cell_number(n, at)])
+        ax.set_title(plain(", ".join(map(level_words, place, place.values()))), fontsize="medium")
     return label(ax, f"Intervals for {words}, by {own.labels['analysis']}", "Centile of |z|", True)
 
 
@@ -73,6 +77,12 @@ def _measured(
     return table, varying, f"{heading_of(measure)} of {words}", ideals.get(measure)
 
 
+def _styles(study: Study) -> dict[str, Style]:
+    """By analysis, so that each looks the same in all plots, though some lack a measure."""
+    names = [own["name"] for own in study._design["analyses"]]
+    return dict(zip(names, series_styles(), strict=False))
+
+
 def lollipop(
     study: Study, measure: str = "bias", quantity: Chosen | None = None, *, ax: Axes | None = None
 ) -> Axes:
@@ -88,8 +98,8 @@ def lollipop(
         axes_for(ax, max(2.5, 1 + 0.13 * cells.ngroups * (len(names) + 1))),
         cells.ngroup(),
     )
-    for place, (name, style) in enumerate(zip(names, series_styles(), strict=False)):
-        rows = table[table["analysis"] == name]
+    for place, name in enumerate(names):
+        rows, style = table[table["analysis"] == name], _styles(study)[name]
         heights = numbers[rows.index] + (place + 1) / (len(names) + 1) - 0.5
         ax.hlines(heights, ideal or 0, rows[measure], style["color"], linewidth=0.8)
         ax.plot(rows[measure], heights, label=plain(name), **(style | {"linestyle": "none"}))
@@ -115,9 +125,8 @@ def nested_loop(
     ranks = pd.DataFrame({name: pd.factorize(table[name])[0] for name in varying}, table.index)
     numbers, ax = ranks.groupby(varying).ngroup(), axes_for(ax, 4.5)
     edges = np.arange(numbers.max() + 2) + 0.5
-    for (name, rows), style in zip(
-        table.groupby("analysis", sort=False), series_styles(), strict=False
-    ):
+    for name, rows in table.groupby("analysis", sort=False):
+        style = _styles(study)[str(name)]
         values = rows[measure].set_axis(numbers[rows.index]).reindex(range(len(edges) - 1))
         colour, dashes = style["color"], style["linestyle"]
         ax.stairs(values, edges, baseline=None, color=colour, linestyle=dashes, label=plain(name))

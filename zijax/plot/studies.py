@@ -50,7 +50,7 @@ def estimates_in_cell(
     tables, names = CellTables(study._design, cell), list(table["analysis"].unique())
     check_choice("analysis", analysis := names[0] if analysis is None else analysis, names)
     wanted = [analysis, *quantity] if isinstance(quantity, tuple) else [analysis, words]
-    for own in tables.coefficients("wald") if isinstance(quantity, tuple) else tables.estimands():
+    for own in tables.coefficients() if isinstance(quantity, tuple) else tables.estimands():
         if [*own.labels.values()] == wanted:
             return own, words
     raise ModelError(f"In this cell, {analysis!r} gave no estimate of {words}.")
