@@ -33,6 +33,12 @@ def call_users(what: str, function: Callable[..., T], *arguments: object) -> T:
         raise
     except Exception as error:
         place, reason = place_of_fault(error, function), next(iter(str(error).splitlines()), "")
+        if isinstance(error, jax.errors.NonConcreteBooleanIndexError):
+            raise UntraceableError(
+                f"{what} ({place}) runs on the device, where an array's length cannot depend on "
+                "the data. In place of y[mask], use jnp.where(mask, y, 0) or "
+                "jnp.mean(y, where=mask)."
+            ) from error
         if isinstance(error, _TRACING) or (_AMBIGUOUS in reason and _holds_jax_arrays(arguments)):
             raise UntraceableError(
                 f"{what} ({place}) runs on the device, so it must use jax.numpy and jax.random, "

@@ -4,13 +4,14 @@ import json
 
 import numpy as np
 
-from zijax.errors import ModelError
+from zijax.errors import ModelError, suggestion, warn
 from zijax.parallel.programs import compiler_versions
 from zijax.results.archive import Stored
 from zijax.studies.analysis import Analysis, describe
-from zijax.studies.estimands import describe_estimand
+from zijax.studies.estimands import describe_estimand, label_of
 from zijax.studies.estimators import JaxEstimator, PythonEstimator
 from zijax.studies.grid import StudyGrid, grid_label
+from zijax.studies.own_data import FunctionSetting
 from zijax.studies.preparation import PreparedStudy
 from zijax.studies.procedures import Procedure
 from zijax.studies.record import Record, Shard
@@ -100,6 +101,22 @@ def _refuse_idle_axes(jobs: list[Job], grid: StudyGrid) -> None:
             raise ModelError(f"The grid varies {key!r}, but no part of the truth depends on it.")
 
 
+def _warn_of_idle_truths(stage: PreparedStudy, design: Stored) -> None:
+    """A function's `coef` may have terms that the analyses omit, so it is no error."""
+    if not isinstance(setting := stage.setting.clean, FunctionSetting):
+        return
+    fitted = dict.fromkeys((p, t) for own in design["analyses"] for p, t in own["labels"])
+    read = {*fitted, *map(label_of, stage.plan.estimands.values())}
+    unknown = [label for label in fitted if label not in setting.own.coef]
+    for label in (own for own in setting.own.coef if own not in read):
+        may_be_intercept = any(word in label[1].lower() for word in ("intercept", "const"))
+        if meant := [".".join(own) for own in unknown if may_be_intercept or own[1] != "Intercept"]:
+            warn(
+                f"coef= gives a true value for {(name := '.'.join(label))!r}, which no analysis "
+                f"has, and none for some that they have. {suggestion(name, meant)}"
+            )
+
+
 def new_record(
     mechanism: Mechanism,
     jobs: list[Job],
@@ -121,4 +138,5 @@ def new_record(
         cell.targets = targets(stage.setting, changes)
         digests[record.key(cell)] = fingerprints[id(stage)]
     _refuse_idle_axes(jobs, grid)
+    _warn_of_idle_truths(jobs[0].prepared, record.design)
     return record

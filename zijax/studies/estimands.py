@@ -201,6 +201,12 @@ def is_built_in(estimand: Estimand) -> bool:
     return estimand.value is None or isinstance(estimand.value, _Coefficient | _Average)
 
 
+def label_of(estimand: Estimand) -> tuple[str, str] | None:
+    """Its part and term, if it is a coefficient."""
+    own = estimand.value
+    return (own.part, own.term) if isinstance(own, _Coefficient) else None
+
+
 def may_average(estimand: Estimand) -> bool:
     return not (estimand.value is None or isinstance(estimand.value, _Coefficient))
 

@@ -60,6 +60,7 @@ def stream_frames(
     (python, refits), setting = on_frames(stage, units), stage.setting
     seed, levels = setting.request.seed, levels_at(setting.request.parameters, changes)
     words = {k: f"The estimator {k!r} ({place_of(own.function)})" for k, own in python.items()}
+    files = {k: place_of(own.function).partition(", line ")[0] for k, own in python.items()}
     packed = {name: workers.packed(own.function, words[name]) for name, own in python.items()}
     arguments, estimands = (
         {k: own._arguments for k, own in python.items()},
@@ -86,9 +87,8 @@ def stream_frames(
                 offered = {"rng": np.random.default_rng(stream), "parameters": dict(levels)}
                 further = {key: offered[key] for key in arguments[name]}
                 frame = setting.frame_of(columns)
-                task = Task(
-                    packed[name], words[name], frame, further, stream, estimands, own.timeout
-                )
+                given = frame, further, stream, estimands, own.timeout, files[name]
+                task = Task(packed[name], words[name], *given)
                 new.tasks[name] = task, workers.submit(task)
             for refit in refits:
                 new.piece.update(refit(columns, index))

@@ -31,6 +31,8 @@ class Task(NamedTuple):
     seed: np.random.SeedSequence
     estimands: tuple[str, ...]
     timeout: float | None
+    file: str
+    """Where the function is written, which pickling forgets."""
 
 
 class Outcome(NamedTuple):
@@ -133,7 +135,7 @@ def _attempt(task: Task, alarm: float | None) -> Outcome:
     except _TimeIsUp:
         messages.append(timed_out(task))
     except (Exception, SystemExit) as error:
-        place = place_of_fault(error, function)
+        place = place_of_fault(error, function).replace("<dynamic-code>", task.file)
         where = "" if place in str(error) else f" ({place})"
         messages.append(message("error", f"{type(error).__name__}{where}: {error}"))
     return Outcome(None, False, (*messages,))
