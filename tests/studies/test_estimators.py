@@ -239,3 +239,108 @@ def test_any_kind_of_errors_can_be_studied():
 def test_mistakes_are_named(make, message):
     with pytest.raises(zj.ModelError, match=message):
         make()
+
+
+def _told(entry, kind):
+    """The estimator gives `entry(odd)`, where `odd` holds in some of the replicates."""
+    if kind == "jax":
+        estimator, options = zj.JaxEstimator(lambda key, d: {"mean": entry(d["x"][0] > 0)}), {}
+    else:
+        estimator = zj.PythonEstimator(lambda d: {"mean": entry(d["x"][0] > 0)})
+        options = {"executor": ThreadPoolExecutor(1)}
+    results = run({"own": estimator}, 12, **options)
+    return results, sum(results.data(k)["x"][0] > 0 for k in range(12))
+
+
+@pytest.mark.parametrize("kind", ["jax", "python"])
+@pytest.mark.parametrize(
+    ("field", "value", "words"),
+    [
+        ("std_error", np.nan, "no standard error"),
+        ("std_error", -1.0, "a negative standard error"),
+        ("df", np.nan, "a df that is NaN"),
+        ("conf_low", np.nan, "an interval that is NaN"),
+        ("conf_low", 9.0, "or reversed"),
+        ("p_value", np.nan, "a p-value"),
+        ("p_value", 7.0, "a p-value"),
+    ],
+)
+def test_what_an_estimator_cannot_mean_is_counted_and_left_out(kind, field, value, words):
+    usual = {"estimate": 3.5, "std_error": 2.0, "df": 5.0}
+    usual |= {"conf_low": {"conf_low": 3.2, "conf_high": 4.0}, "p_value": {field: 0.01}}.get(
+        field, {}
+    )
+    with pytest.warns(zj.FitWarning, match=words) as caught:
+        results, odd = _told(lambda odd: usual | {field: jnp.where(odd, value, usual[field])}, kind)
+    row = results.estimands().iloc[0]
+    assert 0 < odd < 12 and f"in {odd} of 12" in str(caught[0].message)
+    assert (row["mean"], row["mean_se"], row["failed"]) == (3.5, 2, 0)
+    assert row["missing"] == odd * (field != "p_value")
+    assert row["coverage"] == (field != "conf_low")
+    assert row["rejection"] == (field in ("conf_low", "p_value"))
+    assert ("Missing" in str(results.table())) == (field != "p_value")
+    assert "Missing" not in str(results.table(measures="bias"))
+
+
+def test_an_infinite_estimate_is_undetermined():
+    results, odd = _told(lambda odd: (jnp.where(odd, jnp.inf, 3.0), 2.0), "jax")
+    row = results.estimands().iloc[0]
+    assert (row["undetermined"], row["coverage"], row["rejection"]) == (odd, 1, 0)
+    assert "Undetermined" in str(results.table())
+    bare, _ = _told(lambda odd: jnp.where(odd, jnp.inf, 3.0), "jax")
+    assert bare.estimands()["undetermined"].item() == odd
+    assert "Missing" not in str(bare.table())
+
+
+def test_a_coefficient_on_a_bound_has_no_interval():
+    bounded = zj.Analysis("y ~ x | 1", constraints="x <= 0.5")
+    with pytest.warns(zj.FitWarning, match=r"x \(main\) but no standard error"):
+        results = run(bounded, 8, {"slope": ("main", "x")})
+    on_bound = np.isclose(estimates(results, "model"), 0.5).sum()
+    rows = results.summary().query("term == 'x'"), results.estimands()
+    assert 0 < on_bound < 8 and [own["missing"].item() for own in rows] == [on_bound] * 2
+    assert rows[0]["mean_se"].item() == pytest.approx(rows[1]["mean_se"].item())
+
+
+def _ridge(coef):
+    return 20 * coef["main", "x"] ** 2
+
+
+_SKEWED = zj.core.Link(
+    predictor=lambda p: jnp.log(p**0.5 / (1 - p**0.5)),
+    mean=lambda eta: (1 + jnp.exp(-eta)) ** -2,
+    name="power logit",
+)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        ("y ~ a + b * x", {"nonlinear": {"a": 1, "b": 0.1}}),
+        ("y ~ x", {"constraints": "x = Intercept"}),
+        ("y ~ x", {"equation": lambda row: (row.y - row.mean) / jnp.sqrt(row.mean)}),
+        ("y ~ x", {"penalty": _ridge}),
+        ("y ~ x | 1", {"zero_link": _SKEWED}),
+    ],
+)
+def test_a_model_of_ones_own_is_studied_as_it_is_fitted(formula, options):
+    estimands = {"mean": zj.Estimand.mean({"x": 1})}
+    results = zj.study(
+        COUNTS, 400, 1, 1, analyses=zj.Analysis(formula, **options), estimands=estimands
+    )
+    fit = zj.fit(formula, results.data(0), **options)
+    assert_allclose(results.summary()[["mean", "mean_se"]], np.c_[fit.coef, fit.se], rtol=1e-5)
+    wanted = fit.margins({"x": 1})[["estimate", "std_error"]]
+    assert_allclose(results.estimands()[["mean", "mean_se"]], wanted, rtol=1e-5)
+
+
+def test_a_mask_is_named_as_the_fault():
+    with pytest.raises(zj.ModelError, match=r"test_estimators\.py.*In place of y\[mask\]"):
+        run({"own": zj.JaxEstimator(lambda key, d: {"mean": d["y"][d["x"] > 0].mean()})})
+
+
+def test_an_error_in_a_worker_names_the_file():
+    with pytest.warns(zj.FitWarning):
+        results = run({"own": zj.PythonEstimator(lambda d: 1 / 0)}, 1, executor=1)
+    assert "ZeroDivisionError (test_estimators.py, line" in results.messages()["message"].item()

@@ -279,3 +279,22 @@ def test_a_batch_is_no_wider_than_the_replicates_of_a_cell(monkeypatch):
     monkeypatch.setattr(scheduling, "stream_replicates", refuse)
     with pytest.raises(RuntimeError, match=r"^20 at once"):
         zj.study(zj.Scenario("y ~ 1", coef={"main": [1]}), 30, 20, 1, batch_size=4096)
+
+
+def test_a_true_value_that_no_analysis_has_is_pointed_out():
+    def draw(rng, n):
+        return {"sex": rng.choice(["f", "m"], n), "y": rng.poisson(2, n)}
+
+    def run(coef):
+        scenario = zj.Scenario.from_function(zj.with_numpy(draw), coef={"main": coef})
+        return zj.study(scenario, 40, 1, 1, analyses=zj.Analysis("y ~ sex"))
+
+    with pytest.warns(zj.FitWarning, match=r"'main\.sex', which no analysis.*sex\[T\.m\]"):
+        run({"sex": 0})
+    assert run({"sex[T.m]": 0, "omitted": 1}).summary()["truth"].iloc[1] == 0
+
+
+def test_impossible_responses_are_given_as_the_reason_for_failure():
+    scenario = zj.Scenario.from_function(zj.with_numpy(lambda rng, n: {"y": rng.uniform(size=n)}))
+    with pytest.warns(zj.FitWarning, match="response is impossible"):
+        zj.study(scenario, 40, 1, 1, analyses=zj.Analysis("y ~ 1"))

@@ -101,5 +101,5 @@ def report_in_batch(
     further = {own: getattr(replicate, own) for own in estimator._arguments}
     what, function = f"The estimator {name!r}", estimator.function
     found = call_users(what, partial(function, **further), key, replicate.data)
-    lines, converged = read_report(found, estimands, f"{what} ({place_of(function)})")
+    lines, converged = read_report(found, estimands, f"{what} ({place_of(function)})", jnp.where)
     return jnp.array([*lines, [converged] * len(lines[0])], float)

@@ -25,6 +25,8 @@ HEADINGS = {
     "median_se": "Median SE",
     "robust_sd": "Robust SD",
 }
+_COUNTS = ("failed", "boundary", "undetermined", "missing", "errors", "timeouts", "warned")
+_OF_INTERVALS = {"coverage", "rejection", "width", "median_width"}
 
 
 def heading_of(measure: str) -> str:
@@ -63,17 +65,18 @@ def formatted(
         [measures] if isinstance(measures, str) else [*measures],
         check_integer("digits", digits, 0),
     )
-    counts = [
-        name
-        for name in ("failed", "boundary", "undetermined", "errors", "timeouts", "warned")
-        if name in table
-    ]
+    counts = [name for name in _COUNTS if name in table]
     for measure in measures or [""]:
         check_choice("measure", measure, [*measures_in(table), *counts])
     if not isinstance(title, str):
         raise ModelError(f"title must be a text, not {title!r}.")
-    if table["failed"].any() and "failed" not in measures:  # no table may hide them
-        measures.append("failed")
+    has_intervals = table["median_width"].notna() & bool(_OF_INTERVALS & {*measures})
+    left_out = {  # no table may hide them
+        "failed": table["failed"],
+        "undetermined": table["undetermined"],
+        "missing": table["missing"][has_intervals],
+    }
+    measures += [name for name, own in left_out.items() if own.any() and name not in measures]
     axes = [name + "_" * (f"{name}_" in table) for name in axes]
     varying = [name for name in axes if table[name].nunique() > 1] or ["n"]
     blocks = [

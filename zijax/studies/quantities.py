@@ -3,7 +3,7 @@
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from zijax.inference.delta import critical_value, interval_columns
 from zijax.results.archive import Stored
@@ -35,8 +35,12 @@ class Estimated:
 
     @property
     def covers(self) -> Draws:
-        is_known = ~(np.isnan(self.low) | np.isnan(self.high) | np.isnan(self.truth))
+        is_known = ~(self.lacks_interval | np.isnan(self.truth))
         return np.where(is_known, (self.low <= self.truth) & (self.truth <= self.high), np.nan)
+
+    @property
+    def lacks_interval(self) -> Bool[np.ndarray, " replicates"]:
+        return np.isnan(self.low) | np.isnan(self.high)
 
     def _on(self, chosen: np.ndarray) -> "Estimated":
         arrays = {own.name: getattr(self, own.name) for own in fields(self)[3:]}
@@ -94,6 +98,19 @@ def of_coefficient(
     return Estimated(labels, truth, None, status, estimate, se, low, high, _excludes(low, high, 0))
 
 
+def impossible_in(
+    reports: Float[np.ndarray, "*replicates fields"],
+) -> dict[str, Bool[np.ndarray, "*replicates"]]:
+    """Where an estimator gave something that cannot be used, by the words for it."""
+    _, se, low, high, p_value, df = np.moveaxis(reports, -1, 0)
+    return {
+        "a negative standard error": se < 0,
+        "a df that is NaN or not positive": df <= 0,
+        "an interval that is NaN or reversed": (low > high) | (low == np.inf) | (high == -np.inf),
+        "a p-value that is NaN or outside 0 to 1": (p_value < 0) | (p_value > 1),
+    }
+
+
 def of_estimand(
     labels: dict[str, str],
     described: Stored,
@@ -104,17 +121,19 @@ def of_estimand(
 ) -> Estimated:
     """An interval or a p-value that the analysis gave takes the place of Wald's."""
     estimate, se, own_low, own_high, p_value, df = reports.T
+    is_negative, _, no_interval, no_test = impossible_in(reports).values()
+    se = np.select([is_negative, np.isinf(estimate) & (se >= 0)], [np.nan, np.inf], se)
     is_lost = np.isnan(estimate) & ~np.isinf(se) & reached_supremum(status)
     status = np.where(is_lost, Status.NOT_FINITE, status)
     least, most = _RANGES[described["scale"]]
-    widened = np.where(se >= 0, se, np.nan) * _critical_values(level, df) / critical_value(level)
+    widened = se * _critical_values(level, df) / critical_value(level)
     wald = interval_columns(estimate, widened, level, least, most, df=np.inf)
     inside = (least < estimate) & (estimate < most)  # a plain estimate need not keep to the range
     with np.errstate(invalid="ignore"):
         low, high = (
             np.select(
-                [~np.isnan(own), np.isinf(se), inside],
-                [own, end, wald[key]],
+                [no_interval, ~np.isnan(own), np.isinf(se), inside],
+                [np.nan, own, end, wald[key]],
                 estimate + side * widened * critical_value(level),
             )
             for own, end, key, side in (
@@ -122,9 +141,9 @@ def of_estimand(
                 (own_high, most, "conf_high", 1),
             )
         )
-    rejects = np.where(
-        np.isnan(p_value),
-        _excludes(low, high, described["null"]),
+    rejects = np.select(
+        [no_test, np.isnan(p_value)],
+        [np.nan, _excludes(low, high, described["null"])],
         p_value <= (1 - level) * (1 + 1e-12),
     )
     return Estimated(labels, target[0], target[1], status, estimate, se, low, high, rejects)

@@ -24,7 +24,7 @@ from zijax.simulation.intervals import at_limit
 from zijax.solvers.status import Status
 from zijax.studies.analysis import Analysis
 from zijax.studies.balance import Balance, SampledRows, balance_of
-from zijax.studies.estimands import Estimand
+from zijax.studies.estimands import Estimand, label_of
 from zijax.studies.estimators import stream_of
 from zijax.studies.fitting import pilot_problem
 from zijax.studies.grid import Point
@@ -171,7 +171,10 @@ class Refit:
         own = {"estimate": estimate, "se": se, "loglik": maximum.loglik, "df": fitted.df}
         own |= {"error_df": fitted.error_df, "rows": fitted.problem.nobs}
         if self.estimands:
-            own["estimands"] = self._estimates(fitted, columns)
+            own["estimands"] = lines = np.array(self._estimates(fitted, columns))
+            held = {k for k, error in zip(self.labels, se, strict=True) if np.isnan(error)}
+            is_held = [label_of(one) in held for one in self.estimands.values()]
+            lines[is_held, FIELDS.index("std_error")] = np.nan  # as on a bound, and not zero
         found = {f"{kind}/{self.name}": np.asarray(values, float) for kind, values in own.items()}
         for name, test in self.tests.items():
             try:

@@ -1,12 +1,16 @@
 """Read what an estimator returns. Workers import this, so it must not load JAX."""
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
+
+import numpy as np
 
 from zijax.errors import ModelError
 
 FIELDS = ("estimate", "std_error", "conf_low", "conf_high", "p_value", "df")
 """They are the checkpoint's format. An estimand that is not reported has a `df` of NaN."""
+_IMPOSSIBLE = {"conf_low": math.inf, "conf_high": -math.inf, "p_value": -1.0, "df": 0.0}
+"""These stand for a NaN that was given, which Wald's interval or test must not replace."""
 
 
 def _is_number(value: object) -> bool:
@@ -16,7 +20,7 @@ def _is_number(value: object) -> bool:
     return kind in "biuf" and getattr(value, "shape", None) == ()
 
 
-def _fields(entry: object, what: str) -> dict[str, object]:
+def _fields(entry: object, what: str, where: Callable) -> dict[str, object]:
     if isinstance(entry, tuple) and len(entry) == 2:
         entry = dict(zip(FIELDS, entry, strict=False))
     own = dict(entry.items()) if hasattr(entry, "items") else {"estimate": entry}
@@ -31,10 +35,13 @@ def _fields(entry: object, what: str) -> dict[str, object]:
             f"{what} holds {found}. Give a number, a tuple (estimate, standard error), or a dict "
             "of single numbers."
         )
-    return {"df": math.inf} | own
+    marked = {k: where(v != v, _IMPOSSIBLE[k], v) for k, v in own.items() if k in _IMPOSSIBLE}
+    return {"df": math.inf} | own | marked
 
 
-def read_report(found: object, estimands: Collection[str], what: str) -> tuple[list[list], object]:
+def read_report(
+    found: object, estimands: Collection[str], what: str, where: Callable = np.where
+) -> tuple[list[list], object]:
     """The fields of each estimand, and whether the estimator converged."""
     if not (isinstance(found, Mapping) and set(found) - {"converged"}):
         raise ModelError(
@@ -45,5 +52,7 @@ def read_report(found: object, estimands: Collection[str], what: str) -> tuple[l
         raise ModelError(f"{what} reports {unknown[0]!r}, but the estimands are {[*estimands]}.")
     if not _is_number(converged := found.get("converged", True)):
         raise ModelError(f"{what} must give 'converged' as True or False.")
-    entries = [_fields(found[k], f"{what}: its {k!r}") if k in found else {} for k in estimands]
+    entries = [
+        _fields(found[k], f"{what}: its {k!r}", where) if k in found else {} for k in estimands
+    ]
     return [[entry.get(key, math.nan) for key in FIELDS] for entry in entries], converged

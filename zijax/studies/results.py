@@ -79,8 +79,9 @@ class Study:
         It has `truth`; the `mean`, `bias`, `sd`, `mean_se` and `rmse`; their robust counterparts
         `median`, `median_bias`, `robust_sd`, `median_se` and `median_error`; the interval's
         `coverage`, `rejection` (of zero), `width` and `median_width`; and the numbers of
-        `replicates` that `failed`, ended at a `boundary` or left it `undetermined`. With a
-        penalized analysis, `selected` says how often the coefficient was not zero.
+        `replicates` that `failed`, ended at a `boundary` or left it `undetermined`, or
+        whose interval is `missing`. With a penalized analysis, `selected` says how often the
+        coefficient was not zero.
 
         Args:
             interval: which of the study's methods; by default its first.

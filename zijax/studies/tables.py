@@ -30,13 +30,16 @@ def _status_counts(status: np.ndarray) -> Row:
     }
 
 
-def _counts(quantity: Estimated) -> Row:
+def _counts(quantity: Estimated, counted: Estimated) -> Row:
     counts = {"replicates": len(quantity.status), **_status_counts(quantity.status)}
-    return counts | {"undetermined": int(np.isinf(quantity.se).sum())}
+    return counts | {
+        "undetermined": int(np.sum(np.isinf(quantity.se) | np.isinf(quantity.estimate))),
+        "missing": int(counted.lacks_interval.sum()),
+    }
 
 
 def _performance(own: Estimated) -> dict[str, mc.Estimate]:
-    known = ~np.isnan(own.low) & ~np.isnan(own.high)
+    known = ~own.lacks_interval
     low, high = own.low[known], own.high[known]
     width = np.subtract(high, low, np.full(len(low), np.inf), where=np.isfinite(low))
     return {
@@ -137,7 +140,7 @@ class CellTables:
             yield {
                 **own.heading,
                 **{key: summaries[key] for key in found},
-                **_counts(quantity),
+                **_counts(quantity, own),
                 **self._message_counts(name),
                 **({} if own.truth_error is None else {"truth_mcse": own.truth_error}),
                 **summaries,
@@ -148,15 +151,8 @@ class CellTables:
         for quantities in zip(*map(self.coefficients, methods), strict=True):
             for method, quantity in zip(methods, quantities, strict=True):
                 own = quantity.counted(interior_only)
-                missing = int(np.sum(np.isnan(own.low) | np.isnan(own.high)))
                 found = mc.with_errors(_performance(own))
-                yield {
-                    **own.heading,
-                    "interval": method,
-                    **found,
-                    **_counts(quantity),
-                    "missing": missing,
-                }
+                yield {**own.heading, "interval": method, **found, **_counts(quantity, own)}
 
     def paired(self, quantities: Iterable[Estimated], reference: str) -> Iterator[Row]:
         keyed = {(*own.labels.values(),): own for own in quantities}
