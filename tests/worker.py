@@ -89,6 +89,8 @@ def hosts(folder):
                 FORMULA, folder / "data", weights=[None, "group"][jax.process_index()], mesh="all"
             )
         found["fit"] = numbers(zj.fit(FORMULA, pd.read_parquet(folder / "data"), mesh="all"))
+        found["study"] = estimates(zj.study(SCENARIO, 40, 50, seed=1, mesh="all"))
+        found["dealt"] = [own.tolist() for own in Devices.of("all").dealt(np.arange(5))]
         boot = zj.load(folder / "fit").bootstrap(101, mesh="all")
         return found | {"draws": boot.draws.to_numpy().tolist(), "seed": boot.seed}
     return found

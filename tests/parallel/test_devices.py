@@ -47,7 +47,8 @@ def started(job, folder, count, devices=1):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    commands = ([job, folder, rank, count, devices, port] for rank in range(count))
+    sizes = enumerate(np.broadcast_to(devices, count))
+    commands = ([job, folder, rank, count, size, port] for rank, size in sizes)
     processes = [
         subprocess.Popen([sys.executable, worker.__file__, *map(str, c)]) for c in commands
     ]
@@ -83,10 +84,11 @@ def test_three_local_devices(folder):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("count", [2, 3])
+@pytest.mark.parametrize("devices", [[1, 2], [1, 1, 1]], ids=["unequal", "three"])
 @fused_batches()
-def test_processes_share_the_files(count, folder):
-    found, fit = run("hosts", folder, count), zj.fit(FORMULA, folder / "data", cluster="group")
+def test_processes_share_the_files(devices, folder):
+    count, fit = len(devices), zj.fit(FORMULA, folder / "data", cluster="group")
+    found = run("hosts", folder, count, devices)
     assert sorted(number for own in found for number in own["opened"]) == [0, 1, 2, 3, 4]
     for own in found:
         assert_equal(own["files"], numbers(fit))
@@ -98,6 +100,9 @@ def test_processes_share_the_files(count, folder):
             assert_equal(
                 own["draws"], zj.load(folder / "fit").bootstrap(101, found[0]["seed"]).draws
             )
+            assert_equal(own["study"], estimates(zj.study(SCENARIO, 40, 50, seed=1)))
+    if count == 2:
+        assert [own["dealt"] for own in found] == [[[0, 1]], [[2, 3], [4]]]
     written = pd.read_parquet(folder / f"out-{count}").sort_values("x")
     assert_equal(written["mean"], fit.predict(folder / "data"))
 

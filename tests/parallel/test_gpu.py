@@ -15,7 +15,7 @@ from zijax.compilation.jit import Effort, Jitted
 from zijax.compilation.target import DeviceKind, pretending
 from zijax.families import kernels
 from zijax.inference import driving, joint_target, solving
-from zijax.parallel import batches
+from zijax.parallel import batches, devices
 from zijax.parallel.devices import Devices
 from zijax.problem.binding import bind
 from zijax.problem.operations import Operation
@@ -143,6 +143,7 @@ def test_every_jitted_entry_point_lowers_for_cuda(data, lowered, monkeypatch, tm
     problem = bind(specify(FORMULA), data)
     others = {
         solving._rough_large: (problem.model, problem.rows, None),
+        devices._everywhere: (np.zeros((1, 8), np.uint8), Devices.of().mesh),
         batches._shared: (
             *(lambda plan, index: plan * index, 1.0),
             *(np.zeros((1, 4), int), np.ones(1, int), 2, Devices.of().mesh),

@@ -208,10 +208,7 @@ def stream_replicates(
             yield indices[place : place + 1], loops.stacked([result])
         return
     capacity = _capacity(width, output_bytes)
-    local, lanes = (
-        devices.local,
-        width * devices.processes * min(devices.gather(devices.local.size)),
-    )
+    local, lanes = devices.local, width * devices.size
     workers = min(devices.gather(_workers(width * working_bytes) if local.size == 1 else 1))
     with jax.enable_x64(True):
         devices.require_same("their replicates", lambda: fingerprint((plan, indices)))
@@ -227,7 +224,7 @@ def stream_replicates(
 
     def call(chosen: np.ndarray) -> Result:
         """This process's share."""
-        shares = np.array_split(np.array_split(chosen, devices.processes)[devices.rank], local.size)
+        shares = devices.dealt(chosen)
         counts = np.array([len(share) for share in shares])
         # A vectorized group is filled up with a replicate that is run anyway.
         padded = np.array([np.resize(s if len(s) else chosen[:1], capacity) for s in shares])

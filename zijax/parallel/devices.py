@@ -3,14 +3,17 @@
 import pickle
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TypeVar
 
 import jax
 import numpy as np
+from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Int, UInt8
 
 from zijax.compilation.forks import require_own_threads
+from zijax.compilation.jit import unoptimized_jit
 from zijax.compilation.keys import jax_setting
 from zijax.compilation.target import DeviceKind, default_device, target_of
 from zijax.errors import ModelError
@@ -21,6 +24,9 @@ from zijax.parallel.padding import pad_rows
 MeshLike = Mesh | Sequence[jax.Device] | str | None
 """What `mesh=` takes."""
 Result = TypeVar("Result")
+
+_SHORT_MESSAGE = 4096
+_LENGTH = np.dtype("<u8")
 
 
 def _mesh_of(devices: Iterable[jax.Device]) -> Mesh:
@@ -40,6 +46,22 @@ def _listed(mesh: object) -> list[jax.Device]:
     ):
         raise ModelError(f"mesh must be 'all', a JAX mesh or a list of devices, not {mesh!r}.")
     return list(listed)
+
+
+@partial(unoptimized_jit, static_argnums=1)
+def _everywhere(lines: UInt8[jax.Array, "devices bytes"], mesh: Mesh) -> jax.Array:
+    spread = partial(lax.all_gather, axis_name=AXIS, tiled=True)
+    own, whole = PartitionSpec(AXIS), PartitionSpec()
+    return jax.shard_map(spread, mesh=mesh, in_specs=own, out_specs=whole, check_vma=False)(lines)
+
+
+def _exchanged(message: bytes, room: int, mesh: Mesh) -> UInt8[np.ndarray, "processes room"]:
+    """The beginning of every process's message. The mesh has one device of each."""
+    line = np.frombuffer(message[:room].ljust(room, b"\0"), np.uint8)[None]
+    sharding = NamedSharding(mesh, PartitionSpec(AXIS))
+    lines = jax.make_array_from_callback((mesh.size, room), sharding, lambda _: line)
+    with jax.disable_jit(False):
+        return np.asarray(_everywhere(lines, mesh).addressable_data(0))
 
 
 @dataclass(frozen=True)
@@ -64,8 +86,15 @@ class Devices:
         return devices
 
     @cached_property
+    def _by_process(self) -> list[list[jax.Device]]:
+        owned: dict[int, list[jax.Device]] = {}
+        for device in self.mesh.devices.flat:
+            owned.setdefault(device.process_index, []).append(device)
+        return [owned[process] for process in sorted(owned)]
+
+    @property
     def processes(self) -> int:
-        return len({device.process_index for device in self.mesh.devices.flat})
+        return len(self._by_process)
 
     @property
     def rank(self) -> int:
@@ -92,14 +121,22 @@ class Devices:
         """Every process's value, in their order. All of them must call this."""
         if self.processes == 1:
             return [value]
-        from jax.experimental.multihost_utils import process_allgather
+        # JAX's own process_allgather needs equally many devices in every process.
+        speakers, content = _mesh_of(own[0] for own in self._by_process), pickle.dumps(value)
+        message = np.array(len(content), _LENGTH).tobytes() + content
+        lines = _exchanged(message, _SHORT_MESSAGE, speakers)
+        longest = _LENGTH.itemsize + max(int(np.frombuffer(own, _LENGTH, 1)[0]) for own in lines)
+        if longest > _SHORT_MESSAGE:  # few sizes, few compilations
+            lines = _exchanged(message, 1 << longest.bit_length(), speakers)
+        return [pickle.loads(line[_LENGTH.itemsize :]) for line in lines]
 
-        message = np.frombuffer(pickle.dumps(value), np.uint8)
-        with jax.disable_jit(False), jax.enable_x64(True):
-            lengths = np.ravel(process_allgather(np.array([len(message)])))
-            room = 1 << max(12, int(lengths.max()).bit_length())  # few sizes, few compilations
-            received = process_allgather(np.pad(message, (0, room - len(message))))
-        return [pickle.loads(row[:length]) for row, length in zip(received, lengths, strict=True)]
+    def dealt(self, indices: Int[np.ndarray, " all"]) -> list[Int[np.ndarray, " some"]]:
+        """An equal run for each device, of which these are this process's.
+
+        So a process with more devices gets more, and `gather` joins the runs in their order.
+        """
+        first = sum(map(len, self._by_process[: self.rank]))
+        return np.array_split(indices, self.size)[first : first + self.local.size]
 
     def together(self, work: Callable[[], Result]) -> list[Result]:
         """Every process's result. If one fails, all raise its error, and none is left waiting."""
