@@ -1,7 +1,7 @@
 """Which of the two drivers is running: NumPy on the host, or JAX building one fused program."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 
 import jax
@@ -31,8 +31,13 @@ def host() -> Iterator[None]:
         yield
 
 
+def default_bits() -> AbstractContextManager[None]:
+    """A key gives JAX's default draws in here, whatever the user has set. It binds one thread."""
+    return jax.threefry_partitionable(True)
+
+
 @contextmanager
 def fused() -> Iterator[None]:
     """Run array code with JAX, even if the caller's runs on the host."""
-    with _driving(False):
+    with _driving(False), default_bits():
         yield

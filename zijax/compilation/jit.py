@@ -43,7 +43,6 @@ _settings = attrgetter(
     "jax_default_prng_impl",
     "jax_numpy_dtype_promotion",
     "jax_numpy_rank_promotion",
-    "jax_threefry_partitionable",
 )
 
 _unoptimized = partial(jax.config.read, "jax_disable_most_optimizations")

@@ -20,6 +20,7 @@ from zijax.inference.mass_tables import (
     draws_at,
     tabulated,
 )
+from zijax.numerics import threefry
 from zijax.numerics.arrays import Predictors, Values
 from zijax.parallel.seeds import key_of
 from zijax.solvers.row_derivatives import RowDerivatives, density_derivatives
@@ -274,7 +275,7 @@ class FamilyTests:
 
         if not self._is_stated("draw"):
             raise Inconclusive("The family has no draw of its own, so zijax inverts its cdf.")
-        keys = jax.random.split(key_of(self.seed), _BATCHES)
+        keys = threefry.split(key_of(self.seed), _BATCHES)
         batches = [np.asarray(draws_at(self.family, key, self.eta), float) for key in keys]
         draws, (y, cdf), support = np.vstack(batches), self._quantiles, self.family.support
         possible = np.asarray(self.family._is_possible(draws, self.eta))

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
+from zijax.compilation.host import default_bits
 from zijax.core.terms import Random
 from zijax.errors import ModelError, check_choice, check_integer
 from zijax.families import Family
@@ -98,4 +99,5 @@ def draw_with_effects(
     key: PRNGKeyArray, model: Family, rows: Rows, coef: Coefficients
 ) -> Float[Array, " rows"]:
     assert isinstance(model, Latent)
-    return jnp.where(jnp.isnan(rows.weights), jnp.nan, draw_rows(model, rows, coef, key)[0])
+    with default_bits():
+        return jnp.where(jnp.isnan(rows.weights), jnp.nan, draw_rows(model, rows, coef, key)[0])

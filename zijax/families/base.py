@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
-from zijax.compilation.host import on_host
+from zijax.compilation.host import default_bits, on_host
 from zijax.errors import ModelError
 from zijax.families.generic import Integrated, Summed, invert_tails
 from zijax.families.guards import guard_methods
@@ -288,7 +288,8 @@ class Family(Module):
     def sample(self, key: PRNGKeyArray, eta: Predictors) -> Values:
         """One draw for each element of the broadcast predictors, as floats."""
         eta = broadcast(self._checked(eta))
-        return self.draw(key, eta, jnp.ones(eta[self.parts[0]].shape, bool))
+        with default_bits():
+            return self.draw(key, eta, jnp.ones(eta[self.parts[0]].shape, bool))
 
 
 class Dispersed(Family):

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, PRNGKeyArray
 
+from zijax.compilation.host import default_bits
 from zijax.compilation.users_code import trace_text
 from zijax.errors import DataError, FormulaError, ModelError, check_choice, check_integer, warn
 from zijax.formula.columns import Numbers
@@ -236,7 +237,7 @@ def fit_network(
         raise ModelError(
             f"The fit of the linear terms alone has the status {fitted.status.label!r}."
         )
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), default_bits():
         model, rows, units = in_own_units(problem.model, problem.rows)
         scales, context, modules = {}, {}, {}
         for k, (part, own) in enumerate(_inputs(problem.recipe, problem.cases).items()):

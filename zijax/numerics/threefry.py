@@ -13,7 +13,6 @@ from jax import lax
 from jax.extend.random import define_prng_impl, threefry_prng_impl
 from jaxtyping import Float, Int, PRNGKeyArray, UInt, UInt32
 
-from zijax.compilation.keys import jax_setting
 from zijax.numerics.types import Array
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
@@ -35,17 +34,9 @@ def _encrypted(key: UInt32[Array, "2"], counters: Words) -> tuple[Words, Words]:
     return first, second
 
 
-def numbers_its_bits() -> bool:
-    """Whether JAX gives each value a counter of its own, as it does by default."""
-    return bool(jax_setting("jax_threefry_partitionable"))
-
-
 def gives_jax_bits(key: PRNGKeyArray, shape: tuple[int, ...]) -> bool:
-    """Whether `uniform` equals `jax.random.uniform` in float64, for this key and these settings."""
-    is_default = numbers_its_bits()
-    return (
-        is_default and str(jax.random.key_impl(key)) == "threefry2x32" and math.prod(shape) < 2**32
-    )
+    """Whether `uniform` equals `jax.random.uniform` in float64, under `default_bits`."""
+    return str(jax.random.key_impl(key)) == "threefry2x32" and math.prod(shape) < 2**32
 
 
 def _bits(key: UInt32[jax.Array, "2"], width: int, shape: Sequence[int]) -> UInt[jax.Array, "..."]:

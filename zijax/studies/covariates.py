@@ -17,7 +17,6 @@ from zijax.formula.recipe import Cases, Recipe
 from zijax.formula.table import Table
 from zijax.formula.traced import as_arrays
 from zijax.numerics.arrays import Values
-from zijax.numerics.threefry import numbers_its_bits
 from zijax.numerics.types import Array
 from zijax.parallel.padding import pad, pad_all
 from zijax.parallel.programs import Program
@@ -79,8 +78,7 @@ class CovariateTable(ColumnSource):
 
     @property
     def capacity(self) -> int:
-        is_stable = numbers_its_bits() or not self.redraw
-        return max(self.size, self.request.capacity * is_stable)
+        return max(self.size, self.request.capacity)
 
     @property
     def table(self) -> Table:

@@ -13,7 +13,6 @@ from jaxtyping import PyTree
 
 from zijax.compilation.host import fused
 from zijax.compilation.users_code import traced_anew
-from zijax.numerics.threefry import numbers_its_bits
 
 _ELEMENTWISE = """abs acos acosh add and asin asinh atan atan2 atanh bitcast_convert_type cbrt ceil
 clamp convert_element_type copy cos cosh digamma div eq erf erf_inv erfc exp exp2 expm1 floor ge gt
@@ -74,7 +73,7 @@ def _compare_equations(short: core.JaxprEqn, long: core.JaxprEqn, sizes: Sizes) 
         return None
     _require(None not in found)
     if name == "random_bits":  # they are numbered in C order
-        _require(given == [None] and found == [0] and numbers_its_bits())
+        _require(given == [None] and found == [0])
     elif name == "reshape":
         _require(_squeezed(short.invars[0]) == _squeezed(short.outvars[0]))
         _require(_squeezed(long.invars[0]) == _squeezed(long.outvars[0]))
