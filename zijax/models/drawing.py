@@ -9,12 +9,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Float, Int, PRNGKeyArray, PyTree
 
+from zijax.compilation.target import current_target
 from zijax.families.base import Family
 from zijax.models.dependent import DependenceModel, beginnings, in_time_order
 from zijax.models.rows import Coefficients, Rows
 from zijax.numerics.arrays import Mask, Predictors, Values
-from zijax.numerics.groups import Codes
+from zijax.numerics.groups import Codes, earlier
 from zijax.numerics.module import Module, static
+from zijax.numerics.panels import Places, put, side_by_side, taken
 from zijax.numerics.types import Array
 
 Columns = dict[str, Float[Array, " rows"]]
@@ -94,9 +96,54 @@ class TrueTerm(Module):
         """`own` are that part's. The others are by part, and `eta` lacks this term."""
 
 
+Outcomes = Float[jax.Array, "responses rows"]
+Drawn = tuple[Values, Predictors]
+
+
 class _DrawState(NamedTuple):
-    outcomes: Float[jax.Array, "responses rows"]
+    outcomes: Outcomes
     state: PyTree
+
+
+class _DrawnRow(NamedTuple):
+    drawn: Drawn
+    outcome: Float[Array, " responses"]
+    state: PyTree
+
+
+_DrawOne = Callable[[Outcomes, PyTree, Codes, Mask], _DrawnRow]
+"""Each row has a key of its own, so the order of the series does not change the draws."""
+
+
+def _row_by_row(draw_one: _DrawOne, begin: _DrawState, rows: Rows, order: Codes) -> Drawn:
+    def step(carried: _DrawState, place: tuple[Codes, Mask]) -> tuple[_DrawState, Drawn]:
+        drawn, outcome, state = draw_one(*carried, *place)
+        return _DrawState(carried.outcomes.at[:, place[0]].set(outcome), state), drawn
+
+    return lax.scan(step, begin, (order, beginnings(rows, order)))[1]
+
+
+def _series_side_by_side(draw_one: _DrawOne, begin: _DrawState, rows: Rows, order: Codes) -> Drawn:
+    """The states and the draws are kept in that order, and the outcomes in that of the rows."""
+    is_first, is_real = beginnings(rows, order), rows.weights[order] != 0
+    draw_one = jax.jit(draw_one)  # traced once, for its shapes and for each loop
+
+    def step(carried: tuple[Outcomes, _DrawnRow], places: Places) -> tuple[Outcomes, _DrawnRow]:
+        outcomes, known = carried
+        # An idle lane repeats the first, since a sampler may loop long on a state that is not set.
+        busy = jnp.minimum(jnp.where(places < rows.size, places, places[0]), rows.size - 1)
+        row, first, real = taken((order, is_first, is_real), busy)
+        new = jax.vmap(draw_one, (None, 0, 0, 0))(
+            outcomes, taken(known.state, busy - 1), row, first
+        )
+        written = jnp.where(real & (places < rows.size), row, rows.size)
+        return outcomes.at[:, written].set(new.outcome.T, mode="drop"), put(known, places, new)
+
+    like = jax.eval_shape(draw_one, *begin, order[0], is_first[0])
+    empty = jax.tree.map(lambda own: jnp.zeros((rows.size, *own.shape), own.dtype), like)
+    series = rows.context.series[order]
+    begins_series = ~is_real | (series != earlier(series, -1))
+    return side_by_side(step, (begin.outcomes, empty), begins_series)[1].drawn
 
 
 def draw_rows(
@@ -119,26 +166,22 @@ def draw_rows(
         return model.draw_at_once(key, rows, eta, given)
     order, count = in_time_order(rows), len(lagged.sources) if lagged else 1
 
-    def step(
-        carried: _DrawState, place: tuple[Codes, Mask]
-    ) -> tuple[_DrawState, tuple[Values, Predictors]]:
-        row, is_first = place
+    def draw_one(outcomes: Outcomes, state: PyTree, row: Codes, is_first: Mask) -> _DrawnRow:
         own, own_given = jax.tree.map(lambda a: a[..., row[None]], (eta, given))
         if lagged is not None and predictors is not None:
-            found = predictors(lagged.given(carried.outcomes, row[None]))
+            found = predictors(lagged.given(outcomes, row[None]))
             own |= {name: jnp.broadcast_to(values, (1,)) for name, values in found.items()}
 
         def draw(eta: Predictors) -> Values:
             return law.draw(jax.random.fold_in(key, row), eta, rows.weights[row[None]] != 0)
 
-        y, own, state = model.draw_next(draw, own, own_given, carried.state, is_first)
-        outcomes = carried.outcomes.at[:, row].set(outcomes_of(y, own.get("trials"), count)[:, 0])
-        return _DrawState(outcomes, state), (y, own)
+        y, own, state = model.draw_next(draw, own, own_given, state, is_first)
+        return _DrawnRow((y, own), outcomes_of(y, own.get("trials"), count)[:, 0], state)
 
     state = model.first_state({name: values[:1] for name, values in eta.items()})
     rows, eta, given = jax.tree.map(jnp.asarray, (rows, eta, given))
-    begin = _DrawState(jnp.zeros((count, rows.size)), state)
-    drawn = lax.scan(step, begin, (order, beginnings(rows, order)))[1]
+    walk = _row_by_row if current_target().is_cpu else _series_side_by_side
+    drawn = walk(draw_one, _DrawState(jnp.zeros((count, rows.size)), state), rows, order)
     back = jnp.argsort(order)
     y, eta = jax.tree.map(lambda a: jnp.moveaxis(a[back, ..., 0], 0, -1), drawn)
     return jnp.where(rows.weights != 0, y, law.support.example), eta

@@ -9,9 +9,11 @@ from jax import lax
 from jaxtyping import Float
 
 from zijax.compilation.host import on_host
+from zijax.compilation.target import current_target
 from zijax.numerics.arrays import Mask
 from zijax.numerics.groups import Codes, earlier, later
 from zijax.numerics.library import xp
+from zijax.numerics.panels import linear_states_by_doubling
 from zijax.numerics.types import Array
 
 States = Float[Array, "*each states"]
@@ -28,6 +30,8 @@ def recur(factors: States, inputs: States, reverse: bool = False) -> States:
     if on_host():
         way = np.s_[..., :: -1 if reverse else 1]
         return _recur_by_doubling(factors[way], inputs[way])[way]
+    if not current_target().is_cpu:
+        return _recur_on_an_accelerator(factors, inputs, reverse)
 
     def step(last: Array, now: tuple[Array, Array]) -> tuple[jax.Array, jax.Array]:
         return (new := jnp.asarray(now[1] + now[0] * last)), new
@@ -35,6 +39,24 @@ def recur(factors: States, inputs: States, reverse: bool = False) -> States:
     inputs = jnp.moveaxis(inputs, -1, 0)
     found = lax.scan(step, jnp.zeros_like(inputs[0]), (factors, inputs), reverse=reverse)[1]
     return jnp.moveaxis(found, 0, -1)
+
+
+def _recur_on_an_accelerator(factors: States, inputs: States, reverse: bool) -> States:
+    """As a linear system, since autodiff cannot go back through a loop of unknown length."""
+    factors = jnp.asarray(factors).at[-1 if reverse else 0].set(0)
+    before, after = (later, earlier) if reverse else (earlier, later)
+
+    def solve(factors: States, reverse: bool, inputs: States) -> States:
+        lines = inputs.reshape(-1, len(factors)).T[:, None]
+        found = linear_states_by_doubling(factors[:, None, None], lines, reverse)
+        return found[:, 0].T.reshape(inputs.shape)
+
+    return lax.custom_linear_solve(
+        lambda states: states - factors * before(states),
+        jnp.asarray(inputs, jnp.result_type(factors, inputs)),
+        lambda _, inputs: solve(factors, reverse, inputs),
+        lambda _, inputs: solve(after(factors), not reverse, inputs),
+    )
 
 
 def _recur_by_doubling(factors: States, inputs: States) -> States:

@@ -11,6 +11,7 @@ from scipy import stats
 from scipy.special import expit
 
 import zijax as zj
+from zijax.compilation.target import DeviceKind, pretending
 
 PANEL = {"time": "t", "group": "id"}
 LAGS = "y ~ x + log1p(lag(y)) + kind | I(lag(y, 2) > 0)"
@@ -154,6 +155,37 @@ def test_ingarch_predicts_and_forecasts_on_from_the_fitted_rows(ingarch, panel):
         ingarch.predict(future.drop(columns="y"))
     with pytest.raises(zj.DataError, match="jumps from 8 to 10 in the group 's03'"):
         ingarch.forecast(future[:1])
+
+
+def ragged(panel, seed):
+    """The same rows, as one series of 200 times, three of 40 and many short ones."""
+    lengths = [200, 40, 40, 40, *np.random.default_rng(seed).integers(1, 5, 160)]
+    data = panel.sort_values(["id", "t"]).assign(
+        id=np.repeat(range(len(lengths)), lengths)[: len(panel)]
+    )
+    return data.assign(t=data.groupby("id").cumcount()).sample(frac=1, random_state=seed)
+
+
+@pytest.mark.slow
+def test_an_accelerator_fits_and_draws_a_ragged_panel_side_by_side(panel, compilations):
+    data, options = ragged(panel, 0), {"dependence": zj.INGARCH(), **PANEL}
+    series = [
+        own.sort_values("t")[["x", "y"]].to_numpy().T[:, None] for _, own in data.groupby("id")
+    ]
+
+    def loglik(coef):
+        return sum(log_zip(y, np.log(ingarch_means(coef, x, y)), coef[2]).sum() for x, y in series)
+
+    lags = zj.fit("y ~ log1p(lag(y)) + I(lag(y, 3) > 2)", data, **PANEL)
+    with pretending(DeviceKind("gpu", 2**34)):
+        fit = zj.fit("y ~ x | 1", data, **options)
+        before = len(compilations)
+        zj.fit("y ~ x | 1", panel, **options)
+        assert len(compilations) == before
+        drawn = [own.simulate(3, 1) for own in (fit, lags)]
+    assert_is_the_maximum(fit, loglik)
+    np.testing.assert_array_equal(drawn[0], fit.simulate(3, 1))
+    np.testing.assert_array_equal(drawn[1], lags.simulate(3, 1))
 
 
 def switching_logliks(coef, x, y):

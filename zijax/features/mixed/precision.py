@@ -14,10 +14,12 @@ from jaxtyping import Float
 
 from zijax.compilation.host import on_host
 from zijax.compilation.jit import quick_jit
+from zijax.compilation.target import current_target
 from zijax.numerics import linear, loops
 from zijax.numerics.autoregression import recur
-from zijax.numerics.groups import Codes, later, look_up, one_for_each, sum_by
+from zijax.numerics.groups import Codes, earlier, later, look_up, one_for_each, sum_by
 from zijax.numerics.library import xp
+from zijax.numerics.panels import states_by_series
 from zijax.numerics.types import Array
 from zijax.solvers.taylor import Stack, contract
 
@@ -166,10 +168,33 @@ class Nested(NamedTuple):
         return self._backwards([z * xp.rsqrt(p) for z, p in zip(noise, self.pivots, strict=True)])
 
 
+def _pivot(repair: bool, last: Array, now: tuple[Array, Array]) -> Array:
+    return _repaired(now[0] - now[1] ** 2 / last, repair)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _pivots_by_series(repair: bool, now: tuple[Array, Array]) -> Array:
+    step = partial(_pivot, repair)
+    return step(states_by_series(step, now, xp.ones_like(now[0]), now[1] == 0), now)
+
+
+@_pivots_by_series.defjvp
+def _pivots_rule(repair: bool, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """A change of the pivots solves a linear recurrence."""
+    pivots, step = _pivots_by_series(repair, *primals), partial(_pivot, repair)
+    last = earlier(pivots, 1)
+    slopes = jax.jvp(lambda last: step(last, *primals), (last,), (xp.ones_like(last),))[1]
+    return pivots, recur(slopes, jax.jvp(partial(step, last), primals, tangents)[1])
+
+
 @partial(quick_jit, static_argnums=2)
 def _tridiagonal(diagonal: Array, beside: Array, repair: bool) -> tuple[Array, Array]:
+    if not current_target().is_cpu:
+        pivots = _pivots_by_series(repair, (diagonal, beside))
+        return pivots, beside / earlier(pivots, 1)
+
     def step(last: Array, now: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
-        pivot = _repaired(now[0] - now[1] ** 2 / last, repair)
+        pivot = _pivot(repair, last, now)
         return pivot, (pivot, now[1] / last)
 
     return loops.scan(step, xp.ones((), diagonal.dtype), (diagonal, beside))[1]

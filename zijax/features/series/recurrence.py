@@ -13,8 +13,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Float, PyTree
 
+from zijax.compilation.target import current_target
 from zijax.numerics.arrays import Mask, choose
 from zijax.numerics.groups import Codes
+from zijax.numerics.panels import linear_states_by_doubling, states_by_series
 from zijax.numerics.types import Array
 
 Step = Callable[[PyTree, PyTree], PyTree]
@@ -26,6 +28,8 @@ Slopes = Float[Array, "rows entries entries"]
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def states_met(step: Step, inputs: PyTree, first: PyTree, is_fresh: Mask) -> PyTree:
     """The state that each row meets: its `first` if a series begins there, as one does at row 0."""
+    if not current_target().is_cpu:
+        return states_by_series(step, inputs, first, is_fresh)
 
     def advance(state: PyTree, row: tuple) -> tuple[PyTree, PyTree]:
         inputs, first, is_fresh = row
@@ -46,6 +50,8 @@ def _delayed(states: States) -> States:
 
 def _linear_states(slopes: Slopes, added: States, reverse: bool = False) -> States:
     """Each is its slopes times the one before, plus what is added."""
+    if not current_target().is_cpu:
+        return linear_states_by_doubling(slopes, added[..., None], reverse)[..., 0]
 
     def advance(state: jax.Array, row: tuple[Array, Array]) -> tuple[jax.Array, jax.Array]:
         slopes, added = row
