@@ -15,6 +15,8 @@ from scipy.special import expit, logsumexp
 
 import zijax as zj
 from zijax import bayes
+from zijax.bayes import nuts
+from zijax.compilation.target import DeviceKind, pretending
 
 Y = np.array([0, 0, 0, 0, 0, 0, 1, 2, 2, 3, 3, 4, 5, 9])
 PRIORS = {"main": dist.Normal(1, 1), "zero": dist.Normal(0, 1.5)}
@@ -87,6 +89,40 @@ def test_arviz_gets_named_dimensions_and_the_pointwise_likelihood(tiny):
     row = tiny.tidy().iloc[1]
     assert row["r_hat"] == pytest.approx(float(arviz.rhat(data)["zero"][0]), abs=1e-4)
     assert row["ess"] == pytest.approx(float(arviz.ess(data)["zero"][0]), rel=0.05)
+
+
+@pytest.mark.slow
+def test_arviz_gets_groups_that_have_its_own_names_or_each_others():
+    names = ["chain", "observation", "main", "main_term", "area"]
+    data = {"y": Y, **dict.fromkeys(names, np.resize(["a", "b"], len(Y)))}
+    spatial = bayes.Spatial("area", [("a", "b")], areas=["b", "a"])
+    formula = "y ~ " + " + ".join(f"(1 | {name})" for name in names)
+    fit = bayes.fit(formula, data, latent=spatial, method="prior", draws=8, seed=1)
+    prior = fit.to_arviz().prior
+    assert prior["main"].dims == ("chain", "draw", "main_term")
+    for group, effect, labels, values in fit._record.levels():
+        own = prior[f"{effect} | {group}"]
+        assert own.dims[2] == (group if effect == "Intercept" and group == "area" else f"{group}_")
+        np.testing.assert_array_equal(own.loc[0, :, labels], values)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::zijax.FitWarning")
+def test_an_accelerator_vectorizes_the_chains_that_fit_its_memory(tiny, monkeypatch):
+    shapes, advance = set(), nuts._advance.prepared
+
+    def watched(whitened, state, settings):
+        shapes.add(state.potential_energy.shape)
+        return advance(whitened, state, settings)
+
+    monkeypatch.setattr(nuts._advance, "prepared", watched)
+    with pretending(DeviceKind("gpu", 2**18)):  # it has room for two chains
+        draws = tiny_fit(chains=4, draws=1000).draws.to_numpy()
+    assert shapes == {(2,)}
+    chains, means = draws.reshape(4, 1000, 2), [expect(MAIN), expect(ZERO)]
+    np.testing.assert_allclose(chains.mean(axis=1), [means] * 4, atol=0.1)
+    np.testing.assert_allclose(draws.std(axis=0), tiny.draws.std(), rtol=0.1)
+    assert np.abs(np.corrcoef(chains[..., 0]) - np.eye(4)).max() < 0.2
 
 
 @pytest.mark.slow

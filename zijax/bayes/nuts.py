@@ -1,4 +1,7 @@
-"""NumPyro's No-U-Turn sampler, in short compiled chunks, with a thread for each chain."""
+"""NumPyro's No-U-Turn sampler, in short compiled chunks.
+
+On a CPU each chain has a thread. On an accelerator the chains are vectorized.
+"""
 
 import os
 from collections.abc import Callable
@@ -19,6 +22,7 @@ from zijax.bayes.priors import Scalar, Vector
 from zijax.bayes.whitening import Standard, Whitened
 from zijax.compilation.host import host
 from zijax.compilation.jit import fast_jit, unoptimized_jit
+from zijax.compilation.target import current_target
 from zijax.errors import ModelError
 from zijax.numerics.types import Array
 from zijax.parallel.batches import progress_bar
@@ -107,6 +111,9 @@ def _begin(whitened: Whitened, seed: int, chain: int, settings: NutsSettings) ->
 def _advance(
     whitened: Whitened, state: HMCState, settings: NutsSettings
 ) -> tuple[HMCState, Samples]:
+    """One chain, or several along a first axis."""
+    if jnp.ndim(state.potential_energy):
+        return jax.vmap(lambda own: _advance.function(whitened, own, settings))(state)
     known = ParamInfo(state.z, state.potential_energy, state.z_grad)
     step = _kernels(
         lambda z: -whitened.log_density(z), known, state.rng_key, settings, _is_dense(whitened)
@@ -127,6 +134,15 @@ def _advance(
     return lax.scan(once, state, length=_CHUNK_DRAWS)
 
 
+def _chains_at_once(whitened: Whitened, chains: int) -> int:
+    """As many as fit a quarter of the device. Groups of one size share their program."""
+    if (memory := current_target().memory) is None:
+        return 1
+    rows = whitened.density.likelihood.rows
+    most = memory // (4 * rows.size * rows.working_bytes)
+    return max(count for count in range(1, max(1, min(most, chains)) + 1) if chains % count == 0)
+
+
 def sample(
     whitened: Whitened,
     draws: int,
@@ -142,21 +158,26 @@ def sample(
             "The posterior density is not finite near the penalized fit. Check the priors' "
             "supports, and look for extreme offsets or predictors."
         )
+    if (width := _chains_at_once(whitened, chains)) > 1:
+        with jax.enable_x64(True):
+            groups = (states[first : first + width] for first in range(0, chains, width))
+            states = [jax.tree.map(lambda *own: jnp.stack(own), *group) for group in groups]
 
     def advance(state: HMCState) -> tuple[HMCState, Samples]:
         with jax.enable_x64(True):  # the setting belongs to the thread
             state, piece = _advance(whitened, state, settings)
             return state, jax.device_get(piece)
 
-    pieces = []
+    pieces, join = [], np.concatenate if width > 1 else np.stack
     with ThreadPoolExecutor(os.cpu_count()) as pool, progress_bar(total, "NUTS", progress) as bar:
         for done in range(0, total, _CHUNK_DRAWS):
             # The first chunk compiles, which one thread should do.
-            advanced = list(pool.map(advance, states) if done else map(advance, states))
+            in_threads = done and current_target().is_cpu
+            advanced = list((pool.map if in_threads else map)(advance, states))
             states, found = [state for state, _ in advanced], [piece for _, piece in advanced]
             kept = slice(max(0, settings.warmup - done), total - done)
             if done + _CHUNK_DRAWS > settings.warmup:
-                pieces.append(jax.tree.map(lambda *own, kept=kept: np.stack(own)[:, kept], *found))
+                pieces.append(jax.tree.map(lambda *own, kept=kept: join(own)[:, kept], *found))
             bar.update(min(_CHUNK_DRAWS, total - done))
     return jax.tree.map(
         lambda *own: np.concatenate(own, axis=1).reshape(chains * draws, *own[0].shape[2:]), *pieces
