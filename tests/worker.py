@@ -2,8 +2,12 @@
 
 import json
 import math
+import os
 import re
+import signal
+import socket
 import sys
+import time
 import warnings
 from pathlib import Path
 
@@ -19,6 +23,7 @@ from zijax.problem.binding import bind
 from zijax.problem.specifying import specify
 from zijax.solvers.estimate import Solver, estimate
 from zijax.streaming import first_pass, sample, sources
+from zijax.studies.cells import Saver
 
 FORMULA = "y ~ bs(x, df=4) + site | z"
 SAMPLE_ROWS = 700
@@ -27,6 +32,11 @@ SCENARIO = zj.Scenario(
     coef={"main": [1, 0.5]},
     covariates=lambda key, n: {"x": jax.random.uniform(key, (n,))},
 )
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return probe.getsockname()[1]
 
 
 def numbers(fit):
@@ -96,14 +106,24 @@ def hosts(folder):
     return found
 
 
-def study(folder):
-    """Endless, unless an earlier run has left replicates; then it adds a few to those."""
-    checkpoint = folder / "study"
-    done = len(estimates(zj.load(checkpoint))) // 2 if checkpoint.exists() else 3_000_000
-    results = zj.study(
-        SCENARIO, 40, done + 77, seed=1, checkpoint=checkpoint, mesh="all", progress=False
-    )
-    return {"done": done, "study": estimates(results)[-400:]}
+def signal_after(count, number, ranks):
+    """Those processes signal themselves and hang, as in a long batch. Only SIGKILL saves first."""
+
+    def in_place_of_a_save(saver):
+        if number == signal.SIGKILL and saver.record.finished <= count:
+            saver.save()
+        if saver.record.finished > count and jax.process_index() in ranks:
+            os.kill(os.getpid(), number)
+            time.sleep(600)
+
+    Saver.save_if_due = in_place_of_a_save
+
+
+def terminated(folder):
+    """JAX has taken SIGTERM for itself here, and the studies so far must have given it back."""
+    os.kill(os.getpid(), signal.SIGTERM)
+    signal_after(20, signal.SIGTERM, [0, 1])
+    zj.study(SCENARIO, 40, 50, seed=1, mesh="all", checkpoint=folder / "study")
 
 
 if __name__ == "__main__":
@@ -121,3 +141,5 @@ if __name__ == "__main__":
     Path(folder, f"{job}-{rank}.json").write_text(
         json.dumps(globals()[job](Path(folder)), default=np.generic.item)
     )
+    if count == 2:
+        terminated(Path(folder))

@@ -1,5 +1,7 @@
 """Run what a study's cells still lack, and keep what is finished."""
 
+import sys
+import threading
 import time
 from collections.abc import Collection, Generator, Iterator
 from contextlib import closing
@@ -8,6 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from zijax.parallel.batches import progress_bar
+from zijax.solvers.status import Status
 from zijax.studies.checkpoint import Checkpoint, StoredReplicates
 from zijax.studies.frames import on_frames, stream_frames
 from zijax.studies.procedures import Procedure, follow
@@ -30,8 +33,28 @@ class Saver:
         self.began = self.saved = time.monotonic()
         self.error: OSError | None = None
         self.has_grown = False
+        self.lock = threading.RLock()  # after SIGTERM, another thread saves
+
+    def add(self, cell: Cell, indices: Indices, piece: Results) -> None:
+        with self.lock:
+            cell.add(indices, piece)
 
     def save(self) -> None:
+        with self.lock:
+            self._save()
+
+    def save_for_the_last_time(self) -> None:
+        """What comes later may be a failure that the signal caused, as in a worker that it ends."""
+        with self.lock:
+            self._save()
+            if self.checkpoint is not None:
+                record, name, self.checkpoint = self.record, self.checkpoint.name, None
+                saved = f"{name} holds {record.finished:,} of {record.wanted:,} replicates"
+                failed = f"{name} could not be written: {self.error}"
+                words = failed if self.error else saved
+                print(f"\nSIGTERM ends the study. The checkpoint {words}.", file=sys.stderr)
+
+    def _save(self) -> None:
         self.saved, self.error = time.monotonic(), None
         if self.checkpoint is None:
             return
@@ -95,17 +118,27 @@ def run_cell(
         for indices, units in [*cell.missing()]:
             with closing(pieces_of(job, indices, units, workers, bar)) as pieces:
                 for chosen, piece, is_last in pieces:
-                    cell.add(chosen, piece)
+                    saver.add(cell, chosen, piece)
                     for name, procedure in _procedures(job, units).items() if is_last else ():
-                        cell.add(chosen, follow(name, procedure, record.design, cell, chosen))
+                        saver.add(
+                            cell, chosen, follow(name, procedure, record.design, cell, chosen)
+                        )
                     saver.save_if_due()
     finally:
         saver.save()
 
 
 def _first_replicates(record: Record) -> Iterator[StoredReplicates]:
+    """Converged ones if there are any: where another fit stops depends on the device's rounding."""
     for number, cell in enumerate(record.cells):
-        firsts = {k: np.arange(cell.room) == np.argmax(v) for k, v in cell.has.items() if v.any()}
+        is_sound = np.ones(cell.room, bool)
+        for key in (key for key in cell.results if key.startswith("status/")):
+            is_sound &= cell.results[key] == Status.CONVERGED
+        firsts = {
+            unit: np.arange(cell.room) == np.argmax(has * (1 + is_sound))
+            for unit, has in cell.has.items()
+            if has.any()
+        }
         for first, units in by_pattern(firsts) if firsts else ():
             yield StoredReplicates(number, first, cell.piece(first, units))
 

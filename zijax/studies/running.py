@@ -9,6 +9,7 @@ from zijax.parallel.batches import progress_bar
 from zijax.parallel.devices import Devices, MeshLike
 from zijax.parallel.memory import require_memory
 from zijax.parallel.seeds import resolve_seed
+from zijax.parallel.termination import before_ending, ends_on_sigterm
 from zijax.studies.cells import Saver, resume, run_cell
 from zijax.studies.checkpoint import Checkpoint
 from zijax.studies.design import new_record
@@ -82,6 +83,7 @@ def _run(
                 run_cell(record, cell, job, saver, workers, bar)
 
 
+@ends_on_sigterm
 def study(
     scenario: Scenario,
     n: int | Iterable[int] | None = None,
@@ -129,7 +131,8 @@ def study(
         mcse: Monte Carlo errors by measure, such as {"coverage": 0.005}. Each cell then stops when
             it has reached them, and `replicates` is the most that it runs.
         checkpoint: a folder that keeps finished replicates. The same call resumes from it, and so
-            does one with more replicates, cells, analyses, tests or statistics.
+            does one with more replicates, cells, analyses, tests or statistics. On SIGTERM the
+            study saves there, and then ends its processes.
         shard: (i, k) runs the i-th of k equal shares of the replicates, counted from 0. All the
             shards may have one `checkpoint`. `merge_shards` joins them.
         executor: what runs each `PythonEstimator`: a `concurrent.futures.Executor`, or a number of
@@ -181,7 +184,7 @@ def study(
         mechanism, jobs, axes, min(FIRST_ROUND, room) if goals else room, room, shard
     )
     progress = False if devices.rank else progress
-    with workers:
+    with workers, before_ending(workers.__exit__):
         if folder is not None:
             devices.require_same("the checkpoint that they see", lambda: folder.exists)
             if folder.exists:
@@ -191,7 +194,8 @@ def study(
                 folder.begin(record)
         saver = Saver(record, None if devices.rank else folder)
         try:
-            _run(record, jobs, saver, workers, goals, progress)
+            with before_ending(saver.save_for_the_last_time):
+                _run(record, jobs, saver, workers, goals, progress)
         except KeyboardInterrupt:
             if not record.finished:
                 raise
