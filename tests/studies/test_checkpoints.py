@@ -14,7 +14,11 @@ from paths import ROOT, SAVED, TESTS
 
 import zijax as zj
 from zijax.compilation import keys
+from zijax.compilation.target import DeviceKind, pretending
+from zijax.numerics.logarithms import log
 from zijax.parallel import programs
+from zijax.solvers.status import Status
+from zijax.studies import cells
 from zijax.studies.record import Cell
 from zijax.studies.scheduling import Job
 
@@ -248,6 +252,38 @@ def test_after_an_upgrade_the_same_functions_resume(tmp_path, monkeypatch, chang
     counts.clear()
     with_own_code(8, tmp_path)
     assert sum(counts) == 1  # the header now has the new fingerprints
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("unoptimized")
+@pytest.mark.filterwarnings("ignore::zijax.FitWarning")
+def test_a_checkpoint_moves_between_a_cpu_and_a_gpu(tmp_path, monkeypatch):
+    class Own(zj.core.Poisson):
+        def log_density(self, y, eta):
+            return super().log_density(y, eta)
+
+    def grown(replicates, folder=tmp_path):
+        statistics = {"log": lambda r: log(r.data["x"]).mean()}
+        analysis = zj.Analysis("y ~ x", family=Own())
+        return run(replicates, folder, grid=None, analyses=analysis, statistics=statistics)
+
+    grown(4)
+    counts = count_replicates(monkeypatch)
+    with pretending(DeviceKind("gpu", 2**34)):
+        grown(7)
+    moved = grown(9)
+    assert counts == [1, 3, 1, 2]  # the fingerprints match, so only one is run again
+    for what in ("estimates", "statistics"):
+        pd.testing.assert_frame_equal(
+            moved.replicates(what), grown(9, None).replicates(what), rtol=1e-7
+        )
+
+
+def test_the_replicate_that_is_run_again_has_converged():
+    record = zj.load(SAVED / "study-v1")._record
+    record.cells[0].results["status/model"][:3] = Status.MAX_STEPS
+    record.cells[1].results["status/model"][:] = Status.BOUNDARY
+    assert [own.indices.tolist() for own in cells._first_replicates(record)] == [[3], [0]]
 
 
 def test_after_an_upgrade_saving_does_not_mix_two_studies(tmp_path, monkeypatch):

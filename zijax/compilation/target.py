@@ -1,7 +1,7 @@
 """The kind of device that code is being written for. All that differs on a GPU asks here."""
 
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import cache
@@ -78,6 +78,16 @@ def tracing_for(target: DeviceKind) -> Iterator[None]:
             yield
     finally:
         _TRACED_FOR.reset(token)
+
+
+@contextmanager
+def on_a_cpu() -> Iterator[None]:
+    """Trace and run as on a CPU, so that a result has the same bits beside any accelerator."""
+    with tracing_for(DeviceKind("cpu")), ExitStack() as stack:
+        if default_device().platform != "cpu":
+            with suppress(RuntimeError):  # JAX_PLATFORMS may leave the CPU out
+                stack.enter_context(jax.default_device(jax.local_devices(backend="cpu")[0]))
+        yield
 
 
 @contextmanager

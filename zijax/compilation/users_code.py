@@ -17,6 +17,7 @@ import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
 from zijax.compilation.forks import require_own_threads
+from zijax.compilation.target import on_a_cpu
 
 _DIGESTS: ContextVar[dict[int, tuple[object, str]] | None] = ContextVar("digests", default=None)
 _TRACES = count()
@@ -72,7 +73,7 @@ def digest_of_constants(program: object) -> str:
 
 def trace_text(function: Callable[..., PyTree], *example: PyTree) -> str:
     """The operations that a function performs on such arguments, with a digest of its constants."""
-    with traced_anew():
+    with traced_anew(), on_a_cpu():  # checkpoints hold it, and move between devices
         program = jax.make_jaxpr(lambda *arguments: function(*arguments))(*example)
     return _ADDRESS.sub("", str(program)) + digest_of_constants(program)
 

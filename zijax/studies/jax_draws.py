@@ -13,6 +13,7 @@ from jaxtyping import Int, PRNGKeyArray
 
 from zijax.compilation.host import fused
 from zijax.compilation.jit import unoptimized_jit
+from zijax.compilation.target import on_a_cpu
 from zijax.compilation.users_code import trace_text
 from zijax.compilation.users_faults import call_users
 from zijax.errors import ModelError
@@ -171,8 +172,9 @@ class ColumnFunction(FunctionSource):
         return self._samples(self.request.seed, 1)
 
     def _samples(self, seed: int, count: int) -> dict[str, Column]:
-        draw = partial(_draw_one, self._program(self.capacity), key_of(seed))
-        with jax.enable_x64(True):
+        # Fingerprints cover these rows, and the scales that are learned from them.
+        with jax.enable_x64(True), on_a_cpu():
+            draw = partial(_draw_one, self._program(self.capacity), key_of(seed))
             drawn = [draw(np.int64(index), self._example[1]) for index in range(count)]
         return jax.tree.map(lambda *each: np.array(each)[:, : self.size].ravel(), *drawn)
 

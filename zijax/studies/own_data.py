@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from zijax.compilation.host import fused
+from zijax.compilation.target import on_a_cpu
 from zijax.compilation.users_faults import call_users, place_of
 from zijax.errors import DataError, ModelError
 from zijax.families.support import Support
@@ -219,7 +220,8 @@ class Altered(Mechanism):
         own = base, Program.of(alter, *example)
         bare = AlteredSetting(request, point, base.source, base.size, empty, np.empty(0), *own)
         count = -(-PILOT_ROWS // base.size)
-        drawn = [*bare.data_sets({}, PILOT_SEED, np.arange(count))]
+        with on_a_cpu():  # fingerprints cover the scales that are learned from these rows
+            drawn = [*bare.data_sets({}, PILOT_SEED, np.arange(count))]
         columns = {
             name: _as_column(np.concatenate([one.columns[name].ravel() for one in drawn]), column)
             for name, column in like.items()

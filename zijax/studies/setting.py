@@ -13,6 +13,7 @@ from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from zijax.compilation.host import fused
 from zijax.compilation.jit import Effort
+from zijax.compilation.target import default_device
 from zijax.errors import ModelError, check_integer
 from zijax.families.support import Support
 from zijax.formula.columns import Column, Factor, Numbers
@@ -278,7 +279,7 @@ class Setting(ABC):
                     output_bytes=size,
                     width=1,
                     progress=False,
-                    devices=Devices.of(jax.local_devices()[:1]),
+                    devices=Devices.of([default_device()]),
                     effort=Effort.SOME,
                 )
             yield DrawnColumns(*jax.tree.map(lambda array: array[:, : self.size], drawn))
