@@ -162,7 +162,13 @@ def save(trial):
 def streaming(trial):
     for k, rows in enumerate(np.array_split(np.arange(len(trial.data)), 2)):
         trial.data.iloc[rows].to_parquet(trial.folder / f"{k}.parquet")
-    trial.assert_same(trial.fit_with(data=str(trial.folder / "*.parquet")))
+    streamed = trial.fit_with(data=str(trial.folder / "*.parquet"))
+    if streamed.post_selection:  # it has no standard errors, but its refit has
+        assert_allclose(streamed.coef, trial.fit.coef, atol=1e-5)
+        assert_allclose(streamed.refit().se[trial.slope], trial.error, rtol=1e-3)
+    else:
+        trial.assert_same(streamed)
+    assert_allclose(streamed.residuals(), trial.fit.residuals(), atol=1e-3)
 
 
 def sharding(trial):

@@ -96,6 +96,7 @@ def fit(
     nonlinear: Mapping[str, float] | None = None,
     constraints: str | Sequence[str] | None = None,
     equation: Callable | None = None,
+    checkpoint: str | os.PathLike | None = None,
 ) -> Fit:
     """Fit a regression by maximum likelihood.
 
@@ -185,6 +186,8 @@ def fit(
             `mean`, `variance`, `loglik` and `law`, and `eta` and `score` by part. It returns what
             replaces the main part's score, or a dict of those by part. The estimates make the sum
             of that times each column zero. They have sandwich errors and no likelihood.
+        checkpoint: for streamed data, a folder in which to keep the result of each pass. The same
+            call then resumes from there, if an earlier one was interrupted.
 
     Returns:
         The fit. If it is at a boundary, is separated or failed, there is also a `FitWarning`.
@@ -203,17 +206,24 @@ def fit(
     solver = Solver.of(method, max_steps, single=precision == "float32")
     specification.check_method(method)
     require_options(features, start, starts, solver.single)
-    for operation, given in {Operation.COVARIANCE: cov, Operation.MESH: mesh}.items():
+    source = source_of(data)
+    # Whatever can be streamed can share the rows among devices that way.
+    asked = {Operation.COVARIANCE: cov, Operation.MESH: mesh if source is None else None}
+    for operation, given in asked.items():
         if given is not None:
             features.require(operation)
     cluster, functions = clusters_for(specification, cluster), check_functions(functions)
     cov, devices = resolve_covariance(cov, cluster, specification), Devices.of(mesh)
-    if (source := source_of(data)) is not None:
+    if source is not None:
+        from zijax.results.pass_log import checkpoint_at
         from zijax.streaming.reader import StreamRequest
         from zijax.streaming.solving import solve_streamed
 
         request = StreamRequest(specification, source, weights, cluster, functions)
-        fitted = solve_streamed(request, cov, start, solver, starts, devices)
+        resuming = checkpoint_at(checkpoint, source, devices)
+        fitted = solve_streamed(request, cov, start, solver, starts, devices, resuming, max_steps)
+    elif checkpoint is not None:
+        raise ModelError("checkpoint= applies to streamed data, and these are in memory.")
     else:
         given = specification, as_table(data), weights, cluster, functions
         fitted = solve_table(given, max_steps, cov, start, solver, starts, devices)

@@ -117,7 +117,13 @@ def test_every_method_is_right_or_refuses(frame, files, tmp_path):
     given |= {"member": (1,), "forecast": (1,), "derived": (lambda coef: coef.iloc[0] ** 2,)}
     answered = set()
     for name in dir(zj.Fit):
-        if name[0] == "_" or name in ("save", "write_predictions", "summary", "starts", "steps"):
+        if name.startswith(("_", "write_")) or name in (
+            "save",
+            "with_data",
+            "summary",
+            "starts",
+            "steps",
+        ):
             continue
 
         def use(fit, name=name, **options):
@@ -141,7 +147,7 @@ def test_every_method_is_right_or_refuses(frame, files, tmp_path):
             least = 1e-6 if "conf_low" in one else 1e-9
             pd.testing.assert_frame_equal(one, other, rtol=1e-5, atol=least)
     assert {("effects", True), ("predict_interval", True), ("term_tests", False)} <= answered
-    for refused in (zj.score_test, zj.Scenario.from_fit, zj.plot.rootogram, zj.plot.qq):
+    for refused in (zj.Scenario.from_fit, zj.plot.rootogram, zj.plot.qq):
         with pytest.raises(ValueError, match="streamed"):
             refused(streamed)
     with pytest.raises(ValueError, match="streamed"):
@@ -287,8 +293,3 @@ def test_a_pair_is_fitted_and_predicted_as_in_memory(inflate, frame, tmp_path):
     written = pd.read_parquet(path)
     assert list(written) == ["mean_1", "mean_2", "prob_equal"]
     np.testing.assert_allclose(written[["mean_1", "mean_2"]], means, rtol=1e-7)
-
-
-def test_a_penalty_says_that_it_cannot_stream(files):
-    with pytest.raises(zj.ModelError, match="Streaming is not available with a penalty"):
-        zj.fit("y ~ x + t", files, penalty="lasso")

@@ -9,6 +9,7 @@ import pandas as pd
 from zijax.compilation.users_code import unchanging_code
 from zijax.diagnostics.plausible import plausible_law
 from zijax.errors import ModelError, check_flag, check_level
+from zijax.families.support import Support
 from zijax.formula.columns import Numbers
 from zijax.formula.inputs import NumbersLike
 from zijax.formula.table import read_numbers
@@ -75,6 +76,11 @@ def _observed(problem: Problem) -> pd.Series:
     return totals[totals > 0]
 
 
+def weight_of_tail(support: Support, total: float) -> float:
+    """The least that the default tail holds."""
+    return max(_LEAST_IN_TAIL, total / 1000 * (not support.discrete))
+
+
 def default_edges(problem: Problem) -> Numbers:
     """The upper end of each cell before the tail. They depend on the responses alone."""
     support, totals = problem.law.support, _observed(problem)
@@ -83,7 +89,7 @@ def default_edges(problem: Problem) -> Numbers:
     values, total = totals.index.to_numpy(), totals.sum()
     if not len(values):
         return np.array([support.example])
-    enough = max(_LEAST_IN_TAIL, total / 1000 * (not support.discrete))
+    enough = weight_of_tail(support, total)
     top = values[max(0, int(np.sum(totals.to_numpy()[::-1].cumsum() >= enough)) - 1)]
     if support.discrete and top - support.lower <= _MOST_COUNTS:
         return np.arange(support.lower, max(top, support.lower + 1))
@@ -165,28 +171,35 @@ def read_edges(problem: Problem, top: int | None, edges: NumbersLike | None) -> 
     return edges
 
 
+def cuts_for(problem: Problem, top: int | None, edges: NumbersLike | None, pool: bool) -> Numbers:
+    cuts = read_edges(problem, top, edges)
+    return cuts if pool or top is None else np.append(cuts, top)
+
+
+def tabulate(problem: Problem, cuts: Numbers, pool: bool, expected: Expected) -> Frequencies:
+    table = frequency_table(problem, cuts, special_values(problem), expected)
+    return Frequencies.of(table if pool else table[table["high"] <= cuts[-1]])
+
+
 def frequencies(
     fitted: Fitted, top: int | None, edges: NumbersLike | None, pool: bool, random: str
 ) -> Frequencies:
     fitted.require_converged("expected frequencies")
     check_flag("pool", pool)
-    cuts = read_edges(fitted.problem, top, edges)
-    if not pool and top is not None:
-        cuts = np.append(cuts, top)
-    table = frequency_table(
-        fitted.problem, cuts, special_values(fitted.problem), expected_by(fitted, random)
-    )
-    if not pool:
-        table = table[table["high"] <= cuts[-1]]
-    return Frequencies.of(table)
+    if fitted.problem.is_streamed:
+        from zijax.diagnostics import streamed_frequencies
+
+        return streamed_frequencies.frequencies(fitted, top, edges, pool)
+    cuts = cuts_for(fitted.problem, top, edges, pool)
+    return tabulate(fitted.problem, cuts, pool, expected_by(fitted, random))
 
 
 def inflated_values(fitted: Fitted, level: float) -> pd.DataFrame:
-    from scipy.special import betainc
-
     fitted.require_converged("expected frequencies")
-    support, totals = fitted.problem.law.support, _observed(fitted.problem)
-    if not support.discrete:
+    fitted.problem.law._require_one_response("A table of frequencies")
+    fitted.problem.require_data("Work on the rows used")
+    level = check_level(level)
+    if not fitted.problem.law.support.discrete:
         raise ModelError(
             "Under a continuous family no value should repeat, so any that does is inflated or "
             "rounded: see the response's value_counts()."
@@ -194,10 +207,21 @@ def inflated_values(fitted: Fitted, level: float) -> pd.DataFrame:
     warn_if_not_independent(
         fitted.problem, "inflated_values()", "Its p-values may be far too small: use score_test()."
     )
+    if fitted.problem.is_streamed:
+        from zijax.diagnostics import streamed_frequencies
+
+        return streamed_frequencies.inflated_values(fitted, level)
+    return spikes(fitted.problem, expected_by(fitted), level)
+
+
+def spikes(problem: Problem, sums: Expected, level: float) -> pd.DataFrame:
+    from scipy.special import betainc
+
+    support, totals = problem.law.support, _observed(problem)
     values = np.sort(totals.nlargest(_MOST_CANDIDATES).index)
     window = values[:, None] + np.arange(-2, 3)
     needed, places = np.unique(window, return_inverse=True)
-    expected = expected_by(fitted)("pmf", needed)[places]
+    expected = sums("pmf", needed)[places]
     observed = totals.reindex(needed, fill_value=0).to_numpy()[places]
 
     # A wrong family bends the ratio of observed to expected smoothly, and inflation makes a spike.
@@ -218,4 +242,4 @@ def inflated_values(fitted: Fitted, level: float) -> pd.DataFrame:
         {"observed": observed[:, 2], "expected": expected[:, 2]},
         pd.Index(values.astype(np.int64) if values[-1] < 2**63 else values, name="value"),
     ).iloc[order]
-    return table.assign(p_value=np.minimum(holm, 1), inflated=holm < 1 - check_level(level))
+    return table.assign(p_value=np.minimum(holm, 1), inflated=holm < 1 - level)

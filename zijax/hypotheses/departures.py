@@ -160,7 +160,9 @@ def pose(
 ) -> ScoreProblem:
     fitted.require_converged("a test")
     problem = fitted.problem
-    problem.require_rows("A score test", "Fit the larger model, and use lrt().")
+    if covariates is not None or not problem.is_streamed:
+        what = "A score test" + " with covariates=" * problem.is_streamed
+        problem.require_rows(what, "Fit the larger model, and use lrt().")
     design = covariate_design(problem, covariates, data)
     width = 1 if design is None else len(design)
     return ScoreProblem(_request(problem, fitted.cov, kind, at, alternative, width), design)
@@ -181,7 +183,10 @@ def direction_notes(
 
 
 def _scores(fitted: Fitted, departure: Departure, design: Design | None) -> EfficientScores:
-    problem = fitted.problem
+    if (problem := fitted.problem).is_streamed:
+        from zijax.hypotheses.streamed_score import streamed_scores
+
+        return streamed_scores(fitted, departure)
     codes = None if problem.clusters is None else cluster_codes(problem, problem.clusters)
     if problem.dependence.is_independent:
         design, codes = jax.tree.map(lambda array: array[..., : problem.size], (design, codes))

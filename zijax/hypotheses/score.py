@@ -87,6 +87,17 @@ class EfficientScores(NamedTuple):
         return self.total[0] / xp.sqrt(self.variance[0, 0])
 
 
+def projection(information: Matrix, coef: Coefficients, unit: Scalar) -> tuple[Matrix, Matrix]:
+    """What the estimated scores explain of the tested ones, and the variance that is left."""
+    estimated = coef.size
+    own, shared = information[:estimated, :estimated], information[estimated:, :estimated]
+    fitted_away = shared @ invert(decompose(own, coef, unit), unit)[0]
+    whole = information[estimated:, estimated:]
+    variance = whole - fitted_away @ shared.T
+    # A direction that the null model already has leaves only rounding errors.
+    return fitted_away, xp.where(xp.diag(variance) > 1e-9 * xp.diag(whole), variance, xp.nan)
+
+
 class JointDeparture(NamedTuple):
     """A model of dependent rows, whose law has a part for each tested direction.
 
@@ -144,15 +155,14 @@ class Departure(Module):
         law = self.model if self.value is None else SlightlyInflated(self.model, self.value)
         return JointDeparture(null, dataclasses.replace(null, family=law))
 
-    def scores(
-        self,
-        rows: Rows,
-        coef: Coefficients,
-        design: Design | None,
-        clusters: Int[Array, " rows"] | None = None,
-    ) -> EfficientScores:
-        """`design` holds the covariates along which the departure may vary."""
-        model, estimated = self.model, coef.size
+    def terms(
+        self, rows: Rows, coef: Coefficients, design: Design | None, log_scale: float | None = None
+    ) -> tuple[Matrix, Matrix]:
+        """Each row's scores, the tested ones last, and their information.
+
+        Batches of rows can be added up if they share a `log_scale` for the score of an inflation.
+        """
+        model = self.model
         columns = xp.ones((1, rows.size)) if design is None else design
         if PART in model.parts:
             rows = rows.replace(designs={**rows.designs, PART: columns})
@@ -163,33 +173,42 @@ class Departure(Module):
             information = expand(model, ready, coef).information
         else:
             information = expected_information(model, rows, coef, self.special)
-        if self.value is not None:
-            scores, information = self._with_inflation(rows, coef, columns, scores, information)
+        if self.value is None:
+            return scores, information
+        return self._with_inflation(rows, coef, columns, scores, information, log_scale)
 
-        unit = typical_weight(rows)
-        own, shared = information[:estimated, :estimated], information[estimated:, :estimated]
-        fitted_away = shared @ invert(decompose(own, coef[:estimated], unit), unit)[0]
+    def scores(
+        self,
+        rows: Rows,
+        coef: Coefficients,
+        design: Design | None,
+        clusters: Int[Array, " rows"] | None = None,
+    ) -> EfficientScores:
+        """`design` holds the covariates along which the departure may vary."""
+        (scores, information), estimated = self.terms(rows, coef, design), coef.size
+        fitted_away, variance = projection(information, coef, typical_weight(rows))
         efficient = scores[estimated:] - fitted_away @ scores[:estimated]
         total = xp.sum(rows.weigh(efficient), axis=1)
         if self.empirical:
             units, copies = by_unit(efficient, rows.weights, clusters)
             return EfficientScores(total, cross_product(units, copies, units))
-        whole = information[estimated:, estimated:]
-        variance = whole - fitted_away @ shared.T
-        # A direction that the null model already has leaves only rounding errors.
-        return EfficientScores(
-            total, xp.where(xp.diag(variance) > 1e-9 * xp.diag(whole), variance, xp.nan)
-        )
+        return EfficientScores(total, variance)
 
     def _with_inflation(
-        self, rows: Rows, coef: Coefficients, columns: Design, scores: Matrix, information: Matrix
+        self,
+        rows: Rows,
+        coef: Coefficients,
+        columns: Design,
+        scores: Matrix,
+        information: Matrix,
+        given_scale: float | None,
     ) -> tuple[Matrix, Matrix]:
         """Append the weight π of (1 - π) f + π [y = k], whose score at 0 is [y = k] / f(k) - 1."""
         model, at_value = self.model, xp.full(rows.size, self.value or 0.0)
         log_mass = log_probabilities(model, at_value, rows.predictors(model, coef))
         log_mass = xp.where(rows.weights > 0, log_mass, 0)
         # 1 / f(k) may overflow, and the statistic does not depend on the scale of a score.
-        log_scale = xp.min(log_mass) / 2
+        log_scale = xp.min(log_mass) / 2 if given_scale is None else given_scale
         scale, hit = xp.exp(log_scale), rows.response == self.value
         ratio = xp.where(hit, xp.exp(xp.minimum(log_scale - log_mass, 300)), 0)
         scores_at_value = row_scores(model, rows.replace(response=prepared(model, at_value)), coef)

@@ -1,7 +1,7 @@
 """What effects and margins ask of a fit or a posterior: averages over groups of rows."""
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from zijax.formula.table import read_numbers
 from zijax.inference.counterfactual import Perturbed, Population
 from zijax.inference.delta import Request
 from zijax.inference.linear_target import Target
-from zijax.inference.quantities import Range, Uncertainty, Vectors
+from zijax.inference.quantities import Quantities, Range, Uncertainty, Vectors
 from zijax.inference.row_groups import RowGroups
 
 
@@ -58,6 +58,20 @@ class Averaging(Protocol):
 
     def ends(self, request: Request) -> Range:
         """The range of each group's average prediction."""
+
+
+Compute = Callable[[Averaging], Quantities]
+
+
+@runtime_checkable
+class AveragingInBatches(Protocol):
+    """For rows that are never all at hand."""
+
+    def run(self, compute: Compute) -> Quantities: ...
+
+
+def averaged(averager: Averaging | AveragingInBatches, compute: Compute) -> Quantities:
+    return averager.run(compute) if isinstance(averager, AveragingInBatches) else compute(averager)
 
 
 def same_point(at: float | None, size: int) -> Numbers | None:

@@ -11,7 +11,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from zijax.errors import DataError, ModelError, check_choice, held_warnings, suggestion, warn
+from zijax.errors import (
+    DataError,
+    ModelError,
+    NoUsableRows,
+    check_choice,
+    held_warnings,
+    suggestion,
+    warn,
+)
 from zijax.formula.columns import Column, Factor, Numbers, level_text, spelled_as
 from zijax.formula.expressions import plain_parts, used_as_labels
 from zijax.formula.functions import FACTOR_CALLS, JUMPING_CALLS
@@ -139,7 +147,7 @@ class Population:
         data, keep = with_weights(problem, data, weights)
         target = target_of(problem, data, trials, need_trials, random, keep=keep)
         if target.rows.size == 0:
-            raise DataError("Every row of the data has a missing value.")
+            raise NoUsableRows("Every row of the data has a missing value.")
         return cls.around(problem, target, trials, need_trials)
 
     @classmethod

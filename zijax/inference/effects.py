@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 
 from zijax.errors import ModelError, check_level
 from zijax.formula.columns import Numbers
@@ -23,6 +23,10 @@ from zijax.numerics.arrays import Predictors
 from zijax.numerics.complex_step import slopes_along
 
 _LAST_DIGITS = 4e-15
+
+RawMeans = Float[np.ndarray, "groups entries"]
+"""Of each group: a value, its gradient, the separated share of each prediction, and a bound on
+rounding. All are means over rows, so those of several batches can be averaged."""
 
 
 class Average(NamedTuple):
@@ -137,10 +141,9 @@ class Averager:
         return groups.means(target.gradients(self.fitted, slopes)).T
 
     @np.errstate(all="ignore")  # rows of weight zero may be wild
-    def means(
+    def raw_means(
         self, *inputs: Predicted | PredictedSlope, function: RowFunction | None = None
-    ) -> Vectors:
-        """A group's gradient is NaN if most of its rows are separated."""
+    ) -> RawMeans:
         found = [
             self._slope(*own) if isinstance(own, PredictedSlope) else self._predicted(*own)
             for own in inputs
@@ -154,18 +157,34 @@ class Averager:
             rates = slopes_along(lambda moved: function(*moved), point, axes * sizes) / sizes
             rows = _chained(function(*point), *zip(found, rates, strict=True))
         gradients = np.sum([self._gradients(*own) for own in rows.slopes], axis=0)
-        gradients[self.groups.means(np.array(rows.separated)).max(axis=0) >= 0.5] = np.nan
-        vectors = np.column_stack([self.groups.means(rows.values), gradients])
-        if np.any(rows.rounding):
+        separated = self.groups.means(np.array(rows.separated)).T
+        rounding = self.groups.means(np.broadcast_to(rows.rounding, rows.values.shape))
+        return np.column_stack([self.groups.means(rows.values), gradients, separated, rounding])
+
+    @np.errstate(all="ignore")
+    def finished(self, raw: RawMeans) -> Vectors:
+        """A group's gradient is NaN if most of its rows are separated."""
+        width = 1 + self.fitted.maximum.coef.size
+        vectors, separated, rounding = raw[:, :width].copy(), raw[:, width:-1], raw[:, -1]
+        vectors[separated.max(axis=1) >= 0.5, 1:] = np.nan
+        if np.any(rounding):
             # As in the marginal form, where the parts of a slope cancel exactly.
             sizes = np.maximum(np.abs(vectors[:, 0]), self.uncertainty.errors(vectors))
-            vectors[sizes < self.groups.means(np.asarray(rows.rounding))] = 0
+            vectors[sizes < rounding] = 0
         return vectors
 
-    def ends(self, request: Request) -> Range:
+    def means(
+        self, *inputs: Predicted | PredictedSlope, function: RowFunction | None = None
+    ) -> Vectors:
+        return self.finished(self.raw_means(*inputs, function=function))
+
+    def mean_trials(self) -> Numbers | None:
         trials = self.population.trials
-        trials = None if trials is None else self.groups.means(np.asarray(trials))
-        return value_range(self.fitted, request, None if self.at is None else self.at[0], trials)
+        return None if trials is None else self.groups.means(np.asarray(trials))
+
+    def ends(self, request: Request) -> Range:
+        at = None if self.at is None else self.at[0]
+        return value_range(self.fitted, request, at, self.mean_trials())
 
     # What follows is for a population that is not grouped.
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache, partial
-from typing import NamedTuple, TypeVar
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -23,6 +23,9 @@ from zijax.problem.specification import Features, Specification, first_answer
 from zijax.solvers.derivatives import Matrix
 from zijax.solvers.maximum import Maximum
 from zijax.solvers.status import Status, reached_supremum
+
+if TYPE_CHECKING:
+    from zijax.streaming.stream import Stream
 
 Clusters = TypeVar("Clusters")
 Vector = Float[np.ndarray, " coefficients"]
@@ -115,6 +118,8 @@ class Fitted:
     method: str
     starts: Starts | None
     selected: Selected | None = None
+    stream: "Stream | None" = None
+    """Of a streamed fit, until it is saved or pickled."""
 
     @property
     def status(self) -> Status:

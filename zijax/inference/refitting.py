@@ -49,7 +49,10 @@ def without_terms(problem: Problem, dropped: Collection[tuple[str, tuple[str, ..
 
 
 def refit(problem: Problem, kept: Kept, cov: str, method: str) -> Fitted:
-    fitted = solve(with_terms(problem, kept), cov)
+    return as_post_selection(solve(with_terms(problem, kept), cov), method)
+
+
+def as_post_selection(fitted: Fitted, method: str) -> Fitted:
     note = (
         f"Post-selection: {method} chose these terms on the same data, so the errors, intervals "
         "and p values are too optimistic."

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from zijax.errors import DataError, ModelError
+from zijax.errors import DataError, ModelError, NoUsableRows
 from zijax.formula.columns import Column, Factor, Numbers, is_missing, ranks
 from zijax.formula.inputs import ColumnLike
 from zijax.formula.reading import to_labels
@@ -79,7 +79,7 @@ class RowGroups:
             raise ModelError("by= needs one or more columns, each with a name of its own.")
         missing = np.any([is_missing(column) for column in columns.values()], axis=0)
         if not len(rows := np.flatnonzero((population.shares > 0) & ~missing)):
-            raise DataError("by= is missing in every row.")
+            raise NoUsableRows("by= is missing in every row.")
         codes, shares = np.zeros(len(missing), int), np.zeros(len(missing))
         codes[rows] = ranks(*(column[rows] for column in columns.values()))
         weights = population.shares[rows]

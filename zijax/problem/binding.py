@@ -85,9 +85,7 @@ def label_columns(
     return [name for name, is_label in uses.items() if is_label]
 
 
-def _without_unusable(
-    cases: Cases, idle: np.ndarray, texts: list[str], functions: Mapping
-) -> Cases:
+def without_unusable(cases: Cases, idle: np.ndarray, texts: list[str], functions: Mapping) -> Cases:
     """An `idle` row counts for nothing. If a term is not finite there, it is taken as missing."""
     if not idle.any():
         return cases
@@ -178,7 +176,7 @@ def bind(
             *response_texts(specification),
             *(t for p in parts.values() for t in p.expressions),
         ]
-        cases = _without_unusable(cases, cases.take(given) == 0, texts, functions)
+        cases = without_unusable(cases, cases.take(given) == 0, texts, functions)
         cases = within_breaks(
             cases, texts, functions, lambda rows: as_copies(read_weights(rows, given, weights))
         )

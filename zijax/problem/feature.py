@@ -44,6 +44,9 @@ if TYPE_CHECKING:
     from zijax.solvers.penalty import CoefficientPenalty, LikelihoodPenalty
     from zijax.solvers.polyhedron import Polyhedron
     from zijax.solvers.restriction import Restriction
+    from zijax.streaming.first_pass import FirstPass
+    from zijax.streaming.lockstep import Resuming
+    from zijax.streaming.stream import Stream
 
     Names = dict[str, list[str]]
     Eta = dict[str, Numbers]
@@ -309,6 +312,16 @@ class Feature:
         max_steps: int | None,
     ) -> Fitted | None:
         """If it takes the place of binding and solving altogether."""
+        return None
+
+    def fit_streamed(
+        self,
+        first_pass: FirstPass,
+        stream: Stream,
+        checkpoint: Resuming | None,
+        max_steps: int | None,
+    ) -> Fitted | None:
+        """The same for streamed rows, once the first pass has bound the problem to a sample."""
         return None
 
     def finished(self, fitted: Fitted) -> Fitted:

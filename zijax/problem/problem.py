@@ -101,6 +101,11 @@ class Problem:
             withheld=withheld,
         )
 
+    @property
+    def is_streamed(self) -> bool:
+        """Whether its rows are in files or the like, and it holds a sample of them."""
+        return self.streamed is not None and self.withheld is None
+
     def require_data(self, what: str, remedy: str = "Use the original fit for that.") -> None:
         """For what a sample of the rows will do."""
         if self.withheld is not None:

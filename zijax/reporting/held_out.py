@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from zijax.errors import DataError, ModelError, warn
+from zijax.errors import ModelError, NoUsableRows, warn
 from zijax.formula.columns import Column, Numbers
 from zijax.formula.expressions import Scope
 from zijax.formula.recipe import Cases, variables_of
@@ -76,7 +76,7 @@ def _observed(
     names = variables_of(response_texts(specification), table)
     cases = Cases.of(table, names, [own for own in (given, exposure) if own is not None])
     if cases.size == 0:
-        raise DataError("Every row of the data has a missing value.")
+        raise NoUsableRows("Every row of the data has a missing value.")
     frequencies = read_weights(cases, given, weights, whole=False)
     scope = Scope(cases.columns, problem.recipe.functions, {})
     y, known = read_response(specification, cases, scope, frequencies, whole=False)
@@ -143,7 +143,7 @@ def held_out(
     }
     shared = reduce(np.intersect1d, [*predicted.values(), *(own for own, _ in seen.values())])
     if not len(shared):
-        raise DataError("No row of the data is complete and has weight.")
+        raise NoUsableRows("No row of the data is complete and has weight.")
     observed = {
         name: {what: values[..., np.searchsorted(own, shared)] for what, values in found.items()}
         for name, (own, found) in seen.items()

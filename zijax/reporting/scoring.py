@@ -2,27 +2,32 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from zijax.compilation.users_code import unchanging_code
-from zijax.errors import ModelError, check_choice, warn
+from zijax.errors import DataError, ModelError, check_choice, warn
 from zijax.formula.columns import Numbers
 from zijax.formula.inputs import TableLike
 from zijax.inference.inputs import NumbersOrName
 from zijax.reporting import deviances
 from zijax.reporting.held_out import ScoredRows, held_out
 from zijax.reporting.named import Name, by_name, listed
-from zijax.reporting.ordering import gini
+from zijax.reporting.ordering import RateBins
 from zijax.reporting.predictive import PredictiveLaw
+from zijax.streaming.sources import source_of
 
 if TYPE_CHECKING:
     from zijax.reporting.predictive import Scored
 
 KINDS = ("log_score", "rps", "deviance", "gini", "predicted", "observed")
+_BY_ROW = ("log_score", "rps")
+"""These are means over the observations, and the others over the exposure."""
 
 
 def _masses(law: PredictiveLaw, y: Numbers) -> Numbers:
@@ -69,36 +74,73 @@ def _power(power: float | None, kinds: list[str], rows: ScoredRows) -> float:
     return deviances.check_power(power, rows.y)
 
 
-def _deviance(rows: ScoredRows, mean: Numbers, power: float) -> float:
+def _total_deviance(rows: ScoredRows, mean: Numbers, power: float) -> float:
     if rows.trials is None:
-        total = rows.volumes @ deviances.tweedie_deviance(
+        return rows.volumes @ deviances.tweedie_deviance(
             rows.rates(rows.y), rows.rates(mean), power
         )
-    else:
-        total = rows.weights @ deviances.binomial_deviance(rows.y, mean, rows.trials)
-    return float(total / rows.volumes.sum())
+    return rows.weights @ deviances.binomial_deviance(rows.y, mean, rows.trials)
 
 
-def _scores_of(
-    law: PredictiveLaw, rows: ScoredRows, kinds: list[str], power: float
-) -> dict[str, float]:
-    mean = law.expected("mean") if {*kinds} - {"log_score", "observed"} else rows.y
+@dataclass
+class _ScoreSums:
+    """Of one fit, over one batch of rows or many."""
 
-    def score(kind: str) -> float:
-        match kind:
-            case "log_score":
-                return float(np.average(law.log_probabilities(rows.y), weights=rows.weights))
-            case "rps":
-                return float(np.average(law.ranked_scores(rows.y, mean), weights=rows.weights))
-            case "deviance":
-                return _deviance(rows, mean, power)
-            case "gini":
-                return gini(rows.rates(mean), rows.volumes, rows.totals(rows.y))
-        return float(
-            rows.totals(mean if kind == "predicted" else rows.y).sum() / rows.volumes.sum()
-        )
+    rates: RateBins
+    sums: dict[str, float] = field(default_factory=dict)
 
-    return {kind: score(kind) for kind in kinds}
+    def add(self, law: PredictiveLaw, rows: ScoredRows, kinds: list[str], power: float) -> None:
+        mean = law.expected("mean") if {*kinds} - {"log_score", "observed"} else rows.y
+
+        def total(kind: str) -> float:
+            match kind:
+                case "log_score":
+                    return rows.weights @ law.log_probabilities(rows.y)
+                case "rps":
+                    return rows.weights @ law.ranked_scores(rows.y, mean)
+                case "deviance":
+                    return _total_deviance(rows, mean, power)
+            return rows.totals(mean if kind == "predicted" else rows.y).sum()
+
+        new = {kind: total(kind) for kind in kinds if kind != "gini"}
+        new |= {"nobs": rows.weights.sum(), "volume": rows.volumes.sum()}
+        self.sums = {name: self.sums.get(name, 0) + value for name, value in new.items()}
+        if "gini" in kinds:
+            self.rates.add(rows.rates(mean), rows.volumes, rows.totals(rows.y))
+
+    def score(self, kind: str) -> float:
+        if kind == "gini":
+            return self.rates.gini()
+        return float(self.sums[kind] / self.sums["nobs" if kind in _BY_ROW else "volume"])
+
+
+def _table(
+    batches: Iterable[ScoredRows],
+    kinds: list[str] | None,
+    power: float | None,
+    most_rates: float,
+) -> pd.DataFrame:
+    totals: dict[Hashable, _ScoreSums] = defaultdict(lambda: _ScoreSums(RateBins(most_rates)))
+    chosen, is_empty = [*KINDS], True
+    for rows in batches:
+        # By default, a score that one batch cannot have is left out.
+        chosen = [kind for kind in _kinds(kinds, rows) if kind in chosen]
+        own_power, is_empty = _power(power, chosen, rows), is_empty and not rows.y.any()
+        for name, law in rows.laws.items():
+            totals[name].add(law, rows, chosen, own_power)
+    if not totals:
+        raise DataError("No row of the data is complete and has weight.")
+    found = {name: {kind: own.score(kind) for kind in chosen} for name, own in totals.items()}
+    for name, own in found.items():
+        if lost := [kind for kind, value in own.items() if np.isnan(value)]:
+            has_no_gini = lost == ["gini"] and is_empty
+            why = (
+                "every response is 0" if has_no_gini else "some rows have no law, or an extreme one"
+            )
+            warn(f"The {lost[0]!r} of {name!r} is NaN, since {why}.")
+    index = pd.Index(list(found), name="model", tupleize_cols=False)
+    nobs = next(iter(totals.values())).sums["nobs"]
+    return pd.DataFrame(list(found.values()), index).assign(nobs=nobs)
 
 
 @unchanging_code()
@@ -117,6 +159,7 @@ def scores(
     All are scored on the same rows, and `nobs` is the sum of their weights.
 
     Args:
+        data: a table, or files and the like, which are streamed as in `zijax.fit`.
         kinds: by default, all that apply. "log_score" is the mean log-probability of a response,
             and "rps" the mean ranked probability score, which for amounts is the CRPS. "deviance"
             is the mean unit deviance of the predicted mean. "gini" is twice the area between the
@@ -133,14 +176,10 @@ def scores(
             family's fixed power, 1.5 for other amounts with zeros, and 2 for positive ones.
         random: as in `Fit.predict`, for the fits that have random effects.
     """
-    rows = held_out(by_name(fits), data, weights, exposure, random)
-    chosen = _kinds(kinds, rows)
-    own_power = _power(power, chosen, rows)
-    found = {name: _scores_of(law, rows, chosen, own_power) for name, law in rows.laws.items()}
-    for name, own in found.items():
-        if lost := [kind for kind, value in own.items() if np.isnan(value)]:
-            is_empty = lost == ["gini"] and not rows.y.any()
-            why = "every response is 0" if is_empty else "some rows have no law, or an extreme one"
-            warn(f"The {lost[0]!r} of {name!r} is NaN, since {why}.")
-    index = pd.Index(list(found), name="model", tupleize_cols=False)
-    return pd.DataFrame(list(found.values()), index).assign(nobs=rows.weights.sum())
+    named, asked = by_name(fits), None if kinds is None else listed("kinds", kinds)
+    if (source := source_of(data)) is None:
+        return _table([held_out(named, data, weights, exposure, random)], asked, power, np.inf)
+    from zijax.reporting.streamed_scores import MOST_RATES, scored_batches
+
+    with scored_batches(named, source, weights, exposure, random) as batches:
+        return _table(batches, asked, power, MOST_RATES)

@@ -11,7 +11,7 @@ from zijax.errors import ModelError, check_choice, check_flag
 from zijax.formula.inputs import TableLike
 from zijax.hypotheses.of_effects import EffectsRequest, RowHypothesis
 from zijax.inference import marginal_effects, quantities
-from zijax.inference.averaging import Averaging
+from zijax.inference.averaging import Averaging, AveragingInBatches, averaged
 from zijax.inference.functions import Function
 from zijax.inference.inputs import Grid, NumbersOrName, Setting
 from zijax.inference.prediction import KINDS
@@ -42,7 +42,7 @@ class AverageResults(ABC):
         level: float,
         weights: NumbersOrName | None,
         by: By | None,
-    ) -> Averaging: ...
+    ) -> Averaging | AveragingInBatches: ...
 
     @abstractmethod
     def _coefficients(self) -> tuple[Uncertainty, Vectors, pd.Index]:
@@ -95,7 +95,8 @@ class AverageResults(ABC):
         """
         report, kind = EffectsRequest(level, hypothesis, across, joint), _kind_for(kind, split)
         averager = self._averager(data, kind, part, at, trials, level, weights, by)
-        found = marginal_effects.effects(averager, variables, slope, split)
+        names = variables if variables is None or isinstance(variables, str) else list(variables)
+        found = averaged(averager, lambda own: marginal_effects.effects(own, names, slope, split))
         if not self._effects_name_their_kind:
             labels = [{k: v for k, v in own.items() if k != "kind"} for own in found.labels]
             found = replace(found, labels=labels)
@@ -125,7 +126,8 @@ class AverageResults(ABC):
         """
         report, kind = EffectsRequest(level, hypothesis, across, joint), _kind_for(kind, split)
         averager = self._averager(data, kind, part, at, trials, level, weights, by)
-        return report.table(marginal_effects.contrast(averager, before, after, split))
+        found = averaged(averager, lambda own: marginal_effects.contrast(own, before, after, split))
+        return report.table(found)
 
     def margins(
         self,
@@ -151,7 +153,7 @@ class AverageResults(ABC):
         check_choice("kind", kind, KINDS)
         report = EffectsRequest(level, hypothesis, across, joint)
         averager = self._averager(data, kind, part, at, trials, level, weights, by)
-        return report.table(marginal_effects.margins(averager, values))
+        return report.table(averaged(averager, lambda own: marginal_effects.margins(own, values)))
 
     def derived(
         self, function: Function, *, joint: bool = False, level: float = 0.95

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import os
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 import pandas as pd
@@ -257,8 +257,13 @@ class BaseFit(RowResults):
         batch_size: int | None = None,
         progress: bool | None = None,
         mesh: MeshLike = None,
+        checkpoint: str | os.PathLike | None = None,
     ) -> Bootstrap:
         """Refit the model to resampled data.
+
+        A streamed fit draws a Poisson number of copies of each row ("case", its default) or of each
+        cluster. Its `cluster` is any column's name, `batch_size` is the number of replicates in a
+        pass over the rows, and `mesh` shares the rows; by default as the fit did.
 
         Args:
             resample: "parametric" draws new responses from the fit, "case" draws rows and
@@ -273,6 +278,7 @@ class BaseFit(RowResults):
                 device and its memory. It does not change which data sets are drawn.
             progress: whether to show a bar; by default only in a terminal or a notebook.
             mesh: the devices that share the replicates, as in `zijax.fit`.
+            checkpoint: for a streamed fit, a folder from which the same call resumes.
         """
         from zijax.simulation.schemes import choose_scheme
 
@@ -281,7 +287,6 @@ class BaseFit(RowResults):
             check_integer("batch_size", batch_size)
         check_flag("progress", progress, optional=True)
         self._fitted.problem.features.require(Operation.BOOTSTRAP)
-        scheme = choose_scheme(self._fitted.problem, resample, cluster)
         method = self._fitted.method if method is None else method
         if smoothing is not None:
             check_choice("smoothing", smoothing, ("held", "chosen"))
@@ -290,6 +295,20 @@ class BaseFit(RowResults):
                     "Only a fit with s() or te() in a formula has smoothing parameters."
                 )
         hold, devices = smoothing != "chosen", Devices.of(mesh)
+        if self._fitted.problem.is_streamed:
+            from zijax.results.pass_log import checkpoint_at
+            from zijax.simulation.streamed_refits import StreamedRefits
+
+            refits = StreamedRefits.of(
+                self._fitted, count, resample, cluster, method, hold, batch_size, progress, devices
+            )
+            resuming = checkpoint_at(
+                checkpoint, refits.stream.reader.request.source, refits.stream.devices
+            )
+            return refits.bootstrap(seed, resuming)
+        if checkpoint is not None:
+            raise ModelError("checkpoint= applies to a streamed fit, and this one is in memory.")
+        scheme = choose_scheme(self._fitted.problem, resample, cluster)
         seed = devices.gather(resolve_seed(seed))[0]
         return plugins.bootstrap_type()(
             self._fitted, count, seed, scheme, method, hold, batch_size, progress, devices
@@ -384,6 +403,18 @@ class BaseFit(RowResults):
         return cross_validation.cross_validate(
             self._fitted, folds, resolve_seed(seed), progress, by
         )
+
+    def with_data(self, data: TableLike, *, mesh: MeshLike = None) -> Self:
+        """The same streamed fit, reading its rows from `data`, as a loaded one needs.
+
+        It reads them once, and refuses them unless they are the rows that were fitted.
+
+        Args:
+            mesh: the devices that share the rows from now on, as in `zijax.fit`.
+        """
+        from zijax.streaming.stream import with_data
+
+        return type(self)(with_data(self._fitted, data, Devices.of(mesh)))
 
     def save(self, path: str | os.PathLike, *, data: bool = True, groups: bool = True) -> None:
         """Write the fit to a file that `zijax.load` opens.

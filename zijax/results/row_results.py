@@ -13,6 +13,7 @@ from zijax.diagnostics import frequencies, residuals
 from zijax.errors import ModelError
 from zijax.formula.inputs import NumbersLike, TableLike
 from zijax.inference import natural, prediction
+from zijax.inference.averaging import AveragingInBatches
 from zijax.inference.delta import Request
 from zijax.inference.effects import Averager
 from zijax.inference.fitted import Fitted
@@ -136,7 +137,14 @@ class RowResults(AverageResults):
         level: float,
         weights: NumbersOrName | None,
         by: By | None,
-    ) -> Averager:
+    ) -> Averager | AveragingInBatches:
+        source = source_of(data)
+        if source is not None or (data is None and self._fitted.problem.is_streamed):
+            from zijax.streaming.averages import StreamedAverager
+
+            return StreamedAverager(
+                self._fitted, source, kind, part, at, trials, level, weights, by
+            )
         return Averager.of(self._fitted, data, kind, part, at, trials, level, weights, by)
 
     def _coefficients(self) -> tuple[DeltaMethod, Vectors, pd.Index]:
@@ -178,11 +186,39 @@ class RowResults(AverageResults):
         """
         fitted, seed = self._fitted, resolve_seed(seed)
         random = read_random(fitted.problem, random)
+        if by is None and fitted.problem.is_streamed:
+            from zijax.diagnostics import streamed_residuals
+
+            return streamed_residuals.collect(fitted, kind, seed)
         if by is None:
             return residuals.residuals(fitted, kind, seed, random)
         from zijax.simulation.totals import group_residuals
 
         return group_residuals(fitted, kind, seed, random, by)
+
+    def write_residuals(
+        self,
+        path: str | os.PathLike,
+        kind: str | Iterable[str] = "pearson",
+        seed: int | None = None,
+        *,
+        keep: str | Iterable[str] = (),
+        mesh: MeshLike = None,
+    ) -> None:
+        """Write the `residuals` of a streamed fit to a Parquet file, without holding them.
+
+        It has a column for each `kind`, and a row for each row of the data, in their order. A row
+        that the fit did not use has nulls.
+
+        Args:
+            keep: columns of the data to copy, such as an identifier.
+            mesh: if given, `path` is a new folder, into which each process writes its share.
+        """
+        from zijax.diagnostics import streamed_residuals
+
+        devices = Devices.of(mesh)
+        seed = devices.gather(resolve_seed(seed))[0]
+        streamed_residuals.write(self._fitted, path, kind, seed, keep, devices)
 
     def frequencies(
         self,
@@ -208,6 +244,8 @@ class RowResults(AverageResults):
         fitted, random = self._fitted, read_random(self._fitted.problem, random)
         if level is None and seed is not None:
             raise ModelError("seed= applies only with level=.")
+        if level is not None and fitted.problem.is_streamed:
+            fitted.problem.require_rows("level=", "Leave it out.")
         found = frequencies.frequencies(fitted, top, edges, pool, random)
         if level is None:
             return found

@@ -20,7 +20,7 @@ from zijax.models.stacked import Stacked
 from zijax.numerics.types import Array
 from zijax.parallel.padding import pad_rows, padded_size
 from zijax.problem.feature import Feature
-from zijax.problem.problem import Problem, Streamed
+from zijax.problem.problem import Problem, RowIdentity, Streamed
 from zijax.problem.specification import AnyFamily
 from zijax.problem.structure import Structure
 from zijax.problem.withheld import Withheld, emptied
@@ -84,7 +84,16 @@ def _write_streamed(streamed: Streamed | None) -> Stored | None:
         "nobs": streamed.nobs,
         "clusters": streamed.clusters,
         "checksum": streamed.checksum,
+        "identity": (own := streamed.identity)
+        and {"names": own.names, "labels": own.labels, "digests": [own.digest, own.placed_digest]},
     }
+
+
+def _read_identity(stored: Stored | None) -> RowIdentity | None:
+    if stored is None:
+        return None
+    digest, placed_digest = map(int, stored["digests"])
+    return RowIdentity(_texts(stored["names"]), _texts(stored["labels"]), digest, placed_digest)
 
 
 def _read_streamed(stored: Stored | None) -> Streamed | None:
@@ -96,6 +105,7 @@ def _read_streamed(stored: Stored | None) -> Streamed | None:
         nobs=stored["nobs"],
         clusters=stored["clusters"],
         checksum=stored["checksum"],
+        identity=_read_identity(stored.get("identity")),
     )
 
 
@@ -154,7 +164,7 @@ def _read_withheld(stored: Stored) -> Withheld:
     )
 
 
-def _family_check(problem: Problem) -> Numbers:
+def family_check(problem: Problem) -> Numbers:
     """Log-probabilities at made-up rows, which tell a user's family from another one."""
     law, size = problem.specification.law, 8
     eta = {name: np.full(size, 7.0) for name in problem.rows.offsets}
@@ -225,7 +235,7 @@ def write_problem(problem: Problem) -> Stored:
         rows, columns = rows.select(slice(0)), {k: emptied(v) for k, v in columns.items()}
     return {
         "model": write_model(specification),
-        "family_check": _family_check(problem) if _has_own_family(problem) else None,
+        "family_check": family_check(problem) if _has_own_family(problem) else None,
         "code_checks": _code_checks(problem),
         "parts": {
             part: {
@@ -367,7 +377,7 @@ def read_problem(
         assert problem.streamed is not None
         problem = problem.without_rows(problem.streamed, _read_withheld(withheld))
     check = None if family is None else content.get("family_check")
-    if check is not None and not np.allclose(_family_check(problem), check, 1e-7, equal_nan=True):
+    if check is not None and not np.allclose(family_check(problem), check, 1e-7, equal_nan=True):
         raise archive.WrongFamily(
             "This family is not the one fitted: it gives other probabilities than the file says."
         )

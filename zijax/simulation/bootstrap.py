@@ -1,8 +1,9 @@
 """The result of a bootstrap."""
 
 import dataclasses
+from collections.abc import Callable
 from functools import cached_property, partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -22,9 +23,13 @@ from zijax.numerics.groups import Codes
 from zijax.numerics.types import Array
 from zijax.parallel.devices import Devices
 from zijax.simulation import intervals
+from zijax.simulation.resampling import Plan, Replicates
 from zijax.simulation.schemes import make_plan, run_plan
 from zijax.solvers.maximum import Maximum
 from zijax.solvers.status import Status, labels_of, reached_supremum
+
+if TYPE_CHECKING:
+    from zijax.simulation.streamed_refits import StreamedRefits
 
 
 @quick_jit
@@ -58,18 +63,18 @@ class BaseBootstrap:
         batch_size: int | None,
         progress: bool | None,
         devices: Devices,
+        streamed: "StreamedRefits | None" = None,
     ):
         self._fitted, self.seed, (self.resample, self._clusters) = fitted, seed, scheme
-        self._plan, self._held = make_plan(fitted, *scheme, seed, method, hold), hold
-        self._method = method
-        self._run = partial(
-            run_plan, fitted, count=count, batch_size=batch_size, progress=progress, devices=devices
-        )
+        self._method, self._held, self._streamed = method, hold, streamed
+        self._options = {"count": count, "batch_size": batch_size, "progress": progress}
+        self._prepare(devices)
         problem, reported = fitted.problem, fitted.problem.parameters.transform
         spans, identity = problem.rows.spans(problem.model), np.eye(reported.shape[1])
         knots = [identity[spans[p]] for p, own in problem.scalings.items() if own.grid is not None]
         transform = np.vstack([reported, *knots])
-        both = self._run(dataclasses.replace(self._plan, transform=transform))
+        run = self._run if streamed is None else streamed.without_errors
+        both = run(dataclasses.replace(self._plan, transform=transform))
         self._replicates = both.columns(slice(len(reported)))
         self._knots = both.columns(slice(len(reported), None))
         self._draws = np.where(fitted.problem.parameters.redundant, np.nan, self._replicates.coef)
@@ -78,16 +83,22 @@ class BaseBootstrap:
         if notes := self._notes():
             warn(" ".join(notes))
 
+    def _prepare(self, devices: Devices) -> None:
+        self._run: Callable[[Plan], Replicates]
+        if self._streamed is not None:
+            self._plan, self._run = self._streamed.plan(), self._streamed.with_errors
+            return
+        scheme = self.resample, self._clusters
+        self._plan = make_plan(self._fitted, *scheme, self.seed, self._method, self._held)
+        self._run = partial(run_plan, self._fitted, **self._options, devices=devices)
+
     def __getstate__(self) -> dict[str, object]:
         """Devices and traced programs belong to this process, so the next one finds its own."""
-        options = {name: self._run.keywords[name] for name in ("count", "batch_size", "progress")}
-        return vars(self) | {"_plan": None, "_run": options}
+        return vars(self) | {"_plan": None, "_run": None}
 
     def __setstate__(self, state: dict) -> None:
         vars(self).update(state)
-        scheme = self.resample, self._clusters
-        self._plan = make_plan(self._fitted, *scheme, self.seed, self._method, self._held)
-        self._run = partial(run_plan, self._fitted, **state["_run"], devices=Devices.of())
+        self._prepare(Devices.of())
 
     @property
     def draws(self) -> pd.DataFrame:
@@ -176,7 +187,7 @@ class BaseBootstrap:
         )
 
     def _notes(self) -> list[str]:
-        total, notes = len(self._draws), []
+        total, notes = len(self._draws), [*self._streamed.notes] if self._streamed else []
         if self._clusters is not None:
             notes += few_clusters(self._clusters.counts(self._fitted.problem.weights))
         if self.failed:
@@ -202,7 +213,14 @@ class BaseBootstrap:
         draws = intervals.at_limit(self._draws, replicates.drift, self._ran_off, replicates.status)
         draws = np.where(fitted.problem.parameters.estimated, draws, np.nan)
         slopes = fitted.problem.parameters.transform
-        return fitted.index, self._samples(method, fitted.coef, draws, slopes, replicates.se)
+        is_lacking = method == "studentized" and self._streamed is not None
+        draw_se = self._streamed_errors if is_lacking else replicates.se
+        return fitted.index, self._samples(method, fitted.coef, draws, slopes, draw_se)
+
+    @cached_property
+    def _streamed_errors(self) -> Array:
+        """They would cost each replicate another pass, which most users can spare."""
+        return self._run(self._plan).se
 
     def _of_function(self, method: str, function: Function) -> tuple[pd.Index, intervals.Resampled]:
         fitted = self._fitted
@@ -265,11 +283,15 @@ class BaseBootstrap:
     def _covariance(self) -> Square:
         """The fit's covariance, of the kind that the replicates used."""
         fitted, covariance = self._fitted, np.asarray(self._fitted.maximum.covariance)
-        if self.resample != "parametric":
+        if self._streamed is not None:
+            covariance = self._streamed.sandwich()
+        elif self.resample != "parametric":
             covariance = sandwich_covariance(fitted.problem, fitted.maximum, self._clusters)
         return covariance - self._held * self._plan.solver.choice_covariance(fitted.maximum)
 
     def _acceleration(self, slopes: np.ndarray) -> np.ndarray:
+        if self._streamed is not None:
+            return self._streamed.acceleration(slopes)
         problem, bare_maximum = self._fitted.problem, self._fitted.bare_maximum
         codes = None if self._clusters is None else cluster_codes(problem, self._clusters)
         with driving(problem) as rows:

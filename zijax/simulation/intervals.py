@@ -44,7 +44,12 @@ def acceleration(
     influence: Float[Array, "quantities units"], copies: Float[Array, " units"]
 ) -> Float[Array, " quantities"]:
     """A sixth of the skewness of each quantity's empirical influence, which spares a jackknife."""
-    return influence**3 @ copies / (6 * (influence**2 @ copies) ** 1.5)
+    return acceleration_from(influence**2 @ copies, influence**3 @ copies)
+
+
+def acceleration_from(squares: Quantities, cubes: Quantities) -> Quantities:
+    """From the sums of those powers of the influences."""
+    return cubes / (6 * squares**1.5)
 
 
 def share_below(draws: Draws, value: Scalar) -> Scalar:

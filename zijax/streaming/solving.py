@@ -7,6 +7,7 @@ import jax
 
 from zijax.compilation.host import host
 from zijax.errors import ModelError
+from zijax.families import Family
 from zijax.inference.fitted import Fitted
 from zijax.inference.inputs import StartLike
 from zijax.inference.own_family import check_own_family
@@ -16,15 +17,20 @@ from zijax.inference.solving import (
     scaled_start,
     solver_for,
 )
-from zijax.models.rows import Coefficients
+from zijax.models.rows import Coefficients, Rows
 from zijax.parallel.devices import Devices
 from zijax.problem.operations import Operation
+from zijax.problem.specification import first_answer
+from zijax.solvers.derivatives import Matrix
 from zijax.solvers.estimate import Solver, estimate
 from zijax.solvers.independent import around, dependence_of
+from zijax.solvers.maximum import Maximum
 from zijax.streaming.clusters import streamed_cluster_scores
 from zijax.streaming.feed import Feed, StreamedRows
-from zijax.streaming.first_pass import read_problem
+from zijax.streaming.first_pass import FirstPass, read_problem
+from zijax.streaming.lockstep import LaneRows, Lockstep, Resuming
 from zijax.streaming.reader import Reader, StreamRequest
+from zijax.streaming.stream import Stream
 
 
 def solve_streamed(
@@ -34,6 +40,8 @@ def solve_streamed(
     solver: Solver,
     starts: int,
     devices: Devices,
+    checkpoint: Resuming | None = None,
+    max_steps: int | None = None,
 ) -> Fitted:
     request.specification.features.require(Operation.STREAMING)
     if solver.method not in ("newton", "lbfgs") or starts > 1:
@@ -42,30 +50,58 @@ def solve_streamed(
             "or 'lbfgs'."
         )
     devices.require_same(
-        "their arguments", lambda: (cov, solver.method, solver.max_steps, solver.single)
+        "their arguments",
+        lambda: (cov, solver.method, solver.max_steps, solver.single, checkpoint is None),
     )
-    problem, own_rows = read_problem(reader := Reader.of(request, devices))
-    solver = dataclasses.replace(solver, searches=start is None)
-    solver = solver_for(problem, solver, cov, start, starts)
-    feed, model = (
-        Feed(reader, problem, own_rows, partial(in_precision, solver=solver)),
-        problem.model,
-    )
+    reader = Reader.of(request, devices)
+    problem = (first_pass := read_problem(reader)).problem
+    stream = Stream.of(reader, problem)
+    fits = (own.fit_streamed(first_pass, stream, checkpoint, max_steps) for own in problem.features)
+    if (fitted := first_answer(fits)) is not None:
+        return fitted
+    return solve_stream(first_pass, stream, cov, start, solver, checkpoint)
+
+
+def _maximum_and_covariance(
+    rows: Rows, model: Family, origin: Coefficients, solver: Solver, cov: str
+) -> tuple[Maximum, Matrix]:
+    maximum = jax.device_get(estimate(model, rows, origin, solver))
+    if cov == "robust":
+        return maximum, dependence_of(model).sandwich(rows, maximum)
+    return maximum, maximum.covariance
+
+
+def solve_stream(
+    first_pass: FirstPass,
+    stream: Stream,
+    cov: str,
+    start: StartLike | None = None,
+    solver: Solver | None = None,
+    checkpoint: Resuming | None = None,
+) -> Fitted:
+    problem, own_rows = first_pass
+    solver = dataclasses.replace(solver or Solver(), searches=start is None)
+    solver, model = solver_for(problem, solver, cov, start, 1), problem.model
+    feed = Feed(stream.reader, problem, own_rows, partial(in_precision, solver=solver))
+    job = {"job": "fit", "method": solver.method, "float32": solver.single}
+    log = None if checkpoint is None else checkpoint.open(problem, job)[0]
     with host():
         sample = problem.rows
         origin: Coefficients | None = (
             sample_start(problem, solver, sample) if start is None else scaled_start(problem, start)
         )
-        rows = StreamedRows.of(sample, feed)
         origin = solver.first_guess(model, sample) if origin is None else origin
-        maximum = jax.device_get(estimate(model, rows, origin, solver))
+        run = partial(_maximum_and_covariance, model=model, origin=origin, solver=solver, cov=cov)
+        if log is None:
+            maximum, covariance = run(StreamedRows.of(sample, feed))
+        else:
+            ((maximum, covariance),) = Lockstep(feed, log).run(
+                lambda _: run(LaneRows.of(sample, feed))
+            )
         check_own_family(problem, maximum.coef)
-        covariance = maximum.covariance
-        if cov == "robust":
-            covariance = dependence_of(model).sandwich(rows, maximum)
     if cov == "cluster":
         scores = streamed_cluster_scores(feed, maximum.coef)
         covariance = around(maximum, scores @ scores.T, count := scores.shape[1])
         assert problem.streamed is not None
         problem = dataclasses.replace(problem, streamed=problem.streamed._replace(clusters=count))
-    return Fitted(problem, maximum, cov, covariance, solver.method, None)
+    return Fitted(problem, maximum, cov, covariance, solver.method, None, stream=stream)

@@ -4,6 +4,7 @@ import itertools
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -16,6 +17,11 @@ from zijax.problem.operations import BASIC, Operation, operations
 from zijax.problem.problem import Problem
 from zijax.problem.specification import Features, Specification
 from zijax.results.summary import Section
+
+if TYPE_CHECKING:
+    from zijax.streaming.first_pass import FirstPass
+    from zijax.streaming.lockstep import Resuming
+    from zijax.streaming.stream import Stream
 
 _OPTIONS = operations("COVARIANCE OTHER_METHODS GIVEN_START SEVERAL_STARTS FLOAT32 MESH")
 
@@ -31,13 +37,13 @@ class Penalized(Feature):
     label = "with a penalty"
     supports = BASIC | operations("""
         WEIGHTS STREAMED_PREDICTION AVERAGE_EFFECTS DEVIANCE_RESIDUALS FORECAST
-        LIKELIHOOD_COMPARISON LINK
+        LIKELIHOOD_COMPARISON LINK STREAMING
     """)
 
     def refusal(self, operation: Operation, subject: str) -> str:
         if operation in _OPTIONS:
             return "A penalty takes no method=, cov=, start=, starts=, mesh= or precision=."
-        if operation in (Operation.STREAMING, Operation.BOUNDED_LINK):
+        if operation is Operation.BOUNDED_LINK:
             return super().refusal(operation, subject)
         subject = re.sub(r"^(An?|Cross|This)\b", lambda word: word[0].lower(), subject)
         return f"A penalized fit has no standard errors, which rules out {subject}. Use refit()."
@@ -82,6 +88,18 @@ class Penalized(Feature):
 
         options = self.penalty, self.tune, max_steps or fitting.MAX_STEPS
         return fitting.fit_penalized(specification, table, weights, cluster, functions, *options)
+
+    def fit_streamed(
+        self,
+        first_pass: "FirstPass",
+        stream: "Stream",
+        checkpoint: "Resuming | None",
+        max_steps: int | None,
+    ) -> Fitted:
+        from zijax.features.penalties import fitting, streamed
+
+        options = self.penalty, self.tune, max_steps or fitting.MAX_STEPS
+        return streamed.fit_penalized(first_pass, stream, checkpoint, *options)
 
     def sections(self, fitted: Fitted, part: str, usual: list[Section]) -> list[Section]:
         kept = fitted.coef[[own == part for own, _ in fitted.problem.parameters.labels]] != 0

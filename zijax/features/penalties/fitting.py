@@ -2,19 +2,26 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import NamedTuple, cast
+from contextlib import AbstractContextManager
+from typing import NamedTuple, Protocol, cast
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Float, Int
 
 from zijax.compilation.jit import quick_jit
 from zijax.errors import ModelError, suggestion, warn
 from zijax.families import Family
 from zijax.features.penalties.groups import LINEAR, MCP, SCAD, PenaltyGroups
-from zijax.features.penalties.options import Penalty, Tuning, penalties_by_part, share_and_concavity
+from zijax.features.penalties.options import (
+    Penalty,
+    Tuning,
+    fold_count,
+    penalties_by_part,
+    share_and_concavity,
+)
 from zijax.features.penalties.path import Path, Schedule, follow
-from zijax.formula.parser import parse_terms
+from zijax.formula.parser import Terms, parse_terms
 from zijax.formula.syntax import parse_expression
 from zijax.formula.table import Table
 from zijax.inference.driving import driving
@@ -124,8 +131,21 @@ def _fold(plan: _PathFolds, index: Int[Array, ""]) -> Array:
     return xp.where(path.converged & ~xp.isnan(path.loglik), scores, xp.nan)
 
 
-def _held_out(problem: Problem, schedule: Schedule, tuning: Tuning) -> dict[str, np.ndarray]:
-    count = 10 if tuning.folds is None else tuning.folds
+class FoldScores(NamedTuple):
+    """The log-likelihood of each fold, along the path of the others."""
+
+    scores: Float[np.ndarray, "folds points"]
+    sizes: Float[np.ndarray, " folds"]
+
+    def columns(self) -> dict[str, np.ndarray]:
+        scores, sizes = self
+        mean = scores.sum(axis=0) / sizes.sum()
+        variance = sizes @ (scores / sizes[:, None] - mean) ** 2 / sizes.sum() / (len(sizes) - 1)
+        return {"log_score": mean, "log_score_se": np.sqrt(variance)}
+
+
+def _held_out(problem: Problem, schedule: Schedule, tuning: Tuning) -> FoldScores:
+    count = fold_count(tuning)
     rows, folds, _ = assign_folds(problem, count, resolve_seed(tuning.seed))
     # Weights may have become copies. And the many steps of wide paths repay a compilation.
     with driving(problem, rows.size <= HOST_ROWS and rows.width <= _HOST_COLUMNS):
@@ -138,9 +158,30 @@ def _held_out(problem: Problem, schedule: Schedule, tuning: Tuning) -> dict[str,
             label="folds",
         )
     sizes = np.bincount(folds[folds >= 0], np.asarray(rows.weights)[folds >= 0])
-    mean = scores.sum(axis=0) / sizes.sum()
-    variance = sizes @ (scores / sizes[:, None] - mean) ** 2 / sizes.sum() / (count - 1)
-    return {"log_score": mean, "log_score_se": np.sqrt(variance)}
+    return FoldScores(np.asarray(scores), sizes)
+
+
+class PathRunner(Protocol):
+    """What differs between rows in memory and streamed ones."""
+
+    def driving(self) -> AbstractContextManager[Rows]: ...
+
+    def paths(self, schedule: Schedule, cv: Tuning | None) -> tuple[Path, FoldScores | None]:
+        """The path of all the rows; and with `cv`, the scores of its folds."""
+
+
+class _InMemory(NamedTuple):
+    problem: Problem
+
+    def driving(self) -> AbstractContextManager[Rows]:
+        return driving(self.problem)
+
+    def paths(self, schedule: Schedule, cv: Tuning | None) -> tuple[Path, FoldScores | None]:
+        with self.driving() as rows:
+            path = jax.device_get(_follow.if_fused(self.problem.model, rows, schedule))
+        return path, cv and _held_out(
+            self.problem, dataclasses.replace(schedule, top=path.top[0]), cv
+        )
 
 
 def _table(
@@ -196,6 +237,7 @@ def solve_penalized(
     tune: object,
     max_steps: int = MAX_STEPS,
     candidates: int | None = None,
+    runner: PathRunner | None = None,
 ) -> Fitted:
     """`candidates` is for extended BIC, if these terms are the best of more."""
     problem, groups = grouped.problem, _groups_of(grouped, penalties)
@@ -205,13 +247,12 @@ def solve_penalized(
         "Use screen().",
     )
     schedule, tuning = _schedule(problem, groups, penalties, tune, max_steps)
-    with driving(problem) as rows:
-        path = jax.device_get(_follow.if_fused(problem.model, rows, schedule))
+    runner = runner or _InMemory(problem)
+    path, folds = runner.paths(schedule, tuning if tuning and tuning.criterion == "cv" else None)
     table, chosen, how = _table(problem, path, groups, candidates), len(path.loglik) - 1, "given"
     shown = np.arange(chosen + 1) == chosen
     if tuning is not None:
-        if tuning.criterion == "cv":
-            table |= _held_out(problem, dataclasses.replace(schedule, top=path.top[0]), tuning)
+        table |= {} if folds is None else folds.columns()
         costs = -table["log_score"] if tuning.criterion == "cv" else table[tuning.criterion]
         costs, shown = (
             np.where(path.converged & ~np.isnan(costs), costs, np.inf),
@@ -230,7 +271,7 @@ def solve_penalized(
     coef, penalized = path.coef[chosen], groups.scales[groups.codes] > 0
     status = Status.CONVERGED if path.converged[chosen] else Status.MAX_STEPS
     status = status if np.isfinite(path.loglik[chosen]) else Status.NOT_FINITE
-    with driving(problem) as rows:
+    with runner.driving() as rows:
         held = penalized & ((groups.shapes[groups.codes] == LINEAR) | (coef == 0))
         maximum = jax.device_get(
             _as_maximum.if_fused(
@@ -253,6 +294,17 @@ def solve_penalized(
     return Fitted(problem, maximum, "none", None, "newton", None, selected)  # type: ignore[arg-type]
 
 
+def read_penalties(
+    penalty: object, specification: Specification, parts: Mapping[str, Terms]
+) -> dict[str, Penalty]:
+    penalties = penalties_by_part(penalty, specification.model.parts)
+    if isinstance(penalty, Mapping) and (
+        idle := [part for part in penalties if not any(parts[part].terms)]
+    ):
+        raise ModelError(f"The {idle[0]} part has no term for its penalty to apply to.")
+    return penalties
+
+
 def fit_penalized(
     specification: Specification,
     table: Table,
@@ -263,14 +315,10 @@ def fit_penalized(
     tune: object,
     max_steps: int,
 ) -> Fitted:
-    penalties = penalties_by_part(penalty, specification.model.parts)
     parts = parse_parts(
         specification, table, [name for name in (weights, cluster) if isinstance(name, str)]
     )
-    if isinstance(penalty, Mapping) and (
-        idle := [part for part in penalties if not any(parts[part].terms)]
-    ):
-        raise ModelError(f"The {idle[0]} part has no term for its penalty to apply to.")
+    penalties = read_penalties(penalty, specification, parts)
     problem = bind_unscaled(specification, table, weights, cluster, functions, parts)
     grouped = standardized(problem, {part: own.groups for part, own in penalties.items()})
     return solve_penalized(grouped, penalties, tune, max_steps)

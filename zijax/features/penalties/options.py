@@ -110,3 +110,7 @@ class Tuning(PenaltyOption):
             raise ModelError(f"depth must lie between 0 and 1, not {self.depth!r}.")
         if self.criterion != "cv" and (self.folds, self.seed) != (None, None):
             raise ModelError("folds= and seed= apply to criterion='cv'.")
+
+
+def fold_count(tuning: Tuning) -> int:
+    return check_integer("folds", 10 if tuning.folds is None else tuning.folds, minimum=2)

@@ -55,10 +55,14 @@ def refit(self: AnyFit) -> AnyFit:
     """The maximum-likelihood `Fit` of the terms a penalty kept, marked as post-selection."""
 
     fitted, _ = self._fitted, penalized_path(self._fitted)
-    cov = "observed" if fitted.problem.clusters is None else "cluster"
-    found = refitting.refit(
-        without_penalty(fitted.problem), refitting.kept_terms(fitted), cov, "a penalty"
-    )
+    problem, kept = without_penalty(fitted.problem), refitting.kept_terms(fitted)
+    if problem.is_streamed:
+        from zijax.features.penalties import streamed
+
+        found = refitting.as_post_selection(streamed.refit(fitted, problem, kept), "a penalty")
+    else:
+        cov = "observed" if problem.clusters is None else "cluster"
+        found = refitting.refit(problem, kept, cov, "a penalty")
     result = type(self)(found)
     if (more := result.df - self.df) > 0:
         warn(
