@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from zijax.compilation.host import host
+from zijax.compilation.target import DeviceKind, pretending
 from zijax.numerics import linear, loops
 
 
@@ -45,3 +46,22 @@ def test_a_batch_skips_a_branch_that_no_member_needs():
     assert not calls
     assert run(jnp.array([[1.0, 2.0], [30.0, 4.0]])).tolist() == [[1, 2], [15, 4]]
     assert calls == [1]
+
+
+@pytest.mark.parametrize("size", [1, 2, 5, 12])
+def test_jacobis_rotations_give_numpys_eigenvalues(size, x64):
+    matrices = positive_matrices(6, size)
+    matrices[1] -= 3 * np.eye(size)
+    matrices[2] = np.outer(matrices[2, 0], matrices[2, 0])
+    matrices[3] *= np.outer(*[np.logspace(-100, -90, size)] * 2)
+    matrices[4], matrices[5, 0, 0] = 0, np.nan
+    with pretending(DeviceKind("gpu", 2**30)):
+        decompose = jax.jit(jax.vmap(linear.eigh))
+        assert "custom_call" not in decompose.lower(matrices).as_text()
+        values, axes = map(np.asarray, decompose(matrices))
+    for matrix, own, vectors in zip(matrices[:5], values, axes, strict=False):
+        rounding = 1e-14 * size * np.abs(matrix).max()
+        assert_allclose(own, np.linalg.eigvalsh(matrix), rtol=0, atol=rounding)
+        assert_allclose((vectors * own) @ vectors.T, matrix, rtol=0, atol=rounding)
+        assert_allclose(vectors.T @ vectors, np.eye(size), atol=1e-14)
+    assert np.isnan(values[5]).all()

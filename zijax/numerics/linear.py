@@ -17,9 +17,12 @@ from jaxtyping import Float, PyTree
 
 from zijax.compilation.host import on_host
 from zijax.compilation.target import current_target
+from zijax.numerics import jacobi
 from zijax.numerics.library import xp
 from zijax.numerics.types import Array
 
+SMALL_SIZE = 32
+"""The widest matrix that is factored by plain array code."""
 _TINY = 2**12
 """The sum of a batch's sizes cubed. jaxlib shares a batch from about five times this."""
 
@@ -41,13 +44,13 @@ def _in_tiny_batches(function: Callable, count: int = 1) -> Callable:
     return own
 
 
-def _factorization(fused: Callable, host: Callable) -> Callable:
+def _factorization(fused: Callable, host: Callable, on_gpu: Callable | None = None) -> Callable:
     """As in JAX, a matrix that has no such factorization gives NaN on the host too."""
     looped = _in_tiny_batches(fused)
 
     def chosen(matrix: Array, *right: Array) -> Array | tuple[Array, ...]:
         if not on_host():
-            return (looped if current_target().is_cpu else fused)(matrix, *right)
+            return (looped if current_target().is_cpu else on_gpu or fused)(matrix, *right)
         try:
             if np.isfinite(matrix).all():
                 return host(matrix, *right)
@@ -82,10 +85,21 @@ def _invert_positive_on_host(matrix: np.ndarray) -> tuple[np.ndarray, np.float64
     return root @ root.T, 2 * np.log(np.diagonal(upper)).sum()
 
 
-eigh = _factorization(
-    lambda matrix: tuple(jnp.linalg.eigh(matrix)),
-    lambda matrix: tuple(np.linalg.eigh(_symmetric(matrix))),
-)
+def _eigh(matrix: Array) -> tuple[Array, ...]:
+    return tuple(jnp.linalg.eigh(matrix))
+
+
+_eigh_on_gpu = custom_vmap(_eigh)
+
+
+@_eigh_on_gpu.def_vmap
+def _batch_on_gpu(_: int, __: list[bool], matrices: Array) -> tuple[tuple[Array, ...], tuple]:
+    """For a batch of small matrices, the library takes a large workspace, and the host waits."""
+    is_small = 0 < matrices.shape[-1] <= SMALL_SIZE
+    return jax.vmap(jacobi.eigh if is_small else _eigh)(matrices), (True, True)
+
+
+eigh = _factorization(_eigh, lambda matrix: tuple(np.linalg.eigh(_symmetric(matrix))), _eigh_on_gpu)
 cholesky = _factorization(
     lambda matrix: jnp.linalg.cholesky(matrix),
     lambda matrix: np.linalg.cholesky(_symmetric(matrix)),
@@ -116,7 +130,8 @@ def conjugate_axes(
             return both - jnp.where(jnp.arange(size)[:, None] > k, row[:, :size].T / pivot, 0) * row
 
         both = jnp.concatenate([matrix, jnp.eye(size, dtype=matrix.dtype)], axis=1)
-        both = lax.fori_loop(0, size - 1, eliminate, both, unroll=size <= 4)
+        is_short = size <= 4 or not current_target().is_cpu  # a turn costs a GPU three kernels
+        both = lax.fori_loop(0, size - 1, eliminate, both, unroll=is_short)
         pivots, axes = jnp.diagonal(both), both[:, size:].T
     squares = xp.sum(axes * axes, axis=0)
     return pivots / squares, axes * xp.rsqrt(squares)

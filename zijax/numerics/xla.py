@@ -29,7 +29,7 @@ def computed_once(values: Values) -> Values:
     XLA copies a chain of cheap operations, however long, into every loop that reads its result:
     into each row of a design, for one. It never copies a division, so divide by a hidden 1.
     """
-    if on_host():
+    if on_host() or not current_target().is_cpu:
         return values
     return values / lax.stop_gradient(jnp.where(jnp.isnan(values), values, 1))
 

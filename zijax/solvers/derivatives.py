@@ -16,6 +16,7 @@ from zijax.numerics.arrays import Values, cast
 from zijax.numerics.library import xp
 from zijax.numerics.types import Array
 from zijax.numerics.xla import computed_once
+from zijax.solvers.gpu_sums import gpu_sums, suits_gpu_sums
 from zijax.solvers.row_derivatives import density_derivatives, log_densities
 
 Matrix = Float[Array, "coefficients coefficients"]
@@ -103,6 +104,9 @@ def _derivatives(block: Rows, model: Family, coef: Coefficients) -> tuple[Values
 
 
 def _expand(block: Rows, model: Family, coef: Coefficients) -> Quadratic:
+    if suits_gpu_sums(block):
+        value, gradient, hessian = gpu_sums(block, model, coef)
+        return Quadratic(value, gradient, -hessian)
     values, first, second = _derivatives(block, model, coef)
     gradient, hessian = sum_rows(block, first, second)
     return Quadratic(xp.sum(values), gradient, -hessian)

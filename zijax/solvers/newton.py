@@ -9,6 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Generic, NamedTuple, TypeVar
 
+import jax
 from jaxtyping import Bool, Float, Int
 
 from zijax.models.rows import Coefficients
@@ -26,7 +27,6 @@ Memory = TypeVar("Memory")
 
 MAX_STEPS = 300
 _FIRST_RADIUS = 2.0
-_MOST_CONJUGATE = 32
 
 
 class Proposal(NamedTuple):
@@ -65,7 +65,7 @@ def _spectrum_for_step(
 
     Those cost a fraction of the eigenvectors, which every other step needs.
     """
-    if not 1 < coef.size <= _MOST_CONJUGATE:
+    if not 1 < coef.size <= linear.SMALL_SIZE:
         return decompose(local.information, coef, unit)
     matrix, scale = _scaled(local.information, coef, unit)
     curvatures, axes = linear.conjugate_axes(matrix)
@@ -271,20 +271,11 @@ def maximize_with_memory(
     then less exact, and may need a larger `least_gain` than the default of 1e-10.
     """
     eps, least_gain = epsilon(start), _least_gain(start) if least_gain is None else least_gain
-    end = iterate(
-        _Newton(
-            objective,
-            start,
-            memory,
-            max_steps,
-            unit,
-            confirm,
-            least_gain,
-            is_confirmed,
-            eps,
-            rounding,
-        )
+    newton = _Newton(
+        objective, start, memory, max_steps, unit, confirm, least_gain, is_confirmed, eps, rounding
     )
+    with jax.named_scope("newton"):  # by which its loop is found in a compiled program
+        end = iterate(newton)
     best, proposal = end.best, end.proposal
     # The last Newton step needs no check, and squares the error of the coefficients.
     polish = (best.status == Status.CONVERGED.value) & (proposal.length < 0.01)
