@@ -35,6 +35,13 @@ class Executable(NamedTuple):
     flat: Callable[..., list[jax.Array]]
     """From the leaves of the arguments to those of the result."""
     result: PyTreeDef
+    working_bytes: int = 0
+    """What a call needs on each device beside its arguments, by the compiler's own count."""
+
+
+def working_bytes_of(compiled: jax.stages.Compiled) -> int:
+    memory = compiled.memory_analysis()
+    return 0 if memory is None else memory.temp_size_in_bytes + memory.output_size_in_bytes
 
 
 class _Lowered(NamedTuple):
@@ -66,14 +73,14 @@ def _read(place: Path, key: str, device: jax.Device, count: int) -> Executable |
     if (content := store.read(place, key)) is None:
         return None
     try:
-        code, outputs, result, calls_library = pickle.loads(zlib.decompress(content))
+        code, outputs, result, calls_library, working = pickle.loads(zlib.decompress(content))
         if calls_library:
             _load_lapack()
         trees = jax.tree.structure(((0,) * count, {})), jax.tree.structure([0] * outputs)
         flat = serialize_executable.deserialize_and_load(code, *trees, device.client, [device])
     except Exception:  # whatever the cause, compiling is the remedy
         return None
-    return Executable(flat, result)
+    return Executable(flat, result, working)
 
 
 def _compile(lowered: _Lowered, options: Options) -> tuple[jax.stages.Compiled, bool]:
@@ -127,7 +134,7 @@ class Uncompiled(NamedTuple):
 
     def compile(self) -> Executable:
         compiled, is_new = _compile(self.lowered, self.options)
-        result = self.lowered.result
+        result, working = self.lowered.result, working_bytes_of(compiled)
         if is_new and self.entry is not None:
             calls = set(_CUSTOM_CALL.findall(self.lowered.program.as_text()))
             # Any other call, such as one back to Python, means nothing in another process.
@@ -139,9 +146,10 @@ class Uncompiled(NamedTuple):
                         result.num_leaves,
                         result if self.described else None,
                         bool(calls),
+                        working,
                     )
                     store.write(*self.entry, zlib.compress(pickle.dumps(content), 1))
-        return Executable(compiled, result)
+        return Executable(compiled, result, working)
 
 
 def look_up(

@@ -1,15 +1,18 @@
 """The kind of device that code is being written for. All that differs on a GPU asks here."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, wraps
+from typing import ParamSpec, TypeVar
 
 import jax
-from jaxtyping import ArrayLike
 
 from zijax.compilation.keys import jax_setting
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
 _UNKNOWN_BYTES = 2**32
 
@@ -27,6 +30,7 @@ class DeviceKind:
 
 
 _TRACED_FOR: ContextVar[DeviceKind | None] = ContextVar("traced_for", default=None)
+_MEMORY_SHARE = ContextVar("memory_share", default=1.0)
 _pretended: DeviceKind | None = None
 
 
@@ -48,7 +52,18 @@ def default_device() -> jax.Device:
 
 
 def target_of(device: jax.Device) -> DeviceKind:
-    return _pretended or _described(device)
+    own, share = _pretended or _described(device), _MEMORY_SHARE.get()
+    return own if own.memory is None else DeviceKind(own.platform, int(share * own.memory))
+
+
+@contextmanager
+def with_share_of_memory(share: float) -> Iterator[None]:
+    """Whatever is sized by an accelerator's memory, such as a block of rows, shrinks with it."""
+    token = _MEMORY_SHARE.set(share)
+    try:
+        yield
+    finally:
+        _MEMORY_SHARE.reset(token)
 
 
 def current_target() -> DeviceKind:
@@ -56,7 +71,7 @@ def current_target() -> DeviceKind:
     return _TRACED_FOR.get() or target_of(default_device())
 
 
-def target_of_data(leaves: Iterable[ArrayLike]) -> DeviceKind:
+def target_of_data(leaves: Iterable[object]) -> DeviceKind:
     """A program runs where its committed arguments lie."""
     for leaf in leaves:
         if isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer) and leaf.committed:
@@ -72,12 +87,26 @@ def _in_jaxs_keys() -> Callable[[DeviceKind], AbstractContextManager]:
 
 @contextmanager
 def tracing_for(target: DeviceKind) -> Iterator[None]:
+    """Matrix products then keep all their digits, where a GPU would use TF32, which has three."""
     token = _TRACED_FOR.set(target)
     try:
-        with _in_jaxs_keys()(target):
+        with _in_jaxs_keys()(target), jax.default_matmul_precision("highest"):
             yield
     finally:
         _TRACED_FOR.reset(token)
+
+
+def for_its_data(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """For a function of arrays that users call, or compile, themselves."""
+
+    @wraps(function)
+    def traced(*given: Arguments.args, **named: Arguments.kwargs) -> Result:
+        values = [*given, *named.values()]
+        arrays = values + [a for own in values if isinstance(own, Mapping) for a in own.values()]
+        with tracing_for(target_of_data(arrays)):
+            return function(*given, **named)
+
+    return traced
 
 
 @contextmanager

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, Bool, Float, Int, PRNGKeyArray
 
+from zijax.compilation.target import for_its_data
 from zijax.core.arrays import ByPart, joined, rows_of, split
 from zijax.core.implicit import differentiable
 from zijax.core.maximizing import maximize, maximize_plain
@@ -95,6 +96,7 @@ def _with_effects(
     return with_effects(model, rows, effects, quadrature)
 
 
+@for_its_data
 def log_likelihood(
     model: Family,
     coef: ByPart,
@@ -123,6 +125,7 @@ def log_likelihood(
     return objective.value(point)
 
 
+@for_its_data
 def simulate(
     key: PRNGKeyArray,
     model: Family,
@@ -165,6 +168,7 @@ def fit(
     quadrature: int | None = None,
     **keywords: Unpack[_PlainKeywords],
 ) -> ExtendedEstimate: ...
+@for_its_data
 def fit(
     model: Family,
     y: ArrayLike,
@@ -244,6 +248,7 @@ def fit(
     return ExtendedEstimate(*shared, df, strengths, found.effects)
 
 
+@for_its_data
 def bootstrap(
     key: PRNGKeyArray,
     model: Family,

@@ -13,7 +13,7 @@ import pandas as pd
 from jaxtyping import Int
 
 from zijax.compilation.host import on_host
-from zijax.compilation.jit import fast_jit, quick_jit
+from zijax.compilation.jit import Jitted, fast_jit, quick_jit
 from zijax.errors import ModelError, suggestion
 from zijax.families import Family
 from zijax.formula.table import Table
@@ -27,6 +27,7 @@ from zijax.numerics.arrays import Values, cast, spread_rows
 from zijax.numerics.library import xp
 from zijax.numerics.types import Array
 from zijax.parallel.batches import run_replicates
+from zijax.parallel.device_memory import halving, start_if_it_fits
 from zijax.parallel.devices import Devices
 from zijax.parallel.memory import require_memory
 from zijax.parallel.padding import padded_size
@@ -47,6 +48,7 @@ _estimate_small, _estimate_large = quick_jit(estimate), fast_jit(estimate)
 _rough_small, _rough_large = quick_jit(rough_estimate), fast_jit(rough_estimate)
 _SMALL_SAMPLE, _LARGE_SAMPLE = 2**14, 2**16
 _MOST_ON_ONE = 0.75
+_FOR_MEMORY = "Pass the data as files, which are read in chunks, or give mesh= more devices."
 
 
 def scaled_start(problem: Problem, start: StartLike) -> Vector:
@@ -246,6 +248,19 @@ def _placed(problem: Problem, solver: Solver, devices: Devices) -> tuple[Family,
     return model, rows
 
 
+def _on_devices(
+    run: Jitted[Maximum],
+    problem: Problem,
+    start: Coefficients | None,
+    solver: Solver,
+    devices: Devices,
+) -> tuple[Rows, Maximum]:
+    model, rows = _placed(problem, solver, devices)
+    pending = start_if_it_fits(run, devices, model, rows, start, solver)
+    problem.parameters.work_ahead()
+    return rows, jax.tree.map(np.asarray, pending)
+
+
 def solve(
     problem: Problem,
     cov: str = "observed",
@@ -289,10 +304,8 @@ def solve(
                 if large and not problem.parameters.in_smooth.any()
                 else _estimate_small
             )
-            model, rows = _placed(problem, solver, devices)
-            pending = run(model, rows, initial, solver)
-            problem.parameters.work_ahead()
-            maximum = jax.tree.map(np.asarray, pending)
+            work = partial(_on_devices, run, problem, initial, solver, devices)
+            rows, maximum = halving(work, devices, f"The fit of {problem.size:,} rows", _FOR_MEMORY)
         check_own_family(problem, maximum.coef)
     # It is NumPy's by now, or None with cov="none", so it must not be converted.
     covariance = typing.cast(np.ndarray, maximum.covariance)

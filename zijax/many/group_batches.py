@@ -17,9 +17,10 @@ from zijax.many.running import ResponseFit, as_plain_fits, fit_rows
 from zijax.numerics.library import xp
 from zijax.numerics.module import Module, static
 from zijax.numerics.types import Array
-from zijax.parallel.batches import default_width, progress_bar, stream_replicates, with_piece
+from zijax.parallel.batches import progress_bar, stream_replicates, with_piece
 from zijax.parallel.devices import Devices
 from zijax.parallel.padding import pad_all, padded_size
+from zijax.parallel.widths import Width
 from zijax.problem.problem import Problem
 from zijax.simulation.resampling import Replicates
 from zijax.solvers import second_starts
@@ -142,7 +143,7 @@ def run_groups(
                     bar,
                     working_bytes=working,
                     output_bytes=32 * (len(problem.parameters.labels) + 2),
-                    width=min(width or default_width(working), len(members)),
+                    width=Width.of(width, len(members), working, devices),
                     devices=devices,
                     effort=effort_for(problem, len(members), length),
                 )

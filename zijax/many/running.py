@@ -23,9 +23,10 @@ from zijax.numerics.groups import Codes
 from zijax.numerics.library import xp
 from zijax.numerics.module import Module, static
 from zijax.numerics.types import Array
-from zijax.parallel.batches import default_width, progress_bar, stream_replicates, with_piece
+from zijax.parallel.batches import progress_bar, stream_replicates, with_piece
 from zijax.parallel.devices import Devices
 from zijax.parallel.padding import pad
+from zijax.parallel.widths import Width
 from zijax.problem.problem import Problem
 from zijax.simulation.resampling import Replicates, report, sandwich_of, unless_failed
 from zijax.solvers.estimate import Solver, estimate
@@ -166,7 +167,7 @@ def run(
     working = rows.size * rows.working_bytes + 160 * rows.width**2
     working += problem.dependence.working_bytes(rows.size)
     output = 32 * (len(problem.parameters.labels) + 2)
-    width = min(width or default_width(working), count)
+    lanes = Width.of(width, min(count, most), working, devices)
     with progress_bar(count, "responses", False if devices.rank else progress) as bar:
         for chosen in slabs:
             slab = pad(_checked_slab(problem, responses, chosen, table), rows.size)
@@ -179,7 +180,7 @@ def run(
                     bar,
                     working_bytes=working,
                     output_bytes=output,
-                    width=width,
+                    width=lanes,
                     devices=devices,
                 )
             ) as stream:

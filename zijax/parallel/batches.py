@@ -18,18 +18,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.sharding import Mesh, PartitionSpec
-from jaxtyping import Int
+from jaxtyping import ArrayLike, Int
 
+from zijax.compilation.executables import Executable
 from zijax.compilation.host import on_host
 from zijax.compilation.jit import JITS, ONE_THREAD_JITS, Effort, Jitted, fast_jit
-from zijax.compilation.target import current_target
 from zijax.models.rows import AXIS
 from zijax.numerics import hardware, loops
 from zijax.numerics.arrays import Mask
 from zijax.numerics.types import Array
+from zijax.parallel.device_memory import OutOfMemory, exhaustion_named, free_bytes, require_room
 from zijax.parallel.devices import Devices
-from zijax.parallel.memory import available_bytes, require_memory
+from zijax.parallel.memory import ALWAYS_FITS, require_memory
 from zijax.parallel.programs import fingerprint
+from zijax.parallel.widths import Width
 
 if TYPE_CHECKING:
     import tqdm.std
@@ -115,18 +117,6 @@ def _shared(
     return run(plan, indices, counts)
 
 
-def default_width(working_bytes: int, on_cpu: int = 1) -> int:
-    """Few replicates at a time on a CPU, to stay in the cache; elsewhere, as many as fit."""
-    memory = current_target().memory
-    return on_cpu if memory is None else int(np.clip(memory // 4 // working_bytes, 1, 4096))
-
-
-def _workers(working_bytes: int) -> int:
-    if not current_target().is_cpu:
-        return 1
-    return max(1, min(hardware.cores(), available_bytes() // (2 * working_bytes)))
-
-
 @contextmanager
 def progress_bar(
     total: int, label: str, progress: bool | None, done: int = 0
@@ -187,6 +177,98 @@ def _in_turn(
         bar.update(1)
 
 
+class _Batch(NamedTuple, Generic[Result]):
+    """A compiled program, with its plan on the devices."""
+
+    program: Executable
+    leaves: list[ArrayLike]
+    lanes: int
+    capacity: int
+    devices: Devices
+
+    def __call__(self, chosen: np.ndarray) -> Result:
+        """This process's share."""
+        shares, capacity = self.devices.dealt(chosen), self.capacity
+        counts = np.array([len(share) for share in shares])
+        # A vectorized group is filled up with a replicate that is run anyway.
+        padded = np.array([np.resize(s if len(s) else chosen[:1], capacity) for s in shares])
+        given = (padded[0], counts[0]) if len(shares) == 1 else (padded, counts)
+        used = (np.arange(capacity) < counts[:, None]).ravel()
+        with jax.enable_x64(True), exhaustion_named():  # the setting belongs to the thread
+            results = self.program.flat(*self.leaves[:-2], *given)
+            return self.program.result.unflatten([np.asarray(leaf)[used] for leaf in results])
+
+
+def _prepared(
+    replicate: Replicate[Plan, Result],
+    plan: Plan,
+    width: Width,
+    sizes: tuple[int, int],
+    devices: Devices,
+    effort: Effort,
+) -> _Batch[Result]:
+    """`sizes` are the working and the output bytes of one replicate."""
+    local, lanes = devices.local, width.lanes
+    capacity = _capacity(lanes, sizes[1])
+    nothing = np.zeros((local.size, capacity), np.int64), np.zeros(local.size, np.int64)
+    with jax.enable_x64(True), exhaustion_named():
+        plan = local.copy(plan)
+        if local.size == 1:
+            program, leaves = _compiled(effort, lanes * sizes[0]).prepared(
+                replicate, plan, nothing[0][0], nothing[1][0], lanes
+            )
+        else:
+            program, leaves = _shared.prepared(replicate, plan, *nothing, lanes, local.mesh)
+    return _Batch(program, leaves, lanes, capacity, devices)
+
+
+def _threads(batch: _Batch, most: int) -> int:
+    """One CPU device runs a call on each core, if there is room for so many."""
+    devices, needed = batch.devices, batch.program.working_bytes
+    if devices.local.size > 1 or not devices.target.is_cpu:
+        most = 1
+    elif most * needed > ALWAYS_FITS:
+        most = max(1, min(most, free_bytes(devices) // (2 * needed)))
+    return min(devices.gather(most))
+
+
+def _pieces(
+    batch: _Batch[Result], indices: np.ndarray, threads: int, bar: "tqdm.std.tqdm"
+) -> Generator[tuple[np.ndarray, Result], None, None]:
+    devices = batch.devices
+    lanes = batch.lanes * devices.size
+
+    def joined(own: Callable[[], Result]) -> Result:
+        return jax.tree.map(lambda *leaves: np.concatenate(leaves), *devices.together(own))
+
+    # The first call warms up and the second is timed, to size calls that keep Ctrl-C and the
+    # progress bar responsive.
+    done, seconds = 0, 1.0
+    while done < min(2 * lanes, len(indices)):
+        started, chosen = time.perf_counter(), indices[done : done + lanes]
+        piece = joined(partial(batch, chosen))
+        seconds = max(devices.gather(time.perf_counter() - started))
+        if done == 0 and not bar.disable:
+            bar.unpause()  # compiling says nothing about the time left
+        done += len(chosen)
+        yield chosen, piece
+    groups = min(_SECONDS_A_CALL / seconds, (len(indices) - done) / (4 * threads * lanes))
+    step = lanes * min(batch.capacity // batch.lanes, max(1, int(groups)))
+    calls = (indices[start : start + step] for start in range(done, len(indices), step))
+    pool = ThreadPoolExecutor(threads)
+    running: deque[tuple[np.ndarray, Future]] = deque()
+    try:
+        while True:
+            for chosen in islice(calls, 8 * threads - len(running)):
+                running.append((chosen, pool.submit(batch, chosen)))
+            if not running:
+                return
+            chosen, future = running.popleft()
+            yield chosen, joined(future.result)
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
 def stream_replicates(
     replicate: Replicate[Plan, Result],
     plan: Plan,
@@ -195,76 +277,38 @@ def stream_replicates(
     *,
     working_bytes: int,
     output_bytes: int,
-    width: int,
+    width: Width,
     devices: Devices,
     effort: Effort = Effort.FULL,
 ) -> Generator[tuple[np.ndarray, Result], None, None]:
     """Some of the indices with their NumPy results, in order, until all are done.
 
-    The sizes in bytes are those of one replicate. Close the stream if you leave it early.
+    The sizes in bytes are those of one replicate. If memory runs out, it goes on with fewer at
+    once. Close the stream if you leave it early.
     """
     if on_host():
         for place, result in enumerate(_in_turn(replicate, plan, indices, bar)):
             yield indices[place : place + 1], loops.stacked([result])
         return
-    capacity = _capacity(width, output_bytes)
-    local, lanes = devices.local, width * devices.size
-    workers = min(devices.gather(_workers(width * working_bytes) if local.size == 1 else 1))
     with jax.enable_x64(True):
         devices.require_same("their replicates", lambda: fingerprint((plan, indices)))
-        plan = local.copy(plan)
-        nothing = np.zeros((local.size, capacity), indices.dtype), np.zeros(local.size, np.int64)
-        if local.size == 1:
-            nothing = nothing[0][0], nothing[1][0]
-            program, leaves = _compiled(effort, width * working_bytes).prepared(
-                replicate, plan, *nothing, width
-            )
-        else:
-            program, leaves = _shared.prepared(replicate, plan, *nothing, width, local.mesh)
-
-    def call(chosen: np.ndarray) -> Result:
-        """This process's share."""
-        shares = devices.dealt(chosen)
-        counts = np.array([len(share) for share in shares])
-        # A vectorized group is filled up with a replicate that is run anyway.
-        padded = np.array([np.resize(s if len(s) else chosen[:1], capacity) for s in shares])
-        given = (padded[0], counts[0]) if local.size == 1 else (padded, counts)
-        with jax.enable_x64(True):  # the setting belongs to the thread
-            results = program.result.unflatten(program.flat(*leaves[:-2], *given))
-        used = (np.arange(capacity) < counts[:, None]).ravel()
-        return jax.tree.map(lambda leaf: np.asarray(leaf)[used], results)
-
-    def joined(own: Result) -> Result:
-        return jax.tree.map(lambda *leaves: np.concatenate(leaves), *devices.gather(own))
-
-    # The first call warms up and the second is timed, to size calls that keep Ctrl-C and the
-    # progress bar responsive.
-    done, seconds = 0, 1.0
-    while done < min(2 * lanes, len(indices)):
-        started, chosen = time.perf_counter(), indices[done : done + lanes]
-        piece = joined(call(chosen))
-        seconds = max(devices.gather(time.perf_counter() - started))
-        if done == 0 and not bar.disable:
-            bar.unpause()  # compiling says nothing about the time left
-        done += len(chosen)
-        yield chosen, piece
-        bar.update(len(chosen))
-    groups = min(_SECONDS_A_CALL / seconds, (len(indices) - done) / (4 * workers * lanes))
-    step = lanes * min(capacity // width, max(1, int(groups)))
-    calls = (indices[start : start + step] for start in range(done, len(indices), step))
-    pool = ThreadPoolExecutor(workers)
-    running: deque[tuple[np.ndarray, Future]] = deque()
-    try:
-        while True:
-            for chosen in islice(calls, 8 * workers - len(running)):
-                running.append((chosen, pool.submit(call, chosen)))
-            if not running:
-                return
-            chosen, future = running.popleft()
-            yield chosen, joined(future.result())
-            bar.update(len(chosen))
-    finally:
-        pool.shutdown(cancel_futures=True)
+    left, most_threads = indices.astype(np.int64), hardware.cores()
+    while len(left):
+        sizes, threads = (working_bytes, output_bytes), 1
+        try:
+            batch = devices.own(partial(_prepared, replicate, plan, width, sizes, devices, effort))
+            require_room(batch.program.working_bytes, devices)
+            threads = _threads(batch, most_threads)
+            with closing(_pieces(batch, left, threads, bar)) as pieces:
+                for chosen, piece in pieces:
+                    left = left[len(chosen) :]
+                    yield chosen, piece
+                    bar.update(len(chosen))
+        except OutOfMemory as error:
+            if threads > 1:
+                most_threads = threads // 2
+            else:
+                width = width.narrower(str(error), error.share)
 
 
 def run_replicates(
@@ -282,17 +326,12 @@ def run_replicates(
     effort: Effort = Effort.FULL,
 ) -> Result:
     """NumPy results of replicates 0 to `count` - 1, which do not depend on how they are batched."""
+    require_memory(2 * count * output_bytes, f"{count:,} {label or 'replicates'}", "Ask for fewer.")
     if on_host():
-        require_memory(2 * count * output_bytes, f"{count:,} {label}", "Ask for fewer.")
         with progress_bar(count, label, progress) as bar:
             return loops.stacked([*_in_turn(replicate, plan, np.arange(count), bar)])
-    width = min(width or default_width(working_bytes), count)
-    require_memory(
-        2 * count * output_bytes + width * working_bytes,
-        f"{count:,} replicates, {width:,} at once,",
-        "Ask for fewer, or for a smaller batch_size.",
-    )
     devices = devices or Devices.of()
+    first = Width.of(width, count, working_bytes, devices)
 
     def fill(results: Result | None, plan: Plan, indices: np.ndarray) -> Result:
         with closing(
@@ -305,7 +344,7 @@ def run_replicates(
                 effort=effort,
                 working_bytes=working_bytes,
                 output_bytes=output_bytes,
-                width=width,
+                width=Width.of(width, len(indices), working_bytes, devices),
             )
         ) as stream:
             for chosen, piece in stream:
@@ -314,7 +353,7 @@ def run_replicates(
         return results
 
     with progress_bar(count, label, False if devices.rank else progress) as bar:
-        if shortcut is None or width == 1:
+        if shortcut is None or first.lanes == 1:
             return fill(None, plan, np.arange(count))
         results = fill(None, shortcut.plan, np.arange(count))
         bar.total += len(slow := np.flatnonzero(shortcut.unfinished(results)))

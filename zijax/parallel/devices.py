@@ -64,6 +64,14 @@ def _exchanged(message: bytes, room: int, mesh: Mesh) -> UInt8[np.ndarray, "proc
         return np.asarray(_everywhere(lines, mesh).addressable_data(0))
 
 
+def _portable(error: Exception, rank: int) -> Exception:
+    """One that the other processes can read."""
+    try:
+        return pickle.loads(pickle.dumps(error))
+    except Exception:
+        return RuntimeError(f"Process {rank} failed with {type(error).__name__}: {error}")
+
+
 @dataclass(frozen=True)
 class Devices:
     mesh: Mesh
@@ -145,12 +153,19 @@ class Devices:
         outcome: tuple[Result | None, Exception | None]
         try:
             outcome = work(), None
-        except (ValueError, OSError) as error:
-            outcome = None, error
+        except Exception as error:
+            outcome = None, _portable(error, self.rank)
         results, errors = zip(*self.gather(outcome), strict=True)
-        for failure in filter(None, errors):
+        # Work may be tried again after a lack of memory, so any other error comes first.
+        for failure in sorted(filter(None, errors), key=lambda e: isinstance(e, MemoryError)):
             raise failure
         return list(results)
+
+    def own(self, work: Callable[[], Result]) -> Result:
+        """As `together`, for a result that stays in its process."""
+        results: list[Result] = []
+        self.together(lambda: results.append(work()))
+        return results[0]
 
     def require_same(self, what: str, digest: Callable[[], Hashable]) -> None:
         if self.processes > 1 and len(set(self.gather(digest()))) > 1:

@@ -58,15 +58,23 @@ def _narrow_predictors(rows: Rows, model: Family, coef: Coefficients) -> Predict
 
 def _narrow_sums(found: RowDerivatives, designs: Designs) -> Sums:
     parts = [part for part, design in designs.items() for _ in range(len(design))]
-    columns = [column for design in designs.values() for column in jnp.unstack(design)]
-    terms = [found.value, *(found.first[p] * x for p, x in zip(parts, columns, strict=True))]
-    places = np.zeros((len(parts), len(parts)), int)
-    for j, i in zip(*np.tril_indices(len(parts)), strict=True):
-        places[i, j] = places[j, i] = len(terms)
-        terms.append(found.second[parts[i], parts[j]] * columns[i] * columns[j])
-    groups = (terms[at : at + _SUMS_A_KERNEL] for at in range(0, len(terms), _SUMS_A_KERNEL))
-    sums = jnp.stack([total for group in groups for total in _sums(group)])
-    return sums[0], sums[1 : 1 + len(parts)], sums[places]
+    size, lower = len(parts), np.tril_indices(len(parts))
+
+    def terms(designs: Designs) -> list[Values]:
+        x = [column for design in designs.values() for column in jnp.unstack(design)]
+        first = [found.first[part] * column for part, column in zip(parts, x, strict=True)]
+        second = [
+            found.second[parts[i], parts[j]] * x[i] * x[j] for j, i in zip(*lower, strict=True)
+        ]
+        return [found.value, *first, *second]
+
+    totals, places = [], np.zeros((size, size), int)
+    for at in range(0, 1 + size + len(lower[0]), _SUMS_A_KERNEL):
+        designs = lax.optimization_barrier(designs)  # or kernels would share copies of the columns
+        totals += _sums(terms(designs)[at : at + _SUMS_A_KERNEL])
+    places[lower] = places.T[lower] = 1 + size + np.arange(len(lower[0]))
+    sums = jnp.stack(totals)
+    return sums[0], sums[1 : 1 + size], sums[places]
 
 
 def _wide_sums(found: RowDerivatives, designs: Designs) -> Sums:
@@ -86,7 +94,7 @@ def gpu_sums(rows: Rows, model: Family, coef: Coefficients) -> Sums:
     is_narrow = rows.width <= _NARROW
     eta = _narrow_predictors(rows, model, coef) if is_narrow else rows.predictors(model, coef)
     found = jax.tree.map(rows.weigh, density_derivatives(model, rows.response, eta))
-    # Without the barrier, XLA writes out every column and every step of the derivatives.
+    # Without the barrier, XLA writes out more steps of the derivatives, and the columns too.
     found, given = lax.optimization_barrier((found, rows.designs))
     ones = jnp.ones((1, rows.size), coef.dtype)
     designs = {part: ones if given[part] is None else given[part] for part in model.parts}

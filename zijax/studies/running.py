@@ -169,10 +169,9 @@ def study(
     seed, places = devices.gather(resolve_seed(seed))[0], _places(mechanism, n, axes)
     jobs = scheduled(_prepared(mechanism, plan, places, room, seed), room, batch_size, devices)
     require_memory(
-        room * len(jobs) * jobs[0].prepared.bytes["output_bytes"]
-        + (batch_size or 1) * max(job.prepared.bytes["working_bytes"] for job in jobs),
+        room * len(jobs) * jobs[0].prepared.bytes["output_bytes"],
         f"A study of {room * len(jobs):,} replicates",
-        "Ask for fewer, or for a smaller n or batch_size.",
+        "Ask for fewer.",
     )
     if (batch_size is not None or mesh is not None) and not jobs[0].prepared.has_batch:
         raise ModelError(

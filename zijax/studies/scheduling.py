@@ -12,9 +12,10 @@ from zijax.compilation.jit import Effort
 from zijax.inference.driving import driving_batch
 from zijax.numerics.hardware import power_of_two_below
 from zijax.numerics.types import Array
-from zijax.parallel.batches import default_width, stream_replicates
+from zijax.parallel.batches import stream_replicates
 from zijax.parallel.devices import Devices
 from zijax.parallel.padding import padded_size
+from zijax.parallel.widths import Width
 from zijax.solvers.second_starts import MOST_ROWS
 from zijax.studies.experiment import run_replicate
 from zijax.studies.grid import Point
@@ -83,7 +84,8 @@ class Job(NamedTuple):
 
     def _pieces(self, part: PreparedStudy, indices: Indices, bar: "tqdm") -> Pieces:
         stage, changes, own = self
-        width = own.batch_size or default_width(stage.bytes["working_bytes"], stage.lanes)
+        working, output = stage.bytes["working_bytes"], stage.bytes["output_bytes"]
+        width = Width.of(own.batch_size, own.in_a_cell, working, own.devices, stage.lanes)
         for experiment, chosen in part.batches(changes, indices):
             if own.is_staged and not on_host():
                 effort = stage.effort(own.replicates, own.rows)
@@ -94,9 +96,9 @@ class Job(NamedTuple):
                 experiment,
                 chosen,
                 bar,
-                working_bytes=stage.bytes["working_bytes"],
-                output_bytes=stage.bytes["output_bytes"],
-                width=min(width, -(-own.in_a_cell // own.devices.size)),
+                working_bytes=working,
+                output_bytes=output,
+                width=width,
                 devices=own.devices,
             )
 
