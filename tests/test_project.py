@@ -46,6 +46,7 @@ LAYERS = [
     "bayes",
     "api",
     "sklearn",
+    "check_devices",
     "__init__",
 ]
 FEATURES = sorted(path.parent.name for path in ROOT.glob("zijax/features/*/feature.py"))

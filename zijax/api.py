@@ -7,7 +7,7 @@ import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING
 
-from zijax.errors import ModelError, check_choice, check_integer
+from zijax.errors import ModelError, check_integer
 from zijax.families import Family
 from zijax.formula.inputs import TableLike
 from zijax.formula.table import as_table
@@ -202,8 +202,7 @@ def fit(
     data, prior_weights = as_column(data, prior_weights, source_of)
     specification = specification_of(ModelArguments.among(locals()))
     features, starts = specification.features, check_integer("starts", starts)
-    check_choice("precision", precision, ("float64", "float32"))
-    solver = Solver.of(method, max_steps, single=precision == "float32")
+    solver = Solver.of(method, max_steps).in_precision(precision)
     specification.check_method(method)
     require_options(features, start, starts, solver.single)
     source = source_of(data)

@@ -100,7 +100,7 @@ def test_the_host_shapes_the_model_for_each_replicate():
 
 def test_a_small_batch_takes_the_host_unless_asked_for_a_device(grouped):
     fit = zj.fit("y ~ x", grouped)
-    with mock.patch.object(batches, "_compiled", {}):
+    with mock.patch.object(batches, "_compiled", side_effect=KeyError):
         assert fit.bootstrap(20, seed=1).failed == 0
         for count, options in [(2000, {}), (20, {"batch_size": 2}), (20, {"method": "lbfgs"})]:
             with pytest.raises(KeyError):

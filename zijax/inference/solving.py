@@ -156,8 +156,6 @@ def solver_for(
     require_units(problem, cov)
     for feature in problem.features:
         feature.check_fit(problem)
-    if plain.single and plain.method != "newton":
-        raise ModelError("precision='float32' needs method='newton'.")
     if cov != "none":
         levels = {text: len(coding.levels) for text, coding in problem.recipe.codings.items()}
         remedy = "Use method='lbfgs' with cov='none'."

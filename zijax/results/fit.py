@@ -258,6 +258,7 @@ class BaseFit(RowResults):
         progress: bool | None = None,
         mesh: MeshLike = None,
         checkpoint: str | os.PathLike | None = None,
+        precision: str = "float64",
     ) -> Bootstrap:
         """Refit the model to resampled data.
 
@@ -279,6 +280,8 @@ class BaseFit(RowResults):
             progress: whether to show a bar; by default only in a terminal or a notebook.
             mesh: the devices that share the replicates, as in `zijax.fit`.
             checkpoint: for a streamed fit, a folder from which the same call resumes.
+            precision: "float32" climbs in that type, and finishes each refit in float64. The same
+                data sets are drawn.
         """
         from zijax.simulation.schemes import choose_scheme
 
@@ -299,6 +302,8 @@ class BaseFit(RowResults):
             from zijax.results.pass_log import checkpoint_at
             from zijax.simulation.streamed_refits import StreamedRefits
 
+            if precision != "float64":
+                raise ModelError("A streamed fit's bootstrap is in float64. Leave out precision=.")
             refits = StreamedRefits.of(
                 self._fitted, count, resample, cluster, method, hold, batch_size, progress, devices
             )
@@ -310,9 +315,8 @@ class BaseFit(RowResults):
             raise ModelError("checkpoint= applies to a streamed fit, and this one is in memory.")
         scheme = choose_scheme(self._fitted.problem, resample, cluster)
         seed = devices.gather(resolve_seed(seed))[0]
-        return plugins.bootstrap_type()(
-            self._fitted, count, seed, scheme, method, hold, batch_size, progress, devices
-        )
+        options = method, hold, batch_size, progress, devices, precision
+        return plugins.bootstrap_type()(self._fitted, count, seed, scheme, *options)
 
     def check(
         self,

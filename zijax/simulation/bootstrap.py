@@ -63,10 +63,12 @@ class BaseBootstrap:
         batch_size: int | None,
         progress: bool | None,
         devices: Devices,
+        precision: str,
         streamed: "StreamedRefits | None" = None,
     ):
         self._fitted, self.seed, (self.resample, self._clusters) = fitted, seed, scheme
         self._method, self._held, self._streamed = method, hold, streamed
+        self._precision = precision
         self._options = {"count": count, "batch_size": batch_size, "progress": progress}
         self._prepare(devices)
         problem, reported = fitted.problem, fitted.problem.parameters.transform
@@ -88,8 +90,8 @@ class BaseBootstrap:
         if self._streamed is not None:
             self._plan, self._run = self._streamed.plan(), self._streamed.with_errors
             return
-        scheme = self.resample, self._clusters
-        self._plan = make_plan(self._fitted, *scheme, self.seed, self._method, self._held)
+        refits = self.seed, self._method, self._held, self._precision
+        self._plan = make_plan(self._fitted, self.resample, self._clusters, *refits)
         self._run = partial(run_plan, self._fitted, **self._options, devices=devices)
 
     def __getstate__(self) -> dict[str, object]:

@@ -140,6 +140,7 @@ def make_plan(
     seed: int,
     method: str,
     hold: bool = True,
+    precision: str = "float64",
 ) -> Plan:
     fitted.require_converged("a bootstrap")
     fitted.problem.require_rows("Resampling")
@@ -162,7 +163,10 @@ def make_plan(
     coef, transform = fitted.maximum.coef, problem.parameters.transform
     interior = fitted.status == Status.CONVERGED
     problem.specification.check_method(method)
-    solver = problem.solver(Solver.of(method, near=bool(interior) and not _is_weak(fitted)))
+    solver = Solver.of(method, near=bool(interior) and not _is_weak(fitted)).in_precision(precision)
+    if solver.single:
+        problem.features.require(Operation.FLOAT32)
+    solver = problem.solver(solver)
     solver = solver.holding(fitted.maximum) if hold else solver
     plan = Plan(
         problem.model,
@@ -225,7 +229,7 @@ def run_plan(
     progress: bool | None,
     devices: Devices,
 ) -> Replicates:
-    is_newton = plan.solver.method == "newton"
+    is_newton = plan.solver.is_plain_newton
     with driving_batch([fitted.problem], count, plan.rows.size, batch_size, devices, is_newton):
         return _run_plan(fitted, plan, count, batch_size, progress, devices)
 
@@ -239,7 +243,7 @@ def _run_plan(
     devices: Devices,
 ) -> Replicates:
     width, effort = len(plan.transform), Effort.FULL
-    if plan.solver.method == "newton" and not on_host():
+    if plan.solver.is_plain_newton and not on_host():
         effort = effort_for(fitted.problem, count, plan.rows.size)
     # Padding slows each replicate, which a long run would feel more than a compilation.
     if is_short := effort < Effort.FULL and plan.recursion is None:

@@ -139,7 +139,7 @@ class StreamedRefits:
         job |= {"resampled clusters": self.cluster, "labels of clusters": units.digest}
         self._log, self.seed = log_and_seed(checkpoint, problem, devices, job, seed)
         self._digest, scheme = units.digest, ("case" if self.cluster is None else "cluster", None)
-        options = self.method, self.hold, self.width, self.progress, devices
+        options = self.method, self.hold, self.width, self.progress, devices, "float64"
         return plugins.bootstrap_type()(
             self.fitted, self.count, self.seed, scheme, *options, streamed=self
         )

@@ -46,6 +46,7 @@ from zijax.solvers.status import Status
 METHODS = {"newton": MAX_STEPS, "em": 1000, "plain_em": 20_000, "lbfgs": 5000, "adam": 5000}
 """Each method, with the number of steps that it is allowed by default."""
 FIRST_ORDER = ("lbfgs", "adam")
+PRECISIONS = ("float64", "float32")
 
 _SINGLE_STEPS = 20
 _MOST_SECOND_STARTS = 2
@@ -112,6 +113,17 @@ class Solver(Module):
         if steps > 10**7:
             raise ModelError(f"max_steps can be at most ten million, not {steps}.")
         return cls(method, steps, **options)
+
+    @property
+    def is_plain_newton(self) -> bool:
+        """In float64, which is all that the host has."""
+        return self.method == "newton" and not self.single
+
+    def in_precision(self, precision: str) -> "Solver":
+        check_choice("precision", precision, PRECISIONS)
+        if precision == "float32" and self.method != "newton":
+            raise ModelError("precision='float32' needs method='newton'.")
+        return dataclasses.replace(self, single=precision == "float32")
 
     def smoothing(self, **changes: Any) -> "Solver":
         """With these changes to its smoother, if it has one."""

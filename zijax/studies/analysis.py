@@ -152,6 +152,7 @@ def describe(analysis: Analysis) -> Stored:
     optional |= dict.fromkeys(
         ["diagonal", "margins", *["structure"] * (not specification.structure)]
     )
+    optional["float32"] = analysis._solver.single
     optional["t_law"] = analysis._has_t_law
     optional["main_link"] = specification.link_name
     optional["pair"] = specification.response_count > 1 and [

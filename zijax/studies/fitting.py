@@ -218,6 +218,8 @@ def pilot_problem(setting: Setting, name: str, analysis: Analysis) -> Problem:
     """The analysis on the pilot rows, which settles its names, its scaling and what it nests."""
     specification, designs = analysis._specification, setting.learn_analysis(analysis)
     specification.features.with_those_in(designs.recipe).require(Operation.STUDY)
+    if analysis._solver.single:
+        specification.features.with_those_in(designs.recipe).require(Operation.FLOAT32)
     responses = setting.responses_of(analysis)
     if not designs.has_coefficients:
         raise ModelError(f"The analysis {name!r} has no coefficient to estimate.")

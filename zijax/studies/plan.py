@@ -1,11 +1,13 @@
 """What a study does to every replicate."""
 
 from collections.abc import Callable, Mapping
+from copy import copy
 from dataclasses import dataclass, field
 from typing import TypeVar
 
 from zijax.errors import ModelError, check_choice
 from zijax.problem.operations import Operation
+from zijax.solvers.estimate import PRECISIONS
 from zijax.studies.analysis import Analysis
 from zijax.studies.estimands import Estimand, is_built_in
 from zijax.studies.estimators import JaxEstimator, PythonEstimator
@@ -33,6 +35,23 @@ def named_analyses(analyses: object, default: Analysis | None) -> dict[str, Meth
             "own in zijax.JaxEstimator or zijax.PythonEstimator."
         )
     return dict(analyses)
+
+
+def in_precision(analyses: dict[str, Method], precision: str) -> dict[str, Method]:
+    check_choice("precision", precision, PRECISIONS)
+    if precision == "float64":
+        return analyses
+    models = {name: copy(own) for name, own in analyses.items() if isinstance(own, Analysis)}
+    if not models:
+        raise ModelError("precision= applies to each zijax.Analysis, and this study has none.")
+    for name, own in models.items():
+        own._specification.features.require(Operation.FLOAT32)
+        if own._is_refitted:
+            raise ModelError(
+                f"The analysis {name!r} cannot join the compiled batch, so leave precision= out."
+            )
+        own._solver = own._solver.in_precision(precision)
+    return analyses | models
 
 
 @dataclass(frozen=True)

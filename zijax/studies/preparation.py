@@ -164,7 +164,7 @@ class PreparedStudy:
 
     @property
     def is_newton(self) -> bool:
-        return all(fitter.solver.method == "newton" for fitter in self.experiment.fitters.values())
+        return all(fitter.solver.is_plain_newton for fitter in self.experiment.fitters.values())
 
     @property
     def fits(self) -> int:

@@ -17,7 +17,7 @@ from zijax.studies.estimands import Estimand, named_estimands
 from zijax.studies.estimators import PythonEstimator
 from zijax.studies.grid import GridLike, Point, StudyGrid, read_grid
 from zijax.studies.nested import Intervals
-from zijax.studies.plan import Method, StudyPlan, named_analyses
+from zijax.studies.plan import Method, StudyPlan, in_precision, named_analyses
 from zijax.studies.planned import PlannedTest, named_tests
 from zijax.studies.precision import FIRST_ROUND, excess, next_count, read_goals
 from zijax.studies.preparation import PreparedStudy, prepare
@@ -107,6 +107,7 @@ def study(
     batch_size: int | None = None,
     progress: bool | None = None,
     mesh: MeshLike = None,
+    precision: str = "float64",
 ) -> Study:
     """Draw data from a scenario and analyse them, `replicates` times in each cell.
 
@@ -140,6 +141,8 @@ def study(
         batch_size: how many replicates are vectorized together; by default what suits the device.
         progress: whether to show a bar; by default only in a terminal or a notebook.
         mesh: the devices that share the replicates, as in `zijax.fit`.
+        precision: "float32" fits each `Analysis` in that type, and finishes it in float64. The same
+            data sets are drawn.
 
     Returns:
         The results. After Ctrl-C they hold what was finished, and `complete` is False.
@@ -149,7 +152,7 @@ def study(
     mechanism, room = scenario._mechanism, check_integer("replicates", replicates)
     check_flag("progress", progress, optional=True)
     batch_size = None if batch_size is None else check_integer("batch_size", batch_size)
-    named = named_analyses(analyses, mechanism.default_analysis)
+    named = in_precision(named_analyses(analyses, mechanism.default_analysis), precision)
     plan = StudyPlan(
         named,
         named_tests(tests, named),
