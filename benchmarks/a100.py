@@ -15,7 +15,9 @@ from typing import NamedTuple
 import jax
 from jax.sharding import Mesh, NamedSharding, SingleDeviceSharding
 
+from zijax.compilation.host import fused
 from zijax.compilation.target import DeviceKind
+from zijax.models.rows import AXIS
 
 PACKAGES = Path(sys.prefix) / "gpu-compiler"
 A100 = DeviceKind("gpu", 60 * 2**30)
@@ -91,8 +93,6 @@ def _shape_on_gpus(leaf, count):
 
 
 def mesh(count):
-    from zijax.models.rows import AXIS
-
     return Mesh(gpus(count), (AXIS,))
 
 
@@ -108,8 +108,9 @@ def compiled(jitted, *arguments, options=None):
 
     arguments = jax.tree.map(moved, arguments, is_leaf=lambda node: hasattr(node, "mesh"))
     leaves, _, function = jitted._flattened(arguments)
-    traced = jax.jit(function).trace(*(_shape_on_gpus(leaf, count) for leaf in leaves))
-    return traced.lower().compile(options)
+    with fused():
+        traced = jax.jit(function).trace(*(_shape_on_gpus(leaf, count) for leaf in leaves))
+        return traced.lower().compile(options)
 
 
 class Instruction(NamedTuple):
