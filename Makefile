@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL ?= $(BIN)/python -m pip install --disable-pip-version-check
 
-.PHONY: demo test test-all lint docs examples capabilities benchmark
+.PHONY: demo test test-all gpu-compiler lint docs examples capabilities benchmark
 
 demo: $(VENV)/ready
 	$(BIN)/python examples/demo.py
@@ -11,8 +11,16 @@ demo: $(VENV)/ready
 test: $(VENV)/ready
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal -m "not slow"
 
-test-all: $(VENV)/ready
+test-all: $(VENV)/ready gpu-compiler
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal
+
+# XLA's GPU compiler needs no GPU. Its 570 MB stay in a folder that only its own tests import from,
+# and those are skipped where it cannot be installed.
+gpu-compiler: $(VENV)/ready
+	-version=$$($(BIN)/python -c "import jaxlib; print(jaxlib.__version__)"); \
+	test -d $(VENV)/gpu-compiler/jax_cuda12_plugin-$$version.dist-info || \
+	$(INSTALL) --quiet --upgrade --no-deps --target $(VENV)/gpu-compiler \
+	    jax-cuda12-plugin==$$version jax-cuda12-pjrt==$$version nvidia-cuda-nvcc-cu12
 
 lint: $(VENV)/ready
 	$(BIN)/ruff check .
@@ -28,7 +36,7 @@ examples: $(VENV)/ready
 capabilities: $(VENV)/ready
 	$(BIN)/python benchmarks/capabilities.py
 
-benchmark: $(VENV)/ready
+benchmark: $(VENV)/ready gpu-compiler
 	$(BIN)/python benchmarks/cold_start.py
 	$(BIN)/python benchmarks/later_calls.py
 	$(BIN)/python benchmarks/peers.py
@@ -47,6 +55,7 @@ benchmark: $(VENV)/ready
 	$(BIN)/python benchmarks/learning.py
 	$(BIN)/python benchmarks/many.py
 	$(BIN)/python benchmarks/big.py
+	$(BIN)/python benchmarks/gpu_costs.py
 
 $(VENV)/ready: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

@@ -23,6 +23,7 @@ from zijax.solvers.estimate import PRECISIONS
 Result = TypeVar("Result")
 Numbers = Float[np.ndarray, "..."]
 
+_FITS = [("ZIP", "poisson", 2, 2), ("ZINB", "negbin", 2, 2), ("ZIP", "poisson", 20, 10)]
 _COMPARED = 16
 """So many replicates are fitted again on the CPU."""
 _STEP = 0.05
@@ -121,11 +122,7 @@ def _study(count: int, **options: object) -> Numbers:
 def trials(scale: float, precision: str) -> Iterator[DeviceTrial]:
     """On all the devices of this process. `scale` multiplies the rows and the replicates."""
     options, rows = {"mesh": jax.local_devices(), "precision": precision}, int(1e6 * scale)
-    for name, family, main, zero in [
-        ("ZIP", "poisson", 2, 2),
-        ("ZINB", "negbin", 2, 2),
-        ("ZIP", "poisson", 20, 10),
-    ]:
+    for name, family, main, zero in _FITS:
         formula, data = _data(rows, family, main, zero)
         fit, *times = _twice(partial(zj.fit, formula, data, family=family, **options))  # type: ignore[arg-type]
         work = f"{name}, {rows:,} rows, {main} + {zero} columns"

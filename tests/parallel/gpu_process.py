@@ -4,17 +4,22 @@ import json
 import re
 import sys
 import time
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import a100
+import gpu_costs
 import gpu_jobs
 import jax
 
+import zijax as zj
+from zijax.compilation.executables import Executable, working_bytes_of
 from zijax.compilation.jit import Jitted
 from zijax.compilation.target import pretending
 from zijax.families import kernels
-from zijax.parallel import batches
+from zijax.parallel import batches, devices
 
 _HASTY = {"xla_backend_optimization_level": 0, "xla_gpu_disable_gpuasm_optimizations": True}
 _TAKE_A_FUNCTION = kernels._of_block, batches.map_replicates, batches._shared.function
@@ -69,12 +74,44 @@ def on_one_device():
 
 def on_eight_devices():
     watch(programs := {})
+    devices._exchanged(b"between processes", 32, devices.Devices.of().mesh)
     answers = {name: timed(name, partial(job, "all")) for name, job in gpu_jobs.SHARED.items()}
     return {"answers": answers, "programs": programs}
 
 
+class Started(Exception):
+    pass
+
+
+def tweedie_bootstrap():
+    """The lanes and the memory of each program that is tried, up to the one that would run."""
+    data, tried = gpu_jobs.DATA.sample(2**14, replace=True, random_state=1), []
+    fit, prepared = zj.fit("y ~ x", data.assign(y=1.1 * data.y), family="tweedie"), Jitted.prepared
+
+    def start(*_):
+        raise Started
+
+    def for_the_gpu(self, *arguments):
+        if self.function is not batches.map_replicates:
+            return prepared(self, *arguments)
+        tried.append(
+            [arguments[-1], working_bytes_of(a100.compiled(self, *arguments, options=_HASTY))]
+        )
+        return Executable(start, None, tried[-1][1]), [None, None]
+
+    with mock.patch.object(Jitted, "prepared", for_the_gpu), suppress(Started):
+        fit.bootstrap(5000, seed=1, resample="case", mesh=jax.devices()[0])
+    return tried
+
+
+def costs():
+    found = {name: cost._asdict() for name, cost in gpu_costs.costs().items()}
+    return {"costs": found, "tweedie": tweedie_bootstrap()}
+
+
 if __name__ == "__main__":
-    jax.config.update("jax_disable_most_optimizations", True)
+    # The costs are those of programs that are compiled as for users.
+    jax.config.update("jax_disable_most_optimizations", sys.argv[1] != "costs")
     with pretending(a100.A100):
-        result = {"one": on_one_device, "eight": on_eight_devices}[sys.argv[1]]()
+        result = {"one": on_one_device, "eight": on_eight_devices, "costs": costs}[sys.argv[1]]()
     Path(sys.argv[2]).write_text(json.dumps(result))

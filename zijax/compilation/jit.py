@@ -160,11 +160,6 @@ class Jitted(Generic[Result]):
             return jax.tree.map(_on_the_host, self(*arguments))
         return self.function(*arguments)
 
-    def trace(self, *arguments: PyTree) -> jax.stages.Traced:
-        leaves, _, of_leaves = self._flattened(arguments)
-        with fused():
-            return jax.jit(of_leaves).trace(*leaves)
-
 
 class Effort(IntEnum):
     """How hard the compiler tries. Each step down halves its time, and doubles the program's."""
