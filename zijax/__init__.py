@@ -44,6 +44,7 @@ if TYPE_CHECKING:
     from zijax.results.comparison import compare
     from zijax.results.hypotheses import lrt, score_test, vuong, wald_test, wild_test
     from zijax.simulation.cross_validation import CrossValidation
+    from zijax.streaming.delimited import CSV
     from zijax.studies.analysis import Analysis
     from zijax.studies.estimands import Estimand
     from zijax.studies.estimators import JaxEstimator, PythonEstimator
@@ -60,6 +61,7 @@ __all__ = [
     "AR",
     "AR1",
     "CAR",
+    "CSV",
     "GEE",
     "INGARCH",
     "Analysis",
@@ -162,6 +164,7 @@ _NAMES = {
     "results.comparison": ["compare"],
     "results.hypotheses": ["lrt", "score_test", "vuong", "wald_test", "wild_test"],
     "simulation.cross_validation": ["CrossValidation"],
+    "streaming.delimited": ["CSV"],
     "studies.analysis": ["Analysis"],
     "studies.estimands": ["Estimand"],
     "studies.estimators": ["JaxEstimator", "PythonEstimator"],

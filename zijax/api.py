@@ -104,8 +104,9 @@ def fit(
         formula: such as "y ~ x + offset(log(t))". "y ~ x | z" is short for inflate="~ z". In any
             part, s(x), s(x, z) and te(x, z) are penalized splines, (1 + x | g) is a random
             effect, and lag(y) an earlier value.
-        data: a pandas or Polars frame, an Arrow table, or a dict of arrays. A Parquet file, folder
-            or glob, a list of those, or a Polars lazy frame is streamed.
+        data: a pandas or Polars frame, an Arrow table, or a dict of arrays. These are streamed: a
+            Parquet, CSV or Feather file, a folder or glob or a list of those, a `CSV`, a Polars
+            lazy frame, an Arrow dataset or reader, and a DuckDB relation or result.
         family: a name or a family object. With `main` = log mean: "poisson", "geometric",
             "negbin" (variance μ + μ²/θ), "negbin1" (μ(1 + φ)), "genpoisson" (μφ²), "cmp_mean",
             "gamma" (μ²/shape), "inverse_gaussian" (φμ³) and "tweedie" (φμ^p). With log λ: "cmp".

@@ -9,7 +9,7 @@ import pytest
 from scipy.special import expit
 
 import zijax as zj
-from zijax.streaming import feed, first_pass, sample, sources
+from zijax.streaming import batches, feed, first_pass, sample, sources
 
 FORMULA = "y ~ x + site + C(batch) + rare + offset(log(t)) | x"
 ROWS = 20_000
@@ -20,7 +20,7 @@ def _small_pieces(monkeypatch):
     """So that a few thousand rows make many batches and chunks, and the sample is a small part."""
     for module in (sample, first_pass):
         monkeypatch.setattr(module, "SIZE", 900)
-    monkeypatch.setattr(sources, "_BATCH_VALUES", 1)
+    monkeypatch.setattr(batches, "BATCH_VALUES", 1)
     monkeypatch.setattr(feed, "CPU_CHUNK_BYTES", 1)
     monkeypatch.setattr(feed, "CPU_KEPT_BYTES", 0)
 

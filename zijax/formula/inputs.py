@@ -15,7 +15,7 @@ class ArrayInterface(Protocol):
 
 
 class ArrowStream(Protocol):
-    """A table of Polars or Arrow."""
+    """A table of Polars or Arrow, or a reader of Arrow's batches."""
 
     def __arrow_c_stream__(self) -> object: ...
 
@@ -26,10 +26,27 @@ class LazyFrame(Protocol):
     def collect_schema(self) -> object: ...
 
 
+class Scannable(Protocol):
+    """An Arrow dataset or scanner."""
+
+    def to_batches(self) -> object: ...
+
+
+class Executed(Protocol):
+    """The result of a query in DuckDB."""
+
+    def fetchall(self) -> object: ...
+
+
+class DescribedFiles:
+    """Files with options for reading them, as `CSV` has."""
+
+
 ColumnLike = Sequence[object] | np.ndarray | pd.Series | ArrayInterface
 """A value for each row."""
 NumbersLike = float | Sequence[float] | np.ndarray | pd.Series | ArrayInterface
 """One number or several."""
 Files = str | os.PathLike | Sequence[str | os.PathLike]
-TableLike = pd.DataFrame | Mapping[str, object] | ArrowStream | LazyFrame | Files
-"""Files and lazy frames are streamed, by the functions that can do that."""
+Streamable = Files | DescribedFiles | LazyFrame | Scannable | Executed
+TableLike = pd.DataFrame | Mapping[str, object] | ArrowStream | Streamable
+"""Files, readers and queries are streamed, by the functions that can do that."""

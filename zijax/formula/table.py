@@ -69,7 +69,7 @@ class Table:
             except TypeError as error:
                 raise DataError(
                     "data must be a pandas or Polars frame, an Arrow table or a dict of arrays, "
-                    f"not {type(data).__name__}. Only fit() and predictions read Parquet files."
+                    f"not {type(data).__name__}. Only fit() and predictions stream their data."
                 ) from error
             self._keys, self.size = [*frame.columns], len(frame)
             self._data = {key: frame[key].to_native() for key in frame.columns}

@@ -1,8 +1,10 @@
 """Other rows, coded and scaled as the fitted ones were."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
-from zijax.formula.columns import Numbers
+from zijax.formula.columns import Column, Numbers
 from zijax.formula.indicators import indicators, without
 from zijax.formula.recipe import Cases
 from zijax.formula.scaling import scaled
@@ -14,25 +16,32 @@ from zijax.problem.parameters import with_fixed_offset
 from zijax.problem.problem import Problem
 from zijax.solvers.restriction import all_designs
 
+Coded = tuple[dict[str, Design | None], dict[str, Numbers], dict[tuple[str, str], int]]
 
-def designs_for(
-    problem: Problem, cases: Cases
-) -> tuple[dict[str, Design | None], dict[str, Numbers], dict[tuple[str, str], int]]:
+
+def designs_for(problem: Problem, cases: Cases) -> Coded:
     """The designs and offsets, and for each term that is no longer redundant, a row to show it.
 
     The random terms' designs are among them.
     """
-    (values, offsets), scalings = problem.recipe.compute(cases), problem.scalings
+    return designs_from(problem, *problem.recipe.compute(cases), cases.size)
+
+
+def designs_from(
+    problem: Problem, values: Mapping[str, Column], offsets: dict[str, Numbers], size: int
+) -> Coded:
+    """The same, from what the recipe has computed."""
+    scalings = problem.scalings
     narrow = {
         p: without(problem.recipe.layouts[p], scaling.wide) for p, scaling in scalings.items()
     }
-    require_room(narrow, 2 * cases.size)
+    require_room(narrow, 2 * size)
     broken = {}
     designs: dict[str, Design | None] = dict.fromkeys(problem.model.parts)
     for part, layout in narrow.items():
         if problem.rows.designs[part] is None:
             continue
-        design, scaling = np.empty((layout.width, cases.size)), scalings[part]
+        design, scaling = np.empty((layout.width, size)), scalings[part]
         layout.fill(design, values)
         offsets = with_fixed_offset(offsets, problem.features, part, layout, design)
         if scaling.grid is not None:
@@ -48,6 +57,6 @@ def designs_for(
             wide = indicators(problem.recipe.layouts[part], scaling.wide, values)
             assert not (dense is None or isinstance(dense, Banded | Stacked))
             designs[part] = Stacked(dense, wide)
-    designs |= slope_designs(problem.recipe, values, cases.size)
-    designs = all_designs(problem.model, problem.restriction, designs, offsets, cases.size)
+    designs |= slope_designs(problem.recipe, values, size)
+    designs = all_designs(problem.model, problem.restriction, designs, offsets, size)
     return designs, offsets, broken

@@ -1,23 +1,28 @@
 """Rows that are read again for each sum, in chunks of one shape."""
 
+import operator
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
+from itertools import chain, groupby, pairwise
 from typing import NamedTuple, Self, cast
 
 import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from zijax.compilation.jit import fast_jit
+from zijax.compilation.jit import fast_jit, quick_jit
+from zijax.compilation.target import DeviceKind
 from zijax.errors import DataError
 from zijax.formula.columns import Factor, Numbers
-from zijax.models.rows import BLOCK_ROWS, Rows, Tree
+from zijax.models.rows import BLOCK_ROWS, Design, Rows, Tree
 from zijax.numerics import hardware
+from zijax.numerics.arrays import cast as cast_to
 from zijax.numerics.module import static
 from zijax.numerics.types import Array
 from zijax.parallel.padding import aligned_empty, pad_rows, padded_size
-from zijax.problem.coded import designs_for
+from zijax.problem.coded import designs_from
+from zijax.problem.coder import Coder, uncoded
 from zijax.problem.problem import Problem
 from zijax.streaming.ahead import ahead
 from zijax.streaming.reader import Piece, Reader
@@ -26,18 +31,73 @@ CPU_CHUNK_BYTES = 2**24
 CPU_KEPT_BYTES = 2**26
 
 
-def rows_of(problem: Problem, piece: Piece) -> Rows:
-    """On the host, and unpadded."""
+class _Signature(NamedTuple):
+    """Sums over some rows, in whatever order, which every pass must give again."""
+
+    rows: int = 0
+    sums: Numbers | float = 0.0
+    sizes: Numbers | float = 0.0
+
+    @classmethod
+    def of(cls, rows: Rows) -> Self:
+        marks = 1 + np.log1p(np.abs(np.atleast_2d(rows.response)).sum(axis=0))
+        # BLAS would start threads of its own beside the reader's.
+        sums = np.hstack([np.einsum("...i,i", leaf, marks) for leaf in jax.tree.leaves(rows)])
+        return cls(rows.size, sums, np.abs(sums))
+
+    def differs_from(self, other: "_Signature") -> bool:
+        return bool(np.any(np.abs(self.sums - other.sums) > 1e-10 * (self.sizes + self.rows)))
+
+
+class _Read(NamedTuple):
+    piece: Piece
+    rows: Rows
+    signature: _Signature
+
+
+class _Kept(NamedTuple):
+    """The first chunks, which stay on the devices."""
+
+    chunks: list[Rows]
+    end: int = 0
+    """The place from which the other rows must be read."""
+    signature: _Signature = _Signature()
+
+
+def _read(problem: Problem, is_coded: bool, piece: Piece) -> _Read | None:
+    """Its rows are on the host, and unpadded."""
+    if not (cases := piece.cases).size:
+        return None
     for name, kind in problem.recipe.kinds.items():
-        if isinstance(piece.cases.columns[name], Factor) != (kind == "factor"):
-            raise DataError(f"Column {name!r} changed its type at {piece.cases.row_name(0)}.")
-    designs, offsets, broken = designs_for(problem, piece.cases)
-    for (part, term), row in broken.items():
-        raise DataError(
-            f"The {part} term {term!r} is redundant in all but a few rows, such as "
-            f"{piece.cases.row_name(row)}. Remove it from the formula."
-        )
-    return Rows(piece.response, piece.weights, designs, {**offsets, **piece.known})
+        if isinstance(cases.columns[name], Factor) != (kind == "factor"):
+            raise DataError(f"Column {name!r} changed its type at {cases.row_name(0)}.")
+    values, offsets = problem.recipe.compute(cases)
+    rows = uncoded(piece.response, piece.weights, values, {**offsets, **piece.known})
+    signature = _Signature.of(rows)
+    if is_coded:
+        designs, offsets, broken = designs_from(problem, values, offsets, cases.size)
+        for (part, term), row in broken.items():
+            raise DataError(
+                f"The {part} term {term!r} is redundant in all but a few rows, such as "
+                f"{cases.row_name(row)}. Remove it from the formula."
+            )
+        rows = rows.replace(designs=designs, offsets={**offsets, **piece.known})
+    return _Read(piece, rows, signature)
+
+
+def chunk_rows(bytes_a_row: int, target: DeviceKind) -> int:
+    """The most that one device gets at a time."""
+    room = target.memory // 32 if target.memory else CPU_CHUNK_BYTES
+    return max(BLOCK_ROWS, hardware.power_of_two_below(room / bytes_a_row))
+
+
+def row_bytes(rows: Rows) -> int:
+    return sum(array.nbytes for array in jax.tree.leaves(rows)) // rows.size
+
+
+@partial(quick_jit, static_argnums=2)
+def _designs(coder: Coder, rows: Rows, is_single: bool) -> dict[str, Design | None]:
+    return cast_to(coder(rows).designs, np.float32 if is_single else np.float64)
 
 
 def _packed(pieces: Iterator[Rows], size: int) -> Iterator[Rows]:
@@ -68,6 +128,17 @@ class RowSum(NamedTuple):
     arguments: tuple
 
 
+def totals_over(chunks: Iterator[Rows], sums: Sequence[RowSum]) -> list[PyTree] | None:
+    """In the order of the chunks. None if there are none."""
+    started = ([_of_chunk(*one[:2], chunk, *one[2:]) for one in sums] for chunk in chunks)
+    total: list[PyTree] | None = None
+    # The next chunk is on its way while this one's sums are fetched, and no further one.
+    for pending, _ in pairwise(chain(started, [None])):
+        new = jax.device_get(pending)
+        total = new if total is None else jax.tree.map(np.add, total, new)
+    return total
+
+
 @dataclass(eq=False)
 class Feed:
     reader: Reader
@@ -75,65 +146,90 @@ class Feed:
     own_rows: int
     stored: Callable[[Rows], Rows]
     """To the types that the devices hold."""
-    _kept: list[Rows] | None = None
-    _signature: Numbers | float | None = None
-    """Sums over the rows of the first pass, which every later pass must give again."""
+    _kept: _Kept | None = None
+    _signature: _Signature | None = None
+    """Of the first pass."""
+
+    @cached_property
+    def _example(self) -> Rows:
+        return self.stored(self.problem.rows.select(slice(1)))
+
+    @cached_property
+    def _coder(self) -> Coder | None:
+        return Coder.of(self.problem)
 
     @property
-    def _sizes(self) -> tuple[int, bool]:
-        """The rows of a chunk, and whether all chunks can stay on the devices."""
-        rows, count = (
-            self.stored(self.problem.rows.select(slice(1))),
-            self.reader.devices.local.size,
+    def _sizes(self) -> tuple[int, int]:
+        """The rows of a chunk, and the most rows that can stay on the devices."""
+        devices, each = self.reader.devices.local, row_bytes(self._example)
+        count, memory = devices.size, devices.target.memory
+        size = count * min(
+            chunk_rows(each, devices.target), padded_size(-(-self.own_rows // count))
         )
-        each, memory = (
-            sum(a.nbytes for a in jax.tree.leaves(rows)),
-            self.reader.devices.target.memory,
-        )
-        chunk, kept = (memory // 32, memory // 2) if memory else (CPU_CHUNK_BYTES, CPU_KEPT_BYTES)
-        size = max(BLOCK_ROWS, hardware.power_of_two_below(chunk / each))
-        size = count * min(size, padded_size(-(-self.own_rows // count)))
-        return size, (self.own_rows + size) * each <= count * kept
+        room = count * (memory // 2 if memory else CPU_KEPT_BYTES) // (each * size) * size
+        # To read only the other rows, one must be sure which they are.
+        return size, room if room >= self.own_rows or self.reader.request.source.is_ordered else 0
 
-    def pieces(self) -> Iterator[tuple[Piece, Rows]]:
-        """One pass, which must see the rows that the others saw."""
-        count, size, signature = 0, 0.0, 0.0
-        for piece in (piece for piece in self.reader.pieces() if piece.cases.size):
-            rows = rows_of(self.problem, piece)
-            marks = 1 + np.log1p(np.abs(np.atleast_2d(piece.response)).sum(axis=0))
-            sums = np.hstack([leaf @ marks for leaf in jax.tree.leaves(rows)])
-            count, size, signature = count + rows.size, size + np.abs(sums), signature + sums
-            yield piece, rows
-        self._signature = signature if self._signature is None else self._signature
-        if count != self.own_rows or np.any(
-            np.abs(signature - self._signature) > 1e-10 * (size + count)
-        ):
+    def _pass(self, is_coded: bool, kept: _Kept) -> Iterator[_Read]:
+        """The rows after those kept, each with the signature of all so far."""
+        so_far = kept.signature
+        for read in self.reader.mapped(partial(_read, self.problem, is_coded), kept.end):
+            if read is not None:
+                so_far = _Signature(*map(operator.add, so_far, read.signature))
+                yield read._replace(signature=so_far)
+        self._signature = self._signature or so_far
+        if so_far.rows != self.own_rows or so_far.differs_from(self._signature):
             raise DataError("The data gave other rows when they were read again. Save them first.")
 
+    def pieces(self) -> Iterator[tuple[Piece, Rows]]:
+        """One pass, which must see the rows that the others saw. It codes them on the host."""
+        return (read[:2] for read in self._pass(True, _Kept([])))
+
+    def _host_chunks(self, kept: _Kept) -> Iterator[tuple[Rows, _Kept | None]]:
+        """Each with how far the kept rows reach, if it is to be kept.
+
+        The kept chunks end where a batch does. So every pass has the same chunks.
+        """
+        (size, room), reach = self._sizes, kept
+
+        def rows(reads: Iterator[_Read], are_kept: bool) -> Iterator[Rows]:
+            nonlocal reach
+            for piece, own, signature in reads:
+                if are_kept:
+                    reach = _Kept([], piece.batch.first + piece.batch.size, signature)
+                yield own if self._coder else self.stored(own)
+
+        reads = self._pass(self._coder is None, kept)
+        for are_kept, run in groupby(reads, lambda read: read.signature.rows <= room):
+            for chunk in _packed(rows(run, are_kept), size):
+                yield chunk, reach if are_kept else None
+
+    def _placed(self, chunk: Rows) -> Rows:
+        chunk = self.reader.devices.local.share(chunk)
+        if self._coder is None:
+            return chunk
+        is_single = any(array.dtype == np.float32 for array in jax.tree.leaves(self._example))
+        return chunk.replace(designs=_designs(self._coder, chunk, is_single))
+
     def chunks(self) -> Iterator[Rows]:
-        if self._kept is not None:
-            yield from self._kept
+        """Coded, and on the devices."""
+        kept = self._kept or _Kept([])
+        yield from kept.chunks
+        if self._kept is not None and kept.signature.rows == self.own_rows:
             return
-        (size, keep), kept = self._sizes, []
-        with ahead(_packed((self.stored(rows) for _, rows in self.pieces()), size)) as chunks:
-            for chunk in map(self.reader.devices.local.share, chunks):
-                kept += [chunk] * keep
+        with ahead(self._host_chunks(kept)) as chunks:
+            for chunk, reach in chunks:
+                chunk = self._placed(chunk)
+                if reach is not None:
+                    kept = reach._replace(chunks=[*kept.chunks, chunk])
                 yield chunk
-        self._kept = kept if keep else None
+        self._kept = kept
 
     def totals(self, sums: Sequence[RowSum]) -> list[PyTree]:
         """All in one pass. Each has the same bits, whichever others it is taken with."""
-
-        def of_share() -> list[PyTree] | None:
-            total: list[PyTree] | None = None
-            for chunk in self.chunks():
-                # Fetching the sums keeps the reader from running far ahead of the devices.
-                new = jax.device_get([_of_chunk(*one[:2], chunk, *one[2:]) for one in sums])
-                total = new if total is None else jax.tree.map(np.add, total, new)
-            return total
-
         with jax.disable_jit(False):  # as it is inside L-BFGS
-            totals = [one for one in self.reader.devices.together(of_share) if one is not None]
+            shares = self.reader.devices.together(lambda: totals_over(self.chunks(), sums))
+            totals = [one for one in shares if one is not None]
             return jax.tree.map(lambda *leaves: sum(leaves), *totals)
 
 

@@ -6,18 +6,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from zijax.errors import DataError
+from zijax.errors import DataError, FormulaError
 from zijax.formula.columns import Factor, Numbers, by_value
 from zijax.formula.table import Table
 from zijax.problem.binding import bind
 from zijax.problem.coded import designs_for
 from zijax.problem.problem import Problem, RowIdentity, Streamed
 from zijax.streaming.ahead import ahead
+from zijax.streaming.batches import Source
 from zijax.streaming.digests import Digest, digest_of
 from zijax.streaming.moments import Moments, warn_of_sampled_quantiles
-from zijax.streaming.reader import Reader
+from zijax.streaming.reader import Piece, Reader
 from zijax.streaming.sample import SIZE, Sample
-from zijax.streaming.sources import Source
 
 _MOST_RELEARNINGS = 20
 
@@ -40,23 +40,52 @@ class _Tally:
     def require_one_kind(self, source: Source) -> None:
         for name, _ in self.kinds:
             if (name, True) in self.kinds and (name, False) in self.kinds:
-                text, numbers = (source.name_of(self.kinds[name, kind]) for kind in (True, False))
+                text, numbers = (source.row_name(self.kinds[name, kind]) for kind in (True, False))
                 raise DataError(
                     f"Column {name!r} is text or dates in {text}, but numbers in {numbers}."
                 )
 
 
+class _Examined(NamedTuple):
+    """What can be learned of a piece without the others."""
+
+    piece: Piece
+    digest: Digest
+    sample: Sample
+    sums: Numbers
+    needed: np.ndarray | FormulaError
+    """The error waits, since a column of the wrong type is a better message."""
+
+
+def _examined(reader: Reader, piece: Piece) -> _Examined:
+    sample = piece.sample
+    checked = (piece.weights, *np.atleast_2d(piece.response), *piece.known.values())
+    sums = [piece.weights.sum(), *(np.einsum("i,i", sample.ranks, np.abs(v)) for v in checked)]
+    needed: np.ndarray | FormulaError
+    try:
+        needed = sample.needed(reader.covered_columns) if piece.cases.size else np.empty(0, bool)
+    except FormulaError as error:
+        needed = error
+    return _Examined(piece, digest_of(piece.batch, reader.columns), sample, np.array(sums), needed)
+
+
+def _thinned(reader: Reader, samples: list[Sample]) -> tuple[Sample, float]:
+    """With the greatest rank that chance has kept."""
+    whole = Sample.join(samples)
+    return whole.thinned(whole.needed(reader.covered_columns), cut := whole.cut), cut
+
+
 def _tally(reader: Reader) -> _Tally:
     tally, cut = _Tally(), 1.0
     listed: dict[str, tuple[str, ...]] = {}
-    with ahead(reader.pieces()) as pieces:
-        for piece in pieces:
+    with ahead(reader.mapped(partial(_examined, reader))) as pieces:
+        for piece, digest, sample, sums, needed in pieces:
             tally.counts += (piece.batch.size, piece.complete, piece.cases.size)
-            tally.digest += digest_of(piece.batch, reader.columns)
+            tally.digest += digest
             if not piece.cases.size:
                 continue
             for name, column in piece.cases.columns.items():
-                tally.kinds.setdefault((name, isinstance(column, Factor)), piece.batch.first)
+                tally.kinds.setdefault((name, isinstance(column, Factor)), int(sample.places[0]))
                 if (
                     isinstance(column, Factor)
                     and column.declared
@@ -68,15 +97,13 @@ def _tally(reader: Reader) -> _Tally:
                         order.setdefault(level, (piece.batch.first, position))
             tally.numbered |= piece.batch.numbered
             tally.require_one_kind(reader.request.source)
-            sample = piece.sample
-            checked = (piece.weights, *np.atleast_2d(piece.response), *piece.known.values())
-            tally.sums += np.array(
-                [piece.weights.sum(), *(sample.ranks @ np.abs(v) for v in checked)]
-            )
-            tally.samples.append(sample.thinned(reader.covered_columns, cut))
+            if isinstance(needed, FormulaError):
+                raise needed
+            tally.sums += sums
+            tally.samples.append(sample.thinned(needed, cut))
             if sum(len(one.places) for one in tally.samples[1:]) > SIZE or tally.samples[256:]:
-                whole = Sample.join(tally.samples)
-                tally.samples = [whole.thinned(reader.covered_columns, cut := whole.cut)]
+                whole, cut = _thinned(reader, tally.samples)
+                tally.samples = [whole]
     return tally
 
 
@@ -152,8 +179,7 @@ def read_problem(reader: Reader) -> FirstPass:
     nobs, *checksum = np.sum(
         [np.asarray(one.sums) for one in tallies if one.samples], axis=0
     ).tolist()
-    whole = Sample.join([sample for tally in tallies for sample in tally.samples])
-    sample = whole.thinned(reader.covered_columns, cut := whole.cut)
+    sample, cut = _thinned(reader, [sample for tally in tallies for sample in tally.samples])
     for _ in range(_MOST_RELEARNINGS):
         # A row kept for a level or an extreme stands for itself, and a random one for many.
         weights = sample.weights * np.where(sample.ranks <= cut, 1, cut)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -17,8 +17,11 @@ from zijax.parallel.devices import Devices
 from zijax.problem.binding import columns_used, label_columns, parse_parts, read_weights
 from zijax.problem.response import read_response, response_texts, yes_as_one
 from zijax.problem.specification import Specification
+from zijax.streaming.ahead import in_order
+from zijax.streaming.batches import Batch, Source
 from zijax.streaming.sample import Sample, hashed_ranks
-from zijax.streaming.sources import Batch, Source
+
+Result = TypeVar("Result")
 
 
 class StreamRequest(NamedTuple):
@@ -80,6 +83,7 @@ class Reader:
                 *map(str, source.paths),
             ),
         )
+        source.expect_passes()
         present = devices.together(lambda: source.names((devices.rank, devices.processes)))[0]
         header = Table.of_columns(dict.fromkeys(present, np.empty(0)), 0)
         parts = parse_parts(specification, header, [name for name in (weights, cluster) if name])
@@ -110,10 +114,15 @@ class Reader:
         piece = Piece(batch, complete, cases, weights, y, known)
         return piece if self.tags is None else piece._replace(known=known | self.tags(piece))
 
-    def pieces(self) -> Iterator[Piece]:
-        """This process's share."""
+    def mapped(self, work: Callable[[Piece], Result], start: int = 0) -> Iterator[Result]:
+        """The work on each piece of this process's share, from a place. Threads share it."""
         source, names = self.request.source, list(dict.fromkeys([*self.columns, *self.beside]))
-        return map(self._piece, source.batches(names, (self.devices.rank, self.devices.processes)))
+        batches = source.batches(names, (self.devices.rank, self.devices.processes), start)
+        # A user's function may keep a state.
+        return in_order(lambda batch: work(self._piece(batch)), batches, not self.request.functions)
+
+    def pieces(self) -> Iterator[Piece]:
+        return self.mapped(lambda piece: piece)
 
     def covered_columns(self, columns: dict[str, Column]) -> Iterator[Column]:
         """Those whose every level, or both extremes, a sample of the rows must hold."""

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from zijax.formula.columns import Column, Factor, Numbers
 
@@ -77,8 +77,12 @@ class Sample:
         """The greatest rank of a row that is here by chance."""
         return np.partition(self.ranks, SIZE - 1)[SIZE - 1] if len(self.ranks) >= SIZE else 1.0
 
-    def thinned(self, covered: CoveredColumns, cut: float) -> "Sample":
-        kept = self.ranks <= cut
+    def needed(self, covered: CoveredColumns) -> Bool[np.ndarray, " rows"]:
+        """The rows that stand for a level or an extreme."""
+        found = np.zeros(len(self.ranks), bool)
         for column in (self.weights, *covered(self.columns)):
-            kept[_representatives(column, self.ranks)] = True
-        return self[np.flatnonzero(kept)]
+            found[_representatives(column, self.ranks)] = True
+        return found
+
+    def thinned(self, needed: Bool[np.ndarray, " rows"], cut: float) -> "Sample":
+        return self[np.flatnonzero(needed | (self.ranks <= cut))]
