@@ -58,13 +58,13 @@ def is_installed():
     return (PACKAGES / f"jax_cuda12_plugin-{jax.__version__}.dist-info").is_dir()
 
 
-def environment(devices=8):
-    """For a process that has the compiler, and so many CPU devices."""
+def environment(devices=8, flags=""):
+    """For a process that has the compiler, so many CPU devices, and these flags of XLA."""
     return os.environ | {
         "PYTHONPATH": os.pathsep.join([str(PACKAGES), *sys.path]),
         "JAX_PLATFORMS": "cpu",
         "JAX_NUM_CPU_DEVICES": str(devices),
-        "XLA_FLAGS": f"{os.environ.get('XLA_FLAGS', '')} --xla_gpu_autotune_level=0",
+        "XLA_FLAGS": f"{flags} --xla_gpu_autotune_level=0",
         "TF_CPP_MIN_LOG_LEVEL": "2",
     }
 
@@ -168,10 +168,15 @@ class Step(NamedTuple):
 def _step(name, every):
     own = every[name]
     kernels = [one for one in own.values() if one.kind in _KERNELS]
+
+    def read(kernel):
+        is_slice = "calls=%wrapped_slice" in kernel.text
+        return sum(kernel.written if is_slice else (sum(own[a].written) for a in kernel.operands))
+
     totals = [
         len(kernels),
         sum(map(_makes_host_wait, own.values())),
-        sum(sum(own[operand].written) for one in kernels for operand in one.operands),
+        sum(map(read, kernels)),
         sum(sum(one.written) for one in kernels),
         sum(one.kind == "all-reduce-start" for one in kernels),
     ]

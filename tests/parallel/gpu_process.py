@@ -86,7 +86,10 @@ class Started(Exception):
 def tweedie_bootstrap():
     """The lanes and the memory of each program that is tried, up to the one that would run."""
     data, tried = gpu_jobs.DATA.sample(2**14, replace=True, random_state=1), []
-    fit, prepared = zj.fit("y ~ x", data.assign(y=1.1 * data.y), family="tweedie"), Jitted.prepared
+    fit, prepared = (
+        zj.fit("y ~ x", data.assign(y=1.1 * data.y), family="tweedie", dispersion="~ x"),
+        Jitted.prepared,
+    )
 
     def start(*_):
         raise Started
@@ -100,7 +103,7 @@ def tweedie_bootstrap():
         return Executable(start, None, tried[-1][1]), [None, None]
 
     with mock.patch.object(Jitted, "prepared", for_the_gpu), suppress(Started):
-        fit.bootstrap(5000, seed=1, resample="case", mesh=jax.devices()[0])
+        fit.bootstrap(5000, seed=1, mesh=jax.devices()[0])
     return tried
 
 

@@ -1,6 +1,7 @@
 """XLA's real GPU compiler takes every program, and that code gives the CPU's answers."""
 
 import json
+import os
 import subprocess
 import sys
 from functools import partial
@@ -24,7 +25,8 @@ ON_SEVERAL = {"zijax.parallel.batches._shared", "zijax.parallel.devices._everywh
 def in_its_process(task, devices, folder):
     script, file = gpu_jobs.__file__.replace("gpu_jobs", "gpu_process"), folder / "found.json"
     command = [sys.executable, script, task, file]
-    subprocess.run(command, env=a100.environment(devices), check=True, timeout=850)
+    flags = "" if task == "costs" else os.environ["XLA_FLAGS"]  # the tests' own change the kernels
+    subprocess.run(command, env=a100.environment(devices, flags), check=True, timeout=850)
     return json.loads(file.read_text())
 
 

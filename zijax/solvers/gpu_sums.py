@@ -58,23 +58,15 @@ def _narrow_predictors(rows: Rows, model: Family, coef: Coefficients) -> Predict
 
 def _narrow_sums(found: RowDerivatives, designs: Designs) -> Sums:
     parts = [part for part, design in designs.items() for _ in range(len(design))]
-    size, lower = len(parts), np.tril_indices(len(parts))
-
-    def terms(matrices: list[Array]) -> list[Values]:
-        x = [column for design in matrices for column in jnp.unstack(design)]
-        first = [found.first[part] * column for part, column in zip(parts, x, strict=True)]
-        second = [
-            found.second[parts[i], parts[j]] * x[i] * x[j] for j, i in zip(*lower, strict=True)
-        ]
-        return [found.value, *first, *second]
-
-    totals, places, matrices = [], np.zeros((size, size), int), [*designs.values()]
-    for at in range(0, 1 + size + len(lower[0]), _SUMS_A_KERNEL):
-        matrices = lax.optimization_barrier(matrices)  # or kernels would share copied columns
-        totals += _sums(terms(matrices)[at : at + _SUMS_A_KERNEL])
-    places[lower] = places.T[lower] = 1 + size + np.arange(len(lower[0]))
-    sums = jnp.stack(totals)
-    return sums[0], sums[1 : 1 + size], sums[places]
+    columns = [column for design in designs.values() for column in jnp.unstack(design)]
+    terms = [found.value, *(found.first[p] * x for p, x in zip(parts, columns, strict=True))]
+    places = np.zeros((len(parts), len(parts)), int)
+    for j, i in zip(*np.tril_indices(len(parts)), strict=True):
+        places[i, j] = places[j, i] = len(terms)
+        terms.append(found.second[parts[i], parts[j]] * columns[i] * columns[j])
+    groups = (terms[at : at + _SUMS_A_KERNEL] for at in range(0, len(terms), _SUMS_A_KERNEL))
+    sums = jnp.stack([total for group in groups for total in _sums(group)])
+    return sums[0], sums[1 : 1 + len(parts)], sums[places]
 
 
 def _wide_sums(found: RowDerivatives, designs: Designs) -> Sums:
