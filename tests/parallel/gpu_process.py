@@ -19,7 +19,7 @@ from zijax.compilation.executables import Executable, working_bytes_of
 from zijax.compilation.jit import Jitted
 from zijax.compilation.target import pretending
 from zijax.families import kernels
-from zijax.parallel import batches, devices
+from zijax.parallel import batches, device_memory, devices
 
 _HASTY = {"xla_backend_optimization_level": 0, "xla_gpu_disable_gpuasm_optimizations": True}
 _TAKE_A_FUNCTION = kernels._of_block, batches.map_replicates, batches._shared.function
@@ -84,10 +84,10 @@ class Started(Exception):
 
 
 def tweedie_bootstrap():
-    """The lanes and the memory of each program that is tried, up to the one that would run."""
+    """The lanes and the bytes of each program that is tried, on a GPU that has 16 GiB left."""
     data, tried = gpu_jobs.DATA.sample(2**14, replace=True, random_state=1), []
     fit, prepared = (
-        zj.fit("y ~ x", data.assign(y=1.1 * data.y), family="tweedie", dispersion="~ x"),
+        zj.fit("y ~ x", data.assign(y=1.1 * data.y), family="tweedie"),
         Jitted.prepared,
     )
 
@@ -102,8 +102,9 @@ def tweedie_bootstrap():
         )
         return Executable(start, None, tried[-1][1]), [None, None]
 
-    with mock.patch.object(Jitted, "prepared", for_the_gpu), suppress(Started):
-        fit.bootstrap(5000, seed=1, mesh=jax.devices()[0])
+    crowded = mock.patch.object(device_memory, "free_bytes", lambda _: 2**34)
+    with mock.patch.object(Jitted, "prepared", for_the_gpu), crowded, suppress(Started):
+        fit.bootstrap(5000, seed=1, resample="case", mesh=jax.devices()[0])
     return tried
 
 

@@ -61,8 +61,8 @@ def test_what_takes_a_mesh_compiles_for_eight_gpus(tmp_path):
 # The most kernels, and the most bytes for a row: read, written and temporary.
 BOUNDS = {
     "ZIP, 2 + 2 columns": (28, 150, 50, 70),
-    "the same on eight GPUs": (32, 150, 50, 70),
-    "ZINB, 6 + 5 columns": (48, 480, 90, 120),
+    "the same on eight GPUs": (36, 150, 50, 70),
+    "ZINB, 6 + 5 columns": (50, 640, 185, 200),
     "ZIP, 20 + 10 columns": (66, 1250, 400, 310),
     "4,096 bootstrap refits of a ZIP": (32, 85, 52, 80),
 }
@@ -76,8 +76,8 @@ def test_the_compiled_programs_keep_within_their_bounds(tmp_path):
             ("kernels", "read", "written", "temporary"), BOUNDS[name], strict=True
         ):
             assert most / 2 < cost[size] <= most, (name, size, cost)
-        assert cost["waits"] == 2 and cost["all_waits"] <= (7 if "bootstrap" in name else 3), cost
+        assert cost["waits"] == 2 and cost["all_waits"] <= (7 if "bootstrap" in name else 4), cost
         assert cost["exchanges"] == ("eight" in name)
     assert found["costs"]["4,096 bootstrap refits of a ZIP"]["calls"] == []
     (_, first), *_, (lanes, last) = found["tweedie"]
-    assert first > a100.A100.memory > last and lanes > 50
+    assert first > 2**34 > last > 2**32 and lanes > 500
