@@ -52,6 +52,8 @@ def tour(folder):
 
     data.to_parquet(folder / "data.parquet")
     np.testing.assert_allclose(zj.fit("y ~ g", folder / "data.parquet").coef, fit.coef)
+    data.to_csv(folder / "data.csv.gz", sep=";", decimal=",", index=False)
+    np.testing.assert_allclose(zj.fit("y ~ g", folder / "data.csv.gz").coef, fit.coef)
 
     regressor = wrapped.ZeroInflatedRegressor().fit(data[["x"]], data["y"])
     assert np.isfinite(regressor.score(data[["x"]], data["y"]))

@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -112,13 +113,15 @@ def test_an_accelerator_vectorizes_the_chains_that_fit_its_memory(tiny, monkeypa
     shapes, advance = set(), nuts._advance.prepared
 
     def watched(whitened, state, settings):
-        shapes.add(state.potential_energy.shape)
+        shapes.add(shape := state.potential_energy.shape)
+        if shape == (4,):  # as if the compiler had found room for only three
+            return SimpleNamespace(working_bytes=2**33 * 4 // 3), []
         return advance(whitened, state, settings)
 
     monkeypatch.setattr(nuts._advance, "prepared", watched)
-    with pretending(DeviceKind("gpu", 2**18)):  # it has room for two chains
+    with pretending(DeviceKind("gpu", 2**34)):
         draws = tiny_fit(chains=4, draws=1000).draws.to_numpy()
-    assert shapes == {(2,)}
+    assert shapes == {(4,), (2,)}
     chains, means = draws.reshape(4, 1000, 2), [expect(MAIN), expect(ZERO)]
     np.testing.assert_allclose(chains.mean(axis=1), [means] * 4, atol=0.1)
     np.testing.assert_allclose(draws.std(axis=0), tiny.draws.std(), rtol=0.1)

@@ -100,8 +100,9 @@ def test_processes_share_the_files(devices, folder):
             assert_equal(own["study"], estimates(zj.study(SCENARIO, 40, 50, seed=1)))
     if count == 2:
         assert [own["dealt"] for own in found] == [[[0, 1]], [[2, 3], [4]]]
-        saved = estimates(zj.load(folder / "study"))
-        assert len(saved) > 2 * 20 and saved == found[0]["study"][: len(saved)]
+        saved = np.reshape(estimates(zj.load(folder / "study")), (2, -1))
+        assert 20 < (finished := saved.shape[1]) < 50
+        np.testing.assert_array_equal(saved, np.reshape(found[0]["study"], (2, -1))[:, :finished])
     written = pd.read_parquet(folder / f"out-{count}").sort_values("x")
     assert_equal(written["mean"], fit.predict(folder / "data"))
 

@@ -67,7 +67,7 @@ def _named_apart(variables: Iterable[_Variable], others: Iterable[str]) -> list[
 def to_arviz(record: PosteriorRecord, log_likelihood: bool) -> Any:
     problem, library = record.problem, arviz()
     variables = _named_apart(_variables(record), ["response", *record.statistics])
-    draws = {own.name: record.by_chain(own.values) for own in variables}
+    draws = {own.name: record.by_chain(np.asarray(own.values)) for own in variables}
     dims = {own.name: [own.dimension] for own in variables}
     coords = {own.dimension: np.array(own.labels) for own in variables}
     groups = {"prior" if record.method == "prior" else "posterior": draws}

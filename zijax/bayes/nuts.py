@@ -134,13 +134,25 @@ def _advance(
     return lax.scan(once, state, length=_CHUNK_DRAWS)
 
 
-def _chains_at_once(whitened: Whitened, chains: int) -> int:
-    """As many as fit a quarter of the device. Groups of one size share their program."""
-    if (memory := current_target().memory) is None:
-        return 1
-    rows = whitened.density.likelihood.rows
-    most = memory // (4 * rows.size * rows.working_bytes)
-    return max(count for count in range(1, max(1, min(most, chains)) + 1) if chains % count == 0)
+def _vectorized(
+    whitened: Whitened, states: list[HMCState], settings: NutsSettings
+) -> list[HMCState]:
+    """As many chains together as fit half of an accelerator, in groups that share a program."""
+    memory, chains = current_target().memory, len(states)
+    if memory is None:
+        return states
+    most = chains
+    while (width := next(k for k in range(most, 0, -1) if chains % k == 0)) > 1:
+        with jax.enable_x64(True):
+            groups = [
+                jax.tree.map(lambda *own: jnp.stack(own), *states[first : first + width])
+                for first in range(0, chains, width)
+            ]
+            needed = 2 * _advance.prepared(whitened, groups[0], settings)[0].working_bytes
+        if needed <= memory:
+            return groups
+        most = max(1, width * memory // needed)
+    return states
 
 
 def sample(
@@ -158,17 +170,14 @@ def sample(
             "The posterior density is not finite near the penalized fit. Check the priors' "
             "supports, and look for extreme offsets or predictors."
         )
-    if (width := _chains_at_once(whitened, chains)) > 1:
-        with jax.enable_x64(True):
-            groups = (states[first : first + width] for first in range(0, chains, width))
-            states = [jax.tree.map(lambda *own: jnp.stack(own), *group) for group in groups]
+    states = _vectorized(whitened, states, settings)
 
     def advance(state: HMCState) -> tuple[HMCState, Samples]:
         with jax.enable_x64(True):  # the setting belongs to the thread
             state, piece = _advance(whitened, state, settings)
             return state, jax.device_get(piece)
 
-    pieces, join = [], np.concatenate if width > 1 else np.stack
+    pieces, join = [], np.concatenate if len(states) < chains else np.stack
     with ThreadPoolExecutor(os.cpu_count()) as pool, progress_bar(total, "NUTS", progress) as bar:
         for done in range(0, total, _CHUNK_DRAWS):
             # The first chunk compiles, which one thread should do.

@@ -192,8 +192,7 @@ def study(
             if folder.exists:
                 resume(record, jobs, folder, workers, progress)
             devices.gather(None)  # all have read it before the first process, alone, writes
-            if devices.rank == 0:
-                folder.begin(record)
+            devices.together(lambda: None if devices.rank else folder.begin(record))
         saver = Saver(record, None if devices.rank else folder)
         try:
             with before_ending(saver.save_for_the_last_time):
