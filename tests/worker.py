@@ -73,6 +73,22 @@ def local(folder):
     }
 
 
+def what_follows(fit, folder, mesh=None):
+    """Of a streamed fit. The second bootstrap takes its first replicates from the checkpoint."""
+    checkpoint = mesh and folder / "checkpoint"
+    fit.bootstrap(2, 1, checkpoint=checkpoint)
+    lasso = zj.fit("y ~ x + z", folder / "data", penalty=zj.Penalty("lasso", 0.1), mesh=mesh)
+    tables = [
+        fit.bootstrap(3, 1, checkpoint=checkpoint).draws,
+        fit.frequencies().table["expected"],
+        fit.margins(by="site")[["estimate", "std_error"]],
+        lasso.coef,
+    ]
+    if mesh:
+        fit.write_residuals(folder / "residuals", "quantile", 1, keep="x", mesh=mesh)
+    return np.concatenate([np.ravel(table) for table in tables]).tolist()
+
+
 def hosts(folder):
     opened, open_file = set(), sources.Parquet._open
     sources.Parquet._open = lambda self, k: opened.add(k) or open_file(self, k)
@@ -101,6 +117,7 @@ def hosts(folder):
         found["fit"] = numbers(zj.fit(FORMULA, pd.read_parquet(folder / "data"), mesh="all"))
         found["study"] = estimates(zj.study(SCENARIO, 40, 50, seed=1, mesh="all"))
         found["dealt"] = [own.tolist() for own in Devices.of("all").dealt(np.arange(5))]
+        found["follows"] = what_follows(fit, folder, "all")
         boot = zj.load(folder / "fit").bootstrap(101, mesh="all")
         return found | {"draws": boot.draws.to_numpy().tolist(), "seed": boot.seed}
     return found

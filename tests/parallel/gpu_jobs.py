@@ -67,6 +67,14 @@ def streamed(**options):
         return [start.coef, start.se, *fitted("y ~ x", file, start=start.coef, **options)]
 
 
+def after_streaming():
+    with tempfile.TemporaryDirectory() as folder:
+        DATA.to_parquet(file := Path(folder) / "data.parquet")
+        fit, tuning = zj.fit("y ~ x", file), zj.Tuning("cv", points=2, folds=2, seed=1)
+        lasso = zj.fit("y ~ x", file, penalty="lasso", tune=tuning)
+        return [fit.frequencies().table["expected"], fit.bootstrap(2, 1).draws, lasso.coef]
+
+
 def mixed():
     fit = zj.fit("y ~ x + (1 | g)", DATA, cov="robust", quadrature=3)
     fit.summary()
@@ -153,6 +161,7 @@ FUSED = {
 """To be run as if they were large."""
 SMALL = {
     "after a fit": after_a_fit,
+    "after streaming": after_streaming,
     "small batches": small_batches,
     "series": series,
     "learning": learning,

@@ -100,6 +100,9 @@ def test_processes_share_the_files(devices, folder):
             assert_equal(own["study"], estimates(zj.study(SCENARIO, 40, 50, seed=1)))
     if count == 2:
         assert [own["dealt"] for own in found] == [[[0, 1]], [[2, 3], [4]]]
+        assert_equal([own["follows"] for own in found], [worker.what_follows(fit, folder)] * 2)
+        residuals = pd.read_parquet(folder / "residuals").sort_values("x")["quantile"]
+        assert_equal(residuals, fit.residuals("quantile", 1))
         saved = np.reshape(estimates(zj.load(folder / "study")), (2, -1))
         assert 20 < (finished := saved.shape[1]) < 50
         np.testing.assert_array_equal(saved, np.reshape(found[0]["study"], (2, -1))[:, :finished])
