@@ -4,16 +4,28 @@ The first tallies the responses, which decide the cells. The second takes the su
 """
 
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jax import lax
+from jaxtyping import Float
 
+from zijax.compilation.jit import quick_jit
 from zijax.diagnostics import frequencies as held
 from zijax.diagnostics.frequencies import Expected, Frequencies
+from zijax.families import Family
 from zijax.formula.columns import Numbers
 from zijax.formula.inputs import NumbersLike
 from zijax.inference.fitted import Fitted
+from zijax.inference.linear_target import Target
+from zijax.inference.prediction import quantity
 from zijax.models.rows import Rows
+from zijax.numerics.arrays import Predictors, Values
+from zijax.numerics.types import Array
+from zijax.parallel.padding import pad
 from zijax.problem.problem import Problem
 from zijax.streaming.reader import Piece
 from zijax.streaming.stream import Stream, holding, rows_in, stream_of
@@ -22,6 +34,7 @@ Lumping = Callable[[pd.Series], pd.Series]
 """Shortens a tally of the responses, and keeps what is needed of it."""
 
 _SUBJECT = "A table of frequencies"
+_ROWS, _POINTS = 2**13, 8  # of a block, so that one program serves all tables
 
 
 def _tally(problem: Problem, piece: Piece) -> pd.Series:
@@ -77,6 +90,32 @@ def _tallied(fitted: Fitted, stream: Stream, lump: Lumping) -> pd.Series:
     return _added(stream.read(of_pieces), lump)
 
 
+@partial(quick_jit, static_argnums=0)
+def _of_block(
+    kind: str, law: Family, eta: Predictors, weights: Values, points: Float[Array, " points"]
+) -> Float[Array, " points"]:
+    """So many rows repay a program that is some ten times as fast as the host's kernels."""
+
+    def total(point: Values) -> Values:
+        return jnp.sum(jnp.where(weights > 0, weights * quantity(kind, None, law, eta, point), 0))
+
+    return lax.map(total, points)
+
+
+def _expected(fitted: Fitted, rows: Rows, kind: str, points: tuple[float, ...]) -> Numbers:
+    eta, length = Target(rows).predictors(fitted), _POINTS * -(-len(points) // _POINTS)
+    groups, found = (
+        np.resize(np.array(points, float), length).reshape(-1, _POINTS),
+        np.zeros(length),
+    )
+    for block in (slice(start, start + _ROWS) for start in range(0, rows.size, _ROWS)):
+        own = {name: pad(values[block], _ROWS) for name, values in eta.items()}
+        given = fitted.problem.law, own, pad(rows.weights[block], _ROWS, 0)
+        with jax.enable_x64(True):
+            found += np.ravel([_of_block(kind, *given, group) for group in groups])
+    return found[: len(points)]
+
+
 def _second_pass(
     fitted: Fitted, stream: Stream, table: Callable[[Expected], object], lump: Lumping
 ) -> tuple[Expected, pd.Series]:
@@ -90,7 +129,7 @@ def _second_pass(
     def of_pieces(pieces: Iterator[Piece]) -> tuple[list[Numbers], pd.Series]:
         sums, tally = [np.zeros(len(points)) for _, points in asked], _added([], lump)
         for piece in (piece for piece in pieces if piece.cases.size):
-            expected = held.expected_by(holding(fitted, rows_in(fitted.problem, piece)))
+            expected = partial(_expected, fitted, rows_in(fitted.problem, piece))
             sums = [old + expected(*own) for old, own in zip(sums, asked, strict=True)]
             tally = _added([tally, _tally(fitted.problem, piece)], lump)
         return sums, tally
