@@ -57,7 +57,7 @@ def _has_new_level(problem: Problem, cases: Cases) -> Bool[np.ndarray, " rows"]:
     scope = Scope(cases.columns, recipe.functions, recipe.learned)
     for text, coding in recipe.codings.items():
         if coding.levels:
-            factor = as_factor(evaluate(parse_expression(text), scope))  # type: ignore[arg-type]
+            factor = as_factor(evaluate(parse_expression(text), scope))
             found |= is_missing(factor.matched(coding.levels))
     return found
 

@@ -39,7 +39,7 @@ def streamed_scores(fitted: Fitted, departure: Departure) -> EfficientScores:
         return sums, by_cluster
 
     shares, by_cluster = zip(*stream.read(of_pieces), strict=True)
-    total, products, information = (sum(own) for own in zip(*shares, strict=True))
+    total, products, information = (np.asarray(sum(own)) for own in zip(*shares, strict=True))
     fitted_away, variance = projection(information, coef, typical_weight(problem.rows))
     efficient = np.hstack([-fitted_away, np.eye(len(fitted_away))])
     if cluster is not None:

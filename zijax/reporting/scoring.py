@@ -176,7 +176,8 @@ def scores(
             family's fixed power, 1.5 for other amounts with zeros, and 2 for positive ones.
         random: as in `Fit.predict`, for the fits that have random effects.
     """
-    named, asked = by_name(fits), None if kinds is None else listed("kinds", kinds)
+    named: Mapping[Hashable, object] = by_name(fits)
+    asked = None if kinds is None else listed("kinds", kinds)
     if (source := source_of(data)) is None:
         return _table([held_out(named, data, weights, exposure, random)], asked, power, np.inf)
     from zijax.reporting.streamed_scores import MOST_RATES, scored_batches

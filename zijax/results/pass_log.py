@@ -85,7 +85,8 @@ class PassLog:
             self._files |= dict.fromkeys(self._read(self._last), self._last)
 
     def _recall(self, questions: Sequence[Question]) -> list[Answer | None]:
-        keys, entries = {question[:2] for question in questions}, {}
+        keys = {question[:2] for question in questions}
+        entries: dict[_Key, _Entry] = {}
         for number in sorted({self._files[key] for key in keys if key in self._files}):
             entries |= {key: entry for key, entry in self._read(number).items() if key in keys}
         found = [(entries.get(question[:2]), question) for question in questions]
@@ -125,7 +126,9 @@ class PassLog:
         self._files |= {question[:2]: self._last for question in questions}
 
     def record(self, questions: Sequence[Question], answers: Sequence[Answer]) -> None:
-        self.devices.together(lambda: self.devices.rank or self._record(questions, answers))
+        self.devices.together(
+            lambda: None if self.devices.rank else self._record(questions, answers)
+        )
 
 
 def _design_check(problem: Problem) -> Numbers:
@@ -219,5 +222,5 @@ def checkpoint_at(path: object, source: Source, devices: Devices) -> PassCheckpo
     if not isinstance(path, str | os.PathLike):
         raise ModelError(f"checkpoint must be the path of a folder, not {path!r}.")
     folder = Path(path).expanduser().absolute()
-    devices.together(lambda: devices.rank or _require_usable(folder, source))
+    devices.together(lambda: None if devices.rank else _require_usable(folder, source))
     return PassCheckpoint(folder, devices)

@@ -69,7 +69,7 @@ class BaseBootstrap:
         self._fitted, self.seed, (self.resample, self._clusters) = fitted, seed, scheme
         self._method, self._held, self._streamed = method, hold, streamed
         self._precision = precision
-        self._options = {"count": count, "batch_size": batch_size, "progress": progress}
+        self._options = count, batch_size, progress
         self._prepare(devices)
         problem, reported = fitted.problem, fitted.problem.parameters.transform
         spans, identity = problem.rows.spans(problem.model), np.eye(reported.shape[1])
@@ -92,7 +92,7 @@ class BaseBootstrap:
             return
         refits = self.seed, self._method, self._held, self._precision
         self._plan = make_plan(self._fitted, self.resample, self._clusters, *refits)
-        self._run = partial(run_plan, self._fitted, **self._options, devices=devices)
+        self._run = lambda plan: run_plan(self._fitted, plan, *self._options, devices)
 
     def __getstate__(self) -> dict[str, object]:
         """Devices and traced programs belong to this process, so the next one finds its own."""

@@ -17,6 +17,7 @@ from zijax.formula.columns import Factor, Numbers
 from zijax.formula.recipe import Cases
 from zijax.inference.averaging import Compute, Predicted, PredictedSlope, RowFunction, same_point
 from zijax.inference.counterfactual import Population, levels_of, regressors
+from zijax.inference.delta import Request
 from zijax.inference.effects import Averager, RawMeans
 from zijax.inference.fitted import Fitted
 from zijax.inference.inputs import NumbersOrName
@@ -57,7 +58,7 @@ class _Replaying(Averager):
     answers: Iterator[RawMeans]
 
     @property
-    def groups(self) -> RowGroups:  # type: ignore[override]
+    def groups(self) -> RowGroups:
         return self.all_groups
 
     def mean_trials(self) -> Numbers | None:
@@ -78,7 +79,7 @@ def _some(averager: Averager, rows: slice) -> Averager:
     return replace(averager, population=population, at=at)
 
 
-def _fields(averager: Averager) -> tuple:
+def _fields(averager: Averager) -> tuple[Fitted, Population, list[Request], Numbers | None, float]:
     return averager.fitted, averager.population, averager.requests, averager.at, averager.level
 
 

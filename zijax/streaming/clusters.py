@@ -33,7 +33,7 @@ def cluster_keys(piece: Piece, name: str) -> UInt[np.ndarray, " rows"]:
         row = piece.cases.row_name(np.argmax(missing))
         raise DataError(f"The cluster {name!r} has no label in {row}, which the fit used.")
     keys = words_of(labels)
-    if has_rounded_labels(labels):
+    if not isinstance(labels, Factor) and has_rounded_labels(labels):
         exact = piece.cases.take(piece.batch.exact_labels(name) or piece.batch.column(name))
         require_exact(exact, f"The cluster {name!r}")
         assert isinstance(exact, Factor)

@@ -7,7 +7,7 @@ checkpoint for any solver: given them again, it comes to the same point without 
 """
 
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
-from contextlib import ExitStack
+from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
 from dataclasses import dataclass, field
 from functools import reduce
@@ -134,6 +134,16 @@ class _Lane(Generic[Result]):
         return Question(self.index, self.step, name, np.concatenate([np.empty(0), *leaves]))
 
 
+@contextmanager
+def _abandoning(lanes: list[_Lane]) -> Iterator[None]:
+    """An error or an interrupt must leave no thread waiting."""
+    try:
+        yield
+    finally:
+        for lane in lanes:
+            lane.abandon()
+
+
 @dataclass
 class Lockstep:
     feed: Feed
@@ -194,8 +204,7 @@ class Lockstep:
         waiting: Iterator[int] = iter(indices := range(first, first + count))
         lanes: list[_Lane[Result]] = []
         results: dict[int, Result] = {}
-        with host(), ExitStack() as stack:
-            stack.callback(lambda: [lane.abandon() for lane in lanes])
+        with host(), _abandoning(lanes):
             while len(results) < count:
                 for index in islice(waiting, (width or count) - len(lanes)):
                     lanes.append(_Lane(job, index))

@@ -2,13 +2,15 @@
 
 import dataclasses
 from functools import partial
+from typing import cast
 
 import jax
+import numpy as np
 
 from zijax.compilation.host import host
 from zijax.errors import ModelError
 from zijax.families import Family
-from zijax.inference.fitted import Fitted
+from zijax.inference.fitted import Fitted, Square
 from zijax.inference.inputs import StartLike
 from zijax.inference.own_family import check_own_family
 from zijax.inference.solving import (
@@ -21,7 +23,6 @@ from zijax.models.rows import Coefficients, Rows
 from zijax.parallel.devices import Devices
 from zijax.problem.operations import Operation
 from zijax.problem.specification import first_answer
-from zijax.solvers.derivatives import Matrix
 from zijax.solvers.estimate import Solver, estimate
 from zijax.solvers.independent import around, dependence_of
 from zijax.solvers.maximum import Maximum
@@ -64,11 +65,11 @@ def solve_streamed(
 
 def _maximum_and_covariance(
     rows: Rows, model: Family, origin: Coefficients, solver: Solver, cov: str
-) -> tuple[Maximum, Matrix]:
+) -> tuple[Maximum, Square]:
     maximum = jax.device_get(estimate(model, rows, origin, solver))
     if cov == "robust":
-        return maximum, dependence_of(model).sandwich(rows, maximum)
-    return maximum, maximum.covariance
+        return maximum, np.asarray(dependence_of(model).sandwich(rows, maximum))
+    return maximum, cast(Square, maximum.covariance)  # it may be None
 
 
 def solve_stream(
@@ -101,7 +102,7 @@ def solve_stream(
         check_own_family(problem, maximum.coef)
     if cov == "cluster":
         scores = streamed_cluster_scores(feed, maximum.coef)
-        covariance = around(maximum, scores @ scores.T, count := scores.shape[1])
+        covariance = np.asarray(around(maximum, scores @ scores.T, count := scores.shape[1]))
         assert problem.streamed is not None
         problem = dataclasses.replace(problem, streamed=problem.streamed._replace(clusters=count))
     return Fitted(problem, maximum, cov, covariance, solver.method, None, stream=stream)

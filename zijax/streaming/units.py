@@ -41,7 +41,7 @@ _LONGEST_WALK = 200.0
 def _tags(cluster: str | None, piece: Piece) -> dict[str, Numbers]:
     places = piece.cases.take(piece.batch.places).astype(np.uint64)
     keys = places if cluster is None else cluster_keys(piece, cluster)
-    return {UNIT: (mixed(keys) >> np.uint64(11)) / 2**53}
+    return {UNIT: np.asarray(mixed(keys) >> np.uint64(11)) / 2**53}
 
 
 class Units(NamedTuple):

@@ -179,9 +179,9 @@ class _InMemory(NamedTuple):
     def paths(self, schedule: Schedule, cv: Tuning | None) -> tuple[Path, FoldScores | None]:
         with self.driving() as rows:
             path = jax.device_get(_follow.if_fused(self.problem.model, rows, schedule))
-        return path, cv and _held_out(
-            self.problem, dataclasses.replace(schedule, top=path.top[0]), cv
-        )
+        if cv is None:
+            return path, None
+        return path, _held_out(self.problem, dataclasses.replace(schedule, top=path.top[0]), cv)
 
 
 def _table(
@@ -288,7 +288,7 @@ def solve_penalized(
     selected = Selected(
         f"Penalty: {kinds}; {how}",
         {name: values[shown] for name, values in table.items()},
-        path.coef[shown],
+        np.asarray(path.coef[shown]),
         int(shown[:chosen].sum()),
     )
     return Fitted(problem, maximum, "none", None, "newton", None, selected)  # type: ignore[arg-type]

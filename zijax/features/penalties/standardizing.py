@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from zijax.formula.columns import Numbers
-from zijax.parallel.padding import pad
+from zijax.models.stacked import dense
 from zijax.problem.problem import Problem
 from zijax.problem.terms import Grouped, standardized
 from zijax.streaming.reader import Piece
@@ -16,7 +16,9 @@ from zijax.streaming.stream import Stream, rows_in, sample_of
 def _columns(problem: Problem, piece: Piece) -> Numbers:
     """Of all parts, in the order of the coefficients."""
     designs, ones = rows_in(problem, piece).designs, np.ones((1, piece.cases.size))
-    return np.vstack([ones if designs[p] is None else designs[p] for p in problem.model.parts])
+    return np.vstack(
+        [ones if x is None else dense(x) for x in map(designs.get, problem.model.parts)]
+    )
 
 
 def _moments(rough: Grouped, stream: Stream) -> tuple[Numbers, list[Numbers]]:
@@ -32,7 +34,7 @@ def _moments(rough: Grouped, stream: Stream) -> tuple[Numbers, list[Numbers]]:
         return sums
 
     means, *products = (
-        sum(own) / problem.nobs for own in zip(*stream.read(of_pieces), strict=True)
+        np.asarray(sum(own)) / problem.nobs for own in zip(*stream.read(of_pieces), strict=True)
     )
     return means, products
 
@@ -63,7 +65,7 @@ def standardized_by_all_rows(
             correction[intercepts[part], places] = -centres @ root
     for part, span in spans.items():
         own, design = correction[span, span], problem.rows.designs[part]
-        designs[part] = None if design is None else pad(own.T @ design, problem.rows.size)
+        designs[part] = None if design is None else own.T @ dense(design)
         scalings[part] = replace(scalings[part], transform=scalings[part].transform @ own)
     rows = problem.rows.replace(designs=designs)
     return Grouped(replace(problem, rows=rows, scalings=scalings), groups)

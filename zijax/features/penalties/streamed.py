@@ -61,7 +61,7 @@ def _with_exact_unit(model: Family, rows: Rows) -> Family:
     centre = np.average(np.where(guess.weights != 0, guess.target, 0), weights=guess.weights)
     weight, first, second = rows.total(_guess_moments, model, centre)
     spread = np.sqrt(second / weight - (first / weight) ** 2)
-    return _OfKnownUnit(model, spread if spread > 0 else np.float64(1))
+    return _OfKnownUnit(model, np.where(spread > 0, spread, 1.0))
 
 
 def _log_likelihoods(block: Rows, model: Family, coefs: Float[Array, "points _"]) -> Array:
@@ -111,7 +111,7 @@ class _Streamed:
         problem, devices, job = self.problem, self.stream.devices, self._job(schedule, cv)
         seed = None if cv is None or cv.seed is None else resolve_seed(cv.seed)
         devices.require_same("their penalty", lambda: (repr(job), schedule.max_steps, seed))
-        units = cv and read_units(problem, self.stream, problem.cluster_name)
+        units = None if cv is None else read_units(problem, self.stream, problem.cluster_name)
         if units and problem.cluster_name is None and units.largest_weight > 1:
             raise ModelError(
                 "Cross-validation puts the copies that a weight stands for in different folds, "
