@@ -145,13 +145,16 @@ def test_a_saved_fit_is_given_its_rows_again(fits, files, tmp_path):
 
 
 def test_files_that_changed_since_the_fit_are_refused(fits, files, tmp_path):
-    lazy = zj.fit(FORMULA, pl.scan_parquet(files), weights="w")
+    shift = [0]  # a query has no time stamp, so only its rows can tell
+    moving = pl.col("y").map_batches(lambda y: y + shift[0], pl.Int64, is_elementwise=True)
+    lazy = zj.fit(FORMULA, pl.from_pandas(FRAME).lazy().with_columns(moving), weights="w")
     lazy.write_residuals(path := tmp_path / "out")
     before = path.read_bytes()
     write(FRAME.assign(y=np.roll(FRAME.y, 1)), files)
+    shift[0] = 1
     for fit in (fits[0], lazy):
         for use in (zj.Fit.frequencies, zj.Fit.bootstrap, lambda fit: fit.write_residuals(path)):
-            with pytest.raises(zj.DataError, match=r"changed|differ|Polars cannot"):
+            with pytest.raises(zj.DataError, match=r"changed|differ"):
                 use(fit)
     assert path.read_bytes() == before
 
