@@ -265,7 +265,9 @@ def test_a_checkpoint_moves_between_a_cpu_and_a_gpu(tmp_path, monkeypatch):
     def grown(replicates, folder=tmp_path):
         statistics = {"log": lambda r: log(r.data["x"]).mean()}
         analysis = zj.Analysis("y ~ x", family=Own())
-        return run(replicates, folder, grid=None, analyses=analysis, statistics=statistics)
+        return run(
+            replicates, folder, grid=None, tests=None, analyses=analysis, statistics=statistics
+        )
 
     grown(4)
     counts = count_replicates(monkeypatch)
@@ -273,10 +275,9 @@ def test_a_checkpoint_moves_between_a_cpu_and_a_gpu(tmp_path, monkeypatch):
         grown(7)
     moved = grown(9)
     assert counts == [1, 3, 1, 2]  # the fingerprints match, so only one is run again
+    whole = grown(9, None)
     for what in ("estimates", "statistics"):
-        pd.testing.assert_frame_equal(
-            moved.replicates(what), grown(9, None).replicates(what), rtol=1e-7
-        )
+        pd.testing.assert_frame_equal(moved.replicates(what), whole.replicates(what), rtol=1e-7)
 
 
 def test_the_replicate_that_is_run_again_has_converged():
