@@ -104,7 +104,8 @@ def test_processes_share_the_files(devices, folder):
         residuals = pd.read_parquet(folder / "residuals").sort_values("x")["quantile"]
         assert_equal(residuals, fit.residuals("quantile", 1))
         saved = np.reshape(estimates(zj.load(folder / "study")), (2, -1))
-        assert 20 < (finished := saved.shape[1]) < 50
+        finished = saved.shape[1]
+        assert 20 < finished < 50
         np.testing.assert_array_equal(saved, np.reshape(found[0]["study"], (2, -1))[:, :finished])
     written = pd.read_parquet(folder / f"out-{count}").sort_values("x")
     assert_equal(written["mean"], fit.predict(folder / "data"))
