@@ -13,7 +13,7 @@ from batch_drivers import fused_batches
 
 import zijax as zj
 from zijax import bayes
-from zijax.inference import driving, joint_target
+from zijax.inference import driving, joint_target, solving
 
 _rng = np.random.default_rng(11)
 DATA = pd.DataFrame(_rng.normal(size=(120, 2)), columns=["x", "z"]).assign(
@@ -133,6 +133,7 @@ def posteriors():
     """Rounding changes a chain's path, so these give only a rough mean."""
     posterior = bayes.fit("y ~ x", DATA, draws=100, warmup=50, seed=1)
     posterior.predict(), posterior.log_marginal_likelihood(), posterior.criteria()
+    posterior.simulate(2, seed=1)
     bayes.fit("y ~ x + (1 | g)", DATA, method="svi", steps=100, seed=1)
     bayes.fit("y ~ x", DATA, method="prior", seed=1)
     return [np.abs(posterior.coef - zj.fit("y ~ x", DATA).coef).max() < 0.05]
@@ -144,7 +145,43 @@ def own_code():
     return [*fitted("y ~ x", family=own), *structured]
 
 
+def plain(formula="y ~ x", **options):
+    """The batches below differ in what they do with a fit, so the simplest model serves."""
+    return zj.fit(formula, DATA, inflate=None, **options)
+
+
+def from_a_sample():
+    many = DATA.sample(2000, replace=True, random_state=1)
+    with mock.patch.object(solving, "_SMALL_SAMPLE", 64):
+        return fitted("y ~ x", many, inflate=None)
+
+
+def networks():
+    fit = zj.fit_network("y ~ 1 | 1", DATA, {"main": "~ x"}, epochs=2, seed=1)
+    return [fit.predict(DATA)]
+
+
+def estimands():
+    found = zj.study(SCENARIO, 40, 2, seed=1, estimands={"mean": zj.Estimand.mean()})
+    return [found.estimands()[["truth", "mean"]]]
+
+
+BATCHES = {
+    "starts": lambda: [plain(starts=2).coef],
+    "profile": lambda: [plain().confint(method="profile")],
+    "folds": lambda: [plain().cross_validate(3, seed=1).log_score],
+    "folds of a path": lambda: [
+        plain("y ~ x + z", penalty="lasso", tune=zj.Tuning("cv", seed=1)).coef
+    ],
+    "ratios": lambda: [zj.lrt(plain("y ~ 1"), plain(), bootstrap=19, seed=1).p_value],
+    "stepwise": lambda: [zj.stepwise(plain("y ~ x + z")).fit.coef],
+    "groups": lambda: [zj.fit_groups("y ~ x", DATA, DATA.g % 3, inflate=None)],
+    "responses": lambda: [zj.fit_many("~ x", DATA, ["y", "g"], inflate=None)],
+    "networks": networks,
+}
+"""Also as if they were large."""
 FUSED = {
+    "from a sample": from_a_sample,
     "plain": plain_fit,
     "bootstrap": bootstrap,
     "study": lambda: study(statistics=DF),
@@ -168,6 +205,9 @@ SMALL = {
     "posteriors": posteriors,
     "own code": own_code,
     "small mixed": mixed,
+    "minibatches": lambda: [plain(method="adam").coef],
+    "own penalty": lambda: [plain(penalty=lambda coef: coef["main"][1] ** 4).coef],
+    "estimands": estimands,
 }
 SHARED = {
     "fit": lambda mesh: fitted("y ~ x | z", cov="robust", mesh=mesh),

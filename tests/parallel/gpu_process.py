@@ -5,11 +5,14 @@ import re
 import sys
 import time
 from contextlib import suppress
-from functools import partial
+from functools import partial, wraps
+from importlib import import_module
 from pathlib import Path
+from pkgutil import walk_packages
 from unittest import mock
 
 import a100
+import equinox as eqx
 import gpu_costs
 import gpu_jobs
 import jax
@@ -19,6 +22,7 @@ from zijax.compilation.executables import Executable, working_bytes_of
 from zijax.compilation.jit import Jitted
 from zijax.compilation.target import pretending
 from zijax.families import kernels
+from zijax.learning import networks, training
 from zijax.parallel import batches, device_memory, devices
 
 _HASTY = {"xla_backend_optimization_level": 0, "xla_gpu_disable_gpuasm_optimizations": True}
@@ -67,9 +71,31 @@ def on_one_device():
     watch(programs := {})
     answers = {name: timed(name, job, True) for name, job in gpu_jobs.FUSED.items()}
     answers |= {name: timed(name, job) for name, job in gpu_jobs.SMALL.items()}
-    modules = [module for name, module in sys.modules.items() if name.startswith("zijax")]
-    every = {name_of(v.function) for m in modules for v in vars(m).values() if type(v) is Jitted}
+    names = [module.name for module in walk_packages(zj.__path__, "zijax.")]
+    values = [value for name in names for value in vars(import_module(name)).values()]
+    every = {name_of(value.function) for value in values if type(value) is Jitted}
     return {"answers": answers, "programs": programs, "every": sorted(every)}
+
+
+def through_our_jit(function):
+    """Equinox compiles the networks, so this compiles each of their programs a second time."""
+
+    def both(*arguments):
+        arrays, others = eqx.partition(arguments, eqx.is_array)
+        own = wraps(function)(lambda arrays: function(*eqx.combine(arrays, others)))
+        with mock.patch("zijax.compilation.jit.look_up", side_effect=Started), suppress(Started):
+            Jitted(own, {}).prepared(arrays)
+        return function(*arguments)
+
+    return both
+
+
+def other_batches():
+    watch(programs := {})
+    for module, name in [(training, "_epoch"), (training, "_scores"), (networks, "_outputs")]:
+        setattr(module, name, through_our_jit(getattr(module, name)))
+    answers = {name: timed(name, job, True) for name, job in gpu_jobs.BATCHES.items()}
+    return {"answers": answers, "programs": programs}
 
 
 def on_eight_devices():
@@ -117,5 +143,6 @@ if __name__ == "__main__":
     # The costs are those of programs that are compiled as for users.
     jax.config.update("jax_disable_most_optimizations", sys.argv[1] != "costs")
     with pretending(a100.A100):
-        result = {"one": on_one_device, "eight": on_eight_devices, "costs": costs}[sys.argv[1]]()
+        tasks = [on_one_device, other_batches, on_eight_devices, costs]
+        result = {task.__name__: task for task in tasks}[sys.argv[1]]()
     Path(sys.argv[2]).write_text(json.dumps(result))

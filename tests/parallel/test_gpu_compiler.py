@@ -43,15 +43,23 @@ def require_no_host(programs):
 
 
 def test_every_program_compiles_for_one_gpu(tmp_path):
-    found = in_its_process("one", 1, tmp_path)
+    found = in_its_process("on_one_device", 1, tmp_path)
     require_no_host(found["programs"])
     missed = set(found["every"]) - {name.split()[0] for name in found["programs"]}
     assert missed == ON_SEVERAL
     require_answers(found["answers"], gpu_jobs.FUSED | gpu_jobs.SMALL)
 
 
+def test_the_other_batches_and_the_networks_compile_for_one_gpu(tmp_path):
+    found = in_its_process("other_batches", 1, tmp_path)
+    require_no_host(found["programs"])
+    assert sum("map_replicates of" in name for name in found["programs"]) >= 8
+    assert "zijax.learning.training._epoch" in found["programs"]
+    require_answers(found["answers"], gpu_jobs.BATCHES)
+
+
 def test_what_takes_a_mesh_compiles_for_eight_gpus(tmp_path):
-    found = in_its_process("eight", 8, tmp_path)
+    found = in_its_process("on_eight_devices", 8, tmp_path)
     require_no_host(found["programs"])
     shared = [name.split()[0] for name, own in found["programs"].items() if own["devices"] == 8]
     assert set(shared) >= ON_SEVERAL and len(shared) >= 8
