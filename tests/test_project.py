@@ -46,8 +46,8 @@ LAYERS = [
     "bayes",
     "api",
     "sklearn",
-    "check_devices",
     "__init__",
+    "check_devices",
 ]
 FEATURES = sorted(path.parent.name for path in ROOT.glob("zijax/features/*/feature.py"))
 WAYS_FROM_THE_CORE = {

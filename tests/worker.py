@@ -10,6 +10,7 @@ import sys
 import time
 import warnings
 from pathlib import Path
+from unittest import mock
 
 import jax
 import numpy as np
@@ -17,7 +18,10 @@ import pandas as pd
 import pytest
 
 import zijax as zj
+from zijax.compilation.target import DeviceKind, pretending
 from zijax.inference import driving
+from zijax.parallel import batches, widths
+from zijax.parallel.device_memory import OutOfMemory
 from zijax.parallel.devices import Devices
 from zijax.problem.binding import bind
 from zijax.problem.specifying import specify
@@ -89,6 +93,25 @@ def what_follows(fit, folder, mesh=None):
     return np.concatenate([np.ravel(table) for table in tables]).tolist()
 
 
+def with_a_fault(error):
+    """A batch in which the second process alone fails, in its second call."""
+    call, lanes = batches._Batch.__call__, []
+
+    def unreliable(batch, chosen):
+        lanes.append(batch.lanes)
+        if len(lanes) == 2 and jax.process_index() == 1:
+            raise error
+        return call(batch, chosen)
+
+    options = {"working_bytes": 8, "output_bytes": 8, "devices": Devices.of("all")}
+    with (
+        mock.patch.object(batches._Batch, "__call__", unreliable),
+        mock.patch.object(widths, "MOST_LANES", 4),
+        pretending(DeviceKind("gpu", 2**30)),
+    ):
+        return batches.run_replicates(jax.numpy.add, 100, 24, **options).tolist(), lanes
+
+
 def hosts(folder):
     opened, open_file = set(), sources.Parquet._open
     sources.Parquet._open = lambda self, k: opened.add(k) or open_file(self, k)
@@ -117,6 +140,9 @@ def hosts(folder):
         found["fit"] = numbers(zj.fit(FORMULA, pd.read_parquet(folder / "data"), mesh="all"))
         found["study"] = estimates(zj.study(SCENARIO, 40, 50, seed=1, mesh="all"))
         found["dealt"] = [own.tolist() for own in Devices.of("all").dealt(np.arange(5))]
+        found["halved"] = with_a_fault(OutOfMemory("None is left."))
+        with pytest.raises(jax.errors.JaxRuntimeError, match="a broken device"):
+            with_a_fault(jax.errors.JaxRuntimeError("INTERNAL: a broken device"))
         found["follows"] = what_follows(fit, folder, "all")
         boot = zj.load(folder / "fit").bootstrap(101, mesh="all")
         return found | {"draws": boot.draws.to_numpy().tolist(), "seed": boot.seed}

@@ -124,9 +124,9 @@ def trials(scale: float, precision: str) -> Iterator[DeviceTrial]:
     options, rows = {"mesh": jax.local_devices(), "precision": precision}, int(1e6 * scale)
     for name, family, main, zero in _FITS:
         formula, data = _data(rows, family, main, zero)
-        fit, *times = _twice(partial(zj.fit, formula, data, family=family, **options))  # type: ignore[arg-type]
+        fit, first, again = _twice(partial(zj.fit, formula, data, family=family, **options))
         work = f"{name}, {rows:,} rows, {main} + {zero} columns"
-        yield DeviceTrial(work, precision, *times, _gap_of_fit(fit, data))
+        yield DeviceTrial(work, precision, first, again, _gap_of_fit(fit, data))
     small = zj.fit(*_data(915, "negbin", 6, 6), family="negbin")
     batches: list[tuple[str, Callable[..., Numbers], int]] = [
         ("bootstrap refits of a ZINB, 915 rows", partial(_bootstrap, small), 2000),
@@ -134,10 +134,10 @@ def trials(scale: float, precision: str) -> Iterator[DeviceTrial]:
     ]
     for name, run, usual in batches:
         count = max(_COMPARED, int(usual * scale))
-        found, *times = _twice(partial(run, count, **options))
+        found, first, again = _twice(partial(run, count, **options))
         with jax.default_device(jax.devices("cpu")[0]):  # so few are fitted by NumPy
             gap = _gap_of_replicates(found, run(_COMPARED))
-        yield DeviceTrial(f"{count:,} {name}", precision, *times, gap)
+        yield DeviceTrial(f"{count:,} {name}", precision, first, again, gap)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -82,7 +82,11 @@ def through_our_jit(function):
 
     def both(*arguments):
         arrays, others = eqx.partition(arguments, eqx.is_array)
-        own = wraps(function)(lambda arrays: function(*eqx.combine(arrays, others)))
+
+        @wraps(function)
+        def own(arrays):
+            return eqx.filter(function(*eqx.combine(arrays, others)), eqx.is_array)
+
         with mock.patch("zijax.compilation.jit.look_up", side_effect=Started), suppress(Started):
             Jitted(own, {}).prepared(arrays)
         return function(*arguments)

@@ -100,6 +100,7 @@ def test_processes_share_the_files(devices, folder):
             assert_equal(own["study"], estimates(zj.study(SCENARIO, 40, 50, seed=1)))
     if count == 2:
         assert [own["dealt"] for own in found] == [[[0, 1]], [[2, 3], [4]]]
+        assert [own["halved"] for own in found] == [[[*range(100, 124)], [4, 4, 2, 2]]] * 2
         assert_equal([own["follows"] for own in found], [worker.what_follows(fit, folder)] * 2)
         residuals = pd.read_parquet(folder / "residuals").sort_values("x")["quantile"]
         assert_equal(residuals, fit.residuals("quantile", 1))

@@ -9,6 +9,7 @@ from collections import deque
 from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing, contextmanager
+from dataclasses import dataclass
 from functools import partial
 from itertools import islice
 from typing import TYPE_CHECKING, Generic, NamedTuple, TypeVar
@@ -177,7 +178,8 @@ def _in_turn(
         bar.update(1)
 
 
-class _Batch(NamedTuple, Generic[Result]):
+@dataclass(frozen=True)
+class _Batch(Generic[Result]):
     """A compiled program, with its plan on the devices."""
 
     program: Executable

@@ -71,13 +71,14 @@ def _narrow_sums(found: RowDerivatives, designs: Designs) -> Sums:
 
 def _wide_sums(found: RowDerivatives, designs: Designs) -> Sums:
     """One product for each part gives its gradient, and its blocks with the later parts."""
-    parts, gradients, lines = [*designs], [], []
+    parts, gradients, lines, before = [*designs], [], [], 0
     for place, part in enumerate(parts):
         weighted = [designs[other] * found.second[part, other] for other in parts[place:]]
         stack = jnp.concatenate([*weighted, found.first[part][None]])
         product = jnp.matmul(designs[part], stack.T, precision="highest")
         gradients.append(product[:, -1])
-        lines.append(jnp.pad(product[:, :-1], ((0, 0), (sum(map(len, lines)), 0))))
+        lines.append(jnp.pad(product[:, :-1], ((0, 0), (before, 0))))
+        before += len(product)
     upper = jnp.triu(jnp.concatenate(lines))
     return jnp.sum(found.value), jnp.concatenate(gradients), upper + jnp.triu(upper, 1).T
 

@@ -55,7 +55,8 @@ def _scaled(
 def decompose(information: Matrix, coef: Coefficients, unit: Scalar | float) -> Spectrum:
     """`unit` is the weight of a typical row, in which curvatures are then measured."""
     matrix, scale = _scaled(information, coef, unit)
-    return Spectrum(*linear.eigh(matrix), scale)
+    curvatures, axes = linear.eigh(matrix)
+    return Spectrum(curvatures, axes, scale)
 
 
 def _spectrum_for_step(
@@ -71,8 +72,8 @@ def _spectrum_for_step(
     curvatures, axes = linear.conjugate_axes(matrix)
     lengths = xp.abs(xp.sum((local.gradient / (unit * scale))[:, None] * axes, axis=0)) / curvatures
     is_plain = xp.all(curvatures > 0.5) & (xp.sum(lengths) < xp.minimum(radius, _FIRST_RADIUS))
-    found = loops.if_needed(~is_plain, lambda: linear.eigh(matrix), (curvatures, axes))
-    return Spectrum(*found, scale)
+    curvatures, axes = loops.if_needed(~is_plain, lambda: linear.eigh(matrix), (curvatures, axes))
+    return Spectrum(curvatures, axes, scale)
 
 
 def _propose(
