@@ -3,6 +3,7 @@
 import bz2
 import gzip
 import os
+from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
@@ -62,6 +63,8 @@ SAME = {
     "CRLF": (PLAIN.replace("\n", "\r\n"), {}),
     "CR": (PLAIN.replace("\n", "\r"), {}),
     "blank lines": ("\r\n\n" + PLAIN.replace("\n", "\n\n"), {}),
+    "a line of spaces": (PLAIN.replace("\n", "\n  \n", 2) + "\x1a", {}),
+    "separate accents": (normalize("NFD", PLAIN), {}),
     "no last newline": (PLAIN.strip(), {}),
     "padding": (GERMAN.replace(";", " ; ").replace("west", '"west"'), {}),
     "a last delimiter": (GERMAN.replace("\n", ";\n"), {}),
@@ -91,6 +94,7 @@ def test_each_way_to_save_a_frame_gives_that_frame(variant, read):
         ('y,x\n"0,5",1.234\n', "decimals or thousands"),
         ("y;x\n1;0,5\n2;0.25\n", r"decimal mark ',', but is '0.25' in row 1"),
         ("y,x\n1,2\n2,?\n", r"'\?' in row 1 .*missing='\?'"),
+        ("y,x\n1,2-\n2,3\n", "'2-' in row 0"),
         ("y,x\n1,5%\n2,6%\n", "'5%' in row 0"),
         ("y,x\n1,1,234\n2,5\n", "Row #2: Expected 2 columns, got 3"),
         ("y,x\n1,2\n3\n", "Expected 2 columns, got 1"),
@@ -162,6 +166,13 @@ def test_predictions_keep_the_spelling_of_labels(data, tmp_path):
     written = pd.read_parquet(tmp_path / "out.parquet")
     np.testing.assert_allclose(written["mean"], fit.predict(new))
     assert set(written.id) == {"007"}
+
+
+def test_dates_in_another_form_are_not_silently_taken_for_days(data, tmp_path):
+    days = pd.Timestamp(2020, 1, 1) + pd.to_timedelta(np.arange(len(data)) % 90, "D")
+    data.assign(day=days).to_csv(path := tmp_path / "rows.csv", date_format="%d/%m/%Y")
+    with pytest.warns(zj.FitWarning, match="not a number of days"):
+        zj.fit("y ~ as.numeric(day)", path)
 
 
 def test_paths_that_cannot_be_streamed_are_refused(tmp_path):

@@ -1,5 +1,6 @@
 """The functions of a formula that make factors, recode them, or turn them into numbers."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -21,6 +22,8 @@ from zijax.formula.columns import (
 from zijax.formula.contrasts import ORDERED, Contrast, Level, as_contrast, is_name
 from zijax.formula.memory import Memory
 from zijax.numerics.arrays import is_traced, namespace
+
+_WRITTEN_DATE = re.compile(r"(\d+|[^\W\d]{3,9})[-/., ]+(\d+|[^\W\d]{3,9})[-/., ]+\d{2,4}\b")
 
 
 def _texts(argument: str, given: object) -> tuple[str, ...]:
@@ -263,6 +266,11 @@ def _numbering(factor: Factor) -> str:
         factor.first_number_like() is not None or np.isfinite(parsed).any()
     ):
         return "values"
+    if not factor.declared and all(map(_WRITTEN_DATE.match, factor.levels)):
+        warn(
+            f"as.numeric() of text such as {factor.levels[0]!r} gives its position in the "
+            "alphabet, and not a number of days. Store it as dates, or as 2020-12-31 in a CSV file."
+        )
     if np.isfinite(parsed).all() and not np.array_equal(parsed, 1 + np.arange(len(parsed))):
         warn(
             "As in R, as.numeric() of categories gives their positions, and not the numbers that "

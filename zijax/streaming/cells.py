@@ -25,6 +25,8 @@ MISSING = ("NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "\\
 _SPACES = " \u00a0\u202f\u2009'’"
 _DATE = r"^\d{4}-\d\d-\d\d$"
 _INFINITE = r"[-+−]?(?i:inf|infinity)"
+_PADDING = b" \t\xa0"
+_UNUSUAL = b'"\xcc\xcd'  # a quote, and the first bytes of accents that stand apart
 _JUDGED = 500
 
 
@@ -48,7 +50,8 @@ def kind_of(cells: Collection[str]) -> CellKind | None:
         return "truth values"
     if all(re.match(_DATE, cell) for cell in cells):
         return "dates"
-    finite = tuple("0" if re.fullmatch(_INFINITE, cell) else cell for cell in cells)
+    # Some ledgers write the minus last. That is refused, and must not pass for text.
+    finite = tuple("0" if re.fullmatch(_INFINITE, c) else c.removesuffix("-") for c in cells)
     as_text = Factor(np.arange(len(finite)), finite, declared=False)
     return "text" if as_text.first_number_like() is None else "numbers"
 
@@ -73,10 +76,10 @@ def _first(marks: "pa.Array") -> int | None:
     return None if (row := load_arrow().compute.index(marks, True).as_py()) < 0 else row
 
 
-def may_hold(cells: "pa.Array", characters: str) -> str:
+def may_hold(cells: "pa.Array", wanted: bytes) -> bytes:
     """Those among the bytes of the cells, missing ones too. This is far quicker than a search."""
     stored = bytes(cells.buffers()[2] or b"")
-    return "".join(one for one in characters if one.encode() in stored)
+    return bytes(byte for byte in wanted if byte in stored)
 
 
 @dataclass(frozen=True)
@@ -122,9 +125,9 @@ class CellReader:
                 f"Column {self.name!r} is {cell.decode(errors='replace')!r} in {row_name(row)}, "
                 f"which is not UTF-8. {ENCODING_ADVICE}"
             )
-        if not (found := may_hold(cells, ' \t\u00a0"')):
+        if not (found := may_hold(cells, _PADDING + _UNUSUAL)):
             return cells
-        if '"' in found:
+        if found.strip(_PADDING):
             coded = cells.dictionary_encode()
             return pa.array(map(unpadded, coded.dictionary.to_pylist())).take(coded.indices)
         return pa.compute.utf8_trim_whitespace(cells)
@@ -166,7 +169,7 @@ class CellReader:
         if row is None:
             return "."
         cell, usual = cells[row].as_py(), self.usual_mark()
-        if self.delimiter == "," and "," not in may_hold(cells, ","):
+        if self.delimiter == "," and not may_hold(cells, b","):
             usual = None if usual == "," else "."  # between commas, a point is seldom anything else
         if usual is None:
             raise DataError(
@@ -177,7 +180,7 @@ class CellReader:
 
     def _numbers(self, cells: "pa.Array", row_name: Callable[[int], str]) -> "pa.Array":
         """Whole numbers stay integers, since floats would merge long labels."""
-        compute, marks = load_arrow().compute, may_hold(cells, ".,")
+        compute, marks = load_arrow().compute, may_hold(cells, b".,").decode()
         mark = self.mark or (self._mark_of(cells, row_name) if marks else ".")
         kinds = ("float64",) if mark in marks else ("int64", "float64")
         if marks in ("", mark):

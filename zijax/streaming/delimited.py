@@ -141,7 +141,11 @@ class _TextContents(Contents):
             column_names=[*map(str, range(len(self.names)))],
             encoding="utf8" if is_utf8 else head.encoding,
         )
-        parsing = pa.csv.ParseOptions(delimiter=head.delimiter, newlines_in_values=True)
+        parsing = pa.csv.ParseOptions(
+            delimiter=head.delimiter,
+            newlines_in_values=True,
+            invalid_row_handler=lambda row: "error" if row.text.strip(" \t\x1a") else "skip",
+        )
         converting = pa.csv.ConvertOptions(
             column_types=dict.fromkeys(wanted, pa.binary()), include_columns=wanted
         )
@@ -166,7 +170,7 @@ class _TextContents(Contents):
 
     def _refuse_swallowed_rows(self, name: str, cells: "pa.Array") -> None:
         """A stray quote joins lines, and can leave a row with the right number of cells."""
-        if not may_hold(cells, "\n") or name in _several(self._options.text):
+        if not may_hold(cells, b"\n") or name in _several(self._options.text):
             return
         delimiter, count = self._head.delimiter.encode(), len(self.names) - 1
         for cell in cells.filter(load_arrow().compute.match_substring(cells, "\n")).to_pylist():

@@ -7,6 +7,7 @@ import re
 from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
+from unicodedata import normalize
 
 from zijax.streaming.batches import load_arrow
 
@@ -53,9 +54,9 @@ def open_bytes(path: Path) -> "pa.NativeFile":
 
 
 def unpadded(cell: str) -> str:
-    """After a space, a parser takes quotes for part of the cell."""
+    """After a space, a parser takes quotes for part of the cell. Accents get one spelling."""
     quoted = re.fullmatch(r'\s+"(.*)"\s*', cell)
-    return (quoted[1] if quoted else cell).strip()
+    return normalize("NFC", (quoted[1] if quoted else cell).strip())
 
 
 def _rows(lines: list[str], delimiter: str, is_cut: bool) -> tuple[list[list[str]], int]:
@@ -63,7 +64,9 @@ def _rows(lines: list[str], delimiter: str, is_cut: bool) -> tuple[list[list[str
     reader = csv.reader(lines, delimiter=delimiter)
     rows, header_lines = [], 0
     try:
-        for row in islice(filter(None, reader), _HEAD_ROWS + 1):
+        for row in islice(
+            (row for row in reader if row[1:] or "".join(row).strip(" \t\x1a")), _HEAD_ROWS + 1
+        ):
             rows.append(row)
             header_lines = header_lines or reader.line_num
     except csv.Error:  # a cell longer than Python takes, which Arrow may read all the same
