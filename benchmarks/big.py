@@ -1,20 +1,28 @@
-"""Streamed rows, float32, wide factors and CPU devices: python big.py [PART ...].
+"""Streaming, the host's share, float32, wide factors and CPU devices: python big.py [PART ...].
 
 It runs on whatever devices JAX finds, and prints them. The largest files take 2 GB of disk.
 """
 
+import os
 import sys
 import tempfile
+import time
 import warnings
+from contextlib import nullcontext
 from pathlib import Path
+from unittest import mock
 
 import harness
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+from pyarrow import csv, dataset
 from scipy.special import expit
 
 FORMULA, TRUTH = "y ~ x + site | z", np.array([1, 0.4, 0.2, -0.2, -0.7, 1])
 SIZES, FILE_ROWS = (10**6, 10**7, 10**8), 10**6
+READERS = {"Parquet": "parquet", "Feather": "feather", "CSV": "csv", "CSV, gzip": "csv.gz"}
+READERS |= dict.fromkeys(["Arrow dataset", "Polars", "DuckDB", "DuckDB, read once"])
 
 
 def simulate(rows, seed=0):
@@ -62,6 +70,103 @@ def streamed():
         harness.require(run["peak_mib"] < 1900, "A streamed fit took more than 2 GB.")
     harness.require(runs[2]["warm"] < 12 * runs[1]["warm"], "The time is not linear.")
     harness.require(runs[2]["peak_mib"] < 1.25 * runs[0]["peak_mib"], "The memory is not flat.")
+
+
+def _write(frame, folder, number):
+    frame.to_parquet(Path(folder, f"{number}.parquet"))
+    frame.to_feather(Path(folder, f"{number}.feather"))
+    table = pa.table(frame.round(6).astype({"site": str}))
+    for name in (f"{number}.csv", f"{number}.csv.gz"):
+        with pa.output_stream(Path(folder, name)) as file:
+            csv.write_csv(table, file)
+
+
+def _opened(kind, folder):
+    if kind == "Arrow dataset":
+        return dataset.dataset(sorted(Path(folder).glob("*.parquet")))
+    if kind == "Polars":
+        import polars
+
+        return polars.scan_parquet(f"{folder}/*.parquet")
+    if kind.startswith("DuckDB"):
+        import duckdb
+
+        relation = duckdb.connect().read_parquet(f"{folder}/*.parquet")
+        return relation if kind == "DuckDB" else relation.to_arrow_reader(2**17)
+    return f"{folder}/*.{READERS[kind]}"
+
+
+def reader_job(kind, folder):
+    """The first pass, and the host's part of a later one: all but coding and summing."""
+    from zijax.parallel.devices import Devices
+    from zijax.problem.specifying import specify
+    from zijax.streaming import feed, first_pass, sources
+    from zijax.streaming.reader import Reader, StreamRequest
+
+    source = sources.source_of(_opened(kind, folder))
+    reader = Reader.of(StreamRequest(specify(FORMULA), source, None, None, {}), Devices.of())
+    clocks = [(time.perf_counter(), time.process_time())]
+    problem, count = first_pass.read_problem(reader)
+    clocks.append((time.perf_counter(), time.process_time()))
+    chunks = feed.Feed(reader, problem, count, lambda rows: rows)._host_chunks(feed._Kept([]))
+    weight = sum(chunk.weights.sum() for chunk, _ in chunks)
+    clocks.append((time.perf_counter(), time.process_time()))
+    harness.report(ns=1e9 * np.diff(clocks, axis=0).ravel() / count, rows=weight)
+
+
+def readers(files=10):
+    with tempfile.TemporaryDirectory() as folder:
+        for k in range(files):
+            _write(simulate(FILE_ROWS, k), folder, k)
+        runs = {kind: harness.python("big.py", "reader_job", kind, folder) for kind in READERS}
+    harness.table(
+        ["Source", "First pass, ns a row", "of CPU", "Later pass, ns a row", "of CPU", "Peak MiB"],
+        [[k, *(f"{v:,.0f}" for v in (*run["ns"], run["peak_mib"]))] for k, run in runs.items()],
+    )
+    harness.require({run["rows"] for run in runs.values()} == {files * FILE_ROWS}, "Rows are lost.")
+
+
+def host_job(rows):
+    """The calling thread's CPU time is the host's, since XLA computes in other threads."""
+    import jax
+
+    import zijax as zj
+    from zijax import api
+    from zijax.compilation.target import DeviceKind, current_target, pretending
+
+    def times(data, formula=FORMULA):
+        zj.fit(formula, data)
+        found = []
+        for _ in range(3):
+            began = time.thread_time(), time.process_time()
+            zj.fit(formula, data)
+            found.append(np.subtract((time.thread_time(), time.process_time()), began))
+        return np.min(found, axis=0)
+
+    frame, target = simulate(int(rows)), current_target()
+    with jax.enable_x64(True):
+        numbers = frame.assign(site=frame.site.cat.codes)
+        arrays = {name: jax.device_put(own.to_numpy()) for name, own in numbers.items()}
+    with mock.patch.object(api, "_suits_the_device", lambda *_: False):
+        found = {"A frame, coded by the host": times(frame)}
+    # A CPU runs the GPU's code here, which shows the host's time and says nothing of a GPU's.
+    with pretending(DeviceKind("gpu", 2**34)) if target.is_cpu else nullcontext():
+        found["A frame, coded by the device"] = times(frame)
+        found["JAX arrays"] = times(arrays, FORMULA.replace("site", "C(site)"))
+    harness.report(found=found)
+
+
+def host(sizes=SIZES[:2]):
+    rows = []
+    for size in sizes:
+        with mock.patch.dict(os.environ, OPENBLAS_NUM_THREADS="1"):  # or its time would be missed
+            found = harness.python("big.py", "host_job", size)["found"]
+        whole = next(iter(found.values()))[1]
+        rows += [
+            (f"{size:,}", way, harness.seconds(own), f"{own / whole:.0%}")
+            for way, (own, _) in found.items()
+        ]
+    harness.table(["Rows", "Data", "The host's CPU time", "Of the first fit's CPU time"], rows)
 
 
 def costs():
@@ -172,6 +277,14 @@ if __name__ == "__main__":
         globals()[sys.argv[1]](*sys.argv[2:])
     else:
         print(harness.machine("pyarrow", "optax"), end="\n\n")
-        for part in sys.argv[1:] or ["streamed", "precision", "wide", "devices", "costs"]:
+        for part in sys.argv[1:] or [
+            "streamed",
+            "readers",
+            "host",
+            "precision",
+            "wide",
+            "devices",
+            "costs",
+        ]:
             globals()[part]()
         harness.finish()

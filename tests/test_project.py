@@ -30,6 +30,7 @@ LAYERS = [
     "problem",
     "inference",
     "streaming",
+    "resident",
     "hypotheses",
     "means",
     "diagnostics",

@@ -7,14 +7,17 @@ import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING
 
+import jax
+
 from zijax.errors import ModelError, check_integer
 from zijax.families import Family
 from zijax.formula.inputs import TableLike
-from zijax.formula.table import as_table
+from zijax.formula.table import Table, as_table
 from zijax.inference.fitted import clusters_for, resolve_covariance
 from zijax.inference.inputs import FixedLike, LabelsOrName, NumbersOrName, SmoothingLike, StartLike
 from zijax.inference.solving import require_options, solve_table
 from zijax.models.main_links import Link
+from zijax.models.rows import HOST_ROWS
 from zijax.parallel.devices import Devices, MeshLike
 from zijax.problem.arguments import ModelArguments
 from zijax.problem.designs import check_functions
@@ -52,6 +55,12 @@ def _names_in(cluster: object, data: TableLike) -> tuple[str, ...] | None:
     if not all(isinstance(name, str) for name in cluster):
         return None
     return None if source_of(data) is None and as_table(data).size == len(cluster) else (*cluster,)
+
+
+def _suits_the_device(table: Table, weights: object, devices: Devices) -> bool:
+    """To code the rows for each sum. A CPU is quicker if it codes a frame once."""
+    is_there = table.has_jax_arrays or isinstance(weights, jax.Array)
+    return table.size > HOST_ROWS and (is_there or not devices.target.is_cpu)
 
 
 def fit(
@@ -104,7 +113,8 @@ def fit(
         formula: such as "y ~ x + offset(log(t))". "y ~ x | z" is short for inflate="~ z". In any
             part, s(x), s(x, z) and te(x, z) are penalized splines, (1 + x | g) is a random
             effect, and lag(y) an earlier value.
-        data: a pandas or Polars frame, an Arrow table, or a dict of arrays. These are streamed: a
+        data: a pandas or Polars frame, an Arrow table, or a dict of arrays, which may be
+            those of JAX. These are streamed: a
             Parquet, CSV or Feather file, a folder or glob or a list of those, a `CSV`, a Polars
             lazy frame, an Arrow dataset or reader, and a DuckDB relation or result.
         family: a name or a family object. With `main` = log mean: "poisson", "geometric",
@@ -226,7 +236,12 @@ def fit(
         raise ModelError("checkpoint= applies to streamed data, and these are in memory.")
     else:
         given = specification, as_table(data), weights, cluster, functions
-        fitted = solve_table(given, max_steps, cov, start, solver, starts, devices)
+        found = None
+        if _suits_the_device(given[1], weights, devices):
+            from zijax.resident.solving import solve_resident
+
+            found = solve_resident(given, cov, start, solver, starts, devices)
+        fitted = found or solve_table(given, max_steps, cov, start, solver, starts, devices)
     warn_of(fitted)
     return Fit(fitted)
 

@@ -12,7 +12,7 @@ import pandas as pd
 from batch_drivers import fused_batches
 
 import zijax as zj
-from zijax import bayes
+from zijax import api, bayes
 from zijax.inference import driving, joint_target, solving
 
 _rng = np.random.default_rng(11)
@@ -73,6 +73,14 @@ def after_streaming():
         fit, tuning = zj.fit("y ~ x", file), zj.Tuning("cv", points=2, folds=2, seed=1)
         lasso = zj.fit("y ~ x", file, penalty="lasso", tune=tuning)
         return [fit.frequencies().table["expected"], fit.bootstrap(2, 1).draws, lasso.coef]
+
+
+def resident(**options):
+    data = {name: jax.numpy.asarray(DATA[name].to_numpy()) for name in ("y", "x", "g")}
+    with mock.patch.object(api, "HOST_ROWS", 0):
+        fit = zj.fit("y ~ x + C(g)", data, **options)
+    assert type(fit._fitted.problem).__name__ == "DeferredProblem"
+    return [fit.coef, fit.se, fit.loglik]
 
 
 def mixed():
@@ -186,6 +194,7 @@ FUSED = {
     "bootstrap": bootstrap,
     "study": lambda: study(statistics=DF),
     "streamed": streamed,
+    "resident": resident,
     "mixed": mixed,
     "gee": gee,
     "lasso": lambda: fitted("y ~ x + z", penalty="lasso")[:1],
@@ -213,6 +222,7 @@ SHARED = {
     "fit": lambda mesh: fitted("y ~ x | z", cov="robust", mesh=mesh),
     "mixed": lambda mesh: fitted("y ~ x + (1 | g)", quadrature=1, mesh=mesh),
     "streamed": lambda mesh: streamed(mesh=mesh),
+    "resident": lambda mesh: resident(mesh=mesh),
     "bootstrap": lambda mesh: [zj.fit("y ~ x", DATA).bootstrap(20, 1, mesh=mesh).draws],
     "study": lambda mesh: study(mesh=mesh),
     "responses": lambda mesh: [zj.fit_many("~ x", DATA, ["y", "g"], inflate=None, mesh=mesh)],

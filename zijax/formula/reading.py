@@ -5,17 +5,23 @@ from dataclasses import replace
 from decimal import Decimal
 from typing import TYPE_CHECKING, Any, TypeGuard
 
+import jax
 import numpy as np
 import pandas as pd
+from jaxtyping import Shaped
 from numpy.typing import ArrayLike
 
 from zijax.errors import DataError
 from zijax.formula.columns import Column, Factor, factor_of, has_rounded_labels, level_text
 from zijax.numerics.decimals import widened
+from zijax.numerics.types import Array
 
 if TYPE_CHECKING:
     import polars as pl
     import pyarrow as pa
+
+RawColumn = Shaped[Array, " rows"] | Factor
+"""Numbers of any type, on the host or on a device; or a factor."""
 
 _NUMERIC_OBJECTS = {"boolean", "decimal", "empty", "floating", "integer", "mixed-integer-float"}
 _TEXT_OBJECTS = {"string", "mixed", "mixed-integer"}
@@ -49,6 +55,17 @@ def to_column(values: object, what: str) -> Column:
     if _has_numpy_numbers(values):
         return widened(values if isinstance(values, np.ndarray) else values.to_numpy())
     return _from_pandas(values if isinstance(values, pd.Series) else pd.Series(values), what)
+
+
+def as_raw(values: object, what: str) -> RawColumn:
+    """As `to_column`, but plain numbers of NumPy or JAX stay where and what they are."""
+    if isinstance(values, jax.Array) or _has_numpy_numbers(values):
+        array = values.to_numpy() if isinstance(values, pd.Series) else values
+        kind = array.dtype
+        is_usual = isinstance(kind, np.dtype) and kind.isnative and kind.kind in "biuf"
+        if is_usual and kind.itemsize <= 8 and array.ndim == 1:
+            return array
+    return to_column(values, what)
 
 
 def _from_pandas(series: pd.Series, what: str) -> Column:

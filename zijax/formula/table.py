@@ -1,7 +1,7 @@
 """Read columns from a pandas or Polars frame, an Arrow table or a dict of arrays."""
 
 from collections.abc import Callable, Hashable, Iterable, Mapping
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING, TypeVar, cast
 
 import jax
 import numpy as np
@@ -10,13 +10,14 @@ from numpy.typing import ArrayLike
 
 from zijax.errors import DataError, suggestion
 from zijax.formula.columns import Column, Factor, has_rounded_labels
-from zijax.formula.reading import long_integers, to_column, to_labels
+from zijax.formula.reading import RawColumn, as_raw, long_integers, to_column, to_labels
 from zijax.parallel.memory import require_memory
 
 if TYPE_CHECKING:
     from narwhals.typing import IntoDataFrame
 
 Reader = Callable[[object, str], Column]
+Read = TypeVar("Read", bound=RawColumn)
 
 
 def read_numbers(values: object, what: str) -> np.ndarray:
@@ -98,6 +99,15 @@ class Table:
     def column(self, name: str) -> Column:
         return self.aligned(self._stored(name), f"Column {name!r}")
 
+    def raw(self, name: str) -> RawColumn:
+        """It may share its memory with the user's data."""
+        return self.read_aligned(self._stored(name), f"Column {name!r}", as_raw)
+
+    @property
+    def has_jax_arrays(self) -> bool:
+        stored = self._data.values() if isinstance(self._data, dict) else ()
+        return any(isinstance(values, jax.Array) for values in stored)
+
     def exact_labels(self, name: str) -> Factor | None:
         """The column as a factor, if `column` would merge some of its values."""
         return long_integers(self._stored(name)) if has_rounded_labels(self.column(name)) else None
@@ -113,6 +123,9 @@ class Table:
 
     def aligned(self, values: object, what: str, read: Reader = to_column) -> Column:
         """Values given beside the data, one for each of its rows."""
+        return self.read_aligned(values, what, read)
+
+    def read_aligned(self, values: object, what: str, read: Callable[[object, str], Read]) -> Read:
         if isinstance(values, pd.Series) and self.index is None and isinstance(self._data, Mapping):
             self.index = values.index
         require_index(values, self.index, what)
@@ -145,6 +158,9 @@ class _Extended(Table):
 
     def column(self, name: str) -> Column:
         return self._added[name] if name in self._added else self._table.column(name)
+
+    def raw(self, name: str) -> RawColumn:
+        return self._added[name] if name in self._added else self._table.raw(name)
 
     def exact_labels(self, name: str) -> Factor | None:
         return None if name in self._added else self._table.exact_labels(name)

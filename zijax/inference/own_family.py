@@ -187,7 +187,8 @@ def check_own_family(problem: Problem, coef: Coefficients | None = None) -> None
     """
     if not _own_families(problem.specification):
         return
-    rows, is_start = problem.rows.select(np.flatnonzero(problem.counted)), coef is None
+    typical, is_start = problem.typical, coef is None
+    rows = typical.rows.select(np.flatnonzero(typical.counted))
     with host():
         coef = Solver().first_guess(problem.model, problem.rows) if coef is None else coef
         eta = rows.predictors(problem.model, coef)

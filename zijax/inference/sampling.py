@@ -5,7 +5,6 @@ import numpy as np
 from zijax.errors import warn
 from zijax.formula.columns import Numbers
 from zijax.inference.fitted import has_own_errors
-from zijax.numerics.arrays import all_whole
 from zijax.problem.operations import Operation
 from zijax.problem.problem import Problem
 
@@ -19,8 +18,7 @@ def _mean_of_fractions(problem: Problem) -> float | None:
         return None if problem.withheld.has_whole_weights else problem.nobs / problem.streamed.size
     if problem.streamed:
         return problem.nobs / problem.streamed.size if problem.nobs % 1 else None
-    weights = problem.weights
-    return None if all_whole(weights) else float(weights[problem.counted].mean())
+    return problem.mean_of_fractions
 
 
 def few_clusters(sizes: Numbers, what: str = "clusters") -> list[str]:

@@ -3,16 +3,19 @@
 import numpy as np
 from jaxtyping import Float
 
+from zijax.numerics.arrays import SameArray, namespace
+
 Numbers = Float[np.ndarray, "*each"]
 
 
-def widened(values: np.ndarray) -> Numbers:
+def widened(values: SameArray) -> SameArray:
     """A float64 copy, in which a float32 or float16 is the short decimal that it was made from.
 
     The float32 nearest to 0.2 is larger than 0.2, which matters to a comparison and to a level.
     """
+    own = namespace(values)
     with np.errstate(invalid="ignore"):  # a signalling NaN
-        wide = np.array(values, np.float64)
+        wide = own.array(values, np.float64)
     if values.dtype.kind != "f" or values.dtype.itemsize >= 8:
         return wide
     # Decimals with so many places lie further apart than the floats do, so at most one fits.
@@ -21,10 +24,10 @@ def widened(values: np.ndarray) -> Numbers:
     places = np.floor((info.nmant + 1 - exponents) * np.log10(2))
     places -= places < 0  # a whole number must be rounder than that to be taken for another
     with np.errstate(all="ignore"):
-        index = np.frexp(wide)[1] - exponents[0]
-        up, down = ((10.0 ** np.maximum(side * places, 0))[index] for side in (1, -1))
-        short = np.rint(wide * up / down) * down / up
-        return np.where(short.astype(values.dtype) == values, short, wide)
+        index = own.frexp(wide)[1] - exponents[0]
+        up, down = (own.asarray(10.0 ** np.maximum(side * places, 0))[index] for side in (1, -1))
+        short = own.rint(wide * up / down) * down / up
+        return own.where(short.astype(values.dtype) == values, short, wide)
 
 
 def as_decimal(value: float) -> float:

@@ -39,7 +39,7 @@ def designs_from(
     broken = {}
     designs: dict[str, Design | None] = dict.fromkeys(problem.model.parts)
     for part, layout in narrow.items():
-        if problem.rows.designs[part] is None:
+        if problem.typical.rows.designs[part] is None:
             continue
         design, scaling = np.empty((layout.width, size)), scalings[part]
         layout.fill(design, values)

@@ -35,7 +35,7 @@ def uncoded(
     plain: dict[str, Design | None] = {
         text: value.codes if isinstance(value, Factor) else value for text, value in values.items()
     }
-    return Rows(response, weights, plain, offsets)
+    return Rows(response, weights, plain, {**offsets})
 
 
 def _every_level(coding: Coding) -> Factor:

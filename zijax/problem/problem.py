@@ -17,7 +17,7 @@ from zijax.formula.scaling import Scaling
 from zijax.formula.table import Table
 from zijax.models.dependent import DependenceModel
 from zijax.models.rows import Coefficients, Rows
-from zijax.numerics.arrays import Predictors
+from zijax.numerics.arrays import Predictors, all_whole
 from zijax.problem.parameters import ParameterMap
 from zijax.problem.specification import Features, Specification, first_answer
 from zijax.problem.withheld import WITHOUT_DATA, StandInColumns, Withheld, emptied, stand_in_rows
@@ -131,6 +131,16 @@ class Problem:
         return float(self.weights.sum() if self.streamed is None else self.streamed.nobs)
 
     @property
+    def typical(self) -> "Problem":
+        """Itself, or a sample that is at hand. For the rows' types, shapes and extremes."""
+        return self
+
+    @property
+    def mean_of_fractions(self) -> float | None:
+        """The mean weight, if the weights cannot be numbers of copies."""
+        return None if all_whole(self.weights) else float(self.weights[self.counted].mean())
+
+    @property
     def counted(self) -> Bool[np.ndarray, " rows"]:
         """Which of the rows at hand, be they all or a sample, have weight."""
         return np.asarray(self.rows.weights[: self.size] > 0)
@@ -138,7 +148,7 @@ class Problem:
     @property
     def label_columns(self) -> list[str]:
         """Those that other rows must give exactly."""
-        factors = [name for name, column in self.columns.items() if isinstance(column, Factor)]
+        factors = [name for name, own in self.typical.columns.items() if isinstance(own, Factor)]
         return [
             *factors,
             *(n for n in self.specification.structure.label_columns if n not in self.recipe.kinds),

@@ -115,7 +115,7 @@ def _is_plain(problem: Problem) -> bool:
 def fit_notes(fitted: Fitted) -> list[str]:
     problem = fitted.problem
     notes = redundancy_notes(problem) + formula_notes(problem)
-    notes += offset_notes(problem, fitted.maximum.coef if fitted.converged else None)
+    notes += offset_notes(problem.typical, fitted.maximum.coef if fitted.converged else None)
     own = [note for feature in problem.features for note in feature.notes(fitted)]
     if not fitted.converged:
         failure = f"The fit did not converge: {_failure(fitted)}. Its numbers are not estimates."

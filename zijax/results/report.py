@@ -42,7 +42,7 @@ def heading_of(problem: Problem, part: str, remark: str = "") -> str:
 def _sections(fitted: Fitted, tidy: pd.DataFrame, part: str) -> list[Section]:
     problem, footer = fitted.problem, ""
     table = tidy[(tidy["part"] == part) & ~problem.parameters.in_smooth]
-    rows = at_unit_weight(problem).rows
+    rows = at_unit_weight(problem.typical).rows
     constant = rows.designs[part] is None and part not in rows.offsets
     if constant and (table["std_error"].notna().all() or fitted.cov == "none"):
         with host():

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from zijax.streaming.batches import Share, load_arrow
-from zijax.streaming.folders import Contents, FileSource, Stretch
+from zijax.streaming.folders import FileContents, FileSource, Stretch
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -34,7 +34,7 @@ def _categorical(file: "ParquetFile") -> list[str]:
     return names
 
 
-class _ParquetContents(Contents):
+class _ParquetContents(FileContents):
     is_divisible = True
 
     def __init__(self, path: Path):
@@ -63,11 +63,11 @@ class _ParquetContents(Contents):
 class Parquet(FileSource):
     format = "a Parquet file"
 
-    def _contents(self, path: Path) -> Contents:
+    def _contents(self, path: Path) -> FileContents:
         return _ParquetContents(path)
 
 
-class _ArrowContents(Contents):
+class _ArrowContents(FileContents):
     def __init__(self, path: Path):
         ipc = load_arrow().ipc
         # A memory map would count all that was read as the process's own memory.
@@ -97,5 +97,5 @@ class _ArrowContents(Contents):
 class ArrowFiles(FileSource):
     format = "an Arrow file"
 
-    def _contents(self, path: Path) -> Contents:
+    def _contents(self, path: Path) -> FileContents:
         return _ArrowContents(path)

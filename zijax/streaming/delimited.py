@@ -15,7 +15,7 @@ from zijax.formula.inputs import DescribedFiles, Files
 from zijax.streaming.batches import Share, load_arrow
 from zijax.streaming.cells import MISSING, CellKind, CellReader, kind_of, mark_shown_by, may_hold
 from zijax.streaming.dialects import ENCODING_ADVICE, open_bytes, read_head, unpadded
-from zijax.streaming.folders import Contents, FileSource, Stretch
+from zijax.streaming.folders import FileContents, FileSource, Stretch
 from zijax.streaming.listing import Listing
 
 if TYPE_CHECKING:
@@ -89,7 +89,14 @@ class CSV(DescribedFiles):
         return tuple(str(one).strip() for one in _several(self.missing))
 
 
-class _TextContents(Contents):
+def _joined(
+    blocks: "list[pa.RecordBatch]", places: list[int], names: list[str]
+) -> "pa.RecordBatch":
+    columns = [load_arrow().concat_arrays([own[str(k)] for own in blocks]) for k in places]
+    return load_arrow().record_batch(columns, names)
+
+
+class _TextContents(FileContents):
     unlisted = ("",)  # the row names of R and pandas, or what follows a last delimiter
 
     def __init__(self, path: Path, options: CSV, is_spelled: Callable[[str, list[str]], bool]):
@@ -181,12 +188,7 @@ class _TextContents(Contents):
                 )
 
     def _read(self, names: list[str], rows: int) -> "Iterator[pa.RecordBatch]":
-        pa, places = load_arrow(), [self.names.index(name) for name in names]
-
-        def joined(blocks: "list[pa.RecordBatch]") -> "pa.RecordBatch":
-            columns = [pa.concat_arrays([block[str(k)] for block in blocks]) for k in places]
-            return pa.record_batch(columns, names)
-
+        places = [self.names.index(name) for name in names]
         held: list[pa.RecordBatch] = []
         size = 0
         # The first column may show totals, and any with words a stray quote.
@@ -195,13 +197,13 @@ class _TextContents(Contents):
             for place in read:
                 self._refuse_swallowed_rows(self.names[place], block[str(place)])
             if size >= rows and block.num_rows:
-                yield joined(held)
+                yield _joined(held, places, names)
                 held, size = [], 0
             held.append(block)
             size += block.num_rows
         if size:
-            self._refuse_totals(pa.Table.from_batches(held).column(0))
-            yield joined(held)
+            self._refuse_totals(load_arrow().Table.from_batches(held).column(0))
+            yield _joined(held, places, names)
 
     def stretches(self, names: list[str], rows: int, share: Share) -> list[Stretch]:
         self._readers = {name: self._reader(name) for name in names}
@@ -235,5 +237,5 @@ class TextFiles(FileSource):
             return kind_of(cells) == "numbers" and (are_words or not set(cells).isdisjoint(levels))
         return name in self._copied and any(re.match(r"0\d", cell) for cell in cells)
 
-    def _contents(self, path: Path) -> Contents:
+    def _contents(self, path: Path) -> FileContents:
         return _TextContents(path, self._options, self._is_spelled)

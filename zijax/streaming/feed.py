@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import chain, groupby, pairwise
-from typing import NamedTuple, Self, cast
+from typing import NamedTuple, Protocol, Self, cast
 
 import jax
 import numpy as np
@@ -233,6 +233,15 @@ class Feed:
             return jax.tree.map(lambda *leaves: sum(leaves), *totals)
 
 
+class Summing(Protocol):
+    """What `StreamedRows` asks of a feed."""
+
+    @property
+    def problem(self) -> Problem: ...
+
+    def totals(self, sums: Sequence[RowSum]) -> list[PyTree]: ...
+
+
 def _after(changes: tuple, rows: Rows, arguments: tuple) -> Rows:
     for change, own in zip(changes, arguments, strict=True):
         rows = change(rows, *own)
@@ -252,13 +261,13 @@ class StreamedRows(Rows):
     The host drives the solver's loops around it.
     """
 
-    feed: Feed = static(kw_only=True)
+    feed: Summing = static(kw_only=True)
     changes: tuple = static(default=())
     change_arguments: tuple = ()
 
     @classmethod
     def of(
-        cls, sample: Rows, feed: Feed, changes: tuple = (), change_arguments: tuple = ()
+        cls, sample: Rows, feed: Summing, changes: tuple = (), change_arguments: tuple = ()
     ) -> Self:
         return cls(
             sample.response,

@@ -48,7 +48,7 @@ class Stretch(NamedTuple):
     end: int = 2**FILE_BITS
 
 
-class Contents(ABC):
+class FileContents(ABC):
     """What the beginning of one file, or its index, tells."""
 
     names: list[str]
@@ -72,7 +72,7 @@ class Contents(ABC):
 class _Unfinished(NamedTuple):
     arrow: "pa.RecordBatch"
     first: int
-    contents: Contents
+    contents: FileContents
     added: list[str]
 
     @property
@@ -90,7 +90,7 @@ class FileSource(Source):
         self._stamps: dict[int, tuple[int, int]] = {}
 
     @abstractmethod
-    def _contents(self, path: Path) -> Contents: ...
+    def _contents(self, path: Path) -> FileContents: ...
 
     def name_of(self, place: int) -> str:
         return repr(str(self.paths[place >> FILE_BITS]))
@@ -139,7 +139,7 @@ class FileSource(Source):
             name = self.name_of(number << FILE_BITS)
             raise DataError(f"Cannot read {name} as {self.format}: {error}") from error
 
-    def _open(self, number: int) -> Contents:
+    def _open(self, number: int) -> FileContents:
         with self._reading(number):
             status = self.paths[number].stat()
             stamp = status.st_size, status.st_mtime_ns
