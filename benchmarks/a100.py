@@ -8,6 +8,7 @@ import os
 import re
 import sys
 from collections import Counter
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 from typing import NamedTuple
@@ -104,7 +105,7 @@ def compiled(jitted, *arguments, options=None):
     def moved(node):
         if isinstance(node, Mesh):
             return mesh(node.size)
-        return node.replace(mesh=mesh(count)) if getattr(node, "mesh", None) else node
+        return replace(node, mesh=mesh(count)) if getattr(node, "mesh", None) else node
 
     arguments = jax.tree.map(moved, arguments, is_leaf=lambda node: hasattr(node, "mesh"))
     leaves, _, function = jitted._flattened(arguments)
