@@ -55,6 +55,7 @@ benchmark: $(VENV)/ready gpu-compiler
 	$(BIN)/python benchmarks/learning.py
 	$(BIN)/python benchmarks/many.py
 	$(BIN)/python benchmarks/big.py
+	$(BIN)/python benchmarks/big_results.py
 	$(BIN)/python benchmarks/gpu_costs.py
 
 $(VENV)/ready: pyproject.toml

@@ -169,42 +169,9 @@ def host(sizes=SIZES[:2]):
     harness.table(["Rows", "Data", "The host's CPU time", "Of the first fit's CPU time"], rows)
 
 
-def costs():
-    """What the estimates for GPUs rest on: one step's bytes and operations, and the host's pace."""
-    import jax
-
-    from zijax.parallel.devices import Devices
-    from zijax.problem.specifying import specify
-    from zijax.solvers.derivatives import expand
-    from zijax.streaming import feed, first_pass, sources
-    from zijax.streaming import reader as reading
-
-    with tempfile.TemporaryDirectory() as folder, jax.enable_x64(True):
-        simulate(4 * FILE_ROWS).to_parquet(Path(folder, "rows.parquet"))
-        request = reading.StreamRequest(specify(FORMULA), sources.source_of(folder), None, None, {})
-        reader = reading.Reader.of(request, Devices.of())
-        (problem, count), counting = harness.timed(lambda: first_pass.read_problem(reader), 1)
-        chunks = feed.Feed(reader, problem, count, lambda rows: rows).chunks
-        decoding = harness.timed(lambda: sum(1 for _ in chunks()), 1)[1]
-        model, block = problem.model, problem.rows.select(slice(4096))
-        step = jax.jit(lambda rows, coef: expand(model, rows.prepared_for(model), coef))
-        counted = step.lower(block, TRUTH).compile().cost_analysis()
-    each = [sum(leaf.nbytes for leaf in jax.tree.leaves(block))]
-    each += [counted[name] for name in ("bytes accessed", "flops", "transcendentals")]
-    times = [1e9 * job["warm"] / count for job in (counting, decoding)]
-    headings = [
-        "Bytes held",
-        "Bytes moved",
-        "Operations",
-        "exp and log",
-        "First read, ns",
-        "Reading, ns",
-    ]
-    harness.table(headings, [[f"{value:.0f}" for value in (*np.divide(each, 4096), *times)]])
-
-
 def precision_job():
     import zijax as zj
+    from zijax.check_devices import _uniform_x
 
     frame, rows = simulate(10**7), []
     for family in ("poisson", "negbin"):
@@ -215,7 +182,28 @@ def precision_job():
             for p in ("float64", "float32")
         )
         gap, errors = (single.coef - double.coef) / double.se, single.se / double.se - 1
-        rows.append([family, slow["warm"], quick["warm"], gap.abs().max(), errors.abs().max()])
+        rows.append(
+            [
+                f"{family}, 10⁷ rows",
+                slow["warm"],
+                quick["warm"],
+                gap.abs().max(),
+                errors.abs().max(),
+            ]
+        )
+    truth = zj.Scenario(
+        "y ~ x | x", coef={"main": [3, -1.5], "zero": [0.5, -0.5]}, covariates=_uniform_x
+    )
+    (double, slow), (single, quick) = (
+        harness.timed(lambda p=p: zj.study(truth, 250, 10_000, 1, progress=False, precision=p), 2)
+        for p in ("float64", "float32")
+    )
+    double, single = double.replicates(), single.replicates()
+    gap, errors = (
+        (single.estimate - double.estimate) / double.std_error,
+        single.std_error / double.std_error - 1,
+    )
+    rows.append(["a study", slow["warm"], quick["warm"], gap.abs().max(), errors.abs().max()])
     harness.report(rows=rows)
 
 
@@ -223,9 +211,7 @@ def precision():
     rows = harness.python("big.py", "precision_job")["rows"]
     harness.require(all(row[3] < 0.01 for row in rows), "float32 is more than 1% of an error off.")
     shown = [(f, *map(harness.seconds, times), f"{a:.0e}", f"{b:.0e}") for f, *times, a, b in rows]
-    harness.table(
-        ["10⁷ rows", "float64", "float32", "Estimates, in errors", "Errors, relative"], shown
-    )
+    harness.table(["Work", "float64", "float32", "Estimates, in errors", "Errors, relative"], shown)
 
 
 def wide_job(levels, method, cov):
@@ -277,14 +263,6 @@ if __name__ == "__main__":
         globals()[sys.argv[1]](*sys.argv[2:])
     else:
         print(harness.machine("pyarrow", "optax"), end="\n\n")
-        for part in sys.argv[1:] or [
-            "streamed",
-            "readers",
-            "host",
-            "precision",
-            "wide",
-            "devices",
-            "costs",
-        ]:
+        for part in sys.argv[1:] or ["streamed", "readers", "host", "precision", "wide", "devices"]:
             globals()[part]()
         harness.finish()

@@ -47,8 +47,8 @@ LAYERS = [
     "bayes",
     "api",
     "sklearn",
-    "__init__",
     "check_devices",
+    "__init__",
 ]
 FEATURES = sorted(path.parent.name for path in ROOT.glob("zijax/features/*/feature.py"))
 WAYS_FROM_THE_CORE = {
@@ -86,6 +86,7 @@ def test_imports_point_up_the_layers():
             if package == "zijax" and (layer, *inside[:1]) not in {
                 ("plugins", "registry"),  # the way from the layers to the features
                 ("sklearn",),  # which uses the public names
+                ("check_devices",),  # as this does
             }:
                 assert LAYERS.index(inside[0]) <= LAYERS.index(layer), (path, inside)
             assert not (layer in ARRAY_LAYERS and package in ("pandas", "narwhals")), path

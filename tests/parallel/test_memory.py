@@ -17,6 +17,7 @@ from zijax.parallel import batches, memory
 from zijax.parallel.widths import Width
 from zijax.problem.binding import bind
 from zijax.problem.specifying import specify
+from zijax.streaming import feed
 
 GIB = 2**30
 EXHAUSTED = jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory allocating 9 bytes.")
@@ -122,6 +123,25 @@ def test_a_fit_that_runs_out_takes_smaller_blocks(data, monkeypatch):
     failing(monkeypatch, lambda program, *_: program is solving._estimate_small and EXHAUSTED)
     with pytest.raises(zj.DataError, match=r"400 rows ran out of memory.*as files"):
         zj.fit("y ~ x", data, inflate=None, mesh="all")
+
+
+@pytest.mark.slow
+def test_a_streamed_fit_whose_chunks_need_too_much_takes_shorter_ones(data, tmp_path, monkeypatch):
+    (data := data.sample(9000, replace=True, random_state=1)).to_parquet(tmp_path / "rows.parquet")
+    prepared, sizes = Jitted.prepared, []
+
+    def costly(self, *arguments):
+        program, leaves = prepared(self, *arguments)
+        if self is feed._of_chunk:
+            sizes.append(arguments[2].size)
+            program = program._replace(working_bytes=sizes[-1] * 2**11)
+        return program, leaves
+
+    monkeypatch.setattr(Jitted, "prepared", costly)
+    with gpu(2**24):
+        found = zj.fit("y ~ x", tmp_path / "rows.parquet", inflate=None)
+    assert sizes[0] > sizes[-1] == 4096
+    assert_allclose(found.coef, zj.fit("y ~ x", data, inflate=None).coef)
 
 
 @pytest.mark.parametrize(

@@ -83,7 +83,7 @@ class _WindowFeed:
         windows = placed.windows(chunk_rows(row_bytes(self.coding.filler), placed.devices.target))
         coded = (_rows_of(self.expressions, self.is_single, own, self.coding) for own in windows)
         with jax.disable_jit(False):  # as it is inside L-BFGS
-            return cast(list[PyTree], totals_over(coded, sums))
+            return cast(list[PyTree], totals_over(coded, sums, placed.devices))
 
 
 def _devices_for(columns: Mapping[str, RawColumn], size: int, devices: Devices) -> Devices:

@@ -20,6 +20,8 @@ from zijax.numerics import hardware
 from zijax.numerics.arrays import cast as cast_to
 from zijax.numerics.module import static
 from zijax.numerics.types import Array
+from zijax.parallel.device_memory import exhaustion_named, free_bytes, start_if_it_fits
+from zijax.parallel.devices import Devices
 from zijax.parallel.padding import aligned_empty, pad_rows, padded_size
 from zijax.problem.coded import designs_from
 from zijax.problem.coder import Coder, uncoded
@@ -128,9 +130,12 @@ class RowSum(NamedTuple):
     arguments: tuple
 
 
-def totals_over(chunks: Iterator[Rows], sums: Sequence[RowSum]) -> list[PyTree] | None:
-    """In the order of the chunks. None if there are none."""
-    started = ([_of_chunk(*one[:2], chunk, *one[2:]) for one in sums] for chunk in chunks)
+def totals_over(
+    chunks: Iterator[Rows], sums: Sequence[RowSum], devices: Devices
+) -> list[PyTree] | None:
+    """In the order of the chunks, on devices of this process. None if there are no chunks."""
+    start = partial(start_if_it_fits, _of_chunk, devices)
+    started = ([start(*one[:2], chunk, *one[2:]) for one in sums] for chunk in chunks)
     total: list[PyTree] | None = None
     # The next chunk is on its way while this one's sums are fetched, and no further one.
     for pending, _ in pairwise(chain(started, [None])):
@@ -158,15 +163,20 @@ class Feed:
     def _coder(self) -> Coder | None:
         return Coder.of(self.problem)
 
-    @property
-    def _sizes(self) -> tuple[int, int]:
+    def __post_init__(self) -> None:
+        self._sizes = self._chosen_sizes()  # here, since the reading thread has another context
+
+    def _chosen_sizes(self) -> tuple[int, int]:
         """The rows of a chunk, and the most rows that can stay on the devices."""
         devices, each = self.reader.devices.local, row_bytes(self._example)
         count, memory = devices.size, devices.target.memory
         size = count * min(
             chunk_rows(each, devices.target), padded_size(-(-self.own_rows // count))
         )
-        room = count * (memory // 2 if memory else CPU_KEPT_BYTES) // (each * size) * size
+        kept, free = memory // 2 if memory else CPU_KEPT_BYTES, free_bytes(devices)
+        while kept and kept > 0.75 * free:  # by halves, so that most runs have the same chunks
+            kept //= 2
+        room = count * kept // (each * size) * size
         # To read only the other rows, one must be sure which they are.
         return size, room if room >= self.own_rows or self.reader.request.source.is_ordered else 0
 
@@ -228,7 +238,8 @@ class Feed:
     def totals(self, sums: Sequence[RowSum]) -> list[PyTree]:
         """All in one pass. Each has the same bits, whichever others it is taken with."""
         with jax.disable_jit(False):  # as it is inside L-BFGS
-            shares = self.reader.devices.together(lambda: totals_over(self.chunks(), sums))
+            devices, own = self.reader.devices, exhaustion_named()(totals_over)
+            shares = devices.together(lambda: own(self.chunks(), sums, devices.local))
             totals = [one for one in shares if one is not None]
             return jax.tree.map(lambda *leaves: sum(leaves), *totals)
 

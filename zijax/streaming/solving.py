@@ -20,6 +20,7 @@ from zijax.inference.solving import (
     solver_for,
 )
 from zijax.models.rows import Coefficients, Rows
+from zijax.parallel.device_memory import halving
 from zijax.parallel.devices import Devices
 from zijax.problem.operations import Operation
 from zijax.problem.specification import first_answer
@@ -57,10 +58,13 @@ def solve_streamed(
     reader = Reader.of(request, devices)
     problem = (first_pass := read_problem(reader)).problem
     stream = Stream.of(reader, problem)
-    fits = (own.fit_streamed(first_pass, stream, checkpoint, max_steps) for own in problem.features)
-    if (fitted := first_answer(fits)) is not None:
-        return fitted
-    return solve_stream(first_pass, stream, cov, start, solver, checkpoint)
+
+    def solve() -> Fitted:
+        given = first_pass, stream, checkpoint, max_steps
+        fitted = first_answer(own.fit_streamed(*given) for own in problem.features)
+        return fitted or solve_stream(first_pass, stream, cov, start, solver, checkpoint)
+
+    return halving(solve, devices, "The streamed fit", "Use fewer columns, or method='lbfgs'.")
 
 
 def _maximum_and_covariance(
