@@ -163,7 +163,7 @@ def test_a_computed_response_with_a_special_value_is_left_to_the_host(frame):
 def test_jax_arrays_are_copied_neither_to_the_host_nor_on_the_device(monkeypatch):
     """A CPU's arrays escape `jax.transfer_guard`, so this watches the memory on both sides."""
     arrays, formula = on_device(draw(rows := 2**20)[["y", "x"]]), "y ~ x"
-    held, total, read, viewed = [], feed._of_chunk, np.asarray, []
+    held, total, read, viewed = [], feed.start_if_it_fits, np.asarray, []
 
     def watched(*arguments):
         held.append(sum(array.nbytes for array in jax.live_arrays()))
@@ -172,7 +172,7 @@ def test_jax_arrays_are_copied_neither_to_the_host_nor_on_the_device(monkeypatch
 
     windows_seen, rows_of = [], solving._rows_of
     monkeypatch.setattr(solving, "_rows_of", lambda *a: windows_seen.append(a[2]) or rows_of(*a))
-    monkeypatch.setattr(feed, "_of_chunk", watched)
+    monkeypatch.setattr(feed, "start_if_it_fits", watched)
     monkeypatch.setattr(feed, "CPU_CHUNK_BYTES", 2**21)
     monkeypatch.setattr(solving, "_LARGE_SAMPLE", 1024)
     zj.fit(formula, arrays)  # which compiles
