@@ -7,6 +7,7 @@ import time
 import duckdb
 import numpy as np
 import pandas as pd
+import polars as pl
 import pyarrow as pa
 import pyarrow.csv
 import pyarrow.dataset as ds
@@ -16,6 +17,7 @@ from pyarrow import feather
 import zijax as zj
 from zijax.compilation.target import DeviceKind, pretending
 from zijax.streaming import ahead, batches, delimited, feed, first_pass, reader, sample
+from zijax.streaming.sources import source_of
 
 FORMULA, ROWS = "y ~ x + site | x", 20_000
 
@@ -178,3 +180,25 @@ def test_a_gpu_keeps_chunks_by_its_own_memory(frame, tmp_path, monkeypatch):
     with pretending(DeviceKind("gpu", 2 * 3 * 4096 * 64)):
         assert_same(zj.fit(FORMULA, folder), whole)
     assert starts[1] == (0,) and set(starts[2:]) == {((1 << batches.FILE_BITS) + 5000,)}
+
+
+def test_a_panic_of_polars_is_no_end_of_the_rows(frame, tmp_path):
+    frame[:1500].to_parquet(path := tmp_path / "rows.parquet", row_group_size=100)
+    (lazy := pl.scan_parquet(path)).collect_schema()
+    frame[:700].to_parquet(path, row_group_size=100)
+    try:
+        rows = sum(batch.size for batch in source_of(lazy).batches(["y"], (0, 1)))
+    except zj.DataError as error:
+        assert "Cannot read the lazy frame" in str(error)
+    else:  # only if Polars itself can read the new file
+        assert rows == len(lazy.select("y").collect())
+
+
+def test_a_lazy_frame_stops_when_its_rows_are_not_wanted():
+    before = set(threading.enumerate())
+    found = source_of(pl.LazyFrame({"y": np.arange(10**6)})).batches(["y"], (0, 1))
+    assert next(found).column("y")[5] == 5
+    (thread,) = (one for one in set(threading.enumerate()) - before if "run" in one.name)
+    found.close()
+    thread.join(30)
+    assert not thread.is_alive()

@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from functools import cached_property
 from itertools import count
 from pathlib import Path
+from queue import SimpleQueue
 from typing import TYPE_CHECKING, BinaryIO, ClassVar
 
 from zijax.errors import DataError, ModelError
@@ -67,6 +68,38 @@ class _Query(Source):
                 first += arrow.num_rows
 
 
+def _frames_of(query: "pl.LazyFrame", rows: int) -> "Iterator[pl.DataFrame]":
+    """`collect_batches` would end early, and with no error, if Polars panics."""
+    made: SimpleQueue[pl.DataFrame | BaseException | None] = SimpleQueue()
+    room, is_closed = threading.Semaphore(2), threading.Event()
+
+    def hand_over(frame: "pl.DataFrame") -> bool:
+        """True stops the query."""
+        while not (is_closed.is_set() or room.acquire(timeout=0.1)):
+            if not threading.main_thread().is_alive():
+                raise DataError("Python is exiting.")
+        made.put(frame)
+        return is_closed.is_set()
+
+    def run() -> None:
+        try:
+            query.sink_batches(hand_over, chunk_size=rows, engine="streaming")
+            made.put(None)
+        except BaseException as error:  # a panic is no Exception
+            made.put(error)
+
+    threading.Thread(target=run).start()
+    try:
+        while (item := made.get()) is not None:
+            if isinstance(item, BaseException):
+                raise item
+            room.release()
+            yield item
+    finally:
+        is_closed.set()
+        room.release()
+
+
 class Lazy(_Query):
     kind = "lazy frame"
 
@@ -77,7 +110,7 @@ class Lazy(_Query):
     def _faults(self) -> tuple[type[Exception], ...]:
         import polars as pl
 
-        return (pl.exceptions.PolarsError,)
+        return pl.exceptions.PolarsError, pl.exceptions.PanicException
 
     @cached_property
     def _schema(self) -> "pl.Schema":
@@ -98,7 +131,7 @@ class Lazy(_Query):
         # Arrow has no integers of 128 bits.
         wide = [k for k, kind in chosen.collect_schema().items() if "Int128" in str(kind)]
         chosen = chosen.cast(dict.fromkeys(wide, pl.Decimal(38, 0)))
-        for frame in chosen.collect_batches(chunk_size=rows):
+        for frame in _frames_of(chosen, rows):
             yield from frame.rechunk().to_arrow().to_batches()
 
 
