@@ -110,6 +110,8 @@ def test_each_way_to_save_a_frame_gives_that_frame(variant, read):
         ("Survey,,\ny,x,z\n1,2,3\n", "skip=1"),
         ("y;x,z\n1;2,3\n", "both ',' and ';'"),
         ("y,x,x\n1,2,3\n", "several columns named 'x'"),
+        ('"y" "x"\n"1" 0 2.5\n"2" 3 1\n', "one more cell .*row.names=FALSE"),
+        ("y,x\n1,2,5\n3,4,5\n", "one more cell .*decimal comma"),
         ("", "no line with the names"),
         (gzip.compress(b"y,x\n" + b"1,2\n" * 999)[:-12], "Cannot read .* CSV"),
         (b"PK\x03\x04", "zip archive"),
@@ -166,6 +168,49 @@ def test_predictions_keep_the_spelling_of_labels(data, tmp_path):
     written = pd.read_parquet(tmp_path / "out.parquet")
     np.testing.assert_allclose(written["mean"], fit.predict(new))
     assert set(written.id) == {"007"}
+
+
+def test_predictions_keep_the_digits_of_long_labels(data, tmp_path):
+    labels = [str(10**19 + row) for row in range(len(data))]
+    data.assign(id=labels).to_csv(path := tmp_path / "new.csv")
+    zj.fit("y ~ 1", data).write_predictions(tmp_path / "out.parquet", path, keep="id")
+    assert list(pd.read_parquet(tmp_path / "out.parquet").id) == labels
+
+
+@pytest.mark.parametrize(("code", "cell"), [(1e20, "1.0E+20"), (-99, "-9.9e1"), (np.inf, "Inf")])
+def test_a_missing_code_may_be_written_in_any_way(code, cell, read):
+    np.testing.assert_array_equal(read(f"x\n2\n{cell}\n", missing=code).x, [2, np.nan])
+
+
+@pytest.mark.usefixtures("_small_blocks")
+@pytest.mark.filterwarnings("ignore:There are only 2 clusters")
+@pytest.mark.parametrize("labels", [("01", "1"), ("1.1", "1.10")])
+def test_labels_that_are_one_number_are_not_silently_merged(labels, tmp_path):
+    frame = pd.DataFrame({"y": np.arange(15_000) % 7, "x": np.arange(15_000) % 2})
+    frame["g"] = np.repeat([labels[0], "2", labels[1]], 5000)
+    frame.to_csv(path := tmp_path / "rows.csv", index=False)
+    plain = zj.fit("y ~ x + g", path, inflate=None)
+    for call in (
+        lambda: zj.fit("y ~ C(g)", path, inflate=None),
+        lambda: zj.fit("y ~ x", path, inflate=None, cluster="g"),
+        lambda: plain.effects("x", by="g"),
+    ):
+        with pytest.warns(zj.FitWarning, match=f"{labels[0]!r} and {labels[1]!r}.*text='g'"):
+            call()
+    found = zj.fit("y ~ C(g)", zj.CSV(path, text="g"), inflate=None)
+    assert found.loglik == pytest.approx(zj.fit("y ~ C(g)", frame, inflate=None).loglik)
+
+
+def test_groups_are_not_split_by_the_type_that_each_file_suggests(tmp_path):
+    frame = pd.DataFrame({"y": np.arange(60) % 7, "x": np.arange(60) % 2})
+    frame["g"] = ["01", "02", "A"] * 10 + ["01", "02"] * 15
+    frame[:30].to_csv(tmp_path / "1.csv")
+    frame[30:].to_csv(tmp_path / "2.csv")
+    fit = zj.fit("y ~ x", tmp_path, inflate=None)
+    with pytest.raises(zj.DataError, match=r"1\.csv', but numbers .*text='g'"):
+        fit.effects("x", by="g")
+    found = fit.effects("x", data=zj.CSV(tmp_path, text="g"), by="g")
+    np.testing.assert_allclose(found.estimate, fit.effects("x", data=frame, by="g").estimate)
 
 
 def test_dates_in_another_form_are_not_silently_taken_for_days(data, tmp_path):

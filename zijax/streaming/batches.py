@@ -41,6 +41,11 @@ def load_arrow() -> ModuleType:
     return pyarrow
 
 
+def one_kind_advice(name: str) -> str:
+    """For a column that is text in one file and numbers in another."""
+    return f"Store it in one way, or for CSV files pass zijax.CSV(path, text={name!r})."
+
+
 def _is_text(kind: "pa.DataType") -> bool:
     types = load_arrow().types
     return types.is_string(kind) or types.is_large_string(kind) or types.is_string_view(kind)
@@ -56,13 +61,15 @@ class Batch(Table):
         first: int,
         categorical: Collection[str] = (),
         spellings: Mapping[str, str | None] | None = None,
+        untyped: "pa.RecordBatch | None" = None,
     ):
         """`categorical` names the columns that were categories when they were written.
 
         `spellings` are those of partitions whose numbers are written in no usual way, as 1.10 is.
+        `untyped` is the batch as its file has it, before any cells were read as numbers.
         """
         super().__init__({})
-        self.arrow, self.source, self.first = arrow, source, first
+        self.arrow, self.source, self.first, self.untyped = arrow, source, first, untyped
         self.names, self.size, self._spellings = arrow.schema.names, arrow.num_rows, spellings or {}
         types = dict(zip(self.names, arrow.schema.types, strict=True))
         plain = (
@@ -88,6 +95,7 @@ class Batch(Table):
         return self.arrow.column(name)
 
     def exact_labels(self, name: str) -> Factor | None:
+        self.source.note_labels(self, name)
         if name in self._spellings:
             text = self._spellings[name]
             found: Factor | None = Factor(
@@ -140,6 +148,9 @@ class Source(ABC):
     def keep_spelling(self, levels: Mapping[str, Collection[str]], copied: Collection[str]) -> None:  # noqa: B027
         """Guess no type for a column that spells a fit's `levels`, or that it would change."""
 
+    def note_labels(self, batch: Batch, name: str) -> None:  # noqa: B027
+        """Told, from any thread, that a column's values only tell rows apart."""
+
     def keeps_order(self, name: str) -> bool:
         """Whether the order of this column's categories is the user's."""
         return True
@@ -154,6 +165,6 @@ class Source(ABC):
     def _require(self, names: list[str], present: list[str], place: int, advice: str = "") -> None:
         for name in names:
             if present.count(name) != 1:
-                fault = "several columns named" if name in present else "no column"
+                fault = "are several columns named" if name in present else "is no column"
                 hint = "" if name in present else advice or suggestion(name, present)
-                raise DataError(f"There is {fault} {name!r} in {self.name_of(place)}. {hint}")
+                raise DataError(f"There {fault} {name!r} in {self.name_of(place)}. {hint}")

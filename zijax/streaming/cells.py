@@ -194,10 +194,10 @@ class CellReader:
         return _cast(plain, *kinds[:-1]) or plain.cast("float64")
 
     def _without_codes(self, numbers: "pa.Array") -> "pa.Array":
-        """A marker such as -99 may also be written -99.0."""
+        """A marker such as -99 may also be written -99.0, and 1e20 as 1.0E+20."""
         pa = load_arrow()
         for marker in self.missing or ():
-            if re.fullmatch(r"[-+]?\d+([.,]\d+)?", marker):
+            if re.fullmatch(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?|[-+]?inf", marker.lower()):
                 code = float(marker.replace(",", "."))
                 is_code = pa.compute.equal(numbers.cast("float64", safe=False), code)
                 numbers = pa.compute.if_else(is_code, pa.scalar(None, numbers.type), numbers)

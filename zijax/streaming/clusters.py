@@ -19,6 +19,7 @@ from zijax.numerics.types import Array
 from zijax.parallel.padding import pad, pad_rows
 from zijax.solvers.derivatives import cluster_scores
 from zijax.streaming.ahead import ahead
+from zijax.streaming.batches import one_kind_advice
 from zijax.streaming.digests import words_of
 from zijax.streaming.feed import Feed
 from zijax.streaming.reader import Piece
@@ -28,6 +29,7 @@ ByCluster = Float[np.ndarray, "values clusters"]
 
 def cluster_keys(piece: Piece, name: str) -> UInt[np.ndarray, " rows"]:
     """64-bit hashes, which spare a table of millions of names."""
+    piece.batch.source.note_labels(piece.batch, name)
     labels = piece.cases.take(piece.batch.column(name))
     if (missing := is_missing(labels)).any():
         row = piece.cases.row_name(np.argmax(missing))
@@ -79,7 +81,8 @@ class ClusterSums:
     def joined(shares: Sequence["ClusterSums"]) -> ByCluster:
         if len(kinds := {kind: row for own in shares for kind, row in own.kinds.items()}) > 1:
             raise DataError(
-                f"The clusters are text from {kinds[True]}, but numbers from {kinds[False]}."
+                f"The clusters are text from {kinds[True]}, but numbers from {kinds[False]}. "
+                + one_kind_advice(shares[0].name)
             )
         sums = _merged([part for own in shares for part in own.parts]).sums
         if sums.shape[1] < 2:

@@ -10,9 +10,9 @@ from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from zijax.errors import DataError, ModelError, check_choice, check_integer, suggestion
+from zijax.errors import DataError, ModelError, check_choice, check_integer, suggestion, warn
 from zijax.formula.inputs import DescribedFiles, Files
-from zijax.streaming.batches import Share, load_arrow
+from zijax.streaming.batches import Batch, Share, load_arrow
 from zijax.streaming.cells import MISSING, CellKind, CellReader, kind_of, mark_shown_by, may_hold
 from zijax.streaming.dialects import ENCODING_ADVICE, open_bytes, read_head, unpadded
 from zijax.streaming.folders import FileContents, FileSource, Stretch
@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 
 _BLOCK_BYTES = 2**20
 _MOST_COLUMNS_JUDGED = 64
+_MOST_LABELS_KEPT = 2**17
 _WORD = re.compile(r"[^\W\deE]|^$")
 _TOTAL = re.compile(rb"\s*((grand )?totals?|sum|summe|gesamt):?\s*", re.IGNORECASE)
 
@@ -217,6 +218,39 @@ class _TextContents(FileContents):
         return load_arrow().record_batch(columns, [*self._readers])
 
 
+class _Spellings:
+    """How a column's numbers are written, to notice labels that only zeros tell apart."""
+
+    def __init__(self, name: str):
+        self._name = name
+        self._batches: set[int] = set()
+        self._known: dict[bytes, bytes] = {}
+        self._has_warned = False
+
+    def note(self, first: int, cells: "pa.Array") -> None:
+        if self._has_warned or first in self._batches:
+            return
+        self._batches.add(first)
+        replace = load_arrow().compute.replace_substring_regex
+        # 1.0 is only how a column with missing values writes 1.
+        written = replace(cells.unique(), r"^\s+|([.,]0*)?\s*$", "")
+        trimmed = replace(replace(written, r"^0+(\d)", r"\1"), r"([.,]\d*[1-9])0+$", r"\1")
+        known = self._known if len(self._known) < _MOST_LABELS_KEPT else self._known.copy()
+        for number, own in zip(trimmed.to_pylist(), written.to_pylist(), strict=True):
+            if (other := known.setdefault(number, own)) != own and not self._has_warned:
+                self._has_warned = True
+                one, another = sorted(cell.decode() for cell in (own, other))
+                warn(
+                    f"Column {self._name!r} has the labels {one!r} and {another!r}, which are read "
+                    f"as one number. If they differ, pass zijax.CSV(path, text={self._name!r})."
+                )
+
+
+def _is_no_number(cell: str) -> bool:
+    """Whether it has digits that a number would lose."""
+    return bool(re.match(r"0\d", cell)) or (cell.isdecimal() and float(cell) >= 2**63)
+
+
 class TextFiles(FileSource):
     format = "a CSV file"
 
@@ -225,6 +259,15 @@ class TextFiles(FileSource):
         self._options = options or CSV(listing.given)
         self._levels: Mapping[str, Collection[str]] = {}
         self._copied: Collection[str] = ()
+        self._labels: dict[str, _Spellings] = {}
+
+    def note_labels(self, batch: Batch, name: str) -> None:
+        if batch.untyped is None or name not in batch.untyped.schema.names:
+            return
+        values, types = batch.arrow[name], load_arrow().types
+        if types.is_integer(values.type) or types.is_floating(values.type):
+            cells = batch.untyped[name].filter(values.is_valid())
+            self._labels.setdefault(name, _Spellings(name)).note(batch.first, cells)
 
     def keep_spelling(self, levels: Mapping[str, Collection[str]], copied: Collection[str]) -> None:
         super().keep_spelling(levels, copied)
@@ -235,7 +278,7 @@ class TextFiles(FileSource):
             levels = self._levels[name]
             are_words = kind_of([*islice(levels, 100)]) == "text"
             return kind_of(cells) == "numbers" and (are_words or not set(cells).isdisjoint(levels))
-        return name in self._copied and any(re.match(r"0\d", cell) for cell in cells)
+        return name in self._copied and any(map(_is_no_number, cells))
 
     def _contents(self, path: Path) -> FileContents:
         return _TextContents(path, self._options, self._is_spelled)

@@ -74,6 +74,11 @@ def _rows(lines: list[str], delimiter: str, is_cut: bool) -> tuple[list[list[str
     return rows[: max(1, len(rows) - is_cut)], header_lines
 
 
+def _lacks_a_name(widths: list[int]) -> bool:
+    """From the number of cells in the header and in each of several rows."""
+    return widths[0] > 1 and len(widths) > 2 and set(widths[1:]) == {widths[0] + 1}
+
+
 def _delimiter(lines: list[str], is_cut: bool) -> str:
     """The one that gives every row as many cells as the header."""
     widths = {d: [len(row) for row in _rows(lines, d, is_cut)[0]] for d in (*_DELIMITERS, " ")}
@@ -86,6 +91,8 @@ def _delimiter(lines: list[str], is_cut: bool) -> str:
     widest = max(_DELIMITERS, key=lambda delimiter: widths[delimiter][0])
     if fitting or widths[widest][0] > 1:  # if it is uneven, the reader will name the row
         return (fitting or [widest])[0]
+    if _lacks_a_name(widths[" "]):
+        return " "
     return even[0] if even else "\t"  # a single column may hold decimal commas
 
 
@@ -109,5 +116,11 @@ def read_head(path: Path, encoding: str | None, delimiter: str | None, skip: int
         raise OSError("it has no line with the names of the columns.")
     delimiter = delimiter or _delimiter(lines, is_cut)
     (names, *rows), header_lines = _rows(lines, delimiter, is_cut)
+    if _lacks_a_name([*map(len, (names, *rows))]):
+        raise OSError(
+            "each row has one more cell than the header. If R wrote row names, save it with "
+            "row.names=FALSE. If a decimal comma divides a number, use another delimiter. If the "
+            "first line is a title, pass zijax.CSV(path, skip=1)."
+        )
     rows = [row for row in rows if len(row) == len(names)]
     return Head(encoding, delimiter, [*map(unpadded, names)], skip + header_lines, rows)

@@ -13,7 +13,7 @@ from zijax.problem.binding import bind
 from zijax.problem.coded import designs_for
 from zijax.problem.problem import Problem, RowIdentity, Streamed
 from zijax.streaming.ahead import ahead
-from zijax.streaming.batches import Source
+from zijax.streaming.batches import Source, one_kind_advice
 from zijax.streaming.digests import Digest, digest_of
 from zijax.streaming.moments import Moments, warn_of_sampled_quantiles
 from zijax.streaming.reader import Piece, Reader
@@ -42,7 +42,8 @@ class _Tally:
             if (name, True) in self.kinds and (name, False) in self.kinds:
                 text, numbers = (source.row_name(self.kinds[name, kind]) for kind in (True, False))
                 raise DataError(
-                    f"Column {name!r} is text or dates in {text}, but numbers in {numbers}."
+                    f"Column {name!r} is text or dates in {text}, but numbers in {numbers}. "
+                    + one_kind_advice(name)
                 )
 
 

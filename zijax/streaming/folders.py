@@ -180,7 +180,7 @@ class FileSource(Source):
             value = pa.array(self._partitions[name])[number]
             arrow = arrow.append_column(name, pa.repeat(value, arrow.num_rows))
         spellings = {k: v[number] for k, v in self._spellings.items() if k in added}
-        return Batch(arrow, self, first, contents.categorical, spellings)
+        return Batch(arrow, self, first, contents.categorical, spellings, unfinished.arrow)
 
     def batches(self, names: list[str], share: Share, start: int = 0) -> Iterator[Batch]:
         numbers = (number for number in self._own(share) if number >= start >> FILE_BITS)

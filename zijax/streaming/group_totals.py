@@ -6,12 +6,14 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from jaxtyping import Float
 
-from zijax.formula.columns import Column, Factor, by_value, level_text
+from zijax.errors import DataError
+from zijax.formula.columns import Column, Factor, by_value, is_missing, level_text
 from zijax.formula.recipe import Cases
 from zijax.formula.table import Table
 from zijax.inference.counterfactual import Population
 from zijax.inference.row_groups import RowGroups
 from zijax.parallel.memory import require_memory
+from zijax.streaming.batches import one_kind_advice
 from zijax.streaming.sources import Batch
 
 ByGroup = Float[np.ndarray, "groups entries"]
@@ -28,10 +30,15 @@ class GroupTotals:
     listed: dict[tuple[str, str], tuple[int, int]] = field(default_factory=dict)
     """Where a column first declared each level."""
     numbered: set[str] = field(default_factory=set)
+    kinds: dict[tuple[str, bool], str] = field(default_factory=dict)
+    """A row where a column is text, and one where it is not."""
 
     def note_levels(self, batch: Batch) -> None:
         for name in self.names:
             column = batch.labels(name, "by")
+            if not is_missing(column).all():
+                is_text = isinstance(batch.column(name), Factor)
+                self.kinds.setdefault((name, is_text), batch.row_name(0))
             if isinstance(column, Factor) and column.declared and batch.keeps_order(name):
                 for position, level in enumerate(column.levels):
                     self.listed.setdefault((name, level), (batch.first, position))
@@ -56,8 +63,14 @@ class GroupTotals:
         for key, place in other.listed.items():
             self.listed[key] = min(place, self.listed.get(key, place))
         self.numbered |= other.numbered
+        self.kinds = other.kinds | self.kinds
 
     def _column(self, name: str, values: tuple[Hashable, ...]) -> Column:
+        if (text := self.kinds.get((name, True))) and (numbers := self.kinds.get((name, False))):
+            raise DataError(
+                f"Column {name!r} is text or dates in {text}, but numbers in {numbers}. "
+                + one_kind_advice(name)
+            )
         if not any(isinstance(value, str) for value in values):
             return np.array(values, float)
         texts = list(map(level_text, values))
