@@ -112,6 +112,7 @@ def test_each_way_to_save_a_frame_gives_that_frame(variant, read):
         ("y,x,x\n1,2,3\n", "several columns named 'x'"),
         ('"y" "x"\n"1" 0 2.5\n"2" 3 1\n', "one more cell .*row.names=FALSE"),
         ("y,x\n1,2,5\n3,4,5\n", "one more cell .*decimal comma"),
+        ("y,x\n" + "1,2\n" * 9 + "1,0x10\n", "holds numbers, but is '0x10'"),
         ("", "no line with the names"),
         (gzip.compress(b"y,x\n" + b"1,2\n" * 999)[:-12], "Cannot read .* CSV"),
         (b"PK\x03\x04", "zip archive"),

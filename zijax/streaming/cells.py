@@ -183,7 +183,7 @@ class CellReader:
         compute, marks = load_arrow().compute, may_hold(cells, b".,").decode()
         mark = self.mark or (self._mark_of(cells, row_name) if marks else ".")
         kinds = ("float64",) if mark in marks else ("int64", "float64")
-        if marks in ("", mark):
+        if marks in ("", mark) and not may_hold(cells, b"xX"):  # Arrow would read 0x10 as 16
             plain = compute.replace_substring(cells, ",", ".") if marks == "," else cells
             if (numbers := _cast(plain, *kinds)) is not None:
                 return numbers
