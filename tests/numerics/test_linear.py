@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from zijax.compilation.host import host
 from zijax.compilation.target import DeviceKind, pretending
 from zijax.numerics import linear, loops
 
@@ -17,17 +16,13 @@ def positive_matrices(count, size):
 
 
 @pytest.mark.parametrize("size", [2, 4, 9])
-def test_conjugate_axes_make_a_matrix_diagonal_under_both_drivers(size, x64):
+def test_conjugate_axes_make_a_matrix_diagonal(size, x64):
     matrices = positive_matrices(3, size)
     matrices[2, -1, -1] = -1
     curvatures, axes = map(np.asarray, jax.jit(jax.vmap(linear.conjugate_axes))(matrices))
     for matrix, diagonal, own in zip(matrices[:2], curvatures, axes, strict=False):
         assert_allclose(own.T @ matrix @ own, np.diag(diagonal), atol=1e-12)
         assert_allclose(np.linalg.norm(own, axis=0), 1)
-        with host():
-            assert_allclose(linear.conjugate_axes(matrix)[1], own, atol=1e-12)
-    with host():
-        assert not np.all(linear.conjugate_axes(matrices[2])[0] > 0)
     assert not np.all(curvatures[2] > 0)
 
 

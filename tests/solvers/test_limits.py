@@ -149,3 +149,14 @@ def test_predicting_where_a_redundancy_breaks_warns(data):
     np.testing.assert_allclose(fit.predict(data), fit.predict())
     with pytest.warns(zj.FitWarning, match="twice.*row 0"):
         fit.predict(data.assign(twice=data.z))
+
+
+def test_an_intercept_that_runs_off_with_a_steep_slope_is_undetermined(drivers):
+    """The zero part cuts between the two least x, so neither of its coefficients has a limit."""
+    rng = np.random.default_rng(5)
+    x = np.r_[0.0017, 0.002, rng.uniform(0.01, 1, 298)]
+    y = np.r_[0, 2, 1 + rng.poisson(1, 20), rng.poisson(3, 278)]
+    with pytest.warns(zj.FitWarning):
+        fit = zj.fit("y ~ 1 | x", {"y": y, "x": x}, start={"main": [1], "zero": [300, -1.6e5]})
+    assert fit.status == "separation" and fit.se["zero"].isna().all()
+    assert fit.se["main"].item() == pytest.approx(1 / np.sqrt(y.sum()), rel=1e-4)

@@ -19,7 +19,7 @@ from zijax.compilation.executables import Executable, Options, Uncompiled, look_
 from zijax.compilation.forks import require_own_threads
 from zijax.compilation.host import fused, on_host
 from zijax.compilation.keys import Foreign, describe, jax_setting
-from zijax.compilation.target import target_of_data, tracing_for
+from zijax.compilation.target import for_long_runs, target_of_data, tracing_for
 from zijax.compilation.users_code import digests_of, traced_anew
 
 Result = TypeVar("Result")
@@ -84,6 +84,7 @@ class Jitted(Generic[Result]):
     ):
         self.function, self.options = function, options
         self.static = (static_argnums,) if isinstance(static_argnums, int) else (*static_argnums,)
+        self._is_thorough = not options.keys() & {*_HASTY, *_level(0)}
         update_wrapper(self, function, updated=())
 
     def _flattened(self, arguments: tuple) -> tuple[list[ArrayLike], Hashable, Callable]:
@@ -96,7 +97,7 @@ class Jitted(Generic[Result]):
 
         def of_leaves(*leaves: ArrayLike) -> Result:
             dynamic = enumerate(jax.tree.unflatten(tree, leaves))
-            with tracing_for(target):
+            with tracing_for(target), for_long_runs(self._is_thorough and not _unoptimized()):
                 return self.function(*(static.get(place, given) for place, given in dynamic))
 
         return leaves, (self.function, (*static.items(),), tree, target), of_leaves

@@ -30,6 +30,7 @@ class DeviceKind:
 
 
 _TRACED_FOR: ContextVar[DeviceKind | None] = ContextVar("traced_for", default=None)
+_RUNS_LONG = ContextVar("runs_long", default=False)
 _MEMORY_SHARE = ContextVar("memory_share", default=1.0)
 _pretended: DeviceKind | None = None
 
@@ -94,6 +95,20 @@ def tracing_for(target: DeviceKind) -> Iterator[None]:
             yield
     finally:
         _TRACED_FOR.reset(token)
+
+
+@contextmanager
+def for_long_runs(is_so: bool) -> Iterator[None]:
+    token = _RUNS_LONG.set(is_so)
+    try:
+        yield
+    finally:
+        _RUNS_LONG.reset(token)
+
+
+def runs_long() -> bool:
+    """Whether the program being traced repays code that is quicker, but slower to compile."""
+    return _RUNS_LONG.get()
 
 
 def for_its_data(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:

@@ -118,23 +118,18 @@ def conjugate_axes(
     All of that diagonal is positive only if A is positive definite.
     """
     size = len(matrix)
-    if on_host():
-        factor = cholesky(matrix)
-        axes = np.linalg.inv(factor).T if np.isfinite(factor[0, 0]) else factor
-        pivots = 1
-    else:
 
-        def eliminate(k: Array, both: Array) -> Array:
-            row = lax.dynamic_index_in_dim(both, k, allow_negative_indices=False)
-            pivot = lax.dynamic_slice_in_dim(row, k, 1, 1, allow_negative_indices=False)
-            return both - jnp.where(jnp.arange(size)[:, None] > k, row[:, :size].T / pivot, 0) * row
+    def eliminate(k: Array, both: Array) -> Array:
+        row = lax.dynamic_index_in_dim(both, k, allow_negative_indices=False)
+        pivot = lax.dynamic_slice_in_dim(row, k, 1, 1, allow_negative_indices=False)
+        return both - jnp.where(jnp.arange(size)[:, None] > k, row[:, :size].T / pivot, 0) * row
 
-        both = jnp.concatenate([matrix, jnp.eye(size, dtype=matrix.dtype)], axis=1)
-        is_short = size <= 4 or not current_target().is_cpu  # a turn costs a GPU three kernels
-        both = lax.fori_loop(0, size - 1, eliminate, both, unroll=is_short)
-        pivots, axes = jnp.diagonal(both), both[:, size:].T
-    squares = xp.sum(axes * axes, axis=0)
-    return pivots / squares, axes * xp.rsqrt(squares)
+    both = jnp.concatenate([matrix, jnp.eye(size, dtype=matrix.dtype)], axis=1)
+    is_short = size <= 4 or not current_target().is_cpu  # a turn costs a GPU three kernels
+    both = lax.fori_loop(0, size - 1, eliminate, both, unroll=is_short)
+    axes = both[:, size:].T
+    squares = jnp.sum(axes * axes, axis=0)
+    return jnp.diagonal(both) / squares, axes * lax.rsqrt(squares)
 
 
 def invert_each(matrices: Float[Array, "size size each"]) -> Float[Array, "size size each"]:

@@ -13,6 +13,7 @@ from jax import lax
 from jax.extend.random import define_prng_impl, threefry_prng_impl
 from jaxtyping import Float, Int, PRNGKeyArray, UInt, UInt32
 
+from zijax.compilation.target import runs_long
 from zijax.numerics.types import Array
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
@@ -73,14 +74,14 @@ def _keys(key: PRNGKeyArray, counters: Words) -> PRNGKeyArray:
 
 def split(key: PRNGKeyArray, count: int = 2) -> PRNGKeyArray:
     """As `jax.random.split`."""
-    if not gives_jax_bits(key, ()):
+    if not (runs_long() and gives_jax_bits(key, ())):
         return jax.random.split(key, count)
     return _keys(key, lax.iota(np.uint32, count))
 
 
 def fold_in(key: PRNGKeyArray, number: Int[Array, ""] | int) -> PRNGKeyArray:
     """As `jax.random.fold_in`."""
-    if not gives_jax_bits(key, ()) or not isinstance(key, jax.core.Tracer):
+    if not (runs_long() and gives_jax_bits(key, ())):
         return jax.random.fold_in(key, number)
     return _keys(key, jnp.asarray(number, np.uint32))
 

@@ -24,6 +24,7 @@ from zijax.solvers.status import Status, first_status, reached_supremum
 
 _FLAT = 1e-5
 """A curvature below this determines nothing."""
+_LOST = 1e-8
 
 
 class Influence(NamedTuple):
@@ -107,11 +108,18 @@ class Maximum(Module):
         return looseness > 10 * ((gradients @ self.covariance) * gradients).sum(-1)
 
 
-def invert(spectrum: Spectrum, unit: Scalar) -> tuple[Matrix, Matrix, Matrix]:
+def invert(
+    spectrum: Spectrum, unit: Scalar, is_final: bool = False
+) -> tuple[Matrix, Matrix, Matrix]:
     """The regular and flat parts of the inverse information, and the projector on the flat."""
     curvatures, directions = spectrum.curvatures, spectrum.directions
     threshold = max(_FLAT, epsilon(curvatures) ** 0.4)
     is_flat = ~(curvatures > threshold)
+    if is_final:
+        # Curvatures are relative to the size of huge coefficients. When those have run off, that
+        # makes the next direction look curved, although it is lost in the same way.
+        is_lost = curvatures < _LOST * xp.sum(directions**2, axis=0)
+        is_flat = is_flat | (is_lost & xp.any(is_flat))
 
     def outer(axes: Matrix, sizes: Array) -> Matrix:
         return xp.matmul(axes * sizes, axes.T, precision="highest")
@@ -181,7 +189,7 @@ def _limits(
 def classify(likelihood: Likelihood, solution: Solution[Quadratic]) -> Maximum:
     """Tell an interior maximum from a supremum at infinity, by the flat directions."""
     assert solution.spectrum is not None
-    covariance, flat, projector = invert(solution.spectrum, likelihood.unit)
+    covariance, flat, projector = invert(solution.spectrum, likelihood.unit, is_final=True)
     limits = _limits(likelihood, solution, projector)
     reached = reached_supremum(solution.status)
     # On a ridge nothing ran off, so any direction along it will do.

@@ -12,6 +12,8 @@ from typing import Generic, NamedTuple, TypeVar
 import jax
 from jaxtyping import Bool, Float, Int
 
+from zijax.compilation.host import on_host
+from zijax.compilation.target import current_target, runs_long
 from zijax.models.rows import Coefficients
 from zijax.numerics import linear, loops
 from zijax.numerics.arrays import choose, epsilon
@@ -66,12 +68,14 @@ def _spectrum_for_step(
 
     Those cost a fraction of the eigenvectors, which every other step needs.
     """
-    if not 1 < coef.size <= linear.SMALL_SIZE:
+    is_worth_it = not on_host() and (runs_long() or not current_target().is_cpu)
+    if not (is_worth_it and 1 < coef.size <= linear.SMALL_SIZE):
         return decompose(local.information, coef, unit)
     matrix, scale = _scaled(local.information, coef, unit)
     curvatures, axes = linear.conjugate_axes(matrix)
     lengths = xp.abs(xp.sum((local.gradient / (unit * scale))[:, None] * axes, axis=0)) / curvatures
-    is_plain = xp.all(curvatures > 0.5) & (xp.sum(lengths) < xp.minimum(radius, _FIRST_RADIUS))
+    # The axes change a step's measured length, so it must be too short to widen the radius.
+    is_plain = xp.all(curvatures > 0.5) & (3 * xp.sum(lengths) < xp.minimum(radius, 8))
     curvatures, axes = loops.if_needed(~is_plain, lambda: linear.eigh(matrix), (curvatures, axes))
     return Spectrum(curvatures, axes, scale)
 
