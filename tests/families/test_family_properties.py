@@ -53,6 +53,8 @@ def test_pmf_moments_and_tails(law):
 
 
 def test_sampler_follows_the_pmf(law):
+    if law.family == "logistic":  # its draws invert an integral, which outlasts the compiler
+        jax.config.update("jax_disable_most_optimizations", False)
     eta = {part: np.full(30_000, value) for part, value in (law.predictors | law.known).items()}
     draws = quick_jit(law.model.sample)(jax.random.key(1), eta)
     assert_follows(draws, lambda edges: law.cdf(edges, law.predictors))

@@ -18,7 +18,9 @@ from zijax.problem.operations import operations
 from zijax.problem.specifying import named_families, specification_of
 
 TABLE = capabilities.written()
-OPTIMIZED = {("cmp_mean", "Bayes")}
+OPTIMIZED = {
+    (name, key) for name in ("cmp", "cmp_mean", "copula") for key in ("Bayes", "bootstrap")
+}
 """The cells that run much longer than they compile."""
 
 SHARDING = """

@@ -294,7 +294,7 @@ def stream_replicates(
         return
     with jax.enable_x64(True):
         devices.require_same("their replicates", lambda: fingerprint((plan, indices)))
-    left, most_threads = indices.astype(np.int64), hardware.cores()
+    left, most_threads = np.asarray(indices, np.int64), hardware.cores()
     while len(left):
         sizes, threads = (working_bytes, output_bytes), 1
         try:
