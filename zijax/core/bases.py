@@ -26,7 +26,9 @@ class SmoothBasis:
 
     Args:
         covariates: one or two vectors; with `tensor`, two or three.
-        k, bs, knots: as in a formula, with lists in place of c().
+        k: as in a formula, with a list in place of c().
+        bs: the kind of basis, as in a formula.
+        knots: as in a formula.
         tensor: whether it is te(), which has a penalty along each covariate.
     """
 

@@ -34,7 +34,8 @@ def zip_plot(
     Args:
         quantity: an estimand's name or a (part, term); by default the only estimand.
         analysis: by default the first.
-        n, at: pick the cell, as in `Study.data`.
+        n: the cell's sample size.
+        at: the cell's values of the grid, as in `Study.data`.
     """
     whole, words = estimates_in_cell(study, quantity, analysis, n, at)
     own = whole.counted(False)
