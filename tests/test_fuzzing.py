@@ -24,6 +24,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::zijax.FitWarning")
 
 FILES = sorted(path.relative_to(SAVED).as_posix() for path in SAVED.rglob("*.zijax"))
 FILES.remove("own-v7.zijax")  # it needs a function, which an edited file may rightly disown
+FILES = [name for name in FILES if "streamed-checkpoint" not in name]  # `load` does not open these
 # For a deeper search, set this to many thousands; the examples are then new each time.
 EXAMPLES = int(os.environ.get("ZIJAX_FUZZ_EXAMPLES", 0))
 fuzz = settings(

@@ -18,9 +18,7 @@ from zijax.problem.operations import operations
 from zijax.problem.specifying import named_families, specification_of
 
 TABLE = capabilities.written()
-OPTIMIZED = {
-    (name, key) for name in ("cmp", "cmp_mean", "copula") for key in ("Bayes", "bootstrap")
-}
+OPTIMIZED = {("cmp_mean", "Bayes"), ("copula", "Bayes")}
 """The cells that run much longer than they compile."""
 
 SHARDING = """

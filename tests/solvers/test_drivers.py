@@ -63,8 +63,7 @@ def test_they_agree_on_what_follows_a_fit(data):
 
 def test_the_size_alone_picks_the_driver():
     y = np.random.default_rng(0).poisson(2, HOST_ROWS + 1)
-    fused = mock.Mock(wraps=solving._estimate_small)
-    with mock.patch.object(solving, "_estimate_small", fused):
+    with mock.patch.object(solving, "start_if_it_fits", wraps=solving.start_if_it_fits) as fused:
         for size, calls in [(HOST_ROWS, 0), (HOST_ROWS + 1, 1), (HOST_ROWS, 1)]:
             fit = zj.fit("y ~ 1", pd.DataFrame({"y": y[:size]}))
             assert fused.call_count == calls

@@ -276,7 +276,7 @@ def test_grids_take_arrays_and_truth_values():
 
 def test_a_batch_is_no_wider_than_the_replicates_of_a_cell(monkeypatch):
     def refuse(*_, width, **__):
-        raise RuntimeError(f"{width} at once")
+        raise RuntimeError(f"{width.lanes} at once")
 
     monkeypatch.setattr(scheduling, "stream_replicates", refuse)
     with pytest.raises(RuntimeError, match=r"^20 at once"):

@@ -71,6 +71,7 @@ def _read_header(path: Path) -> Record:
         for own in content["cells"]:
             count = own["replicates"] if version > 1 else content["replicates"]
             cell = record.new_cell(own["n"], own["point"], count, count, shard)
+            record.key(cell)  # which fails unless the cell lies on the grid
             if version > 1:
                 cell.truths, cell.targets = own["truths"], own["targets"]
             else:
