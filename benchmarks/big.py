@@ -69,7 +69,8 @@ def streamed():
         harness.require(run["status"] == "converged" and run["errors"] < 4, "A fit is wrong.")
         harness.require(run["peak_mib"] < 1900, "A streamed fit took more than 2 GB.")
     harness.require(runs[2]["warm"] < 12 * runs[1]["warm"], "The time is not linear.")
-    harness.require(runs[2]["peak_mib"] < 1.25 * runs[0]["peak_mib"], "The memory is not flat.")
+    # One file does not fill the queue of the reading threads, so the smallest run is no baseline.
+    harness.require(runs[2]["peak_mib"] < 1.1 * runs[1]["peak_mib"], "The memory is not flat.")
 
 
 def _write(frame, folder, number):
