@@ -5,7 +5,7 @@ import math
 import typing
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -44,11 +44,12 @@ from zijax.solvers.joint import Joint
 from zijax.solvers.maximum import Maximum
 from zijax.solvers.status import Status, reached_supremum
 
+Result = TypeVar("Result")
+
 _estimate_small, _estimate_large = quick_jit(estimate), fast_jit(estimate)
 _rough_small, _rough_large = quick_jit(rough_estimate), fast_jit(rough_estimate)
 _SMALL_SAMPLE, _LARGE_SAMPLE = 2**14, 2**16
 _MOST_ON_ONE = 0.75
-_FOR_MEMORY = "Pass the data as files, which are read in chunks, or give mesh= more devices."
 
 
 def scaled_start(problem: Problem, start: StartLike) -> Vector:
@@ -246,6 +247,12 @@ def _placed(problem: Problem, solver: Solver, devices: Devices) -> tuple[Family,
     return model, rows
 
 
+def within_memory(fit: Callable[[], Result], size: int, devices: Devices) -> Result:
+    """For a fit of so many rows that are not streamed."""
+    remedy = "Pass the data as files, which are read in chunks, or give mesh= more devices."
+    return halving(fit, devices, f"The fit of {size:,} rows", remedy)
+
+
 def _on_devices(
     run: Jitted[Maximum],
     problem: Problem,
@@ -303,7 +310,7 @@ def solve(
                 else _estimate_small
             )
             work = partial(_on_devices, run, problem, initial, solver, devices)
-            rows, maximum = halving(work, devices, f"The fit of {problem.size:,} rows", _FOR_MEMORY)
+            rows, maximum = within_memory(work, problem.size, devices)
         check_own_family(problem, maximum.coef)
     # It is NumPy's by now, or None with cov="none", so it must not be converted.
     covariance = typing.cast(np.ndarray, maximum.covariance)

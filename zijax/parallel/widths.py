@@ -25,12 +25,15 @@ class Width(NamedTuple):
         share, memory = max(1, -(-count // devices.size)), devices.target.memory
         if given is not None:
             return cls(min(given, share), is_given=True)
-        most = on_cpu if memory is None else min(MOST_LANES, max(1, memory // 4 // working_bytes))
-        if memory is not None:  # the last turn should be as full as the others
-            even = -(-share // -(-share // most))
+        if memory is None:
+            lanes = min(on_cpu, share)
+        else:
+            most = min(MOST_LANES, max(1, memory // 4 // working_bytes))
+            turns = -(-share // most)
+            even = -(-share // turns)  # so that the last turn is as full as the others
             step = max(1, power_of_two_below(even) // 8)  # few widths, few compilations
-            most, share = min(most, -(-even // step) * step), MOST_LANES
-        return cls(min(devices.gather(min(most, share))))
+            lanes = min(most, -(-even // step) * step)
+        return cls(min(devices.gather(lanes)))
 
     def narrower(self, reason: str, share: float = 0.5) -> "Width":
         """At most half as wide, after this one ran out of memory."""

@@ -20,12 +20,11 @@ from zijax.inference.driving import driving
 from zijax.inference.fitted import Fitted
 from zijax.inference.inputs import StartLike
 from zijax.inference.own_family import check_own_family
-from zijax.inference.solving import sample_start, scaled_start, solver_for
+from zijax.inference.solving import sample_start, scaled_start, solver_for, within_memory
 from zijax.models.rows import Coefficients, Rows
 from zijax.numerics.arrays import cast as cast_to
 from zijax.numerics.arrays import is_traced
 from zijax.numerics.types import Array
-from zijax.parallel.device_memory import halving
 from zijax.parallel.devices import Devices
 from zijax.parallel.padding import pad_rows
 from zijax.problem.binding import columns_used, parse_parts
@@ -37,14 +36,13 @@ from zijax.resident.deferred import DeferredProblem
 from zijax.resident.expressions import DeviceTerms
 from zijax.resident.learning import Learned, Unsuited, learn
 from zijax.resident.windows import Window, holders_of
-from zijax.solvers.estimate import Solver, estimate
-from zijax.solvers.independent import dependence_of
+from zijax.solvers.estimate import Solver
 from zijax.streaming.feed import RowSum, StreamedRows, chunk_rows, row_bytes, totals_over
+from zijax.streaming.solving import maximum_and_covariance
 
 _WEIGHTS = "(weights)"
 _SMALL_SAMPLE, _LARGE_SAMPLE = 2**14, 2**16
 _ROOM_FOR_WITNESSES = 512
-_FOR_MEMORY = "Pass the data as files, which are read in chunks, or give mesh= more devices."
 
 
 class _Coding(NamedTuple):
@@ -155,12 +153,9 @@ def _solved(
     feed = _WindowFeed(problem, learned, expressions, coding, solver.single)
     with host():
         rows = StreamedRows.of(sample.rows, feed)
-        maximum = jax.device_get(estimate(sample.model, rows, origin, solver))
+        maximum, covariance = maximum_and_covariance(rows, sample.model, origin, solver, cov)
         check_own_family(problem, maximum.coef)
-        covariance = maximum.covariance
-        if cov == "robust":
-            covariance = dependence_of(sample.model).sandwich(rows, maximum)
-    return Fitted(problem, maximum, cov, cast(np.ndarray, covariance), solver.method, None)
+    return Fitted(problem, maximum, cov, covariance, solver.method, None)
 
 
 def solve_resident(
@@ -178,4 +173,4 @@ def solve_resident(
         return None
     with jax.enable_x64(True):
         work = partial(_solved, given, cov, start, solver, devices)
-        return halving(work, devices, f"The fit of {table.size:,} rows", _FOR_MEMORY)
+        return within_memory(work, table.size, devices)

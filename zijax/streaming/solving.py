@@ -67,7 +67,7 @@ def solve_streamed(
     return halving(solve, devices, "The streamed fit", "Use fewer columns, or method='lbfgs'.")
 
 
-def _maximum_and_covariance(
+def maximum_and_covariance(
     rows: Rows, model: Family, origin: Coefficients, solver: Solver, cov: str
 ) -> tuple[Maximum, Square]:
     maximum = jax.device_get(estimate(model, rows, origin, solver))
@@ -96,7 +96,7 @@ def solve_stream(
             sample_start(problem, solver, sample) if start is None else scaled_start(problem, start)
         )
         origin = solver.first_guess(model, sample) if origin is None else origin
-        run = partial(_maximum_and_covariance, model=model, origin=origin, solver=solver, cov=cov)
+        run = partial(maximum_and_covariance, model=model, origin=origin, solver=solver, cov=cov)
         if log is None:
             maximum, covariance = run(StreamedRows.of(sample, feed))
         else:
