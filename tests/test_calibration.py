@@ -6,13 +6,19 @@ import pytest
 from paths import ROOT
 from scipy import stats
 
+from zijax.inference import driving
+
 CALIBRATION = runpy.run_path(str(ROOT / "benchmarks/calibration.py"))
 REPLICATES = 150
 
 
 @pytest.mark.slow
+@pytest.mark.optimized
 @pytest.mark.parametrize("design", CALIBRATION["DESIGNS"], ids=lambda design: design.__name__)
-def test_errors_come_at_their_nominal_rate(design):
+def test_errors_come_at_their_nominal_rate(design, monkeypatch):
+    # Each bootstrap is short, but there are so many that one fused program repays its compilation.
+    monkeypatch.setattr(driving, "HOST_BATCH_ROWS", 0)
+    monkeypatch.setattr(driving, "MOST_ROWS", {})
     rates = CALIBRATION["error_rates"](design, REPLICATES)
     least, most = stats.binom.ppf([0.001, 0.9995], REPLICATES, 0.05) / REPLICATES
     if (name := "the same by ½χ²₀ + ½χ²₁*") in rates:

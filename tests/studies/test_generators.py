@@ -13,7 +13,7 @@ from laws import LAWS
 from numpy.testing import assert_allclose, assert_array_equal
 
 import zijax as zj
-from zijax.compilation.target import for_long_runs
+from zijax.compilation.target import Optimization, optimizing
 from zijax.compilation.users_code import holds_users_code
 from zijax.numerics import samplers, threefry
 from zijax.studies import scheduling
@@ -192,7 +192,7 @@ def test_our_uniform_draws_are_jaxs(x64):
     for sampler in (random.normal, random.bernoulli, partial(random.randint, minval=0, maxval=9)):
         assert_array_equal(sampler(threefry.quicker(key), shape=(5,)), sampler(key, shape=(5,)))
     for name, number in (("split", 3), ("fold_in", 2**31 + 5)):
-        with for_long_runs(True):
+        with optimizing(Optimization.THOROUGH):
             ours = jax.jit(getattr(threefry, name), static_argnums=1)(key, number)
         assert_array_equal(*map(random.key_data, (ours, getattr(random, name)(key, number))))
 

@@ -266,6 +266,7 @@ def test_several_probabilities_trials_and_fixed_covariates():
 
 
 @pytest.mark.slow
+@pytest.mark.optimized
 def test_a_scenario_from_a_fit_plans_a_sample_size(data):
     data = data.assign(w=1 + (data["site"] == "east"))
     fit = zj.fit("y ~ site + scale(x)", data, weights="w")
@@ -302,6 +303,7 @@ def test_failed_fits_are_counted_and_left_out():
 
 
 @pytest.mark.slow
+@pytest.mark.optimized
 def test_nested_resampling_has_its_known_coverage():
     """For a normal mean with n = 8, z intervals are too narrow and the bootstrap can mend that."""
     scenario = zj.Scenario("y ~ 1", family="gaussian", coef={"main": [2], "dispersion": [0]})

@@ -19,7 +19,7 @@ from zijax.compilation.executables import Executable, Options, Uncompiled, look_
 from zijax.compilation.forks import require_own_threads
 from zijax.compilation.host import fused, on_host
 from zijax.compilation.keys import Foreign, describe, jax_setting
-from zijax.compilation.target import for_long_runs, target_of_data, tracing_for
+from zijax.compilation.target import Optimization, optimizing, target_of_data, tracing_for
 from zijax.compilation.users_code import digests_of, traced_anew
 
 Result = TypeVar("Result")
@@ -46,6 +46,13 @@ _settings = attrgetter(
 )
 
 _unoptimized = partial(jax.config.read, "jax_disable_most_optimizations")
+
+
+def _optimization(options: Options) -> Optimization:
+    if _unoptimized() or options.get("xla_backend_optimization_level") == 0:
+        return Optimization.NONE
+    return Optimization.HASTY if _HASTY.keys() <= options.keys() else Optimization.THOROUGH
+
 
 _descriptions: dict[Hashable, str | None] = {}
 _Program = Executable | Future[Executable] | Uncompiled
@@ -84,7 +91,6 @@ class Jitted(Generic[Result]):
     ):
         self.function, self.options = function, options
         self.static = (static_argnums,) if isinstance(static_argnums, int) else (*static_argnums,)
-        self._is_thorough = not options.keys() & {*_HASTY, *_level(0)}
         update_wrapper(self, function, updated=())
 
     def _flattened(self, arguments: tuple) -> tuple[list[ArrayLike], Hashable, Callable]:
@@ -97,7 +103,7 @@ class Jitted(Generic[Result]):
 
         def of_leaves(*leaves: ArrayLike) -> Result:
             dynamic = enumerate(jax.tree.unflatten(tree, leaves))
-            with tracing_for(target), for_long_runs(self._is_thorough and not _unoptimized()):
+            with tracing_for(target), optimizing(_optimization(self.options)):
                 return self.function(*(static.get(place, given) for place, given in dynamic))
 
         return leaves, (self.function, (*static.items(),), tree, target), of_leaves

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass
+from enum import IntEnum
 from functools import cache, wraps
 from typing import ParamSpec, TypeVar
 
@@ -29,8 +30,14 @@ class DeviceKind:
         return self.platform == "cpu"
 
 
+class Optimization(IntEnum):
+    NONE = 0
+    HASTY = 1
+    THOROUGH = 2
+
+
 _TRACED_FOR: ContextVar[DeviceKind | None] = ContextVar("traced_for", default=None)
-_RUNS_LONG = ContextVar("runs_long", default=False)
+_OPTIMIZATION = ContextVar("optimization", default=Optimization.HASTY)
 _MEMORY_SHARE = ContextVar("memory_share", default=1.0)
 _pretended: DeviceKind | None = None
 
@@ -97,18 +104,30 @@ def tracing_for(target: DeviceKind) -> Iterator[None]:
         _TRACED_FOR.reset(token)
 
 
+@cache
+def _optimization_in_jaxs_keys() -> Callable[[bool], AbstractContextManager]:
+    return jax.make_user_context(True)
+
+
 @contextmanager
-def for_long_runs(is_so: bool) -> Iterator[None]:
-    token = _RUNS_LONG.set(is_so)
+def optimizing(level: Optimization) -> Iterator[None]:
+    """Trace a program that will be compiled so."""
+    token = _OPTIMIZATION.set(level)
     try:
-        yield
+        with _optimization_in_jaxs_keys()(is_optimized()):
+            yield
     finally:
-        _RUNS_LONG.reset(token)
+        _OPTIMIZATION.reset(token)
+
+
+def is_optimized() -> bool:
+    """If the program being traced is not, nothing is vectorized, and the shortest code is best."""
+    return _OPTIMIZATION.get() > Optimization.NONE
 
 
 def runs_long() -> bool:
     """Whether the program being traced repays code that is quicker, but slower to compile."""
-    return _RUNS_LONG.get()
+    return _OPTIMIZATION.get() == Optimization.THOROUGH
 
 
 def for_its_data(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from zijax.compilation.target import current_target
+from zijax.compilation.target import current_target, is_optimized
 from zijax.numerics.arrays import Values, as_float, polynomial
 from zijax.numerics.xla import computed_once
 
@@ -46,7 +46,7 @@ def _logarithm(native: Callable[[Values], Values], shift: int) -> Callable[[Valu
     def chosen(x: Values) -> Values:
         x = as_float(x)
         slow = x.ndim and x.dtype == np.float64 and current_target().is_cpu
-        return own(x) if slow else native(x)
+        return own(x) if slow and is_optimized() else native(x)
 
     return chosen
 

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Int, PRNGKeyArray
 
+from zijax.compilation.target import is_optimized
 from zijax.numerics import threefry
 from zijax.numerics.arrays import Mask, Values, along_new_axis, bounded, epsilon
 from zijax.numerics.loops import in_any_lane
@@ -126,9 +127,13 @@ def by_recurrence(
     key: PRNGKeyArray, first_mass: Values, rate: Values, ratio: Values | float, wanted: Mask
 ) -> Values:
     """A count with P(k) = P(k - 1) (rate + ratio (k - 1)) / k."""
-    return by_inversion(
-        key, first_mass, lambda k, mass: mass * (rate + ratio * (k - 1)) * (1 / k), wanted, _STRIDE
-    )
+
+    def next_mass(k: Values, mass: Values) -> Values:
+        growth: Values = rate + ratio * (k - 1)
+        scaled: Values = mass * growth
+        return scaled * (1 / k)
+
+    return by_inversion(key, first_mass, next_mass, wanted, _STRIDE if is_optimized() else 4)
 
 
 def _large_poisson(key: PRNGKeyArray, mean: Values, wanted: Mask) -> Values:

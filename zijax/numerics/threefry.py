@@ -23,6 +23,7 @@ _ONE = np.float64(1).view(np.uint64)
 Words = UInt32[Array, "*shape"]
 
 
+@jax.jit  # traced once, however many draws there are
 def _encrypted(key: UInt32[Array, "2"], counters: Words) -> tuple[Words, Words]:
     schedule = key[0], key[1], key[0] ^ key[1] ^ _PARITY
     first, second = schedule[0], counters + schedule[1]

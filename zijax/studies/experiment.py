@@ -111,7 +111,7 @@ def run_replicate(experiment: Experiment, index: Int[Array, ""]) -> dict[str, Ar
 
 
 def _of_fit(
-    experiment: Experiment, fitter: Fitter, data: Data, fit: AnalysisFit
+    experiment: Experiment, fitter: Fitter, key: PRNGKeyArray, fit: AnalysisFit
 ) -> dict[str, Array]:
     reported = fit.reported
     row = {
@@ -126,16 +126,20 @@ def _of_fit(
         row["error_df"] = xp.asarray(fit.cluster_count - 1, float)
     if experiment.counts_rows:
         row["rows"] = xp.sum(fit.rows.weights)
-    return row | experiment.intervals(fit, data.keys.intervals)
+    return row | experiment.intervals(fit, key)
+
+
+def row_of_fits(experiment: Experiment, fits: Fits, key: PRNGKeyArray) -> dict[str, Array]:
+    """`key` is for intervals that resample. The row's keys are part of the checkpoint format."""
+    return {
+        f"{kind}/{name}": values
+        for name, fit in fits.items()
+        for kind, values in _of_fit(experiment, experiment.fitters[name], key, fit).items()
+    }
 
 
 def row_of(experiment: Experiment, data: Data, fits: Fits) -> dict[str, Array]:
-    """The keys are part of the checkpoint format."""
-    row = {
-        f"{kind}/{name}": values
-        for name, fit in fits.items()
-        for kind, values in _of_fit(experiment, experiment.fitters[name], data, fit).items()
-    }
+    row = row_of_fits(experiment, fits, data.keys.intervals)
     for name, tester in experiment.testers.items():
         row[f"test/{name}"] = tester(fits, data.designs, data.keys.tests)
     if experiment.readers:

@@ -185,11 +185,13 @@ class PreparedStudy:
     @property
     def lanes(self) -> int:
         """How many replicates a core should vectorize. Small ones spend their time on overhead."""
-        smooth = any(
-            any(own.is_smoothed for own in p.features) or p.specification.structure
+        is_costly = any(
+            any(own.is_smoothed for own in p.features)
+            or p.specification.structure
+            or not p.model._is_closed_form
             for p in self.problems.values()
         )
-        is_slow = self.is_nested or smooth or self.plan.of_kind(JaxEstimator)
+        is_slow = self.is_nested or is_costly or self.plan.of_kind(JaxEstimator)
         return 1 if is_slow else int(np.clip(2048 // self.rows, 1, 8))
 
     @property

@@ -21,7 +21,9 @@ from zijax.parallel.columns import ColumnPadding
 from zijax.parallel.padding import pad_rows
 from zijax.solvers.estimate import Solver, estimate
 from zijax.solvers.maximum import Maximum
-from zijax.studies.experiment import Experiment, row_of
+from zijax.studies.experiment import Experiment, row_of, row_of_fits
+from zijax.studies.fitting import AnalysisRows
+from zijax.studies.generation import Keys
 from zijax.studies.preparation import PreparedStudy
 from zijax.studies.record import Results
 
@@ -50,15 +52,17 @@ class _ReportPlan(NamedTuple):
     experiment: Experiment
     indices: Indices
     maxima: dict[str, Maximum]
+    samples: dict[str, AnalysisRows]
 
 
 def _one_of(stacked: Tree, place: Int[Array, ""]) -> Tree:
     return jax.tree.map(lambda leaf: leaf[place], stacked)
 
 
-def _draw(plan: _DrawPlan, place: Int[Array, ""]) -> dict[str, Rows]:
+def _draw(plan: _DrawPlan, place: Int[Array, ""]) -> dict[str, AnalysisRows]:
     experiment, indices = plan
-    return {name: own.rows for name, own in experiment.draw(indices[place])[1].items()}
+    samples = experiment.draw(indices[place])[1]
+    return {name: own._replace(recursion=None) for name, own in samples.items()}
 
 
 def _fit(plan: _FitPlan, place: Int[Array, ""]) -> Maximum:
@@ -67,9 +71,13 @@ def _fit(plan: _FitPlan, place: Int[Array, ""]) -> Maximum:
 
 
 def _report(plan: _ReportPlan, place: Int[Array, ""]) -> dict[str, Array]:
-    """If this needs the data, it draws them again. Wald intervals do not."""
-    experiment, indices, maxima = plan
-    return row_of(experiment, *experiment.fit(indices[place], _one_of(maxima, place)))
+    """Tests and statistics may read any of the data, so for those it draws them again."""
+    experiment, indices = plan[:2]
+    maxima, samples = _one_of(plan[2:], place)
+    if experiment.testers or experiment.readers:
+        return row_of(experiment, *experiment.fit(indices[place], maxima))
+    fits = {name: own(samples[name], maxima[name]) for name, own in experiment.fitters.items()}
+    return row_of_fits(experiment, fits, Keys.of(experiment.key, indices[place]).intervals)
 
 
 def can_share_fits(stage: PreparedStudy, size: int) -> bool:
@@ -95,8 +103,8 @@ def _batch(
     )
     if drawn is None:
         return None
-    maxima = {}
-    for name, rows in filled(drawn).items():
+    maxima, samples = {}, filled(drawn)
+    for name, (rows, *_) in samples.items():
         fitter = experiment.fitters[name]
         padding = ColumnPadding.of(fitter.model, rows)
         plan = _FitPlan(
@@ -105,7 +113,7 @@ def _batch(
         if (maximum := run(_fit, plan, count, effort=effort)) is None:
             return None
         maxima[name] = filled(padding.removed(maximum))
-    report = _ReportPlan(experiment, filled(chosen), maxima)
+    report = _ReportPlan(experiment, filled(chosen), maxima, samples)
     return run(_report, report, count, effort=effort if experiment.readers else light)
 
 
