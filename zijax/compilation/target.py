@@ -1,6 +1,6 @@
 """The kind of device that code is being written for. All that differs on a GPU asks here."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -34,6 +34,8 @@ class Optimization(IntEnum):
     NONE = 0
     HASTY = 1
     THOROUGH = 2
+    ONE_KERNEL = 3
+    """Thorough, and without any call to a library."""
 
 
 _TRACED_FOR: ContextVar[DeviceKind | None] = ContextVar("traced_for", default=None)
@@ -105,8 +107,8 @@ def tracing_for(target: DeviceKind) -> Iterator[None]:
 
 
 @cache
-def _optimization_in_jaxs_keys() -> Callable[[bool], AbstractContextManager]:
-    return jax.make_user_context(True)
+def _optimization_in_jaxs_keys() -> Callable[[Hashable], AbstractContextManager]:
+    return jax.make_user_context((True, False))
 
 
 @contextmanager
@@ -114,7 +116,7 @@ def optimizing(level: Optimization) -> Iterator[None]:
     """Trace a program that will be compiled so."""
     token = _OPTIMIZATION.set(level)
     try:
-        with _optimization_in_jaxs_keys()(is_optimized()):
+        with _optimization_in_jaxs_keys()((is_optimized(), is_one_kernel())):
             yield
     finally:
         _OPTIMIZATION.reset(token)
@@ -127,7 +129,11 @@ def is_optimized() -> bool:
 
 def runs_long() -> bool:
     """Whether the program being traced repays code that is quicker, but slower to compile."""
-    return _OPTIMIZATION.get() == Optimization.THOROUGH
+    return _OPTIMIZATION.get() >= Optimization.THOROUGH
+
+
+def is_one_kernel() -> bool:
+    return _OPTIMIZATION.get() == Optimization.ONE_KERNEL
 
 
 def for_its_data(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:

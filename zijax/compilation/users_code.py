@@ -9,8 +9,9 @@ import re
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
-from functools import cache
+from functools import cache, wraps
 from itertools import count
+from typing import TypeVar
 
 import jax
 import numpy as np
@@ -18,6 +19,8 @@ from jaxtyping import ArrayLike, PyTree
 
 from zijax.compilation.forks import require_own_threads
 from zijax.compilation.target import on_a_cpu
+
+Result = TypeVar("Result")
 
 _DIGESTS: ContextVar[dict[int, tuple[object, str]] | None] = ContextVar("digests", default=None)
 _TRACES = count()
@@ -46,6 +49,18 @@ def _trace_context() -> Callable[[object], AbstractContextManager]:
 def traced_anew() -> AbstractContextManager:
     """JAX keeps the trace of a loop's body or a jitted helper by its identity. Not in here."""
     return _trace_context()(next(_TRACES))
+
+
+def traced_once(function: Callable[..., Result], inline: bool = False) -> Callable[..., Result]:
+    """`jax.jit`, with what `function` does at its first call: `traced_anew` does not reach it."""
+    jitted, own = jax.jit(function, inline=inline), next(_TRACES)
+
+    @wraps(function)
+    def called(*arguments: PyTree) -> Result:
+        with _trace_context()(own):
+            return jitted(*arguments)
+
+    return called
 
 
 def _bytes_of(array: ArrayLike) -> bytes:

@@ -18,7 +18,7 @@ from zijax.numerics.arrays import Mask, Predictors, Values, ValuesLike, as_float
 from zijax.numerics.library import xp
 from zijax.numerics.module import static
 from zijax.numerics.samplers import uniform_like
-from zijax.numerics.special import log_sum
+from zijax.numerics.special import log_mixture, log_sum, logistic_terms
 
 
 def part_name(value: float) -> str:
@@ -114,6 +114,11 @@ class Inflated(Wrapper):
             return "The inflated values account for every row, which leaves nothing to regress."
         return "The data show no inflation at this value: fit the model without it."
 
+    @property
+    def _is_logit_mixture(self) -> bool:
+        value, *others = self.values
+        return self.link == "logit" and not others and self.family.support.has_mass_at(value)
+
     def log_shares(self, eta: Predictors) -> tuple[list[Values], Values]:
         """log π_k for each value, and the log of the family's share."""
         predictors = [as_float(eta[part]) for part in self.inflation_parts]
@@ -154,10 +159,14 @@ class Inflated(Wrapper):
         return from_inflation, from_family
 
     def log_density(self, prepared: tuple[list[Mask], PyTree], eta: Predictors) -> Values:
+        matches, inner = prepared
+        if self._is_logit_mixture:  # the same, in fewer steps
+            log_odds = eta[self.inflation_parts[0]]
+            return log_mixture(log_odds, self.family.log_density(inner, eta), matches[0])
         from_inflation, from_family = self.log_joint(prepared, eta)
         if any(map(self.family.support.has_mass_at, self.values)):
             return log_sum(from_inflation, from_family)
-        return jnp.where(reduce(jnp.logical_or, prepared[0]), from_inflation, from_family)
+        return jnp.where(reduce(jnp.logical_or, matches), from_inflation, from_family)
 
     def moments(self, eta: Predictors) -> tuple[Values, Values]:
         log_inflated, log_rest = self.log_shares(eta)
@@ -184,11 +193,13 @@ class Inflated(Wrapper):
 
     def draw(self, key: PRNGKeyArray, eta: Predictors, wanted: Mask) -> Values:
         source_key, family_key = threefry.split(key)
-        log_inflated, _ = self.log_shares(eta)
-        left = uniform_like(source_key, log_inflated[0])
+        if self._is_logit_mixture:
+            shares = [logistic_terms(as_float(eta[self.inflation_parts[0]]))[0]]
+        else:
+            shares = [*map(jnp.exp, self.log_shares(eta)[0])]
+        left = uniform_like(source_key, shares[0])
         inflated = jnp.full_like(left, jnp.nan)
-        for value, log_share in zip(self.values, log_inflated, strict=True):
-            share = jnp.exp(log_share)
+        for value, share in zip(self.values, shares, strict=True):
             inflated = jnp.where((left > 0) & (left <= share), value, inflated)
             left = left - share
         return jnp.where(left > 0, self.family.draw(family_key, eta, wanted & (left > 0)), inflated)

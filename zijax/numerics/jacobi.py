@@ -68,5 +68,9 @@ def eigh(matrix: Square) -> tuple[Float[Array, " size"], Square]:
     )
     is_sound = jnp.isfinite(largest) & ~is_coupled(end)
     values = jnp.where(is_sound, scale * jnp.diagonal(end.matrix)[:size], jnp.nan)
-    order = jnp.argsort(values)
+    place = jnp.arange(size)  # a sort would be a library's call
+    is_before = (values < values[:, None]) | (
+        (values == values[:, None]) & (place < place[:, None])
+    )
+    order = jnp.argmax(jnp.sum(is_before, axis=1) == place[:, None], axis=1)
     return values[order], jnp.where(is_sound, end.axes[:size, order], jnp.nan)

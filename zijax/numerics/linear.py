@@ -16,7 +16,7 @@ from jax.custom_batching import custom_vmap, sequential_vmap
 from jaxtyping import Float, PyTree
 
 from zijax.compilation.host import on_host
-from zijax.compilation.target import current_target
+from zijax.compilation.target import current_target, is_one_kernel
 from zijax.numerics import jacobi
 from zijax.numerics.library import xp
 from zijax.numerics.types import Array
@@ -44,11 +44,18 @@ def _in_tiny_batches(function: Callable, count: int = 1) -> Callable:
     return own
 
 
-def _factorization(fused: Callable, host: Callable, on_gpu: Callable | None = None) -> Callable:
-    """As in JAX, a matrix that has no such factorization gives NaN on the host too."""
+def _factorization(
+    fused: Callable, host: Callable, on_gpu: Callable | None = None, plain: Callable | None = None
+) -> Callable:
+    """As in JAX, a matrix that has no such factorization gives NaN on the host too.
+
+    `plain` does it without a library.
+    """
     looped = _in_tiny_batches(fused)
 
     def chosen(matrix: Array, *right: Array) -> Array | tuple[Array, ...]:
+        if not on_host() and plain and is_one_kernel() and len(matrix):
+            return plain(matrix, *right)
         if not on_host():
             return (looped if current_target().is_cpu else on_gpu or fused)(matrix, *right)
         try:
@@ -69,6 +76,11 @@ def _solve_positive(matrix: Array, right: Array) -> Array:
     from jax.scipy import linalg
 
     return linalg.solve(matrix, right, assume_a="pos")
+
+
+def _solve_along_axes(matrix: Array, right: Array) -> Array:
+    curvatures, axes = conjugate_axes(matrix)
+    return (axes / jnp.where(curvatures > 0, curvatures, jnp.nan)) @ (axes.T @ right)
 
 
 def _invert_positive(matrix: Float[Array, "size size"]) -> tuple[Array, Float[Array, ""]]:
@@ -99,13 +111,15 @@ def _batch_on_gpu(_: int, __: list[bool], matrices: Array) -> tuple[tuple[Array,
     return jax.vmap(jacobi.eigh if is_small else _eigh)(matrices), (True, True)
 
 
-eigh = _factorization(_eigh, lambda matrix: tuple(np.linalg.eigh(_symmetric(matrix))), _eigh_on_gpu)
+eigh = _factorization(
+    _eigh, lambda matrix: tuple(np.linalg.eigh(_symmetric(matrix))), _eigh_on_gpu, jacobi.eigh
+)
 cholesky = _factorization(
     lambda matrix: jnp.linalg.cholesky(matrix),
     lambda matrix: np.linalg.cholesky(_symmetric(matrix)),
 )
 solve = _factorization(lambda matrix, right: jnp.linalg.solve(matrix, right), np.linalg.solve)
-solve_positive = _factorization(_solve_positive, np.linalg.solve)
+solve_positive = _factorization(_solve_positive, np.linalg.solve, plain=_solve_along_axes)
 invert_positive = _factorization(_invert_positive, _invert_positive_on_host)
 """The inverse and the log-determinant; NaN unless the matrix is positive definite."""
 

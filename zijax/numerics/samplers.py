@@ -41,10 +41,9 @@ class _Rejection(NamedTuple):
 class _Inversion(NamedTuple):
     value: Values
     """The count that has been reached."""
-    draws: Values
     mass: Values
     left: Values
-    """The uniform draw, less the masses so far."""
+    """The uniform draw, less the masses so far. Once that has run out, it is minus the count."""
 
 
 @contextmanager
@@ -102,36 +101,35 @@ def by_inversion(
     """
     negligible = 1e-3 * epsilon(first_mass)
 
-    def is_open(mass: Values, left: Values) -> Mask:
-        return (left > 0) & ((mass > negligible) | (left > epsilon(left) ** 0.6))
-
     def walk(state: _Inversion) -> _Inversion:
-        count, draws, mass, left = state
+        count, mass, left = state
+        rest, drawn = left, count + jnp.ones_like(left)
         for _ in range(stride):
-            moving = is_open(mass, left)
             count = count + 1
             mass = next_mass(count, mass)
-            draws = draws + jnp.where(moving, jnp.where(jnp.isnan(mass), mass, 1), 0)
-            left = left - mass  # a row that has stopped only falls further below zero
-        return _Inversion(count, draws, mass, left)
+            rest = rest - mass
+            drawn = drawn + jnp.where(rest > 0, jnp.ones_like(rest), 0)
+        left = jnp.where(left > 0, jnp.where(rest <= 0, -drawn, rest), left)
+        is_lost = (left > 0) & (mass <= negligible) & (left <= epsilon(left) ** 0.6)
+        return _Inversion(count, mass, jnp.where(is_lost, -count, left))
 
-    left: Values = jnp.where(wanted, uniform_like(key, first_mass) - first_mass, 0)
-    start = _Inversion(jnp.zeros((), left.dtype), jnp.zeros_like(left), first_mass, left)
-    _, draws, mass, left = lax.while_loop(
-        lambda s: (s.value < _MAX_WALK) & in_any_lane(jnp.any(is_open(s.mass, s.left))), walk, start
-    )
-    return jnp.where(is_open(mass, left) | jnp.isnan(first_mass), jnp.nan, draws)
+    rest = jnp.where(wanted, uniform_like(key, first_mass) - first_mass, 0)
+    start = _Inversion(jnp.zeros((), rest.dtype), first_mass, jnp.maximum(rest, 0))
+    left = lax.while_loop(
+        lambda s: (s.value < _MAX_WALK) & in_any_lane(jnp.any(s.left > 0)), walk, start
+    ).left
+    return jnp.where((left > 0) | jnp.isnan(first_mass), jnp.nan, jnp.abs(left))
 
 
 def by_recurrence(
-    key: PRNGKeyArray, first_mass: Values, rate: Values, ratio: Values | float, wanted: Mask
+    key: PRNGKeyArray, first_mass: Values, rate: Values, ratio: Values | None, wanted: Mask
 ) -> Values:
-    """A count with P(k) = P(k - 1) (rate + ratio (k - 1)) / k."""
+    """A count with P(k) = P(k - 1) (rate + ratio (k - 1)) / k. No ratio stands for 0."""
 
     def next_mass(k: Values, mass: Values) -> Values:
-        growth: Values = rate + ratio * (k - 1)
-        scaled: Values = mass * growth
-        return scaled * (1 / k)
+        growth: Values = rate if ratio is None else rate + ratio * (k - 1)
+        factor: Values = growth * (1 / k)
+        return mass * factor
 
     return by_inversion(key, first_mass, next_mass, wanted, _STRIDE if is_optimized() else 4)
 
@@ -165,7 +163,7 @@ def poisson(key: PRNGKeyArray, mean: Values, wanted: Mask) -> Values:
     small = (mean < INVERSION_LIMIT) | jnp.all(~wanted | (mean < 3 * INVERSION_LIMIT))
     return jnp.where(
         small,
-        by_recurrence(small_key, jnp.exp(-mean), mean, 0.0, wanted & small),
+        by_recurrence(small_key, jnp.exp(-mean), mean, None, wanted & small),
         _large_poisson(large_key, mean, wanted & ~small),
     )
 

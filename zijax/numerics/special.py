@@ -10,6 +10,7 @@ from jax.scipy.special import erfc
 from zijax.numerics.arrays import Mask, Values, bounded, exponent_limit, polynomial
 from zijax.numerics.jets import Jet, from_jets, scalar_jet
 from zijax.numerics.logarithms import log1p
+from zijax.numerics.xla import computed_once
 
 HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
 
@@ -111,6 +112,31 @@ def _log_add(a: Values, b: Values) -> Sequence[Jet]:
 def log_sum(*logs: Values) -> Values:
     """log(exp(a) + exp(b) + ...)."""
     return reduce(lambda a, b: _log_add(a, b)[0], logs)
+
+
+@from_jets
+def _log_mixture(log_odds: Values, log_other: Values, data: Values) -> Sequence[Jet]:
+    # It is log_other + softplus(gap) - softplus(log_odds), and the two logarithms become one.
+    log_other = computed_once(log_other)
+    gap = jnp.where(log_odds == log_other, 0, log_odds - log_other)
+    gap = computed_once(jnp.where(data, gap, -jnp.inf))
+    prior, posterior = (jnp.exp(jnp.where(x > 0, -x, x)) for x in (log_odds, gap))
+    larger, likelier = 1 / (1 + prior), 1 / (1 + posterior)
+
+    def shares(x: Values, decay: Values, more: Values) -> list[Values]:
+        return [jnp.where(x > 0, more, decay * more), jnp.where(x > 0, decay * more, more)]
+
+    (share, rest), (atom, other) = shares(log_odds, prior, larger), shares(gap, posterior, likelier)
+    rise = jnp.where(log_odds > 0, log_odds, 0)
+    base = jnp.where(gap > 0, jnp.where(log_odds > 0, 0, log_odds), log_other - rise)
+    value, spread = base + log1p((posterior - prior) * larger), atom * other
+    second = (spread - share * rest, -spread), (-spread, spread)
+    return (Jet(value, (atom * rest - other * share, other), second),)
+
+
+def log_mixture(log_odds: Values, log_other: Values, is_atom: Mask) -> Values:
+    """log(π 1[is_atom] + (1 - π) exp(log_other)), where π has these log-odds."""
+    return _log_mixture(log_odds, log_other, data=is_atom)[0]
 
 
 @from_jets

@@ -14,6 +14,7 @@ from jax.extend.random import define_prng_impl, threefry_prng_impl
 from jaxtyping import Float, Int, PRNGKeyArray, UInt, UInt32
 
 from zijax.compilation.target import runs_long
+from zijax.compilation.users_code import traced_once
 from zijax.numerics.types import Array
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
@@ -23,7 +24,7 @@ _ONE = np.float64(1).view(np.uint64)
 Words = UInt32[Array, "*shape"]
 
 
-@jax.jit  # traced once, however many draws there are
+@traced_once
 def _encrypted(key: UInt32[Array, "2"], counters: Words) -> tuple[Words, Words]:
     schedule = key[0], key[1], key[0] ^ key[1] ^ _PARITY
     first, second = schedule[0], counters + schedule[1]

@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Int, Shaped
 
 from zijax.compilation.host import on_host
-from zijax.compilation.target import current_target
+from zijax.compilation.target import current_target, is_one_kernel
 from zijax.numerics.arrays import Values
 from zijax.numerics.types import Array
 
@@ -31,7 +31,8 @@ def computed_once(values: Values) -> Values:
     """
     if on_host() or not current_target().is_cpu:
         return values
-    return values / lax.stop_gradient(jnp.where(jnp.isnan(values), values, 1))
+    one = lax.select(lax.ne(values, values), values, lax.full_like(values, 1))
+    return values / lax.stop_gradient(one)
 
 
 def materialized(arrays: Tree) -> Tree:
@@ -41,7 +42,8 @@ def materialized(arrays: Tree) -> Tree:
     fuses with what follows it. Nothing fuses across a branch, so this adds one.
     """
     size = jax.tree.leaves(arrays)[0].shape[-1]
-    if on_host() or size <= _SHORT_BLOCK or not current_target().is_cpu:
+    is_short = size <= _SHORT_BLOCK and not is_one_kernel()  # there, a branch costs nothing
+    if on_host() or is_short or not current_target().is_cpu:
         return arrays
     always = lax.optimization_barrier(jnp.array(True))
     return lax.cond(always, lambda same: same, partial(jax.tree.map, jnp.zeros_like), arrays)

@@ -8,7 +8,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
 from itertools import islice
@@ -21,9 +21,11 @@ from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import ArrayLike, Int
 
+from zijax.compilation import one_kernel
 from zijax.compilation.executables import Executable
 from zijax.compilation.host import on_host
 from zijax.compilation.jit import JITS, ONE_THREAD_JITS, Effort, Jitted, fast_jit
+from zijax.compilation.target import runs_long
 from zijax.models.rows import AXIS
 from zijax.numerics import hardware, loops
 from zijax.numerics.arrays import Mask
@@ -91,6 +93,16 @@ _LARGE, _SMALL = (
     {effort: jit(map_replicates, static_argnums=(0, 4)) for effort, jit in own.items()}
     for own in (JITS, ONE_THREAD_JITS)
 )
+
+
+@partial(Jitted, options=_SMALL[Effort.FULL].options | one_kernel.OPTIONS, static_argnums=(0, 4))
+def _short(
+    replicate: Replicate[Plan, Result], plan: Plan, indices: Array, count: Array, width: int
+) -> Result:
+    """One replicate after another in a single kernel, or else as `map_replicates`."""
+    singly = partial(map_replicates, replicate, width=1)
+    found = one_kernel.in_one_kernel(singly, plan, indices, count) if runs_long() else None
+    return map_replicates(replicate, plan, indices, count, width) if found is None else found
 
 
 def _compiled(effort: Effort, working_bytes: int) -> Jitted:
@@ -216,9 +228,12 @@ def _prepared(
     with jax.enable_x64(True), exhaustion_named():
         plan = local.copy(plan)
         if local.size == 1:
-            program, leaves = _compiled(effort, lanes * sizes[0]).prepared(
-                replicate, plan, nothing[0][0], nothing[1][0], lanes
-            )
+            arguments = replicate, plan, nothing[0][0], nothing[1][0], lanes
+            found = None
+            if width.is_short and effort == Effort.FULL and one_kernel.is_available():
+                with suppress(jax.errors.JaxRuntimeError):  # XLA may refuse such a kernel
+                    found = _short.prepared(*arguments)
+            program, leaves = found or _compiled(effort, lanes * sizes[0]).prepared(*arguments)
         else:
             program, leaves = _shared.prepared(replicate, plan, *nothing, lanes, local.mesh)
     return _Batch(program, leaves, lanes, capacity, devices)

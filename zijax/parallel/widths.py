@@ -13,6 +13,8 @@ class Width(NamedTuple):
     lanes: int
     is_given: bool = False
     """Whether the user asked for it, so that it must not be changed."""
+    is_short: bool = False
+    """Whether a replicate's arrays are so short that it is better compiled as one kernel."""
 
     @classmethod
     def of(

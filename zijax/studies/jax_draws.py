@@ -13,8 +13,8 @@ from jaxtyping import Int, PRNGKeyArray
 
 from zijax.compilation.host import fused
 from zijax.compilation.jit import unoptimized_jit
-from zijax.compilation.target import on_a_cpu
-from zijax.compilation.users_code import trace_text
+from zijax.compilation.target import is_one_kernel, on_a_cpu
+from zijax.compilation.users_code import trace_text, traced_once
 from zijax.compilation.users_faults import call_users
 from zijax.errors import ModelError
 from zijax.formula.columns import Column
@@ -22,7 +22,7 @@ from zijax.formula.recipe import Recipe
 from zijax.formula.table import Table
 from zijax.numerics.threefry import quicker
 from zijax.numerics.types import Array
-from zijax.numerics.xla import computed_once
+from zijax.numerics.xla import computed_once, materialized
 from zijax.parallel.programs import Program
 from zijax.parallel.seeds import key_of, replicate_key
 from zijax.studies.function_source import FunctionSource, require_rows
@@ -74,9 +74,10 @@ def as_columns(drawn: object, what: str) -> Columns:
     return {name: jnp.asarray(values, float) for name, values in drawn.items()}
 
 
-def require_pure(draw: Callable, what: str, *example: object) -> None:
+def require_pure(draw: Callable, again: Callable, what: str, *example: object) -> None:
+    """The first two are the same function, and must not share a trace."""
     with jax.enable_x64(True), fused():
-        if trace_text(draw, *example) != trace_text(draw, *example):
+        if trace_text(draw, *example) != trace_text(again, *example):
             raise ModelError(
                 f"{what} gave different values for one key. Draw them from `key` with jax.random, "
                 "or wrap a function of a NumPy generator in zijax.with_numpy."
@@ -92,6 +93,7 @@ def _draw_and_design(
     key: PRNGKeyArray, programs: _Programs, parameters: CellParameters, _: object
 ) -> DrawnRows:
     columns = programs.columns(key, parameters)
+    columns = materialized(columns) if columns and is_one_kernel() else columns
     return DrawnRows(columns, programs.designs(columns))
 
 
@@ -111,13 +113,23 @@ class ColumnFunction(FunctionSource):
     def _example(self) -> tuple[PRNGKeyArray, CellParameters]:
         return key_of(0), traced(self.request.parameters)
 
-    def _columns(self, n: int, key: PRNGKeyArray, parameters: CellParameters) -> Columns:
+    def _drawn(self, n: int, key: PRNGKeyArray, parameters: CellParameters) -> Columns:
         own = [CellParameters({**parameters, **self.fixed})] * self.takes_parameters
         try:
             drawn = call_users(self.role, self.function, quicker(key), n, *own)
         except ModelError:  # some of JAX's samplers take only its own keys
             drawn = call_users(self.role, self.function, key, n, *own)
-        columns = jax.tree.map(computed_once, as_columns(drawn, self.words))
+        return as_columns(drawn, self.words)
+
+    @cached_property
+    def _traced(self) -> Callable[[int], Callable[..., Columns]]:
+        """A study looks at the function many times, and tracing it is most of its planning."""
+        return cache(lambda n: traced_once(partial(self._drawn, n), inline=True))
+
+    def _columns(self, n: int, key: PRNGKeyArray, parameters: CellParameters) -> Columns:
+        with on_a_cpu():  # so that all these looks share one trace
+            drawn = self._traced(n)(key, parameters)
+        columns = jax.tree.map(computed_once, drawn)
         self.request.refuse_as_covariates(columns)
         rows = max(map(len, columns.values()), default=n)
         return columns | {
@@ -165,7 +177,9 @@ class ColumnFunction(FunctionSource):
         if levels:
             fixed = fixed_for(lambda fixed: replace(own, fixed=fixed)._shapes(request.n), levels)
             own = replace(own, fixed=fixed)
-        require_pure(partial(own._columns, request.n), own.words, *own._example)
+        require_pure(
+            own._traced(request.n), replace(own)._traced(request.n), own.words, *own._example
+        )
         return own._or_its_table()
 
     def _first_data_set(self) -> dict[str, Column]:

@@ -214,7 +214,7 @@ class Altered(Mechanism):
 
         levels = request.parameters if needs_third_argument(self.function) else {}
         alter = partial(self._altered, fixed := fixed_for(trace, levels))
-        require_pure(alter, what := f"{_ALTERING} ({place_of(self.function)})", *example)
+        require_pure(alter, alter, what := f"{_ALTERING} ({place_of(self.function)})", *example)
         like = dict.fromkeys(trace(fixed), np.empty(0)) | base.like
         empty = Table.of_columns({name: own[:0] for name, own in like.items()}, 0)
         own = base, Program.of(alter, *example)

@@ -44,6 +44,8 @@ from zijax.studies.reported import FIELDS
 from zijax.studies.setting import Setting
 from zijax.studies.true_coefficients import true_coefficients
 
+_MOST_IN_A_KERNEL = 12
+
 
 @dataclass(frozen=True)
 class PreparedStudy:
@@ -193,6 +195,13 @@ class PreparedStudy:
         )
         is_slow = self.is_nested or is_costly or self.plan.of_kind(JaxEstimator)
         return 1 if is_slow else int(np.clip(2048 // self.rows, 1, 8))
+
+    @property
+    def is_short(self) -> bool:
+        """Whether a replicate is a few Newton steps on arrays that stay in the nearest caches."""
+        is_plain = self.is_newton and not any(p.features for p in self.problems.values())
+        widest = max((problem.rows.width for problem in self.problems.values()), default=0)
+        return is_plain and self.lanes > 1 and widest <= _MOST_IN_A_KERNEL
 
     @property
     def bytes(self) -> dict[str, int]:

@@ -86,6 +86,8 @@ class Job(NamedTuple):
         stage, changes, own = self
         working, output = stage.bytes["working_bytes"], stage.bytes["output_bytes"]
         width = Width.of(own.batch_size, own.in_a_cell, working, own.devices, stage.lanes)
+        if stage.is_short and own.devices.target.is_cpu and not width.is_given:
+            width = width._replace(is_short=True)
         for experiment, chosen in part.batches(changes, indices):
             if own.is_staged and not on_host():
                 effort = stage.effort(own.replicates, own.rows)
