@@ -97,10 +97,14 @@ def mesh(count):
     return Mesh(gpus(count), (AXIS,))
 
 
+def device_count(arguments):
+    shardings = [getattr(leaf, "sharding", None) for leaf in jax.tree.leaves(arguments)]
+    return max((len(own.device_set) for own in shardings if own), default=1)
+
+
 def compiled(jitted, *arguments, options=None):
     """One of zijax's programs. Arguments on a mesh of CPU devices are put on as many GPUs."""
-    counts = [getattr(leaf, "sharding", None) for leaf in jax.tree.leaves(arguments)]
-    count = max((len(own.device_set) for own in counts if own), default=1)
+    count = device_count(arguments)
 
     def moved(node):
         if isinstance(node, Mesh):

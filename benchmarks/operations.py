@@ -26,6 +26,8 @@ from zijax.inference import driving
 from zijax.parallel.devices import Devices
 from zijax.solvers import estimate
 
+SHORT_ROWS = 256
+
 
 class Trial:
     def __init__(self, model, folder):
@@ -47,6 +49,15 @@ class Trial:
     def error(self):
         """Of the slope."""
         return (self.fit.refit() if self.fit.post_selection else self.fit).se[self.slope]
+
+    @cached_property
+    def for_many_fits(self):
+        """With fewer rows, if each takes the sum of a series."""
+        if self.fit._fitted.problem.law._is_closed_form:
+            return self
+        shorter = Trial(self.model, self.folder)
+        shorter.data = self.data[:SHORT_ROWS]
+        return shorter
 
     def assert_near(self, value, errors):
         assert abs(value - self.fit.coef[self.slope]) < errors * self.error, value
@@ -115,12 +126,14 @@ def simulate(trial):
 
 
 def bootstrap(trial):
+    trial = trial.for_many_fits
     boot = trial.fit.bootstrap(40, seed=1, progress=False)
     assert len(boot.draws) == 40 and boot.failed == 0
     assert 0.6 < boot.se[trial.slope] / trial.error < 1.6
 
 
 def study(trial):
+    trial = trial.for_many_fits
     truth = zj.Scenario.from_fit(trial.fit)
     # So small a study would run on the host, and this column is the test of every fused batch.
     with mock.patch.object(driving, "HOST_BATCH_ROWS", 0):
@@ -189,9 +202,7 @@ def posterior(trial):
         if unknown & {"constraints", "equation", "nonlinear"}:
             raise zj.ModelError(f"bayes.fit takes no {min(unknown)}=.")
         raise zj.ModelError(f"bayes.fit has priors= in place of {min(unknown)}=.")
-    if not trial.fit._fitted.problem.law._is_closed_form:  # each gradient sums a series in each row
-        trial = Trial(trial.model, trial.folder)
-        trial.data = trial.data[:250]
+    trial = trial.for_many_fits
     found = bayes.fit(
         trial.model.formula, trial.data, **trial.model.options,
         draws=150, warmup=150, chains=1, seed=1, progress=False,

@@ -48,19 +48,20 @@ class LogLindley(PoissonLindley):
 
 @pytest.mark.parametrize("family", ["poisson", pytest.param(LogLindley(), marks=pytest.mark.slow)])
 def test_a_run_of_changing_formulas_compiles_nothing(family, data, compilations, tmp_path):
+    data = data if family == "poisson" else data[:200]  # whose tails are sums
     analyse("y ~ x | z", data, tmp_path / "fit", family=family)
     assert compilations
     compilations.clear()
     longer = data.sample(
-        5000 if family == "poisson" else 700, replace=True, random_state=1, ignore_index=True
+        5000 if family == "poisson" else 300, replace=True, random_state=1, ignore_index=True
     )
     for formula, rows, options in [
         ("y ~ x + site | z", data, {}),
         ("y ~ x * site + I(z^2) | 1", data, {}),
         ("y ~ x + offset(z / 9) | z + site", data[data.x > -1], {}),
         ("y ~ x | z", longer, {"cov": "robust"}),
-        ("y ~ x | z", data, {"weights": 1 + np.arange(400) % 3}),
-        ("y ~ x | z", data, {"cluster": np.arange(400) // 8}),
+        ("y ~ x | z", data, {"weights": 1 + data.index % 3}),
+        ("y ~ x | z", data, {"cluster": data.index // 5}),
     ]:
         analyse(formula, rows, tmp_path / "fit", family=family, **options)
         assert not compilations, formula

@@ -277,3 +277,20 @@ def test_the_search_for_a_quantile_ends_where_its_verdict_turns_on_rounding():
     pi, mean, shape = (fit.predict(kind=kind)[:, None] for kind in kinds)
     expected = stats.gamma.ppf((levels - pi) / (1 - pi), shape, scale=mean / shape)
     np.testing.assert_allclose(fit.predict(kind="quantile", at=list(levels)), expected, rtol=1e-12)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::zijax.FitWarning")
+def test_an_inflated_tweedie_reaches_the_maximum_near_the_truth():
+    """There is another at a power near 2, where the inflation explains nearly all the zeros."""
+    rng, truth = np.random.default_rng(0), {"main": [1, 0.4], "zero": [-1.5, 1]}
+    for _ in range(6):
+        x, z = rng.normal(size=(2, 256))
+        mean = np.exp(1 + 0.4 * x)
+        amounts = rng.gamma(rng.poisson(mean**0.7 / 0.98) * 7 / 3, 0.42 * mean**0.3)
+        data = {"y": amounts * (rng.logistic(size=256) > z - 1.5), "x": x, "z": z}
+        usual, informed = (
+            zj.fit("y ~ x | z", data, family="tweedie", start=start).loglik
+            for start in (None, truth | {"dispersion": [0.34], "power": [-0.85]})
+        )
+        assert usual > informed - 1e-6

@@ -34,7 +34,7 @@ def name_of(function):
     return f"{function.__module__}.{function.__qualname__}"
 
 
-def watch(found):
+def watch(found, is_wanted=lambda name, arguments: True):
     """Each function that is compiled for the CPU is compiled for the GPUs too, once."""
     prepared = Jitted.prepared
 
@@ -44,7 +44,7 @@ def watch(found):
             name += f" of {name_of(arguments[0])}"
         elif name.endswith("estimate.estimate"):
             name += f" {jax.tree.structure(arguments[::3])}"
-        if name not in found:
+        if name not in found and is_wanted(name, arguments):
             began = time.process_time()
             program = a100.compiled(self, *arguments, options=_HASTY)
             text = program.as_text()
@@ -95,15 +95,20 @@ def through_our_jit(function):
 
 
 def other_batches():
-    watch(programs := {})
+    """What these share with a single fit is compiled by `on_one_device`."""
+    watch(programs := {}, lambda name, _: name.startswith(("zijax.parallel", "zijax.learning")))
     for module, name in [(training, "_epoch"), (training, "_scores"), (networks, "_outputs")]:
         setattr(module, name, through_our_jit(getattr(module, name)))
     answers = {name: timed(name, job, True) for name, job in gpu_jobs.BATCHES.items()}
     return {"answers": answers, "programs": programs}
 
 
+def is_on_several(_, arguments):
+    return a100.device_count(arguments) > 1
+
+
 def on_eight_devices():
-    watch(programs := {})
+    watch(programs := {}, is_on_several)
     devices._exchanged(b"between processes", 32, devices.Devices.of().mesh)
     answers = {name: timed(name, partial(job, "all")) for name, job in gpu_jobs.SHARED.items()}
     return {"answers": answers, "programs": programs}

@@ -33,6 +33,7 @@ def float32_products(function, *arguments):
     return [line for line in text.splitlines() if "dot_general" in line and "xf32" in line]
 
 
+@pytest.mark.optimized
 def test_the_target_is_the_datas_device_and_no_trace_is_shared():
     helper = jax.jit(log)
     uses_own_log = quick_jit(lambda x: "bitcast" in str(jax.make_jaxpr(helper)(x)))

@@ -26,6 +26,7 @@ def in_its_process(task, devices, folder):
     script, file = gpu_jobs.__file__.replace("gpu_jobs", "gpu_process"), folder / "found.json"
     command = [sys.executable, script, task, file]
     flags = "" if task == "costs" else os.environ["XLA_FLAGS"]  # the tests' own change the kernels
+    flags += " --xla_gpu_force_compilation_parallelism=1"  # the workers keep the cores busy
     subprocess.run(command, env=a100.environment(devices, flags), check=True, timeout=850)
     return json.loads(file.read_text())
 

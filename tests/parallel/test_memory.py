@@ -41,7 +41,7 @@ def gpu(memory):
 def test_a_batchs_width_follows_the_replicates_and_the_devices(replicates, gpus, working, lanes):
     target = DeviceKind("gpu", 16 * GIB)
     devices = SimpleNamespace(size=gpus, target=target, gather=lambda own: [own])
-    assert Width.of(None, replicates, working, devices) == (lanes, False)
+    assert Width.of(None, replicates, working, devices) == Width(lanes)
 
 
 def test_a_block_follows_the_devices_memory(data):

@@ -118,6 +118,13 @@ def _key_by_text(lowered: _Lowered, options: Options, device: jax.Device) -> str
     return keys.key_of(f"{lowered.program.as_text()} {constants} {options}", device)
 
 
+def _calls_of(lowered: _Lowered, code: bytes) -> set[str]:
+    """To print a program is slow, so first look whether its code names such an operation at all."""
+    if b"parameter" in code and b"custom-call" not in code:
+        return set()
+    return set(_CUSTOM_CALL.findall(lowered.program.as_text()))
+
+
 class Uncompiled(NamedTuple):
     """A traced program that the disk does not have. Any thread may compile it."""
 
@@ -136,18 +143,13 @@ class Uncompiled(NamedTuple):
         compiled, is_new = _compile(self.lowered, self.options)
         result, working = self.lowered.result, working_bytes_of(compiled)
         if is_new and self.entry is not None:
-            calls = set(_CUSTOM_CALL.findall(self.lowered.program.as_text()))
-            # Any other call, such as one back to Python, means nothing in another process.
-            if all(name.startswith(_LIBRARY_CALLS) for name in calls):
-                with suppress(Exception):  # not every program can be serialized
-                    code = serialize_executable.serialize(compiled)[0]
-                    content = (
-                        code,
-                        result.num_leaves,
-                        result if self.described else None,
-                        bool(calls),
-                        working,
-                    )
+            with suppress(Exception):  # not every program can be serialized
+                code = serialize_executable.serialize(compiled)[0]
+                calls = _calls_of(self.lowered, code)
+                # Any other call, such as one back to Python, means nothing in another process.
+                if all(name.startswith(_LIBRARY_CALLS) for name in calls):
+                    tree = result if self.described else None
+                    content = code, result.num_leaves, tree, bool(calls), working
                     store.write(*self.entry, zlib.compress(pickle.dumps(content), 1))
         return Executable(compiled, result, working)
 

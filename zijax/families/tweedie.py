@@ -181,6 +181,10 @@ class Tweedie(Dispersed):
 
     def guess(self, y: Values, weights: Values, known: Predictors) -> dict[str, Guess]:
         mean = xp.maximum(weighted_mean(y, weights), xp.finfo(y.dtype).tiny ** 0.25)
-        log_phi = 2 * xp.log(weighted_spread(y, weights)) - (self.power or 1.5) * xp.log(mean)
-        rough = {"main": xp.log(y + mean / 2), "dispersion": log_phi, "power": 0.0}
+        # Beside an inflation, this sees only the positive rows. They suggest a law with hardly any
+        # zeros of its own, and near that law lies a lower maximum.
+        lacks_zeros = 1.0 * (weighted_mean(y == 0, weights) == 0)
+        power = self.power or 1.5 - 0.23 * lacks_zeros
+        log_phi = 2 * xp.log(weighted_spread(y, weights)) - power * xp.log(mean) + lacks_zeros / 2
+        rough = {"main": xp.log(y + mean / 2), "dispersion": log_phi, "power": -lacks_zeros}
         return {part: Guess(rough[part], weights) for part in self.parts}
