@@ -36,7 +36,7 @@ nav:
   - Models:
       [models.md, families.md, formulas.md, additive.md, local.md, mixed.md, structures.md,
        fields.md, time-series.md, pairs.md, bayes.md, spatial.md, selection.md, learning.md,
-       firth.md, fixed.md]
+       firth.md, fixed.md, absorbed.md]
   - Inference:
       [results.md, errors.md, surveys.md, tests.md, effects.md, means.md, checking.md, bootstrap.md,
        em.md]

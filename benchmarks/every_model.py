@@ -137,6 +137,7 @@ MODELS = {
     ),
     "your own penalty": Model("count ~ x", {"inflate": "~ z", "penalty": ridge}),
     "your own equation": Model("count ~ x", {"inflate": "~ z", "equation": bounded_score}),
+    "absorbed effects": Model("grouped ~ x", {"inflate": "~ z", "absorb": "~ time"}),
     "random effects": Model("grouped ~ x + (1 | group)", {"inflate": "~ z"}),
     "REML": Model("grouped ~ x + (1 | group)", {"inflate": "~ z", "reml": True}),
     "marginalized effects": Model(

@@ -136,6 +136,7 @@ for formula, options in {models}:
     assert fit.summary() and fit.residuals().size
 """
 ONE_MODEL = {
+    "absorbed": ("y ~ x", "dict(absorb='~ g')"),
     "additive": ("y ~ s(x, k=4)", "{}"),
     "constraints": ("y ~ x + z", "dict(constraints='x >= z')"),
     "equations": ("y ~ x", "dict(equation=lambda row: row.y - row.mean)"),

@@ -105,6 +105,7 @@ def fit(
     nonlinear: Mapping[str, float] | None = None,
     constraints: str | Sequence[str] | None = None,
     equation: Callable | None = None,
+    absorb: str | Mapping[str, str] | None = None,
     checkpoint: str | os.PathLike | None = None,
 ) -> Fit:
     """Fit a regression by maximum likelihood.
@@ -197,6 +198,10 @@ def fit(
             `mean`, `variance`, `loglik` and `law`, and `eta` and `score` by part. It returns what
             replaces the main part's score, or a dict of those by part. The estimates make the sum
             of that times each column zero. They have sandwich errors and no likelihood.
+        absorb: factors whose levels each add a fixed effect to the main predictor, such as
+            "~ firm + year", "~ exporter:year" or, with a slope for each level, "~ (1 + t | firm)".
+            Or such formulas by part, as {"main": "~ firm", "zero": "~ year"}. The effects take the
+            place of the intercept, and `Fit.absorbed_effects` has them in place of `Fit.coef`.
         checkpoint: for streamed data, a folder in which to keep the result of each pass. The same
             call then resumes from there, if an earlier one was interrupted.
 

@@ -1,5 +1,7 @@
 """Every feature, and the methods that each gives to the results. A new feature is entered here."""
 
+from zijax.features.absorbed import feature as absorbed
+from zijax.features.absorbed import results as absorbed_results
 from zijax.features.additive import feature as additive
 from zijax.features.additive import results as additive_results
 from zijax.features.constraints import feature as constraints
@@ -42,6 +44,7 @@ FEATURES: tuple[type[Feature], ...] = (
     mixed.RandomEffects,
     mixed_marginalized.MarginalizedEffects,
     mixed_reml.RestrictedLikelihood,
+    absorbed.AbsorbedEffects,
     additive.Smooths,
     own_penalty.OwnPenalty,
     penalties.Penalized,
@@ -71,6 +74,8 @@ class Fit(BaseFit):
     group_covariances = mixed_results.group_covariances
     group_effects = mixed_results.group_effects
     variance_explained = mixed_results.variance_explained
+    absorbed_effects = absorbed_results.absorbed_effects
+    bias_corrected = absorbed_results.bias_corrected
     smoothing_parameters = property(additive_results.smoothing_parameters)
     smooths = additive_results.smooths
     smooth_curve = additive_results.smooth_curve

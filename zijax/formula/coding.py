@@ -84,7 +84,7 @@ class Layout:
     @classmethod
     def of(cls, terms: Terms, codings: Mapping[str, Coding]) -> "Layout":
         """Code each term so that it spans what it should, less what earlier terms span."""
-        spanned: set[frozenset[str]] = set()
+        spanned: set[frozenset[str]] = {frozenset()} if terms.has_other_intercept else set()
         found = []
         for term in terms.terms:
             factors = [text for text in term if codings[text].levels]

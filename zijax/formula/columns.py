@@ -220,10 +220,20 @@ def level_labels(columns: Sequence[Column], codes: Int[np.ndarray, " rows"]) -> 
     return list(map(":".join, zip(*(np.array(f.levels)[f.codes] for f in factors), strict=True)))
 
 
+def _ranks_by_hashing(arrays: list[Array]) -> Int[np.ndarray, " rows"]:
+    """Only the distinct values are sorted, which is much quicker than to sort the rows."""
+    found = pd.factorize(np.asarray(arrays[0]), sort=True)[0]
+    for array in arrays[1:]:
+        codes, values = pd.factorize(np.asarray(array), sort=True)
+        found = pd.factorize(found * len(values) + codes, sort=True)[0]
+    return found.astype(np.int32)
+
+
 def ranks(*columns: Column | Array) -> Int[Array, " rows"]:
     """Number the rows' distinct combinations of values, in their sorted order."""
     arrays = [column.codes if isinstance(column, Factor) else column for column in columns]
-    xp = namespace(*arrays)
+    if (xp := namespace(*arrays)) is np and all(np.isfinite(array).all() for array in arrays):
+        return _ranks_by_hashing(arrays)
     order = xp.lexsort(tuple(arrays[::-1]))
     changes = xp.any(xp.stack([xp.diff(array[order]) != 0 for array in arrays]), axis=0)
     numbers = xp.concatenate([xp.zeros(1, np.int32), xp.cumsum(changes, dtype=np.int32)])

@@ -25,6 +25,8 @@ class Terms:
     offsets: tuple[str, ...] = ()
     random: bool = False
     """Whether these are the columns of a random term, which are neither scaled nor a part."""
+    has_other_intercept: bool = False
+    """Whether something else gives the part its level, so that factors keep a reference level."""
 
     @property
     def expressions(self) -> list[str]:

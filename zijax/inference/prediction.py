@@ -263,10 +263,11 @@ def _at_points(
     else:
         points, is_grid = points_of(problem, target, kind, at)
     columns, lost = [], 0
+    is_known = ~np.isnan(sum(target.rows.offsets.values()))  # whoever left it open has said why
     for point in [None] if points is None else points:
         values = predictor.values(target, kind, part, point)
         asked = True if point is None else ~np.isnan(np.atleast_2d(point).sum(axis=0))
-        lost += np.sum(np.isnan(values) & asked)
+        lost += np.sum(np.isnan(values) & asked & is_known)
         columns.append(target.spread(values))
     if lost and problem.specification.has_bounded_link:
         warn(f"{lost} of these predictions are NaN, as where the link gives no possible mean.")

@@ -289,7 +289,7 @@ def solve(
         initial: Coefficients | None = None
         if start is not None:
             initial = scaled_start(problem, start)
-        elif large and problem.dependence.is_independent:
+        elif large and problem.dependence.is_independent and not needs_host(problem):
             sample = problem.rows.select(spread_rows(problem.size, sample_size))
             initial = jax.device_get(sample_start(problem, solver, sample))
         elif on_host():  # a fused program would have to compile both models
@@ -298,7 +298,10 @@ def solve(
                 arrived = problem.dependence.approximation_has_its_maximum
                 solver = dataclasses.replace(solver, arrived=arrived)
             initial = edge_start(problem, rows, solver) if initial is None else initial
-        if starts > 1:
+        if own := first_answer(one.solved(problem, initial, solver) for one in problem.features):
+            problem, maximum = own
+            rows = problem.host_rows
+        elif starts > 1:
             maximum, tried = _best_of(problem, rows, initial, solver, starts, devices)
         elif on_host():
             maximum = estimate(problem.model, rows, initial, solver)

@@ -46,6 +46,8 @@ class DependenceModel(Wrapper):
     """Whether the main coefficients describe the mean over its random effects."""
     is_recursive: ClassVar[bool] = False
     """Whether a row's predictors are a function of the responses before it."""
+    has_hidden_parameters: ClassVar[bool] = False
+    """Whether its likelihood is maximized over parameters that are not among the coefficients."""
     needs_host: ClassVar[bool] = False
     """Whether only NumPy can evaluate it, however many rows there are."""
 

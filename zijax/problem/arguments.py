@@ -81,6 +81,7 @@ class ModelArguments:
     sampling_weights: object = None
     strata: object = None
     survey: object = None
+    absorb: object = None
     firth: bool = False
     fixed: object = None
     nonlinear: object = None

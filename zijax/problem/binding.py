@@ -49,7 +49,10 @@ def parse_parts(
         taken = {*reserved, *structure.columns, *specification.derived_columns}
         taken |= {*variables_of([*response_texts(specification), *offsets], table)}
         others = tuple(name for name in table.names if name not in taken)
-    parts = {part: parse_terms(text, others) for part, text in formulas.items()}
+    parts = {
+        part: specification.changed_terms(part, parse_terms(text, others))
+        for part, text in formulas.items()
+    }
     _refuse_empty_probabilities(specification, parts)
     return parts | {
         name: replace(parse_terms(text, others), random=True)

@@ -210,12 +210,13 @@ def learn_designs(
         if owner and (built := owner.design(layout, values, copies, observations)):
             matrices[part], scalings[part], names[part] = built
             continue
-        if wide[part] and terms.terms not in shared:
-            shared[terms.terms] = _sparse_design(layout, values, cases, counted)
-        elif terms.terms not in shared:
+        key = terms.terms, terms.has_other_intercept
+        if wide[part] and key not in shared:
+            shared[key] = _sparse_design(layout, values, cases, counted)
+        elif key not in shared:
             penalized = [j for own in features for j in own.penalized_columns(recipe, part)]
-            shared[terms.terms] = _scaled_design(layout, values, cases, counted, penalized)
-        matrices[part], scalings[part] = shared[terms.terms]
+            shared[key] = _scaled_design(layout, values, cases, counted, penalized)
+        matrices[part], scalings[part] = shared[key]
     require_distinct(names)
     return Designs(
         recipe, scalings, names, matrices, offsets, slope_designs(recipe, values, cases.size, True)

@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     from zijax.inference.linear_target import Target
     from zijax.inference.surface import Surface
     from zijax.models.drawing import Drawing, LagFiller, Lagged, TrueTerm
-    from zijax.models.rows import Context
+    from zijax.models.rows import Coefficients, Context
     from zijax.problem.arguments import ModelArguments
     from zijax.problem.designs import PartDesign
     from zijax.problem.problem import Problem
@@ -40,7 +40,8 @@ if TYPE_CHECKING:
     from zijax.results.archive import Stored
     from zijax.results.summary import Section, SectionsByPart
     from zijax.simulation.resampling import Sampling
-    from zijax.solvers.estimate import Smoother
+    from zijax.solvers.estimate import Smoother, Solver
+    from zijax.solvers.maximum import Maximum
     from zijax.solvers.penalty import CoefficientPenalty, LikelihoodPenalty
     from zijax.solvers.polyhedron import Polyhedron
     from zijax.solvers.restriction import Restriction
@@ -217,6 +218,10 @@ class Feature:
         """By name, those of designs that enter no linear predictor."""
         return {}
 
+    def changed_terms(self, part: str, terms: Terms) -> Terms:
+        """Those of a part's formula. To change them twice must do no more than once."""
+        return terms
+
     def with_derived_columns(
         self, structure: Structure, table: Table, history: Mapping[str, Column] | None
     ) -> tuple[Table, dict[str, Column] | None]:
@@ -322,6 +327,12 @@ class Feature:
         max_steps: int | None,
     ) -> Fitted | None:
         """The same for streamed rows, once the first pass has bound the problem to a sample."""
+        return None
+
+    def solved(
+        self, problem: Problem, start: Coefficients | None, solver: Solver
+    ) -> tuple[Problem, Maximum] | None:
+        """If the first fit estimates more than the coefficients, and the problem must keep that."""
         return None
 
     def finished(self, fitted: Fitted) -> Fitted:

@@ -12,6 +12,7 @@ from zijax import plugins
 from zijax.errors import ModelError
 from zijax.families import Family
 from zijax.formula.columns import Column, require_exact
+from zijax.formula.parser import Terms
 from zijax.formula.recipe import Cases, Recipe
 from zijax.formula.table import Table
 from zijax.models.dependent import DependenceModel
@@ -136,6 +137,11 @@ class Specification:
     def check_method(self, method: str) -> None:
         if method != "newton":
             self.features.require(Operation.OTHER_METHODS, f"method={method!r}")
+
+    def changed_terms(self, part: str, terms: Terms) -> Terms:
+        for feature in self.features:
+            terms = feature.changed_terms(part, terms)
+        return terms
 
     def with_derived_columns(
         self, table: Table, history: Mapping[str, Column] | None = None

@@ -27,15 +27,15 @@ KIND = "zijax fit"
 POSTERIOR_KIND = "zijax posterior"
 NETWORK_KIND = "zijax network"
 TREE_KIND = "zijax tree"
-VERSION = 8
+VERSION = 9
 """Version 2 added "local", "grid", "smoothing" and banded designs. Version 3 added "tied", "rule",
 "wide", "streamed", stacked designs and the splines in "learned". Version 4 added "structure",
 "diagonal", "margins", "slopes", "variables", "context", "history" and "selected". Version 5 added
 "weights_name", a factor's "declared" and "dates", and what ns(), cut() and their like learn.
 Version 6 added "withheld", "extras", "family_check" and the keys of the features that came with it.
 Version 7 added "nonlinear", "constraints", "own_penalty", "equation", "code_checks" and an own
-"link". Version 8 added the "identity" of streamed rows. The absence of any means none, except that
-a factor is then declared.
+"link". Version 8 added the "identity" of streamed rows, and version 9 "absorbed". The absence of
+any means none, except that a factor is then declared.
 
 Posteriors, networks and trees share these keys, so each needs a new version if it could hold
 something that an older release would misread."""

@@ -299,7 +299,9 @@ def read_problem(
     columns = {name: read_column(stored) for name, stored in data["columns"].items()}
     recipe = Recipe(
         {
-            p: Terms(tuple(map(tuple, s["terms"])), tuple(s["offset_terms"]))
+            p: specification.changed_terms(
+                p, Terms(tuple(map(tuple, s["terms"])), tuple(s["offset_terms"]))
+            )
             for p, s in parts.items()
         }
         | {

@@ -26,7 +26,7 @@ def residual_df(fitted: Fitted) -> float:
     problem = fitted.problem
     spans = problem.parameters.spans
     shaping = [spans[part] for part in spans if part not in problem.model.regressed_parts]
-    df = problem.nobs - float(fitted.maximum.df) + sum(span.stop - span.start for span in shaping)
+    df = problem.nobs - float(fitted.df) + sum(span.stop - span.start for span in shaping)
     if df <= 0:
         raise DataError("These errors need more observations than coefficients.")
     return df

@@ -140,10 +140,10 @@ class OtherErrors(Feature):
             raise ModelError(
                 f"cov={name} {'needs' if cluster is None else 'does not use'} cluster=."
             )
-        if not (self.kind in _BY_CLUSTER or specification.dependence.is_independent):
-            raise ModelError(
-                f"cov={name} is not available with {specification.dependence.name}. Use cluster=."
-            )
+        dependence = specification.dependence
+        needs_leverage = dependence.has_hidden_parameters and self.kind != "hc1"
+        if self.kind not in _BY_CLUSTER and (needs_leverage or not dependence.is_independent):
+            raise ModelError(f"cov={name} is not available with {dependence.name}. Use cluster=.")
         if not self.columns:
             return None
         added = {f"errors {k}": table.labels(own, "cluster") for k, own in enumerate(self.columns)}

@@ -1,0 +1,1 @@
+"""Fixed effects with any number of levels, which are estimated but are no coefficients."""
