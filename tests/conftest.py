@@ -52,8 +52,11 @@ def _quick_compilation(request):
     jax.config.update("jax_disable_most_optimizations", not optimized)
     yield
     if jit.is_short_of_maps(0.6):  # here, and not within a test that counts compilations
-        gc.unfreeze()
-        jit.forget_programs()
+        jit._programs.clear()  # which frees most maps, and keeps JAX's traces
+        jit._share_of_maps.cache_clear()
+        if jit.is_short_of_maps(0.4):
+            gc.unfreeze()
+            jit.forget_programs()
     gc.freeze()  # JAX's caches are millions of objects, which each collection would visit
 
 

@@ -138,7 +138,7 @@ def learning():
 
 
 def posteriors():
-    """Rounding changes a chain's path, so these give only a rough mean."""
+    """Rounding changes a chain's path, so this says only whether its mean is right."""
     posterior = bayes.fit("y ~ x", DATA, draws=100, warmup=50, seed=1)
     posterior.predict(), posterior.log_marginal_likelihood(), posterior.criteria()
     posterior.simulate(2, seed=1)

@@ -34,7 +34,8 @@ def in_its_process(task, devices, folder):
 def require_answers(found, jobs):
     assert found.keys() == jobs.keys()
     for name, job in jobs.items():
-        assert_allclose(found[name], gpu_jobs.numbers_of(job), rtol=1e-4, atol=1e-5, err_msg=name)
+        expected = [True] if job is gpu_jobs.posteriors else gpu_jobs.numbers_of(job)
+        assert_allclose(found[name], expected, rtol=1e-4, atol=1e-5, err_msg=name)
 
 
 def require_no_host(programs):

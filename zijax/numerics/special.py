@@ -118,8 +118,8 @@ def log_sum(*logs: Values) -> Values:
 def _log_mixture(log_odds: Values, log_other: Values, data: Values) -> Sequence[Jet]:
     # It is log_other + softplus(gap) - softplus(log_odds), and the two logarithms become one.
     log_other = computed_once(log_other)
-    gap = jnp.where(log_odds == log_other, 0, log_odds - log_other)
-    gap = computed_once(jnp.where(data, gap, -jnp.inf))
+    apart = jnp.where(log_odds == log_other, 0, log_odds - log_other)
+    gap = computed_once(jnp.where(data, apart, -jnp.inf))
     prior, posterior = (jnp.exp(jnp.where(x > 0, -x, x)) for x in (log_odds, gap))
     larger, likelier = 1 / (1 + prior), 1 / (1 + posterior)
 

@@ -95,7 +95,9 @@ _LARGE, _SMALL = (
 )
 
 
-@partial(Jitted, options=_SMALL[Effort.FULL].options | one_kernel.OPTIONS, static_argnums=(0, 4))
+@partial(
+    Jitted, options={**_SMALL[Effort.FULL].options, **one_kernel.OPTIONS}, static_argnums=(0, 4)
+)
 def _short(
     replicate: Replicate[Plan, Result], plan: Plan, indices: Array, count: Array, width: int
 ) -> Result:
