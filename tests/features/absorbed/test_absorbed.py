@@ -10,7 +10,7 @@ from paths import TESTS
 from scipy.special import expit
 
 import zijax as zj
-from zijax.features.absorbed import ranks
+from zijax.features.absorbed import ranks, system
 
 pytestmark = pytest.mark.filterwarnings("ignore:There are only:zijax.FitWarning")
 ROWS = 900
@@ -262,3 +262,45 @@ def test_what_needs_more_of_the_effects_is_refused(panel):
             use()
     with pytest.raises(zj.ModelError, match="Only a fit with absorb="):
         zj.fit("count ~ x", panel).absorbed_effects()
+
+
+def test_a_level_of_only_a_hurdles_zeros_is_reported(panel):
+    is_idle = (panel["firm"] == "f03").to_numpy()
+    data = panel.assign(y=panel["y"] * ~is_idle)
+    with pytest.warns(
+        zj.FitWarning, match="No row says anything about the main part's effect of 1"
+    ):
+        zj.fit("y ~ x", data, hurdle="~ z", absorb="~ firm")
+    with pytest.warns(zj.FitWarning, match="Separation in the zero part"):
+        fit = zj.fit("y ~ x", data, hurdle="~ z", absorb={"main": "~ firm", "zero": "~ firm"})
+    with pytest.warns(zj.FitWarning, match="an inflated value is certain"):
+        means = fit.predict(data)
+    assert_allclose(means, fit.predict() * ~is_idle, atol=1e-12)
+
+
+def test_a_slope_alone_reaches_its_limit_for_a_level_of_zeros(panel):
+    is_idle = panel["firm"] == "f03"
+    data = panel.assign(count=panel["count"] * ~is_idle, z=panel["z"] ** 2)
+    with pytest.warns(zj.FitWarning, match="keeps rising"):
+        fit = zj.fit("count ~ 0 + x", data, absorb="~ (0 + z | firm)")
+    rest = smf.glm("count ~ 0 + x + firm:z", data[~is_idle], family=sm.families.Poisson()).fit()
+    assert fit.converged
+    assert_allclose([fit.loglik, fit.coef["main", "x"]], [rest.llf, rest.params["x"]], 1e-6)
+
+
+def test_a_slope_whose_curvature_has_vanished_is_reported(panel):
+    steep = pd.DataFrame({"firm": "new", "x": 0, "z": [-3, -2, -1, 0, 2], "y": [0, 0, 0, 500, 0]})
+    with pytest.warns(zj.FitWarning, match="keeps rising"):
+        zj.fit("y ~ x | 1", pd.concat([panel, steep]), absorb="~ (1 + z | firm)")
+
+
+def test_a_long_chain_of_levels_takes_few_iterations(monkeypatch):
+    monkeypatch.setattr(system, "_SLOW", 5)
+    monkeypatch.setattr(system, "_MOST_ITERATIONS", 30)
+    rng = np.random.default_rng(2)
+    link, x = np.arange(ROWS) // 3, rng.normal(size=ROWS)
+    data = pd.DataFrame({"a": link // 2, "b": (link + 1) // 2, "x": x})
+    data["count"] = 1 + rng.poisson(np.exp(1 + x / 3))
+    # In a chain, each pair of levels has a sum of its own.
+    chain, pairs = (zj.fit("count ~ x", data, absorb=own) for own in ("~ a + b", "~ a:b"))
+    assert_same(chain, pairs)

@@ -13,6 +13,7 @@ from zijax.features.absorbed.limits import find_limits
 from zijax.features.absorbed.model import AbsorbedModel, Search, effects_name
 from zijax.features.absorbed.profile import Profile
 from zijax.features.absorbed.ranks import count_effects, unseen_direction
+from zijax.features.absorbed.system import flat_direction
 from zijax.formula.columns import Numbers
 from zijax.models.rows import Coefficients
 from zijax.parallel.padding import pad_all
@@ -71,6 +72,14 @@ class EffectEstimates:
             own[(falls[part] > 0) & (rises[part] > 0)] = np.nan
         return found
 
+    def fill_where_certain(self, design: EffectDesign, added: dict[str, Numbers]) -> int:
+        """An open sum does not matter where an inflated value is certain. Counts those rows."""
+        is_certain = np.any([own == np.inf for part, own in added.items() if part != "main"], 0)
+        is_moot = is_certain & np.isnan([*added.values()]).any(axis=0)
+        for part, own in design.combine(self.values).items() if is_moot.any() else ():
+            np.copyto(added[part], own, where=is_moot & np.isnan(added[part]))
+        return int(np.count_nonzero(is_moot))
+
 
 def _in_natural_units(profile: Profile, effects: Effects) -> Effects:
     effects = effects.copy()
@@ -93,16 +102,17 @@ def solve_with_effects(
     assert profile is not None
     design, coef = profile.design, np.array(maximum.coef)
     coef[spans["main"]] /= profile.units["main"]
-    effects, step = np.full((2, design.size), np.nan)
+    effects, step, flat = np.full((3, design.size), np.nan)
     if (found := profile.climb(coef)) is not None:
         step, effects = found[2], found[0].effects + found[2]
+        flat = flat_direction(design, found[0].weights)
         maximum = replace(maximum, loglik=np.asarray(found[0].value))
     elif reached_supremum(maximum.status):
         maximum = replace(maximum, status=np.asarray(Status.STALLED, np.int32))
     del found
     separated = {
         part: int(np.count_nonzero((np.abs(own) > _STILL_MOVING) & profile.limits.free[part]))
-        for part, own in design.combine(step).items()
+        for part, own in design.combine(step + flat).items()
     }
     values = _in_natural_units(profile, effects)
     for part, projection in projections.items():

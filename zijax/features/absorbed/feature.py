@@ -219,10 +219,16 @@ class AbsorbedEffects(Feature):
         )
         design = EffectDesign.of(problem.model.columns, context, [f.count for f in fitted.factors])
         added = self.found.added_to(design, problem, fitted)
-        if lost := np.count_nonzero(np.isnan(sum(added.values()))):
+        if moot := self.found.fill_where_certain(design, added):
+            warn(
+                f"In {moot:,} of these rows an inflated value is certain, so a prediction of "
+                "another part alone, such as the mean beyond a hurdle, is arbitrary there."
+            )
+        if lost := np.count_nonzero(np.isnan([*added.values()]).any(axis=0)):
             warn(
                 f"The fitted data do not determine the sum of the fixed effects in {lost:,} of "
-                "these rows, as for levels that no chain of fitted rows connects. Those get NaN."
+                "these rows, as for a level with only a hurdle's zeros, or levels that no chain of "
+                "fitted rows connects. Those get NaN."
             )
         offsets = linear.rows.offsets | {effects_name(part): own for part, own in added.items()}
         return AbsorbedTarget(linear.rows.replace(offsets=offsets), cases)

@@ -2,8 +2,10 @@
 
 import numpy as np
 
+from zijax.compilation.host import host
 from zijax.families import Poisson
 from zijax.features.absorbed.estimates import EffectEstimates
+from zijax.features.absorbed.limits import find_limits
 from zijax.features.absorbed.model import design_of
 from zijax.inference.fitted import Fitted
 from zijax.problem.problem import Problem
@@ -30,6 +32,30 @@ def _one_sided(problem: Problem, estimates: EffectEstimates) -> list[str]:
     return found
 
 
+def _undetermined(problem: Problem) -> list[str]:
+    """Levels with only a hurdle's zeros, say, or with no weight."""
+    design, groupings, found = design_of(problem), problem.specification.structure.groupings, []
+    with host():
+        limits = find_limits(problem.law, design, problem.host_rows, problem.response)
+    for part, free in limits.free.items():
+        # A row that is surely an inflated value needs no other predictor.
+        is_settled = limits.rows[part] != 0
+        for other in limits.rows.keys() - {"main"}:
+            is_settled |= limits.rows[other] > 0
+        if (is_known := free | is_settled).all():
+            continue
+        for grouping, factor in zip(groupings, design.factors, strict=True):
+            is_open = (factor.sums(1.0 * free) == 0) & (factor.sums(1.0 * ~is_known) > 0)
+            if part in factor.parts and is_open.any():
+                found.append(
+                    f"No row says anything about the {part} part's effect of {is_open.sum():,} "
+                    f"level(s) of {grouping.label!r}, as when a level has only a hurdle's zeros or "
+                    "no weight. Their fitted values, residuals and simulations are arbitrary, and "
+                    f"new rows of theirs get NaN. {STILL_VALID}"
+                )
+    return found
+
+
 def notes(fitted: Fitted, estimates: EffectEstimates) -> list[str]:
     problem = fitted.problem
     found = _one_sided(problem, estimates) if estimates.signs.any() else []
@@ -40,6 +66,7 @@ def notes(fitted: Fitted, estimates: EffectEstimates) -> list[str]:
         for part, count in estimates.separated.items()
         if count
     ]
+    found += _undetermined(problem)
     # A Poisson likelihood that is given each level's total has no effect left in it.
     if type(problem.law) is not Poisson and problem.nobs < _ENOUGH_ROWS * estimates.rank:
         found.append(

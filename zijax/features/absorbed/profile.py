@@ -24,6 +24,7 @@ from zijax.solvers.row_derivatives import density_derivatives
 _ROWS_AT_ONCE = 2**19
 _MOST_STEPS = 500
 _LEAST_GAIN = 1e-9
+_STEEP = 10.0
 _ROUGH = 1e-4
 """The share of a step's gain that the effects may leave, while the coefficients still move."""
 
@@ -124,6 +125,16 @@ class Profile:
                 return predicted
         return self.at(linear, self._first_effects(linear))
 
+    def _pull(self, gradient: Effects, effects: Effects) -> Effects:
+        """What shortens a step. A slope on its way to infinity may take ever longer ones."""
+        design, pull = self.design, gradient.copy()
+        for factor, own, values in zip(
+            design.factors, design.by_factor(pull), design.by_factor(effects), strict=True
+        ):
+            if places := [k for k, slope in enumerate(factor.slopes) if slope is not None]:
+                own /= np.maximum(1, np.abs(values[places]).max(axis=0) / _STEEP)
+        return pull
+
     def climb(
         self, coef: Coefficients, share: float = 0
     ) -> tuple[AtEffects, EffectSystem, Effects] | None:
@@ -138,7 +149,7 @@ class Profile:
             gradient = self.design.sums(point.scores)
             if not (np.isfinite(point.value) and np.isfinite(gradient).all()):
                 return None
-            system = EffectSystem(self.design, point.weights, gradient)
+            system = EffectSystem(self.design, point.weights, self._pull(gradient, point.effects))
             step = system.solve(gradient, 1e-3)
             if not np.isfinite(gain := gradient @ step / 2):
                 return None

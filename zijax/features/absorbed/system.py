@@ -1,7 +1,8 @@
 """Linear equations in the fixed effects, whose matrix is their information.
 
 The factor with the most effects is eliminated level by level. Conjugate gradients solve for the
-others, with the inverse of each level's own block as the preconditioner.
+others, with the inverse of each level's own block as the preconditioner. Where that is slow because
+the levels form a chain, the Cholesky factor of their band takes its place.
 """
 
 from collections.abc import Mapping
@@ -10,6 +11,7 @@ from itertools import combinations, product
 import numpy as np
 from jaxtyping import Float
 
+from zijax.features.absorbed.band import Band
 from zijax.features.absorbed.design import AbsorbedFactor, ByLevel, EffectDesign, Effects
 from zijax.formula.columns import Numbers
 
@@ -19,6 +21,7 @@ Blocks = Float[np.ndarray, "levels columns columns"]
 
 _LONGEST_STEP = 3.0
 _SINGULAR = 1e-10
+_SLOW = 200
 _MOST_ITERATIONS = 20_000
 
 
@@ -49,6 +52,21 @@ def _made_positive(blocks: Blocks, gradient: Float[np.ndarray, "levels columns"]
     return [axes * curvatures[:, None] @ axes.mT, directions * inverses[:, None] @ directions.mT]
 
 
+def flat_direction(design: EffectDesign, weights: Weights) -> Effects:
+    """Within each level, a direction that Newton's step leaves out for lack of curvature."""
+    found = np.zeros(design.size)
+    for factor, own in zip(design.factors, design.by_factor(found), strict=True):
+        if len(factor.parts) == 1:
+            continue
+        blocks = own_blocks(factor, weights)
+        sizes = np.abs(np.diagonal(blocks, axis1=1, axis2=2))
+        units = np.divide(1, np.sqrt(sizes), out=np.zeros_like(sizes), where=sizes > 1e-100)
+        curvatures, axes = np.linalg.eigh(blocks * units[:, None] * units[..., None])
+        flat = np.einsum("lcd,ld->cl", axes, 1.0 * (np.abs(curvatures) <= _SINGULAR)) * units.T
+        np.divide(flat, np.abs(flat).max(axis=0), out=own, where=flat != 0)
+    return found
+
+
 def _times(blocks: Blocks, vectors: ByLevel) -> ByLevel:
     if blocks.shape[1] == 1:
         return blocks[:, 0] * vectors
@@ -65,6 +83,7 @@ class EffectSystem:
         from scipy.sparse import coo_array
 
         factors, self.design = design.factors, design
+        self.band: Band | None = None
         self.largest = int(np.argmax([factor.size for factor in factors]))
         self.others = [place for place in range(len(factors)) if place != self.largest]
         slopes = design.by_factor(np.zeros(design.size) if gradient is None else gradient)
@@ -109,18 +128,45 @@ class EffectSystem:
             for f in self.others
         ]
 
-    def _preconditioned(self, vectors: list[ByLevel]) -> list[ByLevel]:
+    def _by_level(self, vectors: list[ByLevel]) -> list[ByLevel]:
         return [_times(self.inverses[f], v) for f, v in zip(self.others, vectors, strict=True)]
+
+    def _band(self) -> Band | None:
+        places = self.design.by_factor(np.arange(self.design.size))
+        entries = [
+            (blocks[:, i, j], own[i], own[j])
+            for blocks, own in zip(self.blocks, places, strict=True)
+            for i, j in np.ndindex(blocks.shape[1:])
+        ]
+        entries += [
+            (link.data, own[i][link.row], places[other][j][link.col])
+            for links, own in zip(self.links, places, strict=True)
+            for i, other, j, link in links
+        ]
+        return Band.of(*map(np.concatenate, zip(*entries, strict=True)), size=self.design.size)
+
+    def _preconditioned(self, vectors: list[ByLevel]) -> list[ByLevel]:
+        if self.band is None:
+            return self._by_level(vectors)
+        right = np.zeros((self.design.size, vectors[0].shape[-1]))
+        for f, own in zip(self.others, vectors, strict=True):
+            self.design.by_factor(right)[f][:] = own
+        found = self.design.by_factor(self.band.solve(right))
+        return [found[f] for f in self.others]
 
     def _solve_reduced(
         self, left: list[ByLevel], like: ByLevel, least: Float[np.ndarray, " each"]
     ) -> tuple[list[ByLevel], bool]:
         found, direction = [*map(np.zeros_like, left)], self._preconditioned(left)
         size = _products(left, direction)
-        is_open = size > least
+        is_open = _products(left, self._by_level(left)) > least
         for iteration in range(_MOST_ITERATIONS):
             if not is_open.any():
                 return found, True
+            if iteration == _SLOW and self.band is None and (band := self._band()):
+                self.band = band
+                direction = self._preconditioned(left)
+                size = _products(left, direction)
             image = self._reduced_times(direction, like)
             alone = [_times(self.blocks[f], v) for f, v in zip(self.others, direction, strict=True)]
             curvature, usual = _products(direction, image), _products(direction, alone)
@@ -132,7 +178,8 @@ class EffectSystem:
             left = [r - length * v for r, v in zip(left, image, strict=True)]
             steepest, before = self._preconditioned(left), size
             size = _products(left, steepest)
-            is_open &= is_curved & (size > least)
+            residual = size if self.band is None else _products(left, self._by_level(left))
+            is_open &= is_curved & (residual > least)
             kept = np.divide(size, before, out=0 * size, where=is_open)
             direction = [z + kept * v for z, v in zip(steepest, direction, strict=True)]
         return found, False
