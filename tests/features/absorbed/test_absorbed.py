@@ -10,7 +10,7 @@ from paths import TESTS
 from scipy.special import expit
 
 import zijax as zj
-from zijax.features.absorbed import ranks, system
+from zijax.features.absorbed import feature, ranks, system
 
 pytestmark = pytest.mark.filterwarnings("ignore:There are only:zijax.FitWarning")
 ROWS = 900
@@ -304,3 +304,25 @@ def test_a_long_chain_of_levels_takes_few_iterations(monkeypatch):
     # In a chain, each pair of levels has a sum of its own.
     chain, pairs = (zj.fit("count ~ x", data, absorb=own) for own in ("~ a + b", "~ a:b"))
     assert_same(chain, pairs)
+
+
+def test_a_slope_may_vary_little_within_its_levels(panel):
+    """As a time in seconds does, if each level is observed for a few minutes."""
+    code = panel["firm"].str[1:].astype(int)
+    data = panel.assign(z=panel["z"] * (code != 3))
+    data["time"] = 1.7e9 + 1e7 * code + 60 * data["z"]
+    fit, plain = (zj.fit("count ~ x", data, absorb=f"~ (1 + {v} | firm)") for v in ("time", "z"))
+    assert_same(fit, plain)
+    assert fit.df == plain.df == 24
+    assert_allclose(fit.predict(data[::7]), plain.predict()[::7], 1e-6)
+    slopes = fit.absorbed_effects()["estimate"].xs("time", level="term")
+    assert_allclose(60 * slopes, plain.absorbed_effects()["estimate"].xs("z", level="term"), 1e-5)
+    assert np.flatnonzero(slopes.isna()).tolist() == [3]
+
+
+def test_saved_slopes_do_not_depend_on_the_padding_of_the_rows(panel, tmp_path, monkeypatch):
+    fit = zj.fit("count ~ x", panel, absorb="~ (1 + z | firm)")
+    fit.save(tmp_path / "fit.zijax")
+    usual = feature.standardized
+    monkeypatch.setattr(feature, "standardized", lambda names, v: usual(names, v[:, : ROWS // 2]))
+    assert_allclose(zj.load(tmp_path / "fit.zijax").predict(panel), fit.predict())

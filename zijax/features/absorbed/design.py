@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -14,16 +14,21 @@ from zijax.models.rows import Context
 Effects = Float[np.ndarray, "effects *each"]
 """Factor after factor, and within each, one column's levels after another's."""
 ByLevel = Float[np.ndarray, "columns levels *each"]
+Codes = Int[np.ndarray, " rows"]
+Basis = Literal["levels", "pooled", "given"]
+
+_ROUNDING = 1e-14
 
 
 class EffectColumn(NamedTuple):
-    """A level's effect adds itself times (term - centre) / scale to the part's predictor."""
+    """A level's effect adds itself times the standardized term to the part's predictor."""
 
     part: str
     term: str | None
     """None for an intercept."""
     centre: float = 0.0
     scale: float = 1.0
+    """With `centre`, the term's pooled units, in which a fit keeps and saves its effects."""
 
 
 Columns = tuple[tuple[EffectColumn, ...], ...]
@@ -31,7 +36,7 @@ Columns = tuple[tuple[EffectColumn, ...], ...]
 
 
 class AbsorbedFactor(NamedTuple):
-    codes: Int[np.ndarray, " rows"]
+    codes: Codes
     count: int
     parts: list[str]
     slopes: list[Numbers | None]
@@ -49,7 +54,6 @@ class AbsorbedFactor(NamedTuple):
 
 
 def standardized(names: Sequence[tuple[str, str | None]], slopes: Numbers) -> list[EffectColumn]:
-    """So that a step of 1 in any effect moves a predictor by about 1."""
     found = []
     for (part, term), values in zip(names, slopes, strict=True):
         centre = float(values.mean()) if term and (part, None) in names else 0.0
@@ -58,25 +62,67 @@ def standardized(names: Sequence[tuple[str, str | None]], slopes: Numbers) -> li
     return found
 
 
-@dataclass(frozen=True)
-class EffectDesign:
-    factors: list[AbsorbedFactor]
+class SlopeUnits(NamedTuple):
+    """Each level's own, since its rows may span little of a term's range, as with timestamps.
+
+    A step of 1 in any effect then moves a predictor by about 1.
+    """
+
+    centres: Float[np.ndarray, " levels"]
+    scales: Float[np.ndarray, " levels"]
+    pooled: tuple[float, float] = (0.0, 1.0)
 
     @classmethod
     def of(
-        cls, columns: Columns, context: Context, counts: Sequence[int] | None = None
+        cls, values: Numbers, codes: Codes, column: EffectColumn, has_intercept: bool
+    ) -> "SlopeUnits":
+        sizes = np.maximum(np.bincount(codes), 1)
+        centres = np.zeros(len(sizes))
+        if has_intercept:
+            centres[codes] = values  # which keeps the mean of a constant exact
+            centres += np.bincount(codes, values - centres[codes]) / sizes
+        squares = cls(centres, np.ones(len(sizes))).standardized(values, codes) ** 2
+        scales = np.sqrt(np.bincount(codes, squares) / sizes)
+        pooled = column.centre, column.scale
+        return cls(centres, np.where(scales > 0, scales, column.scale), pooled)
+
+    def standardized(self, values: Numbers, codes: Codes) -> Numbers:
+        gaps = values - self.centres[codes]
+        return np.where(np.abs(gaps) > _ROUNDING * np.abs(values), gaps / self.scales[codes], 0)
+
+
+@dataclass(frozen=True)
+class EffectDesign:
+    factors: list[AbsorbedFactor]
+    units: Sequence[Sequence[SlopeUnits | None]] = ()
+    """For each factor's columns; None for an intercept."""
+
+    @classmethod
+    def of(
+        cls, columns: Columns, context: Context, fitted: "EffectDesign | None" = None
     ) -> "EffectDesign":
-        """Without `counts`, the rows have every factor's last level."""
-        factors = []
-        for place, (own, codes) in enumerate(zip(columns, context.codes, strict=True)):
+        """New rows take the levels and units of the `fitted` ones."""
+        factors, all_units = [], []
+        for place, own in enumerate(columns):
+            codes = np.asarray(context.codes[place], np.intp)
+            terms = [*map(np.asarray, context.slopes[place])]
+            units: Sequence[SlopeUnits | None]
+            if fitted is None:
+                count = int(codes.max()) + 1
+                levelled = {column.part for column in own if column.term is None}
+                units = [
+                    None if c.term is None else SlopeUnits.of(values, codes, c, c.part in levelled)
+                    for c, values in zip(own, terms, strict=True)
+                ]
+            else:
+                count, units = fitted.factors[place].count, fitted.units[place]
             slopes = [
-                None if column.term is None else (np.asarray(values) - column.centre) / column.scale
-                for column, values in zip(own, context.slopes[place], strict=True)
+                None if unit is None else unit.standardized(values, codes)
+                for unit, values in zip(units, terms, strict=True)
             ]
-            count = int(codes.max()) + 1 if counts is None else counts[place]
-            parts = [column.part for column in own]
-            factors.append(AbsorbedFactor(np.asarray(codes, np.intp), count, parts, slopes))
-        return cls(factors)
+            factors.append(AbsorbedFactor(codes, count, [column.part for column in own], slopes))
+            all_units.append(units)
+        return cls(factors, all_units)
 
     @cached_property
     def parts(self) -> list[str]:
@@ -93,6 +139,23 @@ class EffectDesign:
             piece.reshape(len(factor.parts), factor.count, *effects.shape[1:])
             for factor, piece in zip(self.factors, pieces, strict=True)
         ]
+
+    def converted(self, effects: Effects, source: Basis, target: Basis) -> Effects:
+        """The same sums, from effects of terms with other centres and scales."""
+        found = effects.copy()
+        for factor, units, own in zip(self.factors, self.units, self.by_factor(found), strict=True):
+            lines = [*zip(factor.parts, units, own, strict=True)]
+            intercepts = {part: line for part, unit, line in lines if unit is None}
+            for part, unit, line in lines:
+                if unit is None:
+                    continue
+                bases: dict[Basis, tuple[Numbers | float, Numbers | float]]
+                bases = {"levels": unit[:2], "pooled": unit.pooled, "given": (0.0, 1.0)}
+                (centre, scale), (new_centre, new_scale) = bases[source], bases[target]
+                if part in intercepts:
+                    intercepts[part] += (new_centre - centre) / scale * line
+                line *= new_scale / scale
+        return found
 
     def combine(self, effects: Float[np.ndarray, " effects"]) -> dict[str, Numbers]:
         """What they add to each part's predictor."""

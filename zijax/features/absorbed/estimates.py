@@ -8,7 +8,7 @@ from jaxtyping import Int8
 
 from zijax.compilation.host import host
 from zijax.features.absorbed.columns import Projection
-from zijax.features.absorbed.design import EffectDesign, Effects
+from zijax.features.absorbed.design import Columns, EffectColumn, EffectDesign, Effects
 from zijax.features.absorbed.limits import find_limits
 from zijax.features.absorbed.model import AbsorbedModel, Search, effects_name
 from zijax.features.absorbed.profile import Profile
@@ -30,7 +30,7 @@ _STILL_MOVING = 0.2
 @dataclass(frozen=True)
 class EffectEstimates:
     values: Effects
-    """For the formula's columns as they were given, and the effects' standardized ones."""
+    """For the formula's columns as they were given, and the slopes' terms in pooled units."""
     signs: Int8[np.ndarray, " effects"]
     """Of those that are infinite, and else 0."""
     rank: int
@@ -39,6 +39,8 @@ class EffectEstimates:
     """With the coefficients."""
     separated: dict[str, int]
     """By part, how many rows go to a limit although none of their levels is one-sided."""
+    columns: Columns
+    """Their units depend on how the rows were padded, so a file keeps them. It may have none."""
 
     def stored(self) -> Stored:
         return {
@@ -48,6 +50,7 @@ class EffectEstimates:
             "exact_rank": self.is_rank_exact,
             "df": self.df,
             "separated": self.separated,
+            "columns": [[[c.part, c.term, c.centre, c.scale] for c in own] for own in self.columns],
         }
 
     @classmethod
@@ -56,7 +59,11 @@ class EffectEstimates:
             raise ValueError("its fixed effects differ in shape")
         separated = {part: int(count) for part, count in stored["separated"].items()}
         counts = int(stored["rank"]), bool(stored["exact_rank"]), int(stored["df"])
-        return cls(stored["values"], stored["signs"], *counts, separated)
+        columns = tuple(tuple(EffectColumn(*c) for c in own) for own in stored.get("columns", ()))
+        return cls(stored["values"], stored["signs"], *counts, separated, columns)
+
+    def _sums(self, design: EffectDesign) -> dict[str, Numbers]:
+        return design.combine(design.converted(self.values, "pooled", "levels"))
 
     def added_to(
         self, design: EffectDesign, problem: Problem, fitted: EffectDesign
@@ -64,7 +71,7 @@ class EffectEstimates:
         """By part, the sums for the rows of this design; NaN where the data leave one open."""
         with host():
             free = find_limits(problem.law, fitted, problem.host_rows, problem.response).free
-        loose, found = design.combine(unseen_direction(fitted, free)), design.combine(self.values)
+        loose, found = design.combine(unseen_direction(fitted, free)), self._sums(design)
         falls, rises = (design.combine(1.0 * (self.signs == sign)) for sign in (-1, 1))
         for part, own in found.items():
             own[~(np.abs(loose[part]) < 1e-6)] = np.nan
@@ -76,7 +83,7 @@ class EffectEstimates:
         """An open sum does not matter where an inflated value is certain. Counts those rows."""
         is_certain = np.any([own == np.inf for part, own in added.items() if part != "main"], 0)
         is_moot = is_certain & np.isnan([*added.values()]).any(axis=0)
-        for part, own in design.combine(self.values).items() if is_moot.any() else ():
+        for part, own in self._sums(design).items() if is_moot.any() else ():
             np.copyto(added[part], own, where=is_moot & np.isnan(added[part]))
         return int(np.count_nonzero(is_moot))
 
@@ -96,7 +103,7 @@ def solve_with_effects(
 ) -> tuple[Problem, Maximum, EffectEstimates]:
     """The rows of the problem that it gives hold the sums of their effects."""
     assert isinstance(problem.model, AbsorbedModel)
-    search, spans = Search(), problem.parameters.spans
+    search, spans, columns = Search(), problem.parameters.spans, problem.model.columns
     maximum = estimate(replace(problem.model, search=search), problem.host_rows, start, solver)
     profile = search.profile
     assert profile is not None
@@ -117,9 +124,12 @@ def solve_with_effects(
     values = _in_natural_units(profile, effects)
     for part, projection in projections.items():
         values -= projection @ maximum.coef[spans[part]]
+    values = design.converted(values, "levels", "pooled")
     rank, is_exact = count_effects(design, problem.counted)
     df = rank + problem.parameters.count
     added = {effects_name(part): own for part, own in profile.added(effects).items()}
     rows = problem.rows.replace(offsets=problem.rows.offsets | pad_all(added, problem.rows.size))
-    estimates = EffectEstimates(values, profile.limits.effects, rank, is_exact, df, separated)
+    estimates = EffectEstimates(
+        values, profile.limits.effects, rank, is_exact, df, separated, columns
+    )
     return replace(problem, rows=rows), maximum, estimates

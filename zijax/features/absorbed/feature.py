@@ -143,6 +143,8 @@ class AbsorbedEffects(Feature):
 
     def shaped(self, model: Family, recipe: Recipe, context: Context) -> Family:
         assert isinstance(model, AbsorbedModel)
+        if self.estimates is not None and self.estimates.columns:
+            return replace(model, columns=self.estimates.columns)
         columns = []
         for own, slopes in zip(self._by_factor.values(), context.slopes, strict=True):
             names = [
@@ -217,7 +219,7 @@ class AbsorbedEffects(Feature):
             codes=tuple(levels_in(problem, names, own.codes, cases) for names, own in pairs),
             slopes=tuple(np.vstack([*map(slopes.get, own)]) for own in self._by_factor.values()),  # type: ignore[arg-type]
         )
-        design = EffectDesign.of(problem.model.columns, context, [f.count for f in fitted.factors])
+        design = EffectDesign.of(problem.model.columns, context, fitted)
         added = self.found.added_to(design, problem, fitted)
         if moot := self.found.fill_where_certain(design, added):
             warn(

@@ -5,7 +5,6 @@ import pandas as pd
 
 from zijax.compilation.host import host
 from zijax.errors import ModelError, check_integer
-from zijax.features.absorbed.design import ByLevel, Columns
 from zijax.features.absorbed.estimates import EffectEstimates
 from zijax.features.absorbed.feature import AbsorbedEffects
 from zijax.features.absorbed.jackknife import jackknife_bias, usual_folds
@@ -26,15 +25,6 @@ def _estimates_of(fitted: Fitted, wanted: str) -> EffectEstimates:
     return feature.found
 
 
-def _unstandardize(columns: Columns, effects: list[ByLevel]) -> None:
-    for own, values in zip(columns, effects, strict=True):
-        intercepts = {c.part: line for c, line in zip(own, values, strict=True) if c.term is None}
-        for column, line in zip(own, values, strict=True):
-            line /= column.scale
-            if column.centre:
-                intercepts[column.part] -= column.centre * line
-
-
 def absorbed_effects(self: BaseFit) -> pd.DataFrame:
     """The `estimate` of each fixed effect, by (part, factor, level, term), and its level's `nobs`.
 
@@ -48,13 +38,13 @@ def absorbed_effects(self: BaseFit) -> pd.DataFrame:
     design, columns, frames = design_of(problem), problem.model.columns, []
     with host():
         free = find_limits(problem.law, design, problem.host_rows, problem.response).free
-    effects, first = design.by_factor(estimates.values.copy()), {}
-    _unstandardize(columns, effects)
+    effects, first = design.by_factor(design.converted(estimates.values, "pooled", "given")), {}
     signs, groupings = design.by_factor(estimates.signs), problem.specification.structure.groupings
     for place, (grouping, factor) in enumerate(zip(groupings, design.factors, strict=True)):
         labels = level_labels([problem.columns[name] for name in grouping.factor], factor.codes)
-        for column, values, own in zip(columns[place], effects[place], signs[place], strict=True):
-            values[factor.sums(1.0 * free[column.part]) == 0] = np.nan
+        for k, column in enumerate(columns[place]):
+            values, own = effects[place][k], signs[place][k]
+            values[factor.sums(np.abs(factor.times(k, 1.0 * free[column.part]))) == 0] = np.nan
             if column.term is None and first.setdefault(column.part, values) is not values:
                 first[column.part] += (mean := np.nanmean(values))
                 values -= mean
