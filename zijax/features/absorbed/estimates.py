@@ -11,7 +11,7 @@ from zijax.features.absorbed.columns import Projection
 from zijax.features.absorbed.design import Columns, EffectColumn, EffectDesign, Effects
 from zijax.features.absorbed.limits import find_limits
 from zijax.features.absorbed.model import AbsorbedModel, Search, effects_name
-from zijax.features.absorbed.profile import Profile
+from zijax.features.absorbed.profile import EffectProfile
 from zijax.features.absorbed.ranks import count_effects, unseen_direction
 from zijax.features.absorbed.system import flat_direction
 from zijax.formula.columns import Numbers
@@ -88,7 +88,7 @@ class EffectEstimates:
         return int(np.count_nonzero(is_moot))
 
 
-def _in_natural_units(profile: Profile, effects: Effects) -> Effects:
+def _in_natural_units(profile: EffectProfile, effects: Effects) -> Effects:
     effects = effects.copy()
     for factor, own in zip(profile.design.factors, profile.design.by_factor(effects), strict=True):
         own *= np.array([profile.units[part] for part in factor.parts])[:, None]

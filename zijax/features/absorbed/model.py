@@ -9,7 +9,7 @@ from jaxtyping import Float, PRNGKeyArray, PyTree
 from zijax.families.base import Family, Guess, weighted_mean
 from zijax.features.absorbed.design import Columns, EffectDesign
 from zijax.features.absorbed.limits import with_effects
-from zijax.features.absorbed.profile import Profile
+from zijax.features.absorbed.profile import EffectProfile
 from zijax.inference.rowwise import Rowwise
 from zijax.models.reparameterized import Reparameterized
 from zijax.models.rows import Coefficients, Rows
@@ -28,9 +28,9 @@ def effects_name(part: str) -> str:
 
 
 class Search:
-    """Keeps one maximization's `Profile` from each of its steps to the next."""
+    """Keeps one maximization's `EffectProfile` from each of its steps to the next."""
 
-    profile: Profile | None = None
+    profile: EffectProfile | None = None
 
 
 class AbsorbedModel(Reparameterized, Rowwise):
@@ -76,7 +76,7 @@ class AbsorbedModel(Reparameterized, Rowwise):
             guesses[part] = Guess(target - weighted_mean(gaps, own), own)
         return guesses
 
-    def profile_of(self, rows: Rows) -> Profile:
+    def profile_of(self, rows: Rows) -> EffectProfile:
         """Of the prepared rows."""
         search = self.search or Search()
         if search.profile is None:
@@ -85,7 +85,7 @@ class AbsorbedModel(Reparameterized, Rowwise):
                 offsets={k: v for k, v in rows.offsets.items() if k not in estimated}
             )
             design = EffectDesign.of(self.columns, rows.context)
-            search.profile = Profile(self.family, design, given, float(self.unit))
+            search.profile = EffectProfile(self.family, design, given, float(self.unit))
         return search.profile
 
     def expansion(self, rows: Rows, coef: Coefficients, single: bool = False) -> Quadratic:

@@ -41,14 +41,14 @@ class AtEffects(NamedTuple):
     weights: dict[tuple[str, str], Numbers]
 
 
-class _Best(NamedTuple):
+class _BestEffects(NamedTuple):
     coef: Coefficients
     value: float
     effects: Effects
     sensitivity: Sensitivity
 
 
-class Profile:
+class EffectProfile:
     """Of some prepared rows. It remembers its best point, from which the next search starts.
 
     The main part's predictor and effects are counted in `unit`.
@@ -65,7 +65,7 @@ class Profile:
         }
         self._is_weighted = bool(np.any(rows.weights != 1))
         self._least_gain = _LEAST_GAIN * float(typical_weight(rows))
-        self._best: _Best | None = None
+        self._best: _BestEffects | None = None
 
     def added(self, effects: Effects) -> dict[str, Numbers]:
         """What these effects add to the law's predictors."""
@@ -195,7 +195,7 @@ class Profile:
         gradient = np.concatenate([column_sums(designs[p], point.scores[p]) for p in parts])
         gradient -= sensitivity.T @ self.design.sums(point.scores)
         if (self._best is None or point.value >= self._best.value) and np.isfinite(explained).all():
-            self._best = _Best(coef, point.value, point.effects + step, sensitivity)
+            self._best = _BestEffects(coef, point.value, point.effects + step, sensitivity)
         information -= (explained + explained.T) / 2
         return Quadratic(np.asarray(point.value), gradient, information)
 
