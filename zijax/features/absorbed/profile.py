@@ -24,6 +24,7 @@ from zijax.solvers.row_derivatives import density_derivatives
 _ROWS_AT_ONCE = 2**19
 _MOST_STEPS = 500
 _LEAST_GAIN = 1e-9
+_STEEP = 10.0
 _ROUGH = 1e-4
 """The share of a step's gain that the effects may leave, while the coefficients still move."""
 
@@ -40,14 +41,14 @@ class AtEffects(NamedTuple):
     weights: dict[tuple[str, str], Numbers]
 
 
-class _Best(NamedTuple):
+class _BestEffects(NamedTuple):
     coef: Coefficients
     value: float
     effects: Effects
     sensitivity: Sensitivity
 
 
-class Profile:
+class EffectProfile:
     """Of some prepared rows. It remembers its best point, from which the next search starts.
 
     The main part's predictor and effects are counted in `unit`.
@@ -64,7 +65,7 @@ class Profile:
         }
         self._is_weighted = bool(np.any(rows.weights != 1))
         self._least_gain = _LEAST_GAIN * float(typical_weight(rows))
-        self._best: _Best | None = None
+        self._best: _BestEffects | None = None
 
     def added(self, effects: Effects) -> dict[str, Numbers]:
         """What these effects add to the law's predictors."""
@@ -124,6 +125,16 @@ class Profile:
                 return predicted
         return self.at(linear, self._first_effects(linear))
 
+    def _pull(self, gradient: Effects, effects: Effects) -> Effects:
+        """What shortens a step. A slope on its way to infinity may take ever longer ones."""
+        design, pull = self.design, gradient.copy()
+        for factor, own, values in zip(
+            design.factors, design.by_factor(pull), design.by_factor(effects), strict=True
+        ):
+            if places := [k for k, slope in enumerate(factor.slopes) if slope is not None]:
+                own /= np.maximum(1, np.abs(values[places]).max(axis=0) / _STEEP)
+        return pull
+
     def climb(
         self, coef: Coefficients, share: float = 0
     ) -> tuple[AtEffects, EffectSystem, Effects] | None:
@@ -138,7 +149,7 @@ class Profile:
             gradient = self.design.sums(point.scores)
             if not (np.isfinite(point.value) and np.isfinite(gradient).all()):
                 return None
-            system = EffectSystem(self.design, point.weights, gradient)
+            system = EffectSystem(self.design, point.weights, self._pull(gradient, point.effects))
             step = system.solve(gradient, 1e-3)
             if not np.isfinite(gain := gradient @ step / 2):
                 return None
@@ -184,7 +195,7 @@ class Profile:
         gradient = np.concatenate([column_sums(designs[p], point.scores[p]) for p in parts])
         gradient -= sensitivity.T @ self.design.sums(point.scores)
         if (self._best is None or point.value >= self._best.value) and np.isfinite(explained).all():
-            self._best = _Best(coef, point.value, point.effects + step, sensitivity)
+            self._best = _BestEffects(coef, point.value, point.effects + step, sensitivity)
         information -= (explained + explained.T) / 2
         return Quadratic(np.asarray(point.value), gradient, information)
 
