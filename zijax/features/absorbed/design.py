@@ -37,20 +37,20 @@ Columns = tuple[tuple[EffectColumn, ...], ...]
 
 class AbsorbedFactor(NamedTuple):
     codes: Codes
-    count: int
+    levels: int
     parts: list[str]
     slopes: list[Numbers | None]
     """None for an intercept."""
 
     @property
     def size(self) -> int:
-        return self.count * len(self.parts)
+        return self.levels * len(self.parts)
 
     def times(self, column: int, values: Numbers) -> Numbers:
         return values if (slope := self.slopes[column]) is None else slope * values
 
     def sums(self, values: Numbers) -> Float[np.ndarray, " levels"]:
-        return np.bincount(self.codes, values, self.count)
+        return np.bincount(self.codes, values, self.levels)
 
 
 def standardized(names: Sequence[tuple[str, str | None]], slopes: Numbers) -> list[EffectColumn]:
@@ -115,7 +115,7 @@ class EffectDesign:
                     for c, values in zip(own, terms, strict=True)
                 ]
             else:
-                count, units = fitted.factors[place].count, fitted.units[place]
+                count, units = fitted.factors[place].levels, fitted.units[place]
             slopes = [
                 None if unit is None else unit.standardized(values, codes)
                 for unit, values in zip(units, terms, strict=True)
@@ -136,7 +136,7 @@ class EffectDesign:
         """Views, through which the effects can be changed."""
         pieces = np.split(effects, np.cumsum([factor.size for factor in self.factors[:-1]]))
         return [
-            piece.reshape(len(factor.parts), factor.count, *effects.shape[1:])
+            piece.reshape(len(factor.parts), factor.levels, *effects.shape[1:])
             for factor, piece in zip(self.factors, pieces, strict=True)
         ]
 
@@ -172,7 +172,7 @@ class EffectDesign:
             [
                 factor.sums(factor.times(column, by_part[part]))
                 if part in by_part
-                else np.zeros(factor.count)
+                else np.zeros(factor.levels)
                 for factor in self.factors
                 for column, part in enumerate(factor.parts)
             ]

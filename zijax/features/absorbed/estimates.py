@@ -40,7 +40,7 @@ class EffectEstimates:
     separated: dict[str, int]
     """By part, how many rows go to a limit although none of their levels is one-sided."""
     columns: Columns
-    """Their units depend on how the rows were padded, so a file keeps them. It may have none."""
+    """Their units depend on how the rows were padded, so a file keeps them."""
 
     def stored(self) -> Stored:
         return {
@@ -59,7 +59,7 @@ class EffectEstimates:
             raise ValueError("its fixed effects differ in shape")
         separated = {part: int(count) for part, count in stored["separated"].items()}
         counts = int(stored["rank"]), bool(stored["exact_rank"]), int(stored["df"])
-        columns = tuple(tuple(EffectColumn(*c) for c in own) for own in stored.get("columns", ()))
+        columns = tuple(tuple(EffectColumn(*c) for c in own) for own in stored["columns"])
         return cls(stored["values"], stored["signs"], *counts, separated, columns)
 
     def _sums(self, design: EffectDesign) -> dict[str, Numbers]:

@@ -143,7 +143,7 @@ class AbsorbedEffects(Feature):
 
     def shaped(self, model: Family, recipe: Recipe, context: Context) -> Family:
         assert isinstance(model, AbsorbedModel)
-        if self.estimates is not None and self.estimates.columns:
+        if self.estimates is not None:
             return replace(model, columns=self.estimates.columns)
         columns = []
         for own, slopes in zip(self._by_factor.values(), context.slopes, strict=True):
@@ -217,7 +217,7 @@ class AbsorbedEffects(Feature):
         pairs = zip(self._by_factor, fitted.factors, strict=True)
         context = Context(
             codes=tuple(levels_in(problem, names, own.codes, cases) for names, own in pairs),
-            slopes=tuple(np.vstack([*map(slopes.get, own)]) for own in self._by_factor.values()),  # type: ignore[arg-type]
+            slopes=tuple(np.vstack([slopes[n] for n in own]) for own in self._by_factor.values()),
         )
         design = EffectDesign.of(problem.model.columns, context, fitted)
         added = self.found.added_to(design, problem, fitted)

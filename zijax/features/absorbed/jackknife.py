@@ -27,7 +27,7 @@ def _copies(weights: Numbers) -> Numbers:
 
 def usual_folds(design: EffectDesign, weights: Numbers) -> int:
     """The median size of a level of the finest factor, so that a fold has about one of its rows."""
-    sizes = max(design.factors, key=lambda factor: factor.count).sums(_copies(weights))
+    sizes = max(design.factors, key=lambda factor: factor.levels).sums(_copies(weights))
     if (typical := int(np.median(sizes[sizes > 0]))) < 3:
         raise DataError(
             "Most levels have fewer than three observations, too few for a jackknife to leave one "
@@ -40,7 +40,7 @@ def jackknife_bias(
     fitted: Fitted, design: EffectDesign, folds: int, seed: int
 ) -> Float[np.ndarray, " coefficients"]:
     """Of the solver's coefficients. The rows of each level of the finest factor are dealt out."""
-    weights, finest = fitted.problem.weights, max(design.factors, key=lambda own: own.count)
+    weights, finest = fitted.problem.weights, max(design.factors, key=lambda own: own.levels)
     order = np.lexsort((np.random.default_rng(seed).random(len(weights)), finest.codes))
     copies, ends = _copies(weights), np.empty(len(weights))
     ends[order] = np.cumsum(copies[order])

@@ -97,9 +97,9 @@ class EffectProfile:
             given = {name: own[run] if own.ndim else own for name, own in eta.items()}
             found = density_derivatives(law, Unprepared(self.y[run]), given)
             weigh = self.rows.select(run).weigh if self._is_weighted else np.asarray
-            derivatives = [*map(found.first.get, law.parts), *map(found.second.get, pairs)]
-            for line, factor, own in zip(lines, factors, derivatives, strict=True):
-                np.multiply(weigh(np.asarray(own)), factor, out=line[run])
+            derivatives = [found.first[p] for p in law.parts] + [found.second[p] for p in pairs]
+            for line, factor, derivative in zip(lines, factors, derivatives, strict=True):
+                np.multiply(weigh(np.asarray(derivative)), factor, out=line[run])
             value += float(np.sum(weigh(found.value)))
         for line, moved in zip(lines, [*zip(law.parts), *pairs], strict=True):
             for part in self._far.keys() & moved:
@@ -167,8 +167,8 @@ class EffectProfile:
         designs = {part: self.rows.designs[part] for part in self.law.parts}
         ones = np.ones((1, 1))
         return [
-            (p, np.asarray(x)) for p, own in designs.items() for x in (ones if own is None else own)
-        ]  # type: ignore[union-attr]
+            (p, x) for p, own in designs.items() for x in (ones if own is None else np.asarray(own))
+        ]
 
     def _shared(self, point: AtEffects) -> Sensitivity:
         """The information between the effects and the coefficients."""

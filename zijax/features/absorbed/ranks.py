@@ -33,10 +33,10 @@ def _connected_sets(one: AbsorbedFactor, other: AbsorbedFactor) -> int:
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components
 
-    size, ends = one.count + other.count, (one.codes, other.codes + one.count)
+    size, ends = one.levels + other.levels, (one.codes, other.codes + one.levels)
     links = coo_array((np.ones(len(one.codes), bool), ends), (size, size))
     labels = connected_components(links, directed=False)[1]
-    return np.count_nonzero(np.bincount(labels[one.codes]))
+    return int(np.count_nonzero(np.bincount(labels[one.codes])))
 
 
 def _rank_beside_first(design: EffectDesign) -> int:
@@ -48,7 +48,7 @@ def _rank_beside_first(design: EffectDesign) -> int:
     size, (sizes, axes) = len(first.codes), _spectra(first)
 
     def matrix(factor: AbsorbedFactor, values: Numbers) -> sparse.csr_array:
-        return sparse.csr_array((values, factor.codes, np.arange(size + 1)), (size, factor.count))
+        return sparse.csr_array((values, factor.codes, np.arange(size + 1)), (size, factor.levels))
 
     def columns(factor: AbsorbedFactor) -> list[Numbers]:
         return [factor.times(k, np.ones(size)) for k in range(len(factor.parts))]
@@ -69,7 +69,7 @@ def count_effects(design: EffectDesign, counted: Bool[np.ndarray, " rows"]) -> t
     """The rank of their design, and whether that is exact and not only an upper bound."""
     total, is_exact = 0, True
     for own in (_of_part(design, part, counted) for part in design.parts):
-        alone = [np.count_nonzero(_spectra(factor)[0]) for factor in own.factors]
+        alone = [int(np.count_nonzero(_spectra(factor)[0])) for factor in own.factors]
         is_simple = len(alone) == 1 or [len(f.parts) for f in own.factors] == [1, 1]
         is_simple &= len(alone) == 1 or all(f.slopes[0] is None for f in own.factors)
         if not is_simple and own.size - own.factors[0].size <= _MOST_IN_A_MATRIX:
@@ -81,7 +81,7 @@ def count_effects(design: EffectDesign, counted: Bool[np.ndarray, " rows"]) -> t
             max(_connected_sets(a, b) for a in levelled[:k]) for k, b in enumerate(levelled) if k
         ]
         total, is_exact = total + sum(alone) - sum(shared), is_exact and is_simple
-    return int(total), is_exact
+    return total, is_exact
 
 
 def unseen_direction(design: EffectDesign, free: dict[str, Bool[np.ndarray, " rows"]]) -> Effects:

@@ -11,7 +11,7 @@ from zijax.features.absorbed.jackknife import jackknife_bias, usual_folds
 from zijax.features.absorbed.limits import find_limits
 from zijax.features.absorbed.model import AbsorbedModel, design_of
 from zijax.formula.coding import INTERCEPT
-from zijax.formula.columns import level_labels
+from zijax.formula.columns import Numbers, level_labels
 from zijax.inference.delta import critical_value
 from zijax.inference.fitted import Fitted
 from zijax.parallel.seeds import resolve_seed
@@ -38,7 +38,8 @@ def absorbed_effects(self: BaseFit) -> pd.DataFrame:
     design, columns, frames = design_of(problem), problem.model.columns, []
     with host():
         free = find_limits(problem.law, design, problem.host_rows, problem.response).free
-    effects, first = design.by_factor(design.converted(estimates.values, "pooled", "given")), {}
+    effects = design.by_factor(design.converted(estimates.values, "pooled", "given"))
+    first: dict[str, Numbers] = {}
     signs, groupings = design.by_factor(estimates.signs), problem.specification.structure.groupings
     for place, (grouping, factor) in enumerate(zip(groupings, design.factors, strict=True)):
         labels = level_labels([problem.columns[name] for name in grouping.factor], factor.codes)

@@ -6,7 +6,7 @@ the levels form a chain, the Cholesky factor of their band takes its place.
 """
 
 from collections.abc import Mapping
-from itertools import combinations, product
+from itertools import combinations, combinations_with_replacement, product
 
 import numpy as np
 from jaxtyping import Float
@@ -27,8 +27,8 @@ _MOST_ITERATIONS = 20_000
 
 def own_blocks(factor: AbsorbedFactor, weights: Weights) -> Blocks:
     width = len(factor.parts)
-    blocks = np.zeros((factor.count, width, width))
-    for i, j in zip(*np.triu_indices(width), strict=True):
+    blocks = np.zeros((factor.levels, width, width))
+    for i, j in combinations_with_replacement(range(width), 2):
         if (own := weights.get((factor.parts[i], factor.parts[j]))) is not None:
             blocks[:, i, j] = blocks[:, j, i] = factor.sums(factor.times(i, factor.times(j, own)))
     return blocks
@@ -100,7 +100,9 @@ class EffectSystem:
             for (i, a), (j, b) in product(enumerate(one.parts), enumerate(other.parts)):
                 if (a, b) in weights:
                     entries = one.times(i, other.times(j, weights[a, b]))
-                    link = coo_array((entries, (one.codes, other.codes)), (one.count, other.count))
+                    link = coo_array(
+                        (entries, (one.codes, other.codes)), (one.levels, other.levels)
+                    )
                     self.links[f].append((i, g, j, link))
                     self.links[g].append((j, f, i, link.T))
 
@@ -143,7 +145,8 @@ class EffectSystem:
             for links, own in zip(self.links, places, strict=True)
             for i, other, j, link in links
         ]
-        return Band.of(*map(np.concatenate, zip(*entries, strict=True)), size=self.design.size)
+        values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
+        return Band.of(values, rows, columns, self.design.size)
 
     def _preconditioned(self, vectors: list[ByLevel]) -> list[ByLevel]:
         if self.band is None:
