@@ -7,9 +7,10 @@ from dataclasses import field
 from typing import Self
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, PRNGKeyArray, PyTree
 
 from zijax.models.dependent import ByUnit, Dependent, Moves
+from zijax.models.reparameterized import Reparameterized
 from zijax.models.rows import Coefficients, Rows
 from zijax.models.stacked import dense
 from zijax.numerics.arrays import Predictors, Values, spread_rows
@@ -79,3 +80,15 @@ class Rowwise(Dependent):
 
     def resampled(self, rows: Rows, repeats: Values, clusters: Codes | None) -> Rows:
         return Independent(self.family).resampled(rows, repeats, clusters)
+
+
+class ReparameterizedRowwise(Reparameterized, Rowwise):
+    """Its family's predictors are `inner` of the linear ones."""
+
+    def predictors(self, rows: Rows, coef: Coefficients) -> Predictors:
+        return self.inner(rows.predictors(self, coef))
+
+    def draw_at_once(
+        self, key: PRNGKeyArray, rows: Rows, eta: Predictors, given: PyTree
+    ) -> tuple[Values, Predictors]:
+        return self.sample(key, eta), eta

@@ -4,14 +4,13 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from jaxtyping import Float, PRNGKeyArray, PyTree
+from jaxtyping import Float
 
 from zijax.families.base import Family, Guess, weighted_mean
 from zijax.features.absorbed.design import Columns, EffectDesign
 from zijax.features.absorbed.limits import with_effects
 from zijax.features.absorbed.profile import EffectProfile
-from zijax.inference.rowwise import Rowwise
-from zijax.models.reparameterized import Reparameterized
+from zijax.inference.rowwise import ReparameterizedRowwise
 from zijax.models.rows import Coefficients, Rows
 from zijax.numerics.arrays import Mask, Predictors, Values
 from zijax.numerics.module import static
@@ -33,7 +32,7 @@ class Search:
     profile: EffectProfile | None = None
 
 
-class AbsorbedModel(Reparameterized, Rowwise):
+class AbsorbedModel(ReparameterizedRowwise):
     """Its predictors hold the fit's effects. A new maximization estimates them anew."""
 
     columns: Columns = static(default=())
@@ -52,20 +51,12 @@ class AbsorbedModel(Reparameterized, Rowwise):
                 found[part] = with_effects(self.family.link_of(part), found[part], added)
         return found
 
-    def predictors(self, rows: Rows, coef: Coefficients) -> Predictors:
-        return self.inner(rows.predictors(self, coef))
-
     def at_edge(self, eta: Predictors) -> dict[str, Mask]:
         if not self.family.at_edge(dict.fromkeys([*self.parts, *eta], np.zeros(()))):
             return {}
         if self.search and (profile := self.search.profile):
             eta = {**eta, **{effects_name(k): v for k, v in profile.added_at_best().items()}}
         return self.family.at_edge(self.inner(eta))
-
-    def draw_at_once(
-        self, key: PRNGKeyArray, rows: Rows, eta: Predictors, given: PyTree
-    ) -> tuple[Values, Predictors]:
-        return self.sample(key, eta), eta
 
     def guess(self, y: Values, weights: Values, known: Predictors) -> dict[str, Guess]:
         """The effects will give such a part its level."""

@@ -4,14 +4,13 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from itertools import combinations_with_replacement
 
-from jaxtyping import Float, PRNGKeyArray, PyTree
+from jaxtyping import Float
 
 from zijax.compilation.host import on_host
 from zijax.families.base import Family, Guess
 from zijax.features.nonlinear.expressions import Expressions
 from zijax.features.nonlinear.reading import MAIN
-from zijax.inference.rowwise import Rowwise
-from zijax.models.reparameterized import Reparameterized
+from zijax.inference.rowwise import ReparameterizedRowwise
 from zijax.models.rows import Coefficients, Rows
 from zijax.numerics.arrays import Mask, Predictors, Values, epsilon
 from zijax.numerics.library import xp
@@ -26,7 +25,7 @@ Rates = dict[str, dict[str, Values | float]]
 """For each linear predictor, the slopes of those of the law that it moves."""
 
 
-class NonlinearModel(Reparameterized, Rowwise):
+class NonlinearModel(ReparameterizedRowwise):
     """Each parameter is a part of its own.
 
     The chain rule joins the expressions' kernel to the law's, so a new expression compiles only
@@ -85,16 +84,8 @@ class NonlinearModel(Reparameterized, Rowwise):
         eta, expressions = self.unscaled(eta), self.expressions
         return self._added(eta, {part: expressions.value(part, eta) for part in expressions.parts})
 
-    def predictors(self, rows: Rows, coef: Coefficients) -> Predictors:
-        return self.inner(rows.predictors(self, coef))
-
     def at_edge(self, eta: Predictors) -> dict[str, Mask]:
         return self.family.at_edge(self.inner(eta))
-
-    def draw_at_once(
-        self, key: PRNGKeyArray, rows: Rows, eta: Predictors, given: PyTree
-    ) -> tuple[Values, Predictors]:
-        return self.sample(key, eta), eta
 
     def guess(self, y: Values, weights: Values, known: Predictors) -> dict[str, Guess]:
         guesses = super().guess(y, weights, known)
