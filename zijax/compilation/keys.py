@@ -17,6 +17,8 @@ import jax
 import numpy as np
 from jax.tree_util import PyTreeDef
 
+from zijax.compilation.limits import cores
+
 _IMPORTED = time.time()
 _PROCESSOR_LINES = ("vendor_id", "model name", "flags", "Features", "CPU part", "isa")
 _LIBRARIES = ("jax", "jaxlib", "numpy", "numpyro", "optax", "scipy")
@@ -75,11 +77,6 @@ def source_is_as_imported() -> bool:
 def jax_setting(name: str) -> object:
     """Its value in this thread. JAX adds the settings to its `config` only as it is imported."""
     return getattr(jax.config, name)
-
-
-def cores() -> int:
-    """Those that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def processor() -> str:

@@ -6,7 +6,6 @@ rest in NumPy.
 
 import math
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import update_wrapper
 from typing import TYPE_CHECKING, Generic, NamedTuple, TypeVar
@@ -21,6 +20,7 @@ from zijax.compilation.host import on_host
 from zijax.compilation.jit import kernel_jit
 from zijax.numerics.arrays import AnyValues, Values
 from zijax.numerics.hardware import cores
+from zijax.numerics.threads import on_cores
 from zijax.numerics.types import Array
 
 if TYPE_CHECKING:
@@ -144,17 +144,10 @@ class Kernel(Generic[Result]):
             pending = [program.flat(*own, block) for block in share]
             return [np.asarray(results) for (results,) in pending]
 
-        def run_in_thread(share: np.ndarray) -> list[np.ndarray]:
-            with jax.enable_x64(True):  # the setting belongs to the thread
-                return run(share)
-
         if len(blocks) < _SHARED_BLOCKS and size < _SHARED_BLOCKS * BLOCK:
             found = run(blocks)
         else:
-            with ThreadPoolExecutor(cores()) as pool:
-                shares = pool.map(
-                    run_in_thread, np.array_split(blocks, max(cores(), len(blocks) // 8))
-                )
-                found = [results for share in shares for results in share]
+            shares = on_cores(run, np.array_split(blocks, max(cores(), len(blocks) // 8)))
+            found = [results for share in shares for results in share]
         packing = program.result.unflatten([None])[0]
         return packing.unpacked(np.concatenate(found, axis=1)[:, slice(size) if lengths else 0])

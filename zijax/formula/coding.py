@@ -11,6 +11,7 @@ from zijax.formula.contrasts import KINDS, polynomials
 from zijax.formula.parser import Terms
 from zijax.formula.syntax import parse_expression
 from zijax.numerics.arrays import namespace
+from zijax.numerics.threads import LONG_COLUMN, on_cores
 
 INTERCEPT = "Intercept"
 
@@ -139,7 +140,11 @@ class Layout:
             yield [self.codings[t].values(values[t], i, r) for t, i, r in pieces]
 
     def fill(self, design: Numbers, values: Mapping[str, Column]) -> None:
-        for row, columns in zip(design, self.factors(values), strict=True):
-            row[:] = columns[0] if columns else 1
+        def fill_one(place: int) -> None:
+            columns = [self.codings[t].values(values[t], i, r) for t, i, r in pieces[place]]
+            design[place] = columns[0] if columns else 1
             for column in columns[1:]:
-                row *= column
+                design[place] *= column
+
+        pieces = [own for _, own in self._columns()]
+        on_cores(fill_one, range(len(design)), design.shape[-1] >= LONG_COLUMN)

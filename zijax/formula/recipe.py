@@ -20,6 +20,7 @@ from zijax.formula.memory import Learned
 from zijax.formula.parser import Terms
 from zijax.formula.syntax import parse_expression
 from zijax.formula.table import Table
+from zijax.numerics.threads import LONG_COLUMN, on_cores
 
 
 @dataclass(frozen=True)
@@ -33,9 +34,15 @@ class Cases:
 
     @classmethod
     def of(cls, table: Table, names: Iterable[str], beside: Iterable[Column] = ()) -> "Cases":
-        columns = {name: table.column(name) for name in names}
+        def read(name: str) -> tuple[Column, bool]:
+            return (column := table.column(name)), bool(is_missing(column).any())
+
+        names = list(names)
+        # The first is read alone, since it may set the index that the others must have.
+        found = [*map(read, names[:1]), *on_cores(read, names[1:], table.size >= LONG_COLUMN)]
+        columns = {name: column for name, (column, _) in zip(names, found, strict=True)}
         missing = np.zeros(table.size, bool)
-        for column in (*columns.values(), *beside):
+        for column in (*(column for column, has_gaps in found if has_gaps), *beside):
             missing |= is_missing(column)
         if not missing.any():
             return cls(table, columns, None)

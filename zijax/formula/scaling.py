@@ -5,6 +5,7 @@ that an outlier does not squash the other rows together, and so that indicators 
 """
 
 from abc import abstractmethod
+from contextlib import nullcontext
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,11 +15,14 @@ from zijax.errors import DataError
 from zijax.formula.columns import Numbers, Selection
 from zijax.models.banded import Banded
 from zijax.models.rows import Design, combine
+from zijax.numerics import blas
 from zijax.numerics.arrays import spread_rows
 from zijax.numerics.module import Module
+from zijax.numerics.threads import LONG_COLUMN, on_cores
 from zijax.numerics.types import Array
 
 _SAMPLE = 1024
+_RUN, _THINNING = 512, 32  # of every so many runs of rows, one is looked at
 _COLLINEAR = 0.03  # a column with less of its own is replaced by that remainder
 _REDUNDANT = 1e-7  # as in R's lm, but after centring
 _ROUNDING = 1e-14
@@ -101,22 +105,30 @@ def standardize(design: Numbers, counted: Selection, intercept: bool) -> tuple[N
     """Rescale in place, judging by the `counted` rows. The kept columns are returned first."""
     width = len(design)
     transform, centres = np.eye(width), np.zeros(width)
-    for j in range(intercept, width):
-        column = design[j][counted]
-        sample = spread_rows(len(column), _SAMPLE)
-        if intercept:
-            sampled = column[sample]
-            centres[j] = np.partition(sampled, len(sampled) // 2)[len(sampled) // 2]
-            design[j] -= centres[j]
-        size = _typical_size(design[j][counted], sample)
-        if not 1 / _LARGEST_UNIT < size < _LARGEST_UNIT:
-            raise OutOfRange(j, size)
-        design[j] /= size
-        centres[j] /= size
-        transform[j, j] = 1 / size
-        transform[0, j] -= centres[j]
 
-    kept = _separate(design, counted, transform, centres)
+    def rescale(j: int) -> float:
+        """It gives the column's norm, which costs little while the column is in the cache."""
+        if j >= intercept:
+            column = design[j][counted]
+            sample = spread_rows(len(column), _SAMPLE)
+            if intercept:
+                sampled = column[sample]
+                centres[j] = np.partition(sampled, len(sampled) // 2)[len(sampled) // 2]
+                design[j] -= centres[j]
+            size = _typical_size(design[j][counted], sample)
+            if not 1 / _LARGEST_UNIT < size < _LARGEST_UNIT:
+                raise OutOfRange(j, size)
+            design[j] /= size
+            centres[j] /= size
+            transform[j, j] = 1 / size
+            transform[0, j] -= centres[j]
+        return float(np.linalg.norm(design[j][counted])) if is_long else 0
+
+    is_long = design.shape[-1] >= LONG_COLUMN
+    with blas.one_thread() if is_long else nullcontext():
+        norms = np.array(on_cores(rescale, range(width), is_long))
+        is_plain = is_long and _is_separate_in_sample(design, counted, norms, centres)
+    kept = list(range(width)) if is_plain else _separate(design, counted, transform, centres)
     redundant = [j for j in range(width) if j not in kept]
     for position, j in enumerate(kept):
         if position != j:
@@ -146,6 +158,33 @@ def standardize_beside(
     )
 
 
+def _least_own(norms: Numbers, centres: Numbers, size: int) -> tuple[Numbers, Numbers]:
+    """What each column must have beside the earlier ones to stay as it is, and its rounding."""
+    if not np.all(norms < _WIDEST_RANGE):
+        raise FloatingPointError
+    noise = _ROUNDING * np.abs(centres) * np.sqrt(size)
+    return np.maximum(_COLLINEAR * norms, noise), noise
+
+
+def _exceeds(gram: Numbers, least: Numbers) -> bool:
+    try:
+        return bool(np.all(np.diagonal(np.linalg.cholesky(gram)) > least))
+    except np.linalg.LinAlgError:
+        return False
+
+
+def _is_separate_in_sample(
+    design: Numbers, counted: Selection, norms: Numbers, centres: Numbers
+) -> bool:
+    """More rows only add to what a column has of its own, so some rows can prove it enough."""
+    size = len(design[0][counted]) if len(design) else 0
+    starts = range(0, size, _RUN * _THINNING)
+    runs = (slice(at, min(size, at + _RUN)) for at in starts)
+    blocks = (design[:, run if isinstance(counted, slice) else counted[run]] for run in runs)
+    gram = sum((block @ block.T for block in blocks), np.zeros((len(design),) * 2))
+    return _exceeds(gram, _least_own(norms, centres, size)[0])
+
+
 def _separate(
     design: Numbers, counted: Selection, transform: Numbers, centres: Numbers
 ) -> list[int]:
@@ -153,15 +192,9 @@ def _separate(
     rows = design[:, counted]
     gram = rows @ rows.T
     norms = np.sqrt(np.diagonal(gram))
-    if not np.all(norms < _WIDEST_RANGE):
-        raise FloatingPointError
-    noise = _ROUNDING * np.abs(centres) * np.sqrt(rows.shape[1])
-    try:
-        own = np.diagonal(np.linalg.cholesky(gram))
-        if np.all(own > np.maximum(_COLLINEAR * norms, noise)):
-            return list(range(len(design)))
-    except np.linalg.LinAlgError:
-        pass
+    least, noise = _least_own(norms, centres, rows.shape[1])
+    if _exceeds(gram, least):
+        return list(range(len(design)))
 
     from scipy.linalg import cho_solve, solve_triangular
 

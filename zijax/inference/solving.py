@@ -19,8 +19,9 @@ from zijax.families import Family
 from zijax.formula.table import Table
 from zijax.inference.driving import driving, needs_host, suits_host
 from zijax.inference.edge_start import edge_start
-from zijax.inference.fitted import Fitted, Starts, Vector, sandwich_covariance
+from zijax.inference.fitted import Fitted, Square, Starts, Vector, sandwich_covariance
 from zijax.inference.inputs import StartLike
+from zijax.inference.on_cores import solve_on_cores
 from zijax.inference.own_family import check_own_family
 from zijax.models.rows import BLOCK_ROWS, Coefficients, Rows
 from zijax.numerics.arrays import Values, cast, spread_rows
@@ -266,6 +267,54 @@ def _on_devices(
     return rows, jax.tree.map(np.asarray, pending)
 
 
+def _driven(
+    problem: Problem,
+    cov: str,
+    start: Coefficients | None,
+    solver: Solver,
+    starts: int,
+    devices: Devices,
+    sample_size: int | None,
+) -> tuple[Problem, Maximum, Square, Starts | None]:
+    """By NumPy or by one fused program. A large problem starts from a sample of this size."""
+    tried = None
+    with driving(problem, not (solver.single or devices.given)) as rows:
+        initial, is_plain = start, problem.dependence.is_independent and not needs_host(problem)
+        if start is None and sample_size and is_plain:
+            sample = problem.rows.select(spread_rows(problem.size, sample_size))
+            initial = jax.device_get(sample_start(problem, solver, sample))
+        elif start is None and on_host():  # a fused program would have to compile both models
+            initial = approximate_start(problem.model, rows, solver)
+            if initial is not None and starts == 1:
+                arrived = problem.dependence.approximation_has_its_maximum
+                solver = dataclasses.replace(solver, arrived=arrived)
+            initial = edge_start(problem, rows, solver) if initial is None else initial
+        if own := first_answer(one.solved(problem, initial, solver) for one in problem.features):
+            problem, maximum = own
+            rows = problem.host_rows
+        elif starts > 1:
+            maximum, tried = _best_of(problem, rows, initial, solver, starts, devices)
+        elif on_host():
+            maximum = estimate(problem.model, rows, initial, solver)
+        else:
+            # The search for smoothing parameters compiles slowly, and then mostly multiplies.
+            run = (
+                _estimate_large
+                if sample_size and not problem.parameters.in_smooth.any()
+                else _estimate_small
+            )
+            work = partial(_on_devices, run, problem, initial, solver, devices)
+            rows, maximum = within_memory(work, problem.size, devices)
+        check_own_family(problem, maximum.coef)
+    # It is NumPy's by now, or None with cov="none", so it must not be converted.
+    covariance = typing.cast(np.ndarray, maximum.covariance)
+    if cov == "robust":
+        is_placed = problem.dependence.is_independent and not suits_host(problem)
+        placed = dataclasses.replace(problem, rows=rows) if is_placed else problem
+        covariance = sandwich_covariance(placed, maximum, None)
+    return problem, maximum, covariance, tried
+
+
 def solve(
     problem: Problem,
     cov: str = "observed",
@@ -285,43 +334,16 @@ def solve(
     solver = solver_for(problem, solver, cov, start, starts)
     if devices.given and devices.size > 1 and starts == 1:  # several starts are shared instead
         _require_sharding(problem)
-    with driving(problem, not (solver.single or devices.given)) as rows:
-        initial: Coefficients | None = None
-        if start is not None:
-            initial = scaled_start(problem, start)
-        elif large and problem.dependence.is_independent and not needs_host(problem):
-            sample = problem.rows.select(spread_rows(problem.size, sample_size))
-            initial = jax.device_get(sample_start(problem, solver, sample))
-        elif on_host():  # a fused program would have to compile both models
-            initial = approximate_start(problem.model, rows, solver)
-            if initial is not None and starts == 1:
-                arrived = problem.dependence.approximation_has_its_maximum
-                solver = dataclasses.replace(solver, arrived=arrived)
-            initial = edge_start(problem, rows, solver) if initial is None else initial
-        if own := first_answer(one.solved(problem, initial, solver) for one in problem.features):
-            problem, maximum = own
-            rows = problem.host_rows
-        elif starts > 1:
-            maximum, tried = _best_of(problem, rows, initial, solver, starts, devices)
-        elif on_host():
-            maximum = estimate(problem.model, rows, initial, solver)
-        else:
-            # The search for smoothing parameters compiles slowly, and then mostly multiplies.
-            run = (
-                _estimate_large
-                if large and not problem.parameters.in_smooth.any()
-                else _estimate_small
-            )
-            work = partial(_on_devices, run, problem, initial, solver, devices)
-            rows, maximum = within_memory(work, problem.size, devices)
-        check_own_family(problem, maximum.coef)
-    # It is NumPy's by now, or None with cov="none", so it must not be converted.
-    covariance = typing.cast(np.ndarray, maximum.covariance)
-    if cov == "robust":
-        is_placed = problem.dependence.is_independent and not suits_host(problem)
-        placed = dataclasses.replace(problem, rows=rows) if is_placed else problem
-        covariance = sandwich_covariance(placed, maximum, None)
-    elif cov == "cluster":
+    initial = None if start is None else scaled_start(problem, start)
+    shared = solve_on_cores(problem, initial, solver, cov, devices) if starts == 1 else None
+    if shared is None:
+        sampled = sample_size if large else None
+        problem, maximum, covariance, tried = _driven(
+            problem, cov, initial, solver, starts, devices, sampled
+        )
+    else:
+        maximum, covariance = shared
+    if cov == "cluster":
         covariance = sandwich_covariance(problem, maximum, problem.clusters)
     fitted = Fitted(problem, maximum, cov, covariance, solver.method, tried)
     for feature in problem.features:

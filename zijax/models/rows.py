@@ -116,23 +116,27 @@ class Rows(Module):
         return sum(1 if design is None else len(design) for design in self.designs.values())
 
     @property
-    def _stored_columns(self) -> int:
+    def stored_columns(self) -> int:
         return sum(math.prod(array.shape[:-1]) for array in jax.tree.leaves(self.designs))
 
     @property
     def working_bytes(self) -> int:
         """What the derivatives of one row need."""
-        return 8 * (40 + 3 * self._stored_columns)
+        return 8 * (40 + 3 * self.stored_columns)
 
     @property
     def block_size(self) -> int:
         """The most rows of a block. On a CPU it stays in the cache; elsewhere, in memory."""
         size = (current_target().memory or 0) / (16 * self.working_bytes)
         if self.is_light:  # XLA shares a long loop among the cores
-            size = max(size, _CACHED_VALUES / max(4, self._stored_columns))
-        if any(isinstance(design, Stacked) for design in self.designs.values()):
-            size = max(size, self.width**2 / 8)  # each block adds up a whole Hessian
-        return max(BLOCK_ROWS, hardware.power_of_two_below(size))
+            size = max(size, _CACHED_VALUES / max(4, self.stored_columns))
+        return max(BLOCK_ROWS, hardware.power_of_two_below(size), self.least_block_size)
+
+    @property
+    def least_block_size(self) -> int:
+        """Each block adds up a whole Hessian, which with wide factors is larger than its rows."""
+        is_stacked = any(isinstance(design, Stacked) for design in self.designs.values())
+        return hardware.power_of_two_below(self.width**2 / 8) if is_stacked else 1
 
     def replace(self, **changes: Any) -> "Rows":
         return type(self)(**(vars(self) | changes))
@@ -176,19 +180,22 @@ class Rows(Module):
 
         @jax.jit  # so that it is traced once, for its shapes and for the loop
         def at(rows: Rows, index: Array) -> Tree:
-            first = index * size
-            start = jnp.minimum(first, self.size - size)
-            block = jax.tree.map(lambda array: slice_rows(array, start, size), rows)
-            if self.size % size:  # the last block overlaps the one before it
-                fresh = start + jnp.arange(size) >= first
-                block = block.replace(weights=jnp.where(fresh, block.weights, 0))
-            return of_block(block, *arguments)
+            return of_block(rows.block(index, size), *arguments)
 
         indices = jnp.arange(count)
         zero = jax.tree.map(jnp.zeros_like, at.eval_shape(self, indices[0]))
         return lax.scan(lambda s, i: (jax.tree.map(jnp.add, s, at(self, i)), None), zero, indices)[
             0
         ]
+
+    def block(self, index: Int[Array, ""], size: int) -> "Rows":
+        """In a compiled loop. The last overlaps the one before it, with no weight in those rows."""
+        first = index * size
+        start = jnp.minimum(first, self.size - size)
+        block = jax.tree.map(lambda array: slice_rows(array, start, size), self)
+        if not self.size % size:
+            return block
+        return block.replace(weights=jnp.where(start + jnp.arange(size) >= first, block.weights, 0))
 
     def total_of_shares(self, of_share: Callable[..., Tree], *arguments: PyTree) -> Tree:
         """The sum over the devices of `of_share(share, *arguments)`, which gets all their rows."""

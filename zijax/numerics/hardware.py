@@ -1,6 +1,6 @@
 """Sizes of work that suit the device."""
 
-from zijax.compilation.keys import cores
+from zijax.compilation.limits import cores
 
 __all__ = ["cores", "power_of_two_below"]
 

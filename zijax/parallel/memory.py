@@ -1,14 +1,19 @@
 """How much memory the host has free, and a refusal of work that would need more."""
 
-from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
+from zijax.compilation.limits import control_groups
 from zijax.errors import DataError
 
 ALWAYS_FITS = 2**27
 _NO_LIMIT = 2**60
+_FILES = (
+    ("memory.max", "memory.current", ""),
+    ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
+)
+"""In each version of control groups: the limit, the usage, and the prefix of the statistics."""
 
 
 class _ControlGroup(NamedTuple):
@@ -29,29 +34,16 @@ class _ControlGroup(NamedTuple):
         return limit - usage + sum(int(entries.get(name, 0)) for name in self.file_cache)
 
 
-def _groups_of(line: str, mounts: Path) -> Iterator[_ControlGroup]:
-    """A job's own group is often unlimited, inside another that is limited."""
-    _, controllers, own = line.split(":", 2)
-    if not controllers:
-        top, files, prefix = mounts, ("memory.max", "memory.current"), ""
-    elif "memory" in controllers.split(","):
-        top, prefix = mounts / "memory", "total_"
-        files = "memory.limit_in_bytes", "memory.usage_in_bytes"
-    else:
-        return
-    inner, cached = Path(own.lstrip("/")), (f"{prefix}inactive_file", f"{prefix}active_file")
-    for folder in (top / level for level in (inner, *inner.parents)):
-        if (folder / files[0]).is_file():
-            yield _ControlGroup(folder / files[0], folder / files[1], cached)
-
-
 @cache
 def _control_groups(root: Path) -> list[_ControlGroup]:
-    try:
-        lines = (root / "proc/self/cgroup").read_text().splitlines()
-        return [group for line in lines for group in _groups_of(line, root / "sys/fs/cgroup")]
-    except (OSError, ValueError):
-        return []
+    return [
+        _ControlGroup(
+            folder / limit, folder / usage, (f"{kind}inactive_file", f"{kind}active_file")
+        )
+        for folder in control_groups("memory", root)
+        for limit, usage, kind in _FILES
+        if (folder / limit).is_file()
+    ]
 
 
 def available_bytes(root: Path = Path("/")) -> int:

@@ -19,6 +19,7 @@ from zijax.formula.table import Table
 from zijax.inference.driving import driving
 from zijax.inference.fitted import Fitted
 from zijax.inference.inputs import StartLike
+from zijax.inference.on_cores import maximum_and_covariance
 from zijax.inference.own_family import check_own_family
 from zijax.inference.solving import sample_start, scaled_start, solver_for, within_memory
 from zijax.models.rows import Coefficients, Rows
@@ -27,6 +28,7 @@ from zijax.numerics.arrays import is_traced
 from zijax.numerics.types import Array
 from zijax.parallel.devices import Devices
 from zijax.parallel.padding import pad_rows
+from zijax.parallel.summed import RowSum, StreamedRows
 from zijax.problem.binding import columns_used, parse_parts
 from zijax.problem.coder import Coder
 from zijax.problem.problem import Problem
@@ -37,8 +39,7 @@ from zijax.resident.expressions import DeviceTerms
 from zijax.resident.learning import Learned, Unsuited, learn
 from zijax.resident.windows import Window, holders_of
 from zijax.solvers.estimate import Solver
-from zijax.streaming.feed import RowSum, StreamedRows, chunk_rows, row_bytes, totals_over
-from zijax.streaming.solving import maximum_and_covariance
+from zijax.streaming.feed import chunk_rows, row_bytes, totals_over
 
 _WEIGHTS = "(weights)"
 _SMALL_SAMPLE, _LARGE_SAMPLE = 2**14, 2**16
@@ -75,6 +76,10 @@ class _WindowFeed:
     expressions: DeviceTerms
     coding: _Coding
     is_single: bool
+
+    @property
+    def weight(self) -> float:
+        return self.problem.nobs
 
     def totals(self, sums: Sequence[RowSum]) -> list[PyTree]:
         placed = self.learned.placed

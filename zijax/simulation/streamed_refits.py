@@ -21,6 +21,7 @@ from zijax.parallel.batches import progress_bar
 from zijax.parallel.devices import Devices
 from zijax.parallel.memory import require_memory
 from zijax.parallel.seeds import key_of, resolve_seed
+from zijax.parallel.summed import StreamedRows
 from zijax.simulation import intervals
 from zijax.simulation.resampling import Plan, Replicates, StaticFlag, report, sandwich_of
 from zijax.simulation.schemes import SCHEMES, require_scheme
@@ -28,7 +29,6 @@ from zijax.solvers import second_starts
 from zijax.solvers.estimate import Solver, estimate
 from zijax.solvers.status import Status
 from zijax.streaming.clusters import ClusterSums
-from zijax.streaming.feed import StreamedRows
 from zijax.streaming.lockstep import Lockstep, Resuming, SumLog, log_and_seed
 from zijax.streaming.reader import Piece
 from zijax.streaming.stream import Stream, rows_in, stream_of

@@ -124,6 +124,19 @@ def expand(model: Family, rows: Rows, coef: Coefficients, single: bool = False) 
     return rows.total(_expand_single if single else _expand, model, coef)
 
 
+def _rough_gradient(block: Rows, model: Family, coef: Coefficients) -> Coefficients:
+    # The predictors are rounded only after their sum, so that the errors cancel among the rows.
+    inputs = model, block.response, block.predictors(model, coef)
+    first = density_derivatives(*cast(inputs, jnp.float32) if block.is_light else inputs).first
+    scores = {part: computed_once(block.weigh(first[part])) for part in model.parts}
+    return xp.concatenate([column_sums(block.designs[part], scores[part]) for part in scores])
+
+
+def rough_gradient(model: Family, rows: Rows, coef: Coefficients) -> Coefficients:
+    """A density in closed form is computed in float32 here, so this only serves to find a start."""
+    return rows.total(_rough_gradient, model, coef)
+
+
 def _slope(block: Rows, model: Family, coef: Coefficients) -> Slope:
     values, first, second = _derivatives(block, model, coef)
 

@@ -58,7 +58,7 @@ class _Completed(Wrapper):
         return inflation + family
 
 
-def _e_step(model: Family, rows: Rows, coef: Coefficients) -> Rows:
+def _e_step(rows: Rows, model: Family, coef: Coefficients) -> Rows:
     posterior = sources(model, rows.response, rows.predictors(model, coef))
     return rows.replace(response=(rows.response, posterior))
 
@@ -76,7 +76,7 @@ def louis(model: Family, rows: Rows, coef: Coefficients) -> tuple[Matrix, Matrix
 
     The missing information is the posterior variance of the complete-data score.
     """
-    completed = _e_step(model, rows, coef)
+    completed = _e_step(rows, model, coef)
 
     def missing(block: Rows) -> Matrix:
         prepared, posterior = block.response
@@ -90,7 +90,7 @@ def louis(model: Family, rows: Rows, coef: Coefficients) -> tuple[Matrix, Matrix
 
 def _em_step(likelihood: Likelihood, point: Coefficients) -> Coefficients:
     model, unit = likelihood.model, likelihood.unit
-    rows = _e_step(model, likelihood.rows, likelihood.coef(point))
+    rows = likelihood.rows.mapped(_e_step, model, likelihood.coef(point))
     completed = likelihood.replace(model=_Completed(model), rows=rows)
     first = np.zeros(point.size, point.dtype)
     for part, span in likelihood.spans.items():

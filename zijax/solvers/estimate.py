@@ -380,7 +380,9 @@ def _maximum(
     ).in_units(units)
 
 
-def maximum_near(likelihood: Likelihood, anchor: Point) -> Point:
+def maximum_near(
+    likelihood: Likelihood, anchor: Point, least_gain: float | None = None
+) -> Solution[Quadratic]:
     """With a weak pull towards the anchor, which keeps a separated level from running off."""
 
     def objective(point: Point) -> Quadratic:
@@ -392,10 +394,10 @@ def maximum_near(likelihood: Likelihood, anchor: Point) -> Point:
             information + pull * xp.eye(point.size, dtype=point.dtype),
         )
 
-    return maximize(objective, anchor, 50, likelihood.unit).coef
+    return maximize(objective, anchor, 50, likelihood.unit, least_gain=least_gain)
 
 
 def rough_estimate(model: Family, sample: Rows, restriction: Restriction | None) -> Coefficients:
     """A start for a large problem, from a sample of its rows, which may separate a rare level."""
     likelihood, anchor, units = Solver(restriction=restriction).set_up(model, sample, None)
-    return units * likelihood.coef(maximum_near(likelihood, anchor))
+    return units * likelihood.coef(maximum_near(likelihood, anchor).coef)

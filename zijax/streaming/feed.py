@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import chain, groupby, pairwise
-from typing import NamedTuple, Protocol, Self, cast
+from typing import NamedTuple, Self
 
 import jax
 import numpy as np
@@ -18,11 +18,10 @@ from zijax.formula.columns import Factor, Numbers
 from zijax.models.rows import BLOCK_ROWS, Design, Rows, Tree
 from zijax.numerics import hardware
 from zijax.numerics.arrays import cast as cast_to
-from zijax.numerics.module import static
-from zijax.numerics.types import Array
 from zijax.parallel.device_memory import exhaustion_named, free_bytes, start_if_it_fits
 from zijax.parallel.devices import Devices
 from zijax.parallel.padding import aligned_empty, pad_rows, padded_size
+from zijax.parallel.summed import RowSum, changed
 from zijax.problem.coded import designs_from
 from zijax.problem.coder import Coder, uncoded
 from zijax.problem.problem import Problem
@@ -121,15 +120,6 @@ def _packed(pieces: Iterator[Rows], size: int) -> Iterator[Rows]:
         yield pad_rows(chunk.select(slice(filled)), size)
 
 
-class RowSum(NamedTuple):
-    """`of_block(block, *arguments)`, added over all the rows after some changes to them."""
-
-    of_block: Callable[..., PyTree]
-    changes: tuple
-    change_arguments: tuple
-    arguments: tuple
-
-
 def totals_over(
     chunks: Iterator[Rows], sums: Sequence[RowSum], devices: Devices
 ) -> list[PyTree] | None:
@@ -154,6 +144,10 @@ class Feed:
     _kept: _Kept | None = None
     _signature: _Signature | None = None
     """Of the first pass."""
+
+    @property
+    def weight(self) -> float:
+        return self.problem.nobs
 
     @cached_property
     def _example(self) -> Rows:
@@ -244,65 +238,8 @@ class Feed:
             return jax.tree.map(lambda *leaves: sum(leaves), *totals)
 
 
-class Summing(Protocol):
-    """What `StreamedRows` asks of a feed."""
-
-    @property
-    def problem(self) -> Problem: ...
-
-    def totals(self, sums: Sequence[RowSum]) -> list[PyTree]: ...
-
-
-def _after(changes: tuple, rows: Rows, arguments: tuple) -> Rows:
-    for change, own in zip(changes, arguments, strict=True):
-        rows = change(rows, *own)
-    return rows
-
-
 @partial(fast_jit, static_argnums=(0, 1))
 def _of_chunk(
     of_block: Callable[..., Tree], changes: tuple, chunk: Rows, own: tuple, arguments: tuple
 ) -> Tree:
-    return _after(changes, chunk, own).total(of_block, *arguments)
-
-
-class StreamedRows(Rows):
-    """Its arrays are the sample's, which serve for starts and scales. Its sums are the data's.
-
-    The host drives the solver's loops around it.
-    """
-
-    feed: Summing = static(kw_only=True)
-    changes: tuple = static(default=())
-    change_arguments: tuple = ()
-
-    @classmethod
-    def of(
-        cls, sample: Rows, feed: Summing, changes: tuple = (), change_arguments: tuple = ()
-    ) -> Self:
-        return cls(
-            sample.response,
-            sample.weights,
-            sample.designs,
-            sample.offsets,
-            feed=feed,
-            changes=changes,
-            change_arguments=change_arguments,
-        )
-
-    @property
-    def sample(self) -> Rows:
-        return Rows(self.response, self.weights, self.designs, self.offsets)
-
-    @property
-    def weight(self) -> Array:
-        return cast(Array, self.feed.problem.nobs)  # a Python float leaves float32 sums as they are
-
-    def mapped(self, change: Callable[..., Rows], *arguments: object) -> Rows:
-        sample = change(self.sample, *arguments)
-        changes, own = (*self.changes, change), (*self.change_arguments, arguments)
-        return self.of(sample, self.feed, changes=changes, change_arguments=own)
-
-    def total(self, of_block: Callable[..., Tree], *arguments: object) -> Tree:
-        own, arguments = jax.device_get((self.change_arguments, arguments))
-        return self.feed.totals([RowSum(of_block, self.changes, own, arguments)])[0]
+    return changed(changes, chunk, own).total(of_block, *arguments)

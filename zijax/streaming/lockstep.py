@@ -25,8 +25,9 @@ from zijax.compilation.host import fused, host
 from zijax.models.rows import Rows, Tree
 from zijax.parallel.devices import Devices
 from zijax.parallel.seeds import resolve_seed
+from zijax.parallel.summed import RowSum, StreamedRows
 from zijax.problem.problem import Problem
-from zijax.streaming.feed import Feed, RowSum, StreamedRows
+from zijax.streaming.feed import Feed
 
 Result = TypeVar("Result")
 Answer = list[np.ndarray]

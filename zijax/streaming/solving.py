@@ -2,16 +2,14 @@
 
 import dataclasses
 from functools import partial
-from typing import cast
 
-import jax
 import numpy as np
 
 from zijax.compilation.host import host
 from zijax.errors import ModelError
-from zijax.families import Family
-from zijax.inference.fitted import Fitted, Square
+from zijax.inference.fitted import Fitted
 from zijax.inference.inputs import StartLike
+from zijax.inference.on_cores import maximum_and_covariance
 from zijax.inference.own_family import check_own_family
 from zijax.inference.solving import (
     in_precision,
@@ -19,16 +17,16 @@ from zijax.inference.solving import (
     scaled_start,
     solver_for,
 )
-from zijax.models.rows import Coefficients, Rows
+from zijax.models.rows import Coefficients
 from zijax.parallel.device_memory import halving
 from zijax.parallel.devices import Devices
+from zijax.parallel.summed import StreamedRows
 from zijax.problem.operations import Operation
 from zijax.problem.specification import first_answer
-from zijax.solvers.estimate import Solver, estimate
-from zijax.solvers.independent import around, dependence_of
-from zijax.solvers.maximum import Maximum
+from zijax.solvers.estimate import Solver
+from zijax.solvers.independent import around
 from zijax.streaming.clusters import streamed_cluster_scores
-from zijax.streaming.feed import Feed, StreamedRows
+from zijax.streaming.feed import Feed
 from zijax.streaming.first_pass import FirstPass, read_problem
 from zijax.streaming.lockstep import LaneRows, Lockstep, Resuming
 from zijax.streaming.reader import Reader, StreamRequest
@@ -65,15 +63,6 @@ def solve_streamed(
         return fitted or solve_stream(first_pass, stream, cov, start, solver, checkpoint)
 
     return halving(solve, devices, "The streamed fit", "Use fewer columns, or method='lbfgs'.")
-
-
-def maximum_and_covariance(
-    rows: Rows, model: Family, origin: Coefficients, solver: Solver, cov: str
-) -> tuple[Maximum, Square]:
-    maximum = jax.device_get(estimate(model, rows, origin, solver))
-    if cov == "robust":
-        return maximum, np.asarray(dependence_of(model).sandwich(rows, maximum))
-    return maximum, cast(Square, maximum.covariance)  # it may be None
 
 
 def solve_stream(

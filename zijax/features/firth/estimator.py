@@ -94,7 +94,7 @@ class JeffreysPenalty(LikelihoodPenalty):
         penalized, point, units = self._set_up(model, rows, guess)
         likelihood = penalized.likelihood
         if start is None:  # the plain likelihood's steps cost far less
-            point = maximum_near(likelihood, point)
+            point = maximum_near(likelihood, point).coef
         solution = penalized.maximize(0 * point, np.eye(len(point)), point, max_steps)
         found = classify(likelihood, solution)
         if solution.status != Status.NOT_FINITE:

@@ -24,10 +24,11 @@ from zijax.numerics.arrays import Predictors, Values
 from zijax.numerics.library import xp
 from zijax.numerics.types import Array
 from zijax.parallel.seeds import resolve_seed
+from zijax.parallel.summed import StreamedRows
 from zijax.problem.problem import Problem
 from zijax.problem.terms import with_terms
 from zijax.solvers.derivatives import log_likelihood
-from zijax.streaming.feed import Feed, StreamedRows
+from zijax.streaming.feed import Feed
 from zijax.streaming.first_pass import FirstPass, read_problem
 from zijax.streaming.lockstep import LaneRows, Lockstep, Resuming, log_and_seed
 from zijax.streaming.solving import solve_stream

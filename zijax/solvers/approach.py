@@ -1,0 +1,62 @@
+"""Come close to the maximum of many rows without their Hessian, by that of a sample.
+
+Each step takes only a rough gradient, and shrinks the error by about the relative error of the
+sample's Hessian. Newton's method then needs one exact pass, to finish and to give the covariance.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from zijax.solvers.derivatives import Matrix, rough_gradient
+from zijax.solvers.likelihood import Likelihood
+from zijax.solvers.restriction import Point
+
+_MOST_STEPS = 8
+_LONGEST_STEP = 1.0
+"""A longer one needs the checks of Newton's method."""
+_LEAST_PROGRESS = 0.5
+_CLOSE = 3e-7
+"""Newton's method stops at once if its step is three times this, or shorter."""
+
+
+class Approached(NamedTuple):
+    point: Point
+    has_arrived: bool
+
+
+def _updated(inverse: Matrix, step: Point, change: Point) -> Matrix:
+    """BFGS, by the fall of the gradient along a step."""
+    if not (curvature := step @ change) > 0:
+        return inverse
+    moved = inverse @ change / curvature
+    own = (1 + change @ moved) / curvature
+    return inverse + np.outer(step, own * step - moved) - np.outer(moved, step)
+
+
+def approach(likelihood: Likelihood, point: Point, information: Matrix) -> Approached:
+    """On the host. If a step does not at least halve the gradient, it ends before that step."""
+
+    def gradient_at(point: Point) -> Point:
+        gradient = rough_gradient(likelihood.model, likelihood.rows, likelihood.coef(point))
+        is_tied = likelihood.reparameterization is not None
+        return gradient @ likelihood.jacobian(point) if is_tied else gradient
+
+    try:
+        root = np.linalg.inv(np.linalg.cholesky(information))
+    except np.linalg.LinAlgError:
+        return Approached(point, False)
+    inverse, gradient = root.T @ root, gradient_at(point)
+    step = inverse @ gradient
+    for _ in range(_MOST_STEPS):
+        if not np.max(np.abs(step)) < _LONGEST_STEP:
+            break
+        following = gradient_at(point + step)
+        rate = np.linalg.norm(root @ following) / np.linalg.norm(root @ gradient)
+        if not rate < _LEAST_PROGRESS:
+            break
+        point, inverse = point + step, _updated(inverse, step, gradient - following)
+        gradient, step = following, inverse @ following
+        if rate * np.max(np.abs(step)) < _CLOSE:
+            return Approached(point + step, True)
+    return Approached(point, False)
