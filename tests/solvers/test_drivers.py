@@ -17,7 +17,7 @@ from scipy import special
 
 import zijax as zj
 from zijax.compilation.host import host
-from zijax.inference import driving, solving
+from zijax.inference import driving, on_cores, solving
 from zijax.models.rows import HOST_ROWS
 from zijax.numerics import distributions, linear
 from zijax.solvers.estimate import in_own_units
@@ -63,10 +63,10 @@ def test_they_agree_on_what_follows_a_fit(data):
 
 def test_the_size_alone_picks_the_driver():
     y = np.random.default_rng(0).poisson(2, HOST_ROWS + 1)
-    with mock.patch.object(solving, "start_if_it_fits", wraps=solving.start_if_it_fits) as fused:
+    with mock.patch.object(on_cores, "Shares", wraps=on_cores.Shares) as shared:
         for size, calls in [(HOST_ROWS, 0), (HOST_ROWS + 1, 1), (HOST_ROWS, 1)]:
             fit = zj.fit("y ~ 1", pd.DataFrame({"y": y[:size]}))
-            assert fused.call_count == calls
+            assert shared.call_count == calls
             assert fit.coef.iloc[0] == pytest.approx(np.log(y[:size].mean()), abs=1e-10)
 
 

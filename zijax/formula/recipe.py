@@ -20,6 +20,7 @@ from zijax.formula.memory import Learned
 from zijax.formula.parser import Terms
 from zijax.formula.syntax import parse_expression
 from zijax.formula.table import Table
+from zijax.numerics.arrays import all_hold
 from zijax.numerics.threads import LONG_COLUMN, on_cores
 
 
@@ -31,21 +32,26 @@ class Cases:
     columns: dict[str, Column]
     positions: Int[np.ndarray, " rows"] | None
     """None if every row is complete."""
+    finite: Mapping[int, Column] = field(default_factory=dict, repr=False, compare=False)
+    """By their identity, columns that were seen to be finite while they were in the cache."""
 
     @classmethod
     def of(cls, table: Table, names: Iterable[str], beside: Iterable[Column] = ()) -> "Cases":
         def read(name: str) -> tuple[Column, bool]:
-            return (column := table.column(name)), bool(is_missing(column).any())
+            if isinstance(column := table.column(name), Factor):
+                return column, False
+            return column, all_hold(np.isfinite, column)
 
         names = list(names)
         # The first is read alone, since it may set the index that the others must have.
         found = [*map(read, names[:1]), *on_cores(read, names[1:], table.size >= LONG_COLUMN)]
         columns = {name: column for name, (column, _) in zip(names, found, strict=True)}
         missing = np.zeros(table.size, bool)
-        for column in (*(column for column, has_gaps in found if has_gaps), *beside):
+        finite = {id(column): column for column, is_finite in found if is_finite}
+        for column in (own for own in (*columns.values(), *beside) if id(own) not in finite):
             missing |= is_missing(column)
         if not missing.any():
-            return cls(table, columns, None)
+            return cls(table, columns, None, finite)
         positions = np.flatnonzero(~missing)
         return cls(table, {name: column[positions] for name, column in columns.items()}, positions)
 
@@ -105,7 +111,7 @@ class Cases:
         return numbers
 
     def require_finite(self, value: Numbers, what: str) -> None:
-        if not np.isfinite(value).all():
+        if id(value) not in self.finite and not np.isfinite(value).all():
             self.refuse(
                 ~np.isfinite(value), value, what, "It must be finite: mend or drop such rows."
             )

@@ -15,9 +15,10 @@ from zijax.inference.own_family import check_own_family
 from zijax.models.rows import HOST_ROWS, Coefficients, Rows
 from zijax.numerics import blas
 from zijax.numerics.arrays import spread_rows
+from zijax.numerics.hardware import power_of_two_below
 from zijax.numerics.threads import on_cores
 from zijax.parallel.devices import Devices
-from zijax.parallel.padding import aligned_empty, padded_size
+from zijax.parallel.padding import aligned_empty
 from zijax.parallel.shares import Shares
 from zijax.parallel.summed import StreamedRows
 from zijax.problem.operations import Operation
@@ -28,7 +29,7 @@ from zijax.solvers.independent import dependence_of
 from zijax.solvers.maximum import Maximum
 from zijax.solvers.status import Status
 
-_SMALL_SAMPLE, _LARGE_SAMPLE = 2**13, 2**16
+_SMALL_SAMPLE = 2**13
 _RUN = 8
 """A sample takes runs of so many rows, which share a line of the cache."""
 _FEWEST_TELLING = 64
@@ -76,12 +77,17 @@ def _suits(problem: Problem, solver: Solver, devices: Devices) -> bool:
     )
 
 
+def _rounded(rows: Rows) -> Rows:
+    return rows.replace(
+        response=rows.response.astype(np.float32), weights=rows.weights.astype(np.float32)
+    )
+
+
 def _staged_start(
     problem: Problem, solver: Solver, rows: StreamedRows, start: Vector
 ) -> tuple[Vector, bool]:
     """From a fit of a sample and some cheap steps; and whether those have converged."""
-    size = padded_size(max(min(_LARGE_SAMPLE, problem.size // 12), 100 * rows.width))
-    size = 1 << (size - 1).bit_length()
+    size = power_of_two_below(max(problem.size / 12, 200 * rows.width))
     cost = problem.size * max(1, rows.width / 16) * (1 if problem.model._is_closed_form else 8)
     is_plain = solver.method == "newton" and solver.smoother is None
     if not is_plain or cost < _STAGED_ROWS or problem.size < 4 * size:
@@ -91,6 +97,8 @@ def _staged_start(
     of_sample = likelihood.replace(rows=likelihood.rows.replace(feed=sample))
     found = maximum_near(of_sample, anchor, least_gain=1e-2)
     information = found.local.information * (rows.weight / sample.weight)
+    if problem.model._is_closed_form:  # float32 is enough for a start
+        likelihood = likelihood.replace(rows=likelihood.rows.first_mapped(_rounded))
     point, has_arrived = approach(likelihood, found.coef, information)
     return np.asarray(units * likelihood.coef(point)), has_arrived
 

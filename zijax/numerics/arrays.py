@@ -1,7 +1,7 @@
 """Array types, and limits that depend on the floating-point type."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from types import ModuleType
 from typing import TypeVar
 
@@ -27,6 +27,7 @@ ValuesLike = ArrayLike | Sequence[float]
 Tree = TypeVar("Tree")
 SameArray = TypeVar("SameArray", bound=Array)
 
+_PIECE = 2**15
 _FLOAT64_EPSILON = float(np.finfo(np.float64).eps)
 
 
@@ -102,9 +103,15 @@ def cast(tree: Tree, dtype: DTypeLike) -> Tree:
     return jax.tree.map(of_leaf, tree)
 
 
+def all_hold(test: Callable[[np.ndarray], np.ndarray], values: np.ndarray) -> bool:
+    """Of an elementwise test, a piece at a time, so that its temporary arrays stay in the cache."""
+    flat = np.ravel(values)
+    return all(test(flat[at : at + _PIECE]).all() for at in range(0, len(flat), _PIECE))
+
+
 def all_whole(values: np.ndarray) -> bool:
     """By rounding, since a remainder takes ten times as long."""
-    return np.array_equal(values, np.rint(values))
+    return all_hold(lambda piece: piece == np.rint(piece), values)
 
 
 def moved(eta: Predictors, parts: tuple[str, ...], moves: Sequence[Values]) -> dict[str, Values]:

@@ -43,13 +43,18 @@ def log1p_gap(x: Values, log1p_x: Values) -> Values:
     return jnp.where(near, half * (small - square * series), x - log1p_x)
 
 
+def _long_polynomial(coefficients: Sequence[float], x: Values) -> Values:
+    """As two short ones, whose steps the processor can overlap."""
+    return polynomial(coefficients[::2], x * x) + x * polynomial(coefficients[1::2], x * x)
+
+
 def stirling_above_one(x: Values, order: int = 2) -> list[Values]:
     """S(x), x S'(x), x² S''(x) and so on, for x >= 1; see `stirling`."""
     u = 1 / (x + 1)
-    found, coefficients = [polynomial(_STIRLING, u)], list(_STIRLING)
+    found, coefficients = [_long_polynomial(_STIRLING, u)], list(_STIRLING)
     for step in range(order):
         coefficients = [(k + step) * c for k, c in enumerate(coefficients)]
-        found.append((-(x * u)) ** (step + 1) * polynomial(coefficients, u))
+        found.append((-(x * u)) ** (step + 1) * _long_polynomial(coefficients, u))
     return found
 
 

@@ -1,5 +1,6 @@
 """Rows that the host knows by a sample, and by the sums that a feed takes over them all."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol, Self, cast
 
@@ -72,6 +73,11 @@ class StreamedRows(Rows):
         sample = change(self.sample, *arguments)
         changes, own = (*self.changes, change), (*self.change_arguments, arguments)
         return self.of(sample, self.feed, changes=changes, change_arguments=own)
+
+    def first_mapped(self, change: Callable[[Rows], Rows]) -> Self:
+        """With a change before the others, which only the sums see."""
+        changes, own = (change, *self.changes), ((), *self.change_arguments)
+        return dataclasses.replace(self, changes=changes, change_arguments=own)
 
     def total(self, of_block: Callable[..., Tree], *arguments: object) -> Tree:
         own, arguments = jax.device_get((self.change_arguments, arguments))

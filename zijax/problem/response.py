@@ -1,6 +1,7 @@
 """Read the left side of a formula, and check it against the model."""
 
 import re
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
@@ -14,7 +15,7 @@ from zijax.formula.recipe import Cases
 from zijax.formula.scaling import require_moderate
 from zijax.formula.syntax import parse_expression
 from zijax.models.wrapper import number_text
-from zijax.numerics.arrays import all_whole
+from zijax.numerics.arrays import all_hold, all_whole
 from zijax.numerics.decimals import as_whole
 from zijax.problem.specification import Specification
 
@@ -123,21 +124,22 @@ def read_response(
         if whole:
             _check_identified(specification, trials[counted].max())
         check_trials(specification, trials, cases)
-    if (outside := ~support.contains(y) & counted).any():
+    if not all_hold(support.contains, y) and (outside := ~support.contains(y) & counted).any():
         first, remedy = y[np.argmax(outside)], "Mend or drop such rows, or choose another model."
         if not support.discrete and first in (support.lower, support.upper):
             remedy = f"To allow it, pass inflate={{{number_text(first)}: '~ 1'}}."
         cases.refuse(outside, y, what, f"This model takes {support}. {remedy}")
     if whole:
-        require_inflated_values(specification, y[counted], what)
+        seen = y if counted.all() else y[counted]
+        require_inflated_values(specification, seen, what)
         if support.is_line:  # then the coefficients are in its units
-            require_moderate(np.abs(y[counted]).max(), what)
+            require_moderate(max(seen.max(), -seen.min()), what)
     return y, known
 
 
 def require_inflated_values(specification: Specification, y: Numbers, what: str) -> None:
     for value in specification.inflated + specification.hurdles:
-        if not np.any(y == value):
+        if all_hold(partial(np.not_equal, value), y):
             raise DataError(
                 f"{what} is never {number_text(value)}, so there is no probability of that value "
                 "to estimate. Remove it from inflate= or hurdle=; truncate= declares it impossible."

@@ -1,6 +1,6 @@
 """Come close to the maximum of many rows without their Hessian, by that of a sample.
 
-Each step takes only a rough gradient, and shrinks the error by about the relative error of the
+Each step takes only a gradient, and shrinks the error by about the relative error of the
 sample's Hessian. Newton's method then needs one exact pass, to finish and to give the covariance.
 """
 
@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from zijax.solvers.derivatives import Matrix, rough_gradient
+from zijax.solvers.derivatives import Matrix, gradient
 from zijax.solvers.likelihood import Likelihood
 from zijax.solvers.restriction import Point
 
@@ -16,8 +16,8 @@ _MOST_STEPS = 8
 _LONGEST_STEP = 1.0
 """A longer one needs the checks of Newton's method."""
 _LEAST_PROGRESS = 0.5
-_CLOSE = 3e-7
-"""Newton's method stops at once if its step is three times this, or shorter."""
+_CLOSE = 1e-7
+"""Newton's method stops at once if its step is ten times this, or shorter."""
 
 
 class Approached(NamedTuple):
@@ -38,25 +38,26 @@ def approach(likelihood: Likelihood, point: Point, information: Matrix) -> Appro
     """On the host. If a step does not at least halve the gradient, it ends before that step."""
 
     def gradient_at(point: Point) -> Point:
-        gradient = rough_gradient(likelihood.model, likelihood.rows, likelihood.coef(point))
-        is_tied = likelihood.reparameterization is not None
-        return gradient @ likelihood.jacobian(point) if is_tied else gradient
+        found = gradient(likelihood.model, likelihood.rows, likelihood.coef(point))
+        return (
+            found if likelihood.reparameterization is None else found @ likelihood.jacobian(point)
+        )
 
     try:
         root = np.linalg.inv(np.linalg.cholesky(information))
     except np.linalg.LinAlgError:
         return Approached(point, False)
-    inverse, gradient = root.T @ root, gradient_at(point)
-    step = inverse @ gradient
+    inverse, slopes = root.T @ root, gradient_at(point)
+    step = inverse @ slopes
     for _ in range(_MOST_STEPS):
         if not np.max(np.abs(step)) < _LONGEST_STEP:
             break
         following = gradient_at(point + step)
-        rate = np.linalg.norm(root @ following) / np.linalg.norm(root @ gradient)
+        rate = np.linalg.norm(root @ following) / np.linalg.norm(root @ slopes)
         if not rate < _LEAST_PROGRESS:
             break
-        point, inverse = point + step, _updated(inverse, step, gradient - following)
-        gradient, step = following, inverse @ following
+        point, inverse = point + step, _updated(inverse, step, slopes - following)
+        slopes, step = following, inverse @ following
         if rate * np.max(np.abs(step)) < _CLOSE:
             return Approached(point + step, True)
     return Approached(point, False)

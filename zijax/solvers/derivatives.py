@@ -1,13 +1,16 @@
 """The log-likelihood's derivatives: autodiff by the few predictors, then X' diag(w) X."""
 
 from collections.abc import Mapping
+from itertools import pairwise
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from zijax.compilation.host import on_host
+from zijax.compilation.target import current_target
 from zijax.families.base import Family
 from zijax.models.banded import Banded
 from zijax.models.rows import BLOCK_ROWS, Coefficients, Design, Rows
@@ -20,6 +23,8 @@ from zijax.solvers.gpu_sums import gpu_sums, suits_gpu_sums
 from zijax.solvers.row_derivatives import density_derivatives, log_densities
 
 Matrix = Float[Array, "coefficients coefficients"]
+
+_PANEL, _MOST_PANELS = 32, 6
 
 
 class Quadratic(NamedTuple):
@@ -53,6 +58,25 @@ def column_sums(design: Design | None, values: Values) -> Float[Array, " columns
     )
 
 
+def _symmetric_product(design: Float[Array, "columns rows"], values: Values) -> Matrix | None:
+    """X' diag(v) X from about half its products, if that is quicker."""
+    width = len(design)
+    if on_host():
+        if width < _PANEL or (np.min(values, initial=0) < 0) == (np.max(values, initial=0) > 0):
+            return None
+        root = design * np.sqrt(np.abs(values))
+        return np.sign(np.sum(values)) * (root @ root.T)  # which BLAS knows to be symmetric
+    if width < 2 * _PANEL or not current_target().is_cpu:
+        return None
+    count = min(width // _PANEL, _MOST_PANELS)
+    panels = [
+        jnp.einsum("in,jn->ij", design[start:end] * values, design[:end], precision="highest")
+        for start, end in pairwise(k * width // count for k in range(count + 1))
+    ]
+    lower = jnp.concatenate([jnp.pad(one, ((0, 0), (0, width - one.shape[1]))) for one in panels])
+    return jnp.tril(lower) + jnp.tril(lower, -1).T
+
+
 def cross_product(
     left: Design | None, values: Values, right: Design | None
 ) -> Float[Array, "left right"]:
@@ -72,6 +96,8 @@ def cross_product(
         return right.sums(left * values).T
     if len(left) < len(right):
         return cross_product(right, values, left).T
+    if left is right and (half := _symmetric_product(left, values)) is not None:
+        return half
     if on_host():
         return left @ (right * values).T
     # A product for each column runs faster than one of matrices, but takes longer to compile.
@@ -124,17 +150,17 @@ def expand(model: Family, rows: Rows, coef: Coefficients, single: bool = False) 
     return rows.total(_expand_single if single else _expand, model, coef)
 
 
-def _rough_gradient(block: Rows, model: Family, coef: Coefficients) -> Coefficients:
+def _gradient(block: Rows, model: Family, coef: Coefficients) -> Coefficients:
     # The predictors are rounded only after their sum, so that the errors cancel among the rows.
-    inputs = model, block.response, block.predictors(model, coef)
-    first = density_derivatives(*cast(inputs, jnp.float32) if block.is_light else inputs).first
-    scores = {part: computed_once(block.weigh(first[part])) for part in model.parts}
-    return xp.concatenate([column_sums(block.designs[part], scores[part]) for part in scores])
+    model, eta = cast((model, block.predictors(model, coef)), block.weights.dtype)
+    first = density_derivatives(model, block.response, eta).first
+    scores = {part: block.weigh(first[part]).astype(coef.dtype) for part in model.parts}
+    return xp.concatenate([column_sums(block.designs[p], computed_once(scores[p])) for p in scores])
 
 
-def rough_gradient(model: Family, rows: Rows, coef: Coefficients) -> Coefficients:
-    """A density in closed form is computed in float32 here, so this only serves to find a start."""
-    return rows.total(_rough_gradient, model, coef)
+def gradient(model: Family, rows: Rows, coef: Coefficients) -> Coefficients:
+    """The density is computed in the type of the rows' weights, which may be float32."""
+    return rows.total(_gradient, model, coef)
 
 
 def _slope(block: Rows, model: Family, coef: Coefficients) -> Slope:
