@@ -23,6 +23,7 @@ from zijax.inference.fitted import Fitted, Square, Starts, Vector, sandwich_cova
 from zijax.inference.inputs import StartLike
 from zijax.inference.on_cores import solve_on_cores
 from zijax.inference.own_family import check_own_family
+from zijax.inference.samples import suits_all_rows
 from zijax.models.rows import BLOCK_ROWS, Coefficients, Rows
 from zijax.numerics.arrays import Values, cast, spread_rows
 from zijax.numerics.library import xp
@@ -282,7 +283,9 @@ def _driven(
         initial, is_plain = start, problem.dependence.is_independent and not needs_host(problem)
         if start is None and sample_size and is_plain:
             sample = problem.rows.select(spread_rows(problem.size, sample_size))
-            initial = jax.device_get(sample_start(problem, solver, sample))
+            found = sample_start(problem, solver, sample)
+            is_safe = found is not None and suits_all_rows(problem.model, found, sample, rows)
+            initial = found if is_safe else None
         elif start is None and on_host():  # a fused program would have to compile both models
             initial = approximate_start(problem.model, rows, solver)
             if initial is not None and starts == 1:

@@ -62,7 +62,8 @@ class Shares:
 
     @cached_property
     def _block_size(self) -> int:
-        return min(self.rows.size, max(_BLOCK, self.rows.least_block_size))
+        size = min(self.rows.least_block_size, self.rows.size // _FEWEST_SHARES)
+        return min(self.rows.size, max(_BLOCK, size))
 
     @cached_property
     def _ends(self) -> list[Int[np.ndarray, " 2"]]:
@@ -73,14 +74,9 @@ class Shares:
         cuts = np.arange(count + 1) * blocks // count
         return [cuts[k : k + 2].copy() for k in range(count)]
 
-    def _arguments(self, one: RowSum) -> tuple:
-        return *one[:2], self._block_size, self._placed, *one[2:], self._ends[0]
-
-    def compile_ahead(self, one: RowSum) -> None:
-        _of_share.compile_ahead(*self._arguments(one))
-
     def _total(self, one: RowSum) -> PyTree:
-        program, (*leaves, _) = _of_share.prepared(*self._arguments(one))
+        arguments = *one[:2], self._block_size, self._placed, *one[2:], self._ends[0]
+        program, (*leaves, _) = _of_share.prepared(*arguments)
 
         def run(ends: np.ndarray) -> list[np.ndarray]:
             return [np.asarray(leaf) for leaf in program.flat(*leaves, ends)]

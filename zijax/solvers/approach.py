@@ -22,7 +22,8 @@ _CLOSE = 1e-7
 
 class Approached(NamedTuple):
     point: Point
-    has_arrived: bool
+    steps: int = 0
+    has_arrived: bool = False
 
 
 def _updated(inverse: Matrix, step: Point, change: Point) -> Matrix:
@@ -34,7 +35,9 @@ def _updated(inverse: Matrix, step: Point, change: Point) -> Matrix:
     return inverse + np.outer(step, own * step - moved) - np.outer(moved, step)
 
 
-def approach(likelihood: Likelihood, point: Point, information: Matrix) -> Approached:
+def approach(
+    likelihood: Likelihood, point: Point, information: Matrix, max_steps: int
+) -> Approached:
     """On the host. If a step does not at least halve the gradient, it ends before that step."""
 
     def gradient_at(point: Point) -> Point:
@@ -46,18 +49,18 @@ def approach(likelihood: Likelihood, point: Point, information: Matrix) -> Appro
     try:
         root = np.linalg.inv(np.linalg.cholesky(information))
     except np.linalg.LinAlgError:
-        return Approached(point, False)
+        return Approached(point)
     inverse, slopes = root.T @ root, gradient_at(point)
     step = inverse @ slopes
-    for _ in range(_MOST_STEPS):
+    for steps in range(most := min(_MOST_STEPS, max_steps)):
         if not np.max(np.abs(step)) < _LONGEST_STEP:
-            break
+            return Approached(point, steps)
         following = gradient_at(point + step)
         rate = np.linalg.norm(root @ following) / np.linalg.norm(root @ slopes)
         if not rate < _LEAST_PROGRESS:
-            break
+            return Approached(point, steps)
         point, inverse = point + step, _updated(inverse, step, slopes - following)
         slopes, step = following, inverse @ following
         if rate * np.max(np.abs(step)) < _CLOSE:
-            return Approached(point + step, True)
-    return Approached(point, False)
+            return Approached(point + step, steps + 1, True)
+    return Approached(point, most)
