@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import update_wrapper
+from itertools import pairwise
 from typing import TYPE_CHECKING, Generic, NamedTuple, TypeVar
 
 import jax
@@ -98,12 +99,18 @@ def _of_block(
 _compiled = kernel_jit(_of_block, static_argnums=(0, 1, 2))
 
 
-def _blocks(arrays: list[np.ndarray], size: int, length: int) -> Float[np.ndarray, "blocks _ _"]:
+def _blocks(
+    arrays: list[np.ndarray], start: int, end: int, length: int
+) -> Float[np.ndarray, "blocks lines length"]:
+    """Of the rows from `start` to `end`. A number or a single row stands for them all."""
+    size, line = end - start, 0
     count, heights = max(1, -(-size // length)), [math.prod(a.shape[:-1]) for a in arrays]
-    lines, start = np.empty((sum(heights), count * length)), 0
+    lines = np.empty((sum(heights), count * length))
     for array, height in zip(arrays, heights, strict=True):
-        flat = array.reshape(height, -1) if array.ndim > 1 else array
-        lines[start : (start := start + height), :size] = flat
+        own = array[..., start:end] if array.ndim and array.shape[-1] != 1 else array
+        lines[line : (line := line + height), :size] = (
+            own.reshape(height, -1) if own.ndim > 1 else own
+        )
     # A copy of a real row costs a series or a search no more terms than that row does.
     lines[:, size:] = lines[:, size - 1 : size] if size else 0
     return np.ascontiguousarray(lines.reshape(len(lines), count, length).swapaxes(0, 1))
@@ -135,19 +142,27 @@ class Kernel(Generic[Result]):
         lengths = {array.shape[-1] for array in arrays if array.ndim}
         size = max(lengths - {1}, default=1)
         length = self.block if model._is_closed_form and not self.costly else COSTLY_BLOCK
-        blocks = _blocks(arrays, size, length)
+        is_shared = size >= _SHARED_BLOCKS * min(length, BLOCK) and size > length
+        first = _blocks(arrays, 0, length if is_shared else size, length)
         program, (*own, _) = _compiled.prepared(
-            self.function, static, _Packing.of(structure, arrays), model, blocks[0]
+            self.function, static, _Packing.of(structure, arrays), model, first[0]
         )
 
-        def run(share: np.ndarray) -> list[np.ndarray]:
-            pending = [program.flat(*own, block) for block in share]
+        def results_of(blocks: np.ndarray) -> list[np.ndarray]:
+            pending = [program.flat(*own, block) for block in blocks]
             return [np.asarray(results) for (results,) in pending]
 
-        if len(blocks) < _SHARED_BLOCKS and size < _SHARED_BLOCKS * BLOCK:
-            found = run(blocks)
-        else:
-            shares = on_cores(run, np.array_split(blocks, max(cores(), len(blocks) // 8)))
-            found = [results for share in shares for results in share]
+        def fill(ends: tuple[int, int]) -> None:
+            start, end = (place * length for place in ends)
+            blocks = _blocks(arrays, start, min(end, size), length)
+            np.concatenate(results_of(blocks), axis=1, out=found[:, start:end])
+
+        found = np.concatenate(results_of(first), axis=1)
+        if is_shared:
+            count = -(-size // length)
+            found, head = np.empty((len(found), count * length)), found
+            found[:, :length] = head
+            shares = min(count - 1, cores() * -(-count // (16 * cores())))
+            on_cores(fill, pairwise(1 + k * (count - 1) // shares for k in range(shares + 1)))
         packing = program.result.unflatten([None])[0]
-        return packing.unpacked(np.concatenate(found, axis=1)[:, slice(size) if lengths else 0])
+        return packing.unpacked(found[:, slice(size) if lengths else 0])

@@ -77,8 +77,7 @@ def find_limits(law: Family, design: EffectDesign, rows: Rows, y: Numbers) -> Li
         while is_changing:
             is_changing = False
             for factor, signs in intercepts:
-                falls, rises = np.zeros((2, factor.levels), np.int8)
-                falls[factor.codes[down]], rises[factor.codes[up]] = 1, 1
+                falls, rises = ((factor.sums(own) > 0).view(np.int8) for own in (down, up))
                 if (new := rises - falls).any():
                     signs += new
                     moved = new[factor.codes] * (at_limit[part] == 0)

@@ -25,7 +25,7 @@ _ROWS_AT_ONCE = 2**19
 _MOST_STEPS = 500
 _LEAST_GAIN = 1e-9
 _STEEP = 10.0
-_ROUGH = 1e-4
+_ROUGH = 1e-2
 """The share of a step's gain that the effects may leave, while the coefficients still move."""
 
 Sensitivity = Float[np.ndarray, "effects coefficients"]

@@ -9,6 +9,7 @@ from zijax.formula.columns import Numbers
 
 _MOST_IN_A_MATRIX = 4000
 _TINY = 1e-9
+_LINKS = 10
 
 
 def _of_part(design: EffectDesign, part: str, counted: Bool[np.ndarray, " rows"]) -> EffectDesign:
@@ -33,10 +34,16 @@ def _connected_sets(one: AbsorbedFactor, other: AbsorbedFactor) -> int:
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components
 
-    size, ends = one.levels + other.levels, (one.codes, other.codes + one.levels)
-    links = coo_array((np.ones(len(one.codes), bool), ends), (size, size))
-    labels = connected_components(links, directed=False)[1]
-    return int(np.count_nonzero(np.bincount(labels[one.codes])))
+    def count(step: int) -> tuple[int, int]:
+        ends = one.codes[::step], other.codes[::step] + one.levels
+        links = coo_array((np.ones(len(ends[0]), bool), ends), (size, size))
+        total, labels = connected_components(links, directed=False)
+        return total, int(np.count_nonzero(np.bincount(labels[ends[0]])))
+
+    size = one.levels + other.levels
+    # A few rows for each level usually connect them all.
+    step = len(one.codes) // (_LINKS * size)
+    return 1 if step > 2 and count(step)[0] == 1 else count(1)[1]
 
 
 def _rank_beside_first(design: EffectDesign) -> int:
