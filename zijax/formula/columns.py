@@ -74,7 +74,9 @@ class Factor:
         return spelled_as([level], self.levels)[0]
 
     def without_unused(self) -> "Factor":
-        used = zip(self.levels, self.counts(), strict=True)
+        if (counts := self.counts()).all():
+            return self
+        used = zip(self.levels, counts, strict=True)
         return self.recoded(tuple(level for level, count in used if count))
 
     def first_number_like(self) -> int | None:

@@ -10,6 +10,7 @@ from jaxtyping import Float, Int
 
 from zijax.formula.columns import Numbers
 from zijax.models.rows import Context
+from zijax.numerics.threads import on_cores
 
 Effects = Float[np.ndarray, "effects *each"]
 """Factor after factor, and within each, one column's levels after another's."""
@@ -18,6 +19,7 @@ Codes = Int[np.ndarray, " rows"]
 Basis = Literal["levels", "pooled", "given"]
 
 _ROUNDING = 1e-14
+_LONG = 2**20  # from so many rows on, the cores share the sums by level
 
 
 class EffectColumn(NamedTuple):
@@ -132,6 +134,10 @@ class EffectDesign:
     def size(self) -> int:
         return sum(factor.size for factor in self.factors)
 
+    @property
+    def is_long(self) -> bool:
+        return len(self.factors[0].codes) >= _LONG
+
     def by_factor(self, effects: Effects) -> list[ByLevel]:
         """Views, through which the effects can be changed."""
         pieces = np.split(effects, np.cumsum([factor.size for factor in self.factors[:-1]]))
@@ -168,12 +174,12 @@ class EffectDesign:
 
     def sums(self, by_part: Mapping[str, Numbers]) -> Float[np.ndarray, " effects"]:
         """The transpose of `combine`. A part that is left out counts as zero."""
-        return np.concatenate(
-            [
-                factor.sums(factor.times(column, by_part[part]))
-                if part in by_part
-                else np.zeros(factor.levels)
-                for factor in self.factors
-                for column, part in enumerate(factor.parts)
-            ]
-        )
+
+        def of_column(place: tuple[AbsorbedFactor, int]) -> Float[np.ndarray, " levels"]:
+            factor, column = place
+            if (values := by_part.get(factor.parts[column])) is None:
+                return np.zeros(factor.levels)
+            return factor.sums(factor.times(column, values))
+
+        places = [(factor, k) for factor in self.factors for k in range(len(factor.parts))]
+        return np.concatenate(on_cores(of_column, places, self.is_long))

@@ -25,6 +25,7 @@ from zijax.hypotheses.nesting import NotNested
 from zijax.inference.fitted import Fitted
 from zijax.inference.linear_target import Target
 from zijax.models.rows import Coefficients, Context
+from zijax.numerics import blas
 from zijax.problem.arguments import ModelArguments
 from zijax.problem.feature import Feature
 from zijax.problem.operations import Operation, operations
@@ -169,7 +170,8 @@ class AbsorbedEffects(Feature):
                     f"The absorbed effects alone explain every row in the {part} part, as when "
                     "each level has only one value. Absorb coarser factors."
                 )
-            problem, projections[part] = within_levels(problem, design, part, free[part])
+            with blas.one_thread():  # the others would go on spinning, beside the fit's own
+                problem, projections[part] = within_levels(problem, design, part, free[part])
         if not problem.rows.width:
             raise DataError(
                 "The absorbed effects explain every column of the formula, so no coefficient is "

@@ -14,6 +14,7 @@ from jaxtyping import Float
 from zijax.features.absorbed.band import Band
 from zijax.features.absorbed.design import AbsorbedFactor, ByLevel, EffectDesign, Effects
 from zijax.formula.columns import Numbers
+from zijax.numerics.threads import on_cores
 
 Weights = Mapping[tuple[str, str], Numbers]
 """Each row's information on two predictors, in both orders. A pair that is left out has none."""
@@ -109,10 +110,15 @@ class EffectSystem:
     def _from_others(self, place: int, vectors: Mapping[int, ByLevel], like: ByLevel) -> ByLevel:
         """What the other factors' vectors contribute to the equations of this one."""
         found = np.zeros_like(like)
-        for column, other, its, link in self.links[place]:
-            if other in vectors:
-                for k in range(found.shape[-1]):
-                    found[column, :, k] += link @ vectors[other][its, :, k]
+        products = [
+            (link, vectors[other][its, :, k], found[column, :, k])
+            for column, other, its, link in self.links[place]
+            if other in vectors
+            for k in range(found.shape[-1])
+        ]
+        terms = on_cores(lambda own: own[0] @ own[1], products, self.design.is_long)
+        for (*_, total), term in zip(products, terms, strict=True):
+            total += term
         return found
 
     def times(self, effects: Float[np.ndarray, "effects each"]) -> Effects:
