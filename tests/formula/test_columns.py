@@ -13,6 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import zijax as zj
+from zijax.formula.columns import as_factor
 from zijax.numerics.decimals import as_whole, widened
 from zijax.sklearn import ZeroInflatedRegressor
 
@@ -376,3 +377,11 @@ def test_a_float32_response_equals_the_value_that_it_is_inflated_at():
     assert zj.fit("share ~ 1", {"share": narrow}, **options).loglik == pytest.approx(expected)
     many = zj.fit_many("~ 1", rows, narrow[:, None], **options)
     assert many["loglik"].iloc[0] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("odd", [7, -3, 2.5, np.nan, np.inf, 1e6, 2.0**40, -0.0])
+def test_many_whole_numbers_become_the_levels_that_pandas_finds(odd):
+    values = np.r_[np.random.default_rng(0).choice([2.0, 3, 5, 900], 5000), odd]
+    (codes, levels), found = pd.factorize(values, sort=True), as_factor(values)
+    np.testing.assert_array_equal(found.codes, codes)
+    np.testing.assert_array_equal(np.array(found.levels, float), levels)

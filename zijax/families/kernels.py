@@ -18,7 +18,7 @@ from jax.tree_util import PyTreeDef
 from jaxtyping import Float, PyTree
 
 from zijax.compilation.host import on_host
-from zijax.compilation.jit import kernel_jit
+from zijax.compilation.jit import ONE_THREAD_JITS, Effort, kernel_jit
 from zijax.numerics.arrays import AnyValues, Values
 from zijax.numerics.hardware import cores
 from zijax.numerics.threads import on_cores
@@ -32,7 +32,7 @@ Result = TypeVar("Result")
 BLOCK = 1024
 COSTLY_BLOCK = 256
 """For a kernel that sums series or searches, on which a few rows would waste a longer block."""
-LONG_BLOCK = 8192
+LONG_BLOCK = 16384
 """For a model that the host fits although it has many rows, which repay another compilation."""
 _SHARED_BLOCKS = 32  # from so many on, the cores share them
 
@@ -97,6 +97,7 @@ def _of_block(
 
 
 _compiled = kernel_jit(_of_block, static_argnums=(0, 1, 2))
+_optimized = ONE_THREAD_JITS[Effort.FULL](_of_block, static_argnums=(0, 1, 2))
 
 
 def _blocks(
@@ -144,7 +145,7 @@ class Kernel(Generic[Result]):
         length = self.block if model._is_closed_form and not self.costly else COSTLY_BLOCK
         is_shared = size >= _SHARED_BLOCKS * min(length, BLOCK) and size > length
         first = _blocks(arrays, 0, length if is_shared else size, length)
-        program, (*own, _) = _compiled.prepared(
+        program, (*own, _) = (_optimized if length == LONG_BLOCK else _compiled).prepared(
             self.function, static, _Packing.of(structure, arrays), model, first[0]
         )
 

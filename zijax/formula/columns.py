@@ -24,6 +24,7 @@ Numbers = Float[np.ndarray, "*columns rows"]
 Selection = slice | np.ndarray
 """Some rows: a range of them, their positions or a mask."""
 
+_MANY_ROWS = 2**12
 _NUMBER_LIKE = re.compile(r"[-+−(]?\s*[$€£¥]?\s*[-+−]?[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?\s*[%$€£¥)]?")
 _DATE = re.compile(r"\d{4}-\d\d-\d\d($|[ T]\d)")
 _BYTES = re.compile(r"b'(.*)'")
@@ -161,12 +162,26 @@ def factor_of(codes: ArrayLike, values: Iterable[object], declared: bool) -> Fac
     return factor if len(set(names)) == len(names) else factor.recoded(tuple(dict.fromkeys(names)))
 
 
+def _factorized(values: np.ndarray) -> tuple[Int[np.ndarray, " rows"], np.ndarray]:
+    """Codes, and the sorted distinct values. Whole numbers in a short range need no hashing."""
+    if len(values) >= _MANY_ROWS and values.dtype.kind in "if":
+        low, high = float(values.min()), float(values.max())
+        if -(2**31) < low <= high < min(2**31, low + 2 * len(values)):
+            places = values.astype(np.intp)
+            if np.array_equal(places, values):
+                places -= int(low)
+                is_used = np.bincount(places) > 0
+                distinct = (np.flatnonzero(is_used) + int(low)).astype(values.dtype)
+                return places if is_used.all() else (np.cumsum(is_used) - 1)[places], distinct
+    return pd.factorize(values, sort=True)
+
+
 def as_factor(column: Column) -> Factor:
     if isinstance(column, Factor):
         return replace(column, declared=True)
     if np.ndim(column) != 1:
         raise DataError("Only a single column can be a factor.")
-    codes, values = pd.factorize(column, sort=True)
+    codes, values = _factorized(column)
     require_exact(values, "A factor")
     return factor_of(codes, values, declared=True)
 
@@ -224,10 +239,10 @@ def level_labels(columns: Sequence[Column], codes: Int[np.ndarray, " rows"]) -> 
 
 def _ranks_by_hashing(arrays: list[Array]) -> Int[np.ndarray, " rows"]:
     """Only the distinct values are sorted, which is much quicker than to sort the rows."""
-    found = pd.factorize(np.asarray(arrays[0]), sort=True)[0]
+    found = _factorized(np.asarray(arrays[0]))[0]
     for array in arrays[1:]:
-        codes, values = pd.factorize(np.asarray(array), sort=True)
-        found = pd.factorize(found * len(values) + codes, sort=True)[0]
+        codes, values = _factorized(np.asarray(array))
+        found = _factorized(found * len(values) + codes)[0]
     return found.astype(np.int32)
 
 

@@ -1,9 +1,11 @@
 """The design of the fixed effects, kept as each row's level of each factor."""
 
 from collections.abc import Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal, NamedTuple
+from itertools import permutations
+from typing import TYPE_CHECKING, Literal, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -11,6 +13,9 @@ from jaxtyping import Float, Int
 from zijax.formula.columns import Numbers
 from zijax.models.rows import Context
 from zijax.numerics.threads import on_cores
+
+if TYPE_CHECKING:
+    from scipy.sparse import coo_array
 
 Effects = Float[np.ndarray, "effects *each"]
 """Factor after factor, and within each, one column's levels after another's."""
@@ -137,6 +142,23 @@ class EffectDesign:
     @property
     def is_long(self) -> bool:
         return len(self.factors[0].codes) >= _LONG
+
+    @cached_property
+    def _patterns(self) -> dict[tuple[int, int], "coo_array"]:
+        from scipy.sparse import coo_array
+
+        codes = [factor.codes.astype(np.int32) for factor in self.factors]
+        ones = np.broadcast_to(1.0, len(codes[0]))
+        return {
+            (f, g): coo_array((ones, (codes[f], codes[g])), (one.levels, other.levels))
+            for (f, one), (g, other) in permutations(enumerate(self.factors), 2)
+        }
+
+    def links(self, one: int, other: int, entries: Numbers) -> tuple["coo_array", "coo_array"]:
+        """The matrix of two factors' levels with an entry for each row, and its transpose."""
+        link, transposed = copy(self._patterns[one, other]), copy(self._patterns[other, one])
+        link.data = transposed.data = entries  # SciPy would check the indices of a new matrix
+        return link, transposed
 
     def by_factor(self, effects: Effects) -> list[ByLevel]:
         """Views, through which the effects can be changed."""

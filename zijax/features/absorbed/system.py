@@ -81,8 +81,6 @@ def _products(first: list[ByLevel], second: list[ByLevel]) -> Float[np.ndarray, 
 class EffectSystem:
     def __init__(self, design: EffectDesign, weights: Weights, gradient: Effects | None = None):
         """With a `gradient`, the matrix is changed where Newton's step for it would be too long."""
-        from scipy.sparse import coo_array
-
         factors, self.design = design.factors, design
         self.band: Band | None = None
         self.largest = int(np.argmax([factor.size for factor in factors]))
@@ -101,11 +99,9 @@ class EffectSystem:
             for (i, a), (j, b) in product(enumerate(one.parts), enumerate(other.parts)):
                 if (a, b) in weights:
                     entries = one.times(i, other.times(j, weights[a, b]))
-                    link = coo_array(
-                        (entries, (one.codes, other.codes)), (one.levels, other.levels)
-                    )
+                    link, transposed = design.links(f, g, entries)
                     self.links[f].append((i, g, j, link))
-                    self.links[g].append((j, f, i, link.T))
+                    self.links[g].append((j, f, i, transposed))
 
     def _from_others(self, place: int, vectors: Mapping[int, ByLevel], like: ByLevel) -> ByLevel:
         """What the other factors' vectors contribute to the equations of this one."""
