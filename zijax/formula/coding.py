@@ -9,6 +9,7 @@ from functools import cached_property
 from zijax.formula.columns import Column, Factor, Numbers
 from zijax.formula.contrasts import KINDS, polynomials
 from zijax.formula.parser import Terms
+from zijax.formula.sparse import SparseColumns
 from zijax.formula.syntax import parse_expression
 from zijax.numerics.arrays import namespace
 
@@ -48,6 +49,8 @@ class Coding:
         return f"[{self.contrast[0].upper() + '.' if reduced else ''}{self.levels[index]}]"
 
     def values(self, column: Column, index: int, reduced: bool) -> Numbers:
+        if isinstance(column, SparseColumns):
+            return column.column(index)
         if not isinstance(column, Factor):
             return column if column.ndim == 1 else column[index]
         if reduced and self.contrast == "sum":

@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 
 from zijax.errors import DataError, warn
 from zijax.formula.contrasts import Contrast
+from zijax.formula.sparse import SparseColumns
 from zijax.models.wrapper import number_text
 from zijax.numerics.arrays import namespace
 from zijax.numerics.decimals import widened
@@ -91,6 +92,7 @@ class Factor:
 
 
 Column = Numbers | Factor
+"""Among the variables that are terms by themselves, `SparseColumns` may stand for numbers."""
 
 
 def level_text(value: object) -> str:
@@ -185,6 +187,8 @@ def require_exact(labels: Column, what: str) -> None:
 
 
 def is_missing(column: Column) -> Bool[np.ndarray, " rows"]:
+    if isinstance(column, SparseColumns):
+        return column.rows_with(np.isnan(column.matrix.data))
     return column.codes < 0 if isinstance(column, Factor) else np.isnan(column)
 
 

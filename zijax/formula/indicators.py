@@ -1,77 +1,184 @@
-"""Factors with many levels, kept as each row's level in place of a column for each."""
+"""Terms with many columns, kept as each row's place among them."""
 
 import itertools
-from collections.abc import Mapping
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import TYPE_CHECKING
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Float, Int
 
-from zijax.formula.coding import Layout
+from zijax.formula.coding import Block, Layout
 from zijax.formula.columns import Column, Factor, Numbers
-from zijax.models.banded import Banded
+from zijax.formula.sparse import SparseColumns
+from zijax.models.banded import Banded, Scattered
+from zijax.numerics.arrays import namespace
+from zijax.numerics.module import Module, static
+from zijax.numerics.types import Array
+from zijax.parallel.memory import require_memory
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 LEAST_LEVELS = 64
+"""From so many levels, or combinations of them, indices pay in any number of rows."""
+FEWEST_LEVELS, MANY_ROWS = 16, 2**14
+"""And from so many, in more than so many rows. benchmarks/sparse.py measures both."""
+_FULLEST = 0.25
+"""A sparse matrix with a greater share of entries is quicker as a dense one."""
+
+Places = Int[np.ndarray, " columns"]
 
 
-def wide_factors(layout: Layout) -> tuple[str, ...]:
-    """Those that stand alone as terms, with treatment coding."""
-    return tuple(
-        term[0]
-        for term, block in layout.blocks
-        if len(term) == 1
-        and block
-        and len(layout.codings[term[0]].levels) >= LEAST_LEVELS
-        and layout.codings[term[0]].contrast == "treatment"
+def least_levels(size: int) -> int:
+    return min(FEWEST_LEVELS, LEAST_LEVELS) if size > MANY_ROWS else LEAST_LEVELS
+
+
+def factors_in(layout: Layout, block: Block) -> Block:
+    return {text: reduced for text, reduced in block.items() if layout.codings[text].levels}
+
+
+def has_contrasts(layout: Layout, block: Block) -> bool:
+    """Whether its columns are other than indicators, or products with them."""
+    return any(
+        reduced and layout.codings[t].contrast != "treatment" for t, reduced in block.items()
     )
 
 
-def _is_wide(term: tuple[str, ...], wide: tuple[str, ...]) -> bool:
-    return len(term) == 1 and term[0] in wide
+def wide_blocks(layout: Layout, values: Mapping[str, Column], size: int) -> list[int]:
+    """The places of those blocks that are better not made dense."""
+    found, matrices = [], {}
+    for place, (_, block) in enumerate(layout.blocks):
+        cells = math.prod(len(layout.codings[text].levels) for text in factors_in(layout, block))
+        given = [own for own in map(values.get, block) if isinstance(own, SparseColumns)]
+        if cells >= least_levels(size) and all(own.width == 1 for own in given):
+            found.append(place)
+        elif (
+            len(block) == len(given) == 1 and given[0].matrix.nnz < _FULLEST * size * given[0].width
+        ):
+            matrices[place] = given[0].width
+    return sorted([*found, *matrices]) if sum(matrices.values()) >= LEAST_LEVELS else found
 
 
-def without(layout: Layout, wide: tuple[str, ...]) -> Layout:
-    return Layout([pair for pair in layout.blocks if not _is_wide(pair[0], wide)], layout.codings)
+def only(layout: Layout, blocks: list[int]) -> Layout:
+    return Layout([layout.blocks[place] for place in blocks], layout.codings)
 
 
-def among(layout: Layout, wide: tuple[str, ...]) -> Bool[np.ndarray, " columns"]:
-    """Which columns are theirs."""
-    return np.array([_is_wide(term, wide) for term in layout.owners], bool)
+def without(layout: Layout, blocks: list[int]) -> Layout:
+    return only(layout, sorted(set(range(len(layout.blocks))) - set(blocks)))
 
 
-def indicators(
-    layout: Layout, wide: tuple[str, ...], values: Mapping[str, Column]
-) -> tuple[Banded, ...]:
-    found = []
-    for (text,), block in (pair for pair in layout.blocks if _is_wide(pair[0], wide)):
-        factor = values[text]
-        assert isinstance(factor, Factor)
-        coding, codes, reduced = layout.codings[text], factor.codes, block[text]
-        present = 1.0 * (codes != coding.reference) if reduced else np.ones(len(codes))
-        starts = np.maximum(codes - (reduced & (codes >= coding.reference)), 0).astype(np.int32)
-        found.append(Banded(starts, present[None], (0,), len(coding.levels) - reduced))
-    return tuple(found)
+def places_in(layout: Layout) -> list[Places]:
+    """Of each block's columns."""
+    widths = (only(layout, [place]).width for place in range(len(layout.blocks)))
+    ends = itertools.accumulate(widths, initial=0)
+    return list(itertools.starmap(np.arange, itertools.pairwise(ends)))
 
 
-def confounded(narrow: Numbers, factors: Mapping[str, Factor]) -> str | None:
-    """A factor that has an empty level, spans some other columns or is nested with another one.
+def plain_values(values: Mapping[str, Column]) -> dict[str, Numbers]:
+    """With each factor's codes in its place."""
+    return {text: own.codes if isinstance(own, Factor) else own for text, own in values.items()}
 
-    `narrow` has the other columns but the intercept, on the rows that count.
+
+class Indexed(Module):
+    """A column for each cell of some factors: its indicator, times a product of numbers.
+
+    It makes them from `plain_values`, on the host or on a device.
     """
-    from scipy.sparse import coo_array
-    from scipy.sparse.csgraph import connected_components
 
-    gram = narrow @ narrow.T
-    for text, factor in factors.items():
-        if not (counts := factor.counts()).all():
-            return text
-        sums = np.array([factor.counts(column) for column in narrow]).reshape(-1, len(counts))
-        sizes = np.sqrt(np.diagonal(gram))
-        within = (gram - sums / counts @ sums.T) / sizes / sizes[:, None]
-        if np.any(np.linalg.eigvalsh(within) < 1e-9):
-            return text
-    for (_, one), (text, other) in itertools.combinations(factors.items(), 2):
-        size, ends = len(one.levels) + len(other.levels), other.codes + len(one.levels)
-        links = coo_array((np.ones(len(ends), bool), (one.codes, ends)), (size, size))
-        if connected_components(links, directed=False)[0] > 1:
-            return text
-    return None
+    factors: tuple[tuple[str, int], ...] = static()
+    """Each with its number of levels. The first runs fastest through the cells."""
+    numbers: tuple[tuple[str, int], ...] = static()
+    """Each with which of its columns."""
+    columns: Int[Array, " cells"]
+    scales: Float[Array, " cells"]
+    """0 for a cell without a column."""
+    centres: Float[Array, " cells"]
+    width: int = static()
+
+    @classmethod
+    def each_of(cls, layout: Layout, block: Block) -> Iterator[tuple["Indexed", Places]]:
+        """Unscaled, and with the places of its columns among the block's."""
+        codings, factors = layout.codings, factors_in(layout, block)
+        indices = {text: codings[text].indices(reduced) for text, reduced in block.items()}
+        counts = {text: len(codings[text].levels) for text in factors}
+        grid = np.arange(math.prod(counts.values())).reshape([*counts.values()], order="F")
+        cells = grid[np.ix_(*(indices[text] for text in factors))].ravel(order="F")
+        columns, scales = np.zeros(grid.size, np.int32), np.zeros(grid.size)
+        columns[cells], scales[cells] = np.arange(len(cells)), 1
+        shape = [len(own) for own in indices.values()]
+        places = np.arange(math.prod(shape)).reshape(shape, order="F")
+        numeric = [text for text in block if text not in factors]
+        for chosen in itertools.product(*(indices[text] for text in numeric)):
+            numbers = dict(zip(numeric, chosen, strict=True))
+            own = cls(
+                (*counts.items(),), (*numbers.items(),), columns, scales, 0 * scales, len(cells)
+            )
+            yield own, places[*(numbers.get(text, slice(None)) for text in block)].ravel(order="F")
+
+    def cells(self, values: Mapping[str, Array]) -> Int[Array, " rows"]:
+        (last, _), *others = self.factors[::-1]
+        return reduce(lambda cells, own: cells * own[1] + values[own[0]], others, values[last])
+
+    def product(self, values: Mapping[str, Array]) -> Float[Array, " rows"]:
+        own = namespace(*values.values())
+        return math.prod(own.atleast_2d(values[text])[index] for text, index in self.numbers)
+
+    def __call__(self, values: Mapping[str, Array]) -> Banded:
+        cells = self.cells(values)
+
+        def by_row(table: Array) -> Array:
+            return namespace(table, cells).take(table, cells, mode="clip")
+
+        found = by_row(self.scales)
+        if self.numbers:
+            found = found * (self.product(values) - by_row(self.centres))
+        return Banded(by_row(self.columns), found[None], (0,), self.width)
+
+    def keeping(self, kept: np.ndarray) -> "Indexed":
+        """Only the columns that this mask marks."""
+        columns = np.maximum(np.cumsum(kept) - 1, 0).astype(np.int32)[self.columns]
+        scales = self.scales * kept[self.columns]
+        return replace(self, columns=columns, scales=scales, width=int(kept.sum()))
+
+
+@dataclass(frozen=True)
+class Gathered:
+    """The columns of some sparse variables, side by side."""
+
+    texts: tuple[str, ...]
+    scales: Float[np.ndarray, " columns"]
+    """0 for a column that is left out."""
+
+    @property
+    def width(self) -> int:
+        return int(np.count_nonzero(self.scales))
+
+    def matrix(self, values: Mapping[str, Column]) -> "csr_array":
+        """Of all the columns by the rows, unscaled. New rows may have them dense."""
+        from scipy.sparse import csr_array, vstack
+
+        def of(own: Column) -> csr_array:
+            is_sparse = isinstance(own, SparseColumns)
+            return own.matrix if is_sparse else csr_array(np.atleast_2d(np.asarray(own)))
+
+        return vstack([of(values[text]) for text in self.texts], "csr")
+
+    def __call__(self, values: Mapping[str, Column]) -> Scattered:
+        matrix = self.matrix(values)[kept := np.flatnonzero(self.scales)]
+        matrix.data *= np.repeat(self.scales[kept], np.diff(matrix.indptr))
+        return as_scattered(matrix)
+
+    def keeping(self, kept: np.ndarray) -> "Gathered":
+        return replace(self, scales=self.scales * kept)
+
+
+def as_scattered(matrix: "csr_array") -> Scattered:
+    """Of columns by rows."""
+    counts = np.bincount(matrix.indices, minlength=1)
+    what = f"A sparse design with {counts.max():,} entries in its fullest row"
+    remedy = f"Each of its {matrix.shape[1]:,} rows takes that room, so leave out the fullest rows."
+    require_memory(48 * int(counts.max()) * matrix.shape[1], what, remedy)
+    return Scattered.of(matrix)

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from zijax.errors import DataError
 from zijax.formula.columns import Column, Factor, factor_of, has_rounded_labels, level_text
+from zijax.formula.sparse import SparseColumns, is_scipy_sparse, to_sparse
 from zijax.numerics.decimals import widened
 from zijax.numerics.types import Array
 
@@ -44,6 +45,13 @@ def to_column(values: object, what: str) -> Column:
     """A copy of one-dimensional values, as float64 with NaN for missing, or as a factor."""
     if isinstance(values, Factor):
         return values
+    if isinstance(values, SparseColumns) or is_scipy_sparse(values):
+        if (found := to_sparse(values, what)).width > 1:
+            raise DataError(
+                f"{what} is a sparse matrix of {found.width:,} columns, so it can only stand in a "
+                "term by its bare name. Transform it before the fit, or pass single columns."
+            )
+        return found.column(0)
     if not isinstance(values, pd.Series | pd.Categorical | pd.Index | np.ndarray):
         readers: dict[str, Callable[..., Column]] = {"polars": _from_polars, "pyarrow": _from_arrow}
         if reader := readers.get(_library_of(values)):

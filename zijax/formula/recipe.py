@@ -1,5 +1,6 @@
 """Everything needed to turn a table into designs, the fitted table or a new one."""
 
+import ast
 import itertools
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
@@ -18,6 +19,7 @@ from zijax.formula.expressions import CONSTANTS, DATES, SMOOTH, Scope, Value, ev
 from zijax.formula.functions import check_known
 from zijax.formula.memory import Learned
 from zijax.formula.parser import Terms
+from zijax.formula.sparse import SparseColumns
 from zijax.formula.syntax import parse_expression
 from zijax.formula.table import Table
 
@@ -106,7 +108,20 @@ class Cases:
 
 def variables_of(texts: Iterable[str], table: Table) -> list[str]:
     names = dict.fromkeys(name for text in texts for name in parse_expression(text).variables)
-    return [name for name in names if name in table.names or name not in CONSTANTS]
+    return [name for name in names if name not in CONSTANTS or name in table.names]
+
+
+def whole_terms(parts: Mapping[str, Terms], others: Iterable[str]) -> list[str]:
+    """The variables that stand in terms by their bare names, and are used in no other way."""
+    bare, used = [], set(others)
+    for terms in parts.values():
+        for text in terms.expressions:
+            expression = parse_expression(text)
+            if isinstance(expression.tree, ast.Name) and text not in terms.offsets:
+                bare += expression.variables
+            else:
+                used.update(expression.variables)
+    return [name for name in dict.fromkeys(bare) if name not in used]
 
 
 def within_breaks(
@@ -186,6 +201,8 @@ class Recipe:
     ) -> Cases:
         """The columns of new data that the terms use, of the kinds that they were fitted with."""
         table = table.with_labels(name for name, kind in self.kinds.items() if kind == "factor")
+        more, factors = [*more], [name for name, kind in self.kinds.items() if kind == "factor"]
+        table = table.with_sparse(whole_terms(self.parts, [*more, *factors]))
         cases = Cases.of(table, [*self.kinds, *more], beside)
         columns = dict(cases.columns)
         for name, kind in self.kinds.items():
@@ -205,6 +222,12 @@ def _levels_as_numbers(name: str, factor: Factor, cases: Cases) -> Numbers:
 
 def _checked(text: str, value: Value, cases: Cases) -> Column:
     label = parse_expression(text).label
+    if isinstance(value, SparseColumns):
+        if (is_infinite := np.isinf(value.matrix.data)).any():
+            rows = np.zeros(cases.size)
+            rows[value.matrix.indices[is_infinite]] = value.matrix.data[is_infinite]
+            cases.require_finite(rows, f"The predictor {label!r}")
+        return value
     column = value.codes if isinstance(value, Factor) else value
     if not isinstance(column, np.ndarray) or column.shape[-1:] != (cases.size,):
         raise FormulaError(f"The term {label!r} must give a value for each row.")
@@ -220,9 +243,13 @@ def _checked(text: str, value: Value, cases: Cases) -> Column:
     return value
 
 
+def _width(value: Numbers | SparseColumns) -> int:
+    return value.width if isinstance(value, SparseColumns) else len(np.atleast_2d(value))
+
+
 def _learn_coding(text: str, value: Column, cases: Cases, weights: Numbers) -> Coding:
     if not isinstance(value, Factor):
-        return Coding(width=len(np.atleast_2d(value)))
+        return Coding(width=_width(value))
     label, factor = parse_expression(text).label, value.without_unused()
     if factor.dates and not factor.declared:
         raise DataError(f"Column {label!r} holds dates or durations, which need a unit. {DATES}")
@@ -272,7 +299,7 @@ def _scores(contrast: Contrast, factor: Factor, label: str) -> tuple[float, ...]
 def _conformed(text: str, value: Column, coding: Coding, cases: Cases) -> Column:
     label = parse_expression(text).label
     if not coding.levels:
-        if isinstance(value, Factor) or len(np.atleast_2d(value)) != coding.width:
+        if isinstance(value, Factor) or _width(value) != coding.width:
             raise DataError(
                 f"The term {label!r} must give {coding.width} numeric column(s), as before."
             )

@@ -1,6 +1,7 @@
 """Read columns from a pandas or Polars frame, an Arrow table or a dict of arrays."""
 
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sized
+from functools import cached_property
 from typing import TYPE_CHECKING, TypeVar, cast
 
 import jax
@@ -11,10 +12,13 @@ from numpy.typing import ArrayLike
 from zijax.errors import DataError, suggestion
 from zijax.formula.columns import Column, Factor, has_rounded_labels
 from zijax.formula.reading import RawColumn, as_raw, long_integers, to_column, to_labels
+from zijax.formula.sparse import SparseColumns, is_scipy_sparse, is_sparse, to_sparse
 from zijax.parallel.memory import require_memory
 
 if TYPE_CHECKING:
     from narwhals.typing import IntoDataFrame
+
+_MANY_COLUMNS = 64
 
 Reader = Callable[[object, str], Column]
 Read = TypeVar("Read", bound=RawColumn)
@@ -48,6 +52,12 @@ def _is_single(value: object) -> bool:
     return pd.api.types.is_scalar(value) or getattr(value, "ndim", None) == 0
 
 
+def _length(values: object) -> int:
+    if isinstance(values, SparseColumns):
+        return values.size
+    return np.shape(values)[0] if is_scipy_sparse(values) else len(cast(Sized, values))
+
+
 class Table:
     """The user's data, read one column at a time and never changed."""
 
@@ -60,7 +70,7 @@ class Table:
         elif isinstance(data, Mapping | pd.Series):  # a Series is one row of a frame
             columns = dict(data.items())
             self._data, self._keys = columns, list(data.keys())
-            lengths = (len(v) for v in columns.values() if not _is_single(v))
+            lengths = (_length(v) for v in columns.values() if not _is_single(v))
             self.size = next(lengths, min(1, len(self._keys)))
         else:
             import narwhals as nw
@@ -84,12 +94,20 @@ class Table:
         table._keys, table.names, table.size = [*columns], [*columns], size
         return table
 
+    @cached_property
+    def _places(self) -> dict[str, int]:
+        """-1 for a name that several columns have."""
+        found: dict[str, int] = {}
+        for place, name in enumerate(map(str, self._keys)):
+            found[name] = -1 if name in found else place
+        return found
+
     def _stored(self, name: str) -> object:
-        if name not in self.names:
+        if (place := self._places.get(name)) is None:
             raise DataError(f"The data have no column {name!r}. {suggestion(name, self.names)}")
-        if self.names.count(name) > 1:
+        if place < 0:
             raise DataError(f"The data have several columns named {name!r}. Rename them.")
-        values = self._data[self._keys[self.names.index(name)]]
+        values = self._data[self._keys[place]]
         return (
             [np.asarray(values)[()] if hasattr(values, "ndim") else values] * self.size
             if _is_single(values)
@@ -118,6 +136,23 @@ class Table:
         added = {name: labels for name, labels in found.items() if labels is not None}
         return self.with_columns(added) if added else self
 
+    def _sparse(self, name: str) -> SparseColumns | None:
+        if not is_sparse(values := self._stored(name)):
+            return None
+        return self.read_aligned(values, f"Column {name!r}", to_sparse)  # type: ignore[type-var]
+
+    def with_sparse(self, names: Iterable[str]) -> "Table":
+        """These variables stay sparse if they are, unless they are a few single columns."""
+        stored = self._data.dtypes if isinstance(self._data, pd.DataFrame) else self._data.values()
+        if not any(isinstance(own, pd.SparseDtype) or is_sparse(own) for own in stored):
+            return self
+        known = set(self.names)
+        found = {name: self._sparse(name) for name in names if name in known}
+        added = {name: own for name, own in found.items() if own is not None}
+        if len(added) < _MANY_COLUMNS:
+            added = {name: own for name, own in added.items() if own.width > 1}
+        return self.with_columns(cast(dict[str, Column], added))
+
     def with_columns(self, added: Mapping[str, Column]) -> "Table":
         return _Extended(self, added)
 
@@ -130,7 +165,7 @@ class Table:
             self.index = values.index
         require_index(values, self.index, what)
         column = read(values, what)
-        length = len(column.codes if isinstance(column, Factor) else column)
+        length = _length(column.codes if isinstance(column, Factor) else column)
         if length != self.size:
             raise DataError(f"{what} has {length} values, but the data have {self.size} rows.")
         return column
@@ -164,6 +199,9 @@ class _Extended(Table):
 
     def exact_labels(self, name: str) -> Factor | None:
         return None if name in self._added else self._table.exact_labels(name)
+
+    def _sparse(self, name: str) -> SparseColumns | None:
+        return None if name in self._added else self._table._sparse(name)
 
     def row_name(self, position: int) -> str:
         return self._table.row_name(position)

@@ -1,11 +1,14 @@
-"""A design in which each row touches only a few neighbouring columns."""
+"""Designs in which each row touches only a few columns."""
 
 import operator
-from functools import reduce
+from collections.abc import Callable
+from functools import cached_property, reduce
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Float, Int
 
 from zijax.compilation.host import on_host
@@ -14,6 +17,9 @@ from zijax.numerics.groups import sum_by
 from zijax.numerics.library import xp
 from zijax.numerics.module import Module, static
 from zijax.numerics.types import Array
+
+if TYPE_CHECKING:
+    from scipy.sparse import csc_array, sparray
 
 
 def _scattered(
@@ -73,14 +79,79 @@ class Banded(Module):
     def crossed(self, weights: Values, other: "Banded") -> Float[Array, "columns others"]:
         """X' diag(w) Z."""
         cells = weights * self.values[:, None] * other.values
-        down, across = (one.starts + np.array(one.steps)[:, None] for one in (self, other))
-        return _scattered(cells, down[:, None], across, self.width, other.width)
+        return _scattered(cells, self._columns[:, None], other._columns, self.width, other.width)
+
+    @property
+    def _columns(self) -> Int[Array, "steps rows"]:
+        return self.starts + np.array(self.steps, np.int32)[:, None]
+
+    def sparse(self, weights: Values | float = 1.0) -> "csc_array":
+        """X' diag(w), on the host."""
+        from scipy.sparse import csc_array
+
+        values = np.asarray(self.values).T
+        held = values != 0
+        entries = (values * np.reshape(weights, (-1, 1)))[held], np.asarray(self._columns).T[held]
+        return csc_array((*entries, np.r_[0, held.sum(axis=1).cumsum()]), (self.width, len(values)))
 
     def dense(self) -> Float[Array, "columns rows"]:
-        own, rows = namespace(self.values), np.arange(self.starts.size)
+        own, rows = namespace(self.values), np.arange(self.values.shape[-1])
         matrix = own.zeros((self.width, len(rows)), self.values.dtype)
-        where = (self.starts + np.array(self.steps)[:, None], rows)
         if own is jnp:
-            return matrix.at[where].set(self.values)
-        matrix[where] = self.values
+            return matrix.at[self._columns, rows].add(self.values)
+        for columns, values in zip(self._columns, self.values, strict=True):
+            matrix[columns, rows] += values
         return matrix
+
+
+class Scattered(Banded):
+    """Any sparse matrix: row i holds `values[k, i]` in column `starts[k, i]`.
+
+    A row with fewer entries than the fullest one is filled up with zeros.
+    """
+
+    starts: Int[Array, "places rows"]
+
+    @classmethod
+    def of(cls, matrix: "sparray", length: int | None = None) -> "Scattered":
+        """Of columns by rows, without repeated entries. Rows of zeros pad it to this `length`."""
+        matrix = matrix.tocsc()
+        counts = np.diff(matrix.indptr)
+        shape = counts.max(initial=1), length or len(counts)
+        rows = np.repeat(np.arange(len(counts)), counts)
+        places = np.arange(matrix.nnz) - matrix.indptr[rows]
+        starts, values = np.zeros(shape, np.int32), np.zeros(shape, matrix.dtype)
+        starts[places, rows], values[places, rows] = matrix.indices, matrix.data
+        return cls(starts, values, (0,), matrix.shape[0])
+
+    def _over_places(self, term: Callable[[Banded], Array]) -> Array:
+        """One at a time, since all at once would multiply the memory by their number."""
+
+        def own(place: tuple[Array, Array]) -> Array:
+            return term(Banded(place[0], place[1][None], (0,), self.width))
+
+        first, rest = (self.starts[0], self.values[0]), (self.starts[1:], self.values[1:])
+        return lax.scan(lambda total, place: (total + own(place), None), own(first), rest)[0]
+
+    def combine(self, coef: Float[Array, "*each columns"]) -> Float[Array, "*each rows"]:
+        picked = namespace(coef, self.starts).take(coef, self.starts, axis=-1, mode="clip")
+        return (self.values * picked).sum(axis=-2)
+
+    def sums(self, vectors: Float[Array, "*each rows"]) -> Float[Array, "columns *each"]:
+        if not on_host():
+            return self._over_places(lambda own: own.sums(vectors))
+        lines = np.broadcast_to(vectors, (*np.shape(vectors)[:-1], self.values.shape[-1]))
+        found = self._by_columns @ lines.reshape(-1, lines.shape[-1]).T
+        return found.reshape(self.width, *lines.shape[:-1])
+
+    @cached_property
+    def _by_columns(self) -> "sparray":
+        return self.sparse().tocsr()
+
+    def gram(self, weights: Values) -> Float[Array, "columns columns"]:
+        return self.crossed(weights, self)
+
+    def crossed(self, weights: Values, other: Banded) -> Float[Array, "columns others"]:
+        if on_host():
+            return (self._by_columns @ other.sparse(weights).T).toarray()
+        return self._over_places(lambda own: own.crossed(weights, other))

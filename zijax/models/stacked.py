@@ -5,7 +5,7 @@ from jaxtyping import Float
 
 from zijax.models.banded import Banded
 from zijax.numerics.arrays import namespace
-from zijax.numerics.module import Module
+from zijax.numerics.module import Module, static
 from zijax.numerics.types import Array
 
 
@@ -13,6 +13,8 @@ class Stacked(Module):
     narrow: Float[Array, "columns rows"]
     wide: tuple[Banded, ...]
     """Their columns follow the dense ones."""
+    factors: tuple[int, ...] = static(default=())
+    """Which of them hold plain indicators that leave out a reference level."""
 
     @property
     def blocks(self) -> tuple[Float[Array, "columns rows"] | Banded, ...]:

@@ -9,7 +9,14 @@ from zijax.errors import DataError, FormulaError, ModelError, NoUsableRows
 from zijax.formula.columns import Column, Factor, Numbers, as_factor, is_missing
 from zijax.formula.expressions import Scope, evaluate, plain_parts, used_as_labels
 from zijax.formula.parser import Terms, parse_terms, uses_dot
-from zijax.formula.recipe import Cases, Recipe, check_calls, variables_of, within_breaks
+from zijax.formula.recipe import (
+    Cases,
+    Recipe,
+    check_calls,
+    variables_of,
+    whole_terms,
+    within_breaks,
+)
 from zijax.formula.syntax import parse_expression
 from zijax.formula.table import Table, as_table
 from zijax.models.rows import Rows
@@ -152,11 +159,12 @@ def bind(
     learned: Recipe | None = None,
     keep: Sequence[str] = (),
     sampled: bool = False,
+    hessian: bool = False,
 ) -> Problem:
     """`parts` are given if `.` was expanded already. For `whole`, see `read_response`.
 
     `keep` names more columns that the rows need. A `sampled` model has dense designs, and takes no
-    integrals.
+    integrals. If a `hessian` will be needed, too wide a model is refused at once.
     """
     functions, table = check_functions(functions), as_table(data)
     beside = {"weights": weights, "cluster": cluster}
@@ -173,7 +181,8 @@ def bind(
     readers = {"weights": table.named_or_aligned, "cluster": table.labels}
     extras = {key: readers[key](v, key) for key, v in beside.items() if v is not None}
     names = list(dict.fromkeys(responses + predictors))
-    cases = Cases.of(table, names, extras.values())
+    others = [*responses, *structure.columns, *keep]
+    cases = Cases.of(table.with_sparse(whole_terms(parts, others)), names, extras.values())
     if weights is not None and not isinstance(given := extras["weights"], Factor):
         texts = [
             *response_texts(specification),
@@ -200,7 +209,7 @@ def bind(
     for feature in specification.features:
         feature.check_response(specification, y[..., frequencies > 0])
     designs = learn_designs(
-        specification, parts, cases, copies, functions, learned, size, sparse=not sampled
+        specification, parts, cases, copies, functions, learned, size, not sampled, hessian
     )
     if not designs.has_coefficients:
         raise ModelError("The formulas leave no coefficient to estimate.")

@@ -4,19 +4,57 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from zijax.formula.coding import Layout
 from zijax.formula.columns import Column, Numbers
-from zijax.formula.indicators import indicators, without
+from zijax.formula.indicators import without
 from zijax.formula.recipe import Cases
-from zijax.formula.scaling import scaled
-from zijax.models.banded import Banded
+from zijax.formula.scaling import Scaling, scaled
+from zijax.formula.wide import wide_of
 from zijax.models.rows import Design
-from zijax.models.stacked import Stacked
 from zijax.problem.designs import require_room, slope_designs
 from zijax.problem.parameters import with_fixed_offset
 from zijax.problem.problem import Problem
 from zijax.solvers.restriction import all_designs
 
+_ROUNDING = 1e-9
+
 Coded = tuple[dict[str, Design | None], dict[str, Numbers], dict[tuple[str, str], int]]
+
+
+def _narrow(layout: Layout, scaling: Scaling) -> Layout:
+    return without(layout, wide.blocks) if (wide := wide_of(scaling)) else layout
+
+
+def _loadings(relations: Numbers, design: Numbers) -> tuple[Numbers, Numbers]:
+    return relations.T @ design, 1e-6 * (abs(relations.T) @ abs(design))
+
+
+def loadings_of(
+    layout: Layout, scaling: Scaling, values: Mapping[str, Column], size: int
+) -> tuple[Numbers, Numbers]:
+    """How far the rows break each relation among the fitted columns, and how far rounding may."""
+    if wide := wide_of(scaling):
+        found = _loadings(wide.relations, wide.unscaled(layout, values, size))
+        loadings, slack = (own.toarray() for own in found)  # type: ignore[attr-defined]
+    else:
+        layout.fill(design := np.empty((layout.width, size)), values)
+        loadings, slack = _loadings(scaling.relations, design)
+    return loadings, slack + _ROUNDING
+
+
+def _broken(
+    layout: Layout, scaling: Scaling, values: Mapping[str, Column], narrow: Numbers
+) -> dict[str, int]:
+    """For each column that is no longer redundant, the first row that shows it."""
+    if wide := wide_of(scaling):
+        loadings, slack = _loadings(wide.relations, wide.unscaled(layout, values, narrow.shape[1]))
+    else:
+        loadings, slack = _loadings(scaling.relations, narrow)
+    relations, rows = (abs(loadings) - slack > _ROUNDING).nonzero()
+    firsts = np.full(len(scaling.redundant), narrow.shape[1])
+    np.minimum.at(firsts, relations, rows)
+    names = layout.names if len(rows) else []
+    return {names[scaling.redundant[k]]: int(firsts[k]) for k in np.unique(relations)}
 
 
 def designs_for(problem: Problem, cases: Cases) -> Coded:
@@ -32,9 +70,7 @@ def designs_from(
 ) -> Coded:
     """The same, from what the recipe has computed."""
     scalings = problem.scalings
-    narrow = {
-        p: without(problem.recipe.layouts[p], scaling.wide) for p, scaling in scalings.items()
-    }
+    narrow = {p: _narrow(problem.recipe.layouts[p], scaling) for p, scaling in scalings.items()}
     require_room(narrow, 2 * size)
     broken = {}
     designs: dict[str, Design | None] = dict.fromkeys(problem.model.parts)
@@ -47,16 +83,10 @@ def designs_from(
         if scaling.grid is not None:
             scaling.grid.warn_outside(design, layout.names)
         elif scaling.redundant:
-            sizes = np.abs(scaling.relations.T) @ np.abs(design)
-            apart = np.abs(scaling.relations.T @ design) > 1e-6 * sizes + 1e-9
-            for column, rows in zip(scaling.redundant, apart, strict=True):
-                if rows.any():
-                    broken[part, layout.names[column]] = int(np.argmax(rows))
-        designs[part] = dense = scaled(scaling.coder, design)
-        if scaling.wide:
-            wide = indicators(problem.recipe.layouts[part], scaling.wide, values)
-            assert not (dense is None or isinstance(dense, Banded | Stacked))
-            designs[part] = Stacked(dense, wide)
+            found = _broken(problem.recipe.layouts[part], scaling, values, design)
+            broken |= {(part, name): row for name, row in found.items()}
+        wide = wide_of(scaling)
+        designs[part] = wide.design(design, values) if wide else scaled(scaling.coder, design)
     designs |= slope_designs(problem.recipe, values, size)
     designs = all_designs(problem.model, problem.restriction, designs, offsets, size)
     return designs, offsets, broken

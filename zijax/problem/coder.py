@@ -15,9 +15,9 @@ from jaxtyping import Float, Int
 
 from zijax.formula.coding import Coding, Layout
 from zijax.formula.columns import Column, Factor, Numbers
-from zijax.formula.indicators import indicators, without
+from zijax.formula.indicators import Gathered, Indexed, plain_values, without
 from zijax.formula.scaling import Scaling
-from zijax.models.banded import Banded
+from zijax.formula.wide import wide_of
 from zijax.models.rows import Design, Rows, by_rows
 from zijax.models.stacked import Stacked
 from zijax.numerics.module import Module, static
@@ -32,10 +32,7 @@ def uncoded(
     response: Numbers, weights: Numbers, values: Mapping[str, Column], offsets: dict[str, Numbers]
 ) -> Rows:
     """Rows that have each expression's numbers or codes in place of the designs."""
-    plain: dict[str, Design | None] = {
-        text: value.codes if isinstance(value, Factor) else value for text, value in values.items()
-    }
-    return Rows(response, weights, plain, {**offsets})
+    return Rows(response, weights, {**plain_values(values)}, {**offsets})
 
 
 def _every_level(coding: Coding) -> Factor:
@@ -74,26 +71,25 @@ class _PartCoder(Module):
     blocks: tuple[tuple[_Term, ...], ...]
     transform: Float[Array, "kept columns"] | Float[Array, "2 columns 1"]
     """A matrix; or if the columns are only centred and scaled, their factors and shifts."""
-    wide: tuple[str, ...] = static()
-    wide_levels: tuple[Banded, ...]
-    """With a row for each level."""
+    wide: tuple[Indexed, ...]
+    factors: tuple[int, ...] = static()
 
     @classmethod
     def of(cls, layout: Layout, scaling: Scaling) -> Self:
-        codings, transform = layout.codings, scaling.transform
+        wide = wide_of(scaling)
+        layout = without(layout, wide.blocks) if wide else layout
+        transform = wide.narrow if wide else scaling.transform
         blocks = tuple(
-            tuple(_Term.of(text, codings[text], reduced) for text, reduced in block.items())
-            for _, block in without(layout, scaling.wide).blocks
+            tuple(_Term.of(text, layout.codings[text], reduced) for text, reduced in block.items())
+            for _, block in layout.blocks
         )
-        levels = {text: _every_level(codings[text]) for text in scaling.wide}
-        wide_levels = indicators(layout, scaling.wide, levels)
+        makers = tuple(own for own in wide.makers if isinstance(own, Indexed)) if wide else ()
+        rest = makers, wide.factors if wide else ()
         if blocks and not blocks[0] and transform.shape[0] == transform.shape[1]:
             factors, shifts = np.diagonal(transform), np.r_[0, transform[0, 1:]]
             if np.array_equal(transform[1:], np.diag(factors)[1:]):
-                return cls(
-                    blocks, np.stack([factors, shifts])[..., None], scaling.wide, wide_levels
-                )
-        return cls(blocks, np.ascontiguousarray(transform.T), scaling.wide, wide_levels)
+                return cls(blocks, np.stack([factors, shifts])[..., None], *rest)
+        return cls(blocks, np.ascontiguousarray(transform.T), *rest)
 
     def design(self, values: Mapping[str, Array], ones: Columns) -> Design:
         blocks = ([term.columns(values) for term in block] or [ones] for block in self.blocks)
@@ -102,11 +98,8 @@ class _PartCoder(Module):
             dense = raw * self.transform[0] + self.transform[1]
         else:
             dense = jnp.matmul(self.transform, raw, precision="highest")
-        wide = tuple(
-            jax.tree.map(lambda table, text=text: _by_level(table, values[text]), levels)
-            for text, levels in zip(self.wide, self.wide_levels, strict=True)
-        )
-        return Stacked(dense, wide) if wide else dense
+        wide = tuple(own(values) for own in self.wide)
+        return Stacked(dense, wide, self.factors) if wide else dense
 
 
 class Coder(Module):
@@ -125,6 +118,11 @@ class Coder(Module):
             or any(
                 scaling.grid is not None or scaling.redundant or fixed_in(problem.features, part)
                 for part, scaling in scalings.items()
+            )
+            or any(
+                isinstance(own, Gathered)
+                for wide in filter(None, map(wide_of, scalings.values()))
+                for own in wide.makers
             )
         ):
             return None

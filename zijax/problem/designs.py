@@ -1,16 +1,16 @@
 """From each part's terms to its scaled design."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from zijax.errors import DataError, FormulaError
 from zijax.formula.coding import Layout
-from zijax.formula.columns import Column, Factor, Numbers, Selection, as_factor
+from zijax.formula.columns import Column, Factor, Numbers, Selection
 from zijax.formula.expressions import SMOOTH
-from zijax.formula.indicators import confounded, indicators, wide_factors, without
+from zijax.formula.indicators import wide_blocks, without
 from zijax.formula.parser import Terms
 from zijax.formula.recipe import Cases, Recipe, variables_of
 from zijax.formula.scaling import (
@@ -21,13 +21,14 @@ from zijax.formula.scaling import (
     standardize_beside,
 )
 from zijax.formula.syntax import parse_expression
+from zijax.formula.wide import transform_of
 from zijax.models.rows import Design
-from zijax.models.stacked import Stacked
 from zijax.numerics.arrays import all_whole
-from zijax.parallel.memory import require_memory
-from zijax.parallel.padding import aligned_empty, pad_all, padded_size
+from zijax.parallel.memory import ALWAYS_FITS, require_memory
+from zijax.parallel.padding import aligned_empty, padded_size
 from zijax.problem.operations import Operation
 from zijax.problem.specification import Specification
+from zijax.problem.widths import dense_remedy, require_room_for_coefficients
 
 
 class PartDesign(NamedTuple):
@@ -50,7 +51,7 @@ class Designs:
 
     @property
     def has_coefficients(self) -> bool:
-        return any(s.wide or (s.transform.size and s.grid is None) for s in self.scalings.values())
+        return any(all(transform_of(s).shape) and s.grid is None for s in self.scalings.values())
 
 
 def check_functions(functions: object) -> Mapping[str, Callable]:
@@ -69,23 +70,11 @@ def as_copies(frequencies: Numbers) -> Numbers:
 
 
 def require_room(layouts: Mapping[str, Layout], size: int, cause: str | None = None) -> None:
-    """For dense designs. `cause` is a wide factor that cannot be kept sparse."""
+    """For dense designs. `cause` says why the widest term cannot be kept sparse."""
     total = sum(layout.width for layout in layouts.values())
-    needed = 8 * (size * (total + 6) + 16 * total**2)
-    if needed > 2**27:
-        used = {
-            t: one.codings[t] for one in layouts.values() for term, _ in one.blocks for t in term
-        }
-        widest = max(used, key=lambda text: len(used[text].levels), default=None)
-        levels = len(used[widest].levels) if widest else 0
-        remedy = f"The factor {widest!r} has {levels:,} levels: merge some, or leave it out."
-        if cause is not None:
-            remedy = (
-                f"The factor {cause!r} could be kept sparse, but it has a level without weight, or "
-                "other terms are constant within its levels. Remove those."
-            )
+    if (needed := 8 * (size * (total + 6) + 16 * total**2)) > ALWAYS_FITS:
         what = f"A design of {size:,} rows and {total:,} columns"
-        require_memory(needed, what, remedy if levels > 20 else "Use fewer rows or columns.")
+        require_memory(needed, what, dense_remedy(layouts, size, cause))
 
 
 def _has_intercept(layout: Layout) -> bool:
@@ -113,7 +102,9 @@ def _scaled_design(
             place, typical = error.args
             raise out_of_range(typical, f"The column {layout.names[place]!r}") from None
         except FloatingPointError:
-            numeric = {t: np.abs(v) for t, v in values.items() if not isinstance(v, Factor)}
+            numeric = {
+                t: np.abs(np.asarray(v)) for t, v in values.items() if not isinstance(v, Factor)
+            }
             text = max(numeric, key=lambda t: numeric[t].max())
             row = cases.row_name(np.argmax(numeric[text]) % size)
             raise DataError(
@@ -123,18 +114,17 @@ def _scaled_design(
 
 
 def _sparse_design(
-    layout: Layout, values: Mapping[str, Column], cases: Cases, counted: Selection
+    layout: Layout, wide: list[int], values: Mapping[str, Column], cases: Cases, counted: Selection
 ) -> tuple[Design | None, Scaling]:
-    """Dense after all if a wide factor has redundant columns, which only that form can name."""
-    rest, length = without(layout, wide := wide_factors(layout)), padded_size(cases.size)
-    narrow, scaling = _scaled_design(rest, values, cases, counted, [])
-    narrow = np.ones((1, length)) if narrow is None else narrow
-    factors = {text: as_factor(values[text])[counted] for text in wide}
-    if cause := confounded(narrow[_has_intercept(rest) :, counted], factors):
-        require_room({"": layout}, cases.size, cause)
-        return _scaled_design(layout, values, cases, counted, [])
-    blocks = pad_all(indicators(layout, wide, values), length)
-    return Stacked(narrow, blocks), replace(scaling, wide=wide)
+    from zijax.problem.wide_designs import NeedsDense, wide_design  # SciPy is slow to import
+
+    narrow, scaling = _scaled_design(without(layout, wide), values, cases, counted, [])
+    narrow = np.ones((1, padded_size(cases.size))) if narrow is None else narrow
+    try:
+        return wide_design(layout, wide, values, counted, narrow, scaling)
+    except NeedsDense as cause:
+        require_room({"": layout}, cases.size, str(cause))
+    return _scaled_design(layout, values, cases, counted, [])
 
 
 def slope_designs(
@@ -171,12 +161,13 @@ def learn_designs(
     learned: Recipe | None = None,
     observations: float = 0,
     sparse: bool = False,
+    hessian: bool = False,
 ) -> Designs:
     """Code and scale these rows, and remember how, so that other rows can be treated alike.
 
     With a recipe that was `learned` before, only the scaling is new. A feature's own design
-    suits a fit of so many `observations`. With `sparse`, wide factors get no dense columns, if the
-    features allow that.
+    suits a fit of so many `observations`. With `sparse`, wide terms get no dense columns, if the
+    features allow that. If a `hessian` will be needed, there must be room for it.
     """
     texts = [text for terms in parts.values() for text in terms.expressions]
     called = {name for text in texts for name in parse_expression(text).calls}
@@ -192,9 +183,16 @@ def learn_designs(
     values, offsets = recipe.compute(cases, None if learned else copies)
     features = specification.features.with_those_in(recipe)
     features.require_compatible()
-    sparse = sparse and features.allow(Operation.SPARSE_DESIGNS)
-    wide = {part: wide_factors(one) if sparse else () for part, one in recipe.layouts.items()}
-    require_room({p: without(one, wide[p]) for p, one in recipe.layouts.items()}, cases.size)
+    obstacle = next(
+        (own.label for own in features if not own.allows(Operation.SPARSE_DESIGNS)), None
+    )
+    wide = {
+        part: wide_blocks(one, values, cases.size) if sparse and obstacle is None else []
+        for part, one in recipe.layouts.items()
+    }
+    narrow = {part: without(one, wide[part]) for part, one in recipe.layouts.items()}
+    require_room(narrow, cases.size, obstacle and f"that is not available {obstacle}")
+    require_room_for_coefficients(recipe.layouts, hessian)
 
     counted = slice(cases.size) if copies.all() else np.flatnonzero(copies)
     parts = {part: terms for part, terms in parts.items() if not terms.random}
@@ -212,7 +210,7 @@ def learn_designs(
             continue
         key = terms.terms, terms.has_other_intercept
         if wide[part] and key not in shared:
-            shared[key] = _sparse_design(layout, values, cases, counted)
+            shared[key] = _sparse_design(layout, wide[part], values, cases, counted)
         elif key not in shared:
             penalized = [j for own in features for j in own.penalized_columns(recipe, part)]
             shared[key] = _scaled_design(layout, values, cases, counted, penalized)

@@ -11,9 +11,9 @@ from jaxtyping import Bool, Float
 from zijax.families.base import Family
 from zijax.formula.coding import Layout
 from zijax.formula.columns import Numbers
-from zijax.formula.indicators import among
 from zijax.formula.recipe import Recipe
 from zijax.formula.scaling import Scaling
+from zijax.formula.wide import transform_of, wide_of
 from zijax.models.rows import spans_of
 from zijax.numerics.types import Array
 from zijax.problem.feature import Feature
@@ -61,10 +61,6 @@ class ParameterMap:
     def transform(self) -> Float[np.ndarray, "coefficients kept"]:
         """From the solver's coefficients to the user's. A fixed one has a row of zeros."""
         blocks = {part: self.scalings[part].transform for part in self.model.parts}
-        for part, wide in self.wide_columns.items():
-            narrow, kept = blocks[part], blocks[part].shape[1]
-            blocks[part] = np.zeros((len(wide), kept + wide.sum()))
-            blocks[part][~wide, :kept], blocks[part][wide, kept + np.arange(wide.sum())] = narrow, 1
         blocks |= {
             part: np.eye(len(own)) for part, own in dependence_of(self.model).own_designs(0).items()
         }
@@ -162,30 +158,22 @@ class ParameterMap:
             coef[normals[place] != 0] = values[place] / normals[place].sum() + 0.0
         return coef
 
-    @cached_property
-    def wide_columns(self) -> dict[str, Bool[np.ndarray, " columns"]]:
-        """For the parts that have a sparse factor, which columns are its."""
-        return {
-            p: among(self.recipe.layouts[p], s.wide) for p, s in self.scalings.items() if s.wide
-        }
+    @property
+    def is_wide(self) -> bool:
+        """Whether some design is sparse."""
+        return any(map(wide_of, self.scalings.values()))
 
     def work_ahead(self) -> None:
         """Compute what every result needs, while the device is busy."""
-        for name in ["redundant", "in_smooth", *["transform"] * (not self.wide_columns)]:
+        for name in ["redundant", "in_smooth", *["transform"] * (not self.is_wide)]:
             getattr(self, name)
 
-    def for_user(self, coef: Float[Array, " kept"]) -> Float[np.ndarray, " coefficients"]:
+    def for_user(self, coef: Float[Array, "kept *each"]) -> Float[np.ndarray, "coefficients *each"]:
         """`transform @ coef`, without that matrix if a wide factor would make it huge."""
-        if not self.wide_columns:
+        if not self.is_wide or set(self.spans) != set(self.scalings) or self.restriction:
             return self.transform @ coef
-        pieces = []
-        for part, span in self.spans.items():
-            transform = self.scalings[part].transform
-            wide = self.wide_columns.get(part, np.zeros(len(transform), bool))
-            narrow, levels = np.split(coef[span], [transform.shape[1]])
-            pieces.append(np.empty(len(wide)))
-            pieces[-1][~wide], pieces[-1][wide] = transform @ narrow, levels
-        return np.concatenate(pieces)
+        pieces = (transform_of(self.scalings[p]) @ coef[span] for p, span in self.spans.items())
+        return np.concatenate([*pieces])
 
     @property
     def restricted_widths(self) -> dict[str, tuple[int, int]]:
@@ -219,10 +207,7 @@ class ParameterMap:
 
     @cached_property
     def redundant(self) -> Bool[np.ndarray, " coefficients"]:
-        found = []
-        for part in self.model.parts:
-            columns = np.arange(len(self.names[part]))
-            narrow = columns[~self.wide_columns.get(part, columns < 0)]
-            found.append(np.zeros(len(columns), bool))
-            found[-1][narrow[list(self.scalings[part].redundant)]] = True
-        return np.concatenate(found)
+        found = {part: np.zeros(len(self.names[part]), bool) for part in self.model.parts}
+        for part, own in found.items():
+            own[list(self.scalings[part].redundant)] = True
+        return np.concatenate(list(found.values()))

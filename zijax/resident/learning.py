@@ -15,10 +15,10 @@ from jaxtyping import Int
 
 from zijax.errors import DataError
 from zijax.formula.columns import Column, Factor, is_missing
-from zijax.formula.indicators import LEAST_LEVELS
 from zijax.formula.parser import Terms
 from zijax.formula.reading import RawColumn
 from zijax.formula.table import Table
+from zijax.formula.wide import narrow_transform
 from zijax.numerics.arrays import spread_rows
 from zijax.parallel.devices import Devices
 from zijax.problem.binding import bind
@@ -58,9 +58,7 @@ def _labels(expressions: DeviceTerms, rows: Mapping[str, Column]) -> dict[str, L
     found: dict[str, Labels] = {}
     for name in sorted({name for _, name in expressions.factors}):
         own = np.sort(pd.unique(_as_numbers(rows[name])[counted]))
-        if (count := len(own)) >= LEAST_LEVELS:
-            raise Unsuited("a factor may be kept sparse")
-        room = 1 << max(2, (count - 1).bit_length())
+        room = 1 << max(2, ((count := len(own)) - 1).bit_length())
         found[name] = np.pad(own, (0, room - count), constant_values=np.nan)
     return found
 
@@ -79,7 +77,8 @@ def _codes(
     found = {}
     for text, name in expressions.factors:
         given, known = _as_numbers(sample.columns[name]), labels[name][~np.isnan(labels[name])]
-        rows = np.array([np.argmax(given == label) for label in known])
+        distinct, firsts = np.unique(given, return_index=True)
+        rows = firsts[np.searchsorted(distinct, known)]
         columns = {key: column[rows] for key, column in sample.columns.items()}
         cases = sample.recipe.select(Table.of_columns(columns, len(rows)))
         factor = sample.recipe.compute(cases)[0][text]
@@ -131,7 +130,9 @@ def learn(
         weights = weights * _as_numbers(rows[expressions.weights])
     table = Table.of_columns(rows, len(positions))
     sample = bind(specification, table, weights, None, functions, parts)
-    centres = (np.abs(own.transform[:1, 1:]).max(initial=0) for own in sample.scalings.values())
+    centres = (
+        np.abs(narrow_transform(own)[:1, 1:]).max(initial=0) for own in sample.scalings.values()
+    )
     if max(centres) > _FARTHEST_CENTRE:
         raise Unsuited("a column lies far from zero")
     return Learned(sample, placed, census, labels, _codes(expressions, sample, labels))

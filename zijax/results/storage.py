@@ -9,7 +9,7 @@ import numpy as np
 from zijax import plugins
 from zijax.compilation.host import host
 from zijax.errors import ModelError, check_flag
-from zijax.formula.indicators import without
+from zijax.formula.wide import transform_of
 from zijax.inference.fitted import COVARIANCES, Fitted, Selected, Starts
 from zijax.numerics.types import Array
 from zijax.problem.operations import Operation
@@ -27,15 +27,16 @@ KIND = "zijax fit"
 POSTERIOR_KIND = "zijax posterior"
 NETWORK_KIND = "zijax network"
 TREE_KIND = "zijax tree"
-VERSION = 9
+VERSION = 10
 """Version 2 added "local", "grid", "smoothing" and banded designs. Version 3 added "tied", "rule",
 "wide", "streamed", stacked designs and the splines in "learned". Version 4 added "structure",
 "diagonal", "margins", "slopes", "variables", "context", "history" and "selected". Version 5 added
 "weights_name", a factor's "declared" and "dates", and what ns(), cut() and their like learn.
 Version 6 added "withheld", "extras", "family_check" and the keys of the features that came with it.
 Version 7 added "nonlinear", "constraints", "own_penalty", "equation", "code_checks" and an own
-"link". Version 8 added the "identity" of streamed rows, and version 9 "absorbed". The absence of
-any means none, except that a factor is then declared.
+"link". Version 8 added the "identity" of streamed rows, and version 9 "absorbed". Version 10 added
+sparse columns, and made "wide" describe any sparse term. The absence of any means none, except that
+a factor is then declared.
 
 Posteriors, networks and trees share these keys, so each needs a new version if it could hold
 something that an older release would misread."""
@@ -125,7 +126,7 @@ def save(fitted: Fitted, path: str | os.PathLike, data: bool = True, groups: boo
 def _check_shapes(fitted: Fitted) -> None:
     problem, coef = fitted.problem, fitted.maximum.coef
     widths = sum(span.stop - span.start for span in problem.rows.spans(problem.model).values())
-    columns = {part: len(scaling.transform) for part, scaling in problem.scalings.items()}
+    columns = {part: transform_of(own).shape[0] for part, own in problem.scalings.items()}
     layouts, is_smoothed = problem.recipe.layouts, any(own.is_smoothed for own in problem.features)
     gridded = {part for part, scaling in problem.scalings.items() if scaling.grid is not None}
     smooth = {part for own in problem.features if own.is_smoothed for part in own.parts}
@@ -136,11 +137,7 @@ def _check_shapes(fitted: Fitted) -> None:
         or not problem.nobs > 0
         or any(np.shape(m) != (widths, widths) for m in matrices if fitted.cov != "none")
         or any(v.shape != (len(fitted.index),) for v in (fitted.coef, fitted.se))
-        or any(
-            without(layouts[p], problem.scalings[p].wide).width != columns[p]
-            for p in columns
-            if p not in smooth
-        )
+        or any(layouts[p].width != columns[p] for p in columns if p not in smooth)
         or gridded != smooth
         or is_smoothed != (fitted.maximum.smoothing is not None)
     ):

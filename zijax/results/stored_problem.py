@@ -1,6 +1,7 @@
 """The saved form of a model with its data. Its keys are part of the file format."""
 
 from collections.abc import Callable, Mapping
+from typing import cast
 
 import jax
 import numpy as np
@@ -12,8 +13,9 @@ from zijax.formula.columns import Column, Factor, Numbers
 from zijax.formula.parser import Terms
 from zijax.formula.recipe import Recipe
 from zijax.formula.scaling import Interpolation, Scaling
+from zijax.formula.sparse import SparseColumns
 from zijax.inference.probabilities import log_probabilities
-from zijax.models.banded import Banded
+from zijax.models.banded import Banded, Scattered
 from zijax.models.main_links import Link
 from zijax.models.rows import Context, Design, Rows
 from zijax.models.stacked import Stacked
@@ -27,10 +29,13 @@ from zijax.problem.withheld import Withheld, emptied
 from zijax.results import archive
 from zijax.results.archive import Stored
 from zijax.results.stored_model import read_model, write_model
+from zijax.results.stored_sparse import read_sparse, read_wide_scaling, write_scaling, write_sparse
 from zijax.results.summary import Report, Section
 
 
 def write_column(column: Column | None) -> Numbers | Stored | None:
+    if isinstance(column, SparseColumns):
+        return write_sparse(column.matrix)
     if not isinstance(column, Factor):
         return column
     return {
@@ -42,6 +47,8 @@ def write_column(column: Column | None) -> Numbers | Stored | None:
 
 
 def read_column(stored: Numbers | Stored) -> Column:
+    if isinstance(stored, dict) and "entries" in stored:
+        return cast(Column, SparseColumns(read_sparse(stored)))
     return _read_factor(stored) if isinstance(stored, dict) else stored
 
 
@@ -52,7 +59,8 @@ def _read_factor(stored: Stored) -> Factor:
 
 def _write_design(design: Design | None) -> Array | Stored | None:
     if isinstance(design, Stacked):
-        return {"narrow": design.narrow, "wide": list(map(_write_design, design.wide))}
+        wide = list(map(_write_design, design.wide))
+        return {"narrow": design.narrow, "wide": wide, "factors": design.factors}
     if not isinstance(design, Banded):
         return design
     return {
@@ -64,14 +72,16 @@ def _write_design(design: Design | None) -> Array | Stored | None:
 
 
 def _read_banded(stored: Stored) -> Banded:
-    return Banded(stored["starts"], stored["values"], tuple(stored["steps"]), stored["width"])
+    kind = Banded if stored["starts"].ndim == 1 else Scattered
+    return kind(stored["starts"], stored["values"], tuple(stored["steps"]), stored["width"])
 
 
 def _read_design(stored: Numbers | Stored | None) -> Design | None:
     if not isinstance(stored, dict):
         return stored
     if "narrow" in stored:
-        return Stacked(stored["narrow"], tuple(map(_read_banded, stored["wide"])))
+        wide = tuple(map(_read_banded, stored["wide"]))
+        return Stacked(stored["narrow"], wide, tuple(stored.get("factors", range(len(wide)))))
     return _read_banded(stored)
 
 
@@ -246,10 +256,7 @@ def write_problem(problem: Problem) -> Stored:
                 "design": _write_design(rows.designs[part]),
                 "grid": (grid := problem.scalings[part].grid) and grid.stored(),
                 "offset": rows.offsets.get(part),
-                "transform": problem.scalings[part].transform,
-                "relations": problem.scalings[part].relations,
-                "redundant": problem.scalings[part].redundant,
-                "wide": problem.scalings[part].wide,
+                **write_scaling(problem.scalings[part]),
             }
             for part in problem.model.parts
         },
@@ -284,6 +291,12 @@ def write_problem(problem: Problem) -> Stored:
             "withheld": _write_withheld(problem.withheld),
         },
     }
+
+
+def _shape_of(column: Column | Array) -> tuple[int, ...]:
+    if isinstance(column, SparseColumns):
+        return (column.size,)
+    return (column.codes if isinstance(column, Factor) else column).shape
 
 
 def read_problem(
@@ -339,11 +352,7 @@ def read_problem(
     vectors = [rows.weights, *rows.offsets.values(), *columns.values(), data["positions"], clusters]
     if (
         any(array.shape[-1] != size for array in jax.tree.leaves(rows))
-        or any(
-            (v.codes if isinstance(v, Factor) else v).shape != (size,)
-            for v in vectors
-            if v is not None
-        )
+        or any(_shape_of(v) != (size,) for v in vectors if v is not None)
         or rows.response.shape[:-1] != specification.family._response_shape
     ):
         raise ValueError("its arrays differ in shape")
@@ -353,12 +362,13 @@ def read_problem(
         pad_rows(rows, length) if size else rows,
         size,
         {
-            p: Scaling(
+            p: read_wide_scaling(s, recipe.layouts[p])
+            if s.get("wide")
+            else Scaling(
                 s["transform"],
                 s["relations"],
                 tuple(s["redundant"]),
                 _read_grid(s.get("grid"), specification.features.owner_of(p)),
-                tuple(s.get("wide", ())),
             )
             for p, s in parts.items()
         },
