@@ -70,8 +70,6 @@ class Scaling:
     redundant: tuple[int, ...]
     grid: Interpolation | None = None
     """If there is one, `transform` interpolates the curve at the points that are reported."""
-    wide: tuple[str, ...] = ()
-    """Factors whose columns are sparse and unscaled. The rest describes the other columns."""
 
     @property
     def log_volume(self) -> float:

@@ -77,10 +77,7 @@ class Decomposition:
     @classmethod
     def of(cls, problem: Problem, part: str) -> "Decomposition":
         layout, scaling = problem.recipe.layouts[part], problem.scalings[part]
-        narrow = ~problem.parameters.wide_columns.get(part, np.zeros(layout.width, bool))
-        sizes, relations = np.ones(layout.width), np.zeros((layout.width, len(scaling.redundant)))
-        sizes[narrow] = np.linalg.norm(scaling.transform, axis=1)
-        relations[narrow] = scaling.relations
+        sizes, relations = np.linalg.norm(scaling.transform, axis=1), scaling.relations
         counts = {t: len(layout.codings[t].levels) for term, _ in layout.blocks for t in term}
         every = {text: np.ones(count, bool) for text, count in counts.items() if count}
         found = cls(layout, sizes, relations, every)

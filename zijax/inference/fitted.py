@@ -170,7 +170,7 @@ class Fitted:
     def user_covariance(self, covariance: Square) -> Square:
         parameters = self.problem.parameters
         unknown = ~parameters.estimated | parameters.pinned | self.undetermined
-        whole = parameters.transform @ covariance @ parameters.transform.T
+        whole = parameters.for_user(parameters.for_user(covariance).T)
         return np.where(unknown | unknown[:, None], np.nan, (whole + whole.T) / 2)
 
     @cached_property

@@ -17,6 +17,7 @@ from zijax.compilation.jit import Jitted, fast_jit, quick_jit
 from zijax.errors import ModelError, suggestion
 from zijax.families import Family
 from zijax.formula.table import Table
+from zijax.formula.wide import in_solvers_columns, narrow_transform
 from zijax.inference.driving import driving, needs_host, suits_host
 from zijax.inference.edge_start import edge_start
 from zijax.inference.fitted import Fitted, Starts, Vector, sandwich_covariance
@@ -29,7 +30,6 @@ from zijax.numerics.types import Array
 from zijax.parallel.batches import run_replicates
 from zijax.parallel.device_memory import halving, start_if_it_fits
 from zijax.parallel.devices import Devices
-from zijax.parallel.memory import require_memory
 from zijax.parallel.padding import padded_size
 from zijax.parallel.programs import fingerprint
 from zijax.parallel.seeds import key_of, replicate_key
@@ -38,6 +38,7 @@ from zijax.problem.binding import bind
 from zijax.problem.operations import Operation
 from zijax.problem.problem import Problem
 from zijax.problem.specification import Features, Specification, first_answer
+from zijax.problem.widths import require_room_for_hessian
 from zijax.solvers.estimate import FIRST_ORDER, Solver, estimate, rough_estimate
 from zijax.solvers.independent import dependence_of
 from zijax.solvers.joint import Joint
@@ -75,12 +76,7 @@ def scaled_start(problem: Problem, start: StartLike) -> Vector:
             ] = 0
         if values.shape != (len(names),) or not np.isfinite(values).all():
             raise ModelError(f"start[{part!r}] must hold one finite number for each of {names}.")
-        basis = np.hstack([scaling.transform, scaling.relations])
-        unscaled = problem.parameters.wide_columns.get(part, np.arange(len(names)) >= len(basis))
-        free, slopes = values[~unscaled], values[unscaled]
-        has_column = basis.any(axis=1)  # a fixed coefficient has none
-        solved = np.linalg.solve(basis[has_column], free[has_column])
-        kept = np.r_[solved[: scaling.transform.shape[1]], slopes]
+        kept = in_solvers_columns(scaling, values)
         pieces.append(np.pad(kept, (0, span.stop - span.start - len(kept))))  # a tie's products
     return np.concatenate(pieces)
 
@@ -158,19 +154,18 @@ def solver_for(
     for feature in problem.features:
         feature.check_fit(problem)
     if cov != "none":
-        levels = {text: len(coding.levels) for text, coding in problem.recipe.codings.items()}
-        remedy = "Use method='lbfgs' with cov='none'."
-        if problem.parameters.wide_columns:
-            widest = max(levels, key=levels.__getitem__)
-            remedy += f" Or merge some levels: {widest!r} has {levels[widest]:,} levels."
-        width = problem.rows.width
-        require_memory(128 * width**2, f"The Hessian of {width:,} columns", remedy)
+        require_room_for_hessian(problem.recipe.layouts, problem.rows.width)
     elif plain.method not in FIRST_ORDER:
         raise ModelError(f"cov='none' spares the Hessian, so it needs a method of {FIRST_ORDER}.")
     else:
         problem.features.require(Operation.NO_HESSIAN)
         plain = dataclasses.replace(plain, hessian=False)
     return problem.solver(plain)
+
+
+def _has_slow_steps(problem: Problem) -> bool:
+    """Whether decomposing the Hessian costs more than summing it."""
+    return problem.parameters.is_wide and problem.rows.width > 256
 
 
 def sample_start(problem: Problem, solver: Solver, sample: Rows) -> Vector | None:
@@ -181,7 +176,7 @@ def sample_start(problem: Problem, solver: Solver, sample: Rows) -> Vector | Non
         solver.smoother is not None
         or solver.penalty is not None
         or solver.method in FIRST_ORDER
-        or problem.parameters.wide_columns
+        or _has_slow_steps(problem)
         or problem.specification.has_bounded_link  # it may give the other rows no mean
     ):
         return None
@@ -233,7 +228,9 @@ def _placed(problem: Problem, solver: Solver, devices: Devices) -> tuple[Family,
         devices.require_same(
             "their data or model",
             lambda: (
-                fingerprint((problem.rows, [s.transform for s in problem.scalings.values()])),
+                fingerprint(
+                    (problem.rows, [narrow_transform(s) for s in problem.scalings.values()])
+                ),
                 problem.specification.title,
                 solver.method,
             ),
@@ -280,7 +277,7 @@ def solve(
     sample_size, tried = padded_size(max(least, 100 * problem.rows.width)), None
     large = problem.size > 6 * sample_size
     solver = dataclasses.replace(
-        solver, confirm=not (large or problem.parameters.wide_columns), searches=start is None
+        solver, confirm=not (large or _has_slow_steps(problem)), searches=start is None
     )
     solver = solver_for(problem, solver, cov, start, starts)
     if devices.given and devices.size > 1 and starts == 1:  # several starts are shared instead
@@ -342,5 +339,6 @@ def solve_table(
     features = given[0].features
     if own := first_answer(feature.fit(*given, max_steps) for feature in features):
         return own
-    problem = first_answer(feature.bind(*given) for feature in features) or bind(*given)
+    problem = first_answer(feature.bind(*given) for feature in features)
+    problem = problem or bind(*given, hessian=cov != "none")
     return solve(problem, cov, start, solver, starts, devices)

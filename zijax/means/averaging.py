@@ -9,7 +9,6 @@ from jaxtyping import Float
 
 from zijax.errors import DataError, ModelError, check_choice, held_warnings, warn
 from zijax.formula.columns import Factor, Numbers
-from zijax.formula.indicators import without
 from zijax.formula.recipe import Cases
 from zijax.inference.counterfactual import jumping_term
 from zijax.inference.delta import derivatives, separated_rows
@@ -19,6 +18,7 @@ from zijax.means.estimates import Each, Estimates
 from zijax.means.grid import ReferenceGrid
 from zijax.means.quantity import Quantity
 from zijax.numerics.differences import row_slopes
+from zijax.problem.coded import loadings_of
 from zijax.problem.problem import Problem
 
 _BLOCK = 2**22  # numbers in a block of gradients
@@ -43,10 +43,8 @@ def _loadings(
     for part, scaling in problem.scalings.items():
         if part in parts and scaling.redundant and scaling.grid is None:
             values = values or problem.recipe.compute(cases)[0]
-            layout = without(problem.recipe.layouts[part], scaling.wide)
-            layout.fill(design := np.empty((layout.width, cases.size)), values)
-            sizes = np.abs(design.T) @ np.abs(scaling.relations)
-            yield part, design.T @ scaling.relations, 1e-6 * sizes + 1e-9
+            own, slack = loadings_of(problem.recipe.layouts[part], scaling, values, cases.size)
+            yield part, own.T, slack.T
 
 
 def _of_rows(fitted: Fitted, quantity: Quantity, cases: Cases) -> Estimates:

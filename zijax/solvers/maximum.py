@@ -227,7 +227,8 @@ def _with_reference_levels(
     for part, span in likelihood.spans.items():
         design = likelihood.rows.designs[part]
         if isinstance(design, Stacked) and len(design.narrow):
-            for levels in design.split(np.arange(span.start, span.stop))[1:]:
+            blocks = design.split(np.arange(span.start, span.stop))[1:]
+            for levels in (blocks[place] for place in design.factors):
                 slope, bend = (xp.abs(v[span.start] - xp.sum(v[levels])) for v in local[1:])
                 moved = np.r_[span.start, levels]
                 long_step = slope > bend / 2  # that Newton's method would still take

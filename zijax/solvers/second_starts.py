@@ -65,9 +65,12 @@ class SecondStarts(NamedTuple):
         parts, own, identity = [], [], np.eye(rows.width, dtype=rows.weights.dtype)
         for value, part in zip(model.values, model.inflation_parts, strict=True):
             design, places = rows.designs[part], identity[rows.spans(model)[part]]
+            # A wide factor's level needs no ramp: if it has only zeros, the solver finds that.
+            whole, design = places.sum(axis=0), getattr(design, "narrow", design)
+            places = places[: 1 if design is None else len(design)]
             if model.family.support.has_mass_at(value) and getattr(design, "shape", [0])[0] > 1:
                 parts.append(partial(_of_part, rows, value, design, places))  # type: ignore[arg-type]
-                own += [places.sum(axis=0)] * (2 * len(places) - 2)
+                own += [whole] * (2 * len(places) - 2)
         return cls([*parts], np.array(own), np.argmax(own, axis=1)) if parts else None
 
     def best(

@@ -8,6 +8,8 @@ from zijax.numerics.library import xp
 from zijax.numerics.linear import solve_positive
 from zijax.solvers.derivatives import column_sums, cross_product
 
+_MOST_COLUMNS = 1024
+
 
 def least_squares_start(
     model: Family, rows: Rows, shrinkage: Coefficients | float = 0
@@ -16,7 +18,8 @@ def least_squares_start(
 
     `shrinkage` is a ridge for each coefficient, as a multiple of its column's sum of squares.
     """
-    if any(isinstance(design, Stacked) for design in rows.designs.values()):
+    is_stacked = any(isinstance(design, Stacked) for design in rows.designs.values())
+    if is_stacked and rows.width > _MOST_COLUMNS:
         return _from_narrow_columns(model, rows)
     guesses, main = model.guess(rows.response, rows.weights, rows.offsets), model.parts[0]
     coef = _regress(model, rows, guesses, shrinkage)
