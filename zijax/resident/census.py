@@ -16,6 +16,9 @@ from zijax.numerics.types import Array
 from zijax.resident.expressions import DeviceTerms, computed
 from zijax.resident.windows import Window
 
+_FEW_LABELS = 64
+"""With more, bisection is quicker than to compare a value with each."""
+
 Labels = Float[Array, " labels"]
 """The values or codes that a factor's column is known to have, in order, and then NaN."""
 
@@ -41,7 +44,15 @@ class Computed(NamedTuple):
 
 
 def place_among(labels: Labels, values: Values) -> Int[Array, " rows"]:
+    if len(labels) > _FEW_LABELS:
+        return jnp.searchsorted(labels, values, method="scan_unrolled").astype(np.int32)
     return jnp.sum(labels[:, None] < values, axis=0, dtype=np.int32)
+
+
+def _is_among(labels: Labels, values: Values) -> Bool[Array, " rows"]:
+    if len(labels) > _FEW_LABELS:
+        return jnp.take(labels, place_among(labels, values), mode="clip") == values
+    return jnp.any(labels[:, None] == values, axis=0)
 
 
 class Census(NamedTuple):
@@ -67,6 +78,16 @@ def _highest(heights: Values, among: Array, positions: Array) -> tuple[Array, Ar
     return top, jnp.max(jnp.where(heights == top[:, None], positions, 0), axis=1)
 
 
+def _one_of_each(values: Values, among: Array, positions: Array, count: int) -> tuple[Array, Array]:
+    """As `_highest`, for each of `count` sets into which the values are hashed."""
+    bits = jax.lax.bitcast_convert_type(values, np.uint64)
+    hashes = (bits ^ (bits >> 32)) * np.uint64(0x9E3779B97F4A7C15) >> 33
+    rows = jax.ops.segment_max(
+        jnp.where(among, positions, -1), hashes.astype(np.int32) % count, count
+    )
+    return jnp.where(rows >= 0, 1.0, -np.inf), jnp.maximum(rows, 0)
+
+
 @partial(fast_jit, static_argnums=0)
 def _of_window(expressions: DeviceTerms, window: Window, labels: dict[str, Labels]) -> Census:
     columns, complete, positions = window.read()
@@ -75,16 +96,18 @@ def _of_window(expressions: DeviceTerms, window: Window, labels: dict[str, Label
     counted = complete & (weights > 0)
     tests = [jnp.isfinite(numbers).all(axis=0), weights >= 0]
     tests.append(expressions.support.contains(y) | ~counted)
-    wanted = [
-        (weights, complete & ~jnp.any(own[:, None] == columns[name], axis=0))
-        for name, own in labels.items()
-    ]
+    wanted = [(weights, complete & ~_is_among(own, columns[name])) for name, own in labels.items()]
     wanted += [(numbers, counted), (-numbers, counted)]
     if expressions.has_trials:
         counts = (computed(text, columns, len(y)) for text in expressions.response)
         tests += [*map(Support().contains, counts), y <= offsets["trials"]]
         wanted.append((-offsets["trials"], complete))  # even a row without weight may have too few
-    heights, witnesses = zip(*(_highest(*one, positions) for one in wanted), strict=True)
+    found = [_highest(*one, positions) for one in wanted]
+    for name, own in labels.items():
+        if len(own) > _FEW_LABELS:  # many more may be rare, and must not take a pass each
+            is_new = counted & ~_is_among(own, columns[name])
+            found.append(_one_of_each(columns[name], is_new, positions, 4 * len(own)))
+    heights, witnesses = zip(*found, strict=True)
     gap = jnp.where(complete, jnp.abs(weights - jnp.rint(weights)), 0)
     return Census(
         jnp.sum(complete),
