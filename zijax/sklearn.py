@@ -1,13 +1,15 @@
 """A scikit-learn regressor (the `sklearn` extra)."""
 
 from collections.abc import Iterable
-from typing import Any, TypedDict, Unpack
+from typing import TYPE_CHECKING, Any, TypedDict, Unpack
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from zijax.formula.inputs import NumbersLike
+from zijax.formula.matrices import is_scipy_sparse
+from zijax.formula.sparse import each_column
 from zijax.inference.inputs import At, NumbersOrName
 from zijax.problem.specification import AnyFamily
 
@@ -29,6 +31,9 @@ from zijax.numerics.decimals import as_whole
 from zijax.problem.specifying import specify
 from zijax.results.fit import fitted_of
 
+if TYPE_CHECKING:
+    from scipy.sparse import sparray
+
 __all__ = ["ZeroInflatedRegressor"]
 
 
@@ -41,6 +46,8 @@ class _PredictOptions(TypedDict, total=False):
 
 class ZeroInflatedRegressor(RegressorMixin, BaseEstimator):
     """An inflated or hurdle regression on all the columns of X. It predicts the mean.
+
+    X may be a sparse matrix of SciPy's.
 
     Args:
         family: as in `zijax.fit`. "auto" is "poisson" for whole numbers, and else "gamma".
@@ -77,6 +84,7 @@ class ZeroInflatedRegressor(RegressorMixin, BaseEstimator):
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
         tags.target_tags.positive_only = self.family != "gaussian"
         return tags
 
@@ -128,7 +136,7 @@ class ZeroInflatedRegressor(RegressorMixin, BaseEstimator):
     ) -> "ZeroInflatedRegressor":
         """`sample_weight` are frequencies."""
         matrix, response = validate_data(
-            self, X, y, y_numeric=True, dtype=np.float64, ensure_min_samples=2
+            self, X, y, accept_sparse="csc", y_numeric=True, dtype=np.float64, ensure_min_samples=2
         )
         weights = _check_sample_weight(sample_weight, matrix, ensure_non_negative=True)
         if not weights.any():
@@ -141,9 +149,9 @@ class ZeroInflatedRegressor(RegressorMixin, BaseEstimator):
         self.coef_ = np.array(slopes)
         return self
 
-    def _table(self, X: ArrayLike | pd.DataFrame) -> dict[str, np.ndarray]:
+    def _table(self, X: ArrayLike | pd.DataFrame) -> dict[str, object]:
         check_is_fitted(self)
-        return _columns(validate_data(self, X, reset=False, dtype=np.float64))
+        return _columns(validate_data(self, X, reset=False, accept_sparse="csc", dtype=np.float64))
 
     def predict(
         self, X: ArrayLike | pd.DataFrame, kind: str = "mean", **options: Unpack[_PredictOptions]
@@ -160,5 +168,6 @@ class ZeroInflatedRegressor(RegressorMixin, BaseEstimator):
         return log_score(fitted_of(self.fit_), table, sample_weight)
 
 
-def _columns(X: np.ndarray) -> dict[str, np.ndarray]:
-    return {f"x{j}": column for j, column in enumerate(X.T)}
+def _columns(X: "np.ndarray | sparray") -> dict[str, object]:
+    columns = each_column(X, "X") if is_scipy_sparse(X) else X.T
+    return {f"x{j}": column for j, column in enumerate(columns)}

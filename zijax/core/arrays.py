@@ -1,19 +1,28 @@
 """From a user's arrays to the solver's rows and coefficients, and back."""
 
+import math
 from collections.abc import Mapping
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import ArrayLike, Bool, PyTree
 
 from zijax.errors import ModelError, check_choice
 from zijax.families import Family
-from zijax.models.rows import Coefficients, Rows
+from zijax.formula.matrices import FULLEST, as_scattered, by_columns, is_scipy_sparse
+from zijax.models.banded import Scattered
+from zijax.models.rows import Coefficients, Design, Rows
+from zijax.numerics.arrays import cast
 from zijax.numerics.tangents import refusing_beyond
 from zijax.numerics.types import Array
+from zijax.parallel.memory import require_memory
 
 ByPart = Mapping[str, ArrayLike]
+
+LEAST_SPARSE = 2**20
+"""A sparse design with no more cells than this is made dense."""
 
 _BY_COUNTS = (
     "There is no derivative by y, since this family's responses are whole numbers. If y only "
@@ -26,6 +35,29 @@ def _require_by_part(name: str, given: object) -> None:
         raise ModelError(
             f"{name} must be a dict by part, such as {{'main': ...}}, not {type(given).__name__}."
         )
+
+
+def as_dense(given: ArrayLike) -> Array:
+    return jnp.asarray(given.toarray() if is_scipy_sparse(given) else given)  # type: ignore[union-attr]
+
+
+def _design(given: ArrayLike, what: str) -> Array | Scattered:
+    """A sparse matrix stays so, unless it is small or nearly full."""
+    if not is_scipy_sparse(given):
+        return jnp.asarray(given)
+    matrix, cells = by_columns(given, what), math.prod(np.shape(given))
+    if cells <= LEAST_SPARSE or matrix.nnz > FULLEST * cells or np.ndim(given) != 2:
+        require_memory(24 * cells, f"A dense copy of {what}", "Use fewer rows or columns.")
+        return as_dense(given)
+    return jax.tree.map(jnp.asarray, as_scattered(matrix.astype(np.result_type(matrix.dtype, 1.0))))
+
+
+def _row_shape(design: Array | Scattered) -> tuple[int, ...]:
+    return design.values.shape[1:] if isinstance(design, Scattered) else design.shape[:-1]
+
+
+def _by_columns(design: Array | Scattered, dtype: DTypeLike) -> Design:
+    return cast(design, dtype) if isinstance(design, Scattered) else design.astype(dtype).T
 
 
 def rows_of(
@@ -51,11 +83,12 @@ def rows_of(
     if model.support.discrete:  # the closed-form derivatives of counts hold the response fixed
         y = refusing_beyond(0, _BY_COUNTS, y)
     trials = refusing_beyond(0, "There is no derivative by trials, which are counts.", trials)
-    matrices, vectors = ({k: jnp.asarray(v) for k, v in d.items()} for d in (designs, offsets))
+    matrices = {part: _design(own, f"designs[{part!r}]") for part, own in designs.items()}
+    vectors = {part: jnp.asarray(own) for part, own in offsets.items()}
     dtype = jnp.result_type(float, *jax.tree.leaves((y, weights, matrices, vectors, like)))
     given = {"y": y, "weights": weights, **{f"offsets[{p!r}]": v for p, v in vectors.items()}}
     shapes = {name: array.shape for name, array in given.items() if array is not None}
-    shapes |= {f"designs[{part!r}]": matrix.shape[:-1] for part, matrix in matrices.items()}
+    shapes |= {f"designs[{part!r}]": _row_shape(own) for part, own in matrices.items()}
     if trials is not None and np.ndim(trials):
         shapes["trials"] = np.shape(trials)
     if len(set(shapes.values())) != 1 or len(shape := next(iter(shapes.values()))) != 1:
@@ -70,7 +103,7 @@ def rows_of(
     rows = Rows(
         None if y is None else y.astype(dtype),
         weights,
-        {p: matrices[p].astype(dtype).T if p in matrices else None for p in model.parts},
+        {p: _by_columns(matrices[p], dtype) if p in matrices else None for p in model.parts},
         {part: vector.astype(dtype) for part, vector in vectors.items()},
     )
     if y is None:

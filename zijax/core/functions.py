@@ -12,6 +12,7 @@ from zijax.core.implicit import differentiable
 from zijax.core.maximizing import maximize, maximize_plain
 from zijax.core.objective import Objective
 from zijax.core.penalties import conditioned
+from zijax.core.sparse import require_room, whitened
 from zijax.core.terms import Penalties, Random, Randoms, SortedPenalties, listed_effects
 from zijax.errors import ModelError, check_integer
 from zijax.families import Family
@@ -21,7 +22,6 @@ from zijax.numerics.types import Array
 from zijax.parallel.batches import map_replicates
 from zijax.solvers.estimate import Solver
 from zijax.solvers.status import Status, reached_supremum
-from zijax.solvers.whitening import whiten
 
 
 class Estimate(NamedTuple):
@@ -212,9 +212,10 @@ def fit(
     needs = {"random=": effects, "A Lasso": terms.lassos, "smoothing=": terms.criterion}
     wide = [_float64_for(subject) for subject, is_asked in needs.items() if is_asked]
     given = rows_of(model, y, designs, offsets, trials, weights, wide)
+    require_room(given)
     family, (model, given) = model, _with_effects(model, given, effects, quadrature)
     if is_plain:
-        rows, transform = whiten(model, given)
+        rows, transform = whitened(model, given)
         objective = Objective(model, rows)
     else:
         rows, transform, solver_penalty = conditioned(family, model, given, terms)
@@ -272,9 +273,8 @@ def bootstrap(
         )
     count = check_integer("replicates", replicates)
     width = min(check_integer("batch_size", batch_size), count)
-    rows, transform = whiten(
-        model, rows_of(model, None, designs, offsets, trials, None, fitted.coef)
-    )
+    require_room(given := rows_of(model, None, designs, offsets, trials, None, fitted.coef))
+    rows, transform = whitened(model, given)
     coef = jnp.linalg.solve(transform, joined(model, rows, fitted.coef))
     coef = jnp.where(fitted.converged, coef, jnp.nan)
     interior = fitted.status == Status.CONVERGED.value

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 
 from zijax.compilation.users_code import holds_users_code
 from zijax.core.objective import Objective, Scalar
+from zijax.models.banded import Scattered
 from zijax.models.rows import Coefficients, Rows
 from zijax.numerics import linear
 from zijax.numerics.tangents import constant, without_derivatives
@@ -54,7 +55,9 @@ def _first_guess(objective: Objective, solver: Solver) -> Coefficients:
     assert penalty is not None
     designs = dict(rows.designs)
     for part, span in rows.spans(model).items():
-        if (design := designs[part]) is not None:
+        if isinstance(design := designs[part], Scattered):
+            designs[part] = design.times(~penalty.shrunk[span])
+        elif design is not None:
             designs[part] = jnp.where(penalty.shrunk[span, None], 0, jnp.asarray(design))
     return solver.first_guess(model, rows.replace(designs=designs))
 

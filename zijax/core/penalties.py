@@ -15,9 +15,11 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Bool, Float, Int
 
 from zijax.compilation.users_faults import call_users, place_of
+from zijax.core.sparse import scaled
 from zijax.core.terms import PenaltyFunction, Ridge, SortedPenalties
 from zijax.errors import ModelError
 from zijax.families import Family
+from zijax.models.banded import Scattered
 from zijax.models.rows import Coefficients, Rows
 from zijax.numerics import linear
 from zijax.numerics.arrays import epsilon, is_traced
@@ -182,6 +184,14 @@ def conditioned(
         design = rows.designs[part]
         if part not in spans or design is None or len(design) == 0:
             blocks.append(jnp.eye(span.stop - span.start, dtype=like.dtype))
+            continue
+        if isinstance(design, Scattered):
+            if any(own.axes is not None and own.places[0] in range(width)[span] for own in ridges):
+                raise ModelError(
+                    f"The {part} design is sparse, so a Ridge on it must be given by its diagonal."
+                )
+            designs[part], block = scaled(design, shares)
+            blocks.append(block)
             continue
         turned = turn[span, span].T @ jnp.asarray(constant(design))
         blocks.append(_beside(cross_product(turned, shares, turned), shrunk[span]))

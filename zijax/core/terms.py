@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float, Int
 
+from zijax.core.arrays import as_dense
 from zijax.errors import ModelError, check_choice, check_integer
 from zijax.numerics.arrays import is_traced
 from zijax.numerics.module import Module, static
@@ -157,7 +158,7 @@ class Random(Module):
         if not (isinstance(designs, Mapping) and designs):
             raise ModelError("designs must map parts to matrices, such as {'main': matrix}.")
         self.parts = tuple(designs)
-        self.designs = tuple(None if own is None else jnp.asarray(own) for own in designs.values())
+        self.designs = tuple(None if own is None else as_dense(own) for own in designs.values())
 
 
 PenaltyFunction = Callable[[dict[str, Array]], ArrayLike]

@@ -12,12 +12,12 @@ from jaxtyping import Float, Int
 
 from zijax.formula.coding import Block, Layout
 from zijax.formula.columns import Column, Factor, Numbers
+from zijax.formula.matrices import FULLEST, as_scattered
 from zijax.formula.sparse import SparseColumns
 from zijax.models.banded import Banded, Scattered
 from zijax.numerics.arrays import namespace
 from zijax.numerics.module import Module, static
 from zijax.numerics.types import Array
-from zijax.parallel.memory import require_memory
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -26,8 +26,6 @@ LEAST_LEVELS = 64
 """From so many levels, or combinations of them, indices pay in any number of rows."""
 FEWEST_LEVELS, MANY_ROWS = 16, 2**14
 """And from so many, in more than so many rows. benchmarks/sparse.py measures both."""
-_FULLEST = 0.25
-"""A sparse matrix with a greater share of entries is quicker as a dense one."""
 
 Places = Int[np.ndarray, " columns"]
 
@@ -56,7 +54,7 @@ def wide_blocks(layout: Layout, values: Mapping[str, Column], size: int) -> list
         if cells >= least_levels(size) and all(own.width == 1 for own in given):
             found.append(place)
         elif (
-            len(block) == len(given) == 1 and given[0].matrix.nnz < _FULLEST * size * given[0].width
+            len(block) == len(given) == 1 and given[0].matrix.nnz < FULLEST * size * given[0].width
         ):
             matrices[place] = given[0].width
     return sorted([*found, *matrices]) if sum(matrices.values()) >= LEAST_LEVELS else found
@@ -173,12 +171,3 @@ class Gathered:
 
     def keeping(self, kept: np.ndarray) -> "Gathered":
         return replace(self, scales=self.scales * kept)
-
-
-def as_scattered(matrix: "csr_array") -> Scattered:
-    """Of columns by rows."""
-    counts = np.bincount(matrix.indices, minlength=1)
-    what = f"A sparse design with {counts.max():,} entries in its fullest row"
-    remedy = f"Each of its {matrix.shape[1]:,} rows takes that room, so leave out the fullest rows."
-    require_memory(48 * int(counts.max()) * matrix.shape[1], what, remedy)
-    return Scattered.of(matrix)

@@ -13,7 +13,8 @@ from numpy.typing import ArrayLike
 
 from zijax.errors import DataError
 from zijax.formula.columns import Column, Factor, factor_of, has_rounded_labels, level_text
-from zijax.formula.sparse import SparseColumns, is_scipy_sparse, to_sparse
+from zijax.formula.matrices import is_scipy_sparse
+from zijax.formula.sparse import SparseColumns, to_sparse
 from zijax.numerics.decimals import widened
 from zijax.numerics.types import Array
 

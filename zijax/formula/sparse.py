@@ -1,6 +1,5 @@
 """Numeric columns that are mostly zero: SciPy's sparse matrices, and pandas' sparse columns."""
 
-import sys
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -10,6 +9,7 @@ from jaxtyping import Bool, Float
 from numpy.typing import DTypeLike
 
 from zijax.errors import DataError
+from zijax.formula.matrices import by_columns, is_scipy_sparse
 from zijax.numerics.decimals import widened
 from zijax.parallel.memory import require_memory
 
@@ -54,32 +54,11 @@ class SparseColumns:
         return found
 
 
-def is_scipy_sparse(values: object) -> bool:
-    """Whoever has such a matrix has imported SciPy, which is too slow to import for the others."""
-    module = sys.modules.get("scipy.sparse")
-    return module is not None and hasattr(module, "issparse") and module.issparse(values)
-
-
 def is_sparse(values: object) -> bool:
     """A column of pandas counts only if it holds numbers, and leaves out zeros."""
     if isinstance(dtype := getattr(values, "dtype", None), pd.SparseDtype):
         return dtype.kind in "biuf" and pd.notna(dtype.fill_value) and dtype.fill_value == 0
     return isinstance(values, SparseColumns) or is_scipy_sparse(values)
-
-
-def by_columns(values: "sparray", what: str) -> "csr_array":
-    """A copy of a matrix of rows by columns, in any format, as one of columns by rows."""
-    from scipy.sparse import csr_array
-
-    if values.dtype.kind not in "biuf":
-        raise DataError(f"{what} must hold real numbers, but its type is {values.dtype}.")
-    if values.ndim > 2:
-        raise DataError(f"{what} must be rows × columns, but has the shape {values.shape}.")
-    entries = values.tocoo(copy=True)
-    matrix = csr_array(entries.reshape((1, -1)) if values.ndim == 1 else entries.T)
-    matrix.sum_duplicates()  # in their own type, as toarray() does
-    matrix.eliminate_zeros()
-    return matrix
 
 
 def to_sparse(values: "SparseColumns | sparray | pd.Series", what: str) -> SparseColumns:
@@ -99,3 +78,8 @@ def to_sparse(values: "SparseColumns | sparray | pd.Series", what: str) -> Spars
         rows = array.sp_index.to_int_index().indices[kept]  # type: ignore[attr-defined]
         parts, shape = (array.sp_values[kept], rows, [0, len(rows)]), (1, len(array))
     return SparseColumns(csr_array((widened(parts[0]), *parts[1:]), shape))
+
+
+def each_column(values: "sparray", what: str) -> list[SparseColumns]:
+    matrix = to_sparse(values, what).matrix
+    return [SparseColumns(matrix[j : j + 1]) for j in range(matrix.shape[0])]

@@ -11,8 +11,9 @@ from numpy.typing import ArrayLike
 
 from zijax.errors import DataError, suggestion
 from zijax.formula.columns import Column, Factor, has_rounded_labels
+from zijax.formula.matrices import is_scipy_sparse
 from zijax.formula.reading import RawColumn, as_raw, long_integers, to_column, to_labels
-from zijax.formula.sparse import SparseColumns, is_scipy_sparse, is_sparse, to_sparse
+from zijax.formula.sparse import SparseColumns, is_sparse, to_sparse
 from zijax.parallel.memory import require_memory
 
 if TYPE_CHECKING:

@@ -113,16 +113,21 @@ class Scattered(Banded):
     starts: Int[Array, "places rows"]
 
     @classmethod
-    def of(cls, matrix: "sparray", length: int | None = None) -> "Scattered":
-        """Of columns by rows, without repeated entries. Rows of zeros pad it to this `length`."""
+    def of(cls, matrix: "sparray") -> "Scattered":
+        """Of columns by rows, without repeated entries."""
         matrix = matrix.tocsc()
         counts = np.diff(matrix.indptr)
-        shape = counts.max(initial=1), length or len(counts)
+        shape = counts.max(initial=1), len(counts)
         rows = np.repeat(np.arange(len(counts)), counts)
         places = np.arange(matrix.nnz) - matrix.indptr[rows]
         starts, values = np.zeros(shape, np.int32), np.zeros(shape, matrix.dtype)
         starts[places, rows], values[places, rows] = matrix.indices, matrix.data
         return cls(starts, values, (0,), matrix.shape[0])
+
+    def times(self, scales: Float[Array, " columns"]) -> "Scattered":
+        """With each column scaled."""
+        own = namespace(scales, self.starts).take(scales, self.starts, mode="clip")
+        return Scattered(self.starts, self.values * own, self.steps, self.width)
 
     def _over_places(self, term: Callable[[Banded], Array]) -> Array:
         """One at a time, since all at once would multiply the memory by their number."""
