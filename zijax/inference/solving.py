@@ -18,6 +18,7 @@ from zijax.errors import ModelError, suggestion
 from zijax.families import Family
 from zijax.formula.table import Table
 from zijax.formula.wide import in_solvers_columns, narrow_transform
+from zijax.inference.collapsing import collapsed
 from zijax.inference.driving import driving, needs_host, suits_host
 from zijax.inference.edge_start import edge_start
 from zijax.inference.fitted import Fitted, Starts, Vector, sandwich_covariance
@@ -272,14 +273,14 @@ def solve(
     devices: Devices | None = None,
 ) -> Fitted:
     solver, devices = solver or Solver(), devices or Devices.of()
+    solver = solver_for(problem, solver, cov, start, starts)
+    whole, problem = problem, collapsed(problem, solver) or problem
     # The better start saves a pass, which pays for the larger sample when there are many rows.
     least = _LARGE_SAMPLE if problem.size > 12 * _LARGE_SAMPLE else _SMALL_SAMPLE
     sample_size, tried = padded_size(max(least, 100 * problem.rows.width)), None
     large = problem.size > 6 * sample_size
-    solver = dataclasses.replace(
-        solver, confirm=not (large or _has_slow_steps(problem)), searches=start is None
-    )
-    solver = solver_for(problem, solver, cov, start, starts)
+    confirm, searches = not (large or _has_slow_steps(problem)), start is None and problem is whole
+    solver = dataclasses.replace(solver, confirm=confirm, searches=searches)
     if devices.given and devices.size > 1 and starts == 1:  # several starts are shared instead
         _require_sharding(problem)
     with driving(problem, not (solver.single or devices.given)) as rows:
@@ -297,6 +298,7 @@ def solve(
             initial = edge_start(problem, rows, solver) if initial is None else initial
         if own := first_answer(one.solved(problem, initial, solver) for one in problem.features):
             problem, maximum = own
+            whole = problem
             rows = problem.host_rows
         elif starts > 1:
             maximum, tried = _best_of(problem, rows, initial, solver, starts, devices)
@@ -319,8 +321,8 @@ def solve(
         placed = dataclasses.replace(problem, rows=rows) if is_placed else problem
         covariance = sandwich_covariance(placed, maximum, None)
     elif cov == "cluster":
-        covariance = sandwich_covariance(problem, maximum, problem.clusters)
-    fitted = Fitted(problem, maximum, cov, covariance, solver.method, tried)
+        covariance = sandwich_covariance(whole, maximum, whole.clusters)
+    fitted = Fitted(whole, maximum, cov, covariance, solver.method, tried)
     for feature in problem.features:
         fitted = feature.finished(fitted)
     return fitted
