@@ -10,11 +10,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jaxtyping import Float, Int
 
+from zijax.compilation.target import current_target
 from zijax.formula.coding import Block, Layout
 from zijax.formula.columns import Column, Factor, Numbers
 from zijax.formula.matrices import FULLEST, as_scattered
 from zijax.formula.sparse import SparseColumns
 from zijax.models.banded import Banded, Scattered
+from zijax.models.rows import HOST_ROWS
 from zijax.numerics.arrays import namespace
 from zijax.numerics.module import Module, static
 from zijax.numerics.types import Array
@@ -24,14 +26,15 @@ if TYPE_CHECKING:
 
 LEAST_LEVELS = 64
 """From so many levels, or combinations of them, indices pay in any number of rows."""
-FEWEST_LEVELS, MANY_ROWS = 16, 2**14
-"""And from so many, in more than so many rows. benchmarks/sparse.py measures both."""
+FEWEST_LEVELS = 12
+"""And from so many in a large fit on a CPU. benchmarks/sparse_designs.py measures both."""
 
 Places = Int[np.ndarray, " columns"]
 
 
 def least_levels(size: int) -> int:
-    return min(FEWEST_LEVELS, LEAST_LEVELS) if size > MANY_ROWS else LEAST_LEVELS
+    is_large = size > HOST_ROWS and current_target().is_cpu
+    return FEWEST_LEVELS if is_large else LEAST_LEVELS
 
 
 def factors_in(layout: Layout, block: Block) -> Block:

@@ -114,6 +114,11 @@ def wide_of(scaling: Scaling) -> Wide | None:
     return scaling.wide if isinstance(scaling, WideScaling) else None
 
 
+def has_sparse_variables(scaling: Scaling) -> bool:
+    wide = wide_of(scaling)
+    return wide is not None and any(isinstance(own, Gathered) for own in wide.makers)
+
+
 def transform_of(scaling: Scaling) -> "Numbers | csc_array":
     """Sparse if the design is."""
     return (wide_of(scaling) or scaling).transform

@@ -14,6 +14,7 @@ from zijax.compilation.jit import Effort
 from zijax.compilation.target import current_target
 from zijax.compilation.users_code import unchanging_code
 from zijax.errors import ModelError
+from zijax.formula.wide import has_sparse_variables
 from zijax.models.rows import HOST_ROWS, Rows
 from zijax.numerics import blas
 from zijax.parallel.columns import can_pad_columns
@@ -37,8 +38,11 @@ def needs_host(problem: Problem) -> bool:
 
 
 def suits_host(problem: Problem) -> bool:
-    """Whether a fused program would take longer to compile than it could save."""
-    return problem.size <= HOST_ROWS
+    """Whether a fused program would take longer to compile than it could save.
+
+    SciPy multiplies sparse matrices much faster than XLA does.
+    """
+    return problem.size <= HOST_ROWS or any(map(has_sparse_variables, problem.scalings.values()))
 
 
 def _has_small_matrices(problem: Problem) -> bool:

@@ -15,9 +15,9 @@ from jaxtyping import Float, Int
 
 from zijax.formula.coding import Coding, Layout
 from zijax.formula.columns import Column, Factor, Numbers
-from zijax.formula.indicators import Gathered, Indexed, plain_values, without
+from zijax.formula.indicators import Indexed, plain_values, without
 from zijax.formula.scaling import Scaling
-from zijax.formula.wide import wide_of
+from zijax.formula.wide import has_sparse_variables, wide_of
 from zijax.models.rows import Design, Rows, by_rows
 from zijax.models.stacked import Stacked
 from zijax.numerics.module import Module, static
@@ -119,11 +119,7 @@ class Coder(Module):
                 scaling.grid is not None or scaling.redundant or fixed_in(problem.features, part)
                 for part, scaling in scalings.items()
             )
-            or any(
-                isinstance(own, Gathered)
-                for wide in filter(None, map(wide_of, scalings.values()))
-                for own in wide.makers
-            )
+            or any(map(has_sparse_variables, scalings.values()))
         ):
             return None
         layouts = problem.recipe.layouts
