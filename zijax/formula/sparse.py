@@ -54,6 +54,10 @@ class SparseColumns:
         return found
 
 
+def is_matrix(column: object) -> bool:
+    return isinstance(column, SparseColumns) and column.width > 1
+
+
 def is_sparse(values: object) -> bool:
     """A column of pandas counts only if it holds numbers, and leaves out zeros."""
     if isinstance(dtype := getattr(values, "dtype", None), pd.SparseDtype):

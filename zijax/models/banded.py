@@ -79,10 +79,11 @@ class Banded(Module):
     def crossed(self, weights: Values, other: "Banded") -> Float[Array, "columns others"]:
         """X' diag(w) Z."""
         cells = weights * self.values[:, None] * other.values
-        return _scattered(cells, self._columns[:, None], other._columns, self.width, other.width)
+        return _scattered(cells, self.columns[:, None], other.columns, self.width, other.width)
 
     @property
-    def _columns(self) -> Int[Array, "steps rows"]:
+    def columns(self) -> Int[Array, "steps rows"]:
+        """Of each of the values."""
         return self.starts + np.array(self.steps, np.int32)[:, None]
 
     def sparse(self, weights: Values | float = 1.0) -> "csc_array":
@@ -91,15 +92,15 @@ class Banded(Module):
 
         values = np.asarray(self.values).T
         held = values != 0
-        entries = (values * np.reshape(weights, (-1, 1)))[held], np.asarray(self._columns).T[held]
+        entries = (values * np.reshape(weights, (-1, 1)))[held], np.asarray(self.columns).T[held]
         return csc_array((*entries, np.r_[0, held.sum(axis=1).cumsum()]), (self.width, len(values)))
 
     def dense(self) -> Float[Array, "columns rows"]:
         own, rows = namespace(self.values), np.arange(self.values.shape[-1])
         matrix = own.zeros((self.width, len(rows)), self.values.dtype)
         if own is jnp:
-            return matrix.at[self._columns, rows].add(self.values)
-        for columns, values in zip(self._columns, self.values, strict=True):
+            return matrix.at[self.columns, rows].add(self.values)
+        for columns, values in zip(self.columns, self.values, strict=True):
             matrix[columns, rows] += values
         return matrix
 

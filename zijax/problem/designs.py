@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +22,7 @@ from zijax.formula.scaling import (
     standardize_beside,
 )
 from zijax.formula.syntax import parse_expression
-from zijax.formula.wide import transform_of
+from zijax.formula.wide import narrow_places, transform_of
 from zijax.models.rows import Design
 from zijax.numerics.arrays import all_whole
 from zijax.parallel.memory import ALWAYS_FITS, require_memory
@@ -114,17 +115,23 @@ def _scaled_design(
 
 
 def _sparse_design(
-    layout: Layout, wide: list[int], values: Mapping[str, Column], cases: Cases, counted: Selection
+    wide: list[int],
+    layout: Layout,
+    values: Mapping[str, Column],
+    cases: Cases,
+    counted: Selection,
+    penalized: list[int],
 ) -> tuple[Design | None, Scaling]:
     from zijax.problem.wide_designs import NeedsDense, wide_design  # SciPy is slow to import
 
-    narrow, scaling = _scaled_design(without(layout, wide), values, cases, counted, [])
+    among = np.searchsorted(narrow_places(layout, wide), penalized).tolist()
+    narrow, scaling = _scaled_design(without(layout, wide), values, cases, counted, among)
     narrow = np.ones((1, padded_size(cases.size))) if narrow is None else narrow
     try:
-        return wide_design(layout, wide, values, counted, narrow, scaling)
+        return wide_design(layout, wide, values, counted, narrow, scaling, penalized)
     except NeedsDense as cause:
         require_room({"": layout}, cases.size, str(cause))
-    return _scaled_design(layout, values, cases, counted, [])
+    return _scaled_design(layout, values, cases, counted, penalized)
 
 
 def slope_designs(
@@ -209,11 +216,10 @@ def learn_designs(
             matrices[part], scalings[part], names[part] = built
             continue
         key = terms.terms, terms.has_other_intercept
-        if wide[part] and key not in shared:
-            shared[key] = _sparse_design(layout, wide[part], values, cases, counted)
-        elif key not in shared:
+        if key not in shared:
             penalized = [j for own in features for j in own.penalized_columns(recipe, part)]
-            shared[key] = _scaled_design(layout, values, cases, counted, penalized)
+            build = partial(_sparse_design, wide[part]) if wide[part] else _scaled_design
+            shared[key] = build(layout, values, cases, counted, penalized)
         matrices[part], scalings[part] = shared[key]
     require_distinct(names)
     return Designs(

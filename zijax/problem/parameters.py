@@ -170,7 +170,7 @@ class ParameterMap:
 
     def for_user(self, coef: Float[Array, "kept *each"]) -> Float[np.ndarray, "coefficients *each"]:
         """`transform @ coef`, without that matrix if a wide factor would make it huge."""
-        if not self.is_wide or set(self.spans) != set(self.scalings) or self.restriction:
+        if not self.is_wide or self.restriction or dependence_of(self.model).own_designs(0):
             return self.transform @ coef
         pieces = (transform_of(self.scalings[p]) @ coef[span] for p, span in self.spans.items())
         return np.concatenate([*pieces])

@@ -7,6 +7,7 @@ from jaxtyping import Int
 from zijax.errors import DataError, ModelError
 from zijax.formula.columns import Column, Factor, Numbers, as_factor, is_missing
 from zijax.formula.reading import to_column
+from zijax.formula.sparse import is_matrix
 from zijax.formula.table import Reader, Table, require_index
 from zijax.parallel.memory import require_memory
 from zijax.problem.problem import Problem
@@ -32,6 +33,7 @@ def rows_used_of(problem: Problem, table: Table, names: list[str]) -> Table:
     if problem.table_index is not None and table.index is not None:
         require_index(pd.Series(0, table.index), problem.table_index, "data")
     shared = [name for name in problem.columns if name in table.names]
+    shared = [name for name in shared if not is_matrix(problem.columns[name])]
     table = table.with_labels(problem.label_columns)
     columns = {name: on_rows_used(problem, table.column(name), "data") for name in names + shared}
     for name in shared:

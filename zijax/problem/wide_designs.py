@@ -160,12 +160,13 @@ def _null_space(narrow: Numbers, wide: list[Banded], makers: list[Maker]) -> Nul
 
 
 def _learned(
-    learning: _Learning, narrow: Numbers, scaling: Scaling, is_centred: bool
+    learning: _Learning, narrow: Numbers, scaling: Scaling, penalized: list[int], is_centred: bool
 ) -> tuple[Stacked, WideScaling]:
     layout, identity, counted = learning.layout, learning.identity, learning.counted
     makers, places, transforms = map(list, zip(*learning.scaled(is_centred), strict=True))
     wide = [made(own, learning.values) for own in makers]
-    rows = Stacked(narrow[:, counted], jax.tree.map(lambda array: array[..., counted], (*wide,)))
+    free = narrow[: len(narrow) - len(penalized), counted]
+    rows = Stacked(free, jax.tree.map(lambda array: array[..., counted], (*wide,)))
     vectors, least_share = _null_space(rows.narrow, [*rows.wide], makers)
     if least_share < _COLLINEAR and layout.width * narrow.shape[-1] <= _DENSE_VALUES:
         raise NeedsDense("it is nearly collinear with other columns")
@@ -173,18 +174,19 @@ def _learned(
     # From here on, each of the solver's columns stands at the place of the user's that it is from.
     others = narrow_places(layout, learning.blocks)
     dropped = others[list(scaling.redundant)]
-    order = np.concatenate([np.setdiff1d(others, dropped), *places])
+    checked = np.concatenate([np.setdiff1d(others, [*dropped, *penalized]), *places])
+    order = np.insert(checked, len(free), penalized)
     own = identity[:, others] @ sparse.csc_array(np.hstack([scaling.transform, scaling.relations]))
     kept_narrow = scaling.transform.shape[1]
     transform = sparse.hstack([own[:, :kept_narrow], *transforms, own[:, kept_narrow:]], "csc")
     transform = transform[:, np.argsort(np.r_[order, dropped])]
-    vectors = sparse.hstack([identity[:, order] @ vectors, identity[:, dropped]], "csc")
+    vectors = sparse.hstack([identity[:, checked] @ vectors, identity[:, dropped]], "csc")
     redundant, relations = in_order(vectors)
     is_kept = np.ones(layout.width, bool)
     is_kept[redundant] = False
     if len(redundant):
         # The Gram matrix has lost half the digits, so the rows must confirm the relations.
-        mix = (relations @ (1.5 + np.cos(np.arange(len(redundant)))))[order]
+        mix = (relations @ (1.5 + np.cos(np.arange(len(redundant)))))[checked]
         sizes = combine(np.abs(mix), jax.tree.map(np.abs, rows))
         if np.linalg.norm(combine(mix, rows)) > _REDUNDANT * np.linalg.norm(sizes):
             raise NeedsDense("it is nearly collinear with other columns")
@@ -219,8 +221,12 @@ def wide_design(
     counted: Selection,
     narrow: Numbers,
     scaling: Scaling,
+    penalized: list[int],
 ) -> tuple[Stacked, WideScaling]:
-    """`narrow` and `scaling` are those of all but these `blocks`."""
+    """`narrow` and `scaling` are those of all but these `blocks`.
+
+    The `penalized` columns are the last of those. A penalty determines them, so none is redundant.
+    """
     learning = _Learning(layout, blocks, values, counted)
     has_slopes = any(
         0 < len(factors_in(layout, block)) < len(block)
@@ -228,9 +234,9 @@ def wide_design(
     )
     with host():
         try:
-            return _learned(learning, narrow, scaling, is_centred=True)
+            return _learned(learning, narrow, scaling, penalized, is_centred=True)
         except NeedsDense:
             if not has_slopes:
                 raise
         # A slope may have been centred by an indicator that is redundant.
-        return _learned(learning, narrow, scaling, is_centred=False)
+        return _learned(learning, narrow, scaling, penalized, is_centred=False)

@@ -8,8 +8,9 @@ import numpy as np
 from zijax.errors import DataError, ModelError, held_warnings
 from zijax.formula.columns import Column, Factor, Numbers, as_factor
 from zijax.formula.memory import Learned
+from zijax.formula.sparse import is_matrix
 from zijax.formula.syntax import parse_expression
-from zijax.inference.counterfactual import levels_of, regressors
+from zijax.inference.counterfactual import levels_of, regressors, single_column
 from zijax.inference.fitted import Fitted
 from zijax.inference.sampling import sampling_notes
 from zijax.numerics.arrays import all_whole
@@ -56,7 +57,10 @@ def _named_levels(problem: Problem) -> Iterator[tuple[str, Column, tuple[str, ..
             if levels and (isinstance(column, Factor) or len(np.unique(column)) <= len(levels)):
                 yield expression.label, column, levels
     for name in regressors(problem):  # an indicator is a factor in all but name
-        if not isinstance(column := problem.columns[name], Factor) and len(np.unique(column)) == 2:
+        if (
+            not isinstance(column := single_column(problem, name), Factor)
+            and len(np.unique(column)) == 2
+        ):
             yield name, column, as_factor(column).levels
 
 
@@ -79,7 +83,7 @@ def _rough_spread(values: Numbers) -> float:
 def _kept_levels(
     problem: Problem, name: str, levels: list[str | float]
 ) -> list[str] | list[float] | None:
-    column = problem.columns[name]
+    column = single_column(problem, name)
     named = [
         len(coding.levels)
         for text, coding in problem.recipe.codings.items()
@@ -123,8 +127,8 @@ def without_data(fitted: Fitted, report: Report | None = None, groups: bool = Tr
     _require_shared_levels(problem)
     rows, counts = problem.rows.select(np.flatnonzero(problem.counted)), _counts(problem)
     levels, means, spreads = {}, {}, {}
-    for name in problem.recipe.kinds:
-        column, found = problem.columns[name], levels_of(problem, name)
+    for name in (name for name in problem.recipe.kinds if not is_matrix(problem.columns[name])):
+        column, found = single_column(problem, name), levels_of(problem, name)
         if found is None:
             spreads[name] = _rough_spread(np.asarray(column))
         elif kept := _kept_levels(problem, name, found):
