@@ -3,14 +3,17 @@
 import math
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
+from zijax.compilation.host import host
 from zijax.errors import DataError, ModelError
 from zijax.hypotheses.regions import edges_of
 from zijax.hypotheses.result import Reference
+from zijax.models.banded import Scattered
 from zijax.models.dependent import differ_in_marginalization
 from zijax.models.inflation import part_name
 from zijax.models.rows import Rows
@@ -22,7 +25,10 @@ from zijax.problem.coded import designs_for
 from zijax.problem.operations import Operation
 from zijax.problem.problem import Problem
 from zijax.problem.specification import Specification
+from zijax.solvers.derivatives import cross_product
 from zijax.solvers.polyhedron import split_axes
+
+_SUMS_A_ROW = 4
 
 
 class NotNested(ModelError):
@@ -219,6 +225,29 @@ def free_columns_of(problem: Problem, part: str) -> tuple[np.ndarray, np.ndarray
     return design[: problem.scalings[part].transform.shape[1]], offset
 
 
+def _sketch(null: Problem, full: Problem) -> Scattered | None:
+    """Random sums of the rows that count, if they are many and a design is sparse.
+
+    Columns obey the same linear relations in those sums as in the rows, all but surely.
+    """
+    count = 2 * (null.rows.width + full.rows.width) + 256
+    if not (null.parameters.is_wide or full.parameters.is_wide) or full.size < 4 * count:
+        return None
+    if null.rows.size != full.rows.size or not np.array_equal(null.counted, full.counted):
+        return None
+    generator, shape = np.random.default_rng(0), (_SUMS_A_ROW, full.rows.size)
+    values = generator.normal(size=shape) * (full.rows.weights > 0)
+    return Scattered(generator.integers(count, size=shape, dtype=np.int32), values, (0,), count)
+
+
+def _sketched(sketch: Scattered, problem: Problem, part: str) -> tuple[np.ndarray, np.ndarray]:
+    """`columns_of`, in those sums."""
+    rows, ones = problem.rows, np.ones(problem.rows.size)
+    with host():
+        design = cross_product(sketch, ones, rows.designs[part]).T
+        return np.asarray(design), np.asarray(sketch.sums(rows.offsets.get(part, 0 * ones)))
+
+
 def nested_columns(
     null: Problem,
     full: Problem,
@@ -228,14 +257,17 @@ def nested_columns(
     added: int = 0,
 ) -> NestedPart:
     """For a part that is linear in these `columns`, and has so many `added` coefficients."""
+    sketch = _sketch(null, full) if columns is columns_of else None
+    columns = columns if sketch is None else partial(_sketched, sketch)
     (design, offset), limits = columns(full, part), {}
+    ones = np.ones(len(offset)) if sketch is None else sketch.sparse().sum(axis=1)
     if fixed is None:
         inner, inner_offset = columns(null, part)
         wanted = np.vstack([inner, inner_offset - offset])
     elif math.isinf(fixed):
-        wanted, limits[part] = np.ones((1, len(offset))), len(design) + added
+        wanted, limits[part] = ones[None], len(design) + added
     else:
-        wanted = (fixed - offset)[None]
+        wanted = (fixed * ones - offset)[None]
     if np.isnan(found := coordinates_in(design, wanted)).any():
         raise NotNested(
             f"the second's {part} part cannot give what the first's does, for lack of a term, "

@@ -24,6 +24,7 @@ from zijax.formula.columns import Column, Factor, Numbers, level_text, spelled_a
 from zijax.formula.expressions import plain_parts, used_as_labels
 from zijax.formula.functions import FACTOR_CALLS, JUMPING_CALLS
 from zijax.formula.recipe import Cases
+from zijax.formula.sparse import SparseColumns, is_matrix
 from zijax.formula.syntax import parse_expression
 from zijax.formula.table import read_numbers
 from zijax.inference.inputs import Data, Grid, NumbersOrName, Setting
@@ -31,8 +32,8 @@ from zijax.inference.linear_target import Target
 from zijax.inference.points import axis_count
 from zijax.inference.row_weights import WEIGHTS, with_weights
 from zijax.inference.target import read_random, target_from, target_of
-from zijax.models.rows import spans_of
-from zijax.models.stacked import dense
+from zijax.models.rows import Design, Rows, spans_of
+from zijax.models.stacked import dense, stored_values, with_values
 from zijax.numerics.arrays import Values
 from zijax.numerics.differences import row_slopes
 from zijax.parallel.memory import require_memory
@@ -44,16 +45,28 @@ _JUMPING_NODES = (ast.Compare, ast.Mod, ast.FloorDiv, ast.BoolOp, ast.Not)
 
 
 def regressors(problem: Problem) -> list[str]:
-    """The columns that the terms use, which leaves out those that only offsets do."""
+    """The columns that the terms use, which leaves out those that only offsets do.
+
+    A sparse matrix is no single variable, so it is left out too.
+    """
     texts = problem.recipe.codings
     used = {name for text in texts for name in parse_expression(text).variables}
-    return [name for name in problem.columns if name in used]
+    return [name for name, own in problem.columns.items() if name in used and not is_matrix(own)]
+
+
+def single_column(problem: Problem, variable: str) -> Column:
+    check_choice("variable", variable, problem.columns)
+    if is_matrix(column := problem.columns[variable]):
+        raise ModelError(
+            f"{variable!r} is a sparse matrix, so it has no single value to set or to vary. Use "
+            "predict() on rows of your choice, or give its columns as variables of their own."
+        )
+    return np.asarray(column) if isinstance(column, SparseColumns) else column
 
 
 def levels_of(problem: Problem, variable: str) -> list[str | float] | None:
     """The values of a categorical or two-valued variable, the reference first; else None."""
-    check_choice("variable", variable, problem.columns)
-    column, counted = problem.columns[variable], problem.counted
+    column, counted = single_column(problem, variable), problem.counted
     codings = [
         coding
         for text, coding in problem.recipe.codings.items()
@@ -195,10 +208,10 @@ class Population:
         )
 
     def _constant(self, variable: str, value: Hashable) -> Column:
-        check_choice("variable", variable, self.problem.columns)
+        column = single_column(self.problem, variable)
         if axis_count(value):
             raise ModelError(f"{variable!r} must be set to a single value, not {value!r}.")
-        if not isinstance(column := self.problem.columns[variable], Factor):
+        if not isinstance(column, Factor):
             return np.full(self.cases.size, read_numbers(value, f"The value of {variable!r}"))
         if (level := spelled_as([level_text(value)], column.levels)[0]) not in column.levels:
             hint = suggestion(level, column.levels)
@@ -227,10 +240,19 @@ class Population:
         if not self.problem.dependence.has_linear_predictors:
             return self.perturbed(variable)
         x = np.asarray(self.cases.columns[variable])
+        is_sparse = isinstance(self.cases.columns[variable], SparseColumns)
+        if is_sparse:  # its zeros have no place in a sparse design, and yet they have a slope
+            size, width = self.cases.size, self.target.rows.width
+            what = f"The slopes of {size:,} rows on {width:,} columns"
+            require_memory(48 * size * width, what, "Pass a sample of the rows as data=.")
+
+        def designs_of(rows: Rows) -> dict[str, Design]:
+            given = {part: own for part, own in rows.designs.items() if own is not None}
+            return {part: dense(own) for part, own in given.items()} if is_sparse else given
+
         rows = self.target.rows
-        widths = {
-            part: 0 if design is None else len(design) for part, design in rows.designs.items()
-        }
+        like = designs_of(rows)
+        widths = {part: sum(map(len, stored_values(own))) for part, own in like.items()}
 
         def stacked(x: Numbers) -> Numbers | None:
             try:
@@ -238,8 +260,8 @@ class Population:
                     moved = self._with({variable: x}).rows
             except DataError:
                 return None
-            designs = (moved.designs[part] for part in widths if widths[part])
-            arrays = [dense(design) for design in designs if design is not None]
+            designs = designs_of(moved)
+            arrays = [array for part in like for array in stored_values(designs[part])]
             return np.vstack(
                 [np.zeros((0, len(x))), *arrays, *(moved.offsets[k] for k in rows.offsets)]
             )
@@ -249,9 +271,7 @@ class Population:
                 f"The terms in {variable!r} have no slope in some rows, at the edge of their "
                 "domain. Use contrast() to compare two values."
             )
-        designs = {
-            part: np.zeros((1, len(x))) if rows.designs[part] is None else slopes[span]
-            for part, span in spans_of(widths).items()
-        }
+        designs: dict[str, Design | None] = dict.fromkeys(rows.designs, np.zeros((1, len(x))))
+        designs |= {p: with_values(like[p], slopes[span]) for p, span in spans_of(widths).items()}
         offsets = dict(zip(rows.offsets, slopes[sum(widths.values()) :], strict=True))
         return Target(rows.replace(designs=designs, offsets=offsets))

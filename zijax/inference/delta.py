@@ -130,11 +130,9 @@ def separated_rows(fitted: Fitted, target: Target, slopes: Predictors) -> np.nda
     limits = dict(zip(fitted.problem.model.parts, fitted.maximum.limits, strict=True))
     for part, slope in slopes.items():
         if limits.get(part) == Status.SEPARATION:
-            errors = (
-                fitted.errors_of(target.gradients(fitted, slopes)) if errors is None else errors
-            )
+            errors = target.errors(fitted, slopes) if errors is None else errors
             alone = {other: np.full(len(found), 1.0 * (other == part)) for other in slopes}
-            ran_off = fitted.maximum.undetermined(target.gradients(fitted, alone).T)
+            ran_off = target.undetermined(fitted, alone)
             found |= ran_off & (slope != 0) & ~(np.abs(slope) < 1e-4 * errors)
     return found
 

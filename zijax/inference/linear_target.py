@@ -3,9 +3,10 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from zijax.compilation.host import host
 from zijax.families import Family
@@ -14,7 +15,7 @@ from zijax.formula.recipe import Cases
 from zijax.inference.fitted import Fitted
 from zijax.models.banded import Banded
 from zijax.models.rows import Rows
-from zijax.models.stacked import Stacked, dense
+from zijax.models.stacked import Stacked, dense, row_products
 from zijax.numerics.arrays import Predictors, Values
 from zijax.parallel.memory import require_memory
 from zijax.problem.problem import Problem
@@ -77,11 +78,43 @@ class Target:
         self, model: Family, matrix: Matrix
     ) -> Float[np.ndarray, "rows parts parts"]:
         """X M X' for each row. With the coefficients' covariance, that of its predictors."""
-        spans = self.rows.spans(model)
-        x = {part: self._matrix(part) for part in spans}
+        spans, ones = self.rows.spans(model), np.ones((1, self.rows.size))
+        x = {p: ones if (own := self.rows.designs[p]) is None else own for p in spans}
+        x = jax.tree.map(np.asarray, x)
+        matrix = np.asarray(matrix)
         return np.transpose(
-            [[np.sum(matrix[spans[b], spans[a]] @ x[a] * x[b], 0) for a in spans] for b in spans]
+            [[row_products(x[b], matrix[spans[b], spans[a]], x[a]) for a in spans] for b in spans]
         )
+
+    def _is_sparse(self, fitted: Fitted) -> bool:
+        """Whether the gradients are those of this class, and better not made."""
+        parameters = fitted.problem.parameters
+        return type(self) is Target and parameters.is_wide and parameters.constraints is None
+
+    def variances(self, fitted: Fitted, by_part: Predictors, matrix: Matrix) -> Numbers:
+        """Of each row's quantity with these slopes, if the coefficients have this covariance."""
+        if not self._is_sparse(fitted):
+            gradients = self.gradients(fitted, by_part)
+            return np.sum(matrix @ gradients * gradients, axis=0)
+        slopes = np.array([np.broadcast_to(own, self.rows.size) for own in by_part.values()])
+        products = self.predictor_products(fitted.problem.model, matrix)
+        return np.einsum("an,nab,bn->n", slopes, products, slopes)
+
+    def undetermined(self, fitted: Fitted, by_part: Predictors) -> Bool[np.ndarray, " rows"]:
+        """As `Maximum.undetermined`, of those quantities."""
+        maximum = fitted.maximum
+        loose, firm = (
+            self.variances(fitted, by_part, m) for m in (maximum.flat, maximum.covariance)
+        )
+        return loose > 10 * firm
+
+    def errors(self, fitted: Fitted, by_part: Predictors) -> Numbers:
+        """As `Fitted.errors_of`, of those quantities."""
+        if not self._is_sparse(fitted):
+            return fitted.errors_of(self.gradients(fitted, by_part))
+        found = np.sqrt(np.maximum(self.variances(fitted, by_part, fitted.covariance), 0))
+        is_firm = not fitted.maximum.flat.any()
+        return found if is_firm else np.where(self.undetermined(fitted, by_part), np.nan, found)
 
     def frame(self, problem: Problem, columns: Mapping[str, Numbers]) -> pd.DataFrame:
         """A value for each row of the data, under its index."""

@@ -75,10 +75,8 @@ def _for_responses(fitted: Fitted, target: Target, level: float) -> dict[str, Nu
     # Only the family's location is blurred. A normal law for the other predictors is far too wide
     # near a boundary, and their errors hardly move a quantile.
     _, slopes, _ = derivatives(fitted, target, Request("conditional_mean"), None)
-    gradients = target.gradients(fitted, slopes)
-    variances = np.sum(fitted.covariance @ gradients * gradients, 0) + target.effect_variance(
-        fitted, slopes
-    )
+    variances = target.variances(fitted, slopes, fitted.covariance)
+    variances = variances + target.effect_variance(fitted, slopes)
     se, law = np.sqrt(np.maximum(variances, 0)), target.law(fitted)
     slope = np.abs(slopes[law.regressed_parts[0]])
     spread = np.divide(se, slope, np.zeros_like(se), where=slope != 0)
@@ -115,7 +113,7 @@ def _by_delta_method(
 ) -> dict[str, Numbers]:
     value, slopes, _ = derivatives(fitted, target, request, at)
     ends = value_range(fitted, request, at, target.rows.offsets.get("trials"))
-    se = fitted.errors_of(target.gradients(fitted, slopes))
+    se = target.errors(fitted, slopes)
     se = np.sqrt(se**2 + target.effect_variance(fitted, slopes))
     se[separated_rows(fitted, target, slopes)] = np.nan
     return interval_columns(value, se, level, *ends, df=fitted.error_df)
@@ -126,7 +124,7 @@ def _unless_undetermined(fitted: Fitted, target: Target, columns: dict[str, Numb
     if not fitted.undetermined.any():
         return columns
     slopes = derivatives(fitted, target, Request("mean"), None)[1]
-    loose = np.isnan(fitted.errors_of(target.gradients(fitted, slopes)))
+    loose = np.isnan(target.errors(fitted, slopes))
     loose |= separated_rows(fitted, target, slopes)
     return columns | {k: np.where(loose, np.nan, v) for k, v in columns.items() if k != "estimate"}
 

@@ -13,7 +13,7 @@ from zijax.formula.columns import Column, Factor, Numbers, level_text, spelled_a
 from zijax.formula.recipe import Cases
 from zijax.formula.syntax import parse_expression
 from zijax.formula.table import Table, read_numbers
-from zijax.inference.counterfactual import levels_of, regressors
+from zijax.inference.counterfactual import levels_of, regressors, single_column
 from zijax.inference.inputs import Grid
 from zijax.inference.points import axis_count
 from zijax.problem.problem import Problem
@@ -63,7 +63,7 @@ def combinations(levels: Levels) -> dict[str, list[Level]]:
 
 def _categories(problem: Problem, name: str) -> list[Level] | None:
     """In their own order, whichever is the reference. An exposure has none, whatever its values."""
-    column = problem.columns[name]
+    column = single_column(problem, name)
     if not (isinstance(column, Factor) or name in regressors(problem)):
         return None
     if (levels := levels_of(problem, name)) is None:
