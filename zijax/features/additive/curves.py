@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from zijax.compilation.host import host
 from zijax.errors import ModelError, check_choice, check_level
 from zijax.features.additive.criteria import own_df
 from zijax.features.additive.terms import SmoothTerm, places_of_term, smooths_of
@@ -14,6 +15,7 @@ from zijax.inference.points import Points, PointsLike, by_points, points_at
 from zijax.models.rows import Coefficients
 from zijax.numerics.arrays import crossed
 from zijax.problem.problem import Problem
+from zijax.solvers.derivatives import cross_product
 
 _POINTS = {1: 101, 2: 41, 3: 11}
 
@@ -73,10 +75,12 @@ def smooth_curve(
 def _grams(problem: Problem, part: str) -> Float[np.ndarray, "columns columns"]:
     """X'WX for the part's own columns, as the user knows them."""
     transform = problem.scalings[part].transform
-    design = np.asarray(problem.rows.designs[part])[: transform.shape[1]]
+    design, own = problem.rows.designs[part], slice(transform.shape[1])
+    with host():
+        gram = cross_product(design, problem.rows.weights, design)[own, own]
     kept, back = transform.any(axis=1), np.zeros(transform.shape[::-1])
     back[:, kept] = np.linalg.inv(transform[kept])
-    return back.T @ (design * problem.rows.weights @ design.T) @ back
+    return back.T @ gram @ back
 
 
 def _test(

@@ -44,6 +44,7 @@ class Smooths(Feature):
         AVERAGE_EFFECTS DEVIANCE_RESIDUALS FORECAST INFLUENCE R_SQUARED CHECK CROSS_VALIDATION
         PARAMETRIC_BOOTSTRAP CASE_BOOTSTRAP LIKELIHOOD_COMPARISON ROBUST_RATIO_TEST
         MARGINAL_LIKELIHOOD MANY_RESPONSES BAYES LATENT_VALUES POWER_PRIOR LINK BOUNDED_LINK
+        SPARSE_DESIGNS
     """)
     remedies: ClassVar = {Operation.VUONG_TEST: "Use lrt(), or compare() with folds=."}
     smooth_functions: ClassVar = {name: partial(smooth_columns, name) for name in ("s", "te")}

@@ -16,6 +16,8 @@ from zijax.features.additive.functions import Smooth
 from zijax.features.additive.terms import smooths_of
 from zijax.formula.expressions import SMOOTH
 from zijax.inference.fitted import Fitted
+from zijax.models.rows import combine
+from zijax.models.stacked import row_products
 from zijax.numerics.pieces import Pieces
 from zijax.problem.coded import designs_for
 
@@ -108,10 +110,11 @@ def without_data_points(fitted: Fitted) -> Fitted:
     for part in {term.part for term in smooths_of(problem)}:
         span = problem.rows.spans(problem.model)[part]
         coef, covariance = fitted.maximum.coef[span], fitted.covariance[span, span]
-        before, after = (np.asarray(d[part])[:, counted] for d in (problem.rows.designs, designs))
-        errors, new = (np.sqrt(np.abs(np.sum(covariance @ x * x, axis=0))) for x in (before, after))
+        both = [own[part] for own in (problem.host_rows.designs, designs)]
+        before, after = (combine(coef, x)[counted] for x in both)
+        errors, new = (np.sqrt(np.abs(row_products(x, covariance, x)))[counted] for x in both)
         # With very many rows, the errors are less than matters to anyone.
-        allowed = np.maximum(_MOST_ERROR * errors, _TOLERANCE * np.std(coef @ before))
-        if np.any(np.maximum(np.abs(coef @ (after - before)), np.abs(new - errors)) > allowed):
+        allowed = np.maximum(_MOST_ERROR * errors, _TOLERANCE * np.std(before))
+        if np.any(np.maximum(np.abs(after - before), np.abs(new - errors)) > allowed):
             raise _too_uneven(f"A smooth of the {part} part")
     return replace(fitted, problem=problem)

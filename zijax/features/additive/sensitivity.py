@@ -2,7 +2,7 @@
 
 from zijax.families.base import Family
 from zijax.models.rows import Coefficients, Rows
-from zijax.models.stacked import dense
+from zijax.models.stacked import row_products
 from zijax.numerics import linear
 from zijax.numerics.arrays import Values, epsilon
 from zijax.numerics.differences import gradient_at_zero, weighted_curvature
@@ -20,12 +20,11 @@ def _of_block(block: Rows, model: Family, coef: Coefficients, weights: Matrix) -
     parts, spans, step = model.parts, block.spans(model), epsilon(coef) ** 0.25
     eta = block.predictors(model, coef)
     x = {
-        part: xp.ones((1, block.size), coef.dtype) if design is None else dense(design)
+        part: xp.ones((1, block.size), coef.dtype) if design is None else design
         for part, design in block.designs.items()
     }
     leverages = {
-        (a, b): (1 if a == b else 2)
-        * xp.sum(x[a] * xp.matmul(weights[spans[a], spans[b]], x[b], precision="highest"), 0)
+        (a, b): (1 if a == b else 2) * row_products(x[a], weights[spans[a], spans[b]], x[b])
         for index, b in enumerate(parts)
         for a in parts[: index + 1]
     }
