@@ -159,7 +159,7 @@ def test_a_separated_cell_leaves_only_the_likelihood_ratio():
 def test_a_wide_factor():
     data = DATA.assign(k=np.arange(len(DATA)) % 70, y=DATA.y + 1)
     fit = zj.fit("y ~ C(k) + b * c", data)
-    assert fit._fitted.problem.parameters.wide_columns
+    assert fit._fitted.problem.parameters.is_wide
     summed = zj.fit("y ~ C(k, Sum) + C(b, Sum) * C(c, Sum)", data)
     assert_same_tests(fit.term_tests(3), summed.term_tests())
     assert_same_tests(fit.drop_one(), summed.drop_one())

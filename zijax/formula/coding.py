@@ -12,6 +12,7 @@ from zijax.formula.parser import Terms
 from zijax.formula.sparse import SparseColumns
 from zijax.formula.syntax import parse_expression
 from zijax.numerics.arrays import namespace
+from zijax.numerics.threads import LONG_COLUMN, on_cores
 
 INTERCEPT = "Intercept"
 
@@ -142,7 +143,11 @@ class Layout:
             yield [self.codings[t].values(values[t], i, r) for t, i, r in pieces]
 
     def fill(self, design: Numbers, values: Mapping[str, Column]) -> None:
-        for row, columns in zip(design, self.factors(values), strict=True):
-            row[:] = columns[0] if columns else 1
+        def fill_one(place: int) -> None:
+            columns = [self.codings[t].values(values[t], i, r) for t, i, r in pieces[place]]
+            design[place] = columns[0] if columns else 1
             for column in columns[1:]:
-                row *= column
+                design[place] *= column
+
+        pieces = [own for _, own in self._columns()]
+        on_cores(fill_one, range(len(design)), design.shape[-1] >= LONG_COLUMN)
