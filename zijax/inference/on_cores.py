@@ -9,10 +9,11 @@ import numpy as np
 
 from zijax.compilation.host import host
 from zijax.families import Family
+from zijax.inference.driving import suits_host
 from zijax.inference.fitted import Square, Vector
 from zijax.inference.own_family import check_own_family
 from zijax.inference.samples import is_typical, sampled, suits_all_rows
-from zijax.models.rows import HOST_ROWS, Coefficients, Rows
+from zijax.models.rows import Coefficients, Rows
 from zijax.numerics import blas
 from zijax.numerics.hardware import power_of_two_below
 from zijax.parallel.devices import Devices
@@ -34,7 +35,7 @@ _SMALL_MATRIX = 512
 
 def _suits(problem: Problem, solver: Solver, devices: Devices) -> bool:
     return (
-        problem.size > HOST_ROWS
+        not suits_host(problem)
         and devices.target.is_cpu
         and not devices.given
         and solver.method != "adam"  # it takes the rows themselves, and not only sums
