@@ -5,6 +5,8 @@ A bare pass has no derivatives. Replicates run on every core, so theirs is divid
 
 import os
 import warnings
+from functools import partial
+from itertools import starmap
 
 import harness
 import jax
@@ -13,11 +15,21 @@ import workloads
 from study import scenario
 
 import zijax as zj
+from zijax.compilation.host import host
 from zijax.compilation.jit import fast_jit
+from zijax.parallel.shares import Shares
+from zijax.parallel.summed import StreamedRows
 from zijax.problem.binding import bind
 from zijax.problem.specifying import specify
 from zijax.solvers.derivatives import expand, log_likelihood
 from zijax.solvers.estimate import Solver, estimate
+
+LARGE = {
+    "zip": "ZIP",
+    "zinb": "ZINB",
+    "wide": "ZIP, 20 + 10 columns",
+    "poisson": "Poisson, 100 columns",
+}
 
 
 def warm(job, repeats=9):
@@ -52,13 +64,18 @@ def load(name, rows):
     return data, model["formula"], model["family"]
 
 
-def large(name):
+def large(name, label):
+    """The floor counts three passes, as plain Newton steps from a sample's fit would need."""
     data, formula, family = load(name, 10**6)
-    fit, times = harness.timed(lambda: zj.fit(formula, data, family=family), 9)
-    reading = harness.timed(lambda: bind(specify(formula, family), data), 9)[1]["warm"]
-    print(f"{name.upper()}: from the frame to the designs takes {harness.seconds(reading)}.")
-    passes = pass_times(fit._fitted.problem, fit._fitted.maximum.coef, 4)
-    return line(f"{name.upper()}, 10⁶ rows", times["warm"], fit.steps + 1, passes)
+    fit, times = harness.timed(lambda: zj.fit(formula, data, family=family), 7)
+    reading = harness.timed(lambda: bind(specify(formula, family), data), 7)[1]["warm"]
+    print(f"{label}: {harness.seconds(reading)} from the frame to the designs, {fit.steps} steps.")
+    problem, coef = fit._fitted.problem, fit._fitted.maximum.coef
+    with host():
+        rows = StreamedRows.of(problem.rows.select(slice(64)), Shares(problem.rows))
+        given = problem.model, rows.prepared_for(problem.model), coef
+        passes = [warm(partial(function, *given), 5) for function in (log_likelihood, expand)]
+    return line(f"{label}, 10⁶ rows", times["warm"], 3, passes)
 
 
 def bootstrap(count=2000):
@@ -87,6 +104,6 @@ if __name__ == "__main__":
     print(harness.machine(), end="\n\n")
     harness.table(
         ["Work", "Time", "Bare pass", "Passes", "Floor", "Times the floor", "With derivatives"],
-        [large("zip"), large("zinb"), bootstrap(), study()],
+        [*starmap(large, LARGE.items()), bootstrap(), study()],
     )
     harness.report_withheld()

@@ -1,6 +1,6 @@
-"""Time zijax beside statsmodels and R's pscl, and check that their answers agree.
+"""Time zijax beside statsmodels, glum and R's pscl, and check that their answers agree.
 
-Needs Rscript with pscl and jsonlite, and about a quarter of an hour on an idle machine.
+Needs glum, Rscript with pscl and jsonlite, and about a quarter of an hour on an idle machine.
 The exit status is 1 if answers disagree or a target is missed.
 """
 
@@ -11,9 +11,9 @@ import numpy as np
 from harness import aim, finish, machine, python, require, rscript, seconds, table, workload
 
 FITS = {
-    "zip": ("ZIP, 2 + 2 columns", 100),
-    "zinb": ("ZINB, 2 + 2 columns", 100),
-    "wide": ("ZIP, 20 + 10 columns", 20),
+    "zip": ("ZIP, 2 + 2 columns", 200),
+    "zinb": ("ZINB, 2 + 2 columns", 300),
+    "wide": ("ZIP, 20 + 10 columns", 100),
 }
 PEERS = {
     "pscl": partial(rscript, "with_pscl.R"),
@@ -81,6 +81,22 @@ def large(options):
     show(times, agreements)
 
 
+def many_columns(options):
+    label = f"Poisson, 100 columns, {options.rows:,} rows"
+    with workload("poisson", options.rows) as folder:
+        rounds = [
+            (python("with_zijax.py", "fit", folder, 5), python("with_glum.py", folder, 1))
+            for _ in range(3)
+        ]
+    rounds.sort(key=lambda pair: pair[1]["warm"] / pair[0]["warm"])
+    ratios = ", ".join(f"{peer['warm'] / own['warm']:.1f}" for own, peer in rounds)
+    print(f"Against glum, in each round: {ratios}.\n")
+    ours, theirs = rounds[1]
+    headings = ["Work", "zijax cold", "zijax warm", "glum", "Ratio", "Peak MiB, in that order"]
+    table(headings, [compare(label, ours, {"glum": theirs}, 5)])
+    table(AGREEMENT, [agreement(label, ours, "glum", theirs)])
+
+
 def small(options):
     times, agreements = [], []
     with workload("biochemists", 0) as folder:
@@ -137,7 +153,7 @@ def scaling(options):
 
 
 if __name__ == "__main__":
-    sections = {"large": large, "small": small, "scaling": scaling}
+    sections = {"large": large, "columns": many_columns, "small": small, "scaling": scaling}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=sections)
     parser.add_argument("--rows", type=int, default=10**6)

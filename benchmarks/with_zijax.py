@@ -17,7 +17,7 @@ def fit(data, model, repeats, family=None):
 
     before = psutil.Process().memory_info().rss / 2**20
     (coef, se, loglik, converged), times = timed(job, repeats)
-    shown = ["main", "zero"]
+    shown = ["main", "zero"] if model["zero"] else ["main"]
     report(
         coef=coef[shown].to_numpy(),
         se=se[shown].to_numpy(),

@@ -31,6 +31,12 @@ def zip_wide(rng, rows):
     return {"y": y} | {f"x{j + 1}": column for j, column in enumerate(x)}, "poisson", 9
 
 
+def poisson_wide(rng, rows):
+    x = rng.normal(size=(99, rows))
+    y = rng.poisson(np.exp(0.5 + np.linspace(-0.1, 0.1, 99) @ x))
+    return {"y": y} | {f"x{j + 1}": column for j, column in enumerate(x)}, "poisson", 0
+
+
 def overdispersed(rng, rows):
     """Means from 3 to 18."""
     x = rng.uniform(size=rows)
@@ -56,6 +62,7 @@ WORKLOADS = {
     "zip": zip_narrow,
     "zinb": zinb,
     "wide": zip_wide,
+    "poisson": poisson_wide,
     "biochemists": biochemists,
     "overdispersed": overdispersed,
     "underdispersed": underdispersed,
@@ -69,7 +76,7 @@ def write(name, rows, folder):
         np.asarray(values, float).tofile(folder / column)
     main = list(columns)[1:]
     model = {"family": family, "main": main, "zero": main[:inflating]}
-    model["formula"] = f"y ~ {' + '.join(main)} | {' + '.join(model['zero'])}"
+    model["formula"] = "y ~ " + " | ".join(map(" + ".join, filter(None, [main, model["zero"]])))
     (folder / "model.json").write_text(json.dumps(model))
     return model
 

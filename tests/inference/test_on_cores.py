@@ -170,3 +170,14 @@ def test_long_columns_are_scaled_as_short_ones_are(own, counted):
         found, sampled = scaling.standardize(design, counted, True)
     assert sampled.redundant == whole.redundant == (() if own else (2,))
     np.testing.assert_allclose(found, expected, atol=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore::zijax.FitWarning")
+def test_a_part_that_begins_another_shares_its_columns_and_keeps_its_fit(data):
+    rows = data[:900].assign(twice=2 * data.x, near=data.x + 1e-3 * data.z, other=np.sin(data.x))
+    fit = zj.fit("y ~ x + twice + near + other | x + twice + near", rows)
+    apart = zj.fit("y ~ other + x + twice + near | x + twice + near", rows)
+    assert np.shares_memory(*fit._fitted.problem.rows.designs.values())
+    assert not np.shares_memory(*apart._fitted.problem.rows.designs.values())
+    np.testing.assert_allclose(fit.coef["zero"], apart.coef["zero"], rtol=1e-6)
+    np.testing.assert_allclose(fit.se["zero"], apart.se["zero"], rtol=1e-6)

@@ -28,7 +28,7 @@ from zijax.numerics.arrays import all_whole
 from zijax.parallel.memory import ALWAYS_FITS, require_memory
 from zijax.parallel.padding import aligned_empty, padded_size
 from zijax.problem.operations import Operation
-from zijax.problem.specification import Specification
+from zijax.problem.specification import Specification, first_answer
 from zijax.problem.widths import dense_remedy, require_room_for_coefficients
 
 
@@ -112,6 +112,19 @@ def _scaled_design(
                 f"The predictor {text!r} reaches {numeric[text].max():.3g} in {row}, which is too "
                 "large beside its other values. Mend that row, or rescale the column."
             ) from None
+
+
+def _leading_columns(
+    layout: Layout, longer: Layout, design: Design | None, scaling: Scaling
+) -> tuple[Design, Scaling] | None:
+    """If its terms begin a longer formula, they are scaled as there, and can share the memory."""
+    count, width = len(layout.blocks), layout.width
+    if count < 2 or layout.blocks != longer.blocks[:count] or not isinstance(design, np.ndarray):
+        return None
+    redundant = tuple(place for place in scaling.redundant if place < width)
+    kept = width - len(redundant)
+    transform, relations = scaling.transform[:width, :kept], scaling.relations[:width]
+    return design[:kept], Scaling(transform, relations[:, : len(redundant)], redundant)
 
 
 def _sparse_design(
@@ -207,6 +220,7 @@ def learn_designs(
     shared: dict[
         tuple, tuple[Design | None, Scaling]
     ] = {}  # parts with the same terms share one design
+    plain: list[tuple[Layout, Design | None, Scaling]] = []
     matrices: dict[str, Design | None] = {}
     scalings: dict[str, Scaling] = {}
     for part, terms in parts.items():
@@ -219,7 +233,10 @@ def learn_designs(
         if key not in shared:
             penalized = [j for own in features for j in own.penalized_columns(recipe, part)]
             build = partial(_sparse_design, wide[part]) if wide[part] else _scaled_design
-            shared[key] = build(layout, values, cases, counted, penalized)
+            is_plain = not (wide[part] or penalized)
+            found = first_answer(_leading_columns(layout, *own) for own in plain if is_plain)
+            shared[key] = found or build(layout, values, cases, counted, penalized)
+            plain += [(layout, *shared[key])] * is_plain
         matrices[part], scalings[part] = shared[key]
     require_distinct(names)
     return Designs(
