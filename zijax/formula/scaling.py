@@ -22,6 +22,7 @@ from zijax.numerics.threads import LONG_COLUMN, on_cores
 from zijax.numerics.types import Array
 
 _SAMPLE = 1024
+_PIECE = 2**15
 _RUN, _THINNING = 512, 32  # of every so many runs of rows, one is looked at
 _COLLINEAR = 0.03  # a column with less of its own is replaced by that remainder
 _REDUNDANT = 1e-7  # as in R's lm, but after centring
@@ -92,11 +93,13 @@ def scaled(coder: Array | Interpolation | None, design: Array) -> Design | None:
     return None if coder is None else combine(coder.T, design)
 
 
-def _typical_size(column: Numbers, sample: Selection) -> float:
-    sizes = np.sort(np.abs(column[sample]))
+def _typical_size(column: Numbers, sampled: Numbers, centre: float = 0) -> float:
+    sizes = np.sort(np.abs(sampled - centre))
     # Beside the bulk of a column, far smaller values are rounding. A few wild ones are no bulk.
     sizes = sizes[sizes > 1e-9 * sizes[max(0, len(sizes) - 3 - len(sizes) // 100)]]
-    return float(sizes[3 * len(sizes) // 4] if len(sizes) else np.max(np.abs(column))) or 1.0
+    return (
+        float(sizes[3 * len(sizes) // 4] if len(sizes) else np.max(np.abs(column - centre))) or 1.0
+    )
 
 
 def standardize(design: Numbers, counted: Selection, intercept: bool) -> tuple[Numbers, Scaling]:
@@ -106,21 +109,25 @@ def standardize(design: Numbers, counted: Selection, intercept: bool) -> tuple[N
 
     def rescale(j: int) -> float:
         """It gives the column's norm, which costs little while the column is in the cache."""
+        column, centre, size = design[j][counted], 0.0, 1.0
         if j >= intercept:
-            column = design[j][counted]
-            sample = spread_rows(len(column), _SAMPLE)
+            sampled = column[spread_rows(len(column), _SAMPLE)]
             if intercept:
-                sampled = column[sample]
-                centres[j] = np.partition(sampled, len(sampled) // 2)[len(sampled) // 2]
-                design[j] -= centres[j]
-            size = _typical_size(design[j][counted], sample)
+                centre = np.partition(sampled, len(sampled) // 2)[len(sampled) // 2]
+            size = _typical_size(column, sampled, centre)
             if not 1 / _LARGEST_UNIT < size < _LARGEST_UNIT:
                 raise OutOfRange(j, size)
-            design[j] /= size
-            centres[j] /= size
-            transform[j, j] = 1 / size
+            centres[j], transform[j, j] = centre / size, 1 / size
             transform[0, j] -= centres[j]
-        return float(np.linalg.norm(design[j][counted])) if is_long else 0
+        squares = 0.0
+        for at in range(0, design.shape[-1], _PIECE):
+            piece = design[j, at : at + _PIECE]
+            np.divide(np.subtract(piece, centre, out=piece), size, out=piece)
+            own = column[at : at + _PIECE]  # a view, if a slice is counted
+            squares += own @ own if is_long and isinstance(counted, slice) else 0
+        if is_long and not isinstance(counted, slice):
+            squares = np.sum(design[j][counted] ** 2)
+        return float(np.sqrt(squares))
 
     is_long = design.shape[-1] >= LONG_COLUMN
     with blas.one_thread() if is_long else nullcontext():
@@ -213,7 +220,7 @@ def _separate(
                 inherited += np.abs(mix) @ noise
             if np.linalg.norm(rows[j]) <= max(_REDUNDANT * norm, inherited):
                 continue
-            size = _typical_size(rows[j], spread_rows(rows.shape[1], _SAMPLE))
+            size = _typical_size(rows[j], rows[j][spread_rows(rows.shape[1], _SAMPLE)])
             design[j] /= size
             rows[j] = design[j][counted]
             transform[:, j] /= size

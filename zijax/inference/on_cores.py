@@ -65,7 +65,8 @@ def _staged_start(
     sample = Shares(sampled(problem.rows, problem.size, size))
     likelihood, anchor, units = solver.set_up(problem.model, rows, start)
     of_sample = likelihood.replace(rows=likelihood.rows.replace(feed=sample))
-    found = maximum_near(of_sample, anchor, least_gain=1e-2)
+    # By chance alone, the sample's maximum gains half a unit on the truth for each coefficient.
+    found = maximum_near(of_sample, anchor, least_gain=0.05 * rows.width)
     information = found.local.information * (rows.weight / sample.weight)
     if problem.model._is_closed_form:  # float32 is enough for a start
         likelihood = likelihood.replace(rows=likelihood.rows.first_mapped(_rounded))

@@ -2,31 +2,31 @@
 
 import jax
 import numpy as np
-from jaxtyping import Int
 
 from zijax.compilation.host import host
 from zijax.families import Family
 from zijax.models.rows import Coefficients, Rows
 from zijax.numerics.arrays import spread_rows
-from zijax.numerics.threads import on_cores
+from zijax.numerics.threads import LONG_COLUMN, on_cores
 from zijax.parallel.padding import aligned_empty
 
-_RUN = 8
-"""A sample takes runs of so many rows, which share a line of the cache."""
+_RUN = 16
+"""A sample takes runs of so many rows, which memory yields almost as soon as one."""
 _FEWEST_TELLING = 64
 
 
 def sampled(rows: Rows, size: int, count: int) -> Rows:
     """`count` of the first `size` rows."""
-    starts = _RUN * np.arange(size // _RUN)[spread_rows(size // _RUN, count // _RUN)]
-    places: Int[np.ndarray, " count"] = (starts[:, None] + np.arange(_RUN)).ravel()
+    runs = np.arange(size // _RUN)[spread_rows(size // _RUN, count // _RUN)]
+
+    def take(pair: tuple[np.ndarray, np.ndarray]) -> None:
+        whole, part = (line[: len(line) // _RUN * _RUN].reshape(-1, _RUN) for line in pair)
+        np.take(whole, runs, axis=0, out=part, mode="clip")
 
     def taken(array: np.ndarray) -> np.ndarray:
-        sample = aligned_empty(*array.shape[:-1], len(places), dtype=array.dtype)
-        pairs = zip(array.reshape(-1, rows.size), sample.reshape(-1, len(places)), strict=True)
-        on_cores(
-            lambda pair: np.take(pair[0], places, out=pair[1], mode="clip"), pairs, count > 2**15
-        )
+        sample = aligned_empty(*array.shape[:-1], _RUN * len(runs), dtype=array.dtype)
+        lines = [own.reshape(-1, own.shape[-1]) for own in (array, sample)]
+        on_cores(take, zip(*lines, strict=True), sample.size > 2 * LONG_COLUMN)
         return sample
 
     return jax.tree.map(taken, rows)

@@ -28,6 +28,7 @@ Tree = TypeVar("Tree")
 SameArray = TypeVar("SameArray", bound=Array)
 
 _PIECE = 2**15
+_HUGE_PAGE = 2**21
 _FLOAT64_EPSILON = float(np.finfo(np.float64).eps)
 
 
@@ -101,6 +102,18 @@ def cast(tree: Tree, dtype: DTypeLike) -> Tree:
         return leaf.astype(dtype) if floating else leaf
 
     return jax.tree.map(of_leaf, tree)
+
+
+def aligned_empty(*shape: int, dtype: DTypeLike = np.float64) -> Float[np.ndarray, "..."]:
+    """An array on a 64-byte boundary, which JAX can use on a CPU without copying it.
+
+    A long one fills whole huge pages, which Linux hands out in half the time of small ones.
+    """
+    length = math.prod(shape) * np.dtype(dtype).itemsize
+    unit = _HUGE_PAGE if length > 3 * _HUGE_PAGE else 64
+    buffer = np.empty(unit * (1 - (-length // unit)), np.uint8)
+    start = -buffer.ctypes.data % unit
+    return buffer[start : start + length].view(dtype).reshape(shape)
 
 
 def all_hold(test: Callable[[np.ndarray], np.ndarray], values: np.ndarray) -> bool:

@@ -3,9 +3,11 @@
 import numpy as np
 from jaxtyping import Float
 
-from zijax.numerics.arrays import SameArray, namespace
+from zijax.numerics.arrays import SameArray, aligned_empty, namespace
 
 Numbers = Float[np.ndarray, "*each"]
+
+_LONG = 2**19
 
 
 def widened(values: SameArray) -> SameArray:
@@ -15,7 +17,10 @@ def widened(values: SameArray) -> SameArray:
     """
     own = namespace(values)
     with np.errstate(invalid="ignore"):  # a signalling NaN
-        wide = own.array(values, np.float64)
+        if own is np and values.size >= _LONG and values.dtype.kind in "biuf":
+            np.copyto(wide := aligned_empty(*values.shape), values, casting="unsafe")
+        else:
+            wide = own.array(values, np.float64)
     if values.dtype.kind != "f" or values.dtype.itemsize >= 8:
         return wide
     # Decimals with so many places lie further apart than the floats do, so at most one fits.

@@ -1,15 +1,13 @@
 """Pad rows to a few sizes, because every new shape costs a compilation."""
 
-import math
 from collections.abc import Callable
 
 import jax
 import numpy as np
-from jax.typing import DTypeLike
 from jaxtyping import Float, PyTree
 
 from zijax.models.rows import BLOCK_ROWS, Rows
-from zijax.numerics.arrays import Tree
+from zijax.numerics.arrays import Tree, aligned_empty
 from zijax.numerics.types import Array
 
 _CHUNK_ROWS = 16 * BLOCK_ROWS
@@ -22,14 +20,6 @@ def padded_size(size: int) -> int:
         return power
     step = max(BLOCK_ROWS, power // 32)
     return -(-size // step) * step
-
-
-def aligned_empty(*shape: int, dtype: DTypeLike = np.float64) -> Float[np.ndarray, "..."]:
-    """An array on a 64-byte boundary, which JAX can use on a CPU without copying it."""
-    length = math.prod(shape) * np.dtype(dtype).itemsize
-    buffer = np.empty(length + 64, np.uint8)
-    start = -buffer.ctypes.data % 64
-    return buffer[start : start + length].view(dtype).reshape(shape)
 
 
 def pad(values: Array, size: int, fill: float | None = None) -> Float[np.ndarray, "..."]:
