@@ -16,8 +16,10 @@ _MOST_STEPS = 8
 _LONGEST_STEP = 1.0
 """A longer one needs the checks of Newton's method."""
 _LEAST_PROGRESS = 0.5
-_CLOSE = 1e-7
-"""Newton's method stops at once if its step is ten times this, or shorter."""
+_USUAL_RATE = 0.03
+"""One step may shrink the error by more than this, but the next cannot be counted on to."""
+_CLOSE = 6e-7
+"""Newton's method stops at once if its step is shorter than about twice this."""
 
 
 class Approached(NamedTuple):
@@ -61,6 +63,6 @@ def approach(
             return Approached(point, steps)
         point, inverse = point + step, _updated(inverse, step, slopes - following)
         slopes, step = following, inverse @ following
-        if rate * np.max(np.abs(step)) < _CLOSE:
+        if max(rate, _USUAL_RATE) * np.max(np.abs(step)) < _CLOSE:
             return Approached(point + step, steps + 1, True)
     return Approached(point, most)
