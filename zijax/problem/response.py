@@ -115,7 +115,8 @@ def read_response(
     expression, support = parse_expression(texts[0]), specification.model.support
     what = f"The response {expression.label!r}"
     y, known = cases.numbers(yes_as_one(evaluate(expression, scope)), what), {}
-    if support.discrete and not all_whole(y):
+    is_inside = all_hold(support.contains, y)
+    if support.discrete and not (is_inside or all_whole(y)):
         y = as_whole(y)
     if specification.family.has_trials:
         trials = known["trials"] = read_trials(specification, cases, scope)
@@ -124,7 +125,7 @@ def read_response(
         if whole:
             _check_identified(specification, trials[counted].max())
         check_trials(specification, trials, cases)
-    if not all_hold(support.contains, y) and (outside := ~support.contains(y) & counted).any():
+    if not is_inside and (outside := ~support.contains(y) & counted).any():
         first, remedy = y[np.argmax(outside)], "Mend or drop such rows, or choose another model."
         if not support.discrete and first in (support.lower, support.upper):
             remedy = f"To allow it, pass inflate={{{number_text(first)}: '~ 1'}}."
