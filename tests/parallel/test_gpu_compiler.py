@@ -20,6 +20,7 @@ pytestmark = [
 
 LIBRARIES = ("cu", "__cu", "xla.gpu.ext.cub")
 ON_SEVERAL = {"zijax.parallel.batches._shared", "zijax.parallel.devices._everywhere"}
+FOR_A_CPU = {"zijax.parallel.batches._short", "zijax.parallel.shares._of_share"}
 
 
 def in_its_process(task, devices, folder):
@@ -48,7 +49,7 @@ def test_every_program_compiles_for_one_gpu(tmp_path):
     found = in_its_process("on_one_device", 1, tmp_path)
     require_no_host(found["programs"])
     missed = set(found["every"]) - {name.split()[0] for name in found["programs"]}
-    assert missed == ON_SEVERAL | {"zijax.parallel.batches._short"}  # which is only for a CPU
+    assert missed == ON_SEVERAL | FOR_A_CPU
     require_answers(found["answers"], gpu_jobs.FUSED | gpu_jobs.SMALL)
 
 
