@@ -96,7 +96,7 @@ class Table:
         return table
 
     @cached_property
-    def _places(self) -> dict[str, int]:
+    def _name_places(self) -> dict[str, int]:
         """-1 for a name that several columns have."""
         found: dict[str, int] = {}
         for place, name in enumerate(map(str, self._keys)):
@@ -104,7 +104,7 @@ class Table:
         return found
 
     def _stored(self, name: str) -> object:
-        if (place := self._places.get(name)) is None:
+        if (place := self._name_places.get(name)) is None:
             raise DataError(f"The data have no column {name!r}. {suggestion(name, self.names)}")
         if place < 0:
             raise DataError(f"The data have several columns named {name!r}. Rename them.")
