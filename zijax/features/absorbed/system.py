@@ -14,6 +14,7 @@ from jaxtyping import Float
 from zijax.features.absorbed.band import Band
 from zijax.features.absorbed.design import AbsorbedFactor, ByLevel, EffectDesign, Effects
 from zijax.formula.columns import Numbers
+from zijax.numerics.threads import on_cores
 
 Weights = Mapping[tuple[str, str], Numbers]
 """Each row's information on two predictors, in both orders. A pair that is left out has none."""
@@ -80,8 +81,6 @@ def _products(first: list[ByLevel], second: list[ByLevel]) -> Float[np.ndarray, 
 class EffectSystem:
     def __init__(self, design: EffectDesign, weights: Weights, gradient: Effects | None = None):
         """With a `gradient`, the matrix is changed where Newton's step for it would be too long."""
-        from scipy.sparse import coo_array
-
         factors, self.design = design.factors, design
         self.band: Band | None = None
         self.largest = int(np.argmax([factor.size for factor in factors]))
@@ -100,19 +99,22 @@ class EffectSystem:
             for (i, a), (j, b) in product(enumerate(one.parts), enumerate(other.parts)):
                 if (a, b) in weights:
                     entries = one.times(i, other.times(j, weights[a, b]))
-                    link = coo_array(
-                        (entries, (one.codes, other.codes)), (one.levels, other.levels)
-                    )
+                    link, transposed = design.links(f, g, entries)
                     self.links[f].append((i, g, j, link))
-                    self.links[g].append((j, f, i, link.T))
+                    self.links[g].append((j, f, i, transposed))
 
     def _from_others(self, place: int, vectors: Mapping[int, ByLevel], like: ByLevel) -> ByLevel:
         """What the other factors' vectors contribute to the equations of this one."""
         found = np.zeros_like(like)
-        for column, other, its, link in self.links[place]:
-            if other in vectors:
-                for k in range(found.shape[-1]):
-                    found[column, :, k] += link @ vectors[other][its, :, k]
+        products = [
+            (link, vectors[other][its, :, k], found[column, :, k])
+            for column, other, its, link in self.links[place]
+            if other in vectors
+            for k in range(found.shape[-1])
+        ]
+        terms = on_cores(lambda own: own[0] @ own[1], products, self.design.is_long)
+        for (*_, total), term in zip(products, terms, strict=True):
+            total += term
         return found
 
     def times(self, effects: Float[np.ndarray, "effects each"]) -> Effects:
