@@ -161,7 +161,8 @@ def test_files_are_coded_as_a_frame_is(monkeypatch, tmp_path):
     DATA.to_parquet(path := tmp_path / "rows.parquet")
     dense = zj.fit(formula := "y ~ C(f, Sum) * x", DATA)
     monkeypatch.setattr(indicators, "LEAST_LEVELS", 5)
-    assert is_sparse(streamed := zj.fit(formula, path))
+    streamed = zj.fit(formula, path)
+    assert is_sparse(streamed)
     assert_same(streamed, dense, 1e-5)
 
 

@@ -191,7 +191,7 @@ def conditioned(
                     f"The {part} design is sparse, so a Ridge on it must be given by its diagonal."
                 )
             designs[part], block = scaled(design, shares)
-            blocks.append(block)
+            blocks.append(jnp.asarray(block))
             continue
         turned = turn[span, span].T @ jnp.asarray(constant(design))
         blocks.append(_beside(cross_product(turned, shares, turned), shrunk[span]))

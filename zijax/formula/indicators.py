@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import operator
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import reduce
@@ -48,7 +49,7 @@ def has_contrasts(layout: Layout, block: Block) -> bool:
     )
 
 
-def wide_blocks(layout: Layout, values: Mapping[str, Column], size: int) -> list[int]:
+def wide_blocks(layout: Layout, values: Mapping[str, Column | SparseColumns], size: int) -> list[int]:
     """The places of those blocks that are better not made dense."""
     found, matrices = [], {}
     for place, (_, block) in enumerate(layout.blocks):
@@ -125,7 +126,7 @@ class Indexed(Module):
 
     def product(self, values: Mapping[str, Array]) -> Float[Array, " rows"]:
         own = namespace(*values.values())
-        return math.prod(own.atleast_2d(values[text])[index] for text, index in self.numbers)
+        return reduce(operator.mul, (own.atleast_2d(values[t])[k] for t, k in self.numbers))
 
     def __call__(self, values: Mapping[str, Array]) -> Banded:
         cells = self.cells(values)
@@ -161,9 +162,10 @@ class Gathered:
         """Of all the columns by the rows, unscaled. New rows may have them dense."""
         from scipy.sparse import csr_array, vstack
 
-        def of(own: Column) -> csr_array:
-            is_sparse = isinstance(own, SparseColumns)
-            return own.matrix if is_sparse else csr_array(np.atleast_2d(np.asarray(own)))
+        def of(own: Column | SparseColumns) -> csr_array:
+            if isinstance(own, SparseColumns):
+                return own.matrix
+            return csr_array(np.atleast_2d(np.asarray(own)))
 
         return vstack([of(values[text]) for text in self.texts], "csr")
 

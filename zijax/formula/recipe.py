@@ -126,7 +126,7 @@ def variables_of(texts: Iterable[str], table: Table) -> list[str]:
 
 def whole_terms(parts: Mapping[str, Terms], others: Iterable[str]) -> list[str]:
     """The variables that stand in terms by their bare names, and are used in no other way."""
-    bare, used = [], set(others)
+    bare, used = list[str](), set(others)
     for terms in parts.values():
         for text in terms.expressions:
             expression = parse_expression(text)

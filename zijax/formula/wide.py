@@ -102,11 +102,11 @@ class WideScaling(Scaling):
         vars(self).update(wide=wide, redundant=redundant, grid=None)
 
     @cached_property
-    def transform(self) -> Numbers:  # type: ignore[override]
+    def transform(self) -> Numbers:
         return _dense(self.wide.transform)
 
     @cached_property
-    def relations(self) -> Numbers:  # type: ignore[override]
+    def relations(self) -> Numbers:
         return _dense(self.wide.relations)
 
 

@@ -72,7 +72,7 @@ def designs_from(
     scalings = problem.scalings
     narrow = {p: _narrow(problem.recipe.layouts[p], scaling) for p, scaling in scalings.items()}
     require_room(narrow, 2 * size)
-    broken = {}
+    broken: dict[tuple[str, str], int] = {}
     designs: dict[str, Design | None] = dict.fromkeys(problem.model.parts)
     for part, layout in narrow.items():
         if problem.typical.rows.designs[part] is None:

@@ -93,7 +93,7 @@ class _Learning:
             return _Scaled(maker, places, transform)
         values = plain_values({t: self.values[t] for t, _ in maker.factors + maker.numbers})
         with np.errstate(over="ignore", invalid="ignore"):
-            cells, x = maker.cells(values)[self.counted], maker.product(values)[self.counted]
+            cells, x = maker.cells(values)[self.counted], np.asarray(maker.product(values))[self.counted]
         counts = np.maximum(np.bincount(cells, minlength=len(maker.scales)), 1)
 
         def mean(numbers: Numbers) -> Numbers:
@@ -167,7 +167,7 @@ def _learned(
     wide = [made(own, learning.values) for own in makers]
     free = narrow[: len(narrow) - len(penalized), counted]
     rows = Stacked(free, jax.tree.map(lambda array: array[..., counted], (*wide,)))
-    vectors, least_share = _null_space(rows.narrow, [*rows.wide], makers)
+    vectors, least_share = _null_space(free, [*rows.wide], makers)
     if least_share < _COLLINEAR and layout.width * narrow.shape[-1] <= _DENSE_VALUES:
         raise NeedsDense("it is nearly collinear with other columns")
 

@@ -110,7 +110,7 @@ def without_data_points(fitted: Fitted) -> Fitted:
     for part in {term.part for term in smooths_of(problem)}:
         span = problem.rows.spans(problem.model)[part]
         coef, covariance = fitted.maximum.coef[span], fitted.covariance[span, span]
-        both = [own[part] for own in (problem.host_rows.designs, designs)]
+        both = [x for own in (problem.host_rows.designs, designs) if (x := own[part]) is not None]
         before, after = (combine(coef, x)[counted] for x in both)
         errors, new = (np.sqrt(np.abs(row_products(x, covariance, x)))[counted] for x in both)
         # With very many rows, the errors are less than matters to anyone.
