@@ -49,7 +49,9 @@ def has_contrasts(layout: Layout, block: Block) -> bool:
     )
 
 
-def wide_blocks(layout: Layout, values: Mapping[str, Column | SparseColumns], size: int) -> list[int]:
+def wide_blocks(
+    layout: Layout, values: Mapping[str, Column | SparseColumns], size: int
+) -> list[int]:
     """The places of those blocks that are better not made dense."""
     found, matrices = [], {}
     for place, (_, block) in enumerate(layout.blocks):

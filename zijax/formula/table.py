@@ -56,7 +56,11 @@ def _is_single(value: object) -> bool:
 def _length(values: object) -> int:
     if isinstance(values, SparseColumns):
         return values.size
-    return np.shape(cast(ArrayLike, values))[0] if is_scipy_sparse(values) else len(cast(Sized, values))
+    return (
+        np.shape(cast(ArrayLike, values))[0]
+        if is_scipy_sparse(values)
+        else len(cast(Sized, values))
+    )
 
 
 class Table:

@@ -39,13 +39,36 @@ def unscaled_makers(layout: Layout, blocks: list[int]) -> list[tuple[Maker, Plac
 
 def narrow_places(layout: Layout, blocks: list[int]) -> Places:
     places = places_in(layout)
-    return np.delete(np.arange(layout.width), np.concatenate([places[k] for k in blocks]))
+    return np.delete(np.arange(layout.width), [j for k in blocks for j in places[k].tolist()])
 
 
 def made(maker: Maker, values: Mapping[str, Column]) -> Banded:
     if isinstance(maker, Gathered):
         return maker(values)
     return maker(plain_values({text: values[text] for text, _ in maker.factors + maker.numbers}))
+
+
+def side_by_side(
+    layout: Layout, blocks: list[int], values: Mapping[str, Column], narrow: Numbers
+) -> "csr_array":
+    """Columns by rows: the `narrow` ones, and those of these blocks, unscaled and as indicators."""
+    from scipy.sparse import csr_array, vstack
+
+    makers = unscaled_makers(layout, blocks)
+    matrices = (
+        own.matrix(values) if isinstance(own, Gathered) else made(own, values).sparse().tocsr()
+        for own, *_ in makers
+    )
+    order = np.concatenate([narrow_places(layout, blocks), *(places for _, places, _ in makers)])
+    return vstack([csr_array(narrow), *matrices], "csr")[np.argsort(order)]
+
+
+def unscaled(
+    layout: Layout, blocks: list[int], values: Mapping[str, Column], size: int
+) -> "csr_array":
+    rest = without(layout, blocks)
+    rest.fill(narrow := np.empty((rest.width, size)), values)
+    return side_by_side(layout, blocks, values, narrow)
 
 
 @dataclass(frozen=True)
@@ -58,7 +81,7 @@ class Wide:
     """Of the rest."""
     transform: "csc_array"
     relations: "csc_array"
-    """Both as in `Scaling`."""
+    """Both as in `Scaling`. No column with contrasts is in a relation."""
 
     @property
     def factors(self) -> tuple[int, ...]:
@@ -73,17 +96,6 @@ class Wide:
         """`narrow` are the other columns, unscaled."""
         wide = tuple(made(own, values) for own in self.makers)
         return Stacked(self.narrow.T @ narrow, wide, self.factors)
-
-    def unscaled(self, layout: Layout, values: Mapping[str, Column], size: int) -> "csr_array":
-        """Columns by rows. Those with contrasts, which are in no relation, stand as indicators."""
-        from scipy.sparse import csr_array, vstack
-
-        rest = without(layout, self.blocks)
-        rest.fill(narrow := np.empty((rest.width, size)), values)
-        makers, places, _ = zip(*unscaled_makers(layout, self.blocks), strict=True)
-        blocks = [csr_array(narrow), *(made(own, values).sparse() for own in makers)]
-        order = np.concatenate([narrow_places(layout, self.blocks), *places])
-        return vstack(blocks, "csr")[np.argsort(order)]
 
 
 def _dense(matrix: "csc_array") -> Numbers:

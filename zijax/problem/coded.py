@@ -9,7 +9,7 @@ from zijax.formula.columns import Column, Numbers
 from zijax.formula.indicators import without
 from zijax.formula.recipe import Cases
 from zijax.formula.scaling import Scaling, scaled
-from zijax.formula.wide import wide_of
+from zijax.formula.wide import side_by_side, unscaled, wide_of
 from zijax.models.rows import Design
 from zijax.problem.designs import require_room, slope_designs
 from zijax.problem.parameters import with_fixed_offset
@@ -34,7 +34,7 @@ def loadings_of(
 ) -> tuple[Numbers, Numbers]:
     """How far the rows break each relation among the fitted columns, and how far rounding may."""
     if wide := wide_of(scaling):
-        found = _loadings(wide.relations, wide.unscaled(layout, values, size))
+        found = _loadings(wide.relations, unscaled(layout, wide.blocks, values, size))
         loadings, slack = (own.toarray() for own in found)  # type: ignore[attr-defined]
     else:
         layout.fill(design := np.empty((layout.width, size)), values)
@@ -47,7 +47,9 @@ def _broken(
 ) -> dict[str, int]:
     """For each column that is no longer redundant, the first row that shows it."""
     if wide := wide_of(scaling):
-        loadings, slack = _loadings(wide.relations, wide.unscaled(layout, values, narrow.shape[1]))
+        loadings, slack = _loadings(
+            wide.relations, side_by_side(layout, wide.blocks, values, narrow)
+        )
     else:
         loadings, slack = _loadings(scaling.relations, narrow)
     relations, rows = (abs(loadings) - slack > _ROUNDING).nonzero()

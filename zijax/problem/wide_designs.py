@@ -93,7 +93,10 @@ class _Learning:
             return _Scaled(maker, places, transform)
         values = plain_values({t: self.values[t] for t, _ in maker.factors + maker.numbers})
         with np.errstate(over="ignore", invalid="ignore"):
-            cells, x = maker.cells(values)[self.counted], np.asarray(maker.product(values))[self.counted]
+            cells, x = (
+                maker.cells(values)[self.counted],
+                np.asarray(maker.product(values))[self.counted],
+            )
         counts = np.maximum(np.bincount(cells, minlength=len(maker.scales)), 1)
 
         def mean(numbers: Numbers) -> Numbers:
