@@ -29,7 +29,7 @@ from zijax.parallel.memory import ALWAYS_FITS, require_memory
 from zijax.parallel.padding import aligned_empty, padded_size
 from zijax.problem.operations import Operation
 from zijax.problem.specification import Specification, first_answer
-from zijax.problem.widths import dense_remedy, require_room_for_coefficients
+from zijax.problem.widths import dense_remedy, require_room_for_coefficients, ruled_out_by
 
 
 class PartDesign(NamedTuple):
@@ -211,7 +211,7 @@ def learn_designs(
         for part, one in recipe.layouts.items()
     }
     narrow = {part: without(one, wide[part]) for part, one in recipe.layouts.items()}
-    require_room(narrow, cases.size, obstacle and f"that is not available {obstacle}")
+    require_room(narrow, cases.size, ruled_out_by(obstacle))
     require_room_for_coefficients(recipe.layouts, hessian)
 
     counted = slice(cases.size) if copies.all() else np.flatnonzero(copies)

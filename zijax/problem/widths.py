@@ -9,6 +9,7 @@ from zijax.parallel.memory import ALWAYS_FITS, require_memory
 _BYTES_A_COEFFICIENT = 1000
 """Its name and label, and the vectors of L-BFGS."""
 _MANY = 20
+_NOT_AVAILABLE = "that is not available"
 
 
 def _widest(layouts: Mapping[str, Layout]) -> tuple[str, str | None]:
@@ -35,11 +36,21 @@ def _fewer_columns(factor: str | None) -> str:
     return "move it to absorb=, which gives it no columns, or merge some levels"
 
 
+def ruled_out_by(feature: str | None) -> str | None:
+    """The `cause` of dense columns, from a feature's label."""
+    return feature and f"{_NOT_AVAILABLE} {feature}"
+
+
 def dense_remedy(layouts: Mapping[str, Layout], size: int, cause: str | None) -> str:
     """`cause` says why the widest term is not kept sparse."""
     subject, factor = _widest(layouts)
     if subject and cause:
         subject += f"It cannot be kept sparse, since {cause}. "
+    if cause and cause.startswith(_NOT_AVAILABLE):  # the feature may rule out the remedies too
+        return (
+            f"{subject}Use fewer {'columns' if factor is None else 'levels'} or rows. A plain model "
+            "could also take factors in absorb=, or read its data from files in chunks."
+        )
     remedies = ["use fewer columns" if factor is None else _fewer_columns(factor)]
     if size > 16 * sum(own.width for own in layouts.values()):  # the rows take most of the room
         remedies.insert(factor is not None, "pass the data as files, which are read in chunks")
