@@ -51,20 +51,17 @@ def factor_job(formula, size, levels, saves):
         report(lambda: zj.fit(formula, frame), 1 if int(size) * int(levels) > 10**7 else 3)
 
 
-def threshold(sizes="3000 30000 1000000", counts="8 16 32 64"):
+def threshold():
     """From how many levels indices pay."""
-    rows = (
-        compare((f"{int(size):,}", levels), "factor_job", "y ~ x + f | z", size, levels)
-        for size in sizes.split()
-        for levels in counts.split()
-    )
+    cases = [(30_000, 32), (30_000, 64), (10**5, 12), (10**6, 6), (10**6, 12), (10**6, 24)]
+    rows = (compare((f"{n:,}", k), "factor_job", "y ~ x + f | z", n, k) for n, k in cases)
     harness.table(["Rows", "Levels", *headings("dense", "indices")], rows)
 
 
 def terms():
     cases = [("x * f", 100), ("x + f * g", 30), ("x + C(f, Sum)", 200), ("x + region + f", 200)]
     rows = (
-        compare((f"`{text}`", levels), "factor_job", f"y ~ {text} | z", 500_000, levels)
+        compare((f"`{text}`", levels), "factor_job", f"y ~ {text} | z", 200_000, levels)
         for text, levels in cases
     )
     harness.table(["Main part", "Levels of f", *headings("dense", "indices")], rows)
@@ -86,7 +83,7 @@ def matrix_job(size, width, share, saves):
 
 
 def matrices():
-    cases = [(200_000, 500, 0.01), (200_000, 200, 0.03), (200_000, 200, 0.1), (20_000, 200, 0.1)]
+    cases = [(200_000, 500, 0.01), (200_000, 200, 0.1)]
     rows = (compare((f"{n:,}", p, f"{d:.0%}"), "matrix_job", n, p, d) for n, p, d in cases)
     harness.table(["Rows", "Columns", "Filled", *headings("dense", "sparse")], rows)
 

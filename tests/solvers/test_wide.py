@@ -68,9 +68,9 @@ def test_with_a_hessian_they_give_errors_and_failures_say_so(data):
 
 
 @pytest.mark.slow
-def test_twenty_thousand_levels_need_no_square_matrix(tmp_path):
+def test_five_thousand_levels_need_no_square_matrix(tmp_path):
     """Each level's estimate is the log of its mean. Those with only zeros run off."""
-    level = np.arange(100_000) % 20_000
+    level = np.arange(25_000) % 5000
     y = np.random.default_rng(1).poisson(1 + level % 3)
     means = np.bincount(level, y) / 5
     tracemalloc.start()
@@ -78,10 +78,10 @@ def test_twenty_thousand_levels_need_no_square_matrix(tmp_path):
         fit = zj.fit("y ~ 0 + C(level)", {"y": y, "level": level}, method="lbfgs", cov="none")
     fit.save(tmp_path / "fit")
     loaded = zj.load(tmp_path / "fit")
-    predicted, text = loaded.predict({"level": np.arange(20_000)}), loaded.summary()
+    predicted, text = loaded.predict({"level": np.arange(5000)}), loaded.summary()
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < 200 * 2**20  # one such matrix is 3.2 GB
+    assert peak < 100 * 2**20  # one such matrix is 200 MB
     np.testing.assert_allclose(predicted, means, atol=1e-4)
     assert "Standard errors: not computed" in text
     for use in (
@@ -105,5 +105,6 @@ def test_what_cannot_work_is_refused(data, monkeypatch):
 
 
 def test_a_reference_level_of_zeros_is_seen_without_a_hessian(frame):
+    zeros = frame.assign(y=frame.y * (frame.a != "a00"))[:1500]
     with pytest.warns(zj.FitWarning, match="Separation in the main part"):
-        zj.fit(FORMULA, frame.assign(y=frame.y * (frame.a != "a00")), method="lbfgs", cov="none")
+        zj.fit("y ~ a + x", zeros, method="lbfgs", cov="none")

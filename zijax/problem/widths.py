@@ -48,8 +48,8 @@ def dense_remedy(layouts: Mapping[str, Layout], size: int, cause: str | None) ->
         subject += f"It cannot be kept sparse, since {cause}. "
     if cause and cause.startswith(_NOT_AVAILABLE):  # the feature may rule out the remedies too
         return (
-            f"{subject}Use fewer {'columns' if factor is None else 'levels'} or rows. A plain model "
-            "could also take factors in absorb=, or read its data from files in chunks."
+            f"{subject}Use fewer {'columns' if factor is None else 'levels'} or rows. A plain "
+            "model could also take factors in absorb=, or read its data from files in chunks."
         )
     remedies = ["use fewer columns" if factor is None else _fewer_columns(factor)]
     if size > 16 * sum(own.width for own in layouts.values()):  # the rows take most of the room
