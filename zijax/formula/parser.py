@@ -164,12 +164,14 @@ def parse_terms(text: str, others: Sequence[str] = ()) -> Terms:
             words.append(f"({' + '.join(placeholder(f'`{name}`') for name in others)})")
         else:
             words.append(placeholder(atom) if is_name else atom)
-    is_sum = len(words) % 2 and set(words[1::2]) <= {"+"} and set(words[::2]) <= {"1", *texts}
+    is_sum, summands = len(words) % 2 and set(words[1::2]) <= {"+"}, words[::2]
     # Importing formulaic would noticeably slow the first fit of a plain sum of terms.
     expanded: list[list[str]] = []
-    if is_sum:
-        expanded = [[], *([word] for word in dict.fromkeys(words[::2]))]
-    elif words != ["0"]:
+    if is_sum and set(summands) <= {"1", *texts}:
+        expanded = [[], *([word] for word in dict.fromkeys(summands))]
+    elif is_sum and summands[0] == "0" and set(summands[1:]) <= texts.keys():
+        expanded = [[word] for word in dict.fromkeys(summands[1:])]
+    else:
         expanded = _expand(words, text)
 
     terms, offsets = [], []
