@@ -4,6 +4,7 @@ Each job runs beside the same fit without that saving, which must give the same 
 """
 
 import sys
+import warnings
 from unittest import mock
 
 import harness
@@ -78,7 +79,7 @@ def matrix_job(size, width, share, saves):
         "z": frame.z,
         "m": sparse.random_array(shape, density=float(share), rng=1),
     }
-    with mock.patch("zijax.formula.indicators.FULLEST", int(saves)):
+    with mock.patch("zijax.formula.indicators.stays_sparse", lambda *_: int(saves)):
         report(lambda: zj.fit("y ~ m | z", data), 1)
 
 
@@ -113,6 +114,7 @@ def repeats():
 
 if __name__ == "__main__":
     if sys.argv[1:] and sys.argv[1].endswith("_job"):
+        warnings.filterwarnings("ignore", "Redundant")
         globals()[sys.argv[1]](*sys.argv[2:])
     else:
         print(harness.machine("scipy"), end="\n\n")

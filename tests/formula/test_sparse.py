@@ -16,7 +16,7 @@ from zijax.sklearn import ZeroInflatedRegressor
 
 SIZE, WIDTH = 2000, 64
 RNG = np.random.default_rng(5)
-X = RNG.integers(1, 4, (SIZE, WIDTH)) * (RNG.uniform(size=(SIZE, WIDTH)) < 0.04)
+X = RNG.integers(1, 4, (SIZE, WIDTH)) * (RNG.uniform(size=(SIZE, WIDTH)) < 0.03)
 Z = RNG.normal(size=SIZE)
 Y = RNG.poisson(np.exp(2 + X @ RNG.normal(0, 0.1, WIDTH))) * (RNG.uniform(size=SIZE) > 0.2)
 NAMES = [f"m{j}" for j in range(WIDTH)]

@@ -11,7 +11,7 @@ from jaxtyping import ArrayLike, Bool, PyTree
 
 from zijax.errors import ModelError, check_choice
 from zijax.families import Family
-from zijax.formula.matrices import FULLEST, as_scattered, by_columns, is_scipy_sparse
+from zijax.formula.matrices import as_scattered, by_columns, is_scipy_sparse, stays_sparse
 from zijax.models.banded import Scattered
 from zijax.models.rows import Coefficients, Design, Rows
 from zijax.numerics.arrays import cast
@@ -46,7 +46,7 @@ def _design(given: ArrayLike, what: str) -> Array | Scattered:
     if not is_scipy_sparse(given):
         return jnp.asarray(given)
     matrix, cells = by_columns(given, what), math.prod(np.shape(given))
-    if cells <= LEAST_SPARSE or matrix.nnz > FULLEST * cells or np.ndim(given) != 2:
+    if cells <= LEAST_SPARSE or not stays_sparse(matrix.nnz / cells, cells) or np.ndim(given) != 2:
         require_memory(24 * cells, f"A dense copy of {what}", "Use fewer rows or columns.")
         return as_dense(given)
     return jax.tree.map(jnp.asarray, as_scattered(matrix.astype(np.result_type(matrix.dtype, 1.0))))

@@ -14,7 +14,7 @@ from jaxtyping import Float, Int
 from zijax.compilation.target import current_target
 from zijax.formula.coding import Block, Layout
 from zijax.formula.columns import Column, Factor, Numbers
-from zijax.formula.matrices import FULLEST, as_scattered
+from zijax.formula.matrices import as_scattered, stays_sparse
 from zijax.formula.sparse import SparseColumns
 from zijax.models.banded import Banded, Scattered
 from zijax.models.rows import HOST_ROWS
@@ -54,14 +54,13 @@ def wide_blocks(
 ) -> list[int]:
     """The places of those blocks that are better not made dense."""
     found, matrices = [], {}
+    count = size * sum(own.width for own in values.values() if isinstance(own, SparseColumns))
     for place, (_, block) in enumerate(layout.blocks):
         cells = math.prod(len(layout.codings[text].levels) for text in factors_in(layout, block))
         given = [own for own in map(values.get, block) if isinstance(own, SparseColumns)]
         if cells >= least_levels(size) and all(own.width == 1 for own in given):
             found.append(place)
-        elif (
-            len(block) == len(given) == 1 and given[0].matrix.nnz < FULLEST * size * given[0].width
-        ):
+        elif len(block) == len(given) == 1 and stays_sparse(given[0].share, count):
             matrices[place] = given[0].width
     return sorted([*found, *matrices]) if sum(matrices.values()) >= LEAST_LEVELS else found
 

@@ -12,8 +12,12 @@ from zijax.parallel.memory import require_memory
 if TYPE_CHECKING:
     from scipy.sparse import csr_array, sparray
 
-FULLEST = 0.1
-"""A sparse matrix with a greater share of entries is quicker as a dense one."""
+_LARGE = 2**26
+
+
+def stays_sparse(share: float, cells: int) -> bool:
+    """With this share of entries. Above 5% dense is quicker, but a large matrix needs the room."""
+    return share < (0.3 if cells > _LARGE else 0.05)
 
 
 def is_scipy_sparse(values: object) -> bool:

@@ -33,6 +33,11 @@ class SparseColumns:
         """The number of rows."""
         return self.matrix.shape[1]
 
+    @property
+    def share(self) -> float:
+        """Of the values that are not zero."""
+        return self.matrix.nnz / max(1, self.size * self.width)
+
     def __getitem__(self, rows: slice | np.ndarray) -> "SparseColumns":
         return SparseColumns(self.matrix[:, rows])
 
