@@ -17,6 +17,7 @@ from scipy.special import expit, logsumexp
 import zijax as zj
 from zijax import bayes
 from zijax.bayes import nuts
+from zijax.bayes.whitening import Whitened
 from zijax.compilation.target import DeviceKind, pretending
 
 Y = np.array([0, 0, 0, 0, 0, 0, 1, 2, 2, 3, 3, 4, 5, 9])
@@ -112,11 +113,11 @@ def test_arviz_gets_groups_that_have_its_own_names_or_each_others():
 def test_an_accelerator_vectorizes_the_chains_that_fit_its_memory(tiny, monkeypatch):
     shapes, advance = set(), nuts._advance.prepared
 
-    def watched(whitened, state, settings):
-        shapes.add(shape := state.potential_energy.shape)
+    def watched(whitened, state, *others):
+        shapes.add(shape := state.potential.shape)
         if shape == (4,):  # as if the compiler had found room for only three
             return SimpleNamespace(working_bytes=2**33 * 4 // 3), []
-        return advance(whitened, state, settings)
+        return advance(whitened, state, *others)
 
     monkeypatch.setattr(nuts._advance, "prepared", watched)
     with pretending(DeviceKind("gpu", 2**34)):
@@ -136,6 +137,27 @@ def test_the_bayes_factor_for_inflation_is_within_its_error(tiny):
     found = bayes.bayes_factor(tiny, plain)
     expected = logsumexp(TERMS.sum(axis=0) + LOG_PRIOR) - null
     assert abs(found.log - expected) < 4 * found.log_std_error < 0.03
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:\\d+ of \\d+ draws:zijax.FitWarning")
+@pytest.mark.parametrize(
+    ("events", "is_forced", "is_cut"), [(70, False, True), (3, False, False), (12, True, True)]
+)
+def test_long_steps_are_exact_and_are_kept_from_skewed_posteriors(
+    events, is_forced, is_cut, monkeypatch
+):
+    if is_forced:
+        monkeypatch.setattr(Whitened, "is_nearly_normal", lambda _: True)
+    y = np.bincount(np.arange(events) % len(Y), minlength=len(Y))
+    fit = bayes.fit("y ~ 1", {"y": y}, priors={"main": PRIORS["main"]}, draws=4000, seed=1)
+    assert (np.mean(fit._record.statistics["n_steps"] == 1) > 0.89) == is_cut
+    grid = np.linspace(-6, 3, 20_001)
+    weights = np.exp(events * grid - len(Y) * np.exp(grid) + stats.norm.logpdf(grid, 1, 1))
+    levels = np.interp(fit.draws.to_numpy()[:, 0], grid, weights.cumsum() / weights.sum())
+    assert stats.kstest(levels, "uniform").statistic < 0.02
+    assert np.mean(levels < 0.02) == pytest.approx(0.02, abs=0.008)
+    assert is_forced or fit.converged
 
 
 @pytest.mark.slow

@@ -28,7 +28,7 @@ SMALL = read_adjacency([(0, 1), (1, 2), (0, 2), (2, 3), (4, 5)], range(7))
 def _quick_sampling(monkeypatch):
     """These chains run long, so their step alone is worth some optimization."""
     monkeypatch.setattr(
-        nuts, "_advance", JITS[Effort.SOME](nuts._advance.function, static_argnums=2)
+        nuts, "_advance", JITS[Effort.SOME](nuts._advance.function, static_argnums=3)
     )
 
 

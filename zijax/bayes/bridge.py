@@ -7,7 +7,6 @@ import jax
 import numpy as np
 from jax import lax
 from numpyro.diagnostics import effective_sample_size
-from scipy import stats
 from scipy.special import expit, logsumexp
 
 from zijax.bayes.nuts import Samples
@@ -47,6 +46,8 @@ def evidence(whitened: Whitened, sampled: Samples, chains: int, seed: int) -> Ev
 
     The error is that of Frühwirth-Schnatter (2004).
     """
+    from scipy import stats  # slow to import, and only needed here
+
     assert sampled.standard is not None and sampled.statistics is not None
     names = sorted(sampled.standard, reverse=True)
     points = np.hstack([sampled.standard[name] for name in names])

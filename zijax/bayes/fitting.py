@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import PRNGKeyArray
 from numpyro import distributions
 
-from zijax.bayes import bridge, coefficients, nuts, variational
+from zijax.bayes import bridge, coefficients, nuts
 from zijax.bayes.components import ModelAddition
 from zijax.bayes.density import Density, Draw
 from zijax.bayes.factors import LatentFactors
@@ -23,7 +23,8 @@ from zijax.bayes.posterior import Posterior
 from zijax.bayes.priors import PriorKey, UserPriors, prior_of_hypers
 from zijax.bayes.record import PosteriorRecord
 from zijax.bayes.spatial import Spatial
-from zijax.bayes.whitening import whiten
+from zijax.bayes.transitions import SHORT_WARMUP, NutsSettings
+from zijax.bayes.whitening import Whitened, whiten
 from zijax.compilation.jit import quick_jit
 from zijax.errors import ModelError, check_choice, check_flag, check_integer, warn
 from zijax.formula.inputs import ColumnLike, TableLike
@@ -59,7 +60,7 @@ class _MethodOptions(NamedTuple):
     chains: int
     warmup: int | None
     target_accept: float | None
-    max_depth: int
+    max_depth: int | None
     steps: int
     batch_size: int | None
     """None stands for all the rows."""
@@ -84,7 +85,7 @@ def _options(method: str, **given: object) -> _MethodOptions:
         chains=counts.get("chains", 2 if method == "nuts" else 1),
         warmup=counts.get("warmup"),
         target_accept=accept,
-        max_depth=counts.get("max_depth", 10),
+        max_depth=counts.get("max_depth"),
         steps=counts.get("steps", 3000),
         batch_size=counts.get("batch_size", 1024),
     )
@@ -174,9 +175,9 @@ def fit(
             from the priors alone, for prior predictions.
         draws: that are kept of each chain.
         chains: of NUTS; 2 by default. Each first takes `warmup` draws: by default 500, or 150
-            if there are 1,000 rows for each coefficient and no variances.
+            if the posterior is nearly normal, or has no variances and 1,000 rows a coefficient.
         target_accept: of NUTS; by default 0.8, or 0.9 if the model has variances to sample.
-        max_depth: of NUTS's trees; 10 by default.
+        max_depth: of NUTS's trees; by default 10, and mostly 1 if the posterior is nearly normal.
         steps: of SVI; 3,000 by default, each on `batch_size` rows, by default 1,024.
         progress: whether NUTS shows a bar; by default only in a terminal or a notebook.
 
@@ -232,6 +233,18 @@ def fit(
     return found
 
 
+def _nuts_settings(options: _MethodOptions, problem: Problem, whitened: Whitened) -> NutsSettings:
+    has_hypers, is_normal = len(whitened.hyper_scales) > 0, whitened.is_nearly_normal()
+    has_many_rows = not has_hypers and problem.nobs >= 1000 * problem.rows.width
+    return NutsSettings(
+        warmup=options.warmup or (SHORT_WARMUP if is_normal or has_many_rows else 500),
+        target_accept=options.target_accept or (0.9 if has_hypers else 0.8),
+        max_depth=options.max_depth or 10,
+        is_split=is_normal,
+        may_cut=is_normal and options.max_depth is None,
+    )
+
+
 def _draw(
     problem: Problem,
     additions: list[ModelAddition],
@@ -274,6 +287,8 @@ def _draw(
                 density, setup.start, np.array([h.start for h in hypers], float), start.units
             )
     if method == "svi":
+        from zijax.bayes import variational  # Optax is slow to import
+
         batch = min(options.batch_size or problem.size, problem.size)
         sampled, drift = variational.approximate(
             whitened, problem.size, batch, options.steps, count, seed
@@ -284,10 +299,7 @@ def _draw(
                 "Raise steps or batch_size."
             )
     elif method == "nuts":
-        accept = options.target_accept or (0.9 if hypers else 0.8)
-        is_near_normal = not hypers and problem.nobs >= 1000 * problem.rows.width
-        warmup = options.warmup or (nuts.SHORT_WARMUP if is_near_normal else 500)
-        settings = nuts.NutsSettings(warmup, accept, options.max_depth)
+        settings = _nuts_settings(options, problem, whitened)
         sampled = nuts.sample(whitened, count, chains, settings, seed, progress)
         assert sampled.standard is not None
         normalized = earlier is None and all(addition._is_normalized for addition in additions)

@@ -1,43 +1,31 @@
-"""NumPyro's No-U-Turn sampler, in short compiled chunks.
+"""The chains of the No-U-Turn sampler, in short compiled chunks.
 
 On a CPU each chain has a thread. On an accelerator the chains are vectorized.
 """
 
-import os
-from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import PRNGKeyArray
-from numpyro.infer.hmc import HMCState, hmc
-from numpyro.infer.util import ParamInfo
+from jaxtyping import PyTree
 
+from zijax.bayes import transitions
 from zijax.bayes.density import Draw
-from zijax.bayes.priors import Scalar, Vector
+from zijax.bayes.transitions import Chain, Noise, NutsSettings
 from zijax.bayes.whitening import Standard, Whitened
 from zijax.compilation.host import host
 from zijax.compilation.jit import fast_jit, unoptimized_jit
 from zijax.compilation.target import current_target
 from zijax.errors import ModelError
+from zijax.numerics.hardware import cores
+from zijax.numerics.loops import stacked
 from zijax.numerics.types import Array
 from zijax.parallel.batches import progress_bar
-from zijax.parallel.seeds import key_of, replicate_key
 
 _CHUNK_DRAWS = 25
-_MOST_DENSE = 60
-SHORT_WARMUP = 150
-"""So few draws tune the step size alone: their variances would be worse than the whitening's."""
-
-
-class NutsSettings(NamedTuple):
-    warmup: int
-    target_accept: float
-    max_depth: int
 
 
 class Samples(NamedTuple):
@@ -50,109 +38,60 @@ class Samples(NamedTuple):
     """Under ArviZ's names."""
 
 
-def _kernels(
-    potential: Callable[[Standard], Scalar],
-    start: ParamInfo,
-    key: PRNGKeyArray,
-    settings: NutsSettings,
-    is_dense: bool,
-) -> tuple[HMCState, Callable[[HMCState], HMCState]]:
-    """The first state, and the step. Only the step calls the potential."""
-    begin, step = hmc(potential_fn=potential, algo="NUTS")
-    state = begin(
-        start,
-        settings.warmup,
-        step_size=0.5,
-        adapt_mass_matrix=settings.warmup > SHORT_WARMUP,
-        dense_mass=[("top",)] * is_dense,
-        target_accept_prob=settings.target_accept,
-        trajectory_length=None,
-        max_tree_depth=settings.max_depth,
-        rng_key=key,
-    )
-    return state, step
+_first_state = unoptimized_jit(transitions.first_state, static_argnums=(3, 4))
+"""It does not hold the model, so that models of one size share it."""
 
 
-def _is_dense(whitened: Whitened) -> bool:
-    """Without hypers the whitening is nearly right, and a dense estimate would only add noise."""
-    hypers = len(whitened.hyper_scales)
-    return hypers > 0 and len(whitened.root) + hypers <= _MOST_DENSE
-
-
-@partial(unoptimized_jit, static_argnums=2)
-def _scattered(key: PRNGKeyArray, chain: int, size: int) -> tuple[PRNGKeyArray, Vector]:
-    key, own = jax.random.split(replicate_key(key, jnp.asarray(chain)))
-    return key, jax.random.uniform(own, (size,), minval=-1.5, maxval=1.5)
-
-
-@partial(unoptimized_jit, static_argnums=(4, 5))
-def _first_state(
-    start: Standard,
-    energy: Scalar,
-    slope: Standard,
-    key: PRNGKeyArray,
-    settings: NutsSettings,
-    is_dense: bool,
-) -> HMCState:
-    return _kernels(lambda _: energy, ParamInfo(start, energy, slope), key, settings, is_dense)[0]
-
-
-def _begin(whitened: Whitened, seed: int, chain: int, settings: NutsSettings) -> HMCState:
-    """Its programs do not hold the model, so that models of one size share them."""
+def _begin(whitened: Whitened, rng: np.random.Generator, settings: NutsSettings) -> Chain:
     with host():
-        zeros = whitened.zeros()
-        key, top = _scattered(key_of(seed), chain, len(zeros["top"]))
-        start = zeros | {"top": np.asarray(top)}
-        energy, slope = jax.tree.map(np.negative, whitened.log_density_and_gradient(start))
-        return _first_state(start, energy, slope, key, settings, _is_dense(whitened))
+        start = whitened.zeros()
+        start["top"] = rng.uniform(-1.5, 1.5, len(start["top"]))
+        potential, slope = jax.tree.map(np.negative, whitened.log_density_and_gradient(start))
+        is_dense = transitions.has_dense_mass(whitened)
+        return jax.device_get(_first_state(start, potential, slope, settings, is_dense))
 
 
-@partial(fast_jit, static_argnums=2)
+def _noise(rng: np.random.Generator, like: Standard) -> Noise:
+    """For one chunk of one chain."""
+    normal = {name: rng.normal(size=(_CHUNK_DRAWS, len(own))) for name, own in like.items()}
+    return Noise(normal, rng.integers(2**32, size=(_CHUNK_DRAWS, 2), dtype=np.uint32))
+
+
+@partial(fast_jit, static_argnums=3)
 def _advance(
-    whitened: Whitened, state: HMCState, settings: NutsSettings
-) -> tuple[HMCState, Samples]:
+    whitened: Whitened, chain: Chain, noise: Noise, settings: NutsSettings
+) -> tuple[Chain, Samples]:
     """One chain, or several along a first axis."""
-    if jnp.ndim(state.potential_energy):
-        return jax.vmap(lambda own: _advance.function(whitened, own, settings))(state)
-    known = ParamInfo(state.z, state.potential_energy, state.z_grad)
-    step = _kernels(
-        lambda z: -whitened.log_density(z), known, state.rng_key, settings, _is_dense(whitened)
-    )[1]
+    if np.ndim(chain.potential):
+        return jax.vmap(lambda *own: _advance.function(whitened, *own, settings))(chain, noise)
 
-    def once(state: HMCState, _: None) -> tuple[HMCState, Samples]:
-        state = step(state)
-        statistics = {
-            "diverging": state.diverging,
-            "energy": state.energy,
-            "lp": -state.potential_energy,
-            "n_steps": state.num_steps,
-            "acceptance_rate": state.accept_prob,
-        }
-        draw = whitened.density.realize(whitened.point(state.z))[0]
-        return state, Samples(draw, state.z, statistics)
+    def once(chain: Chain, noise: Noise) -> tuple[Chain, Samples]:
+        chain, statistics = transitions.transition(whitened, chain, noise, settings)
+        draw = whitened.density.realize(whitened.point(chain.position))[0]
+        return chain, Samples(draw, chain.position, statistics)
 
-    return lax.scan(once, state, length=_CHUNK_DRAWS)
+    return lax.scan(once, chain, noise)
 
 
-def _vectorized(
-    whitened: Whitened, states: list[HMCState], settings: NutsSettings
-) -> list[HMCState]:
+def _grouped(of_chains: list[PyTree], width: int) -> list[PyTree]:
+    firsts = range(0, len(of_chains), width)
+    return of_chains if width == 1 else [stacked(of_chains[k : k + width]) for k in firsts]
+
+
+def _width(whitened: Whitened, states: list[Chain], settings: NutsSettings) -> int:
     """As many chains together as fit half of an accelerator, in groups that share a program."""
     memory, chains = current_target().memory, len(states)
     if memory is None:
-        return states
-    most = chains
+        return 1
+    most, noise = chains, _noise(np.random.default_rng(0), states[0].position)
     while (width := next(k for k in range(most, 0, -1) if chains % k == 0)) > 1:
+        group = stacked([(state, noise) for state in states[:width]])
         with jax.enable_x64(True):
-            groups = [
-                jax.tree.map(lambda *own: jnp.stack(own), *states[first : first + width])
-                for first in range(0, chains, width)
-            ]
-            needed = 2 * _advance.prepared(whitened, groups[0], settings)[0].working_bytes
+            needed = 2 * _advance.prepared(whitened, *group, settings)[0].working_bytes
         if needed <= memory:
-            return groups
+            break
         most = max(1, width * memory // needed)
-    return states
+    return width
 
 
 def sample(
@@ -164,25 +103,29 @@ def sample(
     progress: bool | None,
 ) -> Samples:
     total = settings.warmup + draws
-    states = [_begin(whitened, seed, chain, settings) for chain in range(chains)]
-    if not all(np.isfinite(state.potential_energy) for state in states):
+    generators = np.random.default_rng(seed).spawn(chains)
+    states = [_begin(whitened, rng, settings) for rng in generators]
+    if not all(np.isfinite(state.potential) for state in states):
         raise ModelError(
             "The posterior density is not finite near the penalized fit. Check the priors' "
             "supports, and look for extreme offsets or predictors."
         )
-    states = _vectorized(whitened, states, settings)
+    like, width = states[0].position, _width(whitened, states, settings)
+    states = _grouped(states, width)
 
-    def advance(state: HMCState) -> tuple[HMCState, Samples]:
+    def advance(state: Chain, noise: Noise) -> tuple[Chain, Samples]:
         with jax.enable_x64(True):  # the setting belongs to the thread
-            state, piece = _advance(whitened, state, settings)
-            return state, jax.device_get(piece)
+            return jax.device_get(_advance(whitened, state, noise, settings))
 
-    pieces, join = [], np.concatenate if len(states) < chains else np.stack
-    with ThreadPoolExecutor(os.cpu_count()) as pool, progress_bar(total, "NUTS", progress) as bar:
+    pieces, join = [], np.concatenate if width > 1 else np.stack
+    with ThreadPoolExecutor(cores()) as pool, progress_bar(total, "NUTS", progress) as bar:
         for done in range(0, total, _CHUNK_DRAWS):
-            # The first chunk compiles, which one thread should do.
-            in_threads = done and current_target().is_cpu
-            advanced = list((pool.map if in_threads else map)(advance, states))
+            noises = _grouped([_noise(rng, like) for rng in generators], width)
+            if not done:  # one thread should compile
+                with jax.enable_x64(True):
+                    _advance.prepared(whitened, states[0], noises[0], settings)
+            each = pool.map if current_target().is_cpu else map
+            advanced = list(each(advance, states, noises))
             states, found = [state for state, _ in advanced], [piece for _, piece in advanced]
             kept = slice(max(0, settings.warmup - done), total - done)
             if done + _CHUNK_DRAWS > settings.warmup:

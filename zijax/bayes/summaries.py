@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 from scipy.special import ndtri
-from scipy.stats import rankdata
 
 from zijax.bayes.coefficients import reported
 from zijax.bayes.record import PosteriorRecord
@@ -38,7 +37,8 @@ def described(draws: np.ndarray, level: float) -> dict[str, np.ndarray]:
 
 def _normalized(values: np.ndarray) -> np.ndarray:
     flat = values.reshape(-1, values.shape[-1])
-    return ndtri((rankdata(flat, axis=0) - 3 / 8) / (len(flat) + 1 / 4)).reshape(values.shape)
+    ranks = pd.DataFrame(flat).rank().to_numpy()
+    return ndtri((ranks - 3 / 8) / (len(flat) + 1 / 4)).reshape(values.shape)
 
 
 def convergence(record: PosteriorRecord) -> pd.DataFrame:

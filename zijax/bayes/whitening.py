@@ -27,6 +27,7 @@ Standard = dict[str, Vector]
 """Under "top" the coefficients and the hypers, and under "latent" the rest."""
 
 _MOST_CONJUGATE_STEPS = 500
+_PROBES, _PROBE_SPREAD = 64, 1.5
 
 
 class Whitened(NamedTuple):
@@ -64,6 +65,22 @@ class Whitened(NamedTuple):
         by_coef = (slope.coef + self.latent_slopes @ slope.latent) @ self.root
         gradient = {"top": np.r_[by_coef, self.hyper_scales * slope.hypers], "latent": slope.latent}
         return value, {name: gradient[name] for name in standard}
+
+    def is_nearly_normal(self) -> bool:
+        """Whether the log density stays within 1 of a standard normal's, well into the tails.
+
+        The coefficient of a level with fewer than about 50 events is too skewed to pass.
+        """
+        if self.centre.hypers.size or self.centre.latent.size:
+            return False
+
+        def excess(top: Vector) -> Scalar:
+            return self.log_density_and_gradient({"top": top})[0] + top @ top / 2
+
+        probes = np.random.default_rng(0).normal(0, _PROBE_SPREAD, (_PROBES, len(self.root)))
+        with host():
+            at_mode = excess(0 * probes[0])
+            return all(abs(excess(probe) - at_mode) < 1 for probe in probes)
 
     @property
     def log_volume(self) -> float:
