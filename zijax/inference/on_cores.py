@@ -57,7 +57,7 @@ def _staged_start(
 ) -> Approached:
     """From a fit of a sample, and some cheap steps on all the rows."""
     size = power_of_two_below(max(problem.size / 12, 200 * rows.width))
-    cost = problem.size * max(1, rows.width / 16) * (1 if problem.model._is_closed_form else 8)
+    cost = problem.size * max(1, rows.width / 16)
     is_plain = solver.method == "newton" and solver.smoother is None
     if not is_plain or cost < _STAGED_ROWS or problem.size < 4 * size:
         return Approached(start)
