@@ -7,25 +7,38 @@ import numpy as np
 from harness import finish, machine, python, report, require, rscript, seconds, table, workload
 from peers import AGREEMENT, agreement
 
+MOST_TIMES_THE_ZINB = {"negbin": 1, "cmp": 20, "cmp_mean": 5}
+
+
+def bare_pass():
+    """The ZINB's log-likelihood without derivatives. No series can cost less than a closed form."""
+    import floors
+
+    import zijax as zj
+
+    data, formula, family = floors.load("overdispersed", 10**5)
+    fitted = zj.fit(formula, data, family=family)._fitted
+    return floors.pass_times(fitted.problem, fitted.maximum.coef, 20)[0]
+
 
 def against_zinb():
-    rows = []
+    runs = []
     for name in ("overdispersed", "underdispersed"):
         with workload(name, 10**5) as folder:
             families = ["negbin"] * (name == "overdispersed") + ["cmp", "cmp_mean"]
-            rows += [(name, f, python("with_zijax.py", "fit", folder, 5, f)) for f in families]
+            runs += [(name, f, python("with_zijax.py", "fit", folder, 9, f)) for f in families]
     # The ZINB is timed where it has an interior maximum, and so is at its fastest.
-    zinb = rows[0][2]["warm"]
-    for name, family, run in rows:
+    zinb, bare, lines = runs[0][2]["warm"], bare_pass(), []
+    for name, family, run in runs:
+        ratio = run["warm"] / zinb
         require(run["converged"], f"{family} did not converge on the {name} data")
-        require(family != "cmp" or run["warm"] <= 20 * zinb, f"cmp is slow on the {name} data")
-    table(
-        ["10⁵ rows", "Family", "Cold", "Warm", "Times the ZINB"],
-        [
-            [n, f, seconds(r["cold"]), seconds(r["warm"]), f"{r['warm'] / zinb:.1f}"]
-            for n, f, r in rows
-        ],
-    )
+        require(
+            ratio <= MOST_TIMES_THE_ZINB[family],
+            f"{family} takes {ratio:.1f} times as long as the ZINB on the {name} data",
+        )
+        times = run["cold"], run["warm"], bare * (run["steps"] + 1)
+        lines.append([name, family, *map(seconds, times), f"{ratio:.1f}"])
+    table(["10⁵ rows", "Family", "Cold", "Warm", "Floor", "Times the ZINB"], lines)
 
 
 def against_glmmtmb(rows):
@@ -77,15 +90,17 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--peer-rows", type=int, default=2000)
     parser.add_argument("--group-rows", type=int, default=45_000)
-    parser.add_argument("--only-groups", action="store_true")
+    parser.add_argument("--only", choices=["zinb", "glmmtmb", "groups"])
     parser.add_argument("--job", choices=GROUPED, help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.job:
         fit_groups(options.job, options.group_rows)
         sys.exit()
     print(machine(), "\n")
-    if not options.only_groups:
+    if options.only in (None, "zinb"):
         against_zinb()
+    if options.only in (None, "glmmtmb"):
         against_glmmtmb(options.peer_rows)
-    in_groups(options.group_rows)
+    if options.only in (None, "groups"):
+        in_groups(options.group_rows)
     finish()

@@ -13,16 +13,17 @@ import zijax as zj
 def fit(data, model, repeats, family=None):
     def job():
         result = zj.fit(model["formula"], data, family=family or model["family"])
-        return result.coef, result.se, result.loglik, result.converged
+        return result.coef, result.se, result.loglik, result.converged, result.steps
 
     before = psutil.Process().memory_info().rss / 2**20
-    (coef, se, loglik, converged), times = timed(job, repeats)
+    (coef, se, loglik, converged, steps), times = timed(job, repeats)
     shown = ["main", "zero"]
     report(
         coef=coef[shown].to_numpy(),
         se=se[shown].to_numpy(),
         loglik=loglik,
         converged=converged,
+        steps=steps,
         before_mib=before,
         **times,
     )

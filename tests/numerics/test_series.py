@@ -10,6 +10,7 @@ import pytest
 from checks import assert_follows, default_jit
 
 from zijax.core import CMP, CMPMean, Tweedie
+from zijax.numerics import interpolation
 from zijax.numerics.cmp_sums import sums_at_mean
 from zijax.solvers.row_derivatives import row_derivatives
 
@@ -80,6 +81,58 @@ def test_cmp_normaliser_and_its_derivatives(power):
                 np.testing.assert_allclose(
                     got, np.array(expected, float), rtol=1e-10, atol=0, err_msg=f"{mean} {count}"
                 )
+
+
+def exact_cmp_by_mean(y, mean, power, log_rate):
+    """The log-density and its derivatives, by differences. The rate is only a first guess."""
+    counts, _, logs, _ = exact_cmp(log_rate, power)
+
+    def log_density(by_mean, by_power):
+        rate, own = mp.mpf(log_rate), power * mp.exp(by_power * step)
+        for _ in range(3):
+            terms = np.array(list(map(mp.exp, counts * rate - logs * own)))
+            total, gaps = mp.fsum(terms), counts - mean * mp.exp(by_mean * step)
+            value = y * rate - own * mp.loggamma(y + 1) - mp.log(total)
+            rate -= mp.fdot(terms, gaps) / mp.fdot(terms, gaps * gaps)
+        return value
+
+    step = mp.mpf("1e-8")
+    moves = (0, 0), (1, 0), (-1, 0), (0, 1), (0, -1), (1, 1), (-1, -1)
+    at, right, left, up, down, both, neither = itertools.starmap(log_density, moves)
+    bends = [a + b - 2 * at for a, b in ((right, left), (both, neither), (up, down))]
+    bends[1] = (bends[1] - bends[0] - bends[2]) / 2
+    slopes = (right - left) / (2 * step), (up - down) / (2 * step)
+    return np.array([at, *slopes, *(bend / step**2 for bend in bends)], float)
+
+
+@pytest.mark.slow
+def test_cmp_rows_that_share_their_dispersion_are_interpolated_to_rounding(monkeypatch):
+    """No series serves the last two: the law is nearly on two counts, or a mean is tiny."""
+    cases = [(0.3, -6, 3), (1, 0, 4.5), (3, 2.9, 3.7), (20, 0, 2), (0.3, -14, 1)]
+    pairs = list(itertools.combinations_with_replacement(CMP().parts, 2))
+    served, interpolated = [], interpolation.interpolated
+
+    def watched(*arguments):
+        found, is_series = interpolated(*arguments)
+        jax.debug.callback(served.append, is_series)
+        return found, is_series
+
+    monkeypatch.setattr(interpolation, "interpolated", watched)
+    for index, (power, *ends) in enumerate(cases):
+        log_mean, log_power = np.linspace(*ends, 1100), np.log(power)
+        y = np.floor(1.2 * np.exp(log_mean)) + np.arange(1100) % 2
+        value, first, second = derivatives(
+            CMPMean(), y, {"main": log_mean, "dispersion": log_power}
+        )
+        found = np.array([value, *map(first.get, CMP().parts), *map(second.get, pairs)])
+        jax.effects_barrier()
+        assert served.pop() == (index < 3)
+        for row in (0, 701, 1099):
+            rate = default_jit(sums_at_mean)(log_mean[[row]], np.array(power, float)).log_rate[0]
+            with mp.workdps(40):
+                exact = exact_cmp_by_mean(int(y[row]), mp.exp(log_mean[row]), power, float(rate))
+            np.testing.assert_allclose(found[:3, row], exact[:3], rtol=1e-12, atol=1e-14)
+            np.testing.assert_allclose(found[3:, row], exact[3:], rtol=1e-9, atol=1e-10)
 
 
 @pytest.mark.slow

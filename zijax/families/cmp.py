@@ -12,7 +12,14 @@ from zijax.families.geometric import Geometric
 from zijax.families.poisson import Poisson
 from zijax.numerics import samplers
 from zijax.numerics.arrays import Mask, Predictors, Values, as_float
-from zijax.numerics.cmp_sums import Sums, largest_log_mode, sums_at_mean, sums_at_rate
+from zijax.numerics.cmp_laws import law_at_mean
+from zijax.numerics.cmp_sums import (
+    Sums,
+    largest_log_mode,
+    log_factorial_remainder,
+    sums_at_mean,
+    sums_at_rate,
+)
 from zijax.numerics.jets import Jet, from_jets
 from zijax.numerics.library import xp
 
@@ -41,20 +48,19 @@ def _by_rate(log_rate: Values, log_power: Values, data: Values) -> Sequence[Jet]
 @from_jets
 def _by_mean(log_mean: Values, log_power: Values, data: Values) -> Sequence[Jet]:
     """At a fixed mean, the score of ν is minus R, the residual of log y! on y."""
-    sums = sums_at_mean(log_mean, _power(log_power))
-    (u, v), moment, power = sums.deviations(data), sums.central, sums.power
-    variance = jnp.maximum(moment["uu"], 1e-30 * sums.mean)
-    slope, leverage = moment["uv"] / variance, sums.mean / variance
-    rr = moment["vv"] - slope * moment["uv"]
-    uur = moment["uuv"] - slope * moment["uuu"]
-    urr = moment["uvv"] - slope * (moment["uuv"] + uur)
-    by_mean, by_power = leverage * u, -power * (v - slope * u)
-    mixed = power * by_mean * uur / variance
+    power = _power(log_power)
+    law = law_at_mean(log_mean, power)
+    offset, leverage = data - law.origin, jnp.exp(law.log_leverage)
+    remainder = log_factorial_remainder(law.origin, offset)
+    value = jnp.where(data < 0, -jnp.inf, offset * law.tilt - power * remainder + law.level)
+    u, v = offset - law.mean_u, remainder - law.mean_v
+    by_mean, by_power = leverage * u, -power * (v - law.slope * u)
+    mixed = power * by_mean * law.uur
     second = (
-        (by_mean * (1 - leverage * moment["uuu"] / variance) - leverage * sums.mean, mixed),
-        (mixed, by_power - power**2 * (rr + u * urr / variance)),
+        (by_mean * (1 - law.uuu) - leverage * (law.origin + law.mean_u), mixed),
+        (mixed, by_power - power**2 * (law.rr + u * law.urr)),
     )
-    return (Jet(sums.log_prob(data), (by_mean, by_power), second),)
+    return (Jet(value, (by_mean, by_power), second),)
 
 
 class CMP(Dispersed):

@@ -1,15 +1,23 @@
 """The normaliser Σ λ^k / (k!)^ν of the Conway-Maxwell-Poisson law, with its moments."""
 
+import math
+from functools import cache
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
+from jaxtyping import Float, Int
 
-from zijax.numerics.arrays import Mask, Values, epsilon, exponent_limit
-from zijax.numerics.series import unimodal_sums, window
+from zijax.numerics.arrays import Mask, Values, along_new_axis, epsilon, exponent_limit
+from zijax.numerics.series import CHUNK, MOST_NODES, unimodal_sums, window
 from zijax.numerics.special import stirling_above_one
+from zijax.numerics.types import Array
+from zijax.numerics.xla import slice_rows
 
 _MAX_SEARCH = 100
+_UP_TO_SECOND = "u", "v", "uu", "uv", "vv"
+_UP_TO_THIRD = *_UP_TO_SECOND, "uuu", "uuv", "uvv"
 
 
 def largest_log_mode(like: Values) -> float:
@@ -17,7 +25,7 @@ def largest_log_mode(like: Values) -> float:
     return 50.0 if epsilon(like) < 1e-10 else 20.0
 
 
-def _log_factorial_remainder(origin: Values, offset: Values) -> Values:
+def log_factorial_remainder(origin: Values, offset: Values) -> Values:
     """log (origin + offset)! - log origin! - offset log(origin + 1), without cancellation."""
     base = origin + 1
     moved = jnp.maximum(base + offset, 1)
@@ -44,30 +52,56 @@ class Sums(NamedTuple):
         return self.origin + self.mean_u
 
     def deviations(self, y: Values) -> tuple[Values, Values]:
-        return y - self.origin - self.mean_u, _log_factorial_remainder(
+        return y - self.origin - self.mean_u, log_factorial_remainder(
             self.origin, y - self.origin
         ) - self.mean_v
 
     def log_prob(self, y: Values) -> Values:
         tilt, offset = self.log_rate - self.power * jnp.log1p(self.origin), y - self.origin
-        remainder = _log_factorial_remainder(self.origin, offset)
+        remainder = log_factorial_remainder(self.origin, offset)
         return jnp.where(y < 0, -jnp.inf, offset * tilt - self.power * remainder - self.log_total)
 
 
-def sums_at_rate(log_rate: Values, power: Values, third: bool = False) -> Sums:
-    log_rate = jnp.minimum(log_rate, power * largest_log_mode(log_rate))
+class _Totals(NamedTuple):
+    origin: Values
+    lines: Float[Array, "features *rows"]
+    """The sum of the terms, that without the origin's, and those of their products with U and V."""
+
+
+@cache
+def _features_from_zero(names: tuple[str, ...]) -> Float[np.ndarray, "features counts"]:
+    u = np.arange(MOST_NODES, dtype=float)
+    v = np.array([math.log(math.factorial(k)) for k in range(MOST_NODES)])
+    return np.array([u >= 0, u > 0, *(u ** n.count("u") * v ** n.count("v") for n in names)])
+
+
+def _totals(log_rate: Values, power: Values, names: tuple[str, ...]) -> _Totals:
     terms = window(log_rate, power)
-    names = ["u", "v", "uu", "uv", "vv", *(["uuu", "uuv", "uvv"] if third else [])]
 
     def integrand(origin: Values, u: Values) -> tuple[Values, list[Values]]:
-        v = _log_factorial_remainder(origin, u)
+        v = log_factorial_remainder(origin, u)
         features = [u ** name.count("u") * v ** name.count("v") for name in names]
         return u * (log_rate - power * jnp.log1p(origin)) - power * v, [u != 0, *features]
 
+    def shared_chunk(first: Int[Array, ""]) -> Float[Array, "features *rows"]:
+        table = jnp.asarray(_features_from_zero(names), log_rate.dtype)
+        features = slice_rows(table, first, CHUNK)
+        u, v = (along_new_axis(line, terms.centre) for line in features[2:4])
+        return jnp.tensordot(features, jnp.exp(u * log_rate - power * v), 1, precision="highest")
+
     # From the origin 0 the terms rise to about exp(ν mode), and the raw moments lose digits.
     moderate = power * (terms.centre + 1) < 0.6 * exponent_limit(log_rate)
-    origin, (total, others, *sums) = unimodal_sums(terms, integrand, moderate)
-    raw = {name: value / total for name, value in zip(names, sums, strict=True)}
+    return _Totals(*unimodal_sums(terms, integrand, moderate, shared_chunk))
+
+
+def _moments(log_rate: Values, power: Values, totals: _Totals) -> Sums:
+    origin, lines = totals
+    total, others, raw = (
+        lines[0],
+        lines[1],
+        dict(zip(_UP_TO_THIRD, lines[2:] / lines[0], strict=False)),
+    )
+    names = list(raw)
     central = {name: raw[name] - raw[name[0]] * raw[name[1]] for name in names[2:5]}
     for name in names[5:]:
         pairs = ((name[k], name[:k] + name[k + 1 :]) for k in range(3))
@@ -77,13 +111,18 @@ def sums_at_rate(log_rate: Values, power: Values, third: bool = False) -> Sums:
     return Sums(log_rate, power, origin, log_total, raw["u"], raw["v"], central)
 
 
+def sums_at_rate(log_rate: Values, power: Values) -> Sums:
+    log_rate = jnp.minimum(log_rate, power * largest_log_mode(log_rate))
+    return _moments(log_rate, power, _totals(log_rate, power, _UP_TO_SECOND))
+
+
 class _RateSearch(NamedTuple):
     steps: int
     log_rate: Values
     low: Values
     high: Values
     is_open: Mask
-    sums: Sums
+    totals: _Totals
 
 
 def sums_at_mean(log_mean: Values, power: Values) -> Sums:
@@ -103,7 +142,8 @@ def sums_at_mean(log_mean: Values, power: Values) -> Sums:
 
     def improve(state: _RateSearch) -> _RateSearch:
         count, log_rate, low, high, _, _ = state
-        sums = sums_at_rate(log_rate, power, third=True)
+        totals = _totals(log_rate, power, _UP_TO_THIRD)
+        sums = _moments(log_rate, power, totals)
         gap = jnp.log(sums.mean / mean)
         slope = sums.central["uu"] / sums.mean
         remainder = sums.central["uuu"] / sums.mean - slope**2
@@ -114,14 +154,16 @@ def sums_at_mean(log_mean: Values, power: Values) -> Sums:
         )
         moved = log_rate - step
         moved = jnp.where((moved > low) & (moved < high), moved, (low + high) / 2)
-        return _RateSearch(count + 1, jnp.where(is_open, moved, log_rate), low, high, is_open, sums)
+        return _RateSearch(
+            count + 1, jnp.where(is_open, moved, log_rate), low, high, is_open, totals
+        )
 
     zero = jnp.zeros_like(guess)
-    central: dict[str, Values] = dict.fromkeys(["uu", "uv", "vv", "uuu", "uuv", "uvv"], zero)
-    nothing = Sums(zero, power, zero, zero, zero, zero, central)
-    *_, is_open, sums = lax.while_loop(
+    nothing = _Totals(zero, jnp.zeros((2 + len(_UP_TO_THIRD), *zero.shape), zero.dtype))
+    _, log_rate, _, _, is_open, totals = lax.while_loop(
         lambda state: (state.steps < _MAX_SEARCH) & jnp.any(state.is_open),
         improve,
         _RateSearch(0, guess, low + zero, high + zero, jnp.ones(guess.shape, bool), nothing),
     )
+    sums = _moments(log_rate, power, totals)
     return sums._replace(log_total=jnp.where(is_open, jnp.nan, sums.log_total))

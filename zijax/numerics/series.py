@@ -9,16 +9,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from zijax.numerics.arrays import Mask, Values, along_new_axis, epsilon
 from zijax.numerics.types import Array
+from zijax.numerics.xla import stacked_in_one_loop
 
-_CHUNK = 16
+CHUNK = 16
 _DEPTH = 44.0  # terms this far below the peak, in logs, do not matter even to third moments
-_NODES = 128
+MOST_NODES = 128
 _WIDE_NODES = 48
 _HEAD = 32
+
+_Sums = Float[Array, "sums *rows"]
 
 
 class _PartialSum(NamedTuple):
@@ -31,7 +34,7 @@ class _PartialSum(NamedTuple):
 
 class _NodeSums(NamedTuple):
     nodes: Int[Array, ""]
-    sums: list[Values]
+    sums: _Sums
 
 
 def log_series(
@@ -48,7 +51,7 @@ def log_series(
     `first` has the shape of the result. The sum ends early once its terms are negligible,
     unless it is `unfinished`; it is NaN if it has not ended after `max_terms`.
     """
-    offsets = along_new_axis(step * np.arange(_CHUNK), first)
+    offsets = along_new_axis(step * np.arange(CHUNK), first)
     negligible = math.log(0.1 * epsilon(first))
 
     def add_chunk(state: _PartialSum) -> _PartialSum:
@@ -59,10 +62,10 @@ def log_series(
         chunk = jax.nn.logsumexp(terms, axis=0)
         # Passing over an empty chunk keeps the derivatives finite.
         total = jnp.where(is_open & (chunk != -jnp.inf), jnp.logaddexp(total, chunk), total)
-        not_begun = (total == -jnp.inf) & (done < 4 * _CHUNK)
+        not_begun = (total == -jnp.inf) & (done < 4 * CHUNK)
         going = (chunk > total + negligible) | not_begun | unfinished(start + offsets[-1], total)
         reached = jnp.where(is_open, start + offsets[-1], reached)
-        return _PartialSum(done + _CHUNK, total, is_open & inside[-1] & going, reached)
+        return _PartialSum(done + CHUNK, total, is_open & inside[-1] & going, reached)
 
     is_open = wanted & (step * (last - first) >= 0)
     _, total, is_open, reached = lax.while_loop(
@@ -86,12 +89,14 @@ def window(log_rate: Values, power: Values) -> TermRange:
     peak, centre = jnp.maximum(mode, 0.5), jnp.floor(mode)
     decay = jnp.where(mode < 0.5, power * math.log(0.5) - log_rate, 0)
     half_width = jnp.sqrt(2 * _DEPTH * peak / power)
+
     # The fall from the peak is convex, so Newton's method never ends short of the depth.
-    reach = jnp.minimum(half_width, _DEPTH / jnp.abs(decay))
-    for _ in range(3):
+    def improved(_: int, reach: Values) -> Values:
         growth = jnp.log1p(reach / peak)
         fall = decay * reach + power * ((peak + reach) * growth - reach)
-        reach -= (fall - _DEPTH) / (decay + power * growth)
+        return reach - (fall - _DEPTH) / (decay + power * growth)
+
+    reach = lax.fori_loop(0, 3, improved, jnp.minimum(half_width, _DEPTH / jnp.abs(decay)))
     low = jnp.maximum(-jnp.ceil(half_width) - 2, -centre)
     return TermRange(centre, low, jnp.ceil(reach) + 3)
 
@@ -115,7 +120,7 @@ def _long_rule() -> tuple[np.ndarray, np.ndarray, float]:
     for m in range(1, order + 1):
         difference = [(-1) ** (k + 1) * math.comb(2 * m - 1, k) for k in range(2 * m)]
         weights[first_integrated - m : first_integrated + m] += reciprocal[m] * np.array(difference)
-    points, sizes = np.polynomial.legendre.leggauss(_NODES - _HEAD)
+    points, sizes = np.polynomial.legendre.leggauss(MOST_NODES - _HEAD)
     return (
         np.r_[np.arange(_HEAD), (points + 1) / 2],
         np.r_[weights, sizes / 2],
@@ -127,59 +132,59 @@ def unimodal_sums(
     terms: TermRange,
     integrand: Callable[[Values, Values], tuple[Values, Sequence[Values]]],
     may_share: Mask | bool,
-) -> tuple[Values, list[Values]]:
+    shared_chunk: Callable[[Array], _Sums] | None = None,
+) -> tuple[Values, _Sums]:
     """Sums over all counts k of smooth terms that matter within `terms`, from at most 128 nodes.
 
     `integrand(origin, k - origin)` gives the log of the term and some features. The results are
     the origin, then the sums of the term and of its product with each feature. A narrow range
     is summed count by count. A wide one equals its integral, which the trapezoid rule gives to
     rounding. Where every row `may_share` and ends early, all use the origin 0 and the same
-    nodes, so that special functions of the count run once and not once a row.
+    nodes, so that special functions of the count run once and not once a row. Then
+    `shared_chunk`, if given, is a quicker way to the sums over `CHUNK` counts from a first one.
     """
     centre, low, high = terms
-    index = along_new_axis(np.arange(_CHUNK), centre)
+    index = along_new_axis(np.arange(CHUNK), centre)
 
     def run(
-        origin: Values, nodes: Callable[[Array], tuple[Values, Values | int]], needed: Values
-    ) -> tuple[Values, list[Values]]:
-        @jax.jit  # traced once, for its shapes and for the loop
-        def chunk(first: Int[Array, ""]) -> list[Values]:
-            offsets, weights = nodes(first)
-            log_term, features = integrand(origin, offsets)
-            term = weights * jnp.exp(log_term)
-            return [jnp.sum(values, axis=0) for values in (term, *(term * f for f in features))]
-
+        origin: Values, of_chunk: Callable[[Array], _Sums], needed: Values
+    ) -> tuple[Values, _Sums]:
+        chunk = jax.jit(of_chunk)  # traced once, for its shapes and for the loop
         most = jnp.max(jnp.where(jnp.isfinite(needed), needed, 1))
         sums = lax.while_loop(
             lambda state: state.nodes < most,
-            lambda state: _NodeSums(
-                state.nodes + _CHUNK, jax.tree.map(jnp.add, state.sums, chunk(state.nodes))
-            ),
-            _NodeSums(jnp.int32(0), jax.tree.map(jnp.zeros_like, chunk.eval_shape(jnp.int32(0)))),
+            lambda state: _NodeSums(state.nodes + CHUNK, state.sums + chunk(state.nodes)),
+            _NodeSums(jnp.int32(0), jnp.zeros_like(chunk.eval_shape(jnp.int32(0)))),
         ).sums
         return jnp.broadcast_to(origin, centre.shape), sums
 
-    def own_nodes() -> tuple[Values, list[Values]]:
+    def summed(origin: Values, offsets: Values, weights: Values | int) -> _Sums:
+        log_term, features = integrand(origin, offsets)
+        term = weights * jnp.exp(log_term)
+        return jnp.sum(term * stacked_in_one_loop([jnp.ones_like(term), *features]), axis=1)
+
+    def own_nodes() -> tuple[Values, _Sums]:
         points, sizes, join = _long_rule()
         from_zero, width = low == -centre, high - low + 1
-        long = from_zero & (width > _NODES)
+        long = from_zero & (width > MOST_NODES)
         stride = jnp.where(from_zero, 1, jnp.maximum(1, (width - 1) / (_WIDE_NODES - 1)))
         log_range = jnp.log(jnp.maximum(width / join, 1))
 
-        def nodes(first: Int[Array, ""]) -> tuple[Values, Values]:
+        def chunk(first: Int[Array, ""]) -> _Sums:
             point, size = (
-                lax.dynamic_slice_in_dim(along_new_axis(table, centre), first, _CHUNK)
+                lax.dynamic_slice_in_dim(along_new_axis(table, centre), first, CHUNK)
                 for table in (points, sizes)
             )
             position = jnp.where(first < _HEAD, point, join * jnp.exp(point * log_range))
             weight = jnp.where(first < _HEAD, size, size * position * log_range)
             even = low + stride * (first + index)
-            return jnp.where(long, position - centre, even), jnp.where(long, weight, stride)
+            offsets = jnp.where(long, position - centre, even)
+            return summed(centre, offsets, jnp.where(long, weight, stride))
 
-        return run(centre, nodes, jnp.minimum(width, jnp.where(from_zero, _NODES, _WIDE_NODES)))
+        return run(centre, chunk, jnp.minimum(width, jnp.where(from_zero, MOST_NODES, _WIDE_NODES)))
 
-    def shared_nodes() -> tuple[Values, list[Values]]:
-        end = jnp.minimum(centre + high + 1, _NODES)
-        return run(jnp.zeros((), centre.dtype), lambda first: (first + index, 1), end)
+    def shared_nodes() -> tuple[Values, _Sums]:
+        zero, end = jnp.zeros((), centre.dtype), jnp.minimum(centre + high + 1, MOST_NODES)
+        return run(zero, shared_chunk or (lambda first: summed(zero, first + index, 1)), end)
 
-    return lax.cond(jnp.all(may_share & (centre + high < _NODES)), shared_nodes, own_nodes)
+    return lax.cond(jnp.all(may_share & (centre + high < MOST_NODES)), shared_nodes, own_nodes)

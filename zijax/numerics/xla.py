@@ -5,11 +5,13 @@
 algorithm, and so stay with it.
 """
 
+from collections.abc import Sequence
 from functools import partial
 from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Int, Shaped
 
@@ -47,6 +49,15 @@ def materialized(arrays: Tree) -> Tree:
         return arrays
     always = lax.optimization_barrier(jnp.array(True))
     return lax.cond(always, lambda same: same, partial(jax.tree.map, jnp.zeros_like), arrays)
+
+
+def stacked_in_one_loop(lines: Sequence[Values]) -> Shaped[Array, "lines *rows"]:
+    """`jnp.stack`, which XLA would compile as a loop for each line. These should be cheap ones."""
+    axes = max(map(jnp.ndim, lines))
+    masks, found = np.eye(len(lines), dtype=bool).reshape(len(lines), -1, *[1] * axes), lines[0]
+    for mask, line in zip(masks[1:], lines[1:], strict=True):
+        found = jnp.where(mask, line, found)
+    return found
 
 
 def slice_rows(
