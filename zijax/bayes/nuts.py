@@ -3,6 +3,7 @@
 On a CPU each chain has a thread. On an accelerator the chains are vectorized.
 """
 
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import NamedTuple
@@ -78,14 +79,34 @@ def _grouped(of_chains: list[PyTree], width: int) -> list[PyTree]:
     return of_chains if width == 1 else [stacked(of_chains[k : k + width]) for k in firsts]
 
 
+def _example_noise(like: Standard, width: int) -> Noise:
+    return _grouped([_noise(np.random.default_rng(0), like)] * width, width)[0]
+
+
+def _compiled(
+    whitened: Whitened, chain: Chain, noise: Noise, settings: NutsSettings
+) -> Callable[[Chain, Noise], tuple[Chain, Samples]]:
+    """`_advance`, which then neither looks for its program nor copies the model at each call."""
+    with jax.enable_x64(True):
+        program = _advance.prepared(whitened, chain, noise, settings)[0]
+        model = jax.device_put(jax.tree.leaves(whitened))
+
+    def advance(*varying: Chain | Noise) -> tuple[Chain, Samples]:
+        with jax.enable_x64(True):  # the setting belongs to the thread
+            found = program.flat(*model, *jax.tree.leaves(varying))
+        return program.result.unflatten(map(np.asarray, found))
+
+    return advance
+
+
 def _width(whitened: Whitened, states: list[Chain], settings: NutsSettings) -> int:
     """As many chains together as fit half of an accelerator, in groups that share a program."""
     memory, chains = current_target().memory, len(states)
     if memory is None:
         return 1
-    most, noise = chains, _noise(np.random.default_rng(0), states[0].position)
+    most = chains
     while (width := next(k for k in range(most, 0, -1) if chains % k == 0)) > 1:
-        group = stacked([(state, noise) for state in states[:width]])
+        group = stacked(states[:width]), _example_noise(states[0].position, width)
         with jax.enable_x64(True):
             needed = 2 * _advance.prepared(whitened, *group, settings)[0].working_bytes
         if needed <= memory:
@@ -113,17 +134,11 @@ def sample(
     like, width = states[0].position, _width(whitened, states, settings)
     states = _grouped(states, width)
 
-    def advance(state: Chain, noise: Noise) -> tuple[Chain, Samples]:
-        with jax.enable_x64(True):  # the setting belongs to the thread
-            return jax.device_get(_advance(whitened, state, noise, settings))
-
+    advance = _compiled(whitened, states[0], _example_noise(like, width), settings)
     pieces, join = [], np.concatenate if width > 1 else np.stack
     with ThreadPoolExecutor(cores()) as pool, progress_bar(total, "NUTS", progress) as bar:
         for done in range(0, total, _CHUNK_DRAWS):
             noises = _grouped([_noise(rng, like) for rng in generators], width)
-            if not done:  # one thread should compile
-                with jax.enable_x64(True):
-                    _advance.prepared(whitened, states[0], noises[0], settings)
             each = pool.map if current_target().is_cpu else map
             advanced = list(each(advance, states, noises))
             states, found = [state for state, _ in advanced], [piece for _, piece in advanced]
