@@ -54,7 +54,9 @@ def _begin(whitened: Whitened, rng: np.random.Generator, settings: NutsSettings)
 
 def _noise(rng: np.random.Generator, like: Standard) -> Noise:
     """For one chunk of one chain."""
-    normal = {name: rng.normal(size=(_CHUNK_DRAWS, len(own))) for name, own in like.items()}
+    normal: Standard = {
+        name: rng.normal(size=(_CHUNK_DRAWS, len(own))) for name, own in like.items()
+    }
     return Noise(normal, rng.integers(2**32, size=(_CHUNK_DRAWS, 2), dtype=np.uint32))
 
 

@@ -152,7 +152,7 @@ def transition(
         IntegratorState(chain.position, momentum, chain.potential, chain.slope),
         tuning.inverse_mass_matrix,
         step,
-        jax.random.wrap_key_data(noise.key, impl="threefry2x32"),
+        jax.random.wrap_key_data(jnp.asarray(noise.key), impl="threefry2x32"),
         max_tree_depth=(depth, settings.max_depth),
     )
     accepted = tree.sum_accept_probs / tree.num_proposals

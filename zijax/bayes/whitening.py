@@ -74,8 +74,8 @@ class Whitened(NamedTuple):
         if self.centre.hypers.size or self.centre.latent.size:
             return False
 
-        def excess(top: Vector) -> Scalar:
-            return self.log_density_and_gradient({"top": top})[0] + top @ top / 2
+        def excess(top: Vector) -> float:
+            return float(self.log_density_and_gradient({"top": top})[0] + top @ top / 2)
 
         probes = np.random.default_rng(0).normal(0, _PROBE_SPREAD, (_PROBES, len(self.root)))
         with host():

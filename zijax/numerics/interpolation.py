@@ -87,7 +87,7 @@ def _series(coefficients: _Lines, x: Values, terms: Int[Array, ""], start: _Line
     def add_chunk(state: _PartialSeries) -> _PartialSeries:
         done, total, factor, earlier = state
         own = slice_rows(chunks, done, _CHUNK)
-        powers = reduce(lambda higher, k: higher * x + own[:, k, None], range(_CHUNK)[::-1], 0.0)
+        powers = reduce(lambda higher, lower: higher * x + lower, jnp.split(own, _CHUNK, 1)[::-1])
         following = 2 * stride * factor - earlier
         return _PartialSeries(done + _CHUNK, total + factor * powers, following, factor)
 
@@ -133,11 +133,11 @@ def interpolated(
             *choose(done == 0, if_nodes, (coefficients, terms)),
         )
 
-    lines, none = jnp.zeros((len(tolerances), len(points))), jnp.int32(0)
+    empty, none = jnp.zeros((len(tolerances), len(points))), jnp.int32(0)
     _, lines, coefficients, terms = lax.while_loop(
         lambda state: in_any_lane(state.terms == 0) & (state.done < len(points)),
         evaluate,
-        _Evaluation(none, lines, lines[:, :_NODES], none),
+        _Evaluation(none, empty, empty[:, :_NODES], none),
     )
     start = jnp.where(terms > 0, 0, lines[:, _NODES : _NODES + x.size])
     found = _series(coefficients, jnp.where(terms > 0, (flat - centre) / radius, 0), terms, start)
