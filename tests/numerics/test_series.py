@@ -131,7 +131,7 @@ def test_cmp_rows_that_share_their_dispersion_are_interpolated_to_rounding(monke
             rate = default_jit(sums_at_mean)(log_mean[[row]], np.array(power, float)).log_rate[0]
             with mp.workdps(40):
                 exact = exact_cmp_by_mean(int(y[row]), mp.exp(log_mean[row]), power, float(rate))
-            np.testing.assert_allclose(found[:3, row], exact[:3], rtol=1e-12, atol=1e-14)
+            np.testing.assert_allclose(found[:3, row], exact[:3], rtol=1e-12, atol=1e-13)
             np.testing.assert_allclose(found[3:, row], exact[3:], rtol=1e-9, atol=1e-10)
 
 

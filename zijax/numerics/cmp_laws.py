@@ -16,7 +16,7 @@ _LOG_MEANS = -7.0, 8.0
 """The series' errors are absolute. Beyond these, they would show in 1 - P(0), or in far counts."""
 
 
-class Law(NamedTuple):
+class LawAtMean(NamedTuple):
     """U and V are as in `Sums`, and R is the residual of V on U. The origin need not be a count."""
 
     origin: Values
@@ -40,13 +40,13 @@ _TOLERANCES = (1.0, 1.0, 1e-13, 3e-14, 5e-15, 2e-13, 1e-13, 2e-11, 2e-11, 2e-11,
 """For each field, a little above the rounding of the sums. The first two are not interpolated."""
 
 
-def _summed(log_mean: Values, power: Values) -> Law:
+def _summed(log_mean: Values, power: Values) -> LawAtMean:
     sums = sums_at_mean(log_mean, power)
     moment = sums.central
     variance = jnp.maximum(moment["uu"], 1e-30 * sums.mean)
     slope, leverage = moment["uv"] / variance, sums.mean / variance
     uur = moment["uuv"] - slope * moment["uuu"]
-    return Law(
+    return LawAtMean(
         sums.origin,
         sums.mean_u,
         sums.mean_v,
@@ -61,7 +61,7 @@ def _summed(log_mean: Values, power: Values) -> Law:
     )
 
 
-def _from_the_mean(law: Law, power: Values) -> Law:
+def _from_the_mean(law: LawAtMean, power: Values) -> LawAtMean:
     """With the mean as its origin, which makes the other fields smooth and of moderate size."""
     bend = log_factorial_remainder(law.origin, law.mean_u)
     growth, zero = jnp.log1p(law.mean_u / (law.origin + 1)), jnp.zeros_like(bend)
@@ -75,13 +75,13 @@ def _from_the_mean(law: Law, power: Values) -> Law:
     )
 
 
-def law_at_mean(log_mean: Values, power: Values) -> Law:
+def law_at_mean(log_mean: Values, power: Values) -> LawAtMean:
     if power.ndim or not interpolation.pays(log_mean):
         return _summed(log_mean, power)
 
-    def fields(points: Values, are_nodes: Mask) -> Law:
+    def fields(points: Values, are_nodes: Mask) -> LawAtMean:
         law = _summed(points, power)
         return choose(are_nodes, _from_the_mean(law, power), law)
 
     found, is_series = interpolation.interpolated(fields, log_mean, _LOG_MEANS, _TOLERANCES)
-    return Law(jnp.where(is_series, jnp.exp(log_mean), found[0]), *found[1:])
+    return LawAtMean(jnp.where(is_series, jnp.exp(log_mean), found[0]), *found[1:])

@@ -29,7 +29,7 @@ _Lines = Float[Array, "functions rows"]
 _Flag = Bool[Array, ""]
 
 
-class _Evaluation(NamedTuple):
+class _ExactLines(NamedTuple):
     done: Int[Array, ""]
     lines: _Lines
     """At the nodes, and then at the rows."""
@@ -123,11 +123,11 @@ def interpolated(
     )
 
     # One loop serves the nodes and the rows, since XLA would compile each call of them apart.
-    def evaluate(state: _Evaluation) -> _Evaluation:
+    def evaluate(state: _ExactLines) -> _ExactLines:
         done, lines, coefficients, terms = state
         found = stacked_in_one_loop(functions(slice_rows(points, done, _NODES), done == 0))
         if_nodes = _expansion(found, tolerances, is_inside)
-        return _Evaluation(
+        return _ExactLines(
             done + _NODES,
             lax.dynamic_update_slice_in_dim(lines, found, done, axis=1),
             *choose(done == 0, if_nodes, (coefficients, terms)),
@@ -137,7 +137,7 @@ def interpolated(
     _, lines, coefficients, terms = lax.while_loop(
         lambda state: in_any_lane(state.terms == 0) & (state.done < len(points)),
         evaluate,
-        _Evaluation(none, empty, empty[:, :_NODES], none),
+        _ExactLines(none, empty, empty[:, :_NODES], none),
     )
     start = jnp.where(terms > 0, 0, lines[:, _NODES : _NODES + x.size])
     found = _series(coefficients, jnp.where(terms > 0, (flat - centre) / radius, 0), terms, start)
