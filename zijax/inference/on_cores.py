@@ -9,10 +9,11 @@ import numpy as np
 
 from zijax.compilation.host import host
 from zijax.families import Family
+from zijax.inference.driving import suits_host
 from zijax.inference.fitted import Square, Vector
 from zijax.inference.own_family import check_own_family
 from zijax.inference.samples import is_typical, sampled, suits_all_rows
-from zijax.models.rows import HOST_ROWS, Coefficients, Rows
+from zijax.models.rows import Coefficients, Rows
 from zijax.numerics import blas
 from zijax.numerics.hardware import power_of_two_below
 from zijax.parallel.devices import Devices
@@ -34,7 +35,7 @@ _SMALL_MATRIX = 512
 
 def _suits(problem: Problem, solver: Solver, devices: Devices) -> bool:
     return (
-        problem.size > HOST_ROWS
+        not suits_host(problem)
         and devices.target.is_cpu
         and not devices.given
         and solver.method != "adam"  # it takes the rows themselves, and not only sums
@@ -64,7 +65,8 @@ def _staged_start(
     sample = Shares(sampled(problem.rows, problem.size, size))
     likelihood, anchor, units = solver.set_up(problem.model, rows, start)
     of_sample = likelihood.replace(rows=likelihood.rows.replace(feed=sample))
-    found = maximum_near(of_sample, anchor, least_gain=1e-2)
+    # By chance alone, the sample's maximum gains half a unit on the truth for each coefficient.
+    found = maximum_near(of_sample, anchor, least_gain=0.05 * rows.width)
     information = found.local.information * (rows.weight / sample.weight)
     if problem.model._is_closed_form:  # float32 is enough for a start
         likelihood = likelihood.replace(rows=likelihood.rows.first_mapped(_rounded))
