@@ -69,7 +69,8 @@ def _staged_start(
     found = maximum_near(of_sample, anchor, least_gain=0.05 * rows.width)
     information = found.local.information * (rows.weight / sample.weight)
     if problem.model._is_closed_form:  # float32 is enough for a start
-        likelihood = likelihood.replace(rows=likelihood.rows.first_mapped(_rounded))
+        rounded = cast(StreamedRows, likelihood.rows).first_mapped(_rounded)
+        likelihood = likelihood.replace(rows=rounded)
     near = approach(likelihood, found.coef, information, solver.max_steps // 2)
     return near._replace(point=units * likelihood.coef(near.point))
 

@@ -1,5 +1,7 @@
 """The numbers that rounded floats stand for."""
 
+from typing import cast
+
 import numpy as np
 from jaxtyping import Float
 
@@ -18,7 +20,8 @@ def widened(values: SameArray) -> SameArray:
     own = namespace(values)
     with np.errstate(invalid="ignore"):  # a signalling NaN
         if own is np and values.size >= _LONG and values.dtype.kind in "biuf":
-            np.copyto(wide := aligned_empty(*values.shape), values, casting="unsafe")
+            wide = cast(SameArray, aligned_empty(*values.shape))
+            own.copyto(wide, values, casting="unsafe")
         else:
             wide = own.array(values, np.float64)
     if values.dtype.kind != "f" or values.dtype.itemsize >= 8:

@@ -43,7 +43,7 @@ def _of_share(
         return changed(changes, rows.block(index, size), own).total(of_block, *arguments)
 
     zero = jax.tree.map(jnp.zeros_like, at.eval_shape(rows, ends[0]))
-    return lax.fori_loop(*ends, lambda i, s: jax.tree.map(jnp.add, s, at(rows, i)), zero)
+    return lax.fori_loop(ends[0], ends[1], lambda i, s: jax.tree.map(jnp.add, s, at(rows, i)), zero)
 
 
 @dataclass(eq=False)

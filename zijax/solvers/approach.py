@@ -52,7 +52,8 @@ def approach(
         root = np.linalg.inv(np.linalg.cholesky(information))
     except np.linalg.LinAlgError:
         return Approached(point)
-    inverse, slopes = root.T @ root, gradient_at(point)
+    inverse: Matrix = root.T @ root
+    slopes = gradient_at(point)
     step = inverse @ slopes
     for steps in range(most := min(_MOST_STEPS, max_steps)):
         if not np.max(np.abs(step)) < _LONGEST_STEP:
