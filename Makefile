@@ -46,6 +46,8 @@ benchmark: $(VENV)/ready gpu-compiler
 	$(BIN)/python benchmarks/local_maxima.py
 	$(BIN)/python benchmarks/few_clusters.py
 	$(BIN)/python benchmarks/absorbed.py
+	$(BIN)/python benchmarks/sparse_designs.py
+	$(BIN)/python benchmarks/paths.py
 	$(BIN)/python benchmarks/local.py
 	$(BIN)/python benchmarks/additive.py
 	$(BIN)/python benchmarks/mixed.py

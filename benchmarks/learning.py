@@ -53,6 +53,10 @@ JOBS = {
         lambda d: with_scad(d, tune=zj.Tuning("cv", seed=1)),
         frame(1000 * k, 50),
     ),
+    "the same with ten folds: columns": lambda k: (
+        lambda d: with_scad(d, tune=zj.Tuning("cv", seed=1)),
+        frame(1000, 50 * k),
+    ),
     "screening 1,000 rows of 20,000 candidates: candidates": lambda k: (
         screened,
         *simulate(1000, 20_000 * k),

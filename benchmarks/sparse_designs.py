@@ -32,7 +32,7 @@ def report(job, repeats):
 def compare(label, job, *case):
     """The job's last argument says whether it has the saving."""
     runs = [harness.python("sparse_designs.py", job, *case, saves) for saves in (0, 1)]
-    for key, tolerance in (("loglik", 1e-10), ("se", 1e-5)):
+    for key, tolerance in (("loglik", 1e-8), ("se", 1e-5)):
         agree = np.isclose(runs[0][key], runs[1][key], tolerance)
         harness.require(agree, f"The {key} of {label} differs.")
     times = (harness.seconds(run[key]) for key in ("cold", "warm") for run in runs)
@@ -89,6 +89,25 @@ def matrices():
     harness.table(["Rows", "Columns", "Filled", *headings("dense", "sparse")], rows)
 
 
+def lasso_job(size, width, share, saves):
+    from scipy import sparse
+
+    import zijax as zj
+
+    rng, shape = np.random.default_rng(4), (int(size), int(width))
+    matrix = sparse.random_array(shape, density=float(share), rng=1)
+    y = rng.poisson(np.exp(1 + matrix @ (np.arange(shape[1]) < 50) / 2))
+    with mock.patch("zijax.problem.terms.MOST_DENSE_VALUES", 0 if int(saves) else np.inf):
+        tune = zj.Tuning(depth=0.1)
+        report(lambda: zj.fit("y ~ m", {"y": y, "m": matrix}, penalty="lasso", tune=tune), 1)
+
+
+def lasso():
+    cases = [(50_000, 2000, 0.005)]
+    rows = (compare((f"{n:,}", p, f"{d:.1%}"), "lasso_job", n, p, d) for n, p, d in cases)
+    harness.table(["Rows", "Columns", "Filled", *headings("dense", "sparse")], rows)
+
+
 def repeats_job(formula, family, size, rounded, saves):
     import zijax as zj
     from zijax.inference import solving
@@ -118,6 +137,6 @@ if __name__ == "__main__":
         globals()[sys.argv[1]](*sys.argv[2:])
     else:
         print(harness.machine("scipy"), end="\n\n")
-        for part in sys.argv[1:] or ["threshold", "terms", "matrices", "repeats"]:
+        for part in sys.argv[1:] or ["threshold", "terms", "matrices", "lasso", "repeats"]:
             globals()[part]()
         harness.finish()

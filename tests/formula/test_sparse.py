@@ -12,6 +12,7 @@ from scipy import sparse
 import zijax as zj
 from zijax import core
 from zijax.core import arrays
+from zijax.models.banded import Scattered
 from zijax.sklearn import ZeroInflatedRegressor
 
 SIZE, WIDTH = 2000, 64
@@ -161,3 +162,24 @@ def test_the_core(monkeypatch):
     assert float(loglik) == pytest.approx(dense.loglik)
     coef = np.asarray(shrunk.coef["main"])
     np.testing.assert_allclose((Y - np.exp(x @ coef)) @ x, 50 * np.r_[0, coef[1:]], atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("terms", "options"),
+    [
+        ("z + C(g) + m | m", {"tune": zj.Tuning("cv", points=6, folds=2, seed=1, depth=0.2)}),
+        ("0 + m + z", {"penalty": zj.Penalty("ridge", 0.1)}),
+        ("z * C(f) | z", {"penalty": zj.Penalty("scad", 0.1, groups=False), "weights": "g"}),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:The last point")
+def test_a_large_penalized_design_stays_sparse(terms, options, monkeypatch, tmp_path):
+    data = with_matrix(sparse.csr_array(X)) | {"g": np.arange(SIZE) % 3, "f": np.arange(SIZE) % 65}
+    dense = zj.fit(f"y ~ {terms}", data, **{"penalty": "lasso"} | options)
+    monkeypatch.setattr("zijax.problem.terms.MOST_DENSE_VALUES", 0)
+    zj.fit(f"y ~ {terms}", data, **{"penalty": "lasso"} | options).save(tmp_path / "fit")
+    fit = zj.load(tmp_path / "fit")
+    assert isinstance(fit._fitted.problem.rows.designs["main"], Scattered)
+    assert fit.df == dense.df and ("ridge" in str(options) or 3 < fit.df < len(fit.coef) - 3)
+    np.testing.assert_allclose(fit.coef, dense.coef, atol=1e-5)
+    np.testing.assert_allclose(fit.predict(data), dense.predict(), rtol=1e-4)

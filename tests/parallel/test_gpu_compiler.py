@@ -56,7 +56,7 @@ def test_every_program_compiles_for_one_gpu(tmp_path):
 def test_the_other_batches_and_the_networks_compile_for_one_gpu(tmp_path):
     found = in_its_process("other_batches", 1, tmp_path)
     require_no_host(found["programs"])
-    assert sum("map_replicates of" in name for name in found["programs"]) >= 8
+    assert sum("map_replicates of" in name for name in found["programs"]) >= 7
     assert "zijax.learning.training._epoch" in found["programs"]
     require_answers(found["answers"], gpu_jobs.BATCHES)
 

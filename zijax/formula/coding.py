@@ -92,6 +92,10 @@ class Layout:
         found = []
         for term in terms.terms:
             factors = [text for text in term if codings[text].levels]
+            if not factors and (key := frozenset(term)) not in spanned:  # the usual case, quickly
+                spanned.add(key)
+                found.append((term, dict.fromkeys(term, False)))
+                continue
             blocks: list[Block] = []
             for size in range(len(factors) + 1):
                 for chosen in itertools.combinations(factors, size):
@@ -107,27 +111,48 @@ class Layout:
     def _indices(self, block: Block) -> list[list[int]]:
         return [self.codings[text].indices(reduced) for text, reduced in block.items()]
 
-    @property
-    def width(self) -> int:
-        return sum(math.prod(map(len, self._indices(block))) for _, block in self.blocks)
+    def _is_plain(self, block: Block) -> bool:
+        """Whether it is one numeric column, as thousands may be."""
+        if len(block) != 1:
+            return False
+        coding = self.codings[next(iter(block))]
+        return coding.width == 1 and not coding.levels
 
-    def _columns(self) -> Iterator[tuple[tuple[str, ...], list[tuple[str, int, bool]]]]:
+    @cached_property
+    def width(self) -> int:
+        return sum(
+            self._is_plain(block) or math.prod(map(len, self._indices(block)))
+            for _, block in self.blocks
+        )
+
+    @cached_property
+    def _columns(self) -> list[tuple[tuple[str, ...], list[tuple[str, int, bool]]]]:
+        return [*self._each_column()]
+
+    def _each_column(self) -> Iterator[tuple[tuple[str, ...], list[tuple[str, int, bool]]]]:
         for term, block in self.blocks:
+            if self._is_plain(block):
+                yield term, [(text, 0, False) for text in block]
+                continue
             for indices in itertools.product(*self._indices(block)[::-1]):  # the first runs fastest
                 yield term, list(zip(block, indices[::-1], block.values(), strict=True))
 
     @property
     def names(self) -> list[str]:
+        return [*self._names]
+
+    @cached_property
+    def _names(self) -> list[str]:
         return [
             ":".join(parse_expression(t).label + self.codings[t].suffix(i, r) for t, i, r in pieces)
             or INTERCEPT
-            for _, pieces in self._columns()
+            for _, pieces in self._columns
         ]
 
     @property
     def owners(self) -> list[tuple[str, ...]]:
         """The term that each column belongs to."""
-        return [term for term, _ in self._columns()]
+        return [term for term, _ in self._columns]
 
     @property
     def terms(self) -> list[str]:
@@ -139,7 +164,7 @@ class Layout:
 
     def factors(self, values: Mapping[str, Column]) -> Iterator[list[Numbers]]:
         """For each column, what must be multiplied to give it."""
-        for _, pieces in self._columns():
+        for _, pieces in self._columns:
             yield [self.codings[t].values(values[t], i, r) for t, i, r in pieces]
 
     def fill(self, design: Numbers, values: Mapping[str, Column]) -> None:
@@ -149,5 +174,5 @@ class Layout:
             for column in columns[1:]:
                 design[place] *= column
 
-        pieces = [own for _, own in self._columns()]
+        pieces = [own for _, own in self._columns]
         on_cores(fill_one, range(len(design)), design.shape[-1] >= LONG_COLUMN)

@@ -99,7 +99,7 @@ def _learns(node: ast.AST, own: Collection[str]) -> bool:
 
 def has_smooth(expression: Expression, own: Collection[str]) -> bool:
     """`own` are the names of the user's functions."""
-    return bool(set(expression.calls) & set(plugins.smooth_functions()) - set(own))
+    return any(name in plugins.smooth_functions() and name not in own for name in expression.calls)
 
 
 def learns(expression: Expression, own: Collection[str]) -> bool:
@@ -122,6 +122,8 @@ def plain_parts(expression: Expression, own: Collection[str]) -> list[Expression
 
 def learned_cuts(expression: Expression, own: Collection[str]) -> list[Expression]:
     """The calls of cut() whose breaks may come from the fitted rows, the innermost first."""
+    if not expression.calls:
+        return []
     calls = (node for node in ast.walk(expression.tree) if isinstance(node, ast.Call))
     cuts = [call for call in calls if _function_name(call) in {"cut"} - {*own}]
     pieces = (described(expression.text, call, ast.dump(call)) for call in cuts[::-1])
@@ -131,7 +133,11 @@ def learned_cuts(expression: Expression, own: Collection[str]) -> list[Expressio
 def used_as_labels(expressions: Iterable[Expression], own: Collection[str]) -> dict[str, bool]:
     """For each column that they use, whether they only make it a factor or test it for equality."""
     found: dict[str, bool] = {}
-    for nodes in (list(ast.walk(expression.tree)) for expression in expressions):
+    for expression in expressions:
+        if expression.name is not None:
+            found[expression.name] = False
+            continue
+        nodes = list(ast.walk(expression.tree))
         labels: list[ast.expr] = []
         called: list[ast.expr] = []
         for node in nodes:

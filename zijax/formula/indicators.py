@@ -65,12 +65,18 @@ def wide_blocks(
     return sorted([*found, *matrices]) if sum(matrices.values()) >= LEAST_LEVELS else found
 
 
+def plain_blocks(layout: Layout, values: Mapping[str, Column], size: int) -> list[int]:
+    """Those of them that have no contrasts."""
+    found = wide_blocks(layout, values, size)
+    return [place for place in found if not has_contrasts(layout, layout.blocks[place][1])]
+
+
 def only(layout: Layout, blocks: list[int]) -> Layout:
     return Layout([layout.blocks[place] for place in blocks], layout.codings)
 
 
 def without(layout: Layout, blocks: list[int]) -> Layout:
-    return only(layout, sorted(set(range(len(layout.blocks))) - set(blocks)))
+    return only(layout, sorted(set(range(len(layout.blocks))) - set(blocks))) if blocks else layout
 
 
 def places_in(layout: Layout) -> list[Places]:

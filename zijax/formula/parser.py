@@ -27,6 +27,8 @@ class Terms:
     """Whether these are the columns of a random term, which are neither scaled nor a part."""
     has_other_intercept: bool = False
     """Whether something else gives the part its level, so that factors keep a reference level."""
+    is_deferred: bool = False
+    """Whether such columns are only learned for now, and not built."""
 
     @property
     def expressions(self) -> list[str]:
@@ -149,6 +151,7 @@ def parse_terms(text: str, others: Sequence[str] = ()) -> Terms:
         return name
 
     words: list[str] = []
+    dots: dict[str, list[str]] = {}
     for atom, is_name in _atoms(text):
         previous = words[-1] if words else ""
         if not is_name:
@@ -161,16 +164,28 @@ def parse_terms(text: str, others: Sequence[str] = ()) -> Terms:
         if atom == ".":
             if not others:
                 raise FormulaError(f"The '.' in {text!r} has no other columns to stand for.")
-            words.append(f"({' + '.join(placeholder(f'`{name}`') for name in others)})")
+            members = [placeholder(f"`{name}`") for name in others]
+            words.append(f"({' + '.join(members)})")
+            dots[words[-1]] = members
         else:
             words.append(placeholder(atom) if is_name else atom)
-    is_sum, summands = len(words) % 2 and set(words[1::2]) <= {"+"}, words[::2]
-    # Importing formulaic would noticeably slow the first fit of a plain sum of terms.
+    signs, operands = ["+", *words[1::2]], words[::2]
+    has_intercept = operands[:1] != ["0"]
+    if not has_intercept and "1" not in operands:
+        signs, operands = signs[1:], operands[1:]
+    is_sum = len(words) % 2 and all(
+        (sign, word) == ("+", "1") or (sign in ("+", "-") and (word in texts or word in dots))
+        for sign, word in zip(signs, operands, strict=True)
+    )
+    # Importing formulaic would noticeably slow the first fit of a plain sum of terms, and it takes
+    # long over thousands.
     expanded: list[list[str]] = []
-    if is_sum and set(summands) <= {"1", *texts}:
-        expanded = [[], *([word] for word in dict.fromkeys(summands))]
-    elif is_sum and summands[0] == "0" and set(summands[1:]) <= texts.keys():
-        expanded = [[word] for word in dict.fromkeys(summands[1:])]
+    if is_sum:
+        kept: dict[str, None] = {}
+        for sign, word in zip(signs, operands, strict=True):
+            for member in dots.get(word, [word]):
+                kept.setdefault(member) if sign == "+" else kept.pop(member, None)
+        expanded = [*[[]] * has_intercept, *([word] for word in kept)]
     else:
         expanded = _expand(words, text)
 

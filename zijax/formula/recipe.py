@@ -25,6 +25,8 @@ from zijax.formula.table import Table
 from zijax.numerics.arrays import all_hold
 from zijax.numerics.threads import LONG_COLUMN, on_cores
 
+_ONE_COLUMN = Coding()
+
 
 @dataclass(frozen=True)
 class Cases:
@@ -40,11 +42,13 @@ class Cases:
     @classmethod
     def of(cls, table: Table, names: Iterable[str], beside: Iterable[Column] = ()) -> "Cases":
         def read(name: str) -> tuple[Column, bool]:
+            if name in floats:
+                return floats[name], True
             if isinstance(column := table.column(name), Factor | SparseColumns):
                 return column, False
             return column, all_hold(np.isfinite, column)
 
-        names = list(names)
+        floats = table.finite_floats(names := list(names))
         # The first is read alone, since it may set the index that the others must have.
         found = [*map(read, names[:1]), *on_cores(read, names[1:], table.size >= LONG_COLUMN)]
         columns = {name: column for name, (column, _) in zip(names, found, strict=True)}
@@ -190,6 +194,9 @@ class Recipe:
         offsets: dict[str, Numbers] = {}
         for part, terms in self.parts.items():
             for text in dict.fromkeys(t for term in terms.terms for t in term if t not in values):
+                if (plain := self._plain(text, cases, weights is not None)) is not None:
+                    values[text] = plain
+                    continue
                 value = _checked(text, evaluate(parse_expression(text), scope), cases)
                 if weights is not None:
                     self.codings[text] = _learn_coding(text, value, cases, weights)
@@ -200,6 +207,15 @@ class Recipe:
         if weights is not None:
             self._require_smooths_alone()
         return values, offsets
+
+    def _plain(self, text: str, cases: Cases, learns: bool) -> Numbers | None:
+        """A shortcut for a term that names a column of finite numbers. There may be thousands."""
+        column = cases.columns.get(parse_expression(text).name or "")
+        if not isinstance(column, np.ndarray) or column.ndim != 1 or id(column) not in cases.finite:
+            return None
+        if learns:
+            self.codings[text] = _ONE_COLUMN
+        return column if learns or self.codings[text] == _ONE_COLUMN else None
 
     def _require_smooths_alone(self) -> None:
         for term in (term for terms in self.parts.values() for term in terms.terms if term[1:]):

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Float
 
 from zijax.errors import DataError
+from zijax.formula.blockwise import Blockwise
 from zijax.formula.columns import Numbers, Selection
 from zijax.models.banded import Banded
 from zijax.models.rows import Design, combine
@@ -69,7 +70,10 @@ class Interpolation(Module):
 @dataclass(frozen=True)
 class Scaling:
     transform: Float[np.ndarray, "columns kept"]
-    """The scaled design is `transform.T @ design`, so the coefficients are `transform @ coef`."""
+    """The scaled design is `transform.T @ design`, so the coefficients are `transform @ coef`.
+
+    A wide penalized fit has a `Blockwise` here, which NumPy makes dense if it must.
+    """
     relations: Float[np.ndarray, "columns redundant"]
     """For each redundant column, the combination of columns that is zero in every fitted row."""
     redundant: tuple[int, ...]
@@ -82,14 +86,20 @@ class Scaling:
         return float(np.linalg.slogdet(self.transform[self.transform.any(axis=1)])[1])
 
     @property
+    def is_blockwise(self) -> bool:
+        return isinstance(vars(self).get("transform"), Blockwise)  # a subclass may defer it
+
+    @property
     def coder(self) -> np.ndarray | Interpolation:
         return self.transform if self.grid is None else self.grid
 
 
-def scaled(coder: Array | Interpolation | None, design: Array) -> Design | None:
+def scaled(coder: Array | Interpolation | Blockwise | None, design: Array) -> Design | None:
     """The solver's design, by a scaling's `coder`. None stands for an intercept alone."""
     if isinstance(coder, Interpolation):
         return coder.basis(design)
+    if isinstance(coder, Blockwise):
+        return coder.scaled(np.asarray(design))
     return None if coder is None else combine(coder.T, design)
 
 

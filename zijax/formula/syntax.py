@@ -13,6 +13,7 @@ NAME = r"``[^`]+``|`[^`]+`|(?:[^\W\d]|\.[^\W\d])[\w.]*"
 STRING = r"\"[^\"]*\"|'[^']*'"
 NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 
+_BARE_NAME = re.compile(r"[^\W\d]\w*|`[^`]+`")
 _RANGE = r"(?<![\^*])(?P<first>-?\d+)\s*:\s*(?P<last>-?\d+)"
 _TOKEN = re.compile(
     rf"{STRING}|{_RANGE}|(?P<integer>\d+)L\b|{NUMBER}|(?P<name>{NAME})|%in%|%%|%/%|!=|&&?|\|\|?|[\^!~#]"
@@ -138,13 +139,21 @@ class Expression:
     calls: tuple[str, ...]
 
     @property
+    def name(self) -> str | None:
+        """If it is nothing but a name."""
+        return self.variables[0] if isinstance(self.tree, ast.Name) else None
+
+    @property
     def label(self) -> str:
         return self.variables[0] if isinstance(self.tree, ast.Name) else as_written(self.text)
 
 
-@lru_cache(maxsize=4096)
+@lru_cache(maxsize=2**17)
 def parse_expression(text: str) -> Expression:
-    source = _encode(text) if re.fullmatch(r"[^\W\d]\w*", text) else _TOKEN.sub(_respell, text)
+    if _BARE_NAME.fullmatch(text):
+        node = ast.Name(_encode(name := text.strip("`")), ast.Load())
+        return Expression(text, node, ast.dump(node), (name,), ())
+    source = _TOKEN.sub(_respell, text)
     try:
         tree = _RConventions(f"({source})").visit(ast.parse(f"({source})", mode="eval").body)
         key = ast.dump(tree)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sized
 from functools import cached_property
+from itertools import compress
 from typing import TYPE_CHECKING, TypeVar, cast
 
 import jax
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
     from narwhals.typing import IntoDataFrame
 
 _MANY_COLUMNS = 64
+_FEW_ROWS = 2**14
 
 Reader = Callable[[object, str], Column]
 Read = TypeVar("Read", bound=RawColumn)
@@ -122,6 +124,17 @@ class Table:
     def column(self, name: str) -> Column:
         return self.aligned(self._stored(name), f"Column {name!r}")
 
+    def finite_floats(self, names: list[str]) -> dict[str, np.ndarray]:
+        """Some of these columns at once, since pandas is slow to hand out many short ones."""
+        frame, is_worth = self._data, len(names) >= _MANY_COLUMNS and self.size <= _FEW_ROWS
+        if not (is_worth and type(self) is Table and isinstance(frame, pd.DataFrame)):
+            return {}
+        kinds, plain = frame.dtypes.tolist(), np.dtype(np.float64)
+        places = {name: self._name_places.get(name, -1) for name in names}
+        places = {name: at for name, at in places.items() if at >= 0 and kinds[at] is plain}
+        block = np.array(frame.iloc[:, [*places.values()]].to_numpy(float).T, order="C")
+        return dict(compress(zip(places, block, strict=True), np.isfinite(block).all(axis=1)))
+
     def raw(self, name: str) -> RawColumn:
         """It may share its memory with the user's data."""
         return self.read_aligned(self._stored(name), f"Column {name!r}", as_raw)
@@ -137,7 +150,8 @@ class Table:
 
     def with_labels(self, names: Iterable[str]) -> "Table":
         """For columns that only tell rows apart, and so must be exact."""
-        found = {name: self.exact_labels(name) for name in names if name in self.names}
+        known = set(self.names)
+        found = {name: self.exact_labels(name) for name in names if name in known}
         added = {name: labels for name, labels in found.items() if labels is not None}
         return self.with_columns(added) if added else self
 
@@ -148,7 +162,8 @@ class Table:
 
     def with_sparse(self, names: Iterable[str]) -> "Table":
         """These variables stay sparse if they are, unless they are a few single columns."""
-        stored = self._data.dtypes if isinstance(self._data, pd.DataFrame) else self._data.values()
+        frame = self._data
+        stored = set(frame.dtypes) if isinstance(frame, pd.DataFrame) else frame.values()
         if not any(isinstance(own, pd.SparseDtype) or is_sparse(own) for own in stored):
             return self
         known = set(self.names)
@@ -194,7 +209,8 @@ class _Extended(Table):
     def __init__(self, table: Table, added: Mapping[str, Column]):
         vars(self).update(vars(table))
         self._table, self._added = table, added
-        self.names = [*table.names, *(name for name in added if name not in table.names)]
+        known = set(table.names)
+        self.names = [*table.names, *(name for name in added if name not in known)]
 
     def column(self, name: str) -> Column:
         return self._added[name] if name in self._added else self._table.column(name)

@@ -140,6 +140,8 @@ class Scattered(Banded):
         return lax.scan(lambda total, place: (total + own(place), None), own(first), rest)[0]
 
     def combine(self, coef: Float[Array, "*each columns"]) -> Float[Array, "*each rows"]:
+        if on_host() and np.ndim(coef) == 1:
+            return coef @ self.by_columns
         picked = namespace(coef, self.starts).take(coef, self.starts, axis=-1, mode="clip")
         return (self.values * picked).sum(axis=-2)
 
@@ -147,11 +149,12 @@ class Scattered(Banded):
         if not on_host():
             return self._over_places(lambda own: own.sums(vectors))
         lines = np.broadcast_to(vectors, (*np.shape(vectors)[:-1], self.values.shape[-1]))
-        found = self._by_columns @ lines.reshape(-1, lines.shape[-1]).T
+        found = self.by_columns @ lines.reshape(-1, lines.shape[-1]).T
         return found.reshape(self.width, *lines.shape[:-1])
 
     @cached_property
-    def _by_columns(self) -> "sparray":
+    def by_columns(self) -> "sparray":
+        """On the host."""
         return self.sparse().tocsr()
 
     def gram(self, weights: Values) -> Float[Array, "columns columns"]:
@@ -159,5 +162,5 @@ class Scattered(Banded):
 
     def crossed(self, weights: Values, other: Banded) -> Float[Array, "columns others"]:
         if on_host():
-            return (self._by_columns @ other.sparse(weights).T).toarray()
+            return (self.by_columns @ other.sparse(weights).T).toarray()
         return self._over_places(lambda own: own.crossed(weights, other))

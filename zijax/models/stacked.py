@@ -8,10 +8,12 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from zijax.models.banded import Banded
+from zijax.models.banded import Banded, Scattered
 from zijax.numerics.arrays import namespace
 from zijax.numerics.module import Module, static
 from zijax.numerics.types import Array
+
+_FEW_COLUMNS = 8
 
 
 class Stacked(Module):
@@ -83,3 +85,11 @@ def with_values(design: AnyDesign, values: Float[Array, "stored rows"]) -> AnyDe
     narrow, *rest = np.split(values, ends[:-1])
     wide = (replace(own, values=new) for own, new in zip(design.wide, rest, strict=True))
     return Stacked(narrow, (*wide,), design.factors)
+
+
+def some_columns(design: AnyDesign, kept: np.ndarray) -> AnyDesign:
+    """By a mask or by their places. Those of a sparse matrix stay sparse, unless they are few."""
+    if not isinstance(design, Scattered):
+        return dense(design)[kept]
+    matrix = design.by_columns[kept]
+    return Scattered.of(matrix) if matrix.shape[0] > _FEW_COLUMNS else matrix.toarray()

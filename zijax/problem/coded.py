@@ -1,15 +1,19 @@
 """Other rows, coded and scaled as the fitted ones were."""
 
 from collections.abc import Mapping
+from typing import cast
 
 import numpy as np
 
+from zijax.formula.blockwise import Blockwise
 from zijax.formula.coding import Layout
 from zijax.formula.columns import Column, Numbers
-from zijax.formula.indicators import without
+from zijax.formula.indicators import plain_blocks, without
+from zijax.formula.matrices import as_scattered
 from zijax.formula.recipe import Cases
 from zijax.formula.scaling import Scaling, scaled
 from zijax.formula.wide import side_by_side, unscaled, wide_of
+from zijax.models.banded import Scattered
 from zijax.models.rows import Design
 from zijax.problem.designs import require_room, slope_designs
 from zijax.problem.parameters import with_fixed_offset
@@ -72,12 +76,18 @@ def designs_from(
 ) -> Coded:
     """The same, from what the recipe has computed."""
     scalings = problem.scalings
-    narrow = {p: _narrow(problem.recipe.layouts[p], scaling) for p, scaling in scalings.items()}
-    require_room(narrow, 2 * size)
+    layouts, like = problem.recipe.layouts, problem.typical.rows.designs
+    sparse = [part for part in scalings if isinstance(like[part], Scattered)]
+    narrow = {p: _narrow(layouts[p], own) for p, own in scalings.items() if p not in sparse}
+    require_room(narrow, 2 * size, bare=[p for p in narrow if scalings[p].is_blockwise])
     broken: dict[tuple[str, str], int] = {}
     designs: dict[str, Design | None] = dict.fromkeys(problem.model.parts)
+    for part in sparse:  # of a penalized fit
+        raw = unscaled(layouts[part], plain_blocks(layouts[part], values, size), values, size)
+        transform = cast(Blockwise, scalings[part].transform).sparse()
+        designs[part] = as_scattered((transform.T @ raw).tocsr())
     for part, layout in narrow.items():
-        if problem.typical.rows.designs[part] is None:
+        if like[part] is None:
             continue
         design, scaling = np.empty((layout.width, size)), scalings[part]
         layout.fill(design, values)
@@ -85,7 +95,7 @@ def designs_from(
         if scaling.grid is not None:
             scaling.grid.warn_outside(design, layout.names)
         elif scaling.redundant:
-            found = _broken(problem.recipe.layouts[part], scaling, values, design)
+            found = _broken(layouts[part], scaling, values, design)
             broken |= {(part, name): row for name, row in found.items()}
         wide = wide_of(scaling)
         designs[part] = wide.design(design, values) if wide else scaled(scaling.coder, design)

@@ -116,7 +116,10 @@ class Coder(Module):
             or problem.dependence.own_designs(0)
             or set(problem.recipe.parts) != set(scalings)
             or any(
-                scaling.grid is not None or scaling.redundant or fixed_in(problem.features, part)
+                scaling.grid is not None
+                or scaling.redundant
+                or scaling.is_blockwise
+                or fixed_in(problem.features, part)
                 for part, scaling in scalings.items()
             )
             or any(map(has_sparse_variables, scalings.values()))

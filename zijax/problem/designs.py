@@ -1,6 +1,6 @@
 """From each part's terms to its scaled design."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -70,10 +70,16 @@ def as_copies(frequencies: Numbers) -> Numbers:
     return frequencies if whole else frequencies / frequencies[frequencies > 0].mean()
 
 
-def require_room(layouts: Mapping[str, Layout], size: int, cause: str | None = None) -> None:
-    """For dense designs. `cause` says why the widest term cannot be kept sparse."""
+def require_room(
+    layouts: Mapping[str, Layout], size: int, cause: str | None = None, bare: Collection[str] = ()
+) -> None:
+    """For dense designs, and the Hessian of those that are not `bare`.
+
+    `cause` says why the widest term cannot be kept sparse.
+    """
     total = sum(layout.width for layout in layouts.values())
-    if (needed := 8 * (size * (total + 6) + 16 * total**2)) > ALWAYS_FITS:
+    solved = total - sum(layouts[name].width for name in bare)
+    if (needed := 8 * (size * (total + 6) + 16 * solved**2)) > ALWAYS_FITS:
         what = f"A design of {size:,} rows and {total:,} columns"
         require_memory(needed, what, dense_remedy(layouts, size, cause))
 
@@ -151,7 +157,9 @@ def slope_designs(
     recipe: Recipe, values: Mapping[str, Column], size: int, learning: bool = False
 ) -> dict[str, Numbers]:
     found = {}
-    for name in (name for name, terms in recipe.parts.items() if terms.random):
+    for name in (
+        name for name, terms in recipe.parts.items() if terms.random and not terms.is_deferred
+    ):
         texts = recipe.parts[name].expressions
         if recipe.parts[name].offsets or any(SMOOTH in recipe.learned.get(t, {}) for t in texts):
             raise FormulaError("A random term can hold neither an offset nor a smooth.")
@@ -210,7 +218,8 @@ def learn_designs(
         part: wide_blocks(one, values, cases.size) if sparse and obstacle is None else []
         for part, one in recipe.layouts.items()
     }
-    narrow = {part: without(one, wide[part]) for part, one in recipe.layouts.items()}
+    present = [name for name, terms in recipe.parts.items() if not terms.is_deferred]
+    narrow = {name: without(recipe.layouts[name], wide[name]) for name in present}
     require_room(narrow, cases.size, ruled_out_by(obstacle))
     require_room_for_coefficients(recipe.layouts, hessian)
 

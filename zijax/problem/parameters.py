@@ -163,14 +163,19 @@ class ParameterMap:
         """Whether some design is sparse."""
         return any(map(wide_of, self.scalings.values()))
 
+    @property
+    def _is_huge(self) -> bool:
+        """Whether `transform` is best left unbuilt."""
+        return self.is_wide or any(own.is_blockwise for own in self.scalings.values())
+
     def work_ahead(self) -> None:
         """Compute what every result needs, while the device is busy."""
-        for name in ["redundant", "in_smooth", *["transform"] * (not self.is_wide)]:
+        for name in ["redundant", "in_smooth", *["transform"] * (not self._is_huge)]:
             getattr(self, name)
 
     def for_user(self, coef: Float[Array, "kept *each"]) -> Float[np.ndarray, "coefficients *each"]:
         """`transform @ coef`, without that matrix if a wide factor would make it huge."""
-        if not self.is_wide or self.restriction or dependence_of(self.model).own_designs(0):
+        if not self._is_huge or self.restriction or dependence_of(self.model).own_designs(0):
             return self.transform @ coef
         pieces = (transform_of(self.scalings[p]) @ coef[span] for p, span in self.spans.items())
         return np.concatenate([*pieces])

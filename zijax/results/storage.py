@@ -35,8 +35,8 @@ VERSION = 10
 Version 6 added "withheld", "extras", "family_check" and the keys of the features that came with it.
 Version 7 added "nonlinear", "constraints", "own_penalty", "equation", "code_checks" and an own
 "link". Version 8 added the "identity" of streamed rows, and version 9 "absorbed". Version 10 added
-sparse columns, and made "wide" describe any sparse term. The absence of any means none, except that
-a factor is then declared.
+sparse columns and a "transform" in blocks, and made "wide" describe any sparse term. The absence of
+any means none, except that a factor is then declared.
 
 Posteriors, networks and trees share these keys, so each needs a new version if it could hold
 something that an older release would misread."""

@@ -29,7 +29,13 @@ from zijax.problem.withheld import Withheld, emptied
 from zijax.results import archive
 from zijax.results.archive import Stored
 from zijax.results.stored_model import read_model, write_model
-from zijax.results.stored_sparse import read_sparse, read_wide_scaling, write_scaling, write_sparse
+from zijax.results.stored_sparse import (
+    read_sparse,
+    read_transform,
+    read_wide_scaling,
+    write_scaling,
+    write_sparse,
+)
 from zijax.results.summary import Report, Section
 
 
@@ -365,7 +371,7 @@ def read_problem(
             p: read_wide_scaling(s, recipe.layouts[p])
             if s.get("wide")
             else Scaling(
-                s["transform"],
+                read_transform(s["transform"]),
                 s["relations"],
                 tuple(s["redundant"]),
                 _read_grid(s.get("grid"), specification.features.owner_of(p)),

@@ -1,10 +1,12 @@
 """The saved form of sparse columns, and of how a sparse design is scaled."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
+from zijax.formula.blockwise import Blockwise
 from zijax.formula.coding import Layout
+from zijax.formula.columns import Numbers
 from zijax.formula.indicators import Gathered, Indexed
 from zijax.formula.scaling import Scaling
 from zijax.formula.wide import Maker, Wide, WideScaling, narrow_places, unscaled_makers, wide_of
@@ -50,10 +52,27 @@ def _read_maker(stored: Stored) -> Maker:
     return Indexed(factors, numbers, columns, stored["scales"], stored["centres"], width)
 
 
+def _write_transform(transform: Numbers | Blockwise) -> Numbers | Stored:
+    if not isinstance(transform, Blockwise):
+        return transform
+    blocks = [*transform.blocks.items()]
+    return {"scales": transform.scales, "blocks": blocks, "shifts": transform.shifts}
+
+
+def read_transform(stored: Numbers | Stored) -> Numbers:
+    if not isinstance(stored, dict):
+        return stored
+    return cast(Numbers, Blockwise(stored["scales"], dict(stored["blocks"]), stored["shifts"]))
+
+
 def write_scaling(scaling: Scaling) -> Stored:
     """If its design is sparse, "transform" is that of the dense columns alone."""
     if not (wide := wide_of(scaling)):
-        own = {"transform": scaling.transform, "relations": scaling.relations, "wide": ()}
+        own = {
+            "transform": _write_transform(scaling.transform),
+            "relations": scaling.relations,
+            "wide": (),
+        }
         return own | {"redundant": scaling.redundant}
     described = {
         "blocks": wide.blocks,

@@ -119,8 +119,6 @@ def test_cross_validation_scores_held_out_rows(table):
     )
 
 
-@pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:1 of the path")  # where the penalty cancels the curvature
 def test_more_columns_than_rows_with_a_dispersion():
     rng = np.random.default_rng(2)
     x = rng.normal(size=(100, 150))

@@ -1,54 +1,46 @@
 """A penalized fit: its path, the choice of a point on it, and that point as a fit."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
-from typing import NamedTuple, Protocol, cast
+from typing import Protocol, cast
 
-import jax
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Int
 
-from zijax.compilation.jit import quick_jit
 from zijax.errors import ModelError, suggestion, warn
 from zijax.families import Family
-from zijax.features.penalties.groups import LINEAR, MCP, SCAD, PenaltyGroups
+from zijax.features.penalties.groups import Concavity, GroupSizes, PenaltyGroups
+from zijax.features.penalties.in_memory import FoldScores, InMemory
 from zijax.features.penalties.options import (
     Penalty,
     Tuning,
-    fold_count,
     penalties_by_part,
-    share_and_concavity,
+    share_and_bend,
 )
-from zijax.features.penalties.path import Path, Schedule, follow
+from zijax.features.penalties.path import Path, Schedule
 from zijax.formula.parser import Terms, parse_terms
 from zijax.formula.syntax import parse_expression
 from zijax.formula.table import Table
-from zijax.inference.driving import driving
 from zijax.inference.fitted import Fitted, Selected
 from zijax.inference.own_family import check_own_family
-from zijax.models.rows import HOST_ROWS, Coefficients, Rows
-from zijax.numerics import loops
-from zijax.numerics.groups import Codes
-from zijax.numerics.library import xp
+from zijax.models.rows import Coefficients, Rows
+from zijax.models.stacked import some_columns
 from zijax.numerics.types import Array
-from zijax.parallel.batches import run_replicates
-from zijax.parallel.memory import require_memory
-from zijax.parallel.seeds import resolve_seed
 from zijax.problem.binding import parse_parts
 from zijax.problem.problem import Problem
 from zijax.problem.specification import Specification
 from zijax.problem.terms import Grouped, bind_unscaled, standardized
-from zijax.simulation.cross_validation import assign_folds
-from zijax.solvers.derivatives import log_likelihood
+from zijax.solvers.derivatives import Slope
 from zijax.solvers.estimate import Solver
 from zijax.solvers.maximum import Maximum, classify_without_hessian
 from zijax.solvers.solution import Solution
 from zijax.solvers.status import Status
 
 MAX_STEPS = 500
-_HOST_COLUMNS = 32
-_follow = quick_jit(follow)
+_STRAIGHT = 1e100
+"""Where the slope of a lasso ends. An infinity would make NaN of a slope of zero."""
 
 
 def _spelling(term: tuple[str, ...]) -> frozenset[str]:
@@ -63,30 +55,32 @@ def _groups_of(grouped: Grouped, penalties: Mapping[str, Penalty]) -> PenaltyGro
         }
         # One penalty for several parts may exempt a term that only some of them have.
         terms = [term for own, term, _ in grouped.groups if penalties.get(own) is penalty]
-        if absent := named.keys() - set(map(_spelling, terms)):
+        if named and (absent := named.keys() - set(map(_spelling, terms))):
             name, known = named[min(absent)], [":".join(term) for term in terms if term]
             raise ModelError(f"exempt= names {name!r}, which is no term. {suggestion(name, known)}")
         exempt[part] = named
-    codes, lines = np.zeros(grouped.problem.rows.width, np.int32), []
-    for code, (part, term, places) in enumerate(grouped.groups):
-        penalty, codes[places] = penalties.get(part, Penalty()), code
-        applies = part in penalties and bool(term) and _spelling(term) not in exempt[part]
-        shape, (mix, gamma) = (
-            {"scad": SCAD, "mcp": MCP}.get(penalty.kind, LINEAR),
-            share_and_concavity(penalty),
-        )
-        adaptive = applies and penalty.kind == "adaptive_lasso"
-        lines.append(
-            (
-                parts.index(part),
-                applies * float(penalty.scale),
-                shape,
-                float(gamma),
-                float(mix),
-                adaptive,
-            )
-        )
-    return PenaltyGroups(codes, *map(np.array, zip(*lines, strict=True)))
+    owners = np.array([parts.index(part) for part, *_ in grouped.groups])
+    applies = np.array(
+        [
+            part in penalties
+            and bool(term)
+            and not (exempt[part] and _spelling(term) in exempt[part])
+            for part, term, _ in grouped.groups
+        ]
+    )
+    by_part = [penalties.get(part, Penalty()) for part in parts]
+    scales = applies * np.array([own.scale for own in by_part], float)[owners]
+    adaptive = applies & np.array([own.kind == "adaptive_lasso" for own in by_part])[owners]
+    mixes, starts, ends = np.array([share_and_bend(own) for own in by_part], float).T[:, owners]
+    concavity = Concavity(1 / (ends - starts), starts, np.minimum(ends, _STRAIGHT))
+    return PenaltyGroups(
+        GroupSizes.of(np.array([len(places) for *_, places in grouped.groups])),
+        owners,
+        scales,
+        mixes,
+        adaptive,
+        concavity if concavity.rates.any() else None,
+    )
 
 
 def _schedule(
@@ -96,7 +90,7 @@ def _schedule(
     tune: object,
     max_steps: int,
 ) -> tuple[Schedule, Tuning | None]:
-    parts, count = problem.model.parts, int(np.sum(groups.scales[groups.codes] > 0))
+    parts, count = problem.model.parts, int(np.sum(groups.penalized))
     used = {parts[k] for k in groups.parts[groups.scales > 0]}
     if not used:
         raise ModelError("The penalty has no term to apply to.")
@@ -116,51 +110,6 @@ def _schedule(
     ), tuning
 
 
-class _PathFolds(NamedTuple):
-    model: Family
-    rows: Rows
-    folds: Codes
-    schedule: Schedule
-
-
-def _fold(plan: _PathFolds, index: Int[Array, ""]) -> Array:
-    model, rows, folds, schedule = plan
-    path = follow(model, rows.replace(weights=xp.where(folds == index, 0, rows.weights)), schedule)
-    held = rows.replace(weights=xp.where(folds == index, rows.weights, 0)).prepared_for(model)
-    scores = loops.each(lambda coef: log_likelihood(model, held, coef), path.coef)
-    return xp.where(path.converged & ~xp.isnan(path.loglik), scores, xp.nan)
-
-
-class FoldScores(NamedTuple):
-    """The log-likelihood of each fold, along the path of the others."""
-
-    scores: Float[np.ndarray, "folds points"]
-    sizes: Float[np.ndarray, " folds"]
-
-    def columns(self) -> dict[str, np.ndarray]:
-        scores, sizes = self
-        mean = scores.sum(axis=0) / sizes.sum()
-        variance = sizes @ (scores / sizes[:, None] - mean) ** 2 / sizes.sum() / (len(sizes) - 1)
-        return {"log_score": mean, "log_score_se": np.sqrt(variance)}
-
-
-def _held_out(problem: Problem, schedule: Schedule, tuning: Tuning) -> FoldScores:
-    count = fold_count(tuning)
-    rows, folds, _ = assign_folds(problem, count, resolve_seed(tuning.seed))
-    # Weights may have become copies. And the many steps of wide paths repay a compilation.
-    with driving(problem, rows.size <= HOST_ROWS and rows.width <= _HOST_COLUMNS):
-        scores = run_replicates(
-            _fold,
-            _PathFolds(problem.model, rows, folds, schedule),
-            count,
-            working_bytes=rows.size * rows.working_bytes + 64 * rows.width**2,
-            output_bytes=8 * tuning.points,
-            label="folds",
-        )
-    sizes = np.bincount(folds[folds >= 0], np.asarray(rows.weights)[folds >= 0])
-    return FoldScores(np.asarray(scores), sizes)
-
-
 class PathRunner(Protocol):
     """What differs between rows in memory and streamed ones."""
 
@@ -170,26 +119,10 @@ class PathRunner(Protocol):
         """The path of all the rows; and with `cv`, the scores of its folds."""
 
 
-class _InMemory(NamedTuple):
-    problem: Problem
-
-    def driving(self) -> AbstractContextManager[Rows]:
-        return driving(self.problem)
-
-    def paths(self, schedule: Schedule, cv: Tuning | None) -> tuple[Path, FoldScores | None]:
-        with self.driving() as rows:
-            path = jax.device_get(_follow.if_fused(self.problem.model, rows, schedule))
-        if cv is None:
-            return path, None
-        return path, _held_out(self.problem, dataclasses.replace(schedule, top=path.top[0]), cv)
-
-
 def _table(
     problem: Problem, path: Path, groups: PenaltyGroups, candidates: int | None
 ) -> dict[str, np.ndarray]:
-    from scipy.special import gammaln
-
-    penalized, kept = groups.scales[groups.codes] > 0, path.coef != 0
+    penalized, kept = groups.penalized, path.coef != 0
     table = {
         f"strength_{p}": np.asarray(path.strengths[:, k] * groups.scales[groups.parts == k].max())
         for k, p in enumerate(problem.model.parts)
@@ -200,10 +133,11 @@ def _table(
         f"information_{name[9:]}": informations[:, problem.model.parts.index(name[9:])]
         for name in table
     }
-    chosen = np.array([len(np.unique(groups.codes[own & penalized])) for own in kept])
+    codes = groups.grouping.spread(np.arange(len(groups.scales)))
+    chosen = [len(np.unique(codes[own & penalized])) for own in kept]
     df, candidates = np.sum(kept | ~penalized, axis=1), candidates or int(np.sum(groups.scales > 0))
     bic = np.log(problem.nobs) * df - 2 * path.loglik
-    ways = gammaln(candidates + 1) - gammaln(chosen + 1) - gammaln(candidates - chosen + 1)
+    ways = np.array([math.log(math.comb(candidates, count)) for count in chosen])
     return table | {
         "df": df,
         "loglik": np.asarray(path.loglik),
@@ -213,7 +147,13 @@ def _table(
     }
 
 
-@quick_jit
+def _at_places(rows: Rows, places: Mapping[str, Int[Array, " _"]]) -> Rows:
+    designs = rows.designs.items()
+    return rows.replace(
+        designs={p: x if x is None else some_columns(x, places[p]) for p, x in designs}
+    )
+
+
 def _as_maximum(
     model: Family,
     rows: Rows,
@@ -223,9 +163,13 @@ def _as_maximum(
     held: Bool[Array, " coefficients"],
 ) -> Maximum:
     likelihood, point, units = Solver().set_up(model, rows, coef)
-    local = likelihood.slope(point)
+    used = ~held | (coef != 0)
+    places = {part: np.flatnonzero(used[span]) for part, span in rows.spans(model).items()}
+    found = likelihood.replace(rows=likelihood.rows.mapped(_at_places, places)).slope(point[used])
+    local = Slope(found.value, np.zeros(len(coef)), np.zeros(len(coef)))
+    local.gradient[used], local.diagonal[used] = found.gradient, found.diagonal
     # A penalty determines what the likelihood alone may not.
-    local = local._replace(diagonal=xp.where(held, rows.weight, local.diagonal))
+    local.diagonal[held] = rows.weight
     return classify_without_hessian(likelihood, Solution(point, local, steps, status)).in_units(
         units
     )
@@ -241,13 +185,8 @@ def solve_penalized(
 ) -> Fitted:
     """`candidates` is for extended BIC, if these terms are the best of more."""
     problem, groups = grouped.problem, _groups_of(grouped, penalties)
-    require_memory(
-        96 * problem.rows.width**2,
-        f"The Hessian of {problem.rows.width:,} columns",
-        "Use screen().",
-    )
     schedule, tuning = _schedule(problem, groups, penalties, tune, max_steps)
-    runner = runner or _InMemory(problem)
+    runner = runner or InMemory(problem)
     path, folds = runner.paths(schedule, tuning if tuning and tuning.criterion == "cv" else None)
     table, chosen, how = _table(problem, path, groups, candidates), len(path.loglik) - 1, "given"
     shown = np.arange(chosen + 1) == chosen
@@ -268,15 +207,14 @@ def solve_penalized(
             )
         if chosen == np.flatnonzero(shown)[-1] and table["df"][chosen] < problem.rows.width:
             warn("The last point of the path was chosen, so a weaker penalty may be better still.")
-    coef, penalized = path.coef[chosen], groups.scales[groups.codes] > 0
+    coef, penalized = path.coef[chosen], groups.penalized
     status = Status.CONVERGED if path.converged[chosen] else Status.MAX_STEPS
     status = status if np.isfinite(path.loglik[chosen]) else Status.NOT_FINITE
     with runner.driving() as rows:
-        held = penalized & ((groups.shapes[groups.codes] == LINEAR) | (coef == 0))
-        maximum = jax.device_get(
-            _as_maximum.if_fused(
-                problem.model, rows, coef, path.steps[chosen], np.int32(status), held
-            )
+        bends = groups.concavity is not None and groups.grouping.spread(groups.concavity.rates > 0)
+        held = penalized & ~(bends & (coef != 0))
+        maximum = _as_maximum(
+            problem.model, rows, coef, path.steps[chosen], np.array(status, np.int32), held
         )
         check_own_family(problem, maximum.coef)
     maximum = dataclasses.replace(maximum, products=int(len(coef) - table["df"][chosen]))
@@ -320,5 +258,7 @@ def fit_penalized(
     )
     penalties = read_penalties(penalty, specification, parts)
     problem = bind_unscaled(specification, table, weights, cluster, functions, parts)
-    grouped = standardized(problem, {part: own.groups for part, own in penalties.items()})
+    grouped = standardized(
+        problem, {part: own.groups for part, own in penalties.items()}, sparse=True
+    )
     return solve_penalized(grouped, penalties, tune, max_steps)

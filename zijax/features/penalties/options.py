@@ -65,9 +65,11 @@ class Penalty(PenaltyOption):
         vars(self)["exempt"] = (self.exempt,) if isinstance(self.exempt, str) else (*self.exempt,)
 
 
-def share_and_concavity(penalty: Penalty) -> tuple[float, float]:
+def share_and_bend(penalty: Penalty) -> tuple[float, float, float]:
+    """Its share of lasso, and the lengths at which a slope of 1 starts to fall and reaches zero."""
     mix = {"ridge": 0.0, "elastic_net": penalty.mix or 0.5}.get(penalty.kind, 1.0)
-    return mix, penalty.gamma or _GAMMAS.get(penalty.kind, (3.0,))[0]
+    gamma = penalty.gamma or _GAMMAS.get(penalty.kind, (np.inf,))[0]
+    return mix, float(penalty.kind == "scad"), gamma
 
 
 def penalties_by_part(given: object, parts: tuple[str, ...]) -> dict[str, Penalty]:

@@ -5,6 +5,8 @@ from matplotlib.axes import Axes
 
 from zijax.errors import ModelError, check_choice
 from zijax.features.penalties import results
+from zijax.formula.blockwise import Blockwise
+from zijax.formula.columns import Numbers
 from zijax.results.axes import COLOURS, GUIDE, axes_for, label, plain, series_styles
 from zijax.results.fit import BaseFit, fitted_of
 
@@ -23,6 +25,16 @@ def _strengths(fit: BaseFit, part: str | None) -> tuple[str, np.ndarray]:
     return part, table[f"strength_{part}"].to_numpy()
 
 
+def _spreads(transform: Numbers | Blockwise, has_intercept: bool) -> Numbers:
+    """The columns' standard deviations."""
+    if not isinstance(transform, Blockwise):
+        return np.linalg.norm(np.linalg.pinv(transform)[int(has_intercept) :], axis=0)
+    spreads = np.divide(1, transform.scales, 0 * transform.scales, where=transform.scales > 0)
+    for span, block in transform.spans:
+        spreads[span] = _spreads(block, False)
+    return spreads
+
+
 def path(fit: BaseFit, part: str | None = None, *, ax: Axes | None = None) -> Axes:
     """A part's coefficients, times their columns' standard deviations, against its strength.
 
@@ -30,9 +42,7 @@ def path(fit: BaseFit, part: str | None = None, *, ax: Axes | None = None) -> Ax
     """
     problem, (part, strengths) = fitted_of(fit).problem, _strengths(fit, part)
     found, scaling, ax = results.penalty_path(fit), problem.scalings[part], axes_for(ax)
-    spreads = np.linalg.norm(
-        np.linalg.pinv(scaling.transform)[int("Intercept" in problem.names[part]) :], axis=0
-    )
+    spreads = _spreads(scaling.transform, "Intercept" in problem.names[part])
     curves = (found.coef[part] * spreads).drop(columns="Intercept", errors="ignore")
     sizes = curves.iloc[found.chosen].abs()
     named = sizes[sizes > 0].nlargest(_MOST_NAMED).index

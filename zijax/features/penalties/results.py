@@ -45,9 +45,8 @@ def penalty_path(self: BaseFit) -> PenaltyPath:
     fitted, (_, table, coef, chosen) = self._fitted, penalized_path(self._fitted)
     assert coef is not None
     assert chosen is not None
-    by_label = pd.DataFrame(
-        coef @ fitted.problem.parameters.transform.T + 0.0, columns=fitted.index
-    )
+    for_user = fitted.problem.parameters.for_user(coef.T).T
+    by_label = pd.DataFrame(for_user + 0.0, columns=fitted.index)
     return PenaltyPath(pd.DataFrame(table), by_label, chosen)
 
 

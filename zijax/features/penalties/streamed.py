@@ -4,14 +4,14 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
 from zijax.compilation.host import host
 from zijax.errors import ModelError
 from zijax.families import Family
-from zijax.features.penalties.fitting import FoldScores, read_penalties, solve_penalized
+from zijax.features.penalties.fitting import read_penalties, solve_penalized
+from zijax.features.penalties.in_memory import FoldScores
 from zijax.features.penalties.options import Penalty, Tuning, fold_count
 from zijax.features.penalties.path import Path, Schedule, follow
 from zijax.features.penalties.standardizing import standardized_by_all_rows
@@ -23,6 +23,7 @@ from zijax.numerics import loops
 from zijax.numerics.arrays import Predictors, Values
 from zijax.numerics.library import xp
 from zijax.numerics.types import Array
+from zijax.parallel.memory import require_memory
 from zijax.parallel.seeds import resolve_seed
 from zijax.parallel.summed import StreamedRows
 from zijax.problem.problem import Problem
@@ -70,7 +71,7 @@ def _log_likelihoods(block: Rows, model: Family, coefs: Float[Array, "points _"]
 
 
 def _path_of(model: Family, rows: Rows, schedule: Schedule) -> Path:
-    return jax.device_get(follow(_with_exact_unit(model, rows), rows, schedule))
+    return follow(_with_exact_unit(model, rows), [rows], schedule)[0]
 
 
 @dataclass
@@ -141,12 +142,11 @@ def _with_folds(
         """A fold's weight. The last lane finds the first strength, which all the paths share."""
         if fold < count:
             return float(rows_of(np.arange(count) == fold).weight)
-        first = replace(schedule, ratios=schedule.ratios[:1], boosts=schedule.boosts[:1])
-        return float(_path_of(model, rows_of(np.ones(count)), first).top[0])
+        return float(_path_of(model, rows_of(np.ones(count)), schedule.until(1)).top[0])
 
     def run(fold: int) -> tuple[Path, np.ndarray]:
         held = np.arange(count) == fold
-        path = _path_of(model, rows_of(~held), replace(schedule, top=top))
+        path = _path_of(model, rows_of(~held), schedule._replace(top=top))
         scores = (
             rows_of(held).prepared_for(model).total(_log_likelihoods, model, path.coef)
             if held.any()
@@ -181,6 +181,8 @@ def fit_penalized(
                 "A penalty with this link is not available for streamed data. Use the family's own "
                 "link, or read the data into a frame."
             )
+    what = f"The Hessian of {rows.width:,} streamed columns"
+    require_memory(96 * rows.width**2, what, "Read the data into a frame, or use screen().")
     together = {part: own.groups for part, own in penalties.items()}
     grouped = standardized_by_all_rows(problem, stream, together)
     runner = _Streamed(grouped.problem, stream, own_rows, checkpoint, penalties)
