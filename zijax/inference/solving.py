@@ -1,16 +1,14 @@
 """Solve a problem on the device: choose the starts, run the solver, and take the covariance."""
 
 import dataclasses
-import math
 import typing
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Int
 
 from zijax.compilation.host import on_host
 from zijax.compilation.jit import Jitted, fast_jit, quick_jit
@@ -26,16 +24,13 @@ from zijax.inference.inputs import StartLike
 from zijax.inference.on_cores import solve_on_cores
 from zijax.inference.own_family import check_own_family
 from zijax.inference.samples import suits_all_rows
+from zijax.inference.several_starts import best_of
 from zijax.models.rows import BLOCK_ROWS, Coefficients, Rows
-from zijax.numerics.arrays import Values, cast, spread_rows
-from zijax.numerics.library import xp
-from zijax.numerics.types import Array
-from zijax.parallel.batches import run_replicates
+from zijax.numerics.arrays import cast, spread_rows
 from zijax.parallel.device_memory import halving, start_if_it_fits
 from zijax.parallel.devices import Devices
 from zijax.parallel.padding import padded_size
 from zijax.parallel.programs import fingerprint
-from zijax.parallel.seeds import key_of, replicate_key
 from zijax.parallel.units import in_equal_runs, owners_of
 from zijax.problem.binding import bind
 from zijax.problem.operations import Operation
@@ -82,55 +77,6 @@ def scaled_start(problem: Problem, start: StartLike) -> Vector:
         kept = in_solvers_columns(scaling, values)
         pieces.append(np.pad(kept, (0, span.stop - span.start - len(kept))))  # a tie's products
     return np.concatenate(pieces)
-
-
-@partial(quick_jit, static_argnums=1)
-def _noise(index: Int[Array, ""], size: int) -> Values:
-    return jax.random.normal(replicate_key(key_of(0), index), (size,))
-
-
-class _StartsPlan(NamedTuple):
-    model: Family
-    rows: Rows
-    start: Coefficients | None
-    solver: Solver
-
-
-def _from_scattered_start(plan: _StartsPlan, index: Int[Array, ""]) -> Maximum:
-    """Start 0 is the usual one. The others lie around it, by turns near and far."""
-    model, rows, start, solver = plan
-    spreads = [
-        np.full(span.stop - span.start, 0.25 if part == model.parts[0] else 1.0)
-        for part, span in rows.spans(model).items()
-    ]
-    spread = np.concatenate(spreads) * xp.where(index == 0, 0, 2.0 ** (index % 4))
-    noise = _noise(index, padded_size(len(spread)))
-    return estimate(model, rows, start, solver, spread * xp.asarray(noise)[: len(spread)])
-
-
-def _best_of(
-    problem: Problem,
-    rows: Rows,
-    start: Coefficients | None,
-    solver: Solver,
-    count: int,
-    devices: Devices,
-) -> tuple[Maximum, Starts]:
-    width = problem.rows.width if solver.hessian else math.isqrt(problem.rows.width)
-    ends = run_replicates(
-        _from_scattered_start,
-        _StartsPlan(problem.model, rows, start, solver),
-        count,
-        working_bytes=64 * problem.rows.size + 160 * width**2,
-        output_bytes=8 * (2 * width * (width + 1) + solver.max_steps),
-        label="starts",
-        devices=devices,
-    )
-    heights = np.where(reached_supremum(ends.status), ends.loglik, -np.inf)
-    # Of equal maxima, the first: extra starts then change nothing unless they find a better one.
-    best = np.argmax(heights >= heights.max() - 1e-6)
-    tried = Starts(np.asarray(ends.loglik), np.asarray(ends.status), np.asarray(ends.steps))
-    return jax.tree.map(lambda leaf: leaf[best], ends), tried
 
 
 def require_units(problem: Problem, cov: str) -> None:
@@ -294,7 +240,7 @@ def _driven(
             problem, maximum = own
             rows = problem.host_rows
         elif starts > 1:
-            maximum, tried = _best_of(problem, rows, initial, solver, starts, devices)
+            maximum, tried = best_of(problem, rows, initial, solver, starts, devices)
         elif on_host():
             maximum = estimate(problem.model, rows, initial, solver)
         else:
