@@ -9,11 +9,11 @@ import numpy as np
 
 from zijax.compilation.host import host
 from zijax.families import Family
-from zijax.inference.driving import suits_host
+from zijax.formula.wide import has_sparse_variables
 from zijax.inference.fitted import Square, Vector
 from zijax.inference.own_family import check_own_family
 from zijax.inference.samples import is_typical, sampled, suits_all_rows
-from zijax.models.rows import Coefficients, Rows
+from zijax.models.rows import HOST_ROWS, Coefficients, Rows
 from zijax.numerics import blas
 from zijax.numerics.hardware import power_of_two_below
 from zijax.parallel.devices import Devices
@@ -35,7 +35,8 @@ _SMALL_MATRIX = 512
 
 def _suits(problem: Problem, solver: Solver, devices: Devices) -> bool:
     return (
-        not suits_host(problem)
+        problem.size > HOST_ROWS
+        and not any(map(has_sparse_variables, problem.scalings.values()))
         and devices.target.is_cpu
         and not devices.given
         and solver.method != "adam"  # it takes the rows themselves, and not only sums
