@@ -107,6 +107,8 @@ def _standardized(
     if len(used := np.flatnonzero(sizes)):
         for place in used[[sizes[used].argmax(), sizes[used].argmin()]]:
             require_moderate(sizes[place], f"The column {layout.names[place]!r}")
+    if not shares.all():  # a wild value in a row without weight must not make the rest seem equal
+        sizes = np.abs(design).max(axis=1, where=shares > 0, initial=0)
     means = design @ shares * np.array([bool(term) for term in owners]) * (() in owners)
     design -= means[:, None]
     spreads = np.sqrt(np.einsum("jr,jr,r->j", design, design, shares))
@@ -167,6 +169,8 @@ def _standardized_sparse(
         return np.bincount(np.repeat(np.arange(layout.width), counts), entries, layout.width)
 
     means, held = matrix @ shares * (() in layout.owners), shares[matrix.indices]
+    if not shares.all():  # as for dense columns
+        sizes = abs(matrix[:, shares > 0]).max(axis=1).toarray().ravel()
     has_zeros = summed(held > 0) < np.count_nonzero(shares)
     squares = summed(held * (matrix.data - np.repeat(means, counts)) ** 2)
     spreads = np.sqrt(squares + has_zeros * np.maximum(1 - summed(held), 0) * means**2)

@@ -126,3 +126,12 @@ def test_a_wide_frame_has_its_faults_found():
         zj.fit("y ~ .", data.assign(x2=np.inf), penalty=penalty)
     with pytest.raises(zj.DataError, match="'x2' has values of about 1e-200"):
         zj.fit("y ~ .", data.assign(x2=1e-200), penalty=penalty)
+
+
+@pytest.mark.parametrize("columns", [6, 40])
+def test_a_wild_value_in_a_row_without_weight_changes_nothing(columns):
+    data = draw(columns)
+    wild = pd.concat([data, data[:1].assign(x0=1e45)], ignore_index=True)
+    formula, weights = f"y ~ {' + '.join(data.columns[:-1])}", np.arange(ROWS + 1) < ROWS
+    fit = zj.fit(formula, wild, weights=1.0 * weights, penalty="lasso", tune=SHORT)
+    assert fit.coef["main", "x0"] > 0 and violation(fit, data, SLOPES["lasso"]) < 1e-7

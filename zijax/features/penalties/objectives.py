@@ -106,7 +106,8 @@ class Columns(NamedTuple):
                 rough[part], squares[part] = design.by_columns, _centred_squares(design, rows)
                 continue
             x = np.ones((1, rows.size)) if design is None else dense(design)
-            rough[part] = np.asarray(x, np.float32)
+            rough[part] = np.array(x, np.float32)
+            rough[part][:, rows.weights == 0] = 0  # their values may be too large for float32
             squares[part] = np.einsum("jr,jr->r", x, x) / max(1, len(x))
         return cls(rough, squares)
 
