@@ -183,3 +183,13 @@ def test_a_large_penalized_design_stays_sparse(terms, options, monkeypatch, tmp_
     assert fit.df == dense.df and ("ridge" in str(options) or 3 < fit.df < len(fit.coef) - 3)
     np.testing.assert_allclose(fit.coef, dense.coef, atol=1e-5)
     np.testing.assert_allclose(fit.predict(data), dense.predict(), rtol=1e-4)
+
+
+@pytest.mark.parametrize("penalty", [None, zj.Penalty("lasso", 0.01)])
+def test_a_full_column_far_from_zero_gives_the_fit_of_a_centred_one(penalty, monkeypatch):
+    monkeypatch.setattr("zijax.problem.terms.MOST_DENSE_VALUES", 0)
+    near, far = (with_matrix(sparse.csr_array(np.c_[Z + shift, X[:, 1:]])) for shift in (0, 1e7))
+    expected, fit = (zj.fit("y ~ m", data, penalty=penalty) for data in (near, far))
+    assert fit.converged and expected.coef.iloc[1] != 0
+    np.testing.assert_allclose(fit.coef.iloc[1:], expected.coef.iloc[1:], atol=1e-6)
+    np.testing.assert_allclose(fit.predict(far), expected.predict(), rtol=1e-6)

@@ -153,7 +153,9 @@ def _standardized_sparse(
     length: int,
     together: bool,
 ) -> tuple[Scattered, Blockwise, list[np.ndarray]]:
-    """The columns of these blocks are not centred, which changes only the solver's intercept."""
+    """Of these blocks, only full columns are centred. That changes only the solver's intercept."""
+    from scipy.sparse import csr_array
+
     size, others = len(shares), narrow_places(layout, blocks)
     narrow, transform, groups = _standardized(
         without(layout, blocks), values, shares, size, together
@@ -174,9 +176,13 @@ def _standardized_sparse(
     has_zeros = summed(held > 0) < np.count_nonzero(shares)
     squares = summed(held * (matrix.data - np.repeat(means, counts)) ** 2)
     spreads = np.sqrt(squares + has_zeros * np.maximum(1 - summed(held), 0) * means**2)
-    scales, shifts = np.divide(1, spreads, 0 * spreads, where=spreads > 1e-12 * sizes), 0 * spreads
-    scales[others] = 1
-    matrix.data *= np.repeat(scales, counts)
+    scales = np.divide(1, spreads, 0 * spreads, where=spreads > 1e-12 * sizes)
+    centres = np.where(has_zeros, 0, means)  # only a full column can be nearly the intercept
+    scales[others], centres[others] = 1, 0
+    if centres.any():
+        matrix = matrix - csr_array(centres[:, None]) @ csr_array(np.ones((1, size)))
+    matrix.data *= np.repeat(scales, np.diff(matrix.indptr))
+    shifts = -centres * scales
     scales[others], shifts[others] = transform.scales, transform.shifts
     turns = {int(others[start]): turn for start, turn in transform.blocks.items()}
     groups = sorted([*(others[places] for places in groups), *own[:, None]], key=lambda g: g[0])

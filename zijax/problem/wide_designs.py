@@ -48,6 +48,8 @@ _COLLINEAR = 1e-8
 _DENSE_VALUES = 2**27
 """It gets that if the dense design has no more values than this."""
 _LARGEST = 1e100
+_NEARLY_CONSTANT = 1e-5
+"""The range of a full column, over its size. With much less, a Gram matrix takes it for none."""
 
 
 class NeedsDense(Exception):
@@ -78,6 +80,10 @@ class _Learning:
         counts = np.diff(matrix.indptr)
         largest = abs(matrix).max(axis=1).toarray().ravel()
         _require_moderate(largest)
+        full = matrix[counts == matrix.shape[1]].toarray()
+        ranges = np.ptp(full, axis=1) / np.abs(full).max(axis=1)
+        if np.any((ranges > 1e-12) & (ranges < _NEARLY_CONSTANT)):
+            raise NeedsDense("a column varies little for its distance from zero")
         squares = matrix.multiply(matrix).sum(axis=1)
         scales = np.sqrt(np.divide(counts, squares, np.ones(len(counts)), where=counts > 0))
         transform = self.identity[:, places] @ sparse.diags_array(scales)
