@@ -216,3 +216,10 @@ def test_too_wide_a_model_is_refused_before_it_is_built(formula, options, messag
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 2**26
+
+
+def test_slopes_on_a_time_stamp_are_not_taken_for_the_intercept(both):
+    data = DATA.assign(y=DATA.y + 9, stamp=1e9 + 30 * DATA.x)
+    fit, dense = both(lambda: zj.fit("y ~ outer:stamp", data))
+    assert fit.df == 101
+    assert_same(fit, dense)

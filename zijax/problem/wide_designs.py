@@ -177,7 +177,8 @@ def _learned(
     free = narrow[: len(narrow) - len(penalized), counted]
     rows = Stacked(free, jax.tree.map(lambda array: array[..., counted], (*wide,)))
     vectors, least_share = _null_space(free, [*rows.wide], makers)
-    if least_share < _COLLINEAR and layout.width * narrow.shape[-1] <= _DENSE_VALUES:
+    may_be_dense = layout.width * narrow.shape[-1] <= _DENSE_VALUES
+    if least_share < _COLLINEAR and may_be_dense:
         raise NeedsDense("it is nearly collinear with other columns")
 
     # From here on, each of the solver's columns stands at the place of the user's that it is from.
@@ -196,7 +197,9 @@ def _learned(
     if len(redundant):
         # The Gram matrix has lost half the digits, so the rows must confirm the relations.
         mix = (relations @ (1.5 + np.cos(np.arange(len(redundant)))))[checked]
-        sizes = combine(np.abs(mix), jax.tree.map(np.abs, rows))
+        # Dense columns are judged by what is left of the redundant one, which is stricter.
+        judged = mix * ~is_kept[checked] if may_be_dense else mix
+        sizes = combine(np.abs(judged), jax.tree.map(np.abs, rows))
         if np.linalg.norm(combine(mix, rows)) > _REDUNDANT * np.linalg.norm(sizes):
             raise NeedsDense("it is nearly collinear with other columns")
     relations = sparse.csc_array(transform @ relations)
