@@ -48,6 +48,8 @@ _COLLINEAR = 1e-8
 _DENSE_VALUES = 2**27
 """It gets that if the dense design has no more values than this."""
 _LARGEST = 1e100
+_NEARLY_CONSTANT = 1e-5
+"""The range of a full column, over its size. With much less, a Gram matrix takes it for none."""
 
 
 class NeedsDense(Exception):
@@ -78,6 +80,10 @@ class _Learning:
         counts = np.diff(matrix.indptr)
         largest = abs(matrix).max(axis=1).toarray().ravel()
         _require_moderate(largest)
+        full = matrix[counts == matrix.shape[1]].toarray()
+        ranges = np.ptp(full, axis=1) / np.abs(full).max(axis=1)
+        if np.any((ranges > 1e-12) & (ranges < _NEARLY_CONSTANT)):
+            raise NeedsDense("a column varies little for its distance from zero")
         squares = matrix.multiply(matrix).sum(axis=1)
         scales = np.sqrt(np.divide(counts, squares, np.ones(len(counts)), where=counts > 0))
         transform = self.identity[:, places] @ sparse.diags_array(scales)
@@ -171,7 +177,8 @@ def _learned(
     free = narrow[: len(narrow) - len(penalized), counted]
     rows = Stacked(free, jax.tree.map(lambda array: array[..., counted], (*wide,)))
     vectors, least_share = _null_space(free, [*rows.wide], makers)
-    if least_share < _COLLINEAR and layout.width * narrow.shape[-1] <= _DENSE_VALUES:
+    may_be_dense = layout.width * narrow.shape[-1] <= _DENSE_VALUES
+    if least_share < _COLLINEAR and may_be_dense:
         raise NeedsDense("it is nearly collinear with other columns")
 
     # From here on, each of the solver's columns stands at the place of the user's that it is from.
@@ -190,7 +197,9 @@ def _learned(
     if len(redundant):
         # The Gram matrix has lost half the digits, so the rows must confirm the relations.
         mix = (relations @ (1.5 + np.cos(np.arange(len(redundant)))))[checked]
-        sizes = combine(np.abs(mix), jax.tree.map(np.abs, rows))
+        # Dense columns are judged by what is left of the redundant one, which is stricter.
+        judged = mix * ~is_kept[checked] if may_be_dense else mix
+        sizes = combine(np.abs(judged), jax.tree.map(np.abs, rows))
         if np.linalg.norm(combine(mix, rows)) > _REDUNDANT * np.linalg.norm(sizes):
             raise NeedsDense("it is nearly collinear with other columns")
     relations = sparse.csc_array(transform @ relations)
