@@ -37,6 +37,7 @@ capabilities: $(VENV)/ready
 	$(BIN)/python benchmarks/capabilities.py
 
 benchmark: $(VENV)/ready gpu-compiler
+	$(INSTALL) --quiet glum pyfixest
 	$(BIN)/python benchmarks/cold_start.py
 	$(BIN)/python benchmarks/later_calls.py
 	$(BIN)/python benchmarks/peers.py
