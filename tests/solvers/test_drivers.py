@@ -62,10 +62,10 @@ def test_they_agree_on_what_follows_a_fit(data):
 
 
 def test_the_size_alone_picks_the_driver():
-    y = np.random.default_rng(0).poisson(2, HOST_ROWS + 1)
+    y = np.random.default_rng(0).gamma(2, size=HOST_ROWS + 1)  # counts would be collapsed
     with mock.patch.object(on_cores, "Shares", wraps=on_cores.Shares) as shared:
         for size, calls in [(HOST_ROWS, 0), (HOST_ROWS + 1, 1), (HOST_ROWS, 1)]:
-            fit = zj.fit("y ~ 1", pd.DataFrame({"y": y[:size]}))
+            fit = zj.fit("y ~ 1", pd.DataFrame({"y": y[:size]}), family="gamma")
             assert shared.call_count == calls
             assert fit.coef.iloc[0] == pytest.approx(np.log(y[:size].mean()), abs=1e-10)
 

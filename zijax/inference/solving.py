@@ -15,7 +15,7 @@ from zijax.compilation.jit import Jitted, fast_jit, quick_jit
 from zijax.errors import ModelError, suggestion
 from zijax.families import Family
 from zijax.formula.table import Table
-from zijax.formula.wide import in_solvers_columns, narrow_transform
+from zijax.formula.wide import in_solvers_columns, narrow_transform, transform_of
 from zijax.inference.collapsing import collapsed
 from zijax.inference.driving import driving, needs_host, suits_host
 from zijax.inference.edge_start import edge_start
@@ -74,7 +74,8 @@ def scaled_start(problem: Problem, start: StartLike) -> Vector:
             ] = 0
         if values.shape != (len(names),) or not np.isfinite(values).all():
             raise ModelError(f"start[{part!r}] must hold one finite number for each of {names}.")
-        kept = in_solvers_columns(scaling, values)
+        own = transform_of(scaling).shape[0]  # what follows, such as a tie's slope, is not scaled
+        kept = np.r_[in_solvers_columns(scaling, values[:own]), values[own:]]
         pieces.append(np.pad(kept, (0, span.stop - span.start - len(kept))))  # a tie's products
     return np.concatenate(pieces)
 
