@@ -13,7 +13,6 @@ from jaxtyping import Float, Int
 
 from zijax.numerics.arrays import Mask, Values, along_new_axis, epsilon
 from zijax.numerics.types import Array
-from zijax.numerics.xla import stacked_in_one_loop
 
 CHUNK = 16
 _DEPTH = 44.0  # terms this far below the peak, in logs, do not matter even to third moments
@@ -161,7 +160,7 @@ def unimodal_sums(
     def summed(origin: Values, offsets: Values, weights: Values | int) -> _Sums:
         log_term, features = integrand(origin, offsets)
         term = weights * jnp.exp(log_term)
-        return jnp.sum(term * stacked_in_one_loop([jnp.ones_like(term), *features]), axis=1)
+        return jnp.stack([jnp.sum(own, axis=0) for own in (term, *(term * f for f in features))])
 
     def own_nodes() -> tuple[Values, _Sums]:
         points, sizes, join = _long_rule()
