@@ -6,7 +6,7 @@ from functools import reduce
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Shaped
 
 from zijax.models.banded import Banded, Scattered
 from zijax.numerics.arrays import namespace
@@ -87,7 +87,7 @@ def with_values(design: AnyDesign, values: Float[Array, "stored rows"]) -> AnyDe
     return Stacked(narrow, (*wide,), design.factors)
 
 
-def some_columns(design: AnyDesign, kept: np.ndarray) -> AnyDesign:
+def some_columns(design: AnyDesign, kept: Shaped[Array, " _"]) -> AnyDesign:
     """By a mask or by their places. Those of a sparse matrix stay sparse, unless they are few."""
     if not isinstance(design, Scattered):
         return dense(design)[kept]

@@ -150,7 +150,7 @@ def _table(
 def _at_places(rows: Rows, places: Mapping[str, Int[Array, " _"]]) -> Rows:
     designs = rows.designs.items()
     return rows.replace(
-        designs={p: x if x is None else some_columns(x, np.asarray(places[p])) for p, x in designs}
+        designs={p: x if x is None else some_columns(x, places[p]) for p, x in designs}
     )
 
 
