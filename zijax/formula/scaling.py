@@ -17,13 +17,12 @@ from zijax.formula.columns import Numbers, Selection
 from zijax.models.banded import Banded
 from zijax.models.rows import Design, combine
 from zijax.numerics import blas
-from zijax.numerics.arrays import spread_rows
+from zijax.numerics.arrays import PIECE, spread_rows
 from zijax.numerics.module import Module
 from zijax.numerics.threads import LONG_COLUMN, on_cores
 from zijax.numerics.types import Array
 
 _SAMPLE = 1024
-_PIECE = 2**15
 _RUN, _THINNING = 512, 32  # of every so many runs of rows, one is looked at
 _COLLINEAR = 0.03  # a column with less of its own is replaced by that remainder
 _REDUNDANT = 1e-7  # as in R's lm, but after centring
@@ -130,10 +129,10 @@ def standardize(design: Numbers, counted: Selection, intercept: bool) -> tuple[N
             centres[j], transform[j, j] = centre / size, 1 / size
             transform[0, j] -= centres[j]
         squares = 0.0
-        for at in range(0, design.shape[-1], _PIECE):
-            piece = design[j, at : at + _PIECE]
+        for at in range(0, design.shape[-1], PIECE):
+            piece = design[j, at : at + PIECE]
             np.divide(np.subtract(piece, centre, out=piece), size, out=piece)
-            own = column[at : at + _PIECE]  # a view, if a slice is counted
+            own = column[at : at + PIECE]  # a view, if a slice is counted
             squares += own @ own if is_long and isinstance(counted, slice) else 0
         if is_long and not isinstance(counted, slice):
             squares = np.sum(design[j][counted] ** 2)

@@ -12,6 +12,7 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from zijax.models.rows import HOST_ROWS, Rows
+from zijax.numerics.arrays import PIECE
 from zijax.parallel.padding import pad_rows, padded_size
 from zijax.problem.problem import Problem
 from zijax.solvers.estimate import Solver
@@ -20,7 +21,6 @@ from zijax.solvers.independent import Independent
 _LEAST_REPEATS = 48
 """Among 4 √n rows. If each of the n rows occurs eight times, there are about 56."""
 _MOST_DISTINCT = 0.4
-_BLOCK = 2**15
 
 Places = Int[np.ndarray, " some"]
 
@@ -59,7 +59,7 @@ def _mostly_repeat(arrays: list[np.ndarray], size: int) -> bool:
 def _distinct(rows: Rows, size: int) -> Rows | None:
     if not _mostly_repeat(arrays := _arrays(rows), size):
         return None
-    blocks = [slice(start, min(start + _BLOCK, size)) for start in range(0, size, _BLOCK)]
+    blocks = [slice(start, min(start + PIECE, size)) for start in range(0, size, PIECE)]
     codes, keys = pd.factorize(np.concatenate([_keys(arrays, block) for block in blocks]))
     examples = np.empty(len(keys), np.intp)
     examples[codes] = np.arange(size)

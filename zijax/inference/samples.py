@@ -6,9 +6,8 @@ import numpy as np
 from zijax.compilation.host import host
 from zijax.families import Family
 from zijax.models.rows import Coefficients, Rows
-from zijax.numerics.arrays import spread_rows
+from zijax.numerics.arrays import aligned_empty, spread_rows
 from zijax.numerics.threads import LONG_COLUMN, on_cores
-from zijax.parallel.padding import aligned_empty
 
 _RUN = 16
 """A sample takes runs of so many rows, which memory yields almost as soon as one."""

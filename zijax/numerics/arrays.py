@@ -27,7 +27,8 @@ ValuesLike = ArrayLike | Sequence[float]
 Tree = TypeVar("Tree")
 SameArray = TypeVar("SameArray", bound=Array)
 
-_PIECE = 2**15
+PIECE = 2**15
+"""So many values of a long column stay in the cache through several operations."""
 _HUGE_PAGE = 2**21
 _FLOAT64_EPSILON = float(np.finfo(np.float64).eps)
 
@@ -119,7 +120,7 @@ def aligned_empty(*shape: int, dtype: DTypeLike = np.float64) -> Float[np.ndarra
 def all_hold(test: Callable[[np.ndarray], np.ndarray], values: np.ndarray) -> bool:
     """Of an elementwise test, a piece at a time, so that its temporary arrays stay in the cache."""
     flat = np.ravel(values)
-    return all(test(flat[at : at + _PIECE]).all() for at in range(0, len(flat), _PIECE))
+    return all(test(flat[at : at + PIECE]).all() for at in range(0, len(flat), PIECE))
 
 
 def all_whole(values: np.ndarray) -> bool:

@@ -22,8 +22,8 @@ from zijax.numerics.types import Array
 from zijax.parallel.summed import RowSum, changed
 
 _BLOCK = 2048
-_SHARE_VALUES = 2**19
-"""A share holds about so many values, so that it takes much longer than the call."""
+_SHARE_BYTES = 2**25
+"""The rows of a share need about so much, so that it takes much longer than the call."""
 _FEWEST_SHARES, _MOST_SHARES = 4, 256
 _PENDING_BYTES = 2**28
 
@@ -69,7 +69,7 @@ class Shares:
     def _ends(self) -> list[Int[np.ndarray, " 2"]]:
         """Each share's first block, and the one after its last."""
         blocks = -(-self.rows.size // self._block_size)
-        wanted = self.rows.size * self.rows.working_bytes // (64 * _SHARE_VALUES)
+        wanted = self.rows.size * self.rows.working_bytes // _SHARE_BYTES
         count = min(blocks, _MOST_SHARES, max(_FEWEST_SHARES, 1 << int(wanted).bit_length()))
         cuts = np.arange(count + 1) * blocks // count
         return [cuts[k : k + 2].copy() for k in range(count)]

@@ -24,9 +24,9 @@ from zijax.formula.scaling import (
 from zijax.formula.syntax import parse_expression
 from zijax.formula.wide import narrow_places, transform_of
 from zijax.models.rows import Design
-from zijax.numerics.arrays import all_whole
+from zijax.numerics.arrays import aligned_empty, all_whole
 from zijax.parallel.memory import ALWAYS_FITS, require_memory
-from zijax.parallel.padding import aligned_empty, padded_size
+from zijax.parallel.padding import padded_size
 from zijax.problem.operations import Operation
 from zijax.problem.specification import Specification, first_answer
 from zijax.problem.widths import dense_remedy, require_room_for_coefficients, ruled_out_by

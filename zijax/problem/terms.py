@@ -24,7 +24,8 @@ from zijax.formula.syntax import parse_expression
 from zijax.formula.table import Table
 from zijax.formula.wide import narrow_places, side_by_side
 from zijax.models.banded import Scattered
-from zijax.parallel.padding import aligned_empty, pad_all
+from zijax.numerics.arrays import aligned_empty
+from zijax.parallel.padding import pad_all
 from zijax.problem.binding import bind
 from zijax.problem.designs import (
     as_copies,

@@ -16,13 +16,13 @@ from zijax.compilation.jit import quick_jit
 from zijax.formula.columns import Column, Factor
 from zijax.formula.reading import RawColumn, to_column
 from zijax.models.rows import AXIS
-from zijax.numerics.arrays import Values
+from zijax.numerics.arrays import Values, aligned_empty
 from zijax.numerics.decimals import widened
 from zijax.numerics.module import Module, static
 from zijax.numerics.types import Array
 from zijax.numerics.xla import slice_rows
 from zijax.parallel.devices import Devices
-from zijax.parallel.padding import aligned_empty, padded_size
+from zijax.parallel.padding import padded_size
 
 
 class Window(Module):

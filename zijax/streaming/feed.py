@@ -17,10 +17,11 @@ from zijax.errors import DataError
 from zijax.formula.columns import Factor, Numbers
 from zijax.models.rows import BLOCK_ROWS, Design, Rows, Tree
 from zijax.numerics import hardware
+from zijax.numerics.arrays import aligned_empty
 from zijax.numerics.arrays import cast as cast_to
 from zijax.parallel.device_memory import exhaustion_named, free_bytes, start_if_it_fits
 from zijax.parallel.devices import Devices
-from zijax.parallel.padding import aligned_empty, pad_rows, padded_size
+from zijax.parallel.padding import pad_rows, padded_size
 from zijax.parallel.summed import RowSum, changed
 from zijax.problem.coded import designs_from
 from zijax.problem.coder import Coder, uncoded
